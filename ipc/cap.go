@@ -1,0 +1,137 @@
+package ipc
+
+import (
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Cap is a client's capability. Calls from several goroutines take turns;
+// derive one each to let them overlap. Two processes cannot share a Cap, since
+// they would take each other's replies: pass a derived one.
+type Cap struct {
+	turn sync.Mutex // one call at a time; taken before life
+
+	life sync.RWMutex // held for reading while fd is in use
+	fd   FD           // -1 once closed or released
+}
+
+// Adopt makes a capability of a descriptor that came from a peer. It closes fd
+// if that is not a capability.
+func Adopt(fd FD) (*Cap, error) {
+	domain, _ := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_DOMAIN)
+	kind, _ := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TYPE)
+	if domain != unix.AF_UNIX || kind != unix.SOCK_SEQPACKET {
+		fd.Close()
+		return nil, malformed("the descriptor is not a capability")
+	}
+	return &Cap{fd: fd}, nil
+}
+
+// Call sends request and waits for reply. Either may be nil for [Empty].
+func (c *Cap) Call(op Op, request, reply Message) error {
+	return c.CallWithin(0, op, request, reply)
+}
+
+// CallWithin is [Cap.Call] for a server that may stall. After [ErrTimeout] the
+// capability is dead, because a late reply would answer the wrong call.
+func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) error {
+	buf := buffers.Get().(*buffer)
+	defer buffers.Put(buf)
+	codec := &Codec{data: buf.data[:0]}
+	defer codec.closeFDs()
+	Number(codec, &op)
+	orEmpty(request).Wire(codec)
+	if err := codec.checkSize(); err != nil {
+		return err
+	}
+
+	c.turn.Lock()
+	defer c.turn.Unlock()
+	c.life.RLock()
+	defer c.life.RUnlock()
+	if c.fd < 0 {
+		return ErrGone
+	}
+	err := c.fd.send(codec)
+	if err == nil {
+		*codec, err = c.fd.receive(buf, timeout)
+	}
+	if err != nil {
+		c.fd.hangUp()
+		return err
+	}
+	var failure error
+	if codec.Error(&failure); failure != nil {
+		reply = nil
+	}
+	if err := codec.decode(orEmpty(reply)); err != nil {
+		return err
+	}
+	return failure
+}
+
+func orEmpty(m Message) Message {
+	if m == nil {
+		return &Empty{}
+	}
+	return m
+}
+
+// Derive returns a new capability with the given rights, which c must have, for
+// the part of c's object that selector names. The empty selector names all of it.
+func (c *Cap) Derive(rights Rights, selector string) (*Cap, error) {
+	return c.DeriveWithin(0, rights, selector)
+}
+
+// DeriveWithin is [Cap.Derive] for a server that may stall.
+func (c *Cap) DeriveWithin(timeout time.Duration, rights Rights, selector string) (*Cap, error) {
+	var fd FD
+	if err := c.CallWithin(timeout, opDerive, &deriveRequest{rights, selector}, &fd); err != nil {
+		return nil, err
+	}
+	return Adopt(fd)
+}
+
+// Revoke ends every capability derived from c, at any remove, and leaves c
+// itself usable. Once it returns, no call on them is under way. To lend an
+// object, keep a derived capability and hand out one derived from that.
+func (c *Cap) Revoke() error { return c.Call(opRevoke, nil, nil) }
+
+// Release gives up c and returns its descriptor, to be passed on.
+func (c *Cap) Release() FD {
+	c.life.Lock()
+	defer c.life.Unlock()
+	fd := c.fd
+	c.fd = -1
+	return fd
+}
+
+// Dup returns a second descriptor for c, fit only for watching it hang up.
+func (c *Cap) Dup() (FD, error) {
+	c.life.RLock()
+	defer c.life.RUnlock()
+	return c.fd.Dup()
+}
+
+// AwaitEnd blocks until c is closed or revoked, or its server dies.
+func (c *Cap) AwaitEnd() {
+	c.life.RLock()
+	defer c.life.RUnlock()
+	if c.fd >= 0 {
+		_ = c.fd.await(unix.POLLRDHUP, time.Time{}) // fails only if the descriptor is gone
+	}
+}
+
+// Close ends c and any call that waits on it. Capabilities derived from c live on.
+func (c *Cap) Close() {
+	c.life.RLock()
+	if c.fd >= 0 {
+		c.fd.hangUp()
+	}
+	c.life.RUnlock()
+	if fd := c.Release(); fd >= 0 {
+		fd.Close()
+	}
+}

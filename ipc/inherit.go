@@ -1,0 +1,73 @@
+package ipc
+
+import (
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+)
+
+// A task starts with named descriptors. For each, its environment holds
+// TFS_FD_<number>=<name>.
+const inheritPrefix = "TFS_FD_"
+
+// RootName names the descriptor on which a task that provides a service calls [Serve].
+const RootName = "root"
+
+// InheritEntry returns the environment entry that gives descriptor fd a name.
+func InheritEntry(fd FD, name string) string {
+	return inheritPrefix + strconv.Itoa(int(fd)) + "=" + name
+}
+
+var inherited = sync.OnceValue(func() *inheritance {
+	all := &inheritance{fds: map[string]FD{}}
+	for _, entry := range os.Environ() {
+		rest, ours := strings.CutPrefix(entry, inheritPrefix)
+		number, name, _ := strings.Cut(rest, "=")
+		if fd, err := strconv.Atoi(number); ours && err == nil {
+			syscall.CloseOnExec(fd)
+			all.fds[name] = FD(fd)
+		}
+	}
+	return all
+})
+
+type inheritance struct {
+	sync.Mutex
+	fds map[string]FD
+}
+
+// InheritedNames lists the descriptors that the task was started with and has not yet taken.
+func InheritedNames() []string {
+	all := inherited()
+	all.Lock()
+	defer all.Unlock()
+	return slices.Sorted(maps.Keys(all.fds))
+}
+
+// InheritedFD takes the descriptor that the task was given under name. Each can
+// be taken once.
+func InheritedFD(name string) (FD, error) {
+	all := inherited()
+	all.Lock()
+	defer all.Unlock()
+	fd, ok := all.fds[name]
+	if !ok {
+		return -1, fmt.Errorf("%w: this task was not granted %q", ErrDenied, name)
+	}
+	delete(all.fds, name)
+	return fd, nil
+}
+
+// Inherited takes the capability that the task was granted under name.
+func Inherited(name string) (*Cap, error) {
+	fd, err := InheritedFD(name)
+	if err != nil {
+		return nil, err
+	}
+	return Adopt(fd)
+}

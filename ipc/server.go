@@ -1,0 +1,201 @@
+package ipc
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"syscall"
+)
+
+// A Server serves a root capability and all that are derived from it, each on a
+// goroutine of its own, so that a slow call delays no other capability.
+type Server struct {
+	allowance int
+	root      *endpoint
+
+	mu sync.Mutex // guards the derivation tree and the accounts
+}
+
+// An endpoint is the server's end of one capability.
+type endpoint struct {
+	server  *Server
+	fd      FD
+	object  Object
+	rights  Rights
+	revoked atomic.Bool
+	ended   chan struct{}
+
+	parent   *endpoint
+	children map[*endpoint]struct{}
+	account  *int // live capabilities of this client
+}
+
+// Serve serves object with all rights on root, and returns at once.
+//
+// Each capability derived directly from the root opens a client's account, which
+// may hold at most allowance capabilities. So no client can use up the server's
+// descriptors or threads.
+func Serve(root FD, object Object, allowance int) *Server {
+	s := &Server{allowance: allowance}
+	s.root = s.newEndpoint(root, object, All)
+	go s.root.serve()
+	return s
+}
+
+// Wait blocks until the holder of the root capability has closed it, which is
+// how a server is told to stop. Derived capabilities are still served.
+func (s *Server) Wait() { <-s.root.ended }
+
+// Stop ends all capabilities and waits until their objects are closed.
+func (s *Server) Stop() {
+	s.mu.Lock()
+	s.root.end()
+	s.mu.Unlock()
+	s.Wait()
+	s.root.revokeDerived()
+}
+
+func (s *Server) newEndpoint(fd FD, object Object, rights Rights) *endpoint {
+	return &endpoint{
+		server: s, fd: fd, object: object, rights: rights,
+		ended: make(chan struct{}), children: map[*endpoint]struct{}{},
+	}
+}
+
+func (e *endpoint) serve() {
+	buf := buffers.Get().(*buffer)
+	call := &Call{Rights: e.rights, endpoint: e}
+	for e.serveOne(call, buf) == nil {
+	}
+	buffers.Put(buf)
+	e.retire()
+}
+
+func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
+	if call.codec, err = e.fd.receive(buf, 0); err != nil {
+		return err
+	}
+	defer call.codec.closeFDs()
+	if e.revoked.Load() { // requests that were queued before the hang-up still arrive
+		return ErrGone
+	}
+	reply, failure := e.dispatch(call)
+	call.codec.closeFDs()
+	encodeReply(&call.codec, buf, reply, failure)
+	if failure = call.codec.checkSize(); failure != nil {
+		call.codec.closeFDs()
+		encodeReply(&call.codec, buf, nil, failure)
+	}
+	return e.fd.send(&call.codec)
+}
+
+func encodeReply(c *Codec, buf *buffer, reply Message, failure error) {
+	*c = Codec{data: buf.data[:0]}
+	if c.Error(&failure); failure == nil {
+		orEmpty(reply).Wire(c)
+	}
+}
+
+func (e *endpoint) dispatch(call *Call) (Message, error) {
+	Number(&call.codec, &call.Op)
+	switch {
+	case call.codec.err != nil:
+		return nil, call.codec.err
+	case call.Op == opDerive:
+		return Handle(call, e.narrow)
+	case call.Op == opRevoke:
+		e.revokeDerived()
+		return nil, nil
+	case !e.rights.Has(call.Op.needs()):
+		return nil, errLacksRight
+	}
+	return e.object.Invoke(call)
+}
+
+var errLacksRight = fmt.Errorf("%w: the capability lacks the right to do this", ErrDenied)
+
+func (e *endpoint) narrow(request *deriveRequest) (Message, error) {
+	if !e.rights.Has(request.rights) {
+		return nil, errLacksRight
+	}
+	object, err := e.object.Narrow(request.selector)
+	if err != nil {
+		return nil, err
+	}
+	fd, err := e.derive(object, request.rights)
+	return &fd, err
+}
+
+func (e *endpoint) derive(object Object, rights Rights) (client FD, err error) {
+	defer func() {
+		if err != nil {
+			object.Close()
+		}
+	}()
+	e.server.mu.Lock()
+	defer e.server.mu.Unlock()
+	account := e.account
+	if account == nil {
+		account = new(int)
+	}
+	if e.revoked.Load() {
+		return -1, ErrGone
+	}
+	if *account >= e.server.allowance {
+		return -1, fmt.Errorf("a client may hold at most %d capabilities: %w", e.server.allowance, syscall.EMFILE)
+	}
+	client, fd, err := Pair()
+	if err != nil {
+		return -1, err
+	}
+	child := e.server.newEndpoint(fd, object, rights)
+	child.parent, child.account = e, account
+	e.children[child] = struct{}{}
+	*account++
+	go child.serve()
+	return client, nil
+}
+
+// end stops e from serving further calls. The server's lock must be held.
+func (e *endpoint) end() {
+	if !e.revoked.Swap(true) {
+		e.fd.hangUp()
+	}
+}
+
+func (e *endpoint) revokeDerived() {
+	e.server.mu.Lock()
+	family := []*endpoint{e}
+	for i := 0; i < len(family); i++ {
+		for child := range family[i].children {
+			child.end()
+			family = append(family, child)
+		}
+	}
+	e.server.mu.Unlock()
+	for _, descendant := range family[1:] {
+		<-descendant.ended
+	}
+}
+
+// retire takes e out of the tree. Its children move up, where the holders of
+// its ancestors can still revoke them.
+func (e *endpoint) retire() {
+	e.server.mu.Lock()
+	e.end()
+	e.server.mu.Unlock()
+	e.object.Close()
+
+	e.server.mu.Lock()
+	if e.parent != nil {
+		for child := range e.children {
+			child.parent = e.parent
+			e.parent.children[child] = struct{}{}
+		}
+		delete(e.parent.children, e)
+		*e.account--
+	}
+	e.server.mu.Unlock()
+	e.fd.Close()
+	close(e.ended)
+}

@@ -1,0 +1,140 @@
+package ipc
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// An FD is a file descriptor that its holder owns.
+type FD int
+
+// Close closes the descriptor. Linux frees it even where close reports an error.
+func (fd FD) Close() { _ = unix.Close(int(fd)) }
+
+// Dup returns a second descriptor for the same file, to send while keeping fd.
+func (fd FD) Dup() (FD, error) {
+	dup, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+	return FD(dup), err
+}
+
+// Wire implements [Message], for messages that are one descriptor.
+func (fd *FD) Wire(c *Codec) { c.FD(fd) }
+
+// Pair returns the two ends of a new capability.
+func Pair() (client, server FD, err error) {
+	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return -1, -1, fmt.Errorf("creating a capability: %w", err)
+	}
+	return FD(fds[0]), FD(fds[1]), nil
+}
+
+// hangUp wakes whoever waits on either end.
+func (fd FD) hangUp() { _ = unix.Shutdown(int(fd), unix.SHUT_RDWR) }
+
+type buffer struct {
+	data    [MaxMessage]byte
+	control [unix.SizeofCmsghdr + 4*MaxDescriptors]byte
+}
+
+var buffers = sync.Pool{New: func() any { return new(buffer) }}
+
+// send sends what c holds and closes c's descriptors. It never blocks: calls
+// alternate with replies, so only a peer that has stopped reading fills the queue.
+func (fd FD) send(c *Codec) error {
+	defer c.closeFDs()
+	var control []byte
+	if len(c.fds) > 0 {
+		// Linux limits descriptors in flight per user. A peer that left them
+		// unread could use up that limit for every other task.
+		if unread, err := unix.IoctlGetInt(int(fd), unix.SIOCOUTQ); err != nil || unread > 0 {
+			return ErrGone
+		}
+		numbers := make([]int, len(c.fds))
+		for i, passed := range c.fds {
+			numbers[i] = int(passed)
+		}
+		control = unix.UnixRights(numbers...)
+	}
+	if unix.Sendmsg(int(fd), c.data, control, nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL) != nil {
+		return ErrGone
+	}
+	return nil
+}
+
+// receive waits for one message, for ever if timeout is zero.
+func (fd FD) receive(buf *buffer, timeout time.Duration) (Codec, error) {
+	// A peer that kept a copy of this end can change its socket options and
+	// flags, so the bound comes from poll and not from SO_RCVTIMEO.
+	flags, mustPoll := unix.MSG_CMSG_CLOEXEC, timeout > 0
+	var deadline time.Time
+	if timeout > 0 {
+		flags, deadline = flags|unix.MSG_DONTWAIT, time.Now().Add(timeout)
+	}
+	for ; ; mustPoll = true {
+		if mustPoll {
+			if err := fd.await(unix.POLLIN, deadline); err != nil {
+				return Codec{}, err
+			}
+		}
+		n, controlLength, got, _, err := unix.Recvmsg(int(fd), buf.data[:], buf.control[:], flags)
+		if errors.Is(err, unix.EINTR) || errors.Is(err, unix.EAGAIN) {
+			continue
+		}
+		if err != nil {
+			return Codec{}, ErrGone
+		}
+		c := Codec{decoding: true, data: buf.data[:n], fds: parseRights(buf.control[:controlLength])}
+		switch {
+		case n == 0:
+			c.closeFDs()
+			return Codec{}, ErrGone
+		case got&unix.MSG_TRUNC != 0:
+			c.fail("too long")
+		case got&unix.MSG_CTRUNC != 0:
+			c.err = fmt.Errorf("receiving descriptors: %w", unix.EMFILE)
+			c.data = nil
+		}
+		return c, nil
+	}
+}
+
+// await returns once one of events or a hang-up has happened.
+func (fd FD) await(events int16, deadline time.Time) error {
+	for {
+		var limit *unix.Timespec
+		if !deadline.IsZero() {
+			left := time.Until(deadline)
+			if left <= 0 {
+				return ErrTimeout
+			}
+			limit = new(unix.NsecToTimespec(int64(left)))
+		}
+		ready, err := unix.Ppoll([]unix.PollFd{{Fd: int32(fd), Events: events}}, limit, nil)
+		if ready > 0 {
+			return nil
+		}
+		if err != nil && !errors.Is(err, unix.EINTR) {
+			return ErrGone
+		}
+	}
+}
+
+func parseRights(control []byte) []FD {
+	if len(control) == 0 {
+		return nil
+	}
+	var fds []FD
+	messages, _ := unix.ParseSocketControlMessage(control) // written by Linux, not by the peer
+	for i := range messages {
+		numbers, _ := unix.ParseUnixRights(&messages[i])
+		for _, number := range numbers {
+			fds = append(fds, FD(number))
+		}
+	}
+	return fds
+}
