@@ -97,7 +97,12 @@ func (c *Cap) DeriveWithin(timeout time.Duration, rights Rights, selector string
 // Revoke ends every capability derived from c, at any remove, and leaves c
 // itself usable. Once it returns, no call on them is under way. To lend an
 // object, keep a derived capability and hand out one derived from that.
-func (c *Cap) Revoke() error { return c.Call(opRevoke, nil, nil) }
+func (c *Cap) Revoke() error { return c.RevokeWithin(0) }
+
+// RevokeWithin is [Cap.Revoke] for a server that may stall.
+func (c *Cap) RevokeWithin(timeout time.Duration) error {
+	return c.CallWithin(timeout, opRevoke, nil, nil)
+}
 
 // Release gives up c and returns its descriptor, to be passed on.
 func (c *Cap) Release() FD {

@@ -23,14 +23,20 @@ func InheritEntry(fd FD, name string) string {
 	return inheritPrefix + strconv.Itoa(int(fd)) + "=" + name
 }
 
+// ParseInheritEntry undoes [InheritEntry].
+func ParseInheritEntry(entry string) (fd FD, name string, ok bool) {
+	rest, ours := strings.CutPrefix(entry, inheritPrefix)
+	digits, name, _ := strings.Cut(rest, "=")
+	number, err := strconv.Atoi(digits)
+	return FD(number), name, ours && err == nil
+}
+
 var inherited = sync.OnceValue(func() *inheritance {
 	all := &inheritance{fds: map[string]FD{}}
 	for _, entry := range os.Environ() {
-		rest, ours := strings.CutPrefix(entry, inheritPrefix)
-		number, name, _ := strings.Cut(rest, "=")
-		if fd, err := strconv.Atoi(number); ours && err == nil {
-			syscall.CloseOnExec(fd)
-			all.fds[name] = FD(fd)
+		if fd, name, ok := ParseInheritEntry(entry); ok {
+			syscall.CloseOnExec(int(fd))
+			all.fds[name] = fd
 		}
 	}
 	return all

@@ -1,0 +1,24 @@
+// Command tfs-kernel is the supervisor. It is started by package control.
+package main
+
+import (
+	"fmt"
+	"os"
+	"slices"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/internal/sandbox"
+	"github.com/trustedfs/trustedfs/kernel/internal/supervisor"
+)
+
+func main() {
+	sandbox.RunLoaderIfAsked()
+	root, err := ipc.InheritedFD(ipc.RootName)
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "tfs-kernel is started by tfs; try 'tfs boot MANIFEST'")
+		os.Exit(2)
+	}
+	// Returning kills whatever tasks are left: each dies with its parent.
+	supervisor.Serve(root, !slices.Contains(os.Args[1:], control.NoSandboxFlag))
+}

@@ -1,0 +1,119 @@
+// Package control is the supervisor's protocol, and the client that starts a
+// supervisor and drives it. Whoever holds the control capability owns the system.
+package control
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// The supervisor's calls.
+const (
+	OpStart    = 1 | ipc.NeedsManage // Task → Empty
+	OpGrant    = 2 | ipc.NeedsManage // Grant → FD: a capability for the caller
+	OpRevoke   = 3 | ipc.NeedsManage // Name of task and grant → Empty
+	OpShutdown = 4 | ipc.NeedsManage // Empty → Empty: stops the tasks, last first
+	OpTasks    = 5 | ipc.NeedsRead   // Empty → TaskList
+	OpWait     = 6 | ipc.NeedsRead   // Name of task → Exit
+)
+
+// A Task is a program and everything that it may reach.
+type Task struct {
+	Name   string
+	Binary string // host path of a static executable
+	Args   []string
+	Env    []string
+
+	// Trusted says that secrecy or integrity rests on this task. The supervisor
+	// bounds its waits for the others.
+	Trusted  bool
+	Provides string // the service that it serves on [ipc.RootName], if any
+
+	Grants      []Grant
+	Directories []Directory
+	Files       []File
+	Streams     bool // gets the standard streams; otherwise its output is logged
+	Allow       Abilities
+
+	Memory      uint64 // bytes of private memory and page tables
+	Descriptors uint64
+	StopTimeout time.Duration // between the request to stop and SIGKILL
+}
+
+// Quotas that suit most apps.
+const (
+	DefaultMemory      = 1 << 30
+	DefaultDescriptors = 1024
+	DefaultStopTimeout = 2 * time.Second
+)
+
+// Abilities are groups of system calls beyond those that every task has.
+type Abilities uint8
+
+// SharedMemory lets a task create and resize memfds, which its memory quota does not count.
+const SharedMemory Abilities = 1
+
+// A Grant is a capability of a service, under the name by which the task takes it.
+type Grant struct {
+	Name    string
+	Service string
+	Path    string // the selector for [ipc.Cap.Derive]
+	Rights  ipc.Rights
+}
+
+// A Directory is a host directory that the task inherits as a descriptor.
+type Directory struct {
+	Name     string
+	Host     string
+	Writable bool
+}
+
+// A File is an open descriptor that the task inherits.
+type File struct {
+	Name string
+	FD   ipc.FD
+}
+
+// A Name picks a task, and for [OpRevoke] one of its grants.
+type Name struct{ Task, Grant string }
+
+// TaskInfo describes a task that was started.
+type TaskInfo struct {
+	Name        string
+	PID         int
+	Trusted     bool
+	Running     bool
+	Measurement [sha256.Size]byte // of the bytes that run
+}
+
+// A TaskList holds the tasks in the order of their start.
+type TaskList []TaskInfo
+
+// An Exit says how a task ended.
+type Exit struct {
+	Status int            // if it exited
+	Signal syscall.Signal // if it was killed
+	Reason string         // if the supervisor killed it
+}
+
+// Code returns the exit code that a shell would report.
+func (e Exit) Code() int {
+	if e.Signal != 0 {
+		return 128 + int(e.Signal)
+	}
+	return e.Status
+}
+
+func (e Exit) String() string {
+	switch {
+	case e.Reason != "":
+		return "was killed because it " + e.Reason
+	case e.Signal != 0:
+		return fmt.Sprintf("died of signal %d (%v)", int(e.Signal), e.Signal)
+	}
+	return fmt.Sprintf("exited with status %d", e.Status)
+}

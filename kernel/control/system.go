@@ -1,0 +1,129 @@
+package control
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"sync"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// NoSandboxFlag makes a supervisor run its tasks unconfined.
+const NoSandboxFlag = "--no-sandbox"
+
+// Options says how to start a supervisor.
+type Options struct {
+	Supervisor string // path of tfs-kernel
+	NoSandbox  bool
+
+	// The streams of tasks that ask for them. Stderr also takes the supervisor's
+	// reports and the other tasks' output.
+	Stdin, Stdout, Stderr *os.File
+}
+
+// A System is a running supervisor. If this process ends without calling
+// [System.Shutdown], every task is killed at once.
+type System struct {
+	control    *ipc.Cap
+	supervisor *exec.Cmd
+	shutdown   func() error
+}
+
+// Boot starts a supervisor with no tasks.
+func Boot(options Options) (*System, error) {
+	client, server, err := ipc.Pair()
+	if err != nil {
+		return nil, err
+	}
+	root := os.NewFile(uintptr(server), "control")
+	defer root.Close()
+	s := &System{supervisor: exec.Command(options.Supervisor)}
+	if s.control, err = ipc.Adopt(client); err != nil {
+		return nil, err
+	}
+	if options.NoSandbox {
+		s.supervisor.Args = append(s.supervisor.Args, NoSandboxFlag)
+	}
+	s.supervisor.Stdin, s.supervisor.Stdout, s.supervisor.Stderr = options.Stdin, options.Stdout, options.Stderr
+	s.supervisor.ExtraFiles = []*os.File{root}
+	s.supervisor.Env = []string{ipc.InheritEntry(3, ipc.RootName)}
+	// Ctrl-C must reach only the command, which then shuts down in order.
+	s.supervisor.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if err := s.supervisor.Start(); err != nil {
+		s.control.Close()
+		return nil, fmt.Errorf("starting the supervisor: %w", err)
+	}
+	s.shutdown = sync.OnceValue(s.stop)
+	return s, nil
+}
+
+// PID returns the supervisor's process id.
+func (s *System) PID() int { return s.supervisor.Process.Pid }
+
+// call lets calls overlap, so that Shutdown can cut in on one that waits.
+func (s *System) call(op ipc.Op, request, reply ipc.Message) error {
+	own, err := s.control.Derive(ipc.All, "")
+	if err != nil {
+		return fmt.Errorf("supervisor: %w", err)
+	}
+	defer own.Close()
+	return own.Call(op, request, reply)
+}
+
+// Start starts tasks in order. Each returns once the program runs, and after the
+// services that it is granted have answered. Start takes over the tasks' Files.
+func (s *System) Start(tasks ...Task) error {
+	for i := range tasks {
+		if err := s.call(OpStart, &tasks[i], nil); err != nil {
+			for _, unstarted := range tasks[i+1:] {
+				for _, file := range unstarted.Files {
+					file.FD.Close()
+				}
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+// Grant returns a capability of a service to the caller.
+func (s *System) Grant(service, path string, rights ipc.Rights) (*ipc.Cap, error) {
+	var fd ipc.FD
+	if err := s.call(OpGrant, &Grant{Service: service, Path: path, Rights: rights}, &fd); err != nil {
+		return nil, err
+	}
+	return ipc.Adopt(fd)
+}
+
+// Revoke ends a task's grant and every capability derived from it.
+func (s *System) Revoke(task, grant string) error { return s.call(OpRevoke, &Name{task, grant}, nil) }
+
+// Tasks lists the tasks that were started.
+func (s *System) Tasks() (TaskList, error) {
+	var tasks TaskList
+	err := s.call(OpTasks, nil, &tasks)
+	return tasks, err
+}
+
+// Wait blocks until a task has ended.
+func (s *System) Wait(task string) (Exit, error) {
+	var exit Exit
+	err := s.call(OpWait, &Name{Task: task}, &exit)
+	return exit, err
+}
+
+// Shutdown stops the tasks, last first, and then the supervisor. It fails if a
+// trusted server did not stop cleanly. Further calls return the same result.
+func (s *System) Shutdown() error { return s.shutdown() }
+
+func (s *System) stop() error {
+	err := s.call(OpShutdown, nil, nil)
+	s.control.Close()
+	if died := s.supervisor.Wait(); died != nil {
+		return errors.Join(err, fmt.Errorf("supervisor: %w", died))
+	}
+	return err
+}

@@ -1,0 +1,6 @@
+package sandbox
+
+const fstatatName = "newfstatat"
+
+// Thread-local storage, and older forms of calls that C libraries still use.
+var thisArchitecture = always("arch_prctl", "poll", "dup2", "time")

@@ -1,0 +1,5 @@
+package sandbox
+
+const fstatatName = "fstatat"
+
+var thisArchitecture = always()

@@ -1,0 +1,99 @@
+package supervisor
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
+)
+
+const (
+	// untrustedPatience bounds each wait for a server that nobody trusts.
+	untrustedPatience = 10 * time.Second
+	// deathPatience is how long a hang-up may precede the news of a death.
+	deathPatience = time.Second
+)
+
+// A loan is the supervisor's hold on a grant: the capability from which the
+// task's own was derived.
+type loan struct {
+	lender *ipc.Cap
+	server *task
+}
+
+func (t *task) patience() time.Duration {
+	if t.Trusted {
+		return 0
+	}
+	return untrustedPatience
+}
+
+// derive asks t's service for a capability.
+func (t *task) derive(from *ipc.Cap, rights ipc.Rights, path string) (*ipc.Cap, error) {
+	derived, err := from.DeriveWithin(t.patience(), rights, path)
+	return derived, t.explain(err)
+}
+
+// explain makes the failure of a call to t fit to show.
+func (t *task) explain(err error) error {
+	if errors.Is(err, ipc.ErrGone) {
+		select {
+		case <-t.ended:
+			return fmt.Errorf("task %s %v", t.Name, t.exit)
+		case <-time.After(deathPatience):
+		}
+	}
+	if err != nil && !t.Trusted {
+		return fmt.Errorf("task %s: %s", t.Name, printable(err.Error()))
+	}
+	return err
+}
+
+func (s *supervisor) borrow(grant *control.Grant) (loan, error) {
+	server := s.provider(grant.Service)
+	if server == nil {
+		return loan{}, fmt.Errorf("no task provides the capability %q", grant.Service)
+	}
+	lender, err := server.derive(server.root, grant.Rights, grant.Path)
+	return loan{lender, server}, err
+}
+
+func (s *supervisor) grantToCaller(grant *control.Grant) (ipc.Message, error) {
+	borrowed, err := s.borrow(grant)
+	if err != nil {
+		return nil, err
+	}
+	return new(borrowed.lender.Release()), nil
+}
+
+// lend adds a capability to what t will inherit.
+func (s *supervisor) lend(t *task, grant *control.Grant) error {
+	if _, taken := t.loans[grant.Name]; taken {
+		return fmt.Errorf("task %s has two grants named %q", t.Name, grant.Name)
+	}
+	borrowed, err := s.borrow(grant)
+	if err != nil {
+		return err
+	}
+	t.loans[grant.Name] = borrowed
+	granted, err := borrowed.server.derive(borrowed.lender, grant.Rights, "")
+	if err != nil {
+		return err
+	}
+	t.Files = append(t.Files, control.File{Name: grant.Name, FD: granted.Release()})
+	return nil
+}
+
+func (s *supervisor) revoke(name *control.Name) (ipc.Message, error) {
+	t, err := s.named(name.Task)
+	if err != nil {
+		return nil, err
+	}
+	lent, ok := t.loans[name.Grant]
+	if !ok {
+		return nil, fmt.Errorf("task %s has no grant named %q", t.Name, name.Grant)
+	}
+	return nil, lent.server.explain(lent.lender.RevokeWithin(lent.server.patience()))
+}

@@ -1,0 +1,165 @@
+package manifest
+
+import (
+	"cmp"
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
+)
+
+// The least with which a Go program starts.
+const (
+	minMemory      = 8 << 20
+	minDescriptors = 16
+)
+
+var (
+	validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+	variable  = regexp.MustCompile(`\$\$|\$\{[^}]*\}`)
+)
+
+// A resolver turns tables into tasks, and keeps the first mistake that it meets.
+type resolver struct {
+	Context
+	tasks   []Task
+	mistake *mistake
+}
+
+// A mistake is a value, as written, that cannot be used.
+type mistake struct{ key, value, cause string }
+
+func (r *resolver) refuse(key, value, cause string) {
+	if r.mistake == nil {
+		r.mistake = &mistake{key, value, fmt.Sprintf("%s %q: %s", key, value, cause)}
+	}
+}
+
+func (r *resolver) add(table *taskTable) {
+	task := Task{Inputs: table.Inputs, Task: control.Task{
+		Name: table.Name, Binary: r.binary(table.Binary), Args: r.expandAll("args", table.Args),
+		Env: r.expandAll("env", table.Env), Trusted: table.Trusted, Provides: table.Provides, Streams: table.Streams,
+	}}
+	if !validName.MatchString(table.Name) {
+		r.refuse("name", table.Name, "a task needs a name of up to 64 letters, digits, dots, dashes and underscores")
+	}
+	if slices.ContainsFunc(r.tasks, func(t Task) bool { return t.Name == table.Name }) {
+		r.refuse("name", table.Name, "an earlier task has this name")
+	}
+	if r.provided(table.Provides) {
+		r.refuse("provides", table.Provides, "an earlier task provides this")
+	}
+	for _, ability := range table.Allow {
+		if task.Allow |= control.SharedMemory; ability != "shared-memory" {
+			r.refuse("allow", ability, `the only ability is "shared-memory"`)
+		}
+	}
+	r.setQuotas(&task, table)
+	r.setInheritance(&task, table)
+	r.tasks = append(r.tasks, task)
+}
+
+func (r *resolver) provided(service string) bool {
+	return service != "" && slices.ContainsFunc(r.tasks, func(t Task) bool { return t.Provides == service })
+}
+
+func (r *resolver) setQuotas(task *Task, table *taskTable) {
+	task.Memory, task.StopTimeout = control.DefaultMemory, control.DefaultStopTimeout
+	task.Descriptors = cmp.Or(uint64(table.Descriptors), control.DefaultDescriptors)
+	if task.Descriptors < minDescriptors {
+		r.refuse("descriptors", fmt.Sprint(table.Descriptors), fmt.Sprint("a task needs at least ", minDescriptors))
+	}
+	var err error
+	if table.Memory != "" {
+		if task.Memory, err = ParseSize(r.expand("memory", table.Memory)); err != nil || task.Memory < minMemory {
+			r.refuse("memory", table.Memory, `write a size of at least "8MiB"`)
+		}
+	}
+	if table.StopTimeout != "" {
+		if task.StopTimeout, err = time.ParseDuration(table.StopTimeout); err != nil || task.StopTimeout <= 0 {
+			r.refuse("stop_timeout", table.StopTimeout, `write a time such as "30s"`)
+		}
+	}
+}
+
+func (r *resolver) setInheritance(task *Task, table *taskTable) {
+	names := map[string]bool{ipc.RootName: true, "": true}
+	claim := func(key, name string) string {
+		if names[name] {
+			r.refuse(key, name, "each of a task's grants, directories and inputs needs a name of its own")
+		}
+		names[name] = true
+		return name
+	}
+	for _, grant := range table.Grants {
+		if !r.provided(grant.Capability) {
+			r.refuse("capability", grant.Capability, "unknown capability; no earlier task provides it")
+		}
+		path := r.expand("path", grant.Path)
+		task.Grants = append(task.Grants, control.Grant{
+			Name: claim("name", cmp.Or(grant.Name, path, grant.Capability)), Service: grant.Capability,
+			Path: path, Rights: r.rights(grant.Rights),
+		})
+	}
+	for _, directory := range table.Directories {
+		task.Directories = append(task.Directories, control.Directory{
+			Name: claim("name", directory.Name), Host: r.hostPath("host", directory.Host),
+			Writable: r.rights(directory.Rights).Has(ipc.Write),
+		})
+	}
+	for _, input := range table.Inputs {
+		claim("inputs", input)
+	}
+}
+
+func (r *resolver) rights(written string) ipc.Rights {
+	rights, known := map[string]ipc.Rights{"ro": ipc.Read, "rw": ipc.ReadWrite, "all": ipc.All}[r.expand("rights", written)]
+	if !known {
+		r.refuse("rights", written, `write "ro", "rw" or "all"`)
+	}
+	return rights
+}
+
+func (r *resolver) binary(written string) string {
+	if name := r.expand("binary", written); name != "" && !strings.Contains(name, "/") {
+		return filepath.Join(r.Binaries, name)
+	}
+	return r.hostPath("binary", written)
+}
+
+func (r *resolver) hostPath(key, written string) string {
+	path := r.expand(key, written)
+	if path == "" {
+		r.refuse(key, written, "a path is needed")
+	}
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(r.Directory, path)
+}
+
+// expand replaces variables after parsing, so that a value can never add to the manifest.
+func (r *resolver) expand(key, written string) string {
+	return variable.ReplaceAllStringFunc(written, func(reference string) string {
+		if reference == "$$" {
+			return "$"
+		}
+		value, known := r.Variables[reference[2:len(reference)-1]]
+		if !known {
+			r.refuse(key, written, "the variable "+reference+" is not set")
+		}
+		return value
+	})
+}
+
+func (r *resolver) expandAll(key string, written []string) (values []string) {
+	for _, one := range written {
+		values = append(values, r.expand(key, one))
+	}
+	return values
+}
