@@ -42,8 +42,9 @@ func Handle[T any, Request interface {
 }
 
 // Grant returns a new capability for object. It counts as derived from the one
-// that was called, and so is revoked with it. If Grant fails, it closes object.
-func (call *Call) Grant(object Object, rights Rights) (FD, error) {
+// that was called, and so is revoked with it; the server can also end it by
+// itself. If Grant fails, it closes object.
+func (call *Call) Grant(object Object, rights Rights) (fd FD, end func(), err error) {
 	return call.endpoint.derive(object, rights)
 }
 

@@ -48,9 +48,7 @@ func (s *Server) Wait() { <-s.root.ended }
 
 // Stop ends all capabilities and waits until their objects are closed.
 func (s *Server) Stop() {
-	s.mu.Lock()
 	s.root.end()
-	s.mu.Unlock()
 	s.Wait()
 	s.root.revokeDerived()
 }
@@ -122,11 +120,11 @@ func (e *endpoint) narrow(request *deriveRequest) (Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	fd, err := e.derive(object, request.rights)
+	fd, _, err := e.derive(object, request.rights)
 	return &fd, err
 }
 
-func (e *endpoint) derive(object Object, rights Rights) (client FD, err error) {
+func (e *endpoint) derive(object Object, rights Rights) (client FD, end func(), err error) {
 	defer func() {
 		if err != nil {
 			object.Close()
@@ -139,25 +137,31 @@ func (e *endpoint) derive(object Object, rights Rights) (client FD, err error) {
 		account = new(int)
 	}
 	if e.revoked.Load() {
-		return -1, ErrGone
+		return -1, nil, ErrGone
 	}
 	if *account >= e.server.allowance {
-		return -1, fmt.Errorf("a client may hold at most %d capabilities: %w", e.server.allowance, syscall.EMFILE)
+		return -1, nil, fmt.Errorf("a client may hold at most %d capabilities: %w", e.server.allowance, syscall.EMFILE)
 	}
 	client, fd, err := Pair()
 	if err != nil {
-		return -1, err
+		return -1, nil, err
 	}
 	child := e.server.newEndpoint(fd, object, rights)
 	child.parent, child.account = e, account
 	e.children[child] = struct{}{}
 	*account++
 	go child.serve()
-	return client, nil
+	return client, child.end, nil
 }
 
-// end stops e from serving further calls. The server's lock must be held.
+// end stops e from serving further calls.
 func (e *endpoint) end() {
+	e.server.mu.Lock()
+	defer e.server.mu.Unlock()
+	e.endLocked()
+}
+
+func (e *endpoint) endLocked() {
 	if !e.revoked.Swap(true) {
 		e.fd.hangUp()
 	}
@@ -168,7 +172,7 @@ func (e *endpoint) revokeDerived() {
 	family := []*endpoint{e}
 	for i := 0; i < len(family); i++ {
 		for child := range family[i].children {
-			child.end()
+			child.endLocked()
 			family = append(family, child)
 		}
 	}
@@ -181,9 +185,7 @@ func (e *endpoint) revokeDerived() {
 // retire takes e out of the tree. Its children move up, where the holders of
 // its ancestors can still revoke them.
 func (e *endpoint) retire() {
-	e.server.mu.Lock()
 	e.end()
-	e.server.mu.Unlock()
 	e.object.Close()
 
 	e.server.mu.Lock()

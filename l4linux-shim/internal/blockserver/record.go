@@ -1,0 +1,112 @@
+package blockserver
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"io"
+
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+type recordKind uint32
+
+const (
+	kindCheckpoint recordKind = iota + 1 // commits all before it
+	kindWrite
+	kindDiscard
+	kindGrowth // blocks in this extent are new, and are garbage unless a commit follows
+)
+
+const (
+	recordHeaderSize = 32
+	checksumSize     = 4
+)
+
+// A record is one entry of the journal. Each checksum continues the one before,
+// so a record counts only if all before it reached the disk whole.
+type record struct {
+	kind recordKind
+	blockproto.Extent
+	payload []byte
+}
+
+var (
+	le         = binary.LittleEndian
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	errTorn    = errors.New("the journal ends here")
+)
+
+func (r record) size() int64 { return int64(recordHeaderSize + len(r.payload) + checksumSize) }
+
+func (r record) splitAt(position blockproto.Position) (before, after record) {
+	before, after = r, r
+	before.End, after.Start = position, position
+	before.payload, after.payload = r.payload[:sizeOf(before.Extent)], r.payload[sizeOf(before.Extent):]
+	return before, after
+}
+
+// encode appends r to out, and advances checksum.
+func (r record) encode(out []byte, checksum *uint32) []byte {
+	start := len(out)
+	out = le.AppendUint32(le.AppendUint32(out, uint32(r.kind)), uint32(len(r.payload)))
+	out = le.AppendUint64(le.AppendUint64(le.AppendUint64(out, uint64(r.Container)), uint64(r.Start)), uint64(r.End))
+	out = append(out, r.payload...)
+	*checksum = crc32.Update(*checksum, castagnoli, out[start:])
+	return le.AppendUint32(out, *checksum)
+}
+
+// A recordReader decodes a journal. A payload is valid until the next record.
+type recordReader struct {
+	input    io.Reader
+	offset   int64
+	checksum uint32
+	buffer   []byte
+}
+
+func (rr *recordReader) take(size int) ([]byte, error) {
+	if len(rr.buffer) < size {
+		rr.buffer = make([]byte, size)
+	}
+	_, err := io.ReadFull(rr.input, rr.buffer[:size])
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		err = errTorn
+	}
+	return rr.buffer[:size], err
+}
+
+// next returns errTorn at the first thing that is not a whole, valid record.
+func (rr *recordReader) next() (r record, err error) {
+	header, err := rr.take(recordHeaderSize)
+	if err != nil {
+		return r, err
+	}
+	r.kind, r.Container = recordKind(le.Uint32(header)), blockproto.Container(le.Uint64(header[8:]))
+	r.Start, r.End = blockproto.Position(le.Uint64(header[16:])), blockproto.Position(le.Uint64(header[24:]))
+	length, checksum := int(le.Uint32(header[4:])), crc32.Update(rr.checksum, castagnoli, header)
+	if !r.fits(length) {
+		return r, errTorn
+	}
+	rest, err := rr.take(length + checksumSize)
+	if err != nil {
+		return r, err
+	}
+	r.payload = rest[:length]
+	if checksum = crc32.Update(checksum, castagnoli, r.payload); checksum != le.Uint32(rest[length:]) {
+		return r, errTorn
+	}
+	rr.offset, rr.checksum = rr.offset+r.size(), checksum
+	return r, nil
+}
+
+func (r record) fits(length int) bool {
+	switch r.kind {
+	case kindCheckpoint:
+		return r.Extent == blockproto.Extent{} && length > 0 && length <= blockproto.MaxRecord
+	case kindWrite:
+		return valid(r.Extent) && length == sizeOf(r.Extent) && length <= blockproto.WindowSize
+	case kindDiscard, kindGrowth:
+		return valid(r.Extent) && length == 0
+	}
+	return false
+}

@@ -1,0 +1,106 @@
+// Package blockserver keeps containers in a store, and makes commits atomic.
+//
+// Nobody trusts it, and it sees only ciphertext. It is where all the care for
+// ordering, torn writes and syncing goes, so that the trusted side needs none.
+package blockserver
+
+import (
+	"fmt"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+const allowance = 16
+
+// Serve serves the store in files on root, until that is closed.
+func Serve(root ipc.FD, files vfs.FS) {
+	s := newStore(files)
+	server := ipc.Serve(root, &channel{store: s}, allowance)
+	server.Wait()
+	server.Stop()
+	s.close()
+}
+
+// A channel is one capability.
+type channel struct {
+	*store
+	window ipc.Window
+}
+
+func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
+	switch call.Op {
+	case blockproto.OpAttach:
+		return ipc.Handle(call, c.attach)
+	case blockproto.OpLoad:
+		return ipc.Handle(call, func(r *blockproto.LoadRequest) (ipc.Message, error) { return c.load(r.Writable) })
+	case blockproto.OpRead:
+		return ipc.Handle(call, func(extents *blockproto.Extents) (ipc.Message, error) {
+			if err := c.check(*extents, true); err != nil {
+				return nil, err
+			}
+			return nil, c.read(*extents, c.window)
+		})
+	case blockproto.OpWrite:
+		return ipc.Handle(call, func(batch *blockproto.Batch) (ipc.Message, error) {
+			if err := c.check(batch.Discards, false); err != nil {
+				return nil, err
+			}
+			if err := c.check(batch.Writes, true); err != nil {
+				return nil, err
+			}
+			return nil, c.write(batch, c.window)
+		})
+	case blockproto.OpCommit:
+		return ipc.Handle(call, withRecord(c.commit))
+	case blockproto.OpSetKeys:
+		return ipc.Handle(call, withRecord(c.setKeys))
+	}
+	return nil, ipc.ErrUnknownOp
+}
+
+func withRecord(use func(blockproto.Record) error) func(*blockproto.Record) (ipc.Message, error) {
+	return func(record *blockproto.Record) (ipc.Message, error) {
+		if len(*record) == 0 || len(*record) > blockproto.MaxRecord {
+			return nil, syscall.EINVAL
+		}
+		return nil, use(*record)
+	}
+}
+
+func (c *channel) attach(fd *ipc.FD) (_ ipc.Message, err error) {
+	c.window.Close()
+	c.window, err = ipc.MapWindow(*fd, blockproto.WindowSize)
+	return nil, err
+}
+
+func (c *channel) check(extents blockproto.Extents, inWindow bool) error {
+	var bytes int
+	for _, extent := range extents {
+		if !valid(extent) {
+			return fmt.Errorf("%w: bad extent", syscall.EINVAL)
+		}
+		bytes += sizeOf(extent)
+	}
+	if inWindow && bytes > len(c.window) {
+		return fmt.Errorf("%w: the extents do not fit the window", syscall.EINVAL)
+	}
+	return nil
+}
+
+func (c *channel) Narrow(selector string) (ipc.Object, error) {
+	if selector != "" {
+		return nil, ipc.ErrNoParts
+	}
+	return &channel{store: c.store}, nil
+}
+
+func (c *channel) Close() { c.window.Close() }
+
+const blockSize = blockproto.BlockSize
+
+func valid(e blockproto.Extent) bool { return e.Start < e.End && e.End <= blockproto.MaxPosition }
+
+func sizeOf(e blockproto.Extent) int { return int(e.End-e.Start) * blockSize }

@@ -1,0 +1,199 @@
+package vfs
+
+import (
+	"errors"
+	"io"
+	"os"
+	"path"
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Directory is an [FS] on a host directory, given by its descriptor. Whoever
+// else can write there may plant links and special files; none is followed or read.
+type Directory int
+
+// retry repeats an interrupted call. Network and FUSE stores do get interrupted.
+func retry(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}
+
+func (d Directory) open(name string, flags int) (fd int, err error) {
+	how := unix.OpenHow{
+		Flags:   uint64(flags | unix.O_CLOEXEC | unix.O_NONBLOCK | unix.O_NOCTTY),
+		Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS,
+	}
+	if flags&unix.O_CREAT != 0 {
+		how.Mode = 0o666
+	}
+	err = retry(func() error {
+		fd, err = unix.Openat2(int(d), name, &how)
+		return err
+	})
+	if slices.Contains([]error{unix.ELOOP, unix.ENOTDIR, unix.EISDIR, unix.ENXIO}, err) {
+		err = unix.ENOENT
+	}
+	return fd, err
+}
+
+// inParent calls change with the directory that holds name.
+func (d Directory) inParent(name string, change func(parent int, base string) error) error {
+	parent, err := d.open(path.Dir(name), unix.O_DIRECTORY)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(parent)
+	return retry(func() error { return change(parent, path.Base(name)) })
+}
+
+// Open implements [FS].
+func (d Directory) Open(name string, access Access) (File, error) {
+	fd, err := d.open(name, [...]int{ReadOnly: unix.O_RDONLY, ReadWrite: unix.O_RDWR, Create: unix.O_RDWR | unix.O_CREAT}[access])
+	if err != nil {
+		return nil, err
+	}
+	var stat unix.Stat_t
+	if err = unix.Fstat(fd, &stat); err == nil && stat.Mode&unix.S_IFMT != unix.S_IFREG {
+		err = unix.ENOENT
+	}
+	if err != nil {
+		_ = unix.Close(fd)
+		return nil, err
+	}
+	return file(fd), nil
+}
+
+// Mkdir implements [FS].
+func (d Directory) Mkdir(name string) error {
+	return d.inParent(name, func(parent int, base string) error { return unix.Mkdirat(parent, base, 0o777) })
+}
+
+// Remove implements [FS].
+func (d Directory) Remove(name string) error {
+	return d.inParent(name, func(parent int, base string) error { return unix.Unlinkat(parent, base, 0) })
+}
+
+// RemoveDir implements [FS].
+func (d Directory) RemoveDir(name string) error {
+	return d.inParent(name, func(parent int, base string) error { return unix.Unlinkat(parent, base, unix.AT_REMOVEDIR) })
+}
+
+// Rename implements [FS], for names in one directory.
+func (d Directory) Rename(from, to string) error {
+	return d.inParent(from, func(parent int, base string) error { return unix.Renameat(parent, base, parent, path.Base(to)) })
+}
+
+// List implements [FS].
+func (d Directory) List(directory string) ([]string, error) {
+	fd, err := d.open(directory, unix.O_DIRECTORY)
+	if err != nil {
+		return nil, err
+	}
+	listing := os.NewFile(uintptr(fd), directory)
+	defer listing.Close()
+	return listing.Readdirnames(0)
+}
+
+// SyncDir implements [FS].
+func (d Directory) SyncDir(directory string) error {
+	fd, err := d.open(directory, unix.O_DIRECTORY)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	return synced(retry(func() error { return unix.Fsync(fd) }))
+}
+
+// synced excuses EINVAL, with which a file system says that it has nothing to sync.
+func synced(err error) error {
+	if errors.Is(err, unix.EINVAL) {
+		return nil
+	}
+	return err
+}
+
+// SyncAll implements [FS]. On FUSE, for one, syncfs succeeds without reaching the disk.
+func (d Directory) SyncAll() error {
+	var stat unix.Statfs_t
+	if err := unix.Fstatfs(int(d), &stat); err != nil {
+		return err
+	}
+	switch uint32(stat.Type) {
+	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.TMPFS_MAGIC:
+		return retry(func() error { return unix.Syncfs(int(d)) })
+	}
+	return errors.ErrUnsupported
+}
+
+// TryLock implements [FS]. A store without locks is no error: the lock beside
+// the anchor keeps one user's commands apart, and this one only adds other users'.
+func (d Directory) TryLock(exclusive bool) error {
+	how := unix.LOCK_SH
+	if exclusive {
+		how = unix.LOCK_EX
+	}
+	if err := unix.Flock(int(d), how|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
+		return err
+	}
+	return nil
+}
+
+type file int
+
+// transfer repeats a pread or pwrite until all has moved.
+func (f file) transfer(move func(int, []byte, int64) (int, error), data []byte, offset int64, stuck error) (done int, err error) {
+	for done < len(data) {
+		n, err := move(int(f), data[done:], offset+int64(done))
+		switch {
+		case errors.Is(err, unix.EINTR):
+		case err != nil:
+			return done, err
+		case n == 0:
+			return done, stuck
+		default:
+			done += n
+		}
+	}
+	return done, nil
+}
+
+func (f file) ReadAt(data []byte, offset int64) (int, error) {
+	return f.transfer(unix.Pread, data, offset, io.EOF)
+}
+
+func (f file) WriteAt(data []byte, offset int64) (int, error) {
+	return f.transfer(unix.Pwrite, data, offset, io.ErrShortWrite)
+}
+
+func (f file) Size() (int64, error) { return unix.Seek(int(f), 0, io.SeekEnd) }
+
+func (f file) Truncate(size int64) error {
+	return retry(func() error { return unix.Ftruncate(int(f), size) })
+}
+
+func (f file) Punch(offset, length int64) error {
+	err := retry(func() error {
+		return unix.Fallocate(int(f), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
+	})
+	if errors.Is(err, errors.ErrUnsupported) {
+		return nil
+	}
+	return err
+}
+
+func (f file) Prefetch(offset, length int64) {
+	_ = unix.Fadvise(int(f), offset, length, unix.FADV_WILLNEED)
+}
+
+func (f file) WriteBehind(offset, length int64) {
+	_ = unix.SyncFileRange(int(f), offset, length, unix.SYNC_FILE_RANGE_WRITE) // Sync reports failures
+}
+
+func (f file) Sync() error { return synced(retry(func() error { return unix.Fdatasync(int(f)) })) }
+
+func (f file) Close() error { return unix.Close(int(f)) }

@@ -1,0 +1,48 @@
+// Package vfs is the one seam between the block server and its storage, so that
+// tests can fail, tear and lose what passes through.
+package vfs
+
+import "io"
+
+// Access says how to open a file.
+type Access uint8
+
+// The ways to open a file.
+const (
+	ReadOnly Access = iota
+	ReadWrite
+	Create // ReadWrite, and create it if it is missing
+)
+
+// An FS is a tree of plain files. Names use slashes; the top is ".". Nothing is
+// durable until it is synced, and a name is not until its directory is.
+type FS interface {
+	// Open reports anything but a regular file as missing.
+	Open(name string, access Access) (File, error)
+	Mkdir(name string) error
+	Remove(name string) error
+	RemoveDir(name string) error
+	Rename(from, to string) error
+	List(directory string) ([]string, error)
+	SyncDir(directory string) error
+	// SyncAll syncs every file and directory, or returns [errors.ErrUnsupported].
+	SyncAll() error
+	// TryLock returns EWOULDBLOCK if another process holds the tree.
+	TryLock(exclusive bool) error
+}
+
+// A File is an open file. ReadAt reports its end as [io.EOF].
+type File interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	Size() (int64, error)
+	Truncate(size int64) error
+	// Punch frees a range if it can. What the range then reads as is undefined.
+	Punch(offset, length int64) error
+	// Prefetch says that a range will be read soon.
+	Prefetch(offset, length int64)
+	// WriteBehind says that a range will be synced and not changed before.
+	WriteBehind(offset, length int64)
+	Sync() error
+}

@@ -1,0 +1,93 @@
+// Package fs is the trusted file system, ready to serve on a capability. The
+// tfs-fs task is this package and its flags; apps use package client.
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/core"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/front"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// Config is the capabilities and settings of a file system.
+type Config struct {
+	Blocks     *ipc.Cap // the untrusted block server
+	Sealed     *ipc.Cap // sealed memory
+	Dataspaces *ipc.Cap // the dataspace provider, or nil if files need not be mapped
+
+	Mode         sealedproto.Mode
+	CacheSize    uint64
+	StoreTimeout time.Duration // after which a silent block server counts as dead
+}
+
+// Serve opens the volume and serves it on root until that is closed, and then
+// saves it. If the volume does not open, every client is told why.
+func Serve(root ipc.FD, config Config) error {
+	blocks, err := store.Connect(config.Blocks, config.Mode.Writes(), config.StoreTimeout)
+	if err != nil {
+		return refuse(root, err)
+	}
+	defer blocks.Close()
+	volume, id, err := open(blocks, config)
+	if err != nil {
+		return refuse(root, err)
+	}
+	files := front.NewServer(volume, id.String(), config.Dataspaces)
+	server := ipc.Serve(root, files.Root(), fsproto.MaxCapabilities)
+	server.Wait()
+	saved := files.Sync() // while the provider can still write back
+	server.Stop()
+	if err := volume.Close(); err != nil {
+		return err
+	}
+	return saved
+}
+
+func refuse(root ipc.FD, why error) error {
+	ipc.Serve(root, ipc.Refusal{Err: why}, 0).Wait()
+	return nil
+}
+
+func open(blocks *store.Store, config Config) (*core.Volume, sealedproto.VolumeID, error) {
+	var unsealed sealedproto.Unsealed
+	loaded, err := blocks.Load(config.Mode.Writes())
+	if err != nil {
+		return nil, unsealed.Volume, err
+	}
+	request := sealedproto.UnsealRequest{Mode: config.Mode, Keys: loaded.Keys, HasCheckpoint: len(loaded.Checkpoint) > 0}
+	if config.Mode == sealedproto.ModeCreate && (len(request.Keys) > 0 || request.HasCheckpoint) {
+		return nil, unsealed.Volume, ipc.Explain(syscall.EEXIST, "the store already holds a volume")
+	}
+	if err := callSealed(config.Sealed, sealedproto.OpUnseal, &request, &unsealed); err != nil {
+		return nil, unsealed.Volume, err
+	}
+	if config.Mode == sealedproto.ModeCreate {
+		if err := blocks.SetKeys(unsealed.NewKeys); err != nil {
+			return nil, unsealed.Volume, err
+		}
+	}
+	volume, err := core.Open(core.Config{
+		Store: blocks, Checkpoint: loaded.Checkpoint, Master: unsealed.Master, Mode: config.Mode,
+		Anchor: unsealed.Anchor, CacheSize: config.CacheSize,
+		Advance: func(state sealedproto.State) error {
+			return callSealed(config.Sealed, sealedproto.OpAdvance, &state, nil)
+		},
+	})
+	return volume, unsealed.Volume, err
+}
+
+// callSealed keeps a dead sealed task from looking like a dead fs server.
+func callSealed(sealed *ipc.Cap, op ipc.Op, request, reply ipc.Message) error {
+	err := sealed.Call(op, request, reply)
+	if errors.Is(err, ipc.ErrGone) {
+		return fmt.Errorf("%w: sealed memory is gone", syscall.EIO)
+	}
+	return err
+}

@@ -1,0 +1,140 @@
+package core
+
+import (
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// Stat describes a file.
+func (v *Volume) Stat(place Place) (attr fsproto.Attr, err error) {
+	err = v.view(func(t *tx) error {
+		in, err := t.existing(place)
+		if err == nil {
+			attr = in.Attr
+		}
+		return err
+	})
+	return attr, err
+}
+
+// SetAttr copies the selected fields of attr to a file.
+func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) error {
+	if max(attr.Accessed.Nanoseconds, attr.Modified.Nanoseconds) >= uint32(time.Second) {
+		return syscall.EINVAL
+	}
+	return v.update(func(t *tx) error {
+		in, err := t.existing(place)
+		if err != nil {
+			return err
+		}
+		t.touch(in)
+		if fields&fsproto.SetPermissions != 0 {
+			in.Mode = in.Mode.Kind() | attr.Mode&fsproto.PermissionMask
+		}
+		if fields&fsproto.SetUID != 0 {
+			in.UID = attr.UID
+		}
+		if fields&fsproto.SetGID != 0 {
+			in.GID = attr.GID
+		}
+		if fields&fsproto.SetAccessed != 0 {
+			in.Accessed = attr.Accessed
+		}
+		if fields&fsproto.SetModified != 0 {
+			in.Modified = attr.Modified
+		}
+		return nil
+	})
+}
+
+func (t *tx) xattrs(in *inode) (xattrs fsproto.Xattrs, err error) {
+	if in.xattrs == 0 {
+		return nil, nil
+	}
+	holder, err := t.inode(in.xattrs)
+	if err != nil {
+		return nil, err
+	}
+	encoded, err := t.content(holder)
+	if err != nil {
+		return nil, err
+	}
+	err = ipc.Unmarshal(encoded, &xattrs)
+	return xattrs, err
+}
+
+func (t *tx) dropXattrs(in *inode) error {
+	if in.xattrs == 0 {
+		return nil
+	}
+	holder, err := t.inode(in.xattrs)
+	if err != nil {
+		return err
+	}
+	t.change(in)
+	in.xattrs = 0
+	return t.free(holder)
+}
+
+func (t *tx) storeXattrs(in *inode, xattrs fsproto.Xattrs) error {
+	encoded := ipc.Marshal(&xattrs)
+	if len(encoded) > fsproto.MaxXattrBytes {
+		return limitError(syscall.ENOSPC, "a file's extended attributes can take at most 32 KiB")
+	}
+	t.touch(in)
+	if err := t.dropXattrs(in); err != nil || len(xattrs) == 0 {
+		return err
+	}
+	holder, err := t.allocate(fsproto.KindRegular)
+	if err != nil {
+		return err
+	}
+	holder.Links, in.xattrs = 1, holder.File
+	return t.write(holder, 0, encoded)
+}
+
+// Xattrs returns a file's extended attributes.
+func (v *Volume) Xattrs(place Place) (xattrs fsproto.Xattrs, err error) {
+	err = v.view(func(t *tx) error {
+		in, err := t.existing(place)
+		if err == nil {
+			xattrs, err = t.xattrs(in)
+		}
+		return err
+	})
+	return xattrs, err
+}
+
+// SetXattr sets or removes an extended attribute.
+func (v *Volume) SetXattr(place Place, xattr fsproto.Xattr, remove bool) error {
+	if xattr.Name == "" || len(xattr.Name) > fsproto.MaxName || strings.Contains(xattr.Name, "\x00") {
+		return limitError(syscall.ERANGE, "an extended attribute's name has 1 to 255 bytes, none of them zero")
+	}
+	return v.update(func(t *tx) error {
+		in, err := t.existing(place)
+		if err != nil {
+			return err
+		}
+		xattrs, err := t.xattrs(in)
+		if err != nil {
+			return err
+		}
+		i, found := slices.BinarySearchFunc(xattrs, xattr.Name, func(x fsproto.Xattr, name string) int {
+			return strings.Compare(x.Name, name)
+		})
+		if found {
+			xattrs = slices.Delete(xattrs, i, i+1)
+		} else if remove {
+			return syscall.ENODATA
+		}
+		if !remove {
+			xattrs = slices.Insert(xattrs, i, xattr)
+		}
+		return t.storeXattrs(in, xattrs)
+	})
+}

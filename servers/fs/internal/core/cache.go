@@ -1,0 +1,137 @@
+package core
+
+import (
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+)
+
+// blockCost is a cached block's page and its share of the bookkeeping.
+const blockCost = blockSize + 320
+
+// A cache bounds the blocks in memory and orders the dirty ones for flushing.
+// The volume's lock guards it.
+type cache struct {
+	// top holds the inode of the inode file. It is stored in the checkpoint,
+	// and is in no queue.
+	top *block
+
+	capacity, size, dirty int
+	queue                 block // the sentinel of a ring; queue.newer is the oldest
+
+	// Dirty blocks, oldest first. Entries may have gone stale since they were added.
+	content, metadata []*block
+	// What the store may forget. It is told before any later write.
+	discards blockproto.Extents
+}
+
+func (c *cache) init(bytes uint64) {
+	c.top = &block{data: new(crypt.Page)}
+	c.capacity = int(bytes / blockCost)
+	c.queue.newer, c.queue.older = &c.queue, &c.queue
+}
+
+func (c *cache) enqueue(b *block) {
+	b.older, b.newer = c.queue.older, &c.queue
+	b.older.newer, b.newer.older = b, b
+	c.size++
+}
+
+func (c *cache) dequeue(b *block) {
+	b.older.newer, b.newer.older = b.newer, b.older
+	b.older, b.newer = nil, nil
+	c.size--
+}
+
+// forget drops b, which has no parent any more, and all below it.
+func (c *cache) forget(b *block) {
+	for _, child := range b.children {
+		if child != nil {
+			c.forget(child)
+		}
+	}
+	c.markClean(b)
+	c.dequeue(b)
+	b.recycle(b.data)
+	b.data, b.children, b.home = nil, nil, slot{}
+}
+
+// evict shrinks the cache to its capacity, as far as it can without I/O. A block
+// that was used since its last turn gets a second chance.
+func (c *cache) evict() {
+	for turns := 2 * c.size; c.size > c.capacity && turns > 0; turns-- {
+		b := c.queue.newer
+		if b.referenced || b.dirty || b.pins > 0 || b.hasChild() {
+			b.referenced = false
+			c.dequeue(b)
+			c.enqueue(b)
+			continue
+		}
+		b.home.hold(nil)
+		c.forget(b)
+	}
+}
+
+func (c *cache) markDirty(b *block) {
+	if b == c.top {
+		return
+	}
+	if !b.dirty {
+		b.dirty = true
+		c.dirty++
+	}
+	if b.redirtied = b.queued; b.queued {
+		return
+	}
+	if b.queued = true; b.content {
+		c.content = append(c.content, b)
+	} else {
+		c.metadata = append(c.metadata, b)
+	}
+}
+
+func (c *cache) markClean(b *block) {
+	if b.dirty {
+		b.dirty = false
+		c.dirty--
+	}
+}
+
+// crowded says that metadata should no longer wait for the next checkpoint.
+func (c *cache) crowded() bool {
+	return c.dirty > c.capacity*3/4 || len(c.metadata) > c.capacity || c.size > c.capacity && c.dirty > 0
+}
+
+// needsFlush says that there is work for the background.
+func (c *cache) needsFlush() bool {
+	return c.crowded() || len(c.content) >= blockproto.WindowBlocks || len(c.discards) >= blockproto.MaxDiscards
+}
+
+// full says that writers must wait for a flush.
+func (c *cache) full() bool {
+	return c.dirty > c.capacity*7/8 || c.size > c.capacity && c.dirty > 0 ||
+		len(c.content)+len(c.metadata)+len(c.discards) > 2*c.capacity
+}
+
+// takeDirty returns the next blocks to flush: content first, and no block before
+// its children. Unless everything must go, metadata stays while there is room,
+// and what keeps changing goes last.
+func (c *cache) takeDirty(everything bool) (batch []*block) {
+	take := func(queue *[]*block, secondChance bool) {
+		for len(*queue) > 0 && len(batch) < blockproto.WindowBlocks {
+			b := (*queue)[0]
+			(*queue)[0], *queue, b.queued = nil, (*queue)[1:], false
+			switch {
+			case !b.dirty || b.hasDirtyChild(): // the child's flush queues it again
+			case secondChance && b.redirtied:
+				c.markDirty(b)
+			default:
+				batch = append(batch, b)
+			}
+		}
+	}
+	take(&c.content, false)
+	if everything && len(batch) == 0 || !everything && c.crowded() {
+		take(&c.metadata, !everything)
+	}
+	return batch
+}

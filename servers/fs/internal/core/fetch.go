@@ -1,0 +1,76 @@
+package core
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+)
+
+// A fetch is a block on its way from the store.
+type fetch struct {
+	*block
+	from slot
+	link crypt.Link
+	err  error
+}
+
+// child returns the block that s leads to, or nil for a hole.
+//
+// A transaction must not need a stored block through a slot that it has itself
+// filled, since that slot is empty again by the time the block arrives.
+func (t *tx) child(s slot, in *inode, at crypt.Address) (*block, error) {
+	if b := s.cached(); b != nil {
+		b.referenced = true
+		t.touched = append(t.touched, b)
+		return b, nil
+	}
+	if s.isHole() {
+		return nil, nil
+	}
+	// A failure counts only while its link is current. Otherwise the block was
+	// rewritten during the fetch, and the store was right to answer as it did.
+	link := *s.link()
+	if err := t.failures[link]; err != nil {
+		return nil, err
+	}
+	if !slices.ContainsFunc(t.wanted, func(f fetch) bool { return f.from == s }) {
+		t.wanted = append(t.wanted, fetch{block: &block{Address: at, content: in.isContent()}, from: s, link: link})
+	}
+	return nil, errMiss
+}
+
+// fetch reads and opens blocks, with no lock held.
+func (v *Volume) fetch(wanted []fetch) {
+	var extents blockproto.Extents
+	for _, f := range wanted {
+		extents.Add(blockproto.Container(f.File), position(f.Address))
+	}
+	err := v.store.Read(extents, func(window ipc.Window) {
+		for i := range wanted {
+			f := &wanted[i]
+			if f.data = newPage(); !v.keys.Open(f.data, window[i*blockSize:], f.Address, f.link) {
+				f.err = fmt.Errorf("%w: block %d of container %x was altered or is missing",
+					ipc.ErrIntegrity, position(f.Address), f.File)
+			}
+		}
+	})
+	for i := 0; err != nil && i < len(wanted); i++ {
+		wanted[i].err = err
+	}
+}
+
+// install adds the fetched blocks that are still wanted to the cache.
+func (t *tx) install(fetched []fetch) {
+	for _, f := range fetched {
+		switch {
+		case f.err != nil:
+			t.failures[f.link] = f.err
+		case f.from.parent.data != nil && f.from.cached() == nil && *f.from.link() == f.link:
+			f.from.hold(f.block)
+			t.v.cache.enqueue(f.block)
+		}
+	}
+}

@@ -1,0 +1,205 @@
+package core
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+)
+
+const (
+	inodeSize      = 256
+	inodesPerBlock = blockSize / inodeSize
+	inlineSize     = 96
+	maxFileNumber  = math.MaxUint32
+
+	schemeMerkle  = 0 // the only integrity scheme of this format
+	flagPlaintext = 1
+)
+
+// An inode is a transaction's working copy of a file's inode. A free one has no mode.
+type inode struct {
+	fsproto.Attr
+	// parent is the directory above a directory. In a free inode it is the next
+	// free one, and in the inode file's own inode the first.
+	parent  fsproto.FileNumber
+	entries uint64             // names in a directory; files in the inode file
+	xattrs  fsproto.FileNumber // a nameless file that holds them, or 0
+	height  uint16             // no fewer than the levels of directories below
+	scheme  uint8
+	inline  [inlineSize]byte // a short link's target
+
+	home    slot // where the inode lies, which is also the link to the file's root
+	changed bool
+}
+
+func (in *inode) isDirectory() bool { return in.Mode.Kind() == fsproto.KindDirectory }
+
+func (in *inode) isContent() bool { return in.File != inodeFile && !in.isDirectory() }
+
+func (in *inode) times() [4]*fsproto.Time {
+	return [...]*fsproto.Time{&in.Accessed, &in.Modified, &in.Changed, &in.Created}
+}
+
+var le = binary.LittleEndian
+
+// encode leaves the link at the start alone: that is the tree's.
+func (in *inode) encode(raw []byte) {
+	clear(raw[crypt.LinkSize:inodeSize])
+	le.PutUint32(raw[32:], uint32(in.Mode))
+	le.PutUint32(raw[36:], in.Links)
+	le.PutUint32(raw[40:], in.UID)
+	le.PutUint32(raw[44:], in.GID)
+	le.PutUint64(raw[48:], in.Size)
+	for i, time := range in.times() {
+		le.PutUint64(raw[56+12*i:], uint64(time.Seconds))
+		le.PutUint32(raw[64+12*i:], time.Nanoseconds)
+	}
+	le.PutUint64(raw[104:], in.Device)
+	le.PutUint64(raw[112:], uint64(in.parent))
+	le.PutUint64(raw[120:], in.entries)
+	le.PutUint64(raw[128:], uint64(in.xattrs))
+	le.PutUint16(raw[136:], in.height)
+	if raw[138] = in.scheme; in.Plaintext {
+		raw[139] = flagPlaintext
+	}
+	copy(raw[inodeSize-inlineSize:], in.inline[:])
+}
+
+func (in *inode) decode(raw []byte) {
+	in.Mode, in.Links = fsproto.Mode(le.Uint32(raw[32:])), le.Uint32(raw[36:])
+	in.UID, in.GID, in.Size = le.Uint32(raw[40:]), le.Uint32(raw[44:]), le.Uint64(raw[48:])
+	for i, time := range in.times() {
+		*time = fsproto.Time{Seconds: int64(le.Uint64(raw[56+12*i:])), Nanoseconds: le.Uint32(raw[64+12*i:])}
+	}
+	in.Device, in.parent = le.Uint64(raw[104:]), fsproto.FileNumber(le.Uint64(raw[112:]))
+	in.entries, in.xattrs = le.Uint64(raw[120:]), fsproto.FileNumber(le.Uint64(raw[128:]))
+	in.height, in.scheme, in.Plaintext = le.Uint16(raw[136:]), raw[138], raw[139]&flagPlaintext != 0
+	in.HasXattrs = in.xattrs != 0
+	copy(in.inline[:], raw[inodeSize-inlineSize:])
+}
+
+// inodeAt returns the one working copy of an inode.
+func (t *tx) inodeAt(file fsproto.FileNumber, home slot) *inode {
+	in := t.inodes[file]
+	if in == nil {
+		in = &inode{Attr: fsproto.Attr{File: file}, home: home}
+		in.decode(home.parent.data[home.index*inodeSize:])
+		t.inodes[file] = in
+	}
+	return in
+}
+
+func (t *tx) inodeTable() *inode { return t.inodeAt(inodeFile, slot{t.v.cache.top, 0}) }
+
+func (t *tx) inode(file fsproto.FileNumber) (*inode, error) {
+	if file == inodeFile {
+		return t.inodeTable(), nil
+	}
+	leaf, err := t.leaf(t.inodeTable(), uint64(file/inodesPerBlock))
+	if err != nil {
+		return nil, err
+	}
+	if leaf == nil {
+		return nil, fmt.Errorf("%w: inode %x does not exist", ipc.ErrIntegrity, file)
+	}
+	in := t.inodeAt(file, slot{leaf, int(file % inodesPerBlock)})
+	if in.scheme != schemeMerkle {
+		return nil, fmt.Errorf("%w: this release lacks integrity scheme %d", syscall.EOPNOTSUPP, in.scheme)
+	}
+	return in, nil
+}
+
+// change has in stored when the transaction commits.
+func (t *tx) change(in *inode) {
+	if !in.changed {
+		in.changed = true
+		t.changed = append(t.changed, in)
+	}
+}
+
+// touch is change for what users see as a change of the inode.
+func (t *tx) touch(in *inode) {
+	t.change(in)
+	in.Changed = t.now
+}
+
+// modify is change for what users see as a change of the content.
+func (t *tx) modify(in *inode) {
+	t.touch(in)
+	in.Modified = t.now
+}
+
+// allocate returns a new file with no name.
+func (t *tx) allocate(mode fsproto.Mode) (*inode, error) {
+	table := t.inodeTable()
+	in, err := t.reuseInode(table)
+	if in == nil && err == nil {
+		in, err = t.appendInode(table)
+	}
+	if err != nil {
+		return nil, err
+	}
+	t.change(table)
+	table.entries++
+	t.modify(in)
+	in.Mode, in.parent, in.Accessed, in.Created = mode, 0, t.now, t.now
+	return in, nil
+}
+
+func (t *tx) reuseInode(table *inode) (*inode, error) {
+	if table.parent == 0 {
+		return nil, nil
+	}
+	in, err := t.inode(table.parent)
+	if errors.Is(err, ipc.ErrIntegrity) { // give up the list, not the making of files
+		table.parent = 0
+		return nil, nil
+	}
+	if err == nil {
+		table.parent = in.parent
+	}
+	return in, err
+}
+
+func (t *tx) appendInode(table *inode) (*inode, error) {
+	file := fsproto.FileNumber(table.Size / inodeSize)
+	if file > maxFileNumber {
+		return nil, limitError(syscall.ENOSPC, "a volume can hold at most 2^32 files")
+	}
+	if err := t.resize(table, table.Size+inodeSize); err != nil {
+		return nil, err
+	}
+	_, err := t.fillLeaf(table, uint64(file/inodesPerBlock), false)
+	if errors.Is(err, ipc.ErrIntegrity) && file%inodesPerBlock != 0 { // go on after the damaged block
+		table.Size = blocksIn(table.Size) * blockSize
+		return t.appendInode(table)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return t.inode(file)
+}
+
+// free destroys a file that has no name and is not open.
+func (t *tx) free(in *inode) error {
+	if err := t.dropXattrs(in); err != nil {
+		return err
+	}
+	if err := t.resize(in, 0); err != nil {
+		return err
+	}
+	table := t.inodeTable()
+	t.change(table)
+	*in = inode{Attr: fsproto.Attr{File: in.File}, parent: table.parent, home: in.home, changed: true}
+	table.parent = in.File
+	table.entries--
+	return nil
+}
+
+func limitError(errno syscall.Errno, limit string) error { return fmt.Errorf("%w: %s", errno, limit) }

@@ -1,0 +1,127 @@
+package core
+
+import (
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// An openFile keeps a file, and its number, from being freed.
+type openFile struct {
+	handles  int
+	orphaned bool
+}
+
+// OpenFile finds or creates a file, which then lives until [Volume.Release]. Of
+// the flags it heeds those that create.
+func (v *Volume) OpenFile(place Place, flags fsproto.OpenFlags, spec fsproto.NewFile) (attr fsproto.Attr, err error) {
+	run := v.view
+	if flags&fsproto.OpenChanges != 0 {
+		run = v.update
+	}
+	err = run(func(t *tx) error {
+		in, err := t.open(place, flags, spec)
+		if err != nil {
+			return err
+		}
+		attr = in.Attr
+		t.onCommit = append(t.onCommit, func() { v.addHandles(in.File, 1) })
+		return nil
+	})
+	return attr, err
+}
+
+func (t *tx) open(place Place, flags fsproto.OpenFlags, spec fsproto.NewFile) (*inode, error) {
+	const createNew = fsproto.OpenCreate | fsproto.OpenExclusive
+	spec.Mode = spec.Mode&fsproto.PermissionMask | fsproto.KindRegular
+	place.Follow = place.Follow && flags&createNew != createNew
+	at, err := t.resolve(place)
+	switch {
+	case err != nil:
+		return nil, err
+	case flags&fsproto.OpenUnnamed != 0:
+		return t.createUnnamed(at.file, spec)
+	case flags&createNew == createNew || at.file == nil && flags&fsproto.OpenCreate != 0:
+		return t.createAt(at, spec)
+	case at.file == nil:
+		return nil, syscall.ENOENT
+	case flags&fsproto.OpenChanges != 0:
+		return t.regularFile(at.file.File)
+	}
+	return at.file, nil
+}
+
+func (t *tx) createUnnamed(directory *inode, spec fsproto.NewFile) (*inode, error) {
+	if directory == nil {
+		return nil, syscall.ENOENT
+	}
+	if !directory.isDirectory() {
+		return nil, syscall.ENOTDIR
+	}
+	in, err := t.newFile(directory, spec)
+	if err != nil {
+		return nil, err
+	}
+	return in, t.setOrphaned(in, true)
+}
+
+// setOrphaned enters an open file in the orphanage, or takes it out.
+func (t *tx) setOrphaned(in *inode, orphaned bool) error {
+	directory, err := t.inode(orphanage)
+	if err != nil {
+		return err
+	}
+	t.onCommit = append(t.onCommit, func() {
+		t.v.opened[in.File] = openFile{t.v.opened[in.File].handles, orphaned}
+	})
+	if orphaned {
+		return t.addEntry(directory, orphanName(in.File), in)
+	}
+	return t.removeEntry(directory, orphanName(in.File))
+}
+
+// addHandles needs the volume's lock.
+func (v *Volume) addHandles(file fsproto.FileNumber, count int) openFile {
+	open := v.opened[file]
+	if open.handles += count; open.handles > 0 {
+		v.opened[file] = open
+	} else {
+		delete(v.opened, file)
+	}
+	return open
+}
+
+// Retain opens an open file once more.
+func (v *Volume) Retain(file fsproto.FileNumber) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.addHandles(file, 1)
+}
+
+// Release undoes one [Volume.OpenFile] or [Volume.Retain].
+func (v *Volume) Release(file fsproto.FileNumber) {
+	v.mu.Lock()
+	open := v.addHandles(file, -1)
+	v.mu.Unlock()
+	if open.handles == 0 && open.orphaned {
+		_ = v.reclaim(file) // if this fails, the next opening of the volume does it
+	}
+}
+
+// reclaim frees an orphan that is no longer open.
+func (v *Volume) reclaim(file fsproto.FileNumber) error {
+	return v.update(func(t *tx) error {
+		directory, err := t.inode(orphanage)
+		if err != nil {
+			return err
+		}
+		in, err := t.inode(file)
+		if err != nil {
+			return err
+		}
+		if err := t.removeEntry(directory, orphanName(file)); err != nil {
+			return err
+		}
+		return t.free(in)
+	})
+}

@@ -1,0 +1,152 @@
+package core
+
+import (
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+)
+
+func (in *inode) rootLevel() uint8 { return rootLevel(blocksIn(in.Size)) }
+
+// address returns the block of a level that lies above the given leaf.
+func (in *inode) address(level uint8, leaf uint64) crypt.Address {
+	return crypt.Address{File: in.File, Level: level, Index: leaf / span(level), Plaintext: in.Plaintext && level == 0}
+}
+
+// towards returns the slot of node that leads to a leaf.
+func towards(node *block, leaf uint64) slot {
+	return slot{node, int(leaf / span(node.Level-1) % fanOut)}
+}
+
+// descend returns the slot of a leaf, which must lie inside the file. Unless it
+// is to create missing nodes, it stops at a hole and returns that hole's level.
+func (t *tx) descend(in *inode, leaf uint64, create bool) (s slot, level uint8, err error) {
+	for s, level = in.home, in.rootLevel(); level > 0; level-- {
+		node, err := t.child(s, in, in.address(level, leaf))
+		if err != nil || node == nil && !create {
+			return s, level, err
+		}
+		if node == nil {
+			node = t.create(s, in, in.address(level, leaf))
+		}
+		s = towards(node, leaf)
+	}
+	return s, 0, nil
+}
+
+// leaf returns a leaf of the file, or nil for a hole.
+func (t *tx) leaf(in *inode, index uint64) (*block, error) {
+	if index >= blocksIn(in.Size) {
+		return nil, nil
+	}
+	s, level, err := t.descend(in, index, false)
+	if err != nil || level > 0 {
+		return nil, err
+	}
+	return t.child(s, in, in.address(0, index))
+}
+
+// fillLeaf returns a leaf inside the file, creating it if need be. One that will
+// be overwritten whole is not read, so a damaged one can be replaced.
+func (t *tx) fillLeaf(in *inode, index uint64, whole bool) (*block, error) {
+	s, _, err := t.descend(in, index, true)
+	if err != nil {
+		return nil, err
+	}
+	if s.cached() == nil && (whole || s.isHole()) {
+		return t.create(s, in, in.address(0, index)), nil
+	}
+	return t.child(s, in, in.address(0, index))
+}
+
+// punchLeaf makes a hole of a leaf inside the file.
+func (t *tx) punchLeaf(in *inode, index uint64) error {
+	s, _, err := t.descend(in, index, true)
+	if err != nil {
+		return err
+	}
+	t.put(s, nil, crypt.Link{})
+	at := position(in.address(0, index))
+	t.discard(in, at, at+1)
+	return nil
+}
+
+func (t *tx) discard(in *inode, start, end blockproto.Position) {
+	extent := blockproto.Extent{Container: blockproto.Container(in.File), Start: start, End: end}
+	t.onCommit = append(t.onCommit, func() { t.v.cache.discards = append(t.v.cache.discards, extent) })
+}
+
+// resize sets a file's size. What lies past the end is always holes and zeros.
+// Resizing to nothing reads no block, so a damaged file can be removed.
+func (t *tx) resize(in *inode, size uint64) (err error) {
+	switch {
+	case size > fsproto.MaxFileSize:
+		return limitError(syscall.EFBIG, "a file can hold at most 8 TiB")
+	case size > in.Size:
+		err = t.raiseRoot(in, rootLevel(blocksIn(size)))
+	case size > 0 && size < in.Size:
+		err = t.cut(in, size)
+	case size < in.Size:
+		t.put(in.home, nil, crypt.Link{})
+	}
+	if blocksIn(size) < blocksIn(in.Size) {
+		t.discard(in, containerLength(blocksIn(size)), blockproto.MaxPosition)
+	}
+	t.change(in)
+	in.Size = size
+	return err
+}
+
+func (t *tx) raiseRoot(in *inode, to uint8) error {
+	for level := in.rootLevel(); level < to; level++ {
+		root, err := t.child(in.home, in, in.address(level, 0))
+		if err != nil || root == nil {
+			return err
+		}
+		link := *in.home.link()
+		t.put(in.home, nil, crypt.Link{})
+		t.put(slot{t.create(in.home, in, in.address(level+1, 0)), 0}, root, link)
+	}
+	return nil
+}
+
+// cut removes all past size, along the path to the new last leaf.
+func (t *tx) cut(in *inode, size uint64) error {
+	last := blocksIn(size) - 1
+	if tail := size % blockSize; tail > 0 {
+		leaf, err := t.leaf(in, last)
+		if err != nil {
+			return err
+		}
+		if leaf != nil {
+			clear(t.edit(leaf)[tail:])
+		}
+	}
+	root := in.home // the slot that leads to the new root
+	for s, level := in.home, in.rootLevel(); level > 0; level-- {
+		node, err := t.child(s, in, in.address(level, last))
+		if err != nil {
+			return err
+		}
+		if node == nil {
+			break
+		}
+		s = towards(node, last)
+		for after := (slot{node, s.index + 1}); after.index < fanOut; after.index++ {
+			if !after.isHole() {
+				t.put(after, nil, crypt.Link{})
+			}
+		}
+		if level > rootLevel(last+1) {
+			root = s
+		}
+	}
+	if root != in.home {
+		child, link := root.cached(), *root.link()
+		t.put(root, nil, crypt.Link{})
+		t.put(in.home, child, link)
+	}
+	return nil
+}

@@ -1,0 +1,179 @@
+package core
+
+import (
+	"errors"
+	"slices"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+)
+
+// A tx is one operation on the cache, which happens whole or not at all.
+//
+// It runs under the volume's lock and never waits for the store. When it needs a
+// block that is not cached it fails with errMiss; it is then rolled back, the
+// block is fetched without the lock, and it runs again. So an operation may run
+// several times, and must change nothing except through its tx.
+type tx struct {
+	v   *Volume
+	now fsproto.Time
+
+	// Of the current run.
+	inodes   map[fsproto.FileNumber]*inode
+	changed  []*inode
+	touched  []*block
+	edited   []*block
+	moves    []move
+	onCommit []func()
+	wanted   []fetch
+
+	// Kept between runs.
+	pinned   []*block
+	failures map[crypt.Link]error
+}
+
+// A move is a change of a slot's cached block.
+type move struct {
+	slot
+	previous *block
+}
+
+var errMiss = errors.New("a block is not in the cache")
+
+func newTx(v *Volume) *tx {
+	return &tx{v: v, inodes: map[fsproto.FileNumber]*inode{}, failures: map[crypt.Link]error{}}
+}
+
+// view runs an operation that changes no block.
+func (v *Volume) view(operation func(*tx) error) error {
+	t := <-v.idleTxs
+	defer func() { v.idleTxs <- t }()
+	t.now = now()
+
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for {
+		err := operation(t)
+		if err == nil {
+			t.commit()
+		} else {
+			t.rollBack()
+		}
+		if !errors.Is(err, errMiss) {
+			t.pin(nil)
+			t.reset()
+			clear(t.failures)
+			v.cache.evict()
+			return err
+		}
+		t.pin(t.touched) // or a small cache could lose them as fast as they come
+		wanted := slices.Clone(t.wanted)
+		t.reset()
+		v.mu.Unlock()
+		v.fetch(wanted)
+		v.mu.Lock()
+		t.install(wanted)
+	}
+}
+
+// update runs an operation that may change blocks.
+func (v *Volume) update(operation func(*tx) error) error {
+	if !v.writable {
+		return syscall.EROFS
+	}
+	if err := v.makeRoom(); err != nil {
+		return err
+	}
+	v.changes.RLock()
+	defer v.changes.RUnlock()
+	return v.view(operation)
+}
+
+// pin keeps blocks in the cache, in place of those pinned before.
+func (t *tx) pin(blocks []*block) {
+	for _, b := range t.pinned {
+		b.pins--
+	}
+	t.pinned = append(emptied(t.pinned), blocks...)
+	for _, b := range blocks {
+		b.pins++
+	}
+}
+
+func emptied[T any](list []T) []T {
+	clear(list)
+	return list[:0]
+}
+
+func (t *tx) reset() {
+	clear(t.inodes)
+	t.changed, t.touched, t.edited = emptied(t.changed), emptied(t.touched), emptied(t.edited)
+	t.moves, t.onCommit, t.wanted = emptied(t.moves), emptied(t.onCommit), emptied(t.wanted)
+}
+
+// edit returns b's page for changing. Slices of its earlier page go stale.
+func (t *tx) edit(b *block) *crypt.Page {
+	if b.before == nil {
+		b.before, b.data = b.data, newPage()
+		*b.data = *b.before
+		t.edited = append(t.edited, b)
+	}
+	return b.data
+}
+
+// put makes s lead to another child.
+func (t *tx) put(s slot, child *block, link crypt.Link) {
+	t.edit(s.parent)
+	*s.link() = link
+	t.move(s, child)
+}
+
+func (t *tx) move(s slot, child *block) {
+	t.moves = append(t.moves, move{s, s.cached()})
+	s.hold(child)
+}
+
+// create puts a block of zeros in s, whatever the store holds for it.
+func (t *tx) create(s slot, in *inode, at crypt.Address) *block {
+	b := &block{Address: at, data: &zeroPage, content: in.isContent()}
+	t.edit(b)
+	t.move(s, b)
+	return b
+}
+
+func (t *tx) commit() {
+	for _, in := range t.changed {
+		in.encode(t.edit(in.home.parent)[in.home.index*inodeSize:])
+	}
+	cache := &t.v.cache
+	for _, b := range t.edited {
+		if b.before == &zeroPage {
+			cache.enqueue(b)
+		}
+		b.recycle(b.before)
+		b.before = nil
+		cache.markDirty(b)
+	}
+	for _, m := range t.moves {
+		if b := m.previous; b != nil && b.home.parent == nil && b.data != nil {
+			cache.forget(b)
+		}
+	}
+	for _, action := range t.onCommit {
+		action()
+	}
+	if len(t.edited) > 0 {
+		t.v.noteChange()
+	}
+}
+
+func (t *tx) rollBack() {
+	for _, m := range slices.Backward(t.moves) {
+		m.hold(m.previous)
+	}
+	for _, b := range t.edited {
+		b.recycle(b.data)
+		b.data, b.before = b.before, nil
+	}
+}

@@ -1,0 +1,110 @@
+// Package crypt derives a volume's keys, and seals and opens what is stored.
+// docs/format.md specifies the result. All that it opens is hostile.
+package crypt
+
+import (
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/hkdf"
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/binary"
+	"hash"
+	"sync/atomic"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+const (
+	nonceSize = 12
+	tagSize   = 16
+	saltSize  = 32
+)
+
+// A Generation selects a set of file keys. The first is 1.
+type Generation uint32
+
+// Keys holds a volume's keys. It is safe for concurrent use.
+type Keys struct {
+	master sealedproto.Secret
+	recent [256]atomic.Pointer[fileKey] // deriving one costs more than using it once
+}
+
+type fileKey struct {
+	file       fsproto.FileNumber
+	generation Generation
+	aead       cipher.AEAD
+}
+
+// NewKeys returns the keys that derive from master.
+func NewKeys(master sealedproto.Secret) *Keys { return &Keys{master: master} }
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err) // only wrong key sizes fail, and those are constants
+	}
+	return value
+}
+
+func (k *Keys) derive(purpose string, context []byte) []byte {
+	return must(hkdf.Expand(sha256.New, k.master[:], "trustedfs/1 "+purpose+"\x00"+string(context), 32))
+}
+
+func (k *Keys) aead(purpose string, context []byte) cipher.AEAD {
+	return must(cipher.NewGCM(must(aes.NewCipher(k.derive(purpose, context)))))
+}
+
+func (k *Keys) forFile(file fsproto.FileNumber, generation Generation) cipher.AEAD {
+	slot := &k.recent[(uint64(file)*31+uint64(generation))%uint64(len(k.recent))]
+	key := slot.Load()
+	if key == nil || key.file != file || key.generation != generation {
+		context := binary.LittleEndian.AppendUint64(nil, uint64(file))
+		context = binary.LittleEndian.AppendUint32(context, uint32(generation))
+		key = &fileKey{file, generation, k.aead("file", context)}
+		slot.Store(key)
+	}
+	return key.aead
+}
+
+// SealCheckpoint encrypts a checkpoint under a key of its own, so that there is
+// no limit on their number.
+func (k *Keys) SealCheckpoint(plain []byte) []byte {
+	salt := make([]byte, saltSize)
+	_, _ = rand.Read(salt) // never fails
+	return k.aead("checkpoint", salt).Seal(salt, make([]byte, nonceSize), plain, nil)
+}
+
+// OpenCheckpoint undoes [Keys.SealCheckpoint].
+func (k *Keys) OpenCheckpoint(sealed []byte) (plain []byte, authentic bool) {
+	if len(sealed) < saltSize {
+		return nil, false
+	}
+	plain, err := k.aead("checkpoint", sealed[:saltSize]).Open(nil, make([]byte, nonceSize), sealed[saltSize:], nil)
+	return plain, err == nil
+}
+
+// A NameHasher places names in directories. It has a key so that nobody can
+// choose names that collide. It is not safe for concurrent use.
+type NameHasher struct {
+	mac     hash.Hash
+	scratch []byte
+}
+
+// NameHashBits is the length of a name's hash.
+const NameHashBits = 63
+
+// NameHasher returns a hasher for the volume.
+func (k *Keys) NameHasher() *NameHasher {
+	return &NameHasher{mac: hmac.New(sha256.New, k.derive("names", nil))}
+}
+
+// Hash returns the hash of name in a directory.
+func (h *NameHasher) Hash(directory fsproto.FileNumber, name string) uint64 {
+	h.scratch = append(binary.LittleEndian.AppendUint64(h.scratch[:0], uint64(directory)), name...)
+	h.mac.Reset()
+	h.mac.Write(h.scratch)
+	h.scratch = h.mac.Sum(h.scratch[:0])
+	return binary.LittleEndian.Uint64(h.scratch) >> (64 - NameHashBits)
+}

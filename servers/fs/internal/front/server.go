@@ -1,0 +1,79 @@
+// Package front serves a volume through directory capabilities. It trusts the
+// dataspace provider, and no client.
+package front
+
+import (
+	"errors"
+	"maps"
+	"math"
+	"slices"
+	"sync"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/core"
+)
+
+// A Server is what all capabilities of one volume share.
+type Server struct {
+	volume   *core.Volume
+	id       string
+	provider *ipc.Cap // nil if files cannot be mapped
+
+	mu     sync.Mutex
+	files  map[fsproto.FileNumber]*file
+	mapped map[*file]struct{}
+}
+
+// NewServer returns a server for volume. The dataspace provider may be nil.
+func NewServer(volume *core.Volume, id string, provider *ipc.Cap) *Server {
+	return &Server{
+		volume: volume, id: id, provider: provider,
+		files: map[fsproto.FileNumber]*file{}, mapped: map[*file]struct{}{},
+	}
+}
+
+// Root returns the object that stands for the whole volume.
+func (s *Server) Root() ipc.Object { return s.newSession(nil) }
+
+// Sync makes all changes durable and anchored, those in mapped pages included.
+func (s *Server) Sync() error {
+	s.mu.Lock()
+	mapped := slices.Collect(maps.Keys(s.mapped))
+	s.mu.Unlock()
+	var failures []error
+	for _, f := range mapped {
+		failures = append(failures, f.flush(dsproto.Span{End: math.MaxUint64}))
+	}
+	return errors.Join(append(failures, s.volume.Sync())...)
+}
+
+// adopt takes over one opening of a file in the volume.
+func (s *Server) adopt(number fsproto.FileNumber) *file {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f := s.files[number]
+	if f == nil {
+		f = &file{server: s, number: number}
+		s.files[number] = f
+	}
+	f.users++
+	return f
+}
+
+// retain opens an open file once more.
+func (s *Server) retain(number fsproto.FileNumber) *file {
+	s.volume.Retain(number)
+	return s.adopt(number)
+}
+
+func (f *file) release() {
+	s := f.server
+	s.mu.Lock()
+	if f.users--; f.users == 0 {
+		delete(s.files, f.number)
+	}
+	s.mu.Unlock()
+	s.volume.Release(f.number)
+}

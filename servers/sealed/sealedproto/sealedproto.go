@@ -1,0 +1,120 @@
+// Package sealedproto is the protocol of sealed memory, which guards a volume's
+// master secret and its anchor. Both ends are trusted; the key slots that pass
+// through come from the store and are not.
+package sealedproto
+
+import (
+	"encoding/hex"
+	"fmt"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// Sealed memory's calls.
+const (
+	// OpUnseal releases the master secret, once, and locks the volume. UnsealRequest → Unsealed.
+	OpUnseal = 1 | ipc.NeedsRead | ipc.NeedsWrite
+	// OpAdvance anchors a state that is already durable. State → Empty.
+	OpAdvance = 2 | ipc.NeedsRead | ipc.NeedsWrite
+	// OpRecoveryKey shows the recovery key of a volume that was just created. Empty → RecoveryKey.
+	OpRecoveryKey = 3 | ipc.NeedsManage
+)
+
+// A Mode says what a volume is opened for.
+type Mode string
+
+// The modes.
+const (
+	ModeCreate Mode = "create" // a new volume
+	ModeWrite  Mode = "write"
+	ModeRead   Mode = "read"
+	ModeAdopt  Mode = "adopt" // write, and accept the store as it is
+	ModeStale  Mode = "stale" // read the store as it is, and leave the anchor alone
+)
+
+// Check refuses an unknown mode.
+func (m Mode) Check() error {
+	if !m.Writes() && m != ModeRead && m != ModeStale {
+		return fmt.Errorf("unknown mode %q: use create, write, read, adopt or stale", m)
+	}
+	return nil
+}
+
+// Writes reports whether the store may change.
+func (m Mode) Writes() bool { return m == ModeCreate || m == ModeWrite || m == ModeAdopt }
+
+// ProvesFreshness reports whether the store must agree with the anchor.
+func (m Mode) ProvesFreshness() bool { return m == ModeWrite || m == ModeRead }
+
+// A Secret is a volume's master secret, from which all its keys derive.
+type Secret [32]byte
+
+// A VolumeID names a volume in public. It derives from the master secret.
+type VolumeID [16]byte
+
+func (id VolumeID) String() string { return hex.EncodeToString(id[:]) }
+
+// A State names one checkpoint. Each opening for writing draws a random Writer
+// and numbers its checkpoints upwards, so no two checkpoints share a State.
+type State struct {
+	Writer   [16]byte
+	Sequence uint64 // from 1; users see it as the version
+}
+
+// Wire implements [ipc.Message].
+func (s *State) Wire(c *ipc.Codec) {
+	c.Array(s.Writer[:])
+	ipc.Number(c, &s.Sequence)
+}
+
+// UnsealRequest carries what the store holds.
+type UnsealRequest struct {
+	Mode          Mode
+	Keys          []byte
+	HasCheckpoint bool
+}
+
+// Wire implements [ipc.Message].
+func (r *UnsealRequest) Wire(c *ipc.Codec) {
+	c.String((*string)(&r.Mode))
+	c.Bytes(&r.Keys)
+	c.Bool(&r.HasCheckpoint)
+}
+
+// Unsealed is what the fs server needs to open a volume.
+type Unsealed struct {
+	Volume  VolumeID
+	Master  Secret
+	Anchor  State  // zero if there is none
+	NewKeys []byte // for the store, after [ModeCreate]
+}
+
+// Wire implements [ipc.Message].
+func (u *Unsealed) Wire(c *ipc.Codec) {
+	c.Array(u.Volume[:])
+	c.Array(u.Master[:])
+	u.Anchor.Wire(c)
+	c.Bytes(&u.NewKeys)
+}
+
+// A RecoveryKey is the master secret, written for people.
+type RecoveryKey string
+
+// Wire implements [ipc.Message].
+func (k *RecoveryKey) Wire(c *ipc.Codec) { c.String((*string)(k)) }
+
+// A Credential is what the user proves. Sealed memory reads it, marshalled, from
+// the descriptor that it inherits as [CredentialInput].
+type Credential struct {
+	Text          []byte // UTF-8 in normal form C
+	IsRecoveryKey bool
+}
+
+// CredentialInput names the descriptor that holds the [Credential].
+const CredentialInput = "credential"
+
+// Wire implements [ipc.Message].
+func (cr *Credential) Wire(c *ipc.Codec) {
+	c.Bytes(&cr.Text)
+	c.Bool(&cr.IsRecoveryKey)
+}
