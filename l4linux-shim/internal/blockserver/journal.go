@@ -123,7 +123,7 @@ func (j *journal) index(r record, offset int64) {
 
 // append returns the offset of the first record. A failure leaves the journal's end where it was.
 func (j *journal) append(records []record) (offset int64, err error) {
-	if j.file == nil || len(records) == 0 { // with no checkpoint, nothing is held: every block is new
+	if len(records) == 0 {
 		return j.end, nil
 	}
 	checksum := j.checksum

@@ -195,7 +195,7 @@ func (s *store) write(batch *blockproto.Batch, data []byte) error {
 // route decides whether a change can be carried out now or must be held.
 func (s *store) route(r record, held, direct *[]record) error {
 	boundary, known := s.boundaries[r.Container]
-	if !known {
+	if !known && s.journal.file != nil { // with no checkpoint, every block is new
 		var err error
 		if boundary, err = s.containers.length(r.Container); err != nil {
 			return err

@@ -1,0 +1,26 @@
+// Command tfs-rm is the region mapper.
+package main
+
+import (
+	"flag"
+	"fmt"
+	"os"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/rm/internal/mapper"
+)
+
+// allowance is the address spaces that one grant may open.
+const allowance = 4
+
+func main() {
+	var space mapper.Space
+	flag.BoolVar(&space.NoPoison, "no-poison", false, "fail a whole mapping for one bad page, as on Linux before 6.6")
+	flag.Parse()
+	root, err := ipc.InheritedFD(ipc.RootName)
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	ipc.Serve(root, &space, allowance).Wait()
+}

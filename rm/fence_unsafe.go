@@ -1,0 +1,55 @@
+package rm
+
+import (
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/rm/internal/protocol"
+	"github.com/trustedfs/trustedfs/rm/uffd"
+)
+
+// A fence closes every region when the region mapper dies, so that a waiting
+// fault ends in an error even if the provider has died with it.
+//
+// A region's entry is set before a call that places it, and cleared before one
+// that removes it. If that call succeeds, the hang-up comes later, and the fence
+// sees the change. So the table needs no lock.
+type fence struct {
+	regions [protocol.MaxRegions]uffd.Range
+	raised  chan struct{}
+}
+
+//go:linkname entersyscall runtime.entersyscall
+func entersyscall()
+
+//go:linkname exitsyscall runtime.exitsyscall
+func exitsyscall()
+
+func (f *fence) raiseOnHangUp(mapper ipc.FD, faults uffd.FD) {
+	f.waitAndRaise(&unix.PollFd{Fd: int32(mapper), Events: unix.POLLRDHUP}, faults)
+	mapper.Close()
+	close(f.raised)
+}
+
+// waitAndRaise is one long system call as far as the runtime knows. Ordinary Go
+// code could not run if the garbage collector were waiting for a faulting goroutine.
+//
+//go:nosplit
+//go:norace
+//go:nocheckptr
+func (f *fence) waitAndRaise(mapper *unix.PollFd, faults uffd.FD) {
+	entersyscall()
+	for mapper.Revents == 0 {
+		_, _, _ = syscall.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(mapper)), 1, 0, 0, 0, 0)
+	}
+	for i := range f.regions {
+		if region := f.regions[i]; region.Start != 0 && region.Length != 0 {
+			_, _, _ = syscall.RawSyscall6(unix.SYS_MPROTECT, uintptr(region.Start), uintptr(region.Length), unix.PROT_NONE, 0, 0, 0)
+			_, _, _ = syscall.RawSyscall6(unix.SYS_IOCTL, uintptr(faults), uffd.IoctlWake, uintptr(unsafe.Pointer(&region)), 0, 0, 0)
+		}
+	}
+	exitsyscall()
+}

@@ -1,0 +1,126 @@
+package rm
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"sync"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/rm/internal/protocol"
+	"github.com/trustedfs/trustedfs/rm/uffd"
+	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+)
+
+// Options says which part of a dataspace to attach, and how.
+type Options struct {
+	Name     string // for errors
+	Offset   int64  // any byte of the file
+	Length   int64  // may reach past the end of the file; 0 means up to that end
+	Writable bool
+}
+
+// A Region is a dataspace in this address space.
+type Region struct {
+	mapper *Mapper
+	name   string
+	pages  []byte // whole pages; nil if the region is empty
+	start  int64  // the offset of pages in the file
+	data   []byte
+
+	mu       sync.Mutex
+	number   protocol.Region
+	detached bool
+}
+
+// Attach takes over a dataspace capability and maps it.
+func (m *Mapper) Attach(dataspace ipc.FD, options Options) (*Region, error) {
+	if err := m.check(options); err != nil {
+		dataspace.Close()
+		return nil, err
+	}
+	var added protocol.Added
+	if err := m.call(protocol.OpAdd, &dataspace, &added); err != nil {
+		return nil, err
+	}
+	defer added.Memory.FD.Close()
+	r := &Region{mapper: m, name: options.Name, number: added.Region, start: options.Offset &^ (dsproto.PageSize - 1)}
+	if length := cmp.Or(options.Length, int64(added.Memory.Size)-options.Offset); length > 0 {
+		if err := r.place(added.Memory.FD, options.Offset+length, options.Writable); err != nil {
+			_ = r.Detach()
+			return nil, err
+		}
+		r.data = r.pages[options.Offset-r.start:][:length:length]
+	}
+	return r, nil
+}
+
+func (m *Mapper) check(options Options) error {
+	const limit = 1 << 60
+	if options.Offset < 0 || options.Length < 0 || options.Offset > limit || options.Length > limit {
+		return syscall.EINVAL
+	}
+	if options.Writable && !m.features.CanTrackWrites() {
+		return fmt.Errorf("%w: writable mappings need Linux 5.19", errors.ErrUnsupported)
+	}
+	return nil
+}
+
+func (r *Region) place(memory ipc.FD, end int64, writable bool) (err error) {
+	protection := unix.PROT_READ
+	if writable {
+		protection |= unix.PROT_WRITE
+	}
+	end = (end + dsproto.PageSize - 1) &^ (dsproto.PageSize - 1)
+	if r.pages, err = unix.Mmap(int(memory), r.start, int(end-r.start), protection, unix.MAP_SHARED); err != nil {
+		return err
+	}
+	addresses := uffd.RangeOf(r.pages)
+	// A forked child would not be registered, and would plant pages of zeros.
+	if err := errors.Join(unix.Madvise(r.pages, unix.MADV_DONTFORK), r.mapper.faults.Register(addresses, writable)); err != nil {
+		return err
+	}
+	r.mapper.fence.regions[r.number] = addresses
+	attached.add(r)
+	span := dsproto.Span{Start: uint64(r.start), End: uint64(end)}
+	return r.mapper.call(protocol.OpPlace, &protocol.Placement{Region: r.number, Address: addresses.Start, Span: span}, nil)
+}
+
+// Bytes returns the region's memory. Touch it under [Guard].
+func (r *Region) Bytes() []byte { return r.data }
+
+func (r *Region) call(op ipc.Op, request, reply ipc.Message) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.detached { // its number may be another region's by now
+		return fs.ErrClosed
+	}
+	if op == protocol.OpRemove {
+		r.detached = true
+		r.mapper.fence.regions[r.number] = uffd.Range{}
+	}
+	return r.mapper.call(op, request, reply)
+}
+
+// Sync makes what was written to the region durable.
+func (r *Region) Sync() error { return r.call(protocol.OpSync, &r.number, nil) }
+
+// Detach writes back what was written, and unmaps the region. Its memory must not
+// be touched during or after the call.
+func (r *Region) Detach() error {
+	var outcome protocol.Outcome
+	err := r.call(protocol.OpRemove, &r.number, &outcome)
+	if r.pages == nil || errors.Is(err, fs.ErrClosed) {
+		return cmp.Or(err, outcome.Err)
+	}
+	attached.remove(r)
+	if err != nil {
+		// The fence may be about to close these addresses, so they must never be reused.
+		return errors.Join(err, unix.Mprotect(r.pages, unix.PROT_NONE))
+	}
+	return errors.Join(outcome.Err, unix.Munmap(r.pages))
+}

@@ -1,0 +1,214 @@
+package provider
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/rm/uffd"
+	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+var errEnded = fmt.Errorf("the mapping has ended: %w", ipc.ErrGone)
+
+// A dataspace is one view of a replica, and the object behind an app's capability.
+type dataspace struct {
+	file     *file
+	id       dsproto.BackingID
+	writable bool
+	backing  *ipc.Cap
+	window   ipc.Window
+	hangUp   func()
+	ended    bool
+
+	replica *replica // from OpJoin on
+
+	// From OpAttach on.
+	faults     uffd.FD
+	address    uint64
+	first, end uint64 // pages of the file; equal until then
+
+	expected uint64 // the page after those that the last fault brought
+	around   uint64 // how many that fault asked for
+}
+
+func (f *file) newDataspace(b *dsproto.Backing, call *ipc.Call) (ipc.Message, error) {
+	backing, err := ipc.Adopt(b.Cap)
+	if err != nil {
+		return nil, err
+	}
+	d := &dataspace{file: f, id: b.ID, writable: b.Writable, backing: backing, around: 4}
+	var fd ipc.FD
+	if err = backing.Call(fsproto.OpWindow, nil, &fd); err == nil {
+		d.window, err = ipc.MapWindow(fd, fsproto.WindowSize)
+	}
+	if err != nil {
+		backing.Close()
+		return nil, err
+	}
+	f.dataspaces[d.id] = d
+	f.mu.Unlock() // a failed Grant closes d
+	fd, hangUp, err := call.Grant(d, ipc.Read)
+	f.mu.Lock()
+	d.hangUp = hangUp
+	return &fd, err
+}
+
+func (d *dataspace) Invoke(call *ipc.Call) (ipc.Message, error) {
+	switch call.Op {
+	case dsproto.OpJoin:
+		return ipc.Handle(call, d.join)
+	case dsproto.OpAttach:
+		return ipc.Handle(call, d.attach)
+	case dsproto.OpFault:
+		return ipc.Handle(call, d.fault)
+	case dsproto.OpSync:
+		if err := d.locked(d.writeBack); err != nil || !d.writable {
+			return nil, err
+		}
+		return nil, d.backing.Call(fsproto.OpSync, nil, nil)
+	case dsproto.OpDetach:
+		return nil, d.locked(d.detach)
+	case dsproto.OpAbandon:
+		d.Close()
+		return nil, nil
+	}
+	return nil, ipc.ErrUnknownOp
+}
+
+func (*dataspace) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts }
+
+// Close saves what an app left behind when it ended.
+func (d *dataspace) Close() {
+	_ = d.locked(func() error { // nobody is left to tell
+		if d.replica != nil {
+			_ = d.replica.each(wholeFile, (*chunk).writeBack)
+		}
+		d.fail()
+		return nil
+	})
+}
+
+func (d *dataspace) locked(do func() error) error {
+	d.file.mu.Lock()
+	defer d.file.mu.Unlock()
+	if d.ended {
+		return errEnded
+	}
+	return do()
+}
+
+func (d *dataspace) join(holder *dsproto.Holder) (ipc.Message, error) {
+	var memory dsproto.Memory
+	err := d.locked(func() (err error) {
+		if d.replica != nil {
+			return syscall.EINVAL
+		}
+		if d.replica, err = d.file.replicaFor(*holder); err != nil {
+			return err
+		}
+		d.replica.views, memory.Size = append(d.replica.views, d), dsproto.Size(d.file.size)
+		memory.FD, err = d.replica.memory.Dup()
+		return err
+	})
+	return &memory, err
+}
+
+func (d *dataspace) attach(a *dsproto.Attachment) (ipc.Message, error) {
+	kept := false
+	err := d.locked(func() error {
+		if d.replica == nil || d.end != 0 || a.Span.Start >= a.Span.End || (a.Span.Start|a.Span.End|a.Address)%pageSize != 0 {
+			return syscall.EINVAL
+		}
+		d.faults, kept = uffd.FD(a.Userfaultfd), true
+		d.address, d.first, d.end, d.expected = a.Address, a.Span.Start/pageSize, a.Span.End/pageSize, a.Span.Start/pageSize
+		// Pages that other views brought in appear here without a fault.
+		return d.replica.each(a.Span, func(c *chunk, _ pageSet) error { return d.protect(c.index*chunkPages, (c.index+1)*chunkPages) })
+	})
+	if !kept {
+		a.Userfaultfd.Close()
+	}
+	return nil, err
+}
+
+// addresses returns where those of the pages from first up to end that d shows are mapped.
+func (d *dataspace) addresses(first, end uint64) uffd.Range {
+	if first, end = max(first, d.first), min(end, d.end); first >= end {
+		return uffd.Range{}
+	}
+	return uffd.Range{Start: d.address + (first-d.first)*pageSize, Length: (end - first) * pageSize}
+}
+
+func (d *dataspace) protect(first, end uint64) error {
+	pages := d.addresses(first, end)
+	if !d.writable || pages.Length == 0 {
+		return nil
+	}
+	// An app that has exited or unmapped the pages cannot write them either.
+	if err := d.faults.Protect(pages); !errors.Is(err, syscall.ESRCH) && !errors.Is(err, syscall.ENOENT) {
+		return err
+	}
+	return nil
+}
+
+func (d *dataspace) writeBack() error {
+	if d.replica == nil || !d.writable {
+		return nil
+	}
+	err := d.replica.each(wholeFile, (*chunk).writeBack)
+	if d.ended {
+		return errEnded
+	}
+	return err
+}
+
+func (d *dataspace) detach() error {
+	err := d.writeBack()
+	if r := d.replica; r != nil && !d.ended {
+		if r.views = slices.DeleteFunc(r.views, func(view *dataspace) bool { return view == d }); err != nil || len(r.views) == 0 {
+			r.fail()
+		}
+	}
+	d.leave()
+	return err
+}
+
+// fail ends d and the replica that it shows.
+func (d *dataspace) fail() {
+	if d.replica != nil {
+		d.replica.fail()
+	} else if d.leave(); d.hangUp != nil {
+		d.hangUp()
+	}
+}
+
+// leave releases what d holds.
+func (d *dataspace) leave() {
+	if d.ended {
+		return
+	}
+	d.ended = true
+	delete(d.file.dataspaces, d.id)
+	d.backing.Close()
+	d.window.Close()
+	if d.end != 0 {
+		d.faults.Wake(d.addresses(d.first, d.end))
+		ipc.FD(d.faults).Close()
+	}
+}
+
+func (d *dataspace) transfer(op ipc.Op, offset uint64, length int) (progress fsproto.Progress, err error) {
+	err = d.backing.Call(op, &fsproto.Range{Offset: offset, Length: uint64(length)}, &progress)
+	if errors.Is(err, ipc.ErrGone) {
+		err = errEnded
+	}
+	return progress, err
+}
+
+func (d *dataspace) write(offset uint64, length int) error {
+	_, err := d.transfer(fsproto.OpWrite, offset, length)
+	return err
+}

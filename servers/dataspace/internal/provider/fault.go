@@ -1,0 +1,95 @@
+package provider
+
+import (
+	"math/bits"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+func (d *dataspace) fault(fault *dsproto.Fault) (ipc.Message, error) {
+	if err := d.file.provider.makeRoom(); err != nil {
+		return nil, err
+	}
+	return nil, d.locked(func() error { return d.resolve(fault.Offset/pageSize, fault.Write && d.writable) })
+}
+
+func (d *dataspace) resolve(page uint64, write bool) error {
+	if page < d.first || page >= d.end {
+		return syscall.EFAULT
+	}
+	if page*pageSize >= d.file.size { // truncated meanwhile; touching it again raises SIGBUS
+		d.faults.Wake(d.addresses(page, page+1))
+		return nil
+	}
+	c := d.replica.chunk(page / chunkPages)
+	end := page + 1
+	if c.present&c.pagesIn(page, end) == 0 {
+		var err error
+		if end, err = d.fill(c, page); err != nil {
+			return err
+		}
+	}
+	if !write {
+		d.faults.Wake(d.addresses(page, end))
+		return nil
+	}
+	if err := d.inOtherReplicas(page, page+1, (*chunk).unmap); err != nil {
+		return err
+	}
+	c.dirty |= c.pagesIn(page, page+1)
+	d.file.flushSoon()
+	return d.faults.Unprotect(d.addresses(page, page+1))
+}
+
+func (d *dataspace) inOtherReplicas(first, end uint64, do func(*chunk, pageSet) error) error {
+	for _, r := range d.file.replicas {
+		if r == d.replica {
+			continue
+		}
+		if err := r.each(dsproto.Span{Start: first * pageSize, End: end * pageSize}, do); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// faultAround returns the end of the missing pages to bring in with page. It
+// brings more the longer a run of faults is sequential, and one page otherwise.
+func (d *dataspace) faultAround(c *chunk, page uint64) (end uint64) {
+	if d.around = min(d.around*4, chunkPages); page != d.expected {
+		d.around = 1
+	}
+	missing := uint64(bits.TrailingZeros64(uint64(c.present >> (page % chunkPages))))
+	return min(page+min(d.around, missing), (c.index+1)*chunkPages, d.end, (d.file.size+pageSize-1)/pageSize)
+}
+
+// fill brings in page and perhaps those after it, clean, and returns their end.
+func (d *dataspace) fill(c *chunk, page uint64) (end uint64, err error) {
+	end = d.faultAround(c, page)
+	if err := d.inOtherReplicas(page, end, (*chunk).writeBack); err != nil {
+		return 0, err
+	}
+	// The fs server stops short of a damaged block, so only the page that was touched can fail.
+	progress, err := d.transfer(fsproto.OpRead, page*pageSize, int(end-page)*pageSize)
+	if err != nil {
+		return 0, err
+	}
+	length := progress.Offset - page*pageSize
+	data := d.window[:(length+pageSize-1)/pageSize*pageSize]
+	clear(data[length:])
+
+	for _, view := range d.replica.views { // the pages appear in all of them at once
+		if view != d {
+			if err := view.protect(page, end); err != nil {
+				return 0, err
+			}
+		}
+	}
+	copied, err := d.faults.Copy(d.addresses(page, end).Start, data, d.writable)
+	d.expected = page + uint64(copied)/pageSize
+	d.file.provider.setPresent(c, c.present|c.pagesIn(page, d.expected))
+	return d.expected, err
+}

@@ -1,0 +1,125 @@
+package provider
+
+import (
+	"cmp"
+	"math"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+)
+
+// writeBackDelay bounds how long a page stays dirty.
+const writeBackDelay = time.Second
+
+var wholeFile = dsproto.Span{End: math.MaxUint64}
+
+// A file is one mapped file, and the object behind the fs server's capability for it.
+type file struct {
+	provider *Provider
+	held     bool // mu is locked for the fs server, from one call to the next
+
+	mu         sync.Mutex // guards all of the file's dataspaces, replicas and chunks too
+	size       uint64
+	dataspaces map[dsproto.BackingID]*dataspace
+	replicas   map[dsproto.Holder]*replica
+	flushDue   bool
+}
+
+func newFile(p *Provider, size uint64) *file {
+	return &file{provider: p, size: size, dataspaces: map[dsproto.BackingID]*dataspace{}, replicas: map[dsproto.Holder]*replica{}}
+}
+
+func (f *file) Invoke(call *ipc.Call) (ipc.Message, error) {
+	if f.held != (call.Op == dsproto.OpRelease) {
+		return nil, syscall.EINVAL
+	}
+	if !f.held {
+		f.mu.Lock()
+	}
+	defer func() {
+		if !f.held {
+			f.mu.Unlock()
+		}
+	}()
+	switch call.Op {
+	case dsproto.OpNewDataspace:
+		return ipc.Handle(call, func(b *dsproto.Backing) (ipc.Message, error) { return f.newDataspace(b, call) })
+	case dsproto.OpWithdraw:
+		return ipc.Handle(call, f.withdraw)
+	case dsproto.OpFlush:
+		return ipc.Handle(call, func(span *dsproto.Span) (ipc.Message, error) { return nil, f.each(*span, (*chunk).writeBack) })
+	case dsproto.OpHold:
+		return ipc.Handle(call, f.hold)
+	case dsproto.OpRelease:
+		return ipc.Handle(call, f.release)
+	}
+	return nil, ipc.ErrUnknownOp
+}
+
+func (*file) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts }
+
+// Close comes after the last dataspace, unless the fs server has died.
+func (f *file) Close() {
+	if !f.held {
+		f.mu.Lock()
+	}
+	defer f.mu.Unlock()
+	for _, d := range f.dataspaces {
+		d.fail()
+	}
+}
+
+func (f *file) withdraw(id *dsproto.BackingID) (ipc.Message, error) {
+	if d := f.dataspaces[*id]; d != nil {
+		d.fail()
+	}
+	return nil, nil
+}
+
+// each applies do to the pages of span in every replica.
+func (f *file) each(span dsproto.Span, do func(*chunk, pageSet) error) (err error) {
+	for _, r := range f.replicas {
+		err = cmp.Or(err, r.each(span, do))
+	}
+	return err
+}
+
+func (f *file) hold(span *dsproto.Span) (ipc.Message, error) {
+	if span.End > f.size { // what a mapper wrote past the end of the last page must not show
+		span.Start = min(span.Start, f.size)
+	}
+	err := f.each(*span, (*chunk).unmap)
+	f.held = err == nil
+	return nil, err
+}
+
+func (f *file) release(size *dsproto.Size) (ipc.Message, error) {
+	f.held = false
+	if f.size != uint64(*size) {
+		f.size = uint64(*size)
+		for _, r := range f.replicas {
+			if r.resize() != nil {
+				r.fail()
+			}
+		}
+	}
+	return nil, nil
+}
+
+// flushSoon has dirty pages written back in the background, until that succeeds.
+func (f *file) flushSoon() {
+	if f.flushDue {
+		return
+	}
+	f.flushDue = true
+	time.AfterFunc(writeBackDelay, func() {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if f.flushDue = false; f.each(wholeFile, (*chunk).writeBack) != nil {
+			f.flushSoon()
+		}
+	})
+}

@@ -1,0 +1,85 @@
+package client
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"os"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// Flags for [Dir.OpenFile], beside those of package os and [syscall.O_NOFOLLOW].
+const (
+	// Plaintext creates a file whose content is protected from change but not encrypted.
+	Plaintext = 1 << 29
+	// Unnamed creates a file with no name in the named directory. It vanishes when
+	// it is closed, or in a crash, unless [File.Publish] has named it.
+	Unnamed = 1 << 30
+)
+
+var openFlags = [...]struct {
+	os   int
+	wire fsproto.OpenFlags
+}{
+	{os.O_WRONLY | os.O_RDWR, fsproto.OpenWrite}, {os.O_APPEND, fsproto.OpenAppend}, {os.O_TRUNC, fsproto.OpenTruncate},
+	{os.O_CREATE, fsproto.OpenCreate}, {os.O_EXCL, fsproto.OpenExclusive}, {Unnamed, fsproto.OpenUnnamed},
+}
+
+// Open opens a file or directory for reading.
+func (d *Dir) Open(name string) (*File, error) { return d.OpenFile(name, os.O_RDONLY, 0) }
+
+// Create creates or empties a file, and opens it for reading and writing.
+func (d *Dir) Create(name string) (*File, error) {
+	return d.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o644)
+}
+
+// OpenFile is like [os.OpenFile]. There is no umask.
+func (d *Dir) OpenFile(name string, flag int, perm fs.FileMode) (*File, error) {
+	return d.open(name, flag, fsproto.NewFile{Mode: fsproto.ModeOf(perm), Plaintext: flag&Plaintext != 0})
+}
+
+func (d *Dir) open(name string, flag int, created fsproto.NewFile) (*File, error) {
+	request := fsproto.OpenRequest{Place: d.place(name, flag&syscall.O_NOFOLLOW == 0), New: created}
+	for _, f := range openFlags {
+		if flag&f.os != 0 {
+			request.Flags |= f.wire
+		}
+	}
+	var opened fsproto.Opened
+	if err := d.call("open", name, fsproto.OpOpen, &request, &opened); err != nil {
+		return nil, err
+	}
+	file := &File{connection: d.connection, parent: d, handle: opened.Handle, name: name, flag: flag, sizeAtOpen: opened.Attr.Size}
+	if opened.Attr.Mode.Kind() == fsproto.KindSymlink {
+		return nil, errors.Join(pathError("open", name, syscall.ELOOP), file.Close())
+	}
+	return file, nil
+}
+
+// ReadFile returns the content of a file.
+func (d *Dir) ReadFile(name string) ([]byte, error) {
+	file, err := d.Open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	const trustedSize = 1 << 30 // a sparse file may claim far more than there is memory
+	content := bytes.NewBuffer(make([]byte, 0, min(file.sizeAtOpen, trustedSize)))
+	_, err = file.WriteTo(content)
+	return content.Bytes(), err
+}
+
+// WriteFile creates or empties a file, and writes data to it.
+func (d *Dir) WriteFile(name string, data []byte, perm fs.FileMode) error {
+	file, err := d.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, perm)
+	if err != nil {
+		return err
+	}
+	if _, err := file.Write(data); err != nil {
+		_ = file.Close()
+		return err
+	}
+	return file.Close()
+}
