@@ -81,6 +81,9 @@ type File struct {
 // A Name picks a task, and for [OpRevoke] one of its grants.
 type Name struct{ Task, Grant string }
 
+// AnyTask makes [OpWait] wait for the first task to end.
+const AnyTask = ""
+
 // TaskInfo describes a task that was started.
 type TaskInfo struct {
 	Name        string

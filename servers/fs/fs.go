@@ -35,11 +35,11 @@ func Serve(root ipc.FD, config Config) error {
 		return refuse(root, err)
 	}
 	defer blocks.Close()
-	volume, id, err := open(blocks, config)
+	volume, identity, err := open(blocks, config)
 	if err != nil {
 		return refuse(root, err)
 	}
-	files := front.NewServer(volume, id.String(), config.Dataspaces)
+	files := front.NewServer(volume, identity, config.Dataspaces)
 	server := ipc.Serve(root, files.Root(), fsproto.MaxCapabilities)
 	server.Wait()
 	saved := files.Sync() // while the provider can still write back
@@ -55,22 +55,22 @@ func refuse(root ipc.FD, why error) error {
 	return nil
 }
 
-func open(blocks *store.Store, config Config) (*core.Volume, sealedproto.VolumeID, error) {
+func open(blocks *store.Store, config Config) (*core.Volume, front.Identity, error) {
 	var unsealed sealedproto.Unsealed
 	loaded, err := blocks.Load(config.Mode.Writes())
 	if err != nil {
-		return nil, unsealed.Volume, err
+		return nil, front.Identity{}, err
 	}
 	request := sealedproto.UnsealRequest{Mode: config.Mode, Keys: loaded.Keys, HasCheckpoint: len(loaded.Checkpoint) > 0}
 	if config.Mode == sealedproto.ModeCreate && (len(request.Keys) > 0 || request.HasCheckpoint) {
-		return nil, unsealed.Volume, ipc.Explain(syscall.EEXIST, "the store already holds a volume")
+		return nil, front.Identity{}, ipc.Explain(syscall.EEXIST, "the store already holds a volume")
 	}
 	if err := callSealed(config.Sealed, sealedproto.OpUnseal, &request, &unsealed); err != nil {
-		return nil, unsealed.Volume, err
+		return nil, front.Identity{}, err
 	}
 	if config.Mode == sealedproto.ModeCreate {
 		if err := blocks.SetKeys(unsealed.NewKeys); err != nil {
-			return nil, unsealed.Volume, err
+			return nil, front.Identity{}, err
 		}
 	}
 	volume, err := core.Open(core.Config{
@@ -80,7 +80,7 @@ func open(blocks *store.Store, config Config) (*core.Volume, sealedproto.VolumeI
 			return callSealed(config.Sealed, sealedproto.OpAdvance, &state, nil)
 		},
 	})
-	return volume, unsealed.Volume, err
+	return volume, front.Identity{ID: unsealed.Volume.String(), KeysDamaged: unsealed.KeysDamaged}, err
 }
 
 // callSealed keeps a dead sealed task from looking like a dead fs server.

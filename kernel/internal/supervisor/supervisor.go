@@ -99,12 +99,18 @@ func (s *supervisor) list() *control.TaskList {
 }
 
 func (s *supervisor) wait(name *control.Name) (ipc.Message, error) {
-	t, err := s.named(name.Task)
-	if err != nil {
-		return nil, err
+	tasks := slices.DeleteFunc(s.snapshot(), func(t *task) bool { return name.Task != control.AnyTask && name.Task != t.Name })
+	if len(tasks) == 0 {
+		return nil, fmt.Errorf("no task is named %q", name.Task)
 	}
-	<-t.ended
-	return new(t.exit), nil
+	exits := make(chan control.Exit, len(tasks))
+	for _, t := range tasks {
+		go func() {
+			<-t.ended
+			exits <- t.exit
+		}()
+	}
+	return new(<-exits), nil
 }
 
 // shutdown goes backwards, because a task can only depend on those before it.

@@ -212,4 +212,6 @@ type VolumeInfo struct {
 	Version  uint64 // of the last checkpoint
 	Anchored uint64 // the version that the anchor names, or 0
 	Files    uint64
+	// KeysDamaged says that only the recovery key opens the volume.
+	KeysDamaged bool
 }

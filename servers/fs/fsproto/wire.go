@@ -116,6 +116,7 @@ func (v *VolumeInfo) Wire(c *ipc.Codec) {
 	ipc.Number(c, &v.Version)
 	ipc.Number(c, &v.Anchored)
 	ipc.Number(c, &v.Files)
+	c.Bool(&v.KeysDamaged)
 }
 
 // Wire implements [ipc.Message].

@@ -87,6 +87,8 @@ type Unsealed struct {
 	Master  Secret
 	Anchor  State  // zero if there is none
 	NewKeys []byte // for the store, after [ModeCreate]
+	// KeysDamaged says that the recovery key opened a store whose key slots no passphrase would.
+	KeysDamaged bool
 }
 
 // Wire implements [ipc.Message].
@@ -95,6 +97,7 @@ func (u *Unsealed) Wire(c *ipc.Codec) {
 	c.Array(u.Master[:])
 	u.Anchor.Wire(c)
 	c.Bytes(&u.NewKeys)
+	c.Bool(&u.KeysDamaged)
 }
 
 // A RecoveryKey is the master secret, written for people.

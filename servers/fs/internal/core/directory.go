@@ -155,7 +155,8 @@ func (t *tx) removeEntry(directory *inode, name string) error {
 		return syscall.ENOENT
 	}
 	t.modify(directory)
-	if directory.entries--; directory.entries == 0 {
+	// The orphanage would be emptied and made again for every unnamed file.
+	if directory.entries--; directory.entries == 0 && directory.File != orphanage {
 		return t.resize(directory, 0)
 	}
 	page := t.edit(b.block)

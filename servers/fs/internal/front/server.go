@@ -15,10 +15,16 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/internal/core"
 )
 
+// An Identity is what sealed memory said of the volume.
+type Identity struct {
+	ID          string
+	KeysDamaged bool
+}
+
 // A Server is what all capabilities of one volume share.
 type Server struct {
 	volume   *core.Volume
-	id       string
+	identity Identity
 	provider *ipc.Cap // nil if files cannot be mapped
 
 	mu     sync.Mutex
@@ -27,9 +33,9 @@ type Server struct {
 }
 
 // NewServer returns a server for volume. The dataspace provider may be nil.
-func NewServer(volume *core.Volume, id string, provider *ipc.Cap) *Server {
+func NewServer(volume *core.Volume, identity Identity, provider *ipc.Cap) *Server {
 	return &Server{
-		volume: volume, id: id, provider: provider,
+		volume: volume, identity: identity, provider: provider,
 		files: map[fsproto.FileNumber]*file{}, mapped: map[*file]struct{}{},
 	}
 }

@@ -75,7 +75,7 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return nil, s.Sync()
 	case fsproto.OpVolume:
 		info, err := s.volume.Info()
-		info.ID = s.id
+		info.ID, info.KeysDamaged = s.identity.ID, s.identity.KeysDamaged
 		return &info, err
 	case fsproto.OpVerifyTables:
 		return nil, s.volume.VerifyTables()

@@ -72,7 +72,7 @@ func (m *Memory) unseal(request *sealedproto.UnsealRequest) (ipc.Message, error)
 	case request.Mode == sealedproto.ModeCreate:
 		reply.Master, reply.NewKeys, err = m.create()
 	default:
-		reply.Master, err = m.unlock(request)
+		err = m.unlock(request, &reply)
 	}
 	if err != nil {
 		return nil, err
@@ -98,21 +98,23 @@ func (m *Memory) create() (master sealedproto.Secret, keys []byte, err error) {
 	return master, keyslots.New(master, m.Credential.Text, keyslots.DefaultCost).Encode(), nil
 }
 
-func (m *Memory) unlock(request *sealedproto.UnsealRequest) (master sealedproto.Secret, err error) {
+func (m *Memory) unlock(request *sealedproto.UnsealRequest, reply *sealedproto.Unsealed) error {
 	if len(request.Keys) == 0 && !request.HasCheckpoint {
-		return master, m.explainEmptyStore()
+		return m.explainEmptyStore()
 	}
 	slots, err := keyslots.Decode(request.Keys)
 	if m.Credential.IsRecoveryKey {
-		return m.recover(slots, request.Mode)
+		reply.KeysDamaged = err != nil
+		reply.Master, err = m.recover(slots, request.Mode)
+		return err
 	}
-	if err != nil {
-		return master, err
+	if err == nil {
+		err = m.checkLocations(slots.Volume, request.Mode)
 	}
-	if err := m.checkLocations(slots.Volume, request.Mode); err != nil {
-		return master, err
+	if err == nil {
+		reply.Master, err = slots.Unlock(m.Credential.Text)
 	}
-	return slots.Unlock(m.Credential.Text)
+	return err
 }
 
 // recover does without the slots if they are damaged.

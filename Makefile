@@ -1,0 +1,44 @@
+PREFIX ?= /usr/local
+GO ?= go
+
+LINTER_VERSION := v2.15.0
+LINTER := .tools/$(LINTER_VERSION)/golangci-lint
+CONCURRENT := ./ipc/... ./kernel/... ./l4linux-shim/... ./rm/... ./servers/...
+
+.PHONY: build demo install uninstall test race lint clean
+
+# Tasks must be static: they run in an empty root.
+build:
+	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ $$($(GO) list ./... | grep '/cmd/tfs')
+
+demo: build
+	bin/tfs demo
+
+install: build
+	install -d "$(DESTDIR)$(PREFIX)/bin" "$(DESTDIR)$(PREFIX)/libexec/trustedfs" "$(DESTDIR)$(PREFIX)/share/doc/trustedfs"
+	install -m 755 bin/tfs "$(DESTDIR)$(PREFIX)/bin/"
+	install -m 755 bin/tfs-* "$(DESTDIR)$(PREFIX)/libexec/trustedfs/"
+	install -m 644 LICENSE README.md docs/*.md docs/*.toml "$(DESTDIR)$(PREFIX)/share/doc/trustedfs/"
+
+uninstall:
+	rm -rf "$(DESTDIR)$(PREFIX)/bin/tfs" "$(DESTDIR)$(PREFIX)/libexec/trustedfs" "$(DESTDIR)$(PREFIX)/share/doc/trustedfs"
+
+test: build
+	sh tests/prepare.sh
+	$(GO) test -count=1 ./...
+
+race:
+	CGO_ENABLED=1 $(GO) test -race -short -count=1 $(CONCURRENT)
+
+lint: $(LINTER)
+	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
+	$(GO) build ./...
+	$(GO) vet ./...
+	GOARCH=arm64 $(GO) vet ./...
+	$(LINTER) run ./...
+
+$(LINTER):
+	GOBIN="$(CURDIR)/$(dir $@)" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
+
+clean:
+	rm -rf bin .tools

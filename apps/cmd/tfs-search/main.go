@@ -1,0 +1,132 @@
+// Command tfs-search prints the lines that match a pattern, in the directories
+// that it was granted. It reads every file by mapping it.
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"regexp"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/internal/transfer"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+)
+
+const program = "tfs-search"
+
+type arguments struct {
+	Pattern    string   `arg:"" help:"A regular expression in Go's syntax."`
+	Paths      []string `arg:"" optional:"" name:"path" default:"." help:"Where to look, inside each granted directory."`
+	IgnoreCase bool     `short:"i" help:"Ignore case."`
+	Fixed      bool     `short:"F" help:"Take the pattern as plain text."`
+	NamesOnly  bool     `short:"l" help:"Print only the names of files that match."`
+	Max        int      `placeholder:"N" help:"Stop after N results."`
+}
+
+type searcher struct {
+	arguments
+	pattern *regexp.Regexp
+	out     *bufio.Writer
+	show    func(string) string
+	tally   exit.Tally
+
+	files, results int
+	bytes          int64
+}
+
+func main() {
+	s := &searcher{out: bufio.NewWriter(os.Stdout), show: text.ForOutput(text.Escape), tally: exit.Tally{Program: program}}
+	exit.Parse(program, &s.arguments, kong.Description("Search mapped files. Run it as:\n\n    tfs run STORE --grant PATH:ro -- tfs-search PATTERN"))
+	s.tally.Add(s.run())
+	os.Exit(int(s.tally.Worst))
+}
+
+func (s *searcher) run() (err error) {
+	if s.pattern, err = compile(s.Pattern, s.Fixed, s.IgnoreCase); err != nil {
+		return exit.UsageError(err.Error())
+	}
+	grants := client.Grants()
+	if len(grants) == 0 {
+		return fmt.Errorf("%w: no directory was granted; see 'tfs-search --help'", client.ErrDenied)
+	}
+	for _, grant := range grants {
+		directory, err := client.Granted(grant)
+		if err != nil {
+			return err
+		}
+		for _, name := range s.Paths {
+			info, err := directory.Stat(name)
+			if s.tally.Add(err); err == nil {
+				s.visit(directory, name, path.Join(grant, name), info.Mode())
+			}
+		}
+	}
+	err = s.out.Flush()
+	fmt.Fprintf(os.Stderr, "%d results in %d mapped files (%s).\n", s.results, s.files, text.Size(s.bytes))
+	return err
+}
+
+func (s *searcher) done() bool { return s.Max > 0 && s.results >= s.Max }
+
+func (s *searcher) visit(in *client.Dir, name, fullPath string, kind fs.FileMode) {
+	var err error
+	switch {
+	case s.done():
+	case kind.IsDir():
+		err = s.directory(in, name, fullPath)
+	case kind.IsRegular():
+		err = s.file(in, name, fullPath)
+	}
+	if fault, ok := errors.AsType[*client.FaultError](err); ok {
+		fault.Name = fullPath
+		s.tally.Add(fault)
+	} else if err != nil {
+		s.tally.Add(fmt.Errorf("%s: %w", fullPath, transfer.Cause(err)))
+	}
+}
+
+func (s *searcher) directory(in *client.Dir, name, fullPath string) error {
+	directory, err := in.OpenDir(name)
+	if err != nil {
+		return err
+	}
+	defer directory.Close()
+	entries, err := directory.ReadDir(".")
+	for _, entry := range entries {
+		s.visit(directory, entry.Name(), path.Join(fullPath, entry.Name()), entry.Type())
+	}
+	return err
+}
+
+func (s *searcher) file(in *client.Dir, name, fullPath string) error {
+	file, err := in.Open(name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	mapping, err := file.Map()
+	if err != nil {
+		return err
+	}
+	s.files, s.bytes = s.files+1, s.bytes+int64(len(mapping.Bytes()))
+	err = mapping.Access(func(data []byte) {
+		for number, line := range matches(s.pattern, data) {
+			if s.results++; s.NamesOnly {
+				fmt.Fprintln(s.out, s.show(fullPath))
+				return
+			}
+			if fmt.Fprintf(s.out, "%s:%d:%s\n", s.show(fullPath), number, s.show(string(line))); s.done() {
+				return
+			}
+		}
+	})
+	return cmp.Or(err, mapping.Close())
+}

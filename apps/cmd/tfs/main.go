@@ -1,0 +1,10 @@
+// Command tfs keeps files secret, unaltered and current on storage that nobody trusts.
+package main
+
+import (
+	"os"
+
+	"github.com/trustedfs/trustedfs/apps/internal/cli"
+)
+
+func main() { os.Exit(cli.Main()) }

@@ -1,0 +1,104 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/manifest"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+const maxManifestSize = 1 << 20
+
+type bootCommand struct {
+	Manifest string            `arg:"" help:"A TOML file of tasks; see docs/manifest.md."`
+	Set      map[string]string `placeholder:"NAME=VALUE" mapsep:"none" help:"Give a variable of the manifest its value."`
+}
+
+func (*bootCommand) Help() string {
+	return `Runs until the tasks that provide nothing have ended, and exits as the first of them that failed. With no such task it runs until it is interrupted or a server ends.`
+}
+
+func (c *bootCommand) read(host system.Host) ([]manifest.Task, error) {
+	file, err := os.Open(c.Manifest)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	written, err := io.ReadAll(io.LimitReader(file, maxManifestSize+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(written) > maxManifestSize {
+		return nil, exit.UsageError(c.Manifest + ": a manifest can have at most 1 MiB")
+	}
+	directory, err := filepath.Abs(filepath.Dir(c.Manifest))
+	if err != nil {
+		return nil, err
+	}
+	variables := map[string]string{}
+	if state, err := system.StateDirectory(); err == nil { // a system may have no use for it
+		variables["state"] = state
+	}
+	maps.Copy(variables, c.Set)
+	tasks, err := manifest.Parse(written, manifest.Context{Name: c.Manifest, Directory: directory, Binaries: host.Binaries, Variables: variables})
+	if err != nil {
+		return nil, exit.UsageError(err.Error())
+	}
+	return tasks, nil
+}
+
+func (c *bootCommand) Run(g *globals) error {
+	host, err := g.host()
+	if err != nil {
+		return err
+	}
+	described, err := c.read(host)
+	if err != nil {
+		return err
+	}
+	tasks, err := system.WithInputs(described, sync.OnceValues(func() (sealedproto.Credential, error) { return g.credential(false) }))
+	if err != nil {
+		return err
+	}
+	running, err := host.Boot()
+	if err != nil {
+		return err
+	}
+	return untilSignal(running, func() error {
+		err := running.Start(tasks...)
+		if err == nil {
+			err = await(running, tasks)
+		}
+		return cmp.Or(err, running.Shutdown())
+	})
+}
+
+func await(running *control.System, tasks []control.Task) error {
+	var outcome exit.Code
+	hasApps := false
+	for _, task := range tasks {
+		if task.Provides != "" {
+			continue
+		}
+		ended, err := running.Wait(task.Name)
+		if err != nil {
+			return err
+		}
+		outcome, hasApps = cmp.Or(outcome, exit.Code(ended.Code())), true
+	}
+	if hasApps {
+		return outcome.Err()
+	}
+	fmt.Fprintf(os.Stderr, "tfs: %d servers are running; interrupt to stop them\n", len(tasks))
+	_, err := running.Wait(control.AnyTask)
+	return cmp.Or(err, error(exit.Failure)) // the supervisor has said why
+}

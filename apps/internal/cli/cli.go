@@ -1,0 +1,124 @@
+// Package cli is the tfs command. It runs unconfined, as the user: it reads the
+// passphrase and the user's own files, and never sees a key.
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/manifest"
+)
+
+const program = "tfs"
+
+const summary = `TrustedFS keeps files secret, unaltered and current on storage that nobody trusts.
+
+STORE is the untrusted directory. PATH is a path inside the volume, with or without a leading slash.
+
+Exit codes: 0 done, durable and anchored; 1 other failure; 2 usage; 3 not authorised; 4 stored data was altered or is missing; 5 the store was rolled back, forked or swapped, or has no anchor here.`
+
+type commands struct {
+	globals
+
+	Init   initCommand   `cmd:"" group:"Volumes" help:"Create a volume, and show its recovery key."`
+	Status statusCommand `cmd:"" group:"Volumes" help:"Show a volume, its anchor and its tasks."`
+	Check  checkCommand  `cmd:"" group:"Volumes" help:"Verify everything, and name each damaged path."`
+	Adopt  adoptCommand  `cmd:"" group:"Volumes" help:"Accept a store as it is now, although its freshness is unproven."`
+
+	Put   putCommand   `cmd:"" group:"Files" help:"Copy a file or tree into a volume, like 'cp -aT'."`
+	Get   getCommand   `cmd:"" group:"Files" help:"Copy a file or tree out of a volume, like 'cp -aT'."`
+	Cat   catCommand   `cmd:"" group:"Files" help:"Write files to standard output."`
+	Ls    lsCommand    `cmd:"" group:"Files" help:"List directories, dot files included."`
+	Stat  statCommand  `cmd:"" group:"Files" help:"Describe files."`
+	Mkdir mkdirCommand `cmd:"" group:"Files" help:"Create directories."`
+	Rm    rmCommand    `cmd:"" group:"Files" help:"Remove files or trees."`
+	Mv    mvCommand    `cmd:"" group:"Files" help:"Rename a file, or move files into a directory."`
+
+	Run  runCommand  `cmd:"" group:"Tasks" help:"Run a static program in a sandbox, with only the directories granted."`
+	Boot bootCommand `cmd:"" group:"Tasks" help:"Run the system of tasks that a manifest describes."`
+
+	Demo   demoCommand   `cmd:"" group:"Laboratory" help:"Show the whole system on a scratch volume."`
+	Bench  benchCommand  `cmd:"" group:"Laboratory" help:"Measure page faults, opens and scaling."`
+	Doctor doctorCommand `cmd:"" group:"Laboratory" help:"Say what this host offers, and how to get what it lacks."`
+}
+
+type globals struct {
+	Passfile     string        `placeholder:"FILE" env:"TFS_PASSFILE" help:"Read the passphrase from the first line of FILE, not from the terminal."`
+	RecoveryFile string        `placeholder:"FILE" help:"Unlock with the recovery key in FILE."`
+	Cache        cacheSize     `placeholder:"SIZE" default:"64MiB" help:"Size of the fs server's cache (${default}); mapped pages take a quarter as much again."`
+	ReadOnly     bool          `help:"Never write to the store."`
+	AcceptStale  bool          `help:"Read a store whose freshness is unproven, and leave the anchor alone."`
+	JSON         bool          `name:"json" help:"Print results as JSON."`
+	NoSandbox    bool          `help:"Run the tasks unconfined."`
+	StoreTimeout time.Duration `placeholder:"TIME" default:"30s" help:"Give up on a block server that is silent for this long (${default}; four times as long for a commit)."`
+	Shim         string        `enum:"process" default:"process" placeholder:"process" help:"Where the block server runs."`
+	Placement    string        `enum:"split" default:"split" placeholder:"split" help:"How trusted components are spread over processes."`
+}
+
+// Validate is called by the parser.
+func (g *globals) Validate() error {
+	if g.StoreTimeout <= 0 {
+		return errors.New("--store-timeout must be more than zero")
+	}
+	return nil
+}
+
+type size uint64
+
+func (s *size) UnmarshalText(written []byte) error {
+	bytes, err := manifest.ParseSize(string(written))
+	*s = size(bytes)
+	return err
+}
+
+type cacheSize struct{ size }
+
+func (s *cacheSize) UnmarshalText(written []byte) error {
+	if err := s.size.UnmarshalText(written); err != nil || s.size < 64<<10 || s.size > 1<<40 {
+		return cmp.Or(err, errors.New("the cache must hold between 64KiB and 1TiB"))
+	}
+	return nil
+}
+
+// absolute keeps a path's dots and its last slash, which only the volume can resolve.
+func absolute(inVolume string) string { return "/" + strings.TrimLeft(inVolume, "/") }
+
+func join(directory, name string) string {
+	return strings.TrimRight(directory, "/") + "/" + path.Base(name)
+}
+
+// Main runs the command line and returns the exit code.
+func Main() int {
+	if len(os.Args) == 1 {
+		fmt.Fprintln(os.Stderr, "tfs: a command is needed\n  See 'tfs --help', or try 'tfs demo'.")
+		return int(exit.Usage)
+	}
+	var grammar commands
+	parsed := exit.Parse(program, &grammar, kong.Description(summary),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, FlagsLast: true, WrapUpperBound: 110}))
+	code := exit.Report(program, withWaysOn(parsed.Run(&grammar.globals)))
+	if code == exit.Integrity && !strings.HasPrefix(parsed.Command(), "run") && !strings.HasPrefix(parsed.Command(), "boot") {
+		fmt.Fprintln(os.Stderr, "  The store was tampered with or damaged, or a sync client has delivered only part of it so far.")
+	}
+	return int(code)
+}
+
+// withWaysOn adds the ways on to a refusal of the whole store.
+func withWaysOn(err error) error {
+	if errors.Is(err, ipc.ErrFreshness) {
+		return fmt.Errorf(`%w
+  If a newer copy of the store exists, or a sync client is still delivering one, use that.
+  To read this one and leave the anchor alone, add --accept-stale.
+  To go on with this one for good, run 'tfs adopt STORE'`, err)
+	}
+	return err
+}

@@ -1,0 +1,112 @@
+package cli
+
+import (
+	"cmp"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/internal/transfer"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+const standardStream = "-"
+
+// observe runs a copy under a progress bar, and reports the files that it skips.
+func observe(bar *progress, asJSON bool, run func(transfer.Observer) (transfer.Totals, error)) error {
+	tally := exit.Tally{Program: program}
+	totals, err := run(transfer.Observer{Progress: bar.add, Skipped: func(err error) {
+		bar.clear()
+		tally.Add(err)
+	}})
+	if bar.finish(); err == nil && asJSON {
+		err = text.WriteJSON(os.Stdout, totals)
+	}
+	return cmp.Or(err, tally.Worst.Err())
+}
+
+type putCommand struct {
+	store
+	Local     string `arg:"" help:"The file or tree to copy, or - for standard input."`
+	Path      string `arg:"" help:"What becomes the copy. Its directory must exist."`
+	Integrity string `enum:"merkle" default:"merkle" placeholder:"merkle" help:"The integrity scheme."`
+	Plaintext bool   `help:"Protect the files' content from change, but store it unencrypted."`
+}
+
+func (*putCommand) Help() string {
+	return `Keeps modes, owners, times, links, holes and extended attributes. A tree is merged into one that exists. Each file is replaced whole or not at all.`
+}
+
+func (c *putCommand) Run(g *globals) error {
+	if _, err := os.Lstat(c.Local); err != nil && c.Local != standardStream {
+		return err
+	}
+	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
+		return observe(newProgress("storing", c.size), g.JSON, func(observer transfer.Observer) (transfer.Totals, error) {
+			options := transfer.PutOptions{Observer: observer, Plaintext: c.Plaintext, Store: c.Store}
+			if c.Local == standardStream {
+				return transfer.PutStream(s.Root, os.Stdin, absolute(c.Path), options)
+			}
+			return transfer.Put(s.Root, c.Local, absolute(c.Path), options)
+		})
+	})
+}
+
+// size is only an estimate, for the progress bar.
+func (c *putCommand) size() (bytes int64) {
+	_ = filepath.Walk(c.Local, func(_ string, info fs.FileInfo, _ error) error {
+		if info != nil && info.Mode().IsRegular() {
+			bytes += info.Size()
+		}
+		return nil
+	})
+	return bytes
+}
+
+type getCommand struct {
+	store
+	Path  string `arg:"" help:"The file or tree to copy."`
+	Local string `arg:"" help:"What becomes the copy, or - for standard output."`
+}
+
+func (*getCommand) Help() string {
+	return `Keeps modes, times, links, holes, and as far as this user may, owners and extended attributes. A damaged file is named and left out; the rest is copied.`
+}
+
+func (c *getCommand) Run(g *globals) error {
+	if c.Local == standardStream {
+		return (&catCommand{c.store, []string{c.Path}}).Run(g)
+	}
+	if err := c.keepOut("a decrypted copy", c.Local); err != nil {
+		return err
+	}
+	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
+		size := func() int64 {
+			if info, err := s.Root.Lstat(absolute(c.Path)); err == nil && info.Mode().IsRegular() {
+				return info.Size()
+			}
+			return 0
+		}
+		return observe(newProgress("fetching", size), g.JSON, func(observer transfer.Observer) (transfer.Totals, error) {
+			return transfer.Get(s.Root, absolute(c.Path), c.Local, observer)
+		})
+	})
+}
+
+type catCommand struct {
+	store
+	Paths []string `arg:"" name:"path" help:"The files. Output stops before the first damaged block of each."`
+}
+
+func (c *catCommand) Run(g *globals) error {
+	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
+		return observe(&progress{}, false, func(observer transfer.Observer) (totals transfer.Totals, err error) {
+			for i := 0; i < len(c.Paths) && err == nil; i++ {
+				_, err = transfer.GetStream(s.Root, absolute(c.Paths[i]), os.Stdout, observer)
+			}
+			return totals, err
+		})
+	})
+}

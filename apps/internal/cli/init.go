@@ -1,0 +1,127 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+type initCommand struct {
+	store
+	Anchor      string `enum:"file" default:"file" placeholder:"file" help:"Where the newest state is recorded: a file under $XDG_STATE_HOME/trustedfs."`
+	RecoveryOut string `placeholder:"FILE" help:"Write the recovery key to FILE, which must not exist, and do not show it."`
+}
+
+func (*initCommand) Help() string {
+	return `STORE must be empty or missing. The recovery key opens the volume without the passphrase, and is shown only now.`
+}
+
+func (c *initCommand) Run(g *globals) error {
+	if err := c.checkUnused(); err != nil {
+		return err
+	}
+	if c.RecoveryOut != "" {
+		if err := c.keepOut("the recovery key", c.RecoveryOut); err != nil {
+			return err
+		}
+	}
+	options, err := g.options(c.store, sealedproto.ModeCreate)
+	if err != nil {
+		return err
+	}
+	// Opened first, so that no volume is made whose key then has nowhere to go.
+	var keyFile *os.File
+	if c.RecoveryOut != "" {
+		if keyFile, err = os.OpenFile(c.RecoveryOut, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
+			return fmt.Errorf("--recovery-out: %w", err)
+		}
+		defer keyFile.Close()
+	}
+	if err = system.MakeDirectory(c.Store); err == nil {
+		err = withVolume(options, func(s *session) error { return c.finish(s, keyFile, g.JSON) })
+	}
+	if info, statErr := os.Stat(c.RecoveryOut); err != nil && statErr == nil && info.Size() == 0 {
+		_ = os.Remove(c.RecoveryOut)
+	}
+	return err
+}
+
+// checkUnused allows what file systems and sync clients put in any directory.
+func (c *initCommand) checkUnused() error {
+	if _, err := os.Lstat(c.Store); errors.Is(err, fs.ErrNotExist) && c.Store != "" && !strings.Contains(c.Store, "://") {
+		return nil
+	}
+	if _, err := c.resolved(); err != nil {
+		return err
+	}
+	entries, err := os.ReadDir(c.Store)
+	for _, entry := range entries {
+		if !strings.HasPrefix(entry.Name(), ".") && entry.Name() != "lost+found" {
+			return fmt.Errorf("%s is not empty, and may hold a volume already; nothing was changed", c.Store)
+		}
+	}
+	return err
+}
+
+func (c *initCommand) finish(s *session, keyFile *os.File, asJSON bool) error {
+	key, err := s.RecoveryKey()
+	if err != nil {
+		return err
+	}
+	info, err := s.Info()
+	if err != nil {
+		return err
+	}
+	result := struct {
+		Volume      string                  `json:"volume"`
+		RecoveryKey sealedproto.RecoveryKey `json:"recovery_key,omitempty"`
+	}{Volume: info.ID}
+	fmt.Fprintf(os.Stderr, "Created volume %s in %s.\n", info.ID, text.Quote(c.Store))
+	if keyFile != nil {
+		if _, err := fmt.Fprintln(keyFile, key); cmp.Or(err, keyFile.Sync()) != nil {
+			fmt.Println(key)
+			return fmt.Errorf("%s could not be written, so the recovery key is shown here", c.RecoveryOut)
+		}
+		fmt.Fprintf(os.Stderr, "Its recovery key is in %s. Keep it safe, and away from the store.\n", text.Quote(c.RecoveryOut))
+	} else {
+		result.RecoveryKey = key
+		fmt.Fprintln(os.Stderr, "This recovery key opens it without the passphrase. Keep it safe; it is not shown again.")
+	}
+	if asJSON {
+		err = text.WriteJSON(os.Stdout, result)
+	} else if keyFile == nil {
+		_, err = fmt.Println(key)
+	}
+	return cmp.Or(err, s.Root.Chown("/", os.Geteuid(), os.Getegid()))
+}
+
+type adoptCommand struct{ store }
+
+func (*adoptCommand) Help() string {
+	return `Use this on a new machine, after the anchor was lost, or after putting back a copy of the store on purpose. Nothing can show that the store holds the newest state. Any newer copy is refused from now on.`
+}
+
+func (c *adoptCommand) Run(g *globals) error {
+	return g.open(c.store, sealedproto.ModeAdopt, func(s *session) error {
+		info, err := s.Info()
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(os.Stderr, "Adopted volume %s as version %d. Its freshness is unproven: later changes may have been lost.\n"+
+			"Run 'tfs check' to verify that it is whole.\n", info.ID, info.Version)
+		if g.JSON {
+			return text.WriteJSON(os.Stdout, struct {
+				Volume  string `json:"volume"`
+				Version uint64 `json:"version"`
+			}{info.ID, info.Version})
+		}
+		return nil
+	})
+}

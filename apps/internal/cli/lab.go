@@ -1,0 +1,87 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/apps/internal/bench"
+	"github.com/trustedfs/trustedfs/apps/internal/demo"
+	"github.com/trustedfs/trustedfs/apps/internal/doctor"
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+)
+
+// inScratch runs work in a directory that is removed afterwards, also after a signal.
+func inScratch(parent string, work func(ctx context.Context, scratch string) error) error {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	defer stop()
+	scratch, err := os.MkdirTemp(parent, "tfs-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(scratch)
+	if err := work(ctx, resolve(scratch)); ctx.Err() == nil {
+		return err
+	}
+	return context.Cause(ctx)
+}
+
+type demoCommand struct {
+	Tree string `placeholder:"DIR" help:"The source tree to store; Go's own if it is installed, or else part of TrustedFS's."`
+}
+
+func (c *demoCommand) Run(g *globals) error {
+	return inScratch("", func(ctx context.Context, scratch string) error {
+		return demo.Run(ctx, demo.Options{Scratch: scratch, Tree: c.Tree, NoSandbox: g.NoSandbox})
+	})
+}
+
+type benchCommand struct {
+	Groups []string `arg:"" optional:"" name:"group" enum:"fault,open,scale" default:"fault,open" help:"Any of fault, open and scale; the first two if none is given. scale takes minutes and 11 GiB of disk."`
+	Quick  bool     `help:"Take under ten seconds a group."`
+	Dir    string   `placeholder:"DIR" help:"Where to put the scratch volumes, instead of $TMPDIR."`
+}
+
+func (c *benchCommand) Run(g *globals) error {
+	host, err := g.host()
+	if err != nil {
+		return err
+	}
+	return inScratch(c.Dir, func(ctx context.Context, scratch string) error {
+		report, err := bench.Run(ctx, c.Groups, bench.Options{Host: host, Scratch: scratch, Cache: uint64(g.Cache.size), Quick: c.Quick})
+		if err != nil {
+			return err
+		}
+		if g.JSON {
+			return text.WriteJSON(os.Stdout, report)
+		}
+		return report.Print(os.Stdout)
+	})
+}
+
+type doctorCommand struct {
+	Apparmor bool `help:"Print an AppArmor profile that lets this copy of TrustedFS use user namespaces."`
+}
+
+func (c *doctorCommand) Run(g *globals) error {
+	if c.Apparmor {
+		profile, err := doctor.AppArmorProfile()
+		fmt.Print(profile)
+		return err
+	}
+	report := doctor.Examine()
+	if g.JSON {
+		if err := text.WriteJSON(os.Stdout, report); err != nil {
+			return err
+		}
+	} else {
+		report.Print(os.Stdout)
+	}
+	if !report.Usable {
+		return exit.Failure
+	}
+	return nil
+}

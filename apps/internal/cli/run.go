@@ -1,0 +1,96 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+type runCommand struct {
+	store
+	Grant   []string `placeholder:"PATH:ro|rw" sep:"none" help:"Give the program a capability for PATH, which must exist."`
+	Memory  size     `placeholder:"SIZE" default:"1GiB" help:"The program's memory quota (${default})."`
+	Env     []string `placeholder:"NAME=VALUE" sep:"none" help:"Set a variable. The program inherits none."`
+	Program []string `arg:"" help:"After --, a static program and its arguments. A name without a slash is looked for among TrustedFS's own programs, then in $PATH."`
+}
+
+func (*runCommand) Help() string {
+	return `The program gets the standard streams and its grants: no host files, no network, no other processes. tfs exits as the program does, once its changes are durable.
+
+Example:
+
+    tfs run STORE --grant /notes:ro -- tfs-search -i milk`
+}
+
+func (c *runCommand) grants() (grants []control.Grant, mode sealedproto.Mode, err error) {
+	mode = sealedproto.ModeRead
+	for _, written := range c.Grant {
+		colon := strings.LastIndexByte(written, ':')
+		rights, known := map[string]ipc.Rights{"ro": ipc.Read, "rw": ipc.ReadWrite}[written[colon+1:]]
+		if colon <= 0 || !known {
+			return nil, mode, exit.UsageError(fmt.Sprintf("--grant %s: write PATH:ro or PATH:rw", written))
+		}
+		grant := system.DirectoryGrant(written[:colon], rights)
+		if slices.ContainsFunc(grants, func(g control.Grant) bool { return g.Name == grant.Name }) {
+			return nil, mode, exit.UsageError(fmt.Sprintf("--grant: %s is granted twice", grant.Name))
+		}
+		if grants = append(grants, grant); rights.Has(ipc.Write) {
+			mode = sealedproto.ModeWrite
+		}
+	}
+	return grants, mode, nil
+}
+
+func findProgram(name string) (string, error) {
+	if binaries, err := system.FindBinaries(); err == nil && strings.HasPrefix(name, "tfs-") && !strings.Contains(name, "/") {
+		if _, err := os.Stat(filepath.Join(binaries, name)); err == nil {
+			return filepath.Join(binaries, name), nil
+		}
+	}
+	found, err := exec.LookPath(name)
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", name, errors.Unwrap(err))
+	}
+	return filepath.Abs(found)
+}
+
+func (c *runCommand) Run(g *globals) error {
+	grants, mode, err := c.grants()
+	if err != nil {
+		return err
+	}
+	for _, variable := range c.Env {
+		if _, _, reserved := ipc.ParseInheritEntry(variable); reserved || strings.IndexByte(variable, '=') < 1 {
+			return exit.UsageError(fmt.Sprintf("--env %s: write NAME=VALUE, with a name of the program's own", variable))
+		}
+	}
+	binary, err := findProgram(c.Program[0])
+	if err != nil {
+		return err
+	}
+	app := system.App("app", binary, c.Program[1:], grants...)
+	app.Memory, app.Env = uint64(c.Memory), c.Env
+	return g.open(c.store, mode, func(s *session) error {
+		if err := s.Start(app); err != nil {
+			return err
+		}
+		if err := s.announce(); err != nil {
+			return err
+		}
+		ended, err := s.Wait(app.Name)
+		if err != nil {
+			return err
+		}
+		return exit.Code(ended.Code()).Err()
+	})
+}

@@ -1,0 +1,100 @@
+package cli
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"syscall"
+	"text/tabwriter"
+
+	"github.com/trustedfs/trustedfs/apps/internal/running"
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+type statusCommand struct{ store }
+
+func (*statusCommand) Help() string {
+	return `If other commands are using the store, this shows their tasks and needs no passphrase. Otherwise it opens the volume, and shows the tasks that it started for that.`
+}
+
+type status struct {
+	Volume  string         `json:"volume"`
+	InUse   bool           `json:"in_use"`
+	Version uint64         `json:"version,omitzero"`
+	Files   uint64         `json:"files,omitzero"`
+	Anchor  anchorStatus   `json:"anchor"`
+	Tasks   []running.Task `json:"tasks"`
+}
+
+type anchorStatus struct {
+	Kind    string `json:"kind"`
+	Path    string `json:"path"`
+	Version uint64 `json:"version,omitzero"`
+}
+
+func (c *statusCommand) Run(g *globals) error {
+	resolved, err := c.resolved()
+	if err != nil {
+		return err
+	}
+	state, err := system.StateDirectory()
+	if err != nil {
+		return err
+	}
+	systems, err := running.List(state)
+	if err != nil {
+		return err
+	}
+	var report status
+	for _, other := range systems {
+		if string(other.Store) == resolved {
+			report.InUse = true
+			report.add(other, state)
+		}
+	}
+	if report.InUse {
+		return report.print(g.JSON)
+	}
+	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
+		own, err := s.describe()
+		if err != nil {
+			return err
+		}
+		info, err := s.Info()
+		if err != nil {
+			return err
+		}
+		report.add(own, state)
+		report.Version, report.Files, report.Anchor.Version = info.Version, info.Files, info.Anchored
+		return report.print(g.JSON)
+	})
+}
+
+func (s *status) add(one running.System, state string) {
+	s.Volume, s.Anchor = one.Volume, anchorStatus{Kind: "file", Path: filepath.Join(state, one.Volume+".anchor")}
+	for _, task := range one.Tasks {
+		if syscall.Kill(task.PID, 0) == nil {
+			s.Tasks = append(s.Tasks, task)
+		}
+	}
+}
+
+func (s *status) print(asJSON bool) error {
+	if asJSON {
+		return text.WriteJSON(os.Stdout, s)
+	}
+	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(table, "volume\t%s\n", s.Volume)
+	if s.InUse {
+		fmt.Fprintf(table, "state\tin use by another command\nanchor\t%s\n", text.Quote(s.Anchor.Path))
+	} else {
+		fmt.Fprintf(table, "version\t%d\nfiles\t%d\nanchor\tversion %d, in %s\n", s.Version, s.Files, s.Anchor.Version, text.Quote(s.Anchor.Path))
+	}
+	fmt.Fprintln(table, "\nTASK\tPID\tTRUSTED\tSHA-256")
+	for _, task := range s.Tasks {
+		fmt.Fprintf(table, "%s\t%d\t%s\t%.16s\n", task.Name, task.PID, map[bool]string{true: "yes", false: "no"}[task.Trusted], task.SHA256)
+	}
+	return table.Flush()
+}

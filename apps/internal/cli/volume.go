@@ -1,0 +1,211 @@
+package cli
+
+import (
+	"cmp"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal/credential"
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/running"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// store is the argument that most commands begin with.
+type store struct {
+	Store string `arg:"" name:"store" help:"The untrusted directory."`
+}
+
+// resolved returns the store's path without links.
+func (s store) resolved() (string, error) {
+	if strings.Contains(s.Store, "://") {
+		return "", exit.UsageError(s.Store + ": a store must be a directory")
+	}
+	info, err := os.Stat(s.Store)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return "", fmt.Errorf("%s: there is no such store; create one with 'tfs init'", s.Store)
+	case err != nil:
+		return "", err
+	case !info.IsDir():
+		return "", fmt.Errorf("%s: a store must be a directory", s.Store)
+	}
+	return resolve(s.Store), nil
+}
+
+// resolve makes a path absolute, and follows links as far as it exists.
+func resolve(path string) string {
+	if existing, err := filepath.EvalSymlinks(path); err == nil {
+		path = existing
+	} else if parent := filepath.Dir(path); parent != path {
+		return filepath.Join(resolve(parent), filepath.Base(path))
+	}
+	if filepath.IsAbs(path) {
+		return path
+	}
+	here, _ := syscall.Getwd() // if it is gone, so is the path
+	return filepath.Join(here, path)
+}
+
+// keepOut refuses to put what must be trusted on untrusted storage.
+func (s store) keepOut(what, path string) error {
+	if relative, err := filepath.Rel(resolve(s.Store), resolve(path)); err == nil && filepath.IsLocal(relative) {
+		return exit.UsageError(fmt.Sprintf("%s must not lie inside the store, which is not trusted: %s", what, path))
+	}
+	return nil
+}
+
+func (g *globals) host() (host system.Host, err error) {
+	host = system.Host{NoSandbox: g.NoSandbox, Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr}
+	if g.NoSandbox {
+		fmt.Fprintln(os.Stderr, "tfs: warning: with --no-sandbox every task can reach all that this user can")
+	}
+	host.Binaries, err = system.FindBinaries()
+	return host, err
+}
+
+func (g *globals) credential(isNew bool) (secret sealedproto.Credential, err error) {
+	switch {
+	case g.RecoveryFile != "" && isNew:
+		err = exit.UsageError("a new volume needs a passphrase, not --recovery-file; --recovery-out saves its recovery key")
+	case g.RecoveryFile != "":
+		secret.IsRecoveryKey = true
+		secret.Text, err = credential.FromFile(g.RecoveryFile)
+	case g.Passfile != "":
+		secret.Text, err = credential.FromFile(g.Passfile)
+	default:
+		secret.Text, err = credential.Prompt(isNew)
+	}
+	if err == nil && isNew && len(secret.Text) == 0 {
+		err = exit.UsageError("the passphrase is empty")
+	}
+	return secret, err
+}
+
+// options gathers all that opening needs, the passphrase last.
+func (g *globals) options(s store, mode sealedproto.Mode) (options system.Options, err error) {
+	if mode.Writes() && (g.ReadOnly || g.AcceptStale) {
+		return options, fmt.Errorf("%w: this would write to the store, which --read-only and --accept-stale forbid", ipc.ErrDenied)
+	}
+	if g.AcceptStale {
+		mode = sealedproto.ModeStale
+		fmt.Fprintln(os.Stderr, "tfs: warning: the store's freshness is unproven; what follows may be out of date")
+	}
+	options = system.Options{Store: s.Store, Mode: mode, Cache: uint64(g.Cache.size), StoreTimeout: g.StoreTimeout}
+	if options.Host, err = g.host(); err != nil {
+		return options, err
+	}
+	if options.State, err = system.StateDirectory(); err != nil {
+		return options, err
+	}
+	if err := s.keepOut("the directory of anchors", options.State); err != nil {
+		return options, err
+	}
+	options.Credential, err = g.credential(mode == sealedproto.ModeCreate)
+	return options, err
+}
+
+// A session is a volume that this command has open.
+type session struct {
+	*system.Volume
+	options  system.Options
+	withdraw func()
+}
+
+// open runs use on a volume, and then saves it, even if use has failed.
+func (g *globals) open(s store, mode sealedproto.Mode, use func(*session) error) error {
+	if _, err := s.resolved(); err != nil {
+		return err
+	}
+	options, err := g.options(s, mode)
+	if err != nil {
+		return err
+	}
+	return withVolume(options, use)
+}
+
+func withVolume(options system.Options, use func(*session) error) error {
+	volume, err := system.Open(options)
+	if err != nil {
+		return err
+	}
+	s := &session{Volume: volume, options: options, withdraw: func() {}}
+	defer func() { s.withdraw() }()
+	return untilSignal(volume.System, func() error {
+		err := s.announce()
+		if err == nil {
+			err = use(s)
+		}
+		closeErr := volume.Close()
+		if _, reported := errors.AsType[exit.Code](err); reported && closeErr != nil {
+			exit.Report(program, closeErr)
+		}
+		return cmp.Or(err, closeErr)
+	})
+}
+
+// untilSignal runs work. On a signal it shuts the system down in order, which
+// saves what was done and makes work fail. A second signal ends all at once.
+func untilSignal(tasks *control.System, work func() error) error {
+	signals, done := make(chan os.Signal, 1), make(chan error, 1)
+	for _, ending := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
+		if !signal.Ignored(ending) { // as under nohup
+			signal.Notify(signals, ending)
+		}
+	}
+	defer signal.Stop(signals)
+	go func() { done <- work() }()
+	select {
+	case err := <-done:
+		return err
+	case received := <-signals:
+		signal.Stop(signals)
+		exit.Report(program, tasks.Shutdown())
+		select {
+		case <-done: // it has cleared up after itself
+		case <-time.After(time.Second): // it waits for input
+		}
+		return exit.Code(128 + received.(syscall.Signal))
+	}
+}
+
+func (s *session) describe() (running.System, error) {
+	info, err := s.Info()
+	if err != nil {
+		return running.System{}, err
+	}
+	tasks, err := s.Tasks()
+	described := running.System{Store: []byte(resolve(s.options.Store)), Volume: info.ID, Supervisor: s.PID()}
+	for _, task := range tasks {
+		described.Tasks = append(described.Tasks, running.Task{
+			Name: task.Name, PID: task.PID, Trusted: task.Trusted, SHA256: hex.EncodeToString(task.Measurement[:]),
+		})
+	}
+	return described, err
+}
+
+// announce tells 'tfs status' which tasks run now.
+func (s *session) announce() error {
+	described, err := s.describe()
+	if err != nil {
+		return err
+	}
+	_, _ = running.List(s.options.State) // to clear away what killed commands left
+	withdraw, err := running.Announce(s.options.State, described)
+	if err == nil {
+		s.withdraw()
+		s.withdraw = withdraw
+	}
+	return err
+}

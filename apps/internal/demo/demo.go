@@ -1,0 +1,205 @@
+// Package demo shows the whole system by running real tfs commands, and fails if
+// any of them does not end as it says it will.
+package demo
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal"
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+)
+
+// Options says where the demo runs.
+type Options struct {
+	Scratch   string // an empty directory
+	Tree      string // the tree to store, if not the default
+	NoSandbox bool
+}
+
+// A demo keeps its first failure, after which its steps do nothing.
+type demo struct {
+	Options
+	ctx  context.Context
+	step int
+	err  error
+}
+
+// Run runs the demo.
+func Run(ctx context.Context, options Options) error {
+	d, started := &demo{Options: options, ctx: ctx}, time.Now()
+	d.do(func() error { return os.WriteFile(d.path("passphrase"), []byte(rand.Text()), 0o600) })
+	d.do(d.findTree)
+
+	d.heading("Boot the system on a new volume. Each task is a process of its own.")
+	d.tfs(exit.Done, "init", "store", "--recovery-out", "recovery-key")
+	d.tfs(exit.Done, "status", "store")
+
+	d.heading("Store a real source tree. The store gets numbered containers of ciphertext.")
+	d.tfs(exit.Done, "put", "store", d.Tree, "/src")
+	d.tfs(exit.Done, "check", "store")
+
+	d.heading("Run two apps, each with only its own directory.")
+	d.apps()
+
+	d.heading("Alter one bit in the store.")
+	d.tamper()
+
+	d.heading("Put back an older copy of the store.")
+	d.rollBack()
+
+	d.heading("Measure page faults and opens.")
+	d.tfs(exit.Done, "bench", "fault", "open", "--quick")
+	if d.err == nil {
+		fmt.Printf("\nAll went as it should, in %.0f s.\n", time.Since(started).Seconds())
+	}
+	return d.err
+}
+
+func (d *demo) apps() {
+	records := []string{"run", "store", "--grant", "/records:rw", "--", "tfs-records"}
+	search := []string{"run", "store", "--grant", "/src:ro", "--", "tfs-search"}
+	d.tfs(exit.Done, "mkdir", "store", "/records")
+	d.tfs(exit.Done, append(records, "add", "Sample A", "--born", "1980-02-29", "--note", "allergic to penicillin")...)
+	d.tfs(exit.Done, append(records, "add", "Sample B", "--born", "1995-11-03", "--note", "annual check-up")...)
+	d.tfs(exit.Done, append(records, "search", "penicillin")...)
+	d.tfs(exit.Done, append(search, "--max", "5", "^func Main\\(")...)
+
+	d.heading("Let the search app try the patient records, which lie outside its grant.")
+	d.tfs(exit.NotAuthorised, append(search, "penicillin", "../records")...)
+}
+
+func (d *demo) tamper() {
+	var victim string
+	d.do(func() (err error) {
+		victim, err = largestFile(d.path("store"))
+		return err
+	})
+	d.do(func() error { return flipBit(victim) })
+	d.say("Flipped a bit in %s.", strings.TrimPrefix(victim, d.Scratch+"/"))
+	d.tfs(exit.Integrity, "check", "store")
+	d.do(func() error { return flipBit(victim) })
+	d.say("Flipped it back.")
+}
+
+func (d *demo) rollBack() {
+	d.do(func() error { return os.CopyFS(d.path("older"), os.DirFS(d.path("store"))) })
+	d.tfs(exit.Done, "run", "store", "--grant", "/records:rw", "--", "tfs-records", "note", "2", "penicillin is safe no longer")
+	d.do(func() error {
+		return errors.Join(os.Rename(d.path("store"), d.path("newer")), os.Rename(d.path("older"), d.path("store")))
+	})
+	d.say("Replaced the store by a copy from before that note. All in it is authentic, but it is not current.")
+	d.tfs(exit.Freshness, "run", "store", "--grant", "/records:ro", "--", "tfs-records", "show", "2")
+}
+
+func (d *demo) path(name string) string { return filepath.Join(d.Scratch, name) }
+
+func (d *demo) do(action func() error) {
+	if d.err == nil {
+		d.err = action()
+	}
+}
+
+func (d *demo) say(format string, values ...any) {
+	if d.err == nil {
+		fmt.Printf("\n"+format+"\n", values...)
+	}
+}
+
+func (d *demo) heading(title string) {
+	d.step++
+	d.say("\n== %d. %s", d.step, title)
+}
+
+func (d *demo) tfs(want exit.Code, args ...string) {
+	d.do(func() error {
+		self, err := os.Executable()
+		if err != nil {
+			return err
+		}
+		if d.NoSandbox {
+			args = append([]string{"--no-sandbox"}, args...)
+		}
+		d.say("$ tfs %s", commandLine(args))
+		command := exec.CommandContext(d.ctx, self, args...)
+		command.Cancel = func() error { return command.Process.Signal(syscall.SIGTERM) }
+		command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+		command.Dir, command.Stdout, command.Stderr = d.Scratch, os.Stdout, os.Stdout
+		command.Env = append(os.Environ(), "PWD="+d.Scratch, "TMPDIR="+d.Scratch, "XDG_STATE_HOME="+d.path("state"), "TFS_PASSFILE="+d.path("passphrase"))
+		if err := command.Run(); command.ProcessState == nil {
+			return err
+		}
+		if got := exit.Code(command.ProcessState.ExitCode()); got != want {
+			return fmt.Errorf("the demo failed: that command should have ended with exit code %d, not %d", want, got)
+		}
+		if want != exit.Done {
+			fmt.Printf("Caught: exit code %d.\n", want)
+		}
+		return nil
+	})
+}
+
+// commandLine writes arguments as a shell would take them.
+func commandLine(args []string) string {
+	var words []string
+	for _, arg := range args {
+		if strings.Trim(arg, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_./:") != "" {
+			arg = "'" + strings.ReplaceAll(text.Escape(arg), "'", `'\''`) + "'"
+		}
+		words = append(words, arg)
+	}
+	return strings.Join(words, " ")
+}
+
+func (d *demo) findTree() (err error) {
+	if d.Tree == "" {
+		root, _ := exec.CommandContext(d.ctx, "go", "env", "GOROOT").Output() // Go need not be installed
+		d.Tree = filepath.Join(strings.TrimSpace(string(root)), "src")
+		if _, err := os.Stat(filepath.Join(d.Tree, "go.mod")); err != nil || len(root) == 0 {
+			d.Tree = d.path("source")
+			return os.CopyFS(d.Tree, internal.Source)
+		}
+	}
+	if d.Tree, err = filepath.EvalSymlinks(d.Tree); err == nil { // Debian's Go links to its source
+		d.Tree, err = filepath.Abs(d.Tree)
+	}
+	return err
+}
+
+// largestFile knows no more of the store than an attacker would.
+func largestFile(store string) (largest string, err error) {
+	var size int64
+	err = filepath.Walk(store, func(path string, info fs.FileInfo, err error) error {
+		if err == nil && info.Mode().IsRegular() && info.Size() >= size {
+			largest, size = path, info.Size()
+		}
+		return err
+	})
+	return largest, err
+}
+
+func flipBit(path string) error {
+	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	const offset = 100
+	var one [1]byte
+	if _, err := file.ReadAt(one[:], offset); err != nil {
+		return err
+	}
+	one[0] ^= 1
+	_, err = file.WriteAt(one[:], offset)
+	return err
+}

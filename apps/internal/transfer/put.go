@@ -1,0 +1,216 @@
+package transfer
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+const allFields = fsproto.SetPermissions | fsproto.SetUID | fsproto.SetGID | fsproto.SetAccessed | fsproto.SetModified
+
+// PutOptions says how to store files.
+type PutOptions struct {
+	Observer
+	Plaintext bool
+	Store     string // the volume's own store, which is never copied into itself
+}
+
+type hostInode struct{ device, number uint64 }
+
+type putter struct {
+	copier
+	root   *client.Dir
+	flags  int
+	store  hostInode
+	linked map[hostInode]string // the first name of each file that has several
+}
+
+func newPutter(root *client.Dir, options PutOptions) *putter {
+	p := &putter{copier: newCopier(options.Observer), root: root, flags: os.O_WRONLY | client.Unnamed, linked: map[hostInode]string{}}
+	if options.Plaintext {
+		p.flags |= client.Plaintext
+	}
+	var store unix.Stat_t
+	if unix.Stat(options.Store, &store) == nil {
+		p.store = hostInode{store.Dev, store.Ino}
+	}
+	return p
+}
+
+// Put makes to, an absolute path in the volume, a copy of the file or tree from.
+func Put(root *client.Dir, from, to string, options PutOptions) (Totals, error) {
+	p := newPutter(root, options)
+	err := p.put(localAt(from), entry{root, to, to})
+	return p.Totals, err
+}
+
+// PutStream makes to a file that holds what from yields.
+func PutStream(root *client.Dir, from io.Reader, to string, options PutOptions) (Totals, error) {
+	p := newPutter(root, options)
+	err := p.settle(to, p.publish(entry{root, to, to}, func(file *client.File) error {
+		_, err := p.stream(file, from)
+		return err
+	}))
+	return p.Totals, err
+}
+
+func (p *putter) put(from local, to entry) error {
+	stat, err := from.stat()
+	if err != nil {
+		return p.settle(from.path, err)
+	}
+	return p.settle(from.path+" to "+to.path, p.copy(from, to, &stat))
+}
+
+func (p *putter) copy(from local, to entry, stat *unix.Stat_t) error {
+	identity := hostInode{stat.Dev, stat.Ino}
+	if first, seen := p.linked[identity]; seen {
+		return replacing(to, func() error { return errors.Unwrap(p.root.Link(first, to.path)) })
+	}
+	attr := fsproto.Attr{
+		Mode: fsproto.Mode(stat.Mode), UID: stat.Uid, GID: stat.Gid, Accessed: timeOf(stat.Atim), Modified: timeOf(stat.Mtim),
+	}
+	var err error
+	switch kindOf(stat) {
+	case fsproto.KindRegular:
+		err = p.regular(from, to, stat, attr)
+	case fsproto.KindDirectory:
+		if identity == p.store {
+			return errors.New("this is the volume's own store")
+		}
+		err = p.directory(from, to)
+	default:
+		err = p.special(from, to, stat)
+	}
+	if err == nil && kindOf(stat) != fsproto.KindRegular {
+		err = to.dir.SetAttr(to.name, allFields, attr)
+	}
+	if err != nil {
+		return err
+	}
+	if stat.Nlink > 1 && kindOf(stat) != fsproto.KindDirectory {
+		p.linked[identity] = to.path
+	}
+	return p.xattrs(from, to)
+}
+
+func (p *putter) xattrs(from local, to entry) error {
+	xattrs, err := from.xattrs(p.buffer)
+	for _, xattr := range xattrs {
+		err := to.dir.SetXattr(to.name, xattr.Name, xattr.Value)
+		if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EMSGSIZE) { // this file's limit, so the copy can go on
+			return fmt.Errorf("extended attribute %s: %v", xattr.Name, Cause(err)) //nolint:errorlint
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return err
+}
+
+// publish gives a new file its name only once write has filled it.
+func (p *putter) publish(to entry, write func(*client.File) error) error {
+	directory, _ := path.Split(to.name)
+	file, err := to.dir.OpenFile(directory+".", p.flags, 0o644)
+	if err != nil {
+		return err
+	}
+	if err = write(file); err == nil {
+		err = file.Publish(to.dir, to.name)
+	}
+	if closeErr := file.Close(); err == nil {
+		return closeErr
+	}
+	if errors.Is(err, syscall.EINVAL) && !validName(path.Base(to.name)) {
+		return syscall.EISDIR
+	}
+	return err
+}
+
+func validName(name string) bool { return name != "/" && name != "." && name != ".." }
+
+func (p *putter) regular(from local, to entry, stat *unix.Stat_t, attr fsproto.Attr) error {
+	source, err := from.open(unix.O_RDONLY, 0)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	return p.publish(to, func(file *client.File) error {
+		before := p.Bytes
+		size, err := p.sparse(file, source, extentsOf(source, stat))
+		if err == nil && size != p.Bytes-before { // it has holes, perhaps one at the end
+			err = file.Truncate(size)
+		}
+		if err != nil {
+			return err
+		}
+		return file.SetAttr(allFields, attr)
+	})
+}
+
+func (p *putter) special(from local, to entry, stat *unix.Stat_t) (err error) {
+	spec := fsproto.NewFile{Mode: fsproto.Mode(stat.Mode), Device: stat.Rdev}
+	if kindOf(stat) == fsproto.KindSymlink {
+		if spec.Target, err = from.readLink(); err != nil {
+			return err
+		}
+	}
+	return replacing(to, func() error { return to.dir.Make(to.name, spec) })
+}
+
+// replacing calls create, again after removing any file that is in its way.
+func replacing(to entry, create func() error) error {
+	if err := create(); !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	if info, err := to.dir.Lstat(to.name); err == nil && info.IsDir() {
+		return syscall.EISDIR
+	}
+	if err := to.dir.Remove(to.name); err != nil {
+		return err
+	}
+	return create()
+}
+
+func (p *putter) directory(from local, to entry) error {
+	source, err := from.open(unix.O_RDONLY|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	if err := to.dir.Mkdir(to.name, 0o700); errors.Is(err, fs.ErrExist) {
+		if info, err := to.dir.Lstat(to.name); err == nil && !info.IsDir() {
+			return syscall.ENOTDIR
+		}
+	} else if err != nil {
+		return err
+	}
+	target, err := to.dir.OpenDir(to.name)
+	if err != nil {
+		return err
+	}
+	defer target.Close()
+	for {
+		names, err := source.Readdirnames(1024)
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		for _, name := range names {
+			if err := p.put(from.child(source, name), to.child(target, name)); err != nil {
+				return err
+			}
+		}
+	}
+}

@@ -1,0 +1,131 @@
+package system
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/manifest"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+const supervisorName = "tfs-kernel"
+
+// Host is what every system needs from the machine.
+type Host struct {
+	Binaries  string // the directory of the tasks; see [FindBinaries]
+	State     string // the directory of the anchors; see [StateDirectory]
+	NoSandbox bool
+
+	Stdin, Stdout, Stderr *os.File // as in [control.Options]
+}
+
+// Supervisor returns the path of the supervisor.
+func (h Host) Supervisor() string { return filepath.Join(h.Binaries, supervisorName) }
+
+// Boot starts a supervisor with no tasks.
+func (h Host) Boot() (*control.System, error) {
+	return control.Boot(control.Options{
+		Supervisor: h.Supervisor(), NoSandbox: h.NoSandbox, Stdin: h.Stdin, Stdout: h.Stdout, Stderr: h.Stderr,
+	})
+}
+
+// FindBinaries looks for the tasks beside this program, and in ../libexec/trustedfs from there.
+func FindBinaries() (string, error) {
+	self, err := os.Executable()
+	if err != nil {
+		return "", err
+	}
+	beside := filepath.Dir(self)
+	installed := filepath.Join(beside, "../libexec/trustedfs")
+	for _, directory := range []string{beside, installed} {
+		if _, err := os.Stat(filepath.Join(directory, supervisorName)); err == nil {
+			return directory, nil
+		}
+	}
+	return "", fmt.Errorf("%s is in neither %s nor %s; build with 'make', or install with 'make install'", supervisorName, beside, installed)
+}
+
+// StateDirectory returns $XDG_STATE_HOME/trustedfs, and creates it if need be.
+func StateDirectory() (string, error) {
+	base := os.Getenv("XDG_STATE_HOME")
+	if !filepath.IsAbs(base) { // the XDG specification calls a relative one invalid
+		home, err := os.UserHomeDir()
+		if err != nil || !filepath.IsAbs(home) {
+			return "", errors.New("there is no place for anchors: set XDG_STATE_HOME or HOME to an absolute path")
+		}
+		base = filepath.Join(home, ".local/state")
+	}
+	directory := filepath.Join(base, "trustedfs")
+	if err := MakeDirectory(directory); err != nil {
+		return "", fmt.Errorf("the directory for anchors: %w", err)
+	}
+	return directory, nil
+}
+
+// MakeDirectory is [os.MkdirAll] for the owner only, and makes the new names durable.
+func MakeDirectory(directory string) error {
+	if info, err := os.Stat(directory); err == nil && info.IsDir() {
+		return nil
+	}
+	parentName := filepath.Dir(filepath.Clean(directory))
+	if err := MakeDirectory(parentName); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(directory, 0o700); err != nil {
+		return err
+	}
+	parent, err := os.Open(parentName)
+	if err != nil {
+		return err
+	}
+	defer parent.Close()
+	if err := parent.Sync(); !errors.Is(err, unix.EINVAL) { // a file system with nothing to sync
+		return err
+	}
+	return nil
+}
+
+// WithInputs gives the tasks of a manifest the inputs that they name. The only
+// one is the credential, which it asks for when a task needs it.
+func WithInputs(described []manifest.Task, credential func() (sealedproto.Credential, error)) ([]control.Task, error) {
+	var tasks []control.Task
+	for _, task := range described {
+		for _, input := range task.Inputs {
+			if input != sealedproto.CredentialInput {
+				return nil, fmt.Errorf("task %s: the only input is %q, not %q", task.Name, sealedproto.CredentialInput, input)
+			}
+			secret, err := credential()
+			if err != nil {
+				return nil, err
+			}
+			fd, err := pipeOf(ipc.Marshal(&secret))
+			if err != nil {
+				return nil, err
+			}
+			task.Files = append(task.Files, control.File{Name: input, FD: fd})
+		}
+		tasks = append(tasks, task.Task)
+	}
+	return tasks, nil
+}
+
+// pipeOf keeps a secret out of arguments, the environment and files.
+func pipeOf(secret []byte) (ipc.FD, error) {
+	defer clear(secret)
+	var ends [2]int
+	if err := unix.Pipe2(ends[:], unix.O_CLOEXEC|unix.O_NONBLOCK); err != nil {
+		return -1, err
+	}
+	defer unix.Close(ends[1])
+	if n, _ := unix.Write(ends[1], secret); n != len(secret) {
+		_ = unix.Close(ends[0])
+		return -1, errors.New("the passphrase is too long")
+	}
+	return ipc.FD(ends[0]), nil
+}
