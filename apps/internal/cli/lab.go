@@ -40,7 +40,7 @@ func (c *demoCommand) Run(g *globals) error {
 }
 
 type benchCommand struct {
-	Groups []string `arg:"" optional:"" name:"group" enum:"fault,open,scale" default:"fault,open" help:"Any of fault, open and scale; the first two if none is given. scale takes minutes and 11 GiB of disk."`
+	Groups []string `arg:"" optional:"" name:"group" enum:"fault,open,scale" help:"Any of fault, open and scale; the first two if none is given. scale takes minutes and 11 GiB of disk."`
 	Quick  bool     `help:"Take under ten seconds a group."`
 	Dir    string   `placeholder:"DIR" help:"Where to put the scratch volumes, instead of $TMPDIR."`
 }
@@ -49,6 +49,9 @@ func (c *benchCommand) Run(g *globals) error {
 	host, err := g.host()
 	if err != nil {
 		return err
+	}
+	if len(c.Groups) == 0 {
+		c.Groups = []string{"fault", "open"}
 	}
 	return inScratch(c.Dir, func(ctx context.Context, scratch string) error {
 		report, err := bench.Run(ctx, c.Groups, bench.Options{Host: host, Scratch: scratch, Cache: uint64(g.Cache.size), Quick: c.Quick})

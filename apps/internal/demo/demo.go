@@ -47,7 +47,7 @@ func Run(ctx context.Context, options Options) error {
 
 	d.heading("Store a real source tree. The store gets numbered containers of ciphertext.")
 	d.tfs(exit.Done, "put", "store", d.Tree, "/src")
-	d.tfs(exit.Done, "check", "store")
+	d.tfs(exit.Done, "ls", "-l", "store", "/")
 
 	d.heading("Run two apps, each with only its own directory.")
 	d.apps()
@@ -73,7 +73,7 @@ func (d *demo) apps() {
 	d.tfs(exit.Done, append(records, "add", "Sample A", "--born", "1980-02-29", "--note", "allergic to penicillin")...)
 	d.tfs(exit.Done, append(records, "add", "Sample B", "--born", "1995-11-03", "--note", "annual check-up")...)
 	d.tfs(exit.Done, append(records, "search", "penicillin")...)
-	d.tfs(exit.Done, append(search, "--max", "5", "^func Main\\(")...)
+	d.tfs(exit.Done, append(search, "--max", "5", "^// Package ")...)
 
 	d.heading("Let the search app try the patient records, which lie outside its grant.")
 	d.tfs(exit.NotAuthorised, append(search, "penicillin", "../records")...)
@@ -94,7 +94,7 @@ func (d *demo) tamper() {
 
 func (d *demo) rollBack() {
 	d.do(func() error { return os.CopyFS(d.path("older"), os.DirFS(d.path("store"))) })
-	d.tfs(exit.Done, "run", "store", "--grant", "/records:rw", "--", "tfs-records", "note", "2", "penicillin is safe no longer")
+	d.tfs(exit.Done, "run", "store", "--grant", "/records:rw", "--", "tfs-records", "note", "2", "now allergic to aspirin")
 	d.do(func() error {
 		return errors.Join(os.Rename(d.path("store"), d.path("newer")), os.Rename(d.path("older"), d.path("store")))
 	})
@@ -118,7 +118,7 @@ func (d *demo) say(format string, values ...any) {
 
 func (d *demo) heading(title string) {
 	d.step++
-	d.say("\n== %d. %s", d.step, title)
+	d.say("== %d. %s", d.step, title)
 }
 
 func (d *demo) tfs(want exit.Code, args ...string) {
@@ -176,11 +176,11 @@ func (d *demo) findTree() (err error) {
 	return err
 }
 
-// largestFile knows no more of the store than an attacker would.
+// largestFile leaves out container 0, the inode file, whose damage hides the names of others.
 func largestFile(store string) (largest string, err error) {
 	var size int64
 	err = filepath.Walk(store, func(path string, info fs.FileInfo, err error) error {
-		if err == nil && info.Mode().IsRegular() && info.Size() >= size {
+		if err == nil && info.Mode().IsRegular() && info.Name() != "0" && info.Size() >= size {
 			largest, size = path, info.Size()
 		}
 		return err

@@ -1,0 +1,100 @@
+// Package rig builds and boots real systems for tests.
+package rig
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// Passphrase opens the volumes that [Create] makes.
+const Passphrase = "a test passphrase"
+
+// Binaries holds the tasks and the test programs, once [Main] runs.
+var Binaries string
+
+// Checkout returns the top of the source tree.
+func Checkout() string {
+	_, file, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(file), "../..")
+}
+
+// Strict reports whether a missing component fails its tests, rather than skipping them.
+func Strict() bool { return os.Getenv("CI") == "true" }
+
+// Need skips the test, or fails it under [Strict], if the host lacks something.
+func Need(t testing.TB, present bool, what string) {
+	t.Helper()
+	if !present && Strict() {
+		t.Fatal("this host lacks ", what)
+	}
+	if !present {
+		t.Skip("this host lacks ", what)
+	}
+}
+
+// Main builds the binaries, and calls run if the host can sandbox them.
+func Main(run func() int) int {
+	scratch, err := os.MkdirTemp("", "tfs-test-")
+	if err == nil {
+		defer os.RemoveAll(scratch)
+		Binaries = filepath.Join(scratch, "bin")
+		err = os.Chmod(scratch, 0o755) //nolint:gosec // some tests run as another user
+	}
+	if err == nil {
+		err = build()
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		return 1
+	}
+	doctor := exec.Command(filepath.Join(Binaries, "tfs"), "doctor")
+	doctor.Env = []string{"XDG_STATE_HOME=" + scratch}
+	if report, err := doctor.CombinedOutput(); err != nil {
+		fmt.Printf("The tests with real tasks cannot run:\n%s", report)
+		return map[bool]int{true: 1, false: 0}[Strict()]
+	}
+	return run()
+}
+
+func build() error {
+	command := exec.Command("go", "build", "-trimpath", "-o", Binaries+"/",
+		"./apps/cmd/...", "./kernel/cmd/...", "./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/...", "./tests/internal/...")
+	command.Dir, command.Env = Checkout(), append(os.Environ(), "CGO_ENABLED=0")
+	if output, err := command.CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w\n%s", strings.Join(command.Args, " "), err, output)
+	}
+	return nil
+}
+
+// Create makes a volume in directory. The options that it returns open it for
+// writing with the recovery key, which spares each boot the work of Argon2.
+func Create(directory string) (system.Options, error) {
+	options := system.Options{
+		Host:  system.Host{Binaries: Binaries, State: filepath.Join(directory, "state/trustedfs"), Stderr: os.Stderr},
+		Store: filepath.Join(directory, "store"), Mode: sealedproto.ModeCreate,
+		Credential: sealedproto.Credential{Text: []byte(Passphrase)},
+	}
+	for _, needed := range []string{options.State, options.Store} {
+		if err := os.MkdirAll(needed, 0o700); err != nil {
+			return options, err
+		}
+	}
+	volume, err := system.Open(options)
+	if err != nil {
+		return options, err
+	}
+	key, err := volume.RecoveryKey()
+	if closeErr := volume.Close(); err == nil {
+		err = closeErr
+	}
+	options.Mode, options.Credential = sealedproto.ModeWrite, sealedproto.Credential{Text: []byte(key), IsRecoveryKey: true}
+	return options, err
+}
