@@ -3,7 +3,8 @@ GO ?= go
 
 LINTER_VERSION := v2.15.0
 LINTER := .tools/$(LINTER_VERSION)/golangci-lint
-CONCURRENT := ./ipc/... ./kernel/... ./l4linux-shim/... ./rm/... ./servers/...
+# The whole-system tests that also run on tasks built with the race detector.
+CONCURRENT := Coherent|FarLarger|AtomicCounter|Revok|TamperedPage|Deaths|Arbitrary
 
 .PHONY: build demo install uninstall test race lint clean
 
@@ -28,7 +29,8 @@ test: build
 	$(GO) test -count=1 ./...
 
 race:
-	CGO_ENABLED=1 $(GO) test -race -short -count=1 $(CONCURRENT)
+	CGO_ENABLED=1 $(GO) test -race -short -count=1 ./ipc/... ./l4linux-shim/... ./servers/...
+	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(CONCURRENT)' ./tests
 
 lint: $(LINTER)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }

@@ -49,7 +49,12 @@ func Main(run func() int) int {
 		err = os.Chmod(scratch, 0o755) //nolint:gosec // some tests run as another user
 	}
 	if err == nil {
-		err = build()
+		err = build("0", "./apps/cmd/...", "./kernel/cmd/...", "./tests/internal/...")
+	}
+	if err == nil && os.Getenv("TFS_TEST_RACE") == "" {
+		err = build("0", servers...)
+	} else if err == nil {
+		err = build("1", append(withRaceDetector, servers...)...)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
@@ -64,10 +69,15 @@ func Main(run func() int) int {
 	return run()
 }
 
-func build() error {
-	command := exec.Command("go", "build", "-trimpath", "-o", Binaries+"/",
-		"./apps/cmd/...", "./kernel/cmd/...", "./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/...", "./tests/internal/...")
-	command.Dir, command.Env = Checkout(), append(os.Environ(), "CGO_ENABLED=0")
+var (
+	servers = []string{"./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/..."}
+	// A server that has met a race exits with status 66, which fails its system's shutdown.
+	withRaceDetector = []string{"-race", "-ldflags=-linkmode=external -extldflags=-static"}
+)
+
+func build(cgo string, args ...string) error {
+	command := exec.Command("go", append([]string{"build", "-trimpath", "-o", Binaries + "/"}, args...)...)
+	command.Dir, command.Env = Checkout(), append(os.Environ(), "CGO_ENABLED="+cgo)
 	if output, err := command.CombinedOutput(); err != nil {
 		return fmt.Errorf("%s: %w\n%s", strings.Join(command.Args, " "), err, output)
 	}

@@ -44,7 +44,7 @@ func (r byteByByte) Read(p []byte) (int, error) { return r.Reader.Read(p[:min(le
 func firstLine(file io.Reader) ([]byte, error) {
 	decoded := transform.NewReader(byteByByte{file}, unicode.BOMOverride(transform.Nop))
 	var line []byte
-	for next := make([]byte, 1); len(line) <= maxLength; line = append(line, next[0]) {
+	for next := make([]byte, 1); len(line) <= maxLength+1; line = append(line, next[0]) {
 		_, err := io.ReadFull(decoded, next)
 		if errors.Is(err, io.EOF) || next[0] == '\n' {
 			break

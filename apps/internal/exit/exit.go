@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"reflect"
 	"strings"
 
 	"github.com/alecthomas/kong"
@@ -84,9 +85,19 @@ type Tally struct {
 // Add reports err, unless it is nil.
 func (t *Tally) Add(err error) { t.Worst = max(t.Worst, Report(t.Program, err)) }
 
+// exactString replaces the parser's own decoder, which goes through JSON and so
+// changes bytes that are not UTF-8.
+func exactString(ctx *kong.DecodeContext, target reflect.Value) error {
+	token, err := ctx.Scan.PopValue("string")
+	if err == nil {
+		target.SetString(fmt.Sprint(token.Value))
+	}
+	return err
+}
+
 // Parse fills grammar from the command line. It exits after --help, or after a mistake with [Usage].
 func Parse[Grammar any](program string, grammar *Grammar, options ...kong.Option) *kong.Context {
-	parser := kong.Must(grammar, append(options, kong.Name(program))...)
+	parser := kong.Must(grammar, append(options, kong.Name(program), kong.KindMapper(reflect.String, kong.MapperFunc(exactString)))...)
 	parsed, err := parser.Parse(os.Args[1:])
 	if err != nil {
 		help := program

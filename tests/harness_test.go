@@ -1,0 +1,227 @@
+// Package tests holds the tests that run real processes in real sandboxes.
+package tests
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/tests/rig"
+)
+
+const blockSize = 4096
+
+func TestMain(m *testing.M) { os.Exit(rig.Main(m.Run)) }
+
+func binary(name string) string { return filepath.Join(rig.Binaries, name) }
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// must panics, since a function cannot take a test and several results at once.
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func errorOf[T any](_ T, err error) error { return err }
+
+func wantError(t testing.TB, got, want error) {
+	t.Helper()
+	if !errors.Is(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func wantText(t testing.TB, got string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(got, part) {
+			t.Errorf("%q is missing from:\n%s", part, got)
+		}
+	}
+}
+
+// eventually waits for something that must happen. The limit only ends a test that has failed.
+func eventually(t testing.TB, what string, happened func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(time.Minute); !happened(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("still waiting for ", what)
+		}
+	}
+}
+
+// A fixture is a new volume in a scratch directory.
+type fixture struct {
+	system.Options
+	t   testing.TB
+	dir string
+}
+
+func newFixture(t testing.TB) *fixture {
+	f := &fixture{t: t, dir: t.TempDir()}
+	f.Options = must(rig.Create(f.dir))
+	f.Stderr = must(os.Create(f.path("log")))
+	t.Cleanup(func() { _ = f.Stderr.Close() })
+	check(t, os.WriteFile(f.path("passphrase"), []byte(rig.Passphrase), 0o600))
+	return f
+}
+
+func (f *fixture) path(name string) string { return filepath.Join(f.dir, name) }
+
+func (f *fixture) log() string { return string(must(os.ReadFile(f.path("log")))) }
+
+// open boots the system. It is stopped at the end of the test, if not before.
+func (f *fixture) open() *system.Volume {
+	f.t.Helper()
+	volume, err := system.Open(f.Options)
+	check(f.t, err)
+	f.t.Cleanup(func() { _ = volume.Close() })
+	return volume
+}
+
+// with runs use on the whole volume, and saves it.
+func (f *fixture) with(use func(root *client.Dir)) {
+	f.t.Helper()
+	volume := f.open()
+	use(must(volume.Dir("", ipc.ReadWrite)))
+	check(f.t, volume.Close())
+}
+
+func (f *fixture) write(files map[string][]byte) {
+	f.with(func(root *client.Dir) {
+		for name, data := range files {
+			check(f.t, root.MkdirAll(filepath.Dir(name), 0o755))
+			check(f.t, root.WriteFile(name, data, 0o644))
+		}
+	})
+}
+
+// container returns the file in the store that holds a file of the volume.
+func (f *fixture) container(root *client.Dir, name string) string {
+	number := client.AttrOf(must(root.Lstat(name))).File
+	return filepath.Join(f.Store, fmt.Sprintf("%03x/%x", number>>12, number))
+}
+
+// command returns a tfs command for the fixture's store, which STORE in args stands for.
+func (f *fixture) command(args ...string) *exec.Cmd {
+	command := exec.Command(binary("tfs"), args...)
+	command.Args[max(slices.Index(command.Args, "STORE"), 0)] = f.Store
+	command.Dir = f.dir
+	command.Env = []string{"XDG_STATE_HOME=" + f.path("state"), "TFS_PASSFILE=" + f.path("passphrase"), "PATH=" + rig.Binaries}
+	command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	return command
+}
+
+func run(t testing.TB, want int, command *exec.Cmd) (stdout, stderr string) {
+	t.Helper()
+	var out, messages bytes.Buffer
+	command.Stdout, command.Stderr = &out, &messages
+	if err := command.Run(); command.ProcessState.ExitCode() != want {
+		t.Fatalf("%q: %v, want exit code %d\n%s%s", command.Args[1:], err, want, &out, &messages)
+	}
+	return out.String(), messages.String()
+}
+
+// tfs runs a command that must end with the given exit code.
+func (f *fixture) tfs(want int, args ...string) (stdout, stderr string) {
+	f.t.Helper()
+	return run(f.t, want, f.command(args...))
+}
+
+// A console is the test's end of the tasks' standard streams.
+type console struct {
+	input  *os.File
+	output *bufio.Reader
+}
+
+func pipe(t testing.TB) (reader, writer *os.File) {
+	reader, writer, err := os.Pipe()
+	check(t, err)
+	t.Cleanup(func() { _, _ = reader.Close(), writer.Close() })
+	return reader, writer
+}
+
+func newConsole(t testing.TB) (c console, stdin, stdout *os.File) {
+	stdin, c.input = pipe(t)
+	output, stdout := pipe(t)
+	check(t, output.SetReadDeadline(time.Now().Add(2*time.Minute)))
+	c.output = bufio.NewReader(output)
+	return c, stdin, stdout
+}
+
+func (f *fixture) console() (c console) {
+	c, f.Stdin, f.Stdout = newConsole(f.t)
+	return c
+}
+
+func (c console) line() string { return strings.TrimSuffix(must(c.output.ReadString('\n')), "\n") }
+
+func (c console) resume() { must(c.input.WriteString("\n")) }
+
+func probe(name string, args ...string) control.Task {
+	return system.App(name, binary("probe"), args, system.DirectoryGrant("/", ipc.ReadWrite))
+}
+
+func pidOf(volume *system.Volume, name string) int {
+	tasks := must(volume.Tasks())
+	return tasks[slices.IndexFunc(tasks, func(t control.TaskInfo) bool { return t.Name == name })].PID
+}
+
+// kill ends a task of this test's own system, and waits for that.
+func kill(t testing.TB, volume *system.Volume, name string) {
+	check(t, syscall.Kill(pidOf(volume, name), syscall.SIGKILL))
+	must(volume.Wait(name))
+}
+
+func adjust(name string, change func(*control.Task)) func([]control.Task) []control.Task {
+	return func(tasks []control.Task) []control.Task {
+		change(&tasks[slices.IndexFunc(tasks, func(t control.Task) bool { return t.Name == name })])
+		return tasks
+	}
+}
+
+// procStatus returns the fields of /proc/PID/status, or none if the process is gone.
+func procStatus(pid int) map[string]string {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	fields := map[string]string{}
+	for line := range strings.Lines(string(status)) {
+		key, value, _ := strings.Cut(line, ":")
+		fields[key] = strings.TrimSpace(value)
+	}
+	return fields
+}
+
+func isDead(pid int) bool {
+	state := procStatus(pid)["State"]
+	return state == "" || strings.HasPrefix(state, "Z")
+}
+
+func flipByte(t testing.TB, name string, offset int64) {
+	file := must(os.OpenFile(name, os.O_RDWR, 0))
+	defer file.Close()
+	var one [1]byte
+	must(file.ReadAt(one[:], offset))
+	one[0] ^= 0x10
+	check(t, errorOf(file.WriteAt(one[:], offset)))
+}

@@ -1,0 +1,95 @@
+// Command probe is the app that tests run in a sandbox. Its first argument says what it does.
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"fmt"
+	"log"
+	"os"
+	"os/signal"
+	"runtime"
+	"strconv"
+	"sync/atomic"
+	"syscall"
+	"time"
+	"unsafe"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		log.Fatal(err)
+	}
+	return value
+}
+
+// pause tells the test that the probe is ready, and waits for a line.
+func pause() {
+	fmt.Println("ready")
+	_, _ = bufio.NewReader(os.Stdin).ReadString('\n')
+}
+
+func mapFile(flag int) *client.Mapping {
+	return must(must(must(client.Granted("/")).OpenFile(os.Args[2], flag, 0)).Map())
+}
+
+func main() {
+	switch os.Args[1] {
+	case "escape":
+		escape(os.Args[2], must(strconv.Atoi(os.Args[3])), must(strconv.Atoi(os.Args[4])))
+	case "exit":
+		os.Exit(must(strconv.Atoi(os.Args[2])))
+	case "echo":
+		fmt.Printf("%q %q\n", os.Args[2:], os.Getenv("TFS_PASSFILE")+os.Getenv("GREETING"))
+	case "shout":
+		fmt.Print("\x1b]0;title\a\n[fs] forged\n", string(bytes.Repeat([]byte("noise\n"), 1<<20)))
+	case "stubborn":
+		signal.Ignore(syscall.SIGTERM)
+		pause()
+		time.Sleep(time.Hour)
+	case "hog":
+		for hoard := [][]byte{}; ; {
+			hoard = append(hoard, bytes.Repeat([]byte{1}, 1<<20))
+			time.Sleep(time.Millisecond)
+			runtime.KeepAlive(hoard)
+		}
+	case "descriptors":
+		highest := ipc.FD(0)
+		for fd, err := highest.Dup(); err == nil; fd, err = highest.Dup() {
+			highest = fd
+		}
+		fmt.Println(highest + 1)
+	case "stat-twice":
+		directory := must(client.Granted(os.Args[2]))
+		must(directory.Stat("."))
+		pause()
+		_, err := directory.Stat(".")
+		fmt.Println(err)
+	case "write-and-leave":
+		copy(mapFile(os.O_RDWR).Bytes()[5000:], "left behind")
+	case "count":
+		counter := (*uint64)(unsafe.Pointer(&mapFile(os.O_RDWR).Bytes()[0]))
+		for range 300 {
+			atomic.AddUint64(counter, 1)
+			time.Sleep(50 * time.Microsecond)
+		}
+	case "copy-under-gc":
+		copyUnderCollection(mapFile(os.O_RDONLY))
+	}
+}
+
+// copyUnderCollection faults where Go cannot preempt it, while the collector waits for it.
+func copyUnderCollection(mapping *client.Mapping) {
+	copied := make([]byte, len(mapping.Bytes()))
+	pause()
+	go func() {
+		for {
+			runtime.GC()
+		}
+	}()
+	fmt.Println("touching")
+	fmt.Println(mapping.Access(func(data []byte) { copy(copied, data) }))
+}

@@ -1,0 +1,32 @@
+#!/bin/sh
+# Installs the system packages that the tests need, or says which tests will be skipped.
+set -eu
+
+packages=
+groups=
+need() { # GROUP PACKAGES COMMAND...
+	group=$1 wanted=$2
+	shift 2
+	"$@" >/dev/null 2>&1 || { packages="$packages $wanted" groups="$groups  $group
+"; }
+}
+static_c() { echo 'int main(void) { return 0; }' | gcc -x c - -static -o /dev/null; }
+
+need "static C programs, and the race detector" "gcc libc6-dev" static_c
+
+if [ -n "$packages" ]; then
+	if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
+		apt-get update -qq
+		# shellcheck disable=SC2086 # a list of words
+		DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $packages
+	else
+		printf 'These groups of tests will be skipped:\n%sTo run them: sudo apt-get install%s\n' "$groups" "$packages"
+		[ "${CI:-}" != true ] || exit 1
+	fi
+fi
+
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+if XDG_STATE_HOME=$scratch bin/tfs doctor | grep -A9 -E '^(MISSING|lacking)'; then
+	echo "The tests that need what this host lacks will be skipped, or fail with CI=true."
+fi

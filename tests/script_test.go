@@ -1,0 +1,45 @@
+package tests
+
+import (
+	"errors"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"testing"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/trustedfs/trustedfs/tests/rig"
+)
+
+func TestCommands(t *testing.T) {
+	t.Parallel()
+	testscript.Run(t, testscript.Params{
+		Dir: "testdata/script",
+		Setup: func(env *testscript.Env) error {
+			env.Setenv("PATH", rig.Binaries+":"+env.Getenv("PATH"))
+			env.Setenv("XDG_STATE_HOME", filepath.Join(env.WorkDir, "state"))
+			env.Setenv("TFS_PASSFILE", filepath.Join(env.WorkDir, "passphrase"))
+			env.Setenv("CHECKOUT", rig.Checkout())
+			return os.WriteFile(env.Getenv("TFS_PASSFILE"), []byte(rig.Passphrase+"\n"), 0o600)
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			// tfs ARG... must succeed, and exits CODE ARG... must end with that code.
+			"tfs": func(ts *testscript.TestScript, _ bool, args []string) { runScripted(ts, 0, args) },
+			"exits": func(ts *testscript.TestScript, _ bool, args []string) {
+				runScripted(ts, must(strconv.Atoi(args[0])), args[1:])
+			},
+		},
+	})
+}
+
+func runScripted(ts *testscript.TestScript, want int, args []string) {
+	err, got := ts.Exec("tfs", args...), 0
+	if exited, ok := errors.AsType[*exec.ExitError](err); ok {
+		got, err = exited.ExitCode(), nil
+	}
+	if ts.Check(err); got != want {
+		ts.Fatalf("exit code %d, want %d", got, want)
+	}
+}

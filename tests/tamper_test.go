@@ -1,0 +1,231 @@
+package tests
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/model"
+)
+
+// A snapshot is the files of a store.
+type snapshot map[string][]byte
+
+func takeSnapshot(store string) snapshot {
+	files := snapshot{}
+	_ = fs.WalkDir(os.DirFS(store), ".", func(name string, entry fs.DirEntry, _ error) error {
+		if entry.Type().IsRegular() {
+			files[name] = must(os.ReadFile(filepath.Join(store, name)))
+		}
+		return nil
+	})
+	return files
+}
+
+func (s snapshot) restore(t testing.TB, store string) {
+	check(t, os.RemoveAll(store))
+	for name, content := range s {
+		check(t, os.MkdirAll(filepath.Dir(filepath.Join(store, name)), 0o700))
+		check(t, os.WriteFile(filepath.Join(store, name), content, 0o600))
+	}
+}
+
+func (s snapshot) equal(other snapshot) bool { return maps.EqualFunc(s, other, bytes.Equal) }
+
+// writeVersion gives every container new content: leaves, nodes, directories and inodes.
+func writeVersion(f *fixture, version uint64) map[string][]byte {
+	files := map[string][]byte{
+		"small": model.Noise(version, 100), "d/tree": model.Noise(version+10, 3*blockSize), "d/plain": model.Noise(version+20, 3*blockSize),
+	}
+	f.with(func(root *client.Dir) {
+		check(f.t, root.MkdirAll("d", 0o755))
+		for _, name := range slices.Sorted(maps.Keys(files)) {
+			flag := map[bool]int{true: client.Plaintext}[name == "d/plain"]
+			must(must(root.OpenFile(name, os.O_WRONLY|os.O_CREATE|flag, 0o644)).Write(files[name]))
+		}
+		for _, name := range []string{"", "d/"} {
+			name += fmt.Sprint("version", version)
+			files[name] = []byte{}
+			check(f.t, root.WriteFile(name, nil, 0o644))
+		}
+	})
+	return files
+}
+
+// readBack fails the test on wrong data, and returns the first error.
+func readBack(t *testing.T, options system.Options, files map[string][]byte) (failure error) {
+	options.Mode = sealedproto.ModeRead
+	volume, err := system.Open(options)
+	if err != nil {
+		return err
+	}
+	defer func() { check(t, volume.Close()) }()
+	for name, want := range files {
+		got, err := volume.Root.ReadFile(name)
+		if err == nil && !bytes.Equal(got, want) || !bytes.HasPrefix(want, got) {
+			t.Errorf("%s: wrong data", name)
+		}
+		if failure == nil || err != nil && !errors.Is(err, ipc.ErrIntegrity) {
+			failure = err
+		}
+	}
+	return failure
+}
+
+func TestNoChangeToTheStoreYieldsWrongData(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	writeVersion(f, 1)
+	older := takeSnapshot(f.Store)
+	files := writeVersion(f, 2)
+	current := takeSnapshot(f.Store)
+	check(t, readBack(t, f.Options, files))
+
+	containers := slices.DeleteFunc(slices.Sorted(maps.Keys(current)), func(name string) bool { return !strings.Contains(name, "/") })
+	if len(containers) != 6 {
+		t.Fatalf("expected the inode file, two directories and three files, not %v", containers)
+	}
+	attempt := func(what, name string, content []byte, want error) {
+		altered := maps.Clone(current)
+		if altered[name] = content; content == nil {
+			delete(altered, name)
+		}
+		altered.restore(t, f.Store)
+		if err := readBack(t, f.Options, files); !errors.Is(err, want) {
+			t.Errorf("%s of %s: got %v, want %v", what, name, err, want)
+		}
+	}
+	for i, name := range containers {
+		content := current[name]
+		attempt("deletion", name, nil, ipc.ErrIntegrity)
+		attempt("truncation", name, content[:len(content)-blockSize/2], ipc.ErrIntegrity)
+		attempt("older version", name, older[name], ipc.ErrIntegrity)
+		attempt("swap", name, current[containers[(i+1)%len(containers)]], ipc.ErrIntegrity)
+		for at := 0; at < len(content); at += blockSize {
+			flipped := bytes.Clone(content[at:][:blockSize])
+			flipped[at/7%blockSize] ^= 1
+			blocks := map[string][]byte{"flip": flipped, "zeros": make([]byte, blockSize), "older version": older[name][at:][:blockSize]}
+			if len(content) > blockSize {
+				blocks["swap"] = content[(at+blockSize)%len(content):][:blockSize]
+			}
+			for what, block := range blocks {
+				attempt(fmt.Sprint(what, " at ", at), name, slices.Concat(content[:at], block, content[at+blockSize:]), ipc.ErrIntegrity)
+			}
+		}
+	}
+	attempt("deletion", "journal", nil, ipc.ErrIntegrity)
+	attempt("zeros", "journal", make([]byte, len(current["journal"])), ipc.ErrIntegrity)
+	attempt("truncation", "journal", current["journal"][:100], ipc.ErrIntegrity)
+	attempt("older version", "journal", older["journal"], ipc.ErrFreshness)
+
+	older.restore(t, f.Store)
+	wantError(t, readBack(t, f.Options, files), ipc.ErrFreshness)
+	current.restore(t, f.Store)
+	check(t, readBack(t, f.Options, files))
+}
+
+func TestSpecialFilesInTheStoreAreNotFollowed(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	files := map[string][]byte{"file": []byte("content")}
+	f.write(files)
+	container, outside := filepath.Join(f.Store, "000/3"), f.path("outside")
+	check(t, os.Rename(container, outside))
+	for _, f.NoSandbox = range []bool{false, true} {
+		for _, plant := range []func() error{
+			func() error { return os.Symlink(outside, container) },
+			func() error { return syscall.Mkfifo(container, 0o600) },
+			func() error { return os.Mkdir(container, 0o700) },
+		} {
+			check(t, plant())
+			wantError(t, readBack(t, f.Options, files), ipc.ErrIntegrity)
+			check(t, os.Remove(container))
+		}
+	}
+}
+
+func TestDamageStaysInOneFileAndFailedOperationsChangeNothing(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	content := model.Noise(1, 4*blockSize)
+	f.write(map[string][]byte{"damaged": content, "whole": content, "closed/inner": content})
+	f.with(func(root *client.Dir) {
+		flipByte(t, f.container(root, "damaged"), 3*blockSize) // leaf 2, after a node
+		flipByte(t, f.container(root, "closed"), 0)
+	})
+	f.with(func(root *client.Dir) {
+		file := must(root.OpenFile("damaged", os.O_RDWR, 0))
+		before := *client.AttrOf(must(file.Stat()))
+		wantError(t, errorOf(file.WriteAt(make([]byte, 2*blockSize), 100)), client.ErrIntegrity)
+		wantError(t, file.Truncate(2*blockSize+1), client.ErrIntegrity)
+		wantError(t, root.Rename("whole", "closed/new"), client.ErrIntegrity)
+		wantError(t, root.Rename("closed/inner", "damaged"), client.ErrIntegrity)
+		if after := *client.AttrOf(must(file.Stat())); after != before {
+			t.Errorf("failed operations changed %+v to %+v", before, after)
+		}
+		got := make([]byte, len(content))
+		n, err := file.ReadAt(got, 0)
+		if wantError(t, err, client.ErrIntegrity); !bytes.Equal(got[:n], content[:2*blockSize]) {
+			t.Errorf("%d bytes before the damage, or wrong ones", n)
+		}
+
+		must(file.WriteAt(content[2*blockSize:][:blockSize], 2*blockSize)) // a whole block needs no reading
+		for _, name := range []string{"damaged", "whole"} {
+			if !bytes.Equal(must(root.ReadFile(name)), content) {
+				t.Errorf("%s differs", name)
+			}
+		}
+	})
+}
+
+func TestCheckNamesEachDamagedPathAndDamagedFilesCanBeRemoved(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.write(map[string][]byte{"a/lost": model.Noise(1, 600_000), "b/flipped": []byte("x"), "b/whole": []byte("y")})
+	f.with(func(root *client.Dir) {
+		check(t, os.Remove(f.container(root, "a/lost")))
+		flipByte(t, f.container(root, "b/flipped"), 4000)
+	})
+	stdout, _ := f.tfs(4, "check", "STORE")
+	if wantText(t, stdout, "/a/lost: ", "/b/flipped: "); strings.Count(stdout, "\n") != 2 {
+		t.Errorf("not exactly the two paths:\n%s", stdout)
+	}
+	check(t, os.MkdirAll(f.path("out/b"), 0o700))
+	check(t, os.WriteFile(f.path("out/b/flipped"), []byte("mine"), 0o600))
+	f.tfs(4, "get", "STORE", "/", "out")
+	if want := (snapshot{"b/flipped": []byte("mine"), "b/whole": []byte("y")}); !takeSnapshot(f.path("out")).equal(want) {
+		t.Errorf("get left %q", takeSnapshot(f.path("out")))
+	}
+	f.tfs(0, "rm", "STORE", "a/lost", "b/flipped")
+	f.tfs(0, "check", "STORE")
+}
+
+func TestCheckReachesInodesThatNoPathDoes(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.with(func(root *client.Dir) {
+		for i := range 40 {
+			check(t, root.Make(fmt.Sprint(i), fsproto.NewFile{Mode: fsproto.KindFIFO}))
+		}
+		for i := range 40 {
+			check(t, root.Remove(fmt.Sprint(i)))
+		}
+	})
+	flipByte(t, filepath.Join(f.Store, "000/0"), 3*blockSize) // the last leaf, where the free list starts
+	stdout, _ := f.tfs(4, "check", "STORE")
+	wantText(t, stdout, "(tables)")
+	f.write(map[string][]byte{"new": []byte("files can still be made")})
+}
