@@ -23,9 +23,6 @@ linters:
         - fmt.Fprint
         - fmt.Fprintf
         - fmt.Fprintln
-    misspell:
-      locale: UK
-      ignore-rules: [color]
   exclusions:
     rules:
       # A deferred close or removal is clean-up; what must be durable is synced and checked.

@@ -164,8 +164,8 @@ func TestRevokeWaitsForCallsAndDropsQueuedOnes(t *testing.T) {
 	go func() { revoked <- root.Revoke() }()
 	lent.AwaitEnd()
 	select {
-	case <-revoked:
-		t.Fatal("Revoke returned during a call")
+	case err := <-revoked:
+		t.Fatal("Revoke returned during a call: ", err)
 	case <-time.After(20 * time.Millisecond):
 	}
 	close(object.unblock)

@@ -63,7 +63,8 @@ func (s *Server) newEndpoint(fd FD, object Object, rights Rights) *endpoint {
 func (e *endpoint) serve() {
 	buf := buffers.Get().(*buffer)
 	call := &Call{Rights: e.rights, endpoint: e}
-	for e.serveOne(call, buf) == nil {
+	for err := error(nil); err == nil; {
+		err = e.serveOne(call, buf)
 	}
 	buffers.Put(buf)
 	e.retire()

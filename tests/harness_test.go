@@ -82,7 +82,11 @@ func newFixture(t testing.TB) *fixture {
 	f := &fixture{t: t, dir: t.TempDir()}
 	f.Options = must(rig.Create(f.dir))
 	f.Stderr = must(os.Create(f.path("log")))
-	t.Cleanup(func() { _ = f.Stderr.Close() })
+	t.Cleanup(func() {
+		if log := f.log(); f.Stderr.Close() != nil || strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic: ") {
+			t.Errorf("the tasks' log:\n%s", log)
+		}
+	})
 	check(t, os.WriteFile(f.path("passphrase"), []byte(rig.Passphrase), 0o600))
 	return f
 }

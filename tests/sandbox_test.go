@@ -198,7 +198,7 @@ func TestNoTaskOutlivesItsCommand(t *testing.T) {
 
 func TestAllWorksForAnOrdinaryUser(t *testing.T) {
 	t.Parallel()
-	f := &fixture{t: t, dir: must(os.MkdirTemp(filepath.Dir(rig.Binaries), ""))}
+	f := &fixture{t: t, dir: must(os.MkdirTemp(filepath.Dir(rig.Binaries), ""))} //nolint:usetesting // another user must reach it
 	f.Store = f.path("store")
 	check(t, os.WriteFile(f.path("passphrase"), []byte(rig.Passphrase), 0o644))
 	const nobody = 65534

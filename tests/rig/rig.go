@@ -70,8 +70,7 @@ func Main(run func() int) int {
 }
 
 var (
-	servers = []string{"./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/..."}
-	// A server that has met a race exits with status 66, which fails its system's shutdown.
+	servers          = []string{"./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/..."}
 	withRaceDetector = []string{"-race", "-ldflags=-linkmode=external -extldflags=-static"}
 )
 

@@ -149,7 +149,7 @@ func withVolume(options system.Options, use func(*session) error) error {
 		}
 		closeErr := volume.Close()
 		if _, reported := errors.AsType[exit.Code](err); reported && closeErr != nil {
-			exit.Report(program, closeErr)
+			_ = exit.Report(program, closeErr) // the first failure gives the code
 		}
 		return cmp.Or(err, closeErr)
 	})
@@ -158,20 +158,24 @@ func withVolume(options system.Options, use func(*session) error) error {
 // untilSignal runs work. On a signal it shuts the system down in order, which
 // saves what was done and makes work fail. A second signal ends all at once.
 func untilSignal(tasks *control.System, work func() error) error {
-	signals, done := make(chan os.Signal, 1), make(chan error, 1)
+	signals, done := make(chan os.Signal, 1), make(chan struct{})
 	for _, ending := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
 		if !signal.Ignored(ending) { // as under nohup
 			signal.Notify(signals, ending)
 		}
 	}
 	defer signal.Stop(signals)
-	go func() { done <- work() }()
+	var err error
+	go func() {
+		defer close(done)
+		err = work()
+	}()
 	select {
-	case err := <-done:
+	case <-done:
 		return err
 	case received := <-signals:
 		signal.Stop(signals)
-		exit.Report(program, tasks.Shutdown())
+		_ = exit.Report(program, tasks.Shutdown()) // the signal gives the code
 		select {
 		case <-done: // it has cleared up after itself
 		case <-time.After(time.Second): // it waits for input

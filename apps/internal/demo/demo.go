@@ -140,7 +140,7 @@ func (d *demo) tfs(want exit.Code, args ...string) {
 			return err
 		}
 		if got := exit.Code(command.ProcessState.ExitCode()); got != want {
-			return fmt.Errorf("the demo failed: that command should have ended with exit code %d, not %d", want, got)
+			return fmt.Errorf("the demo failed: that command should have ended with exit code %d, not %d", int(want), int(got))
 		}
 		if want != exit.Done {
 			fmt.Printf("Caught: exit code %d.\n", want)

@@ -57,9 +57,10 @@ func openJournal(files vfs.FS, access vfs.Access) (j *journal, leftovers blockpr
 		return nil, nil, err
 	}
 	err = j.scan(math.MaxInt64, func(r record, reader *recordReader) error {
-		if r.kind == kindCheckpoint {
+		switch r.kind {
+		case kindCheckpoint:
 			j.checkpoint, j.end, j.checksum, leftovers = bytes.Clone(r.payload), reader.offset, reader.checksum, nil
-		} else if r.kind == kindGrowth {
+		case kindGrowth:
 			leftovers = append(leftovers, r.Extent)
 		}
 		return nil

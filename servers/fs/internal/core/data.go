@@ -146,7 +146,7 @@ func (v *Volume) Extent(file fsproto.FileNumber, offset uint64) (extent fsproto.
 				return err
 			}
 			if err != nil || step > 0 && s.isHole() != extent.Hole {
-				break
+				return nil //nolint:nilerr // the run so far is good, and the next call reports the damage
 			}
 			extent = fsproto.Extent{End: min((leaf/span(level)+1)*span(level)*blockSize, in.Size), Hole: s.isHole()}
 		}

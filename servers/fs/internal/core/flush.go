@@ -23,13 +23,14 @@ type background struct {
 	stopping chan struct{}
 }
 
-func (b *background) init() {
-	b.wake, b.stopping, b.timer = make(chan struct{}, 1), make(chan struct{}), time.NewTimer(checkpointDelay)
+func newBackground() background {
+	b := background{wake: make(chan struct{}, 1), timer: time.NewTimer(checkpointDelay), stopping: make(chan struct{})}
 	b.timer.Stop()
+	return b
 }
 
-// stop returns once the goroutine has ended its work.
-func (b *background) stop() { b.stopping <- struct{}{} }
+// stopWork returns once the goroutine has ended its work.
+func (b *background) stopWork() { b.stopping <- struct{}{} }
 
 // noteChange needs the volume's lock.
 func (v *Volume) noteChange() {

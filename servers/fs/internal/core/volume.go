@@ -89,7 +89,7 @@ func Open(config Config) (*Volume, error) {
 	}
 	v.names = v.keys.NameHasher()
 	v.cache.init(max(config.CacheSize, MinCacheSize))
-	v.background.init()
+	v.background = newBackground()
 	for range maxTransactions {
 		v.idleTxs <- newTx(v)
 	}
@@ -179,7 +179,7 @@ func (v *Volume) VerifyTables() error {
 
 // Close makes all changes durable. No other call may be under way or follow.
 func (v *Volume) Close() error {
-	v.background.stop()
+	v.stopWork()
 	return v.Sync()
 }
 

@@ -161,7 +161,8 @@ func (s *session) open(r *fsproto.OpenRequest, rights ipc.Rights) (ipc.Message, 
 		}
 		attr.Size = 0
 	}
-	for s.next++; s.handles[s.next].file != nil; s.next++ {
+	for s.next++; s.handles[s.next].file != nil; { // only after the numbers have wrapped
+		s.next++
 	}
 	s.handles[s.next] = h
 	return &fsproto.Opened{Handle: s.next, Attr: attr}, nil
