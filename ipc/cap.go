@@ -1,6 +1,7 @@
 package ipc
 
 import (
+	"errors"
 	"sync"
 	"time"
 
@@ -55,6 +56,9 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 		return ErrGone
 	}
 	err := c.fd.send(codec)
+	if errors.Is(err, unix.ETOOMANYREFS) {
+		return err
+	}
 	if err == nil {
 		*codec, err = c.fd.receive(buf, timeout)
 	}
@@ -102,6 +106,15 @@ func (c *Cap) Revoke() error { return c.RevokeWithin(0) }
 // RevokeWithin is [Cap.Revoke] for a server that may stall.
 func (c *Cap) RevokeWithin(timeout time.Duration) error {
 	return c.CallWithin(timeout, opRevoke, nil, nil)
+}
+
+// IsOwn reports whether this process serves c. Calling such a capability on
+// behalf of a client could mean waiting for oneself.
+func (c *Cap) IsOwn() bool {
+	c.life.RLock()
+	defer c.life.RUnlock()
+	creator, err := unix.GetsockoptUcred(int(c.fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+	return err == nil && int(creator.Pid) == unix.Getpid()
 }
 
 // Release gives up c and returns its descriptor, to be passed on.

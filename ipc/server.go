@@ -1,6 +1,7 @@
 package ipc
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -81,10 +82,13 @@ func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
 	reply, failure := e.dispatch(call)
 	call.codec.closeFDs()
 	encodeReply(&call.codec, buf, reply, failure)
-	if failure = call.codec.checkSize(); failure != nil {
-		call.codec.closeFDs()
-		encodeReply(&call.codec, buf, nil, failure)
+	if failure = call.codec.checkSize(); failure == nil {
+		if failure = e.fd.send(&call.codec); !errors.Is(failure, syscall.ETOOMANYREFS) {
+			return failure
+		}
 	}
+	call.codec.closeFDs()
+	encodeReply(&call.codec, buf, nil, failure)
 	return e.fd.send(&call.codec)
 }
 

@@ -60,7 +60,10 @@ func (fd FD) send(c *Codec) error {
 		}
 		control = unix.UnixRights(numbers...)
 	}
-	if unix.Sendmsg(int(fd), c.data, control, nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL) != nil {
+	switch err := unix.Sendmsg(int(fd), c.data, control, nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL); {
+	case errors.Is(err, unix.ETOOMANYREFS): // somebody else's doing, and nothing was sent
+		return err
+	case err != nil:
 		return ErrGone
 	}
 	return nil

@@ -60,7 +60,9 @@ func (r *Region) explain(address uint64) error {
 	}
 	// Forget the poison, so that the page is tried again once it has been mended.
 	within := address - uffd.RangeOf(r.pages).Start
-	_ = unix.Madvise(r.pages[within&^(dsproto.PageSize-1):][:dsproto.PageSize], unix.MADV_DONTNEED)
+	page := r.pages[within&^(dsproto.PageSize-1):][:dsproto.PageSize]
+	_ = unix.Madvise(page, unix.MADV_DONTNEED)
+	_ = r.mapper.faults.Protect(uffd.RangeOf(page)) // poison took the place of that; fails if read-only
 	return &FaultError{Name: r.name, Offset: r.start + int64(within), Err: outcome.Err}
 }
 

@@ -322,3 +322,67 @@ func TestAReadOnlyHolderCannotChangeWhatOthersSee(t *testing.T) {
 		t.Error("the file changed")
 	}
 }
+
+func TestAnEvictedPageThatIsThenDamagedFailsAlone(t *testing.T) {
+	t.Parallel()
+	f, content := mappingFixture(t, 3000)
+	volume := f.open()
+	mapping := mapData(t, newSpace(t, volume, ipc.ReadWrite), os.O_RDWR)
+	must(peek(mapping, 0, len(content)))
+	flipByte(t, f.container(volume.Root, "data"), 0)
+	wantFault(t, errorOf(peek(mapping, 0, 1)), client.ErrIntegrity)
+	check(t, errorOf(peek(mapping, blockSize, 1)))
+}
+
+func TestRevokingOneGrantKeepsWhatWasWrittenThroughAnother(t *testing.T) {
+	t.Parallel()
+	f, _ := mappingFixture(t, 4)
+	root := newSpace(t, f.open(), ipc.ReadWrite)
+	lender := must(root.Narrow(".", client.ReadOnly))
+	mapData(t, must(lender.Narrow(".", client.ReadOnly)), os.O_RDONLY)
+	check(t, poke(mapData(t, root, os.O_RDWR), 0, []byte("kept")))
+	check(t, lender.Revoke())
+	wantText(t, string(must(root.ReadFile("data"))[:4]), "kept")
+}
+
+func TestPagesThatCannotBeWrittenBackFailTheShutdown(t *testing.T) {
+	t.Parallel()
+	f, content := mappingFixture(t, 4)
+	f.write(map[string][]byte{"ballast": make([]byte, 2<<20)})
+	volume := f.open()
+	mapper := must(rm.Connect(must(volume.Grant("rm", "", ipc.Read))))
+	mapping := mapData(t, client.New(must(volume.Grant("fs", "", ipc.ReadWrite)), mapper), os.O_RDWR)
+	must(peek(mapping, 0, len(content)))
+	must(volume.Root.ReadFile("ballast"))                    // empties the cache
+	flipByte(t, f.container(volume.Root, "data"), blockSize) // the node
+	check(t, poke(mapping, 0, []byte("lost")))
+	mapper.Close() // as when an app exits
+	if volume.Close() == nil {
+		t.Error("the loss was not reported")
+	}
+}
+
+func TestDetachedDataspacesStillCountAgainstTheirGrant(t *testing.T) {
+	t.Parallel()
+	f, _ := mappingFixture(t, 1)
+	granted := must(f.open().Grant("fs", "data", ipc.Read))
+	var fd ipc.FD
+	for range fsproto.MaxCapabilities - 1 {
+		check(t, granted.Call(fsproto.OpMap, &fsproto.MapRequest{}, &fd))
+		dataspace := must(ipc.Adopt(fd))
+		defer dataspace.Close()
+		check(t, dataspace.Call(dsproto.OpDetach, nil, nil))
+	}
+	wantError(t, granted.Call(fsproto.OpMap, &fsproto.MapRequest{}, &fd), syscall.EMFILE)
+}
+
+func TestTheRegionMapperIsNotTakenForADataspace(t *testing.T) {
+	t.Parallel()
+	f, _ := mappingFixture(t, 1)
+	server := must(f.open().Grant("rm", "", ipc.Read))
+	itself, mapper := must(server.Dup()), must(rm.Connect(server))
+	defer mapper.Close()
+	if errorOf(mapper.Attach(itself, rm.Options{})) == nil {
+		t.Error("it was attached")
+	}
+}

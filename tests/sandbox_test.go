@@ -65,7 +65,7 @@ func TestEveryTaskIsConfined(t *testing.T) {
 		}
 		status := procStatus(task.PID)
 		got := fmt.Sprintln(status["NoNewPrivs"], status["Seccomp"], strings.Trim(status["CapEff"]+status["CapPrm"]+status["CapBnd"], "0"))
-		if got != "1 2 \n" || !regexp.MustCompile(`core file size +0 +0 `).Match(must(os.ReadFile(proc+"limits"))) {
+		if got != "1 2 \n" || !regexp.MustCompile(`(?s)core file size +0 +0 .*pending signals +256 `).Match(must(os.ReadFile(proc+"limits"))) {
 			t.Errorf("%s: privileges %q, or it may dump core", task.Name, got)
 		}
 		mounts := strings.Split(strings.TrimSpace(string(must(os.ReadFile(proc+"mountinfo")))), "\n")
@@ -96,10 +96,14 @@ func TestQuotasAreEnforced(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	console := f.console()
-	volume, hog, opener := f.open(), probe("hog", "hog"), probe("opener", "descriptors")
-	hog.Memory, opener.Descriptors = 32<<20, 40
-	wantText(t, must(volume.Run(hog)).String(), "exceeded its memory quota of 32 MiB")
-	wantText(t, f.log(), "task hog was killed because it exceeded")
+	volume, opener := f.open(), probe("opener", "descriptors")
+	opener.Descriptors = 40
+	for _, kind := range []string{"hog", "headless-hog"} {
+		hog := probe(kind, kind)
+		hog.Memory = 32 << 20
+		wantText(t, must(volume.Run(hog)).String(), "exceeded its memory quota of 32 MiB")
+		wantText(t, f.log(), "task "+kind+" was killed because it exceeded")
+	}
 	if must(volume.Run(opener)); console.line() != "40" {
 		t.Error("the descriptor quota is not 40")
 	}

@@ -229,3 +229,54 @@ func TestCheckReachesInodesThatNoPathDoes(t *testing.T) {
 	wantText(t, stdout, "(tables)")
 	f.write(map[string][]byte{"new": []byte("files can still be made")})
 }
+
+func TestADamagedBucketHidesOnlyItsOwnNames(t *testing.T) {
+	t.Parallel()
+	f, files := newFixture(t), map[string][]byte{}
+	for i := range 300 {
+		files[fmt.Sprintf("d/%0200d", i)] = nil
+	}
+	f.write(files)
+	f.with(func(root *client.Dir) {
+		container := f.container(root, "d")
+		content := must(os.ReadFile(container))
+		at := 8 * blockSize // past the node, to the first bucket that is no hole
+		for bytes.Count(content[at:][:blockSize], []byte{0}) == blockSize {
+			at += blockSize
+		}
+		flipByte(t, container, int64(at))
+	})
+	f.tfs(4, "get", "STORE", "d", "out")
+	stdout, _ := f.tfs(4, "ls", "STORE", "d")
+	const perBucket = blockSize / 214
+	if got := len(takeSnapshot(f.path("out"))); got < 300-perBucket || got == 300 || strings.Count(stdout, "\n") != got {
+		t.Errorf("%d files were copied, and %d listed", got, strings.Count(stdout, "\n"))
+	}
+}
+
+func TestDamageToTheVolumesOwnTablesDoesNotStopNewFiles(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.tfs(0, "put", "STORE", "passphrase", "file")
+	f.with(func(root *client.Dir) {
+		for i := range 2100 {
+			check(t, root.Make(fmt.Sprint(i), fsproto.NewFile{Mode: fsproto.KindFIFO}))
+		}
+	})
+	check(t, os.Remove(filepath.Join(f.Store, "000/2")))        // the orphanage
+	flipByte(t, filepath.Join(f.Store, "000/0"), 129*blockSize) // the inode file's second node
+	f.tfs(0, "put", "STORE", "passphrase", "new")
+	f.tfs(0, "cat", "STORE", "file", "new")
+}
+
+func TestAFailedGetKeepsTheTargetOfALink(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.write(map[string][]byte{"good": []byte("good"), "bad": []byte("bad")})
+	f.with(func(root *client.Dir) { flipByte(t, f.container(root, "bad"), 0) })
+	check(t, os.WriteFile(f.path("target"), nil, 0o600))
+	check(t, os.Symlink("target", f.path("link")))
+	f.tfs(0, "get", "STORE", "good", "link")
+	f.tfs(4, "get", "STORE", "bad", "link")
+	wantText(t, string(must(os.ReadFile(f.path("target")))), "good")
+}

@@ -198,3 +198,21 @@ func TestArgumentsThatAreNotUTF8StayExact(t *testing.T) {
 	stdout, _ := run(t, 0, command)
 	wantText(t, stdout, fmt.Sprintf("[%q] %[1]q", odd))
 }
+
+func TestAnInterruptedPipeDoesNotReplaceAFile(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	files := map[string][]byte{"file": []byte("whole")}
+	f.write(files)
+	command := f.command("put", "STORE", "-", "file")
+	input := must(command.StdinPipe())
+	check(t, command.Start())
+	must(input.Write(make([]byte, 1<<20)))
+	check(t, command.Process.Signal(syscall.SIGTERM))
+	eventually(t, "the signal to be taken", func() bool { return strings.Trim(procStatus(command.Process.Pid)["ShdPnd"], "0") == "" })
+	check(t, input.Close()) // its writer got the same signal
+	if command.Wait() == nil {
+		t.Error("it succeeded")
+	}
+	check(t, readBack(t, f.Options, files))
+}

@@ -80,12 +80,17 @@ func MakeDirectory(directory string) error {
 	if err := os.MkdirAll(directory, 0o700); err != nil {
 		return err
 	}
-	parent, err := os.Open(parentName)
+	return SyncDirectory(parentName)
+}
+
+// SyncDirectory makes the names in a directory durable.
+func SyncDirectory(name string) error {
+	directory, err := os.Open(name)
 	if err != nil {
 		return err
 	}
-	defer parent.Close()
-	if err := parent.Sync(); !errors.Is(err, unix.EINVAL) { // a file system with nothing to sync
+	defer directory.Close()
+	if err := directory.Sync(); !errors.Is(err, unix.EINVAL) { // a file system with nothing to sync
 		return err
 	}
 	return nil

@@ -111,6 +111,11 @@ func (fd FD) Unprotect(r Range) error {
 	return fd.ioctl(ioctlWriteProtect, []uint64{r.Start, r.Length, 0})
 }
 
+// UnprotectQuietly is [FD.Unprotect] that wakes nobody.
+func (fd FD) UnprotectQuietly(r Range) error {
+	return fd.ioctl(ioctlWriteProtect, []uint64{r.Start, r.Length, 2})
+}
+
 // Poison makes touching the missing pages of r raise SIGBUS, and wakes those who wait for them.
 func (fd FD) Poison(r Range) error { return fd.ioctl(ioctlPoison, []uint64{r.Start, r.Length, 0, 0}) }
 

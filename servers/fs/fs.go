@@ -3,6 +3,7 @@
 package fs
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"syscall"
@@ -44,10 +45,7 @@ func Serve(root ipc.FD, config Config) error {
 	server.Wait()
 	saved := files.Sync() // while the provider can still write back
 	server.Stop()
-	if err := volume.Close(); err != nil {
-		return err
-	}
-	return saved
+	return cmp.Or(volume.Close(), saved, files.Lost())
 }
 
 func refuse(root ipc.FD, why error) error {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
@@ -24,6 +25,8 @@ type checker struct {
 
 	progress *progress
 	buffer   []byte
+	tally    exit.Tally
+	ioErrors int // in a row
 }
 
 type damage struct {
@@ -33,12 +36,12 @@ type damage struct {
 
 func (c *checkCommand) Run(g *globals) error {
 	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
-		check := &checker{Damaged: []damage{}, progress: newProgress("checking", nil), buffer: make([]byte, fsproto.WindowSize)}
+		check := &checker{tally: exit.Tally{Program: program}, Damaged: []damage{}, progress: newProgress("checking", nil), buffer: make([]byte, fsproto.WindowSize)}
 		err := check.volume(s)
-		if check.progress.finish(); err != nil {
-			return err
-		}
-		return check.report(g.JSON)
+		check.progress.finish()
+		check.tally.Add(err)
+		check.tally.Add(check.report(g.JSON))
+		return check.tally.Worst.Err()
 	})
 }
 
@@ -56,16 +59,24 @@ func (c *checker) volume(s *session) error {
 	return c.note("/", c.file(s.Root, ".", "/"))
 }
 
-// note records damage, and returns any other failure.
+// note records damage, reports an I/O error, which is no proof of damage, and
+// returns what ends the check.
 func (c *checker) note(path string, err error) error {
-	if errors.Is(err, client.ErrIntegrity) {
+	switch {
+	case err == nil:
+		c.ioErrors = 0
+	case errors.Is(err, client.ErrIntegrity):
 		c.Damaged = append(c.Damaged, damage{pathOf(path), transfer.Cause(err).Error()})
-		return nil
+	case errors.Is(err, exit.Failure):
+		return err
+	default:
+		c.progress.clear()
+		c.tally.Add(fmt.Errorf("%s: %w", path, transfer.Cause(err)))
+		if c.ioErrors++; !errors.Is(err, syscall.EIO) || c.ioErrors == transfer.MaxIOErrors {
+			return exit.Failure
+		}
 	}
-	if failed, ok := err.(*fs.PathError); ok { //nolint:errorlint // a wrapped one has its full path already
-		return fmt.Errorf("%s: %w", path, failed.Err)
-	}
-	return err
+	return nil
 }
 
 func (c *checker) file(in *client.Dir, name, path string) error {
@@ -99,6 +110,8 @@ func (c *checker) directory(in *client.Dir, name, path string) error {
 		if err == nil {
 			child := join(path, entry.Name())
 			err = c.note(child, c.file(directory, entry.Name(), child))
+		} else {
+			err = c.note(path, err)
 		}
 		if err != nil {
 			return err

@@ -1,9 +1,11 @@
 package cli
 
 import (
-	"cmp"
+	"errors"
+	"io"
 	"io/fs"
 	"os"
+	"os/signal"
 	"path/filepath"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
@@ -24,7 +26,8 @@ func observe(bar *progress, asJSON bool, run func(transfer.Observer) (transfer.T
 	if bar.finish(); err == nil && asJSON {
 		err = text.WriteJSON(os.Stdout, totals)
 	}
-	return cmp.Or(err, tally.Worst.Err())
+	tally.Add(err)
+	return tally.Worst.Err()
 }
 
 type putCommand struct {
@@ -39,6 +42,34 @@ func (*putCommand) Help() string {
 	return `Keeps modes, owners, times, links, holes and extended attributes. A tree is merged into one that exists. Each file is replaced whole or not at all.`
 }
 
+// Validate is called by the parser.
+func (c *putCommand) Validate() error { return checkGiven(c.Path) }
+
+// checkGiven keeps an unset variable from meaning the whole volume.
+func checkGiven(path string) error {
+	if path == "" {
+		return errors.New("a PATH is needed; the top of the volume is /")
+	}
+	return nil
+}
+
+// interruptible tells the end of its input from the death of a writer that was
+// interrupted along with this command, after which half a file must not replace a whole one.
+type interruptible struct {
+	io.Reader
+	signals chan os.Signal
+}
+
+func (r interruptible) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	if err != nil {
+		if signal.Stop(r.signals); len(r.signals) > 0 { // Stop waits for signals that are on their way
+			err = errors.New("interrupted")
+		}
+	}
+	return n, err
+}
+
 func (c *putCommand) Run(g *globals) error {
 	if _, err := os.Lstat(c.Local); err != nil && c.Local != standardStream {
 		return err
@@ -47,7 +78,7 @@ func (c *putCommand) Run(g *globals) error {
 		return observe(newProgress("storing", c.size), g.JSON, func(observer transfer.Observer) (transfer.Totals, error) {
 			options := transfer.PutOptions{Observer: observer, Plaintext: c.Plaintext, Store: c.Store}
 			if c.Local == standardStream {
-				return transfer.PutStream(s.Root, os.Stdin, absolute(c.Path), options)
+				return transfer.PutStream(s.Root, interruptible{os.Stdin, notifyOfEnding()}, absolute(c.Path), options)
 			}
 			return transfer.Put(s.Root, c.Local, absolute(c.Path), options)
 		})
@@ -74,6 +105,9 @@ type getCommand struct {
 func (*getCommand) Help() string {
 	return `Keeps modes, times, links, holes, and as far as this user may, owners and extended attributes. A damaged file is named and left out; the rest is copied.`
 }
+
+// Validate is called by the parser.
+func (c *getCommand) Validate() error { return checkGiven(c.Path) }
 
 func (c *getCommand) Run(g *globals) error {
 	if c.Local == standardStream {

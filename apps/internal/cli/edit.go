@@ -86,11 +86,30 @@ func (c *mvCommand) Run(g *globals) error {
 	sources, destination := c.Paths[:len(c.Paths)-1], absolute(c.Paths[len(c.Paths)-1])
 	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
 		if info, err := s.Root.Stat(destination); err == nil && info.IsDir() {
-			return forEach(sources, func(source string) error { return s.Root.Rename(source, join(destination, source)) })
+			taken := map[string]bool{}
+			return forEach(sources, func(source string) error {
+				target := join(destination, source)
+				if taken[target] {
+					return fmt.Errorf("%s would replace %s, which was just moved there", source, target)
+				}
+				err := move(s.Root, source, target)
+				taken[target] = err == nil
+				return err
+			})
 		}
 		if len(sources) > 1 {
 			return fmt.Errorf("%s: %w", destination, syscall.ENOTDIR)
 		}
-		return forEach(sources, func(source string) error { return s.Root.Rename(source, destination) })
+		return forEach(sources, func(source string) error { return move(s.Root, source, destination) })
 	})
+}
+
+// move refuses to replace a file by a link to itself.
+func move(root *client.Dir, source, target string) error {
+	followed, sourceErr := root.Stat(source)
+	replaced, targetErr := root.Lstat(target)
+	if sourceErr == nil && targetErr == nil && client.AttrOf(followed).File == client.AttrOf(replaced).File {
+		return fmt.Errorf("%s and %s are the same file", source, target)
+	}
+	return root.Rename(source, target)
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/trustedfs/trustedfs/apps/internal/text"
@@ -85,7 +86,7 @@ func (c *initCommand) finish(s *session, keyFile *os.File, asJSON bool) error {
 	}{Volume: info.ID}
 	fmt.Fprintf(os.Stderr, "Created volume %s in %s.\n", info.ID, text.Quote(c.Store))
 	if keyFile != nil {
-		if _, err := fmt.Fprintln(keyFile, key); cmp.Or(err, keyFile.Sync()) != nil {
+		if _, err := fmt.Fprintln(keyFile, key); cmp.Or(err, keyFile.Sync(), system.SyncDirectory(filepath.Dir(c.RecoveryOut))) != nil {
 			fmt.Println(key)
 			return fmt.Errorf("%s could not be written, so the recovery key is shown here", c.RecoveryOut)
 		}

@@ -102,7 +102,7 @@ func (l *lister) directory(in *client.Dir, name, path string) error {
 	for entry, err := range directory.Entries() {
 		if err != nil {
 			l.tally.Add(fmt.Errorf("%s: %w", path, transfer.Cause(err)))
-			break
+			continue
 		}
 		if names = append(names, entry.Name()); entry.IsDir() && l.Recursive {
 			subdirectories = append(subdirectories, entry.Name())

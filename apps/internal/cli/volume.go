@@ -148,22 +148,27 @@ func withVolume(options system.Options, use func(*session) error) error {
 			err = use(s)
 		}
 		closeErr := volume.Close()
-		if _, reported := errors.AsType[exit.Code](err); reported && closeErr != nil {
-			_ = exit.Report(program, closeErr) // the first failure gives the code
+		if err != nil && closeErr != nil {
+			return max(exit.Report(program, err), exit.Report(program, closeErr))
 		}
 		return cmp.Or(err, closeErr)
 	})
 }
 
-// untilSignal runs work. On a signal it shuts the system down in order, which
-// saves what was done and makes work fail. A second signal ends all at once.
-func untilSignal(tasks *control.System, work func() error) error {
-	signals, done := make(chan os.Signal, 1), make(chan struct{})
+func notifyOfEnding() chan os.Signal {
+	signals := make(chan os.Signal, 1)
 	for _, ending := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
 		if !signal.Ignored(ending) { // as under nohup
 			signal.Notify(signals, ending)
 		}
 	}
+	return signals
+}
+
+// untilSignal runs work. On a signal it shuts the system down in order, which
+// saves what was done and makes work fail. A second signal ends all at once.
+func untilSignal(tasks *control.System, work func() error) error {
+	signals, done := notifyOfEnding(), make(chan struct{})
 	defer signal.Stop(signals)
 	var err error
 	go func() {

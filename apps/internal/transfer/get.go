@@ -2,7 +2,6 @@ package transfer
 
 import (
 	"cmp"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -62,13 +61,15 @@ func (g *getter) copy(from entry, to local, attr *fsproto.Attr) error {
 		return setAttributes(from, to, attr)
 	}
 	if attr.Mode.Kind() == fsproto.KindRegular && to.dir == unix.AT_FDCWD {
-		if written, err := g.throughExisting(from, to); written {
-			return err
+		if isStream(to.name) {
+			return g.pourInto(from, to.name)
+		}
+		if resolved, err := filepath.EvalSymlinks(to.name); err == nil { // as cp writes through a link
+			to.name = resolved
 		}
 	}
-	// The file is finished under another name, so that a failure loses nothing.
 	draft := to
-	draft.name = filepath.Join(filepath.Dir(to.name), ".tfs-"+rand.Text())
+	draft.name = draftName(to.name)
 	first, seen := g.linked[attr.File]
 	var err, incomplete error
 	if seen {
@@ -87,17 +88,27 @@ func (g *getter) copy(from entry, to local, attr *fsproto.Attr) error {
 	return cmp.Or(err, incomplete)
 }
 
-// throughExisting writes to the device, pipe or link that the user named, such
-// as /dev/stdout, rather than replacing it.
-func (g *getter) throughExisting(from entry, to local) (written bool, err error) {
-	if stat, err := to.stat(); err != nil || kindOf(&stat) == fsproto.KindRegular {
-		return false, nil //nolint:nilerr // nothing is there to write through
+// isStream reports whether the user named something to write to rather than to
+// replace: a device, a pipe, or a file that is open already, such as /dev/stdout.
+func isStream(name string) bool {
+	info, err := os.Stat(name)
+	if err != nil || !info.Mode().IsRegular() {
+		return err == nil
 	}
-	target, err := os.OpenFile(to.name, os.O_WRONLY|os.O_TRUNC, 0)
+	how := unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_MAGICLINKS}
+	fd, err := unix.Openat2(unix.AT_FDCWD, name, &how)
+	if err == nil {
+		_ = unix.Close(fd)
+	}
+	return errors.Is(err, unix.ELOOP)
+}
+
+func (g *getter) pourInto(from entry, name string) error {
+	target, err := os.OpenFile(name, os.O_WRONLY|os.O_TRUNC, 0)
 	if err != nil {
-		return true, err
+		return err
 	}
-	return true, cmp.Or(g.pour(from, target), target.Close())
+	return cmp.Or(g.pour(from, target), target.Close())
 }
 
 func (g *getter) create(from entry, to local, attr *fsproto.Attr) error {
@@ -149,6 +160,8 @@ func (g *getter) directory(from entry, to local) error {
 	for child, err := range source.Entries() {
 		if err == nil {
 			err = g.get(from.child(source, child.Name()), to.child(target, child.Name()))
+		} else {
+			err = g.settle(from.path, err)
 		}
 		if err != nil {
 			return err

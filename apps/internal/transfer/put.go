@@ -74,7 +74,7 @@ func (p *putter) put(from local, to entry) error {
 func (p *putter) copy(from local, to entry, stat *unix.Stat_t) error {
 	identity := hostInode{stat.Dev, stat.Ino}
 	if first, seen := p.linked[identity]; seen {
-		return replacing(to, func() error { return errors.Unwrap(p.root.Link(first, to.path)) })
+		return replacing(entry{p.root, to.path, to.path}, func(name string) error { return errors.Unwrap(p.root.Link(first, name)) })
 	}
 	attr := fsproto.Attr{
 		Mode: fsproto.Mode(stat.Mode), UID: stat.Uid, GID: stat.Gid, Accessed: timeOf(stat.Atim), Modified: timeOf(stat.Mtim),
@@ -164,21 +164,21 @@ func (p *putter) special(from local, to entry, stat *unix.Stat_t) (err error) {
 			return err
 		}
 	}
-	return replacing(to, func() error { return to.dir.Make(to.name, spec) })
+	return replacing(to, func(name string) error { return to.dir.Make(name, spec) })
 }
 
-// replacing calls create, again after removing any file that is in its way.
-func replacing(to entry, create func() error) error {
-	if err := create(); !errors.Is(err, fs.ErrExist) {
+// replacing has create make a file, in place of any that is in its way.
+func replacing(to entry, create func(name string) error) error {
+	if err := create(to.name); !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	if info, err := to.dir.Lstat(to.name); err == nil && info.IsDir() {
-		return syscall.EISDIR
-	}
-	if err := to.dir.Remove(to.name); err != nil {
+	draft := draftName(to.name)
+	if err := create(draft); err != nil {
 		return err
 	}
-	return create()
+	err := errors.Unwrap(to.dir.Rename(draft, to.name))
+	_ = to.dir.Remove(draft) // it is still there after a failure, or if both were links to one file
+	return err
 }
 
 func (p *putter) directory(from local, to entry) error {

@@ -6,6 +6,7 @@
 package transfer
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -30,10 +31,14 @@ type Totals struct {
 	Bytes int64 `json:"bytes"`
 }
 
+// MaxIOErrors in a row mean that a whole disk or store has failed, not one file.
+const MaxIOErrors = 16
+
 type copier struct {
 	Observer
 	Totals
-	buffer []byte
+	buffer   []byte
+	ioErrors int // in a row
 }
 
 func newCopier(observer Observer) copier {
@@ -43,15 +48,20 @@ func newCopier(observer Observer) copier {
 // settle returns only the failures after which every other file would fail too.
 func (c *copier) settle(name string, err error) error {
 	if err == nil {
-		c.Files++
+		c.Files, c.ioErrors = c.Files+1, 0
 		return nil
 	}
 	if failed, named := errors.AsType[*failure](err); named {
 		return failed
 	}
 	err = &failure{name, Cause(err)}
-	for _, fatal := range []error{client.ErrGone, syscall.ENOSPC, syscall.EDQUOT, syscall.EIO, syscall.EROFS} {
+	for _, fatal := range []error{client.ErrGone, syscall.ENOSPC, syscall.EDQUOT, syscall.EROFS} {
 		if errors.Is(err, fatal) {
+			return err
+		}
+	}
+	if errors.Is(err, syscall.EIO) {
+		if c.ioErrors++; c.ioErrors == MaxIOErrors {
 			return err
 		}
 	}
@@ -124,6 +134,13 @@ func fill(from io.Reader, buffer []byte) (n int, err error) {
 		n += more
 	}
 	return n, err
+}
+
+// draftName returns a name beside name, under which its replacement is finished
+// so that a failure loses nothing.
+func draftName(name string) string {
+	directory, _ := path.Split(name)
+	return directory + ".tfs-" + rand.Text()
 }
 
 // An entry is a name in an open directory of the volume.

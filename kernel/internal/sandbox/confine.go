@@ -69,8 +69,8 @@ func detachedCopy(directory control.Directory) (int, error) {
 
 // restrict gives up every privilege for good.
 func restrict(task *control.Task, execKey uint64) error {
-	// In its own user namespace the count starts at zero, whatever else the user runs.
-	if err := lowerLimit(unix.RLIMIT_NPROC, maxThreads); err != nil {
+	// In its own user namespace these counts start at zero, whatever else the user runs.
+	if err := errors.Join(lowerLimit(unix.RLIMIT_NPROC, maxThreads), lowerLimit(unix.RLIMIT_SIGPENDING, maxQueuedSignals)); err != nil {
 		return err
 	}
 	if err := applyLandlock(task.Directories); err != nil {

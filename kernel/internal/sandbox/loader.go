@@ -16,7 +16,11 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 )
 
-const maxThreads = 8192
+const (
+	maxThreads = 8192
+	// Queued signals count against the user too, who needs some for timers.
+	maxQueuedSignals = 256
+)
 
 // RunLoaderIfAsked must be the first call in the supervisor's main. In a loader
 // it does not return.

@@ -55,8 +55,9 @@ var everyTask = []rule{
 	// Capabilities, and the other descriptors that the task was given.
 	always("recvmsg", "sendmsg", "ppoll", "shutdown", "getsockopt"),
 	always("read", "write", "readv", "writev", "pread64", "lseek", "fstat", "close", "dup", "dup3"),
-	// Not F_SETOWN, which sends signals, nor locks, which would stall others.
-	whenOneOf("fcntl", 1, unix.F_GETFD, unix.F_SETFD, unix.F_GETFL, unix.F_SETFL, unix.F_DUPFD_CLOEXEC, unix.F_GET_SEALS),
+	// Not F_SETOWN or F_SETFL, which can send signals and change the caller's own
+	// streams, nor locks, which would stall others.
+	whenOneOf("fcntl", 1, unix.F_GETFD, unix.F_SETFD, unix.F_GETFL, unix.F_DUPFD_CLOEXEC, unix.F_GET_SEALS),
 	// Paging, the queue length of a capability, and recognising a terminal. Not
 	// TIOCSTI, which types into the user's shell.
 	whenOneOf("ioctl", 1, uffdioAPI, uffdioRegister, uffdioWake, uffdioCopy, uffdioWriteProtect, uffdioPoison,

@@ -37,8 +37,20 @@ func (s *supervisor) enforceMemoryQuotas() {
 }
 
 // privateMemory leaves out shared pages, which are counted by the server that provides them.
-func privateMemory(pid int) (bytes uint64) {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)) // empty once the task is gone
+func privateMemory(pid int) uint64 {
+	process := fmt.Sprint("/proc/", pid)
+	bytes := privateMemoryOf(process)
+	if bytes == 0 { // a first thread that has exited shows none, though the others run on
+		threads, _ := os.ReadDir(process + "/task")
+		for i := 0; bytes == 0 && i < len(threads); i++ {
+			bytes = privateMemoryOf(process + "/task/" + threads[i].Name())
+		}
+	}
+	return bytes
+}
+
+func privateMemoryOf(thread string) (bytes uint64) {
+	status, _ := os.ReadFile(thread + "/status") // empty once the thread is gone
 	for line := range strings.Lines(string(status)) {
 		switch key, value, _ := strings.Cut(line, ":"); key {
 		case "RssAnon", "VmSwap", "VmPTE":

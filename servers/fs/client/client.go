@@ -92,7 +92,8 @@ func (d *Dir) Narrow(name string, rights ipc.Rights) (*Dir, error) {
 }
 
 // Revoke ends the capabilities that were derived from d's, and all mappings made
-// through them or through d.
+// through them or through d. A process's other mappings of those files end with
+// them, after their pages are written back.
 func (d *Dir) Revoke() error { return d.server.Revoke() }
 
 // Capability returns the capability behind d, to pass it on or to call it directly.

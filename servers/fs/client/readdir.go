@@ -16,9 +16,10 @@ import (
 type lister struct {
 	position uint64
 	pending  []fsproto.Entry
+	damaged  bool
 }
 
-// next returns [io.EOF] at the end.
+// next returns [io.EOF] at the end. It reports damage once, and can go on after it.
 func (l *lister) next(c *connection, directory fsproto.Handle) (entry fsproto.Entry, err error) {
 	for len(l.pending) == 0 {
 		if l.position >= fsproto.EndOfDirectory {
@@ -28,7 +29,10 @@ func (l *lister) next(c *connection, directory fsproto.Handle) (entry fsproto.En
 		if err := c.server.Call(fsproto.OpReadDir, &fsproto.Range{Handle: directory, Offset: l.position}, &listing); err != nil {
 			return entry, err
 		}
-		l.position, l.pending = listing.Next, listing.Entries
+		if l.position, l.pending = listing.Next, listing.Entries; listing.Damage != nil && !l.damaged {
+			l.damaged = true
+			return entry, listing.Damage
+		}
 	}
 	entry, l.pending = l.pending[0], l.pending[1:]
 	return entry, nil
@@ -55,6 +59,7 @@ func (e *dirEntry) Info() (fs.FileInfo, error) { return e.in.dir.Lstat(e.in.path
 
 // Entries yields the entries of d in no particular order, in little memory. An
 // entry that exists throughout is yielded exactly once, whatever else changes.
+// After [ErrIntegrity] it goes on with the entries that are intact.
 func (d *Dir) Entries() iter.Seq2[fs.DirEntry, error] {
 	return func(yield func(fs.DirEntry, error) bool) {
 		var l lister
@@ -63,11 +68,10 @@ func (d *Dir) Entries() iter.Seq2[fs.DirEntry, error] {
 			if errors.Is(err, io.EOF) {
 				return
 			}
-			if err != nil {
-				yield(nil, pathError("readdir", ".", err))
+			if err == nil && !yield(&dirEntry{entry.Name, entry.Kind, in}, nil) {
 				return
 			}
-			if !yield(&dirEntry{entry.Name, entry.Kind, in}, nil) {
+			if err != nil && (!yield(nil, pathError("readdir", ".", err)) || !errors.Is(err, ErrIntegrity)) {
 				return
 			}
 		}
@@ -100,7 +104,8 @@ func (f *File) ReadDir(limit int) (entries []fs.DirEntry, err error) {
 	return entries, nil
 }
 
-// ReadDir returns the entries of a directory, sorted by name.
+// ReadDir returns the entries of a directory, sorted by name. With [ErrIntegrity]
+// it returns those that are intact.
 func (d *Dir) ReadDir(name string) ([]fs.DirEntry, error) {
 	directory, err := d.Open(name)
 	if err != nil {
@@ -108,6 +113,10 @@ func (d *Dir) ReadDir(name string) ([]fs.DirEntry, error) {
 	}
 	defer directory.Close()
 	entries, err := directory.ReadDir(0)
+	if errors.Is(err, ErrIntegrity) {
+		rest, _ := directory.ReadDir(0) // the list is incomplete either way
+		entries = append(entries, rest...)
+	}
 	slices.SortFunc(entries, func(a, b fs.DirEntry) int { return strings.Compare(a.Name(), b.Name()) })
 	return entries, err
 }

@@ -141,6 +141,7 @@ type Entry struct {
 type Listing struct {
 	Entries []Entry
 	Next    uint64 // the position to ask for next, or EndOfDirectory
+	Damage  error  // why the entries up to Next are missing
 }
 
 // EndOfDirectory is the position after the last entry.

@@ -72,6 +72,7 @@ func (e *Entry) Wire(c *ipc.Codec) {
 func (l *Listing) Wire(c *ipc.Codec) {
 	ipc.List(c, &l.Entries, (*Entry).Wire)
 	ipc.Number(c, &l.Next)
+	c.Error(&l.Damage)
 }
 
 // Wire implements [ipc.Message].

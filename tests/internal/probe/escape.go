@@ -40,6 +40,7 @@ func escape(file string, pid, port int) {
 		{"trace", trace()},
 		{"read memory by pid", readMemory()},
 		{"signal through a file", errorOf(unix.FcntlInt(1, unix.F_SETOWN, 0))},
+		{"change a stream's flags", errorOf(unix.FcntlInt(0, unix.F_SETFL, 0))},
 		{"use another ioctl", errorOf(unix.IoctlGetInt(0, unix.TIOCINQ))},
 		{"outlive the supervisor", unix.Prctl(unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL), 0, 0, 0)},
 		{"make a memfd", errorOf(unix.MemfdCreate("", 0))},

@@ -51,11 +51,10 @@ func main() {
 		pause()
 		time.Sleep(time.Hour)
 	case "hog":
-		for hoard := [][]byte{}; ; {
-			hoard = append(hoard, bytes.Repeat([]byte{1}, 1<<20))
-			time.Sleep(time.Millisecond)
-			runtime.KeepAlive(hoard)
-		}
+		hog()
+	case "headless-hog":
+		go hog()
+		_, _, _ = syscall.Syscall(syscall.SYS_EXIT, 0, 0, 0)
 	case "descriptors":
 		highest := ipc.FD(0)
 		for fd, err := highest.Dup(); err == nil; fd, err = highest.Dup() {
@@ -78,6 +77,17 @@ func main() {
 		}
 	case "copy-under-gc":
 		copyUnderCollection(mapFile(os.O_RDONLY))
+	}
+}
+
+// The first thread runs main, so that headless-hog can end that one.
+func init() { runtime.LockOSThread() }
+
+func hog() {
+	for hoard := [][]byte{}; ; {
+		hoard = append(hoard, bytes.Repeat([]byte{1}, 1<<20))
+		time.Sleep(time.Millisecond)
+		runtime.KeepAlive(hoard)
 	}
 }
 

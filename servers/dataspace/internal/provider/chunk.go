@@ -5,7 +5,6 @@ import (
 	"errors"
 	"iter"
 	"math/bits"
-	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -54,8 +53,7 @@ func (c *chunk) runs(pages pageSet) iter.Seq2[uint64, uint64] {
 func (c *chunk) writeBack(pages pageSet) error {
 	r := c.replica
 	for first, end := range c.runs(c.dirty & pages) {
-		// Pages are dirty only while a writable view exists.
-		writer := r.views[slices.IndexFunc(r.views, func(d *dataspace) bool { return d.writable })]
+		writer := r.writer()                 // pages are dirty only while there is one
 		unprotected := r.protect(first, end) // first, or a write could slip in after the copy
 		data := writer.window[:min(end*pageSize, r.file.size)-first*pageSize]
 		if n, _ := unix.Pread(int(r.memory), data, int64(first*pageSize)); n != len(data) {

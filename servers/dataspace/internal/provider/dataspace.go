@@ -3,7 +3,6 @@ package provider
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -53,7 +52,9 @@ func (f *file) newDataspace(b *dsproto.Backing, call *ipc.Call) (ipc.Message, er
 	f.mu.Unlock() // a failed Grant closes d
 	fd, hangUp, err := call.Grant(d, ipc.Read)
 	f.mu.Lock()
-	d.hangUp = hangUp
+	if d.hangUp = hangUp; d.ended && err == nil {
+		hangUp()
+	}
 	return &fd, err
 }
 
@@ -73,8 +74,7 @@ func (d *dataspace) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case dsproto.OpDetach:
 		return nil, d.locked(d.detach)
 	case dsproto.OpAbandon:
-		d.Close()
-		return nil, nil
+		return nil, d.locked(d.abandon)
 	}
 	return nil, ipc.ErrUnknownOp
 }
@@ -83,13 +83,31 @@ func (*dataspace) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoPart
 
 // Close saves what an app left behind when it ended.
 func (d *dataspace) Close() {
-	_ = d.locked(func() error { // nobody is left to tell
-		if d.replica != nil {
-			_ = d.replica.each(wholeFile, (*chunk).writeBack)
+	_ = d.locked(d.abandon) // if writing back fails, the fs server fails the next Sync
+	// Only now, so that a dataspace counts against its grant for as long as it is open.
+	d.backing.Close()
+	d.file.mu.Lock()
+	defer d.file.mu.Unlock()
+	delete(d.file.dataspaces, d.id)
+}
+
+func (d *dataspace) abandon() (err error) {
+	if d.replica != nil {
+		err = d.replica.each(wholeFile, (*chunk).writeBack)
+	}
+	d.fail()
+	return err
+}
+
+// withdraw ends d without using its backing. What it shares with the holder's
+// other dataspaces must go too, but is saved if one of them may write.
+func (d *dataspace) withdraw() {
+	if r := d.replica; r != nil && !d.ended {
+		if r.drop(d); r.writer() != nil {
+			_ = r.each(wholeFile, (*chunk).writeBack) // as in Close
 		}
-		d.fail()
-		return nil
-	})
+	}
+	d.fail()
 }
 
 func (d *dataspace) locked(do func() error) error {
@@ -168,7 +186,7 @@ func (d *dataspace) writeBack() error {
 func (d *dataspace) detach() error {
 	err := d.writeBack()
 	if r := d.replica; r != nil && !d.ended {
-		if r.views = slices.DeleteFunc(r.views, func(view *dataspace) bool { return view == d }); err != nil || len(r.views) == 0 {
+		if r.drop(d); err != nil || len(r.views) == 0 {
 			r.fail()
 		}
 	}
@@ -178,21 +196,20 @@ func (d *dataspace) detach() error {
 
 // fail ends d and the replica that it shows.
 func (d *dataspace) fail() {
-	if d.replica != nil {
+	if d.replica != nil && !d.ended {
 		d.replica.fail()
-	} else if d.leave(); d.hangUp != nil {
+	}
+	if d.leave(); d.hangUp != nil {
 		d.hangUp()
 	}
 }
 
-// leave releases what d holds.
+// leave releases what d holds, apart from its backing.
 func (d *dataspace) leave() {
 	if d.ended {
 		return
 	}
 	d.ended = true
-	delete(d.file.dataspaces, d.id)
-	d.backing.Close()
 	d.window.Close()
 	if d.end != 0 {
 		d.faults.Wake(d.addresses(d.first, d.end))

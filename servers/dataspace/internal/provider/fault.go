@@ -29,6 +29,9 @@ func (d *dataspace) resolve(page uint64, write bool) error {
 	if c.present&c.pagesIn(page, end) == 0 {
 		var err error
 		if end, err = d.fill(c, page); err != nil {
+			if d.writable { // an evicted page keeps its protection, and Linux would not poison it
+				_ = d.faults.UnprotectQuietly(d.addresses(page, page+1))
+			}
 			return err
 		}
 	}

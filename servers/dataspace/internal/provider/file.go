@@ -74,7 +74,7 @@ func (f *file) Close() {
 
 func (f *file) withdraw(id *dsproto.BackingID) (ipc.Message, error) {
 	if d := f.dataspaces[*id]; d != nil {
-		d.fail()
+		d.withdraw()
 	}
 	return nil, nil
 }

@@ -60,6 +60,18 @@ func (r *replica) fail() {
 	r.views = nil
 }
 
+func (r *replica) drop(view *dataspace) {
+	r.views = slices.DeleteFunc(r.views, func(d *dataspace) bool { return d == view })
+}
+
+// writer returns a view through which pages can be written back, if there is one.
+func (r *replica) writer() *dataspace {
+	if i := slices.IndexFunc(r.views, func(d *dataspace) bool { return d.writable }); i >= 0 {
+		return r.views[i]
+	}
+	return nil
+}
+
 func (r *replica) chunk(index uint64) *chunk {
 	if c := r.chunks[index]; c != nil {
 		return c

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"errors"
 	"fmt"
 	"iter"
 	"math/bits"
@@ -59,14 +60,23 @@ func appendEntry(page *crypt.Page, entry rawEntry) {
 	le.PutUint16(page[:], uint16(end+copy(page[end:], entry)-bucketHeader))
 }
 
-// bucketFor needs a directory that is not empty.
-func (t *tx) bucketFor(directory *inode, hash uint64) (bucket, error) {
-	for depth := bits.Len64(blocksIn(directory.Size)) - 1; depth >= 0; depth-- {
-		if leaf, err := t.leaf(directory, bucketIndex(hash, depth)); leaf != nil || err != nil {
+// bucketFor needs a directory that is not empty. With damage it still returns a
+// depth, no less than that of the bucket.
+func (t *tx) bucketFor(directory *inode, hash uint64) (lost bucket, damage error) {
+	deepest := bits.Len64(blocksIn(directory.Size)) - 1
+	for depth := deepest; depth >= 0; depth-- {
+		leaf, err := t.leaf(directory, bucketIndex(hash, depth))
+		if !errors.Is(err, ipc.ErrIntegrity) && (leaf != nil || err != nil) {
 			return bucket{leaf, depth}, err
 		}
+		if err != nil && damage == nil { // it may be a node above nothing but holes
+			lost.depth, damage = depth, err
+		}
 	}
-	return bucket{}, fmt.Errorf("%w: directory %x lacks a bucket", ipc.ErrIntegrity, directory.File)
+	if damage == nil {
+		lost.depth, damage = deepest, fmt.Errorf("%w: directory %x lacks a bucket", ipc.ErrIntegrity, directory.File)
+	}
+	return lost, damage
 }
 
 // find returns a nil entry if there is no such name.
@@ -180,6 +190,11 @@ func (v *Volume) ReadDir(place Place, position uint64) (listing fsproto.Listing,
 			return nil
 		}
 		b, err := t.bucketFor(directory, position)
+		width := uint64(fsproto.EndOfDirectory) >> b.depth
+		if listing.Next = (position/width + 1) * width; errors.Is(err, ipc.ErrIntegrity) {
+			listing.Damage = err
+			return nil
+		}
 		if err != nil {
 			return err
 		}
@@ -188,8 +203,6 @@ func (v *Volume) ReadDir(place Place, position uint64) (listing fsproto.Listing,
 				listing.Entries = append(listing.Entries, fsproto.Entry{Name: string(entry.name()), File: entry.file(), Kind: entry.kind()})
 			}
 		}
-		width := uint64(fsproto.EndOfDirectory) >> b.depth
-		listing.Next = (position/width + 1) * width
 		return nil
 	})
 	return listing, err

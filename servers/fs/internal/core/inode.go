@@ -176,8 +176,10 @@ func (t *tx) appendInode(table *inode) (*inode, error) {
 		return nil, err
 	}
 	_, err := t.fillLeaf(table, uint64(file/inodesPerBlock), false)
-	if errors.Is(err, ipc.ErrIntegrity) && file%inodesPerBlock != 0 { // go on after the damaged block
-		table.Size = blocksIn(table.Size) * blockSize
+	if errors.Is(err, ipc.ErrIntegrity) { // go on after the damaged leaf
+		if table.Size = blocksIn(table.Size) * blockSize; file%inodesPerBlock == 0 { // a new leaf, so its node is
+			table.Size = (blocksIn(table.Size) + fanOut - 1) / fanOut * fanOut * blockSize
+		}
 		return t.appendInode(table)
 	}
 	if err != nil {

@@ -1,8 +1,10 @@
 package core
 
 import (
+	"errors"
 	"syscall"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -25,7 +27,7 @@ func (v *Volume) OpenFile(place Place, flags fsproto.OpenFlags, spec fsproto.New
 			return err
 		}
 		attr = in.Attr
-		t.onCommit = append(t.onCommit, func() { v.addHandles(in.File, 1) })
+		t.onCommit = append(t.onCommit, func() { v.opened[in.File] = openFile{v.opened[in.File].handles + 1, in.Links == 0} })
 		return nil
 	})
 	return attr, err
@@ -72,12 +74,25 @@ func (t *tx) setOrphaned(in *inode, orphaned bool) error {
 		return err
 	}
 	t.onCommit = append(t.onCommit, func() {
-		t.v.opened[in.File] = openFile{t.v.opened[in.File].handles, orphaned}
+		if open, isOpen := t.v.opened[in.File]; isOpen {
+			t.v.opened[in.File] = openFile{open.handles, orphaned}
+		}
 	})
-	if orphaned {
-		return t.addEntry(directory, orphanName(in.File), in)
+	update := func() error { return t.addEntry(directory, orphanName(in.File), in) }
+	if !orphaned {
+		update = func() error { return t.removeEntry(directory, orphanName(in.File)) }
 	}
-	return t.removeEntry(directory, orphanName(in.File))
+	// Better to lose track of some orphans than to make or remove no file any more.
+	if err = update(); errors.Is(err, ipc.ErrIntegrity) {
+		directory.entries = 0
+		if err = t.resize(directory, 0); err == nil {
+			err = update()
+		}
+	}
+	if errors.Is(err, syscall.ENOENT) {
+		return nil
+	}
+	return err
 }
 
 // addHandles needs the volume's lock.
@@ -111,15 +126,11 @@ func (v *Volume) Release(file fsproto.FileNumber) {
 // reclaim frees an orphan that is no longer open.
 func (v *Volume) reclaim(file fsproto.FileNumber) error {
 	return v.update(func(t *tx) error {
-		directory, err := t.inode(orphanage)
-		if err != nil {
-			return err
-		}
 		in, err := t.inode(file)
 		if err != nil {
 			return err
 		}
-		if err := t.removeEntry(directory, orphanName(file)); err != nil {
+		if err := t.setOrphaned(in, false); err != nil {
 			return err
 		}
 		return t.free(in)

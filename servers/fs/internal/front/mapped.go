@@ -112,6 +112,8 @@ type backing struct {
 	*file
 	transfer
 	id dsproto.BackingID
+	// refused is the failure of the last write, whose pages the provider still holds.
+	refused error
 }
 
 func (f *file) newBacking() (*backing, error) {
@@ -171,6 +173,7 @@ func (b *backing) move(op ipc.Op, r *fsproto.Range) (ipc.Message, error) {
 		progress, err = b.server.volume.Read(b.number, r.Offset, data)
 	} else {
 		progress.Offset, err = b.server.volume.Write(b.number, r.Offset, data)
+		b.refused = err
 	}
 	return &progress, err
 }
@@ -180,6 +183,9 @@ func (*backing) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts 
 func (b *backing) Close() {
 	b.window.Close()
 	defer b.release()
+	if b.refused != nil {
+		b.server.noteLoss(b.refused)
+	}
 	b.paging.Lock()
 	defer b.paging.Unlock()
 	_ = b.tell(dsproto.OpWithdraw, &b.id) // fails only with the provider

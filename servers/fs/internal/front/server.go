@@ -3,7 +3,8 @@
 package front
 
 import (
-	"errors"
+	"cmp"
+	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -30,6 +31,7 @@ type Server struct {
 	mu     sync.Mutex
 	files  map[fsproto.FileNumber]*file
 	mapped map[*file]struct{}
+	lost   error // why pages of a mapping that has ended were not written back
 }
 
 // NewServer returns a server for volume. The dataspace provider may be nil.
@@ -48,11 +50,24 @@ func (s *Server) Sync() error {
 	s.mu.Lock()
 	mapped := slices.Collect(maps.Keys(s.mapped))
 	s.mu.Unlock()
-	var failures []error
+	var failure error
 	for _, f := range mapped {
-		failures = append(failures, f.flush(dsproto.Span{End: math.MaxUint64}))
+		failure = cmp.Or(failure, f.flush(dsproto.Span{End: math.MaxUint64}))
 	}
-	return errors.Join(append(failures, s.volume.Sync())...)
+	return cmp.Or(s.volume.Sync(), failure)
+}
+
+func (s *Server) noteLoss(why error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.lost = fmt.Errorf("changes to a mapped file were lost: %w", why)
+}
+
+// Lost reports pages that could not be written back when their app was gone.
+func (s *Server) Lost() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.lost
 }
 
 // adopt takes over one opening of a file in the volume.

@@ -75,9 +75,22 @@ func anchorText(state sealedproto.State) string {
 	return fmt.Sprintf(anchorFormat, state.Writer[:], state.Sequence)
 }
 
-// Write replaces a volume's anchor, atomically and durably.
-func (d Directory) Write(volume sealedproto.VolumeID, state sealedproto.State) error {
-	return d.replaceFile(volume.String()+".anchor", anchorText(state))
+// Advance replaces a volume's anchor, atomically and durably, if it still is what
+// the caller read. Two readers may have been shown different states at once.
+func (d Directory) Advance(volume sealedproto.VolumeID, from, to sealedproto.State) error {
+	lock, err := d.open(volume.String()+".advancing", unix.O_RDWR|unix.O_CREAT)
+	if err != nil {
+		return err
+	}
+	defer ipc.FD(lock).Close()
+	if err := unix.Flock(lock, unix.LOCK_EX); err != nil {
+		return fmt.Errorf("locking the anchor: %w", err)
+	}
+	if now, err := d.Read(volume); err == nil && now != from && now != to {
+		return fmt.Errorf("%w: the store has shown version %d here, and version %d to another command",
+			ipc.ErrFreshness, to.Sequence, now.Sequence)
+	}
+	return d.replaceFile(volume.String()+".anchor", anchorText(to))
 }
 
 func locationName(location string) string {

@@ -82,6 +82,9 @@ func (m *Memory) unseal(request *sealedproto.UnsealRequest) (ipc.Message, error)
 		return nil, err
 	}
 	reply.Anchor, err = m.Anchors.Read(reply.Volume)
+	if err != nil && !request.HasCheckpoint && request.Mode != sealedproto.ModeCreate {
+		return nil, fmt.Errorf("%w: the store has key slots and nothing else; if 'tfs init' was interrupted, empty it and run that again", ipc.ErrIntegrity)
+	}
 	if err != nil && (request.Mode.ProvesFreshness() || !errors.Is(err, ipc.ErrFreshness)) {
 		return nil, err
 	}
@@ -166,7 +169,7 @@ func (m *Memory) advance(state *sealedproto.State) (ipc.Message, error) {
 		return nil, fmt.Errorf("%w: the anchor only moves forward, and only for an unsealed volume", ipc.ErrDenied)
 	}
 	if *state != m.anchored {
-		if err := m.Anchors.Write(m.volume, *state); err != nil {
+		if err := m.Anchors.Advance(m.volume, m.anchored, *state); err != nil {
 			return nil, err
 		}
 		m.anchored = *state
