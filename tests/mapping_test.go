@@ -262,6 +262,7 @@ func TestADeadPagerIsAnErrorEvenWhileTheCollectorWaits(t *testing.T) {
 	for _, victims := range [][]string{{"rm"}, {"dataspace"}, {"rm", "dataspace"}, {"fs"}, {"block"}} {
 		t.Run(strings.Join(victims, " and "), func(t *testing.T) {
 			f, _ := mappingFixture(t, 50)
+			f.Adjust = adjust("block", func(task *control.Task) { task.Restart = false })
 			console := f.console()
 			volume := f.open()
 			check(t, volume.Start(probe("app", "copy-under-gc", "data")))

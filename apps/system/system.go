@@ -158,7 +158,7 @@ func (v *Volume) RecoveryKey() (key sealedproto.RecoveryKey, err error) {
 // Close makes all changes durable and anchored, and stops the system.
 func (v *Volume) Close() (err error) {
 	if v.writable {
-		if err = errors.Unwrap(v.Root.Sync()); err != nil {
+		if err = errors.Unwrap(v.Root.SyncAnchored()); err != nil {
 			err = fmt.Errorf("saving the volume: %w", err)
 		}
 	}

@@ -18,7 +18,7 @@ const (
 	OpRevoke   = 3 | ipc.NeedsManage // Name of task and grant → Empty
 	OpShutdown = 4 | ipc.NeedsManage // Empty → Empty: stops the tasks, last first
 	OpTasks    = 5 | ipc.NeedsRead   // Empty → TaskList
-	OpWait     = 6 | ipc.NeedsRead   // Name of task → Exit
+	OpWait     = 6 | ipc.NeedsRead   // Name of task → Exit, after any restart
 )
 
 // A Task is a program and everything that it may reach.
@@ -32,6 +32,9 @@ type Task struct {
 	// bounds its waits for the others.
 	Trusted  bool
 	Provides string // the service that it serves on [ipc.RootName], if any
+	// Restart has the same bytes started again if the server dies. Each task that
+	// is granted its service also gets a way to renew that; see [ipc.Renew].
+	Restart bool
 
 	Grants      []Grant
 	Directories []Directory

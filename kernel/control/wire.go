@@ -14,6 +14,7 @@ func (t *Task) Wire(c *ipc.Codec) {
 	c.Strings(&t.Env)
 	c.Bool(&t.Trusted)
 	c.String(&t.Provides)
+	c.Bool(&t.Restart)
 	ipc.List(c, &t.Grants, (*Grant).Wire)
 	ipc.List(c, &t.Directories, func(d *Directory, c *ipc.Codec) {
 		c.String(&d.Name)

@@ -46,6 +46,7 @@ type taskTable struct {
 	Env         []string         `toml:"env"`
 	Trusted     bool             `toml:"trusted"`
 	Provides    string           `toml:"provides"`
+	Restart     bool             `toml:"restart"`
 	Grants      []grantTable     `toml:"grants"`
 	Directories []directoryTable `toml:"directories"`
 	Inputs      []string         `toml:"inputs"`

@@ -44,6 +44,7 @@ func (r *resolver) add(table *taskTable) {
 	task := Task{Inputs: table.Inputs, Task: control.Task{
 		Name: table.Name, Binary: r.binary(table.Binary), Args: r.expandAll("args", table.Args),
 		Env: r.expandAll("env", table.Env), Trusted: table.Trusted, Provides: table.Provides, Streams: table.Streams,
+		Restart: table.Restart,
 	}}
 	if !validName.MatchString(table.Name) {
 		r.refuse("name", table.Name, "a task needs a name of up to 64 letters, digits, dots, dashes and underscores")
@@ -53,6 +54,9 @@ func (r *resolver) add(table *taskTable) {
 	}
 	if r.provided(table.Provides) {
 		r.refuse("provides", table.Provides, "an earlier task provides this")
+	}
+	if table.Restart && (table.Provides == "" || len(table.Inputs) > 0) {
+		r.refuse("restart", "true", "only a task that provides a service and has no inputs can be restarted")
 	}
 	for _, ability := range table.Allow {
 		if task.Allow |= control.SharedMemory; ability != "shared-memory" {

@@ -19,19 +19,22 @@ import (
 
 // Config is the capabilities and settings of a file system.
 type Config struct {
-	Blocks     *ipc.Cap // the untrusted block server
+	Blocks *ipc.Cap // the untrusted block server
+	// Renewal gives Blocks again after the block server was restarted. It may be nil.
+	Renewal    *ipc.Cap
 	Sealed     *ipc.Cap // sealed memory
 	Dataspaces *ipc.Cap // the dataspace provider, or nil if files need not be mapped
 
 	Mode         sealedproto.Mode
 	CacheSize    uint64
 	StoreTimeout time.Duration // after which a silent block server counts as dead
+	NoJournal    bool          // make every commit a checkpoint, to measure what the journal saves
 }
 
 // Serve opens the volume and serves it on root until that is closed, and then
 // saves it. If the volume does not open, every client is told why.
 func Serve(root ipc.FD, config Config) error {
-	blocks, err := store.Connect(config.Blocks, config.Mode.Writes(), config.StoreTimeout)
+	blocks, err := store.Connect(config.Blocks, config.Renewal, config.Mode.Writes(), config.StoreTimeout)
 	if err != nil {
 		return refuse(root, err)
 	}
@@ -55,11 +58,11 @@ func refuse(root ipc.FD, why error) error {
 
 func open(blocks *store.Store, config Config) (*core.Volume, front.Identity, error) {
 	var unsealed sealedproto.Unsealed
-	loaded, err := blocks.Load(config.Mode.Writes())
+	keys, err := blocks.Keys()
 	if err != nil {
 		return nil, front.Identity{}, err
 	}
-	request := sealedproto.UnsealRequest{Mode: config.Mode, Keys: loaded.Keys, HasCheckpoint: len(loaded.Checkpoint) > 0}
+	request := sealedproto.UnsealRequest{Mode: config.Mode, Keys: keys.Slots, HasCheckpoint: keys.HasCheckpoint}
 	if config.Mode == sealedproto.ModeCreate && (len(request.Keys) > 0 || request.HasCheckpoint) {
 		return nil, front.Identity{}, ipc.Explain(syscall.EEXIST, "the store already holds a volume")
 	}
@@ -67,13 +70,13 @@ func open(blocks *store.Store, config Config) (*core.Volume, front.Identity, err
 		return nil, front.Identity{}, err
 	}
 	if config.Mode == sealedproto.ModeCreate {
-		if err := blocks.SetKeys(unsealed.NewKeys); err != nil {
+		if err := blocks.Create(unsealed.NewKeys); err != nil {
 			return nil, front.Identity{}, err
 		}
 	}
 	volume, err := core.Open(core.Config{
-		Store: blocks, Checkpoint: loaded.Checkpoint, Master: unsealed.Master, Mode: config.Mode,
-		Anchor: unsealed.Anchor, CacheSize: config.CacheSize,
+		Store: blocks, Master: unsealed.Master, Mode: config.Mode,
+		Anchor: unsealed.Anchor, CacheSize: config.CacheSize, NoJournal: config.NoJournal,
 		Advance: func(state sealedproto.State) error {
 			return callSealed(config.Sealed, sealedproto.OpAdvance, &state, nil)
 		},

@@ -19,8 +19,9 @@ const (
 // A loan is the supervisor's hold on a grant: the capability from which the
 // task's own was derived.
 type loan struct {
-	lender *ipc.Cap
-	server *task
+	lender  *ipc.Cap
+	server  *task
+	revoked bool
 }
 
 func (t *task) patience() time.Duration {
@@ -57,7 +58,7 @@ func (s *supervisor) borrow(grant *control.Grant) (loan, error) {
 		return loan{}, fmt.Errorf("no task provides the capability %q", grant.Service)
 	}
 	lender, err := server.derive(server.root, grant.Rights, grant.Path)
-	return loan{lender, server}, err
+	return loan{lender: lender, server: server}, err
 }
 
 func (s *supervisor) grantToCaller(grant *control.Grant) (ipc.Message, error) {
@@ -68,21 +69,46 @@ func (s *supervisor) grantToCaller(grant *control.Grant) (ipc.Message, error) {
 	return new(borrowed.lender.Release()), nil
 }
 
-// lend adds a capability to what t will inherit.
-func (s *supervisor) lend(t *task, grant *control.Grant) error {
+// lend returns a capability for t, and keeps the means to revoke it.
+func (s *supervisor) lend(t *task, grant *control.Grant) (ipc.FD, error) {
+	borrowed, err := s.borrow(grant)
+	if err != nil {
+		return -1, err
+	}
+	granted, err := borrowed.server.derive(borrowed.lender, grant.Rights, "")
+	if err != nil {
+		borrowed.lender.Close()
+		return -1, err
+	}
+	if earlier, renewed := t.loans[grant.Name]; renewed {
+		_ = earlier.lender.RevokeWithin(earlier.server.patience()) // in case its server lives after all
+		earlier.lender.Close()
+	}
+	t.loans[grant.Name] = borrowed
+	return granted.Release(), nil
+}
+
+// endow adds a grant to what t will inherit.
+func (s *supervisor) endow(t *task, grant *control.Grant) error {
+	t.lending.Lock()
+	defer t.lending.Unlock()
 	if _, taken := t.loans[grant.Name]; taken {
 		return fmt.Errorf("task %s has two grants named %q", t.Name, grant.Name)
 	}
-	borrowed, err := s.borrow(grant)
+	granted, err := s.lendPatiently(t, grant)
 	if err != nil {
 		return err
 	}
-	t.loans[grant.Name] = borrowed
-	granted, err := borrowed.server.derive(borrowed.lender, grant.Rights, "")
+	t.Files = append(t.Files, control.File{Name: grant.Name, FD: granted})
+	if !t.loans[grant.Name].server.Restart {
+		return nil
+	}
+	client, server, err := ipc.Pair()
 	if err != nil {
 		return err
 	}
-	t.Files = append(t.Files, control.File{Name: grant.Name, FD: granted.Release()})
+	ipc.Serve(server, renewal{s, t, grant}, 0)
+	t.Files = append(t.Files, control.File{Name: ipc.RenewalName(grant.Name), FD: client})
 	return nil
 }
 
@@ -91,9 +117,13 @@ func (s *supervisor) revoke(name *control.Name) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
+	t.lending.Lock()
+	defer t.lending.Unlock()
 	lent, ok := t.loans[name.Grant]
 	if !ok {
 		return nil, fmt.Errorf("task %s has no grant named %q", t.Name, name.Grant)
 	}
+	lent.revoked = true
+	t.loans[name.Grant] = lent
 	return nil, lent.server.explain(lent.lender.RevokeWithin(lent.server.patience()))
 }

@@ -119,8 +119,13 @@ func (s *supervisor) shutdown() error {
 	s.stopping = true
 	s.mu.Unlock()
 	var failures []error
-	for _, t := range slices.Backward(s.snapshot()) {
-		if t.stop(); t.Trusted && t.root != nil && t.exit.Code() != 0 {
+	for i := range slices.Backward(s.snapshot()) {
+		var t *task
+		for t != s.snapshot()[i] { // it may be restarted meanwhile
+			t = s.snapshot()[i]
+			t.stop()
+		}
+		if t.Trusted && t.root != nil && t.exit.Code() != 0 {
 			failures = append(failures, fmt.Errorf("task %s %v", t.Name, t.exit))
 		}
 	}

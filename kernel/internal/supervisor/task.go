@@ -2,9 +2,11 @@ package supervisor
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -14,56 +16,82 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/internal/sandbox"
 )
 
+// A task is one run of a program.
 type task struct {
 	control.Task
+	image       *sandbox.Image // kept open only for a restart
 	measurement [sha256.Size]byte
 	process     *exec.Cmd
+	started     time.Time
+	shortLives  int      // of the runs just before this one
 	root        *ipc.Cap // of its service, if it provides one
+
 	// Loans outlast the task: what it passed on, such as a mapping with
 	// unwritten pages, stays usable and stays revocable.
-	loans map[string]loan
+	lending sync.Mutex
+	loans   map[string]loan
 
 	asked      atomic.Bool // to stop
 	killReason atomic.Pointer[string]
-	ended      chan struct{}
-	exit       control.Exit // valid once ended is closed
+	ended      chan struct{} // closed after any successor has taken its place
+	exit       control.Exit  // valid once ended is closed
+}
+
+func newTask(spec control.Task) *task {
+	return &task{Task: spec, loans: map[string]loan{}, ended: make(chan struct{})}
 }
 
 func (s *supervisor) start(spec *control.Task) (ipc.Message, error) {
 	s.starting.Lock()
 	defer s.starting.Unlock()
-	t := &task{Task: *spec, loans: map[string]loan{}, ended: make(chan struct{})}
-	if err := s.launch(t); err != nil {
+	t := newTask(*spec)
+	if err := s.load(t); err != nil {
 		t.abandon()
-		return nil, err
+		return nil, fmt.Errorf("task %s: %w", t.Name, err)
+	}
+	err := s.launch(t, func() {
+		if s.tasks = append(s.tasks, t); s.stopping {
+			t.asked.Store(true)
+			t.kill("started during shutdown")
+		}
+	})
+	if err != nil || !t.Restart {
+		t.image.Close()
+	}
+	return nil, err
+}
+
+func (s *supervisor) load(t *task) (err error) {
+	if _, err := s.named(t.Name); err == nil || s.provider(t.Provides) != nil {
+		return errors.New("its name or its service is taken")
+	}
+	if t.Restart && (t.Provides == "" || len(t.Files) > 0) {
+		return errors.New("only a server without inputs can be restarted")
+	}
+	t.image, err = sandbox.Load(t.Binary)
+	return err
+}
+
+// launch runs t, and calls enter under the supervisor's lock to put it among the tasks.
+func (s *supervisor) launch(t *task, enter func()) error {
+	if err := s.spawn(t); err != nil {
+		t.abandon()
+		return err
 	}
 	timer, err := watchMemory(t.process.Process.Pid)
 	if err != nil {
 		t.kill("could not be held to its memory quota: " + err.Error())
 	}
-	go t.reap(timer)
-
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.tasks = append(s.tasks, t); s.stopping {
-		t.kill("started during shutdown")
-	}
-	return nil, nil
+	enter()
+	go s.reap(t, timer)
+	return nil
 }
 
-func (s *supervisor) launch(t *task) error {
-	if _, err := s.named(t.Name); err == nil || s.provider(t.Provides) != nil {
-		return fmt.Errorf("task %s: its name or its service is taken", t.Name)
-	}
-	image, err := sandbox.Load(t.Binary)
-	if err != nil {
-		return fmt.Errorf("task %s: %w", t.Name, err)
-	}
-	defer image.Close()
-	t.measurement = image.Measurement
-
+func (s *supervisor) spawn(t *task) (err error) {
 	for i := range t.Grants {
-		if err := s.lend(t, &t.Grants[i]); err != nil {
+		if err := s.endow(t, &t.Grants[i]); err != nil {
 			return err
 		}
 	}
@@ -77,18 +105,21 @@ func (s *supervisor) launch(t *task) error {
 			return err
 		}
 	}
-	t.process, err = sandbox.Spawn(t.Task, image, &taskLog{name: t.Name, out: os.Stderr}, s.confine)
+	t.measurement, t.started = t.image.Measurement, time.Now()
+	t.process, err = sandbox.Spawn(t.Task, t.image, &taskLog{name: t.Name, out: os.Stderr}, s.confine)
 	if t.Files = nil; err != nil {
 		return fmt.Errorf("task %s: %w", t.Name, err)
 	}
 	return nil
 }
 
-// abandon releases what a task that never ran was to have.
+// abandon releases what a task that will not run any more was to have.
 func (t *task) abandon() {
 	for _, file := range t.Files {
 		file.FD.Close()
 	}
+	t.lending.Lock()
+	defer t.lending.Unlock()
 	for _, lent := range t.loans {
 		lent.lender.Close()
 	}
@@ -97,7 +128,7 @@ func (t *task) abandon() {
 	}
 }
 
-func (t *task) reap(timer cpuTimer) {
+func (s *supervisor) reap(t *task, timer cpuTimer) {
 	_ = t.process.Wait() // ProcessState says all
 	timer.delete()
 	if status := t.process.ProcessState.Sys().(syscall.WaitStatus); status.Signaled() {
@@ -111,6 +142,9 @@ func (t *task) reap(timer cpuTimer) {
 	// An app's exit status is its own business.
 	if !t.asked.Load() && (t.root != nil || t.exit.Signal != 0) {
 		fmt.Fprintf(os.Stderr, "tfs: task %s %v\n", t.Name, t.exit)
+	}
+	if t.Restart && !t.asked.Load() {
+		s.restart(t)
 	}
 	close(t.ended)
 }

@@ -1,6 +1,7 @@
 package blockserver
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -114,10 +115,7 @@ func (c *containers) write(extent blockproto.Extent, data []byte) error {
 			}
 			return err
 		}
-		// Even a file that exists may be one whose name an earlier run never synced.
-		for name := p.name(); name != "."; name = path.Dir(name) {
-			c.dirtyDirectories[path.Dir(name)] = struct{}{}
-		}
+		c.touchDirectories(p.segment)
 		err := c.use(p.segment, vfs.Create, write)
 		if errors.Is(err, fs.ErrNotExist) {
 			if err = c.makeDirectory(path.Dir(p.name())); err == nil {
@@ -130,6 +128,23 @@ func (c *containers) write(extent blockproto.Extent, data []byte) error {
 		data = data[p.length:]
 	}
 	return nil
+}
+
+// touchDirectories is needed even for a file that exists: an earlier run may never have synced its name.
+func (c *containers) touchDirectories(s segment) {
+	for name := s.name(); name != "."; name = path.Dir(name) {
+		c.dirtyDirectories[path.Dir(name)] = struct{}{}
+	}
+}
+
+// inherit has the next sync cover a container that a dead block server wrote to.
+func (c *containers) inherit(container blockproto.Container) error {
+	segments, err := c.segments(container)
+	for _, s := range segments {
+		c.touchDirectories(s)
+		err = cmp.Or(err, c.changeExisting(s, func(vfs.File) error { return nil }))
+	}
+	return err
 }
 
 func (c *containers) makeDirectory(name string) error {
@@ -230,9 +245,12 @@ func (c *containers) truncate(s segment, keep int64) error {
 }
 
 func (c *containers) remove(s segment) error {
-	delete(c.dirtyFiles, s)
-	c.dirtyDirectories[path.Dir(s.name())] = struct{}{}
-	return ignoreMissing(c.unlink(s))
+	err := c.unlink(s)
+	if err == nil {
+		delete(c.dirtyFiles, s)
+		c.dirtyDirectories[path.Dir(s.name())] = struct{}{}
+	}
+	return ignoreMissing(err)
 }
 
 // sync makes all changes durable.

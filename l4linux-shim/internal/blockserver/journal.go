@@ -1,143 +1,141 @@
 package blockserver
 
 import (
-	"bufio"
 	"bytes"
 	"errors"
 	"io"
-	"io/fs"
-	"math"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 const (
-	journalName  = "journal"
-	journalMagic = "tfs-journal\x00\x01\x00\x00\x00" // ends in the format version
+	journalName       = "journal"
+	journalMagic      = "tfs-journal\x00\x01\x00\x00\x00" // ends in the format version
+	replacementSuffix = ".new"
+
+	// reserve lets a file be removed from a store whose disk is full.
+	reserve = 64 << 10
+	// A journal that has taken frequentCommits small ones is padded with zeros
+	// ahead of its end, because syncing an overwrite costs far less than an append.
+	frequentCommits = 8
+	padding         = 256 << 10
 )
 
-// A journal is the last checkpoint, and the changes that are held back.
+// A session is one run of the fs server.
+type session [16]byte
+
+// An entry is a record in its place.
+type entry struct {
+	record
+	offset int64 // of its payload
+}
+
+type span struct {
+	offset int64
+	length int
+}
+
+// A journal is the last checkpoint, the transactions after it, and the changes that are held back.
 type journal struct {
-	file       vfs.File // nil in a store with no checkpoint
-	checkpoint blockproto.Record
-	end        int64
-	checksum   uint32
-	scratch    []byte
+	file     vfs.File // nil in a store with no checkpoint
+	end      int64
+	checksum uint32
+	session  session // that wrote the last record
+	padded   int64
+	scratch  []byte
+
+	checkpoint    blockproto.Record
+	checkpointEnd int64
+	checkpoints   int
+	transactions  []span
+	// inheritedTransaction is the last one that this session gave a block server that has died.
+	inheritedTransaction []byte
 
 	// blocks holds the offset of the newest held version of each block.
-	blocks map[blockproto.Container]map[blockproto.Position]int64
-	// shortens holds the containers with a held discard that may reach their end.
-	shortens map[blockproto.Container]bool
+	blocks    map[blockproto.Container]map[blockproto.Position]int64
+	discarded map[blockproto.Container]bool
 }
 
 func newJournal() *journal {
 	return &journal{
-		blocks:   map[blockproto.Container]map[blockproto.Position]int64{},
-		shortens: map[blockproto.Container]bool{},
+		blocks:    map[blockproto.Container]map[blockproto.Position]int64{},
+		discarded: map[blockproto.Container]bool{},
 	}
 }
 
 func createJournal(files vfs.FS, checkpoint blockproto.Record) (j *journal, err error) {
 	j = newJournal()
-	content := record{kind: kindCheckpoint, payload: checkpoint}.encode([]byte(journalMagic), &j.checksum)
-	j.checkpoint, j.end = checkpoint, int64(len(content))
-	j.file, err = replaceFile(files, journalName, content)
+	first := record{kind: kindCheckpoint, payload: checkpoint}
+	content := first.encode([]byte(journalMagic), &j.checksum)
+	j.index(entry{first, int64(len(journalMagic) + recordHeaderSize)})
+	j.end = int64(len(content))
+	if j.file, err = replaceFile(files, journalName, content); err == nil {
+		j.file.Reserve(0, reserve)
+	}
 	return j, err
 }
 
-// openJournal reads a journal up to its last commit. It also returns where
-// blocks were added after that.
-func openJournal(files vfs.FS, access vfs.Access) (j *journal, leftovers blockproto.Extents, err error) {
-	j = newJournal()
-	if j.file, err = files.Open(journalName, access); errors.Is(err, fs.ErrNotExist) {
-		return newJournal(), nil, nil
-	}
-	if err != nil {
-		return nil, nil, err
-	}
-	err = j.scan(math.MaxInt64, func(r record, reader *recordReader) error {
-		switch r.kind {
-		case kindCheckpoint:
-			j.checkpoint, j.end, j.checksum, leftovers = bytes.Clone(r.payload), reader.offset, reader.checksum, nil
-		case kindGrowth:
-			leftovers = append(leftovers, r.Extent)
+// index has a record count.
+func (j *journal) index(e entry) {
+	switch e.kind {
+	case kindCheckpoint:
+		j.checkpoint, j.checkpointEnd = bytes.Clone(e.payload), e.offset+int64(len(e.payload))+checksumSize
+		j.checkpoints, j.transactions = j.checkpoints+1, nil
+	case kindTransaction:
+		j.transactions = append(j.transactions, span{e.offset, len(e.payload)})
+	case kindDiscard:
+		j.discarded[e.Container] = true
+	case kindWrite, kindProvisional:
+		held := j.blocks[e.Container]
+		if held == nil {
+			held = map[blockproto.Position]int64{}
+			j.blocks[e.Container] = held
 		}
-		return nil
-	})
-	if err == nil && j.checkpoint == nil {
-		j.close()
-		return newJournal(), nil, nil
-	}
-	if err == nil {
-		err = j.scan(j.end, func(r record, reader *recordReader) error {
-			j.index(r, reader.offset-r.size())
-			return nil
-		})
-	}
-	// A killed run may have left this commit in the page cache only. It is about
-	// to be anchored, so it must not vanish in a power cut.
-	if err == nil {
-		err = errors.Join(j.file.Sync(), files.SyncDir("."))
-	}
-	if err != nil {
-		j.close()
-		return nil, nil, err
-	}
-	return j, leftovers, nil
-}
-
-// scan visits the valid records before end.
-func (j *journal) scan(end int64, visit func(record, *recordReader) error) error {
-	reader := &recordReader{input: bufio.NewReaderSize(io.NewSectionReader(j.file, 0, end), 64<<10), offset: int64(len(journalMagic))}
-	magic, err := reader.take(len(journalMagic))
-	if err == nil && string(magic) != journalMagic {
-		err = errTorn
-	}
-	for err == nil {
-		var r record
-		if r, err = reader.next(); err == nil {
-			err = visit(r, reader)
+		for position := e.Start; position < e.End; position++ {
+			held[position] = max(held[position], e.offsetOf(position))
 		}
-	}
-	if errors.Is(err, errTorn) && (end == math.MaxInt64 || reader.offset == end) {
-		return nil
-	}
-	return err
-}
-
-// index notes a record that lies at offset.
-func (j *journal) index(r record, offset int64) {
-	if r.kind == kindDiscard && r.End-r.Start > 1 {
-		j.shortens[r.Container] = true
-	}
-	if r.kind != kindWrite {
-		return
-	}
-	if j.blocks[r.Container] == nil {
-		j.blocks[r.Container] = map[blockproto.Position]int64{}
-	}
-	for position := r.Start; position < r.End; position++ {
-		j.blocks[r.Container][position] = offset + recordHeaderSize + int64(position-r.Start)*blockSize
+	case kindGrowth, kindSession:
 	}
 }
 
-// append returns the offset of the first record. A failure leaves the journal's end where it was.
-func (j *journal) append(records []record) (offset int64, err error) {
-	if len(records) == 0 {
-		return j.end, nil
+func (e entry) offsetOf(position blockproto.Position) int64 {
+	return e.offset + int64(position-e.Start)*blockSize
+}
+
+// append leaves the journal's end where it was if it fails.
+func (j *journal) append(by session, records []record) (entries []entry, err error) {
+	if j.session != by {
+		records = append([]record{{kind: kindSession, payload: by[:]}}, records...)
 	}
 	checksum := j.checksum
 	j.scratch = j.scratch[:0]
 	for _, r := range records {
+		entries = append(entries, entry{r, j.end + int64(len(j.scratch)) + recordHeaderSize})
 		j.scratch = r.encode(j.scratch, &checksum)
 	}
 	if _, err := j.file.WriteAt(j.scratch, j.end); err != nil {
-		return 0, err
+		return nil, err
 	}
-	offset = j.end
-	j.end, j.checksum = j.end+int64(len(j.scratch)), checksum
-	return offset, nil
+	j.end, j.checksum, j.session = j.end+int64(len(j.scratch)), checksum, by
+	return entries, nil
+}
+
+// prepareForMore comes before the sync of a commit.
+func (j *journal) prepareForMore() {
+	commits := int64(len(j.transactions))
+	if commits >= frequentCommits && (j.end-j.checkpointEnd)/commits < padding/frequentCommits && j.padded < j.end+padding/frequentCommits {
+		_, _ = j.file.WriteAt(make([]byte, padding), j.end) // without it, commits are only slower
+		j.padded = j.end + padding
+	}
+}
+
+// endsIn reports whether r is a commit that is being repeated.
+func (j *journal) endsIn(r record) bool {
+	if r.kind == kindCheckpoint {
+		return j.end == j.checkpointEnd && bytes.Equal(r.payload, j.checkpoint)
+	}
+	return j.inheritedTransaction != nil && bytes.Equal(r.payload, j.inheritedTransaction)
 }
 
 // overlay replaces the blocks of extent in out by their held versions.
@@ -153,15 +151,29 @@ func (j *journal) overlay(extent blockproto.Extent, out []byte) error {
 	return nil
 }
 
-// replay passes on the held changes in order. Doing so twice does no harm.
+// replay passes on the held changes that count, in order. Doing so twice does no harm.
 func (j *journal) replay(carryOut func(record) error) error {
-	return j.scan(j.end, func(r record, reader *recordReader) error {
-		superseded := r.End-r.Start == 1 && j.blocks[r.Container][r.Start] > reader.offset
-		if r.kind == kindDiscard || r.kind == kindWrite && !superseded {
-			return carryOut(r)
+	end, err := j.scan(j.end, func(e entry, _ uint32) error {
+		if e.kind == kindDiscard {
+			return carryOut(e.record)
+		}
+		if !e.holdsBlocks() {
+			return nil
+		}
+		for part, newest := range e.runs(func(at blockproto.Position) bool { return j.blocks[e.Container][at] == e.offsetOf(at) }) {
+			if !newest {
+				continue
+			}
+			if err := carryOut(part); err != nil {
+				return err
+			}
 		}
 		return nil
 	})
+	if err == nil && end != j.end {
+		return errTorn
+	}
+	return err
 }
 
 func (j *journal) close() {

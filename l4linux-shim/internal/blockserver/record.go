@@ -5,6 +5,7 @@ import (
 	"errors"
 	"hash/crc32"
 	"io"
+	"iter"
 
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
@@ -15,7 +16,10 @@ const (
 	kindCheckpoint recordKind = iota + 1 // commits all before it
 	kindWrite
 	kindDiscard
-	kindGrowth // blocks in this extent are new, and are garbage unless a commit follows
+	kindGrowth      // blocks in this extent are new, and are garbage unless a commit follows
+	kindTransaction // commits all before it that is not provisional
+	kindProvisional // a write that counts only if its session goes on to a checkpoint
+	kindSession     // what follows comes from another run of the fs server
 )
 
 const (
@@ -39,11 +43,22 @@ var (
 
 func (r record) size() int64 { return int64(recordHeaderSize + len(r.payload) + checksumSize) }
 
-func (r record) splitAt(position blockproto.Position) (before, after record) {
-	before, after = r, r
-	before.End, after.Start = position, position
-	before.payload, after.payload = r.payload[:sizeOf(before.Extent)], r.payload[sizeOf(before.Extent):]
-	return before, after
+func (r record) holdsBlocks() bool { return r.kind == kindWrite || r.kind == kindProvisional }
+
+// runs cuts a write where test changes its answer, and yields each part with that answer.
+func (r record) runs(test func(blockproto.Position) bool) iter.Seq2[record, bool] {
+	return func(yield func(record, bool) bool) {
+		for part := r; part.Start < r.End; part.Start = part.End {
+			answer := test(part.Start)
+			for part.End = part.Start + 1; part.End < r.End && test(part.End) == answer; {
+				part.End++
+			}
+			part.payload = r.payload[(part.Start-r.Start)*blockSize:][:sizeOf(part.Extent)]
+			if !yield(part, answer) {
+				return
+			}
+		}
+	}
 }
 
 // encode appends r to out, and advances checksum.
@@ -103,7 +118,11 @@ func (r record) fits(length int) bool {
 	switch r.kind {
 	case kindCheckpoint:
 		return r.Extent == blockproto.Extent{} && length > 0 && length <= blockproto.MaxRecord
-	case kindWrite:
+	case kindTransaction:
+		return r.Extent == blockproto.Extent{} && length > 0 && length <= blockproto.WindowSize
+	case kindSession:
+		return r.Extent == blockproto.Extent{} && length == len(session{})
+	case kindWrite, kindProvisional:
 		return valid(r.Extent) && length == sizeOf(r.Extent) && length <= blockproto.WindowSize
 	case kindDiscard, kindGrowth:
 		return valid(r.Extent) && length == 0

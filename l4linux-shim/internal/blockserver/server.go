@@ -5,6 +5,7 @@
 package blockserver
 
 import (
+	"cmp"
 	"fmt"
 	"syscall"
 
@@ -34,40 +35,55 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 	switch call.Op {
 	case blockproto.OpAttach:
 		return ipc.Handle(call, c.attach)
+	case blockproto.OpKeys:
+		return c.keys()
 	case blockproto.OpLoad:
-		return ipc.Handle(call, func(r *blockproto.LoadRequest) (ipc.Message, error) { return c.load(r.Writable) })
+		return ipc.Handle(call, c.load)
+	case blockproto.OpTransaction:
+		return ipc.Handle(call, func(index *blockproto.Count) (ipc.Message, error) { return c.transaction(*index, c.window) })
 	case blockproto.OpRead:
-		return ipc.Handle(call, func(extents *blockproto.Extents) (ipc.Message, error) {
-			if err := c.check(*extents, true); err != nil {
-				return nil, err
-			}
-			return nil, c.read(*extents, c.window)
-		})
+		return ipc.Handle(call, c.serveRead)
 	case blockproto.OpWrite:
-		return ipc.Handle(call, func(batch *blockproto.Batch) (ipc.Message, error) {
-			if err := c.check(batch.Discards, false); err != nil {
-				return nil, err
-			}
-			if err := c.check(batch.Writes, true); err != nil {
-				return nil, err
-			}
-			return nil, c.write(batch, c.window)
-		})
+		return ipc.Handle(call, c.serveWrite)
 	case blockproto.OpCommit:
-		return ipc.Handle(call, withRecord(c.commit))
+		return ipc.Handle(call, c.serveCommit)
+	case blockproto.OpCheckpoint:
+		return ipc.Handle(call, func(r *blockproto.Checkpoint) (ipc.Message, error) {
+			return nil, c.commit(record{kind: kindCheckpoint, payload: r.Record}, r.Last)
+		})
 	case blockproto.OpSetKeys:
-		return ipc.Handle(call, withRecord(c.setKeys))
+		return ipc.Handle(call, func(keys *blockproto.Record) (ipc.Message, error) { return nil, c.setKeys(*keys) })
+	case blockproto.OpStrangers:
+		return findStrangers(c.files)
+	case blockproto.OpCounters:
+		return c.files.counters(), nil
 	}
 	return nil, ipc.ErrUnknownOp
 }
 
-func withRecord(use func(blockproto.Record) error) func(*blockproto.Record) (ipc.Message, error) {
-	return func(record *blockproto.Record) (ipc.Message, error) {
-		if len(*record) == 0 || len(*record) > blockproto.MaxRecord {
-			return nil, syscall.EINVAL
-		}
-		return nil, use(*record)
+func (c *channel) serveRead(extents *blockproto.Extents) (ipc.Message, error) {
+	if err := c.check(*extents, true); err != nil {
+		return nil, err
 	}
+	return nil, c.read(*extents, c.window)
+}
+
+func (c *channel) serveWrite(batch *blockproto.Batch) (ipc.Message, error) {
+	written := make(blockproto.Extents, len(batch.Writes))
+	for i, write := range batch.Writes {
+		written[i] = write.Extent
+	}
+	if err := cmp.Or(c.check(batch.Discards, false), c.check(written, true)); err != nil {
+		return nil, err
+	}
+	return nil, c.write(batch, c.window)
+}
+
+func (c *channel) serveCommit(length *blockproto.Count) (ipc.Message, error) {
+	if int(*length) > len(c.window) {
+		return nil, syscall.EINVAL
+	}
+	return nil, c.commit(record{kind: kindTransaction, payload: c.window[:*length]}, false)
 }
 
 func (c *channel) attach(fd *ipc.FD) (_ ipc.Message, err error) {

@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
@@ -20,23 +21,25 @@ const (
 
 // A store keeps the block server's promise.
 //
-// A block past its container's committed end is new: no commit needs what is
-// there, so it goes straight in. Every other write or discard is held in the
-// journal, and carried out only after the commit that includes it is durable.
+// New blocks go straight into their containers, in any order (write.go). Every
+// other write or discard is held in the journal, and carried out only once a
+// checkpoint that includes it is durable (commit.go).
 type store struct {
-	files      vfs.FS
+	files      *countingFS
 	containers *containers
 	ahead      *readAhead
 
 	// writing admits one change at a time, and guards the fields below it.
 	writing sync.Mutex
-	// boundaries holds, for each container changed since the last commit, the
-	// position from which blocks are new.
+	session session
+	// boundaries holds, for each container changed in place since the last commit, its length at that commit.
 	boundaries map[blockproto.Container]blockproto.Position
-	// leftovers is what an earlier run wrote after its last commit.
+	// leftovers is what an earlier session wrote after its last commit.
 	leftovers blockproto.Extents
 	// broken is a failed sync. Linux may have dropped the data, so trying again could lie.
 	broken error
+	idle   *time.Timer // cleans up after a checkpoint
+	closed bool
 
 	// view is held for writing to change which blocks are read from the journal.
 	view    sync.RWMutex
@@ -44,12 +47,16 @@ type store struct {
 }
 
 func newStore(files vfs.FS) *store {
-	s := &store{files: files, containers: newContainers(files), boundaries: map[blockproto.Container]blockproto.Position{}}
+	s := &store{files: &countingFS{FS: files}, boundaries: map[blockproto.Container]blockproto.Position{}}
+	s.containers = newContainers(s.files)
 	s.ahead = startReadAhead(s.containers.prefetch)
 	return s
 }
 
 func (s *store) close() {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	s.closed = true
 	s.ahead.stop()
 	s.containers.close()
 	if s.journal != nil {
@@ -59,45 +66,70 @@ func (s *store) close() {
 
 // load changes nothing, so that a store that the fs server then refuses, such as
 // one that a sync client has half delivered, stays as it was.
-func (s *store) load(writable bool) (*blockproto.Loaded, error) {
+func (s *store) load(request *blockproto.LoadRequest) (ipc.Message, error) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	s.view.Lock()
 	defer s.view.Unlock()
-	if s.journal != nil {
-		return nil, syscall.EINVAL
-	}
-	for deadline := time.Now().Add(lockPatience); s.files.TryLock(writable) != nil; time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			return nil, syscall.EBUSY
+	if s.journal == nil {
+		if err := s.open(request); err != nil {
+			return nil, err
 		}
 	}
-	if s.containers.access = vfs.ReadOnly; writable {
-		s.containers.access = vfs.ReadWrite
-	}
-	keys, err := s.readKeys()
-	if err != nil {
-		return nil, err
-	}
-	if s.journal, s.leftovers, err = openJournal(s.files, s.containers.access); err != nil {
-		return nil, err
-	}
-	return &blockproto.Loaded{Keys: keys, Checkpoint: s.journal.checkpoint}, nil
+	return &blockproto.Loaded{Checkpoint: s.journal.checkpoint, Transactions: blockproto.Count(len(s.journal.transactions))}, nil
 }
 
-func (s *store) readKeys() (blockproto.Record, error) {
+func (s *store) open(request *blockproto.LoadRequest) error {
+	for deadline := time.Now().Add(lockPatience); s.files.TryLock(request.Writable) != nil; time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			return syscall.EBUSY
+		}
+	}
+	if s.containers.access = vfs.ReadOnly; request.Writable {
+		s.containers.access = vfs.ReadWrite
+	}
+	j, uncommitted, err := openJournal(s.files, s.containers.access, request.Session)
+	if err != nil {
+		return err
+	}
+	if s.session, s.leftovers = request.Session, uncommitted; j.session == s.session {
+		s.leftovers = nil
+		for _, grown := range uncommitted {
+			if err := s.containers.inherit(grown.Container); err != nil {
+				j.close()
+				return err
+			}
+		}
+	}
+	s.journal = j
+	return nil
+}
+
+func (s *store) keys() (ipc.Message, error) {
+	var keys blockproto.Keys
+	journal, err := s.files.Open(journalName, vfs.ReadOnly)
+	if keys.HasCheckpoint = err == nil; err == nil {
+		err = journal.Close()
+	}
+	if ignoreMissing(err) != nil {
+		return nil, err
+	}
 	file, err := s.files.Open(keysName, vfs.ReadOnly)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
+		return &keys, nil
 	}
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	return io.ReadAll(io.NewSectionReader(file, 0, blockproto.MaxRecord))
+	keys.Slots, err = io.ReadAll(io.NewSectionReader(file, 0, blockproto.MaxRecord))
+	return &keys, err
 }
 
 func (s *store) setKeys(keys blockproto.Record) error {
+	if len(keys) == 0 || len(keys) > blockproto.MaxRecord {
+		return syscall.EINVAL
+	}
 	return s.change(func() error {
 		file, err := replaceFile(s.files, keysName, keys)
 		if err != nil {
@@ -109,7 +141,7 @@ func (s *store) setKeys(keys blockproto.Record) error {
 
 // replaceFile returns the new file, whose name is not yet durable.
 func replaceFile(files vfs.FS, name string, content []byte) (vfs.File, error) {
-	temporary := name + ".new"
+	temporary := name + replacementSuffix
 	_ = files.Remove(temporary) // a crash may have left one; Truncate covers a failure
 	file, err := files.Open(temporary, vfs.Create)
 	if err != nil {
@@ -128,6 +160,17 @@ func replaceFile(files vfs.FS, name string, content []byte) (vfs.File, error) {
 	return file, nil
 }
 
+func (s *store) transaction(index blockproto.Count, out []byte) (ipc.Message, error) {
+	s.view.RLock()
+	defer s.view.RUnlock()
+	if s.journal == nil || int(index) >= len(s.journal.transactions) || len(out) < blockproto.WindowSize {
+		return nil, syscall.EINVAL
+	}
+	at := s.journal.transactions[index]
+	return new(blockproto.Count(at.length)), readOrZero(s.journal.file, out[:at.length], at.offset)
+}
+
+// read never waits for a write or a commit.
 func (s *store) read(extents blockproto.Extents, out []byte) error {
 	s.view.RLock()
 	defer s.view.RUnlock()
@@ -154,7 +197,7 @@ func (s *store) change(do func() error) error {
 	switch {
 	case s.broken != nil:
 		return s.broken
-	case s.journal == nil || s.containers.access == vfs.ReadOnly:
+	case s.journal == nil || s.closed || s.containers.access == vfs.ReadOnly:
 		return syscall.EROFS
 	}
 	for ; len(s.leftovers) > 0; s.leftovers = s.leftovers[1:] {
@@ -163,128 +206,4 @@ func (s *store) change(do func() error) error {
 		}
 	}
 	return do()
-}
-
-func (s *store) write(batch *blockproto.Batch, data []byte) error {
-	return s.change(func() error {
-		var held, direct []record
-		for _, extent := range batch.Discards {
-			if err := s.route(record{kind: kindDiscard, Extent: extent}, &held, &direct); err != nil {
-				return err
-			}
-		}
-		for _, extent := range batch.Writes {
-			if err := s.route(record{kindWrite, extent, data[:sizeOf(extent)]}, &held, &direct); err != nil {
-				return err
-			}
-			data = data[sizeOf(extent):]
-		}
-		if err := s.appendToJournal(held); err != nil {
-			clear(s.boundaries) // their records are lost; the sizes found next are no smaller
-			return err
-		}
-		for _, r := range direct {
-			if err := s.carryOut(r); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-}
-
-// route decides whether a change can be carried out now or must be held.
-func (s *store) route(r record, held, direct *[]record) error {
-	boundary, known := s.boundaries[r.Container]
-	if !known && s.journal.file != nil { // with no checkpoint, every block is new
-		var err error
-		if boundary, err = s.containers.length(r.Container); err != nil {
-			return err
-		}
-		if s.journal.shortens[r.Container] {
-			boundary = blockproto.MaxPosition
-		} else {
-			*held = append(*held, record{kind: kindGrowth, Extent: tail(r.Container, boundary)})
-		}
-		s.boundaries[r.Container] = boundary
-	}
-	switch {
-	case r.Start >= boundary:
-		*direct = append(*direct, r)
-	case r.End <= boundary:
-		*held = append(*held, r)
-	case r.kind == kindWrite:
-		before, after := r.splitAt(boundary)
-		*held, *direct = append(*held, before), append(*direct, after)
-	default: // carried out later, this discard would take any new block with it
-		*held = append(*held, r)
-		s.boundaries[r.Container] = blockproto.MaxPosition
-	}
-	return nil
-}
-
-func tail(container blockproto.Container, from blockproto.Position) blockproto.Extent {
-	return blockproto.Extent{Container: container, Start: from, End: blockproto.MaxPosition}
-}
-
-func (s *store) appendToJournal(records []record) error {
-	offset, err := s.journal.append(records)
-	if err != nil {
-		return err
-	}
-	s.view.Lock()
-	defer s.view.Unlock()
-	for _, r := range records {
-		s.journal.index(r, offset)
-		offset += r.size()
-	}
-	return nil
-}
-
-func (s *store) carryOut(r record) error {
-	if r.kind == kindWrite {
-		return s.containers.write(r.Extent, r.payload)
-	}
-	return s.containers.discard(r.Extent)
-}
-
-func (s *store) commit(checkpoint blockproto.Record) error {
-	return s.change(func() error {
-		if s.broken = s.containers.sync(); s.broken != nil { // new blocks before the record that needs them
-			return s.broken
-		}
-		if s.journal.file == nil {
-			return s.restartJournal(checkpoint)
-		}
-		if _, err := s.journal.append([]record{{kind: kindCheckpoint, payload: checkpoint}}); err != nil {
-			return err
-		}
-		if s.broken = s.journal.file.Sync(); s.broken != nil {
-			return s.broken
-		}
-		clear(s.boundaries)
-		// The commit stands. If there is no room to carry it out, the journal goes
-		// on answering for it, and the next commit tries again.
-		if s.journal.replay(s.carryOut) == nil {
-			if s.broken = s.containers.sync(); s.broken == nil {
-				_ = s.restartJournal(checkpoint)
-			}
-		}
-		return nil
-	})
-}
-
-// restartJournal replaces the journal by one that holds only checkpoint.
-func (s *store) restartJournal(checkpoint blockproto.Record) error {
-	fresh, err := createJournal(s.files, checkpoint)
-	if err != nil {
-		return err
-	}
-	s.view.Lock()
-	s.journal.close()
-	s.journal = fresh
-	s.view.Unlock()
-	clear(s.boundaries)
-	// Were the old journal to come back, its discards would take later blocks.
-	s.broken = s.files.SyncDir(".")
-	return s.broken
 }

@@ -265,6 +265,7 @@ func (f *file) Sync() error {
 	})
 }
 
+func (*file) Reserve(int64, int64)     {}
 func (*file) Prefetch(int64, int64)    {}
 func (*file) WriteBehind(int64, int64) {}
 func (*file) Close() error             { return nil }

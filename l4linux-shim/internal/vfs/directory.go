@@ -186,6 +186,10 @@ func (f file) Punch(offset, length int64) error {
 	return err
 }
 
+func (f file) Reserve(offset, length int64) {
+	_ = unix.Fallocate(int(f), unix.FALLOC_FL_KEEP_SIZE, offset, length)
+}
+
 func (f file) Prefetch(offset, length int64) {
 	_ = unix.Fadvise(int(f), offset, length, unix.FADV_WILLNEED)
 }

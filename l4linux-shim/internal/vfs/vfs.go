@@ -40,6 +40,8 @@ type File interface {
 	Truncate(size int64) error
 	// Punch frees a range if it can. What the range then reads as is undefined.
 	Punch(offset, length int64) error
+	// Reserve sets space aside for a range if it can, and leaves the size alone.
+	Reserve(offset, length int64)
 	// Prefetch says that a range will be read soon.
 	Prefetch(offset, length int64)
 	// WriteBehind says that a range will be synced and not changed before.

@@ -1,36 +1,51 @@
 // Package blockproto is the protocol between the fs server and the untrusted block server.
 //
-// The block server promises that after a crash it presents the containers as
-// they were at one commit, no older than the last one that it acknowledged. The
-// fs server relies on that for availability only, and authenticates every byte.
+// The block server promises that after a crash it presents the last checkpoint
+// and a prefix of the transactions after it, which includes every one that it
+// acknowledged. Each block then reads as it was last written before the end of
+// that prefix; a provisional one as it was last written before the checkpoint.
+// If only the block server dies, its successor also has every acknowledged write.
+//
+// The fs server relies on that for availability only, and authenticates every byte.
 package blockproto
 
 import "github.com/trustedfs/trustedfs/ipc"
 
 // Sizes. Blocks travel through the window, in the order of their extents.
 const (
-	BlockSize    = 4096
-	WindowBlocks = 256
-	WindowSize   = WindowBlocks * BlockSize
-	MaxDiscards  = 1024     // in one batch
-	MaxRecord    = 16 << 10 // key slots or a checkpoint
-	MaxPosition  = 1 << 32  // no block lies here or beyond
+	BlockSize   = 4096
+	WindowSize  = 4 << 20  // and the largest transaction
+	BatchBlocks = 256      // in one read or write
+	MaxDiscards = 1024     // in one batch
+	MaxRecord   = 16 << 10 // key slots or a checkpoint
+	MaxPosition = 1 << 32  // no block lies here or beyond
 )
 
-// The block server's calls.
+// The block server's calls. Any of them may be repeated if its reply was lost.
 const (
 	// OpAttach gives this capability its window. FD → Empty.
 	OpAttach = 1 | ipc.NeedsRead
-	// OpLoad opens the store and must come first. LoadRequest → Loaded.
-	OpLoad = 2 | ipc.NeedsRead
+	// OpKeys needs no lock on the store. Empty → Keys.
+	OpKeys = 2 | ipc.NeedsRead
+	// OpLoad locks and opens the store, and changes nothing. LoadRequest → Loaded.
+	OpLoad = 3 | ipc.NeedsRead
+	// OpTransaction puts a transaction in the window. Count, its index → Count, its length.
+	OpTransaction = 4 | ipc.NeedsRead
 	// OpRead fills the window, with zeros for what the store lacks. Extents → Empty.
-	OpRead = 3 | ipc.NeedsRead
-	// OpWrite discards, then writes. A failed batch may be sent again. Batch → Empty.
-	OpWrite = 4 | ipc.NeedsWrite
-	// OpCommit makes a checkpoint and all writes before it durable, atomically. Record → Empty.
-	OpCommit = 5 | ipc.NeedsWrite
+	OpRead = 5 | ipc.NeedsRead
+	// OpWrite discards, then writes. Batch → Empty.
+	OpWrite = 6 | ipc.NeedsWrite
+	// OpCommit makes the transaction in the window and all writes before it
+	// durable, atomically. If it fails, no later commit follows it. Count, its length → Empty.
+	OpCommit = 7 | ipc.NeedsWrite
+	// OpCheckpoint is OpCommit for a checkpoint, which replaces all transactions. Checkpoint → Empty.
+	OpCheckpoint = 8 | ipc.NeedsWrite
 	// OpSetKeys replaces the key slots, atomically and durably. Record → Empty.
-	OpSetKeys = 6 | ipc.NeedsWrite
+	OpSetKeys = 9 | ipc.NeedsWrite
+	// OpStrangers lists what else lies in the store. Empty → Strangers.
+	OpStrangers = 10 | ipc.NeedsRead
+	// OpCounters tells what the block server has done so far. Empty → Counters.
+	OpCounters = 11 | ipc.NeedsRead
 )
 
 // A Container holds the blocks of one file, and has that file's number.
@@ -58,23 +73,62 @@ func (e *Extents) Add(container Container, position Position) {
 }
 
 // Wire implements [ipc.Message].
-func (e *Extents) Wire(c *ipc.Codec) {
-	ipc.List(c, e, func(extent *Extent, c *ipc.Codec) {
-		ipc.Number(c, &extent.Container)
-		ipc.Number(c, &extent.Start)
-		ipc.Number(c, &extent.End)
-	})
+func (e *Extent) Wire(c *ipc.Codec) {
+	ipc.Number(c, &e.Container)
+	ipc.Number(c, &e.Start)
+	ipc.Number(c, &e.End)
 }
 
-// A Batch changes containers. A discarded block is not read until it has been
-// written again. A discard up to [MaxPosition] shortens its container.
-type Batch struct{ Discards, Writes Extents }
+// Wire implements [ipc.Message].
+func (e *Extents) Wire(c *ipc.Codec) { ipc.List(c, e, (*Extent).Wire) }
+
+// Hints say what recovery needs of a block.
+type Hints uint8
+
+// The hints.
+const (
+	// New blocks replace nothing that is in use, unless that was discarded since the last checkpoint.
+	New Hints = 1 << iota
+	// Provisional blocks are those that replaying transactions computes again.
+	Provisional
+)
+
+// A Write is blocks with the same hints.
+type Write struct {
+	Extent
+	Hints Hints
+}
+
+// A Batch changes containers. A discarded block is read only by a replay, until
+// it has been written again. A discard up to [MaxPosition] shortens its container.
+type Batch struct {
+	Discards Extents
+	Writes   []Write
+}
+
+// Add appends one block, to the last write if it continues that.
+func (b *Batch) Add(container Container, position Position, hints Hints) {
+	if n := len(b.Writes) - 1; n >= 0 && b.Writes[n].Container == container && b.Writes[n].End == position && b.Writes[n].Hints == hints {
+		b.Writes[n].End++
+		return
+	}
+	b.Writes = append(b.Writes, Write{Extent{container, position, position + 1}, hints})
+}
 
 // Wire implements [ipc.Message].
 func (b *Batch) Wire(c *ipc.Codec) {
 	b.Discards.Wire(c)
-	b.Writes.Wire(c)
+	ipc.List(c, &b.Writes, func(w *Write, c *ipc.Codec) {
+		w.Wire(c)
+		ipc.Number(c, &w.Hints)
+	})
 }
+
+// A Count is a message that is one number.
+type Count uint32
+
+// Wire implements [ipc.Message].
+func (n *Count) Wire(c *ipc.Codec) { ipc.Number(c, n) }
 
 // A Record is bytes that the block server keeps without understanding them.
 type Record []byte
@@ -82,17 +136,78 @@ type Record []byte
 // Wire implements [ipc.Message].
 func (r *Record) Wire(c *ipc.Codec) { c.Bytes((*[]byte)(r)) }
 
-// LoadRequest says whether the store will be written. Loading itself changes nothing.
-type LoadRequest struct{ Writable bool }
+// Keys holds the key slots, which are empty if the store lacks them.
+type Keys struct {
+	Slots         Record
+	HasCheckpoint bool
+}
 
 // Wire implements [ipc.Message].
-func (r *LoadRequest) Wire(c *ipc.Codec) { c.Bool(&r.Writable) }
+func (k *Keys) Wire(c *ipc.Codec) {
+	k.Slots.Wire(c)
+	c.Bool(&k.HasCheckpoint)
+}
 
-// Loaded holds the store's records. One that it lacks is empty.
-type Loaded struct{ Keys, Checkpoint Record }
+// LoadRequest opens the store.
+type LoadRequest struct {
+	// Session is random for each run of the fs server. A restarted block server
+	// knows by it that the writes after the last commit are still wanted.
+	Session  [16]byte
+	Writable bool
+}
+
+// Wire implements [ipc.Message].
+func (r *LoadRequest) Wire(c *ipc.Codec) {
+	c.Array(r.Session[:])
+	c.Bool(&r.Writable)
+}
+
+// Loaded is the last checkpoint, if any, and the number of transactions after it.
+type Loaded struct {
+	Checkpoint   Record
+	Transactions Count
+}
 
 // Wire implements [ipc.Message].
 func (l *Loaded) Wire(c *ipc.Codec) {
-	l.Keys.Wire(c)
 	l.Checkpoint.Wire(c)
+	l.Transactions.Wire(c)
+}
+
+// A Checkpoint is a state that needs no replay.
+type Checkpoint struct {
+	Record Record
+	Last   bool // of the session, so that cleaning up should not wait for idleness
+}
+
+// Wire implements [ipc.Message].
+func (k *Checkpoint) Wire(c *ipc.Codec) {
+	k.Record.Wire(c)
+	c.Bool(&k.Last)
+}
+
+// Strangers is the files in a store that are no part of the volume, as far as a message holds them.
+type Strangers struct {
+	Names []string
+	More  Count
+}
+
+// Wire implements [ipc.Message].
+func (s *Strangers) Wire(c *ipc.Codec) {
+	c.Strings(&s.Names)
+	s.More.Wire(c)
+}
+
+// Counters is for benchmarks.
+type Counters struct {
+	Syncs        uint64 // of files, directories or all
+	Bytes        uint64 // written
+	JournalBytes uint64 // of those, to the journal
+}
+
+// Wire implements [ipc.Message].
+func (n *Counters) Wire(c *ipc.Codec) {
+	ipc.Number(c, &n.Syncs)
+	ipc.Number(c, &n.Bytes)
+	ipc.Number(c, &n.JournalBytes)
 }

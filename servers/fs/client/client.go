@@ -99,8 +99,14 @@ func (d *Dir) Revoke() error { return d.server.Revoke() }
 // Capability returns the capability behind d, to pass it on or to call it directly.
 func (d *Dir) Capability() *ipc.Cap { return d.server }
 
-// Sync makes all changes to the volume durable and anchored.
+// Sync makes all changes to the volume durable. The anchor follows within a second.
 func (d *Dir) Sync() error { return pathError("sync", ".", d.server.Call(fsproto.OpSync, nil, nil)) }
+
+// SyncAnchored is [Dir.Sync] that also waits for the anchor, after which not even
+// a hostile store can take the changes back unnoticed.
+func (d *Dir) SyncAnchored() error {
+	return pathError("sync", ".", d.server.Call(fsproto.OpAnchor, nil, nil))
+}
 
 // Close closes d. Closing a capability closes its files too, but not its mappings.
 func (d *Dir) Close() error {

@@ -79,8 +79,16 @@ func (f *File) Truncate(size int64) error {
 	return f.call("truncate", fsproto.OpTruncate, &fsproto.Range{Handle: f.handle, Offset: uint64(size)}, nil)
 }
 
-// Sync makes all changes to the volume durable and anchored.
+// Sync is [Dir.Sync].
 func (f *File) Sync() error { return f.call("sync", fsproto.OpSync, nil, nil) }
+
+// Excise gives up the damaged blocks at offset, which become a hole, and returns
+// their range. It needs a volume that was opened for repair, and the right to manage it.
+func (f *File) Excise(offset int64) (start, end int64, err error) {
+	var lost fsproto.Range
+	err = f.call("excise", fsproto.OpExcise, &fsproto.Range{Handle: f.handle, Offset: uint64(offset)}, &lost)
+	return int64(lost.Offset), int64(lost.Offset + lost.Length), err
+}
 
 // transfer moves at most a window's worth between data and the file.
 func (f *File) transfer(op ipc.Op, data []byte, offset int64) (n int, progress fsproto.Progress, err error) {

@@ -60,7 +60,7 @@ func (m *Mapping) Access(touch func(data []byte)) error {
 // cannot be served ends the program.
 func (m *Mapping) Bytes() []byte { return m.region.Bytes() }
 
-// Sync makes what was written to the mapping durable and anchored.
+// Sync makes what was written to the mapping durable.
 func (m *Mapping) Sync() error { return pathError("sync", m.name, m.region.Sync()) }
 
 // Close writes back what was written and unmaps the file, whose bytes must not be touched again.

@@ -6,7 +6,11 @@
 // read; only the capability's rights decide what a caller may do.
 package fsproto
 
-import "github.com/trustedfs/trustedfs/ipc"
+import (
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
 
 // Limits. What exceeds one is refused with the errno shown.
 const (
@@ -45,10 +49,15 @@ const (
 	OpRemove   = 16 | ipc.NeedsWrite // Place → Empty: a file or an empty directory
 	OpSetAttr  = 17 | ipc.NeedsWrite // SetAttrRequest → Empty
 	OpSetXattr = 18 | ipc.NeedsWrite // SetXattrRequest → Empty
-	OpSync     = 19 | ipc.NeedsWrite // Empty → Empty: all changes become durable and anchored
+	OpSync     = 19 | ipc.NeedsWrite // Empty → Empty: all changes become durable
+	OpAnchor   = 20 | ipc.NeedsWrite // Empty → Empty: OpSync, and then the anchor moves
 
-	OpVolume       = 20 | ipc.NeedsManage // Empty → VolumeInfo
-	OpVerifyTables = 21 | ipc.NeedsManage // Empty → Empty: reads what no path leads to
+	OpVolume       = 21 | ipc.NeedsManage // Empty → VolumeInfo
+	OpVerifyTables = 22 | ipc.NeedsManage // Empty → Empty: reads what no path leads to
+
+	// These need a volume that was opened for repair, and no other call under way.
+	OpExcise      = 23 | ipc.NeedsManage | ipc.NeedsWrite // Range → Range: the damaged blocks at Offset, now a hole
+	OpRepairNames = 24 | ipc.NeedsManage | ipc.NeedsWrite // Empty → Repairs
 )
 
 // A FileNumber names a file within its volume, until the file is gone.
@@ -207,12 +216,24 @@ type MapRequest struct {
 // Text is a message that is one string.
 type Text string
 
+// Repairs says what rebuilding the directories found.
+type Repairs struct {
+	LostNames    uint64 // in damaged blocks, or of files whose inodes were lost
+	Rescued      uint64 // files that had no name left
+	LostAndFound string // the directory at the top that now holds them, as #NUMBER
+}
+
 // VolumeInfo describes an open volume.
 type VolumeInfo struct {
 	ID       string
-	Version  uint64 // of the last checkpoint
+	Version  uint64 // of the last commit
 	Anchored uint64 // the version that the anchor names, or 0
 	Files    uint64
+	// Skipped counts the journal's records that could not be replayed.
+	Skipped uint64
+	// ReplayedBytes and ReplayTime describe the recovery at opening.
+	ReplayedBytes uint64
+	ReplayTime    time.Duration
 	// KeysDamaged says that only the recovery key opens the volume.
 	KeysDamaged bool
 }

@@ -117,7 +117,17 @@ func (v *VolumeInfo) Wire(c *ipc.Codec) {
 	ipc.Number(c, &v.Version)
 	ipc.Number(c, &v.Anchored)
 	ipc.Number(c, &v.Files)
+	ipc.Number(c, &v.Skipped)
+	ipc.Number(c, &v.ReplayedBytes)
+	ipc.Number(c, &v.ReplayTime)
 	c.Bool(&v.KeysDamaged)
+}
+
+// Wire implements [ipc.Message].
+func (r *Repairs) Wire(c *ipc.Codec) {
+	ipc.Number(c, &r.LostNames)
+	ipc.Number(c, &r.Rescued)
+	c.String(&r.LostAndFound)
 }
 
 // Wire implements [ipc.Message].

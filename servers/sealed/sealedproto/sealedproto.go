@@ -28,23 +28,29 @@ const (
 	ModeCreate Mode = "create" // a new volume
 	ModeWrite  Mode = "write"
 	ModeRead   Mode = "read"
-	ModeAdopt  Mode = "adopt" // write, and accept the store as it is
-	ModeStale  Mode = "stale" // read the store as it is, and leave the anchor alone
+	ModeAdopt  Mode = "adopt"  // write, and accept the store as it is
+	ModeRepair Mode = "repair" // write, and give up what is damaged
+	ModeStale  Mode = "stale"  // read the store as it is, and leave the anchor alone
 )
 
 // Check refuses an unknown mode.
 func (m Mode) Check() error {
 	if !m.Writes() && m != ModeRead && m != ModeStale {
-		return fmt.Errorf("unknown mode %q: use create, write, read, adopt or stale", m)
+		return fmt.Errorf("unknown mode %q: use create, write, read, adopt, repair or stale", m)
 	}
 	return nil
 }
 
 // Writes reports whether the store may change.
-func (m Mode) Writes() bool { return m == ModeCreate || m == ModeWrite || m == ModeAdopt }
+func (m Mode) Writes() bool {
+	return m == ModeCreate || m == ModeWrite || m == ModeAdopt || m == ModeRepair
+}
 
 // ProvesFreshness reports whether the store must agree with the anchor.
-func (m Mode) ProvesFreshness() bool { return m == ModeWrite || m == ModeRead }
+func (m Mode) ProvesFreshness() bool { return m == ModeWrite || m == ModeRead || m == ModeRepair }
+
+// Salvages reports whether journal records that cannot be replayed are skipped.
+func (m Mode) Salvages() bool { return m == ModeAdopt || m == ModeRepair || m == ModeStale }
 
 // A Secret is a volume's master secret, from which all its keys derive.
 type Secret [32]byte
@@ -54,8 +60,8 @@ type VolumeID [16]byte
 
 func (id VolumeID) String() string { return hex.EncodeToString(id[:]) }
 
-// A State names one checkpoint. Each opening for writing draws a random Writer
-// and numbers its checkpoints upwards, so no two checkpoints share a State.
+// A State names one transaction or checkpoint. Each opening for writing draws a
+// random Writer and numbers its commits upwards, so no two share a State.
 type State struct {
 	Writer   [16]byte
 	Sequence uint64 // from 1; users see it as the version

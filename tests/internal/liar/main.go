@@ -45,6 +45,14 @@ func (l *liar) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, l.attach)
 	case blockproto.OpLoad:
 		return ipc.Handle(call, l.load)
+	case blockproto.OpKeys:
+		return l.pass(call.Op, nil, &blockproto.Keys{})
+	case blockproto.OpTransaction:
+		return ipc.Handle(call, func(index *blockproto.Count) (ipc.Message, error) {
+			return l.pass(call.Op, index, new(blockproto.Count))
+		})
+	case blockproto.OpCommit:
+		return ipc.Handle(call, func(length *blockproto.Count) (ipc.Message, error) { return l.commit(call.Op, length) })
 	case blockproto.OpRead:
 		return ipc.Handle(call, l.read)
 	case blockproto.OpWrite:
@@ -56,13 +64,19 @@ func (l *liar) Invoke(call *ipc.Call) (ipc.Message, error) {
 			return nil, l.honest.Call(call.Op, batch, nil)
 		})
 	default:
-		return ipc.Handle(call, func(record *blockproto.Record) (ipc.Message, error) {
-			if os.Args[1] == "drop-commits" {
-				return nil, nil
-			}
-			return nil, l.honest.Call(call.Op, record, nil)
-		})
+		return ipc.Handle(call, func(checkpoint *blockproto.Checkpoint) (ipc.Message, error) { return l.commit(call.Op, checkpoint) })
 	}
+}
+
+func (l *liar) pass(op ipc.Op, request, reply ipc.Message) (ipc.Message, error) {
+	return reply, l.honest.Call(op, request, reply)
+}
+
+func (l *liar) commit(op ipc.Op, request ipc.Message) (ipc.Message, error) {
+	if os.Args[1] == "drop-commits" {
+		return nil, nil
+	}
+	return l.pass(op, request, nil)
 }
 
 func stallIf(mode string) {

@@ -25,7 +25,8 @@ func main() {
 
 func run() error {
 	var config fs.Config
-	flag.StringVar((*string)(&config.Mode), "mode", "write", "create, write, read, adopt or stale")
+	flag.StringVar((*string)(&config.Mode), "mode", "write", "create, write, read, adopt, repair or stale")
+	flag.BoolVar(&config.NoJournal, "no-journal", false, "make every commit a checkpoint")
 	flag.Uint64Var(&config.CacheSize, "cache", 64<<20, "size of the cache in bytes")
 	flag.DurationVar(&config.StoreTimeout, "store-timeout", 30*time.Second, "how long to wait for the block server")
 	flag.Parse()
@@ -44,6 +45,8 @@ func run() error {
 	if config.Sealed, err = ipc.Inherited("sealed"); err != nil {
 		return err
 	}
-	config.Dataspaces, _ = ipc.Inherited("dataspace") // optional
+	// These two are optional.
+	config.Dataspaces, _ = ipc.Inherited("dataspace")
+	config.Renewal, _ = ipc.Inherited(ipc.RenewalName("blocks"))
 	return fs.Serve(root, config)
 }

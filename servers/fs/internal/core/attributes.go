@@ -13,7 +13,7 @@ import (
 // Stat describes a file.
 func (v *Volume) Stat(place Place) (attr fsproto.Attr, err error) {
 	err = v.view(func(t *tx) error {
-		in, err := t.existing(place)
+		in, err := t.existing(new(place))
 		if err == nil {
 			attr = in.Attr
 		}
@@ -22,34 +22,31 @@ func (v *Volume) Stat(place Place) (attr fsproto.Attr, err error) {
 	return attr, err
 }
 
-// SetAttr copies the selected fields of attr to a file.
-func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) error {
-	if max(attr.Accessed.Nanoseconds, attr.Modified.Nanoseconds) >= uint32(time.Second) {
+func (t *tx) setAttr(op *operation) error {
+	if max(op.attr.Accessed.Nanoseconds, op.attr.Modified.Nanoseconds) >= uint32(time.Second) {
 		return syscall.EINVAL
 	}
-	return v.update(func(t *tx) error {
-		in, err := t.existing(place)
-		if err != nil {
-			return err
-		}
-		t.touch(in)
-		if fields&fsproto.SetPermissions != 0 {
-			in.Mode = in.Mode.Kind() | attr.Mode&fsproto.PermissionMask
-		}
-		if fields&fsproto.SetUID != 0 {
-			in.UID = attr.UID
-		}
-		if fields&fsproto.SetGID != 0 {
-			in.GID = attr.GID
-		}
-		if fields&fsproto.SetAccessed != 0 {
-			in.Accessed = attr.Accessed
-		}
-		if fields&fsproto.SetModified != 0 {
-			in.Modified = attr.Modified
-		}
-		return nil
-	})
+	in, err := t.existing(&op.at)
+	if err != nil {
+		return err
+	}
+	t.touch(in)
+	if op.fields&fsproto.SetPermissions != 0 {
+		in.Mode = in.Mode.Kind() | op.attr.Mode&fsproto.PermissionMask
+	}
+	if op.fields&fsproto.SetUID != 0 {
+		in.UID = op.attr.UID
+	}
+	if op.fields&fsproto.SetGID != 0 {
+		in.GID = op.attr.GID
+	}
+	if op.fields&fsproto.SetAccessed != 0 {
+		in.Accessed = op.attr.Accessed
+	}
+	if op.fields&fsproto.SetModified != 0 {
+		in.Modified = op.attr.Modified
+	}
+	return nil
 }
 
 func (t *tx) xattrs(in *inode) (xattrs fsproto.Xattrs, err error) {
@@ -90,7 +87,7 @@ func (t *tx) storeXattrs(in *inode, xattrs fsproto.Xattrs) error {
 	if err := t.dropXattrs(in); err != nil || len(xattrs) == 0 {
 		return err
 	}
-	holder, err := t.allocate(fsproto.KindRegular)
+	holder, err := t.allocate(kindXattrs)
 	if err != nil {
 		return err
 	}
@@ -101,7 +98,7 @@ func (t *tx) storeXattrs(in *inode, xattrs fsproto.Xattrs) error {
 // Xattrs returns a file's extended attributes.
 func (v *Volume) Xattrs(place Place) (xattrs fsproto.Xattrs, err error) {
 	err = v.view(func(t *tx) error {
-		in, err := t.existing(place)
+		in, err := t.existing(new(place))
 		if err == nil {
 			xattrs, err = t.xattrs(in)
 		}
@@ -110,31 +107,28 @@ func (v *Volume) Xattrs(place Place) (xattrs fsproto.Xattrs, err error) {
 	return xattrs, err
 }
 
-// SetXattr sets or removes an extended attribute.
-func (v *Volume) SetXattr(place Place, xattr fsproto.Xattr, remove bool) error {
-	if xattr.Name == "" || len(xattr.Name) > fsproto.MaxName || strings.Contains(xattr.Name, "\x00") {
+func (t *tx) setXattr(op *operation) error {
+	if name := op.xattr.Name; name == "" || len(name) > fsproto.MaxName || strings.Contains(name, "\x00") {
 		return limitError(syscall.ERANGE, "an extended attribute's name has 1 to 255 bytes, none of them zero")
 	}
-	return v.update(func(t *tx) error {
-		in, err := t.existing(place)
-		if err != nil {
-			return err
-		}
-		xattrs, err := t.xattrs(in)
-		if err != nil {
-			return err
-		}
-		i, found := slices.BinarySearchFunc(xattrs, xattr.Name, func(x fsproto.Xattr, name string) int {
-			return strings.Compare(x.Name, name)
-		})
-		if found {
-			xattrs = slices.Delete(xattrs, i, i+1)
-		} else if remove {
-			return syscall.ENODATA
-		}
-		if !remove {
-			xattrs = slices.Insert(xattrs, i, xattr)
-		}
-		return t.storeXattrs(in, xattrs)
+	in, err := t.existing(&op.at)
+	if err != nil {
+		return err
+	}
+	xattrs, err := t.xattrs(in)
+	if err != nil {
+		return err
+	}
+	i, found := slices.BinarySearchFunc(xattrs, op.xattr.Name, func(x fsproto.Xattr, name string) int {
+		return strings.Compare(x.Name, name)
 	})
+	if found {
+		xattrs = slices.Delete(xattrs, i, i+1)
+	} else if op.kind == opRemoveXattr {
+		return syscall.ENODATA
+	}
+	if op.kind == opSetXattr {
+		xattrs = slices.Insert(xattrs, i, op.xattr)
+	}
+	return t.storeXattrs(in, xattrs)
 }

@@ -23,8 +23,9 @@ type block struct {
 	pins         int32
 	referenced   bool
 
-	content   bool // of a regular file, and so unlikely to change again soon
+	content   bool // a leaf or a node of a regular file
 	dirty     bool
+	isNew     bool // it had no link when the flusher took it
 	queued    bool // for flushing
 	redirtied bool // since it was queued
 }

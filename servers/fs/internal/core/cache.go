@@ -19,7 +19,9 @@ type cache struct {
 	queue                 block // the sentinel of a ring; queue.newer is the oldest
 
 	// Dirty blocks, oldest first. Entries may have gone stale since they were added.
-	content, metadata []*block
+	leaves   []*block // of regular files
+	newNodes []*block // of regular files, and never stored: best written right after their leaves
+	metadata []*block
 	// What the store may forget. It is told before any later write.
 	discards blockproto.Extents
 }
@@ -82,9 +84,12 @@ func (c *cache) markDirty(b *block) {
 	if b.redirtied = b.queued; b.queued {
 		return
 	}
-	if b.queued = true; b.content {
-		c.content = append(c.content, b)
-	} else {
+	switch b.queued = true; {
+	case b.content && b.Level == 0:
+		c.leaves = append(c.leaves, b)
+	case b.content && b.home.parent != nil && *b.home.link() == crypt.Link{}:
+		c.newNodes = append(c.newNodes, b)
+	default:
 		c.metadata = append(c.metadata, b)
 	}
 }
@@ -98,26 +103,37 @@ func (c *cache) markClean(b *block) {
 
 // crowded says that metadata should no longer wait for the next checkpoint.
 func (c *cache) crowded() bool {
-	return c.dirty > c.capacity*3/4 || len(c.metadata) > c.capacity || c.size > c.capacity && c.dirty > 0
+	return c.dirty > c.capacity*3/4 || len(c.newNodes)+len(c.metadata) > c.capacity || c.size > c.capacity && c.dirty > 0
 }
 
 // needsFlush says that there is work for the background.
 func (c *cache) needsFlush() bool {
-	return c.crowded() || len(c.content) >= blockproto.WindowBlocks || len(c.discards) >= blockproto.MaxDiscards
+	return c.crowded() || len(c.leaves) >= blockproto.BatchBlocks || len(c.discards) >= blockproto.MaxDiscards
 }
 
 // full says that writers must wait for a flush.
 func (c *cache) full() bool {
 	return c.dirty > c.capacity*7/8 || c.size > c.capacity && c.dirty > 0 ||
-		len(c.content)+len(c.metadata)+len(c.discards) > 2*c.capacity
+		len(c.leaves)+len(c.newNodes)+len(c.metadata)+len(c.discards) > 2*c.capacity
 }
 
-// takeDirty returns the next blocks to flush: content first, and no block before
-// its children. Unless everything must go, metadata stays while there is room,
-// and what keeps changing goes last.
-func (c *cache) takeDirty(everything bool) (batch []*block) {
+// overflowing says that not even removals may add to the cache.
+func (c *cache) overflowing() bool { return c.dirty+len(c.discards) > 4*c.capacity }
+
+// A reach says which dirty blocks a flush is to take.
+type reach uint8
+
+const (
+	// whatIsDue leaves metadata in while there is room, and what keeps changing longest.
+	whatIsDue reach = iota
+	leavesOnly
+	everything
+)
+
+// takeDirty returns the next blocks to flush, and no block before its children.
+func (c *cache) takeDirty(wanted reach) (batch []*block) {
 	take := func(queue *[]*block, secondChance bool) {
-		for len(*queue) > 0 && len(batch) < blockproto.WindowBlocks {
+		for len(*queue) > 0 && len(batch) < blockproto.BatchBlocks {
 			b := (*queue)[0]
 			(*queue)[0], *queue, b.queued = nil, (*queue)[1:], false
 			switch {
@@ -129,9 +145,13 @@ func (c *cache) takeDirty(everything bool) (batch []*block) {
 			}
 		}
 	}
-	take(&c.content, false)
-	if everything && len(batch) == 0 || !everything && c.crowded() {
-		take(&c.metadata, !everything)
+	if wanted != leavesOnly {
+		take(&c.newNodes, false)
+	}
+	take(&c.leaves, false)
+	if wanted == everything && len(batch) == 0 || wanted == whatIsDue && c.crowded() {
+		take(&c.metadata, wanted == whatIsDue)
+		take(&c.newNodes, false) // a second chance may have moved some here
 	}
 	return batch
 }

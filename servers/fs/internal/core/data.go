@@ -57,8 +57,7 @@ func (t *tx) read(in *inode, offset uint64, out []byte) (n int, err error) {
 }
 
 func (t *tx) write(in *inode, offset uint64, data []byte) error {
-	// Clamped so that the sum cannot wrap; resize refuses it.
-	if end := min(offset, fsproto.MaxFileSize) + uint64(len(data)); end > in.Size {
+	if end := offset + uint64(len(data)); end > in.Size {
 		if err := t.resize(in, end); err != nil {
 			return err
 		}
@@ -113,22 +112,24 @@ func (v *Volume) Write(file fsproto.FileNumber, offset uint64, data []byte) (end
 		if end = start + uint64(len(data)); len(data) == 0 {
 			return nil
 		}
-		t.modify(in)
+		// Clamped so that the sum cannot wrap; resizing refuses it.
+		size := max(in.Size, min(start, fsproto.MaxFileSize)+uint64(len(data)))
+		if _, err := t.do(operation{kind: opResize, at: Place{Base: file}, size: size}); err != nil {
+			return err
+		}
 		return t.write(in, start, data)
 	})
 	return end, err
 }
 
-// Truncate sets the size of an open file.
-func (v *Volume) Truncate(file fsproto.FileNumber, size uint64) error {
-	return v.update(func(t *tx) error {
-		in, err := t.regularFile(file)
-		if err != nil {
-			return err
-		}
-		t.modify(in)
-		return t.resize(in, size)
-	})
+// resizeFile is all that the journal keeps of a write, apart from the links of its blocks.
+func (t *tx) resizeFile(op *operation) error {
+	in, err := t.regularFile(op.at.Base)
+	if err != nil {
+		return err
+	}
+	t.modify(in)
+	return t.resize(in, op.size)
 }
 
 // Extent returns the run of data or the hole at offset in an open file.

@@ -102,7 +102,11 @@ func (t *tx) lookUp(directory *inode, name string) (*inode, error) {
 	if entry == nil {
 		return nil, err
 	}
-	return t.inode(entry.file())
+	in, err := t.inode(entry.file())
+	if err == nil && in.Mode == 0 { // a repair was cut short
+		return nil, fmt.Errorf("%w: inode %x was lost", ipc.ErrIntegrity, in.File)
+	}
+	return in, err
 }
 
 // addEntry needs a name that the directory does not have.
@@ -179,7 +183,7 @@ func (t *tx) removeEntry(directory *inode, name string) error {
 // ReadDir lists the rest of the bucket that holds a position.
 func (v *Volume) ReadDir(place Place, position uint64) (listing fsproto.Listing, err error) {
 	err = v.view(func(t *tx) error {
-		directory, err := t.existing(place)
+		directory, err := t.existing(new(place))
 		if err != nil {
 			return err
 		}

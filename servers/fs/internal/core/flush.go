@@ -3,100 +3,48 @@ package core
 import (
 	"cmp"
 	"slices"
-	"time"
 
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 )
 
-const (
-	// checkpointDelay bounds how long a change stays unsaved.
-	checkpointDelay = 4 * time.Second
-	// checkpointBlocks bounds what the block server has to hold back.
-	checkpointBlocks = 128 << 10
-)
+// sealsPerGeneration is half of what GCM allows with random nonces. The other
+// half covers a generation that a crash makes the next writer use again.
+const sealsPerGeneration = 1 << 31
 
-// background is the state of the goroutine that flushes. It sleeps while the volume is idle.
-type background struct {
-	wake     chan struct{}
-	timer    *time.Timer // runs while there are unsaved changes
-	stopping chan struct{}
+// holds tests the cache.
+func (v *Volume) holds(condition func(*cache) bool) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return condition(&v.cache)
 }
-
-func newBackground() background {
-	b := background{wake: make(chan struct{}, 1), timer: time.NewTimer(checkpointDelay), stopping: make(chan struct{})}
-	b.timer.Stop()
-	return b
-}
-
-// stopWork returns once the goroutine has ended its work.
-func (b *background) stopWork() { b.stopping <- struct{}{} }
-
-// noteChange needs the volume's lock.
-func (v *Volume) noteChange() {
-	if !v.unsaved {
-		v.unsaved = true
-		v.timer.Reset(checkpointDelay)
-	}
-	if v.cache.needsFlush() {
-		select {
-		case v.wake <- struct{}{}:
-		default:
-		}
-	}
-}
-
-// work drops errors: what failed stays dirty, and whoever needs it flushed tries again and is told.
-func (v *Volume) work() {
-	for {
-		select {
-		case <-v.wake:
-			_ = v.flushWhile((*cache).needsFlush)
-		case <-v.timer.C:
-			_ = v.Sync()
-		case <-v.stopping:
-			return
-		}
-	}
-}
-
-// makeRoom makes a writer wait while the cache is full of changes.
-func (v *Volume) makeRoom() error { return v.flushWhile((*cache).full) }
 
 // flushWhile flushes while needed holds, for at most one cache's worth, so that
 // other writers cannot keep the caller here.
-func (v *Volume) flushWhile(needed func(*cache) bool) error {
-	holds := func() bool {
-		v.mu.Lock()
-		defer v.mu.Unlock()
-		return needed(&v.cache)
-	}
-	for batches := v.cache.capacity/blockproto.WindowBlocks + 8; batches > 0 && holds(); batches-- {
+func (v *Volume) flushWhile(needed func(*cache) bool) (err error) {
+	for batches := v.cache.capacity/blockproto.BatchBlocks + 8; batches > 0 && err == nil && v.holds(needed); batches-- {
 		v.flushing.Lock()
-		var err error
-		if v.uncommitted >= checkpointBlocks {
-			err = v.checkpoint()
-		} else if holds() {
-			_, err = v.flushBatch(false)
+		if v.commitIsDue() {
+			err = v.save(transactionWillDo)
+		} else if v.holds(needed) {
+			_, err = v.flushBatch(whatIsDue)
 		}
-		if v.flushing.Unlock(); err != nil {
-			return err
-		}
+		v.flushing.Unlock()
 	}
-	return nil
+	return err
 }
 
 // flushBatch sends one batch to the store. It needs the flushing lock.
-func (v *Volume) flushBatch(everything bool) (sent bool, err error) {
+func (v *Volume) flushBatch(wanted reach) (sent bool, err error) {
 	v.mu.Lock()
 	var blocks []*block
 	discards := min(len(v.cache.discards), blockproto.MaxDiscards)
 	batch := blockproto.Batch{Discards: slices.Clone(v.cache.discards[:discards])}
 	if discards == len(v.cache.discards) { // a discard must not come after a later write
-		blocks = v.cache.takeDirty(everything)
+		blocks = v.cache.takeDirty(wanted)
 	}
 	for _, b := range blocks {
-		b.sealing = b.data
+		b.sealing, b.isNew = b.data, *b.home.link() == crypt.Link{}
 	}
 	v.mu.Unlock()
 	if len(blocks)+discards == 0 {
@@ -110,7 +58,7 @@ func (v *Volume) flushBatch(everything bool) (sent bool, err error) {
 	links := make([]crypt.Link, len(blocks))
 	for i, b := range blocks {
 		links[i] = v.keys.Seal(v.store.WriteWindow()[i*blockSize:], b.sealing, b.Address, generation)
-		batch.Writes.Add(blockproto.Container(b.File), position(b.Address))
+		batch.Add(blockproto.Container(b.File), position(b.Address), b.hints())
 	}
 	err = v.store.Write(&batch)
 
@@ -122,8 +70,30 @@ func (v *Volume) flushBatch(everything bool) (sent bool, err error) {
 	for i, b := range blocks {
 		v.cache.flushed(b, links[i], err == nil)
 	}
+	if err == nil {
+		v.journal.addLinks(blocks, links)
+	}
 	v.cache.evict()
 	return true, err
+}
+
+func (b *block) hints() (hints blockproto.Hints) {
+	if b.isNew {
+		hints |= blockproto.New
+	}
+	if !b.content || b.Level > 0 {
+		hints |= blockproto.Provisional
+	}
+	return hints
+}
+
+// generationFor counts blocks that are about to be sealed.
+func (v *Volume) generationFor(blocks int) crypt.Generation {
+	v.heldBlocks += uint64(blocks)
+	if v.sealed += uint64(blocks); v.sealed > sealsPerGeneration {
+		v.generation, v.sealed = v.generation+1, uint64(blocks)
+	}
+	return v.generation
 }
 
 // flushed records the outcome of writing b.

@@ -20,6 +20,9 @@ const (
 
 	schemeMerkle  = 0 // the only integrity scheme of this format
 	flagPlaintext = 1
+
+	// kindXattrs is the kind of the nameless file that holds another's extended attributes.
+	kindXattrs fsproto.Mode = 0o160000
 )
 
 // An inode is a transaction's working copy of a file's inode. A free one has no mode.
@@ -27,7 +30,10 @@ type inode struct {
 	fsproto.Attr
 	// parent is the directory above a directory. In a free inode it is the next
 	// free one, and in the inode file's own inode the first.
-	parent  fsproto.FileNumber
+	parent fsproto.FileNumber
+	// freed, in the inode file's own inode, starts a second list of free inodes:
+	// those whose containers a replay may still read. A checkpoint lets them be used.
+	freed   fsproto.FileNumber
 	entries uint64             // names in a directory; files in the inode file
 	xattrs  fsproto.FileNumber // a nameless file that holds them, or 0
 	height  uint16             // no fewer than the levels of directories below
@@ -40,7 +46,11 @@ type inode struct {
 
 func (in *inode) isDirectory() bool { return in.Mode.Kind() == fsproto.KindDirectory }
 
-func (in *inode) isContent() bool { return in.File != inodeFile && !in.isDirectory() }
+// isContent reports whether the file's leaves are stored and only their links
+// journalled. All other blocks are computed again by a replay.
+func (in *inode) isContent() bool {
+	return in.File != inodeFile && in.Mode.Kind() == fsproto.KindRegular
+}
 
 func (in *inode) times() [4]*fsproto.Time {
 	return [...]*fsproto.Time{&in.Accessed, &in.Modified, &in.Changed, &in.Created}
@@ -65,6 +75,7 @@ func (in *inode) encode(raw []byte) {
 	le.PutUint64(raw[120:], in.entries)
 	le.PutUint64(raw[128:], uint64(in.xattrs))
 	le.PutUint16(raw[136:], in.height)
+	le.PutUint64(raw[144:], uint64(in.freed))
 	if raw[138] = in.scheme; in.Plaintext {
 		raw[139] = flagPlaintext
 	}
@@ -80,7 +91,7 @@ func (in *inode) decode(raw []byte) {
 	in.Device, in.parent = le.Uint64(raw[104:]), fsproto.FileNumber(le.Uint64(raw[112:]))
 	in.entries, in.xattrs = le.Uint64(raw[120:]), fsproto.FileNumber(le.Uint64(raw[128:]))
 	in.height, in.scheme, in.Plaintext = le.Uint16(raw[136:]), raw[138], raw[139]&flagPlaintext != 0
-	in.HasXattrs = in.xattrs != 0
+	in.HasXattrs, in.freed = in.xattrs != 0, fsproto.FileNumber(le.Uint64(raw[144:]))
 	copy(in.inline[:], raw[inodeSize-inlineSize:])
 }
 
@@ -158,7 +169,7 @@ func (t *tx) reuseInode(table *inode) (*inode, error) {
 	}
 	in, err := t.inode(table.parent)
 	if errors.Is(err, ipc.ErrIntegrity) { // give up the list, not the making of files
-		table.parent = 0
+		table.parent, t.unrepeatable = 0, true
 		return nil, nil
 	}
 	if err == nil {
@@ -180,6 +191,7 @@ func (t *tx) appendInode(table *inode) (*inode, error) {
 		if table.Size = blocksIn(table.Size) * blockSize; file%inodesPerBlock == 0 { // a new leaf, so its node is
 			table.Size = (blocksIn(table.Size) + fanOut - 1) / fanOut * fanOut * blockSize
 		}
+		t.unrepeatable = true
 		return t.appendInode(table)
 	}
 	if err != nil {
@@ -198,8 +210,8 @@ func (t *tx) free(in *inode) error {
 	}
 	table := t.inodeTable()
 	t.change(table)
-	*in = inode{Attr: fsproto.Attr{File: in.File}, parent: table.parent, home: in.home, changed: true}
-	table.parent = in.File
+	*in = inode{Attr: fsproto.Attr{File: in.File}, parent: table.freed, home: in.home, changed: true}
+	table.freed = in.File
 	table.entries--
 	return nil
 }

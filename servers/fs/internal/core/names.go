@@ -1,8 +1,11 @@
 package core
 
 import (
+	"cmp"
+	"fmt"
 	"syscall"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -73,7 +76,8 @@ func (t *tx) unlink(at site) error {
 	switch {
 	case at.file.Links > 0:
 		return nil
-	case t.v.opened[at.file.File].handles > 0:
+	case t.op.keptOpen || t.v.opened[at.file.File].handles > 0:
+		t.op.keptOpen = true
 		return t.setOrphaned(at.file, true)
 	}
 	return t.free(at.file)
@@ -96,7 +100,7 @@ func (t *tx) vacate(at site, in *inode, onConflict fsproto.OnConflict) error {
 
 // newFile makes a file that has no name yet.
 func (t *tx) newFile(directory *inode, spec fsproto.NewFile) (*inode, error) {
-	if !spec.Mode.Valid() {
+	if !spec.Mode.Valid() || spec.Target != "" && spec.Mode.Kind() != fsproto.KindSymlink {
 		return nil, syscall.EINVAL
 	}
 	in, err := t.allocate(spec.Mode)
@@ -116,101 +120,85 @@ func (t *tx) newFile(directory *inode, spec fsproto.NewFile) (*inode, error) {
 	return in, err
 }
 
-func (t *tx) createAt(at site, spec fsproto.NewFile) (*inode, error) {
-	if at.file != nil {
-		return nil, syscall.EEXIST
+func (t *tx) createFile(op *operation) (in *inode, err error) {
+	op.at.Follow = op.at.Follow && op.kind == opCreateUnnamed
+	at, err := t.resolve(&op.at)
+	switch {
+	case err != nil:
+	case op.kind == opCreateUnnamed:
+		in, err = t.createUnnamed(at.file, op.spec)
+	case at.file != nil:
+		err = syscall.EEXIST
+	default:
+		if in, err = t.newFile(at.directory, op.spec); err == nil {
+			err = t.attach(at, in)
+		}
 	}
-	in, err := t.newFile(at.directory, spec)
 	if err != nil {
 		return nil, err
 	}
-	return in, t.attach(at, in)
+	if t.v.replaying && in.File != op.file { // later records would reach the wrong file
+		return nil, fmt.Errorf("%w: file %x cannot have its number again", ipc.ErrIntegrity, op.file)
+	}
+	op.file = in.File
+	return in, nil
 }
 
-// Create makes a file of any kind.
-func (v *Volume) Create(place Place, spec fsproto.NewFile) (attr fsproto.Attr, err error) {
-	place.Follow = false
-	err = v.update(func(t *tx) error {
-		at, err := t.resolve(place)
-		if err != nil {
-			return err
-		}
-		in, err := t.createAt(at, spec)
-		if err == nil {
-			attr = in.Attr
-		}
+func (t *tx) remove(op *operation) error {
+	at, err := t.named(&op.at)
+	if err != nil || at.file == nil {
+		return cmp.Or(err, error(syscall.ENOENT))
+	}
+	return t.unlink(at)
+}
+
+func (t *tx) link(op *operation) error {
+	in, err := t.existing(&op.at)
+	if err != nil {
 		return err
-	})
-	return attr, err
+	}
+	at, err := t.named(&op.to)
+	switch {
+	case err != nil:
+		return err
+	case in.isDirectory():
+		return syscall.EPERM
+	case at.file == in && op.onConflict == fsproto.Replace:
+		return nil
+	case in.Links == 0:
+		if err := t.setOrphaned(in, false); err != nil {
+			return err
+		}
+	}
+	if err := t.vacate(at, in, op.onConflict); err != nil {
+		return err
+	}
+	return t.attach(at, in)
 }
 
-// Remove removes the name of a file or of an empty directory.
-func (v *Volume) Remove(place Place) error {
-	return v.update(func(t *tx) error {
-		at, err := t.named(place)
-		if err != nil {
-			return err
-		}
-		if at.file == nil {
-			return syscall.ENOENT
-		}
-		return t.unlink(at)
-	})
-}
-
-// Link gives a file another name, or an open file that has none its first.
-func (v *Volume) Link(from, to Place, onConflict fsproto.OnConflict) error {
-	return v.update(func(t *tx) error {
-		in, err := t.existing(from)
-		if err != nil {
-			return err
-		}
-		at, err := t.named(to)
-		switch {
-		case err != nil:
-			return err
-		case in.isDirectory():
-			return syscall.EPERM
-		case at.file == in && onConflict == fsproto.Replace:
-			return nil
-		case in.Links == 0:
-			if err := t.setOrphaned(in, false); err != nil {
-				return err
-			}
-		}
-		if err := t.vacate(at, in, onConflict); err != nil {
-			return err
-		}
-		return t.attach(at, in)
-	})
-}
-
-// Rename moves a file or a directory, in constant time.
-func (v *Volume) Rename(from, to Place, onConflict fsproto.OnConflict) error {
-	return v.update(func(t *tx) error {
-		source, err := t.named(from)
-		if err != nil {
-			return err
-		}
-		target, err := t.named(to)
-		switch {
-		case err != nil:
-			return err
-		case source.file == nil || target.file == nil && onConflict == fsproto.Exchange:
-			return syscall.ENOENT
-		case source.file == target.file && onConflict != fsproto.Refuse:
-			return nil
-		case onConflict == fsproto.Exchange:
-			return t.exchange(source, target)
-		}
-		if err := t.vacate(target, source.file, onConflict); err != nil {
-			return err
-		}
-		if err := t.attach(target, source.file); err != nil {
-			return err
-		}
-		return t.detach(source)
-	})
+func (t *tx) rename(op *operation) error {
+	source, err := t.named(&op.at)
+	if err != nil {
+		return err
+	}
+	target, err := t.named(&op.to)
+	switch {
+	case err != nil:
+		return err
+	case source.file == nil || target.file == nil && op.onConflict == fsproto.Exchange:
+		return syscall.ENOENT
+	case source.file == target.file && op.onConflict != fsproto.Refuse:
+		return nil
+	case op.onConflict == fsproto.Exchange:
+		return t.exchange(source, target)
+	}
+	if err := t.vacate(target, source.file, op.onConflict); err != nil {
+		return err
+	}
+	if err := t.attach(target, source.file); err != nil {
+		return err
+	}
+	return t.detach(source)
 }
 
 func (t *tx) exchange(a, b site) error {

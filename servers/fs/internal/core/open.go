@@ -1,7 +1,9 @@
 package core
 
 import (
+	"cmp"
 	"errors"
+	"strconv"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -37,14 +39,17 @@ func (t *tx) open(place Place, flags fsproto.OpenFlags, spec fsproto.NewFile) (*
 	const createNew = fsproto.OpenCreate | fsproto.OpenExclusive
 	spec.Mode = spec.Mode&fsproto.PermissionMask | fsproto.KindRegular
 	place.Follow = place.Follow && flags&createNew != createNew
-	at, err := t.resolve(place)
+	if flags&fsproto.OpenUnnamed != 0 {
+		return t.do(operation{kind: opCreateUnnamed, at: place, spec: spec})
+	}
+	at, err := t.resolve(&place)
 	switch {
 	case err != nil:
 		return nil, err
-	case flags&fsproto.OpenUnnamed != 0:
-		return t.createUnnamed(at.file, spec)
+	case at.file == nil && at.slash && flags&fsproto.OpenCreate != 0:
+		return nil, syscall.EISDIR
 	case flags&createNew == createNew || at.file == nil && flags&fsproto.OpenCreate != 0:
-		return t.createAt(at, spec)
+		return t.do(operation{kind: opCreate, at: place, spec: spec})
 	case at.file == nil:
 		return nil, syscall.ENOENT
 	case flags&fsproto.OpenChanges != 0:
@@ -84,7 +89,7 @@ func (t *tx) setOrphaned(in *inode, orphaned bool) error {
 	}
 	// Better to lose track of some orphans than to make or remove no file any more.
 	if err = update(); errors.Is(err, ipc.ErrIntegrity) {
-		directory.entries = 0
+		directory.entries, t.unrepeatable = 0, true
 		if err = t.resize(directory, 0); err == nil {
 			err = update()
 		}
@@ -125,14 +130,33 @@ func (v *Volume) Release(file fsproto.FileNumber) {
 
 // reclaim frees an orphan that is no longer open.
 func (v *Volume) reclaim(file fsproto.FileNumber) error {
-	return v.update(func(t *tx) error {
-		in, err := t.inode(file)
-		if err != nil {
-			return err
-		}
-		if err := t.setOrphaned(in, false); err != nil {
-			return err
-		}
-		return t.free(in)
-	})
+	return v.perform(operation{kind: opReclaim, at: Place{Base: file}})
 }
+
+func (t *tx) reclaim(file fsproto.FileNumber) error {
+	in, err := t.inode(file)
+	if err != nil || in.Links > 0 || in.Mode == 0 { // only if a replay has skipped records
+		return cmp.Or(err, error(syscall.EBUSY))
+	}
+	if err := t.setOrphaned(in, false); err != nil {
+		return err
+	}
+	return t.free(in)
+}
+
+// reclaimOrphans frees the files that were open and nameless at a crash. What
+// it cannot read, it leaves for a repair.
+func (v *Volume) reclaimOrphans() {
+	for position := uint64(0); position != fsproto.EndOfDirectory; {
+		listing, err := v.ReadDir(Place{Base: orphanage}, position)
+		if err != nil {
+			return
+		}
+		for _, entry := range listing.Entries {
+			_ = v.reclaim(entry.File)
+		}
+		position = listing.Next
+	}
+}
+
+func orphanName(file fsproto.FileNumber) string { return strconv.FormatUint(uint64(file), 16) }

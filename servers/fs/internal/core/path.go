@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"syscall"
@@ -77,7 +78,9 @@ func (t *tx) checkScope(scope Scope, directory *inode) (err error) {
 	return err
 }
 
-func (t *tx) resolve(place Place) (site, error) {
+// resolve also shortens place to one step from an inode, which is all that the
+// journal needs, and all that replaying it then has to read.
+func (t *tx) resolve(place *Place) (site, error) {
 	if err := checkPath(place.Path); err != nil {
 		return site{}, err
 	}
@@ -85,10 +88,18 @@ func (t *tx) resolve(place Place) (site, error) {
 	if err == nil && base.isDirectory() {
 		err = t.checkScope(place.Scope, base)
 	}
-	if err != nil || place.IsBase() {
-		return site{file: base}, err
+	at := site{file: base}
+	if err == nil && !place.IsBase() {
+		at, err = t.walk(*place, base)
 	}
-	return t.walk(place, base)
+	switch {
+	case err != nil:
+	case at.directory != nil:
+		*place = Place{Base: at.directory.File, Path: at.name}
+	default:
+		*place = Place{Base: at.file.File}
+	}
+	return at, err
 }
 
 func (t *tx) walk(place Place, base *inode) (at site, err error) {
@@ -156,16 +167,17 @@ func (t *tx) step(scope Scope, directory *inode, name string) (at site, err erro
 }
 
 // existing returns the file at place.
-func (t *tx) existing(place Place) (*inode, error) {
+func (t *tx) existing(place *Place) (*inode, error) {
 	at, err := t.resolve(place)
-	if err == nil && at.file == nil {
-		err = syscall.ENOENT
+	if err != nil || at.file == nil {
+		return nil, cmp.Or(err, error(syscall.ENOENT))
 	}
-	return at.file, err
+	*place = Place{Base: at.file.File}
+	return at.file, nil
 }
 
 // named resolves a place whose last name is to be made, moved or removed.
-func (t *tx) named(place Place) (site, error) {
+func (t *tx) named(place *Place) (site, error) {
 	place.Follow = false
 	at, err := t.resolve(place)
 	if err == nil && at.directory == nil {
@@ -199,7 +211,7 @@ func (t *tx) setTarget(link *inode, target string) error {
 // ReadLink returns the target of a symbolic link.
 func (v *Volume) ReadLink(place Place) (target string, err error) {
 	err = v.view(func(t *tx) error {
-		link, err := t.existing(place)
+		link, err := t.existing(new(place))
 		if err != nil {
 			return err
 		}

@@ -74,6 +74,9 @@ func (t *tx) punchLeaf(in *inode, index uint64) error {
 }
 
 func (t *tx) discard(in *inode, start, end blockproto.Position) {
+	if t.v.replaying { // the store has it already, before the blocks that were written next
+		return
+	}
 	extent := blockproto.Extent{Container: blockproto.Container(in.File), Start: start, End: end}
 	t.onCommit = append(t.onCommit, func() { t.v.cache.discards = append(t.v.cache.discards, extent) })
 }
@@ -99,13 +102,37 @@ func (t *tx) resize(in *inode, size uint64) (err error) {
 	return err
 }
 
+// hasLeaves is false for content during a replay. The store has only each leaf's
+// last version, and a later record gives its link.
+func (t *tx) hasLeaves(in *inode) bool { return !t.v.replaying || !in.isContent() }
+
+// setLinks points leaves of a regular file at what the store holds for them.
+func (t *tx) setLinks(op *operation) error {
+	in, err := t.regularFile(op.at.Base)
+	for i := 0; i < len(op.links) && err == nil; i++ {
+		leaf := op.size + uint64(i)
+		if leaf >= blocksIn(in.Size) { // only if a replay has skipped records
+			return syscall.EINVAL
+		}
+		var s slot
+		if s, _, err = t.descend(in, leaf, true); err == nil {
+			t.put(s, nil, op.links[i])
+		}
+	}
+	return err
+}
+
 func (t *tx) raiseRoot(in *inode, to uint8) error {
 	for level := in.rootLevel(); level < to; level++ {
-		root, err := t.child(in.home, in, in.address(level, 0))
-		if err != nil || root == nil {
-			return err
+		if in.home.isHole() {
+			return nil
 		}
-		link := *in.home.link()
+		if level > 0 || t.hasLeaves(in) {
+			if _, err := t.child(in.home, in, in.address(level, 0)); err != nil {
+				return err
+			}
+		}
+		root, link := in.home.cached(), *in.home.link()
 		t.put(in.home, nil, crypt.Link{})
 		t.put(slot{t.create(in.home, in, in.address(level+1, 0)), 0}, root, link)
 	}
@@ -115,7 +142,7 @@ func (t *tx) raiseRoot(in *inode, to uint8) error {
 // cut removes all past size, along the path to the new last leaf.
 func (t *tx) cut(in *inode, size uint64) error {
 	last := blocksIn(size) - 1
-	if tail := size % blockSize; tail > 0 {
+	if tail := size % blockSize; tail > 0 && t.hasLeaves(in) {
 		leaf, err := t.leaf(in, last)
 		if err != nil {
 			return err

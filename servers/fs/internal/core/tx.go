@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
@@ -20,13 +21,15 @@ type tx struct {
 	now fsproto.Time
 
 	// Of the current run.
-	inodes   map[fsproto.FileNumber]*inode
-	changed  []*inode
-	touched  []*block
-	edited   []*block
-	moves    []move
-	onCommit []func()
-	wanted   []fetch
+	op           operation // for the journal
+	unrepeatable bool      // it has worked around damage, which a replay might not meet
+	inodes       map[fsproto.FileNumber]*inode
+	changed      []*inode
+	touched      []*block
+	edited       []*block
+	moves        []move
+	onCommit     []func()
+	wanted       []fetch
 
 	// Kept between runs.
 	pinned   []*block
@@ -46,15 +49,15 @@ func newTx(v *Volume) *tx {
 }
 
 // view runs an operation that changes no block.
-func (v *Volume) view(operation func(*tx) error) error {
+func (v *Volume) view(run func(*tx) error) error {
 	t := <-v.idleTxs
 	defer func() { v.idleTxs <- t }()
-	t.now = now()
 
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for {
-		err := operation(t)
+		t.now = fsproto.TimeOf(time.Now())
+		err := run(t)
 		if err == nil {
 			t.commit()
 		} else {
@@ -64,7 +67,9 @@ func (v *Volume) view(operation func(*tx) error) error {
 			t.pin(nil)
 			t.reset()
 			clear(t.failures)
-			v.cache.evict()
+			if !v.replaying { // nothing could be flushed, so there is no room to gain
+				v.cache.evict()
+			}
 			return err
 		}
 		t.pin(t.touched) // or a small cache could lose them as fast as they come
@@ -78,16 +83,19 @@ func (v *Volume) view(operation func(*tx) error) error {
 }
 
 // update runs an operation that may change blocks.
-func (v *Volume) update(operation func(*tx) error) error {
-	if !v.writable {
+func (v *Volume) update(run func(*tx) error) error { return v.updateEvenIfFull(false, run) }
+
+// updateEvenIfFull lets what frees space go on when the cache cannot be flushed.
+func (v *Volume) updateEvenIfFull(frees bool, run func(*tx) error) error {
+	if !v.mode.Writes() {
 		return syscall.EROFS
 	}
-	if err := v.makeRoom(); err != nil {
+	if err := v.flushWhile((*cache).full); err != nil && (!frees || v.holds((*cache).overflowing)) {
 		return err
 	}
 	v.changes.RLock()
 	defer v.changes.RUnlock()
-	return v.view(operation)
+	return v.view(run)
 }
 
 // pin keeps blocks in the cache, in place of those pinned before.
@@ -107,6 +115,7 @@ func emptied[T any](list []T) []T {
 }
 
 func (t *tx) reset() {
+	t.op, t.unrepeatable = operation{}, false
 	clear(t.inodes)
 	t.changed, t.touched, t.edited = emptied(t.changed), emptied(t.touched), emptied(t.edited)
 	t.moves, t.onCommit, t.wanted = emptied(t.moves), emptied(t.onCommit), emptied(t.wanted)
@@ -163,7 +172,8 @@ func (t *tx) commit() {
 	for _, action := range t.onCommit {
 		action()
 	}
-	if len(t.edited) > 0 {
+	if len(t.edited) > 0 && !t.v.replaying {
+		t.v.journal.add(&t.op, t.now, t.unrepeatable)
 		t.v.noteChange()
 	}
 }

@@ -8,13 +8,15 @@
 // Operations run as transactions on the cache (tx.go), under a lock that is
 // never held while a block is sealed, opened, read or written. Locks are taken in
 // the order flushing, changes, mu.
+//
+// A commit stores the dirty leaves of regular files, and the journal's record of
+// the operations so far. All other blocks wait for a checkpoint (commit.go).
 package core
 
 import (
+	"cmp"
 	"fmt"
-	"strconv"
 	"sync"
-	"time"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
@@ -41,73 +43,84 @@ const (
 
 // Config is what a volume is opened with.
 type Config struct {
-	Store      *store.Store
-	Checkpoint []byte // as the store presents it
-	Master     sealedproto.Secret
-	Mode       sealedproto.Mode
-	Anchor     sealedproto.State
-	Advance    func(sealedproto.State) error // moves the anchor
-	CacheSize  uint64
+	Store     *store.Store
+	Master    sealedproto.Secret
+	Mode      sealedproto.Mode
+	Anchor    sealedproto.State
+	Advance   func(sealedproto.State) error // moves the anchor
+	CacheSize uint64
+	NoJournal bool // make every commit a checkpoint
 }
 
 // A Volume is an open file system. It is safe for concurrent use.
 type Volume struct {
-	store    *store.Store
-	keys     *crypt.Keys
-	advance  func(sealedproto.State) error
-	writable bool
-	idleTxs  chan *tx
+	store     *store.Store
+	keys      *crypt.Keys
+	mode      sealedproto.Mode
+	noJournal bool
+	idleTxs   chan *tx
+	replaying bool
+	recovery  fsproto.VolumeInfo // the fields that describe the replay
 
 	// flushing admits one writer to the store, and guards the fields below it.
-	flushing    sync.Mutex
-	history     history
-	generation  crypt.Generation
-	sealed      uint64 // blocks, in this generation
-	uncommitted uint64 // blocks, since the last checkpoint
+	flushing     sync.Mutex
+	history      history
+	chain        crypt.Chain
+	generation   crypt.Generation
+	sealed       uint64 // blocks, in this generation
+	heldBlocks   uint64 // at most; written since the last checkpoint
+	journalBytes uint64
+	committed    uint64 // changes
 
 	// changes is held for reading by every transaction that writes, so that a
-	// checkpoint can wait for a moment with no dirty block.
+	// commit can wait for a moment with no dirty leaf.
 	changes sync.RWMutex
 
-	mu       sync.Mutex
-	cache    cache
-	names    *crypt.NameHasher
-	opened   map[fsproto.FileNumber]openFile
-	unsaved  bool // there are changes that no anchored checkpoint holds
-	version  uint64
-	anchored uint64
+	mu      sync.Mutex
+	cache   cache
+	journal journal
+	changed uint64 // counts the transactions that wrote
+	names   *crypt.NameHasher
+	opened  map[fsproto.FileNumber]openFile
 
 	background
+	anchor anchor
 }
 
-// Open opens or creates a volume, and moves the anchor up to it.
+// Open opens, recovers or creates a volume, and moves the anchor up to it.
 func Open(config Config) (*Volume, error) {
 	v := &Volume{
-		store: config.Store, keys: crypt.NewKeys(config.Master), advance: config.Advance,
-		writable: config.Mode.Writes(), idleTxs: make(chan *tx, maxTransactions),
-		opened: map[fsproto.FileNumber]openFile{}, anchored: config.Anchor.Sequence,
+		store: config.Store, keys: crypt.NewKeys(config.Master), mode: config.Mode, noJournal: config.NoJournal,
+		idleTxs: make(chan *tx, maxTransactions), opened: map[fsproto.FileNumber]openFile{},
+		background: newBackground(), anchor: anchor{advance: config.Advance, anchored: config.Anchor},
 	}
 	v.names = v.keys.NameHasher()
 	v.cache.init(max(config.CacheSize, MinCacheSize))
-	v.background = newBackground()
 	for range maxTransactions {
 		v.idleTxs <- newTx(v)
 	}
-	var err error
-	if config.Mode == sealedproto.ModeCreate {
-		err = v.update((*tx).format)
-	} else {
-		err = v.loadCheckpoint(config)
-	}
+	loaded, err := v.store.Load()
 	switch {
 	case err != nil:
-	case v.writable:
+	case v.mode == sealedproto.ModeCreate:
+		err = v.update((*tx).format)
+	default:
+		err = v.recover(loaded, config.Anchor)
+	}
+	if err == nil && v.mode.Writes() {
 		err = v.beginWriting(config.Anchor)
-	case config.Mode != sealedproto.ModeStale:
-		err = v.anchor(v.history.latest())
+	} else if err == nil && v.mode != sealedproto.ModeStale {
+		v.anchor.follow(v.history.latest())
+	}
+	if err == nil {
+		err = v.anchor.catchUp()
 	}
 	if err != nil {
+		v.anchor.stop()
 		return nil, err
+	}
+	if v.mode.Writes() {
+		v.reclaimOrphans()
 	}
 	go v.work()
 	return v, nil
@@ -130,32 +143,15 @@ func (t *tx) format() error {
 	return nil
 }
 
-// reclaimOrphans frees the files that were open and nameless at a crash.
-func (v *Volume) reclaimOrphans() error {
-	for position := uint64(0); position != fsproto.EndOfDirectory; {
-		listing, err := v.ReadDir(Place{Base: orphanage}, position)
-		if err != nil {
-			return err
-		}
-		for _, entry := range listing.Entries {
-			if err := v.reclaim(entry.File); err != nil {
-				return err
-			}
-		}
-		position = listing.Next
-	}
-	return nil
-}
-
-func orphanName(file fsproto.FileNumber) string { return strconv.FormatUint(uint64(file), 16) }
-
 // Info describes the volume, apart from its ID.
 func (v *Volume) Info() (info fsproto.VolumeInfo, err error) {
 	err = v.view(func(t *tx) error {
-		// The orphanage is no file of the user's.
-		info = fsproto.VolumeInfo{Version: v.version, Anchored: v.anchored, Files: t.inodeTable().entries - 1}
+		info = v.recovery
+		info.Files = t.inodeTable().entries - 1 // the orphanage is no file of the user's
 		return nil
 	})
+	durable, anchored := v.anchor.states()
+	info.Version, info.Anchored = max(info.Version, durable.Sequence), anchored.Sequence
 	return info, err
 }
 
@@ -177,10 +173,14 @@ func (v *Volume) VerifyTables() error {
 	return nil
 }
 
-// Close makes all changes durable. No other call may be under way or follow.
+// Close makes all changes durable and anchors them. No other call may be under way or follow.
 func (v *Volume) Close() error {
 	v.stopWork()
-	return v.Sync()
+	defer v.anchor.stop()
+	if !v.mode.Writes() {
+		return nil
+	}
+	v.flushing.Lock()
+	defer v.flushing.Unlock()
+	return cmp.Or(v.save(lastCheckpoint), v.anchor.catchUp())
 }
-
-func now() fsproto.Time { return fsproto.TimeOf(time.Now()) }

@@ -7,7 +7,6 @@ import (
 	"crypto/cipher"
 	"crypto/hkdf"
 	"crypto/hmac"
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
 	"hash"
@@ -20,7 +19,6 @@ import (
 const (
 	nonceSize = 12
 	tagSize   = 16
-	saltSize  = 32
 )
 
 // A Generation selects a set of file keys. The first is 1.
@@ -66,23 +64,6 @@ func (k *Keys) forFile(file fsproto.FileNumber, generation Generation) cipher.AE
 		slot.Store(key)
 	}
 	return key.aead
-}
-
-// SealCheckpoint encrypts a checkpoint under a key of its own, so that there is
-// no limit on their number.
-func (k *Keys) SealCheckpoint(plain []byte) []byte {
-	salt := make([]byte, saltSize)
-	_, _ = rand.Read(salt) // never fails
-	return k.aead("checkpoint", salt).Seal(salt, make([]byte, nonceSize), plain, nil)
-}
-
-// OpenCheckpoint undoes [Keys.SealCheckpoint].
-func (k *Keys) OpenCheckpoint(sealed []byte) (plain []byte, authentic bool) {
-	if len(sealed) < saltSize {
-		return nil, false
-	}
-	plain, err := k.aead("checkpoint", sealed[:saltSize]).Open(nil, make([]byte, nonceSize), sealed[saltSize:], nil)
-	return plain, err == nil
 }
 
 // A NameHasher places names in directories. It has a key so that nobody can

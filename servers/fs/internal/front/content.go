@@ -94,6 +94,15 @@ func (s *session) truncate(r *fsproto.Range) (ipc.Message, error) {
 	return nil, h.truncate(r.Offset)
 }
 
+func (s *session) excise(r *fsproto.Range) (ipc.Message, error) {
+	h, err := s.handle(r.Handle, toRead)
+	if err != nil {
+		return nil, err
+	}
+	lost, err := s.volume.Excise(h.number, r.Offset)
+	return &lost, err
+}
+
 func (f *file) truncate(size uint64) error {
 	return f.whileUnmapped(from(size), func() error { return f.server.volume.Truncate(f.number, size) })
 }

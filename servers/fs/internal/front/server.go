@@ -45,7 +45,7 @@ func NewServer(volume *core.Volume, identity Identity, provider *ipc.Cap) *Serve
 // Root returns the object that stands for the whole volume.
 func (s *Server) Root() ipc.Object { return s.newSession(nil) }
 
-// Sync makes all changes durable and anchored, those in mapped pages included.
+// Sync makes all changes durable, those in mapped pages included.
 func (s *Server) Sync() error {
 	s.mu.Lock()
 	mapped := slices.Collect(maps.Keys(s.mapped))

@@ -1,6 +1,7 @@
 package front
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"syscall"
@@ -73,6 +74,13 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, s.setXattr)
 	case fsproto.OpSync:
 		return nil, s.Sync()
+	case fsproto.OpAnchor:
+		return nil, cmp.Or(s.Sync(), s.volume.Anchor())
+	case fsproto.OpExcise:
+		return ipc.Handle(call, s.excise)
+	case fsproto.OpRepairNames:
+		repairs, err := s.volume.RepairNames()
+		return &repairs, err
 	case fsproto.OpVolume:
 		info, err := s.volume.Info()
 		info.ID, info.KeysDamaged = s.identity.ID, s.identity.KeysDamaged

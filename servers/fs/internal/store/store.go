@@ -3,6 +3,9 @@
 package store
 
 import (
+	"bytes"
+	"cmp"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
@@ -22,48 +25,39 @@ const (
 // A Store is a connection to a block server. Reads may overlap each other and
 // anything else; the other calls must come one at a time.
 type Store struct {
-	timeout  time.Duration
-	writer   *channel
-	idle     chan *channel
-	channels []*channel
+	connection
+	writer *channel
+	idle   chan *channel
 }
 
-type channel struct {
-	server *ipc.Cap
-	window ipc.Window
-}
-
-// Connect derives its channels from server, and closes that.
-func Connect(server *ipc.Cap, writable bool, timeout time.Duration) (*Store, error) {
-	defer server.Close()
-	s := &Store{timeout: timeout, idle: make(chan *channel, readers)}
-	for i := range readers + 1 {
-		rights := ipc.Read
-		if i == readers && writable {
-			rights = ipc.ReadWrite
-		}
-		if err := s.addChannel(server, rights); err != nil {
+// Connect takes over server and renewal, which may be nil.
+func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*Store, error) {
+	s := &Store{idle: make(chan *channel, readers)}
+	s.renewal, s.timeout, s.load.Writable = renewal, timeout, writable
+	_, _ = rand.Read(s.load.Session[:]) // never fails
+	for range readers + 1 {
+		window, fd, err := ipc.NewWindow(blockproto.WindowSize)
+		if err != nil {
 			s.Close()
-			return nil, s.distrust(err)
+			return nil, err
 		}
+		s.channels = append(s.channels, &channel{window: window, memory: fd, rights: ipc.Read})
 	}
 	for _, reader := range s.channels[:readers] {
 		s.idle <- reader
 	}
-	s.writer = s.channels[readers]
-	return s, nil
-}
-
-func (s *Store) addChannel(server *ipc.Cap, rights ipc.Rights) error {
-	derived, err := server.DeriveWithin(s.timeout, rights, "")
+	if s.writer = s.channels[readers]; writable {
+		s.writer.rights = ipc.ReadWrite
+	}
+	err := s.attach(server)
+	if errors.Is(err, ipc.ErrGone) {
+		err = s.reconnect(0)
+	}
 	if err != nil {
-		return err
+		s.Close()
+		return nil, distrust(err)
 	}
-	window, fd, err := ipc.NewWindow(blockproto.WindowSize)
-	if s.channels = append(s.channels, &channel{derived, window}); err != nil {
-		return err
-	}
-	return derived.CallWithin(s.timeout, blockproto.OpAttach, &fd, nil)
+	return s, nil
 }
 
 // believable are the failures that may reach a client under their own code. Any
@@ -71,7 +65,7 @@ func (s *Store) addChannel(server *ipc.Cap, rights ipc.Rights) error {
 var believable = []syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EROFS}
 
 // distrust keeps none of the block server's text.
-func (s *Store) distrust(err error) error {
+func distrust(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -82,9 +76,6 @@ func (s *Store) distrust(err error) error {
 	case errors.Is(err, syscall.EBUSY):
 		return ipc.Explain(syscall.EBUSY, "the store is in use by another command")
 	case errors.Is(err, ipc.ErrTimeout):
-		for _, c := range s.channels { // so that nobody else has to wait as long
-			c.server.Close()
-		}
 		return fmt.Errorf("%w: the block server did not answer in time", syscall.EIO)
 	case errors.Is(err, ipc.ErrGone):
 		return fmt.Errorf("%w: the block server is gone", syscall.EIO)
@@ -92,20 +83,45 @@ func (s *Store) distrust(err error) error {
 	return fmt.Errorf("%w: the block server reports %q", syscall.EIO, code.Error())
 }
 
-// Load opens the store and returns its records, which are not yet authenticated.
-func (s *Store) Load(writable bool) (blockproto.Loaded, error) {
-	var loaded blockproto.Loaded
-	request := blockproto.LoadRequest{Writable: writable}
-	err := s.writer.server.CallWithin(commitPatience*s.timeout, blockproto.OpLoad, &request, &loaded)
-	return loaded, s.distrust(err)
+// Keys returns the key slots, which are not yet authenticated.
+func (s *Store) Keys() (keys blockproto.Keys, err error) {
+	err = s.call(s.writer, s.timeout, blockproto.OpKeys, nil, &keys)
+	return keys, err
+}
+
+// Create stores the key slots of a new volume, unless another was faster.
+func (s *Store) Create(slots blockproto.Record) error {
+	if _, err := s.Load(); err != nil {
+		return err
+	}
+	if keys, err := s.Keys(); err != nil || len(keys.Slots) > 0 {
+		return cmp.Or(err, ipc.Explain(syscall.EEXIST, "the store already holds a volume"))
+	}
+	return s.call(s.writer, s.timeout, blockproto.OpSetKeys, &slots, nil)
+}
+
+// Load opens the store. What it returns is not yet authenticated.
+func (s *Store) Load() (loaded blockproto.Loaded, err error) {
+	err = s.call(s.writer, commitPatience*s.timeout, blockproto.OpLoad, &s.load, &loaded)
+	s.loaded.Store(err == nil)
+	return loaded, err
+}
+
+// Transaction returns a private copy of what the store gives for a transaction.
+func (s *Store) Transaction(index blockproto.Count) ([]byte, error) {
+	var length blockproto.Count
+	if err := s.call(s.writer, s.timeout, blockproto.OpTransaction, &index, &length); err != nil {
+		return nil, err
+	}
+	return bytes.Clone(s.writer.window[:min(length, blockproto.WindowSize)]), nil
 }
 
 // Read passes the blocks of extents to use, in a window that can change under it.
 func (s *Store) Read(extents blockproto.Extents, use func(ipc.Window)) error {
 	reader := <-s.idle
 	defer func() { s.idle <- reader }()
-	if err := reader.server.CallWithin(s.timeout, blockproto.OpRead, &extents, nil); err != nil {
-		return s.distrust(err)
+	if err := s.call(reader, s.timeout, blockproto.OpRead, &extents, nil); err != nil {
+		return err
 	}
 	use(reader.window)
 	return nil
@@ -116,23 +132,25 @@ func (s *Store) WriteWindow() ipc.Window { return s.writer.window }
 
 // Write sends a batch.
 func (s *Store) Write(batch *blockproto.Batch) error {
-	return s.distrust(s.writer.server.CallWithin(s.timeout, blockproto.OpWrite, batch, nil))
+	return s.call(s.writer, s.timeout, blockproto.OpWrite, batch, nil)
 }
 
-// Commit asks for a checkpoint and all earlier writes to become durable.
-func (s *Store) Commit(checkpoint blockproto.Record) error {
-	return s.distrust(s.writer.server.CallWithin(commitPatience*s.timeout, blockproto.OpCommit, &checkpoint, nil))
+// Commit asks for a transaction and all earlier writes to become durable.
+func (s *Store) Commit(transaction []byte) error {
+	length := blockproto.Count(copy(s.writer.window, transaction))
+	return s.call(s.writer, commitPatience*s.timeout, blockproto.OpCommit, &length, nil)
 }
 
-// SetKeys stores the key slots.
-func (s *Store) SetKeys(keys blockproto.Record) error {
-	return s.distrust(s.writer.server.CallWithin(s.timeout, blockproto.OpSetKeys, &keys, nil))
+// Checkpoint is [Store.Commit] for a checkpoint.
+func (s *Store) Checkpoint(checkpoint blockproto.Checkpoint) error {
+	return s.call(s.writer, commitPatience*s.timeout, blockproto.OpCheckpoint, &checkpoint, nil)
 }
 
 // Close must not overlap any other call.
 func (s *Store) Close() {
+	s.hangUp()
 	for _, c := range s.channels {
-		c.server.Close()
 		c.window.Close()
+		c.memory.Close()
 	}
 }

@@ -1,0 +1,85 @@
+package blockserver
+
+import (
+	"syscall"
+	"time"
+)
+
+// idleDelay is how long the store must be left alone after a checkpoint for cleaning up to begin.
+const idleDelay = 100 * time.Millisecond
+
+// commit makes a transaction or a checkpoint durable, with all writes before it.
+func (s *store) commit(r record, last bool) error {
+	if !r.fits(len(r.payload)) {
+		return syscall.EINVAL
+	}
+	return s.change(func() error {
+		// New blocks come before the record that needs them. Under delayed
+		// allocation, nothing less says that they are there.
+		if s.broken = s.containers.sync(); s.broken != nil {
+			return s.broken
+		}
+		switch {
+		case s.journal.file == nil && r.kind == kindCheckpoint:
+			return s.restartJournal(r.payload)
+		case s.journal.file == nil:
+			return syscall.EINVAL
+		case s.journal.endsIn(r): // the block server before this one got that far
+			return nil
+		}
+		overdue := s.journal.checkpoints > 1
+		if err := s.hold([]record{r}); err != nil {
+			return err
+		}
+		s.journal.prepareForMore()
+		if s.broken = s.journal.file.Sync(); s.broken != nil {
+			return s.broken
+		}
+		clear(s.boundaries)
+		if r.kind == kindCheckpoint && (last || overdue) {
+			s.cleanUp()
+		} else if r.kind == kindCheckpoint {
+			s.cleanUpWhenIdle()
+		}
+		return nil
+	})
+}
+
+func (s *store) cleanUpWhenIdle() {
+	if s.idle != nil {
+		s.idle.Stop()
+	}
+	s.idle = time.AfterFunc(idleDelay, func() {
+		_ = s.change(func() error { // a store that is broken or closed needs none
+			s.cleanUp()
+			return nil
+		})
+	})
+}
+
+// cleanUp carries out what is held, if the journal ends in a checkpoint. If there
+// is no room for that, the journal goes on answering, and the next checkpoint tries again.
+func (s *store) cleanUp() {
+	if s.journal.end != s.journal.checkpointEnd || s.journal.checkpoints == 1 || len(s.boundaries) > 0 {
+		return
+	}
+	carried := s.journal.replay(s.carryOut)
+	if s.broken = s.containers.sync(); carried == nil && s.broken == nil {
+		_ = s.restartJournal(s.journal.checkpoint)
+	}
+}
+
+// restartJournal replaces the journal by one that holds only checkpoint.
+func (s *store) restartJournal(checkpoint []byte) error {
+	fresh, err := createJournal(s.files, checkpoint)
+	if err != nil {
+		return err
+	}
+	s.view.Lock()
+	s.journal.close()
+	s.journal = fresh
+	s.view.Unlock()
+	// Were the old journal to come back, its discards would take later blocks.
+	s.broken = s.files.SyncDir(".")
+	return s.broken
+}

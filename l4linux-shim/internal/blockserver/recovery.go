@@ -1,0 +1,102 @@
+package blockserver
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"io"
+	"io/fs"
+	"math"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+// A recovery reads a journal, and lets each record count once it meets its commit.
+type recovery struct {
+	*journal
+	resuming session
+
+	writer      session // of the records being read
+	checksum    uint32
+	uncommitted []entry
+	provisional []entry
+	grown       blockproto.Extents
+}
+
+// openJournal reads a journal up to its last commit, or to its end if that is
+// the caller's own. It also returns where containers grew after that commit.
+func openJournal(files vfs.FS, access vfs.Access, by session) (*journal, blockproto.Extents, error) {
+	file, err := files.Open(journalName, access)
+	if errors.Is(err, fs.ErrNotExist) {
+		return newJournal(), nil, nil
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	r := &recovery{journal: newJournal(), resuming: by}
+	r.file = file
+	end, err := r.scan(math.MaxInt64, r.take)
+	// A killed run may have left its last commit in the page cache only. That is
+	// about to be anchored, so it must not vanish in a power cut.
+	if err == nil {
+		err = errors.Join(file.Sync(), files.SyncDir("."))
+	}
+	if err != nil || r.checkpoint == nil {
+		r.close()
+		return newJournal(), nil, err
+	}
+	if r.writer == by {
+		r.commit(append(r.uncommitted, r.provisional...), end)
+	}
+	return r.journal, r.grown, nil
+}
+
+func (r *recovery) take(e entry, checksum uint32) error {
+	r.checksum = checksum
+	switch end := e.offset + int64(len(e.payload)) + checksumSize; e.kind {
+	case kindSession:
+		r.writer, r.provisional = session(e.payload), nil
+	case kindGrowth:
+		r.grown = append(r.grown, e.Extent)
+	case kindWrite, kindDiscard:
+		r.uncommitted = append(r.uncommitted, entry{record{kind: e.kind, Extent: e.Extent}, e.offset})
+	case kindProvisional:
+		r.provisional = append(r.provisional, entry{record{kind: e.kind, Extent: e.Extent}, e.offset})
+	case kindCheckpoint:
+		r.commit(append(append(r.uncommitted, r.provisional...), e), end)
+		r.provisional, r.grown = nil, nil
+	case kindTransaction:
+		r.commit(append(r.uncommitted, e), end)
+		if r.grown = nil; r.writer == r.resuming {
+			r.inheritedTransaction = bytes.Clone(e.payload)
+		}
+	}
+	return nil
+}
+
+func (r *recovery) commit(entries []entry, end int64) {
+	for _, e := range entries {
+		r.index(e)
+	}
+	r.end, r.journal.checksum, r.session, r.uncommitted = end, r.checksum, r.writer, nil
+}
+
+// scan visits the whole records before limit, and returns where they end.
+func (j *journal) scan(limit int64, visit func(e entry, checksum uint32) error) (end int64, err error) {
+	reader := &recordReader{input: bufio.NewReaderSize(io.NewSectionReader(j.file, 0, limit), 64<<10), offset: int64(len(journalMagic))}
+	magic, err := reader.take(len(journalMagic))
+	if err == nil && string(magic) != journalMagic {
+		err = errTorn
+	}
+	for err == nil {
+		e := entry{offset: reader.offset + recordHeaderSize}
+		if e.record, err = reader.next(); err == nil {
+			err = visit(e, reader.checksum)
+		}
+	}
+	if errors.Is(err, errTorn) {
+		err = nil
+	}
+	return reader.offset, err
+}

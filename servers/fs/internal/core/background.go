@@ -1,0 +1,78 @@
+package core
+
+import "time"
+
+// tick is the longest that a change waits for its commit to begin.
+const tick = 3 * time.Second
+
+// background is the state of the goroutine that flushes and commits. It sleeps
+// while all is in a checkpoint.
+type background struct {
+	wake     chan struct{}
+	timer    *time.Timer
+	ticking  bool // guarded by the volume's lock
+	stopping chan struct{}
+}
+
+func newBackground() background {
+	b := background{wake: make(chan struct{}, 1), timer: time.NewTimer(tick), stopping: make(chan struct{})}
+	b.timer.Stop()
+	return b
+}
+
+// stopWork returns once the goroutine has ended its work.
+func (b *background) stopWork() { b.stopping <- struct{}{} }
+
+func (b *background) keepTicking() {
+	if !b.ticking {
+		b.ticking = true
+		b.timer.Reset(tick)
+	}
+}
+
+// noteChange needs the volume's lock.
+func (v *Volume) noteChange() {
+	v.changed++
+	v.keepTicking()
+	if v.needsWork(&v.cache) {
+		select {
+		case v.wake <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (v *Volume) needsWork(c *cache) bool { return c.needsFlush() || v.journal.isLarge() }
+
+// work drops errors: what failed stays dirty, and whoever needs it saved tries again and is told.
+func (v *Volume) work() {
+	for seen := uint64(0); ; {
+		select {
+		case <-v.wake:
+			_ = v.flushWhile(v.needsWork)
+		case <-v.timer.C:
+			seen = v.onTick(seen)
+		case <-v.stopping:
+			return
+		}
+	}
+}
+
+// onTick commits, with a checkpoint if nothing has changed since the last tick.
+func (v *Volume) onTick(seen uint64) (changed uint64) {
+	v.flushing.Lock()
+	defer v.flushing.Unlock()
+	v.mu.Lock()
+	changed, v.ticking = v.changed, false
+	v.mu.Unlock()
+	wanted := transactionWillDo
+	if changed == seen {
+		wanted = checkpointIfPossible
+	}
+	if v.save(wanted) != nil || v.journalBytes > 0 {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		v.keepTicking()
+	}
+	return changed
+}

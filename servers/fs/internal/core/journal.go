@@ -1,0 +1,142 @@
+package core
+
+import (
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+const (
+	// maxRecordBytes leaves room in the window for a transaction's other fields.
+	maxRecordBytes = blockproto.WindowSize - 1<<10
+	// paddedTo rounds a transaction's size, which would give away the lengths of names.
+	paddedTo = 256
+	endMark  = 0x80 // before the zeros
+)
+
+// A journal holds the records of the changes since the last commit. The volume's lock guards it.
+type journal struct {
+	start   int64 // the time from which the records count theirs
+	records [][]byte
+	bytes   int
+	// incomplete says that a change has no record, so only a checkpoint can save it.
+	incomplete bool
+}
+
+// add records what a transaction on the cache has done.
+func (j *journal) add(op *operation, now fsproto.Time, unrepeatable bool) {
+	nanoseconds := now.Time().UnixNano()
+	if len(j.records) == 0 {
+		j.start = nanoseconds
+	}
+	op.time = nanoseconds - j.start
+	j.incomplete = j.incomplete || op.kind == 0 || unrepeatable
+	j.append(op)
+}
+
+// addLinks records where the leaves of regular files were flushed to, in runs.
+func (j *journal) addLinks(blocks []*block, links []crypt.Link) {
+	run := operation{kind: opSetLinks}
+	for i, b := range blocks {
+		if !b.content || b.Level > 0 || b.data == nil {
+			continue
+		}
+		if len(run.links) > 0 && (b.File != run.at.Base || b.Index != run.size+uint64(len(run.links))) {
+			j.append(&run)
+			run.links = nil
+		}
+		if len(run.links) == 0 {
+			run.at.Base, run.size = b.File, b.Index
+		}
+		run.links = append(run.links, links[i])
+	}
+	if len(run.links) > 0 {
+		j.append(&run)
+	}
+}
+
+func (j *journal) append(op *operation) {
+	record := ipc.Marshal(op)
+	j.records, j.bytes = append(j.records, record), j.bytes+len(record)+3 // and its length
+	if j.incomplete || j.bytes > maxRecordBytes {
+		*j = journal{incomplete: true}
+	}
+}
+
+// isLarge says that a commit should come before the records outgrow a transaction.
+func (j *journal) isLarge() bool { return j.bytes > maxRecordBytes/2 }
+
+// forget drops the first records, which were committed. More may have come since.
+func (j *journal) forget(committed journal) {
+	if !j.incomplete {
+		j.records, j.bytes = append([][]byte(nil), j.records[len(committed.records):]...), j.bytes-committed.bytes
+	}
+}
+
+// Wire implements [ipc.Message], with only the fields that the kind of operation uses.
+func (op *operation) Wire(c *ipc.Codec) {
+	ipc.Number(c, &op.kind)
+	ipc.Number(c, &op.time)
+	ipc.Number(c, &op.at.Base)
+	c.String(&op.at.Path)
+	switch op.kind {
+	case opCreate, opCreateUnnamed:
+		op.spec.Wire(c)
+		ipc.Number(c, &op.file)
+	case opLink, opRename:
+		ipc.Number(c, &op.to.Base)
+		c.String(&op.to.Path)
+		ipc.Number(c, &op.onConflict)
+		c.Bool(&op.keptOpen)
+	case opRemove:
+		c.Bool(&op.keptOpen)
+	case opSetAttr:
+		ipc.Number(c, &op.fields)
+		ipc.Number(c, &op.attr.Mode)
+		ipc.Number(c, &op.attr.UID)
+		ipc.Number(c, &op.attr.GID)
+		op.attr.Accessed.Wire(c)
+		op.attr.Modified.Wire(c)
+	case opSetXattr, opRemoveXattr:
+		op.xattr.Wire(c)
+	case opResize:
+		ipc.Number(c, &op.size)
+	case opSetLinks:
+		ipc.Number(c, &op.size)
+		ipc.List(c, &op.links, func(link *crypt.Link, c *ipc.Codec) { c.Array(link[:]) })
+	case opReclaim:
+	}
+}
+
+// A transaction is the records between two commits. It is sealed as one, so it
+// is replayed whole or not at all.
+type transaction struct {
+	state      sealedproto.State
+	generation crypt.Generation
+	journal
+}
+
+func (x *transaction) Wire(c *ipc.Codec) {
+	x.state.Wire(c)
+	ipc.Number(c, &x.generation)
+	ipc.Number(c, &x.start)
+	ipc.List(c, &x.records, func(record *[]byte, c *ipc.Codec) { c.Bytes(record) })
+}
+
+// commitTransaction needs the flushing lock, and all leaves that records speak of flushed.
+func (v *Volume) commitTransaction(records journal) error {
+	x := transaction{state: v.history.advance(), generation: v.generation, journal: records}
+	plain := append(ipc.Marshal(&x), endMark)
+	plain = append(plain, make([]byte, (paddedTo-len(plain)%paddedTo)%paddedTo)...)
+	sealed, chain := v.keys.SealRecord(v.chain, plain)
+	if err := v.store.Commit(sealed); err != nil {
+		return err
+	}
+	v.chain, v.journalBytes = chain, v.journalBytes+uint64(len(sealed))
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.journal.forget(records)
+	return nil
+}

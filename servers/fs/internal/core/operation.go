@@ -1,0 +1,120 @@
+package core
+
+import (
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+)
+
+type operationKind uint8
+
+// These numbers are stored in the journal. Zero is a change that it cannot record.
+const (
+	opCreate operationKind = iota + 1
+	opCreateUnnamed
+	opLink
+	opRename
+	opRemove
+	opReclaim
+	opSetAttr
+	opSetXattr
+	opRemoveXattr
+	opResize
+	opSetLinks
+)
+
+// An operation is a change, as a client asks for it and as the journal records it.
+type operation struct {
+	kind   operationKind
+	time   int64 // nanoseconds since the transaction's start
+	at, to Place
+
+	spec       fsproto.NewFile
+	file       fsproto.FileNumber // the one that was created
+	onConflict fsproto.OnConflict
+	keptOpen   bool // the file that lost its last name was open
+	fields     fsproto.Fields
+	attr       fsproto.Attr
+	xattr      fsproto.Xattr
+	size       uint64 // or the first leaf of links
+	links      []crypt.Link
+}
+
+// do carries out op, for a client or for a replay, and returns any file that it
+// creates. It leaves in t.op what the journal needs to do it again.
+func (t *tx) do(request operation) (*inode, error) {
+	t.op = request
+	switch op := &t.op; op.kind {
+	case opCreate, opCreateUnnamed:
+		return t.createFile(op)
+	case opLink:
+		return nil, t.link(op)
+	case opRename:
+		return nil, t.rename(op)
+	case opRemove:
+		return nil, t.remove(op)
+	case opReclaim:
+		return nil, t.reclaim(op.at.Base)
+	case opSetAttr:
+		return nil, t.setAttr(op)
+	case opSetXattr, opRemoveXattr:
+		return nil, t.setXattr(op)
+	case opResize:
+		return nil, t.resizeFile(op)
+	case opSetLinks:
+		return nil, t.setLinks(op)
+	}
+	return nil, syscall.ENOSYS
+}
+
+func (v *Volume) perform(op operation) error {
+	frees := op.kind == opRemove || op.kind == opReclaim || op.kind == opResize
+	return v.updateEvenIfFull(frees, func(t *tx) error {
+		_, err := t.do(op)
+		return err
+	})
+}
+
+// Create makes a file of any kind.
+func (v *Volume) Create(place Place, spec fsproto.NewFile) (attr fsproto.Attr, err error) {
+	err = v.update(func(t *tx) error {
+		in, err := t.do(operation{kind: opCreate, at: place, spec: spec})
+		if err == nil {
+			attr = in.Attr
+		}
+		return err
+	})
+	return attr, err
+}
+
+// Remove removes the name of a file or of an empty directory.
+func (v *Volume) Remove(place Place) error { return v.perform(operation{kind: opRemove, at: place}) }
+
+// Link gives a file another name, or an open file that has none its first.
+func (v *Volume) Link(from, to Place, onConflict fsproto.OnConflict) error {
+	return v.perform(operation{kind: opLink, at: from, to: to, onConflict: onConflict})
+}
+
+// Rename moves a file or a directory, in constant time.
+func (v *Volume) Rename(from, to Place, onConflict fsproto.OnConflict) error {
+	return v.perform(operation{kind: opRename, at: from, to: to, onConflict: onConflict})
+}
+
+// Truncate sets the size of an open file.
+func (v *Volume) Truncate(file fsproto.FileNumber, size uint64) error {
+	return v.perform(operation{kind: opResize, at: Place{Base: file}, size: size})
+}
+
+// SetAttr copies the selected fields of attr to a file.
+func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) error {
+	return v.perform(operation{kind: opSetAttr, at: place, fields: fields, attr: attr})
+}
+
+// SetXattr sets or removes an extended attribute.
+func (v *Volume) SetXattr(place Place, xattr fsproto.Xattr, remove bool) error {
+	if remove {
+		return v.perform(operation{kind: opRemoveXattr, at: place, xattr: fsproto.Xattr{Name: xattr.Name}})
+	}
+	return v.perform(operation{kind: opSetXattr, at: place, xattr: xattr})
+}

@@ -1,0 +1,99 @@
+package core
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// recover brings the cache to the last state that the store presents. It writes
+// nothing, so a volume can be read straight after a crash, and a refused one stays as it is.
+func (v *Volume) recover(loaded blockproto.Loaded, anchor sealedproto.State) error {
+	started := time.Now()
+	if err := v.loadCheckpoint(loaded.Checkpoint); err != nil {
+		return err
+	}
+	transactions, err := v.readJournal(loaded.Transactions)
+	if err != nil {
+		return err
+	}
+	if v.mode.ProvesFreshness() {
+		if err := v.history.check(anchor); err != nil {
+			return err
+		}
+	}
+	v.replaying = true
+	for _, x := range transactions {
+		for _, record := range x.records {
+			if err := v.replay(record, x.start); err != nil {
+				return err
+			}
+		}
+	}
+	v.replaying = false
+	if !v.mode.Writes() { // what was replayed can never be flushed
+		v.cache.capacity += 2 * v.cache.dirty
+	}
+	v.journal.incomplete = v.journal.incomplete || v.recovery.Skipped > 0
+	v.recovery.Version, v.recovery.ReplayedBytes, v.recovery.ReplayTime = v.history.latest().Sequence, v.journalBytes, time.Since(started)
+	return nil
+}
+
+func (v *Volume) readJournal(count blockproto.Count) (transactions []transaction, err error) {
+	for index := range count {
+		sealed, err := v.store.Transaction(index)
+		if err != nil {
+			return nil, err
+		}
+		var x transaction
+		plain, chain, authentic := v.keys.OpenRecord(v.chain, sealed)
+		plain, padded := bytes.CutSuffix(bytes.TrimRight(plain, "\x00"), []byte{endMark})
+		if !authentic || !padded || ipc.Unmarshal(plain, &x) != nil {
+			return transactions, v.skip(fmt.Errorf("transaction %d is altered, out of order or foreign", index))
+		}
+		v.chain, v.generation, v.journalBytes = chain, x.generation, v.journalBytes+uint64(len(sealed))
+		v.history.extend(x.state)
+		transactions = append(transactions, x)
+	}
+	return transactions, nil
+}
+
+func (v *Volume) replay(record []byte, start int64) error {
+	var op operation
+	if err := ipc.Unmarshal(record, &op); err != nil {
+		return v.skip(err)
+	}
+	run := func(do func(*tx) (*inode, error)) error {
+		return v.view(func(t *tx) error {
+			t.now = fsproto.TimeOf(time.Unix(0, start+op.time))
+			_, err := do(t)
+			return err
+		})
+	}
+	err := run(func(t *tx) (*inode, error) { return t.do(op) })
+	if err == nil || errors.Is(err, syscall.EIO) { // the store failed, which is no damage
+		return err
+	}
+	if op.kind == opCreate || op.kind == opCreateUnnamed {
+		// The file is made without its name, so that later ones get their numbers and a repair finds it.
+		_ = run(func(t *tx) (*inode, error) { return t.createLost(&op) })
+	}
+	return v.skip(err)
+}
+
+// skip counts a record that cannot be replayed, or fails if the mode forbids
+// that: the store would be choosing which changes to undo.
+func (v *Volume) skip(cause error) error {
+	if v.recovery.Skipped++; v.mode.Salvages() {
+		return nil
+	}
+	return fmt.Errorf("%w: the changes since the last checkpoint cannot be replayed (%v); 'tfs check --repair' keeps what it can",
+		ipc.ErrIntegrity, cause) //nolint:errorlint // whatever it was, to the user it is damage
+}

@@ -1,0 +1,121 @@
+package store
+
+import (
+	"errors"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+// maxAttempts bounds the block servers that one call may see die.
+const maxAttempts = 8
+
+// A connection outlasts the block server: when that dies, the call is made again
+// to its successor, through the same window.
+type connection struct {
+	renewal *ipc.Cap
+	timeout time.Duration
+	load    blockproto.LoadRequest
+	loaded  atomic.Bool
+
+	mu       sync.Mutex
+	channels []*channel
+	epoch    int // counts the block servers
+	// givenUp is final. Nobody knows whether the unanswered call was carried out,
+	// so no commit may follow it.
+	givenUp error
+}
+
+type channel struct {
+	server *ipc.Cap
+	rights ipc.Rights
+	window ipc.Window
+	memory ipc.FD
+}
+
+// attach derives the channels from server, and closes that.
+func (c *connection) attach(server *ipc.Cap) error {
+	defer server.Close()
+	for _, ch := range c.channels {
+		derived, err := server.DeriveWithin(c.timeout, ch.rights, "")
+		if err != nil {
+			return err
+		}
+		ch.server = derived
+		memory, err := ch.memory.Dup()
+		if err == nil {
+			err = derived.CallWithin(c.timeout, blockproto.OpAttach, &memory, nil)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if !c.loaded.Load() {
+		return nil
+	}
+	return c.channels[0].server.CallWithin(commitPatience*c.timeout, blockproto.OpLoad, &c.load, &blockproto.Loaded{})
+}
+
+func (c *connection) hangUp() {
+	for _, ch := range c.channels {
+		if ch.server != nil {
+			ch.server.Close()
+		}
+	}
+}
+
+// reconnect replaces the block server of the given epoch, unless somebody has.
+func (c *connection) reconnect(dead int) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.epoch != dead || c.givenUp != nil {
+		return c.givenUp
+	}
+	c.epoch++
+	c.givenUp = ipc.ErrGone
+	for attempt := 0; attempt < maxAttempts && c.renewal != nil && worthRetrying(c.givenUp); attempt++ {
+		c.hangUp()
+		server, err := ipc.Renew(c.renewal)
+		if err != nil {
+			break
+		}
+		c.givenUp = c.attach(server)
+	}
+	return c.givenUp
+}
+
+// worthRetrying includes a store that the dead block server has not yet let go of.
+func worthRetrying(err error) bool {
+	return errors.Is(err, ipc.ErrGone) || errors.Is(err, syscall.EBUSY)
+}
+
+func (c *connection) giveUp(why error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.givenUp = why
+	c.hangUp() // so that nobody else has to wait as long
+}
+
+func (c *connection) call(ch *channel, timeout time.Duration, op ipc.Op, request, reply ipc.Message) error {
+	for attempt := 1; ; attempt++ {
+		c.mu.Lock()
+		server, epoch, err := ch.server, c.epoch, c.givenUp
+		c.mu.Unlock()
+		if err != nil {
+			return distrust(err)
+		}
+		err = server.CallWithin(timeout, op, request, reply)
+		switch gone := errors.Is(err, ipc.ErrGone); {
+		case gone && attempt < maxAttempts:
+			_ = c.reconnect(epoch) // the next turn sees if it has given up
+		case gone || errors.Is(err, ipc.ErrTimeout):
+			c.giveUp(err)
+		default:
+			return distrust(err)
+		}
+	}
+}
