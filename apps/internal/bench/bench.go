@@ -15,6 +15,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/workload"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -36,7 +37,7 @@ type bench struct {
 func Run(ctx context.Context, groups []string, options Options) (*Report, error) {
 	b := &bench{Options: options, Report: Report{Machine: describeMachine(options)}, ctx: ctx}
 	for _, group := range groups {
-		measure, known := map[string]func() error{"fault": b.faults, "open": b.opens, "scale": b.scale}[group]
+		measure, known := map[string]func() error{"fault": b.faults, "open": b.opens, "recovery": b.recovery, "scale": b.scale}[group]
 		if !known {
 			return nil, fmt.Errorf("unknown group %q", group)
 		}
@@ -60,6 +61,7 @@ type volume struct {
 	*bench
 	options    system.Options
 	peakMemory int64
+	written    blockproto.Counters // by the last job
 	err        error
 }
 
@@ -114,7 +116,11 @@ func (v *volume) boot(job workload.Job) error {
 	v.options.Mode = sealedproto.ModeWrite
 	defer context.AfterFunc(v.ctx, func() { _ = running.Shutdown() })()
 	app := system.App("app", filepath.Join(v.Host.Binaries, "tfs-bench"), []string{string(argument)}, system.DirectoryGrant("/", ipc.ReadWrite))
-	if err := running.Start(app); err != nil {
+	before, err := counters(running)
+	if err == nil {
+		err = running.Start(app)
+	}
+	if err != nil {
 		return cmp.Or(err, running.Close())
 	}
 	peak := watchMemory(running.System)
@@ -122,5 +128,18 @@ func (v *volume) boot(job workload.Job) error {
 	if v.peakMemory = max(v.peakMemory, peak()); err == nil && ended.Code() != 0 {
 		err = fmt.Errorf("%s %v", job.Name, ended)
 	}
-	return cmp.Or(err, running.Close())
+	after, countErr := counters(running)
+	v.written = blockproto.Counters{Syncs: after.Syncs - before.Syncs, Bytes: after.Bytes - before.Bytes}
+	return cmp.Or(err, countErr, running.Close())
+}
+
+// counters asks the block server what it has done since it started.
+func counters(running *system.Volume) (counted blockproto.Counters, err error) {
+	blocks, err := running.Grant("blocks", "", ipc.Read)
+	if err != nil {
+		return counted, err
+	}
+	defer blocks.Close()
+	err = blocks.Call(blockproto.OpCounters, nil, &counted)
+	return counted, err
 }

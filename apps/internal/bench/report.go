@@ -88,8 +88,8 @@ func (r *Report) addRates(name, subject string, samples workload.Samples) {
 	r.add(name, subject, "MB/s", samples, func(nanoseconds float64) float64 { return workload.Stride * 1e3 / nanoseconds })
 }
 
-func (r *Report) addValue(name, subject, unit string, value float64) {
-	r.add(name, subject, unit, []float64{value}, func(same float64) float64 { return same })
+func (r *Report) addValues(name, subject, unit string, values ...float64) {
+	r.add(name, subject, unit, values, func(same float64) float64 { return same })
 }
 
 // Print writes the report as a table.

@@ -47,8 +47,8 @@ func (b *bench) largeFile(pages int) error {
 		b.addTimes("scale.fault", subject, v.run(workload.Job{Name: workload.RandomFault, Size: pages, Samples: b.sized(1000, scaleSamples)}))
 		used, err := diskUse(v.options.Store)
 		v.err = cmp.Or(v.err, err)
-		b.addValue("scale.space", subject, "% extra", 100*float64(used-bytes)/float64(bytes))
-		b.addValue("scale.memory", subject, "MiB", float64(v.peakMemory)/(1<<20))
+		b.addValues("scale.space", subject, "% extra", 100*float64(used-bytes)/float64(bytes))
+		b.addValues("scale.memory", subject, "MiB", float64(v.peakMemory)/(1<<20))
 	})
 }
 
@@ -59,7 +59,7 @@ func (b *bench) largeDirectory(files int) error {
 		b.addTimes("scale.stat", subject, v.run(workload.Job{Name: workload.StatFiles, Size: files, Samples: b.sized(1000, scaleSamples)}))
 		b.addTimes("scale.list", subject, v.run(workload.Job{Name: workload.ListFiles, Size: files}))
 		b.addTimes("scale.remove", subject, v.run(workload.Job{Name: workload.RemoveFiles, Size: files}))
-		b.addValue("scale.memory", subject, "MiB", float64(v.peakMemory)/(1<<20))
+		b.addValues("scale.memory", subject, "MiB", float64(v.peakMemory)/(1<<20))
 	})
 }
 

@@ -1,158 +1,95 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
-	"syscall"
+	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/transfer"
-	"github.com/trustedfs/trustedfs/servers/fs/client"
-	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-type checkCommand struct{ store }
-
-// A checker reads everything. The fs server verifies all that it is asked for, so
-// checking needs no trusted code of its own.
-type checker struct {
-	transfer.Totals
-	Damaged []damage `json:"damaged"`
-
-	progress *progress
-	buffer   []byte
-	tally    exit.Tally
-	ioErrors int // in a row
+type checkCommand struct {
+	store
+	Repair bool `help:"Give up what is damaged, for good, and say what was lost. If a sync client may still be delivering the store, wait for it first."`
 }
 
-type damage struct {
-	exactPath
-	Cause string `json:"cause"`
+func (*checkCommand) Help() string {
+	return `A repair keeps the intact blocks of a damaged file, with zeros in place of the others. It removes what cannot be read at all, and moves files whose directory is gone to /lost+found.`
+}
+
+type checkReport struct {
+	transfer.Totals
+	Damaged   []damage    `json:"damaged"`
+	Repairs   []repair    `json:"repairs,omitempty"`
+	Strangers []exactPath `json:"strangers"`
 }
 
 func (c *checkCommand) Run(g *globals) error {
-	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
-		check := &checker{tally: exit.Tally{Program: program}, Damaged: []damage{}, progress: newProgress("checking", nil), buffer: make([]byte, fsproto.WindowSize)}
-		err := check.volume(s)
-		check.progress.finish()
-		check.tally.Add(err)
-		check.tally.Add(check.report(g.JSON))
-		return check.tally.Worst.Err()
+	mode := sealedproto.ModeRead
+	if c.Repair {
+		mode = sealedproto.ModeRepair
+	}
+	return g.open(c.store, mode, func(s *session) error {
+		tally := exit.Tally{Program: program}
+		found := verify(s, &tally, nil)
+		report := checkReport{Totals: found.Totals, Damaged: found.damaged}
+		var err error
+		if c.Repair && tally.Worst == exit.Done { // an I/O error is no reason to give anything up
+			report.Repairs, report.Damaged, err = repairVolume(s, &tally, found.damaged)
+			tally.Add(err)
+		}
+		report.Strangers, err = strangers(s, g.StoreTimeout)
+		tally.Add(err)
+		tally.Add(report.print(g.JSON))
+		return tally.Worst.Err()
 	})
 }
 
-func (c *checker) volume(s *session) error {
-	info, err := s.Info()
+// strangers asks the block server, whose answer is only ever shown, and as text.
+func strangers(s *session, timeout time.Duration) ([]exactPath, error) {
+	blocks, err := s.Grant("blocks", "", ipc.Read)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if info.KeysDamaged {
-		c.Damaged = append(c.Damaged, damage{pathOf("(key slots)"), "they were altered or are missing, so only the recovery key opens the volume"})
+	defer blocks.Close()
+	var found blockproto.Strangers
+	if err := blocks.CallWithin(timeout, blockproto.OpStrangers, nil, &found); err != nil {
+		return nil, fmt.Errorf("the store cannot be listed: %q", ipc.CodeOf(err).Error())
 	}
-	if err := c.note("(tables)", s.Root.Capability().Call(fsproto.OpVerifyTables, nil, nil)); err != nil {
-		return err
+	paths := []exactPath{}
+	for _, name := range found.Names {
+		paths = append(paths, pathOf(name))
 	}
-	return c.note("/", c.file(s.Root, ".", "/"))
+	if found.More > 0 {
+		paths = append(paths, pathOf(fmt.Sprintf("(and %d more)", found.More)))
+	}
+	return paths, nil
 }
 
-// note records damage, reports an I/O error, which is no proof of damage, and
-// returns what ends the check.
-func (c *checker) note(path string, err error) error {
-	switch {
-	case err == nil:
-		c.ioErrors = 0
-	case errors.Is(err, client.ErrIntegrity):
-		c.Damaged = append(c.Damaged, damage{pathOf(path), transfer.Cause(err).Error()})
-	case errors.Is(err, exit.Failure):
-		return err
-	default:
-		c.progress.clear()
-		c.tally.Add(fmt.Errorf("%s: %w", path, transfer.Cause(err)))
-		if c.ioErrors++; !errors.Is(err, syscall.EIO) || c.ioErrors == transfer.MaxIOErrors {
-			return exit.Failure
-		}
-	}
-	return nil
-}
-
-func (c *checker) file(in *client.Dir, name, path string) error {
-	c.Files++
-	info, err := in.Lstat(name)
-	if err != nil {
-		return err
-	}
-	switch info.Mode().Type() {
-	case fs.ModeDir:
-		err = c.directory(in, name, path)
-	case fs.ModeSymlink:
-		_, err = in.ReadLink(name)
-	case 0:
-		err = c.content(in, name)
-	default:
-	}
-	if err == nil && client.AttrOf(info).HasXattrs {
-		_, err = in.Xattrs(name)
-	}
-	return err
-}
-
-func (c *checker) directory(in *client.Dir, name, path string) error {
-	directory, err := in.OpenDir(name)
-	if err != nil {
-		return err
-	}
-	defer directory.Close()
-	for entry, err := range directory.Entries() {
-		if err == nil {
-			child := join(path, entry.Name())
-			err = c.note(child, c.file(directory, entry.Name(), child))
-		} else {
-			err = c.note(path, err)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (c *checker) content(in *client.Dir, name string) error {
-	file, err := in.Open(name)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	for offset := int64(0); ; {
-		end, hole, err := file.Extent(offset)
-		if err != nil || end == offset {
-			return err
-		}
-		for !hole && offset < end {
-			n, err := file.ReadAt(c.buffer[:min(int64(len(c.buffer)), end-offset)], offset)
-			if err != nil {
-				return err
-			}
-			offset, c.Bytes = offset+int64(n), c.Bytes+int64(n)
-			c.progress.add(int64(n))
-		}
-		offset = end
-	}
-}
-
-func (c *checker) report(asJSON bool) (err error) {
+func (r *checkReport) print(asJSON bool) (err error) {
 	if quote := text.ForOutput(text.Quote); asJSON {
-		err = text.WriteJSON(os.Stdout, c)
+		err = text.WriteJSON(os.Stdout, r)
 	} else {
-		for _, damaged := range c.Damaged {
+		for _, repaired := range r.Repairs {
+			fmt.Printf("%s: %s\n", quote(repaired.Path), repaired.Outcome)
+		}
+		for _, damaged := range r.Damaged {
 			fmt.Printf("%s: %s\n", quote(damaged.Path), damaged.Cause)
 		}
+		for _, stranger := range r.Strangers {
+			fmt.Printf("in the store, but no part of the volume: %s\n", text.Quote(stranger.Path))
+		}
 	}
-	fmt.Fprintf(os.Stderr, "Checked %d files and %s: %d damaged.\n", c.Files, text.Size(c.Bytes), len(c.Damaged))
-	if len(c.Damaged) > 0 {
+	fmt.Fprintf(os.Stderr, "Checked %d files and %s: %d damaged", r.Files, text.Size(r.Bytes), len(r.Damaged))
+	if len(r.Repairs) > 0 {
+		fmt.Fprintf(os.Stderr, " after %d repairs", len(r.Repairs))
+	}
+	if fmt.Fprintln(os.Stderr, "."); len(r.Damaged) > 0 {
 		return exit.Integrity
 	}
 	return err

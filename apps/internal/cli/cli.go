@@ -31,7 +31,7 @@ type commands struct {
 
 	Init   initCommand   `cmd:"" group:"Volumes" help:"Create a volume, and show its recovery key."`
 	Status statusCommand `cmd:"" group:"Volumes" help:"Show a volume, its anchor and its tasks."`
-	Check  checkCommand  `cmd:"" group:"Volumes" help:"Verify everything, and name each damaged path."`
+	Check  checkCommand  `cmd:"" group:"Volumes" help:"Verify everything and name each damaged path, or repair the volume."`
 	Adopt  adoptCommand  `cmd:"" group:"Volumes" help:"Accept a store as it is now, although its freshness is unproven."`
 
 	Put   putCommand   `cmd:"" group:"Files" help:"Copy a file or tree into a volume, like 'cp -aT'."`
@@ -47,7 +47,7 @@ type commands struct {
 	Boot bootCommand `cmd:"" group:"Tasks" help:"Run the system of tasks that a manifest describes."`
 
 	Demo   demoCommand   `cmd:"" group:"Laboratory" help:"Show the whole system on a scratch volume."`
-	Bench  benchCommand  `cmd:"" group:"Laboratory" help:"Measure page faults, opens and scaling."`
+	Bench  benchCommand  `cmd:"" group:"Laboratory" help:"Measure page faults, opens, commits and scaling."`
 	Doctor doctorCommand `cmd:"" group:"Laboratory" help:"Say what this host offers, and how to get what it lacks."`
 }
 

@@ -40,7 +40,7 @@ func (c *demoCommand) Run(g *globals) error {
 }
 
 type benchCommand struct {
-	Groups []string `arg:"" optional:"" name:"group" enum:"fault,open,scale" help:"Any of fault, open and scale; the first two if none is given. scale takes minutes and 11 GiB of disk."`
+	Groups []string `arg:"" optional:"" name:"group" enum:"fault,open,recovery,scale" help:"Any of fault, open, recovery and scale; all but the last if none is given. scale takes minutes and 11 GiB of disk."`
 	Quick  bool     `help:"Take under ten seconds a group."`
 	Dir    string   `placeholder:"DIR" help:"Where to put the scratch volumes, instead of $TMPDIR."`
 }
@@ -51,7 +51,7 @@ func (c *benchCommand) Run(g *globals) error {
 		return err
 	}
 	if len(c.Groups) == 0 {
-		c.Groups = []string{"fault", "open"}
+		c.Groups = []string{"fault", "open", "recovery"}
 	}
 	return inScratch(c.Dir, func(ctx context.Context, scratch string) error {
 		report, err := bench.Run(ctx, c.Groups, bench.Options{Host: host, Scratch: scratch, Cache: uint64(g.Cache.size), Quick: c.Quick})

@@ -163,14 +163,8 @@ func commandLine(args []string) string {
 
 func (d *demo) findTree() (err error) {
 	if d.Tree == "" {
-		root, _ := exec.CommandContext(d.ctx, "go", "env", "GOROOT").Output() // Go need not be installed
-		d.Tree = filepath.Join(strings.TrimSpace(string(root)), "src")
-		if _, err := os.Stat(filepath.Join(d.Tree, "go.mod")); err != nil || len(root) == 0 {
-			d.Tree = d.path("source")
-			return os.CopyFS(d.Tree, internal.Source)
-		}
-	}
-	if d.Tree, err = filepath.EvalSymlinks(d.Tree); err == nil { // Debian's Go links to its source
+		d.Tree, err = internal.SourceTree(d.ctx, d.Scratch)
+	} else if d.Tree, err = filepath.EvalSymlinks(d.Tree); err == nil {
 		d.Tree, err = filepath.Abs(d.Tree)
 	}
 	return err

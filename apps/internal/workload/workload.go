@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"os"
 	"time"
@@ -25,7 +26,8 @@ const (
 	PrepareOpens    Name = "prepare-opens"
 	ColdOpen        Name = "cold-open"
 	WarmOpen        Name = "warm-open"
-	CreateFiles     Name = "create-files" // a sample for each file, averaged over a batch
+	SyncOverwrite   Name = "sync-overwrite" // 4 KiB at a random page, and Sync
+	CreateFiles     Name = "create-files"   // a sample for each file, averaged over a batch
 	StatFiles       Name = "stat-files"
 	ListFiles       Name = "list-files"
 	RemoveFiles     Name = "remove-files"
@@ -59,7 +61,7 @@ func (s *Samples) Time(operations int, do func() error) error {
 func (j Job) Run(in *client.Dir) (samples Samples, err error) {
 	run, known := map[Name]func(*client.Dir, *Samples) error{
 		WriteFile: j.writeFile, ReadFile: j.readFile, SequentialFault: j.sequentialFault, RandomFault: j.randomFault,
-		PrepareOpens: j.prepareOpens, ColdOpen: j.coldOpen, WarmOpen: j.warmOpen,
+		SyncOverwrite: j.syncOverwrite, PrepareOpens: j.prepareOpens, ColdOpen: j.coldOpen, WarmOpen: j.warmOpen,
 		CreateFiles: j.createFiles, StatFiles: j.statFiles, ListFiles: j.listFiles, RemoveFiles: j.removeFiles,
 	}[j.Name]
 	if !known {
@@ -134,6 +136,37 @@ func (j Job) readFile(in *client.Dir, samples *Samples) error {
 		_, err := file.ReadAt(data, int64(offset))
 		return cmp.Or(err, checkStride(data, offset))
 	})
+}
+
+// A Syncer is a file of a volume or of the host.
+type Syncer interface {
+	io.WriterAt
+	Sync() error
+}
+
+// TimeSyncs overwrites random pages of a file, and makes each durable.
+func (j Job) TimeSyncs(file Syncer, samples *Samples) (err error) {
+	page := make([]byte, PageSize)
+	for i := 0; i < j.Samples && err == nil; i++ {
+		number := rand.IntN(j.Size)
+		binary.LittleEndian.PutUint64(page, uint64(number))
+		err = samples.Time(1, func() error {
+			if _, err := file.WriteAt(page, int64(number)*PageSize); err != nil {
+				return err
+			}
+			return file.Sync()
+		})
+	}
+	return err
+}
+
+func (j Job) syncOverwrite(in *client.Dir, samples *Samples) error {
+	file, err := in.OpenFile(dataName, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return j.TimeSyncs(file, samples)
 }
 
 func mapped(in *client.Dir, use func(data []byte) error) error {

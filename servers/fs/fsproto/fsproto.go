@@ -219,6 +219,7 @@ type Text string
 // Repairs says what rebuilding the directories found.
 type Repairs struct {
 	LostNames    uint64 // in damaged blocks, or of files whose inodes were lost
+	LostXattrs   uint64 // files that lost theirs
 	Rescued      uint64 // files that had no name left
 	LostAndFound string // the directory at the top that now holds them, as #NUMBER
 }

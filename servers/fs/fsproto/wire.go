@@ -126,6 +126,7 @@ func (v *VolumeInfo) Wire(c *ipc.Codec) {
 // Wire implements [ipc.Message].
 func (r *Repairs) Wire(c *ipc.Codec) {
 	ipc.Number(c, &r.LostNames)
+	ipc.Number(c, &r.LostXattrs)
 	ipc.Number(c, &r.Rescued)
 	c.String(&r.LostAndFound)
 }

@@ -156,6 +156,7 @@ func (r *repair) mendXattrs(t *tx, in *inode) error {
 		return err
 	}
 	t.touch(in)
+	t.onCommit = append(t.onCommit, func() { r.LostXattrs++ })
 	in.xattrs = 0
 	return nil
 }

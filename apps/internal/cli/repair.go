@@ -1,0 +1,98 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// A repair says what became of one path.
+type repair struct {
+	exactPath
+	Outcome string     `json:"outcome"`
+	Zeroed  *byteRange `json:"zeroed,omitempty"`
+}
+
+type byteRange struct {
+	Start int64 `json:"start"`
+	End   int64 `json:"end"`
+}
+
+type mender struct{ repairs []repair }
+
+func (m *mender) add(path, outcome string) {
+	m.repairs = append(m.repairs, repair{exactPath: pathOf(path), Outcome: outcome})
+}
+
+// repairVolume returns what it did, and the damage that is left.
+func repairVolume(s *session, tally *exit.Tally, found []damage) ([]repair, []damage, error) {
+	started := time.Now()
+	var names fsproto.Repairs
+	if err := s.Root.Capability().Call(fsproto.OpRepairNames, nil, &names); err != nil {
+		return nil, found, err
+	}
+	var m mender
+	for _, d := range found {
+		if outcome, known := map[part]string{
+			partJournal: d.Cause + ", so some changes since the last checkpoint are lost",
+			partInode:   "lost, with its inode",
+			partEntries: "lost some of its names; what they named is kept under its number",
+			partXattrs:  "lost its extended attributes",
+		}[d.Part]; known {
+			m.add(d.Path, outcome)
+		}
+	}
+	if names.LostNames+names.LostXattrs > 0 {
+		m.add("(in all)", fmt.Sprintf("%d names are lost, and the extended attributes of %d files", names.LostNames, names.LostXattrs))
+	}
+	if err := m.listRescued(s.Root, names, started); err != nil || len(found) == 0 && names.Rescued == 0 {
+		return m.repairs, found, err
+	}
+	left := verify(s, tally, &m).damaged
+	return m.repairs, left, nil
+}
+
+func (m *mender) listRescued(root *client.Dir, names fsproto.Repairs, since time.Time) error {
+	if names.Rescued == 0 {
+		return nil
+	}
+	entries, err := root.ReadDir(names.LostAndFound)
+	for _, entry := range entries {
+		info, err := entry.Info()
+		if err != nil {
+			return err
+		}
+		if entry.Name()[0] == '#' && !client.AttrOf(info).Changed.Time().Before(since) {
+			m.add("/"+names.LostAndFound+"/"+entry.Name(), "kept here, since its name was lost")
+		}
+	}
+	return err
+}
+
+func (m *mender) removeLink(in *client.Dir, name, path string) error {
+	err := in.Remove(name)
+	if err == nil {
+		m.add(path, "removed, since the link's target was lost")
+	}
+	return err
+}
+
+// excise returns the offset from which to read on.
+func (m *mender) excise(file *client.File, path string, offset int64) (int64, error) {
+	start, end, err := file.Excise(offset)
+	if err != nil {
+		return 0, err
+	}
+	if start == end {
+		return 0, errors.New("the store gives different answers for one block")
+	}
+	if last := len(m.repairs) - 1; last >= 0 && m.repairs[last].Path == path && m.repairs[last].Zeroed != nil && m.repairs[last].Zeroed.End == start {
+		start, m.repairs = m.repairs[last].Zeroed.Start, m.repairs[:last]
+	}
+	m.repairs = append(m.repairs, repair{pathOf(path), fmt.Sprintf("lost bytes %d to %d, which now read as zeros", start, end-1), &byteRange{start, end}})
+	return end, nil
+}

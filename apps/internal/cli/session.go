@@ -1,0 +1,149 @@
+package cli
+
+import (
+	"cmp"
+	"encoding/hex"
+	"os"
+	"os/signal"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/running"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// A session is a volume that this command has open.
+type session struct {
+	*system.Volume
+	options system.Options
+
+	announcing sync.Mutex
+	withdraw   func() // nil once the session is over
+}
+
+// open runs use on a volume, and then saves it, even if use has failed.
+func (g *globals) open(s store, mode sealedproto.Mode, use func(*session) error) error {
+	if _, err := s.resolved(); err != nil {
+		return err
+	}
+	options, err := g.options(s, mode)
+	if err != nil {
+		return err
+	}
+	return withVolume(options, use)
+}
+
+func withVolume(options system.Options, use func(*session) error) error {
+	volume, err := system.Open(options)
+	if err != nil {
+		return err
+	}
+	s := &session{Volume: volume, options: options, withdraw: func() {}}
+	defer s.retract()
+	go s.announceRestarts()
+	return untilSignal(volume.System, func() error {
+		err := s.announce()
+		if err == nil {
+			err = use(s)
+		}
+		closeErr := volume.Close()
+		if err != nil && closeErr != nil {
+			return max(exit.Report(program, err), exit.Report(program, closeErr))
+		}
+		return cmp.Or(err, closeErr)
+	})
+}
+
+func notifyOfEnding() chan os.Signal {
+	signals := make(chan os.Signal, 1)
+	for _, ending := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
+		if !signal.Ignored(ending) { // as under nohup
+			signal.Notify(signals, ending)
+		}
+	}
+	return signals
+}
+
+// untilSignal runs work. On a signal it shuts the system down in order, which
+// saves what was done and makes work fail. A second signal ends all at once.
+func untilSignal(tasks *control.System, work func() error) error {
+	signals, done := notifyOfEnding(), make(chan struct{})
+	defer signal.Stop(signals)
+	var err error
+	go func() {
+		defer close(done)
+		err = work()
+	}()
+	select {
+	case <-done:
+		return err
+	case received := <-signals:
+		signal.Stop(signals)
+		_ = exit.Report(program, tasks.Shutdown()) // the signal gives the code
+		select {
+		case <-done: // it has cleared up after itself
+		case <-time.After(time.Second): // it waits for input
+		}
+		return exit.Code(128 + received.(syscall.Signal))
+	}
+}
+
+func (s *session) describe() (running.System, error) {
+	info, err := s.Info()
+	if err != nil {
+		return running.System{}, err
+	}
+	tasks, err := s.Tasks()
+	described := running.System{Store: []byte(resolve(s.options.Store)), Volume: info.ID, Supervisor: s.PID()}
+	for _, task := range tasks {
+		described.Tasks = append(described.Tasks, running.Task{
+			Name: task.Name, PID: task.PID, Trusted: task.Trusted, SHA256: hex.EncodeToString(task.Measurement[:]),
+		})
+	}
+	return described, err
+}
+
+// announce tells 'tfs status' which tasks run now.
+func (s *session) announce() error {
+	s.announcing.Lock()
+	defer s.announcing.Unlock()
+	if s.withdraw == nil {
+		return nil
+	}
+	described, err := s.describe()
+	if err != nil {
+		return err
+	}
+	_, _ = running.List(s.options.State) // to clear away what killed commands left
+	withdraw, err := running.Announce(s.options.State, described)
+	if err == nil {
+		s.withdraw()
+		s.withdraw = withdraw
+	}
+	return err
+}
+
+// announceRestarts keeps the block server's process id current, until that is gone for good.
+func (s *session) announceRestarts() {
+	for {
+		if _, err := s.Wait("block"); err != nil {
+			return
+		}
+		tasks, _ := s.Tasks()
+		if !slices.ContainsFunc(tasks, func(t control.TaskInfo) bool { return t.Name == "block" && t.Running }) || s.announce() != nil {
+			return
+		}
+	}
+}
+
+func (s *session) retract() {
+	s.announcing.Lock()
+	defer s.announcing.Unlock()
+	s.withdraw()
+	s.withdraw = nil
+}

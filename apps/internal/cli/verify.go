@@ -1,0 +1,161 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/transfer"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// A part is what of a file is damaged.
+type part string
+
+const (
+	partKeySlots part = "key slots"
+	partJournal  part = "journal"
+	partTables   part = "tables"
+	partInode    part = "inode"
+	partEntries  part = "entries"
+	partContent  part = "content"
+	partTarget   part = "target"
+	partXattrs   part = "xattrs"
+)
+
+type damage struct {
+	exactPath
+	Part  part   `json:"part"`
+	Cause string `json:"cause"`
+}
+
+// A verifier reads everything. The fs server authenticates all that it is asked
+// for, so checking needs no trusted code of its own.
+type verifier struct {
+	transfer.Totals
+	damaged []damage
+
+	mender   *mender // nil if damage is only noted
+	tally    *exit.Tally
+	progress *progress
+	buffer   []byte
+	ioErrors int // in a row
+}
+
+func verify(s *session, tally *exit.Tally, with *mender) *verifier {
+	v := &verifier{damaged: []damage{}, mender: with, tally: tally, progress: newProgress("checking", nil), buffer: make([]byte, fsproto.WindowSize)}
+	err := v.volume(s)
+	v.progress.finish()
+	tally.Add(err)
+	return v
+}
+
+func (v *verifier) volume(s *session) error {
+	info, err := s.Info()
+	if err != nil {
+		return err
+	}
+	if info.KeysDamaged {
+		v.damaged = append(v.damaged, damage{pathOf("(key slots)"), partKeySlots, "they were altered or are missing, so only the recovery key opens the volume"})
+	}
+	if info.Skipped > 0 && v.mender == nil {
+		v.damaged = append(v.damaged, damage{pathOf("(journal)"), partJournal, fmt.Sprint(info.Skipped, " of its records could not be replayed")})
+	}
+	if err := v.note("(tables)", partTables, s.Root.Capability().Call(fsproto.OpVerifyTables, nil, nil)); err != nil {
+		return err
+	}
+	return v.file(s.Root, ".", "/")
+}
+
+// note records damage, reports an I/O error, which is no proof of damage, and
+// returns what ends the check.
+func (v *verifier) note(path string, of part, err error) error {
+	switch {
+	case err == nil:
+		v.ioErrors = 0
+	case errors.Is(err, client.ErrIntegrity):
+		v.damaged = append(v.damaged, damage{pathOf(path), of, transfer.Cause(err).Error()})
+	default:
+		v.progress.clear()
+		v.tally.Add(fmt.Errorf("%s: %w", path, transfer.Cause(err)))
+		if v.ioErrors++; !errors.Is(err, syscall.EIO) || v.ioErrors == transfer.MaxIOErrors {
+			return exit.Failure
+		}
+	}
+	return nil
+}
+
+func (v *verifier) file(in *client.Dir, name, path string) error {
+	v.Files++
+	info, err := in.Lstat(name)
+	if err != nil {
+		return v.note(path, partInode, err)
+	}
+	if client.AttrOf(info).HasXattrs {
+		_, err := in.Xattrs(name)
+		if err := v.note(path, partXattrs, err); err != nil {
+			return err
+		}
+	}
+	switch info.Mode().Type() {
+	case fs.ModeDir:
+		return v.directory(in, name, path)
+	case fs.ModeSymlink:
+		if _, err = in.ReadLink(name); errors.Is(err, client.ErrIntegrity) && v.mender != nil {
+			err = v.mender.removeLink(in, name, path)
+		}
+		return v.note(path, partTarget, err)
+	case 0:
+		return v.note(path, partContent, v.content(in, name, path))
+	default:
+		return nil
+	}
+}
+
+func (v *verifier) directory(in *client.Dir, name, path string) error {
+	directory, err := in.OpenDir(name)
+	if err != nil {
+		return v.note(path, partInode, err)
+	}
+	defer directory.Close()
+	for entry, err := range directory.Entries() {
+		if err == nil {
+			err = v.file(directory, entry.Name(), join(path, entry.Name()))
+		} else {
+			err = v.note(path, partEntries, err)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (v *verifier) content(in *client.Dir, name, path string) error {
+	file, err := in.Open(name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	for offset := int64(0); ; {
+		end, hole, err := file.Extent(offset)
+		if err == nil && end == offset {
+			return nil
+		}
+		for !hole && offset < end && err == nil {
+			var n int
+			n, err = file.ReadAt(v.buffer[:min(int64(len(v.buffer)), end-offset)], offset)
+			offset, v.Bytes = offset+int64(n), v.Bytes+int64(n)
+			v.progress.add(int64(n))
+		}
+		if errors.Is(err, client.ErrIntegrity) && v.mender != nil {
+			end, err = v.mender.excise(file, path, offset)
+		}
+		if offset = end; err != nil {
+			return err
+		}
+	}
+}
