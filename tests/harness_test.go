@@ -137,6 +137,17 @@ func (f *fixture) command(args ...string) *exec.Cmd {
 	return command
 }
 
+// inOwnNamespaces runs a script with command's arguments, as root of a user and a
+// mount namespace of its own. Its limits and mounts end with it.
+func inOwnNamespaces(command *exec.Cmd, script string) *exec.Cmd {
+	command.Path, command.Args = "/bin/sh", append([]string{"sh", "-c", script}, command.Args...)
+	command.Env = append(command.Env, "PATH="+rig.Binaries+":/usr/bin:/bin")
+	command.SysProcAttr.Cloneflags = syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS
+	command.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
+	command.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
+	return command
+}
+
 func run(t testing.TB, want int, command *exec.Cmd) (stdout, stderr string) {
 	t.Helper()
 	var out, messages bytes.Buffer

@@ -13,6 +13,7 @@ need() { # GROUP PACKAGES COMMAND...
 static_c() { echo 'int main(void) { return 0; }' | gcc -x c - -static -o /dev/null; }
 
 need "static C programs, and the race detector" "gcc libc6-dev" static_c
+need "the order of system calls" strace command -v strace
 
 if [ -n "$packages" ]; then
 	if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then

@@ -225,14 +225,8 @@ func TestAllWorksForAnOrdinaryUser(t *testing.T) {
 func TestForbiddenNamespacesAreExplainedAndNeverWorkedAround(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	// The limit is that of a user namespace of the test's own.
 	forbidding := func(args ...string) *exec.Cmd {
-		command := f.command(args...)
-		command.Args = append([]string{"sh", "-c", `echo 0 > /proc/sys/user/max_user_namespaces && exec "$@"`, "sh", command.Path}, command.Args[1:]...)
-		command.Path, command.SysProcAttr.Cloneflags = "/bin/sh", syscall.CLONE_NEWUSER
-		command.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
-		command.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
-		return command
+		return inOwnNamespaces(f.command(args...), `echo 0 > /proc/sys/user/max_user_namespaces && exec tfs "$@"`)
 	}
 	stdout, stderr := run(t, 1, forbidding("run", "STORE", "--", "probe", "echo"))
 	if wantText(t, stderr, "user namespaces", "tfs doctor --apparmor", "--no-sandbox"); stdout != "" {

@@ -173,7 +173,7 @@ func TestAKilledPutLeavesWholeFilesOnly(t *testing.T) {
 	must(input.Write(make([]byte, 8<<20)))
 	anchor := must(filepath.Glob(f.State + "/*.anchor"))[0]
 	opened := must(os.ReadFile(anchor))
-	eventually(t, "a checkpoint in the background", func() bool { return !bytes.Equal(must(os.ReadFile(anchor)), opened) })
+	eventually(t, "a commit in the background", func() bool { return !bytes.Equal(must(os.ReadFile(anchor)), opened) })
 	check(t, command.Process.Kill())
 	_ = command.Wait()
 

@@ -24,6 +24,9 @@ type Op struct {
 	real   func(*client.Dir) error
 }
 
+// Apply applies op to the model alone, where it may well fail.
+func (op Op) Apply(m *FS) { _ = op.model(m) }
+
 // Run applies op to both, and fails if they answer differently.
 func (op Op) Run(m *FS, volume *client.Dir) error {
 	want := op.model(m)
@@ -74,9 +77,9 @@ func withNode(name string, use func(*node) error) func(*FS) error {
 	}
 }
 
-// Sync makes all earlier operations durable.
+// Sync makes all earlier operations durable. It anchors them too, which leaves a crash the least room.
 func Sync() Op {
-	return Op{"sync", true, func(*FS) error { return nil }, (*client.Dir).Sync}
+	return Op{"sync", true, func(*FS) error { return nil }, (*client.Dir).SyncAnchored}
 }
 
 // Create makes an empty file.

@@ -48,8 +48,9 @@ func (r *reader) node(name string) (*node, error) {
 		err = r.directory(name, n, attr.File)
 	case fs.ModeSymlink:
 		n.target, err = r.root.ReadLink(name)
-	default:
+	case 0:
 		err = r.content(name, n)
+	default:
 	}
 	if err != nil || !attr.HasXattrs {
 		return n, err

@@ -20,6 +20,13 @@ type Anchor struct {
 // NewAnchor returns an anchor that names state.
 func NewAnchor(state sealedproto.State) *Anchor { return &Anchor{state: state} }
 
+// Set moves the anchor anywhere.
+func (a *Anchor) Set(state sealedproto.State) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.state = state
+}
+
 // State returns what is anchored.
 func (a *Anchor) State() sealedproto.State {
 	a.mu.Lock()
@@ -32,10 +39,8 @@ func (a *Anchor) Invoke(call *ipc.Call) (ipc.Message, error) {
 	if call.Op == sealedproto.OpUnseal {
 		return &sealedproto.Unsealed{Master: sealedproto.Secret{1}, Anchor: a.State(), NewKeys: []byte("slots")}, nil
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
 	return ipc.Handle(call, func(state *sealedproto.State) (ipc.Message, error) {
-		a.state = *state
+		a.Set(*state)
 		return nil, nil
 	})
 }
@@ -50,47 +55,57 @@ func (*Anchor) Close() {}
 type Local struct {
 	Root *client.Dir
 	stop func() error
+
+	serveBlocks func(root ipc.FD)
+	mu          sync.Mutex
+	blocks      []server // the last one is current
 }
 
-// serve runs a server on a new capability. Closing that and calling wait ends it.
-func serve(server func(root ipc.FD) error) (capability *ipc.Cap, wait func() error) {
-	near, far, err := ipc.Pair()
-	if err == nil {
-		capability, err = ipc.Adopt(near)
-	}
+// A server runs on a capability of its own, until that is closed.
+type server struct {
+	*ipc.Cap
+	result chan error
+}
+
+func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)
 	}
-	result := make(chan error)
-	go func() { result <- server(far) }()
-	return capability, func() error {
-		capability.Close()
-		return <-result
-	}
+	return value
+}
+
+func serve(run func(root ipc.FD) error) server {
+	near, far, err := ipc.Pair()
+	s := server{must(ipc.Adopt(must(near, err))), make(chan error, 1)}
+	go func() { s.result <- run(far) }()
+	return s
+}
+
+func serveObject(object ipc.Object) server {
+	return serve(func(root ipc.FD) error {
+		ipc.Serve(root, object, 0).Wait()
+		return nil
+	})
+}
+
+func (s server) stop() error {
+	s.Close()
+	return <-s.result
 }
 
 // StartLocal opens a volume on the block server that serveBlocks runs.
 func StartLocal(serveBlocks func(root ipc.FD), anchor *Anchor, mode sealedproto.Mode, cache uint64) (*Local, error) {
-	blocks, stopBlocks := serve(func(root ipc.FD) error {
-		serveBlocks(root)
-		return nil
-	})
-	sealed, stopSealed := serve(func(root ipc.FD) error {
-		ipc.Serve(root, anchor, 0).Wait()
-		return nil
-	})
-	granted, err := blocks.Derive(ipc.ReadWrite, "")
-	if err != nil {
-		panic(err)
-	}
-	files, stopFiles := serve(func(root ipc.FD) error {
-		return fs.Serve(root, fs.Config{Blocks: granted, Sealed: sealed, Mode: mode, CacheSize: cache, StoreTimeout: time.Minute})
-	})
-	l := &Local{stop: func() error {
-		err := stopFiles()
-		_, _ = stopSealed(), stopBlocks()
+	l := &Local{serveBlocks: serveBlocks}
+	sealed, renewer := serveObject(anchor), serveObject(renewal{Local: l})
+	config := fs.Config{Blocks: l.startBlocks(), Renewal: renewer.Cap, Sealed: sealed.Cap, Mode: mode, CacheSize: cache, StoreTimeout: time.Minute}
+	files := serve(func(root ipc.FD) error { return fs.Serve(root, config) })
+	l.stop = sync.OnceValue(func() error {
+		err := files.stop()
+		for _, other := range append(l.blocks, sealed, renewer) {
+			_ = other.stop()
+		}
 		return err
-	}}
+	})
 	root, err := files.Derive(ipc.All, "")
 	if err != nil {
 		_ = l.stop()
@@ -99,6 +114,41 @@ func StartLocal(serveBlocks func(root ipc.FD), anchor *Anchor, mode sealedproto.
 	l.Root = client.New(root, nil)
 	return l, nil
 }
+
+func (l *Local) startBlocks() *ipc.Cap {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	started := serve(func(root ipc.FD) error {
+		l.serveBlocks(root)
+		return nil
+	})
+	l.blocks = append(l.blocks, started)
+	return must(started.Derive(ipc.ReadWrite, ""))
+}
+
+// CutOffBlocks hangs up on the block server as its death would, even from inside
+// one of its calls. The fs server then gets another.
+func (l *Local) CutOffBlocks() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	root := l.blocks[len(l.blocks)-1]
+	deepest := root.Cap // revoking goes level by level, so this one ends last
+	for range 4 {
+		deepest = must(deepest.Derive(ipc.Read, ""))
+		defer deepest.Close()
+	}
+	root.Close()
+	deepest.AwaitEnd()
+}
+
+type renewal struct {
+	ipc.Refusal
+	*Local
+}
+
+func (r renewal) Invoke(*ipc.Call) (ipc.Message, error) { return new(r.startBlocks().Release()), nil }
+
+func (renewal) Close() {}
 
 // Close saves the volume and stops the servers.
 func (l *Local) Close() error {

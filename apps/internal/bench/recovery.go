@@ -36,7 +36,7 @@ func withoutJournal(tasks []control.Task) []control.Task {
 }
 
 func (b *bench) syncs() error {
-	job := workload.Job{Name: workload.SyncOverwrite, Size: b.sized(16, 128) * pagesPerMiB, Samples: b.sized(200, 1000)}
+	job := workload.Job{Name: workload.SyncOverwrite, Size: 16 * pagesPerMiB, Samples: b.sized(200, 500)}
 	schemes := []struct {
 		name                string
 		adjust              func([]control.Task) []control.Task
@@ -45,13 +45,13 @@ func (b *bench) syncs() error {
 	var native workload.Samples
 	err := b.withVolume(func(v *volume) {
 		v.run(workload.Job{Name: workload.WriteFile, Size: job.Size})
-		for range b.sized(1, 5) {
+		for range b.sized(1, 10) {
 			for i := range schemes {
 				s := &schemes[i]
 				v.options.Adjust = s.adjust
 				s.times = append(s.times, v.run(job)...)
-				s.calls = append(s.calls, float64(v.written.Syncs)/float64(job.Samples))
-				s.bytes = append(s.bytes, float64(v.written.Bytes)/float64(job.Samples))
+				s.calls = append(s.calls, float64(v.written.Syncs)/float64(job.Samples+workload.WarmUp))
+				s.bytes = append(s.bytes, float64(v.written.Bytes)/float64(job.Samples+workload.WarmUp))
 			}
 			if v.err == nil {
 				v.err = timeNativeSyncs(job, &native, v.options.State)

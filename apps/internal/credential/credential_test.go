@@ -29,3 +29,16 @@ func TestTheRestOfAPipeIsLeftUnread(t *testing.T) {
 		t.Errorf("%d bytes are left, %v", pipe.Len(), err)
 	}
 }
+
+func FuzzFirstLine(f *testing.F) {
+	f.Add("\xff\xfee\x00\x01\x03\r\x00\n\x00")
+	f.Fuzz(func(t *testing.T, saved string) {
+		line, err := firstLine(strings.NewReader(saved))
+		if err != nil || len(line) > maxLength {
+			return
+		}
+		if typed, err := normalise(line); err != nil || string(typed) != string(line) || strings.ContainsAny(string(line), "\r\n") {
+			t.Fatalf("%q cannot be typed at the prompt: %v", line, err)
+		}
+	})
+}

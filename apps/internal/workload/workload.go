@@ -37,6 +37,7 @@ const (
 const (
 	PageSize = 4096
 	Stride   = 4 << 20
+	WarmUp   = 100 // syncs that are not timed
 )
 
 // A Job is one run of a workload.
@@ -147,7 +148,10 @@ type Syncer interface {
 // TimeSyncs overwrites random pages of a file, and makes each durable.
 func (j Job) TimeSyncs(file Syncer, samples *Samples) (err error) {
 	page := make([]byte, PageSize)
-	for i := 0; i < j.Samples && err == nil; i++ {
+	for i := 0; i < WarmUp+j.Samples && err == nil; i++ {
+		if i == WarmUp {
+			*samples = (*samples)[:len(*samples)-WarmUp]
+		}
 		number := rand.IntN(j.Size)
 		binary.LittleEndian.PutUint64(page, uint64(number))
 		err = samples.Time(1, func() error {

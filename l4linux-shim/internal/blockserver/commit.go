@@ -9,40 +9,40 @@ import (
 const idleDelay = 100 * time.Millisecond
 
 // commit makes a transaction or a checkpoint durable, with all writes before it.
-func (s *store) commit(r record, last bool) error {
-	if !r.fits(len(r.payload)) {
+func (s *store) commit(r record) error {
+	if !r.fits(len(r.payload)) || s.journal.file == nil && r.kind != kindCheckpoint {
 		return syscall.EINVAL
 	}
-	return s.change(func() error {
-		// New blocks come before the record that needs them. Under delayed
-		// allocation, nothing less says that they are there.
-		if s.broken = s.containers.sync(); s.broken != nil {
-			return s.broken
-		}
-		switch {
-		case s.journal.file == nil && r.kind == kindCheckpoint:
-			return s.restartJournal(r.payload)
-		case s.journal.file == nil:
-			return syscall.EINVAL
-		case s.journal.endsIn(r): // the block server before this one got that far
-			return nil
-		}
-		overdue := s.journal.checkpoints > 1
-		if err := s.hold([]record{r}); err != nil {
+	// New blocks come before the record that needs them. Under delayed
+	// allocation, nothing less says that they are there.
+	if s.broken = s.containers.sync(); s.broken != nil {
+		return s.broken
+	}
+	if s.journal.file == nil {
+		return s.restartJournal(r.payload)
+	}
+	if err := s.hold([]record{r}); err != nil {
+		return err
+	}
+	s.journal.prepareForMore()
+	clear(s.boundaries)
+	s.broken = s.journal.sync()
+	return s.broken
+}
+
+func (s *store) checkpoint(payload []byte, last bool) error {
+	overdue := s.journal.checkpoints > 1 // the store has not been idle since the one before
+	if r := (record{kind: kindCheckpoint, payload: payload}); !s.journal.endsIn(r) {
+		if err := s.commit(r); err != nil {
 			return err
 		}
-		s.journal.prepareForMore()
-		if s.broken = s.journal.file.Sync(); s.broken != nil {
-			return s.broken
-		}
-		clear(s.boundaries)
-		if r.kind == kindCheckpoint && (last || overdue) {
-			s.cleanUp()
-		} else if r.kind == kindCheckpoint {
-			s.cleanUpWhenIdle()
-		}
-		return nil
-	})
+	}
+	if last || overdue {
+		s.cleanUp()
+	} else {
+		s.cleanUpWhenIdle()
+	}
+	return nil
 }
 
 func (s *store) cleanUpWhenIdle() {

@@ -228,8 +228,8 @@ func (c *containers) shorten(container blockproto.Container, length blockproto.P
 			return err
 		}
 	}
-	if len(segments) > 1 && length <= segmentBlocks {
-		_ = c.files.RemoveDir(extension(container)) // it stays if somebody put files in it
+	if len(segments) > 1 {
+		_ = c.files.RemoveDir(extension(container)) // only if that has emptied it
 	}
 	return nil
 }

@@ -40,6 +40,7 @@ type span struct {
 type journal struct {
 	file     vfs.File // nil in a store with no checkpoint
 	end      int64
+	synced   int64
 	checksum uint32
 	session  session // that wrote the last record
 	padded   int64
@@ -69,7 +70,7 @@ func createJournal(files vfs.FS, checkpoint blockproto.Record) (j *journal, err 
 	first := record{kind: kindCheckpoint, payload: checkpoint}
 	content := first.encode([]byte(journalMagic), &j.checksum)
 	j.index(entry{first, int64(len(journalMagic) + recordHeaderSize)})
-	j.end = int64(len(content))
+	j.end, j.synced = int64(len(content)), int64(len(content))
 	if j.file, err = replaceFile(files, journalName, content); err == nil {
 		j.file.Reserve(0, reserve)
 	}
@@ -130,7 +131,17 @@ func (j *journal) prepareForMore() {
 	}
 }
 
-// endsIn reports whether r is a commit that is being repeated.
+// sync cuts off what it fails to sync. Linux would go on showing that from its
+// cache, and the next session would build on a commit that is not on the disk.
+func (j *journal) sync() error {
+	if err := j.file.Sync(); err != nil {
+		return errors.Join(err, j.file.Truncate(j.synced))
+	}
+	j.synced = j.end
+	return nil
+}
+
+// endsIn reports whether r is a commit that an earlier block server got as far as making.
 func (j *journal) endsIn(r record) bool {
 	if r.kind == kindCheckpoint {
 		return j.end == j.checkpointEnd && bytes.Equal(r.payload, j.checkpoint)

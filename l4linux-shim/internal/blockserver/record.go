@@ -96,8 +96,7 @@ func (rr *recordReader) next() (r record, err error) {
 	if err != nil {
 		return r, err
 	}
-	r.kind, r.Container = recordKind(le.Uint32(header)), blockproto.Container(le.Uint64(header[8:]))
-	r.Start, r.End = blockproto.Position(le.Uint64(header[16:])), blockproto.Position(le.Uint64(header[24:]))
+	r.kind, r.Extent = recordKind(le.Uint32(header)), extentOf(header[8:])
 	length, checksum := int(le.Uint32(header[4:])), crc32.Update(rr.checksum, castagnoli, header)
 	if !r.fits(length) {
 		return r, errTorn
@@ -114,16 +113,22 @@ func (rr *recordReader) next() (r record, err error) {
 	return r, nil
 }
 
+func extentOf(raw []byte) blockproto.Extent {
+	return blockproto.Extent{
+		Container: blockproto.Container(le.Uint64(raw)), Start: blockproto.Position(le.Uint64(raw[8:])), End: blockproto.Position(le.Uint64(raw[16:])),
+	}
+}
+
 func (r record) fits(length int) bool {
 	switch r.kind {
 	case kindCheckpoint:
 		return r.Extent == blockproto.Extent{} && length > 0 && length <= blockproto.MaxRecord
 	case kindTransaction:
-		return r.Extent == blockproto.Extent{} && length > 0 && length <= blockproto.WindowSize
+		return r.Extent == blockproto.Extent{} && length > 0 && length <= blockproto.MaxTransaction
 	case kindSession:
 		return r.Extent == blockproto.Extent{} && length == len(session{})
 	case kindWrite, kindProvisional:
-		return valid(r.Extent) && length == sizeOf(r.Extent) && length <= blockproto.WindowSize
+		return valid(r.Extent) && length == sizeOf(r.Extent) && length <= blockproto.BatchBlocks*blockSize
 	case kindDiscard, kindGrowth:
 		return valid(r.Extent) && length == 0
 	}

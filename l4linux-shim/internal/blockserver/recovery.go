@@ -49,6 +49,7 @@ func openJournal(files vfs.FS, access vfs.Access, by session) (*journal, blockpr
 	if r.writer == by {
 		r.commit(append(r.uncommitted, r.provisional...), end)
 	}
+	r.synced = r.end
 	return r.journal, r.grown, nil
 }
 

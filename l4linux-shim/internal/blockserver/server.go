@@ -48,9 +48,7 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case blockproto.OpCommit:
 		return ipc.Handle(call, c.serveCommit)
 	case blockproto.OpCheckpoint:
-		return ipc.Handle(call, func(r *blockproto.Checkpoint) (ipc.Message, error) {
-			return nil, c.commit(record{kind: kindCheckpoint, payload: r.Record}, r.Last)
-		})
+		return ipc.Handle(call, c.serveCheckpoint)
 	case blockproto.OpSetKeys:
 		return ipc.Handle(call, func(keys *blockproto.Record) (ipc.Message, error) { return nil, c.setKeys(*keys) })
 	case blockproto.OpStrangers:
@@ -68,22 +66,39 @@ func (c *channel) serveRead(extents *blockproto.Extents) (ipc.Message, error) {
 	return nil, c.read(*extents, c.window)
 }
 
-func (c *channel) serveWrite(batch *blockproto.Batch) (ipc.Message, error) {
+func (c *channel) checkBatch(batch *blockproto.Batch) error {
 	written := make(blockproto.Extents, len(batch.Writes))
 	for i, write := range batch.Writes {
 		written[i] = write.Extent
 	}
-	if err := cmp.Or(c.check(batch.Discards, false), c.check(written, true)); err != nil {
-		return nil, err
-	}
-	return nil, c.write(batch, c.window)
+	return cmp.Or(c.check(batch.Discards, false), c.check(written, true))
 }
 
-func (c *channel) serveCommit(length *blockproto.Count) (ipc.Message, error) {
-	if int(*length) > len(c.window) {
+func (c *channel) serveWrite(batch *blockproto.Batch) (ipc.Message, error) {
+	if err := c.checkBatch(batch); err != nil {
+		return nil, err
+	}
+	return nil, c.change(func() error { return c.write(batch, c.window) })
+}
+
+func (c *channel) serveCommit(m *blockproto.Commit) (ipc.Message, error) {
+	if err := c.checkBatch(&m.Batch); err != nil || m.Bytes()+int(m.Length) > len(c.window) {
 		return nil, syscall.EINVAL
 	}
-	return nil, c.commit(record{kind: kindTransaction, payload: c.window[:*length]}, false)
+	return nil, c.change(func() error {
+		transaction := record{kind: kindTransaction, payload: c.window[m.Bytes():][:m.Length]}
+		if c.journal.endsIn(transaction) {
+			return nil
+		}
+		if err := c.write(&m.Batch, c.window); err != nil {
+			return err
+		}
+		return c.commit(transaction)
+	})
+}
+
+func (c *channel) serveCheckpoint(m *blockproto.Checkpoint) (ipc.Message, error) {
+	return nil, c.change(func() error { return c.checkpoint(m.Record, m.Last) })
 }
 
 func (c *channel) attach(fd *ipc.FD) (_ ipc.Message, err error) {
@@ -100,7 +115,7 @@ func (c *channel) check(extents blockproto.Extents, inWindow bool) error {
 		}
 		bytes += sizeOf(extent)
 	}
-	if inWindow && bytes > len(c.window) {
+	if inWindow && bytes > min(len(c.window), blockproto.BatchBlocks*blockSize) {
 		return fmt.Errorf("%w: the extents do not fit the window", syscall.EINVAL)
 	}
 	return nil

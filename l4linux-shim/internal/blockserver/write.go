@@ -17,25 +17,23 @@ type plan struct {
 }
 
 func (s *store) write(batch *blockproto.Batch, data []byte) error {
-	return s.change(func() error {
-		p := &plan{store: s, shortened: map[blockproto.Container]bool{}}
-		err := p.add(batch, data)
-		if err == nil {
-			err = s.hold(p.held)
+	p := &plan{store: s, shortened: map[blockproto.Container]bool{}}
+	err := p.add(batch, data)
+	if err == nil {
+		err = s.hold(p.held)
+	}
+	if err != nil {
+		for _, container := range p.measured { // their growth was not recorded
+			delete(s.boundaries, container)
 		}
-		if err != nil {
-			for _, container := range p.measured { // their growth was not recorded
-				delete(s.boundaries, container)
-			}
+		return err
+	}
+	for _, r := range p.direct {
+		if err := s.carryOut(r); err != nil {
 			return err
 		}
-		for _, r := range p.direct {
-			if err := s.carryOut(r); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	}
+	return nil
 }
 
 func (p *plan) add(batch *blockproto.Batch, data []byte) error {
@@ -44,11 +42,7 @@ func (p *plan) add(batch *blockproto.Batch, data []byte) error {
 			return err
 		}
 	}
-	var bytes int
-	for _, write := range batch.Writes {
-		bytes += sizeOf(write.Extent)
-	}
-	holdAll := bytes <= smallBatch && len(p.containers.dirtyFiles) == 0
+	holdAll := batch.Bytes() <= smallBatch && len(p.containers.dirtyFiles) == 0
 	for _, write := range batch.Writes {
 		r := record{kindWrite, write.Extent, data[:sizeOf(write.Extent)]}
 		if data = data[len(r.payload):]; write.Hints&blockproto.Provisional != 0 {

@@ -82,9 +82,7 @@ func (n *node) write(data []byte, offset int64) {
 		n.change(func(s *state) { s.sectors[index] = &content })
 		data, offset = data[copied:], offset+int64(copied)
 	}
-	if size := max(end, n.now.size); size > n.now.size {
-		n.change(func(s *state) { s.size = size })
-	}
+	n.change(func(s *state) { s.size = max(s.size, end) })
 }
 
 func (n *node) sync() {

@@ -259,10 +259,14 @@ func (f *file) Punch(offset, length int64) error {
 }
 
 func (f *file) Sync() error {
-	return f.fs.call(Call{"sync", f.name, true}, func() error {
+	err := f.fs.call(Call{"sync", f.name, true}, func() error {
 		f.node.sync()
 		return nil
 	})
+	if err != nil { // as Linux does: the pages stay readable, and no later sync writes them
+		f.fs.Locked(func() { f.node.pending = nil })
+	}
+	return err
 }
 
 func (*file) Reserve(int64, int64)     {}

@@ -13,12 +13,13 @@ import "github.com/trustedfs/trustedfs/ipc"
 
 // Sizes. Blocks travel through the window, in the order of their extents.
 const (
-	BlockSize   = 4096
-	WindowSize  = 4 << 20  // and the largest transaction
-	BatchBlocks = 256      // in one read or write
-	MaxDiscards = 1024     // in one batch
-	MaxRecord   = 16 << 10 // key slots or a checkpoint
-	MaxPosition = 1 << 32  // no block lies here or beyond
+	BlockSize      = 4096
+	BatchBlocks    = 256 // in one read or write
+	MaxTransaction = 4 << 20
+	WindowSize     = BatchBlocks*BlockSize + MaxTransaction
+	MaxDiscards    = 1024     // in one batch
+	MaxRecord      = 16 << 10 // key slots or a checkpoint
+	MaxPosition    = 1 << 32  // no block lies here or beyond
 )
 
 // The block server's calls. Any of them may be repeated if its reply was lost.
@@ -35,8 +36,8 @@ const (
 	OpRead = 5 | ipc.NeedsRead
 	// OpWrite discards, then writes. Batch → Empty.
 	OpWrite = 6 | ipc.NeedsWrite
-	// OpCommit makes the transaction in the window and all writes before it
-	// durable, atomically. If it fails, no later commit follows it. Count, its length → Empty.
+	// OpCommit is OpWrite, and then makes a transaction and all writes before it
+	// durable, atomically. If it fails, no later commit follows that transaction. Commit → Empty.
 	OpCommit = 7 | ipc.NeedsWrite
 	// OpCheckpoint is OpCommit for a checkpoint, which replaces all transactions. Checkpoint → Empty.
 	OpCheckpoint = 8 | ipc.NeedsWrite
@@ -106,6 +107,14 @@ type Batch struct {
 	Writes   []Write
 }
 
+// Bytes returns how much of the window the blocks take.
+func (b *Batch) Bytes() (bytes int) {
+	for _, write := range b.Writes {
+		bytes += int(write.End-write.Start) * BlockSize
+	}
+	return bytes
+}
+
 // Add appends one block, to the last write if it continues that.
 func (b *Batch) Add(container Container, position Position, hints Hints) {
 	if n := len(b.Writes) - 1; n >= 0 && b.Writes[n].Container == container && b.Writes[n].End == position && b.Writes[n].Hints == hints {
@@ -122,6 +131,18 @@ func (b *Batch) Wire(c *ipc.Codec) {
 		w.Wire(c)
 		ipc.Number(c, &w.Hints)
 	})
+}
+
+// A Commit is a last batch, and the length of the transaction that follows its blocks in the window.
+type Commit struct {
+	Batch
+	Length Count
+}
+
+// Wire implements [ipc.Message].
+func (m *Commit) Wire(c *ipc.Codec) {
+	m.Batch.Wire(c)
+	m.Length.Wire(c)
 }
 
 // A Count is a message that is one number.

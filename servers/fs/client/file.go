@@ -182,7 +182,10 @@ func (f *File) writeAt(data []byte, offset int64) (done int, end int64, err erro
 		}
 		done, end = done+n, int64(progress.Offset)
 	}
-	return done, end, nil
+	if f.flag&syscall.O_DSYNC != 0 { // O_SYNC includes it
+		err = f.Sync()
+	}
+	return done, end, err
 }
 
 // WriteAt implements [io.WriterAt]. It fails on a file that was opened for appending.

@@ -52,7 +52,16 @@ func (l *liar) Invoke(call *ipc.Call) (ipc.Message, error) {
 			return l.pass(call.Op, index, new(blockproto.Count))
 		})
 	case blockproto.OpCommit:
-		return ipc.Handle(call, func(length *blockproto.Count) (ipc.Message, error) { return l.commit(call.Op, length) })
+		return ipc.Handle(call, func(commit *blockproto.Commit) (ipc.Message, error) {
+			if len(commit.Writes) > 0 {
+				stallIf("stall-writes")
+			}
+			if os.Args[1] == "drop-writes" {
+				copy(l.window, l.window[commit.Bytes():][:commit.Length])
+				commit.Writes = nil
+			}
+			return l.commit(call.Op, commit)
+		})
 	case blockproto.OpRead:
 		return ipc.Handle(call, l.read)
 	case blockproto.OpWrite:

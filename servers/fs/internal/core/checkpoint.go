@@ -46,8 +46,10 @@ func (v *Volume) loadCheckpoint(sealed []byte) error {
 func (v *Volume) commitCheckpoint(last bool) error {
 	v.changes.Lock()
 	defer v.changes.Unlock()
-	if err := v.flushAll(everything); err != nil {
-		return err
+	for f := v.takeOff(everything); !f.empty(); f = v.takeOff(everything) {
+		if err := v.send(f); err != nil {
+			return err
+		}
 	}
 	v.history.advance()
 	v.mu.Lock()

@@ -3,6 +3,7 @@ package core
 import (
 	"crypto/rand"
 	"fmt"
+	"slices"
 
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
@@ -90,30 +91,40 @@ func (v *Volume) save(wanted wish) error {
 	return v.commitRecords()
 }
 
-// commitRecords makes writers wait only while the dirty leaves are flushed.
+// commitRecords makes writers wait only until the last dirty leaves are sealed.
+// Those travel with the transaction, which spares a small commit a call.
 func (v *Volume) commitRecords() error {
 	v.changes.Lock()
-	err := v.flushAll(leavesOnly)
+	f := v.takeOff(leavesOnly)
+	for ; !f.last; f = v.takeOff(leavesOnly) {
+		if err := v.send(f); err != nil {
+			v.changes.Unlock()
+			return err
+		}
+	}
 	v.mu.Lock()
-	records, changed := v.journal, v.changed
+	taken, changed := v.journal, v.changed
+	records := taken
+	records.records = slices.Clip(records.records) // so that the links stay out of the volume's
+	records.addLinks(f)
 	v.mu.Unlock()
 	v.changes.Unlock()
-	if err == nil && records.incomplete {
+	if taken.incomplete {
+		if err := v.send(f); err != nil {
+			return err
+		}
 		return v.commitCheckpoint(false)
 	}
-	if err == nil {
-		err = v.commitTransaction(records)
-	}
-	if err == nil {
-		v.committed = changed
-		v.anchor.follow(v.history.latest())
-	}
-	return err
-}
 
-func (v *Volume) flushAll(wanted reach) (err error) {
-	for sent := true; sent && err == nil; {
-		sent, err = v.flushBatch(wanted)
+	sealed, chain := v.sealTransaction(records)
+	err := v.store.Commit(&f.Batch, sealed)
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.land(f, err == nil); err != nil {
+		return err
 	}
-	return err
+	v.journal.forget(taken)
+	v.chain, v.journalBytes, v.committed = chain, v.journalBytes+uint64(len(sealed)), changed
+	v.anchor.follow(v.history.latest())
+	return nil
 }

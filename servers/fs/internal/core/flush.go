@@ -27,54 +27,74 @@ func (v *Volume) flushWhile(needed func(*cache) bool) (err error) {
 		if v.commitIsDue() {
 			err = v.save(transactionWillDo)
 		} else if v.holds(needed) {
-			_, err = v.flushBatch(whatIsDue)
+			err = v.send(v.takeOff(whatIsDue))
 		}
 		v.flushing.Unlock()
 	}
 	return err
 }
 
-// flushBatch sends one batch to the store. It needs the flushing lock.
-func (v *Volume) flushBatch(wanted reach) (sent bool, err error) {
+// A flight is a batch whose blocks are sealed into the window. There is one at a
+// time, under the flushing lock.
+type flight struct {
+	blockproto.Batch
+	blocks []*block
+	links  []crypt.Link
+	last   bool // no dirty leaf and no discard was left behind
+}
+
+func (f *flight) empty() bool { return len(f.blocks)+len(f.Discards) == 0 }
+
+func (v *Volume) takeOff(wanted reach) *flight {
 	v.mu.Lock()
-	var blocks []*block
-	discards := min(len(v.cache.discards), blockproto.MaxDiscards)
-	batch := blockproto.Batch{Discards: slices.Clone(v.cache.discards[:discards])}
-	if discards == len(v.cache.discards) { // a discard must not come after a later write
-		blocks = v.cache.takeDirty(wanted)
+	f := &flight{}
+	f.Discards = slices.Clone(v.cache.discards[:min(len(v.cache.discards), blockproto.MaxDiscards)])
+	if len(f.Discards) == len(v.cache.discards) { // a discard must not come after a later write
+		f.blocks = v.cache.takeDirty(wanted)
+		f.last = len(v.cache.leaves) == 0
 	}
-	for _, b := range blocks {
+	for _, b := range f.blocks {
 		b.sealing, b.isNew = b.data, *b.home.link() == crypt.Link{}
 	}
 	v.mu.Unlock()
-	if len(blocks)+discards == 0 {
-		return false, nil
-	}
 
-	slices.SortFunc(blocks, func(a, b *block) int {
+	slices.SortFunc(f.blocks, func(a, b *block) int {
 		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(position(a.Address), position(b.Address)))
 	})
-	generation := v.generationFor(len(blocks))
-	links := make([]crypt.Link, len(blocks))
-	for i, b := range blocks {
-		links[i] = v.keys.Seal(v.store.WriteWindow()[i*blockSize:], b.sealing, b.Address, generation)
-		batch.Add(blockproto.Container(b.File), position(b.Address), b.hints())
+	generation := v.generationFor(len(f.blocks))
+	f.links = make([]crypt.Link, len(f.blocks))
+	for i, b := range f.blocks {
+		f.links[i] = v.keys.Seal(v.store.WriteWindow()[i*blockSize:], b.sealing, b.Address, generation)
+		f.Add(blockproto.Container(b.File), position(b.Address), b.hints())
 	}
-	err = v.store.Write(&batch)
+	return f
+}
 
+// land records the outcome of a flight. It needs the volume's lock.
+func (v *Volume) land(f *flight, stored bool) {
+	if stored {
+		v.cache.discards = v.cache.discards[len(f.Discards):]
+	}
+	for i, b := range f.blocks {
+		v.cache.flushed(b, f.links[i], stored)
+	}
+	v.cache.evict()
+}
+
+// send stores a flight outside a commit.
+func (v *Volume) send(f *flight) error {
+	if f.empty() {
+		return nil
+	}
+	err := v.store.Write(&f.Batch)
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if err == nil {
-		v.cache.discards = v.cache.discards[discards:]
+		v.journal.addLinks(f)
+		v.journal.bound()
 	}
-	for i, b := range blocks {
-		v.cache.flushed(b, links[i], err == nil)
-	}
-	if err == nil {
-		v.journal.addLinks(blocks, links)
-	}
-	v.cache.evict()
-	return true, err
+	v.land(f, err == nil)
+	return err
 }
 
 func (b *block) hints() (hints blockproto.Hints) {

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// maxRecordBytes leaves room in the window for a transaction's other fields.
-	maxRecordBytes = blockproto.WindowSize - 1<<10
+	// maxRecordBytes leaves room for a transaction's other fields, and the links of its last batch.
+	maxRecordBytes = blockproto.MaxTransaction - 64<<10
 	// paddedTo rounds a transaction's size, which would give away the lengths of names.
 	paddedTo = 256
 	endMark  = 0x80 // before the zeros
@@ -34,12 +34,13 @@ func (j *journal) add(op *operation, now fsproto.Time, unrepeatable bool) {
 	op.time = nanoseconds - j.start
 	j.incomplete = j.incomplete || op.kind == 0 || unrepeatable
 	j.append(op)
+	j.bound()
 }
 
 // addLinks records where the leaves of regular files were flushed to, in runs.
-func (j *journal) addLinks(blocks []*block, links []crypt.Link) {
+func (j *journal) addLinks(f *flight) {
 	run := operation{kind: opSetLinks}
-	for i, b := range blocks {
+	for i, b := range f.blocks {
 		if !b.content || b.Level > 0 || b.data == nil {
 			continue
 		}
@@ -50,7 +51,7 @@ func (j *journal) addLinks(blocks []*block, links []crypt.Link) {
 		if len(run.links) == 0 {
 			run.at.Base, run.size = b.File, b.Index
 		}
-		run.links = append(run.links, links[i])
+		run.links = append(run.links, f.links[i])
 	}
 	if len(run.links) > 0 {
 		j.append(&run)
@@ -60,6 +61,10 @@ func (j *journal) addLinks(blocks []*block, links []crypt.Link) {
 func (j *journal) append(op *operation) {
 	record := ipc.Marshal(op)
 	j.records, j.bytes = append(j.records, record), j.bytes+len(record)+3 // and its length
+}
+
+// bound gives up on records that no transaction can hold.
+func (j *journal) bound() {
 	if j.incomplete || j.bytes > maxRecordBytes {
 		*j = journal{incomplete: true}
 	}
@@ -125,18 +130,9 @@ func (x *transaction) Wire(c *ipc.Codec) {
 	ipc.List(c, &x.records, func(record *[]byte, c *ipc.Codec) { c.Bytes(record) })
 }
 
-// commitTransaction needs the flushing lock, and all leaves that records speak of flushed.
-func (v *Volume) commitTransaction(records journal) error {
+// sealTransaction needs the flushing lock.
+func (v *Volume) sealTransaction(records journal) ([]byte, crypt.Chain) {
 	x := transaction{state: v.history.advance(), generation: v.generation, journal: records}
 	plain := append(ipc.Marshal(&x), endMark)
-	plain = append(plain, make([]byte, (paddedTo-len(plain)%paddedTo)%paddedTo)...)
-	sealed, chain := v.keys.SealRecord(v.chain, plain)
-	if err := v.store.Commit(sealed); err != nil {
-		return err
-	}
-	v.chain, v.journalBytes = chain, v.journalBytes+uint64(len(sealed))
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.journal.forget(records)
-	return nil
+	return v.keys.SealRecord(v.chain, append(plain, make([]byte, (paddedTo-len(plain)%paddedTo)%paddedTo)...))
 }

@@ -113,7 +113,7 @@ func (s *Store) Transaction(index blockproto.Count) ([]byte, error) {
 	if err := s.call(s.writer, s.timeout, blockproto.OpTransaction, &index, &length); err != nil {
 		return nil, err
 	}
-	return bytes.Clone(s.writer.window[:min(length, blockproto.WindowSize)]), nil
+	return bytes.Clone(s.writer.window[:min(length, blockproto.MaxTransaction)]), nil
 }
 
 // Read passes the blocks of extents to use, in a window that can change under it.
@@ -135,13 +135,13 @@ func (s *Store) Write(batch *blockproto.Batch) error {
 	return s.call(s.writer, s.timeout, blockproto.OpWrite, batch, nil)
 }
 
-// Commit asks for a transaction and all earlier writes to become durable.
-func (s *Store) Commit(transaction []byte) error {
-	length := blockproto.Count(copy(s.writer.window, transaction))
-	return s.call(s.writer, commitPatience*s.timeout, blockproto.OpCommit, &length, nil)
+// Commit sends a last batch, and asks for a transaction and all earlier writes to become durable.
+func (s *Store) Commit(last *blockproto.Batch, transaction []byte) error {
+	commit := blockproto.Commit{Batch: *last, Length: blockproto.Count(copy(s.writer.window[last.Bytes():], transaction))}
+	return s.call(s.writer, commitPatience*s.timeout, blockproto.OpCommit, &commit, nil)
 }
 
-// Checkpoint is [Store.Commit] for a checkpoint.
+// Checkpoint asks for a checkpoint and all earlier writes to become durable.
 func (s *Store) Checkpoint(checkpoint blockproto.Checkpoint) error {
 	return s.call(s.writer, commitPatience*s.timeout, blockproto.OpCheckpoint, &checkpoint, nil)
 }

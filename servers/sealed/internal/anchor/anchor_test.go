@@ -33,3 +33,13 @@ func TestASecondReaderCannotMoveTheAnchorBack(t *testing.T) {
 		t.Error(state, err)
 	}
 }
+
+func TestWhatAPowerCutLeavesOfAnUpdateIsIgnored(t *testing.T) {
+	d, volume, old, next := scratch(t), sealedproto.VolumeID{1}, sealedproto.State{Sequence: 1}, sealedproto.State{Sequence: 2}
+	for length := range len(anchorText(next)) + 1 {
+		err := errors.Join(d.replaceFile(volume.String()+".anchor", anchorText(old)), d.replaceFile(volume.String()+".anchor.DRAFT", anchorText(next)[:length]))
+		if state, readErr := d.Read(volume); errors.Join(err, readErr, d.Advance(volume, old, next)) != nil || state != old {
+			t.Fatal(length, state, err, readErr)
+		}
+	}
+}

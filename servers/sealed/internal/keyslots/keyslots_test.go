@@ -79,3 +79,14 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func FuzzRecoveryKey(f *testing.F) {
+	f.Add(string(FormatRecoveryKey(secret)))
+	f.Fuzz(func(t *testing.T, typed string) {
+		if master, err := ParseRecoveryKey(typed); err == nil && must(ParseRecoveryKey(string(FormatRecoveryKey(master)))) != master {
+			t.Fatal("the key does not come back")
+		} else if err != nil && !errors.Is(err, ipc.ErrDenied) {
+			t.Fatal(err)
+		}
+	})
+}

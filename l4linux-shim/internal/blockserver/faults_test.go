@@ -1,0 +1,184 @@
+package blockserver
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
+)
+
+// forEachCall runs attempt for each workload with n = 1, 2, … until that has made fewer than n calls.
+func forEachCall(t *testing.T, attempt func(t *testing.T, w *workload, n int64) (calls int64)) {
+	for _, w := range shortWorkloads()[:7] {
+		t.Run(w.name, func(t *testing.T) {
+			t.Parallel()
+			n := int64(1)
+			for ; attempt(t, w, n) >= n; n++ {
+				if testing.Short() {
+					n += 10
+				}
+			}
+			if n < 20 {
+				t.Errorf("only %d calls", n)
+			}
+		})
+	}
+}
+
+func TestNothingSyncedIsLostWhicheverCallFails(t *testing.T) {
+	for _, errno := range []syscall.Errno{syscall.EIO, syscall.ENOSPC} {
+		t.Run(errno.Error(), func(t *testing.T) {
+			forEachCall(t, func(t *testing.T, w *workload, n int64) int64 { return failOneCall(t, w, n, errno) })
+		})
+	}
+}
+
+func failOneCall(t *testing.T, w *workload, n int64, errno syscall.Errno) int64 {
+	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
+	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
+	var calls atomic.Int64
+	where := "no failure"
+	files.Locked(func() {
+		files.Before = func(call simfs.Call) error {
+			if calls.Add(1) != n {
+				return nil
+			}
+			where = fmt.Sprint("call ", n, call)
+			return errno
+		}
+	})
+	allowed := []model.State{m.State()}
+	for _, op := range w.ops {
+		var err error
+		applied := false
+		if op.Name != reopen.Name {
+			applied, err = op.Try(m, volume.Root, errno)
+		} else if applied = volume.Close() == nil; !applied {
+			break
+		} else if volume, err = openOn(files, anchor, sealedproto.ModeWrite); errors.Is(err, errno) {
+			volume, err = openOn(files, anchor, sealedproto.ModeWrite)
+		}
+		if err != nil { // above all, not an integrity error
+			t.Fatalf("call %d: %v", n, err)
+		}
+		if applied && op.IsSync {
+			allowed = nil
+		}
+		allowed = append(allowed, m.State())
+	}
+	if volume.Close() == nil {
+		allowed = []model.State{m.State()}
+	}
+	left := crash{files: files.PowerCut(rand.New(rand.NewPCG(uint64(n), 0))), allowed: allowed}
+	if err := left.recover(anchor, false); err != nil {
+		t.Fatalf("%s: %v", where, err)
+	}
+	return calls.Load()
+}
+
+// The block server dies before each call in turn. Its successor finds what was
+// written, synced or not, and the power fails after the workload's last Sync.
+func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
+	forEachCall(t, func(t *testing.T, w *workload, n int64) int64 {
+		var files atomic.Pointer[simfs.FS]
+		var running atomic.Pointer[rig.Local]
+		var calls atomic.Int64
+		first, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
+		files.Store(first)
+		first.Before = func(simfs.Call) error {
+			if volume := running.Load(); files.Load() == first && volume != nil && calls.Add(1) == n {
+				files.Store(first.Kill())
+				volume.CutOffBlocks()
+			}
+			if files.Load() != first {
+				return syscall.EIO
+			}
+			return nil
+		}
+		open := func(mode sealedproto.Mode) *rig.Local {
+			running.Store(nil)
+			volume, err := rig.StartLocal(func(root ipc.FD) { Serve(root, files.Load()) }, anchor, mode, tinyCache)
+			check(t, err)
+			running.Store(volume)
+			return volume
+		}
+		volume := open(sealedproto.ModeCreate)
+		for _, op := range append(w.ops[:len(w.ops):len(w.ops)], model.Sync()) {
+			if op.Name == reopen.Name {
+				check(t, volume.Close())
+				volume = open(sealedproto.ModeWrite)
+			} else if err := op.Run(m, volume.Root); err != nil {
+				t.Fatalf("call %d: %v", n, err)
+			}
+		}
+		left, store := crash{allowed: []model.State{m.State()}}, files.Load()
+		store.Locked(func() { left.files, left.anchor = store.PowerCut(rand.New(rand.NewPCG(uint64(n), 0))), anchor.State() })
+		if err := errors.Join(compare(volume.Root, m), volume.Close(), left.recover(rig.NewAnchor(left.anchor), false)); err != nil {
+			t.Fatalf("call %d: %v", n, err)
+		}
+		return calls.Load()
+	})
+}
+
+func TestAFullStoreWorksAgainOnceThereIsRoom(t *testing.T) {
+	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
+	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
+	check(t, model.Replace("synced", model.Noise(1, 100_000)).Run(m, volume.Root))
+	check(t, model.Create("filler", false).Run(m, volume.Root))
+	check(t, volume.Root.Sync())
+	synced := m.State()
+	files.Locked(func() { files.Capacity = files.Used() + 100_000 })
+	for offset, applied := int64(0), true; applied; offset += 100_000 {
+		var err error
+		applied, err = model.Write("filler", offset, model.Noise(2, 100_000)).Try(m, volume.Root, syscall.ENOSPC)
+		if check(t, err); offset > 10<<20 {
+			t.Fatal("writes go on without end")
+		}
+	}
+	if err := volume.Root.Sync(); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("Sync says %v", err)
+	}
+	left := crash{allowed: []model.State{synced}}
+	files.Locked(func() { left.files, files.Capacity = files.Kill(), 0 })
+	check(t, left.readOnly(rig.NewAnchor(anchor.State())))
+
+	check(t, model.Mkdir("more").Run(m, volume.Root))
+	check(t, volume.Close())
+	check(t, crash{files: files, allowed: []model.State{m.State()}}.readOnly(anchor))
+}
+
+func TestKeySlotsAreOldOrNewAfterAPowerCut(t *testing.T) {
+	files, random := simfs.New(), rand.New(rand.NewPCG(1, 1))
+	s := newStore(files)
+	defer s.close()
+	_, err := s.load(&blockproto.LoadRequest{Session: session{1}, Writable: true})
+	check(t, err)
+	old, replacement := model.Noise(1, 3000), model.Noise(2, 2000)
+	check(t, s.setKeys(old))
+	cut := func(allowed ...[]byte) {
+		for range 30 {
+			left := newStore(files.PowerCut(random))
+			found, err := left.keys()
+			left.close()
+			if slots := found.(*blockproto.Keys).Slots; err != nil || !bytes.Equal(slots, allowed[0]) && !bytes.Equal(slots, allowed[len(allowed)-1]) {
+				t.Fatalf("%d bytes of key slots, %v", len(slots), err)
+			}
+		}
+	}
+	files.Before = func(simfs.Call) error {
+		cut(old, replacement)
+		return nil
+	}
+	check(t, s.setKeys(replacement))
+	cut(replacement)
+}
