@@ -4,13 +4,14 @@ GO ?= go
 LINTER_VERSION := v2.15.0
 LINTER := .tools/$(LINTER_VERSION)/golangci-lint
 # The whole-system tests that also run on tasks built with the race detector.
-CONCURRENT := Coherent|FarLarger|AtomicCounter|Revok|TamperedPage|Deaths|Arbitrary
+CONCURRENT := Coherent|AtomicCounter|Revok|TamperedPage|KilledAgain
 
 .PHONY: build demo install uninstall test race lint clean
 
-# Tasks must be static: they run in an empty root.
+# Tasks must be static, since they run in an empty root. Debugging information would
+# only be copied and hashed at every start.
 build:
-	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ $$($(GO) list ./... | grep '/cmd/tfs')
+	CGO_ENABLED=0 $(GO) build -trimpath -ldflags=-w -o bin/ $$($(GO) list ./... | grep '/cmd/tfs')
 
 demo: build
 	bin/tfs demo

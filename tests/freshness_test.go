@@ -83,7 +83,7 @@ func TestThereIsOneWriterThroughAnyCopyOrStateDirectory(t *testing.T) {
 	takeSnapshot(f.Store).restore(t, copied.Store)
 	refusals := make(chan error)
 	for _, second := range []*fixture{f, &copied, &otherMachine} {
-		for _, mode := range []sealedproto.Mode{sealedproto.ModeAdopt, sealedproto.ModeRead} {
+		for _, mode := range []sealedproto.Mode{sealedproto.ModeAdopt, sealedproto.ModeStale} {
 			go func() { refusals <- second.tryOpen(mode) }()
 		}
 	}

@@ -88,6 +88,7 @@ func newFixture(t testing.TB) *fixture {
 		}
 	})
 	check(t, os.WriteFile(f.path("passphrase"), []byte(rig.Passphrase), 0o600))
+	check(t, os.WriteFile(f.path("key"), f.Credential.Text, 0o600))
 	return f
 }
 
@@ -128,9 +129,15 @@ func (f *fixture) container(root *client.Dir, name string) string {
 }
 
 // command returns a tfs command for the fixture's store, which STORE in args stands for.
+// It unlocks the volume that the fixture came with by its recovery key, which is faster.
 func (f *fixture) command(args ...string) *exec.Cmd {
 	command := exec.Command(binary("tfs"), args...)
-	command.Args[max(slices.Index(command.Args, "STORE"), 0)] = f.Store
+	if i := slices.Index(command.Args, "STORE"); i >= 0 {
+		command.Args[i] = f.Store
+	}
+	if filepath.Base(f.Store) == "store" && f.Credential.IsRecoveryKey && slices.Contains(args, "STORE") {
+		command.Args = slices.Insert(command.Args, 1, "--recovery-file="+f.path("key"))
+	}
 	command.Dir = f.dir
 	command.Env = []string{"XDG_STATE_HOME=" + f.path("state"), "TFS_PASSFILE=" + f.path("passphrase"), "PATH=" + rig.Binaries}
 	command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}

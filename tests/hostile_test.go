@@ -101,7 +101,7 @@ func TestAStalledWriteFailsTheSyncAndTheOldStateStays(t *testing.T) {
 	t.Parallel()
 	f := hostileFixture(t, "stall-writes")
 	volume := f.open()
-	check(t, volume.Root.WriteFile("secret", nil, 0o644))
+	check(t, volume.Root.WriteFile("secret", []byte("newer"), 0o644))
 	wantError(t, volume.Close(), syscall.EIO)
 	f.Adjust = nil
 	check(t, readBack(t, f.Options, map[string][]byte{"secret": hostileContent}))

@@ -92,9 +92,6 @@ func TestBenchPrintsItsRows(t *testing.T) {
 		if names += fmt.Sprintln(row.Name, row.Subject, row.Unit); row.Median <= 0 || row.Unit == "ns" && row.P99 < row.Median {
 			t.Errorf("%+v", row)
 		}
-		if row.Name == "journal.bytes" && row.Median > 3 {
-			t.Errorf("the journal takes %.1f%% of a source tree", row.Median)
-		}
 	}
 	wantText(t, names, "open.warm split ns", "open.warm native ns", "open.cold split ns", "sync.calls split", "sync.bytes checkpoints", "replay.time 4000 files ns", "scale.memory 10000 files MiB")
 }

@@ -34,7 +34,11 @@ func TestCommands(t *testing.T) {
 	})
 }
 
+// runScripted unlocks with the recovery key in $KEY if that is set, which is faster.
 func runScripted(ts *testscript.TestScript, want int, args []string) {
+	if key := ts.Getenv("KEY"); key != "" {
+		args = append([]string{"--recovery-file=" + key}, args...)
+	}
 	err, got := ts.Exec("tfs", args...), 0
 	if exited, ok := errors.AsType[*exec.ExitError](err); ok {
 		got, err = exited.ExitCode(), nil

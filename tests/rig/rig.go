@@ -2,12 +2,14 @@
 package rig
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/trustedfs/trustedfs/apps/system"
@@ -71,11 +73,11 @@ func Main(run func() int) int {
 
 var (
 	servers          = []string{"./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/..."}
-	withRaceDetector = []string{"-race", "-ldflags=-linkmode=external -extldflags=-static"}
+	withRaceDetector = []string{"-race", "-ldflags=-w -linkmode=external -extldflags=-static"}
 )
 
 func build(cgo string, args ...string) error {
-	command := exec.Command("go", append([]string{"build", "-trimpath", "-o", Binaries + "/"}, args...)...)
+	command := exec.Command("go", append([]string{"build", "-trimpath", "-ldflags=-w", "-o", Binaries + "/"}, args...)...)
 	command.Dir, command.Env = Checkout(), append(os.Environ(), "CGO_ENABLED="+cgo)
 	if output, err := command.CombinedOutput(); err != nil {
 		return fmt.Errorf("%s: %w\n%s", strings.Join(command.Args, " "), err, output)
@@ -83,27 +85,36 @@ func build(cgo string, args ...string) error {
 	return nil
 }
 
-// Create makes a volume in directory. The options that it returns open it for
-// writing with the recovery key, which spares each boot the work of Argon2.
+// Create puts an empty volume in directory. The options that it returns open it
+// for writing with the recovery key, which spares each boot the work of Argon2.
+// All are copies of one volume, each with an anchor of its own.
 func Create(directory string) (system.Options, error) {
-	options := system.Options{
-		Host:  system.Host{Binaries: Binaries, State: filepath.Join(directory, "state/trustedfs"), Stderr: os.Stderr},
-		Store: filepath.Join(directory, "store"), Mode: sealedproto.ModeCreate,
-		Credential: sealedproto.Credential{Text: []byte(Passphrase)},
-	}
-	for _, needed := range []string{options.State, options.Store} {
-		if err := os.MkdirAll(needed, 0o700); err != nil {
-			return options, err
-		}
-	}
-	volume, err := system.Open(options)
-	if err != nil {
-		return options, err
-	}
-	key, err := volume.RecoveryKey()
-	if closeErr := volume.Close(); err == nil {
-		err = closeErr
+	options := optionsIn(directory)
+	key, err := original()
+	if err == nil {
+		err = os.CopyFS(directory, os.DirFS(Binaries+".original"))
 	}
 	options.Mode, options.Credential = sealedproto.ModeWrite, sealedproto.Credential{Text: []byte(key), IsRecoveryKey: true}
 	return options, err
 }
+
+func optionsIn(directory string) system.Options {
+	return system.Options{
+		Host:  system.Host{Binaries: Binaries, State: filepath.Join(directory, "state/trustedfs"), Stderr: os.Stderr},
+		Store: filepath.Join(directory, "store"),
+	}
+}
+
+var original = sync.OnceValues(func() (sealedproto.RecoveryKey, error) {
+	options := optionsIn(Binaries + ".original")
+	options.Mode, options.Credential.Text = sealedproto.ModeCreate, []byte(Passphrase)
+	if err := errors.Join(os.MkdirAll(options.State, 0o700), os.MkdirAll(options.Store, 0o700)); err != nil {
+		return "", err
+	}
+	volume, err := system.Open(options)
+	if err != nil {
+		return "", err
+	}
+	key, err := volume.RecoveryKey()
+	return key, errors.Join(err, volume.Close())
+})
