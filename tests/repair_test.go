@@ -119,7 +119,7 @@ func TestAnyDamageCanBeRepairedWithoutWrongData(t *testing.T) {
 				return err
 			}))
 			check(t, root.WriteFile("new", nil, 0o644))
-			for entry := range root.Entries() {
+			for _, entry := range must(root.ReadDir(".")) {
 				check(t, root.RemoveAll(entry.Name()))
 			}
 		})

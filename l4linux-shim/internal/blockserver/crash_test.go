@@ -67,7 +67,7 @@ func (p *powerCutter) run(t *testing.T, w *workload) {
 	files, anchor, random := simfs.New(), &rig.Anchor{}, rand.New(rand.NewPCG(1, 2))
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
 	var synced, started atomic.Int64
-	take := func(call simfs.Call) error {
+	take := func(call simfs.Call) {
 		for cuts := p.cuts(random, call); cuts > 0 && p.failure.Load() == nil; cuts-- {
 			c := crash{nil, anchor.State(), w.states[synced.Load() : started.Load()+1], fmt.Sprintf("%s, step %d, before %v", w.name, started.Load(), call)}
 			if random.IntN(8) == 0 {
@@ -77,9 +77,13 @@ func (p *powerCutter) run(t *testing.T, w *workload) {
 			}
 			p.crashes <- c
 		}
-		return nil
 	}
-	files.Locked(func() { files.Before, files.Forgets = take, p.forgets })
+	files.Locked(func() {
+		files.Forgets, files.Before = p.forgets, func(call simfs.Call) error {
+			take(call)
+			return nil
+		}
+	})
 	m := model.New()
 	for _, op := range w.ops {
 		step := started.Add(1)
@@ -89,7 +93,7 @@ func (p *powerCutter) run(t *testing.T, w *workload) {
 			volume = mustOpen(t, files, anchor, sealedproto.ModeWrite)
 		} else if check(t, op.Run(m, volume.Root)); op.IsSync {
 			synced.Store(step)
-			files.Locked(func() { _ = take(simfs.Call{Op: "the next step", Changes: true}) })
+			files.Locked(func() { take(simfs.Call{Op: "the next step", Changes: true}) })
 		}
 	}
 	check(t, volume.Close())

@@ -60,7 +60,7 @@ func failOneCall(t *testing.T, w *workload, n int64, errno syscall.Errno) int64 
 	allowed := []model.State{m.State()}
 	for _, op := range w.ops {
 		var err error
-		applied := false
+		var applied bool
 		if op.Name != reopen.Name {
 			applied, err = op.Try(m, volume.Root, errno)
 		} else if applied = volume.Close() == nil; !applied {
