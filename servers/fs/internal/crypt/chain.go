@@ -17,7 +17,7 @@ const RecordOverhead = saltSize + tagSize
 type Chain [sha256.Size]byte
 
 func (k *Keys) extend(chain Chain, sealed []byte) (extended Chain) {
-	mac := hmac.New(sha256.New, k.derive("chain", nil))
+	mac := hmac.New(sha256.New, k.chain)
 	mac.Write(chain[:])
 	mac.Write(sealed)
 	mac.Sum(extended[:0])

@@ -27,6 +27,7 @@ type Generation uint32
 // Keys holds a volume's keys. It is safe for concurrent use.
 type Keys struct {
 	master sealedproto.Secret
+	chain  []byte
 	recent [256]atomic.Pointer[fileKey] // deriving one costs more than using it once
 }
 
@@ -37,7 +38,11 @@ type fileKey struct {
 }
 
 // NewKeys returns the keys that derive from master.
-func NewKeys(master sealedproto.Secret) *Keys { return &Keys{master: master} }
+func NewKeys(master sealedproto.Secret) *Keys {
+	k := &Keys{master: master}
+	k.chain = k.derive("chain", nil)
+	return k
+}
 
 func must[T any](value T, err error) T {
 	if err != nil {
