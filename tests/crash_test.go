@@ -173,14 +173,17 @@ func TestAFullDiskLosesNothingAndCanBeFreedFromInside(t *testing.T) {
 		cat /dev/zero >small/filler 2>/dev/null
 		step put small/s big second
 		step check small/s
+		step put small/s passphrase tiny
 		step rm small/s first
+		step put small/s passphrase tiny
+		df --output=avail small | { read _; read free; [ $free -gt 3000 ] || echo differ; }
 		rm small/filler
 		step put small/s big second
 		step get small/s second out; cmp big out
 		step check small/s`)
 	stdout, _ := run(t, 0, command)
 	codes := regexp.MustCompile(`(?m)^\w+: \d+$|differ`).FindAllString(stdout, -1)
-	if wantText(t, stdout, "no space left"); strings.Join(codes, ", ") != "put: 0, put: 1, get: 0, put: 1, check: 0, rm: 0, put: 0, get: 0, check: 0" {
+	if wantText(t, stdout, "no space left"); strings.Join(codes, ", ") != "put: 0, put: 1, get: 0, put: 1, check: 0, put: 0, rm: 0, put: 0, put: 0, get: 0, check: 0" {
 		t.Errorf("%s", stdout)
 	}
 }

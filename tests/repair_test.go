@@ -143,15 +143,21 @@ func wantOwnBlocks(t *testing.T, got []byte, originals map[string][]byte, name s
 	}
 }
 
-func TestAJournalThatMeetsDamageIsRefusedUntilRepaired(t *testing.T) {
+func TestAJournalThatMeetsDamageIsRefusedUntilRepairedAndLosesNoIntactFile(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	f.write(map[string][]byte{"d/old": []byte("old")})
+	f.write(map[string][]byte{"d/old": []byte("old"), "log": []byte("log"), "d/removed": []byte("removed")})
 	volume := f.open()
-	directory := f.container(volume.Root, "d")
-	check(t, volume.Root.WriteFile("d/new", []byte("new"), 0o644))
-	check(t, volume.Root.WriteFile("later", []byte("later"), 0o644))
-	check(t, volume.Root.SyncAnchored())
+	root := volume.Root
+	directory := f.container(root, "d")
+	draft := must(root.OpenFile(".", os.O_WRONLY|client.Unnamed, 0o644))
+	for _, err := range []error{
+		root.WriteFile("d/new", []byte("new"), 0o644), errorOf(draft.Write([]byte("published"))), draft.Publish(root, "d/published"),
+		root.Rename("log", "d/log"), root.WriteFile("log", nil, 0o644), root.Remove("log"), // must not take the first log
+		root.Remove("d/removed"), root.WriteFile("later", []byte("later"), 0o644), root.SyncAnchored(),
+	} {
+		check(t, err)
+	}
 	kill(t, volume, "fs")
 	_ = volume.Close()
 	flipByte(t, directory, 0)
@@ -160,10 +166,9 @@ func TestAJournalThatMeetsDamageIsRefusedUntilRepaired(t *testing.T) {
 	_, stderr := f.tfs(4, "mkdir", "STORE", "x")
 	wantText(t, stderr, "--repair")
 	stdout, _ := f.tfs(0, "check", "STORE", "--repair")
-	wantText(t, stdout, "(journal): 1 of its records could not be replayed")
+	wantText(t, stdout, "(journal): 6 of its records could not be replayed")
 	f.tfs(0, "get", "STORE", "/", "out")
-	if kept := slices.SortedFunc(maps.Values(takeSnapshot(f.path("out"))), bytes.Compare); fmt.Sprintf("%s", kept) != "[later new old]" {
-		t.Errorf("it kept %s", kept)
-	}
+	kept := fmt.Sprintf("%s", slices.SortedFunc(maps.Values(takeSnapshot(f.path("out"))), bytes.Compare))
+	wantText(t, kept, "later log new old published]")
 	must(os.Stat(f.path("out/later")))
 }

@@ -59,7 +59,7 @@ type globals struct {
 	AcceptStale  bool          `help:"Read a store whose freshness is unproven, and leave the anchor alone."`
 	JSON         bool          `name:"json" help:"Print results as JSON."`
 	NoSandbox    bool          `help:"Run the tasks unconfined."`
-	StoreTimeout time.Duration `placeholder:"TIME" default:"30s" help:"Give up on a block server that is silent for this long (${default}; four times as long for a commit)."`
+	StoreTimeout time.Duration `placeholder:"TIME" default:"30s" help:"Give up on a block server that is silent for this long (${default}; four times as long for a write)."`
 	Shim         string        `enum:"process" default:"process" placeholder:"process" help:"Where the block server runs."`
 	Placement    string        `enum:"split" default:"split" placeholder:"split" help:"How trusted components are spread over processes."`
 }

@@ -1,6 +1,7 @@
 package blockserver
 
 import (
+	"cmp"
 	"syscall"
 	"time"
 )
@@ -63,10 +64,19 @@ func (s *store) cleanUp() {
 	if s.journal.end != s.journal.checkpointEnd || s.journal.checkpoints == 1 || len(s.boundaries) > 0 {
 		return
 	}
-	carried := s.journal.replay(s.carryOut)
-	if s.broken = s.containers.sync(); carried == nil && s.broken == nil {
+	failed := s.carryOutHeld()
+	if failed != nil { // a later discard may have made room for it
+		failed = s.carryOutHeld()
+	}
+	if s.broken = s.containers.sync(); failed == nil && s.broken == nil {
 		_ = s.restartJournal(s.journal.checkpoint)
 	}
+}
+
+// carryOutHeld goes on after a failure, and returns the first.
+func (s *store) carryOutHeld() (failed error) {
+	err := s.journal.replay(func(r record) { failed = cmp.Or(failed, s.carryOut(r)) })
+	return cmp.Or(err, failed)
 }
 
 // restartJournal replaces the journal by one that holds only checkpoint.

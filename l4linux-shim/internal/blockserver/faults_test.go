@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -17,33 +19,44 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
-// forEachCall runs attempt for each workload with n = 1, 2, … until that has made fewer than n calls.
-func forEachCall(t *testing.T, attempt func(t *testing.T, w *workload, n int64) (calls int64)) {
-	for _, w := range shortWorkloads()[:7] {
+// forEachCall runs attempt for each workload, with the number of each of its calls in turn.
+func forEachCall(t *testing.T, attempt func(t *testing.T, w *workload, n int64)) {
+	for i, w := range shortWorkloads() {
 		t.Run(w.name, func(t *testing.T) {
 			t.Parallel()
-			n := int64(1)
-			for ; attempt(t, w, n) >= n; n++ {
-				if testing.Short() {
-					n += 10
+			calls := callsOf(t, w)
+			for n, call := range calls {
+				thinned := testing.Short() || i >= 7 && !strings.HasPrefix(call.Op, "sync")
+				if !thinned || n%7 == 0 {
+					attempt(t, w, int64(n+1))
 				}
 			}
-			if n < 20 {
-				t.Errorf("only %d calls", n)
+			if len(calls) < 20 {
+				t.Errorf("only %d calls", len(calls))
 			}
 		})
 	}
+}
+
+func callsOf(t *testing.T, w *workload) (calls []simfs.Call) {
+	check(t, (&powerCutter{cuts: func(_ *rand.Rand, call simfs.Call) int {
+		if call.Name != "" {
+			calls = append(calls, call)
+		}
+		return 0
+	}}).cut(t, w))
+	return calls
 }
 
 func TestNothingSyncedIsLostWhicheverCallFails(t *testing.T) {
 	for _, errno := range []syscall.Errno{syscall.EIO, syscall.ENOSPC} {
 		t.Run(errno.Error(), func(t *testing.T) {
-			forEachCall(t, func(t *testing.T, w *workload, n int64) int64 { return failOneCall(t, w, n, errno) })
+			forEachCall(t, func(t *testing.T, w *workload, n int64) { failOneCall(t, w, n, errno) })
 		})
 	}
 }
 
-func failOneCall(t *testing.T, w *workload, n int64, errno syscall.Errno) int64 {
+func failOneCall(t *testing.T, w *workload, n int64, errno syscall.Errno) {
 	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
 	var calls atomic.Int64
@@ -83,13 +96,12 @@ func failOneCall(t *testing.T, w *workload, n int64, errno syscall.Errno) int64 
 	if err := left.recover(anchor, false); err != nil {
 		t.Fatalf("%s: %v", where, err)
 	}
-	return calls.Load()
 }
 
 // The block server dies before each call in turn. Its successor finds what was
 // written, synced or not, and the power fails after the workload's last Sync.
 func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
-	forEachCall(t, func(t *testing.T, w *workload, n int64) int64 {
+	forEachCall(t, func(t *testing.T, w *workload, n int64) {
 		var files atomic.Pointer[simfs.FS]
 		var running atomic.Pointer[rig.Local]
 		var calls atomic.Int64
@@ -126,7 +138,6 @@ func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
 		if err := errors.Join(compare(volume.Root, m), volume.Close(), left.recover(rig.NewAnchor(left.anchor), false)); err != nil {
 			t.Fatalf("call %d: %v", n, err)
 		}
-		return calls.Load()
 	})
 }
 
@@ -181,4 +192,37 @@ func TestKeySlotsAreOldOrNewAfterAPowerCut(t *testing.T) {
 	}
 	check(t, s.setKeys(replacement))
 	cut(replacement)
+}
+
+// Only the block server that saw a sync fail knows that writes were lost.
+func TestNoCommitFollowsAFailedSyncThroughARestart(t *testing.T) {
+	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
+	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
+	check(t, errors.Join(model.Replace("a", model.Noise(1, 200_000)).Run(m, volume.Root), volume.Root.SyncAnchored()))
+	file := must(volume.Root.OpenFile("a", os.O_WRONLY, 0))
+	files.Locked(func() {
+		files.Before = func(call simfs.Call) error { return map[string]error{"sync": syscall.EIO}[call.Op] }
+	})
+	must(file.Write(make([]byte, 4<<20))) // more than the cache holds, so some is acknowledged before the commit
+	if volume.Root.Sync() == nil {
+		t.Fatal("the sync did not fail")
+	}
+	files.Locked(func() { files.Before = nil })
+	volume.CutOffBlocks()
+	if volume.Root.Sync() == nil || volume.Close() == nil {
+		t.Error("a commit followed")
+	}
+	check(t, crash{files: files, allowed: []model.State{m.State()}}.recover(anchor, true))
+}
+
+func TestNoCommitFollowsAnotherWriterThroughARestart(t *testing.T) {
+	files, start := emptyVolume(t)
+	volume := mustOpen(t, files, rig.NewAnchor(start), sealedproto.ModeWrite)
+	volume.CutOffBlocks()
+	other := rig.NewAnchor(start)
+	check(t, mustOpen(t, files, other, sealedproto.ModeWrite).Close())
+	if err := errors.Join(volume.Root.Mkdir("a", 0o755), volume.Close()); !errors.Is(err, syscall.EIO) {
+		t.Error(err)
+	}
+	check(t, crash{files: files, allowed: []model.State{model.New().State()}}.readOnly(other))
 }

@@ -163,20 +163,17 @@ func (j *journal) overlay(extent blockproto.Extent, out []byte) error {
 }
 
 // replay passes on the held changes that count, in order. Doing so twice does no harm.
-func (j *journal) replay(carryOut func(record) error) error {
+func (j *journal) replay(carryOut func(record)) error {
 	end, err := j.scan(j.end, func(e entry, _ uint32) error {
 		if e.kind == kindDiscard {
-			return carryOut(e.record)
+			carryOut(e.record)
 		}
 		if !e.holdsBlocks() {
 			return nil
 		}
 		for part, newest := range e.runs(func(at blockproto.Position) bool { return j.blocks[e.Container][at] == e.offsetOf(at) }) {
-			if !newest {
-				continue
-			}
-			if err := carryOut(part); err != nil {
-				return err
+			if newest {
+				carryOut(part)
 			}
 		}
 		return nil

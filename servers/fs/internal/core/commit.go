@@ -20,7 +20,7 @@ type wish uint8
 const (
 	transactionWillDo wish = iota
 	checkpointIfPossible
-	lastCheckpoint // checkpointIfPossible, as the volume closes
+	lastCheckpoint // checkpointIfPossible, and the store cleans up at once
 )
 
 // beginWriting commits under a new writer's name, which Open anchors before anyone
@@ -37,7 +37,10 @@ func (v *Volume) beginWriting(anchor sealedproto.State) error {
 	v.mu.Lock()
 	v.noteChange()
 	v.mu.Unlock()
-	if v.journalBytes > 0 {
+	switch {
+	case v.recovery.Skipped > 0: // the store will discard what skipped records removed; a check must not come first
+		return v.save(lastCheckpoint)
+	case v.journalBytes > 0:
 		return v.save(checkpointIfPossible)
 	}
 	return v.save(transactionWillDo)

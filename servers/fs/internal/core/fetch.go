@@ -17,6 +17,11 @@ type fetch struct {
 	err  error
 }
 
+// A storeFailure is a read that the store did not carry out.
+type storeFailure struct{ error }
+
+func (f storeFailure) Unwrap() error { return f.error }
+
 // child returns the block that s leads to, or nil for a hole.
 //
 // A transaction must not need a stored block through a slot that it has itself
@@ -58,7 +63,7 @@ func (v *Volume) fetch(wanted []fetch) {
 		}
 	})
 	for i := 0; err != nil && i < len(wanted); i++ {
-		wanted[i].err = err
+		wanted[i].err = storeFailure{err}
 	}
 }
 

@@ -94,8 +94,10 @@ func (op *operation) Wire(c *ipc.Codec) {
 		ipc.Number(c, &op.to.Base)
 		c.String(&op.to.Path)
 		ipc.Number(c, &op.onConflict)
-		c.Bool(&op.keptOpen)
+		ipc.Number(c, &op.file)
+		fallthrough
 	case opRemove:
+		ipc.Number(c, &op.victim)
 		c.Bool(&op.keptOpen)
 	case opSetAttr:
 		ipc.Number(c, &op.fields)

@@ -2,10 +2,8 @@ package core
 
 import (
 	"cmp"
-	"fmt"
 	"syscall"
 
-	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -66,6 +64,9 @@ func (t *tx) detach(at site) error {
 func (t *tx) unlink(at site) error {
 	if at.file.entries > 0 {
 		return syscall.ENOTEMPTY
+	}
+	if err := t.identify(&t.op.victim, at.file); err != nil {
+		return err
 	}
 	if err := t.detach(at); err != nil {
 		return err
@@ -137,11 +138,7 @@ func (t *tx) createFile(op *operation) (in *inode, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if t.v.replaying && in.File != op.file { // later records would reach the wrong file
-		return nil, fmt.Errorf("%w: file %x cannot have its number again", ipc.ErrIntegrity, op.file)
-	}
-	op.file = in.File
-	return in, nil
+	return in, t.identify(&op.file, in)
 }
 
 func (t *tx) remove(op *operation) error {
@@ -189,7 +186,11 @@ func (t *tx) rename(op *operation) error {
 		return syscall.ENOENT
 	case source.file == target.file && op.onConflict != fsproto.Refuse:
 		return nil
-	case op.onConflict == fsproto.Exchange:
+	}
+	if err := t.identify(&op.file, source.file); err != nil {
+		return err
+	}
+	if op.onConflict == fsproto.Exchange {
 		return t.exchange(source, target)
 	}
 	if err := t.vacate(target, source.file, op.onConflict); err != nil {
@@ -202,6 +203,9 @@ func (t *tx) rename(op *operation) error {
 }
 
 func (t *tx) exchange(a, b site) error {
+	if err := t.identify(&t.op.victim, b.file); err != nil {
+		return err
+	}
 	for _, at := range []site{a, b} {
 		if err := t.detach(at); err != nil {
 			return err

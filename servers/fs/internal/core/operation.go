@@ -1,8 +1,10 @@
 package core
 
 import (
+	"fmt"
 	"syscall"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 )
@@ -31,7 +33,8 @@ type operation struct {
 	at, to Place
 
 	spec       fsproto.NewFile
-	file       fsproto.FileNumber // the one that was created
+	file       fsproto.FileNumber // the one that was created or renamed
+	victim     fsproto.FileNumber // the one that lost its name, if any
 	onConflict fsproto.OnConflict
 	keptOpen   bool // the file that lost its last name was open
 	fields     fsproto.Fields
@@ -66,6 +69,16 @@ func (t *tx) do(request operation) (*inode, error) {
 		return nil, t.setLinks(op)
 	}
 	return nil, syscall.ENOSYS
+}
+
+// identify notes in the operation which file it has met, or checks that a replay
+// meets the same. After a skipped record, a name or a number can be another file's.
+func (t *tx) identify(recorded *fsproto.FileNumber, in *inode) error {
+	if t.v.replaying && *recorded != in.File {
+		return fmt.Errorf("%w: a record for file %x has reached file %x", ipc.ErrIntegrity, *recorded, in.File)
+	}
+	*recorded = in.File
+	return nil
 }
 
 func (v *Volume) perform(op operation) error {

@@ -48,18 +48,42 @@ func (v *Volume) Excise(file fsproto.FileNumber, offset uint64) (lost fsproto.Ra
 	return lost, err
 }
 
-// createLost makes the file of a create that a replay had to skip, with a link but no name.
-func (t *tx) createLost(op *operation) (*inode, error) {
-	in, err := t.newFile(&inode{}, op.spec)
-	if err == nil && in.File != op.file {
-		err = syscall.EINVAL
+// keepNameless stands in for a record that a replay had to skip. A file that
+// could not get its name gets a link without one, by which a repair finds it.
+func (t *tx) keepNameless(op *operation) (err error) {
+	var in *inode
+	switch op.kind {
+	case opCreate, opCreateUnnamed:
+		in, err = t.createAs(op.file, op.spec)
+	case opLink:
+		if in, err = t.inode(op.at.Base); err == nil && in.Links == 0 && in.Mode != 0 {
+			err = t.setOrphaned(in, false)
+		}
+	default:
 	}
-	if err == nil && op.kind == opCreate {
-		if in.Links = 1; in.isDirectory() {
-			in.Links, in.parent = 2, RootDirectory
+	if err != nil || in == nil || in.Links > 0 || in.Mode == 0 || op.kind == opCreateUnnamed {
+		return err
+	}
+	t.change(in)
+	if in.Links = 1; in.isDirectory() {
+		in.Links, in.parent = 2, RootDirectory
+	}
+	return nil
+}
+
+// createAs passes over the numbers that skipped records would have taken.
+func (t *tx) createAs(file fsproto.FileNumber, spec fsproto.NewFile) (*inode, error) {
+	const maxPassedOver = 1024
+	for range maxPassedOver {
+		in, err := t.newFile(&inode{}, spec)
+		if err != nil || in.File == file {
+			return in, err
+		}
+		if err := t.free(in); err != nil {
+			return nil, err
 		}
 	}
-	return in, err
+	return nil, syscall.EINVAL
 }
 
 // A repair keeps its first failure, after which its steps do nothing.

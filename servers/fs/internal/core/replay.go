@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -70,21 +69,20 @@ func (v *Volume) replay(record []byte, start int64) error {
 	if err := ipc.Unmarshal(record, &op); err != nil {
 		return v.skip(err)
 	}
-	run := func(do func(*tx) (*inode, error)) error {
+	run := func(do func(*tx) error) error {
 		return v.view(func(t *tx) error {
 			t.now = fsproto.TimeOf(time.Unix(0, start+op.time))
-			_, err := do(t)
-			return err
+			return do(t)
 		})
 	}
-	err := run(func(t *tx) (*inode, error) { return t.do(op) })
-	if err == nil || errors.Is(err, syscall.EIO) { // the store failed, which is no damage
+	err := run(func(t *tx) error {
+		_, err := t.do(op)
+		return err
+	})
+	if _, failed := errors.AsType[storeFailure](err); err == nil || failed { // which is no damage
 		return err
 	}
-	if op.kind == opCreate || op.kind == opCreateUnnamed {
-		// The file is made without its name, so that later ones get their numbers and a repair finds it.
-		_ = run(func(t *tx) (*inode, error) { return t.createLost(&op) })
-	}
+	_ = run(func(t *tx) error { return t.keepNameless(&op) }) // the record is counted either way
 	return v.skip(err)
 }
 

@@ -1,9 +1,9 @@
 package store
 
 import (
+	"bytes"
 	"errors"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -20,7 +20,6 @@ type connection struct {
 	renewal *ipc.Cap
 	timeout time.Duration
 	load    blockproto.LoadRequest
-	loaded  atomic.Bool
 
 	mu       sync.Mutex
 	channels []*channel
@@ -28,6 +27,13 @@ type connection struct {
 	// givenUp is final. Nobody knows whether the unanswered call was carried out,
 	// so no commit may follow it.
 	givenUp error
+
+	// A successor must show this, or the commit that is under way.
+	shown   *blockproto.Loaded // nil until the store is loaded
+	offered blockproto.Record  // the last checkpoint that was sent
+	// failing says that the last change failed. If a sync did, acknowledged writes
+	// are lost, and only the block server that saw it knows.
+	failing bool
 }
 
 type channel struct {
@@ -54,10 +60,36 @@ func (c *connection) attach(server *ipc.Cap) error {
 			return err
 		}
 	}
-	if !c.loaded.Load() {
+	if c.shown == nil {
 		return nil
 	}
-	return c.channels[0].server.CallWithin(commitPatience*c.timeout, blockproto.OpLoad, &c.load, &blockproto.Loaded{})
+	var found blockproto.Loaded
+	if err := c.channels[0].server.CallWithin(commitPatience*c.timeout, blockproto.OpLoad, &c.load, &found); err != nil {
+		return err
+	}
+	// The store was unlocked for a moment, and another machine's writer may have had it.
+	if bytes.Equal(found.Checkpoint, c.shown.Checkpoint) && found.Transactions-c.shown.Transactions <= 1 ||
+		bytes.Equal(found.Checkpoint, c.offered) && found.Transactions == 0 {
+		return nil
+	}
+	return syscall.ESTALE
+}
+
+func (c *connection) locked(do func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	do()
+}
+
+// change makes a call that changes the store, and then calls done if it has succeeded.
+func (c *connection) change(ch *channel, op ipc.Op, request ipc.Message, done func()) error {
+	err := c.call(ch, commitPatience*c.timeout, op, request, nil)
+	c.locked(func() {
+		if c.failing = err != nil; err == nil {
+			done()
+		}
+	})
+	return err
 }
 
 func (c *connection) hangUp() {
@@ -77,7 +109,7 @@ func (c *connection) reconnect(dead int) error {
 	}
 	c.epoch++
 	c.givenUp = ipc.ErrGone
-	for attempt := 0; attempt < maxAttempts && c.renewal != nil && worthRetrying(c.givenUp); attempt++ {
+	for attempt := 0; attempt < maxAttempts && c.renewal != nil && !c.failing && worthRetrying(c.givenUp); attempt++ {
 		c.hangUp()
 		server, err := ipc.Renew(c.renewal)
 		if err != nil {

@@ -18,7 +18,7 @@ import (
 
 const (
 	readers = 4
-	// A commit waits for the disk to take all that came before it.
+	// A change may have to wait for the disk to take all that came before it.
 	commitPatience = 4
 )
 
@@ -103,7 +103,9 @@ func (s *Store) Create(slots blockproto.Record) error {
 // Load opens the store. What it returns is not yet authenticated.
 func (s *Store) Load() (loaded blockproto.Loaded, err error) {
 	err = s.call(s.writer, commitPatience*s.timeout, blockproto.OpLoad, &s.load, &loaded)
-	s.loaded.Store(err == nil)
+	if err == nil {
+		s.locked(func() { s.shown = new(loaded) })
+	}
 	return loaded, err
 }
 
@@ -132,18 +134,19 @@ func (s *Store) WriteWindow() ipc.Window { return s.writer.window }
 
 // Write sends a batch.
 func (s *Store) Write(batch *blockproto.Batch) error {
-	return s.call(s.writer, s.timeout, blockproto.OpWrite, batch, nil)
+	return s.change(s.writer, blockproto.OpWrite, batch, func() {})
 }
 
 // Commit sends a last batch, and asks for a transaction and all earlier writes to become durable.
 func (s *Store) Commit(last *blockproto.Batch, transaction []byte) error {
 	commit := blockproto.Commit{Batch: *last, Length: blockproto.Count(copy(s.writer.window[last.Bytes():], transaction))}
-	return s.call(s.writer, commitPatience*s.timeout, blockproto.OpCommit, &commit, nil)
+	return s.change(s.writer, blockproto.OpCommit, &commit, func() { s.shown.Transactions++ })
 }
 
 // Checkpoint asks for a checkpoint and all earlier writes to become durable.
 func (s *Store) Checkpoint(checkpoint blockproto.Checkpoint) error {
-	return s.call(s.writer, commitPatience*s.timeout, blockproto.OpCheckpoint, &checkpoint, nil)
+	s.locked(func() { s.offered = checkpoint.Record })
+	return s.change(s.writer, blockproto.OpCheckpoint, &checkpoint, func() { s.shown = &blockproto.Loaded{Checkpoint: checkpoint.Record} })
 }
 
 // Close must not overlap any other call.
