@@ -23,7 +23,8 @@ type session struct {
 	options system.Options
 
 	announcing sync.Mutex
-	withdraw   func() // nil once the session is over
+	record     running.Record
+	isOver     bool
 }
 
 // open runs use on a volume, and then saves it, even if use has failed.
@@ -43,7 +44,7 @@ func withVolume(options system.Options, use func(*session) error) error {
 	if err != nil {
 		return err
 	}
-	s := &session{Volume: volume, options: options, withdraw: func() {}}
+	s := &session{Volume: volume, options: options}
 	defer s.retract()
 	go s.announceRestarts()
 	return untilSignal(volume.System, func() error {
@@ -112,7 +113,7 @@ func (s *session) describe() (running.System, error) {
 func (s *session) announce() error {
 	s.announcing.Lock()
 	defer s.announcing.Unlock()
-	if s.withdraw == nil {
+	if s.isOver {
 		return nil
 	}
 	described, err := s.describe()
@@ -120,12 +121,7 @@ func (s *session) announce() error {
 		return err
 	}
 	_, _ = running.List(s.options.State) // to clear away what killed commands left
-	withdraw, err := running.Announce(s.options.State, described)
-	if err == nil {
-		s.withdraw()
-		s.withdraw = withdraw
-	}
-	return err
+	return s.record.Announce(s.options.State, described)
 }
 
 // announceRestarts keeps the block server's process id current, until that is gone for good.
@@ -144,6 +140,6 @@ func (s *session) announceRestarts() {
 func (s *session) retract() {
 	s.announcing.Lock()
 	defer s.announcing.Unlock()
-	s.withdraw()
-	s.withdraw = nil
+	s.record.Withdraw()
+	s.isOver = true
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -43,21 +44,14 @@ func (c *statusCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
-	systems, err := running.List(state)
-	if err != nil {
-		return err
-	}
 	var report status
-	for _, other := range systems {
-		if string(other.Store) == resolved {
-			report.InUse = true
-			report.add(other, state)
-		}
+	if err := report.addOthers(state, resolved); err != nil {
+		return err
 	}
 	if report.InUse {
 		return report.print(g.JSON)
 	}
-	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
+	err = g.open(c.store, sealedproto.ModeRead, func(s *session) error {
 		own, err := s.describe()
 		if err != nil {
 			return err
@@ -70,6 +64,22 @@ func (c *statusCommand) Run(g *globals) error {
 		report.Version, report.Files, report.Anchor.Version = info.Version, info.Files, info.Anchored
 		return report.print(g.JSON)
 	})
+	// A command that was still starting had the lock before it had a record.
+	if errors.Is(err, syscall.EBUSY) && report.addOthers(state, resolved) == nil && report.InUse {
+		return report.print(g.JSON)
+	}
+	return err
+}
+
+func (s *status) addOthers(state, store string) error {
+	systems, err := running.List(state)
+	for _, other := range systems {
+		if string(other.Store) == store {
+			s.InUse = true
+			s.add(other, state)
+		}
+	}
+	return err
 }
 
 func (s *status) add(one running.System, state string) {

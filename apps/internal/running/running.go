@@ -5,7 +5,6 @@ package running
 import (
 	"encoding/json"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -31,23 +30,31 @@ type System struct {
 	Tasks      []Task `json:"tasks"`
 }
 
-// Announce records system until withdraw is called or this process ends.
-func Announce(state string, system System) (withdraw func(), err error) {
-	file, err := os.CreateTemp(state, "announcing")
-	if err != nil {
-		return nil, err
+// A Record is what one command says of its system. The zero value has said nothing.
+type Record struct {
+	file *os.File
+	name string
+}
+
+// Announce holds until the next one, [Record.Withdraw], or the end of this process.
+// It appends, since a reader could miss both an old file and its replacement.
+func (r *Record) Announce(state string, system System) (err error) {
+	if r.file != nil {
+		return json.NewEncoder(r.file).Encode(system)
 	}
-	name := filepath.Join(state, fmt.Sprint(strings.TrimPrefix(filepath.Base(file.Name()), "announcing"), suffix))
-	err = errors.Join(unix.Flock(int(file.Fd()), unix.LOCK_EX), json.NewEncoder(file).Encode(system), os.Rename(file.Name(), name))
-	withdraw = func() {
-		_ = os.Remove(name) // List removes it otherwise
-		_ = file.Close()
+	if r.file, err = os.CreateTemp(state, "announcing"); err != nil {
+		return err
 	}
-	if err != nil {
-		withdraw()
-		return nil, err
+	r.name = filepath.Join(state, strings.TrimPrefix(filepath.Base(r.file.Name()), "announcing")+suffix)
+	return errors.Join(unix.Flock(int(r.file.Fd()), unix.LOCK_EX), r.Announce(state, system), os.Rename(r.file.Name(), r.name))
+}
+
+// Withdraw takes back all that was announced.
+func (r *Record) Withdraw() {
+	if r.file != nil {
+		_ = os.Remove(r.name) // List removes it otherwise
+		_ = r.file.Close()
 	}
-	return withdraw, nil
 }
 
 // List returns the systems that are running, and removes the records of those that were killed.
@@ -74,6 +81,11 @@ func read(name string) (system System, live bool) {
 		_ = os.Remove(name)
 		return system, false
 	}
-	err = json.NewDecoder(file).Decode(&system)
-	return system, err == nil
+	for announcements := json.NewDecoder(file); ; live = true {
+		var next System
+		if announcements.Decode(&next) != nil { // the end, or one that is just being written
+			return system, live
+		}
+		system = next
+	}
 }
