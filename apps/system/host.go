@@ -109,7 +109,7 @@ func WithInputs(described []manifest.Task, credential func() (sealedproto.Creden
 			if err != nil {
 				return nil, err
 			}
-			fd, err := pipeOf(ipc.Marshal(&secret))
+			fd, err := CredentialPipe(&secret)
 			if err != nil {
 				return nil, err
 			}
@@ -120,8 +120,10 @@ func WithInputs(described []manifest.Task, credential func() (sealedproto.Creden
 	return tasks, nil
 }
 
-// pipeOf keeps a secret out of arguments, the environment and files.
-func pipeOf(secret []byte) (ipc.FD, error) {
+// CredentialPipe returns a pipe that holds a marshalled credential, which keeps
+// that out of arguments, the environment and files.
+func CredentialPipe(credential *sealedproto.Credential) (ipc.FD, error) {
+	secret := ipc.Marshal(credential)
 	defer clear(secret)
 	var ends [2]int
 	if err := unix.Pipe2(ends[:], unix.O_CLOEXEC|unix.O_NONBLOCK); err != nil {

@@ -107,11 +107,43 @@ func (v *Volume) start(described []manifest.Task, options Options) error {
 	if err := v.Start(tasks...); err != nil {
 		return err
 	}
-	rights := ipc.Read | ipc.Manage
-	if v.writable {
-		rights = ipc.All
+	return v.takeRoot()
+}
+
+// Join uses a volume through a system that another process runs, and takes over the invitation to it.
+func Join(invitation *ipc.Cap, host Host, mode sealedproto.Mode) (*Volume, error) {
+	v := &Volume{System: control.Join(invitation, host.Stdin, host.Stdout, host.Stderr), writable: mode.Writes()}
+	if err := v.takeRoot(); err != nil {
+		_ = v.Shutdown() // err says what went wrong
+		return nil, err
 	}
-	root, err := v.Grant("fs", "", rights)
+	return v, nil
+}
+
+// Rights returns all the rights that the mode allows.
+func (v *Volume) Rights() ipc.Rights {
+	if v.writable {
+		return ipc.All
+	}
+	return ipc.Read | ipc.Manage
+}
+
+// Verify succeeds if credential would open the volume.
+func (v *Volume) Verify(credential *sealedproto.Credential) error {
+	return v.askSealed(sealedproto.OpVerify, credential, nil)
+}
+
+func (v *Volume) askSealed(op ipc.Op, request, reply ipc.Message) error {
+	sealed, err := v.Grant("sealed", "", ipc.Manage)
+	if err != nil {
+		return err
+	}
+	defer sealed.Close()
+	return sealed.Call(op, request, reply)
+}
+
+func (v *Volume) takeRoot() error {
+	root, err := v.Grant("fs", "", v.Rights())
 	if err != nil {
 		return err
 	}
@@ -146,12 +178,7 @@ func (v *Volume) Info() (info fsproto.VolumeInfo, err error) {
 
 // RecoveryKey returns the recovery key of a volume that was opened to be created.
 func (v *Volume) RecoveryKey() (key sealedproto.RecoveryKey, err error) {
-	sealed, err := v.Grant("sealed", "", ipc.Manage)
-	if err != nil {
-		return "", err
-	}
-	defer sealed.Close()
-	err = sealed.Call(sealedproto.OpRecoveryKey, nil, &key)
+	err = v.askSealed(sealedproto.OpRecoveryKey, nil, &key)
 	return key, err
 }
 

@@ -75,6 +75,13 @@ type Directory struct {
 	Writable bool
 }
 
+// StreamNames are the names of the [File] values that replace a task's standard streams.
+var StreamNames = [3]string{"stream:in", "stream:out", "stream:error"}
+
+// GuestSelector derives a control capability whose tasks end with it, and whose
+// [OpShutdown] stops only those.
+const GuestSelector = "guest"
+
 // A File is an open descriptor that the task inherits.
 type File struct {
 	Name string

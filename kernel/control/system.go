@@ -28,7 +28,8 @@ type Options struct {
 // [System.Shutdown], every task is killed at once.
 type System struct {
 	control    *ipc.Cap
-	supervisor *exec.Cmd
+	supervisor *exec.Cmd   // nil for a guest
+	streams    [3]*os.File // of a guest
 	shutdown   func() error
 }
 
@@ -60,8 +61,42 @@ func Boot(options Options) (*System, error) {
 	return s, nil
 }
 
-// PID returns the supervisor's process id.
-func (s *System) PID() int { return s.supervisor.Process.Pid }
+// Invite returns a capability with which another process can [Join] the system.
+func (s *System) Invite() (*ipc.Cap, error) { return s.control.Derive(ipc.All, GuestSelector) }
+
+// Join takes over an invitation. The tasks that the guest starts get its streams,
+// and end with it. [System.Shutdown] stops only those.
+func Join(invitation *ipc.Cap, stdin, stdout, stderr *os.File) *System {
+	s := &System{control: invitation, streams: [3]*os.File{stdin, stdout, stderr}}
+	s.shutdown = sync.OnceValue(s.stop)
+	return s
+}
+
+// IsGuest reports whether another process runs the supervisor.
+func (s *System) IsGuest() bool { return s.supervisor == nil }
+
+// PID returns the supervisor's process id, or 0 to a guest.
+func (s *System) PID() int {
+	if s.IsGuest() {
+		return 0
+	}
+	return s.supervisor.Process.Pid
+}
+
+// SetStreams gives a task these standard streams, where they are not nil.
+func (t *Task) SetStreams(streams [3]*os.File) error {
+	for i, stream := range streams {
+		if stream == nil {
+			continue
+		}
+		fd, err := ipc.FD(stream.Fd()).Dup()
+		if err != nil {
+			return err
+		}
+		t.Files = append(t.Files, File{StreamNames[i], fd})
+	}
+	return nil
+}
 
 // call lets calls overlap, so that Shutdown can cut in on one that waits.
 func (s *System) call(op ipc.Op, request, reply ipc.Message) error {
@@ -77,7 +112,14 @@ func (s *System) call(op ipc.Op, request, reply ipc.Message) error {
 // services that it is granted have answered. Start takes over the tasks' Files.
 func (s *System) Start(tasks ...Task) error {
 	for i := range tasks {
-		if err := s.call(OpStart, &tasks[i], nil); err != nil {
+		var err error
+		if s.IsGuest() && tasks[i].Streams {
+			tasks[i].Streams, err = false, tasks[i].SetStreams(s.streams)
+		}
+		if err == nil {
+			err = s.call(OpStart, &tasks[i], nil)
+		}
+		if err != nil {
 			for _, unstarted := range tasks[i+1:] {
 				for _, file := range unstarted.Files {
 					file.FD.Close()
@@ -121,7 +163,9 @@ func (s *System) Shutdown() error { return s.shutdown() }
 
 func (s *System) stop() error {
 	err := s.call(OpShutdown, nil, nil)
-	s.control.Close()
+	if s.control.Close(); s.IsGuest() {
+		return err
+	}
 	if died := s.supervisor.Wait(); died != nil {
 		return errors.Join(err, fmt.Errorf("supervisor: %w", died))
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 const program = "tfs"
@@ -33,6 +34,10 @@ type commands struct {
 	Status statusCommand `cmd:"" group:"Volumes" help:"Show a volume, its anchor and its tasks."`
 	Check  checkCommand  `cmd:"" group:"Volumes" help:"Verify everything and name each damaged path, or repair the volume."`
 	Adopt  adoptCommand  `cmd:"" group:"Volumes" help:"Accept a store as it is now, although its freshness is unproven."`
+
+	Mount   mountCommand   `cmd:"" group:"Mounts" help:"Mount a volume, so that ordinary programs can use it."`
+	Unmount unmountCommand `cmd:"" group:"Mounts" help:"Unmount a volume, and wait until all is durable and anchored."`
+	Sync    syncCommand    `cmd:"" group:"Mounts" help:"Make a mounted volume's state durable and anchored now."`
 
 	Put   putCommand   `cmd:"" group:"Files" help:"Copy a file or tree into a volume, like 'cp -aT'."`
 	Get   getCommand   `cmd:"" group:"Files" help:"Copy a file or tree out of a volume, like 'cp -aT'."`
@@ -62,6 +67,8 @@ type globals struct {
 	StoreTimeout time.Duration `placeholder:"TIME" default:"30s" help:"Give up on a block server that is silent for this long (${default}; four times as long for a write)."`
 	Shim         string        `enum:"process" default:"process" placeholder:"process" help:"Where the block server runs."`
 	Placement    string        `enum:"split" default:"split" placeholder:"split" help:"How trusted components are spread over processes."`
+
+	inherited *sealedproto.Credential // from the command that started this one in the background
 }
 
 // Validate is called by the parser.

@@ -81,6 +81,7 @@ func (c *runCommand) Run(g *globals) error {
 	app := system.App("app", binary, c.Program[1:], grants...)
 	app.Memory, app.Env = uint64(c.Memory), c.Env
 	return g.open(c.store, mode, func(s *session) error {
+		app.Name = s.taskName(app.Name)
 		if err := s.Start(app); err != nil {
 			return err
 		}
@@ -90,6 +91,9 @@ func (c *runCommand) Run(g *globals) error {
 		ended, err := s.Wait(app.Name)
 		if err != nil {
 			return err
+		}
+		if ended.Signal != 0 && s.IsGuest() { // the supervisor has said so in the mount's log
+			fmt.Fprintf(os.Stderr, "tfs: task %s %v\n", app.Name, ended)
 		}
 		return exit.Code(ended.Code()).Err()
 	})

@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"encoding/hex"
+	"fmt"
 	"os"
 	"os/signal"
 	"slices"
@@ -11,16 +12,27 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
+// taskName keeps the names of guests' tasks apart.
+func (s *session) taskName(name string) string {
+	if s.IsGuest() {
+		return fmt.Sprint(name, "-", os.Getpid())
+	}
+	return name
+}
+
 // A session is a volume that this command has open.
 type session struct {
 	*system.Volume
 	options system.Options
+
+	mounted *running.Mount // nil unless this command is a mount
 
 	announcing sync.Mutex
 	record     running.Record
@@ -40,24 +52,51 @@ func (g *globals) open(s store, mode sealedproto.Mode, use func(*session) error)
 }
 
 func withVolume(options system.Options, use func(*session) error) error {
-	volume, err := system.Open(options)
+	s, err := newSession(options)
 	if err != nil {
 		return err
 	}
-	s := &session{Volume: volume, options: options}
 	defer s.retract()
-	go s.announceRestarts()
-	return untilSignal(volume.System, func() error {
-		err := s.announce()
-		if err == nil {
-			err = use(s)
+	return untilSignal(s.System, func() error { return s.finish(s.run(use)) })
+}
+
+// newSession works through the volume's mount if it has one, and otherwise boots a system.
+func newSession(options system.Options) (s *session, err error) {
+	s = &session{options: options}
+	invitation, err := mountsOf(options).Enter(options)
+	switch {
+	case err != nil:
+	case invitation != nil:
+		s.Volume, err = system.Join(invitation, options.Host, options.Mode)
+	default:
+		if s.Volume, err = system.Open(options); err == nil {
+			go s.announceRestarts()
 		}
-		closeErr := volume.Close()
-		if err != nil && closeErr != nil {
-			return max(exit.Report(program, err), exit.Report(program, closeErr))
-		}
-		return cmp.Or(err, closeErr)
-	})
+	}
+	return s, err
+}
+
+func mountsOf(options system.Options) mount.Doors {
+	return mount.DoorsOf(options.State, resolve(options.Store))
+}
+
+func (s *session) run(use func(*session) error) error {
+	if err := s.announce(); err != nil {
+		return err
+	}
+	return use(s)
+}
+
+// finish saves the volume, and has its mounts show what was changed.
+func (s *session) finish(err error) error {
+	closeErr := s.Close()
+	if s.IsGuest() && s.mounted == nil {
+		mountsOf(s.options).Settle()
+	}
+	if err != nil && closeErr != nil {
+		return max(exit.Report(program, err), exit.Report(program, closeErr))
+	}
+	return cmp.Or(err, closeErr)
 }
 
 func notifyOfEnding() chan os.Signal {
@@ -100,7 +139,7 @@ func (s *session) describe() (running.System, error) {
 		return running.System{}, err
 	}
 	tasks, err := s.Tasks()
-	described := running.System{Store: []byte(resolve(s.options.Store)), Volume: info.ID, Supervisor: s.PID()}
+	described := running.System{Store: []byte(resolve(s.options.Store)), Volume: info.ID, Supervisor: s.PID(), NoSandbox: s.options.NoSandbox, Mount: s.mounted}
 	for _, task := range tasks {
 		described.Tasks = append(described.Tasks, running.Task{
 			Name: task.Name, PID: task.PID, Trusted: task.Trusted, SHA256: hex.EncodeToString(task.Measurement[:]),

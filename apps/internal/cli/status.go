@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"text/tabwriter"
 
+	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/system"
@@ -26,7 +28,14 @@ type status struct {
 	Version uint64         `json:"version,omitzero"`
 	Files   uint64         `json:"files,omitzero"`
 	Anchor  anchorStatus   `json:"anchor"`
+	Mounts  []mountStatus  `json:"mounts,omitempty"`
 	Tasks   []running.Task `json:"tasks"`
+}
+
+type mountStatus struct {
+	exactPath
+	Log             string   `json:"log"`
+	IntegrityErrors []string `json:"integrity_errors"`
 }
 
 type anchorStatus struct {
@@ -84,8 +93,11 @@ func (s *status) addOthers(state, store string) error {
 
 func (s *status) add(one running.System, state string) {
 	s.Volume, s.Anchor = one.Volume, anchorStatus{Kind: "file", Path: filepath.Join(state, one.Volume+".anchor")}
+	if m := one.Mount; m != nil {
+		s.Mounts = append(s.Mounts, mountStatus{pathOf(string(m.Point)), filepath.Join(state, m.Log), mount.IntegrityErrors(state, m)})
+	}
 	for _, task := range one.Tasks {
-		if syscall.Kill(task.PID, 0) == nil {
+		if syscall.Kill(task.PID, 0) == nil && !slices.Contains(s.Tasks, task) { // a guest lists its host's too
 			s.Tasks = append(s.Tasks, task)
 		}
 	}
@@ -101,6 +113,12 @@ func (s *status) print(asJSON bool) error {
 		fmt.Fprintf(table, "state\tin use by another command\nanchor\t%s\n", text.Quote(s.Anchor.Path))
 	} else {
 		fmt.Fprintf(table, "version\t%d\nfiles\t%d\nanchor\tversion %d, in %s\n", s.Version, s.Files, s.Anchor.Version, text.Quote(s.Anchor.Path))
+	}
+	for _, m := range s.Mounts {
+		fmt.Fprintf(table, "mounted\tat %s, logging to %s\n", text.Quote(m.Path), text.Quote(m.Log))
+		for _, line := range m.IntegrityErrors {
+			fmt.Fprintf(table, "damage\t%s\n", text.Escape(line))
+		}
 	}
 	fmt.Fprintln(table, "\nTASK\tPID\tTRUSTED\tSHA-256")
 	for _, task := range s.Tasks {

@@ -42,7 +42,7 @@ func (s store) resolved() (string, error) {
 func resolve(path string) string {
 	if existing, err := filepath.EvalSymlinks(path); err == nil {
 		path = existing
-	} else if parent := filepath.Dir(path); parent != path {
+	} else if parent := filepath.Dir(filepath.Clean(path)); parent != path {
 		return filepath.Join(resolve(parent), filepath.Base(path))
 	}
 	if filepath.IsAbs(path) {
@@ -52,9 +52,14 @@ func resolve(path string) string {
 	return filepath.Join(here, path)
 }
 
+func isInside(path, directory string) bool {
+	relative, err := filepath.Rel(resolve(directory), resolve(path))
+	return err == nil && filepath.IsLocal(relative)
+}
+
 // keepOut refuses to put what must be trusted on untrusted storage.
 func (s store) keepOut(what, path string) error {
-	if relative, err := filepath.Rel(resolve(s.Store), resolve(path)); err == nil && filepath.IsLocal(relative) {
+	if isInside(path, s.Store) {
 		return exit.UsageError(fmt.Sprintf("%s must not lie inside the store, which is not trusted: %s", what, path))
 	}
 	return nil
@@ -71,6 +76,8 @@ func (g *globals) host() (host system.Host, err error) {
 
 func (g *globals) credential(isNew bool) (secret sealedproto.Credential, err error) {
 	switch {
+	case g.inherited != nil:
+		return *g.inherited, nil
 	case g.RecoveryFile != "" && isNew:
 		err = exit.UsageError("a new volume needs a passphrase, not --recovery-file; --recovery-out saves its recovery key")
 	case g.RecoveryFile != "":

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/cpu"
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
@@ -100,6 +101,7 @@ func Examine() Report {
 		unless(features.CanTrackWrites(), "mappings are read-only; writable ones need Linux 5.19"))
 	r.add("page errors", optional, "a damaged page fails alone",
 		unless(features.CanPoison(), "a damaged page ends its whole mapping; Linux 6.6 fails only that page"))
+	r.add("mount", optional, "FUSE is there", mount.Check())
 	r.add("aes", optional, "the processor does AES-GCM",
 		unless(cpu.X86.HasAES && cpu.X86.HasPCLMULQDQ || cpu.ARM64.HasAES && cpu.ARM64.HasPMULL,
 			"AES runs in software, slowly and not in constant time; in a VM, pass the host's processor through"))

@@ -28,6 +28,19 @@ type System struct {
 	Volume     string `json:"volume"`
 	Supervisor int    `json:"supervisor"`
 	Tasks      []Task `json:"tasks"`
+	NoSandbox  bool   `json:"no_sandbox"`
+	Mount      *Mount `json:"mount"`
+}
+
+// A Mount is a system that is mounted. Socket and Log are names in the state directory.
+type Mount struct {
+	Point    []byte `json:"point"`
+	PID      int    `json:"pid"`
+	Socket   string `json:"socket"`
+	Log      string `json:"log"`
+	LogStart int64  `json:"log_start"` // where this mount's lines begin
+	// Hosts says that other commands can work through it.
+	Hosts bool `json:"hosts"`
 }
 
 // A Record is what one command says of its system. The zero value has said nothing.

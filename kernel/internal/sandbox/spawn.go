@@ -65,10 +65,20 @@ func Spawn(task control.Task, image *Image, log io.Writer, confine bool) (*exec.
 		cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 	}
 	var inherited []*os.File
-	for i, file := range task.Files {
-		inherited = append(inherited, os.NewFile(uintptr(file.FD), file.Name))
-		defer inherited[i].Close()
-		task.Env = append(task.Env, ipc.InheritEntry(ipc.FD(firstInheritedFD+i), file.Name))
+	for _, file := range task.Files {
+		opened := os.NewFile(uintptr(file.FD), file.Name)
+		defer opened.Close()
+		switch file.Name {
+		case control.StreamNames[0]:
+			cmd.Stdin = opened
+		case control.StreamNames[1]:
+			cmd.Stdout = opened
+		case control.StreamNames[2]:
+			cmd.Stderr = opened
+		default:
+			task.Env = append(task.Env, ipc.InheritEntry(ipc.FD(firstInheritedFD+len(inherited)), file.Name))
+			inherited = append(inherited, opened)
+		}
 	}
 	task.Files = nil
 

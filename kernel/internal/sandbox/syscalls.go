@@ -80,6 +80,7 @@ var everyTask = []rule{
 	// Time, and Go's poller and profiler.
 	always("clock_gettime", "clock_getres", "gettimeofday", "nanosleep", "clock_nanosleep"),
 	always("epoll_create1", "epoll_ctl", "epoll_pwait", "eventfd2", "setitimer"),
+	always("pipe2"), // go-fuse makes one as it starts; it leads nowhere but back
 
 	// Facts about the task itself. Limits can only be lowered.
 	always("getpid", "gettid", "getuid", "geteuid", "getgid", "getegid", "getrusage", "uname", "prlimit64"),

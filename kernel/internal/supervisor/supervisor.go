@@ -39,7 +39,7 @@ func Serve(root ipc.FD, confine bool) {
 func (s *supervisor) Invoke(call *ipc.Call) (ipc.Message, error) {
 	switch call.Op {
 	case control.OpStart:
-		return ipc.Handle(call, s.start)
+		return ipc.Handle(call, func(spec *control.Task) (ipc.Message, error) { return nil, s.start(spec, nil) })
 	case control.OpGrant:
 		return ipc.Handle(call, s.grantToCaller)
 	case control.OpRevoke:
@@ -55,10 +55,13 @@ func (s *supervisor) Invoke(call *ipc.Call) (ipc.Message, error) {
 }
 
 func (s *supervisor) Narrow(selector string) (ipc.Object, error) {
-	if selector != "" {
-		return nil, ipc.ErrNoParts
+	switch selector {
+	case "":
+		return s, nil
+	case control.GuestSelector:
+		return &guest{supervisor: s}, nil
 	}
-	return s, nil
+	return nil, ipc.ErrNoParts
 }
 
 func (*supervisor) Close() {}
@@ -113,16 +116,19 @@ func (s *supervisor) wait(name *control.Name) (ipc.Message, error) {
 	return new(<-exits), nil
 }
 
-// shutdown goes backwards, because a task can only depend on those before it.
 func (s *supervisor) shutdown() error {
 	s.mu.Lock()
 	s.stopping = true
 	s.mu.Unlock()
+	return s.stopAll(s.snapshot())
+}
+
+// stopAll goes backwards, because a task can only depend on those before it.
+func (s *supervisor) stopAll(tasks []*task) error {
 	var failures []error
-	for i := range slices.Backward(s.snapshot()) {
-		var t *task
-		for t != s.snapshot()[i] { // it may be restarted meanwhile
-			t = s.snapshot()[i]
+	for _, t := range slices.Backward(tasks) {
+		for next := t; next != nil; next = s.find(func(other *task) bool { return other.Name == t.Name && other != t }) {
+			t = next // it may be restarted meanwhile
 			t.stop()
 		}
 		if t.Trusted && t.root != nil && t.exit.Code() != 0 {

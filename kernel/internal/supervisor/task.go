@@ -19,6 +19,7 @@ import (
 // A task is one run of a program.
 type task struct {
 	control.Task
+	owner       *guest         // nil for the system's own tasks
 	image       *sandbox.Image // kept open only for a restart
 	measurement [sha256.Size]byte
 	process     *exec.Cmd
@@ -41,16 +42,17 @@ func newTask(spec control.Task) *task {
 	return &task{Task: spec, loans: map[string]loan{}, ended: make(chan struct{})}
 }
 
-func (s *supervisor) start(spec *control.Task) (ipc.Message, error) {
+func (s *supervisor) start(spec *control.Task, owner *guest) error {
 	s.starting.Lock()
 	defer s.starting.Unlock()
 	t := newTask(*spec)
+	t.owner = owner
 	if err := s.load(t); err != nil {
 		t.abandon()
-		return nil, fmt.Errorf("task %s: %w", t.Name, err)
+		return fmt.Errorf("task %s: %w", t.Name, err)
 	}
 	err := s.launch(t, func() {
-		if s.tasks = append(s.tasks, t); s.stopping {
+		if s.tasks = append(s.tasks, t); s.stopping || owner != nil && owner.gone {
 			t.asked.Store(true)
 			t.kill("started during shutdown")
 		}
@@ -58,15 +60,15 @@ func (s *supervisor) start(spec *control.Task) (ipc.Message, error) {
 	if err != nil || !t.Restart {
 		t.image.Close()
 	}
-	return nil, err
+	return err
 }
 
 func (s *supervisor) load(t *task) (err error) {
 	if _, err := s.named(t.Name); err == nil || s.provider(t.Provides) != nil {
 		return errors.New("its name or its service is taken")
 	}
-	if t.Restart && (t.Provides == "" || len(t.Files) > 0) {
-		return errors.New("only a server without inputs can be restarted")
+	if t.Restart && (t.Provides == "" || len(t.Files) > 0 || t.owner != nil) {
+		return errors.New("only a server of the system's own, without inputs, can be restarted")
 	}
 	t.image, err = sandbox.Load(t.Binary)
 	return err

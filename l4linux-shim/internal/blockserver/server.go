@@ -53,6 +53,9 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, func(keys *blockproto.Record) (ipc.Message, error) { return nil, c.setKeys(*keys) })
 	case blockproto.OpStrangers:
 		return findStrangers(c.files)
+	case blockproto.OpSpace:
+		total, free, err := c.files.Space()
+		return &blockproto.Space{Total: total / blockSize, Free: free / blockSize}, err
 	case blockproto.OpCounters:
 		return c.files.counters(), nil
 	}

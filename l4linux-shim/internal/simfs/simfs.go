@@ -188,6 +188,9 @@ func (f *FS) SyncAll() error {
 	})
 }
 
+// Space implements [vfs.FS].
+func (*FS) Space() (total, free uint64, err error) { return 0, 0, syscall.ENOSYS }
+
 // TryLock implements [vfs.FS].
 func (*FS) TryLock(bool) error { return nil }
 

@@ -130,6 +130,13 @@ func (d Directory) SyncAll() error {
 	return errors.ErrUnsupported
 }
 
+// Space implements [FS].
+func (d Directory) Space() (total, free uint64, err error) {
+	var stat unix.Statfs_t
+	err = retry(func() error { return unix.Fstatfs(int(d), &stat) })
+	return stat.Blocks * uint64(stat.Frsize), stat.Bavail * uint64(stat.Frsize), err
+}
+
 // TryLock implements [FS]. A store without locks is no error: the lock beside
 // the anchor keeps one user's commands apart, and this one only adds other users'.
 func (d Directory) TryLock(exclusive bool) error {

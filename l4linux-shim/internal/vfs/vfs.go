@@ -27,6 +27,8 @@ type FS interface {
 	SyncDir(directory string) error
 	// SyncAll syncs every file and directory, or returns [errors.ErrUnsupported].
 	SyncAll() error
+	// Space returns the size of the disk and what is free on it, in bytes.
+	Space() (total, free uint64, err error)
 	// TryLock returns EWOULDBLOCK if another process holds the tree.
 	TryLock(exclusive bool) error
 }

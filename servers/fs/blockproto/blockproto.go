@@ -47,6 +47,8 @@ const (
 	OpStrangers = 10 | ipc.NeedsRead
 	// OpCounters tells what the block server has done so far. Empty → Counters.
 	OpCounters = 11 | ipc.NeedsRead
+	// OpSpace tells how large the store's disk is. Empty → Space.
+	OpSpace = 12 | ipc.NeedsRead
 )
 
 // A Container holds the blocks of one file, and has that file's number.
@@ -217,6 +219,15 @@ type Strangers struct {
 func (s *Strangers) Wire(c *ipc.Codec) {
 	c.Strings(&s.Names)
 	s.More.Wire(c)
+}
+
+// Space is the size of a disk and what is free on it, in blocks.
+type Space struct{ Total, Free uint64 }
+
+// Wire implements [ipc.Message].
+func (s *Space) Wire(c *ipc.Codec) {
+	ipc.Number(c, &s.Total)
+	ipc.Number(c, &s.Free)
 }
 
 // Counters is for benchmarks.

@@ -82,6 +82,26 @@ func (f *File) Truncate(size int64) error {
 // Sync is [Dir.Sync].
 func (f *File) Sync() error { return f.call("sync", fsproto.OpSync, nil, nil) }
 
+// PunchHole makes a range read as zeros, and frees the whole blocks in it. The size stays.
+func (f *File) PunchHole(offset, length int64) error {
+	info, err := f.Stat()
+	if err != nil {
+		return err
+	}
+	if offset < 0 || length < 0 || f.flag&os.O_APPEND != 0 {
+		return pathError("punch", f.name, syscall.EINVAL)
+	}
+	return fsproto.Punch(uint64(offset), uint64(length), uint64(info.Size()),
+		func(offset uint64, zeros []byte) error {
+			_, err := f.WriteAt(zeros, int64(offset))
+			return err
+		},
+		func(offset, length uint64) (progress fsproto.Progress, err error) {
+			err = f.call("punch", fsproto.OpPunch, &fsproto.Range{Handle: f.handle, Offset: offset, Length: length}, &progress)
+			return progress, err
+		})
+}
+
 // Excise gives up the damaged blocks at offset, which become a hole, and returns
 // their range. It needs a volume that was opened for repair, and the right to manage it.
 func (f *File) Excise(offset int64) (start, end int64, err error) {

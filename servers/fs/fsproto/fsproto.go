@@ -24,6 +24,7 @@ const (
 	MaxHandles      = 1024     // open through one capability; EMFILE
 	MaxCapabilities = 256      // derived from one grant, mappings included; EMFILE
 
+	BlockSize  = 4096
 	WindowSize = 256 << 10 // the most that one read or write moves
 )
 
@@ -52,6 +53,8 @@ const (
 	OpSync     = 19 | ipc.NeedsWrite // Empty → Empty: all changes become durable
 	OpAnchor   = 20 | ipc.NeedsWrite // Empty → Empty: OpSync, and then the anchor moves
 
+	OpPunch = 25 | ipc.NeedsWrite // Range of whole blocks → Progress: makes a hole of it, or of its start
+
 	OpVolume       = 21 | ipc.NeedsManage // Empty → VolumeInfo
 	OpVerifyTables = 22 | ipc.NeedsManage // Empty → Empty: reads what no path leads to
 
@@ -64,7 +67,7 @@ const (
 type FileNumber uint64
 
 // A Handle is an open file of one capability.
-type Handle uint32
+type Handle uint64
 
 // Top is always open, and is what the capability stands for.
 const Top Handle = 0
@@ -92,12 +95,15 @@ const (
 	OpenChanges = OpenWrite | OpenAppend | OpenTruncate | OpenCreate | OpenUnnamed
 )
 
-// A NewFile describes a file to create. It gets the owner of its directory.
+// A NewFile describes a file to create. Unless it is Owned, it gets the owner of its directory.
 type NewFile struct {
 	Mode      Mode
 	Device    uint64
 	Target    string // of a symbolic link
 	Plaintext bool   // protect the content's integrity only
+	// Owned gives it this owner, and this group unless its directory is set-group-id.
+	Owned    bool
+	UID, GID uint32
 }
 
 // OpenRequest opens, and perhaps creates, a file.
@@ -117,6 +123,7 @@ type Opened struct {
 type CreateRequest struct {
 	Place Place
 	New   NewFile
+	Pin   bool
 }
 
 // A Range is part of an open file.
@@ -140,9 +147,10 @@ type Extent struct {
 
 // An Entry is a name in a directory.
 type Entry struct {
-	Name string
-	File FileNumber
-	Kind Mode
+	Name     string
+	File     FileNumber
+	Kind     Mode
+	Position uint64
 }
 
 // A Listing is the next entries of a directory, perhaps none. An entry keeps its
@@ -182,6 +190,7 @@ const (
 	SetGID
 	SetAccessed
 	SetModified
+	SetChanged
 )
 
 // SetAttrRequest copies the selected fields of Attr to a file.

@@ -21,6 +21,10 @@ func (n *NewFile) Wire(c *ipc.Codec) {
 	ipc.Number(c, &n.Device)
 	c.String(&n.Target)
 	c.Bool(&n.Plaintext)
+	if c.Bool(&n.Owned); n.Owned {
+		ipc.Number(c, &n.UID)
+		ipc.Number(c, &n.GID)
+	}
 }
 
 // Wire implements [ipc.Message].
@@ -40,6 +44,7 @@ func (o *Opened) Wire(c *ipc.Codec) {
 func (r *CreateRequest) Wire(c *ipc.Codec) {
 	r.Place.Wire(c)
 	r.New.Wire(c)
+	c.Bool(&r.Pin)
 }
 
 // Wire implements [ipc.Message].
@@ -66,6 +71,7 @@ func (e *Entry) Wire(c *ipc.Codec) {
 	c.String(&e.Name)
 	ipc.Number(c, &e.File)
 	ipc.Number(c, &e.Kind)
+	ipc.Number(c, &e.Position)
 }
 
 // Wire implements [ipc.Message].
@@ -144,6 +150,7 @@ func (a *Attr) Wire(c *ipc.Codec) {
 	ipc.Number(c, &a.Links)
 	ipc.Number(c, &a.UID)
 	ipc.Number(c, &a.GID)
+	ipc.Number(c, &a.Blocks)
 	ipc.Number(c, &a.Size)
 	ipc.Number(c, &a.Device)
 	a.Accessed.Wire(c)

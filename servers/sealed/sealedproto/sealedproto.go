@@ -18,6 +18,8 @@ const (
 	OpAdvance = 2 | ipc.NeedsRead | ipc.NeedsWrite
 	// OpRecoveryKey shows the recovery key of a volume that was just created. Empty → RecoveryKey.
 	OpRecoveryKey = 3 | ipc.NeedsManage
+	// OpVerify succeeds if a credential would open the volume that is unsealed. Credential → Empty.
+	OpVerify = 4 | ipc.NeedsManage
 )
 
 // A Mode says what a volume is opened for.

@@ -23,7 +23,7 @@ func (v *Volume) Stat(place Place) (attr fsproto.Attr, err error) {
 }
 
 func (t *tx) setAttr(op *operation) error {
-	if max(op.attr.Accessed.Nanoseconds, op.attr.Modified.Nanoseconds) >= uint32(time.Second) {
+	if max(op.attr.Accessed.Nanoseconds, op.attr.Modified.Nanoseconds, op.attr.Changed.Nanoseconds) >= uint32(time.Second) {
 		return syscall.EINVAL
 	}
 	in, err := t.existing(&op.at)
@@ -45,6 +45,9 @@ func (t *tx) setAttr(op *operation) error {
 	}
 	if op.fields&fsproto.SetModified != 0 {
 		in.Modified = op.attr.Modified
+	}
+	if op.fields&fsproto.SetChanged != 0 {
+		in.Changed = op.attr.Changed
 	}
 	return nil
 }

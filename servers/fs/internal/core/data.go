@@ -11,7 +11,7 @@ import (
 // AtEnd is the offset at which a write appends.
 const AtEnd = math.MaxUint64
 
-// extentSteps bounds the work of one call to Extent.
+// extentSteps bounds the work of one call to Extent or Punch.
 const extentSteps = 1024
 
 func (t *tx) regularFile(file fsproto.FileNumber) (*inode, error) {
@@ -99,9 +99,9 @@ func (v *Volume) Read(file fsproto.FileNumber, offset uint64, out []byte) (progr
 }
 
 // Write writes all of data to an open file, or nothing, and returns the offset after it.
-func (v *Volume) Write(file fsproto.FileNumber, offset uint64, data []byte) (end uint64, err error) {
+func (v *Volume) Write(file Place, offset uint64, data []byte) (end uint64, err error) {
 	err = v.update(func(t *tx) error {
-		in, err := t.regularFile(file)
+		in, err := t.regularFile(file.Base)
 		if err != nil {
 			return err
 		}
@@ -114,7 +114,7 @@ func (v *Volume) Write(file fsproto.FileNumber, offset uint64, data []byte) (end
 		}
 		// Clamped so that the sum cannot wrap; resizing refuses it.
 		size := max(in.Size, min(start, fsproto.MaxFileSize)+uint64(len(data)))
-		if _, err := t.do(operation{kind: opResize, at: Place{Base: file}, size: size}); err != nil {
+		if _, err := t.do(operation{kind: opResize, at: file, size: size, keepTimes: file.Origin != 0}); err != nil {
 			return err
 		}
 		return t.write(in, start, data)
@@ -128,8 +128,37 @@ func (t *tx) resizeFile(op *operation) error {
 	if err != nil {
 		return err
 	}
-	t.modify(in)
+	if !op.keepTimes {
+		t.modify(in)
+	}
 	return t.resize(in, op.size)
+}
+
+// Punch makes a hole of the blocks of an open file from first up to end. It may
+// stop short, and returns where.
+func (v *Volume) Punch(file Place, first, end uint64) (reached uint64, err error) {
+	err = v.updateEvenIfFull(true, func(t *tx) error {
+		_, err := t.do(operation{kind: opPunch, at: file, size: first, end: end})
+		reached = t.op.end
+		return err
+	})
+	return reached, err
+}
+
+func (t *tx) punch(op *operation) error {
+	in, err := t.regularFile(op.at.Base)
+	if err != nil {
+		return err
+	}
+	t.modify(in)
+	for leaf, step := op.size, 0; leaf < min(op.end, blocksIn(in.Size)) && err == nil; step++ {
+		if step == extentSteps && !t.v.replaying { // a replay must get exactly as far
+			op.end = leaf
+			break
+		}
+		leaf, err = t.punchLeaf(in, leaf)
+	}
+	return err
 }
 
 // Extent returns the run of data or the hole at offset in an open file.

@@ -157,7 +157,8 @@ func (t *tx) split(directory *inode, full bucket) (err error) {
 	for _, entry := range entries(full.data) {
 		appendEntry(halves[entry.hash()>>(crypt.NameHashBits-1-full.depth)&1], entry)
 	}
-	return t.punchLeaf(directory, full.Index)
+	_, err = t.punchLeaf(directory, full.Index)
+	return err
 }
 
 func (t *tx) removeEntry(directory *inode, name string) error {
@@ -204,7 +205,7 @@ func (v *Volume) ReadDir(place Place, position uint64) (listing fsproto.Listing,
 		}
 		for _, entry := range entries(b.data) {
 			if entry.hash() >= position {
-				listing.Entries = append(listing.Entries, fsproto.Entry{Name: string(entry.name()), File: entry.file(), Kind: entry.kind()})
+				listing.Entries = append(listing.Entries, fsproto.Entry{Name: string(entry.name()), File: entry.file(), Kind: entry.kind(), Position: entry.hash()})
 			}
 		}
 		return nil

@@ -76,6 +76,7 @@ func (in *inode) encode(raw []byte) {
 	le.PutUint64(raw[128:], uint64(in.xattrs))
 	le.PutUint16(raw[136:], in.height)
 	le.PutUint64(raw[144:], uint64(in.freed))
+	le.PutUint64(raw[152:], in.Blocks)
 	if raw[138] = in.scheme; in.Plaintext {
 		raw[139] = flagPlaintext
 	}
@@ -92,6 +93,7 @@ func (in *inode) decode(raw []byte) {
 	in.entries, in.xattrs = le.Uint64(raw[120:]), fsproto.FileNumber(le.Uint64(raw[128:]))
 	in.height, in.scheme, in.Plaintext = le.Uint16(raw[136:]), raw[138], raw[139]&flagPlaintext != 0
 	in.HasXattrs, in.freed = in.xattrs != 0, fsproto.FileNumber(le.Uint64(raw[144:]))
+	in.Blocks = le.Uint64(raw[152:])
 	copy(in.inline[:], raw[inodeSize-inlineSize:])
 }
 

@@ -105,11 +105,17 @@ func (op *operation) Wire(c *ipc.Codec) {
 		ipc.Number(c, &op.attr.UID)
 		ipc.Number(c, &op.attr.GID)
 		op.attr.Accessed.Wire(c)
-		op.attr.Modified.Wire(c)
+		if op.attr.Modified.Wire(c); op.fields&fsproto.SetChanged != 0 {
+			op.attr.Changed.Wire(c)
+		}
 	case opSetXattr, opRemoveXattr:
 		op.xattr.Wire(c)
 	case opResize:
 		ipc.Number(c, &op.size)
+		c.Bool(&op.keepTimes)
+	case opPunch:
+		ipc.Number(c, &op.size)
+		ipc.Number(c, &op.end)
 	case opSetLinks:
 		ipc.Number(c, &op.size)
 		ipc.List(c, &op.links, func(link *crypt.Link, c *ipc.Codec) { c.Array(link[:]) })

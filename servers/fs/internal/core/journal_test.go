@@ -10,7 +10,7 @@ import (
 
 // These are decoded only once they are authenticated, and must still be strict.
 func FuzzStoredRecordsHaveOneEncoding(f *testing.F) {
-	for kind := range opSetLinks + 1 {
+	for kind := range opPunch + 1 {
 		f.Add(ipc.Marshal(&operation{kind: kind, at: Place{Base: 1, Path: "name"}, links: make([]crypt.Link, 1)}))
 	}
 	f.Add(ipc.Marshal(&transaction{journal: journal{records: [][]byte{{1}}}}))

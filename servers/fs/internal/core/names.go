@@ -109,6 +109,15 @@ func (t *tx) newFile(directory *inode, spec fsproto.NewFile) (*inode, error) {
 		return nil, err
 	}
 	in.UID, in.GID = directory.UID, directory.GID
+	switch inherited := directory.Mode & syscall.S_ISGID; {
+	case !spec.Owned:
+	case inherited == 0:
+		in.UID, in.GID = spec.UID, spec.GID
+	case in.isDirectory():
+		in.UID, in.Mode = spec.UID, in.Mode|inherited
+	default:
+		in.UID = spec.UID
+	}
 	switch spec.Mode.Kind() {
 	case fsproto.KindRegular:
 		in.Plaintext = spec.Plaintext

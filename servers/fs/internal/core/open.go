@@ -28,11 +28,15 @@ func (v *Volume) OpenFile(place Place, flags fsproto.OpenFlags, spec fsproto.New
 		if err != nil {
 			return err
 		}
-		attr = in.Attr
-		t.onCommit = append(t.onCommit, func() { v.opened[in.File] = openFile{v.opened[in.File].handles + 1, in.Links == 0} })
+		attr = t.keepOpen(in)
 		return nil
 	})
 	return attr, err
+}
+
+func (t *tx) keepOpen(in *inode) fsproto.Attr {
+	t.onCommit = append(t.onCommit, func() { t.v.opened[in.File] = openFile{t.v.opened[in.File].handles + 1, in.Links == 0} })
+	return in.Attr
 }
 
 func (t *tx) open(place Place, flags fsproto.OpenFlags, spec fsproto.NewFile) (*inode, error) {

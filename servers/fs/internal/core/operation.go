@@ -24,6 +24,7 @@ const (
 	opRemoveXattr
 	opResize
 	opSetLinks
+	opPunch
 )
 
 // An operation is a change, as a client asks for it and as the journal records it.
@@ -40,7 +41,9 @@ type operation struct {
 	fields     fsproto.Fields
 	attr       fsproto.Attr
 	xattr      fsproto.Xattr
-	size       uint64 // or the first leaf of links
+	size       uint64 // or the first leaf of links, or of a hole
+	end        uint64 // the leaf after a hole
+	keepTimes  bool
 	links      []crypt.Link
 }
 
@@ -67,6 +70,8 @@ func (t *tx) do(request operation) (*inode, error) {
 		return nil, t.resizeFile(op)
 	case opSetLinks:
 		return nil, t.setLinks(op)
+	case opPunch:
+		return nil, t.punch(op)
 	}
 	return nil, syscall.ENOSYS
 }
@@ -89,12 +94,12 @@ func (v *Volume) perform(op operation) error {
 	})
 }
 
-// Create makes a file of any kind.
+// Create makes a file of any kind, and opens it.
 func (v *Volume) Create(place Place, spec fsproto.NewFile) (attr fsproto.Attr, err error) {
 	err = v.update(func(t *tx) error {
 		in, err := t.do(operation{kind: opCreate, at: place, spec: spec})
 		if err == nil {
-			attr = in.Attr
+			attr = t.keepOpen(in)
 		}
 		return err
 	})
@@ -115,8 +120,8 @@ func (v *Volume) Rename(from, to Place, onConflict fsproto.OnConflict) error {
 }
 
 // Truncate sets the size of an open file.
-func (v *Volume) Truncate(file fsproto.FileNumber, size uint64) error {
-	return v.perform(operation{kind: opResize, at: Place{Base: file}, size: size})
+func (v *Volume) Truncate(file Place, size uint64) error {
+	return v.perform(operation{kind: opResize, at: file, size: size})
 }
 
 // SetAttr copies the selected fields of attr to a file.

@@ -31,7 +31,12 @@ type Place struct {
 	Base   fsproto.FileNumber
 	Path   string
 	Follow bool // a symbolic link at the end
+	Origin Origin
 }
+
+// An Origin tells apart the clients that cache what they see, and so need to hear
+// of others' changes. Such a client sets a file's times itself. All others have 0.
+type Origin uint32
 
 // IsBase reports whether p names its base without looking up anything.
 func (p Place) IsBase() bool { return p.Path == "" || p.Path == "." }
@@ -95,9 +100,9 @@ func (t *tx) resolve(place *Place) (site, error) {
 	switch {
 	case err != nil:
 	case at.directory != nil:
-		*place = Place{Base: at.directory.File, Path: at.name}
+		*place = Place{Base: at.directory.File, Path: at.name, Origin: place.Origin}
 	default:
-		*place = Place{Base: at.file.File}
+		*place = Place{Base: at.file.File, Origin: place.Origin}
 	}
 	return at, err
 }
@@ -172,7 +177,7 @@ func (t *tx) existing(place *Place) (*inode, error) {
 	if err != nil || at.file == nil {
 		return nil, cmp.Or(err, error(syscall.ENOENT))
 	}
-	*place = Place{Base: at.file.File}
+	*place = Place{Base: at.file.File, Origin: place.Origin}
 	return at.file, nil
 }
 

@@ -55,22 +55,33 @@ func (t *tx) fillLeaf(in *inode, index uint64, whole bool) (*block, error) {
 	if err != nil {
 		return nil, err
 	}
+	t.countFilled(in, s)
 	if s.cached() == nil && (whole || s.isHole()) {
 		return t.create(s, in, in.address(0, index)), nil
 	}
 	return t.child(s, in, in.address(0, index))
 }
 
-// punchLeaf makes a hole of a leaf inside the file.
-func (t *tx) punchLeaf(in *inode, index uint64) error {
-	s, _, err := t.descend(in, index, true)
-	if err != nil {
-		return err
+// countFilled comes before a leaf's slot is given a block.
+func (t *tx) countFilled(in *inode, s slot) {
+	if s.isHole() {
+		t.change(in)
+		in.Blocks++
+	}
+}
+
+// punchLeaf makes a hole of a leaf inside the file, and returns the next leaf that may not be one.
+func (t *tx) punchLeaf(in *inode, index uint64) (next uint64, err error) {
+	s, level, err := t.descend(in, index, false)
+	if next = (index/span(level) + 1) * span(level); err != nil || s.isHole() {
+		return next, err
 	}
 	t.put(s, nil, crypt.Link{})
+	t.change(in)
+	in.Blocks = max(in.Blocks, 1) - 1
 	at := position(in.address(0, index))
 	t.discard(in, at, at+1)
-	return nil
+	return next, nil
 }
 
 func (t *tx) discard(in *inode, start, end blockproto.Position) {
@@ -98,7 +109,7 @@ func (t *tx) resize(in *inode, size uint64) (err error) {
 		t.discard(in, containerLength(blocksIn(size)), blockproto.MaxPosition)
 	}
 	t.change(in)
-	in.Size = size
+	in.Size, in.Blocks = size, min(in.Blocks, blocksIn(size)) // counting what was cut off would mean reading it
 	return err
 }
 
@@ -116,6 +127,7 @@ func (t *tx) setLinks(op *operation) error {
 		}
 		var s slot
 		if s, _, err = t.descend(in, leaf, true); err == nil {
+			t.countFilled(in, s)
 			t.put(s, nil, op.links[i])
 		}
 	}

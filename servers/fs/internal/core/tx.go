@@ -175,6 +175,24 @@ func (t *tx) commit() {
 	if len(t.edited) > 0 && !t.v.replaying {
 		t.v.journal.add(&t.op, t.now, t.unrepeatable)
 		t.v.noteChange()
+		t.announce()
+	}
+}
+
+// announce tells the observer which inodes and names an operation has changed.
+func (t *tx) announce() {
+	observe, op := t.v.observer, &t.op
+	if observe == nil || op.kind == opReclaim {
+		return
+	}
+	content := op.kind == opResize || op.kind == opPunch || op.fields&fsproto.SetModified != 0
+	for _, in := range t.changed {
+		observe(op.at.Origin, fsproto.Change{File: in.File, Content: content})
+	}
+	for _, place := range []Place{op.at, op.to} {
+		if place.Path != "" && op.kind != opCreateUnnamed {
+			observe(op.at.Origin, fsproto.Change{File: place.Base, Name: place.Path})
+		}
 	}
 }
 

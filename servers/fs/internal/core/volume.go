@@ -18,6 +18,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
@@ -76,12 +77,13 @@ type Volume struct {
 	// commit can wait for a moment with no dirty leaf.
 	changes sync.RWMutex
 
-	mu      sync.Mutex
-	cache   cache
-	journal journal
-	changed uint64 // counts the transactions that wrote
-	names   *crypt.NameHasher
-	opened  map[fsproto.FileNumber]openFile
+	mu       sync.Mutex
+	cache    cache
+	journal  journal
+	changed  uint64 // counts the transactions that wrote
+	names    *crypt.NameHasher
+	observer func(Origin, fsproto.Change)
+	opened   map[fsproto.FileNumber]openFile
 
 	background
 	anchor anchor
@@ -154,6 +156,16 @@ func (v *Volume) Info() (info fsproto.VolumeInfo, err error) {
 	info.Version, info.Anchored = max(info.Version, durable.Sequence), anchored.Sequence
 	return info, err
 }
+
+// Observe has observer told of every change from now on, under the volume's lock.
+func (v *Volume) Observe(observer func(Origin, fsproto.Change)) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.observer = observer
+}
+
+// Space returns what the store says of its disk.
+func (v *Volume) Space() (blockproto.Space, error) { return v.store.Space() }
 
 // VerifyTables reads the files that no path leads to.
 func (v *Volume) VerifyTables() error {

@@ -80,7 +80,7 @@ func (s *session) write(r *fsproto.Range) (ipc.Message, error) {
 	}
 	var progress fsproto.Progress
 	err = h.whileUnmapped(span, func() (err error) {
-		progress.Offset, err = s.volume.Write(h.number, span.Start, data)
+		progress.Offset, err = s.volume.Write(h.place(), span.Start, data)
 		return err
 	})
 	return &progress, err
@@ -103,6 +103,22 @@ func (s *session) excise(r *fsproto.Range) (ipc.Message, error) {
 	return &lost, err
 }
 
-func (f *file) truncate(size uint64) error {
-	return f.whileUnmapped(from(size), func() error { return f.server.volume.Truncate(f.number, size) })
+func (h handle) truncate(size uint64) error {
+	return h.whileUnmapped(from(size), func() error { return h.server.volume.Truncate(h.place(), size) })
+}
+
+func (s *session) punch(r *fsproto.Range) (ipc.Message, error) {
+	h, err := s.handle(r.Handle, toChange)
+	if err != nil {
+		return nil, err
+	}
+	if max(r.Offset, r.Length) > math.MaxInt64 || (r.Offset|r.Length)%fsproto.BlockSize != 0 {
+		return nil, syscall.EINVAL
+	}
+	var reached uint64
+	err = h.whileUnmapped(spanOf(r), func() (err error) {
+		reached, err = s.volume.Punch(h.place(), r.Offset/fsproto.BlockSize, (r.Offset+r.Length)/fsproto.BlockSize)
+		return err
+	})
+	return &fsproto.Progress{Offset: reached * fsproto.BlockSize}, err
 }

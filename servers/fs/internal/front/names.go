@@ -49,7 +49,19 @@ func (s *session) create(r *fsproto.CreateRequest) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
+	if r.Pin {
+		if err := s.cache.checkRoom(1); err != nil {
+			return nil, err
+		}
+	}
 	attr, err := s.volume.Create(place, r.New)
+	switch {
+	case err != nil:
+	case r.Pin:
+		s.cache.add(s.adopt(attr.File))
+	default:
+		s.volume.Release(attr.File)
+	}
 	return &attr, err
 }
 

@@ -28,17 +28,19 @@ type Server struct {
 	identity Identity
 	provider *ipc.Cap // nil if files cannot be mapped
 
-	mu     sync.Mutex
-	files  map[fsproto.FileNumber]*file
-	mapped map[*file]struct{}
-	lost   error // why pages of a mapping that has ended were not written back
+	mu      sync.Mutex
+	files   map[fsproto.FileNumber]*file
+	mapped  map[*file]struct{}
+	caches  map[core.Origin]*clientCache
+	origins core.Origin
+	lost    error // why pages of a mapping that has ended were not written back
 }
 
 // NewServer returns a server for volume. The dataspace provider may be nil.
 func NewServer(volume *core.Volume, identity Identity, provider *ipc.Cap) *Server {
 	return &Server{
 		volume: volume, identity: identity, provider: provider,
-		files: map[fsproto.FileNumber]*file{}, mapped: map[*file]struct{}{},
+		files: map[fsproto.FileNumber]*file{}, mapped: map[*file]struct{}{}, caches: map[core.Origin]*clientCache{},
 	}
 }
 

@@ -15,16 +15,21 @@ import (
 type session struct {
 	*Server
 	transfer
-	scope   core.Scope
-	handles map[fsproto.Handle]handle
-	next    fsproto.Handle
+	scope    core.Scope
+	handles  map[fsproto.Handle]handle
+	next     fsproto.Handle
+	borrowed []fsproto.FileNumber
+	cache    *clientCache // nil unless the client caches
 }
 
 type handle struct {
 	*file
 	flags       fsproto.OpenFlags
 	isDirectory bool
+	origin      core.Origin
 }
+
+func (h handle) place() core.Place { return core.Place{Base: h.number, Origin: h.origin} }
 
 func (s *Server) newSession(scope core.Scope) *session {
 	for _, number := range scope {
@@ -35,6 +40,7 @@ func (s *Server) newSession(scope core.Scope) *session {
 }
 
 func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
+	defer s.returnBorrowed()
 	switch call.Op {
 	case fsproto.OpWindow:
 		return s.openWindow()
@@ -81,6 +87,19 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpRepairNames:
 		repairs, err := s.volume.RepairNames()
 		return &repairs, err
+	case fsproto.OpPunch:
+		return ipc.Handle(call, s.punch)
+	case fsproto.OpBeginCaching:
+		return s.beginCaching()
+	case fsproto.OpPin:
+		return ipc.Handle(call, s.pin)
+	case fsproto.OpUnpin:
+		return ipc.Handle(call, s.unpin)
+	case fsproto.OpChanges:
+		return s.changes()
+	case fsproto.OpSpace:
+		space, err := s.volume.Space()
+		return &space, err
 	case fsproto.OpVolume:
 		info, err := s.volume.Info()
 		info.ID, info.KeysDamaged = s.identity.ID, s.identity.KeysDamaged
@@ -93,7 +112,9 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 
 func (s *session) Narrow(path string) (ipc.Object, error) {
 	if path == "" {
-		return s.newSession(s.scope), nil
+		derived := s.newSession(s.scope)
+		derived.join(s.cache)
+		return derived, nil
 	}
 	place := core.Place{Scope: s.scope, Base: s.scope.Top(), Path: path, Follow: true}
 	attr, err := s.volume.OpenFile(place, 0, fsproto.NewFile{})
@@ -109,6 +130,7 @@ func (s *session) Narrow(path string) (ipc.Object, error) {
 
 func (s *session) Close() {
 	s.window.Close()
+	s.leaveCache()
 	for _, h := range s.handles {
 		h.release()
 	}
@@ -126,6 +148,12 @@ const (
 
 func (s *session) handle(number fsproto.Handle, purpose intent) (handle, error) {
 	h, open := s.handles[number]
+	if s.cache != nil {
+		if !open {
+			h, open = s.borrow(number)
+		}
+		h.origin = s.cache.origin
+	}
 	if !open || purpose == toChange && h.flags&fsproto.OpenWrite == 0 {
 		return handle{}, syscall.EBADF
 	}
@@ -142,7 +170,7 @@ func (s *session) place(place fsproto.Place, purpose intent) (core.Place, error)
 	if purpose == toChange && !h.isDirectory && len(s.scope) > 0 && h.flags&fsproto.OpenWrite == 0 {
 		return core.Place{}, fmt.Errorf("%w: the file is not open for writing", syscall.EBADF)
 	}
-	return core.Place{Scope: s.scope, Base: h.number, Path: place.Path, Follow: place.Follow}, nil
+	return core.Place{Scope: s.scope, Base: h.number, Path: place.Path, Follow: place.Follow, Origin: h.origin}, nil
 }
 
 func (s *session) open(r *fsproto.OpenRequest, rights ipc.Rights) (ipc.Message, error) {
@@ -161,7 +189,7 @@ func (s *session) open(r *fsproto.OpenRequest, rights ipc.Rights) (ipc.Message, 
 	if err != nil {
 		return nil, err
 	}
-	h := handle{s.adopt(attr.File), r.Flags, attr.Mode.Kind() == fsproto.KindDirectory}
+	h := handle{file: s.adopt(attr.File), flags: r.Flags, isDirectory: attr.Mode.Kind() == fsproto.KindDirectory}
 	if r.Flags&fsproto.OpenTruncate != 0 && attr.Size > 0 {
 		if err := h.truncate(0); err != nil {
 			h.release()
@@ -169,16 +197,14 @@ func (s *session) open(r *fsproto.OpenRequest, rights ipc.Rights) (ipc.Message, 
 		}
 		attr.Size = 0
 	}
-	for s.next++; s.handles[s.next].file != nil; { // only after the numbers have wrapped
-		s.next++
-	}
+	s.next++
 	s.handles[s.next] = h
 	return &fsproto.Opened{Handle: s.next, Attr: attr}, nil
 }
 
 func (s *session) close(number *fsproto.Handle) (ipc.Message, error) {
-	h, err := s.handle(*number, toRead)
-	if err != nil || *number == fsproto.Top {
+	h, open := s.handles[*number]
+	if !open || *number == fsproto.Top {
 		return nil, syscall.EBADF
 	}
 	delete(s.handles, *number)

@@ -129,6 +129,14 @@ func (s *Store) Read(extents blockproto.Extents, use func(ipc.Window)) error {
 	return nil
 }
 
+// Space returns what the store says of its disk, which nothing can check.
+func (s *Store) Space() (space blockproto.Space, err error) {
+	reader := <-s.idle
+	defer func() { s.idle <- reader }()
+	err = s.call(reader, s.timeout, blockproto.OpSpace, nil, &space)
+	return space, err
+}
+
 // WriteWindow is where the blocks of the next batch go.
 func (s *Store) WriteWindow() ipc.Window { return s.writer.window }
 

@@ -26,6 +26,7 @@ type Memory struct {
 	volume      sealedproto.VolumeID
 	anchored    sealedproto.State
 	bound       bool
+	keys        []byte // as the store gave them
 	recoveryKey sealedproto.RecoveryKey
 }
 
@@ -38,6 +39,8 @@ func (m *Memory) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, m.unseal)
 	case sealedproto.OpAdvance:
 		return ipc.Handle(call, m.advance)
+	case sealedproto.OpVerify:
+		return ipc.Handle(call, m.verify)
 	case sealedproto.OpRecoveryKey:
 		if m.recoveryKey == "" {
 			return nil, fmt.Errorf("%w: the recovery key is shown only when a volume is created", ipc.ErrDenied)
@@ -88,7 +91,7 @@ func (m *Memory) unseal(request *sealedproto.UnsealRequest) (ipc.Message, error)
 	if err != nil && (request.Mode.ProvesFreshness() || !errors.Is(err, ipc.ErrFreshness)) {
 		return nil, err
 	}
-	m.mode, m.volume, m.anchored = request.Mode, reply.Volume, reply.Anchor
+	m.mode, m.volume, m.anchored, m.keys = request.Mode, reply.Volume, reply.Anchor, request.Keys
 	return &reply, nil
 }
 
@@ -162,6 +165,21 @@ func (m *Memory) checkLocations(found sealedproto.VolumeID, mode sealedproto.Mod
 		}
 	}
 	return nil
+}
+
+func (m *Memory) verify(credential *sealedproto.Credential) (_ ipc.Message, err error) {
+	defer clear(credential.Text)
+	var master sealedproto.Secret
+	var slots *keyslots.Slots
+	if credential.IsRecoveryKey {
+		master, err = keyslots.ParseRecoveryKey(string(credential.Text))
+	} else if slots, err = keyslots.Decode(m.keys); err == nil {
+		master, err = slots.Unlock(credential.Text)
+	}
+	if err == nil && (m.mode == "" || keyslots.VolumeOf(master) != m.volume) {
+		err = fmt.Errorf("%w: the key belongs to another volume", ipc.ErrDenied)
+	}
+	return nil, err
 }
 
 func (m *Memory) advance(state *sealedproto.State) (ipc.Message, error) {

@@ -1,0 +1,220 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"os/signal"
+	"path/filepath"
+	"strconv"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/mount"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// readyName names the pipe on which a mount in the background says that it is mounted.
+const readyName = "ready"
+
+type mountCommand struct {
+	store
+	Dir        string `arg:"" help:"The mount point."`
+	Subtree    string `placeholder:"PATH" default:"/" help:"Mount only this directory of the volume."`
+	Foreground bool   `help:"Stay until the volume is unmounted, or until SIGINT or SIGTERM, which unmount it."`
+	AllowOther bool   `help:"Let other users in, as far as modes and ACLs allow. Unless you are root, /etc/fuse.conf must say user_allow_other."`
+}
+
+func (*mountCommand) Help() string {
+	return `Returns once the volume is mounted. Other tfs commands then work through the mount's tasks, and the mount shows their changes. 'tfs status' names the log.`
+}
+
+// Validate is called by the parser.
+func (c *mountCommand) Validate() error { return checkGiven(c.Subtree) }
+
+func (c *mountCommand) point() (mount.Point, error) {
+	point := mount.Point(resolve(c.Dir))
+	if point.IsMounted() {
+		return point, fmt.Errorf("a volume is mounted at %s already; see 'tfs unmount'", point)
+	}
+	if info, err := os.Stat(c.Dir); err != nil || !info.IsDir() {
+		return point, cmp.Or(err, fmt.Errorf("%s: %w", c.Dir, syscall.ENOTDIR))
+	}
+	state, err := system.StateDirectory()
+	if err != nil {
+		return point, err
+	}
+	for what, path := range map[string]string{"the store": c.Store, "the directory of anchors": state} {
+		if isInside(path, c.Dir) {
+			return point, exit.UsageError(fmt.Sprintf("%s lies inside the mount point, where the mount would hide it", what))
+		}
+	}
+	return point, cmp.Or(c.keepOut("the mount point", c.Dir), mount.Check())
+}
+
+func (c *mountCommand) Run(g *globals) error {
+	ready, err := inheritFromStarter(g)
+	if err != nil {
+		return err
+	}
+	if _, err := c.resolved(); err != nil {
+		return err
+	}
+	point, err := c.point()
+	if err != nil {
+		return err
+	}
+	mode := sealedproto.ModeWrite
+	if g.ReadOnly || g.AcceptStale {
+		mode = sealedproto.ModeRead
+	}
+	options, err := g.options(c.store, mode)
+	if err != nil {
+		return err
+	}
+	log, logStart, err := point.OpenLog(options.State)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	if !c.Foreground && ready == nil {
+		return startInBackground(&options.Credential, log, logStart)
+	}
+	if options.Store, err = filepath.Abs(options.Store); err != nil {
+		return err
+	}
+	if err := os.Chdir("/"); err != nil { // so as to keep no other file system busy
+		return err
+	}
+	return c.serve(options, mount.Config{
+		Options: mount.Options{ReadOnly: !mode.Writes(), AllowOther: c.AllowOther},
+		Point:   point, Subtree: absolute(c.Subtree), Host: options.Host, Log: log,
+	}, logStart, ready)
+}
+
+func (c *mountCommand) serve(options system.Options, config mount.Config, logStart int64, ready *os.File) error {
+	signals := notifyOfEnding()
+	defer signal.Stop(signals)
+	s, err := newSession(options)
+	clear(options.Credential.Text)
+	if err != nil {
+		return err
+	}
+	config.Task = s.taskName("gateway")
+	mounted, err := mount.Start(s.Volume, config)
+	if err != nil {
+		return s.finish(err)
+	}
+	s.announcing.Lock()
+	s.mounted = mounted.Record(logStart)
+	s.announcing.Unlock()
+	if err = s.announce(); err != nil {
+		err = cmp.Or(config.Point.Detach(true), err)
+	} else {
+		if ready != nil {
+			_, _ = ready.WriteString("\n") // the starter may be gone
+		}
+		err = mounted.Serve(signals)
+	}
+	signal.Stop(signals)
+	err = s.finish(err)
+	s.retract()
+	mounted.Finish(err)
+	return err
+}
+
+// startInBackground runs this command again, detached, and returns once that has mounted the volume or failed.
+func startInBackground(credential *sealedproto.Credential, log *os.File, logStart int64) error {
+	self, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	fd, err := system.CredentialPipe(credential)
+	if err != nil {
+		return err
+	}
+	secret := os.NewFile(uintptr(fd), sealedproto.CredentialInput)
+	defer secret.Close()
+	isReady, ready, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	defer isReady.Close()
+	command := exec.Command(self, os.Args[1:]...)
+	command.Stdout, command.Stderr, command.ExtraFiles = log, log, []*os.File{secret, ready}
+	command.Env = append(os.Environ(), ipc.InheritEntry(3, sealedproto.CredentialInput), ipc.InheritEntry(4, readyName))
+	command.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if err := cmp.Or(command.Start(), ready.Close()); err != nil {
+		return err
+	}
+	if n, _ := isReady.Read(make([]byte, 1)); n == 1 {
+		return nil
+	}
+	_ = command.Wait() // its exit code and its words are passed on
+	_, _ = io.Copy(os.Stderr, io.NewSectionReader(log, logStart, 1<<20))
+	return max(exit.Code(command.ProcessState.ExitCode()), exit.Failure)
+}
+
+// inheritFromStarter takes what startInBackground has passed, if it started this process.
+func inheritFromStarter(g *globals) (ready *os.File, err error) {
+	readyFD, err := ipc.InheritedFD(readyName)
+	if err != nil {
+		return nil, nil //nolint:nilerr // the user started it
+	}
+	secretFD, err := ipc.InheritedFD(sealedproto.CredentialInput)
+	if err != nil {
+		return nil, err
+	}
+	// Whatever else the user's shell left open, such as a pipe that somebody reads to its end, would be held for days.
+	closeInherited()
+	secret := os.NewFile(uintptr(secretFD), sealedproto.CredentialInput)
+	defer secret.Close()
+	encoded, err := io.ReadAll(secret)
+	defer clear(encoded)
+	g.inherited = &sealedproto.Credential{}
+	return os.NewFile(uintptr(readyFD), readyName), cmp.Or(err, ipc.Unmarshal(encoded, g.inherited))
+}
+
+// closeInherited tells inherited descriptors from Go's own and the named ones, which all close on exec.
+func closeInherited() {
+	entries, _ := os.ReadDir("/proc/self/fd")
+	for _, entry := range entries {
+		fd, _ := strconv.Atoi(entry.Name())
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil && flags == 0 && fd > 2 {
+			ipc.FD(fd).Close()
+		}
+	}
+}
+
+type unmountCommand struct {
+	Dir string `arg:"" help:"The mount point."`
+}
+
+func (c *unmountCommand) Run(*globals) error {
+	state, err := system.StateDirectory()
+	if err != nil {
+		return err
+	}
+	return mount.Point(resolve(c.Dir)).Unmount(state)
+}
+
+type syncCommand struct{ store }
+
+func (c *syncCommand) Run(g *globals) error {
+	state, err := system.StateDirectory()
+	if err != nil {
+		return err
+	}
+	// Entering has the mounts write back, and leaving anchors. Opening a volume at rest brings its anchor up too.
+	mode := sealedproto.ModeRead
+	if mount.DoorsOf(state, resolve(c.Store)).HaveHost() {
+		mode = sealedproto.ModeWrite
+	}
+	return g.open(c.store, mode, func(*session) error { return nil })
+}

@@ -1,0 +1,91 @@
+package gateway
+
+import (
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+func kernelAttr(a *fsproto.Attr) fuse.Attr {
+	return fuse.Attr{
+		Ino: uint64(a.File), Size: a.Size, Blocks: a.Blocks * (fsproto.BlockSize / 512), Blksize: fsproto.BlockSize,
+		Mode: uint32(a.Mode), Nlink: a.Links, Owner: fuse.Owner{Uid: a.UID, Gid: a.GID}, Rdev: uint32(a.Device),
+		Atime: uint64(a.Accessed.Seconds), Atimensec: a.Accessed.Nanoseconds,
+		Mtime: uint64(a.Modified.Seconds), Mtimensec: a.Modified.Nanoseconds,
+		Ctime: uint64(a.Changed.Seconds), Ctimensec: a.Changed.Nanoseconds,
+	}
+}
+
+func (g *gateway) stat(id uint64) (attr fsproto.Attr, err error) {
+	err = g.call(fsproto.OpStat, new(g.place(id, "")), &attr)
+	return attr, err
+}
+
+func (g *gateway) answerAttr(id uint64, out *fuse.AttrOut) fuse.Status {
+	attr, err := g.stat(id)
+	out.Attr = kernelAttr(&attr)
+	out.SetTimeout(validity)
+	return g.status(err, id, "")
+}
+
+func (g *gateway) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	return g.answerAttr(in.NodeId, out)
+}
+
+func (g *gateway) setAttr(id uint64, fields fsproto.Fields, attr fsproto.Attr) error {
+	return g.call(fsproto.OpSetAttr, &fsproto.SetAttrRequest{Place: g.place(id, ""), Fields: fields, Attr: attr}, nil)
+}
+
+func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	var fields fsproto.Fields
+	for valid, field := range map[uint32]fsproto.Fields{
+		fuse.FATTR_MODE: fsproto.SetPermissions, fuse.FATTR_UID: fsproto.SetUID, fuse.FATTR_GID: fsproto.SetGID,
+		fuse.FATTR_ATIME: fsproto.SetAccessed, fuse.FATTR_MTIME: fsproto.SetModified, fuse.FATTR_CTIME: fsproto.SetChanged,
+	} {
+		if in.Valid&valid != 0 {
+			fields |= field
+		}
+	}
+	given := func(seconds uint64, nanoseconds, isNow uint32) fsproto.Time {
+		if in.Valid&isNow != 0 {
+			return fsproto.TimeOf(time.Now())
+		}
+		return fsproto.Time{Seconds: int64(seconds), Nanoseconds: nanoseconds}
+	}
+	attr := fsproto.Attr{
+		Mode: fsproto.Mode(in.Mode), UID: in.Uid, GID: in.Gid, Accessed: given(in.Atime, in.Atimensec, fuse.FATTR_ATIME_NOW),
+		Modified: given(in.Mtime, in.Mtimensec, fuse.FATTR_MTIME_NOW), Changed: given(in.Ctime, in.Ctimensec, 0),
+	}
+	var err error
+	if in.Valid&fuse.FATTR_SIZE != 0 {
+		err = g.truncate(in.NodeId, in.Size)
+	}
+	if err == nil && fields&fsproto.SetPermissions != 0 {
+		err = g.chmodACL(in.NodeId, attr.Mode)
+	}
+	if err == nil {
+		err = g.setAttr(in.NodeId, fields, attr)
+	}
+	if err != nil {
+		return g.status(err, in.NodeId, "")
+	}
+	return g.answerAttr(in.NodeId, out)
+}
+
+func (g *gateway) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	const maxFiles = 1 << 32
+	var space blockproto.Space
+	var info fsproto.VolumeInfo
+	err := g.call(fsproto.OpSpace, nil, &space)
+	if err == nil {
+		err = g.call(fsproto.OpVolume, nil, &info)
+	}
+	*out = fuse.StatfsOut{
+		Blocks: space.Total, Bfree: space.Free, Bavail: space.Free, Files: maxFiles, Ffree: maxFiles - info.Files,
+		Bsize: fsproto.BlockSize, Frsize: fsproto.BlockSize, NameLen: fsproto.MaxName,
+	}
+	return g.status(err, in.NodeId, "")
+}

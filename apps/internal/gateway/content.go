@@ -1,0 +1,88 @@
+package gateway
+
+import (
+	"errors"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+func (g *gateway) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status { return fuse.ENOSYS }
+
+// Flush is not needed: the kernel writes back at every close anyway.
+func (g *gateway) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
+// Read never answers short before the end of the file, which the kernel would take for that end.
+func (g *gateway) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.ReadResult, fuse.Status) {
+	done, handle := 0, g.nodes.handle(in.NodeId)
+	out = out[:min(len(out), int(in.Size))]
+	err := g.onLane(func(l *lane) error {
+		for progress := (fsproto.Progress{}); done < len(out) && !progress.AtEnd; {
+			request := fsproto.Range{Handle: handle, Offset: in.Offset + uint64(done), Length: uint64(min(len(out)-done, len(l.window)))}
+			if err := l.Call(fsproto.OpRead, &request, &progress); err != nil {
+				return err
+			}
+			done += copy(out[done:], l.window[:progress.Offset-request.Offset])
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, g.status(err, in.NodeId, "")
+	}
+	return fuse.ReadResultData(out[:done]), fuse.OK
+}
+
+func (g *gateway) write(id, offset uint64, data []byte) error {
+	return g.onLane(func(l *lane) (err error) {
+		for len(data) > 0 && err == nil {
+			n := copy(l.window, data)
+			err = l.Call(fsproto.OpWrite, &fsproto.Range{Handle: g.nodes.handle(id), Offset: offset, Length: uint64(n)}, &fsproto.Progress{})
+			data, offset = data[n:], offset+uint64(n)
+		}
+		return err
+	})
+}
+
+func (g *gateway) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	return uint32(len(data)), g.status(g.write(in.NodeId, in.Offset, data), in.NodeId, "")
+}
+
+func (g *gateway) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	if err := g.call(fsproto.OpSync, nil, nil); !errors.Is(err, ipc.ErrDenied) { // a read-only mount has nothing to sync
+		return g.status(err, in.NodeId, "")
+	}
+	return fuse.OK
+}
+
+func (g *gateway) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return g.Fsync(cancel, in)
+}
+
+func (g *gateway) truncate(id, size uint64) error {
+	return g.call(fsproto.OpTruncate, &fsproto.Range{Handle: g.nodes.handle(id), Offset: size}, nil)
+}
+
+// Fallocate cannot set space aside in the store, so allocating only extends the file.
+func (g *gateway) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	const zeroing = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_ZERO_RANGE
+	if in.Mode&^(zeroing|unix.FALLOC_FL_KEEP_SIZE) != 0 {
+		return fuse.Status(syscall.EOPNOTSUPP)
+	}
+	attr, err := g.stat(in.NodeId)
+	if err == nil && in.Mode&zeroing != 0 {
+		err = fsproto.Punch(in.Offset, in.Length, attr.Size,
+			func(offset uint64, zeros []byte) error { return g.write(in.NodeId, offset, zeros) },
+			func(offset, length uint64) (progress fsproto.Progress, err error) {
+				err = g.call(fsproto.OpPunch, &fsproto.Range{Handle: g.nodes.handle(in.NodeId), Offset: offset, Length: length}, &progress)
+				return progress, err
+			})
+	}
+	if err == nil && in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 && in.Offset+in.Length > attr.Size {
+		err = g.truncate(in.NodeId, in.Offset+in.Length)
+	}
+	return g.status(err, in.NodeId, "")
+}

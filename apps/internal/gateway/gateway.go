@@ -1,0 +1,157 @@
+// Package gateway translates the kernel's FUSE requests into calls on a directory capability.
+//
+// It is an app like any other, and holds no key. The kernel checks permissions,
+// keeps locks, and caches names, attributes and pages until it is told that
+// another client has changed them. It also keeps track of open files, so there are
+// no open or release requests: a file is pinned for as long as the kernel knows it.
+package gateway
+
+import (
+	"errors"
+	"fmt"
+	"log"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/trustedfs/trustedfs/apps/internal/mount"
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+const (
+	// lanes is how many requests can be with the fs server at once.
+	lanes = 6
+	// validity only bounds what a missed invalidation could cost.
+	validity = time.Minute
+	// maxLogged bounds the distinct failures in the log.
+	maxLogged = 1000
+)
+
+type gateway struct {
+	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
+
+	idle   chan *lane
+	kernel *fuse.Server
+	nodes  nodes
+
+	// knowing is held for reading from a lookup's call until its node is in the
+	// table, so that a change is never handled in between and missed.
+	knowing  sync.RWMutex
+	settling sync.Mutex
+	pruning  sync.Mutex
+	forgets  chan fsproto.Unpin
+
+	logging sync.Mutex
+	logged  map[string]bool
+}
+
+// A lane is one capability and its window.
+type lane struct {
+	*ipc.Cap
+	window ipc.Window
+}
+
+// Run serves until the file system is unmounted.
+func Run() error {
+	directory, err := ipc.Inherited(mount.DirectoryName)
+	if err != nil {
+		return err
+	}
+	device, deviceErr := ipc.InheritedFD(mount.DeviceName)
+	control, controlErr := ipc.InheritedFD(mount.ControlName)
+	var bell ipc.FD
+	if err := errors.Join(deviceErr, controlErr, directory.Call(fsproto.OpBeginCaching, nil, &bell)); err != nil {
+		return err
+	}
+	g := &gateway{
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), idle: make(chan *lane, lanes),
+		forgets: make(chan fsproto.Unpin, 4096), logged: map[string]bool{},
+	}
+	if err := g.connect(directory); err != nil {
+		return err
+	}
+	g.kernel, err = fuse.NewServer(g, fmt.Sprint("/dev/fd/", device), &fuse.MountOptions{
+		MaxWrite: fsproto.WindowSize, MaxBackground: 4 * lanes, EnableAcl: true, EnableSymlinkCaching: true,
+		ExplicitDataCacheControl: true, DisableSplice: true, ExtraCapabilities: fuse.CAP_WRITEBACK_CACHE | fuse.CAP_DONT_MASK,
+		Logger: log.New(os.Stderr, "", log.LstdFlags|log.LUTC),
+	})
+	if err != nil {
+		return err
+	}
+	go g.unpinForgotten()
+	go g.followChanges(bell)
+	ipc.Serve(control, settler{gateway: g}, 0)
+	g.kernel.Serve()
+	return nil
+}
+
+func (g *gateway) connect(directory *ipc.Cap) error {
+	for range lanes {
+		derived, err := directory.Derive(ipc.All, "")
+		if errors.Is(err, ipc.ErrDenied) { // a read-only mount
+			derived, err = directory.Derive(ipc.Read|ipc.Manage, "")
+		}
+		var fd ipc.FD
+		if err == nil {
+			err = derived.Call(fsproto.OpWindow, nil, &fd)
+		}
+		if err != nil {
+			return err
+		}
+		window, err := ipc.MapWindow(fd, fsproto.WindowSize)
+		if err != nil {
+			return err
+		}
+		g.idle <- &lane{derived, window}
+	}
+	root, err := g.pin(fsproto.Top, "")
+	if err == nil && root.Mode.Kind() != fsproto.KindDirectory {
+		err = fmt.Errorf("only a directory can be mounted: %w", syscall.ENOTDIR)
+	}
+	g.nodes.init(&root)
+	return err
+}
+
+func (g *gateway) String() string { return "trustedfs" }
+
+func (g *gateway) onLane(use func(*lane) error) error {
+	l := <-g.idle
+	defer func() { g.idle <- l }()
+	return use(l)
+}
+
+func (g *gateway) call(op ipc.Op, request, reply ipc.Message) error {
+	return g.onLane(func(l *lane) error { return l.Call(op, request, reply) })
+}
+
+func (g *gateway) place(id uint64, name string) fsproto.Place {
+	return fsproto.Place{Handle: g.nodes.handle(id), Path: name}
+}
+
+// status returns the errno for err, and logs what that hides. The file is a node, or a name in it.
+func (g *gateway) status(err error, id uint64, name string) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	code := ipc.CodeOf(err)
+	switch {
+	case code == ipc.ErrDenied:
+		return fuse.EACCES
+	case code < ipc.ErrGone && code != ipc.Code(syscall.EIO):
+		return fuse.Status(code)
+	}
+	line := fmt.Sprintf("%s: %s", text.Quote(g.nodes.path(id, name)), text.Escape(err.Error()))
+	kind := map[bool]string{true: mount.DamageMark, false: "failure"}[code == ipc.ErrIntegrity]
+	g.logging.Lock()
+	defer g.logging.Unlock()
+	if !g.logged[line] && len(g.logged) < maxLogged {
+		g.logged[line] = true
+		fmt.Fprintln(os.Stderr, time.Now().UTC().Format(time.RFC3339), kind, line)
+	}
+	return fuse.EIO
+}

@@ -1,0 +1,173 @@
+package gateway
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// pruneEvery is how many new nodes come between two looks at the table's size.
+const pruneEvery = 4096
+
+func (g *gateway) pin(in fsproto.Handle, name string) (fsproto.Attr, error) {
+	var pins fsproto.Pins
+	if err := g.call(fsproto.OpPin, &fsproto.PinRequest{Handle: in, Names: []string{name}}, &pins); err != nil {
+		return fsproto.Attr{}, err
+	}
+	return pins[0].Attr, pins[0].Err
+}
+
+// introduce hands a file that was just pinned to the kernel.
+func (g *gateway) introduce(at entry, attr *fsproto.Attr, out *fuse.EntryOut) {
+	if out.NodeId = g.nodes.add(at, attr); out.NodeId%pruneEvery == 0 {
+		g.prune()
+	}
+	out.Attr = kernelAttr(attr)
+	out.SetEntryTimeout(validity)
+	out.SetAttrTimeout(validity)
+}
+
+// answer introduces the file that find pins.
+func (g *gateway) answer(at entry, out *fuse.EntryOut, find func() (fsproto.Attr, error)) error {
+	g.knowing.RLock()
+	defer g.knowing.RUnlock()
+	attr, err := find()
+	if err == nil {
+		g.introduce(at, &attr, out)
+	}
+	return err
+}
+
+func (g *gateway) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	err := g.answer(entry{in.NodeId, name}, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(in.NodeId), name) })
+	if errors.Is(err, fs.ErrNotExist) { // node 0 lets the kernel remember that
+		*out = fuse.EntryOut{}
+		out.SetEntryTimeout(validity)
+		return fuse.OK
+	}
+	return g.status(err, in.NodeId, name)
+}
+
+// create makes a file for the caller, with what it inherits from its directory.
+// An empty name makes a file that has none.
+func (g *gateway) create(in *fuse.InHeader, name string, spec fsproto.NewFile, umask uint32, out *fuse.EntryOut) fuse.Status {
+	spec.Owned, spec.UID, spec.GID = true, in.Uid, in.Gid
+	inherited, err := g.inherit(in.NodeId, &spec.Mode, fsproto.Mode(umask))
+	if err != nil {
+		return g.status(err, in.NodeId, name)
+	}
+	return g.status(g.answer(entry{in.NodeId, name}, out, func() (attr fsproto.Attr, err error) {
+		if name == "" {
+			attr, err = g.createUnnamed(in.NodeId, spec)
+		} else {
+			err = g.call(fsproto.OpCreate, &fsproto.CreateRequest{Place: g.place(in.NodeId, name), New: spec, Pin: true}, &attr)
+		}
+		for i := 0; err == nil && i < len(inherited); i++ {
+			request := fsproto.SetXattrRequest{Place: fsproto.Place{Handle: fsproto.PinnedHandle(attr.File)}, Xattr: inherited[i]}
+			if attr.HasXattrs, err = true, g.call(fsproto.OpSetXattr, &request, nil); err != nil {
+				_ = g.call(fsproto.OpRemove, new(g.place(in.NodeId, name)), nil) // its mode alone could grant too much
+				g.forgets <- fsproto.Unpin{File: attr.File, Count: 1}
+			}
+		}
+		return attr, err
+	}), in.NodeId, name)
+}
+
+func (g *gateway) createUnnamed(directory uint64, spec fsproto.NewFile) (attr fsproto.Attr, err error) {
+	err = g.onLane(func(l *lane) error { // a handle belongs to one capability
+		var opened fsproto.Opened
+		var pins fsproto.Pins
+		if err := l.Call(fsproto.OpOpen, &fsproto.OpenRequest{Place: g.place(directory, ""), Flags: fsproto.OpenUnnamed, New: spec}, &opened); err != nil {
+			return err
+		}
+		pinned := l.Call(fsproto.OpPin, &fsproto.PinRequest{Handle: opened.Handle, Names: []string{""}}, &pins)
+		if err := cmp.Or(pinned, l.Call(fsproto.OpClose, &opened.Handle, nil)); err != nil {
+			return err
+		}
+		attr = pins[0].Attr
+		return pins[0].Err
+	})
+	return attr, err
+}
+
+func withKind(kind fsproto.Mode, mode uint32) fsproto.NewFile {
+	return fsproto.NewFile{Mode: kind | fsproto.Mode(mode)&fsproto.PermissionMask}
+}
+
+func (g *gateway) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+	return g.create(&in.InHeader, name, withKind(fsproto.KindRegular, in.Mode), in.Umask, &out.EntryOut)
+}
+
+func (g *gateway) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	status := g.Create(cancel, in, "", out)
+	out.Nlink = 1 // the kernel takes one off
+	return status
+}
+
+func (g *gateway) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	return g.create(&in.InHeader, name, fsproto.NewFile{Mode: fsproto.Mode(in.Mode), Device: uint64(in.Rdev)}, in.Umask, out)
+}
+
+func (g *gateway) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return g.create(&in.InHeader, name, withKind(fsproto.KindDirectory, in.Mode), in.Umask, out)
+}
+
+func (g *gateway) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	return g.create(in, name, fsproto.NewFile{Mode: fsproto.KindSymlink | 0o777, Target: target}, 0, out)
+}
+
+func (g *gateway) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+	var target fsproto.Text
+	err := g.call(fsproto.OpReadLink, new(g.place(in.NodeId, "")), &target)
+	return []byte(target), g.status(err, in.NodeId, "")
+}
+
+func (g *gateway) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	from := g.place(in.Oldnodeid, "")
+	return g.status(g.answer(entry{in.NodeId, name}, out, func() (fsproto.Attr, error) {
+		if err := g.call(fsproto.OpLink, &fsproto.MoveRequest{From: from, To: g.place(in.NodeId, name)}, nil); err != nil {
+			return fsproto.Attr{}, err
+		}
+		return g.pin(from.Handle, "")
+	}), in.NodeId, name)
+}
+
+// changeNames has the table follow a call that succeeds.
+func (g *gateway) changeNames(op ipc.Op, request ipc.Message, at entry, follow func()) fuse.Status {
+	g.knowing.RLock()
+	defer g.knowing.RUnlock()
+	err := g.call(op, request, nil)
+	if err == nil {
+		follow()
+	}
+	return g.status(err, at.parent, at.name)
+}
+
+func (g *gateway) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	at := entry{in.NodeId, name}
+	return g.changeNames(fsproto.OpRemove, new(g.place(in.NodeId, name)), at, func() { g.nodes.remove(at) })
+}
+
+// Rmdir relies on the kernel having checked the kind of file.
+func (g *gateway) Rmdir(cancel <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return g.Unlink(cancel, in, name)
+}
+
+func (g *gateway) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	onConflict, known := map[uint32]fsproto.OnConflict{
+		0: fsproto.Replace, unix.RENAME_NOREPLACE: fsproto.Refuse, unix.RENAME_EXCHANGE: fsproto.Exchange,
+	}[in.Flags]
+	if !known {
+		return fuse.EINVAL
+	}
+	from, to := entry{in.NodeId, oldName}, entry{in.Newdir, newName}
+	request := fsproto.MoveRequest{From: g.place(in.NodeId, oldName), To: g.place(in.Newdir, newName), OnConflict: onConflict}
+	return g.changeNames(fsproto.OpRename, &request, from, func() { g.nodes.rename(from, to, onConflict == fsproto.Exchange) })
+}

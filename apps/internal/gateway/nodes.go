@@ -1,0 +1,148 @@
+package gateway
+
+import (
+	"path"
+	"slices"
+	"sync"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// An entry is a name that the kernel may have cached.
+type entry struct {
+	parent uint64
+	name   string
+}
+
+// A node is a file as the kernel knows it.
+type node struct {
+	id        uint64
+	file      fsproto.FileNumber
+	kind      fsproto.Mode
+	lookups   uint64 // each is one pin
+	hasXattrs bool   // perhaps
+	entries   []entry
+}
+
+// nodes is the table of them. Nothing is called under its lock.
+type nodes struct {
+	mu      sync.Mutex
+	lastID  uint64
+	byID    map[uint64]*node
+	byFile  map[fsproto.FileNumber]*node // the newest
+	byEntry map[entry]*node
+}
+
+func (t *nodes) init(root *fsproto.Attr) {
+	t.lastID, t.byID, t.byFile, t.byEntry = fuse.FUSE_ROOT_ID-1, map[uint64]*node{}, map[fsproto.FileNumber]*node{}, map[entry]*node{}
+	t.add(entry{}, root)
+}
+
+// add counts a lookup of a file that was just pinned, under a name unless that is empty.
+func (t *nodes) add(at entry, attr *fsproto.Attr) (id uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	n := t.byFile[attr.File]
+	if n == nil {
+		t.lastID++
+		n = &node{id: t.lastID, file: attr.File, kind: attr.Mode.Kind()}
+		t.byID[n.id], t.byFile[n.file] = n, n
+	}
+	n.lookups, n.hasXattrs = n.lookups+1, n.hasXattrs || attr.HasXattrs
+	if at.name != "" {
+		t.setEntry(at, n)
+	}
+	return n.id
+}
+
+// setEntry needs the lock. It returns the node that had the name before, if any.
+func (t *nodes) setEntry(at entry, n *node) (before *node) {
+	if before = t.byEntry[at]; before != nil {
+		before.entries = slices.DeleteFunc(before.entries, func(e entry) bool { return e == at })
+		delete(t.byEntry, at)
+	}
+	if n != nil {
+		n.entries, t.byEntry[at] = append(n.entries, at), n
+	}
+	return before
+}
+
+func (t *nodes) remove(at entry) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.setEntry(at, nil)
+}
+
+func (t *nodes) rename(from, to entry, exchange bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if replaced := t.setEntry(to, t.setEntry(from, nil)); exchange {
+		t.setEntry(from, replaced)
+	}
+}
+
+// forget returns the pins to undo.
+func (t *nodes) forget(id, lookups uint64) fsproto.Unpin {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	n := t.byID[id]
+	if n == nil || id == fuse.FUSE_ROOT_ID {
+		return fsproto.Unpin{}
+	}
+	lookups = min(lookups, n.lookups)
+	if n.lookups -= lookups; n.lookups == 0 {
+		for _, at := range n.entries {
+			delete(t.byEntry, at)
+		}
+		if delete(t.byID, id); t.byFile[n.file] == n {
+			delete(t.byFile, n.file)
+		}
+	}
+	return fsproto.Unpin{File: n.file, Count: lookups}
+}
+
+// get returns a copy of a node, without its entries.
+func (t *nodes) get(id uint64) node {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if n := t.byID[id]; n != nil {
+		return node{id: id, file: n.file, kind: n.kind, hasXattrs: n.hasXattrs}
+	}
+	return node{}
+}
+
+func (t *nodes) handle(id uint64) fsproto.Handle { return fsproto.PinnedHandle(t.get(id).file) }
+
+func (t *nodes) noteXattrs(id uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if n := t.byID[id]; n != nil {
+		n.hasXattrs = true
+	}
+}
+
+// parent returns the file number of the directory above, or of the node itself at the top.
+func (t *nodes) parent(id uint64) fsproto.FileNumber {
+	t.mu.Lock()
+	if n := t.byID[id]; n != nil && len(n.entries) > 0 {
+		id = n.entries[0].parent
+	}
+	t.mu.Unlock()
+	return t.get(id).file
+}
+
+// path returns a name in a node as seen from the mount point, for the log.
+func (t *nodes) path(id uint64, name string) string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for depth := 0; id != fuse.FUSE_ROOT_ID; depth++ {
+		n := t.byID[id]
+		if n == nil || len(n.entries) == 0 || depth > fsproto.MaxDepth {
+			return path.Join("(nameless)", name)
+		}
+		id, name = n.entries[0].parent, path.Join(n.entries[0].name, name)
+	}
+	return "/" + name
+}

@@ -1,0 +1,50 @@
+package gateway
+
+import (
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// Lseek finds data and holes.
+//
+// The kernel asks without writing back first, so pages that only it has would
+// look like holes, and a program that copies sparse files would skip them.
+// Invalidating the pages makes it write them.
+func (g *gateway) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	if int64(in.Offset) < 0 {
+		return fuse.Status(syscall.ENXIO)
+	}
+	status := g.seek(in, out)
+	// Data is data whatever the kernel holds; any other answer rests on a hole or on the size.
+	if in.Whence == unix.SEEK_DATA && status.Ok() && out.Offset == in.Offset {
+		return status
+	}
+	from := in.Offset
+	if in.Whence == unix.SEEK_HOLE && status.Ok() {
+		from = out.Offset
+	}
+	_ = g.kernel.InodeNotify(in.NodeId, int64(from), 0) // fails only for a file that it has forgotten
+	return g.seek(in, out)
+}
+
+func (g *gateway) seek(in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	wantHole := in.Whence == unix.SEEK_HOLE
+	for out.Offset = in.Offset; ; {
+		var extent fsproto.Extent
+		err := g.call(fsproto.OpExtent, &fsproto.Range{Handle: g.nodes.handle(in.NodeId), Offset: out.Offset}, &extent)
+		atEnd := extent.End == out.Offset
+		switch {
+		case err != nil:
+			return g.status(err, in.NodeId, "")
+		case atEnd && (!wantHole || out.Offset == in.Offset):
+			return fuse.Status(syscall.ENXIO)
+		case atEnd || extent.Hole == wantHole:
+			return fuse.OK
+		}
+		out.Offset = extent.End
+	}
+}

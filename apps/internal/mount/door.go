@@ -1,0 +1,140 @@
+package mount
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// The calls with which other commands of the same user reach a mount.
+const (
+	// opEnter lets in whoever could open the volume. Credential → FD: an invitation to the system.
+	opEnter = 1 | ipc.NeedsRead
+	// opWriteBack brings the volume up to date with the kernel. Empty → Empty.
+	opWriteBack = 2 | ipc.NeedsRead
+	// OpSettle brings the kernel up to date with the volume. Empty → Empty.
+	OpSettle = 3 | ipc.NeedsRead
+	// opAwaitEnd returns how the mount has ended. Empty → Empty.
+	opAwaitEnd = 4 | ipc.NeedsRead
+)
+
+// A door is a mount's socket in the state directory.
+type door struct {
+	ipc.Refusal
+	mount *Mount
+
+	ended    chan struct{}
+	outcome  error
+	mu       sync.Mutex
+	visitors map[*ipc.Server]struct{}
+}
+
+// withAddress gets round the limit on the length of a socket's path.
+func withAddress(state, name string, use func(socket int, address *unix.SockaddrUnix) error) (ipc.FD, error) {
+	directory, err := os.Open(state)
+	if err != nil {
+		return -1, err
+	}
+	defer directory.Close()
+	socket, err := unix.Socket(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return -1, err
+	}
+	if err := use(socket, &unix.SockaddrUnix{Name: fmt.Sprintf("/proc/self/fd/%d/%s", directory.Fd(), name)}); err != nil {
+		ipc.FD(socket).Close()
+		return -1, fmt.Errorf("the mount's socket: %w", err)
+	}
+	return ipc.FD(socket), nil
+}
+
+func (d *door) path() string { return d.mount.Host.State + "/" + d.mount.Point.fileName("socket") }
+
+func openDoor(m *Mount) (*door, error) {
+	d := &door{mount: m, ended: make(chan struct{}), visitors: map[*ipc.Server]struct{}{}, Refusal: ipc.Refusal{Err: ipc.ErrNoParts}}
+	_ = os.Remove(d.path()) // a killed mount may have left one
+	listener, err := withAddress(m.Host.State, m.Point.fileName("socket"), func(socket int, address *unix.SockaddrUnix) error {
+		return errors.Join(unix.Bind(socket, address), unix.Listen(socket, 64))
+	})
+	if err == nil {
+		go d.admit(listener)
+	}
+	return d, err
+}
+
+func (d *door) admit(listener ipc.FD) {
+	for {
+		fd, _, err := unix.Accept4(int(listener), unix.SOCK_CLOEXEC)
+		if errors.Is(err, unix.EINTR) || errors.Is(err, unix.ECONNABORTED) {
+			continue
+		}
+		if err != nil {
+			fmt.Fprintln(os.Stderr, "tfs: other commands can no longer reach this mount:", err)
+			listener.Close()
+			return
+		}
+		if peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED); err != nil || int(peer.Uid) != os.Geteuid() && peer.Uid != 0 {
+			ipc.FD(fd).Close()
+			continue
+		}
+		go d.attend(ipc.Serve(ipc.FD(fd), d, 0))
+	}
+}
+
+func (d *door) attend(visitor *ipc.Server) {
+	d.mu.Lock()
+	d.visitors[visitor] = struct{}{}
+	d.mu.Unlock()
+	visitor.Wait()
+	d.mu.Lock()
+	delete(d.visitors, visitor)
+	d.mu.Unlock()
+}
+
+func (d *door) Invoke(call *ipc.Call) (ipc.Message, error) {
+	switch call.Op {
+	case opEnter:
+		return ipc.Handle(call, d.enter)
+	case opWriteBack:
+		return nil, d.mount.Point.writeBack()
+	case OpSettle:
+		return nil, d.mount.gateway.Call(OpSettle, nil, nil)
+	case opAwaitEnd:
+		<-d.ended
+		return nil, d.outcome
+	}
+	return nil, ipc.ErrUnknownOp
+}
+
+func (d *door) enter(credential *sealedproto.Credential) (ipc.Message, error) {
+	defer clear(credential.Text)
+	if err := d.mount.volume.Verify(credential); err != nil {
+		return nil, err
+	}
+	invitation, err := d.mount.volume.Invite()
+	if err != nil {
+		return nil, err
+	}
+	return new(invitation.Release()), nil
+}
+
+// close gives visitors a moment to hear the outcome.
+func (d *door) close(outcome error) {
+	_ = os.Remove(d.path())
+	d.outcome = outcome
+	close(d.ended)
+	for deadline := time.Now().Add(5 * time.Second); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
+		d.mu.Lock()
+		left := len(d.visitors)
+		d.mu.Unlock()
+		if left == 0 {
+			return
+		}
+	}
+}

@@ -1,0 +1,143 @@
+// Package mount is the unconfined side of a mount: it asks the kernel for the
+// FUSE descriptor, starts the gateway with it, and lets other commands in.
+package mount
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+const (
+	device  = "/dev/fuse"
+	helper  = "fusermount3"
+	subtype = "trustedfs"
+)
+
+// A Point is the absolute path of a mount point, without links.
+type Point string
+
+// Options says how to mount.
+type Options struct{ ReadOnly, AllowOther bool }
+
+func isRoot() bool { return os.Geteuid() == 0 }
+
+// Check returns the remedy if this user cannot mount.
+func Check() error {
+	if err := unix.Access(device, unix.R_OK|unix.W_OK); err != nil {
+		return fmt.Errorf("%s: %v; load the fuse module and let this user use the device, or in a container pass it in", device, err) //nolint:errorlint // not a missing file of the user's
+	}
+	if _, err := exec.LookPath(helper); err != nil && !isRoot() {
+		return errors.New(helper + " is missing, and only root can mount without it; install the package fuse3")
+	}
+	return nil
+}
+
+// attach returns the descriptor on which the kernel's requests arrive.
+func (p Point) attach(options Options) (ipc.FD, error) {
+	words, flags := []string{"default_permissions"}, uintptr(unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOATIME)
+	if options.AllowOther {
+		words = append(words, "allow_other")
+	}
+	if !isRoot() {
+		return p.attachByHelper(append(words, "noatime", "fsname="+subtype, "subtype="+subtype, map[bool]string{true: "ro", false: "rw"}[options.ReadOnly]))
+	}
+	if options.ReadOnly {
+		flags |= unix.MS_RDONLY
+	}
+	fd, err := unix.Open(device, unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, fmt.Errorf("%s: %w", device, err)
+	}
+	words = append(words, fmt.Sprintf("fd=%d,rootmode=40000,user_id=0,group_id=%d", fd, os.Getegid()))
+	if err := unix.Mount(subtype, string(p), "fuse."+subtype, flags, strings.Join(words, ",")); err != nil {
+		ipc.FD(fd).Close()
+		return -1, fmt.Errorf("mounting %s: %w", p, err)
+	}
+	return ipc.FD(fd), nil
+}
+
+func (p Point) attachByHelper(words []string) (ipc.FD, error) {
+	ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return -1, err
+	}
+	defer unix.Close(ends[0])
+	theirs := os.NewFile(uintptr(ends[1]), helper)
+	defer theirs.Close()
+	if err := p.runHelper(theirs, "-o", strings.Join(words, ",")); err != nil {
+		return -1, err
+	}
+	control := make([]byte, unix.CmsgSpace(4))
+	_, length, _, _, _ := unix.Recvmsg(ends[0], make([]byte, 1), control, unix.MSG_CMSG_CLOEXEC|unix.MSG_DONTWAIT)
+	if messages, _ := unix.ParseSocketControlMessage(control[:length]); len(messages) == 1 {
+		if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) == 1 {
+			return ipc.FD(fds[0]), nil
+		}
+	}
+	return -1, errors.New(helper + " sent no descriptor")
+}
+
+func (p Point) runHelper(channel *os.File, args ...string) error {
+	command := exec.Command(helper, append(args, "--", string(p))...)
+	command.Env = []string{"LC_ALL=C"}
+	if channel != nil {
+		command.Env, command.ExtraFiles = append(command.Env, "_FUSE_COMMFD=3"), []*os.File{channel}
+	}
+	output, err := command.CombinedOutput()
+	switch {
+	case err == nil:
+		return nil
+	case bytes.Contains(output, []byte("Device or resource busy")):
+		return unix.EBUSY
+	}
+	return fmt.Errorf("%s failed: %s", helper, cmp.Or(strings.TrimSpace(string(output)), err.Error()))
+}
+
+// Detach unmounts. If lazy, it takes the mount away even from under those who use it.
+func (p Point) Detach(lazy bool) (err error) {
+	if isRoot() {
+		err = unix.Unmount(string(p), unix.UMOUNT_NOFOLLOW|map[bool]int{true: unix.MNT_DETACH}[lazy])
+	} else {
+		err = p.runHelper(nil, map[bool]string{true: "-uz", false: "-u"}[lazy])
+	}
+	if errors.Is(err, unix.EBUSY) {
+		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is busy: a program has a file open or its working directory there, and the volume stays mounted.\n"+
+			"  'fuser -vm' on it shows which", p))
+	}
+	return err
+}
+
+// IsMounted reports whether a volume is mounted there, without touching the mount.
+func (p Point) IsMounted() bool {
+	escaped := strings.NewReplacer(" ", `\040`, "\t", `\011`, "\n", `\012`, `\`, `\134`).Replace(string(p))
+	mounts, _ := os.ReadFile("/proc/self/mounts")
+	return slices.ContainsFunc(strings.Split(string(mounts), "\n"), func(line string) bool {
+		fields := strings.Split(line, " ")
+		return len(fields) > 2 && fields[1] == escaped && fields[2] == "fuse."+subtype
+	})
+}
+
+// writeBack has the kernel hand its dirty pages to the gateway.
+func (p Point) writeBack() error {
+	fd, err := unix.Open(string(p), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if errors.Is(err, unix.EACCES) { // the top directory's mode keeps even its user out
+		syscall.Sync()
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	return unix.Syncfs(fd)
+}

@@ -1,0 +1,156 @@
+package mount
+
+import (
+	"bufio"
+	"cmp"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/trustedfs/trustedfs/apps/internal/running"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
+)
+
+// What the gateway inherits.
+const (
+	DirectoryName = "directory"
+	DeviceName    = "fuse"
+	ControlName   = "control" // on which it answers [OpSettle]
+)
+
+// DamageMark is the second word of the log's lines about integrity failures.
+const DamageMark = "damage"
+
+// Config is what to mount, and where.
+type Config struct {
+	Options
+	Point   Point
+	Subtree string
+	Host    system.Host
+	Task    string // the gateway's name
+	Log     *os.File
+}
+
+// A Mount is a mounted volume.
+type Mount struct {
+	Config
+	volume  *system.Volume
+	gateway *ipc.Cap
+	door    *door
+}
+
+func (p Point) fileName(suffix string) string {
+	hash := sha256.Sum256([]byte(p))
+	return fmt.Sprintf("%x.%s", hash[:8], suffix)
+}
+
+// OpenLog opens the log of a mount point, which only its owner can read, and returns its size.
+func (p Point) OpenLog(state string) (*os.File, int64, error) {
+	log, err := os.OpenFile(filepath.Join(state, p.fileName("log")), os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, 0, err
+	}
+	size, err := log.Seek(0, io.SeekEnd)
+	return log, size, err
+}
+
+// IntegrityErrors returns what a mount has logged of them.
+func IntegrityErrors(state string, m *running.Mount) []string {
+	found := []string{}
+	log, err := os.Open(filepath.Join(state, m.Log))
+	if err != nil {
+		return found
+	}
+	defer log.Close()
+	for lines := bufio.NewScanner(io.NewSectionReader(log, m.LogStart, 16<<20)); lines.Scan(); {
+		if words := strings.SplitN(lines.Text(), " ", 3); len(words) == 3 && words[1] == DamageMark {
+			found = append(found, words[2])
+		}
+	}
+	return found
+}
+
+// Start returns once the volume is mounted and answers.
+func Start(volume *system.Volume, config Config) (*Mount, error) {
+	m := &Mount{Config: config, volume: volume}
+	if info, err := volume.Root.Stat(config.Subtree); err != nil || !info.IsDir() {
+		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", config.Subtree))
+	}
+	requests, err := m.Point.attach(m.Options)
+	if err != nil {
+		return nil, err
+	}
+	if err = m.startGateway(requests); err == nil {
+		m.door, err = openDoor(m)
+	}
+	if err != nil {
+		return nil, errors.Join(err, m.Point.Detach(true))
+	}
+	return m, nil
+}
+
+func (m *Mount) startGateway(requests ipc.FD) error {
+	near, far, err := ipc.Pair()
+	if err != nil {
+		requests.Close()
+		return err
+	}
+	task := control.Task{
+		Name: m.Task, Binary: filepath.Join(m.Host.Binaries, "tfs-gateway"), Trusted: true,
+		Grants: []control.Grant{{Name: DirectoryName, Service: "fs", Path: m.Subtree, Rights: m.volume.Rights()}},
+		Files:  []control.File{{Name: DeviceName, FD: requests}, {Name: ControlName, FD: far}},
+		Memory: control.DefaultMemory, Descriptors: control.DefaultDescriptors, StopTimeout: control.DefaultStopTimeout,
+	}
+	m.gateway, err = ipc.Adopt(near)
+	if err := cmp.Or(err, task.SetStreams([3]*os.File{2: m.Log}), m.volume.Start(task)); err != nil {
+		return err
+	}
+	if m.gateway.Call(OpSettle, nil, nil) != nil {
+		return fmt.Errorf("the gateway did not start; see %s", m.Log.Name())
+	}
+	return nil
+}
+
+// Record describes the mount to other commands.
+func (m *Mount) Record(logStart int64) *running.Mount {
+	return &running.Mount{
+		Point: []byte(m.Point), PID: os.Getpid(), Socket: m.Point.fileName("socket"), Log: m.Point.fileName("log"), LogStart: logStart,
+		Hosts: !m.ReadOnly && !m.volume.IsGuest(), // readers can simply open a volume that is mounted read-only
+	}
+}
+
+// Serve returns once the volume is unmounted: from outside, after a signal, or because a task has died.
+func (m *Mount) Serve(signals <-chan os.Signal) error {
+	ended := make(chan error, 2)
+	for _, name := range []string{m.Task, "fs"} {
+		go func() {
+			exit, err := m.volume.Wait(name)
+			if err == nil && (name != m.Task || exit.Code() != 0) {
+				err = fmt.Errorf("task %s %v", name, exit)
+			}
+			ended <- err
+		}()
+	}
+	select {
+	case err := <-ended:
+		if err != nil && m.Point.IsMounted() {
+			return errors.Join(err, m.Point.Detach(true))
+		}
+		return err
+	case <-signals:
+	}
+	if m.Point.Detach(false) == nil {
+		return <-ended
+	}
+	// Those who still use it get errors from here on, but what they have written is kept.
+	return errors.Join(m.Point.writeBack(), m.Point.Detach(true))
+}
+
+// Finish tells those who wait for the end how it went.
+func (m *Mount) Finish(outcome error) { m.door.close(outcome) }

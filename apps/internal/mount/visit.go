@@ -1,0 +1,125 @@
+package mount
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/apps/internal/running"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// Doors is running mounts, as another command sees them.
+type Doors struct {
+	state   string
+	systems []running.System
+}
+
+func findDoors(state string, matches func(running.System) bool) Doors {
+	systems, _ := running.List(state) // a volume that is in use after all is refused by its lock
+	return Doors{state, slices.DeleteFunc(systems, func(s running.System) bool { return s.Mount == nil || !matches(s) })}
+}
+
+// DoorsOf returns the mounts of a store, whose path has no links.
+func DoorsOf(state, store string) Doors {
+	return findDoors(state, func(s running.System) bool { return string(s.Store) == store })
+}
+
+func (d Doors) knock(m *running.Mount) (*ipc.Cap, error) {
+	fd, err := withAddress(d.state, m.Socket, func(socket int, address *unix.SockaddrUnix) error { return unix.Connect(socket, address) })
+	if err != nil {
+		return nil, err
+	}
+	return ipc.Adopt(fd)
+}
+
+func (d Doors) call(m *running.Mount, op ipc.Op, request, reply ipc.Message) error {
+	door, err := d.knock(m)
+	if err != nil {
+		return err
+	}
+	defer door.Close()
+	return door.Call(op, request, reply)
+}
+
+// HaveHost reports whether other commands can work through one of the mounts.
+func (d Doors) HaveHost() bool { return d.host() >= 0 }
+
+func (d Doors) host() int {
+	return slices.IndexFunc(d.systems, func(s running.System) bool { return s.Mount.Hosts })
+}
+
+// Enter proves the credential, has the mounts write back, and returns an
+// invitation to the system. It returns none if the caller is to open the volume itself.
+func (d Doors) Enter(options system.Options) (*ipc.Cap, error) {
+	if !d.HaveHost() {
+		return nil, nil
+	}
+	host := d.systems[d.host()]
+	switch {
+	case options.Mode != sealedproto.ModeRead && options.Mode != sealedproto.ModeWrite:
+		return nil, ipc.Explain(unix.EBUSY, fmt.Sprintf("the volume is mounted at %s; unmount it first", host.Mount.Point))
+	case host.NoSandbox && !options.NoSandbox:
+		return nil, errors.New("the volume is mounted with --no-sandbox, so this command needs that too")
+	}
+	var invitation ipc.FD
+	err := d.call(host.Mount, opEnter, &options.Credential, &invitation)
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ECONNREFUSED) || errors.Is(err, ipc.ErrGone) { // it is just ending
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	for _, mounted := range d.systems {
+		if err := d.call(mounted.Mount, opWriteBack, nil, nil); err != nil {
+			invitation.Close()
+			return nil, fmt.Errorf("writing back %s: %w", mounted.Mount.Point, err)
+		}
+	}
+	return ipc.Adopt(invitation)
+}
+
+// Settle returns once the mounts show all changes so far. One that is ending needs none.
+func (d Doors) Settle() {
+	for _, mounted := range d.systems {
+		_ = d.call(mounted.Mount, OpSettle, nil, nil)
+	}
+}
+
+// Unmount returns once the volume is saved and the mount's tasks are gone.
+func (p Point) Unmount(state string) error {
+	if !p.IsMounted() {
+		return fmt.Errorf("no volume is mounted at %s", p)
+	}
+	doors := findDoors(state, func(s running.System) bool { return string(s.Mount.Point) == string(p) })
+	if len(doors.systems) == 0 {
+		return cmp.Or(p.Detach(false), fmt.Errorf("%s is unmounted, but its command was killed or is another user's, so nothing says that all was saved", p))
+	}
+	mounted := doors.systems[0].Mount
+	process, err := unix.PidfdOpen(mounted.PID, 0)
+	if err != nil {
+		return fmt.Errorf("the mount's process: %w", err)
+	}
+	defer unix.Close(process)
+	door, err := doors.knock(mounted)
+	if err != nil {
+		return err
+	}
+	defer door.Close()
+	// Unmounting would not report a failure to write back. Being answered also shows that we were admitted.
+	lost := door.Call(opWriteBack, nil, nil)
+	if err := p.Detach(false); err != nil {
+		return err
+	}
+	err = door.Call(opAwaitEnd, nil, nil)
+	door.Close()
+	for ready := 0; ready < 1; {
+		ready, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(process), Events: unix.POLLIN}}, nil, nil)
+	}
+	return cmp.Or(err, lost)
+}

@@ -1,0 +1,220 @@
+package front
+
+import (
+	"fmt"
+	"sync"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/core"
+)
+
+const (
+	maxPendingChanges = 64 << 10
+	changesPerReply   = 200
+)
+
+var errNotCaching = fmt.Errorf("%w: the capability has not begun caching", syscall.EINVAL)
+
+// A clientCache is what a client has pinned, and what it has yet to hear. It
+// hears only of pinned files, and so of nothing outside its capability.
+//
+// The volume reports changes under its own lock, so nothing here calls it while holding mu.
+type clientCache struct {
+	origin   core.Origin
+	sessions int // guarded by the server's lock
+	bell     ipc.FD
+
+	mu         sync.Mutex
+	pins       map[fsproto.FileNumber]pin
+	pending    map[fsproto.Change]struct{}
+	overflowed bool
+}
+
+// A pin is one opening of a file, however often it was pinned.
+type pin struct {
+	*file
+	count     uint64
+	borrowers int
+}
+
+func (s *session) beginCaching() (ipc.Message, error) {
+	if s.cache != nil {
+		return nil, syscall.EEXIST
+	}
+	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	if err != nil {
+		return nil, err
+	}
+	cache := &clientCache{bell: ipc.FD(bell), pins: map[fsproto.FileNumber]pin{}, pending: map[fsproto.Change]struct{}{}}
+	s.mu.Lock()
+	s.origins++
+	cache.origin, s.caches[s.origins] = s.origins, cache
+	s.mu.Unlock()
+	s.join(cache)
+	s.volume.Observe(s.observe)
+	shared, err := cache.bell.Dup()
+	return &shared, err
+}
+
+func (s *session) join(cache *clientCache) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.cache = cache; cache != nil {
+		cache.sessions++
+	}
+}
+
+func (s *session) leaveCache() {
+	if s.cache == nil {
+		return
+	}
+	s.mu.Lock()
+	s.cache.sessions--
+	last := s.cache.sessions == 0
+	if last {
+		delete(s.caches, s.cache.origin)
+	}
+	s.mu.Unlock()
+	if last {
+		s.cache.bell.Close()
+		for _, p := range s.cache.pins {
+			p.release()
+		}
+	}
+}
+
+func (s *Server) observe(origin core.Origin, change fsproto.Change) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, cache := range s.caches {
+		if cache.origin != origin {
+			cache.note(change)
+		}
+	}
+}
+
+func (c *clientCache) note(change fsproto.Change) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if _, pinned := c.pins[change.File]; !pinned || c.overflowed {
+		return
+	}
+	if len(c.pending) == 0 {
+		_, _ = unix.Write(int(c.bell), []byte{1, 0, 0, 0, 0, 0, 0, 0}) // fails only if it is ringing already
+	}
+	if c.pending[change] = struct{}{}; len(c.pending) > maxPendingChanges {
+		c.pending, c.overflowed = map[fsproto.Change]struct{}{}, true
+	}
+}
+
+func (s *session) changes() (ipc.Message, error) {
+	if s.cache == nil {
+		return nil, errNotCaching
+	}
+	s.cache.mu.Lock()
+	defer s.cache.mu.Unlock()
+	taken := &fsproto.Changes{Overflowed: s.cache.overflowed}
+	s.cache.overflowed = false
+	for change := range s.cache.pending {
+		if len(taken.List) == changesPerReply {
+			break
+		}
+		taken.List = append(taken.List, change)
+		delete(s.cache.pending, change)
+	}
+	return taken, nil
+}
+
+// borrow returns a pinned file, and pins it until the call is over. Another of
+// the client's capabilities could otherwise unpin it, and its number be used again.
+func (s *session) borrow(number fsproto.Handle) (handle, bool) {
+	s.cache.mu.Lock()
+	defer s.cache.mu.Unlock()
+	p, pinned := s.cache.pins[fsproto.FileNumber(number^fsproto.PinnedHandle(0))]
+	if pinned {
+		s.cache.pins[p.number] = pin{p.file, p.count, p.borrowers + 1}
+		s.borrowed = append(s.borrowed, p.number)
+	}
+	return handle{file: p.file, flags: fsproto.OpenWrite}, pinned
+}
+
+func (s *session) returnBorrowed() {
+	for _, number := range s.borrowed {
+		s.cache.lower(number, 0, 1)
+	}
+	s.borrowed = s.borrowed[:0]
+}
+
+func (c *clientCache) lower(number fsproto.FileNumber, count uint64, borrowers int) {
+	c.mu.Lock()
+	p, pinned := c.pins[number]
+	p.count, p.borrowers = p.count-min(p.count, count), p.borrowers-borrowers
+	unused := p.count == 0 && p.borrowers == 0
+	if c.pins[number] = p; unused {
+		delete(c.pins, number)
+	}
+	c.mu.Unlock()
+	if pinned && unused {
+		p.release()
+	}
+}
+
+func (c *clientCache) checkRoom(files int) error {
+	if c == nil {
+		return errNotCaching
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if files > fsproto.MaxPinsPerCall || len(c.pins)+files > fsproto.MaxPinnedFiles {
+		return syscall.ENFILE
+	}
+	return nil
+}
+
+// add takes over an opening of f.
+func (c *clientCache) add(f *file) {
+	c.mu.Lock()
+	p, pinned := c.pins[f.number]
+	c.pins[f.number] = pin{f, p.count + 1, p.borrowers}
+	c.mu.Unlock()
+	if pinned {
+		f.release()
+	}
+}
+
+func (s *session) pin(r *fsproto.PinRequest) (ipc.Message, error) {
+	if err := s.cache.checkRoom(len(r.Names)); err != nil {
+		return nil, err
+	}
+	pins := make(fsproto.Pins, len(r.Names))
+	for i, name := range r.Names {
+		place, err := s.place(fsproto.Place{Handle: r.Handle, Path: name}, toRead)
+		if err != nil {
+			return nil, err
+		}
+		attr, err := s.volume.OpenFile(place, 0, fsproto.NewFile{})
+		if err == nil {
+			s.cache.add(s.adopt(attr.File))
+			// Only now is the client told of changes, so only now are the attributes safe to keep.
+			if current, err := s.volume.Stat(core.Place{Base: attr.File}); err == nil {
+				attr = current
+			}
+		}
+		pins[i] = fsproto.Pin{Attr: attr, Err: err}
+	}
+	return &pins, nil
+}
+
+func (s *session) unpin(unpins *fsproto.Unpins) (ipc.Message, error) {
+	if s.cache == nil {
+		return nil, errNotCaching
+	}
+	for _, unpin := range *unpins {
+		s.cache.lower(unpin.File, unpin.Count, 0)
+	}
+	return nil, nil
+}
