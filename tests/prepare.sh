@@ -14,6 +14,10 @@ static_c() { echo 'int main(void) { return 0; }' | gcc -x c - -static -o /dev/nu
 
 need "static C programs, and the race detector" "gcc libc6-dev" static_c
 need "the order of system calls" strace command -v strace
+need "mounts by an ordinary user" fuse3 command -v fusermount3
+for program in git rsync fio; do
+	need "$program in a mount" $program command -v $program
+done
 
 if [ -n "$packages" ]; then
 	if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -102,12 +103,15 @@ func (d *door) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case opEnter:
 		return ipc.Handle(call, d.enter)
 	case opWriteBack:
+		if !d.mount.Point.IsMounted() { // its path leads elsewhere now
+			syscall.Sync()
+			return nil, nil
+		}
 		return nil, d.mount.Point.writeBack()
 	case OpSettle:
 		return nil, d.mount.gateway.Call(OpSettle, nil, nil)
 	case opAwaitEnd:
-		<-d.ended
-		return nil, d.outcome
+		return nil, d.awaitEnd()
 	}
 	return nil, ipc.ErrUnknownOp
 }
@@ -122,6 +126,17 @@ func (d *door) enter(credential *sealedproto.Credential) (ipc.Message, error) {
 		return nil, err
 	}
 	return new(invitation.Release()), nil
+}
+
+func (d *door) awaitEnd() error {
+	select {
+	case <-d.mount.served:
+		<-d.ended
+		return d.outcome
+	case <-time.After(lingering):
+		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is unmounted, but a bind mount or another mount namespace still has the volume.\n"+
+			"  It is served until that is gone, or until process %d gets SIGTERM", d.mount.Point, os.Getpid()))
+	}
 }
 
 // close gives visitors a moment to hear the outcome.

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/system"
@@ -43,7 +44,12 @@ type Mount struct {
 	volume  *system.Volume
 	gateway *ipc.Cap
 	door    *door
+	served  chan struct{} // closed when Serve returns
 }
+
+// lingering is how long after unmounting the kernel may keep the gateway. After that
+// there must be another way to the mount: a bind mount, or a copy in another namespace.
+const lingering = 10 * time.Second
 
 func (p Point) fileName(suffix string) string {
 	hash := sha256.Sum256([]byte(p))
@@ -78,7 +84,7 @@ func IntegrityErrors(state string, m *running.Mount) []string {
 
 // Start returns once the volume is mounted and answers.
 func Start(volume *system.Volume, config Config) (*Mount, error) {
-	m := &Mount{Config: config, volume: volume}
+	m := &Mount{Config: config, volume: volume, served: make(chan struct{})}
 	if info, err := volume.Root.Stat(config.Subtree); err != nil || !info.IsDir() {
 		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", config.Subtree))
 	}
@@ -127,6 +133,7 @@ func (m *Mount) Record(logStart int64) *running.Mount {
 
 // Serve returns once the volume is unmounted: from outside, after a signal, or because a task has died.
 func (m *Mount) Serve(signals <-chan os.Signal) error {
+	defer close(m.served)
 	ended := make(chan error, 2)
 	for _, name := range []string{m.Task, "fs"} {
 		go func() {
@@ -145,11 +152,20 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 		return err
 	case <-signals:
 	}
-	if m.Point.Detach(false) == nil {
-		return <-ended
+	if !m.Point.IsMounted() {
+		return nil
 	}
 	// Those who still use it get errors from here on, but what they have written is kept.
-	return errors.Join(m.Point.writeBack(), m.Point.Detach(true))
+	lost := m.Point.writeBack()
+	if m.Point.Detach(false) != nil {
+		return errors.Join(lost, m.Point.Detach(true))
+	}
+	select {
+	case err := <-ended:
+		return cmp.Or(err, lost)
+	case <-time.After(lingering):
+		return lost
+	}
 }
 
 // Finish tells those who wait for the end how it went.

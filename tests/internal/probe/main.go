@@ -67,6 +67,10 @@ func main() {
 		pause()
 		_, err := directory.Stat(".")
 		fmt.Println(err)
+	case "overwrite":
+		if err := must(client.Granted(os.Args[2])).WriteFile(os.Args[3], []byte(os.Args[4]), 0o644); err != nil {
+			log.Fatal(err)
+		}
 	case "write-and-leave":
 		copy(mapFile(os.O_RDWR).Bytes()[5000:], "left behind")
 	case "count":
