@@ -118,6 +118,7 @@ func (m *mounting) wantStored(name, content string) {
 }
 
 type mountStatus struct {
+	InUse bool `json:"in_use"`
 	Tasks []struct {
 		Name string `json:"name"`
 		PID  int    `json:"pid"`
@@ -274,7 +275,7 @@ func TestMountsThatCannotWorkAreRefused(t *testing.T) {
 	} {
 		_, message := run(t, refusal.code, m.command(append([]string{"mount"}, refusal.args...)...))
 		wantText(t, message, refusal.says)
-		if m.isMounted() || len(m.status().Tasks) > 0 {
+		if m.isMounted() || m.status().InUse {
 			t.Fatalf("%q left something behind", refusal.args)
 		}
 	}

@@ -106,9 +106,7 @@ func (g *gateway) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out 
 }
 
 func (g *gateway) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
-	status := g.Create(cancel, in, "", out)
-	out.Nlink = 1 // the kernel takes one off
-	return status
+	return g.Create(cancel, in, "", out)
 }
 
 func (g *gateway) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {

@@ -102,5 +102,8 @@ func (g *gateway) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, 
 }
 
 func (g *gateway) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	if !knownSpace(name) {
+		return fuse.Status(syscall.EOPNOTSUPP)
+	}
 	return g.status(g.removeXattr(in.NodeId, name), in.NodeId, "")
 }
