@@ -124,6 +124,9 @@ func describeStat(stat *unix.Stat_t) string {
 	if stat.Mode&unix.S_IFMT == unix.S_IFDIR { // each file system has its own sizes
 		stat.Size = 0
 	}
+	if stat.Mode&(unix.S_IFMT|unix.S_IXGRP) == unix.S_IFREG { // the bit grants nothing here, and FUSE leaves it
+		stat.Mode &^= unix.S_ISGID
+	}
 	return fmt.Sprintf("mode %o, %d links, owner %d:%d, size %d", stat.Mode, stat.Nlink, stat.Uid, stat.Gid, stat.Size)
 }
 
@@ -183,7 +186,7 @@ func (c *caller) work(calls int) {
 }
 
 func TestRandomCallsAgreeWithAPlainDirectory(t *testing.T) {
-	const seeds, mounts, calls = 6, 3, 500
+	const seeds, mounts, calls = 10, 3, 500
 	ids, flags := []int{os.Geteuid()}, []string{"--cache=4MiB"}
 	if os.Geteuid() == 0 {
 		ids, flags = []int{0, 0, 1001, 1002}, append(flags, "--allow-other")

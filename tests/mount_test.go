@@ -3,7 +3,9 @@ package tests
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -160,7 +162,10 @@ func (m *mounting) foreground() (*exec.Cmd, mountStatus) {
 	command.Stderr = m.Stderr
 	check(m.t, command.Start())
 	m.t.Cleanup(func() { _ = command.Process.Kill() })
-	eventually(m.t, "the mount", func() bool { return m.isMounted() && len(m.status().Mounts) == 1 })
+	eventually(m.t, "the mount", func() bool { return isDead(command.Process.Pid) || m.isMounted() && len(m.status().Tasks) == 6 })
+	if isDead(command.Process.Pid) {
+		m.t.Fatal(command.Wait(), m.log())
+	}
 	return command, m.status()
 }
 
@@ -192,6 +197,7 @@ func TestTheGatewayIsSandboxed(t *testing.T) {
 
 func TestAMountStopsCleanly(t *testing.T) {
 	m := newMounting(t)
+	const largeSize = 64 << 20 // more than the kernel hands over at once
 	terminate := func(command *exec.Cmd) { check(t, command.Process.Signal(syscall.SIGTERM)) }
 	for name, stop := range map[string]func(*exec.Cmd){
 		"signal": terminate,
@@ -200,6 +206,9 @@ func TestAMountStopsCleanly(t *testing.T) {
 			file := must(os.OpenFile(m.in("signal while in use"), os.O_RDWR|os.O_TRUNC, 0))
 			defer file.Close()
 			must(file.WriteString("signal while in use"))
+			large := must(os.Create(m.in("large")))
+			defer large.Close()
+			must(large.Write(bytes.Repeat([]byte{1}, largeSize)))
 			terminate(command)
 			eventually(t, "the end", func() bool { return isDead(command.Process.Pid) })
 		},
@@ -212,6 +221,9 @@ func TestAMountStopsCleanly(t *testing.T) {
 		}
 		status.wantGone(t)
 		m.wantStored(name, name)
+	}
+	if stored, _ := m.tfs(0, "cat", "STORE", "large"); strings.Count(stored, "\x01") != largeSize {
+		t.Errorf("%d of the bytes of an open file were kept", strings.Count(stored, "\x01"))
 	}
 }
 
@@ -327,7 +339,13 @@ func TestSubtreeAndReadOnlyMounts(t *testing.T) {
 	m.put("inside", "newer")
 	m.tfs(0, "sync", "STORE")
 	whole.want("tree/inside", "newer")
+	_, message := run(t, 1, m.command("unmount", m.point))
+	wantText(t, message, "another mount or command")
 	whole.unmount()
+
+	check(t, os.Mkdir(m.in("removed"), 0o755))
+	removed := must(os.Open(m.in("removed")))
+	check(t, errors.Join(os.Remove(m.in("removed")), errorOf(removed.Stat()), removed.Close()))
 	m.want("inside", "newer")
 }
 
@@ -365,6 +383,27 @@ func TestCommandsWorkThroughAMount(t *testing.T) {
 	m.tfs(0, "check", "STORE")
 	_, message := m.tfs(1, "check", "STORE", "--repair")
 	wantText(t, message, "unmount it first")
+}
+
+func TestAFileOpenInAMountFollowsOtherWriters(t *testing.T) {
+	m := mounted(t)
+	open := func() *os.File { return must(os.OpenFile(m.in("log"), os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o644)) }
+	first := open()
+	defer first.Close()
+	must(first.WriteString("1"))
+	m.tfs(0, "run", "STORE", "--grant=/:rw", "--", binary("probe"), "overwrite", "/", "log", "app ")
+	second := open()
+	defer second.Close()
+	want := "app "
+	for i, file := range []*os.File{first, second, first, second} {
+		must(fmt.Fprint(file, i))
+		check(t, file.Sync())
+		want += fmt.Sprint(i)
+		for _, reader := range []*os.File{first, second} {
+			eventually(t, want, func() bool { return string(must(io.ReadAll(io.NewSectionReader(reader, 0, 100)))) == want })
+		}
+	}
+	m.wantStored("log", want)
 }
 
 func TestDamageInAMountIsEIOAndLogged(t *testing.T) {

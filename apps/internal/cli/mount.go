@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -107,22 +108,31 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 		return err
 	}
 	config.Task = s.taskName("gateway")
-	mounted, err := mount.Start(s.Volume, config)
+	mounted, err := mount.New(s.Volume, config)
 	if err != nil {
 		return s.finish(err)
 	}
 	s.announcing.Lock()
 	s.mounted = mounted.Record(logStart)
 	s.announcing.Unlock()
-	if err = s.announce(); err != nil {
-		err = cmp.Or(config.Point.Detach(true), err)
-	} else {
+	if err = s.announce(); err == nil {
+		err = mounted.Start()
+	}
+	if err == nil {
+		if err = s.announce(); err != nil { // now with the gateway
+			err = errors.Join(err, config.Point.Detach(true))
+		}
+	}
+	if err == nil {
 		if ready != nil {
 			_, _ = ready.WriteString("\n") // the starter may be gone
 		}
 		err = mounted.Serve(signals)
 	}
 	signal.Stop(signals)
+	if err == nil && !s.IsGuest() && !config.ReadOnly { // the volume's other mounts end with this one
+		err = mountsOf(options).WriteBack(config.Point)
+	}
 	err = s.finish(err)
 	s.retract()
 	mounted.Finish(err)

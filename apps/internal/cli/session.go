@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -63,7 +64,8 @@ func withVolume(options system.Options, use func(*session) error) error {
 // newSession works through the volume's mount if it has one, and otherwise boots a system.
 func newSession(options system.Options) (s *session, err error) {
 	s = &session{options: options}
-	invitation, err := mountsOf(options).Enter(options)
+	mounts := mountsOf(options)
+	invitation, err := mounts.Enter(options)
 	switch {
 	case err != nil:
 	case invitation != nil:
@@ -71,6 +73,8 @@ func newSession(options system.Options) (s *session, err error) {
 	default:
 		if s.Volume, err = system.Open(options); err == nil {
 			go s.announceRestarts()
+		} else if errors.Is(err, syscall.EBUSY) && !mounts.HaveHost() && mountsOf(options).HaveHost() { // that was still starting
+			return newSession(options)
 		}
 	}
 	return s, err

@@ -99,7 +99,7 @@ func (g *gateway) chmodACL(id uint64, mode fsproto.Mode) error {
 	return g.setXattr(id, accessACL, access)
 }
 
-func (g *gateway) setAccessACL(in *fuse.InHeader, access acl) error {
+func (g *gateway) setAccessACL(in *fuse.SetXAttrIn, access acl) error {
 	attr, err := g.stat(in.NodeId)
 	if err == nil {
 		err = access.reconcile(&attr.Mode, func(ofACL, _ byte) byte { return ofACL })
@@ -107,7 +107,11 @@ func (g *gateway) setAccessACL(in *fuse.InHeader, access acl) error {
 	if err != nil {
 		return err
 	}
-	if in.Uid != 0 && in.Gid != attr.GID { // FUSE does not tell the caller's other groups
+	isOutsider := in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID != 0
+	if g.kernel.KernelSettings().Flags64()&fuse.CAP_SETXATTR_EXT == 0 { // before Linux 5.13, which hides the caller's other groups
+		isOutsider = in.Uid != 0 && in.Gid != attr.GID
+	}
+	if isOutsider {
 		attr.Mode &^= syscall.S_ISGID
 	}
 	if access.saysMoreThanAMode() {

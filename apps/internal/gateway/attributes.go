@@ -69,6 +69,9 @@ func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 	if err == nil {
 		err = g.setAttr(in.NodeId, fields, attr)
 	}
+	if in.Valid&(fuse.FATTR_SIZE|fuse.FATTR_MODE|fuse.FATTR_UID|fuse.FATTR_GID) != 0 {
+		g.tellTwins(in.NodeId)
+	}
 	if err != nil {
 		return g.status(err, in.NodeId, "")
 	}

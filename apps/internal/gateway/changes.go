@@ -8,23 +8,34 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// maxNodes is when the kernel is made to let go of files, well before the fs server would refuse more.
-const maxNodes = fsproto.MaxPinnedFiles / 2
+// maxNodes is when the kernel is made to let go of files, so that their pins fit beside the fs server's cache.
+const maxNodes = 1 << 16
 
 // stale is what the kernel must forget.
 type stale struct {
 	inodes  []uint64
 	entries []entry
+	sizes   []uint64 // nodes that may be open, and may have grown
 }
 
-// outdate needs the table's lock.
-func (t *nodes) outdate(n *node, content bool, s *stale) {
+// outdate concerns all of a file's nodes but the one through which it was changed, if any. It needs the table's lock.
+func (t *nodes) outdate(file fsproto.FileNumber, content bool, through *node, s *stale) {
+	for _, n := range t.retired[file] {
+		if n != through {
+			s.inodes, s.sizes, n.hasXattrs = append(s.inodes, n.id), append(s.sizes, n.id), true
+		}
+	}
+	n := t.byFile[file]
+	if n == nil || n == through {
+		return
+	}
 	s.inodes, n.hasXattrs = append(s.inodes, n.id), true
 	// With a write-back cache the kernel trusts its own size and times over ours.
 	// Only a new node makes it take them again.
 	if content && n.kind == fsproto.KindRegular {
-		s.entries = append(s.entries, n.entries...)
-		delete(t.byFile, n.file)
+		s.entries, s.sizes = append(s.entries, n.entries...), append(s.sizes, n.id)
+		t.retired[file] = append(t.retired[file], n)
+		delete(t.byFile, file)
 	}
 }
 
@@ -32,22 +43,59 @@ func (t *nodes) apply(changes *fsproto.Changes) (s stale) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, change := range changes.List {
-		switch n := t.byFile[change.File]; {
-		case n == nil:
-		case change.Name == "":
-			t.outdate(n, change.Content, &s)
-		default:
+		if change.Name == "" {
+			t.outdate(change.File, change.Content, nil, &s)
+		} else if n := t.byFile[change.File]; n != nil {
 			s.entries = append(s.entries, entry{n.id, change.Name})
 			t.setEntry(entry{n.id, change.Name}, nil)
 		}
 	}
 	if changes.Overflowed {
-		for _, n := range t.byFile {
-			t.outdate(n, true, &s)
+		for _, n := range t.byID {
+			t.outdate(n.file, true, nil, &s)
 			s.entries = append(s.entries, n.entries...)
 		}
 	}
 	return s
+}
+
+// markNews reports whether a node has twins, and nobody is about to tell them.
+func (t *nodes) markNews(id uint64) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	n := t.byID[id]
+	if n == nil || n.isNews {
+		return false
+	}
+	retired := t.retired[n.file]
+	n.isNews = len(retired) > 1 || len(retired) == 1 && t.byFile[n.file] != nil
+	return n.isNews
+}
+
+func (t *nodes) takeNews(id uint64, file fsproto.FileNumber) (s stale) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	n := t.byID[id]
+	if n != nil {
+		n.isNews = false
+	}
+	t.outdate(file, true, n, &s)
+	return s
+}
+
+// tellTwins does for a change through one node what the fs server does for other clients' changes.
+func (g *gateway) tellTwins(id uint64) {
+	if !g.nodes.markNews(id) {
+		return
+	}
+	go func(file fsproto.FileNumber) {
+		g.settling.Lock()
+		defer g.settling.Unlock()
+		g.knowing.Lock()
+		s := g.nodes.takeNews(id, file)
+		g.knowing.Unlock()
+		g.invalidate(s)
+	}(g.nodes.get(id).file)
 }
 
 // surplus returns names of files that the kernel should let go of.
@@ -75,6 +123,21 @@ func (g *gateway) invalidate(s stale) {
 	}
 	for _, at := range s.entries {
 		_ = g.kernel.EntryNotify(at.parent, at.name)
+	}
+	for _, id := range s.sizes {
+		g.showGrowth(id)
+	}
+}
+
+// showGrowth hands the kernel a file's last byte, which is the one way to make it take a larger size.
+func (g *gateway) showGrowth(id uint64) {
+	attr, err := g.stat(id)
+	if err != nil || attr.Size == 0 {
+		return
+	}
+	var last [1]byte
+	if n, _ := g.read(id, attr.Size-1, last[:]); n == 1 { // a reader meets any error itself
+		_ = g.kernel.InodeNotifyStoreCache(id, int64(attr.Size-1), last[:])
 	}
 }
 
@@ -118,10 +181,15 @@ type settler struct {
 }
 
 func (s settler) Invoke(call *ipc.Call) (ipc.Message, error) {
-	if call.Op != mount.OpSettle {
-		return nil, ipc.ErrUnknownOp
+	switch call.Op {
+	case mount.OpSettle:
+		return nil, s.settle()
+	case mount.OpWritten:
+		s.writing.Lock()
+		defer s.writing.Unlock()
+		return new(mount.ByteCount(s.written.Load())), nil
 	}
-	return nil, s.settle()
+	return nil, ipc.ErrUnknownOp
 }
 
 func (settler) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts }

@@ -16,13 +16,11 @@ func (g *gateway) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status
 // Flush is not needed: the kernel writes back at every close anyway.
 func (g *gateway) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
-// Read never answers short before the end of the file, which the kernel would take for that end.
-func (g *gateway) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.ReadResult, fuse.Status) {
-	done, handle := 0, g.nodes.handle(in.NodeId)
-	out = out[:min(len(out), int(in.Size))]
-	err := g.onLane(func(l *lane) error {
+// read never stops short before the end of the file, which the kernel would take for that end.
+func (g *gateway) read(id, offset uint64, out []byte) (done int, err error) {
+	err = g.onLane(func(l *lane) error {
 		for progress := (fsproto.Progress{}); done < len(out) && !progress.AtEnd; {
-			request := fsproto.Range{Handle: handle, Offset: in.Offset + uint64(done), Length: uint64(min(len(out)-done, len(l.window)))}
+			request := fsproto.Range{Handle: g.nodes.handle(id), Offset: offset + uint64(done), Length: uint64(min(len(out)-done, len(l.window)))}
 			if err := l.Call(fsproto.OpRead, &request, &progress); err != nil {
 				return err
 			}
@@ -30,10 +28,15 @@ func (g *gateway) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.Rea
 		}
 		return nil
 	})
+	return done, err
+}
+
+func (g *gateway) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.ReadResult, fuse.Status) {
+	n, err := g.read(in.NodeId, in.Offset, out[:min(len(out), int(in.Size))])
 	if err != nil {
 		return nil, g.status(err, in.NodeId, "")
 	}
-	return fuse.ReadResultData(out[:done]), fuse.OK
+	return fuse.ReadResultData(out[:n]), fuse.OK
 }
 
 func (g *gateway) write(id, offset uint64, data []byte) error {
@@ -48,6 +51,10 @@ func (g *gateway) write(id, offset uint64, data []byte) error {
 }
 
 func (g *gateway) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	g.writing.RLock()
+	defer g.writing.RUnlock()
+	defer g.tellTwins(in.NodeId)
+	g.written.Add(uint64(len(data)))
 	return uint32(len(data)), g.status(g.write(in.NodeId, in.Offset, data), in.NodeId, "")
 }
 
@@ -81,8 +88,9 @@ func (g *gateway) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 				return progress, err
 			})
 	}
-	if err == nil && in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 && in.Offset+in.Length > attr.Size {
-		err = g.truncate(in.NodeId, in.Offset+in.Length)
+	if err == nil && in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 { // write-back may have made it larger meanwhile
+		err = g.call(fsproto.OpGrow, &fsproto.Range{Handle: g.nodes.handle(in.NodeId), Offset: in.Offset + in.Length}, nil)
 	}
+	g.tellTwins(in.NodeId)
 	return g.status(err, in.NodeId, "")
 }

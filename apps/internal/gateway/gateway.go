@@ -12,6 +12,7 @@ import (
 	"log"
 	"os"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -46,6 +47,9 @@ type gateway struct {
 	pruning  sync.Mutex
 	forgets  chan fsproto.Unpin
 
+	writing sync.RWMutex // held for reading by each write
+	written atomic.Uint64
+
 	logging sync.Mutex
 	logged  map[string]bool
 }
@@ -77,7 +81,7 @@ func Run() error {
 	}
 	g.kernel, err = fuse.NewServer(g, fmt.Sprint("/dev/fd/", device), &fuse.MountOptions{
 		MaxWrite: fsproto.WindowSize, MaxBackground: 4 * lanes, EnableAcl: true, EnableSymlinkCaching: true,
-		ExplicitDataCacheControl: true, DisableSplice: true, ExtraCapabilities: fuse.CAP_WRITEBACK_CACHE | fuse.CAP_DONT_MASK,
+		ExplicitDataCacheControl: true, DisableSplice: true, ExtraCapabilities: fuse.CAP_WRITEBACK_CACHE | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT,
 		Logger: log.New(os.Stderr, "", log.LstdFlags|log.LUTC),
 	})
 	if err != nil {

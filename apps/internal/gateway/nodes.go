@@ -24,6 +24,7 @@ type node struct {
 	lookups   uint64 // each is one pin
 	hasXattrs bool   // perhaps
 	entries   []entry
+	isNews    bool // it was changed, and its twins have yet to hear
 }
 
 // nodes is the table of them. Nothing is called under its lock.
@@ -33,10 +34,14 @@ type nodes struct {
 	byID    map[uint64]*node
 	byFile  map[fsproto.FileNumber]*node // the newest
 	byEntry map[entry]*node
+	// retired has nodes that lookups no longer return. One lives on, as a twin
+	// of the newest, while a program has it open.
+	retired map[fsproto.FileNumber][]*node
 }
 
 func (t *nodes) init(root *fsproto.Attr) {
 	t.lastID, t.byID, t.byFile, t.byEntry = fuse.FUSE_ROOT_ID-1, map[uint64]*node{}, map[fsproto.FileNumber]*node{}, map[entry]*node{}
+	t.retired = map[fsproto.FileNumber][]*node{}
 	t.add(entry{}, root)
 }
 
@@ -98,6 +103,8 @@ func (t *nodes) forget(id, lookups uint64) fsproto.Unpin {
 		}
 		if delete(t.byID, id); t.byFile[n.file] == n {
 			delete(t.byFile, n.file)
+		} else if t.retired[n.file] = slices.DeleteFunc(t.retired[n.file], func(r *node) bool { return r == n }); len(t.retired[n.file]) == 0 {
+			delete(t.retired, n.file)
 		}
 	}
 	return fsproto.Unpin{File: n.file, Count: lookups}

@@ -96,7 +96,7 @@ func (g *gateway) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, 
 		}
 	}
 	if name == accessACL {
-		return g.status(g.setAccessACL(&in.InHeader, value), in.NodeId, "")
+		return g.status(g.setAccessACL(in, value), in.NodeId, "")
 	}
 	return g.status(g.setXattr(in.NodeId, name, value), in.NodeId, "")
 }

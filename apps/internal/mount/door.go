@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"sync"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -99,15 +98,18 @@ func (d *door) attend(visitor *ipc.Server) {
 }
 
 func (d *door) Invoke(call *ipc.Call) (ipc.Message, error) {
+	select {
+	case <-d.mount.started:
+	case <-d.ended:
+		if call.Op != opAwaitEnd {
+			return nil, ipc.ErrGone
+		}
+	}
 	switch call.Op {
 	case opEnter:
 		return ipc.Handle(call, d.enter)
 	case opWriteBack:
-		if !d.mount.Point.IsMounted() { // its path leads elsewhere now
-			syscall.Sync()
-			return nil, nil
-		}
-		return nil, d.mount.Point.writeBack()
+		return nil, d.mount.writeBack()
 	case OpSettle:
 		return nil, d.mount.gateway.Call(OpSettle, nil, nil)
 	case opAwaitEnd:

@@ -11,7 +11,6 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -126,18 +125,4 @@ func (p Point) IsMounted() bool {
 		fields := strings.Split(line, " ")
 		return len(fields) > 2 && fields[1] == escaped && fields[2] == "fuse."+subtype
 	})
-}
-
-// writeBack has the kernel hand its dirty pages to the gateway.
-func (p Point) writeBack() error {
-	fd, err := unix.Open(string(p), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	if errors.Is(err, unix.EACCES) { // the top directory's mode keeps even its user out
-		syscall.Sync()
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	return unix.Syncfs(fd)
 }

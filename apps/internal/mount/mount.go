@@ -22,7 +22,7 @@ import (
 const (
 	DirectoryName = "directory"
 	DeviceName    = "fuse"
-	ControlName   = "control" // on which it answers [OpSettle]
+	ControlName   = "control" // on which it answers [OpSettle] and [OpWritten]
 )
 
 // DamageMark is the second word of the log's lines about integrity failures.
@@ -44,6 +44,7 @@ type Mount struct {
 	volume  *system.Volume
 	gateway *ipc.Cap
 	door    *door
+	started chan struct{}
 	served  chan struct{} // closed when Serve returns
 }
 
@@ -82,23 +83,27 @@ func IntegrityErrors(state string, m *running.Mount) []string {
 	return found
 }
 
-// Start returns once the volume is mounted and answers.
-func Start(volume *system.Volume, config Config) (*Mount, error) {
-	m := &Mount{Config: config, volume: volume, served: make(chan struct{})}
+// New opens the mount's door, so that it can be announced before anybody sees the mount. Visitors wait for [Mount.Start].
+func New(volume *system.Volume, config Config) (m *Mount, err error) {
 	if info, err := volume.Root.Stat(config.Subtree); err != nil || !info.IsDir() {
 		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", config.Subtree))
 	}
+	m = &Mount{Config: config, volume: volume, started: make(chan struct{}), served: make(chan struct{})}
+	m.door, err = openDoor(m)
+	return m, err
+}
+
+// Start returns once the volume is mounted and answers.
+func (m *Mount) Start() error {
 	requests, err := m.Point.attach(m.Options)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if err = m.startGateway(requests); err == nil {
-		m.door, err = openDoor(m)
+	if err := m.startGateway(requests); err != nil {
+		return errors.Join(err, m.Point.Detach(true))
 	}
-	if err != nil {
-		return nil, errors.Join(err, m.Point.Detach(true))
-	}
-	return m, nil
+	close(m.started)
+	return nil
 }
 
 func (m *Mount) startGateway(requests ipc.FD) error {
@@ -153,10 +158,10 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 	case <-signals:
 	}
 	if !m.Point.IsMounted() {
-		return nil
+		return m.writeBack()
 	}
 	// Those who still use it get errors from here on, but what they have written is kept.
-	lost := m.Point.writeBack()
+	lost := m.writeBack()
 	if m.Point.Detach(false) != nil {
 		return errors.Join(lost, m.Point.Detach(true))
 	}

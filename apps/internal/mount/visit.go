@@ -69,17 +69,15 @@ func (d Doors) Enter(options system.Options) (*ipc.Cap, error) {
 	}
 	var invitation ipc.FD
 	err := d.call(host.Mount, opEnter, &options.Credential, &invitation)
-	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ECONNREFUSED) || errors.Is(err, ipc.ErrGone) { // it is just ending
+	if isEnding(err) {
 		return nil, nil
 	}
 	if err != nil {
 		return nil, err
 	}
-	for _, mounted := range d.systems {
-		if err := d.call(mounted.Mount, opWriteBack, nil, nil); err != nil {
-			invitation.Close()
-			return nil, fmt.Errorf("writing back %s: %w", mounted.Mount.Point, err)
-		}
+	if err := d.WriteBack(""); err != nil {
+		invitation.Close()
+		return nil, err
 	}
 	return ipc.Adopt(invitation)
 }
@@ -89,6 +87,29 @@ func (d Doors) Settle() {
 	for _, mounted := range d.systems {
 		_ = d.call(mounted.Mount, OpSettle, nil, nil)
 	}
+}
+
+// WriteBack has all the mounts but one write back.
+func (d Doors) WriteBack(except Point) error {
+	for _, mounted := range d.systems {
+		if point := Point(mounted.Mount.Point); point != except {
+			if err := d.call(mounted.Mount, opWriteBack, nil, nil); err != nil && !isEnding(err) {
+				return fmt.Errorf("writing back %s: %w", point, err)
+			}
+		}
+	}
+	return nil
+}
+
+func isEnding(err error) bool {
+	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ECONNREFUSED) || errors.Is(err, ipc.ErrGone)
+}
+
+func hasGuests(state string, host running.System) bool {
+	systems, _ := running.List(state) // it has just been read
+	return slices.ContainsFunc(systems, func(s running.System) bool {
+		return string(s.Store) == string(host.Store) && (s.Mount == nil || !s.Mount.Hosts)
+	})
 }
 
 // Unmount returns once the volume is saved and the mount's tasks are gone.
@@ -101,6 +122,10 @@ func (p Point) Unmount(state string) error {
 		return cmp.Or(p.Detach(false), fmt.Errorf("%s is unmounted, but its command was killed or is another user's, so nothing says that all was saved", p))
 	}
 	mounted := doors.systems[0].Mount
+	if mounted.Hosts && hasGuests(state, doors.systems[0]) {
+		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is busy: another mount or command works through it, and the volume stays mounted.\n"+
+			"  'tfs status' on the store shows which", p))
+	}
 	process, err := unix.PidfdOpen(mounted.PID, 0)
 	if err != nil {
 		return fmt.Errorf("the mount's process: %w", err)
@@ -117,7 +142,9 @@ func (p Point) Unmount(state string) error {
 		return err
 	}
 	err = door.Call(opAwaitEnd, nil, nil)
-	door.Close()
+	if door.Close(); errors.Is(err, unix.EBUSY) {
+		return err
+	}
 	for ready := 0; ready < 1; {
 		ready, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(process), Events: unix.POLLIN}}, nil, nil)
 	}

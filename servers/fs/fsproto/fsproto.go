@@ -54,6 +54,7 @@ const (
 	OpAnchor   = 20 | ipc.NeedsWrite // Empty → Empty: OpSync, and then the anchor moves
 
 	OpPunch = 25 | ipc.NeedsWrite // Range of whole blocks → Progress: makes a hole of it, or of its start
+	OpGrow  = 31 | ipc.NeedsWrite // Range → Empty: the size becomes Offset, unless it is larger already
 
 	OpVolume       = 21 | ipc.NeedsManage // Empty → VolumeInfo
 	OpVerifyTables = 22 | ipc.NeedsManage // Empty → Empty: reads what no path leads to

@@ -124,6 +124,17 @@ func (v *Volume) Truncate(file Place, size uint64) error {
 	return v.perform(operation{kind: opResize, at: file, size: size})
 }
 
+// Grow makes an open file at least as large as size.
+func (v *Volume) Grow(file Place, size uint64) error {
+	return v.update(func(t *tx) error {
+		in, err := t.inode(file.Base)
+		if err == nil && in.Size < size {
+			_, err = t.do(operation{kind: opResize, at: file, size: size})
+		}
+		return err
+	})
+}
+
 // SetAttr copies the selected fields of attr to a file.
 func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) error {
 	return v.perform(operation{kind: opSetAttr, at: place, fields: fields, attr: attr})

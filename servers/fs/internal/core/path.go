@@ -90,7 +90,8 @@ func (t *tx) resolve(place *Place) (site, error) {
 		return site{}, err
 	}
 	base, err := t.inode(place.Base)
-	if err == nil && base.isDirectory() {
+	// A removed directory is in no scope, but a mount's user may still have it open.
+	if err == nil && base.isDirectory() && (base.Links > 0 || place.Origin == 0 || !place.IsBase()) {
 		err = t.checkScope(place.Scope, base)
 	}
 	at := site{file: base}

@@ -94,6 +94,14 @@ func (s *session) truncate(r *fsproto.Range) (ipc.Message, error) {
 	return nil, h.truncate(r.Offset)
 }
 
+func (s *session) grow(r *fsproto.Range) (ipc.Message, error) {
+	h, err := s.handle(r.Handle, toChange)
+	if err != nil {
+		return nil, err
+	}
+	return nil, h.whileUnmapped(from(r.Offset), func() error { return s.volume.Grow(h.place(), r.Offset) })
+}
+
 func (s *session) excise(r *fsproto.Range) (ipc.Message, error) {
 	h, err := s.handle(r.Handle, toRead)
 	if err != nil {

@@ -66,6 +66,8 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, s.write)
 	case fsproto.OpTruncate:
 		return ipc.Handle(call, s.truncate)
+	case fsproto.OpGrow:
+		return ipc.Handle(call, s.grow)
 	case fsproto.OpCreate:
 		return ipc.Handle(call, s.create)
 	case fsproto.OpLink:
@@ -85,6 +87,9 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpExcise:
 		return ipc.Handle(call, s.excise)
 	case fsproto.OpRepairNames:
+		if len(s.scope) > 0 { // it changes the whole volume
+			return nil, ipc.ErrDenied
+		}
 		repairs, err := s.volume.RepairNames()
 		return &repairs, err
 	case fsproto.OpPunch:

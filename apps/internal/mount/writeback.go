@@ -1,0 +1,61 @@
+package mount
+
+import (
+	"cmp"
+	"errors"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// OpWritten has the gateway finish the writes that it is at. Empty → ByteCount: all so far.
+const OpWritten = 5 | ipc.NeedsRead
+
+// A ByteCount is the reply to [OpWritten].
+type ByteCount uint64
+
+// Wire implements [ipc.Message].
+func (n *ByteCount) Wire(c *ipc.Codec) { ipc.Number(c, n) }
+
+// writeBack returns once the volume has the pages that were dirty in the kernel.
+//
+// On FUSE, syncfs only queues them. They come in order, so they are through when no
+// more come, or, beside a program that keeps writing, after more than can have been dirty.
+func (m *Mount) writeBack() error {
+	var memory unix.Sysinfo_t
+	var first ByteCount
+	if err := cmp.Or(m.queueDirtyPages(), unix.Sysinfo(&memory), m.gateway.Call(OpWritten, nil, &first)); err != nil {
+		return err
+	}
+	// Linux lets a FUSE mount have 1% of all dirty pages, which are far less than all memory.
+	mostDirty := ByteCount(memory.Totalram*uint64(memory.Unit)/100 + 64<<20)
+	for last, quietRounds := first, 0; quietRounds < 3 && last-first < mostDirty; quietRounds++ {
+		_ = unix.Statfs(string(m.Point), &unix.Statfs_t{}) // is answered after the writes before it have been picked up
+		time.Sleep(time.Millisecond)
+		before := last
+		if err := m.gateway.Call(OpWritten, nil, &last); err != nil {
+			return err
+		}
+		if last != before {
+			quietRounds = -1
+		}
+	}
+	return nil
+}
+
+func (m *Mount) queueDirtyPages() error {
+	fd, err := unix.Open(string(m.Point), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err == nil {
+		defer unix.Close(fd)
+	}
+	if !m.Point.IsMounted() || errors.Is(err, unix.EACCES) { // the path leads elsewhere now, or its mode keeps even its user out
+		unix.Sync()
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return unix.Syncfs(fd)
+}
