@@ -20,7 +20,7 @@ install: build
 	install -d "$(DESTDIR)$(PREFIX)/bin" "$(DESTDIR)$(PREFIX)/libexec/trustedfs" "$(DESTDIR)$(PREFIX)/share/doc/trustedfs"
 	install -m 755 bin/tfs "$(DESTDIR)$(PREFIX)/bin/"
 	install -m 755 bin/tfs-* "$(DESTDIR)$(PREFIX)/libexec/trustedfs/"
-	install -m 644 LICENSE README.md docs/*.md docs/*.toml "$(DESTDIR)$(PREFIX)/share/doc/trustedfs/"
+	install -m 644 LICENSE README.md docs/*.md docs/*.toml docs/*.service "$(DESTDIR)$(PREFIX)/share/doc/trustedfs/"
 
 uninstall:
 	rm -rf "$(DESTDIR)$(PREFIX)/bin/tfs" "$(DESTDIR)$(PREFIX)/libexec/trustedfs" "$(DESTDIR)$(PREFIX)/share/doc/trustedfs"

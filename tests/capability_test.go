@@ -1,9 +1,11 @@
 package tests
 
 import (
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -54,6 +56,37 @@ func TestNoPathLeavesADirectoryCapability(t *testing.T) {
 	wantError(t, app.Capability().Call(fsproto.OpVolume, nil, nil), client.ErrDenied)
 	check(t, must(model.Read(volume.Root)).Diff(before))
 	wantText(t, string(must(app.ReadFile("round"))), "own")
+}
+
+func TestPinsNeedTheRightToManageAndStayInsideTheCapability(t *testing.T) {
+	t.Parallel()
+	volume, app := grantFixture(t, ipc.ReadWrite)
+	var bell ipc.FD
+	wantError(t, app.Capability().Call(fsproto.OpBeginCaching, nil, &bell), client.ErrDenied)
+
+	gateway := must(volume.Dir("app", ipc.All)).Capability()
+	check(t, gateway.Call(fsproto.OpBeginCaching, nil, &bell))
+	defer bell.Close()
+	wantError(t, gateway.Call(fsproto.OpRepairNames, nil, nil), client.ErrDenied)
+	var pins fsproto.Pins
+	check(t, gateway.Call(fsproto.OpPin, &fsproto.PinRequest{Names: []string{"file", "..", "up/secret"}}, &pins))
+	check(t, pins[0].Err)
+	wantError(t, pins[1].Err, client.ErrDenied)
+	wantError(t, pins[2].Err, client.ErrDenied)
+	stat := func(holder *ipc.Cap, name string) error {
+		file := client.AttrOf(must(volume.Root.Stat(name))).File
+		return holder.Call(fsproto.OpStat, &fsproto.Place{Handle: fsproto.PinnedHandle(file)}, &fsproto.Attr{})
+	}
+	check(t, stat(gateway, "app/file"))
+	wantError(t, stat(gateway, "secret"), syscall.EBADF)
+	wantError(t, stat(app.Capability(), "app/file"), syscall.EBADF)
+
+	check(t, errors.Join(volume.Root.Chmod("secret", 0), volume.Root.Chmod("app/file", 0)))
+	var changes fsproto.Changes
+	check(t, gateway.Call(fsproto.OpChanges, nil, &changes))
+	if len(changes.List) == 0 || slices.ContainsFunc(changes.List, func(c fsproto.Change) bool { return c.File != pins[0].Attr.File }) {
+		t.Errorf("having pinned file %d, it hears of %+v", pins[0].Attr.File, changes.List)
+	}
 }
 
 func TestHandlesOfOthersCannotBeGuessed(t *testing.T) {

@@ -227,6 +227,19 @@ func TestAMountStopsCleanly(t *testing.T) {
 	}
 }
 
+func TestCommandsRightAfterAnOutsideUmountWork(t *testing.T) {
+	m := newMounting(t)
+	for _, content := range []string{"first", "second", "third"} {
+		m.mount()
+		m.put("file", content)
+		m.umount()
+		m.mount()
+		m.want("file", content)
+		m.umount()
+		m.wantStored("file", content)
+	}
+}
+
 func TestAMountEndsWithItsTasksAndKeepsWhatWasSynced(t *testing.T) {
 	m := newMounting(t)
 	for _, victim := range []string{"gateway", "fs"} {
@@ -299,16 +312,17 @@ func TestAnOrdinaryUserMountsThroughFusermount(t *testing.T) {
 	m := newMounting(t)
 	check(t, os.Chmod(filepath.Dir(m.dir), 0o755))
 	check(t, os.WriteFile(m.path("as-user"), fmt.Appendf(nil, `set -e
-		mount="tfs mount --recovery-file=key store"
+		tfs init own >/dev/null
+		mount="tfs mount own"
 		PATH=%[1]s $mount "$1" 2>&1 || echo "missing: $?"
 		setpriv --no-new-privs $mount "$1" 2>&1 || echo "blocked: $?"
-		tfs status store | grep -c gateway || true
+		tfs status own | grep -c gateway || true
 		$mount "$1"
 		echo mine > "$1/file"
 		stat -c 'owner %%u' "$1/file"
 		(cd "$1"; tfs unmount "$1" 2>&1 || echo "busy: $?")
 		tfs unmount "$1"
-		tfs cat --recovery-file=key store file`, rig.Binaries), 0o644))
+		tfs cat own file`, rig.Binaries), 0o644))
 	// In a mount namespace of its own, the device has the mode that distributions give it.
 	command := m.command()
 	command.Path, command.Args = "/bin/sh", []string{"sh", "-ec", `
@@ -316,9 +330,6 @@ func TestAnOrdinaryUserMountsThroughFusermount(t *testing.T) {
 		mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
 		exec setpriv --reuid=65534 --regid=65534 --clear-groups sh as-user "$0"`, m.point}
 	command.SysProcAttr.Unshareflags = syscall.CLONE_NEWNS
-	m.mount()
-	check(t, os.Chown(m.point, 65534, 65534))
-	m.unmount()
 	output, _ := run(t, 0, command)
 	wantText(t, output, "install the package fuse3\nmissing: 1", "fusermount3 failed", "blocked: 1\n0\nowner 65534", "is busy", "busy: 1\nmine")
 }

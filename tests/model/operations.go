@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"path"
@@ -158,6 +159,16 @@ func Truncate(name string, size int64) Op {
 		}}
 }
 
+// Punch makes a hole of whole pages, which is one step.
+func Punch(name string, firstPage, pages int64) Op {
+	punched := func(index int64, _ [pageSize]byte) bool { return index >= firstPage && index < firstPage+pages }
+	return Op{Name: fmt.Sprintf("punch %d pages of %s from %d", pages, name, firstPage),
+		model: withRegular(name, func(n *node) { maps.DeleteFunc(n.pages, punched) }),
+		real: func(d *client.Dir) error {
+			return withFile(d, name, func(f *client.File) error { return f.PunchHole(firstPage*pageSize, pages*pageSize) })
+		}}
+}
+
 // Remove removes a name.
 func Remove(name string) Op {
 	return Op{Name: "remove " + name, model: func(m *FS) error { return m.remove(name) },
@@ -302,9 +313,10 @@ func (g *Generator) Next(m *FS) Op {
 		{14, func() Op { return Create(fresh(), g.IntN(4) == 0) }},
 		{3, func() Op { return Mkdir(fresh()) }},
 		{2, func() Op { return Symlink(strings.Repeat("t", []int{1, 96, 97, 4095}[g.IntN(4)]), fresh()) }},
-		{24, func() Op { return Write(old(), g.offset(), Noise(g.Uint64(), g.length())) }},
+		{21, func() Op { return Write(old(), g.offset(), Noise(g.Uint64(), g.length())) }},
 		{3, func() Op { return Replace(either(), Noise(g.Uint64(), g.length())) }},
 		{10, func() Op { return Truncate(old(), g.offset()) }},
+		{3, func() Op { return Punch(old(), g.offset()/pageSize, int64(1+g.length()/pageSize)) }},
 		{12, func() Op { return read(m, old(), g.offset(), int64(g.length()), false) }},
 		{2, func() Op { return read(m, old(), 0, int64(g.length()), true) }},
 		{9, func() Op { return Remove(old()) }},

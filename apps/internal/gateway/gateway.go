@@ -89,7 +89,7 @@ func Run() error {
 	}
 	go g.unpinForgotten()
 	go g.followChanges(bell)
-	ipc.Serve(control, settler{gateway: g}, 0)
+	ipc.Serve(control, controller{gateway: g}, 0)
 	g.kernel.Serve()
 	return nil
 }

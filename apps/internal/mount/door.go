@@ -120,7 +120,11 @@ func (d *door) Invoke(call *ipc.Call) (ipc.Message, error) {
 
 func (d *door) enter(credential *sealedproto.Credential) (ipc.Message, error) {
 	defer clear(credential.Text)
-	if err := d.mount.volume.Verify(credential); err != nil {
+	err := d.mount.volume.Verify(credential)
+	if !d.mount.Point.IsMounted() { // its tasks are about to stop
+		return nil, ipc.ErrGone
+	}
+	if err != nil {
 		return nil, err
 	}
 	invitation, err := d.mount.volume.Invite()

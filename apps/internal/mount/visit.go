@@ -63,6 +63,9 @@ func (d Doors) Enter(options system.Options) (*ipc.Cap, error) {
 	host := d.systems[d.host()]
 	switch {
 	case options.Mode != sealedproto.ModeRead && options.Mode != sealedproto.ModeWrite:
+		if !Point(host.Mount.Point).IsMounted() { // it is starting or ending, and the volume's lock decides
+			return nil, nil
+		}
 		return nil, ipc.Explain(unix.EBUSY, fmt.Sprintf("the volume is mounted at %s; unmount it first", host.Mount.Point))
 	case host.NoSandbox && !options.NoSandbox:
 		return nil, errors.New("the volume is mounted with --no-sandbox, so this command needs that too")
@@ -70,6 +73,7 @@ func (d Doors) Enter(options system.Options) (*ipc.Cap, error) {
 	var invitation ipc.FD
 	err := d.call(host.Mount, opEnter, &options.Credential, &invitation)
 	if isEnding(err) {
+		_ = d.call(host.Mount, opAwaitEnd, nil, nil) // opening the volume tells whether it is free
 		return nil, nil
 	}
 	if err != nil {

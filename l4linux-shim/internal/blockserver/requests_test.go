@@ -24,6 +24,8 @@ func FuzzClientRequests(f *testing.F) {
 		fsproto.OpOpen:     &fsproto.OpenRequest{Place: place("d/new"), Flags: fsproto.OpenCreate | fsproto.OpenWrite},
 		fsproto.OpWrite:    &fsproto.Range{Handle: 1, Offset: 4000, Length: 200},
 		fsproto.OpTruncate: &fsproto.Range{Handle: 1, Offset: 1 << 30},
+		fsproto.OpPunch:    &fsproto.Range{Handle: 1, Length: 1 << 30},
+		fsproto.OpGrow:     &fsproto.Range{Handle: 1, Offset: 1 << 20},
 		fsproto.OpCreate:   &fsproto.CreateRequest{Place: place("l"), New: fsproto.NewFile{Mode: fsproto.KindSymlink, Target: "../outside"}},
 		fsproto.OpRename:   &fsproto.MoveRequest{From: place("d"), To: place("file"), OnConflict: fsproto.Exchange},
 		fsproto.OpLink:     &fsproto.MoveRequest{From: fsproto.Place{Handle: 1}, To: place("d/./x")},

@@ -76,7 +76,7 @@ func shortWorkloads() []*workload {
 		scripted("shrink and grow", model.Replace("a", noise(1, large)), reopen, model.Write("a", 9000, noise(4, 10)), sync,
 			model.Truncate("a", 3000), model.Write("a", 8000, noise(2, large)), sync, model.Truncate("a", 0), model.Write("a", 0, noise(3, large)), sync),
 		scripted("fill holes", create("a"), model.Write("a", 2<<30, noise(1, small)), reopen, model.Write("a", 4096, noise(2, large)), sync,
-			model.Truncate("a", 1<<20), reopen),
+			model.Punch("a", 2, 3), model.Write("a", 3*4096, noise(3, 10)), sync, model.Truncate("a", 1<<20), reopen),
 		scripted("replace", model.Replace("a", noise(1, small)), reopen, model.Replace("a", noise(2, large)), sync,
 			model.Replace("a", noise(3, small)), reopen, model.Replace("b", noise(4, large)), sync),
 		scripted("names", model.Mkdir("d"), model.Replace("d/a", noise(1, small)), model.Symlink(strings.Repeat("t", 200), "l"),
