@@ -102,6 +102,7 @@ func (c *mountCommand) Run(g *globals) error {
 func (c *mountCommand) serve(options system.Options, config mount.Config, logStart int64, ready *os.File) error {
 	signals := notifyOfEnding()
 	defer signal.Stop(signals)
+	options.Adjust = mount.MakeRoomForPins
 	s, err := newSession(options)
 	clear(options.Credential.Text)
 	if err != nil {
@@ -175,7 +176,7 @@ func startInBackground(credential *sealedproto.Credential, log *os.File, logStar
 func inheritFromStarter(g *globals) (ready *os.File, err error) {
 	readyFD, err := ipc.InheritedFD(readyName)
 	if err != nil {
-		return nil, nil //nolint:nilerr // the user started it
+		return nil, nil // the user started it
 	}
 	secretFD, err := ipc.InheritedFD(sealedproto.CredentialInput)
 	if err != nil {

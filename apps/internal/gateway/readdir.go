@@ -30,10 +30,11 @@ func (g *gateway) list(id, offset uint64, add func(fuse.DirEntry) bool) error {
 	for position := offset; position < fsproto.EndOfDirectory; {
 		var listing fsproto.Listing
 		err := g.call(fsproto.OpReadDir, &fsproto.Range{Handle: g.nodes.handle(id), Offset: position}, &listing)
-		if err = cmp.Or(err, listing.Damage); err != nil && !added { // otherwise the next request meets it
+		if err = cmp.Or(err, listing.Damage); err != nil {
+			if added { // the next request meets it
+				err = nil
+			}
 			return err
-		} else if err != nil {
-			break
 		}
 		slices.SortFunc(listing.Entries, func(a, b fsproto.Entry) int { return cmp.Compare(a.Position, b.Position) })
 		for _, e := range listing.Entries {

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -81,6 +82,14 @@ func IntegrityErrors(state string, m *running.Mount) []string {
 		}
 	}
 	return found
+}
+
+// MakeRoomForPins adjusts a system that is to be mounted. With less room, an fs server whose
+// cache is full would do little but collect garbage once the kernel knows many files.
+func MakeRoomForPins(tasks []control.Task) []control.Task {
+	fs := &tasks[slices.IndexFunc(tasks, func(t control.Task) bool { return t.Name == "fs" })]
+	fs.Args = append(fs.Args, fmt.Sprint("--headroom=", 96<<20))
+	return tasks
 }
 
 // New opens the mount's door, so that it can be announced before anybody sees the mount. Visitors wait for [Mount.Start].

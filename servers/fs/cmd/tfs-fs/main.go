@@ -13,9 +13,6 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs"
 )
 
-// headroom is what the heap may take beyond the cache before collection hurries.
-const headroom = 24 << 20
-
 func main() {
 	if err := run(); err != nil {
 		fmt.Fprintln(os.Stderr, err)
@@ -29,11 +26,12 @@ func run() error {
 	flag.BoolVar(&config.NoJournal, "no-journal", false, "make every commit a checkpoint")
 	flag.Uint64Var(&config.CacheSize, "cache", 64<<20, "size of the cache in bytes")
 	flag.DurationVar(&config.StoreTimeout, "store-timeout", 30*time.Second, "how long to wait for the block server")
+	headroom := flag.Uint64("headroom", 24<<20, "bytes that the heap may take beyond the cache before collection hurries")
 	flag.Parse()
 	if err := config.Mode.Check(); err != nil {
 		return err
 	}
-	debug.SetMemoryLimit(int64(config.CacheSize + headroom))
+	debug.SetMemoryLimit(int64(config.CacheSize + *headroom))
 
 	root, err := ipc.InheritedFD(ipc.RootName)
 	if err != nil {
