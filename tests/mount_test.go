@@ -282,6 +282,25 @@ func TestSyncKeepsWhatOnlyTheKernelHad(t *testing.T) {
 	m.wantStored("file", "dirty")
 }
 
+func TestACommandSeesAllThatIsStillOpenAndDirty(t *testing.T) {
+	const size = 16 << 20
+	m := mounted(t)
+	for round := range byte(4) {
+		name := fmt.Sprint(round)
+		file := must(os.Create(m.in(name)))
+		check(t, file.Truncate(size))
+		mapped := must(unix.Mmap(int(file.Fd()), 0, size, unix.PROT_WRITE, unix.MAP_SHARED))
+		check(t, file.Close())
+		for at := 0; at < size; at += 2 * blockSize { // scattered pages make many requests
+			mapped[at] = 1
+		}
+		stored, _ := m.tfs(0, "cat", "STORE", name)
+		if check(t, unix.Munmap(mapped)); strings.Count(stored, "\x01") != size/(2*blockSize) {
+			t.Errorf("%d of %d pages were written back", strings.Count(stored, "\x01"), size/(2*blockSize))
+		}
+	}
+}
+
 func TestMountsThatCannotWorkAreRefused(t *testing.T) {
 	m := newMounting(t)
 	check(t, os.WriteFile(m.path("wrong"), []byte("wrong"), 0o600))

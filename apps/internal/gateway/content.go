@@ -54,6 +54,7 @@ func (g *gateway) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 	g.writing.RLock()
 	defer g.writing.RUnlock()
 	defer g.tellTwins(in.NodeId)
+	g.nodes.noteWrite(in.NodeId, in.Offset)
 	g.written.Add(uint64(len(data)))
 	return uint32(len(data)), g.status(g.write(in.NodeId, in.Offset, data), in.NodeId, "")
 }

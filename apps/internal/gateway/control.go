@@ -15,6 +15,9 @@ func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
 	switch call.Op {
 	case mount.OpSettle:
 		return nil, s.settle()
+	case mount.OpLaunder:
+		s.launder()
+		return nil, nil
 	case mount.OpWritten:
 		s.writing.Lock()
 		defer s.writing.Unlock()

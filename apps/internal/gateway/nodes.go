@@ -24,7 +24,8 @@ type node struct {
 	lookups   uint64 // each is one pin
 	hasXattrs bool   // perhaps
 	entries   []entry
-	isNews    bool // it was changed, and its twins have yet to hear
+	lastWrite int64 // its offset
+	isNews    bool  // it was changed, and its twins have yet to hear
 }
 
 // nodes is the table of them. Nothing is called under its lock.

@@ -3,7 +3,9 @@ package mount
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -54,12 +56,16 @@ func withAddress(state, name string, use func(socket int, address *unix.Sockaddr
 	return ipc.FD(socket), nil
 }
 
-func (d *door) path() string { return d.mount.Host.State + "/" + d.mount.Point.fileName("socket") }
+// socketName differs from that of a mount at the same point that is still ending.
+func (p Point) socketName() string { return p.fileName(fmt.Sprint(os.Getpid(), ".socket")) }
 
 func openDoor(m *Mount) (*door, error) {
 	d := &door{mount: m, ended: make(chan struct{}), visitors: map[*ipc.Server]struct{}{}, Refusal: ipc.Refusal{Err: ipc.ErrNoParts}}
-	_ = os.Remove(d.path()) // a killed mount may have left one
-	listener, err := withAddress(m.Host.State, m.Point.fileName("socket"), func(socket int, address *unix.SockaddrUnix) error {
+	earlier, _ := fs.Glob(os.DirFS(m.Host.State), m.Point.fileName("*.socket"))
+	for _, name := range earlier {
+		_ = os.Remove(filepath.Join(m.Host.State, name)) // a killed mount has left it
+	}
+	listener, err := withAddress(m.Host.State, m.Point.socketName(), func(socket int, address *unix.SockaddrUnix) error {
 		return errors.Join(unix.Bind(socket, address), unix.Listen(socket, 64))
 	})
 	if err == nil {
@@ -147,7 +153,7 @@ func (d *door) awaitEnd() error {
 
 // close gives visitors a moment to hear the outcome.
 func (d *door) close(outcome error) {
-	_ = os.Remove(d.path())
+	_ = os.Remove(filepath.Join(d.mount.Host.State, d.mount.Point.socketName()))
 	d.outcome = outcome
 	close(d.ended)
 	for deadline := time.Now().Add(5 * time.Second); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {

@@ -23,7 +23,7 @@ import (
 const (
 	DirectoryName = "directory"
 	DeviceName    = "fuse"
-	ControlName   = "control" // on which it answers [OpSettle] and [OpWritten]
+	ControlName   = "control" // on which it answers [OpSettle], [OpWritten] and [OpLaunder]
 )
 
 // DamageMark is the second word of the log's lines about integrity failures.
@@ -140,7 +140,7 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 // Record describes the mount to other commands.
 func (m *Mount) Record(logStart int64) *running.Mount {
 	return &running.Mount{
-		Point: []byte(m.Point), PID: os.Getpid(), Socket: m.Point.fileName("socket"), Log: m.Point.fileName("log"), LogStart: logStart,
+		Point: []byte(m.Point), PID: os.Getpid(), Socket: m.Point.socketName(), Log: m.Point.fileName("log"), LogStart: logStart,
 		Hosts: !m.ReadOnly && !m.volume.IsGuest(), // readers can simply open a volume that is mounted read-only
 	}
 }

@@ -10,8 +10,13 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// OpWritten has the gateway finish the writes that it is at. Empty → ByteCount: all so far.
-const OpWritten = 5 | ipc.NeedsRead
+// Calls on the gateway.
+const (
+	// OpWritten finishes the writes that it is at. Empty → ByteCount: all so far.
+	OpWritten = 5 | ipc.NeedsRead
+	// OpLaunder makes the kernel write every dirty page. Empty → Empty.
+	OpLaunder = 6 | ipc.NeedsRead
+)
 
 // A ByteCount is the reply to [OpWritten].
 type ByteCount uint64
@@ -21,12 +26,23 @@ func (n *ByteCount) Wire(c *ipc.Codec) { ipc.Number(c, n) }
 
 // writeBack returns once the volume has the pages that were dirty in the kernel.
 //
-// On FUSE, syncfs only queues them. They come in order, so they are through when no
-// more come, or, beside a program that keeps writing, after more than can have been dirty.
+// On FUSE, syncfs waits for nothing, and newer kernels take it only as a hint. It is much
+// faster than laundering, which does what it has left.
 func (m *Mount) writeBack() error {
+	for _, step := range []func() error{m.queueDirtyPages, m.drain, func() error { return m.gateway.Call(OpLaunder, nil, nil) }, m.drain} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// drain waits for queued writes. They come in order, so they are through when no more
+// come, or, beside a program that keeps writing, after more than can have been dirty.
+func (m *Mount) drain() error {
 	var memory unix.Sysinfo_t
 	var first ByteCount
-	if err := cmp.Or(m.queueDirtyPages(), unix.Sysinfo(&memory), m.gateway.Call(OpWritten, nil, &first)); err != nil {
+	if err := cmp.Or(unix.Sysinfo(&memory), m.gateway.Call(OpWritten, nil, &first)); err != nil {
 		return err
 	}
 	// Linux lets a FUSE mount have 1% of all dirty pages, which are far less than all memory.
