@@ -101,7 +101,11 @@ func StartLocal(serveBlocks func(root ipc.FD), anchor *Anchor, mode sealedproto.
 	files := serve(func(root ipc.FD) error { return fs.Serve(root, config) })
 	l.stop = sync.OnceValue(func() error {
 		err := files.stop()
-		for _, other := range append(l.blocks, sealed, renewer) {
+		_ = renewer.stop() // so that no more block servers start
+		l.mu.Lock()
+		others := append([]server{sealed}, l.blocks...)
+		l.mu.Unlock()
+		for _, other := range others {
 			_ = other.stop()
 		}
 		return err
