@@ -219,8 +219,9 @@ func (f *file) ReadAt(out []byte, offset int64) (n int, err error) {
 }
 
 func (f *file) WriteAt(data []byte, offset int64) (int, error) {
+	isFull := false
 	err := f.changing("write", func() error {
-		if f.fs.Capacity > 0 && f.fs.Used()+f.node.now.growth(offset, len(data)) > f.fs.Capacity {
+		if isFull = f.fs.Capacity > 0 && f.fs.Used()+f.node.now.growth(offset, len(data)) > f.fs.Capacity; isFull {
 			return syscall.ENOSPC
 		}
 		f.node.write(data, offset)
@@ -229,7 +230,7 @@ func (f *file) WriteAt(data []byte, offset int64) (int, error) {
 	if err == nil {
 		return len(data), nil
 	}
-	if f.fs.Capacity > 0 || f.access == vfs.ReadOnly {
+	if isFull || f.access == vfs.ReadOnly {
 		return 0, err
 	}
 	f.fs.Locked(func() { f.node.write(data[:len(data)/2], offset) })
