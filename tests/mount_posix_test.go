@@ -15,6 +15,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/posixtest"
 	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 func TestPOSIXInAMount(t *testing.T) {
@@ -143,9 +145,7 @@ func locks(t *testing.T, dir string) {
 
 func unnamedFile(t *testing.T, dir string) {
 	file, err := os.OpenFile(dir, os.O_RDWR|unix.O_TMPFILE, 0o600)
-	if errors.Is(err, unix.EOPNOTSUPP) {
-		t.Skip("FUSE has O_TMPFILE from Linux 6.1 on")
-	}
+	rig.Need(t, !errors.Is(err, unix.EOPNOTSUPP), "O_TMPFILE on FUSE (Linux 6.1)")
 	check(t, err)
 	defer file.Close()
 	must(file.WriteString("named late"))

@@ -34,13 +34,6 @@ func needPrograms(t testing.TB, names ...string) {
 	}
 }
 
-func needRoot(t testing.TB) {
-	t.Helper()
-	if os.Geteuid() != 0 {
-		t.Skip("only root can act as other users")
-	}
-}
-
 func newMounting(t testing.TB) *mounting {
 	rig.Need(t, unix.Access("/dev/fuse", unix.R_OK|unix.W_OK) == nil, "a usable /dev/fuse")
 	if os.Geteuid() != 0 {
@@ -326,7 +319,7 @@ func TestMountsThatCannotWorkAreRefused(t *testing.T) {
 }
 
 func TestAnOrdinaryUserMountsThroughFusermount(t *testing.T) {
-	needRoot(t)
+	rig.Need(t, os.Geteuid() == 0, "root, to act as another user")
 	needPrograms(t, "fusermount3", "setpriv")
 	m := newMounting(t)
 	check(t, os.Chmod(filepath.Dir(m.dir), 0o755))
