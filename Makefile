@@ -5,13 +5,17 @@ LINTER_VERSION := v2.15.0
 LINTER := .tools/$(LINTER_VERSION)/golangci-lint
 # The whole-system tests that also run on tasks built with the race detector.
 CONCURRENT := Coherent|AtomicCounter|Revok|TamperedPage|KilledAgain
+# The apps that are built a second time, with the file system inside.
+LINKED := tfs-bench tfs-gateway tfs-records tfs-search
+BUILD := CGO_ENABLED=0 $(GO) build -trimpath -ldflags=-w
 
 .PHONY: build demo install uninstall test race lint clean
 
 # Tasks must be static, since they run in an empty root. Debugging information would
 # only be copied and hashed at every start.
 build:
-	CGO_ENABLED=0 $(GO) build -trimpath -ldflags=-w -o bin/ $$($(GO) list ./... | grep '/cmd/tfs')
+	$(BUILD) -o bin/ $$($(GO) list ./... | grep '/cmd/tfs')
+	for app in $(LINKED); do $(BUILD) -tags linked -o bin/$$app-linked ./apps/cmd/$$app || exit; done
 
 demo: build
 	bin/tfs demo
@@ -37,8 +41,9 @@ lint: $(LINTER)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
 	$(GO) build ./...
 	$(GO) vet ./...
-	GOARCH=arm64 $(GO) vet ./...
+	GOARCH=arm64 $(GO) vet -tags linked ./...
 	$(LINTER) run ./...
+	$(LINTER) run --build-tags linked ./apps/app/
 
 $(LINTER):
 	GOBIN="$(CURDIR)/$(dir $@)" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)

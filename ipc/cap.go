@@ -16,6 +16,8 @@ type Cap struct {
 
 	life sync.RWMutex // held for reading while fd is in use
 	fd   FD           // -1 once closed or released
+
+	direct *endpoint // nil unless it is served directly
 }
 
 // Adopt makes a capability of a descriptor that came from a peer. It closes fd
@@ -27,7 +29,7 @@ func Adopt(fd FD) (*Cap, error) {
 		fd.Close()
 		return nil, malformed("the descriptor is not a capability")
 	}
-	return &Cap{fd: fd}, nil
+	return &Cap{fd: fd, direct: directEndpoint(fd)}, nil
 }
 
 // Call sends request and waits for reply. Either may be nil for [Empty].
@@ -55,15 +57,7 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 	if c.fd < 0 {
 		return ErrGone
 	}
-	err := c.fd.send(codec)
-	if errors.Is(err, unix.ETOOMANYREFS) {
-		return err
-	}
-	if err == nil {
-		*codec, err = c.fd.receive(buf, timeout)
-	}
-	if err != nil {
-		c.fd.hangUp()
+	if err := c.exchange(codec, buf, timeout); err != nil {
 		return err
 	}
 	var failure error
@@ -74,6 +68,24 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 		return err
 	}
 	return failure
+}
+
+// exchange replaces the request in codec by its reply.
+func (c *Cap) exchange(codec *Codec, buf *buffer, timeout time.Duration) error {
+	if c.direct != nil {
+		return c.direct.callDirectly(codec, buf)
+	}
+	err := c.fd.send(codec)
+	if errors.Is(err, unix.ETOOMANYREFS) {
+		return err
+	}
+	if err == nil {
+		*codec, err = c.fd.receive(buf, timeout)
+	}
+	if err != nil {
+		c.fd.hangUp()
+	}
+	return err
 }
 
 func orEmpty(m Message) Message {

@@ -47,6 +47,14 @@ type inheritance struct {
 	fds map[string]FD
 }
 
+// Bequeath adds to what the task has inherited, for a program that is started inside it.
+func Bequeath(name string, fd FD) {
+	all := inherited()
+	all.Lock()
+	defer all.Unlock()
+	all.fds[name] = fd
+}
+
 // InheritedNames lists the descriptors that the task was started with and has not yet taken.
 func InheritedNames() []string {
 	all := inherited()

@@ -12,6 +12,7 @@ import (
 // goroutine of its own, so that a slow call delays no other capability.
 type Server struct {
 	allowance int
+	direct    bool
 	root      *endpoint
 
 	mu sync.Mutex // guards the derivation tree and the accounts
@@ -25,6 +26,8 @@ type endpoint struct {
 	rights  Rights
 	revoked atomic.Bool
 	ended   chan struct{}
+	turn    sync.Mutex // held while the object is in use
+	cookie  uint64     // of the client's socket, if it may call directly
 
 	parent   *endpoint
 	children map[*endpoint]struct{}
@@ -37,7 +40,10 @@ type endpoint struct {
 // may hold at most allowance capabilities. So no client can use up the server's
 // descriptors or threads.
 func Serve(root FD, object Object, allowance int) *Server {
-	s := &Server{allowance: allowance}
+	return (&Server{allowance: allowance}).start(root, object)
+}
+
+func (s *Server) start(root FD, object Object) *Server {
 	s.root = s.newEndpoint(root, object, All)
 	go s.root.serve()
 	return s
@@ -75,21 +81,32 @@ func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
 	if call.codec, err = e.fd.receive(buf, 0); err != nil {
 		return err
 	}
-	defer call.codec.closeFDs()
+	if err := e.answer(call, buf); err != nil {
+		return err
+	}
+	if err := e.fd.send(&call.codec); !errors.Is(err, syscall.ETOOMANYREFS) {
+		return err
+	}
+	encodeReply(&call.codec, buf, nil, syscall.ETOOMANYREFS)
+	return e.fd.send(&call.codec)
+}
+
+// answer replaces the request in call by its reply.
+func (e *endpoint) answer(call *Call, buf *buffer) error {
+	e.turn.Lock()
+	defer e.turn.Unlock()
 	if e.revoked.Load() { // requests that were queued before the hang-up still arrive
+		call.codec.closeFDs()
 		return ErrGone
 	}
 	reply, failure := e.dispatch(call)
 	call.codec.closeFDs()
 	encodeReply(&call.codec, buf, reply, failure)
-	if failure = call.codec.checkSize(); failure == nil {
-		if failure = e.fd.send(&call.codec); !errors.Is(failure, syscall.ETOOMANYREFS) {
-			return failure
-		}
+	if failure = call.codec.checkSize(); failure != nil {
+		call.codec.closeFDs()
+		encodeReply(&call.codec, buf, nil, failure)
 	}
-	call.codec.closeFDs()
-	encodeReply(&call.codec, buf, nil, failure)
-	return e.fd.send(&call.codec)
+	return nil
 }
 
 func encodeReply(c *Codec, buf *buffer, reply Message, failure error) {
@@ -155,6 +172,9 @@ func (e *endpoint) derive(object Object, rights Rights) (client FD, end func(), 
 	child.parent, child.account = e, account
 	e.children[child] = struct{}{}
 	*account++
+	if e.server.direct {
+		child.offerDirectly(client)
+	}
 	go child.serve()
 	return client, child.end, nil
 }
@@ -191,7 +211,10 @@ func (e *endpoint) revokeDerived() {
 // its ancestors can still revoke them.
 func (e *endpoint) retire() {
 	e.end()
+	e.withdrawOffer()
+	e.turn.Lock()
 	e.object.Close()
+	e.turn.Unlock()
 
 	e.server.mu.Lock()
 	if e.parent != nil {

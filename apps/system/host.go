@@ -12,6 +12,7 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 const supervisorName = "tfs-kernel"
@@ -96,20 +97,26 @@ func SyncDirectory(name string) error {
 	return nil
 }
 
-// WithInputs gives the tasks of a manifest the inputs that they name. The only
-// one is the credential, which it asks for when a task needs it.
-func WithInputs(described []manifest.Task, credential func() (sealedproto.Credential, error)) ([]control.Task, error) {
+// WithInputs gives the tasks of a manifest the inputs that they name: a copy of
+// timers, or the credential, which it asks for when a task needs it.
+func WithInputs(described []manifest.Task, timers ipc.FD, credential func() (sealedproto.Credential, error)) ([]control.Task, error) {
+	open := map[string]func() (ipc.FD, error){
+		stage.InputName: timers.Dup,
+		sealedproto.CredentialInput: func() (ipc.FD, error) {
+			secret, err := credential()
+			if err != nil {
+				return -1, err
+			}
+			return CredentialPipe(&secret)
+		},
+	}
 	var tasks []control.Task
 	for _, task := range described {
 		for _, input := range task.Inputs {
-			if input != sealedproto.CredentialInput {
-				return nil, fmt.Errorf("task %s: the only input is %q, not %q", task.Name, sealedproto.CredentialInput, input)
+			if open[input] == nil {
+				return nil, fmt.Errorf("task %s: the inputs are %q and %q, not %q", task.Name, sealedproto.CredentialInput, stage.InputName, input)
 			}
-			secret, err := credential()
-			if err != nil {
-				return nil, err
-			}
-			fd, err := CredentialPipe(&secret)
+			fd, err := open[input]()
 			if err != nil {
 				return nil, err
 			}

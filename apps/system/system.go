@@ -4,11 +4,10 @@ package system
 
 import (
 	"cmp"
-	_ "embed"
 	"errors"
 	"fmt"
-	"path/filepath"
-	"strconv"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -18,12 +17,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
-
-// Manifest describes the system that [Open] boots.
-//
-//go:embed volume.toml
-var Manifest string
 
 // Defaults of [Options].
 const (
@@ -40,6 +35,11 @@ type Options struct {
 	Cache        uint64
 	StoreTimeout time.Duration
 
+	Placement Placement
+	// App is the program that holds the file system under [Linked], with its arguments and
+	// streams. [Volume.Start] lets it run. Without one, this process holds the file system.
+	App     control.Task
+	FSFlags []string // further flags of tfs-fs
 	// Adjust, if set, may change the tasks before they start.
 	Adjust func([]control.Task) []control.Task
 }
@@ -50,13 +50,30 @@ type Volume struct {
 	// Root is the whole volume, with every right that the mode allows.
 	Root *client.Dir
 
+	// Timers is the window of package stage, or -1 for a guest.
+	Timers ipc.FD
+
 	writable bool
+	canMap   bool
 	mapper   *rm.Mapper
+	shutdown func() error
+
+	// Under [Linked].
+	app         *linkedApp
+	library     *ipc.Cap
+	saveLibrary func() error
+	held        []*ipc.Cap
+}
+
+func newVolume(running *control.System, mode sealedproto.Mode) *Volume {
+	v := &Volume{System: running, Timers: -1, writable: mode.Writes()}
+	v.shutdown = sync.OnceValue(v.stop)
+	return v
 }
 
 // Open boots a system and returns once it serves the volume.
 func Open(options Options) (*Volume, error) {
-	tasks, err := options.tasks()
+	tasks, err := options.Tasks()
 	if err != nil {
 		return nil, err
 	}
@@ -64,55 +81,100 @@ func Open(options Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	v := &Volume{System: running, writable: options.Mode.Writes()}
+	v := newVolume(running, options.Mode)
 	if err := v.start(tasks, options); err != nil {
-		_ = running.Shutdown() // err says what went wrong
+		_ = v.Shutdown() // err says what went wrong
 		return nil, err
 	}
 	return v, nil
 }
 
-func (o *Options) tasks() ([]manifest.Task, error) {
-	store, err := filepath.Abs(o.Store)
-	if err != nil {
-		return nil, err
+func (v *Volume) start(described []manifest.Task, options Options) (err error) {
+	if v.Timers, err = stage.NewWindow(); err != nil {
+		return err
 	}
-	resolved, err := filepath.EvalSymlinks(store)
-	if err != nil {
-		return nil, err
-	}
-	access, cache := "ro", cmp.Or(o.Cache, DefaultCache)
-	if o.Mode.Writes() {
-		access = "rw"
-	}
-	return manifest.Parse([]byte(Manifest), manifest.Context{
-		Name: "the built-in manifest", Binaries: o.Binaries,
-		Variables: map[string]string{
-			"store": store, "resolved_store": resolved, "state": o.State, "access": access, "mode": string(o.Mode),
-			"cache": strconv.FormatUint(cache, 10), "resident": strconv.FormatUint(cache/4, 10),
-			"server_memory": strconv.FormatUint(cache+768<<20, 10), // the rest is for hostile clients to waste
-			"store_timeout": cmp.Or(o.StoreTimeout, DefaultStoreTimeout).String(),
-		},
-	})
-}
-
-func (v *Volume) start(described []manifest.Task, options Options) error {
-	tasks, err := WithInputs(described, func() (sealedproto.Credential, error) { return options.Credential, nil })
+	tasks, err := WithInputs(described, v.Timers, func() (sealedproto.Credential, error) { return options.Credential, nil })
 	if err != nil {
 		return err
 	}
 	if options.Adjust != nil {
 		tasks = options.Adjust(tasks)
 	}
-	if err := v.Start(tasks...); err != nil {
+	last := len(tasks) - 1
+	if err := v.System.Start(tasks[:last]...); err != nil {
+		return err
+	}
+	switch {
+	case options.Placement != Linked:
+		err = v.System.Start(tasks[last])
+	case options.App.Binary == "":
+		err = v.linkHere(tasks[last])
+	default:
+		if err = v.prepareApp(&tasks[last], options.App); err == nil {
+			err = v.System.Start(tasks[last])
+		}
+	}
+	if err != nil {
 		return err
 	}
 	return v.takeRoot()
 }
 
+// Grant is [control.System.Grant] that also reaches a file system inside this process.
+func (v *Volume) Grant(service, path string, rights ipc.Rights) (*ipc.Cap, error) {
+	if service == "fs" && v.library != nil {
+		return v.library.Derive(rights, path)
+	}
+	return v.System.Grant(service, path, rights)
+}
+
+// Start is [control.System.Start] that also knows the [Options.App]. It leaves out the
+// grant of a region mapper in a system that has none.
+func (v *Volume) Start(tasks ...control.Task) (err error) {
+	for i := 0; i < len(tasks) && err == nil; i++ {
+		err = v.startOne(tasks[i])
+	}
+	return err
+}
+
+func (v *Volume) startOne(task control.Task) error {
+	if !v.canMap {
+		task.Grants = slices.DeleteFunc(slices.Clone(task.Grants), func(g control.Grant) bool { return g.Service == rm.CapabilityName })
+	}
+	if v.app != nil && v.app.name == task.Name {
+		return v.launchApp(task)
+	}
+	return v.System.Start(task)
+}
+
+// Wait is [control.System.Wait] that also knows the [Options.App].
+func (v *Volume) Wait(task string) (control.Exit, error) {
+	if v.app != nil && v.app.name == task && v.app.wait != nil {
+		return v.app.wait()
+	}
+	return v.System.Wait(task)
+}
+
+// Shutdown is [control.System.Shutdown] that first saves a file system inside this process.
+func (v *Volume) Shutdown() error { return v.shutdown() }
+
+func (v *Volume) stop() (err error) {
+	if v.saveLibrary != nil {
+		err = v.saveLibrary()
+	}
+	err = cmp.Or(err, v.System.Shutdown())
+	for _, held := range v.held {
+		held.Close()
+	}
+	if v.Timers >= 0 {
+		v.Timers.Close()
+	}
+	return err
+}
+
 // Join uses a volume through a system that another process runs, and takes over the invitation to it.
 func Join(invitation *ipc.Cap, host Host, mode sealedproto.Mode) (*Volume, error) {
-	v := &Volume{System: control.Join(invitation, host.Stdin, host.Stdout, host.Stderr), writable: mode.Writes()}
+	v := newVolume(control.Join(invitation, host.Stdin, host.Stdout, host.Stderr), mode)
 	if err := v.takeRoot(); err != nil {
 		_ = v.Shutdown() // err says what went wrong
 		return nil, err
@@ -148,13 +210,15 @@ func (v *Volume) takeRoot() error {
 		return err
 	}
 	v.Root = client.New(root, nil)
-	return nil
+	tasks, err := v.Tasks()
+	v.canMap = slices.ContainsFunc(tasks, func(t control.TaskInfo) bool { return t.Name == rm.CapabilityName })
+	return err
 }
 
 // Dir returns a new capability for a directory, through which this process can
 // also map files. Calls to it must not overlap.
 func (v *Volume) Dir(path string, rights ipc.Rights) (*client.Dir, error) {
-	if v.mapper == nil {
+	if v.mapper == nil && v.canMap {
 		server, err := v.Grant(rm.CapabilityName, "", ipc.Read)
 		if err != nil {
 			return nil, err

@@ -29,6 +29,9 @@ type Config struct {
 	CacheSize    uint64
 	StoreTimeout time.Duration // after which a silent block server counts as dead
 	NoJournal    bool          // make every commit a checkpoint, to measure what the journal saves
+	Direct       bool          // let clients in this process call directly; see [ipc.ServeDirectly]
+
+	headroom uint64
 }
 
 // Serve opens the volume and serves it on root until that is closed, and then
@@ -44,7 +47,11 @@ func Serve(root ipc.FD, config Config) error {
 		return refuse(root, err)
 	}
 	files := front.NewServer(volume, identity, config.Dataspaces)
-	server := ipc.Serve(root, files.Root(), fsproto.MaxCapabilities)
+	serve := ipc.Serve
+	if config.Direct {
+		serve = ipc.ServeDirectly
+	}
+	server := serve(root, files.Root(), fsproto.MaxCapabilities)
 	server.Wait()
 	saved := files.Sync() // while the provider can still write back
 	server.Stop()

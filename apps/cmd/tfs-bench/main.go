@@ -6,12 +6,13 @@ import (
 	"encoding/json"
 	"os"
 
+	"github.com/trustedfs/trustedfs/apps/app"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/workload"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 )
 
-func main() { os.Exit(int(exit.Report("tfs-bench", run()))) }
+func main() { app.Main(func() int { return int(exit.Report("tfs-bench", run())) }) }
 
 func run() error {
 	var job workload.Job

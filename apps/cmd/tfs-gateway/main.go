@@ -2,10 +2,9 @@
 package main
 
 import (
-	"os"
-
+	"github.com/trustedfs/trustedfs/apps/app"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/gateway"
 )
 
-func main() { os.Exit(int(exit.Report("tfs-gateway", gateway.Run()))) }
+func main() { app.Main(func() int { return int(exit.Report("tfs-gateway", gateway.Run())) }) }

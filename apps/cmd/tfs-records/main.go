@@ -17,13 +17,16 @@ import (
 	"golang.org/x/text/cases"
 	"golang.org/x/text/unicode/norm"
 
+	"github.com/trustedfs/trustedfs/apps/app"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 )
 
 const program = "tfs-records"
 
-func main() {
+func main() { app.Main(run) }
+
+func run() int {
 	var commands struct {
 		Add    addCommand    `cmd:"" help:"Add a patient, and print the record's number."`
 		Note   noteCommand   `cmd:"" help:"Add a note to a record."`
@@ -36,7 +39,7 @@ func main() {
 	if err == nil {
 		err = parsed.Run(records)
 	}
-	os.Exit(int(exit.Report(program, err)))
+	return int(exit.Report(program, err))
 }
 
 var show = text.ForOutput(text.Escape)

@@ -7,13 +7,16 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path"
 	"regexp"
+	"syscall"
 
 	"github.com/alecthomas/kong"
 
+	"github.com/trustedfs/trustedfs/apps/app"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/transfer"
@@ -38,15 +41,17 @@ type searcher struct {
 	show    func(string) string
 	tally   exit.Tally
 
-	files, results int
-	bytes          int64
+	files, mapped, results int
+	bytes                  int64
 }
 
-func main() {
+func main() { app.Main(search) }
+
+func search() int {
 	s := &searcher{out: bufio.NewWriter(os.Stdout), show: text.ForOutput(text.Escape), tally: exit.Tally{Program: program}}
 	exit.Parse(program, &s.arguments, kong.Description("Search mapped files. Run it as:\n\n    tfs run STORE --grant PATH:ro -- tfs-search PATTERN"))
 	s.tally.Add(s.run())
-	os.Exit(int(s.tally.Worst))
+	return int(s.tally.Worst)
 }
 
 func (s *searcher) run() (err error) {
@@ -70,7 +75,11 @@ func (s *searcher) run() (err error) {
 		}
 	}
 	err = s.out.Flush()
-	fmt.Fprintf(os.Stderr, "%d results in %d mapped files (%s).\n", s.results, s.files, text.Size(s.bytes))
+	how := "mapped files"
+	if s.mapped < s.files {
+		how = "files"
+	}
+	fmt.Fprintf(os.Stderr, "%d results in %d %s (%s).\n", s.results, s.files, how, text.Size(s.bytes))
 	return err
 }
 
@@ -113,20 +122,27 @@ func (s *searcher) file(in *client.Dir, name, fullPath string) error {
 	}
 	defer file.Close()
 	mapping, err := file.Map()
+	if errors.Is(err, syscall.ENODEV) { // this placement cannot map files
+		data, err := io.ReadAll(file)
+		s.scan(data, fullPath)
+		return err
+	}
 	if err != nil {
 		return err
 	}
-	s.files, s.bytes = s.files+1, s.bytes+int64(len(mapping.Bytes()))
-	err = mapping.Access(func(data []byte) {
-		for number, line := range matches(s.pattern, data) {
-			if s.results++; s.NamesOnly {
-				fmt.Fprintln(s.out, s.show(fullPath))
-				return
-			}
-			if fmt.Fprintf(s.out, "%s:%d:%s\n", s.show(fullPath), number, s.show(string(line))); s.done() {
-				return
-			}
+	s.mapped++
+	return cmp.Or(mapping.Access(func(data []byte) { s.scan(data, fullPath) }), mapping.Close())
+}
+
+func (s *searcher) scan(data []byte, fullPath string) {
+	s.files, s.bytes = s.files+1, s.bytes+int64(len(data))
+	for number, line := range matches(s.pattern, data) {
+		if s.results++; s.NamesOnly {
+			fmt.Fprintln(s.out, s.show(fullPath))
+			return
 		}
-	})
-	return cmp.Or(err, mapping.Close())
+		if fmt.Fprintf(s.out, "%s:%d:%s\n", s.show(fullPath), number, s.show(string(line))); s.done() {
+			return
+		}
+	}
 }

@@ -29,26 +29,20 @@ func (b *bench) recovery() error {
 	return nil
 }
 
-func withoutJournal(tasks []control.Task) []control.Task {
-	fs := &tasks[slices.IndexFunc(tasks, func(t control.Task) bool { return t.Name == "fs" })]
-	fs.Args = append(fs.Args, "--no-journal")
-	return tasks
-}
-
 func (b *bench) syncs() error {
 	job := workload.Job{Name: workload.SyncOverwrite, Size: 16 * pagesPerMiB, Samples: b.sized(200, 500)}
 	schemes := []struct {
 		name                string
-		adjust              func([]control.Task) []control.Task
+		flags               []string
 		times, calls, bytes workload.Samples
-	}{{name: "split"}, {name: "checkpoints", adjust: withoutJournal}}
+	}{{name: "split"}, {name: "checkpoints", flags: []string{"--no-journal"}}}
 	var native workload.Samples
 	err := b.withVolume(func(v *volume) {
 		v.run(workload.Job{Name: workload.WriteFile, Size: job.Size})
 		for range b.sized(1, 10) {
 			for i := range schemes {
 				s := &schemes[i]
-				v.options.Adjust = s.adjust
+				v.options.FSFlags = s.flags
 				s.times = append(s.times, v.run(job)...)
 				s.calls = append(s.calls, float64(v.written.Syncs)/float64(job.Samples+workload.WarmUp))
 				s.bytes = append(s.bytes, float64(v.written.Bytes)/float64(job.Samples+workload.WarmUp))

@@ -14,6 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 const maxManifestSize = 1 << 20
@@ -65,7 +66,12 @@ func (c *bootCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
-	tasks, err := system.WithInputs(described, sync.OnceValues(func() (sealedproto.Credential, error) { return g.credential(false) }))
+	timers, err := stage.NewWindow()
+	if err != nil {
+		return err
+	}
+	defer timers.Close()
+	tasks, err := system.WithInputs(described, timers, sync.OnceValues(func() (sealedproto.Credential, error) { return g.credential(false) }))
 	if err != nil {
 		return err
 	}
@@ -73,7 +79,7 @@ func (c *bootCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
-	return untilSignal(running, func() error {
+	return untilSignal(running.Shutdown, func() error {
 		err := running.Start(tasks...)
 		if err == nil {
 			err = await(running, tasks)

@@ -14,6 +14,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
@@ -57,16 +58,16 @@ type commands struct {
 }
 
 type globals struct {
-	Passfile     string        `placeholder:"FILE" env:"TFS_PASSFILE" help:"Read the passphrase from the first line of FILE, not from the terminal."`
-	RecoveryFile string        `placeholder:"FILE" help:"Unlock with the recovery key in FILE."`
-	Cache        cacheSize     `placeholder:"SIZE" default:"64MiB" help:"Size of the fs server's cache (${default}); mapped pages take a quarter as much again."`
-	ReadOnly     bool          `help:"Never write to the store."`
-	AcceptStale  bool          `help:"Read a store whose freshness is unproven, and leave the anchor alone."`
-	JSON         bool          `name:"json" help:"Print results as JSON."`
-	NoSandbox    bool          `help:"Run the tasks unconfined."`
-	StoreTimeout time.Duration `placeholder:"TIME" default:"30s" help:"Give up on a block server that is silent for this long (${default}; four times as long for a write)."`
-	Shim         string        `enum:"process" default:"process" placeholder:"process" help:"Where the block server runs."`
-	Placement    string        `enum:"split" default:"split" placeholder:"split" help:"How trusted components are spread over processes."`
+	Passfile     string           `placeholder:"FILE" env:"TFS_PASSFILE" help:"Read the passphrase from the first line of FILE, not from the terminal."`
+	RecoveryFile string           `placeholder:"FILE" help:"Unlock with the recovery key in FILE."`
+	Cache        cacheSize        `placeholder:"SIZE" default:"64MiB" help:"Size of the fs server's cache (${default}); mapped pages take a quarter as much again."`
+	ReadOnly     bool             `help:"Never write to the store."`
+	AcceptStale  bool             `help:"Read a store whose freshness is unproven, and leave the anchor alone."`
+	JSON         bool             `name:"json" help:"Print results as JSON."`
+	NoSandbox    bool             `help:"Run the tasks unconfined."`
+	StoreTimeout time.Duration    `placeholder:"TIME" default:"30s" help:"Give up on a block server that is silent for this long (${default}; four times as long for a write)."`
+	Shim         string           `enum:"process" default:"process" placeholder:"process" help:"Where the block server runs."`
+	Placement    system.Placement `enum:"split,fused,linked" default:"split" placeholder:"split" help:"How trusted components are spread over processes: split, fused (the dataspace provider inside the fs server) or linked (the file system inside the app)."`
 
 	inherited *sealedproto.Credential // from the command that started this one in the background
 }

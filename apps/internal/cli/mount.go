@@ -102,13 +102,15 @@ func (c *mountCommand) Run(g *globals) error {
 func (c *mountCommand) serve(options system.Options, config mount.Config, logStart int64, ready *os.File) error {
 	signals := notifyOfEnding()
 	defer signal.Stop(signals)
-	options.Adjust = mount.MakeRoomForPins
+	if err := config.Prepare(&options); err != nil {
+		return err
+	}
 	s, err := newSession(options)
 	clear(options.Credential.Text)
 	if err != nil {
 		return err
 	}
-	config.Task = s.taskName("gateway")
+	config.Task = s.taskName(mount.GatewayTask)
 	mounted, err := mount.New(s.Volume, config)
 	if err != nil {
 		return s.finish(err)

@@ -51,10 +51,11 @@ func (c *runCommand) grants() (grants []control.Grant, mode sealedproto.Mode, er
 	return grants, mode, nil
 }
 
-func findProgram(name string) (string, error) {
+func findProgram(name string, placement system.Placement) (string, error) {
 	if binaries, err := system.FindBinaries(); err == nil && strings.HasPrefix(name, "tfs-") && !strings.Contains(name, "/") {
-		if _, err := os.Stat(filepath.Join(binaries, name)); err == nil {
-			return filepath.Join(binaries, name), nil
+		own := filepath.Join(binaries, placement.Program(name))
+		if _, err := os.Stat(own); err == nil {
+			return own, nil
 		}
 	}
 	found, err := exec.LookPath(name)
@@ -74,13 +75,21 @@ func (c *runCommand) Run(g *globals) error {
 			return exit.UsageError(fmt.Sprintf("--env %s: write NAME=VALUE, with a name of the program's own", variable))
 		}
 	}
-	binary, err := findProgram(c.Program[0])
+	binary, err := findProgram(c.Program[0], g.Placement)
 	if err != nil {
 		return err
 	}
 	app := system.App("app", binary, c.Program[1:], grants...)
 	app.Memory, app.Env = uint64(c.Memory), c.Env
-	return g.open(c.store, mode, func(s *session) error {
+	if _, err := c.resolved(); err != nil {
+		return err
+	}
+	options, err := g.options(c.store, mode)
+	if err != nil {
+		return err
+	}
+	options.App = app
+	return withVolume(options, func(s *session) error {
 		app.Name = s.taskName(app.Name)
 		if err := s.Start(app); err != nil {
 			return err

@@ -16,6 +16,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
@@ -58,7 +59,7 @@ func withVolume(options system.Options, use func(*session) error) error {
 		return err
 	}
 	defer s.retract()
-	return untilSignal(s.System, func() error { return s.finish(s.run(use)) })
+	return untilSignal(s.Shutdown, func() error { return s.finish(s.run(use)) })
 }
 
 // newSession works through the volume's mount if it has one, and otherwise boots a system.
@@ -68,6 +69,9 @@ func newSession(options system.Options) (s *session, err error) {
 	invitation, err := mounts.Enter(options)
 	switch {
 	case err != nil:
+	case invitation != nil && options.Placement == system.Linked && options.App.Binary != "":
+		invitation.Close()
+		err = ipc.Explain(syscall.EBUSY, "the volume is mounted, so no other program can hold its file system; leave out --placement linked")
 	case invitation != nil:
 		s.Volume, err = system.Join(invitation, options.Host, options.Mode)
 	default:
@@ -115,7 +119,7 @@ func notifyOfEnding() chan os.Signal {
 
 // untilSignal runs work. On a signal it shuts the system down in order, which
 // saves what was done and makes work fail. A second signal ends all at once.
-func untilSignal(tasks *control.System, work func() error) error {
+func untilSignal(shutdown func() error, work func() error) error {
 	signals, done := notifyOfEnding(), make(chan struct{})
 	defer signal.Stop(signals)
 	var err error
@@ -128,7 +132,7 @@ func untilSignal(tasks *control.System, work func() error) error {
 		return err
 	case received := <-signals:
 		signal.Stop(signals)
-		_ = exit.Report(program, tasks.Shutdown()) // the signal gives the code
+		_ = exit.Report(program, shutdown()) // the signal gives the code
 		select {
 		case <-done: // it has cleared up after itself
 		case <-time.After(time.Second): // it waits for input
@@ -143,7 +147,10 @@ func (s *session) describe() (running.System, error) {
 		return running.System{}, err
 	}
 	tasks, err := s.Tasks()
-	described := running.System{Store: []byte(resolve(s.options.Store)), Volume: info.ID, Supervisor: s.PID(), NoSandbox: s.options.NoSandbox, Mount: s.mounted}
+	described := running.System{
+		Store: []byte(resolve(s.options.Store)), Volume: info.ID, Command: os.Getpid(), Supervisor: s.PID(), Timers: int(s.Timers),
+		NoSandbox: s.options.NoSandbox, Mount: s.mounted,
+	}
 	for _, task := range tasks {
 		described.Tasks = append(described.Tasks, running.Task{
 			Name: task.Name, PID: task.PID, Trusted: task.Trusted, SHA256: hex.EncodeToString(task.Measurement[:]),

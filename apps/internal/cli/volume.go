@@ -103,7 +103,7 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 		mode = sealedproto.ModeStale
 		fmt.Fprintln(os.Stderr, "tfs: warning: the store's freshness is unproven; what follows may be out of date")
 	}
-	options = system.Options{Store: s.Store, Mode: mode, Cache: uint64(g.Cache.size), StoreTimeout: g.StoreTimeout}
+	options = system.Options{Store: s.Store, Mode: mode, Cache: uint64(g.Cache.size), StoreTimeout: g.StoreTimeout, Placement: g.Placement}
 	if options.Host, err = g.host(); err != nil {
 		return options, err
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/trustedfs/trustedfs/apps/app"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/ipc"
 )
@@ -97,14 +98,14 @@ func exactString(ctx *kong.DecodeContext, target reflect.Value) error {
 
 // Parse fills grammar from the command line. It exits after --help, or after a mistake with [Usage].
 func Parse[Grammar any](program string, grammar *Grammar, options ...kong.Option) *kong.Context {
-	parser := kong.Must(grammar, append(options, kong.Name(program), kong.KindMapper(reflect.String, kong.MapperFunc(exactString)))...)
+	parser := kong.Must(grammar, append(options, kong.Name(program), kong.Exit(app.Exit), kong.KindMapper(reflect.String, kong.MapperFunc(exactString)))...)
 	parsed, err := parser.Parse(os.Args[1:])
 	if err != nil {
 		help := program
 		if mistake, ok := errors.AsType[*kong.ParseError](err); ok && mistake.Context != nil && mistake.Context.Selected() != nil {
 			help += " " + mistake.Context.Selected().Name
 		}
-		os.Exit(int(Report(program, UsageError(fmt.Sprintf("%v\n  See '%s --help'.", err, help)))))
+		app.Exit(int(Report(program, UsageError(fmt.Sprintf("%v\n  See '%s --help'.", err, help)))))
 	}
 	return parsed
 }

@@ -9,7 +9,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
@@ -26,6 +25,8 @@ const (
 	ControlName   = "control" // on which it answers [OpSettle], [OpWritten] and [OpLaunder]
 )
 
+const gatewayProgram = "tfs-gateway"
+
 // DamageMark is the second word of the log's lines about integrity failures.
 const DamageMark = "damage"
 
@@ -37,6 +38,8 @@ type Config struct {
 	Host    system.Host
 	Task    string // the gateway's name
 	Log     *os.File
+
+	isLinked bool
 }
 
 // A Mount is a mounted volume.
@@ -84,12 +87,19 @@ func IntegrityErrors(state string, m *running.Mount) []string {
 	return found
 }
 
-// MakeRoomForPins adjusts a system that is to be mounted. With less room, an fs server whose
-// cache is full would do little but collect garbage once the kernel knows many files.
-func MakeRoomForPins(tasks []control.Task) []control.Task {
-	fs := &tasks[slices.IndexFunc(tasks, func(t control.Task) bool { return t.Name == "fs" })]
-	fs.Args = append(fs.Args, fmt.Sprint("--headroom=", 96<<20))
-	return tasks
+// GatewayTask is the name of a first mount's gateway.
+const GatewayTask = "gateway"
+
+// Prepare adjusts a system that is to be mounted.
+func (c *Config) Prepare(options *system.Options) error {
+	// With less room, an fs server whose cache is full would do little but collect garbage once the kernel knows many files.
+	options.FSFlags = append(options.FSFlags, fmt.Sprint("--headroom=", 96<<20))
+	if options.Placement != system.Linked {
+		return nil
+	}
+	c.isLinked = true
+	options.App = control.Task{Name: GatewayTask, Binary: filepath.Join(c.Host.Binaries, system.Linked.Program(gatewayProgram))}
+	return options.App.SetStreams([3]*os.File{2: c.Log})
 }
 
 // New opens the mount's door, so that it can be announced before anybody sees the mount. Visitors wait for [Mount.Start].
@@ -122,13 +132,16 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 		return err
 	}
 	task := control.Task{
-		Name: m.Task, Binary: filepath.Join(m.Host.Binaries, "tfs-gateway"), Trusted: true,
+		Name: m.Task, Binary: filepath.Join(m.Host.Binaries, gatewayProgram), Trusted: true,
 		Grants: []control.Grant{{Name: DirectoryName, Service: "fs", Path: m.Subtree, Rights: m.volume.Rights()}},
 		Files:  []control.File{{Name: DeviceName, FD: requests}, {Name: ControlName, FD: far}},
 		Memory: control.DefaultMemory, Descriptors: control.DefaultDescriptors, StopTimeout: control.DefaultStopTimeout,
 	}
 	m.gateway, err = ipc.Adopt(near)
-	if err := cmp.Or(err, task.SetStreams([3]*os.File{2: m.Log}), m.volume.Start(task)); err != nil {
+	if err == nil && !m.isLinked { // that has its log already
+		err = task.SetStreams([3]*os.File{2: m.Log})
+	}
+	if err := cmp.Or(err, m.volume.Start(task)); err != nil {
 		return err
 	}
 	if m.gateway.Call(OpSettle, nil, nil) != nil {
@@ -149,7 +162,7 @@ func (m *Mount) Record(logStart int64) *running.Mount {
 func (m *Mount) Serve(signals <-chan os.Signal) error {
 	defer close(m.served)
 	ended := make(chan error, 2)
-	for _, name := range []string{m.Task, "fs"} {
+	for _, name := range []string{m.Task, system.FSTask} {
 		go func() {
 			exit, err := m.volume.Wait(name)
 			if err == nil && (name != m.Task || exit.Code() != 0) {

@@ -26,6 +26,8 @@ type Task struct {
 type System struct {
 	Store      []byte `json:"store"` // its path with links resolved, which need not be UTF-8
 	Volume     string `json:"volume"`
+	Command    int    `json:"command"` // its process id
+	Timers     int    `json:"timers"`  // the command's descriptor of the stage timers, or -1 for a guest
 	Supervisor int    `json:"supervisor"`
 	Tasks      []Task `json:"tasks"`
 	NoSandbox  bool   `json:"no_sandbox"`

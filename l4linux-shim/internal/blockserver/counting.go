@@ -3,6 +3,7 @@ package blockserver
 import (
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -12,10 +13,11 @@ import (
 type countingFS struct {
 	vfs.FS
 	syncs, bytes, journalBytes atomic.Uint64
+	readTime                   atomic.Int64
 }
 
 func (c *countingFS) counters() *blockproto.Counters {
-	return &blockproto.Counters{Syncs: c.syncs.Load(), Bytes: c.bytes.Load(), JournalBytes: c.journalBytes.Load()}
+	return &blockproto.Counters{Syncs: c.syncs.Load(), Bytes: c.bytes.Load(), JournalBytes: c.journalBytes.Load(), ReadTime: time.Duration(c.readTime.Load())}
 }
 
 func (c *countingFS) Open(name string, access vfs.Access) (vfs.File, error) {

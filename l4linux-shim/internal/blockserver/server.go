@@ -8,6 +8,7 @@ import (
 	"cmp"
 	"fmt"
 	"syscall"
+	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
@@ -66,7 +67,10 @@ func (c *channel) serveRead(extents *blockproto.Extents) (ipc.Message, error) {
 	if err := c.check(*extents, true); err != nil {
 		return nil, err
 	}
-	return nil, c.read(*extents, c.window)
+	began := time.Now()
+	err := c.read(*extents, c.window)
+	c.files.readTime.Add(int64(time.Since(began)))
+	return nil, err
 }
 
 func (c *channel) checkBatch(batch *blockproto.Batch) error {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/rm/internal/mapper"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 // allowance is the address spaces that one grant may open.
@@ -22,5 +23,6 @@ func main() {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
+	stage.UseInherited()
 	ipc.Serve(root, &space, allowance).Wait()
 }

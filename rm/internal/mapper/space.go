@@ -16,6 +16,7 @@ import (
 	"github.com/trustedfs/trustedfs/rm/internal/protocol"
 	"github.com/trustedfs/trustedfs/rm/uffd"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 // A Space is one address space.
@@ -184,7 +185,9 @@ func (s *Space) serveFaults() {
 		}
 		page := uffd.Range{Start: fault.Address &^ (dsproto.PageSize - 1), Length: dsproto.PageSize}
 		if r, offset := s.find(page.Start); r != nil {
+			began := stage.Begin()
 			r.resolve(page, dsproto.Fault{Offset: offset, Write: fault.Write})
+			stage.Fault.End(began)
 		}
 	}
 }

@@ -9,7 +9,11 @@
 // The fs server relies on that for availability only, and authenticates every byte.
 package blockproto
 
-import "github.com/trustedfs/trustedfs/ipc"
+import (
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
 
 // Sizes. Blocks travel through the window, in the order of their extents.
 const (
@@ -232,9 +236,10 @@ func (s *Space) Wire(c *ipc.Codec) {
 
 // Counters is for benchmarks.
 type Counters struct {
-	Syncs        uint64 // of files, directories or all
-	Bytes        uint64 // written
-	JournalBytes uint64 // of those, to the journal
+	Syncs        uint64        // of files, directories or all
+	Bytes        uint64        // written
+	JournalBytes uint64        // of those, to the journal
+	ReadTime     time.Duration // spent on [OpRead]
 }
 
 // Wire implements [ipc.Message].
@@ -242,4 +247,5 @@ func (n *Counters) Wire(c *ipc.Codec) {
 	ipc.Number(c, &n.Syncs)
 	ipc.Number(c, &n.Bytes)
 	ipc.Number(c, &n.JournalBytes)
+	ipc.Number(c, &n.ReadTime)
 }

@@ -24,7 +24,8 @@ type Mapping struct {
 	name   string
 }
 
-// Map maps the whole file at its present size, writable if the file is.
+// Map maps the whole file at its present size, writable if the file is. It fails with
+// ENODEV in a system that has no dataspace provider, such as the linked placement.
 func (f *File) Map() (*Mapping, error) { return f.MapRange(0, 0) }
 
 // MapRange maps length bytes from offset on, or all up to the end if length is 0.
@@ -33,14 +34,15 @@ func (f *File) MapRange(offset, length int64) (*Mapping, error) {
 	if f.flag&os.O_WRONLY != 0 {
 		return nil, pathError("map", f.name, syscall.EACCES)
 	}
-	mapper, err := f.mapper()
-	if err != nil {
-		return nil, pathError("map", f.name, err)
-	}
 	options := rm.Options{Name: f.name, Offset: offset, Length: length, Writable: f.flag&os.O_RDWR != 0}
 	var dataspace ipc.FD
 	if err := f.call("map", fsproto.OpMap, &fsproto.MapRequest{Handle: f.handle, Writable: options.Writable}, &dataspace); err != nil {
 		return nil, err
+	}
+	mapper, err := f.mapper()
+	if err != nil {
+		dataspace.Close()
+		return nil, pathError("map", f.name, err)
 	}
 	region, err := mapper.Attach(dataspace, options)
 	if err != nil {

@@ -7,21 +7,21 @@ import (
 	"os"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/dataspace/internal/provider"
+	"github.com/trustedfs/trustedfs/servers/dataspace"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// allowance is for the fs server, which holds each of its own clients to far fewer.
-const allowance = 4096
-
 func main() {
-	resident := flag.Uint64("resident", 16<<20, "bytes of mapped pages to keep in memory")
+	var config dataspace.Config
+	config.AddFlags(flag.CommandLine)
 	flag.Parse()
 	root, err := ipc.InheritedFD(ipc.RootName)
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
-	server := ipc.Serve(root, provider.New(*resident), allowance)
+	stage.UseInherited()
+	server := ipc.Serve(root, dataspace.New(config), dataspace.Allowance)
 	server.Wait()
 	server.Stop()
 }

@@ -7,10 +7,13 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 func (d *dataspace) fault(fault *dsproto.Fault) (ipc.Message, error) {
-	if err := d.file.provider.makeRoom(); err != nil {
+	began := stage.Begin()
+	err := d.file.provider.makeRoom()
+	if stage.Evict.End(began); err != nil {
 		return nil, err
 	}
 	return nil, d.locked(func() error { return d.resolve(fault.Offset/pageSize, fault.Write && d.writable) })
@@ -91,7 +94,9 @@ func (d *dataspace) fill(c *chunk, page uint64) (end uint64, err error) {
 			}
 		}
 	}
+	began := stage.Begin()
 	copied, err := d.faults.Copy(d.addresses(page, end).Start, data, d.writable)
+	stage.Map.End(began)
 	d.expected = page + uint64(copied)/pageSize
 	d.file.provider.setPresent(c, c.present|c.pagesIn(page, d.expected))
 	return d.expected, err

@@ -7,6 +7,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 // A fetch is a block on its way from the store.
@@ -53,10 +54,17 @@ func (v *Volume) fetch(wanted []fetch) {
 	for _, f := range wanted {
 		extents.Add(blockproto.Container(f.File), position(f.Address))
 	}
+	began := stage.Begin()
+	for i := range wanted {
+		wanted[i].data = newPage()
+		wanted[i].data[0] = 0 // a fresh page faults here, and not while it is opened
+	}
+	began = stage.Buffer.End(began)
 	err := v.store.Read(extents, func(window ipc.Window) {
+		defer stage.Open.End(stage.StoreRead.End(began))
 		for i := range wanted {
 			f := &wanted[i]
-			if f.data = newPage(); !v.keys.Open(f.data, window[i*blockSize:], f.Address, f.link) {
+			if !v.keys.Open(f.data, window[i*blockSize:], f.Address, f.link) {
 				f.err = fmt.Errorf("%w: block %d of container %x was altered or is missing",
 					ipc.ErrIntegrity, position(f.Address), f.File)
 			}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 // sealsPerGeneration is half of what GCM allows with random nonces. The other
@@ -62,6 +63,7 @@ func (v *Volume) takeOff(wanted reach) *flight {
 		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(position(a.Address), position(b.Address)))
 	})
 	generation := v.generationFor(len(f.blocks))
+	defer stage.Seal.End(stage.Begin())
 	f.links = make([]crypt.Link, len(f.blocks))
 	for i, b := range f.blocks {
 		f.links[i] = v.keys.Seal(v.store.WriteWindow()[i*blockSize:], b.sealing, b.Address, generation)

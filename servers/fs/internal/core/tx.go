@@ -8,6 +8,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 // A tx is one operation on the cache, which happens whole or not at all.
@@ -50,6 +51,7 @@ func newTx(v *Volume) *tx {
 
 // view runs an operation that changes no block.
 func (v *Volume) view(run func(*tx) error) error {
+	defer stage.Operation.End(stage.Begin())
 	t := <-v.idleTxs
 	defer func() { v.idleTxs <- t }()
 
@@ -57,19 +59,21 @@ func (v *Volume) view(run func(*tx) error) error {
 	defer v.mu.Unlock()
 	for {
 		t.now = fsproto.TimeOf(time.Now())
+		began := stage.Begin()
 		err := run(t)
 		if err == nil {
 			t.commit()
 		} else {
 			t.rollBack()
 		}
-		if !errors.Is(err, errMiss) {
+		if began = stage.Walk.End(began); !errors.Is(err, errMiss) {
 			t.pin(nil)
 			t.reset()
 			clear(t.failures)
 			if !v.replaying { // nothing could be flushed, so there is no room to gain
 				v.cache.evict()
 			}
+			stage.Buffer.End(began)
 			return err
 		}
 		t.pin(t.touched) // or a small cache could lose them as fast as they come
@@ -78,7 +82,9 @@ func (v *Volume) view(run func(*tx) error) error {
 		v.mu.Unlock()
 		v.fetch(wanted)
 		v.mu.Lock()
+		began = stage.Begin()
 		t.install(wanted)
+		stage.Buffer.End(began)
 	}
 }
 

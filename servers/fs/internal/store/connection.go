@@ -9,6 +9,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 // maxAttempts bounds the block servers that one call may see die.
@@ -83,6 +84,7 @@ func (c *connection) locked(do func()) {
 
 // change makes a call that changes the store, and then calls done if it has succeeded.
 func (c *connection) change(ch *channel, op ipc.Op, request ipc.Message, done func()) error {
+	defer stage.StoreWrite.End(stage.Begin())
 	err := c.call(ch, commitPatience*c.timeout, op, request, nil)
 	c.locked(func() {
 		if c.failing = err != nil; err == nil {

@@ -1,0 +1,46 @@
+// Package app lets one program run in every placement.
+//
+// Built as usual, it adds nothing. Built with '-tags linked', the program holds
+// the file system itself, as in jVPFS, and with it the volume's keys. It then
+// takes its directories with client.Granted as before, and cannot map files.
+package app
+
+import "github.com/trustedfs/trustedfs/ipc"
+
+// What a linked program finds in its environment.
+const (
+	// FlagsVariable holds the flags of tfs-fs, separated by spaces.
+	FlagsVariable = "TFS_FS_FLAGS"
+	// GrantPrefix begins each variable that holds a PATH:ro or a PATH:rw for client.Granted.
+	GrantPrefix = "TFS_GRANT"
+)
+
+// LaunchName names an inherited descriptor that takes the place of those grants. A
+// linked program that has it serves the volume on [ipc.RootName] too, until that is closed.
+const LaunchName = "launch"
+
+// OpLaunch runs the program, once. Inheritance → Status, when it has ended.
+const OpLaunch = 1 | ipc.NeedsManage
+
+// A Bequest is a descriptor, and the name by which the program takes it.
+type Bequest struct {
+	Name string
+	FD   ipc.FD
+}
+
+// An Inheritance is all that a program is to find.
+type Inheritance []Bequest
+
+// Wire implements [ipc.Message].
+func (i *Inheritance) Wire(c *ipc.Codec) {
+	ipc.List(c, i, func(b *Bequest, c *ipc.Codec) {
+		c.String(&b.Name)
+		c.FD(&b.FD)
+	})
+}
+
+// A Status is an exit code.
+type Status uint8
+
+// Wire implements [ipc.Message].
+func (s *Status) Wire(c *ipc.Codec) { ipc.Number(c, s) }

@@ -1,0 +1,135 @@
+package system
+
+import (
+	"cmp"
+	"debug/buildinfo"
+	"errors"
+	"flag"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/trustedfs/trustedfs/apps/app"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/servers/fs"
+	"github.com/trustedfs/trustedfs/servers/stage"
+)
+
+// IsLinked reports whether a program was built to hold the file system.
+func IsLinked(binary string) bool {
+	info, err := buildinfo.ReadFile(binary)
+	return err == nil && slices.ContainsFunc(info.Settings, func(s debug.BuildSetting) bool {
+		return s.Key == "-tags" && slices.Contains(strings.Split(s.Value, ","), "linked")
+	})
+}
+
+// linkHere does in this process what the manifest has the fs task do.
+func (v *Volume) linkHere(task control.Task) (err error) {
+	var config fs.Config
+	flags := flag.NewFlagSet(app.FlagsVariable, flag.ContinueOnError)
+	config.AddFlags(flags)
+	_, written, _ := strings.Cut(task.Env[0], "=")
+	if err := flags.Parse(strings.Fields(written)); err != nil {
+		return err
+	}
+	for _, file := range task.Files { // its one input
+		timers, err := stage.Attach(file.FD)
+		if err != nil {
+			return err
+		}
+		timers.Use()
+	}
+	blocks, sealed := task.Grants[0], task.Grants[1]
+	near, far, err := ipc.Pair()
+	if err != nil {
+		return err
+	}
+	ipc.Serve(far, renewal{system: v.System, grant: blocks}, 0)
+	if config.Renewal, err = ipc.Adopt(near); err != nil {
+		return err
+	}
+	v.held = append(v.held, config.Renewal)
+	if config.Sealed, err = v.System.Grant(sealed.Service, "", sealed.Rights); err != nil {
+		return err
+	}
+	v.held = append(v.held, config.Sealed)
+	if config.Blocks, err = ipc.Renew(config.Renewal); err == nil {
+		v.library, v.saveLibrary, err = fs.Link(config)
+	}
+	return err
+}
+
+// A renewal does for this process what the supervisor's does for a task.
+type renewal struct {
+	ipc.Refusal
+	system *control.System
+	grant  control.Grant
+}
+
+func (r renewal) Invoke(*ipc.Call) (_ ipc.Message, err error) {
+	for range 3 { // a grant that meets a dying server fails only once its successor runs
+		var granted *ipc.Cap
+		if granted, err = r.system.Grant(r.grant.Service, "", r.grant.Rights); err == nil {
+			return new(granted.Release()), nil
+		}
+	}
+	return nil, err
+}
+
+func (renewal) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts }
+
+// A linkedApp is a program that waits inside the fs task to be started.
+type linkedApp struct {
+	name   string
+	launch *ipc.Cap
+	wait   func() (control.Exit, error) // nil until it is started
+}
+
+// prepareApp gives the fs task the streams that the app will need.
+func (v *Volume) prepareApp(task *control.Task, program control.Task) error {
+	task.Files = append(task.Files, program.Files...)
+	if !IsLinked(program.Binary) {
+		return fmt.Errorf("%s does not hold the file system, as the linked placement needs; "+
+			"have its main call app.Main, and build it with '-tags linked'", program.Binary)
+	}
+	near, far, err := ipc.Pair()
+	if err != nil {
+		return err
+	}
+	task.Files = append(task.Files, control.File{Name: app.LaunchName, FD: far})
+	v.app = &linkedApp{name: program.Name}
+	v.app.launch, err = ipc.Adopt(near)
+	v.held = append(v.held, v.app.launch)
+	return err
+}
+
+func (v *Volume) launchApp(task control.Task) error {
+	var inheritance app.Inheritance
+	for _, file := range task.Files {
+		inheritance = append(inheritance, app.Bequest(file))
+	}
+	for _, grant := range task.Grants {
+		granted, err := v.Grant(grant.Service, grant.Path, grant.Rights)
+		if err != nil {
+			for _, bequest := range inheritance {
+				bequest.FD.Close()
+			}
+			return err
+		}
+		inheritance = append(inheritance, app.Bequest{Name: grant.Name, FD: granted.Release()})
+	}
+	v.app.wait = sync.OnceValues(func() (control.Exit, error) {
+		var status app.Status
+		err := v.app.launch.Call(app.OpLaunch, &inheritance, &status)
+		if !errors.Is(err, ipc.ErrGone) {
+			return control.Exit{Status: int(status)}, err
+		}
+		died, err := v.System.Wait(FSTask)
+		return died, cmp.Or(err, fmt.Errorf("the program %v, and took the file system with it; it must end through app.Main or app.Exit", died))
+	})
+	go v.app.wait() //nolint:errcheck // it keeps its results for Wait
+	return nil
+}

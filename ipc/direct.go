@@ -1,0 +1,57 @@
+package ipc
+
+import (
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// ServeDirectly is [Serve] for a server that shares its process with clients that
+// trust it. Their calls run on their own goroutines, with no timeout, and never touch
+// the socket. That still stands for the capability, so passing on and revoking work as ever.
+func ServeDirectly(root FD, object Object, allowance int) *Server {
+	return (&Server{allowance: allowance, direct: true}).start(root, object)
+}
+
+// directEndpoints holds those of such servers, by the cookie of the client's socket.
+var directEndpoints = struct {
+	sync.Mutex
+	byCookie map[uint64]*endpoint
+}{byCookie: map[uint64]*endpoint{}}
+
+// cookie returns a number that no other socket has ever had, or 0.
+func (fd FD) cookie() uint64 {
+	cookie, _ := unix.GetsockoptUint64(int(fd), unix.SOL_SOCKET, unix.SO_COOKIE)
+	return cookie
+}
+
+func (e *endpoint) offerDirectly(client FD) {
+	directEndpoints.Lock()
+	defer directEndpoints.Unlock()
+	if e.cookie = client.cookie(); e.cookie != 0 {
+		directEndpoints.byCookie[e.cookie] = e
+	}
+}
+
+func (e *endpoint) withdrawOffer() {
+	directEndpoints.Lock()
+	defer directEndpoints.Unlock()
+	delete(directEndpoints.byCookie, e.cookie)
+}
+
+func directEndpoint(client FD) *endpoint {
+	directEndpoints.Lock()
+	defer directEndpoints.Unlock()
+	if len(directEndpoints.byCookie) == 0 {
+		return nil
+	}
+	return directEndpoints.byCookie[client.cookie()]
+}
+
+// callDirectly replaces the request in c by its reply, ready to be decoded.
+func (e *endpoint) callDirectly(c *Codec, buf *buffer) error {
+	call := &Call{Rights: e.rights, endpoint: e, codec: Codec{decoding: true, data: c.data, fds: c.fds}}
+	err := e.answer(call, buf)
+	*c = Codec{decoding: true, data: call.codec.data, fds: call.codec.fds}
+	return err
+}

@@ -1,0 +1,24 @@
+// Package dataspace is the dataspace provider, ready to serve on a capability.
+// Package dsproto describes what it does.
+package dataspace
+
+import (
+	"flag"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/dataspace/internal/provider"
+)
+
+// Allowance is for the fs server, which holds each of its own clients to far fewer capabilities.
+const Allowance = 4096
+
+// Config is the settings of a provider.
+type Config struct{ Resident uint64 }
+
+// AddFlags lets flags fill c.
+func (c *Config) AddFlags(flags *flag.FlagSet) {
+	flags.Uint64Var(&c.Resident, "resident", 16<<20, "bytes of mapped pages to keep in memory")
+}
+
+// New returns the object for a provider's root capability.
+func New(config Config) ipc.Object { return provider.New(config.Resident) }

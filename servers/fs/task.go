@@ -1,0 +1,61 @@
+package fs
+
+import (
+	"flag"
+	"runtime/debug"
+	"sync"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/stage"
+)
+
+// AddFlags lets flags fill the settings of c.
+func (c *Config) AddFlags(flags *flag.FlagSet) {
+	flags.StringVar((*string)(&c.Mode), "mode", "write", "create, write, read, adopt, repair or stale")
+	flags.BoolVar(&c.NoJournal, "no-journal", false, "make every commit a checkpoint")
+	flags.Uint64Var(&c.CacheSize, "cache", 64<<20, "size of the cache in bytes")
+	flags.DurationVar(&c.StoreTimeout, "store-timeout", 30*time.Second, "how long to wait for the block server")
+	flags.Uint64Var(&c.headroom, "headroom", 24<<20, "bytes that the heap may take beyond the cache before collection hurries")
+}
+
+// Inherit takes the task's capabilities "blocks" and "sealed", and "dataspace" if it has that.
+func (c *Config) Inherit() (err error) {
+	if c.Blocks, err = ipc.Inherited("blocks"); err != nil {
+		return err
+	}
+	if c.Sealed, err = ipc.Inherited("sealed"); err != nil {
+		return err
+	}
+	c.Dataspaces, _ = ipc.Inherited("dataspace")
+	c.Renewal, _ = ipc.Inherited(ipc.RenewalName("blocks"))
+	stage.UseInherited()
+	return c.Mode.Check()
+}
+
+// ServeTask is [Serve] for a process that does nothing else.
+func ServeTask(config Config) error {
+	debug.SetMemoryLimit(int64(config.CacheSize + config.headroom))
+	root, err := ipc.InheritedFD(ipc.RootName)
+	if err != nil {
+		return err
+	}
+	return Serve(root, config)
+}
+
+// Link serves the volume inside this process, which then holds its keys. Capabilities
+// that are derived from root are called directly, and save ends them and saves the volume.
+func Link(config Config) (root *ipc.Cap, save func() error, err error) {
+	near, far, err := ipc.Pair()
+	if err != nil {
+		return nil, nil, err
+	}
+	config.Direct = true
+	saved := make(chan error, 1)
+	go func() { saved <- Serve(far, config) }()
+	root, err = ipc.Adopt(near)
+	return root, sync.OnceValue(func() error {
+		root.Close()
+		return <-saved
+	}), err
+}
