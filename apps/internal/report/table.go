@@ -1,31 +1,63 @@
 package report
 
 import (
+	"bufio"
 	"fmt"
 	"io"
 	"strings"
-	"text/tabwriter"
+	"unicode/utf8"
 
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 )
 
-// WriteTable writes the report for a terminal.
+// WriteTable writes the report for a terminal. Empty sections are left out.
 func (r *Report) WriteTable(out io.Writer) error {
-	m := r.Machine
-	fmt.Fprintf(out, "%d x %s, Linux %s, %s, cache %s\n\n", m.CPUs, m.CPU, m.Kernel, m.Go, text.Size(int64(m.Cache)))
-	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', tabwriter.AlignRight)
-	fmt.Fprintln(table, "\tsubject\tmedian\tp90\tp99\tmean\tunit\tsamples\t")
-	for _, row := range r.Rows {
-		scale := 1.0
-		if row.Unit == Nanoseconds {
-			row.Unit, scale = "µs", 1e-3
+	sheets := []sheet{r.rowSheet()}
+	for _, group := range r.stageGroups() {
+		sheets = append(sheets, stageSheet(group))
+	}
+	buffered := bufio.NewWriter(out)
+	fmt.Fprintln(buffered, text.Escape(r.Machine.describe()))
+	for _, s := range append(sheets, r.goalSheet(), r.trustedSheet(), r.peerSheet()) {
+		s.print(buffered)
+	}
+	if len(r.Notes) > 0 {
+		fmt.Fprintln(buffered, "\nNotes")
+	}
+	for _, note := range r.Notes {
+		fmt.Fprintln(buffered, "-", text.Escape(note))
+	}
+	return buffered.Flush()
+}
+
+// print pads by hand, since text/tabwriter aligns all columns to the same side.
+func (s sheet) print(out *bufio.Writer) {
+	if len(s.Cells) == 0 {
+		return
+	}
+	fmt.Fprintln(out)
+	if s.Title != "" {
+		fmt.Fprintln(out, text.Escape(s.Title))
+	}
+	lines := make([]string, 1+len(s.Cells))
+	for i, column := range s.Columns {
+		cells := []string{text.Escape(column.Head)}
+		for _, row := range s.Cells {
+			cells = append(cells, text.Escape(row[i]))
 		}
-		fmt.Fprintf(table, "%-16s\t%s\t%.2f\t%.2f\t%.2f\t%.2f\t%s\t%d\t\n",
-			row.Name, row.Subject, row.Median*scale, row.P90*scale, row.P99*scale, row.Mean*scale, row.Unit, row.Samples)
+		width := 0
+		for _, cell := range cells {
+			width = max(width, utf8.RuneCountInString(cell))
+		}
+		for line, cell := range cells {
+			if column.Figure {
+				lines[line] += fmt.Sprintf("%*s  ", width, cell)
+			} else {
+				lines[line] += fmt.Sprintf("%-*s  ", width, cell)
+			}
+		}
 	}
-	if err := table.Flush(); err != nil {
-		return err
+	for _, line := range lines {
+		fmt.Fprintln(out, strings.TrimRight(line, " "))
 	}
-	_, err := fmt.Fprintf(out, "\n%s\n", strings.Join(r.Notes, "\n"))
-	return err
 }

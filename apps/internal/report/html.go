@@ -1,0 +1,63 @@
+package report
+
+import (
+	_ "embed" // for the page's template
+	"html/template"
+	"io"
+	"slices"
+)
+
+//go:embed page.html
+var pageTemplate string
+
+type page struct {
+	Machine                     string
+	Goals, Rows, Trusted, Peers sheet
+	Sections                    []section
+	Notes                       []string
+}
+
+type section struct {
+	Title, Reading string
+	Charts         []chart
+}
+
+// WriteHTML writes one page that has no script and loads nothing.
+func (r *Report) WriteHTML(out io.Writer) error {
+	// Parsed here, so that no other command pays for it.
+	parsed, err := template.New("page").Funcs(template.FuncMap{
+		"fromTop": func(at float64) float64 { return 100 - at },
+	}).Parse(pageTemplate)
+	if err != nil {
+		return err
+	}
+	return parsed.Execute(out, page{
+		Machine: r.Machine.describe(), Goals: r.goalSheet(), Rows: r.rowSheet(), Trusted: r.trustedSheet(), Peers: r.peerSheet(),
+		Sections: r.sections(), Notes: r.Notes,
+	})
+}
+
+func (r *Report) sections() []section {
+	var colours palette
+	var distributions, stages, throughputs, medians []chart
+	for _, group := range r.rowGroups() {
+		switch unit := group[0].Unit; {
+		case unit == Nanoseconds && slices.ContainsFunc(group, func(row Row) bool { return row.Samples >= curveSamples }):
+			distributions = append(distributions, distributionChart(group, &colours))
+		case unit == Rate && slices.ContainsFunc(group, Row.hasTimeline):
+			throughputs = append(throughputs, throughputChart(group, &colours))
+		case unit == Nanoseconds || unit == Rate:
+			medians = append(medians, medianChart(group, &colours))
+		}
+	}
+	for _, group := range r.stageGroups() {
+		stages = append(stages, stageChart(group, &colours))
+	}
+	return slices.DeleteFunc([]section{
+		{"Latency distributions", "All samples of all repeats. Further left is faster; legends give the median and the 99th percentile.", distributions},
+		{"Time by stage", "Where the mean time of one operation goes.", stages},
+		{"Throughput over time", "The repeat of median length; a line ends where its transfer did. Legends give the median of all repeats.", throughputs},
+		{"Rows with few samples", "Bars are medians, and dots are samples.", medians},
+		{"Trusted lines against latency", "The project's own lines that an app must trust. Lower left is better.", r.trustedCharts(&colours)},
+	}, func(s section) bool { return len(s.Charts) == 0 })
+}

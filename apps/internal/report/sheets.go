@@ -1,0 +1,146 @@
+package report
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+)
+
+// A sheet is a table of finished text, so that the terminal and the page show the same figures.
+type sheet struct {
+	Title   string
+	Columns []column
+	Cells   [][]string
+}
+
+type column struct {
+	Head   string
+	Figure bool // aligned to the right
+}
+
+func (s *sheet) add(cells ...string) { s.Cells = append(s.Cells, cells) }
+
+// byName groups items in the order in which their names first appear.
+func byName[T Row | Breakdown](items []T, name func(T) string) (groups [][]T) {
+	for _, item := range items {
+		at := slices.IndexFunc(groups, func(group []T) bool { return name(group[0]) == name(item) })
+		if at < 0 {
+			at, groups = len(groups), append(groups, nil)
+		}
+		groups[at] = append(groups[at], item)
+	}
+	return groups
+}
+
+func (r *Report) rowGroups() [][]Row {
+	return byName(r.Rows, func(row Row) string { return row.Name })
+}
+
+func (r *Report) stageGroups() [][]Breakdown {
+	return byName(r.Stages, func(b Breakdown) string { return b.Name })
+}
+
+func (m Machine) describe() string {
+	sandbox := "sandboxed"
+	if !m.Sandboxed {
+		sandbox = "NOT sandboxed"
+	}
+	return fmt.Sprintf("%d x %s, Linux %s, %s, cache %s, %s", m.CPUs, m.CPU, m.Kernel, m.Go, text.Size(int64(m.Cache)), sandbox)
+}
+
+func (r *Report) rowSheet() sheet {
+	s := sheet{Columns: []column{
+		{"name", false}, {"subject", false}, {"median", true}, {"p90", true}, {"p99", true}, {"mean", true}, {"unit", false}, {"samples", true},
+	}}
+	for _, group := range r.rowGroups() {
+		for _, row := range group {
+			unit, by := row.Unit.fit(group[0].Median) // one unit for all subjects, so that they compare at a glance
+			s.add(row.Name, row.Subject, figure(row.Median/by), figure(row.P90/by), figure(row.P99/by), figure(row.Mean/by),
+				string(unit), strconv.Itoa(row.Samples))
+		}
+	}
+	return s
+}
+
+func (b Breakdown) total() (sum float64) {
+	for _, part := range b.Parts {
+		sum += part.Nanoseconds
+	}
+	return sum
+}
+
+// stageNames lists each stage once. One that only a later subject has goes before the stage that follows it there.
+func stageNames(group []Breakdown) (names []string) {
+	for _, b := range group {
+		next := len(names)
+		for _, part := range slices.Backward(b.Parts) {
+			if at := slices.Index(names, part.Stage); at >= 0 {
+				next = at
+			} else {
+				names = slices.Insert(names, next, part.Stage)
+			}
+		}
+	}
+	return names
+}
+
+// stageSheet has a column for each subject of one operation.
+func stageSheet(group []Breakdown) sheet {
+	s := sheet{Columns: []column{{"stage", false}}}
+	for _, b := range group {
+		s.Columns = append(s.Columns, column{b.Subject, true})
+	}
+	unit, by := Nanoseconds.fit(group[0].total())
+	s.Title = fmt.Sprintf("%s by stage (mean, %s)", group[0].Name, unit)
+	for _, stage := range stageNames(group) {
+		cells := []string{stage}
+		for _, b := range group {
+			cell := "-"
+			if at := slices.IndexFunc(b.Parts, func(part Part) bool { return part.Stage == stage }); at >= 0 {
+				cell = figure(b.Parts[at].Nanoseconds / by)
+			}
+			cells = append(cells, cell)
+		}
+		s.add(cells...)
+	}
+	totals := []string{"total"}
+	for _, b := range group {
+		totals = append(totals, figure(b.total()/by))
+	}
+	s.add(totals...)
+	return s
+}
+
+func (r *Report) goalSheet() sheet {
+	s := sheet{Title: "Goals", Columns: []column{{"goal", false}, {"value", true}, {"bound", false}, {"result", false}}}
+	for _, goal := range r.Goals {
+		bound, result := "at most ", "MISSED"
+		if goal.AtLeast {
+			bound = "at least "
+		}
+		if goal.Met {
+			result = "met"
+		}
+		s.add(goal.What, figure(goal.Value), bound+strconv.FormatFloat(goal.Bound, 'g', 6, 64), result)
+	}
+	return s
+}
+
+func (r *Report) trustedSheet() sheet {
+	s := sheet{Title: "Trusted lines", Columns: []column{{"placement", false}, {"own lines", true}}}
+	for _, trusted := range r.Trusted {
+		s.add(trusted.Placement, strconv.Itoa(trusted.Lines))
+	}
+	return s
+}
+
+func (r *Report) peerSheet() sheet {
+	s := sheet{Title: "Peers", Columns: []column{{"peer", false}, {"version", false}}}
+	for _, peer := range slices.Sorted(maps.Keys(r.Machine.Peers)) {
+		s.add(peer, r.Machine.Peers[peer])
+	}
+	return s
+}
