@@ -24,6 +24,7 @@ type Call struct {
 
 	codec    Codec
 	endpoint *endpoint
+	waiter   *Waiter // nil in a direct call
 }
 
 // ErrUnknownOp is what an [Object] returns for a call that it does not have.

@@ -12,7 +12,8 @@ import (
 // derive one each to let them overlap. Two processes cannot share a Cap, since
 // they would take each other's replies: pass a derived one.
 type Cap struct {
-	turn sync.Mutex // one call at a time; taken before life
+	turn    sync.Mutex // one call at a time; taken before life
+	spinner spinner    // guarded by turn
 
 	life sync.RWMutex // held for reading while fd is in use
 	fd   FD           // -1 once closed or released
@@ -44,7 +45,12 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 	defer buffers.Put(buf)
 	codec := &Codec{data: buf.data[:0]}
 	defer codec.closeFDs()
+	var held processor
+	if c.direct == nil {
+		held = heldProcessor()
+	}
 	Number(codec, &op)
+	Number(codec, &held)
 	orEmpty(request).Wire(codec)
 	if err := codec.checkSize(); err != nil {
 		return err
@@ -57,7 +63,7 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 	if c.fd < 0 {
 		return ErrGone
 	}
-	if err := c.exchange(codec, buf, timeout); err != nil {
+	if err := c.exchange(codec, buf, timeout, held); err != nil {
 		return err
 	}
 	var failure error
@@ -71,7 +77,7 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 }
 
 // exchange replaces the request in codec by its reply.
-func (c *Cap) exchange(codec *Codec, buf *buffer, timeout time.Duration) error {
+func (c *Cap) exchange(codec *Codec, buf *buffer, timeout time.Duration, held processor) error {
 	if c.direct != nil {
 		return c.direct.callDirectly(codec, buf)
 	}
@@ -80,7 +86,18 @@ func (c *Cap) exchange(codec *Codec, buf *buffer, timeout time.Duration) error {
 		return err
 	}
 	if err == nil {
-		*codec, err = c.fd.receive(buf, timeout)
+		var deadline time.Time
+		if timeout > 0 {
+			deadline = time.Now().Add(timeout)
+		}
+		*codec, err = c.fd.receive(buf, func(watched []unix.PollFd) error {
+			switch {
+			case timeout > 0 && time.Until(deadline) < 2*dozeTime: // also ends a peer's waking us for nothing
+			case held == 0 && c.spinner.spin(watched), doze(watched):
+				return nil
+			}
+			return sleep(watched, deadline)
+		})
 	}
 	if err != nil {
 		c.fd.hangUp()
@@ -150,7 +167,7 @@ func (c *Cap) AwaitEnd() {
 	c.life.RLock()
 	defer c.life.RUnlock()
 	if c.fd >= 0 {
-		_ = c.fd.await(unix.POLLRDHUP, time.Time{}) // fails only if the descriptor is gone
+		_ = sleep([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}, time.Time{}) // fails only if the descriptor is gone
 	}
 }
 

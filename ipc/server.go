@@ -69,16 +69,17 @@ func (s *Server) newEndpoint(fd FD, object Object, rights Rights) *endpoint {
 
 func (e *endpoint) serve() {
 	buf := buffers.Get().(*buffer)
-	call := &Call{Rights: e.rights, endpoint: e}
+	call := &Call{Rights: e.rights, endpoint: e, waiter: &Waiter{}}
 	for err := error(nil); err == nil; {
 		err = e.serveOne(call, buf)
 	}
+	call.waiter.Leave()
 	buffers.Put(buf)
 	e.retire()
 }
 
 func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
-	if call.codec, err = e.fd.receive(buf, 0); err != nil {
+	if call.codec, err = e.fd.receive(buf, call.waiter.wait); err != nil {
 		return err
 	}
 	if err := e.answer(call, buf); err != nil {
@@ -117,7 +118,11 @@ func encodeReply(c *Codec, buf *buffer, reply Message, failure error) {
 }
 
 func (e *endpoint) dispatch(call *Call) (Message, error) {
+	var callers processor
 	Number(&call.codec, &call.Op)
+	if Number(&call.codec, &callers); call.waiter != nil {
+		call.waiter.join(callers)
+	}
 	switch {
 	case call.codec.err != nil:
 		return nil, call.codec.err

@@ -1,10 +1,8 @@
 package ipc
 
 import (
-	"errors"
 	"fmt"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -39,6 +37,7 @@ func (fd FD) hangUp() { _ = unix.Shutdown(int(fd), unix.SHUT_RDWR) }
 type buffer struct {
 	data    [MaxMessage]byte
 	control [unix.SizeofCmsghdr + 4*MaxDescriptors]byte
+	watched [1]unix.PollFd
 }
 
 var buffers = sync.Pool{New: func() any { return new(buffer) }}
@@ -60,70 +59,43 @@ func (fd FD) send(c *Codec) error {
 		}
 		control = unix.UnixRights(numbers...)
 	}
-	switch err := unix.Sendmsg(int(fd), c.data, control, nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL); {
-	case errors.Is(err, unix.ETOOMANYREFS): // somebody else's doing, and nothing was sent
-		return err
-	case err != nil:
-		return ErrGone
+	switch _, _, errno := fd.transmit(unix.SYS_SENDMSG, c.data, control, unix.MSG_NOSIGNAL); errno {
+	case 0:
+		return nil
+	case unix.ETOOMANYREFS: // somebody else's doing, and nothing was sent
+		return errno
 	}
-	return nil
+	return ErrGone
 }
 
-// receive waits for one message, for ever if timeout is zero.
-func (fd FD) receive(buf *buffer, timeout time.Duration) (Codec, error) {
-	// A peer that kept a copy of this end can change its socket options and
-	// flags, so the bound comes from poll and not from SO_RCVTIMEO.
-	flags, mustPoll := unix.MSG_CMSG_CLOEXEC, timeout > 0
-	var deadline time.Time
-	if timeout > 0 {
-		flags, deadline = flags|unix.MSG_DONTWAIT, time.Now().Add(timeout)
-	}
-	for ; ; mustPoll = true {
-		if mustPoll {
-			if err := fd.await(unix.POLLIN, deadline); err != nil {
-				return Codec{}, err
-			}
+// receive takes one message, after each return of wait.
+//
+// A peer that kept a copy of this end can change its socket options and flags, so no wait rests on those.
+func (fd FD) receive(buf *buffer, wait func([]unix.PollFd) error) (Codec, error) {
+	for {
+		buf.watched[0] = unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
+		if err := wait(buf.watched[:]); err != nil {
+			return Codec{}, err
 		}
-		n, controlLength, got, _, err := unix.Recvmsg(int(fd), buf.data[:], buf.control[:], flags)
-		if errors.Is(err, unix.EINTR) || errors.Is(err, unix.EAGAIN) {
+		n, got, errno := fd.transmit(unix.SYS_RECVMSG, buf.data[:], buf.control[:], unix.MSG_CMSG_CLOEXEC)
+		if errno == unix.EINTR || errno == unix.EAGAIN {
 			continue
 		}
-		if err != nil {
+		if errno != 0 {
 			return Codec{}, ErrGone
 		}
-		c := Codec{decoding: true, data: buf.data[:n], fds: parseRights(buf.control[:controlLength])}
+		c := Codec{decoding: true, data: buf.data[:n], fds: parseRights(buf.control[:got.Controllen])}
 		switch {
 		case n == 0:
 			c.closeFDs()
 			return Codec{}, ErrGone
-		case got&unix.MSG_TRUNC != 0:
+		case got.Flags&unix.MSG_TRUNC != 0:
 			c.fail("too long")
-		case got&unix.MSG_CTRUNC != 0:
+		case got.Flags&unix.MSG_CTRUNC != 0:
 			c.err = fmt.Errorf("receiving descriptors: %w", unix.EMFILE)
 			c.data = nil
 		}
 		return c, nil
-	}
-}
-
-// await returns once one of events or a hang-up has happened.
-func (fd FD) await(events int16, deadline time.Time) error {
-	for {
-		var limit *unix.Timespec
-		if !deadline.IsZero() {
-			left := time.Until(deadline)
-			if left <= 0 {
-				return ErrTimeout
-			}
-			limit = new(unix.NsecToTimespec(int64(left)))
-		}
-		ready, err := unix.Ppoll([]unix.PollFd{{Fd: int32(fd), Events: events}}, limit, nil)
-		if ready > 0 {
-			return nil
-		}
-		if err != nil && !errors.Is(err, unix.EINTR) {
-			return ErrGone
-		}
 	}
 }
 

@@ -81,6 +81,7 @@ type fixture struct {
 func newFixture(t testing.TB) *fixture {
 	f := &fixture{t: t, dir: t.TempDir()}
 	f.Options = must(rig.Create(f.dir))
+	f.Placement = placementOf(t)
 	f.Stderr = must(os.Create(f.path("log")))
 	t.Cleanup(func() {
 		if log := f.log(); f.Stderr.Close() != nil || strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic: ") {
@@ -137,6 +138,9 @@ func (f *fixture) command(args ...string) *exec.Cmd {
 	}
 	if filepath.Base(f.Store) == "store" && f.Credential.IsRecoveryKey && slices.Contains(args, "STORE") {
 		command.Args = slices.Insert(command.Args, 1, "--recovery-file="+f.path("key"))
+	}
+	if f.Placement != system.Split {
+		command.Args = slices.Insert(command.Args, 1, "--placement="+string(f.Placement))
 	}
 	command.Dir = f.dir
 	command.Env = []string{"XDG_STATE_HOME=" + f.path("state"), "TFS_PASSFILE=" + f.path("passphrase"), "PATH=" + rig.Binaries}

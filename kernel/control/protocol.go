@@ -57,8 +57,13 @@ const (
 // Abilities are groups of system calls beyond those that every task has.
 type Abilities uint8
 
-// SharedMemory lets a task create and resize memfds, which its memory quota does not count.
-const SharedMemory Abilities = 1
+// The abilities.
+const (
+	// SharedMemory lets a task create and resize memfds, which its memory quota does not count.
+	SharedMemory Abilities = 1 << iota
+	// Capabilities lets a task create them. Every task that provides a service can.
+	Capabilities
+)
 
 // A Grant is a capability of a service, under the name by which the task takes it.
 type Grant struct {

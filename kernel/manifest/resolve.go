@@ -59,8 +59,9 @@ func (r *resolver) add(table *taskTable) {
 		r.refuse("restart", "true", "only a task that provides a service and has no inputs can be restarted")
 	}
 	for _, ability := range table.Allow {
-		if task.Allow |= control.SharedMemory; ability != "shared-memory" {
-			r.refuse("allow", ability, `the only ability is "shared-memory"`)
+		allowed, known := map[string]control.Abilities{"shared-memory": control.SharedMemory, "capabilities": control.Capabilities}[ability]
+		if task.Allow |= allowed; !known {
+			r.refuse("allow", ability, `the abilities are "shared-memory" and "capabilities"`)
 		}
 	}
 	r.setQuotas(&task, table)

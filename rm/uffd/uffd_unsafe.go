@@ -27,8 +27,6 @@ const (
 
 	registerMissing      = 1
 	registerWriteProtect = 2
-	copyDontWake         = 1
-	copyWriteProtected   = 2
 
 	messageSize    = 32
 	eventPageFault = 0x12
@@ -86,13 +84,19 @@ func (fd FD) Register(r Range, trackWrites bool) error {
 	return fd.ioctl(ioctlRegister, []uint64{r.Start, r.Length, mode, 0})
 }
 
-// Copy fills missing pages from source, which must not be Go's memory, and
-// returns how many bytes it filled. It wakes nobody.
-func (fd FD) Copy(address uint64, source []byte, writeProtected bool) (int, error) {
-	words := []uint64{address, RangeOf(source).Start, uint64(len(source)), copyDontWake, 0}
-	if writeProtected {
-		words[3] |= copyWriteProtected
-	}
+// A CopyMode says what else [FD.Copy] does.
+type CopyMode uint64
+
+// The modes, which can be combined.
+const (
+	DontWake CopyMode = 1 << iota
+	WriteProtected
+)
+
+// Copy fills missing pages from source, which must not be Go's memory, wakes those
+// who wait for them, and returns how many bytes it filled.
+func (fd FD) Copy(address uint64, source []byte, mode CopyMode) (int, error) {
+	words := []uint64{address, RangeOf(source).Start, uint64(len(source)), uint64(mode), 0}
 	err := fd.ioctl(ioctlCopy, words)
 	runtime.KeepAlive(source)
 	if copied := int64(words[4]); copied > 0 {

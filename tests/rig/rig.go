@@ -2,6 +2,7 @@
 package rig
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -53,6 +54,9 @@ func Main(run func() int) int {
 	if err == nil {
 		err = build("0", "./apps/cmd/...", "./kernel/cmd/...", "./tests/internal/...")
 	}
+	if err == nil {
+		err = buildLinked()
+	}
 	if err == nil && os.Getenv("TFS_TEST_RACE") == "" {
 		err = build("0", servers...)
 	} else if err == nil {
@@ -75,6 +79,13 @@ var (
 	servers          = []string{"./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/..."}
 	withRaceDetector = []string{"-race", "-ldflags=-w -linkmode=external -extldflags=-static"}
 )
+
+func buildLinked() (err error) {
+	for _, name := range []string{"tfs-bench", "tfs-gateway", "tfs-records", "tfs-search"} {
+		err = cmp.Or(err, build("0", "-tags=linked", "-o", filepath.Join(Binaries, system.Linked.Program(name)), "./apps/cmd/"+name))
+	}
+	return err
+}
 
 func build(cgo string, args ...string) error {
 	command := exec.Command("go", append([]string{"build", "-trimpath", "-ldflags=-w", "-o", Binaries + "/"}, args...)...)

@@ -1,5 +1,5 @@
-// Command tfs-bench is the app that 'tfs bench' runs in a sandbox. Its argument
-// is a job in JSON, and its output the samples.
+// Command tfs-bench is the app that 'tfs bench' runs. Its argument is a job in JSON,
+// and its output the result.
 package main
 
 import (
@@ -9,23 +9,30 @@ import (
 	"github.com/trustedfs/trustedfs/apps/app"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/workload"
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 func main() { app.Main(func() int { return int(exit.Report("tfs-bench", run())) }) }
 
 func run() error {
-	var job workload.Job
+	job := workload.Job{Input: os.Stdin}
 	if len(os.Args) != 2 || json.Unmarshal([]byte(os.Args[1]), &job) != nil {
 		return exit.UsageError("this program is started by 'tfs bench'")
 	}
-	root, err := client.Granted("/")
-	if err != nil {
+	if fd, err := ipc.InheritedFD(stage.InputName); err == nil {
+		if job.Timers, err = stage.Attach(fd); err != nil {
+			return err
+		}
+	}
+	var files workload.Files = workload.Directory(".") // for floors and peers, which have no sandbox
+	if root, err := client.Granted("/"); err == nil {
+		files = workload.Volume{Dir: root}
+	}
+	result, err := job.Run(files)
+	if err != nil || job.Name == workload.ServeCalls {
 		return err
 	}
-	samples, err := job.Run(root)
-	if err != nil {
-		return err
-	}
-	return json.NewEncoder(os.Stdout).Encode(samples)
+	return json.NewEncoder(os.Stdout).Encode(result)
 }

@@ -1,22 +1,22 @@
-// Package bench measures real systems: each job runs as a sandboxed app on
-// freshly booted tasks, so it starts with every trusted cache cold.
+// Package bench measures real systems. Each job on a volume runs as a sandboxed app on
+// freshly booted tasks, so it starts with every trusted cache cold. Subjects take turns,
+// so that a noisy moment does not fall on one of them.
 package bench
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
-	"encoding/json"
 	"fmt"
 	"os"
-	"path/filepath"
+	"runtime"
+	"slices"
+	"strings"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/apps/internal/report"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/workload"
 	"github.com/trustedfs/trustedfs/apps/system"
-	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
-	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 // Options says where and how long to measure.
@@ -24,28 +24,60 @@ type Options struct {
 	Host    system.Host
 	Scratch string // an empty directory
 	Cache   uint64
-	Quick   bool
+	// Placement is the one that is measured where a group does not compare them all.
+	Placement system.Placement
+	Quick     bool
+	Only      []string // the subjects to measure; all if empty
 }
 
+// A bench keeps its first failure, after which jobs do nothing.
 type bench struct {
 	Options
-	Report
-	ctx context.Context
+	report.Report
+	ctx       context.Context
+	directory string // of the current group
+	err       error
+}
+
+var groups = map[string]func(*bench){
+	"ipc": (*bench).calls, "fault": (*bench).faults, "open": (*bench).opens, "throughput": (*bench).throughput,
+	"workloads": (*bench).workloads, "recovery": (*bench).recovery, "idle": (*bench).idle, "scale": (*bench).scale,
 }
 
 // Run measures the named groups.
-func Run(ctx context.Context, groups []string, options Options) (*Report, error) {
-	b := &bench{Options: options, Report: Report{Machine: describeMachine(options)}, ctx: ctx}
-	for _, group := range groups {
-		measure, known := map[string]func() error{"fault": b.faults, "open": b.opens, "recovery": b.recovery, "scale": b.scale}[group]
-		if !known {
-			return nil, fmt.Errorf("unknown group %q", group)
+func Run(ctx context.Context, names []string, options Options) (*report.Report, error) {
+	b := &bench{Options: options, ctx: ctx, Report: report.Report{
+		Machine: describeMachine(options), Rows: []report.Row{}, Stages: []report.Breakdown{}, Goals: []report.Goal{}, Trusted: []report.Trusted{},
+	}}
+	defer b.announce("")
+	for i, name := range names {
+		if groups[name] == nil {
+			return nil, fmt.Errorf("unknown group %q", name)
 		}
-		if err := measure(); err != nil {
-			return nil, fmt.Errorf("group %s: %w", group, err)
+		if slices.Contains(names[:i], name) {
+			continue
+		}
+		if b.directory, b.err = os.MkdirTemp(b.Scratch, name); b.err == nil {
+			groups[name](b)
+			b.fail(os.RemoveAll(b.directory))
+		}
+		if b.err != nil {
+			return nil, fmt.Errorf("group %s: %w", name, b.err)
 		}
 	}
+	b.judge()
 	return &b.Report, nil
+}
+
+// fail reports whether anything has failed so far.
+func (b *bench) fail(err error) bool {
+	if b.err == nil {
+		b.err = err
+	}
+	if b.err == nil {
+		b.err = b.ctx.Err()
+	}
+	return b.err != nil
 }
 
 // sized returns quick or full, whichever was asked for.
@@ -56,90 +88,70 @@ func (b *bench) sized(quick, full int) int {
 	return full
 }
 
-// A volume is a scratch volume. It keeps its first failure, after which jobs do nothing.
-type volume struct {
-	*bench
-	options    system.Options
-	peakMemory int64
-	written    blockproto.Counters // by the last job
-	err        error
+func (b *bench) wants(subject string) bool {
+	return len(b.Only) == 0 || slices.Contains(b.Only, subject)
 }
 
-func (b *bench) withVolume(use func(*volume)) error {
-	directory, err := os.MkdirTemp(b.Scratch, "")
-	if err != nil {
-		return err
+func (b *bench) note(notes ...string) {
+	for _, note := range notes {
+		if !slices.Contains(b.Notes, note) {
+			b.Notes = append(b.Notes, note)
+		}
 	}
-	defer os.RemoveAll(directory)
-	v := &volume{bench: b, options: system.Options{
-		Host: b.Host, Store: filepath.Join(directory, "store"), Mode: sealedproto.ModeCreate,
-		Credential: sealedproto.Credential{Text: []byte(rand.Text())}, Cache: b.Cache,
-	}}
-	v.options.State = directory
-	if v.err = os.Mkdir(v.options.Store, 0o700); v.err == nil {
-		use(v)
-	}
-	return v.err
 }
 
-func (v *volume) run(job workload.Job) (samples workload.Samples) {
-	if v.err != nil {
-		return nil
-	}
+func (*bench) announce(what string) {
 	if text.IsTerminal(os.Stderr) {
-		fmt.Fprintf(os.Stderr, "\r\033[Kmeasuring %s", job.Name)
-		defer fmt.Fprint(os.Stderr, "\r\033[K")
+		fmt.Fprint(os.Stderr, "\r\033[K", what)
 	}
-	output, err := os.Create(filepath.Join(v.options.State, "samples"))
-	if v.err = err; err != nil {
-		return nil
-	}
-	defer output.Close()
-	v.options.Stdout = output
-	if v.err = v.boot(job); v.err == nil {
-		var encoded []byte
-		encoded, err = os.ReadFile(output.Name())
-		v.err = cmp.Or(err, json.Unmarshal(encoded, &samples))
-	}
-	return samples
 }
 
-func (v *volume) boot(job workload.Job) error {
-	argument, err := json.Marshal(job)
-	if err != nil {
-		return err
-	}
-	running, err := system.Open(v.options)
-	if err != nil {
-		return err
-	}
-	v.options.Mode = sealedproto.ModeWrite
-	defer context.AfterFunc(v.ctx, func() { _ = running.Shutdown() })()
-	app := system.App("app", filepath.Join(v.Host.Binaries, "tfs-bench"), []string{string(argument)}, system.DirectoryGrant("/", ipc.ReadWrite))
-	before, err := counters(running)
-	if err == nil {
-		err = running.Start(app)
-	}
-	if err != nil {
-		return cmp.Or(err, running.Close())
-	}
-	peak := watchMemory(running.System)
-	ended, err := running.Wait(app.Name)
-	if v.peakMemory = max(v.peakMemory, peak()); err == nil && ended.Code() != 0 {
-		err = fmt.Errorf("%s %v", job.Name, ended)
-	}
-	after, countErr := counters(running)
-	v.written = blockproto.Counters{Syncs: after.Syncs - before.Syncs, Bytes: after.Bytes - before.Bytes}
-	return cmp.Or(err, countErr, running.Close())
+func (b *bench) newDirectory(name string) string {
+	directory, err := os.MkdirTemp(b.directory, name)
+	b.fail(err)
+	return directory
 }
 
-// counters asks the block server what it has done since it started.
-func counters(running *system.Volume) (counted blockproto.Counters, err error) {
-	blocks, err := running.Grant("blocks", "", ipc.Read)
-	if err != nil {
-		return counted, err
+// A subject is something on which jobs run.
+type subject interface {
+	name() string
+	run(job workload.Job) (workload.Result, error)
+}
+
+func (b *bench) run(s subject, job workload.Job) workload.Result {
+	if b.fail(nil) || !b.wants(s.name()) {
+		return workload.Result{}
 	}
-	defer blocks.Close()
-	err = blocks.Call(blockproto.OpCounters, nil, &counted)
-	return counted, err
+	b.announce(fmt.Sprint("measuring ", job.Name, " on ", s.name()))
+	result, err := s.run(job)
+	if err != nil {
+		b.fail(fmt.Errorf("%s on %s: %w", job.Name, s.name(), err))
+	}
+	return result
+}
+
+func (b *bench) time(row string, s subject, job workload.Job) {
+	b.Add(row, s.name(), report.Nanoseconds, b.run(s, job).Samples...)
+}
+
+func (b *bench) rate(row string, s subject, job workload.Job) {
+	b.AddRates(row, s.name(), workload.Stride, b.run(s, job).Samples...)
+}
+
+func describeMachine(options Options) report.Machine {
+	m := report.Machine{
+		CPU: runtime.GOARCH, CPUs: runtime.NumCPU(), Go: runtime.Version(), Cache: options.Cache,
+		Sandboxed: !options.Host.NoSandbox, Peers: map[string]string{},
+	}
+	var host unix.Utsname
+	if unix.Uname(&host) == nil {
+		m.Kernel = unix.ByteSliceToString(host.Release[:])
+	}
+	info, _ := os.ReadFile("/proc/cpuinfo") // the architecture will do
+	for line := range strings.Lines(string(info)) {
+		if key, value, _ := strings.Cut(line, ":"); strings.TrimSpace(key) == "model name" {
+			m.CPU = strings.TrimSpace(value)
+		}
+	}
+	return m
 }

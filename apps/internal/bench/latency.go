@@ -1,90 +1,124 @@
 package bench
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
-	"os"
-	"path/filepath"
+	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/report"
 	"github.com/trustedfs/trustedfs/apps/internal/workload"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 const pagesPerMiB = 1 << 20 / workload.PageSize
 
-func (b *bench) faults() error {
-	pages := b.sized(128, 1024) * pagesPerMiB
-	var random, sequential, floor workload.Samples
-	err := b.withVolume(func(v *volume) {
-		v.run(workload.Job{Name: workload.WriteFile, Size: pages})
-		for range b.sized(1, 3) { // interleaved, so that a noisy moment does not fall on one row
-			random = append(random, v.run(workload.Job{Name: workload.RandomFault, Size: pages, Samples: b.sized(4000, 10000)})...)
-			sequential = append(sequential, v.run(workload.Job{Name: workload.SequentialFault, Size: pages})...)
-			if v.err == nil {
-				v.err = timeCipher(&floor)
-			}
+func (b *bench) faults() {
+	b.note("fault: no trusted cache holds the page that is touched, and peers are freshly mounted; the host's page cache holds the ciphertext. " +
+		"Peers are advised that access is random, or they would read ahead. 'bare-uffd' is one handler process on the app's CPU, which decrypts and checks nothing but the page.")
+	pages := b.sized(64, 512) * pagesPerMiB
+	v := b.newVolume()
+	placements := v.underEach(system.Split, system.Fused) // a linked app cannot map files
+	subjects := placements
+	for _, p := range b.peers() {
+		subjects = append(subjects, p)
+	}
+	write := workload.Job{Name: workload.WriteFile, Size: pages}
+	random, sequential := workload.Job{Name: workload.RandomFault, Size: pages, Samples: b.sized(2000, 10000)}, workload.Job{Name: workload.SequentialFault, Size: pages}
+	b.prepare(subjects, write)
+	floor, cipher := b.newHostDirectory("bare-uffd"), b.newHostDirectory("aead")
+	for range b.sized(1, 3) {
+		for _, s := range subjects {
+			b.time("fault.random", s, random)
+			b.rate("fault.sequential", s, sequential)
 		}
-	})
-	if err != nil {
-		return err
+		b.time("fault.random", floor, workload.Job{Name: workload.BareRandomFault, Size: pages, Samples: random.Samples})
+		b.rate("fault.sequential", floor, workload.Job{Name: workload.BareSequentialFault, Size: pages})
+		b.rate("fault.sequential", cipher, workload.Job{Name: workload.BareCipher, Size: pages})
 	}
-	b.addTimes("fault.random", "split", random)
-	b.addRates("fault.sequential", "split", sequential)
-	b.addRates("fault.sequential", "aead", floor)
-	b.Notes = append(b.Notes, "fault: no trusted cache holds the page that is touched; the host's page cache holds its ciphertext.")
-	return nil
+	for _, s := range placements {
+		b.breakDown("fault.random", s.(*volume), random)
+	}
+	write.Plaintext, random.Plaintext = true, true
+	b.prepare(placements, write)
+	for _, s := range placements {
+		b.breakDown("fault.random-plaintext", s.(*volume), random)
+	}
 }
 
-// timeCipher times one core opening 4 KiB blocks.
-func timeCipher(samples *workload.Samples) error {
-	block, err := aes.NewCipher(make([]byte, 32))
-	if err != nil {
-		return err
-	}
-	aead, err := cipher.NewGCM(block)
-	if err != nil {
-		return err
-	}
-	nonce, page := make([]byte, aead.NonceSize()), make([]byte, workload.PageSize)
-	sealed := aead.Seal(nil, nonce, page, nil)
-	for i := 0; i < 32 && err == nil; i++ {
-		err = samples.Time(1, func() (err error) {
-			for k := 0; k < workload.Stride/workload.PageSize && err == nil; k++ {
-				_, err = aead.Open(page[:0], nonce, sealed, nil)
-			}
-			return err
-		})
-	}
-	return err
-}
-
-func (b *bench) opens() error {
-	files, repeats := b.sized(400, 2000), b.sized(4000, 10000)
-	var cold, warm, native workload.Samples
-	err := b.withVolume(func(v *volume) {
-		v.run(workload.Job{Name: workload.PrepareOpens, Size: files})
-		for range b.sized(1, 3) {
-			cold = append(cold, v.run(workload.Job{Name: workload.ColdOpen, Size: files})...)
-			warm = append(warm, v.run(workload.Job{Name: workload.WarmOpen, Size: files, Samples: repeats})...)
-			if v.err == nil {
-				v.err = timeNativeOpens(&native, v.options.State, repeats)
-			}
+// prepare runs a job on each subject, and once on a volume that several of them share.
+func (b *bench) prepare(subjects []subject, job workload.Job) {
+	prepared := false
+	for _, s := range subjects {
+		if _, shared := s.(*volume); b.wants(s.name()) && (!shared || !prepared) {
+			b.run(s, job)
+			prepared = prepared || shared
 		}
-	})
-	if err != nil {
-		return err
 	}
-	b.addTimes("open.warm", "split", warm)
-	b.addTimes("open.warm", "native", native)
-	b.addTimes("open.cold", "split", cold)
-	b.Notes = append(b.Notes, "open.cold: no trusted cache holds the file's directory or inode; the host's page cache holds their ciphertext.")
-	return nil
 }
 
-func timeNativeOpens(samples *workload.Samples, directory string, repeats int) error {
-	name := filepath.Join(directory, "native")
-	err := os.WriteFile(name, nil, 0o600)
-	for i := 0; i < repeats && err == nil; i++ {
-		err = workload.TimeOpen(samples, os.Open, name)
+func (b *bench) opens() {
+	b.note("open.cold: no trusted cache holds the file's directory or inode, and peers are freshly mounted. The host's caches are warm, so a native open is never cold.")
+	files := b.sized(300, 2000)
+	cold, warm := workload.Job{Name: workload.ColdOpen, Size: files}, workload.Job{Name: workload.WarmOpen, Size: files, Samples: b.sized(2000, 10000)}
+	placements := b.newVolume().underEach(system.Placements()...)
+	subjects := append(placements, b.others()...)
+	b.prepare(subjects, workload.Job{Name: workload.PrepareOpens, Size: files})
+	for range b.sized(1, 3) {
+		for _, s := range subjects {
+			b.time("open.warm", s, warm)
+			b.time("open.cold", s, cold)
+		}
 	}
-	return err
+	for _, s := range placements {
+		b.breakDown("open.warm", s.(*volume), warm)
+		b.breakDown("open.cold", s.(*volume), cold)
+	}
+}
+
+// breakDown runs a job once more, with the stage timers on.
+func (b *bench) breakDown(name string, untimed *volume, job workload.Job) {
+	b.note("Stages are means from a run of their own. IPC is all that the timers do not cover: calls, waking, and entering and leaving a fault.")
+	v := *untimed
+	v.timed = true
+	result := b.run(&v, job)
+	if len(result.Samples) == 0 {
+		return
+	}
+	var rest time.Duration
+	for _, sample := range result.Samples {
+		rest += time.Duration(sample)
+	}
+	spent, breakdown := result.Stages, report.Breakdown{Name: name, Subject: v.name()}
+	add := func(label string, total time.Duration) {
+		breakdown.Parts = append(breakdown.Parts, report.Part{Stage: label, Nanoseconds: float64(total) / float64(len(result.Samples))})
+		rest -= total
+	}
+	add("finding the parent", spent[stage.Walk])
+	add("buffer", spent[stage.Buffer]+spent[stage.Evict])
+	add("block server", min(v.counted.ReadTime, spent[stage.StoreRead])) // its own count includes the warm-up
+	add("cryptography", spent[stage.Open])
+	add("mapping", spent[stage.Map])
+	add("IPC", max(rest, 0))
+	b.Stages = append(b.Stages, breakdown)
+}
+
+func (b *bench) throughput() {
+	b.note("throughput: one file through the client API, 128 KiB at a time, with cold trusted caches. Writing ends with a Sync, which the mean counts and the median does not. " +
+		"'plaintext' files are protected from change only.")
+	placements := b.newVolume().underEach(system.Placements()...)
+	host := b.newHostDirectory(native)
+	job := func(name workload.Name, plaintext bool) workload.Job {
+		return workload.Job{Name: name, Size: b.sized(96, 512) * pagesPerMiB, Plaintext: plaintext}
+	}
+	for range b.sized(1, 3) {
+		for _, s := range append(placements, host) {
+			b.rate("throughput.write", s, job(workload.WriteFile, false))
+			b.rate("throughput.read", s, job(workload.ReadFile, false))
+			b.run(s, workload.Job{Name: workload.RemoveFile})
+		}
+		for _, s := range placements {
+			b.rate("throughput.write-plaintext", s, job(workload.WriteFile, true))
+			b.rate("throughput.read-plaintext", s, job(workload.ReadFile, true))
+			b.run(s, workload.Job{Name: workload.RemoveFile, Plaintext: true})
+		}
+	}
 }

@@ -11,55 +11,79 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/report"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/workload"
+	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/kernel/control"
 )
 
 const scaleSamples = 10000
 
 // scale runs the same jobs at a tenth of the size and at all of it.
-func (b *bench) scale() error {
-	pages, files := b.sized(160, 10<<10)*pagesPerMiB, b.sized(10_000, 1_000_000)
-	for _, run := range []func() error{
-		func() error { return b.largeFile(pages / 10) }, func() error { return b.largeFile(pages) },
-		func() error { return b.largeDirectory(files / 10) }, func() error { return b.largeDirectory(files) },
-	} {
-		if err := run(); err != nil {
-			return err
-		}
-	}
-	b.Notes = append(b.Notes,
-		"scale: each job starts with cold trusted caches. Jobs that write include their final Sync, which the mean counts and the median does not.",
+func (b *bench) scale() {
+	b.note("scale: each job starts with cold trusted caches. Jobs that write are timed until the volume is saved and the store has cleaned up, which the mean counts and the median does not.",
 		"scale.memory: the peak, sampled every 50 ms, of the resident memory of the supervisor, the servers and the app together; shared pages count once for each.")
-	return nil
+	pages, files := b.sized(160, 10<<10)*pagesPerMiB, b.sized(10_000, 1_000_000)
+	b.compareSizes(b.largeFile(pages/10), b.largeFile(pages), "write", "read", "map", "fault")
+	b.compareSizes(b.largeDirectory(files/10), b.largeDirectory(files), "create", "stat", "list", "remove")
 }
 
-func (b *bench) largeFile(pages int) error {
-	bytes := int64(pages) * workload.PageSize
-	subject := text.Size(bytes)
-	return b.withVolume(func(v *volume) {
-		b.addRates("scale.write", subject, v.run(workload.Job{Name: workload.WriteFile, Size: pages}))
-		b.addRates("scale.read", subject, v.run(workload.Job{Name: workload.ReadFile, Size: pages}))
-		if !b.Quick {
-			b.addRates("scale.map", subject, v.run(workload.Job{Name: workload.SequentialFault, Size: pages}))
+func (b *bench) compareSizes(small, large string, jobs ...string) {
+	for _, job := range jobs {
+		if tenth, all := b.Find("scale."+job, small), b.Find("scale."+job, large); tenth != nil && all != nil && !b.Quick {
+			ratio := all.Mean / tenth.Mean
+			if all.Unit == report.Rate {
+				ratio = 1 / ratio
+			}
+			b.atMost(1.5, fmt.Sprintf("%s: cost at %s / at %s", job, large, small), ratio)
 		}
-		b.addTimes("scale.fault", subject, v.run(workload.Job{Name: workload.RandomFault, Size: pages, Samples: b.sized(1000, scaleSamples)}))
+	}
+}
+
+// atScale has jobs run on a volume of its own, and returns the subject.
+func (b *bench) atScale(subject string, jobs func(*volume)) string {
+	if !b.wants(subject) {
+		return subject
+	}
+	v := b.newVolume()
+	v.label, v.watchesMemory = subject, true
+	jobs(v)
+	b.Add("scale.memory", subject, "MiB", float64(v.peakMemory)/(1<<20))
+	b.fail(cmp.Or(os.RemoveAll(v.home), workload.Directory(b.directory).Sync()))
+	return subject
+}
+
+// untilSaved adds the time for saving the volume to the last sample, which is for a number of operations.
+func (b *bench) untilSaved(v *volume, job workload.Job, operations int) workload.Samples {
+	samples := b.run(v, job).Samples
+	if len(samples) > 0 {
+		samples[len(samples)-1] += float64(v.saving) / float64(operations)
+	}
+	return samples
+}
+
+func (b *bench) largeFile(pages int) string {
+	bytes := int64(pages) * workload.PageSize
+	return b.atScale(text.Size(bytes), func(v *volume) {
+		b.AddRates("scale.write", v.name(), workload.Stride, b.untilSaved(v, workload.Job{Name: workload.WriteFile, Size: pages}, 1)...)
+		b.rate("scale.read", v, workload.Job{Name: workload.ReadFile, Size: pages})
+		if b.Placement != system.Linked {
+			b.rate("scale.map", v, workload.Job{Name: workload.SequentialFault, Size: pages})
+			b.time("scale.fault", v, workload.Job{Name: workload.RandomFault, Size: pages, Samples: b.sized(1000, scaleSamples)})
+		}
 		used, err := diskUse(v.options.Store)
-		v.err = cmp.Or(v.err, err)
-		b.addValues("scale.space", subject, "% extra", 100*float64(used-bytes)/float64(bytes))
-		b.addValues("scale.memory", subject, "MiB", float64(v.peakMemory)/(1<<20))
+		b.fail(err)
+		b.Add("scale.space", v.name(), "% extra", 100*float64(used-bytes)/float64(bytes))
 	})
 }
 
-func (b *bench) largeDirectory(files int) error {
-	subject := fmt.Sprint(files, " files")
-	return b.withVolume(func(v *volume) {
-		b.addTimes("scale.create", subject, v.run(workload.Job{Name: workload.CreateFiles, Size: files}))
-		b.addTimes("scale.stat", subject, v.run(workload.Job{Name: workload.StatFiles, Size: files, Samples: b.sized(1000, scaleSamples)}))
-		b.addTimes("scale.list", subject, v.run(workload.Job{Name: workload.ListFiles, Size: files}))
-		b.addTimes("scale.remove", subject, v.run(workload.Job{Name: workload.RemoveFiles, Size: files}))
-		b.addValues("scale.memory", subject, "MiB", float64(v.peakMemory)/(1<<20))
+func (b *bench) largeDirectory(files int) string {
+	return b.atScale(fmt.Sprint(files, " files"), func(v *volume) {
+		b.Add("scale.create", v.name(), report.Nanoseconds, b.untilSaved(v, workload.Job{Name: workload.CreateFiles, Size: files}, workload.Batch)...)
+		b.time("scale.stat", v, workload.Job{Name: workload.StatFiles, Size: files, Samples: b.sized(1000, scaleSamples)})
+		b.time("scale.list", v, workload.Job{Name: workload.ListFiles, Size: files})
+		b.Add("scale.remove", v.name(), report.Nanoseconds, b.untilSaved(v, workload.Job{Name: workload.RemoveFiles, Size: files}, workload.Batch)...)
 	})
 }
 

@@ -7,7 +7,6 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/trustedfs/trustedfs/apps/internal/bench"
 	"github.com/trustedfs/trustedfs/apps/internal/demo"
 	"github.com/trustedfs/trustedfs/apps/internal/doctor"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
@@ -36,32 +35,6 @@ type demoCommand struct {
 func (c *demoCommand) Run(g *globals) error {
 	return inScratch("", func(ctx context.Context, scratch string) error {
 		return demo.Run(ctx, demo.Options{Scratch: scratch, Tree: c.Tree, NoSandbox: g.NoSandbox})
-	})
-}
-
-type benchCommand struct {
-	Groups []string `arg:"" optional:"" name:"group" enum:"fault,open,recovery,scale" help:"Any of fault, open, recovery and scale; all but the last if none is given. scale takes minutes and 11 GiB of disk."`
-	Quick  bool     `help:"Take under ten seconds a group."`
-	Dir    string   `placeholder:"DIR" help:"Where to put the scratch volumes, instead of $TMPDIR."`
-}
-
-func (c *benchCommand) Run(g *globals) error {
-	host, err := g.host()
-	if err != nil {
-		return err
-	}
-	if len(c.Groups) == 0 {
-		c.Groups = []string{"fault", "open", "recovery"}
-	}
-	return inScratch(c.Dir, func(ctx context.Context, scratch string) error {
-		report, err := bench.Run(ctx, c.Groups, bench.Options{Host: host, Scratch: scratch, Cache: uint64(g.Cache.size), Quick: c.Quick})
-		if err != nil {
-			return err
-		}
-		if g.JSON {
-			return text.WriteJSON(os.Stdout, report)
-		}
-		return report.Print(os.Stdout)
 	})
 }
 

@@ -72,6 +72,7 @@ var everyTask = []rule{
 	// Threads, but no processes and no namespaces.
 	when("clone", hasAny(0, unix.CLONE_THREAD), hasNone(0, namespaces)),
 	always("futex", "exit", "exit_group", "sched_yield", "sched_getaffinity", "sched_setaffinity"),
+	always("getcpu"), // to keep a chain of calls on one CPU
 	always("set_tid_address", "set_robust_list", "rseq"), // C libraries, as they start
 
 	// Signals, with which Go preempts goroutines. The PID namespace holds only the task.
@@ -109,7 +110,7 @@ var files = []rule{
 
 func rulesFor(task *control.Task, execKey uint64) []rule {
 	rules := append([]rule{thisArchitecture}, everyTask...)
-	if task.Provides != "" {
+	if task.Provides != "" || task.Allow&control.Capabilities != 0 {
 		rules = append(rules, servers...)
 	}
 	if task.Allow&control.SharedMemory != 0 {

@@ -2,8 +2,12 @@ package blockserver
 
 import (
 	"cmp"
+	"maps"
+	"slices"
 	"syscall"
 	"time"
+
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 // idleDelay is how long the store must be left alone after a checkpoint for cleaning up to begin.
@@ -75,7 +79,16 @@ func (s *store) cleanUp() {
 
 // carryOutHeld goes on after a failure, and returns the first.
 func (s *store) carryOutHeld() (failed error) {
-	err := s.journal.replay(func(r record) { failed = cmp.Or(failed, s.carryOut(r)) })
+	isGone := func(container blockproto.Container) bool {
+		_, emptied := s.journal.emptied[container]
+		return emptied && s.journal.blocks[container] == nil
+	}
+	failed = s.containers.removeAll(slices.DeleteFunc(slices.Sorted(maps.Keys(s.journal.emptied)), func(c blockproto.Container) bool { return !isGone(c) }))
+	err := s.journal.replay(func(r record) {
+		if !isGone(r.Container) {
+			failed = cmp.Or(failed, s.carryOut(r))
+		}
+	})
 	return cmp.Or(err, failed)
 }
 

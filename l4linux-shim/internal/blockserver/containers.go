@@ -9,6 +9,7 @@ import (
 	"path"
 	"slices"
 	"strconv"
+	"sync"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -24,6 +25,8 @@ const (
 	manyFiles = 32
 	// A write this long is part of a stream, and can start for the disk at once.
 	streamingWrite = 256 << 10
+	// Removing a file mostly waits: for the disk to discard its blocks, or for a file server.
+	removers = 16
 )
 
 // A segment is one file of a container.
@@ -64,6 +67,8 @@ func pieces(extent blockproto.Extent) iter.Seq[piece] {
 // changes come one at a time.
 type containers struct {
 	openFiles
+	removed sync.Mutex // guards the two maps among removers
+
 	// What has changed since the last sync.
 	dirtyFiles       map[segment]struct{}
 	dirtyDirectories map[string]struct{}
@@ -247,10 +252,27 @@ func (c *containers) truncate(s segment, keep int64) error {
 func (c *containers) remove(s segment) error {
 	err := c.unlink(s)
 	if err == nil {
+		c.removed.Lock()
+		defer c.removed.Unlock()
 		delete(c.dirtyFiles, s)
 		c.dirtyDirectories[path.Dir(s.name())] = struct{}{}
 	}
 	return ignoreMissing(err)
+}
+
+// removeAll goes on after a failure, and returns one.
+func (c *containers) removeAll(doomed []blockproto.Container) error {
+	failures := make([]error, min(len(doomed)/manyFiles+1, removers))
+	var group sync.WaitGroup
+	for i := range failures {
+		group.Go(func() {
+			for _, container := range doomed[i*len(doomed)/len(failures) : (i+1)*len(doomed)/len(failures)] {
+				failures[i] = cmp.Or(failures[i], c.shorten(container, 0))
+			}
+		})
+	}
+	group.Wait()
+	return cmp.Or(failures...)
 }
 
 // sync makes all changes durable.

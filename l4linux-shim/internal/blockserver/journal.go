@@ -56,12 +56,14 @@ type journal struct {
 	// blocks holds the offset of the newest held version of each block.
 	blocks    map[blockproto.Container]map[blockproto.Position]int64
 	discarded map[blockproto.Container]bool
+	emptied   map[blockproto.Container]struct{} // discarded as a whole
 }
 
 func newJournal() *journal {
 	return &journal{
 		blocks:    map[blockproto.Container]map[blockproto.Position]int64{},
 		discarded: map[blockproto.Container]bool{},
+		emptied:   map[blockproto.Container]struct{}{},
 	}
 }
 
@@ -86,7 +88,9 @@ func (j *journal) index(e entry) {
 	case kindTransaction:
 		j.transactions = append(j.transactions, span{e.offset, len(e.payload)})
 	case kindDiscard:
-		j.discarded[e.Container] = true
+		if j.discarded[e.Container] = true; e.Start == 0 && e.End == blockproto.MaxPosition {
+			j.emptied[e.Container] = struct{}{}
+		}
 	case kindWrite, kindProvisional:
 		held := j.blocks[e.Container]
 		if held == nil {

@@ -14,14 +14,11 @@ type openFiles struct {
 	files  vfs.FS
 	access vfs.Access // with which existing files are opened; set before the first use
 
-	// removing keeps a segment from being opened while it is removed, which would
-	// send later writes to a file with no name.
-	removing sync.RWMutex
-
-	mu     sync.Mutex
-	open   map[segment]*openFile
-	order  []segment // oldest first; may name segments that are closed
-	failed error     // of a close, which is how NFS reports lost writes
+	mu       sync.Mutex
+	open     map[segment]*openFile
+	order    []segment // oldest first; may name segments that are closed
+	removals uint64
+	failed   error // of a close, which is how NFS reports lost writes
 }
 
 type openFile struct {
@@ -44,16 +41,18 @@ func (o *openFiles) use(s segment, access vfs.Access, do func(vfs.File) error) e
 }
 
 func (o *openFiles) acquire(s segment, access vfs.Access) (*openFile, error) {
-	o.removing.RLock()
-	defer o.removing.RUnlock()
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.open[s] == nil {
+		removals := o.removals
 		o.mu.Unlock()
 		opened, err := o.files.Open(s.name(), access)
 		o.mu.Lock()
 		if err != nil {
 			return nil, err
+		}
+		if o.removals != removals { // it may have no name any more, so later writes must not find it
+			return &openFile{opened, 1}, nil
 		}
 		o.drop(s)
 		for ; len(o.order) >= maxOpenFiles; o.order = o.order[1:] {
@@ -78,12 +77,16 @@ func (o *openFiles) drop(s segment) {
 	}
 }
 
+// unlink closes first as well, because NFS keeps an open file under another name.
 func (o *openFiles) unlink(s segment) error {
-	o.removing.Lock()
-	defer o.removing.Unlock()
-	o.mu.Lock()
-	o.drop(s)
-	o.mu.Unlock()
+	forget := func() {
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		o.removals++
+		o.drop(s)
+	}
+	forget()
+	defer forget()
 	return o.files.Remove(s.name())
 }
 

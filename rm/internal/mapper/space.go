@@ -169,11 +169,10 @@ func (s *Space) cause(access *protocol.Access) (ipc.Message, error) {
 
 func (s *Space) serveFaults() {
 	watched := []unix.PollFd{{Fd: int32(s.faults), Events: unix.POLLIN}, {Fd: int32(s.stop), Events: unix.POLLIN}}
+	var waiter ipc.Waiter
+	defer waiter.Leave()
 	for {
-		if _, err := unix.Ppoll(watched, nil, nil); err != nil {
-			continue // only signals interrupt it
-		}
-		if watched[1].Revents != 0 || watched[0].Revents != unix.POLLIN {
+		if waiter.Wait(watched); watched[1].Revents != 0 || watched[0].Revents != unix.POLLIN {
 			return // stopped, or the app sent something that is no userfaultfd of ours
 		}
 		fault, err := s.faults.ReadFault()

@@ -5,6 +5,7 @@ import (
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/rm/uffd"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/stage"
@@ -28,18 +29,16 @@ func (d *dataspace) resolve(page uint64, write bool) error {
 		return nil
 	}
 	c := d.replica.chunk(page / chunkPages)
-	end := page + 1
-	if c.present&c.pagesIn(page, end) == 0 {
-		var err error
-		if end, err = d.fill(c, page); err != nil {
-			if d.writable { // an evicted page keeps its protection, and Linux would not poison it
+	if c.present&c.pagesIn(page, page+1) == 0 {
+		if err := d.fill(c, page, write); err != nil || !write {
+			if err != nil && d.writable { // an evicted page keeps its protection, and Linux would not poison it
 				_ = d.faults.UnprotectQuietly(d.addresses(page, page+1))
 			}
 			return err
 		}
 	}
 	if !write {
-		d.faults.Wake(d.addresses(page, end))
+		d.faults.Wake(d.addresses(page, page+1))
 		return nil
 	}
 	if err := d.inOtherReplicas(page, page+1, (*chunk).unmap); err != nil {
@@ -72,16 +71,16 @@ func (d *dataspace) faultAround(c *chunk, page uint64) (end uint64) {
 	return min(page+min(d.around, missing), (c.index+1)*chunkPages, d.end, (d.file.size+pageSize-1)/pageSize)
 }
 
-// fill brings in page and perhaps those after it, clean, and returns their end.
-func (d *dataspace) fill(c *chunk, page uint64) (end uint64, err error) {
-	end = d.faultAround(c, page)
+// fill brings in page and perhaps those after it, clean. A reader goes on at once.
+func (d *dataspace) fill(c *chunk, page uint64, write bool) error {
+	end := d.faultAround(c, page)
 	if err := d.inOtherReplicas(page, end, (*chunk).writeBack); err != nil {
-		return 0, err
+		return err
 	}
 	// The fs server stops short of a damaged block, so only the page that was touched can fail.
 	progress, err := d.transfer(fsproto.OpRead, page*pageSize, int(end-page)*pageSize)
 	if err != nil {
-		return 0, err
+		return err
 	}
 	length := progress.Offset - page*pageSize
 	data := d.window[:(length+pageSize-1)/pageSize*pageSize]
@@ -90,14 +89,21 @@ func (d *dataspace) fill(c *chunk, page uint64) (end uint64, err error) {
 	for _, view := range d.replica.views { // the pages appear in all of them at once
 		if view != d {
 			if err := view.protect(page, end); err != nil {
-				return 0, err
+				return err
 			}
 		}
 	}
+	var mode uffd.CopyMode
+	if d.writable {
+		mode |= uffd.WriteProtected
+	}
+	if write {
+		mode |= uffd.DontWake
+	}
 	began := stage.Begin()
-	copied, err := d.faults.Copy(d.addresses(page, end).Start, data, d.writable)
+	copied, err := d.faults.Copy(d.addresses(page, end).Start, data, mode)
 	stage.Map.End(began)
 	d.expected = page + uint64(copied)/pageSize
 	d.file.provider.setPresent(c, c.present|c.pagesIn(page, d.expected))
-	return d.expected, err
+	return err
 }

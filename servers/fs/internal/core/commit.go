@@ -8,10 +8,12 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// A checkpoint is forced beyond these, which bounds the store's journal and the work of a replay.
+// A checkpoint is forced beyond these, which bounds the store's journal, its clean-up and the work of a replay.
 const (
 	maxJournalBytes = 8 << 20
 	maxHeldBlocks   = 64 << 10
+	// discardWeight counts a discard as blocks: removing a file costs the store more than writing one.
+	discardWeight = 2
 )
 
 // A wish is the kind of commit that a caller would like.

@@ -62,6 +62,7 @@ func (v *Volume) takeOff(wanted reach) *flight {
 	slices.SortFunc(f.blocks, func(a, b *block) int {
 		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(position(a.Address), position(b.Address)))
 	})
+	v.heldBlocks += discardWeight * uint64(len(f.Discards))
 	generation := v.generationFor(len(f.blocks))
 	defer stage.Seal.End(stage.Begin())
 	f.links = make([]crypt.Link, len(f.blocks))

@@ -1,0 +1,138 @@
+package bench
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal/report"
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/internal/workload"
+	"github.com/trustedfs/trustedfs/apps/system"
+)
+
+func (b *bench) workloads() {
+	t := b.newTree(b.sized(150, 1<<20))
+	defer t.archive.Close()
+	postMark := workload.Job{Name: workload.PostMark, Size: b.sized(50, 2000), Samples: b.sized(100, 5000)}
+	b.note(fmt.Sprintf("workloads: the tree is source code, %d files of %s. PostMark makes %d files and runs %d transactions.",
+		t.files, text.Size(t.bytes), postMark.Size, postMark.Samples),
+		"app: a sandboxed app through the client API, until all is durable. put.tree: the whole command, unlocked by the recovery key, against 'cp -a' and a sync.",
+		"mount: mounted afresh for each step, with the host's caches warm. Steps that write are timed until the file system is unmounted and its store synced; mount.write ends with an fsync.")
+	v, host := b.newVolume(), b.newHostDirectory(native)
+	var mounts []*mountable
+	if b.canMount() {
+		mounts = append([]*mountable{v.mountable()}, b.peers()...)
+	}
+	source := b.newDirectory("unpacked")
+	if !b.fail(nil) {
+		b.fail(runCommand(b.command(source, "tar", "-xf", t.archive.Name())))
+	}
+	for range b.sized(1, 3) {
+		for _, s := range append(v.underEach(system.Placements()...), host) {
+			b.fail(workload.Directory(b.directory).Sync())
+			b.time("app.untar", s, workload.Job{Name: workload.Untar, Input: t.archive})
+			b.clear(s)
+			b.time("app.postmark", s, postMark)
+		}
+		b.copies(v, host, filepath.Join(source, treeName))
+		b.mountSteps(&t, postMark, host, func(do func() error) (time.Duration, error) {
+			err := cmp.Or(workload.Directory(host.path).Sync(), do())
+			began := time.Now()
+			err = cmp.Or(err, workload.Directory(host.path).Sync())
+			return time.Since(began), err
+		})
+		for _, m := range mounts {
+			b.mountSteps(&t, postMark, m.directory, m.whileMounted)
+		}
+	}
+}
+
+// clear removes the tree from a volume or the host.
+func (b *bench) clear(s subject) {
+	if b.fail(nil) {
+		return
+	}
+	switch s := s.(type) {
+	case *volume:
+		b.fail(s.use(func(running *system.Volume) error { return running.Root.RemoveAll(treeName) }))
+	case directory:
+		b.fail(os.RemoveAll(filepath.Join(s.path, treeName)))
+	}
+	b.fail(workload.Directory(b.directory).Sync())
+}
+
+// timeOnce adds the time that do reports as a sample.
+func (b *bench) timeOnce(row, subject string, do func() (time.Duration, error)) {
+	if b.fail(nil) || !b.wants(subject) {
+		return
+	}
+	b.announce(fmt.Sprint("measuring ", row, " on ", subject))
+	took, err := do()
+	if err != nil {
+		b.fail(fmt.Errorf("%s on %s: %w", row, subject, err))
+	}
+	b.Add(row, subject, report.Nanoseconds, float64(took))
+}
+
+func elapsed(do func() error) (time.Duration, error) {
+	began := time.Now()
+	err := do()
+	return time.Since(began), err
+}
+
+func (b *bench) copies(v *volume, host directory, source string) {
+	b.timeOnce("put.tree", v.name(), func() (time.Duration, error) {
+		return elapsed(func() error { return runCommand(v.command("put", v.options.Store, source, treeName)) })
+	})
+	b.clear(v)
+	b.timeOnce("put.tree", "cp", func() (time.Duration, error) {
+		return elapsed(func() error {
+			return cmp.Or(runCommand(b.command(host.path, "cp", "-a", source, treeName)), workload.Directory(host.path).Sync())
+		})
+	})
+	b.clear(host)
+}
+
+// mountSteps has around mount the file system for each step, and say how long saving it took.
+func (b *bench) mountSteps(t *tree, postMark workload.Job, in directory, around func(func() error) (time.Duration, error)) {
+	stream := func(row string, name workload.Name) {
+		if !b.fail(nil) && b.wants(in.label) {
+			_, err := around(func() error {
+				b.rate(row, in, workload.Job{Name: name, Size: b.sized(16, 512) * pagesPerMiB})
+				if name == workload.ReadFile {
+					b.run(in, workload.Job{Name: workload.RemoveFile})
+				}
+				return nil
+			})
+			b.fail(err)
+		}
+	}
+	step := func(row string, writes bool, do func() error) {
+		b.timeOnce(row, in.label, func() (took time.Duration, err error) {
+			saving, err := around(func() (err error) {
+				took, err = elapsed(do)
+				return err
+			})
+			if writes {
+				took += saving
+			}
+			return took, err
+		})
+	}
+	program := func(name string, args ...string) func() error {
+		return func() error { return runCommand(b.command(in.path, name, args...)) }
+	}
+	stream("mount.write", workload.WriteFile)
+	stream("mount.read", workload.ReadFile)
+	step("mount.untar", true, program("tar", "-xf", t.archive.Name()))
+	step("mount.list", false, program("ls", "-lR", treeName))
+	step("mount.read-all", false, func() error { return t.readAll(in.path) })
+	step("mount.remove", true, program("rm", "-r", treeName))
+	step("mount.postmark", true, func() error {
+		_, err := in.run(postMark)
+		return err
+	})
+}

@@ -1,0 +1,40 @@
+package ipc
+
+import (
+	"syscall"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// Go's scheduler hears of none of these calls. Each returns at once, or as soon as a signal comes.
+
+func pollUnseen(watched []unix.PollFd, limit time.Duration) (ready bool) {
+	timeout := unix.NsecToTimespec(int64(limit))
+	n, _, errno := unix.RawSyscall6(unix.SYS_PPOLL,
+		uintptr(unsafe.Pointer(&watched[0])), uintptr(len(watched)), uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)
+	return errno == 0 && n > 0
+}
+
+// transmit is sendmsg or recvmsg without waiting.
+func (fd FD) transmit(call uintptr, data, control []byte, flags uintptr) (n int, header unix.Msghdr, errno syscall.Errno) {
+	part := unix.Iovec{Base: unsafe.SliceData(data)}
+	part.SetLen(len(data))
+	message := unix.Msghdr{Iov: &part, Iovlen: 1, Control: unsafe.SliceData(control)}
+	message.SetControllen(len(control))
+	moved, _, errno := unix.RawSyscall(call, uintptr(fd), uintptr(unsafe.Pointer(&message)), flags|unix.MSG_DONTWAIT)
+	return int(moved), unix.Msghdr{Controllen: message.Controllen, Flags: message.Flags}, errno
+}
+
+// affinity is empty on a machine with more CPUs than it can hold.
+func affinity() (allowed unix.CPUSet) {
+	_, _, _ = unix.RawSyscall(unix.SYS_SCHED_GETAFFINITY, 0, unsafe.Sizeof(allowed), uintptr(unsafe.Pointer(&allowed)))
+	return allowed
+}
+
+func currentProcessor() processor {
+	var cpu uint32
+	_, _, _ = unix.RawSyscall(unix.SYS_GETCPU, uintptr(unsafe.Pointer(&cpu)), 0, 0)
+	return processor(cpu + 1)
+}

@@ -1,0 +1,157 @@
+package ipc
+
+import (
+	"runtime"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Waking an idle CPU costs more than most calls, and so does a wait that Go's
+// scheduler hears of. So a wait has three phases: a short spin if the peer has a CPU
+// of its own, a doze that the scheduler takes for work, and then sleep.
+const (
+	spinTime = 60 * time.Microsecond
+	// dozeTime is longer than a clock tick, so that no timer has to be set for it.
+	dozeTime = 8 * time.Millisecond
+	// maxRest is how many waits go without spinning when it keeps being in vain.
+	maxRest = 127
+	// leaseTime is how long a thread holds a CPU of its own choice before Linux may pick a better one.
+	leaseTime = 20 * time.Millisecond
+)
+
+// A processor is the number of a CPU plus one, or 0 for none in particular.
+type processor uint16
+
+// dozers counts the goroutines that keep one of Go's processors while they wait.
+var dozers atomic.Int32
+
+// A spinner learns whether spinning pays. It does not while the peer is slow or lacks a CPU.
+type spinner struct{ rest, penalty int }
+
+func (s *spinner) spin(watched []unix.PollFd) bool {
+	if s.rest > 0 {
+		s.rest--
+		return false
+	}
+	for began := time.Now(); time.Since(began) < spinTime; {
+		if pollUnseen(watched, 0) {
+			s.penalty /= 2
+			return true
+		}
+	}
+	s.rest, s.penalty = s.penalty, min(2*s.penalty+1, maxRest)
+	return false
+}
+
+func doze(watched []unix.PollFd) bool {
+	defer dozers.Add(-1)
+	if int(dozers.Add(1)) > runtime.GOMAXPROCS(0)/2 {
+		return false
+	}
+	for began := time.Now(); time.Since(began) < dozeTime; { // the runtime interrupts it whenever it wants the processor
+		if pollUnseen(watched, dozeTime) {
+			return true
+		}
+	}
+	return false
+}
+
+// A Waiter waits for work on behalf of one goroutine, which must call [Waiter.Leave] before it ends.
+//
+// While work comes in quick succession, it holds the goroutine's thread to one CPU.
+// Each server that this thread calls comes to that CPU too, so a chain of calls wakes no other.
+type Waiter struct {
+	spinner
+	held     processor
+	follows  bool      // the CPU is the caller's choice, so spinning would be in its way
+	lastWork time.Time // when it last came
+	heldFrom time.Time
+	allowed  unix.CPUSet // before the hold
+}
+
+// Wait returns once one of watched has an event, and stays on that CPU if this was soon.
+func (w *Waiter) Wait(watched []unix.PollFd) {
+	_ = w.wait(watched) // the descriptors' owner finds what is wrong with them
+	w.join(0)
+}
+
+func (w *Waiter) wait(watched []unix.PollFd) error {
+	if w.held != 0 && !w.follows && w.spin(watched) {
+		return nil
+	}
+	if !w.follows && time.Since(w.heldFrom) > leaseTime {
+		w.Leave()
+	}
+	if time.Since(w.lastWork) < 2*dozeTime && doze(watched) {
+		return nil
+	}
+	w.Leave()
+	return sleep(watched, time.Time{})
+}
+
+// join moves to the CPU that a caller is held to, or else stays where it is.
+func (w *Waiter) join(wanted processor) {
+	now := time.Now()
+	busy := now.Sub(w.lastWork) < dozeTime
+	w.lastWork, w.follows = now, wanted != 0
+	if !busy || w.held != 0 && (wanted == 0 || wanted == w.held) {
+		return
+	}
+	if w.held == 0 {
+		runtime.LockOSThread()
+		if w.allowed = affinity(); w.allowed.Count() < 2 {
+			runtime.UnlockOSThread()
+			return
+		}
+	}
+	if wanted == 0 || !w.allowed.IsSet(int(wanted-1)) {
+		wanted = currentProcessor()
+	}
+	var only unix.CPUSet
+	only.Set(int(wanted - 1))
+	_ = unix.SchedSetaffinity(0, &only) // without it, calls are only slower
+	w.held, w.heldFrom = wanted, now
+}
+
+// Leave lets the goroutine run anywhere again.
+func (w *Waiter) Leave() {
+	if w.held != 0 {
+		_ = unix.SchedSetaffinity(0, &w.allowed) // it was ours a moment ago
+		runtime.UnlockOSThread()
+		w.held = 0
+	}
+}
+
+// heldProcessor returns the CPU of a thread that may run on no other.
+func heldProcessor() processor {
+	allowed := affinity()
+	for cpu := 0; allowed.Count() == 1; cpu++ {
+		if allowed.IsSet(cpu) {
+			return processor(cpu + 1)
+		}
+	}
+	return 0
+}
+
+// sleep returns once one of watched has an event. The zero deadline never comes.
+func sleep(watched []unix.PollFd, deadline time.Time) error {
+	for {
+		var limit *unix.Timespec
+		if !deadline.IsZero() {
+			left := time.Until(deadline)
+			if left <= 0 {
+				return ErrTimeout
+			}
+			limit = new(unix.NsecToTimespec(int64(left)))
+		}
+		ready, err := unix.Ppoll(watched, limit, nil)
+		if ready > 0 {
+			return nil
+		}
+		if err != nil && err != unix.EINTR { //nolint:errorlint // a bare errno
+			return ErrGone
+		}
+	}
+}
