@@ -60,6 +60,11 @@ type Abilities uint8
 // SharedMemory lets a task create and resize memfds, which its memory quota does not count.
 const SharedMemory Abilities = 1
 
+// SystemCallsFlag makes the supervisor's binary read a marshalled [Task], print the
+// system calls that its sandbox would allow, and exit. Each line holds a name, and
+// whether the call is allowed with any arguments. A name may come twice.
+const SystemCallsFlag = "--system-calls"
+
 // A Grant is a capability of a service, under the name by which the task takes it.
 type Grant struct {
 	Name    string

@@ -14,6 +14,13 @@ import (
 
 func main() {
 	sandbox.RunLoaderIfAsked()
+	if slices.Contains(os.Args[1:], control.SystemCallsFlag) {
+		if err := sandbox.Describe(os.Stdin, os.Stdout); err != nil {
+			fmt.Fprintln(os.Stderr, "tfs-kernel:", err)
+			os.Exit(1)
+		}
+		return
+	}
 	root, err := ipc.InheritedFD(ipc.RootName)
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "tfs-kernel is started by tfs; try 'tfs boot MANIFEST'")
