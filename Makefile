@@ -16,6 +16,7 @@ BUILD := CGO_ENABLED=0 $(GO) build -trimpath -ldflags=-w
 build:
 	$(BUILD) -o bin/ $$($(GO) list ./... | grep '/cmd/tfs')
 	for app in $(LINKED); do $(BUILD) -tags linked -o bin/$$app-linked ./apps/cmd/$$app || exit; done
+	GOOS= GOARCH= CGO_ENABLED=0 $(GO) run -trimpath ./apps/internal/tcb/inventory $(GO) bin
 
 demo: build
 	bin/tfs demo
@@ -24,6 +25,7 @@ install: build
 	install -d "$(DESTDIR)$(PREFIX)/bin" "$(DESTDIR)$(PREFIX)/libexec/trustedfs" "$(DESTDIR)$(PREFIX)/share/doc/trustedfs"
 	install -m 755 bin/tfs "$(DESTDIR)$(PREFIX)/bin/"
 	install -m 755 bin/tfs-* "$(DESTDIR)$(PREFIX)/libexec/trustedfs/"
+	install -m 644 bin/inventory.json "$(DESTDIR)$(PREFIX)/libexec/trustedfs/"
 	install -m 644 LICENSE README.md docs/*.md docs/*.toml docs/*.service "$(DESTDIR)$(PREFIX)/share/doc/trustedfs/"
 
 uninstall:

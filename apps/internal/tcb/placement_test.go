@@ -1,0 +1,43 @@
+package tcb
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	"github.com/trustedfs/trustedfs/apps/system"
+)
+
+func TestTrustedLinesCountEachLineOnceOrFail(t *testing.T) {
+	t.Setenv("CGO_ENABLED", "0")
+	binaries := t.TempDir()
+	build := exec.Command("go", "build", "-trimpath", "-ldflags=-w", "-o", binaries,
+		"./kernel/cmd/...", "./servers/sealed/cmd/...", "./servers/fused/cmd/...", "./rm/cmd/...", "./apps/cmd/"+DefaultProgram)
+	build.Dir = "../../.."
+	check(t, build.Run())
+	lines, err := TrustedLines(binaries, system.Fused) // the block server is missing, and not needed
+	check(t, err)
+	withKeys, err := KeyLines(binaries, system.Fused)
+	check(t, err)
+	report, err := weighPlacement(binaries, system.Fused)
+	check(t, err)
+	want := 0
+	for _, part := range report.Parts {
+		want += part.Lines
+	}
+	app := report.Tasks[len(report.Tasks)-1].Code
+	for name, f := range app.files {
+		if filepath.Dir(name) == "apps/cmd/"+DefaultProgram {
+			want -= f.Lines
+		}
+	}
+	if lines != want || withKeys == 0 || withKeys >= lines {
+		t.Errorf("%d trusted lines, want %d; %d with the keys", lines, want, withKeys)
+	}
+
+	check(t, os.Remove(filepath.Join(binaries, "tfs-rm")))
+	if lines, err := TrustedLines(binaries, system.Fused); err == nil {
+		t.Errorf("%d lines, although a trusted binary is missing", lines)
+	}
+}

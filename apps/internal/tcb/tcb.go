@@ -1,0 +1,137 @@
+// Package tcb works out an app's trusted computing base: the tasks, and the code in them.
+//
+// Each binary says what it links. Own code is counted from the source embedded in this
+// program, and the rest from an inventory that the build leaves beside the binaries.
+package tcb
+
+import (
+	"fmt"
+	"maps"
+	"path"
+	"slices"
+
+	"github.com/trustedfs/trustedfs"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/kernel/manifest"
+)
+
+// supervisorTask has a space in it, so that no manifest's task can have this name.
+const supervisorTask = "the supervisor"
+
+// A Task is a process, and the verdict on it.
+type Task struct {
+	Name        string       `json:"name"`
+	Binary      string       `json:"binary"`
+	Trusted     bool         `json:"trusted"` // by the graph, whatever the manifest says
+	HoldsKeys   bool         `json:"holds_keys"`
+	Reasons     []string     `json:"reasons"`
+	Code        *Program     `json:"code"`                   // nil if the binary cannot be read
+	SystemCalls *SystemCalls `json:"system_calls,omitempty"` // nil for the supervisor, which has no filter
+
+	described manifest.Task
+}
+
+// A Report describes one app in one system.
+type Report struct {
+	App   string  `json:"app"`
+	Tasks []*Task `json:"tasks"`
+	Edges []Edge  `json:"edges"`
+	Parts []Part  `json:"parts"`
+	// TrustedLines are the own lines in trusted tasks, each counted once, the app's own package aside.
+	TrustedLines   int     `json:"trusted_lines"`
+	MeanComplexity float64 `json:"mean_complexity"` // of those lines
+	// KeyLines are the own lines that share an address space with the volume's keys, the app's included.
+	KeyLines int      `json:"key_lines"`
+	Goals    []Goal   `json:"goals"`
+	Papers   []Paper  `json:"papers"`
+	Warnings []string `json:"warnings"`
+}
+
+// Analyse reports on the task named app, among tasks that the supervisor in binaries would run.
+func Analyse(binaries string, described []manifest.Task, app string) (*Report, error) {
+	r, err := weigh(binaries, described, app)
+	if err != nil {
+		return nil, err
+	}
+	for _, task := range r.Tasks[1:] {
+		if task.SystemCalls, err = askSystemCalls(r.Tasks[0].Binary, task.described.Task); err != nil {
+			return nil, err
+		}
+	}
+	return r, nil
+}
+
+// weigh does all that needs no other process.
+func weigh(binaries string, described []manifest.Task, app string) (*Report, error) {
+	appIndex := slices.IndexFunc(described, func(t manifest.Task) bool { return t.Name == app })
+	if appIndex < 0 {
+		return nil, fmt.Errorf("there is no task %q", app)
+	}
+	r := &Report{App: app, Warnings: []string{}, Tasks: []*Task{{
+		Name: supervisorTask, Binary: system.Host{Binaries: binaries}.Supervisor(), Trusted: true,
+		Reasons: []string{"it starts and confines every task, and hands out every capability"},
+	}}}
+	for _, task := range described {
+		r.Tasks = append(r.Tasks, &Task{Name: task.Name, Binary: task.Binary, described: task})
+	}
+	if err := r.countTasks(binaries); err != nil {
+		return nil, err
+	}
+	g := newGraph(r.Tasks[1:])
+	g.judge(g.tasks[appIndex])
+	r.Edges, r.Warnings = g.edges, append(r.Warnings, g.mismarked(g.tasks[appIndex])...)
+	r.sum(g.tasks[appIndex])
+	return r, nil
+}
+
+func (r *Report) warn(warning string) { r.Warnings = append(r.Warnings, warning) }
+
+func (r *Report) countTasks(binaries string) error {
+	known, err := readInventory(binaries)
+	if err != nil {
+		r.warn(err.Error())
+	}
+	if len(known.Packages) == 0 {
+		r.warn("libraries and the Go runtime are not counted: that takes the " + inventoryName + " which 'make' puts beside the binaries")
+	}
+	own := newSource(trustedfs.Source)
+	for _, task := range r.Tasks {
+		b, err := readBinary(task.Binary)
+		if err != nil {
+			r.warn(fmt.Sprintf("the code of %s is not counted: %v", task.Name, err))
+			continue
+		}
+		if task.Code, err = count(b, own, known); err != nil {
+			return err
+		}
+		if task.Code.Stale != "" {
+			r.warn(fmt.Sprintf("the figures for %s do not belong to its binary, which was not built with this tfs: %s", task.Name, task.Code.Stale))
+		}
+		if outside := task.Code.Outside.Packages; len(outside) > 0 {
+			r.warn(fmt.Sprintf("the source of %s is not at hand, so the figures for %s leave it out", outside[0], task.Name))
+		}
+	}
+	return nil
+}
+
+func (r *Report) sum(app *Task) {
+	linked, trusted, withKeys := ownFiles{}, ownFiles{}, ownFiles{}
+	for _, task := range r.Tasks {
+		if task.Code == nil {
+			continue
+		}
+		maps.Copy(linked, task.Code.files)
+		if task.HoldsKeys {
+			maps.Copy(withKeys, task.Code.files)
+		}
+		for name, f := range task.Code.files {
+			if task.Trusted && (task != app || path.Dir(name) != app.Code.main) {
+				trusted[name] = f
+			}
+		}
+	}
+	total := trusted.total()
+	r.TrustedLines, r.MeanComplexity, r.KeyLines = total.Lines, total.meanComplexity(), withKeys.total().Lines
+	r.Parts = divide(linked, trusted)
+	r.Goals, r.Papers = goals(r.Parts), papers(r.Parts)
+}
