@@ -15,6 +15,7 @@ static_c() { echo 'int main(void) { return 0; }' | gcc -x c - -static -o /dev/nu
 need "static C programs, and the race detector" "gcc libc6-dev" static_c
 need "the order of system calls" strace command -v strace
 need "mounts by an ordinary user" fuse3 command -v fusermount3
+need "drawing the capability graph" graphviz command -v dot
 for program in git rsync fio; do
 	need "$program in a mount" $program command -v $program
 done

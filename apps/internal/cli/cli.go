@@ -54,6 +54,7 @@ type commands struct {
 
 	Demo   demoCommand   `cmd:"" group:"Laboratory" help:"Show the whole system on a scratch volume."`
 	Bench  benchCommand  `cmd:"" group:"Laboratory" help:"Measure page faults, opens, commits and scaling."`
+	TCB    tcbCommand    `cmd:"" name:"tcb" group:"Laboratory" help:"Show which tasks an app must trust and why, and count their code."`
 	Doctor doctorCommand `cmd:"" group:"Laboratory" help:"Say what this host offers, and how to get what it lacks."`
 }
 
