@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -141,7 +142,7 @@ func (s mountStatus) pid(name string) int {
 
 func (s mountStatus) wantGone(t testing.TB) {
 	t.Helper()
-	s.pid("gateway")
+	s.pid(system.FSTask)
 	for _, task := range s.Tasks {
 		if !isDead(task.PID) {
 			t.Errorf("task %s is still there", task.Name)

@@ -4,6 +4,7 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -14,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/apps/internal/report"
+	"github.com/trustedfs/trustedfs/apps/internal/tcb"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/workload"
 	"github.com/trustedfs/trustedfs/apps/system"
@@ -66,6 +68,7 @@ func Run(ctx context.Context, names []string, options Options) (*report.Report, 
 		}
 	}
 	b.judge()
+	b.countLines()
 	return &b.Report, nil
 }
 
@@ -136,6 +139,22 @@ func (b *bench) time(row string, s subject, job workload.Job) {
 
 func (b *bench) rate(row string, s subject, job workload.Job) {
 	b.AddRates(row, s.name(), workload.Stride, b.run(s, job).Samples...)
+}
+
+// countLines adds the size of each placement whose latency was measured.
+func (b *bench) countLines() {
+	for _, placement := range system.Placements() {
+		if b.Find("open.warm", string(placement)) == nil && b.Find("fault.random", string(placement)) == nil {
+			continue
+		}
+		lines, err := tcb.TrustedLines(b.Host.Binaries, placement)
+		keyLines, keyErr := tcb.KeyLines(b.Host.Binaries, placement)
+		if err := cmp.Or(err, keyErr); err != nil {
+			b.note(fmt.Sprintf("The trusted lines of %s were not counted: %v.", placement, err))
+			continue
+		}
+		b.Trusted = append(b.Trusted, report.Trusted{Placement: string(placement), Lines: lines, KeyLines: keyLines})
+	}
 }
 
 func describeMachine(options Options) report.Machine {

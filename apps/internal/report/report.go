@@ -80,6 +80,7 @@ type Goal struct {
 type Trusted struct {
 	Placement string `json:"placement"`
 	Lines     int    `json:"lines"`
+	KeyLines  int    `json:"key_lines"` // of those, the ones that share an address space with the volume's keys
 }
 
 // Percentile uses the nearest rank, so it is always a value that was measured.
