@@ -17,6 +17,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/internal/trace/probes"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
@@ -102,10 +103,20 @@ func Examine() Report {
 	r.add("page errors", optional, "a damaged page fails alone",
 		unless(features.CanPoison(), "a damaged page ends its whole mapping; Linux 6.6 fails only that page"))
 	r.add("mount", optional, "FUSE is there", mount.Check())
+	r.add("ebpf", optional, "tfs trace can time each task", tryProbes())
 	r.add("aes", optional, "the processor does AES-GCM",
 		unless(cpu.X86.HasAES && cpu.X86.HasPCLMULQDQ || cpu.ARM64.HasAES && cpu.ARM64.HasPMULL,
 			"AES runs in software, slowly and not in constant time; in a VM, pass the host's processor through"))
 	return r
+}
+
+func tryProbes() error {
+	loaded, err := probes.Load()
+	if err != nil {
+		return fmt.Errorf("tfs trace shows only the stage timers\n%w", err)
+	}
+	loaded.Close()
+	return nil
 }
 
 func trySandbox(binaries string) error {
