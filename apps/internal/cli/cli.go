@@ -54,6 +54,7 @@ type commands struct {
 
 	Demo   demoCommand   `cmd:"" group:"Laboratory" help:"Show the whole system on a scratch volume."`
 	Bench  benchCommand  `cmd:"" group:"Laboratory" help:"Measure page faults, opens, commits and scaling."`
+	Trace  traceCommand  `cmd:"" group:"Laboratory" help:"Show live latency histograms of a running volume."`
 	Doctor doctorCommand `cmd:"" group:"Laboratory" help:"Say what this host offers, and how to get what it lacks."`
 }
 
