@@ -146,16 +146,16 @@ func (a *assembler) drop(t topic) {
 	a.emit(asm.FnMapDeleteElem.Call())
 }
 
-// settle moves a note to the stack, and counts the time since it was made.
-func (a *assembler) settle(t topic, k Kind, missing label) {
-	a.find(t, missing)
+// settle moves a note to the stack, and counts the time since it was made. Without one, the program ends.
+func (a *assembler) settle(t topic, k Kind) {
+	a.find(t, done)
 	for at := int16(0); at < noteSize; at += 8 {
 		a.emit(asm.LoadMem(asm.R1, asm.R0, at, asm.DWord), asm.StoreMem(asm.RFP, noteAt+at, asm.R1, asm.DWord))
 	}
 	a.drop(t)
 	const elapsed, bucket, histogram = asm.R1, asm.R2, asm.R3
 	a.emit(asm.LoadMem(asm.R0, asm.RFP, noteAt, asm.DWord), asm.Mov.Reg(elapsed, now), asm.Sub.Reg(elapsed, asm.R0),
-		asm.JSLT.Imm(elapsed, 0, missing), // another CPU has just renewed the note
+		asm.JSLT.Imm(elapsed, 0, done), // another CPU has just renewed the note
 		asm.Mov.Reg(histogram, process), asm.Add.Imm(histogram, histogramsAt+int32(k)*histogramSize),
 		asm.StoreXAdd(histogram, elapsed, asm.DWord))
 

@@ -51,7 +51,7 @@ func endCall(a *assembler) {
 	a.place(unclear)
 	a.find(serverEnd, done)
 	a.place(reply)
-	a.settle(received, Call, done)
+	a.settle(received, Call)
 }
 
 // sysExit gets (pt_regs, result). It ends a system call. One that delivered a message
@@ -60,7 +60,7 @@ func sysExit(a *assembler) {
 	a.begin()
 	a.emit(asm.FnGetCurrentTask.Call())
 	a.identify(done)
-	a.settle(inSyscall, Syscall, done)
+	a.settle(inSyscall, Syscall)
 
 	receiving := a.newLabel()
 	a.argument(asm.R1, 1)
@@ -75,7 +75,7 @@ func sysExit(a *assembler) {
 	a.emit(asm.LoadMem(subject, asm.RFP, noteAt+noteArgument, asm.Word))
 	a.note(received)
 	mappersGoroutine(a)
-	a.settle(tookFault, Fault, done)
+	a.settle(tookFault, Fault)
 }
 
 // mappersGoroutine makes the goroutine the subject, or ends the program outside a region mapper.
@@ -96,5 +96,5 @@ func schedSwitch(a *assembler) {
 	a.place(arriving)
 	a.argument(asm.R0, 2)
 	a.identify(done)
-	a.settle(switchedOut, OffCPU, done)
+	a.settle(switchedOut, OffCPU)
 }
