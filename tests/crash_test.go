@@ -101,7 +101,9 @@ func TestClientsOnlyPauseWhileTheBlockServerIsKilledAgainAndAgain(t *testing.T) 
 	if wantText(t, f.log(), "task block died of signal 9", "task block was restarted"); must(volume.Tasks())[0].Measurement != measured {
 		t.Error("another program was started")
 	}
-	kill(t, volume, "fs")
+	if f.Placement != system.Linked { // that would be this process
+		kill(t, volume, "fs")
+	}
 	_ = volume.Close()
 	f.with(func(root *client.Dir) { check(t, must(model.Read(root)).Diff(m.State())) })
 }

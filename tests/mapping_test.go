@@ -92,7 +92,9 @@ func TestSequentialFaultsBringMorePagesAndRandomOnesOne(t *testing.T) {
 	f, _ := mappingFixture(t, 1000)
 	mapping := mapData(t, newSpace(t, f.open(), ipc.Read), os.O_RDONLY)
 	for _, step := range []struct{ page, resident int }{{500, 1}, {700, 2}, {701, 5}, {704, 21}, {720, 69}, {768, 133}} {
-		if must(peek(mapping, step.page*blockSize, 1)); residentPages(mapping) != step.resident {
+		must(peek(mapping, step.page*blockSize, 1))
+		// A signal can end the wait for a page as soon as that is there, and before those after it are.
+		if eventually(t, "the pages", func() bool { return residentPages(mapping) >= step.resident }); residentPages(mapping) != step.resident {
 			t.Fatalf("after page %d, %d are resident, not %d", step.page, residentPages(mapping), step.resident)
 		}
 	}

@@ -83,7 +83,7 @@ func TestTheLinkedPlacementSaysWhatItCannotDo(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	f.write(map[string][]byte{"file": []byte("content")})
-	_, stderr := f.tfs(1, "run", "STORE", "--", binary("tfs-search-linked"), "x")
+	_, stderr := f.tfs(3, "run", "STORE", "--", binary("tfs-search-linked"), "x")
 	wantText(t, stderr, "--placement linked")
 	f.Placement = system.Linked
 	_, stderr = f.tfs(1, "run", "STORE", "--", binary("tfs-search"), "x")

@@ -53,8 +53,9 @@ type commands struct {
 	Boot bootCommand `cmd:"" group:"Tasks" help:"Run the system of tasks that a manifest describes."`
 
 	Demo   demoCommand   `cmd:"" group:"Laboratory" help:"Show the whole system on a scratch volume."`
-	Bench  benchCommand  `cmd:"" group:"Laboratory" help:"Measure page faults, opens, commits and scaling."`
+	Bench  benchCommand  `cmd:"" group:"Laboratory" help:"Measure calls, faults, opens, throughput and workloads, beside floors and peers."`
 	TCB    tcbCommand    `cmd:"" name:"tcb" group:"Laboratory" help:"Show which tasks an app must trust and why, and count their code."`
+	Trace  traceCommand  `cmd:"" group:"Laboratory" help:"Show live latency histograms of a running volume."`
 	Doctor doctorCommand `cmd:"" group:"Laboratory" help:"Say what this host offers, and how to get what it lacks."`
 }
 

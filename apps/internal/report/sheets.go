@@ -130,9 +130,9 @@ func (r *Report) goalSheet() sheet {
 }
 
 func (r *Report) trustedSheet() sheet {
-	s := sheet{Title: "Trusted lines", Columns: []column{{"placement", false}, {"own lines", true}}}
+	s := sheet{Title: "Trusted lines", Columns: []column{{"placement", false}, {"own lines", true}, {"beside the keys", true}}}
 	for _, trusted := range r.Trusted {
-		s.add(trusted.Placement, strconv.Itoa(trusted.Lines))
+		s.add(trusted.Placement, strconv.Itoa(trusted.Lines), strconv.Itoa(trusted.KeyLines))
 	}
 	return s
 }
