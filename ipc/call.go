@@ -24,7 +24,12 @@ type Call struct {
 
 	codec    Codec
 	endpoint *endpoint
-	waiter   *Waiter // nil in a direct call
+	header   header
+
+	// Kept from one call to the next, except for direct ones.
+	waiter   Waiter
+	mail     *mailbox
+	isDirect bool
 }
 
 // ErrUnknownOp is what an [Object] returns for a call that it does not have.

@@ -3,6 +3,7 @@ package ipc
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -18,6 +19,9 @@ type Cap struct {
 	life sync.RWMutex // held for reading while fd is in use
 	fd   FD           // -1 once closed or released
 
+	calls  atomic.Uint64
+	mail   atomic.Pointer[mailbox] // nil until it is busy
+	isDead atomic.Bool
 	direct *endpoint // nil unless it is served directly
 }
 
@@ -41,16 +45,19 @@ func (c *Cap) Call(op Op, request, reply Message) error {
 // CallWithin is [Cap.Call] for a server that may stall. After [ErrTimeout] the
 // capability is dead, because a late reply would answer the wrong call.
 func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) error {
+	if c.direct == nil && c.calls.Add(1) == busyAfter {
+		c.openMailbox(timeout)
+	}
 	buf := buffers.Get().(*buffer)
 	defer buffers.Put(buf)
-	codec := &Codec{data: buf.data[:0]}
+	buf.codec = Codec{data: buf.data[:0]}
+	codec := &buf.codec
 	defer codec.closeFDs()
-	var held processor
-	if c.direct == nil {
-		held = heldProcessor()
+	head := header{op: op, byMail: c.mail.Load() != nil}
+	if head.byMail {
+		head.held = heldProcessor()
 	}
-	Number(codec, &op)
-	Number(codec, &held)
+	head.Wire(codec)
 	orEmpty(request).Wire(codec)
 	if err := codec.checkSize(); err != nil {
 		return err
@@ -60,10 +67,13 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 	defer c.turn.Unlock()
 	c.life.RLock()
 	defer c.life.RUnlock()
-	if c.fd < 0 {
+	if c.fd < 0 || c.isDead.Load() {
 		return ErrGone
 	}
-	if err := c.exchange(codec, buf, timeout, held); err != nil {
+	if err := c.exchange(head, buf, timeout); err != nil {
+		if !errors.Is(err, unix.ETOOMANYREFS) { // then nothing was sent
+			c.hangUp()
+		}
 		return err
 	}
 	var failure error
@@ -76,33 +86,45 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 	return failure
 }
 
-// exchange replaces the request in codec by its reply.
-func (c *Cap) exchange(codec *Codec, buf *buffer, timeout time.Duration, held processor) error {
+// exchange replaces the request in buf by its reply.
+func (c *Cap) exchange(head header, buf *buffer, timeout time.Duration) (err error) {
 	if c.direct != nil {
-		return c.direct.callDirectly(codec, buf)
+		return c.direct.callDirectly(&buf.codec, buf)
 	}
-	err := c.fd.send(codec)
-	if errors.Is(err, unix.ETOOMANYREFS) {
-		return err
+	var deadline time.Time
+	if timeout > 0 {
+		deadline = time.Now().Add(timeout)
 	}
-	if err == nil {
-		var deadline time.Time
-		if timeout > 0 {
-			deadline = time.Now().Add(timeout)
+	mail := c.mail.Load()
+	if head.byMail {
+		mail.toClient.expect()
+	}
+	if mail == nil || !mail.toServer.post(&buf.codec) {
+		if err := c.fd.send(&buf.codec); err != nil {
+			return err
 		}
-		*codec, err = c.fd.receive(buf, func(watched []unix.PollFd) error {
-			switch {
-			case timeout > 0 && time.Until(deadline) < 2*dozeTime: // also ends a peer's waking us for nothing
-			case held == 0 && c.spinner.spin(watched), doze(watched):
-				return nil
-			}
-			return sleep(watched, deadline)
-		})
 	}
-	if err != nil {
-		c.fd.hangUp()
+	if head.byMail {
+		if head.held != 0 || !c.spinner.spin(mail.toClient.await) {
+			doze(mail.toClient.await)
+		}
+		if reply, posted := mail.toClient.take(buf); posted {
+			buf.codec = reply
+			return nil
+		}
 	}
+	buf.codec, err = c.fd.receive(buf, deadline)
 	return err
+}
+
+// hangUp needs the life lock, and wakes whoever waits on either side.
+func (c *Cap) hangUp() {
+	c.isDead.Store(true)
+	c.fd.hangUp()
+	if mail := c.mail.Load(); mail != nil {
+		mail.toServer.divert()
+		mail.toClient.divert()
+	}
 }
 
 func orEmpty(m Message) Message {
@@ -152,6 +174,7 @@ func (c *Cap) Release() FD {
 	defer c.life.Unlock()
 	fd := c.fd
 	c.fd = -1
+	c.mail.Swap(nil).close()
 	return fd
 }
 
@@ -175,7 +198,7 @@ func (c *Cap) AwaitEnd() {
 func (c *Cap) Close() {
 	c.life.RLock()
 	if c.fd >= 0 {
-		c.fd.hangUp()
+		c.hangUp()
 	}
 	c.life.RUnlock()
 	if fd := c.Release(); fd >= 0 {

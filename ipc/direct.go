@@ -50,7 +50,7 @@ func directEndpoint(client FD) *endpoint {
 
 // callDirectly replaces the request in c by its reply, ready to be decoded.
 func (e *endpoint) callDirectly(c *Codec, buf *buffer) error {
-	call := &Call{Rights: e.rights, endpoint: e, codec: Codec{decoding: true, data: c.data, fds: c.fds}}
+	call := &Call{Rights: e.rights, endpoint: e, isDirect: true, codec: Codec{decoding: true, data: c.data, fds: c.fds}}
 	err := e.answer(call, buf)
 	*c = Codec{decoding: true, data: call.codec.data, fds: call.codec.fds}
 	return err

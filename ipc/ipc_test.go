@@ -157,7 +157,7 @@ func TestRevokeWaitsForCallsAndDropsQueuedOnes(t *testing.T) {
 	root, object := start(t, 8)
 	lent := derive(t, root, All, "")
 	for range 2 {
-		want(t, lent.fd.send(&Codec{data: []byte{byte(opBlock), 0}}), nil)
+		want(t, lent.fd.send(&Codec{data: []byte{byte(opBlock), 0, 0}}), nil)
 	}
 	<-object.entered
 	revoked := make(chan error)
@@ -225,10 +225,7 @@ func TestClientThatNeverReadsIsDropped(t *testing.T) {
 
 type opMessage Op
 
-func (m opMessage) Wire(c *Codec) {
-	Number(c, &m)
-	Number(c, new(processor))
-}
+func (m opMessage) Wire(c *Codec) { (&header{op: Op(m)}).Wire(c) }
 
 func TestOversizeMessagesAreRefused(t *testing.T) {
 	root, _ := start(t, 4)
@@ -236,7 +233,7 @@ func TestOversizeMessagesAreRefused(t *testing.T) {
 	want(t, root.Call(opHuge, nil, &text{}), syscall.EMSGSIZE)
 
 	want(t, unix.Sendmsg(int(root.fd), bytes.Repeat([]byte{byte(opName)}, MaxMessage+1), nil, nil, 0), nil)
-	reply, err := root.fd.receive(new(buffer), func(watched []unix.PollFd) error { return sleep(watched, time.Now().Add(time.Minute)) })
+	reply, err := root.fd.receive(new(buffer), time.Now().Add(time.Minute))
 	want(t, err, nil)
 	reply.Error(&err)
 	want(t, err, ErrProtocol)

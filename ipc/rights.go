@@ -33,9 +33,23 @@ func (op Op) needs() Rights { return Rights(op >> 8) }
 // The calls that every capability has. They have the number 0, which protocols
 // may not use, and need no right.
 const (
-	opDerive Op = 0x4000 // deriveRequest → FD
-	opRevoke Op = 0x8000 // Empty → Empty
+	opDerive  Op = 0x4000 // deriveRequest → FD
+	opRevoke  Op = 0x8000 // Empty → Empty
+	opMailbox Op = 0xc000 // mailboxOffer → mailboxOffer
 )
+
+// A header begins each request.
+type header struct {
+	op     Op
+	held   processor // to which the caller is held, if any
+	byMail bool      // the caller expects the reply in the mailbox
+}
+
+func (h *header) Wire(c *Codec) {
+	Number(c, &h.op)
+	Number(c, &h.held)
+	c.Bool(&h.byMail)
+}
 
 type deriveRequest struct {
 	rights   Rights

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 )
 
 // A Server serves a root capability and all that are derived from it, each on a
@@ -69,21 +70,40 @@ func (s *Server) newEndpoint(fd FD, object Object, rights Rights) *endpoint {
 
 func (e *endpoint) serve() {
 	buf := buffers.Get().(*buffer)
-	call := &Call{Rights: e.rights, endpoint: e, waiter: &Waiter{}}
+	call := &Call{Rights: e.rights, endpoint: e}
 	for err := error(nil); err == nil; {
 		err = e.serveOne(call, buf)
 	}
 	call.waiter.Leave()
 	buffers.Put(buf)
+	e.end()
+	if call.mail != nil {
+		call.mail.toClient.divert()
+		call.mail.close()
+	}
 	e.retire()
 }
 
 func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
-	if call.codec, err = e.fd.receive(buf, call.waiter.wait); err != nil {
-		return err
+	received := false
+	if call.header.byMail {
+		call.waiter.linger(call.mail.toServer.await)
+		call.codec, received = call.mail.toServer.take(buf)
+	} else {
+		call.waiter.Leave()
+	}
+	if !received {
+		if call.codec, err = e.fd.receive(buf, time.Time{}); err != nil {
+			return err
+		}
 	}
 	if err := e.answer(call, buf); err != nil {
 		return err
+	}
+	if call.header.byMail {
+		if call.mail.toServer.expect(); call.mail.toClient.post(&call.codec) {
+			return nil
+		}
 	}
 	if err := e.fd.send(&call.codec); !errors.Is(err, syscall.ETOOMANYREFS) {
 		return err
@@ -118,16 +138,20 @@ func encodeReply(c *Codec, buf *buffer, reply Message, failure error) {
 }
 
 func (e *endpoint) dispatch(call *Call) (Message, error) {
-	var callers processor
-	Number(&call.codec, &call.Op)
-	if Number(&call.codec, &callers); call.waiter != nil {
-		call.waiter.join(callers)
+	call.header = header{}
+	call.header.Wire(&call.codec)
+	if call.Op = call.header.op; call.header.byMail && call.mail != nil {
+		call.waiter.join(call.header.held)
+	} else {
+		call.header.byMail = false
 	}
 	switch {
 	case call.codec.err != nil:
 		return nil, call.codec.err
 	case call.Op == opDerive:
 		return Handle(call, e.narrow)
+	case call.Op == opMailbox && !call.isDirect:
+		return Handle(call, call.openMailbox)
 	case call.Op == opRevoke:
 		e.revokeDerived()
 		return nil, nil
@@ -215,7 +239,6 @@ func (e *endpoint) revokeDerived() {
 // retire takes e out of the tree. Its children move up, where the holders of
 // its ancestors can still revoke them.
 func (e *endpoint) retire() {
-	e.end()
 	e.withdrawOffer()
 	e.turn.Lock()
 	e.object.Close()

@@ -3,6 +3,7 @@ package ipc
 import (
 	"fmt"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -37,7 +38,7 @@ func (fd FD) hangUp() { _ = unix.Shutdown(int(fd), unix.SHUT_RDWR) }
 type buffer struct {
 	data    [MaxMessage]byte
 	control [unix.SizeofCmsghdr + 4*MaxDescriptors]byte
-	watched [1]unix.PollFd
+	codec   Codec // of a client, kept here to spare an allocation
 }
 
 var buffers = sync.Pool{New: func() any { return new(buffer) }}
@@ -68,13 +69,12 @@ func (fd FD) send(c *Codec) error {
 	return ErrGone
 }
 
-// receive takes one message, after each return of wait.
+// receive waits for one message. The zero deadline never comes.
 //
 // A peer that kept a copy of this end can change its socket options and flags, so no wait rests on those.
-func (fd FD) receive(buf *buffer, wait func([]unix.PollFd) error) (Codec, error) {
+func (fd FD) receive(buf *buffer, deadline time.Time) (Codec, error) {
 	for {
-		buf.watched[0] = unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
-		if err := wait(buf.watched[:]); err != nil {
+		if err := sleep([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, deadline); err != nil {
 			return Codec{}, err
 		}
 		n, got, errno := fd.transmit(unix.SYS_RECVMSG, buf.data[:], buf.control[:], unix.MSG_CMSG_CLOEXEC)

@@ -2,6 +2,7 @@ package ipc
 
 import (
 	"runtime"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -27,16 +28,22 @@ type processor uint16
 // dozers counts the goroutines that keep one of Go's processors while they wait.
 var dozers atomic.Int32
 
+// addProcessors makes up for them, once a process has turned out to be a busy server.
+var addProcessors = sync.OnceFunc(func() { runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2) })
+
+// A probe reports whether a wait is over. It may block for the given time, unseen by the scheduler.
+type probe func(limit time.Duration) bool
+
 // A spinner learns whether spinning pays. It does not while the peer is slow or lacks a CPU.
 type spinner struct{ rest, penalty int }
 
-func (s *spinner) spin(watched []unix.PollFd) bool {
+func (s *spinner) spin(isOver probe) bool {
 	if s.rest > 0 {
 		s.rest--
 		return false
 	}
 	for began := time.Now(); time.Since(began) < spinTime; {
-		if pollUnseen(watched, 0) {
+		if isOver(0) {
 			s.penalty /= 2
 			return true
 		}
@@ -45,13 +52,13 @@ func (s *spinner) spin(watched []unix.PollFd) bool {
 	return false
 }
 
-func doze(watched []unix.PollFd) bool {
+func doze(isOver probe) bool {
 	defer dozers.Add(-1)
 	if int(dozers.Add(1)) > runtime.GOMAXPROCS(0)/2 {
 		return false
 	}
 	for began := time.Now(); time.Since(began) < dozeTime; { // the runtime interrupts it whenever it wants the processor
-		if pollUnseen(watched, dozeTime) {
+		if isOver(dozeTime) {
 			return true
 		}
 	}
@@ -73,22 +80,25 @@ type Waiter struct {
 
 // Wait returns once one of watched has an event, and stays on that CPU if this was soon.
 func (w *Waiter) Wait(watched []unix.PollFd) {
-	_ = w.wait(watched) // the descriptors' owner finds what is wrong with them
+	if !w.linger(func(limit time.Duration) bool { return pollUnseen(watched, limit) }) {
+		_ = sleep(watched, time.Time{}) // the descriptors' owner finds what is wrong with them
+	}
 	w.join(0)
 }
 
-func (w *Waiter) wait(watched []unix.PollFd) error {
-	if w.held != 0 && !w.follows && w.spin(watched) {
-		return nil
+// linger reports whether work has come soon. If not, it is time to sleep.
+func (w *Waiter) linger(hasCome probe) bool {
+	if w.held != 0 && !w.follows && w.spin(hasCome) {
+		return true
 	}
 	if !w.follows && time.Since(w.heldFrom) > leaseTime {
 		w.Leave()
 	}
-	if time.Since(w.lastWork) < 2*dozeTime && doze(watched) {
-		return nil
+	if time.Since(w.lastWork) < 2*dozeTime && doze(hasCome) {
+		return true
 	}
 	w.Leave()
-	return sleep(watched, time.Time{})
+	return false
 }
 
 // join moves to the CPU that a caller is held to, or else stays where it is.
@@ -99,7 +109,7 @@ func (w *Waiter) join(wanted processor) {
 	if !busy || w.held != 0 && (wanted == 0 || wanted == w.held) {
 		return
 	}
-	if w.held == 0 {
+	if addProcessors(); w.held == 0 {
 		runtime.LockOSThread()
 		if w.allowed = affinity(); w.allowed.Count() < 2 {
 			runtime.UnlockOSThread()

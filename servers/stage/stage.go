@@ -21,11 +21,11 @@ const (
 	Fault      Stage = iota // region mapper: from taking a fault to the provider's reply
 	Evict                   // provider, inside Fault: making room among the mapped pages
 	Map                     // provider, inside Fault: installing pages in the app
-	Operation               // fs server: one operation on the cache, with all that it fetches
+	Operation               // fs server: one operation on the cache, with all that it brings in
 	Walk                    // inside Operation: names, inodes and the path to the parent
 	Buffer                  // inside Operation: taking blocks into the cache, and others out
-	StoreRead               // inside Operation: a call to the block server
-	Open                    // inside Operation: decrypting and authenticating blocks
+	StoreRead               // fs server: a call to the block server
+	Open                    // fs server: decrypting and authenticating blocks
 	Seal                    // fs server: encrypting a batch
 	StoreWrite              // fs server: handing a batch or a commit to the block server
 

@@ -40,10 +40,11 @@ func (p taskPair) run(job workload.Job) (workload.Result, error) {
 		host.Stdin, host.Stdout = nil, stdout
 		server := control.Task{
 			Name: "server", Binary: filepath.Join(host.Binaries, benchProgram), Args: []string{string(serving)}, Provides: workload.EchoService,
+			Allow:  control.SharedMemory,
 			Memory: control.DefaultMemory, Descriptors: control.DefaultDescriptors, StopTimeout: control.DefaultStopTimeout,
 		}
 		client := server
-		client.Name, client.Args, client.Provides, client.Streams = "client", []string{argument}, "", true
+		client.Name, client.Args, client.Provides, client.Streams, client.Allow = "client", []string{argument}, "", true, 0
 		client.Grants = []control.Grant{{Name: workload.EchoService, Service: workload.EchoService, Rights: ipc.Read}}
 		running, err := host.Boot()
 		if err != nil {

@@ -36,7 +36,7 @@ const (
 type gateway struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
-	idle   chan *lane
+	idle   ipc.Lanes[*lane]
 	kernel *fuse.Server
 	nodes  nodes
 
@@ -73,8 +73,8 @@ func Run() error {
 		return err
 	}
 	g := &gateway{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), idle: make(chan *lane, lanes),
-		forgets: make(chan fsproto.Unpin, 4096), logged: map[string]bool{},
+		RawFileSystem: fuse.NewDefaultRawFileSystem(),
+		forgets:       make(chan fsproto.Unpin, 4096), logged: map[string]bool{},
 	}
 	if err := g.connect(directory); err != nil {
 		return err
@@ -111,7 +111,7 @@ func (g *gateway) connect(directory *ipc.Cap) error {
 		if err != nil {
 			return err
 		}
-		g.idle <- &lane{derived, window}
+		g.idle.Put(&lane{derived, window})
 	}
 	root, err := g.pin(fsproto.Top, "")
 	if err == nil && root.Mode.Kind() != fsproto.KindDirectory {
@@ -124,8 +124,8 @@ func (g *gateway) connect(directory *ipc.Cap) error {
 func (g *gateway) String() string { return "trustedfs" }
 
 func (g *gateway) onLane(use func(*lane) error) error {
-	l := <-g.idle
-	defer func() { g.idle <- l }()
+	l := g.idle.Take()
+	defer g.idle.Put(l)
 	return use(l)
 }
 

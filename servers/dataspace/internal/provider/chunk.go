@@ -73,14 +73,15 @@ func (c *chunk) writeBack(pages pageSet) error {
 	return nil
 }
 
-// unmap writes back pages and takes them away.
+// unmap writes back consecutive pages and takes them away.
 func (c *chunk) unmap(pages pageSet) error {
 	if err := c.writeBack(pages); err != nil {
 		return err
 	}
-	for first, end := range c.runs(c.present & pages) {
+	if present := uint64(c.present & pages); present != 0 { // in one go, with any holes between
 		const punch = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_KEEP_SIZE
-		if unix.Fallocate(int(c.replica.memory), punch, int64(first*pageSize), int64((end-first)*pageSize)) != nil {
+		first, end := int64(bits.TrailingZeros64(present)), int64(bits.Len64(present))
+		if unix.Fallocate(int(c.replica.memory), punch, (int64(c.index)*chunkPages+first)*pageSize, (end-first)*pageSize) != nil {
 			c.replica.fail() // rather than leave it a stale page
 			return nil
 		}

@@ -32,6 +32,7 @@ type dataspace struct {
 
 	expected uint64 // the page after those that the last fault brought
 	around   uint64 // how many that fault asked for
+	ahead    int    // chunks that it went on to bring
 }
 
 func (f *file) newDataspace(b *dsproto.Backing, call *ipc.Call) (ipc.Message, error) {

@@ -11,13 +11,32 @@ import (
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
+// maxAhead is how many chunks are brought in while a sequential reader is at the one before.
+const maxAhead = 4
+
 func (d *dataspace) fault(fault *dsproto.Fault) (ipc.Message, error) {
+	page := fault.Offset / pageSize
+	if d.ahead = min(d.ahead+1, maxAhead); page != d.expected || d.around < chunkPages || page%chunkPages != 0 || fault.Write {
+		d.ahead = -1
+	}
+	if err := d.bring(page, fault.Write && d.writable); err != nil {
+		return nil, err
+	}
+	for range d.ahead {
+		if d.bring(d.expected, false) != nil { // only a touch of that page may fail
+			break
+		}
+	}
+	return nil, nil
+}
+
+func (d *dataspace) bring(page uint64, write bool) error {
 	began := stage.Begin()
 	err := d.file.provider.makeRoom()
 	if stage.Evict.End(began); err != nil {
-		return nil, err
+		return err
 	}
-	return nil, d.locked(func() error { return d.resolve(fault.Offset/pageSize, fault.Write && d.writable) })
+	return d.locked(func() error { return d.resolve(page, write) })
 }
 
 func (d *dataspace) resolve(page uint64, write bool) error {

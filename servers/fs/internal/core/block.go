@@ -24,6 +24,7 @@ type block struct {
 	referenced   bool
 
 	content   bool // a leaf or a node of a regular file
+	passing   bool // a leaf that leaves the cache once it is stored
 	dirty     bool
 	isNew     bool // it had no link when the flusher took it
 	queued    bool // for flushing

@@ -8,6 +8,9 @@ import (
 // blockCost is a cached block's page and its share of the bookkeeping.
 const blockCost = blockSize + 320
 
+// maxWaitingLeaves keeps a stream of writes from running through all of the cache's memory.
+const maxWaitingLeaves = 8 * blockproto.BatchBlocks
+
 // A cache bounds the blocks in memory and orders the dirty ones for flushing.
 // The volume's lock guards it.
 type cache struct {
@@ -68,9 +71,13 @@ func (c *cache) evict() {
 			c.enqueue(b)
 			continue
 		}
-		b.home.hold(nil)
-		c.forget(b)
+		c.drop(b)
 	}
+}
+
+func (c *cache) drop(b *block) {
+	b.home.hold(nil)
+	c.forget(b)
 }
 
 func (c *cache) markDirty(b *block) {
@@ -113,7 +120,7 @@ func (c *cache) needsFlush() bool {
 
 // full says that writers must wait for a flush.
 func (c *cache) full() bool {
-	return c.dirty > c.capacity*7/8 || c.size > c.capacity && c.dirty > 0 ||
+	return len(c.leaves) > maxWaitingLeaves || c.dirty > c.capacity*7/8 || c.size > c.capacity && c.dirty > 0 ||
 		len(c.leaves)+len(c.newNodes)+len(c.metadata)+len(c.discards) > 2*c.capacity
 }
 

@@ -132,6 +132,8 @@ func (c *cache) flushed(b *block, link crypt.Link, stored bool) {
 			c.markClean(b)
 		}
 		*b.home.link() = link
-		c.markDirty(b.home.parent)
+		if c.markDirty(b.home.parent); b.passing && unchanged && b.pins == 0 {
+			c.drop(b)
+		}
 	}
 }

@@ -101,7 +101,12 @@ func (in *inode) decode(raw []byte) {
 func (t *tx) inodeAt(file fsproto.FileNumber, home slot) *inode {
 	in := t.inodes[file]
 	if in == nil {
-		in = &inode{Attr: fsproto.Attr{File: file}, home: home}
+		if len(t.inodes) < len(t.spare) {
+			in = &t.spare[len(t.inodes)]
+		} else {
+			in = new(inode)
+		}
+		*in = inode{Attr: fsproto.Attr{File: file}, home: home}
 		in.decode(home.parent.data[home.index*inodeSize:])
 		t.inodes[file] = in
 	}

@@ -25,6 +25,7 @@ type tx struct {
 	op           operation // for the journal
 	unrepeatable bool      // it has worked around damage, which a replay might not meet
 	inodes       map[fsproto.FileNumber]*inode
+	spare        [8]inode // the first of them, to make no garbage
 	changed      []*inode
 	touched      []*block
 	edited       []*block
@@ -52,8 +53,8 @@ func newTx(v *Volume) *tx {
 // view runs an operation that changes no block.
 func (v *Volume) view(run func(*tx) error) error {
 	defer stage.Operation.End(stage.Begin())
-	t := <-v.idleTxs
-	defer func() { v.idleTxs <- t }()
+	t := v.idleTxs.Take()
+	defer v.idleTxs.Put(t)
 
 	v.mu.Lock()
 	defer v.mu.Unlock()

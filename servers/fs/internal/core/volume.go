@@ -18,6 +18,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
@@ -59,7 +60,7 @@ type Volume struct {
 	keys      *crypt.Keys
 	mode      sealedproto.Mode
 	noJournal bool
-	idleTxs   chan *tx
+	idleTxs   ipc.Lanes[*tx]
 	replaying bool
 	recovery  fsproto.VolumeInfo // the fields that describe the replay
 
@@ -93,13 +94,13 @@ type Volume struct {
 func Open(config Config) (*Volume, error) {
 	v := &Volume{
 		store: config.Store, keys: crypt.NewKeys(config.Master), mode: config.Mode, noJournal: config.NoJournal,
-		idleTxs: make(chan *tx, maxTransactions), opened: map[fsproto.FileNumber]openFile{},
+		opened:     map[fsproto.FileNumber]openFile{},
 		background: newBackground(), anchor: anchor{advance: config.Advance, anchored: config.Anchor},
 	}
 	v.names = v.keys.NameHasher()
 	v.cache.init(max(config.CacheSize, MinCacheSize))
 	for range maxTransactions {
-		v.idleTxs <- newTx(v)
+		v.idleTxs.Put(newTx(v))
 	}
 	loaded, err := v.store.Load()
 	switch {

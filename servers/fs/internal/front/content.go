@@ -49,7 +49,11 @@ func (s *session) read(r *fsproto.Range) (ipc.Message, error) {
 	if err := h.flush(spanOf(r)); err != nil {
 		return nil, err
 	}
-	progress, err := s.volume.Read(h.number, r.Offset, out)
+	read := s.volume.Read
+	if s.cache != nil || core.IsStreaming(r.Offset, len(out)) {
+		read = s.volume.ReadPassing
+	}
+	progress, err := read(h.number, r.Offset, out)
 	return &progress, err
 }
 

@@ -170,7 +170,7 @@ func (b *backing) move(op ipc.Op, r *fsproto.Range) (ipc.Message, error) {
 	}
 	var progress fsproto.Progress
 	if op == fsproto.OpRead {
-		progress, err = b.server.volume.Read(b.number, r.Offset, data)
+		progress, err = b.server.volume.ReadPassing(b.number, r.Offset, data)
 	} else {
 		progress.Offset, err = b.server.volume.Write(core.Place{Base: b.number}, r.Offset, data)
 		b.refused = err

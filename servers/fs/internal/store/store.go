@@ -27,12 +27,12 @@ const (
 type Store struct {
 	connection
 	writer *channel
-	idle   chan *channel
+	idle   ipc.Lanes[*channel]
 }
 
 // Connect takes over server and renewal, which may be nil.
 func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*Store, error) {
-	s := &Store{idle: make(chan *channel, readers)}
+	s := &Store{}
 	s.renewal, s.timeout, s.load.Writable = renewal, timeout, writable
 	_, _ = rand.Read(s.load.Session[:]) // never fails
 	for range readers + 1 {
@@ -44,7 +44,7 @@ func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*S
 		s.channels = append(s.channels, &channel{window: window, memory: fd, rights: ipc.Read})
 	}
 	for _, reader := range s.channels[:readers] {
-		s.idle <- reader
+		s.idle.Put(reader)
 	}
 	if s.writer = s.channels[readers]; writable {
 		s.writer.rights = ipc.ReadWrite
@@ -120,8 +120,8 @@ func (s *Store) Transaction(index blockproto.Count) ([]byte, error) {
 
 // Read passes the blocks of extents to use, in a window that can change under it.
 func (s *Store) Read(extents blockproto.Extents, use func(ipc.Window)) error {
-	reader := <-s.idle
-	defer func() { s.idle <- reader }()
+	reader := s.idle.Take()
+	defer s.idle.Put(reader)
 	if err := s.call(reader, s.timeout, blockproto.OpRead, &extents, nil); err != nil {
 		return err
 	}
@@ -131,8 +131,8 @@ func (s *Store) Read(extents blockproto.Extents, use func(ipc.Window)) error {
 
 // Space returns what the store says of its disk, which nothing can check.
 func (s *Store) Space() (space blockproto.Space, err error) {
-	reader := <-s.idle
-	defer func() { s.idle <- reader }()
+	reader := s.idle.Take()
+	defer s.idle.Put(reader)
 	err = s.call(reader, s.timeout, blockproto.OpSpace, nil, &space)
 	return space, err
 }

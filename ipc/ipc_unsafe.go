@@ -1,6 +1,7 @@
 package ipc
 
 import (
+	"sync/atomic"
 	"syscall"
 	"time"
 	"unsafe"
@@ -37,4 +38,25 @@ func currentProcessor() processor {
 	var cpu uint32
 	_, _, _ = unix.RawSyscall(unix.SYS_GETCPU, uintptr(unsafe.Pointer(&cpu)), 0, 0)
 	return processor(cpu + 1)
+}
+
+func futexWait(word *atomic.Uint32, while uint32, limit time.Duration) {
+	const wait = 0
+	timeout := unix.NsecToTimespec(int64(limit))
+	_, _, _ = unix.RawSyscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), wait, uintptr(while), uintptr(unsafe.Pointer(&timeout)), 0, 0)
+}
+
+func futexWake(word *atomic.Uint32) {
+	const wake = 1
+	_, _, _ = unix.RawSyscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), wake, 1)
+}
+
+func mailboxIn(window Window) *mailbox {
+	return (*mailbox)(unsafe.Pointer(&window[:unsafe.Sizeof(mailbox{})][0]))
+}
+
+func (m *mailbox) close() {
+	if m != nil {
+		Window(unsafe.Slice((*byte)(unsafe.Pointer(m)), mailboxSize)).Close()
+	}
 }

@@ -1,0 +1,128 @@
+package ipc
+
+import (
+	"sync/atomic"
+	"time"
+)
+
+// A mailbox is a window that carries the short messages of a busy capability, at a
+// fraction of the socket's cost. The socket still stands for the capability: it carries
+// descriptors, long messages and all to a side that sleeps, and its end is the end.
+//
+// A peer that breaks the rules below only garbles or delays its own calls.
+type mailbox struct {
+	toServer, toClient tray
+}
+
+const (
+	mailboxSize = 16 << 10
+	// busyAfter is how many calls earn a capability its mailbox.
+	busyAfter = 16
+)
+
+// A tray is one direction. Only its receiver empties it.
+type tray struct {
+	state, length atomic.Uint32
+	data          [mailboxSize/2 - 8]byte
+}
+
+const (
+	bySocket uint32 = iota // the receiver looks only there, until it has a message
+	empty
+	dozing // empty, and the receiver must be woken
+	full
+)
+
+// A mailboxOffer holds the window, if the side that sends it was able to make one.
+type mailboxOffer []FD
+
+func (o *mailboxOffer) Wire(c *Codec) {
+	present := len(*o) > 0
+	if c.Bool(&present); present {
+		*o = append(*o, -1)[:1]
+		c.FD(&(*o)[0])
+	}
+}
+
+// post reports whether it has delivered what c holds. If not, the receiver will look in the socket.
+func (t *tray) post(c *Codec) bool {
+	if len(c.fds) == 0 && len(c.data) <= len(t.data) {
+		t.length.Store(uint32(copy(t.data[:], c.data)))
+		if t.state.CompareAndSwap(empty, full) {
+			return true
+		}
+		if t.state.CompareAndSwap(dozing, full) {
+			futexWake(&t.state)
+			return true
+		}
+	}
+	t.divert()
+	return false
+}
+
+func (t *tray) divert() {
+	if t.state.Swap(bySocket) == dozing {
+		futexWake(&t.state)
+	}
+}
+
+// expect comes before the message that the peer will answer.
+func (t *tray) expect() { t.state.Store(empty) }
+
+// await is a [probe].
+func (t *tray) await(limit time.Duration) bool {
+	if limit > 0 && (t.state.CompareAndSwap(empty, dozing) || t.state.Load() == dozing) {
+		futexWait(&t.state, dozing, limit)
+	}
+	state := t.state.Load()
+	return state != empty && state != dozing
+}
+
+// take copies out a message. If there is none, it will come through the socket.
+func (t *tray) take(buf *buffer) (Codec, bool) {
+	if t.state.Swap(bySocket) != full {
+		return Codec{}, false
+	}
+	n := copy(buf.data[:], t.data[:min(int64(t.length.Load()), int64(len(t.data)))])
+	return Codec{decoding: true, data: buf.data[:n]}, true
+}
+
+// openMailbox gives up quietly, since the socket can do it all.
+func (c *Cap) openMailbox(timeout time.Duration) {
+	var offer, answer mailboxOffer
+	window, fd, err := NewWindow(mailboxSize)
+	if err == nil {
+		offer = mailboxOffer{fd}
+	}
+	err = c.CallWithin(timeout, opMailbox, &offer, &answer)
+	for _, fd := range answer {
+		if err != nil || window != nil {
+			fd.Close()
+		} else {
+			window, err = MapWindow(fd, mailboxSize)
+		}
+	}
+	c.life.RLock()
+	defer c.life.RUnlock()
+	if err != nil || window == nil || c.fd < 0 {
+		window.Close()
+		return
+	}
+	c.mail.Store(mailboxIn(window))
+}
+
+func (call *Call) openMailbox(offer *mailboxOffer) (_ Message, err error) {
+	var window Window
+	answer := mailboxOffer{}
+	if len(*offer) > 0 {
+		window, err = MapWindow((*offer)[0], mailboxSize)
+	} else {
+		answer = mailboxOffer{-1}
+		window, answer[0], err = NewWindow(mailboxSize)
+	}
+	if err == nil {
+		call.mail.close()
+		call.mail, call.header.byMail = mailboxIn(window), false
+	}
+	return &answer, err
+}
