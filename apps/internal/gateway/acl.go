@@ -108,7 +108,7 @@ func (g *gateway) setAccessACL(in *fuse.SetXAttrIn, access acl) error {
 		return err
 	}
 	isOutsider := in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID != 0
-	if g.kernel.KernelSettings().Flags64()&fuse.CAP_SETXATTR_EXT == 0 { // before Linux 5.13, which hides the caller's other groups
+	if g.crew.offered.Load()&fuse.CAP_SETXATTR_EXT == 0 { // before Linux 5.13, which hides the caller's other groups
 		isOutsider = in.Uid != 0 && in.Gid != attr.GID
 	}
 	if isOutsider {
@@ -122,5 +122,6 @@ func (g *gateway) setAccessACL(in *fuse.SetXAttrIn, access acl) error {
 	if err != nil {
 		return err
 	}
-	return g.setAttr(in.NodeId, fsproto.SetPermissions, attr)
+	_, err = g.setAttr(in.NodeId, fsproto.SetPermissions, attr)
+	return err
 }

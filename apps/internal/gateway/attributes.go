@@ -24,29 +24,38 @@ func (g *gateway) stat(id uint64) (attr fsproto.Attr, err error) {
 	return attr, err
 }
 
-func (g *gateway) answerAttr(id uint64, out *fuse.AttrOut) fuse.Status {
-	attr, err := g.stat(id)
-	out.Attr = kernelAttr(&attr)
+func (g *gateway) answerAttr(id uint64, attr *fsproto.Attr, err error, out *fuse.AttrOut) fuse.Status {
+	out.Attr = kernelAttr(attr)
 	out.SetTimeout(validity)
 	return g.status(err, id, "")
 }
 
 func (g *gateway) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	return g.answerAttr(in.NodeId, out)
+	attr, err := g.stat(in.NodeId)
+	return g.answerAttr(in.NodeId, &attr, err, out)
 }
 
-func (g *gateway) setAttr(id uint64, fields fsproto.Fields, attr fsproto.Attr) error {
-	return g.call(fsproto.OpSetAttr, &fsproto.SetAttrRequest{Place: g.place(id, ""), Fields: fields, Attr: attr}, nil)
+func (g *gateway) setAttr(id uint64, fields fsproto.Fields, attr fsproto.Attr) (result fsproto.Attr, err error) {
+	if fields&fsproto.SetPermissions != 0 && isSetID(attr.Mode) {
+		g.nodes.noteSetID(id)
+	}
+	err = g.call(fsproto.OpSetAttr, &fsproto.SetAttrRequest{Place: g.place(id, ""), Fields: fields, Attr: attr}, &result)
+	return result, err
+}
+
+var settable = [...]struct {
+	valid uint32
+	field fsproto.Fields
+}{
+	{fuse.FATTR_MODE, fsproto.SetPermissions}, {fuse.FATTR_UID, fsproto.SetUID}, {fuse.FATTR_GID, fsproto.SetGID},
+	{fuse.FATTR_ATIME, fsproto.SetAccessed}, {fuse.FATTR_MTIME, fsproto.SetModified}, {fuse.FATTR_CTIME, fsproto.SetChanged},
 }
 
 func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	var fields fsproto.Fields
-	for valid, field := range map[uint32]fsproto.Fields{
-		fuse.FATTR_MODE: fsproto.SetPermissions, fuse.FATTR_UID: fsproto.SetUID, fuse.FATTR_GID: fsproto.SetGID,
-		fuse.FATTR_ATIME: fsproto.SetAccessed, fuse.FATTR_MTIME: fsproto.SetModified, fuse.FATTR_CTIME: fsproto.SetChanged,
-	} {
-		if in.Valid&valid != 0 {
-			fields |= field
+	for _, s := range settable {
+		if in.Valid&s.valid != 0 {
+			fields |= s.field
 		}
 	}
 	given := func(seconds uint64, nanoseconds, isNow uint32) fsproto.Time {
@@ -60,22 +69,22 @@ func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		Modified: given(in.Mtime, in.Mtimensec, fuse.FATTR_MTIME_NOW), Changed: given(in.Ctime, in.Ctimensec, 0),
 	}
 	var err error
-	if in.Valid&fuse.FATTR_SIZE != 0 {
+	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 {
+		err = g.dropSetID(in.NodeId)
+	}
+	if err == nil && in.Valid&fuse.FATTR_SIZE != 0 {
 		err = g.truncate(in.NodeId, in.Size)
 	}
 	if err == nil && fields&fsproto.SetPermissions != 0 {
 		err = g.chmodACL(in.NodeId, attr.Mode)
 	}
 	if err == nil {
-		err = g.setAttr(in.NodeId, fields, attr)
+		attr, err = g.setAttr(in.NodeId, fields, attr)
 	}
 	if in.Valid&(fuse.FATTR_SIZE|fuse.FATTR_MODE|fuse.FATTR_UID|fuse.FATTR_GID) != 0 {
 		g.tellTwins(in.NodeId)
 	}
-	if err != nil {
-		return g.status(err, in.NodeId, "")
-	}
-	return g.answerAttr(in.NodeId, out)
+	return g.answerAttr(in.NodeId, &attr, err, out)
 }
 
 func (g *gateway) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {

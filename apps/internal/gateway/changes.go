@@ -18,14 +18,14 @@ type stale struct {
 func (t *nodes) outdate(file fsproto.FileNumber, content bool, through *node, s *stale) {
 	for _, n := range t.retired[file] {
 		if n != through {
-			s.inodes, s.sizes, n.hasXattrs = append(s.inodes, n.id), append(s.sizes, n.id), true
+			s.inodes, s.sizes, n.hasXattrs, n.mayBeSetID = append(s.inodes, n.id), append(s.sizes, n.id), true, true
 		}
 	}
 	n := t.byFile[file]
 	if n == nil || n == through {
 		return
 	}
-	s.inodes, n.hasXattrs = append(s.inodes, n.id), true
+	s.inodes, n.hasXattrs, n.mayBeSetID = append(s.inodes, n.id), true, true
 	// With a write-back cache the kernel trusts its own size and times over ours.
 	// Only a new node makes it take them again.
 	if content && n.kind == fsproto.KindRegular {
@@ -56,13 +56,12 @@ func (t *nodes) apply(changes *fsproto.Changes) (s stale) {
 }
 
 // invalidate must not run for a request: the kernel may wait for one in it.
-// Its answers only ever say that it had forgotten already.
 func (g *gateway) invalidate(s stale) {
 	for _, id := range s.inodes {
-		_ = g.kernel.InodeNotify(id, 0, 0)
+		g.kernel.dropPages(id, 0, 0)
 	}
 	for _, at := range s.entries {
-		_ = g.kernel.EntryNotify(at.parent, at.name)
+		g.kernel.dropEntry(at)
 	}
 	for _, id := range s.sizes {
 		g.showGrowth(id)

@@ -54,6 +54,11 @@ func (g *gateway) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 	g.writing.RLock()
 	defer g.writing.RUnlock()
 	defer g.tellTwins(in.NodeId)
+	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+		if err := g.dropSetID(in.NodeId); err != nil {
+			return 0, g.status(err, in.NodeId, "")
+		}
+	}
 	g.nodes.noteWrite(in.NodeId, in.Offset)
 	g.written.Add(uint64(len(data)))
 	return uint32(len(data)), g.status(g.write(in.NodeId, in.Offset, data), in.NodeId, "")
@@ -81,6 +86,9 @@ func (g *gateway) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 		return fuse.Status(syscall.EOPNOTSUPP)
 	}
 	attr, err := g.stat(in.NodeId)
+	if err == nil && in.Uid != 0 { // here the kernel does not say whether the caller may keep the bits
+		err = g.dropSetID(in.NodeId)
+	}
 	if err == nil && in.Mode&zeroing != 0 {
 		err = fsproto.Punch(in.Offset, in.Length, attr.Size,
 			func(offset uint64, zeros []byte) error { return g.write(in.NodeId, offset, zeros) },

@@ -37,7 +37,8 @@ type gateway struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
 	idle   ipc.Lanes[*lane]
-	kernel *fuse.Server
+	kernel device
+	crew   crew
 	nodes  nodes
 
 	// knowing is held for reading from a lookup's call until its node is in the
@@ -66,7 +67,7 @@ func Run() error {
 	if err != nil {
 		return err
 	}
-	device, deviceErr := ipc.InheritedFD(mount.DeviceName)
+	requests, deviceErr := ipc.InheritedFD(mount.DeviceName)
 	control, controlErr := ipc.InheritedFD(mount.ControlName)
 	var bell ipc.FD
 	if err := errors.Join(deviceErr, controlErr, directory.Call(fsproto.OpBeginCaching, nil, &bell)); err != nil {
@@ -79,19 +80,16 @@ func Run() error {
 	if err := g.connect(directory); err != nil {
 		return err
 	}
-	g.kernel, err = fuse.NewServer(g, fmt.Sprint("/dev/fd/", device), &fuse.MountOptions{
-		MaxWrite: fsproto.WindowSize, MaxBackground: 4 * lanes, EnableAcl: true, EnableSymlinkCaching: true,
-		ExplicitDataCacheControl: true, DisableSplice: true, ExtraCapabilities: fuse.CAP_WRITEBACK_CACHE | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT,
-		Logger: log.New(os.Stderr, "", log.LstdFlags|log.LUTC),
+	g.kernel, g.crew.device = device(requests), device(requests)
+	g.crew.protocol = fuse.NewProtocolServer(g, &fuse.MountOptions{
+		MaxWrite: fsproto.WindowSize, MaxBackground: 4 * lanes, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
+		ExtraCapabilities: fuse.CAP_WRITEBACK_CACHE | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_HANDLE_KILLPRIV_V2,
+		Logger:            log.New(os.Stderr, "", log.LstdFlags|log.LUTC),
 	})
-	if err != nil {
-		return err
-	}
 	go g.unpinForgotten()
 	go g.followChanges(bell)
 	ipc.Serve(control, controller{gateway: g}, 0)
-	g.kernel.Serve()
-	return nil
+	return g.crew.serve()
 }
 
 func (g *gateway) connect(directory *ipc.Cap) error {

@@ -32,7 +32,7 @@ func (t *nodes) lastWrites() map[uint64]int64 {
 // It takes the far end first, since one pass would follow an appending program for ever.
 func (g *gateway) launder() {
 	for id, offset := range g.nodes.lastWrites() {
-		_ = g.kernel.InodeNotify(id, offset+lead, 0) // these fail only for a file that it has forgotten
-		_ = g.kernel.InodeNotify(id, 0, offset+lead)
+		g.kernel.dropPages(id, offset+lead, 0)
+		g.kernel.dropPages(id, 0, offset+lead)
 	}
 }

@@ -18,14 +18,15 @@ type entry struct {
 
 // A node is a file as the kernel knows it.
 type node struct {
-	id        uint64
-	file      fsproto.FileNumber
-	kind      fsproto.Mode
-	lookups   uint64 // each is one pin
-	hasXattrs bool   // perhaps
-	entries   []entry
-	lastWrite int64 // its offset
-	isNews    bool  // it was changed, and its twins have yet to hear
+	id         uint64
+	file       fsproto.FileNumber
+	kind       fsproto.Mode
+	lookups    uint64 // each is one pin
+	hasXattrs  bool   // perhaps
+	mayBeSetID bool
+	entries    []entry
+	lastWrite  int64 // its offset
+	isNews     bool  // it was changed, and its twins have yet to hear
 }
 
 // nodes is the table of them. Nothing is called under its lock.
@@ -57,7 +58,7 @@ func (t *nodes) add(at entry, attr *fsproto.Attr) (id uint64) {
 		t.byID[n.id], t.byFile[n.file] = n, n
 	}
 	n.lookups, n.hasXattrs = n.lookups+1, n.hasXattrs || attr.HasXattrs
-	if at.name != "" {
+	if n.mayBeSetID = n.mayBeSetID || isSetID(attr.Mode); at.name != "" {
 		t.setEntry(at, n)
 	}
 	return n.id
@@ -116,7 +117,7 @@ func (t *nodes) get(id uint64) node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if n := t.byID[id]; n != nil {
-		return node{id: id, file: n.file, kind: n.kind, hasXattrs: n.hasXattrs}
+		return node{id: id, file: n.file, kind: n.kind, hasXattrs: n.hasXattrs, mayBeSetID: n.mayBeSetID}
 	}
 	return node{}
 }

@@ -51,6 +51,6 @@ func (g *gateway) showGrowth(id uint64) {
 	}
 	var last [1]byte
 	if n, _ := g.read(id, attr.Size-1, last[:]); n == 1 { // a reader meets any error itself
-		_ = g.kernel.InodeNotifyStoreCache(id, int64(attr.Size-1), last[:])
+		g.kernel.store(id, attr.Size-1, last[:])
 	}
 }

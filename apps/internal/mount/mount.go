@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/running"
@@ -127,7 +128,7 @@ func (m *Mount) Start() error {
 
 func (m *Mount) startGateway(requests ipc.FD) error {
 	near, far, err := ipc.Pair()
-	if err != nil {
+	if err = cmp.Or(err, syscall.SetNonblock(int(requests), true)); err != nil {
 		requests.Close()
 		return err
 	}

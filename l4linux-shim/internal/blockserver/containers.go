@@ -67,6 +67,7 @@ func pieces(extent blockproto.Extent) iter.Seq[piece] {
 // changes come one at a time.
 type containers struct {
 	openFiles
+	presync presync
 	removed sync.Mutex // guards the two maps among removers
 
 	// What has changed since the last sync.
@@ -130,6 +131,7 @@ func (c *containers) write(extent blockproto.Extent, data []byte) error {
 		if err != nil {
 			return err
 		}
+		c.wrote(p)
 		data = data[p.length:]
 	}
 	return nil
@@ -286,7 +288,7 @@ func (c *containers) sync() error {
 	}
 	clear(c.dirtyFiles)
 	clear(c.dirtyDirectories)
-	return errors.Join(err, c.closeFailure())
+	return errors.Join(err, c.presync.finish(), c.closeFailure())
 }
 
 func (c *containers) syncEach() error {

@@ -58,6 +58,7 @@ func (s *store) close() {
 	defer s.writing.Unlock()
 	s.closed = true
 	s.ahead.stop()
+	_ = s.containers.presync.finish() // no commit follows
 	s.containers.close()
 	if s.journal != nil {
 		s.journal.close()

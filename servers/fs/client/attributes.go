@@ -42,7 +42,7 @@ func (d *Dir) Stat(name string) (fs.FileInfo, error) { return d.stat(name, d.pla
 func (d *Dir) Lstat(name string) (fs.FileInfo, error) { return d.stat(name, d.place(name, noFollow)) }
 
 func (d *Dir) setAttr(what, name string, followLink bool, fields fsproto.Fields, attr fsproto.Attr) error {
-	return d.call(what, name, fsproto.OpSetAttr, &fsproto.SetAttrRequest{Place: d.place(name, followLink), Fields: fields, Attr: attr}, nil)
+	return d.call(what, name, fsproto.OpSetAttr, &fsproto.SetAttrRequest{Place: d.place(name, followLink), Fields: fields, Attr: attr}, &fsproto.Attr{})
 }
 
 // SetAttr copies the selected fields of attr in one call, and does not follow a symbolic link.

@@ -58,7 +58,7 @@ func (f *File) Stat() (fs.FileInfo, error) {
 // SetAttr copies the selected fields of attr to the file, which must be open for writing.
 func (f *File) SetAttr(fields fsproto.Fields, attr fsproto.Attr) error {
 	request := fsproto.SetAttrRequest{Place: fsproto.Place{Handle: f.handle}, Fields: fields, Attr: attr}
-	return f.call("setattr", fsproto.OpSetAttr, &request, nil)
+	return f.call("setattr", fsproto.OpSetAttr, &request, &fsproto.Attr{})
 }
 
 // Publish atomically gives the file a name in d, in place of any file of that

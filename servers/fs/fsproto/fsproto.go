@@ -48,7 +48,7 @@ const (
 	OpLink     = 14 | ipc.NeedsWrite // MoveRequest → Empty
 	OpRename   = 15 | ipc.NeedsWrite // MoveRequest → Empty
 	OpRemove   = 16 | ipc.NeedsWrite // Place → Empty: a file or an empty directory
-	OpSetAttr  = 17 | ipc.NeedsWrite // SetAttrRequest → Empty
+	OpSetAttr  = 17 | ipc.NeedsWrite // SetAttrRequest → Attr
 	OpSetXattr = 18 | ipc.NeedsWrite // SetXattrRequest → Empty
 	OpSync     = 19 | ipc.NeedsWrite // Empty → Empty: all changes become durable
 	OpAnchor   = 20 | ipc.NeedsWrite // Empty → Empty: OpSync, and then the anchor moves

@@ -22,13 +22,13 @@ func (v *Volume) Stat(place Place) (attr fsproto.Attr, err error) {
 	return attr, err
 }
 
-func (t *tx) setAttr(op *operation) error {
+func (t *tx) setAttr(op *operation) (*inode, error) {
 	if max(op.attr.Accessed.Nanoseconds, op.attr.Modified.Nanoseconds, op.attr.Changed.Nanoseconds) >= uint32(time.Second) {
-		return syscall.EINVAL
+		return nil, syscall.EINVAL
 	}
 	in, err := t.existing(&op.at)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	t.touch(in)
 	if op.fields&fsproto.SetPermissions != 0 {
@@ -49,7 +49,7 @@ func (t *tx) setAttr(op *operation) error {
 	if op.fields&fsproto.SetChanged != 0 {
 		in.Changed = op.attr.Changed
 	}
-	return nil
+	return in, nil
 }
 
 func (t *tx) xattrs(in *inode) (xattrs fsproto.Xattrs, err error) {

@@ -48,7 +48,7 @@ type operation struct {
 }
 
 // do carries out op, for a client or for a replay, and returns any file that it
-// creates. It leaves in t.op what the journal needs to do it again.
+// creates or gives attributes. It leaves in t.op what the journal needs to do it again.
 func (t *tx) do(request operation) (*inode, error) {
 	t.op = request
 	switch op := &t.op; op.kind {
@@ -63,7 +63,7 @@ func (t *tx) do(request operation) (*inode, error) {
 	case opReclaim:
 		return nil, t.reclaim(op.at.Base)
 	case opSetAttr:
-		return nil, t.setAttr(op)
+		return t.setAttr(op)
 	case opSetXattr, opRemoveXattr:
 		return nil, t.setXattr(op)
 	case opResize:
@@ -135,9 +135,16 @@ func (v *Volume) Grow(file Place, size uint64) error {
 	})
 }
 
-// SetAttr copies the selected fields of attr to a file.
-func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) error {
-	return v.perform(operation{kind: opSetAttr, at: place, fields: fields, attr: attr})
+// SetAttr copies the selected fields of attr to a file, and describes that.
+func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) (result fsproto.Attr, err error) {
+	err = v.update(func(t *tx) error {
+		in, err := t.do(operation{kind: opSetAttr, at: place, fields: fields, attr: attr})
+		if err == nil {
+			result = in.Attr
+		}
+		return err
+	})
+	return result, err
 }
 
 // SetXattr sets or removes an extended attribute.

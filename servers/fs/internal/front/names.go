@@ -90,7 +90,8 @@ func (s *session) setAttr(r *fsproto.SetAttrRequest) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	return nil, s.volume.SetAttr(place, r.Fields, r.Attr)
+	attr, err := s.volume.SetAttr(place, r.Fields, r.Attr)
+	return &attr, err
 }
 
 func (s *session) setXattr(r *fsproto.SetXattrRequest) (ipc.Message, error) {

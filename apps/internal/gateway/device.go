@@ -1,0 +1,41 @@
+package gateway
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// A device is the kernel's end of the mount. Reading it never blocks.
+type device ipc.FD
+
+// notify fails only for what the kernel has forgotten already, or after unmounting. The kernel
+// may wait in it for a request, so some other goroutine must be able to serve that.
+func notify[Body fuse.NotifyInvalInodeOut | fuse.NotifyInvalEntryOut | fuse.NotifyStoreOut](d device, code int32, body Body, rest []byte) {
+	length := binary.Size(fuse.OutHeader{}) + binary.Size(body) + len(rest)
+	message, _ := binary.Append(nil, binary.NativeEndian, fuse.OutHeader{Length: uint32(length), Status: -code})
+	message, _ = binary.Append(message, binary.NativeEndian, body)
+	for err := error(unix.EINTR); errors.Is(err, unix.EINTR); {
+		_, err = unix.Write(int(d), append(message, rest...))
+	}
+}
+
+// dropPages has the kernel write and drop a file's pages, up to its end if length is 0, and its attributes.
+func (d device) dropPages(id uint64, offset, length int64) {
+	notify(d, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: id, Off: offset, Length: length}, nil)
+}
+
+// dropAttributes never waits.
+func (d device) dropAttributes(id uint64) { d.dropPages(id, -1, 0) }
+
+func (d device) dropEntry(at entry) {
+	notify(d, fuse.NOTIFY_INVAL_ENTRY, fuse.NotifyInvalEntryOut{Parent: at.parent, NameLen: uint32(len(at.name))}, []byte(at.name+"\x00"))
+}
+
+func (d device) store(id, offset uint64, data []byte) {
+	notify(d, fuse.NOTIFY_STORE_CACHE, fuse.NotifyStoreOut{Nodeid: id, Offset: offset, Size: uint32(len(data))}, data)
+}

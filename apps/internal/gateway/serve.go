@@ -1,0 +1,152 @@
+package gateway
+
+import (
+	"encoding/binary"
+	"fmt"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+const (
+	maxWorkers = 32
+	// patience is how long requests may wait behind a slow one before another worker is called.
+	patience = 2 * time.Millisecond
+	// bufferSize holds the largest request or reply.
+	bufferSize = fsproto.WindowSize + 2*fsproto.BlockSize
+
+	opcodeInit = 26 // from linux/fuse.h
+)
+
+// A crew serves the kernel's requests. As a rule one worker does it all, on one CPU with the fs
+// server, because waking others would take longer than most requests. More are called
+// when requests queue up, or when all are stuck.
+type crew struct {
+	device   device
+	protocol *fuse.ProtocolServer
+	offered  atomic.Uint64 // the kernel's capabilities
+
+	called  chan struct{} // to a worker that rests
+	hired   atomic.Int32
+	working atomic.Int32
+	watched atomic.Bool   // a worker waits for the next request
+	taken   atomic.Uint64 // requests
+	active  chan struct{} // wakes the foreman
+	resting atomic.Bool   // the foreman
+
+	end   sync.Once
+	ended chan error
+}
+
+// serve returns once the file system is unmounted.
+func (c *crew) serve() error {
+	c.called, c.active, c.ended = make(chan struct{}), make(chan struct{}, 1), make(chan error, 1)
+	c.call()
+	go c.oversee()
+	return <-c.ended
+}
+
+func (c *crew) call() {
+	select {
+	case c.called <- struct{}{}:
+	default:
+		if c.hired.Add(1) > maxWorkers {
+			c.hired.Add(-1)
+			return
+		}
+		go func() {
+			w := worker{crew: c, request: make([]byte, bufferSize), reply: make([]byte, bufferSize)}
+			for {
+				w.work()
+				<-c.called
+			}
+		}()
+	}
+}
+
+// oversee costs nothing while no requests come.
+func (c *crew) oversee() {
+	for seen := uint64(0); ; {
+		time.Sleep(patience)
+		taken := c.taken.Load()
+		switch {
+		case taken != seen:
+		case !c.watched.Load():
+			c.call()
+		default:
+			if c.resting.Store(true); c.taken.Load() == seen {
+				<-c.active
+			}
+			c.resting.Store(false)
+		}
+		seen = taken
+	}
+}
+
+type worker struct {
+	*crew
+	request, reply []byte
+	waiter         ipc.Waiter
+}
+
+// work returns when there is nothing to do, and another worker is waiting for more.
+func (w *worker) work() {
+	w.working.Add(1)
+	defer w.working.Add(-1)
+	defer w.waiter.Leave()
+	const backlog = 8 // requests in a row that were there already
+	watched := []unix.PollFd{{Fd: int32(w.device), Events: unix.POLLIN}}
+	for inARow := 0; ; {
+		n, errno := w.device.move(unix.SYS_READ, w.request)
+		switch errno {
+		case 0:
+			if inARow++; inARow%backlog == 0 && int(w.working.Load()) < min(runtime.NumCPU()/2, lanes) {
+				w.call()
+			}
+			w.handle(w.request[:n])
+		case unix.EAGAIN:
+			if inARow = 0; w.watched.Swap(true) {
+				return
+			}
+			w.waiter.Wait(watched)
+			w.watched.Store(false)
+		case unix.EINTR, unix.ENOENT: // the request was withdrawn
+		case unix.ENODEV:
+			w.end.Do(func() { w.ended <- nil })
+			return
+		default:
+			w.end.Do(func() { w.ended <- fmt.Errorf("reading the kernel's requests: %w", errno) })
+			return
+		}
+	}
+}
+
+func (w *worker) handle(request []byte) {
+	if w.taken.Add(1); w.resting.Load() {
+		select {
+		case w.active <- struct{}{}:
+		default:
+		}
+	}
+	if binary.NativeEndian.Uint32(request[4:]) == opcodeInit {
+		var offer fuse.InitIn
+		_, _ = binary.Decode(w.request, binary.NativeEndian, &offer) // an older kernel's is shorter, and zeros follow
+		w.offered.Store(offer.Flags64())
+	}
+	n, status := w.protocol.HandleRequest([][]byte{request}, [][]byte{w.reply})
+	if !status.Ok() { // it was too large
+		n, _ = binary.Encode(w.reply, binary.NativeEndian, fuse.OutHeader{
+			Length: uint32(binary.Size(fuse.OutHeader{})), Status: -int32(status), Unique: binary.NativeEndian.Uint64(request[8:]),
+		})
+	}
+	if n > 0 {
+		_, _ = w.device.move(unix.SYS_WRITE, w.reply[:n]) // fails only if the request was given up
+	}
+}
