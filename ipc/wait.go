@@ -14,6 +14,8 @@ import (
 // of its own, a doze that the scheduler takes for work, and then sleep.
 const (
 	spinTime = 60 * time.Microsecond
+	// displaced is a gap in a spin that shows another thread to have run here.
+	displaced = 8 * time.Microsecond
 	// dozeTime is longer than a clock tick, so that no timer has to be set for it.
 	dozeTime = 8 * time.Millisecond
 	// maxRest is how many waits go without spinning when it keeps being in vain.
@@ -34,22 +36,29 @@ var addProcessors = sync.OnceFunc(func() { runtime.GOMAXPROCS(runtime.GOMAXPROCS
 // A probe reports whether a wait is over. It may block for the given time, unseen by the scheduler.
 type probe func(limit time.Duration) bool
 
-// A spinner learns whether spinning pays. It does not while the peer is slow or lacks a CPU.
+// A spinner learns whether spinning pays. It does not while the peer is slow, or needs this CPU.
 type spinner struct{ rest, penalty int }
 
-func (s *spinner) spin(isOver probe) bool {
+func (s *spinner) spin(isOver probe) (over bool) {
 	if s.rest > 0 {
 		s.rest--
 		return false
 	}
-	for began := time.Now(); time.Since(began) < spinTime; {
-		if isOver(0) {
-			s.penalty /= 2
-			return true
-		}
+	if isOver(0) { // which tells nothing
+		return true
 	}
-	s.rest, s.penalty = s.penalty, min(2*s.penalty+1, maxRest)
-	return false
+	began := time.Now()
+	var last, spun time.Duration
+	for !over && spun < spinTime {
+		over = isOver(0)
+		last, spun = spun, time.Since(began)
+	}
+	if over && spun-last < displaced {
+		s.penalty -= s.penalty/4 + min(s.penalty, 1)
+	} else {
+		s.rest, s.penalty = s.penalty, min(2*s.penalty+1, maxRest)
+	}
+	return over
 }
 
 func doze(isOver probe) bool {

@@ -31,6 +31,9 @@ func (g *gateway) answerAttr(id uint64, attr *fsproto.Attr, err error, out *fuse
 }
 
 func (g *gateway) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	if attr, known := g.foresight.attrOf(g.nodes.get(in.NodeId).file); known {
+		return g.answerAttr(in.NodeId, &attr, nil, out)
+	}
 	attr, err := g.stat(in.NodeId)
 	return g.answerAttr(in.NodeId, &attr, err, out)
 }
@@ -52,6 +55,9 @@ var settable = [...]struct {
 }
 
 func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	if attr, known := g.foresight.setTimes(g.nodes.get(in.NodeId).file, in); known {
+		return g.answerAttr(in.NodeId, &attr, nil, out)
+	}
 	var fields fsproto.Fields
 	for _, s := range settable {
 		if in.Valid&s.valid != 0 {

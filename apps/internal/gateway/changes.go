@@ -78,6 +78,7 @@ func (g *gateway) settle() error {
 			return err
 		}
 		g.knowing.Lock()
+		g.foresight.forget(0)
 		s := g.nodes.apply(&changes)
 		g.knowing.Unlock()
 		g.invalidate(s)

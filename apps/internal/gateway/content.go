@@ -40,6 +40,7 @@ func (g *gateway) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.Rea
 }
 
 func (g *gateway) write(id, offset uint64, data []byte) error {
+	defer g.foresight.forget(g.nodes.get(id).file)
 	return g.onLane(func(l *lane) (err error) {
 		for len(data) > 0 && err == nil {
 			n := copy(l.window, data)

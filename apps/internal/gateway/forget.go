@@ -1,6 +1,10 @@
 package gateway
 
 import (
+	"slices"
+	"sync"
+	"time"
+
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -34,15 +38,42 @@ func (g *gateway) prune() {
 	}
 }
 
-func (g *gateway) Forget(id, lookups uint64) { g.forgets <- g.nodes.forget(id, lookups) }
+// forgotten gathers the pins to undo, since a call for each would slow down removing a tree.
+type forgotten struct {
+	sync.Mutex
+	unpins fsproto.Unpins
+}
 
-// unpinForgotten sends what has gathered during one call with the next.
-func (g *gateway) unpinForgotten() {
-	for first := range g.forgets {
-		batch := fsproto.Unpins{first}
-		for len(g.forgets) > 0 && len(batch) < cap(g.forgets) {
-			batch = append(batch, <-g.forgets)
-		}
+const (
+	unpinDelay = 10 * time.Millisecond
+	unpinBatch = 512
+)
+
+func (g *gateway) Forget(id, lookups uint64) {
+	unpin := g.nodes.forget(id, lookups)
+	g.foresight.forget(unpin.File) // we will hear no more of its changes
+	g.unpinSoon(unpin)
+}
+
+func (g *gateway) unpinSoon(unpin fsproto.Unpin) {
+	g.forgotten.Lock()
+	g.forgotten.unpins = append(g.forgotten.unpins, unpin)
+	gathered := len(g.forgotten.unpins)
+	g.forgotten.Unlock()
+	switch gathered {
+	case 1:
+		time.AfterFunc(unpinDelay, g.unpinNow)
+	case unpinBatch:
+		g.unpinNow()
+	}
+}
+
+func (g *gateway) unpinNow() {
+	g.forgotten.Lock()
+	unpins := g.forgotten.unpins
+	g.forgotten.unpins = nil
+	g.forgotten.Unlock()
+	for batch := range slices.Chunk(unpins, unpinBatch) {
 		_ = g.call(fsproto.OpUnpin, &batch, nil) // fails only if the fs server is gone
 	}
 }

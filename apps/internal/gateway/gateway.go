@@ -46,7 +46,9 @@ type gateway struct {
 	knowing  sync.RWMutex
 	settling sync.Mutex
 	pruning  sync.Mutex
-	forgets  chan fsproto.Unpin
+
+	forgotten forgotten
+	foresight foresight
 
 	writing sync.RWMutex // held for reading by each write
 	written atomic.Uint64
@@ -74,8 +76,7 @@ func Run() error {
 		return err
 	}
 	g := &gateway{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(),
-		forgets:       make(chan fsproto.Unpin, 4096), logged: map[string]bool{},
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), logged: map[string]bool{},
 	}
 	if err := g.connect(directory); err != nil {
 		return err
@@ -86,7 +87,6 @@ func Run() error {
 		ExtraCapabilities: fuse.CAP_WRITEBACK_CACHE | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_HANDLE_KILLPRIV_V2,
 		Logger:            log.New(os.Stderr, "", log.LstdFlags|log.LUTC),
 	})
-	go g.unpinForgotten()
 	go g.followChanges(bell)
 	ipc.Serve(control, controller{gateway: g}, 0)
 	return g.crew.serve()
@@ -128,6 +128,9 @@ func (g *gateway) onLane(use func(*lane) error) error {
 }
 
 func (g *gateway) call(op ipc.Op, request, reply ipc.Message) error {
+	if op&ipc.NeedsWrite != 0 {
+		defer g.foresight.forget(changedBy(request))
+	}
 	return g.onLane(func(l *lane) error { return l.Call(op, request, reply) })
 }
 

@@ -66,13 +66,17 @@ func (g *gateway) create(in *fuse.InHeader, name string, spec fsproto.NewFile, u
 		if name == "" {
 			attr, err = g.createUnnamed(in.NodeId, spec)
 		} else {
-			err = g.call(fsproto.OpCreate, &fsproto.CreateRequest{Place: g.place(in.NodeId, name), New: spec, Pin: true}, &attr)
+			var made fsproto.Affected
+			if err = g.call(fsproto.OpCreate, &fsproto.CreateRequest{Place: g.place(in.NodeId, name), New: spec, Pin: true}, &made); err == nil {
+				g.foresight.keep(made.Directory, fsproto.Attr{})
+			}
+			attr = made.File
 		}
 		for i := 0; err == nil && i < len(inherited); i++ {
 			request := fsproto.SetXattrRequest{Place: fsproto.Place{Handle: fsproto.PinnedHandle(attr.File)}, Xattr: inherited[i]}
 			if attr.HasXattrs, err = true, g.call(fsproto.OpSetXattr, &request, nil); err != nil {
-				_ = g.call(fsproto.OpRemove, new(g.place(in.NodeId, name)), nil) // its mode alone could grant too much
-				g.forgets <- fsproto.Unpin{File: attr.File, Count: 1}
+				_ = g.call(fsproto.OpRemove, new(g.place(in.NodeId, name)), &fsproto.Affected{}) // its mode alone could grant too much
+				g.unpinSoon(fsproto.Unpin{File: attr.File, Count: 1})
 			}
 		}
 		return attr, err
@@ -138,10 +142,10 @@ func (g *gateway) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fus
 }
 
 // changeNames has the table follow a call that succeeds.
-func (g *gateway) changeNames(op ipc.Op, request ipc.Message, at entry, follow func()) fuse.Status {
+func (g *gateway) changeNames(op ipc.Op, request, reply ipc.Message, at entry, follow func()) fuse.Status {
 	g.knowing.RLock()
 	defer g.knowing.RUnlock()
-	err := g.call(op, request, nil)
+	err := g.call(op, request, reply)
 	if err == nil {
 		follow()
 	}
@@ -150,7 +154,11 @@ func (g *gateway) changeNames(op ipc.Op, request ipc.Message, at entry, follow f
 
 func (g *gateway) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	at := entry{in.NodeId, name}
-	return g.changeNames(fsproto.OpRemove, new(g.place(in.NodeId, name)), at, func() { g.nodes.remove(at) })
+	var removed fsproto.Affected
+	return g.changeNames(fsproto.OpRemove, new(g.place(in.NodeId, name)), &removed, at, func() {
+		g.nodes.remove(at)
+		g.foresight.keep(removed.Directory, removed.File)
+	})
 }
 
 // Rmdir relies on the kernel having checked the kind of file.
@@ -167,5 +175,5 @@ func (g *gateway) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName 
 	}
 	from, to := entry{in.NodeId, oldName}, entry{in.Newdir, newName}
 	request := fsproto.MoveRequest{From: g.place(in.NodeId, oldName), To: g.place(in.Newdir, newName), OnConflict: onConflict}
-	return g.changeNames(fsproto.OpRename, &request, from, func() { g.nodes.rename(from, to, onConflict == fsproto.Exchange) })
+	return g.changeNames(fsproto.OpRename, &request, nil, from, func() { g.nodes.rename(from, to, onConflict == fsproto.Exchange) })
 }

@@ -34,6 +34,7 @@ type crew struct {
 	offered  atomic.Uint64 // the kernel's capabilities
 
 	called  chan struct{} // to a worker that rests
+	wanted  int           // at most, for a backlog
 	hired   atomic.Int32
 	working atomic.Int32
 	watched atomic.Bool   // a worker waits for the next request
@@ -48,6 +49,7 @@ type crew struct {
 // serve returns once the file system is unmounted.
 func (c *crew) serve() error {
 	c.called, c.active, c.ended = make(chan struct{}), make(chan struct{}, 1), make(chan error, 1)
+	c.wanted = min(max(runtime.NumCPU()/2, 1), lanes)
 	c.call()
 	go c.oversee()
 	return <-c.ended
@@ -104,19 +106,22 @@ func (w *worker) work() {
 	const backlog = 8 // requests in a row that were there already
 	watched := []unix.PollFd{{Fd: int32(w.device), Events: unix.POLLIN}}
 	for inARow := 0; ; {
+		// With nobody to call on, it is not worth a system call to learn of a backlog.
+		if (inARow == 0 || w.wanted == 1) && !w.watched.Swap(true) {
+			w.waiter.Wait(watched)
+			w.watched.Store(false)
+		}
 		n, errno := w.device.move(unix.SYS_READ, w.request)
 		switch errno {
 		case 0:
-			if inARow++; inARow%backlog == 0 && int(w.working.Load()) < min(runtime.NumCPU()/2, lanes) {
+			if inARow++; inARow%backlog == 0 && int(w.working.Load()) < w.wanted {
 				w.call()
 			}
 			w.handle(w.request[:n])
 		case unix.EAGAIN:
-			if inARow = 0; w.watched.Swap(true) {
+			if inARow = 0; w.watched.Load() {
 				return
 			}
-			w.waiter.Wait(watched)
-			w.watched.Store(false)
 		case unix.EINTR, unix.ENOENT: // the request was withdrawn
 		case unix.ENODEV:
 			w.end.Do(func() { w.ended <- nil })

@@ -44,7 +44,7 @@ func (d *Dir) Make(name string, file fsproto.NewFile) error {
 }
 
 func (d *Dir) create(what, name string, file fsproto.NewFile) error {
-	return d.call(what, name, fsproto.OpCreate, &fsproto.CreateRequest{Place: d.place(name, noFollow), New: file}, &fsproto.Attr{})
+	return d.call(what, name, fsproto.OpCreate, &fsproto.CreateRequest{Place: d.place(name, noFollow), New: file}, &fsproto.Affected{})
 }
 
 // Mkdir creates a directory. There is no umask.
@@ -82,7 +82,7 @@ func (d *Dir) ReadLink(name string) (string, error) {
 
 // Remove removes a file or an empty directory. An open file lives until it is closed.
 func (d *Dir) Remove(name string) error {
-	return d.call("remove", name, fsproto.OpRemove, new(d.place(name, noFollow)), nil)
+	return d.call("remove", name, fsproto.OpRemove, new(d.place(name, noFollow)), &fsproto.Affected{})
 }
 
 // RemoveAll removes name and all below it, as far as it can. A missing name is no error.

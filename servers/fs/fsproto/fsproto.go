@@ -44,10 +44,10 @@ const (
 
 	OpWrite    = 11 | ipc.NeedsWrite // Range → Progress
 	OpTruncate = 12 | ipc.NeedsWrite // Range → Empty: the size becomes Offset
-	OpCreate   = 13 | ipc.NeedsWrite // CreateRequest → Attr
+	OpCreate   = 13 | ipc.NeedsWrite // CreateRequest → Affected
 	OpLink     = 14 | ipc.NeedsWrite // MoveRequest → Empty
 	OpRename   = 15 | ipc.NeedsWrite // MoveRequest → Empty
-	OpRemove   = 16 | ipc.NeedsWrite // Place → Empty: a file or an empty directory
+	OpRemove   = 16 | ipc.NeedsWrite // Place → Affected: a file or an empty directory
 	OpSetAttr  = 17 | ipc.NeedsWrite // SetAttrRequest → Attr
 	OpSetXattr = 18 | ipc.NeedsWrite // SetXattrRequest → Empty
 	OpSync     = 19 | ipc.NeedsWrite // Empty → Empty: all changes become durable
@@ -126,6 +126,10 @@ type CreateRequest struct {
 	New   NewFile
 	Pin   bool
 }
+
+// Affected describes a file that was made, or as it was before its removal, and its
+// directory afterwards. A client that does not cache gets only the new file.
+type Affected struct{ File, Directory Attr }
 
 // A Range is part of an open file.
 type Range struct {

@@ -48,6 +48,12 @@ func (r *CreateRequest) Wire(c *ipc.Codec) {
 }
 
 // Wire implements [ipc.Message].
+func (a *Affected) Wire(c *ipc.Codec) {
+	a.File.Wire(c)
+	a.Directory.Wire(c)
+}
+
+// Wire implements [ipc.Message].
 func (r *Range) Wire(c *ipc.Codec) {
 	r.Handle.Wire(c)
 	ipc.Number(c, &r.Offset)

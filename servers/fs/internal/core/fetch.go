@@ -2,7 +2,6 @@ package core
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -42,7 +41,7 @@ func (t *tx) child(s slot, in *inode, at crypt.Address) (*block, error) {
 	if err := t.failures[link]; err != nil {
 		return nil, err
 	}
-	if !slices.ContainsFunc(t.wanted, func(f fetch) bool { return f.from == s }) {
+	if n := len(t.wanted); n == 0 || t.wanted[n-1].from != s { // leaves are wanted in order, so a node is wanted in one run
 		t.wanted = append(t.wanted, fetch{block: &block{Address: at, content: in.isContent()}, from: s, link: link})
 	}
 	return nil, errMiss

@@ -13,8 +13,8 @@ import (
 // IsStreaming takes a long transfer that is well into its file for part of a stream.
 func IsStreaming(offset uint64, length int) bool { return min(offset, uint64(length)) >= 64<<10 }
 
-// A passingLeaf goes from the store to a reader, and not into the cache.
-type passingLeaf struct {
+// A passingBlock goes from the store to a reader, and not into the cache.
+type passingBlock struct {
 	crypt.Address
 	link crypt.Link
 	skip uint64 // bytes at its start that were not asked for
@@ -22,33 +22,21 @@ type passingLeaf struct {
 }
 
 // ReadPassing is [Volume.Read] for a stream, or for a reader with a cache of its own. It
-// takes the leaves' links at one moment, and keeps only the nodes above them.
+// takes the leaves' links at one moment, and leaves none of them in the cache.
 func (v *Volume) ReadPassing(file fsproto.FileNumber, offset uint64, out []byte) (progress fsproto.Progress, err error) {
-	leaves := make([]passingLeaf, 0, fsproto.WindowSize/blockSize+1)
+	blocks := make([]passingBlock, 0, fsproto.WindowSize/blockSize+2)
 	err = v.view(func(t *tx) error {
 		in, err := t.regularFile(file)
 		if err != nil {
 			return err
 		}
 		progress.Offset = max(offset, min(offset+uint64(len(out)), in.Size))
-		progress.AtEnd, leaves = progress.Offset >= in.Size, leaves[:0]
-		for at := offset; at < progress.Offset; at = (at/blockSize + 1) * blockSize {
-			part := out[at-offset : min(progress.Offset, (at/blockSize+1)*blockSize)-offset]
-			switch s, _, err := t.descend(in, at/blockSize, false); {
-			case err != nil:
-				return err
-			case s.isHole():
-				clear(part)
-			case s.cached() != nil:
-				copy(part, s.cached().data[at%blockSize:])
-			default:
-				leaves = append(leaves, passingLeaf{in.address(0, at/blockSize), *s.link(), at % blockSize, part})
-			}
-		}
-		return nil
+		progress.AtEnd = progress.Offset >= in.Size
+		blocks, err = t.readCached(in, offset, out[:progress.Offset-offset], blocks[:0])
+		return err
 	})
-	if err == nil && len(leaves) > 0 {
-		err = v.pass(leaves)
+	if err == nil && len(blocks) > 0 {
+		err = v.pass(blocks)
 	}
 	if errors.Is(err, ipc.ErrIntegrity) { // or only rewritten meanwhile, which the cache can tell
 		return v.Read(file, offset, out)
@@ -56,22 +44,63 @@ func (v *Volume) ReadPassing(file fsproto.FileNumber, offset uint64, out []byte)
 	return progress, err
 }
 
-func (v *Volume) pass(leaves []passingLeaf) (damage error) {
-	var extents blockproto.Extents
-	for _, leaf := range leaves {
-		extents.Add(blockproto.Container(leaf.File), position(leaf.Address))
+// readCached fills out as far as the cache can, and adds the other blocks to missing. A small
+// file's only node comes first among them, so that one call to the store brings the whole file.
+func (t *tx) readCached(in *inode, offset uint64, out []byte, missing []passingBlock) (_ []passingBlock, err error) {
+	rootPasses := in.rootLevel() == 1 && offset == 0 && uint64(len(out)) == in.Size && in.home.cached() == nil && !in.home.isHole()
+	if rootPasses {
+		missing = append(missing, passingBlock{Address: in.address(1, 0), link: *in.home.link()})
 	}
-	page := newPage()
+	for len(out) > 0 {
+		leaf := passingBlock{Address: in.address(0, offset/blockSize), skip: offset % blockSize}
+		leaf.out = out[:min(uint64(len(out)), blockSize-leaf.skip)]
+		out, offset = out[len(leaf.out):], offset+uint64(len(leaf.out))
+		if rootPasses {
+			missing = append(missing, leaf)
+			continue
+		}
+		s, _, err := t.descend(in, leaf.Index, false)
+		if err != nil {
+			return missing, err
+		}
+		switch b := s.cached(); {
+		case b != nil:
+			copy(leaf.out, b.data[leaf.skip:])
+		case s.isHole():
+			clear(leaf.out)
+		default:
+			leaf.link = *s.link()
+			missing = append(missing, leaf)
+		}
+	}
+	return missing, nil
+}
+
+func (v *Volume) pass(blocks []passingBlock) (damage error) {
+	var extents blockproto.Extents
+	for _, b := range blocks {
+		extents.Add(blockproto.Container(b.File), position(b.Address))
+	}
+	page, root := newPage(), &block{Address: blocks[0].Address, data: newPage()}
 	defer pages.Put(page)
+	defer pages.Put(root.data)
 	began := stage.Begin()
 	if err := v.store.Read(extents, func(window ipc.Window) {
 		defer stage.Open.End(stage.StoreRead.End(began))
-		for i, leaf := range leaves {
-			if !v.keys.Open(page, window[i*blockSize:], leaf.Address, leaf.link) {
+		for i, b := range blocks {
+			into := page
+			if b.Level > 0 {
+				into = root.data
+			} else if root.Level > 0 {
+				b.link = *towards(root, b.Index).link()
+			}
+			if b.link == (crypt.Link{}) {
+				into = &zeroPage
+			} else if !v.keys.Open(into, window[i*blockSize:], b.Address, b.link) {
 				damage = ipc.ErrIntegrity
 				return
 			}
-			copy(leaf.out, page[leaf.skip:])
+			copy(b.out, into[b.skip:])
 		}
 	}); err != nil {
 		return err

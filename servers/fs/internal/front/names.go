@@ -62,7 +62,15 @@ func (s *session) create(r *fsproto.CreateRequest) (ipc.Message, error) {
 	default:
 		s.volume.Release(attr.File)
 	}
-	return &attr, err
+	return &fsproto.Affected{File: attr, Directory: s.statForCache(core.Place{Scope: place.Scope, Base: place.Base})}, err
+}
+
+// statForCache spares a client that caches the call that it would make next.
+func (s *session) statForCache(place core.Place) (attr fsproto.Attr) {
+	if s.cache != nil {
+		attr, _ = s.volume.Stat(place) // without it, the client asks
+	}
+	return attr
 }
 
 func (s *session) move(r *fsproto.MoveRequest, do func(from, to core.Place, onConflict fsproto.OnConflict) error) error {
@@ -82,7 +90,10 @@ func (s *session) remove(r *fsproto.Place) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	return nil, s.volume.Remove(place)
+	affected := &fsproto.Affected{File: s.statForCache(place)}
+	err = s.volume.Remove(place)
+	affected.Directory = s.statForCache(core.Place{Scope: place.Scope, Base: place.Base})
+	return affected, err
 }
 
 func (s *session) setAttr(r *fsproto.SetAttrRequest) (ipc.Message, error) {
