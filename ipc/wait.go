@@ -1,6 +1,7 @@
 package ipc
 
 import (
+	"cmp"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -23,6 +24,8 @@ const (
 	// leaseTime is how long a thread holds a CPU of its own choice before Linux may pick a better one.
 	leaseTime = 20 * time.Millisecond
 )
+
+const maxCPUs = 1024 // in a [unix.CPUSet]
 
 // A processor is the number of a CPU plus one, or 0 for none in particular.
 type processor uint16
@@ -80,20 +83,22 @@ func doze(isOver probe) bool {
 // Each server that this thread calls comes to that CPU too, so a chain of calls wakes no other.
 type Waiter struct {
 	spinner
-	held     processor
-	follows  bool      // the CPU is the caller's choice, so spinning would be in its way
-	lastWork time.Time // when it last came
-	heldFrom time.Time
-	allowed  unix.CPUSet // before the hold
+	held, chose processor
+	follows     bool      // the CPU is the caller's choice, so spinning would be in its way
+	lastWork    time.Time // when it last came
+	heldFrom    time.Time
+	allowed     unix.CPUSet // before the hold
 }
 
-// Wait returns once one of watched has an event, and stays on that CPU if this was soon.
+// Wait returns once one of watched has an event.
 func (w *Waiter) Wait(watched []unix.PollFd) {
 	if !w.linger(func(limit time.Duration) bool { return pollUnseen(watched, limit) }) {
 		_ = sleep(watched, time.Time{}) // the descriptors' owner finds what is wrong with them
 	}
-	w.join(0)
 }
+
+// Stay comes with each piece of work.
+func (w *Waiter) Stay() { w.join(0) }
 
 // linger reports whether work has come soon. If not, it is time to sleep.
 func (w *Waiter) linger(hasCome probe) bool {
@@ -126,12 +131,32 @@ func (w *Waiter) join(wanted processor) {
 		}
 	}
 	if wanted == 0 || !w.allowed.IsSet(int(wanted-1)) {
-		wanted = currentProcessor()
+		wanted = w.choose()
 	}
 	var only unix.CPUSet
 	only.Set(int(wanted - 1))
 	_ = unix.SchedSetaffinity(0, &only) // without it, calls are only slower
 	w.held, w.heldFrom = wanted, now
+}
+
+// chosen has the CPUs that threads of this process hold by their own choice.
+var chosen struct {
+	sync.Mutex
+	unix.CPUSet
+}
+
+// choose stays on the current CPU, unless another chain of calls begins there and one is left.
+func (w *Waiter) choose() processor {
+	chosen.Lock()
+	defer chosen.Unlock()
+	current := int(currentProcessor() - 1)
+	for step := 0; w.chose == 0 && step < maxCPUs; step++ {
+		if cpu := (current + step) % maxCPUs; w.allowed.IsSet(cpu) && !chosen.IsSet(cpu) {
+			chosen.Set(cpu)
+			w.chose = processor(cpu + 1)
+		}
+	}
+	return cmp.Or(w.chose, processor(current+1))
 }
 
 // Leave lets the goroutine run anywhere again.
@@ -140,6 +165,12 @@ func (w *Waiter) Leave() {
 		_ = unix.SchedSetaffinity(0, &w.allowed) // it was ours a moment ago
 		runtime.UnlockOSThread()
 		w.held = 0
+	}
+	if w.chose != 0 {
+		chosen.Lock()
+		defer chosen.Unlock()
+		chosen.Clear(int(w.chose - 1))
+		w.chose = 0
 	}
 }
 

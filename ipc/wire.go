@@ -170,8 +170,11 @@ func (c *Codec) checkSize() error {
 }
 
 // Marshal returns the wire form of m, which must hold no descriptors.
-func Marshal(m Message) []byte {
-	var c Codec
+func Marshal(m Message) []byte { return Append(make([]byte, 0, 64), m) }
+
+// Append is [Marshal] to the end of data.
+func Append(data []byte, m Message) []byte {
+	c := Codec{data: data}
 	m.Wire(&c)
 	return c.data
 }

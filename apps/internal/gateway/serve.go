@@ -18,9 +18,11 @@ import (
 const (
 	maxWorkers = 32
 	// patience is how long requests may wait behind a slow one before another worker is called.
-	patience = 2 * time.Millisecond
+	patience = 10 * time.Millisecond
 	// bufferSize holds the largest request or reply.
 	bufferSize = fsproto.WindowSize + 2*fsproto.BlockSize
+	// bulk is the work, in bytes of replies, after which requests that are still queued get another worker.
+	bulk = fsproto.WindowSize
 
 	opcodeInit = 26 // from linux/fuse.h
 )
@@ -34,7 +36,6 @@ type crew struct {
 	offered  atomic.Uint64 // the kernel's capabilities
 
 	called  chan struct{} // to a worker that rests
-	wanted  int           // at most, for a backlog
 	hired   atomic.Int32
 	working atomic.Int32
 	watched atomic.Bool   // a worker waits for the next request
@@ -49,7 +50,6 @@ type crew struct {
 // serve returns once the file system is unmounted.
 func (c *crew) serve() error {
 	c.called, c.active, c.ended = make(chan struct{}), make(chan struct{}, 1), make(chan error, 1)
-	c.wanted = min(max(runtime.NumCPU()/2, 1), lanes)
 	c.call()
 	go c.oversee()
 	return <-c.ended
@@ -103,23 +103,25 @@ func (w *worker) work() {
 	w.working.Add(1)
 	defer w.working.Add(-1)
 	defer w.waiter.Leave()
-	const backlog = 8 // requests in a row that were there already
 	watched := []unix.PollFd{{Fd: int32(w.device), Events: unix.POLLIN}}
-	for inARow := 0; ; {
-		// With nobody to call on, it is not worth a system call to learn of a backlog.
-		if (inARow == 0 || w.wanted == 1) && !w.watched.Swap(true) {
+	for load := 0; ; {
+		// Where small requests will get no help anyway, it is not worth a system call to learn that they queue.
+		if (load == 0 || load < bulk && runtime.NumCPU() < 4) && !w.watched.Swap(true) {
 			w.waiter.Wait(watched)
 			w.watched.Store(false)
+			load = 0
 		}
 		n, errno := w.device.move(unix.SYS_READ, w.request)
 		switch errno {
 		case 0:
-			if inARow++; inARow%backlog == 0 && int(w.working.Load()) < w.wanted {
+			if load >= bulk && int(w.working.Load()) < min(max(runtime.NumCPU()/2, 2), lanes) {
 				w.call()
+				load = 0
 			}
-			w.handle(w.request[:n])
+			w.waiter.Stay()
+			load += w.handle(w.request[:n]) + bulk/8
 		case unix.EAGAIN:
-			if inARow = 0; w.watched.Load() {
+			if load = 0; w.watched.Load() {
 				return
 			}
 		case unix.EINTR, unix.ENOENT: // the request was withdrawn
@@ -133,7 +135,8 @@ func (w *worker) work() {
 	}
 }
 
-func (w *worker) handle(request []byte) {
+// handle returns the length of its reply.
+func (w *worker) handle(request []byte) int {
 	if w.taken.Add(1); w.resting.Load() {
 		select {
 		case w.active <- struct{}{}:
@@ -154,4 +157,5 @@ func (w *worker) handle(request []byte) {
 	if n > 0 {
 		_, _ = w.device.move(unix.SYS_WRITE, w.reply[:n]) // fails only if the request was given up
 	}
+	return n
 }

@@ -103,6 +103,16 @@ func (p Point) runHelper(channel *os.File, args ...string) error {
 	return fmt.Errorf("%s failed: %s", helper, cmp.Or(strings.TrimSpace(string(output)), err.Error()))
 }
 
+// widenReadAhead lets the kernel ask for enough of a stream at once to keep two CPUs
+// busy. Only root may, and only once the mount answers; without it, reading is a third slower.
+func (p Point) widenReadAhead() {
+	var stat unix.Stat_t
+	if unix.Stat(string(p), &stat) == nil {
+		setting := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(stat.Dev), unix.Minor(stat.Dev))
+		_ = os.WriteFile(setting, []byte("1024"), 0)
+	}
+}
+
 // Detach unmounts. If lazy, it takes the mount away even from under those who use it.
 func (p Point) Detach(lazy bool) (err error) {
 	if isRoot() {

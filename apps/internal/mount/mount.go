@@ -122,6 +122,7 @@ func (m *Mount) Start() error {
 	if err := m.startGateway(requests); err != nil {
 		return errors.Join(err, m.Point.Detach(true))
 	}
+	m.Point.widenReadAhead()
 	close(m.started)
 	return nil
 }

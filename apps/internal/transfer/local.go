@@ -54,6 +54,12 @@ func (l local) readLink() (string, error) {
 	return string(target[:max(n, 0)]), err
 }
 
+// mayHaveXattrs is much faster than finding the file again to list them.
+func mayHaveXattrs(file *os.File) bool {
+	n, err := unix.Flistxattr(int(file.Fd()), nil)
+	return n > 0 || err != nil
+}
+
 // xattrs needs a buffer of at least 64 KiB, the most that Linux returns.
 func (l local) xattrs(buffer []byte) (xattrs fsproto.Xattrs, err error) {
 	n, err := unix.Llistxattr(l.shortPath(), buffer[:64<<10])

@@ -80,9 +80,14 @@ func (p *putter) copy(from local, to entry, stat *unix.Stat_t) error {
 		Mode: fsproto.Mode(stat.Mode), UID: stat.Uid, GID: stat.Gid, Accessed: timeOf(stat.Atim), Modified: timeOf(stat.Mtim),
 	}
 	var err error
+	attr.HasXattrs = true
 	switch kindOf(stat) {
 	case fsproto.KindRegular:
-		err = p.regular(from, to, stat, attr)
+		var source *os.File
+		if source, err = from.open(unix.O_RDONLY, 0); err == nil {
+			defer source.Close()
+			attr.HasXattrs, err = mayHaveXattrs(source), p.regular(source, to, stat, attr)
+		}
 	case fsproto.KindDirectory:
 		if identity == p.store {
 			return errors.New("this is the volume's own store")
@@ -99,6 +104,9 @@ func (p *putter) copy(from local, to entry, stat *unix.Stat_t) error {
 	}
 	if stat.Nlink > 1 && kindOf(stat) != fsproto.KindDirectory {
 		p.linked[identity] = to.path
+	}
+	if !attr.HasXattrs {
+		return nil
 	}
 	return p.xattrs(from, to)
 }
@@ -138,12 +146,18 @@ func (p *putter) publish(to entry, write func(*client.File) error) error {
 
 func validName(name string) bool { return name != "/" && name != "." && name != ".." }
 
-func (p *putter) regular(from local, to entry, stat *unix.Stat_t, attr fsproto.Attr) error {
-	source, err := from.open(unix.O_RDONLY, 0)
-	if err != nil {
-		return err
+func (p *putter) regular(source *os.File, to entry, stat *unix.Stat_t, attr fsproto.Attr) (err error) {
+	if stat.Size < int64(len(p.buffer)) && stat.Blocks*512 >= stat.Size && validName(path.Base(to.name)) {
+		// Asking for more shows whether that is all. A file in /proc holds more than its size says.
+		if n, _ := unix.Pread(int(source.Fd()), p.buffer, 0); int64(n) == stat.Size {
+			attr.Plaintext = p.flags&client.Plaintext != 0
+			if err = to.dir.Store(to.name, p.buffer[:n], allFields, attr); err == nil {
+				p.Bytes += stat.Size
+				p.Progress(stat.Size)
+			}
+			return err
+		}
 	}
-	defer source.Close()
 	return p.publish(to, func(file *client.File) error {
 		before := p.Bytes
 		size, err := p.sparse(file, source, extentsOf(source, stat))

@@ -67,6 +67,7 @@ func pieces(extent blockproto.Extent) iter.Seq[piece] {
 // changes come one at a time.
 type containers struct {
 	openFiles
+	census  census
 	presync presync
 	removed sync.Mutex // guards the two maps among removers
 
@@ -122,6 +123,7 @@ func (c *containers) write(extent blockproto.Extent, data []byte) error {
 			return err
 		}
 		c.touchDirectories(p.segment)
+		c.census.add(p.container)
 		err := c.use(p.segment, vfs.Create, write)
 		if errors.Is(err, fs.ErrNotExist) {
 			if err = c.makeDirectory(path.Dir(p.name())); err == nil {
@@ -187,6 +189,9 @@ func (c *containers) segments(container blockproto.Container) ([]segment, error)
 
 // length returns the position after a container's last block.
 func (c *containers) length(container blockproto.Container) (blockproto.Position, error) {
+	if c.census.lacks(c.files, container) {
+		return 0, nil
+	}
 	segments, err := c.segments(container)
 	if err != nil {
 		return 0, err

@@ -182,6 +182,7 @@ func (s *Space) serveFaults() {
 		if err != nil {
 			return
 		}
+		waiter.Stay()
 		page := uffd.Range{Start: fault.Address &^ (dsproto.PageSize - 1), Length: dsproto.PageSize}
 		if r, offset := s.find(page.Start); r != nil {
 			began := stage.Begin()

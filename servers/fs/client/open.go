@@ -83,3 +83,17 @@ func (d *Dir) WriteFile(name string, data []byte, perm fs.FileMode) error {
 	}
 	return file.Close()
 }
+
+// Store makes name a regular file that holds data, whole or not at all, in place of any
+// other file. It gets the selected fields of attr, and is plaintext if that says so. This is
+// the fastest way to make a small file: data may have up to [fsproto.WindowSize] bytes.
+func (d *Dir) Store(name string, data []byte, fields fsproto.Fields, attr fsproto.Attr) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.openWindow(); err != nil {
+		return pathError("store", name, err)
+	}
+	copy(d.window, data)
+	request := fsproto.SetAttrRequest{Place: d.place(name, noFollow), Fields: fields, Attr: attr}
+	return d.call("store", name, fsproto.OpStore, &fsproto.StoreRequest{SetAttrRequest: request, Length: uint64(len(data))}, nil)
+}

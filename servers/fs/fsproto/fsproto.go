@@ -54,6 +54,7 @@ const (
 	OpAnchor   = 20 | ipc.NeedsWrite // Empty → Empty: OpSync, and then the anchor moves
 
 	OpPunch = 25 | ipc.NeedsWrite // Range of whole blocks → Progress: makes a hole of it, or of its start
+	OpStore = 32 | ipc.NeedsWrite // StoreRequest → Empty
 	OpGrow  = 31 | ipc.NeedsWrite // Range → Empty: the size becomes Offset, unless it is larger already
 
 	OpVolume       = 21 | ipc.NeedsManage // Empty → VolumeInfo
@@ -203,6 +204,13 @@ type SetAttrRequest struct {
 	Place  Place
 	Fields Fields
 	Attr   Attr
+}
+
+// StoreRequest puts a regular file at Place, whole or not at all, in place of any other file.
+// Its content is the start of the window.
+type StoreRequest struct {
+	SetAttrRequest // Attr also says whether it is plaintext
+	Length         uint64
 }
 
 // An Xattr is an extended attribute.

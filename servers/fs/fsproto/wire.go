@@ -102,6 +102,12 @@ func (r *SetAttrRequest) Wire(c *ipc.Codec) {
 }
 
 // Wire implements [ipc.Message].
+func (r *StoreRequest) Wire(c *ipc.Codec) {
+	r.SetAttrRequest.Wire(c)
+	ipc.Number(c, &r.Length)
+}
+
+// Wire implements [ipc.Message].
 func (x *Xattr) Wire(c *ipc.Codec) {
 	c.String(&x.Name)
 	c.Bytes(&x.Value)

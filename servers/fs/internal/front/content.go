@@ -1,8 +1,10 @@
 package front
 
 import (
+	"cmp"
 	"fmt"
 	"math"
+	"path"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -88,6 +90,31 @@ func (s *session) write(r *fsproto.Range) (ipc.Message, error) {
 		return err
 	})
 	return &progress, err
+}
+
+// store is five calls in one.
+func (s *session) store(r *fsproto.StoreRequest) (ipc.Message, error) {
+	to, err := s.place(r.Place, toChange)
+	data, tooLong := s.buffer(&fsproto.Range{Length: r.Length})
+	if err := cmp.Or(err, tooLong); err != nil {
+		return nil, err
+	}
+	directory := to
+	directory.Path, _ = path.Split(to.Path)
+	directory.Path, directory.Follow = directory.Path+".", true
+	attr, err := s.volume.OpenFile(directory, fsproto.OpenUnnamed, fsproto.NewFile{Mode: 0o644, Plaintext: r.Attr.Plaintext})
+	if err != nil {
+		return nil, err
+	}
+	defer s.volume.Release(attr.File)
+	file := core.Place{Base: attr.File, Origin: to.Origin}
+	if _, err = s.volume.Write(file, 0, data); err == nil {
+		_, err = s.volume.SetAttr(file, r.Fields, r.Attr)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return nil, s.volume.Link(file, to, fsproto.Replace)
 }
 
 func (s *session) truncate(r *fsproto.Range) (ipc.Message, error) {

@@ -64,6 +64,8 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, func(r *fsproto.MapRequest) (ipc.Message, error) { return s.newDataspace(r, call) })
 	case fsproto.OpWrite:
 		return ipc.Handle(call, s.write)
+	case fsproto.OpStore:
+		return ipc.Handle(call, s.store)
 	case fsproto.OpTruncate:
 		return ipc.Handle(call, s.truncate)
 	case fsproto.OpGrow:
