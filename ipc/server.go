@@ -100,7 +100,7 @@ func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
 	if err := e.answer(call, buf); err != nil {
 		return err
 	}
-	if call.header.byMail {
+	if call.header.byMail && !e.revoked.Load() { // or else the socket refuses the reply
 		if call.mail.toServer.expect(); call.mail.toClient.post(&call.codec) {
 			return nil
 		}
@@ -120,7 +120,9 @@ func (e *endpoint) answer(call *Call, buf *buffer) error {
 		call.codec.closeFDs()
 		return ErrGone
 	}
+	callBegins(call)
 	reply, failure := e.dispatch(call)
+	callEnds(call)
 	call.codec.closeFDs()
 	encodeReply(&call.codec, buf, reply, failure)
 	if failure = call.codec.checkSize(); failure != nil {

@@ -139,7 +139,7 @@ func (f *fixture) command(args ...string) *exec.Cmd {
 	if filepath.Base(f.Store) == "store" && f.Credential.IsRecoveryKey && slices.Contains(args, "STORE") {
 		command.Args = slices.Insert(command.Args, 1, "--recovery-file="+f.path("key"))
 	}
-	if f.Placement != system.Split {
+	if f.Placement != "" {
 		command.Args = slices.Insert(command.Args, 1, "--placement="+string(f.Placement))
 	}
 	command.Dir = f.dir

@@ -2,9 +2,11 @@ package tests
 
 import (
 	"bytes"
+	"crypto/sha256"
 	bin "encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"strings"
 	"syscall"
@@ -356,7 +358,8 @@ func TestPagesThatCannotBeWrittenBackFailTheShutdown(t *testing.T) {
 	mapper := must(rm.Connect(must(volume.Grant("rm", "", ipc.Read))))
 	mapping := mapData(t, client.New(must(volume.Grant("fs", "", ipc.ReadWrite)), mapper), os.O_RDWR)
 	must(peek(mapping, 0, len(content)))
-	must(volume.Root.ReadFile("ballast"))                    // empties the cache
+	// Short reads go through the cache, and empty it.
+	must(io.CopyBuffer(sha256.New(), io.LimitReader(must(volume.Root.Open("ballast")), 2<<20), make([]byte, 32<<10)))
 	flipByte(t, f.container(volume.Root, "data"), blockSize) // the node
 	check(t, poke(mapping, 0, []byte("lost")))
 	mapper.Close() // as when an app exits

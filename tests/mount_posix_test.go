@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"runtime"
 	"slices"
 	"syscall"
 	"testing"
@@ -217,5 +218,36 @@ func TestInodesSurviveARemount(t *testing.T) {
 	}
 	if got := lstat(m.in("file")); got.Atim != (unix.Timespec{Sec: -5, Nsec: 1}) || got.Mtim != (unix.Timespec{Sec: 1 << 33, Nsec: 999_999_999}) {
 		t.Errorf("the times are %v and %v", got.Atim, got.Mtim)
+	}
+}
+
+func TestChangesDropSetIDBitsAsInAPlainDirectory(t *testing.T) {
+	rig.Need(t, os.Geteuid() == 0, "root, to act as another user")
+	m := mounted(t, "--allow-other")
+	changes := map[string]func(fd int) error{
+		"write":     func(fd int) error { return errorOf(unix.Write(fd, []byte("more"))) },
+		"truncate":  func(fd int) error { return unix.Ftruncate(fd, 1) },
+		"fallocate": func(fd int) error { return unix.Fallocate(fd, 0, 0, 9000) },
+		"chown":     func(fd int) error { return unix.Fchown(fd, -1, -1) },
+	}
+	runtime.LockOSThread() // and never unlocked, so that no other goroutine gets this user
+	modeAfter := func(name string, user int, change func(int) error) uint32 {
+		fd := must(unix.Open(name, unix.O_RDWR|unix.O_CREAT|unix.O_CLOEXEC, 0o755))
+		defer unix.Close(fd)
+		must(unix.Write(fd, []byte("a first write, after which the kernel thinks the file harmless")))
+		check(t, errors.Join(unix.Fchown(fd, 1000, 0), unix.Fchmod(fd, 0o6755), unix.Setfsuid(user)))
+		check(t, errors.Join(change(fd), unix.Setfsuid(0)))
+		var stat unix.Stat_t
+		check(t, unix.Fstat(fd, &stat))
+		return stat.Mode & 0o7777
+	}
+	for what, change := range changes {
+		for _, user := range []int{0, 1000} {
+			name := fmt.Sprint(what, user)
+			got, want := modeAfter(m.in(name), user, change), modeAfter(m.path(name), user, change)
+			if got != want || user != 0 && got != 0o755 {
+				t.Errorf("%s by user %d leaves the mode %o, and in a plain directory %o", what, user, got, want)
+			}
+		}
 	}
 }

@@ -23,7 +23,7 @@ func placementOf(t testing.TB) system.Placement {
 			return placement
 		}
 	}
-	return system.Split
+	return ""
 }
 
 func runUnder(t *testing.T, placement system.Placement, tests ...func(*testing.T)) {

@@ -75,7 +75,8 @@ func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		Modified: given(in.Mtime, in.Mtimensec, fuse.FATTR_MTIME_NOW), Changed: given(in.Ctime, in.Ctimensec, 0),
 	}
 	var err error
-	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 {
+	// A request that sets nothing is what is left of one that was only to drop the bits, as for fallocate.
+	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid&^(fuse.FATTR_CTIME|fuse.FATTR_FH) == 0 {
 		err = g.dropSetID(in.NodeId)
 	}
 	if err == nil && in.Valid&fuse.FATTR_SIZE != 0 {

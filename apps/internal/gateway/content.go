@@ -88,9 +88,6 @@ func (g *gateway) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 		return fuse.Status(syscall.EOPNOTSUPP)
 	}
 	attr, err := g.stat(in.NodeId)
-	if err == nil && in.Uid != 0 { // here the kernel does not say whether the caller may keep the bits
-		err = g.dropSetID(in.NodeId)
-	}
 	if err == nil && in.Mode&zeroing != 0 {
 		err = fsproto.Punch(in.Offset, in.Length, attr.Size,
 			func(offset uint64, zeros []byte) error { return g.write(in.NodeId, offset, zeros) },

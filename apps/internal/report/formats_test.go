@@ -27,7 +27,7 @@ func TestTable(t *testing.T) {
 	r.Add("put.tree", "cp", Nanoseconds, 2e9)
 	r.Stages = []Breakdown{{"open.cold", "linked", []Part{{"other", 1e3}}}, {"open.cold", "split", []Part{{"IPC", 2e3}, {"other", 1e3}}}}
 	r.Goals = []Goal{{"call", 0.5, 1, false, true}, {"read", 0.2, 0.25, true, false}}
-	r.Trusted, r.Machine.Peers, r.Notes = []Trusted{{"split", 7000}}, map[string]string{"cryfs": "0.11"}, []string{"warm\a"}
+	r.Trusted, r.Machine.Peers, r.Notes = []Trusted{{"split", 7000, 5000}}, map[string]string{"cryfs": "0.11"}, []string{"warm\a"}
 	const want = machine + `
 name          subject  median    p90    p99   mean  unit  samples
 fault.random  split      12.3   12.3   12.3   12.3  µs          1
@@ -46,8 +46,8 @@ call  0.500  at most 1      met
 read  0.200  at least 0.25  MISSED
 
 Trusted lines
-placement  own lines
-split           7000
+placement  own lines  beside the keys
+split           7000             5000
 
 Peers
 peer   version

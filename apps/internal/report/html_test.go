@@ -15,7 +15,7 @@ func everyChart(subject string, samples []float64) *Report {
 		r.Add("open.warm", name, Nanoseconds, samples...)
 		r.AddRates("read", name, 4096, samples...)
 		r.Stages = append(r.Stages, Breakdown{subject, name, []Part{{subject, samples[0]}, {"other", -1}}})
-		r.Trusted = append(r.Trusted, Trusted{name, int(samples[0])})
+		r.Trusted = append(r.Trusted, Trusted{name, int(samples[0]), int(samples[0] / 2)})
 	}
 	return r
 }
@@ -33,7 +33,7 @@ func TestPageCopesWithAnySamples(t *testing.T) {
 		if bad := broken.FindString(page); bad != "" || len(page) > 40<<10 {
 			t.Errorf("%s: %d bytes, with %q", name, len(page), bad)
 		}
-		if charts, curves := strings.Count(page, "<figure>"), strings.Count(page, "<polyline"); charts != 4 || curves != c.curves {
+		if charts, curves := strings.Count(page, "<figure>"), strings.Count(page, "<polyline"); charts != 5 || curves != c.curves {
 			t.Errorf("%s: %d charts and %d curves", name, charts, curves)
 		}
 	}

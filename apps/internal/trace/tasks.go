@@ -6,7 +6,6 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/internal/trace/probes"
-	"github.com/trustedfs/trustedfs/rm"
 )
 
 // A taskSource has eBPF count for each process.
@@ -35,7 +34,7 @@ func (s *taskSource) follow(systems []running.System) (err error) {
 		}
 	}
 	for _, p := range unwatched {
-		if err := s.probes.Watch(p.pid, p.name == rm.CapabilityName); err != nil {
+		if err := s.probes.Watch(p.pid); err != nil {
 			return fmt.Errorf("watching task %s: %w", p.name, err)
 		}
 		if s.tasks = append(s.tasks, &task{process: p}); !isFirst {

@@ -186,7 +186,9 @@ func (s *Space) serveFaults() {
 		page := uffd.Range{Start: fault.Address &^ (dsproto.PageSize - 1), Length: dsproto.PageSize}
 		if r, offset := s.find(page.Start); r != nil {
 			began := stage.Begin()
+			faultBegins(s)
 			r.resolve(page, dsproto.Fault{Offset: offset, Write: fault.Write})
+			faultEnds(s)
 			stage.Fault.End(began)
 		}
 	}

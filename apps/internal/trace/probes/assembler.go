@@ -10,20 +10,18 @@ import (
 
 // The registers that survive a call to a helper.
 const (
-	arguments = asm.R6 // the tracepoint's, eight bytes each
+	arguments = asm.R6 // a tracepoint's, eight bytes each, or a probed thread's registers
 	process   = asm.R7 // its entry in the map of processes
 	now       = asm.R8
-	subject   = asm.R9 // the thread, descriptor or goroutine that a note is about
+	subject   = asm.R9 // the thread, call or address space that a note is about
 )
 
-// The stack. A key is a process id, a topic and a subject. A note is a time and,
-// for a system call, its number and first argument.
+// The stack. A key is a process id, a topic and a subject. A note is a time.
 const (
-	keySize, noteSize         = 16, 16
-	noteNumber, noteArgument  = 8, 12
+	keySize, noteSize         = 16, 8
 	keyAt, topicAt, subjectAt = -16, -12, -8
-	noteAt                    = -32
-	scratchAt                 = -40
+	noteAt                    = -24
+	scratchAt                 = -32
 )
 
 // A topic is what a note remembers until a later event.
@@ -32,9 +30,7 @@ type topic int64
 const (
 	inSyscall   topic = iota // of a thread
 	switchedOut              // of a thread
-	received                 // of a descriptor
-	serverEnd                // of a descriptor
-	tookFault                // of a goroutine
+	underWay                 // of the pointer that a mark is given
 )
 
 const maxNamespaceLevel = 32 // MAX_PID_NS_LEVEL
@@ -63,10 +59,7 @@ func (a *assembler) newLabel() label {
 // place gives a label an instruction of its own, since one can bear only one.
 func (a *assembler) place(l label) { a.emit(asm.Mov.Reg(arguments, arguments).WithSymbol(l)) }
 
-func (a *assembler) begin() {
-	a.emit(asm.Mov.Reg(arguments, asm.R1), asm.Mov.Imm(asm.R0, 0),
-		asm.StoreMem(asm.RFP, noteAt+noteNumber, asm.R0, asm.DWord)) // the verifier wants all of a note set
-}
+func (a *assembler) begin() { a.emit(asm.Mov.Reg(arguments, asm.R1)) }
 
 func (a *assembler) finish() asm.Instructions {
 	return append(a.code, asm.Mov.Imm(asm.R0, 0).WithSymbol(done), asm.Return())
@@ -80,17 +73,11 @@ func (a *assembler) stackAddress(to asm.Register, at int32) {
 	a.emit(asm.Mov.Reg(to, asm.RFP), asm.Add.Imm(to, at))
 }
 
-// read loads R0 from the address base+offset with one of the helpers that can fail safely.
-func (a *assembler) read(helper asm.BuiltinFunc, base asm.Register, offset int32, size asm.Size, failed label) {
+// read loads R0 from the address base+offset in the kernel, which can fail safely.
+func (a *assembler) read(base asm.Register, offset int32, size asm.Size, failed label) {
 	a.emit(asm.Mov.Reg(asm.R3, base), asm.Add.Imm(asm.R3, offset), asm.Mov.Imm(asm.R2, int32(size.Sizeof())))
 	a.stackAddress(asm.R1, scratchAt)
-	a.emit(helper.Call(), asm.JNE.Imm(asm.R0, 0, failed), asm.LoadMem(asm.R0, asm.RFP, scratchAt, size))
-}
-
-// savedRegister loads R0 with a register of the thread that makes a system call.
-func (a *assembler) savedRegister(offset int32) {
-	a.argument(asm.R0, 0)
-	a.read(asm.FnProbeReadKernel, asm.R0, offset, asm.DWord, done)
+	a.emit(asm.FnProbeReadKernel.Call(), asm.JNE.Imm(asm.R0, 0, failed), asm.LoadMem(asm.R0, asm.RFP, scratchAt, size))
 }
 
 // identify is the filter. Given a task_struct in R0, it sets process, now, the key's process
@@ -100,24 +87,24 @@ func (a *assembler) identify(unwatched label) {
 	const levelsLeft, upid = process, now
 	next, found := a.newLabel(), a.newLabel()
 	a.emit(asm.Mov.Reg(subject, asm.R0))
-	a.read(asm.FnProbeReadKernel, subject, a.taskLeader, asm.DWord, unwatched)
-	a.read(asm.FnProbeReadKernel, asm.R0, a.taskPID, asm.DWord, unwatched)
+	a.read(subject, a.taskLeader, asm.DWord, unwatched)
+	a.read(asm.R0, a.taskPID, asm.DWord, unwatched)
 	a.emit(asm.Mov.Reg(upid, asm.R0), asm.Add.Imm(upid, a.pidNumbers))
-	a.read(asm.FnProbeReadKernel, asm.R0, a.pidLevel, asm.Word, unwatched)
+	a.read(asm.R0, a.pidLevel, asm.Word, unwatched)
 	a.emit(asm.JGT.Imm(asm.R0, maxNamespaceLevel, unwatched), asm.Mov.Reg(levelsLeft, asm.R0))
 
 	a.place(next)
-	a.read(asm.FnProbeReadKernel, upid, a.upidNamespace, asm.DWord, unwatched)
-	a.read(asm.FnProbeReadKernel, asm.R0, a.namespaceInode, asm.Word, unwatched)
+	a.read(upid, a.upidNamespace, asm.DWord, unwatched)
+	a.read(asm.R0, a.namespaceInode, asm.Word, unwatched)
 	a.emit(asm.JEq.Imm32(asm.R0, int32(a.namespace), found),
 		asm.JLT.Imm(levelsLeft, 1, unwatched), asm.Sub.Imm(levelsLeft, 1), asm.Add.Imm(upid, a.upidSize), asm.Ja.Label(next))
 
 	a.place(found)
-	a.read(asm.FnProbeReadKernel, upid, a.upidNumber, asm.Word, unwatched)
+	a.read(upid, a.upidNumber, asm.Word, unwatched)
 	a.emit(asm.StoreMem(asm.RFP, keyAt, asm.R0, asm.Word), asm.LoadMapPtr(asm.R1, a.processes))
 	a.stackAddress(asm.R2, keyAt)
 	a.emit(asm.FnMapLookupElem.Call(), asm.JEq.Imm(asm.R0, 0, unwatched), asm.Mov.Reg(process, asm.R0))
-	a.read(asm.FnProbeReadKernel, subject, a.taskThreadID, asm.Word, unwatched)
+	a.read(subject, a.taskThreadID, asm.Word, unwatched)
 	a.emit(asm.Mov.Reg(subject, asm.R0), asm.FnKtimeGetNs.Call(), asm.Mov.Reg(now, asm.R0))
 }
 
@@ -128,7 +115,7 @@ func (a *assembler) address(t topic) {
 	a.stackAddress(asm.R2, keyAt)
 }
 
-// note stores the stack's note, with the present time.
+// note stores the present time.
 func (a *assembler) note(t topic) {
 	a.address(t)
 	a.stackAddress(asm.R3, noteAt)
@@ -149,14 +136,12 @@ func (a *assembler) drop(t topic) {
 // settle moves a note to the stack, and counts the time since it was made. Without one, the program ends.
 func (a *assembler) settle(t topic, k Kind) {
 	a.find(t, done)
-	for at := int16(0); at < noteSize; at += 8 {
-		a.emit(asm.LoadMem(asm.R1, asm.R0, at, asm.DWord), asm.StoreMem(asm.RFP, noteAt+at, asm.R1, asm.DWord))
-	}
+	a.emit(asm.LoadMem(asm.R1, asm.R0, 0, asm.DWord), asm.StoreMem(asm.RFP, noteAt, asm.R1, asm.DWord))
 	a.drop(t)
 	const elapsed, bucket, histogram = asm.R1, asm.R2, asm.R3
 	a.emit(asm.LoadMem(asm.R0, asm.RFP, noteAt, asm.DWord), asm.Mov.Reg(elapsed, now), asm.Sub.Reg(elapsed, asm.R0),
 		asm.JSLT.Imm(elapsed, 0, done), // another CPU has just renewed the note
-		asm.Mov.Reg(histogram, process), asm.Add.Imm(histogram, histogramsAt+int32(k)*histogramSize),
+		asm.Mov.Reg(histogram, process), asm.Add.Imm(histogram, int32(k)*histogramSize),
 		asm.StoreXAdd(histogram, elapsed, asm.DWord))
 
 	// The bucket is the number of bits, as in package stage. Without branches, the verifier has one path to follow.

@@ -11,8 +11,8 @@ import (
 
 // A layout is where this kernel keeps what the programs read.
 type layout struct {
-	registers
-	namespace uint32 // the inode number of this process's PID namespace
+	goArgument int16
+	namespace  uint32 // the inode number of this process's PID namespace
 
 	taskThreadID, taskLeader, taskPID int32 // in task_struct
 	pidLevel, pidNumbers              int32 // in pid
@@ -21,19 +21,11 @@ type layout struct {
 	namespaceInode                    int32 // in pid_namespace
 }
 
-// registers are offsets in pt_regs, whose beginning is part of the ABI.
-type registers struct {
-	firstArgument, secondArgument int32
-	goroutine                     int32 // Go keeps the current one in a register, also in system calls
-}
-
-var registersOf = map[string]registers{
-	"amd64": {14 * 8, 13 * 8, 1 * 8}, // rdi, rsi, r14
-	"arm64": {0, 1 * 8, 28 * 8},      // x0, x1, x28
-}
+// goArgumentOf has the offset in pt_regs, whose beginning is part of the ABI, of a Go function's first argument.
+var goArgumentOf = map[string]int16{"amd64": 10 * 8, "arm64": 0} // rax, x0
 
 func readLayout() (layout, error) {
-	known, ok := registersOf[runtime.GOARCH]
+	known, ok := goArgumentOf[runtime.GOARCH]
 	if !ok {
 		return layout{}, fmt.Errorf("there are no programs for %s", runtime.GOARCH)
 	}
@@ -62,7 +54,7 @@ func readLayout() (layout, error) {
 	}
 	task, pid, upid := find("task_struct"), find("pid"), find("upid")
 	l := layout{
-		registers: known, namespace: uint32(namespace.Ino),
+		goArgument: known, namespace: uint32(namespace.Ino),
 		taskThreadID: at(task, "pid"), taskLeader: at(task, "group_leader"), taskPID: at(task, "thread_pid"),
 		pidLevel: at(pid, "level"), pidNumbers: at(pid, "numbers"),
 		upidNumber: at(upid, "nr"), upidNamespace: at(upid, "ns"), upidSize: int32(upid.Size),

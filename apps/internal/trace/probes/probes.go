@@ -1,4 +1,4 @@
-// Package probes times chosen processes with eBPF programs on raw tracepoints. The programs
+// Package probes times chosen processes with eBPF programs on raw tracepoints and uprobes. The programs
 // are assembled at run time and never pinned, so they end with the process that loaded them.
 package probes
 
@@ -6,7 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"maps"
+	"os"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -17,7 +21,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// A Kind is what a histogram times. programs.go has the definitions.
+// A Kind is what a histogram times. programs.go and marks.go have the definitions.
 type Kind int
 
 // The kinds.
@@ -38,8 +42,7 @@ type Histograms [Kinds]stage.Histogram
 
 // watched is a value of the map of processes, which is both the filter and the result.
 type watched struct {
-	IsMapper uint64
-	Kinds    [Kinds]struct {
+	Kinds [Kinds]struct {
 		Nanoseconds uint64
 		Buckets     [stage.Buckets]uint64
 	}
@@ -47,11 +50,9 @@ type watched struct {
 
 // The layout of watched, for the programs.
 const (
-	isMapperAt    = 0
-	histogramsAt  = 8
 	bucketsAt     = 8
 	histogramSize = bucketsAt + 8*stage.Buckets
-	watchedSize   = histogramsAt + uint32(Kinds)*histogramSize
+	watchedSize   = uint32(Kinds) * histogramSize
 )
 
 const (
@@ -63,17 +64,19 @@ const (
 const licence = "Dual MIT/GPL"
 
 // ErrNotPermitted is how [Load] fails without the privilege.
-var ErrNotPermitted = errors.New("eBPF is not permitted: it needs root, or CAP_BPF and CAP_PERFMON, outside any user namespace")
+var ErrNotPermitted = errors.New("eBPF is not permitted: it needs root, outside any user namespace")
 
 // Probes is one loaded set of programs.
 type Probes struct {
 	processes, notes *ebpf.Map
 	loaded           []io.Closer
+	atMarks          []*ebpf.Program
+	marked           map[int][]io.Closer // by process
 }
 
 // Load attaches the programs, which watch nothing yet. Its error includes the remedy.
 func Load() (*Probes, error) {
-	p := new(Probes)
+	p := &Probes{marked: map[int][]io.Closer{}}
 	err := p.load()
 	if err == nil {
 		return p, nil
@@ -82,7 +85,7 @@ func Load() (*Probes, error) {
 	if errors.Is(err, unix.EPERM) {
 		return nil, ErrNotPermitted
 	}
-	return nil, fmt.Errorf("eBPF needs Linux 5.11 with CONFIG_BPF_EVENTS, CONFIG_FTRACE_SYSCALLS and CONFIG_DEBUG_INFO_BTF: %w", err)
+	return nil, fmt.Errorf("eBPF needs Linux 5.11 with CONFIG_BPF_EVENTS, CONFIG_UPROBE_EVENTS, CONFIG_FTRACE_SYSCALLS and CONFIG_DEBUG_INFO_BTF: %w", err)
 }
 
 func (p *Probes) load() (err error) {
@@ -105,7 +108,23 @@ func (p *Probes) load() (err error) {
 			return fmt.Errorf("%s: %w", tracepoint, err)
 		}
 	}
-	return nil
+	for _, m := range marks {
+		a := assembler{layout: host, processes: p.processes.FD(), notes: p.notes.FD()}
+		m.write(&a)
+		program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Name: "tfs_" + m.kind.String(), Type: ebpf.Kprobe, Instructions: a.finish(), License: licence})
+		if err != nil {
+			return fmt.Errorf("%s: %w", m.function, err)
+		}
+		p.atMarks, p.loaded = append(p.atMarks, program), append(p.loaded, program)
+	}
+	p.marked[os.Getpid()], err = p.probeMarks(os.Getpid()) // to learn now whether uprobes work
+	p.unmark(os.Getpid())
+	return err
+}
+
+func (p *Probes) unmark(pid int) {
+	closeAll(p.marked[pid])
+	delete(p.marked, pid)
 }
 
 func (p *Probes) newMap(spec ebpf.MapSpec) (*ebpf.Map, error) {
@@ -130,17 +149,21 @@ func (p *Probes) attach(tracepoint string, code asm.Instructions) error {
 }
 
 // Watch starts counting for a process, numbered as in this process's PID namespace.
-// Faults are counted only for a region mapper.
-func (p *Probes) Watch(pid int, isMapper bool) error {
-	var fresh watched
-	if isMapper {
-		fresh.IsMapper = 1
+func (p *Probes) Watch(pid int) (err error) {
+	if err := p.processes.Update(uint32(pid), &watched{}, ebpf.UpdateNoExist); err != nil {
+		return err
 	}
-	return p.processes.Update(uint32(pid), &fresh, ebpf.UpdateNoExist)
+	if p.marked[pid], err = p.probeMarks(pid); errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ESRCH) {
+		return nil // it has ended
+	}
+	return err
 }
 
 // Forget stops counting for a process, and drops its histograms.
-func (p *Probes) Forget(pid int) error { return p.processes.Delete(uint32(pid)) }
+func (p *Probes) Forget(pid int) error {
+	p.unmark(pid)
+	return p.processes.Delete(uint32(pid))
+}
 
 // Read returns what was counted since [Probes.Watch].
 func (p *Probes) Read(pid int) (all Histograms, err error) {
@@ -154,7 +177,15 @@ func (p *Probes) Read(pid int) (all Histograms, err error) {
 
 // Close unloads everything.
 func (p *Probes) Close() {
-	for _, object := range slices.Backward(p.loaded) {
-		_ = object.Close() // Linux frees a descriptor even where close fails
+	closeAll(slices.Concat(slices.Collect(maps.Values(p.marked))...))
+	closeAll(p.loaded)
+}
+
+// closeAll does not go one by one, since Linux waits for a grace period to take away each probe.
+func closeAll(objects []io.Closer) {
+	var closing sync.WaitGroup
+	for _, object := range objects {
+		closing.Go(func() { _ = object.Close() }) // Linux frees a descriptor even where close fails
 	}
+	closing.Wait()
 }

@@ -72,7 +72,7 @@ func TestEachServedCallCountsOnceAndNoClientsEndDoes(t *testing.T) {
 	rig.Need(t, !errors.Is(err, ErrNotPermitted), "the privilege to use eBPF")
 	check(t, err)
 	defer p.Close()
-	check(t, p.Watch(os.Getpid(), false))
+	check(t, p.Watch(os.Getpid()))
 
 	const rounds = 100
 	front := serve(t, relay{serve(t, relay{})})
@@ -84,8 +84,8 @@ func TestEachServedCallCountsOnceAndNoClientsEndDoes(t *testing.T) {
 	}
 	counted, err := p.Read(os.Getpid())
 	check(t, err)
-	if calls, faults := count(t, counted[Call]), count(t, counted[Fault]); calls != 2*2*rounds || faults != 0 {
-		t.Errorf("%d calls and %d faults, want %d and none", calls, faults, 2*2*rounds)
+	if calls, faults := count(t, counted[Call]), count(t, counted[Fault]); calls != 2*(2*rounds+1) || faults != 0 { // one call opens each mailbox
+		t.Errorf("%d calls and %d faults, want %d and none", calls, faults, 2*(2*rounds+1))
 	}
 	if counted[Syscall].Total == 0 {
 		t.Error("no system call was timed")
