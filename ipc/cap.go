@@ -1,6 +1,7 @@
 package ipc
 
 import (
+	"cmp"
 	"errors"
 	"sync"
 	"sync/atomic"
@@ -45,8 +46,9 @@ func (c *Cap) Call(op Op, request, reply Message) error {
 // CallWithin is [Cap.Call] for a server that may stall. After [ErrTimeout] the
 // capability is dead, because a late reply would answer the wrong call.
 func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) error {
+	var stalled error
 	if c.direct == nil && c.calls.Add(1) == busyAfter {
-		c.openMailbox(timeout)
+		stalled = c.openMailbox(timeout)
 	}
 	buf := buffers.Get().(*buffer)
 	defer buffers.Put(buf)
@@ -68,7 +70,7 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 	c.life.RLock()
 	defer c.life.RUnlock()
 	if c.fd < 0 || c.isDead.Load() {
-		return ErrGone
+		return cmp.Or(stalled, error(ErrGone))
 	}
 	if err := c.exchange(head, buf, timeout); err != nil {
 		if !errors.Is(err, unix.ETOOMANYREFS) { // then nothing was sent

@@ -87,28 +87,30 @@ func (t *tray) take(buf *buffer) (Codec, bool) {
 	return Codec{decoding: true, data: buf.data[:n]}, true
 }
 
-// openMailbox gives up quietly, since the socket can do it all.
-func (c *Cap) openMailbox(timeout time.Duration) {
+// openMailbox fails only if the server stalls. Otherwise it gives up quietly, since the socket can do it all.
+func (c *Cap) openMailbox(timeout time.Duration) error {
 	var offer, answer mailboxOffer
 	window, fd, err := NewWindow(mailboxSize)
 	if err == nil {
 		offer = mailboxOffer{fd}
 	}
-	err = c.CallWithin(timeout, opMailbox, &offer, &answer)
-	for _, fd := range answer {
-		if err != nil || window != nil {
-			fd.Close()
-		} else {
-			window, err = MapWindow(fd, mailboxSize)
-		}
+	switch err = c.CallWithin(timeout, opMailbox, &offer, &answer); {
+	case err != nil || len(answer) == 0:
+	case window != nil:
+		answer[0].Close()
+	default:
+		window, err = MapWindow(answer[0], mailboxSize)
 	}
 	c.life.RLock()
 	defer c.life.RUnlock()
-	if err != nil || window == nil || c.fd < 0 {
-		window.Close()
-		return
+	if err == nil && window != nil && c.fd >= 0 {
+		c.mail.Store(mailboxIn(window))
+		return nil
 	}
-	c.mail.Store(mailboxIn(window))
+	if window.Close(); err == ErrTimeout { //nolint:errorlint // a wrapped one is only the server's word
+		return err
+	}
+	return nil
 }
 
 func (call *Call) openMailbox(offer *mailboxOffer) (_ Message, err error) {

@@ -242,9 +242,11 @@ func (e *endpoint) revokeDerived() {
 // its ancestors can still revoke them.
 func (e *endpoint) retire() {
 	e.withdrawOffer()
+	// Only to wait for a direct call. Later ones must be refused, and not kept waiting: Close may need what their callers hold.
 	e.turn.Lock()
-	e.object.Close()
+	object := e.object
 	e.turn.Unlock()
+	object.Close()
 
 	e.server.mu.Lock()
 	if e.parent != nil {

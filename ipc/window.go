@@ -44,6 +44,10 @@ func MapWindow(fd FD, size int) (Window, error) {
 	if err != nil || seals&windowSeals != windowSeals || unix.Fstat(int(fd), &stat) != nil || stat.Size != int64(size) {
 		return nil, malformed("the descriptor is not a sealed window of the agreed size")
 	}
+	// Huge pages cannot be written to like this. Touching one that the peer had punched out could raise SIGBUS.
+	if _, err := unix.Write(int(fd), nil); err != nil {
+		return nil, malformed("the window is not ordinary memory")
+	}
 	return mapShared(fd, size)
 }
 

@@ -1,10 +1,15 @@
 package tests
 
 import (
+	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"sync"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -83,4 +88,23 @@ func TestGoBuildsInAMount(t *testing.T) {
 		GOTMPDIR="$PWD/../tmp" CGO_ENABLED=0 go build -trimpath -ldflags=-w -o built ./kernel/cmd/tfs-kernel
 		./built 2>&1 || true`)
 	wantText(t, output, "tfs-kernel")
+}
+
+// Each such lseek waits for writes, which queue behind the other lseeks.
+func TestManyThreadsSeekInDirtyFilesAtOnce(t *testing.T) {
+	m := mounted(t)
+	start := make(chan struct{})
+	var seekers sync.WaitGroup
+	for i := range 100 {
+		file := must(os.Create(m.in(fmt.Sprint(i))))
+		must(file.WriteString("dirty"))
+		seekers.Go(func() {
+			<-start
+			if hole, err := file.Seek(0, unix.SEEK_HOLE); errors.Join(err, file.Close()) != nil || hole != 5 {
+				t.Errorf("the hole is at %d: %v", hole, err)
+			}
+		})
+	}
+	close(start)
+	seekers.Wait()
 }

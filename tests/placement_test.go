@@ -38,7 +38,7 @@ func TestOtherPlacements(t *testing.T) {
 	for _, placement := range []system.Placement{system.Fused, system.Linked} {
 		runUnder(t, placement,
 			TestRandomOperationsAgreeWithTheModel, TestClientIsAnFS, TestEveryKindOfFileAndNameIsKept, TestAHoleTakesNoSpace,
-			TestNoPathLeavesADirectoryCapability, TestWhatIsMovedOutIsOutOfReach, TestAReadOnlyCapabilityChangesNothing, TestLimitsAreRefusedCleanly,
+			TestNoPathLeavesADirectoryCapability, TestStoreIsWholeAndStaysInsideItsCapability, TestWhatIsMovedOutIsOutOfReach, TestAReadOnlyCapabilityChangesNothing, TestLimitsAreRefusedCleanly,
 			TestDamageStaysInOneFileAndFailedOperationsChangeNothing, TestCheckNamesEachDamagedPathAndDamagedFilesCanBeRemoved,
 			TestRepairKeepsWhatIsIntactAndSaysWhatWasLost, TestARefusedStoreAndItsAnchorAreLeftAlone, TestAnAnchorThatLagsIsCaughtUp,
 			TestALyingBlockServerGetsNothingPastTheFSServer, TestAWindowRewrittenDuringReadsNeverYieldsWrongData,
@@ -48,7 +48,7 @@ func TestOtherPlacements(t *testing.T) {
 		TestAMapMayBeFarLargerThanTheCache, TestSequentialFaultsBringMorePagesAndRandomOnesOne, TestOnlyDirtyPagesAreWrittenBack,
 		TestMappersAndFileOperationsAreCoherent, TestProcessesShareAnAtomicCounterAndLeaveTheirWritesBehind, TestTruncationWhileMapped,
 		TestATamperedPageIsAnErrorThatNamesTheFile, TestRevokingAGrantEndsItsMappingsAtOnce, TestAReadOnlyHolderCannotChangeWhatOthersSee,
-		TestRevokingOneGrantKeepsWhatWasWrittenThroughAnother, TestPagesThatCannotBeWrittenBackFailTheShutdown, TestArbitraryRequestsDoNotHarmAnyServer)
+		TestRevokingWhileFaultsAreServedNeverHangs, TestRevokingOneGrantKeepsWhatWasWrittenThroughAnother, TestPagesThatCannotBeWrittenBackFailTheShutdown, TestArbitraryRequestsDoNotHarmAnyServer)
 }
 
 func TestMountsInOtherPlacements(t *testing.T) {
@@ -101,4 +101,20 @@ func TestALinkedAppRunsFromAManifestAloneAndSaves(t *testing.T) {
 	wantText(t, stdout, "patient-one")
 	check(t, os.WriteFile(f.path("passphrase"), []byte("wrong"), 0o600))
 	f.tfs(3, boot...)
+}
+
+func TestALinkedAppThatLosesItsReaderStillSaves(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.write(map[string][]byte{"records/.keep": nil})
+	f.Placement = system.Linked
+	reader, writer := pipe(t)
+	check(t, reader.Close())
+	command := f.command("run", "STORE", "--grant", "/records:rw", "--", "tfs-records", "add", "patient-one")
+	command.Stdout, command.Stderr = writer, f.Stderr
+	if _ = command.Run(); strings.Contains(f.log(), "took the file system") { // the app's end races with the signal for the exit code
+		t.Error(f.log())
+	}
+	stdout, _ := f.tfs(0, "run", "STORE", "--grant", "/records:ro", "--", "tfs-records", "export")
+	wantText(t, stdout, "patient-one")
 }

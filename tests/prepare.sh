@@ -16,6 +16,9 @@ need "static C programs, and the race detector" "gcc libc6-dev" static_c
 need "the order of system calls" strace command -v strace
 need "mounts by an ordinary user" fuse3 command -v fusermount3
 need "drawing the capability graph" graphviz command -v dot
+for program in gocryptfs securefs; do
+	need "benchmarks beside $program" $program command -v $program
+done
 for program in git rsync fio; do
 	need "$program in a mount" $program command -v $program
 done

@@ -1,7 +1,6 @@
 package tests
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,7 +14,7 @@ import (
 
 const module = "github.com/trustedfs/trustedfs"
 
-func goCommand(t *testing.T, directory string, args ...string) string {
+func goCommand(t testing.TB, directory string, args ...string) string {
 	command := exec.Command("go", args...)
 	command.Dir, command.Env = directory, append(os.Environ(), "CGO_ENABLED=0", "GOWORK=off")
 	stdout, _ := run(t, 0, command)
@@ -50,17 +49,26 @@ func TestTheFSServerLinksOnlyItsShortList(t *testing.T) {
 	}
 }
 
+func blockInDocs(page, language string) string {
+	_, block, _ := strings.Cut(string(must(os.ReadFile(filepath.Join(rig.Checkout(), "docs", page)))), "```"+language+"\n")
+	block, _, _ = strings.Cut(block, "```")
+	return block
+}
+
+// buildFromDocs builds the program on a page as name/name, in a module of its own.
+func (f *fixture) buildFromDocs(page, name string) {
+	definition := strings.Replace(string(must(os.ReadFile(filepath.Join(rig.Checkout(), "go.mod")))), module, "example.com/app", 1)
+	snapshot{
+		"main.go": []byte(blockInDocs(page, "go")), "go.sum": must(os.ReadFile(filepath.Join(rig.Checkout(), "go.sum"))),
+		"go.mod": fmt.Appendf(nil, "%s\nrequire %s v0.0.0\nreplace %[2]s => %q\n", definition, module, rig.Checkout()),
+	}.restore(f.t, f.path(name))
+	goCommand(f.t, f.path(name), "build", "-trimpath", "-o", name)
+}
+
 func TestTheAppInTheDocsRunsFromAnOutsideModule(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	_, source, _ := strings.Cut(string(must(os.ReadFile(filepath.Join(rig.Checkout(), "docs/apps.md")))), "```go\n")
-	source, _, _ = strings.Cut(source, "```")
-	definition := strings.Replace(string(must(os.ReadFile(filepath.Join(rig.Checkout(), "go.mod")))), module, "example.com/app", 1)
-	snapshot{
-		"main.go": []byte(source), "go.sum": must(os.ReadFile(filepath.Join(rig.Checkout(), "go.sum"))),
-		"go.mod": fmt.Appendf(nil, "%s\nrequire %s v0.0.0\nreplace %[2]s => %q\n", definition, module, rig.Checkout()),
-	}.restore(t, f.path("app"))
-	goCommand(t, f.path("app"), "build", "-trimpath", "-o", "app")
+	f.buildFromDocs("apps.md", "app")
 	f.tfs(0, "mkdir", "STORE", "notes")
 	stdout, _ := f.tfs(0, "run", "STORE", "--grant", "/notes:rw", "--", "app/app")
 	wantText(t, stdout, "2 lines")
@@ -73,25 +81,4 @@ func TestDemoRunsWithoutGo(t *testing.T) {
 	command.Env = append(command.Env, "TMPDIR="+t.TempDir())
 	stdout, _ := run(t, 0, command)
 	wantText(t, stdout, "/source /src", ":1:// Package ", "exit code 3", "exit code 4", "exit code 5", "fault.random", "open.warm", "All went as it should")
-}
-
-func TestBenchPrintsItsRows(t *testing.T) {
-	t.Parallel()
-	f := newFixture(t)
-	stdout, _ := f.tfs(0, "bench", "open", "recovery", "scale", "--quick", "--json", "--dir", f.dir)
-	var report struct {
-		Machine struct{ CPUs int }
-		Rows    []struct {
-			Name, Subject, Unit string
-			Median, P99         float64
-		}
-	}
-	check(t, json.Unmarshal([]byte(stdout), &report))
-	var names string
-	for _, row := range report.Rows {
-		if names += fmt.Sprintln(row.Name, row.Subject, row.Unit); row.Median <= 0 || row.Unit == "ns" && row.P99 < row.Median {
-			t.Errorf("%+v", row)
-		}
-	}
-	wantText(t, names, "open.warm split ns", "open.warm native ns", "open.cold split ns", "sync.calls split", "sync.bytes checkpoints", "replay.time 4000 files ns", "scale.memory 10000 files MiB")
 }

@@ -8,6 +8,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"os/signal"
 	"path"
 	"strings"
 	"syscall"
@@ -36,8 +37,15 @@ func Exit(code int) {
 }
 
 func await(run func() int) int {
+	fatal := make(chan os.Signal, 1)
+	signal.Notify(fatal, syscall.SIGPIPE, syscall.SIGTERM) // which would take the file system down unsaved
 	go func() { Exit(run()) }()
-	return <-exits
+	select {
+	case code := <-exits:
+		return code
+	case received := <-fatal:
+		return 128 + int(received.(syscall.Signal))
+	}
 }
 
 func link(run func() int) (code int, err error) {

@@ -91,5 +91,5 @@ func (o *Options) completeFS(task *control.Task) {
 	flags := slices.IndexFunc(task.Env, func(variable string) bool { return strings.HasPrefix(variable, app.FlagsVariable+"=") })
 	task.Env[flags] = strings.Join(append([]string{task.Env[flags]}, o.FSFlags...), " ")
 	task.Args, task.Env, task.Streams = o.App.Args, append(task.Env, o.App.Env...), o.App.Streams
-	task.Memory += o.App.Memory
+	task.Memory += o.App.Memory + cmp.Or(o.Cache, DefaultCache) // the collector is the app's, and lets the heap double
 }

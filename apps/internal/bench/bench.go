@@ -67,6 +67,14 @@ func Run(ctx context.Context, names []string, options Options) (*report.Report, 
 			return nil, fmt.Errorf("group %s: %w", name, b.err)
 		}
 	}
+	for _, subject := range b.Only {
+		if !slices.ContainsFunc(b.Rows, func(row report.Row) bool { return row.Subject == subject }) {
+			b.note(fmt.Sprintf("Nothing was measured on %q.", subject))
+		}
+	}
+	if len(b.Rows) == 0 && len(b.Only) > 0 {
+		return nil, fmt.Errorf("these groups have none of the subjects %q", b.Only)
+	}
 	b.judge()
 	b.countLines()
 	return &b.Report, nil

@@ -19,11 +19,14 @@ const settling = 6500 * time.Millisecond
 func (b *bench) idle() {
 	watched := time.Duration(b.sized(1500, 20000)) * time.Millisecond
 	b.note(fmt.Sprintf("idle: all processes of a mounted volume, for %v from %v after a write. Writes are files of the store and the anchor that changed.", watched, settling))
-	v := b.newVolume()
-	if b.fail(nil) || !b.canMount() {
+	if !b.wants(string(b.Placement)) || !b.canMount() {
 		return
 	}
+	v := b.newVolume()
 	m := v.mountable()
+	if b.fail(nil) {
+		return
+	}
 	_, err := m.whileMounted(func() error {
 		if b.fail(os.WriteFile(filepath.Join(m.path, "file"), []byte("content"), 0o644)) || b.pause(settling) {
 			return nil

@@ -31,8 +31,8 @@ func (m *mountable) run(job workload.Job) (result workload.Result, err error) {
 }
 
 func (m *mountable) isMounted() bool {
-	var info unix.Statfs_t
-	return unix.Statfs(m.path, &info) == nil && info.Type == unix.FUSE_SUPER_MAGIC
+	var point, parent unix.Stat_t
+	return unix.Stat(m.path, &point) == nil && unix.Stat(filepath.Dir(m.path), &parent) == nil && point.Dev != parent.Dev
 }
 
 // whileMounted returns how long it took to unmount and to make the store durable.

@@ -21,6 +21,9 @@ func (b *bench) workloads() {
 		t.files, text.Size(t.bytes), postMark.Size, postMark.Samples),
 		"app: a sandboxed app through the client API, until all is durable. put.tree: the whole command, unlocked by the recovery key, against 'cp -a' and a sync.",
 		"mount: mounted afresh for each step, with the host's caches warm. Steps that write are timed until the file system is unmounted and its store synced; mount.write ends with an fsync.")
+	if os.Geteuid() == 0 {
+		b.note("mount.read: root's TrustedFS mounts read 1 MiB ahead. The peers, and other users' mounts, have Linux's 128 KiB.")
+	}
 	v, host := b.newVolume(), b.newHostDirectory(native)
 	var mounts []*mountable
 	if b.canMount() {
@@ -101,7 +104,12 @@ func (b *bench) mountSteps(t *tree, postMark workload.Job, in directory, around 
 	stream := func(row string, name workload.Name) {
 		if !b.fail(nil) && b.wants(in.label) {
 			_, err := around(func() error {
-				b.rate(row, in, workload.Job{Name: name, Size: b.sized(16, 512) * pagesPerMiB})
+				var whole float64
+				strides := b.run(in, workload.Job{Name: name, Size: b.sized(16, 512) * pagesPerMiB}).Samples
+				for _, stride := range strides {
+					whole += stride
+				}
+				b.AddRates(row, in.label, len(strides)*workload.Stride, whole)
 				if name == workload.ReadFile {
 					b.run(in, workload.Job{Name: workload.RemoveFile})
 				}

@@ -59,7 +59,7 @@ func Run(ctx context.Context, options Options) error {
 	d.rollBack()
 
 	d.heading("Measure page faults and opens.")
-	d.tfs(exit.Done, "bench", "fault", "open", "--quick")
+	d.tfs(exit.Done, "bench", "fault", "open", "--quick", "--only", "split,bare-uffd,aead,native")
 	if d.err == nil {
 		fmt.Printf("\nAll went as it should, in %.0f s.\n", time.Since(started).Seconds())
 	}

@@ -27,8 +27,7 @@ func (g *gateway) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut)
 	if in.Whence == unix.SEEK_HOLE && status.Ok() {
 		from = out.Offset
 	}
-	g.crew.call() // to take the writes
-	g.kernel.dropPages(in.NodeId, int64(from), 0)
+	g.crew.relieved(func() { g.kernel.dropPages(in.NodeId, int64(from), 0) })
 	return g.seek(in, out)
 }
 

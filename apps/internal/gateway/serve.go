@@ -73,6 +73,14 @@ func (c *crew) call() {
 	}
 }
 
+// relieved runs what waits for other requests, with a stand-in however many workers do the same.
+func (c *crew) relieved(wait func()) {
+	c.hired.Add(-1)
+	defer c.hired.Add(1)
+	c.call()
+	wait()
+}
+
 // oversee costs nothing while no requests come.
 func (c *crew) oversee() {
 	for seen := uint64(0); ; {

@@ -89,7 +89,9 @@ func Spawn(task control.Task, image *Image, log io.Writer, confine bool) (*exec.
 	ours, theirs := os.NewFile(uintptr(ends[0]), "loader"), os.NewFile(uintptr(ends[1]), "supervisor")
 	defer ours.Close()
 	cmd.ExtraFiles = append([]*os.File{theirs, image.file}, inherited...)
-	err = cmd.Start()
+	started := make(chan error)
+	go func() { started <- cmd.Start() }() // this thread may be held to one CPU, which the task would inherit
+	err = <-started
 	_ = theirs.Close()
 	if err != nil {
 		return nil, explainRefusal(err, confine)

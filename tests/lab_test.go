@@ -1,0 +1,113 @@
+package tests
+
+import (
+	"encoding/csv"
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+type benchReport struct {
+	Machine struct{ CPUs int }
+	Rows    []struct {
+		Name, Subject, Unit string
+		Median, P99         float64
+	}
+	Stages []struct {
+		Name, Subject string
+		Parts         []struct {
+			Stage string
+			NS    float64
+		}
+	}
+	Goals   []struct{ What string }
+	Trusted []struct{ Lines int }
+}
+
+// bench returns a line for each row, and for each stage that took time.
+func (f *fixture) bench(args ...string) (report benchReport, lines string) {
+	command := f.command(append([]string{"bench", "--quick", "--json", "--dir", f.dir}, args...)...)
+	command.Env = append(command.Env, "PATH=/usr/bin:/bin") // without Go, whose source would be the tree
+	stdout, _ := run(f.t, 0, command)
+	check(f.t, json.Unmarshal([]byte(stdout), &report))
+	for _, row := range report.Rows {
+		lines += fmt.Sprintln(row.Name, row.Subject, row.Unit)
+		if row.Median <= 0 && !strings.HasPrefix(row.Name, "idle.") || row.Unit == "ns" && row.P99 < row.Median {
+			f.t.Errorf("%+v", row)
+		}
+	}
+	for _, breakdown := range report.Stages {
+		for _, part := range breakdown.Parts {
+			if part.NS > 0 {
+				lines += fmt.Sprintf("%s %s: %s\n", breakdown.Name, breakdown.Subject, part.Stage)
+			}
+		}
+	}
+	if left := must(filepath.Glob(f.path("tfs-*"))); len(left) > 0 {
+		f.t.Errorf("the benchmark has left %v", left)
+	}
+	return report, lines
+}
+
+func TestBenchMeasuresPlacementsBesideFloorsAndPeers(t *testing.T) {
+	needPrograms(t, "gocryptfs", "securefs", "tar")
+	f := newMounting(t).fixture
+	report, lines := f.bench("ipc", "fault", "open", "workloads", "--report", "r.html", "--csv", "r.csv", "--benchstat", "r.txt")
+	for name, subjects := range map[string]string{
+		"ipc.call %s ns": "tfs socketpair", "fault.random %s ns": "split fused bare-uffd gocryptfs", "fault.sequential %s MB/s": "split fused aead",
+		"open.warm %s ns": "split fused linked native gocryptfs", "open.cold %s ns": "split fused linked native gocryptfs",
+		"app.untar %s ns": "split fused linked native", "app.postmark %s ns": "split linked", "put.tree %s ns": "split cp",
+		"mount.read %s MB/s": "split securefs", "mount.untar %s ns": "split native gocryptfs securefs", "mount.remove %s ns": "split",
+		"fault.random %s: cryptography": "split fused", "fault.random-plaintext %s: mapping": "split", "open.cold %s: block server": "split linked",
+	} {
+		for subject := range strings.FieldsSeq(subjects) {
+			wantText(t, lines, fmt.Sprintf(name, subject))
+		}
+	}
+	if strings.Contains(lines, "open.warm split: cryptography") {
+		t.Error("a warm open has fetched a block")
+	}
+	if len(report.Goals) < 14 || len(report.Trusted) != 3 {
+		t.Errorf("goals %v, trusted lines %v", report.Goals, report.Trusted)
+	}
+	wantText(t, string(must(os.ReadFile(f.path("r.html")))), "<svg", "fault.random", "finding the parent", "code beside the keys")
+	wantText(t, string(must(os.ReadFile(f.path("r.txt")))), "BenchmarkIpc.call/subject=tfs")
+	if table := must(csv.NewReader(must(os.Open(f.path("r.csv")))).ReadAll()); len(table) != len(report.Rows)+1 {
+		t.Errorf("%d lines of CSV for %d rows", len(table), len(report.Rows))
+	}
+}
+
+func TestBenchMeasuresThroughputRecoveryAndScale(t *testing.T) {
+	t.Parallel()
+	_, lines := newFixture(t).bench("throughput", "recovery", "scale", "--placement", "linked", "--only", "linked,checkpoints,10000 files,16.0 MiB")
+	wantText(t, lines, "throughput.write linked MB/s", "throughput.read-plaintext linked MB/s", "sync.bytes checkpoints",
+		"replay.time 4000 files ns", "scale.memory 10000 files MiB", "scale.write 16.0 MiB MB/s")
+	if strings.Contains(lines, "split") {
+		t.Errorf("--only was not heeded:\n%s", lines)
+	}
+}
+
+func TestBenchWatchesAnIdleMount(t *testing.T) {
+	t.Parallel()
+	_, lines := newMounting(t).bench("idle")
+	wantText(t, lines, "idle.cpu split", "idle.writes split")
+}
+
+func TestTheServerInTheDocsRunsFromAnOutsideModule(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.buildFromDocs("experiments.md", "logbook")
+	check(t, os.WriteFile(f.path("logbook/logbook.toml"), []byte(blockInDocs("experiments.md", "toml")), 0o600))
+	f.tfs(0, "mkdir", "STORE", "log")
+	for _, line := range []string{"first", "second"} {
+		f.tfs(0, "boot", "logbook/logbook.toml", "--set", "store="+f.Store, "--set", "line="+line)
+	}
+	if stdout, _ := f.tfs(0, "cat", "STORE", "log/book"); stdout != "first\nsecond\n" {
+		t.Errorf("the book holds %q", stdout)
+	}
+	stdout, _ := f.tfs(0, "tcb", "logbook/logbook.toml", "--set", "store="+f.Store, "--set", "line=", "--app", "writer", "--dot")
+	wantText(t, stdout, "logbook", "writer")
+}
