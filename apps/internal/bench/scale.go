@@ -23,10 +23,11 @@ const scaleSamples = 10000
 // scale runs the same jobs at a tenth of the size and at all of it.
 func (b *bench) scale() {
 	b.note("scale: each job starts with cold trusted caches. Jobs that write are timed until the volume is saved and the store has cleaned up, which the mean counts and the median does not.",
+		"scale.stat-cold: the first twentieth of scale.stat, before the cache holds much of either directory.",
 		"scale.memory: the peak, sampled every 50 ms, of the resident memory of the supervisor, the servers and the app together; shared pages count once for each.")
 	pages, files := b.sized(160, 10<<10)*pagesPerMiB, b.sized(10_000, 1_000_000)
 	b.compareSizes(b.largeFile(pages/10), b.largeFile(pages), "write", "read", "map", "fault")
-	b.compareSizes(b.largeDirectory(files/10), b.largeDirectory(files), "create", "stat", "list", "remove")
+	b.compareSizes(b.largeDirectory(files/10), b.largeDirectory(files), "create", "stat", "stat-cold", "list", "remove")
 }
 
 func (b *bench) compareSizes(small, large string, jobs ...string) {
@@ -65,6 +66,10 @@ func (b *bench) untilSaved(v *volume, job workload.Job, operations int) workload
 
 func (b *bench) largeFile(pages int) string {
 	bytes := int64(pages) * workload.PageSize
+	host := b.newHostDirectory(native)
+	host.label = "native, " + text.Size(bytes)
+	b.rate("scale.write", host, workload.Job{Name: workload.WriteFile, Size: pages})
+	b.fail(cmp.Or(os.RemoveAll(host.path), workload.Directory(b.directory).Sync()))
 	return b.atScale(text.Size(bytes), func(v *volume) {
 		b.AddRates("scale.write", v.name(), workload.Stride, b.untilSaved(v, workload.Job{Name: workload.WriteFile, Size: pages}, 1)...)
 		b.rate("scale.read", v, workload.Job{Name: workload.ReadFile, Size: pages})
@@ -81,7 +86,9 @@ func (b *bench) largeFile(pages int) string {
 func (b *bench) largeDirectory(files int) string {
 	return b.atScale(fmt.Sprint(files, " files"), func(v *volume) {
 		b.Add("scale.create", v.name(), report.Nanoseconds, b.untilSaved(v, workload.Job{Name: workload.CreateFiles, Size: files}, workload.Batch)...)
-		b.time("scale.stat", v, workload.Job{Name: workload.StatFiles, Size: files, Samples: b.sized(1000, scaleSamples)})
+		stats := b.run(v, workload.Job{Name: workload.StatFiles, Size: files, Samples: b.sized(1000, scaleSamples)}).Samples
+		b.Add("scale.stat", v.name(), report.Nanoseconds, stats...)
+		b.Add("scale.stat-cold", v.name(), report.Nanoseconds, stats[:len(stats)/20]...)
 		b.time("scale.list", v, workload.Job{Name: workload.ListFiles, Size: files})
 		b.Add("scale.remove", v.name(), report.Nanoseconds, b.untilSaved(v, workload.Job{Name: workload.RemoveFiles, Size: files}, workload.Batch)...)
 	})

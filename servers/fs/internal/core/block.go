@@ -16,8 +16,9 @@ type block struct {
 	before  *crypt.Page // what a rollback restores; nil outside a transaction
 	sealing *crypt.Page // what the flusher is reading
 
-	home     slot
-	children []*block // nil until one is cached
+	home           slot
+	children       []*block // nil unless one is cached
+	cachedChildren int
 
 	newer, older *block // the eviction queue
 	pins         int32
@@ -61,19 +62,21 @@ func (s slot) isHole() bool { return s.cached() == nil && *s.link() == crypt.Lin
 
 // hold makes child, which may be nil, the cached block of s.
 func (s slot) hold(child *block) {
+	parent := s.parent
 	if previous := s.cached(); previous != nil {
-		previous.home = slot{}
+		previous.home, parent.children[s.index] = slot{}, nil
+		parent.cachedChildren--
 	}
-	if s.parent.children == nil {
-		s.parent.children = make([]*block, blockSize/s.parent.stride())
+	if child != nil {
+		if parent.children == nil {
+			parent.children = make([]*block, blockSize/parent.stride())
+		}
+		child.home, parent.children[s.index] = s, child
+		parent.cachedChildren++
 	}
-	if s.parent.children[s.index] = child; child != nil {
-		child.home = s
+	if parent.cachedChildren == 0 { // a cache full of nodes would otherwise outgrow its size by a quarter
+		parent.children = nil
 	}
-}
-
-func (b *block) hasChild() bool {
-	return slices.ContainsFunc(b.children, func(child *block) bool { return child != nil })
 }
 
 func (b *block) hasDirtyChild() bool {

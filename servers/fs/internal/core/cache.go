@@ -65,7 +65,7 @@ func (c *cache) forget(b *block) {
 func (c *cache) evict() {
 	for turns := 2 * c.size; c.size > c.capacity && turns > 0; turns-- {
 		b := c.queue.newer
-		if b.referenced || b.dirty || b.pins > 0 || b.hasChild() {
+		if b.referenced || b.dirty || b.pins > 0 || b.children != nil {
 			b.referenced = false
 			c.dequeue(b)
 			c.enqueue(b)
