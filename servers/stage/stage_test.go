@@ -19,7 +19,8 @@ func TestTimersCountOnlyDuringTheirLease(t *testing.T) {
 		began := Begin()
 		time.Sleep(time.Millisecond)
 		Walk.End(began)
-		for _, count := range timers.Read(Walk).Buckets[20:] { // half a millisecond and more
+		counted := timers.Read(Walk)
+		for _, count := range counted.Buckets[20:] { // half a millisecond and more
 			events += count
 		}
 		return events
