@@ -200,7 +200,7 @@ func sleep(watched []unix.PollFd, deadline time.Time) error {
 		if ready > 0 {
 			return nil
 		}
-		if err != nil && err != unix.EINTR { //nolint:errorlint // a bare errno
+		if err != nil && err != unix.EINTR {
 			return ErrGone
 		}
 	}

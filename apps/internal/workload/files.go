@@ -70,7 +70,7 @@ func (d Directory) OpenFile(name string, flag int) (File, error) {
 		if err == nil {
 			return &lazyFile{fd: fd, name: d.path(name)}, nil
 		}
-		if err != unix.EINTR { //nolint:errorlint // a bare errno
+		if err != unix.EINTR {
 			return nil, &fs.PathError{Op: "open", Path: d.path(name), Err: err}
 		}
 	}

@@ -75,7 +75,7 @@ func findMarks(path string) (map[mark]uint64, error) {
 	}
 	table, err := gosym.NewTable(nil, gosym.NewLineTable(data, text.Addr))
 	if err != nil {
-		return nil, nil //nolint:nilerr // an app's table may be anything
+		return nil, nil // an app's table may be anything
 	}
 	offsets := map[mark]uint64{}
 	for _, function := range table.Funcs {

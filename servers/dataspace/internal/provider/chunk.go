@@ -83,7 +83,7 @@ func (c *chunk) unmap(pages pageSet) error {
 		first, end := int64(bits.TrailingZeros64(present)), int64(bits.Len64(present))
 		if unix.Fallocate(int(c.replica.memory), punch, (int64(c.index)*chunkPages+first)*pageSize, (end-first)*pageSize) != nil {
 			c.replica.fail() // rather than leave it a stale page
-			return nil
+			return nil       //nolint:nilerr // its pages are gone, which is what was wanted
 		}
 	}
 	c.replica.file.provider.setPresent(c, c.present&^pages)

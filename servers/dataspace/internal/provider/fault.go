@@ -27,7 +27,7 @@ func (d *dataspace) fault(fault *dsproto.Fault) (ipc.Message, error) {
 			break
 		}
 	}
-	return nil, nil
+	return nil, nil //nolint:nilerr // see above
 }
 
 func (d *dataspace) bring(page uint64, write bool) error {
