@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -18,7 +19,10 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 )
 
-const scaleSamples = 10000
+const (
+	scaleSamples = 10000
+	scaleRepeats = 5 // of the jobs that are short
+)
 
 // scale runs the same jobs at a tenth of the size and at all of it.
 func (b *bench) scale() {
@@ -26,8 +30,8 @@ func (b *bench) scale() {
 		"scale.stat-cold: the first twentieth of scale.stat, before the cache holds much of either directory.",
 		"scale.memory: the peak, sampled every 50 ms, of the resident memory of the supervisor, the servers and the app together; shared pages count once for each.")
 	pages, files := b.sized(160, 10<<10)*pagesPerMiB, b.sized(10_000, 1_000_000)
-	b.compareSizes(b.largeFile(pages/10), b.largeFile(pages), "write", "read", "map", "fault")
-	b.compareSizes(b.largeDirectory(files/10), b.largeDirectory(files), "create", "stat", "stat-cold", "list", "remove")
+	b.largeFiles(pages)
+	b.largeDirectories(files)
 }
 
 func (b *bench) compareSizes(small, large string, jobs ...string) {
@@ -42,17 +46,29 @@ func (b *bench) compareSizes(small, large string, jobs ...string) {
 	}
 }
 
-// atScale has jobs run on a volume of its own, and returns the subject.
-func (b *bench) atScale(subject string, jobs func(*volume)) string {
-	if !b.wants(subject) {
-		return subject
+// A sizedVolume holds so many pages or files.
+type sizedVolume struct {
+	*volume
+	size int
+}
+
+// atBothSizes makes two volumes, on which steps are to take turns, and compares the rows of the named jobs.
+func (b *bench) atBothSizes(size int, label func(size int) string, steps []func(sizedVolume), jobs ...string) {
+	both := []sizedVolume{{b.newVolume(), size / 10}, {b.newVolume(), size}}
+	for _, v := range both {
+		v.label, v.watchesMemory = label(v.size), true
 	}
-	v := b.newVolume()
-	v.label, v.watchesMemory = subject, true
-	jobs(v)
-	b.Add("scale.memory", subject, "MiB", float64(v.peakMemory)/(1<<20))
-	b.fail(cmp.Or(os.RemoveAll(v.home), workload.Directory(b.directory).Sync()))
-	return subject
+	wanted := slices.DeleteFunc(slices.Clone(both), func(v sizedVolume) bool { return !b.wants(v.label) })
+	for _, step := range steps {
+		for _, v := range wanted {
+			step(v)
+		}
+	}
+	for _, v := range wanted {
+		b.Add("scale.memory", v.label, "MiB", float64(v.peakMemory)/(1<<20))
+	}
+	b.fail(cmp.Or(os.RemoveAll(both[0].home), os.RemoveAll(both[1].home), workload.Directory(b.directory).Sync()))
+	b.compareSizes(both[0].label, both[1].label, jobs...)
 }
 
 // untilSaved adds the time for saving the volume to the last sample, which is for a number of operations.
@@ -64,34 +80,49 @@ func (b *bench) untilSaved(v *volume, job workload.Job, operations int) workload
 	return samples
 }
 
-func (b *bench) largeFile(pages int) string {
-	bytes := int64(pages) * workload.PageSize
-	host := b.newHostDirectory(native)
-	host.label = "native, " + text.Size(bytes)
-	b.rate("scale.write", host, workload.Job{Name: workload.WriteFile, Size: pages})
-	b.fail(cmp.Or(os.RemoveAll(host.path), workload.Directory(b.directory).Sync()))
-	return b.atScale(text.Size(bytes), func(v *volume) {
-		b.AddRates("scale.write", v.name(), workload.Stride, b.untilSaved(v, workload.Job{Name: workload.WriteFile, Size: pages}, 1)...)
-		b.rate("scale.read", v, workload.Job{Name: workload.ReadFile, Size: pages})
-		if b.Placement != system.Linked {
-			b.rate("scale.map", v, workload.Job{Name: workload.SequentialFault, Size: pages})
-			b.time("scale.fault", v, workload.Job{Name: workload.RandomFault, Size: pages, Samples: b.sized(1000, scaleSamples)})
-		}
+func (b *bench) largeFiles(pages int) {
+	label := func(pages int) string { return text.Size(int64(pages) * workload.PageSize) }
+	for _, size := range []int{pages / 10, pages} {
+		host := b.newHostDirectory(native)
+		host.label = "native, " + label(size)
+		b.rate("scale.write", host, workload.Job{Name: workload.WriteFile, Size: size})
+		b.fail(cmp.Or(os.RemoveAll(host.path), workload.Directory(b.directory).Sync()))
+	}
+	write := func(v sizedVolume) {
+		b.AddRates("scale.write", v.label, workload.Stride, b.untilSaved(v.volume, workload.Job{Name: workload.WriteFile, Size: v.size}, 1)...)
 		used, err := diskUse(v.options.Store)
 		b.fail(err)
-		b.Add("scale.space", v.name(), "% extra", 100*float64(used-bytes)/float64(bytes))
-	})
+		b.Add("scale.space", v.label, "% extra", 100*(float64(used)/float64(v.size*workload.PageSize)-1))
+	}
+	read := func(v sizedVolume) { b.rate("scale.read", v, workload.Job{Name: workload.ReadFile, Size: v.size}) }
+	touch := func(v sizedVolume) {
+		b.rate("scale.map", v, workload.Job{Name: workload.SequentialFault, Size: v.size})
+	}
+	fault := func(v sizedVolume) {
+		b.time("scale.fault", v, workload.Job{Name: workload.RandomFault, Size: v.size, Samples: b.sized(1000, scaleSamples)})
+	}
+	steps := []func(sizedVolume){write, read}
+	if b.Placement != system.Linked {
+		steps = append(append(steps, touch), slices.Repeat([]func(sizedVolume){fault}, b.sized(1, scaleRepeats))...)
+	}
+	b.atBothSizes(pages, label, steps, "write", "read", "map", "fault")
 }
 
-func (b *bench) largeDirectory(files int) string {
-	return b.atScale(fmt.Sprint(files, " files"), func(v *volume) {
-		b.Add("scale.create", v.name(), report.Nanoseconds, b.untilSaved(v, workload.Job{Name: workload.CreateFiles, Size: files}, workload.Batch)...)
-		stats := b.run(v, workload.Job{Name: workload.StatFiles, Size: files, Samples: b.sized(1000, scaleSamples)}).Samples
-		b.Add("scale.stat", v.name(), report.Nanoseconds, stats...)
-		b.Add("scale.stat-cold", v.name(), report.Nanoseconds, stats[:len(stats)/20]...)
-		b.time("scale.list", v, workload.Job{Name: workload.ListFiles, Size: files})
-		b.Add("scale.remove", v.name(), report.Nanoseconds, b.untilSaved(v, workload.Job{Name: workload.RemoveFiles, Size: files}, workload.Batch)...)
-	})
+func (b *bench) largeDirectories(files int) {
+	saved := func(row string, job workload.Name) func(sizedVolume) {
+		return func(v sizedVolume) {
+			b.Add(row, v.label, report.Nanoseconds, b.untilSaved(v.volume, workload.Job{Name: job, Size: v.size}, workload.Batch)...)
+		}
+	}
+	stat := func(v sizedVolume) {
+		stats := b.run(v, workload.Job{Name: workload.StatFiles, Size: v.size, Samples: b.sized(1000, scaleSamples)}).Samples
+		b.Add("scale.stat", v.label, report.Nanoseconds, stats...)
+		b.Add("scale.stat-cold", v.label, report.Nanoseconds, stats[:len(stats)/20]...)
+	}
+	list := func(v sizedVolume) { b.time("scale.list", v, workload.Job{Name: workload.ListFiles, Size: v.size}) }
+	steps := append([]func(sizedVolume){saved("scale.create", workload.CreateFiles)}, slices.Repeat([]func(sizedVolume){stat}, b.sized(1, scaleRepeats))...)
+	steps = append(steps, list, saved("scale.remove", workload.RemoveFiles))
+	b.atBothSizes(files, func(files int) string { return fmt.Sprint(files, " files") }, steps, "create", "stat", "stat-cold", "list", "remove")
 }
 
 func diskUse(directory string) (bytes int64, err error) {
