@@ -40,12 +40,10 @@ func Adopt(fd FD) (*Cap, error) {
 
 // Call sends request and waits for reply. Either may be nil for [Empty].
 func (c *Cap) Call(op Op, request, reply Message) error {
-	return c.CallWithin(0, op, request, reply)
+	return c.call(patience{}, op, request, reply)
 }
 
-// CallWithin is [Cap.Call] for a server that may stall. After [ErrTimeout] the
-// capability is dead, because a late reply would answer the wrong call.
-func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) error {
+func (c *Cap) call(timeout patience, op Op, request, reply Message) error {
 	var stalled error
 	if c.direct == nil && c.calls.Add(1) == busyAfter {
 		stalled = c.openMailbox(timeout)
@@ -91,13 +89,9 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 }
 
 // exchange replaces the request in buf by its reply.
-func (c *Cap) exchange(head header, buf *buffer, timeout time.Duration) (err error) {
+func (c *Cap) exchange(head header, buf *buffer, timeout patience) (err error) {
 	if c.direct != nil {
 		return c.direct.callDirectly(&buf.codec, buf)
-	}
-	var deadline time.Time
-	if timeout > 0 {
-		deadline = time.Now().Add(timeout)
 	}
 	mail := c.mail.Load()
 	if head.byMail {
@@ -117,7 +111,7 @@ func (c *Cap) exchange(head header, buf *buffer, timeout time.Duration) (err err
 			return nil
 		}
 	}
-	buf.codec, err = c.fd.receive(buf, deadline)
+	buf.codec, err = c.fd.receive(buf, timeout)
 	return err
 }
 
@@ -194,7 +188,7 @@ func (c *Cap) AwaitEnd() {
 	c.life.RLock()
 	defer c.life.RUnlock()
 	if c.fd >= 0 {
-		_ = sleep([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}, time.Time{}) // fails only if the descriptor is gone
+		_ = sleep([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}, patience{}) // fails only if the descriptor is gone
 	}
 }
 

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"strconv"
+	"strings"
 	"syscall"
 )
 
@@ -77,6 +79,17 @@ func CodeOf(err error) Code {
 
 // Explain returns an error that matches cause under [errors.Is] and reads as text.
 func Explain(cause error, text string) error { return &remoteError{CodeOf(cause), text} }
+
+// Quote returns what an untrusted server has said of a failure, in quotes and fit to show. In
+// place of words that are not plain text, it returns the name of the failure's code.
+func Quote(err error) string {
+	const maxRunes = 300
+	words := err.Error()
+	if words == "" || strings.ContainsFunc(words, func(r rune) bool { return !strconv.IsPrint(r) }) {
+		words = CodeOf(err).Error()
+	}
+	return fmt.Sprintf("%.*q", maxRunes, words)
+}
 
 // NewerFormat returns an [ErrFormat] that names both versions.
 func NewerFormat(what string, found, known uint8) error {

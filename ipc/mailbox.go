@@ -88,13 +88,13 @@ func (t *tray) take(buf *buffer) (Codec, bool) {
 }
 
 // openMailbox fails only if the server stalls. Otherwise it gives up quietly, since the socket can do it all.
-func (c *Cap) openMailbox(timeout time.Duration) error {
+func (c *Cap) openMailbox(timeout patience) error {
 	var offer, answer mailboxOffer
 	window, fd, err := NewWindow(mailboxSize)
 	if err == nil {
 		offer = mailboxOffer{fd}
 	}
-	switch err = c.CallWithin(timeout, opMailbox, &offer, &answer); {
+	switch err = c.call(timeout, opMailbox, &offer, &answer); {
 	case err != nil || len(answer) == 0:
 	case window != nil:
 		answer[0].Close()

@@ -182,7 +182,7 @@ func spoiler(t *testing.T, answer func() Codec) *Cap {
 	go func() {
 		defer server.Close()
 		for buf := new(buffer); ; {
-			request, err := server.receive(buf, time.Time{})
+			request, err := server.receive(buf, patience{})
 			if err != nil {
 				return
 			}

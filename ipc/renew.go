@@ -1,7 +1,17 @@
 package ipc
 
-// OpRenew is the one call of a renewal capability. Empty → FD.
-const OpRenew = 1 | NeedsRead
+import (
+	"errors"
+	"syscall"
+)
+
+// The calls of a renewal capability.
+const (
+	// OpRenew returns the grant again. Empty → FD.
+	OpRenew = 1 | NeedsRead
+	// OpReplace is OpRenew from another run of the server than the last grant was. Empty → FD.
+	OpReplace = 2 | NeedsRead
+)
 
 // RenewalName names the capability that a task inherits beside a grant whose
 // server is restarted when it dies.
@@ -9,9 +19,21 @@ func RenewalName(grant string) string { return "renew:" + grant }
 
 // Renew returns a grant again, once its server runs. The new capability shares no
 // state with the old one.
-func Renew(renewal *Cap) (*Cap, error) {
+func Renew(renewal *Cap) (*Cap, error) { return renew(renewal, OpRenew) }
+
+// Replace is [Renew] for a server that may still run, but has failed. That is killed, and its
+// successor opens all its files anew. Where the renewal cannot do that, it only renews.
+func Replace(renewal *Cap) (*Cap, error) {
+	granted, err := renew(renewal, OpReplace)
+	if errors.Is(err, syscall.ENOSYS) {
+		return Renew(renewal)
+	}
+	return granted, err
+}
+
+func renew(renewal *Cap, op Op) (*Cap, error) {
 	var fd FD
-	if err := renewal.Call(OpRenew, nil, &fd); err != nil {
+	if err := renewal.Call(op, nil, &fd); err != nil {
 		return nil, err
 	}
 	return Adopt(fd)

@@ -6,7 +6,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
-	"time"
 )
 
 // A Server serves a root capability and all that are derived from it, each on a
@@ -93,7 +92,7 @@ func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
 		call.waiter.Leave()
 	}
 	if !received {
-		if call.codec, err = e.fd.receive(buf, time.Time{}); err != nil {
+		if call.codec, err = e.fd.receive(buf, patience{}); err != nil {
 			return err
 		}
 	}

@@ -3,7 +3,6 @@ package ipc
 import (
 	"fmt"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -75,12 +74,12 @@ func (fd FD) send(c *Codec) error {
 	return ErrGone
 }
 
-// receive waits for one message. The zero deadline never comes.
+// receive waits for one message.
 //
 // A peer that kept a copy of this end can change its socket options and flags, so no wait rests on those.
-func (fd FD) receive(buf *buffer, deadline time.Time) (Codec, error) {
+func (fd FD) receive(buf *buffer, timeout patience) (Codec, error) {
 	for {
-		if err := sleep([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, deadline); err != nil {
+		if err := sleep([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, timeout); err != nil {
 			return Codec{}, err
 		}
 		n, got, errno := fd.transmit(unix.SYS_RECVMSG, buf.data[:], buf.control[:], unix.MSG_CMSG_CLOEXEC)

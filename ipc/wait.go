@@ -93,7 +93,7 @@ type Waiter struct {
 // Wait returns once one of watched has an event.
 func (w *Waiter) Wait(watched []unix.PollFd) {
 	if !w.linger(func(limit time.Duration) bool { return pollUnseen(watched, limit) }) {
-		_ = sleep(watched, time.Time{}) // the descriptors' owner finds what is wrong with them
+		_ = sleep(watched, patience{}) // the descriptors' owner finds what is wrong with them
 	}
 }
 
@@ -185,23 +185,23 @@ func heldProcessor() processor {
 	return 0
 }
 
-// sleep returns once one of watched has an event. The zero deadline never comes.
-func sleep(watched []unix.PollFd, deadline time.Time) error {
-	for {
-		var limit *unix.Timespec
-		if !deadline.IsZero() {
-			left := time.Until(deadline)
-			if left <= 0 {
-				return ErrTimeout
-			}
-			limit = new(unix.NsecToTimespec(int64(left)))
+// sleep returns once one of watched has an event.
+func sleep(watched []unix.PollFd, timeout patience) error {
+	for began := time.Now(); ; {
+		var left *unix.Timespec
+		if timeout.interval > 0 {
+			left = new(unix.NsecToTimespec(int64(max(timeout.interval-time.Since(began), 0))))
 		}
-		ready, err := unix.Ppoll(watched, limit, nil)
-		if ready > 0 {
+		switch ready, err := unix.Ppoll(watched, left, nil); {
+		case ready > 0:
 			return nil
-		}
-		if err != nil && err != unix.EINTR {
+		case err == unix.EINTR:
+		case err != nil:
 			return ErrGone
+		case !timeout.goOn():
+			return ErrTimeout
+		default:
+			began = time.Now()
 		}
 	}
 }

@@ -70,7 +70,12 @@ type renewal struct {
 	grant  control.Grant
 }
 
-func (r renewal) Invoke(*ipc.Call) (_ ipc.Message, err error) {
+func (r renewal) Invoke(call *ipc.Call) (_ ipc.Message, err error) {
+	if call.Op == ipc.OpReplace {
+		if err := r.system.Restart(blockTask); err != nil {
+			return nil, err
+		}
+	}
 	for range 3 { // a grant that meets a dying server fails only once its successor runs
 		var granted *ipc.Cap
 		if granted, err = r.system.Grant(r.grant.Service, "", r.grant.Rights); err == nil {

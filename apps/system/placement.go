@@ -50,6 +50,8 @@ func (p Placement) Program(name string) string {
 // FSTask names the task that holds the file system.
 const FSTask = "fs"
 
+const blockTask = "block"
+
 // Tasks returns the servers that [Open] would boot. Under [Linked], the last is the app too.
 func (o *Options) Tasks() ([]manifest.Task, error) {
 	written, err := o.Placement.Manifest()

@@ -144,6 +144,11 @@ func (s *System) Revoke(task, grant string) error {
 	return s.call(control.OpRevoke, &control.Name{Task: task, Grant: grant}, nil)
 }
 
+// Restart replaces an untrusted server that has [control.Task.Restart], whether that runs or not.
+func (s *System) Restart(task string) error {
+	return s.call(control.OpRestart, &control.Name{Task: task}, nil)
+}
+
 // Tasks lists the tasks that were started.
 func (s *System) Tasks() (control.TaskList, error) {
 	var tasks control.TaskList

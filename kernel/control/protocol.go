@@ -23,6 +23,7 @@ const (
 	OpShutdown = 4 | ipc.NeedsManage // Empty → Empty: stops the tasks, last first
 	OpTasks    = 5 | ipc.NeedsRead   // Empty → TaskList
 	OpWait     = 6 | ipc.NeedsRead   // Name of task → Exit, after any restart
+	OpRestart  = 7 | ipc.NeedsManage // Name of task → Empty: kills an untrusted server, and runs it again
 )
 
 // A Task is a program and everything that it may reach.
@@ -37,7 +38,7 @@ type Task struct {
 	Trusted  bool
 	Provides string // the service that it serves on [ipc.RootName], if any
 	// Restart has the same bytes started again if the server dies. Each task that
-	// is granted its service also gets a way to renew that; see [ipc.Renew].
+	// is granted its service also gets a way to renew that; see [ipc.Renew]. All runs share its Files.
 	Restart bool
 	// MeasuredClients has the server told, with each grant of its service, what has been started; see [measure.Log].
 	MeasuredClients bool

@@ -91,11 +91,11 @@ func (s Store) onBucket(task *control.Task) error {
 		fmt.Fprintf(os.Stderr, "tfs: warning: the credentials for S3 expire at %s, and are not renewed\n", found.Expiration.Local().Format(time.DateTime))
 	}
 	settings.AccessKey, settings.SecretKey, settings.SessionToken = found.AccessKeyID, found.SecretAccessKey, found.SessionToken
-	// It gives up before the fs server would, which is for good. A commit can be several writes in a row.
+	// It gives up before the fs server would, so that the cause is told in the service's words.
 	settings.Patience, settings.MayCreate = s.Timeout/3, s.IsNew
 
-	// No successor could have the writes that it was still holding.
-	task.Binary, task.Directories, task.Restart = beside(task, "tfs-s3"), nil, false
+	// A successor would begin a staged store anew.
+	task.Binary, task.Directories, task.Restart = beside(task, "tfs-s3"), nil, task.Restart && !s.IsStaged
 	task.Allow, task.Memory, task.StopTimeout = task.Allow|control.Network, 4<<30, time.Minute
 	task.Shown = existing(slices.Clone(forNetwork)...)
 	bundles := existing(slices.Clone(certificateBundles)...)
@@ -114,9 +114,27 @@ func (s Store) onBucket(task *control.Task) error {
 	if err != nil {
 		return err
 	}
-	pipe, err := SecretPipe(&settings)
-	task.Files = append(task.Files, control.File{Name: bucketsettings.InputName, FD: pipe})
+	input, err := secretFile(&settings)
+	task.Files = append(task.Files, control.File{Name: bucketsettings.InputName, FD: input})
 	return err
+}
+
+// secretFile is [SecretPipe] for a task that may be restarted. Each run can read it, and none can change it.
+func secretFile(message ipc.Message) (ipc.FD, error) {
+	secret := ipc.Marshal(message)
+	defer clear(secret)
+	fd, err := unix.MemfdCreate("input", unix.MFD_CLOEXEC|unix.MFD_ALLOW_SEALING)
+	if err != nil {
+		return -1, err
+	}
+	if _, err = unix.Write(fd, secret); err == nil {
+		_, err = unix.FcntlInt(uintptr(fd), unix.F_ADD_SEALS, unix.F_SEAL_SHRINK|unix.F_SEAL_GROW|unix.F_SEAL_WRITE|unix.F_SEAL_SEAL)
+	}
+	if err != nil {
+		_ = unix.Close(fd)
+		return -1, err
+	}
+	return ipc.FD(fd), nil
 }
 
 // SecretPipe returns a pipe that holds a marshalled message, which keeps that out of arguments, the environment and files.

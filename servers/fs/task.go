@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
@@ -36,7 +37,7 @@ func (c *Config) Inherit() (err error) {
 
 // ServeTask is [Serve] for a process that does nothing else.
 func ServeTask(config Config) error {
-	debug.SetMemoryLimit(int64(config.CacheSize + config.headroom))
+	debug.SetMemoryLimit(int64(config.CacheSize + config.headroom + store.MemoryForResending))
 	root, err := ipc.InheritedFD(ipc.RootName)
 	if err != nil {
 		return err

@@ -71,14 +71,14 @@ func (c *channel) close() {
 	c.window.Close()
 }
 
-// distrust keeps none of the task's text, and no code that would be a verdict on the data.
+// distrust quotes the task's words, and keeps no code that would be a verdict on the data.
 func distrust(err error) error {
 	if err == nil {
 		return nil
 	}
 	errno := syscall.Errno(ipc.CodeOf(err))
 	if !slices.Contains([]syscall.Errno{syscall.ENOENT, syscall.ENOSPC, syscall.EDQUOT, syscall.EROFS, syscall.EBUSY}, errno) {
-		return fmt.Errorf("%w: the storage reports %q", syscall.EIO, ipc.CodeOf(err).Error())
+		return fmt.Errorf("%w: the storage reports %s", syscall.EIO, ipc.Quote(err))
 	}
 	return fmt.Errorf("storage: %w", errno)
 }

@@ -64,7 +64,7 @@ type Local struct {
 // A server runs on a capability of its own, until that is closed.
 type server struct {
 	*ipc.Cap
-	result chan error
+	result func() error
 }
 
 func must[T any](value T, err error) T {
@@ -76,9 +76,9 @@ func must[T any](value T, err error) T {
 
 func serve(run func(root ipc.FD) error) server {
 	near, far, err := ipc.Pair()
-	s := server{must(ipc.Adopt(must(near, err))), make(chan error, 1)}
-	go func() { s.result <- run(far) }()
-	return s
+	result := make(chan error, 1)
+	go func() { result <- run(far) }()
+	return server{must(ipc.Adopt(must(near, err))), sync.OnceValue(func() error { return <-result })}
 }
 
 func serveObject(object ipc.Object) server {
@@ -90,14 +90,19 @@ func serveObject(object ipc.Object) server {
 
 func (s server) stop() error {
 	s.Close()
-	return <-s.result
+	return s.result()
 }
 
 // StartLocal opens a volume on the block server that serveBlocks runs.
 func StartLocal(serveBlocks func(root ipc.FD), anchor *Anchor, mode sealedproto.Mode, cache uint64) (*Local, error) {
+	return StartLocalWithin(time.Minute, serveBlocks, anchor, mode, cache)
+}
+
+// StartLocalWithin is [StartLocal] with a time-out for the store.
+func StartLocalWithin(timeout time.Duration, serveBlocks func(root ipc.FD), anchor *Anchor, mode sealedproto.Mode, cache uint64) (*Local, error) {
 	l := &Local{serveBlocks: serveBlocks}
 	sealed, renewer := serveObject(anchor), serveObject(renewal{Local: l})
-	config := fs.Config{Blocks: l.startBlocks(), Renewal: renewer.Cap, Sealed: sealed.Cap, Mode: mode, CacheSize: cache, StoreTimeout: time.Minute}
+	config := fs.Config{Blocks: l.startBlocks(), Renewal: renewer.Cap, Sealed: sealed.Cap, Mode: mode, CacheSize: cache, StoreTimeout: timeout}
 	files := serve(func(root ipc.FD) error { return fs.Serve(root, config) })
 	l.stop = sync.OnceValue(func() error {
 		err := files.stop()
@@ -150,7 +155,14 @@ type renewal struct {
 	*Local
 }
 
-func (r renewal) Invoke(*ipc.Call) (ipc.Message, error) { return new(r.startBlocks().Release()), nil }
+// Invoke waits for the last block server to end, as the supervisor does.
+func (r renewal) Invoke(*ipc.Call) (ipc.Message, error) {
+	r.mu.Lock()
+	last := r.blocks[len(r.blocks)-1]
+	r.mu.Unlock()
+	_ = last.stop()
+	return new(r.startBlocks().Release()), nil
+}
 
 func (renewal) Close() {}
 

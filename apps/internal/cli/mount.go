@@ -11,11 +11,13 @@ import (
 	"path/filepath"
 	"strconv"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
+	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
@@ -122,7 +124,7 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 	s.announcing.Lock()
 	s.mounted = mounted.Record(logStart)
 	s.announcing.Unlock()
-	if err = s.announce(); err == nil {
+	if err = cmp.Or(s.announce(), s.watchHealth(config.Log)); err == nil {
 		err = mounted.Start()
 	}
 	if err == nil {
@@ -134,16 +136,25 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 		if ready != nil {
 			_, _ = ready.WriteString("\n") // the starter may be gone
 		}
-		err = mounted.Serve(signals)
+		err = s.serveMount(mounted, signals)
 	}
 	signal.Stop(signals)
-	if err == nil && !s.IsGuest() && !config.ReadOnly { // the volume's other mounts end with this one
-		err = mountsOf(options).WriteBack(config.Point)
-	}
 	err = s.finish(err)
 	s.retract()
 	mounted.Finish(err)
 	return err
+}
+
+// serveMount returns once the volume is unmounted, and all is saved or given up.
+func (s *session) serveMount(mounted *mount.Mount, signals <-chan os.Signal) error {
+	err := mounted.Serve(signals)
+	if err == nil && !s.IsGuest() && !mounted.ReadOnly { // the volume's other mounts end with this one
+		err = s.mounts().WriteBack(mounted.Point)
+	}
+	return cmp.Or(mounted.AwaitSaving(signals, func() {
+		fmt.Fprintf(mounted.Log, "%s health the volume is unmounted, and keeps its changes until the store takes them\n", time.Now().UTC().Format(time.RFC3339))
+		_ = s.amendRecord(func(described *running.System) { described.Mount.IsDetached = true }) // a signal still ends it
+	}), err)
 }
 
 // startInBackground runs this command again, detached, and returns once that has mounted the volume or failed.
@@ -210,7 +221,12 @@ func closeInherited() {
 }
 
 type unmountCommand struct {
-	Dir string `arg:"" help:"The mount point."`
+	Dir   string `arg:"" help:"The mount point."`
+	Force bool   `help:"Unmount although changes cannot be saved, and say what is lost."`
+}
+
+func (*unmountCommand) Help() string {
+	return `If the volume cannot be saved, it stays mounted. The exit code is 0 only if nothing was lost.`
 }
 
 func (c *unmountCommand) Run(*globals) error {
@@ -218,7 +234,7 @@ func (c *unmountCommand) Run(*globals) error {
 	if err != nil {
 		return err
 	}
-	return mount.Point(resolve(c.Dir)).Unmount(state)
+	return mount.Point(resolve(c.Dir)).Unmount(state, c.Force)
 }
 
 type syncCommand struct{ store }
@@ -233,5 +249,5 @@ func (c *syncCommand) Run(g *globals) error {
 	if mount.DoorsOf(state, resolve(c.Store)).HaveHost() {
 		mode = sealedproto.ModeWrite
 	}
-	return g.open(c.store, mode, (*session).Settle)
+	return g.open(c.store, mode, func(s *session) error { return cmp.Or(s.Settle(), s.mounts().Dropped()) })
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
@@ -33,12 +34,14 @@ func (s *session) taskName(name string) string {
 // A session is a volume that this command has open.
 type session struct {
 	*system.Volume
-	options system.Options
+	options  system.Options
+	resolved string // the store's path without links, which cannot be found while it is away
 
 	mounted *running.Mount // nil unless this command is a mount
 
 	announcing sync.Mutex
 	record     running.Record
+	described  running.System // as last announced
 	isOver     bool
 }
 
@@ -81,7 +84,7 @@ func withVolume(options system.Options, use func(*session) error) error {
 
 // newSession works through the volume's mount if it has one, and otherwise boots a system.
 func newSession(options system.Options) (s *session, err error) {
-	s = &session{options: options}
+	s = &session{options: options, resolved: resolve(options.Store)}
 	mounts := mountsOf(options)
 	invitation, err := mounts.Enter(options)
 	switch {
@@ -107,8 +110,10 @@ func mountsOf(options system.Options) mount.Doors {
 	return mount.DoorsOf(options.State, resolve(options.Store))
 }
 
+func (s *session) mounts() mount.Doors { return mount.DoorsOf(s.options.State, s.resolved) }
+
 func (s *session) run(use func(*session) error) error {
-	if err := s.announce(); err != nil {
+	if err := cmp.Or(s.announce(), s.watchHealth(nil)); err != nil {
 		return err
 	}
 	return use(s)
@@ -118,7 +123,7 @@ func (s *session) run(use func(*session) error) error {
 func (s *session) finish(err error) error {
 	closeErr := s.Close()
 	if s.IsGuest() && s.mounted == nil {
-		mountsOf(s.options).Settle()
+		s.mounts().Settle()
 	}
 	if err != nil && closeErr != nil {
 		return max(exit.Report(program, err), exit.Report(program, closeErr))
@@ -171,42 +176,70 @@ func (s *session) describe() (running.System, error) {
 			return running.System{}, err
 		}
 	}
+	tasks, err := s.runningTasks()
+	return running.System{
+		Store: []byte(s.resolved), Location: []byte(lexical(s.options.Store)), Volume: info.ID, Command: os.Getpid(), Supervisor: s.PID(),
+		Timers: int(s.Timers), NoSandbox: s.options.NoSandbox, Mount: s.mounted, OnTPM: keys.Counter != 0, CounterIndex: keys.Index, Tasks: tasks,
+		Health: healthOf(fsproto.Health{}),
+	}, err
+}
+
+func (s *session) runningTasks() (described []running.Task, err error) {
 	tasks, err := s.Tasks()
-	described := running.System{
-		Store: []byte(resolve(s.options.Store)), Volume: info.ID, Command: os.Getpid(), Supervisor: s.PID(), Timers: int(s.Timers),
-		NoSandbox: s.options.NoSandbox, Mount: s.mounted, OnTPM: keys.Counter != 0, CounterIndex: keys.Index,
-	}
 	for _, task := range tasks {
-		described.Tasks = append(described.Tasks, running.Task{
+		described = append(described, running.Task{
 			Name: task.Name, PID: task.PID, Trusted: task.Trusted, SHA256: hex.EncodeToString(task.Measurement[:]),
 		})
 	}
 	return described, err
 }
 
-// announce tells 'tfs status' which tasks run now.
+// announce tells 'tfs status' what runs now.
 func (s *session) announce() error {
-	s.announcing.Lock()
-	defer s.announcing.Unlock()
-	if s.isOver {
-		return nil
-	}
-	described, err := s.describe()
+	now, err := s.describe()
 	if err != nil {
 		return err
 	}
 	_, _ = running.List(s.options.State) // to clear away what killed commands left
-	return s.record.Announce(s.options.State, described)
+	return s.amendRecord(func(described *running.System) {
+		now.Health = cmp.Or(described.Health, now.Health)
+		*described = now
+	})
 }
 
-// announceRestarts keeps the block server's process id current, until that is gone for good.
+// amendRecord announces a change, with the tasks as they are now.
+func (s *session) amendRecord(change func(*running.System)) (err error) {
+	s.announcing.Lock()
+	defer s.announcing.Unlock()
+	if change(&s.described); s.isOver || s.described.Volume == "" {
+		return nil
+	}
+	if s.described.Tasks, err = s.runningTasks(); err != nil {
+		return err
+	}
+	return s.record.Announce(s.options.State, s.described)
+}
+
+// announceRestarts keeps the block server's process id current. During an outage, which may
+// see thousands of block servers, only the end is announced.
 func (s *session) announceRestarts() {
 	for {
 		if _, err := s.Wait("block"); err != nil {
 			return
 		}
-		tasks, _ := s.Tasks()
-		if !slices.ContainsFunc(tasks, func(t control.TaskInfo) bool { return t.Name == "block" && t.Running }) || s.announce() != nil {
+		for isRunning := false; !isRunning; {
+			tasks, err := s.Tasks()
+			if err != nil {
+				return
+			}
+			if isRunning = slices.ContainsFunc(tasks, func(t control.TaskInfo) bool { return t.Name == "block" && t.Running }); !isRunning {
+				time.Sleep(time.Second)
+			}
+		}
+		s.announcing.Lock()
+		isHealthy := s.described.Health.Cause == ""
+		s.announcing.Unlock()
+		if isHealthy && s.amendRecord(func(*running.System) {}) != nil {
 			return
 		}
 	}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -13,18 +14,21 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 type statusCommand struct{ store }
 
 func (*statusCommand) Help() string {
-	return `If other commands are using the store, this shows their tasks and needs no passphrase. Otherwise it opens the volume, and shows the tasks that it started for that.`
+	return `If other commands are using the store, this shows their tasks and whether the volume is healthy, waiting for its store, or failed, and needs no passphrase. Otherwise it opens the volume, and shows the tasks that it started for that.`
 }
 
 type status struct {
 	Volume  string         `json:"volume"`
 	InUse   bool           `json:"in_use"`
+	Health  running.Health `json:"health"`
 	Version uint64         `json:"version,omitzero"`
 	Files   uint64         `json:"files,omitzero"`
 	Anchor  anchorStatus   `json:"anchor"`
@@ -36,6 +40,7 @@ type mountStatus struct {
 	exactPath
 	Log             string   `json:"log"`
 	IntegrityErrors []string `json:"integrity_errors"`
+	IsDetached      bool     `json:"detached,omitzero"`
 }
 
 type anchorStatus struct {
@@ -46,20 +51,25 @@ type anchorStatus struct {
 }
 
 func (c *statusCommand) Run(g *globals) error {
-	resolved, err := c.resolved()
-	if err != nil {
-		return err
-	}
 	state, err := system.StateDirectory()
 	if err != nil {
 		return err
 	}
 	var report status
-	if err := report.addOthers(state, resolved); err != nil {
+	// A store that is away cannot be looked at, and one that hangs must not be.
+	resolved := lexical(c.Store)
+	if err = report.addOthers(state, resolved); err == nil && !report.InUse {
+		resolved = resolve(c.Store)
+		err = report.addOthers(state, resolved)
+	}
+	if err != nil {
 		return err
 	}
 	if report.InUse {
 		return report.print(g.JSON)
+	}
+	if _, err := c.resolved(); err != nil {
+		return err
 	}
 	options, err := g.options(c.store, sealedproto.ModeRead)
 	if err != nil {
@@ -86,8 +96,20 @@ func (c *statusCommand) Run(g *globals) error {
 	return err
 }
 
+// lexical makes a store's location absolute without touching the store.
+func lexical(location string) string {
+	if shim.IsBucket(location) {
+		return resolve(location)
+	}
+	absolute, _ := filepath.Abs(location) // without a working directory, it matches nothing
+	return absolute
+}
+
 func (s *status) addOthers(state, store string) error {
 	systems, err := running.List(state)
+	if i := slices.IndexFunc(systems, func(other running.System) bool { return string(other.Location) == store }); i >= 0 {
+		store = string(systems[i].Store)
+	}
 	for _, other := range systems {
 		if string(other.Store) == store {
 			s.InUse = true
@@ -99,11 +121,14 @@ func (s *status) addOthers(state, store string) error {
 
 func (s *status) add(one running.System, state string) {
 	s.Volume, s.Anchor = one.Volume, anchorStatus{Kind: anchorKind(one.OnTPM), Path: filepath.Join(state, one.Volume+".anchor")}
+	if s.Health.Cause == "" { // of several readers, one may have met what the others have not
+		s.Health = cmp.Or(one.Health, healthOf(fsproto.Health{}))
+	}
 	if one.CounterIndex != 0 {
 		s.Anchor.NVIndex = fmt.Sprintf("%#08x", one.CounterIndex)
 	}
 	if m := one.Mount; m != nil {
-		s.Mounts = append(s.Mounts, mountStatus{pathOf(string(m.Point)), filepath.Join(state, m.Log), mount.IntegrityErrors(state, m)})
+		s.Mounts = append(s.Mounts, mountStatus{pathOf(string(m.Point)), filepath.Join(state, m.Log), mount.IntegrityErrors(state, m), m.IsDetached})
 	}
 	for _, task := range one.Tasks {
 		if syscall.Kill(task.PID, 0) == nil && !slices.Contains(s.Tasks, task) { // a guest lists its host's too
@@ -123,11 +148,16 @@ func (s *status) print(asJSON bool) error {
 	} else {
 		fmt.Fprintf(table, "version\t%d\nfiles\t%d\nanchor\tversion %d, in %s\n", s.Version, s.Files, s.Anchor.Version, text.Quote(s.Anchor.Path))
 	}
+	fmt.Fprintf(table, "health\t%s\n", describeHealth(s.Health))
 	if s.Anchor.NVIndex != "" {
 		fmt.Fprintf(table, "counter\tin the TPM, at NV index %s\n", s.Anchor.NVIndex)
 	}
 	for _, m := range s.Mounts {
-		fmt.Fprintf(table, "mounted\tat %s, logging to %s\n", text.Quote(m.Path), text.Quote(m.Log))
+		format := "mounted\tat %s, logging to %s\n"
+		if m.IsDetached {
+			format = "unmounted\tfrom %s with changes that are not saved yet, logging to %s\n"
+		}
+		fmt.Fprintf(table, format, text.Quote(m.Path), text.Quote(m.Log))
 		for _, line := range m.IntegrityErrors {
 			fmt.Fprintf(table, "damage\t%s\n", text.Escape(line))
 		}

@@ -82,6 +82,7 @@ func (g *gateway) settle() error {
 		s := g.nodes.apply(&changes)
 		g.knowing.Unlock()
 		g.invalidate(s)
+		g.reviewDropped(0)
 	}
 }
 

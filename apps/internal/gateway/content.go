@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"errors"
 	"syscall"
 
@@ -55,20 +56,34 @@ func (g *gateway) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 	g.writing.RLock()
 	defer g.writing.RUnlock()
 	defer g.tellTwins(in.NodeId)
-	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-		if err := g.dropSetID(in.NodeId); err != nil {
-			return 0, g.status(err, in.NodeId, "")
-		}
+	isWriteBack := in.WriteFlags&fuse.WRITE_CACHE != 0
+	var err error
+	if !isWriteBack { // the fs server takes all of the gateway's writes for that
+		err = g.admit()
+	}
+	if err == nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+		err = g.dropSetID(in.NodeId)
+	}
+	if err != nil {
+		return 0, g.status(err, in.NodeId, "")
 	}
 	g.nodes.noteWrite(in.NodeId, in.Offset)
 	g.written.Add(uint64(len(data)))
-	return uint32(len(data)), g.status(g.write(in.NodeId, in.Offset, data), in.NodeId, "")
+	switch err = g.write(in.NodeId, in.Offset, data); {
+	case !isWriteBack:
+	case err != nil:
+		g.noteDropped(in.NodeId, err)
+	case g.crew.health.isTroubled.Load() && !g.crew.health.blocks.Load(): // the pages are kept, but a program that is closing the file must not count on that
+		g.nodes.noteChange(in.NodeId)
+		err = g.admit()
+	}
+	return uint32(len(data)), g.status(err, in.NodeId, "")
 }
 
 func (g *gateway) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	g.crew.call()                                                                // others need not wait for the disk
 	if err := g.call(fsproto.OpSync, nil, nil); !errors.Is(err, ipc.ErrDenied) { // a read-only mount has nothing to sync
-		return g.status(err, in.NodeId, "")
+		return g.status(cmp.Or(err, g.droppedFrom(in.NodeId)), in.NodeId, "")
 	}
 	return fuse.OK
 }
@@ -78,7 +93,11 @@ func (g *gateway) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status
 }
 
 func (g *gateway) truncate(id, size uint64) error {
-	return g.call(fsproto.OpTruncate, &fsproto.Range{Handle: g.nodes.handle(id), Offset: size}, nil)
+	err := g.call(fsproto.OpTruncate, &fsproto.Range{Handle: g.nodes.handle(id), Offset: size}, nil)
+	if err == nil && size == 0 {
+		g.reviewDropped(g.nodes.get(id).file)
+	}
+	return err
 }
 
 // Fallocate cannot set space aside in the store, so allocating only extends the file.
@@ -88,7 +107,7 @@ func (g *gateway) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 		return fuse.Status(syscall.EOPNOTSUPP)
 	}
 	attr, err := g.stat(in.NodeId)
-	if err == nil && in.Mode&zeroing != 0 {
+	if err = cmp.Or(err, g.admit()); err == nil && in.Mode&zeroing != 0 {
 		err = fsproto.Punch(in.Offset, in.Length, attr.Size,
 			func(offset uint64, zeros []byte) error { return g.write(in.NodeId, offset, zeros) },
 			func(offset, length uint64) (progress fsproto.Progress, err error) {

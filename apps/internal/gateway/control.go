@@ -18,6 +18,8 @@ func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case mount.OpLaunder:
 		s.launder()
 		return nil, nil
+	case mount.OpLosses:
+		return s.losses()
 	case mount.OpWritten:
 		s.writing.Lock()
 		defer s.writing.Unlock()

@@ -18,6 +18,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/trustedfs/trustedfs/apps/internal/health"
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/ipc"
@@ -49,6 +50,7 @@ type gateway struct {
 
 	forgotten forgotten
 	foresight foresight
+	dropped   dropped
 
 	writing sync.RWMutex // held for reading by each write
 	written atomic.Uint64
@@ -76,7 +78,7 @@ func Run() error {
 		return err
 	}
 	g := &gateway{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), logged: map[string]bool{},
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), logged: map[string]bool{}, dropped: dropped{files: map[fsproto.FileNumber]droppedFile{}},
 	}
 	if err := g.connect(directory); err != nil {
 		return err
@@ -87,9 +89,17 @@ func Run() error {
 		ExtraCapabilities: fuse.CAP_WRITEBACK_CACHE | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_HANDLE_KILLPRIV_V2,
 		Logger:            log.New(os.Stderr, "", log.LstdFlags|log.LUTC),
 	})
+	g.crew.onChange = g.nodes.noteChange
+	if err := health.Watch(directory, 0, g.noteHealth); err != nil {
+		return err
+	}
 	go g.followChanges(bell)
 	ipc.Serve(control, controller{gateway: g}, 0)
-	return g.crew.serve()
+	if err := g.crew.serve(); err != nil {
+		return err
+	}
+	losses, _ := g.losses() // it knows what was dropped even if the fs server is gone
+	return losses.DroppedErr()
 }
 
 func (g *gateway) connect(directory *ipc.Cap) error {

@@ -62,6 +62,7 @@ func (g *gateway) create(in *fuse.InHeader, name string, spec fsproto.NewFile, u
 	if err != nil {
 		return g.status(err, in.NodeId, name)
 	}
+	defer func() { g.nodes.noteChange(out.NodeId) }()
 	return g.status(g.answer(entry{in.NodeId, name}, out, func() (attr fsproto.Attr, err error) {
 		if name == "" {
 			attr, err = g.createUnnamed(in.NodeId, spec)
@@ -148,6 +149,7 @@ func (g *gateway) changeNames(op ipc.Op, request, reply ipc.Message, at entry, f
 	err := g.call(op, request, reply)
 	if err == nil {
 		follow()
+		g.reviewDropped(0)
 	}
 	return g.status(err, at.parent, at.name)
 }
@@ -175,5 +177,8 @@ func (g *gateway) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName 
 	}
 	from, to := entry{in.NodeId, oldName}, entry{in.Newdir, newName}
 	request := fsproto.MoveRequest{From: g.place(in.NodeId, oldName), To: g.place(in.Newdir, newName), OnConflict: onConflict}
-	return g.changeNames(fsproto.OpRename, &request, nil, from, func() { g.nodes.rename(from, to, onConflict == fsproto.Exchange) })
+	return g.changeNames(fsproto.OpRename, &request, nil, from, func() {
+		g.nodes.rename(from, to, onConflict == fsproto.Exchange)
+		g.nodes.noteChange(to.parent)
+	})
 }

@@ -26,6 +26,7 @@ type node struct {
 	mayBeSetID bool
 	entries    []entry
 	lastWrite  int64 // its offset
+	changed    int64 // when, in nanoseconds since 1970
 	isNews     bool  // it was changed, and its twins have yet to hear
 }
 

@@ -23,8 +23,6 @@ const (
 	bufferSize = fsproto.WindowSize + 2*fsproto.BlockSize
 	// bulk is the work, in bytes of replies, after which requests that are still queued get another worker.
 	bulk = fsproto.WindowSize
-
-	opcodeInit = 26 // from linux/fuse.h
 )
 
 // A crew serves the kernel's requests. As a rule one worker does it all, on one CPU with the fs
@@ -42,6 +40,11 @@ type crew struct {
 	taken   atomic.Uint64 // requests
 	active  chan struct{} // wakes the foreman
 	resting atomic.Bool   // the foreman
+
+	health   healthView
+	onChange func(node uint64) // follows each request that has changed that node, or a name in it
+	mu       sync.Mutex
+	workers  []*progress
 
 	end   sync.Once
 	ended chan error
@@ -65,6 +68,9 @@ func (c *crew) call() {
 		}
 		go func() {
 			w := worker{crew: c, request: make([]byte, bufferSize), reply: make([]byte, bufferSize)}
+			c.mu.Lock()
+			c.workers = append(c.workers, &w.progress)
+			c.mu.Unlock()
 			for {
 				w.work()
 				<-c.called
@@ -102,6 +108,7 @@ func (c *crew) oversee() {
 
 type worker struct {
 	*crew
+	progress
 	request, reply []byte
 	waiter         ipc.Waiter
 }
@@ -144,25 +151,41 @@ func (w *worker) work() {
 }
 
 // handle returns the length of its reply.
-func (w *worker) handle(request []byte) int {
+func (w *worker) handle(r request) int {
 	if w.taken.Add(1); w.resting.Load() {
 		select {
 		case w.active <- struct{}{}:
 		default:
 		}
 	}
-	if binary.NativeEndian.Uint32(request[4:]) == opcodeInit {
+	switch r.opcode() {
+	case opcodeInit:
 		var offer fuse.InitIn
 		_, _ = binary.Decode(w.request, binary.NativeEndian, &offer) // an older kernel's is shorter, and zeros follow
 		w.offered.Store(offer.Flags64())
+	case opcodeInterrupt:
+		if !w.interrupt(binary.NativeEndian.Uint64(r[headerSize:])) {
+			w.device.refuse(r.unique(), fuse.EAGAIN) // the kernel asks again, unless it has had its answer
+		}
+		return 0
 	}
-	n, status := w.protocol.HandleRequest([][]byte{request}, [][]byte{w.reply})
+	if r.canBeLeftRunning() {
+		w.releasable.Store(r.unique())
+	}
+	w.current.Store(r.unique())
+	defer w.current.Store(0)
+	defer w.releasable.Store(0)
+	if w.awaitStore(r) {
+		w.device.refuse(r.unique(), fuse.EINTR)
+		return 0
+	}
+	n, status := w.protocol.HandleRequest([][]byte{r}, [][]byte{w.reply})
+	if r.isChange() && n > 0 && binary.NativeEndian.Uint32(w.reply[4:]) == 0 {
+		w.onChange(r.node())
+	}
 	if !status.Ok() { // it was too large
-		n, _ = binary.Encode(w.reply, binary.NativeEndian, fuse.OutHeader{
-			Length: uint32(binary.Size(fuse.OutHeader{})), Status: -int32(status), Unique: binary.NativeEndian.Uint64(request[8:]),
-		})
-	}
-	if n > 0 {
+		w.device.refuse(r.unique(), status)
+	} else if n > 0 {
 		_, _ = w.device.move(unix.SYS_WRITE, w.reply[:n]) // fails only if the request was given up
 	}
 	return n

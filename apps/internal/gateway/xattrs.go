@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -68,6 +69,9 @@ func (g *gateway) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, ou
 	if !knownSpace(name) {
 		return 0, fuse.Status(syscall.EOPNOTSUPP)
 	}
+	if name == fileCapabilities && len(out) == 0 && g.isRefusingWrites() {
+		return 1, fuse.OK
+	}
 	value, err := g.xattr(in.NodeId, name)
 	return g.answerBytes(in.NodeId, value, out, err)
 }
@@ -105,5 +109,9 @@ func (g *gateway) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string)
 	if !knownSpace(name) {
 		return fuse.Status(syscall.EOPNOTSUPP)
 	}
-	return g.status(g.removeXattr(in.NodeId, name), in.NodeId, "")
+	err := g.removeXattr(in.NodeId, name)
+	if name == fileCapabilities && errors.Is(err, syscall.ENODATA) {
+		err = cmp.Or(g.admit(), err)
+	}
+	return g.status(err, in.NodeId, "")
 }

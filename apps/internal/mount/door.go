@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -25,6 +26,10 @@ const (
 	OpSettle = 3 | ipc.NeedsRead
 	// opAwaitEnd returns how the mount has ended. Empty → Empty.
 	opAwaitEnd = 4 | ipc.NeedsRead
+	// opSave is opWriteBack, and then makes all durable and anchored. Empty → Empty.
+	opSave = 8 | ipc.NeedsRead
+	// opGiveUp lets a mount that was unmounted end although it cannot save. Empty → Empty.
+	opGiveUp = 9 | ipc.NeedsRead
 )
 
 // A door is a mount's socket in the state directory.
@@ -120,6 +125,13 @@ func (d *door) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return nil, d.mount.gateway.Call(OpSettle, nil, nil)
 	case opAwaitEnd:
 		return nil, d.awaitEnd()
+	case opSave:
+		return nil, d.mount.save()
+	case OpLosses:
+		return d.mount.losses(), nil
+	case opGiveUp:
+		d.mount.giveUp()
+		return nil, nil
 	}
 	return nil, ipc.ErrUnknownOp
 }
@@ -143,12 +155,20 @@ func (d *door) enter(credential *sealedproto.Credential) (ipc.Message, error) {
 func (d *door) awaitEnd() error {
 	select {
 	case <-d.mount.served:
-		<-d.ended
-		return d.outcome
 	case <-time.After(lingering):
 		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is unmounted, but a bind mount or another mount namespace still has the volume.\n"+
 			"  It is served until that is gone, or until process %d gets SIGTERM", d.mount.Point, os.Getpid()))
 	}
+	select {
+	case <-d.ended:
+	case <-d.mount.isBehind:
+		if !isClosed(d.mount.givenUp) && d.mount.call(fsproto.OpSync) != nil && !isClosed(d.mount.isOver) {
+			return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is unmounted, but the volume has changes that it cannot save yet, and waits for its store.\n"+
+				"  To give them up, run 'tfs unmount --force' on it", d.mount.Point))
+		}
+	}
+	<-d.ended
+	return d.outcome
 }
 
 // close gives visitors a moment to hear the outcome.

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -24,7 +25,7 @@ import (
 const (
 	DirectoryName = "directory"
 	DeviceName    = "fuse"
-	ControlName   = "control" // on which it answers [OpSettle], [OpWritten] and [OpLaunder]
+	ControlName   = "control" // on which it answers [OpSettle], [OpWritten], [OpLaunder] and [OpLosses]
 )
 
 // GatewayProgram is the task that serves a mount.
@@ -54,6 +55,10 @@ type Mount struct {
 	door    *door
 	started chan struct{}
 	served  chan struct{} // closed when Serve returns
+
+	// These are closed when the mount has ended without being able to save, when it need not try any more, and when it has stopped trying.
+	isBehind, givenUp, isOver chan struct{}
+	giveUp                    func()
 }
 
 // lingering is how long after unmounting the kernel may keep the gateway. After that
@@ -115,6 +120,8 @@ func New(volume *system.Volume, config Config) (m *Mount, err error) {
 		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", config.Subtree))
 	}
 	m = &Mount{Config: config, volume: volume, started: make(chan struct{}), served: make(chan struct{})}
+	m.isBehind, m.givenUp, m.isOver = make(chan struct{}), make(chan struct{}), make(chan struct{})
+	m.giveUp = sync.OnceFunc(func() { close(m.givenUp) })
 	m.door, err = openDoor(m)
 	return m, err
 }
@@ -187,17 +194,22 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 		return err
 	case <-signals:
 	}
-	if !m.Point.IsMounted() {
-		return m.writeBack()
+	// Those who still use it get errors from here on, but what they have written is kept if the store allows.
+	m.giveUp()
+	failure, losses := m.save(), m.losses()
+	lost := losses.DroppedErr()
+	if failure != nil {
+		lost = losses.givenUp(m.Point, failure)
 	}
-	// Those who still use it get errors from here on, but what they have written is kept.
-	lost := m.writeBack()
+	if !m.Point.IsMounted() {
+		return lost
+	}
 	if m.Point.Detach(false) != nil {
 		return errors.Join(lost, m.Point.Detach(true))
 	}
 	select {
 	case err := <-ended:
-		return cmp.Or(err, lost)
+		return cmp.Or(lost, err)
 	case <-time.After(lingering):
 		return lost
 	}

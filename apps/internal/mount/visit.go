@@ -1,7 +1,6 @@
 package mount
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -73,8 +72,10 @@ func (d Doors) Enter(options system.Options) (*ipc.Cap, error) {
 	var invitation ipc.FD
 	err := d.call(host.Mount, opEnter, &options.Credential, &invitation)
 	if isEnding(err) {
-		_ = d.call(host.Mount, opAwaitEnd, nil, nil) // opening the volume tells whether it is free
-		return nil, nil
+		if err := d.call(host.Mount, opAwaitEnd, nil, nil); errors.Is(err, unix.EBUSY) {
+			return nil, err
+		}
+		return nil, nil // opening the volume tells whether it is free
 	}
 	if err != nil {
 		return nil, err
@@ -109,48 +110,13 @@ func isEnding(err error) bool {
 	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ECONNREFUSED) || errors.Is(err, ipc.ErrGone)
 }
 
-func hasGuests(state string, host running.System) bool {
-	systems, _ := running.List(state) // it has just been read
-	return slices.ContainsFunc(systems, func(s running.System) bool {
-		return string(s.Store) == string(host.Store) && (s.Mount == nil || !s.Mount.Hosts)
-	})
-}
-
-// Unmount returns once the volume is saved and the mount's tasks are gone.
-func (p Point) Unmount(state string) error {
-	if !p.IsMounted() {
-		return fmt.Errorf("no volume is mounted at %s", p)
+// Dropped names the files of the mounts that lack what was written to them, if there are any.
+func (d Doors) Dropped() (dropped error) {
+	for _, mounted := range d.systems {
+		var losses Losses
+		if d.call(mounted.Mount, OpLosses, nil, &losses) == nil && losses.DroppedErr() != nil { // one that is ending tells its own
+			dropped = joinLines(dropped, fmt.Errorf("in %s, %w", mounted.Mount.Point, losses.DroppedErr()))
+		}
 	}
-	doors := findDoors(state, func(s running.System) bool { return string(s.Mount.Point) == string(p) })
-	if len(doors.systems) == 0 {
-		return cmp.Or(p.Detach(false), fmt.Errorf("%s is unmounted, but its command was killed or is another user's, so nothing says that all was saved", p))
-	}
-	mounted := doors.systems[0].Mount
-	if mounted.Hosts && hasGuests(state, doors.systems[0]) {
-		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is busy: another mount or command works through it, and the volume stays mounted.\n"+
-			"  'tfs status' on the store shows which", p))
-	}
-	process, err := unix.PidfdOpen(mounted.PID, 0)
-	if err != nil {
-		return fmt.Errorf("the mount's process: %w", err)
-	}
-	defer unix.Close(process)
-	door, err := doors.knock(mounted)
-	if err != nil {
-		return err
-	}
-	defer door.Close()
-	// Unmounting would not report a failure to write back. Being answered also shows that we were admitted.
-	lost := door.Call(opWriteBack, nil, nil)
-	if err := p.Detach(false); err != nil {
-		return err
-	}
-	err = door.Call(opAwaitEnd, nil, nil)
-	if door.Close(); errors.Is(err, unix.EBUSY) {
-		return err
-	}
-	for ready := 0; ready < 1; {
-		ready, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(process), Events: unix.POLLIN}}, nil, nil)
-	}
-	return cmp.Or(err, lost)
+	return dropped
 }

@@ -24,7 +24,9 @@ type Task struct {
 
 // A System is one command's tasks.
 type System struct {
-	Store      []byte `json:"store"` // its path with links resolved, which need not be UTF-8
+	Store      []byte `json:"store"`    // its path with links resolved, which need not be UTF-8
+	Location   []byte `json:"location"` // its absolute path as it was written
+	Health     Health `json:"health"`
 	Volume     string `json:"volume"`
 	Command    int    `json:"command"` // its process id
 	Timers     int    `json:"timers"`  // the command's descriptor of the stage timers, or -1 for a guest
@@ -37,6 +39,12 @@ type System struct {
 	CounterIndex uint32 `json:"counter_index"`
 }
 
+// Health says whether a volume can save changes, and if not, why.
+type Health struct {
+	State string `json:"state"`
+	Cause string `json:"cause,omitempty"`
+}
+
 // A Mount is a system that is mounted. Socket and Log are names in the state directory.
 type Mount struct {
 	Point    []byte `json:"point"`
@@ -46,6 +54,8 @@ type Mount struct {
 	LogStart int64  `json:"log_start"` // where this mount's lines begin
 	// Hosts says that other commands can work through it.
 	Hosts bool `json:"hosts"`
+	// IsDetached says that it is unmounted, and waits for the store to take its last changes.
+	IsDetached bool `json:"is_detached"`
 }
 
 // A Record is what one command says of its system. The zero value has said nothing.

@@ -39,12 +39,8 @@ func (t *task) derive(from *ipc.Cap, rights ipc.Rights, path string) (*ipc.Cap, 
 
 // explain makes the failure of a call to t fit to show.
 func (t *task) explain(err error) error {
-	if errors.Is(err, ipc.ErrGone) {
-		select {
-		case <-t.ended:
-			return fmt.Errorf("task %s %v", t.Name, t.exit)
-		case <-time.After(deathPatience):
-		}
+	if errors.Is(err, ipc.ErrGone) && t.endsWithin(deathPatience) {
+		return fmt.Errorf("task %s %v", t.Name, t.exit)
 	}
 	if err != nil && !t.Trusted {
 		return fmt.Errorf("task %s: %s", t.Name, printable(err.Error()))

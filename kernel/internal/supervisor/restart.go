@@ -18,24 +18,60 @@ const (
 	backOff       = 10 * time.Millisecond
 )
 
-// restart runs the same measured bytes in place of dead.
-func (s *supervisor) restart(dead *task) {
+// successorOf returns a task that will run the same measured bytes in place of dead.
+func successorOf(dead *task) *task {
 	dead.abandon()
 	t := newTask(dead.Task)
-	lived := time.Since(dead.started)
-	if t.image = dead.image; lived < shortLife || dead.exit.Signal != syscall.SIGKILL && lived < 100*shortLife {
+	t.image, t.inputs = dead.image, dead.inputs
+	return t
+}
+
+func (s *supervisor) launchInPlaceOf(dead, t *task) error {
+	return s.launch(t, func() { s.tasks[slices.Index(s.tasks, dead)] = t })
+}
+
+func (s *supervisor) restart(dead *task) {
+	t := successorOf(dead)
+	if lived := time.Since(dead.started); lived < shortLife || dead.exit.Signal != syscall.SIGKILL && lived < 100*shortLife {
 		t.shortLives = dead.shortLives + 1
 	}
 	err := fmt.Errorf("it has died young %d times in a row", maxShortLives)
 	if t.shortLives < maxShortLives {
 		time.Sleep(time.Duration(t.shortLives) * backOff)
-		err = s.launch(t, func() { s.tasks[slices.Index(s.tasks, dead)] = t })
+		err = s.launchInPlaceOf(dead, t)
 	}
 	if err != nil {
 		fmt.Fprintf(os.Stderr, "tfs: task %s is not restarted: %v\n", t.Name, err)
 	} else {
 		fmt.Fprintf(os.Stderr, "tfs: task %s was restarted\n", t.Name)
 	}
+}
+
+// replace leaves a server running that is not the run failed. It opens the server's
+// directories anew by their paths, and so finds a disk that was mounted again.
+func (s *supervisor) replace(failed *task) error {
+	if failed.Trusted || !failed.Restart {
+		return fmt.Errorf("task %s cannot be restarted on request: %w", failed.Name, syscall.ENOSYS)
+	}
+	s.replacing.Lock()
+	defer s.replacing.Unlock()
+	failed.isReplaced.Store(true)
+	if failed.kill("had failed its client"); !failed.endsWithin(untrustedPatience) {
+		return fmt.Errorf("task %s is stuck in a call to its storage", failed.Name)
+	}
+	current := s.provider(failed.Provides)
+	if current.running() || current.asked.Load() {
+		return nil
+	}
+	return s.launchInPlaceOf(current, successorOf(current))
+}
+
+func (s *supervisor) replaceNamed(name *control.Name) (ipc.Message, error) {
+	t, err := s.named(name.Task)
+	if err != nil {
+		return nil, err
+	}
+	return nil, s.replace(t)
 }
 
 // lendPatiently tries again for as long as the server is replaced under it.
@@ -57,13 +93,19 @@ type renewal struct {
 }
 
 func (r renewal) Invoke(call *ipc.Call) (ipc.Message, error) {
-	if call.Op != ipc.OpRenew {
+	if call.Op != ipc.OpRenew && (call.Op != ipc.OpReplace || r.holder.Provides == "") { // no app may kill a server
 		return nil, ipc.ErrUnknownOp
 	}
 	r.holder.lending.Lock()
 	defer r.holder.lending.Unlock()
-	if r.holder.loans[r.grant.Name].revoked {
+	lent := r.holder.loans[r.grant.Name]
+	if lent.revoked {
 		return nil, ipc.ErrGone
+	}
+	if call.Op == ipc.OpReplace {
+		if err := r.supervisor.replace(lent.server); err != nil {
+			return nil, err
+		}
 	}
 	granted, err := r.supervisor.lendPatiently(r.holder, r.grant)
 	return &granted, err

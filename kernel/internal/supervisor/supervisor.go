@@ -22,6 +22,8 @@ const controlAllowance = 16
 type supervisor struct {
 	confine  bool
 	starting sync.Mutex // one start at a time, so that names stay unique
+	// replacing admits one restart that was asked for.
+	replacing sync.Mutex
 
 	mu       sync.Mutex
 	tasks    []*task // in the order of their start
@@ -50,6 +52,8 @@ func (s *supervisor) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return s.list(), nil
 	case control.OpWait:
 		return ipc.Handle(call, s.wait)
+	case control.OpRestart:
+		return ipc.Handle(call, s.replaceNamed)
 	}
 	return nil, ipc.ErrUnknownOp
 }

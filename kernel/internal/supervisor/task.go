@@ -21,6 +21,7 @@ type task struct {
 	control.Task
 	owner       *guest         // nil for the system's own tasks
 	image       *sandbox.Image // kept open only for a restart
+	inputs      []control.File // likewise; each run gets copies
 	measurement [sha256.Size]byte
 	process     *exec.Cmd
 	started     time.Time
@@ -33,6 +34,7 @@ type task struct {
 	loans   map[string]loan
 
 	asked      atomic.Bool // to stop
+	isReplaced atomic.Bool // it is killed to be run again
 	killReason atomic.Pointer[string]
 	ended      chan struct{} // closed after any successor has taken its place
 	exit       control.Exit  // valid once ended is closed
@@ -59,6 +61,9 @@ func (s *supervisor) start(spec *control.Task, owner *guest) error {
 	})
 	if err != nil || !t.Restart {
 		t.image.Close()
+		for _, input := range t.inputs {
+			input.FD.Close()
+		}
 	}
 	return err
 }
@@ -67,10 +72,12 @@ func (s *supervisor) load(t *task) (err error) {
 	if _, err := s.named(t.Name); err == nil || s.provider(t.Provides) != nil {
 		return errors.New("its name or its service is taken")
 	}
-	if t.Restart && (t.Provides == "" || len(t.Files) > 0 || t.owner != nil) {
-		return errors.New("only a server of the system's own, without inputs, can be restarted")
+	if t.Restart && (t.Provides == "" || t.owner != nil) {
+		return errors.New("only a server of the system's own can be restarted")
 	}
-	t.image, err = sandbox.Load(t.Binary)
+	if t.image, err = sandbox.Load(t.Binary); err == nil && t.Restart {
+		t.inputs, t.Files = t.Files, nil
+	}
 	return err
 }
 
@@ -93,6 +100,12 @@ func (s *supervisor) launch(t *task, enter func()) error {
 
 func (s *supervisor) spawn(t *task) (err error) {
 	t.measurement = t.image.Measurement
+	for _, input := range t.inputs {
+		if input.FD, err = input.FD.Dup(); err != nil {
+			return err
+		}
+		t.Files = append(t.Files, input)
+	}
 	for i := range t.Grants {
 		if err := s.endow(t, &t.Grants[i]); err != nil {
 			return err
@@ -142,12 +155,13 @@ func (s *supervisor) reap(t *task, timer cpuTimer) {
 	if reason := t.killReason.Load(); reason != nil && t.exit.Signal == syscall.SIGKILL {
 		t.exit.Reason = *reason
 	}
-	// An app's exit status is its own business.
-	if !t.asked.Load() && (t.root != nil || t.exit.Signal != 0) {
-		fmt.Fprintf(os.Stderr, "tfs: task %s %v\n", t.Name, t.exit)
-	}
-	if t.Restart && !t.asked.Load() {
-		s.restart(t)
+	if !t.asked.Load() && !t.isReplaced.Load() {
+		if t.root != nil || t.exit.Signal != 0 { // an app's exit status is its own business
+			fmt.Fprintf(os.Stderr, "tfs: task %s %v\n", t.Name, t.exit)
+		}
+		if t.Restart {
+			s.restart(t)
+		}
 	}
 	close(t.ended)
 }
@@ -174,10 +188,26 @@ func (t *task) stop() {
 	} else {
 		_ = t.process.Process.Signal(syscall.SIGTERM) // fails only if it has ended
 	}
-	select {
-	case <-t.ended:
-	case <-time.After(t.StopTimeout):
-		t.kill(fmt.Sprintf("did not stop within %v", t.StopTimeout))
-		<-t.ended
+	if t.endsWithin(t.StopTimeout) {
+		return
 	}
+	// An untrusted server can be stuck in the kernel for as long as its storage is.
+	if t.kill(fmt.Sprintf("did not stop within %v", t.StopTimeout)); t.Trusted || t.root == nil {
+		<-t.ended
+	} else {
+		t.endsWithin(deathPatience)
+	}
+}
+
+// endsWithin waits in steps, so that time in which the whole system is stopped hardly counts.
+func (t *task) endsWithin(timeout time.Duration) bool {
+	const steps = 16
+	for range steps {
+		select {
+		case <-t.ended:
+			return true
+		case <-time.After(timeout / steps):
+		}
+	}
+	return false
 }

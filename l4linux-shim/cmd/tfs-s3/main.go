@@ -1,4 +1,4 @@
-// Command tfs-s3 is the untrusted block server on a bucket. It needs the network, and the pipe "bucket".
+// Command tfs-s3 is the untrusted block server on a bucket. It needs the network, and the input "bucket".
 package main
 
 import (
@@ -34,6 +34,9 @@ func main() {
 	case *objects:
 		objectserver.Serve(root, s3objects.New(b))
 	default:
+		if !*isStaged { // the fs server tries again itself, and meanwhile tells the user why it waits
+			b.WritePatience = b.Patience()
+		}
 		service.Serve(root, s3store.New(b, *isStaged))
 	}
 }

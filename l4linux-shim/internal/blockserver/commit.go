@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
@@ -20,8 +21,8 @@ func (s *store) commit(r record) error {
 	}
 	// New blocks come before the record that needs them. Under delayed
 	// allocation, nothing less says that they are there.
-	if s.broken = s.containers.sync(); s.broken != nil {
-		return s.broken
+	if err := s.synced(s.containers.sync()); err != nil {
+		return err
 	}
 	if s.journal.file == nil {
 		return s.restartJournal(r.payload)
@@ -31,8 +32,15 @@ func (s *store) commit(r record) error {
 	}
 	s.journal.prepareForMore()
 	clear(s.boundaries)
-	s.broken = s.journal.sync()
-	return s.broken
+	return s.synced(s.journal.sync())
+}
+
+// synced takes the result of a sync. After a failure all calls are EIO, even if the cause was a lack of room.
+func (s *store) synced(err error) error {
+	if err != nil {
+		s.broken.Store(new(ipc.Explain(syscall.EIO, "syncing: "+err.Error())))
+	}
+	return err
 }
 
 func (s *store) checkpoint(payload []byte, last bool) error {
@@ -72,7 +80,7 @@ func (s *store) cleanUp() {
 	if failed != nil { // a later discard may have made room for it
 		failed = s.carryOutHeld()
 	}
-	if s.broken = s.containers.sync(); failed == nil && s.broken == nil {
+	if s.synced(s.containers.sync()) == nil && failed == nil {
 		_ = s.restartJournal(s.journal.checkpoint)
 	}
 }
@@ -103,6 +111,5 @@ func (s *store) restartJournal(checkpoint []byte) error {
 	s.journal = fresh
 	s.view.Unlock()
 	// Were the old journal to come back, its discards would take later blocks.
-	s.broken = s.files.SyncDir(".")
-	return s.broken
+	return s.synced(s.files.SyncDir("."))
 }

@@ -294,7 +294,7 @@ func (c *containers) sync() error {
 	}
 	clear(c.dirtyFiles)
 	clear(c.dirtyDirectories)
-	return errors.Join(err, c.presync.finish(), c.closeFailure())
+	return cmp.Or(err, c.presync.finish(), c.closeFailure())
 }
 
 func (c *containers) syncEach() error {

@@ -139,7 +139,8 @@ func (j *journal) prepareForMore() {
 // cache, and the next session would build on a commit that is not on the disk.
 func (j *journal) sync() error {
 	if err := j.file.Sync(); err != nil {
-		return errors.Join(err, j.file.Truncate(j.synced))
+		_ = j.file.Truncate(j.synced) // if that fails too, a successor writes the end again
+		return err
 	}
 	j.synced = j.end
 	return nil

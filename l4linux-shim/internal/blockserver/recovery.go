@@ -3,6 +3,7 @@ package blockserver
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 	"io/fs"
@@ -25,6 +26,8 @@ type recovery struct {
 	uncommitted []entry
 	provisional []entry
 	grown       blockproto.Extents
+	// durableEnd is that of the last commit but one. Nothing would have followed it unless its sync had succeeded.
+	durableEnd int64
 }
 
 // openJournal reads a journal up to its last commit, or to its end if that is
@@ -40,10 +43,13 @@ func openJournal(files vfs.FS, access vfs.Access, by session) (*journal, blockpr
 	r := &recovery{journal: newJournal(), resuming: by}
 	r.file = file
 	end, err := r.scan(math.MaxInt64, r.take)
+	if err == nil && r.writer == by && r.checkpoint != nil && access != vfs.ReadOnly {
+		err = r.rewrite(cmp.Or(r.durableEnd, r.end), end)
+	}
 	// A killed run may have left its last commit in the page cache only. That is
 	// about to be anchored, so it must not vanish in a power cut.
 	if err == nil {
-		err = errors.Join(file.Sync(), files.SyncDir("."))
+		err = cmp.Or(file.Sync(), files.SyncDir("."))
 	}
 	if err != nil || r.checkpoint == nil {
 		r.close()
@@ -54,6 +60,20 @@ func openJournal(files vfs.FS, access vfs.Access, by session) (*journal, blockpr
 	}
 	r.synced = r.end
 	return r.journal, r.grown, nil
+}
+
+// rewrite writes the journal's last records again, and cuts off what follows them. If a predecessor's
+// sync has failed, Linux shows them from its cache but counts them as clean, so no later sync would store them.
+func (r *recovery) rewrite(start, end int64) error {
+	if _, err := io.CopyBuffer(io.NewOffsetWriter(r.file, start), io.NewSectionReader(r.file, start, end-start), make([]byte, 1<<20)); err != nil {
+		return err
+	}
+	found, err := r.scan(end, func(entry, uint32) error { return nil })
+	if err != nil || found != end {
+		return cmp.Or(err, errors.New("the journal has changed while it was read"))
+	}
+	defer r.file.Reserve(end, reserve)
+	return r.file.Truncate(end)
 }
 
 func (r *recovery) take(e entry, checksum uint32) error {
@@ -83,6 +103,7 @@ func (r *recovery) commit(entries []entry, end int64) {
 	for _, e := range entries {
 		r.index(e)
 	}
+	r.durableEnd = r.end
 	r.end, r.journal.checksum, r.session, r.uncommitted = end, r.checksum, r.writer, nil
 }
 

@@ -45,4 +45,6 @@ func (s *store) Space() (*blockproto.Space, error) {
 
 func (s *store) Counters() *blockproto.Counters { return s.files.counters() }
 
+func (s *store) Activity() blockproto.Count { return blockproto.Count(s.files.answers.Load()) }
+
 const blockSize = blockproto.BlockSize

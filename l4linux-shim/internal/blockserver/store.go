@@ -5,6 +5,7 @@ import (
 	"io"
 	"io/fs"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -31,10 +32,12 @@ type store struct {
 	boundaries map[blockproto.Container]blockproto.Position
 	// leftovers is what an earlier session wrote after its last commit.
 	leftovers blockproto.Extents
-	// broken is a failed sync. Linux may have dropped the data, so trying again could lie.
-	broken error
-	idle   *time.Timer // cleans up after a checkpoint
-	closed bool
+	idle      *time.Timer // cleans up after a checkpoint
+	closed    bool
+
+	// broken is a failed sync. Linux may have dropped the data, so trying again could lie, and reading
+	// could look like damage. Only a successor, to which the writes are sent again, can go on.
+	broken atomic.Pointer[error]
 
 	// view is held for writing to change which blocks are read from the journal.
 	view    sync.RWMutex
@@ -167,6 +170,9 @@ func (s *store) Read(extents blockproto.Extents, out []byte, frozen bool) error 
 	defer func(began time.Time) { s.files.readTime.Add(int64(time.Since(began))) }(time.Now())
 	s.view.RLock()
 	defer s.view.RUnlock()
+	if broken := s.broken.Load(); broken != nil {
+		return *broken
+	}
 	held := s.journal
 	if held == nil {
 		return syscall.EINVAL
@@ -194,10 +200,10 @@ func (s *store) Read(extents blockproto.Extents, out []byte, frozen bool) error 
 func (s *store) change(do func() error) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	switch {
-	case s.broken != nil:
-		return s.broken
-	case s.journal == nil || s.closed || s.containers.access == vfs.ReadOnly:
+	if broken := s.broken.Load(); broken != nil {
+		return *broken
+	}
+	if s.journal == nil || s.closed || s.containers.access == vfs.ReadOnly {
 		return syscall.EROFS
 	}
 	for ; len(s.leftovers) > 0; s.leftovers = s.leftovers[1:] {

@@ -30,10 +30,11 @@ type Bucket struct {
 	settings bucketsettings.Settings
 	client   *minio.Core
 
-	// Requests and Bytes count what was sent.
-	Requests, Bytes atomic.Uint64
-	wantsBareTags   atomic.Bool
-	lastComplaint   atomic.Pointer[string]
+	// WritePatience is [Bucket.Patience] for a write. It may be changed before the first request.
+	WritePatience time.Duration
+	// Requests and Bytes count what was sent, and Moved the bytes of bodies that have passed in either direction.
+	Requests, Bytes, Moved atomic.Uint64
+	wantsBareTags          atomic.Bool
 }
 
 // Parallel is how many requests of one kind may be under way.
@@ -54,7 +55,7 @@ func Open(settings bucketsettings.Settings) (*Bucket, error) {
 		return nil, err
 	}
 	client.SetS3EnableDualstack(strings.Contains(settings.Endpoint, "dualstack")) // or it would go to another host than the one named
-	return &Bucket{settings: settings, client: client}, nil
+	return &Bucket{settings: settings, client: client, WritePatience: 4 * settings.Patience}, nil
 }
 
 // Inherited opens the bucket that the task was told of.
@@ -66,14 +67,14 @@ func Inherited() (*Bucket, error) {
 	input := os.NewFile(uintptr(fd), bucketsettings.InputName)
 	defer input.Close()
 	var settings bucketsettings.Settings
-	encoded, err := io.ReadAll(input)
+	encoded, err := io.ReadAll(io.NewSectionReader(input, 0, 1<<20)) // its offset is shared with a successor
 	if err := cmp.Or(err, ipc.Unmarshal(encoded, &settings)); err != nil {
 		return nil, err
 	}
 	return Open(settings)
 }
 
-// Patience is how long one read may take.
+// Patience is how long one read may go on failing or being silent.
 func (b *Bucket) Patience() time.Duration { return b.settings.Patience }
 
 // A Part is some of an object.
@@ -89,7 +90,7 @@ func (b *Bucket) Get(name string, offset, length int64) (part Part, err error) {
 	if length > 0 {
 		_ = options.SetRange(offset, offset+length-1) // it is in order
 	}
-	err = b.retry("reading "+name, b.settings.Patience, cmp.Or(length, 4<<20), func(ctx context.Context) error {
+	err = b.retry("reading "+name, b.settings.Patience, func(ctx context.Context) error {
 		body, info, header, err := b.client.GetObject(ctx, b.settings.Bucket, b.settings.Prefix+name, options)
 		if minio.ToErrorResponse(err).StatusCode == http.StatusRequestedRangeNotSatisfiable {
 			info, err = b.client.StatObject(ctx, b.settings.Bucket, b.settings.Prefix+name, minio.StatObjectOptions{})
@@ -151,7 +152,7 @@ func (b *Bucket) put(name string, content []byte, condition Condition, isBare bo
 		options.SetMatchETag(string(condition))
 	}
 	checksum := md5.Sum(content) //nolint:gosec // against damage on the way, as S3 defines it
-	err = b.retry("writing "+name, 4*b.settings.Patience, int64(len(content)), func(ctx context.Context) error {
+	err = b.retry("writing "+name, b.WritePatience, func(ctx context.Context) error {
 		if isTag && isBare {
 			ctx = context.WithValue(ctx, bareTag{}, condition)
 		}
@@ -173,7 +174,7 @@ const pageSize = 1000
 // Remove removes objects, of which some may be missing.
 func (b *Bucket) Remove(names []string) error {
 	for some := range slices.Chunk(names, pageSize) {
-		if err := b.retry("removing "+some[0], 4*b.settings.Patience, int64(len(some))<<10, func(ctx context.Context) (err error) {
+		if err := b.retry("removing "+some[0], 4*b.settings.Patience, func(ctx context.Context) (err error) {
 			doomed := make(chan minio.ObjectInfo, len(some))
 			for _, name := range some {
 				doomed <- minio.ObjectInfo{Key: b.settings.Prefix + name}
@@ -196,7 +197,7 @@ func (b *Bucket) Remove(names []string) error {
 func (b *Bucket) List(prefix string, isDeep bool, use func(name string, size int64)) error {
 	for after := ""; ; {
 		var page []minio.ObjectInfo
-		if err := b.retry("listing", b.settings.Patience, pageSize<<10, func(ctx context.Context) error {
+		if err := b.retry("listing", b.settings.Patience, func(ctx context.Context) error {
 			page = page[:0]
 			options := minio.ListObjectsOptions{Prefix: b.settings.Prefix + prefix, Recursive: isDeep, StartAfter: after, MaxKeys: pageSize}
 			for object := range b.client.ListObjectsIter(ctx, b.settings.Bucket, options) {

@@ -5,35 +5,30 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"log"
 	"math/rand/v2"
 	"net/http"
 	"slices"
+	"strconv"
+	"strings"
 	"syscall"
 	"time"
 
 	"github.com/minio/minio-go/v7"
+
+	"github.com/trustedfs/trustedfs/ipc"
 )
 
 const (
 	firstPause = 50 * time.Millisecond
 	maxPause   = 5 * time.Second
-	// maxHurried is the largest transfer that is cut short when time is up. A larger one would never end on a slow line.
-	maxHurried = 4 << 20
-	// slowestRate, in bytes a second, is what an attempt must reach not to count as stalled.
-	slowestRate = 32 << 10
 )
 
-// retry repeats what may pass, after pauses that double and are drawn at random, as S3 asks.
-func (b *Bucket) retry(what string, patience time.Duration, bytes int64, attempt func(context.Context) error) error {
-	deadline := time.Now().Add(patience)
-	for pause := firstPause; ; pause = min(2*pause, maxPause) {
-		// Another connection is often faster than waiting for a slow one.
-		limit := b.settings.Patience/4 + time.Duration(bytes)*time.Second/slowestRate
-		if bytes <= maxHurried {
-			limit = min(limit, time.Until(deadline))
-		}
-		ctx, cancel := context.WithTimeout(context.Background(), limit)
+// retry repeats what may pass, after pauses that double and are drawn at random, as S3 asks. Only
+// pauses and silence use up its patience, so a slow line takes as long as it needs.
+func (b *Bucket) retry(what string, patience time.Duration, attempt func(context.Context) error) error {
+	// Another connection is often faster than waiting for a silent one.
+	for pause, limit := firstPause, b.settings.Patience/4; ; pause = min(2*pause, maxPause) {
+		ctx, stop := watchSilence(limit, &b.Moved)
 		b.Requests.Add(1)
 		err := attempt(ctx)
 		response := minio.ToErrorResponse(err)
@@ -43,8 +38,10 @@ func (b *Bucket) retry(what string, patience time.Duration, bytes int64, attempt
 			}
 			response = minio.ToErrorResponse(err)
 		}
-		cancel()
-		switch {
+		if stop() && err != nil {
+			err, patience, limit = errSilent, patience-limit, 2*limit
+		}
+		switch patience -= pause; {
 		case err == nil:
 			return nil
 		case response.Code == minio.NoSuchKey:
@@ -52,10 +49,9 @@ func (b *Bucket) retry(what string, patience time.Duration, bytes int64, attempt
 		case response.StatusCode == http.StatusPreconditionFailed:
 			return ErrChanged
 		case response.Code == "QuotaExceeded":
-			return syscall.EDQUOT
-		case !mayPass(err, &response) || time.Until(deadline) < 2*pause:
-			b.complain(what, err)
-			return fmt.Errorf("%w: %s: %v", syscall.EIO, what, err) //nolint:errorlint // whatever it was, it says nothing of the data
+			return ipc.Explain(syscall.EDQUOT, b.describe(what, err))
+		case !mayPass(err, &response) || patience < pause:
+			return ipc.Explain(syscall.EIO, b.describe(what, err)) // whatever it was, it says nothing of the data
 		}
 		time.Sleep(pause/2 + rand.N(pause/2)) //nolint:gosec // it only spreads clients out
 	}
@@ -71,10 +67,12 @@ func mayPass(err error, response *minio.ErrorResponse) bool {
 		response.StatusCode == http.StatusTooManyRequests || response.StatusCode == http.StatusRequestTimeout
 }
 
-// complain is the only way for a cause to reach the user, since the fs server believes none of this task's words.
-func (b *Bucket) complain(what string, err error) {
-	cause := err.Error()
-	if last := b.lastComplaint.Swap(&cause); last == nil || *last != cause {
-		log.Printf("s3://%s/%s: %s: %s", b.settings.Bucket, b.settings.Prefix, what, cause)
+// describe gives the service's words on one line, since others show nothing but plain text.
+func (b *Bucket) describe(what string, err error) string {
+	words := err.Error()
+	if code := minio.ToErrorResponse(err).Code; !strings.Contains(words, code) {
+		words = code + ": " + words
 	}
+	plain := strings.FieldsFunc(strings.ToValidUTF8(words, "?"), func(r rune) bool { return !strconv.IsPrint(r) })
+	return fmt.Sprintf("%s (s3://%s/%s, %s)", strings.Join(plain, " "), b.settings.Bucket, b.settings.Prefix, what)
 }

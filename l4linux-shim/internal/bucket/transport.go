@@ -14,11 +14,18 @@ type bareTag struct{}
 type transport struct{ http.RoundTripper }
 
 func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
+	request = request.Clone(request.Context())
 	if tag, has := request.Context().Value(bareTag{}).(Condition); has {
-		request = request.Clone(request.Context())
 		request.Header.Set("If-Match", string(tag))
 	}
+	moved, isCounted := request.Context().Value(progressKey{}).(*progress)
+	if isCounted && request.ContentLength > 0 {
+		request.Body = countedBody{request.Body, moved}
+	}
 	response, err := t.RoundTripper.RoundTrip(request)
+	if isCounted && err == nil {
+		response.Body = countedBody{response.Body, moved}
+	}
 	if err != nil || response.StatusCode != http.StatusNotFound || request.Method == http.MethodHead {
 		return response, err
 	}

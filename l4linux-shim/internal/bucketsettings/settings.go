@@ -8,7 +8,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// InputName names the pipe from which a task reads its marshalled [Settings].
+// InputName names the file in memory from which a task reads its marshalled [Settings].
 const InputName = "bucket"
 
 // Settings say where a bucket is, and who uses it.
@@ -21,7 +21,7 @@ type Settings struct {
 
 	AccessKey, SecretKey, SessionToken string
 
-	// Patience bounds a read with all its retries. A write has four times as long.
+	// Patience bounds the silence and the pauses of a read with all its retries.
 	Patience time.Duration
 	// MayCreate has the bucket made if it is missing.
 	MayCreate bool

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"errors"
 	"iter"
-	"log"
 	"slices"
 	"syscall"
 
@@ -138,7 +137,6 @@ func (s *Store) replaceHead(next head) error {
 		case found.by.hasWriterOf(next.by): // a commit that was reported as failed
 			tag, err = s.bucket.Put(s.headName, encode(&next), tag)
 		default:
-			log.Print("another machine has opened the volume for writing; what was not synced here is lost")
 			s.isFenced, err = true, errFenced
 		}
 	}
@@ -164,8 +162,8 @@ func (s *Store) checkConditions() error {
 		return nil
 	}
 	if err == nil {
-		log.Print("the service ignores If-Match, so nothing could keep a second writer out; see docs/s3.md")
-		err = cmp.Or(s.bucket.Remove([]string{probe}), error(syscall.EOPNOTSUPP))
+		err = cmp.Or(s.bucket.Remove([]string{probe}),
+			ipc.Explain(syscall.EOPNOTSUPP, "the service ignores If-Match, so nothing could keep a second writer out; see docs/s3.md"))
 	}
 	return err
 }

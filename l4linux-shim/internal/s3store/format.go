@@ -23,7 +23,7 @@ const (
 )
 
 // An objectID names a pack or a log. Each writer has an epoch above those of all that have
-// committed before it, and a random number in case another has drawn the same.
+// committed before it, and a random number, which is that of its session, in case another has drawn the same.
 type objectID struct{ epoch, writer, serial uint32 }
 
 func (id *objectID) Wire(c *ipc.Codec) {
@@ -36,9 +36,8 @@ func (id objectID) name() string {
 	return fmt.Sprintf("data/%08x-%08x-%08x", id.epoch, id.writer, id.serial)
 }
 
-func (id objectID) hasWriterOf(other objectID) bool {
-	return id.epoch == other.epoch && id.writer == other.writer
-}
+// hasWriterOf includes the earlier block servers of one session.
+func (id objectID) hasWriterOf(other objectID) bool { return id.writer == other.writer }
 
 func parseName(name string) (id objectID, isOurs bool) {
 	_, _ = fmt.Sscanf(name, "data/%08x-%08x-%08x", &id.epoch, &id.writer, &id.serial) // checked by writing it again

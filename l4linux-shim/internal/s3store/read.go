@@ -2,10 +2,10 @@ package s3store
 
 import (
 	"errors"
-	"log"
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -40,8 +40,7 @@ func (s *Store) Read(extents blockproto.Extents, out []byte, frozen bool) error 
 		case err != nil && !errors.Is(err, errDamaged):
 			return err
 		case now != ours && (!s.isWriter || !found.by.hasWriterOf(by)):
-			log.Print("another machine has changed the volume since it was opened here")
-			return syscall.ESTALE
+			return ipc.Explain(syscall.ESTALE, "another machine has changed the volume since it was opened here")
 		default:
 			return nil
 		}
@@ -84,11 +83,7 @@ func (s *Store) locate(extents blockproto.Extents, out []byte, frozen bool) (pie
 
 // fetch goes on after a missing pack, and then reports it.
 func (s *Store) fetch(pieces []piece) (missing error) {
-	deadline := time.Now().Add(3 * s.bucket.Patience() / 2) // the fs server gives up for good
 	for i, p := range pieces {
-		if time.Now().After(deadline) {
-			return syscall.ETIMEDOUT
-		}
 		for _, next := range pieces[i+1 : min(i+bucket.Parallel, len(pieces))] {
 			s.cache.Prefetch(next.pack.name(), next.from(), int64(len(next.out)))
 		}

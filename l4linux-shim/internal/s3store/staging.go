@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log"
+	"math/rand/v2"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
 )
@@ -23,7 +24,7 @@ func (s *Store) beginStaging() error {
 		return err
 	}
 	s.state, s.headTag, s.head.replaces = newState(), bucket.IfNew, present.by
-	s.beginWriting(epoch + 1)
+	s.beginWriting(epoch+1, rand.Uint32()) //nolint:gosec // it need only differ
 	return s.bucket.Remove([]string{stagedName})
 }
 

@@ -5,6 +5,7 @@
 package s3store
 
 import (
+	"encoding/binary"
 	"errors"
 	"slices"
 	"sync"
@@ -81,7 +82,7 @@ func (s *Store) Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error
 	s.view.Lock()
 	defer s.view.Unlock()
 	if s.state == nil {
-		if err := s.open(request.Writable); errors.Is(err, errDamaged) {
+		if err := s.open(request); errors.Is(err, errDamaged) {
 			return &blockproto.Loaded{}, nil
 		} else if err != nil {
 			return nil, err
@@ -90,8 +91,8 @@ func (s *Store) Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error
 	return &blockproto.Loaded{Checkpoint: s.state.checkpoint, Transactions: blockproto.Count(len(s.state.transactions))}, nil
 }
 
-func (s *Store) open(writable bool) (err error) {
-	if writable && s.headName == stagedName {
+func (s *Store) open(request *blockproto.LoadRequest) (err error) {
+	if request.Writable && s.headName == stagedName {
 		return s.beginStaging()
 	}
 	var loaded *state
@@ -109,8 +110,18 @@ func (s *Store) open(writable bool) (err error) {
 	if err != nil {
 		return err
 	}
-	if s.state = loaded; writable {
-		s.beginWriting(s.head.by.epoch + 1)
+	// A successor goes on with its predecessor's provisional blocks, in the same session.
+	writer := binary.LittleEndian.Uint32(request.Session[:])
+	resumes := request.Writable && writer != 0 && writer == s.head.by.writer
+	if !resumes {
+		loaded.apply(entry{kind: kindSession})
+	}
+	loaded.forgetDeadPacks()
+	if s.state = loaded; request.Writable {
+		s.beginWriting(s.head.by.epoch+1, writer)
+	}
+	if resumes {
+		s.unlogged = nil
 	}
 	return nil
 }
@@ -143,8 +154,6 @@ func (s *Store) replay() (*state, error) {
 	for _, e := range s.head.tail {
 		loaded.apply(e)
 	}
-	loaded.apply(entry{kind: kindSession})
-	loaded.forgetDeadPacks()
 	return loaded, nil
 }
 
@@ -198,6 +207,9 @@ func (s *Store) Space() (*blockproto.Space, error) {
 func (s *Store) Counters() *blockproto.Counters {
 	return &blockproto.Counters{Syncs: s.commits.Load(), Bytes: s.bucket.Bytes.Load(), ReadTime: time.Duration(s.readTime.Load())}
 }
+
+// Activity implements [service.Store].
+func (s *Store) Activity() blockproto.Count { return blockproto.Count(s.bucket.Moved.Load()) }
 
 // Close waits for what is being collected.
 func (s *Store) Close() { s.collecting.Wait() }

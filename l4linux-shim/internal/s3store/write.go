@@ -1,13 +1,12 @@
 package s3store
 
 import (
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"sync"
 	"syscall"
-	"time"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -42,8 +41,9 @@ type pack struct {
 	sent    chan error
 }
 
-func (s *Store) beginWriting(epoch uint32) {
-	s.isWriter, s.next, s.unlogged = true, objectID{epoch: epoch, writer: rand.Uint32()}, entries{{kind: kindSession}} //nolint:gosec // it need only differ
+// beginWriting begins the serials anywhere. A predecessor that never committed had the same epoch and writer, and its uploads may still arrive.
+func (s *Store) beginWriting(epoch, writer uint32) {
+	s.isWriter, s.next, s.unlogged = true, objectID{epoch, writer, rand.Uint32() >> 11}, entries{{kind: kindSession}} //nolint:gosec // it need only differ
 }
 
 func (s *Store) newID() objectID {
@@ -51,7 +51,7 @@ func (s *Store) newID() objectID {
 	return s.next
 }
 
-var errFenced = fmt.Errorf("%w: another writer has the bucket", syscall.ESTALE)
+var errFenced = ipc.Explain(syscall.ESTALE, "another machine has opened the volume for writing")
 
 func (s *Store) change(do func() error) error {
 	s.writing.Lock()
@@ -140,17 +140,11 @@ func (s *Store) awaitUploads(left int) (failure error) {
 		}
 	}
 	defer func() { s.isBehind = failure != nil }()
-	tooLate := time.After(7 * s.bucket.Patience()) // a slow upload goes on meanwhile
 	for i := 0; i < len(s.sending)-left; {
 		p := s.sending[i]
-		select {
-		case <-tooLate:
-			return syscall.ETIMEDOUT
-		case err := <-p.sent:
-			if err != nil {
-				p.sent, failure, i = nil, err, i+1
-				continue
-			}
+		if err := <-p.sent; err != nil {
+			p.sent, failure, i = nil, err, i+1
+			continue
 		}
 		if cap(p.content) < packBlocks*blockSize {
 			s.cache.Keep(p.id.name(), p.content)

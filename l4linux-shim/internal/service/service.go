@@ -28,6 +28,8 @@ type Store interface {
 	Strangers() (*blockproto.Strangers, error)
 	Space() (*blockproto.Space, error)
 	Counters() *blockproto.Counters
+	// Activity never waits.
+	Activity() blockproto.Count
 	Close()
 }
 
@@ -85,6 +87,8 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 		return store.Space()
 	case blockproto.OpCounters:
 		return store.Counters(), nil
+	case blockproto.OpActivity:
+		return new(store.Activity()), nil
 	}
 	return nil, ipc.ErrUnknownOp
 }

@@ -2,6 +2,7 @@ package vfs
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path"
@@ -65,7 +66,7 @@ func (d Directory) Open(name string, access Access) (File, error) {
 		_ = unix.Close(fd)
 		return nil, err
 	}
-	return file(fd), nil
+	return file{fd, stat.Nlink > 0}, nil
 }
 
 // Mkdir implements [FS].
@@ -150,12 +151,15 @@ func (d Directory) TryLock(exclusive bool) error {
 	return nil
 }
 
-type file int
+type file struct {
+	fd          int
+	countsLinks bool // not every FUSE file system does
+}
 
 // transfer repeats a pread or pwrite until all has moved.
 func (f file) transfer(move func(int, []byte, int64) (int, error), data []byte, offset int64, stuck error) (done int, err error) {
 	for done < len(data) {
-		n, err := move(int(f), data[done:], offset+int64(done))
+		n, err := move(f.fd, data[done:], offset+int64(done))
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err != nil:
@@ -177,15 +181,15 @@ func (f file) WriteAt(data []byte, offset int64) (int, error) {
 	return f.transfer(unix.Pwrite, data, offset, io.ErrShortWrite)
 }
 
-func (f file) Size() (int64, error) { return unix.Seek(int(f), 0, io.SeekEnd) }
+func (f file) Size() (int64, error) { return unix.Seek(f.fd, 0, io.SeekEnd) }
 
 func (f file) Truncate(size int64) error {
-	return retry(func() error { return unix.Ftruncate(int(f), size) })
+	return retry(func() error { return unix.Ftruncate(f.fd, size) })
 }
 
 func (f file) Punch(offset, length int64) error {
 	err := retry(func() error {
-		return unix.Fallocate(int(f), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
+		return unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
 	})
 	if errors.Is(err, errors.ErrUnsupported) {
 		return nil
@@ -194,17 +198,29 @@ func (f file) Punch(offset, length int64) error {
 }
 
 func (f file) Reserve(offset, length int64) {
-	_ = unix.Fallocate(int(f), unix.FALLOC_FL_KEEP_SIZE, offset, length)
+	_ = unix.Fallocate(f.fd, unix.FALLOC_FL_KEEP_SIZE, offset, length)
 }
 
 func (f file) Prefetch(offset, length int64) {
-	_ = unix.Fadvise(int(f), offset, length, unix.FADV_WILLNEED)
+	_ = unix.Fadvise(f.fd, offset, length, unix.FADV_WILLNEED)
 }
 
 func (f file) WriteBehind(offset, length int64) {
-	_ = unix.SyncFileRange(int(f), offset, length, unix.SYNC_FILE_RANGE_WRITE) // Sync reports failures
+	_ = unix.SyncFileRange(f.fd, offset, length, unix.SYNC_FILE_RANGE_WRITE) // Sync reports failures
 }
 
-func (f file) Sync() error { return synced(retry(func() error { return unix.Fdatasync(int(f)) })) }
+var errRemoved = fmt.Errorf("an open file of the store was removed or replaced: %w", unix.ENOENT)
 
-func (f file) Close() error { return unix.Close(int(f)) }
+// Sync fails for a file that has lost its name, since nobody will ever find what is in it.
+func (f file) Sync() error {
+	if err := synced(retry(func() error { return unix.Fdatasync(f.fd) })); err != nil {
+		return err
+	}
+	var stat unix.Stat_t
+	if f.countsLinks && unix.Fstat(f.fd, &stat) == nil && stat.Nlink == 0 {
+		return errRemoved
+	}
+	return nil
+}
+
+func (f file) Close() error { return unix.Close(f.fd) }

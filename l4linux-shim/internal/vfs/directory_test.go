@@ -24,7 +24,7 @@ func TestInterruptedAndShortTransfersAreRetriedAndFailuresAreNot(t *testing.T) {
 			stored = append(stored, data[:min(len(data), 3)]...)
 			return min(len(data), 3), nil
 		}
-		n, err := file(0).transfer(flaky, []byte("0123456789"), 100, io.ErrShortWrite)
+		n, err := file{}.transfer(flaky, []byte("0123456789"), 100, io.ErrShortWrite)
 		if want := map[error]string{nil: "0123456789", unix.EIO: "012345678"}[last]; !errors.Is(err, last) || n != len(want) || string(stored) != want {
 			t.Errorf("%d bytes, %q, %v", n, stored, err)
 		}

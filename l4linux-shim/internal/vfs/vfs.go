@@ -57,8 +57,9 @@ type File interface {
 
 // Lock gives a command that was just killed time to finish dying, and then fails with EBUSY.
 func Lock(files FS, exclusive bool) error {
-	for deadline := time.Now().Add(3 * time.Second); files.TryLock(exclusive) != nil; time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	const patience, pause = 3 * time.Second, 10 * time.Millisecond
+	for waited := time.Duration(0); files.TryLock(exclusive) != nil; time.Sleep(pause) {
+		if waited += pause; waited > patience {
 			return syscall.EBUSY
 		}
 	}

@@ -6,7 +6,11 @@
 // mapper. The provider trusts the fs server and no app.
 package dsproto
 
-import "github.com/trustedfs/trustedfs/ipc"
+import (
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
 
 // PageSize is the unit of paging.
 const PageSize = 4096
@@ -31,6 +35,10 @@ const (
 	// OpRelease ends a hold and gives the file's size after it. Size → Empty.
 	OpRelease = 6 | ipc.NeedsManage
 )
+
+// ErrDropped answers an OpFlush or OpWithdraw that has otherwise succeeded, if dirty pages
+// of the file have been given up since it was last returned.
+const ErrDropped = syscall.ECANCELED
 
 // The calls of a dataspace.
 const (

@@ -4,7 +4,11 @@
 // and a prefix of the transactions after it, which includes every one that it
 // acknowledged. Each block then reads as it was last written before the end of
 // that prefix; a provisional one as it was last written before the checkpoint.
-// If only the block server dies, its successor also has every acknowledged write.
+//
+// The fs server has a block server replaced when that dies, fails a call or falls silent. A successor
+// that is loaded with the same session also presents the provisional blocks before the last commit, and
+// makes sure that all it presents is durable. The fs server then sends all later writes again, so a
+// block server may hold those in memory. One on a directory has them anyway if only its predecessor died.
 //
 // The fs server relies on that for availability only, and authenticates every byte.
 package blockproto
@@ -59,6 +63,9 @@ const (
 	OpReadFrozen = 14 | ipc.NeedsRead
 	// OpThaw gives it up. Empty → Empty.
 	OpThaw = 15 | ipc.NeedsWrite
+	// OpActivity tells a slow store from a silent one, while another call waits. Its answer
+	// changes whenever the storage has done something, and never waits for that. Empty → Count.
+	OpActivity = 16 | ipc.NeedsRead
 )
 
 // A Container holds the blocks of one file, and has that file's number.
@@ -187,7 +194,7 @@ func (k *Keys) Wire(c *ipc.Codec) {
 // LoadRequest opens the store.
 type LoadRequest struct {
 	// Session is random for each run of the fs server. A restarted block server
-	// knows by it that the writes after the last commit are still wanted.
+	// knows by it that what no checkpoint has covered is still wanted.
 	Session  [16]byte
 	Writable bool
 }

@@ -6,8 +6,6 @@ import (
 	"sync"
 	"syscall"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
@@ -46,11 +44,11 @@ func (s *session) beginCaching() (ipc.Message, error) {
 	if s.cache != nil {
 		return nil, syscall.EEXIST
 	}
-	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	bell, err := newBell()
 	if err != nil {
 		return nil, err
 	}
-	cache := &clientCache{bell: ipc.FD(bell), pins: map[fsproto.FileNumber]pin{}, pending: map[fsproto.Change]struct{}{}}
+	cache := &clientCache{bell: bell, pins: map[fsproto.FileNumber]pin{}, pending: map[fsproto.Change]struct{}{}}
 	s.mu.Lock()
 	s.origins++
 	cache.origin, s.caches[s.origins] = s.origins, cache
@@ -105,7 +103,7 @@ func (c *clientCache) note(change fsproto.Change) {
 		return
 	}
 	if len(c.pending) == 0 {
-		_, _ = unix.Write(int(c.bell), []byte{1, 0, 0, 0, 0, 0, 0, 0}) // fails only if it is ringing already
+		ring(c.bell)
 	}
 	if c.pending[change] = struct{}{}; len(c.pending) > maxPendingChanges {
 		c.pending, c.overflowed = map[fsproto.Change]struct{}{}, true

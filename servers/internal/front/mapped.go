@@ -24,8 +24,11 @@ type file struct {
 	paging   sync.RWMutex
 	pager    *ipc.Cap // the provider's capability for this file, while it has backings
 	backings int
+	writers  int // among the backings, unless their pages are known to be lost
 	lastID   dsproto.BackingID
 }
+
+var errProviderGone = errors.New("the dataspace provider has died, and may have had pages that were not written back")
 
 // tell calls the provider. One that has died has taken its pages with it, and
 // the apps that mapped them are told by their region mapper.
@@ -33,8 +36,14 @@ func (f *file) tell(op ipc.Op, request ipc.Message) error {
 	if f.pager == nil {
 		return nil
 	}
-	if err := f.pager.Call(op, request, nil); !errors.Is(err, ipc.ErrGone) {
+	switch err := f.pager.Call(op, request, nil); {
+	case errors.Is(err, dsproto.ErrDropped):
+		f.server.noteLoss(err)
+	case !errors.Is(err, ipc.ErrGone):
 		return err
+	case f.writers > 0:
+		f.writers = 0
+		f.server.noteLoss(errProviderGone)
 	}
 	return nil
 }
@@ -87,7 +96,7 @@ func (s *session) newDataspace(r *fsproto.MapRequest, call *ipc.Call) (ipc.Messa
 			return nil, fmt.Errorf("%w: a writable mapping needs the right to write anywhere in the file", ipc.ErrDenied)
 		}
 	}
-	b, err := h.newBacking()
+	b, err := h.newBacking(r.Writable)
 	if err != nil {
 		return nil, err
 	}
@@ -111,12 +120,11 @@ func (s *session) newDataspace(r *fsproto.MapRequest, call *ipc.Call) (ipc.Messa
 type backing struct {
 	*file
 	transfer
-	id dsproto.BackingID
-	// refused is the failure of the last write, whose pages the provider still holds.
-	refused error
+	id       dsproto.BackingID
+	writable bool
 }
 
-func (f *file) newBacking() (*backing, error) {
+func (f *file) newBacking(writable bool) (*backing, error) {
 	f.paging.Lock()
 	defer f.paging.Unlock()
 	if f.pager == nil {
@@ -125,8 +133,10 @@ func (f *file) newBacking() (*backing, error) {
 		}
 	}
 	f.backings++
-	f.lastID++
-	return &backing{file: f.server.retain(f.number), id: f.lastID}, nil
+	if f.lastID++; writable {
+		f.writers++
+	}
+	return &backing{file: f.server.retain(f.number), id: f.lastID, writable: writable}, nil
 }
 
 func (f *file) startPaging() error {
@@ -173,7 +183,6 @@ func (b *backing) move(op ipc.Op, r *fsproto.Range) (ipc.Message, error) {
 		progress, err = b.server.volume.ReadPassing(b.number, r.Offset, data)
 	} else {
 		progress.Offset, err = b.server.volume.Write(volume.Place{Base: b.number}, r.Offset, data)
-		b.refused = err
 	}
 	return &progress, err
 }
@@ -183,12 +192,12 @@ func (*backing) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts 
 func (b *backing) Close() {
 	b.window.Close()
 	defer b.release()
-	if b.refused != nil {
-		b.server.noteLoss(b.refused)
-	}
 	b.paging.Lock()
 	defer b.paging.Unlock()
 	_ = b.tell(dsproto.OpWithdraw, &b.id) // fails only with the provider
+	if b.writable {
+		b.writers = max(b.writers-1, 0)
+	}
 	if b.backings--; b.backings == 0 {
 		b.pager.Close()
 		b.pager = nil

@@ -4,11 +4,11 @@ package front
 
 import (
 	"cmp"
-	"fmt"
 	"maps"
 	"math"
 	"slices"
 	"sync"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
@@ -33,15 +33,24 @@ type Server struct {
 	mapped  map[*file]struct{}
 	caches  map[volume.Origin]*clientCache
 	origins volume.Origin
-	lost    error // why pages of a mapping that has ended were not written back
+	losses  uint64 // how often changes to a mapped file were dropped
+	lost    error  // the last of them
+
+	watching sync.Mutex // the volume takes it under its own locks
+	watchers map[*session]ipc.FD
 }
 
 // NewServer returns a server for a volume. The dataspace provider may be nil.
 func NewServer(served volume.Volume, identity Identity, provider *ipc.Cap) *Server {
-	return &Server{
+	s := &Server{
 		volume: served, identity: identity, provider: provider,
 		files: map[fsproto.FileNumber]*file{}, mapped: map[*file]struct{}{}, caches: map[volume.Origin]*clientCache{},
+		watchers: map[*session]ipc.FD{},
 	}
+	if monitored, ok := served.(volume.Monitored); ok {
+		monitored.ObserveHealth(s.tellWatchers)
+	}
+	return s
 }
 
 // Root returns the object that stands for the whole volume.
@@ -62,10 +71,23 @@ func (s *Server) Sync() error {
 func (s *Server) noteLoss(why error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.lost = fmt.Errorf("changes to a mapped file were lost: %w", why)
+	s.losses++
+	s.lost = ipc.Explain(syscall.EIO, "changes to a mapped file were lost: "+why.Error())
 }
 
-// Lost reports pages that could not be written back when their app was gone.
+// sync is [Server.Sync] for a client. It fails for good once mapped pages have been lost in the life of its capability.
+// A client that caches maps nothing, and syncs for the sake of one file.
+func (s *session) sync() error {
+	err := s.Sync()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.losses > s.earlierLosses && s.cache == nil {
+		return cmp.Or(err, s.lost)
+	}
+	return err
+}
+
+// Lost reports pages that were dropped before they had been written back.
 func (s *Server) Lost() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()

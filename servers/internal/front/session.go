@@ -20,6 +20,8 @@ type session struct {
 	next     fsproto.Handle
 	borrowed []fsproto.FileNumber
 	cache    *clientCache // nil unless the client caches
+
+	earlierLosses uint64 // the server's, when the capability was made
 }
 
 type handle struct {
@@ -36,7 +38,9 @@ func (s *Server) newSession(scope volume.Scope) *session {
 		s.volume.Retain(number)
 	}
 	top := handle{file: s.retain(scope.Top()), flags: fsproto.OpenWrite}
-	return &session{Server: s, scope: scope, handles: map[fsproto.Handle]handle{fsproto.Top: top}}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return &session{Server: s, scope: scope, handles: map[fsproto.Handle]handle{fsproto.Top: top}, earlierLosses: s.losses}
 }
 
 func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
@@ -83,9 +87,15 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpSetXattr:
 		return ipc.Handle(call, s.setXattr)
 	case fsproto.OpSync:
-		return nil, s.Sync()
+		return nil, s.sync()
 	case fsproto.OpAnchor:
-		return nil, cmp.Or(s.Sync(), s.volume.Anchor())
+		return nil, cmp.Or(s.sync(), s.volume.Anchor())
+	case fsproto.OpHealth:
+		return new(s.health()), nil
+	case fsproto.OpWatchHealth:
+		return s.watchHealth()
+	case fsproto.OpAdmit:
+		return nil, s.admit()
 	case fsproto.OpPunch:
 		return ipc.Handle(call, s.punch)
 	case fsproto.OpBeginCaching:
@@ -131,6 +141,7 @@ func (s *session) Narrow(path string) (ipc.Object, error) {
 func (s *session) Close() {
 	s.window.Close()
 	s.leaveCache()
+	s.stopWatching()
 	for _, h := range s.handles {
 		h.release()
 	}

@@ -51,6 +51,15 @@ type Volume interface {
 	Space() (blockproto.Space, error)
 }
 
+// Monitored is a volume that knows whether it can save.
+type Monitored interface {
+	Health() fsproto.Health
+	// ObserveHealth has observer called whenever the health changes. The observer must not call the volume.
+	ObserveHealth(observer func())
+	// Admit waits and fails as a change would.
+	Admit() error
+}
+
 // Maintained is a volume that can also be checked, repaired and backed up.
 type Maintained interface {
 	VerifyTables() error

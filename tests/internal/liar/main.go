@@ -45,6 +45,8 @@ func (l *liar) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, l.attach)
 	case blockproto.OpLoad:
 		return ipc.Handle(call, l.load)
+	case blockproto.OpActivity:
+		return l.pass(call.Op, nil, new(blockproto.Count))
 	case blockproto.OpKeys:
 		return l.pass(call.Op, nil, &blockproto.Keys{})
 	case blockproto.OpTransaction:

@@ -100,7 +100,7 @@ func (c *Client) fetch(fd *ipc.FD) (ipc.Message, error) {
 	defer window.Close()
 	call := func(op ipc.Op, request, reply ipc.Message) error {
 		if err := store.CallWithin(storePatience, op, request, reply); err != nil {
-			return fmt.Errorf("writing the store: %q", ipc.CodeOf(err).Error()) // its own words are not trusted
+			return fmt.Errorf("writing the store: %s", ipc.Quote(err))
 		}
 		return nil
 	}

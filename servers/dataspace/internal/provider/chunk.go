@@ -82,8 +82,8 @@ func (c *chunk) unmap(pages pageSet) error {
 		const punch = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_KEEP_SIZE
 		first, end := int64(bits.TrailingZeros64(present)), int64(bits.Len64(present))
 		if unix.Fallocate(int(c.replica.memory), punch, (int64(c.index)*chunkPages+first)*pageSize, (end-first)*pageSize) != nil {
-			c.replica.fail() // rather than leave it a stale page
-			return nil       //nolint:nilerr // its pages are gone, which is what was wanted
+			_ = c.replica.saveAndFail() // rather than leave it a stale page
+			return nil                  //nolint:nilerr // its pages are gone, which is what was wanted
 		}
 	}
 	c.replica.file.provider.setPresent(c, c.present&^pages)

@@ -94,7 +94,7 @@ func (d *dataspace) Close() {
 
 func (d *dataspace) abandon() (err error) {
 	if d.replica != nil {
-		err = d.replica.each(wholeFile, (*chunk).writeBack)
+		err = d.replica.saveAndFail()
 	}
 	d.fail()
 	return err
@@ -105,7 +105,7 @@ func (d *dataspace) abandon() (err error) {
 func (d *dataspace) withdraw() {
 	if r := d.replica; r != nil && !d.ended {
 		if r.drop(d); r.writer() != nil {
-			_ = r.each(wholeFile, (*chunk).writeBack) // as in Close
+			_ = r.saveAndFail() // as in Close
 		}
 	}
 	d.fail()
@@ -187,7 +187,7 @@ func (d *dataspace) writeBack() error {
 func (d *dataspace) detach() error {
 	err := d.writeBack()
 	if r := d.replica; r != nil && !d.ended {
-		if r.drop(d); err != nil || len(r.views) == 0 {
+		if r.drop(d); d.file.noteDropped(err) != nil || len(r.views) == 0 {
 			r.fail()
 		}
 	}

@@ -26,6 +26,7 @@ type file struct {
 	dataspaces map[dsproto.BackingID]*dataspace
 	replicas   map[dsproto.Holder]*replica
 	flushDue   bool
+	dropped    error // why dirty pages were given up, until the fs server has been told
 }
 
 func newFile(p *Provider, size uint64) *file {
@@ -50,7 +51,7 @@ func (f *file) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case dsproto.OpWithdraw:
 		return ipc.Handle(call, f.withdraw)
 	case dsproto.OpFlush:
-		return ipc.Handle(call, func(span *dsproto.Span) (ipc.Message, error) { return nil, f.each(*span, (*chunk).writeBack) })
+		return ipc.Handle(call, f.flush)
 	case dsproto.OpHold:
 		return ipc.Handle(call, f.hold)
 	case dsproto.OpRelease:
@@ -76,7 +77,27 @@ func (f *file) withdraw(id *dsproto.BackingID) (ipc.Message, error) {
 	if d := f.dataspaces[*id]; d != nil {
 		d.withdraw()
 	}
-	return nil, nil
+	return nil, f.takeDropped()
+}
+
+func (f *file) flush(span *dsproto.Span) (ipc.Message, error) {
+	if err := f.each(*span, (*chunk).writeBack); err != nil {
+		return nil, err
+	}
+	return nil, f.takeDropped()
+}
+
+// noteDropped takes the failure to write back pages that will not be kept for another try.
+func (f *file) noteDropped(why error) error {
+	if why != nil {
+		f.dropped = ipc.Explain(dsproto.ErrDropped, why.Error())
+	}
+	return why
+}
+
+func (f *file) takeDropped() (dropped error) {
+	dropped, f.dropped = f.dropped, nil
+	return dropped
 }
 
 // each applies do to the pages of span in every replica.
@@ -102,7 +123,7 @@ func (f *file) release(size *dsproto.Size) (ipc.Message, error) {
 		f.size = uint64(*size)
 		for _, r := range f.replicas {
 			if r.resize() != nil {
-				r.fail()
+				_ = r.saveAndFail() // the next Sync is told
 			}
 		}
 	}

@@ -60,6 +60,12 @@ func (r *replica) fail() {
 	r.views = nil
 }
 
+// saveAndFail writes back what it can first.
+func (r *replica) saveAndFail() error {
+	defer r.fail()
+	return r.file.noteDropped(r.each(wholeFile, (*chunk).writeBack))
+}
+
 func (r *replica) drop(view *dataspace) {
 	r.views = slices.DeleteFunc(r.views, func(d *dataspace) bool { return d == view })
 }

@@ -1,6 +1,10 @@
 package core
 
-import "time"
+import (
+	"time"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
 
 // tick is the longest that a change waits for its commit to begin.
 const tick = 3 * time.Second
@@ -35,10 +39,14 @@ func (v *Volume) noteChange() {
 	v.changed++
 	v.keepTicking()
 	if v.needsWork(&v.cache) {
-		select {
-		case v.wake <- struct{}{}:
-		default:
-		}
+		v.wakeUp()
+	}
+}
+
+func (b *background) wakeUp() {
+	select {
+	case b.wake <- struct{}{}:
+	default:
 	}
 }
 
@@ -49,6 +57,9 @@ func (v *Volume) work() {
 	for seen := uint64(0); ; {
 		select {
 		case <-v.wake:
+			if v.store.AwaitsCommit() {
+				_ = v.proveStore()
+			}
 			_ = v.flushWhile(v.needsWork)
 		case <-v.timer.C:
 			before := seen
@@ -75,7 +86,7 @@ func (v *Volume) onTick(seen uint64) (changed uint64) {
 	if changed == seen {
 		wanted = checkpointIfPossible
 	}
-	if v.save(wanted) != nil || v.journalBytes > 0 {
+	if v.save(wanted) != nil || v.journalBytes > 0 || v.store.Health().State == fsproto.Waiting {
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		v.keepTicking()

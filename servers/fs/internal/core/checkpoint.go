@@ -2,6 +2,7 @@ package core
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -75,6 +76,7 @@ func (v *Volume) commitCheckpoint(last bool) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	copy(v.cache.top.data[:], record.inodeTable[:])
-	v.chain, v.journal, v.journalBytes, v.heldBlocks, v.committed = chain, journal{}, 0, 0, v.changed
+	v.chain, v.journal, v.journalBytes, v.heldBlocks = chain, journal{}, 0, 0
+	v.committed, v.savedAt = v.changed, time.Now()
 	return nil
 }

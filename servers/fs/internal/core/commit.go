@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 
@@ -23,6 +24,7 @@ type wish uint8
 
 const (
 	transactionWillDo wish = iota
+	evenIfUnchanged        // transactionWillDo, to see whether the store can commit
 	checkpointIfPossible
 	lastCheckpoint // checkpointIfPossible, and the store cleans up at once
 )
@@ -43,11 +45,11 @@ func (v *Volume) beginWriting(anchor sealedproto.State) error {
 	v.mu.Unlock()
 	switch {
 	case v.recovery.Skipped > 0: // the store will discard what skipped records removed; a check must not come first
-		return v.save(lastCheckpoint)
+		return v.saveAlone(lastCheckpoint)
 	case v.journalBytes > 0:
-		return v.save(checkpointIfPossible)
+		return v.saveAlone(checkpointIfPossible)
 	}
-	return v.save(transactionWillDo)
+	return v.saveAlone(transactionWillDo)
 }
 
 // Sync makes all earlier changes durable. Callers that arrive during one commit share the next.
@@ -55,12 +57,25 @@ func (v *Volume) Sync() error {
 	v.mu.Lock()
 	needed := v.changed
 	v.mu.Unlock()
-	v.flushing.Lock()
-	defer v.flushing.Unlock()
-	if v.committed >= needed {
-		return nil
-	}
-	return v.save(transactionWillDo)
+	return v.withStore(func() error {
+		if v.committed >= needed {
+			return nil
+		}
+		return v.save(transactionWillDo)
+	})
+}
+
+// withStore runs change under the flushing lock, and again if an outage interrupts it. It waits with no lock held.
+func (v *Volume) withStore(change func() error) error {
+	return v.store.Retry(func() error {
+		v.flushing.Lock()
+		defer v.flushing.Unlock()
+		return change()
+	})
+}
+
+func (v *Volume) saveAlone(wanted wish) error {
+	return v.withStore(func() error { return v.save(wanted) })
 }
 
 // Anchor moves the anchor up to what is durable.
@@ -70,25 +85,25 @@ func (v *Volume) Anchor() error { return v.anchor.catchUp() }
 func (v *Volume) needsCheckpoint() bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return v.journal.incomplete || v.journalBytes > maxJournalBytes || v.heldBlocks > maxHeldBlocks
+	return v.journal.incomplete || v.journalBytes > maxJournalBytes || v.heldBlocks > maxHeldBlocks || v.store.NeedsCheckpoint()
 }
 
 // commitIsDue says that no more should be written before a commit. It needs the flushing lock.
 func (v *Volume) commitIsDue() bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return v.journal.isLarge() || v.heldBlocks > maxHeldBlocks
+	return v.journal.isLarge() || v.heldBlocks > maxHeldBlocks || v.store.CommitIsDue()
 }
 
 // save commits all changes so far. It needs the flushing lock.
 func (v *Volume) save(wanted wish) error {
 	v.mu.Lock()
-	unsaved := v.changed > v.committed
+	unsaved := v.changed > v.committed || wanted == evenIfUnchanged
 	v.mu.Unlock()
 	needed := v.needsCheckpoint()
-	if (needed || wanted != transactionWillDo || v.noJournal) && (unsaved || v.journalBytes > 0) {
+	if (needed || wanted >= checkpointIfPossible || v.noJournal) && (unsaved || v.journalBytes > 0 || v.store.Health().Cause != nil) {
 		// If it fails, a full store may still have room for a transaction.
-		if err := v.commitCheckpoint(wanted == lastCheckpoint); err == nil || needed {
+		if err := v.commitCheckpoint(wanted == lastCheckpoint); err == nil || needed && unsaved {
 			return err
 		}
 	}
@@ -110,7 +125,7 @@ func (v *Volume) commitRecords() error {
 		}
 	}
 	v.mu.Lock()
-	taken, changed := v.journal, v.changed
+	taken, changed, began := v.journal, v.changed, time.Now()
 	records := taken
 	records.records = slices.Clip(records.records) // so that the links stay out of the volume's
 	records.addLinks(f)
@@ -131,7 +146,7 @@ func (v *Volume) commitRecords() error {
 		return err
 	}
 	v.journal.forget(taken)
-	v.chain, v.journalBytes, v.committed = chain, v.journalBytes+uint64(len(sealed)), changed
+	v.chain, v.journalBytes, v.committed, v.savedAt = chain, v.journalBytes+uint64(len(sealed)), changed, began
 	v.anchor.follow(v.history.latest())
 	return nil
 }

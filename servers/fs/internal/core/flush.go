@@ -102,6 +102,8 @@ func (b *block) hasCounter() bool { return b.HasScheme() && b.Level == 0 }
 func (v *Volume) land(f *flight, stored bool) {
 	if stored {
 		v.cache.discards = v.cache.discards[len(f.Discards):]
+	} else { // or trying often enough would make a checkpoint necessary, for which a full store has no room
+		v.heldBlocks -= uint64(len(f.blocks)) + discardWeight*uint64(len(f.Discards))
 	}
 	for i, b := range f.blocks {
 		if b.hasCounter() && b.data != nil {

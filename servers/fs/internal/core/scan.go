@@ -26,8 +26,12 @@ func (v *Volume) Scan(since uint32, marks fsproto.Marks, window []byte, pass fun
 		return fsproto.Scanned{}, ipc.Explain(syscall.EBUSY, "another backup of the volume is under way")
 	}
 	defer v.scanning.Unlock()
-	scanned, table, err := v.freeze(marks)
-	if err != nil {
+	var scanned fsproto.Scanned
+	var table [inodeSize]byte
+	if err := v.withStore(func() (err error) {
+		scanned, table, err = v.freeze(marks)
+		return err
+	}); err != nil {
 		return scanned, err
 	}
 	defer v.thaw()
@@ -43,12 +47,11 @@ func (v *Volume) Scan(since uint32, marks fsproto.Marks, window []byte, pass fun
 	return scanned, s.flush()
 }
 
+// freeze needs the flushing lock.
 func (v *Volume) freeze(marks fsproto.Marks) (scanned fsproto.Scanned, table [inodeSize]byte, err error) {
 	if !v.mode.Writes() || len(marks) > fsproto.MaxMarks {
 		return scanned, table, syscall.EINVAL
 	}
-	v.flushing.Lock()
-	defer v.flushing.Unlock()
 	v.marks = marks
 	if err := v.commitCheckpoint(false); err != nil {
 		return scanned, table, err

@@ -3,7 +3,6 @@ package core
 import (
 	"errors"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -90,14 +89,18 @@ func (v *Volume) view(run func(*tx) error) error {
 }
 
 // update runs an operation that may change blocks.
-func (v *Volume) update(run func(*tx) error) error { return v.updateEvenIfFull(false, run) }
+func (v *Volume) update(run func(*tx) error) error { return v.updateAs(ordinary, run) }
 
-// updateEvenIfFull lets what frees space go on when the cache cannot be flushed.
+// updateEvenIfFull lets what frees space go on when the store has no room.
 func (v *Volume) updateEvenIfFull(frees bool, run func(*tx) error) error {
-	if !v.mode.Writes() {
-		return syscall.EROFS
+	if frees {
+		return v.updateAs(freeing, run)
 	}
-	if err := v.flushWhile((*cache).full); err != nil && (!frees || v.holds((*cache).overflowing)) {
+	return v.update(run)
+}
+
+func (v *Volume) updateAs(kind changeKind, run func(*tx) error) error {
+	if err := v.admit(kind); err != nil {
 		return err
 	}
 	v.changes.RLock()

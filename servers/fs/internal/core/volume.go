@@ -17,6 +17,8 @@ import (
 	"cmp"
 	"fmt"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 
@@ -63,6 +65,7 @@ type Volume struct {
 	mode      sealedproto.Mode
 	noJournal bool
 	idleTxs   ipc.Lanes[*tx]
+	onHealth  atomic.Pointer[func()]
 	replaying bool
 	recovery  fsproto.VolumeInfo // the fields that describe the replay
 
@@ -78,7 +81,8 @@ type Volume struct {
 	sealed       uint64 // blocks, in this generation
 	heldBlocks   uint64 // at most; written since the last checkpoint
 	journalBytes uint64
-	committed    uint64 // changes
+	committed    uint64 // changes; written under mu too, as is savedAt
+	savedAt      time.Time
 
 	// changes is held for reading by every transaction that writes, so that a
 	// commit can wait for a moment with no dirty leaf.
@@ -135,6 +139,7 @@ func Open(config Config) (*Volume, error) {
 	if v.mode.Writes() {
 		v.reclaimOrphans()
 	}
+	v.store.Observe(v.announceHealth)
 	go v.work()
 	return v, nil
 }
@@ -203,15 +208,9 @@ func (v *Volume) Close() error {
 	if !v.mode.Writes() {
 		return nil
 	}
-	err := v.saveLast()
+	err := v.saveAlone(lastCheckpoint)
 	if err == nil && v.rekey() { // only now, so that it takes no room from the user's own changes
-		_ = v.saveLast()
+		_ = v.saveAlone(lastCheckpoint)
 	}
 	return cmp.Or(err, v.anchor.catchUp())
-}
-
-func (v *Volume) saveLast() error {
-	v.flushing.Lock()
-	defer v.flushing.Unlock()
-	return v.save(lastCheckpoint)
 }

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"sync"
 	"syscall"
@@ -9,32 +10,26 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
-	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// maxAttempts bounds the block servers that one call may see die.
-const maxAttempts = 8
-
-// A connection outlasts the block server: when that dies, the call is made again
-// to its successor, through the same window.
+// A connection outlasts the block server. When that dies, fails or falls silent, the connection has
+// it replaced (outage.go), and gives the successor what no commit has covered yet (resend.go).
 type connection struct {
 	renewal *ipc.Cap
 	timeout time.Duration
 	load    blockproto.LoadRequest
 
-	mu       sync.Mutex
-	channels []*channel
-	epoch    int // counts the block servers
-	// givenUp is final. Nobody knows whether the unanswered call was carried out,
-	// so no commit may follow it.
-	givenUp error
+	// The grant's channel only derives the others. The monitor's has no window.
+	grant, monitor, writer, resender *channel
+	channels                         []*channel
+	attaching                        sync.Mutex // keeps the windows from being closed; taken before mu
 
-	// A successor must show this, or the commit that is under way.
-	shown   *blockproto.Loaded // nil until the store is loaded
-	offered blockproto.Record  // the last checkpoint that was sent
-	// failing says that the last change failed. If a sync did, acknowledged writes
-	// are lost, and only the block server that saw it knows.
-	failing bool
+	mu sync.Mutex // guards all below, and each channel's server
+	// epoch rises whenever the block server is given up. What that acknowledges later does not count.
+	epoch int
+	outage
+	expected expectation
+	resend   resendLog
 }
 
 type channel struct {
@@ -44,15 +39,34 @@ type channel struct {
 	memory ipc.FD
 }
 
-// attach derives the channels from server, and closes that.
-func (c *connection) attach(server *ipc.Cap) error {
-	defer server.Close()
+var (
+	errEmpty    = errors.New("the store is empty, as if its disk were not mounted")
+	errReplaced = errors.New("the store no longer holds what was last saved here: another machine has written to it, or another copy has taken its place")
+)
+
+func (c *connection) locked(do func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	do()
+}
+
+// attach takes over server, and brings it to where its predecessor was.
+func (c *connection) attach(server *ipc.Cap) (err error) {
+	c.attaching.Lock()
+	defer c.attaching.Unlock()
 	for _, ch := range c.channels {
-		derived, err := server.DeriveWithin(c.timeout, ch.rights, "")
-		if err != nil {
+		derived := server
+		if ch != c.grant {
+			if derived, err = server.DeriveWithin(c.timeout, ch.rights, ""); err != nil {
+				return err
+			}
+		}
+		if c.locked(func() { ch.server, err = derived, c.failure }); err != nil {
 			return err
 		}
-		ch.server = derived
+		if ch.window == nil {
+			continue
+		}
 		memory, err := ch.memory.Dup()
 		if err == nil {
 			err = derived.CallWithin(c.timeout, blockproto.OpAttach, &memory, nil)
@@ -61,95 +75,132 @@ func (c *connection) attach(server *ipc.Cap) error {
 			return err
 		}
 	}
-	if c.shown == nil {
+	return c.resume()
+}
+
+// resume checks that the store is still this session's, and sends again what it may have lost.
+func (c *connection) resume() (err error) {
+	var isLoaded bool
+	if c.locked(func() { isLoaded = c.expected.isLoaded }); !isLoaded {
 		return nil
 	}
 	var found blockproto.Loaded
-	if err := c.channels[0].server.CallWithin(commitPatience*c.timeout, blockproto.OpLoad, &c.load, &found); err != nil {
+	if err := c.watch(c.resender.server, commitPatience, blockproto.OpLoad, &c.load, &found); err != nil {
 		return err
 	}
-	// The store was unlocked for a moment, and another machine's writer may have had it.
-	if bytes.Equal(found.Checkpoint, c.shown.Checkpoint) && found.Transactions-c.shown.Transactions <= 1 ||
-		bytes.Equal(found.Checkpoint, c.offered) && found.Transactions == 0 {
-		return nil
+	var batches []keptBatch
+	c.locked(func() { err, batches = c.expected.compare(found), c.resend.batches })
+	for i := 0; i < len(batches) && err == nil; i++ {
+		copy(c.resender.window, batches[i].blocks)
+		err = c.watch(c.resender.server, commitPatience, blockproto.OpWrite, c.safeHints(&batches[i].Batch), nil)
 	}
-	return syscall.ESTALE
-}
-
-func (c *connection) locked(do func()) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	do()
-}
-
-// change makes a call that changes the store, and then calls done if it has succeeded.
-func (c *connection) change(ch *channel, op ipc.Op, request ipc.Message, done func()) error {
-	defer stage.StoreWrite.End(stage.Begin())
-	err := c.call(ch, commitPatience*c.timeout, op, request, nil)
-	c.locked(func() {
-		if c.failing = err != nil; err == nil {
-			done()
-		}
-	})
 	return err
 }
 
+// hangUp ends all calls that are under way. It needs no lock to be held.
 func (c *connection) hangUp() {
 	for _, ch := range c.channels {
-		if ch.server != nil {
-			ch.server.Close()
+		var server *ipc.Cap
+		if c.locked(func() { server = ch.server }); server != nil {
+			server.Close()
 		}
 	}
 }
 
-// reconnect replaces the block server of the given epoch, unless somebody has.
-func (c *connection) reconnect(dead int) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.epoch != dead || c.givenUp != nil {
-		return c.givenUp
-	}
-	c.epoch++
-	c.givenUp = ipc.ErrGone
-	for attempt := 0; attempt < maxAttempts && c.renewal != nil && !c.failing && worthRetrying(c.givenUp); attempt++ {
-		c.hangUp()
-		server, err := ipc.Renew(c.renewal)
-		if err != nil {
-			break
-		}
-		c.givenUp = c.attach(server)
-	}
-	return c.givenUp
+// IsFull reports whether err comes from a store that works, but has no room.
+func IsFull(err error) bool {
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG)
 }
 
-// worthRetrying includes a store that the dead block server has not yet let go of.
-func worthRetrying(err error) bool {
-	return errors.Is(err, ipc.ErrGone) || errors.Is(err, syscall.EBUSY)
-}
-
-func (c *connection) giveUp(why error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.givenUp = why
-	c.hangUp() // so that nobody else has to wait as long
-}
-
-func (c *connection) call(ch *channel, timeout time.Duration, op ipc.Op, request, reply ipc.Message) error {
+// query makes a call that changes nothing, and waits for the store if that is away.
+func (c *connection) query(ch *channel, patience int, op ipc.Op, request, reply ipc.Message) error {
 	for attempt := 1; ; attempt++ {
-		c.mu.Lock()
-		server, epoch, err := ch.server, c.epoch, c.givenUp
-		c.mu.Unlock()
-		if err != nil {
-			return distrust(err)
+		if err := c.awaitServer(); err != nil {
+			return err
 		}
-		err = server.CallWithin(timeout, op, request, reply)
-		switch gone := errors.Is(err, ipc.ErrGone); {
-		case gone && attempt < maxAttempts:
-			_ = c.reconnect(epoch) // the next turn sees if it has given up
-		case gone || errors.Is(err, ipc.ErrTimeout):
-			c.giveUp(err)
-		default:
+		var server *ipc.Cap
+		var epoch int
+		var isDown bool
+		if c.locked(func() { server, epoch, isDown = ch.server, c.epoch, c.isDown }); isDown {
+			continue
+		}
+		err := c.watch(server, patience, op, request, reply)
+		if err == nil || !c.noteFailedQuery(epoch, err, attempt) {
 			return distrust(err)
 		}
 	}
+}
+
+// callOnce makes a call about a frozen checkpoint, which no later block server would have.
+func (c *connection) callOnce(ch *channel, patience int, op ipc.Op, request ipc.Message) error {
+	c.mu.Lock()
+	server, epoch, err := ch.server, c.epoch, c.unavailable()
+	c.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	if err = c.watch(server, patience, op, request, nil); isHangUp(err) {
+		c.noteFailedQuery(epoch, err, 1)
+	}
+	return distrust(err)
+}
+
+// change makes a call that changes the store, and calls done under the lock if that has succeeded.
+// It never waits for a store that is away, since its caller holds locks; see [Store.Retry].
+func (c *connection) change(op ipc.Op, prepare func() (ipc.Message, error), done func()) error {
+	c.mu.Lock()
+	server, epoch, patience, err := c.writer.server, c.epoch, c.changePatience, c.unavailable()
+	c.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	request, err := prepare()
+	if err != nil {
+		return err
+	}
+	err = c.watch(server, patience, op, request, nil)
+	defer c.announce()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case epoch != c.epoch:
+		return cmp.Or(c.failure, error(interruption{cmp.Or(c.cause, distrust(ipc.ErrGone))}))
+	case err == nil:
+		done()
+		return nil
+	}
+	return c.noteFailedChange(err)
+}
+
+// An expectation is what a block server may show when it loads the store again.
+type expectation struct {
+	isLoaded bool
+	blockproto.Loaded
+	// The commits that were sent since, and not acknowledged.
+	offeredTransaction bool
+	offeredCheckpoints map[digest]bool
+	// isInDoubt says that the store has carried out one of those, which the volume counts as failed.
+	isInDoubt bool
+}
+
+func (e *expectation) offer(checkpoint blockproto.Record) {
+	if e.offeredCheckpoints == nil {
+		e.offeredCheckpoints = map[digest]bool{}
+	}
+	e.offeredCheckpoints[digestOf(checkpoint)] = true
+}
+
+func (e *expectation) compare(found blockproto.Loaded) error {
+	same := bytes.Equal(found.Checkpoint, e.Checkpoint)
+	switch {
+	case same && found.Transactions == e.Transactions:
+	case same && found.Transactions == e.Transactions+1 && e.offeredTransaction,
+		found.Transactions == 0 && e.offeredCheckpoints[digestOf(found.Checkpoint)]:
+		e.isInDoubt = true
+	case len(found.Checkpoint) == 0:
+		return errEmpty
+	default:
+		return errReplaced
+	}
+	return nil
 }

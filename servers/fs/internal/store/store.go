@@ -8,17 +8,17 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"slices"
 	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 const (
 	readers = 4
-	// A change may have to wait for the disk to take all that came before it.
+	// commitPatience is how many time-outs a disk may need to take all that came before a sync.
 	commitPatience = 4
 )
 
@@ -26,68 +26,67 @@ const (
 // anything else; the other calls must come one at a time.
 type Store struct {
 	connection
-	writer *channel
-	idle   ipc.Lanes[*channel]
+	idle  ipc.Lanes[*channel]
+	arena arena
 }
 
-// Connect takes over server and renewal, which may be nil.
+// Connect takes over server. Without a renewal, the end of that block server is the end of the store.
 func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*Store, error) {
 	s := &Store{}
-	s.renewal, s.timeout, s.load.Writable = renewal, timeout, writable
+	s.renewal, s.timeout, s.load.Writable, s.changePatience, s.changed = renewal, timeout, writable, 1, make(chan struct{})
 	_, _ = rand.Read(s.load.Session[:]) // never fails
-	for range readers + 1 {
+	s.grant, s.monitor = &channel{server: server}, &channel{rights: ipc.Read}
+	s.channels = []*channel{s.grant, s.monitor}
+	for i := range readers + 2 {
 		window, fd, err := ipc.NewWindow(blockproto.WindowSize)
 		if err != nil {
 			s.Close()
 			return nil, err
 		}
-		s.channels = append(s.channels, &channel{window: window, memory: fd, rights: ipc.Read})
+		ch := &channel{window: window, memory: fd, rights: ipc.Read}
+		if s.channels = append(s.channels, ch); i < readers {
+			s.idle.Put(ch)
+		} else if s.writer, s.resender = s.resender, ch; writable {
+			ch.rights = ipc.ReadWrite
+		}
 	}
-	for _, reader := range s.channels[:readers] {
-		s.idle.Put(reader)
+	if err := s.attach(server); err != nil {
+		s.locked(func() { s.giveUpServer(err) })
 	}
-	if s.writer = s.channels[readers]; writable {
-		s.writer.rights = ipc.ReadWrite
-	}
-	err := s.attach(server)
-	if errors.Is(err, ipc.ErrGone) {
-		err = s.reconnect(0)
-	}
-	if err != nil {
+	if err := s.awaitServer(); err != nil {
 		s.Close()
-		return nil, distrust(err)
+		return nil, err
 	}
 	return s, nil
 }
 
-// believable are the failures that may reach a client under their own code. Any
-// other would let the block server say that a file does not exist, or is stale.
-var believable = []syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EROFS}
-
-// distrust keeps none of the block server's text.
+// distrust lets only a few failures reach a client under their own code. Any other would let
+// the block server say that a file does not exist, or is stale. Its words are quoted.
 func distrust(err error) error {
-	if err == nil {
-		return nil
-	}
-	code := ipc.CodeOf(err)
 	switch {
-	case slices.Contains(believable, syscall.Errno(code)):
-		return fmt.Errorf("store: %w", syscall.Errno(code))
+	case err == nil:
+		return nil
+	case errors.Is(err, errEmpty) || errors.Is(err, errReplaced):
+		return fmt.Errorf("%w: %w", syscall.EIO, err)
 	case errors.Is(err, syscall.EBUSY):
 		return ipc.Explain(syscall.EBUSY, "the store is in use by another command")
 	case errors.Is(err, ipc.ErrFormat):
 		return fmt.Errorf("%w: the block server cannot read the store", ipc.ErrFormat)
 	case errors.Is(err, ipc.ErrTimeout):
-		return fmt.Errorf("%w: the block server did not answer in time", syscall.EIO)
+		return fmt.Errorf("%w: the store did not answer in time", syscall.EIO)
 	case errors.Is(err, ipc.ErrGone):
 		return fmt.Errorf("%w: the block server is gone", syscall.EIO)
 	}
-	return fmt.Errorf("%w: the block server reports %q", syscall.EIO, code.Error())
+	code := syscall.EIO
+	if IsFull(err) || errors.Is(err, syscall.EROFS) {
+		code = syscall.Errno(ipc.CodeOf(err))
+	}
+	return fmt.Errorf("%w: the store reports %s", code, ipc.Quote(err))
 }
 
 // Keys returns the key slots, which are not yet authenticated.
 func (s *Store) Keys() (keys blockproto.Keys, err error) {
-	err = s.call(s.writer, s.timeout, blockproto.OpKeys, nil, &keys)
+	err = s.query(s.writer, 1, blockproto.OpKeys, nil, &keys)
 	return keys, err
 }
 
@@ -99,14 +98,14 @@ func (s *Store) Create(slots blockproto.Record) error {
 	if keys, err := s.Keys(); err != nil || len(keys.Slots) > 0 {
 		return cmp.Or(err, ipc.Explain(syscall.EEXIST, "the store already holds a volume"))
 	}
-	return s.call(s.writer, s.timeout, blockproto.OpSetKeys, &slots, nil)
+	return s.query(s.writer, 1, blockproto.OpSetKeys, &slots, nil)
 }
 
 // Load opens the store. What it returns is not yet authenticated.
 func (s *Store) Load() (loaded blockproto.Loaded, err error) {
-	err = s.call(s.writer, commitPatience*s.timeout, blockproto.OpLoad, &s.load, &loaded)
+	err = s.query(s.writer, commitPatience, blockproto.OpLoad, &s.load, &loaded)
 	if err == nil {
-		s.locked(func() { s.shown = new(loaded) })
+		s.locked(func() { s.expected = expectation{isLoaded: true, Loaded: loaded} })
 	}
 	return loaded, err
 }
@@ -114,7 +113,7 @@ func (s *Store) Load() (loaded blockproto.Loaded, err error) {
 // Transaction returns a private copy of what the store gives for a transaction.
 func (s *Store) Transaction(index blockproto.Count) ([]byte, error) {
 	var length blockproto.Count
-	if err := s.call(s.writer, s.timeout, blockproto.OpTransaction, &index, &length); err != nil {
+	if err := s.query(s.writer, 1, blockproto.OpTransaction, &index, &length); err != nil {
 		return nil, err
 	}
 	return bytes.Clone(s.writer.window[:min(length, blockproto.MaxTransaction)]), nil
@@ -124,7 +123,7 @@ func (s *Store) Transaction(index blockproto.Count) ([]byte, error) {
 func (s *Store) Read(extents blockproto.Extents, use func(ipc.Window)) error {
 	reader := s.idle.Take()
 	defer s.idle.Put(reader)
-	if err := s.call(reader, s.timeout, blockproto.OpRead, &extents, nil); err != nil {
+	if err := s.query(reader, 1, blockproto.OpRead, &extents, nil); err != nil {
 		return err
 	}
 	use(reader.window)
@@ -133,14 +132,14 @@ func (s *Store) Read(extents blockproto.Extents, use func(ipc.Window)) error {
 
 // Freeze asks for the checkpoint that was just made to stay readable, or says that it need not any more.
 func (s *Store) Freeze(frozen bool) error {
-	return s.call(s.writer, commitPatience*s.timeout, map[bool]ipc.Op{true: blockproto.OpFreeze, false: blockproto.OpThaw}[frozen], nil, nil)
+	return s.callOnce(s.writer, commitPatience, map[bool]ipc.Op{true: blockproto.OpFreeze, false: blockproto.OpThaw}[frozen], nil)
 }
 
 // ReadFrozen copies blocks of that checkpoint to out.
 func (s *Store) ReadFrozen(extents blockproto.Extents, out []byte) error {
 	reader := s.idle.Take()
 	defer s.idle.Put(reader)
-	if err := s.call(reader, s.timeout, blockproto.OpReadFrozen, &extents, nil); err != nil {
+	if err := s.callOnce(reader, 1, blockproto.OpReadFrozen, &extents); err != nil {
 		return fmt.Errorf("the state that is being backed up cannot be read, perhaps because too much was overwritten meanwhile: %w", err)
 	}
 	copy(out, reader.window)
@@ -151,35 +150,64 @@ func (s *Store) ReadFrozen(extents blockproto.Extents, out []byte) error {
 func (s *Store) Space() (space blockproto.Space, err error) {
 	reader := s.idle.Take()
 	defer s.idle.Put(reader)
-	err = s.call(reader, s.timeout, blockproto.OpSpace, nil, &space)
+	err = s.query(reader, 1, blockproto.OpSpace, nil, &space)
 	return space, err
 }
 
 // WriteWindow is where the blocks of the next batch go.
 func (s *Store) WriteWindow() ipc.Window { return s.writer.window }
 
-// Write sends a batch.
+// Write sends a batch, and keeps it until the next commit.
 func (s *Store) Write(batch *blockproto.Batch) error {
-	return s.change(s.writer, blockproto.OpWrite, batch, func() {})
+	defer stage.StoreWrite.End(stage.Begin())
+	before := s.arena
+	kept := keptBatch{*batch, s.arena.keep(s.writer.window[:batch.Bytes()])}
+	err := s.change(blockproto.OpWrite, func() (ipc.Message, error) { return s.safeHints(batch), nil }, func() { s.resend.add(kept) })
+	if err != nil {
+		s.arena = before
+	}
+	return err
 }
 
 // Commit sends a last batch, and asks for a transaction and all earlier writes to become durable.
 func (s *Store) Commit(last *blockproto.Batch, transaction []byte) error {
+	defer stage.StoreWrite.End(stage.Begin())
 	commit := blockproto.Commit{Batch: *last, Length: blockproto.Count(copy(s.writer.window[last.Bytes():], transaction))}
-	return s.change(s.writer, blockproto.OpCommit, &commit, func() { s.shown.Transactions++ })
+	return s.change(blockproto.OpCommit, func() (ipc.Message, error) {
+		if s.NeedsCheckpoint() { // it has turned out since the caller asked
+			return nil, interruption{distrust(ipc.ErrGone)}
+		}
+		s.locked(func() { s.expected.offeredTransaction = true })
+		return &commit, nil
+	}, func() { s.committed(s.expected.Checkpoint, s.expected.Transactions+1) })
 }
 
 // Checkpoint asks for a checkpoint and all earlier writes to become durable.
 func (s *Store) Checkpoint(checkpoint blockproto.Checkpoint) error {
-	s.locked(func() { s.offered = checkpoint.Record })
-	return s.change(s.writer, blockproto.OpCheckpoint, &checkpoint, func() { s.shown = &blockproto.Loaded{Checkpoint: checkpoint.Record} })
+	defer stage.StoreWrite.End(stage.Begin())
+	return s.change(blockproto.OpCheckpoint, func() (ipc.Message, error) {
+		s.locked(func() { s.expected.offer(checkpoint.Record) })
+		return &checkpoint, nil
+	}, func() { s.committed(checkpoint.Record, 0) })
+}
+
+// committed needs the lock.
+func (s *Store) committed(checkpoint blockproto.Record, transactions blockproto.Count) {
+	s.expected = expectation{isLoaded: true, Loaded: blockproto.Loaded{Checkpoint: checkpoint, Transactions: transactions}}
+	s.resend, s.arena, s.refusal = resendLog{}, s.arena[:0], nil
+	s.endOutage()
 }
 
 // Close must not overlap any other call.
 func (s *Store) Close() {
+	s.locked(func() { s.failure = cmp.Or(s.failure, distrust(ipc.ErrGone)) })
 	s.hangUp()
+	s.attaching.Lock()
+	defer s.attaching.Unlock()
 	for _, c := range s.channels {
-		c.window.Close()
-		c.memory.Close()
+		if c.window != nil {
+			c.window.Close()
+			c.memory.Close()
+		}
 	}
 }

@@ -1,0 +1,105 @@
+package mount
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// OpLosses is a call on the gateway and on the mount. Empty → Losses.
+const OpLosses = 7 | ipc.NeedsRead
+
+// Losses is what a mount has lost, and what it would lose if it ended now.
+type Losses struct {
+	Dropped Paths // of files whose pages the volume has refused
+	Unsaved Paths // of files and directories that were changed in the mount since the last commit, as far as the kernel knows them
+
+	// The gateway leaves these to the mount.
+	health  fsproto.Health
+	isGuest bool
+}
+
+// Wire implements [ipc.Message].
+func (l *Losses) Wire(c *ipc.Codec) {
+	l.Dropped.wire(c)
+	l.Unsaved.wire(c)
+	l.health.Wire(c)
+	c.Bool(&l.isGuest)
+}
+
+// Paths is the start of a sorted list.
+type Paths struct {
+	first []string
+	more  int
+}
+
+// ListPaths keeps what fits a message.
+func ListPaths(paths []string) Paths {
+	slices.Sort(paths)
+	paths = slices.Compact(paths)
+	kept := 0
+	for bytes := 0; kept < len(paths) && kept < 100; kept++ {
+		if bytes += len(paths[kept]); bytes > ipc.MaxMessage/4 {
+			break
+		}
+	}
+	return Paths{paths[:kept], len(paths) - kept}
+}
+
+func (p *Paths) wire(c *ipc.Codec) {
+	c.Strings(&p.first)
+	ipc.Number(c, &p.more)
+}
+
+func (p Paths) lines() string {
+	var lines strings.Builder
+	for _, path := range p.first {
+		fmt.Fprintf(&lines, "\n    %s", text.Quote(path))
+	}
+	if p.more > 0 {
+		fmt.Fprintf(&lines, "\n    and %d more", p.more)
+	}
+	return lines.String()
+}
+
+// DroppedErr names the files that lack what was written to them, if there are any.
+func (l *Losses) DroppedErr() error {
+	if len(l.Dropped.first)+l.Dropped.more == 0 {
+		return nil
+	}
+	return fmt.Errorf("some of what programs wrote to these files could not be stored, and is lost:%s\n"+
+		"  Write them again from the start, or remove them", l.Dropped.lines())
+}
+
+// givenUp says what is lost by ending a mount that has failed to save.
+func (l *Losses) givenUp(point Point, failure error) error {
+	var what string
+	switch {
+	case l.isGuest:
+		what = "The mount that it worked through still holds its changes."
+	case l.health.Unsaved == 0 && !l.health.SavedAt.Time().Equal(time.Unix(0, 0)):
+		what = "The store has all changes that the volume has accepted."
+	case l.health.Unsaved == 0:
+		what = "All changes since the last commit are given up."
+	default:
+		what = fmt.Sprintf("All changes since %s are given up.", l.health.SavedAt.Time().Local().Format(time.DateTime))
+		if len(l.Unsaved.first) > 0 {
+			what += " They are to these files, and to the names in these directories:" + l.Unsaved.lines()
+		}
+	}
+	return joinLines(fmt.Errorf("%s is unmounted, although the volume could not be saved: %w\n  %s", point, failure, what), l.DroppedErr())
+}
+
+// joinLines is [errors.Join] whose result prints as one message.
+func joinLines(first, second error) error {
+	if first == nil || second == nil {
+		return errors.Join(first, second)
+	}
+	return fmt.Errorf("%w\n  Also, %w", first, second)
+}

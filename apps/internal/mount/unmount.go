@@ -1,0 +1,88 @@
+package mount
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/apps/internal/running"
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+func hasGuests(state string, host running.System) bool {
+	systems, _ := running.List(state) // it has just been read
+	return slices.ContainsFunc(systems, func(s running.System) bool {
+		return string(s.Store) == string(host.Store) && (s.Mount == nil || !s.Mount.Hosts)
+	})
+}
+
+// Unmount returns once the volume is saved and the mount's tasks are gone. If the volume
+// cannot be saved it stays mounted, unless force is set. The error then says what is lost.
+func (p Point) Unmount(state string, force bool) error {
+	doors := findDoors(state, func(s running.System) bool { return string(s.Mount.Point) == string(p) })
+	isMounted := p.IsMounted()
+	// An earlier mount of this point may still wait for its store.
+	doors.systems = slices.DeleteFunc(doors.systems, func(s running.System) bool { return s.Mount.IsDetached == isMounted })
+	switch {
+	case len(doors.systems) > 0:
+	case isMounted:
+		return cmp.Or(p.Detach(false), fmt.Errorf("%s is unmounted, but its command was killed or is another user's, so nothing says that all was saved", p))
+	default:
+		return fmt.Errorf("no volume is mounted at %s", p)
+	}
+	mounted := doors.systems[0].Mount
+	if mounted.Hosts && hasGuests(state, doors.systems[0]) {
+		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is busy: another mount or command works through it, and the volume stays mounted.\n"+
+			"  'tfs status' on the store shows which", p))
+	}
+	process, err := unix.PidfdOpen(mounted.PID, 0)
+	if err != nil {
+		return fmt.Errorf("the mount's process: %w", err)
+	}
+	defer unix.Close(process)
+	door, err := doors.knock(mounted)
+	if err != nil {
+		return err
+	}
+	defer door.Close()
+	lost, err := p.saveAndDetach(door, isMounted, force)
+	if err != nil {
+		return err
+	}
+	err = door.Call(opAwaitEnd, nil, nil)
+	if door.Close(); errors.Is(err, unix.EBUSY) {
+		return joinLines(err, lost)
+	}
+	for ready := 0; ready < 1; {
+		ready, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(process), Events: unix.POLLIN}}, nil, nil)
+	}
+	return cmp.Or(lost, err)
+}
+
+// saveAndDetach saves first, because unmounting would not report a failure. Being answered also shows that we were admitted.
+func (p Point) saveAndDetach(door *ipc.Cap, isMounted, force bool) (lost, err error) {
+	failure := door.Call(opSave, nil, nil)
+	if errors.Is(failure, unix.ENOSYS) { // the mount was made before an upgrade
+		failure = door.Call(opWriteBack, nil, nil)
+	}
+	var losses Losses
+	_ = door.Call(OpLosses, nil, &losses) // one that cannot tell has ended, or is that old
+	if failure != nil && !force {
+		return nil, fmt.Errorf("%s %s, because the volume cannot be saved: %w\n"+
+			"  Unmount again once the store works. To give up the unsaved changes, run 'tfs unmount --force' on it",
+			p, map[bool]string{true: "stays mounted", false: "is unmounted, but its tasks go on running"}[isMounted], failure)
+	}
+	if isMounted {
+		if err := p.Detach(false); err != nil {
+			return nil, err
+		}
+	}
+	if failure == nil {
+		return losses.DroppedErr(), nil
+	}
+	_ = door.Call(opGiveUp, nil, nil) // or it has ended by itself
+	return losses.givenUp(p, failure), nil
+}

@@ -1,0 +1,26 @@
+package ipc
+
+import "time"
+
+// timeoutSteps is how many waits a time-out is cut into. While this process is stopped or its
+// machine is paused, the clock runs on, but only one of the waits runs out.
+const timeoutSteps = 16
+
+// A patience bounds a wait. The zero value does not.
+type patience struct {
+	interval time.Duration
+	goOn     func() bool // is asked after each interval
+}
+
+// CallWithin is [Cap.Call] for a server that may stall. Time in which the caller could not run
+// hardly counts. After [ErrTimeout] the capability is dead, because a late reply would answer the wrong call.
+func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) error {
+	steps := 0
+	return c.CallWhile((timeout+timeoutSteps-1)/timeoutSteps, func() bool { steps++; return steps < timeoutSteps }, op, request, reply)
+}
+
+// CallWhile is [Cap.CallWithin] for a caller that has its own idea of a stall. After each
+// interval without a reply it calls goOn, which must not use c, and times out if that says no.
+func (c *Cap) CallWhile(interval time.Duration, goOn func() bool, op Op, request, reply Message) error {
+	return c.call(patience{interval, goOn}, op, request, reply)
+}

@@ -1,0 +1,261 @@
+package store
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+const (
+	// maxDeaths bounds the block servers that one read, or the opening of a volume, may see die.
+	maxDeaths = 8
+	// Between two block servers lies a pause that doubles from the first to the longest.
+	firstPause, maxPause = 5 * time.Millisecond, 2 * time.Second
+)
+
+// An outage lasts from a failure until another block server has taken over, and if a change has
+// failed, until a commit has succeeded too. Callers wait for its end for one time-out.
+type outage struct {
+	cause        error // nil outside an outage
+	isDown       bool  // there is no block server to call
+	isUnwritable bool
+	isOverdue    bool // callers have waited long enough
+	isReachable  bool // the last block server has taken over, if only to fail again
+	pause        time.Duration
+	ended        chan struct{}
+
+	failure error // is final
+	refusal error // of a change, for lack of room; a commit that succeeds clears it
+	stalls  int   // calls that have long been silent
+
+	deaths         int       // while the volume opens
+	changePatience int       // in time-outs
+	lastFutile     time.Time // when a new block server failed a read as its predecessor had
+
+	changed  chan struct{} // is closed and replaced when any of the above changes
+	observer func()        // nil until the volume is open
+	reported fsproto.Health
+	wasDown  bool // when that was reported
+}
+
+// An interruption is the failure of a change that may succeed once the block server has been replaced.
+type interruption struct{ error }
+
+func (i interruption) Unwrap() error { return i.error }
+
+// IsInterruption reports whether err comes from a store that is away, and not from one that is full or has failed for good.
+func IsInterruption(err error) bool {
+	_, is := errors.AsType[interruption](err)
+	return is
+}
+
+// unavailable needs the lock.
+func (o *outage) unavailable() error {
+	if o.failure == nil && o.isDown {
+		return interruption{o.cause}
+	}
+	return o.failure
+}
+
+// canDoWithout reports whether err leaves the block server usable, and no other is to be had. While a volume
+// opens there is nothing to keep, so the user is told at once.
+func (c *connection) canDoWithout(err error) bool {
+	return !isHangUp(err) && (c.renewal == nil || c.observer == nil)
+}
+
+func isHangUp(err error) bool { return errors.Is(err, ipc.ErrGone) || errors.Is(err, ipc.ErrTimeout) }
+
+// noteFailedQuery reports whether the query is worth another attempt.
+func (c *connection) noteFailedQuery(epoch int, err error, attempt int) bool {
+	defer c.announce()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case epoch != c.epoch:
+	case isHangUp(err):
+		c.giveUpServer(err)
+	case c.canDoWithout(err) || time.Since(c.lastFutile) < c.timeout:
+		return false
+	case attempt > 1: // a bad sector, perhaps, for which the rest of the store need not wait
+		c.lastFutile = time.Now()
+		return false
+	default:
+		c.giveUpServer(err)
+	}
+	return attempt < maxDeaths && (attempt == 1 || !errors.Is(err, ipc.ErrTimeout))
+}
+
+// noteFailedChange needs the lock.
+func (c *connection) noteFailedChange(err error) error {
+	if IsFull(err) || c.canDoWithout(err) {
+		c.endOutage()
+		c.refusal = distrust(err)
+		return c.refusal
+	}
+	if errors.Is(err, ipc.ErrTimeout) { // it may be a disk whose syncs are just that slow
+		c.changePatience = commitPatience
+	}
+	c.isUnwritable = true
+	c.giveUpServer(err)
+	return c.unavailable()
+}
+
+// giveUpServer begins an outage, or goes on with one. It needs the lock.
+func (c *connection) giveUpServer(err error) {
+	c.epoch++
+	if c.cause == nil {
+		c.ended = make(chan struct{})
+		go c.countDown(c.ended)
+	}
+	c.isDown = true
+	c.noteCause(err)
+	go c.replaceServer()
+}
+
+// noteCause needs the lock.
+func (c *connection) noteCause(err error) {
+	c.cause = distrust(err)
+	// A dead block server may not have let go of the store yet.
+	isDeath := errors.Is(err, ipc.ErrGone) || errors.Is(err, syscall.EBUSY)
+	if c.observer == nil {
+		c.deaths++
+	}
+	if c.renewal == nil || errors.Is(err, errReplaced) || c.observer == nil && (!isDeath || c.deaths > maxDeaths) {
+		c.failure = cmp.Or(c.failure, c.cause)
+	}
+}
+
+func (c *connection) countDown(ended chan struct{}) {
+	for range stepsPerTimeout {
+		select {
+		case <-ended:
+			return
+		case <-time.After(c.timeout / stepsPerTimeout):
+		}
+	}
+	c.locked(func() { c.isOverdue = c.isOverdue || c.ended == ended })
+	c.announce()
+}
+
+// replaceServer goes on until a block server has taken over, or none ever can.
+func (c *connection) replaceServer() {
+	c.announce()
+	for done := false; !done; c.announce() {
+		c.hangUp()
+		var pause time.Duration
+		if c.locked(func() { pause, c.pause, done = c.pause, min(max(2*c.pause, firstPause), maxPause), c.failure != nil }); done {
+			continue
+		}
+		time.Sleep(pause)
+		server, err := ipc.Replace(c.renewal)
+		if err == nil {
+			err = c.attach(server)
+		}
+		c.locked(func() {
+			if done, c.isReachable = err == nil, err == nil; !done {
+				c.noteCause(err)
+			} else if c.isDown = false; !c.isUnwritable {
+				c.endOutage()
+			}
+		})
+	}
+}
+
+// endOutage needs the lock.
+func (o *outage) endOutage() {
+	if o.cause != nil {
+		close(o.ended)
+	}
+	o.cause, o.ended, o.isUnwritable, o.isOverdue, o.pause = nil, nil, false, false, 0
+}
+
+func (c *connection) noteStall(began bool) {
+	c.locked(func() { c.stalls += map[bool]int{true: 1, false: -1}[began] })
+	c.announce()
+}
+
+// awaitServer returns nil once there is a block server to call.
+func (c *connection) awaitServer() error {
+	for steps := 0; ; {
+		c.mu.Lock()
+		err, changed := c.unavailable(), c.changed
+		// A store that only fails changes has one block server after another, and each can be read from.
+		isHopeless := c.failure != nil || c.isOverdue && (!c.isReachable || steps > 1)
+		c.mu.Unlock()
+		if err == nil || isHopeless {
+			return err
+		}
+		select {
+		case <-changed:
+		case <-time.After(maxPause):
+			steps++
+		}
+	}
+}
+
+// Retry repeats attempt, which changes the store, for as long as an outage interrupts it and may yet end in time.
+func (c *connection) Retry(attempt func() error) error {
+	for {
+		err := attempt()
+		var isOverdue bool
+		if c.locked(func() { isOverdue = c.isOverdue }); isOverdue || !IsInterruption(err) {
+			return err
+		}
+		if err := c.awaitServer(); err != nil {
+			return err
+		}
+	}
+}
+
+// AwaitsCommit reports that a block server has taken over, and that only a commit can end the outage.
+func (c *connection) AwaitsCommit() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.isUnwritable && !c.isDown
+}
+
+// Health returns the state, its cause, and whether callers still wait.
+func (c *connection) Health() fsproto.Health {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.health()
+}
+
+func (c *connection) health() fsproto.Health {
+	switch {
+	case c.failure != nil:
+		return fsproto.Health{State: fsproto.Failed, Cause: c.failure}
+	case c.cause != nil:
+		return fsproto.Health{State: fsproto.Waiting, Cause: c.cause, Blocks: !c.isOverdue}
+	case c.refusal != nil:
+		return fsproto.Health{State: fsproto.Waiting, Cause: c.refusal}
+	case c.stalls > 0:
+		return fsproto.Health{State: fsproto.Waiting, Cause: errStalled, Blocks: true}
+	}
+	return fsproto.Health{}
+}
+
+var errStalled = fmt.Errorf("%w: the store does not answer", syscall.EIO)
+
+// Observe has observer called, with no lock held, whenever the health changes. From now on, outages are waited out.
+func (c *connection) Observe(observer func()) { c.locked(func() { c.observer = observer }) }
+
+// announce follows each change of the outage.
+func (c *connection) announce() {
+	c.mu.Lock()
+	now, observer := c.health(), c.observer
+	isNews := now != c.reported || c.isDown != c.wasDown
+	if c.reported, c.wasDown = now, c.isDown; isNews || now.State != fsproto.Healthy {
+		close(c.changed)
+		c.changed = make(chan struct{})
+	}
+	c.mu.Unlock()
+	if isNews && observer != nil {
+		observer()
+	}
+}

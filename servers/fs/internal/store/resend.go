@@ -1,0 +1,74 @@
+package store
+
+import (
+	"crypto/sha256"
+	"slices"
+
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+const (
+	// resendLimit is how many bytes may be written before a commit is due.
+	resendLimit = 16 << 20
+	// MemoryForResending leaves room for the leaves that a commit takes along. A checkpoint can add all that was dirty in the cache.
+	MemoryForResending = resendLimit + 10<<20
+)
+
+// A resendLog holds the batches that the block server has acknowledged since the last commit. Those
+// may be only in its memory, or in a page cache that is dropped when the disk fails.
+type resendLog struct {
+	batches []keptBatch
+	bytes   int
+}
+
+type keptBatch struct {
+	blockproto.Batch
+	blocks []byte
+}
+
+func (l *resendLog) add(batch keptBatch) {
+	const extentSize = 32
+	l.batches = append(l.batches, batch)
+	l.bytes += len(batch.blocks) + extentSize*len(batch.Discards)
+}
+
+// An arena holds the log's blocks. It is used again after each commit, because fresh pages cost more than the copy.
+type arena []byte
+
+func (a *arena) keep(blocks []byte) []byte {
+	if len(blocks) > cap(*a)-len(*a) {
+		*a = make([]byte, 0, min(max(8*cap(*a), 2*len(blocks)), MemoryForResending))
+	}
+	*a = append(*a, blocks...)
+	return (*a)[len(*a)-len(blocks):]
+}
+
+type digest [sha256.Size]byte
+
+func digestOf(checkpoint blockproto.Record) digest { return sha256.Sum256(checkpoint) }
+
+// safeHints calls no block new while a commit is in doubt, since that commit may need what lies in its place.
+func (c *connection) safeHints(batch *blockproto.Batch) *blockproto.Batch {
+	if !c.NeedsCheckpoint() {
+		return batch
+	}
+	safe := &blockproto.Batch{Discards: batch.Discards, Writes: slices.Clone(batch.Writes)}
+	for i := range safe.Writes {
+		safe.Writes[i].Hints &^= blockproto.New
+	}
+	return safe
+}
+
+// NeedsCheckpoint reports that no transaction can follow, because the store has carried out a commit that was reported as failed.
+func (c *connection) NeedsCheckpoint() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.expected.isInDoubt
+}
+
+// CommitIsDue reports that enough is kept for sending again.
+func (c *connection) CommitIsDue() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.resend.bytes >= resendLimit
+}
