@@ -44,7 +44,7 @@ func (f *fixture) mountPoint(name string) *mounting {
 	m := &mounting{f, f.path(name)}
 	check(f.t, os.Mkdir(m.point, 0o755))
 	f.t.Cleanup(func() {
-		if m.isMounted() && m.command("unmount", m.point).Run() != nil && m.isMounted() {
+		if m.isMounted() && m.command("unmount", m.point, "--force").Run() != nil && m.isMounted() {
 			m.umount("-l")
 		}
 	})
@@ -111,7 +111,11 @@ func (m *mounting) wantStored(name, content string) {
 }
 
 type mountStatus struct {
-	InUse bool `json:"in_use"`
+	InUse  bool `json:"in_use"`
+	Health struct {
+		State string `json:"state"`
+		Cause string `json:"cause"`
+	} `json:"health"`
 	Tasks []struct {
 		Name string `json:"name"`
 		PID  int    `json:"pid"`
@@ -119,6 +123,7 @@ type mountStatus struct {
 	Mounts []struct {
 		Log             string   `json:"log"`
 		IntegrityErrors []string `json:"integrity_errors"`
+		IsDetached      bool     `json:"detached"`
 	} `json:"mounts"`
 }
 

@@ -22,6 +22,7 @@ need "keys from ssh-keygen" openssh-client command -v ssh-keygen
 need "the Linux VM" "qemu-system-x86" command -v qemu-system-x86_64
 need "the Linux VM's disk" e2fsprogs env PATH="$PATH:/usr/sbin:/sbin" sh -c 'command -v mke2fs'
 need "S3 on a real gateway" "ceph-mon ceph-osd radosgw ceph-common" sh -c 'command -v radosgw && command -v ceph-mon && command -v ceph-osd && command -v ceph'
+need "a store on a file server" "sshfs openssh-sftp-server" sh -c 'command -v sshfs && test -x /usr/lib/openssh/sftp-server'
 for program in gocryptfs securefs; do
 	need "benchmarks beside $program" $program command -v $program
 done

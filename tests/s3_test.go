@@ -81,7 +81,7 @@ func TestTroubleWithS3IsExplainedAndNoAlarm(t *testing.T) {
 	service.Inject(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
 		fakes3.Refuse(w, http.StatusInternalServerError, "InternalError")
 	})
-	f.refuses(1, "s3://bucket/volume/: reading head", "--store-timeout=3s")
+	f.refuses(1, `the store reports "InternalError (s3://bucket/volume/, reading head)"`, "--store-timeout=3s")
 	service.Inject(nil)
 
 	service.Requests.Store(0)

@@ -22,22 +22,28 @@ const (
 
 // A Store is safe for concurrent use.
 type Store struct {
-	root  *ipc.Cap
-	idle  ipc.Lanes[*channel]
-	spare atomic.Pointer[channel] // for the next draft, since a new window costs more than a small object
-	moved atomic.Uint64
+	server server
+	idle   ipc.Lanes[*channel]
+	spare  atomic.Pointer[channel] // for the next draft, since a new window costs more than a small object
+	moved  atomic.Uint64
 }
 
 type channel struct {
-	server *ipc.Cap
+	server *ipc.Cap // nil until it is attached
+	run    int      // of that task
+	rights ipc.Rights
 	window ipc.Window
+	memory ipc.FD
 }
 
 // Connect takes over a capability.
 func Connect(root *ipc.Cap) (*Store, error) {
-	s := &Store{root: root}
+	s := &Store{server: server{root: root}}
 	for range readers {
-		c, err := s.newChannel(ipc.Read)
+		c, err := newChannel(ipc.Read)
+		if err == nil {
+			err = s.server.connect(c)
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -46,29 +52,37 @@ func Connect(root *ipc.Cap) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) newChannel(rights ipc.Rights) (c *channel, err error) {
-	c = &channel{}
-	if c.server, err = s.root.DeriveWithin(patience, rights, ""); err != nil {
-		return nil, distrust(err)
-	}
-	var memory ipc.FD
-	if c.window, memory, err = ipc.NewWindow(WindowSize); err == nil {
-		err = c.call(OpAttach, &memory, nil)
-	}
-	if err != nil {
-		c.close()
-		return nil, err
-	}
-	return c, nil
+func newChannel(rights ipc.Rights) (*channel, error) {
+	window, memory, err := ipc.NewWindow(WindowSize)
+	return &channel{rights: rights, window: window, memory: memory}, err
 }
 
-func (c *channel) call(op ipc.Op, request, reply ipc.Message) error {
-	return distrust(c.server.CallWithin(patience, op, request, reply))
+func (c *channel) attach(root *ipc.Cap, run int) error {
+	derived, err := root.DeriveWithin(patience, c.rights, "")
+	if err != nil {
+		return err
+	}
+	memory, err := c.memory.Dup()
+	if err == nil {
+		err = derived.CallWithin(patience, OpAttach, &memory, nil)
+	}
+	if err != nil {
+		derived.Close()
+		return err
+	}
+	if c.server != nil {
+		c.server.Close()
+	}
+	c.server, c.run = derived, run
+	return nil
 }
 
 func (c *channel) close() {
-	c.server.Close()
+	if c.server != nil {
+		c.server.Close()
+	}
 	c.window.Close()
+	c.memory.Close()
 }
 
 // distrust quotes the task's words, and keeps no code that would be a verdict on the data.
@@ -89,7 +103,7 @@ func (s *Store) List(directory string) (all []Object, err error) {
 	defer s.idle.Put(c)
 	request := ListRequest{Directory: directory}
 	for page := (Page{More: true}); page.More; request.After = all[len(all)-1].Name {
-		if err := c.call(OpList, &request, &page); err != nil || len(page.Objects) == 0 {
+		if err := s.server.call(c, OpList, &request, &page); err != nil || len(page.Objects) == 0 {
 			return all, err
 		}
 		if all = append(all, page.Objects...); len(all) > maxListed {
@@ -106,7 +120,7 @@ func (s *Store) read(request ReadRequest, out []byte) (n int, size Size, err err
 	defer func() { s.moved.Add(uint64(n)) }()
 	for more := true; more; more = n < len(out) && request.Offset < int64(size) {
 		request.Length = int64(min(len(out)-n, WindowSize))
-		if err := c.call(OpRead, &request, &size); err != nil {
+		if err := s.server.call(c, OpRead, &request, &size); err != nil {
 			return n, 0, err
 		}
 		got := copy(out[n:], c.window[:max(min(request.Length, int64(size)-request.Offset), 0)])
@@ -120,7 +134,7 @@ func (s *Store) ReadSmall(name string) ([]byte, error) {
 	c := s.idle.Take()
 	defer s.idle.Put(c)
 	var size Size
-	err := c.call(OpRead, &ReadRequest{Name: name, Length: WindowSize}, &size)
+	err := s.server.call(c, OpRead, &ReadRequest{Name: name, Length: WindowSize}, &size)
 	content := bytes.Clone(c.window[:max(min(size, WindowSize), 0)])
 	s.moved.Add(uint64(len(content)))
 	return content, err
@@ -168,15 +182,27 @@ type draft struct {
 	isCommitted bool
 }
 
-// Create begins an object, which replaces any of that name once it is committed.
-func (s *Store) Create(name string) (_ Draft, err error) {
-	c := s.spare.Swap(nil)
-	if c == nil {
-		if c, err = s.newChannel(ipc.ReadWrite); err != nil {
-			return nil, err
-		}
+// takeWriter returns a channel that may write, for [Store.putWriter].
+func (s *Store) takeWriter() (*channel, error) {
+	if c := s.spare.Swap(nil); c != nil {
+		return c, nil
 	}
-	if err := c.call(OpCreate, new(Name(name)), nil); err != nil {
+	return newChannel(ipc.ReadWrite)
+}
+
+func (s *Store) putWriter(c *channel) {
+	if !s.spare.CompareAndSwap(nil, c) {
+		c.close()
+	}
+}
+
+// Create begins an object, which replaces any of that name once it is committed.
+func (s *Store) Create(name string) (Draft, error) {
+	c, err := s.takeWriter()
+	if err != nil {
+		return nil, err
+	}
+	if err := s.server.call(c, OpCreate, new(Name(name)), nil); err != nil {
 		c.close()
 		return nil, err
 	}
@@ -185,7 +211,7 @@ func (s *Store) Create(name string) (_ Draft, err error) {
 
 func (d *draft) Write(p []byte) (n int, err error) {
 	for part := range slices.Chunk(p, WindowSize) {
-		if err := d.call(OpAppend, new(Size(copy(d.window, part))), nil); err != nil {
+		if err := d.store.server.goOn(d.channel, OpAppend, new(Size(copy(d.window, part))), nil); err != nil {
 			return n, err
 		}
 		n += len(part)
@@ -195,13 +221,15 @@ func (d *draft) Write(p []byte) (n int, err error) {
 }
 
 func (d *draft) Commit() error {
-	err := d.call(OpCommit, nil, nil)
+	err := d.store.server.goOn(d.channel, OpCommit, nil, nil)
 	d.isCommitted = err == nil
 	return err
 }
 
 func (d *draft) Close() {
-	if d.channel != nil && (!d.isCommitted || !d.store.spare.CompareAndSwap(nil, d.channel)) {
+	if d.channel != nil && d.isCommitted {
+		d.store.putWriter(d.channel)
+	} else if d.channel != nil {
 		d.close()
 	}
 	d.channel = nil
@@ -222,11 +250,20 @@ func (s *Store) Write(name string, content []byte) error {
 
 // Remove is durable. An object that is missing is no error.
 func (s *Store) Remove(name string) error {
-	return distrust(s.root.CallWithin(patience, OpRemove, new(Name(name)), nil))
+	c, err := s.takeWriter()
+	if err != nil {
+		return err
+	}
+	if err = s.server.call(c, OpRemove, new(Name(name)), nil); err != nil {
+		c.close()
+		return err
+	}
+	s.putWriter(c)
+	return nil
 }
 
 // Lock is [OpLock].
-func (s *Store) Lock() error { return distrust(s.root.CallWithin(patience, OpLock, nil, nil)) }
+func (s *Store) Lock() error { return distrust(s.server.root.CallWithin(patience, OpLock, nil, nil)) }
 
 // Close must not overlap any other call.
 func (s *Store) Close() {
@@ -236,5 +273,5 @@ func (s *Store) Close() {
 	if spare := s.spare.Swap(nil); spare != nil {
 		spare.close()
 	}
-	s.root.Close()
+	s.server.root.Close()
 }

@@ -20,7 +20,9 @@ import (
 
 // Config is the capabilities and settings of a share server.
 type Config struct {
-	Storage    *ipc.Cap // the untrusted task of package objects
+	Storage *ipc.Cap // the untrusted task of package objects
+	// Renewal gives Storage again, from a task that is started anew. It may be nil.
+	Renewal    *ipc.Cap
 	Dataspaces *ipc.Cap // the dataspace provider, or nil if files need not be mapped
 	State      ipc.FD   // the directory in which this machine remembers shares
 	Locations  []string // the paths by which the share is reached
@@ -46,6 +48,9 @@ func Serve(root ipc.FD, config Config) error {
 	if err != nil {
 		ipc.Serve(root, ipc.Refusal{Err: err}, 0).Wait()
 		return nil
+	}
+	if config.Renewal != nil { // not before, since a share that does not open says so at once
+		storage.ReplaceOnFailure(config.Renewal, "owner/head")
 	}
 	files := front.NewServer(share, front.Identity{ID: share.ID()}, config.Dataspaces)
 	server := ipc.Serve(root, top{files.Root(), share}, fsproto.MaxCapabilities)

@@ -88,6 +88,9 @@ func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 	if err == nil {
 		attr, err = g.setAttr(in.NodeId, fields, attr)
 	}
+	if err == nil && isWriteBackOfTimes(in.Valid) {
+		err = g.warnOfKept(in.NodeId)
+	}
 	if in.Valid&(fuse.FATTR_SIZE|fuse.FATTR_MODE|fuse.FATTR_UID|fuse.FATTR_GID) != 0 {
 		g.tellTwins(in.NodeId)
 	}

@@ -19,7 +19,7 @@ func (g *gateway) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fus
 
 // read never stops short before the end of the file, which the kernel would take for that end.
 func (g *gateway) read(id, offset uint64, out []byte) (done int, err error) {
-	err = g.onLane(func(l *lane) error {
+	err = g.onLane(fsproto.OpRead, func(l *lane) error {
 		for progress := (fsproto.Progress{}); done < len(out) && !progress.AtEnd; {
 			request := fsproto.Range{Handle: g.nodes.handle(id), Offset: offset + uint64(done), Length: uint64(min(len(out)-done, len(l.window)))}
 			if err := l.Call(fsproto.OpRead, &request, &progress); err != nil {
@@ -42,7 +42,7 @@ func (g *gateway) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.Rea
 
 func (g *gateway) write(id, offset uint64, data []byte) error {
 	defer g.foresight.forget(g.nodes.get(id).file)
-	return g.onLane(func(l *lane) (err error) {
+	return g.onLane(fsproto.OpWrite, func(l *lane) (err error) {
 		for len(data) > 0 && err == nil {
 			n := copy(l.window, data)
 			err = l.Call(fsproto.OpWrite, &fsproto.Range{Handle: g.nodes.handle(id), Offset: offset, Length: uint64(n)}, &fsproto.Progress{})
@@ -73,9 +73,8 @@ func (g *gateway) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 	case !isWriteBack:
 	case err != nil:
 		g.noteDropped(in.NodeId, err)
-	case g.crew.health.isTroubled.Load() && !g.crew.health.blocks.Load(): // the pages are kept, but a program that is closing the file must not count on that
-		g.nodes.noteChange(in.NodeId)
-		err = g.admit()
+	default:
+		err = g.warnOfKept(in.NodeId)
 	}
 	return uint32(len(data)), g.status(err, in.NodeId, "")
 }

@@ -37,7 +37,9 @@ const (
 type gateway struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
-	idle   ipc.Lanes[*lane]
+	idle ipc.Lanes[*lane]
+	// spare has one more, for write-back while the others may all be waiting for the store.
+	spare  ipc.Lanes[*lane]
 	kernel device
 	crew   crew
 	nodes  nodes
@@ -103,7 +105,7 @@ func Run() error {
 }
 
 func (g *gateway) connect(directory *ipc.Cap) error {
-	for range lanes {
+	for i := range lanes + 1 {
 		derived, err := directory.Derive(ipc.All, "")
 		if errors.Is(err, ipc.ErrDenied) { // a read-only mount
 			derived, err = directory.Derive(ipc.Read|ipc.Manage, "")
@@ -119,7 +121,11 @@ func (g *gateway) connect(directory *ipc.Cap) error {
 		if err != nil {
 			return err
 		}
-		g.idle.Put(&lane{derived, window})
+		if i < lanes {
+			g.idle.Put(&lane{derived, window})
+		} else {
+			g.spare.Put(&lane{derived, window})
+		}
 	}
 	root, err := g.pin(fsproto.Top, "")
 	if err == nil && root.Mode.Kind() != fsproto.KindDirectory {
@@ -131,9 +137,14 @@ func (g *gateway) connect(directory *ipc.Cap) error {
 
 func (g *gateway) String() string { return "trustedfs" }
 
-func (g *gateway) onLane(use func(*lane) error) error {
-	l := g.idle.Take()
-	defer g.idle.Put(l)
+// onLane lends a lane for calls like op.
+func (g *gateway) onLane(op ipc.Op, use func(*lane) error) error {
+	idle := &g.idle
+	if (op == fsproto.OpWrite || op == fsproto.OpSetAttr) && g.crew.health.isTroubled.Load() {
+		idle = &g.spare
+	}
+	l := idle.Take()
+	defer idle.Put(l)
 	return use(l)
 }
 
@@ -141,7 +152,7 @@ func (g *gateway) call(op ipc.Op, request, reply ipc.Message) error {
 	if op&ipc.NeedsWrite != 0 {
 		defer g.foresight.forget(changedBy(request))
 	}
-	return g.onLane(func(l *lane) error { return l.Call(op, request, reply) })
+	return g.onLane(op, func(l *lane) error { return l.Call(op, request, reply) })
 }
 
 func (g *gateway) place(id uint64, name string) fsproto.Place {

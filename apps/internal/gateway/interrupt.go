@@ -69,6 +69,8 @@ func (r request) waitsForStore() bool {
 	switch r.opcode() {
 	case opcodeWrite:
 		return binary.NativeEndian.Uint32(r[headerSize+20:])&fuse.WRITE_CACHE == 0
+	case opcodeSetAttr:
+		return !isWriteBackOfTimes(binary.NativeEndian.Uint32(r[headerSize:]))
 	case opcodeGetXattr:
 		return binary.NativeEndian.Uint32(r[headerSize:]) == 0 && bytes.HasPrefix(r[headerSize+8:], []byte(fileCapabilities+"\x00"))
 	}

@@ -4,7 +4,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/trustedfs/trustedfs/apps/internal/health"
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
@@ -96,10 +95,7 @@ func (t *nodes) changedSince(moment time.Time) (ids []uint64) {
 func (g *gateway) losses() (*mount.Losses, error) {
 	g.reviewDropped(0)
 	var now fsproto.Health
-	err := g.onLane(func(l *lane) (err error) {
-		now, err = health.Of(l.Cap)
-		return err
-	})
+	err := g.call(fsproto.OpHealth, nil, &now)
 	var droppedPaths, unsaved []string
 	if now.Unsaved > 0 {
 		for _, id := range g.nodes.changedSince(now.SavedAt.Time()) {

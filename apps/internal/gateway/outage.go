@@ -5,6 +5,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/hanwen/go-fuse/v2/fuse"
+
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
@@ -66,4 +68,19 @@ func (g *gateway) admit() error {
 func (g *gateway) isRefusingWrites() bool {
 	err := g.admit()
 	return err != nil && !errors.Is(err, ipc.ErrDenied) // a read-only mount has none
+}
+
+// isWriteBackOfTimes takes the valid fields of a request to set attributes.
+func isWriteBackOfTimes(valid uint32) bool {
+	return valid&^fuse.FATTR_FH == fuse.FATTR_MTIME|fuse.FATTR_CTIME
+}
+
+// warnOfKept follows write-back that the volume has taken. If that has long been
+// unable to commit, it keeps the pages, but a program that is closing the file must not count on them.
+func (g *gateway) warnOfKept(id uint64) error {
+	if !g.crew.health.isTroubled.Load() || g.crew.health.blocks.Load() {
+		return nil
+	}
+	g.nodes.noteChange(id)
+	return g.admit()
 }

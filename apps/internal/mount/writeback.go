@@ -73,5 +73,7 @@ func (m *Mount) queueDirtyPages() error {
 	if err != nil {
 		return err
 	}
-	return unix.Syncfs(fd)
+	// Its only failures are those of write-back, each told once and without a name. The gateway keeps track of them; see [Losses].
+	_ = unix.Syncfs(fd)
+	return nil
 }

@@ -12,7 +12,6 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
-	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
@@ -94,12 +93,17 @@ func TestAFailedPresyncFailsTheNextCommit(t *testing.T) {
 		}
 		return nil
 	}
-	volume := mustOpen(t, files, &rig.Anchor{}, sealedproto.ModeCreate)
-	defer volume.Close()
-	file := must(volume.Root.OpenFile("stream", syscall.O_WRONLY|syscall.O_CREAT|client.Plaintext, 0o644))
+	s := newStore(files)
+	defer s.Close()
+	must(s.Load(&blockproto.LoadRequest{Session: session{1}, Writable: true}))
 	armed.Store(true)
-	_, err := file.Write(make([]byte, presyncBytes+2<<20))
-	if eventually(t, "a sync", func() bool { return !armed.Load() }); !errors.Is(errors.Join(err, file.Sync()), syscall.EIO) {
-		t.Error("the failure was lost")
+	blocks := make([]byte, blockproto.BatchBlocks*blockSize)
+	for start := blockproto.Position(0); start*blockSize < presyncBytes; start += blockproto.BatchBlocks {
+		extent := blockproto.Extent{Container: 3, Start: start, End: start + blockproto.BatchBlocks}
+		check(t, s.Write(&blockproto.Batch{Writes: []blockproto.Write{{Extent: extent, Hints: blockproto.New}}}, blocks))
+	}
+	eventually(t, "a sync", func() bool { return !armed.Load() })
+	if err := s.Checkpoint(&blockproto.Checkpoint{Record: []byte("state")}); !errors.Is(err, syscall.EIO) {
+		t.Error("the failure was lost: ", err)
 	}
 }

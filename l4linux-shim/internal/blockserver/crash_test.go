@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
@@ -42,6 +43,9 @@ type powerCutter struct {
 	// cuts returns how many crashes to take before a call.
 	cuts    func(*rand.Rand, simfs.Call) int
 	forgets func(simfs.Call) bool
+	// outage, if set, returns how many calls in a row fail from here on. Each step of a workload meets at most one.
+	outage  func(*rand.Rand, simfs.Call) int
+	outages int
 
 	crashes  chan crash
 	workers  sync.WaitGroup
@@ -89,18 +93,27 @@ func (p *powerCutter) run(t *testing.T, w *workload) {
 			p.crashes <- c
 		}
 	}
+	failing, mayFail := 0, false
 	files.Locked(func() {
 		files.Forgets, files.Before = p.forgets, func(call simfs.Call) error {
-			take(call)
+			if take(call); mayFail && p.outage != nil {
+				if failing = p.outage(random, call); failing > 0 {
+					mayFail, p.outages = false, p.outages+1
+				}
+			}
+			if failing = max(failing-1, -1); failing >= 0 {
+				return syscall.EIO
+			}
 			return nil
 		}
 	})
 	m := model.New()
 	for _, op := range w.ops {
 		step := started.Add(1)
-		if op.Name == reopen.Name {
+		if files.Locked(func() { mayFail = failing <= 0 }); op.Name == reopen.Name {
 			check(t, volume.Close())
 			synced.Store(step)
+			files.Locked(func() { failing, mayFail = 0, false }) // a volume that does not open says so at once
 			volume = mustOpen(t, files, anchor, sealedproto.ModeWrite)
 		} else if check(t, op.Run(m, volume.Root)); op.IsSync {
 			synced.Store(step)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"os"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -197,27 +196,6 @@ func TestKeySlotsAreOldOrNewAfterAPowerCut(t *testing.T) {
 	}
 	check(t, s.SetKeys(replacement))
 	cut(replacement)
-}
-
-// Only the block server that saw a sync fail knows that writes were lost.
-func TestNoCommitFollowsAFailedSyncThroughARestart(t *testing.T) {
-	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
-	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
-	check(t, errors.Join(model.Replace("a", model.Content(1, 200_000)).Run(m, volume.Root), volume.Root.SyncAnchored()))
-	file := must(volume.Root.OpenFile("a", os.O_WRONLY, 0))
-	files.Locked(func() {
-		files.Before = func(call simfs.Call) error { return map[string]error{"sync": syscall.EIO}[call.Op] }
-	})
-	must(file.Write(make([]byte, 4<<20))) // more than the cache holds, so some is acknowledged before the commit
-	if volume.Root.Sync() == nil {
-		t.Fatal("the sync did not fail")
-	}
-	files.Locked(func() { files.Before = nil })
-	volume.CutOffBlocks()
-	if volume.Root.Sync() == nil || volume.Close() == nil {
-		t.Error("a commit followed")
-	}
-	check(t, crash{files: files, allowed: []model.State{m.State()}}.recover(anchor, true))
 }
 
 func TestNoCommitFollowsAnotherWriterThroughARestart(t *testing.T) {

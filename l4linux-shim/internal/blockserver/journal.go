@@ -38,9 +38,12 @@ type span struct {
 
 // A journal is the last checkpoint, the transactions after it, and the changes that are held back.
 type journal struct {
-	file     vfs.File // nil in a store with no checkpoint
-	end      int64
-	synced   int64
+	file   vfs.File // nil in a store with no checkpoint
+	end    int64
+	synced int64
+	// unproven is where the last commit but one ends, until what follows has been written again, and then 0.
+	// Nothing would have followed that commit unless its sync had succeeded.
+	unproven int64
 	checksum uint32
 	session  session // that wrote the last record
 	padded   int64
@@ -139,7 +142,7 @@ func (j *journal) prepareForMore() {
 // cache, and the next session would build on a commit that is not on the disk.
 func (j *journal) sync() error {
 	if err := j.file.Sync(); err != nil {
-		_ = j.file.Truncate(j.synced) // if that fails too, a successor writes the end again
+		_ = j.file.Truncate(j.synced) // if that fails too, the next writer writes the end again
 		return err
 	}
 	j.synced = j.end

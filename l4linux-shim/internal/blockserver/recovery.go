@@ -26,8 +26,6 @@ type recovery struct {
 	uncommitted []entry
 	provisional []entry
 	grown       blockproto.Extents
-	// durableEnd is that of the last commit but one. Nothing would have followed it unless its sync had succeeded.
-	durableEnd int64
 }
 
 // openJournal reads a journal up to its last commit, or to its end if that is
@@ -42,14 +40,14 @@ func openJournal(files vfs.FS, access vfs.Access, by session) (*journal, blockpr
 	}
 	r := &recovery{journal: newJournal(), resuming: by}
 	r.file = file
-	end, err := r.scan(math.MaxInt64, r.take)
-	if err == nil && r.writer == by && r.checkpoint != nil && access != vfs.ReadOnly {
-		err = r.rewrite(cmp.Or(r.durableEnd, r.end), end)
-	}
 	// A killed run may have left its last commit in the page cache only. That is
 	// about to be anchored, so it must not vanish in a power cut.
-	if err == nil {
-		err = cmp.Or(file.Sync(), files.SyncDir("."))
+	var end int64
+	if err = cmp.Or(file.Sync(), files.SyncDir(".")); err == nil {
+		if access == vfs.ReadOnly { // a writer uses rewriteEnd
+			file.DropCache()
+		}
+		end, err = r.scan(math.MaxInt64, r.take)
 	}
 	if err != nil || r.checkpoint == nil {
 		r.close()
@@ -62,18 +60,17 @@ func openJournal(files vfs.FS, access vfs.Access, by session) (*journal, blockpr
 	return r.journal, r.grown, nil
 }
 
-// rewrite writes the journal's last records again, and cuts off what follows them. If a predecessor's
-// sync has failed, Linux shows them from its cache but counts them as clean, so no later sync would store them.
-func (r *recovery) rewrite(start, end int64) error {
-	if _, err := io.CopyBuffer(io.NewOffsetWriter(r.file, start), io.NewSectionReader(r.file, start, end-start), make([]byte, 1<<20)); err != nil {
+// rewriteEnd comes before the first change to a journal that was opened. If its last sync has failed, Linux
+// shows the records from its cache but counts them as clean, so that no later sync would store them.
+func (j *journal) rewriteEnd() error {
+	start := j.unproven
+	if _, err := io.Copy(io.NewOffsetWriter(j.file, start), io.NewSectionReader(j.file, start, j.end-start)); err != nil {
 		return err
 	}
-	found, err := r.scan(end, func(entry, uint32) error { return nil })
-	if err != nil || found != end {
-		return cmp.Or(err, errors.New("the journal has changed while it was read"))
+	if found, err := j.scan(j.end, func(entry, uint32) error { return nil }); err != nil || found != j.end {
+		return cmp.Or(err, errors.New("the journal has changed since it was read"))
 	}
-	defer r.file.Reserve(end, reserve)
-	return r.file.Truncate(end)
+	return nil
 }
 
 func (r *recovery) take(e entry, checksum uint32) error {
@@ -88,9 +85,11 @@ func (r *recovery) take(e entry, checksum uint32) error {
 	case kindProvisional:
 		r.provisional = append(r.provisional, entry{record{kind: e.kind, Extent: e.Extent}, e.offset})
 	case kindCheckpoint:
+		r.unproven = cmp.Or(r.end, end) // the first was synced before the journal got its name
 		r.commit(append(append(r.uncommitted, r.provisional...), e), end)
 		r.provisional, r.grown = nil, nil
 	case kindTransaction:
+		r.unproven = r.end
 		r.commit(append(r.uncommitted, e), end)
 		if r.grown = nil; r.writer == r.resuming {
 			r.inheritedTransaction = bytes.Clone(e.payload)
@@ -103,7 +102,6 @@ func (r *recovery) commit(entries []entry, end int64) {
 	for _, e := range entries {
 		r.index(e)
 	}
-	r.durableEnd = r.end
 	r.end, r.journal.checksum, r.session, r.uncommitted = end, r.checksum, r.writer, nil
 }
 

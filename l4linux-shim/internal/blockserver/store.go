@@ -206,7 +206,15 @@ func (s *store) change(do func() error) error {
 	if s.journal == nil || s.closed || s.containers.access == vfs.ReadOnly {
 		return syscall.EROFS
 	}
-	for ; len(s.leftovers) > 0; s.leftovers = s.leftovers[1:] {
+	if j := s.journal; j.unproven != 0 && j.unproven < j.end {
+		if err := j.rewriteEnd(); err != nil {
+			return err
+		}
+		if err := s.synced(j.file.Sync()); err != nil {
+			return err
+		}
+	}
+	for s.journal.unproven = 0; len(s.leftovers) > 0; s.leftovers = s.leftovers[1:] {
 		if err := s.containers.discard(s.leftovers[0]); err != nil {
 			return err
 		}

@@ -5,10 +5,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -46,9 +46,12 @@ type machine struct {
 	*fakes3.Service
 	anchor   *rig.Anchor
 	patience time.Duration
+	timeout  time.Duration // of the fs server
 }
 
-func newMachine(t *testing.T) machine { return machine{fakes3.Start(t), &rig.Anchor{}, time.Minute} }
+func newMachine(t *testing.T) machine {
+	return machine{fakes3.Start(t), &rig.Anchor{}, time.Minute, time.Minute}
+}
 
 func (m machine) bucket() *bucket.Bucket {
 	return must(bucket.Open(bucketsettings.Settings{
@@ -58,7 +61,7 @@ func (m machine) bucket() *bucket.Bucket {
 }
 
 func (m machine) tryOpen(mode sealedproto.Mode) (*rig.Local, error) {
-	return rig.StartLocal(func(root ipc.FD) { service.Serve(root, New(m.bucket(), false)) }, m.anchor, mode, 1)
+	return rig.StartLocalWithin(m.timeout, func(root ipc.FD) { service.Serve(root, New(m.bucket(), false)) }, m.anchor, mode, 1)
 }
 
 func (m machine) open(t *testing.T, mode sealedproto.Mode) *rig.Local {
@@ -106,46 +109,55 @@ func TestRandomOperationsOutlastThrottlingAndLostAnswers(t *testing.T) {
 	}
 }
 
-func TestAnOutageAtEveryRequestIsAnIOErrorAndLosesNothingSynced(t *testing.T) {
+// refuseFrom refuses so many requests, from the one with the number at/2 on. For an odd at, that one is carried out, and only its answer is lost.
+func (m machine) refuseFrom(at, requests int64) (count *atomic.Int64) {
+	count = new(atomic.Int64)
+	m.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
+		n := count.Add(1) - 1
+		if n < at/2 || n-at/2 >= requests {
+			serve.ServeHTTP(w, r)
+			return
+		}
+		if n == at/2 && at%2 == 1 {
+			serve.ServeHTTP(httptest.NewRecorder(), r)
+		}
+		fakes3.Refuse(w, http.StatusForbidden, "AccessDenied") // which the block server does not try again
+	})
+	return count
+}
+
+func TestAnOutageAtEveryRequestOfAnOpeningIsAnIOError(t *testing.T) {
+	for at, isOver := int64(0), false; !isOver; at++ {
+		m := newMachine(t)
+		check(t, m.open(t, sealedproto.ModeCreate).Close())
+		m.refuseFrom(at, math.MaxInt64)
+		volume, err := m.tryOpen(sealedproto.ModeWrite)
+		if m.Inject(nil); err == nil {
+			isOver, err = true, volume.Close()
+		} else if errors.Is(err, syscall.EIO) && strings.Contains(err.Error(), "AccessDenied") {
+			err = nil
+		}
+		check(t, errors.Join(err, m.state(t).Diff(model.New().State())))
+	}
+}
+
+// The cache is tiny, so the block server holds blocks, provisional ones among them, when it is replaced.
+func TestClientsNoticeNothingOfAnOutageAtAnyRequest(t *testing.T) {
 	for at, isOver := int64(0), false; !isOver; at++ {
 		m, want := newMachine(t), model.New()
-		check(t, m.open(t, sealedproto.ModeCreate).Close())
-		var count atomic.Int64
-		m.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
-			n := count.Add(1) - 1
-			if n < at/2 {
-				serve.ServeHTTP(w, r)
-				return
+		volume := m.open(t, sealedproto.ModeCreate)
+		count := m.refuseFrom(at, 1+at%3)
+		for i := range uint64(3) {
+			for directory := range 60 {
+				check(t, errors.Join(model.Mkdir(fmt.Sprint(i, "-", directory)).Run(want, volume.Root), model.Mkdir(fmt.Sprint(i, "-", directory, "/a")).Run(want, volume.Root)))
 			}
-			if n == at/2 && at%2 == 1 { // only the answer is lost
-				serve.ServeHTTP(httptest.NewRecorder(), r)
-			}
-			fakes3.Refuse(w, http.StatusForbidden, "AccessDenied") // which is not tried again
-		})
-		allowed := []model.State{want.State()}
-		volume, err := m.tryOpen(sealedproto.ModeWrite)
-		for i := 0; i < 3 && err == nil; i++ {
-			if err = model.Replace(fmt.Sprint(i%2), model.Content(uint64(i), 20_000)).Run(want, volume.Root); err == nil {
-				allowed, err = append(allowed, want.State()), volume.Root.Sync()
-			}
-			if err == nil {
-				allowed = allowed[len(allowed)-1:]
-			}
+			check(t, errors.Join(model.Replace(fmt.Sprint(i%2), model.Content(i, 700_000)).Run(want, volume.Root), volume.Root.Sync()))
 		}
-		if volume != nil && err != nil && at%3 == 0 { // the service comes back, and the writer goes on
-			m.Inject(nil)
-			check(t, volume.Root.Sync())
-			allowed = []model.State{must(model.Read(volume.Root))}
-		}
-		if volume != nil {
-			err = cmp.Or(err, volume.Close())
-		}
-		if isOver = count.Load() <= at/2; err != nil && !errors.Is(err, syscall.EIO) {
-			t.Fatalf("request %d: %v", at/2, err)
-		}
+		check(t, volume.Close())
+		isOver = count.Load() <= at/2
 		m.Inject(nil)
-		if found := m.state(t); !slices.ContainsFunc(allowed, func(s model.State) bool { return found.Diff(s) == nil }) {
-			t.Fatalf("request %d: %v", at/2, found.Diff(allowed[0]))
+		if err := m.state(t).Diff(want.State()); err != nil {
+			t.Fatalf("request %d: %v", at/2, err)
 		}
 	}
 }
@@ -209,7 +221,7 @@ func TestDeadObjectsAreCollectedAndAReaderThatMissesThemRaisesNoAlarm(t *testing
 		m.Put(fmt.Sprintf("v/data/%08x-%08x-%08x", 1, 7, i), []byte("from a writer that died"))
 	}
 	m.Put("v/stranger", []byte("not ours"))
-	reader := machine{m.Service, rig.NewAnchor(m.anchor.State()), m.patience}.open(t, sealedproto.ModeRead)
+	reader := machine{m.Service, rig.NewAnchor(m.anchor.State()), m.patience, m.timeout}.open(t, sealedproto.ModeRead)
 
 	volume = m.open(t, sealedproto.ModeWrite)
 	for i := range 160 {

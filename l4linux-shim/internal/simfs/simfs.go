@@ -273,6 +273,14 @@ func (f *file) Sync() error {
 	return err
 }
 
+func (f *file) DropCache() {
+	f.fs.Locked(func() {
+		if len(f.node.pending) == 0 {
+			f.node.now = f.node.durable.clone()
+		}
+	})
+}
+
 func (*file) Reserve(int64, int64)     {}
 func (*file) Prefetch(int64, int64)    {}
 func (*file) WriteBehind(int64, int64) {}

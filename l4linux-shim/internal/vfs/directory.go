@@ -205,6 +205,8 @@ func (f file) Prefetch(offset, length int64) {
 	_ = unix.Fadvise(f.fd, offset, length, unix.FADV_WILLNEED)
 }
 
+func (f file) DropCache() { _ = unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED) }
+
 func (f file) WriteBehind(offset, length int64) {
 	_ = unix.SyncFileRange(f.fd, offset, length, unix.SYNC_FILE_RANGE_WRITE) // Sync reports failures
 }

@@ -50,6 +50,8 @@ type File interface {
 	Reserve(offset, length int64)
 	// Prefetch says that a range will be read soon.
 	Prefetch(offset, length int64)
+	// DropCache has later reads come from the disk, as far as the file is synced and Linux agrees.
+	DropCache()
 	// WriteBehind says that a range will be synced and not changed before.
 	WriteBehind(offset, length int64)
 	Sync() error

@@ -55,8 +55,12 @@ func (v *Volume) beginWriting(anchor sealedproto.State) error {
 // Sync makes all earlier changes durable. Callers that arrive during one commit share the next.
 func (v *Volume) Sync() error {
 	v.mu.Lock()
-	needed := v.changed
+	needed, isSaved := v.changed, v.committed == v.changed
 	v.mu.Unlock()
+	if isSaved { // even while a checkpoint waits for the store
+		return nil
+	}
+	v.store.CheckAgain()
 	return v.withStore(func() error {
 		if v.committed >= needed {
 			return nil

@@ -33,6 +33,10 @@ type outage struct {
 	refusal error // of a change, for lack of room; a commit that succeeds clears it
 	stalls  int   // calls that have long been silent
 
+	// These count the attempts to have a block server take over, and hurry ends the pause before the next.
+	attemptsBegun, attemptsEnded int
+	hurry                        chan struct{}
+
 	deaths         int       // while the volume opens
 	changePatience int       // in time-outs
 	lastFutile     time.Time // when a new block server failed a read as its predecessor had
@@ -151,12 +155,17 @@ func (c *connection) replaceServer() {
 		if c.locked(func() { pause, c.pause, done = c.pause, min(max(2*c.pause, firstPause), maxPause), c.failure != nil }); done {
 			continue
 		}
-		time.Sleep(pause)
+		select {
+		case <-time.After(pause):
+		case <-c.hurry:
+		}
+		c.locked(func() { c.attemptsBegun++ })
 		server, err := ipc.Replace(c.renewal)
 		if err == nil {
 			err = c.attach(server)
 		}
 		c.locked(func() {
+			c.attemptsEnded++
 			if done, c.isReachable = err == nil, err == nil; !done {
 				c.noteCause(err)
 			} else if c.isDown = false; !c.isUnwritable {
@@ -195,6 +204,30 @@ func (c *connection) awaitServer() error {
 		case <-time.After(maxPause):
 			steps++
 		}
+	}
+}
+
+// CheckAgain looks for a store that callers have stopped waiting for, since it may just have come back.
+func (c *connection) CheckAgain() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var tooLate <-chan time.Time
+	for earlier := c.attemptsBegun; c.isDown && c.isOverdue && c.failure == nil && c.attemptsEnded <= earlier; {
+		if tooLate == nil {
+			tooLate = time.After(2 * maxPause)
+			select {
+			case c.hurry <- struct{}{}:
+			default:
+			}
+		}
+		changed := c.changed
+		c.mu.Unlock()
+		select {
+		case <-changed:
+		case <-tooLate:
+			earlier = -1
+		}
+		c.mu.Lock()
 	}
 }
 

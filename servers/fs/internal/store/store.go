@@ -33,7 +33,8 @@ type Store struct {
 // Connect takes over server. Without a renewal, the end of that block server is the end of the store.
 func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*Store, error) {
 	s := &Store{}
-	s.renewal, s.timeout, s.load.Writable, s.changePatience, s.changed = renewal, timeout, writable, 1, make(chan struct{})
+	s.renewal, s.timeout, s.load.Writable = renewal, timeout, writable
+	s.outage = outage{changePatience: 1, changed: make(chan struct{}), hurry: make(chan struct{}, 1)}
 	_, _ = rand.Read(s.load.Session[:]) // never fails
 	s.grant, s.monitor = &channel{server: server}, &channel{rights: ipc.Read}
 	s.channels = []*channel{s.grant, s.monitor}

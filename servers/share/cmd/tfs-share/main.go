@@ -30,6 +30,7 @@ func run() (err error) {
 	flag.Parse()
 	config.Locations, config.UID, config.GID = flag.Args(), uint32(*uid), uint32(*gid)
 	config.Dataspaces, _ = ipc.Inherited("dataspace")
+	config.Renewal, _ = ipc.Inherited(ipc.RenewalName("objects"))
 	root, rootErr := ipc.InheritedFD(ipc.RootName)
 	var stateErr error
 	config.State, stateErr = ipc.InheritedFD("state")

@@ -1,0 +1,113 @@
+package objects
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// replacePause lies between two tasks, if the first has failed as its predecessor did.
+const replacePause = time.Second
+
+// A server is the task that serves a store, and its successors.
+type server struct {
+	mu       sync.Mutex
+	root     *ipc.Cap
+	run      int   // counts the tasks
+	failure  error // of this one
+	isUsable bool  // although it has failed a call
+
+	renewal    *ipc.Cap // nil if there is no other
+	witness    string
+	replacedAt time.Time
+}
+
+// ReplaceOnFailure has a task that dies or fails replaced, by one that opens the storage anew. That is
+// used only if it finds the object witness, so that nothing is written below a mount point whose disk is away.
+// A draft ends with its task, and so does [Store.Lock].
+func (s *Store) ReplaceOnFailure(renewal *ipc.Cap, witness string) {
+	s.server.mu.Lock()
+	defer s.server.mu.Unlock()
+	s.server.renewal, s.server.witness = renewal, witness
+}
+
+// isDue needs the lock.
+func (s *server) isDue() bool { return s.failure != nil && time.Since(s.replacedAt) > replacePause }
+
+func (s *server) isDueForReplacing() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.isDue()
+}
+
+// connect brings c to the current task.
+func (s *server) connect(c *channel) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.isDue() {
+		s.failure = distrust(s.replace(c))
+		s.isUsable, s.replacedAt = s.failure == nil, time.Now()
+	}
+	switch {
+	case s.failure != nil && !s.isUsable:
+		return s.failure
+	case c.server != nil && c.run == s.run:
+		return nil
+	}
+	return s.noteFailure(c.attach(s.root, s.run))
+}
+
+func (s *server) replace(c *channel) error {
+	root, err := ipc.Replace(s.renewal)
+	if err != nil {
+		return ipc.Explain(syscall.EIO, err.Error()) // a missing directory is no missing object
+	}
+	s.root.Close()
+	s.root, s.run = root, s.run+1
+	if err = c.attach(root, s.run); err == nil {
+		err = c.server.CallWithin(patience, OpRead, &ReadRequest{Name: s.witness}, new(Size))
+	}
+	if errors.Is(err, syscall.ENOENT) {
+		return ipc.Explain(syscall.EIO, fmt.Sprintf("%s is missing, as if the disk were not mounted", s.witness))
+	}
+	return err
+}
+
+// noteFailure needs the lock. It leaves the task alone after a refusal or a missing object.
+func (s *server) noteFailure(err error) error {
+	if err = distrust(err); s.renewal != nil && (errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EROFS)) {
+		s.failure = err
+	}
+	return err
+}
+
+// call makes a call that needs nothing of earlier ones, and so can be made again to a successor.
+func (s *server) call(c *channel, op ipc.Op, request, reply ipc.Message) (err error) {
+	for range 2 {
+		if err = s.connect(c); err == nil {
+			err = s.goOn(c, op, request, reply)
+		}
+		if err == nil || !s.isDueForReplacing() {
+			break
+		}
+	}
+	return err
+}
+
+// goOn makes a call to the task that had the last one.
+func (s *server) goOn(c *channel, op ipc.Op, request, reply ipc.Message) error {
+	err := c.server.CallWithin(patience, op, request, reply)
+	if err == nil {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if c.run != s.run {
+		return distrust(err)
+	}
+	return s.noteFailure(err)
+}
