@@ -12,7 +12,6 @@ import (
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/objects"
 	"github.com/trustedfs/trustedfs/servers/share/internal/cover"
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 )
@@ -22,15 +21,24 @@ const packSize = 8 << 20
 // Suffix ends the name of a pack.
 const Suffix = ".pack"
 
+// Objects is the storage that holds the packs.
+type Objects interface {
+	ReadAt(name string, out []byte, offset int64) (int, error)
+	Write(name string, content []byte) error
+}
+
 // A Store reads all areas, and writes to one.
 type Store struct {
-	Objects *objects.Store
+	Objects Objects
 	Area    func(cover.Slot) string
 	Own     cover.Slot
 
 	filling records.Pack
 	filled  []byte
-	buffer  []byte
+	// isOffered says that a write of filled has failed. The storage may have it, or get it
+	// late, so it is only ever written again as it is.
+	isOffered bool
+	buffer    []byte
 }
 
 // Name returns the object of a pack.
@@ -40,7 +48,7 @@ func (s *Store) Name(pack records.Pack) string {
 
 // Put adds a blob, which it encrypts unless aead is nil. It is durable after [Store.Flush].
 func (s *Store) Put(aead cipher.AEAD, plain []byte) (records.Ref, error) {
-	if len(s.filled) >= packSize {
+	if len(s.filled) >= packSize || s.isOffered {
 		if err := s.Flush(); err != nil {
 			return records.Ref{}, err
 		}
@@ -66,9 +74,10 @@ func (s *Store) Flush() error {
 		return nil
 	}
 	if err := s.Objects.Write(s.Name(s.filling), s.filled); err != nil {
+		s.isOffered = true
 		return err
 	}
-	s.filled = s.filled[:0]
+	s.filled, s.isOffered = s.filled[:0], false
 	return nil
 }
 

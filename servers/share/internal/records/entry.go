@@ -67,6 +67,28 @@ type Entry struct {
 // IsDirectory reports whether e's content is a [Listing].
 func (e *Entry) IsDirectory() bool { return e.Mode.Kind() == fsproto.KindDirectory }
 
+// An Identity tells a file or a directory from all others. Renames, writes and new keys leave it as it is.
+// A merge can leave several versions with one, and a writer can claim any.
+type Identity struct {
+	kind    fsproto.Mode
+	created fsproto.Time
+}
+
+// Identity returns that of e.
+func (e *Entry) Identity() Identity { return Identity{e.Mode.Kind(), e.Created} }
+
+// HasSameData reports whether two entries are of one file, and it was not written in between.
+// Where it was encrypted again, only the time of modification can tell.
+func (e *Entry) HasSameData(other *Entry) bool {
+	return e.Identity() == other.Identity() && e.Size == other.Size && e.Target == other.Target &&
+		(e.Content == other.Content || e.Key != other.Key && e.Modified == other.Modified)
+}
+
+// IsSameVersion is [Entry.HasSameData] for a file that was not renamed or changed in any other way.
+func (e *Entry) IsSameVersion(other *Entry) bool {
+	return e.HasSameData(other) && e.Changed == other.Changed
+}
+
 func (e *Entry) times() [4]*fsproto.Time {
 	return [...]*fsproto.Time{&e.Accessed, &e.Modified, &e.Changed, &e.Created}
 }

@@ -58,6 +58,12 @@ func (s *Share) SetAttr(place volume.Place, fields fsproto.Fields, attr fsproto.
 		}
 		// A mount sets the times of each file that it has written once more, which must not make another version.
 		if after.Mode &^= records.SetID; after != before {
+			if after.Mode != before.Mode || after.Modified != before.Modified { // the other times are not worth a conflict
+				if err := s.prepareToChange(n); err != nil {
+					return err
+				}
+			}
+			n.keepBase()
 			if s.touch(n, fields&fsproto.SetModified != 0); fields&fsproto.SetChanged != 0 {
 				n.Changed = after.Changed
 			}
@@ -89,6 +95,9 @@ func (s *Share) SetXattr(place volume.Place, xattr fsproto.Xattr, remove bool) e
 			return cmp.Or(err, volume.Limit(syscall.EOPNOTSUPP, "a share keeps only the extended attributes that begin with user."))
 		}
 		xattrs, err := volume.EditXattrs(n.Xattrs, xattr, remove)
+		if err == nil {
+			err = s.prepareToChange(n)
+		}
 		if err == nil {
 			n.Xattrs = xattrs
 			s.touch(n, false)

@@ -34,7 +34,10 @@ func (s *Share) commit(prepare func() error) error {
 		return err
 	}
 	if prepare == nil { // so a mount never risks its changes on an edit of the policy
-		return s.save(s.policy)
+		if err := s.save(s.policy); err != nil {
+			return err
+		}
+		return s.checkPolicyStands()
 	}
 	if err := s.disownLostPolicy(); err != nil {
 		return err
@@ -98,11 +101,15 @@ func (s *Share) save(storedPolicy *records.Policy) (err error) {
 		return err
 	}
 	if err := s.Storage.Write(headName(s.policy.Area(s.slot)), signed); err != nil {
+		s.unconfirmed = &unconfirmedCommit{head.Mark, c.written}
 		return err
 	}
-	s.heads[s.slot], s.isRemembered = head, false
+	s.heads[s.slot], s.isRemembered, s.unconfirmed = head, false, nil
 	for n, e := range c.entries {
-		n.Entry, n.pending, n.displaced, n.dirty, n.unsaved = e, false, false, false, false
+		n.Entry, n.base, n.pending, n.displaced, n.dirty, n.unsaved = e, nil, false, false, false, false
+	}
+	for _, z := range c.written {
+		z.committed = c.dot.Sequence
 	}
 	return nil
 }
@@ -112,6 +119,7 @@ type committer struct {
 	*Share
 	dot     records.Dot
 	entries map[*node]records.Entry
+	written []*zone
 }
 
 func (c *committer) roots(before []records.Root) (roots []records.Root, err error) {
@@ -126,7 +134,7 @@ func (c *committer) roots(before []records.Root) (roots []records.Root, err erro
 			if z.holder.pending = false; err != nil {
 				return nil, err
 			}
-			byZone[z.ID] = records.NewRoot(c.id, &z.Zone, &z.ZoneKeys, c.dot, &state)
+			byZone[z.ID], c.written = records.NewRoot(c.id, &z.Zone, &z.ZoneKeys, c.dot, &state), append(c.written, z)
 		}
 		if root, isWritten := byZone[z.ID]; isWritten && z.Signer != nil {
 			roots = append(roots, root)

@@ -23,7 +23,6 @@ func splitConflict(name string) (base, suffix string) {
 
 // displace keeps a version under a name that every member derives alike. Only who has seen its rival too can remove it.
 func (s *Share) displace(parent, n *node, rival records.Vector) {
-	contested := parent.pathOf(n.Name)
 	if n.parent != nil {
 		s.detach(n)
 	}
@@ -36,10 +35,31 @@ func (s *Share) displace(parent, n *node, rival records.Vector) {
 			inherit(&n.Entry, rival)
 			n.displaced, n.pending = true, n.pending || parent.dirty
 			s.attach(parent, key, n)
-			log.Printf("conflict: two writers have changed %q at once; the other version is %q", contested, n.path())
 			return
 		} else if taken.Content == n.Content && taken.Size == n.Size && !n.pending && !n.IsDirectory() {
+			n.setFormer(spot{parent, key}) // it may be open
 			return
 		}
 	}
+}
+
+// A conflict is two versions that a merge has found for one name.
+type conflict struct {
+	contested     spot
+	winner, loser *node
+	made, summary records.Vector // the loser's, from before it was displaced
+}
+
+// reportConflict follows displace.
+func reportConflict(contested spot, loser *node) {
+	if loser.displaced && loser.parent != nil {
+		log.Printf("conflict: two writers have changed %q at once; the other version is %q", contested.parent.pathOf(contested.key), loser.path())
+	}
+}
+
+// keepBeside gives n the name of a conflict over a spot.
+func (s *Share) keepBeside(at spot, n *node) {
+	n.Name = at.key
+	s.displace(at.parent, n, nil)
+	reportConflict(at, n)
 }

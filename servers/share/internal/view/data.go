@@ -1,8 +1,6 @@
 package view
 
 import (
-	"cmp"
-	"errors"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -113,45 +111,11 @@ func (s *Share) edit(file volume.Place, change func(*node) error) error {
 		if err != nil {
 			return err
 		}
-		if err := cmp.Or(n.home().checkWritable(), s.revive(n)); err != nil {
+		if err := s.prepareToChange(n); err != nil {
 			return err
 		}
 		return change(n)
 	})
-}
-
-// revive gives a name back to a file that is written to after another writer has replaced or removed it.
-func (s *Share) revive(n *node) error {
-	if n.topmost().former == "" {
-		return nil
-	}
-	inShare, base := split(n.path())
-	directory, err := s.at(inShare)
-	if errors.Is(err, syscall.ENOENT) || err == nil && !directory.IsDirectory() {
-		return volume.Limit(syscall.ESTALE, "another writer has moved or removed the file's directory")
-	}
-	var at spot
-	if err == nil {
-		at, err = s.find(directory, base)
-	}
-	if err != nil || at.parent.home().checkWritable() != nil {
-		return cmp.Or(err, errNotWritable)
-	}
-	if n.parent != nil {
-		s.detach(n)
-	}
-	n.Name, n.pending, n.Epoch = at.key, true, 0 // which has it encrypted again, since the other version may have gone anywhere
-	at.parent.markDirty()
-	switch current := at.node(); {
-	case current == nil:
-	case !current.pending && current.Made.Meets(n.Made) && current.Size == n.Size: // only its zone has changed
-		s.supersede(current)
-	default:
-		s.displace(at.parent, n, nil)
-		return nil
-	}
-	s.attach(at.parent, at.key, n)
-	return nil
 }
 
 func (s *Share) modify(n *node) {

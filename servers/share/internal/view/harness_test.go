@@ -9,6 +9,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"syscall"
 	"testing"
 	"time"
 
@@ -50,13 +51,56 @@ func wantError(t testing.TB, got, want error) {
 	}
 }
 
+// A faultyStorage asks fails, unless that is nil, before each read and write and again after a write.
+type faultyStorage struct {
+	*objects.Store
+	fails func() bool
+}
+
+func (s *faultyStorage) fault() error {
+	if s.fails != nil && s.fails() {
+		return syscall.EIO
+	}
+	return nil
+}
+
+// failAt lets some steps pass, fails the next ones, and then works again.
+func (s *faultyStorage) failAt(first, count int) {
+	step := -1
+	s.fails = func() bool {
+		step++
+		return first <= step && step-first < count
+	}
+}
+
+func (s *faultyStorage) ReadSmall(name string) ([]byte, error) {
+	if err := s.fault(); err != nil {
+		return nil, err
+	}
+	return s.Store.ReadSmall(name)
+}
+
+func (s *faultyStorage) ReadAt(name string, out []byte, offset int64) (int, error) {
+	if err := s.fault(); err != nil {
+		return 0, err
+	}
+	return s.Store.ReadAt(name, out, offset)
+}
+
+func (s *faultyStorage) Write(name string, content []byte) error {
+	if err := s.fault(); err != nil {
+		return err
+	}
+	return cmp.Or(s.Store.Write(name, content), s.fault())
+}
+
 // A user has a key, a machine with a memory, and a directory in which the share lies for them.
 type user struct {
 	*Share
 	t         *testing.T
 	key       ed25519.PrivateKey
 	directory string
-	storage   *objects.Store
+	storage   *faultyStorage
 	memory    memory.Memory
 }
 
@@ -77,7 +121,7 @@ func newUser(t *testing.T, directory string) *user {
 		defer close(ended)
 		objectdir.Serve(far, files)
 	}()
-	u.storage = must(objects.Connect(must(ipc.Adopt(near))))
+	u.storage = &faultyStorage{Store: must(objects.Connect(must(ipc.Adopt(near))))}
 	t.Cleanup(func() {
 		u.storage.Close()
 		<-ended
@@ -164,6 +208,29 @@ func (u *user) get(inShare string) (string, error) {
 		_, err = u.Read(attr.File, progress.Offset, content)
 	}
 	return string(content), err
+}
+
+// hold opens a file for writing, or a directory.
+func (u *user) hold(inShare string) volume.Place {
+	flags := fsproto.OpenWrite
+	if must(u.Stat(place(inShare))).Mode.Kind() == fsproto.KindDirectory {
+		flags = 0
+	}
+	return volume.Place{Base: must(u.OpenFile(place(inShare), flags, fsproto.NewFile{})).File}
+}
+
+func (u *user) readOpen(file volume.Place) string {
+	content := make([]byte, must(u.Stat(file)).Size)
+	must(u.Read(file.Base, 0, content))
+	return string(content)
+}
+
+// move renames pairs of paths.
+func (u *user) move(paths ...string) {
+	u.t.Helper()
+	for ; len(paths) > 0; paths = paths[2:] {
+		check(u.t, u.Rename(place(paths[0]), place(paths[1]), fsproto.Replace))
+	}
 }
 
 // tree returns the content of each file at or below a path, and "/" for a directory.

@@ -59,9 +59,11 @@ func (s *Share) refresh() (err error) {
 	}
 	hasNews := !maps.EqualFunc(s.heads, next.heads, func(a, b *records.Head) bool { return a.Mark == b.Mark })
 	isFirst, hasNewPolicy := s.heads == nil, s.policy != next.policy
-	if s.stored = *next; hasNewPolicy {
+	s.stored = *next
+	if s.recognizeUnconfirmed(); hasNewPolicy {
 		s.followPolicy()
 	}
+	s.noteOwnersReading()
 	if isFirst && s.Mode != sealedproto.ModeStale {
 		err = s.pin()
 	}
@@ -73,6 +75,9 @@ func (s *Share) refresh() (err error) {
 	}
 	for i := 0; i < len(s.zones) && err == nil; i++ {
 		err = s.mergeZone(s.zones[i])
+	}
+	if err == nil {
+		err = s.followMoves()
 	}
 	return err
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
 	"github.com/trustedfs/trustedfs/servers/share/internal/cover"
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 )
@@ -68,12 +69,14 @@ func (s *Share) news(z *zone) (states []state, err error) {
 func (s *Share) mergeZone(z *zone) error {
 	states, err := s.news(z)
 	if err == nil && z.hasLostWriter && z.hasMergedWhatWasDiscarded(states) {
+		s.checkKept(z, states)
 		s.forget(z)
 		states, err = s.news(z)
 	}
 	z.hasLostWriter = z.hasLostWriter && err != nil
+	s.moves.noteStates(z, states)
 	for i := 0; i < len(states) && err == nil; i++ {
-		if err = s.mergeDirectory(z.holder, &states[i].Entry, sides{z.holder.Summary, states[i].Summary}); err != nil {
+		if err = s.mergeDirectory(z.holder, &states[i].Entry, sides{ours: z.holder.Summary, theirs: states[i].Summary}); err != nil {
 			err = fmt.Errorf("the files of %s: %w", s.name(states[i].Writer), err)
 		}
 	}
@@ -110,9 +113,19 @@ func (s *Share) forget(z *zone) {
 }
 
 // sides holds what each has seen.
-type sides struct{ ours, theirs records.Vector }
+type sides struct {
+	ours, theirs records.Vector
+	// areUnrelated holds at and below two directories that different commits have put at one path.
+	// Further down, a commit in common proves nothing: it may have made both, in different places.
+	areUnrelated bool
+}
 
 func (n *node) isNewsTo(seen records.Vector) bool { return n.pending || !seen.Covers(n.Made) }
+
+// precedes reports whether a side that has seen so much has seen all at and below n.
+func (n *node) precedes(seen records.Vector) bool {
+	return !n.dirty && !n.pending && seen.Covers(n.Summary)
+}
 
 // inherit makes e as new as the directory that has brought it to its place.
 func inherit(e *records.Entry, made records.Vector) {
@@ -124,7 +137,10 @@ func (s *Share) mergeDirectory(n *node, e *records.Entry, seen sides) error {
 	if seen.ours.Covers(e.Summary) {
 		return nil
 	}
-	follows := !n.dirty && !n.pending && seen.theirs.Covers(n.Summary)
+	follows, isOther := n.precedes(seen.theirs), n.Created != e.Created && !n.isHolder() && !n.isNewsTo(seen.theirs)
+	if isOther {
+		s.noteDeparture(n, seen.theirs)
+	}
 	if follows && (n.children == nil || !n.unsaved && n.Root == e.Root) {
 		s.become(n, e)
 		return nil
@@ -135,7 +151,8 @@ func (s *Share) mergeDirectory(n *node, e *records.Entry, seen sides) error {
 	}
 	if follows {
 		seen.ours = nil
-	} else if !n.isHolder() && (n.pending || !n.Made.Meets(e.Made)) {
+	} else if !n.isHolder() && (seen.areUnrelated || n.pending || !n.Made.Meets(e.Made)) {
+		seen.areUnrelated = true
 		n.stampChildren(seen)
 		for i := 0; i < len(theirs) && !seen.ours.Covers(e.Made); i++ {
 			inherit(&theirs[i], e.Made)
@@ -149,7 +166,9 @@ func (s *Share) mergeDirectory(n *node, e *records.Entry, seen sides) error {
 		s.become(n, e)
 		return nil
 	}
-	n.takeLaterAttributes(e)
+	if n.takeLaterAttributes(e); isOther && !seen.ours.Covers(e.Made) {
+		n.Created = e.Created
+	}
 	n.Made, n.Summary, n.Epoch = n.Made.Join(e.Made), n.Summary.Join(e.Summary), max(n.Epoch, e.Epoch)
 	for _, child := range n.children {
 		n.Summary = n.Summary.Join(child.Summary)
@@ -163,7 +182,7 @@ func (n *node) stampChildren(seen sides) {
 	if n.isNewsTo(seen.theirs) {
 		for _, child := range n.children {
 			inherit(&child.Entry, n.Made)
-			child.pending = child.pending || n.pending
+			child.pending, child.base = child.pending || n.pending, nil
 			n.dirty = n.dirty || child.pending
 		}
 	}
@@ -182,16 +201,17 @@ func (n *node) takeLaterAttributes(e *records.Entry) {
 }
 
 func (s *Share) mergeChildren(n *node, theirs records.Listing, seen sides) error {
-	type conflict struct{ winner, loser *node }
 	var conflicts []conflict
 	defer func() { // only now, so that no new name is taken for one that they have removed
 		for _, c := range conflicts {
 			s.displace(n, c.loser, c.winner.Summary)
+			s.moves.conflicts = append(s.moves.conflicts, c)
 		}
 	}()
 	for _, ours := range n.sortedChildren() {
 		_, isTheirs := slices.BinarySearchFunc(theirs, ours.Name, func(e records.Entry, name string) int { return cmp.Compare(e.Name, name) })
 		if !isTheirs {
+			s.noteDeparture(ours, seen.theirs)
 			if err := s.prune(ours, seen.theirs); err != nil {
 				return err
 			}
@@ -203,7 +223,7 @@ func (s *Share) mergeChildren(n *node, theirs records.Listing, seen sides) error
 			return err
 		}
 		if loser != nil {
-			conflicts = append(conflicts, conflict{n.children[theirs[i].Name], loser})
+			conflicts = append(conflicts, conflict{spot{n, theirs[i].Name}, n.children[theirs[i].Name], loser, loser.Made, loser.Summary})
 		}
 	}
 	return nil
@@ -215,9 +235,14 @@ func (s *Share) mergeEntry(parent *node, e *records.Entry, seen sides) (loser *n
 	switch {
 	case ours == nil:
 	case ours.IsDirectory() && e.IsDirectory():
-		return nil, s.mergeDirectory(ours, e, seen)
+		if !s.isReplacedBy(ours, e, seen) {
+			return nil, s.mergeDirectory(ours, e, seen)
+		}
+		s.supersede(ours)
+		s.attach(parent, e.Name, s.newNode(e))
+		return nil, nil
 	case ours.Mode.Kind() != e.Mode.Kind():
-	case !ours.pending && slices.Equal(ours.Made, e.Made) && ours.Size == e.Size:
+	case !ours.pending && slices.Equal(ours.Made, e.Made) && ours.IsSameVersion(e):
 		if e.Epoch > ours.Epoch || seen.ours == nil { // it may have been encrypted again
 			ours.Entry, ours.displaced = *e, false
 		}
@@ -231,6 +256,9 @@ func (s *Share) mergeEntry(parent *node, e *records.Entry, seen sides) (loser *n
 			s.announce(ours, false)
 		}
 		return nil, nil
+	}
+	if ours != nil && ours.Identity() != e.Identity() {
+		s.noteDeparture(ours, seen.theirs)
 	}
 	theirs := s.newNode(e)
 	theirs.parent = parent // for its depth and its path
@@ -253,6 +281,12 @@ func (s *Share) mergeEntry(parent *node, e *records.Entry, seen sides) (loser *n
 	}
 	s.attach(parent, e.Name, theirs)
 	return loser, nil
+}
+
+// isReplacedBy reports whether e is another directory, which has nothing of n. A grant keeps its way, whatever lies there.
+func (s *Share) isReplacedBy(n *node, e *records.Entry, seen sides) bool {
+	return n.Created != e.Created && len(n.Made) > 0 && !n.Made.Meets(e.Made) && n.precedes(seen.theirs) && !seen.ours.Covers(e.Summary) &&
+		n.fileNumber() != volume.RootDirectory && s.waysIn(n) == nil
 }
 
 // prevailsOver gives every member the same answer, unless the version is one that nobody else has.

@@ -4,9 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"math/rand/v2"
 	"os"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -15,13 +13,18 @@ import (
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
-	"github.com/trustedfs/trustedfs/servers/share/shareproto"
-	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // deliver does what a sync client would: it brings to one copy all that is newer in another.
 func deliver(t *testing.T, from, to *user) {
 	check(t, from.refresh())
+	if copyAreas(t, from, to); to.Share == nil {
+		to.reopen()
+	}
+	check(t, to.refresh())
+}
+
+func copyAreas(t *testing.T, from, to *user) {
 	for slot, head := range from.heads {
 		area := from.policy.Area(slot)
 		if known := to.Share; known != nil && known.heads[slot] != nil && known.heads[slot].Sequence >= head.Sequence || head.Sequence == 0 {
@@ -35,102 +38,6 @@ func deliver(t *testing.T, from, to *user) {
 			}
 			_ = os.Link(source, target) // a pack may be there already
 		}
-	}
-	if to.Share == nil {
-		to.reopen()
-	}
-	check(t, to.refresh())
-}
-
-// A history is what several writers do to copies of a share that are only now and then in step.
-type history struct {
-	*rand.Rand
-	writers []*user
-	moves   bool
-	wanted  map[string]bool // by content: nobody who has seen it has overwritten or removed it
-}
-
-func (h *history) step(t *testing.T, number int) {
-	u := h.writers[h.IntN(len(h.writers))]
-	tree := u.tree("/")
-	existing := slices.Sorted(maps.Keys(tree))
-	old := func() string { return existing[h.IntN(len(existing))] }
-	fresh := func() string { return path.Join(old(), string(rune('a'+h.IntN(3)))) }
-	switch name, choice := []func() string{old, fresh}[h.IntN(2)](), h.IntN(20); {
-	case choice < 7:
-		if content := fmt.Sprint("version ", number); u.put(name, content) == nil {
-			h.wanted[tree[name]], h.wanted[content] = false, true
-		}
-	case choice < 9:
-		_ = u.mkdir(name)
-	case choice < 11:
-		for _, below := range slices.Backward(existing) {
-			if isAtOrBelow(below, name) && u.Remove(place(below)) == nil {
-				h.wanted[tree[below]] = false
-			}
-		}
-	case choice < 13 && h.moves:
-		if from := old(); from != name && u.Rename(place(from), place(name), fsproto.Replace) == nil {
-			h.wanted[tree[name]] = false
-		}
-	case choice < 17:
-		check(t, u.Sync())
-	case choice < 19:
-		deliver(t, u, h.writers[h.IntN(len(h.writers))])
-	default:
-		check(t, u.Close())
-		u.reopen()
-	}
-}
-
-func runHistory(t *testing.T, seed uint64) {
-	owner := newOwner(t)
-	h := &history{rand.New(rand.NewPCG(seed, 0)), []*user{owner, newUser(t, t.TempDir()), newUser(t, t.TempDir())}, seed%2 == 1, map[string]bool{}}
-	check(t, owner.mkdir("a"))
-	for _, writer := range h.writers[1:] {
-		check(t, owner.Grant(writer.at("/", true)))
-	}
-	if seed%4 >= 2 {
-		owner.invite("/a", false) // which makes it a zone
-	}
-	for _, writer := range h.writers[1:] {
-		deliver(t, owner, writer)
-	}
-	for number := range 150 {
-		h.step(t, number)
-	}
-	for _, writer := range h.writers {
-		check(t, writer.Sync())
-		deliver(t, writer, owner)
-	}
-	trees := []map[string]string{owner.onAnotherMachine().reopen().tree("/")}
-	for _, writer := range h.writers {
-		deliver(t, owner, writer)
-		trees = append(trees, writer.tree("/"))
-	}
-	check(t, owner.Refresh(shareproto.Terms{Skew: -1}))
-	final := owner.tree("/")
-	for _, tree := range trees {
-		for content, isWanted := range h.wanted {
-			if isWanted && !slices.Contains(slices.Collect(maps.Values(tree)), content) {
-				t.Fatalf("%s is lost from %v", content, tree)
-			}
-		}
-	}
-	for _, writer := range h.writers[1:] {
-		deliver(t, owner, writer)
-		if running, anew := writer.tree("/"), writer.onAnotherMachine().reopen().tree("/"); !maps.Equal(running, final) || !maps.Equal(anew, final) {
-			t.Errorf("the owner has\n%v\na writer\n%v\nand a new reader\n%v", final, running, anew)
-		}
-	}
-}
-
-func TestWritersWhoWorkApartConvergeAndLoseNoVersion(t *testing.T) {
-	for seed := range rig.Effort[uint64](12, 1000) {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			t.Parallel()
-			runHistory(t, seed)
-		})
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"slices"
-	"strings"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -19,7 +18,7 @@ func (at name) checkFits(n *node) error {
 	switch {
 	case at.Slash && !n.IsDirectory():
 		return syscall.ENOTDIR
-	case n.IsDirectory() && strings.Count(at.path(), "/") > fsproto.MaxDepth:
+	case n.IsDirectory() && n.parent == nil && at.depth() > fsproto.MaxDepth: // checkMovable sees to one that has a name
 		return volume.ErrTooDeep
 	}
 	return nil
@@ -28,7 +27,7 @@ func (at name) checkFits(n *node) error {
 // place gives n a free name.
 func (s *Share) place(at name, n *node) {
 	s.attach(at.parent, at.key, n)
-	n.pending, n.Changed = true, now()
+	n.pending, n.base, n.Changed = true, nil, now()
 	s.noteEdit(at)
 }
 
@@ -155,7 +154,10 @@ func (s *Share) Rename(from, to volume.Place, onConflict fsproto.OnConflict) err
 		case onConflict == fsproto.Exchange:
 			return s.exchange(source, target)
 		}
-		if err := cmp.Or(s.checkReplaces(target, source.File, onConflict), s.checkMovable(source, target, carries)); err != nil {
+		if err := s.checkReplaces(target, source.File, onConflict); err != nil {
+			return err
+		}
+		if err := s.checkMovable(source, target, carries); err != nil {
 			return err
 		}
 		if carries {
@@ -172,11 +174,11 @@ func (s *Share) checkMovable(source, target name, carries bool) error {
 	case source.File.IsDirectory() && s.waysIn(source.File) != nil && !carries:
 		return errHoldsGrants
 	}
-	return nil
+	return s.checkDepth(source.File, target.spot)
 }
 
 func (s *Share) move(source, target name) error {
-	if err := s.prepareToLeave(source, target); err != nil {
+	if err := s.prepareToLeave(source.File, target.spot); err != nil {
 		return err
 	}
 	s.unlink(target)
@@ -189,7 +191,7 @@ func (s *Share) exchange(a, b name) error {
 	if err := cmp.Or(s.checkMovable(a, b, false), s.checkMovable(b, a, false), a.checkFits(b.File), b.checkFits(a.File)); err != nil {
 		return err
 	}
-	if err := cmp.Or(s.prepareToLeave(a, b), s.prepareToLeave(b, a)); err != nil {
+	if err := cmp.Or(s.prepareToLeave(a.File, b.spot), s.prepareToLeave(b.File, a.spot)); err != nil {
 		return err
 	}
 	s.unlink(a)
@@ -200,21 +202,21 @@ func (s *Share) exchange(a, b name) error {
 }
 
 // prepareToLeave encrypts again what goes to another zone, where those who have its keys may not read.
-func (s *Share) prepareToLeave(source, target name) error {
-	if source.parent.home() == target.parent.home() {
+func (s *Share) prepareToLeave(n *node, target spot) error {
+	if n.home() == target.parent.home() {
 		return nil
 	}
-	if err := s.rekey(source.File, everyEpoch, failOn); err != nil {
+	if err := s.rekey(n, everyEpoch, failOn); err != nil {
 		return err
 	}
-	source.File.forgetHistory()
-	source.parent.markDirty()
+	n.forgetHistory()
+	n.parent.markDirty()
 	return nil
 }
 
 // forgetHistory makes all below n this member's own, since commits count for each zone apart.
 func (n *node) forgetHistory() {
-	n.pending, n.dirty, n.Summary = true, n.IsDirectory(), nil
+	n.pending, n.base, n.dirty, n.Summary = true, nil, n.IsDirectory(), nil
 	for _, child := range n.children {
 		child.forgetHistory()
 	}

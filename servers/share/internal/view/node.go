@@ -3,6 +3,7 @@ package view
 import (
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -27,8 +28,11 @@ type node struct {
 
 	// Of a node with no parent: a zone's holder, or a file that has no name.
 	zone *zone
-	// former is the path at which another writer has replaced or removed it.
-	former string
+	// isSuperseded says that another writer has replaced or removed it, at the zone's path with former appended.
+	isSuperseded bool
+	former       string
+	// base is the version that this member has changed in place, and not committed.
+	base *records.Entry
 
 	pending   bool // it was written or moved here, and not committed
 	displaced bool // a merge has given it its name, which is stored nowhere
@@ -45,7 +49,9 @@ func now() fsproto.Time { return fsproto.TimeOf(time.Now()) }
 
 // newFile returns one that has no name yet.
 func (s *Share) newFile(mode fsproto.Mode) *node {
-	at := now()
+	// The time of creation tells files apart, so no two get the same from a coarse clock.
+	s.lastCreated = max(time.Now().UnixNano(), s.lastCreated+1)
+	at := fsproto.TimeOf(time.Unix(0, s.lastCreated))
 	n := s.newNode(&records.Entry{Mode: mode, Accessed: at, Modified: at, Changed: at, Created: at, Content: s.newContent()})
 	if n.IsDirectory() {
 		n.children, n.unsaved = map[string]*node{}, true
@@ -79,10 +85,17 @@ func (n *node) pathOf(key string) string {
 }
 
 func (n *node) path() string {
-	if n.parent == nil {
-		return n.former
+	var parts []string
+	for ; n.parent != nil; n = n.parent {
+		if parts = append(parts, n.Name); !n.parent.isHolder() {
+			parts = append(parts, "/")
+		}
 	}
-	return n.parent.pathOf(n.Name)
+	if n.isHolder() || n.isSuperseded {
+		parts = append(parts, n.former, n.zone.Path)
+	}
+	slices.Reverse(parts)
+	return strings.Join(parts, "")
 }
 
 func (n *node) fileNumber() fsproto.FileNumber {
@@ -105,8 +118,8 @@ func (s *Share) readListing(n *node, e *records.Entry) (listing records.Listing,
 	if n.isHolder() {
 		isName = n.zone.holds
 	}
-	if n.depth() > fsproto.MaxDepth+1 {
-		return nil, volume.ErrTooDeep
+	if n.depth() > maxReadableDepth {
+		return nil, errUnreadablyDeep
 	}
 	if e.Root.Length > 0 {
 		err = s.packs.Get(e.Key.Cipher(), e.Root, records.MaxListing, func(encoded []byte) (err error) {
@@ -143,7 +156,7 @@ func (n *node) sortedChildren() []*node {
 }
 
 func (s *Share) attach(parent *node, key string, n *node) {
-	n.Name, n.parent, n.zone, n.former, parent.children[key] = key, parent, nil, "", n
+	n.Name, n.parent, n.zone, n.isSuperseded, parent.children[key] = key, parent, nil, false, n
 	s.announceName(parent, key)
 }
 
@@ -157,9 +170,16 @@ func (s *Share) detach(n *node) {
 
 // supersede takes away what another writer has replaced or removed. Whoever has it open goes on reading it.
 func (s *Share) supersede(n *node) {
-	path := n.path()
+	s.noteDeparture(n, n.Summary)
+	at := spot{n.parent, n.Name}
 	s.detach(n)
-	n.former = path
+	n.setFormer(at)
+}
+
+// setFormer notes where a node without a parent belongs.
+func (n *node) setFormer(at spot) {
+	n.zone, n.isSuperseded = at.parent.home(), true
+	n.former = strings.TrimPrefix(at.parent.pathOf(at.key), n.zone.Path)
 }
 
 // markUnsaved is for a directory whose children have changed by a merge.
@@ -178,6 +198,13 @@ func (n *node) markDirty() {
 				child.pending = child.pending || child.displaced
 			}
 		}
+	}
+}
+
+// keepBase comes before a change to n's content or attributes.
+func (n *node) keepBase() {
+	if !n.pending && n.base == nil {
+		n.base = new(n.Entry)
 	}
 }
 

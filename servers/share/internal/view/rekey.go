@@ -47,6 +47,11 @@ func failOn(n *node, err error) error { return fmt.Errorf("%q: %w", n.path(), er
 // passOver goes on after a failure with one file, unless the storage is away.
 func (s *Share) passOver(n *node, failure error) error {
 	log.Printf("%q keeps its old key until it is next written: %v", n.path(), failure)
+	return s.checkStorage()
+}
+
+// checkStorage tells a storage that is away from one that has lost or spoilt an object.
+func (s *Share) checkStorage() error {
 	_, err := s.Storage.ReadSmall(headName(s.policy.Area(records.OwnerSlot)))
 	return err
 }

@@ -86,6 +86,8 @@ func TestNoKeyIsSharedBetweenGrantedPaths(t *testing.T) {
 			check(t, owner.Rename(place(name[1:]), place("private/conflict"), fsproto.Refuse))
 		}
 	}
+	owner.commit("private/open", "changed") // so the writer's handle keeps a version of its own
+	check(t, writer.refresh())
 	check(t, errors.Join(owner.Rename(place("private/open"), place("public/open"), fsproto.Refuse), owner.Sync(), writer.refresh()))
 	must(writer.Write(volume.Place{Base: open}, 0, []byte("new")))
 	writer.commit()

@@ -34,9 +34,18 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
+// Storage is what a share needs of an [objects.Store]. A write that fails may have taken effect.
+type Storage interface {
+	packs.Objects
+	ReadSmall(name string) ([]byte, error)
+	List(directory string) ([]objects.Object, error)
+	Remove(name string) error
+	Moved() uint64
+}
+
 // Config is what a share is opened with.
 type Config struct {
-	Storage *objects.Store
+	Storage Storage
 	Memory  memory.Memory
 	Mode    sealedproto.Mode
 	Key     ed25519.PrivateKey
@@ -69,6 +78,9 @@ type Share struct {
 	numbers fsproto.FileNumber // the last that was given out
 	pruned  fsproto.FileNumber // what that was when unused nodes were last dropped
 	hashing maphash.Seed
+	moves   moves // of the merge under way
+
+	lastCreated int64 // the newest file's time of creation, in nanoseconds
 
 	written    map[*node]struct{} // have pages
 	dirtyPages int
@@ -81,8 +93,9 @@ type Share struct {
 	isRenewalDue bool            // files may have keys from before a revocation
 	isCatchingUp bool            // and they are those that a revocation has left
 	isRemembered bool            // this machine's memory has all heads so far
-	lost         error           // why changes were given up
-	broken       error           // why nothing works any more
+	unconfirmed  *unconfirmedCommit
+	lost         error // why changes were given up
+	broken       error // why nothing works any more
 }
 
 var _ volume.Volume = (*Share)(nil)

@@ -21,6 +21,8 @@ type zone struct {
 	isGone bool // from the policy, or from what this member may read
 	// hasLostWriter holds from a revocation until the next merge.
 	hasLostWriter bool
+	// committed is this process's last commit here, until the owner is known to have read it.
+	committed uint64
 }
 
 func (s *Share) newZone(stored records.Zone, keys records.ZoneKeys) *zone {
@@ -124,11 +126,11 @@ func (s *Share) followPolicy() {
 		}
 		z.hasLostWriter = z.hasLostWriter || !stored.Writers.Contains(z.Writers)
 		z.Zone, z.ZoneKeys, s.zones = stored, keys, append(s.zones, z)
+		s.repeatVoidCommit(z)
 	}
 	for _, z := range before {
-		if z.isGone = true; z.holder.dirty {
-			s.lost = fmt.Errorf("%w: changes in %q were not saved, since the grant has ended", ipc.ErrDenied, path.Join("/", z.Path))
-		}
+		z.isGone = true
+		s.checkEnded(z)
 	}
 	s.findWays()
 }
@@ -191,7 +193,7 @@ func (s *Share) moveAside(n *node) {
 	if n.pending = true; s.Mode.Writes() && n.home().Signer != nil {
 		n.parent.markDirty()
 	}
-	s.displace(n.parent, n, nil)
+	s.keepBeside(spot{n.parent, n.Name}, n)
 }
 
 // inMemory returns the node at a path, if all on the way has been read.

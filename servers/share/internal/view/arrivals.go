@@ -1,0 +1,170 @@
+package view
+
+import (
+	"slices"
+
+	"github.com/trustedfs/trustedfs/servers/share/internal/records"
+)
+
+// The search for what was moved reads only directories in which something is new, and stops at
+// maxSearched bytes of them. Each counts for at least minListingCost, which bounds the requests.
+const (
+	maxSearched    = 32 << 20
+	minListingCost = 32 << 10
+)
+
+// mergedStates says what is new in a zone.
+type mergedStates struct {
+	seenBefore records.Vector
+	commits    []records.Dot // that have made the states
+}
+
+// noteStates comes before they are merged.
+func (m *moves) noteStates(z *zone, states []state) {
+	if len(states) == 0 {
+		return
+	}
+	if m.merged == nil {
+		m.merged = map[*zone]mergedStates{}
+	}
+	merged, isRepeated := m.merged[z]
+	if merged.commits = nil; !isRepeated {
+		merged.seenBefore = z.holder.Summary
+	}
+	for _, st := range states {
+		merged.commits = append(merged.commits, st.Dot)
+	}
+	m.merged[z] = merged
+}
+
+// atItsName returns the nodes with a departure's identity that have its name, in whichever zone and copy of its directory.
+func (f *follower) atItsName(d *departure) (found []*node) {
+	for _, directory := range slices.Concat(f.directories[d.from.parent], []*node{d.from.parent}) {
+		n := directory.children[d.from.key]
+		if !directory.isHolder() {
+			n = f.spotOf(directory, d.from.key).node()
+		}
+		if n != nil && n != d.node && n.Identity() == d.entry.Identity() && n.isAttached() && !slices.Contains(found, n) {
+			found = append(found, n)
+		}
+	}
+	return found
+}
+
+// locate returns the node that another writer has made of a departure, if there is one. Writers who
+// have moved it at once have made several, and then one that has the same version comes first.
+func (f *follower) locate(d *departure) (*node, error) {
+	n, version := d.node, &d.entry
+	if f.isReused[d.from.parent] {
+		f.isReused[n] = true
+		return nil, nil
+	}
+	if d.isAdded || !n.IsDirectory() && !n.pending && !n.topmost().isSuperseded {
+		return nil, nil
+	}
+	if n.base != nil {
+		version = n.base
+	}
+	fits := func(other *node) bool { return other.handles == 0 && (n.IsDirectory() || other.HasSameData(version)) }
+	copies := f.atItsName(d)
+	if !slices.ContainsFunc(copies, fits) {
+		if err := f.searchArrivals(); err != nil {
+			return nil, err
+		}
+		for _, other := range f.arrivals[d.entry.Identity()] {
+			if other != n && f.mayFollow(d, other) {
+				copies = append(copies, other)
+			}
+		}
+	}
+	if len(copies) == 0 {
+		return nil, nil
+	}
+	best := max(slices.IndexFunc(copies, fits), 0)
+	if copies[0], copies[best] = copies[best], copies[0]; !n.IsDirectory() {
+		return copies[0], nil
+	}
+	return copies[0], f.enter(n, copies[:min(len(copies), maxCopies)])
+}
+
+// enter loads the copies of a directory, in which its children are looked for.
+func (f *follower) enter(n *node, copies []*node) error {
+	moved := copies[0]
+	if f.directories[n] = copies; moved.children == nil && moved.Content == n.Content && n.topmost().isSuperseded && !n.dirty && !n.unsaved {
+		// Nothing below has changed, so the nodes serve as they are, and a large tree is not read again.
+		moved.children, n.children, f.isReused[n] = n.children, nil, true
+		for _, child := range moved.children {
+			child.parent = moved
+		}
+		return nil
+	}
+	err := f.loadIfReadable(moved)
+	for i := 1; i < len(copies) && err == nil; i++ {
+		err = f.loadWithinBudget(copies[i])
+	}
+	return err
+}
+
+// mayFollow keeps a writer of one zone from drawing in what is written to a file of another, by claiming
+// its identity. Only who may write the zone that the file was in can have moved it.
+func (f *follower) mayFollow(d *departure, n *node) bool {
+	to := n.home()
+	if to.Signer == nil && d.zone.Signer != nil && !n.IsDirectory() { // a write is kept where it can be
+		return false
+	}
+	if to == d.zone || d.zone.Writers.Contains(to.Writers) {
+		return true
+	}
+	// Anybody can name others' commits, but not one that has made a state which was merged: that state would have been passed over.
+	_, suffix := splitConflict(n.Name)
+	return suffix == "" && len(n.Made) == 1 && d.zone.Writers.Has(n.Made[0].Writer) && slices.Contains(f.moves.merged[to].commits, n.Made[0])
+}
+
+// searchArrivals finds the entries that are new at their names, and have the identity of a departure.
+func (f *follower) searchArrivals() error {
+	if f.arrivals != nil {
+		return nil
+	}
+	arrivals := map[records.Identity][]*node{}
+	for i := range f.moves.departures {
+		arrivals[f.moves.departures[i].entry.Identity()] = nil
+	}
+	for _, z := range f.zones {
+		merged, hasNews := f.moves.merged[z]
+		for queue := []*node{z.holder}; hasNews && len(queue) > 0; queue = queue[1:] {
+			if err := f.loadWithinBudget(queue[0]); err != nil {
+				return err
+			}
+			for _, n := range queue[0].sortedChildren() {
+				if others, isWanted := arrivals[n.Identity()]; isWanted && len(others) < maxCopies && !merged.seenBefore.Covers(n.Made) {
+					arrivals[n.Identity()] = append(others, n)
+				}
+				if n.IsDirectory() && !merged.seenBefore.Covers(n.Summary) {
+					queue = append(queue, n)
+				}
+			}
+		}
+	}
+	f.arrivals = arrivals
+	return nil
+}
+
+func (f *follower) loadWithinBudget(directory *node) error {
+	if directory.children != nil || f.searched >= maxSearched {
+		return nil
+	}
+	f.searched += max(int(directory.Root.Length), minListingCost)
+	return f.loadIfReadable(directory)
+}
+
+// loadIfReadable fails only if the storage is away, so that one damaged directory stops no merge.
+func (s *Share) loadIfReadable(directory *node) error {
+	if s.load(directory) == nil {
+		return nil
+	}
+	if err := s.checkStorage(); err != nil {
+		return err
+	}
+	_ = s.load(directory) // the storage may just have come back
+	return nil
+}

@@ -1,0 +1,93 @@
+package view
+
+import (
+	"fmt"
+	"path"
+	"slices"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/share/internal/records"
+)
+
+// A commit can be stored although the storage reports a failure, and can come to nothing although it
+// was stored: the owner may change the policy without having read it. No Sync may cover such a loss.
+
+// An unconfirmedCommit is one whose head the storage has reported as not written.
+type unconfirmedCommit struct {
+	records.Mark
+	zones []*zone
+}
+
+// recognizeUnconfirmed keeps a head that was written after all from being merged as news. The
+// nodes are newer than it, and it would bring back what has been moved or removed since.
+func (s *Share) recognizeUnconfirmed() {
+	c, own := s.unconfirmed, s.heads[s.slot]
+	if c == nil || own == nil || own.Mark != c.Mark && !slices.Contains(own.Earlier, c.Mark) {
+		return
+	}
+	for _, z := range c.zones {
+		z.holder.Summary = z.holder.Summary.Join(records.Vector{{Writer: s.slot, Sequence: c.Sequence}})
+	}
+	s.unconfirmed = nil
+}
+
+// checkPolicyStands follows a commit, which a revocation may have overtaken.
+func (s *Share) checkPolicyStands() error {
+	if s.isOwner() {
+		return nil
+	}
+	latest, err := s.readOwner([]records.ShareID{s.id})
+	if err != nil || latest.owner().Policy == s.owner().Policy {
+		return err
+	}
+	if err = s.refresh(); len(s.zones) == 0 { // checkEnded has said whether the commit was in time
+		return nil
+	}
+	if err == nil && s.isDirty() {
+		err = s.save(s.policy)
+	}
+	return err
+}
+
+func (s *Share) hasOwnerRead(z *zone) bool {
+	return s.isOwner() || s.owner().Seen.Of(s.slot) >= z.committed
+}
+
+// noteOwnersReading must not wait for a revocation, after which the owner's heads no longer name this member.
+func (s *Share) noteOwnersReading() {
+	for _, z := range s.zones {
+		if z.Signer != nil && !z.holder.dirty && s.hasOwnerRead(z) {
+			z.committed = 0
+		}
+	}
+}
+
+// checkEnded is for a zone that this member can no longer use.
+func (s *Share) checkEnded(z *zone) {
+	if z.holder.dirty {
+		s.noteLoss(z, "changes in %q were not saved, since the grant has ended")
+	} else if !s.hasOwnerRead(z) {
+		s.noteLoss(z, "the last changes in %q may be lost, since the grant has ended and nothing shows that the owner had read them")
+	}
+}
+
+// checkKept is for a zone that is about to be read anew from some states.
+func (s *Share) checkKept(z *zone, states []state) {
+	if z.Signer == nil && z.committed > 0 && !slices.ContainsFunc(states, func(st state) bool { return st.Summary.Of(s.slot) >= z.committed }) {
+		s.noteLoss(z, "the last changes in %q are lost, since the right to write had ended before the owner read them")
+	}
+}
+
+func (s *Share) noteLoss(z *zone, format string) {
+	s.lost = fmt.Errorf("%w: %s", ipc.ErrDenied, fmt.Sprintf(format, path.Join("/", z.Path)))
+}
+
+// repeatVoidCommit has a zone committed again if its last root has missed so many revocations that nobody reads it.
+func (s *Share) repeatVoidCommit(z *zone) {
+	if z.committed == 0 || z.Signer == nil || s.heads[s.slot] == nil {
+		return
+	}
+	if slices.ContainsFunc(s.heads[s.slot].Roots, func(r records.Root) bool { return r.Zone == z.ID && z.keysFor(r.Epoch, s.slot) == nil }) {
+		z.holder.markDirty()
+	}
+}

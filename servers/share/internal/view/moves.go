@@ -1,0 +1,229 @@
+package view
+
+import (
+	"slices"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
+	"github.com/trustedfs/trustedfs/servers/share/internal/records"
+)
+
+// A merge goes by names, and takes another writer's rename for a removal and a new entry. It notes
+// what has left its name while it was in use here. Afterwards each of those is looked for by its
+// identity (arrivals.go), and its handles and uncommitted changes go to where it is now.
+//
+// The merge has lost nothing by itself, so whatever cannot follow is safe where it is.
+
+// moves lasts until a merge has succeeded.
+type moves struct {
+	departures []departure // each directory before its children
+	isNoted    map[*node]bool
+	conflicts  []conflict
+	merged     map[*zone]mergedStates
+}
+
+// A departure is a node that another writer has seen, and no longer has at its name, or a new name in such a directory.
+type departure struct {
+	node    *node
+	entry   records.Entry // before the merge
+	from    spot
+	zone    *zone
+	isAdded bool // this member has made it or moved it there, and not committed
+}
+
+func (n *node) isInUse() bool {
+	for _, child := range n.children {
+		if child.isInUse() {
+			return true
+		}
+	}
+	return n.handles > 0 || n.pending || n.base != nil
+}
+
+// noteDeparture passes over what is committed and that writer has not seen. Every member must merge that alike, by its name.
+func (s *Share) noteDeparture(n *node, seen records.Vector) {
+	isAdded := n.pending && n.base == nil
+	if s.moves.isNoted[n] || isAdded && n.displaced || !isAdded && !seen.Covers(n.Made) || !n.isInUse() {
+		return
+	}
+	if s.moves.isNoted == nil {
+		s.moves.isNoted = map[*node]bool{}
+	}
+	s.moves.isNoted[n] = true
+	s.moves.departures = append(s.moves.departures, departure{n, n.Entry, spot{n.parent, n.Name}, n.home(), isAdded})
+	if !isAdded {
+		for _, child := range n.sortedChildren() {
+			s.noteDeparture(child, seen)
+		}
+	}
+}
+
+// A follower holds what followMoves has found so far.
+type follower struct {
+	*Share
+	directories map[*node][]*node // where each that has departed is now; its handles go to the first
+	isReused    map[*node]bool    // its children have moved as they are
+	conflicts   map[*node]conflict
+	arrivals    map[records.Identity][]*node // nil until they are needed
+	searched    int                          // bytes
+}
+
+// followMoves reads all that it needs first. If that fails, it is run again after the next merge.
+func (s *Share) followMoves() error {
+	f := &follower{Share: s, directories: map[*node][]*node{}, isReused: map[*node]bool{}, conflicts: map[*node]conflict{}}
+	departures, found := s.moves.departures, make([]*node, len(s.moves.departures))
+	for i := range departures {
+		var err error
+		if found[i], err = f.locate(&departures[i]); err != nil {
+			return err
+		}
+	}
+	for _, c := range s.moves.conflicts {
+		f.conflicts[c.winner] = c
+	}
+	for i := range departures {
+		f.follow(&departures[i], found[i])
+	}
+	for i := range slices.Backward(departures) {
+		f.removeIfEmptied(&departures[i])
+	}
+	for _, c := range s.moves.conflicts {
+		reportConflict(c.contested, c.loser)
+	}
+	s.moves = moves{}
+	return nil
+}
+
+// follow takes a departure to moved, which is nil unless it was found.
+func (f *follower) follow(d *departure, moved *node) {
+	switch n := d.node; {
+	case d.isAdded:
+		f.moveAddition(d)
+	case moved == nil || moved.handles > 0 || !moved.isAttached():
+	case n.IsDirectory():
+		f.handOver(n, moved)
+		f.moveAttributes(d, moved)
+	case n.topmost().isSuperseded:
+		f.followFile(d, moved)
+	case n.pending && n.base != nil && n.isAttached():
+		f.moveChanges(n, moved)
+	}
+}
+
+// isAttached is [node.isNamed] for a node that may have been dropped as unused.
+func (n *node) isAttached() bool {
+	for ; n.parent != nil; n = n.parent {
+		if n.parent.children[n.Name] != n {
+			return false
+		}
+	}
+	return n.isNamed()
+}
+
+// handOver makes the handles of one node those of another, which has none.
+func (s *Share) handOver(from, to *node) {
+	if from.handles == 0 || to.fileNumber() == volume.RootDirectory {
+		return
+	}
+	from.number, to.number, from.handles, to.handles = to.number, from.number, 0, from.handles
+	s.opened[to.number] = to
+	for _, n := range []*node{from, to} {
+		if n.parent != nil {
+			s.announceName(n.parent, n.Name)
+		}
+		for name := range n.children { // whoever caches the directory has the names of the one, or lacks those of the other
+			s.announceName(to, name)
+		}
+	}
+	s.announce(to, from.Key != to.Key && !to.IsDirectory())
+}
+
+// followFile leaves an open file its version. If that is no longer the newest, a write goes beside the newest.
+func (f *follower) followFile(d *departure, moved *node) {
+	n := d.node
+	if n.IsSameVersion(&moved.Entry) || n.HasSameData(&moved.Entry) && (n.Key == moved.Key || !slices.Contains(f.atItsName(d), moved)) {
+		f.handOver(n, moved)
+		return
+	}
+	if n.parent != nil {
+		f.detach(n)
+	}
+	n.setFormer(spot{moved.parent, moved.Name})
+}
+
+func hasSameAttributes(a, b *records.Entry) bool {
+	return a.Mode == b.Mode && slices.EqualFunc(a.Xattrs, b.Xattrs, func(a, b fsproto.Xattr) bool { return a.Name == b.Name && slices.Equal(a.Value, b.Value) })
+}
+
+// moveChanges puts a changed file in the place of the version that it was made from. If the other writer has changed that too, both stay.
+func (f *follower) moveChanges(n, moved *node) {
+	isBase := n.base.IsSameVersion(&moved.Entry) || n.base.Content == moved.Content && n.base.Size == moved.Size && n.base.Modified == moved.Modified
+	if !isBase || !hasSameAttributes(n.base, &moved.Entry) || moved.pending || moved.home().Signer == nil {
+		return
+	}
+	if n.base.Key != moved.Key || n.home() != moved.home() {
+		n.Epoch = 0 // which has it encrypted again, as that version was
+	}
+	to := spot{moved.parent, moved.Name}
+	f.detach(moved)
+	f.relocate(n, to)
+	n.base, n.Made, n.Summary = &moved.Entry, moved.Made, moved.Summary
+}
+
+// moveAttributes takes along an uncommitted change to the mode or the extended attributes of a directory.
+func (f *follower) moveAttributes(d *departure, moved *node) {
+	base := d.node.base
+	if base == nil || hasSameAttributes(base, &d.entry) || !hasSameAttributes(base, &moved.Entry) || moved.home().Signer == nil {
+		return
+	}
+	moved.keepBase()
+	moved.Mode, moved.Xattrs = d.entry.Mode, d.entry.Xattrs
+	f.touch(moved, false)
+}
+
+// moveAddition takes a new name along with its directory, if it is free there and fits.
+func (f *follower) moveAddition(d *departure) {
+	n, copies := d.node, f.directories[d.from.parent]
+	if copies == nil || n.parent != d.from.parent || n.Name != d.from.key && !n.displaced || !n.isAttached() || !copies[0].isAttached() {
+		return
+	}
+	to := f.spotOf(copies[0], d.from.key)
+	if to.parent.children == nil || to.node() != nil || to.parent.home().Signer == nil || f.waysIn(n) != nil || to.parent.isAtOrBelow(n) {
+		return
+	}
+	if f.checkDepth(n, to) == nil && f.prepareToLeave(n, to) == nil {
+		f.relocate(n, to)
+	}
+}
+
+func (n *node) isAtOrBelow(directory *node) bool {
+	for ; n != nil; n = n.parent {
+		if n == directory {
+			return true
+		}
+	}
+	return false
+}
+
+// relocate moves an uncommitted node, and gives its name back to the version that has lost it in this merge.
+func (f *follower) relocate(n *node, to spot) {
+	from := spot{n.parent, n.Name}
+	f.detach(n)
+	f.attach(to.parent, to.key, n)
+	n.displaced = false
+	to.parent.markDirty()
+	if c := f.conflicts[n]; c.contested == from && c.loser.parent == from.parent && c.loser.displaced {
+		f.detach(c.loser)
+		f.attach(from.parent, from.key, c.loser)
+		c.loser.Made, c.loser.Summary, c.loser.displaced = c.made, c.summary, false
+	}
+}
+
+// removeIfEmptied removes a directory that the merge has kept only for what has now followed it.
+func (f *follower) removeIfEmptied(d *departure) {
+	n := d.node
+	if f.directories[n] != nil && n.isAttached() && n.Identity() == d.entry.Identity() && slices.Equal(n.Made, d.entry.Made) &&
+		n.children != nil && len(n.children) == 0 && n.handles == 0 && !n.pending && n.dirty {
+		f.detach(n)
+	}
+}

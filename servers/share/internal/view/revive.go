@@ -1,0 +1,79 @@
+package view
+
+import (
+	"strings"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
+)
+
+// prepareToChange comes before a change to n's content or attributes, and makes sure that a commit will have it.
+func (s *Share) prepareToChange(n *node) error {
+	if err := n.home().checkWritable(); err != nil {
+		return err
+	}
+	if n.topmost().isSuperseded {
+		return s.revive(n)
+	}
+	n.keepBase()
+	return nil
+}
+
+// revive gives a name back to a file that another writer has replaced or removed. It never takes another file's name.
+func (s *Share) revive(n *node) error {
+	if n.IsDirectory() {
+		return volume.Limit(syscall.ESTALE, "another writer has removed the directory")
+	}
+	// The other version may have gone anywhere with the key. And if the old blocks
+	// are gone, it is this change that must fail, and not every commit from now on.
+	renewed, err := s.trees.Rekey(n.Content, s.policy.Epoch)
+	if err != nil {
+		return err
+	}
+	origin := s.origin
+	s.origin = 0 // the client that writes knows nothing of these names
+	defer func() { s.origin = origin }()
+	at, err := s.makeWayTo(n.path())
+	if err != nil {
+		return err
+	}
+	if n.parent != nil {
+		s.detach(n)
+	}
+	n.Content, n.pending, n.base = renewed, true, nil
+	if at.parent.markDirty(); at.node() == nil {
+		s.attach(at.parent, at.key, n)
+	} else {
+		s.keepBeside(at, n)
+	}
+	return nil
+}
+
+// makeWayTo makes the directories that a path lacks. It returns the path's spot, or else that of a file in its way.
+func (s *Share) makeWayTo(inShare string) (at spot, err error) {
+	directory, err := s.file(volume.RootDirectory)
+	if err != nil {
+		return at, err
+	}
+	steps := strings.Split(inShare, "/")[1:]
+	for i, step := range steps {
+		if at, err = s.find(directory, step); err != nil {
+			return at, err
+		}
+		if directory = at.node(); directory != nil && directory.IsDirectory() && i < len(steps)-1 {
+			continue
+		}
+		if err := at.parent.home().checkWritable(); err != nil || directory != nil || i == len(steps)-1 {
+			return at, err
+		}
+		if at.depth() > fsproto.MaxDepth {
+			return at, volume.ErrTooDeep
+		}
+		directory = s.newWay()
+		directory.pending = true
+		s.attach(at.parent, at.key, directory)
+		at.parent.markDirty()
+	}
+	return at, syscall.ESTALE // only a hostile writer makes a file of the share's top
+}
