@@ -261,6 +261,38 @@ func TestAMountedShareFollowsOtherWritersAndKeepsBothVersions(t *testing.T) {
 	writer.tfs(0, "unmount", m.point)
 }
 
+func TestOpenFilesAndDirectoriesOfAMountedShareFollowAnotherWritersSwap(t *testing.T) {
+	needFUSE(t)
+	owner := newShareOwner(t)
+	owner.write(map[string][]byte{"blue/file": []byte("1111"), "green/file": []byte("2222")})
+	writer := owner.invite("/", "--write")
+	m := writer.mountPoint("mount point")
+	writer.share(0, "mount", m.point, "--poll=50ms")
+	file, directory := must(os.OpenFile(m.in("blue/file"), os.O_RDWR, 0)), must(os.OpenRoot(m.in("blue")))
+	must(os.ReadFile(m.in("green/file")))
+	must(file.WriteAt([]byte("a"), 0)) // which stays in the kernel's cache
+	owner.with(func(root *client.Dir) {
+		check(t, errors.Join(root.Rename("blue", "old"), root.Rename("green", "blue")))
+	})
+	eventually(t, "the swap to show", func() bool {
+		got, _ := os.ReadFile(m.in("blue/file"))
+		return string(got) == "2222"
+	})
+	check(t, errors.Join(errorOf(file.WriteAt([]byte("b"), 3)), file.Close(), directory.WriteFile("new", []byte("new"), 0o644), directory.Close()))
+	writer.tfs(0, "unmount", m.point)
+	owner.wantShown("/:\nblue\nold\n\n/blue:\nfile\n\n/old:\nfile\nnew\n", "ls", "-R")
+	owner.wantShown("a11b2222", "cat", "old/file", "blue/file")
+}
+
+func TestACommandRefusesToMoveATreeOfAShareTooDeep(t *testing.T) {
+	t.Parallel()
+	owner, deep := newShareOwner(t), strings.Repeat("a/", 130)
+	owner.write(map[string][]byte{deep + "file": nil, "b/" + deep + "file": []byte("kept")})
+	_, stderr := owner.share(1, "mv", "b", deep+"b")
+	wantText(t, stderr, "at most 256 deep")
+	owner.wantShown("kept", "cat", "b/"+deep+"file")
+}
+
 func TestAShareOnS3KeepsBothOfTwoConcurrentWrites(t *testing.T) {
 	endpoint := fakes3.Start(t).URL
 	setAWSVariables(t, endpoint)

@@ -50,7 +50,10 @@ func (t timestamp) compare(other timestamp) int {
 }
 
 // A merge has what each side has seen.
-type merge struct{ ours, theirs vector }
+type merge struct {
+	ours, theirs vector
+	isBelowMove  bool
+}
 
 func mergeRoots(roots []*entry) *entry {
 	if len(roots) == 0 {
@@ -58,7 +61,7 @@ func mergeRoots(roots []*entry) *entry {
 	}
 	merged := roots[0]
 	for _, next := range roots[1:] {
-		merge{merged.summary, next.summary}.children(merged, next)
+		merge{ours: merged.summary, theirs: next.summary}.children(merged, next)
 		merged.summary = merged.summary.join(next.summary)
 	}
 	return merged
@@ -78,10 +81,12 @@ func (m merge) directories(ours, theirs *entry) *entry {
 		return ours
 	case m.theirs.covers(ours.summary):
 		return theirs
-	case !ours.made.sharesCommitWith(theirs.made):
+	case m.isBelowMove || !ours.made.sharesCommitWith(theirs.made):
 		ours.passMadeDown(m.theirs)
 		theirs.passMadeDown(m.ours)
 	}
+	setIf(m.theirs.covers(ours.made) && !m.ours.covers(theirs.made), &ours.created, theirs.created)
+	m.isBelowMove = m.isBelowMove || !m.theirs.covers(ours.made) || !m.ours.covers(theirs.made)
 	m.children(ours, theirs)
 	ours.takeLaterAttributes(theirs)
 	ours.made, ours.summary = ours.made.join(theirs.made), ours.summary.join(theirs.summary)
@@ -129,7 +134,7 @@ func (m merge) entries(ours, theirs *entry) (winner, loser *entry) {
 	oursIsNew, theirsIsNew := ours.pruneToNews(m.theirs), theirs.pruneToNews(m.ours)
 	alike := ours.kind() == theirs.kind() && ours.size == theirs.size
 	switch {
-	case alike && maps.Equal(ours.made, theirs.made):
+	case alike && maps.Equal(ours.made, theirs.made) && ours.isSameVersion(theirs):
 		setIf(theirs.content.epoch > ours.content.epoch, &ours, theirs)
 		return ours, nil
 	case theirsIsNew && !oursIsNew:
@@ -146,6 +151,11 @@ func (m merge) entries(ours, theirs *entry) (winner, loser *entry) {
 		return ours, theirs
 	}
 	return theirs, ours
+}
+
+func (e *entry) isSameVersion(other *entry) bool {
+	return e.created == other.created && e.changed == other.changed && e.target == other.target &&
+		(e.content == other.content || e.content.key != other.content.key && e.modified == other.modified)
 }
 
 func (e *entry) prevailsOver(other *entry) bool {

@@ -65,7 +65,12 @@ func (f *follower) locate(d *departure) (*node, error) {
 	if n.base != nil {
 		version = n.base
 	}
-	fits := func(other *node) bool { return other.handles == 0 && (n.IsDirectory() || other.HasSameData(version)) }
+	fits := func(other *node) bool {
+		if n.IsDirectory() {
+			return other.handles == 0 || f.moves.isNoted[other]
+		}
+		return other.handles == 0 && other.HasSameData(version)
+	}
 	copies := f.atItsName(d)
 	if !slices.ContainsFunc(copies, fits) {
 		if err := f.searchArrivals(); err != nil {
@@ -120,7 +125,7 @@ func (f *follower) mayFollow(d *departure, n *node) bool {
 	return suffix == "" && len(n.Made) == 1 && d.zone.Writers.Has(n.Made[0].Writer) && slices.Contains(f.moves.merged[to].commits, n.Made[0])
 }
 
-// searchArrivals finds the entries that are new at their names, and have the identity of a departure.
+// searchArrivals finds the entries that are new at their paths, and have the identity of a departure.
 func (f *follower) searchArrivals() error {
 	if f.arrivals != nil {
 		return nil
@@ -135,8 +140,9 @@ func (f *follower) searchArrivals() error {
 			if err := f.loadWithinBudget(queue[0]); err != nil {
 				return err
 			}
+			isMoved := queue[0] != z.holder && !merged.seenBefore.Covers(queue[0].Made)
 			for _, n := range queue[0].sortedChildren() {
-				if others, isWanted := arrivals[n.Identity()]; isWanted && len(others) < maxCopies && !merged.seenBefore.Covers(n.Made) {
+				if others, isWanted := arrivals[n.Identity()]; isWanted && len(others) < maxCopies && (isMoved || !merged.seenBefore.Covers(n.Made)) {
 					arrivals[n.Identity()] = append(others, n)
 				}
 				if n.IsDirectory() && !merged.seenBefore.Covers(n.Summary) {

@@ -200,7 +200,8 @@ func (h *history) merge(u *user, what string, run func() error) {
 		if !was.isDirectory && is.content != was.content {
 			h.t.Fatalf("a handle of %s shows %s", was.content, is.content)
 		}
-		if err == nil && !isResumed && was.isNamed && count(treeBefore, was.content) == 1 && count(tree, was.content) > 0 && is != was {
+		isAlone := count(treeBefore, was.content) == 1 && !slices.Contains(before, shown{was.content, was.isDirectory, false}) // a name has one number
+		if err == nil && !isResumed && was.isNamed && isAlone && count(tree, was.content) > 0 && is != was {
 			h.t.Fatalf("a handle of %v has become %v, from\n%v\nto\n%v", was, is, treeBefore, tree)
 		}
 	}

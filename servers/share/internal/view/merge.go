@@ -115,9 +115,9 @@ func (s *Share) forget(z *zone) {
 // sides holds what each has seen.
 type sides struct {
 	ours, theirs records.Vector
-	// areUnrelated holds at and below two directories that different commits have put at one path.
-	// Further down, a commit in common proves nothing: it may have made both, in different places.
-	areUnrelated bool
+	// isBelowMove holds below a directory that one side has put there, unseen by the other. There
+	// a commit in common does not make two directories one: it may have made both, in different places.
+	isBelowMove bool
 }
 
 func (n *node) isNewsTo(seen records.Vector) bool { return n.pending || !seen.Covers(n.Made) }
@@ -151,13 +151,13 @@ func (s *Share) mergeDirectory(n *node, e *records.Entry, seen sides) error {
 	}
 	if follows {
 		seen.ours = nil
-	} else if !n.isHolder() && (seen.areUnrelated || n.pending || !n.Made.Meets(e.Made)) {
-		seen.areUnrelated = true
+	} else if !n.isHolder() && (seen.isBelowMove || n.pending || !n.Made.Meets(e.Made)) {
 		n.stampChildren(seen)
 		for i := 0; i < len(theirs) && !seen.ours.Covers(e.Made); i++ {
 			inherit(&theirs[i], e.Made)
 		}
 	}
+	seen.isBelowMove = seen.isBelowMove || !n.isHolder() && (n.isNewsTo(seen.theirs) || !seen.ours.Covers(e.Made))
 	n.markUnsaved()
 	if err := s.mergeChildren(n, theirs, seen); err != nil {
 		return err
@@ -170,8 +170,10 @@ func (s *Share) mergeDirectory(n *node, e *records.Entry, seen sides) error {
 		n.Created = e.Created
 	}
 	n.Made, n.Summary, n.Epoch = n.Made.Join(e.Made), n.Summary.Join(e.Summary), max(n.Epoch, e.Epoch)
-	for _, child := range n.children {
-		n.Summary = n.Summary.Join(child.Summary)
+	if !n.isHolder() { // whose Summary says what is merged in full; a child may be from a merge that has failed halfway
+		for _, child := range n.children {
+			n.Summary = n.Summary.Join(child.Summary)
+		}
 	}
 	s.announce(n, false)
 	return nil

@@ -81,6 +81,7 @@ func (s *Share) followMoves() error {
 	for _, c := range s.moves.conflicts {
 		f.conflicts[c.winner] = c
 	}
+	f.followDirectories(departures, found)
 	for i := range departures {
 		f.follow(&departures[i], found[i])
 	}
@@ -94,14 +95,36 @@ func (s *Share) followMoves() error {
 	return nil
 }
 
+// followDirectories first takes the handles from all that have left, since two may have changed places.
+// A directory that is found nowhere keeps its handles if the merge has kept it.
+func (f *follower) followDirectories(departures []departure, found []*node) {
+	taken := make([]*node, len(departures))
+	for i := range departures {
+		if d := &departures[i]; d.node.IsDirectory() && d.node.handles > 0 && (found[i] != nil || d.node.Created != d.entry.Created) {
+			taken[i] = f.newNode(&d.entry)
+			taken[i].setFormer(d.from)
+			f.handOver(d.node, taken[i])
+		}
+	}
+	for i, n := range taken {
+		if n != nil && found[i] != nil {
+			f.handOver(n, found[i])
+		}
+	}
+	for i, n := range taken {
+		if n != nil {
+			f.handOver(n, departures[i].node)
+		}
+	}
+}
+
 // follow takes a departure to moved, which is nil unless it was found.
 func (f *follower) follow(d *departure, moved *node) {
 	switch n := d.node; {
 	case d.isAdded:
 		f.moveAddition(d)
-	case moved == nil || moved.handles > 0 || !moved.isAttached():
+	case moved == nil || !moved.isAttached():
 	case n.IsDirectory():
-		f.handOver(n, moved)
 		f.moveAttributes(d, moved)
 	case n.topmost().isSuperseded:
 		f.followFile(d, moved)
@@ -120,9 +143,9 @@ func (n *node) isAttached() bool {
 	return n.isNamed()
 }
 
-// handOver makes the handles of one node those of another, which has none.
+// handOver makes the handles of one node those of another, unless that has some. The two exchange their numbers.
 func (s *Share) handOver(from, to *node) {
-	if from.handles == 0 || to.fileNumber() == volume.RootDirectory {
+	if from.handles == 0 || to.handles > 0 || to.fileNumber() == volume.RootDirectory {
 		return
 	}
 	from.number, to.number, from.handles, to.handles = to.number, from.number, 0, from.handles
@@ -141,7 +164,9 @@ func (s *Share) handOver(from, to *node) {
 // followFile leaves an open file its version. If that is no longer the newest, a write goes beside the newest.
 func (f *follower) followFile(d *departure, moved *node) {
 	n := d.node
-	if n.IsSameVersion(&moved.Entry) || n.HasSameData(&moved.Entry) && (n.Key == moved.Key || !slices.Contains(f.atItsName(d), moved)) {
+	// With a new key, a write can hide behind an old time of modification. Only a rename excuses a new time of change.
+	isSame := n.IsSameVersion(&moved.Entry) || n.HasSameData(&moved.Entry) && (n.Key == moved.Key || !slices.Contains(f.atItsName(d), moved))
+	if isSame && moved.handles == 0 {
 		f.handOver(n, moved)
 		return
 	}
@@ -158,7 +183,7 @@ func hasSameAttributes(a, b *records.Entry) bool {
 // moveChanges puts a changed file in the place of the version that it was made from. If the other writer has changed that too, both stay.
 func (f *follower) moveChanges(n, moved *node) {
 	isBase := n.base.IsSameVersion(&moved.Entry) || n.base.Content == moved.Content && n.base.Size == moved.Size && n.base.Modified == moved.Modified
-	if !isBase || !hasSameAttributes(n.base, &moved.Entry) || moved.pending || moved.home().Signer == nil {
+	if !isBase || !hasSameAttributes(n.base, &moved.Entry) || moved.pending || moved.handles > 0 || moved.home().Signer == nil {
 		return
 	}
 	if n.base.Key != moved.Key || n.home() != moved.home() {
@@ -181,14 +206,14 @@ func (f *follower) moveAttributes(d *departure, moved *node) {
 	f.touch(moved, false)
 }
 
-// moveAddition takes a new name along with its directory, if it is free there and fits.
+// moveAddition takes a new name along with its directory, if it fits there.
 func (f *follower) moveAddition(d *departure) {
 	n, copies := d.node, f.directories[d.from.parent]
 	if copies == nil || n.parent != d.from.parent || n.Name != d.from.key && !n.displaced || !n.isAttached() || !copies[0].isAttached() {
 		return
 	}
 	to := f.spotOf(copies[0], d.from.key)
-	if to.parent.children == nil || to.node() != nil || to.parent.home().Signer == nil || f.waysIn(n) != nil || to.parent.isAtOrBelow(n) {
+	if to.parent.children == nil || to.node() == n || to.parent.home().Signer == nil || f.waysIn(n) != nil || to.parent.isAtOrBelow(n) {
 		return
 	}
 	if f.checkDepth(n, to) == nil && f.prepareToLeave(n, to) == nil {
@@ -209,9 +234,15 @@ func (n *node) isAtOrBelow(directory *node) bool {
 func (f *follower) relocate(n *node, to spot) {
 	from := spot{n.parent, n.Name}
 	f.detach(n)
-	f.attach(to.parent, to.key, n)
-	n.displaced = false
 	to.parent.markDirty()
+	if rival := to.node(); rival != nil { // which may be about to move too
+		n.Name, f.conflicts[rival] = to.key, conflict{to, rival, n, n.Made, n.Summary}
+		f.displace(to.parent, n, nil)
+		f.moves.conflicts = append(f.moves.conflicts, f.conflicts[rival])
+	} else {
+		f.attach(to.parent, to.key, n)
+		n.displaced = false
+	}
 	if c := f.conflicts[n]; c.contested == from && c.loser.parent == from.parent && c.loser.displaced {
 		f.detach(c.loser)
 		f.attach(from.parent, from.key, c.loser)

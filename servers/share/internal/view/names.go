@@ -216,7 +216,7 @@ func (s *Share) prepareToLeave(n *node, target spot) error {
 
 // forgetHistory makes all below n this member's own, since commits count for each zone apart.
 func (n *node) forgetHistory() {
-	n.pending, n.base, n.dirty, n.Summary = true, nil, n.IsDirectory(), nil
+	n.pending, n.base, n.dirty, n.Made, n.Summary = true, nil, n.IsDirectory(), nil, nil
 	for _, child := range n.children {
 		child.forgetHistory()
 	}

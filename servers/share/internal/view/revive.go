@@ -41,12 +41,13 @@ func (s *Share) revive(n *node) error {
 	if n.parent != nil {
 		s.detach(n)
 	}
-	n.Content, n.pending, n.base = renewed, true, nil
+	n.Content, n.pending = renewed, true
 	if at.parent.markDirty(); at.node() == nil {
 		s.attach(at.parent, at.key, n)
 	} else {
 		s.keepBeside(at, n)
 	}
+	n.forgetHistory() // it may be in another zone now
 	return nil
 }
 

@@ -1,0 +1,189 @@
+package view
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
+)
+
+// packsOf returns the content of each pack in a user's area.
+func packsOf(u *user) map[string]string {
+	found := map[string]string{}
+	for _, name := range must(filepath.Glob(filepath.Join(u.area(), "*.pack"))) {
+		found[name] = string(must(os.ReadFile(name)))
+	}
+	return found
+}
+
+func TestAShareGoesOnAndLosesNothingWhereverItsStorageBeginsToFail(t *testing.T) {
+	for step := 0; ; step++ {
+		owner := newOwner(t)
+		owner.commit("d/open", "open", "e/theirs", "1")
+		writer := owner.invite("/", true)
+		open := writer.hold("d/open")
+		writer.tree("/")
+		owner.move("d", "e/d")
+		owner.commit("e/theirs", "2")
+		check(t, errors.Join(writer.put("kept", "kept"), writer.put("removed", "x"), writer.put("renamed", "first")))
+		must(writer.Write(open, volume.AtEnd, []byte("+")))
+
+		writer.storage.failAt(step, math.MaxInt)
+		if writer.Sync() == nil {
+			if step < 10 {
+				t.Errorf("a commit has only %d steps", step)
+			}
+			return
+		}
+		if err := writer.Sync(); err == nil { // then it must be there
+			writer.storage.fails = nil
+			writer.wantFiles("/e/d/open:open+ /e/theirs:2 /kept:kept /removed:x /renamed:first")
+		}
+		writer.storage.fails = nil
+		stored := packsOf(writer)
+		check(t, errors.Join(writer.Remove(place("removed")), writer.put("renamed", "second")))
+		writer.move("renamed", "new name")
+		must(writer.Write(open, volume.AtEnd, []byte("+")))
+		check(t, writer.Close())
+		writer.wantFiles("/e/d/open:open++ /e/theirs:2 /kept:kept /new name:second")
+		for name, content := range packsOf(writer) {
+			if before, isOld := stored[name]; isOld && before != content {
+				t.Errorf("after a failure at step %d, a pack has changed", step)
+			}
+		}
+	}
+}
+
+func TestAMergeThatFailsHalfwayIsFinishedAfterAnotherWritersCommit(t *testing.T) {
+	for step := 0; ; step++ {
+		owner := newOwner(t)
+		owner.commit("a/f", "old", "b/f", "old")
+		writer, merger := owner.invite("/", true), newUser(t, t.TempDir())
+		check(t, owner.Grant(merger.at("/", true)))
+		deliver(t, owner, merger)
+		merger.tree("/")
+		writer.commit("a/f", "new", "b/f", "new")
+		copyAreas(t, writer, merger)
+		if merger.storage.failAt(step, 1); merger.refresh() == nil {
+			return
+		}
+		merger.storage.fails = nil
+		check(t, os.Remove(filepath.Join(writer.area(), "head"))) // so that the owner's commit has not seen it
+		owner.commit("c", "owner's")
+		deliver(t, owner, merger)
+		merger.commit("d", "merger's")
+		merger.wantFiles("/a/f:new /b/f:new /c:owner's /d:merger's")
+	}
+}
+
+func TestAWriteToAVersionThatIsGoneFailsAndKeepsNoOtherChangeFromBeingSaved(t *testing.T) {
+	owner := newOwner(t)
+	owner.commit("f", strings.Repeat("x", 2*blockSize))
+	writer := owner.invite("/", true)
+	open, pack := writer.hold("f"), owner.packs.Name(owner.node("/f").Root.Pack)
+	check(t, errors.Join(owner.Remove(place("f")), owner.Sync(), writer.refresh()))
+	writer.packs.Objects = hidden{writer.storage, pack}
+	wantError(t, errorOf(writer.Write(open, volume.AtEnd, make([]byte, blockSize))), ipc.ErrIntegrity)
+	writer.commit("other", "other")
+	writer.wantFiles("/other:other")
+}
+
+// hidden is a storage that has lost one pack.
+type hidden struct {
+	*faultyStorage
+	name string
+}
+
+func (h hidden) ReadAt(name string, out []byte, offset int64) (int, error) {
+	if name == h.name {
+		return 0, syscall.ENOENT
+	}
+	return h.faultyStorage.ReadAt(name, out, offset)
+}
+
+// The owner's changes that end a writer's right at /d.
+var endings = map[string]func(owner, writer *user) error{
+	"revoked":       func(owner, writer *user) error { return owner.Revoke(writer.at("/d", false)) },
+	"made a reader": func(owner, writer *user) error { return owner.Grant(writer.at("/d", false)) },
+}
+
+func TestACommitThatARevocationOvertakesIsNotReportedAsSaved(t *testing.T) {
+	for name, end := range endings {
+		t.Run(name, func(t *testing.T) {
+			owner := newOwner(t)
+			owner.commit("d/f", "old")
+			writer := owner.invite("/d", true)
+			check(t, writer.put("d/f", "new"))
+			writer.storage.fails = func() bool {
+				if len(packsOf(writer)) > 0 { // the head comes next
+					writer.storage.fails = nil
+					check(t, end(owner, writer))
+				}
+				return false
+			}
+			wantError(t, writer.Sync(), ipc.ErrDenied)
+			wantError(t, writer.Close(), ipc.ErrDenied)
+			owner.wantFiles("/d/f:old")
+		})
+	}
+}
+
+func TestAWriterLearnsWhetherTheOwnerHadTheirCommitBeforeRevokingThem(t *testing.T) {
+	for name, end := range endings {
+		for _, isInTime := range []bool{false, true} {
+			t.Run(fmt.Sprint(name, ", in time: ", isInTime), func(t *testing.T) {
+				owner, writer := newOwner(t), newUser(t, t.TempDir())
+				owner.commit("d/f", "old")
+				check(t, owner.Grant(writer.at("/d", true)))
+				deliver(t, owner, writer)
+				writer.commit("d/f", "new")
+				want, wantFiles := error(ipc.ErrDenied), "/d/f:old"
+				if isInTime {
+					deliver(t, writer, owner)
+					want, wantFiles = nil, "/d/f:new"
+				}
+				check(t, end(owner, writer))
+				copyAreas(t, owner, writer)
+				_ = writer.refresh() // as the next poll, whose failure only the log shows
+				wantError(t, writer.Sync(), want)
+				owner.wantFiles(wantFiles)
+			})
+		}
+	}
+}
+
+func TestACommitThatHasMissedTooManyRevocationsIsMadeAgain(t *testing.T) {
+	owner, writer := newOwner(t), newUser(t, t.TempDir())
+	check(t, owner.Grant(writer.at("/", true)))
+	deliver(t, owner, writer)
+	writer.commit("f", "late")
+	reader := newUser(t, owner.directory)
+	for range maxEarlierKeys + 1 {
+		check(t, errors.Join(owner.Grant(reader.at("/", false)), owner.Revoke(reader.at("/", false))))
+	}
+	deliver(t, owner, writer)
+	check(t, writer.Sync())
+	deliver(t, writer, owner)
+	owner.wantFiles("/f:late")
+}
+
+func TestAWriteAfterAnotherWriterWasDiscardedIsKept(t *testing.T) {
+	owner := newOwner(t)
+	owner.commit("d/f", "old")
+	spoiler, writer := owner.invite("/", true), owner.invite("/", true)
+	spoiler.commit("planted", "planted")
+	check(t, writer.refresh())
+	open := writer.hold("d/f")
+	owner.discard(spoiler)
+	check(t, writer.refresh())
+	must(writer.Write(open, volume.AtEnd, []byte("er")))
+	writer.commit()
+	writer.wantFiles("/d/f:older")
+}

@@ -1,0 +1,207 @@
+package view
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
+	"github.com/trustedfs/trustedfs/servers/share/internal/records"
+)
+
+// files lists the paths and contents of all files, with any name of a conflict cut to a question mark.
+func (u *user) files() string {
+	files := map[string]string{}
+	for name, content := range u.tree("/") {
+		if base, suffix := splitConflict(name); content != "/" && suffix != "" {
+			files[base+"?"] = content
+		} else if content != "/" {
+			files[name] = content
+		}
+	}
+	return strings.TrimSuffix(strings.TrimPrefix(fmt.Sprint(files), "map["), "]")
+}
+
+// wantFiles asks the user, and a machine that is new to the share.
+func (u *user) wantFiles(want string) {
+	u.t.Helper()
+	if running, anew := u.files(), u.onAnotherMachine().reopen().files(); running != want || anew != want {
+		u.t.Errorf("got\n%s, and anew\n%s, want\n%s", running, anew, want)
+	}
+}
+
+func (u *user) swap(a, b string) {
+	u.t.Helper()
+	check(u.t, u.Rename(place(a), place(b), fsproto.Exchange))
+}
+
+func TestAWriteLandsInItsOwnFileWhateverAnotherWriterHasMoved(t *testing.T) {
+	for name, c := range map[string]struct {
+		change func(owner *user)
+		want   string
+		// wantIfEarly is for a write that came first and met the change as a conflict, where it keeps the name.
+		wantIfEarly string
+	}{
+		"the file":                 {change: func(u *user) { u.move("blue/f", "f") }, want: "/f:1111! /green/f:2222"},
+		"its directory":            {change: func(u *user) { u.move("blue", "green/in") }, want: "/green/f:2222 /green/in/f:1111!"},
+		"two files swapped":        {change: func(u *user) { u.swap("blue/f", "green/f") }, want: "/blue/f:2222 /green/f:1111!"},
+		"two directories swapped":  {change: func(u *user) { u.swap("blue", "green") }, want: "/blue/f:2222 /green/f:1111!"},
+		"a directory in its place": {change: func(u *user) { u.move("blue", "retired", "green", "blue") }, want: "/blue/f:2222 /retired/f:1111!"},
+		"a grant":                  {change: func(u *user) { u.invite("/blue", true) }, want: "/blue/f:1111! /green/f:2222"},
+		"a move in each of two commits": {
+			change: func(u *user) { u.move("blue", "red"); u.commit(); u.move("red/f", "green/g") }, want: "/green/f:2222 /green/g:1111!",
+		},
+		"its directory removed": {
+			change: func(u *user) { check(u.t, errors.Join(u.Remove(place("blue/f")), u.Remove(place("blue")))) }, want: "/blue/f:1111! /green/f:2222",
+		},
+		"another file over it": {
+			change: func(u *user) { u.move("green/f", "blue/f") }, want: "/blue/f:2222 /blue/f?:1111!", wantIfEarly: "/blue/f:1111! /blue/f?:2222",
+		},
+		"the file moved and written": {
+			change: func(u *user) { u.move("blue/f", "f"); u.commit("f", "3333") },
+			want:   "/f:3333 /f?:1111! /green/f:2222", wantIfEarly: "/blue/f:1111! /f:3333 /green/f:2222",
+		},
+	} {
+		for _, isEarly := range []bool{false, true} {
+			t.Run(fmt.Sprint(name, ", written early: ", isEarly), func(t *testing.T) {
+				owner := newOwner(t)
+				owner.commit("blue/f", "1111", "green/f", "2222")
+				writer := owner.invite("/", true)
+				open, want, wantOpen := writer.hold("blue/f"), c.want, "1111"
+				if isEarly {
+					must(writer.Write(open, volume.AtEnd, []byte("!")))
+					if wantOpen += "!"; c.wantIfEarly != "" {
+						want = c.wantIfEarly
+					}
+				}
+				c.change(owner)
+				owner.commit()
+				check(t, writer.refresh())
+				if got := writer.readOpen(open); got != wantOpen {
+					t.Errorf("the handle reads %q", got)
+				}
+				if !isEarly {
+					must(writer.Write(open, volume.AtEnd, []byte("!")))
+				}
+				writer.commit()
+				writer.wantFiles(want)
+			})
+		}
+	}
+}
+
+func TestAnOpenDirectoryFollowsASwapWithWhatIsNewInIt(t *testing.T) {
+	owner := newOwner(t)
+	owner.commit("blue/f", "1111", "green/f", "2222")
+	writer := owner.invite("/", true)
+	blue, green := writer.hold("blue"), writer.hold("green")
+	check(t, errors.Join(writer.put("blue/early", "b"), writer.put("green/early", "g")))
+	must(writer.SetAttr(blue, fsproto.SetPermissions, fsproto.Attr{Mode: 0o700}))
+	owner.swap("blue", "green")
+	owner.commit()
+	check(t, writer.refresh())
+	if must(writer.Stat(place("green"))).File != blue.Base || must(writer.Stat(place("blue"))).File != green.Base {
+		t.Error("the directories have not kept their numbers")
+	}
+	blue.Path = "late"
+	writer.Release(must(writer.Create(blue, fsproto.NewFile{Mode: fsproto.KindRegular})).File)
+	writer.commit()
+	writer.wantFiles("/blue/early:g /blue/f:2222 /green/early:b /green/f:1111 /green/late:")
+	if mode := must(owner.reopen().Stat(place("green"))).Mode; mode&fsproto.PermissionMask != 0o700 {
+		t.Errorf("the mode is %o", mode)
+	}
+}
+
+func TestAnOpenDirectoryThatWasReplacedTakesNoChange(t *testing.T) {
+	owner := newOwner(t)
+	owner.commit("other/f", "f")
+	check(t, owner.mkdir("held"))
+	writer := owner.invite("/", true)
+	held := writer.hold("held")
+	writer.tree("/")
+	owner.move("other", "held")
+	owner.commit()
+	check(t, writer.refresh())
+	wantError(t, errorOf(writer.Create(volume.Place{Base: held.Base, Path: "new"}, fsproto.NewFile{Mode: fsproto.KindRegular})), syscall.ENOENT)
+	held.Origin = 1
+	wantError(t, errorOf(writer.SetAttr(held, fsproto.SetPermissions, fsproto.Attr{Mode: 0o700})), syscall.ESTALE)
+}
+
+func TestAttributesSetOnAReplacedFileAreKept(t *testing.T) {
+	owner := newOwner(t)
+	owner.commit("f", "old")
+	writer := owner.invite("/", true)
+	open := writer.hold("f")
+	owner.commit("f", "new")
+	check(t, writer.refresh())
+	check(t, writer.SetXattr(open, fsproto.Xattr{Name: "user.tag"}, false))
+	writer.commit()
+	writer.wantFiles("/f:new /f?:old")
+}
+
+func TestDirectoriesThatTwoWritersMoveToOneNameLoseNothingBelow(t *testing.T) {
+	owner := newOwner(t)
+	check(t, errors.Join(owner.mkdir("p"), owner.mkdir("q")))
+	owner.commit("p/sub/alike", "pppp", "p/sub/only-p", "p", "q/sub/alike", "qqqq", "q/sub/only-q", "q")
+	writer := owner.invite("/", true)
+	owner.move("p", "both")
+	writer.move("q", "both")
+	owner.commit()
+	writer.commit()
+	writer.wantFiles("/both/sub/alike:qqqq /both/sub/alike?:pppp /both/sub/only-p:p /both/sub/only-q:q")
+}
+
+func TestAHandleFollowsIntoAnotherGrantOnlyWhereAWriterOfItsOwnHasMovedIt(t *testing.T) {
+	owner := newOwner(t)
+	owner.commit("private/moved", "moved", "private/log", "secret", "public/keep", "")
+	outsider, writer := owner.invite("/public", true), owner.invite("/", true)
+	moved, log := writer.hold("private/moved"), writer.hold("private/log")
+	owner.move("private/moved", "public/moved")
+	check(t, owner.Sync())
+	check(t, writer.refresh())
+
+	// The outsider knows all about the log but its key, as a former reader would, and names the owner as who has moved it.
+	genuine := owner.node("/private/log").Entry
+	check(t, errors.Join(owner.Remove(place("private/log")), owner.Sync(), outsider.refresh(), outsider.put("public/bait", "bait!!"), outsider.storePages()))
+	bait := outsider.node("/public/bait")
+	bait.Created, bait.Modified, bait.Changed, bait.pending = genuine.Created, genuine.Modified, genuine.Changed, false
+	bait.Made = records.Vector{{Writer: owner.slot, Sequence: owner.owner().Sequence}}
+	bait.Summary = bait.Made
+	check(t, errors.Join(outsider.Sync(), writer.refresh()))
+	for _, open := range []volume.Place{moved, log} {
+		must(writer.Write(open, volume.AtEnd, []byte("+")))
+	}
+	writer.commit()
+	writer.wantFiles("/private/log:secret+ /public/bait:bait!! /public/keep: /public/moved:moved+")
+}
+
+// plantTree makes a directory stand for two to the power of levels.
+func (u *user) plantTree(inShare string, levels int) {
+	directory := u.node(inShare)
+	directory.Summary = directory.Summary.Join(records.Vector{{Writer: u.slot, Sequence: u.nextSequence()}})
+	for range levels {
+		pair := records.Listing{directory.Entry, directory.Entry}
+		pair[0].Name, pair[1].Name = "a", "b"
+		directory.Root = must(u.packs.Put(directory.Key.Cipher(), ipc.Marshal(&pair)))
+	}
+	directory.children, directory.pending = nil, true
+	directory.parent.markDirty()
+}
+
+func TestATrillionNewDirectoriesDelayNeitherAMergeNorAMove(t *testing.T) {
+	owner := newOwner(t)
+	owner.commit("f", "f", "d/f", "", "e/f", "")
+	writer, open := owner.invite("/", true), owner.hold("f")
+	writer.plantTree("/d", 40)
+	writer.move("f", "e/g")
+	writer.commit()
+	check(t, owner.refresh())
+	if must(owner.Stat(place("e/g"))).File != open.Base {
+		t.Error("the handle has not followed")
+	}
+	owner.move("d", "e/d")
+}
