@@ -5,6 +5,7 @@ package anchor
 import (
 	"errors"
 	"fmt"
+	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -39,6 +40,8 @@ type Anchor struct {
 	settled bool   // the counter is known to stand at the record's value
 	epoch   Epoch  // of the counter
 	reached uint64 // the value to which this opening has last raised the counter
+	// hasFailed says that the last write has, which may have replaced the file all the same.
+	hasFailed bool
 }
 
 // State returns what is anchored, which is zero if nothing is.
@@ -94,6 +97,7 @@ func (a *Anchor) refresh(to sealedproto.State) error {
 	case errors.Is(err, ipc.ErrFreshness) || now == a.record:
 	case err != nil:
 		return err
+	case a.hasFailed && now.Writer == a.record.Writer: // that is this opening's own
 	case now.State != a.State() && now.State != to:
 		return fmt.Errorf("%w: the store has shown version %d here, and version %d to another command", ipc.ErrFreshness, to.Sequence, now.Sequence)
 	case (now.count == 0) == (a.Count() == 0) && now.count >= a.Count():
@@ -105,8 +109,11 @@ func (a *Anchor) refresh(to sealedproto.State) error {
 // Advance anchors a state, atomically and durably, and leaves the counter alone.
 func (a *Anchor) Advance(to sealedproto.State) error {
 	return a.locked(func() error {
-		if err := a.refresh(to); err != nil || a.State() == to && a.record.slots == a.Slots {
+		if err := a.refresh(to); err != nil {
 			return err
+		}
+		if a.State() == to && a.record.slots == a.Slots { // whoever has written that may have died before syncing it
+			return syscall.Fsync(int(a.Directory.FD))
 		}
 		next := a.record
 		if next.State, next.slots = to, a.Slots; next.count == 0 {

@@ -63,7 +63,7 @@ func (a *Anchor) read() (r record, err error) {
 
 func (a *Anchor) write(r record) error {
 	err := a.Directory.ReplaceFile(a.Volume.String()+".anchor", r.text(a.Key))
-	if err == nil {
+	if a.hasFailed = err != nil; err == nil {
 		a.record = r
 	}
 	return err
