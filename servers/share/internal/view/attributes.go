@@ -46,7 +46,7 @@ func (s *Share) SetAttr(place volume.Place, fields fsproto.Fields, attr fsproto.
 	if fields&fsproto.SetScheme != 0 && attr.Scheme > fsproto.Merkle {
 		return result, errOneScheme
 	}
-	err = s.update(place, func() error {
+	err = s.update(place, writeBackFrom(place), func() error {
 		n, err := s.writable(place)
 		if err != nil {
 			return err
@@ -89,7 +89,7 @@ func (s *Share) Xattrs(place volume.Place) (xattrs fsproto.Xattrs, err error) {
 
 // SetXattr implements [volume.Volume].
 func (s *Share) SetXattr(place volume.Place, xattr fsproto.Xattr, remove bool) error {
-	return s.update(place, func() error {
+	return s.update(place, ordinary, func() error {
 		n, err := s.writable(place)
 		if err != nil || !remove && !records.IsShareableXattr(xattr.Name) {
 			return cmp.Or(err, volume.Limit(syscall.EOPNOTSUPP, "a share keeps only the extended attributes that begin with user."))

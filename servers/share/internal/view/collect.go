@@ -21,7 +21,7 @@ import (
 
 // Refresh commits even if nothing has changed. The owner's head then has the time, and any new terms.
 func (s *Share) Refresh(terms shareproto.Terms) error {
-	return s.update(volume.Place{}, func() error {
+	return s.update(volume.Place{}, unhindered, func() error {
 		return s.commit(func() error {
 			if changes := terms.MaxAge > 0 || terms.Skew >= 0; changes && !s.isOwner() {
 				return ipc.Explain(ipc.ErrDenied, "only the share's owner can set its terms")
@@ -69,7 +69,7 @@ func (l *unusedList) Wire(c *ipc.Codec) {
 // Collect removes the packs of this member that nothing has needed for a while, and the owner also
 // those of former writers. It must follow [Share.Refresh], and removes nothing unless it can read all.
 func (s *Share) Collect(grace time.Duration) (removed shareproto.Count, err error) {
-	err = s.update(volume.Place{}, func() error {
+	err = s.update(volume.Place{}, unhindered, func() error {
 		if grace < 0 {
 			grace = max(s.owner().Terms.MaxAge, s.owner().Terms.MaxAge+s.owner().Terms.Skew) // the sum may overflow
 		}

@@ -178,7 +178,7 @@ func (c *committer) encodeChildren(z *zone, n *node, e *records.Entry) (err erro
 	}
 	encoded := ipc.Marshal(&listing)
 	if len(encoded) > records.MaxListing {
-		return volume.Limit(syscall.ENOSPC, fmt.Sprintf("%q has too many files for a directory of a share", cmp.Or(n.path(), "/")))
+		return fmt.Errorf("%q: %w", cmp.Or(n.path(), "/"), errDirectoryFull)
 	}
 	e.Content = c.newContent()
 	e.Root, err = c.packs.Put(e.Key.Cipher(), encoded)

@@ -86,7 +86,7 @@ func (s *Share) carries(at name) bool {
 }
 
 // editName runs edit on a name, as a commit of its own if that changes the policy.
-func (s *Share) editName(place volume.Place, edit func(at name, carries bool) error) error {
+func (s *Share) editName(place volume.Place, kind changeKind, edit func(at name, carries bool) error) error {
 	run := func(carries bool) error {
 		at, err := s.writableName(place)
 		if err != nil || at.File == nil {
@@ -94,7 +94,7 @@ func (s *Share) editName(place volume.Place, edit func(at name, carries bool) er
 		}
 		return edit(at, carries)
 	}
-	return s.update(place, func() error {
+	return s.update(place, kind, func() error {
 		if at, _ := s.writableName(place); !s.carries(at) {
 			return run(false)
 		}
@@ -104,7 +104,7 @@ func (s *Share) editName(place volume.Place, edit func(at name, carries bool) er
 
 // Remove implements [volume.Volume].
 func (s *Share) Remove(place volume.Place) error {
-	return s.editName(place, func(at name, carries bool) error {
+	return s.editName(place, unhindered, func(at name, carries bool) error {
 		// Only 'tfs share rm' gives up a damaged directory: to rmdir, one that has not arrived yet is not empty.
 		if err := s.checkRemovable(at.File, carries); err != nil && (!s.CarriesGrants || at.File.children != nil || !errors.Is(err, ipc.ErrIntegrity)) {
 			return err
@@ -120,7 +120,7 @@ func (s *Share) Remove(place volume.Place) error {
 
 // Link implements [volume.Volume], for files that have never had a name.
 func (s *Share) Link(from, to volume.Place, onConflict fsproto.OnConflict) error {
-	return s.update(to, func() error {
+	return s.update(to, ordinary, func() error {
 		n, err := s.existing(from)
 		if err != nil {
 			return err
@@ -142,7 +142,7 @@ func (s *Share) Link(from, to volume.Place, onConflict fsproto.OnConflict) error
 
 // Rename implements [volume.Volume].
 func (s *Share) Rename(from, to volume.Place, onConflict fsproto.OnConflict) error {
-	return s.editName(from, func(source name, carries bool) error {
+	return s.editName(from, renaming, func(source name, carries bool) error {
 		target, err := s.writableName(to)
 		switch {
 		case err != nil:

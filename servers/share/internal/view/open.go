@@ -21,7 +21,7 @@ func (s *Share) OpenFile(place volume.Place, flags fsproto.OpenFlags, spec fspro
 		return err
 	}
 	if flags&fsproto.OpenChanges != 0 {
-		err = s.update(place, run)
+		err = s.update(place, ordinary, run)
 	} else {
 		err = s.view(run)
 	}
@@ -100,7 +100,7 @@ func (s *Share) createAt(at site, spec fsproto.NewFile) (*node, error) {
 // Create implements [volume.Volume].
 func (s *Share) Create(place volume.Place, spec fsproto.NewFile) (attr fsproto.Attr, err error) {
 	place.Follow = false
-	err = s.update(place, func() error {
+	err = s.update(place, ordinary, func() error {
 		at, err := s.resolve(place)
 		if err != nil {
 			return err

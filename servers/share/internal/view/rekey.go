@@ -50,12 +50,6 @@ func (s *Share) passOver(n *node, failure error) error {
 	return s.checkStorage()
 }
 
-// checkStorage tells a storage that is away from one that has lost or spoilt an object.
-func (s *Share) checkStorage() error {
-	_, err := s.Storage.ReadSmall(headName(s.policy.Area(records.OwnerSlot)))
-	return err
-}
-
 // rekey encrypts again all at and below n whose key is from before an epoch. It is the same version as before.
 func (s *Share) rekey(n *node, before records.Epoch, onFailure func(*node, error) error) error {
 	return rekeying{s, before, onFailure, map[records.Ref]int{}}.walk(n)

@@ -24,7 +24,6 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
-	"github.com/trustedfs/trustedfs/servers/objects"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/servers/share/internal/content"
 	"github.com/trustedfs/trustedfs/servers/share/internal/cover"
@@ -33,15 +32,6 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
-
-// Storage is what a share needs of an [objects.Store]. A write that fails may have taken effect.
-type Storage interface {
-	packs.Objects
-	ReadSmall(name string) ([]byte, error)
-	List(directory string) ([]objects.Object, error)
-	Remove(name string) error
-	Moved() uint64
-}
 
 // Config is what a share is opened with.
 type Config struct {
@@ -65,6 +55,8 @@ type Config struct {
 type Share struct {
 	Config
 	stopping chan struct{}
+	openedAt fsproto.Time
+	monitor  monitor
 
 	mu sync.Mutex
 	stored
@@ -94,8 +86,10 @@ type Share struct {
 	isCatchingUp bool            // and they are those that a revocation has left
 	isRemembered bool            // this machine's memory has all heads so far
 	unconfirmed  *unconfirmedCommit
-	lost         error // why changes were given up
-	broken       error // why nothing works any more
+	failure      error     // of the last attempt to commit or to merge
+	failedAt     time.Time // when such attempts began to fail
+	lost         error     // why changes were given up
+	broken       error     // why nothing works any more
 }
 
 var _ volume.Volume = (*Share)(nil)
@@ -103,9 +97,11 @@ var _ volume.Volume = (*Share)(nil)
 // Open opens or creates a share.
 func Open(config Config) (*Share, error) {
 	s := &Share{
-		Config: config, stopping: make(chan struct{}), packs: packs.Store{Objects: config.Storage},
+		Config: config, stopping: make(chan struct{}), openedAt: now(),
 		opened: map[fsproto.FileNumber]*node{}, numbers: volume.RootDirectory, hashing: maphash.MakeSeed(), written: map[*node]struct{}{},
 	}
+	s.Storage = watchedStorage{config.Storage, &s.monitor, slowRequest}
+	s.packs.Objects = s.Storage
 	s.packs.Area = func(slot cover.Slot) string { return s.policy.Area(slot) }
 	s.trees = content.New(&s.packs)
 	var err error
@@ -120,7 +116,7 @@ func Open(config Config) (*Share, error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.Poll > 0 {
+	if s.publishHealth(0); s.Poll > 0 {
 		go s.poll()
 	}
 	return s, nil
@@ -137,14 +133,7 @@ func (s *Share) poll() {
 		case <-ticker.C:
 		}
 		s.mu.Lock()
-		s.origin = 0
-		var err error
-		if s.isDirty() {
-			err = s.commit(nil)
-		} else {
-			err = s.refresh()
-		}
-		err = cmp.Or(err, s.remember())
+		err := cmp.Or(s.synchronize(), s.remember())
 		s.mu.Unlock()
 		if text := fmt.Sprint(err); text != reported {
 			if reported = text; err != nil {
@@ -167,16 +156,15 @@ func (s *Share) view(run func() error) error {
 }
 
 // update runs an operation that makes all its checks before its first change.
-func (s *Share) update(place volume.Place, run func() error) error {
+func (s *Share) update(place volume.Place, kind changeKind, run func() error) error {
 	if !s.Mode.Writes() {
 		return syscall.EROFS
 	}
 	return s.view(func() error {
-		if s.dirtyPages > maxDirtyPages {
-			if err := s.writeBack(); err != nil {
-				return err
-			}
+		if err := s.admit(kind); err != nil {
+			return err
 		}
+		defer s.publishHealth(1)
 		s.origin = place.Origin
 		return run()
 	})
@@ -187,8 +175,8 @@ func (s *Share) Sync() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var err error
-	if s.origin = 0; s.isDirty() {
-		err = s.commit(nil)
+	if s.isDirty() {
+		err = s.synchronize()
 	}
 	return cmp.Or(s.lost, err)
 }
