@@ -36,7 +36,8 @@ func (s commitSet) has(id commitID) bool { return s&setOf(id) != 0 }
 
 func (s commitSet) all() iter.Seq[commitID] {
 	return func(yield func(commitID) bool) {
-		for ; s != 0 && yield(commitID(bits.TrailingZeros8(uint8(s)))); s &= s - 1 {
+		for s != 0 && yield(commitID(bits.TrailingZeros8(uint8(s)))) {
+			s &= s - 1
 		}
 	}
 }

@@ -170,9 +170,7 @@ func (f *follower) followFile(d *departure, moved *node) {
 		f.handOver(n, moved)
 		return
 	}
-	if n.parent != nil {
-		f.detach(n)
-	}
+	f.leaveSuperseded(n)
 	n.setFormer(spot{moved.parent, moved.Name})
 }
 

@@ -38,9 +38,7 @@ func (s *Share) revive(n *node) error {
 	if err != nil {
 		return err
 	}
-	if n.parent != nil {
-		s.detach(n)
-	}
+	s.leaveSuperseded(n)
 	n.Content, n.pending = renewed, true
 	if at.parent.markDirty(); at.node() == nil {
 		s.attach(at.parent, at.key, n)
@@ -49,6 +47,14 @@ func (s *Share) revive(n *node) error {
 	}
 	n.forgetHistory() // it may be in another zone now
 	return nil
+}
+
+// leaveSuperseded takes a file out of its superseded directory, if it is in one.
+func (s *Share) leaveSuperseded(n *node) {
+	if n.parent != nil {
+		n.parent.markUnsaved()
+		s.detach(n)
+	}
 }
 
 // makeWayTo makes the directories that a path lacks. It returns the path's spot, or else that of a file in its way.
