@@ -46,7 +46,7 @@ func (s *Share) SetAttr(place volume.Place, fields fsproto.Fields, attr fsproto.
 	if fields&fsproto.SetScheme != 0 && attr.Scheme > fsproto.Merkle {
 		return result, errOneScheme
 	}
-	err = s.update(place, func() error {
+	err = s.update(place, writeBackFrom(place), func() error {
 		n, err := s.writable(place)
 		if err != nil {
 			return err
@@ -58,6 +58,12 @@ func (s *Share) SetAttr(place volume.Place, fields fsproto.Fields, attr fsproto.
 		}
 		// A mount sets the times of each file that it has written once more, which must not make another version.
 		if after.Mode &^= records.SetID; after != before {
+			if after.Mode != before.Mode || after.Modified != before.Modified { // the other times are not worth a conflict
+				if err := s.prepareToChange(n); err != nil {
+					return err
+				}
+			}
+			n.keepBase()
 			if s.touch(n, fields&fsproto.SetModified != 0); fields&fsproto.SetChanged != 0 {
 				n.Changed = after.Changed
 			}
@@ -83,12 +89,15 @@ func (s *Share) Xattrs(place volume.Place) (xattrs fsproto.Xattrs, err error) {
 
 // SetXattr implements [volume.Volume].
 func (s *Share) SetXattr(place volume.Place, xattr fsproto.Xattr, remove bool) error {
-	return s.update(place, func() error {
+	return s.update(place, ordinary, func() error {
 		n, err := s.writable(place)
 		if err != nil || !remove && !records.IsShareableXattr(xattr.Name) {
 			return cmp.Or(err, volume.Limit(syscall.EOPNOTSUPP, "a share keeps only the extended attributes that begin with user."))
 		}
 		xattrs, err := volume.EditXattrs(n.Xattrs, xattr, remove)
+		if err == nil {
+			err = s.prepareToChange(n)
+		}
 		if err == nil {
 			n.Xattrs = xattrs
 			s.touch(n, false)

@@ -1,8 +1,6 @@
 package view
 
 import (
-	"cmp"
-	"errors"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -107,51 +105,17 @@ func (s *Share) Extent(file fsproto.FileNumber, offset uint64) (extent fsproto.E
 }
 
 // edit runs change on a regular file that this member may write.
-func (s *Share) edit(file volume.Place, change func(*node) error) error {
-	return s.update(file, func() error {
+func (s *Share) edit(file volume.Place, kind changeKind, change func(*node) error) error {
+	return s.update(file, kind, func() error {
 		n, err := s.regularFile(file.Base)
 		if err != nil {
 			return err
 		}
-		if err := cmp.Or(n.home().checkWritable(), s.revive(n)); err != nil {
+		if err := s.prepareToChange(n); err != nil {
 			return err
 		}
 		return change(n)
 	})
-}
-
-// revive gives a name back to a file that is written to after another writer has replaced or removed it.
-func (s *Share) revive(n *node) error {
-	if n.topmost().former == "" {
-		return nil
-	}
-	inShare, base := split(n.path())
-	directory, err := s.at(inShare)
-	if errors.Is(err, syscall.ENOENT) || err == nil && !directory.IsDirectory() {
-		return volume.Limit(syscall.ESTALE, "another writer has moved or removed the file's directory")
-	}
-	var at spot
-	if err == nil {
-		at, err = s.find(directory, base)
-	}
-	if err != nil || at.parent.home().checkWritable() != nil {
-		return cmp.Or(err, errNotWritable)
-	}
-	if n.parent != nil {
-		s.detach(n)
-	}
-	n.Name, n.pending, n.Epoch = at.key, true, 0 // which has it encrypted again, since the other version may have gone anywhere
-	at.parent.markDirty()
-	switch current := at.node(); {
-	case current == nil:
-	case !current.pending && current.Made.Meets(n.Made) && current.Size == n.Size: // only its zone has changed
-		s.supersede(current)
-	default:
-		s.displace(at.parent, n, nil)
-		return nil
-	}
-	s.attach(at.parent, at.key, n)
-	return nil
 }
 
 func (s *Share) modify(n *node) {
@@ -163,7 +127,7 @@ var errTooLarge = volume.Limit(syscall.EFBIG, "a file can hold at most 8 TiB")
 
 // Write implements [volume.Volume].
 func (s *Share) Write(file volume.Place, offset uint64, data []byte) (end uint64, err error) {
-	err = s.edit(file, func(n *node) error {
+	err = s.edit(file, writeBackFrom(file), func(n *node) error {
 		if offset == volume.AtEnd {
 			offset = n.Size
 		}
@@ -230,12 +194,12 @@ func (s *Share) resize(n *node, size uint64) (err error) {
 
 // Truncate implements [volume.Volume].
 func (s *Share) Truncate(file volume.Place, size uint64) error {
-	return s.edit(file, func(n *node) error { return s.resize(n, size) })
+	return s.edit(file, ordinary, func(n *node) error { return s.resize(n, size) })
 }
 
 // Grow implements [volume.Volume].
 func (s *Share) Grow(file volume.Place, size uint64) error {
-	return s.edit(file, func(n *node) error {
+	return s.edit(file, ordinary, func(n *node) error {
 		if size <= n.Size {
 			return nil
 		}
@@ -245,7 +209,7 @@ func (s *Share) Grow(file volume.Place, size uint64) error {
 
 // Punch implements [volume.Volume].
 func (s *Share) Punch(file volume.Place, first, end uint64) (reached uint64, err error) {
-	return end, s.edit(file, func(n *node) error {
+	return end, s.edit(file, ordinary, func(n *node) error {
 		err := s.punch(n, first, end)
 		if err == nil {
 			s.modify(n)

@@ -47,8 +47,7 @@ func failOn(n *node, err error) error { return fmt.Errorf("%q: %w", n.path(), er
 // passOver goes on after a failure with one file, unless the storage is away.
 func (s *Share) passOver(n *node, failure error) error {
 	log.Printf("%q keeps its old key until it is next written: %v", n.path(), failure)
-	_, err := s.Storage.ReadSmall(headName(s.policy.Area(records.OwnerSlot)))
-	return err
+	return s.checkStorage()
 }
 
 // rekey encrypts again all at and below n whose key is from before an epoch. It is the same version as before.
