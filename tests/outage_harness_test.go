@@ -82,6 +82,7 @@ func suspend(service *fakes3.Service) {
 // the commits that would have the volume notice anything.
 func (m *mounting) putBeforeOutage(service *fakes3.Service, name, content string) {
 	m.t.Helper()
+	must(os.ReadDir(m.point)) // so that nothing has to be read
 	isClosed := make(chan struct{})
 	defer close(isClosed)
 	service.Inject(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
