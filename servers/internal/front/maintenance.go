@@ -32,6 +32,23 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, s.scan)
 	case fsproto.OpVerifyTables:
 		return nil, s.maintained.VerifyTables()
+	case fsproto.OpInodes:
+		return ipc.Handle(call, func(r *fsproto.Cursor) (ipc.Message, error) {
+			inodes, err := s.maintained.Inodes(r.File)
+			return &inodes, err
+		})
+	case fsproto.OpEntries:
+		return ipc.Handle(call, func(r *fsproto.Cursor) (ipc.Message, error) {
+			listing, err := s.volume.ReadDir(volume.Place{Base: r.File}, r.Offset)
+			return &listing, err
+		})
+	case fsproto.OpFindDamage:
+		return ipc.Handle(call, func(r *fsproto.Cursor) (ipc.Message, error) {
+			damaged, err := s.maintained.FindDamage(r.File, r.Offset)
+			return &damaged, err
+		})
+	case fsproto.OpPauseWriters:
+		return ipc.Handle(call, s.pauseWriters)
 	}
 	return nil, ipc.ErrUnknownOp
 }
@@ -43,6 +60,15 @@ func (s maintenance) excise(r *fsproto.Range) (ipc.Message, error) {
 	}
 	lost, err := s.maintained.Excise(h.number, r.Offset)
 	return &lost, err
+}
+
+func (s maintenance) pauseWriters(fd *ipc.FD) (ipc.Message, error) {
+	checker, err := ipc.Adopt(*fd)
+	if err != nil {
+		return nil, err
+	}
+	defer checker.Close()
+	return nil, s.maintained.PauseWriters(func() error { return checker.CallWithin(fsproto.MaxPause, fsproto.OpPaused, nil, nil) })
 }
 
 func (s maintenance) scan(r *fsproto.ScanRequest) (ipc.Message, error) {

@@ -54,6 +54,9 @@ type Volume interface {
 // Maintained is a volume that can also be checked, repaired and backed up.
 type Maintained interface {
 	VerifyTables() error
+	Inodes(first fsproto.FileNumber) (fsproto.Inodes, error)
+	FindDamage(file fsproto.FileNumber, offset uint64) (fsproto.Range, error)
+	PauseWriters(during func() error) error
 	Excise(file fsproto.FileNumber, offset uint64) (fsproto.Range, error)
 	RepairNames() (fsproto.Repairs, error)
 	Marks() fsproto.Marks

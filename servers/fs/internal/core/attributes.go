@@ -1,6 +1,7 @@
 package core
 
 import (
+	"fmt"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
@@ -47,11 +48,20 @@ func (t *tx) setScheme(in *inode, scheme fsproto.Scheme) error {
 	return t.v.keys.Require(scheme)
 }
 
+// xattrsFile refuses an inode that has come to be another file's.
+func (t *tx) xattrsFile(in *inode) (*inode, error) {
+	holder, err := t.inode(in.xattrs)
+	if err == nil && holder.Mode != kindXattrs {
+		return nil, fmt.Errorf("%w: the extended attributes of file %x were lost", ipc.ErrIntegrity, in.File)
+	}
+	return holder, err
+}
+
 func (t *tx) xattrs(in *inode) (xattrs fsproto.Xattrs, err error) {
 	if in.xattrs == 0 {
 		return nil, nil
 	}
-	holder, err := t.inode(in.xattrs)
+	holder, err := t.xattrsFile(in)
 	if err != nil {
 		return nil, err
 	}
@@ -67,7 +77,7 @@ func (t *tx) dropXattrs(in *inode) error {
 	if in.xattrs == 0 {
 		return nil
 	}
-	holder, err := t.inode(in.xattrs)
+	holder, err := t.xattrsFile(in)
 	if err != nil {
 		return err
 	}

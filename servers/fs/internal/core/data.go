@@ -158,6 +158,7 @@ func (t *tx) punch(op *operation) error {
 			break
 		}
 		leaf, err = t.punchLeaf(in, leaf)
+		err = t.tolerate(err)
 	}
 	return err
 }

@@ -20,6 +20,7 @@ import (
 const (
 	bucketHeader = 2  // the number of bytes of entries
 	entryHeader  = 14 // hash, file, kind, length of the name
+	entryKind    = 12 // its offset
 	kindShift    = 12
 )
 
@@ -37,17 +38,17 @@ type rawEntry []byte
 
 func (e rawEntry) hash() uint64             { return le.Uint64(e) }
 func (e rawEntry) file() fsproto.FileNumber { return fsproto.FileNumber(le.Uint32(e[8:])) }
-func (e rawEntry) kind() fsproto.Mode       { return fsproto.Mode(e[12]) << kindShift }
+func (e rawEntry) kind() fsproto.Mode       { return fsproto.Mode(e[entryKind]) << kindShift }
 func (e rawEntry) name() []byte             { return e[entryHeader:] }
 
 func used(page *crypt.Page) int { return bucketHeader + int(le.Uint16(page[:])) }
 
-// entries yields each entry with its offset.
+// entries yields each entry with its offset. It stays inside a page that holds something else.
 func entries(page *crypt.Page) iter.Seq2[int, rawEntry] {
 	return func(yield func(int, rawEntry) bool) {
-		for offset, end := bucketHeader, used(page); offset < end; {
+		for offset, end := bucketHeader, min(used(page), blockSize); offset+entryHeader <= end; {
 			next := offset + entryHeader + int(page[offset+entryHeader-1])
-			if !yield(offset, page[offset:next]) {
+			if next > end || !yield(offset, page[offset:next]) {
 				return
 			}
 			offset = next
@@ -102,11 +103,7 @@ func (t *tx) lookUp(directory *inode, name string) (*inode, error) {
 	if entry == nil {
 		return nil, err
 	}
-	in, err := t.inode(entry.file())
-	if err == nil && in.Mode == 0 { // a repair was cut short
-		return nil, fmt.Errorf("%w: inode %x was lost", ipc.ErrIntegrity, in.File)
-	}
-	return in, err
+	return t.liveInode(entry.file())
 }
 
 // addEntry needs a name that the directory does not have.

@@ -137,6 +137,15 @@ func (t *tx) inode(file fsproto.FileNumber) (*inode, error) {
 	return in, nil
 }
 
+// liveInode returns one that something refers to. If that is free, it was given up with its leaf.
+func (t *tx) liveInode(file fsproto.FileNumber) (*inode, error) {
+	in, err := t.inode(file)
+	if err == nil && in.Mode == 0 {
+		return nil, fmt.Errorf("%w: inode %x was lost", ipc.ErrIntegrity, file)
+	}
+	return in, err
+}
+
 // change has in stored when the transaction commits.
 func (t *tx) change(in *inode) {
 	if !in.changed {
@@ -161,7 +170,9 @@ func (t *tx) modify(in *inode) {
 func (t *tx) allocate(mode fsproto.Mode) (*inode, error) {
 	table := t.inodeTable()
 	in, err := t.reuseInode(table)
-	if in == nil && err == nil {
+	if t.v.salvaging {
+		in, err = t.recordedInode(table, mode)
+	} else if in == nil && err == nil {
 		in, err = t.appendInode(table)
 	}
 	if err != nil {
@@ -179,7 +190,8 @@ func (t *tx) reuseInode(table *inode) (*inode, error) {
 		return nil, nil
 	}
 	in, err := t.inode(table.parent)
-	if errors.Is(err, ipc.ErrIntegrity) { // give up the list, not the making of files
+	// A list that leads to damage, or to a file, is given up. The making of files goes on.
+	if errors.Is(err, ipc.ErrIntegrity) || err == nil && in.Mode != 0 {
 		table.parent, t.unrepeatable = 0, true
 		return nil, nil
 	}

@@ -2,10 +2,12 @@ package core
 
 import (
 	"cmp"
+	"fmt"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -35,6 +37,8 @@ func (t *tx) nest(directory, parent *inode) (err error) {
 	directory.parent = parent.File
 	for height := directory.height + 1; err == nil; height++ {
 		switch {
+		case !parent.isDirectory():
+			return fmt.Errorf("%w: directory %x was lost", ipc.ErrIntegrity, parent.File)
 		case parent == directory:
 			return syscall.EINVAL
 		case height > fsproto.MaxDepth:

@@ -28,7 +28,7 @@ func (n names) Target(link *inode) (string, error)            { return n.target(
 // resolve also shortens place to one step from an inode, which is all that the
 // journal needs, and all that replaying it then has to read.
 func (t *tx) resolve(place *Place) (site, error) {
-	base, err := t.inode(place.Base)
+	base, err := t.liveInode(place.Base)
 	if err != nil {
 		return site{}, err
 	}

@@ -3,7 +3,6 @@ package core
 import (
 	"errors"
 	"fmt"
-	"syscall"
 
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 
@@ -19,18 +18,29 @@ import (
 
 var errNotRepairing = fmt.Errorf("%w: the volume was not opened for repair", ipc.ErrDenied)
 
-// excise makes a hole of whatever is damaged on the way to a leaf, and returns the leaves lost.
-func (t *tx) excise(in *inode, leaf uint64) (first, count uint64, err error) {
-	s, level, err := t.descend(in, leaf, false)
-	if err == nil && level == 0 {
+// reach reads a leaf. It returns the slot and level of that, or of the hole or the failure on the way.
+func (t *tx) reach(in *inode, leaf uint64) (s slot, level uint8, err error) {
+	if s, level, err = t.descend(in, leaf, false); err == nil && level == 0 {
 		_, err = t.child(s, in, in.address(0, leaf))
 	}
+	return s, level, err
+}
+
+// bytesBelow returns what the block of a level above a leaf covers.
+func (in *inode) bytesBelow(level uint8, leaf uint64) fsproto.Range {
+	start := (leaf - leaf%span(level)) * blockSize
+	return fsproto.Range{Offset: start, Length: min(span(level)*blockSize, in.Size-start)}
+}
+
+// excise makes a hole of whatever is damaged on the way to a leaf, and returns the bytes lost.
+func (t *tx) excise(in *inode, leaf uint64) (fsproto.Range, error) {
+	s, level, err := t.reach(in, leaf)
 	if !errors.Is(err, ipc.ErrIntegrity) {
-		return leaf, 0, err
+		return fsproto.Range{Offset: leaf * blockSize}, err
 	}
 	t.put(s, nil, crypt.Link{})
 	t.discard(in)
-	return leaf - leaf%span(level), span(level), nil
+	return in.bytesBelow(level, leaf), nil
 }
 
 // Excise gives up the damaged blocks at an offset of an open file.
@@ -43,56 +53,18 @@ func (v *Volume) Excise(file fsproto.FileNumber, offset uint64) (lost fsproto.Ra
 		if err != nil || offset >= in.Size {
 			return err
 		}
-		first, count, err := t.excise(in, offset/blockSize)
-		lost = fsproto.Range{Offset: first * blockSize, Length: min(count*blockSize, in.Size-first*blockSize)}
+		lost, err = t.excise(in, offset/blockSize)
 		return err
 	})
 	return lost, err
-}
-
-// keepNameless stands in for a record that a replay had to skip. A file that
-// could not get its name gets a link without one, by which a repair finds it.
-func (t *tx) keepNameless(op *operation) (err error) {
-	var in *inode
-	switch op.kind {
-	case opCreate, opCreateUnnamed:
-		in, err = t.createAs(op.file, op.spec)
-	case opLink:
-		if in, err = t.inode(op.at.Base); err == nil && in.Links == 0 && in.Mode != 0 {
-			err = t.setOrphaned(in, false)
-		}
-	default:
-	}
-	if err != nil || in == nil || in.Links > 0 || in.Mode == 0 || op.kind == opCreateUnnamed {
-		return err
-	}
-	t.change(in)
-	if in.Links = 1; in.isDirectory() {
-		in.Links, in.parent = 2, volume.RootDirectory
-	}
-	return nil
-}
-
-// createAs passes over the numbers that skipped records would have taken.
-func (t *tx) createAs(file fsproto.FileNumber, spec fsproto.NewFile) (*inode, error) {
-	const maxPassedOver = 1024
-	for range maxPassedOver {
-		in, err := t.newFile(&inode{}, spec)
-		if err != nil || in.File == file {
-			return in, err
-		}
-		if err := t.free(in); err != nil {
-			return nil, err
-		}
-	}
-	return nil, syscall.EINVAL
 }
 
 // A repair keeps its first failure, after which its steps do nothing.
 type repair struct {
 	fsproto.Repairs
 	v     *Volume
-	names []uint32 // how many each file has
+	names []uint32                         // how many each file has
+	sites map[fsproto.FileNumber]entrySite // of each directory's one name
 	err   error
 }
 
@@ -101,7 +73,7 @@ func (v *Volume) RepairNames() (fsproto.Repairs, error) {
 	if v.mode != sealedproto.ModeRepair {
 		return fsproto.Repairs{}, errNotRepairing
 	}
-	r := &repair{v: v}
+	r := &repair{v: v, sites: map[fsproto.FileNumber]entrySite{}}
 	r.step(func(t *tx) error {
 		table := t.inodeTable()
 		t.change(table)
@@ -112,10 +84,12 @@ func (v *Volume) RepairNames() (fsproto.Repairs, error) {
 	for leaf := range blocksIn(uint64(len(r.names)) * inodeSize) {
 		r.step(func(t *tx) error { return t.mendInodes(leaf) })
 	}
+	r.withInode(volume.RootDirectory, (*tx).mendFixedDirectory)
+	r.withInode(orphanage, (*tx).mendFixedDirectory)
 	r.eachFile(r.mendDirectory)
 	r.eachFile(func(file fsproto.FileNumber) { r.withInode(file, r.mendXattrs) })
 	r.eachFile(func(file fsproto.FileNumber) { r.withInode(file, r.mendLinks) })
-	r.countFiles()
+	r.rebuildFreeLists()
 	return r.Repairs, r.err
 }
 
@@ -144,27 +118,24 @@ func (r *repair) eachFile(do func(fsproto.FileNumber)) {
 // mendInodes turns a lost leaf of the inode file into free inodes.
 func (t *tx) mendInodes(leaf uint64) error {
 	table := t.inodeTable()
-	if _, _, err := t.excise(table, leaf); err != nil {
-		return err
+	_, err := t.excise(table, leaf)
+	if err == nil {
+		_, err = t.fillLeaf(table, leaf, false)
 	}
-	if present, err := t.leaf(table, leaf); present != nil || err != nil {
-		return err
-	}
-	if _, err := t.fillLeaf(table, leaf, true); err != nil {
-		return err
-	}
-	for file := fsproto.FileNumber(max(leaf*inodesPerBlock, 1)); uint64(file) < (leaf+1)*inodesPerBlock; file++ {
-		in, err := t.inode(file)
-		if err != nil {
-			return err
-		}
+	return err
+}
+
+// mendFixedDirectory makes the top directory or the orphanage anew if it was lost.
+func (t *tx) mendFixedDirectory(in *inode) error {
+	if !in.isDirectory() {
 		content, nodes := in.unused(0)
 		t.discard(in, content, nodes)
-		if file == volume.RootDirectory || file == orphanage {
-			t.modify(in)
-			in.Mode, in.Links, in.parent = fsproto.KindDirectory|0o755, 2, volume.RootDirectory
-		}
+		t.put(in.home, nil, crypt.Link{})
+		*in = inode{Attr: fsproto.Attr{File: in.File, Mode: fsproto.KindDirectory | 0o755, Accessed: t.now, Created: t.now}, home: in.home}
+		t.modify(in)
 	}
+	t.change(in)
+	in.Links, in.parent = max(in.Links, 2), volume.RootDirectory
 	return nil
 }
 
@@ -172,23 +143,26 @@ func (r *repair) mendXattrs(t *tx, in *inode) error {
 	if in.xattrs == 0 {
 		return nil
 	}
-	holder, err := t.inode(in.xattrs)
-	if err == nil && holder.Mode == kindXattrs {
-		if _, err = t.content(holder); err == nil {
-			t.onCommit = append(t.onCommit, func() { r.names[holder.File]++ })
+	if in.Links > 0 || r.names[in.File] > 0 { // or else the file is about to be freed
+		switch _, err := t.xattrs(in); {
+		case err == nil && r.names[in.xattrs] == 0:
+			t.onCommit = append(t.onCommit, func() { r.names[in.xattrs]++ })
 			return nil
+		case err != nil && !errors.Is(err, ipc.ErrIntegrity) && !errors.Is(err, ipc.ErrProtocol):
+			return err
 		}
-	}
-	if err != nil && !errors.Is(err, ipc.ErrIntegrity) {
-		return err
+		t.onCommit = append(t.onCommit, func() { r.LostXattrs++ })
 	}
 	t.touch(in)
-	t.onCommit = append(t.onCommit, func() { r.LostXattrs++ })
 	in.xattrs = 0
 	return nil
 }
 
 func (r *repair) mendLinks(t *tx, in *inode) error {
+	if !in.isDirectory() && in.entries > 0 { // which would forbid its removal
+		t.change(in)
+		in.entries = 0
+	}
 	switch names := r.names[in.File]; {
 	case in.Mode == 0 || in.File <= orphanage:
 	case names == 0 && (in.Links == 0 || in.Mode == kindXattrs):
@@ -238,18 +212,23 @@ func (t *tx) freeName(directory *inode, name string, orDirectory bool) (site, er
 	}
 }
 
-// countFiles also builds the list of free inodes anew.
-func (r *repair) countFiles() {
+// rebuildFreeLists also counts the files.
+func (r *repair) rebuildFreeLists() {
 	r.step(func(t *tx) error {
 		table := t.inodeTable()
 		t.change(table)
-		table.freed, table.entries = 0, table.Size/inodeSize-1
+		// A checkpoint may have moved what this repair has freed to the first list.
+		table.parent, table.freed, table.entries = 0, 0, table.Size/inodeSize-1
 		return nil
 	})
 	r.eachFile(func(file fsproto.FileNumber) {
 		r.withInode(file, func(t *tx, in *inode) error {
 			if in.Mode != 0 {
 				return nil
+			}
+			if in.parent == 0 { // it ended a list, or it was lost and has left its containers behind
+				content, nodes := in.unused(0)
+				t.discard(in, content, nodes)
 			}
 			return t.free(in)
 		})

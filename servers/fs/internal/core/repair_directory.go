@@ -13,7 +13,13 @@ type tally struct {
 	subdirectories uint32
 }
 
-// mendDirectory replaces lost buckets by empty ones, drops the names of lost inodes, and counts the rest.
+// An entrySite is where an entry lies.
+type entrySite struct {
+	directory fsproto.FileNumber
+	hash      uint64
+}
+
+// mendDirectory replaces lost buckets by empty ones, drops the names that cannot stay, and counts the rest.
 func (r *repair) mendDirectory(file fsproto.FileNumber) {
 	var leaves uint64
 	isDirectory := false
@@ -22,7 +28,7 @@ func (r *repair) mendDirectory(file fsproto.FileNumber) {
 			in.entries = 0
 			return t.resize(in, 0)
 		}
-		isDirectory, leaves = in.isDirectory() && in.Links > 0, blocksIn(in.Size)
+		isDirectory, leaves = in.isDirectory(), blocksIn(in.Size)
 		return nil
 	})
 	if !isDirectory {
@@ -30,7 +36,7 @@ func (r *repair) mendDirectory(file fsproto.FileNumber) {
 	}
 	for leaf := range leaves {
 		r.withInode(file, func(t *tx, directory *inode) error {
-			_, _, err := t.excise(directory, leaf)
+			_, err := t.excise(directory, leaf)
 			return err
 		})
 	}
@@ -39,6 +45,10 @@ func (r *repair) mendDirectory(file fsproto.FileNumber) {
 		r.withInode(file, func(t *tx, directory *inode) error { return r.mendBucket(t, directory, &position, &found) })
 	}
 	r.withInode(file, func(t *tx, directory *inode) error {
+		if directory.Links == 0 && found.entries == 0 { // it was removed, unless a name for it turns up
+			directory.entries = 0
+			return t.resize(directory, 0)
+		}
 		if directory.entries == found.entries && directory.Links == 2+found.subdirectories {
 			return nil
 		}
@@ -66,14 +76,24 @@ func (r *repair) mendBucket(t *tx, directory *inode, position *uint64, found *ta
 	}
 	kept := zeroPage
 	for _, entry := range entries(b.data) {
+		at := entrySite{directory.File, t.v.names.Hash(directory.File, string(entry.name()))}
+		if entry.hash() != at.hash || entry.file() <= orphanage || int(entry.file()) >= len(r.names) {
+			continue
+		}
 		in, err := t.inode(entry.file())
 		if err != nil {
 			return err
 		}
-		if in.Mode == 0 {
+		if !in.Mode.Valid() || in.isDirectory() && !r.place(in.File, at) {
 			continue
 		}
+		if in.isDirectory() && (in.parent != directory.File || in.Links < 2) {
+			t.change(in)
+			in.parent, in.Links = directory.File, max(in.Links, 2)
+		}
+		end := used(&kept)
 		appendEntry(&kept, entry)
+		kept[end+entryKind] = byte(in.Mode >> kindShift)
 		t.onCommit = append(t.onCommit, func() {
 			r.names[in.File]++
 			if found.entries++; in.isDirectory() {
@@ -85,4 +105,18 @@ func (r *repair) mendBucket(t *tx, directory *inode, position *uint64, found *ta
 		*t.edit(b.block) = kept
 	}
 	return nil
+}
+
+// place gives a directory its one name, unless it has another or would lie inside itself.
+// A transaction that runs again gets the same answer.
+func (r *repair) place(directory fsproto.FileNumber, at entrySite) bool {
+	for above := at.directory; above != 0; above = r.sites[above].directory {
+		if above == directory {
+			return false
+		}
+	}
+	if _, named := r.sites[directory]; !named {
+		r.sites[directory] = at
+	}
+	return r.sites[directory] == at
 }

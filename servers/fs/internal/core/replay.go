@@ -34,12 +34,12 @@ func (v *Volume) recover(loaded blockproto.Loaded, anchor, expected sealedproto.
 	v.replaying = true
 	for _, x := range transactions {
 		for _, record := range x.records {
-			if err := v.replay(record, x.start); err != nil {
+			if err := v.replay(record, x.start, transactions); err != nil {
 				return err
 			}
 		}
 	}
-	v.replaying = false
+	v.replaying, v.salvaging = false, false
 	if !v.mode.Writes() { // what was replayed can never be flushed
 		v.cache.capacity += 2 * v.cache.dirty
 	}
@@ -71,7 +71,7 @@ func (v *Volume) readJournal(count blockproto.Count) (transactions []transaction
 	return transactions, nil
 }
 
-func (v *Volume) replay(record []byte, start int64) error {
+func (v *Volume) replay(record []byte, start int64, all []transaction) error {
 	var op operation
 	if err := ipc.Unmarshal(record, &op); err != nil {
 		return v.skip(err)
@@ -82,15 +82,31 @@ func (v *Volume) replay(record []byte, start int64) error {
 			return do(t)
 		})
 	}
-	err := run(func(t *tx) error {
-		_, err := t.do(op)
-		return err
-	})
-	if _, failed := errors.AsType[storeFailure](err); err == nil || failed { // which is no damage
-		return err
+	s := salvage{v: v, op: op, run: run}
+	if !v.salvaging {
+		s.step(func(t *tx) error {
+			_, err := t.do(op)
+			if err == nil && t.unrepeatable && v.mode.Salvages() { // it may have taken a later record's inode
+				return ipc.ErrIntegrity
+			}
+			return err
+		})
+		if v.salvaging = s.missed != nil && !isStoreFailure(s.missed) && v.mode.Salvages(); v.salvaging {
+			s.step(func(t *tx) error { return t.reserveRecorded(all) })
+		}
 	}
-	_ = run(func(t *tx) error { return t.keepNameless(&op) }) // the record is counted either way
-	return v.skip(err)
+	if v.salvaging {
+		s.carryOut()
+	}
+	if s.missed == nil || isStoreFailure(s.missed) { // which is no damage
+		return s.missed
+	}
+	return v.skip(s.missed)
+}
+
+func isStoreFailure(err error) bool {
+	_, failed := errors.AsType[storeFailure](err)
+	return failed
 }
 
 // skip counts a record that cannot be replayed, or fails if the mode forbids

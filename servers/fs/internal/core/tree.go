@@ -141,6 +141,7 @@ func (t *tx) setLinks(op *operation) error {
 			t.countFilled(in, s)
 			t.put(s, nil, op.links[min(leaf-op.size, uint64(len(op.links)-1))])
 		}
+		err = t.tolerate(err)
 	}
 	return err
 }
@@ -161,7 +162,7 @@ func (t *tx) raiseRoot(in *inode, to uint8) error {
 			return nil
 		}
 		if level > 0 || t.hasLeaves(in) {
-			if _, err := t.child(in.home, in, in.address(level, 0)); err != nil {
+			if _, err := t.child(in.home, in, in.address(level, 0)); t.tolerate(err) != nil {
 				return err
 			}
 		}
@@ -186,10 +187,10 @@ func (t *tx) cut(in *inode, size uint64) error {
 	root := in.home // the slot that leads to the new root
 	for s, level := in.home, in.rootLevel(); level > 0; level-- {
 		node, err := t.child(s, in, in.address(level, last))
-		if err != nil {
+		if t.tolerate(err) != nil {
 			return err
 		}
-		if node == nil {
+		if node == nil { // if it is damaged, its link stays, and goes on failing even as the root's
 			break
 		}
 		s = towards(node, last)

@@ -64,6 +64,7 @@ type Volume struct {
 	noJournal bool
 	idleTxs   ipc.Lanes[*tx]
 	replaying bool
+	salvaging bool               // the replay has met damage (repair_replay.go)
 	recovery  fsproto.VolumeInfo // the fields that describe the replay
 
 	scanning sync.Mutex // taken before flushing

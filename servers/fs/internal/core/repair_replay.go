@@ -1,0 +1,175 @@
+package core
+
+import (
+	"cmp"
+	"errors"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// Once a record has met damage, the volume differs from the one on which the later records were
+// made: names may be missing, and the free list is out of step. But each record is authentic, and
+// gives its files by number. So from then on a replay salvages: it carries out each effect of a
+// record in a transaction of its own, and damage costs only the effects that lie in it.
+//
+// Link counts stay true, whatever becomes of the names. The repair then gives a name to each file
+// that has links, frees the others, and rebuilds the free lists.
+
+// A salvage carries out the effects of one record.
+type salvage struct {
+	v      *Volume
+	op     operation
+	run    func(func(*tx) error) error
+	missed error // why an effect was left out; a failure of the store outranks damage
+}
+
+// tolerate lets a salvaging replay go past a damaged block. The link to that block stays, so a check reports it.
+func (t *tx) tolerate(err error) error {
+	if t.v.salvaging && errors.Is(err, ipc.ErrIntegrity) {
+		return nil
+	}
+	return err
+}
+
+// reserveRecorded gives up the free list, and extends the inode file past all files that the journal creates.
+func (t *tx) reserveRecorded(transactions []transaction) error {
+	table := t.inodeTable()
+	size := table.Size
+	for _, x := range transactions {
+		for _, record := range x.records {
+			if op := (operation{}); ipc.Unmarshal(record, &op) == nil {
+				size = max(size, uint64(op.file+1)*inodeSize)
+			}
+		}
+	}
+	table.parent = 0
+	return t.resize(table, size)
+}
+
+// recordedInode returns the inode that a record's new file had. It was free at the checkpoint, so it
+// needs nothing from a damaged leaf. No record numbers a file of attributes, which goes at the end.
+func (t *tx) recordedInode(table *inode, mode fsproto.Mode) (_ *inode, err error) {
+	file := t.op.file
+	if mode == kindXattrs {
+		file = fsproto.FileNumber(table.Size / inodeSize)
+		err = t.resize(table, table.Size+inodeSize)
+	}
+	if err == nil && t.v.mode != sealedproto.ModeAdopt { // which gives up no block
+		_, err = t.excise(table, uint64(file/inodesPerBlock))
+	}
+	if err == nil {
+		_, err = t.fillLeaf(table, uint64(file/inodesPerBlock), false)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return t.inode(file)
+}
+
+func (s *salvage) step(do func(*tx) error) (done bool) {
+	err := s.run(do)
+	if isStoreFailure(err) {
+		s.missed = err
+	}
+	s.missed = cmp.Or(s.missed, err)
+	return err == nil
+}
+
+func (s *salvage) withInode(file fsproto.FileNumber, do func(*tx, *inode) error) (done bool) {
+	return s.step(func(t *tx) error {
+		in, err := t.liveInode(file)
+		if err != nil {
+			return err
+		}
+		return do(t, in)
+	})
+}
+
+func (s *salvage) carryOut() {
+	switch op := &s.op; {
+	case op.kind == opCreate || op.kind == opCreateUnnamed:
+		if s.step(s.create); op.kind == opCreate {
+			s.giveName(op.at, op.file)
+		}
+	case op.kind == opRemove:
+		s.takeName(op.at, op.victim, false)
+	case op.kind == opLink:
+		s.takeName(op.to, op.victim, false)
+		s.giveName(op.to, op.at.Base)
+	case op.kind == opRename:
+		exchanges := op.onConflict == fsproto.Exchange
+		s.takeName(op.to, op.victim, exchanges)
+		s.takeName(op.at, op.file, true)
+		if s.giveName(op.to, op.file); exchanges {
+			s.giveName(op.at, op.victim)
+		}
+	default:
+		s.step(func(t *tx) error {
+			_, err := t.do(*op)
+			return err
+		})
+	}
+}
+
+func (s *salvage) create(t *tx) error {
+	directory, err := t.inodeOrStandIn(s.op.at.Base)
+	if t.op = s.op; err == nil {
+		_, err = t.newFile(directory, s.op.spec)
+	}
+	return err
+}
+
+// inodeOrStandIn returns, for a lost inode, one that is only to be read.
+func (t *tx) inodeOrStandIn(file fsproto.FileNumber) (*inode, error) {
+	in, err := t.liveInode(file)
+	if err != nil {
+		return &inode{Attr: fsproto.Attr{File: file, Mode: fsproto.KindRegular}}, t.tolerate(err)
+	}
+	return in, nil
+}
+
+// giveName also enters a file whose inode is lost, so that a check can say where it was.
+func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
+	s.withInode(file, func(t *tx, in *inode) error {
+		if t.touch(in); !in.isDirectory() {
+			in.Links++
+			return nil
+		}
+		in.Links = max(in.Links, 2)
+		parent, err := t.inodeOrStandIn(at.Base)
+		return cmp.Or(err, t.tolerate(t.nest(in, parent)))
+	})
+	s.withInode(at.Base, func(t *tx, directory *inode) error {
+		in, err := t.inodeOrStandIn(file)
+		if in.isDirectory() {
+			directory.Links++
+		}
+		return cmp.Or(err, t.addEntry(directory, at.Path, in))
+	})
+}
+
+// takeName does nothing for file 0, which stands for a name that was free.
+func (s *salvage) takeName(at Place, file fsproto.FileNumber, moves bool) {
+	if file == 0 {
+		return
+	}
+	removed := s.withInode(at.Base, func(t *tx, directory *inode) error {
+		if _, _, entry, _ := t.find(directory, at.Path); entry != nil && entry.kind() == fsproto.KindDirectory {
+			directory.Links--
+		}
+		return t.removeEntry(directory, at.Path)
+	})
+	if !removed && s.v.mode == sealedproto.ModeAdopt { // the block with that name may yet arrive
+		return
+	}
+	s.withInode(file, func(t *tx, in *inode) error {
+		if t.touch(in); !in.isDirectory() {
+			in.Links = max(in.Links, 1) - 1
+		} else if !moves {
+			in.Links = 0
+		}
+		return nil
+	})
+}
