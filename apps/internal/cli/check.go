@@ -6,15 +6,13 @@ import (
 	"os"
 	"time"
 
-	"github.com/trustedfs/trustedfs/apps/internal/backup"
+	"github.com/trustedfs/trustedfs/apps/fsck"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/transfer"
-	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
-	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -22,11 +20,17 @@ type checkCommand struct {
 	store
 	Repair bool             `help:"Give up what is damaged, for good, and say what was lost. If a sync client may still be delivering the store, wait for it first."`
 	From   *backupproto.URL `placeholder:"URL" help:"With --repair, take what is damaged from this server's newest checkpoint."`
+
+	AcceptMajorLoss bool `help:"With --repair, go on without asking even if the top directory or more than half of the files are lost."`
 	serverDemands
 }
 
 func (*checkCommand) Help() string {
-	return `A repair keeps the intact blocks of a damaged file, with zeros in place of the others. It removes what cannot be read at all, and moves files whose directory is gone to /lost+found.
+	return `A check authenticates every block, and verifies free lists, link counts, parents and entry counts.
+
+A repair first says how much it gives up. If that is the top directory or more than half of the files, it needs a yes on the terminal, or --accept-major-loss.
+
+A repair keeps the intact blocks of a damaged file, with zeros in place of the others. It removes what cannot be read at all, and moves files whose directory is gone to /lost+found.
 
 With --from, a file that has not changed since the backup loses nothing. One that has goes back to the backup, and its remains are kept as NAME.damaged.`
 }
@@ -36,6 +40,9 @@ func (c *checkCommand) Validate() error {
 	if c.From != nil && !c.Repair {
 		return errors.New("--from needs --repair")
 	}
+	if c.AcceptMajorLoss && !c.Repair {
+		return errors.New("--accept-major-loss needs --repair")
+	}
 	return nil
 }
 
@@ -44,6 +51,19 @@ type checkReport struct {
 	Damaged   []damage    `json:"damaged"`
 	Repairs   []repair    `json:"repairs,omitempty"`
 	Strangers []exactPath `json:"strangers"`
+
+	StructureChecked bool      `json:"structure_checked"`
+	Loss             *forecast `json:"loss,omitempty"`
+	Refused          bool      `json:"refused,omitempty"`
+}
+
+// An examination is what was found in an open volume.
+type examination struct {
+	checkReport
+	session   *session
+	tally     exit.Tally
+	intact    fileSet
+	structure *fsck.Structure // nil if it could not be read
 }
 
 func (c *checkCommand) Run(g *globals) error {
@@ -52,68 +72,37 @@ func (c *checkCommand) Run(g *globals) error {
 		mode = sealedproto.ModeRepair
 	}
 	options, err := g.optionsOfExisting(c.store, mode)
-	if err == nil && c.Repair {
-		err = c.rehearse(g, options)
-	}
 	if err != nil {
 		return err
 	}
-	return withVolume(options, func(s *session) error {
-		tally := exit.Tally{Program: program}
-		found := verify(s, &tally, nil)
-		report := checkReport{Totals: found.Totals, Damaged: found.damaged}
-		var err error
-		if c.Repair && tally.Worst == exit.Done { // an I/O error is no reason to give anything up
-			tally.Add(c.repair(g, s, &tally, &report))
-		}
-		report.Strangers, err = strangers(s, g.StoreTimeout)
-		tally.Add(err)
-		tally.Add(report.print(g.JSON))
-		return tally.Worst.Err()
-	})
+	if c.Repair {
+		return (&repairRun{checkCommand: c, globals: g, options: options}).run()
+	}
+	return withVolume(options, func(s *session) error { return examine(s).conclude(g) })
 }
 
-// rehearse meets an I/O error or a missing backup before the opening for repair gives up what the journal cannot replay.
-func (c *checkCommand) rehearse(g *globals, options system.Options) error {
-	options.Mode = sealedproto.ModeStale
-	return withVolume(options, func(s *session) error {
-		if info, err := s.Info(); err != nil || info.Skipped == 0 {
-			return err
-		}
-		tally := exit.Tally{Program: program}
-		if verify(s, &tally, nil); tally.Worst != exit.Done || c.From == nil {
-			return tally.Worst.Err()
-		}
-		return c.withNewestBackup(g, s, func(*backup.Client, *backupproto.Checkpoint) error { return nil })
-	})
+func examine(s *session) *examination {
+	e := &examination{session: s, tally: exit.Tally{Program: program}}
+	found := verify(s, &e.tally, nil)
+	e.Totals, e.Damaged, e.intact = found.Totals, found.damaged, found.intact
+	e.structure = e.checkStructure(s, &e.tally)
+	return e
 }
 
-func (c *checkCommand) withNewestBackup(g *globals, s *session, use func(*backup.Client, *backupproto.Checkpoint) error) error {
-	remote, err := c.remote(g, *c.From)
-	if err != nil {
-		return err
-	}
-	return s.withBackup(remote, func(server *backup.Client) error {
-		checkpoint, err := server.Choose(0)
-		if err != nil {
-			return err
-		}
-		return use(server, &checkpoint)
-	})
+func (e *examination) conclude(g *globals) error {
+	e.listStrangers(g)
+	return e.report(g)
 }
 
-// repair changes nothing if the backup that was named cannot be had.
-func (c *checkCommand) repair(g *globals, s *session, tally *exit.Tally, report *checkReport) error {
-	mend := func(from *salvage) (err error) {
-		report.Repairs, report.Damaged, err = repairVolume(s, tally, report.Damaged, from)
-		return err
-	}
-	if c.From == nil || len(report.Damaged) == 0 {
-		return mend(nil)
-	}
-	return c.withNewestBackup(g, s, func(server *backup.Client, checkpoint *backupproto.Checkpoint) error {
-		return server.Browse(checkpoint, func(past *client.Dir) error { return mend(newSalvage(s.Root, past, checkpoint.Number, report.Damaged)) })
-	})
+func (e *examination) listStrangers(g *globals) {
+	var err error
+	e.Strangers, err = strangers(e.session, g.StoreTimeout)
+	e.tally.Add(err)
+}
+
+func (e *examination) report(g *globals) error {
+	e.tally.Add(e.print(g.JSON))
+	return e.tally.Worst.Err()
 }
 
 // strangers asks the block server, whose answer is only ever shown, and as text.

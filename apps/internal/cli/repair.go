@@ -41,10 +41,11 @@ func repairVolume(s *session, tally *exit.Tally, found []damage, backup *salvage
 	m := mender{backup: backup}
 	for _, d := range found {
 		if outcome, known := map[part]string{
-			partJournal: d.Cause + ", so some changes since the last checkpoint are lost",
-			partInode:   "lost, with its inode",
-			partEntries: "lost some of its names; what they named is kept under its number",
-			partXattrs:  "lost its extended attributes",
+			partJournal:   d.Cause + ", so some changes since the last checkpoint may be lost",
+			partStructure: "mended: " + d.Cause,
+			partInode:     "lost, with its inode",
+			partEntries:   "lost some of its names; what they named is kept under its number",
+			partXattrs:    "lost its extended attributes",
 		}[d.Part]; known {
 			m.add(d.Path, outcome)
 		}

@@ -41,6 +41,18 @@ func newSalvage(live, past *client.Dir, checkpoint backupproto.Number, found []d
 	return s
 }
 
+// replaceable returns the numbers of the unchanged files.
+func (s *salvage) replaceable() map[fsproto.FileNumber]bool {
+	if s == nil {
+		return nil
+	}
+	files := map[fsproto.FileNumber]bool{}
+	for _, attr := range s.unchanged {
+		files[attr.File] = true
+	}
+	return files
+}
+
 // refill writes what was just cut out of a file back into it, and reports whether it could.
 func (s *salvage) refill(path string, start, end int64) bool {
 	if s == nil || s.unchanged[path] == nil {

@@ -3,7 +3,10 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"os"
+	"slices"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
@@ -16,14 +19,15 @@ import (
 type part string
 
 const (
-	partKeySlots part = "key slots"
-	partJournal  part = "journal"
-	partTables   part = "tables"
-	partInode    part = "inode"
-	partEntries  part = "entries"
-	partContent  part = "content"
-	partTarget   part = "target"
-	partXattrs   part = "xattrs"
+	partKeySlots  part = "key slots"
+	partJournal   part = "journal"
+	partTables    part = "tables"
+	partStructure part = "structure"
+	partInode     part = "inode"
+	partEntries   part = "entries"
+	partContent   part = "content"
+	partTarget    part = "target"
+	partXattrs    part = "xattrs"
 )
 
 type damage struct {
@@ -37,7 +41,9 @@ type damage struct {
 type verifier struct {
 	transfer.Totals
 	damaged []damage
+	intact  fileSet // the regular files that were read whole
 
+	shared   bool    // others may be changing the volume
 	mender   *mender // nil if damage is only noted
 	tally    *exit.Tally
 	progress *progress
@@ -45,8 +51,22 @@ type verifier struct {
 	ioErrors int // in a row
 }
 
+// A fileSet is indexed by file numbers, which are dense.
+type fileSet []bool
+
+func (s fileSet) has(file fsproto.FileNumber) bool {
+	return file < fsproto.FileNumber(len(s)) && s[file]
+}
+
+func (s *fileSet) add(file fsproto.FileNumber) {
+	for fsproto.FileNumber(len(*s)) <= file {
+		*s = append(*s, false)
+	}
+	(*s)[file] = true
+}
+
 func verify(s *session, tally *exit.Tally, with *mender) *verifier {
-	v := &verifier{damaged: []damage{}, mender: with, tally: tally, progress: newProgress("checking", nil), buffer: make([]byte, fsproto.WindowSize)}
+	v := &verifier{damaged: []damage{}, shared: s.IsGuest(), mender: with, tally: tally, progress: newProgress("checking", nil), buffer: make([]byte, fsproto.WindowSize)}
 	err := v.volume(s)
 	v.progress.finish()
 	tally.Add(err)
@@ -78,6 +98,7 @@ func (v *verifier) note(path string, of part, err error) error {
 		v.ioErrors = 0
 	case errors.Is(err, client.ErrIntegrity):
 		v.damaged = append(v.damaged, damage{pathOf(path), of, transfer.Cause(err).Error()})
+	case v.shared && isChangeOfOthers(err):
 	default:
 		v.progress.clear()
 		v.tally.Add(fmt.Errorf("%s: %w", path, transfer.Cause(err)))
@@ -86,6 +107,12 @@ func (v *verifier) note(path string, of part, err error) error {
 		}
 	}
 	return nil
+}
+
+// isChangeOfOthers reports whether err comes from a file that was removed, replaced or shortened since it was listed.
+func isChangeOfOthers(err error) bool {
+	changes := []error{syscall.ENOENT, syscall.ENOTDIR, syscall.EISDIR, syscall.EINVAL, syscall.ELOOP, io.EOF}
+	return slices.ContainsFunc(changes, func(change error) bool { return errors.Is(err, change) })
 }
 
 func (v *verifier) file(in *client.Dir, name, path string) error {
@@ -109,7 +136,10 @@ func (v *verifier) file(in *client.Dir, name, path string) error {
 		}
 		return v.note(path, partTarget, err)
 	case 0:
-		return v.note(path, partContent, v.content(in, name, path))
+		if err = v.content(in, name, path); err == nil {
+			v.intact.add(client.AttrOf(info).File)
+		}
+		return v.note(path, partContent, err)
 	default:
 		return nil
 	}
@@ -135,7 +165,7 @@ func (v *verifier) directory(in *client.Dir, name, path string) error {
 }
 
 func (v *verifier) content(in *client.Dir, name, path string) error {
-	file, err := in.Open(name)
+	file, err := in.OpenFile(name, os.O_RDONLY|syscall.O_NOFOLLOW, 0)
 	if err != nil {
 		return err
 	}

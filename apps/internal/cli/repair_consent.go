@@ -1,0 +1,70 @@
+package cli
+
+import (
+	"bufio"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/trustedfs/trustedfs/apps/fsck"
+	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// A forecast is what a repair would lose.
+type forecast struct {
+	fsck.Loss
+	// FromBackup counts the damaged files that lose nothing, since the backup has them unchanged.
+	FromBackup int `json:"from_backup"`
+}
+
+func (f forecast) isMajor() bool { return f.TopDirectory || f.Files > f.TotalFiles/2 }
+
+// show goes to standard error, since the result on standard output comes only after the repair.
+func (f forecast) show() {
+	if f.Loss == (fsck.Loss{TotalFiles: f.TotalFiles}) {
+		fmt.Fprintln(os.Stderr, "A repair gives up nothing.")
+	} else {
+		fmt.Fprintf(os.Stderr, "A repair gives up at most %d of %d files, parts of %d more, and %s of content.\n",
+			f.Files, f.TotalFiles, f.PartialFiles, text.Size(int64(f.Bytes)))
+	}
+	if f.TopDirectory {
+		fmt.Fprintln(os.Stderr, "  The top directory is damaged.")
+	}
+	for _, detail := range []struct {
+		count uint64
+		what  string
+	}{
+		{f.UnknownSizes, "of those files have lost their inodes, so their bytes are not counted"},
+		{f.Directories, "directories lose some or all of their names"},
+		{f.Nameless, "files and directories are kept in /lost+found"},
+		{f.Xattrs, "files lose their extended attributes"},
+		{f.Records, "or more records of the journal cannot be replayed in full"},
+		{uint64(f.FromBackup), "damaged files are unchanged in the backup, and lose nothing"},
+	} {
+		if detail.count > 0 {
+			fmt.Fprintf(os.Stderr, "  %d %s.\n", detail.count, detail.what)
+		}
+	}
+}
+
+// refusal is an integrity error, since the damage remains.
+func (f forecast) refusal() error {
+	what := "more than half of the files"
+	if f.TopDirectory {
+		what = "the top directory"
+	}
+	return ipc.Explain(ipc.ErrIntegrity, "the volume was not repaired, since that would give up "+what+`
+  If a sync client is still delivering the store, wait for it. If you have a better copy or a backup, use that.
+  To give it up for good, add --accept-major-loss.`)
+}
+
+// userAccepts asks on the terminal. Input that is redirected cannot say yes.
+func userAccepts() bool {
+	if !text.IsTerminal(os.Stdin) || !text.IsTerminal(os.Stderr) {
+		return false
+	}
+	fmt.Fprint(os.Stderr, "This cannot be undone. Type yes to repair the volume: ")
+	answer, _ := bufio.NewReader(os.Stdin).ReadString('\n') // the end of input is a no
+	return strings.EqualFold(strings.TrimSpace(answer), "yes")
+}
