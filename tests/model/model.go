@@ -170,6 +170,18 @@ func (m *FS) walk(visit func(name string, n *node)) {
 	descend(".", m.root)
 }
 
+// Paths returns the names of all regular files and all directories, in order.
+func (m *FS) Paths() (files, directories []string) {
+	m.walk(func(name string, n *node) {
+		if n.mode.IsDir() {
+			directories = append(directories, name)
+		} else if n.mode.IsRegular() {
+			files = append(files, name)
+		}
+	})
+	return files, directories
+}
+
 // A State describes a whole file system, a line for each name.
 type State []string
 

@@ -17,6 +17,15 @@ type reader struct {
 
 // Read describes a real volume, and checks its link counts.
 func Read(root *client.Dir) (State, error) {
+	m, err := Load(root)
+	if err != nil {
+		return nil, err
+	}
+	return m.State(), nil
+}
+
+// Load returns a model of what a real volume holds now, and checks its link counts.
+func Load(root *client.Dir) (*FS, error) {
 	r := reader{root, map[fsproto.FileNumber]*node{}, map[fsproto.FileNumber]int64{}}
 	top, err := r.node(".")
 	if err != nil {
@@ -27,7 +36,7 @@ func Read(root *client.Dir) (State, error) {
 			return nil, fmt.Errorf("the link count of file %d is off by %d", file, missing)
 		}
 	}
-	return (&FS{top}).State(), nil
+	return &FS{top}, nil
 }
 
 func (r *reader) node(name string) (*node, error) {

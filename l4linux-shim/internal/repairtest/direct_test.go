@@ -1,0 +1,88 @@
+package repairtest
+
+import (
+	"sync"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
+	"github.com/trustedfs/trustedfs/servers/fs"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/rig"
+)
+
+// startDirectly is [rig.StartLocal] with calls that use no socket, which halves the time of a seed.
+func startDirectly(store service.Store, anchor *rig.Anchor, mode sealedproto.Mode) (root *client.Dir, stop func() error, err error) {
+	blocks, stopBlocks := serveDirectly(&blockChannel{store: store})
+	sealed, stopSealed := serveDirectly(anchor)
+	near, far := pair()
+	result := make(chan error, 1)
+	go func() {
+		result <- fs.Serve(far, fs.Config{Blocks: blocks, Sealed: sealed, Mode: mode, CacheSize: smallestCache, StoreTimeout: time.Minute, Direct: true})
+	}()
+	stop = sync.OnceValue(func() error {
+		if root != nil {
+			_ = root.Close()
+		}
+		near.Close()
+		defer store.Close()
+		defer stopBlocks()
+		defer stopSealed()
+		return <-result
+	})
+	derived, err := near.Derive(ipc.All, "")
+	if err != nil {
+		_ = stop()
+		return nil, nil, err
+	}
+	return client.New(derived, nil), stop, nil
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func pair() (*ipc.Cap, ipc.FD) {
+	near, far, err := ipc.Pair()
+	return must(ipc.Adopt(must(near, err))), far
+}
+
+func serveDirectly(object ipc.Object) (_ *ipc.Cap, stop func()) {
+	root, far := pair()
+	server := ipc.ServeDirectly(far, object, service.Allowance)
+	derived := must(root.Derive(ipc.ReadWrite, ""))
+	return derived, func() {
+		derived.Close()
+		root.Close()
+		server.Stop()
+	}
+}
+
+// A blockChannel is one capability of the block server.
+type blockChannel struct {
+	store  service.Store
+	window ipc.Window
+}
+
+func (c *blockChannel) Invoke(call *ipc.Call) (ipc.Message, error) {
+	if call.Op == blockproto.OpAttach {
+		return ipc.Handle(call, func(fd *ipc.FD) (_ ipc.Message, err error) {
+			c.window, err = ipc.MapWindow(*fd, blockproto.WindowSize)
+			return nil, err
+		})
+	}
+	request := service.RequestFor(call.Op)
+	if err := call.Decode(request); err != nil {
+		return nil, err
+	}
+	return service.Answer(c.store, call.Op, request, c.window)
+}
+
+func (c *blockChannel) Narrow(string) (ipc.Object, error) { return &blockChannel{store: c.store}, nil }
+
+func (c *blockChannel) Close() { c.window.Close() }
