@@ -15,8 +15,8 @@ import (
 
 // startDirectly is [rig.StartLocal] with calls that use no socket, which halves the time of a seed.
 func startDirectly(store service.Store, anchor *rig.Anchor, mode sealedproto.Mode) (root *client.Dir, stop func() error, err error) {
-	blocks, stopBlocks := serveDirectly(&blockChannel{store: store})
-	sealed, stopSealed := serveDirectly(anchor)
+	blocks, stopBlocks := serveDirectly(&blockChannel{store: store}, ipc.ReadWrite)
+	sealed, stopSealed := serveDirectly(anchor, ipc.ReadWrite)
 	near, far := pair()
 	result := make(chan error, 1)
 	go func() {
@@ -52,10 +52,10 @@ func pair() (*ipc.Cap, ipc.FD) {
 	return must(ipc.Adopt(must(near, err))), far
 }
 
-func serveDirectly(object ipc.Object) (_ *ipc.Cap, stop func()) {
+func serveDirectly(object ipc.Object, rights ipc.Rights) (_ *ipc.Cap, stop func()) {
 	root, far := pair()
 	server := ipc.ServeDirectly(far, object, service.Allowance)
-	derived := must(root.Derive(ipc.ReadWrite, ""))
+	derived := must(root.Derive(rights, ""))
 	return derived, func() {
 		derived.Close()
 		root.Close()

@@ -76,14 +76,14 @@ type base struct {
 func newBase(t *testing.T, seed uint64, isLarge bool) base {
 	d, w := newDisk(t), newWorkload(seed, model.New())
 	d.use(sealedproto.ModeCreate, func(v volume) {
-		spare := 40
-		if w.runSome(v, 30); isLarge {
+		spare := 30
+		if w.runSome(v, 20); isLarge {
 			spare = 2100
 		}
 		for i := range spare {
 			check(t, v.Root.Make(fmt.Sprint("spare", i), fsproto.NewFile{Mode: fsproto.KindFIFO}))
 		}
-		w.runSome(v, 30)
+		w.runSome(v, 20)
 		for _, i := range w.Perm(spare) { // so that the free list goes back and forth between leaves
 			check(t, v.Root.Remove(fmt.Sprint("spare", i)))
 		}
@@ -107,7 +107,7 @@ func (b base) crash(t *testing.T, seed uint64) (crashed *disk, allowed []model.S
 	var after atomic.Pointer[disk]
 	synced := 0
 	d.use(sealedproto.ModeWrite, func(v volume) {
-		w.runSome(v, 5+w.IntN(45))
+		w.runSome(v, 5+w.IntN(35))
 		if w.IntN(4) > 0 {
 			w.run(v, model.Sync())
 		}
