@@ -68,7 +68,8 @@ func TestPinsNeedTheRightToManageAndStayInsideTheCapability(t *testing.T) {
 	gateway := must(volume.Dir("app", ipc.All)).Capability()
 	check(t, gateway.Call(fsproto.OpBeginCaching, nil, &bell))
 	defer bell.Close()
-	for _, op := range []ipc.Op{fsproto.OpRepairNames, fsproto.OpMarks, fsproto.OpVerifyTables, fsproto.OpScan} {
+	for _, op := range []ipc.Op{fsproto.OpRepairNames, fsproto.OpMarks, fsproto.OpVerifyTables, fsproto.OpScan,
+		fsproto.OpInodes, fsproto.OpEntries, fsproto.OpFindDamage, fsproto.OpPauseWriters} {
 		wantText(t, fmt.Sprint(gateway.Call(op, nil, nil)), "a part of the volume only")
 	}
 	manager := must(volume.Grant("fs", "", ipc.Manage))

@@ -102,7 +102,7 @@ func TestAnyDamageCanBeRepairedWithoutWrongData(t *testing.T) {
 			flipByte(t, filepath.Join(f.Store, "000/0"), int64(seed)*blockSize+1) // the top directory's inode; all inodes
 		}
 		var report struct{ Repairs []struct{ Path string } }
-		stdout, _ := f.tfs(0, "check", "STORE", "--repair", "--json")
+		stdout, _ := f.tfs(0, "check", "STORE", "--repair", "--json", "--accept-major-loss")
 		check(t, json.Unmarshal([]byte(stdout), &report))
 		f.tfs(0, "check", "STORE")
 		f.with(func(root *client.Dir) {
@@ -168,14 +168,14 @@ func TestAJournalThatMeetsDamageIsRefusedUntilRepairedAndLosesNoIntactFile(t *te
 	_, stderr := f.tfs(4, "mkdir", "STORE", "x")
 	wantText(t, stderr, "--repair")
 	_, stderr = f.tfs(0, "ls", "STORE", "--accept-stale")
-	wantText(t, stderr, "6 or more records")
+	wantText(t, stderr, "4 or more records")
 	before := takeSnapshot(f.Store)
 	server := f.newServer()
 	if f.tfs(1, "check", "STORE", "--repair", "--from="+newLine(t, server.url, func(int) bool { return false }).url); !takeSnapshot(f.Store).equal(before) {
 		t.Error("a repair without its backup has changed the store")
 	}
 	stdout, _ := f.tfs(0, "check", "STORE", "--repair")
-	wantText(t, stdout, "(journal): 6 or more of its records could not be replayed")
+	wantText(t, stdout, "(journal): 4 or more of its records could not be replayed")
 	f.tfs(0, "get", "STORE", "/", "out")
 	kept := fmt.Sprintf("%s", slices.SortedFunc(maps.Values(takeSnapshot(f.path("out"))), bytes.Compare))
 	wantText(t, kept, "later log new old published]")

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/fsck"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
@@ -18,6 +19,10 @@ func (r *checkReport) checkStructure(s *session, tally *exit.Tally) *fsck.Struct
 	structure, err := fsck.Read(s.Root.Capability())
 	if errors.Is(err, fsck.ErrBusy) {
 		fmt.Fprintf(os.Stderr, "tfs: warning: the structure was not checked: %v; check again when it is idle\n", fsck.ErrBusy)
+		return nil
+	}
+	if s.IsGuest() && errors.Is(err, syscall.ENOSYS) {
+		fmt.Fprintln(os.Stderr, "tfs: warning: the structure was not checked, since an earlier release serves the mount; mount it again")
 		return nil
 	}
 	if err != nil {

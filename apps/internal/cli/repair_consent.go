@@ -35,15 +35,15 @@ func (f forecast) show() {
 		count uint64
 		what  string
 	}{
-		{f.UnknownSizes, "of those files have lost their inodes, so their bytes are not counted"},
-		{f.Directories, "directories lose some or all of their names"},
-		{f.Nameless, "files and directories are kept in /lost+found"},
-		{f.Xattrs, "files lose their extended attributes"},
-		{f.Records, "or more records of the journal cannot be replayed in full"},
-		{uint64(f.FromBackup), "damaged files are unchanged in the backup, and lose nothing"},
+		{f.UnknownSizes, "Lost files whose size is unknown, and so not counted"},
+		{f.Directories, "Directories that lose some or all of their names"},
+		{f.Nameless, "Files and directories that are kept in /lost+found"},
+		{f.Xattrs, "Files that lose their extended attributes"},
+		{f.Records, "Records of the journal that cannot be replayed in full, at least"},
+		{uint64(f.FromBackup), "Damaged files that the backup has unchanged"},
 	} {
 		if detail.count > 0 {
-			fmt.Fprintf(os.Stderr, "  %d %s.\n", detail.count, detail.what)
+			fmt.Fprintf(os.Stderr, "  %s: %d\n", detail.what, detail.count)
 		}
 	}
 }

@@ -85,9 +85,9 @@ func (s *salvage) rest(m *mender, found []damage, tally *exit.Tally) {
 		switch zeroed := slices.ContainsFunc(m.repairs, func(r repair) bool { return r.Path == d.Path && r.Zeroed != nil }); {
 		case d.Part == partContent && zeroed && then.Mode().IsRegular():
 			s.replace(m, d.Path, tally)
-		case d.Part == partInode || d.Part == partTarget:
+		case d.Part == partInode && d.Path != "/" || d.Part == partTarget:
 			s.bringBack(m, d.Path, tally)
-		case d.Part == partEntries:
+		case d.Part == partEntries || d.Part == partInode: // the repair has made the top directory anew
 			entries, err := s.past.ReadDir(d.Path)
 			tally.Add(err)
 			for _, entry := range entries {
