@@ -88,17 +88,17 @@ func (s *salvage) withInode(file fsproto.FileNumber, do func(*tx, *inode) error)
 }
 
 func (s *salvage) carryOut() {
-	switch op := &s.op; {
-	case op.kind == opCreate || op.kind == opCreateUnnamed:
+	switch op := &s.op; op.kind {
+	case opCreate, opCreateUnnamed:
 		if s.step(s.create); op.kind == opCreate {
 			s.giveName(op.at, op.file)
 		}
-	case op.kind == opRemove:
+	case opRemove:
 		s.takeName(op.at, op.victim, false)
-	case op.kind == opLink:
+	case opLink:
 		s.takeName(op.to, op.victim, false)
 		s.giveName(op.to, op.at.Base)
-	case op.kind == opRename:
+	case opRename:
 		exchanges := op.onConflict == fsproto.Exchange
 		s.takeName(op.to, op.victim, exchanges)
 		s.takeName(op.at, op.file, true)
