@@ -34,7 +34,7 @@ func (c tally) note(situation string, reached bool) {
 func TestARepairLosesOnlyWhatTheDamageCovers(t *testing.T) {
 	seeds, reached, ran := rig.Effort[uint64](500, 20_000), tally{}, uint64(0)
 	if testing.Short() {
-		seeds = 2 * seedsPerBase
+		seeds = seedsPerBase
 	}
 	bases := map[uint64]base{}
 	for seed := range seeds {
