@@ -75,15 +75,19 @@ func (v volume) enterEntries(all inventory, in *client.Dir, base string, number 
 	directory, err := in.OpenDir(base)
 	check(v.t, err)
 	defer directory.Close()
-	for at := (fsproto.Cursor{File: number}); at.Offset != fsproto.EndOfDirectory; {
+	for _, entry := range v.entries(number) {
+		v.enter(all, directory, entry.Name, name{number, entry.Name, entry.Position})
+	}
+}
+
+func (v volume) entries(directory fsproto.FileNumber) (entries []fsproto.Entry) {
+	for at := (fsproto.Cursor{File: directory}); at.Offset != fsproto.EndOfDirectory; {
 		var listing fsproto.Listing
 		check(v.t, v.Root.Capability().Call(fsproto.OpEntries, &at, &listing))
 		check(v.t, listing.Damage)
-		for _, entry := range listing.Entries {
-			v.enter(all, directory, entry.Name, name{number, entry.Name, entry.Position})
-		}
-		at.Offset = listing.Next
+		entries, at.Offset = append(entries, listing.Entries...), listing.Next
 	}
+	return entries
 }
 
 var zerosChecksum = crc32.ChecksumIEEE(make([]byte, blockSize))

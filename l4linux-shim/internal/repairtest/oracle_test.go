@@ -42,6 +42,7 @@ func leavesBelow(position blockproto.Position) span {
 type oracle struct {
 	whole        inventory
 	checkpointed []fsproto.Inode
+	topEntries   []fsproto.Entry               // at the checkpoint
 	covered      map[fsproto.FileNumber][]span // leaves
 }
 

@@ -149,7 +149,7 @@ func newOracle(d *disk, allowed []model.State) (*oracle, []block) {
 	})
 	d.setHooks(hooks{})
 	d.hidesJournal = true
-	d.use(sealedproto.ModeStale, func(v volume) { o.checkpointed = v.inodes() })
+	d.use(sealedproto.ModeStale, func(v volume) { o.checkpointed, o.topEntries = v.inodes(), v.entries(top) })
 	d.hidesJournal = false
 	return o, slices.SortedFunc(maps.Keys(needed), func(a, b block) int {
 		return cmp.Or(cmp.Compare(a.container, b.container), cmp.Compare(a.position, b.position))
@@ -183,7 +183,7 @@ func (o *oracle) choose(random *rand.Rand, needed []block) block {
 
 // judgeForecast holds what was said beforehand against what the repair has done.
 func (o *oracle) judgeForecast(foreseen fsck.Loss, repaired inventory) (faults []string) {
-	var inodes, damaged, bytes uint64
+	var inodes, damaged, bytes, rescued uint64
 	losesTop := o.coversInode(top)
 	for number, want := range o.whole {
 		switch got := repaired[number]; {
@@ -195,9 +195,17 @@ func (o *oracle) judgeForecast(foreseen fsck.Loss, repaired inventory) (faults [
 		case got.givenUpBytes > 0:
 			damaged, bytes = damaged+1, bytes+got.givenUpBytes
 		}
-		for _, n := range want.names {
-			losesTop = losesTop || n.directory == top && repaired[number] != nil && !slices.Contains(repaired[number].names, n)
+		if got := repaired[number]; got != nil && !slices.Contains(want.names, got.names[0]) {
+			rescued++
 		}
+	}
+	// A later name may be missing although no damage is left: its bucket held nothing, and the directory was then emptied.
+	for _, entry := range o.topEntries {
+		n, want, got := name{top, entry.Name, entry.Position}, o.whole[entry.File], repaired[entry.File]
+		losesTop = losesTop || want != nil && got != nil && slices.Contains(want.names, n) && !slices.Contains(got.names, n)
+	}
+	if foreseen.Nameless < rescued {
+		faults = append(faults, fmt.Sprintf("%d files are in lost+found, after the forecast %+v", rescued, foreseen))
 	}
 	if foreseen.UnknownSizes < inodes || foreseen.Files+foreseen.PartialFiles != foreseen.UnknownSizes+damaged || foreseen.Bytes != bytes || losesTop && !foreseen.TopDirectory {
 		faults = append(faults, fmt.Sprintf("%d inodes and %d bytes of %d files are lost (the top: %v), after the forecast %+v", inodes, bytes, damaged, losesTop, foreseen))
