@@ -41,6 +41,18 @@ func newSalvage(live, past *client.Dir, checkpoint backupproto.Number, found []d
 	return s
 }
 
+// replaceable returns the numbers of the unchanged files.
+func (s *salvage) replaceable() map[fsproto.FileNumber]bool {
+	if s == nil {
+		return nil
+	}
+	files := map[fsproto.FileNumber]bool{}
+	for _, attr := range s.unchanged {
+		files[attr.File] = true
+	}
+	return files
+}
+
 // refill writes what was just cut out of a file back into it, and reports whether it could.
 func (s *salvage) refill(path string, start, end int64) bool {
 	if s == nil || s.unchanged[path] == nil {
@@ -73,9 +85,9 @@ func (s *salvage) rest(m *mender, found []damage, tally *exit.Tally) {
 		switch zeroed := slices.ContainsFunc(m.repairs, func(r repair) bool { return r.Path == d.Path && r.Zeroed != nil }); {
 		case d.Part == partContent && zeroed && then.Mode().IsRegular():
 			s.replace(m, d.Path, tally)
-		case d.Part == partInode || d.Part == partTarget:
+		case d.Part == partInode && d.Path != "/" || d.Part == partTarget:
 			s.bringBack(m, d.Path, tally)
-		case d.Part == partEntries:
+		case d.Part == partEntries || d.Part == partInode: // the repair has made the top directory anew
 			entries, err := s.past.ReadDir(d.Path)
 			tally.Add(err)
 			for _, entry := range entries {

@@ -67,6 +67,7 @@ type Volume struct {
 	idleTxs   ipc.Lanes[*tx]
 	onHealth  atomic.Pointer[func()]
 	replaying bool
+	salvaging bool               // the replay has met damage (repair_replay.go)
 	recovery  fsproto.VolumeInfo // the fields that describe the replay
 
 	scanning sync.Mutex // taken before flushing
