@@ -188,7 +188,7 @@ func (c *Cap) AwaitEnd() {
 	c.life.RLock()
 	defer c.life.RUnlock()
 	if c.fd >= 0 {
-		_ = sleep([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}, patience{}) // fails only if the descriptor is gone
+		_ = new(patience).sleep([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}) // fails only if the descriptor is gone
 	}
 }
 

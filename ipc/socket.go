@@ -79,7 +79,7 @@ func (fd FD) send(c *Codec) error {
 // A peer that kept a copy of this end can change its socket options and flags, so no wait rests on those.
 func (fd FD) receive(buf *buffer, timeout patience) (Codec, error) {
 	for {
-		if err := sleep([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, timeout); err != nil {
+		if err := timeout.sleep([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}); err != nil {
 			return Codec{}, err
 		}
 		n, got, errno := fd.transmit(unix.SYS_RECVMSG, buf.data[:], buf.control[:], unix.MSG_CMSG_CLOEXEC)

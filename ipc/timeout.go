@@ -1,6 +1,10 @@
 package ipc
 
-import "time"
+import (
+	"time"
+
+	"golang.org/x/sys/unix"
+)
 
 // timeoutSteps is how many waits a time-out is cut into. While this process is stopped or its
 // machine is paused, the clock runs on, but only one of the waits runs out.
@@ -10,6 +14,29 @@ const timeoutSteps = 16
 type patience struct {
 	interval time.Duration
 	goOn     func() bool // is asked after each interval
+	began    time.Time   // this one
+}
+
+// sleep returns once one of watched has an event. Waking up for nothing does not begin the interval again.
+func (p *patience) sleep(watched []unix.PollFd) error {
+	for {
+		var left *unix.Timespec
+		if p.interval > 0 {
+			if isOver := time.Since(p.began) >= p.interval; isOver && !p.began.IsZero() && !p.goOn() {
+				return ErrTimeout
+			} else if isOver {
+				p.began = time.Now()
+			}
+			left = new(unix.NsecToTimespec(int64(max(p.interval-time.Since(p.began), 0))))
+		}
+		ready, err := unix.Ppoll(watched, left, nil)
+		if ready > 0 {
+			return nil
+		}
+		if err != nil && err != unix.EINTR {
+			return ErrGone
+		}
+	}
 }
 
 // CallWithin is [Cap.Call] for a server that may stall. Time in which the caller could not run
@@ -22,5 +49,5 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 // CallWhile is [Cap.CallWithin] for a caller that has its own idea of a stall. After each
 // interval without a reply it calls goOn, which must not use c, and times out if that says no.
 func (c *Cap) CallWhile(interval time.Duration, goOn func() bool, op Op, request, reply Message) error {
-	return c.call(patience{interval, goOn}, op, request, reply)
+	return c.call(patience{interval: interval, goOn: goOn}, op, request, reply)
 }

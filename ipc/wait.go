@@ -93,7 +93,7 @@ type Waiter struct {
 // Wait returns once one of watched has an event.
 func (w *Waiter) Wait(watched []unix.PollFd) {
 	if !w.linger(func(limit time.Duration) bool { return pollUnseen(watched, limit) }) {
-		_ = sleep(watched, patience{}) // the descriptors' owner finds what is wrong with them
+		_ = new(patience).sleep(watched) // the descriptors' owner finds what is wrong with them
 	}
 }
 
@@ -183,25 +183,4 @@ func heldProcessor() processor {
 		}
 	}
 	return 0
-}
-
-// sleep returns once one of watched has an event.
-func sleep(watched []unix.PollFd, timeout patience) error {
-	for began := time.Now(); ; {
-		var left *unix.Timespec
-		if timeout.interval > 0 {
-			left = new(unix.NsecToTimespec(int64(max(timeout.interval-time.Since(began), 0))))
-		}
-		switch ready, err := unix.Ppoll(watched, left, nil); {
-		case ready > 0:
-			return nil
-		case err == unix.EINTR:
-		case err != nil:
-			return ErrGone
-		case !timeout.goOn():
-			return ErrTimeout
-		default:
-			began = time.Now()
-		}
-	}
 }

@@ -323,3 +323,15 @@ func TestAShareOutlastsADiskThatReturnsAndWritesNothingInItsPlace(t *testing.T) 
 		t.Errorf("the share holds %q", listed)
 	}
 }
+
+func TestNothingSucceedsOnceTheStoreIsKnownToLackTheLastCommit(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	older := takeSnapshot(f.Store)
+	f.SkipsMapping = true
+	volume := f.open()
+	check(t, errors.Join(volume.Root.WriteFile("a", []byte("x"), 0o644), volume.Root.Sync()))
+	older.restore(t, f.Store)
+	eventually(t, "the idle checkpoint to notice", func() bool { return errors.Is(volume.Root.Sync(), syscall.EIO) })
+	wantError(t, volume.Close(), syscall.EIO)
+}

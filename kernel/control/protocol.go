@@ -38,7 +38,8 @@ type Task struct {
 	Trusted  bool
 	Provides string // the service that it serves on [ipc.RootName], if any
 	// Restart has the same bytes started again if the server dies. Each task that
-	// is granted its service also gets a way to renew that; see [ipc.Renew]. All runs share its Files.
+	// is granted its service also gets a way to renew that; see [ipc.Renew].
+	// All runs share its Files, and a server that has any can be renewed only by [ipc.Replace].
 	Restart bool
 	// MeasuredClients has the server told, with each grant of its service, what has been started; see [measure.Log].
 	MeasuredClients bool

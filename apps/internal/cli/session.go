@@ -196,6 +196,11 @@ func (s *session) runningTasks() (described []running.Task, err error) {
 
 // announce tells 'tfs status' what runs now.
 func (s *session) announce() error {
+	s.announcing.Lock()
+	isOver := s.isOver
+	if s.announcing.Unlock(); isOver {
+		return nil
+	}
 	now, err := s.describe()
 	if err != nil {
 		return err

@@ -121,6 +121,12 @@ func (c *crew) releaseInterrupted() {
 	}
 }
 
+// mayWaitLong reports whether another worker should stand in, so that one is left to read interrupts. A program
+// that repeats each interrupted call leaves a worker waiting each time, so there is a limit.
+func (w *worker) mayWaitLong(r request) bool {
+	return w.health.blocks.Load() && r.canBeLeftRunning() && len(w.allProgress()) < 8*maxWorkers
+}
+
 // awaitStore holds a change back here, where it can be interrupted, and not in the fs server.
 func (w *worker) awaitStore(r request) (interrupted bool) {
 	if !w.health.blocks.Load() || !r.waitsForStore() {

@@ -179,7 +179,13 @@ func (w *worker) handle(r request) int {
 		w.device.refuse(r.unique(), fuse.EINTR)
 		return 0
 	}
-	n, status := w.protocol.HandleRequest([][]byte{r}, [][]byte{w.reply})
+	var n int
+	var status fuse.Status
+	if handle := func() { n, status = w.protocol.HandleRequest([][]byte{r}, [][]byte{w.reply}) }; w.mayWaitLong(r) {
+		w.relieved(handle)
+	} else {
+		handle()
+	}
 	if r.isChange() && n > 0 && binary.NativeEndian.Uint32(w.reply[4:]) == 0 {
 		w.onChange(r.node())
 	}

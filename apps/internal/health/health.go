@@ -2,6 +2,8 @@
 package health
 
 import (
+	"errors"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -25,7 +27,9 @@ func Watch(directory *ipc.Cap, brief time.Duration, use func(fsproto.Health)) er
 	}
 	var bell, socket ipc.FD
 	if err = own.Call(fsproto.OpWatchHealth, nil, &bell); err != nil {
-		own.Close()
+		if own.Close(); errors.Is(err, syscall.ENOSYS) { // an fs server of an earlier release, in a running mount or a linked app
+			return nil
+		}
 		return err
 	}
 	if socket, err = own.Dup(); err != nil {

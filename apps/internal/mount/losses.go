@@ -83,6 +83,8 @@ func (l *Losses) givenUp(point Point, failure error) error {
 	switch {
 	case l.isGuest:
 		what = "The mount that it worked through still holds its changes."
+	case l.health.Unsaved == 0 && l.health.State == fsproto.Failed:
+		what = "No change was waiting to be saved, but the store may lack earlier ones."
 	case l.health.Unsaved == 0 && !l.health.SavedAt.Time().Equal(time.Unix(0, 0)):
 		what = "The store has all changes that the volume has accepted."
 	case l.health.Unsaved == 0:

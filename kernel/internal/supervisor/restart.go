@@ -22,7 +22,7 @@ const (
 func successorOf(dead *task) *task {
 	dead.abandon()
 	t := newTask(dead.Task)
-	t.image, t.inputs = dead.image, dead.inputs
+	t.image, t.inputs, t.log = dead.image, dead.inputs, dead.log
 	return t
 }
 
@@ -60,7 +60,7 @@ func (s *supervisor) replace(failed *task) error {
 		return fmt.Errorf("task %s is stuck in a call to its storage", failed.Name)
 	}
 	current := s.provider(failed.Provides)
-	if current.running() || current.asked.Load() {
+	if current.running() || current.asked.Load() || s.provider(failed.Provides) != current { // it may just have been restarted
 		return nil
 	}
 	return s.launchInPlaceOf(current, successorOf(current))
@@ -99,7 +99,8 @@ func (r renewal) Invoke(call *ipc.Call) (ipc.Message, error) {
 	r.holder.lending.Lock()
 	defer r.holder.lending.Unlock()
 	lent := r.holder.loans[r.grant.Name]
-	if lent.revoked {
+	// A server with inputs may have held what it had acknowledged, and only those who replace it send that again.
+	if lent.revoked || call.Op == ipc.OpRenew && len(lent.server.inputs) > 0 {
 		return nil, ipc.ErrGone
 	}
 	if call.Op == ipc.OpReplace {

@@ -22,6 +22,7 @@ type task struct {
 	owner       *guest         // nil for the system's own tasks
 	image       *sandbox.Image // kept open only for a restart
 	inputs      []control.File // likewise; each run gets copies
+	log         *taskLog       // all runs share its limit
 	measurement [sha256.Size]byte
 	process     *exec.Cmd
 	started     time.Time
@@ -41,7 +42,7 @@ type task struct {
 }
 
 func newTask(spec control.Task) *task {
-	return &task{Task: spec, loans: map[string]loan{}, ended: make(chan struct{})}
+	return &task{Task: spec, log: &taskLog{name: spec.Name, out: os.Stderr}, loans: map[string]loan{}, ended: make(chan struct{})}
 }
 
 func (s *supervisor) start(spec *control.Task, owner *guest) error {
@@ -122,7 +123,7 @@ func (s *supervisor) spawn(t *task) (err error) {
 		}
 	}
 	t.started = time.Now()
-	t.process, err = sandbox.Spawn(t.Task, t.image, &taskLog{name: t.Name, out: os.Stderr}, s.confine)
+	t.process, err = sandbox.Spawn(t.Task, t.image, t.log, s.confine)
 	if t.Files = nil; err != nil {
 		return fmt.Errorf("task %s: %w", t.Name, err)
 	}

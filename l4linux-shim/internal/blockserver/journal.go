@@ -44,10 +44,12 @@ type journal struct {
 	// unproven is where the last commit but one ends, until what follows has been written again, and then 0.
 	// Nothing would have followed that commit unless its sync had succeeded.
 	unproven int64
-	checksum uint32
-	session  session // that wrote the last record
-	padded   int64
-	scratch  []byte
+	// hasStaleTail says that the records after the end will be sent again. Their checksums could then join up with a commit that has failed.
+	hasStaleTail bool
+	checksum     uint32
+	session      session // that wrote the last record
+	padded       int64
+	scratch      []byte
 
 	checkpoint    blockproto.Record
 	checkpointEnd int64

@@ -66,11 +66,11 @@ func (s flakyStore) unlessAway(do func() error) error {
 	return do()
 }
 
-func (s flakyStore) Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error) {
+func (s flakyStore) Resume(request *blockproto.LoadRequest) (*blockproto.Loaded, error) {
 	if s.away.Load() {
 		return nil, errAway
 	}
-	return s.Store.Load(request)
+	return s.Store.Resume(request)
 }
 
 func (s flakyStore) Read(extents blockproto.Extents, out []byte, frozen bool) error {
@@ -278,4 +278,16 @@ func TestNobodyAnchorsOrBuildsOnACommitWhoseSyncHasFailed(t *testing.T) {
 		files.Locked(func() { left.files = files.PowerCut(rand.New(rand.NewPCG(1, 1))) })
 		check(t, errors.Join(left.recover(rig.NewAnchor(anchor.State()), false), next.Close()))
 	}
+}
+
+func TestASuccessorNeedsNoMoreRoomThanItsPredecessor(t *testing.T) {
+	v := newFlakyVolume(t, time.Minute)
+	v.run(model.Replace("file", model.Content(1, 3<<20)), model.Sync(), model.Write("file", 0, model.Content(2, 3<<20)))
+	v.files.Locked(func() { v.files.Capacity = v.files.Used() + 1<<20 })
+	for range 3 {
+		v.CutOffBlocks()
+		check(t, compare(v.Root, v.model))
+	}
+	v.run(model.Sync())
+	v.wantDurable()
 }

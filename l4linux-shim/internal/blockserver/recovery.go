@@ -29,8 +29,8 @@ type recovery struct {
 }
 
 // openJournal reads a journal up to its last commit, or to its end if that is
-// the caller's own. It also returns where containers grew after that commit.
-func openJournal(files vfs.FS, access vfs.Access, by session) (*journal, blockproto.Extents, error) {
+// the caller's own and is not sent again. It also returns where containers grew after that commit.
+func openJournal(files vfs.FS, access vfs.Access, by session, isResent bool) (*journal, blockproto.Extents, error) {
 	file, err := files.Open(storedir.JournalName, access)
 	if errors.Is(err, fs.ErrNotExist) {
 		return newJournal(), nil, nil
@@ -53,7 +53,13 @@ func openJournal(files vfs.FS, access vfs.Access, by session) (*journal, blockpr
 		r.close()
 		return newJournal(), nil, err
 	}
-	if r.writer == by {
+	if r.hasStaleTail = isResent; isResent && r.session == by {
+		for _, e := range r.provisional {
+			if e.offset < r.end {
+				r.index(e)
+			}
+		}
+	} else if !isResent && r.writer == by {
 		r.commit(append(r.uncommitted, r.provisional...), end)
 	}
 	r.synced = r.end
@@ -69,6 +75,10 @@ func (j *journal) rewriteEnd() error {
 	}
 	if found, err := j.scan(j.end, func(entry, uint32) error { return nil }); err != nil || found != j.end {
 		return cmp.Or(err, errors.New("the journal has changed since it was read"))
+	}
+	if j.hasStaleTail {
+		defer j.file.Reserve(j.end, reserve)
+		return j.file.Truncate(j.end)
 	}
 	return nil
 }

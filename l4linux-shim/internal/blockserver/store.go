@@ -30,7 +30,7 @@ type store struct {
 	session session
 	// boundaries holds, for each container changed in place since the last commit, its length at that commit.
 	boundaries map[blockproto.Container]blockproto.Position
-	// leftovers is what an earlier session wrote after its last commit.
+	// leftovers is what an earlier block server wrote after its last commit, and nobody needs.
 	leftovers blockproto.Extents
 	idle      *time.Timer // cleans up after a checkpoint
 	closed    bool
@@ -67,30 +67,39 @@ func (s *store) Close() {
 // Load changes nothing, so that a store that the fs server then refuses, such as
 // one that a sync client has half delivered, stays as it was.
 func (s *store) Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error) {
+	return s.load(request, false)
+}
+
+// Resume leaves out what will be sent again, which would otherwise take its room twice.
+func (s *store) Resume(request *blockproto.LoadRequest) (*blockproto.Loaded, error) {
+	return s.load(request, true)
+}
+
+func (s *store) load(request *blockproto.LoadRequest, isResent bool) (*blockproto.Loaded, error) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	s.view.Lock()
 	defer s.view.Unlock()
 	if s.journal == nil {
-		if err := s.open(request); err != nil {
+		if err := s.open(request, isResent); err != nil {
 			return nil, err
 		}
 	}
 	return &blockproto.Loaded{Checkpoint: s.journal.checkpoint, Transactions: blockproto.Count(len(s.journal.transactions))}, nil
 }
 
-func (s *store) open(request *blockproto.LoadRequest) error {
+func (s *store) open(request *blockproto.LoadRequest, isResent bool) error {
 	if err := vfs.Lock(s.files, request.Writable); err != nil {
 		return err
 	}
 	if s.containers.access = vfs.ReadOnly; request.Writable {
 		s.containers.access = vfs.ReadWrite
 	}
-	j, uncommitted, err := openJournal(s.files, s.containers.access, request.Session)
+	j, uncommitted, err := openJournal(s.files, s.containers.access, request.Session, isResent)
 	if err != nil {
 		return err
 	}
-	if s.session, s.leftovers = request.Session, uncommitted; j.session == s.session {
+	if s.session, s.leftovers = request.Session, uncommitted; j.session == s.session && !isResent {
 		s.leftovers = nil
 		for _, grown := range uncommitted {
 			if err := s.containers.inherit(grown.Container); err != nil {
@@ -206,18 +215,8 @@ func (s *store) change(do func() error) error {
 	if s.journal == nil || s.closed || s.containers.access == vfs.ReadOnly {
 		return syscall.EROFS
 	}
-	if j := s.journal; j.unproven != 0 && j.unproven < j.end {
-		if err := j.rewriteEnd(); err != nil {
-			return err
-		}
-		if err := s.synced(j.file.Sync()); err != nil {
-			return err
-		}
-	}
-	for s.journal.unproven = 0; len(s.leftovers) > 0; s.leftovers = s.leftovers[1:] {
-		if err := s.containers.discard(s.leftovers[0]); err != nil {
-			return err
-		}
+	if err := s.clearUp(); err != nil {
+		return err
 	}
 	err := do()
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) { // a backup must not keep removals from making room
@@ -226,4 +225,24 @@ func (s *store) change(do func() error) error {
 		s.frozen = nil
 	}
 	return err
+}
+
+// clearUp does its work once, before the first change.
+func (s *store) clearUp() error {
+	for ; len(s.leftovers) > 0; s.leftovers = s.leftovers[1:] {
+		if err := s.containers.discard(s.leftovers[0]); err != nil {
+			return err
+		}
+	}
+	j := s.journal
+	if j.unproven != 0 && (j.unproven < j.end || j.hasStaleTail) {
+		if err := j.rewriteEnd(); err != nil {
+			return err
+		}
+		if err := s.synced(j.file.Sync()); err != nil {
+			return err
+		}
+	}
+	j.unproven = 0
+	return nil
 }

@@ -192,7 +192,7 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return nil, ipc.ErrUnknownOp
 	case c.absent != nil && call.Op == blockproto.OpKeys:
 		return c.absent, nil
-	case c.absent != nil && call.Op == blockproto.OpLoad:
+	case c.absent != nil && (call.Op == blockproto.OpLoad || call.Op == blockproto.OpResume):
 		return &blockproto.Loaded{}, nil
 	case c.absent != nil:
 		return nil, syscall.EIO

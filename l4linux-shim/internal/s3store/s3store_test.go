@@ -195,6 +195,19 @@ func TestASecondWriterFencesOffTheFirstAndNothingSyncedIsLost(t *testing.T) {
 	}
 }
 
+// Both machines offer the first transaction after one checkpoint.
+func TestASecondWritersOpeningIsNotTakenForACommitWhoseAnswerWasLost(t *testing.T) {
+	m := newMachine(t)
+	first := m.open(t, sealedproto.ModeCreate)
+	other := m
+	other.anchor = rig.NewAnchor(m.anchor.State())
+	second := other.open(t, sealedproto.ModeWrite)
+	if err := cmp.Or(first.Root.Mkdir("first", 0o755), first.Root.Sync()); !errors.Is(err, syscall.EIO) {
+		t.Error("the first writer goes on: ", err)
+	}
+	check(t, errors.Join(second.Root.Mkdir("second", 0o755), second.Close()))
+}
+
 func TestAServiceThatIgnoresConditionsIsRefused(t *testing.T) {
 	m := newMachine(t)
 	m.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {

@@ -91,6 +91,11 @@ func (s *Store) Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error
 	return &blockproto.Loaded{Checkpoint: s.state.checkpoint, Transactions: blockproto.Count(len(s.state.transactions))}, nil
 }
 
+// Resume implements [service.Store]. The bucket has nothing that follows the last commit.
+func (s *Store) Resume(request *blockproto.LoadRequest) (*blockproto.Loaded, error) {
+	return s.Load(request)
+}
+
 func (s *Store) open(request *blockproto.LoadRequest) (err error) {
 	if request.Writable && s.headName == stagedName {
 		return s.beginStaging()

@@ -18,6 +18,7 @@ type Store interface {
 	Keys() (*blockproto.Keys, error)
 	SetKeys(keys blockproto.Record) error
 	Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error)
+	Resume(request *blockproto.LoadRequest) (*blockproto.Loaded, error)
 	// Transaction returns its length.
 	Transaction(index blockproto.Count, out []byte) (int, error)
 	Read(extents blockproto.Extents, out []byte, frozen bool) error
@@ -36,7 +37,7 @@ type Store interface {
 // RequestFor returns room for a call's request.
 func RequestFor(op ipc.Op) ipc.Message {
 	switch op {
-	case blockproto.OpLoad:
+	case blockproto.OpLoad, blockproto.OpResume:
 		return &blockproto.LoadRequest{}
 	case blockproto.OpTransaction:
 		return new(blockproto.Count)
@@ -61,6 +62,9 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 	}
 	switch r := request.(type) {
 	case *blockproto.LoadRequest:
+		if op == blockproto.OpResume {
+			return store.Resume(r)
+		}
 		return store.Load(r)
 	case *blockproto.Count:
 		length, err := store.Transaction(*r, window)

@@ -5,10 +5,10 @@
 // acknowledged. Each block then reads as it was last written before the end of
 // that prefix; a provisional one as it was last written before the checkpoint.
 //
-// The fs server has a block server replaced when that dies, fails a call or falls silent. A successor
-// that is loaded with the same session also presents the provisional blocks before the last commit, and
-// makes sure that all it presents is durable. The fs server then sends all later writes again, so a
-// block server may hold those in memory. One on a directory has them anyway if only its predecessor died.
+// If only the block server dies, a successor that [ipc.Renew] gives also has every acknowledged write.
+//
+// The fs server has a block server replaced when that dies, fails a call or falls silent, and uses
+// [OpResume]. So a block server that can only be replaced may hold writes in memory until a commit.
 //
 // The fs server relies on that for availability only, and authenticates every byte.
 package blockproto
@@ -66,6 +66,9 @@ const (
 	// OpActivity tells a slow store from a silent one, while another call waits. Its answer
 	// changes whenever the storage has done something, and never waits for that. Empty → Count.
 	OpActivity = 16 | ipc.NeedsRead
+	// OpResume is OpLoad for a successor. It presents the store as of the last commit, with the session's provisional
+	// blocks before that. The caller sends all later writes again. LoadRequest → Loaded.
+	OpResume = 17 | ipc.NeedsRead
 )
 
 // A Container holds the blocks of one file, and has that file's number.

@@ -45,6 +45,8 @@ func (l *liar) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, l.attach)
 	case blockproto.OpLoad:
 		return ipc.Handle(call, l.load)
+	case blockproto.OpResume:
+		return nil, ipc.ErrUnknownOp // as a block server of an earlier release
 	case blockproto.OpActivity:
 		return l.pass(call.Op, nil, new(blockproto.Count))
 	case blockproto.OpKeys:

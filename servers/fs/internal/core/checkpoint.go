@@ -50,6 +50,9 @@ func (v *Volume) loadCheckpoint(sealed []byte) error {
 // commitCheckpoint flushes every block, and starts a new journal. It needs the
 // flushing lock, and keeps writers out until it is known which journal theirs is.
 func (v *Volume) commitCheckpoint(last bool) error {
+	if err := v.store.Unavailable(); err != nil {
+		return err
+	}
 	v.changes.Lock()
 	defer v.changes.Unlock()
 	for f := v.takeOff(everything); !f.empty() || f.folded; f = v.takeOff(everything) {

@@ -58,12 +58,12 @@ func (v *Volume) Sync() error {
 	needed, isSaved := v.changed, v.committed == v.changed
 	v.mu.Unlock()
 	if isSaved { // even while a checkpoint waits for the store
-		return nil
+		return v.store.Lost()
 	}
 	v.store.CheckAgain()
 	return v.withStore(func() error {
 		if v.committed >= needed {
-			return nil
+			return v.store.Lost()
 		}
 		return v.save(transactionWillDo)
 	})
@@ -112,7 +112,7 @@ func (v *Volume) save(wanted wish) error {
 		}
 	}
 	if !unsaved {
-		return nil
+		return v.store.Lost()
 	}
 	return v.commitRecords()
 }
@@ -120,6 +120,9 @@ func (v *Volume) save(wanted wish) error {
 // commitRecords makes writers wait only until the last dirty leaves are sealed.
 // Those travel with the transaction, which spares a small commit a call.
 func (v *Volume) commitRecords() error {
+	if err := v.store.Unavailable(); err != nil {
+		return err
+	}
 	v.changes.Lock()
 	f := v.takeOff(leavesOnly)
 	for ; !f.last; f = v.takeOff(leavesOnly) {

@@ -25,9 +25,9 @@ func (v *Volume) holds(condition func(*cache) bool) bool {
 func (v *Volume) flushWhile(needed func(*cache) bool) (err error) {
 	for batches := v.cache.capacity/blockproto.BatchBlocks + 8; batches > 0 && err == nil && v.holds(needed); batches-- {
 		v.flushing.Lock()
-		if v.commitIsDue() {
+		if err = v.store.Unavailable(); err == nil && v.commitIsDue() {
 			err = v.save(transactionWillDo)
-		} else if v.holds(needed) {
+		} else if err == nil && v.holds(needed) {
 			err = v.send(v.takeOff(whatIsDue))
 		}
 		v.flushing.Unlock()

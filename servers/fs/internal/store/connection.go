@@ -85,14 +85,26 @@ func (c *connection) resume() (err error) {
 		return nil
 	}
 	var found blockproto.Loaded
-	if err := c.watch(c.resender.server, commitPatience, blockproto.OpLoad, &c.load, &found); err != nil {
+	call := func(op ipc.Op, request, reply ipc.Message) error {
+		return c.watch(c.resender.server, commitPatience, op, request, reply)
+	}
+	if err = call(blockproto.OpResume, &c.load, &found); errors.Is(err, syscall.ENOSYS) { // then it keeps what is sent again
+		err = call(blockproto.OpLoad, &c.load, &found)
+	}
+	last := []byte(found.Checkpoint)
+	if err == nil && found.Transactions > 0 {
+		var length blockproto.Count
+		err = call(blockproto.OpTransaction, new(found.Transactions-1), &length)
+		last = c.resender.window[:min(length, blockproto.MaxTransaction)]
+	}
+	if err != nil {
 		return err
 	}
 	var batches []keptBatch
-	c.locked(func() { err, batches = c.expected.compare(found), c.resend.batches })
+	c.locked(func() { err, batches = c.expected.compare(found, digestOf(last)), c.resend.batches })
 	for i := 0; i < len(batches) && err == nil; i++ {
 		copy(c.resender.window, batches[i].blocks)
-		err = c.watch(c.resender.server, commitPatience, blockproto.OpWrite, c.safeHints(&batches[i].Batch), nil)
+		err = call(blockproto.OpWrite, c.safeHints(&batches[i].Batch), nil)
 	}
 	return err
 }
@@ -176,26 +188,23 @@ func (c *connection) change(op ipc.Op, prepare func() (ipc.Message, error), done
 type expectation struct {
 	isLoaded bool
 	blockproto.Loaded
-	// The commits that were sent since, and not acknowledged.
-	offeredTransaction bool
-	offeredCheckpoints map[digest]bool
+	offered map[digest]bool // the commits that were sent since, and not acknowledged
 	// isInDoubt says that the store has carried out one of those, which the volume counts as failed.
 	isInDoubt bool
 }
 
-func (e *expectation) offer(checkpoint blockproto.Record) {
-	if e.offeredCheckpoints == nil {
-		e.offeredCheckpoints = map[digest]bool{}
+func (e *expectation) offer(commit digest) {
+	if e.offered == nil {
+		e.offered = map[digest]bool{}
 	}
-	e.offeredCheckpoints[digestOf(checkpoint)] = true
+	e.offered[commit] = true
 }
 
-func (e *expectation) compare(found blockproto.Loaded) error {
-	same := bytes.Equal(found.Checkpoint, e.Checkpoint)
+// compare takes the last commit that the store shows. Another machine's opening adds one transaction too.
+func (e *expectation) compare(found blockproto.Loaded, last digest) error {
 	switch {
-	case same && found.Transactions == e.Transactions:
-	case same && found.Transactions == e.Transactions+1 && e.offeredTransaction,
-		found.Transactions == 0 && e.offeredCheckpoints[digestOf(found.Checkpoint)]:
+	case bytes.Equal(found.Checkpoint, e.Checkpoint) && found.Transactions == e.Transactions:
+	case e.offered[last]:
 		e.isInDoubt = true
 	case len(found.Checkpoint) == 0:
 		return errEmpty

@@ -66,6 +66,21 @@ func (o *outage) unavailable() error {
 	return o.failure
 }
 
+// Unavailable returns the failure that a change would meet without reaching a block server.
+func (c *connection) Unavailable() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.unavailable()
+}
+
+// Lost fails once the store is known to lack the last commit.
+func (c *connection) Lost() error {
+	if err := c.Unavailable(); errors.Is(err, errReplaced) {
+		return err
+	}
+	return nil
+}
+
 // canDoWithout reports whether err leaves the block server usable, and no other is to be had. While a volume
 // opens there is nothing to keep, so the user is told at once.
 func (c *connection) canDoWithout(err error) bool {

@@ -45,7 +45,7 @@ func (a *arena) keep(blocks []byte) []byte {
 
 type digest [sha256.Size]byte
 
-func digestOf(checkpoint blockproto.Record) digest { return sha256.Sum256(checkpoint) }
+func digestOf(commit []byte) digest { return sha256.Sum256(commit) }
 
 // safeHints calls no block new while a commit is in doubt, since that commit may need what lies in its place.
 func (c *connection) safeHints(batch *blockproto.Batch) *blockproto.Batch {

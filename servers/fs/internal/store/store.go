@@ -155,7 +155,8 @@ func (s *Store) Space() (space blockproto.Space, err error) {
 	return space, err
 }
 
-// WriteWindow is where the blocks of the next batch go.
+// WriteWindow is where the blocks of the next batch go. After a failure, ask [Store.Unavailable]
+// first: a block server that was given up may still be storing what the window holds.
 func (s *Store) WriteWindow() ipc.Window { return s.writer.window }
 
 // Write sends a batch, and keeps it until the next commit.
@@ -173,13 +174,12 @@ func (s *Store) Write(batch *blockproto.Batch) error {
 // Commit sends a last batch, and asks for a transaction and all earlier writes to become durable.
 func (s *Store) Commit(last *blockproto.Batch, transaction []byte) error {
 	defer stage.StoreWrite.End(stage.Begin())
-	commit := blockproto.Commit{Batch: *last, Length: blockproto.Count(copy(s.writer.window[last.Bytes():], transaction))}
 	return s.change(blockproto.OpCommit, func() (ipc.Message, error) {
 		if s.NeedsCheckpoint() { // it has turned out since the caller asked
 			return nil, interruption{distrust(ipc.ErrGone)}
 		}
-		s.locked(func() { s.expected.offeredTransaction = true })
-		return &commit, nil
+		s.locked(func() { s.expected.offer(digestOf(transaction)) })
+		return &blockproto.Commit{Batch: *last, Length: blockproto.Count(copy(s.writer.window[last.Bytes():], transaction))}, nil
 	}, func() { s.committed(s.expected.Checkpoint, s.expected.Transactions+1) })
 }
 
@@ -187,7 +187,7 @@ func (s *Store) Commit(last *blockproto.Batch, transaction []byte) error {
 func (s *Store) Checkpoint(checkpoint blockproto.Checkpoint) error {
 	defer stage.StoreWrite.End(stage.Begin())
 	return s.change(blockproto.OpCheckpoint, func() (ipc.Message, error) {
-		s.locked(func() { s.expected.offer(checkpoint.Record) })
+		s.locked(func() { s.expected.offer(digestOf(checkpoint.Record)) })
 		return &checkpoint, nil
 	}, func() { s.committed(checkpoint.Record, 0) })
 }
