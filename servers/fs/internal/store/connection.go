@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -18,6 +19,8 @@ type connection struct {
 	renewal *ipc.Cap
 	timeout time.Duration
 	load    blockproto.LoadRequest
+	// progress rises whenever the store has shown activity during a long call, or has taken a batch again.
+	progress atomic.Uint64
 
 	// The grant's channel only derives the others. The monitor's has no window.
 	grant, monitor, writer, resender *channel
@@ -103,6 +106,7 @@ func (c *connection) resume() (err error) {
 	var batches []keptBatch
 	c.locked(func() { err, batches = c.expected.compare(found, digestOf(last)), c.resend.batches })
 	for i := 0; i < len(batches) && err == nil; i++ {
+		c.progress.Add(1)
 		copy(c.resender.window, batches[i].blocks)
 		err = call(blockproto.OpWrite, c.safeHints(&batches[i].Batch), nil)
 	}

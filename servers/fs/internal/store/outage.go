@@ -129,7 +129,7 @@ func (c *connection) giveUpServer(err error) {
 	c.epoch++
 	if c.cause == nil {
 		c.ended = make(chan struct{})
-		go c.countDown(c.ended)
+		go c.countDown(c.ended, c.attemptsEnded)
 	}
 	c.isDown = true
 	c.noteCause(err)
@@ -149,13 +149,20 @@ func (c *connection) noteCause(err error) {
 	}
 }
 
-func (c *connection) countDown(ended chan struct{}) {
-	for range stepsPerTimeout {
+// countDown leaves out the time in which the outage's first successor is making progress, as on a slow line.
+func (c *connection) countDown(ended chan struct{}, attemptsBefore int) {
+	for steps, seen := 0, c.progress.Load(); steps < stepsPerTimeout; {
 		select {
 		case <-ended:
 			return
 		case <-time.After(c.timeout / stepsPerTimeout):
 		}
+		before := seen
+		c.locked(func() {
+			if seen = c.progress.Load(); seen == before || c.attemptsEnded > attemptsBefore {
+				steps++
+			}
+		})
 	}
 	c.locked(func() { c.isOverdue = c.isOverdue || c.ended == ended })
 	c.announce()

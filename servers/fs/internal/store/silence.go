@@ -42,6 +42,7 @@ func (c *connection) watch(server *ipc.Cap, patience int, op ipc.Op, request, re
 		if monitor.CallWhile(step, count, blockproto.OpActivity, nil, &activity) == nil && activity != seen {
 			if seen = activity; steps > 1 { // the first answer has nothing to differ from
 				setSilent(0)
+				c.progress.Add(1)
 			}
 		}
 		return true
