@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"path"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -38,6 +39,7 @@ func (h *history) logf(u *user, format, name string) {
 
 func (h *history) step() {
 	u := h.writers[h.IntN(len(h.writers))]
+	check(h.t, u.Admit()) // after a failed commit, the next change would merge and commit first
 	tree := u.tree("/")
 	existing := slices.Sorted(maps.Keys(tree))
 	old := func() string { return existing[h.IntN(len(existing))] }
@@ -175,6 +177,16 @@ func (u *user) showAll() map[string]string {
 	return tree
 }
 
+// hasCopiedDirectory holds after two writers have moved one at once. Which copy a handle belongs to is then open.
+func hasCopiedDirectory(tree map[string]string) bool {
+	for _, content := range tree {
+		if !strings.HasPrefix(content, "file") && count(tree, content) > 1 {
+			return true
+		}
+	}
+	return false
+}
+
 // merge runs a commit or a refresh, now and then on a storage that fails. An open file must go on
 // showing its version, and a handle must have a name if what it showed still has one.
 func (h *history) merge(u *user, what string, run func() error) {
@@ -200,7 +212,7 @@ func (h *history) merge(u *user, what string, run func() error) {
 		if !was.isDirectory && is.content != was.content {
 			h.t.Fatalf("a handle of %s shows %s", was.content, is.content)
 		}
-		isAlone := count(treeBefore, was.content) == 1 && !slices.Contains(before, shown{was.content, was.isDirectory, false}) // a name has one number
+		isAlone := count(treeBefore, was.content) == 1 && !hasCopiedDirectory(treeBefore) && !hasCopiedDirectory(tree)
 		if err == nil && !isResumed && was.isNamed && isAlone && count(tree, was.content) > 0 && is != was {
 			h.t.Fatalf("a handle of %v has become %v, from\n%v\nto\n%v", was, is, treeBefore, tree)
 		}

@@ -77,8 +77,9 @@ func TestAMergeThatFailsHalfwayIsFinishedAfterAnotherWritersCommit(t *testing.T)
 		merger.storage.fails = nil
 		check(t, os.Remove(filepath.Join(writer.area(), "head"))) // so that the owner's commit has not seen it
 		owner.commit("c", "owner's")
+		check(t, merger.put("d", "merger's"))
 		deliver(t, owner, merger)
-		merger.commit("d", "merger's")
+		merger.commit()
 		merger.wantFiles("/a/f:new /b/f:new /c:owner's /d:merger's")
 	}
 }
