@@ -287,18 +287,18 @@ func TestOpenFilesAndDirectoriesOfAMountedShareFollowAnotherWritersSwap(t *testi
 func TestAMountedShareWaitsForItsStorageAndLosesNothing(t *testing.T) {
 	needFUSE(t)
 	owner := newShareOwner(t)
-	m, head := owner.mountPoint("mount point"), owner.Store+"/owner/head"
+	m, area := owner.mountPoint("mount point"), owner.Store+"/owner"
 	owner.share(0, "mount", m.point, "--poll=1h")
 	file := must(os.Create(m.in("file")))
 	must(file.WriteString("accepted"))
-	check(t, errors.Join(os.Rename(head, head+".away"), os.Mkdir(head, 0o700))) // so that reading it fails
+	check(t, os.Rename(area, area+".away"))
 	wantError(t, file.Sync(), syscall.EIO)
 	_ = file.Close()
 	wantError(t, os.Mkdir(m.in("refused"), 0o755), syscall.EIO)
-	_, stderr := owner.tfs(1, "unmount", m.point)
-	wantText(t, stderr, "stays mounted", "is a directory")
+	_, stderr := owner.tfs(4, "unmount", m.point)
+	wantText(t, stderr, "stays mounted", "head is missing")
 
-	check(t, errors.Join(os.Remove(head), os.Rename(head+".away", head), os.WriteFile(m.in("later"), []byte(" and later"), 0o644)))
+	check(t, errors.Join(os.Rename(area+".away", area), os.WriteFile(m.in("later"), []byte(" and later"), 0o644)))
 	owner.tfs(0, "unmount", m.point)
 	owner.wantShown("accepted and later", "cat", "file", "later")
 }

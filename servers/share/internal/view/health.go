@@ -137,7 +137,7 @@ func (s *Share) publishHealth(changes uint64) {
 func (s *Share) admit(kind changeKind) error {
 	if s.failure != nil {
 		isArriving := errors.Is(s.failure, ipc.ErrIntegrity) || errors.Is(s.failure, ipc.ErrFreshness)
-		isKept := kind == writeBack || isArriving && time.Since(s.failedAt) < deliveryTime
+		isKept := kind == writeBack || isArriving && time.Since(s.failedAt) < deliveryTime && s.checkStorage() == nil
 		if kind == unhindered || kind == renaming && errors.Is(s.failure, errDirectoryFull) || isKept && s.dirtyPages < maxKeptPages {
 			return nil
 		}
