@@ -147,14 +147,14 @@ func TestDirectoriesThatTwoWritersMoveToOneNameLoseNothingBelow(t *testing.T) {
 	owner := newOwner(t)
 	check(t, errors.Join(owner.mkdir("p"), owner.mkdir("q")))
 	owner.commit("p/sub/alike", "pppp", "p/sub/only-p", "p", "q/sub/alike", "qqqq", "q/sub/only-q", "q")
-	writer := newUser(t, t.TempDir())
-	check(t, owner.Grant(writer.at("/", true)))
-	deliver(t, owner, writer)
-	owner.move("p", "both")
-	writer.move("q", "both")
-	owner.commit()
-	writer.commit()
-	deliver(t, owner, writer)
+	other, writer := newUser(t, t.TempDir()), newUser(t, t.TempDir())
+	check(t, errors.Join(owner.Grant(other.at("/", true)), owner.Grant(writer.at("/", true))))
+	for mover, directory := range map[*user]string{other: "p", writer: "q"} {
+		deliver(t, owner, mover)
+		mover.move(directory, "both")
+		mover.commit()
+	}
+	deliver(t, other, writer)
 	writer.wantFiles("/both/sub/alike:qqqq /both/sub/alike?:pppp /both/sub/only-p:p /both/sub/only-q:q")
 }
 
