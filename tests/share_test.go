@@ -291,14 +291,14 @@ func TestAMountedShareWaitsForItsStorageAndLosesNothing(t *testing.T) {
 	owner.share(0, "mount", m.point, "--poll=1h")
 	file := must(os.Create(m.in("file")))
 	must(file.WriteString("accepted"))
-	check(t, errors.Join(os.Rename(area, area+".away"), os.WriteFile(area, nil, 0o600))) // every request fails now
+	check(t, os.Rename(area, area+".away"))
 	wantError(t, file.Sync(), syscall.EIO)
 	_ = file.Close()
 	wantError(t, os.Mkdir(m.in("refused"), 0o755), syscall.EIO)
-	_, stderr := owner.tfs(1, "unmount", m.point)
-	wantText(t, stderr, "stays mounted", "not a directory")
+	_, stderr := owner.tfs(4, "unmount", m.point)
+	wantText(t, stderr, "stays mounted", "head is missing")
 
-	check(t, errors.Join(os.Remove(area), os.Rename(area+".away", area), os.WriteFile(m.in("later"), []byte(" and later"), 0o644)))
+	check(t, errors.Join(os.Rename(area+".away", area), os.WriteFile(m.in("later"), []byte(" and later"), 0o644)))
 	owner.tfs(0, "unmount", m.point)
 	owner.wantShown("accepted and later", "cat", "file", "later")
 }
