@@ -91,5 +91,8 @@ func (d Directory) ReplaceFile(name, text string) error {
 		_ = unix.Unlinkat(int(d.FD), temporary, 0)
 		return err
 	}
-	return unix.Fsync(int(d.FD))
+	return d.Sync()
 }
+
+// Sync makes the directory's names durable, also those that a killed or failed command has left.
+func (d Directory) Sync() error { return unix.Fsync(int(d.FD)) }

@@ -37,6 +37,7 @@ func (v *Volume) beginWriting(anchor sealedproto.State) error {
 	writer := sealedproto.State{Sequence: max(v.recovery.Version, anchor.Sequence)}
 	_, _ = rand.Read(writer.Writer[:]) // never fails
 	v.history.extend(writer)
+	v.history.trim(anchor)
 	v.generation++ // nobody knows how many blocks the last writer sealed after its last commit
 	v.mu.Lock()
 	v.noteChange()

@@ -8,7 +8,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// maxHistory is how many openings for writing an anchor may lag behind.
+// maxHistory is how many writers a checkpoint names, and so how far another machine's anchor may lag behind.
 const maxHistory = 128
 
 // A history holds the last state of each recent writer, oldest first. A writer
@@ -21,8 +21,21 @@ func (h *history) extend(state sealedproto.State) {
 	if n := len(*h); n > 0 && h.latest().Writer == state.Writer {
 		(*h)[n-1] = state
 	} else {
-		*h = append((*h)[max(n+1-maxHistory, 0):], state)
+		*h = append(*h, state)
 	}
+}
+
+// trim drops the oldest writers, but never the anchored one: any number of
+// writers may commit and then fail or be killed before they have moved the anchor.
+func (h *history) trim(anchor sealedproto.State) {
+	excess := len(*h) - maxHistory
+	*h = slices.DeleteFunc(*h, func(s sealedproto.State) bool {
+		if s.Writer == anchor.Writer {
+			return false
+		}
+		excess--
+		return excess >= 0
+	})
 }
 
 // advance names a commit. Even one that fails uses up its name, since the store may keep it.

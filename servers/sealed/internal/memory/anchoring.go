@@ -31,6 +31,11 @@ func (m *Memory) index(purpose string) tpm.Index {
 func (m *Memory) openAnchor(mode sealedproto.Mode, isSealed bool) error {
 	m.counter, m.notice = m.index("counter"), m.index("notice")
 	m.anchor = anchor.Anchor{Directory: m.Anchors, Volume: m.Master.Volume(), Key: m.Master.Derive("anchor", nil), Counter: m.counter}
+	if mode.Writes() { // a writer keeps only the anchor that it is shown in the history, so no power cut may bring back an older one
+		if err := m.Anchors.Sync(); err != nil {
+			return fmt.Errorf("the state directory: %w", err)
+		}
+	}
 	err := m.anchor.Load(mode.ProvesFreshness())
 	switch {
 	case errors.Is(err, syscall.ENODEV):
