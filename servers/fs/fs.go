@@ -71,11 +71,17 @@ func refuse(root ipc.FD, why error) error {
 
 func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core.Volume, front.Identity, error) {
 	unsealed := sealedproto.Unsealed{Master: master}
-	keys, err := blocks.Keys()
+	request, err := readKeys(blocks, config.Mode)
+	if err == nil && config.Mode != sealedproto.ModeCreate {
+		// The slots name the volume to lock, but only those that are read under its lock must agree with its anchor.
+		// Sealed memory of an earlier release locks when it unseals.
+		if err = callSealed(config.Sealed, sealedproto.OpLock, &request, nil); err == nil || errors.Is(err, syscall.ENOSYS) {
+			request, err = readKeys(blocks, config.Mode)
+		}
+	}
 	if err != nil {
 		return nil, front.Identity{}, err
 	}
-	request := sealedproto.UnsealRequest{Mode: config.Mode, Keys: keys.Slots, HasCheckpoint: keys.HasCheckpoint}
 	if config.Mode == sealedproto.ModeCreate && (len(request.Keys) > 0 || request.HasCheckpoint) {
 		return nil, front.Identity{}, ipc.Explain(syscall.EEXIST, "the store already holds a volume")
 	}
@@ -95,6 +101,11 @@ func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core
 		},
 	})
 	return volume, front.Identity{ID: unsealed.Volume.String(), KeysDamaged: unsealed.KeysDamaged}, err
+}
+
+func readKeys(blocks *store.Store, mode sealedproto.Mode) (sealedproto.UnsealRequest, error) {
+	keys, err := blocks.Keys()
+	return sealedproto.UnsealRequest{Mode: mode, Keys: keys.Slots, HasCheckpoint: keys.HasCheckpoint}, err
 }
 
 // callSealed keeps a dead sealed task from looking like a dead fs server.

@@ -36,6 +36,9 @@ func (a *Anchor) State() sealedproto.State {
 
 // Invoke implements [ipc.Object].
 func (a *Anchor) Invoke(call *ipc.Call) (ipc.Message, error) {
+	if call.Op == sealedproto.OpLock {
+		return nil, nil
+	}
 	if call.Op == sealedproto.OpUnseal {
 		return &sealedproto.Unsealed{Master: &sealedproto.Secret{1}, Anchor: a.State(), NewKeys: []byte("slots")}, nil
 	}

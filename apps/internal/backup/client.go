@@ -39,6 +39,10 @@ type Client struct {
 	options system.Options
 	task    *ipc.Cap
 	remote  Remote
+
+	// The receipt as it was before the last list. One that is read afterwards may name a checkpoint that was pushed since.
+	beforeList    Receipt
+	beforeListErr error
 }
 
 // task returns one whose name is its own, also among those of other commands that work through a mount.
@@ -161,6 +165,7 @@ func (c *Client) Follow(add func(bytes int64)) (stop func()) {
 
 // List returns the server's checkpoints, oldest first.
 func (c *Client) List() (all backupproto.Checkpoints, err error) {
+	c.beforeList, c.beforeListErr = c.receipt()
 	for after := backupproto.Number(0); ; after = all[len(all)-1].Number {
 		var page backupproto.Checkpoints
 		if err := c.task.Call(backupproto.OpList, &after, &page); err != nil || len(page) == 0 {

@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
@@ -38,7 +40,7 @@ type Withheld struct{ Seen, Offered Receipt }
 
 func (w Withheld) Error() string {
 	return fmt.Sprintf("%v: the backup server has held %v, and now offers %v as its newest.\n"+
-		"  To restore an older one all the same, name it with --checkpoint. 'tfs backup push' brings the server up to date", ipc.ErrFreshness, w.Seen, w.Offered)
+		"  To restore an older one all the same, run 'tfs backup restore STORE URL --checkpoint N'. 'tfs backup push STORE URL' brings the server up to date", ipc.ErrFreshness, w.Seen, w.Offered)
 }
 
 func (Withheld) Unwrap() error { return ipc.ErrFreshness }
@@ -58,22 +60,35 @@ func (c *Client) receipt() (r Receipt, err error) {
 	return r, err
 }
 
+// remember keeps a newer receipt that another command has written meanwhile.
 func (c *Client) remember(r Receipt) error {
+	lock, err := os.OpenFile(c.receiptFile()+"-lock", os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
+		return err
+	}
+	if held, err := c.receipt(); err != nil || held.Number > r.Number {
+		return err
+	}
 	return replaceFile(c.receiptFile(), fmt.Appendf(nil, receiptFormat, r.Number, r.Version))
 }
 
-// CheckNewest fails with a [Withheld] if a list ends too early.
+// CheckNewest fails with a [Withheld] if what [Client.List] has just returned ends too early.
 func (c *Client) CheckNewest(listed backupproto.Checkpoints) error {
 	var newest backupproto.Checkpoint
 	if len(listed) > 0 {
 		newest = listed[len(listed)-1]
 	}
-	seen, err := c.receipt()
+	seen, err := c.beforeList, c.beforeListErr
 	switch offered := receiptFor(&newest); {
 	case err != nil || offered == seen:
 		return err
 	case newest.IsDamaged && offered.Number >= seen.Number:
-		return fmt.Errorf("%w: the backup server's newest checkpoint, %d, is damaged; name another with --checkpoint", ipc.ErrIntegrity, newest.Number)
+		return fmt.Errorf("%w: the backup server's newest checkpoint, %d, is damaged.\n"+
+			"  'tfs backup restore STORE URL --checkpoint N' restores another", ipc.ErrIntegrity, newest.Number)
 	case offered.Number < seen.Number || offered.Version < seen.Version:
 		return Withheld{seen, offered}
 	default:
@@ -95,7 +110,7 @@ func (c *Client) Choose(number backupproto.Number) (backupproto.Checkpoint, erro
 	case len(listed) == 0:
 		err = errors.New("the backup server has no checkpoint of this volume")
 	case i < 0:
-		err = fmt.Errorf("the backup server has no checkpoint %d; see 'tfs backup list'", number)
+		err = fmt.Errorf("the backup server has no checkpoint %d; see 'tfs backup list STORE URL'", number)
 	case listed[i].IsDamaged:
 		err = fmt.Errorf("%w: checkpoint %d was altered on the backup server", ipc.ErrIntegrity, number)
 	default:

@@ -2,6 +2,7 @@ package backup
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -66,7 +67,15 @@ func (c *Client) Browse(checkpoint *backupproto.Checkpoint, use func(root *clien
 	}
 	past, err := system.Open(options)
 	if err != nil {
-		return fmt.Errorf("checkpoint %d: %w", checkpoint.Number, err)
+		return OfCheckpoint(checkpoint.Number, err)
 	}
 	return cmp.Or(use(past.Root), past.Close())
+}
+
+// OfCheckpoint says that a failure to open is that of a checkpoint, so that nobody adopts or repairs the store for it.
+func OfCheckpoint(number backupproto.Number, err error) error {
+	if errors.Is(err, ipc.ErrIntegrity) || errors.Is(err, ipc.ErrFreshness) {
+		return fmt.Errorf("checkpoint %d: %w\n  'tfs backup list STORE URL' shows the server's other checkpoints", number, err)
+	}
+	return fmt.Errorf("checkpoint %d: %w", number, err)
 }

@@ -8,16 +8,13 @@ import (
 	"fmt"
 	"os"
 	"path"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/alecthomas/kong"
 
-	"github.com/trustedfs/trustedfs/apps/internal/backup"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/system"
-	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
@@ -94,6 +91,8 @@ type globals struct {
 	member    *member // nil unless the store is a share
 	share     system.Share
 	inherited *sealedproto.Credential // from the command that started this one in the background
+	location  string                  // of the store, without links, once the command has set out to open it
+	storeLock pathLock
 }
 
 // Validate is called by the parser.
@@ -141,22 +140,5 @@ func Main() int {
 	var grammar commands
 	parsed := exit.Parse(program, &grammar, kong.Description(summary), version(), kong.Bind(&grammar.globals),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, FlagsLast: true, WrapUpperBound: 110}))
-	code := exit.Report(program, withWaysOn(parsed.Run(), grammar.member != nil))
-	notOfTheStore := []string{"run", "boot", "backup list", "backup restore"}
-	if code == exit.Integrity && !slices.ContainsFunc(notOfTheStore, func(name string) bool { return strings.HasPrefix(parsed.Command(), name) }) {
-		fmt.Fprintln(os.Stderr, "  The store was tampered with or damaged, or a sync client has delivered only part of it so far.")
-	}
-	return int(code)
-}
-
-// withWaysOn adds the ways on to a refusal of the whole store.
-func withWaysOn(err error, isShare bool) error {
-	adopt := map[bool]string{false: "tfs adopt", true: "tfs share adopt"}[isShare]
-	if _, isBackup := errors.AsType[backup.Withheld](err); errors.Is(err, ipc.ErrFreshness) && !isBackup {
-		return fmt.Errorf(`%w
-  If a newer copy of the store exists, or a sync client is still delivering one, use that.
-  To read this one and leave the anchor alone, add --accept-stale.
-  To go on with this one for good, run '%s STORE'`, err, adopt)
-	}
-	return err
+	return int(grammar.report(parsed.Command(), parsed.Run()))
 }

@@ -31,15 +31,12 @@ func (c *initCommand) Run(g *globals) error {
 	if c.Anchor != "tpm" && (c.PCRs.isGiven || g.NoPassphrase) {
 		return exit.UsageError("--pcrs and --no-passphrase need --anchor tpm")
 	}
-	if err := c.checkUnused(); err != nil {
-		return err
-	}
 	if c.RecoveryOut != "" {
 		if err := c.keepOut("the recovery key", c.RecoveryOut); err != nil {
 			return err
 		}
 	}
-	options, err := g.options(c.store, sealedproto.ModeCreate)
+	options, err := g.optionsOfNew(c.store)
 	if err != nil {
 		return err
 	}
@@ -64,7 +61,19 @@ func (c *initCommand) Run(g *globals) error {
 	return err
 }
 
-// checkUnused allows what file systems and sync clients put in any directory.
+// optionsOfNew asks for no passphrase if the store is in use, and looks again under the store's lock.
+func (g *globals) optionsOfNew(s store) (system.Options, error) {
+	if err := s.checkUnused(); err != nil {
+		return system.Options{}, err
+	}
+	options, err := g.options(s, sealedproto.ModeCreate)
+	if err != nil {
+		return options, err
+	}
+	return options, s.checkUnused()
+}
+
+// checkUnused refuses a directory that is not empty.
 func (c store) checkUnused() error {
 	if _, err := os.Lstat(c.Store); errors.Is(err, fs.ErrNotExist) && c.Store != "" && !strings.Contains(c.Store, "://") {
 		return nil
@@ -74,7 +83,7 @@ func (c store) checkUnused() error {
 	}
 	entries, err := os.ReadDir(c.Store)
 	for _, entry := range entries {
-		if !strings.HasPrefix(entry.Name(), ".") && entry.Name() != "lost+found" {
+		if !isIgnorable(entry.Name()) {
 			return fmt.Errorf("%s is not empty, and may hold a volume or a share already; nothing was changed", c.Store)
 		}
 	}
@@ -137,9 +146,9 @@ func (c *adoptCommand) Run(g *globals) error {
 			return err
 		}
 		fmt.Fprintf(os.Stderr, "Adopted volume %s as version %d. Its freshness is unproven: later changes may have been lost.\n"+
-			"Run 'tfs check' to verify that it is whole.\n", info.ID, info.Version)
+			"Run 'tfs check STORE' to verify that it is whole.\n", info.ID, info.Version)
 		if info.Skipped > 0 {
-			fmt.Fprintf(os.Stderr, "%d or more records of its journal could not be replayed, and are lost. Run 'tfs check --repair'.\n", info.Skipped)
+			fmt.Fprintf(os.Stderr, "%d or more records of its journal could not be replayed, and are lost. Run 'tfs check STORE --repair'.\n", info.Skipped)
 		}
 		if err := s.resealAdopted(); err != nil {
 			return err

@@ -74,7 +74,7 @@ func (g *globals) changeSlots(s store, edit keyproto.Edit, newPassphrase func() 
 			}
 		}
 		if len(before.Policies) == 0 && len(after.Policies) > 0 {
-			fmt.Fprintln(os.Stderr, "It is sealed to the TPM and to TrustedFS. If the lost slots had boot PCRs too, add those with 'tfs key reseal --pcrs'.")
+			fmt.Fprintln(os.Stderr, "It is sealed to the TPM and to TrustedFS. If the lost slots had boot PCRs too, add those with 'tfs key reseal STORE --pcrs LIST'.")
 		}
 		return g.printKeysIfJSON(&after)
 	})

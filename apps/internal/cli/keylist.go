@@ -73,7 +73,7 @@ func (c *keyListCommand) Run(g *globals) error {
 		case err != nil:
 			return err
 		case len(keys.Slots) == 0:
-			return fmt.Errorf("%w: the store's key slots were altered or are missing; 'tfs key add' makes a new one", ipc.ErrIntegrity)
+			return fmt.Errorf("%w: the store's key slots were altered or are missing; 'tfs key add STORE --recovery-file F' makes a new one", ipc.ErrIntegrity)
 		case g.JSON:
 			return g.printKeysIfJSON(&keys)
 		}

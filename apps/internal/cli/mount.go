@@ -109,6 +109,11 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 	if err := config.Prepare(&options); err != nil {
 		return err
 	}
+	releasePoint, err := lockMountPoint(options.State, config.Point)
+	if err != nil {
+		return err
+	}
+	defer releasePoint()
 	s, err := newSession(options)
 	clear(options.Credential.Text)
 	if err != nil {
@@ -130,7 +135,7 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 			err = errors.Join(err, config.Point.Detach(true))
 		}
 	}
-	if err == nil {
+	if releasePoint(); err == nil {
 		if ready != nil {
 			_, _ = ready.WriteString("\n") // the starter may be gone
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
@@ -21,6 +22,9 @@ type resealCommand struct {
 	PCRs   pcrList `name:"pcrs" placeholder:"LIST" help:"The boot PCRs to seal to, such as 0,2,7, or none. By default, the same as before."`
 	Keep   bool    `help:"Keep what the slots were sealed to so far as well."`
 	Expect string  `placeholder:"FILE" help:"Seal to the installation whose 'tfs attest expect' has written FILE. It implies --keep."`
+
+	NewPassphrase bool   `help:"With --anchor file, add a passphrase in the same step, which needs no TPM."`
+	NewPassfile   string `placeholder:"FILE" help:"Read that passphrase from the first line of FILE, not from the terminal. It implies --new-passphrase."`
 }
 
 func (*resealCommand) Help() string {
@@ -36,6 +40,9 @@ Then install, and run 'tfs key reseal STORE' to drop the old measurements. No sl
 func (c *resealCommand) Validate() error {
 	if c.Anchor == "file" && (c.PCRs.isGiven || c.Keep || c.Expect != "") {
 		return errors.New("--pcrs, --keep and --expect are for a volume on a TPM, not for --anchor file")
+	}
+	if c.NewPassphrase = c.NewPassphrase || c.NewPassfile != ""; c.NewPassphrase && c.Anchor != "file" {
+		return errors.New("--new-passphrase and --new-passfile need --anchor file; otherwise 'tfs key add STORE' adds a passphrase")
 	}
 	return nil
 }
@@ -82,6 +89,10 @@ func (c *resealCommand) Run(g *globals) error {
 			return err
 		}
 		edit, err := c.edit(&keys)
+		if err == nil && c.NewPassphrase {
+			edit.Passphrase, err = readNewPassphrase(c.NewPassfile, "--new-passfile")
+			defer clear(edit.Passphrase)
+		}
 		if err != nil {
 			return err
 		}
@@ -94,10 +105,12 @@ func (c *resealCommand) Run(g *globals) error {
 	})
 }
 
+func hasPassphrase(slot keyproto.Slot) bool { return !slot.Unattended }
+
 func reportResealing(before, after *keyproto.Description) {
 	if len(after.Policies) == 0 {
 		fmt.Fprintln(os.Stderr, "The volume needs no TPM: a passphrase opens it, and its anchor is a file.")
-		if gone := len(before.Slots) - len(after.Slots); gone > 0 {
+		if gone := len(slices.DeleteFunc(slices.Clone(before.Slots), hasPassphrase)); gone > 0 {
 			fmt.Fprintf(os.Stderr, "Key slots without a passphrase were removed: %d.\n", gone)
 		}
 		return
@@ -110,7 +123,7 @@ func reportResealing(before, after *keyproto.Description) {
 		}
 	}
 	if len(after.Policies) > 1 {
-		fmt.Fprintf(os.Stderr, "Any of %d sets of measurements opens them; see 'tfs key list'.\n", len(after.Policies))
+		fmt.Fprintf(os.Stderr, "Any of %d sets of measurements opens them; see 'tfs key list STORE'.\n", len(after.Policies))
 	}
 	if len(before.Policies) == 0 {
 		fmt.Fprintln(os.Stderr, "Older copies of the store still give the master secret for a passphrase alone.")
@@ -130,27 +143,32 @@ func warnOfWeakPCRs(keys *keyproto.Description) {
 func (s *session) resealAdopted() error {
 	keys, err := s.Keys()
 	if keys.WentBack {
-		fmt.Fprintln(os.Stderr, "tfs: warning: the key slots are older than those that this machine has seen, so removed passphrases may work again; see 'tfs key list'")
+		fmt.Fprintln(os.Stderr, "tfs: warning: the key slots are older than those that this machine has seen, so removed passphrases may work again; see 'tfs key list STORE'")
 	}
 	switch {
 	case err != nil:
 		return err
 	case len(keys.Policies) == 0 && keys.Counter != 0 && keys.WentBack: // they are from before the move to the TPM
 	case len(keys.Policies) == 0 && len(keys.Slots) > 0 && keys.Counter != 0:
-		fmt.Fprintln(os.Stderr, "tfs: warning: its anchor is bound to the TPM, but a passphrase alone opens its key slots; run 'tfs key reseal' with --anchor tpm or file")
+		fmt.Fprintln(os.Stderr, "tfs: warning: its anchor is bound to the TPM, but a passphrase alone opens its key slots; run 'tfs key reseal STORE --anchor tpm' or 'tfs key reseal STORE --anchor file'")
 		return nil
 	case len(keys.Policies) == 0 || !s.options.Credential.IsRecoveryKey: // then a slot has just opened
 		s.rememberUnattended(&keys)
 		fmt.Fprintf(os.Stderr, "Its anchor is %s.\n", map[bool]string{true: "a plain file", false: "bound to the TPM"}[keys.Counter == 0])
 		return nil
 	case keys.Counter == 0:
-		fmt.Fprintln(os.Stderr, "The volume was on a TPM, and this machine has none. Its anchor is now a plain file, and only the recovery key opens it.\n"+
-			"To use passphrases again, run 'tfs key reseal STORE --recovery-file F' with --anchor file, or with --tpm.")
+		leave := "--anchor file"
+		if !slices.ContainsFunc(keys.Slots, hasPassphrase) {
+			leave += " --new-passphrase"
+		}
+		fmt.Fprintf(os.Stderr, "The volume was on a TPM, and this machine has none. Its anchor is now a plain file, and only the recovery key opens it.\n"+
+			"To open it with a passphrase, run 'tfs key reseal STORE --recovery-file F %s'.\n"+
+			"To seal it to a TPM again, run 'tfs key reseal STORE --recovery-file F --anchor tpm --tpm PATH'.\n", leave)
 		return nil
 	}
 	before, after, err := s.editKeys(keyproto.Edit{Action: keyproto.Reseal, PCRs: samePCRs(&keys)})
 	if err != nil {
-		return fmt.Errorf("its key slots were not sealed to this TPM; run 'tfs key reseal': %w", err)
+		return fmt.Errorf("its key slots were not sealed to this TPM; run 'tfs key reseal STORE --recovery-file F --anchor tpm': %w", err)
 	}
 	reportResealing(&before, &after)
 	return nil

@@ -31,14 +31,14 @@ type restoration struct {
 
 // newRestoration lets --shim say what kind of store to make. The old one is read as it is.
 func (c *restoreCommand) newRestoration(g *globals) (r *restoration, err error) {
-	asFound, r := *g, &restoration{}
-	asFound.Shim = shim.AsFound
-	if r.options, err = asFound.options(c.store, sealedproto.ModeAdopt); err != nil {
+	asked, r := g.Shim, &restoration{}
+	g.Shim = shim.AsFound
+	if r.options, err = g.options(c.store, sealedproto.ModeAdopt); err != nil {
 		return nil, err
 	}
 	found, err := r.options.StoreUse().Detect()
 	r.staged = r.options
-	r.staged.IsStaged, r.staged.Shim = true, cmp.Or(g.Shim, found)
+	r.staged.IsStaged, r.staged.Shim = true, cmp.Or(asked, found)
 	return r, cmp.Or(err, r.checkUnused())
 }
 
@@ -90,7 +90,7 @@ func (r *restoration) checkUnused() error {
 	if err := others.addOthers(r.options.State, resolve(r.options.Store)); err != nil || !others.InUse {
 		return err
 	}
-	return ipc.Explain(syscall.EBUSY, "the volume is mounted or in use, so it cannot be replaced; --path restores into a volume that is")
+	return ipc.Explain(syscall.EBUSY, "the volume is mounted or in use, so it cannot be replaced; --path PATH restores into a volume that is")
 }
 
 func (r *restoration) fetch(s *session, client *backup.Client) (err error) {
@@ -107,7 +107,9 @@ func (r *restoration) fetch(s *session, client *backup.Client) (err error) {
 }
 
 func (r *restoration) verify() error {
-	return withVolume(backup.Expecting(r.staged, &r.checkpoint, sealedproto.ModeStale), func(s *session) error {
+	hasOpened := false
+	err := withVolume(backup.Expecting(r.staged, &r.checkpoint, sealedproto.ModeStale), func(s *session) error {
+		hasOpened = true
 		tally := exit.Tally{Program: program}
 		damaged := verify(s, &tally, nil).damaged
 		for _, d := range damaged {
@@ -115,14 +117,21 @@ func (r *restoration) verify() error {
 		}
 		if len(damaged) > 0 {
 			return fmt.Errorf("%w: checkpoint %d is damaged, and nothing was replaced.\n"+
-				"  Try another with --checkpoint, or take its intact files with --path", ipc.ErrIntegrity, r.checkpoint.Number)
+				"  Try another with --checkpoint N, or take its intact files with --path PATH", ipc.ErrIntegrity, r.checkpoint.Number)
 		}
 		return tally.Worst.Err()
 	})
+	if err != nil && !hasOpened {
+		return backup.OfCheckpoint(r.checkpoint.Number, err)
+	}
+	return err
 }
 
 func (r *restoration) finish(g *globals) error {
 	if err := r.checkUnused(); err != nil {
+		return err
+	}
+	if err := g.storeLock.take(true); err != nil {
 		return err
 	}
 	var volume string
@@ -135,7 +144,7 @@ func (r *restoration) finish(g *globals) error {
 		})
 	}
 	if err != nil {
-		return fmt.Errorf("the restore is not finished; run it again: %w", err)
+		return fmt.Errorf("the restore is not finished: %w\n  Run it again", err)
 	}
 	fmt.Fprintf(os.Stderr, "Restored and verified checkpoint %d of volume %s. Every state that was given up is refused from now on.\n", r.checkpoint.Number, volume)
 	if !g.JSON {

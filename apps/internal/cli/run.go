@@ -89,15 +89,12 @@ func (c *runCommand) Run(g *globals) error {
 	}
 	app := system.App("app", binary, c.Program[1:], grants...)
 	app.Memory, app.Env = uint64(c.Memory), c.Env
-	if _, err := c.resolved(); err != nil {
-		return err
-	}
 	if c.Identity != "" {
 		if g.member, g.share.Poll = &c.member, c.Poll; c.Secrets {
 			return exit.UsageError("a share has no --secrets")
 		}
 	}
-	options, err := g.options(c.store, mode)
+	options, err := g.optionsOfExisting(c.store, mode)
 	if err != nil {
 		return err
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
@@ -105,10 +106,7 @@ func (c *shareInitCommand) Run(g *globals) (err error) {
 	if g.share.Terms, err = c.over(system.DefaultTerms); err != nil {
 		return err
 	}
-	if err := c.checkUnused(); err != nil {
-		return err
-	}
-	options, err := g.options(c.store, sealedproto.ModeCreate)
+	options, err := g.optionsOfNew(c.store)
 	if err == nil && !shim.IsBucket(c.Store) {
 		err = os.MkdirAll(c.Store, 0o777) //nolint:gosec // other users are to come in, as far as the umask allows
 	}
@@ -125,10 +123,22 @@ func (*shareAdopt) Help() string {
 }
 
 func (c *shareAdopt) Run(g *globals) error {
-	return g.open(c.store, sealedproto.ModeAdopt, func(s *session) error {
+	options, err := g.optionsOfExisting(c.store, sealedproto.ModeAdopt)
+	if err != nil {
+		return err
+	}
+	if err := withVolume(options, func(s *session) error {
 		fmt.Fprintln(os.Stderr, "tfs: the share is accepted as it is; its freshness is unproven")
 		return showShare(s, g.JSON)
-	})
+	}); err != nil {
+		return err
+	}
+	// Adopting changes only this machine's memory and this member's head.
+	options.Mode = sealedproto.ModeRead
+	if err := withVolume(options, func(*session) error { return nil }); errors.Is(err, ipc.ErrFreshness) {
+		exit.Report(program, fmt.Errorf("warning: other commands still refuse it: %w", err))
+	}
+	return nil
 }
 
 type shareStatus struct{ store }

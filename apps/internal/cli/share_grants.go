@@ -68,7 +68,7 @@ func (c *revokeCommand) Run(g *globals) error {
 	}
 	err = g.open(c.store, sealedproto.ModeWrite, func(s *session) error { return s.AskShare(shareproto.OpRevoke, &change, nil) })
 	if !c.Discard && (errors.Is(err, ipc.ErrIntegrity) || errors.Is(err, ipc.ErrFreshness) || errors.Is(err, ipc.ErrFormat)) {
-		return fmt.Errorf("%w\n  If that is the doing of whom you revoke, revoke them at / with --discard", err)
+		return fmt.Errorf("%w\n  If that is the doing of whom you revoke, run 'tfs share revoke STORE / PUBFILE --discard'", g.withRemedies(err))
 	}
 	return err
 }

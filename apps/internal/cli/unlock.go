@@ -91,7 +91,7 @@ func keepOutOfCoreDumps() {
 func unlock(options system.Options, use func(s *session, isWhole bool) error) error {
 	if _, err := os.Stat(options.Store); errors.Is(err, fs.ErrNotExist) && !shim.IsBucket(options.Store) {
 		if !options.Credential.IsRecoveryKey {
-			return fmt.Errorf("%s: there is no such store; without it, this needs --recovery-file", options.Store)
+			return fmt.Errorf("%s: there is no such store; without it, this needs --recovery-file F", options.Store)
 		}
 		if options.Store, err = os.MkdirTemp("", "tfs-empty-"); err != nil {
 			return err

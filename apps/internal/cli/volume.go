@@ -37,7 +37,7 @@ func (s store) resolved() (string, error) {
 	info, err := os.Stat(s.Store)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return "", fmt.Errorf("%s: there is no such store; create one with 'tfs init' or 'tfs share init', or bring it back with 'tfs backup restore'", s.Store)
+		return "", missingStoreError(s.Store)
 	case err != nil:
 		return "", err
 	case !info.IsDir():
@@ -99,10 +99,15 @@ func (g *globals) host() (host system.Host, err error) {
 	return host, err
 }
 
-// options gathers all that opening needs, the passphrase last.
+// options gathers all that opening needs, the passphrase last, and locks the store for as long as the command runs.
 func (g *globals) options(s store, mode sealedproto.Mode) (options system.Options, err error) {
 	if mode.Writes() && (g.ReadOnly || g.AcceptStale) {
 		return options, fmt.Errorf("%w: this would write to the store, which --read-only and --accept-stale forbid", ipc.ErrDenied)
+	}
+	if g.location = resolve(s.Store); mode != sealedproto.ModeCreate {
+		if err := s.checkKind(g.member != nil); err != nil {
+			return options, err
+		}
 	}
 	if g.AcceptStale {
 		mode = sealedproto.ModeStale
@@ -124,8 +129,11 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 	}
 	if g.member != nil {
 		err = g.useShare(s, &options)
-		return options, err
+	} else {
+		options.Credential, err = g.credential(mode == sealedproto.ModeCreate, isUnattended(&options))
 	}
-	options.Credential, err = g.credential(mode == sealedproto.ModeCreate, isUnattended(&options))
+	if err == nil { // only now, so that nobody waits for a passphrase to be typed
+		g.storeLock, err = lockStore(options.State, resolve(s.Store), mode == sealedproto.ModeCreate)
+	}
 	return options, err
 }

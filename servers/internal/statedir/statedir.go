@@ -2,6 +2,7 @@
 package statedir
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
@@ -84,12 +85,20 @@ func (d Directory) ReplaceFile(name, text string) error {
 	}
 	file := os.NewFile(uintptr(fd), temporary)
 	_, err = file.WriteString(text)
-	if err = errors.Join(err, file.Sync(), file.Close()); err == nil {
+	if err = cmp.Or(err, file.Sync(), file.Close()); err == nil {
 		err = unix.Renameat(int(d.FD), temporary, int(d.FD), name)
 	}
 	if err != nil {
 		_ = unix.Unlinkat(int(d.FD), temporary, 0)
-		return err
+		return fmt.Errorf("%s in the state directory: %w", name, err)
+	}
+	return d.Sync()
+}
+
+// RemoveFile removes a file durably, if it is there.
+func (d Directory) RemoveFile(name string) error {
+	if err := unix.Unlinkat(int(d.FD), name, 0); err != nil && !errors.Is(err, unix.ENOENT) {
+		return fmt.Errorf("%s in the state directory: %w", name, err)
 	}
 	return d.Sync()
 }

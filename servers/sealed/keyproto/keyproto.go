@@ -82,7 +82,7 @@ const (
 	Change                   // Slot, to Passphrase
 	Reseal                   // all slots, under one new policy, and anchor in the TPM
 	Extend                   // Reseal that keeps the policies so far
-	Leave                    // the TPM: all slots need only their passphrases, and the anchor is a plain file
+	Leave                    // the TPM: all slots need only their passphrases, and the anchor is a plain file; it adds any Passphrase
 )
 
 // An Edit is one change of the key slots.

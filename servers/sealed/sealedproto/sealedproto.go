@@ -20,6 +20,9 @@ const (
 	OpRecoveryKey = 3 | ipc.NeedsManage | ipc.NeedsWrite
 	// OpVerify succeeds if a credential would open the volume that is unsealed. Credential → Empty.
 	OpVerify = 4 | ipc.NeedsManage | ipc.NeedsWrite
+	// OpLock proves the credential and locks an existing volume, ahead of [OpUnseal]. The caller then
+	// reads the key slots again, since another command may have changed them until now. UnsealRequest → Empty.
+	OpLock = 50 | ipc.NeedsRead | ipc.NeedsWrite
 )
 
 // A Mode says what a volume is opened for.

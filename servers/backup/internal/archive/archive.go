@@ -123,7 +123,7 @@ func (a Archive) Entries() (entries []wire.Entry, err error) {
 }
 
 func damaged(name string) error {
-	return fmt.Errorf("%w: the backup's file %s is damaged or missing; 'tfs backup push --full' makes a checkpoint that does without it", ipc.ErrIntegrity, name)
+	return fmt.Errorf("%w: the backup's file %s is damaged or missing; 'tfs backup push STORE URL --full' makes a checkpoint that does without it", ipc.ErrIntegrity, name)
 }
 
 // readFull takes an object that ends early for a damaged one.

@@ -16,7 +16,7 @@ import (
 // maxPending bounds the memory of one change set.
 const maxPending = 128 << 10
 
-var errQuota = ipc.Explain(syscall.EDQUOT, "the volume has used up its space there; see 'tfs backup prune'")
+var errQuota = ipc.Explain(syscall.EDQUOT, "the volume has used up its space there")
 
 // A ChangeSet is a checkpoint on its way in. Nothing of it counts before [ChangeSet.Commit].
 type ChangeSet struct {
@@ -44,7 +44,7 @@ func (a Archive) Begin(start wire.Start, quota uint64) (*ChangeSet, error) {
 	case start.Number-c.newest() > maxLeap:
 		return nil, fmt.Errorf("%w: the number is too far ahead", ipc.ErrProtocol)
 	case len(c.numbers) >= maxCheckpoints:
-		return nil, ipc.Explain(syscall.EDQUOT, fmt.Sprintf("a volume can have %d checkpoints; see 'tfs backup prune'", maxCheckpoints))
+		return nil, ipc.Explain(syscall.EDQUOT, fmt.Sprintf("a volume can have %d checkpoints", maxCheckpoints))
 	}
 	s := &ChangeSet{archive: a, before: c, room: quota - min(quota, c.bytes), next: run{pack: packID{number: start.Number}}, maxPending: maxPending}
 	if start.Base != 0 {

@@ -43,7 +43,7 @@ func (c *Client) push(request *backupproto.Push) (ipc.Message, error) {
 	}
 	defer volume.Close()
 	if len(c.slots) == 0 {
-		return nil, fmt.Errorf("%w: the store's key slots were altered or are missing; 'tfs key add' makes a new one", ipc.ErrIntegrity)
+		return nil, fmt.Errorf("%w: the store's key slots were altered or are missing; 'tfs key add STORE --recovery-file F' makes a new one", ipc.ErrIntegrity)
 	}
 	var stored fsproto.Marks
 	if err := cmp.Or(c.listAll(), volume.Call(fsproto.OpMarks, nil, &stored)); err != nil {

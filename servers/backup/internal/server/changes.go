@@ -1,8 +1,10 @@
 package server
 
 import (
+	"errors"
 	"fmt"
 	"log"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
@@ -21,11 +23,11 @@ func (x *session) takeChanges(begin wire.Frame) error {
 	defer x.takeOver()()
 	set, err := x.volume.Begin(start, x.quota)
 	if err != nil {
-		return err
+		return x.withWayToRoom(err)
 	}
 	err = x.logAndCommit(set)
 	if set.Close(); err != nil {
-		return err
+		return x.withWayToRoom(err)
 	}
 	log.Printf("%.12s: checkpoint %d is committed", x.key, start.Number)
 	if x.server.Keep > 0 {
@@ -34,6 +36,18 @@ func (x *session) takeChanges(begin wire.Frame) error {
 		}
 	}
 	return x.Send(wire.Done, nil, nil)
+}
+
+// withWayToRoom names only what this server permits.
+func (x *session) withWayToRoom(err error) error {
+	const raise = "'tfs backup allow DIR %v --quota SIZE' on the server gives the volume more space"
+	switch {
+	case !errors.Is(err, syscall.EDQUOT):
+		return err
+	case x.server.AppendOnly:
+		return fmt.Errorf("%w.\n  "+raise+", and only --keep of 'tfs backup serve' removes old checkpoints there", err, x.key)
+	}
+	return fmt.Errorf("%w.\n  'tfs backup prune STORE URL --keep N' removes old checkpoints, and "+raise, err, x.key)
 }
 
 func (x *session) logAndCommit(set *archive.ChangeSet) error {

@@ -119,7 +119,7 @@ func (s *Server) admission(key backupproto.Key) (admission serverproto.Admission
 	}
 	decoder := json.NewDecoder(bytes.NewReader(written))
 	if decoder.DisallowUnknownFields(); decoder.Decode(&admission) != nil || (admission.AttestationKey == "") != (admission.Expected == nil) {
-		return admission, fmt.Errorf("%w: its record of this volume is damaged; run 'tfs backup allow' there again", ipc.ErrDenied)
+		return admission, fmt.Errorf("%w: its record of this volume is damaged; run 'tfs backup allow DIR %v' there again", ipc.ErrDenied, key)
 	}
 	admission.Quota = cmp.Or(admission.Quota, s.Quota)
 	return admission, nil

@@ -15,6 +15,8 @@ import (
 
 const (
 	locationFormat = "trustedfs location 1\nvolume %x\n"
+	// creationText takes space, so that a full disk fails before the store is touched.
+	creationText = "trustedfs creation 1\n"
 
 	// lockPatience lets a command that was just killed finish dying.
 	lockPatience = 3 * time.Second
@@ -51,4 +53,25 @@ func (d Directory) Bind(location string, volume sealedproto.VolumeID) error {
 		return nil
 	}
 	return d.ReplaceFile(statedir.NameFor(location), fmt.Sprintf(locationFormat, volume[:]))
+}
+
+func creationName(volume sealedproto.VolumeID) string { return volume.String() + ".creating" }
+
+// BeginCreation records that a volume is about to be put in a store, and has no anchor yet.
+func (d Directory) BeginCreation(volume sealedproto.VolumeID) error {
+	return d.ReplaceFile(creationName(volume), creationText)
+}
+
+// EndCreation undoes [Directory.BeginCreation], if there was one.
+func (d Directory) EndCreation(volume sealedproto.VolumeID) error {
+	return d.RemoveFile(creationName(volume))
+}
+
+// IsUnfinished reports whether a volume's creation has begun here and not ended.
+func (d Directory) IsUnfinished(volume sealedproto.VolumeID) (bool, error) {
+	_, err := d.ReadFile(creationName(volume))
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	}
+	return err == nil, err
 }

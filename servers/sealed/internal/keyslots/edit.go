@@ -32,7 +32,7 @@ func (e Editor) Remove(id string) error {
 	i := slices.IndexFunc(e.slots, func(s slot) bool { return s.id() == id })
 	switch {
 	case i < 0:
-		return fmt.Errorf("there is no key slot %q; see 'tfs key list'", id)
+		return fmt.Errorf("there is no key slot %q; see 'tfs key list STORE'", id)
 	case len(e.slots) == 1:
 		return errors.New("the last key slot cannot be removed; add another first")
 	}
@@ -46,7 +46,7 @@ func (e Editor) Reseal(policies []keyproto.Policy) (err error) {
 		e.slots = slices.DeleteFunc(e.slots, func(s slot) bool { return s.isUnattended() })
 	}
 	if len(e.slots) == 0 {
-		return errors.New("no key slot would be left; give the volume a passphrase with 'tfs key add' first")
+		return errors.New("no key slot would be left; 'tfs key add STORE' adds a passphrase, and without the TPM 'tfs key reseal STORE --anchor file --new-passphrase' does")
 	}
 	for i := 0; i < len(e.slots) && err == nil; i++ {
 		err = e.fill(&e.slots[i])

@@ -80,7 +80,7 @@ func (s *Slots) encode() []byte {
 }
 
 // ErrDamaged is the failure of slots that are not what was written.
-var ErrDamaged = fmt.Errorf("%w: the store's key slots were altered or are missing; the recovery key still opens the volume", ipc.ErrIntegrity)
+var ErrDamaged = fmt.Errorf("%w: the store's key slots were altered or are missing; the recovery key still opens the volume, and 'tfs key add STORE --recovery-file F' makes a new slot", ipc.ErrIntegrity)
 
 // Decode reads a keys file.
 func Decode(encoded []byte) (*Slots, error) {

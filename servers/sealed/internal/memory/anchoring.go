@@ -39,7 +39,7 @@ func (m *Memory) openAnchor(mode sealedproto.Mode, isSealed bool) error {
 	err := m.anchor.Load(mode.ProvesFreshness())
 	switch {
 	case errors.Is(err, syscall.ENODEV):
-		return fmt.Errorf("%w: the anchor is bound to a TPM, and there is none; name it with --tpm", ipc.ErrFreshness)
+		return fmt.Errorf("%w: the anchor is bound to a TPM, and there is none; %s", ipc.ErrDenied, withoutTPM)
 	case err != nil && (mode.ProvesFreshness() || !errors.Is(err, ipc.ErrFreshness)):
 		return err
 	case mode == sealedproto.ModeCreate && isSealed:
@@ -113,6 +113,9 @@ func (m *Memory) advance(state *sealedproto.State) (_ ipc.Message, err error) {
 	for i := 0; err == nil && !m.accepted && i < len(m.Locations); i++ {
 		err = m.Anchors.Bind(m.Locations[i], m.anchor.Volume)
 	}
+	if err == nil && !m.accepted && !m.mode.ProvesFreshness() {
+		err = m.Anchors.EndCreation(m.anchor.Volume)
+	}
 	m.accepted = m.accepted || err == nil
 	return nil, err
 }
@@ -145,7 +148,7 @@ func (m *Memory) Stop() error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if err := m.settle(); err != nil {
-		return fmt.Errorf("all is saved, but the TPM's counter could not follow; run 'tfs sync': %w", err)
+		return fmt.Errorf("all is saved, but the TPM's counter could not follow; run 'tfs sync STORE': %w", err)
 	}
 	return nil
 }

@@ -68,7 +68,7 @@ func (m *Memory) edit(edit *keyproto.Edit) (_ ipc.Message, err error) {
 	case keyproto.Reseal, keyproto.Extend:
 		err = m.reseal(editor, edit)
 	case keyproto.Leave:
-		err = editor.Reseal(nil)
+		err = leaveTPM(editor, edit.Passphrase)
 	default:
 		err = syscall.EINVAL
 	}
@@ -101,8 +101,10 @@ func (m *Memory) replaceSlot(editor keyslots.Editor, edit *keyproto.Edit) (err e
 	} else if id == "" && len(edit.Credential.Text) > 0 {
 		id, err = m.verify(&edit.Credential)
 	}
-	if err == nil && id == "" {
-		err = errors.New("no passphrase picks a slot, so name one; see 'tfs key list' and 'tfs key add'")
+	if err == nil && id == "" && len(listed) == 0 {
+		err = errors.New("the store has no usable key slot; 'tfs key add STORE --recovery-file F' makes one")
+	} else if err == nil && id == "" {
+		err = errors.New("no passphrase picks a slot, so name one from 'tfs key list STORE'")
 	}
 	if err == nil && edit.Action == keyproto.Change {
 		err = editor.Add(edit.Passphrase)
@@ -111,6 +113,16 @@ func (m *Memory) replaceSlot(editor keyslots.Editor, edit *keyproto.Edit) (err e
 		return err
 	}
 	return editor.Remove(id)
+}
+
+// leaveTPM can add a passphrase in the same step, because no slot can be sealed to a TPM that is lost.
+func leaveTPM(editor keyslots.Editor, passphrase []byte) error {
+	if editor.Policies = nil; len(passphrase) > 0 {
+		if err := editor.Add(passphrase); err != nil {
+			return err
+		}
+	}
+	return editor.Reseal(nil)
 }
 
 // reseal moves the anchor first. In between, the old slots open the volume as before.

@@ -32,6 +32,7 @@ type Memory struct {
 
 	mu           sync.Mutex
 	asked        bool
+	locked       *locking         // between OpLock and OpUnseal
 	unlocked     bool             // the master secret is known, and the volume locked
 	mode         sealedproto.Mode // empty until unsealed
 	log          measure.Events   // of whoever has unsealed it
@@ -56,6 +57,8 @@ func (c *client) Invoke(call *ipc.Call) (ipc.Message, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
+	case call.Op == sealedproto.OpLock:
+		return ipc.Handle(call, func(request *sealedproto.UnsealRequest) (ipc.Message, error) { return nil, c.lock(request) })
 	case call.Op == sealedproto.OpUnseal:
 		return ipc.Handle(call, c.unseal)
 	case call.Op == keyproto.OpQuote:

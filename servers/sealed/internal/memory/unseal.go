@@ -1,6 +1,7 @@
 package memory
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -17,40 +18,26 @@ import (
 var errUnmeasured = fmt.Errorf("%w: a TPM releases the secret only to a task that the supervisor has measured.\n"+
 	"  Under --placement linked, commands such as 'tfs put' are none; in a manifest, sealed memory needs 'measured_clients'", ipc.ErrDenied)
 
+const withoutTPM = "name it with --tpm PATH.\n  If it is lost, 'tfs adopt STORE --recovery-file F' takes the volume over"
+
 func (c *client) unseal(request *sealedproto.UnsealRequest) (ipc.Message, error) {
 	m := c.Memory
-	if m.asked {
-		return nil, fmt.Errorf("%w: the secret is released only once", ipc.ErrDenied)
-	}
-	if m.asked = true; c.log.ForTask {
-		m.log = c.log.Events
-	}
 	defer clear(m.Credential.Text)
-	reply := sealedproto.Unsealed{Master: m.Master}
-	var slots *keyslots.Slots // nil if they are damaged
-	err := request.Mode.Check()
-	switch {
-	case err != nil:
-	case request.Mode == sealedproto.ModeCreate:
-		slots, reply.NewKeys, err = m.create()
-		m.keys = reply.NewKeys
-	default:
-		slots, err = m.unlock(request)
-		m.keys = request.Keys
-	}
+	slots, err := c.slotsUnderLock(request)
 	if err != nil {
 		return nil, err
 	}
-	reply.Volume, reply.KeysDamaged = m.Master.Volume(), slots == nil
-	if err := m.Anchors.Lock(reply.Volume, request.Mode.Writes()); err != nil {
-		return nil, err
-	}
+	reply := sealedproto.Unsealed{Volume: m.Master.Volume(), Master: m.Master, KeysDamaged: slots == nil}
 	if m.unlocked = true; isEmpty(request) && request.Mode != sealedproto.ModeCreate {
 		return nil, m.explainEmptyStore()
 	}
 	err = m.openAnchor(request.Mode, slots != nil && len(slots.Policies) > 0)
 	if !request.HasCheckpoint && request.Mode != sealedproto.ModeCreate && m.anchor.State().Sequence == 0 {
-		return nil, fmt.Errorf("%w: the store has key slots and nothing else; if 'tfs init' was interrupted, empty it and run that again", ipc.ErrIntegrity)
+		return nil, cmp.Or(m.checkFinished(reply.Volume),
+			fmt.Errorf("%w: the store has key slots and nothing else; if 'tfs init' was interrupted, empty it and run that again", ipc.ErrIntegrity))
+	}
+	if err == nil && request.Mode == sealedproto.ModeCreate {
+		reply.NewKeys, err = m.keys, m.Anchors.BeginCreation(reply.Volume)
 	}
 	if err != nil {
 		return nil, err
@@ -114,10 +101,9 @@ func (m *Memory) unlockSlot(slots *keyslots.Slots, master *sealedproto.Secret, p
 	id, err = slots.Unlock(master, passphrase, m.TPM, m.log)
 	switch {
 	case errors.Is(err, syscall.ENODEV):
-		err = fmt.Errorf("%w: the volume is sealed to a TPM, and this machine has none; name it with --tpm.\n"+
-			"  If it is lost, 'tfs adopt STORE --recovery-file F' takes the volume over", ipc.ErrDenied)
+		err = fmt.Errorf("%w: the volume is sealed to a TPM, and this machine has none; %s", ipc.ErrDenied, withoutTPM)
 	case errors.Is(err, tpm.ErrWrongAuth) && len(passphrase) == 0:
-		err = fmt.Errorf("%w: the volume needs a passphrase; give it with --passfile", ipc.ErrDenied)
+		err = fmt.Errorf("%w: the volume needs a passphrase; give it with --passfile FILE, and leave out --no-passphrase", ipc.ErrDenied)
 	case errors.Is(err, tpm.ErrWrongAuth) && slices.ContainsFunc(slots.List(), func(s keyproto.Slot) bool { return s.Unattended }):
 		err = fmt.Errorf("%w; the volume also opens with --no-passphrase", err)
 	}
@@ -147,16 +133,32 @@ func (m *Memory) recover(slots *keyslots.Slots, mode sealedproto.Mode) (*keyslot
 
 func (m *Memory) explainEmptyStore() error {
 	for _, location := range m.Locations {
-		if volume, known, _ := m.Anchors.VolumeAt(location); known {
+		volume, known, err := m.Anchors.VolumeAt(location)
+		if err != nil {
+			return err
+		}
+		if known {
 			return fmt.Errorf("%w: the store held volume %v, and its key slots and checkpoint are missing", ipc.ErrIntegrity, volume)
 		}
 	}
-	return ipc.Explain(syscall.ENOENT, "the store holds no volume; create one with 'tfs init', or use 'tfs share' if it is a share")
+	return ipc.Explain(syscall.ENOENT, "the store holds no volume; 'tfs init STORE' creates one where all is empty, and 'tfs share' has the commands for a share")
+}
+
+// checkFinished keeps a volume that never got its first anchor from being taken for a damaged or a swapped one.
+func (m *Memory) checkFinished(volume sealedproto.VolumeID) error {
+	if isUnfinished, err := m.Anchors.IsUnfinished(volume); !isUnfinished {
+		return err
+	}
+	return ipc.Explain(syscall.ENOENT, fmt.Sprintf("the creation of volume %v was interrupted.\n"+
+		"  Unless somebody has stored files in it since, empty the store and run 'tfs init STORE' again", volume))
 }
 
 // checkLocations catches a store that was swapped for another of the user's
 // volumes, which is current by its own anchor.
 func (m *Memory) checkLocations(found sealedproto.VolumeID, mode sealedproto.Mode) error {
+	if err := m.checkFinished(found); err != nil && mode.ProvesFreshness() {
+		return err
+	}
 	for _, location := range m.Locations {
 		expected, known, err := m.Anchors.VolumeAt(location)
 		if err != nil {

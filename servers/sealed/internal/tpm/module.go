@@ -145,7 +145,7 @@ func explain(err error) error {
 	}
 	switch {
 	case errors.Is(err, tpm2.TPMRCNVSpace):
-		return errors.New("the TPM has no room left for a counter; free some of its NV space, or use --anchor file")
+		return errors.New("the TPM has no room left for a counter; free some of its NV space, or do without it: 'tfs init' takes --anchor file, and 'tfs adopt' takes --tpm none")
 	case errors.Is(err, tpm2.TPMRCNVRate):
 		return errors.New("the TPM goes on refusing to write, to spare its flash (TPM_RC_NV_RATE); try again later")
 	case errors.Is(err, tpm2.TPMRCInitialize):

@@ -46,12 +46,19 @@ func (s *Share) fingerprint() shareproto.Fingerprint {
 	return new(identity.Public(s.Key)).Fingerprint()
 }
 
+const maxRereadings = 100
+
 // refresh brings the nodes up to what the storage holds now.
 func (s *Share) refresh() (err error) {
 	var next *stored
-	for range 4 { // heads are read one by one, so a later one may know of a commit that an earlier one lacked
-		if next, err = s.readStored(); !errors.Is(err, errLags) {
+	// Members share no lock, and heads are read one by one, so a later one may know of a commit
+	// that an earlier one lacked. Only a head that lags behind a commit that was known before it was read is a rollback.
+	for known := map[string]bool{}; ; known[err.Error()] = true {
+		if next, err = s.readStored(); !errors.Is(err, errLags) || known[err.Error()] {
 			break
+		}
+		if len(known) == maxRereadings {
+			return ipc.Explain(syscall.EBUSY, "the share changes faster than it can be read; try again")
 		}
 	}
 	if err != nil {
@@ -121,7 +128,7 @@ func (s *Share) readOwner(pins []records.ShareID) (*stored, error) {
 	encoded, err := s.Storage.ReadSmall(headName(next.policy.Area(records.OwnerSlot)))
 	switch {
 	case errors.Is(err, syscall.ENOENT) && len(pins) == 0:
-		return nil, ipc.Explain(syscall.ENOENT, "there is no share here; create one with 'tfs share init', or leave out 'share' and the identity if it is a volume")
+		return nil, ipc.Explain(syscall.ENOENT, "there is no share here; 'tfs share init STORE' creates one where all is empty; leave out 'share' and the identity if it is a volume")
 	case errors.Is(err, syscall.ENOENT):
 		return nil, fmt.Errorf("%w: the owner's head is missing", ipc.ErrIntegrity)
 	case err != nil:
@@ -135,10 +142,10 @@ func (s *Share) readOwner(pins []records.ShareID) (*stored, error) {
 	isNamed := s.Owner != shareproto.PublicKey{}
 	switch {
 	case isNamed && head.Signer != s.Owner:
-		return nil, fmt.Errorf("%w: the share belongs to %v, and not to %v", ipc.ErrFreshness, head.Signer.Fingerprint(), s.Owner.Fingerprint())
+		return nil, fmt.Errorf("%w: the share belongs to %v, and not to %v.\n  If you trust that owner, name their key with --owner PUBFILE", ipc.ErrFreshness, head.Signer.Fingerprint(), s.Owner.Fingerprint())
 	case isNamed && !s.Mode.ProvesFreshness() && s.heads == nil:
 	case slices.ContainsFunc(pins, func(pin records.ShareID) bool { return pin != next.id }):
-		return nil, fmt.Errorf("%w: the share was swapped for another, which belongs to %v; to accept that, name its owner with --owner",
+		return nil, fmt.Errorf("%w: the share was swapped for another, which belongs to %v.\n  To accept that, run 'tfs share adopt STORE --owner PUBFILE' with the key of that owner",
 			ipc.ErrFreshness, head.Signer.Fingerprint())
 	}
 	return next, nil
