@@ -31,7 +31,7 @@ func TestARollbackOfTheWholeDiskIsCaught(t *testing.T) {
 	f.putBack(old)
 	f.refuses(5, "own state was rolled back")
 	f.refuses(5, "own state was rolled back", withKey)
-	f.refuses(5, "bound to a TPM", withKey, "--tpm=none")
+	f.refuses(3, "bound to a TPM", withKey, "--tpm=none")
 	f.opens("--accept-stale")
 	f.putBack(current)
 	f.opens()

@@ -91,8 +91,12 @@ type globals struct {
 	member    *member // nil unless the store is a share
 	share     system.Share
 	inherited *sealedproto.Credential // from the command that started this one in the background
-	location  string                  // of the store, without links, once the command has set out to open it
-	storeLock pathLock
+
+	// These are set once the command has set out to open a store.
+	location    string // without links
+	writes      bool
+	storeLock   pathLock
+	restoreMark restoreMark
 }
 
 // Validate is called by the parser.

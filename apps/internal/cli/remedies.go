@@ -17,17 +17,30 @@ type missingStoreError string
 
 func (e missingStoreError) Error() string { return string(e) + ": there is no such store" }
 
+var errRestoreInterrupted = errors.New("a restore of this store was interrupted, which explains that; run 'tfs backup restore STORE URL' again")
+
 // hasRemedies reports whether a message goes on in an indented line. Its author then
 // knew more about the cause than this file does, and the general remedies may not work.
 func hasRemedies(err error) bool { return strings.Contains(err.Error(), "\n  ") }
 
 // report prints how a command has failed, if it has, and returns its exit code.
 func (g *globals) report(command string, err error) exit.Code {
+	isOneOf := func(names ...string) bool {
+		return slices.ContainsFunc(names, func(name string) bool { return strings.HasPrefix(command, name) })
+	}
+	_, isReported := errors.AsType[exit.Code](err)
+	isOfApp, isOfBackup := isReported && isOneOf("run", "boot"), isOneOf("backup list", "backup restore")
+	switch code := exit.Of(err); {
+	case code == exit.Done && g.writes:
+		g.restoreMark.clear()
+	case (code == exit.Integrity || code == exit.Freshness) && !isOfApp && !isOfBackup && g.restoreMark.isSet():
+		exit.Report(program, err)
+		return exit.Report(program, errRestoreInterrupted)
+	}
 	err = g.withRemedies(err)
 	code := exit.Report(program, err)
-	notOfTheStore := []string{"run", "boot", "backup list", "backup restore"}
 	switch {
-	case code != exit.Integrity || slices.ContainsFunc(notOfTheStore, func(name string) bool { return strings.HasPrefix(command, name) }):
+	case code != exit.Integrity || isOfBackup || isOneOf("run", "boot"):
 	case hasRemedies(err):
 	case shim.IsBucket(g.location):
 		fmt.Fprintln(os.Stderr, "  The store was tampered with or damaged.")

@@ -117,7 +117,7 @@ func (r *restoration) verify() error {
 		}
 		if len(damaged) > 0 {
 			return fmt.Errorf("%w: checkpoint %d is damaged, and nothing was replaced.\n"+
-				"  Try another with --checkpoint N, or take its intact files with --path PATH", ipc.ErrIntegrity, r.checkpoint.Number)
+				"  'tfs backup restore STORE URL --checkpoint N' restores another. Into a volume that opens, --path PATH takes this one's intact files", ipc.ErrIntegrity, r.checkpoint.Number)
 		}
 		return tally.Worst.Err()
 	})
@@ -132,6 +132,9 @@ func (r *restoration) finish(g *globals) error {
 		return err
 	}
 	if err := g.storeLock.take(true); err != nil {
+		return err
+	}
+	if err := g.restoreMark.set(); err != nil {
 		return err
 	}
 	var volume string

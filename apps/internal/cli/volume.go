@@ -127,13 +127,13 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 	if err := s.keepOut("the directory of anchors", options.State); err != nil {
 		return options, err
 	}
-	if g.member != nil {
+	if g.writes, g.restoreMark = mode.Writes(), restoreMarkOf(options.State, g.location); g.member != nil {
 		err = g.useShare(s, &options)
 	} else {
 		options.Credential, err = g.credential(mode == sealedproto.ModeCreate, isUnattended(&options))
 	}
 	if err == nil { // only now, so that nobody waits for a passphrase to be typed
-		g.storeLock, err = lockStore(options.State, resolve(s.Store), mode == sealedproto.ModeCreate)
+		g.storeLock, err = lockStore(options.State, g.location, mode == sealedproto.ModeCreate)
 	}
 	return options, err
 }

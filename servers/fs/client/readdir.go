@@ -27,6 +27,9 @@ func (l *lister) next(c *connection, directory fsproto.Handle) (entry fsproto.En
 		}
 		var listing fsproto.Listing
 		if err := c.server.Call(fsproto.OpReadDir, &fsproto.Range{Handle: directory, Offset: l.position}, &listing); err != nil {
+			if errors.Is(err, ErrIntegrity) { // nothing says where to go on, and asking again would never end
+				l.position = fsproto.EndOfDirectory
+			}
 			return entry, err
 		}
 		if l.position, l.pending = listing.Next, listing.Entries; listing.Damage != nil && !l.damaged {
