@@ -399,7 +399,7 @@ func TestTheRemediesForARefusedShareWork(t *testing.T) {
 	wantSame(t, warned.take("share adopt"), lagging.left[0])
 	lagging.followAs(writer, "share adopt").retry()
 
-	owner.does(0, "share mkdir -p STORE granted/below")
+	owner.meets(5, "share mkdir -p STORE granted/below", "forked").follow("share ls", "share adopt").retry() // the owner has seen what was given up
 	owner.values["READER"] = reader.path("id.pub")
 	owner.does(0, "share grant STORE granted/below READER --read")
 	held := writer.meets(1, "share mv STORE granted moved", "has or had grants")
