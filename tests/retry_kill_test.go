@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -100,6 +101,26 @@ func TestAKilledCreationIsNoAlarm(t *testing.T) {
 	empty()
 	f.killAtEachChange(9, []string{"init", "STORE"}, func() {
 		f.creationIsRedone("init", "STORE")
+		empty()
+	})
+}
+
+func TestAKilledCreationOfAShareIsNoAlarm(t *testing.T) {
+	t.Parallel()
+	owner := newShareOwner(t) // so the path is bound to another share
+	u := owner.user()
+	empty := func() {
+		check(t, os.RemoveAll(owner.Store))
+		check(t, os.Mkdir(owner.Store, 0o700))
+	}
+	empty()
+	owner.killAtEachChange(3, []string{"share", "init", "STORE", "--identity=id"}, func() {
+		if listed := outcomeOf(owner.shareCommand("ls")); listed.code != 0 {
+			if listed.wantCode(t, 1); strings.Contains(listed.output, "empty the store and run 'tfs share init STORE' again") {
+				empty()
+			}
+			u.does(0, "share init STORE")
+		}
 		empty()
 	})
 }

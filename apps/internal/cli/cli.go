@@ -96,7 +96,7 @@ type globals struct {
 	location    string // without links
 	writes      bool
 	storeLock   pathLock
-	restoreMark restoreMark
+	replaceMark replaceMark
 }
 
 // Validate is called by the parser.

@@ -17,7 +17,14 @@ type missingStoreError string
 
 func (e missingStoreError) Error() string { return string(e) + ": there is no such store" }
 
-var errRestoreInterrupted = errors.New("a restore of this store was interrupted, which explains that; run 'tfs backup restore STORE URL' again")
+// interruption explains a refusal while the [replaceMark] is set.
+func (g *globals) interruption() error {
+	if g.member != nil {
+		return errors.New("the creation of a share here was interrupted, which explains that.\n" +
+			"  Unless somebody has stored files in it since, empty the store and run 'tfs share init STORE' again")
+	}
+	return errors.New("a restore of this store was interrupted, which explains that; run 'tfs backup restore STORE URL' again")
+}
 
 // hasRemedies reports whether a message goes on in an indented line. Its author then
 // knew more about the cause than this file does, and the general remedies may not work.
@@ -32,10 +39,10 @@ func (g *globals) report(command string, err error) exit.Code {
 	isOfApp, isOfBackup := isReported && isOneOf("run", "boot"), isOneOf("backup list", "backup restore")
 	switch code := exit.Of(err); {
 	case code == exit.Done && g.writes:
-		g.restoreMark.clear()
-	case (code == exit.Integrity || code == exit.Freshness) && !isOfApp && !isOfBackup && g.restoreMark.isSet():
+		g.replaceMark.clear()
+	case (code == exit.Integrity || code == exit.Freshness) && !isOfApp && !isOfBackup && g.replaceMark.isSet():
 		exit.Report(program, err)
-		return exit.Report(program, errRestoreInterrupted)
+		return exit.Report(program, g.interruption())
 	}
 	err = g.withRemedies(err)
 	code := exit.Report(program, err)

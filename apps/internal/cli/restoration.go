@@ -134,7 +134,7 @@ func (r *restoration) finish(g *globals) error {
 	if err := g.storeLock.take(true); err != nil {
 		return err
 	}
-	if err := g.restoreMark.set(); err != nil {
+	if err := g.replaceMark.set(); err != nil {
 		return err
 	}
 	var volume string

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"text/tabwriter"
 	"time"
@@ -110,10 +111,18 @@ func (c *shareInitCommand) Run(g *globals) (err error) {
 	if err == nil && !shim.IsBucket(c.Store) {
 		err = os.MkdirAll(c.Store, 0o777) //nolint:gosec // other users are to come in, as far as the umask allows
 	}
+	if err == nil {
+		err = g.replaceMark.set()
+	}
 	if err != nil {
 		return err
 	}
-	return withVolume(options, func(s *session) error { return showShare(s, g.JSON) })
+	err = withVolume(options, func(s *session) error { return showShare(s, g.JSON) })
+	// A share that turns up where this command has written nothing is not its own.
+	if errors.Is(err, fs.ErrExist) || isEmptyDirectory(c.Store) {
+		g.replaceMark.clear()
+	}
+	return err
 }
 
 type shareAdopt struct{ store }

@@ -127,7 +127,7 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 	if err := s.keepOut("the directory of anchors", options.State); err != nil {
 		return options, err
 	}
-	if g.writes, g.restoreMark = mode.Writes(), restoreMarkOf(options.State, g.location); g.member != nil {
+	if g.writes, g.replaceMark = mode.Writes(), replaceMarkOf(options.State, g.location); g.member != nil {
 		err = g.useShare(s, &options)
 	} else {
 		options.Credential, err = g.credential(mode == sealedproto.ModeCreate, isUnattended(&options))

@@ -1,0 +1,31 @@
+package cli
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/trustedfs/trustedfs/apps/system"
+)
+
+// A replaceMark names a file in the state directory that exists from when a restore or 'tfs share init' begins to replace what
+// this machine knows at a path, until that is anchored. It lets nothing pass: it only tells why the store is refused meanwhile.
+type replaceMark string
+
+func replaceMarkOf(state, resolved string) replaceMark {
+	return replaceMark(filepath.Join(state, fmt.Sprintf("%.16x.replacing", sha256.Sum256([]byte(resolved)))))
+}
+
+func (m replaceMark) set() error {
+	return cmp.Or(os.WriteFile(string(m), nil, 0o600), system.SyncDirectory(filepath.Dir(string(m))))
+}
+
+func (m replaceMark) isSet() bool {
+	_, err := os.Lstat(string(m))
+	return err == nil
+}
+
+// clear cannot fail, since the next command that writes to the store tries again.
+func (m replaceMark) clear() { _ = os.Remove(string(m)) }
