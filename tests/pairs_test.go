@@ -283,13 +283,13 @@ func TestTheRoundsCoverEveryPair(t *testing.T) {
 	}
 }
 
+// Like every test that mounts, the next two are not parallel.
+
 func TestNoTwoCommandsAtOnceRaiseAnAlarm(t *testing.T) {
-	t.Parallel()
 	contests["directory"](t).playAll(coveringRounds(len(volumeCommands)), 0)
 }
 
 func TestNoTwoCommandsThatOverlapRaiseAnAlarmOnAnyKindOfStore(t *testing.T) {
-	t.Parallel()
 	for kind, begin := range contests {
 		t.Run(kind, func(t *testing.T) {
 			t.Parallel()

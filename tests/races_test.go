@@ -2,6 +2,7 @@ package tests
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -9,6 +10,7 @@ import (
 	"os/exec"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/trustedfs/trustedfs/tests/fakes3"
@@ -128,6 +130,19 @@ func TestACommandNeverSeesAStoreThatIsHalfCreated(t *testing.T) {
 	wantCount(t, count, 2)
 }
 
+func TestACommandThatWaitsWhileTheOtherKindOfStoreIsCreatedSaysSo(t *testing.T) {
+	t.Parallel()
+	owner := newPerson(t, "")
+	owner.Store = owner.path("store")
+	owner.tfs(0, "ls", "STORE", withKey) // binds the path to the fixture's volume
+	check(t, errors.Join(os.RemoveAll(owner.Store), os.Mkdir(owner.Store, 0o700), syscall.Mkfifo(owner.path("slow"), 0o600)))
+	wait := startCommand(owner.command("ls", "STORE", "--passfile=slow"))
+	passphrase := must(os.OpenFile(owner.path("slow"), os.O_WRONLY, 0)) // once the command has looked at the store
+	owner.share(0, "init")
+	check(t, errors.Join(errorOf(passphrase.WriteString(rig.Passphrase+"\n")), passphrase.Close()))
+	wantText(t, wait().wantCode(t, 1).output, "holds a share")
+}
+
 func TestACommandNeverSeesAStoreThatIsHalfRestored(t *testing.T) {
 	t.Parallel()
 	service := fakes3.Start(t)
@@ -144,7 +159,6 @@ func TestACommandNeverSeesAStoreThatIsHalfRestored(t *testing.T) {
 }
 
 func TestABackupThatIsPushedDuringAListIsNotTakenForWithheld(t *testing.T) {
-	t.Parallel()
 	m := mounted(t)
 	server := m.newServer()
 	m.push(server.url)

@@ -331,7 +331,6 @@ func TestAFullBackupServerNamesOnlyWhatItPermits(t *testing.T) {
 }
 
 func TestTheRemediesBesideAMountWork(t *testing.T) {
-	t.Parallel()
 	m := mounted(t)
 	u := newUser(m.fixture, withKey)
 	m.env = append(m.env, "PATH="+rig.Binaries+":"+os.Getenv("PATH"))

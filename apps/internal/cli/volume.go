@@ -135,5 +135,8 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 	if err == nil { // only now, so that nobody waits for a passphrase to be typed
 		g.storeLock, err = lockStore(options.State, g.location, mode == sealedproto.ModeCreate)
 	}
+	if err == nil && mode != sealedproto.ModeCreate { // the store may have been created meanwhile
+		err = s.checkKind(g.member != nil)
+	}
 	return options, err
 }
