@@ -72,12 +72,10 @@ func refuse(root ipc.FD, why error) error {
 func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core.Volume, front.Identity, error) {
 	unsealed := sealedproto.Unsealed{Master: master}
 	request, err := readKeys(blocks, config.Mode)
-	if err == nil && config.Mode != sealedproto.ModeCreate {
-		// The slots name the volume to lock, but only those that are read under its lock must agree with its anchor.
-		// Sealed memory of an earlier release locks when it unseals.
-		if err = callSealed(config.Sealed, sealedproto.OpLock, &request, nil); err == nil || errors.Is(err, syscall.ENOSYS) {
-			request, err = readKeys(blocks, config.Mode)
-		}
+	// The slots name the volume to lock, but only those that are read under its lock must agree with its anchor.
+	// Unsealing repeats a failure to lock, and sealed memory of an earlier release locks only then.
+	if err == nil && config.Mode != sealedproto.ModeCreate && callSealed(config.Sealed, sealedproto.OpLock, &request, nil) == nil {
+		request, err = readKeys(blocks, config.Mode)
 	}
 	if err != nil {
 		return nil, front.Identity{}, err

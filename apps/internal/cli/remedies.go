@@ -41,7 +41,7 @@ func (g *globals) report(command string, err error) exit.Code {
 	case code == exit.Done && g.writes:
 		g.replaceMark.clear()
 	case (code == exit.Integrity || code == exit.Freshness) && !isOfApp && !isOfBackup && g.replaceMark.isSet():
-		exit.Report(program, err)
+		_ = exit.Report(program, err) // the interruption gives the code
 		return exit.Report(program, g.interruption())
 	}
 	err = g.withRemedies(err)

@@ -145,7 +145,7 @@ func (c *shareAdopt) Run(g *globals) error {
 	// Adopting changes only this machine's memory and this member's head.
 	options.Mode = sealedproto.ModeRead
 	if err := withVolume(options, func(*session) error { return nil }); errors.Is(err, ipc.ErrFreshness) {
-		exit.Report(program, fmt.Errorf("warning: other commands still refuse it: %w", err))
+		_ = exit.Report(program, fmt.Errorf("warning: other commands still refuse it: %w", err)) // the adoption itself is done
 	}
 	return nil
 }

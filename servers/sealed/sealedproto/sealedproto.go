@@ -21,7 +21,8 @@ const (
 	// OpVerify succeeds if a credential would open the volume that is unsealed. Credential → Empty.
 	OpVerify = 4 | ipc.NeedsManage | ipc.NeedsWrite
 	// OpLock proves the credential and locks an existing volume, ahead of [OpUnseal]. The caller then
-	// reads the key slots again, since another command may have changed them until now. UnsealRequest → Empty.
+	// reads the key slots again, since another command may have changed them until now. If it fails, [OpUnseal]
+	// fails alike. UnsealRequest → Empty.
 	OpLock = 50 | ipc.NeedsRead | ipc.NeedsWrite
 )
 

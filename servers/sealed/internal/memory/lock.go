@@ -10,11 +10,12 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// A locking is what was known when the volume was locked.
+// A locking is the outcome of the one attempt to lock the volume.
 type locking struct {
 	by    *client
 	mode  sealedproto.Mode
 	slots *keyslots.Slots // nil if they are damaged
+	err   error           // why it was not locked
 }
 
 // lock proves the credential first, so that other commands need not wait for Argon2 or for a wrong passphrase.
@@ -39,12 +40,11 @@ func (c *client) lock(request *sealedproto.UnsealRequest) error {
 	if err == nil {
 		err = m.Anchors.Lock(m.Master.Volume(), request.Mode.Writes())
 	}
+	m.locked = &locking{c, request.Mode, slots, err}
 	if err != nil {
 		clear(m.Credential.Text)
-		return err
 	}
-	m.locked = &locking{c, request.Mode, slots}
-	return nil
+	return err
 }
 
 // slotsUnderLock returns the request's slots, or nil if they are damaged. If
@@ -52,7 +52,7 @@ func (c *client) lock(request *sealedproto.UnsealRequest) error {
 func (c *client) slotsUnderLock(request *sealedproto.UnsealRequest) (*keyslots.Slots, error) {
 	m := c.Memory
 	if m.locked == nil {
-		if err := c.lock(request); err != nil {
+		if err := c.lock(request); m.locked == nil { // the secret has been released
 			return nil, err
 		}
 	}
@@ -61,8 +61,8 @@ func (c *client) slotsUnderLock(request *sealedproto.UnsealRequest) (*keyslots.S
 	if m.locked = nil; locked.by != c || locked.mode != request.Mode {
 		return nil, fmt.Errorf("%w: the volume was locked by another caller, or in another mode", ipc.ErrDenied)
 	}
-	if request.Mode == sealedproto.ModeCreate || bytes.Equal(request.Keys, m.keys) {
-		return locked.slots, nil
+	if locked.err != nil || request.Mode == sealedproto.ModeCreate || bytes.Equal(request.Keys, m.keys) {
+		return locked.slots, locked.err
 	}
 	slots, err := m.unlock(request)
 	if m.keys = request.Keys; err == nil && m.Master.Volume() != volume {
