@@ -66,7 +66,8 @@ func (f *fixture) killAtEachChange(usualStride int, args []string, afterwards fu
 
 func TestAKilledCommandIsRetriedWithoutAnAlarm(t *testing.T) {
 	onVolumeAndShare(t, func(_ *testing.T, f *fixture, commands [][]string) {
-		for _, args := range append(commands[:1:1], sample(commands[1:], 1, 2)...) {
+		changesNothing := func(args []string) bool { return args[0] == "backup" && args[1] == "list" }
+		for _, args := range append(commands[:1:1], sample(slices.DeleteFunc(slices.Clone(commands[1:]), changesNothing), 1, 2)...) {
 			f.killAtEachChange(4, args, func() { f.tfs(0, commands[1]...) })
 			f.killAtEachChange(8, args, func() {}) // each kill comes on top of the last
 		}
