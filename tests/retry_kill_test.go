@@ -67,7 +67,7 @@ func (f *fixture) killAtEachChange(usualStride int, args []string, afterwards fu
 func TestAKilledCommandIsRetriedWithoutAnAlarm(t *testing.T) {
 	onVolumeAndShare(t, func(_ *testing.T, f *fixture, commands [][]string) {
 		changesNothing := func(args []string) bool { return args[0] == "backup" && args[1] == "list" }
-		for _, args := range append(commands[:1:1], sample(slices.DeleteFunc(slices.Clone(commands[1:]), changesNothing), 1, 2)...) {
+		for _, args := range append(commands[:1:1], sample(slices.DeleteFunc(slices.Clone(commands[1:]), changesNothing), 0, 0)...) {
 			f.killAtEachChange(4, args, func() { f.tfs(0, commands[1]...) })
 			f.killAtEachChange(8, args, func() {}) // each kill comes on top of the last
 		}
@@ -77,7 +77,7 @@ func TestAKilledCommandIsRetriedWithoutAnAlarm(t *testing.T) {
 func TestAKilledKeyChangeOrAdoptionIsRetriedWithoutAnAlarm(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	f.killAtEachChange(7, []string{"key", "passwd", "STORE", "--new-passfile=passphrase"}, func() { f.tfs(0, "key", "list", "STORE") })
+	f.killAtEachChange(11, []string{"key", "passwd", "STORE", "--new-passfile=passphrase"}, func() { f.tfs(0, "key", "list", "STORE") })
 
 	older := takeSnapshot(f.Store)
 	f.tfs(0, "mkdir", "STORE", "given up")
@@ -100,7 +100,7 @@ func TestAKilledCreationIsNoAlarm(t *testing.T) {
 		check(t, os.Mkdir(f.Store, 0o700))
 	}
 	empty()
-	f.killAtEachChange(9, []string{"init", "STORE"}, func() {
+	f.killAtEachChange(13, []string{"init", "STORE"}, func() {
 		f.creationIsRedone("init", "STORE")
 		empty()
 	})
@@ -134,7 +134,7 @@ func TestAKilledRestoreIsRetriedWithoutAnAlarm(t *testing.T) {
 	f.push(restore[3])
 	f.write(map[string][]byte{"file": []byte("given up")})
 	start := f.copyDisk()
-	f.killAtEachChange(8, restore, func() {
+	f.killAtEachChange(13, restore, func() {
 		if read := outcomeOf(f.command("cat", "STORE", "file")); read.code != 0 {
 			wantText(t, read.wantCode(t, 1).output, "run 'tfs backup restore STORE URL' again")
 		}

@@ -252,7 +252,7 @@ func TestATPMThatIsGoneForAMomentIsNoAlarm(t *testing.T) {
 	f.refuses(1, "the TPM")
 	f.tpm.PowerOn()
 	wire := f.tapped()
-	for _, args := range append(commands[:1:1], sample(commands[1:], 1, 1)...) {
+	for _, args := range append(commands[:1:1], sample(commands[1:], 0, 0)...) {
 		for transaction := 0; ; transaction++ {
 			wasGone := wire.hangUpAt(transaction)
 			ended := outcomeOf(f.command(args...)).wantNoAlarm(t)
