@@ -46,6 +46,19 @@ func TestAMountOutlastsADroppedLinkAndADiskThatReturns(t *testing.T) {
 	m.tfs(0, "check", "STORE")
 }
 
+func TestUnsavedFilesCanBeCopiedOutWhileTheDiskIsAway(t *testing.T) {
+	t.Parallel()
+	m, server := onFileServer(t)
+	m.mount(impatient)
+	m.put("notes", "an afternoon")
+	server.remove()
+	wantError(t, errors.Join(os.Mkdir(m.in("unsaved"), 0o755), syncFile(m.point)), syscall.EIO)
+	_, stderr := m.tfs(1, "sync", "STORE")
+	wantText(t, stderr, "the store reports")
+	m.want("notes", "an afternoon")
+	m.tfs(0, "ls", "STORE")
+}
+
 func TestAHangingFileServerIsNamedAndCanBeLeftBehind(t *testing.T) {
 	t.Parallel()
 	m, server := onFileServer(t)

@@ -11,6 +11,7 @@ import (
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
@@ -36,6 +37,7 @@ func (s store) resolved() (string, error) {
 	}
 	info, err := os.Stat(s.Store)
 	switch {
+	case err != nil && isHosted(resolve(s.Store)): // its mount may be waiting for it, and still has what is cached
 	case errors.Is(err, fs.ErrNotExist):
 		return "", missingStoreError(s.Store)
 	case err != nil:
@@ -44,6 +46,11 @@ func (s store) resolved() (string, error) {
 		return "", fmt.Errorf("%s: a store must be a directory", s.Store)
 	}
 	return resolve(s.Store), nil
+}
+
+func isHosted(store string) bool {
+	state, err := system.StateDirectory()
+	return err == nil && mount.DoorsOf(state, store).HaveHost()
 }
 
 // resolve makes a path absolute, and follows links as far as it exists.
