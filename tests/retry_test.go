@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"io/fs"
 	"maps"
@@ -289,4 +290,28 @@ func TestACreationThatLosesItsTPMIsNoAlarm(t *testing.T) {
 	if interrupted == 0 {
 		t.Error("no creation has lost its TPM between its first write and its anchor")
 	}
+}
+
+func TestNoEarlierInterruptionAndNoOtherKindOfStoreExplainsAnAlarmAway(t *testing.T) {
+	t.Parallel()
+	owner := newShareOwner(t)
+	f := owner.fixture
+	share := takeSnapshot(f.Store)
+	f.Store = f.path("store")
+	older := takeSnapshot(f.Store)
+	f.tfs(0, "mkdir", "STORE", "newer")
+	newer := takeSnapshot(f.Store)
+
+	mark := fmt.Sprintf("%s/%.16x.replacing", f.State, sha256.Sum256([]byte(f.Store))) // as a restore leaves it that has replaced nothing
+	check(t, os.WriteFile(mark, nil, 0o600))
+	f.tfs(0, "ls", "STORE")
+	older.restore(t, f.Store)
+	f.refuses(5, "rolled back")
+
+	share.restore(t, f.Store)
+	if _, stderr := f.tfs(4, "ls", "STORE"); strings.Contains(stderr, "tfs share") {
+		t.Error("the store can send its user to a share: ", stderr)
+	}
+	newer.restore(t, f.Store)
+	f.tfs(0, "ls", "STORE")
 }

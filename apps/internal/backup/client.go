@@ -190,7 +190,7 @@ func (c *Client) Push(full bool) (pushed backupproto.Pushed, err error) {
 	if err := c.task.Call(backupproto.OpPush, &request, &pushed); err != nil {
 		return pushed, err
 	}
-	return pushed, c.remember(receiptFor(&pushed.Checkpoint))
+	return pushed, c.remember(receiptFor(&pushed.Checkpoint), true)
 }
 
 // Prune keeps the last checkpoints, and returns how many were removed.

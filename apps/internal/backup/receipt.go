@@ -61,7 +61,7 @@ func (c *Client) receipt() (r Receipt, err error) {
 }
 
 // remember keeps a newer receipt that another command has written meanwhile.
-func (c *Client) remember(r Receipt) error {
+func (c *Client) remember(r Receipt, isOwnPush bool) error {
 	lock, err := os.OpenFile(c.receiptFile()+"-lock", os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return err
@@ -70,7 +70,7 @@ func (c *Client) remember(r Receipt) error {
 	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
 		return err
 	}
-	if held, err := c.receipt(); err != nil || held.Number > r.Number {
+	if held, err := c.receipt(); err != nil || held.Number > r.Number || held.Version > r.Version && !isOwnPush {
 		return err
 	}
 	return replaceFile(c.receiptFile(), fmt.Appendf(nil, receiptFormat, r.Number, r.Version))
@@ -92,7 +92,7 @@ func (c *Client) CheckNewest(listed backupproto.Checkpoints) error {
 	case offered.Number < seen.Number || offered.Version < seen.Version:
 		return Withheld{seen, offered}
 	default:
-		return c.remember(offered)
+		return c.remember(offered, false)
 	}
 }
 

@@ -27,5 +27,5 @@ func (m replaceMark) isSet() bool {
 	return err == nil
 }
 
-// clear cannot fail, since the next command that writes to the store tries again.
+// clear cannot fail, since the next command that opens the store tries again.
 func (m replaceMark) clear() { _ = os.Remove(string(m)) }

@@ -97,6 +97,9 @@ func newSession(options system.Options) (s *session, err error) {
 	default:
 		if s.Volume, err = system.Open(options); err == nil {
 			go s.announceRestarts()
+			if options.Mode.ProvesFreshness() && !options.IsStaged { // so no interruption explains a later alarm
+				replaceMarkOf(options.State, s.resolved).clear()
+			}
 		} else if errors.Is(err, syscall.EBUSY) && !mounts.HaveHost() && mountsOf(options).HaveHost() { // that was still starting
 			return newSession(options)
 		} else if errors.Is(err, syscall.ENOENT) { // the arguments may be in the wrong order

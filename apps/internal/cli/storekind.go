@@ -1,12 +1,15 @@
 package cli
 
 import (
+	"bytes"
+	"crypto/sha256"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
 )
@@ -38,9 +41,21 @@ func (s store) checkKind(wantsShare bool) error {
 	switch {
 	case shim.IsBucket(s.Store) || isShare == isVolume || isShare == wantsShare:
 		return nil
+	case wasLastOpenedAs(resolve(s.Store), wantsShare): // then the store has changed, and opening it raises the alarm
+		return nil
 	case isShare:
 		return fmt.Errorf("%s holds a share, and no volume.\n"+
 			"  'tfs share --help' lists the commands for a share, such as 'tfs share ls STORE --identity KEYFILE'", s.Store)
 	}
 	return fmt.Errorf("%s holds a volume, and no share.\n  Leave out 'share' and --identity, as in 'tfs ls STORE'", s.Store)
+}
+
+// wasLastOpenedAs reports whether this machine remembers a share, or else a volume, at a location.
+func wasLastOpenedAs(resolved string, share bool) bool {
+	state, err := system.StateDirectory()
+	if err != nil {
+		return false
+	}
+	record, err := os.ReadFile(filepath.Join(state, fmt.Sprintf("%.16x.location", sha256.Sum256([]byte(resolved)))))
+	return err == nil && bytes.HasPrefix(record, []byte("trustedfs share ")) == share
 }

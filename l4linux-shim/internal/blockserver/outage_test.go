@@ -291,3 +291,18 @@ func TestASuccessorNeedsNoMoreRoomThanItsPredecessor(t *testing.T) {
 	v.run(model.Sync())
 	v.wantDurable()
 }
+
+func TestNoCommitFollowsAnotherWritersUncommittedBlocks(t *testing.T) {
+	v := newFlakyVolume(t, time.Minute)
+	v.run(model.Mkdir("a"), model.Sync())
+	v.CutOffBlocks()
+	other := newStore(v.files)
+	must(other.Load(&blockproto.LoadRequest{Session: session{2}, Writable: true}))
+	write := blockproto.Write{Extent: blockproto.Extent{Container: 1, End: 1}, Hints: blockproto.Provisional}
+	check(t, other.Write(&blockproto.Batch{Writes: []blockproto.Write{write}}, make([]byte, blockSize)))
+	other.Close()
+	if err := errors.Join(v.Root.Mkdir("b", 0o755), v.Root.Sync()); !errors.Is(err, syscall.EIO) || v.health().State != fsproto.Failed {
+		t.Errorf("%v, %+v", err, v.health())
+	}
+	v.wantDurable()
+}

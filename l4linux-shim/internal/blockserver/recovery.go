@@ -49,6 +49,9 @@ func openJournal(files vfs.FS, access vfs.Access, by session, isResent bool) (*j
 		}
 		end, err = r.scan(math.MaxInt64, r.take)
 	}
+	if err == nil && isResent && r.session == by && r.writer != by { // it may have overwritten provisional blocks
+		err = ipc.ErrFreshness
+	}
 	if err != nil || r.checkpoint == nil {
 		r.close()
 		return newJournal(), nil, err

@@ -67,7 +67,8 @@ const (
 	// changes whenever the storage has done something, and never waits for that. Empty → Count.
 	OpActivity = 16 | ipc.NeedsRead
 	// OpResume is OpLoad for a successor. It presents the store as of the last commit, with the session's provisional
-	// blocks before that. The caller sends all later writes again. LoadRequest → Loaded.
+	// blocks before that. The caller sends all later writes again. It is [ipc.ErrFreshness] if another
+	// session has written since. LoadRequest → Loaded.
 	OpResume = 17 | ipc.NeedsRead
 )
 

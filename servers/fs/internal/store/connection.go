@@ -94,6 +94,9 @@ func (c *connection) resume() (err error) {
 	if err = call(blockproto.OpResume, &c.load, &found); errors.Is(err, syscall.ENOSYS) { // then it keeps what is sent again
 		err = call(blockproto.OpLoad, &c.load, &found)
 	}
+	if errors.Is(err, ipc.ErrFreshness) {
+		return errReplaced
+	}
 	last := []byte(found.Checkpoint)
 	if err == nil && found.Transactions > 0 {
 		var length blockproto.Count

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -15,8 +16,8 @@ import (
 
 const (
 	locationFormat = "trustedfs location 1\nvolume %x\n"
-	// creationText takes space, so that a full disk fails before the store is touched.
-	creationText = "trustedfs creation 1\n"
+	// creationFormat takes space, so that a full disk fails before the store is touched.
+	creationFormat = "trustedfs creation 1\nvolume %x\n"
 
 	// lockPatience lets a command that was just killed finish dying.
 	lockPatience = 3 * time.Second
@@ -55,23 +56,29 @@ func (d Directory) Bind(location string, volume sealedproto.VolumeID) error {
 	return d.ReplaceFile(statedir.NameFor(location), fmt.Sprintf(locationFormat, volume[:]))
 }
 
-func creationName(volume sealedproto.VolumeID) string { return volume.String() + ".creating" }
-
-// BeginCreation records that a volume is about to be put in a store, and has no anchor yet.
-func (d Directory) BeginCreation(volume sealedproto.VolumeID) error {
-	return d.ReplaceFile(creationName(volume), creationText)
+// A location has one, so that a creation that was given up says nothing of what is put there later.
+func creationName(location string) string {
+	return strings.TrimSuffix(statedir.NameFor(location), ".location") + ".creating"
 }
 
-// EndCreation undoes [Directory.BeginCreation], if there was one.
-func (d Directory) EndCreation(volume sealedproto.VolumeID) error {
-	return d.RemoveFile(creationName(volume))
+// BeginCreation records that a volume is about to be put at a location, and has no anchor yet.
+func (d Directory) BeginCreation(location string, volume sealedproto.VolumeID) error {
+	return d.ReplaceFile(creationName(location), fmt.Sprintf(creationFormat, volume[:]))
 }
 
-// IsUnfinished reports whether a volume's creation has begun here and not ended.
-func (d Directory) IsUnfinished(volume sealedproto.VolumeID) (bool, error) {
-	_, err := d.ReadFile(creationName(volume))
+// EndCreation undoes [Directory.BeginCreation] for any volume, if there was one.
+func (d Directory) EndCreation(location string) error {
+	if _, err := d.ReadFile(creationName(location)); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return d.RemoveFile(creationName(location))
+}
+
+// IsUnfinished reports whether a volume's creation is the last that has begun at a location, and nothing has been opened there since.
+func (d Directory) IsUnfinished(location string, volume sealedproto.VolumeID) (bool, error) {
+	text, err := d.ReadFile(creationName(location))
 	if errors.Is(err, fs.ErrNotExist) {
 		return false, nil
 	}
-	return err == nil, err
+	return text == fmt.Sprintf(creationFormat, volume[:]), err
 }

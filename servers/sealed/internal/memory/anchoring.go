@@ -113,8 +113,8 @@ func (m *Memory) advance(state *sealedproto.State) (_ ipc.Message, err error) {
 	for i := 0; err == nil && !m.accepted && i < len(m.Locations); i++ {
 		err = m.Anchors.Bind(m.Locations[i], m.anchor.Volume)
 	}
-	if err == nil && !m.accepted && !m.mode.ProvesFreshness() {
-		err = m.Anchors.EndCreation(m.anchor.Volume)
+	for i := 0; err == nil && !m.accepted && i < len(m.Locations); i++ {
+		err = m.Anchors.EndCreation(m.Locations[i])
 	}
 	m.accepted = m.accepted || err == nil
 	return nil, err

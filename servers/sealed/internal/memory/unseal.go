@@ -37,7 +37,10 @@ func (c *client) unseal(request *sealedproto.UnsealRequest) (ipc.Message, error)
 			fmt.Errorf("%w: the store has key slots and nothing else; if 'tfs init' was interrupted, empty it and run that again", ipc.ErrIntegrity))
 	}
 	if err == nil && request.Mode == sealedproto.ModeCreate {
-		reply.NewKeys, err = m.keys, m.Anchors.BeginCreation(reply.Volume)
+		reply.NewKeys = m.keys
+		for _, location := range slices.Compact(slices.Clone(m.Locations)) {
+			err = cmp.Or(err, m.Anchors.BeginCreation(location, reply.Volume))
+		}
 	}
 	if err != nil {
 		return nil, err
@@ -146,11 +149,15 @@ func (m *Memory) explainEmptyStore() error {
 
 // checkFinished keeps a volume that never got its first anchor from being taken for a damaged or a swapped one.
 func (m *Memory) checkFinished(volume sealedproto.VolumeID) error {
-	if isUnfinished, err := m.Anchors.IsUnfinished(volume); !isUnfinished {
-		return err
+	for _, location := range m.Locations {
+		if isUnfinished, err := m.Anchors.IsUnfinished(location, volume); err != nil {
+			return err
+		} else if isUnfinished {
+			return ipc.Explain(syscall.ENOENT, fmt.Sprintf("the creation of volume %v was interrupted.\n"+
+				"  Unless somebody has stored files in it since, empty the store and run 'tfs init STORE' again", volume))
+		}
 	}
-	return ipc.Explain(syscall.ENOENT, fmt.Sprintf("the creation of volume %v was interrupted.\n"+
-		"  Unless somebody has stored files in it since, empty the store and run 'tfs init STORE' again", volume))
+	return nil
 }
 
 // checkLocations catches a store that was swapped for another of the user's
