@@ -104,7 +104,7 @@ func (s *Share) save(storedPolicy *records.Policy) (err error) {
 		s.unconfirmed = &unconfirmedCommit{head.Mark, c.written}
 		return err
 	}
-	s.heads[s.slot], s.isRemembered, s.unconfirmed = head, false, nil
+	s.heads[s.slot], s.isRemembered, s.unconfirmed, s.isInDoubt = head, false, nil, !s.isOwner()
 	for n, e := range c.entries {
 		n.Entry, n.base, n.pending, n.displaced, n.dirty, n.unsaved = e, nil, false, false, false, false
 	}

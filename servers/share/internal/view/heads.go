@@ -86,6 +86,9 @@ func (s *Share) refresh() (err error) {
 	if err == nil {
 		err = s.followMoves()
 	}
+	if err == nil || len(s.zones) == 0 { // any loss is noted by now
+		s.isInDoubt = false
+	}
 	return err
 }
 
@@ -173,6 +176,7 @@ func (s *Share) readPolicy(next *stored) error {
 		next.policy, next.slot, next.keyring, next.keys = s.policy, s.slot, s.keyring, s.keys
 		return nil
 	}
+	s.doubtUnreadCommits()
 	next.policy = &records.Policy{}
 	if err := s.packs.Get(nil, next.owner().Policy, records.MaxPolicy, func(encoded []byte) error {
 		return decoded(encoded, next.policy)

@@ -125,7 +125,7 @@ func (s *Share) publishHealth(changes uint64) {
 		}
 		if s.lost != nil { // and it may have been any commit of this process
 			health.Unsaved, health.SavedAt = max(health.Unsaved, 1), s.openedAt
-		} else if !s.isDirty() {
+		} else if !s.isDirty() && !s.isInDoubt {
 			health.Unsaved, health.SavedAt = 0, now()
 		} else {
 			health.Unsaved = max(health.Unsaved+changes, 1)

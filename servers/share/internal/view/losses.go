@@ -33,20 +33,31 @@ func (s *Share) recognizeUnconfirmed() {
 
 // checkPolicyStands follows a commit, which a revocation may have overtaken.
 func (s *Share) checkPolicyStands() error {
-	if s.isOwner() {
-		return nil
+	for s.isInDoubt {
+		latest, err := s.readOwner([]records.ShareID{s.id})
+		if err != nil {
+			return err
+		}
+		if latest.owner().Policy == s.owner().Policy {
+			s.isInDoubt = false
+			return nil
+		}
+		if err = s.refresh(); len(s.zones) == 0 { // checkEnded has said whether the commit was in time
+			return nil
+		}
+		if err == nil && s.isDirty() {
+			err = s.save(s.policy)
+		}
+		if err != nil {
+			return err
+		}
 	}
-	latest, err := s.readOwner([]records.ShareID{s.id})
-	if err != nil || latest.owner().Policy == s.owner().Policy {
-		return err
-	}
-	if err = s.refresh(); len(s.zones) == 0 { // checkEnded has said whether the commit was in time
-		return nil
-	}
-	if err == nil && s.isDirty() {
-		err = s.save(s.policy)
-	}
-	return err
+	return nil
+}
+
+// doubtUnreadCommits comes before a new policy is read, which may fail before it has shown a revocation.
+func (s *Share) doubtUnreadCommits() {
+	s.isInDoubt = s.isInDoubt || slices.ContainsFunc(s.zones, func(z *zone) bool { return !s.hasOwnerRead(z) })
 }
 
 func (s *Share) hasOwnerRead(z *zone) bool {

@@ -11,7 +11,9 @@ import (
 	"testing"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
+	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
 // packsOf returns the content of each pack in a user's area.
@@ -122,17 +124,98 @@ func TestACommitThatARevocationOvertakesIsNotReportedAsSaved(t *testing.T) {
 			owner.commit("d/f", "old")
 			writer := owner.invite("/d", true)
 			check(t, writer.put("d/f", "new"))
-			writer.storage.fails = func() bool {
-				if len(packsOf(writer)) > 0 { // the head comes next
-					writer.storage.fails = nil
-					check(t, end(owner, writer))
-				}
-				return false
-			}
+			writer.duringCommit(func() { check(t, end(owner, writer)) })
 			wantError(t, writer.Sync(), ipc.ErrDenied)
 			wantError(t, writer.Close(), ipc.ErrDenied)
 			owner.wantFiles("/d/f:old")
 		})
+	}
+}
+
+// duringCommit runs change once, when a user's next commit has stored a pack and not yet its head.
+func (u *user) duringCommit(change func()) {
+	before := len(packsOf(u))
+	u.storage.fails = func() bool {
+		if len(packsOf(u)) > before {
+			u.storage.fails = nil
+			change()
+		}
+		return false
+	}
+}
+
+func TestNoSyncSucceedsUntilTheCheckForARevocationHas(t *testing.T) {
+	for name, end := range endings {
+		t.Run(name, func(t *testing.T) {
+			for step := 2; ; step++ { // the first two write the head
+				owner := newOwner(t)
+				owner.commit("d/f", "old")
+				writer := owner.invite("/d", true)
+				check(t, writer.put("d/f", "new"))
+				writer.duringCommit(func() {
+					check(t, end(owner, writer))
+					writer.storage.failAt(step, math.MaxInt)
+				})
+				if _ = writer.synchronize(); writer.lost != nil { // as the poll
+					if step < 5 {
+						t.Errorf("the check has ended at step %d", step)
+					}
+					return
+				}
+				wantError(t, writer.Sync(), syscall.EIO)
+				writer.wantHealth(fsproto.Waiting, true)
+				writer.storage.fails = nil
+				wantError(t, writer.Close(), ipc.ErrDenied)
+			}
+		})
+	}
+}
+
+func TestACommitThatIsMadeAgainOrByARefreshIsCheckedToo(t *testing.T) {
+	for name, commit := range map[string]func(owner, writer *user, revoke func()){
+		"a refresh": func(_, writer *user, revoke func()) {
+			writer.duringCommit(revoke)
+			check(writer.t, writer.Refresh(shareproto.Terms{Skew: -1}))
+		},
+		"made again": func(owner, writer *user, revoke func()) {
+			writer.duringCommit(func() {
+				reader := newUser(owner.t, owner.directory)
+				for range maxEarlierKeys + 1 {
+					check(owner.t, errors.Join(owner.Grant(reader.at("/", false)), owner.Revoke(reader.at("/", false))))
+				}
+				writer.duringCommit(revoke)
+			})
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			owner := newOwner(t)
+			writer := owner.invite("/", true)
+			check(t, writer.put("f", "lost"))
+			commit(owner, writer, func() { check(t, owner.Revoke(writer.at("/", false))) })
+			wantError(t, writer.Sync(), ipc.ErrDenied)
+			owner.wantFiles("")
+		})
+	}
+}
+
+func TestASyncFailsWhileANewPolicyIsArrivingAndThenSaysWhetherTheCommitWasInTime(t *testing.T) {
+	for _, isInTime := range []bool{false, true} {
+		owner, writer := newOwner(t), newUser(t, t.TempDir())
+		check(t, owner.Grant(writer.at("/", true)))
+		deliver(t, owner, writer)
+		writer.commit("f", "new")
+		want := error(ipc.ErrDenied)
+		if isInTime {
+			deliver(t, writer, owner)
+			want = nil
+		}
+		check(t, owner.Revoke(writer.at("/", false)))
+		copyAreas(t, owner, writer)
+		writer.packs.Objects = hidden{writer.storage, owner.packs.Name(owner.owner().Policy.Pack)}
+		wantError(t, writer.synchronize(), ipc.ErrIntegrity)
+		wantError(t, writer.Sync(), ipc.ErrIntegrity)
+		writer.packs.Objects = writer.storage
+		wantError(t, writer.Sync(), want)
 	}
 }
 

@@ -85,6 +85,7 @@ type Share struct {
 	isRenewalDue bool            // files may have keys from before a revocation
 	isCatchingUp bool            // and they are those that a revocation has left
 	isRemembered bool            // this machine's memory has all heads so far
+	isInDoubt    bool            // a revocation may have overtaken a commit, and no check has finished since
 	unconfirmed  *unconfirmedCommit
 	failure      error     // of the last attempt to commit or to merge
 	failedAt     time.Time // when such attempts began to fail
@@ -175,7 +176,12 @@ func (s *Share) Sync() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var err error
-	if s.isDirty() {
+	if s.isInDoubt && !s.isDirty() {
+		if err = s.synchronize(); len(s.zones) == 0 { // checkEnded has said whether the commit was in time
+			err = nil
+		}
+	}
+	if err == nil && s.isDirty() { // the check may have found that a commit must be made again
 		err = s.synchronize()
 	}
 	return cmp.Or(s.lost, err)
