@@ -86,7 +86,7 @@ func (s *Share) refresh() (err error) {
 	if err == nil {
 		err = s.followMoves()
 	}
-	if err == nil || len(s.zones) == 0 { // any loss is noted by now
+	if s.moves.failure = err; err == nil || len(s.zones) == 0 { // any loss is noted by now
 		s.isInDoubt = false
 	}
 	return err

@@ -1,6 +1,7 @@
 package view
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -40,7 +41,7 @@ func (h *history) logf(u *user, format, name string) {
 func (h *history) step() {
 	u := h.writers[h.IntN(len(h.writers))]
 	check(h.t, u.Admit()) // after a failed commit, the next change would merge and commit first
-	tree := u.tree("/")
+	tree := u.wholeTree()
 	existing := slices.Sorted(maps.Keys(tree))
 	old := func() string { return existing[h.IntN(len(existing))] }
 	fresh := func() string { return path.Join(old(), string(rune('a'+h.IntN(3)))) }
@@ -113,6 +114,9 @@ func (h *history) release(u *user, i int) {
 }
 
 func (h *history) hold(u *user, name string) {
+	if _, err := u.Stat(place(name)); err != nil && errors.Is(err, u.moves.failure) {
+		return
+	}
 	if len(h.handles[u]) == 6 {
 		h.release(u, 0)
 	}
@@ -131,7 +135,7 @@ func (h *history) writeOpen(u *user, before map[string]string) {
 	content := was.content[:versionOffset] + version
 	h.logf(u, "writes through a handle: %s", content)
 	must(u.Write(open, uint64(versionOffset), []byte(version)))
-	after := u.tree("/")
+	after := u.wholeTree()
 	if count(after, content) != 1 {
 		h.t.Fatalf("%s is not once in %v", content, after)
 	}
@@ -158,7 +162,20 @@ type shown struct {
 	isDirectory, isNamed bool
 }
 
+// revealUnsettled lets the oracle see what a failed merge keeps from the user.
+func (u *user) revealUnsettled() (hide func()) {
+	unsettled := u.moves.isUnsettled
+	u.moves.isUnsettled = nil
+	return func() { u.moves.isUnsettled = unsettled }
+}
+
+func (u *user) wholeTree() map[string]string {
+	defer u.revealUnsettled()()
+	return u.tree("/")
+}
+
 func (u *user) show(at volume.Place) shown {
+	defer u.revealUnsettled()()
 	at.Origin = 1 // as a mount, which may look at a removed directory
 	attr := must(u.Stat(at))
 	if attr.Mode.Kind() == fsproto.KindDirectory {
@@ -168,7 +185,7 @@ func (u *user) show(at volume.Place) shown {
 }
 
 func (u *user) showAll() map[string]string {
-	tree := u.tree("/")
+	tree := u.wholeTree()
 	for name, content := range tree {
 		if content == "/" {
 			tree[name] = u.show(place(name)).content
@@ -211,6 +228,9 @@ func (h *history) merge(u *user, what string, run func() error) {
 		is := u.show(h.handles[u][i])
 		if !was.isDirectory && is.content != was.content {
 			h.t.Fatalf("a handle of %s shows %s", was.content, is.content)
+		}
+		if _, refusal := u.Stat(h.handles[u][i]); err != nil && refusal == nil && is.content != was.content {
+			h.t.Fatalf("after a failed merge, a handle of %s shows %s", was.content, is.content)
 		}
 		isAlone := count(treeBefore, was.content) == 1 && !hasCopiedDirectory(treeBefore) && !hasCopiedDirectory(tree)
 		if err == nil && !isResumed && was.isNamed && isAlone && count(tree, was.content) > 0 && is != was {

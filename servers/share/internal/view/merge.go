@@ -149,6 +149,9 @@ func (s *Share) mergeDirectory(n *node, e *records.Entry, seen sides) error {
 	if err := cmp.Or(err, s.load(n)); err != nil {
 		return err
 	}
+	if isOther { // even if it is not in use yet
+		s.moves.unsettle(n)
+	}
 	if follows {
 		seen.ours = nil
 	} else if !n.isHolder() && (seen.isBelowMove || n.pending || !n.Made.Meets(e.Made)) {

@@ -1,6 +1,7 @@
 package view
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -20,6 +21,23 @@ type moves struct {
 	isNoted    map[*node]bool
 	conflicts  []conflict
 	merged     map[*zone]mergedStates
+	// isUnsettled has the directories that have left their names. Until they are followed, they may have another's children, or lack their own.
+	isUnsettled map[*node]bool
+	failure     error // of the merge
+}
+
+func (m *moves) unsettle(directory *node) {
+	if m.isUnsettled == nil {
+		m.isUnsettled = map[*node]bool{}
+	}
+	m.isUnsettled[directory] = true
+}
+
+func (m *moves) checkSettled(n *node) error {
+	if m.isUnsettled[n] {
+		return fmt.Errorf("another writer has moved or removed the directory, and that is not merged yet: %w", m.failure)
+	}
+	return nil
 }
 
 // A departure is a node that another writer has seen, and no longer has at its name, or a new name in such a directory.
@@ -51,7 +69,8 @@ func (s *Share) noteDeparture(n *node, seen records.Vector) {
 	}
 	s.moves.isNoted[n] = true
 	s.moves.departures = append(s.moves.departures, departure{n, n.Entry, spot{n.parent, n.Name}, n.home(), isAdded})
-	if !isAdded {
+	if !isAdded && n.IsDirectory() {
+		s.moves.unsettle(n)
 		for _, child := range n.sortedChildren() {
 			s.noteDeparture(child, seen)
 		}

@@ -116,6 +116,38 @@ func TestAnOpenDirectoryFollowsASwapWithWhatIsNewInIt(t *testing.T) {
 	}
 }
 
+func TestAnOpenDirectoryLeadsToNoOtherWhileAMergeIsHalfDone(t *testing.T) {
+	owner := newOwner(t)
+	owner.commit("blue/f", "1111", "green/f", "2222", "later/f", "old")
+	writer := owner.invite("/", true)
+	blue := writer.hold("blue")
+	inBlue := volume.Place{Base: blue.Base, Path: "f"}
+	check(t, errors.Join(writer.put("blue/early", "b"), writer.mkdir("own")))
+	writer.tree("/")
+	owner.commit("later/f", "new")
+	writer.packs.Objects = hidden{writer.storage, owner.packs.Name(owner.node("/later").Root.Pack)}
+	owner.swap("blue", "green")
+	owner.commit()
+	wantError(t, writer.synchronize(), ipc.ErrIntegrity)
+
+	for _, err := range []error{
+		errorOf(writer.OpenFile(inBlue, fsproto.OpenWrite, fsproto.NewFile{})), writer.Remove(inBlue), errorOf(writer.ReadDir(blue, 0)),
+		errorOf(writer.SetAttr(blue, fsproto.SetPermissions, fsproto.Attr{Mode: 0o700})),
+		// What these make would follow the directory that has left.
+		errorOf(writer.OpenFile(place("blue"), 0, fsproto.NewFile{})), writer.put("blue/late", ""),
+	} {
+		wantError(t, err, ipc.ErrIntegrity)
+	}
+	check(t, writer.put("own/f", "own"))
+
+	writer.packs.Objects = writer.storage
+	writer.commit()
+	if got := writer.readOpen(volume.Place{Base: must(writer.OpenFile(inBlue, 0, fsproto.NewFile{})).File}); got != "1111" {
+		t.Errorf("the handle leads to %q", got)
+	}
+	writer.wantFiles("/blue/f:2222 /green/early:b /green/f:1111 /later/f:new /own/f:own")
+}
+
 func TestAnOpenDirectoryThatWasReplacedTakesNoChange(t *testing.T) {
 	owner := newOwner(t)
 	owner.commit("other/f", "f")

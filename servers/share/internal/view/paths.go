@@ -32,6 +32,9 @@ func (s names) Parent(n *node) (*node, error) {
 
 // LookUp gives one answer for all that this member may not read, whether it exists or not.
 func (s names) LookUp(directory *node, name string) (*node, error) {
+	if err := s.moves.checkSettled(directory); err != nil {
+		return nil, err
+	}
 	at, err := s.find(directory, name)
 	if err != nil {
 		return nil, err
@@ -74,10 +77,11 @@ func (s *Share) file(number fsproto.FileNumber) (*node, error) {
 
 func (s *Share) resolve(place volume.Place) (site, error) {
 	base, err := s.file(place.Base)
-	if err != nil {
+	if err := cmp.Or(err, s.moves.checkSettled(base)); err != nil {
 		return site{}, err
 	}
-	return volume.Resolve(names{s}, place, base)
+	at, err := volume.Resolve(names{s}, place, base)
+	return at, cmp.Or(err, s.moves.checkSettled(at.File))
 }
 
 func (s *Share) existing(place volume.Place) (*node, error) {
