@@ -106,7 +106,7 @@ func (s *Share) save(storedPolicy *records.Policy) (err error) {
 	}
 	s.heads[s.slot], s.isRemembered, s.unconfirmed, s.isInDoubt = head, false, nil, !s.isOwner()
 	for n, e := range c.entries {
-		n.Entry, n.base, n.pending, n.displaced, n.dirty, n.unsaved = e, nil, false, false, false, false
+		n.Entry, n.base, n.removed, n.pending, n.displaced, n.dirty, n.unsaved = e, nil, nil, false, false, false, false
 	}
 	for _, z := range c.written {
 		z.committed = c.dot.Sequence

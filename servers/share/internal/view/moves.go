@@ -83,13 +83,16 @@ type follower struct {
 	directories map[*node][]*node // where each that has departed is now; its handles go to the first
 	isReused    map[*node]bool    // its children have moved as they are
 	conflicts   map[*node]conflict
+	replaced    map[spot]*records.Entry      // noted only at the end, since the notes of swapped directories are needed until then
 	arrivals    map[records.Identity][]*node // nil until they are needed
 	searched    int                          // bytes
 }
 
 // followMoves reads all that it needs first. If that fails, it is run again after the next merge.
 func (s *Share) followMoves() error {
-	f := &follower{Share: s, directories: map[*node][]*node{}, isReused: map[*node]bool{}, conflicts: map[*node]conflict{}}
+	f := &follower{
+		Share: s, directories: map[*node][]*node{}, isReused: map[*node]bool{}, conflicts: map[*node]conflict{}, replaced: map[spot]*records.Entry{},
+	}
 	departures, found := s.moves.departures, make([]*node, len(s.moves.departures))
 	for i := range departures {
 		var err error
@@ -103,6 +106,9 @@ func (s *Share) followMoves() error {
 	f.followDirectories(departures, found)
 	for i := range departures {
 		f.follow(&departures[i], found[i])
+	}
+	for at, version := range f.replaced { // the directory may move again before the commit
+		at.parent.noteRemoved(at.key, version)
 	}
 	for i := range slices.Backward(departures) {
 		f.removeIfEmptied(&departures[i])
@@ -197,10 +203,14 @@ func hasSameAttributes(a, b *records.Entry) bool {
 	return a.Mode == b.Mode && slices.EqualFunc(a.Xattrs, b.Xattrs, func(a, b fsproto.Xattr) bool { return a.Name == b.Name && slices.Equal(a.Value, b.Value) })
 }
 
+// isUnchanged reports whether a file was at most moved or encrypted again.
+func isUnchanged(was, is *records.Entry) bool {
+	return hasSameAttributes(was, is) && (was.IsSameVersion(is) || was.Content == is.Content && was.Size == is.Size && was.Modified == is.Modified)
+}
+
 // moveChanges puts a changed file in the place of the version that it was made from. If the other writer has changed that too, both stay.
 func (f *follower) moveChanges(n, moved *node) {
-	isBase := n.base.IsSameVersion(&moved.Entry) || n.base.Content == moved.Content && n.base.Size == moved.Size && n.base.Modified == moved.Modified
-	if !isBase || !hasSameAttributes(n.base, &moved.Entry) || moved.pending || moved.handles > 0 || moved.home().Signer == nil {
+	if !isUnchanged(n.base, &moved.Entry) || moved.pending || moved.handles > 0 || moved.home().Signer == nil {
 		return
 	}
 	if n.base.Key != moved.Key || n.home() != moved.home() {
@@ -234,8 +244,25 @@ func (f *follower) moveAddition(d *departure) {
 		return
 	}
 	if f.checkDepth(n, to) == nil && f.prepareToLeave(n, to) == nil {
+		f.removeReplaced(d.from.parent.removed[d.from.key], to)
 		f.relocate(n, to)
 	}
+}
+
+// removeReplaced takes away the version that this member has replaced, if any, where it has come to with its directory.
+func (f *follower) removeReplaced(version *records.Entry, at spot) {
+	rival := at.node()
+	if c := f.conflicts[rival]; c.contested == at && rival.pending { // in a swap, it has lost the name to a file that has yet to move
+		rival = c.loser
+	}
+	if version == nil || rival == nil || rival.parent != at.parent || rival.handles > 0 || !isUnchanged(version, &rival.Entry) {
+		return
+	}
+	if rival.base != nil || f.moves.isNoted[rival] || rival.pending && rival.Changed != version.Changed { // this member has changed it or put it there
+		return
+	}
+	f.replaced[at] = &rival.Entry
+	f.detach(rival)
 }
 
 func (n *node) isAtOrBelow(directory *node) bool {

@@ -116,6 +116,65 @@ func TestAnOpenDirectoryFollowsASwapWithWhatIsNewInIt(t *testing.T) {
 	}
 }
 
+func TestAFileThatIsSavedAnewKeepsItsNameInADirectoryThatAnotherWriterHasMoved(t *testing.T) {
+	save := func(u *user, name, content string) {
+		check(u.t, u.put(name+".tmp", content))
+		u.move(name+".tmp", name)
+	}
+	saveBlue, moveBlue := func(u *user) { save(u, "blue/f", "new") }, func(u *user) { u.move("blue", "red") }
+	swap := func(u *user) { u.swap("blue", "green") }
+	for name, c := range map[string]struct {
+		ours, theirs func(*user)
+		want         string
+	}{
+		"by a rename": {saveBlue, moveBlue, "/green/f:2222 /red/f:new"},
+		"twice, after a write": {
+			func(u *user) { check(u.t, u.put("blue/f", "first")); save(u, "blue/f", "second"); saveBlue(u) }, moveBlue, "/green/f:2222 /red/f:new",
+		},
+		"with a backup": {
+			func(u *user) { u.move("blue/f", "blue/f~"); check(u.t, u.put("blue/f", "new")) }, moveBlue, "/green/f:2222 /red/f:new /red/f~:1111",
+		},
+		"on both sides of a swap": {func(u *user) { saveBlue(u); save(u, "green/f", "other") }, swap, "/blue/f:other /green/f:new"},
+		"after a move across a swap": {
+			func(u *user) { u.move("blue/f", "green/f"); saveBlue(u) }, swap, "/blue/f:1111 /green/f:new",
+		},
+		"and written by the other": {
+			saveBlue, func(u *user) { moveBlue(u); u.commit("red/f", "3333") }, "/green/f:2222 /red/f:3333 /red/f?:new",
+		},
+		"and its mode set by the other": {
+			saveBlue, func(u *user) {
+				moveBlue(u)
+				must(u.SetAttr(place("red/f"), fsproto.SetPermissions, fsproto.Attr{Mode: 0o600}))
+			},
+			"/green/f:2222 /red/f:1111 /red/f?:new",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			owner := newOwner(t)
+			owner.commit("blue/f", "1111", "green/f", "2222")
+			writer := owner.invite("/", true)
+			c.ours(writer)
+			c.theirs(owner)
+			owner.commit()
+			writer.commit()
+			writer.wantFiles(c.want)
+		})
+	}
+}
+
+func TestAFileThatIsSavedAnewFollowsItsDirectoryTwice(t *testing.T) {
+	owner := newOwner(t)
+	owner.commit("a/f", "old")
+	writer := owner.invite("/", true)
+	check(t, errors.Join(writer.Remove(place("a/f")), writer.put("a/f", "new")))
+	for _, paths := range [][]string{{"a", "b"}, {"b", "c"}} {
+		owner.move(paths...)
+		check(t, errors.Join(owner.Sync(), writer.refresh()))
+	}
+	writer.commit()
+	writer.wantFiles("/c/f:new")
+}
+
 func TestAnOpenDirectoryLeadsToNoOtherWhileAMergeIsHalfDone(t *testing.T) {
 	owner := newOwner(t)
 	owner.commit("blue/f", "1111", "green/f", "2222", "later/f", "old")

@@ -33,10 +33,15 @@ func (s *Share) place(at name, n *node) {
 
 // unlink takes a name away, if it has a file.
 func (s *Share) unlink(at name) {
-	if at.File != nil {
-		s.detach(at.File)
-		s.noteEdit(at)
+	n := at.File
+	if n == nil {
+		return
 	}
+	if !n.IsDirectory() && (!n.pending || n.base != nil) {
+		at.parent.noteRemoved(at.key, cmp.Or(n.base, new(n.Entry)))
+	}
+	s.detach(n)
+	s.noteEdit(at)
 }
 
 func (s *Share) noteEdit(at name) {

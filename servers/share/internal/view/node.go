@@ -33,6 +33,8 @@ type node struct {
 	former       string
 	// base is the version that this member has changed in place, and not committed.
 	base *records.Entry
+	// removed has the versions of files that this member has taken from their names in a directory, and not committed.
+	removed map[string]*records.Entry
 
 	pending   bool // it was written or moved here, and not committed
 	displaced bool // a merge has given it its name, which is stored nowhere
@@ -206,6 +208,13 @@ func (n *node) keepBase() {
 	if !n.pending && n.base == nil {
 		n.base = new(n.Entry)
 	}
+}
+
+func (n *node) noteRemoved(key string, version *records.Entry) {
+	if n.removed == nil {
+		n.removed = map[string]*records.Entry{}
+	}
+	n.removed[key] = version
 }
 
 // touch notes this member's change to n.
