@@ -111,9 +111,12 @@ func newFixture(t testing.TB) *fixture {
 // runUnder runs tests again, under a placement or an integrity scheme of that name.
 func runUnder(t *testing.T, variant string, tests ...func(*testing.T)) {
 	for _, test := range tests {
-		name := filepath.Ext(runtime.FuncForPC(reflect.ValueOf(test).Pointer()).Name())
-		t.Run(variant+"/"+name[len(".Test"):], test)
+		t.Run(variant+"/"+nameOf(test), test)
 	}
+}
+
+func nameOf(test func(*testing.T)) string {
+	return filepath.Ext(runtime.FuncForPC(reflect.ValueOf(test).Pointer()).Name())[len(".Test"):]
 }
 
 func variantOf[T system.Placement | fsproto.Scheme](t testing.TB, all []T) (none T) {

@@ -19,8 +19,30 @@ const (
 	impatient = "--store-timeout=2s"
 )
 
-func TestAMountOutlastsADroppedLinkAndADiskThatReturns(t *testing.T) {
-	t.Parallel()
+// These tests mount, and spend most of their time waiting. They run beside each other and beside no others.
+func TestOutagesAndContestsInMounts(t *testing.T) {
+	for _, test := range []func(*testing.T){
+		testNoTwoCommandsAtOnceRaiseAnAlarm,
+		testAMountOutlastsADroppedLinkAndADiskThatReturns,
+		testUnsavedFilesCanBeCopiedOutWhileTheDiskIsAway,
+		testEveryChangeFailsInAnOutageAndUnmountingIsRefused,
+		testAProgramThatWaitsForTheStoreCanBeKilled,
+		testForcedUnmountingSaysWhatIsLost,
+		testAVolumeThatWasUnmountedInAnOutageWaitsToSave,
+		testTheBlockServerOfABucketIsRestartedAndLosesNothing,
+		testAVolumeWhoseStoreWasReplacedFailsForGood,
+		testWriteBackThatTheVolumeRefusedIsNeverCalledSaved,
+		testAShareOutlastsADiskThatReturnsAndWritesNothingInItsPlace,
+	} {
+		t.Run(nameOf(test), func(t *testing.T) {
+			t.Parallel()
+			test(t)
+		})
+	}
+	testNoTwoCommandsThatOverlapRaiseAnAlarmOnAnyKindOfStore(t)
+}
+
+func testAMountOutlastsADroppedLinkAndADiskThatReturns(t *testing.T) {
 	m, server := onFileServer(t)
 	m.mount(patient)
 	large := string(model.Content(1, 5<<20))
@@ -46,8 +68,7 @@ func TestAMountOutlastsADroppedLinkAndADiskThatReturns(t *testing.T) {
 	m.tfs(0, "check", "STORE")
 }
 
-func TestUnsavedFilesCanBeCopiedOutWhileTheDiskIsAway(t *testing.T) {
-	t.Parallel()
+func testUnsavedFilesCanBeCopiedOutWhileTheDiskIsAway(t *testing.T) {
 	m, server := onFileServer(t)
 	m.mount(impatient)
 	m.put("notes", "an afternoon")
@@ -59,8 +80,8 @@ func TestUnsavedFilesCanBeCopiedOutWhileTheDiskIsAway(t *testing.T) {
 	m.tfs(0, "ls", "STORE")
 }
 
+// It runs alone, since a sandbox that starts on a hanging file system holds on to all mounts.
 func TestAHangingFileServerIsNamedAndCanBeLeftBehind(t *testing.T) {
-	t.Parallel()
 	m, server := onFileServer(t)
 	m.mount(impatient)
 	for _, comesBack := range []bool{true, false} {
@@ -83,8 +104,7 @@ func TestAHangingFileServerIsNamedAndCanBeLeftBehind(t *testing.T) {
 	m.wantStored("saved", "kept")
 }
 
-func TestEveryChangeFailsInAnOutageAndUnmountingIsRefused(t *testing.T) {
-	t.Parallel()
+func testEveryChangeFailsInAnOutageAndUnmountingIsRefused(t *testing.T) {
 	m, service := inBucket(t)
 	m.mount(impatient)
 	m.put("old", "old")
@@ -123,8 +143,7 @@ func TestEveryChangeFailsInAnOutageAndUnmountingIsRefused(t *testing.T) {
 	m.wantStored("old", "old")
 }
 
-func TestAProgramThatWaitsForTheStoreCanBeKilled(t *testing.T) {
-	t.Parallel()
+func testAProgramThatWaitsForTheStoreCanBeKilled(t *testing.T) {
 	m, service := inBucket(t)
 	m.mount()
 	m.put("cold", string(model.Content(1, 1<<20)))
@@ -155,8 +174,7 @@ func TestAProgramThatWaitsForTheStoreCanBeKilled(t *testing.T) {
 	wantError(t, errorOf(os.Stat(m.in("directory"))), syscall.ENOENT)
 }
 
-func TestForcedUnmountingSaysWhatIsLost(t *testing.T) {
-	t.Parallel()
+func testForcedUnmountingSaysWhatIsLost(t *testing.T) {
 	m, service := inBucket(t)
 	m.mount(impatient)
 	m.put("saved", "x")
@@ -178,8 +196,7 @@ func TestForcedUnmountingSaysWhatIsLost(t *testing.T) {
 	}
 }
 
-func TestAVolumeThatWasUnmountedInAnOutageWaitsToSave(t *testing.T) {
-	t.Parallel()
+func testAVolumeThatWasUnmountedInAnOutageWaitsToSave(t *testing.T) {
 	m, service := inBucket(t)
 	for _, comesBack := range []bool{true, false} {
 		m.mount(impatient)
@@ -200,8 +217,7 @@ func TestAVolumeThatWasUnmountedInAnOutageWaitsToSave(t *testing.T) {
 	}
 }
 
-func TestTheBlockServerOfABucketIsRestartedAndLosesNothing(t *testing.T) {
-	t.Parallel()
+func testTheBlockServerOfABucketIsRestartedAndLosesNothing(t *testing.T) {
 	m, _ := inBucket(t)
 	m.mount(patient, "--cache=64KiB")
 	for i, name := range []string{"a", "b", "c"} {
@@ -220,8 +236,7 @@ func TestTheBlockServerOfABucketIsRestartedAndLosesNothing(t *testing.T) {
 	}
 }
 
-func TestAVolumeWhoseStoreWasReplacedFailsForGood(t *testing.T) {
-	t.Parallel()
+func testAVolumeWhoseStoreWasReplacedFailsForGood(t *testing.T) {
 	m := newMounting(t)
 	older := takeSnapshot(m.Store)
 	m.mount(patient)
@@ -268,8 +283,7 @@ func TestTimeInWhichTheSystemIsStoppedIsNoSilence(t *testing.T) {
 	}
 }
 
-func TestWriteBackThatTheVolumeRefusedIsNeverCalledSaved(t *testing.T) {
-	t.Parallel()
+func testWriteBackThatTheVolumeRefusedIsNeverCalledSaved(t *testing.T) {
 	m := newMounting(t)
 	content := model.Content(1, 200*blockSize)
 	m.write(map[string][]byte{"damaged": content, "other": content})
@@ -307,8 +321,7 @@ func TestWriteBackThatTheVolumeRefusedIsNeverCalledSaved(t *testing.T) {
 	m.wantStored("other", "written again")
 }
 
-func TestAShareOutlastsADiskThatReturnsAndWritesNothingInItsPlace(t *testing.T) {
-	t.Parallel()
+func testAShareOutlastsADiskThatReturnsAndWritesNothingInItsPlace(t *testing.T) {
 	m, server := onFileServer(t)
 	needPrograms(t, "ssh-keygen")
 	run(t, 0, exec.Command("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", m.path("id")))

@@ -283,15 +283,15 @@ func TestTheRoundsCoverEveryPair(t *testing.T) {
 	}
 }
 
-// Like every test that mounts, the next two are not parallel.
+// [TestOutagesAndContestsInMounts] runs the next two.
 
-func TestNoTwoCommandsAtOnceRaiseAnAlarm(t *testing.T) {
+func testNoTwoCommandsAtOnceRaiseAnAlarm(t *testing.T) {
 	contests["directory"](t).playAll(coveringRounds(len(volumeCommands)), 0)
 }
 
-func TestNoTwoCommandsThatOverlapRaiseAnAlarmOnAnyKindOfStore(t *testing.T) {
+func testNoTwoCommandsThatOverlapRaiseAnAlarmOnAnyKindOfStore(t *testing.T) {
 	for kind, begin := range contests {
-		t.Run(kind, func(t *testing.T) {
+		t.Run("commands that overlap, "+kind, func(t *testing.T) {
 			t.Parallel()
 			c, seed := begin(t), uint64(len(kind))
 			rounds := coveringRounds(len(c.lines))

@@ -22,10 +22,10 @@ type connection struct {
 	// progress rises whenever the store has shown activity during a long call, or has taken a batch again.
 	progress atomic.Uint64
 
-	// The grant's channel only derives the others. The monitor's has no window.
-	grant, monitor, writer, resender *channel
-	channels                         []*channel
-	attaching                        sync.Mutex // keeps the windows from being closed; taken before mu
+	// The grant's channel has no window. It derives the others, and asks for the store's activity.
+	grant, writer, resender *channel
+	channels                []*channel
+	attaching               sync.Mutex // keeps the windows from being closed; taken before mu
 
 	mu sync.Mutex // guards all below, and each channel's server
 	// epoch rises whenever the block server is given up. What that acknowledges later does not count.

@@ -38,7 +38,7 @@ func (c *connection) watch(server *ipc.Cap, patience int, op ipc.Op, request, re
 		}
 		var monitor *ipc.Cap
 		var activity blockproto.Count
-		c.locked(func() { monitor = c.monitor.server })
+		c.locked(func() { monitor = c.grant.server })
 		if monitor.CallWhile(step, count, blockproto.OpActivity, nil, &activity) == nil && activity != seen {
 			if seen = activity; steps > 1 { // the first answer has nothing to differ from
 				setSilent(0)

@@ -36,9 +36,10 @@ func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*S
 	s.renewal, s.timeout, s.load.Writable = renewal, timeout, writable
 	s.outage = outage{changePatience: 1, changed: make(chan struct{}), hurry: make(chan struct{}, 1)}
 	_, _ = rand.Read(s.load.Session[:]) // never fails
-	s.grant, s.monitor = &channel{server: server}, &channel{rights: ipc.Read}
-	s.channels = []*channel{s.grant, s.monitor}
-	for i := range readers + 2 {
+	s.grant = &channel{server: server}
+	s.channels = []*channel{s.grant}
+	writers := map[bool]int{false: 1, true: 2}[writable] // a reader has nothing to send again, and no call under way on that channel
+	for i := range readers + writers {
 		window, fd, err := ipc.NewWindow(blockproto.WindowSize)
 		if err != nil {
 			s.Close()
@@ -47,10 +48,11 @@ func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*S
 		ch := &channel{window: window, memory: fd, rights: ipc.Read}
 		if s.channels = append(s.channels, ch); i < readers {
 			s.idle.Put(ch)
-		} else if s.writer, s.resender = s.resender, ch; writable {
+		} else if writable {
 			ch.rights = ipc.ReadWrite
 		}
 	}
+	s.writer, s.resender = s.channels[1+readers], s.channels[readers+writers]
 	if err := s.attach(server); err != nil {
 		s.locked(func() { s.giveUpServer(err) })
 	}
