@@ -306,3 +306,20 @@ func TestNoCommitFollowsAnotherWritersUncommittedBlocks(t *testing.T) {
 	}
 	v.wantDurable()
 }
+
+// The cache is too small for the directories, so they are flushed early, and no transaction holds them.
+func TestASuccessorKeepsTheProvisionalBlocksOfEarlierCommits(t *testing.T) {
+	v := newFlakyVolume(t, time.Minute)
+	for round := range 2 {
+		for i := range 200 {
+			if round == 0 {
+				v.run(model.Mkdir(fmt.Sprint(i)))
+			}
+			v.run(model.Mkdir(fmt.Sprint(i, "/", round)))
+		}
+		v.run(model.Sync())
+		v.CutOffBlocks()
+		check(t, compare(v.Root, v.model))
+	}
+	v.wantDurable()
+}
