@@ -159,7 +159,8 @@ func TestSyncIsOneFdatasyncAndTheAnchorIsReplacedSafely(t *testing.T) {
 	if syncs := 200 + 100; journal < syncs || journal > syncs+20 { // the rest is opening and closing
 		t.Errorf("%d Syncs took %d calls", syncs, journal)
 	}
-	if anchor == "" || strings.ReplaceAll(anchor, "fsync(file) renameat(directory) fsync(directory) ", "") != "" {
+	anchor, syncedFirst := strings.CutPrefix(anchor, "fsync(directory) ") // before the anchor is read
+	if !syncedFirst || anchor == "" || strings.ReplaceAll(anchor, "fsync(file) renameat(directory) fsync(directory) ", "") != "" {
 		t.Errorf("the anchor was moved by %s", anchor)
 	}
 }
