@@ -23,6 +23,23 @@ type Loss struct {
 	Records uint64 `json:"records"`
 }
 
+// Limit binds a volume that was opened for repair to the damage that it has now, and reads its
+// structure again. Whatever the store answers later, the repair gives up no more than the Loss of that.
+func (s *Structure) Limit(isIntact func(fsproto.FileNumber) bool) (*Structure, error) {
+	for number := topDirectory; number < s.end(); number++ {
+		if isIntact(number) {
+			continue
+		}
+		if _, err := s.damagedBytes(number); err != nil { // the fs server notes each block that fails
+			return nil, err
+		}
+	}
+	if err := s.volume.Call(fsproto.OpLimitDamage, nil, nil); err != nil {
+		return nil, err
+	}
+	return readOnce(s.volume)
+}
+
 // Loss reads the content of all files but those that isSafe knows to be intact or replaceable.
 // Nobody may be writing to the volume.
 func (s *Structure) Loss(isSafe func(fsproto.FileNumber) bool) (Loss, error) {

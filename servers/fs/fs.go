@@ -27,6 +27,7 @@ type Config struct {
 
 	Mode         sealedproto.Mode
 	Expected     sealedproto.State // if not zero, the only state that may be found
+	Rehearsed    string            // if not empty, the only [fsproto.Replay] that the opening may result in
 	CacheSize    uint64
 	StoreTimeout time.Duration // after which a silent block server counts as dead
 	NoJournal    bool          // make every commit a checkpoint, to measure what the journal saves
@@ -89,7 +90,7 @@ func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core
 	}
 	volume, err := core.Open(core.Config{
 		Store: blocks, Master: unsealed.Master, Mode: config.Mode, Schemes: schemes,
-		Anchor: unsealed.Anchor, Expected: config.Expected, CacheSize: config.CacheSize, NoJournal: config.NoJournal,
+		Anchor: unsealed.Anchor, Expected: config.Expected, Rehearsed: config.Rehearsed, CacheSize: config.CacheSize, NoJournal: config.NoJournal,
 		Advance: func(state sealedproto.State) error {
 			return callSealed(config.Sealed, sealedproto.OpAdvance, &state, nil)
 		},

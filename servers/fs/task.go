@@ -15,6 +15,7 @@ import (
 func (c *Config) AddFlags(flags *flag.FlagSet) {
 	flags.StringVar((*string)(&c.Mode), "mode", "write", "create, write, read, adopt, repair or stale")
 	flags.Var(&c.Expected, "expect", "the only state that the store may hold")
+	flags.StringVar(&c.Rehearsed, "rehearsed", "", "the only digest that the replay of the journal may have")
 	flags.BoolVar(&c.NoJournal, "no-journal", false, "make every commit a checkpoint")
 	flags.Uint64Var(&c.CacheSize, "cache", 64<<20, "size of the cache in bytes")
 	flags.DurationVar(&c.StoreTimeout, "store-timeout", 30*time.Second, "how long to wait for the block server")

@@ -1,7 +1,11 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
+	"os"
+	"slices"
 
 	"github.com/trustedfs/trustedfs/apps/internal/backup"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
@@ -17,15 +21,19 @@ import (
 //
 // Opening a volume for repair already commits, and gives up what the journal cannot replay. So a
 // rehearsal comes first, in the one mode that changes neither store nor anchor. It meets I/O errors
-// and a missing backup, and shows the loss.
+// and a missing backup, and shows the loss. The opening for repair must then replay just as the rehearsal did.
 type repairRun struct {
 	*checkCommand
 	globals *globals
 	options system.Options
 
-	sound    *checkReport // the rehearsal's, if it has found nothing to repair
-	accepted *forecast    // the loss that was shown, and that the repair may cause
+	sound    *checkReport   // the rehearsal's, if it has found nothing to repair
+	accepted *forecast      // the loss that was shown, and that the repair may cause
+	replay   fsproto.Replay // the rehearsal's
 }
+
+// unrehearsed is the digest of no replay.
+const unrehearsed = "none"
 
 func (r *repairRun) run() error {
 	if err := r.rehearse(); err != nil {
@@ -36,6 +44,7 @@ func (r *repairRun) run() error {
 			return (&examination{checkReport: *r.sound, session: s, tally: exit.Tally{Program: program}}).conclude(r.globals)
 		})
 	}
+	r.options.FSFlags = append(slices.Clone(r.options.FSFlags), "--rehearsed="+cmp.Or(r.replay.Digest, unrehearsed))
 	return r.inMode(sealedproto.ModeRepair, func(s *session) error {
 		e := examine(s)
 		if e.tally.Worst == exit.Done { // an I/O error is no reason to give anything up
@@ -56,6 +65,9 @@ func (r *repairRun) rehearse() error {
 	var info fsproto.VolumeInfo
 	err := r.inMode(sealedproto.ModeStale, func(s *session) (err error) {
 		if info, err = s.Info(); err != nil || s.IsGuest() { // the opening for repair says to unmount it
+			return err
+		}
+		if err := s.Root.Capability().Call(fsproto.OpReplay, nil, &r.replay); err != nil {
 			return err
 		}
 		switch e = examine(s); {
@@ -141,8 +153,19 @@ func (r *repairRun) withSalvage(e *examination, use func(*salvage) error) error 
 
 // repair counts the loss again, since the store may have changed after the rehearsal.
 func (r *repairRun) repair(e *examination, from *salvage) (err error) {
-	if err := e.foresee(from); err != nil || !r.accept(e) {
+	if e.structure != nil {
+		if e.structure, err = e.structure.Limit(e.intact.has); err != nil {
+			return err
+		}
+	}
+	if err := e.foresee(from); err != nil {
 		return err
+	}
+	if !r.accept(e) {
+		if e.Loss.Records > 0 {
+			fmt.Fprintln(os.Stderr, "tfs: the journal has been replayed for good, with no more loss than was shown first")
+		}
+		return nil
 	}
 	if e.Repairs, e.Damaged, err = repairVolume(e.session, &e.tally, e.Damaged, from); err == nil {
 		e.checkStructure(e.session, &e.tally)

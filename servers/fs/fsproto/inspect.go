@@ -23,6 +23,22 @@ const (
 	OpPaused = 64 | ipc.NeedsWrite
 )
 
+// The calls that bind a repair to the loss that was counted. They too need a capability for the whole volume.
+const (
+	// OpReplay describes the replay of the journal with which the volume was opened. Empty → Replay.
+	OpReplay = 65 | ipc.NeedsManage | ipc.NeedsRead
+	// OpLimitDamage makes a volume that was opened for repair take no further block for damaged. From
+	// then on, a block that fails is an I/O error unless it failed at its last reading too. Empty → Empty.
+	OpLimitDamage = 66 | ipc.NeedsManage | ipc.NeedsWrite
+)
+
+// A Replay stands for the journal that an opening found, and the blocks that failed in its replay. Given
+// the Digest as --rehearsed, the fs task refuses to open with any other, before it changes anything.
+type Replay struct{ Digest string }
+
+// Wire implements [ipc.Message].
+func (r *Replay) Wire(c *ipc.Codec) { c.String(&r.Digest) }
+
 // The limits of these calls.
 const (
 	InodesPerCall = 1024

@@ -49,6 +49,11 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 		})
 	case fsproto.OpPauseWriters:
 		return ipc.Handle(call, s.pauseWriters)
+	case fsproto.OpReplay:
+		return &fsproto.Replay{Digest: s.maintained.ReplayDigest()}, nil
+	case fsproto.OpLimitDamage:
+		s.maintained.LimitDamage()
+		return nil, nil
 	}
 	return nil, ipc.ErrUnknownOp
 }

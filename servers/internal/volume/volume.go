@@ -66,6 +66,8 @@ type Maintained interface {
 	Inodes(first fsproto.FileNumber) (fsproto.Inodes, error)
 	FindDamage(file fsproto.FileNumber, offset uint64) (fsproto.Range, error)
 	PauseWriters(during func() error) error
+	ReplayDigest() string
+	LimitDamage()
 	Excise(file fsproto.FileNumber, offset uint64) (fsproto.Range, error)
 	RepairNames() (fsproto.Repairs, error)
 	Marks() fsproto.Marks

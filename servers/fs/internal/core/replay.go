@@ -2,6 +2,7 @@ package core
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"time"
@@ -9,12 +10,11 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
-	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 // recover brings the cache to the last state that the store presents. It writes
 // nothing, so a volume can be read straight after a crash, and a refused one stays as it is.
-func (v *Volume) recover(loaded blockproto.Loaded, anchor, expected sealedproto.State) error {
+func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 	started := time.Now()
 	if err := v.loadCheckpoint(loaded.Checkpoint); err != nil {
 		return err
@@ -23,11 +23,11 @@ func (v *Volume) recover(loaded blockproto.Loaded, anchor, expected sealedproto.
 	if err != nil {
 		return err
 	}
-	if expected.Sequence != 0 && v.history.latest() != expected {
+	if expected := config.Expected; expected.Sequence != 0 && v.history.latest() != expected {
 		return fmt.Errorf("%w: the store does not hold version %d, which was put there", ipc.ErrFreshness, expected.Sequence)
 	}
 	if v.mode.ProvesFreshness() {
-		if err := v.history.check(anchor); err != nil {
+		if err := v.history.check(config.Anchor); err != nil {
 			return err
 		}
 	}
@@ -40,6 +40,10 @@ func (v *Volume) recover(loaded blockproto.Loaded, anchor, expected sealedproto.
 		}
 	}
 	v.replaying, v.salvaging = false, false
+	v.replayDigest = fmt.Sprintf("%x", sha256.Sum256(fmt.Append(nil, v.chain, v.damaged)))
+	if config.Rehearsed != "" && config.Rehearsed != v.replayDigest {
+		return errChangedAnswer
+	}
 	if !v.mode.Writes() { // what was replayed can never be flushed
 		v.cache.capacity += 2 * v.cache.dirty
 	}

@@ -53,6 +53,7 @@ type Config struct {
 	Mode      sealedproto.Mode
 	Anchor    sealedproto.State
 	Expected  sealedproto.State             // if not zero, the only state that may be found
+	Rehearsed string                        // if not empty, the only [Volume.ReplayDigest] that may result
 	Advance   func(sealedproto.State) error // moves the anchor
 	CacheSize uint64
 	NoJournal bool // make every commit a checkpoint
@@ -69,6 +70,9 @@ type Volume struct {
 	replaying bool
 	salvaging bool               // the replay has met damage (repair_replay.go)
 	recovery  fsproto.VolumeInfo // the fields that describe the replay
+
+	replayDigest string
+	limited      atomic.Bool // no more blocks may count as damaged (repair_limit.go)
 
 	scanning sync.Mutex // taken before flushing
 
@@ -98,6 +102,7 @@ type Volume struct {
 	opened    map[fsproto.FileNumber]openFile
 	counters  counters
 	scattered map[fsproto.FileNumber]uint64 // files to rekey, and the leaf that each has reached
+	damaged   map[version]error             // in a replay or a repair
 
 	background
 	anchor anchor
@@ -110,7 +115,7 @@ func Open(config Config) (*Volume, error) {
 	v := &Volume{
 		store: config.Store, keys: crypt.NewKeys(config.Master, config.Schemes), mode: config.Mode, noJournal: config.NoJournal,
 		opened: map[fsproto.FileNumber]openFile{}, counters: newCounters(), scattered: map[fsproto.FileNumber]uint64{},
-		background: newBackground(), anchor: anchor{advance: config.Advance, anchored: config.Anchor},
+		background: newBackground(), anchor: anchor{advance: config.Advance, anchored: config.Anchor}, damaged: map[version]error{},
 	}
 	v.names = v.keys.NameHasher()
 	v.cache.init(max(config.CacheSize, MinCacheSize))
@@ -123,7 +128,7 @@ func Open(config Config) (*Volume, error) {
 	case v.mode == sealedproto.ModeCreate:
 		err = v.update((*tx).format)
 	default:
-		err = v.recover(loaded, config.Anchor, config.Expected)
+		err = v.recover(loaded, config)
 	}
 	if err == nil && v.mode.Writes() {
 		err = v.beginWriting(config.Anchor)
