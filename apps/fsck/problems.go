@@ -37,6 +37,9 @@ func (s *Structure) Problems() []string {
 	for _, e := range s.badEntries {
 		c.report(fmt.Sprintf("the entry %q of directory #%d leads to #%d, which is free or another kind of file", e.Name, e.directory, e.File))
 	}
+	for _, e := range s.duplicates {
+		c.report(fmt.Sprintf("directory #%d has the name %q more than once, which hides #%d", e.directory, e.Name, e.File))
+	}
 	for _, number := range []fsproto.FileNumber{topDirectory, orphanage} {
 		if f := s.file(number); !f.isDirectory() || f.Parent != topDirectory {
 			c.report(fmt.Sprintf("#%d is not the directory that the volume was made with", number))

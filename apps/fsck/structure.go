@@ -29,6 +29,7 @@ type Structure struct {
 	files  []file         // by number
 
 	badEntries []entry // of free inodes, or of another kind of file
+	duplicates []entry // behind another of the same name, and so never found
 	changed    bool    // while it was read
 }
 
@@ -134,15 +135,17 @@ func (s *Structure) readDirectory(number fsproto.FileNumber) error {
 			return err
 		}
 		directory.lacksEntries = directory.lacksEntries || listing.Damage != nil
+		taken := map[string]bool{} // equal names lie in one bucket
 		for _, e := range listing.Entries {
-			s.add(entry{number, e})
+			s.add(entry{number, e}, taken[e.Name])
+			taken[e.Name] = true
 		}
 		position = listing.Next
 	}
 	return nil
 }
 
-func (s *Structure) add(e entry) {
+func (s *Structure) add(e entry, isDuplicate bool) {
 	directory, named := s.file(e.directory), s.file(e.File)
 	if directory.listed++; e.Kind == fsproto.KindDirectory {
 		directory.subdirectories++
@@ -150,9 +153,12 @@ func (s *Structure) add(e entry) {
 	if e.File < firstFile || !named.Mode.Valid() || named.Mode.Kind() != e.Kind {
 		s.badEntries = append(s.badEntries, e)
 	}
-	if e.directory == orphanage {
+	switch {
+	case e.directory == orphanage:
 		named.isOrphan = true
-	} else {
+	case isDuplicate:
+		s.duplicates = append(s.duplicates, e)
+	default:
 		named.names, named.namedIn = named.names+1, e.directory
 	}
 }

@@ -74,10 +74,10 @@ func (r *repair) mendBucket(t *tx, directory *inode, position *uint64, found *ta
 	if err != nil {
 		return err
 	}
-	kept := zeroPage
+	kept, taken := zeroPage, map[string]bool{} // of two equal names the first stays, which is the one that lookups find
 	for _, entry := range entries(b.data) {
 		at := entrySite{directory.File, t.v.names.Hash(directory.File, string(entry.name()))}
-		if entry.hash() != at.hash || entry.file() <= orphanage || int(entry.file()) >= len(r.names) {
+		if entry.hash() != at.hash || taken[string(entry.name())] || entry.file() <= orphanage || int(entry.file()) >= len(r.names) {
 			continue
 		}
 		in, err := t.inode(entry.file())
@@ -91,6 +91,7 @@ func (r *repair) mendBucket(t *tx, directory *inode, position *uint64, found *ta
 			t.change(in)
 			in.parent, in.Links = directory.File, max(in.Links, 2)
 		}
+		taken[string(entry.name())] = true
 		end := used(&kept)
 		appendEntry(&kept, entry)
 		kept[end+entryKind] = byte(in.Mode >> kindShift)

@@ -3,6 +3,7 @@ package core
 import (
 	"cmp"
 	"errors"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -88,18 +89,18 @@ func (s *salvage) withInode(file fsproto.FileNumber, do func(*tx, *inode) error)
 }
 
 func (s *salvage) carryOut() {
-	switch op := &s.op; op.kind {
-	case opCreate, opCreateUnnamed:
-		if s.step(s.create); op.kind == opCreate {
+	op, exchanges := &s.op, s.op.onConflict == fsproto.Exchange
+	switch {
+	case op.kind == opCreate || op.kind == opCreateUnnamed:
+		if (s.step(s.create) || s.v.mode != sealedproto.ModeAdopt) && op.kind == opCreate {
 			s.giveName(op.at, op.file)
 		}
-	case opRemove:
+	case op.kind == opRemove:
 		s.takeName(op.at, op.victim, false)
-	case opLink:
+	case op.kind == opLink && s.namesInSteps(op.at.Base):
 		s.takeName(op.to, op.victim, false)
 		s.giveName(op.to, op.at.Base)
-	case opRename:
-		exchanges := op.onConflict == fsproto.Exchange
+	case op.kind == opRename && s.namesInSteps(op.file) && (!exchanges || s.namesInSteps(op.victim)):
 		s.takeName(op.to, op.victim, exchanges)
 		s.takeName(op.at, op.file, true)
 		if s.giveName(op.to, op.file); exchanges {
@@ -111,6 +112,15 @@ func (s *salvage) carryOut() {
 			return err
 		})
 	}
+}
+
+// namesInSteps is false if a record that names file must be replayed whole or not at all. No repair follows
+// an adoption, so that must leave no name that its inode does not count, and no directory with two.
+func (s *salvage) namesInSteps(file fsproto.FileNumber) (isFile bool) {
+	return s.v.mode != sealedproto.ModeAdopt || s.withInode(file, func(_ *tx, in *inode) error {
+		isFile = !in.isDirectory()
+		return nil
+	}) && isFile
 }
 
 func (s *salvage) create(t *tx) error {
@@ -142,6 +152,12 @@ func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 		return cmp.Or(err, t.tolerate(t.nest(in, parent)))
 	})
 	s.withInode(at.Base, func(t *tx, directory *inode) error {
+		// If a record that freed the name was left out, its file keeps its count, and a repair rescues it.
+		if _, _, entry, _ := t.find(directory, at.Path); entry != nil {
+			if err := t.dropName(directory, at.Path, entry.file()); err != nil {
+				return err
+			}
+		}
 		in, err := t.inodeOrStandIn(file)
 		if in.isDirectory() {
 			directory.Links++
@@ -150,17 +166,24 @@ func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 	})
 }
 
+// dropName leaves a name that leads to another file, as it can after a record was left out.
+func (t *tx) dropName(directory *inode, name string, file fsproto.FileNumber) error {
+	_, _, entry, err := t.find(directory, name)
+	if entry == nil || entry.file() != file {
+		return cmp.Or(err, error(syscall.ENOENT))
+	}
+	if entry.kind() == fsproto.KindDirectory {
+		directory.Links--
+	}
+	return t.removeEntry(directory, name)
+}
+
 // takeName does nothing for file 0, which stands for a name that was free.
 func (s *salvage) takeName(at Place, file fsproto.FileNumber, moves bool) {
 	if file == 0 {
 		return
 	}
-	removed := s.withInode(at.Base, func(t *tx, directory *inode) error {
-		if _, _, entry, _ := t.find(directory, at.Path); entry != nil && entry.kind() == fsproto.KindDirectory {
-			directory.Links--
-		}
-		return t.removeEntry(directory, at.Path)
-	})
+	removed := s.withInode(at.Base, func(t *tx, directory *inode) error { return t.dropName(directory, at.Path, file) })
 	if !removed && s.v.mode == sealedproto.ModeAdopt { // the block with that name may yet arrive
 		return
 	}
