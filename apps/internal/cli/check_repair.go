@@ -178,10 +178,9 @@ func (e *examination) foresee(from *salvage) error {
 	if e.structure == nil {
 		return errors.New("the volume is changing, so the loss cannot be counted")
 	}
-	replaceable := from.replaceable()
-	loss, err := e.structure.Loss(func(file fsproto.FileNumber) bool { return e.intact.has(file) || replaceable[file] })
+	loss, err := e.structure.Loss(func(file fsproto.FileNumber) bool { return e.intact.has(file) || from.has(file) })
 	if err == nil {
-		e.Loss = &forecast{loss, len(replaceable)}
+		e.Loss = &forecast{loss, from.unchangedFiles()}
 	}
 	return err
 }

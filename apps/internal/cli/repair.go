@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/transfer"
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
@@ -88,24 +90,59 @@ func (m *mender) removeLink(in *client.Dir, name, path string) error {
 	return err
 }
 
-// excise returns the offset from which to read on.
-func (m *mender) excise(file *client.File, path string, offset int64) (int64, error) {
-	start, end, err := file.Excise(offset)
+var errTwoAnswers = errors.New("the store gives different answers for one block")
+
+// mend returns the offset from which to read on.
+func (m *mender) mend(file *client.File, number fsproto.FileNumber, path string, offset int64) (int64, error) {
+	if m.backup.has(number) {
+		return m.mendFromBackup(file, number, path, offset)
+	}
+	start, end, err := excise(file, offset)
+	if err == nil {
+		m.addZeroed(path, start, end)
+	}
+	return end, err
+}
+
+func excise(file *client.File, offset int64) (start, end int64, err error) {
+	if start, end, err = file.Excise(offset); err == nil && start == end {
+		err = errTwoAnswers
+	}
+	return start, end, err
+}
+
+// mendFromBackup cuts nothing off before it has what belongs there, since the forecast has counted the file as safe.
+func (m *mender) mendFromBackup(file *client.File, number fsproto.FileNumber, path string, offset int64) (int64, error) {
+	var damaged fsproto.Range
+	if err := m.backup.live.Capability().Call(fsproto.OpFindDamage, &fsproto.Cursor{File: number, Offset: uint64(offset)}, &damaged); err != nil {
+		return 0, err
+	}
+	if damaged.Length == 0 || int64(damaged.Offset) > offset {
+		return 0, errTwoAnswers
+	}
+	fetched, err := m.backup.fetch(number, int64(damaged.Offset), int64(damaged.Offset+damaged.Length))
+	if err != nil {
+		return 0, ipc.Explain(ipc.ErrIntegrity, fmt.Sprintf("left damaged, since it cannot be had from checkpoint %d (%v); a repair without --from gives up the damaged bytes",
+			m.backup.checkpoint, transfer.Cause(err)))
+	}
+	defer fetched.Close()
+	start, end, err := excise(file, offset) // no more than was found, since the damage is limited
 	if err != nil {
 		return 0, err
 	}
-	if start == end {
-		return 0, errors.New("the store gives different answers for one block")
+	if err := m.backup.refill(path, number, fetched, start, end); err != nil {
+		m.addZeroed(path, start, end)
+		return 0, err
 	}
-	if m.backup.refill(path, start, end) {
-		if len(m.repairs) == 0 || m.repairs[len(m.repairs)-1].Path != path || m.repairs[len(m.repairs)-1].Zeroed != nil {
-			m.add(path, fmt.Sprintf("mended from checkpoint %d", m.backup.checkpoint))
-		}
-		return end, nil
+	if len(m.repairs) == 0 || m.repairs[len(m.repairs)-1].Path != path {
+		m.add(path, fmt.Sprintf("mended from checkpoint %d", m.backup.checkpoint))
 	}
+	return end, nil
+}
+
+func (m *mender) addZeroed(path string, start, end int64) {
 	if last := len(m.repairs) - 1; last >= 0 && m.repairs[last].Path == path && m.repairs[last].Zeroed != nil && m.repairs[last].Zeroed.End == start {
 		start, m.repairs = m.repairs[last].Zeroed.Start, m.repairs[:last]
 	}
 	m.repairs = append(m.repairs, repair{pathOf(path), fmt.Sprintf("lost bytes %d to %d, which now read as zeros", start, end-1), &byteRange{start, end}})
-	return end, nil
 }

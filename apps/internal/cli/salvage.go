@@ -22,12 +22,18 @@ type salvage struct {
 	live, past *client.Dir
 	checkpoint backupproto.Number
 	// unchanged holds the damaged files that the checkpoint has in their present state.
-	unchanged map[string]*fsproto.Attr
+	unchanged map[fsproto.FileNumber]*original
+}
+
+// An original is a file in the checkpoint. The repair may reach it by another name.
+type original struct {
+	path string
+	attr fsproto.Attr
 }
 
 // newSalvage must come before the repair changes anything.
 func newSalvage(live, past *client.Dir, checkpoint backupproto.Number, found []damage) *salvage {
-	s := &salvage{live, past, checkpoint, map[string]*fsproto.Attr{}}
+	s := &salvage{live, past, checkpoint, map[fsproto.FileNumber]*original{}}
 	for _, d := range found {
 		now, err := live.Lstat(d.Path)
 		then, pastErr := past.Lstat(d.Path)
@@ -35,41 +41,50 @@ func newSalvage(live, past *client.Dir, checkpoint backupproto.Number, found []d
 			continue
 		}
 		if a, b := client.AttrOf(now), client.AttrOf(then); a.File == b.File && a.Size == b.Size && a.Modified == b.Modified && a.Changed == b.Changed {
-			s.unchanged[d.Path] = a
+			s.unchanged[a.File] = &original{d.Path, *a}
 		}
 	}
 	return s
 }
 
-// replaceable returns the numbers of the unchanged files.
-func (s *salvage) replaceable() map[fsproto.FileNumber]bool {
+// has reports whether a damaged file is unchanged since the checkpoint.
+func (s *salvage) has(file fsproto.FileNumber) bool { return s != nil && s.unchanged[file] != nil }
+
+func (s *salvage) unchangedFiles() int {
 	if s == nil {
-		return nil
+		return 0
 	}
-	files := map[fsproto.FileNumber]bool{}
-	for _, attr := range s.unchanged {
-		files[attr.File] = true
-	}
-	return files
+	return len(s.unchanged)
 }
 
-// refill writes what was just cut out of a file back into it, and reports whether it could.
-func (s *salvage) refill(path string, start, end int64) bool {
-	if s == nil || s.unchanged[path] == nil {
-		return false
-	}
-	source, err := s.past.Open(path)
+// fetch puts a range of an unchanged file into a file without a name, at the same offset. That
+// lies in the volume, since the range may be too large for memory, and is not to be stored in the clear.
+func (s *salvage) fetch(file fsproto.FileNumber, start, end int64) (*client.File, error) {
+	source, err := s.past.Open(s.unchanged[file].path)
 	if err != nil {
-		return false
+		return nil, err
 	}
 	defer source.Close()
+	fetched, err := s.live.OpenFile(".", os.O_RDWR|client.Unnamed, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if err := cmp.Or(fetched.Truncate(end), transfer.CopyRange(fetched, source, start, end)); err != nil {
+		fetched.Close()
+		return nil, err
+	}
+	return fetched, nil
+}
+
+// refill writes what was just cut out of a file back into it.
+func (s *salvage) refill(path string, file fsproto.FileNumber, fetched *client.File, start, end int64) error {
 	target, err := s.live.OpenFile(path, os.O_WRONLY, 0)
 	if err != nil {
-		return false
+		return err
 	}
 	defer target.Close()
-	err = transfer.CopyRange(target, source, start, end)
-	return cmp.Or(err, target.SetAttr(fsproto.SetModified, *s.unchanged[path])) == nil
+	err = transfer.CopyRange(target, fetched, start, end)
+	return cmp.Or(err, target.SetAttr(fsproto.SetModified, s.unchanged[file].attr))
 }
 
 // rest follows the repair, and brings back whole files.

@@ -136,7 +136,7 @@ func (v *verifier) file(in *client.Dir, name, path string) error {
 		}
 		return v.note(path, partTarget, err)
 	case 0:
-		if err = v.content(in, name, path); err == nil {
+		if err = v.content(in, name, path, client.AttrOf(info).File); err == nil {
 			v.intact.add(client.AttrOf(info).File)
 		}
 		return v.note(path, partContent, err)
@@ -164,7 +164,7 @@ func (v *verifier) directory(in *client.Dir, name, path string) error {
 	return nil
 }
 
-func (v *verifier) content(in *client.Dir, name, path string) error {
+func (v *verifier) content(in *client.Dir, name, path string, number fsproto.FileNumber) error {
 	file, err := in.OpenFile(name, os.O_RDONLY|syscall.O_NOFOLLOW, 0)
 	if err != nil {
 		return err
@@ -182,7 +182,7 @@ func (v *verifier) content(in *client.Dir, name, path string) error {
 			v.progress.add(int64(n))
 		}
 		if errors.Is(err, client.ErrIntegrity) && v.mender != nil {
-			end, err = v.mender.excise(file, path, offset)
+			end, err = v.mender.mend(file, number, path, offset)
 		}
 		if offset = end; err != nil {
 			return err
