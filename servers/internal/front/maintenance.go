@@ -31,7 +31,7 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpScan:
 		return ipc.Handle(call, s.scan)
 	case fsproto.OpVerifyTables:
-		return nil, s.maintained.VerifyTables()
+		return nil, s.verifyTables()
 	case fsproto.OpInodes:
 		return ipc.Handle(call, func(r *fsproto.Cursor) (ipc.Message, error) {
 			inodes, err := s.maintained.Inodes(r.File)
@@ -45,6 +45,9 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpFindDamage:
 		return ipc.Handle(call, func(r *fsproto.Cursor) (ipc.Message, error) {
 			damaged, err := s.maintained.FindDamage(r.File, r.Offset)
+			if damaged.Length > 0 { // which is the answer, and no failure
+				err = nil
+			}
 			return &damaged, err
 		})
 	case fsproto.OpPauseWriters:
@@ -56,6 +59,19 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 		return nil, nil
 	}
 	return nil, ipc.ErrUnknownOp
+}
+
+func (s maintenance) verifyTables() error {
+	for _, file := range []fsproto.FileNumber{volume.InodeFile, volume.Orphanage} {
+		for offset, more := uint64(0), true; more; {
+			next, err := s.maintained.FindDamage(file, offset)
+			if err != nil {
+				return fmt.Errorf("the volume's own tables: %w", err)
+			}
+			offset, more = next.Offset, next.Offset > offset
+		}
+	}
+	return nil
 }
 
 func (s maintenance) excise(r *fsproto.Range) (ipc.Message, error) {

@@ -60,9 +60,14 @@ type Monitored interface {
 	Admit() error
 }
 
+// The files of a [Maintained] volume that no path leads to.
+const (
+	InodeFile fsproto.FileNumber = 0
+	Orphanage                    = RootDirectory + 1
+)
+
 // Maintained is a volume that can also be checked, repaired and backed up.
 type Maintained interface {
-	VerifyTables() error
 	Inodes(first fsproto.FileNumber) (fsproto.Inodes, error)
 	FindDamage(file fsproto.FileNumber, offset uint64) (fsproto.Range, error)
 	PauseWriters(during func() error) error

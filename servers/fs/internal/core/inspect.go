@@ -2,9 +2,11 @@ package core
 
 import (
 	"errors"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 // These calls only show the structure. The client judges it (apps/fsck).
@@ -31,7 +33,7 @@ func (v *Volume) Inodes(first fsproto.FileNumber) (found fsproto.Inodes, err err
 	return found, err
 }
 
-// FindDamage returns what [Volume.Excise] would give up next, or an empty range at which to go on.
+// FindDamage returns what [Volume.Excise] would give up next, with its error, or an empty range at which to go on.
 func (v *Volume) FindDamage(file fsproto.FileNumber, offset uint64) (found fsproto.Range, err error) {
 	err = v.view(func(t *tx) (missed error) {
 		in, err := t.liveInode(file)
@@ -43,7 +45,7 @@ func (v *Volume) FindDamage(file fsproto.FileNumber, offset uint64) (found fspro
 			_, level, err := t.reach(in, leaf)
 			if missed == nil && errors.Is(err, ipc.ErrIntegrity) {
 				found = in.bytesBelow(level, leaf)
-				return nil
+				return err
 			}
 			if leaf = (leaf/span(level) + 1) * span(level); missed == nil {
 				missed = err // go on, to fetch all that is missing at once
@@ -61,3 +63,30 @@ func (v *Volume) PauseWriters(during func() error) error {
 	defer v.changes.Unlock()
 	return during()
 }
+
+// A store may answer otherwise at each read, and a repair cuts off whatever fails. So the volume
+// notes which blocks have failed, and a client can bind the repair to the loss that it has counted.
+
+var errChangedAnswer = ipc.Explain(syscall.EIO, "the store gives different answers than when the loss was counted; repair it once it is at rest")
+
+// judge returns what the reading of a block counts as. It needs the volume's lock.
+func (v *Volume) judge(b version, err error) error {
+	switch earlier := v.damaged[b]; {
+	case earlier != nil && v.replaying: // so that what a replay does follows from which blocks have failed
+		return earlier
+	case err == nil:
+		delete(v.damaged, b)
+	case !errors.Is(err, ipc.ErrIntegrity) || !v.replaying && v.mode != sealedproto.ModeRepair:
+	case earlier == nil && v.limited.Load():
+		return errChangedAnswer
+	default:
+		v.damaged[b] = err
+	}
+	return err
+}
+
+// LimitDamage lets a repair give up only the blocks that have failed at their last reading, and go on failing.
+func (v *Volume) LimitDamage() { v.limited.Store(true) }
+
+// ReplayDigest is the same for two openings only if their replays have given up the same.
+func (v *Volume) ReplayDigest() string { return v.replayDigest }

@@ -16,7 +16,13 @@ import (
 // counts and names agree with what is left. None of it is journalled. Each step
 // is a small transaction, and a repair that was cut short can be run again.
 
-var errNotRepairing = fmt.Errorf("%w: the volume was not opened for repair", ipc.ErrDenied)
+// mend runs a transaction that only a repair may.
+func (v *Volume) mend(run func(*tx) error) error {
+	if v.mode != sealedproto.ModeRepair {
+		return fmt.Errorf("%w: the volume was not opened for repair", ipc.ErrDenied)
+	}
+	return v.update(run)
+}
 
 // reach reads a leaf. It returns the slot and level of that, or of the hole or the failure on the way.
 func (t *tx) reach(in *inode, leaf uint64) (s slot, level uint8, err error) {
@@ -45,10 +51,7 @@ func (t *tx) excise(in *inode, leaf uint64) (fsproto.Range, error) {
 
 // Excise gives up the damaged blocks at an offset of an open file.
 func (v *Volume) Excise(file fsproto.FileNumber, offset uint64) (lost fsproto.Range, err error) {
-	if v.mode != sealedproto.ModeRepair {
-		return lost, errNotRepairing
-	}
-	err = v.update(func(t *tx) error {
+	err = v.mend(func(t *tx) error {
 		in, err := t.regularFile(file)
 		if err != nil || offset >= in.Size {
 			return err
@@ -70,9 +73,6 @@ type repair struct {
 
 // RepairNames mends the inode file and all directories.
 func (v *Volume) RepairNames() (fsproto.Repairs, error) {
-	if v.mode != sealedproto.ModeRepair {
-		return fsproto.Repairs{}, errNotRepairing
-	}
 	r := &repair{v: v, sites: map[fsproto.FileNumber]entrySite{}}
 	r.step(func(t *tx) error {
 		table := t.inodeTable()
@@ -95,18 +95,23 @@ func (v *Volume) RepairNames() (fsproto.Repairs, error) {
 
 func (r *repair) step(do func(*tx) error) {
 	if r.err == nil {
-		r.err = r.v.update(do)
+		r.err = r.v.mend(do)
 	}
 }
 
 func (r *repair) withInode(file fsproto.FileNumber, do func(*tx, *inode) error) {
-	r.step(func(t *tx) error {
-		in, err := t.inode(file)
+	r.step(onInode((*tx).inode, file, do))
+}
+
+// onInode returns a transaction that does something to the inode that find gives it.
+func onInode(find func(*tx, fsproto.FileNumber) (*inode, error), file fsproto.FileNumber, do func(*tx, *inode) error) func(*tx) error {
+	return func(t *tx) error {
+		in, err := find(t, file)
 		if err != nil {
 			return err
 		}
 		return do(t, in)
-	})
+	}
 }
 
 func (r *repair) eachFile(do func(fsproto.FileNumber)) {
@@ -116,11 +121,12 @@ func (r *repair) eachFile(do func(fsproto.FileNumber)) {
 }
 
 // mendInodes turns a lost leaf of the inode file into free inodes.
-func (t *tx) mendInodes(leaf uint64) error {
-	table := t.inodeTable()
-	_, err := t.excise(table, leaf)
+func (t *tx) mendInodes(leaf uint64) (err error) {
+	if t.v.mode != sealedproto.ModeAdopt { // which gives up no block
+		_, err = t.excise(t.inodeTable(), leaf)
+	}
 	if err == nil {
-		_, err = t.fillLeaf(table, leaf, false)
+		_, err = t.fillLeaf(t.inodeTable(), leaf, false)
 	}
 	return err
 }
@@ -159,19 +165,15 @@ func (r *repair) mendXattrs(t *tx, in *inode) error {
 }
 
 func (r *repair) mendLinks(t *tx, in *inode) error {
-	if !in.isDirectory() && in.entries > 0 { // which would forbid its removal
-		t.change(in)
-		in.entries = 0
-	}
 	switch names := r.names[in.File]; {
 	case in.Mode == 0 || in.File <= orphanage:
 	case names == 0 && (in.Links == 0 || in.Mode == kindXattrs):
 		return t.free(in)
 	case names == 0:
 		return r.rescue(t, in)
-	case !in.isDirectory() && in.Links != names:
+	case !in.isDirectory() && (in.Links != names || in.entries > 0): // entries would forbid its removal
 		t.touch(in)
-		in.Links = names
+		in.Links, in.entries = names, 0
 	}
 	return nil
 }
@@ -196,7 +198,7 @@ func (r *repair) rescue(t *tx, in *inode) error {
 		return err
 	}
 	if in.height = min(in.height, fsproto.MaxDepth-2); !in.isDirectory() {
-		in.Links = 0
+		in.Links, in.entries = 0, 0
 	}
 	t.onCommit = append(t.onCommit, func() { r.Rescued, r.LostAndFound = r.Rescued+1, shelter.Name })
 	return t.attach(at, in)

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -21,41 +22,37 @@ type entrySite struct {
 
 // mendDirectory replaces lost buckets by empty ones, drops the names that cannot stay, and counts the rest.
 func (r *repair) mendDirectory(file fsproto.FileNumber) {
-	var leaves uint64
-	isDirectory := false
+	var was fsproto.Attr
 	r.withInode(file, func(t *tx, in *inode) error {
 		if file == orphanage { // its files have no links, which is how they are found and freed
 			in.entries = 0
 			return t.resize(in, 0)
 		}
-		isDirectory, leaves = in.isDirectory(), blocksIn(in.Size)
+		was = in.Attr
 		return nil
 	})
-	if !isDirectory {
+	if was.Mode.Kind() != fsproto.KindDirectory {
 		return
 	}
-	for leaf := range leaves {
+	for leaf := range blocksIn(was.Size) {
 		r.withInode(file, func(t *tx, directory *inode) error {
 			_, err := t.excise(directory, leaf)
 			return err
 		})
 	}
 	var found tally
-	for position := uint64(0); leaves > 0 && position != fsproto.EndOfDirectory && r.err == nil; {
+	for position := uint64(0); was.Size > 0 && position != fsproto.EndOfDirectory && r.err == nil; {
 		r.withInode(file, func(t *tx, directory *inode) error { return r.mendBucket(t, directory, &position, &found) })
 	}
 	r.withInode(file, func(t *tx, directory *inode) error {
-		if directory.Links == 0 && found.entries == 0 { // it was removed, unless a name for it turns up
-			directory.entries = 0
-			return t.resize(directory, 0)
+		isRemoved := directory.Links == 0 && found.entries == 0 // unless a name for it turns up
+		if !isRemoved && (directory.entries != found.entries || directory.Links != 2+found.subdirectories) {
+			lost := directory.entries - min(found.entries, directory.entries)
+			t.onCommit = append(t.onCommit, func() { r.LostNames += lost })
+			t.modify(directory)
+			directory.Links = 2 + found.subdirectories
 		}
-		if directory.entries == found.entries && directory.Links == 2+found.subdirectories {
-			return nil
-		}
-		lost := directory.entries - min(found.entries, directory.entries)
-		t.onCommit = append(t.onCommit, func() { r.LostNames += lost })
-		t.modify(directory)
-		if directory.entries, directory.Links = found.entries, 2+found.subdirectories; found.entries == 0 {
+		if directory.entries = found.entries; found.entries == 0 {
 			return t.resize(directory, 0)
 		}
 		return nil
@@ -116,8 +113,6 @@ func (r *repair) place(directory fsproto.FileNumber, at entrySite) bool {
 			return false
 		}
 	}
-	if _, named := r.sites[directory]; !named {
-		r.sites[directory] = at
-	}
+	r.sites[directory] = cmp.Or(r.sites[directory], at)
 	return r.sites[directory] == at
 }

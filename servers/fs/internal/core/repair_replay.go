@@ -22,7 +22,7 @@ import (
 type salvage struct {
 	v      *Volume
 	op     operation
-	run    func(func(*tx) error) error
+	now    fsproto.Time
 	missed error // why an effect was left out; a failure of the store outranks damage
 }
 
@@ -57,11 +57,8 @@ func (t *tx) recordedInode(table *inode, mode fsproto.Mode) (_ *inode, err error
 		file = fsproto.FileNumber(table.Size / inodeSize)
 		err = t.resize(table, table.Size+inodeSize)
 	}
-	if err == nil && t.v.mode != sealedproto.ModeAdopt { // which gives up no block
-		_, err = t.excise(table, uint64(file/inodesPerBlock))
-	}
 	if err == nil {
-		_, err = t.fillLeaf(table, uint64(file/inodesPerBlock), false)
+		err = t.mendInodes(uint64(file / inodesPerBlock))
 	}
 	if err != nil {
 		return nil, err
@@ -70,22 +67,18 @@ func (t *tx) recordedInode(table *inode, mode fsproto.Mode) (_ *inode, err error
 }
 
 func (s *salvage) step(do func(*tx) error) (done bool) {
-	err := s.run(do)
-	if isStoreFailure(err) {
+	err := s.v.view(func(t *tx) error {
+		t.now = s.now
+		return do(t)
+	})
+	if s.missed == nil || isStoreFailure(err) {
 		s.missed = err
 	}
-	s.missed = cmp.Or(s.missed, err)
 	return err == nil
 }
 
 func (s *salvage) withInode(file fsproto.FileNumber, do func(*tx, *inode) error) (done bool) {
-	return s.step(func(t *tx) error {
-		in, err := t.liveInode(file)
-		if err != nil {
-			return err
-		}
-		return do(t, in)
-	})
+	return s.step(onInode((*tx).liveInode, file, do))
 }
 
 func (s *salvage) carryOut() {
@@ -95,7 +88,7 @@ func (s *salvage) carryOut() {
 		if (s.step(s.create) || s.v.mode != sealedproto.ModeAdopt) && op.kind == opCreate {
 			s.giveName(op.at, op.file)
 		}
-	case op.kind == opRemove:
+	case op.kind == opRemove && s.namesInSteps(op.victim):
 		s.takeName(op.at, op.victim, false)
 	case op.kind == opLink && s.namesInSteps(op.at.Base):
 		s.takeName(op.to, op.victim, false)
@@ -114,7 +107,7 @@ func (s *salvage) carryOut() {
 	}
 }
 
-// namesInSteps is false if a record that names file must be replayed whole or not at all. No repair follows
+// namesInSteps is false if a record that changes the names of file must be replayed whole or not at all. No repair follows
 // an adoption, so that must leave no name that its inode does not count, and no directory with two.
 func (s *salvage) namesInSteps(file fsproto.FileNumber) (isFile bool) {
 	return s.v.mode != sealedproto.ModeAdopt || s.withInode(file, func(_ *tx, in *inode) error {
@@ -153,16 +146,15 @@ func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 	})
 	s.withInode(at.Base, func(t *tx, directory *inode) error {
 		// If a record that freed the name was left out, its file keeps its count, and a repair rescues it.
-		if _, _, entry, _ := t.find(directory, at.Path); entry != nil {
-			if err := t.dropName(directory, at.Path, entry.file()); err != nil {
-				return err
-			}
+		_, _, entry, err := t.find(directory, at.Path)
+		if entry != nil {
+			err = t.dropName(directory, at.Path, entry.file())
 		}
-		in, err := t.inodeOrStandIn(file)
+		in, unread := t.inodeOrStandIn(file)
 		if in.isDirectory() {
 			directory.Links++
 		}
-		return cmp.Or(err, t.addEntry(directory, at.Path, in))
+		return cmp.Or(err, unread, t.addEntry(directory, at.Path, in))
 	})
 }
 

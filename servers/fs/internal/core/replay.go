@@ -80,13 +80,7 @@ func (v *Volume) replay(record []byte, start int64, all []transaction) error {
 	if err := ipc.Unmarshal(record, &op); err != nil {
 		return v.skip(err)
 	}
-	run := func(do func(*tx) error) error {
-		return v.view(func(t *tx) error {
-			t.now = fsproto.TimeOf(time.Unix(0, start+op.time))
-			return do(t)
-		})
-	}
-	s := salvage{v: v, op: op, run: run}
+	s := salvage{v: v, op: op, now: fsproto.TimeOf(time.Unix(0, start+op.time))}
 	if !v.salvaging {
 		s.step(func(t *tx) error {
 			_, err := t.do(op)
@@ -108,10 +102,7 @@ func (v *Volume) replay(record []byte, start int64, all []transaction) error {
 	return v.skip(s.missed)
 }
 
-func isStoreFailure(err error) bool {
-	_, failed := errors.AsType[storeFailure](err)
-	return failed
-}
+func isStoreFailure(err error) bool { return errors.As(err, new(storeFailure)) }
 
 // skip counts a record that cannot be replayed, or fails if the mode forbids
 // that: the store would be choosing which changes to undo.

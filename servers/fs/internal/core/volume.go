@@ -15,7 +15,6 @@ package core
 
 import (
 	"cmp"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -32,10 +31,10 @@ import (
 
 // The files that every volume has, beside its top directory.
 const (
-	inodeFile fsproto.FileNumber = 0
+	inodeFile = volume.InodeFile
 	// orphanage lists the files that are open but have no name, so that they are
 	// found and freed after a crash.
-	orphanage = volume.RootDirectory + 1
+	orphanage = volume.Orphanage
 )
 
 const (
@@ -72,7 +71,7 @@ type Volume struct {
 	recovery  fsproto.VolumeInfo // the fields that describe the replay
 
 	replayDigest string
-	limited      atomic.Bool // no more blocks may count as damaged (repair_limit.go)
+	limited      atomic.Bool // no more blocks may count as damaged (inspect.go)
 
 	scanning sync.Mutex // taken before flushing
 
@@ -188,24 +187,6 @@ func (v *Volume) Observe(observer func(volume.Origin, fsproto.Change)) {
 
 // Space returns what the store says of its disk.
 func (v *Volume) Space() (blockproto.Space, error) { return v.store.Space() }
-
-// VerifyTables reads the files that no path leads to.
-func (v *Volume) VerifyTables() error {
-	for _, file := range []fsproto.FileNumber{inodeFile, orphanage} {
-		for index, more := uint64(0), true; more; index++ {
-			if err := v.view(func(t *tx) error {
-				in, err := t.inode(file)
-				if more = err == nil && index < blocksIn(in.Size); more {
-					_, err = t.leaf(in, index)
-				}
-				return err
-			}); err != nil {
-				return fmt.Errorf("the volume's own tables: %w", err)
-			}
-		}
-	}
-	return nil
-}
 
 // Close makes all changes durable and anchors them. No other call may be under way or follow.
 func (v *Volume) Close() error {
