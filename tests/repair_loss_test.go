@@ -1,9 +1,9 @@
 package tests
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -59,6 +59,11 @@ func (f *fixture) wantUnchanged(before disk) {
 
 // answerOnTerminal runs tfs on a pseudo-terminal on which one line is typed, and returns what that showed.
 func (f *fixture) answerOnTerminal(want int, line string, args ...string) string {
+	return f.answerEach(want, func(int) string { return line }, args...)
+}
+
+// answerEach types an answer to each question of a repair, the first of which has the number 0.
+func (f *fixture) answerEach(want int, answer func(question int) string, args ...string) string {
 	master := must(os.OpenFile("/dev/ptmx", os.O_RDWR, 0))
 	defer master.Close()
 	check(f.t, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
@@ -66,9 +71,18 @@ func (f *fixture) answerOnTerminal(want int, line string, args ...string) string
 	command := f.command(args...)
 	command.Stdin, command.Stdout, command.Stderr = terminal, terminal, terminal
 	check(f.t, command.Start())
-	must(master.WriteString(line))
 	check(f.t, terminal.Close())
-	shown, _ := io.ReadAll(master) // ends in EIO, once the terminal is closed everywhere
+	var shown []byte
+	for buffer, answered := make([]byte, 4096), 0; ; {
+		n, err := master.Read(buffer)
+		if err != nil { // EIO, once the terminal is closed everywhere
+			break
+		}
+		if shown = append(shown, buffer[:n]...); bytes.Count(shown, []byte("Type yes")) > answered {
+			must(master.WriteString(answer(answered)))
+			answered++
+		}
+	}
 	if _ = command.Wait(); command.ProcessState.ExitCode() != want {
 		f.t.Fatalf("%q: %v\n%s", args, command.ProcessState, shown)
 	}
@@ -150,6 +164,100 @@ func TestARepairGivesUpMoreThanHalfOfTheFilesOnlyWhenTold(t *testing.T) {
 	f.putBack(before)
 	f.tfs(0, "check", "STORE", "--repair", "--accept-major-loss")
 	f.tfs(0, "check", "STORE")
+}
+
+func TestARepairGivesUpNothingThatFailsOnlyAfterItsLossWasAccepted(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.SkipsMapping = true
+	large := model.Content(1, 4<<20) // the cache cannot hold it
+	f.write(map[string][]byte{"a": {1}, "b": {2}, "c": {3}, "large": large})
+	var container string
+	f.with(func(root *client.Dir) { container = f.container(root, "large") })
+	f.damageFirstBlocks("a", "b", "c")
+	const leafOffset = 100 * blockSize
+	shown := f.answerEach(1, func(question int) string { // one block more makes the repair ask again
+		flipByte(t, container, leafOffset*int64(1+question))
+		return "yes\n"
+	}, "check", "STORE", "--repair", "--cache=1M")
+	wantText(t, shown, "parts of 1 more", "different answers")
+	flipByte(t, container, 2*leafOffset)
+	f.with(func(root *client.Dir) {
+		file := must(root.Open("large"))
+		defer file.Close()
+		rest := make([]byte, len(large)-leafOffset)
+		if must(file.ReadAt(rest, leafOffset)); !bytes.Equal(rest, large[leafOffset:]) {
+			t.Error("more was given up than was accepted")
+		}
+	})
+}
+
+func TestARepairChangesNothingIfItsReplayDiffersFromTheRehearsal(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.SkipsMapping = true
+	f.write(map[string][]byte{"d/old": []byte("old")})
+	volume := f.open()
+	check(t, volume.Root.WriteFile("d/new", []byte("new"), 0o644))
+	check(t, volume.Root.SyncAnchored())
+	top, inodes := f.container(volume.Root, "."), filepath.Join(f.Store, storedir.ContainerName(0))
+	kill(t, volume, "fs")
+	_ = volume.Close()
+	flipByte(t, top, 0)
+	before := f.copyDisk()
+	shown := f.answerEach(1, func(question int) string {
+		if question > 0 {
+			return "no\n"
+		}
+		flipByte(t, inodes, 0)
+		return "yes\n"
+	}, "check", "STORE", "--repair")
+	wantText(t, shown, "different answers")
+	flipByte(t, inodes, 0)
+	f.wantUnchanged(before)
+}
+
+func TestARepairCutsOffNothingThatItsBackupFailsToGive(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.SkipsMapping = true
+	server := f.newServer()
+	files := map[string][]byte{"large": model.Content(1, 1<<20)}
+	f.write(files)
+	f.push(server.url)
+	flipByte(t, must(filepath.Glob(server.volumes() + "/*/*.pack"))[0], 512<<10)
+	var container string
+	f.with(func(root *client.Dir) { container = f.container(root, "large") })
+	whole := must(os.ReadFile(container))
+	check(t, os.Truncate(container, 0))
+	stdout, stderr := f.tfs(4, "check", "STORE", "--repair", "--from="+server.url)
+	wantText(t, stderr, "A repair gives up nothing.")
+	wantText(t, stdout, "/large: ", "left damaged", "without --from")
+	check(t, os.WriteFile(container, whole, 0o600))
+	check(t, readBack(t, f.Options, files))
+}
+
+func TestARepairRefillsAFileByWhicheverNameItMeetsFirst(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.SkipsMapping = true
+	server := f.newServer()
+	files, damaged := map[string][]byte{}, []string{"gone"}
+	f.with(func(root *client.Dir) {
+		check(t, root.MkdirAll("gone/inner", 0o755))
+		for i := range 20 { // a listing has no order, so that some come after lost+found
+			name := fmt.Sprint(i)
+			files[name], damaged = []byte(name), append(damaged, name)
+			check(t, root.WriteFile(name, files[name], 0o644))
+			check(t, root.Link(name, "gone/inner/"+name))
+		}
+	})
+	f.push(server.url)
+	f.damageFirstBlocks(damaged...)
+	if report, _ := f.checkAsJSON(0, "--repair", "--from="+server.url); report.Loss.FromBackup != len(files) {
+		t.Errorf("%+v", report)
+	}
+	check(t, readBack(t, f.Options, files))
 }
 
 // Adopting a store that has not arrived whole leaves a file that no directory names.

@@ -44,8 +44,10 @@ func (r *repairRun) run() error {
 			return (&examination{checkReport: *r.sound, session: s, tally: exit.Tally{Program: program}}).conclude(r.globals)
 		})
 	}
-	r.options.FSFlags = append(slices.Clone(r.options.FSFlags), "--rehearsed="+cmp.Or(r.replay.Digest, unrehearsed))
-	return r.inMode(sealedproto.ModeRepair, func(s *session) error {
+	bound := r.options
+	bound.FSFlags = append(slices.Clone(bound.FSFlags), "--rehearsed="+cmp.Or(r.replay.Digest, unrehearsed))
+	return withVolume(bound, func(s *session) error {
+		s.options = r.options // with which a backup's checkpoint is opened
 		e := examine(s)
 		if e.tally.Worst == exit.Done { // an I/O error is no reason to give anything up
 			e.tally.Add(r.withSalvage(e, func(from *salvage) error { return r.repair(e, from) }))

@@ -14,13 +14,13 @@ import (
 )
 
 // startDirectly is [rig.StartLocal] with calls that use no socket, which halves the time of a seed.
-func startDirectly(store service.Store, anchor *rig.Anchor, mode sealedproto.Mode) (root *client.Dir, stop func() error, err error) {
+func startDirectly(store service.Store, anchor *rig.Anchor, mode sealedproto.Mode, rehearsed string) (root *client.Dir, stop func() error, err error) {
 	blocks, stopBlocks := serveDirectly(&blockChannel{store: store}, ipc.ReadWrite)
 	sealed, stopSealed := serveDirectly(anchor, ipc.ReadWrite)
 	near, far := pair()
 	result := make(chan error, 1)
 	go func() {
-		result <- fs.Serve(far, fs.Config{Blocks: blocks, Sealed: sealed, Mode: mode, CacheSize: smallestCache, StoreTimeout: time.Minute, Direct: true})
+		result <- fs.Serve(far, fs.Config{Blocks: blocks, Sealed: sealed, Mode: mode, Rehearsed: rehearsed, CacheSize: smallestCache, StoreTimeout: time.Minute, Direct: true})
 	}()
 	stop = sync.OnceValue(func() error {
 		if root != nil {

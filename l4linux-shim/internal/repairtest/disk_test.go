@@ -64,6 +64,7 @@ type disk struct {
 	// damaged holds what each damaged block was. One that has been written since is whole again.
 	damaged      map[block][]byte
 	hidesJournal bool
+	rehearsed    fsproto.Replay // which an opening must repeat, unless it is empty
 
 	mu    sync.Mutex
 	hooks hooks
@@ -157,7 +158,7 @@ type volume struct {
 }
 
 func (d *disk) open(mode sealedproto.Mode) (volume, error) {
-	root, stop, err := startDirectly(damagedStore{blockserver.New(d.files), d}, d.anchor, mode)
+	root, stop, err := startDirectly(damagedStore{blockserver.New(d.files), d}, d.anchor, mode, d.rehearsed.Digest)
 	return volume{root, stop, d.t}, err
 }
 
@@ -226,6 +227,18 @@ func (v volume) loss() fsck.Loss {
 	loss, err := v.structure().Loss(func(fsproto.FileNumber) bool { return false })
 	check(v.t, err)
 	return loss
+}
+
+func (v volume) replay() (replay fsproto.Replay) {
+	v.t.Helper()
+	check(v.t, v.Root.Capability().Call(fsproto.OpReplay, nil, &replay))
+	return replay
+}
+
+func (v volume) limitDamage() {
+	v.t.Helper()
+	_, err := v.structure().Limit(func(fsproto.FileNumber) bool { return false })
+	check(v.t, err)
 }
 
 func (v volume) inodes() (all []fsproto.Inode) {

@@ -87,6 +87,16 @@ func (f *forgery) editBlock(file fsproto.FileNumber, edit func([]byte)) {
 	f.sealedBlocks = append(f.sealedBlocks, sealed[:blockSize]...)
 }
 
+// repeatFirstName enters a file under the name of a directory's first entry.
+func (f *forgery) repeatFirstName(directory, file fsproto.FileNumber) {
+	f.editBlock(directory, func(bucket []byte) {
+		entry, used := bucket[2:][:14+int(bucket[2+13])], le.Uint16(bucket)
+		copy(bucket[2+used:], entry)
+		le.PutUint32(bucket[2+used+8:], uint32(file))
+		le.PutUint16(bucket, used+uint16(len(entry)))
+	})
+}
+
 // redirect makes the entry of one file lead to another.
 func (f *forgery) redirect(directory, from, to fsproto.FileNumber) {
 	f.editBlock(directory, func(bucket []byte) {

@@ -67,7 +67,7 @@ func damageAndRepair(t *testing.T, b base, seed uint64, reached tally) {
 	t.Logf("damaged, by file: %v", o.covered)
 
 	var foreseen fsck.Loss
-	d.use(sealedproto.ModeStale, func(v volume) { foreseen = v.loss() })
+	d.use(sealedproto.ModeStale, func(v volume) { foreseen, d.rehearsed = v.loss(), v.replay() })
 	reached.note("the replay meets damage", foreseen.Records > 0)
 	reached.note("the top directory is damaged", foreseen.TopDirectory)
 	reached.note("inodes are lost", foreseen.UnknownSizes > 0)
@@ -87,6 +87,9 @@ func damageAndRepair(t *testing.T, b base, seed uint64, reached tally) {
 	var interrupted []*disk
 	isInterrupted := random.IntN(4) == 0
 	d.use(sealedproto.ModeRepair, func(v volume) {
+		if d.rehearsed = (fsproto.Replay{}); seed%2 == 0 { // or else the repair's first reads are slow ones
+			v.limitDamage()
+		}
 		reads, next := 0, random.IntN(4)
 		_, interrupted = d.repairSlowly(v, func() bool {
 			if reads++; reads <= next {

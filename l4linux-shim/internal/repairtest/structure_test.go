@@ -71,6 +71,10 @@ func TestEachFaultOfTheStructureIsFoundAndMended(t *testing.T) {
 			f.redirect(inner, innermost, outer)
 			f.redirect(top, outer, innermost)
 		}},
+		{want: `directory #3 has the name "inner" more than once, which hides #5`, forge: func(f *forgery) {
+			f.repeatFirstName(outer, innermost)
+			f.redirect(inner, innermost, lastFree)
+		}},
 		{want: `the entry "top" of directory #1 leads to #9`, forge: func(f *forgery) { f.redirect(top, topFile, lastFree) }},
 		{want: `the entry "top" of directory #1 leads to #999`, forge: func(f *forgery) { f.redirect(top, topFile, 999) }},
 		{want: `the entry "top" of directory #1 leads to #8`, forge: func(f *forgery) { f.redirect(top, topFile, attributes) }},
