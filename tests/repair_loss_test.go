@@ -242,18 +242,15 @@ func TestARepairRefillsAFileByWhicheverNameItMeetsFirst(t *testing.T) {
 	f := newFixture(t)
 	f.SkipsMapping = true
 	server := f.newServer()
-	files, damaged := map[string][]byte{}, []string{"gone"}
+	files := map[string][]byte{"file": []byte("content")}
 	f.with(func(root *client.Dir) {
+		check(t, root.Mkdir("lost+found", 0o700)) // a small directory is listed in the order of its making
 		check(t, root.MkdirAll("gone/inner", 0o755))
-		for i := range 20 { // a listing has no order, so that some come after lost+found
-			name := fmt.Sprint(i)
-			files[name], damaged = []byte(name), append(damaged, name)
-			check(t, root.WriteFile(name, files[name], 0o644))
-			check(t, root.Link(name, "gone/inner/"+name))
-		}
+		check(t, root.WriteFile("file", files["file"], 0o644))
+		check(t, root.Link("file", "gone/inner/file"))
 	})
 	f.push(server.url)
-	f.damageFirstBlocks(damaged...)
+	f.damageFirstBlocks("gone", "file")
 	if report, _ := f.checkAsJSON(0, "--repair", "--from="+server.url); report.Loss.FromBackup != len(files) {
 		t.Errorf("%+v", report)
 	}
