@@ -15,7 +15,6 @@ package core
 
 import (
 	"cmp"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -32,10 +31,10 @@ import (
 
 // The files that every volume has, beside its top directory.
 const (
-	inodeFile fsproto.FileNumber = 0
+	inodeFile = volume.InodeFile
 	// orphanage lists the files that are open but have no name, so that they are
 	// found and freed after a crash.
-	orphanage = volume.RootDirectory + 1
+	orphanage = volume.Orphanage
 )
 
 const (
@@ -53,6 +52,7 @@ type Config struct {
 	Mode      sealedproto.Mode
 	Anchor    sealedproto.State
 	Expected  sealedproto.State             // if not zero, the only state that may be found
+	Rehearsed string                        // if not empty, the only [Volume.ReplayDigest] that may result
 	Advance   func(sealedproto.State) error // moves the anchor
 	CacheSize uint64
 	NoJournal bool // make every commit a checkpoint
@@ -69,6 +69,9 @@ type Volume struct {
 	replaying bool
 	salvaging bool               // the replay has met damage (repair_replay.go)
 	recovery  fsproto.VolumeInfo // the fields that describe the replay
+
+	replayDigest string
+	limited      atomic.Bool // no more blocks may count as damaged (inspect.go)
 
 	scanning sync.Mutex // taken before flushing
 
@@ -98,6 +101,7 @@ type Volume struct {
 	opened    map[fsproto.FileNumber]openFile
 	counters  counters
 	scattered map[fsproto.FileNumber]uint64 // files to rekey, and the leaf that each has reached
+	damaged   map[version]error             // in a replay or a repair
 
 	background
 	anchor anchor
@@ -110,7 +114,7 @@ func Open(config Config) (*Volume, error) {
 	v := &Volume{
 		store: config.Store, keys: crypt.NewKeys(config.Master, config.Schemes), mode: config.Mode, noJournal: config.NoJournal,
 		opened: map[fsproto.FileNumber]openFile{}, counters: newCounters(), scattered: map[fsproto.FileNumber]uint64{},
-		background: newBackground(), anchor: anchor{advance: config.Advance, anchored: config.Anchor},
+		background: newBackground(), anchor: anchor{advance: config.Advance, anchored: config.Anchor}, damaged: map[version]error{},
 	}
 	v.names = v.keys.NameHasher()
 	v.cache.init(max(config.CacheSize, MinCacheSize))
@@ -123,7 +127,7 @@ func Open(config Config) (*Volume, error) {
 	case v.mode == sealedproto.ModeCreate:
 		err = v.update((*tx).format)
 	default:
-		err = v.recover(loaded, config.Anchor, config.Expected)
+		err = v.recover(loaded, config)
 	}
 	if err == nil && v.mode.Writes() {
 		err = v.beginWriting(config.Anchor)
@@ -183,24 +187,6 @@ func (v *Volume) Observe(observer func(volume.Origin, fsproto.Change)) {
 
 // Space returns what the store says of its disk.
 func (v *Volume) Space() (blockproto.Space, error) { return v.store.Space() }
-
-// VerifyTables reads the files that no path leads to.
-func (v *Volume) VerifyTables() error {
-	for _, file := range []fsproto.FileNumber{inodeFile, orphanage} {
-		for index, more := uint64(0), true; more; index++ {
-			if err := v.view(func(t *tx) error {
-				in, err := t.inode(file)
-				if more = err == nil && index < blocksIn(in.Size); more {
-					_, err = t.leaf(in, index)
-				}
-				return err
-			}); err != nil {
-				return fmt.Errorf("the volume's own tables: %w", err)
-			}
-		}
-	}
-	return nil
-}
 
 // Close makes all changes durable and anchors them. No other call may be under way or follow.
 func (v *Volume) Close() error {
