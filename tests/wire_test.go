@@ -23,7 +23,7 @@ func messages() []ipc.Message {
 		new(fsproto.Scanned), new(fsproto.Handle), new(fsproto.Text), new(fsproto.Place), new(fsproto.OpenRequest), new(fsproto.Opened), new(fsproto.CreateRequest),
 		new(fsproto.Affected), new(fsproto.Range), new(fsproto.Progress), new(fsproto.Extent), new(fsproto.Listing), new(fsproto.MoveRequest), new(fsproto.SetAttrRequest),
 		new(fsproto.StoreRequest), new(fsproto.Xattrs), new(fsproto.SetXattrRequest), new(fsproto.MapRequest), new(fsproto.VolumeInfo), new(fsproto.Repairs), new(fsproto.Attr),
-		new(fsproto.Cursor), new(fsproto.Inodes),
+		new(fsproto.Cursor), new(fsproto.Inodes), new(fsproto.Health),
 		new(dsproto.Size), new(dsproto.BackingID), new(dsproto.Backing), new(dsproto.Span), new(dsproto.Holder), new(dsproto.Memory), new(dsproto.Attachment),
 		new(dsproto.Fault),
 		new(sealedproto.State), new(sealedproto.UnsealRequest), new(sealedproto.Credential),

@@ -7,8 +7,8 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 )
 
-// presyncBytes is how much may be written before a sync starts of itself.
-const presyncBytes = 32 << 20
+// presyncBytes is how much may be written before a sync starts of itself. It is a quarter of what the fs server writes between two commits.
+const presyncBytes = 4 << 20
 
 // A presync syncs beside the writes, so that little is left for the commit, which makes writers wait.
 type presync struct {

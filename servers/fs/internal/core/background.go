@@ -57,9 +57,7 @@ func (v *Volume) work() {
 	for seen := uint64(0); ; {
 		select {
 		case <-v.wake:
-			if v.store.AwaitsCommit() {
-				_ = v.proveStore()
-			}
+			_ = v.proveStore()
 			_ = v.flushWhile(v.needsWork)
 		case <-v.timer.C:
 			before := seen

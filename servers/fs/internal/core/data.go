@@ -138,7 +138,7 @@ func (t *tx) resizeFile(op *operation) error {
 // Punch makes a hole of the blocks of an open file from first up to end. It may
 // stop short, and returns where.
 func (v *Volume) Punch(file Place, first, end uint64) (reached uint64, err error) {
-	err = v.updateEvenIfFull(true, func(t *tx) error {
+	err = v.updateAs(freeing, func(t *tx) error {
 		_, err := t.do(operation{kind: opPunch, at: file, size: first, end: end})
 		reached = t.op.end
 		return err

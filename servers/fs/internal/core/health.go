@@ -5,7 +5,6 @@ import (
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
-	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
 
 // spareBlocks is how far write-back may fill the cache beyond its size during an outage. It
@@ -29,8 +28,6 @@ func writeBackFrom(place Place) changeKind {
 	}
 	return ordinary
 }
-
-var _ volume.Monitored = (*Volume)(nil)
 
 // Admit implements [volume.Monitored].
 func (v *Volume) Admit() error { return v.admit(ordinary) }
@@ -67,12 +64,6 @@ func (v *Volume) proveStore() error {
 	}
 	v.flushing.Lock()
 	defer v.flushing.Unlock()
-	if v.store.Health().Cause == nil {
-		return nil
-	}
-	v.mu.Lock()
-	v.keepTicking()
-	v.mu.Unlock()
 	return v.save(evenIfUnchanged)
 }
 
@@ -85,14 +76,11 @@ func (v *Volume) Health() fsproto.Health {
 	return health
 }
 
-// ObserveHealth implements [volume.Monitored].
-func (v *Volume) ObserveHealth(observer func()) { v.onHealth.Store(&observer) }
-
-func (v *Volume) announceHealth() {
-	if v.store.AwaitsCommit() {
-		v.wakeUp()
-	}
-	if observer := v.onHealth.Load(); observer != nil {
-		(*observer)()
-	}
+// ObserveHealth implements [volume.Monitored]. It also has the volume wait out outages from now on.
+func (v *Volume) ObserveHealth(observer func()) {
+	v.store.Observe(func() {
+		if observer(); v.store.AwaitsCommit() {
+			v.wakeUp()
+		}
+	})
 }

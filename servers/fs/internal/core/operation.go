@@ -87,8 +87,11 @@ func (t *tx) identify(recorded *fsproto.FileNumber, in *inode) error {
 }
 
 func (v *Volume) perform(op operation) error {
-	frees := op.kind == opRemove || op.kind == opReclaim || op.kind == opResize
-	return v.updateEvenIfFull(frees, func(t *tx) error {
+	kind := ordinary
+	if op.kind == opRemove || op.kind == opReclaim || op.kind == opResize {
+		kind = freeing
+	}
+	return v.updateAs(kind, func(t *tx) error {
 		_, err := t.do(op)
 		return err
 	})

@@ -91,14 +91,6 @@ func (v *Volume) view(run func(*tx) error) error {
 // update runs an operation that may change blocks.
 func (v *Volume) update(run func(*tx) error) error { return v.updateAs(ordinary, run) }
 
-// updateEvenIfFull lets what frees space go on when the store has no room.
-func (v *Volume) updateEvenIfFull(frees bool, run func(*tx) error) error {
-	if frees {
-		return v.updateAs(freeing, run)
-	}
-	return v.update(run)
-}
-
 func (v *Volume) updateAs(kind changeKind, run func(*tx) error) error {
 	if err := v.admit(kind); err != nil {
 		return err

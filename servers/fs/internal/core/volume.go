@@ -65,7 +65,6 @@ type Volume struct {
 	mode      sealedproto.Mode
 	noJournal bool
 	idleTxs   ipc.Lanes[*tx]
-	onHealth  atomic.Pointer[func()]
 	replaying bool
 	salvaging bool               // the replay has met damage (repair_replay.go)
 	recovery  fsproto.VolumeInfo // the fields that describe the replay
@@ -108,6 +107,7 @@ type Volume struct {
 }
 
 var _ volume.Maintained = (*Volume)(nil)
+var _ volume.Monitored = (*Volume)(nil)
 
 // Open opens, recovers or creates a volume, and moves the anchor up to it.
 func Open(config Config) (*Volume, error) {
@@ -144,7 +144,6 @@ func Open(config Config) (*Volume, error) {
 	if v.mode.Writes() {
 		v.reclaimOrphans()
 	}
-	v.store.Observe(v.announceHealth)
 	go v.work()
 	return v, nil
 }
