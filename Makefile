@@ -14,6 +14,7 @@ BUILD := $(GO) build -buildvcs=false -ldflags=-w
 # With the same flags, building, testing and checking share what Go has compiled.
 export CGO_ENABLED := 0
 export GOFLAGS += -trimpath
+TEST_TIMEOUT := 60m
 PACKAGING := apps/internal/packaging
 
 .PHONY: build demo vm-kernel extras install dist dist-check uninstall test thorough soak race lint clean
@@ -51,10 +52,10 @@ dist-check: dist
 
 test: build
 	sh tests/prepare.sh
-	$(GO) test -count=1 -p 3 -parallel 5 -timeout 60m ./tests ./...
+	$(GO) test -count=1 -p 3 -parallel 5 -timeout $(TEST_TIMEOUT) ./tests ./...
 
 thorough:
-	TFS_TEST_THOROUGH=1 $(MAKE) test
+	TFS_TEST_THOROUGH=1 $(MAKE) test TEST_TIMEOUT=4h
 
 soak:
 	$(GO) test -count=1 -v -timeout 30m -run TestAMixedLoad ./tests -soak 10m

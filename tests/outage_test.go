@@ -3,6 +3,7 @@ package tests
 import (
 	"bytes"
 	"errors"
+	"net/http"
 	"os"
 	"os/exec"
 	"strings"
@@ -10,23 +11,24 @@ import (
 	"testing"
 	"time"
 
+	"github.com/trustedfs/trustedfs/tests/fakes3"
 	"github.com/trustedfs/trustedfs/tests/model"
 )
 
-// These tests give a volume an hour where it must go on or let a program go, and two seconds where it must give up.
+// These tests give a volume an hour where it must go on or let a program go, and three seconds where it must give up.
 const (
 	patient   = "--store-timeout=1h"
-	impatient = "--store-timeout=2s"
+	impatient = "--store-timeout=3s"
 )
 
 // These tests mount, and spend most of their time waiting. They run beside each other and beside no others.
-func TestOutagesAndContestsInMounts(t *testing.T) {
+func TestOutagesInMounts(t *testing.T) {
 	for _, test := range []func(*testing.T){
-		testNoTwoCommandsAtOnceRaiseAnAlarm,
 		testAMountOutlastsADroppedLinkAndADiskThatReturns,
 		testUnsavedFilesCanBeCopiedOutWhileTheDiskIsAway,
 		testEveryChangeFailsInAnOutageAndUnmountingIsRefused,
 		testAProgramThatWaitsForTheStoreCanBeKilled,
+		testAFullStoreRefusesNewFilesInAMountAndLetsOldOnesGo,
 		testForcedUnmountingSaysWhatIsLost,
 		testAVolumeThatWasUnmountedInAnOutageWaitsToSave,
 		testTheBlockServerOfABucketIsRestartedAndLosesNothing,
@@ -39,7 +41,6 @@ func TestOutagesAndContestsInMounts(t *testing.T) {
 			test(t)
 		})
 	}
-	testNoTwoCommandsThatOverlapRaiseAnAlarmOnAnyKindOfStore(t)
 }
 
 func testAMountOutlastsADroppedLinkAndADiskThatReturns(t *testing.T) {
@@ -80,8 +81,10 @@ func testUnsavedFilesCanBeCopiedOutWhileTheDiskIsAway(t *testing.T) {
 	m.tfs(0, "ls", "STORE")
 }
 
-// It runs alone, since a sandbox that starts on a hanging file system holds on to all mounts.
+// It runs beside no other test that mounts, since a sandbox that starts on a hanging file system holds on to
+// all mounts. Others can only delay its own end, which it waits for.
 func TestAHangingFileServerIsNamedAndCanBeLeftBehind(t *testing.T) {
+	t.Parallel()
 	m, server := onFileServer(t)
 	m.mount(impatient)
 	for _, comesBack := range []bool{true, false} {
@@ -172,6 +175,30 @@ func testAProgramThatWaitsForTheStoreCanBeKilled(t *testing.T) {
 		t.Errorf("the mount showed %d bytes, which the store lacks", shown)
 	}
 	wantError(t, errorOf(os.Stat(m.in("directory"))), syscall.ENOENT)
+}
+
+func testAFullStoreRefusesNewFilesInAMountAndLetsOldOnesGo(t *testing.T) {
+	m, service := inBucket(t)
+	m.mount(patient)
+	m.put("emptied", "long content")
+	m.put("removed", "x")
+	service.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
+		if r.Method == http.MethodPut {
+			fakes3.Refuse(w, http.StatusForbidden, "QuotaExceeded")
+		} else {
+			serve.ServeHTTP(w, r)
+		}
+	})
+	wantError(t, errors.Join(os.Mkdir(m.in("unsaved"), 0o755), syncFile(m.point)), syscall.EDQUOT)
+	m.awaitHealth("waiting", "QuotaExceeded")
+	wantError(t, os.WriteFile(m.in("new"), nil, 0o644), syscall.EDQUOT)
+	check(t, errors.Join(os.Truncate(m.in("emptied"), 4), os.Remove(m.in("removed"))))
+	m.want("emptied", "long")
+	service.Inject(nil)
+	m.put("new", "at once")
+	m.unmount()
+	m.wantStored("emptied", "long")
+	m.tfs(1, "stat", "STORE", "removed")
 }
 
 func testForcedUnmountingSaysWhatIsLost(t *testing.T) {

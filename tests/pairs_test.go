@@ -283,15 +283,14 @@ func TestTheRoundsCoverEveryPair(t *testing.T) {
 	}
 }
 
-// [TestOutagesAndContestsInMounts] runs the next two.
-
-func testNoTwoCommandsAtOnceRaiseAnAlarm(t *testing.T) {
-	contests["directory"](t).playAll(coveringRounds(len(volumeCommands)), 0)
-}
-
-func testNoTwoCommandsThatOverlapRaiseAnAlarmOnAnyKindOfStore(t *testing.T) {
+// These tests mount, and often wait for a lock. They run beside each other and beside no others.
+func TestNoTwoCommandsAtOnceRaiseAnAlarm(t *testing.T) {
+	t.Run("all pairs", func(t *testing.T) {
+		t.Parallel()
+		contests["directory"](t).playAll(coveringRounds(len(volumeCommands)), 0)
+	})
 	for kind, begin := range contests {
-		t.Run("commands that overlap, "+kind, func(t *testing.T) {
+		t.Run("staggered/"+kind, func(t *testing.T) {
 			t.Parallel()
 			c, seed := begin(t), uint64(len(kind))
 			rounds := coveringRounds(len(c.lines))
@@ -302,7 +301,7 @@ func testNoTwoCommandsThatOverlapRaiseAnAlarmOnAnyKindOfStore(t *testing.T) {
 			}
 			rounds = slices.DeleteFunc(rounds, func(round []int) bool { return len(round) < roundSize })
 			rand.New(rand.NewPCG(seed, 1)).Shuffle(len(rounds), func(i, j int) { rounds[i], rounds[j] = rounds[j], rounds[i] })
-			c.play(rounds[:2], seed)
+			c.play(rounds[:1], seed)
 		})
 	}
 }

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"fmt"
 	"os"
@@ -41,7 +40,7 @@ func (s store) checkKind(wantsShare bool) error {
 	switch {
 	case shim.IsBucket(s.Store) || isShare == isVolume || isShare == wantsShare:
 		return nil
-	case wasLastOpenedAs(resolve(s.Store), wantsShare): // then the store has changed, and opening it raises the alarm
+	case isKnownOnlyAs(resolve(s.Store), wantsShare): // then the store has changed, and opening it raises the alarm
 		return nil
 	case isShare:
 		return fmt.Errorf("%s holds a share, and no volume.\n"+
@@ -50,12 +49,12 @@ func (s store) checkKind(wantsShare bool) error {
 	return fmt.Errorf("%s holds a volume, and no share.\n  Leave out 'share' and --identity, as in 'tfs ls STORE'", s.Store)
 }
 
-// wasLastOpenedAs reports whether this machine remembers a share, or else a volume, at a location.
-func wasLastOpenedAs(resolved string, share bool) bool {
+// isKnownOnlyAs reports whether this machine has opened a share at a location and no volume, or else the reverse.
+func isKnownOnlyAs(resolved string, share bool) bool {
 	state, err := system.StateDirectory()
-	if err != nil {
-		return false
+	hasRecord := func(directory string) bool {
+		_, err := os.Lstat(filepath.Join(state, directory, fmt.Sprintf("%.16x.location", sha256.Sum256([]byte(resolved)))))
+		return err == nil
 	}
-	record, err := os.ReadFile(filepath.Join(state, fmt.Sprintf("%.16x.location", sha256.Sum256([]byte(resolved)))))
-	return err == nil && bytes.HasPrefix(record, []byte("trustedfs share ")) == share
+	return err == nil && hasRecord("shares") == share && hasRecord(".") != share
 }

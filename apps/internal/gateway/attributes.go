@@ -87,6 +87,10 @@ func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 	}
 	if err == nil {
 		attr, err = g.setAttr(in.NodeId, fields, attr)
+		// A full store lets a file be truncated, and refuses its times. The kernel must still learn of the size.
+		if err != nil && in.Valid&fuse.FATTR_SIZE != 0 && fields&^(fsproto.SetModified|fsproto.SetChanged) == 0 {
+			attr, err = g.stat(in.NodeId)
+		}
 	}
 	if err == nil && isWriteBackOfTimes(in.Valid) {
 		err = g.warnOfKept(in.NodeId)
