@@ -92,14 +92,13 @@ func (m *mounting) putBeforeOutage(service *fakes3.Service, name, content string
 	m.put(name, content)
 }
 
-// awaitHealth returns the status once it shows that state, with these words in the cause.
-func (m *mounting) awaitHealth(state, cause string) (status mountStatus) {
+// awaitHealth returns once the status shows that state, with these words in the cause.
+func (m *mounting) awaitHealth(state, cause string) {
 	m.t.Helper()
 	eventually(m.t, "the volume to be "+state+": "+cause, func() bool {
-		status = m.status()
+		status := m.status()
 		return status.Health.State == state && strings.Contains(status.Health.Cause, cause)
 	})
-	return status
 }
 
 func (m *mounting) mountLog() string { return string(must(os.ReadFile(m.status().Mounts[0].Log))) }

@@ -180,7 +180,7 @@ func testAProgramThatWaitsForTheStoreCanBeKilled(t *testing.T) {
 func testAFullStoreRefusesNewFilesInAMountAndLetsOldOnesGo(t *testing.T) {
 	m, service := inBucket(t)
 	m.mount(patient)
-	m.put("emptied", "long content")
+	m.put("kept", "long content")
 	m.put("removed", "x")
 	service.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
 		if r.Method == http.MethodPut {
@@ -192,12 +192,17 @@ func testAFullStoreRefusesNewFilesInAMountAndLetsOldOnesGo(t *testing.T) {
 	wantError(t, errors.Join(os.Mkdir(m.in("unsaved"), 0o755), syncFile(m.point)), syscall.EDQUOT)
 	m.awaitHealth("waiting", "QuotaExceeded")
 	wantError(t, os.WriteFile(m.in("new"), nil, 0o644), syscall.EDQUOT)
-	check(t, errors.Join(os.Truncate(m.in("emptied"), 4), os.Remove(m.in("removed"))))
-	m.want("emptied", "long")
+	eventually(t, "a write to fail", func() bool {
+		file := must(os.OpenFile(m.in("kept"), os.O_WRONLY, 0))
+		defer file.Close()
+		return errors.Is(errorOf(file.WriteString("l")), syscall.EDQUOT)
+	})
+	check(t, os.Remove(m.in("removed")))
 	service.Inject(nil)
 	m.put("new", "at once")
+	m.put("kept", "written again") // its last write may have come before the gateway knew, and been dropped
 	m.unmount()
-	m.wantStored("emptied", "long")
+	m.wantStored("kept", "written again")
 	m.tfs(1, "stat", "STORE", "removed")
 }
 

@@ -70,7 +70,7 @@ func (s *salvage) fetch(file fsproto.FileNumber, start, end int64) (*client.File
 		return nil, err
 	}
 	if err := cmp.Or(fetched.Truncate(end), transfer.CopyRange(fetched, source, start, end)); err != nil {
-		fetched.Close()
+		_ = fetched.Close() // it has no name, and is gone either way
 		return nil, err
 	}
 	return fetched, nil

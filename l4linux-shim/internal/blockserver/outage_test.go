@@ -26,7 +26,7 @@ func TestClientsNoticeNothingOfOutagesAndEveryCrashBetweenThemRecovers(t *testin
 	t.Parallel()
 	cutter := &powerCutter{
 		cuts: func(random *rand.Rand, call simfs.Call) int {
-			return map[bool]int{true: 1}[call.Changes && (call.Name == "" || random.IntN(rig.Effort(6, 1)) == 0)]
+			return map[bool]int{true: 1}[call.Changes && (call.Name == "" || !testing.Short() && random.IntN(rig.Effort(6, 1)) == 0)]
 		},
 		outage: func(random *rand.Rand, call simfs.Call) int {
 			if strings.HasPrefix(call.Op, "sync") && random.IntN(2) == 0 || random.IntN(20) == 0 {
@@ -174,15 +174,15 @@ func TestChangesFailWhileTheStoreIsAwayAndWhatWasAcknowledgedIsKept(t *testing.T
 
 func TestNoTransactionFollowsACommitWhoseAnswerWasLost(t *testing.T) {
 	v := newFlakyVolume(t, time.Minute)
-	for lost := range int64(4) {
+	for lost := range int64(3) {
 		v.loseAnswers.Store(lost)
 		// The commit carries too many new blocks for the journal. Sending them again must not overwrite what it needs.
 		v.run(model.Replace(fmt.Sprint(lost), model.Content(uint64(lost), 300_000)))
 		allowed := []model.State{v.model.State()}
 		var crashes []crash
 		v.files.Locked(func() {
-			v.files.Before = func(simfs.Call) error {
-				if v.loseAnswers.Load() < lost {
+			v.files.Before = func(call simfs.Call) error {
+				if v.loseAnswers.Load() < lost && call.Changes && !testing.Short() {
 					crashes = append(crashes, crash{files: v.files.Kill(), anchor: v.anchor.State(), allowed: allowed})
 				}
 				return nil

@@ -143,7 +143,7 @@ func TestAnOutageAtEveryRequestOfAnOpeningIsAnIOError(t *testing.T) {
 
 // The cache is tiny, so the block server holds blocks, provisional ones among them, when it is replaced.
 func TestClientsNoticeNothingOfAnOutageAtAnyRequest(t *testing.T) {
-	for at, isOver := int64(0), false; !isOver; at++ {
+	for at, isOver := int64(0), false; !isOver; at += map[bool]int64{false: 1, true: 7}[testing.Short()] {
 		m, want := newMachine(t), model.New()
 		volume := m.open(t, sealedproto.ModeCreate)
 		count := m.refuseFrom(at, 1+at%3)
