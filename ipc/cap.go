@@ -40,10 +40,10 @@ func Adopt(fd FD) (*Cap, error) {
 
 // Call sends request and waits for reply. Either may be nil for [Empty].
 func (c *Cap) Call(op Op, request, reply Message) error {
-	return c.call(patience{}, op, request, reply)
+	return c.call(waitLimit{}, op, request, reply)
 }
 
-func (c *Cap) call(timeout patience, op Op, request, reply Message) error {
+func (c *Cap) call(timeout waitLimit, op Op, request, reply Message) error {
 	var stalled error
 	if c.direct == nil && c.calls.Add(1) == busyAfter {
 		stalled = c.openMailbox(timeout)
@@ -89,7 +89,7 @@ func (c *Cap) call(timeout patience, op Op, request, reply Message) error {
 }
 
 // exchange replaces the request in buf by its reply.
-func (c *Cap) exchange(head header, buf *buffer, timeout patience) (err error) {
+func (c *Cap) exchange(head header, buf *buffer, timeout waitLimit) (err error) {
 	if c.direct != nil {
 		return c.direct.callDirectly(&buf.codec, buf)
 	}
@@ -188,7 +188,7 @@ func (c *Cap) AwaitEnd() {
 	c.life.RLock()
 	defer c.life.RUnlock()
 	if c.fd >= 0 {
-		_ = new(patience).sleep([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}) // fails only if the descriptor is gone
+		_ = new(waitLimit).sleep([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}) // fails only if the descriptor is gone
 	}
 }
 

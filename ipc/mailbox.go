@@ -88,7 +88,7 @@ func (t *tray) take(buf *buffer) (Codec, bool) {
 }
 
 // openMailbox fails only if the server stalls. Otherwise it gives up quietly, since the socket can do it all.
-func (c *Cap) openMailbox(timeout patience) error {
+func (c *Cap) openMailbox(timeout waitLimit) error {
 	var offer, answer mailboxOffer
 	window, fd, err := NewWindow(mailboxSize)
 	if err == nil {

@@ -182,7 +182,7 @@ func spoiler(t *testing.T, answer func() Codec) *Cap {
 	go func() {
 		defer server.Close()
 		for buf := new(buffer); ; {
-			request, err := server.receive(buf, patience{})
+			request, err := server.receive(buf, waitLimit{})
 			if err != nil {
 				return
 			}

@@ -92,7 +92,7 @@ func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
 		call.waiter.Leave()
 	}
 	if !received {
-		if call.codec, err = e.fd.receive(buf, patience{}); err != nil {
+		if call.codec, err = e.fd.receive(buf, waitLimit{}); err != nil {
 			return err
 		}
 	}

@@ -77,7 +77,7 @@ func (fd FD) send(c *Codec) error {
 // receive waits for one message.
 //
 // A peer that kept a copy of this end can change its socket options and flags, so no wait rests on those.
-func (fd FD) receive(buf *buffer, timeout patience) (Codec, error) {
+func (fd FD) receive(buf *buffer, timeout waitLimit) (Codec, error) {
 	for {
 		if err := timeout.sleep([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}); err != nil {
 			return Codec{}, err

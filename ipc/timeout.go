@@ -10,24 +10,24 @@ import (
 // machine is paused, the clock runs on, but only one of the waits runs out.
 const timeoutSteps = 16
 
-// A patience bounds a wait. The zero value does not.
-type patience struct {
+// A waitLimit bounds a wait. The zero value does not.
+type waitLimit struct {
 	interval time.Duration
 	goOn     func() bool // is asked after each interval
 	began    time.Time   // this one
 }
 
 // sleep returns once one of watched has an event. Waking up for nothing does not begin the interval again.
-func (p *patience) sleep(watched []unix.PollFd) error {
+func (l *waitLimit) sleep(watched []unix.PollFd) error {
 	for {
 		var left *unix.Timespec
-		if p.interval > 0 {
-			if isOver := time.Since(p.began) >= p.interval; isOver && !p.began.IsZero() && !p.goOn() {
+		if l.interval > 0 {
+			if isOver := time.Since(l.began) >= l.interval; isOver && !l.began.IsZero() && !l.goOn() {
 				return ErrTimeout
 			} else if isOver {
-				p.began = time.Now()
+				l.began = time.Now()
 			}
-			left = new(unix.NsecToTimespec(int64(max(p.interval-time.Since(p.began), 0))))
+			left = new(unix.NsecToTimespec(int64(max(l.interval-time.Since(l.began), 0))))
 		}
 		ready, err := unix.Ppoll(watched, left, nil)
 		if ready > 0 {
@@ -49,5 +49,5 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 // CallWhile is [Cap.CallWithin] for a caller that has its own idea of a stall. After each
 // interval without a reply it calls goOn, which must not use c, and times out if that says no.
 func (c *Cap) CallWhile(interval time.Duration, goOn func() bool, op Op, request, reply Message) error {
-	return c.call(patience{interval: interval, goOn: goOn}, op, request, reply)
+	return c.call(waitLimit{interval: interval, goOn: goOn}, op, request, reply)
 }

@@ -93,7 +93,7 @@ type Waiter struct {
 // Wait returns once one of watched has an event.
 func (w *Waiter) Wait(watched []unix.PollFd) {
 	if !w.linger(func(limit time.Duration) bool { return pollUnseen(watched, limit) }) {
-		_ = new(patience).sleep(watched) // the descriptors' owner finds what is wrong with them
+		_ = new(waitLimit).sleep(watched) // the descriptors' owner finds what is wrong with them
 	}
 }
 

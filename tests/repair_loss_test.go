@@ -50,6 +50,17 @@ func (f *fixture) damageFirstBlocks(names ...string) {
 	}
 }
 
+// crashAfterWriting leaves a new file in the journal only, and returns the container of its directory.
+func (f *fixture) crashAfterWriting(name, content string) string {
+	volume := f.open()
+	check(f.t, volume.Root.WriteFile(name, []byte(content), 0o644))
+	check(f.t, volume.Root.SyncAnchored())
+	directory := f.container(volume.Root, filepath.Dir(name))
+	kill(f.t, volume, "fs")
+	_ = volume.Close()
+	return directory
+}
+
 func (f *fixture) wantUnchanged(before disk) {
 	f.t.Helper()
 	if after := f.copyDisk(); !after.store.equal(before.store) || !onlyAnchors(after.state).equal(onlyAnchors(before.state)) {
@@ -94,13 +105,7 @@ func TestARepairGivesUpTheTopDirectoryOnlyWhenTold(t *testing.T) {
 	f := newFixture(t)
 	f.SkipsMapping = true
 	f.write(map[string][]byte{"tree/old": []byte("old")})
-	volume := f.open()
-	check(t, volume.Root.WriteFile("late", []byte("late"), 0o644))
-	check(t, volume.Root.SyncAnchored())
-	top := f.container(volume.Root, ".")
-	kill(t, volume, "fs")
-	_ = volume.Close()
-	flipByte(t, top, 0)
+	flipByte(t, f.crashAfterWriting("late", "late"), 0)
 	before := f.copyDisk()
 
 	report, stderr := f.checkAsJSON(4, "--repair")
@@ -263,12 +268,7 @@ func TestACheckReportsFaultsOfTheStructureAndARepairMendsThem(t *testing.T) {
 	f := newFixture(t)
 	f.SkipsMapping = true
 	f.write(map[string][]byte{"d/old": []byte("old")})
-	volume := f.open()
-	check(t, volume.Root.WriteFile("d/new", []byte("new"), 0o644))
-	check(t, volume.Root.SyncAnchored())
-	directory := f.container(volume.Root, "d")
-	kill(t, volume, "fs")
-	_ = volume.Close()
+	directory := f.crashAfterWriting("d/new", "new")
 	flipByte(t, directory, 0)
 	f.tfs(0, "adopt", "STORE")
 	flipByte(t, directory, 0)

@@ -85,7 +85,7 @@ func withVolume(options system.Options, use func(*session) error) error {
 // newSession works through the volume's mount if it has one, and otherwise boots a system.
 func newSession(options system.Options) (s *session, err error) {
 	s = &session{options: options, resolved: resolve(options.Store)}
-	mounts := mountsOf(options)
+	mounts := s.mounts()
 	invitation, err := mounts.Enter(options)
 	switch {
 	case err != nil:
@@ -100,17 +100,13 @@ func newSession(options system.Options) (s *session, err error) {
 			if options.Mode.ProvesFreshness() && !options.IsStaged { // so no interruption explains a later alarm
 				replaceMarkOf(options.State, s.resolved).clear()
 			}
-		} else if errors.Is(err, syscall.EBUSY) && !mounts.HaveHost() && mountsOf(options).HaveHost() { // that was still starting
+		} else if errors.Is(err, syscall.EBUSY) && !mounts.HaveHost() && s.mounts().HaveHost() { // that was still starting
 			return newSession(options)
 		} else if errors.Is(err, syscall.ENOENT) { // the arguments may be in the wrong order
 			err = fmt.Errorf("%s: %w", options.Store, err)
 		}
 	}
 	return s, err
-}
-
-func mountsOf(options system.Options) mount.Doors {
-	return mount.DoorsOf(options.State, resolve(options.Store))
 }
 
 func (s *session) mounts() mount.Doors { return mount.DoorsOf(s.options.State, s.resolved) }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/internal/credential"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
@@ -113,7 +114,7 @@ func (g *globals) withCredential(s store, use func(*session) error) error {
 	if err != nil {
 		return err
 	}
-	if mountsOf(options).HaveHost() {
+	if mount.DoorsOf(options.State, resolve(options.Store)).HaveHost() {
 		return withVolume(options, use)
 	}
 	return unlock(options, func(s *session, _ bool) error { return use(s) })

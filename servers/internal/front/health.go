@@ -6,23 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
-	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
-
-func (s *Server) health() fsproto.Health {
-	if monitored, ok := s.volume.(volume.Monitored); ok {
-		return monitored.Health()
-	}
-	return fsproto.Health{}
-}
-
-func (s *Server) admit() error {
-	if monitored, ok := s.volume.(volume.Monitored); ok {
-		return monitored.Admit()
-	}
-	return nil
-}
 
 func (s *session) watchHealth() (ipc.Message, error) {
 	s.watching.Lock()

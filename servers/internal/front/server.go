@@ -47,9 +47,7 @@ func NewServer(served volume.Volume, identity Identity, provider *ipc.Cap) *Serv
 		files: map[fsproto.FileNumber]*file{}, mapped: map[*file]struct{}{}, caches: map[volume.Origin]*clientCache{},
 		watchers: map[*session]ipc.FD{},
 	}
-	if monitored, ok := served.(volume.Monitored); ok {
-		monitored.ObserveHealth(s.tellWatchers)
-	}
+	served.ObserveHealth(s.tellWatchers)
 	return s
 }
 

@@ -91,11 +91,11 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpAnchor:
 		return nil, cmp.Or(s.sync(), s.volume.Anchor())
 	case fsproto.OpHealth:
-		return new(s.health()), nil
+		return new(s.volume.Health()), nil
 	case fsproto.OpWatchHealth:
 		return s.watchHealth()
 	case fsproto.OpAdmit:
-		return nil, s.admit()
+		return nil, s.volume.Admit()
 	case fsproto.OpPunch:
 		return ipc.Handle(call, s.punch)
 	case fsproto.OpBeginCaching:

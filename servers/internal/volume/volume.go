@@ -49,10 +49,7 @@ type Volume interface {
 	Observe(observer func(Origin, fsproto.Change))
 	Info() (fsproto.VolumeInfo, error)
 	Space() (blockproto.Space, error)
-}
 
-// Monitored is a volume that knows whether it can save.
-type Monitored interface {
 	Health() fsproto.Health
 	// ObserveHealth has observer called whenever the health changes. The observer must not call the volume.
 	ObserveHealth(observer func())

@@ -29,7 +29,7 @@ func writeBackFrom(place Place) changeKind {
 	return ordinary
 }
 
-// Admit implements [volume.Monitored].
+// Admit implements [volume.Volume].
 func (v *Volume) Admit() error { return v.admit(ordinary) }
 
 // admit lets a change in once the cache has room for it, and the store is not known to be unable to commit it.
@@ -67,7 +67,7 @@ func (v *Volume) proveStore() error {
 	return v.save(evenIfUnchanged)
 }
 
-// Health implements [volume.Monitored].
+// Health implements [volume.Volume].
 func (v *Volume) Health() fsproto.Health {
 	health := v.store.Health()
 	v.mu.Lock()
@@ -76,7 +76,7 @@ func (v *Volume) Health() fsproto.Health {
 	return health
 }
 
-// ObserveHealth implements [volume.Monitored]. It also has the volume wait out outages from now on.
+// ObserveHealth implements [volume.Volume]. It also has the volume wait out outages from now on.
 func (v *Volume) ObserveHealth(observer func()) {
 	v.store.Observe(func() {
 		if observer(); v.store.AwaitsCommit() {

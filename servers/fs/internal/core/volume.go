@@ -107,7 +107,6 @@ type Volume struct {
 }
 
 var _ volume.Maintained = (*Volume)(nil)
-var _ volume.Monitored = (*Volume)(nil)
 
 // Open opens, recovers or creates a volume, and moves the anchor up to it.
 func Open(config Config) (*Volume, error) {

@@ -5,7 +5,6 @@ package anchor
 import (
 	"errors"
 	"fmt"
-	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -113,7 +112,7 @@ func (a *Anchor) Advance(to sealedproto.State) error {
 			return err
 		}
 		if a.State() == to && a.record.slots == a.Slots { // whoever has written that may have died before syncing it
-			return syscall.Fsync(int(a.Directory.FD))
+			return a.Directory.Sync()
 		}
 		next := a.record
 		if next.State, next.slots = to, a.Slots; next.count == 0 {

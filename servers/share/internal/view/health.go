@@ -69,21 +69,19 @@ func (m *monitor) change(edit func()) {
 	}
 }
 
-var _ volume.Monitored = (*Share)(nil)
-
-// Health implements [volume.Monitored].
+// Health implements [volume.Volume].
 func (s *Share) Health() fsproto.Health {
 	s.monitor.mu.Lock()
 	defer s.monitor.mu.Unlock()
 	return s.monitor.current()
 }
 
-// ObserveHealth implements [volume.Monitored].
+// ObserveHealth implements [volume.Volume].
 func (s *Share) ObserveHealth(observer func()) {
 	s.monitor.change(func() { s.monitor.observer = observer })
 }
 
-// Admit implements [volume.Monitored].
+// Admit implements [volume.Volume].
 func (s *Share) Admit() error {
 	if !s.Mode.Writes() {
 		return syscall.EROFS
