@@ -11,7 +11,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/google/go-tpm/tpm2"
@@ -112,6 +114,8 @@ func TestAnAlteredManifestIsNamed(t *testing.T) {
 	boot(0, sealedFor)
 	boot(0, "\uFEFF"+strings.ReplaceAll(sealedFor, "\n", "\r\n"))
 	wantText(t, boot(3, strings.Replace(sealedFor, "descriptors = 64", "descriptors = 65", 1)), "manifest differs")
+
+	wantText(t, boot(3, strings.Replace(sealedFor, "measured_clients = true\n", "", 1)), "needs 'measured_clients = true'")
 
 	f.refuses(3, "manifest differs", "--placement=fused")
 	f.tfs(0, "key", "reseal", "STORE", "--keep", "--placement=fused", withKey)
@@ -233,6 +237,10 @@ func TestTheMasterSecretLiesOnlyInLockedMemory(t *testing.T) {
 		locked, unlocked := copiesInMemory(t, task.PID, master[:])
 		if holds := task.Name == "fs" || task.Name == "sealed"; unlocked > 0 || holds != (locked > 0) {
 			t.Errorf("%s has %d locked copies and %d others", task.Name, locked, unlocked)
+		}
+		// The signal would leave a copy only now and then.
+		if ignored := must(strconv.ParseUint(procStatus(task.PID)["SigIgn"], 16, 64)); locked > 0 && ignored&(1<<(syscall.SIGURG-1)) == 0 {
+			t.Errorf("%s lets Go preempt it by a signal", task.Name)
 		}
 		for _, file := range []string{"cmdline", "environ"} {
 			if shown := must(os.ReadFile(fmt.Sprintf("/proc/%d/%s", task.PID, file))); bytes.Contains(shown, master[:]) || bytes.Contains(shown, []byte("TFS1")) {

@@ -16,7 +16,8 @@ import (
 )
 
 var errUnmeasured = fmt.Errorf("%w: a TPM releases the secret only to a task that the supervisor has measured.\n"+
-	"  Under --placement linked, commands such as 'tfs put' are none; in a manifest, sealed memory needs 'measured_clients'", ipc.ErrDenied)
+	"  Under --placement linked the command is no such task, so use --placement split, or give --recovery-file F.\n"+
+	"  In a manifest, sealed memory needs 'measured_clients = true'", ipc.ErrDenied)
 
 const withoutTPM = "name it with --tpm PATH.\n  If it is lost, 'tfs adopt STORE --recovery-file F' takes the volume over"
 
