@@ -138,7 +138,7 @@ func TestARepairGivesUpMoreThanHalfOfTheFilesOnlyWhenTold(t *testing.T) {
 
 	f.damageFirstBlocks("d/a", "d/b", "d/long")
 	report, stderr := f.checkAsJSON(0, "--repair")
-	wantText(t, stderr, "at most 2 of 4 files, parts of 1 more, and 4.0 KiB")
+	wantText(t, stderr, "Damaged: /d/long\n", "at most 2 of 4 files, parts of 1 more, and 4.0 KiB")
 	if want := (fsck.Loss{TotalFiles: 4, Files: 2, PartialFiles: 1, Bytes: 3 + blockSize}); report.Loss.Loss != want || report.Refused || !report.StructureChecked {
 		t.Errorf("%+v", report)
 	}

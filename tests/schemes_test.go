@@ -28,7 +28,7 @@ func TestOtherSchemes(t *testing.T) {
 			TestMappersAndFileOperationsAreCoherent, TestTruncationWhileMapped, TestATamperedPageIsAnErrorThatNamesTheFile,
 			TestATamperedStoreAbortsABackupAndSpoilsNone)
 		if rig.Thorough() {
-			runUnder(t, scheme.String(), TestAnyDamageCanBeRepairedWithoutWrongData, TestARepairTakesDamagedFilesFromTheBackup,
+			runUnder(t, scheme.String(), TestAnyDamageCanBeRepairedWithoutWrongData, TestARepairTakesDamagedFilesFromTheBackup, TestARefillThatIsCutShortLeavesNoWrongByte,
 				TestAKilledPutLeavesWholeFilesOnly, TestAJournalThatMeetsDamageIsRefusedUntilRepairedAndLosesNoIntactFile)
 		}
 	}

@@ -111,7 +111,7 @@ func (r *repairRun) accept(e *examination) bool {
 	if r.accepted != nil && *r.accepted == *e.Loss {
 		return true
 	}
-	if e.Loss.show(); !e.Loss.isMajor() || r.AcceptMajorLoss || userAccepts() {
+	if e.Loss.show(e.Damaged); !e.Loss.isMajor() || r.AcceptMajorLoss || userAccepts() {
 		r.accepted = e.Loss
 		return true
 	}

@@ -58,6 +58,9 @@ func repairVolume(s *session, tally *exit.Tally, found []damage, backup *salvage
 	if err := m.listRescued(s.Root, names, started); err != nil || len(found) == 0 && names.Rescued == 0 {
 		return m.repairs, found, err
 	}
+	if backup != nil {
+		backup.replaceChanged(&m, found, tally)
+	}
 	left := verify(s, tally, &m).damaged
 	if backup != nil {
 		backup.rest(&m, found, tally)
@@ -95,7 +98,7 @@ var errTwoAnswers = errors.New("the store gives different answers for one block"
 // mend returns the offset from which to read on.
 func (m *mender) mend(file *client.File, number fsproto.FileNumber, path string, offset int64) (int64, error) {
 	if m.backup.has(number) {
-		return m.mendFromBackup(file, number, path, offset)
+		return m.mendFromBackup(number, path, offset)
 	}
 	start, end, err := excise(file, offset)
 	if err == nil {
@@ -111,8 +114,8 @@ func excise(file *client.File, offset int64) (start, end int64, err error) {
 	return start, end, err
 }
 
-// mendFromBackup cuts nothing off before it has what belongs there, since the forecast has counted the file as safe.
-func (m *mender) mendFromBackup(file *client.File, number fsproto.FileNumber, path string, offset int64) (int64, error) {
+// mendFromBackup gives nothing up, since the forecast has counted the file as safe.
+func (m *mender) mendFromBackup(number fsproto.FileNumber, path string, offset int64) (int64, error) {
 	var damaged fsproto.Range
 	if err := m.backup.live.Capability().Call(fsproto.OpFindDamage, &fsproto.Cursor{File: number, Offset: uint64(offset)}, &damaged); err != nil {
 		return 0, err
@@ -120,18 +123,14 @@ func (m *mender) mendFromBackup(file *client.File, number fsproto.FileNumber, pa
 	if damaged.Length == 0 || int64(damaged.Offset) > offset {
 		return 0, errTwoAnswers
 	}
-	fetched, err := m.backup.fetch(number, int64(damaged.Offset), int64(damaged.Offset+damaged.Length))
+	start := int64(damaged.Offset)
+	fetched, end, err := m.backup.fetchRun(number, start, start+int64(damaged.Length))
 	if err != nil {
 		return 0, ipc.Explain(ipc.ErrIntegrity, fmt.Sprintf("left damaged, since it cannot be had from checkpoint %d (%v); a repair without --from gives up the damaged bytes",
 			m.backup.checkpoint, transfer.Cause(err)))
 	}
 	defer fetched.Close()
-	start, end, err := excise(file, offset) // no more than was found, since the damage is limited
-	if err != nil {
-		return 0, err
-	}
 	if err := m.backup.refill(path, number, fetched, start, end); err != nil {
-		m.addZeroed(path, start, end)
 		return 0, err
 	}
 	if len(m.repairs) == 0 || m.repairs[len(m.repairs)-1].Path != path {

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/trustedfs/trustedfs/apps/fsck"
@@ -21,7 +22,11 @@ type forecast struct {
 func (f forecast) isMajor() bool { return f.TopDirectory || f.Files > f.TotalFiles/2 }
 
 // show goes to standard error, since the result on standard output comes only after the repair.
-func (f forecast) show() {
+// It names the paths, which nothing could tell any more once a repair has been killed.
+func (f forecast) show(damaged []damage) {
+	for _, d := range slices.CompactFunc(slices.Clone(damaged), func(a, b damage) bool { return a.Path == b.Path }) {
+		fmt.Fprintln(os.Stderr, "Damaged:", text.Quote(d.Path))
+	}
 	if f.Loss == (fsck.Loss{TotalFiles: f.TotalFiles}) {
 		fmt.Fprintln(os.Stderr, "A repair gives up nothing.")
 	} else {

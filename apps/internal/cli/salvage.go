@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
@@ -57,6 +56,19 @@ func (s *salvage) unchangedFiles() int {
 	return len(s.unchanged)
 }
 
+// fetchRun takes more than one leaf if it can, since leaves are often lost in runs and rewriting an intact one does no harm.
+// A run stays below the leaf's node.
+func (s *salvage) fetchRun(file fsproto.FileNumber, start, end int64) (fetched *client.File, runEnd int64, err error) {
+	if end-start == fsproto.BlockSize {
+		runEnd = min(start-start%fsproto.WindowSize+fsproto.WindowSize, int64(s.unchanged[file].attr.Size))
+		if fetched, err = s.fetch(file, start, runEnd); err == nil {
+			return fetched, runEnd, nil
+		}
+	}
+	fetched, err = s.fetch(file, start, end)
+	return fetched, end, err
+}
+
 // fetch puts a range of an unchanged file into a file without a name, at the same offset. That
 // lies in the volume, since the range may be too large for memory, and is not to be stored in the clear.
 func (s *salvage) fetch(file fsproto.FileNumber, start, end int64) (*client.File, error) {
@@ -76,30 +88,84 @@ func (s *salvage) fetch(file fsproto.FileNumber, start, end int64) (*client.File
 	return fetched, nil
 }
 
-// refill writes what was just cut out of a file back into it.
+// refill replaces what one damaged block covers. Whenever it stops, each byte is right or still fails to read.
 func (s *salvage) refill(path string, file fsproto.FileNumber, fetched *client.File, start, end int64) error {
-	target, err := s.live.OpenFile(path, os.O_WRONLY, 0)
+	target, err := s.live.OpenFile(path, os.O_RDWR, 0)
 	if err != nil {
 		return err
 	}
 	defer target.Close()
-	err = transfer.CopyRange(target, fetched, start, end)
+	err = refilling{s.live, file, target, fetched}.below(start, end)
 	return cmp.Or(err, target.SetAttr(fsproto.SetModified, s.unchanged[file].attr))
 }
 
-// rest follows the repair, and brings back whole files.
-func (s *salvage) rest(m *mender, found []damage, tally *exit.Tally) {
+type refilling struct {
+	volume          *client.Dir
+	file            fsproto.FileNumber
+	target, fetched *client.File
+}
+
+func (r refilling) below(start, end int64) error {
+	var each fsproto.Range
+	err := r.volume.Capability().Call(fsproto.OpSplitDamage, &fsproto.Cursor{File: r.file, Offset: uint64(start)}, &each)
+	if err == nil && each.Length == 0 {
+		err = errTwoAnswers
+	}
+	for start < end && err == nil {
+		start, err = r.next(start, min(start+int64(each.Length), end), end, each.Length == fsproto.BlockSize)
+	}
+	return err
+}
+
+// next replaces the damaged block that covers start up to end, or a run of leaves up to limit, and returns where it has stopped.
+func (r refilling) next(start, end, limit int64, isLeaf bool) (int64, error) {
+	runEnd, isHole, err := r.fetched.Extent(start)
+	switch {
+	case err != nil:
+	case isLeaf && isHole:
+		end = min(runEnd, limit)
+		err = r.target.PunchHole(start, end-start)
+	case isLeaf:
+		end = min(runEnd, limit)
+		err = transfer.CopyRange(r.target, r.fetched, start, end)
+	case isHole && runEnd >= end:
+		_, _, err = excise(r.target, start)
+	default:
+		err = r.below(start, end)
+	}
+	return end, err
+}
+
+// eachInCheckpoint leaves out what that lacks. The repair says what becomes of it.
+func (s *salvage) eachInCheckpoint(found []damage, tally *exit.Tally, use func(d damage, then fs.FileInfo)) {
 	for _, d := range found {
 		then, err := s.past.Lstat(d.Path)
-		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) { // the repair has said what became of it
+		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
 			continue
 		}
-		if tally.Add(err); err != nil {
-			continue
+		if tally.Add(err); err == nil {
+			use(d, then)
 		}
-		switch zeroed := slices.ContainsFunc(m.repairs, func(r repair) bool { return r.Path == d.Path && r.Zeroed != nil }); {
-		case d.Part == partContent && zeroed && then.Mode().IsRegular():
+	}
+}
+
+// replaceChanged comes before any content is given up, so that no crash leaves zeros under a file's own name.
+func (s *salvage) replaceChanged(m *mender, found []damage, tally *exit.Tally) {
+	s.eachInCheckpoint(found, tally, func(d damage, then fs.FileInfo) {
+		if d.Part != partContent || !then.Mode().IsRegular() {
+			return
+		}
+		now, err := s.live.Lstat(d.Path)
+		if tally.Add(err); err == nil && !s.has(client.AttrOf(now).File) {
 			s.replace(m, d.Path, tally)
+		}
+	})
+}
+
+// rest follows the repair, and brings back what that has removed.
+func (s *salvage) rest(m *mender, found []damage, tally *exit.Tally) {
+	s.eachInCheckpoint(found, tally, func(d damage, then fs.FileInfo) {
+		switch {
 		case d.Part == partInode && d.Path != "/" || d.Part == partTarget:
 			s.bringBack(m, d.Path, tally)
 		case d.Part == partEntries || d.Part == partInode: // the repair has made the top directory anew
@@ -113,7 +179,7 @@ func (s *salvage) rest(m *mender, found []damage, tally *exit.Tally) {
 				m.add(d.Path, fmt.Sprintf("has the extended attributes of checkpoint %d", s.checkpoint))
 			}
 		}
-	}
+	})
 }
 
 func (s *salvage) copy(from, to string, tally *exit.Tally) (whole bool) {

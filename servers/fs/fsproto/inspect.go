@@ -32,6 +32,10 @@ const (
 	OpLimitDamage = 66 | ipc.NeedsManage | ipc.NeedsWrite
 )
 
+// OpSplitDamage replaces the damaged node above the byte Offset of File by one whose children all count as damaged, so that a
+// repair can overwrite them one by one. It leaves a damaged leaf alone. Cursor → Range: its Length is what each damaged block now covers.
+const OpSplitDamage = 67 | ipc.NeedsManage | ipc.NeedsWrite
+
 // A Replay stands for the journal that an opening found, and the blocks that failed in its replay. Given
 // the Digest as --rehearsed, the fs task refuses to open with any other, before it changes anything.
 type Replay struct{ Digest string }

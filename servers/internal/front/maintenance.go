@@ -21,6 +21,8 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 		return nil, errPartOnly
 	}
 	switch call.Op {
+	case fsproto.OpSplitDamage:
+		return ipc.Handle(call, s.splitDamage)
 	case fsproto.OpExcise:
 		return ipc.Handle(call, s.excise)
 	case fsproto.OpRepairNames:
@@ -81,6 +83,11 @@ func (s maintenance) excise(r *fsproto.Range) (ipc.Message, error) {
 	}
 	lost, err := s.maintained.Excise(h.number, r.Offset)
 	return &lost, err
+}
+
+func (s maintenance) splitDamage(at *fsproto.Cursor) (ipc.Message, error) {
+	each, err := s.maintained.SplitDamage(at.File, at.Offset)
+	return &fsproto.Range{Offset: at.Offset, Length: each}, err
 }
 
 func (s maintenance) pauseWriters(fd *ipc.FD) (ipc.Message, error) {

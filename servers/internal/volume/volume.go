@@ -71,6 +71,7 @@ type Maintained interface {
 	ReplayDigest() string
 	LimitDamage()
 	Excise(file fsproto.FileNumber, offset uint64) (fsproto.Range, error)
+	SplitDamage(file fsproto.FileNumber, offset uint64) (each uint64, err error)
 	RepairNames() (fsproto.Repairs, error)
 	Marks() fsproto.Marks
 	Scan(since uint32, marks fsproto.Marks, window []byte, pass func(*fsproto.Found) error) (fsproto.Scanned, error)

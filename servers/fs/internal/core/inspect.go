@@ -6,6 +6,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -77,7 +78,7 @@ func (v *Volume) judge(b version, err error) error {
 	case err == nil:
 		delete(v.damaged, b)
 	case !errors.Is(err, ipc.ErrIntegrity) || !v.replaying && v.mode != sealedproto.ModeRepair:
-	case earlier == nil && v.limited.Load():
+	case earlier == nil && v.limited.Load() && b.link != crypt.Lost:
 		return errChangedAnswer
 	default:
 		v.damaged[b] = err

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -60,6 +61,29 @@ func (v *Volume) Excise(file fsproto.FileNumber, offset uint64) (lost fsproto.Ra
 		return err
 	})
 	return lost, err
+}
+
+// SplitDamage replaces a damaged node of an open file by one whose children all count as damaged, and returns how many
+// bytes each covers. A damaged leaf can be overwritten, so content can be put back without ever reading as a hole.
+func (v *Volume) SplitDamage(file fsproto.FileNumber, offset uint64) (each uint64, err error) {
+	err = v.mend(func(t *tx) error {
+		in, err := t.regularFile(file)
+		if err != nil || offset >= in.Size {
+			return err
+		}
+		s, level, err := t.reach(in, offset/blockSize)
+		if each = span(max(level, 1)-1) * blockSize; !errors.Is(err, ipc.ErrIntegrity) {
+			return cmp.Or(err, errChangedAnswer)
+		}
+		if t.discard(in); level > 0 {
+			node := t.create(s, in, in.address(level, offset/blockSize))
+			for i := uint64(0); i*each < in.bytesBelow(level, offset/blockSize).Length; i++ {
+				*(slot{node, int(i)}).link() = crypt.Lost
+			}
+		}
+		return nil
+	})
+	return each, err
 }
 
 // A repair keeps its first failure, after which its steps do nothing.

@@ -17,6 +17,9 @@ type Link [LinkSize]byte
 // Folded links to a node that is not stored: its parent describes what lies below it.
 var Folded = Counter{Generation: math.MaxUint32}.Link()
 
+// Lost links to no block at all. It marks what lay below a damaged node, until a repair has put that back.
+var Lost = Link{nonceSize: 1}
+
 func (l *Link) nonce() []byte { return l[:nonceSize] }
 func (l *Link) tag() []byte   { return l[nonceSize : nonceSize+tagSize] }
 

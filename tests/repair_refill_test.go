@@ -1,0 +1,81 @@
+package tests
+
+import (
+	"errors"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+func TestARefillThatIsCutShortLeavesNoWrongByte(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.SkipsMapping = true
+	server := f.newServer()
+	// It is more than the volume writes between two commits. Its holes are a few leaves, and all that lies below two nodes.
+	files := map[string][]byte{"large": make([]byte, 30<<20+100)}
+	must(rand.NewChaCha8([32]byte{}).Read(files["large"])) // so that it has nodes under every scheme
+	var container, nodes string
+	f.with(func(root *client.Dir) {
+		check(t, root.WriteFile("large", files["large"], 0o644))
+		file := must(root.OpenFile("large", os.O_RDWR, 0))
+		for _, hole := range [][2]int{{3 * blockSize, 9 * blockSize}, {1<<20 - blockSize, 2<<20 + blockSize}} {
+			check(t, file.PunchHole(int64(hole[0]), int64(hole[1]-hole[0])))
+			clear(files["large"][hole[0]:hole[1]])
+		}
+		check(t, errors.Join(file.Close(), root.WriteFile("a", nil, 0o644), root.WriteFile("b", nil, 0o644)))
+		number := blockproto.Container(client.AttrOf(must(root.Stat("large"))).File)
+		container, nodes = f.container(root, "large"), filepath.Join(f.Store, storedir.ContainerName(blockproto.NodeContainers+number))
+	})
+	f.push(server.url)
+	repair := []string{"check", "STORE", "--repair", "--from=" + server.url}
+	check(t, os.Truncate(container, 0))
+	f.tfs(0, repair...)
+	check(t, readBack(t, f.Options, files))
+
+	f.push(server.url) // the repair has changed the file's status
+	check(t, os.Truncate(container, 0))
+	if f.scheme > fsproto.Merkle {
+		check(t, os.Truncate(nodes, 0))
+	}
+	// Only the refill has the store write to this container, and only after a commit.
+	f.killOnce(repair, func() bool { return must(os.Stat(container)).Size() > 0 })
+	if err := readBack(t, f.Options, files); !errors.Is(err, ipc.ErrIntegrity) {
+		check(t, err)
+	}
+
+	// The file now differs from the checkpoint's, and so is replaced as a whole.
+	stored := func() (bytes int64) {
+		_ = filepath.Walk(f.Store, func(_ string, info os.FileInfo, err error) error {
+			if err == nil { // files come and go
+				bytes += info.Size()
+			}
+			return nil
+		})
+		return bytes
+	}
+	before := stored()
+	f.killOnce(repair, func() bool { return stored() > before+20<<20 })
+	if err := readBack(t, f.Options, files); !errors.Is(err, ipc.ErrIntegrity) {
+		check(t, err)
+	}
+	f.tfs(0, repair...)
+	check(t, readBack(t, f.Options, files))
+}
+
+// killOnce kills a command when something has happened. If the command ends first, a test proves less.
+func (f *fixture) killOnce(args []string, hasHappened func() bool) {
+	command := f.command(args...)
+	wait := startCommand(command)
+	eventually(f.t, "the moment to kill", func() bool { return isDead(command.Process.Pid) || hasHappened() })
+	check(f.t, command.Process.Kill())
+	wait()
+	eventually(f.t, "the store's lock", func() bool { return f.command("ls", "STORE").Run() == nil })
+}
