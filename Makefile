@@ -14,7 +14,7 @@ BUILD := $(GO) build -buildvcs=false -ldflags=-w
 # With the same flags, building, testing and checking share what Go has compiled.
 export CGO_ENABLED := 0
 export GOFLAGS += -trimpath
-TEST_TIMEOUT := 60m
+TEST_TIMEOUT := 30m
 PACKAGING := apps/internal/packaging
 
 .PHONY: build demo vm-kernel extras install dist dist-check uninstall test thorough soak race lint clean

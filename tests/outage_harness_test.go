@@ -113,14 +113,47 @@ func syncFile(name string) error {
 }
 
 // startBlocked returns a shell script's process once it waits inside the mount.
-func (m *mounting) startBlocked(script string) *exec.Cmd {
+func (m *mounting) startBlocked(script string) *os.Process {
 	command := exec.Command("sh", "-c", script)
 	command.Dir = m.point
 	check(m.t, command.Start())
-	m.t.Cleanup(func() { _, _ = command.Process.Kill(), command.Wait() })
+	m.t.Cleanup(func() {
+		_ = command.Process.Kill()
+		go func() { _ = command.Wait() }() // in a test that has failed, only a later clean-up may let it go
+	})
 	eventually(m.t, script+" to block", func() bool {
 		waitsIn, _ := os.ReadFile(fmt.Sprintf("/proc/%d/wchan", command.Process.Pid))
 		return isDead(command.Process.Pid) || strings.HasPrefix(procStatus(command.Process.Pid)["State"], "D") || strings.Contains(string(waitsIn), "request_wait_answer")
 	})
-	return command
+	return command.Process
+}
+
+// wantKillable kills processes that wait, and then waits for their ends.
+func wantKillable(t testing.TB, processes ...*os.Process) {
+	t.Helper()
+	for _, process := range processes {
+		if isDead(process.Pid) {
+			t.Errorf("process %d has not waited", process.Pid)
+		}
+		check(t, process.Kill())
+	}
+	for _, process := range processes {
+		line, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", process.Pid))
+		eventually(t, fmt.Sprintf("%q to die", line), func() bool { return isDead(process.Pid) })
+	}
+}
+
+// silence stops a task until resume is called, or the test ends. The supervisor may replace it meanwhile.
+func (m *mounting) silence(task string) (resume func()) {
+	process := must(os.FindProcess(m.status().pid(task)))
+	check(m.t, process.Signal(syscall.SIGSTOP))
+	resume = func() { _ = process.Signal(syscall.SIGCONT) }
+	m.t.Cleanup(resume)
+	return resume
+}
+
+// shownTree is what the mount says of its files, without reading them.
+func (m *mounting) shownTree() string {
+	stdout, _ := run(m.t, 0, exec.Command("sh", "-c", `cd "$0" && find . -type d -printf '%p\n' -o -printf '%p %s\n' | sort`, m.point))
+	return stdout
 }

@@ -28,6 +28,9 @@ func TestOutagesInMounts(t *testing.T) {
 		testUnsavedFilesCanBeCopiedOutWhileTheDiskIsAway,
 		testEveryChangeFailsInAnOutageAndUnmountingIsRefused,
 		testAProgramThatWaitsForTheStoreCanBeKilled,
+		testAProgramWhoseChangeIsStuckInTheVolumeCanBeKilled,
+		testWriteBackThatTheVolumeCannotTakeIsKeptUntilItCan,
+		testAShareGivesUpSilentStorageAfterItsTimeOut,
 		testAFullStoreRefusesNewFilesInAMountAndLetsOldOnesGo,
 		testForcedUnmountingSaysWhatIsLost,
 		testAVolumeThatWasUnmountedInAnOutageWaitsToSave,
@@ -41,6 +44,10 @@ func TestOutagesInMounts(t *testing.T) {
 			test(t)
 		})
 	}
+	t.Run("linked/backlog", func(t *testing.T) {
+		t.Parallel()
+		testWriteBackThatTheVolumeCannotTakeIsKeptUntilItCan(t)
+	})
 }
 
 func testAMountOutlastsADroppedLinkAndADiskThatReturns(t *testing.T) {
@@ -146,42 +153,12 @@ func testEveryChangeFailsInAnOutageAndUnmountingIsRefused(t *testing.T) {
 	m.wantStored("old", "old")
 }
 
-func testAProgramThatWaitsForTheStoreCanBeKilled(t *testing.T) {
-	m, service := inBucket(t)
-	m.mount()
-	m.put("cold", string(model.Content(1, 1<<20)))
-	m.remount(patient)
-	must(os.Stat(m.in("cold")))
-	m.put("warm", "")
-	suspend(service)
-	blocked := map[string]*os.Process{}
-	for _, script := range []string{
-		"exec dd if=/dev/zero of=stream bs=1M count=2000 status=none", "exec mkdir directory", "echo x >>warm", "exec sync warm", "exec cat cold >/dev/null",
-	} {
-		blocked[script] = m.startBlocked(script).Process
-		m.awaitHealth("waiting", bucketsWords)
-	}
-	for script, process := range blocked {
-		if isDead(process.Pid) {
-			t.Errorf("%s has not waited", script)
-		}
-		check(t, process.Kill())
-		eventually(t, script+" to die", func() bool { return isDead(process.Pid) })
-	}
-	service.Inject(nil)
-	m.awaitHealth("healthy", "")
-	shown := must(os.Stat(m.in("stream"))).Size()
-	if m.remount(); must(os.Stat(m.in("stream"))).Size() != shown {
-		t.Errorf("the mount showed %d bytes, which the store lacks", shown)
-	}
-	wantError(t, errorOf(os.Stat(m.in("directory"))), syscall.ENOENT)
-}
-
 func testAFullStoreRefusesNewFilesInAMountAndLetsOldOnesGo(t *testing.T) {
 	m, service := inBucket(t)
 	m.mount(patient)
 	m.put("kept", "long content")
 	m.put("removed", "x")
+	tooLarge := m.startWriting("too large", model.Content(1, 2<<20))
 	service.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
 		if r.Method == http.MethodPut {
 			fakes3.Refuse(w, http.StatusForbidden, "QuotaExceeded")
@@ -197,10 +174,11 @@ func testAFullStoreRefusesNewFilesInAMountAndLetsOldOnesGo(t *testing.T) {
 		defer file.Close()
 		return errors.Is(errorOf(file.WriteString("l")), syscall.EDQUOT)
 	})
-	check(t, os.Remove(m.in("removed")))
+	_ = tooLarge.Close() // it fails unless the kernel has written all back early
+	check(t, errors.Join(os.Remove(m.in("removed")), os.Remove(m.in("too large"))))
 	service.Inject(nil)
 	m.put("new", "at once")
-	m.put("kept", "written again") // its last write may have come before the gateway knew, and been dropped
+	m.put("kept", "written again")
 	m.unmount()
 	m.wantStored("kept", "written again")
 	m.tfs(1, "stat", "STORE", "removed")
@@ -392,4 +370,18 @@ func TestNothingSucceedsOnceTheStoreIsKnownToLackTheLastCommit(t *testing.T) {
 	older.restore(t, f.Store)
 	eventually(t, "the idle checkpoint to notice", func() bool { return errors.Is(volume.Root.Sync(), syscall.EIO) })
 	wantError(t, volume.Close(), syscall.EIO)
+}
+
+func testAShareGivesUpSilentStorageAfterItsTimeOut(t *testing.T) {
+	needFUSE(t)
+	owner := newShareOwner(t)
+	m := owner.mountPoint("mount point")
+	run(t, 0, m.command("share", "mount", "STORE", m.point, "--identity=id", impatient))
+	file := m.startWriting("notes", []byte("an afternoon"))
+	m.silence("storage")
+	_ = file.Close() // the share may be waiting already
+	eventually(t, "a successor to take the commit", func() bool { return syncFile(m.point) == nil })
+	wantText(t, m.mountLog(), "the storage does not answer")
+	m.unmount()
+	owner.wantShown("an afternoon", "cat", "notes")
 }

@@ -2,6 +2,7 @@ package objects
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -10,11 +11,12 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/internal/silence"
 )
 
 const (
-	// patience leaves the task time to retry.
-	patience = 10 * time.Minute
+	// defaultTimeout leaves the task time to retry.
+	defaultTimeout = 10 * time.Minute
 	// maxListed bounds what the task can make a client hold.
 	maxListed = 4 << 20
 	readers   = 4
@@ -38,7 +40,9 @@ type channel struct {
 
 // Connect takes over a capability.
 func Connect(root *ipc.Cap) (*Store, error) {
-	s := &Store{server: server{root: root}}
+	s := &Store{}
+	s.server.root.Store(root)
+	s.server.watch = silence.Watch{Timeout: defaultTimeout, Monitor: s.server.root.Load, Activity: OpActivity, OnStall: func(bool) {}}
 	for range readers {
 		c, err := newChannel(ipc.Read)
 		if err == nil {
@@ -52,19 +56,25 @@ func Connect(root *ipc.Cap) (*Store, error) {
 	return s, nil
 }
 
+// LimitSilence sets the time for which the storage may do nothing during a call, or four times that during a sync. It has
+// onStall told when a call has become slow, and when that is over. It must not overlap any other call.
+func (s *Store) LimitSilence(timeout time.Duration, onStall func(began bool)) {
+	s.server.watch.Timeout, s.server.watch.OnStall = timeout, onStall
+}
+
 func newChannel(rights ipc.Rights) (*channel, error) {
 	window, memory, err := ipc.NewWindow(WindowSize)
 	return &channel{rights: rights, window: window, memory: memory}, err
 }
 
-func (c *channel) attach(root *ipc.Cap, run int) error {
-	derived, err := root.DeriveWithin(patience, c.rights, "")
+func (c *channel) attach(s *server) error {
+	derived, err := s.root.Load().DeriveWithin(s.watch.Timeout, c.rights, "")
 	if err != nil {
 		return err
 	}
 	memory, err := c.memory.Dup()
 	if err == nil {
-		err = derived.CallWithin(patience, OpAttach, &memory, nil)
+		err = derived.CallWithin(s.watch.Timeout, OpAttach, &memory, nil)
 	}
 	if err != nil {
 		derived.Close()
@@ -73,7 +83,7 @@ func (c *channel) attach(root *ipc.Cap, run int) error {
 	if c.server != nil {
 		c.server.Close()
 	}
-	c.server, c.run = derived, run
+	c.server, c.run = derived, s.run
 	return nil
 }
 
@@ -89,6 +99,9 @@ func (c *channel) close() {
 func distrust(err error) error {
 	if err == nil {
 		return nil
+	}
+	if errors.Is(err, ipc.ErrTimeout) {
+		return fmt.Errorf("%w: the storage did not answer in time", syscall.EIO)
 	}
 	errno := syscall.Errno(ipc.CodeOf(err))
 	if !slices.Contains([]syscall.Errno{syscall.ENOENT, syscall.ENOSPC, syscall.EDQUOT, syscall.EROFS, syscall.EBUSY}, errno) {
@@ -263,7 +276,9 @@ func (s *Store) Remove(name string) error {
 }
 
 // Lock is [OpLock].
-func (s *Store) Lock() error { return distrust(s.server.root.CallWithin(patience, OpLock, nil, nil)) }
+func (s *Store) Lock() error {
+	return distrust(s.server.root.Load().CallWithin(s.server.watch.Timeout, OpLock, nil, nil))
+}
 
 // Close must not overlap any other call.
 func (s *Store) Close() {
@@ -273,5 +288,5 @@ func (s *Store) Close() {
 	if spare := s.spare.Swap(nil); spare != nil {
 		spare.close()
 	}
-	s.server.root.Close()
+	s.server.root.Load().Close()
 }

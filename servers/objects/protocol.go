@@ -22,6 +22,9 @@ const (
 	OpRemove = 7 | ipc.NeedsWrite // Name → Empty, durably
 	// OpLock makes this task the only one that changes anything: it fails, or the earlier one does from now on. Empty → Empty.
 	OpLock = 8 | ipc.NeedsWrite
+	// OpActivity tells slow storage from silent storage, while another call waits. Its answer
+	// changes whenever the storage has done something, and never waits for that. Empty → 32 bits.
+	OpActivity = 9 | ipc.NeedsRead
 )
 
 // A Name is an object's.

@@ -4,10 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/internal/silence"
 )
 
 // replacePause lies between two tasks, if the first has failed as its predecessor did.
@@ -15,8 +17,10 @@ const replacePause = time.Second
 
 // A server is the task that serves a store, and its successors.
 type server struct {
+	root  atomic.Pointer[ipc.Cap] // is replaced under the lock
+	watch silence.Watch
+
 	mu       sync.Mutex
-	root     *ipc.Cap
 	run      int   // counts the tasks
 	failure  error // of this one
 	isUsable bool  // although it has failed a call
@@ -58,7 +62,7 @@ func (s *server) connect(c *channel) error {
 	case c.server != nil && c.run == s.run:
 		return nil
 	}
-	return s.noteFailure(c.attach(s.root, s.run))
+	return s.noteFailure(c.attach(s))
 }
 
 func (s *server) replace(c *channel) error {
@@ -66,10 +70,10 @@ func (s *server) replace(c *channel) error {
 	if err != nil {
 		return ipc.Explain(syscall.EIO, err.Error()) // a missing directory is no missing object
 	}
-	s.root.Close()
-	s.root, s.run = root, s.run+1
-	if err = c.attach(root, s.run); err == nil {
-		err = c.server.CallWithin(patience, OpRead, &ReadRequest{Name: s.witness}, new(Size))
+	s.root.Swap(root).Close()
+	s.run++
+	if err = c.attach(s); err == nil {
+		err = s.watch.Call(c.server, 1, OpRead, &ReadRequest{Name: s.witness}, new(Size))
 	}
 	if errors.Is(err, syscall.ENOENT) {
 		return ipc.Explain(syscall.EIO, fmt.Sprintf("%s is missing, as if the disk were not mounted", s.witness))
@@ -100,7 +104,11 @@ func (s *server) call(c *channel, op ipc.Op, request, reply ipc.Message) (err er
 
 // goOn makes a call to the task that had the last one.
 func (s *server) goOn(c *channel, op ipc.Op, request, reply ipc.Message) error {
-	err := c.server.CallWithin(patience, op, request, reply)
+	patience := 1
+	if op&ipc.NeedsWrite != 0 {
+		patience = silence.SyncPatience
+	}
+	err := s.watch.Call(c.server, patience, op, request, reply)
 	if err == nil {
 		return nil
 	}

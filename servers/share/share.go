@@ -29,6 +29,8 @@ type Config struct {
 
 	Identity shareproto.Identity
 	Mode     sealedproto.Mode
+	// StorageTimeout is how long the storage may be silent. With 0, that is ten minutes.
+	StorageTimeout time.Duration
 	// Poll is how often to commit and to look for others' commits. With 0, neither happens unasked.
 	Poll time.Duration
 	// CarriesGrants has grants follow what the owner renames, and end with what the owner removes.
@@ -68,7 +70,7 @@ func open(storage *objects.Store, config *Config) (*view.Share, error) {
 	return view.Open(view.Config{
 		Storage: storage, Memory: memory.Memory{Directory: statedir.Directory{FD: config.State}, Locations: config.Locations}, Mode: config.Mode,
 		Key: key, Owner: config.Identity.Owner, Ignored: config.Identity.Ignored, Terms: config.Identity.Terms,
-		Poll: config.Poll, CarriesGrants: config.CarriesGrants, UID: config.UID, GID: config.GID,
+		StorageTimeout: config.StorageTimeout, Poll: config.Poll, CarriesGrants: config.CarriesGrants, UID: config.UID, GID: config.GID,
 	})
 }
 

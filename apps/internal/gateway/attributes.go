@@ -21,11 +21,19 @@ func kernelAttr(a *fsproto.Attr) fuse.Attr {
 
 func (g *gateway) stat(id uint64) (attr fsproto.Attr, err error) {
 	err = g.call(fsproto.OpStat, new(g.place(id, "")), &attr)
+	g.backlog.amend(&attr)
 	return attr, err
 }
 
+func (g *gateway) isNameless(file fsproto.FileNumber) bool {
+	var attr fsproto.Attr
+	return g.call(fsproto.OpStat, &fsproto.Place{Handle: fsproto.PinnedHandle(file)}, &attr) == nil && attr.Links == 0
+}
+
 func (g *gateway) answerAttr(id uint64, attr *fsproto.Attr, err error, out *fuse.AttrOut) fuse.Status {
-	out.Attr = kernelAttr(attr)
+	if out.Attr = kernelAttr(attr); err == nil {
+		g.nodes.noteAttr(id, attr)
+	}
 	out.SetTimeout(validity)
 	return g.status(err, id, "")
 }
@@ -74,6 +82,9 @@ func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		Mode: fsproto.Mode(in.Mode), UID: in.Uid, GID: in.Gid, Accessed: given(in.Atime, in.Atimensec, fuse.FATTR_ATIME_NOW),
 		Modified: given(in.Mtime, in.Mtimensec, fuse.FATTR_MTIME_NOW), Changed: given(in.Ctime, in.Ctimensec, 0),
 	}
+	if n := g.nodes.get(in.NodeId); isOfTimesOnly(in.Valid) && n.kind == fsproto.KindRegular {
+		return g.writeBackTimes(&writeBack{node: in.NodeId, unique: in.Unique, file: n.file, times: new(attr)}, out)
+	}
 	var err error
 	// A request that sets nothing is what is left of one that was only to drop the bits, as for fallocate.
 	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid&^(fuse.FATTR_CTIME|fuse.FATTR_FH) == 0 {
@@ -92,13 +103,19 @@ func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 			attr, err = g.stat(in.NodeId)
 		}
 	}
-	if err == nil && isWriteBackOfTimes(in.Valid) {
-		err = g.warnOfKept(in.NodeId)
-	}
 	if in.Valid&(fuse.FATTR_SIZE|fuse.FATTR_MODE|fuse.FATTR_UID|fuse.FATTR_GID) != 0 {
 		g.tellTwins(in.NodeId)
 	}
 	return g.answerAttr(in.NodeId, &attr, err, out)
+}
+
+func (g *gateway) writeBackTimes(w *writeBack, out *fuse.AttrOut) fuse.Status {
+	err := g.acceptWriteBack(w)
+	if w.isKept {
+		*out = fuse.AttrOut{Attr: g.nodes.lastAttr(w.node)} // valid for no time
+		return g.status(err, w.node, "")
+	}
+	return g.answerAttr(w.node, &w.result, err, out)
 }
 
 func (g *gateway) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {

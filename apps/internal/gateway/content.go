@@ -18,8 +18,15 @@ func (g *gateway) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status
 func (g *gateway) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
 // read never stops short before the end of the file, which the kernel would take for that end.
-func (g *gateway) read(id, offset uint64, out []byte) (done int, err error) {
-	err = g.onLane(fsproto.OpRead, func(l *lane) error {
+func (g *gateway) read(id, offset uint64, out []byte) (int, error) {
+	if kept := g.backlog.snapshot(g.nodes.get(id).file, offset, offset+uint64(len(out))); kept != nil {
+		return kept.read(offset, out, func(offset uint64, out []byte) (int, error) { return g.readStored(id, offset, out) })
+	}
+	return g.readStored(id, offset, out)
+}
+
+func (g *gateway) readStored(id, offset uint64, out []byte) (done int, err error) {
+	err = g.onLane(func(l *lane) error {
 		for progress := (fsproto.Progress{}); done < len(out) && !progress.AtEnd; {
 			request := fsproto.Range{Handle: g.nodes.handle(id), Offset: offset + uint64(done), Length: uint64(min(len(out)-done, len(l.window)))}
 			if err := l.Call(fsproto.OpRead, &request, &progress); err != nil {
@@ -40,12 +47,12 @@ func (g *gateway) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.Rea
 	return fuse.ReadResultData(out[:n]), fuse.OK
 }
 
-func (g *gateway) write(id, offset uint64, data []byte) error {
-	defer g.foresight.forget(g.nodes.get(id).file)
-	return g.onLane(fsproto.OpWrite, func(l *lane) (err error) {
+func (g *gateway) write(file fsproto.FileNumber, offset uint64, data []byte) error {
+	defer g.foresight.forget(file)
+	return g.onLane(func(l *lane) (err error) {
 		for len(data) > 0 && err == nil {
 			n := copy(l.window, data)
-			err = l.Call(fsproto.OpWrite, &fsproto.Range{Handle: g.nodes.handle(id), Offset: offset, Length: uint64(n)}, &fsproto.Progress{})
+			err = l.Call(fsproto.OpWrite, &fsproto.Range{Handle: fsproto.PinnedHandle(file), Offset: offset, Length: uint64(n)}, &fsproto.Progress{})
 			data, offset = data[n:], offset+uint64(n)
 		}
 		return err
@@ -53,28 +60,19 @@ func (g *gateway) write(id, offset uint64, data []byte) error {
 }
 
 func (g *gateway) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	g.writing.RLock()
-	defer g.writing.RUnlock()
 	defer g.tellTwins(in.NodeId)
-	isWriteBack := in.WriteFlags&fuse.WRITE_CACHE != 0
+	file := g.nodes.noteWrite(in.NodeId, in.Offset)
+	g.written.Add(uint64(len(data)))
 	var err error
-	if !isWriteBack { // the fs server takes all of the gateway's writes for that
-		err = g.admit()
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		err = g.acceptWriteBack(&writeBack{node: in.NodeId, unique: in.Unique, file: file, offset: in.Offset, data: data})
+		return uint32(len(data)), g.status(err, in.NodeId, "")
 	}
-	if err == nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
 		err = g.dropSetID(in.NodeId)
 	}
-	if err != nil {
-		return 0, g.status(err, in.NodeId, "")
-	}
-	g.nodes.noteWrite(in.NodeId, in.Offset)
-	g.written.Add(uint64(len(data)))
-	switch err = g.write(in.NodeId, in.Offset, data); {
-	case !isWriteBack:
-	case err != nil:
-		g.noteDropped(in.NodeId, err)
-	default:
-		err = g.warnOfKept(in.NodeId)
+	if err == nil {
+		err = g.write(file, in.Offset, data)
 	}
 	return uint32(len(data)), g.status(err, in.NodeId, "")
 }
@@ -106,9 +104,9 @@ func (g *gateway) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 		return fuse.Status(syscall.EOPNOTSUPP)
 	}
 	attr, err := g.stat(in.NodeId)
-	if err = cmp.Or(err, g.admit()); err == nil && in.Mode&zeroing != 0 {
+	if err == nil && in.Mode&zeroing != 0 {
 		err = fsproto.Punch(in.Offset, in.Length, attr.Size,
-			func(offset uint64, zeros []byte) error { return g.write(in.NodeId, offset, zeros) },
+			func(offset uint64, zeros []byte) error { return g.write(attr.File, offset, zeros) },
 			func(offset, length uint64) (progress fsproto.Progress, err error) {
 				err = g.call(fsproto.OpPunch, &fsproto.Range{Handle: g.nodes.handle(in.NodeId), Offset: offset, Length: length}, &progress)
 				return progress, err

@@ -22,8 +22,9 @@ func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return s.losses()
 	case mount.OpWritten:
 		s.writing.Lock()
-		defer s.writing.Unlock()
-		return new(mount.ByteCount(s.written.Load())), nil
+		written := mount.ByteCount(s.written.Load())
+		s.writing.Unlock()
+		return &written, s.awaitDelivery()
 	}
 	return nil, ipc.ErrUnknownOp
 }

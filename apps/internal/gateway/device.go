@@ -39,3 +39,17 @@ func (d device) dropEntry(at entry) {
 func (d device) store(id, offset uint64, data []byte) {
 	notify(d, fuse.NOTIFY_STORE_CACHE, fuse.NotifyStoreOut{Nodeid: id, Offset: offset, Size: uint32(len(data))}, data)
 }
+
+// answer is for a request whose worker is still at it. The kernel ignores the second reply.
+func answer[Body fuse.WriteOut | fuse.AttrOut](d device, unique uint64, body Body) {
+	header := fuse.OutHeader{Length: uint32(binary.Size(fuse.OutHeader{}) + binary.Size(body)), Unique: unique}
+	reply, _ := binary.Append(nil, binary.NativeEndian, header)
+	reply, _ = binary.Append(reply, binary.NativeEndian, body)
+	_, _ = d.move(unix.SYS_WRITE, reply)
+}
+
+// refuse fails only if the request was answered or given up already.
+func (d device) refuse(unique uint64, status fuse.Status) {
+	reply, _ := binary.Append(nil, binary.NativeEndian, fuse.OutHeader{Length: uint32(binary.Size(fuse.OutHeader{})), Status: -int32(status), Unique: unique})
+	_, _ = d.move(unix.SYS_WRITE, reply)
+}

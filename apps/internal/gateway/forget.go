@@ -73,6 +73,13 @@ func (g *gateway) unpinNow() {
 	unpins := g.forgotten.unpins
 	g.forgotten.unpins = nil
 	g.forgotten.Unlock()
+	unpins = slices.DeleteFunc(unpins, func(unpin fsproto.Unpin) bool {
+		isNeeded := g.backlog.has(unpin.File)
+		if isNeeded {
+			time.AfterFunc(redeliveryPause, func() { g.unpinSoon(unpin) })
+		}
+		return isNeeded
+	})
 	for batch := range slices.Chunk(unpins, unpinBatch) {
 		_ = g.call(fsproto.OpUnpin, &batch, nil) // fails only if the fs server is gone
 	}

@@ -37,12 +37,12 @@ const (
 type gateway struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
-	idle ipc.Lanes[*lane]
-	// spare has one more, for write-back while the others may all be waiting for the store.
-	spare  ipc.Lanes[*lane]
-	kernel device
-	crew   crew
-	nodes  nodes
+	idle    ipc.Lanes[*lane]
+	monitor *ipc.Cap // for the health, while all lanes may be waiting for the store
+	host    *ipc.Cap // the command that has mounted the volume
+	kernel  device
+	crew    crew
+	nodes   nodes
 
 	// knowing is held for reading from a lookup's call until its node is in the
 	// table, so that a change is never handled in between and missed.
@@ -53,6 +53,11 @@ type gateway struct {
 	forgotten forgotten
 	foresight foresight
 	dropped   dropped
+
+	health     healthView
+	backlog    backlog
+	deliveries deliveries
+	abandoned  atomic.Int32 // changes that go on without their programs
 
 	writing sync.RWMutex // held for reading by each write
 	written atomic.Uint64
@@ -75,37 +80,56 @@ func Run() error {
 	}
 	requests, deviceErr := ipc.InheritedFD(mount.DeviceName)
 	control, controlErr := ipc.InheritedFD(mount.ControlName)
+	host, hostErr := ipc.Inherited(mount.HostName)
 	var bell ipc.FD
-	if err := errors.Join(deviceErr, controlErr, directory.Call(fsproto.OpBeginCaching, nil, &bell)); err != nil {
+	if err := errors.Join(deviceErr, controlErr, hostErr, directory.Call(fsproto.OpBeginCaching, nil, &bell)); err != nil {
 		return err
 	}
 	g := &gateway{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), logged: map[string]bool{}, dropped: dropped{files: map[fsproto.FileNumber]droppedFile{}},
+		host: host, deliveries: deliveries{wake: make(chan struct{}, 1)},
+		backlog: backlog{files: map[fsproto.FileNumber]*keptFile{}, underWay: map[*writeBack]struct{}{}},
 	}
 	if err := g.connect(directory); err != nil {
 		return err
 	}
-	g.kernel, g.crew.device = device(requests), device(requests)
+	g.kernel, g.crew.device, g.crew.gateway = device(requests), device(requests), g
 	g.crew.protocol = fuse.NewProtocolServer(g, &fuse.MountOptions{
 		MaxWrite: fsproto.WindowSize, MaxBackground: 4 * lanes, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
 		ExtraCapabilities: fuse.CAP_WRITEBACK_CACHE | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_HANDLE_KILLPRIV_V2,
 		Logger:            log.New(os.Stderr, "", log.LstdFlags|log.LUTC),
 	})
-	g.crew.onChange = g.nodes.noteChange
 	if err := health.Watch(directory, 0, g.noteHealth); err != nil {
 		return err
 	}
 	go g.followChanges(bell)
+	go g.releaseInterrupted()
+	go g.deliverOnRequest()
 	ipc.Serve(control, controller{gateway: g}, 0)
 	if err := g.crew.serve(); err != nil {
 		return err
 	}
+	g.outlastBacklog()
 	losses, _ := g.losses() // it knows what was dropped even if the fs server is gone
 	return losses.DroppedErr()
 }
 
-func (g *gateway) connect(directory *ipc.Cap) error {
-	for i := range lanes + 1 {
+// outlastBacklog keeps the gateway running after unmounting, until the volume has all write-back or the task is stopped.
+func (g *gateway) outlastBacklog() {
+	if g.backlog.isEmpty() {
+		return
+	}
+	_ = g.host.Call(mount.OpUnmounted, nil, nil) // a command that is gone takes its tasks along
+	for changed := g.health.nextChange(); !g.backlog.isEmpty(); changed = g.health.nextChange() {
+		<-changed
+	}
+}
+
+func (g *gateway) connect(directory *ipc.Cap) (err error) {
+	if g.monitor, err = directory.Derive(ipc.Manage, ""); err != nil {
+		return err
+	}
+	for range lanes {
 		derived, err := directory.Derive(ipc.All, "")
 		if errors.Is(err, ipc.ErrDenied) { // a read-only mount
 			derived, err = directory.Derive(ipc.Read|ipc.Manage, "")
@@ -121,11 +145,7 @@ func (g *gateway) connect(directory *ipc.Cap) error {
 		if err != nil {
 			return err
 		}
-		if i < lanes {
-			g.idle.Put(&lane{derived, window})
-		} else {
-			g.spare.Put(&lane{derived, window})
-		}
+		g.idle.Put(&lane{derived, window})
 	}
 	root, err := g.pin(fsproto.Top, "")
 	if err == nil && root.Mode.Kind() != fsproto.KindDirectory {
@@ -137,14 +157,9 @@ func (g *gateway) connect(directory *ipc.Cap) error {
 
 func (g *gateway) String() string { return "trustedfs" }
 
-// onLane lends a lane for calls like op.
-func (g *gateway) onLane(op ipc.Op, use func(*lane) error) error {
-	idle := &g.idle
-	if (op == fsproto.OpWrite || op == fsproto.OpSetAttr) && g.crew.health.isTroubled.Load() {
-		idle = &g.spare
-	}
-	l := idle.Take()
-	defer idle.Put(l)
+func (g *gateway) onLane(use func(*lane) error) error {
+	l := g.idle.Take()
+	defer g.idle.Put(l)
 	return use(l)
 }
 
@@ -152,7 +167,7 @@ func (g *gateway) call(op ipc.Op, request, reply ipc.Message) error {
 	if op&ipc.NeedsWrite != 0 {
 		defer g.foresight.forget(changedBy(request))
 	}
-	return g.onLane(op, func(l *lane) error { return l.Call(op, request, reply) })
+	return g.onLane(func(l *lane) error { return l.Call(op, request, reply) })
 }
 
 func (g *gateway) place(id uint64, name string) fsproto.Place {

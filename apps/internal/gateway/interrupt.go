@@ -1,95 +1,29 @@
 package gateway
 
 import (
-	"bytes"
-	"encoding/binary"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/apps/internal/mount"
 )
 
 // Once the gateway has read a request, the kernel lets not even SIGKILL end the program that waits for
 // the answer. It only sends an interrupt. While the volume waits for its store, the gateway heeds those.
 
-// From linux/fuse.h.
-const (
-	opcodeLookup      = 1
-	opcodeGetAttr     = 3
-	opcodeSetAttr     = 4
-	opcodeReadlink    = 5
-	opcodeSymlink     = 6
-	opcodeMknod       = 8
-	opcodeMkdir       = 9
-	opcodeUnlink      = 10
-	opcodeRmdir       = 11
-	opcodeRename      = 12
-	opcodeLink        = 13
-	opcodeRead        = 15
-	opcodeWrite       = 16
-	opcodeStatFs      = 17
-	opcodeFsync       = 20
-	opcodeSetXattr    = 21
-	opcodeGetXattr    = 22
-	opcodeListXattr   = 23
-	opcodeRemoveXattr = 24
-	opcodeInit        = 26
-	opcodeReadDir     = 28
-	opcodeFsyncDir    = 30
-	opcodeCreate      = 35
-	opcodeInterrupt   = 36
-	opcodeFallocate   = 43
-	opcodeReadDirPlus = 44
-	opcodeRename2     = 45
-	opcodeLseek       = 46
-	opcodeTmpfile     = 51
+// interruptDelay lets an interrupted request end by itself if it does not need the store.
+const interruptDelay = 50 * time.Millisecond
 
-	headerSize = 40
-)
+// A progress is what others may know of the request that a worker is at.
+type progress struct {
+	// Each is the request's unique number, or 0. Whoever clears releasable answers the request.
+	current, releasable, interrupted atomic.Uint64
 
-// A request is one of the kernel's, as it was read.
-type request []byte
-
-func (r request) opcode() uint32 { return binary.NativeEndian.Uint32(r[4:]) }
-func (r request) unique() uint64 { return binary.NativeEndian.Uint64(r[8:]) }
-func (r request) node() uint64   { return binary.NativeEndian.Uint64(r[16:]) }
-
-func (r request) isChange() bool {
-	switch r.opcode() {
-	case opcodeSetAttr, opcodeSymlink, opcodeMknod, opcodeMkdir, opcodeUnlink, opcodeRmdir, opcodeRename, opcodeLink,
-		opcodeWrite, opcodeSetXattr, opcodeRemoveXattr, opcodeCreate, opcodeFallocate, opcodeRename2, opcodeTmpfile:
-		return true
-	}
-	return false
+	isChange atomic.Bool
+	thread   atomic.Uint32
 }
-
-// waitsForStore leaves out write-back, which the volume keeps, and which nothing could interrupt.
-func (r request) waitsForStore() bool {
-	switch r.opcode() {
-	case opcodeWrite:
-		return binary.NativeEndian.Uint32(r[headerSize+20:])&fuse.WRITE_CACHE == 0
-	case opcodeSetAttr:
-		return !isWriteBackOfTimes(binary.NativeEndian.Uint32(r[headerSize:]))
-	case opcodeGetXattr:
-		return binary.NativeEndian.Uint32(r[headerSize:]) == 0 && bytes.HasPrefix(r[headerSize+8:], []byte(fileCapabilities+"\x00"))
-	}
-	return r.isChange()
-}
-
-// canBeLeftRunning reports whether it does no harm if a request is carried out after it has been answered
-// with EINTR. A lookup then leaves its file pinned until the end of the mount.
-func (r request) canBeLeftRunning() bool {
-	switch r.opcode() {
-	case opcodeLookup, opcodeGetAttr, opcodeReadlink, opcodeRead, opcodeStatFs, opcodeFsync, opcodeGetXattr, opcodeListXattr,
-		opcodeReadDir, opcodeFsyncDir, opcodeReadDirPlus, opcodeLseek:
-		return true
-	}
-	return false
-}
-
-// A progress is what others may know of the request that a worker is at. Each field is a request's unique number, or 0.
-type progress struct{ current, releasable, interrupted atomic.Uint64 }
 
 func (c *crew) allProgress() []*progress {
 	c.mu.Lock()
@@ -105,46 +39,102 @@ func (c *crew) interrupt(unique uint64) (found bool) {
 			found = true
 		}
 	}
-	c.releaseInterrupted()
+	c.gateway.health.wakeWaiters()
 	return found
 }
 
-// releaseInterrupted answers the interrupted requests that wait for the store.
-func (c *crew) releaseInterrupted() {
-	if c.health.wakeWaiters(); !c.health.blocks.Load() {
+// interruptedRequests returns those that have no answer yet.
+func (c *crew) interruptedRequests() map[uint64]*progress {
+	requests := map[uint64]*progress{}
+	for _, p := range c.allProgress() {
+		if unique := p.interrupted.Load(); unique != 0 && unique == p.current.Load() {
+			requests[unique] = p
+		}
+	}
+	return requests
+}
+
+// releaseInterrupted answers interrupted requests that are stuck in the fs server, for as long as the gateway runs.
+func (g *gateway) releaseInterrupted() {
+	for {
+		changed, requests := g.health.nextChange(), g.crew.interruptedRequests()
+		if len(requests) == 0 || !g.health.isTroubled.Load() {
+			<-changed
+			continue
+		}
+		time.Sleep(interruptDelay)
+		for unique, p := range requests {
+			if p.releasable.Load() == unique {
+				g.release(unique, p)
+			}
+		}
+	}
+}
+
+// release lets a change go on without its program only if that is being killed. Any
+// other would take EINTR to mean that nothing has happened.
+func (g *gateway) release(unique uint64, p *progress) {
+	if !p.isChange.Load() {
+		g.answerInterrupted(unique, p)
 		return
 	}
-	for _, p := range c.allProgress() {
-		if unique := p.interrupted.Load(); unique != 0 && p.releasable.CompareAndSwap(unique, 0) {
-			c.device.refuse(unique, fuse.EINTR)
-		}
+	var isKilled mount.Answer
+	if g.host.Call(mount.OpIsKilled, new(mount.Thread(p.thread.Load())), &isKilled) == nil && !isKilled {
+		return
+	}
+	if g.abandoned.Add(1); !g.answerInterrupted(unique, p) {
+		g.abandoned.Add(-1)
+		g.health.wakeWaiters()
 	}
 }
 
-// mayWaitLong reports whether another worker should stand in, so that one is left to read interrupts. A program
-// that repeats each interrupted call leaves a worker waiting each time, so there is a limit.
-func (w *worker) mayWaitLong(r request) bool {
-	return w.health.blocks.Load() && r.canBeLeftRunning() && len(w.allProgress()) < 8*maxWorkers
-}
-
-// awaitStore holds a change back here, where it can be interrupted, and not in the fs server.
-func (w *worker) awaitStore(r request) (interrupted bool) {
-	if !w.health.blocks.Load() || !r.waitsForStore() {
+// answerInterrupted reports whether it has come before the worker.
+func (g *gateway) answerInterrupted(unique uint64, p *progress) bool {
+	if !p.releasable.CompareAndSwap(unique, 0) {
 		return false
 	}
-	w.relieved(func() {
-		for changed := w.health.nextChange(); w.health.blocks.Load(); changed = w.health.nextChange() {
-			if interrupted = w.interrupted.Load() == r.unique(); interrupted {
-				return
-			}
-			<-changed
-		}
-	})
-	return interrupted
+	p.interrupted.CompareAndSwap(unique, 0)
+	g.kernel.refuse(unique, fuse.EINTR)
+	return true
 }
 
-// refuse fails only if the request was answered or given up already.
-func (d device) refuse(unique uint64, status fuse.Status) {
-	reply, _ := binary.Append(nil, binary.NativeEndian, fuse.OutHeader{Length: uint32(binary.Size(fuse.OutHeader{})), Status: -int32(status), Unique: unique})
-	_, _ = d.move(unix.SYS_WRITE, reply)
+// endAbandoned follows a change that the kernel takes to have failed, and that may have been carried out.
+func (g *gateway) endAbandoned(r request) {
+	entries := r.changedEntries()
+	g.knowing.Lock()
+	s := g.nodes.retire(g.nodes.get(r.node()).file)
+	g.knowing.Unlock()
+	for _, at := range entries {
+		s.entries, s.inodes = append(s.entries, at), append(s.inodes, at.parent)
+	}
+	g.abandoned.Add(-1)
+	g.health.wakeWaiters()
+	go g.invalidate(s)
+}
+
+// hold keeps a request waiting here, where it can be interrupted, while it would wait in the fs server or overtake
+// earlier changes. It returns the request's answer, or OK if the request is to be carried out.
+func (g *gateway) hold(r request, p *progress) fuse.Status {
+	if !g.health.blocks.Load() && g.backlog.isEmpty() && g.abandoned.Load() == 0 {
+		return fuse.OK
+	}
+	if !r.isSync() && !r.precedesWrite() && (!r.isChange() || g.isWriteBack(r)) {
+		return fuse.OK
+	}
+	g.crew.call()
+	attempt := g.requestDelivery(r.isSync())
+	for {
+		changed := g.health.nextChange()
+		if attempt.isOver() && g.abandoned.Load() == 0 && (r.isSync() || !g.health.blocks.Load()) {
+			break
+		}
+		if p.interrupted.Load() == r.unique() {
+			return fuse.EINTR
+		}
+		<-changed
+	}
+	if r.isRemoval() || r.precedesWrite() { // the one may make room, and the other's failure would be ignored
+		return fuse.OK
+	}
+	return g.status(attempt.err, r.node(), "")
 }

@@ -7,12 +7,13 @@ import (
 // lead is more than a program that keeps appending is ahead of the kernel's write-back.
 const lead = 256 << 20
 
-func (t *nodes) noteWrite(id, offset uint64) {
+func (t *nodes) noteWrite(id, offset uint64) (file fsproto.FileNumber) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if n := t.byID[id]; n != nil {
-		n.lastWrite = int64(min(offset, fsproto.MaxFileSize))
+		n.lastWrite, file = int64(min(offset, fsproto.MaxFileSize)), n.file
 	}
+	return file
 }
 
 // lastWrites has an entry for each regular file, since any of them may have dirty pages.

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/health"
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
@@ -21,13 +22,12 @@ type droppedFile struct {
 	isPinned bool // once more, so that its number stays its own
 }
 
-func (g *gateway) noteDropped(id uint64, cause error) {
-	file := g.nodes.get(id).file
+func (g *gateway) noteDropped(file fsproto.FileNumber, path string, cause error) {
 	g.dropped.Lock()
 	defer g.dropped.Unlock()
 	if _, known := g.dropped.files[file]; !known {
 		_, err := g.pin(fsproto.PinnedHandle(file), "")
-		g.dropped.files[file] = droppedFile{g.nodes.path(id, ""), cause, err == nil}
+		g.dropped.files[file] = droppedFile{path, cause, err == nil}
 	}
 	go g.hideRefusedPages(g.nodes.retire(file))
 }
@@ -63,8 +63,7 @@ func (g *gateway) reviewDropped(emptied fsproto.FileNumber) {
 	g.dropped.Lock()
 	defer g.dropped.Unlock()
 	for file, d := range g.dropped.files {
-		var attr fsproto.Attr
-		if file != emptied && (g.call(fsproto.OpStat, &fsproto.Place{Handle: fsproto.PinnedHandle(file)}, &attr) != nil || attr.Links > 0) {
+		if file != emptied && !g.isNameless(file) {
 			continue
 		}
 		if delete(g.dropped.files, file); d.isPinned {
@@ -94,9 +93,14 @@ func (t *nodes) changedSince(moment time.Time) (ids []uint64) {
 
 func (g *gateway) losses() (*mount.Losses, error) {
 	g.reviewDropped(0)
-	var now fsproto.Health
-	err := g.call(fsproto.OpHealth, nil, &now)
+	now, err := health.Of(g.monitor)
 	var droppedPaths, unsaved []string
+	var keptSince fsproto.Time
+	g.backlog.Lock()
+	for _, f := range g.backlog.files {
+		unsaved, keptSince = append(unsaved, f.path), fsproto.TimeOf(g.backlog.since)
+	}
+	g.backlog.Unlock()
 	if now.Unsaved > 0 {
 		for _, id := range g.nodes.changedSince(now.SavedAt.Time()) {
 			unsaved = append(unsaved, g.nodes.path(id, ""))
@@ -107,5 +111,5 @@ func (g *gateway) losses() (*mount.Losses, error) {
 	for _, d := range g.dropped.files {
 		droppedPaths = append(droppedPaths, d.path)
 	}
-	return &mount.Losses{Dropped: mount.ListPaths(droppedPaths), Unsaved: mount.ListPaths(unsaved)}, err
+	return &mount.Losses{Dropped: mount.ListPaths(droppedPaths), Unsaved: mount.ListPaths(unsaved), KeptSince: keptSince}, err
 }

@@ -28,6 +28,7 @@ func (g *gateway) introduce(at entry, attr *fsproto.Attr, out *fuse.EntryOut) {
 	if out.NodeId = g.nodes.add(at, attr); out.NodeId%pruneEvery == 0 {
 		g.prune()
 	}
+	g.backlog.amend(attr)
 	out.Attr = kernelAttr(attr)
 	out.SetEntryTimeout(validity)
 	out.SetAttrTimeout(validity)
@@ -85,7 +86,7 @@ func (g *gateway) create(in *fuse.InHeader, name string, spec fsproto.NewFile, u
 }
 
 func (g *gateway) createUnnamed(directory uint64, spec fsproto.NewFile) (attr fsproto.Attr, err error) {
-	err = g.onLane(fsproto.OpOpen, func(l *lane) error { // a handle belongs to one capability
+	err = g.onLane(func(l *lane) error { // a handle belongs to one capability
 		var opened fsproto.Opened
 		var pins fsproto.Pins
 		if err := l.Call(fsproto.OpOpen, &fsproto.OpenRequest{Place: g.place(directory, ""), Flags: fsproto.OpenUnnamed, New: spec}, &opened); err != nil {

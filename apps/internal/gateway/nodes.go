@@ -25,9 +25,21 @@ type node struct {
 	hasXattrs  bool   // perhaps
 	mayBeSetID bool
 	entries    []entry
-	lastWrite  int64 // its offset
-	changed    int64 // when, in nanoseconds since 1970
-	isNews     bool  // it was changed, and its twins have yet to hear
+	access     access // as the kernel was last told
+	lastWrite  int64  // its offset
+	changed    int64  // when, in nanoseconds since 1970
+	isNews     bool   // it was changed, and its twins have yet to hear
+}
+
+// An access is what the kernel takes from any reply about a regular file. It keeps the size and times itself.
+type access struct {
+	mode  fsproto.Mode
+	owner fuse.Owner
+	links uint32
+}
+
+func accessOf(attr *fsproto.Attr) access {
+	return access{attr.Mode, fuse.Owner{Uid: attr.UID, Gid: attr.GID}, attr.Links}
 }
 
 // nodes is the table of them. Nothing is called under its lock.
@@ -58,7 +70,7 @@ func (t *nodes) add(at entry, attr *fsproto.Attr) (id uint64) {
 		n = &node{id: t.lastID, file: attr.File, kind: attr.Mode.Kind()}
 		t.byID[n.id], t.byFile[n.file] = n, n
 	}
-	n.lookups, n.hasXattrs = n.lookups+1, n.hasXattrs || attr.HasXattrs
+	n.lookups, n.hasXattrs, n.access = n.lookups+1, n.hasXattrs || attr.HasXattrs, accessOf(attr)
 	if n.mayBeSetID = n.mayBeSetID || isSetID(attr.Mode); at.name != "" {
 		t.setEntry(at, n)
 	}
@@ -118,12 +130,32 @@ func (t *nodes) get(id uint64) node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if n := t.byID[id]; n != nil {
-		return node{id: id, file: n.file, kind: n.kind, hasXattrs: n.hasXattrs, mayBeSetID: n.mayBeSetID}
+		return node{id: id, file: n.file, kind: n.kind, hasXattrs: n.hasXattrs, mayBeSetID: n.mayBeSetID, access: n.access}
 	}
 	return node{}
 }
 
 func (t *nodes) handle(id uint64) fsproto.Handle { return fsproto.PinnedHandle(t.get(id).file) }
+
+func (t *nodes) knows(file fsproto.FileNumber) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.byFile[file] != nil || len(t.retired[file]) > 0
+}
+
+func (t *nodes) noteAttr(id uint64, attr *fsproto.Attr) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if n := t.byID[id]; n != nil {
+		n.access = accessOf(attr)
+	}
+}
+
+// lastAttr is for a reply that cannot wait for the fs server.
+func (t *nodes) lastAttr(id uint64) fuse.Attr {
+	n := t.get(id)
+	return fuse.Attr{Ino: uint64(n.file), Blksize: fsproto.BlockSize, Mode: uint32(n.access.mode), Owner: n.access.owner, Nlink: n.access.links}
+}
 
 func (t *nodes) noteXattrs(id uint64) {
 	t.mu.Lock()

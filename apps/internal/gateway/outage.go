@@ -5,8 +5,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
-
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
@@ -26,7 +24,7 @@ type healthView struct {
 	changed chan struct{} // nil unless somebody waits
 }
 
-// nextChange is closed when the health changes or a request is interrupted.
+// nextChange is closed when the health changes, a request is interrupted, or something ends that requests wait for.
 func (h *healthView) nextChange() <-chan struct{} {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -46,11 +44,15 @@ func (h *healthView) wakeWaiters() {
 }
 
 func (g *gateway) noteHealth(now fsproto.Health) {
-	view, isTroubled := &g.crew.health, now.State != fsproto.Healthy
-	view.blocks.Store(now.Blocks)
-	wasTroubled := view.isTroubled.Swap(isTroubled)
-	g.crew.releaseInterrupted()
-	if isTroubled && !wasTroubled {
+	isTroubled := now.State != fsproto.Healthy
+	g.health.blocks.Store(now.Blocks)
+	wasTroubled := g.health.isTroubled.Swap(isTroubled)
+	g.health.wakeWaiters()
+	if !isTroubled {
+		g.requestDelivery(false)
+		return
+	}
+	if g.keepUnderWay(now); !wasTroubled {
 		for id := range g.nodes.lastWrites() {
 			g.kernel.dropAttributes(id)
 		}
@@ -59,7 +61,7 @@ func (g *gateway) noteHealth(now fsproto.Health) {
 
 // admit fails if the volume would refuse a change.
 func (g *gateway) admit() error {
-	if !g.crew.health.isTroubled.Load() {
+	if !g.health.isTroubled.Load() {
 		return nil
 	}
 	return g.call(fsproto.OpAdmit, nil, nil)
@@ -68,19 +70,4 @@ func (g *gateway) admit() error {
 func (g *gateway) isRefusingWrites() bool {
 	err := g.admit()
 	return err != nil && !errors.Is(err, ipc.ErrDenied) // a read-only mount has none
-}
-
-// isWriteBackOfTimes takes the valid fields of a request to set attributes.
-func isWriteBackOfTimes(valid uint32) bool {
-	return valid&^fuse.FATTR_FH == fuse.FATTR_MTIME|fuse.FATTR_CTIME
-}
-
-// warnOfKept follows write-back that the volume has taken. If that has long been
-// unable to commit, it keeps the pages, but a program that is closing the file must not count on them.
-func (g *gateway) warnOfKept(id uint64) error {
-	if !g.crew.health.isTroubled.Load() || g.crew.health.blocks.Load() {
-		return nil
-	}
-	g.nodes.noteChange(id)
-	return g.admit()
 }

@@ -33,6 +33,16 @@ func (g *gateway) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut)
 
 func (g *gateway) seek(in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	wantHole := in.Whence == unix.SEEK_HOLE
+	if g.backlog.has(g.nodes.get(in.NodeId).file) { // it may fill any hole, so all counts as data
+		attr, err := g.stat(in.NodeId)
+		if out.Offset = in.Offset; wantHole {
+			out.Offset = attr.Size
+		}
+		if err == nil && in.Offset >= attr.Size {
+			err = syscall.ENXIO
+		}
+		return g.status(err, in.NodeId, "")
+	}
 	for out.Offset = in.Offset; ; {
 		var extent fsproto.Extent
 		err := g.call(fsproto.OpExtent, &fsproto.Range{Handle: g.nodes.handle(in.NodeId), Offset: out.Offset}, &extent)

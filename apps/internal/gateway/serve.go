@@ -17,6 +17,8 @@ import (
 
 const (
 	maxWorkers = 32
+	// maxWaiting is how many requests may wait in an outage. One more worker is left to read interrupts and write-back.
+	maxWaiting = 512
 	// patience is how long requests may wait behind a slow one before another worker is called.
 	patience = 10 * time.Millisecond
 	// bufferSize holds the largest request or reply.
@@ -41,10 +43,9 @@ type crew struct {
 	active  chan struct{} // wakes the foreman
 	resting atomic.Bool   // the foreman
 
-	health   healthView
-	onChange func(node uint64) // follows each request that has changed that node, or a name in it
-	mu       sync.Mutex
-	workers  []*progress
+	gateway *gateway
+	mu      sync.Mutex
+	workers []*progress
 
 	end   sync.Once
 	ended chan error
@@ -62,7 +63,7 @@ func (c *crew) call() {
 	select {
 	case c.called <- struct{}{}:
 	default:
-		if c.hired.Add(1) > maxWorkers {
+		if c.hired.Add(1) > maxWorkers && !c.gateway.health.isTroubled.Load() {
 			c.hired.Add(-1)
 			return
 		}
@@ -169,30 +170,46 @@ func (w *worker) handle(r request) int {
 		}
 		return 0
 	}
-	if r.canBeLeftRunning() {
-		w.releasable.Store(r.unique())
-	}
+	g := w.gateway
 	w.current.Store(r.unique())
 	defer w.current.Store(0)
-	defer w.releasable.Store(0)
-	if w.awaitStore(r) {
-		w.device.refuse(r.unique(), fuse.EINTR)
+	status := fuse.EIO
+	if w.working.Load() <= maxWaiting || !g.health.isTroubled.Load() || r.isForget() || g.isWriteBack(r) {
+		status = g.hold(r, &w.progress)
+	}
+	if !status.Ok() {
+		w.device.refuse(r.unique(), status)
 		return 0
 	}
-	var n int
-	var status fuse.Status
-	if handle := func() { n, status = w.protocol.HandleRequest([][]byte{r}, [][]byte{w.reply}) }; w.mayWaitLong(r) {
-		w.relieved(handle)
-	} else {
-		handle()
+	return w.carryOut(r)
+}
+
+// carryOut returns the length of its reply.
+func (w *worker) carryOut(r request) int {
+	g := w.gateway
+	isReleasable := r.canBeLeftRunning() || r.isChange() && !g.isWriteBack(r)
+	if isReleasable {
+		w.isChange.Store(r.isChange())
+		w.thread.Store(r.thread())
+		w.releasable.Store(r.unique())
 	}
-	if r.isChange() && n > 0 && binary.NativeEndian.Uint32(w.reply[4:]) == 0 {
-		w.onChange(r.node())
+	n, status := w.protocol.HandleRequest([][]byte{r}, [][]byte{w.reply})
+	hasSucceeded := status.Ok() && n > 0 && binary.NativeEndian.Uint32(w.reply[4:]) == 0
+	if r.isChange() && hasSucceeded {
+		g.nodes.noteChange(r.node())
 	}
-	if !status.Ok() { // it was too large
+	switch {
+	case isReleasable && !w.releasable.CompareAndSwap(r.unique(), 0):
+		if r.isChange() {
+			g.endAbandoned(r)
+		}
+		if r.introducesNode() && hasSucceeded {
+			g.Forget(binary.NativeEndian.Uint64(w.reply[binary.Size(fuse.OutHeader{}):]), 1)
+		}
+	case !status.Ok(): // it was too large
 		w.device.refuse(r.unique(), status)
-	} else if n > 0 {
-		_, _ = w.device.move(unix.SYS_WRITE, w.reply[:n]) // fails only if the request was given up
+	case n > 0:
+		_, _ = w.device.move(unix.SYS_WRITE, w.reply[:n]) // fails only if the request was given up, or answered early
 	}
 	return n
 }

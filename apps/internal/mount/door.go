@@ -12,7 +12,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -162,7 +161,7 @@ func (d *door) awaitEnd() error {
 	select {
 	case <-d.ended:
 	case <-d.mount.isBehind:
-		if !isClosed(d.mount.givenUp) && d.mount.call(fsproto.OpSync) != nil && !isClosed(d.mount.isOver) {
+		if !isClosed(d.mount.givenUp) && d.mount.save() != nil && !isClosed(d.mount.isOver) {
 			return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is unmounted, but the volume has changes that it cannot save yet, and waits for its store.\n"+
 				"  To give them up, run 'tfs unmount --force' on it", d.mount.Point))
 		}

@@ -19,6 +19,8 @@ const OpLosses = 7 | ipc.NeedsRead
 type Losses struct {
 	Dropped Paths // of files whose pages the volume has refused
 	Unsaved Paths // of files and directories that were changed in the mount since the last commit, as far as the kernel knows them
+	// KeptSince is zero unless the gateway has write-back that the volume has not taken.
+	KeptSince fsproto.Time
 
 	// The gateway leaves these to the mount.
 	health  fsproto.Health
@@ -29,6 +31,7 @@ type Losses struct {
 func (l *Losses) Wire(c *ipc.Codec) {
 	l.Dropped.wire(c)
 	l.Unsaved.wire(c)
+	l.KeptSince.Wire(c)
 	l.health.Wire(c)
 	c.Bool(&l.isGuest)
 }
@@ -80,7 +83,13 @@ func (l *Losses) DroppedErr() error {
 // givenUp says what is lost by ending a mount that has failed to save.
 func (l *Losses) givenUp(point Point, failure error) error {
 	var what string
-	switch {
+	since := l.health.SavedAt.Time()
+	switch kept := l.KeptSince.Time(); {
+	case l.KeptSince != fsproto.Time{}:
+		if l.health.Unsaved == 0 || l.isGuest || kept.Before(since) {
+			since = kept
+		}
+		what = l.changesSince(since)
 	case l.isGuest:
 		what = "The mount that it worked through still holds its changes."
 	case l.health.Unsaved == 0 && l.health.State == fsproto.Failed:
@@ -90,12 +99,17 @@ func (l *Losses) givenUp(point Point, failure error) error {
 	case l.health.Unsaved == 0:
 		what = "All changes since the last commit are given up."
 	default:
-		what = fmt.Sprintf("All changes since %s are given up.", l.health.SavedAt.Time().Local().Format(time.DateTime))
-		if len(l.Unsaved.first) > 0 {
-			what += " They are to these files, and to the names in these directories:" + l.Unsaved.lines()
-		}
+		what = l.changesSince(since)
 	}
 	return joinLines(fmt.Errorf("%s is unmounted, although the volume could not be saved: %w\n  %s", point, failure, what), l.DroppedErr())
+}
+
+func (l *Losses) changesSince(moment time.Time) string {
+	what := fmt.Sprintf("All changes since %s are given up.", moment.Local().Format(time.DateTime))
+	if len(l.Unsaved.first) > 0 {
+		what += " They are to these files, and to the names in these directories:" + l.Unsaved.lines()
+	}
+	return what
 }
 
 // joinLines is [errors.Join] whose result prints as one message.

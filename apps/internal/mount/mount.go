@@ -26,6 +26,7 @@ const (
 	DirectoryName = "directory"
 	DeviceName    = "fuse"
 	ControlName   = "control" // on which it answers [OpSettle], [OpWritten], [OpLaunder] and [OpLosses]
+	HostName      = "host"    // on which it calls [OpIsKilled] and [OpUnmounted]
 )
 
 // GatewayProgram is the task that serves a mount.
@@ -55,6 +56,8 @@ type Mount struct {
 	door    *door
 	started chan struct{}
 	served  chan struct{} // closed when Serve returns
+	// hasBacklog is closed when the gateway outlasts the mount, for the sake of write-back that the volume cannot take yet.
+	hasBacklog chan struct{}
 
 	// These are closed when the mount has ended without being able to save, when it need not try any more, and when it has stopped trying.
 	isBehind, givenUp, isOver chan struct{}
@@ -119,7 +122,7 @@ func New(volume *system.Volume, config Config) (m *Mount, err error) {
 	if info, err := volume.Root.Stat(config.Subtree); err != nil || !info.IsDir() {
 		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", config.Subtree))
 	}
-	m = &Mount{Config: config, volume: volume, started: make(chan struct{}), served: make(chan struct{})}
+	m = &Mount{Config: config, volume: volume, started: make(chan struct{}), served: make(chan struct{}), hasBacklog: make(chan struct{})}
 	m.isBehind, m.givenUp, m.isOver = make(chan struct{}), make(chan struct{}), make(chan struct{})
 	m.giveUp = sync.OnceFunc(func() { close(m.givenUp) })
 	m.door, err = openDoor(m)
@@ -142,14 +145,16 @@ func (m *Mount) Start() error {
 
 func (m *Mount) startGateway(requests ipc.FD) error {
 	near, far, err := ipc.Pair()
-	if err = cmp.Or(err, syscall.SetNonblock(int(requests), true)); err != nil {
+	hostNear, hostFar, hostErr := ipc.Pair()
+	if err = cmp.Or(err, hostErr, syscall.SetNonblock(int(requests), true)); err != nil {
 		requests.Close()
 		return err
 	}
+	ipc.Serve(hostNear, host{ipc.Refusal{Err: ipc.ErrNoParts}, sync.OnceFunc(func() { close(m.hasBacklog) })}, 0)
 	task := control.Task{
 		Name: m.Task, Binary: filepath.Join(m.Host.Binaries, GatewayProgram), Trusted: true,
 		Grants: []control.Grant{{Name: DirectoryName, Service: "fs", Path: m.Subtree, Rights: m.volume.Rights()}},
-		Files:  []control.File{{Name: DeviceName, FD: requests}, {Name: ControlName, FD: far}},
+		Files:  []control.File{{Name: DeviceName, FD: requests}, {Name: ControlName, FD: far}, {Name: HostName, FD: hostFar}},
 		Memory: control.DefaultMemory, Descriptors: control.DefaultDescriptors, StopTimeout: control.DefaultStopTimeout,
 	}
 	m.gateway, err = ipc.Adopt(near)
@@ -178,13 +183,7 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 	defer close(m.served)
 	ended := make(chan error, 2)
 	for _, name := range []string{m.Task, map[bool]string{false: system.FSTask, true: system.ShareTask}[m.isShare]} {
-		go func() {
-			exit, err := m.volume.Wait(name)
-			if err == nil && (name != m.Task || exit.Code() != 0) {
-				err = fmt.Errorf("task %s %v", name, exit)
-			}
-			ended <- err
-		}()
+		go func() { ended <- m.awaitTask(name) }()
 	}
 	select {
 	case err := <-ended:
@@ -192,6 +191,8 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 			return errors.Join(err, m.Point.Detach(true))
 		}
 		return err
+	case <-m.hasBacklog:
+		return nil
 	case <-signals:
 	}
 	// Those who still use it get errors from here on, but what they have written is kept if the store allows.
@@ -210,9 +211,19 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 	select {
 	case err := <-ended:
 		return cmp.Or(lost, err)
+	case <-m.hasBacklog:
 	case <-time.After(lingering):
-		return lost
 	}
+	return lost
+}
+
+// awaitTask fails unless it is the gateway that has ended, and without a loss.
+func (m *Mount) awaitTask(name string) error {
+	exit, err := m.volume.Wait(name)
+	if err == nil && (name != m.Task || exit.Code() != 0) {
+		err = fmt.Errorf("task %s %v", name, exit)
+	}
+	return err
 }
 
 // Finish tells those who wait for the end how it went.

@@ -2,6 +2,7 @@ package mount
 
 import (
 	"cmp"
+	"errors"
 	"os"
 	"time"
 
@@ -40,8 +41,21 @@ func isClosed(signal <-chan struct{}) bool {
 func (m *Mount) save() (err error) {
 	if !isClosed(m.served) {
 		err = m.writeBack()
+	} else {
+		err = m.deliverBacklog()
 	}
 	return cmp.Or(m.call(fsproto.OpAnchor), err)
+}
+
+// deliverBacklog comes after unmounting. It fails while the gateway has write-back that the volume cannot take.
+func (m *Mount) deliverBacklog() error {
+	if !isClosed(m.hasBacklog) {
+		return nil
+	}
+	if err := m.gateway.Call(OpWritten, nil, new(ByteCount)); !errors.Is(err, ipc.ErrGone) { // it ends as soon as it has none
+		return err
+	}
+	return nil
 }
 
 // losses says less about a mount whose tasks have ended.
@@ -60,14 +74,22 @@ func (m *Mount) losses() *Losses {
 // that it cannot save. It then waits for the store, until that is back, a signal comes or the user gives them up.
 func (m *Mount) AwaitSaving(signals <-chan os.Signal, onWaiting func()) error {
 	defer close(m.isOver)
-	for !m.volume.IsGuest() && !isClosed(m.givenUp) {
-		failure := m.call(fsproto.OpSync)
+	var lost error
+	for !isClosed(m.givenUp) {
+		failure := m.deliverBacklog()
+		if failure == nil && isClosed(m.hasBacklog) {
+			lost = m.awaitTask(m.Task)
+		}
+		isDelivered := failure == nil
+		if isDelivered && !m.volume.IsGuest() {
+			failure = m.call(fsproto.OpSync)
+		}
 		if failure == nil {
-			return nil
+			return lost
 		}
 		losses := m.losses()
-		if losses.health.State == fsproto.Healthy {
-			return nil // closing the volume tries again, or says that its tasks are gone
+		if losses.health.State == fsproto.Healthy && isDelivered {
+			return lost // closing the volume tries again, or says that its tasks are gone
 		}
 		if losses.health.State == fsproto.Failed {
 			return losses.givenUp(m.Point, failure)
@@ -83,5 +105,5 @@ func (m *Mount) AwaitSaving(signals <-chan os.Signal, onWaiting func()) error {
 		case <-time.After(time.Second):
 		}
 	}
-	return nil
+	return lost
 }

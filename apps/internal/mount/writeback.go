@@ -12,7 +12,7 @@ import (
 
 // Calls on the gateway.
 const (
-	// OpWritten finishes the writes that it is at. Empty → ByteCount: all so far.
+	// OpWritten finishes the write-back that it is at or has kept, or fails. Empty → ByteCount: all so far.
 	OpWritten = 5 | ipc.NeedsRead
 	// OpLaunder makes the kernel write every dirty page. Empty → Empty.
 	OpLaunder = 6 | ipc.NeedsRead

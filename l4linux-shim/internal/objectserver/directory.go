@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/objects"
@@ -18,11 +19,12 @@ import (
 // A Directory keeps each object as a file.
 type Directory struct {
 	vfs.FS
-	durable *sync.Map // the names of the directories that this task has synced
+	durable *sync.Map      // the names of the directories that this task has synced
+	answers *atomic.Uint64 // of the storage, within calls that need several
 }
 
 // NewDirectory returns a backend.
-func NewDirectory(files vfs.FS) Directory { return Directory{files, &sync.Map{}} }
+func NewDirectory(files vfs.FS) Directory { return Directory{files, &sync.Map{}, &atomic.Uint64{}} }
 
 func ignoreMissing(err error) error {
 	if errors.Is(err, fs.ErrNotExist) {
@@ -54,6 +56,7 @@ func (d Directory) Read(request *objects.ReadRequest, out []byte) (int64, error)
 		return 0, err
 	}
 	defer file.Close()
+	d.answers.Add(1)
 	if _, err := file.ReadAt(out, request.Offset); err != nil && !errors.Is(err, io.EOF) {
 		return 0, err
 	}
@@ -117,6 +120,7 @@ func (d *fileDraft) Commit() error {
 	if err := d.file.Sync(); err != nil {
 		return err
 	}
+	d.in.answers.Add(1)
 	if err := d.in.Rename(d.temporary, d.name); err != nil {
 		return err
 	}
@@ -135,3 +139,6 @@ func (d Directory) Remove(name string) error {
 
 // Lock implements [Backend].
 func (d Directory) Lock() error { return vfs.Lock(d.FS, true) }
+
+// Activity implements [Backend].
+func (d Directory) Activity() uint64 { return d.answers.Load() }

@@ -23,6 +23,8 @@ type Backend interface {
 	Create(name string) (objects.Draft, error)
 	Remove(name string) error
 	Lock() error
+	// Activity never waits.
+	Activity() uint64
 }
 
 // Serve serves backend on root, until that is closed.
@@ -31,6 +33,10 @@ func Serve(root ipc.FD, backend Backend) {
 	server.Wait()
 	server.Stop()
 }
+
+type activity uint32
+
+func (a *activity) Wire(c *ipc.Codec) { ipc.Number(c, a) }
 
 // A channel is one capability.
 type channel struct {
@@ -68,6 +74,8 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 		})
 	case call.Op == objects.OpLock:
 		return nil, c.Lock()
+	case call.Op == objects.OpActivity:
+		return new(activity(c.Activity())), nil
 	}
 	return nil, ipc.ErrUnknownOp
 }

@@ -106,3 +106,6 @@ func (b *Bucket) checkLock() error {
 	}
 	return err
 }
+
+// Activity implements [objectserver.Backend].
+func (b *Bucket) Activity() uint64 { return b.bucket.Moved.Load() }

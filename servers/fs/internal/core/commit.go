@@ -58,10 +58,9 @@ func (v *Volume) Sync() error {
 	v.mu.Lock()
 	needed, isSaved := v.changed, v.committed == v.changed
 	v.mu.Unlock()
-	if isSaved { // even while a checkpoint waits for the store
+	if v.store.CheckAgain(); isSaved { // even while a checkpoint waits for the store
 		return v.store.Lost()
 	}
-	v.store.CheckAgain()
 	return v.withStore(func() error {
 		if v.committed >= needed {
 			return v.store.Lost()

@@ -140,11 +140,7 @@ func (v *Volume) Grow(file Place, size uint64) error {
 
 // SetAttr copies the selected fields of attr to a file, and describes that.
 func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) (result fsproto.Attr, err error) {
-	kind := ordinary
-	if fields == fsproto.SetModified|fsproto.SetChanged { // the times of earlier writes
-		kind = writeBackFrom(place)
-	}
-	err = v.updateAs(kind, func(t *tx) error {
+	err = v.update(func(t *tx) error {
 		in, err := t.do(operation{kind: opSetAttr, at: place, fields: fields, attr: attr})
 		if err == nil {
 			result = in.Attr

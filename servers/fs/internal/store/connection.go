@@ -7,17 +7,17 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/internal/silence"
 )
 
 // A connection outlasts the block server. When that dies, fails or falls silent, the connection has
 // it replaced (outage.go), and gives the successor what no commit has covered yet (resend.go).
 type connection struct {
 	renewal *ipc.Cap
-	timeout time.Duration
+	watch   silence.Watch
 	load    blockproto.LoadRequest
 	// progress rises whenever the store has shown activity during a long call, or has taken a batch again.
 	progress atomic.Uint64
@@ -53,6 +53,12 @@ func (c *connection) locked(do func()) {
 	do()
 }
 
+func (c *connection) monitor() *ipc.Cap {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.grant.server
+}
+
 // attach takes over server, and brings it to where its predecessor was.
 func (c *connection) attach(server *ipc.Cap) (err error) {
 	c.attaching.Lock()
@@ -60,7 +66,7 @@ func (c *connection) attach(server *ipc.Cap) (err error) {
 	for _, ch := range c.channels {
 		derived := server
 		if ch != c.grant {
-			if derived, err = server.DeriveWithin(c.timeout, ch.rights, ""); err != nil {
+			if derived, err = server.DeriveWithin(c.watch.Timeout, ch.rights, ""); err != nil {
 				return err
 			}
 		}
@@ -72,7 +78,7 @@ func (c *connection) attach(server *ipc.Cap) (err error) {
 		}
 		memory, err := ch.memory.Dup()
 		if err == nil {
-			err = derived.CallWithin(c.timeout, blockproto.OpAttach, &memory, nil)
+			err = derived.CallWithin(c.watch.Timeout, blockproto.OpAttach, &memory, nil)
 		}
 		if err != nil {
 			return err
@@ -89,7 +95,7 @@ func (c *connection) resume() (err error) {
 	}
 	var found blockproto.Loaded
 	call := func(op ipc.Op, request, reply ipc.Message) error {
-		return c.watch(c.resender.server, commitPatience, op, request, reply)
+		return c.watch.Call(c.resender.server, silence.SyncPatience, op, request, reply)
 	}
 	if err = call(blockproto.OpResume, &c.load, &found); errors.Is(err, syscall.ENOSYS) { // then it keeps what is sent again
 		err = call(blockproto.OpLoad, &c.load, &found)
@@ -143,7 +149,7 @@ func (c *connection) query(ch *channel, patience int, op ipc.Op, request, reply 
 		if c.locked(func() { server, epoch, isDown = ch.server, c.epoch, c.isDown }); isDown {
 			continue
 		}
-		err := c.watch(server, patience, op, request, reply)
+		err := c.watch.Call(server, patience, op, request, reply)
 		if err == nil || !c.noteFailedQuery(epoch, err, attempt) {
 			return distrust(err)
 		}
@@ -158,7 +164,7 @@ func (c *connection) callOnce(ch *channel, patience int, op ipc.Op, request ipc.
 	if err != nil {
 		return err
 	}
-	if err = c.watch(server, patience, op, request, nil); isHangUp(err) {
+	if err = c.watch.Call(server, patience, op, request, nil); isHangUp(err) {
 		c.noteFailedQuery(epoch, err, 1)
 	}
 	return distrust(err)
@@ -177,7 +183,7 @@ func (c *connection) change(op ipc.Op, prepare func() (ipc.Message, error), done
 	if err != nil {
 		return err
 	}
-	err = c.watch(server, patience, op, request, nil)
+	err = c.watch.Call(server, patience, op, request, nil)
 	defer c.announce()
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -9,6 +9,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/internal/silence"
 )
 
 const (
@@ -52,8 +53,8 @@ type interruption struct{ error }
 
 func (i interruption) Unwrap() error { return i.error }
 
-// IsInterruption reports whether err comes from a store that is away, and not from one that is full or has failed for good.
-func IsInterruption(err error) bool {
+// isInterruption reports whether err comes from a store that is away, and not from one that is full or has failed for good.
+func isInterruption(err error) bool {
 	_, is := errors.AsType[interruption](err)
 	return is
 }
@@ -98,7 +99,7 @@ func (c *connection) noteFailedQuery(epoch int, err error, attempt int) bool {
 	case epoch != c.epoch:
 	case isHangUp(err):
 		c.giveUpServer(err)
-	case c.canDoWithout(err) || time.Since(c.lastFutile) < c.timeout:
+	case c.canDoWithout(err) || time.Since(c.lastFutile) < c.watch.Timeout:
 		return false
 	case attempt > 1: // a bad sector, perhaps, for which the rest of the store need not wait
 		c.lastFutile = time.Now()
@@ -117,7 +118,7 @@ func (c *connection) noteFailedChange(err error) error {
 		return c.refusal
 	}
 	if errors.Is(err, ipc.ErrTimeout) { // it may be a disk whose syncs are just that slow
-		c.changePatience = commitPatience
+		c.changePatience = silence.SyncPatience
 	}
 	c.isUnwritable = true
 	c.giveUpServer(err)
@@ -151,11 +152,12 @@ func (c *connection) noteCause(err error) {
 
 // countDown leaves out the time in which the outage's first successor is making progress, as on a slow line.
 func (c *connection) countDown(ended chan struct{}, attemptsBefore int) {
-	for steps, seen := 0, c.progress.Load(); steps < stepsPerTimeout; {
+	step, perTimeout := silence.Steps(c.watch.Timeout)
+	for steps, seen := 0, c.progress.Load(); steps < perTimeout; {
 		select {
 		case <-ended:
 			return
-		case <-time.After(c.timeout / stepsPerTimeout):
+		case <-time.After(step):
 		}
 		before := seen
 		c.locked(func() {
@@ -258,7 +260,7 @@ func (c *connection) Retry(attempt func() error) error {
 	for {
 		err := attempt()
 		var isOverdue bool
-		if c.locked(func() { isOverdue = c.isOverdue }); isOverdue || !IsInterruption(err) {
+		if c.locked(func() { isOverdue = c.isOverdue }); isOverdue || !isInterruption(err) {
 			return err
 		}
 		if err := c.awaitServer(); err != nil {

@@ -13,14 +13,11 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/internal/silence"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-const (
-	readers = 4
-	// commitPatience is how many time-outs a disk may need to take all that came before a sync.
-	commitPatience = 4
-)
+const readers = 4
 
 // A Store is a connection to a block server. Reads may overlap each other and
 // anything else; the other calls must come one at a time.
@@ -33,7 +30,8 @@ type Store struct {
 // Connect takes over server. Without a renewal, the end of that block server is the end of the store.
 func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*Store, error) {
 	s := &Store{}
-	s.renewal, s.timeout, s.load.Writable = renewal, timeout, writable
+	s.renewal, s.load.Writable = renewal, writable
+	s.watch = silence.Watch{Timeout: timeout, Monitor: s.monitor, Activity: blockproto.OpActivity, OnStall: s.noteStall, OnProgress: func() { s.progress.Add(1) }}
 	s.outage = outage{changePatience: 1, changed: make(chan struct{}), hurry: make(chan struct{}, 1)}
 	_, _ = rand.Read(s.load.Session[:]) // never fails
 	s.grant = &channel{server: server}
@@ -106,7 +104,7 @@ func (s *Store) Create(slots blockproto.Record) error {
 
 // Load opens the store. What it returns is not yet authenticated.
 func (s *Store) Load() (loaded blockproto.Loaded, err error) {
-	err = s.query(s.writer, commitPatience, blockproto.OpLoad, &s.load, &loaded)
+	err = s.query(s.writer, silence.SyncPatience, blockproto.OpLoad, &s.load, &loaded)
 	if err == nil {
 		s.locked(func() { s.expected = expectation{isLoaded: true, Loaded: loaded} })
 	}
@@ -135,7 +133,7 @@ func (s *Store) Read(extents blockproto.Extents, use func(ipc.Window)) error {
 
 // Freeze asks for the checkpoint that was just made to stay readable, or says that it need not any more.
 func (s *Store) Freeze(frozen bool) error {
-	return s.callOnce(s.writer, commitPatience, map[bool]ipc.Op{true: blockproto.OpFreeze, false: blockproto.OpThaw}[frozen], nil)
+	return s.callOnce(s.writer, silence.SyncPatience, map[bool]ipc.Op{true: blockproto.OpFreeze, false: blockproto.OpThaw}[frozen], nil)
 }
 
 // ReadFrozen copies blocks of that checkpoint to out.

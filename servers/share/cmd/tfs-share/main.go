@@ -25,6 +25,7 @@ func run() (err error) {
 	var config share.Config
 	flag.StringVar((*string)(&config.Mode), "mode", "write", "create, write, read, adopt or stale")
 	flag.DurationVar(&config.Poll, "poll", 0, "how often to commit, and to look for others' commits")
+	flag.DurationVar(&config.StorageTimeout, "store-timeout", 0, "how long the storage may be silent")
 	flag.BoolVar(&config.CarriesGrants, "carry-grants", false, "have grants follow what the owner renames or removes")
 	uid, gid := flag.Uint("uid", 0, "the owner that files appear to have"), flag.Uint("gid", 0, "their group")
 	flag.Parse()

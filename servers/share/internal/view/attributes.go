@@ -46,7 +46,7 @@ func (s *Share) SetAttr(place volume.Place, fields fsproto.Fields, attr fsproto.
 	if fields&fsproto.SetScheme != 0 && attr.Scheme > fsproto.Merkle {
 		return result, errOneScheme
 	}
-	err = s.update(place, writeBackFrom(place), func() error {
+	err = s.update(place, ordinary, func() error {
 		n, err := s.writable(place)
 		if err != nil {
 			return err

@@ -105,8 +105,8 @@ func (s *Share) Extent(file fsproto.FileNumber, offset uint64) (extent fsproto.E
 }
 
 // edit runs change on a regular file that this member may write.
-func (s *Share) edit(file volume.Place, kind changeKind, change func(*node) error) error {
-	return s.update(file, kind, func() error {
+func (s *Share) edit(file volume.Place, change func(*node) error) error {
+	return s.update(file, ordinary, func() error {
 		n, err := s.regularFile(file.Base)
 		if err != nil {
 			return err
@@ -127,7 +127,7 @@ var errTooLarge = volume.Limit(syscall.EFBIG, "a file can hold at most 8 TiB")
 
 // Write implements [volume.Volume].
 func (s *Share) Write(file volume.Place, offset uint64, data []byte) (end uint64, err error) {
-	err = s.edit(file, writeBackFrom(file), func(n *node) error {
+	err = s.edit(file, func(n *node) error {
 		if offset == volume.AtEnd {
 			offset = n.Size
 		}
@@ -194,12 +194,12 @@ func (s *Share) resize(n *node, size uint64) (err error) {
 
 // Truncate implements [volume.Volume].
 func (s *Share) Truncate(file volume.Place, size uint64) error {
-	return s.edit(file, ordinary, func(n *node) error { return s.resize(n, size) })
+	return s.edit(file, func(n *node) error { return s.resize(n, size) })
 }
 
 // Grow implements [volume.Volume].
 func (s *Share) Grow(file volume.Place, size uint64) error {
-	return s.edit(file, ordinary, func(n *node) error {
+	return s.edit(file, func(n *node) error {
 		if size <= n.Size {
 			return nil
 		}
@@ -209,7 +209,7 @@ func (s *Share) Grow(file volume.Place, size uint64) error {
 
 // Punch implements [volume.Volume].
 func (s *Share) Punch(file volume.Place, first, end uint64) (reached uint64, err error) {
-	return end, s.edit(file, ordinary, func(n *node) error {
+	return end, s.edit(file, func(n *node) error {
 		err := s.punch(n, first, end)
 		if err == nil {
 			s.modify(n)

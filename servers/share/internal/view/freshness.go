@@ -75,7 +75,8 @@ func (s *Share) checkAge(st *stored) error {
 	switch age := time.Since(signed); {
 	case st.isAgeless || !s.Mode.ProvesFreshness():
 	case age < -terms.Skew:
-		return fmt.Errorf("%w: the owner has signed the share at %s, which is in the future; check both clocks"+meanwhile, ipc.ErrFreshness, signed.UTC().Format(time.RFC3339))
+		return fmt.Errorf("%w: the owner has signed the share at %s, which is in the future; check both clocks.\n"+
+			"  If the owner's was ahead, the owner runs 'tfs share refresh STORE' once it is right"+meanwhile, ipc.ErrFreshness, signed.UTC().Format(time.RFC3339))
 	case age-terms.Skew > terms.MaxAge:
 		return fmt.Errorf("%w: the share has expired: its owner has last signed it at %s, for %v, and must run 'tfs share refresh STORE'.\n"+
 			"  On a machine that has never opened the share, the owner runs 'tfs share adopt STORE' instead"+meanwhile,

@@ -14,31 +14,25 @@ import (
 )
 
 const (
-	// maxKeptPages is how much of the kernel's write-back is kept while the storage is away.
+	// maxKeptPages is how much may be written while a commit is arriving.
 	maxKeptPages = 128 << 20 / blockSize
 	// deliveryTime is how long changes go on while the share does not verify, since a sync client may be delivering a commit.
-	deliveryTime = time.Minute
+	deliveryTime   = time.Minute
+	defaultTimeout = 10 * time.Minute
 )
+
+var errSilent = fmt.Errorf("%w: the storage does not answer", syscall.EIO)
 
 // A changeKind says what a change may do while nothing can be committed.
 type changeKind uint8
 
 const (
 	ordinary changeKind = iota
-	// writeBack was acknowledged to a program already, by the kernel behind a mount.
-	writeBack
 	// renaming may be what makes a directory small enough.
 	renaming
 	// unhindered removes something, which may be what cannot be committed, or commits by itself.
 	unhindered
 )
-
-func writeBackFrom(place volume.Place) changeKind {
-	if place.Origin != 0 {
-		return writeBack
-	}
-	return ordinary
-}
 
 // A monitor holds the health. It has a lock of its own, since the share's is held while the storage is silent.
 type monitor struct {
@@ -135,7 +129,7 @@ func (s *Share) publishHealth(changes uint64) {
 func (s *Share) admit(kind changeKind) error {
 	if s.failure != nil {
 		isArriving := errors.Is(s.failure, ipc.ErrIntegrity) || errors.Is(s.failure, ipc.ErrFreshness)
-		isKept := kind == writeBack || isArriving && time.Since(s.failedAt) < deliveryTime && s.checkStorage() == nil
+		isKept := isArriving && time.Since(s.failedAt) < deliveryTime && s.checkStorage() == nil
 		if kind == unhindered || kind == renaming && errors.Is(s.failure, errDirectoryFull) || isKept && s.dirtyPages < maxKeptPages {
 			return nil
 		}
@@ -146,12 +140,11 @@ func (s *Share) admit(kind changeKind) error {
 	if s.dirtyPages <= maxDirtyPages {
 		return nil
 	}
-	if err := s.writeBack(); err != nil {
-		if s.noteOutcome(err); kind != writeBack {
-			return err
-		}
+	err := s.writeBack()
+	if err != nil {
+		s.noteOutcome(err)
 	}
-	return nil
+	return err
 }
 
 var errDirectoryFull = volume.Limit(syscall.ENOSPC, "it has too many files for a directory of a share; move or remove some")

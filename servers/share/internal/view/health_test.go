@@ -8,11 +8,9 @@ import (
 	"path/filepath"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
-	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
 
 func (u *user) wantHealth(state fsproto.State, hasUnsaved bool) {
@@ -37,14 +35,12 @@ func TestAShareThatCannotCommitRefusesChangesAndKeepsWhatItHasAccepted(t *testin
 	} {
 		wantError(t, err, syscall.EIO)
 	}
-	open.Origin = 1 // a mount's kernel has told the program that this is written
-	must(owner.Write(open, volume.AtEnd, []byte(" and cached")))
 
 	owner.storage.fails = nil
 	check(t, owner.put("g", "later"))
 	owner.commit()
 	owner.wantHealth(fsproto.Healthy, false)
-	owner.wantFiles("/f:accepted and cached /g:later")
+	owner.wantFiles("/f:accepted /g:later")
 	if heard != 2 {
 		t.Errorf("the observer was called %d times", heard)
 	}
@@ -72,24 +68,6 @@ func TestARevokedWriterWithUnsavedChangesHasFailed(t *testing.T) {
 	check(t, errors.Join(writer.put("f", "lost"), owner.Revoke(writer.at("/", false))))
 	wantError(t, writer.Sync(), ipc.ErrDenied)
 	writer.wantHealth(fsproto.Failed, true)
-}
-
-func TestASilentStorageShowsInTheHealthWhileACallWaitsForIt(t *testing.T) {
-	owner, changes := newOwner(t), make(chan struct{}, 100)
-	check(t, owner.put("f", "f"))
-	owner.ObserveHealth(func() { changes <- struct{}{} })
-	owner.Storage = watchedStorage{owner.storage, &owner.monitor, time.Millisecond}
-	var during fsproto.Health
-	owner.storage.fails = func() bool {
-		<-changes
-		during, owner.storage.fails = owner.Health(), nil
-		return false
-	}
-	check(t, owner.Sync())
-	if during.State != fsproto.Waiting || !during.Blocks {
-		t.Errorf("%+v", during)
-	}
-	owner.wantHealth(fsproto.Healthy, false)
 }
 
 func TestADirectoryThatIsTooLargeOnlyAfterAMergeIsReadAndCanBeMadeSmaller(t *testing.T) {

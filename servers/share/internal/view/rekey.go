@@ -37,7 +37,7 @@ func (s *Share) renewOldKeys() (err error) {
 		err = s.save(s.policy)
 	}
 	if err != nil {
-		return fmt.Errorf("the change is in force, but not all files are encrypted again; 'tfs share refresh' goes on with that: %w", err)
+		return fmt.Errorf("the change is in force, but not all files are encrypted again; 'tfs share refresh STORE' goes on with that: %w", err)
 	}
 	return nil
 }

@@ -43,6 +43,8 @@ type Config struct {
 	Ignored []shareproto.PublicKey
 	Terms   shareproto.Terms // of a new share
 
+	// StorageTimeout is how long the storage may be silent.
+	StorageTimeout time.Duration
 	// Poll is how often to commit and to look for others' commits. With 0, neither happens unasked.
 	Poll time.Duration
 	// CarriesGrants has grants follow what the owner renames, and end with what the owner removes.
@@ -101,7 +103,8 @@ func Open(config Config) (*Share, error) {
 		Config: config, stopping: make(chan struct{}), openedAt: now(),
 		opened: map[fsproto.FileNumber]*node{}, numbers: volume.RootDirectory, hashing: maphash.MakeSeed(), written: map[*node]struct{}{},
 	}
-	s.Storage = watchedStorage{config.Storage, &s.monitor, slowRequest}
+	// The share makes one call at a time.
+	s.Storage.LimitSilence(cmp.Or(s.StorageTimeout, defaultTimeout), func(began bool) { s.monitor.change(func() { s.monitor.isSilent = began }) })
 	s.packs.Objects = s.Storage
 	s.packs.Area = func(slot cover.Slot) string { return s.policy.Area(slot) }
 	s.trees = content.New(&s.packs)

@@ -1,0 +1,253 @@
+package gateway
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/trustedfs/trustedfs/apps/internal/health"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// redeliveryPause lies between two attempts to deliver the backlog, unless somebody asks for one.
+const redeliveryPause = 2 * time.Second
+
+// A writeBack is pages of a regular file, or the times of earlier writes, that the kernel hands over.
+type writeBack struct {
+	node, unique uint64 // of its request
+	file         fsproto.FileNumber
+	offset       uint64
+	data         []byte
+	times        *fsproto.Attr // or nil for pages
+
+	result fsproto.Attr // of storing the times
+	isKept bool         // guarded by the backlog's lock
+}
+
+var errBacklogFull = fmt.Errorf("%w: the mount has no more room for writes that the store has not taken", syscall.EIO)
+
+func (g *gateway) isWriteBack(r request) bool {
+	return r.mayBeWriteBack() && g.nodes.get(r.node()).kind == fsproto.KindRegular
+}
+
+// acceptWriteBack passes w on to the volume, or keeps it, or notes its loss. It returns what the kernel is to be told.
+func (g *gateway) acceptWriteBack(w *writeBack) error {
+	isTaken, err := g.awaitTurn(w)
+	if !isTaken {
+		var mayPass bool
+		mayPass, err = g.send(w)
+		g.backlog.Lock()
+		delete(g.backlog.underWay, w)
+		if mayPass && !w.isKept && g.backlog.hasRoomFor(w) {
+			g.keep(w)
+		}
+		if g.backlog.Unlock(); w.isKept {
+			g.health.wakeWaiters()
+		}
+	}
+	if !w.isKept {
+		if err != nil && w.times == nil {
+			g.noteDropped(w.file, g.nodes.path(w.node, ""), err)
+		}
+		return err
+	}
+	now, err := health.Of(g.monitor)
+	return cmp.Or(err, warningOf(now))
+}
+
+// warningOf is the answer to write-back that is kept. Once the volume has stopped waiting,
+// a program that closes the file must not count on it.
+func warningOf(now fsproto.Health) error {
+	if now.Blocks {
+		return nil
+	}
+	return now.Cause
+}
+
+// awaitTurn reports whether the backlog has taken or refused w. If not, w may go to the volume.
+func (g *gateway) awaitTurn(w *writeBack) (isTaken bool, err error) {
+	b := &g.backlog
+	b.Lock()
+	defer b.Unlock()
+	for changed := (<-chan struct{})(nil); ; {
+		switch isTroubled := g.health.isTroubled.Load(); {
+		case !isTroubled && b.isEmpty() && g.abandoned.Load() == 0:
+			b.underWay[w] = struct{}{}
+			return false, nil
+		case w.offset%fsproto.BlockSize != 0:
+			return true, syscall.EINVAL // the kernel writes back whole pages
+		case isTroubled && b.hasRoomFor(w):
+			g.keep(w)
+			return true, nil
+		case isTroubled && !g.health.blocks.Load():
+			return true, errBacklogFull
+		}
+		if changed != nil { // it has looked again since it asked for the channel, and so misses no change
+			b.Unlock()
+			<-changed
+			b.Lock()
+		}
+		changed = g.health.nextChange()
+	}
+}
+
+// keep needs the backlog's lock.
+func (g *gateway) keep(w *writeBack) {
+	isFirst := g.backlog.isEmpty()
+	if g.backlog.keep(w, g.nodes.path(w.node, "")); isFirst {
+		g.requestDelivery(false)
+	}
+}
+
+// keepUnderWay answers the write-back that may be stuck in the fs server. The backlog sends it once more, later.
+func (g *gateway) keepUnderWay(now fsproto.Health) {
+	g.backlog.Lock()
+	defer g.backlog.Unlock()
+	for w := range g.backlog.underWay {
+		if w.isKept || w.offset%fsproto.BlockSize != 0 {
+			continue
+		}
+		g.keep(w)
+		switch status := g.status(warningOf(now), w.node, ""); {
+		case !status.Ok():
+			g.kernel.refuse(w.unique, status)
+		case w.times != nil:
+			answer(g.kernel, w.unique, fuse.AttrOut{Attr: g.nodes.lastAttr(w.node)})
+		default:
+			answer(g.kernel, w.unique, fuse.WriteOut{Size: uint32(len(w.data))})
+		}
+	}
+}
+
+// send reports whether a failure may pass, since the volume is not healthy.
+func (g *gateway) send(w *writeBack) (mayPass bool, err error) {
+	g.writing.RLock()
+	defer g.writing.RUnlock()
+	for range 2 { // an outage may have ended between a failure and the question
+		if w.times == nil {
+			err = g.write(w.file, w.offset, w.data)
+		} else {
+			place := fsproto.Place{Handle: fsproto.PinnedHandle(w.file)}
+			err = g.call(fsproto.OpSetAttr, &fsproto.SetAttrRequest{Place: place, Fields: fsproto.SetModified | fsproto.SetChanged, Attr: *w.times}, &w.result)
+		}
+		if err == nil || errors.Is(err, ipc.ErrDenied) {
+			return false, err
+		}
+		if now, _ := health.Of(g.monitor); now.State != fsproto.Healthy { // without an fs server nothing passes
+			return true, err
+		}
+	}
+	return false, err
+}
+
+// A delivery is one attempt to hand all of the backlog to the volume.
+type delivery struct {
+	isForSync bool
+	over      chan struct{}
+	err       error
+}
+
+func (d *delivery) isOver() bool {
+	select {
+	case <-d.over:
+		return true
+	default:
+		return false
+	}
+}
+
+// deliveries come one at a time.
+type deliveries struct {
+	sync.Mutex
+	next *delivery // nil unless one is wanted
+	wake chan struct{}
+}
+
+// requestDelivery returns one that has not begun yet.
+func (g *gateway) requestDelivery(isForSync bool) *delivery {
+	if g.backlog.isEmpty() {
+		needless := &delivery{over: make(chan struct{})}
+		close(needless.over)
+		return needless
+	}
+	g.deliveries.Lock()
+	defer g.deliveries.Unlock()
+	if g.deliveries.next == nil {
+		g.deliveries.next = &delivery{over: make(chan struct{})}
+		g.deliveries.wake <- struct{}{}
+	}
+	g.deliveries.next.isForSync = g.deliveries.next.isForSync || isForSync
+	return g.deliveries.next
+}
+
+// awaitDelivery returns nil once the volume has all write-back so far, apart from what is dropped.
+func (g *gateway) awaitDelivery() error {
+	attempt := g.requestDelivery(true)
+	<-attempt.over
+	return attempt.err
+}
+
+func (g *gateway) deliverOnRequest() {
+	again := time.AfterFunc(redeliveryPause, func() { g.requestDelivery(false) })
+	for range g.deliveries.wake {
+		g.deliveries.Lock()
+		attempt := g.deliveries.next
+		g.deliveries.next = nil
+		g.deliveries.Unlock()
+		if attempt.isForSync && g.health.isTroubled.Load() {
+			_ = g.call(fsproto.OpSync, nil, nil) // unlike a write, it looks whether the store has just come back
+		}
+		attempt.err = g.deliver()
+		close(attempt.over)
+		g.health.wakeWaiters()
+		again.Reset(redeliveryPause)
+	}
+}
+
+func (g *gateway) deliver() error {
+	files := slices.DeleteFunc(g.awaitEarlierChanges(), func(file fsproto.FileNumber) bool {
+		isRemoved := !g.nodes.knows(file) && g.isNameless(file)
+		if isRemoved { // or it would hold its room in a full store for ever
+			g.backlog.remove(file, g.backlog.all(file))
+		}
+		return isRemoved
+	})
+	for _, file := range files {
+		kept := g.backlog.all(file)
+		for _, run := range kept.runs() {
+			w := run.asWriteBack(file)
+			mayPass, err := g.send(w)
+			if mayPass {
+				return err
+			}
+			if err != nil && w.times == nil {
+				g.noteDropped(file, kept.path, err)
+			}
+			g.backlog.remove(file, run)
+		}
+	}
+	g.requestDelivery(false) // of what has come meanwhile
+	return nil
+}
+
+// awaitEarlierChanges returns the files of the backlog once nothing older can overwrite them.
+func (g *gateway) awaitEarlierChanges() []fsproto.FileNumber {
+	for {
+		changed := g.health.nextChange()
+		g.backlog.Lock()
+		files := slices.Sorted(maps.Keys(g.backlog.files))
+		isStuck := slices.ContainsFunc(slices.Collect(maps.Keys(g.backlog.underWay)), func(w *writeBack) bool { return w.isKept })
+		if g.backlog.Unlock(); !isStuck && g.abandoned.Load() == 0 {
+			return files
+		}
+		<-changed
+	}
+}

@@ -1,0 +1,79 @@
+// Package silence times calls to a task that reaches storage. The task is hostile, so every wait is bounded.
+//
+// A time-out is counted in steps of silence, and not by a clock, which also runs while the system
+// is stopped and while slow storage is at work.
+package silence
+
+import (
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+const (
+	// minSteps make up a time-out, and no step is longer than maxStep.
+	minSteps = 16
+	maxStep  = 2 * time.Second
+	// stallSteps of silence are a stall.
+	stallSteps = 4
+	// maxTimeouts bounds a call to a task that only claims to be at work.
+	maxTimeouts = 120
+	// SyncPatience is how many time-outs a disk may need to take all that came before a sync.
+	SyncPatience = 4
+)
+
+// Steps cuts a time-out into equal parts.
+func Steps(timeout time.Duration) (step time.Duration, count int) {
+	step = min(timeout/minSteps+1, maxStep)
+	return step, max(int(timeout/step), minSteps)
+}
+
+// A Watch is safe for concurrent use.
+type Watch struct {
+	Timeout time.Duration
+	// Monitor returns a capability that is free for the call Activity. That call's answer,
+	// of 32 bits, changes whenever the storage has done something.
+	Monitor  func() *ipc.Cap
+	Activity ipc.Op
+
+	OnStall    func(began bool)
+	OnProgress func() // may be nil
+}
+
+type activity uint32
+
+func (a *activity) Wire(c *ipc.Codec) { ipc.Number(c, a) }
+
+// Call times out once the storage has been silent for patience times the time-out.
+func (w *Watch) Call(server *ipc.Cap, patience int, op ipc.Op, request, reply ipc.Message) error {
+	var steps, silent int
+	var seen activity
+	step, perTimeout := Steps(w.Timeout)
+	setSilent := func(now int) {
+		if was := silent >= stallSteps; was != (now >= stallSteps) {
+			w.OnStall(!was)
+		}
+		silent = now
+	}
+	defer setSilent(0)
+	count := func() bool {
+		steps++
+		setSilent(silent + 1)
+		return silent < patience*perTimeout && steps < maxTimeouts*perTimeout
+	}
+	return server.CallWhile(step, func() bool {
+		if !count() {
+			return false
+		}
+		var now activity
+		if w.Monitor().CallWhile(step, count, w.Activity, nil, &now) != nil || now == seen {
+			return true
+		}
+		if seen = now; steps > 1 { // the first answer has nothing to differ from
+			if setSilent(0); w.OnProgress != nil {
+				w.OnProgress()
+			}
+		}
+		return true
+	}, op, request, reply)
+}
