@@ -264,6 +264,12 @@ var contests = map[string]func(*testing.T) *contest{
 		f.isKeyed = true
 		return volumeContest(t, f.fixture)
 	},
+	"image": func(t *testing.T) *contest {
+		f := newVMFixture(t)
+		f.tfs(0, "init", "STORE", "--shim=vm", "--recovery-out=key")
+		f.isKeyed = true
+		return volumeContest(t, f)
+	},
 	"share": func(t *testing.T) *contest { return shareContest(t, newShareOwner(t)) },
 	"share in a bucket": func(t *testing.T) *contest {
 		return shareContest(t, newShareOwnerOnS3(t, fakes3.Start(t)))
@@ -290,10 +296,17 @@ func TestNoTwoCommandsAtOnceRaiseAnAlarm(t *testing.T) {
 		contests["directory"](t).playAll(coveringRounds(len(volumeCommands)), 0)
 	})
 	for kind, begin := range contests {
+		if kind == "image" && !rig.Thorough() { // each command boots a VM
+			continue
+		}
 		t.Run("staggered/"+kind, func(t *testing.T) {
 			t.Parallel()
 			c, seed := begin(t), uint64(len(kind))
 			rounds := coveringRounds(len(c.lines))
+			if kind == "image" {
+				c.playAll(rounds, seed)
+				return
+			}
 			if rig.Thorough() {
 				c.play(rounds, 0)
 				c.playAll(everyPair(len(c.lines)), seed)
