@@ -11,9 +11,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/google/go-tpm/tpm2"
@@ -237,10 +235,6 @@ func TestTheMasterSecretLiesOnlyInLockedMemory(t *testing.T) {
 		locked, unlocked := copiesInMemory(t, task.PID, master[:])
 		if holds := task.Name == "fs" || task.Name == "sealed"; unlocked > 0 || holds != (locked > 0) {
 			t.Errorf("%s has %d locked copies and %d others", task.Name, locked, unlocked)
-		}
-		// The signal would leave a copy only now and then.
-		if ignored := must(strconv.ParseUint(procStatus(task.PID)["SigIgn"], 16, 64)); locked > 0 && ignored&(1<<(syscall.SIGURG-1)) == 0 {
-			t.Errorf("%s lets Go preempt it by a signal", task.Name)
 		}
 		for _, file := range []string{"cmdline", "environ"} {
 			if shown := must(os.ReadFile(fmt.Sprintf("/proc/%d/%s", task.PID, file))); bytes.Contains(shown, master[:]) || bytes.Contains(shown, []byte("TFS1")) {

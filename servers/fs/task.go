@@ -2,10 +2,8 @@ package fs
 
 import (
 	"flag"
-	"os/signal"
 	"runtime/debug"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -40,7 +38,6 @@ func (c *Config) Inherit() (err error) {
 
 // ServeTask is [Serve] for a process that does nothing else.
 func ServeTask(config Config) error {
-	signal.Ignore(syscall.SIGURG) // preempting a thread by this signal saves its registers, and any key in them, to memory that is not locked
 	debug.SetMemoryLimit(int64(config.CacheSize + config.headroom + store.MemoryForResending))
 	root, err := ipc.InheritedFD(ipc.RootName)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"runtime"
 
 	"golang.org/x/sys/unix"
 )
@@ -31,6 +32,12 @@ func NewSecret() (secret *Secret, free func(), err error) {
 
 // Derive returns 32 bytes for one purpose. docs/format.md lists them.
 func (s *Secret) Derive(purpose string, context []byte) []byte {
+	// Go preempts a thread by a signal, for which Linux would save the registers, and the secret in them, to memory that is not locked.
+	preemption, before := unix.Sigset_t{Val: [16]uint64{1 << (unix.SIGURG - 1)}}, unix.Sigset_t{}
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	_ = unix.PthreadSigmask(unix.SIG_BLOCK, &preemption, &before) // only a wrong argument fails
+	defer func() { _ = unix.PthreadSigmask(unix.SIG_SETMASK, &before, nil) }()
 	key, err := hkdf.Expand(sha256.New, s[:], "trustedfs/1 "+purpose+"\x00"+string(context), 32)
 	if err != nil {
 		panic(err) // only a wrong length fails

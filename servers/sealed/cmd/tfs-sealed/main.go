@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 	"syscall"
 	"time"
 
@@ -28,7 +27,6 @@ func main() {
 }
 
 func run() error {
-	signal.Ignore(syscall.SIGURG) // preempting a thread by this signal saves its registers, and any key in them, to memory that is not locked
 	sealed := &memory.Memory{}
 	flag.DurationVar(&sealed.Interval, "interval", time.Hour, "how long the TPM's counter may lag behind the anchor")
 	flag.BoolVar(&sealed.OnTPM, "on-tpm", false, "seal a new volume to the TPM")
