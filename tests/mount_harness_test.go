@@ -120,11 +120,13 @@ type mountStatus struct {
 		Name string `json:"name"`
 		PID  int    `json:"pid"`
 	} `json:"tasks"`
-	Mounts []struct {
-		Log             string   `json:"log"`
-		IntegrityErrors []string `json:"integrity_errors"`
-		IsDetached      bool     `json:"detached"`
-	} `json:"mounts"`
+	Mounts []mountRecord `json:"mounts"`
+}
+
+type mountRecord struct {
+	Log             string   `json:"log"`
+	IntegrityErrors []string `json:"integrity_errors"`
+	IsDetached      bool     `json:"detached"`
 }
 
 func (m *mounting) status() (status mountStatus) {

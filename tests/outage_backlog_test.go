@@ -3,8 +3,11 @@ package tests
 import (
 	"errors"
 	"os"
+	"slices"
+	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -62,4 +65,44 @@ func testWriteBackThatTheVolumeCannotTakeIsKeptUntilItCan(t *testing.T) {
 		}
 		m.wantStored(end, string(content))
 	}
+}
+
+func testABacklogOverwritesNothingNewerAndKeepsItsHostRunning(t *testing.T) {
+	host, service := inBucket(t)
+	guest, older := host.mountPoint("guest"), model.Content(1, 100_000)
+	host.mount(impatient)
+	guest.mount()
+	var gateway string
+	for _, task := range host.status().Tasks {
+		if strings.HasPrefix(task.Name, "gateway") && task.Name != "gateway" {
+			gateway = task.Name
+		}
+	}
+	guest.dirtyInOutage("file", older, func() { suspend(service) })
+	resume := host.silence(gateway)
+	service.Inject(nil)
+	host.awaitHealth("healthy", "")
+	written := make(chan error, 1)
+	go func() {
+		written <- errors.Join(os.WriteFile(host.in("file"), []byte("newer"), 0o644), syncFile(host.in("file")))
+	}()
+	select {
+	case err := <-written:
+		t.Fatal("a write has overtaken the backlog: ", err)
+	case <-time.After(300 * time.Millisecond): // on a slow machine the test proves less
+	}
+	resume()
+	check(t, <-written)
+	host.wantStored("file", "newer")
+
+	guest.dirtyInOutage("last", older, func() { suspend(service) })
+	status := host.status()
+	host.umount()
+	eventually(t, "the host to wait", func() bool {
+		now := host.status()
+		return slices.ContainsFunc(now.Mounts, func(m mountRecord) bool { return m.IsDetached })
+	})
+	service.Inject(nil)
+	eventually(t, "its end", func() bool { return isDead(status.pid("sealed")) && !guest.isMounted() })
+	host.wantStored("last", string(older))
 }

@@ -30,6 +30,7 @@ func TestOutagesInMounts(t *testing.T) {
 		testAProgramThatWaitsForTheStoreCanBeKilled,
 		testAProgramWhoseChangeIsStuckInTheVolumeCanBeKilled,
 		testWriteBackThatTheVolumeCannotTakeIsKeptUntilItCan,
+		testABacklogOverwritesNothingNewerAndKeepsItsHostRunning,
 		testAShareGivesUpSilentStorageAfterItsTimeOut,
 		testAFullStoreRefusesNewFilesInAMountAndLetsOldOnesGo,
 		testForcedUnmountingSaysWhatIsLost,

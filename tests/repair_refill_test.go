@@ -23,6 +23,7 @@ func TestARefillThatIsCutShortLeavesNoWrongByte(t *testing.T) {
 	files := map[string][]byte{"large": make([]byte, 30<<20+100)}
 	must(rand.NewChaCha8([32]byte{}).Read(files["large"])) // so that it has nodes under every scheme
 	var container, nodes string
+	var blocks uint64
 	f.with(func(root *client.Dir) {
 		check(t, root.WriteFile("large", files["large"], 0o644))
 		file := must(root.OpenFile("large", os.O_RDWR, 0))
@@ -31,7 +32,9 @@ func TestARefillThatIsCutShortLeavesNoWrongByte(t *testing.T) {
 			clear(files["large"][hole[0]:hole[1]])
 		}
 		check(t, errors.Join(file.Close(), root.WriteFile("a", nil, 0o644), root.WriteFile("b", nil, 0o644)))
-		number := blockproto.Container(client.AttrOf(must(root.Stat("large"))).File)
+		attr := client.AttrOf(must(root.Stat("large")))
+		number := blockproto.Container(attr.File)
+		blocks = attr.Blocks
 		container, nodes = f.container(root, "large"), filepath.Join(f.Store, storedir.ContainerName(blockproto.NodeContainers+number))
 	})
 	f.push(server.url)
@@ -40,6 +43,11 @@ func TestARefillThatIsCutShortLeavesNoWrongByte(t *testing.T) {
 	f.tfs(0, repair...)
 	check(t, readBack(t, f.Options, files))
 
+	f.with(func(root *client.Dir) {
+		if after := client.AttrOf(must(root.Stat("large"))).Blocks; after != blocks {
+			t.Errorf("the file had %d blocks, and now has %d", blocks, after)
+		}
+	})
 	f.push(server.url) // the repair has changed the file's status
 	check(t, os.Truncate(container, 0))
 	if f.scheme > fsproto.Merkle {

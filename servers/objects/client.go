@@ -42,7 +42,7 @@ type channel struct {
 func Connect(root *ipc.Cap) (*Store, error) {
 	s := &Store{}
 	s.server.root.Store(root)
-	s.server.watch = silence.Watch{Timeout: defaultTimeout, Monitor: s.server.root.Load, Activity: OpActivity, OnStall: func(bool) {}}
+	s.server.watch = silence.Watch{Timeout: defaultTimeout, Monitor: s.server.root.Load, Activity: OpActivity}
 	for range readers {
 		c, err := newChannel(ipc.Read)
 		if err == nil {
@@ -58,6 +58,7 @@ func Connect(root *ipc.Cap) (*Store, error) {
 
 // LimitSilence sets the time for which the storage may do nothing during a call, or four times that during a sync. It has
 // onStall told when a call has become slow, and when that is over. It must not overlap any other call.
+// Without it, a call may take ten minutes.
 func (s *Store) LimitSilence(timeout time.Duration, onStall func(began bool)) {
 	s.server.watch.Timeout, s.server.watch.OnStall = timeout, onStall
 }

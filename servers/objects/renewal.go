@@ -73,7 +73,7 @@ func (s *server) replace(c *channel) error {
 	s.root.Swap(root).Close()
 	s.run++
 	if err = c.attach(s); err == nil {
-		err = s.watch.Call(c.server, 1, OpRead, &ReadRequest{Name: s.witness}, new(Size))
+		err = s.callInTime(c, OpRead, &ReadRequest{Name: s.witness}, new(Size))
 	}
 	if errors.Is(err, syscall.ENOENT) {
 		return ipc.Explain(syscall.EIO, fmt.Sprintf("%s is missing, as if the disk were not mounted", s.witness))
@@ -104,11 +104,7 @@ func (s *server) call(c *channel, op ipc.Op, request, reply ipc.Message) (err er
 
 // goOn makes a call to the task that had the last one.
 func (s *server) goOn(c *channel, op ipc.Op, request, reply ipc.Message) error {
-	patience := 1
-	if op&ipc.NeedsWrite != 0 {
-		patience = silence.SyncPatience
-	}
-	err := s.watch.Call(c.server, patience, op, request, reply)
+	err := s.callInTime(c, op, request, reply)
 	if err == nil {
 		return nil
 	}
@@ -118,4 +114,14 @@ func (s *server) goOn(c *channel, op ipc.Op, request, reply ipc.Message) error {
 		return distrust(err)
 	}
 	return s.noteFailure(err)
+}
+
+func (s *server) callInTime(c *channel, op ipc.Op, request, reply ipc.Message) error {
+	switch {
+	case s.watch.OnStall == nil: // see [Store.LimitSilence]
+		return c.server.CallWithin(s.watch.Timeout, op, request, reply)
+	case op&ipc.NeedsWrite != 0:
+		return s.watch.Call(c.server, silence.SyncPatience, op, request, reply)
+	}
+	return s.watch.Call(c.server, 1, op, request, reply)
 }

@@ -121,7 +121,7 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 	if err != nil {
 		return err
 	}
-	config.Task = s.taskName(mount.GatewayTask)
+	config.Task, config.Mounts = s.taskName(mount.GatewayTask), s.mounts
 	mounted, err := mount.New(s.Volume, config)
 	if err != nil {
 		return s.finish(err)
@@ -152,14 +152,10 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 
 // serveMount returns once the volume is unmounted, and all is saved or given up.
 func (s *session) serveMount(mounted *mount.Mount, signals <-chan os.Signal) error {
-	err := mounted.Serve(signals)
-	if err == nil && !s.IsGuest() && !mounted.ReadOnly { // the volume's other mounts end with this one
-		err = s.mounts().WriteBack(mounted.Point)
-	}
-	return cmp.Or(mounted.AwaitSaving(signals, func() {
+	return mounted.AwaitSaving(mounted.Serve(signals), signals, func() {
 		fmt.Fprintf(mounted.Log, "%s health the volume is unmounted, and keeps its changes until the store takes them\n", time.Now().UTC().Format(time.RFC3339))
 		_ = s.amendRecord(func(described *running.System) { described.Mount.IsDetached = true }) // a signal still ends it
-	}), err)
+	})
 }
 
 // startInBackground runs this command again, detached, and returns once that has mounted the volume or failed.

@@ -122,9 +122,8 @@ func (r refilling) next(start, end, limit int64, isLeaf bool) (int64, error) {
 	runEnd, isHole, err := r.fetched.Extent(start)
 	switch {
 	case err != nil:
-	case isLeaf && isHole:
-		end = min(runEnd, limit)
-		err = r.target.PunchHole(start, end-start)
+	case isLeaf && isHole: // punching would count a block less, and a run may have holes that are intact
+		_, _, err = r.target.Excise(start)
 	case isLeaf:
 		end = min(runEnd, limit)
 		err = transfer.CopyRange(r.target, r.fetched, start, end)

@@ -99,10 +99,8 @@ func (b *backlog) all(file fsproto.FileNumber) *keptFile {
 
 func (b *backlog) has(file fsproto.FileNumber) bool { return b.snapshot(file, 0, 0) != nil }
 
-// remove takes out a part of a copy, unless that has been written again since.
+// remove takes out a part of a copy, unless that has been written again since. It needs the lock.
 func (b *backlog) remove(file fsproto.FileNumber, part *keptFile) {
-	b.Lock()
-	defer b.Unlock()
 	f := b.files[file]
 	for at, block := range part.blocks {
 		if kept := f.blocks[at]; kept != nil && &kept[0] == &block[0] {

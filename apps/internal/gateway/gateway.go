@@ -38,7 +38,7 @@ type gateway struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
 	idle    ipc.Lanes[*lane]
-	monitor *ipc.Cap // for the health, while all lanes may be waiting for the store
+	monitor *ipc.Cap // for calls that never wait for the store, while all lanes may
 	host    *ipc.Cap // the command that has mounted the volume
 	kernel  device
 	crew    crew
@@ -126,14 +126,18 @@ func (g *gateway) outlastBacklog() {
 }
 
 func (g *gateway) connect(directory *ipc.Cap) (err error) {
-	if g.monitor, err = directory.Derive(ipc.Manage, ""); err != nil {
+	derive := func() (*ipc.Cap, error) {
+		derived, err := directory.Derive(ipc.All, "")
+		if errors.Is(err, ipc.ErrDenied) { // a read-only mount
+			return directory.Derive(ipc.Read|ipc.Manage, "")
+		}
+		return derived, err
+	}
+	if g.monitor, err = derive(); err != nil {
 		return err
 	}
 	for range lanes {
-		derived, err := directory.Derive(ipc.All, "")
-		if errors.Is(err, ipc.ErrDenied) { // a read-only mount
-			derived, err = directory.Derive(ipc.Read|ipc.Manage, "")
-		}
+		derived, err := derive()
 		var fd ipc.FD
 		if err == nil {
 			err = derived.Call(fsproto.OpWindow, nil, &fd)

@@ -1,8 +1,10 @@
 package gateway
 
 import (
+	"errors"
 	"slices"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -133,7 +135,8 @@ func (g *gateway) hold(r request, p *progress) fuse.Status {
 		}
 		<-changed
 	}
-	if r.isRemoval() || r.precedesWrite() { // the one may make room, and the other's failure would be ignored
+	// A removal may make room, and so may a move out of a share's directory. The kernel would ignore a failure of its question.
+	if r.isRemoval() || r.isRename() && errors.Is(attempt.err, syscall.ENOSPC) || r.precedesWrite() {
 		return fuse.OK
 	}
 	return g.status(attempt.err, r.node(), "")

@@ -64,6 +64,7 @@ func (r request) isChange() bool {
 
 func (r request) isSync() bool    { return r.opcode() == opcodeFsync || r.opcode() == opcodeFsyncDir }
 func (r request) isRemoval() bool { return r.opcode() == opcodeUnlink || r.opcode() == opcodeRmdir }
+func (r request) isRename() bool  { return r.opcode() == opcodeRename || r.opcode() == opcodeRename2 }
 func (r request) isForget() bool {
 	return r.opcode() == opcodeForget || r.opcode() == opcodeBatchForget
 }
@@ -117,7 +118,7 @@ func (r request) changedEntries() []entry {
 		return nil
 	}
 	names := strings.Split(string(r[headerSize+namesAt:]), "\x00")
-	if r.opcode() == opcodeRename || r.opcode() == opcodeRename2 {
+	if r.isRename() {
 		return []entry{{r.node(), names[0]}, {binary.NativeEndian.Uint64(r[headerSize:]), names[1]}}
 	}
 	return []entry{{r.node(), names[0]}}

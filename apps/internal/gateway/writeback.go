@@ -41,6 +41,9 @@ func (g *gateway) isWriteBack(r request) bool {
 // acceptWriteBack passes w on to the volume, or keeps it, or notes its loss. It returns what the kernel is to be told.
 func (g *gateway) acceptWriteBack(w *writeBack) error {
 	isTaken, err := g.awaitTurn(w)
+	for errors.Is(err, errBacklogFull) && g.awaitDelivery() == nil { // the volume takes changes although it is not healthy
+		isTaken, err = g.awaitTurn(w)
+	}
 	if !isTaken {
 		var mayPass bool
 		mayPass, err = g.send(w)
@@ -60,13 +63,21 @@ func (g *gateway) acceptWriteBack(w *writeBack) error {
 		return err
 	}
 	now, err := health.Of(g.monitor)
+	if mayBeArriving(now) {
+		return g.admit()
+	}
 	return cmp.Or(err, warningOf(now))
+}
+
+// mayBeArriving is for a share that does not verify, and that takes changes for a while all the same.
+func mayBeArriving(now fsproto.Health) bool {
+	return !now.Blocks && (errors.Is(now.Cause, ipc.ErrIntegrity) || errors.Is(now.Cause, ipc.ErrFreshness))
 }
 
 // warningOf is the answer to write-back that is kept. Once the volume has stopped waiting,
 // a program that closes the file must not count on it.
 func warningOf(now fsproto.Health) error {
-	if now.Blocks {
+	if now.Blocks || mayBeArriving(now) {
 		return nil
 	}
 	return now.Cause
@@ -103,7 +114,24 @@ func (g *gateway) awaitTurn(w *writeBack) (isTaken bool, err error) {
 func (g *gateway) keep(w *writeBack) {
 	isFirst := g.backlog.isEmpty()
 	if g.backlog.keep(w, g.nodes.path(w.node, "")); isFirst {
+		g.declareBacklog()
 		g.requestDelivery(false)
+	}
+}
+
+// declareBacklog needs the backlog's lock.
+func (g *gateway) declareBacklog() {
+	_ = g.monitor.Call(fsproto.OpDeclareBacklog, new(fsproto.Backlog(!g.backlog.isEmpty())), nil) // without an fs server nobody can overtake
+}
+
+// removeDelivered waits for lookups that have the size from before the delivery, and have yet to amend it.
+func (g *gateway) removeDelivered(file fsproto.FileNumber, part *keptFile) {
+	g.knowing.Lock()
+	defer g.knowing.Unlock()
+	g.backlog.Lock()
+	defer g.backlog.Unlock()
+	if g.backlog.remove(file, part); g.backlog.isEmpty() {
+		g.declareBacklog()
 	}
 }
 
@@ -216,7 +244,7 @@ func (g *gateway) deliver() error {
 	files := slices.DeleteFunc(g.awaitEarlierChanges(), func(file fsproto.FileNumber) bool {
 		isRemoved := !g.nodes.knows(file) && g.isNameless(file)
 		if isRemoved { // or it would hold its room in a full store for ever
-			g.backlog.remove(file, g.backlog.all(file))
+			g.removeDelivered(file, g.backlog.all(file))
 		}
 		return isRemoved
 	})
@@ -231,7 +259,7 @@ func (g *gateway) deliver() error {
 			if err != nil && w.times == nil {
 				g.noteDropped(file, kept.path, err)
 			}
-			g.backlog.remove(file, run)
+			g.removeDelivered(file, run)
 		}
 	}
 	g.requestDelivery(false) // of what has come meanwhile

@@ -19,6 +19,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/boot"
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
 // What the gateway inherits.
@@ -43,6 +44,7 @@ type Config struct {
 	Host    system.Host
 	Task    string // the gateway's name
 	Log     *os.File
+	Mounts  func() Doors // those of the volume
 
 	isLinked bool
 	isShare  bool
@@ -211,10 +213,14 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 	select {
 	case err := <-ended:
 		return cmp.Or(lost, err)
-	case <-m.hasBacklog:
+	case <-m.hasBacklog: // it may have come after saving
+		if failure := m.deliverBacklog(); failure != nil {
+			return m.losses().givenUp(m.Point, failure)
+		}
+		return cmp.Or(lost, m.awaitTask(m.Task), m.call(fsproto.OpAnchor))
 	case <-time.After(lingering):
+		return lost
 	}
-	return lost
 }
 
 // awaitTask fails unless it is the gateway that has ended, and without a loss.

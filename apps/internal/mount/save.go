@@ -39,10 +39,10 @@ func isClosed(signal <-chan struct{}) bool {
 
 // save makes all that was written in the mount durable and anchored, apart from what [Losses] lists as dropped.
 func (m *Mount) save() (err error) {
-	if !isClosed(m.served) {
-		err = m.writeBack()
+	if isClosed(m.served) {
+		err = m.saveAfterUnmounting()
 	} else {
-		err = m.deliverBacklog()
+		err = m.writeBack()
 	}
 	return cmp.Or(m.call(fsproto.OpAnchor), err)
 }
@@ -70,31 +70,41 @@ func (m *Mount) losses() *Losses {
 	return &losses
 }
 
-// AwaitSaving comes after [Mount.Serve]. Linux lets anybody unmount without asking, so the volume may still have changes
+// saveAfterUnmounting also has the volume's other mounts write back, since they end with this one.
+func (m *Mount) saveAfterUnmounting() error {
+	if err := m.deliverBacklog(); err != nil || m.volume.IsGuest() || m.ReadOnly {
+		return err
+	}
+	return cmp.Or(m.Mounts().WriteBack(m.Point), m.call(fsproto.OpSync))
+}
+
+// AwaitSaving takes the outcome of [Mount.Serve]. Linux lets anybody unmount without asking, so the volume may still have changes
 // that it cannot save. It then waits for the store, until that is back, a signal comes or the user gives them up.
-func (m *Mount) AwaitSaving(signals <-chan os.Signal, onWaiting func()) error {
+func (m *Mount) AwaitSaving(served error, signals <-chan os.Signal, onWaiting func()) error {
 	defer close(m.isOver)
-	var lost error
-	for !isClosed(m.givenUp) {
-		failure := m.deliverBacklog()
-		if failure == nil && isClosed(m.hasBacklog) {
-			lost = m.awaitTask(m.Task)
-		}
-		isDelivered := failure == nil
-		if isDelivered && !m.volume.IsGuest() {
-			failure = m.call(fsproto.OpSync)
+	if isClosed(m.givenUp) && served == nil && !m.volume.IsGuest() && !m.ReadOnly {
+		return m.Mounts().WriteBack(m.Point)
+	}
+	for wasHealthy := false; !isClosed(m.givenUp); {
+		failure := m.saveAfterUnmounting()
+		if failure == nil && served == nil && isClosed(m.hasBacklog) {
+			return m.awaitTask(m.Task)
 		}
 		if failure == nil {
-			return lost
+			return served
 		}
 		losses := m.losses()
-		if losses.health.State == fsproto.Healthy && isDelivered {
-			return lost // closing the volume tries again, or says that its tasks are gone
-		}
-		if losses.health.State == fsproto.Failed {
+		switch losses.health.State {
+		case fsproto.Failed:
 			return losses.givenUp(m.Point, failure)
+		case fsproto.Healthy: // the store has just come back, or the tasks are gone
+			if wasHealthy {
+				return cmp.Or(served, failure)
+			}
+			wasHealthy = true
+			continue
 		}
-		if !isClosed(m.isBehind) {
+		if wasHealthy = false; !isClosed(m.isBehind) {
 			onWaiting()
 			close(m.isBehind)
 		}
@@ -105,5 +115,5 @@ func (m *Mount) AwaitSaving(signals <-chan os.Signal, onWaiting func()) error {
 		case <-time.After(time.Second):
 		}
 	}
-	return lost
+	return served
 }

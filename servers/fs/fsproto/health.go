@@ -10,7 +10,16 @@ const (
 	OpWatchHealth = 37 | ipc.NeedsManage
 	// OpAdmit waits and fails as a change would, and changes nothing. Empty → Empty.
 	OpAdmit = 38 | ipc.NeedsWrite
+	// OpDeclareBacklog lets a client that caches say that it holds writes which it has acknowledged. Other clients' changes
+	// then wait, so that those writes overwrite nothing newer. It never waits for the store. Backlog → Empty.
+	OpDeclareBacklog = 39 | ipc.NeedsWrite | ipc.NeedsManage
 )
+
+// A Backlog says whether a client has one.
+type Backlog bool
+
+// Wire implements [ipc.Message].
+func (b *Backlog) Wire(c *ipc.Codec) { c.Bool((*bool)(b)) }
 
 // A State says whether a volume can save changes.
 type State uint8

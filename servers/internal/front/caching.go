@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -23,9 +24,10 @@ var errNotCaching = fmt.Errorf("%w: the capability has not begun caching", sysca
 //
 // The volume reports changes under its own lock, so nothing here calls it while holding mu.
 type clientCache struct {
-	origin   volume.Origin
-	sessions int // guarded by the server's lock
-	bell     ipc.FD
+	origin     volume.Origin
+	sessions   int // guarded by the server's lock
+	bell       ipc.FD
+	hasBacklog atomic.Bool
 
 	mu         sync.Mutex
 	pins       map[fsproto.FileNumber]pin
@@ -79,6 +81,7 @@ func (s *session) leaveCache() {
 	}
 	s.mu.Unlock()
 	if last {
+		s.setBacklog(s.cache, false)
 		s.cache.bell.Close()
 		for _, p := range s.cache.pins {
 			p.release()

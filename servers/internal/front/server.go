@@ -8,6 +8,7 @@ import (
 	"math"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -26,7 +27,8 @@ type Identity struct {
 type Server struct {
 	volume   volume.Volume
 	identity Identity
-	provider *ipc.Cap // nil if files cannot be mapped
+	provider *ipc.Cap     // nil if files cannot be mapped
+	backlogs atomic.Int32 // of clients that cache
 
 	mu      sync.Mutex
 	files   map[fsproto.FileNumber]*file

@@ -46,6 +46,12 @@ func (s *Server) newSession(scope volume.Scope) *session {
 func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	defer s.returnBorrowed()
 	switch call.Op {
+	case fsproto.OpWrite, fsproto.OpTruncate, fsproto.OpPunch:
+		if err := s.awaitBacklogs(); err != nil {
+			return nil, err
+		}
+	}
+	switch call.Op {
 	case fsproto.OpWindow:
 		return s.openWindow()
 	case fsproto.OpOpen:
@@ -94,6 +100,8 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return new(s.volume.Health()), nil
 	case fsproto.OpWatchHealth:
 		return s.watchHealth()
+	case fsproto.OpDeclareBacklog:
+		return ipc.Handle(call, s.declareBacklog)
 	case fsproto.OpAdmit:
 		return nil, s.volume.Admit()
 	case fsproto.OpPunch:
@@ -193,6 +201,9 @@ func (s *session) open(r *fsproto.OpenRequest, rights ipc.Rights) (ipc.Message, 
 		return nil, fmt.Errorf("%w: a capability can have at most %d files open", syscall.EMFILE, fsproto.MaxHandles)
 	}
 	place, err := s.place(r.Place, purpose)
+	if err == nil && r.Flags&fsproto.OpenTruncate != 0 {
+		err = s.awaitBacklogs()
+	}
 	if err != nil {
 		return nil, err
 	}

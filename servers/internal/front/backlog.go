@@ -1,0 +1,50 @@
+package front
+
+import (
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+const (
+	backlogPause = 10 * time.Millisecond
+	// maxBacklogPauses bounds the wait for a client that does not hand over its backlog although the volume is healthy.
+	maxBacklogPauses = int(time.Minute / backlogPause)
+)
+
+var errBehindBacklog = ipc.Explain(syscall.EBUSY, "a mount is still handing over what was written while the store was away")
+
+func (s *session) declareBacklog(has *fsproto.Backlog) (ipc.Message, error) {
+	if s.cache == nil {
+		return nil, errNotCaching
+	}
+	s.setBacklog(s.cache, bool(*has))
+	return nil, nil
+}
+
+func (s *Server) setBacklog(cache *clientCache, has bool) {
+	switch had := cache.hasBacklog.Swap(has); {
+	case has && !had:
+		s.backlogs.Add(1)
+	case had && !has:
+		s.backlogs.Add(-1)
+	}
+}
+
+// awaitBacklogs comes before a change of content. Clients that both have a backlog do not wait for each other.
+func (s *session) awaitBacklogs() error {
+	for pauses := 0; s.backlogs.Load() > 0 && (s.cache == nil || !s.cache.hasBacklog.Load()); time.Sleep(backlogPause) {
+		switch health := s.volume.Health(); {
+		case health.Blocks:
+		case health.Cause != nil:
+			return health.Cause
+		case pauses == maxBacklogPauses:
+			return errBehindBacklog
+		default:
+			pauses++
+		}
+	}
+	return nil
+}
