@@ -94,9 +94,12 @@ func (c *Codec) Array(v []byte) {
 }
 
 // Secret is [Codec.Array] that has the whole message wiped from this package's buffers once it has passed.
+// It moves one byte at a time. A whole copy would stay in vector registers, which the next signal saves to ordinary memory.
 func (c *Codec) Secret(v []byte) {
 	c.isSecret = true
-	c.Array(v)
+	for i := range v {
+		c.Array(v[i : i+1])
+	}
 }
 
 // Bytes carries a byte slice of any length.
