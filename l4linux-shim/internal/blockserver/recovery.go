@@ -45,7 +45,7 @@ func openJournal(files vfs.FS, access vfs.Access, by session, isResent bool) (*j
 	var end int64
 	if err = cmp.Or(file.Sync(), files.SyncDir(".")); err == nil {
 		if access == vfs.ReadOnly { // a writer uses rewriteEnd
-			file.DropCache()
+			file.DropCache(0)
 		}
 		end, err = r.scan(math.MaxInt64, r.take)
 	}

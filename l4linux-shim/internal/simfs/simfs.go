@@ -97,9 +97,12 @@ func (f *FS) inDirectory(op, name string, do func(directory *node, base string) 
 
 // Open implements [vfs.FS].
 func (f *FS) Open(name string, access vfs.Access) (opened vfs.File, err error) {
-	err = f.call(Call{"open", name, access == vfs.Create}, func() error {
+	err = f.call(Call{"open", name, access >= vfs.Create}, func() error {
 		n := f.find(name)
-		if directory := f.find(path.Dir(name)); n == nil && directory != nil && access == vfs.Create {
+		if n != nil && access == vfs.CreateNew {
+			return syscall.EEXIST
+		}
+		if directory := f.find(path.Dir(name)); n == nil && directory != nil && access >= vfs.Create {
 			n = newNode(false)
 			directory.change(func(s *state) { s.entries[path.Base(name)] = n })
 		}
@@ -189,7 +192,14 @@ func (f *FS) SyncAll() error {
 }
 
 // Space implements [vfs.FS].
-func (*FS) Space() (total, free uint64, err error) { return 0, 0, syscall.ENOSYS }
+func (f *FS) Space() (total, free uint64, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.Capacity == 0 {
+		return 0, 0, syscall.ENOSYS
+	}
+	return uint64(f.Capacity), uint64(max(f.Capacity-f.Used(), 0)), nil
+}
 
 // TryLock implements [vfs.FS].
 func (*FS) TryLock(bool) error { return nil }
@@ -273,7 +283,7 @@ func (f *file) Sync() error {
 	return err
 }
 
-func (f *file) DropCache() {
+func (f *file) DropCache(int64) {
 	f.fs.Locked(func() {
 		if len(f.node.pending) == 0 {
 			f.node.now = f.node.durable.clone()

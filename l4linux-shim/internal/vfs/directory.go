@@ -7,6 +7,7 @@ import (
 	"os"
 	"path"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -32,10 +33,17 @@ func (d Directory) open(name string, flags int) (fd int, err error) {
 	if flags&unix.O_CREAT != 0 {
 		how.Mode = 0o666
 	}
-	err = retry(func() error {
-		fd, err = unix.Openat2(int(d), name, &how)
-		return err
-	})
+	// Samba or an NFS server may hold a lease on the file. Each attempt asks for it back, and Linux takes it after 45 s.
+	const leasePatience, pause = time.Minute, 20 * time.Millisecond
+	for waited := time.Duration(0); ; time.Sleep(pause) {
+		err = retry(func() error {
+			fd, err = unix.Openat2(int(d), name, &how)
+			return err
+		})
+		if waited += pause; !errors.Is(err, unix.EAGAIN) || waited > leasePatience {
+			break
+		}
+	}
 	if slices.Contains([]error{unix.ELOOP, unix.ENOTDIR, unix.EISDIR, unix.ENXIO}, err) {
 		err = unix.ENOENT
 	}
@@ -54,7 +62,7 @@ func (d Directory) inParent(name string, change func(parent int, base string) er
 
 // Open implements [FS].
 func (d Directory) Open(name string, access Access) (File, error) {
-	fd, err := d.open(name, [...]int{ReadOnly: unix.O_RDONLY, ReadWrite: unix.O_RDWR, Create: unix.O_RDWR | unix.O_CREAT}[access])
+	fd, err := d.open(name, [...]int{ReadOnly: unix.O_RDONLY, ReadWrite: unix.O_RDWR, Create: unix.O_RDWR | unix.O_CREAT, CreateNew: unix.O_RDWR | unix.O_CREAT | unix.O_EXCL}[access])
 	if err != nil {
 		return nil, err
 	}
@@ -205,7 +213,7 @@ func (f file) Prefetch(offset, length int64) {
 	_ = unix.Fadvise(f.fd, offset, length, unix.FADV_WILLNEED)
 }
 
-func (f file) DropCache() { _ = unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED) }
+func (f file) DropCache(offset int64) { _ = unix.Fadvise(f.fd, offset, 0, unix.FADV_DONTNEED) }
 
 func (f file) WriteBehind(offset, length int64) {
 	_ = unix.SyncFileRange(f.fd, offset, length, unix.SYNC_FILE_RANGE_WRITE) // Sync reports failures

@@ -3,6 +3,8 @@ package vfs
 import (
 	"errors"
 	"io"
+	"os"
+	"os/signal"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -37,4 +39,31 @@ func TestInterruptedAndShortTransfersAreRetriedAndFailuresAreNot(t *testing.T) {
 	}); !errors.Is(err, unix.EIO) {
 		t.Error(err)
 	}
+}
+
+func TestAFileIsOpenedOnceItsLeaseIsGivenBack(t *testing.T) {
+	top, err := os.Open(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer top.Close()
+	leased, err := os.Create(top.Name() + "/leased")
+	if err != nil {
+		t.Fatal(err)
+	}
+	asked := make(chan os.Signal, 1)
+	signal.Notify(asked, unix.SIGIO)
+	defer signal.Stop(asked)
+	if _, err := unix.FcntlInt(leased.Fd(), unix.F_SETLEASE, unix.F_WRLCK); err != nil {
+		t.Fatal(err)
+	}
+	go func() {
+		<-asked
+		_ = leased.Close() // or the opening fails
+	}()
+	opened, err := Directory(top.Fd()).Open("leased", ReadOnly)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer opened.Close()
 }

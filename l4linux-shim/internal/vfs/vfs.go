@@ -15,7 +15,8 @@ type Access uint8
 const (
 	ReadOnly Access = iota
 	ReadWrite
-	Create // ReadWrite, and create it if it is missing
+	Create    // ReadWrite, and create it if it is missing
+	CreateNew // ReadWrite, and fail with EEXIST unless it is missing
 )
 
 // An FS is a tree of plain files. Names use slashes; the top is ".". Nothing is
@@ -50,8 +51,8 @@ type File interface {
 	Reserve(offset, length int64)
 	// Prefetch says that a range will be read soon.
 	Prefetch(offset, length int64)
-	// DropCache has later reads come from the disk, as far as the file is synced and Linux agrees.
-	DropCache()
+	// DropCache has later reads from offset on come from the disk, as far as the file is synced and Linux agrees.
+	DropCache(offset int64)
 	// WriteBehind says that a range will be synced and not changed before.
 	WriteBehind(offset, length int64)
 	Sync() error
