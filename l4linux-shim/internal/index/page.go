@@ -1,0 +1,116 @@
+package index
+
+import (
+	"errors"
+	"math"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+const (
+	// PageSize is the most that an encoded page takes. It leaves room in a block for sealing it.
+	PageSize = blockproto.BlockSize - 64
+	// maxEntrySize is that of one whose numbers are all as long as they can be.
+	maxEntrySize = 48
+	maxLevel     = 16
+)
+
+// A Page is a node of the tree. At level 0 its entries lead to blocks, and above to pages one level down. It is never changed.
+type Page struct {
+	Level   uint8
+	Entries []Entry
+}
+
+// ErrMalformed is for a page that [Tree.Update] would not have made.
+var ErrMalformed = errors.New("a page of the index is malformed")
+
+// Wire implements [ipc.Message].
+func (l *Location) Wire(c *ipc.Codec) {
+	if ipc.Number(c, &l.Segment); l.Segment != 0 {
+		ipc.Number(c, &l.Slot)
+	}
+}
+
+// wireAfter carries the key as its distance from the end of the entry before.
+func (e *Entry) wireAfter(c *ipc.Codec, before Key) {
+	containers, gap, length := e.Container-before.Container, e.Start, e.End-e.Start
+	if containers == 0 {
+		gap -= before.Position
+	}
+	ipc.Number(c, &containers)
+	ipc.Number(c, &gap)
+	ipc.Number(c, &length)
+	if containers == 0 {
+		gap += before.Position
+	}
+	if read := (blockproto.Extent{Container: before.Container + containers, Start: gap, End: gap + length}); read != e.Extent { // encoding writes nothing
+		e.Extent = read
+	}
+	e.Copies[0].Wire(c)
+	if e.Copies[1].Wire(c); e.HasTwoCopies() {
+		ipc.Number(c, &e.Checksum)
+	}
+}
+
+// Wire implements [ipc.Message].
+func (e *Entry) Wire(c *ipc.Codec) { e.wireAfter(c, Key{}) }
+
+// Wire implements [ipc.Message].
+func (p *Page) Wire(c *ipc.Codec) {
+	var before Key
+	ipc.Number(c, &p.Level)
+	ipc.List(c, &p.Entries, func(e *Entry, c *ipc.Codec) {
+		e.wireAfter(c, before)
+		before = e.endKey()
+	})
+}
+
+// Decode checks all that a page can tell of itself.
+func Decode(encoded []byte) (*Page, error) {
+	var p Page
+	if ipc.Unmarshal(encoded, &p) != nil || len(p.Entries) == 0 || p.Level > maxLevel {
+		return nil, ErrMalformed
+	}
+	for i, e := range p.Entries {
+		isInOrder := i == 0 || p.Entries[i-1].endKey().Compare(e.Key()) <= 0 && p.Entries[i-1].Key() != e.Key()
+		fits := e.Start <= e.End && e.End <= blockproto.MaxPosition && uint64(e.Copies[0].Slot)+uint64(e.Blocks()) <= math.MaxUint32
+		if !isInOrder || !fits || e.IsHole() || (p.Level > 0) != (e.Start == e.End) || e.HasTwoCopies() && e.Blocks() > 1 {
+			return nil, ErrMalformed
+		}
+	}
+	return &p, nil
+}
+
+type entryAfter struct {
+	Entry
+	before Key
+}
+
+func (e *entryAfter) Wire(c *ipc.Codec) { e.wireAfter(c, e.before) }
+
+// sizesOf returns what each entry takes after the one before.
+func sizesOf(entries []Entry) (sizes []int, total int) {
+	var next entryAfter
+	scratch := make([]byte, 0, maxEntrySize)
+	for _, next.Entry = range entries {
+		size := len(ipc.Append(scratch, &next))
+		sizes, total, next.before = append(sizes, size), total+size, next.endKey()
+	}
+	return sizes, total
+}
+
+// paginate cuts entries into pages of about equal size.
+func paginate(entries []Entry, level uint8) (pages []*Page) {
+	const room = PageSize - 3*maxEntrySize // for the header, a first key that has no predecessor, and the entry that crosses the line
+	sizes, total := sizesOf(entries)
+	for left := (total + room - 1) / room; left > 0; left-- {
+		taken, used := 0, 0
+		for ; taken < len(entries) && used*left < total; taken++ {
+			used += sizes[taken]
+		}
+		pages = append(pages, &Page{level, entries[:taken]})
+		entries, sizes, total = entries[taken:], sizes[taken:], total-used
+	}
+	return pages
+}
