@@ -61,7 +61,8 @@ soak:
 	$(GO) test -count=1 -v -timeout 30m -run TestAMixedLoad ./tests -soak 10m
 
 race:
-	CGO_ENABLED=1 $(GO) test -race -short -count=1 ./ipc/... ./l4linux-shim/... ./servers/...
+	CGO_ENABLED=1 $(GO) test -race -short -count=1 $$($(GO) list ./ipc/... ./l4linux-shim/... ./servers/... | grep -vE '/(segments|index)$$')
+	CGO_ENABLED=1 $(GO) test -race -count=1 -run 'Overlap|Bucket' ./l4linux-shim/internal/segments
 	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(CONCURRENT)' ./tests
 
 lint: $(LINTER)

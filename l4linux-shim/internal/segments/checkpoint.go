@@ -1,0 +1,192 @@
+package segments
+
+import (
+	"cmp"
+	"errors"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+)
+
+// Checkpoint is [Store.Commit] for a state that needs no replay. It also frees space.
+func (s *Store) Checkpoint(label Label, checkpoint []byte) error {
+	return s.change(func() error {
+		if label.Sequence <= s.last.label.Sequence || len(checkpoint) == 0 {
+			return syscall.EINVAL
+		}
+		goal, isTight := s.routineGoal()
+		released, err := s.commitCheckpoint(commit{reference: reference{label: label}, payload: checkpoint}, goal)
+		if err == nil && isTight {
+			_ = s.makeRoomFor(released) // the checkpoint stands, and the next write meets the failure itself
+		}
+		return err
+	})
+}
+
+// A usage is how the live slots of segments change.
+type usage map[index.SegmentID]int
+
+func (u usage) count(e index.Entry, sign int) {
+	for _, place := range e.Copies {
+		if place.Segment != 0 {
+			u[place.Segment] += sign * max(e.Blocks(), 1)
+		}
+	}
+}
+
+// commitCheckpoint returns how many slots the changes since the last one have made into garbage.
+func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err error) {
+	root, changed, released, err := s.updateIndex(goal)
+	if errors.Is(err, errPageLost) {
+		if err = s.rebuild(); err == nil {
+			root, changed, released, err = s.updateIndex(goal)
+		}
+	}
+	if err != nil {
+		return 0, err
+	}
+	m.time = s.config.Now().Unix()
+	if err := s.prepareHomes(&m, root, changed); err != nil {
+		return 0, err
+	}
+	first, second := &s.streams[0], &s.streams[1]
+	m.homes = homes{first.name, second.name}
+	m.table = s.nextTable(&m, root, changed)
+	encoded := (&record{commit: &m}).encode()
+	if err := s.appendRecord(first, encoded); err != nil {
+		return 0, err
+	}
+	// With one copy written, the checkpoint may count after a crash. Nothing may follow it in these files.
+	err = s.appendRecord(second, encoded)
+	synced := s.sync(first, second)
+	if s.closeStreams(); cmp.Or(synced, err) != nil {
+		return 0, cmp.Or(synced, err)
+	}
+	if err := s.checkFirstCommit(); err != nil {
+		return 0, err
+	}
+	s.adopt(&m)
+	s.removeDead()
+	return released, nil
+}
+
+// updateIndex stages the next index, with what cleaning moves and all second copies.
+func (s *Store) updateIndex(goal cleaningGoal) (root index.Entry, changed usage, released int, err error) {
+	edits, changed := s.overlay.edits(), usage{}
+	if edits, err = s.addSecondCopies(edits); err != nil {
+		return root, nil, 0, err
+	}
+	expected := usage{}
+	for _, e := range edits {
+		replaced, err := s.tree(s.root).Find(e.Extent)
+		if err != nil {
+			return root, nil, 0, err
+		}
+		for _, old := range replaced {
+			expected.count(old, -1)
+			released += old.Blocks()
+		}
+		expected.count(e, 1)
+	}
+	moves, err := s.evacuate(s.chooseVictims(expected, goal), edits)
+	if err != nil {
+		return root, nil, 0, err
+	}
+	edits = index.Merge(edits, moves.entries, nil)
+	for _, e := range edits {
+		changed.count(e, 1)
+	}
+	root, err = s.tree(s.root).Update(index.Update{
+		Edits: edits, Touched: moves.pages, Release: func(e index.Entry) { changed.count(e, -1) },
+		Store: func(page *index.Page) ([2]index.Location, error) {
+			copies, err := s.putPage(page)
+			changed.count(index.Entry{Copies: copies}, 1)
+			return copies, err
+		},
+	})
+	return root, changed, released, err
+}
+
+var errFirstCopy = ipc.Explain(syscall.EIO, "a block that was just written reads back wrong")
+
+func (s *Store) addSecondCopies(edits []index.Entry) ([]index.Entry, error) {
+	var block [slotSize]byte
+	for i, e := range edits {
+		if !e.HasTwoCopies() {
+			continue
+		}
+		if isFound, err := s.readEntry(e, block[:]); !isFound {
+			return nil, cmp.Or(err, errFirstCopy)
+		}
+		st := s.shorter()
+		for n := range s.streams {
+			if open := s.streams[n].segment; open != nil && open.id == e.Copies[0].Segment {
+				st = &s.streams[1-n]
+			}
+		}
+		placed, err := s.put(st, change{kind: secondCopy, Extent: e.Extent, isShared: true}, block[:])
+		if err != nil {
+			return nil, err
+		}
+		edits[i].Copies[1] = placed[0].Copies[0]
+	}
+	return edits, nil
+}
+
+// prepareHomes leaves two open segments with room for the checkpoint, and all else that it needs written.
+func (s *Store) prepareHomes(m *commit, root index.Entry, changed usage) error {
+	first, second := &s.streams[0], &s.streams[1]
+	estimate := record{commit: &commit{reference: reference{homes: homes{{serial: 1}, {serial: 1}}}, payload: m.payload, table: s.nextTable(m, root, changed)}}
+	slots := slotsFor(estimate.encode()) + 1
+	for _, st := range []*stream{first, second} {
+		if err := s.describe(st); err != nil {
+			return err
+		}
+		if err := s.makeRoom(st, slots); err != nil {
+			return err
+		}
+	}
+	if !s.storage.Appends() {
+		return nil
+	}
+	return s.sync(first, second)
+}
+
+func (s *Store) nextTable(m *commit, root index.Entry, changed usage) table {
+	next := s.last.generation() + 1
+	t := table{
+		root: root, lastID: s.lastID, history: s.history.with(m.label), givenUp: s.givenUp,
+		machines: hear(s.machines, machine{s.config.Machine, next, m.time}),
+	}
+	for _, id := range slices.Sorted(maps.Keys(s.segments)) {
+		known := *s.segments[id]
+		isHome := slices.Contains(m.homes[:], known.name)
+		if isHome { // a failed append may have left a part of a slot, which the record will follow
+			known.slots = s.streams[slices.Index(m.homes[:], known.name)].next()
+			known.size = known.slots
+		}
+		if known.live += changed[id]; known.live == 0 && known.deadSince == 0 && !isHome {
+			known.deadSince = next
+		}
+		t.segments = append(t.segments, known)
+	}
+	return t
+}
+
+// adopt follows a checkpoint that is durable.
+func (s *Store) adopt(m *commit) {
+	for _, known := range m.table.segments {
+		known.size = s.segments[known.id].size
+		*s.segments[known.id] = known
+	}
+	s.committed(m)
+	s.checkpoint, s.machines = slices.Clone(m.payload), m.table.machines
+	s.order, s.begunFiles, s.replacedSlots, s.isGivingUp, s.wasRefused, s.slack = 0, 0, 0, false, false, 0
+	clear(s.needWalking)
+	s.view.Lock()
+	defer s.view.Unlock()
+	s.root, s.overlay, s.inMemory.pages = m.table.root, newOverlay(), nil
+}

@@ -1,0 +1,121 @@
+package segments
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+)
+
+const (
+	// allowedGarbage, in percent of what is live, is where space and copying are in balance. Under random
+	// overwrites a store then stays below 1.5 times its content, and writes each byte less than three times.
+	allowedGarbage = 33
+	// maxCopied bounds the work of one checkpoint, in segments.
+	maxCopied = 16
+	// maxSmall is how many small segments there may be before half of them are merged.
+	maxSmall = 64
+)
+
+// A cleaningGoal says which segments a checkpoint is to empty.
+type cleaningGoal struct {
+	// isWanted is nil for a routine checkpoint.
+	isWanted func(s *segment, full index.Slot) bool
+	lastID   index.SegmentID // later segments are the cleaning's own
+}
+
+func tightGoal(s *segment, _ index.Slot) bool { return s.garbage() > int(s.size)/32+2 }
+
+func compactGoal(s *segment, full index.Slot) bool {
+	return s.garbage() > int(s.size)/32 || s.size < full/2
+}
+
+// routineGoal moves nothing on a disk that is nearly full, where the checkpoint itself must come first.
+func (s *Store) routineGoal() (goal cleaningGoal, isTight bool) {
+	if s.wasRefused || s.freeSlots() < 2*s.reserve {
+		return cleaningGoal{isWanted: tightGoal}, s.wasRefused || len(s.overlay.discards) > 0 || s.freeSlots() < s.reserve+int(s.segmentSlots)
+	}
+	return cleaningGoal{lastID: s.lastID}, false
+}
+
+func (s *Store) liveSlots() (live int) {
+	for _, known := range s.segments {
+		live += known.live
+	}
+	return live
+}
+
+// chooseVictims takes how the checkpoint will change the segments' usage.
+func (s *Store) chooseVictims(expected usage, goal cleaningGoal) (victims []*segment) {
+	var candidates []*segment
+	var live, garbage int
+	for _, id := range slices.Sorted(maps.Keys(s.segments)) {
+		next := *s.segments[id]
+		next.live += expected[id]
+		isOpen := s.streams[0].segment == s.segments[id] || s.streams[1].segment == s.segments[id]
+		if live += next.live; next.live > 0 && !next.isMissing && !isOpen && !s.stuck[id] && id <= goal.lastID {
+			candidates, garbage = append(candidates, &next), garbage+next.garbage()
+		}
+	}
+	slices.SortStableFunc(candidates, func(a, b *segment) int { return cmp.Compare(a.live*int(b.size), b.live*int(a.size)) })
+	budget := min(maxCopied*int(s.segmentSlots), (s.freeSlots()-s.reserve/4)/2) // what has two copies is stored twice again
+	take := func(victim *segment) {
+		if victim.live <= budget && !slices.Contains(victims, victim) {
+			victims, budget, garbage = append(victims, victim), budget-victim.live, garbage-victim.garbage()
+		}
+	}
+	for _, candidate := range candidates {
+		if goal.isWanted == nil && garbage > live*allowedGarbage/100+int(s.segmentSlots)/2 || goal.isWanted != nil && goal.isWanted(candidate, s.segmentSlots) {
+			take(candidate)
+		}
+	}
+	small := slices.DeleteFunc(candidates, func(c *segment) bool { return c.size > s.segmentSlots/8 })
+	if slices.SortStableFunc(small, func(a, b *segment) int { return cmp.Compare(a.live, b.live) }); len(small) > maxSmall {
+		for _, candidate := range small[:len(small)-maxSmall/2] {
+			take(candidate)
+		}
+	}
+	return victims
+}
+
+// cleanInRounds follows a checkpoint, and repeats it until enough is free or no segment is worth it.
+func (s *Store) cleanInRounds(isWanted func(*segment, index.Slot) bool, isEnough func() bool) error {
+	for goal := (cleaningGoal{isWanted, s.lastID}); !isEnough(); {
+		victims := s.chooseVictims(nil, goal)
+		if len(victims)+len(s.needWalking) == 0 {
+			return nil
+		}
+		if _, err := s.commitCheckpoint(commit{reference: reference{label: s.last.label}, payload: s.checkpoint, isRepeat: true}, goal); err != nil {
+			return err
+		}
+		for _, victim := range victims {
+			if known := s.segments[victim.id]; known != nil && known.live >= victim.live {
+				s.stuck[victim.id] = true
+			}
+		}
+	}
+	return nil
+}
+
+// Compact frees all the space that can be freed now. It must follow a checkpoint.
+func (s *Store) Compact() error {
+	return s.change(func() error {
+		if s.checkpoint == nil || len(s.overlay.blocks)+len(s.overlay.discards) > 0 {
+			return syscall.EINVAL
+		}
+		never := func() bool { return false }
+		if err := s.cleanInRounds(compactGoal, never); err != nil {
+			return err
+		}
+		// What is left has damage. It is moved as it is, which no checkpoint does unasked.
+		for id := range s.stuck {
+			if s.segments[id] != nil {
+				s.needWalking[id] = true
+			}
+		}
+		defer s.removeDead()
+		return s.cleanInRounds(func(*segment, index.Slot) bool { return false }, never)
+	})
+}

@@ -1,0 +1,148 @@
+package segments
+
+import (
+	"slices"
+	"time"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+)
+
+// A Choice says which state an opening is to present. If the store has none such, it presents its
+// newest, for the fs server to refuse. Of several, it prefers those that lack the fewest files.
+type Choice uint8
+
+// The choices.
+const (
+	// Newest is the newest that descends from [Request.Wanted].
+	Newest Choice = iota
+	// Exact is the wanted state itself.
+	Exact
+	// Resumed is the wanted state, or else a later commit of the same session whose answer was lost.
+	Resumed
+)
+
+// Others says what a store holds beside the state that is presented.
+type Others struct {
+	// Lines are the ends of other lines that are whole. Each can be opened as [Exact].
+	Lines []Label
+	// IsArriving says that there are newer commits of which files are missing.
+	IsArriving bool
+	// Strangers are the files that are no part of a store.
+	Strangers []string
+}
+
+func (o Others) hasCommits() bool { return len(o.Lines) > 0 || o.IsArriving }
+
+func (r *Request) accepts(s *state) bool {
+	switch r.Choice {
+	case Exact:
+		return s.label == r.Wanted
+	case Resumed:
+		return s.label == r.Wanted || s.label.Writer == r.Session && (s.coversWanted || r.Wanted == Label{})
+	}
+	return s.coversWanted
+}
+
+// choose returns nil if the store has no state at all.
+func (v *survey) choose() (best *state) {
+	usable := slices.DeleteFunc(v.sorted(), func(s *state) bool { return s.base == nil || s.isTorn })
+	if slices.ContainsFunc(usable, v.request.accepts) {
+		usable = slices.DeleteFunc(usable, func(s *state) bool { return !v.request.accepts(s) })
+	}
+	for _, s := range usable {
+		// A commit whose sync has failed may show from memory, and must not be built on unless it has to.
+		isSafer := best != nil && v.request.Choice == Resumed && s.label == v.request.Wanted && best.label != s.label
+		if best == nil || s.missing < best.missing || s.missing == best.missing && isSafer {
+			best = s
+		}
+	}
+	return best
+}
+
+// transactions returns those since the last checkpoint, in order.
+func (s *state) transactions() (chain []*state) {
+	for ; !s.isCheckpoint(); s = s.parent {
+		chain = append(chain, s)
+	}
+	slices.Reverse(chain)
+	return chain
+}
+
+func (s *state) history() history {
+	h := s.base.table.history
+	chain := s.transactions()
+	for i, t := range chain {
+		if i+1 == len(chain) || chain[i+1].label.Writer != t.label.Writer {
+			h = h.with(t.label)
+		}
+	}
+	return h
+}
+
+// wasCutShort recognises a commit that a crash of its writer has left unfinished, so that it was never acknowledged.
+// Where files can grow, all that a commit needs of other files is synced before it is written.
+func (v *survey) wasCutShort(s *state) bool {
+	return s.isTorn || !v.storage.Appends() && s.base != nil && !s.hasChild && s.missing > s.inherited
+}
+
+// unsettled returns the commits that the chosen state neither descends from nor has given up, the newest first.
+func (v *survey) unsettled(chosen *state, config *Config) []*state {
+	var settled history
+	if chosen != nil {
+		settled = slices.Concat(chosen.history(), chosen.base.table.givenUp)
+	}
+	return slices.DeleteFunc(v.sorted(), func(s *state) bool {
+		isOwn := v.maskMachine(s.homes[0].writer) == config.Machine
+		isOverdue := !s.isWhole() && config.Now().Sub(time.Unix(s.time, 0)) > config.Silence
+		return settled.covers(s.label) || s.label.Writer == v.request.Session || isOwn && v.wasCutShort(s) || isOverdue
+	})
+}
+
+func othersOf(unsettled []*state) (others Others) {
+	var listed history
+	for _, s := range unsettled {
+		switch {
+		case listed.covers(s.label):
+		case s.isWhole():
+			others.Lines, listed = append(others.Lines, s.label), slices.Concat(listed, s.history())
+		default:
+			others.IsArriving = true
+		}
+	}
+	return others
+}
+
+// firstUnproven returns the slot from which a commit's home was synced only together with the commit.
+func (s *state) firstUnproven(home name) index.Slot {
+	if s.isCheckpoint() {
+		return s.table.segments[slices.IndexFunc(s.table.segments, func(known segment) bool { return known.name == home })].slots
+	}
+	first := s.record.start
+	for _, c := range s.record.changes {
+		if c.kind != discarded {
+			first = min(first, c.slot)
+		}
+	}
+	return first
+}
+
+// surveyDurable returns a survey whose choice no power cut can take away, since the fs server is about to anchor it.
+func surveyDurable(r reader, request *Request) (*survey, *state, error) {
+	for proven := map[reference]bool{}; ; {
+		v, err := newSurvey(r, request)
+		if err != nil {
+			return nil, nil, err
+		}
+		chosen := v.choose()
+		// A store that keeps getting newer commits is another machine's, which has synced them itself.
+		if chosen == nil || proven[chosen.reference] || len(proven) > 3 || !r.storage.Appends() || chosen.label == request.Wanted && !chosen.isRepeat {
+			return v, chosen, nil
+		}
+		proven[chosen.reference] = true
+		for _, home := range chosen.homes.all() {
+			if err := r.storage.Settle(home.String(), int64(chosen.firstUnproven(home))*slotSize); err != nil {
+				return nil, nil, err
+			}
+		}
+	}
+}

@@ -1,0 +1,228 @@
+package segments
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/tests/rig"
+)
+
+// A syncClient keeps two folders alike. It delivers files late, in part, in any order, and after their deletion.
+type syncClient struct {
+	folders [2]*folder
+	random  *rand.Rand
+	seen    map[string][]byte // the longest content of each file
+	had     [2]map[string]bool
+}
+
+func newSyncClient(a *folder, seed uint64) *syncClient {
+	y := &syncClient{[2]*folder{a, a.clone()}, rand.New(rand.NewPCG(seed, 3)), map[string][]byte{}, [2]map[string]bool{{}, {}}}
+	y.deliver(0)
+	return y
+}
+
+// deliver carries out each change with a chance, in percent.
+func (y *syncClient) deliver(chance int) {
+	for side, f := range y.folders {
+		for name, content := range f.files {
+			if y.had[side][name] = true; len(content) >= len(y.seen[name]) {
+				y.seen[name] = slices.Clip(content)
+			}
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(y.seen)) {
+		isDeleted := slices.ContainsFunc([]int{0, 1}, func(side int) bool {
+			_, has := y.folders[side].files[name]
+			return y.had[side][name] && !has
+		})
+		for side, f := range y.folders {
+			content, has := f.files[name]
+			switch {
+			case y.random.IntN(100) >= chance:
+			case isDeleted && chance < 100 && y.random.IntN(20) == 0:
+				f.files[name], y.had[side][name] = y.seen[name], true
+			case isDeleted:
+				delete(f.files, name)
+				y.had[side][name] = true
+			case !has || len(content) < len(y.seen[name]):
+				part := y.seen[name]
+				if chance < 100 && y.random.IntN(3) == 0 {
+					part = slices.Clip(part[:len(content)+y.random.IntN(len(part)-len(content)+1)])
+				}
+				f.files[name], y.had[side][name] = part, true
+			}
+		}
+	}
+}
+
+// twoMachines returns clients that know of each other, and of the same state.
+func twoMachines(t *testing.T, seed uint64) ([2]*client, *syncClient) {
+	a := created(t, newFolder(), seed)
+	a.run(t, 10)
+	y := newSyncClient(a.config.Storage.(*folder), seed)
+	b := a.on(y.folders[1])
+	b.config.Machine = 2
+	check(t, cmp.Or(b.open(Request{}), b.takeCheckpoint()))
+	t.Cleanup(func() { b.Close() })
+	y.deliver(100)
+	a.committed = b.committed.clone()
+	check(t, a.open(Request{}))
+	return [2]*client{a, b}, y
+}
+
+// look opens a machine's folder for reading.
+func (c *client) look(wanted Label, choice Choice) *Store {
+	return must(Open(c.config, Request{Key: testKey, Session: [16]byte{15: 1}, Wanted: wanted, Choice: choice}))
+}
+
+// work commits a few times, and adds each commit to all.
+func (c *client) work(t *testing.T, all map[Label]image) {
+	for range 1 + c.random.IntN(5) {
+		if c.random.IntN(3) == 0 {
+			check(t, cmp.Or(c.write(c.randomBatch()), c.takeCheckpoint()))
+		} else {
+			check(t, c.commit(c.randomBatch()))
+		}
+		all[c.committed.label] = c.committed.clone()
+	}
+	if c.checkpoint != nil && c.random.IntN(3) == 0 {
+		check(t, c.Compact())
+	}
+}
+
+func TestMachinesThatTakeTurnsAlwaysHaveAWholeState(t *testing.T) {
+	t.Parallel()
+	arrivals := 0
+	for seed := range rig.Effort[uint64](8, 300) {
+		machines, y := twoMachines(t, seed)
+		all := map[Label]image{machines[0].committed.label: machines[0].committed.clone()}
+		anchors := [2]Label{machines[0].committed.label, machines[0].committed.label}
+		for turn := range 8 {
+			writer, reader := machines[turn%2], machines[1-turn%2]
+			for range 3 {
+				writer.work(t, all)
+				anchors[turn%2] = writer.committed.label
+				y.deliver(40)
+				for side, c := range machines {
+					s := c.look(anchors[side], Newest)
+					if err := all[s.Last].compare(s); err != nil || s.Last.Sequence < anchors[side].Sequence || len(s.Others.Lines) > 0 {
+						t.Fatalf("seed %d, turn %d, machine %d with anchor %d: commit %d, %+v, %v", seed, turn, side, anchors[side].Sequence, s.Last.Sequence, s.Others, err)
+					}
+					if anchors[side] = s.Last; s.Others.IsArriving {
+						arrivals++
+					}
+				}
+			}
+			y.deliver(100)
+			reader.committed = writer.committed.clone()
+			if check(t, reader.open(Request{Wanted: anchors[1-turn%2]})); reader.Others.hasCommits() {
+				t.Fatalf("seed %d, turn %d: all has arrived, and there is %+v", seed, turn, reader.Others)
+			}
+		}
+		for turn := range 3 {
+			check(t, cmp.Or(machines[turn%2].takeCheckpoint(), machines[turn%2].Compact()))
+			y.deliver(100)
+			machines[1-turn%2].committed = machines[turn%2].committed.clone()
+			check(t, machines[1-turn%2].open(Request{}))
+		}
+		if bytes := storedBytes(y.folders[0]); bytes > int64(4*len(machines[0].committed.blocks)+200)*slotSize {
+			t.Errorf("seed %d: %d bytes are left for %d blocks", seed, bytes, len(machines[0].committed.blocks))
+		}
+	}
+	if arrivals == 0 {
+		t.Error("nothing was ever called arriving")
+	}
+}
+
+func TestMachinesThatWriteApartLeaveTwoWholeLines(t *testing.T) {
+	t.Parallel()
+	for seed := range rig.Effort[uint64](8, 300) {
+		machines, y := twoMachines(t, seed)
+		for range 5 {
+			for _, c := range machines {
+				c.work(t, map[Label]image{})
+			}
+			y.deliver(40)
+			for _, c := range machines {
+				check(t, c.open(Request{}))
+			}
+		}
+		y.deliver(100)
+		for side, c := range machines {
+			other := machines[1-side].committed
+			if check(t, c.open(Request{})); fmt.Sprint(c.Others) != fmt.Sprint(Others{Lines: []Label{other.label}}) {
+				t.Fatalf("seed %d: the other line ends in %v, and there is %+v", seed, other.label, c.Others)
+			}
+			check(t, other.compare(c.look(other.label, Exact)))
+		}
+
+		// One adopts the other's line, and its own stays given up on both.
+		a, b := machines[0], machines[1]
+		a.committed = b.committed.clone()
+		if check(t, a.open(Request{Choice: Exact, GivesUpOthers: true})); !a.WantsCheckpoint() {
+			t.Error("nothing asks for the checkpoint that gives the line up")
+		}
+		check(t, a.takeCheckpoint())
+		y.deliver(100)
+		b.committed = a.committed.clone()
+		if check(t, cmp.Or(a.open(Request{}), b.open(Request{}))); a.Others.hasCommits() || b.Others.hasCommits() {
+			t.Fatalf("seed %d: %+v, %+v", seed, a.Others, b.Others)
+		}
+	}
+}
+
+func TestASilentMachineHoldsBackRemovalsOnlyForAWhile(t *testing.T) {
+	t.Parallel()
+	machines, y := twoMachines(t, 1)
+	a, b, now := machines[0], machines[1], time.Now()
+	a.config.Now = func() time.Time { return now }
+	check(t, a.open(Request{}))
+	for container := range blockproto.Container(5) {
+		check(t, a.write(discardOf(container)))
+	}
+	now = now.Add(defaultSilence - time.Hour)
+	check(t, a.takeCheckpoint())
+	y.deliver(100)
+	check(t, b.committed.compare(b.look(b.committed.label, Exact)))
+	now = now.Add(2 * time.Hour)
+	if check(t, a.takeCheckpoint()); len(y.folders[0].files) != 2 {
+		t.Errorf("%d files are left", len(y.folders[0].files))
+	}
+
+	maps.Copy(y.folders[0].files, y.seen)
+	if check(t, cmp.Or(a.open(Request{}), a.takeCheckpoint())); a.Others.hasCommits() || len(y.folders[0].files) != 2 {
+		t.Errorf("%d files are left of those that were brought back, with %+v", len(y.folders[0].files), a.Others)
+	}
+}
+
+func TestANewMachineAndOneThatRemovesAlwaysNoticeEachOther(t *testing.T) {
+	t.Parallel()
+	for _, isNewcomerFirst := range []bool{true, false} {
+		files := newFolder()
+		a := created(t, files, 1)
+		a.run(t, 10)
+		b := a.on(files)
+		b.config.Machine = 2
+		check(t, b.open(Request{}))
+		if isNewcomerFirst {
+			check(t, b.commit(b.randomBatch()))
+		}
+		if !isNewcomerFirst { // so that the removal is still to come
+			check(t, a.Freeze(true))
+		}
+		check(t, cmp.Or(a.write(discardOf(2)), a.takeCheckpoint(), a.Compact()))
+		if isNewcomerFirst {
+			check(t, b.open(Request{}))
+		} else if err := b.commit(b.randomBatch()); !errors.Is(err, errUnknownMachine) {
+			t.Errorf("a commit on what is being removed: %v", err)
+		}
+		b.Close()
+	}
+}

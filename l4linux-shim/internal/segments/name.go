@@ -1,0 +1,77 @@
+package segments
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// A Machine is a number that a machine has drawn for itself.
+type Machine uint32
+
+// A generation counts the checkpoints that a line has had.
+type generation uint32
+
+// A writerID is drawn for each opening of a store.
+type writerID struct {
+	random  uint64
+	machine Machine // masked; see [ciphers.maskMachine]
+}
+
+// A fileGroup is what one writer has made between two checkpoints.
+type fileGroup struct {
+	generation generation
+	writer     writerID
+}
+
+// A name is a segment's. The zero value is none.
+type name struct {
+	fileGroup
+	serial uint32 // of the writer, from 1
+}
+
+const namePattern = "%08x-%016x-%08x-%x.seg"
+
+func (n name) String() string {
+	return fmt.Sprintf(namePattern, n.generation, n.writer.random, n.writer.machine, n.serial)
+}
+
+// parseName refuses all but one spelling, and so a sync client's conflict copies too.
+func parseName(text string) (n name, isSegment bool) {
+	_, err := fmt.Sscanf(text, namePattern, &n.generation, &n.writer.random, &n.writer.machine, &n.serial)
+	return n, err == nil && n.serial > 0 && n.String() == text
+}
+
+func (n name) compare(other name) int {
+	return cmp.Or(cmp.Compare(n.generation, other.generation), cmp.Compare(n.writer.random, other.writer.random),
+		cmp.Compare(n.writer.machine, other.writer.machine), cmp.Compare(n.serial, other.serial))
+}
+
+// wireAfter leaves out a writer that the name before has too.
+func (n *name) wireAfter(c *ipc.Codec, before writerID) {
+	isSame := n.writer == before
+	ipc.Number(c, &n.generation)
+	ipc.Number(c, &n.serial)
+	if c.Bool(&isSame); isSame {
+		n.writer = before
+		return
+	}
+	ipc.Number(c, &n.writer.random)
+	ipc.Number(c, &n.writer.machine)
+}
+
+// homes are the files that hold a commit: one for a transaction, and two for a checkpoint.
+type homes [2]name
+
+func (h *homes) wire(c *ipc.Codec) {
+	h[0].wireAfter(c, writerID{})
+	h[1].wireAfter(c, h[0].writer)
+}
+
+func (h homes) all() []name {
+	if h[1] == (name{}) {
+		return h[:1]
+	}
+	return h[:]
+}

@@ -1,0 +1,237 @@
+package segments
+
+import (
+	"cmp"
+	"crypto/rand"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+)
+
+const (
+	maxSegmentSize = 16 << 20
+	defaultSilence = 30 * 24 * time.Hour
+)
+
+// Config is what stays the same for one machine and one store.
+type Config struct {
+	Storage storage.Storage
+	Machine Machine
+	// Silence is how long a machine that is not heard of keeps dead segments from being removed. 0 stands for 30 days.
+	Silence time.Duration
+	// SegmentSize is 16 MiB unless it is set, and less on a small disk.
+	SegmentSize int
+	Now         func() time.Time // or nil
+}
+
+// A Request is what the fs server asks of one opening.
+type Request struct {
+	Key *LayoutKey
+	// Session is the writer of the labels that the caller will use. A successor of a block server gets the same.
+	Session  [16]byte
+	Writable bool
+	Wanted   Label // zero if nothing is known
+	Choice   Choice
+	// GivesUpOthers has the next checkpoint give up all other commits for good.
+	GivesUpOthers bool
+}
+
+// A Store is one line of a store. Reads may overlap anything.
+type Store struct {
+	// These describe the store as it was opened. Last is zero if it had no state.
+	Last         Label
+	Checkpointed []byte
+	Transactions [][]byte
+	Others       Others
+
+	reader
+	config       Config
+	isWritable   bool
+	segmentSlots index.Slot
+	pages        pageCache
+	// broken is a failed sync. Only a successor, to which the writes are sent again, can go on.
+	broken atomic.Pointer[error]
+
+	// writing admits one change at a time, and guards the fields below it.
+	writing sync.Mutex
+	line
+	writer
+	room
+	isClosed bool
+
+	// view guards what reads use. It is changed under both locks.
+	view     sync.RWMutex
+	names    map[index.SegmentID]name
+	root     index.Entry
+	overlay  overlay
+	frozen   *index.Entry // a root, or nil
+	inMemory memoryPages  // of an index that was rebuilt
+}
+
+// A line is the state as of the last commit, and the segments that were begun since.
+type line struct {
+	last       reference
+	checkpoint []byte // the fs server's, while no transaction follows it
+	segments   map[index.SegmentID]*segment
+	lastID     index.SegmentID
+	history    history
+	givenUp    history
+	machines   []machine
+
+	hasOthers   bool                     // commits that are neither in the line nor given up
+	isGivingUp  bool                     // givenUp has grown since the last checkpoint
+	leftovers   []index.SegmentID        // this machine's files that no commit needs
+	needWalking map[index.SegmentID]bool // their records cannot say what is to be moved out of them
+	stuck       map[index.SegmentID]bool // cleaning has failed to empty them
+}
+
+// Open changes nothing, and nor does closing a store that has had no write.
+func Open(config Config, request Request) (*Store, error) {
+	if config.Silence = cmp.Or(config.Silence, defaultSilence); config.Now == nil {
+		config.Now = time.Now
+	}
+	if err := config.Storage.Lock(request.Writable); err != nil {
+		return nil, err
+	}
+	s := &Store{
+		reader: reader{config.Storage, newCiphers(request.Key)}, config: config, isWritable: request.Writable, pages: newPageCache(),
+		names: map[index.SegmentID]name{}, overlay: newOverlay(),
+		line: line{segments: map[index.SegmentID]*segment{}, needWalking: map[index.SegmentID]bool{}, stuck: map[index.SegmentID]bool{}},
+	}
+	s.measureDisk()
+	var random [8]byte
+	_, _ = rand.Read(random[:]) // never fails
+	s.id = writerID{le.Uint64(random[:]), config.Machine}
+	s.id.machine = s.maskMachine(s.id)
+
+	v, chosen, err := surveyDurable(s.reader, &request)
+	if err == nil && chosen != nil {
+		err = s.load(v, chosen)
+	}
+	if err != nil {
+		return nil, err
+	}
+	unsettled := v.unsettled(chosen, &s.config)
+	s.Others = othersOf(unsettled)
+	s.Others.Strangers, s.hasOthers = v.strangers, s.Others.hasCommits()
+	if request.GivesUpOthers && s.hasOthers {
+		for _, other := range slices.Backward(unsettled) {
+			s.givenUp = s.givenUp.with(other.label)
+		}
+		s.hasOthers, s.isGivingUp = false, true
+	}
+	s.compareWithListing(v.sizes, chosen != nil || !slices.ContainsFunc(slices.Collect(maps.Keys(v.sizes)), func(n name) bool { return n.generation > 0 }))
+	return s, nil
+}
+
+// add needs both locks, or no other user.
+func (s *Store) add(added segment) *segment {
+	if added.id == 0 {
+		s.lastID++
+		added.id = s.lastID
+	}
+	s.segments[added.id], s.names[added.id] = &added, added.name
+	return &added
+}
+
+func (s *Store) load(v *survey, chosen *state) error {
+	base := chosen.base.table
+	s.root, s.lastID, s.history, s.givenUp, s.machines = base.root, base.lastID, chosen.history(), base.givenUp, base.machines
+	for _, known := range base.segments {
+		s.add(known)
+	}
+	s.Last, s.Checkpointed, s.last = chosen.label, chosen.base.payload, chosen.reference
+	if chosen.isCheckpoint() {
+		s.checkpoint = chosen.payload
+	}
+	taken := map[name]*segment{}
+	for _, t := range chosen.transactions() {
+		s.Transactions = append(s.Transactions, t.payload)
+		s.machines = hear(s.machines, machine{s.maskMachine(t.homes[0].writer), t.generation(), s.config.Now().Unix()})
+		for _, n := range append(slices.Clip(t.needs), need{t.homes[0].serial, t.record.end}) {
+			file := name{t.homes[0].fileGroup, n.serial}
+			if taken[file] == nil {
+				taken[file] = s.add(segment{name: file, isOrphaned: t.label.Writer != v.request.Session})
+			}
+			taken[file].slots, taken[file].size = n.slots, n.slots
+		}
+	}
+	changes, err := changesIn(slices.Collect(maps.Values(taken)), func(in *segment) ([]*record, error) { return v.readWhole(in.name) })
+	for _, c := range changes {
+		if s.order = c.order + 1; c.kind <= discarded {
+			s.overlay.apply(c.in, c.change)
+		}
+	}
+	return err
+}
+
+// A placedChange knows its segment.
+type placedChange struct {
+	change
+	in index.SegmentID
+}
+
+// changesIn returns what counts of some segments of one generation, in order.
+func changesIn(segments []*segment, read func(*segment) ([]*record, error)) (changes []placedChange, err error) {
+	for _, in := range segments {
+		records, err := read(in)
+		if err != nil {
+			return nil, err
+		}
+		for _, r := range records {
+			for _, c := range r.changes {
+				if r.end <= in.slots && (c.kind == written || c.kind == discarded || !in.isOrphaned) {
+					changes = append(changes, placedChange{c, in.id})
+				}
+			}
+		}
+	}
+	slices.SortFunc(changes, func(a, b placedChange) int { return cmp.Compare(a.order, b.order) })
+	return changes, nil
+}
+
+// compareWithListing notes the segments that are missing. If there are no other commits, and the store is not one whose
+// state cannot be found, it also takes in the files that the line does not know, so that the next checkpoint calls them dead.
+func (s *Store) compareWithListing(sizes map[name]index.Slot, isUnderstood bool) {
+	unknown := maps.Clone(sizes)
+	s.hasOthers = s.hasOthers || !isUnderstood
+	for id, known := range s.segments {
+		size, isListed := unknown[known.name]
+		delete(unknown, known.name)
+		if known.deadSince != 0 && !isListed {
+			delete(s.segments, id)
+			delete(s.names, id)
+			continue
+		}
+		if isMissing := known.deadSince == 0 && size < known.slots; isMissing != known.isMissing {
+			known.isMissing, s.needWalking[id] = isMissing, isMissing
+		}
+		if !s.hasOthers {
+			known.size = max(known.size, size)
+		}
+	}
+	if s.hasOthers {
+		return
+	}
+	for _, file := range slices.SortedFunc(maps.Keys(unknown), name.compare) {
+		added, by := s.add(segment{name: file, size: unknown[file]}), s.maskMachine(file.writer)
+		if by != s.config.Machine {
+			s.machines = hear(s.machines, machine{id: by, heardAt: s.config.Now().Unix()})
+		} else if !s.isGivingUp {
+			s.leftovers = append(s.leftovers, added.id)
+		}
+	}
+}
+
+// Close gives up what no commit covers. It leaves the storage open.
+func (s *Store) Close() {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	s.isClosed = true
+	s.closeStreams()
+}

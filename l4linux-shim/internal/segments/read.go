@@ -1,0 +1,181 @@
+package segments
+
+import (
+	"cmp"
+	"errors"
+	"math"
+	"sync"
+	"syscall"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+const (
+	// maxCachedPages take up to 16 MiB once they are decoded.
+	maxCachedPages = 512
+	// inMemory is the segment of the pages of an index that was rebuilt.
+	inMemory index.SegmentID = math.MaxUint32
+)
+
+var errPageLost = errors.New("both copies of a page of the index are damaged or missing")
+
+type pageCache struct {
+	mu    *sync.Mutex
+	pages *simplelru.LRU[index.Location, *index.Page]
+}
+
+func newPageCache() pageCache {
+	return pageCache{&sync.Mutex{}, must(simplelru.NewLRU[index.Location, *index.Page](maxCachedPages, nil))}
+}
+
+// tree needs one of the store's locks.
+func (s *Store) tree(root index.Entry) index.Tree { return index.Tree{Load: s.loadPage, Root: root} }
+
+func (s *Store) loadPage(at index.Entry) (*index.Page, error) {
+	s.pages.mu.Lock()
+	page, isCached := s.pages.pages.Get(at.Copies[0])
+	if s.pages.mu.Unlock(); isCached {
+		return page, nil
+	}
+	page, err := s.readPage(at)
+	if err == nil {
+		s.pages.mu.Lock()
+		defer s.pages.mu.Unlock()
+		s.pages.pages.Add(at.Copies[0], page)
+	}
+	return page, err
+}
+
+func (s *Store) readPage(at index.Entry) (*index.Page, error) {
+	if at.Copies[0].Segment == inMemory {
+		return index.Decode(s.inMemory.pages[at.Copies[0].Slot])
+	}
+	var failure error
+	for _, place := range at.Copies {
+		var sealed [slotSize]byte
+		file := s.names[place.Segment]
+		_, err := s.readSlots(sealed[:], file, place.Slot)
+		if text := s.open(sealed[:], pageSlot, file, place.Slot); text != nil && int(le.Uint16(text)) <= index.PageSize {
+			if page, err := index.Decode(text[2:][:le.Uint16(text)]); err == nil {
+				return page, nil
+			}
+		}
+		failure = cmp.Or(failure, err)
+	}
+	return nil, cmp.Or(failure, errPageLost)
+}
+
+// readEntry reports whether it has found the blocks, and for those with two copies, whether one has its checksum.
+func (s *Store) readEntry(e index.Entry, out []byte) (isFound bool, failure error) {
+	for _, place := range e.Copies {
+		file, isKnown := s.names[place.Segment]
+		if !isKnown {
+			continue
+		}
+		isThere, err := s.readBlocks(out, file, place.Slot)
+		if isThere && (!e.HasTwoCopies() || checksumOf(out) == e.Checksum) {
+			return true, nil
+		}
+		failure = cmp.Or(failure, err)
+	}
+	return false, failure
+}
+
+// Read fills out, with zeros for what the store lacks. It waits for no write, unless the index has to be rebuilt.
+func (s *Store) Read(extents blockproto.Extents, out []byte, frozen bool) error {
+	err := s.read(extents, out, frozen)
+	if errors.Is(err, errPageLost) && !frozen {
+		s.writing.Lock()
+		err = s.rebuild()
+		if s.writing.Unlock(); err == nil {
+			err = s.read(extents, out, frozen)
+		}
+	}
+	return err
+}
+
+func (s *Store) read(extents blockproto.Extents, out []byte, frozen bool) error {
+	s.view.RLock()
+	defer s.view.RUnlock()
+	if broken := s.broken.Load(); broken != nil {
+		return *broken
+	}
+	if frozen && s.frozen == nil {
+		return syscall.ESTALE
+	}
+	for _, extent := range extents {
+		entries, err := s.locate(extent, frozen)
+		if err != nil {
+			return err
+		}
+		if err := s.fill(out, extent, entries); err != nil {
+			return err
+		}
+		out = out[int(extent.End-extent.Start)*slotSize:]
+	}
+	return nil
+}
+
+func (s *Store) locate(extent blockproto.Extent, frozen bool) ([]index.Entry, error) {
+	if frozen {
+		return s.tree(*s.frozen).Find(extent)
+	}
+	newer, hasAll := s.overlay.find(extent)
+	if hasAll {
+		return newer, nil
+	}
+	older, err := s.tree(s.root).Find(extent)
+	if len(newer) == 0 {
+		return older, err
+	}
+	return index.Merge(older, newer, nil), err
+}
+
+func (s *Store) fill(out []byte, extent blockproto.Extent, entries []index.Entry) error {
+	part := func(start, end blockproto.Position) []byte {
+		return out[int(start-extent.Start)*slotSize : int(end-extent.Start)*slotSize]
+	}
+	filled := extent.Start
+	for _, e := range entries {
+		isFound, err := s.readEntry(e, part(e.Start, e.End))
+		// A file may end in the middle of an entry.
+		for at := e.Start; !isFound && err == nil && at < e.End; at++ {
+			var isThere bool
+			if isThere, err = s.readEntry(e.Clip(at, at+1), part(at, at+1)); !isThere {
+				clear(part(at, e.End))
+				break
+			}
+		}
+		if err != nil {
+			return err
+		}
+		clear(part(filled, e.Start))
+		filled = e.End
+	}
+	clear(part(filled, extent.End))
+	return nil
+}
+
+// Freeze keeps the checkpoint that was just made readable, by putting off all removals, or says that it need not be any more.
+func (s *Store) Freeze(frozen bool) error {
+	return s.change(func() error {
+		if frozen && s.checkpoint == nil {
+			return syscall.EINVAL
+		}
+		if s.setFrozen(frozen); !frozen {
+			s.removeDead()
+		}
+		return nil
+	})
+}
+
+func (s *Store) setFrozen(frozen bool) {
+	s.view.Lock()
+	defer s.view.Unlock()
+	if s.frozen = nil; frozen {
+		s.frozen = new(s.root)
+	}
+}

@@ -1,0 +1,128 @@
+package segments
+
+import (
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+)
+
+// memoryPages holds the pages of an index that was rebuilt, until a checkpoint stores them.
+type memoryPages struct {
+	pages map[index.Slot][]byte
+	last  index.Slot // is never used again, since pages are cached by their location
+}
+
+// A rebuilding makes the parts of the index anew whose pages are lost, from the records of the segments.
+// Some blocks that were discarded come back, which costs only their room.
+type rebuilding struct {
+	*Store
+	lost []index.Visit
+	next index.Tree
+	kept memoryPages
+}
+
+// rebuild needs the writing lock. It writes nothing.
+func (s *Store) rebuild() error {
+	r := &rebuilding{Store: s, kept: memoryPages{maps.Collect(maps.All(s.inMemory.pages)), s.inMemory.last}}
+	r.next = index.Tree{Root: s.root, Load: r.load}
+	var touched []index.Key
+	err := s.tree(s.root).Walk(func(v index.Visit) error {
+		if !errors.Is(v.Err, errPageLost) {
+			return v.Err
+		}
+		r.lost, touched = append(r.lost, v), append(touched, v.Entry.Key())
+		return nil
+	})
+	if err != nil || len(r.lost) == 0 { // another reader was first
+		return err
+	}
+	if err := r.update(nil, touched); err != nil {
+		return err
+	}
+	if err := r.replay(); err != nil {
+		return err
+	}
+	live := usage{}
+	if err := r.next.Walk(func(v index.Visit) error {
+		live.count(v.Entry, 1)
+		for i := 0; v.Err == nil && v.Page.Level == 0 && i < len(v.Page.Entries); i++ {
+			live.count(v.Page.Entries[i], 1)
+		}
+		return v.Err
+	}); err != nil {
+		return err
+	}
+	for id, known := range s.segments {
+		known.live = live[id]
+	}
+	s.needWalking[inMemory] = true
+	s.view.Lock()
+	defer s.view.Unlock()
+	s.root, s.inMemory, s.frozen = r.next.Root, r.kept, nil
+	return nil
+}
+
+// load takes a lost page for an empty one.
+func (r *rebuilding) load(at index.Entry) (*index.Page, error) {
+	if at.Copies[0].Segment == inMemory {
+		return index.Decode(r.kept.pages[at.Copies[0].Slot])
+	}
+	if slices.ContainsFunc(r.lost, func(v index.Visit) bool { return v.Entry == at }) {
+		return &index.Page{}, nil
+	}
+	return r.loadPage(at)
+}
+
+func (r *rebuilding) update(edits []index.Entry, touched []index.Key) (err error) {
+	r.next.Root, err = r.next.Update(index.Update{
+		Edits: edits, Touched: touched,
+		Store: func(page *index.Page) ([2]index.Location, error) {
+			r.kept.last++
+			r.kept.pages[r.kept.last] = ipc.Marshal(page)
+			return [2]index.Location{{Segment: inMemory, Slot: r.kept.last}}, nil
+		},
+		Release: func(e index.Entry) {
+			if e.Copies[0].Segment == inMemory {
+				delete(r.kept.pages, e.Copies[0].Slot)
+			}
+		},
+	})
+	return err
+}
+
+// replay does what each checkpoint has done, as far as the segments that are not dead still tell.
+func (r *rebuilding) replay() error {
+	generations := map[generation][]*segment{}
+	for _, known := range r.segments {
+		if g := known.name.generation; known.deadSince == 0 && g < r.last.generation() {
+			generations[g] = append(generations[g], known)
+		}
+	}
+	for _, g := range slices.Sorted(maps.Keys(generations)) {
+		changes, err := changesIn(generations[g], func(in *segment) ([]*record, error) { return r.allRecords(in.name, in.slots) })
+		if err != nil {
+			return err
+		}
+		replayed := newOverlay()
+		for _, c := range changes {
+			if c.kind != indexPage {
+				replayed.apply(c.in, c.change)
+			}
+		}
+		var edits []index.Entry
+		rest := replayed.edits()
+		for _, v := range r.lost {
+			var inside []index.Entry
+			_, rest = index.Split(rest, v.From)
+			inside, rest = index.Split(rest, v.To)
+			edits = append(edits, inside...)
+		}
+		if err := r.update(edits, nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}

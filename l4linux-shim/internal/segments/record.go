@@ -1,0 +1,194 @@
+package segments
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+const formatVersion = 2
+
+// A Label is the fs server's name for a commit. No writer uses one twice, or follows one with a lower.
+type Label struct {
+	Writer   [16]byte
+	Sequence uint64
+}
+
+func (l Label) covers(other Label) bool {
+	return l.Writer == other.Writer && l.Sequence >= other.Sequence
+}
+
+func (l *Label) wire(c *ipc.Codec) {
+	c.Array(l.Writer[:])
+	ipc.Number(c, &l.Sequence)
+}
+
+// maxHistory is four times what the fs server keeps.
+const maxHistory = 512
+
+// A history holds the last label of each recent writer, oldest first.
+type history []Label
+
+func (h history) covers(label Label) bool {
+	return slices.ContainsFunc(h, func(l Label) bool { return l.covers(label) })
+}
+
+// with leaves h as it is.
+func (h history) with(label Label) history {
+	if h.covers(label) {
+		return h
+	}
+	h = append(slices.DeleteFunc(slices.Clone(h), func(l Label) bool { return l.Writer == label.Writer }), label)
+	return h[max(len(h)-maxHistory, 0):]
+}
+
+type changeKind uint8
+
+// These numbers are stored.
+const (
+	written     changeKind = iota + 1
+	provisional            // counts only for its session, and for that session's checkpoints
+	discarded              // has no slot
+	// A checkpoint makes these, and replaying transactions leaves them out.
+	relocated
+	secondCopy
+	indexPage // its extent is empty, and begins at the page's first key
+)
+
+// A change says what some slots hold, or which blocks are not needed after the next checkpoint.
+type change struct {
+	kind changeKind
+	blockproto.Extent
+	order    uint64 // within its generation
+	slot     index.Slot
+	checksum uint32 // of all its blocks
+	isShared bool   // it is one block, which is to be stored twice
+}
+
+func (c change) blocks() int { return int(c.End - c.Start) }
+
+func (c *change) wire(codec *ipc.Codec) {
+	ipc.Number(codec, &c.kind)
+	c.Wire(codec)
+	if ipc.Number(codec, &c.order); c.kind != discarded {
+		ipc.Number(codec, &c.slot)
+		ipc.Number(codec, &c.checksum)
+		codec.Bool(&c.isShared)
+	}
+}
+
+// isValid takes the first slot of the record, which all that it describes comes before.
+func (c change) isValid(limit index.Slot) bool {
+	switch {
+	case c.kind < written || c.kind > indexPage || c.Start > c.End || c.End > blockproto.MaxPosition || (c.Start == c.End) != (c.kind == indexPage):
+		return false
+	case c.kind == discarded:
+		return true
+	}
+	return c.slot < limit && c.blocks() <= int(limit-c.slot) && (!c.isShared || c.blocks() == 1)
+}
+
+// A reference leads to a commit.
+type reference struct {
+	label Label
+	homes homes
+}
+
+func (r reference) isCheckpoint() bool { return r.homes[1] != name{} }
+
+func (r *reference) wire(c *ipc.Codec) {
+	r.label.wire(c)
+	r.homes.wire(c)
+}
+
+// A need is the beginning of another segment of a transaction's writer.
+type need struct {
+	serial uint32
+	slots  index.Slot
+}
+
+// A commit is a transaction or a checkpoint.
+type commit struct {
+	reference        // to itself
+	time      int64  // in seconds since 1970
+	payload   []byte // the fs server's
+
+	// Of a transaction.
+	parent reference
+	needs  []need
+
+	// Of a checkpoint.
+	table    table
+	isRepeat bool // it only rearranges the checkpoint before, and has that one's label
+}
+
+func (m *commit) wire(c *ipc.Codec) {
+	m.reference.wire(c)
+	ipc.Number(c, &m.time)
+	if c.Bytes(&m.payload); m.isCheckpoint() {
+		m.table.wire(c)
+		c.Bool(&m.isRepeat)
+		return
+	}
+	m.parent.wire(c)
+	ipc.List(c, &m.needs, func(n *need, c *ipc.Codec) {
+		ipc.Number(c, &n.serial)
+		ipc.Number(c, &n.slots)
+	})
+}
+
+// generation returns that of the files which follow the commit.
+func (r reference) generation() generation {
+	if r.isCheckpoint() {
+		return r.homes[0].generation + 1
+	}
+	return r.homes[0].generation
+}
+
+// A record describes the slots since the record before.
+type record struct {
+	changes []change
+	commit  *commit // or nil
+
+	start, end index.Slot // where it was read
+}
+
+// Wire implements [ipc.Message].
+func (r *record) Wire(c *ipc.Codec) {
+	ipc.List(c, &r.changes, (*change).wire)
+	hasCommit := r.commit != nil
+	if c.Bool(&hasCommit); hasCommit && r.commit == nil {
+		r.commit = &commit{}
+	}
+	if hasCommit {
+		r.commit.wire(c)
+	}
+}
+
+func (r *record) encode() []byte { return ipc.Append([]byte{formatVersion}, r) }
+
+var errMalformed = errors.New("a record is malformed")
+
+// decode needs the record's place.
+func (r *record) decode(encoded []byte, file name) error {
+	if len(encoded) > 0 && encoded[0] > formatVersion {
+		return ipc.NewerFormat("the store", encoded[0], formatVersion)
+	}
+	if len(encoded) == 0 || encoded[0] != formatVersion || ipc.Unmarshal(encoded[1:], r) != nil ||
+		slices.ContainsFunc(r.changes, func(c change) bool { return !c.isValid(r.start) }) {
+		return errMalformed
+	}
+	switch m := r.commit; {
+	case m == nil:
+	case !slices.Contains(m.homes.all(), file) || len(m.payload) == 0 || len(m.payload) > blockproto.MaxTransaction:
+		return errMalformed
+	case m.isCheckpoint() && (m.homes[0].fileGroup != m.homes[1].fileGroup || !m.table.isValid()):
+		return errMalformed
+	case !m.isCheckpoint() && (m.parent.generation() != m.generation() || m.parent.label.Sequence >= m.label.Sequence): // so no chain has a cycle
+		return errMalformed
+	}
+	return nil
+}

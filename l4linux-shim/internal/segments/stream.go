@@ -1,0 +1,273 @@
+package segments
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+const (
+	// maxPending is how much is gathered for one append.
+	maxPending = 1 << 20
+	// idleTime is how long a segment stays open without a write, so that a sync client uploads it once.
+	idleTime = 30 * time.Second
+)
+
+// A writer appends to two segments, since some blocks must lie in two files.
+type writer struct {
+	id       writerID
+	serial   uint32
+	streams  [2]stream
+	active   int    // the stream that small writes and transactions go to
+	order    uint64 // of the next change
+	hasBegun bool
+	idle     *time.Timer
+
+	// Since the last commit.
+	discards  []change
+	needs     map[uint32]index.Slot
+	sawParent bool
+	// Since the last checkpoint.
+	begunFiles, replacedSlots int
+}
+
+// A stream is one segment after another.
+type stream struct {
+	*segment // nil between two
+	file     storage.Writer
+	bytes    int64 // that the file has; a failed append leaves part of a slot
+
+	pending     []byte
+	staged      []change // in pending
+	undescribed []change // appended, and in no record
+	endOfRecord index.Slot
+	synced      index.Slot
+}
+
+// next returns the slot that follows all so far.
+func (st *stream) next() index.Slot {
+	return index.Slot((st.bytes+slotSize-1)/slotSize) + index.Slot(len(st.pending)/slotSize)
+}
+
+func (w *writer) shorter() *stream {
+	if w.streams[1].next() < w.streams[0].next() {
+		return &w.streams[1]
+	}
+	return &w.streams[0]
+}
+
+var errParentGone = ipc.Explain(syscall.ESTALE, "the files of the last commit are gone, as if another copy of the store had taken its place")
+
+// checkParent keeps a commit from being acknowledged where nobody could open it.
+func (s *Store) checkParent() error {
+	if s.sawParent || s.last == (reference{}) {
+		return nil
+	}
+	for _, home := range s.last.homes.all() {
+		var err error
+		if s.sawParent, err = s.storage.Has(home.String()); s.sawParent || err != nil {
+			return err
+		}
+	}
+	return errParentGone
+}
+
+// makeRoom leaves a stream with a segment in which so many slots fit, or which is empty.
+func (s *Store) makeRoom(st *stream, slots index.Slot) error {
+	if st.segment != nil && st.next() > 0 && st.next()+slots > s.segmentSlots {
+		if err := s.finish(st); err != nil {
+			return err
+		}
+	}
+	if st.segment != nil {
+		return nil
+	}
+	if err := s.checkParent(); err != nil {
+		return err
+	}
+	s.serial++
+	next := name{fileGroup{s.last.generation(), s.id}, s.serial}
+	file, err := s.storage.Create(next.String())
+	if err != nil {
+		return err
+	}
+	s.view.Lock()
+	defer s.view.Unlock()
+	*st = stream{segment: s.add(segment{name: next}), file: file, pending: st.pending[:0]}
+	s.begunFiles++
+	return nil
+}
+
+// slotsForRecord is what a segment keeps free for describing its other slots.
+func (s *Store) slotsForRecord() index.Slot { return s.segmentSlots/128 + 1 }
+
+func (s *Store) stage(st *stream, c change) index.Location {
+	c.slot, c.order = st.next()-index.Slot(max(c.blocks(), 1)), s.order
+	s.order++
+	st.staged = append(st.staged, c)
+	return index.Location{Segment: st.id, Slot: c.slot}
+}
+
+// put stages the blocks of a change, and returns where they will lie.
+func (s *Store) put(st *stream, c change, blocks []byte) (placed []index.Entry, err error) {
+	for part := c; part.Start < c.End; part.Start = part.End {
+		if len(st.pending) >= maxPending {
+			err = s.flush(st)
+		}
+		if err = cmp.Or(err, s.makeRoom(st, 1+s.slotsForRecord())); err != nil {
+			return nil, err
+		}
+		part.End = part.Start + min(c.End-part.Start, blockproto.Position(s.segmentSlots-s.slotsForRecord()-st.next()))
+		data, slot, before := blocks[int(part.Start-c.Start)*slotSize:][:part.blocks()*slotSize], st.next(), len(st.pending)
+		st.pending = slices.Grow(st.pending, len(data))[:before+len(data)]
+		s.mask(st.pending[before:], data, st.name, slot)
+		part.checksum = checksumOf(data)
+		placed = append(placed, index.Entry{Extent: part.Extent, Copies: [2]index.Location{s.stage(st, part)}})
+	}
+	return placed, nil
+}
+
+// putPage stages one copy in each stream.
+func (s *Store) putPage(page *index.Page) (copies [2]index.Location, err error) {
+	text := ipc.Append(make([]byte, 2, sealedSize), page)
+	le.PutUint16(text, uint16(len(text)-2))
+	described := change{kind: indexPage, Extent: page.Entries[0].Extent}
+	described.End = described.Start
+	for i := range s.streams {
+		st := &s.streams[i]
+		if len(st.pending) >= maxPending {
+			err = s.flush(st)
+		}
+		if err = cmp.Or(err, s.makeRoom(st, 1+s.slotsForRecord())); err != nil {
+			return copies, err
+		}
+		st.pending = s.seal(st.pending, text, pageSlot, st.name, st.next())
+		copies[i] = s.stage(st, described)
+	}
+	return copies, nil
+}
+
+// flush appends what is pending. If that fails, none of it counts.
+func (s *Store) flush(st *stream) (err error) {
+	if len(st.pending) == 0 {
+		return nil
+	}
+	for _, data := range [][]byte{make([]byte, -st.bytes&(slotSize-1)), st.pending} {
+		if len(data) > 0 && err == nil {
+			var n int
+			n, err = st.file.Append(data)
+			st.bytes += int64(n)
+		}
+	}
+	staged := st.staged
+	st.pending, st.staged = st.pending[:0], nil
+	if st.size = index.Slot(st.bytes / slotSize); err != nil {
+		return err
+	}
+	st.slots, st.undescribed = st.size, append(st.undescribed, staged...)
+	s.view.Lock()
+	defer s.view.Unlock()
+	for _, c := range staged {
+		if c.kind == written || c.kind == provisional {
+			s.overlay.apply(st.id, c)
+		}
+	}
+	return nil
+}
+
+// recordFor describes all of a stream that no record has yet.
+func (st *stream) recordFor(m *commit, discards []change) []byte {
+	return (&record{changes: slices.Concat(st.undescribed, st.staged, discards), commit: m}).encode()
+}
+
+// appendRecord appends what is pending too, in the same call.
+func (s *Store) appendRecord(st *stream, encoded []byte) error {
+	st.pending = s.sealRecord(st.pending, encoded, st.name, st.next(), st.endOfRecord)
+	if err := s.flush(st); err != nil {
+		return err
+	}
+	st.undescribed, st.endOfRecord = nil, st.next()
+	s.replacedSlots += int(slotsFor(encoded))
+	return nil
+}
+
+func (s *Store) describe(st *stream) error {
+	if len(st.undescribed)+len(st.staged) == 0 {
+		return nil
+	}
+	return s.appendRecord(st, st.recordFor(nil, nil))
+}
+
+// sync works on all streams at once. Where files cannot grow, it ends their segments.
+func (s *Store) sync(streams ...*stream) error {
+	streams = slices.DeleteFunc(streams, func(st *stream) bool { return st.segment == nil || st.synced == st.slots })
+	var all sync.WaitGroup
+	failures := make([]error, len(streams))
+	for i, st := range streams {
+		if i+1 < len(streams) {
+			all.Go(func() { failures[i] = st.file.Sync() })
+		} else {
+			failures[i] = st.file.Sync()
+		}
+	}
+	all.Wait()
+	if err := cmp.Or(failures...); err != nil {
+		s.broken.Store(new(ipc.Explain(syscall.EIO, "syncing: "+err.Error())))
+		return err
+	}
+	for _, st := range streams {
+		if st.synced, s.needs[st.name.serial] = st.slots, st.slots; !s.storage.Appends() {
+			st.close()
+		}
+	}
+	return nil
+}
+
+func (s *Store) finish(st *stream) error {
+	err := s.describe(st)
+	if err == nil {
+		err = s.sync(st)
+	}
+	if err == nil {
+		st.close()
+	}
+	return err
+}
+
+func (st *stream) close() {
+	if st.segment != nil {
+		st.file.Close()
+		*st = stream{pending: st.pending[:0]}
+	}
+}
+
+func (w *writer) closeStreams() {
+	w.streams[0].close()
+	if w.streams[1].close(); w.idle != nil {
+		w.idle.Stop()
+	}
+}
+
+// finishWhenIdle follows a transaction.
+func (s *Store) finishWhenIdle() {
+	if s.idle != nil {
+		s.idle.Reset(idleTime)
+		return
+	}
+	s.idle = time.AfterFunc(idleTime, func() {
+		s.writing.Lock()
+		defer s.writing.Unlock()
+		for i := range s.streams {
+			if st := &s.streams[i]; st.segment != nil && st.synced == st.slots {
+				st.close()
+			}
+		}
+	})
+}

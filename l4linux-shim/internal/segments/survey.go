@@ -1,0 +1,247 @@
+package segments
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+)
+
+// A survey finds the commits that a store holds. It reads only files that no checkpoint before has accounted for.
+type survey struct {
+	reader
+	request *Request
+
+	sizes     map[name]index.Slot // as listed
+	strangers []string
+	groups    map[fileGroup][]name // each with the newest first
+	accounted map[name]index.Slot
+	records   map[name][]*record // of the files that were read whole
+	states    map[reference]*state
+}
+
+// A state is a commit that was found.
+type state struct {
+	*commit
+	record *record
+
+	isJudged bool
+	parent   *state // of a transaction, or nil if that cannot be found
+	base     *state // the last checkpoint, or nil if the chain is broken
+	hasChild bool
+	// missing counts the files that are too short, and inherited those of them that other commits have written.
+	missing, inherited int
+	isTorn             bool // a block that was synced together with the commit does not have its checksum
+	coversWanted       bool
+}
+
+func (s *state) isWhole() bool { return s.base != nil && s.missing == 0 && !s.isTorn }
+
+func newSurvey(r reader, request *Request) (*survey, error) {
+	files, err := r.storage.List()
+	if err != nil {
+		return nil, err
+	}
+	v := &survey{
+		reader: r, request: request, sizes: map[name]index.Slot{}, groups: map[fileGroup][]name{},
+		accounted: map[name]index.Slot{}, records: map[name][]*record{}, states: map[reference]*state{},
+	}
+	for _, file := range files {
+		if n, isSegment := parseName(file.Name); isSegment {
+			v.sizes[n] = slotsOf(file.Size)
+		} else if _, isKeys := parseKeysName(file.Name); !isKeys {
+			v.strangers = append(v.strangers, file.Name)
+		}
+	}
+	newestFirst := slices.SortedFunc(maps.Keys(v.sizes), func(a, b name) int { return b.compare(a) })
+	for _, n := range newestFirst {
+		v.groups[n.fileGroup] = append(v.groups[n.fileGroup], n)
+	}
+	examined := map[fileGroup]bool{}
+	for _, n := range newestFirst {
+		if size, isKnown := v.accounted[n]; examined[n.fileGroup] || isKnown && v.sizes[n] <= size {
+			continue
+		}
+		examined[n.fileGroup] = true
+		if err := v.examine(n.fileGroup); err != nil {
+			return nil, err
+		}
+	}
+	return v, v.findTorn()
+}
+
+// slotsOf bounds what a hostile store can make anybody read of one file.
+func slotsOf(size int64) index.Slot { return index.Slot(min(max(size, 0), 2*maxRecord) / slotSize) }
+
+func (v *survey) note(r *record) *state {
+	if r.commit == nil {
+		return nil
+	}
+	if v.states[r.commit.reference] == nil {
+		v.states[r.commit.reference] = &state{commit: r.commit, record: r}
+	}
+	return v.states[r.commit.reference]
+}
+
+// readLast returns the commit with which a file ends, if any.
+func (v *survey) readLast(file name) (*state, error) {
+	if v.sizes[file] == 0 {
+		return nil, nil
+	}
+	last, _, err := (&backwardReader{reader: v.reader, file: file}).recordBefore(v.sizes[file])
+	if last == nil || err != nil {
+		return nil, err
+	}
+	return v.note(last), nil
+}
+
+func (v *survey) readWhole(file name) (records []*record, err error) {
+	records, isRead := v.records[file]
+	if !isRead {
+		records, err = v.allRecords(file, v.sizes[file])
+		v.records[file] = records
+		for _, r := range records {
+			v.note(r)
+		}
+	}
+	return records, err
+}
+
+// examine finds a group's commits. Those before a checkpoint matter only if that cannot stand for them.
+func (v *survey) examine(group fileGroup) error {
+	files := v.groups[group]
+	last, err := v.readLast(files[0])
+	if err != nil {
+		return err
+	}
+	if last != nil && last.isCheckpoint() {
+		if err := v.judge(last); err != nil || v.standsForAncestors(last) {
+			return err
+		}
+	}
+	for _, file := range files {
+		records, err := v.readWhole(file)
+		for i := 0; err == nil && i < len(records); i++ {
+			if s := v.note(records[i]); s != nil {
+				err = v.judge(s)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// standsForAncestors reports whether no earlier state of a checkpoint's line could be chosen in its place.
+func (v *survey) standsForAncestors(s *state) bool {
+	switch wanted := v.request.Wanted; {
+	case wanted.covers(s.label) && !s.isRepeat:
+		return true
+	case v.request.Choice != Newest && s.coversWanted && s.label != wanted:
+		return false
+	}
+	return s.isWhole()
+}
+
+func (v *survey) find(r reference) (*state, error) {
+	for _, home := range r.homes.all() {
+		if v.states[r] == nil && r.isCheckpoint() {
+			if _, err := v.readLast(home); err != nil {
+				return nil, err
+			}
+		}
+	}
+	for _, home := range r.homes.all() {
+		if v.states[r] == nil {
+			if _, err := v.readWhole(home); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return v.states[r], nil
+}
+
+// judge works out what a commit descends from, and whether all that it needs is there.
+func (v *survey) judge(s *state) (err error) {
+	var chain []*state
+	for ; s != nil && !s.isJudged; s = s.parent {
+		if chain, s.isJudged = append(chain, s), true; !s.isCheckpoint() {
+			if s.parent, err = v.find(s.commit.parent); err != nil {
+				return err
+			}
+		}
+	}
+	for _, s := range slices.Backward(chain) {
+		if s.isCheckpoint() {
+			v.judgeCheckpoint(s)
+		} else if s.parent != nil {
+			s.parent.hasChild = true
+			s.base, s.inherited = s.parent.base, s.parent.missing
+			s.missing, s.coversWanted = s.inherited, s.parent.coversWanted || s.label.covers(v.request.Wanted)
+			for _, n := range s.needs {
+				if v.sizes[name{s.homes[0].fileGroup, n.serial}] < n.slots {
+					s.missing++
+				}
+			}
+			if s.base != nil && s.label == v.request.Wanted && !s.base.isRepeat {
+				v.account(s.base)
+			}
+		}
+	}
+	return nil
+}
+
+func (v *survey) judgeCheckpoint(s *state) {
+	s.base, s.coversWanted = s, s.table.history.covers(v.request.Wanted)
+	for i := range s.table.segments {
+		needed := &s.table.segments[i]
+		if slices.Contains(s.homes[:], needed.name) { // the table was made before its own record
+			needed.size += s.record.end - s.record.start
+		}
+		if needed.deadSince == 0 && !needed.isMissing && v.sizes[needed.name] < needed.slots {
+			if s.missing++; needed.name.fileGroup != s.homes[0].fileGroup {
+				s.inherited++
+			}
+		}
+	}
+	if v.standsForAncestors(s) {
+		v.account(s)
+	}
+}
+
+func (v *survey) account(checkpoint *state) {
+	for _, known := range checkpoint.table.segments {
+		v.accounted[known.name] = max(v.accounted[known.name], known.size)
+	}
+}
+
+// findTorn reads the blocks of each transaction that may have been under way in a power cut.
+func (v *survey) findTorn() error {
+	for _, s := range v.states {
+		if s.base == nil || s.isCheckpoint() || s.hasChild || v.request.Wanted.covers(s.label) || !v.storage.Appends() {
+			continue
+		}
+		for _, c := range s.record.changes {
+			if c.kind != written && c.kind != provisional || s.isTorn {
+				continue
+			}
+			blocks := make([]byte, c.blocks()*slotSize)
+			isThere, err := v.readBlocks(blocks, s.homes[0], c.slot)
+			if s.isTorn = !isThere || checksumOf(blocks) != c.checksum; err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// sorted returns the states that were judged, the newest first.
+func (v *survey) sorted() []*state {
+	states := slices.DeleteFunc(slices.Collect(maps.Values(v.states)), func(s *state) bool { return !s.isJudged })
+	slices.SortFunc(states, func(a, b *state) int {
+		return cmp.Or(cmp.Compare(b.label.Sequence, a.label.Sequence), cmp.Compare(b.generation(), a.generation()), b.homes[0].compare(a.homes[0]))
+	})
+	return states
+}

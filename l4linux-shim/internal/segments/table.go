@@ -1,0 +1,85 @@
+package segments
+
+import (
+	"slices"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+)
+
+// A segment is what a line knows of one file.
+type segment struct {
+	id   index.SegmentID
+	name name
+	// slots belong to the line. Of size, the rest is known to hold no commit that matters.
+	slots, size index.Slot
+	live        int        // slots that the index leads to, or takes itself
+	deadSince   generation // 0 while it may be needed
+
+	isMissing bool // it was too short when a writer last looked, and the line has gone on without it
+	// isOrphaned says that its session has made no checkpoint, so that only its plain writes and its discards count.
+	isOrphaned bool
+}
+
+func (s *segment) garbage() int { return int(s.size) - s.live }
+
+// A machine has written to the store.
+type machine struct {
+	id      Machine
+	builtOn generation // by its last commit in this line, or 0
+	heardAt int64      // in seconds since 1970
+}
+
+// A table is a checkpoint's part of a line's state.
+type table struct {
+	root     index.Entry
+	segments []segment // in the order of their IDs
+	lastID   index.SegmentID
+	history  history
+	givenUp  history // of other lines
+	machines []machine
+}
+
+func (t *table) wire(c *ipc.Codec) {
+	var before writerID
+	t.root.Wire(c)
+	ipc.List(c, &t.segments, func(s *segment, c *ipc.Codec) {
+		rest := s.size - s.slots
+		ipc.Number(c, &s.id)
+		s.name.wireAfter(c, before)
+		ipc.Number(c, &s.slots)
+		ipc.Number(c, &rest)
+		ipc.Number(c, &s.live)
+		ipc.Number(c, &s.deadSince)
+		c.Bool(&s.isMissing)
+		c.Bool(&s.isOrphaned)
+		before, s.size = s.name.writer, s.slots+rest
+	})
+	ipc.Number(c, &t.lastID)
+	ipc.List(c, &t.history, (*Label).wire)
+	ipc.List(c, &t.givenUp, (*Label).wire)
+	ipc.List(c, &t.machines, func(m *machine, c *ipc.Codec) {
+		ipc.Number(c, &m.id)
+		ipc.Number(c, &m.builtOn)
+		ipc.Number(c, &m.heardAt)
+	})
+}
+
+func (t *table) isValid() bool {
+	var last index.SegmentID
+	return !slices.ContainsFunc(t.segments, func(s segment) bool {
+		isInOrder := last < s.id && s.id <= t.lastID
+		last = s.id
+		return !isInOrder || s.size < s.slots || s.live < 0
+	}) && t.lastID < inMemory
+}
+
+// hear returns machines with news of one. It leaves its argument as it is.
+func hear(machines []machine, news machine) []machine {
+	i := slices.IndexFunc(machines, func(m machine) bool { return m.id == news.id })
+	if machines = slices.Clone(machines); i < 0 {
+		return append(machines, news)
+	}
+	machines[i].builtOn, machines[i].heardAt = max(machines[i].builtOn, news.builtOn), max(machines[i].heardAt, news.heardAt)
+	return machines
+}

@@ -1,0 +1,174 @@
+package segments
+
+import (
+	"cmp"
+	"errors"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+// Shared marks the provisional blocks on which many files depend. A checkpoint stores them twice.
+const Shared blockproto.Hints = blockproto.Provisional << 1
+
+const (
+	// smallBatch, in blocks, stays in the active stream, so that the commit after it needs one sync.
+	smallBatch = 32
+	// maxUnproven is how many slots may be synced together with their commit. An opening has to read those.
+	maxUnproven = 256
+	// maxBegunFiles bounds what an opening reads after a crash, where each commit is a file.
+	maxBegunFiles = 128
+)
+
+// change runs one, and forgets what that has staged if it fails.
+func (s *Store) change(do func() error) error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if broken := s.broken.Load(); broken != nil {
+		return *broken
+	}
+	if !s.isWritable || s.isClosed {
+		return syscall.EROFS
+	}
+	if !s.hasBegun {
+		s.hasBegun, s.needs = true, map[uint32]index.Slot{}
+		s.removeLeftovers()
+	}
+	err := do()
+	if s.dropStaged(); errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		s.setFrozen(false) // a backup must not keep removals from making room
+		s.wasRefused = true
+	}
+	if broken := s.broken.Load(); broken != nil && err != nil {
+		return *broken // also for a lack of room, which must not be taken for a refusal that changes nothing
+	}
+	return err
+}
+
+func (w *writer) dropStaged() {
+	for i := range w.streams {
+		w.streams[i].pending, w.streams[i].staged = w.streams[i].pending[:0], nil
+	}
+}
+
+// Write discards, and then writes. After a failure it may have done some of that.
+func (s *Store) Write(batch *blockproto.Batch, blocks []byte) error {
+	return s.change(func() error {
+		if len(blocks) > smallBatch*slotSize && s.shorter() != &s.streams[s.active] {
+			s.active = 1 - s.active
+		}
+		if err := s.stageBatch(batch, blocks); err != nil {
+			return err
+		}
+		return s.flush(&s.streams[s.active])
+	})
+}
+
+func (s *Store) stageBatch(batch *blockproto.Batch, blocks []byte) error {
+	for _, extent := range batch.Discards {
+		s.discard(extent)
+	}
+	if err := s.admit(batch); err != nil {
+		return err
+	}
+	for _, w := range batch.Writes {
+		c, step := change{kind: written, Extent: w.Extent}, w.End-w.Start
+		if w.Hints&blockproto.Provisional != 0 {
+			c.kind = provisional
+		}
+		if c.isShared = w.Hints&Shared != 0; c.isShared {
+			step = 1
+		}
+		if w.Hints&blockproto.New == 0 {
+			s.replacedSlots += c.blocks()
+		}
+		for ; c.Start < w.End; c.Start, blocks = c.End, blocks[c.blocks()*slotSize:] {
+			c.End = c.Start + step
+			if _, err := s.put(&s.streams[s.active], c, blocks); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (s *Store) discard(extent blockproto.Extent) {
+	c := change{kind: discarded, Extent: extent, order: s.order}
+	s.order++
+	s.discards = append(s.discards, c)
+	s.view.Lock()
+	defer s.view.Unlock()
+	s.overlay.apply(0, c)
+}
+
+// Commit is [Store.Write], and then makes a transaction and all writes before it durable.
+func (s *Store) Commit(label Label, batch *blockproto.Batch, blocks, transaction []byte) error {
+	return s.change(func() error {
+		if s.last == (reference{}) || label.Sequence <= s.last.label.Sequence || len(transaction) == 0 {
+			return syscall.EINVAL
+		}
+		if err := s.stageBatch(batch, blocks); err != nil {
+			return err
+		}
+		return s.commit(&commit{reference: reference{label: label}, time: s.config.Now().Unix(), payload: transaction, parent: s.last})
+	})
+}
+
+func (s *Store) commit(m *commit) error {
+	home, other := &s.streams[s.active], &s.streams[1-s.active]
+	const headerSlots = 1
+	err := cmp.Or(s.describe(other), s.makeRoom(home, slotsFor(home.recordFor(nil, s.discards))+slotsFor(m.payload)+headerSlots))
+	if err != nil {
+		return err
+	}
+	// What the commit needs is durable before it is written. Where a file appears whole, the listing shows what is missing.
+	if earlier := []*stream{other}; s.storage.Appends() {
+		if home.next()-home.synced > maxUnproven {
+			earlier, err = append(earlier, home), s.describe(home)
+		}
+		if err == nil {
+			err = s.sync(earlier...)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	needs := maps.Clone(s.needs)
+	if other.segment != nil && other.slots > other.synced {
+		needs[other.name.serial] = other.slots
+	}
+	delete(needs, home.name.serial)
+	for _, serial := range slices.Sorted(maps.Keys(needs)) {
+		m.needs = append(m.needs, need{serial, needs[serial]})
+	}
+	m.homes[0] = home.name
+	if err := s.appendRecord(home, home.recordFor(m, s.discards)); err != nil {
+		return err
+	}
+	if err := cmp.Or(s.sync(home, other), s.checkFirstCommit()); err != nil {
+		return err
+	}
+	s.committed(m)
+	s.finishWhenIdle()
+	return nil
+}
+
+func (s *Store) committed(m *commit) {
+	s.last, s.checkpoint, s.history = m.reference, nil, s.history.with(m.label)
+	if !slices.ContainsFunc(s.machines, func(known machine) bool { return known.id == s.config.Machine }) {
+		s.machines = hear(s.machines, machine{s.config.Machine, m.generation(), m.time})
+	}
+	s.discards, s.sawParent = nil, false
+	clear(s.needs)
+}
+
+// WantsCheckpoint reports that the next commit should be one, since only a checkpoint frees space.
+func (s *Store) WantsCheckpoint() bool {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	return s.isGivingUp || s.replacedSlots > max(int(s.segmentSlots), s.liveSlots()/20) || s.begunFiles > maxBegunFiles ||
+		s.wasRefused && len(s.overlay.discards) > 0
+}

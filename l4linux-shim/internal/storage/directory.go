@@ -1,0 +1,184 @@
+package storage
+
+import (
+	"cmp"
+	"errors"
+	"io"
+	"io/fs"
+	"sync"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
+)
+
+const (
+	maxOpenFiles = 128
+	// writeBehindSize is an append that is worth sending to the disk before its sync.
+	writeBehindSize = 256 << 10
+)
+
+type directory struct {
+	files vfs.FS
+
+	mu   sync.Mutex
+	open *simplelru.LRU[string, *sharedFile]
+}
+
+// A sharedFile is closed by the last of its users, of which the cache is one.
+type sharedFile struct {
+	vfs.File
+	users int
+}
+
+func (f *sharedFile) release() {
+	if f.users--; f.users == 0 {
+		_ = f.Close() // it was only read
+	}
+}
+
+// InDirectory keeps files at the top of a tree.
+func InDirectory(files vfs.FS) Storage {
+	d := &directory{files: files}
+	d.open, _ = simplelru.NewLRU(maxOpenFiles, func(_ string, f *sharedFile) { f.release() }) // only a size of zero fails
+	return d
+}
+
+func (d *directory) List() (found []File, err error) {
+	names, err := d.files.List(".")
+	for i := 0; i < len(names) && err == nil; i++ {
+		var size int64
+		if size, err = d.sizeOf(names[i]); errors.Is(err, fs.ErrNotExist) { // it is gone, or no regular file
+			err = nil
+		} else {
+			found = append(found, File{names[i], size})
+		}
+	}
+	return found, err
+}
+
+func (d *directory) sizeOf(name string) (int64, error) {
+	file, err := d.files.Open(name, vfs.ReadOnly)
+	if err != nil {
+		return 0, err
+	}
+	defer file.Close()
+	return file.Size()
+}
+
+func (d *directory) Has(name string) (bool, error) {
+	_, err := d.sizeOf(name)
+	return err == nil, unlessMissing(err)
+}
+
+func unlessMissing(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+func (d *directory) take(name string) (*sharedFile, error) {
+	d.mu.Lock()
+	f, isOpen := d.open.Get(name)
+	if isOpen {
+		f.users++
+	}
+	if d.mu.Unlock(); isOpen {
+		return f, nil
+	}
+	file, err := d.files.Open(name, vfs.ReadOnly)
+	if err != nil {
+		return nil, err
+	}
+	f = &sharedFile{file, 2}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.open.Remove(name) // another reader may have been faster
+	d.open.Add(name, f)
+	return f, nil
+}
+
+func (d *directory) ReadAt(name string, out []byte, offset int64) (int, error) {
+	f, err := d.take(name)
+	if err != nil {
+		return 0, err
+	}
+	n, err := f.ReadAt(out, offset)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if f.release(); errors.Is(err, io.EOF) {
+		d.open.Remove(name) // a sync client delivers more by putting another file in its place
+		return n, nil
+	}
+	return n, err
+}
+
+func (d *directory) Create(name string) (Writer, error) {
+	file, err := d.files.Open(name, vfs.CreateNew)
+	if err != nil {
+		return nil, err
+	}
+	return &fileWriter{files: d.files, file: file}, nil
+}
+
+func (*directory) Appends() bool { return true }
+
+func (d *directory) Settle(name string, offset int64) error {
+	file, err := d.files.Open(name, vfs.ReadOnly)
+	if err != nil {
+		return unlessMissing(err)
+	}
+	defer file.Close()
+	defer file.DropCache(offset)
+	return cmp.Or(file.Sync(), d.files.SyncDir("."))
+}
+
+func (d *directory) Remove(names []string) (failure error) {
+	for _, name := range names {
+		d.mu.Lock()
+		d.open.Remove(name) // or it would keep its room
+		d.mu.Unlock()
+		failure = cmp.Or(failure, unlessMissing(d.files.Remove(name)))
+	}
+	return failure
+}
+
+func (d *directory) Space() (total, free uint64) {
+	total, free, _ = d.files.Space()
+	return total, free
+}
+
+func (d *directory) Lock(exclusive bool) error { return vfs.Lock(d.files, exclusive) }
+
+func (d *directory) Close() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.open.Purge()
+}
+
+type fileWriter struct {
+	files   vfs.FS
+	file    vfs.File
+	size    int64
+	isNamed bool // durably
+}
+
+func (w *fileWriter) Append(data []byte) (int, error) {
+	n, err := w.file.WriteAt(data, w.size)
+	if n >= writeBehindSize {
+		w.file.WriteBehind(w.size, int64(n))
+	}
+	w.size += int64(n)
+	return n, err
+}
+
+func (w *fileWriter) Sync() error {
+	err := w.file.Sync()
+	if err == nil && !w.isNamed {
+		err, w.isNamed = w.files.SyncDir("."), true
+	}
+	return err
+}
+
+func (w *fileWriter) Close() { _ = w.file.Close() } // only what was synced counts
