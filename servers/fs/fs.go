@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/core"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
@@ -87,6 +88,7 @@ func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core
 	if err := callSealed(config.Sealed, sealedproto.OpUnseal, &request, &unsealed); err != nil {
 		return nil, front.Identity{}, err
 	}
+	blocks.Prepare(blockproto.LayoutKey(master.Derive("layout", nil)), config.Mode, unsealed.Anchor, config.Expected)
 	if config.Mode == sealedproto.ModeCreate {
 		if err := blocks.Create(unsealed.NewKeys); err != nil {
 			return nil, front.Identity{}, err

@@ -79,7 +79,7 @@ func (p *powerCutter) cut(t *testing.T, workloads ...*workload) error {
 }
 
 func (p *powerCutter) run(t *testing.T, w *workload) {
-	files, anchor, random := simfs.New(), &rig.Anchor{}, rand.New(rand.NewPCG(1, 2))
+	files, anchor, random := newFiles(t), &rig.Anchor{}, rand.New(rand.NewPCG(1, 2))
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
 	var synced, started atomic.Int64
 	take := func(call simfs.Call) {

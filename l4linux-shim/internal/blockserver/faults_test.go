@@ -61,7 +61,7 @@ func TestNothingSyncedIsLostWhicheverCallFails(t *testing.T) {
 }
 
 func failOneCall(t *testing.T, w *workload, n int64, errno syscall.Errno) {
-	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
+	files, anchor, m := newFiles(t), &rig.Anchor{}, model.New()
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
 	var calls atomic.Int64
 	where := "no failure"
@@ -109,7 +109,7 @@ func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
 		var files atomic.Pointer[simfs.FS]
 		var running atomic.Pointer[rig.Local]
 		var calls atomic.Int64
-		first, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
+		first, anchor, m := newFiles(t), &rig.Anchor{}, model.New()
 		files.Store(first)
 		first.Before = func(simfs.Call) error {
 			if volume := running.Load(); files.Load() == first && volume != nil && calls.Add(1) == n {
@@ -123,7 +123,7 @@ func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
 		}
 		open := func(mode sealedproto.Mode) *rig.Local {
 			running.Store(nil)
-			volume, err := rig.StartLocal(func(root ipc.FD) { Serve(root, files.Load()) }, anchor, mode, tinyCache)
+			volume, err := rig.StartLocal(func(root ipc.FD) { serveAsFound(root, files.Load()) }, anchor, mode, tinyCache)
 			check(t, err)
 			running.Store(volume)
 			return volume
@@ -146,7 +146,7 @@ func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
 }
 
 func TestAFullStoreWorksAgainOnceThereIsRoom(t *testing.T) {
-	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
+	files, anchor, m := newFiles(t), &rig.Anchor{}, model.New()
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
 	check(t, model.Replace("synced", model.Content(1, 100_000)).Run(m, volume.Root))
 	check(t, model.Create("filler", fsproto.NewFile{}).Run(m, volume.Root))
@@ -173,7 +173,7 @@ func TestAFullStoreWorksAgainOnceThereIsRoom(t *testing.T) {
 }
 
 func TestKeySlotsAreOldOrNewAfterAPowerCut(t *testing.T) {
-	files, random := simfs.New(), rand.New(rand.NewPCG(1, 1))
+	files, random := newFiles(t), rand.New(rand.NewPCG(1, 1))
 	s := newStore(files)
 	defer s.Close()
 	_, err := s.Load(&blockproto.LoadRequest{Session: session{1}, Writable: true})

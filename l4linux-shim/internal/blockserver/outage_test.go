@@ -43,7 +43,7 @@ func TestClientsNoticeNothingOfOutagesAndEveryCrashBetweenThemRecovers(t *testin
 
 // A flakyStore fails or delays calls above the layout.
 type flakyStore struct {
-	service.Store
+	service.Head
 	*faults
 }
 
@@ -70,18 +70,18 @@ func (s flakyStore) Resume(request *blockproto.LoadRequest) (*blockproto.Loaded,
 	if s.away.Load() {
 		return nil, errAway
 	}
-	return s.Store.Resume(request)
+	return s.Head.Resume(request)
 }
 
 func (s flakyStore) Read(extents blockproto.Extents, out []byte, frozen bool) error {
 	if s.badSector.Load() && extents[0].Container == 3 {
 		return syscall.EIO
 	}
-	return s.unlessAway(func() error { return s.Store.Read(extents, out, frozen) })
+	return s.unlessAway(func() error { return s.Head.Read(extents, out, frozen) })
 }
 
 func (s flakyStore) Write(batch *blockproto.Batch, blocks []byte) error {
-	return s.unlessAway(func() error { return s.Store.Write(batch, blocks) })
+	return s.unlessAway(func() error { return s.Head.Write(batch, blocks) })
 }
 
 func (s flakyStore) committing(commit func() error) error {
@@ -96,11 +96,11 @@ func (s flakyStore) committing(commit func() error) error {
 }
 
 func (s flakyStore) Commit(batch *blockproto.Batch, blocks, transaction []byte) error {
-	return s.committing(func() error { return s.Store.Commit(batch, blocks, transaction) })
+	return s.committing(func() error { return s.Head.Commit(batch, blocks, transaction) })
 }
 
 func (s flakyStore) Checkpoint(checkpoint *blockproto.Checkpoint) error {
-	return s.committing(func() error { return s.Store.Checkpoint(checkpoint) })
+	return s.committing(func() error { return s.Head.Checkpoint(checkpoint) })
 }
 
 func (s flakyStore) Activity() blockproto.Count { return blockproto.Count(s.activity.Load()) }

@@ -45,7 +45,7 @@ type hoarder struct {
 const hoarded = 1 // the leaf
 
 type hoardingStore struct {
-	service.Store
+	service.Head
 	*hoarder
 }
 
@@ -69,18 +69,18 @@ func (s hoardingStore) Write(batch *blockproto.Batch, blocks []byte) error {
 	if err := s.keep(batch, blocks); err != nil {
 		return err
 	}
-	return s.Store.Write(batch, blocks)
+	return s.Head.Write(batch, blocks)
 }
 
 func (s hoardingStore) Commit(batch *blockproto.Batch, blocks, transaction []byte) error {
 	if err := s.keep(batch, blocks); err != nil {
 		return err
 	}
-	return s.Store.Commit(batch, blocks, transaction)
+	return s.Head.Commit(batch, blocks, transaction)
 }
 
 func (s hoardingStore) Read(extents blockproto.Extents, out []byte, frozen bool) error {
-	err := s.Store.Read(extents, out, frozen)
+	err := s.Head.Read(extents, out, frozen)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, extent := range extents {

@@ -15,7 +15,7 @@ import (
 func Serve(root ipc.FD, files vfs.FS) { service.Serve(root, New(files)) }
 
 // New returns the store in files.
-func New(files vfs.FS) service.Store { return newStore(files) }
+func New(files vfs.FS) service.Head { return newStore(files) }
 
 func (s *store) Write(batch *blockproto.Batch, blocks []byte) error {
 	return s.change(func() error { return s.write(batch, blocks) })

@@ -1,13 +1,18 @@
 package blockserver
 
 import (
+	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"sync"
 	"testing"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
@@ -26,8 +31,28 @@ func check(t testing.TB, err error) {
 	}
 }
 
+// segmentsMark is a file by which these tests know a store of format 2.
+const segmentsMark = "segments"
+
+// newFiles returns an empty store, of format 2 for a test whose name says so.
+func newFiles(t testing.TB) *simfs.FS {
+	files := simfs.New()
+	if strings.Contains(t.Name(), "Segments") {
+		check(t, errors.Join(must(files.Open(segmentsMark, vfs.Create)).Close(), files.SyncDir(".")))
+	}
+	return files
+}
+
+func serveAsFound(root ipc.FD, files vfs.FS) {
+	if simulated, is := files.(*simfs.FS); !is || !simulated.Has(segmentsMark) {
+		Serve(root, files)
+		return
+	}
+	service.Serve(root, segments.NewServer(segments.Config{Storage: storage.InDirectory(files), SegmentSize: 32 * blockSize}))
+}
+
 func openOn(files vfs.FS, anchor *rig.Anchor, mode sealedproto.Mode) (*rig.Local, error) {
-	return rig.StartLocal(func(root ipc.FD) { Serve(root, files) }, anchor, mode, tinyCache)
+	return rig.StartLocal(func(root ipc.FD) { serveAsFound(root, files) }, anchor, mode, tinyCache)
 }
 
 func mustOpen(t testing.TB, files vfs.FS, anchor *rig.Anchor, mode sealedproto.Mode) *rig.Local {

@@ -27,14 +27,14 @@ const (
 )
 
 type guest struct {
-	newStore func(vfs.FS) service.Store
+	newStore func(vfs.FS) service.Head
 	windows  [][]byte
 	files    vfs.Directory
-	store    service.Store // nil unless the disk is mounted
+	store    service.Head // nil unless the disk is mounted
 }
 
 // Main serves the store that newStore makes of the disk. It ends the machine, and does not return.
-func Main(newStore func(vfs.FS) service.Store) {
+func Main(newStore func(vfs.FS) service.Head) {
 	log.SetFlags(0)
 	debug.SetMemoryLimit(256 << 20)
 	log.Print("guest: ", (&guest{newStore: newStore}).run())

@@ -11,14 +11,14 @@ import (
 
 const firstFile = 3
 
-type liar struct{ service.Store }
+type liar struct{ service.Head }
 
 func (l liar) Read(extents blockproto.Extents, out []byte, frozen bool) error {
-	err := l.Store.Read(extents, out, frozen)
+	err := l.Head.Read(extents, out, frozen)
 	if extents[0].Container == firstFile {
 		out[100] ^= 1
 	}
 	return err
 }
 
-func main() { guest.Main(func(files vfs.FS) service.Store { return liar{blockserver.New(files)} }) }
+func main() { guest.Main(func(files vfs.FS) service.Head { return liar{blockserver.New(files)} }) }

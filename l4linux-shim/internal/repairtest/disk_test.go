@@ -115,12 +115,12 @@ func (d *disk) damage(blocks ...block) {
 }
 
 type damagedStore struct {
-	service.Store
+	service.Head
 	disk *disk
 }
 
 func (s damagedStore) Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error) {
-	loaded, err := s.Store.Load(request)
+	loaded, err := s.Head.Load(request)
 	if err == nil && s.disk.hidesJournal {
 		loaded.Transactions = 0
 	}
@@ -128,7 +128,7 @@ func (s damagedStore) Load(request *blockproto.LoadRequest) (*blockproto.Loaded,
 }
 
 func (s damagedStore) Read(extents blockproto.Extents, out []byte, frozen bool) error {
-	err, beforeRead := s.Store.Read(extents, out, frozen), s.disk.currentHooks().beforeRead
+	err, beforeRead := s.Head.Read(extents, out, frozen), s.disk.currentHooks().beforeRead
 	for _, extent := range extents {
 		for b := (block{extent.Container, extent.Start}); b.position < extent.End; b.position, out = b.position+1, out[blockSize:] {
 			if beforeRead != nil {
@@ -143,7 +143,7 @@ func (s damagedStore) Read(extents blockproto.Extents, out []byte, frozen bool) 
 }
 
 func (s damagedStore) Checkpoint(checkpoint *blockproto.Checkpoint) error {
-	err := s.Store.Checkpoint(checkpoint)
+	err := s.Head.Checkpoint(checkpoint)
 	if after := s.disk.currentHooks().afterCheckpoint; err == nil && after != nil {
 		after()
 	}

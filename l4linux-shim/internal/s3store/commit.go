@@ -22,7 +22,7 @@ const (
 	spareLogs, spareEntries = 16, 1 << 10
 )
 
-// SetKeys implements [service.Store].
+// SetKeys implements [service.Head].
 func (s *Store) SetKeys(keys blockproto.Record) error {
 	return s.change(func() error {
 		next := s.head
@@ -31,7 +31,7 @@ func (s *Store) SetKeys(keys blockproto.Record) error {
 	})
 }
 
-// Commit implements [service.Store].
+// Commit implements [service.Head].
 func (s *Store) Commit(batch *blockproto.Batch, blocks, transaction []byte) error {
 	return s.change(func() error {
 		if s.state.checkpoint == nil {
@@ -44,7 +44,7 @@ func (s *Store) Commit(batch *blockproto.Batch, blocks, transaction []byte) erro
 	})
 }
 
-// Checkpoint implements [service.Store].
+// Checkpoint implements [service.Head].
 func (s *Store) Checkpoint(checkpoint *blockproto.Checkpoint) error {
 	return s.change(func() error {
 		s.compact()

@@ -19,7 +19,7 @@ type piece struct {
 
 func (p piece) from() int64 { return int64(p.offset) * blockSize }
 
-// Read implements [service.Store].
+// Read implements [service.Head].
 func (s *Store) Read(extents blockproto.Extents, out []byte, frozen bool) error {
 	defer func(began time.Time) { s.readTime.Add(int64(time.Since(began))) }(time.Now())
 	for {

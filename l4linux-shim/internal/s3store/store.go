@@ -66,7 +66,7 @@ func (s *Store) readHead(name string) (h head, tag bucket.Condition, err error) 
 	return h, found.Tag, nil
 }
 
-// Keys implements [service.Store].
+// Keys implements [service.Head].
 func (s *Store) Keys() (*blockproto.Keys, error) {
 	h, _, err := s.readHead(s.headName)
 	if errors.Is(err, errDamaged) { // the trusted side finds that out for itself
@@ -75,7 +75,7 @@ func (s *Store) Keys() (*blockproto.Keys, error) {
 	return &blockproto.Keys{Slots: h.keys, HasCheckpoint: len(h.logs)+len(h.tail) > 0}, err
 }
 
-// Load implements [service.Store].
+// Load implements [service.Head].
 func (s *Store) Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
@@ -91,7 +91,7 @@ func (s *Store) Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error
 	return &blockproto.Loaded{Checkpoint: s.state.checkpoint, Transactions: blockproto.Count(len(s.state.transactions))}, nil
 }
 
-// Resume implements [service.Store]. The bucket has nothing that follows the last commit.
+// Resume implements [service.Head]. The bucket has nothing that follows the last commit.
 func (s *Store) Resume(request *blockproto.LoadRequest) (*blockproto.Loaded, error) {
 	return s.Load(request)
 }
@@ -162,7 +162,7 @@ func (s *Store) replay() (*state, error) {
 	return loaded, nil
 }
 
-// Transaction implements [service.Store].
+// Transaction implements [service.Head].
 func (s *Store) Transaction(index blockproto.Count, out []byte) (int, error) {
 	s.view.RLock()
 	defer s.view.RUnlock()
@@ -172,7 +172,7 @@ func (s *Store) Transaction(index blockproto.Count, out []byte) (int, error) {
 	return copy(out, s.state.transactions[index]), nil
 }
 
-// Freeze implements [service.Store].
+// Freeze implements [service.Head].
 func (s *Store) Freeze(frozen bool) error {
 	return s.change(func() error {
 		s.view.Lock()
@@ -184,7 +184,7 @@ func (s *Store) Freeze(frozen bool) error {
 	})
 }
 
-// Strangers implements [service.Store].
+// Strangers implements [service.Head].
 func (s *Store) Strangers() (*blockproto.Strangers, error) {
 	var found service.StrangerList
 	err := s.bucket.List("", true, func(name string, _ int64) {
@@ -208,12 +208,12 @@ func (s *Store) Space() (*blockproto.Space, error) {
 	return space, nil
 }
 
-// Counters implements [service.Store].
+// Counters implements [service.Head].
 func (s *Store) Counters() *blockproto.Counters {
 	return &blockproto.Counters{Syncs: s.commits.Load(), Bytes: s.bucket.Bytes.Load(), ReadTime: time.Duration(s.readTime.Load())}
 }
 
-// Activity implements [service.Store].
+// Activity implements [service.Head].
 func (s *Store) Activity() blockproto.Count { return blockproto.Count(s.bucket.Moved.Load()) }
 
 // Close waits for what is being collected.

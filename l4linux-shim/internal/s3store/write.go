@@ -71,7 +71,7 @@ func (s *Store) record(e entry) {
 	s.unlogged = append(s.unlogged, e)
 }
 
-// Write implements [service.Store].
+// Write implements [service.Head].
 func (s *Store) Write(batch *blockproto.Batch, blocks []byte) error {
 	return s.change(func() error { return s.write(batch, blocks) })
 }

@@ -18,9 +18,6 @@ const (
 	sealedSize = slotSize - 12 - 16
 )
 
-// A LayoutKey hides from the storage which slots belong together. It opens no name and no content.
-type LayoutKey [32]byte
-
 var (
 	le         = binary.LittleEndian
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -40,7 +37,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func newCiphers(key *LayoutKey) *ciphers {
+func newCiphers(key *blockproto.LayoutKey) *ciphers {
 	derive := func(purpose string) cipher.Block {
 		return must(aes.NewCipher(must(hkdf.Expand(sha256.New, key[:], "trustedfs/2 "+purpose, 32))))
 	}

@@ -30,7 +30,7 @@ func TestASyncIsOneAppendAndOneSyncAndLookingIsNone(t *testing.T) {
 		t.Errorf("%d syncs, %d bytes", files.syncs, files.written)
 	}
 	before := files.names()
-	s := must(Open(c.config, Request{Key: testKey, Writable: true}))
+	s := must(open(c.config, request{Key: testKey, Writable: true}))
 	check(t, compareBlocks(s, c.committed.blocks))
 	if s.Close(); files.written != 2*slotSize || !slices.Equal(files.names(), before) {
 		t.Error("looking has changed the store")
@@ -42,20 +42,20 @@ func TestOpeningAndASmallEditCostLittleInALargeStore(t *testing.T) {
 	files := newFolder()
 	c := created(t, files, 2)
 	c.config.SegmentSize = 1 << 20
-	check(t, c.open(Request{}))
+	check(t, c.open(request{}))
 	for container := range blockproto.Container(12_000) {
 		check(t, c.writeRun(100+container, 0, 1, blockproto.New))
 	}
 	check(t, c.takeCheckpoint())
 	before := files.clone()
 	files.read, files.written = 0, 0
-	s := must(Open(c.config, Request{Key: testKey, Writable: true, Wanted: c.committed.label}))
+	s := must(open(c.config, request{Key: testKey, Writable: true, Wanted: c.committed.label}))
 	defer s.Close()
 	if files.read > 32<<10 {
 		t.Errorf("opening has read %d bytes", files.read)
 	}
 	var batch blockproto.Batch
-	batch.Add(0, 7, blockproto.Provisional|Shared)
+	batch.Add(0, 7, blockproto.Provisional|blockproto.Shared)
 	batch.Add(5000, 0, 0)
 	check(t, cmp.Or(s.Write(&batch, make([]byte, batch.Bytes())), s.Checkpoint(Label{Sequence: 1000}, []byte("edited"))))
 	for name, content := range before.files {
@@ -74,7 +74,7 @@ func TestSteadyOverwritesStayWithinTheirSpaceAndCompactingFreesTheRest(t *testin
 	files := newFolder()
 	c := created(t, files, 3)
 	c.config.SegmentSize = segment
-	check(t, cmp.Or(c.open(Request{}), c.writeRun(2, 0, live, blockproto.New), c.takeCheckpoint()))
+	check(t, cmp.Or(c.open(request{}), c.writeRun(2, 0, live, blockproto.New), c.takeCheckpoint()))
 	for round := range 2 { // the first only leads to the steady state
 		files.written, files.peak = 0, 0
 		for range 2 * live / 50 {
@@ -91,7 +91,7 @@ func TestSteadyOverwritesStayWithinTheirSpaceAndCompactingFreesTheRest(t *testin
 			t.Fail()
 		}
 	}
-	check(t, cmp.Or(c.takeCheckpoint(), c.Compact(), checkUsage(c.Store), c.open(Request{})))
+	check(t, cmp.Or(c.takeCheckpoint(), c.Compact(), checkUsage(c.Store), c.open(request{})))
 	if space := float64(files.used) / (live * slotSize); space > 1.1 {
 		t.Errorf("after compacting it takes %.2f times its space", space)
 	}
@@ -105,11 +105,11 @@ func TestManySmallCommandsLeaveFewFiles(t *testing.T) {
 	files := newFolder()
 	c := created(t, files, 4)
 	c.config.SegmentSize = 0
-	check(t, c.open(Request{}))
+	check(t, c.open(request{}))
 	for container := range blockproto.Container(300) {
 		check(t, cmp.Or(c.writeRun(container, 0, 1, blockproto.New), c.takeCheckpoint()))
 	}
-	if check(t, c.open(Request{})); len(files.files) > maxSmall+4 {
+	if check(t, c.open(request{})); len(files.files) > maxSmall+4 {
 		t.Errorf("%d files", len(files.files))
 	}
 }
@@ -121,7 +121,7 @@ func TestOnAFullDiskAFileCanBeRemovedAndASmallerOneWrittenAtOnce(t *testing.T) {
 	files.capacity = 16 << 20
 	c := newClient(files, 5)
 	c.config.SegmentSize = 0
-	check(t, cmp.Or(c.open(Request{}), c.takeCheckpoint()))
+	check(t, cmp.Or(c.open(request{}), c.takeCheckpoint()))
 	defer func() { c.Close() }()
 	next := blockproto.Container(2)
 	for ; ; next += 2 { // two files at a time, so that neither has segments of its own
@@ -139,8 +139,8 @@ func TestOnAFullDiskAFileCanBeRemovedAndASmallerOneWrittenAtOnce(t *testing.T) {
 	}
 	// Each removal is a command of its own. The first comes after a command that has failed.
 	for removed := range blockproto.Container(6) {
-		check(t, cmp.Or(c.open(Request{}), c.write(discardOf(2+3*removed)), c.writeRun(0, 0, 2, blockproto.Provisional|Shared), c.takeCheckpoint()))
-		check(t, cmp.Or(c.open(Request{}), c.writeRun(next+2+removed, 0, size*9/10, blockproto.New), c.takeCheckpoint()))
+		check(t, cmp.Or(c.open(request{}), c.write(discardOf(2+3*removed)), c.writeRun(0, 0, 2, blockproto.Provisional|blockproto.Shared), c.takeCheckpoint()))
+		check(t, cmp.Or(c.open(request{}), c.writeRun(next+2+removed, 0, size*9/10, blockproto.New), c.takeCheckpoint()))
 		for at := blockproto.Position(0); c.writeRun(1000+removed, at, at+5, blockproto.New) == nil; at += 5 {
 			check(t, c.commit(blockproto.Batch{}))
 		}
@@ -173,7 +173,7 @@ func TestTheStorageSeesOnlyHowMuchWasWritten(t *testing.T) {
 	var sizes [][]int
 	for _, tree := range []struct{ files, shared blockproto.Position }{{1, 1}, {total / 2, total / 2}} {
 		files := newFolder()
-		s := must(Open(Config{Storage: files}, Request{Key: testKey, Writable: true}))
+		s := must(open(Config{Storage: files}, request{Key: testKey, Writable: true}))
 		var batch blockproto.Batch
 		add := func(container blockproto.Container, at blockproto.Position, hints blockproto.Hints) {
 			if batch.Add(container, at, hints); batch.Bytes() == 64*slotSize {
@@ -185,7 +185,7 @@ func TestTheStorageSeesOnlyHowMuchWasWritten(t *testing.T) {
 			add(blockproto.Container(2+at%tree.files), at/tree.files, blockproto.New)
 		}
 		for at := range tree.shared / 2 {
-			add(0, at, blockproto.Provisional|Shared)
+			add(0, at, blockproto.Provisional|blockproto.Shared)
 		}
 		check(t, cmp.Or(s.Write(&batch, make([]byte, batch.Bytes())), s.Checkpoint(Label{Sequence: 1}, []byte("checkpoint"))))
 		seen, own := map[[16]byte]bool{}, []int{}

@@ -19,19 +19,19 @@ import (
 var statesFlag = flag.Int("states", 0, "how many crash states to verify")
 
 // survivor returns a client that comes after a crash. Its anchor may lag, or be that of the last commit.
-func (c *client) survivor(left *simfs.FS, random *rand.Rand, anchors []Label) (*client, Request) {
+func (c *client) survivor(left *simfs.FS, random *rand.Rand, anchors []Label) (*client, request) {
 	next := newClient(storage.InDirectory(left), random.Uint64())
 	next.committed, next.session.Sequence = c.committed.clone(), c.session.Sequence
 	for _, m := range c.offered {
 		next.offered = append(next.offered, m.clone())
 	}
-	return next, Request{Wanted: anchors[max(len(anchors)-1-random.IntN(3), 0)]}
+	return next, request{Wanted: anchors[max(len(anchors)-1-random.IntN(3), 0)]}
 }
 
 // recoverFrom opens what a crash has left, and goes on. It cuts the power once more, since what it has seen may be anchored.
 func (c *client) recoverFrom(left *simfs.FS, random *rand.Rand, anchors []Label) error {
-	next, request := c.survivor(left, random, anchors)
-	if err := next.open(request); err != nil {
+	next, wish := c.survivor(left, random, anchors)
+	if err := next.open(wish); err != nil {
 		return err
 	}
 	defer next.Close()
@@ -56,7 +56,7 @@ func cutPower(seed uint64, forgets func(simfs.Call) bool) (states int, failure e
 	if seed%2 == 1 { // so that both streams have much that is not synced
 		c.config.SegmentSize = maxSegmentSize
 	}
-	if err := cmp.Or(c.open(Request{}), c.takeCheckpoint()); err != nil {
+	if err := cmp.Or(c.open(request{}), c.takeCheckpoint()); err != nil {
 		return 0, err
 	}
 	defer func() { c.Close() }()
@@ -157,7 +157,7 @@ func TestALargeCommitIsWholeOrAbsent(t *testing.T) {
 	files, random := simfs.New(), rand.New(rand.NewPCG(1, 4))
 	c := created(t, storage.InDirectory(files), 1)
 	c.config.SegmentSize = maxSegmentSize
-	check(t, cmp.Or(c.open(Request{}), c.writeRun(2, 0, 40, 0), c.writeRun(3, 0, 40, 0), c.writeRun(4, 0, maxUnproven+1, 0)))
+	check(t, cmp.Or(c.open(request{}), c.writeRun(2, 0, 40, 0), c.writeRun(3, 0, 40, 0), c.writeRun(4, 0, maxUnproven+1, 0)))
 	anchors := []Label{c.committed.label}
 	files.Before = func(call simfs.Call) error {
 		for i := 0; i < 12 && call.Op == "sync"; i++ {
@@ -183,7 +183,7 @@ func TestASuccessorBuildsOnNoCommitWhoseSyncHasFailed(t *testing.T) {
 	if isInDoubt, err := c.resume(); isInDoubt || err != nil {
 		t.Error(isInDoubt, err)
 	}
-	check(t, cmp.Or(c.commit(c.randomBatch()), c.open(Request{})))
+	check(t, cmp.Or(c.commit(c.randomBatch()), c.open(request{})))
 }
 
 func TestKeySlotsAreOldOrNewAfterAPowerCutAndLieInTwoFiles(t *testing.T) {

@@ -55,7 +55,7 @@ func TestLosingAnyOneFileHurtsOnlyItsOwnBlocksAndIsHealed(t *testing.T) {
 		check(t, left.Remove([]string{lost}))
 		next := c.on(left)
 		next.forget(func(key index.Key) bool { return key.Container > 0 && c.onlyIn(lost)(key) })
-		if err := cmp.Or(next.open(Request{}), next.takeCheckpoint(), checkUsage(next.Store)); err != nil || next.Others.hasCommits() {
+		if err := cmp.Or(next.open(request{}), next.takeCheckpoint(), checkUsage(next.Store)); err != nil || next.Others.hasCommits() {
 			t.Fatalf("without %s: %v, %+v", lost, err, next.Others)
 		}
 		// What many files depend on has two copies again, so that any further file may go.
@@ -64,7 +64,7 @@ func TestLosingAnyOneFileHurtsOnlyItsOwnBlocksAndIsHealed(t *testing.T) {
 			check(t, less.Remove([]string{further}))
 			last := next.on(less)
 			last.forget(func(key index.Key) bool { return key.Container > 0 })
-			if err := last.open(Request{}); err != nil {
+			if err := last.open(request{}); err != nil {
 				t.Fatalf("without %s, and later without %s: %v", lost, further, err)
 			}
 		}
@@ -80,7 +80,7 @@ func TestADamagedSlotHurtsAtMostItsOwnBlock(t *testing.T) {
 		for offset := c.random.IntN(slotSize); offset < len(files.files[name]); offset += slotSize {
 			damaged := files.clone()
 			damaged.flip(name, offset)
-			s := must(Open(Config{Storage: damaged, Machine: 1}, Request{Key: testKey, Wanted: c.committed.label}))
+			s := must(open(Config{Storage: damaged, Machine: 1}, request{Key: testKey, Wanted: c.committed.label}))
 			wrong, err := wrongBlocks(s, c.committed.blocks, false)
 			if err != nil || s.Last != c.committed.label || len(wrong) > 1 || len(wrong) == 1 && wrong[0].Container == 0 {
 				t.Fatalf("with byte %d of %s: commit %d, wrong blocks %v, %v", offset, name, s.Last.Sequence, wrong, err)
@@ -112,10 +112,10 @@ func TestAnIndexIsRebuiltFromTheSegments(t *testing.T) {
 				}
 			}
 			next := c.on(damaged)
-			if check(t, next.open(Request{})); damaged.written > 0 {
+			if check(t, next.open(request{})); damaged.written > 0 {
 				t.Error("reading has written to the store")
 			}
-			check(t, cmp.Or(next.commit(next.randomBatch()), next.takeCheckpoint(), checkUsage(next.Store), next.Compact(), next.open(Request{}), checkUsage(next.Store)))
+			check(t, cmp.Or(next.commit(next.randomBatch()), next.takeCheckpoint(), checkUsage(next.Store), next.Compact(), next.open(request{}), checkUsage(next.Store)))
 			if next.inMemory.pages != nil {
 				t.Error("the index had to be rebuilt again")
 			}
@@ -159,7 +159,7 @@ func TestAStoreWhoseStateCannotBeFoundLosesNoFile(t *testing.T) {
 	files := newFolder()
 	created(t, files, 5).run(t, 10)
 	before := files.names()
-	s := must(Open(Config{Storage: files, Machine: 1}, Request{Key: &LayoutKey{2}, Writable: true}))
+	s := must(open(Config{Storage: files, Machine: 1}, request{Key: &blockproto.LayoutKey{2}, Writable: true}))
 	defer s.Close()
 	check(t, cmp.Or(s.Checkpoint(Label{Sequence: 1}, []byte("new")), s.Compact()))
 	if s.Last != (Label{}) || slices.ContainsFunc(before, func(name string) bool { return files.files[name] == nil }) {
@@ -172,7 +172,7 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 	files, file := newFolder(), name{serial: 1}
 	files.files[file.String()] = newCiphers(testKey).sealRecord(nil, []byte{formatVersion + 1}, file, 0, 0)
 	files.files[keysName{}.String()] = append([]byte(keysMagic), formatVersion+1, ^uint8(formatVersion+1), 0, 0, 0, 0, 0)
-	_, openErr := Open(Config{Storage: files}, Request{Key: testKey})
+	_, openErr := open(Config{Storage: files}, request{Key: testKey})
 	if _, keysErr := Keys(files); !errors.Is(openErr, ipc.ErrFormat) || !errors.Is(keysErr, ipc.ErrFormat) {
 		t.Error(openErr, keysErr)
 	}
@@ -198,7 +198,7 @@ func FuzzRecord(f *testing.F) {
 			whole = files.files[text][:int(r.start)*slotSize]
 		}
 		forged.files[text] = c.sealRecord(bytes.Clone(whole), encoded, file, slotsOf(int64(len(whole))), slotsOf(int64(len(whole))))
-		s, err := Open(Config{Storage: forged, Machine: 1, SegmentSize: smallSegment}, Request{Key: testKey, Writable: true})
+		s, err := open(Config{Storage: forged, Machine: 1, SegmentSize: smallSegment}, request{Key: testKey, Writable: true})
 		if err != nil {
 			return
 		}

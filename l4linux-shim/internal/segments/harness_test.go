@@ -17,7 +17,22 @@ import (
 
 // These tests stand in for the fs server, and hold a store to the promise of package blockproto.
 
-var testKey = &LayoutKey{1}
+var testKey = &blockproto.LayoutKey{1}
+
+// A request is a [blockproto.Opening] that is shorter to write.
+type request struct {
+	Key                     *blockproto.LayoutKey
+	Session                 [16]byte
+	Writable, GivesUpOthers bool
+	Wanted                  Label
+	Choice                  blockproto.Choice
+}
+
+func open(config Config, r request) (*Store, error) {
+	return Open(config, blockproto.Opening{
+		LoadRequest: blockproto.LoadRequest{Session: r.Session, Writable: r.Writable}, Key: *r.Key, Wanted: r.Wanted, Choice: r.Choice, GivesUpOthers: r.GivesUpOthers,
+	})
+}
 
 const smallSegment = 48 * slotSize
 
@@ -176,23 +191,23 @@ func newClient(in storage.Storage, seed uint64) *client {
 
 func created(t testing.TB, in storage.Storage, seed uint64) *client {
 	c := newClient(in, seed)
-	check(t, c.open(Request{}))
+	check(t, c.open(request{}))
 	check(t, c.takeCheckpoint())
 	t.Cleanup(func() { c.Close() })
 	return c
 }
 
 // open begins a session. The store must present the last commit, or one of those in doubt.
-func (c *client) open(request Request) (err error) {
+func (c *client) open(wish request) (err error) {
 	if c.Store != nil {
 		c.Close()
 	}
 	le.PutUint64(c.session.Writer[:], c.random.Uint64())
-	request.Key, request.Session, request.Writable = testKey, c.session.Writer, true
-	if request.Wanted == (Label{}) {
-		request.Wanted = c.committed.label
+	wish.Key, wish.Session, wish.Writable = testKey, c.session.Writer, true
+	if wish.Wanted == (Label{}) {
+		wish.Wanted = c.committed.label
 	}
-	opened, err := Open(c.config, request)
+	opened, err := open(c.config, wish)
 	if err != nil {
 		return err
 	}
@@ -208,7 +223,7 @@ func (c *client) open(request Request) (err error) {
 // resume replaces the block server, and reports whether the store has carried out a commit that seemed to fail.
 func (c *client) resume() (isInDoubt bool, err error) {
 	c.Close()
-	opened, err := Open(c.config, Request{Key: testKey, Session: c.session.Writer, Writable: true, Wanted: c.committed.label, Choice: Resumed})
+	opened, err := open(c.config, request{Key: testKey, Session: c.session.Writer, Writable: true, Wanted: c.committed.label, Choice: blockproto.Resumed})
 	if err != nil {
 		return false, err
 	}
@@ -246,7 +261,7 @@ func (c *client) randomBatch() (batch blockproto.Batch) {
 		for at := start; at < start+length && (container > 0 || at < start+4); at++ {
 			var hints blockproto.Hints
 			if container == 0 {
-				hints = blockproto.Provisional | Shared
+				hints = blockproto.Provisional | blockproto.Shared
 			} else if container == 1 && at%2 == 1 {
 				hints = blockproto.Provisional
 			}
@@ -304,7 +319,7 @@ func (c *client) step() error {
 	case choice < 18:
 		return c.takeCheckpoint()
 	case choice < 19:
-		return c.open(Request{})
+		return c.open(request{})
 	}
 	if err := c.takeCheckpoint(); err != nil {
 		return err

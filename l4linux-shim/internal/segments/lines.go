@@ -5,25 +5,12 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
-)
-
-// A Choice says which state an opening is to present. If the store has none such, it presents its
-// newest, for the fs server to refuse. Of several, it prefers those that lack the fewest files.
-type Choice uint8
-
-// The choices.
-const (
-	// Newest is the newest that descends from [Request.Wanted].
-	Newest Choice = iota
-	// Exact is the wanted state itself.
-	Exact
-	// Resumed is the wanted state, or else a later commit of the same session whose answer was lost.
-	Resumed
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 // Others says what a store holds beside the state that is presented.
 type Others struct {
-	// Lines are the ends of other lines that are whole. Each can be opened as [Exact].
+	// Lines are the ends of other lines that are whole. Each can be opened as [blockproto.Exact].
 	Lines []Label
 	// IsArriving says that there are newer commits of which files are missing.
 	IsArriving bool
@@ -33,11 +20,11 @@ type Others struct {
 
 func (o Others) hasCommits() bool { return len(o.Lines) > 0 || o.IsArriving }
 
-func (r *Request) accepts(s *state) bool {
-	switch r.Choice {
-	case Exact:
+func (v *survey) accepts(s *state) bool {
+	switch r := v.request; r.Choice {
+	case blockproto.Exact:
 		return s.label == r.Wanted
-	case Resumed:
+	case blockproto.Resumed:
 		return s.label == r.Wanted || s.label.Writer == r.Session && (s.coversWanted || r.Wanted == Label{})
 	}
 	return s.coversWanted
@@ -46,12 +33,12 @@ func (r *Request) accepts(s *state) bool {
 // choose returns nil if the store has no state at all.
 func (v *survey) choose() (best *state) {
 	usable := slices.DeleteFunc(v.sorted(), func(s *state) bool { return s.base == nil || s.isTorn })
-	if slices.ContainsFunc(usable, v.request.accepts) {
-		usable = slices.DeleteFunc(usable, func(s *state) bool { return !v.request.accepts(s) })
+	if slices.ContainsFunc(usable, v.accepts) {
+		usable = slices.DeleteFunc(usable, func(s *state) bool { return !v.accepts(s) })
 	}
 	for _, s := range usable {
 		// A commit whose sync has failed may show from memory, and must not be built on unless it has to.
-		isSafer := best != nil && v.request.Choice == Resumed && s.label == v.request.Wanted && best.label != s.label
+		isSafer := best != nil && v.request.Choice == blockproto.Resumed && s.label == v.request.Wanted && best.label != s.label
 		if best == nil || s.missing < best.missing || s.missing == best.missing && isSafer {
 			best = s
 		}
@@ -127,7 +114,7 @@ func (s *state) firstUnproven(home name) index.Slot {
 }
 
 // surveyDurable returns a survey whose choice no power cut can take away, since the fs server is about to anchor it.
-func surveyDurable(r reader, request *Request) (*survey, *state, error) {
+func surveyDurable(r reader, request *blockproto.Opening) (*survey, *state, error) {
 	for proven := map[reference]bool{}; ; {
 		v, err := newSurvey(r, request)
 		if err != nil {

@@ -69,17 +69,17 @@ func twoMachines(t *testing.T, seed uint64) ([2]*client, *syncClient) {
 	y := newSyncClient(a.config.Storage.(*folder), seed)
 	b := a.on(y.folders[1])
 	b.config.Machine = 2
-	check(t, cmp.Or(b.open(Request{}), b.takeCheckpoint()))
+	check(t, cmp.Or(b.open(request{}), b.takeCheckpoint()))
 	t.Cleanup(func() { b.Close() })
 	y.deliver(100)
 	a.committed = b.committed.clone()
-	check(t, a.open(Request{}))
+	check(t, a.open(request{}))
 	return [2]*client{a, b}, y
 }
 
 // look opens a machine's folder for reading.
-func (c *client) look(wanted Label, choice Choice) *Store {
-	return must(Open(c.config, Request{Key: testKey, Session: [16]byte{15: 1}, Wanted: wanted, Choice: choice}))
+func (c *client) look(wanted Label, choice blockproto.Choice) *Store {
+	return must(open(c.config, request{Key: testKey, Session: [16]byte{15: 1}, Wanted: wanted, Choice: choice}))
 }
 
 // work commits a few times, and adds each commit to all.
@@ -111,7 +111,7 @@ func TestMachinesThatTakeTurnsAlwaysHaveAWholeState(t *testing.T) {
 				anchors[turn%2] = writer.committed.label
 				y.deliver(40)
 				for side, c := range machines {
-					s := c.look(anchors[side], Newest)
+					s := c.look(anchors[side], blockproto.Newest)
 					if err := all[s.Last].compare(s); err != nil || s.Last.Sequence < anchors[side].Sequence || len(s.Others.Lines) > 0 {
 						t.Fatalf("seed %d, turn %d, machine %d with anchor %d: commit %d, %+v, %v", seed, turn, side, anchors[side].Sequence, s.Last.Sequence, s.Others, err)
 					}
@@ -122,7 +122,7 @@ func TestMachinesThatTakeTurnsAlwaysHaveAWholeState(t *testing.T) {
 			}
 			y.deliver(100)
 			reader.committed = writer.committed.clone()
-			if check(t, reader.open(Request{Wanted: anchors[1-turn%2]})); reader.Others.hasCommits() {
+			if check(t, reader.open(request{Wanted: anchors[1-turn%2]})); reader.Others.hasCommits() {
 				t.Fatalf("seed %d, turn %d: all has arrived, and there is %+v", seed, turn, reader.Others)
 			}
 		}
@@ -130,7 +130,7 @@ func TestMachinesThatTakeTurnsAlwaysHaveAWholeState(t *testing.T) {
 			check(t, cmp.Or(machines[turn%2].takeCheckpoint(), machines[turn%2].Compact()))
 			y.deliver(100)
 			machines[1-turn%2].committed = machines[turn%2].committed.clone()
-			check(t, machines[1-turn%2].open(Request{}))
+			check(t, machines[1-turn%2].open(request{}))
 		}
 		if bytes := storedBytes(y.folders[0]); bytes > int64(4*len(machines[0].committed.blocks)+200)*slotSize {
 			t.Errorf("seed %d: %d bytes are left for %d blocks", seed, bytes, len(machines[0].committed.blocks))
@@ -151,28 +151,28 @@ func TestMachinesThatWriteApartLeaveTwoWholeLines(t *testing.T) {
 			}
 			y.deliver(40)
 			for _, c := range machines {
-				check(t, c.open(Request{}))
+				check(t, c.open(request{}))
 			}
 		}
 		y.deliver(100)
 		for side, c := range machines {
 			other := machines[1-side].committed
-			if check(t, c.open(Request{})); fmt.Sprint(c.Others) != fmt.Sprint(Others{Lines: []Label{other.label}}) {
+			if check(t, c.open(request{})); fmt.Sprint(c.Others) != fmt.Sprint(Others{Lines: []Label{other.label}}) {
 				t.Fatalf("seed %d: the other line ends in %v, and there is %+v", seed, other.label, c.Others)
 			}
-			check(t, other.compare(c.look(other.label, Exact)))
+			check(t, other.compare(c.look(other.label, blockproto.Exact)))
 		}
 
 		// One adopts the other's line, and its own stays given up on both.
 		a, b := machines[0], machines[1]
 		a.committed = b.committed.clone()
-		if check(t, a.open(Request{Choice: Exact, GivesUpOthers: true})); !a.WantsCheckpoint() {
+		if check(t, a.open(request{Choice: blockproto.Exact, GivesUpOthers: true})); !a.WantsCheckpoint() {
 			t.Error("nothing asks for the checkpoint that gives the line up")
 		}
 		check(t, a.takeCheckpoint())
 		y.deliver(100)
 		b.committed = a.committed.clone()
-		if check(t, cmp.Or(a.open(Request{}), b.open(Request{}))); a.Others.hasCommits() || b.Others.hasCommits() {
+		if check(t, cmp.Or(a.open(request{}), b.open(request{}))); a.Others.hasCommits() || b.Others.hasCommits() {
 			t.Fatalf("seed %d: %+v, %+v", seed, a.Others, b.Others)
 		}
 	}
@@ -183,21 +183,21 @@ func TestASilentMachineHoldsBackRemovalsOnlyForAWhile(t *testing.T) {
 	machines, y := twoMachines(t, 1)
 	a, b, now := machines[0], machines[1], time.Now()
 	a.config.Now = func() time.Time { return now }
-	check(t, a.open(Request{}))
+	check(t, a.open(request{}))
 	for container := range blockproto.Container(5) {
 		check(t, a.write(discardOf(container)))
 	}
 	now = now.Add(defaultSilence - time.Hour)
 	check(t, a.takeCheckpoint())
 	y.deliver(100)
-	check(t, b.committed.compare(b.look(b.committed.label, Exact)))
+	check(t, b.committed.compare(b.look(b.committed.label, blockproto.Exact)))
 	now = now.Add(2 * time.Hour)
 	if check(t, a.takeCheckpoint()); len(y.folders[0].files) != 2 {
 		t.Errorf("%d files are left", len(y.folders[0].files))
 	}
 
 	maps.Copy(y.folders[0].files, y.seen)
-	if check(t, cmp.Or(a.open(Request{}), a.takeCheckpoint())); a.Others.hasCommits() || len(y.folders[0].files) != 2 {
+	if check(t, cmp.Or(a.open(request{}), a.takeCheckpoint())); a.Others.hasCommits() || len(y.folders[0].files) != 2 {
 		t.Errorf("%d files are left of those that were brought back, with %+v", len(y.folders[0].files), a.Others)
 	}
 }
@@ -210,7 +210,7 @@ func TestANewMachineAndOneThatRemovesAlwaysNoticeEachOther(t *testing.T) {
 		a.run(t, 10)
 		b := a.on(files)
 		b.config.Machine = 2
-		check(t, b.open(Request{}))
+		check(t, b.open(request{}))
 		if isNewcomerFirst {
 			check(t, b.commit(b.randomBatch()))
 		}
@@ -219,7 +219,7 @@ func TestANewMachineAndOneThatRemovesAlwaysNoticeEachOther(t *testing.T) {
 		}
 		check(t, cmp.Or(a.write(discardOf(2)), a.takeCheckpoint(), a.Compact()))
 		if isNewcomerFirst {
-			check(t, b.open(Request{}))
+			check(t, b.open(request{}))
 		} else if err := b.commit(b.randomBatch()); !errors.Is(err, errUnknownMachine) {
 			t.Errorf("a commit on what is being removed: %v", err)
 		}

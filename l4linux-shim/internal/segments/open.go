@@ -11,6 +11,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 const (
@@ -27,18 +28,6 @@ type Config struct {
 	// SegmentSize is 16 MiB unless it is set, and less on a small disk.
 	SegmentSize int
 	Now         func() time.Time // or nil
-}
-
-// A Request is what the fs server asks of one opening.
-type Request struct {
-	Key *LayoutKey
-	// Session is the writer of the labels that the caller will use. A successor of a block server gets the same.
-	Session  [16]byte
-	Writable bool
-	Wanted   Label // zero if nothing is known
-	Choice   Choice
-	// GivesUpOthers has the next checkpoint give up all other commits for good.
-	GivesUpOthers bool
 }
 
 // A Store is one line of a store. Reads may overlap anything.
@@ -91,7 +80,7 @@ type line struct {
 }
 
 // Open changes nothing, and nor does closing a store that has had no write.
-func Open(config Config, request Request) (*Store, error) {
+func Open(config Config, request blockproto.Opening) (*Store, error) {
 	if config.Silence = cmp.Or(config.Silence, defaultSilence); config.Now == nil {
 		config.Now = time.Now
 	}
@@ -99,7 +88,7 @@ func Open(config Config, request Request) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{
-		reader: reader{config.Storage, newCiphers(request.Key)}, config: config, isWritable: request.Writable, pages: newPageCache(),
+		reader: reader{config.Storage, newCiphers(&request.Key)}, config: config, isWritable: request.Writable, pages: newPageCache(),
 		names: map[index.SegmentID]name{}, overlay: newOverlay(),
 		line: line{segments: map[index.SegmentID]*segment{}, needWalking: map[index.SegmentID]bool{}, stuck: map[index.SegmentID]bool{}},
 	}

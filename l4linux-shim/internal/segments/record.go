@@ -11,20 +11,8 @@ import (
 
 const formatVersion = 2
 
-// A Label is the fs server's name for a commit. No writer uses one twice, or follows one with a lower.
-type Label struct {
-	Writer   [16]byte
-	Sequence uint64
-}
-
-func (l Label) covers(other Label) bool {
-	return l.Writer == other.Writer && l.Sequence >= other.Sequence
-}
-
-func (l *Label) wire(c *ipc.Codec) {
-	c.Array(l.Writer[:])
-	ipc.Number(c, &l.Sequence)
-}
+// A Label is the fs server's name for a commit.
+type Label = blockproto.Label
 
 // maxHistory is four times what the fs server keeps.
 const maxHistory = 512
@@ -33,7 +21,7 @@ const maxHistory = 512
 type history []Label
 
 func (h history) covers(label Label) bool {
-	return slices.ContainsFunc(h, func(l Label) bool { return l.covers(label) })
+	return slices.ContainsFunc(h, func(l Label) bool { return l.Covers(label) })
 }
 
 // with leaves h as it is.
@@ -100,7 +88,7 @@ type reference struct {
 func (r reference) isCheckpoint() bool { return r.homes[1] != name{} }
 
 func (r *reference) wire(c *ipc.Codec) {
-	r.label.wire(c)
+	r.label.Wire(c)
 	r.homes.wire(c)
 }
 

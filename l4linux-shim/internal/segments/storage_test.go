@@ -48,7 +48,7 @@ func TestReadsOverlapCommitsAndCleaningInARealDirectory(t *testing.T) {
 	}
 	isDone.Store(true)
 	readers.Wait()
-	if check(t, c.open(Request{})); strings.Join(c.Others.Strangers, " ") != ".DS_Store" {
+	if check(t, c.open(request{})); strings.Join(c.Others.Strangers, " ") != ".DS_Store" {
 		t.Errorf("the strangers are %q", c.Others.Strangers)
 	}
 }
@@ -90,7 +90,7 @@ func TestABucketNeedsNoConditionAndSurvivesAnyUploadThatIsLost(t *testing.T) {
 		for c.step() == nil { //nolint:revive // until the upload fails
 		}
 		c.config.Storage = inBucket(service)
-		if check(t, c.open(Request{})); c.Others.hasCommits() {
+		if check(t, c.open(request{})); c.Others.hasCommits() {
 			t.Fatalf("a false alarm: %+v", c.Others)
 		}
 	}

@@ -6,12 +6,13 @@ import (
 	"slices"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 // A survey finds the commits that a store holds. It reads only files that no checkpoint before has accounted for.
 type survey struct {
 	reader
-	request *Request
+	request *blockproto.Opening
 
 	sizes     map[name]index.Slot // as listed
 	strangers []string
@@ -38,7 +39,7 @@ type state struct {
 
 func (s *state) isWhole() bool { return s.base != nil && s.missing == 0 && !s.isTorn }
 
-func newSurvey(r reader, request *Request) (*survey, error) {
+func newSurvey(r reader, request *blockproto.Opening) (*survey, error) {
 	files, err := r.storage.List()
 	if err != nil {
 		return nil, err
@@ -137,9 +138,9 @@ func (v *survey) examine(group fileGroup) error {
 // standsForAncestors reports whether no earlier state of a checkpoint's line could be chosen in its place.
 func (v *survey) standsForAncestors(s *state) bool {
 	switch wanted := v.request.Wanted; {
-	case wanted.covers(s.label) && !s.isRepeat:
+	case wanted.Covers(s.label) && !s.isRepeat:
 		return true
-	case v.request.Choice != Newest && s.coversWanted && s.label != wanted:
+	case v.request.Choice != blockproto.Newest && s.coversWanted && s.label != wanted:
 		return false
 	}
 	return s.isWhole()
@@ -179,7 +180,7 @@ func (v *survey) judge(s *state) (err error) {
 		} else if s.parent != nil {
 			s.parent.hasChild = true
 			s.base, s.inherited = s.parent.base, s.parent.missing
-			s.missing, s.coversWanted = s.inherited, s.parent.coversWanted || s.label.covers(v.request.Wanted)
+			s.missing, s.coversWanted = s.inherited, s.parent.coversWanted || s.label.Covers(v.request.Wanted)
 			for _, n := range s.needs {
 				if v.sizes[name{s.homes[0].fileGroup, n.serial}] < n.slots {
 					s.missing++
@@ -220,7 +221,7 @@ func (v *survey) account(checkpoint *state) {
 // findTorn reads the blocks of each transaction that may have been under way in a power cut.
 func (v *survey) findTorn() error {
 	for _, s := range v.states {
-		if s.base == nil || s.isCheckpoint() || s.hasChild || v.request.Wanted.covers(s.label) || !v.storage.Appends() {
+		if s.base == nil || s.isCheckpoint() || s.hasChild || v.request.Wanted.Covers(s.label) || !v.storage.Appends() {
 			continue
 		}
 		for _, c := range s.record.changes {

@@ -56,8 +56,8 @@ func (t *table) wire(c *ipc.Codec) {
 		before, s.size = s.name.writer, s.slots+rest
 	})
 	ipc.Number(c, &t.lastID)
-	ipc.List(c, &t.history, (*Label).wire)
-	ipc.List(c, &t.givenUp, (*Label).wire)
+	ipc.List(c, &t.history, (*Label).Wire)
+	ipc.List(c, &t.givenUp, (*Label).Wire)
 	ipc.List(c, &t.machines, func(m *machine, c *ipc.Codec) {
 		ipc.Number(c, &m.id)
 		ipc.Number(c, &m.builtOn)

@@ -11,9 +11,6 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// Shared marks the provisional blocks on which many files depend. A checkpoint stores them twice.
-const Shared blockproto.Hints = blockproto.Provisional << 1
-
 const (
 	// smallBatch, in blocks, stays in the active stream, so that the commit after it needs one sync.
 	smallBatch = 32
@@ -79,7 +76,7 @@ func (s *Store) stageBatch(batch *blockproto.Batch, blocks []byte) error {
 		if w.Hints&blockproto.Provisional != 0 {
 			c.kind = provisional
 		}
-		if c.isShared = w.Hints&Shared != 0; c.isShared {
+		if c.isShared = w.Hints&blockproto.Shared != 0; c.isShared {
 			step = 1
 		}
 		if w.Hints&blockproto.New == 0 {

@@ -13,18 +13,14 @@ import (
 // Allowance is how many capabilities one client may hold.
 const Allowance = 16
 
-// A Store keeps the promise of package blockproto. Reads may overlap anything. Extents have been checked.
+// A Store keeps the promise of package blockproto. It is a [Head] or [Lines]. Reads may overlap anything. Extents have been checked.
 type Store interface {
 	Keys() (*blockproto.Keys, error)
 	SetKeys(keys blockproto.Record) error
-	Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error)
-	Resume(request *blockproto.LoadRequest) (*blockproto.Loaded, error)
 	// Transaction returns its length.
 	Transaction(index blockproto.Count, out []byte) (int, error)
 	Read(extents blockproto.Extents, out []byte, frozen bool) error
 	Write(batch *blockproto.Batch, blocks []byte) error
-	Commit(batch *blockproto.Batch, blocks, transaction []byte) error
-	Checkpoint(checkpoint *blockproto.Checkpoint) error
 	Freeze(frozen bool) error
 	Strangers() (*blockproto.Strangers, error)
 	Space() (*blockproto.Space, error)
@@ -32,6 +28,23 @@ type Store interface {
 	// Activity never waits.
 	Activity() blockproto.Count
 	Close()
+}
+
+// A Head is a store that holds one state.
+type Head interface {
+	Store
+	Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error)
+	Resume(request *blockproto.LoadRequest) (*blockproto.Loaded, error)
+	Commit(batch *blockproto.Batch, blocks, transaction []byte) error
+	Checkpoint(checkpoint *blockproto.Checkpoint) error
+}
+
+// Lines is a store that may hold several.
+type Lines interface {
+	Store
+	Open(request *blockproto.Opening) (*blockproto.Opened, error)
+	CommitAs(label blockproto.Label, batch *blockproto.Batch, blocks, transaction []byte) (*blockproto.Advice, error)
+	CheckpointAs(label blockproto.Label, checkpoint blockproto.Record) (*blockproto.Advice, error)
 }
 
 // RequestFor returns room for a call's request.
@@ -49,6 +62,12 @@ func RequestFor(op ipc.Op) ipc.Message {
 		return &blockproto.Commit{}
 	case blockproto.OpCheckpoint:
 		return &blockproto.Checkpoint{}
+	case blockproto.OpOpen:
+		return &blockproto.Opening{}
+	case blockproto.OpCommitAs:
+		return &blockproto.LabelledCommit{}
+	case blockproto.OpCheckpointAs:
+		return &blockproto.LabelledCheckpoint{}
 	case blockproto.OpSetKeys:
 		return &blockproto.Record{}
 	}
@@ -61,11 +80,6 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 		return nil, fmt.Errorf("%w: the request is out of range, or does not fit the window", syscall.EINVAL)
 	}
 	switch r := request.(type) {
-	case *blockproto.LoadRequest:
-		if op == blockproto.OpResume {
-			return store.Resume(r)
-		}
-		return store.Load(r)
 	case *blockproto.Count:
 		length, err := store.Transaction(*r, window)
 		return new(blockproto.Count(length)), err
@@ -73,10 +87,6 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 		return nil, store.Read(*r, window, op == blockproto.OpReadFrozen)
 	case *blockproto.Batch:
 		return nil, store.Write(r, window)
-	case *blockproto.Commit:
-		return nil, store.Commit(&r.Batch, window, window[r.Bytes():][:r.Length])
-	case *blockproto.Checkpoint:
-		return nil, store.Checkpoint(r)
 	case *blockproto.Record:
 		return nil, store.SetKeys(*r)
 	}
@@ -93,6 +103,42 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 		return store.Counters(), nil
 	case blockproto.OpActivity:
 		return new(store.Activity()), nil
+	}
+	switch store := store.(type) {
+	case Head:
+		return answerForHead(store, op, request, window)
+	case Lines:
+		return answerForLines(store, op, request, window)
+	}
+	return nil, ipc.ErrUnknownOp
+}
+
+func answerForHead(store Head, op ipc.Op, request ipc.Message, window []byte) (ipc.Message, error) {
+	switch r := request.(type) {
+	case *blockproto.LoadRequest:
+		if op == blockproto.OpResume {
+			return store.Resume(r)
+		}
+		return store.Load(r)
+	case *blockproto.Commit:
+		return nil, store.Commit(&r.Batch, window, window[r.Bytes():][:r.Length])
+	case *blockproto.Checkpoint:
+		return nil, store.Checkpoint(r)
+	}
+	return nil, ipc.ErrUnknownOp
+}
+
+func answerForLines(store Lines, op ipc.Op, request ipc.Message, window []byte) (ipc.Message, error) {
+	switch r := request.(type) {
+	case *blockproto.Opening:
+		return store.Open(r)
+	case *blockproto.LabelledCommit:
+		return store.CommitAs(r.Label, &r.Batch, window, window[r.Bytes():][:r.Length])
+	case *blockproto.LabelledCheckpoint:
+		return store.CheckpointAs(r.Label, r.Record)
+	}
+	if op == blockproto.OpHasLines {
+		return nil, nil
 	}
 	return nil, ipc.ErrUnknownOp
 }
@@ -123,6 +169,10 @@ func fits(request ipc.Message, window []byte) bool {
 		return fits(&written, window) && !slices.ContainsFunc(r.Discards, func(e blockproto.Extent) bool { return !IsValid(e) })
 	case *blockproto.Commit:
 		return fits(&r.Batch, window) && r.Length <= blockproto.MaxTransaction && r.Bytes()+int(r.Length) <= len(window)
+	case *blockproto.LabelledCommit:
+		return fits(&r.Commit, window)
+	case *blockproto.LabelledCheckpoint:
+		return fits(&r.Record, window)
 	case *blockproto.Record:
 		return len(*r) > 0 && len(*r) <= blockproto.MaxRecord
 	}

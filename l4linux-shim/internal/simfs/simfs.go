@@ -58,6 +58,13 @@ func (f *FS) Locked(do func()) {
 	do()
 }
 
+// Has reports whether a name exists, and is no call to the store.
+func (f *FS) Has(name string) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.find(name) != nil
+}
+
 // Used returns the bytes that files take. It must not overlap other calls.
 func (f *FS) Used() int64 { return f.root.used() }
 

@@ -60,7 +60,7 @@ func (v *Volume) commitCheckpoint(last bool) error {
 			return err
 		}
 	}
-	v.history.advance()
+	state := v.history.advance()
 	v.mu.Lock()
 	record := checkpointRecord{generation: v.generation, inodeTable: [inodeSize]byte(v.cache.top.data[:]), history: v.history, marks: v.marks}
 	v.mu.Unlock()
@@ -71,7 +71,7 @@ func (v *Volume) commitCheckpoint(last bool) error {
 	}
 
 	sealed, chain := v.keys.SealRecord(crypt.Chain{}, append([]byte{formatVersion}, ipc.Marshal(&record)...))
-	if err := v.store.Checkpoint(blockproto.Checkpoint{Record: sealed, Last: last}); err != nil {
+	if err := v.store.Checkpoint(state, blockproto.Checkpoint{Record: sealed, Last: last}); err != nil {
 		return err
 	}
 	v.checkpoint, v.checkpoint.sealed = record, sealed

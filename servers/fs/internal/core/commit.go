@@ -1,7 +1,6 @@
 package core
 
 import (
-	"crypto/rand"
 	"fmt"
 	"slices"
 	"time"
@@ -36,9 +35,7 @@ func (v *Volume) beginWriting(anchor sealedproto.State) error {
 	if _, err := v.Stat(Place{Base: volume.RootDirectory}); err != nil && !v.mode.Salvages() {
 		return fmt.Errorf("the top directory: %w", err)
 	}
-	writer := sealedproto.State{Sequence: max(v.recovery.Version, anchor.Sequence)}
-	_, _ = rand.Read(writer.Writer[:]) // never fails
-	v.history.extend(writer)
+	v.history.extend(sealedproto.State{Writer: v.store.Session(), Sequence: max(v.recovery.Version, anchor.Sequence)})
 	v.history.trim(anchor)
 	v.generation++ // nobody knows how many blocks the last writer sealed after its last commit
 	v.mu.Lock()
@@ -105,7 +102,7 @@ func (v *Volume) save(wanted wish) error {
 	unsaved := v.changed > v.committed || wanted == evenIfUnchanged
 	v.mu.Unlock()
 	needed := v.needsCheckpoint()
-	if (needed || wanted >= checkpointIfPossible || v.noJournal) && (unsaved || v.journalBytes > 0 || v.store.Health().Cause != nil) {
+	if (needed || wanted >= checkpointIfPossible || v.noJournal || v.store.WantsCheckpoint()) && (unsaved || v.journalBytes > 0 || v.store.Health().Cause != nil) {
 		// If it fails, a full store may still have room for a transaction.
 		if err := v.commitCheckpoint(wanted == lastCheckpoint); err == nil || needed && unsaved {
 			return err
@@ -146,7 +143,7 @@ func (v *Volume) commitRecords() error {
 	}
 
 	sealed, chain := v.sealTransaction(records)
-	err := v.store.Commit(&f.Batch, sealed)
+	err := v.store.Commit(v.history.latest(), &f.Batch, sealed)
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.land(f, err == nil); err != nil {

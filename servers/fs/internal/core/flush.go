@@ -136,7 +136,9 @@ func (b *block) hints() (hints blockproto.Hints) {
 	if b.isNew {
 		hints |= blockproto.New
 	}
-	if !b.content || b.Level > 0 {
+	if !b.content {
+		hints |= blockproto.Provisional | blockproto.Shared
+	} else if b.Level > 0 {
 		hints |= blockproto.Provisional
 	}
 	return hints

@@ -18,7 +18,9 @@ import (
 type connection struct {
 	renewal *ipc.Cap
 	watch   silence.Watch
-	load    blockproto.LoadRequest
+	opening blockproto.Opening
+	// hasLines says that the block server has the calls of a store without a head (lines.go).
+	hasLines, refusesOthers bool
 	// progress rises whenever the store has shown activity during a long call, or has taken a batch again.
 	progress atomic.Uint64
 
@@ -33,6 +35,7 @@ type connection struct {
 	outage
 	expected expectation
 	resend   resendLog
+	advice   blockproto.Advice
 }
 
 type channel struct {
@@ -97,8 +100,10 @@ func (c *connection) resume() (err error) {
 	call := func(op ipc.Op, request, reply ipc.Message) error {
 		return c.watch.Call(c.resender.server, silence.SyncPatience, op, request, reply)
 	}
-	if err = call(blockproto.OpResume, &c.load, &found); errors.Is(err, syscall.ENOSYS) { // then it keeps what is sent again
-		err = call(blockproto.OpLoad, &c.load, &found)
+	if c.hasLines {
+		found, err = c.reopen(call)
+	} else if err = call(blockproto.OpResume, &c.opening.LoadRequest, &found); errors.Is(err, syscall.ENOSYS) { // then it keeps what is sent again
+		err = call(blockproto.OpLoad, &c.opening.LoadRequest, &found)
 	}
 	if errors.Is(err, ipc.ErrFreshness) {
 		return errReplaced
@@ -172,7 +177,7 @@ func (c *connection) callOnce(ch *channel, patience int, op ipc.Op, request ipc.
 
 // change makes a call that changes the store, and calls done under the lock if that has succeeded.
 // It never waits for a store that is away, since its caller holds locks; see [Store.Retry].
-func (c *connection) change(op ipc.Op, prepare func() (ipc.Message, error), done func()) error {
+func (c *connection) change(op ipc.Op, prepare func() (ipc.Message, error), reply ipc.Message, done func()) error {
 	c.mu.Lock()
 	server, epoch, patience, err := c.writer.server, c.epoch, c.changePatience, c.unavailable()
 	c.mu.Unlock()
@@ -183,7 +188,7 @@ func (c *connection) change(op ipc.Op, prepare func() (ipc.Message, error), done
 	if err != nil {
 		return err
 	}
-	err = c.watch.Call(server, patience, op, request, nil)
+	err = c.watch.Call(server, patience, op, request, reply)
 	defer c.announce()
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -201,6 +206,7 @@ func (c *connection) change(op ipc.Op, prepare func() (ipc.Message, error), done
 type expectation struct {
 	isLoaded bool
 	blockproto.Loaded
+	last    blockproto.Label
 	offered map[digest]bool // the commits that were sent since, and not acknowledged
 	// isInDoubt says that the store has carried out one of those, which the volume counts as failed.
 	isInDoubt bool

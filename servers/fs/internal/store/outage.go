@@ -256,9 +256,13 @@ func (c *connection) CheckAgain() {
 }
 
 // Retry repeats attempt, which changes the store, for as long as an outage interrupts it and may yet end in time.
+// A full store gets a second attempt if a checkpoint may free what was removed.
 func (c *connection) Retry(attempt func() error) error {
 	for {
-		err := attempt()
+		mayFree, err := c.hasLines && !c.WantsCheckpoint(), attempt()
+		if mayFree && IsFull(err) {
+			err = attempt()
+		}
 		var isOverdue bool
 		if c.locked(func() { isOverdue = c.isOverdue }); isOverdue || !isInterruption(err) {
 			return err

@@ -14,6 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/internal/silence"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
@@ -30,10 +31,10 @@ type Store struct {
 // Connect takes over server. Without a renewal, the end of that block server is the end of the store.
 func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*Store, error) {
 	s := &Store{}
-	s.renewal, s.load.Writable = renewal, writable
+	s.renewal, s.opening.Writable = renewal, writable
 	s.watch = silence.Watch{Timeout: timeout, Monitor: s.monitor, Activity: blockproto.OpActivity, OnStall: s.noteStall, OnProgress: func() { s.progress.Add(1) }}
 	s.outage = outage{changePatience: 1, changed: make(chan struct{}), hurry: make(chan struct{}, 1)}
-	_, _ = rand.Read(s.load.Session[:]) // never fails
+	_, _ = rand.Read(s.opening.Session[:]) // never fails
 	s.grant = &channel{server: server}
 	s.channels = []*channel{s.grant}
 	writers := map[bool]int{false: 1, true: 2}[writable] // a reader has nothing to send again, and no call under way on that channel
@@ -102,15 +103,6 @@ func (s *Store) Create(slots blockproto.Record) error {
 	return s.query(s.writer, 1, blockproto.OpSetKeys, &slots, nil)
 }
 
-// Load opens the store. What it returns is not yet authenticated.
-func (s *Store) Load() (loaded blockproto.Loaded, err error) {
-	err = s.query(s.writer, silence.SyncPatience, blockproto.OpLoad, &s.load, &loaded)
-	if err == nil {
-		s.locked(func() { s.expected = expectation{isLoaded: true, Loaded: loaded} })
-	}
-	return loaded, err
-}
-
 // Transaction returns a private copy of what the store gives for a transaction.
 func (s *Store) Transaction(index blockproto.Count) ([]byte, error) {
 	var length blockproto.Count
@@ -164,7 +156,7 @@ func (s *Store) Write(batch *blockproto.Batch) error {
 	defer stage.StoreWrite.End(stage.Begin())
 	before := s.arena
 	kept := keptBatch{*batch, s.arena.keep(s.writer.window[:batch.Bytes()])}
-	err := s.change(blockproto.OpWrite, func() (ipc.Message, error) { return s.safeHints(batch), nil }, func() { s.resend.add(kept) })
+	err := s.change(blockproto.OpWrite, func() (ipc.Message, error) { return s.safeHints(batch), nil }, nil, func() { s.resend.add(kept) })
 	if err != nil {
 		s.arena = before
 	}
@@ -172,31 +164,49 @@ func (s *Store) Write(batch *blockproto.Batch) error {
 }
 
 // Commit sends a last batch, and asks for a transaction and all earlier writes to become durable.
-func (s *Store) Commit(last *blockproto.Batch, transaction []byte) error {
-	defer stage.StoreWrite.End(stage.Begin())
-	return s.change(blockproto.OpCommit, func() (ipc.Message, error) {
+func (s *Store) Commit(state sealedproto.State, last *blockproto.Batch, transaction []byte) error {
+	m := &blockproto.LabelledCommit{Commit: blockproto.Commit{Batch: *last, Length: blockproto.Count(len(transaction))}, Label: blockproto.Label(state)}
+	op, request := blockproto.OpCommit, ipc.Message(&m.Commit)
+	if s.hasLines {
+		op, request = blockproto.OpCommitAs, m
+	}
+	return s.commit(op, m.Label, func() (ipc.Message, error) {
 		if s.NeedsCheckpoint() { // it has turned out since the caller asked
 			return nil, interruption{distrust(ipc.ErrGone)}
 		}
 		s.locked(func() { s.expected.offer(digestOf(transaction)) })
-		return &blockproto.Commit{Batch: *last, Length: blockproto.Count(copy(s.writer.window[last.Bytes():], transaction))}, nil
-	}, func() { s.committed(s.expected.Checkpoint, s.expected.Transactions+1) })
+		copy(s.writer.window[last.Bytes():], transaction)
+		return request, nil
+	}, func(loaded *blockproto.Loaded) { loaded.Transactions++ })
 }
 
 // Checkpoint asks for a checkpoint and all earlier writes to become durable.
-func (s *Store) Checkpoint(checkpoint blockproto.Checkpoint) error {
-	defer stage.StoreWrite.End(stage.Begin())
-	return s.change(blockproto.OpCheckpoint, func() (ipc.Message, error) {
+func (s *Store) Checkpoint(state sealedproto.State, checkpoint blockproto.Checkpoint) error {
+	m := &blockproto.LabelledCheckpoint{Checkpoint: checkpoint, Label: blockproto.Label(state)}
+	op, request := blockproto.OpCheckpoint, ipc.Message(&m.Checkpoint)
+	if s.hasLines {
+		op, request = blockproto.OpCheckpointAs, m
+	}
+	return s.commit(op, m.Label, func() (ipc.Message, error) {
 		s.locked(func() { s.expected.offer(digestOf(checkpoint.Record)) })
-		return &checkpoint, nil
-	}, func() { s.committed(checkpoint.Record, 0) })
+		return request, nil
+	}, func(loaded *blockproto.Loaded) { *loaded = blockproto.Loaded{Checkpoint: checkpoint.Record} })
 }
 
-// committed needs the lock.
-func (s *Store) committed(checkpoint blockproto.Record, transactions blockproto.Count) {
-	s.expected = expectation{isLoaded: true, Loaded: blockproto.Loaded{Checkpoint: checkpoint, Transactions: transactions}}
-	s.resend, s.arena, s.refusal = resendLog{}, s.arena[:0], nil
-	s.endOutage()
+// commit has advance say what the store holds afterwards.
+func (s *Store) commit(op ipc.Op, label blockproto.Label, prepare func() (ipc.Message, error), advance func(*blockproto.Loaded)) error {
+	defer stage.StoreWrite.End(stage.Begin())
+	var advice blockproto.Advice
+	var reply ipc.Message
+	if s.hasLines {
+		reply = &advice
+	}
+	return s.change(op, prepare, reply, func() {
+		advance(&s.expected.Loaded)
+		s.expected = expectation{isLoaded: true, Loaded: s.expected.Loaded, last: label}
+		s.resend, s.arena, s.refusal, s.advice = resendLog{}, s.arena[:0], nil, advice
+		s.endOutage()
+	})
 }
 
 // Close must not overlap any other call.

@@ -1,0 +1,51 @@
+package storage
+
+import "sync/atomic"
+
+// A Counted storage tells benchmarks what it has done, and a caller that waits whether it is at work.
+type Counted struct {
+	Storage
+	Syncs, Bytes atomic.Uint64
+	Answers      atomic.Uint64 // to reads, appends and syncs
+}
+
+// Count begins at zero.
+func Count(s Storage) *Counted { return &Counted{Storage: s} }
+
+func (c *Counted) answered(err error) error {
+	if err == nil {
+		c.Answers.Add(1)
+	}
+	return err
+}
+
+// ReadAt implements [Storage].
+func (c *Counted) ReadAt(name string, out []byte, offset int64) (int, error) {
+	n, err := c.Storage.ReadAt(name, out, offset)
+	return n, c.answered(err)
+}
+
+// Create implements [Storage].
+func (c *Counted) Create(name string) (Writer, error) {
+	file, err := c.Storage.Create(name)
+	if err != nil {
+		return nil, err
+	}
+	return countedWriter{file, c}, nil
+}
+
+type countedWriter struct {
+	Writer
+	counts *Counted
+}
+
+func (w countedWriter) Append(data []byte) (int, error) {
+	n, err := w.Writer.Append(data)
+	w.counts.Bytes.Add(uint64(n))
+	return n, w.counts.answered(err)
+}
+
+func (w countedWriter) Sync() error {
+	w.counts.Syncs.Add(1)
+	return w.counts.answered(w.Writer.Sync())
+}

@@ -1,0 +1,59 @@
+package store
+
+import (
+	"fmt"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/internal/silence"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// Prepare says which state to ask of a store that may hold several. It comes before all calls but [Store.Keys].
+// Unless it is zero, expected is the only state that will do.
+func (s *Store) Prepare(key blockproto.LayoutKey, mode sealedproto.Mode, anchor, expected sealedproto.State) {
+	s.hasLines = s.query(s.writer, 1, blockproto.OpHasLines, nil, nil) == nil // the next call meets a failure of the block server again
+	s.opening.Key, s.opening.Wanted, s.opening.GivesUpOthers = key, blockproto.Label(anchor), mode == sealedproto.ModeAdopt
+	if s.refusesOthers = mode.ProvesFreshness(); expected.Sequence != 0 {
+		s.opening.Wanted, s.opening.Choice, s.refusesOthers = blockproto.Label(expected), blockproto.Exact, false
+	}
+}
+
+// Session returns the writer of this run's commits.
+func (s *Store) Session() [16]byte { return s.opening.Session }
+
+// Load opens the store. What it returns is not yet authenticated.
+func (s *Store) Load() (blockproto.Loaded, error) {
+	var opened blockproto.Opened
+	op, request, reply := blockproto.OpLoad, ipc.Message(&s.opening.LoadRequest), ipc.Message(&opened.Loaded)
+	if s.hasLines {
+		op, request, reply = blockproto.OpOpen, &s.opening, &opened
+	}
+	if err := s.query(s.writer, silence.SyncPatience, op, request, reply); err != nil {
+		return opened.Loaded, err
+	}
+	if len(opened.Lines) > 0 && s.refusesOthers {
+		return opened.Loaded, fmt.Errorf("%w: the store has forked: beside version %d it holds a version %d that does not lead to it, and both are whole",
+			ipc.ErrFreshness, opened.Last.Sequence, opened.Lines[0].Sequence)
+	}
+	s.locked(func() {
+		s.expected, s.advice = expectation{isLoaded: true, Loaded: opened.Loaded, last: opened.Last}, opened.Advice
+	})
+	return opened.Loaded, nil
+}
+
+// reopen asks a successor for the last commit that was acknowledged.
+func (c *connection) reopen(call func(op ipc.Op, request, reply ipc.Message) error) (found blockproto.Loaded, err error) {
+	var opened blockproto.Opened
+	again := c.opening
+	c.locked(func() { again.Wanted, again.Choice = c.expected.last, blockproto.Resumed })
+	err = call(blockproto.OpOpen, &again, &opened)
+	return opened.Loaded, err
+}
+
+// WantsCheckpoint reports that one would free space. A hostile block server gains only time by saying so.
+func (c *connection) WantsCheckpoint() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.advice.WantsCheckpoint || c.hasLines && c.refusal != nil
+}
