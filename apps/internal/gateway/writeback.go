@@ -155,7 +155,7 @@ func (g *gateway) keepUnderWay(now fsproto.Health) {
 	}
 }
 
-// send reports whether a failure may pass, since the volume is not healthy.
+// send reports whether a failure may pass, since the volume is not healthy or waits for another mount's backlog.
 func (g *gateway) send(w *writeBack) (mayPass bool, err error) {
 	g.writing.RLock()
 	defer g.writing.RUnlock()
@@ -169,7 +169,7 @@ func (g *gateway) send(w *writeBack) (mayPass bool, err error) {
 		if err == nil || errors.Is(err, ipc.ErrDenied) {
 			return false, err
 		}
-		if now, _ := health.Of(g.monitor); now.State != fsproto.Healthy { // without an fs server nothing passes
+		if now, _ := health.Of(g.monitor); now.State != fsproto.Healthy || errors.Is(err, syscall.EBUSY) { // without an fs server nothing passes
 			return true, err
 		}
 	}

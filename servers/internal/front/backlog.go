@@ -10,8 +10,8 @@ import (
 
 const (
 	backlogPause = 10 * time.Millisecond
-	// maxBacklogPauses bounds the wait for a client that does not hand over its backlog although the volume is healthy.
-	maxBacklogPauses = int(time.Minute / backlogPause)
+	// maxBacklogSilence bounds the wait for a client that does not hand over its backlog although the volume is healthy.
+	maxBacklogSilence = time.Minute
 )
 
 var errBehindBacklog = ipc.Explain(syscall.EBUSY, "a mount is still handing over what was written while the store was away")
@@ -27,6 +27,7 @@ func (s *session) declareBacklog(has *fsproto.Backlog) (ipc.Message, error) {
 func (s *Server) setBacklog(cache *clientCache, has bool) {
 	switch had := cache.hasBacklog.Swap(has); {
 	case has && !had:
+		s.backlogSeen.Store(new(time.Now()))
 		s.backlogs.Add(1)
 	case had && !has:
 		s.backlogs.Add(-1)
@@ -35,16 +36,20 @@ func (s *Server) setBacklog(cache *clientCache, has bool) {
 
 // awaitBacklogs comes before a change of content. Clients that both have a backlog do not wait for each other.
 func (s *session) awaitBacklogs() error {
-	for pauses := 0; s.backlogs.Load() > 0 && (s.cache == nil || !s.cache.hasBacklog.Load()); time.Sleep(backlogPause) {
+	for s.backlogs.Load() > 0 {
+		if s.cache != nil && s.cache.hasBacklog.Load() {
+			s.backlogSeen.Store(new(time.Now()))
+			return nil
+		}
 		switch health := s.volume.Health(); {
 		case health.Blocks:
+			s.backlogSeen.Store(new(time.Now()))
 		case health.Cause != nil:
 			return health.Cause
-		case pauses == maxBacklogPauses:
+		case time.Since(*s.backlogSeen.Load()) > maxBacklogSilence:
 			return errBehindBacklog
-		default:
-			pauses++
 		}
+		time.Sleep(backlogPause)
 	}
 	return nil
 }

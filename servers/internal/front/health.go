@@ -2,6 +2,7 @@ package front
 
 import (
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -33,6 +34,7 @@ func (s *session) stopWatching() {
 }
 
 func (s *Server) tellWatchers() {
+	s.backlogSeen.Store(new(time.Now()))
 	s.watching.Lock()
 	defer s.watching.Unlock()
 	for _, bell := range s.watchers {

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
@@ -29,6 +30,8 @@ type Server struct {
 	identity Identity
 	provider *ipc.Cap     // nil if files cannot be mapped
 	backlogs atomic.Int32 // of clients that cache
+	// backlogSeen is when one of those clients last wrote, or could not have.
+	backlogSeen atomic.Pointer[time.Time]
 
 	mu      sync.Mutex
 	files   map[fsproto.FileNumber]*file
