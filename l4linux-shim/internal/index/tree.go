@@ -51,6 +51,9 @@ func (t Tree) find(parent *Page, at Entry, extent blockproto.Extent) (found []En
 		if err != nil {
 			return nil, err
 		}
+		if len(found) > 0 && len(more) > 0 && found[len(found)-1].End > more[0].Start {
+			return nil, ErrMalformed
+		}
 		found = append(found, more...)
 	}
 	return found, nil

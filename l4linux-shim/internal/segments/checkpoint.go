@@ -39,22 +39,11 @@ func (u usage) count(e index.Entry, sign int) {
 
 // commitCheckpoint returns how many slots the changes since the last one have made into garbage.
 func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err error) {
-	root, changed, released, err := s.updateIndex(goal)
-	if errors.Is(err, errPageLost) {
-		if err = s.rebuild(); err == nil {
-			root, changed, released, err = s.updateIndex(goal)
-		}
-	}
-	if err != nil {
+	first, second, earlier := &s.streams[0], &s.streams[1], s.lastID
+	if released, err = s.prepareCheckpoint(&m, goal); err != nil {
+		s.dropSegmentsAfter(earlier)
 		return 0, err
 	}
-	m.time = s.config.Now().Unix()
-	if err := s.prepareHomes(&m, root, changed); err != nil {
-		return 0, err
-	}
-	first, second := &s.streams[0], &s.streams[1]
-	m.homes = homes{first.name, second.name}
-	m.table = s.nextTable(&m, root, changed)
 	encoded := (&record{commit: &m}).encode()
 	if err := s.appendRecord(first, encoded); err != nil {
 		return 0, err
@@ -71,6 +60,42 @@ func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err
 	s.adopt(&m)
 	s.removeDead()
 	return released, nil
+}
+
+// prepareCheckpoint writes all but the checkpoint's record, and completes that.
+func (s *Store) prepareCheckpoint(m *commit, goal cleaningGoal) (released int, err error) {
+	root, changed, released, err := s.updateIndex(goal)
+	if errors.Is(err, errPageLost) {
+		if err = s.rebuild(); err == nil && s.isLacking && !s.request.AcceptsLoss {
+			err = errLacking
+		} else if err == nil {
+			root, changed, released, err = s.updateIndex(goal)
+		}
+	}
+	if m.time = s.config.Now().Unix(); err == nil {
+		err = s.prepareHomes(m, root, changed)
+	}
+	if err != nil {
+		return 0, err
+	}
+	m.homes = homes{s.streams[0].name, s.streams[1].name}
+	if m.table = s.nextTable(m, root, changed); !m.table.isValid(m.homes) { // no opening would take it
+		return 0, errMalformed
+	}
+	return released, nil
+}
+
+// dropSegmentsAfter frees what a checkpoint that has failed has begun, or each attempt would find less room.
+func (s *Store) dropSegmentsAfter(last index.SegmentID) {
+	for i := range s.streams {
+		if st := &s.streams[i]; st.segment != nil && st.id > last {
+			st.close()
+		}
+	}
+	for id := last + 1; id <= s.lastID; id++ {
+		delete(s.needs, s.segments[id].name.serial)
+	}
+	s.removeUnneeded(func(id index.SegmentID) bool { return id > last })
 }
 
 // updateIndex stages the next index, with what cleaning moves and all second copies.
@@ -185,6 +210,7 @@ func (s *Store) adopt(m *commit) {
 	s.committed(m)
 	s.checkpoint, s.machines = slices.Clone(m.payload), m.table.machines
 	s.order, s.begunFiles, s.replacedSlots, s.isGivingUp, s.wasRefused, s.slack = 0, 0, 0, false, false, 0
+	s.isLacking, s.hasUnclaimed = false, false
 	clear(s.needWalking)
 	s.view.Lock()
 	defer s.view.Unlock()

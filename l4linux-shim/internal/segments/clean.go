@@ -35,6 +35,9 @@ func compactGoal(s *segment, full index.Slot) bool {
 // routineGoal moves nothing on a disk that is nearly full, where the checkpoint itself must come first.
 func (s *Store) routineGoal() (goal cleaningGoal, isTight bool) {
 	if s.wasRefused || s.freeSlots() < 2*s.reserve {
+		if !s.mayRemove() { // no further rounds follow
+			return cleaningGoal{tightGoal, s.lastID}, false
+		}
 		return cleaningGoal{isWanted: tightGoal}, s.wasRefused || len(s.overlay.discards) > 0 || s.freeSlots() < s.reserve+int(s.segmentSlots)
 	}
 	return cleaningGoal{lastID: s.lastID}, false
@@ -60,7 +63,11 @@ func (s *Store) chooseVictims(expected usage, goal cleaningGoal) (victims []*seg
 		}
 	}
 	slices.SortStableFunc(candidates, func(a, b *segment) int { return cmp.Compare(a.live*int(b.size), b.live*int(a.size)) })
-	budget := min(maxCopied*int(s.segmentSlots), (s.freeSlots()-s.reserve/4)/2) // what has two copies is stored twice again
+	kept := s.reserve / 4
+	if !s.mayRemove() { // so that copying takes room for a long time
+		kept = s.reserve
+	}
+	budget := min(maxCopied*int(s.segmentSlots), (s.freeSlots()-kept)/2) // what has two copies is stored twice again
 	take := func(victim *segment) {
 		if victim.live <= budget && !slices.Contains(victims, victim) {
 			victims, budget, garbage = append(victims, victim), budget-victim.live, garbage-victim.garbage()

@@ -204,7 +204,7 @@ func TestKeySlotsAreOldOrNewAfterAPowerCutAndLieInTwoFiles(t *testing.T) {
 	check(t, SetKeys(in, []byte("new")))
 	files.Before, allowed = nil, allowed[1:]
 	check(t, cut(simfs.Call{}))
-	left := must(in.List())
+	left := must(in.List(func(string) bool { return true }))
 	if check(t, in.Remove([]string{left[0].Name})); len(left) != 2 || string(must(Keys(in)).Slots) != "new" {
 		t.Errorf("the store has %v", left)
 	}

@@ -21,16 +21,17 @@ var testKey = &blockproto.LayoutKey{1}
 
 // A request is a [blockproto.Opening] that is shorter to write.
 type request struct {
-	Key                     *blockproto.LayoutKey
-	Session                 [16]byte
-	Writable, GivesUpOthers bool
-	Wanted                  Label
-	Choice                  blockproto.Choice
+	Key                                  *blockproto.LayoutKey
+	Session                              [16]byte
+	Writable, GivesUpOthers, AcceptsLoss bool
+	Wanted                               Label
+	Choice                               blockproto.Choice
 }
 
 func open(config Config, r request) (*Store, error) {
 	return Open(config, blockproto.Opening{
-		LoadRequest: blockproto.LoadRequest{Session: r.Session, Writable: r.Writable}, Key: *r.Key, Wanted: r.Wanted, Choice: r.Choice, GivesUpOthers: r.GivesUpOthers,
+		LoadRequest: blockproto.LoadRequest{Session: r.Session, Writable: r.Writable}, Key: *r.Key, Wanted: r.Wanted, Choice: r.Choice,
+		GivesUpOthers: r.GivesUpOthers, AcceptsLoss: r.AcceptsLoss,
 	})
 }
 
@@ -337,7 +338,7 @@ func (c *client) run(t testing.TB, steps int) {
 
 // storedBytes adds up all files.
 func storedBytes(in storage.Storage) (bytes int64) {
-	for _, file := range must(in.List()) {
+	for _, file := range must(in.List(func(string) bool { return true })) {
 		bytes += file.Size
 	}
 	return bytes

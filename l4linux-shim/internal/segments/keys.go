@@ -37,7 +37,7 @@ func parseKeysName(text string) (n keysName, isKeys bool) {
 
 // listKeys returns the newest first.
 func listKeys(in storage.Storage) (names []keysName, hasSegments bool, err error) {
-	files, err := in.List()
+	files, err := in.List(func(string) bool { return false })
 	for _, file := range files {
 		if n, isKeys := parseKeysName(file.Name); isKeys {
 			names = append(names, n)

@@ -2,7 +2,6 @@ package segments
 
 import (
 	"slices"
-	"time"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -33,12 +32,21 @@ func (v *survey) accepts(s *state) bool {
 // choose returns nil if the store has no state at all.
 func (v *survey) choose() (best *state) {
 	usable := slices.DeleteFunc(v.sorted(), func(s *state) bool { return s.base == nil || s.isTorn })
-	if slices.ContainsFunc(usable, v.accepts) {
-		usable = slices.DeleteFunc(usable, func(s *state) bool { return !v.accepts(s) })
+	var givenUp history
+	for _, s := range usable {
+		if s.isCheckpoint() && s.isWhole() {
+			givenUp = append(givenUp, s.table.givenUp...)
+		}
+	}
+	for _, isPreferred := range []func(*state) bool{v.accepts, func(s *state) bool { return !givenUp.covers(s.label) }} {
+		if slices.ContainsFunc(usable, isPreferred) {
+			usable = slices.DeleteFunc(usable, func(s *state) bool { return !isPreferred(s) })
+		}
 	}
 	for _, s := range usable {
-		// A commit whose sync has failed may show from memory, and must not be built on unless it has to.
-		isSafer := best != nil && v.request.Choice == blockproto.Resumed && s.label == v.request.Wanted && best.label != s.label
+		// A transaction whose sync has failed may show from memory, and must not be built on. A checkpoint
+		// in doubt may have begun to remove what the state before it needs, and the next one replaces its record.
+		isSafer := best != nil && v.request.Choice == blockproto.Resumed && s.label == v.request.Wanted && !best.isCheckpoint()
 		if best == nil || s.missing < best.missing || s.missing == best.missing && isSafer {
 			best = s
 		}
@@ -73,15 +81,18 @@ func (v *survey) wasCutShort(s *state) bool {
 }
 
 // unsettled returns the commits that the chosen state neither descends from nor has given up, the newest first.
-func (v *survey) unsettled(chosen *state, config *Config) []*state {
+func (v *survey) unsettled(chosen *state, own Machine) []*state {
 	var settled history
 	if chosen != nil {
 		settled = slices.Concat(chosen.history(), chosen.base.table.givenUp)
 	}
 	return slices.DeleteFunc(v.sorted(), func(s *state) bool {
-		isOwn := v.maskMachine(s.homes[0].writer) == config.Machine
-		isOverdue := !s.isWhole() && config.Now().Sub(time.Unix(s.time, 0)) > config.Silence
-		return settled.covers(s.label) || s.label.Writer == v.request.Session || isOwn && v.wasCutShort(s) || isOverdue
+		if v.maskMachine(s.homes[0].writer) == own {
+			return settled.covers(s.label) || s.label.Writer == v.request.Session || v.wasCutShort(s)
+		}
+		// A repeated checkpoint has its label in common with the one before, whose files it may have removed.
+		isLaterRepeat := chosen != nil && s.isRepeat && s.label == chosen.label && s.generation() > chosen.generation()
+		return settled.covers(s.label) && !isLaterRepeat
 	})
 }
 
@@ -113,14 +124,26 @@ func (s *state) firstUnproven(home name) index.Slot {
 	return first
 }
 
+// surveyAndChoose looks at every file before it presents a state that the fs server will refuse.
+func surveyAndChoose(r reader, request *blockproto.Opening) (v *survey, chosen *state, err error) {
+	for _, isThorough := range []bool{false, true} {
+		if v, err = newSurvey(r, request, isThorough); err != nil {
+			return nil, nil, err
+		}
+		if chosen = v.choose(); chosen == nil || v.accepts(chosen) || request.Wanted == (Label{}) {
+			break
+		}
+	}
+	return v, chosen, nil
+}
+
 // surveyDurable returns a survey whose choice no power cut can take away, since the fs server is about to anchor it.
 func surveyDurable(r reader, request *blockproto.Opening) (*survey, *state, error) {
 	for proven := map[reference]bool{}; ; {
-		v, err := newSurvey(r, request)
+		v, chosen, err := surveyAndChoose(r, request)
 		if err != nil {
 			return nil, nil, err
 		}
-		chosen := v.choose()
 		// A store that keeps getting newer commits is another machine's, which has synced them itself.
 		if chosen == nil || proven[chosen.reference] || len(proven) > 3 || !r.storage.Appends() || chosen.label == request.Wanted && !chosen.isRepeat {
 			return v, chosen, nil

@@ -37,7 +37,7 @@ func (f *folder) flip(name string, offset int) {
 	f.files[name][offset] ^= 1
 }
 
-func (f *folder) List() (found []storage.File, err error) {
+func (f *folder) List(func(string) bool) (found []storage.File, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for name, content := range f.files {

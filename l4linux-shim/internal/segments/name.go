@@ -15,7 +15,7 @@ type generation uint32
 
 // A writerID is drawn for each opening of a store.
 type writerID struct {
-	random  uint64
+	random  uint64  // its low half is the same for all block servers of a session
 	machine Machine // masked; see [ciphers.maskMachine]
 }
 
@@ -41,6 +41,11 @@ func (n name) String() string {
 func parseName(text string) (n name, isSegment bool) {
 	_, err := fmt.Sscanf(text, namePattern, &n.generation, &n.writer.random, &n.writer.machine, &n.serial)
 	return n, err == nil && n.serial > 0 && n.String() == text
+}
+
+func isSegmentName(text string) bool {
+	_, is := parseName(text)
+	return is
 }
 
 func (n name) compare(other name) int {

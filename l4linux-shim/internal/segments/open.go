@@ -36,11 +36,12 @@ type Store struct {
 	Last         Label
 	Checkpointed []byte
 	Transactions [][]byte
+	IsIncomplete bool // files of that state are missing
 	Others       Others
 
 	reader
 	config       Config
-	isWritable   bool
+	request      blockproto.Opening
 	segmentSlots index.Slot
 	pages        pageCache
 	// broken is a failed sync. Only a successor, to which the writes are sent again, can go on.
@@ -72,11 +73,15 @@ type line struct {
 	givenUp    history
 	machines   []machine
 
-	hasOthers   bool                     // commits that are neither in the line nor given up
-	isGivingUp  bool                     // givenUp has grown since the last checkpoint
-	leftovers   []index.SegmentID        // this machine's files that no commit needs
-	needWalking map[index.SegmentID]bool // their records cannot say what is to be moved out of them
-	stuck       map[index.SegmentID]bool // cleaning has failed to empty them
+	hasOthers  bool // commits that are neither in the line nor given up
+	isGivingUp bool // givenUp has grown since the last checkpoint
+	isInDoubt  bool // the last commit was never acknowledged
+	// isLacking says that the overlay or a rebuilt index lacks what missing files would tell, so that a checkpoint would call those dead.
+	isLacking    bool
+	hasUnclaimed bool                     // files of other machines to which no commit leads yet
+	leftovers    []index.SegmentID        // files of this session's earlier block servers that no commit needs
+	needWalking  map[index.SegmentID]bool // their records cannot say what is to be moved out of them
+	stuck        map[index.SegmentID]bool // cleaning has failed to empty them
 }
 
 // Open changes nothing, and nor does closing a store that has had no write.
@@ -88,13 +93,13 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{
-		reader: reader{config.Storage, newCiphers(&request.Key)}, config: config, isWritable: request.Writable, pages: newPageCache(),
+		reader: reader{config.Storage, newCiphers(&request.Key)}, config: config, request: request, pages: newPageCache(),
 		names: map[index.SegmentID]name{}, overlay: newOverlay(),
 		line: line{segments: map[index.SegmentID]*segment{}, needWalking: map[index.SegmentID]bool{}, stuck: map[index.SegmentID]bool{}},
 	}
 	s.measureDisk()
-	var random [8]byte
-	_, _ = rand.Read(random[:]) // never fails
+	random := [8]byte(request.Session[:])
+	_, _ = rand.Read(random[4:]) // never fails
 	s.id = writerID{le.Uint64(random[:]), config.Machine}
 	s.id.machine = s.maskMachine(s.id)
 
@@ -105,17 +110,29 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	unsettled := v.unsettled(chosen, &s.config)
+	s.noteOthers(v, chosen)
+	s.compareWithListing(v)
+	return s, nil
+}
+
+func (s *Store) noteOthers(v *survey, chosen *state) {
+	unsettled := v.unsettled(chosen, s.config.Machine)
 	s.Others = othersOf(unsettled)
-	s.Others.Strangers, s.hasOthers = v.strangers, s.Others.hasCommits()
-	if request.GivesUpOthers && s.hasOthers {
+	s.Others.Strangers = v.strangers
+	s.Others.IsArriving = s.Others.IsArriving || slices.ContainsFunc(v.unfinished, func(n name) bool { return s.maskMachine(n.writer) != s.config.Machine })
+	if s.hasOthers = s.Others.hasCommits(); s.request.GivesUpOthers && s.hasOthers {
 		for _, other := range slices.Backward(unsettled) {
 			s.givenUp = s.givenUp.with(other.label)
 		}
 		s.hasOthers, s.isGivingUp = false, true
 	}
-	s.compareWithListing(v.sizes, chosen != nil || !slices.ContainsFunc(slices.Collect(maps.Keys(v.sizes)), func(n name) bool { return n.generation > 0 }))
-	return s, nil
+	// A store whose state cannot be found, as with another key, is no heap of garbage.
+	s.hasOthers = s.hasOthers || chosen == nil && slices.ContainsFunc(slices.Collect(maps.Keys(v.sizes)), func(n name) bool { return !s.isOfSession(n) })
+	s.isInDoubt = s.request.Choice == blockproto.Resumed && s.Last != s.request.Wanted
+}
+
+func (s *Store) isOfSession(file name) bool {
+	return uint32(file.writer.random) == uint32(s.id.random) && s.maskMachine(file.writer) == s.config.Machine
 }
 
 // add needs both locks, or no other user.
@@ -135,13 +152,18 @@ func (s *Store) load(v *survey, chosen *state) error {
 		s.add(known)
 	}
 	s.Last, s.Checkpointed, s.last = chosen.label, chosen.base.payload, chosen.reference
+	s.IsIncomplete, s.isLacking = chosen.missing > 0, chosen.missing > chosen.base.missing
 	if chosen.isCheckpoint() {
 		s.checkpoint = chosen.payload
 	}
 	taken := map[name]*segment{}
 	for _, t := range chosen.transactions() {
 		s.Transactions = append(s.Transactions, t.payload)
-		s.machines = hear(s.machines, machine{s.maskMachine(t.homes[0].writer), t.generation(), s.config.Now().Unix()})
+		by, heardAt := s.maskMachine(t.homes[0].writer), t.time
+		if by != s.config.Machine { // whose clock may be wrong
+			heardAt = s.config.Now().Unix()
+		}
+		s.machines = hear(s.machines, machine{by, t.generation(), heardAt})
 		for _, n := range append(slices.Clip(t.needs), need{t.homes[0].serial, t.record.end}) {
 			file := name{t.homes[0].fileGroup, n.serial}
 			if taken[file] == nil {
@@ -184,11 +206,10 @@ func changesIn(segments []*segment, read func(*segment) ([]*record, error)) (cha
 	return changes, nil
 }
 
-// compareWithListing notes the segments that are missing. If there are no other commits, and the store is not one whose
-// state cannot be found, it also takes in the files that the line does not know, so that the next checkpoint calls them dead.
-func (s *Store) compareWithListing(sizes map[name]index.Slot, isUnderstood bool) {
-	unknown := maps.Clone(sizes)
-	s.hasOthers = s.hasOthers || !isUnderstood
+// compareWithListing notes the segments that are missing. If there are no other commits, it also
+// takes in the files that the line does not know, so that the next checkpoint calls them dead.
+func (s *Store) compareWithListing(v *survey) {
+	unknown := maps.Clone(v.sizes)
 	for id, known := range s.segments {
 		size, isListed := unknown[known.name]
 		delete(unknown, known.name)
@@ -207,11 +228,16 @@ func (s *Store) compareWithListing(sizes map[name]index.Slot, isUnderstood bool)
 	if s.hasOthers {
 		return
 	}
+	inDoubt := map[fileGroup]bool{}
+	for r := range v.states {
+		inDoubt[r.homes[0].fileGroup] = inDoubt[r.homes[0].fileGroup] || !s.history.covers(r.label)
+	}
 	for _, file := range slices.SortedFunc(maps.Keys(unknown), name.compare) {
 		added, by := s.add(segment{name: file, size: unknown[file]}), s.maskMachine(file.writer)
 		if by != s.config.Machine {
-			s.machines = hear(s.machines, machine{id: by, heardAt: s.config.Now().Unix()})
-		} else if !s.isGivingUp {
+			s.hearOf(by)
+			s.hasUnclaimed = true
+		} else if s.isOfSession(file) && !inDoubt[file.fileGroup] {
 			s.leftovers = append(s.leftovers, added.id)
 		}
 	}

@@ -39,6 +39,9 @@ func (s *Store) rebuild() error {
 	if err != nil || len(r.lost) == 0 { // another reader was first
 		return err
 	}
+	if err := s.noteShortSegments(); err != nil {
+		return err
+	}
 	if err := r.update(nil, touched); err != nil {
 		return err
 	}
@@ -63,6 +66,19 @@ func (s *Store) rebuild() error {
 	defer s.view.Unlock()
 	s.root, s.inMemory, s.frozen = r.next.Root, r.kept, nil
 	return nil
+}
+
+func (s *Store) noteShortSegments() error {
+	files, err := s.storage.List(isSegmentName)
+	sizes := map[string]index.Slot{}
+	for _, file := range files {
+		sizes[file.Name] = slotsOf(file.Size)
+	}
+	for _, known := range s.segments {
+		isShort := known.deadSince == 0 && known.name.generation < s.last.generation() && sizes[known.name.String()] < known.slots
+		s.isLacking = s.isLacking || err == nil && isShort
+	}
+	return err
 }
 
 // load takes a lost page for an empty one.

@@ -173,7 +173,7 @@ func (r *record) decode(encoded []byte, file name) error {
 	case m == nil:
 	case !slices.Contains(m.homes.all(), file) || len(m.payload) == 0 || len(m.payload) > blockproto.MaxTransaction:
 		return errMalformed
-	case m.isCheckpoint() && (m.homes[0].fileGroup != m.homes[1].fileGroup || !m.table.isValid()):
+	case m.isCheckpoint() && (m.homes[0].fileGroup != m.homes[1].fileGroup || !m.table.isValid(m.homes)):
 		return errMalformed
 	case !m.isCheckpoint() && (m.parent.generation() != m.generation() || m.parent.label.Sequence >= m.label.Sequence): // so no chain has a cycle
 		return errMalformed

@@ -14,9 +14,21 @@ import (
 
 var errUnknownMachine = ipc.Explain(syscall.ESTALE, "another machine has written to the store, and does not know of this one yet; open the volume again once its files have arrived")
 
-// foreignFiles returns the machines of which the store has files, or more of a file, than the line knows.
+// maxMachines keeps files with made-up names from filling the table.
+const maxMachines = 256
+
+// hearOf notes a file of another writer. That of a copy of this machine, for which nothing would wait, ends all removals.
+func (s *Store) hearOf(other Machine) {
+	if other == s.config.Machine || len(s.machines) >= maxMachines {
+		s.hasOthers = true
+		return
+	}
+	s.machines = hear(s.machines, machine{id: other, heardAt: s.config.Now().Unix()})
+}
+
+// foreignFiles returns the machines of other writers of which the store has files, or more of a file, than the line knows.
 func (s *Store) foreignFiles() (machines []Machine, err error) {
-	files, err := s.storage.List()
+	files, err := s.storage.List(isSegmentName)
 	sizes := map[name]index.Slot{}
 	for _, known := range s.segments {
 		sizes[known.name] = known.size
@@ -24,16 +36,27 @@ func (s *Store) foreignFiles() (machines []Machine, err error) {
 	for _, file := range files {
 		n, isSegment := parseName(file.Name)
 		size, isKnown := sizes[n]
-		if by := s.maskMachine(n.writer); isSegment && by != s.config.Machine && (!isKnown || slotsOf(file.Size) > size) {
-			machines = append(machines, by)
+		if isSegment && !s.isOfSession(n) && (!isKnown || slotsOf(file.Size) > size) {
+			machines = append(machines, s.maskMachine(n.writer))
 		}
 	}
 	return machines, err
 }
 
+// isKnown reports whether other machines wait for this one before they remove anything.
+func (s *Store) isKnown() bool {
+	return s.last == (reference{}) || slices.ContainsFunc(s.machines, func(m machine) bool {
+		return m.id == s.config.Machine && m.builtOn > 0 && s.silenceOf(m) < s.config.Silence/2
+	})
+}
+
+func (s *Store) silenceOf(m machine) time.Duration {
+	return s.config.Now().Sub(time.Unix(m.heardAt, 0))
+}
+
 // checkFirstCommit comes before a commit is acknowledged.
 func (s *Store) checkFirstCommit() error {
-	if s.last == (reference{}) || slices.ContainsFunc(s.machines, func(m machine) bool { return m.id == s.config.Machine }) {
+	if s.isKnown() {
 		return nil
 	}
 	others, err := s.foreignFiles()
@@ -49,20 +72,25 @@ func (s *Store) checkFirstCommit() error {
 // isAwaited reports whether another machine may still need what a checkpoint has called dead.
 func (s *Store) isAwaited(deadSince generation) bool {
 	return slices.ContainsFunc(s.machines, func(m machine) bool {
-		return m.id != s.config.Machine && m.builtOn < deadSince && s.config.Now().Sub(time.Unix(m.heardAt, 0)) <= s.config.Silence
+		return m.id != s.config.Machine && m.builtOn < deadSince && s.silenceOf(m) <= s.config.Silence
 	})
 }
 
 // removeDead leaves a failure to the next checkpoint.
 func (s *Store) removeDead() {
-	s.removeIf(func(known *segment) bool { return known.deadSince != 0 && !s.isAwaited(known.deadSince) })
+	s.removeIf(func(known *segment) bool {
+		return known.deadSince != 0 && !s.isInDoubt && !s.isAwaited(known.deadSince)
+	})
 }
 
-// removeLeftovers makes room for what is sent again after a crash.
-func (s *Store) removeLeftovers() {
-	s.removeIf(func(known *segment) bool {
-		return slices.Contains(s.leftovers, known.id) && !s.isAwaited(s.last.generation()+1)
-	})
+// mayRemove reports whether what the next checkpoint calls dead can go at once.
+func (s *Store) mayRemove() bool {
+	return !s.hasOthers && s.frozen == nil && !s.isAwaited(s.last.generation()+1)
+}
+
+// removeUnneeded takes files of this session that no commit has led to.
+func (s *Store) removeUnneeded(isUnneeded func(index.SegmentID) bool) {
+	s.removeIf(func(known *segment) bool { return isUnneeded(known.id) })
 }
 
 func (s *Store) removeIf(isDue func(*segment) bool) {
@@ -80,10 +108,10 @@ func (s *Store) removeIf(isDue func(*segment) bool) {
 	}
 	others, err := s.foreignFiles()
 	for _, other := range others {
-		s.machines = hear(s.machines, machine{id: other, heardAt: s.config.Now().Unix()})
+		s.hearOf(other)
 	}
 	ids, names := due()
-	if err != nil || len(ids) == 0 || s.storage.Remove(names) != nil {
+	if err != nil || len(ids) == 0 || s.hasOthers || s.storage.Remove(names) != nil {
 		return
 	}
 	s.view.Lock()

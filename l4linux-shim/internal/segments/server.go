@@ -51,7 +51,7 @@ func (v *server) Open(request *blockproto.Opening) (*blockproto.Opened, error) {
 	s := v.opened.Load()
 	return &blockproto.Opened{
 		Loaded: blockproto.Loaded{Checkpoint: s.Checkpointed, Transactions: blockproto.Count(len(s.Transactions))}, Last: s.Last,
-		Lines: s.Others.Lines[:min(len(s.Others.Lines), blockproto.MaxLines)], IsArriving: s.Others.IsArriving,
+		Lines: s.Others.Lines[:min(len(s.Others.Lines), blockproto.MaxLines)], IsArriving: s.Others.IsArriving, IsIncomplete: s.IsIncomplete,
 		Advice: blockproto.Advice{WantsCheckpoint: s.WantsCheckpoint()},
 	}, nil
 }

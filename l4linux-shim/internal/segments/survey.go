@@ -20,6 +20,9 @@ type survey struct {
 	accounted map[name]index.Slot
 	records   map[name][]*record // of the files that were read whole
 	states    map[reference]*state
+	// unfinished has the files that are listed with more than they hold, as while a sync client fills them.
+	unfinished []name
+	isThorough bool // it lets no checkpoint account for a file
 }
 
 // A state is a commit that was found.
@@ -39,13 +42,13 @@ type state struct {
 
 func (s *state) isWhole() bool { return s.base != nil && s.missing == 0 && !s.isTorn }
 
-func newSurvey(r reader, request *blockproto.Opening) (*survey, error) {
-	files, err := r.storage.List()
+func newSurvey(r reader, request *blockproto.Opening, isThorough bool) (*survey, error) {
+	files, err := r.storage.List(isSegmentName)
 	if err != nil {
 		return nil, err
 	}
 	v := &survey{
-		reader: r, request: request, sizes: map[name]index.Slot{}, groups: map[fileGroup][]name{},
+		reader: r, request: request, isThorough: isThorough, sizes: map[name]index.Slot{}, groups: map[fileGroup][]name{},
 		accounted: map[name]index.Slot{}, records: map[name][]*record{}, states: map[reference]*state{},
 	}
 	for _, file := range files {
@@ -122,6 +125,9 @@ func (v *survey) examine(group fileGroup) error {
 		}
 	}
 	for _, file := range files {
+		if err := v.checkEnd(file); err != nil {
+			return err
+		}
 		records, err := v.readWhole(file)
 		for i := 0; err == nil && i < len(records); i++ {
 			if s := v.note(records[i]); s != nil {
@@ -133,6 +139,19 @@ func (v *survey) examine(group fileGroup) error {
 		}
 	}
 	return nil
+}
+
+// checkEnd notes a file whose last slot is missing or zeros, which no writer leaves but by a crash.
+func (v *survey) checkEnd(file name) error {
+	var last [slotSize]byte
+	if size, isKnown := v.accounted[file]; v.sizes[file] == 0 || isKnown && v.sizes[file] <= size {
+		return nil
+	}
+	isThere, err := v.readSlots(last[:], file, v.sizes[file]-1)
+	if !isThere || last == [slotSize]byte{} {
+		v.unfinished = append(v.unfinished, file)
+	}
+	return err
 }
 
 // standsForAncestors reports whether no earlier state of a checkpoint's line could be chosen in its place.
@@ -213,6 +232,9 @@ func (v *survey) judgeCheckpoint(s *state) {
 }
 
 func (v *survey) account(checkpoint *state) {
+	if v.isThorough {
+		return
+	}
 	for _, known := range checkpoint.table.segments {
 		v.accounted[known.name] = max(v.accounted[known.name], known.size)
 	}

@@ -65,7 +65,12 @@ func (t *table) wire(c *ipc.Codec) {
 	})
 }
 
-func (t *table) isValid() bool {
+func (t *table) isValid(in homes) bool {
+	for _, home := range in {
+		if !slices.ContainsFunc(t.segments, func(s segment) bool { return s.name == home }) {
+			return false
+		}
+	}
 	var last index.SegmentID
 	return !slices.ContainsFunc(t.segments, func(s segment) bool {
 		isInOrder := last < s.id && s.id <= t.lastID

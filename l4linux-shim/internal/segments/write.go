@@ -7,6 +7,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
@@ -20,6 +21,8 @@ const (
 	maxBegunFiles = 128
 )
 
+var errLacking = ipc.Explain(syscall.EIO, "files of the store are missing, and a change would give up what they hold; wait until they have arrived")
+
 // change runs one, and forgets what that has staged if it fails.
 func (s *Store) change(do func() error) error {
 	s.writing.Lock()
@@ -27,17 +30,24 @@ func (s *Store) change(do func() error) error {
 	if broken := s.broken.Load(); broken != nil {
 		return *broken
 	}
-	if !s.isWritable || s.isClosed {
+	if !s.request.Writable || s.isClosed {
 		return syscall.EROFS
+	}
+	if s.isLacking && !s.request.AcceptsLoss {
+		return errLacking
+	}
+	if !s.isKnown() && (s.hasUnclaimed || s.Others.IsArriving) && !s.request.GivesUpOthers {
+		return errUnknownMachine
 	}
 	if !s.hasBegun {
 		s.hasBegun, s.needs = true, map[uint32]index.Slot{}
-		s.removeLeftovers()
+		s.removeUnneeded(func(id index.SegmentID) bool { return slices.Contains(s.leftovers, id) })
 	}
 	err := do()
 	if s.dropStaged(); errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		s.setFrozen(false) // a backup must not keep removals from making room
 		s.wasRefused = true
+		s.removeDead()
 	}
 	if broken := s.broken.Load(); broken != nil && err != nil {
 		return *broken // also for a lack of room, which must not be taken for a refusal that changes nothing
@@ -123,7 +133,7 @@ func (s *Store) commit(m *commit) error {
 	}
 	// What the commit needs is durable before it is written. Where a file appears whole, the listing shows what is missing.
 	if earlier := []*stream{other}; s.storage.Appends() {
-		if home.next()-home.synced > maxUnproven {
+		if home.next()-home.synced > maxUnproven || home.endOfRecord > home.synced { // an opening checks only the commit's own record
 			earlier, err = append(earlier, home), s.describe(home)
 		}
 		if err == nil {
@@ -155,9 +165,7 @@ func (s *Store) commit(m *commit) error {
 
 func (s *Store) committed(m *commit) {
 	s.last, s.checkpoint, s.history = m.reference, nil, s.history.with(m.label)
-	if !slices.ContainsFunc(s.machines, func(known machine) bool { return known.id == s.config.Machine }) {
-		s.machines = hear(s.machines, machine{s.config.Machine, m.generation(), m.time})
-	}
+	s.machines, s.isInDoubt = hear(s.machines, machine{s.config.Machine, m.generation(), m.time}), false
 	s.discards, s.sawParent = nil, false
 	clear(s.needs)
 }

@@ -21,7 +21,7 @@ func InBucket(b *bucket.Bucket) Storage {
 	return &objects{bucket: b, cache: bucket.NewCache(b), drafts: map[string][]byte{}}
 }
 
-func (o *objects) List() (found []File, err error) {
+func (o *objects) List(func(string) bool) (found []File, err error) {
 	err = o.bucket.List("", false, func(name string, size int64) { found = append(found, File{name, size}) })
 	return found, err
 }

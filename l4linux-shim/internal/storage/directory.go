@@ -44,11 +44,14 @@ func InDirectory(files vfs.FS) Storage {
 	return d
 }
 
-func (d *directory) List() (found []File, err error) {
+func (d *directory) List(isWanted func(string) bool) (found []File, err error) {
 	names, err := d.files.List(".")
 	for i := 0; i < len(names) && err == nil; i++ {
 		var size int64
-		if size, err = d.sizeOf(names[i]); errors.Is(err, fs.ErrNotExist) { // it is gone, or no regular file
+		if isWanted(names[i]) {
+			size, err = d.sizeOf(names[i])
+		}
+		if errors.Is(err, fs.ErrNotExist) { // it is gone, or no regular file
 			err = nil
 		} else {
 			found = append(found, File{names[i], size})
@@ -99,7 +102,17 @@ func (d *directory) take(name string) (*sharedFile, error) {
 	return f, nil
 }
 
-func (d *directory) ReadAt(name string, out []byte, offset int64) (int, error) {
+// ReadAt opens a file that is too short again, since a sync client delivers more by putting another in its place.
+func (d *directory) ReadAt(name string, out []byte, offset int64) (n int, err error) {
+	for range 2 {
+		if n, err = d.readOnce(name, out, offset); !errors.Is(err, io.EOF) {
+			return n, err
+		}
+	}
+	return n, nil
+}
+
+func (d *directory) readOnce(name string, out []byte, offset int64) (int, error) {
 	f, err := d.take(name)
 	if err != nil {
 		return 0, err
@@ -108,8 +121,7 @@ func (d *directory) ReadAt(name string, out []byte, offset int64) (int, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if f.release(); errors.Is(err, io.EOF) {
-		d.open.Remove(name) // a sync client delivers more by putting another file in its place
-		return n, nil
+		d.open.Remove(name)
 	}
 	return n, err
 }

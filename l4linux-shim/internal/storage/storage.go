@@ -10,7 +10,8 @@ type File struct {
 
 // A Storage is one flat set of files. It is safe for concurrent use.
 type Storage interface {
-	List() ([]File, error)
+	// List may leave out the sizes of the files that are not wanted, and does not open those.
+	List(isWanted func(name string) bool) ([]File, error)
 	// Has reports whether a file is there now, whatever is cached of it.
 	Has(name string) (bool, error)
 	// ReadAt fills out as far as the file goes. It sees what an open [Writer] has appended. A missing file is ENOENT.

@@ -60,6 +60,8 @@ type Opening struct {
 	Choice Choice
 	// GivesUpOthers has the next checkpoint give up all other commits for good.
 	GivesUpOthers bool
+	// AcceptsLoss allows commits although they give up what lies in missing files, which may yet arrive.
+	AcceptsLoss bool
 }
 
 // Wire implements [ipc.Message].
@@ -69,6 +71,7 @@ func (o *Opening) Wire(c *ipc.Codec) {
 	o.Wanted.Wire(c)
 	ipc.Number(c, &o.Choice)
 	c.Bool(&o.GivesUpOthers)
+	c.Bool(&o.AcceptsLoss)
 }
 
 // MaxLines bounds the other lines that one reply names.
@@ -82,6 +85,8 @@ type Opened struct {
 	Lines []Label
 	// IsArriving says that there are other commits of which files are missing.
 	IsArriving bool
+	// IsIncomplete says that files of the state itself are missing.
+	IsIncomplete bool
 	Advice
 }
 
@@ -91,6 +96,7 @@ func (o *Opened) Wire(c *ipc.Codec) {
 	o.Last.Wire(c)
 	ipc.List(c, &o.Lines, (*Label).Wire)
 	c.Bool(&o.IsArriving)
+	c.Bool(&o.IsIncomplete)
 	o.Advice.Wire(c)
 }
 

@@ -14,6 +14,7 @@ import (
 func (s *Store) Prepare(key blockproto.LayoutKey, mode sealedproto.Mode, anchor, expected sealedproto.State) {
 	s.hasLines = s.query(s.writer, 1, blockproto.OpHasLines, nil, nil) == nil // the next call meets a failure of the block server again
 	s.opening.Key, s.opening.Wanted, s.opening.GivesUpOthers = key, blockproto.Label(anchor), mode == sealedproto.ModeAdopt
+	s.opening.AcceptsLoss = mode.Salvages()
 	if s.refusesOthers = mode.ProvesFreshness(); expected.Sequence != 0 {
 		s.opening.Wanted, s.opening.Choice, s.refusesOthers = blockproto.Label(expected), blockproto.Exact, false
 	}

@@ -1,0 +1,210 @@
+package segments
+
+import (
+	"cmp"
+	"errors"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+// Whichever files are late, and whatever a writer does meanwhile, all is there once they have arrived.
+func TestNoWriterGivesUpFilesThatAreOnlyLate(t *testing.T) {
+	t.Parallel()
+	refusals := 0
+	for seed := range uint64(150) {
+		files := newFolder()
+		c := created(t, files, seed)
+		c.run(t, 8)
+		if seed%2 == 0 {
+			check(t, cmp.Or(c.writeRun(2, 0, 100, 0), c.commit(blockproto.Batch{})))
+		}
+		late, kept := files.clone(), c.committed.clone().blocks
+		for range 1 + c.random.IntN(3) {
+			check(t, late.Remove([]string{files.names()[c.random.IntN(len(files.files))]}))
+		}
+		absent := slices.DeleteFunc(files.names(), func(name string) bool { return late.files[name] != nil })
+		s := must(open(Config{Storage: late, Machine: 1, SegmentSize: smallSegment}, request{Key: testKey, Session: [16]byte{9}, Writable: true, Wanted: c.committed.label}))
+		if s.Last != c.committed.label { // the fs server refuses it
+			continue
+		}
+		next := Label{Writer: [16]byte{9}, Sequence: s.Last.Sequence + 1}
+		if err := cmp.Or(s.Checkpoint(next, []byte("next")), s.Compact()); errors.Is(err, errLacking) {
+			refusals, next = refusals+1, s.Last
+		} else {
+			check(t, err)
+			after := c.committed.clone()
+			after.own, after.revived = maps.Clone(after.blocks), nil
+			after.takeCheckpoint("")
+			kept = after.blocks
+		}
+		s.Close()
+		for _, name := range absent {
+			late.files[name] = files.files[name]
+		}
+		if err := compareBlocks(must(open(Config{Storage: late, Machine: 1}, request{Key: testKey, Wanted: next})), kept); err != nil {
+			t.Fatalf("seed %d, with %v late: %v", seed, absent, err)
+		}
+	}
+	if refusals == 0 {
+		t.Error("no writer was refused")
+	}
+}
+
+func TestCommitsThatAreIncompleteAreKeptHoweverOld(t *testing.T) {
+	t.Parallel()
+	files := newFolder()
+	c := created(t, files, 1)
+	check(t, cmp.Or(c.writeRun(2, 0, 20, 0), c.takeCheckpoint(), c.Freeze(true)))
+	older, before := c.on(files), files.names()
+	check(t, cmp.Or(c.writeRun(3, 0, 200, 0), c.takeCheckpoint()))
+	newer := slices.DeleteFunc(files.names(), func(name string) bool { return slices.Contains(before, name) })
+	check(t, files.Remove(newer[:1]))
+	older.config.Now = func() time.Time { return time.Now().Add(2 * defaultSilence) }
+	if check(t, older.open(request{})); !older.Others.IsArriving || !errors.Is(older.takeCheckpoint(), errUnknownMachine) {
+		t.Errorf("%+v", older.Others)
+	}
+	if slices.ContainsFunc(newer[1:], func(name string) bool { return files.files[name] == nil }) {
+		t.Error("a file of the newer commit is gone")
+	}
+}
+
+func TestACopyOfAMachineRemovesNothingOnceItSeesTheOther(t *testing.T) {
+	t.Parallel()
+	files := newFolder()
+	a := created(t, files, 1)
+	a.run(t, 10)
+	b := a.on(files)
+	check(t, cmp.Or(a.writeRun(2, 0, 100, 0), b.open(request{}), a.commit(a.randomBatch())))
+	check(t, cmp.Or(b.write(discardOf(3)), b.takeCheckpoint(), b.Compact()))
+	check(t, cmp.Or(a.open(request{}), b.open(request{})))
+	b.Close()
+}
+
+func TestANewMachineWaitsForACompactionThatIsArriving(t *testing.T) {
+	t.Parallel()
+	files := newFolder()
+	a := created(t, files, 1)
+	a.run(t, 20)
+	before := files.clone()
+	check(t, a.Compact())
+	for _, name := range files.names() {
+		if before.files[name] != nil {
+			continue
+		}
+		delivered := before.clone()
+		delivered.files[name] = files.files[name]
+		b := a.on(delivered)
+		b.config.Machine = 2
+		if check(t, b.open(request{})); !errors.Is(b.takeCheckpoint(), errUnknownMachine) {
+			t.Errorf("it has joined with only %s delivered", name)
+		}
+	}
+}
+
+func TestAFileThatIsStillBeingFilledIsArriving(t *testing.T) {
+	t.Parallel()
+	machines, y := twoMachines(t, 1)
+	a, b := machines[0], machines[1]
+	check(t, b.commit(b.randomBatch()))
+	for name, content := range y.folders[1].files {
+		if y.folders[0].files[name] == nil {
+			y.folders[0].files[name] = make([]byte, len(content))
+		}
+	}
+	if check(t, cmp.Or(a.open(request{}), a.takeCheckpoint(), a.takeCheckpoint())); !a.Others.IsArriving {
+		t.Errorf("%+v", a.Others)
+	}
+	maps.Copy(y.folders[0].files, y.folders[1].files)
+	if check(t, a.open(request{})); !slices.Equal(a.Others.Lines, []Label{b.committed.label}) {
+		t.Errorf("%+v", a.Others)
+	}
+}
+
+func TestAMachineThatReturnsAfterItsSilenceIsANewcomer(t *testing.T) {
+	t.Parallel()
+	machines, y := twoMachines(t, 1)
+	a, b, now := machines[0], machines[1], time.Now()
+	b.config.Storage, b.config.Now = y.folders[0], func() time.Time { return now }
+	check(t, b.open(request{}))
+	now = now.Add(defaultSilence)
+	check(t, cmp.Or(a.Freeze(true), a.takeCheckpoint()))
+	if err := b.commit(b.randomBatch()); !errors.Is(err, errUnknownMachine) {
+		t.Error(err)
+	}
+}
+
+func TestALineThatWasGivenUpIsNotChosenWithoutAnAnchor(t *testing.T) {
+	t.Parallel()
+	machines, y := twoMachines(t, 1)
+	a, b := machines[0], machines[1]
+	check(t, a.takeCheckpoint())
+	b.run(t, 20)
+	y.deliver(100)
+	check(t, cmp.Or(a.open(request{GivesUpOthers: true}), a.takeCheckpoint()))
+	check(t, a.committed.compare(a.look(Label{}, blockproto.Newest)))
+}
+
+func TestASuccessorBuildsOnACheckpointThatMayHaveBegunToRemove(t *testing.T) {
+	t.Parallel()
+	files := newFolder()
+	c := created(t, files, 1)
+	c.run(t, 10)
+	before, acknowledged := files.clone(), c.committed
+	check(t, cmp.Or(c.write(discardOf(2)), c.takeCheckpoint()))
+	c.offered, c.committed = []image{c.committed}, acknowledged
+	maps.Copy(files.files, before.files) // the removals are still on their way
+	if isInDoubt, err := c.resume(); !isInDoubt || err != nil {
+		t.Error(isInDoubt, err)
+	}
+}
+
+func TestATransactionAfterACheckpointThatFoundNoRoomIsWholeOrAbsent(t *testing.T) {
+	t.Parallel()
+	for failing := range 6 {
+		files, random := simfs.New(), rand.New(rand.NewPCG(1, 5))
+		c := created(t, storage.InDirectory(files), 1)
+		c.config.SegmentSize = maxSegmentSize
+		check(t, cmp.Or(c.open(request{}), c.writeRun(2, 0, 20, 0)))
+		anchors := []Label{c.committed.label}
+		files.Before = func(call simfs.Call) error {
+			if call.Op == "write" {
+				if failing--; failing == -1 {
+					return syscall.ENOSPC
+				}
+			}
+			for i := 0; i < 10 && call.Op == "sync" && failing < 0; i++ {
+				if err := c.recoverFrom(files.PowerCut(random), random, anchors); err != nil {
+					t.Error(call, err)
+				}
+			}
+			return nil
+		}
+		if c.takeCheckpoint() != nil {
+			check(t, c.commit(blockproto.Batch{}))
+		}
+	}
+}
+
+func TestCleaningLeavesTheReserveAloneWhileNothingCanBeRemoved(t *testing.T) {
+	t.Parallel()
+	machines, y := twoMachines(t, 1)
+	a, files := machines[0], y.folders[0]
+	for at := blockproto.Position(0); at < 1000; at += 10 {
+		check(t, cmp.Or(a.writeRun(7, at, at+10, blockproto.New), a.writeRun(8, at, at+10, blockproto.New)))
+	}
+	check(t, a.takeCheckpoint())
+	files.used = int(storedBytes(files))
+	files.capacity = files.used * 5 / 4
+	check(t, cmp.Or(a.open(request{}), a.write(discardOf(7)), a.takeCheckpoint(), a.takeCheckpoint(), a.takeCheckpoint()))
+	if free := a.freeSlots(); free < a.reserve {
+		t.Errorf("%d slots are free, with a reserve of %d", free, a.reserve)
+	}
+}
