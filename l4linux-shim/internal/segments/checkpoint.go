@@ -87,8 +87,8 @@ func (s *Store) prepareCheckpoint(m *commit, goal cleaningGoal) (released int, e
 
 // dropSegmentsAfter frees what a checkpoint that has failed has begun, or each attempt would find less room.
 func (s *Store) dropSegmentsAfter(last index.SegmentID) {
-	for i := range s.streams {
-		if st := &s.streams[i]; st.segment != nil && st.id > last {
+	for _, st := range append([]*stream{&s.streams[0], &s.streams[1]}, s.full...) {
+		if st.segment != nil && st.id > last {
 			st.close()
 		}
 	}

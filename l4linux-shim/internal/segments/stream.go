@@ -16,6 +16,8 @@ import (
 const (
 	// maxPending is how much is gathered for one append.
 	maxPending = 1 << 20
+	// maxFull is how many finished segments may wait for their sync.
+	maxFull = 4
 	// idleTime is how long a segment stays open without a write, so that a sync client uploads it once.
 	idleTime = 30 * time.Second
 )
@@ -25,8 +27,9 @@ type writer struct {
 	id       writerID
 	serial   uint32
 	streams  [2]stream
-	active   int    // the stream that small writes and transactions go to
-	order    uint64 // of the next change
+	full     []*stream // segments that are finished but for their sync, which the next commit does beside its others
+	active   int       // the stream that small writes and transactions go to
+	order    uint64    // of the next change
 	hasBegun bool
 	idle     *time.Timer
 
@@ -205,9 +208,10 @@ func (s *Store) describe(st *stream) error {
 	return s.appendRecord(st, st.recordFor(nil, nil))
 }
 
-// sync works on all streams at once. Where files cannot grow, it ends their segments.
+// sync works on some streams and all full segments at once. Where files cannot grow, it ends the streams' segments.
 func (s *Store) sync(streams ...*stream) error {
-	streams = slices.DeleteFunc(streams, func(st *stream) bool { return st.segment == nil || st.synced == st.slots })
+	defer s.closeFull()
+	streams = slices.DeleteFunc(slices.Concat(s.full, streams), func(st *stream) bool { return st.segment == nil || st.synced == st.slots })
 	var all sync.WaitGroup
 	failures := make([]error, len(streams))
 	for i, st := range streams {
@@ -231,14 +235,15 @@ func (s *Store) sync(streams ...*stream) error {
 }
 
 func (s *Store) finish(st *stream) error {
-	err := s.describe(st)
-	if err == nil {
-		err = s.sync(st)
+	if err := s.describe(st); err != nil {
+		return err
 	}
-	if err == nil {
-		st.close()
+	finished := *st
+	finished.pending, *st = nil, stream{pending: st.pending[:0]}
+	if s.full = append(s.full, &finished); len(s.full) > maxFull || !s.storage.Appends() { // the others hold it in memory
+		return s.sync()
 	}
-	return err
+	return nil
 }
 
 func (st *stream) close() {
@@ -248,7 +253,15 @@ func (st *stream) close() {
 	}
 }
 
+func (w *writer) closeFull() {
+	for _, st := range w.full {
+		st.close()
+	}
+	w.full = nil
+}
+
 func (w *writer) closeStreams() {
+	w.closeFull()
 	w.streams[0].close()
 	if w.streams[1].close(); w.idle != nil {
 		w.idle.Stop()
