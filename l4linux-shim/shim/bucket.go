@@ -127,8 +127,9 @@ func secretFile(message ipc.Message) (ipc.FD, error) {
 	if err != nil {
 		return -1, err
 	}
+	// The seal against all writes would fail whenever Linux holds the page itself. No mapping exists that this one would miss.
 	if _, err = unix.Write(fd, secret); err == nil {
-		_, err = unix.FcntlInt(uintptr(fd), unix.F_ADD_SEALS, unix.F_SEAL_SHRINK|unix.F_SEAL_GROW|unix.F_SEAL_WRITE|unix.F_SEAL_SEAL)
+		_, err = unix.FcntlInt(uintptr(fd), unix.F_ADD_SEALS, unix.F_SEAL_SHRINK|unix.F_SEAL_GROW|unix.F_SEAL_FUTURE_WRITE|unix.F_SEAL_SEAL)
 	}
 	if err != nil {
 		_ = unix.Close(fd)

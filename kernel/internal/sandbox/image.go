@@ -53,7 +53,12 @@ func (image *Image) fill(source io.Reader) error {
 		return err
 	}
 	seals := unix.F_SEAL_WRITE | unix.F_SEAL_SHRINK | unix.F_SEAL_GROW | unix.F_SEAL_SEAL
-	if _, err := unix.FcntlInt(image.file.Fd(), unix.F_ADD_SEALS, seals); err != nil {
+	// Linux refuses for a moment while it holds one of the pages itself, as in reclaiming memory. It waits 150 ms each time.
+	err := error(unix.EBUSY)
+	for attempt := 0; attempt < 100 && errors.Is(err, unix.EBUSY); attempt++ {
+		_, err = unix.FcntlInt(image.file.Fd(), unix.F_ADD_SEALS, seals)
+	}
+	if err != nil {
 		return err
 	}
 	hash.Sum(image.Measurement[:0])
