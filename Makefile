@@ -5,6 +5,8 @@ LINTER_VERSION := v2.15.0
 LINTER := .tools/$(LINTER_VERSION)/golangci-lint
 # The whole-system tests that also run on tasks built with the race detector.
 CONCURRENT := Coherent|AtomicCounter|Revok|TamperedPage|KilledAgain
+# Packages whose tests are long and make one call at a time. The race detector sees them only in 'make thorough'.
+SEQUENTIAL := segments|index|repairtest|objectserver|view
 # The apps that are built a second time, with the file system inside.
 LINKED := tfs-bench tfs-gateway tfs-records tfs-search
 # norand and nocomp leave out an integrity scheme, as in: make TAGS=norand,nocomp
@@ -56,12 +58,13 @@ test: build
 
 thorough:
 	TFS_TEST_THOROUGH=1 $(MAKE) test TEST_TIMEOUT=4h
+	$(MAKE) race SEQUENTIAL=none
 
 soak:
 	$(GO) test -count=1 -v -timeout 30m -run TestAMixedLoad ./tests -soak 10m
 
 race:
-	CGO_ENABLED=1 $(GO) test -race -short -count=1 $$($(GO) list ./ipc/... ./l4linux-shim/... ./servers/... | grep -vE '/(segments|index)$$')
+	CGO_ENABLED=1 $(GO) test -race -short -count=1 $$($(GO) list ./ipc/... ./l4linux-shim/... ./servers/... | grep -vE '/($(SEQUENTIAL))$$')
 	CGO_ENABLED=1 $(GO) test -race -count=1 -run 'Overlap|Bucket' ./l4linux-shim/internal/segments
 	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(CONCURRENT)' ./tests
 
