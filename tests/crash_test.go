@@ -159,7 +159,7 @@ func TestSyncIsOneFdatasyncAndTheAnchorIsReplacedSafely(t *testing.T) {
 	if syncs := 200 + 100; journal < syncs || journal > syncs+20 { // the rest is opening and closing
 		t.Errorf("%d Syncs took %d calls", syncs, journal)
 	}
-	anchor, syncedFirst := strings.CutPrefix(anchor, "fsync(directory) ") // before the anchor is read
+	anchor, syncedFirst := strings.CutPrefix(anchor, "fsync(directory) fsync(directory) ") // before the anchor is read, and as it is found up to date
 	if !syncedFirst || anchor == "" || strings.ReplaceAll(anchor, "fsync(file) renameat(directory) fsync(directory) ", "") != "" {
 		t.Errorf("the anchor was moved by %s", anchor)
 	}

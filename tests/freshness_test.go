@@ -6,6 +6,8 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
@@ -33,7 +35,7 @@ func TestAnAnchorThatLagsIsCaughtUp(t *testing.T) {
 	wantError(t, f.tryOpen(sealedproto.ModeRead), ipc.ErrFreshness)
 }
 
-func TestAWithheldStateIsRefusedOnceAnotherWasOpenedForWriting(t *testing.T) {
+func TestAWithheldStateIsRefusedOnceAnotherHasChanged(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	anchors, shown := takeSnapshot(f.State), takeSnapshot(f.Store)
@@ -43,11 +45,34 @@ func TestAWithheldStateIsRefusedOnceAnotherWasOpenedForWriting(t *testing.T) {
 	withheld := takeSnapshot(f.Store)
 	anchors.restore(t, f.State)
 	shown.restore(t, f.Store)
-	check(t, f.tryOpen(sealedproto.ModeWrite))
+	f.write(map[string][]byte{"other": nil})
 
 	withheld.restore(t, f.Store)
 	_, stderr := f.tfs(5, "ls", "STORE")
 	wantText(t, stderr, "forked")
+}
+
+// A second machine that commits for no reason forks a synced store.
+func TestLookingLeavesTheStoreAloneEvenAfterACrash(t *testing.T) {
+	m := mounted(t)
+	m.put("file", "x")
+	nameless := must(os.OpenFile(m.point, unix.O_TMPFILE|os.O_WRONLY, 0o600))
+	check(t, nameless.Sync())
+	crashed := m.copyDisk()
+	check(t, nameless.Close())
+	m.unmount()
+	for _, before := range []disk{m.copyDisk(), crashed} {
+		m.putBack(before)
+		m.mount()
+		m.want("file", "x")
+		check(t, syncFile(m.in("file")))
+		m.unmount()
+		m.tfs(0, "sync", "STORE")
+		m.tfs(0, "run", "STORE", "--grant=/:rw", "--", "tfs-search", "x")
+		if !before.store.equal(takeSnapshot(m.Store)) {
+			t.Error("the store has changed")
+		}
+	}
 }
 
 func TestARefusedStoreAndItsAnchorAreLeftAlone(t *testing.T) {

@@ -2,6 +2,7 @@ package tests
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"io/fs"
 	"maps"
@@ -40,7 +41,15 @@ func TestNoNumberOfWritersThatCannotAnchorMakesAFork(t *testing.T) {
 	withMode(t, f.State, 0o500, func() {
 		modes := []sealedproto.Mode{sealedproto.ModeWrite, sealedproto.ModeRepair, sealedproto.ModeAdopt}
 		for retry := range rig.Effort(132, 400) { // a checkpoint names 128 writers
-			wantError(t, f.tryOpen(modes[retry%len(modes)]), syscall.EACCES)
+			options := f.Options
+			options.Mode = modes[retry%len(modes)]
+			volume, err := openOnOneCPU(options)
+			if err == nil { // an ordinary opening has nothing to anchor yet
+				err = errors.Join(volume.Root.Mkdir(fmt.Sprint(retry), 0o755), volume.Close())
+			}
+			if err == nil || !strings.Contains(err.Error()+f.log(), syscall.EACCES.Error()) {
+				t.Errorf("%s: %v", options.Mode, err)
+			}
 		}
 	})
 	if content, _ := f.tfs(0, "cat", "STORE", "file"); content != "kept" {

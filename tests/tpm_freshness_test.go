@@ -84,7 +84,9 @@ func TestTheCounterIsRaisedAtSyncAtTheEndAndAtItsInterval(t *testing.T) {
 	f.opens()
 	want("reading", 0)
 	volume := f.open()
-	want("opening for writing", 2)
+	want("opening for writing", 0)
+	write(volume)
+	want("the first commit", 2)
 	for range 20 {
 		write(volume)
 	}
@@ -238,6 +240,7 @@ func TestAStateWithheldFromTheTPMIsRefusedLater(t *testing.T) {
 			check(t, f.tryOpen(sealedproto.ModeRead))
 			return
 		}
+		f.write(map[string][]byte{"other": nil})
 		f.putBack(withheld)
 		wantError(t, f.tryOpen(sealedproto.ModeRead), ipc.ErrFreshness)
 	})

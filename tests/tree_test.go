@@ -180,7 +180,7 @@ func TestAKilledPutLeavesWholeFilesOnly(t *testing.T) {
 	_ = command.Wait()
 
 	check(t, readBack(t, f.Options, files))
-	if f.write(nil); spaceOf(f.Store) > 1<<20 {
+	if f.write(map[string][]byte{"next": nil}); spaceOf(f.Store) > 1<<20 {
 		t.Error("the unfinished file was not reclaimed")
 	}
 }

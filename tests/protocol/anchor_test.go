@@ -7,6 +7,7 @@ type sealedMemory struct {
 	isAlone     bool // this opening has taken the counter's last step, and the one before
 	hasFailed   bool // its last write
 	hasAccepted bool // its first call has succeeded
+	hasNamed    bool // a call with a commit of this opening has succeeded
 	call        call
 }
 
@@ -43,7 +44,8 @@ func (w *world) callSealedMemory(s state, to step) {
 	if mayBind {
 		w.beginCall(s, id, true, to)
 	}
-	if !mayBind || m.hasAccepted || !w.keeps(counterBeforeServing) {
+	isFirstOfWriter := o.isLazy && id != o.found && !m.hasNamed && w.keeps(counterAtFirstCommit)
+	if !mayBind || m.hasAccepted && !isFirstOfWriter || !w.keeps(counterBeforeServing) {
 		w.beginCall(s, id, false, to)
 	}
 	if w.hasTPM && m.hasAccepted && m.lags() && id != m.record.commit {
@@ -57,7 +59,7 @@ func (w *world) refresh(s *state, id commitID) (isRefused bool) {
 	found := s.commits[now.commit].name()
 	switch last := s.commits[m.record.commit].name(); {
 	case now == m.record:
-	case m.hasFailed && found.writer == last.writer && w.keeps(ownFailedWriteIsRecognized):
+	case m.hasFailed && (found.writer == last.writer || found.writer == s.commits[s.opening.newest].name().writer) && w.keeps(ownFailedWriteIsRecognized):
 	case found != last && found != s.commits[id].name():
 		return true
 	case now.lead >= m.record.lead:
@@ -142,6 +144,10 @@ func (w *world) endCall(s state) state {
 	m := &s.opening.sealed
 	if s.opening.phase == serving && (m.call.binds || !w.hasThief) && s.descends(m.record.commit, s.promises.anchored) {
 		s.promises.anchored = m.record.commit
+	}
+	if o := &s.opening; o.isLazy && m.record.commit != o.found && !m.hasNamed {
+		m.hasNamed = true
+		s.giveUpAllBut(m.record.commit)
 	}
 	m.call, m.hasAccepted = call{}, true
 	return s

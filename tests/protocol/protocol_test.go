@@ -27,6 +27,7 @@ const (
 	ownFailedWriteIsRecognized
 	fileBeforeIncrement
 	counterBeforeServing
+	counterAtFirstCommit
 	twoIncrements
 	incrementsBeforeConfirming
 	laterStateIsNotConfirmed
@@ -82,8 +83,8 @@ func TestTheProtocolFailsWithoutAnyOneOrdering(t *testing.T) {
 		{"a commit is durable before the anchor moves", commitBeforeAnchor, honest, falseAlarm},
 		{"a failed commit uses up its name", failedCommitUsesUpName, hostile, rolledBack},
 		{"each writer takes a new name", newNameForEachWriter, hostile, twoLinesServed},
-		{"a writer commits its name before it serves", writerCommitsBeforeServing, hostile, twoLinesServed},
-		{"a writer anchors its name before it serves", writerAnchorsBeforeServing, hostile, twoLinesServed},
+		{"a repair commits its name before it serves", writerCommitsBeforeServing, hostile, twoLinesServed},
+		{"a repair anchors its name before it serves", writerAnchorsBeforeServing, hostile, twoLinesServed},
 		{"a reader anchors what it has found before it serves", readerAnchorsBeforeServing, hostile, rolledBack},
 		{"the history keeps the anchored writer", historyKeepsAnchoredWriter, honest, falseAlarm},
 		{"the anchor is durable before a writer trims the history", anchorSyncedBeforeWriting, honest, falseAlarm},
@@ -93,6 +94,7 @@ func TestTheProtocolFailsWithoutAnyOneOrdering(t *testing.T) {
 		{"a failed write of the anchor is not taken for another's", ownFailedWriteIsRecognized, honest, falseAlarm},
 		{"the anchor file is written before the counter rises", fileBeforeIncrement, honestOnTPM, falseAlarm},
 		{"the counter rises before a new state is served", counterBeforeServing, thief, rolledBack},
+		{"the counter rises with a writer's first commit", counterAtFirstCommit, thief, twoLinesServed},
 		{"an opening raises the counter twice", twoIncrements, thief, twoLinesServed},
 		{"a record is confirmed only after the counter has risen", incrementsBeforeConfirming, thief, twoLinesServed},
 		{"a state that follows the confirmed one is not confirmed", laterStateIsNotConfirmed, thief, rolledBack},

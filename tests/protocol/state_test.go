@@ -68,7 +68,7 @@ type state struct {
 type promises struct {
 	acknowledged commitID  // by Sync
 	anchored     commitID  // by SyncAnchored, or by being served; against a thief, by the counter
-	givenUp      commitSet // had been withheld when a writer began to serve
+	givenUp      commitSet // had been withheld when a writer anchored its first commit
 }
 
 // An invariant is named by its violation.
@@ -114,10 +114,15 @@ func (w *world) checkServed(s *state, id commitID) {
 	case !s.descends(id, p.anchored) || s.commits[id].contains&p.givenUp != 0:
 		s.broken = twoLinesServed
 	default:
-		if p.anchored = id; s.opening.writes {
-			p.givenUp = (setOf(s.made) - 1) &^ s.commits[id].contains
+		if p.anchored = id; s.opening.writes && !s.opening.isLazy {
+			s.giveUpAllBut(id)
 		}
 	}
+}
+
+// giveUpAllBut leaves the commits of a line, and those that the running writer has begun after them.
+func (s *state) giveUpAllBut(id commitID) {
+	s.promises.givenUp = (setOf(s.made) - 1) &^ s.commits[id].contains &^ s.commits[s.opening.newest].contains
 }
 
 func (s *state) String() string {

@@ -14,6 +14,7 @@ const (
 type opening struct {
 	phase      phase
 	writes     bool
+	isLazy     bool     // it commits nothing before it serves, which a repair or an adoption does
 	found      commitID // what the store has shown
 	newest     commitID // that, or the last commit that this writer has begun
 	durable    commitID // that, or the last that the store has acknowledged
@@ -29,7 +30,8 @@ func (w *world) open(s state, to step) {
 	}
 	for id := range shown.all() {
 		w.recover(s, opening{phase: starting, found: id, newest: id, durable: id}, "a reader opens the volume", to)
-		w.recover(s, opening{phase: starting, writes: true, found: id, newest: id, durable: id}, "a writer opens the volume", to)
+		w.recover(s, opening{phase: starting, writes: true, found: id, newest: id, durable: id}, "a repair opens the volume", to)
+		w.recover(s, opening{phase: starting, writes: true, isLazy: true, found: id, newest: id, durable: id}, "a writer opens the volume", to)
 	}
 }
 
@@ -89,7 +91,7 @@ func (w *world) addWriter(history [maxHistory]name, writer uint8, anchor name) (
 }
 
 func (w *world) lacksFirstCommit(o *opening) bool {
-	return o.writes && o.durable == o.found && w.keeps(writerCommitsBeforeServing)
+	return o.writes && !o.isLazy && o.durable == o.found && w.keeps(writerCommitsBeforeServing)
 }
 
 // toAnchor is what anchor.catchUp passes to sealed memory.
@@ -103,7 +105,7 @@ func (w *world) toAnchor(o *opening) commitID {
 // serve is the end of core.Open.
 func (w *world) serve(s state, to step) {
 	o, needed := &s.opening, readerAnchorsBeforeServing
-	if o.writes {
+	if o.writes && !o.isLazy {
 		needed = writerAnchorsBeforeServing
 	}
 	if o.phase != starting || w.lacksFirstCommit(o) || !o.sealed.hasAccepted && w.keeps(needed) {

@@ -18,6 +18,7 @@ type cache struct {
 	// and is in no queue.
 	top *block
 
+	configured            int // the capacity, unless a replay has needed more
 	capacity, size, dirty int
 	queue                 block // the sentinel of a ring; queue.newer is the oldest
 
@@ -31,7 +32,7 @@ type cache struct {
 
 func (c *cache) init(bytes uint64) {
 	c.top = &block{data: new(crypt.Page)}
-	c.capacity = int(bytes / blockCost)
+	c.configured, c.capacity = int(bytes/blockCost), int(bytes/blockCost)
 	c.queue.newer, c.queue.older = &c.queue, &c.queue
 }
 

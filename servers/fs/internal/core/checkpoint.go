@@ -80,6 +80,6 @@ func (v *Volume) commitCheckpoint(last bool) error {
 	defer v.mu.Unlock()
 	copy(v.cache.top.data[:], record.inodeTable[:])
 	v.chain, v.journal, v.journalBytes, v.heldBlocks = chain, journal{}, 0, 0
-	v.committed, v.savedAt = v.changed, time.Now()
+	v.committed, v.savedAt, v.cache.capacity = v.changed, time.Now(), v.cache.configured
 	return nil
 }

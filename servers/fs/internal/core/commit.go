@@ -28,8 +28,8 @@ const (
 	lastCheckpoint // checkpointIfPossible, and the store cleans up at once
 )
 
-// beginWriting commits under a new writer's name, which Open anchors before anyone
-// is served. From then on, no later state that the store may have withheld is accepted.
+// beginWriting takes a new writer's name. Once a commit under that is anchored, no later state that the store may have
+// withheld is accepted. An ordinary opening makes none before its first change, so that looking leaves the store alone.
 func (v *Volume) beginWriting(anchor sealedproto.State) error {
 	// Building on a store that is only half delivered would fork it.
 	if _, err := v.Stat(Place{Base: volume.RootDirectory}); err != nil && !v.mode.Salvages() {
@@ -38,16 +38,13 @@ func (v *Volume) beginWriting(anchor sealedproto.State) error {
 	v.history.extend(sealedproto.State{Writer: v.store.Session(), Sequence: max(v.recovery.Version, anchor.Sequence)})
 	v.history.trim(anchor)
 	v.generation++ // nobody knows how many blocks the last writer sealed after its last commit
+	if v.mode == sealedproto.ModeWrite {
+		return nil
+	}
 	v.mu.Lock()
 	v.noteChange()
 	v.mu.Unlock()
-	switch {
-	case v.recovery.Skipped > 0: // the store will discard what skipped records removed; a check must not come first
-		return v.saveAlone(lastCheckpoint)
-	case v.journalBytes > 0:
-		return v.saveAlone(checkpointIfPossible)
-	}
-	return v.saveAlone(transactionWillDo)
+	return v.saveAlone(lastCheckpoint) // the store will discard what skipped records removed; a check must not come first
 }
 
 // Sync makes all earlier changes durable. Callers that arrive during one commit share the next.

@@ -23,7 +23,7 @@ func (v *Volume) holds(condition func(*cache) bool) bool {
 // flushWhile flushes while needed holds, for at most one cache's worth, so that
 // other writers cannot keep the caller here.
 func (v *Volume) flushWhile(needed func(*cache) bool) (err error) {
-	for batches := v.cache.capacity/blockproto.BatchBlocks + 8; batches > 0 && err == nil && v.holds(needed); batches-- {
+	for batches := v.cache.configured/blockproto.BatchBlocks + 8; batches > 0 && err == nil && v.holds(needed); batches-- {
 		v.flushing.Lock()
 		if err = v.store.Unavailable(); err == nil && v.commitIsDue() {
 			err = v.save(transactionWillDo)

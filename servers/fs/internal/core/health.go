@@ -24,6 +24,9 @@ func (v *Volume) admit(kind changeKind) error {
 	if !v.mode.Writes() {
 		return syscall.EROFS
 	}
+	if !v.hasReclaimed.Load() && !v.hasReclaimed.Swap(true) {
+		v.reclaimOrphans()
+	}
 	err := v.store.Retry(func() error {
 		if err := v.proveStore(); err != nil {
 			return err

@@ -139,7 +139,7 @@ func (v *Volume) reclaim(file fsproto.FileNumber) error {
 
 func (t *tx) reclaim(file fsproto.FileNumber) error {
 	in, err := t.inode(file)
-	if err != nil || in.Links > 0 || in.Mode == 0 { // only if a replay has skipped records
+	if err != nil || in.Links > 0 || in.Mode == 0 || t.v.opened[file].handles > 0 { // a replay has skipped records, or it is no orphan of a crash
 		return cmp.Or(err, error(syscall.EBUSY))
 	}
 	if err := t.setOrphaned(in, false); err != nil {

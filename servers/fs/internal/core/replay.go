@@ -44,9 +44,7 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 	if config.Rehearsed != "" && config.Rehearsed != v.replayDigest {
 		return errChangedAnswer
 	}
-	if !v.mode.Writes() { // what was replayed can never be flushed
-		v.cache.capacity += 2 * v.cache.dirty
-	}
+	v.cache.capacity += 2 * v.cache.dirty // only a writer's first change can lead to its being flushed
 	v.journal.incomplete = v.journal.incomplete || v.recovery.Skipped > 0
 	v.recovery.Version, v.recovery.ReplayedBytes, v.recovery.ReplayTime = v.history.latest().Sequence, v.journalBytes, time.Since(started)
 	return nil

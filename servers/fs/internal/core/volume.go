@@ -70,6 +70,7 @@ type Volume struct {
 	recovery  fsproto.VolumeInfo // the fields that describe the replay
 
 	replayDigest string
+	hasReclaimed atomic.Bool
 	limited      atomic.Bool // no more blocks may count as damaged (inspect.go)
 
 	scanning sync.Mutex // taken before flushing
@@ -124,14 +125,15 @@ func Open(config Config) (*Volume, error) {
 	switch {
 	case err != nil:
 	case v.mode == sealedproto.ModeCreate:
-		err = v.update((*tx).format)
+		err = v.view((*tx).format)
 	default:
 		err = v.recover(loaded, config)
 	}
+	if err == nil && (v.mode == sealedproto.ModeRead || v.mode == sealedproto.ModeWrite) {
+		v.anchor.follow(v.history.latest())
+	}
 	if err == nil && v.mode.Writes() {
 		err = v.beginWriting(config.Anchor)
-	} else if err == nil && v.mode != sealedproto.ModeStale {
-		v.anchor.follow(v.history.latest())
 	}
 	if err == nil {
 		err = v.anchor.catchUp()
@@ -140,8 +142,8 @@ func Open(config Config) (*Volume, error) {
 		v.anchor.stop()
 		return nil, err
 	}
-	if v.mode.Writes() {
-		v.reclaimOrphans()
+	if v.mode.Salvages() {
+		_ = v.Admit() // so that a check meets no orphans
 	}
 	go v.work()
 	return v, nil
@@ -190,8 +192,8 @@ func (v *Volume) Space() (blockproto.Space, error) { return v.store.Space() }
 func (v *Volume) Close() error {
 	v.stopWork()
 	defer v.anchor.stop()
-	if !v.mode.Writes() {
-		return nil
+	if v.changed == 0 {
+		return v.anchor.catchUp()
 	}
 	err := v.saveAlone(lastCheckpoint)
 	if err == nil && v.rekey() { // only now, so that it takes no room from the user's own changes

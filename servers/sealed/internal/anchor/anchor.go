@@ -41,6 +41,7 @@ type Anchor struct {
 	reached uint64 // the value to which this opening has last raised the counter
 	// hasFailed says that the last write has, which may have replaced the file all the same.
 	hasFailed bool
+	newWriter [16]byte // the last that a write has tried to put in the place of another
 }
 
 // State returns what is anchored, which is zero if nothing is.
@@ -96,7 +97,7 @@ func (a *Anchor) refresh(to sealedproto.State) error {
 	case errors.Is(err, ipc.ErrFreshness) || now == a.record:
 	case err != nil:
 		return err
-	case a.hasFailed && now.Writer == a.record.Writer: // that is this opening's own
+	case a.hasFailed && (now.Writer == a.record.Writer || now.Writer == a.newWriter): // that is this opening's own
 	case now.State != a.State() && now.State != to:
 		return fmt.Errorf("%w: the store has shown version %d here, and version %d to another command", ipc.ErrFreshness, to.Sequence, now.Sequence)
 	case (now.count == 0) == (a.Count() == 0) && now.count >= a.Count():

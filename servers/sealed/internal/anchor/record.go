@@ -62,6 +62,9 @@ func (a *Anchor) read() (r record, err error) {
 }
 
 func (a *Anchor) write(r record) error {
+	if r.Writer != a.record.Writer {
+		a.newWriter = r.Writer
+	}
 	err := a.Directory.ReplaceFile(a.Volume.String()+".anchor", r.text(a.Key))
 	if a.hasFailed = err != nil; err == nil {
 		a.record = r

@@ -45,6 +45,22 @@ func TestAWriteThatFailsAfterItsRenameRaisesNoAlarmLater(t *testing.T) {
 	}
 }
 
+func TestAWritersFirstWriteThatFailsAfterItsRenameRaisesNoAlarmLater(t *testing.T) {
+	d := scratch(t)
+	writer, _ := open(d, nil)
+	if err := writer.Advance(version(1)); err != nil {
+		t.Fatal(err)
+	}
+	first, second := version(2), version(3)
+	first.Writer[0], second.Writer[0] = 1, 1
+	if writer.Directory = unsyncable(t, d); writer.Advance(first) == nil {
+		t.Fatal("the sync has not failed")
+	}
+	if writer.Directory = d; writer.Advance(second) != nil || writer.State() != second {
+		t.Error(writer.State())
+	}
+}
+
 func TestAnAnchorThatIsInPlaceCountsOnlyOnceItIsSynced(t *testing.T) {
 	d := scratch(t)
 	writer := leaveUnsynced(t, d)

@@ -19,8 +19,9 @@ type anchoring struct {
 	// notice is a second index, which only has to exist. It refuses the plain anchors that a volume had before it came to the TPM.
 	notice tpm.Index
 
-	startsCounted bool // a new or adopted anchor is to be bound to the counter
-	accepted      bool // the first state is anchored
+	startsCounted bool     // a new or adopted anchor is to be bound to the counter
+	accepted      bool     // the first state is anchored
+	writer        [16]byte // of the last state whose anchoring has succeeded
 	raising       *time.Timer
 }
 
@@ -103,8 +104,8 @@ func (m *Memory) advance(state *sealedproto.State) (_ ipc.Message, err error) {
 		err = m.anchor.Unbind(*state)
 	case m.anchor.Count() == 0:
 		err = m.anchor.Advance(*state)
-	case (!m.accepted || m.Interval == 0) && (isNew || m.anchor.Lags()):
-		// Nobody is served a state until every other that the store may have withheld is refused.
+	case (!m.accepted || state.Writer != m.writer || m.Interval == 0) && (isNew || m.anchor.Lags()):
+		// Nobody is served a state, and no writer's first commit counts as anchored, until every other that the store may have withheld is refused.
 		err = m.anchor.Bind(*state)
 	default:
 		err = m.anchor.Advance(*state)
@@ -116,7 +117,9 @@ func (m *Memory) advance(state *sealedproto.State) (_ ipc.Message, err error) {
 	for i := 0; err == nil && !m.accepted && i < len(m.Locations); i++ {
 		err = m.Anchors.EndCreation(m.Locations[i])
 	}
-	m.accepted = m.accepted || err == nil
+	if err == nil {
+		m.accepted, m.writer = true, state.Writer
+	}
 	return nil, err
 }
 
