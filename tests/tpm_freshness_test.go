@@ -79,7 +79,7 @@ func TestTheCounterIsRaisedAtSyncAtTheEndAndAtItsInterval(t *testing.T) {
 		}
 	}
 	write := func(volume *system.Volume) {
-		check(t, errors.Join(volume.Root.WriteFile("file", nil, 0o644), volume.Root.SyncAnchored()))
+		check(t, errors.Join(volume.Root.WriteFile("file", []byte("a change"), 0o644), volume.Root.SyncAnchored()))
 	}
 	f.opens()
 	want("reading", 0)
@@ -99,6 +99,7 @@ func TestTheCounterIsRaisedAtSyncAtTheEndAndAtItsInterval(t *testing.T) {
 
 	f.AnchorInterval = time.Second
 	volume = f.open()
+	write(volume)
 	opened, count := f.copyDisk(), must(volume.Keys()).Counter
 	write(volume)
 	eventually(t, "the counter", func() bool { return must(volume.Keys()).Counter > count })

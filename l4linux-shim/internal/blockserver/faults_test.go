@@ -203,9 +203,12 @@ func TestNoCommitFollowsAnotherWriterThroughARestart(t *testing.T) {
 	volume := mustOpen(t, files, rig.NewAnchor(start), sealedproto.ModeWrite)
 	volume.CutOffBlocks()
 	other := rig.NewAnchor(start)
-	check(t, mustOpen(t, files, other, sealedproto.ModeWrite).Close())
+	second := mustOpen(t, files, other, sealedproto.ModeWrite)
+	check(t, second.Root.Mkdir("other", 0o755))
+	want := must(model.Read(second.Root))
+	check(t, second.Close())
 	if err := errors.Join(volume.Root.Mkdir("a", 0o755), volume.Close()); !errors.Is(err, syscall.EIO) {
 		t.Error(err)
 	}
-	check(t, crash{files: files, allowed: []model.State{model.New().State()}}.readOnly(other))
+	check(t, crash{files: files, allowed: []model.State{want}}.readOnly(other))
 }

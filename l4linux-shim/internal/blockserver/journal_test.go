@@ -105,13 +105,13 @@ func TestOnlyTheJournalThatWasWrittenIsReplayed(t *testing.T) {
 	base, start := emptyVolume(t)
 	anchor := rig.NewAnchor(start)
 	files := commitEach(t, base, anchor, "a", "b", "c")
-	r := recordsOf(files) // checkpoint, session, opening, a, b, c
+	r := recordsOf(files) // checkpoint, session, a, b, c
 	foreign := recordsOf(commitEach(t, base, rig.NewAnchor(start), "x", "y", "z"))
 	otherBase, _ := emptyVolume(t)
-	if len(r) != 6 {
+	if len(r) != 5 {
 		t.Fatalf("%d records", len(r))
 	}
-	cut := r[5]
+	cut := r[4]
 	cut.payload = cut.payload[:len(cut.payload)-1]
 	for name, c := range map[string]struct {
 		records  []record
@@ -119,16 +119,16 @@ func TestOnlyTheJournalThatWasWrittenIsReplayed(t *testing.T) {
 		salvaged string
 	}{
 		"whole":                    {r, nil, "abc"},
-		"reordered":                {append(r[:4:4], r[5], r[4]), ipc.ErrIntegrity, "a"},
-		"repeated":                 {append(r[:6:6], r[5]), ipc.ErrIntegrity, "abc"},
-		"one left out":             {append(r[:4:4], r[5]), ipc.ErrIntegrity, "a"},
-		"cut inside":               {append(r[:5:5], cut), ipc.ErrIntegrity, "ab"},
-		"cut behind the anchor":    {r[:5], ipc.ErrFreshness, "ab"},
+		"reordered":                {append(r[:3:3], r[4], r[3]), ipc.ErrIntegrity, "a"},
+		"repeated":                 {append(r[:5:5], r[4]), ipc.ErrIntegrity, "abc"},
+		"one left out":             {append(r[:3:3], r[4]), ipc.ErrIntegrity, "a"},
+		"cut inside":               {append(r[:4:4], cut), ipc.ErrIntegrity, "ab"},
+		"cut behind the anchor":    {r[:4], ipc.ErrFreshness, "ab"},
 		"cut to the checkpoint":    {r[:1], ipc.ErrFreshness, ""},
-		"of a sibling":             {append(r[:5:5], foreign[5]), ipc.ErrIntegrity, "ab"},
+		"of a sibling":             {append(r[:4:4], foreign[4]), ipc.ErrIntegrity, "ab"},
 		"all of a sibling":         {foreign, ipc.ErrFreshness, "xyz"},
 		"after another checkpoint": {append(recordsOf(otherBase), r[1:]...), ipc.ErrIntegrity, ""},
-		"checkpoint in its place":  {append(r[:6:6], record{kind: kindTransaction, payload: r[0].payload}), ipc.ErrIntegrity, "abc"},
+		"checkpoint in its place":  {append(r[:5:5], record{kind: kindTransaction, payload: r[0].payload}), ipc.ErrIntegrity, "abc"},
 	} {
 		altered := withRecords(files, c.records...)
 		if name == "after another checkpoint" {
@@ -188,16 +188,16 @@ func TestAWithheldTransactionIsNeverAcceptedLater(t *testing.T) {
 	whole := commitEach(t, base, rig.NewAnchor(start), "a", "b", "c", "d", "e", "f", "g") // the anchor lagged behind all these
 	r := recordsOf(whole)
 	anchor := rig.NewAnchor(start)
-	wentOn := commitEach(t, withRecords(whole, r[:4]...), anchor, "z")
+	wentOn := commitEach(t, withRecords(whole, r[:3]...), anchor, "z")
 	if names, err := namesIn(wentOn, anchor.State(), sealedproto.ModeRead); err != nil || names != "az" {
 		t.Fatalf("%q, %v", names, err)
 	}
-	for length := 4; length <= len(r); length++ {
+	for length := 3; length <= len(r); length++ {
 		if names, err := namesIn(withRecords(whole, r[:length]...), anchor.State(), sealedproto.ModeRead); !errors.Is(err, ipc.ErrFreshness) {
 			t.Errorf("the old journal's first %d records: %q, %v", length, names, err)
 		}
 	}
-	if names, err := namesIn(withRecords(wentOn, append(recordsOf(wentOn), r[4])...), anchor.State(), sealedproto.ModeRead); !errors.Is(err, ipc.ErrIntegrity) {
+	if names, err := namesIn(withRecords(wentOn, append(recordsOf(wentOn), r[3])...), anchor.State(), sealedproto.ModeRead); !errors.Is(err, ipc.ErrIntegrity) {
 		t.Errorf("the withheld transaction after the new ones: %q, %v", names, err)
 	}
 }
@@ -220,7 +220,7 @@ func TestTheSameWorkAfterARestoreRepeatsNoCiphertext(t *testing.T) {
 		}
 		check(t, volume.Close())
 	}
-	if len(seen) < 3*6 {
+	if len(seen) < 3*5 {
 		t.Errorf("only %d pieces were compared", len(seen))
 	}
 }

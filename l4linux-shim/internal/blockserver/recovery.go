@@ -44,7 +44,7 @@ func openJournal(files vfs.FS, access vfs.Access, by session, isResent bool) (*j
 	// about to be anchored, so it must not vanish in a power cut.
 	var end int64
 	if err = cmp.Or(file.Sync(), files.SyncDir(".")); err == nil {
-		if access == vfs.ReadOnly { // a writer uses rewriteEnd
+		if !isResent { // what the cache alone shows after a failed sync must not be anchored either
 			file.DropCache(0)
 		}
 		end, err = r.scan(math.MaxInt64, r.take)

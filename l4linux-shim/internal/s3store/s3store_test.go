@@ -196,12 +196,13 @@ func TestASecondWriterFencesOffTheFirstAndNothingSyncedIsLost(t *testing.T) {
 }
 
 // Both machines offer the first transaction after one checkpoint.
-func TestASecondWritersOpeningIsNotTakenForACommitWhoseAnswerWasLost(t *testing.T) {
+func TestASecondWritersCommitIsNotTakenForOneWhoseAnswerWasLost(t *testing.T) {
 	m := newMachine(t)
 	first := m.open(t, sealedproto.ModeCreate)
 	other := m
 	other.anchor = rig.NewAnchor(m.anchor.State())
 	second := other.open(t, sealedproto.ModeWrite)
+	check(t, errors.Join(second.Root.Mkdir("other", 0o755), second.Root.Sync()))
 	if err := cmp.Or(first.Root.Mkdir("first", 0o755), first.Root.Sync()); !errors.Is(err, syscall.EIO) {
 		t.Error("the first writer goes on: ", err)
 	}
@@ -263,7 +264,10 @@ func TestAStagedStoreReplacesOnlyTheOneThatItWasBegunBeside(t *testing.T) {
 		meanwhile()
 		check(t, s.Checkpoint(&blockproto.Checkpoint{Record: []byte("staged")}))
 	}
-	stage(func() { check(t, m.open(t, sealedproto.ModeWrite).Close()) })
+	stage(func() {
+		writer := m.open(t, sealedproto.ModeWrite)
+		check(t, errors.Join(writer.Root.Mkdir("meanwhile", 0o755), writer.Close()))
+	})
 	if Promote(m.bucket(), false) == nil {
 		t.Error("a writer's commits are thrown away")
 	}
