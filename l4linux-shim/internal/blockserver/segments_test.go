@@ -4,6 +4,7 @@ import (
 	"errors"
 	"flag"
 	"math/rand/v2"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -88,5 +89,9 @@ func TestSegmentsThatTwoMachinesHaveWrittenAreRefusedAndEitherCanBeAdopted(t *te
 		}
 		check(t, mustOpen(t, mixed, anchor, sealedproto.ModeAdopt).Close())
 		check(t, crash{files: mixed, allowed: []model.State{models[i].State()}}.readOnly(anchor))
+	}
+	// The anchor has moved on with the adoption, so both lines are older than it.
+	if _, err := openOn(first.Kill(), anchor, sealedproto.ModeRead); err == nil || !strings.Contains(err.Error(), "rolled back") {
+		t.Errorf("a second line hides a rollback: %v", err)
 	}
 }

@@ -104,6 +104,21 @@ func TestFilesMadeAfterTheCheckpointOutliveDamageToTheFreeList(t *testing.T) {
 	})
 }
 
+func TestNoTransactionBuildsOnAReplayThatHasWorkedAroundDamage(t *testing.T) {
+	d := newDisk(t)
+	var head fsproto.FileNumber
+	d.use(sealedproto.ModeCreate, func(v volume) {
+		v.writeMany("old", 200)
+		head = v.number("old100")
+		check(t, v.Root.Remove("old100"))
+	})
+	d = d.crashAfter(func(v volume) { check(t, v.Root.SetXattr("old0", "user.a", []byte("takes an inode"))) })
+	d.damage(inodeLeaf(head))
+	d = d.crashAfter(func(v volume) { v.write("new", "content") })
+	clear(d.damaged) // the leaf was only late
+	d.use(sealedproto.ModeRead, func(v volume) { v.wantContent("new", "content") })
+}
+
 func TestChangesToAFileOutliveDamageToAnotherOfItsNodes(t *testing.T) {
 	const leaves = 3 * fanOut
 	original, patch := model.Content(1, leaves*blockSize), model.Content(2, 40*blockSize)

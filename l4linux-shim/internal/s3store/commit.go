@@ -27,6 +27,10 @@ func (s *Store) SetKeys(keys blockproto.Record) error {
 	return s.change(func() error {
 		next := s.head
 		next.keys = keys
+		// A successor goes on in the session that the head names, and must not take over an earlier one's provisional blocks.
+		if !s.hasCommitted && len(s.unlogged) > 0 && s.unlogged[0].kind == kindSession && s.state.checkpoint != nil {
+			next.tail = slices.Concat(next.tail, s.unlogged[:1])
+		}
 		return s.replaceHead(next)
 	})
 }

@@ -5,7 +5,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -33,14 +32,14 @@ func (s *Store) Read(extents blockproto.Extents, out []byte, frozen bool) error 
 		// A pack is missing. If the head has changed, it may have been collected. Otherwise it reads as zeros, and is found out.
 		found, now, err := s.readHead(s.headName)
 		s.view.RLock()
-		ours, by := s.headTag, s.head.by
+		ours := s.headTag
 		s.view.RUnlock()
 		switch {
 		case ours != tag:
 		case err != nil && !errors.Is(err, errDamaged):
 			return err
-		case now != ours && (!s.isWriter || !found.by.hasWriterOf(by)):
-			return ipc.Explain(syscall.ESTALE, "another machine has changed the volume since it was opened here")
+		case now != ours && (!s.isWriter || found.by.writer != s.writerID):
+			return errFenced
 		default:
 			return nil
 		}

@@ -255,6 +255,38 @@ func TestDeadObjectsAreCollectedAndAReaderThatMissesThemRaisesNoAlarm(t *testing
 	}
 }
 
+func TestAWriterThatHasOnlyLookedRaisesNoAlarmWhenItsStateIsCollected(t *testing.T) {
+	m := newMachine(t)
+	first := m.open(t, sealedproto.ModeCreate)
+	check(t, errors.Join(first.Root.WriteFile("file", model.Content(1, 20<<20), 0o644), first.Root.Sync()))
+	other := m
+	other.anchor = rig.NewAnchor(m.anchor.State())
+	second := other.open(t, sealedproto.ModeWrite)
+	check(t, errors.Join(first.Root.Remove("file"), first.Close()))
+	if _, err := second.Root.ReadFile("file"); !errors.Is(err, syscall.EIO) || errors.Is(err, ipc.ErrIntegrity) {
+		t.Error(err)
+	}
+}
+
+func TestChangingTheKeysEndsTheSessionBefore(t *testing.T) {
+	b := newMachine(t).bucket
+	open := func(session byte) *Store {
+		s := New(b(), false)
+		t.Cleanup(s.Close)
+		must(s.Load(&blockproto.LoadRequest{Writable: true, Session: [16]byte{session}}))
+		return s
+	}
+	one := blockproto.Extent{End: 1}
+	provisional := &blockproto.Batch{Writes: []blockproto.Write{{Extent: one, Hints: blockproto.Provisional}}}
+	crashed := open(1)
+	check(t, errors.Join(crashed.Checkpoint(&blockproto.Checkpoint{Record: []byte("record")}),
+		crashed.Commit(provisional, model.Content(1, blockSize), []byte("transaction"))))
+	check(t, open(2).SetKeys([]byte("keys")))
+	if pieces, _, err := open(2).locate(blockproto.Extents{one}, make([]byte, blockSize), false); err != nil || len(pieces) > 0 {
+		t.Errorf("a successor has the provisional block of a session that is over, in a pack that was swept: %v", err)
+	}
+}
+
 func TestAStagedStoreReplacesOnlyTheOneThatItWasBegunBeside(t *testing.T) {
 	m := newMachine(t)
 	check(t, m.open(t, sealedproto.ModeCreate).Close())

@@ -21,6 +21,7 @@ const (
 // A writer is what only changes need.
 type writer struct {
 	isWriter bool
+	writerID uint32 // never changes, so that reads may look at it
 	next     objectID
 	head     head    // as the bucket has it
 	logged   int     // the weight of its logs
@@ -43,7 +44,8 @@ type pack struct {
 
 // beginWriting begins the serials anywhere. A predecessor that never committed had the same epoch and writer, and its uploads may still arrive.
 func (s *Store) beginWriting(epoch, writer uint32) {
-	s.isWriter, s.next, s.unlogged = true, objectID{epoch, writer, rand.Uint32() >> 11}, entries{{kind: kindSession}} //nolint:gosec // it need only differ
+	s.isWriter, s.writerID = true, writer
+	s.next, s.unlogged = objectID{epoch, writer, rand.Uint32() >> 11}, entries{{kind: kindSession}} //nolint:gosec // it need only differ
 }
 
 func (s *Store) newID() objectID {
@@ -51,7 +53,7 @@ func (s *Store) newID() objectID {
 	return s.next
 }
 
-var errFenced = ipc.Explain(syscall.ESTALE, "another machine has opened the volume for writing")
+var errFenced = ipc.Explain(syscall.ESTALE, "another machine has changed the volume since it was opened here")
 
 func (s *Store) change(do func() error) error {
 	s.writing.Lock()

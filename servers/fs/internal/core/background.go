@@ -34,7 +34,7 @@ func (b *background) keepTicking() {
 	}
 }
 
-// noteChange needs the volume's lock.
+// noteChange needs the volume's lock, once [Open] has returned.
 func (v *Volume) noteChange() {
 	v.changed++
 	v.keepTicking()

@@ -41,9 +41,7 @@ func (v *Volume) beginWriting(anchor sealedproto.State) error {
 	if v.mode == sealedproto.ModeWrite {
 		return nil
 	}
-	v.mu.Lock()
 	v.noteChange()
-	v.mu.Unlock()
 	return v.saveAlone(lastCheckpoint) // the store will discard what skipped records removed; a check must not come first
 }
 

@@ -10,7 +10,7 @@ import (
 )
 
 // sealsPerGeneration is half of what GCM allows with random nonces. The other
-// half covers a generation that a crash makes the next writer use again.
+// half covers a generation that crashes before its first commit make later writers use again.
 const sealsPerGeneration = 1 << 31
 
 // holds tests the cache.

@@ -128,7 +128,7 @@ func (v *Volume) Release(file fsproto.FileNumber) {
 	open := v.addHandles(file, -1)
 	v.mu.Unlock()
 	if open.handles == 0 && open.orphaned {
-		_ = v.reclaim(file) // if this fails, the next opening of the volume does it
+		_ = v.reclaim(file) // if this fails, the next opening's first change does it
 	}
 }
 

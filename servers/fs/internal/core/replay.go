@@ -2,6 +2,7 @@ package core
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -27,7 +28,7 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 		return fmt.Errorf("%w: the store does not hold version %d, which was put there", ipc.ErrFreshness, expected.Sequence)
 	}
 	if v.mode.ProvesFreshness() {
-		if err := v.history.check(config.Anchor); err != nil {
+		if err := cmp.Or(v.history.check(config.Anchor), v.store.CheckLines(v.history.latest())); err != nil {
 			return err
 		}
 	}
@@ -82,6 +83,7 @@ func (v *Volume) replay(record []byte, start int64, all []transaction) error {
 	if !v.salvaging {
 		s.step(func(t *tx) error {
 			_, err := t.do(op)
+			v.journal.incomplete = v.journal.incomplete || t.unrepeatable
 			if err == nil && t.unrepeatable && v.mode.Salvages() { // it may have taken a later record's inode
 				return ipc.ErrIntegrity
 			}

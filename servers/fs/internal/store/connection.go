@@ -20,7 +20,8 @@ type connection struct {
 	watch   silence.Watch
 	opening blockproto.Opening
 	// hasLines says that the block server has the calls of a store without a head (lines.go).
-	hasLines, refusesOthers bool
+	hasLines  bool
+	otherLine *blockproto.Label
 	// progress rises whenever the store has shown activity during a long call, or has taken a batch again.
 	progress atomic.Uint64
 
@@ -219,7 +220,7 @@ func (e *expectation) offer(commit digest) {
 	e.offered[commit] = true
 }
 
-// compare takes the last commit that the store shows. Another machine's opening adds one transaction too.
+// compare takes the last commit that the store shows. Another machine's commit adds one transaction too.
 func (e *expectation) compare(found blockproto.Loaded, last digest) error {
 	switch {
 	case bytes.Equal(found.Checkpoint, e.Checkpoint) && found.Transactions == e.Transactions:

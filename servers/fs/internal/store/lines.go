@@ -15,8 +15,8 @@ func (s *Store) Prepare(key blockproto.LayoutKey, mode sealedproto.Mode, anchor,
 	s.hasLines = s.query(s.writer, 1, blockproto.OpHasLines, nil, nil) == nil // the next call meets a failure of the block server again
 	s.opening.Key, s.opening.Wanted, s.opening.GivesUpOthers = key, blockproto.Label(anchor), mode == sealedproto.ModeAdopt
 	s.opening.AcceptsLoss = mode.Salvages()
-	if s.refusesOthers = mode.ProvesFreshness(); expected.Sequence != 0 {
-		s.opening.Wanted, s.opening.Choice, s.refusesOthers = blockproto.Label(expected), blockproto.Exact, false
+	if expected.Sequence != 0 {
+		s.opening.Wanted, s.opening.Choice = blockproto.Label(expected), blockproto.Exact
 	}
 }
 
@@ -33,14 +33,30 @@ func (s *Store) Load() (blockproto.Loaded, error) {
 	if err := s.query(s.writer, silence.SyncPatience, op, request, reply); err != nil {
 		return opened.Loaded, err
 	}
-	if len(opened.Lines) > 0 && s.refusesOthers {
-		return opened.Loaded, fmt.Errorf("%w: the store has forked: beside version %d it holds a version %d that does not lead to it, and both are whole",
-			ipc.ErrFreshness, opened.Last.Sequence, opened.Lines[0].Sequence)
+	if len(opened.Lines) > 0 && s.opening.Choice != blockproto.Exact {
+		s.otherLine = new(opened.Lines[0])
 	}
 	s.locked(func() {
 		s.expected, s.advice = expectation{isLoaded: true, Loaded: opened.Loaded, last: opened.Last}, opened.Advice
 	})
 	return opened.Loaded, nil
+}
+
+// CheckLines fails if the store has reported a second line. It comes after the loaded state is authenticated
+// and found fresh, so that the report cannot pass a rollback off as a fork.
+func (s *Store) CheckLines(loaded sealedproto.State) error {
+	if s.otherLine == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: the store has forked: beside version %d it reports a version %d that does not lead to it",
+		ipc.ErrFreshness, loaded.Sequence, s.otherLine.Sequence)
+}
+
+// dropNewerHints leaves a batch with the hints that the block server knows.
+func (s *Store) dropNewerHints(batch *blockproto.Batch) {
+	for i := 0; i < len(batch.Writes) && !s.hasLines; i++ {
+		batch.Writes[i].Hints &^= blockproto.Shared
+	}
 }
 
 // reopen asks a successor for the last commit that was acknowledged.

@@ -154,6 +154,7 @@ func (s *Store) WriteWindow() ipc.Window { return s.writer.window }
 // Write sends a batch, and keeps it until the next commit.
 func (s *Store) Write(batch *blockproto.Batch) error {
 	defer stage.StoreWrite.End(stage.Begin())
+	s.dropNewerHints(batch)
 	before := s.arena
 	kept := keptBatch{*batch, s.arena.keep(s.writer.window[:batch.Bytes()])}
 	err := s.change(blockproto.OpWrite, func() (ipc.Message, error) { return s.safeHints(batch), nil }, nil, func() { s.resend.add(kept) })
@@ -165,6 +166,7 @@ func (s *Store) Write(batch *blockproto.Batch) error {
 
 // Commit sends a last batch, and asks for a transaction and all earlier writes to become durable.
 func (s *Store) Commit(state sealedproto.State, last *blockproto.Batch, transaction []byte) error {
+	s.dropNewerHints(last)
 	m := &blockproto.LabelledCommit{Commit: blockproto.Commit{Batch: *last, Length: blockproto.Count(len(transaction))}, Label: blockproto.Label(state)}
 	op, request := blockproto.OpCommit, ipc.Message(&m.Commit)
 	if s.hasLines {
