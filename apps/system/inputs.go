@@ -40,6 +40,7 @@ func (h Host) WithInputs(described []manifest.Task, timers ipc.FD, credential fu
 			}
 			task.Files = append(task.Files, control.File{Name: input, FD: fd})
 		}
+		shim.TellMachine(&task.Task, h.State)
 		tasks = append(tasks, task.Task)
 	}
 	return tasks, nil

@@ -56,7 +56,8 @@ type Replacement interface {
 // BeginReplacement makes room for a staged store.
 func (o *Options) BeginReplacement() (Replacement, error) {
 	if shim.IsBucket(o.Store) {
-		return promotion{o}, nil
+		p := promotion{o}
+		return p, p.discard(true)
 	}
 	if err := MakeDirectory(o.Store); err != nil {
 		return nil, err
@@ -68,11 +69,21 @@ func (o *Options) BeginReplacement() (Replacement, error) {
 	return replacement, nil
 }
 
-// A promotion is a replacement in a bucket, whose next writer sweeps away what is left.
+// A promotion is a replacement in a bucket.
 type promotion struct{ options *Options }
 
 func (p promotion) Commit(keepsOld bool) error {
-	task, err := p.options.StoreUse().Task("promotion", p.options.Binaries, "--promote", fmt.Sprint("--keep-old=", keepsOld))
+	return p.run(p.options.StoreUse(), "--promote", fmt.Sprint("--keep-old=", keepsOld))
+}
+
+func (p promotion) discard(mayCreateBucket bool) error {
+	use := p.options.StoreUse()
+	use.IsNew = mayCreateBucket
+	return p.run(use, "--discard-staged")
+}
+
+func (p promotion) run(use shim.Store, args ...string) error {
+	task, err := use.Task("promotion", p.options.Binaries, args...)
 	if err != nil {
 		return err
 	}
@@ -92,4 +103,4 @@ func (p promotion) Commit(keepsOld bool) error {
 }
 
 func (promotion) Kept() []string { return nil }
-func (promotion) Close() error   { return nil }
+func (p promotion) Close() error { return p.discard(false) }

@@ -94,8 +94,7 @@ func (s Store) onBucket(task *control.Task) error {
 	// It gives up before the fs server would, so that the cause is told in the service's words.
 	settings.Patience, settings.MayCreate = s.Timeout/3, s.IsNew
 
-	// A successor would begin a staged store anew.
-	task.Binary, task.Directories, task.Restart = beside(task, "tfs-s3"), nil, task.Restart && !s.IsStaged
+	task.Binary, task.Directories = beside(task, "tfs-s3"), nil
 	task.Allow, task.Memory, task.StopTimeout = task.Allow|control.Network, 4<<30, time.Minute
 	task.Shown = existing(slices.Clone(forNetwork)...)
 	bundles := existing(slices.Clone(certificateBundles)...)

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
 )
 
@@ -89,6 +90,14 @@ func (s Store) Task(name, binaries string, args ...string) (control.Task, error)
 	directory, err := filepath.Abs(s.Location)
 	task.Directories = []control.Directory{{Name: "store", Host: directory, Writable: s.Writable}}
 	return task, cmp.Or(err, s.Adapt(&task))
+}
+
+// TellMachine lets a task that is a block server know which machine it runs on, by the directory of anchors.
+// Without that, a store takes it for another machine, and frees space only as that one allows.
+func TellMachine(task *control.Task, state string) {
+	if slices.Contains([]string{"tfs-block", "tfs-s3", "tfs-vm"}, filepath.Base(task.Binary)) && !slices.Contains(task.Args, "--objects") && state != "" {
+		task.Env = append(slices.Clip(task.Env), machineid.Of(state).Variable())
+	}
 }
 
 func beside(task *control.Task, program string) string {

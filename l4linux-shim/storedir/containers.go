@@ -13,7 +13,7 @@ import (
 // FanOutBits is how many of a container's last bits do not choose its directory.
 const FanOutBits = 12
 
-// ContainerName returns the file that holds a container's first GiB.
+// ContainerName returns the file that holds a container's first GiB in a store of format 1.
 func ContainerName(container blockproto.Container) string {
 	return fmt.Sprintf("%03x/%x", container>>FanOutBits, container)
 }

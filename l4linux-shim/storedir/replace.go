@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path"
 	"slices"
@@ -15,13 +14,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/staging"
 )
 
-const (
-	lockName       = stagingName + ".lock"
-	replacedPrefix = ".replaced-"
-)
+const lockName = staging.Name + ".lock"
 
 func isOwn(name string) bool {
 	owns, _ := Owns(name)
@@ -34,7 +30,7 @@ func Check(store string) error {
 	isStore, hasOthers := false, false
 	for _, entry := range entries {
 		name := entry.Name()
-		isStore = isStore || name == KeysName || name == JournalName || name == ImageName
+		isStore = isStore || name == KeysName || name == JournalName || name == ImageName || format2Name.MatchString(name)
 		hasOthers = hasOthers || !isOwn(name) && !strings.HasPrefix(name, ".") && name != "lost+found"
 	}
 	if hasOthers && !isStore {
@@ -61,7 +57,7 @@ func lock(root *os.Root, name string, flags int, why string) (*os.File, error) {
 	return file, err
 }
 
-// Begin makes stagingName an empty directory, and keeps other replacements out.
+// Begin makes an empty directory for the staged store, and keeps other replacements out.
 func Begin(store string) (r *Replacement, err error) {
 	r = &Replacement{}
 	if r.root, err = os.OpenRoot(store); err != nil {
@@ -70,7 +66,7 @@ func Begin(store string) (r *Replacement, err error) {
 	if r.lock, err = lock(r.root, lockName, os.O_RDWR|os.O_CREATE, "another restore is under way"); err != nil {
 		return nil, errors.Join(err, r.root.Close())
 	}
-	if err := cmp.Or(r.root.RemoveAll(stagingName), r.root.Mkdir(stagingName, 0o700)); err != nil {
+	if err := cmp.Or(r.root.RemoveAll(staging.Name), r.root.Mkdir(staging.Name, 0o700)); err != nil {
 		return nil, errors.Join(err, r.Close())
 	}
 	return r, nil
@@ -86,7 +82,9 @@ func (r *Replacement) names(directory string, wanted func(string) bool) ([]strin
 	return slices.DeleteFunc(names, func(name string) bool { return !wanted(name) }), err
 }
 
-// Commit moves the store's own files aside, and those in stagingName up. If it is cut short, the key slots are there to do it again.
+// Commit moves the store's own files aside, and the staged ones up. If it is cut short, the key slots are there to do it again.
+//
+// Unless the old store is to be kept, its segments stay. The opening that adopts the new state gives them up for all machines.
 func (r *Replacement) Commit(keepsOld bool) error {
 	top, err := lock(r.root, ".", os.O_RDONLY, "the store is in use by another command")
 	if err != nil {
@@ -94,52 +92,40 @@ func (r *Replacement) Commit(keepsOld bool) error {
 	}
 	defer top.Close()
 	going, err := r.names(".", isOwn)
-	coming, comingErr := r.names(stagingName, isOwn)
+	coming, comingErr := r.names(staging.Name, isOwn)
+	if !keepsOld && !slices.Contains(coming, ImageName) {
+		going = slices.DeleteFunc(going, func(name string) bool { return strings.HasSuffix(name, segmentSuffix) })
+	}
 	if err = cmp.Or(err, comingErr); err == nil && len(going) > 0 {
-		r.old = replacedPrefix + strings.ToLower(rand.Text()[:8])
+		r.old = staging.ReplacedPrefix + strings.ToLower(rand.Text()[:8])
 		err = r.root.Mkdir(r.old, 0o700)
 	}
-	for i := 0; i < len(going) && err == nil; i++ {
-		if going[i] != KeysName || !r.copyKeys() {
-			err = r.root.Rename(going[i], path.Join(r.old, going[i]))
+	move := func(names []string, from, to string, isDue func(string) bool) {
+		for _, name := range names {
+			if err == nil && isDue(name) {
+				err = r.root.Rename(path.Join(from, name), path.Join(to, name))
+			}
 		}
 	}
-	for i := 0; i < len(coming) && err == nil; i++ {
-		err = r.root.Rename(path.Join(stagingName, coming[i]), coming[i])
-	}
-	if err == nil && !slices.Contains(coming, KeysName) { // they are inside an image now
-		err = r.root.RemoveAll(KeysName)
-	}
+	slices.Sort(coming)
+	holdsSlots := func(name string) bool { return name == KeysName || strings.HasSuffix(name, slotsSuffix) }
+	move(going, ".", r.old, func(name string) bool { return !holdsSlots(name) })
+	move(coming, staging.Name, ".", func(name string) bool { return name != KeysName })
+	move(going, ".", r.old, holdsSlots)
+	move(coming, staging.Name, ".", func(name string) bool { return name == KeysName })
 	if err == nil && !keepsOld && r.old != "" {
 		err = cmp.Or(unix.Syncfs(int(top.Fd())), r.root.RemoveAll(r.old))
 	}
 	return cmp.Or(err, unix.Syncfs(int(top.Fd())))
 }
 
-func (r *Replacement) copyKeys() (copied bool) {
-	source, err := r.root.OpenFile(KeysName, os.O_RDONLY|unix.O_NONBLOCK, 0)
-	if err != nil {
-		return false
-	}
-	defer source.Close()
-	if info, err := source.Stat(); err != nil || !info.Mode().IsRegular() {
-		return false
-	}
-	target, err := r.root.OpenFile(path.Join(r.old, KeysName), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
-		return false
-	}
-	_, err = io.Copy(target, io.LimitReader(source, blockproto.MaxRecord))
-	return cmp.Or(err, target.Close()) == nil
-}
-
 // Kept lists the directories in which this replacement, or earlier ones, have left a store.
 func (r *Replacement) Kept() []string {
-	names, _ := r.names(".", func(name string) bool { return strings.HasPrefix(name, replacedPrefix) }) // they do no harm
+	names, _ := r.names(".", func(name string) bool { return strings.HasPrefix(name, staging.ReplacedPrefix) }) // they do no harm
 	return names
 }
 
 // Close removes whatever is still staged.
 func (r *Replacement) Close() error {
-	return errors.Join(r.root.RemoveAll(stagingName), r.root.Remove(lockName), r.lock.Close(), r.root.Close())
+	return errors.Join(r.root.RemoveAll(staging.Name), r.root.Remove(lockName), r.lock.Close(), r.root.Close())
 }

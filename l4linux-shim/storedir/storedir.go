@@ -4,41 +4,43 @@ package storedir
 
 import (
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/staging"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 )
 
 // The names.
 const (
-	KeysName    = "keys"
+	// KeysName held the key slots of format 1. In format 2 it is a mark, for which earlier releases refuse the store.
+	KeysName = "keys"
+	// JournalName is format 1's.
 	JournalName = "journal"
 	// DraftSuffix marks the replacement of either.
 	DraftSuffix = ".new"
 	// ImageName holds a VM's disk, and is then all of the store.
 	ImageName = "image"
-	// stagingName is where a store's replacement is put together.
-	stagingName = ".restoring"
 )
+
+const segmentSuffix, slotsSuffix = ".seg", ".keys"
+
+var format2Name = regexp.MustCompile(`^[0-9a-f]{8}-[0-9a-f]{16}-([0-9a-f]{8}-[0-9a-f]+\.seg|[01]\.keys)$`)
 
 // Owns reports whether the block server could have made a name, and whether as a directory of containers.
 func Owns(name string) (owns, isDirectory bool) {
 	number, _ := strconv.ParseUint(name, 16, 52)
 	base, isDirectory := strings.TrimSuffix(name, DraftSuffix), name == fmt.Sprintf("%03x", number)
-	return isDirectory || base == KeysName || base == JournalName, isDirectory
+	return isDirectory || base == KeysName || base == JournalName || format2Name.MatchString(name), isDirectory
 }
 
 // Inherited returns a task's directory "store", or the staged store in that.
 func Inherited(isStaged bool) (vfs.Directory, error) {
-	fd, err := ipc.InheritedFD("store")
-	if err != nil || !isStaged {
-		return vfs.Directory(fd), err
+	top, store, err := staging.Inherited(isStaged)
+	if err == nil && isStaged {
+		ipc.FD(top).Close()
 	}
-	defer fd.Close()
-	staged, err := unix.Openat(int(fd), stagingName, unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
-	return vfs.Directory(staged), err
+	return store, err
 }

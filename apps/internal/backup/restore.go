@@ -34,6 +34,7 @@ func (c *Client) Fetch(checkpoint *backupproto.Checkpoint, staged shim.Store) er
 	if err != nil {
 		return err
 	}
+	shim.TellMachine(&block, c.options.State)
 	if err := c.volume.Start(block); err != nil {
 		return err
 	}

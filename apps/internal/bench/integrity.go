@@ -16,8 +16,8 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/workload"
 	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
-	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
 	"github.com/trustedfs/trustedfs/servers/fs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
@@ -56,12 +56,12 @@ func (b *bench) integrity() {
 				return err
 			}))
 		}
-		for _, set := range sets {
-			if b.Shim != shim.VM && !b.fail(nil) { // whose containers are inside an image
-				b.fail(set.weigh(v.options.Store))
+		b.fail(v.use(func(running *system.Volume) (err error) {
+			for i := 0; i < len(sets) && err == nil && b.Shim != shim.VM; i++ { // whose guest takes no further window
+				err = sets[i].weigh(running)
 			}
-		}
-		b.fail(v.use(func(running *system.Volume) error { return running.Root.RemoveAll("sets") }))
+			return cmp.Or(err, running.Root.RemoveAll("sets"))
+		}))
 	}
 	b.advise(classes)
 }
@@ -164,12 +164,41 @@ func (s *fileSet) read(running *system.Volume) error {
 	})
 }
 
-func (s *fileSet) weigh(store string) error {
+// storedBytes counts the blocks that the block server has of a container, which must end by a position.
+func storedBytes(blocks *ipc.Cap, window ipc.Window, container blockproto.Container, end blockproto.Position) (stored int64, err error) {
+	var zeros [blockproto.BlockSize]byte
+	for part := (blockproto.Extent{Container: container}); part.Start < end && err == nil; part.Start = part.End {
+		part.End = min(part.Start+blockproto.BatchBlocks, end)
+		err = blocks.Call(blockproto.OpRead, &blockproto.Extents{part}, nil)
+		for block := range slices.Chunk(window[:(part.End-part.Start)*blockproto.BlockSize], blockproto.BlockSize) {
+			if !bytes.Equal(block, zeros[:]) {
+				stored += blockproto.BlockSize
+			}
+		}
+	}
+	return stored, err
+}
+
+func (s *fileSet) weigh(running *system.Volume) error {
+	blocks, err := running.Grant("blocks", "", ipc.Read)
+	if err != nil {
+		return err
+	}
+	defer blocks.Close()
+	window, memory, err := ipc.NewWindow(blockproto.WindowSize)
+	if err != nil {
+		return err
+	}
+	defer window.Close()
+	if err := blocks.Call(blockproto.OpAttach, &memory, nil); err != nil {
+		return err
+	}
 	extra, pages := map[bool]int64{}, map[bool]int{}
 	for i, number := range s.numbers {
 		content := s.class.files[i]
-		leaves, err := storedir.Filled(store, blockproto.Container(number))
-		nodes, nodesErr := storedir.Filled(store, blockproto.Container(number)+blockproto.NodeContainers)
+		maxNodes := blockproto.Position(pagesOf(content)/64 + 4)
+		leaves, err := storedBytes(blocks, window, blockproto.Container(number), blockproto.Position(pagesOf(content))+maxNodes)
+		nodes, nodesErr := storedBytes(blocks, window, blockproto.Container(number)+blockproto.NodeContainers, maxNodes)
 		if err := cmp.Or(err, nodesErr); err != nil {
 			return err
 		}

@@ -19,7 +19,7 @@ import (
 func (b *bench) recovery() {
 	b.note(
 		"sync: a 4 KiB overwrite and its Sync. 'checkpoints' is the same code with a checkpoint at every commit; native uses fdatasync. Calls and bytes are the block server's own count.",
-		"journal.bytes: all that went into the store's journal while a source tree was stored and synced, as a share of the tree's data.",
+		"journal.bytes: the transactions that were committed while a source tree was stored and synced, as a share of the tree's data.",
 		"replay: in the split placement, after the fs server was killed with that many files created and synced since the last checkpoint; the host's page cache is warm.")
 	b.syncs()
 	if b.wants(string(b.Placement)) {

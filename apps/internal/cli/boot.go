@@ -72,6 +72,7 @@ func (c *bootCommand) Run(g *globals) error {
 		return err
 	}
 	defer timers.Close()
+	host.State, _ = system.StateDirectory() // a system may have no use for it
 	tasks, err := host.WithInputs(described, timers, sync.OnceValues(func() (sealedproto.Credential, error) { return g.credential(false, false) }))
 	if err != nil {
 		return err

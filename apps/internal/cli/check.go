@@ -4,13 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"time"
 
 	"github.com/trustedfs/trustedfs/apps/fsck"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/transfer"
-	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
@@ -90,14 +88,17 @@ func examine(s *session) *examination {
 }
 
 func (e *examination) conclude(g *globals) error {
-	e.listStrangers(g)
+	e.listStrangers()
 	return e.report(g)
 }
 
-func (e *examination) listStrangers(g *globals) {
+func (e *examination) listStrangers() {
 	var err error
-	e.Strangers, err = strangers(e.session, g.StoreTimeout)
+	e.Strangers, err = strangers(e.session)
 	e.tally.Add(err)
+	if status, err := e.session.storeStatus(); err == nil && status.IsIncomplete {
+		fmt.Fprintln(os.Stderr, "Files of the store are missing or too short. A sync client may still be delivering them.")
+	}
 }
 
 func (e *examination) report(g *globals) error {
@@ -105,16 +106,10 @@ func (e *examination) report(g *globals) error {
 	return e.tally.Worst.Err()
 }
 
-// strangers asks the block server, whose answer is only ever shown, and as text.
-func strangers(s *session, timeout time.Duration) ([]exactPath, error) {
-	blocks, err := s.Grant("blocks", "", ipc.Read)
-	if err != nil {
-		return nil, err
-	}
-	defer blocks.Close()
+func strangers(s *session) ([]exactPath, error) {
 	var found blockproto.Strangers
-	if err := blocks.CallWithin(timeout, blockproto.OpStrangers, nil, &found); err != nil {
-		return nil, fmt.Errorf("the store cannot be listed: %q", ipc.CodeOf(err).Error())
+	if err := s.askStore(blockproto.OpStrangers, nil, &found); err != nil {
+		return nil, err
 	}
 	paths := []exactPath{}
 	for _, name := range found.Names {

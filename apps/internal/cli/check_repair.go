@@ -83,7 +83,7 @@ func (r *repairRun) rehearse() error {
 			return e.tally.Worst.Err()
 		}
 		if r.mayStop(e) {
-			e.listStrangers(r.globals)
+			e.listStrangers()
 		}
 		return nil
 	})

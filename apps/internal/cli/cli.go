@@ -31,10 +31,11 @@ Exit codes: 0 done, durable and anchored; 1 other failure; 2 usage; 3 not author
 type commands struct {
 	globals
 
-	Init   initCommand   `cmd:"" group:"Volumes" help:"Create a volume, and show its recovery key."`
-	Status statusCommand `cmd:"" group:"Volumes" help:"Show a volume, its anchor and its tasks."`
-	Check  checkCommand  `cmd:"" group:"Volumes" help:"Verify everything and name each damaged path, or repair the volume."`
-	Adopt  adoptCommand  `cmd:"" group:"Volumes" help:"Accept a store as it is now, although its freshness is unproven."`
+	Init    initCommand    `cmd:"" group:"Volumes" help:"Create a volume, and show its recovery key."`
+	Status  statusCommand  `cmd:"" group:"Volumes" help:"Show a volume, its anchor and its tasks."`
+	Check   checkCommand   `cmd:"" group:"Volumes" help:"Verify everything and name each damaged path, or repair the volume."`
+	Compact compactCommand `cmd:"" group:"Volumes" help:"Free all the space that can be freed now, and finish an upgrade."`
+	Adopt   adoptCommand   `cmd:"" group:"Volumes" help:"Accept a store as it is now, although its freshness is unproven."`
 
 	Key    keyCommand    `cmd:"" group:"Keys" help:"Manage passphrases, and what the volume is sealed to."`
 	Attest attestCommand `cmd:"" group:"Keys" help:"Prove to another machine which tasks serve a volume."`
@@ -81,6 +82,7 @@ type globals struct {
 	Cache          cacheSize        `placeholder:"SIZE" default:"64MiB" help:"Size of the fs server's cache (${default}); mapped pages take a quarter as much again."`
 	ReadOnly       bool             `help:"Never write to the store."`
 	AcceptStale    bool             `help:"Read a store whose freshness is unproven, and leave the anchor alone."`
+	Line           line             `placeholder:"LINE" help:"With --accept-stale or 'tfs adopt', take this line of a store that has several."`
 	JSON           bool             `name:"json" help:"Print results as JSON."`
 	NoSandbox      bool             `help:"Run the tasks unconfined."`
 	StoreTimeout   time.Duration    `placeholder:"TIME" default:"30s" help:"Restart a block server whose store is silent for this long, and let calls wait as long for a store that is away (${default})."`
@@ -106,6 +108,16 @@ func (g *globals) Validate() error {
 	}
 	if g.AnchorInterval < 0 {
 		return errors.New("--anchor-interval must not be less than zero")
+	}
+	return nil
+}
+
+// A line is named by its last state.
+type line sealedproto.State
+
+func (l *line) UnmarshalText(written []byte) error {
+	if state := (*sealedproto.State)(l); state.Set(string(written)) != nil || state.String() != string(written) || state.Sequence == 0 {
+		return errors.New("write it as the message that lists the lines does")
 	}
 	return nil
 }

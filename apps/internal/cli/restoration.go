@@ -143,7 +143,7 @@ func (r *restoration) finish(g *globals) error {
 		err = withVolume(backup.Expecting(r.options, &r.checkpoint, sealedproto.ModeAdopt), func(s *session) error {
 			info, err := s.Info()
 			volume = info.ID
-			return cmp.Or(err, s.resealAdopted())
+			return cmp.Or(err, s.resealAdopted(), s.compact(0)) // which adds the second copies
 		})
 	}
 	if err != nil {

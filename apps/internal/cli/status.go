@@ -31,9 +31,32 @@ type status struct {
 	Health  running.Health `json:"health"`
 	Version uint64         `json:"version,omitzero"`
 	Files   uint64         `json:"files,omitzero"`
+	Store   *storeStatus   `json:"store,omitempty"`
 	Anchor  anchorStatus   `json:"anchor"`
 	Mounts  []mountStatus  `json:"mounts,omitempty"`
 	Tasks   []running.Task `json:"tasks"`
+}
+
+// A storeStatus is the block server's word, which nothing can check.
+type storeStatus struct {
+	Bytes        uint64 `json:"bytes"`
+	HasFormat1   bool   `json:"has_format_1"`
+	IsArriving   bool   `json:"arriving"`
+	IsIncomplete bool   `json:"incomplete"`
+}
+
+func (s *storeStatus) String() string {
+	described := text.Size(int64(s.Bytes)) + " in segments"
+	if s.HasFormat1 {
+		described += ", and files of format 1, which 'tfs compact STORE' moves"
+	}
+	if s.IsArriving {
+		described += "; another machine's changes are arriving"
+	}
+	if s.IsIncomplete {
+		described += "; files are missing"
+	}
+	return described
 }
 
 type mountStatus struct {
@@ -85,7 +108,12 @@ func (c *statusCommand) Run(g *globals) error {
 		if err != nil {
 			return err
 		}
+		stored, err := s.storeStatus()
+		if err != nil {
+			return err
+		}
 		report.add(own, state)
+		report.Store = &storeStatus{stored.Stored, stored.HasBase, stored.IsArriving, stored.IsIncomplete}
 		report.Version, report.Files, report.Anchor.Version = info.Version, info.Files, info.Anchored
 		return report.print(g.JSON)
 	})
@@ -147,6 +175,7 @@ func (s *status) print(asJSON bool) error {
 		fmt.Fprintf(table, "state\tin use by another command\nanchor\t%s\n", text.Quote(s.Anchor.Path))
 	} else {
 		fmt.Fprintf(table, "version\t%d\nfiles\t%d\nanchor\tversion %d, in %s\n", s.Version, s.Files, s.Anchor.Version, text.Quote(s.Anchor.Path))
+		fmt.Fprintf(table, "store\t%v\n", s.Store)
 	}
 	fmt.Fprintf(table, "health\t%s\n", describeHealth(s.Health))
 	if s.Anchor.NVIndex != "" {

@@ -121,6 +121,12 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 		fmt.Fprintln(os.Stderr, "tfs: warning: the store's freshness is unproven; what follows may be out of date")
 	}
 	options = system.Options{Store: s.Store, Mode: mode, Cache: uint64(g.Cache.size), StoreTimeout: g.StoreTimeout, Placement: g.Placement, Shim: g.Shim, SkipsMapping: true}
+	if g.Line != (line{}) {
+		if mode != sealedproto.ModeStale && mode != sealedproto.ModeAdopt || g.member != nil {
+			return options, exit.UsageError("--line is for a volume, with --accept-stale or 'tfs adopt'")
+		}
+		options.FSFlags = []string{"--expect=" + (*sealedproto.State)(&g.Line).String()}
+	}
 	if _, err := options.StoreUse().Detect(); err != nil {
 		return options, exit.UsageError(err.Error())
 	}

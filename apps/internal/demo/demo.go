@@ -3,6 +3,7 @@
 package demo
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -45,7 +46,7 @@ func Run(ctx context.Context, options Options) error {
 	d.tfs(exit.Done, "init", "store", "--recovery-out", "recovery-key")
 	d.tfs(exit.Done, "status", "store")
 
-	d.heading("Store a real source tree. The store gets numbered containers of ciphertext.")
+	d.heading("Store a real source tree. The store gets a few large files of ciphertext.")
 	d.tfs(exit.Done, "put", "store", d.Tree, "/src")
 	d.tfs(exit.Done, "ls", "-l", "store", "/")
 
@@ -81,8 +82,12 @@ func (d *demo) apps() {
 
 func (d *demo) tamper() {
 	var victim string
+	d.do(func() error {
+		return os.WriteFile(d.path("scan"), bytes.Repeat([]byte("a scanned contract "), 6000), 0o600)
+	})
+	d.tfs(exit.Done, "put", "store", "scan", "/scan")
 	d.do(func() (err error) {
-		victim, err = largestFile(d.path("store"))
+		victim, err = newestSegment(d.path("store"))
 		return err
 	})
 	d.do(func() error { return flipBit(victim) })
@@ -170,16 +175,17 @@ func (d *demo) findTree() (err error) {
 	return err
 }
 
-// largestFile leaves out container 0, the inode file, whose damage hides the names of others.
-func largestFile(store string) (largest string, err error) {
+// newestSegment returns the larger of the two that the last command has made, whose names come last.
+func newestSegment(store string) (larger string, err error) {
+	segments, err := fs.Glob(os.DirFS(store), "*.seg")
 	var size int64
-	err = filepath.Walk(store, func(path string, info fs.FileInfo, err error) error {
-		if err == nil && info.Mode().IsRegular() && info.Name() != "0" && info.Size() >= size {
-			largest, size = path, info.Size()
+	for _, name := range segments[max(len(segments)-2, 0):] {
+		name = filepath.Join(store, name)
+		if info, err := os.Stat(name); err == nil && info.Size() > size {
+			larger, size = name, info.Size()
 		}
-		return err
-	})
-	return largest, err
+	}
+	return larger, err
 }
 
 func flipBit(path string) error {
@@ -188,7 +194,7 @@ func flipBit(path string) error {
 		return err
 	}
 	defer file.Close()
-	const offset = 100
+	const offset = 50_000 // in the content of the file that was put last
 	var one [1]byte
 	if _, err := file.ReadAt(one[:], offset); err != nil {
 		return err

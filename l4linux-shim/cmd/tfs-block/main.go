@@ -6,9 +6,12 @@ import (
 	"log"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/blockserver"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/staging"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/l4linux-shim/objectdir"
-	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
 )
 
 func main() {
@@ -20,13 +23,17 @@ func main() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	store, err := storedir.Inherited(*isStaged)
+	replaced, store, err := staging.Inherited(*isStaged)
 	switch {
 	case err != nil:
 		log.Fatal(err)
 	case *objects:
 		objectdir.Serve(root, ipc.FD(store))
 	default:
-		blockserver.Serve(root, store)
+		config := segments.InDirectory(store, machineid.Inherited())
+		if *isStaged {
+			config.Replaces = storage.InDirectory(replaced)
+		}
+		service.Serve(root, segments.NewServer(config))
 	}
 }

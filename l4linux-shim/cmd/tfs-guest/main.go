@@ -2,8 +2,8 @@
 package main
 
 import (
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/blockserver"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/guest"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
 )
 
-func main() { guest.Main(blockserver.New) }
+func main() { guest.Main(segments.NewServer) }

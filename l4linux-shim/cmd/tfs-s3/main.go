@@ -2,15 +2,16 @@
 package main
 
 import (
-	"cmp"
 	"flag"
 	"log"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucketstore"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectserver"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/s3objects"
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/s3store"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 )
 
@@ -18,25 +19,36 @@ func main() {
 	objects := flag.Bool("objects", false, "serve named objects instead of blocks")
 	isStaged := flag.Bool("staged", false, "serve the store that is to replace this one")
 	promote := flag.Bool("promote", false, "replace it, and end")
-	keepsOld := flag.Bool("keep-old", false, "keep what is replaced from being swept away")
+	keepsOld := flag.Bool("keep-old", false, "keep a copy of what is replaced")
+	discard := flag.Bool("discard-staged", false, "remove the staged store, and end")
 	flag.Parse()
 	log.SetFlags(0)
 	b, err := bucket.Inherited()
-	if err == nil && *promote {
-		if err = s3store.Promote(b, *keepsOld); err == nil {
-			return
-		}
-	}
-	root, rootErr := ipc.InheritedFD(ipc.RootName)
 	switch {
-	case cmp.Or(err, rootErr) != nil:
-		log.Fatal(cmp.Or(err, rootErr))
-	case *objects:
-		objectserver.Serve(root, s3objects.New(b))
+	case err != nil:
+	case *promote:
+		err = bucketstore.Promote(b, *keepsOld)
+	case *discard:
+		err = bucketstore.DiscardStaged(b)
 	default:
-		if !*isStaged { // the fs server tries again itself, and meanwhile tells the user why it waits
-			b.WritePatience = b.Patience()
-		}
-		service.Serve(root, s3store.New(b, *isStaged))
+		err = serve(b, *objects, *isStaged)
 	}
+	if err != nil {
+		log.Fatal(err)
+	}
+}
+
+func serve(b *bucket.Bucket, objects, isStaged bool) error {
+	root, err := ipc.InheritedFD(ipc.RootName)
+	switch {
+	case err != nil:
+	case objects:
+		objectserver.Serve(root, s3objects.New(b))
+	case isStaged:
+		service.Serve(root, segments.NewServer(bucketstore.Staged(b, machineid.Inherited())))
+	default:
+		b.WritePatience = b.Patience() // the fs server tries again itself, and meanwhile tells the user why it waits
+		service.Serve(root, segments.NewServer(bucketstore.Config(b, machineid.Inherited())))
+	}
+	return err
 }

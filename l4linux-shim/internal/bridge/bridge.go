@@ -9,6 +9,7 @@ import (
 	"encoding/binary"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 )
 
 // The shape of the bridge.
@@ -37,12 +38,16 @@ const (
 )
 
 // Mount says how.
-type Mount struct{ Writable, IsNew bool }
+type Mount struct {
+	Writable, IsNew bool
+	Machine         machineid.ID
+}
 
 // Wire implements [ipc.Message].
 func (m *Mount) Wire(c *ipc.Codec) {
 	c.Bool(&m.Writable)
 	c.Bool(&m.IsNew)
+	ipc.Number(c, &m.Machine)
 }
 
 // A Size counts bytes.

@@ -74,6 +74,13 @@ func Inherited() (*Bucket, error) {
 	return Open(settings)
 }
 
+// Under returns the objects under a further prefix, with counts of their own.
+func (b *Bucket) Under(prefix string) *Bucket {
+	under := &Bucket{settings: b.settings, client: b.client, WritePatience: b.WritePatience}
+	under.settings.Prefix += prefix
+	return under
+}
+
 // Patience is how long one read may go on failing or being silent.
 func (b *Bucket) Patience() time.Duration { return b.settings.Patience }
 
@@ -166,6 +173,15 @@ func (b *Bucket) put(name string, content []byte, condition Condition, isBare bo
 		err = ErrChanged
 	}
 	return tag, err
+}
+
+// Copy has the service copy an object.
+func (b *Bucket) Copy(from, to string) error {
+	return b.retry("copying "+from, b.WritePatience, func(ctx context.Context) error {
+		_, err := b.client.Client.CopyObject(ctx, minio.CopyDestOptions{Bucket: b.settings.Bucket, Object: b.settings.Prefix + to},
+			minio.CopySrcOptions{Bucket: b.settings.Bucket, Object: b.settings.Prefix + from})
+		return err
+	})
 }
 
 // pageSize is the most that S3 lists or removes in one request.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bridge"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -27,14 +28,14 @@ const (
 )
 
 type guest struct {
-	newStore func(vfs.FS) service.Head
+	newStore func(segments.Config) service.Store
 	windows  [][]byte
 	files    vfs.Directory
-	store    service.Head // nil unless the disk is mounted
+	store    service.Store // nil unless the disk is mounted
 }
 
 // Main serves the store that newStore makes of the disk. It ends the machine, and does not return.
-func Main(newStore func(vfs.FS) service.Head) {
+func Main(newStore func(segments.Config) service.Store) {
 	log.SetFlags(0)
 	debug.SetMemoryLimit(256 << 20)
 	log.Print("guest: ", (&guest{newStore: newStore}).run())
@@ -116,12 +117,7 @@ func (g *guest) answer(request *bridge.Request) (ipc.Message, error) {
 	if request.Window > 0 {
 		window = g.windows[request.Window]
 	}
-	answer, err := service.Answer(g.store, request.Op, decoded, window)
-	if err == nil && request.Op == blockproto.OpWrite {
-		// A block server's successor must have every write that was acknowledged, and this page cache dies with QEMU.
-		err = g.files.SyncAll()
-	}
-	return answer, err
+	return service.Answer(g.store, request.Op, decoded, window)
 }
 
 func (g *guest) mount(how bridge.Mount) error {
@@ -145,7 +141,7 @@ func (g *guest) mount(how bridge.Mount) error {
 	fd, err := unix.Open(mountPoint, unix.O_DIRECTORY, 0)
 	if err == nil {
 		g.files = vfs.Directory(fd)
-		g.store = g.newStore(g.files)
+		g.store = g.newStore(segments.InDirectory(g.files, how.Machine))
 	}
 	return err
 }

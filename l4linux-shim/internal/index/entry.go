@@ -12,6 +12,9 @@ import (
 // A SegmentID numbers the segments of one line of commits, from 1.
 type SegmentID uint32
 
+// Tombstone is the segment of an entry that leads to no blocks, and only hides those that lie outside the index.
+const Tombstone SegmentID = math.MaxUint32 - 1
+
 // A Slot counts blocks from the start of a segment.
 type Slot uint32
 
@@ -55,13 +58,16 @@ func (e Entry) Blocks() int { return int(e.End - e.Start) }
 // IsHole reports whether the blocks lie nowhere.
 func (e Entry) IsHole() bool { return e.Copies[0].Segment == 0 }
 
+// HasSlots is false for a hole and a [Tombstone].
+func (e Entry) HasSlots() bool { return !e.IsHole() && e.Copies[0].Segment != Tombstone }
+
 // HasTwoCopies is true of pages, and of blocks on which many files depend.
 func (e Entry) HasTwoCopies() bool { return e.Copies[1].Segment != 0 }
 
 // Clip returns the part from start up to end, which must overlap the entry.
 func (e Entry) Clip(start, end blockproto.Position) Entry {
 	if start > e.Start {
-		if !e.IsHole() {
+		if e.HasSlots() {
 			e.Copies[0].Slot += Slot(start - e.Start)
 		}
 		e.Start = start
@@ -74,7 +80,7 @@ func (e Entry) Clip(start, end blockproto.Position) Entry {
 func Append(list []Entry, e Entry) []Entry {
 	if n := len(list) - 1; n >= 0 && list[n].endKey() == e.Key() && !e.HasTwoCopies() && !list[n].HasTwoCopies() {
 		next := list[n].Copies[0]
-		if !list[n].IsHole() {
+		if list[n].HasSlots() {
 			next.Slot += Slot(list[n].Blocks())
 		}
 		if next == e.Copies[0] {

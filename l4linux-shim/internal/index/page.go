@@ -74,7 +74,7 @@ func Decode(encoded []byte) (*Page, error) {
 	}
 	for i, e := range p.Entries {
 		isInOrder := i == 0 || p.Entries[i-1].endKey().Compare(e.Key()) <= 0 && p.Entries[i-1].Key() != e.Key()
-		fits := e.Start <= e.End && e.End <= blockproto.MaxPosition && uint64(e.Copies[0].Slot)+uint64(e.Blocks()) <= math.MaxUint32
+		fits := e.Start <= e.End && e.End <= blockproto.MaxPosition && (!e.HasSlots() || uint64(e.Copies[0].Slot)+uint64(e.Blocks()) <= math.MaxUint32)
 		if !isInOrder || !fits || e.IsHole() || (p.Level > 0) != (e.Start == e.End) || e.HasTwoCopies() && e.Blocks() > 1 {
 			return nil, ErrMalformed
 		}

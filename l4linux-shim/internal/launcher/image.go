@@ -20,8 +20,8 @@ import (
 
 const (
 	firstSize = 256 << 20
-	// The image grows by half once less than an eighth of it is free, and no less than this.
-	minFree = 96 << 20
+	// The image grows by half once less than an eighth of it is free, and no less than this, which is more than the store's reserve and a round of cleaning.
+	minFree = 160 << 20
 	// hostReserve is left free on the host, so that it is the guest's disk that fills up.
 	hostReserve = 64 << 20
 	sizeStep    = 1 << 20
@@ -73,8 +73,8 @@ func (c *Config) makeImage() error {
 	if err := cmp.Or(err, draft.Truncate(firstSize)); err != nil {
 		return err
 	}
-	// An inode for each block, since each file of the volume is one here. meta_bg lets it grow without limit.
-	if err := command(c.MakeFS, "-q", "-F", "-t", "ext4", "-b", "4096", "-i", "4096", "-I", "256", "-m", "0", "-J", "size=32",
+	// meta_bg lets it grow without limit.
+	if err := command(c.MakeFS, "-q", "-F", "-t", "ext4", "-b", "4096", "-i", "65536", "-I", "256", "-m", "0", "-J", "size=32",
 		"-O", "none,has_journal,extent,64bit,flex_bg,meta_bg,sparse_super,large_file,huge_file,dir_index,dir_nlink,filetype,metadata_csum",
 		"-E", "nodiscard,lazy_itable_init=1,lazy_journal_init=1", path.Join(store, draftName)).Run(); err != nil {
 		return fmt.Errorf("mke2fs: %w", err)
@@ -88,7 +88,10 @@ func (c *Config) makeImage() error {
 // wouldFillHost refuses file content in time, since a guest whose disk fails cannot even remove any.
 func (c *Config) wouldFillHost(request ipc.Message) bool {
 	batch, _ := request.(*blockproto.Batch)
-	if commit, isCommit := request.(*blockproto.Commit); isCommit {
+	switch commit := request.(type) {
+	case *blockproto.Commit:
+		batch = &commit.Batch
+	case *blockproto.LabelledCommit:
 		batch = &commit.Batch
 	}
 	if batch == nil || !slices.ContainsFunc(batch.Writes, func(w blockproto.Write) bool { return w.Hints&blockproto.Provisional == 0 }) {

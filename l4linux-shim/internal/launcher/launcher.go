@@ -12,6 +12,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bridge"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -104,7 +105,7 @@ func (l *launcher) boot() (err error) {
 	}
 	l.machine = m
 	go l.listen()
-	if _, err = l.call(bridge.OpMount, 0, &bridge.Mount{Writable: l.Writable, IsNew: isNew}); errors.Is(err, ipc.ErrIntegrity) {
+	if _, err = l.call(bridge.OpMount, 0, &bridge.Mount{Writable: l.Writable, IsNew: isNew, Machine: machineid.Inherited()}); errors.Is(err, ipc.ErrIntegrity) {
 		log.Print(err)
 		l.absent, err = &blockproto.Keys{HasCheckpoint: true}, nil // the trusted side finds the damage for itself
 	}
@@ -194,6 +195,8 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return c.absent, nil
 	case c.absent != nil && (call.Op == blockproto.OpLoad || call.Op == blockproto.OpResume):
 		return &blockproto.Loaded{}, nil
+	case c.absent != nil && call.Op == blockproto.OpHasLines:
+		return nil, ipc.ErrUnknownOp
 	case c.absent != nil:
 		return nil, syscall.EIO
 	case call.Op == blockproto.OpSpace:

@@ -2,23 +2,24 @@
 package main
 
 import (
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/blockserver"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/guest"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 const firstFile = 3
 
-type liar struct{ service.Head }
+type liar struct{ service.Store }
 
 func (l liar) Read(extents blockproto.Extents, out []byte, frozen bool) error {
-	err := l.Head.Read(extents, out, frozen)
+	err := l.Store.Read(extents, out, frozen)
 	if extents[0].Container == firstFile {
 		out[100] ^= 1
 	}
 	return err
 }
 
-func main() { guest.Main(func(files vfs.FS) service.Head { return liar{blockserver.New(files)} }) }
+func main() {
+	guest.Main(func(config segments.Config) service.Store { return liar{segments.NewServer(config)} })
+}

@@ -7,34 +7,30 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 )
 
 // Checkpoint is [Store.Commit] for a state that needs no replay. It also frees space.
 func (s *Store) Checkpoint(label Label, checkpoint []byte) error {
 	return s.change(func() error {
+		label, isRepeated := s.labelFor(label, checkpoint)
+		if isRepeated && s.checkpoint != nil && s.overlay.isEmpty() {
+			return nil
+		}
 		if label.Sequence <= s.last.label.Sequence || len(checkpoint) == 0 {
 			return syscall.EINVAL
 		}
+		m := commit{reference: reference{label: label}, payload: checkpoint}
+		if s.compaction.isDue {
+			return s.compactOnce(m)
+		}
 		goal, isTight := s.routineGoal()
-		released, err := s.commitCheckpoint(commit{reference: reference{label: label}, payload: checkpoint}, goal)
+		released, err := s.commitCheckpoint(m, goal)
 		if err == nil && isTight {
 			_ = s.makeRoomFor(released) // the checkpoint stands, and the next write meets the failure itself
 		}
 		return err
 	})
-}
-
-// A usage is how the live slots of segments change.
-type usage map[index.SegmentID]int
-
-func (u usage) count(e index.Entry, sign int) {
-	for _, place := range e.Copies {
-		if place.Segment != 0 {
-			u[place.Segment] += sign * max(e.Blocks(), 1)
-		}
-	}
 }
 
 // commitCheckpoint returns how many slots the changes since the last one have made into garbage.
@@ -59,30 +55,31 @@ func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err
 	}
 	s.adopt(&m)
 	s.removeDead()
+	s.setReserveAside()
 	return released, nil
 }
 
 // prepareCheckpoint writes all but the checkpoint's record, and completes that.
 func (s *Store) prepareCheckpoint(m *commit, goal cleaningGoal) (released int, err error) {
-	root, changed, released, err := s.updateIndex(goal)
+	next, err := s.updateIndex(goal)
 	if errors.Is(err, errPageLost) {
 		if err = s.rebuild(); err == nil && s.isLacking && !s.request.AcceptsLoss {
 			err = errLacking
 		} else if err == nil {
-			root, changed, released, err = s.updateIndex(goal)
+			next, err = s.updateIndex(goal)
 		}
 	}
-	if m.time = s.config.Now().Unix(); err == nil {
-		err = s.prepareHomes(m, root, changed)
+	if m.time, m.isUnordered = s.config.Now().Unix(), !s.storage.Appends(); err == nil {
+		err = s.prepareHomes(m, next)
 	}
 	if err != nil {
 		return 0, err
 	}
 	m.homes = homes{s.streams[0].name, s.streams[1].name}
-	if m.table = s.nextTable(m, root, changed); !m.table.isValid(m.homes) { // no opening would take it
+	if m.table = s.nextTable(m, next); !m.table.isValid(m.homes) { // no opening would take it
 		return 0, errMalformed
 	}
-	return released, nil
+	return next.released, nil
 }
 
 // dropSegmentsAfter frees what a checkpoint that has failed has begun, or each attempt would find less room.
@@ -98,73 +95,10 @@ func (s *Store) dropSegmentsAfter(last index.SegmentID) {
 	s.removeUnneeded(func(id index.SegmentID) bool { return id > last })
 }
 
-// updateIndex stages the next index, with what cleaning moves and all second copies.
-func (s *Store) updateIndex(goal cleaningGoal) (root index.Entry, changed usage, released int, err error) {
-	edits, changed := s.overlay.edits(), usage{}
-	if edits, err = s.addSecondCopies(edits); err != nil {
-		return root, nil, 0, err
-	}
-	expected := usage{}
-	for _, e := range edits {
-		replaced, err := s.tree(s.root).Find(e.Extent)
-		if err != nil {
-			return root, nil, 0, err
-		}
-		for _, old := range replaced {
-			expected.count(old, -1)
-			released += old.Blocks()
-		}
-		expected.count(e, 1)
-	}
-	moves, err := s.evacuate(s.chooseVictims(expected, goal), edits)
-	if err != nil {
-		return root, nil, 0, err
-	}
-	edits = index.Merge(edits, moves.entries, nil)
-	for _, e := range edits {
-		changed.count(e, 1)
-	}
-	root, err = s.tree(s.root).Update(index.Update{
-		Edits: edits, Touched: moves.pages, Release: func(e index.Entry) { changed.count(e, -1) },
-		Store: func(page *index.Page) ([2]index.Location, error) {
-			copies, err := s.putPage(page)
-			changed.count(index.Entry{Copies: copies}, 1)
-			return copies, err
-		},
-	})
-	return root, changed, released, err
-}
-
-var errFirstCopy = ipc.Explain(syscall.EIO, "a block that was just written reads back wrong")
-
-func (s *Store) addSecondCopies(edits []index.Entry) ([]index.Entry, error) {
-	var block [slotSize]byte
-	for i, e := range edits {
-		if !e.HasTwoCopies() {
-			continue
-		}
-		if isFound, err := s.readEntry(e, block[:]); !isFound {
-			return nil, cmp.Or(err, errFirstCopy)
-		}
-		st := s.shorter()
-		for n := range s.streams {
-			if open := s.streams[n].segment; open != nil && open.id == e.Copies[0].Segment {
-				st = &s.streams[1-n]
-			}
-		}
-		placed, err := s.put(st, change{kind: secondCopy, Extent: e.Extent, isShared: true}, block[:])
-		if err != nil {
-			return nil, err
-		}
-		edits[i].Copies[1] = placed[0].Copies[0]
-	}
-	return edits, nil
-}
-
 // prepareHomes leaves two open segments with room for the checkpoint, and all else that it needs written.
-func (s *Store) prepareHomes(m *commit, root index.Entry, changed usage) error {
+func (s *Store) prepareHomes(m *commit, next nextIndex) error {
 	first, second := &s.streams[0], &s.streams[1]
-	estimate := record{commit: &commit{reference: reference{homes: homes{{serial: 1}, {serial: 1}}}, payload: m.payload, table: s.nextTable(m, root, changed)}}
+	estimate := record{commit: &commit{reference: reference{homes: homes{{serial: 1}, {serial: 1}}}, payload: m.payload, table: s.nextTable(m, next)}}
 	slots := slotsFor(estimate.encode()) + 1
 	for _, st := range []*stream{first, second} {
 		if err := s.describe(st); err != nil {
@@ -180,11 +114,11 @@ func (s *Store) prepareHomes(m *commit, root index.Entry, changed usage) error {
 	return s.sync(first, second)
 }
 
-func (s *Store) nextTable(m *commit, root index.Entry, changed usage) table {
-	next := s.last.generation() + 1
+func (s *Store) nextTable(m *commit, updated nextIndex) table {
+	next := s.generation() + 1
 	t := table{
-		root: root, lastID: s.lastID, history: s.history.with(m.label), givenUp: s.givenUp,
-		machines: hear(s.machines, machine{s.config.Machine, next, m.time}),
+		root: updated.root, base: s.nextBase(m, updated), credit: s.nextCredit(updated.released), lastID: s.lastID, history: s.history.with(m.label), givenUp: s.givenUp,
+		machines: withNews(s.machines, machine{s.config.Machine, next, m.time}),
 	}
 	for _, id := range slices.Sorted(maps.Keys(s.segments)) {
 		known := *s.segments[id]
@@ -193,7 +127,7 @@ func (s *Store) nextTable(m *commit, root index.Entry, changed usage) table {
 			known.slots = s.streams[slices.Index(m.homes[:], known.name)].next()
 			known.size = known.slots
 		}
-		if known.live += changed[id]; known.live == 0 && known.deadSince == 0 && !isHome {
+		if known.live += updated.changed[id]; known.live == 0 && known.deadSince == 0 && !isHome {
 			known.deadSince = next
 		}
 		t.segments = append(t.segments, known)
@@ -208,6 +142,8 @@ func (s *Store) adopt(m *commit) {
 		*s.segments[known.id] = known
 	}
 	s.committed(m)
+	s.adoptBase(m.table.base)
+	s.credit = m.table.credit
 	s.checkpoint, s.machines = slices.Clone(m.payload), m.table.machines
 	s.order, s.begunFiles, s.replacedSlots, s.isGivingUp, s.wasRefused, s.slack = 0, 0, 0, false, false, 0
 	s.isLacking, s.hasUnclaimed = false, false

@@ -9,6 +9,7 @@ import (
 	"hash/crc32"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
@@ -25,9 +26,19 @@ var (
 
 func checksumOf(blocks []byte) uint32 { return crc32.Checksum(blocks, castagnoli) }
 
-type ciphers struct {
+type keySet struct {
 	blocks, machines cipher.Block
 	sealer           cipher.AEAD
+}
+
+// ciphers has a second set, made of the zero key, for the files of a client that gave none.
+type ciphers struct{ keyed, keyless *keySet }
+
+func (c *ciphers) of(writer writerID) *keySet {
+	if writer.isKeyless() {
+		return c.keyless
+	}
+	return c.keyed
 }
 
 func must[T any](value T, err error) T {
@@ -38,10 +49,14 @@ func must[T any](value T, err error) T {
 }
 
 func newCiphers(key *blockproto.LayoutKey) *ciphers {
+	return &ciphers{newKeySet(key), newKeySet(&blockproto.LayoutKey{})}
+}
+
+func newKeySet(key *blockproto.LayoutKey) *keySet {
 	derive := func(purpose string) cipher.Block {
 		return must(aes.NewCipher(must(hkdf.Expand(sha256.New, key[:], "trustedfs/2 "+purpose, 32))))
 	}
-	return &ciphers{derive("mask"), derive("machine"), must(cipher.NewGCMWithRandomNonce(derive("seal")))}
+	return &keySet{derive("mask"), derive("machine"), must(cipher.NewGCMWithRandomNonce(derive("seal")))}
 }
 
 // mask hides or shows the blocks from a slot on. They are ciphertext already, but two copies of one would give each other away.
@@ -50,15 +65,15 @@ func (c *ciphers) mask(out, blocks []byte, file name, slot index.Slot) {
 	le.PutUint64(counter[:], file.writer.random)
 	le.PutUint32(counter[8:], file.serial)
 	binary.BigEndian.PutUint32(counter[12:], uint32(slot)*(slotSize/aes.BlockSize))
-	cipher.NewCTR(c.blocks, counter[:]).XORKeyStream(out, blocks)
+	cipher.NewCTR(c.of(file.writer).blocks, counter[:]).XORKeyStream(out, blocks)
 }
 
 // maskMachine hides or shows the machine in a writer's ID.
-func (c *ciphers) maskMachine(writer writerID) Machine {
+func (c *ciphers) maskMachine(writer writerID) machineid.ID {
 	var block [aes.BlockSize]byte
 	le.PutUint64(block[:], writer.random)
-	c.machines.Encrypt(block[:], block[:])
-	return writer.machine ^ Machine(le.Uint32(block[:]))
+	c.of(writer).machines.Encrypt(block[:], block[:])
+	return writer.machine ^ machineid.ID(le.Uint32(block[:]))
 }
 
 // A slotKind is what a sealed slot holds.
@@ -79,12 +94,12 @@ func placeOf(kind slotKind, file name, slot index.Slot) []byte {
 func (c *ciphers) seal(out, text []byte, kind slotKind, file name, slot index.Slot) []byte {
 	var padded [sealedSize]byte
 	copy(padded[:], text)
-	return c.sealer.Seal(out, nil, padded[:], placeOf(kind, file, slot))
+	return c.of(file.writer).sealer.Seal(out, nil, padded[:], placeOf(kind, file, slot))
 }
 
 // open returns the text of a slot with its padding, or nil if the slot holds something else.
 func (c *ciphers) open(sealed []byte, kind slotKind, file name, slot index.Slot) []byte {
-	text, err := c.sealer.Open(nil, nil, sealed, placeOf(kind, file, slot))
+	text, err := c.of(file.writer).sealer.Open(nil, nil, sealed, placeOf(kind, file, slot))
 	if err != nil || len(text) != sealedSize {
 		return nil
 	}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"maps"
 	"slices"
-	"syscall"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 )
@@ -24,19 +23,17 @@ type cleaningGoal struct {
 	// isWanted is nil for a routine checkpoint.
 	isWanted func(s *segment, full index.Slot) bool
 	lastID   index.SegmentID // later segments are the cleaning's own
+	// further moves other blocks than those of segments to be emptied. It may be nil.
+	further func(*evacuation) error
 }
 
 func tightGoal(s *segment, _ index.Slot) bool { return s.garbage() > int(s.size)/32+2 }
-
-func compactGoal(s *segment, full index.Slot) bool {
-	return s.garbage() > int(s.size)/32 || s.size < full/2
-}
 
 // routineGoal moves nothing on a disk that is nearly full, where the checkpoint itself must come first.
 func (s *Store) routineGoal() (goal cleaningGoal, isTight bool) {
 	if s.wasRefused || s.freeSlots() < 2*s.reserve {
 		if !s.mayRemove() { // no further rounds follow
-			return cleaningGoal{tightGoal, s.lastID}, false
+			return cleaningGoal{isWanted: tightGoal, lastID: s.lastID}, false
 		}
 		return cleaningGoal{isWanted: tightGoal}, s.wasRefused || len(s.overlay.discards) > 0 || s.freeSlots() < s.reserve+int(s.segmentSlots)
 	}
@@ -48,6 +45,16 @@ func (s *Store) liveSlots() (live int) {
 		live += known.live
 	}
 	return live
+}
+
+// copyingBudget returns how many blocks one checkpoint may move.
+func (s *Store) copyingBudget() int {
+	free := s.freeSlots()
+	kept := min(s.reserve, free) / 4
+	if !s.mayRemove() { // so that copying takes room for a long time
+		kept = s.reserve
+	}
+	return min(maxCopied*int(s.segmentSlots), (free-kept)/2) // what has two copies is stored twice again
 }
 
 // chooseVictims takes how the checkpoint will change the segments' usage.
@@ -63,11 +70,7 @@ func (s *Store) chooseVictims(expected usage, goal cleaningGoal) (victims []*seg
 		}
 	}
 	slices.SortStableFunc(candidates, func(a, b *segment) int { return cmp.Compare(a.live*int(b.size), b.live*int(a.size)) })
-	kept := s.reserve / 4
-	if !s.mayRemove() { // so that copying takes room for a long time
-		kept = s.reserve
-	}
-	budget := min(maxCopied*int(s.segmentSlots), (s.freeSlots()-kept)/2) // what has two copies is stored twice again
+	budget := s.copyingBudget()
 	take := func(victim *segment) {
 		if victim.live <= budget && !slices.Contains(victims, victim) {
 			victims, budget, garbage = append(victims, victim), budget-victim.live, garbage-victim.garbage()
@@ -87,42 +90,16 @@ func (s *Store) chooseVictims(expected usage, goal cleaningGoal) (victims []*seg
 	return victims
 }
 
-// cleanInRounds follows a checkpoint, and repeats it until enough is free or no segment is worth it.
-func (s *Store) cleanInRounds(isWanted func(*segment, index.Slot) bool, isEnough func() bool) error {
-	for goal := (cleaningGoal{isWanted, s.lastID}); !isEnough(); {
-		victims := s.chooseVictims(nil, goal)
-		if len(victims)+len(s.needWalking) == 0 {
-			return nil
-		}
-		if _, err := s.commitCheckpoint(commit{reference: reference{label: s.last.label}, payload: s.checkpoint, isRepeat: true}, goal); err != nil {
-			return err
-		}
-		for _, victim := range victims {
-			if known := s.segments[victim.id]; known != nil && known.live >= victim.live {
-				s.stuck[victim.id] = true
-			}
+// cleanOnce is a checkpoint for the sake of cleaning. No later one tries a segment that it has failed to shrink.
+func (s *Store) cleanOnce(m commit, goal cleaningGoal) error {
+	victims := s.chooseVictims(nil, goal)
+	if _, err := s.commitCheckpoint(m, goal); err != nil {
+		return err
+	}
+	for _, victim := range victims {
+		if known := s.segments[victim.id]; known != nil && known.live >= victim.live {
+			s.stuck[victim.id] = true
 		}
 	}
 	return nil
-}
-
-// Compact frees all the space that can be freed now. It must follow a checkpoint.
-func (s *Store) Compact() error {
-	return s.change(func() error {
-		if s.checkpoint == nil || len(s.overlay.blocks)+len(s.overlay.discards) > 0 {
-			return syscall.EINVAL
-		}
-		never := func() bool { return false }
-		if err := s.cleanInRounds(compactGoal, never); err != nil {
-			return err
-		}
-		// What is left has damage. It is moved as it is, which no checkpoint does unasked.
-		for id := range s.stuck {
-			if s.segments[id] != nil {
-				s.needWalking[id] = true
-			}
-		}
-		defer s.removeDead()
-		return s.cleanInRounds(func(*segment, index.Slot) bool { return false }, never)
-	})
 }

@@ -10,8 +10,10 @@
 //
 // A writer has two segments open and keeps them about equally long, so that their sizes tell nothing of what is in them (stream.go).
 // A checkpoint ends both, and so begins the next generation. It puts a second copy of what many files depend on into another file
-// than the first (checkpoint.go), and moves what is still needed out of segments that are mostly garbage (clean.go). A
+// than the first (indexing.go), and moves what is still needed out of segments that are mostly garbage (clean.go). A
 // segment is removed once every known machine has built on a checkpoint that calls it dead (remove.go).
+//
+// A store of format 1 is a base that is only read (base.go), until a compaction has emptied it (compact.go).
 //
 // There is no head. Opening lists the files, and picks a commit from those that the newest checkpoints do not account for (survey.go).
 package segments

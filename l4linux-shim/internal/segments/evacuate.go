@@ -16,11 +16,13 @@ type evacuation struct {
 	pages   []index.Key   // the pages on the way to these must be stored anew
 	moved   map[index.Key]bool
 	buffer  []byte
+
+	movedBase index.Key
 }
 
 // evacuate leaves alone what it cannot read as it was written, since a sync client or a disk may yet deliver that.
-func (s *Store) evacuate(victims []*segment, edits []index.Entry) (*evacuation, error) {
-	e := &evacuation{store: s, edits: edits, moved: map[index.Key]bool{}}
+func (s *Store) evacuate(victims []*segment, edits []index.Entry, goal cleaningGoal) (*evacuation, error) {
+	e := &evacuation{store: s, edits: edits, moved: map[index.Key]bool{}, movedBase: s.baseState.moved}
 	for _, victim := range victims {
 		if s.needWalking[victim.id] {
 			continue
@@ -34,14 +36,20 @@ func (s *Store) evacuate(victims []*segment, edits []index.Entry) (*evacuation, 
 		}
 	}
 	var err error
-	if slices.Contains(slices.Collect(maps.Values(s.needWalking)), true) {
+	if s.mustWalk() {
 		err = e.byWalking(s.needWalking)
+	} else if goal.further != nil {
+		err = goal.further(e)
 	}
 	slices.SortFunc(e.entries, byKey)
 	return e, err
 }
 
-func (e *evacuation) room(blocks int) []byte {
+func (s *Store) mustWalk() bool {
+	return slices.Contains(slices.Collect(maps.Values(s.needWalking)), true)
+}
+
+func (e *evacuation) bufferFor(blocks int) []byte {
 	e.buffer = slices.Grow(e.buffer[:0], blocks*slotSize)[:blocks*slotSize]
 	return e.buffer
 }
@@ -93,12 +101,12 @@ func (e *evacuation) blocks(c change, at index.Location) (found int, err error) 
 		isMoved, err := e.moveEntry(live[0])
 		return map[bool]int{true: 1}[isMoved], err
 	}
-	blocks := e.room(c.blocks())
+	blocks := e.bufferFor(c.blocks())
 	if isThere, _ := s.readBlocks(blocks, s.names[at.Segment], at.Slot); !isThere || checksumOf(blocks) != c.checksum {
 		return 0, nil
 	}
 	for _, part := range live {
-		if err := e.move(part, blocks[int(part.Start-c.Start)*slotSize:]); err != nil {
+		if err := e.move(part, blocks[int(part.Start-c.Start)*slotSize:], false); err != nil {
 			return 0, err
 		}
 		found += part.Blocks()
@@ -111,16 +119,16 @@ func (e *evacuation) moveEntry(entry index.Entry) (bool, error) {
 	if e.moved[entry.Key()] { // for the sake of its other copy
 		return true, nil
 	}
-	blocks := e.room(entry.Blocks())
+	blocks := e.bufferFor(entry.Blocks())
 	if isFound, _ := e.store.readEntry(entry, blocks); !isFound {
 		return false, nil
 	}
-	return true, e.move(entry, blocks)
+	return true, e.move(entry, blocks, entry.HasTwoCopies())
 }
 
-func (e *evacuation) move(entry index.Entry, blocks []byte) error {
+func (e *evacuation) move(entry index.Entry, blocks []byte, isShared bool) error {
 	s := e.store
-	if !entry.HasTwoCopies() {
+	if !isShared {
 		placed, err := s.put(s.shorter(), change{kind: relocated, Extent: entry.Extent}, blocks)
 		e.entries = append(e.entries, placed...)
 		return err
@@ -132,6 +140,7 @@ func (e *evacuation) move(entry index.Entry, blocks []byte) error {
 		}
 		entry.Copies[i] = placed[0].Copies[0]
 	}
+	entry.Checksum = checksumOf(blocks[:slotSize])
 	e.entries, e.moved[entry.Key()] = append(e.entries, entry), true
 	return nil
 }
@@ -152,10 +161,7 @@ func (e *evacuation) byWalking(victims map[index.SegmentID]bool) error {
 			if v.Page.Level > 0 || !isHit(entry) {
 				continue
 			}
-			for _, part := range index.Merge([]index.Entry{entry}, holesOver(index.Within(e.edits, entry.Extent)), nil) {
-				if part.IsHole() {
-					continue
-				}
+			for _, part := range e.unedited(entry) {
 				if _, err := e.moveEntry(part); err != nil {
 					return err
 				}
@@ -165,9 +171,15 @@ func (e *evacuation) byWalking(victims map[index.SegmentID]bool) error {
 	})
 }
 
-func holesOver(entries []index.Entry) []index.Entry {
-	for i, e := range entries {
-		entries[i] = index.Entry{Extent: e.Extent}
+// unedited returns the parts of an entry that the checkpoint leaves as they are.
+func (e *evacuation) unedited(entry index.Entry) []index.Entry {
+	return without(entry, index.Within(e.edits, entry.Extent))
+}
+
+// without changes the list, which is sorted and disjoint.
+func without(entry index.Entry, covered []index.Entry) []index.Entry {
+	for i, part := range covered {
+		covered[i] = index.Entry{Extent: part.Extent}
 	}
-	return entries
+	return slices.DeleteFunc(index.Merge([]index.Entry{entry}, covered, nil), index.Entry.IsHole)
 }

@@ -35,30 +35,13 @@ func parseKeysName(text string) (n keysName, isKeys bool) {
 	return n, err == nil && n.String() == text
 }
 
-// listKeys returns the newest first.
-func listKeys(in storage.Storage) (names []keysName, hasSegments bool, err error) {
-	files, err := in.List(func(string) bool { return false })
-	for _, file := range files {
-		if n, isKeys := parseKeysName(file.Name); isKeys {
-			names = append(names, n)
-		} else if _, isSegment := parseName(file.Name); isSegment {
-			hasSegments = true
-		}
-	}
-	slices.SortFunc(names, func(a, b keysName) int {
+// readKeys returns the newest key slots that are whole. If there are none it returns damaged ones, for sealed memory to say so.
+func readKeys(in storage.Storage, listed listing) (keys blockproto.Keys, isWhole bool, failure error) {
+	names := slices.SortedFunc(slices.Values(listed.keys), func(a, b keysName) int {
 		return cmp.Or(cmp.Compare(b.version, a.version), cmp.Compare(b.random, a.random), cmp.Compare(a.twin, b.twin))
 	})
-	return names, hasSegments, err
-}
-
-// Keys returns the newest key slots that are whole. If there are none it returns damaged ones, for sealed memory to say so.
-func Keys(in storage.Storage) (*blockproto.Keys, error) {
-	names, hasSegments, err := listKeys(in)
-	if err != nil {
-		return nil, err
-	}
-	keys, content := &blockproto.Keys{HasCheckpoint: hasSegments}, make([]byte, blockproto.MaxRecord+keysOverhead)
-	var failure error
+	keys.HasCheckpoint = len(listed.sizes) > 0
+	content := make([]byte, blockproto.MaxRecord+keysOverhead)
 	for i, n := range names {
 		if failure != nil && n.version != names[i-1].version { // older slots are no answer to an I/O error
 			break
@@ -70,13 +53,33 @@ func Keys(in storage.Storage) (*blockproto.Keys, error) {
 		}
 		slots, isWhole, err := openKeys(content[:size])
 		if isWhole || err != nil {
-			return &blockproto.Keys{Slots: slots, HasCheckpoint: hasSegments}, err
+			keys.Slots = slots
+			return keys, isWhole, err
 		}
-		if hasSegments && len(keys.Slots) == 0 { // without those, it is a creation that was cut short
+		if keys.HasCheckpoint && len(keys.Slots) == 0 { // without those, it is a creation that was cut short
 			keys.Slots = bytes.Clone(content[:min(size, blockproto.MaxRecord)])
 		}
 	}
-	return keys, failure
+	return keys, false, failure
+}
+
+// findKeys prefers those of format 1 until there are segments, since an earlier release may have changed them after an upgrade was cut short.
+func findKeys(config Config) (*blockproto.Keys, error) {
+	listed, err := listNames(config.Storage)
+	if err != nil {
+		return nil, err
+	}
+	keys, isWhole, err := readKeys(config.Storage, listed)
+	hasEarlier := slices.ContainsFunc(listed.others, func(f storage.File) bool { return config.Format1.Owns(f) || config.Format1.IsMark(f.Name) })
+	if err != nil || isWhole && keys.HasCheckpoint || !hasEarlier {
+		return &keys, err
+	}
+	earlier, isEarlierWhole, err := config.Format1.Keys()
+	if isEarlierWhole || len(keys.Slots) == 0 {
+		keys.Slots = earlier.Slots
+	}
+	keys.HasCheckpoint = keys.HasCheckpoint || earlier.HasCheckpoint
+	return &keys, err
 }
 
 func openKeys(content []byte) (slots []byte, isWhole bool, err error) {
@@ -91,9 +94,10 @@ func openKeys(content []byte) (slots []byte, isWhole bool, err error) {
 	return rest[2 : len(rest)-4], rest[0] == formatVersion && checksumOf(content[:end]) == le.Uint32(content[end:]), nil
 }
 
-// SetKeys makes new key slots durable, and then removes the older ones, which a removed passphrase would still open.
-func SetKeys(in storage.Storage, slots []byte) error {
-	older, _, err := listKeys(in)
+// setKeys makes new key slots durable, and then removes the older ones, which a removed passphrase would still open.
+func setKeys(config Config, slots []byte) error {
+	in := config.Storage
+	listed, err := listNames(in)
 	if err != nil {
 		return err
 	}
@@ -101,7 +105,7 @@ func SetKeys(in storage.Storage, slots []byte) error {
 	_, _ = rand.Read(random[:]) // never fails
 	next := keysName{random: le.Uint64(random[:])}
 	var doomed []string
-	for _, n := range older {
+	for _, n := range listed.keys {
 		next.version, doomed = max(next.version, n.version+1), append(doomed, n.String())
 	}
 	content := slices.Concat([]byte(keysMagic), []byte{formatVersion, ^uint8(formatVersion)}, slots)
@@ -111,7 +115,7 @@ func SetKeys(in storage.Storage, slots []byte) error {
 			return err
 		}
 	}
-	return in.Remove(doomed)
+	return cmp.Or(config.Format1.Mark(), in.Remove(doomed))
 }
 
 func writeFile(in storage.Storage, name string, content []byte) error {

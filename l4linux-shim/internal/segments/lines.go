@@ -1,9 +1,11 @@
 package segments
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
@@ -13,8 +15,8 @@ type Others struct {
 	Lines []Label
 	// IsArriving says that there are newer commits of which files are missing.
 	IsArriving bool
-	// Strangers are the files that are no part of a store.
-	Strangers []string
+	// Incomplete is the newest of those that could be opened as it is, or zero.
+	Incomplete Label
 }
 
 func (o Others) hasCommits() bool { return len(o.Lines) > 0 || o.IsArriving }
@@ -31,7 +33,7 @@ func (v *survey) accepts(s *state) bool {
 
 // choose returns nil if the store has no state at all.
 func (v *survey) choose() (best *state) {
-	usable := slices.DeleteFunc(v.sorted(), func(s *state) bool { return s.base == nil || s.isTorn })
+	usable := slices.DeleteFunc(v.sorted(), func(s *state) bool { return s.checkpoint == nil || s.isTorn })
 	var givenUp history
 	for _, s := range usable {
 		if s.isCheckpoint() && s.isWhole() {
@@ -64,7 +66,7 @@ func (s *state) transactions() (chain []*state) {
 }
 
 func (s *state) history() history {
-	h := s.base.table.history
+	h := s.checkpoint.table.history
 	chain := s.transactions()
 	for i, t := range chain {
 		if i+1 == len(chain) || chain[i+1].label.Writer != t.label.Writer {
@@ -77,14 +79,14 @@ func (s *state) history() history {
 // wasCutShort recognises a commit that a crash of its writer has left unfinished, so that it was never acknowledged.
 // Where files can grow, all that a commit needs of other files is synced before it is written.
 func (v *survey) wasCutShort(s *state) bool {
-	return s.isTorn || !v.storage.Appends() && s.base != nil && !s.hasChild && s.missing > s.inherited
+	return s.isTorn || s.isUnordered && s.checkpoint != nil && !s.hasChild && s.missing > s.inherited
 }
 
 // unsettled returns the commits that the chosen state neither descends from nor has given up, the newest first.
-func (v *survey) unsettled(chosen *state, own Machine) []*state {
+func (v *survey) unsettled(chosen *state, own machineid.ID) []*state {
 	var settled history
 	if chosen != nil {
-		settled = slices.Concat(chosen.history(), chosen.base.table.givenUp)
+		settled = slices.Concat(chosen.history(), chosen.checkpoint.table.givenUp)
 	}
 	return slices.DeleteFunc(v.sorted(), func(s *state) bool {
 		if v.maskMachine(s.homes[0].writer) == own {
@@ -104,7 +106,9 @@ func othersOf(unsettled []*state) (others Others) {
 		case s.isWhole():
 			others.Lines, listed = append(others.Lines, s.label), slices.Concat(listed, s.history())
 		default:
-			others.IsArriving = true
+			if others.IsArriving = true; s.checkpoint != nil && !s.isTorn {
+				others.Incomplete = cmp.Or(others.Incomplete, s.label)
+			}
 		}
 	}
 	return others
@@ -145,7 +149,7 @@ func surveyDurable(r reader, request *blockproto.Opening) (*survey, *state, erro
 			return nil, nil, err
 		}
 		// A store that keeps getting newer commits is another machine's, which has synced them itself.
-		if chosen == nil || proven[chosen.reference] || len(proven) > 3 || !r.storage.Appends() || chosen.label == request.Wanted && !chosen.isRepeat {
+		if chosen == nil || proven[chosen.reference] || len(proven) > 3 || chosen.isUnordered || chosen.label == request.Wanted && !chosen.isRepeat {
 			return v, chosen, nil
 		}
 		proven[chosen.reference] = true

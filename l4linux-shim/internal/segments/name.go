@@ -5,19 +5,22 @@ import (
 	"fmt"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 )
-
-// A Machine is a number that a machine has drawn for itself.
-type Machine uint32
 
 // A generation counts the checkpoints that a line has had.
 type generation uint32
 
 // A writerID is drawn for each opening of a store.
 type writerID struct {
-	random  uint64  // its low half is the same for all block servers of a session
-	machine Machine // masked; see [ciphers.maskMachine]
+	random  uint64       // its low half is the same for all block servers of a session
+	machine machineid.ID // masked; see [ciphers.maskMachine]
 }
+
+// keylessBit is set in the random part of a writer that has no layout key.
+const keylessBit = 1 << 63
+
+func (w writerID) isKeyless() bool { return w.random&keylessBit != 0 }
 
 // A fileGroup is what one writer has made between two checkpoints.
 type fileGroup struct {

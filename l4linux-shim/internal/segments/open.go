@@ -9,26 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/format1"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
-
-const (
-	maxSegmentSize = 16 << 20
-	defaultSilence = 30 * 24 * time.Hour
-)
-
-// Config is what stays the same for one machine and one store.
-type Config struct {
-	Storage storage.Storage
-	Machine Machine
-	// Silence is how long a machine that is not heard of keeps dead segments from being removed. 0 stands for 30 days.
-	Silence time.Duration
-	// SegmentSize is 16 MiB unless it is set, and less on a small disk.
-	SegmentSize int
-	Now         func() time.Time // or nil
-}
 
 // A Store is one line of a store. Reads may overlap anything.
 type Store struct {
@@ -38,12 +22,14 @@ type Store struct {
 	Transactions [][]byte
 	IsIncomplete bool // files of that state are missing
 	Others       Others
+	Strangers    []string // the files that are no part of a store
 
 	reader
 	config       Config
 	request      blockproto.Opening
 	segmentSlots index.Slot
 	pages        pageCache
+	listed       map[name]*atomic.Bool // the segments that the opening found, and whether [Store.checkMissed] has looked for each
 	// broken is a failed sync. Only a successor, to which the writes are sent again, can go on.
 	broken atomic.Pointer[error]
 
@@ -52,7 +38,10 @@ type Store struct {
 	line
 	writer
 	room
-	isClosed bool
+	upgrade
+	compaction compaction
+	unlabelled unlabelled
+	isClosed   bool
 
 	// view guards what reads use. It is changed under both locks.
 	view     sync.RWMutex
@@ -61,12 +50,14 @@ type Store struct {
 	overlay  overlay
 	frozen   *index.Entry // a root, or nil
 	inMemory memoryPages  // of an index that was rebuilt
+	base     format1.Base // or nil
 }
 
 // A line is the state as of the last commit, and the segments that were begun since.
 type line struct {
 	last       reference
-	checkpoint []byte // the fs server's, while no transaction follows it
+	first      generation // of a line that has no commit yet
+	checkpoint []byte     // the fs server's, while no transaction follows it
 	segments   map[index.SegmentID]*segment
 	lastID     index.SegmentID
 	history    history
@@ -94,41 +85,92 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	}
 	s := &Store{
 		reader: reader{config.Storage, newCiphers(&request.Key)}, config: config, request: request, pages: newPageCache(),
-		names: map[index.SegmentID]name{}, overlay: newOverlay(),
+		names: map[index.SegmentID]name{}, listed: map[name]*atomic.Bool{}, overlay: newOverlay(),
 		line: line{segments: map[index.SegmentID]*segment{}, needWalking: map[index.SegmentID]bool{}, stuck: map[index.SegmentID]bool{}},
 	}
 	s.measureDisk()
 	random := [8]byte(request.Session[:])
 	_, _ = rand.Read(random[4:]) // never fails
-	s.id = writerID{le.Uint64(random[:]), config.Machine}
+	if s.id = (writerID{le.Uint64(random[:]) &^ keylessBit, config.Machine}); request.Key == (blockproto.LayoutKey{}) {
+		s.id.random |= keylessBit
+	}
 	s.id.machine = s.maskMachine(s.id)
 
 	v, chosen, err := surveyDurable(s.reader, &request)
-	if err == nil && chosen != nil {
-		err = s.load(v, chosen)
-	}
 	if err != nil {
 		return nil, err
 	}
-	s.noteOthers(v, chosen)
+	if chosen != nil {
+		err = s.load(v, chosen)
+	} else if config.Replaces != nil { // so that it is preferred to a damaged copy of the same commit
+		var replaced listing
+		replaced, err = listNames(config.Replaces)
+		s.first = replaced.nextGeneration()
+	}
+	if err == nil {
+		err = s.loadBase(v.others)
+	}
+	if err == nil {
+		s.noteOthers(v, chosen)
+		err = s.checkOpening(v)
+	}
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
 	s.compareWithListing(v)
 	return s, nil
 }
 
+// generation returns that of the files which are begun now.
+func (l *line) generation() generation { return max(l.last.generation(), l.first) }
+
 func (s *Store) noteOthers(v *survey, chosen *state) {
 	unsettled := v.unsettled(chosen, s.config.Machine)
+	isForeign := func(n name) bool { return s.maskMachine(n.writer) != s.config.Machine }
+	files := slices.Collect(maps.Keys(v.sizes))
 	s.Others = othersOf(unsettled)
-	s.Others.Strangers = v.strangers
-	s.Others.IsArriving = s.Others.IsArriving || slices.ContainsFunc(v.unfinished, func(n name) bool { return s.maskMachine(n.writer) != s.config.Machine })
+	s.Others.IsArriving = s.Others.IsArriving || slices.ContainsFunc(v.unfinished, isForeign) || s.awaitsUpgrade() && slices.ContainsFunc(files, isForeign)
 	if s.hasOthers = s.Others.hasCommits(); s.request.GivesUpOthers && s.hasOthers {
-		for _, other := range slices.Backward(unsettled) {
-			s.givenUp = s.givenUp.with(other.label)
-		}
-		s.hasOthers, s.isGivingUp = false, true
+		s.giveUp(unsettled)
 	}
 	// A store whose state cannot be found, as with another key, is no heap of garbage.
-	s.hasOthers = s.hasOthers || chosen == nil && slices.ContainsFunc(slices.Collect(maps.Keys(v.sizes)), func(n name) bool { return !s.isOfSession(n) })
+	s.hasOthers = s.hasOthers || chosen == nil && s.base == nil && slices.ContainsFunc(files, func(n name) bool { return !s.isOfSession(n) })
 	s.isInDoubt = s.request.Choice == blockproto.Resumed && s.Last != s.request.Wanted
+	for _, file := range v.others {
+		if !s.config.Format1.Owns(file) && !s.config.Format1.IsMark(file.Name) {
+			s.Strangers = append(s.Strangers, file.Name)
+		}
+	}
+	for _, file := range files {
+		s.listed[file] = new(atomic.Bool)
+	}
+}
+
+// giveUp takes in what the commits descend from, whose files a sync client may bring back.
+func (s *Store) giveUp(commits []*state) {
+	for _, other := range slices.Backward(commits) {
+		labels := history{other.label}
+		if other.checkpoint != nil && !other.hasChild {
+			labels = other.history()
+		}
+		for _, label := range labels {
+			if !s.history.covers(label) {
+				s.givenUp = s.givenUp.with(label)
+			}
+		}
+	}
+	s.hasOthers, s.isGivingUp = false, true
+}
+
+func (s *Store) checkOpening(v *survey) error {
+	if s.request.Choice == blockproto.Resumed && s.IsIncomplete && s.hasOthers {
+		return errMovedOn
+	}
+	if s.config.isUnlabelled {
+		return s.checkUnlabelled(v)
+	}
+	return nil
 }
 
 func (s *Store) isOfSession(file name) bool {
@@ -146,13 +188,14 @@ func (s *Store) add(added segment) *segment {
 }
 
 func (s *Store) load(v *survey, chosen *state) error {
-	base := chosen.base.table
-	s.root, s.lastID, s.history, s.givenUp, s.machines = base.root, base.lastID, chosen.history(), base.givenUp, base.machines
-	for _, known := range base.segments {
+	table := chosen.checkpoint.table
+	s.root, s.lastID, s.history, s.givenUp, s.machines = table.root, table.lastID, chosen.history(), table.givenUp, table.machines
+	s.baseState, s.credit = table.base, table.credit
+	for _, known := range table.segments {
 		s.add(known)
 	}
-	s.Last, s.Checkpointed, s.last = chosen.label, chosen.base.payload, chosen.reference
-	s.IsIncomplete, s.isLacking = chosen.missing > 0, chosen.missing > chosen.base.missing
+	s.Last, s.Checkpointed, s.last = chosen.label, chosen.checkpoint.payload, chosen.reference
+	s.IsIncomplete, s.isLacking = chosen.missing > 0, chosen.missing > chosen.checkpoint.missing
 	if chosen.isCheckpoint() {
 		s.checkpoint = chosen.payload
 	}
@@ -163,7 +206,7 @@ func (s *Store) load(v *survey, chosen *state) error {
 		if by != s.config.Machine { // whose clock may be wrong
 			heardAt = s.config.Now().Unix()
 		}
-		s.machines = hear(s.machines, machine{by, t.generation(), heardAt})
+		s.machines = withNews(s.machines, machine{by, t.generation(), heardAt})
 		for _, n := range append(slices.Clip(t.needs), need{t.homes[0].serial, t.record.end}) {
 			file := name{t.homes[0].fileGroup, n.serial}
 			if taken[file] == nil {
@@ -249,4 +292,5 @@ func (s *Store) Close() {
 	defer s.writing.Unlock()
 	s.isClosed = true
 	s.closeStreams()
+	s.closeBase()
 }

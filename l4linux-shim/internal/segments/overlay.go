@@ -25,6 +25,8 @@ type placement struct {
 
 func newOverlay() overlay { return overlay{blocks: map[index.Key]placement{}} }
 
+func (o *overlay) isEmpty() bool { return len(o.blocks)+len(o.discards) == 0 }
+
 // apply takes changes in their order.
 func (o *overlay) apply(in index.SegmentID, c change) {
 	key, at := index.Key{Container: c.Container, Position: c.Start}, index.Location{Segment: in, Slot: c.slot}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
@@ -63,7 +64,7 @@ func (s *Store) readPage(at index.Entry) (*index.Page, error) {
 				return page, nil
 			}
 		}
-		failure = cmp.Or(failure, err)
+		failure = cmp.Or(failure, err, s.checkMissed(file))
 	}
 	return nil, cmp.Or(failure, errPageLost)
 }
@@ -79,9 +80,31 @@ func (s *Store) readEntry(e index.Entry, out []byte) (isFound bool, failure erro
 		if isThere && (!e.HasTwoCopies() || checksumOf(out) == e.Checksum) {
 			return true, nil
 		}
-		failure = cmp.Or(failure, err)
+		if failure = cmp.Or(failure, err); !isThere && failure == nil {
+			failure = s.checkMissed(file)
+		}
 	}
 	return false, failure
+}
+
+var errMovedOn = ipc.Explain(syscall.ESTALE, "another machine has written to the store, and removed files of the state that is open here; open the volume again")
+
+// checkMissed keeps another machine's cleaning from passing for damage.
+func (s *Store) checkMissed(file name) error {
+	isChecked := s.listed[file]
+	if isChecked == nil || isChecked.Load() {
+		return nil
+	}
+	now, err := listNames(s.storage)
+	if _, isListed := now.sizes[file]; !isListed {
+		for other := range now.sizes {
+			if s.listed[other] == nil && !s.isOfSession(other) {
+				return errMovedOn
+			}
+		}
+	}
+	isChecked.Store(err == nil)
+	return err
 }
 
 // Read fills out, with zeros for what the store lacks. It waits for no write, unless the index has to be rebuilt.
@@ -138,6 +161,13 @@ func (s *Store) fill(out []byte, extent blockproto.Extent, entries []index.Entry
 	part := func(start, end blockproto.Position) []byte {
 		return out[int(start-extent.Start)*slotSize : int(end-extent.Start)*slotSize]
 	}
+	fillGap := func(start, end blockproto.Position) error {
+		if s.base == nil || start == end {
+			clear(part(start, end))
+			return nil
+		}
+		return s.base.Read(blockproto.Extent{Container: extent.Container, Start: start, End: end}, part(start, end))
+	}
 	filled := extent.Start
 	for _, e := range entries {
 		isFound, err := s.readEntry(e, part(e.Start, e.End))
@@ -149,14 +179,12 @@ func (s *Store) fill(out []byte, extent blockproto.Extent, entries []index.Entry
 				break
 			}
 		}
-		if err != nil {
+		if err = cmp.Or(err, fillGap(filled, e.Start)); err != nil {
 			return err
 		}
-		clear(part(filled, e.Start))
 		filled = e.End
 	}
-	clear(part(filled, extent.End))
-	return nil
+	return fillGap(filled, extent.End)
 }
 
 // Freeze keeps the checkpoint that was just made readable, by putting off all removals, or says that it need not be any more.

@@ -69,13 +69,9 @@ func (s *Store) rebuild() error {
 }
 
 func (s *Store) noteShortSegments() error {
-	files, err := s.storage.List(isSegmentName)
-	sizes := map[string]index.Slot{}
-	for _, file := range files {
-		sizes[file.Name] = slotsOf(file.Size)
-	}
+	listed, err := list(s.storage)
 	for _, known := range s.segments {
-		isShort := known.deadSince == 0 && known.name.generation < s.last.generation() && sizes[known.name.String()] < known.slots
+		isShort := known.deadSince == 0 && known.name.generation < s.generation() && listed.sizes[known.name] < known.slots
 		s.isLacking = s.isLacking || err == nil && isShort
 	}
 	return err
@@ -113,7 +109,7 @@ func (r *rebuilding) update(edits []index.Entry, touched []index.Key) (err error
 func (r *rebuilding) replay() error {
 	generations := map[generation][]*segment{}
 	for _, known := range r.segments {
-		if g := known.name.generation; known.deadSince == 0 && g < r.last.generation() {
+		if g := known.name.generation; known.deadSince == 0 && g < r.generation() {
 			generations[g] = append(generations[g], known)
 		}
 	}

@@ -103,6 +103,8 @@ type commit struct {
 	reference        // to itself
 	time      int64  // in seconds since 1970
 	payload   []byte // the fs server's
+	// isUnordered says that its files appear whole, and that it may have been stored before those that it needs.
+	isUnordered bool
 
 	// Of a transaction.
 	parent reference
@@ -116,6 +118,7 @@ type commit struct {
 func (m *commit) wire(c *ipc.Codec) {
 	m.reference.wire(c)
 	ipc.Number(c, &m.time)
+	c.Bool(&m.isUnordered)
 	if c.Bytes(&m.payload); m.isCheckpoint() {
 		m.table.wire(c)
 		c.Bool(&m.isRepeat)

@@ -1,12 +1,14 @@
 package segments
 
 import (
+	"cmp"
 	"slices"
 	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 )
 
 // A machine that is not yet known races with one that removes. Each first shows itself and then lists the store, so at least
@@ -18,26 +20,25 @@ var errUnknownMachine = ipc.Explain(syscall.ESTALE, "another machine has written
 const maxMachines = 256
 
 // hearOf notes a file of another writer. That of a copy of this machine, for which nothing would wait, ends all removals.
-func (s *Store) hearOf(other Machine) {
+func (s *Store) hearOf(other machineid.ID) {
 	if other == s.config.Machine || len(s.machines) >= maxMachines {
 		s.hasOthers = true
 		return
 	}
-	s.machines = hear(s.machines, machine{id: other, heardAt: s.config.Now().Unix()})
+	s.machines = withNews(s.machines, machine{id: other, heardAt: s.config.Now().Unix()})
 }
 
 // foreignFiles returns the machines of other writers of which the store has files, or more of a file, than the line knows.
-func (s *Store) foreignFiles() (machines []Machine, err error) {
-	files, err := s.storage.List(isSegmentName)
-	sizes := map[name]index.Slot{}
+func (s *Store) foreignFiles() (machines []machineid.ID, err error) {
+	listed, err := list(s.storage)
 	for _, known := range s.segments {
-		sizes[known.name] = known.size
+		if listed.sizes[known.name] <= known.size {
+			delete(listed.sizes, known.name)
+		}
 	}
-	for _, file := range files {
-		n, isSegment := parseName(file.Name)
-		size, isKnown := sizes[n]
-		if isSegment && !s.isOfSession(n) && (!isKnown || slotsOf(file.Size) > size) {
-			machines = append(machines, s.maskMachine(n.writer))
+	for file := range listed.sizes {
+		if !s.isOfSession(file) {
+			machines = append(machines, s.maskMachine(file.writer))
 		}
 	}
 	return machines, err
@@ -72,7 +73,7 @@ func (s *Store) checkFirstCommit() error {
 // isAwaited reports whether another machine may still need what a checkpoint has called dead.
 func (s *Store) isAwaited(deadSince generation) bool {
 	return slices.ContainsFunc(s.machines, func(m machine) bool {
-		return m.id != s.config.Machine && m.builtOn < deadSince && s.silenceOf(m) <= s.config.Silence
+		return m.id != s.config.Machine && m.builtOn < deadSince && s.silenceOf(m) <= cmp.Or(s.compaction.grace, s.config.Silence)
 	})
 }
 
@@ -81,16 +82,31 @@ func (s *Store) removeDead() {
 	s.removeIf(func(known *segment) bool {
 		return known.deadSince != 0 && !s.isInDoubt && !s.isAwaited(known.deadSince)
 	})
+	if isDue := func() bool { return s.hasBaseGarbage && !s.isInDoubt && !s.isAwaited(s.baseState.changedAt) }; isDue() && s.listenForOthers() && isDue() {
+		s.removeFromBase()
+	}
 }
 
 // mayRemove reports whether what the next checkpoint calls dead can go at once.
 func (s *Store) mayRemove() bool {
-	return !s.hasOthers && s.frozen == nil && !s.isAwaited(s.last.generation()+1)
+	return !s.hasOthers && s.frozen == nil && !s.isAwaited(s.generation()+1)
 }
 
 // removeUnneeded takes files of this session that no commit has led to.
 func (s *Store) removeUnneeded(isUnneeded func(index.SegmentID) bool) {
 	s.removeIf(func(known *segment) bool { return isUnneeded(known.id) })
+}
+
+// listenForOthers comes right before a removal, and reports whether any is possible.
+func (s *Store) listenForOthers() bool {
+	if s.hasOthers || s.frozen != nil {
+		return false
+	}
+	others, err := s.foreignFiles()
+	for _, other := range others {
+		s.hearOf(other)
+	}
+	return err == nil && !s.hasOthers
 }
 
 func (s *Store) removeIf(isDue func(*segment) bool) {
@@ -103,15 +119,11 @@ func (s *Store) removeIf(isDue func(*segment) bool) {
 		slices.Sort(names)
 		return ids, names
 	}
-	if ids, _ := due(); len(ids) == 0 || s.hasOthers || s.frozen != nil {
+	if ids, _ := due(); len(ids) == 0 || !s.listenForOthers() {
 		return
 	}
-	others, err := s.foreignFiles()
-	for _, other := range others {
-		s.hearOf(other)
-	}
 	ids, names := due()
-	if err != nil || len(ids) == 0 || s.hasOthers || s.storage.Remove(names) != nil {
+	if len(ids) == 0 || s.storage.Remove(names) != nil {
 		return
 	}
 	s.view.Lock()

@@ -13,6 +13,10 @@ import (
 const (
 	maxReserve      = 48 << 20 / slotSize
 	minSegmentSlots = 16
+	// Other programs can fill the disk, so between these many bytes are set aside beyond the reserve.
+	minSetAside, maxSetAside = 512 << 10, 32 << 20
+	// commitSlots is what a small commit takes beside its content.
+	commitSlots = 48
 )
 
 // A room keeps a reserve on the disk, in slots, since removing a file must write before it frees anything.
@@ -20,6 +24,9 @@ type room struct {
 	reserve    int
 	slack      int  // may be written before the disk is asked again
 	wasRefused bool // since the last checkpoint
+	// credit is what removals have freed while the reserve was short. So much may be written in spite of that.
+	credit   int
+	setAside int64
 }
 
 // measureDisk makes segments small enough for cleaning to work within the reserve.
@@ -43,14 +50,29 @@ func (s *Store) freeSlots() int {
 // admit lets a batch into the reserve only as far as that helps towards a checkpoint which frees something.
 func (s *Store) admit(batch *blockproto.Batch) error {
 	blocks := batch.Bytes() / slotSize
-	if s.slack -= blocks + 1; s.slack >= 0 {
-		return nil
-	}
 	hasContent := slices.ContainsFunc(batch.Writes, func(w blockproto.Write) bool { return w.Hints&blockproto.Provisional == 0 })
-	left, kept := s.freeSlots()-blocks, s.reserve
-	switch isFreeing := len(s.overlay.discards) > 0; {
+	if s.slack -= blocks + 1; s.slack < 0 {
+		if err := s.checkReserve(blocks, hasContent); err != nil {
+			return err
+		}
+	}
+	if hasContent {
+		s.credit = max(s.credit-blocks, 0)
+	}
+	return nil
+}
+
+func (s *Store) checkReserve(blocks int, hasContent bool) error {
+	left, kept, isFreeing := s.freeSlots()-blocks, s.reserve, len(s.overlay.discards) > 0
+	if isFreeing && !hasContent && left < s.reserve/2 {
+		s.storage.SetAside(0)
+		left, s.setAside = s.freeSlots()-blocks, 0
+	}
+	switch {
 	case isFreeing && !hasContent:
 		kept = 0
+	case s.credit > 0 && (!hasContent || s.credit >= blocks):
+		kept = min(commitSlots, s.reserve/2)
 	case isFreeing:
 		kept = s.reserve / 2
 	case !hasContent:
@@ -62,7 +84,32 @@ func (s *Store) admit(batch *blockproto.Batch) error {
 	return nil
 }
 
-// makeRoomFor cleans until the disk has what a checkpoint has released, beyond twice the reserve.
+func (s *Store) nextCredit(released int) int {
+	if s.freeSlots() >= s.reserve || !s.mayRemove() || len(s.overlay.discards) == 0 {
+		return s.credit
+	}
+	return min(s.credit+released+s.releasedFromBase(), s.reserve)
+}
+
+// setReserveAside follows a checkpoint, and takes a 32nd of the store at most.
+func (s *Store) setReserveAside() {
+	wanted := int64(minSetAside)
+	for stored := int64(s.liveSlots()) * slotSize; wanted < maxSetAside && 2*wanted <= stored/32; {
+		wanted *= 2
+	}
+	if wanted != s.setAside && s.freeSlots() > s.reserve+2*int(wanted/slotSize) {
+		s.storage.SetAside(wanted)
+		s.setAside = wanted
+	}
+}
+
+// makeRoomFor repeats the checkpoint, and cleans until the disk has what that has released, beyond twice the reserve.
 func (s *Store) makeRoomFor(released int) error {
-	return s.cleanInRounds(tightGoal, func() bool { return s.freeSlots() >= 2*s.reserve+released })
+	goal := cleaningGoal{isWanted: tightGoal, lastID: s.lastID}
+	for s.freeSlots() < 2*s.reserve+released && len(s.chooseVictims(nil, goal)) > 0 {
+		if err := s.cleanOnce(commit{reference: reference{label: s.last.label}, payload: s.checkpoint, isRepeat: true}, goal); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -1,10 +1,12 @@
 package segments
 
 import (
+	"log"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
@@ -17,19 +19,20 @@ type server struct {
 	config  Config
 	counted *storage.Counted
 
-	opening sync.Mutex
-	opened  atomic.Pointer[Store]
-	blocks  atomic.Uint64
+	opening              sync.Mutex
+	opened               atomic.Pointer[Store]
+	blocks, journalBytes atomic.Uint64
+	readTime             atomic.Int64
 }
 
 // NewServer takes over the storage.
-func NewServer(config Config) service.Lines {
+func NewServer(config Config) service.Store {
 	counted := storage.Count(config.Storage)
 	config.Storage = counted
 	return &server{config: config, counted: counted}
 }
 
-var errNotOpen = ipc.Explain(syscall.EINVAL, "the store has not been opened with its layout key")
+var errNotOpen = ipc.Explain(syscall.EINVAL, "the store has not been opened")
 
 func (v *server) with(use func(*Store) error) error {
 	if s := v.opened.Load(); s != nil {
@@ -38,28 +41,49 @@ func (v *server) with(use func(*Store) error) error {
 	return errNotOpen
 }
 
-func (v *server) Open(request *blockproto.Opening) (*blockproto.Opened, error) {
+func (v *server) open(request *blockproto.Opening, isUnlabelled bool) (*Store, error) {
 	v.opening.Lock()
 	defer v.opening.Unlock()
-	if v.opened.Load() == nil {
-		s, err := Open(v.config, *request)
-		if err != nil {
-			return nil, err
-		}
-		v.opened.Store(s)
+	if s := v.opened.Load(); s != nil {
+		return s, nil
 	}
-	s := v.opened.Load()
+	config := v.config
+	config.isUnlabelled = isUnlabelled
+	s, err := Open(config, *request)
+	if err == nil && s.Others.IsArriving && request.Choice == blockproto.Newest && !request.GivesUpOthers {
+		log.Print("another machine's changes are still arriving, and are not shown yet")
+	}
+	v.opened.Store(s)
+	return s, err
+}
+
+func loadedOf(s *Store) blockproto.Loaded {
+	return blockproto.Loaded{Checkpoint: s.Checkpointed, Transactions: blockproto.Count(len(s.Transactions))}
+}
+
+func (v *server) Open(request *blockproto.Opening) (*blockproto.Opened, error) {
+	s, err := v.open(request, false)
+	if err != nil {
+		return nil, err
+	}
 	return &blockproto.Opened{
-		Loaded: blockproto.Loaded{Checkpoint: s.Checkpointed, Transactions: blockproto.Count(len(s.Transactions))}, Last: s.Last,
-		Lines: s.Others.Lines[:min(len(s.Others.Lines), blockproto.MaxLines)], IsArriving: s.Others.IsArriving, IsIncomplete: s.IsIncomplete,
-		Advice: blockproto.Advice{WantsCheckpoint: s.WantsCheckpoint()},
+		Loaded: loadedOf(s), Last: s.Last, Lines: s.Others.Lines[:min(len(s.Others.Lines), blockproto.MaxLines)], IsArriving: s.Others.IsArriving,
+		Incomplete: s.Others.Incomplete, Advice: blockproto.Advice{WantsCheckpoint: s.WantsCheckpoint()},
 	}, nil
 }
 
-func (v *server) Keys() (*blockproto.Keys, error) { return Keys(v.config.Storage) }
+func (v *server) Load(request *blockproto.Opening) (*blockproto.Loaded, error) {
+	s, err := v.open(request, true)
+	if err != nil {
+		return nil, err
+	}
+	return new(loadedOf(s)), nil
+}
+
+func (v *server) Keys() (*blockproto.Keys, error) { return findKeys(v.config) }
 
 func (v *server) SetKeys(keys blockproto.Record) error {
-	return v.with(func(s *Store) error { return s.change(func() error { return SetKeys(s.storage, keys) }) })
+	return v.with(func(s *Store) error { return s.change(func() error { return setKeys(s.config, keys) }) })
 }
 
 func (v *server) Transaction(at blockproto.Count, out []byte) (n int, err error) {
@@ -74,6 +98,7 @@ func (v *server) Transaction(at blockproto.Count, out []byte) (n int, err error)
 }
 
 func (v *server) Read(extents blockproto.Extents, out []byte, frozen bool) error {
+	defer func(began time.Time) { v.readTime.Add(int64(time.Since(began))) }(time.Now())
 	for _, extent := range extents {
 		v.blocks.Add(uint64(extent.End - extent.Start))
 	}
@@ -92,12 +117,13 @@ func (v *server) advise(commit func(*Store) error) (*blockproto.Advice, error) {
 	return &blockproto.Advice{WantsCheckpoint: v.opened.Load().WantsCheckpoint()}, nil
 }
 
-func (v *server) CommitAs(label Label, batch *blockproto.Batch, blocks, transaction []byte) (*blockproto.Advice, error) {
+func (v *server) Commit(label Label, batch *blockproto.Batch, blocks, transaction []byte) (*blockproto.Advice, error) {
 	v.blocks.Add(uint64(batch.Bytes() / slotSize))
+	v.journalBytes.Add(uint64(len(transaction)))
 	return v.advise(func(s *Store) error { return s.Commit(label, batch, blocks[:batch.Bytes()], transaction) })
 }
 
-func (v *server) CheckpointAs(label Label, checkpoint blockproto.Record) (*blockproto.Advice, error) {
+func (v *server) Checkpoint(label Label, checkpoint blockproto.Record) (*blockproto.Advice, error) {
 	return v.advise(func(s *Store) error { return s.Checkpoint(label, checkpoint) })
 }
 
@@ -105,15 +131,39 @@ func (v *server) Freeze(frozen bool) error {
 	return v.with(func(s *Store) error { return s.Freeze(frozen) })
 }
 
+func (v *server) Status() (status *blockproto.Status, err error) {
+	err = v.with(func(s *Store) error {
+		status = s.Status()
+		return nil
+	})
+	return status, err
+}
+
+func (v *server) KeepTwice(containers blockproto.Containers) error {
+	return v.with(func(s *Store) error { return s.KeepTwice(containers) })
+}
+
+func (v *server) Compact(request *blockproto.Compaction) (*blockproto.Advice, error) {
+	var advice blockproto.Advice
+	return &advice, v.with(func(s *Store) (err error) {
+		advice.WantsCheckpoint, err = s.PlanCompaction(*request)
+		return err
+	})
+}
+
 func (v *server) Strangers() (*blockproto.Strangers, error) {
-	var found service.StrangerList
-	err := v.with(func(s *Store) error {
-		for _, name := range slices.Sorted(slices.Values(s.Others.Strangers)) {
-			found.Add(name)
+	var found blockproto.Strangers
+	return &found, v.with(func(s *Store) error {
+		used := 0
+		for _, name := range slices.Sorted(slices.Values(s.Strangers)) {
+			if used += len(name) + 2; used > ipc.MaxMessage/2 {
+				found.More++
+			} else {
+				found.Names = append(found.Names, name)
+			}
 		}
 		return nil
 	})
-	return &found.Strangers, err
 }
 
 // Space leaves out the reserve. Storage that does not tell its size has a pebibyte free.
@@ -130,10 +180,15 @@ func (v *server) Space() (*blockproto.Space, error) {
 }
 
 func (v *server) Counters() *blockproto.Counters {
-	return &blockproto.Counters{Syncs: v.counted.Syncs.Load(), Bytes: v.counted.Bytes.Load(), Blocks: v.blocks.Load()}
+	return &blockproto.Counters{
+		Syncs: v.counted.Syncs.Load(), Bytes: v.counted.Bytes.Load(), Blocks: v.blocks.Load(),
+		JournalBytes: v.journalBytes.Load(), ReadTime: time.Duration(v.readTime.Load()),
+	}
 }
 
-func (v *server) Activity() blockproto.Count { return blockproto.Count(v.counted.Answers.Load()) }
+func (v *server) Activity() blockproto.Count {
+	return blockproto.Count(v.counted.Answers.Load() + v.counted.Moved() + v.config.Format1.Answers())
+}
 
 func (v *server) Close() {
 	if s := v.opened.Load(); s != nil {

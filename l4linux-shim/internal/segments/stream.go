@@ -96,7 +96,7 @@ func (s *Store) makeRoom(st *stream, slots index.Slot) error {
 		return err
 	}
 	s.serial++
-	next := name{fileGroup{s.last.generation(), s.id}, s.serial}
+	next := name{fileGroup{s.generation(), s.id}, s.serial}
 	file, err := s.storage.Create(next.String())
 	if err != nil {
 		return err
@@ -111,6 +111,15 @@ func (s *Store) makeRoom(st *stream, slots index.Slot) error {
 // slotsForRecord is what a segment keeps free for describing its other slots.
 func (s *Store) slotsForRecord() index.Slot { return s.segmentSlots/128 + 1 }
 
+func (s *Store) makeRoomForSlot(st *stream) error {
+	if len(st.pending) >= maxPending {
+		if err := s.flush(st); err != nil {
+			return err
+		}
+	}
+	return s.makeRoom(st, 1+s.slotsForRecord())
+}
+
 func (s *Store) stage(st *stream, c change) index.Location {
 	c.slot, c.order = st.next()-index.Slot(max(c.blocks(), 1)), s.order
 	s.order++
@@ -121,10 +130,7 @@ func (s *Store) stage(st *stream, c change) index.Location {
 // put stages the blocks of a change, and returns where they will lie.
 func (s *Store) put(st *stream, c change, blocks []byte) (placed []index.Entry, err error) {
 	for part := c; part.Start < c.End; part.Start = part.End {
-		if len(st.pending) >= maxPending {
-			err = s.flush(st)
-		}
-		if err = cmp.Or(err, s.makeRoom(st, 1+s.slotsForRecord())); err != nil {
+		if err := s.makeRoomForSlot(st); err != nil {
 			return nil, err
 		}
 		part.End = part.Start + min(c.End-part.Start, blockproto.Position(s.segmentSlots-s.slotsForRecord()-st.next()))
@@ -145,10 +151,7 @@ func (s *Store) putPage(page *index.Page) (copies [2]index.Location, err error) 
 	described.End = described.Start
 	for i := range s.streams {
 		st := &s.streams[i]
-		if len(st.pending) >= maxPending {
-			err = s.flush(st)
-		}
-		if err = cmp.Or(err, s.makeRoom(st, 1+s.slotsForRecord())); err != nil {
+		if err := s.makeRoomForSlot(st); err != nil {
 			return copies, err
 		}
 		st.pending = s.seal(st.pending, text, pageSlot, st.name, st.next())

@@ -14,8 +14,7 @@ type survey struct {
 	reader
 	request *blockproto.Opening
 
-	sizes     map[name]index.Slot // as listed
-	strangers []string
+	listing
 	groups    map[fileGroup][]name // each with the newest first
 	accounted map[name]index.Slot
 	records   map[name][]*record // of the files that were read whole
@@ -30,33 +29,26 @@ type state struct {
 	*commit
 	record *record
 
-	isJudged bool
-	parent   *state // of a transaction, or nil if that cannot be found
-	base     *state // the last checkpoint, or nil if the chain is broken
-	hasChild bool
+	isJudged   bool
+	parent     *state // of a transaction, or nil if that cannot be found
+	checkpoint *state // the last one, or nil if the chain is broken
+	hasChild   bool
 	// missing counts the files that are too short, and inherited those of them that other commits have written.
 	missing, inherited int
 	isTorn             bool // a block that was synced together with the commit does not have its checksum
 	coversWanted       bool
 }
 
-func (s *state) isWhole() bool { return s.base != nil && s.missing == 0 && !s.isTorn }
+func (s *state) isWhole() bool { return s.checkpoint != nil && s.missing == 0 && !s.isTorn }
 
 func newSurvey(r reader, request *blockproto.Opening, isThorough bool) (*survey, error) {
-	files, err := r.storage.List(isSegmentName)
+	listed, err := list(r.storage)
 	if err != nil {
 		return nil, err
 	}
 	v := &survey{
-		reader: r, request: request, isThorough: isThorough, sizes: map[name]index.Slot{}, groups: map[fileGroup][]name{},
+		reader: r, request: request, isThorough: isThorough, listing: listed, groups: map[fileGroup][]name{},
 		accounted: map[name]index.Slot{}, records: map[name][]*record{}, states: map[reference]*state{},
-	}
-	for _, file := range files {
-		if n, isSegment := parseName(file.Name); isSegment {
-			v.sizes[n] = slotsOf(file.Size)
-		} else if _, isKeys := parseKeysName(file.Name); !isKeys {
-			v.strangers = append(v.strangers, file.Name)
-		}
 	}
 	newestFirst := slices.SortedFunc(maps.Keys(v.sizes), func(a, b name) int { return b.compare(a) })
 	for _, n := range newestFirst {
@@ -74,9 +66,6 @@ func newSurvey(r reader, request *blockproto.Opening, isThorough bool) (*survey,
 	}
 	return v, v.findTorn()
 }
-
-// slotsOf bounds what a hostile store can make anybody read of one file.
-func slotsOf(size int64) index.Slot { return index.Slot(min(max(size, 0), 2*maxRecord) / slotSize) }
 
 func (v *survey) note(r *record) *state {
 	if r.commit == nil {
@@ -198,15 +187,15 @@ func (v *survey) judge(s *state) (err error) {
 			v.judgeCheckpoint(s)
 		} else if s.parent != nil {
 			s.parent.hasChild = true
-			s.base, s.inherited = s.parent.base, s.parent.missing
+			s.checkpoint, s.inherited = s.parent.checkpoint, s.parent.missing
 			s.missing, s.coversWanted = s.inherited, s.parent.coversWanted || s.label.Covers(v.request.Wanted)
 			for _, n := range s.needs {
 				if v.sizes[name{s.homes[0].fileGroup, n.serial}] < n.slots {
 					s.missing++
 				}
 			}
-			if s.base != nil && s.label == v.request.Wanted && !s.base.isRepeat {
-				v.account(s.base)
+			if s.checkpoint != nil && s.label == v.request.Wanted && !s.checkpoint.isRepeat {
+				v.account(s.checkpoint)
 			}
 		}
 	}
@@ -214,7 +203,7 @@ func (v *survey) judge(s *state) (err error) {
 }
 
 func (v *survey) judgeCheckpoint(s *state) {
-	s.base, s.coversWanted = s, s.table.history.covers(v.request.Wanted)
+	s.checkpoint, s.coversWanted = s, s.table.history.covers(v.request.Wanted)
 	for i := range s.table.segments {
 		needed := &s.table.segments[i]
 		if slices.Contains(s.homes[:], needed.name) { // the table was made before its own record
@@ -243,7 +232,7 @@ func (v *survey) account(checkpoint *state) {
 // findTorn reads the blocks of each transaction that may have been under way in a power cut.
 func (v *survey) findTorn() error {
 	for _, s := range v.states {
-		if s.base == nil || s.isCheckpoint() || s.hasChild || v.request.Wanted.Covers(s.label) || !v.storage.Appends() {
+		if s.checkpoint == nil || s.isCheckpoint() || s.hasChild || v.request.Wanted.Covers(s.label) || s.isUnordered {
 			continue
 		}
 		for _, c := range s.record.changes {

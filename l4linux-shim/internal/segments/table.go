@@ -5,6 +5,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 )
 
 // A segment is what a line knows of one file.
@@ -25,7 +26,7 @@ func (s *segment) garbage() int { return int(s.size) - s.live }
 
 // A machine has written to the store.
 type machine struct {
-	id      Machine
+	id      machineid.ID
 	builtOn generation // by its last commit in this line, or 0
 	heardAt int64      // in seconds since 1970
 }
@@ -38,6 +39,8 @@ type table struct {
 	history  history
 	givenUp  history // of other lines
 	machines []machine
+	base     baseState
+	credit   int // see [room]
 }
 
 func (t *table) wire(c *ipc.Codec) {
@@ -63,6 +66,8 @@ func (t *table) wire(c *ipc.Codec) {
 		ipc.Number(c, &m.builtOn)
 		ipc.Number(c, &m.heardAt)
 	})
+	t.base.wire(c)
+	ipc.Number(c, &t.credit)
 }
 
 func (t *table) isValid(in homes) bool {
@@ -76,11 +81,11 @@ func (t *table) isValid(in homes) bool {
 		isInOrder := last < s.id && s.id <= t.lastID
 		last = s.id
 		return !isInOrder || s.size < s.slots || s.live < 0
-	}) && t.lastID < inMemory
+	}) && t.lastID < index.Tombstone
 }
 
-// hear returns machines with news of one. It leaves its argument as it is.
-func hear(machines []machine, news machine) []machine {
+// withNews returns machines with news of one. It leaves its argument as it is.
+func withNews(machines []machine, news machine) []machine {
 	i := slices.IndexFunc(machines, func(m machine) bool { return m.id == news.id })
 	if machines = slices.Clone(machines); i < 0 {
 		return append(machines, news)

@@ -36,14 +36,17 @@ func (s *Store) change(do func() error) error {
 	if s.isLacking && !s.request.AcceptsLoss {
 		return errLacking
 	}
-	if !s.isKnown() && (s.hasUnclaimed || s.Others.IsArriving) && !s.request.GivesUpOthers {
+	if (!s.isKnown() || s.awaitsUpgrade()) && (s.hasUnclaimed || s.Others.IsArriving) && !s.request.GivesUpOthers {
 		return errUnknownMachine
 	}
 	if !s.hasBegun {
 		s.hasBegun, s.needs = true, map[uint32]index.Slot{}
 		s.removeUnneeded(func(id index.SegmentID) bool { return slices.Contains(s.leftovers, id) })
 	}
-	err := do()
+	err := s.upgradeOnce()
+	if err == nil {
+		err = do()
+	}
 	if s.dropStaged(); errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		s.setFrozen(false) // a backup must not keep removals from making room
 		s.wasRefused = true
@@ -70,7 +73,10 @@ func (s *Store) Write(batch *blockproto.Batch, blocks []byte) error {
 		if err := s.stageBatch(batch, blocks); err != nil {
 			return err
 		}
-		return s.flush(&s.streams[s.active])
+		if err := s.flush(&s.streams[s.active]); err != nil || s.last != (reference{}) || len(s.overlay.blocks) < maxCopied*int(s.segmentSlots) {
+			return err
+		}
+		return s.indexEarly()
 	})
 }
 
@@ -86,7 +92,7 @@ func (s *Store) stageBatch(batch *blockproto.Batch, blocks []byte) error {
 		if w.Hints&blockproto.Provisional != 0 {
 			c.kind = provisional
 		}
-		if c.isShared = w.Hints&blockproto.Shared != 0; c.isShared {
+		if c.isShared = w.Hints&blockproto.Shared != 0 || s.config.isUnlabelled && c.kind == provisional; c.isShared {
 			step = 1
 		}
 		if w.Hints&blockproto.New == 0 {
@@ -114,6 +120,10 @@ func (s *Store) discard(extent blockproto.Extent) {
 // Commit is [Store.Write], and then makes a transaction and all writes before it durable.
 func (s *Store) Commit(label Label, batch *blockproto.Batch, blocks, transaction []byte) error {
 	return s.change(func() error {
+		label, isRepeated := s.labelFor(label, transaction)
+		if isRepeated {
+			return nil
+		}
 		if s.last == (reference{}) || label.Sequence <= s.last.label.Sequence || len(transaction) == 0 {
 			return syscall.EINVAL
 		}
@@ -151,7 +161,7 @@ func (s *Store) commit(m *commit) error {
 	for _, serial := range slices.Sorted(maps.Keys(needs)) {
 		m.needs = append(m.needs, need{serial, needs[serial]})
 	}
-	m.homes[0] = home.name
+	m.homes[0], m.isUnordered = home.name, !s.storage.Appends()
 	if err := s.appendRecord(home, home.recordFor(m, s.discards)); err != nil {
 		return err
 	}
@@ -165,8 +175,9 @@ func (s *Store) commit(m *commit) error {
 
 func (s *Store) committed(m *commit) {
 	s.last, s.checkpoint, s.history = m.reference, nil, s.history.with(m.label)
-	s.machines, s.isInDoubt = hear(s.machines, machine{s.config.Machine, m.generation(), m.time}), false
+	s.machines, s.isInDoubt = withNews(s.machines, machine{s.config.Machine, m.generation(), m.time}), false
 	s.discards, s.sawParent = nil, false
+	s.unlabelled.note(m.payload)
 	clear(s.needs)
 }
 
@@ -174,6 +185,6 @@ func (s *Store) committed(m *commit) {
 func (s *Store) WantsCheckpoint() bool {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	return s.isGivingUp || s.replacedSlots > max(int(s.segmentSlots), s.liveSlots()/20) || s.begunFiles > maxBegunFiles ||
+	return s.isGivingUp || s.compaction.isDue || s.replacedSlots > max(int(s.segmentSlots), s.liveSlots()/20) || s.begunFiles > maxBegunFiles ||
 		s.wasRefused && len(s.overlay.discards) > 0
 }

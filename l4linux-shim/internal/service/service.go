@@ -13,38 +13,30 @@ import (
 // Allowance is how many capabilities one client may hold.
 const Allowance = 16
 
-// A Store keeps the promise of package blockproto. It is a [Head] or [Lines]. Reads may overlap anything. Extents have been checked.
+// A Store keeps the promise of package blockproto. Reads may overlap anything. Extents have been checked.
 type Store interface {
 	Keys() (*blockproto.Keys, error)
 	SetKeys(keys blockproto.Record) error
+	Open(request *blockproto.Opening) (*blockproto.Opened, error)
+	// Load is Open for a client that gives its commits the zero label, and cannot be told of other lines.
+	Load(request *blockproto.Opening) (*blockproto.Loaded, error)
 	// Transaction returns its length.
 	Transaction(index blockproto.Count, out []byte) (int, error)
 	Read(extents blockproto.Extents, out []byte, frozen bool) error
 	Write(batch *blockproto.Batch, blocks []byte) error
+	Commit(label blockproto.Label, batch *blockproto.Batch, blocks, transaction []byte) (*blockproto.Advice, error)
+	Checkpoint(label blockproto.Label, checkpoint blockproto.Record) (*blockproto.Advice, error)
 	Freeze(frozen bool) error
+
+	Status() (*blockproto.Status, error)
+	KeepTwice(containers blockproto.Containers) error
+	Compact(request *blockproto.Compaction) (*blockproto.Advice, error)
 	Strangers() (*blockproto.Strangers, error)
 	Space() (*blockproto.Space, error)
 	Counters() *blockproto.Counters
 	// Activity never waits.
 	Activity() blockproto.Count
 	Close()
-}
-
-// A Head is a store that holds one state.
-type Head interface {
-	Store
-	Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error)
-	Resume(request *blockproto.LoadRequest) (*blockproto.Loaded, error)
-	Commit(batch *blockproto.Batch, blocks, transaction []byte) error
-	Checkpoint(checkpoint *blockproto.Checkpoint) error
-}
-
-// Lines is a store that may hold several.
-type Lines interface {
-	Store
-	Open(request *blockproto.Opening) (*blockproto.Opened, error)
-	CommitAs(label blockproto.Label, batch *blockproto.Batch, blocks, transaction []byte) (*blockproto.Advice, error)
-	CheckpointAs(label blockproto.Label, checkpoint blockproto.Record) (*blockproto.Advice, error)
 }
 
 // RequestFor returns room for a call's request.
@@ -70,6 +62,10 @@ func RequestFor(op ipc.Op) ipc.Message {
 		return &blockproto.LabelledCheckpoint{}
 	case blockproto.OpSetKeys:
 		return &blockproto.Record{}
+	case blockproto.OpKeepTwice:
+		return &blockproto.Containers{}
+	case blockproto.OpCompact:
+		return &blockproto.Compaction{}
 	}
 	return &ipc.Empty{}
 }
@@ -89,8 +85,22 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 		return nil, store.Write(r, window)
 	case *blockproto.Record:
 		return nil, store.SetKeys(*r)
+	case *blockproto.Opening:
+		return store.Open(r)
+	case *blockproto.LabelledCommit:
+		return store.Commit(r.Label, &r.Batch, window, window[r.Bytes():][:r.Length])
+	case *blockproto.LabelledCheckpoint:
+		return store.Checkpoint(r.Label, r.Record)
+	case *blockproto.Containers:
+		return nil, store.KeepTwice(*r)
+	case *blockproto.Compaction:
+		return store.Compact(r)
 	}
 	switch op {
+	case blockproto.OpHasLines:
+		return nil, nil
+	case blockproto.OpStatus:
+		return store.Status()
 	case blockproto.OpKeys:
 		return store.Keys()
 	case blockproto.OpFreeze, blockproto.OpThaw:
@@ -104,50 +114,29 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 	case blockproto.OpActivity:
 		return new(store.Activity()), nil
 	}
-	switch store := store.(type) {
-	case Head:
-		return answerForHead(store, op, request, window)
-	case Lines:
-		return answerForLines(store, op, request, window)
-	}
-	return nil, ipc.ErrUnknownOp
+	return answerUnlabelled(store, op, request, window)
 }
 
-func answerForHead(store Head, op ipc.Op, request ipc.Message, window []byte) (ipc.Message, error) {
+// answerUnlabelled serves the calls that know nothing of lines.
+func answerUnlabelled(store Store, op ipc.Op, request ipc.Message, window []byte) (_ ipc.Message, err error) {
 	switch r := request.(type) {
 	case *blockproto.LoadRequest:
+		opening := blockproto.Offered(window, *r)
 		if op == blockproto.OpResume {
-			return store.Resume(r)
+			opening.Choice = blockproto.Resumed
 		}
-		return store.Load(r)
+		return store.Load(&opening)
 	case *blockproto.Commit:
-		return nil, store.Commit(&r.Batch, window, window[r.Bytes():][:r.Length])
+		_, err = store.Commit(blockproto.Label{}, &r.Batch, window, window[r.Bytes():][:r.Length])
 	case *blockproto.Checkpoint:
-		return nil, store.Checkpoint(r)
+		_, err = store.Checkpoint(blockproto.Label{}, r.Record)
+	default:
+		err = ipc.ErrUnknownOp
 	}
-	return nil, ipc.ErrUnknownOp
+	return nil, err
 }
 
-func answerForLines(store Lines, op ipc.Op, request ipc.Message, window []byte) (ipc.Message, error) {
-	switch r := request.(type) {
-	case *blockproto.Opening:
-		return store.Open(r)
-	case *blockproto.LabelledCommit:
-		return store.CommitAs(r.Label, &r.Batch, window, window[r.Bytes():][:r.Length])
-	case *blockproto.LabelledCheckpoint:
-		return store.CheckpointAs(r.Label, r.Record)
-	}
-	if op == blockproto.OpHasLines {
-		return nil, nil
-	}
-	return nil, ipc.ErrUnknownOp
-}
-
-// IsValid reports whether a store could hold e.
-func IsValid(e blockproto.Extent) bool { return e.Start < e.End && e.End <= blockproto.MaxPosition }
-
-// SizeOf returns the bytes of a valid extent.
-func SizeOf(e blockproto.Extent) int { return int(e.End-e.Start) * blockproto.BlockSize }
+func isValid(e blockproto.Extent) bool { return e.Start < e.End && e.End <= blockproto.MaxPosition }
 
 func fits(request ipc.Message, window []byte) bool {
 	switch r := request.(type) {
@@ -156,7 +145,7 @@ func fits(request ipc.Message, window []byte) bool {
 	case *blockproto.Extents:
 		bytes := 0
 		for _, extent := range *r {
-			if bytes += SizeOf(extent); !IsValid(extent) {
+			if bytes += int(extent.End-extent.Start) * blockproto.BlockSize; !isValid(extent) {
 				return false
 			}
 		}
@@ -166,12 +155,14 @@ func fits(request ipc.Message, window []byte) bool {
 		for i, write := range r.Writes {
 			written[i] = write.Extent
 		}
-		return fits(&written, window) && !slices.ContainsFunc(r.Discards, func(e blockproto.Extent) bool { return !IsValid(e) })
+		return fits(&written, window) && !slices.ContainsFunc(r.Discards, func(e blockproto.Extent) bool { return !isValid(e) })
 	case *blockproto.Commit:
 		return fits(&r.Batch, window) && r.Length <= blockproto.MaxTransaction && r.Bytes()+int(r.Length) <= len(window)
 	case *blockproto.LabelledCommit:
 		return fits(&r.Commit, window)
 	case *blockproto.LabelledCheckpoint:
+		return fits(&r.Record, window)
+	case *blockproto.Checkpoint:
 		return fits(&r.Record, window)
 	case *blockproto.Record:
 		return len(*r) > 0 && len(*r) <= blockproto.MaxRecord
@@ -216,18 +207,3 @@ func (c *channel) Narrow(selector string) (ipc.Object, error) {
 }
 
 func (c *channel) Close() { c.window.Close() }
-
-// A StrangerList gathers names as far as a reply holds them.
-type StrangerList struct {
-	blockproto.Strangers
-	used int
-}
-
-// Add adds or counts one.
-func (l *StrangerList) Add(name string) {
-	if l.used+len(name) > ipc.MaxMessage/2 {
-		l.More++
-		return
-	}
-	l.Names, l.used = append(l.Names, name), l.used+len(name)+2
-}

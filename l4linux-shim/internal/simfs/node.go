@@ -92,13 +92,6 @@ func (n *node) sync() {
 	n.pending = nil
 }
 
-func (n *node) syncAll() {
-	n.sync()
-	for _, child := range n.now.entries {
-		child.syncAll()
-	}
-}
-
 func (n *node) used() int64 {
 	bytes := int64(len(n.now.sectors)) * sectorSize
 	for _, child := range n.now.entries {

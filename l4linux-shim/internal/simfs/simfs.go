@@ -58,13 +58,6 @@ func (f *FS) Locked(do func()) {
 	do()
 }
 
-// Has reports whether a name exists, and is no call to the store.
-func (f *FS) Has(name string) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.find(name) != nil
-}
-
 // Used returns the bytes that files take. It must not overlap other calls.
 func (f *FS) Used() int64 { return f.root.used() }
 
@@ -190,13 +183,8 @@ func (f *FS) SyncDir(directory string) error {
 	})
 }
 
-// SyncAll implements [vfs.FS].
-func (f *FS) SyncAll() error {
-	return f.call(Call{"syncall", ".", true}, func() error {
-		f.root.syncAll()
-		return nil
-	})
-}
+// Kind implements [vfs.FS].
+func (*FS) Kind() vfs.Kind { return vfs.Other }
 
 // Space implements [vfs.FS].
 func (f *FS) Space() (total, free uint64, err error) {
@@ -272,11 +260,19 @@ func (f *file) Truncate(size int64) error {
 	})
 }
 
-func (f *file) Punch(offset, length int64) error {
-	return f.changing("punch", func() error {
-		f.node.change(func(s *state) { s.punch(offset, offset+length) })
+func (f *file) DataAfter(offset int64) (start, end int64, err error) {
+	err = f.fs.call(Call{"seek", f.name, false}, func() error {
+		held := slices.Sorted(maps.Keys(f.node.now.sectors))
+		i, _ := slices.BinarySearch(held, offset/sectorSize)
+		if i == len(held) {
+			return io.EOF
+		}
+		for start, end = max(held[i]*sectorSize, offset), held[i]*sectorSize; i < len(held) && held[i]*sectorSize == end; i++ {
+			end += sectorSize
+		}
 		return nil
 	})
+	return start, end, err
 }
 
 func (f *file) Sync() error {
@@ -298,7 +294,6 @@ func (f *file) DropCache(int64) {
 	})
 }
 
-func (*file) Reserve(int64, int64)     {}
-func (*file) Prefetch(int64, int64)    {}
+func (*file) Reserve(int64)            {}
 func (*file) WriteBehind(int64, int64) {}
 func (*file) Close() error             { return nil }

@@ -6,7 +6,7 @@ import "sync/atomic"
 type Counted struct {
 	Storage
 	Syncs, Bytes atomic.Uint64
-	Answers      atomic.Uint64 // to reads, appends and syncs
+	Answers      atomic.Uint64 // to appends and syncs
 }
 
 // Count begins at zero.
@@ -17,12 +17,6 @@ func (c *Counted) answered(err error) error {
 		c.Answers.Add(1)
 	}
 	return err
-}
-
-// ReadAt implements [Storage].
-func (c *Counted) ReadAt(name string, out []byte, offset int64) (int, error) {
-	n, err := c.Storage.ReadAt(name, out, offset)
-	return n, c.answered(err)
 }
 
 // Create implements [Storage].

@@ -5,7 +5,9 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
@@ -19,7 +21,10 @@ const (
 )
 
 type directory struct {
-	files vfs.FS
+	files   vfs.FS
+	appends func() bool
+	drafts  drafts
+	answers atomic.Uint64
 
 	mu   sync.Mutex
 	open *simplelru.LRU[string, *sharedFile]
@@ -39,17 +44,19 @@ func (f *sharedFile) release() {
 
 // InDirectory keeps files at the top of a tree.
 func InDirectory(files vfs.FS) Storage {
-	d := &directory{files: files}
+	d := &directory{files: files, appends: sync.OnceValue(func() bool { return probeAppending(files) })}
 	d.open, _ = simplelru.NewLRU(maxOpenFiles, func(_ string, f *sharedFile) { f.release() }) // only a size of zero fails
 	return d
 }
 
 func (d *directory) List(isWanted func(string) bool) (found []File, err error) {
 	names, err := d.files.List(".")
+	names = slices.DeleteFunc(names, isAuxiliary)
 	for i := 0; i < len(names) && err == nil; i++ {
 		var size int64
 		if isWanted(names[i]) {
 			size, err = d.sizeOf(names[i])
+			d.answers.Add(1)
 		}
 		if errors.Is(err, fs.ErrNotExist) { // it is gone, or no regular file
 			err = nil
@@ -104,6 +111,9 @@ func (d *directory) take(name string) (*sharedFile, error) {
 
 // ReadAt opens a file that is too short again, since a sync client delivers more by putting another in its place.
 func (d *directory) ReadAt(name string, out []byte, offset int64) (n int, err error) {
+	if n, isDraft := d.drafts.readDraft(name, out, offset); isDraft {
+		return n, nil
+	}
 	for range 2 {
 		if n, err = d.readOnce(name, out, offset); !errors.Is(err, io.EOF) {
 			return n, err
@@ -118,6 +128,9 @@ func (d *directory) readOnce(name string, out []byte, offset int64) (int, error)
 		return 0, err
 	}
 	n, err := f.ReadAt(out, offset)
+	if err == nil {
+		d.answers.Add(1)
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if f.release(); errors.Is(err, io.EOF) {
@@ -127,6 +140,9 @@ func (d *directory) readOnce(name string, out []byte, offset int64) (int, error)
 }
 
 func (d *directory) Create(name string) (Writer, error) {
+	if !d.appends() {
+		return d.drafts.begin(name, func(content []byte) error { return vfs.WriteFile(d.files, name, content) }), nil
+	}
 	file, err := d.files.Open(name, vfs.CreateNew)
 	if err != nil {
 		return nil, err
@@ -134,7 +150,7 @@ func (d *directory) Create(name string) (Writer, error) {
 	return &fileWriter{files: d.files, file: file}, nil
 }
 
-func (*directory) Appends() bool { return true }
+func (d *directory) Appends() bool { return d.appends() }
 
 func (d *directory) Settle(name string, offset int64) error {
 	file, err := d.files.Open(name, vfs.ReadOnly)
@@ -152,6 +168,7 @@ func (d *directory) Remove(names []string) (failure error) {
 		d.open.Remove(name) // or it would keep its room
 		d.mu.Unlock()
 		failure = cmp.Or(failure, unlessMissing(d.files.Remove(name)))
+		d.answers.Add(1)
 	}
 	return failure
 }
@@ -160,6 +177,20 @@ func (d *directory) Space() (total, free uint64) {
 	total, free, _ = d.files.Space()
 	return total, free
 }
+
+func (d *directory) SetAside(bytes int64) {
+	if d.files.Kind() != vfs.Local {
+		return
+	}
+	if bytes == 0 {
+		_ = d.files.Remove(reserveName) // it may be gone already
+	} else if file, err := d.files.Open(reserveName, vfs.Create); err == nil {
+		file.Reserve(bytes)
+		_ = file.Close() // nothing was written
+	}
+}
+
+func (d *directory) Moved() uint64 { return d.answers.Load() }
 
 func (d *directory) Lock(exclusive bool) error { return vfs.Lock(d.files, exclusive) }
 

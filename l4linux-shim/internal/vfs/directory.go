@@ -62,7 +62,7 @@ func (d Directory) inParent(name string, change func(parent int, base string) er
 
 // Open implements [FS].
 func (d Directory) Open(name string, access Access) (File, error) {
-	fd, err := d.open(name, [...]int{ReadOnly: unix.O_RDONLY, ReadWrite: unix.O_RDWR, Create: unix.O_RDWR | unix.O_CREAT, CreateNew: unix.O_RDWR | unix.O_CREAT | unix.O_EXCL}[access])
+	fd, err := d.open(name, [...]int{ReadOnly: unix.O_RDONLY, Create: unix.O_RDWR | unix.O_CREAT, CreateNew: unix.O_WRONLY | unix.O_CREAT | unix.O_EXCL}[access])
 	if err != nil {
 		return nil, err
 	}
@@ -126,17 +126,18 @@ func synced(err error) error {
 	return err
 }
 
-// SyncAll implements [FS]. On FUSE, for one, syncfs succeeds without reaching the disk.
-func (d Directory) SyncAll() error {
+// Kind implements [FS].
+func (d Directory) Kind() Kind {
 	var stat unix.Statfs_t
-	if err := unix.Fstatfs(int(d), &stat); err != nil {
-		return err
-	}
+	err := retry(func() error { return unix.Fstatfs(int(d), &stat) })
 	switch uint32(stat.Type) {
 	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.TMPFS_MAGIC:
-		return retry(func() error { return unix.Syncfs(int(d)) })
+		return Local
 	}
-	return errors.ErrUnsupported
+	if err != nil || stat.Type == unix.FUSE_SUPER_MAGIC { // of which least is expected
+		return FUSE
+	}
+	return Other
 }
 
 // Space implements [FS].
@@ -195,22 +196,26 @@ func (f file) Truncate(size int64) error {
 	return retry(func() error { return unix.Ftruncate(f.fd, size) })
 }
 
-func (f file) Punch(offset, length int64) error {
-	err := retry(func() error {
-		return unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
-	})
-	if errors.Is(err, errors.ErrUnsupported) {
-		return nil
+func (f file) DataAfter(offset int64) (start, end int64, err error) {
+	if start, err = unix.Seek(f.fd, offset, unix.SEEK_DATA); err == nil {
+		end, err = unix.Seek(f.fd, start, unix.SEEK_HOLE)
 	}
-	return err
+	if err != nil && !errors.Is(err, unix.ENXIO) { // not every file system can tell
+		start = offset
+		end, err = f.Size()
+	}
+	if errors.Is(err, unix.ENXIO) || err == nil && end <= start {
+		err = io.EOF
+	}
+	return start, end, err
 }
 
-func (f file) Reserve(offset, length int64) {
-	_ = unix.Fallocate(f.fd, unix.FALLOC_FL_KEEP_SIZE, offset, length)
-}
-
-func (f file) Prefetch(offset, length int64) {
-	_ = unix.Fadvise(f.fd, offset, length, unix.FADV_WILLNEED)
+func (f file) Reserve(length int64) {
+	var stat unix.Stat_t
+	if unix.Fstat(f.fd, &stat) == nil && (stat.Blocks*512 < length || stat.Blocks*512 >= 2*length) {
+		_ = f.Truncate(0)
+		_ = unix.Fallocate(f.fd, unix.FALLOC_FL_KEEP_SIZE, 0, length)
+	}
 }
 
 func (f file) DropCache(offset int64) { _ = unix.Fadvise(f.fd, offset, 0, unix.FADV_DONTNEED) }

@@ -3,6 +3,7 @@
 package vfs
 
 import (
+	"cmp"
 	"io"
 	"syscall"
 	"time"
@@ -13,10 +14,21 @@ type Access uint8
 
 // The ways to open a file.
 const (
-	ReadOnly Access = iota
-	ReadWrite
-	Create    // ReadWrite, and create it if it is missing
-	CreateNew // ReadWrite, and fail with EEXIST unless it is missing
+	ReadOnly  Access = iota
+	Create           // for reading and writing, and create it if it is missing
+	CreateNew        // for writing only, and fail with EEXIST unless it is missing
+)
+
+// A Kind says what can be expected of a file system.
+type Kind uint8
+
+// The kinds.
+const (
+	// Local ones can set space aside.
+	Local Kind = iota
+	// FUSE ones may store a file only when it is closed.
+	FUSE
+	Other
 )
 
 // An FS is a tree of plain files. Names use slashes; the top is ".". Nothing is
@@ -30,8 +42,7 @@ type FS interface {
 	Rename(from, to string) error
 	List(directory string) ([]string, error)
 	SyncDir(directory string) error
-	// SyncAll syncs every file and directory, or returns [errors.ErrUnsupported].
-	SyncAll() error
+	Kind() Kind
 	// Space returns the size of the disk and what is free on it, in bytes.
 	Space() (total, free uint64, err error)
 	// TryLock returns EWOULDBLOCK if another process holds the tree.
@@ -45,17 +56,30 @@ type File interface {
 	io.Closer
 	Size() (int64, error)
 	Truncate(size int64) error
-	// Punch frees a range if it can. What the range then reads as is undefined.
-	Punch(offset, length int64) error
-	// Reserve sets space aside for a range if it can, and leaves the size alone.
-	Reserve(offset, length int64)
-	// Prefetch says that a range will be read soon.
-	Prefetch(offset, length int64)
+	// DataAfter returns the next range from offset on that is no hole, or [io.EOF].
+	DataAfter(offset int64) (start, end int64, err error)
+	// Reserve has an empty file take about so much space, if it can.
+	Reserve(length int64)
 	// DropCache has later reads from offset on come from the disk, as far as the file is synced and Linux agrees.
 	DropCache(offset int64)
 	// WriteBehind says that a range will be synced and not changed before.
 	WriteBehind(offset, length int64)
 	Sync() error
+}
+
+// WriteFile makes a new file and its name durable.
+func WriteFile(files FS, name string, content []byte) error {
+	file, err := files.Open(name, CreateNew)
+	if err != nil {
+		return err
+	}
+	if _, err = file.WriteAt(content, 0); err == nil {
+		err = file.Sync()
+	}
+	if err = cmp.Or(err, file.Close()); err != nil {
+		return err
+	}
+	return files.SyncDir(".")
 }
 
 // Lock gives a command that was just killed time to finish dying, and then fails with EBUSY.

@@ -1,6 +1,10 @@
 package blockproto
 
-import "github.com/trustedfs/trustedfs/ipc"
+import (
+	"bytes"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
 
 // The calls of a block server whose store has no head, and may hold several lines of commits. They take the place of
 // [OpLoad], [OpResume], [OpCommit] and [OpCheckpoint]. The block server proposes a state, and the fs server still judges it.
@@ -19,6 +23,7 @@ const (
 const Shared = Provisional << 1
 
 // A LayoutKey hides from the storage which blocks belong together. It opens no name and no content.
+// A client that gives none stores its blocks without that protection, and cannot open a store that has it.
 type LayoutKey [32]byte
 
 // A Label names a commit. Its writer is the session's, and each is higher than that of the commit before.
@@ -74,6 +79,24 @@ func (o *Opening) Wire(c *ipc.Codec) {
 	c.Bool(&o.AcceptsLoss)
 }
 
+const openingMagic = "tfs-opening\x00"
+
+// Offer puts o into the window before an [OpLoad], so that it gets past a task in between that knows only that call.
+func (o *Opening) Offer(window []byte) {
+	encoded := ipc.Marshal(o)
+	copy(window, append(append([]byte(openingMagic), byte(len(encoded))), encoded...))
+}
+
+// Offered returns what [Opening.Offer] has put into a window for this request, or else an opening with no key.
+func Offered(window []byte, request LoadRequest) Opening {
+	var offered Opening
+	rest, isOffered := bytes.CutPrefix(window, []byte(openingMagic))
+	if isOffered && ipc.Unmarshal(bytes.Clone(rest[1:][:rest[0]]), &offered) == nil && offered.LoadRequest == request {
+		return offered
+	}
+	return Opening{LoadRequest: request}
+}
+
 // MaxLines bounds the other lines that one reply names.
 const MaxLines = 64
 
@@ -85,8 +108,8 @@ type Opened struct {
 	Lines []Label
 	// IsArriving says that there are other commits of which files are missing.
 	IsArriving bool
-	// IsIncomplete says that files of the state itself are missing.
-	IsIncomplete bool
+	// Incomplete is the newest of those that could be opened as it is, or zero.
+	Incomplete Label
 	Advice
 }
 
@@ -96,7 +119,7 @@ func (o *Opened) Wire(c *ipc.Codec) {
 	o.Last.Wire(c)
 	ipc.List(c, &o.Lines, (*Label).Wire)
 	c.Bool(&o.IsArriving)
-	c.Bool(&o.IsIncomplete)
+	o.Incomplete.Wire(c)
 	o.Advice.Wire(c)
 }
 

@@ -36,6 +36,9 @@ const (
 // repair can overwrite them one by one. It leaves a damaged leaf alone. Cursor → Range: its Length is what each damaged block now covers.
 const OpSplitDamage = 67 | ipc.NeedsManage | ipc.NeedsWrite
 
+// OpCheckpoint commits a checkpoint even if nothing has changed, since a store frees space only then. Empty → Empty.
+const OpCheckpoint = 68 | ipc.NeedsManage | ipc.NeedsWrite
+
 // A Replay stands for the journal that an opening found, and the blocks that failed in its replay. Given
 // the Digest as --rehearsed, the fs task refuses to open with any other, before it changes anything.
 type Replay struct{ Digest string }

@@ -56,6 +56,8 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, s.pauseWriters)
 	case fsproto.OpReplay:
 		return &fsproto.Replay{Digest: s.maintained.ReplayDigest()}, nil
+	case fsproto.OpCheckpoint:
+		return nil, s.maintained.Checkpoint()
 	case fsproto.OpLimitDamage:
 		s.maintained.LimitDamage()
 		return nil, nil

@@ -70,6 +70,7 @@ type Maintained interface {
 	PauseWriters(during func() error) error
 	ReplayDigest() string
 	LimitDamage()
+	Checkpoint() error
 	Excise(file fsproto.FileNumber, offset uint64) (fsproto.Range, error)
 	SplitDamage(file fsproto.FileNumber, offset uint64) (each uint64, err error)
 	RepairNames() (fsproto.Repairs, error)

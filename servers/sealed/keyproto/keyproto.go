@@ -30,6 +30,8 @@ const (
 	OpUnlocked = 12 | ipc.NeedsManage
 	// OpBackupKeys needs no more than that. Empty → BackupKeys.
 	OpBackupKeys = 13 | ipc.NeedsManage
+	// OpLayoutKey is for a restore, which fills a store before any fs server has opened that. Empty → Blob.
+	OpLayoutKey = 14 | ipc.NeedsManage
 )
 
 // TPMInput names the capability through which sealed memory reaches the TPM.

@@ -36,6 +36,7 @@ type Client struct {
 	server       backupproto.Key
 	held         []checkpoint // as listed when the connection began
 	opened       *wire.Summary
+	openedLabel  blockproto.Label
 	openedBlocks uint64 // as the server has listed it
 	isRestoring  bool
 }

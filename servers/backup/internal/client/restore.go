@@ -2,6 +2,7 @@ package client
 
 import (
 	"cmp"
+	"crypto/rand"
 	"fmt"
 	"syscall"
 	"time"
@@ -34,6 +35,7 @@ func (c *Client) open(number backupproto.Number, call *ipc.Call) (ipc.Message, e
 			c.openedBlocks = k.Blocks
 		}
 	}
+	c.openedLabel = blockproto.Label(label.State)
 	if c.opened = summary; len(c.slots) > 0 && keyproto.GenerationOf(c.slots) >= keyproto.GenerationOf(summary.Slots) { // passphrases go back with neither
 		summary.Slots = c.slots
 	}
@@ -104,7 +106,14 @@ func (c *Client) fetch(fd *ipc.FD) (ipc.Message, error) {
 		}
 		return nil
 	}
-	if err := cmp.Or(call(blockproto.OpAttach, &memory, nil), call(blockproto.OpLoad, &blockproto.LoadRequest{Writable: true}, &blockproto.Loaded{})); err != nil {
+	var key keyproto.Blob
+	if err := c.sealed.Call(keyproto.OpLayoutKey, nil, &key); err != nil {
+		return nil, err
+	}
+	opening := blockproto.Opening{LoadRequest: blockproto.LoadRequest{Writable: true}}
+	_, _ = rand.Read(opening.Session[:]) // never fails
+	copy(opening.Key[:], key)
+	if err := cmp.Or(call(blockproto.OpAttach, &memory, nil), call(blockproto.OpOpen, &opening, &blockproto.Opened{})); err != nil {
 		return nil, err
 	}
 	left, isOver := int64(c.openedBlocks), false
@@ -129,5 +138,6 @@ func (c *Client) fetch(fd *ipc.FD) (ipc.Message, error) {
 	}); err != nil {
 		return nil, err
 	}
-	return nil, cmp.Or(call(blockproto.OpSetKeys, &c.opened.Slots, nil), call(blockproto.OpCheckpoint, &blockproto.Checkpoint{Record: c.opened.Record, Last: true}, nil))
+	checkpoint := blockproto.LabelledCheckpoint{Checkpoint: blockproto.Checkpoint{Record: c.opened.Record}, Label: c.openedLabel}
+	return nil, cmp.Or(call(blockproto.OpSetKeys, &c.opened.Slots, nil), call(blockproto.OpCheckpointAs, &checkpoint, &blockproto.Advice{}))
 }

@@ -3,6 +3,7 @@ package core
 import (
 	"fmt"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
@@ -10,12 +11,10 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// A checkpoint is forced beyond these, which bounds the store's journal, its clean-up and the work of a replay.
+// A checkpoint is forced beyond these, which bounds the block server's memory and the work of a replay.
 const (
 	maxJournalBytes = 8 << 20
 	maxHeldBlocks   = 64 << 10
-	// discardWeight counts a discard as blocks: removing a file costs the store more than writing one.
-	discardWeight = 2
 )
 
 // A wish is the kind of commit that a caller would like.
@@ -72,6 +71,14 @@ func (v *Volume) withStore(change func() error) error {
 
 func (v *Volume) saveAlone(wanted wish) error {
 	return v.withStore(func() error { return v.save(wanted) })
+}
+
+// Checkpoint commits one even if nothing has changed.
+func (v *Volume) Checkpoint() error {
+	if !v.mode.Writes() {
+		return syscall.EROFS
+	}
+	return v.withStore(func() error { return v.commitCheckpoint(false) })
 }
 
 // Anchor moves the anchor up to what is durable.

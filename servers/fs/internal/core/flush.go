@@ -81,7 +81,7 @@ func (v *Volume) takeOff(wanted reach) *flight {
 	slices.SortFunc(load, func(a, b cargo) int {
 		return cmp.Or(cmp.Compare(container(a.Address), container(b.Address)), cmp.Compare(position(a.Address), position(b.Address)))
 	})
-	v.heldBlocks += discardWeight * uint64(len(f.Discards))
+	v.heldBlocks += uint64(len(f.Discards))
 	defer stage.Seal.End(stage.Begin())
 	f.blocks, f.links = dirty[:len(load)], make([]crypt.Link, len(load))
 	for i, c := range load {
@@ -103,7 +103,7 @@ func (v *Volume) land(f *flight, stored bool) {
 	if stored {
 		v.cache.discards = v.cache.discards[len(f.Discards):]
 	} else { // or trying often enough would make a checkpoint necessary, for which a full store has no room
-		v.heldBlocks -= uint64(len(f.blocks)) + discardWeight*uint64(len(f.Discards))
+		v.heldBlocks -= uint64(len(f.blocks) + len(f.Discards))
 	}
 	for i, b := range f.blocks {
 		if b.hasCounter() && b.data != nil {

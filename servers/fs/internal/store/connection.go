@@ -20,8 +20,8 @@ type connection struct {
 	watch   silence.Watch
 	opening blockproto.Opening
 	// hasLines says that the block server has the calls of a store without a head (lines.go).
-	hasLines  bool
-	otherLine *blockproto.Label
+	hasLines   bool
+	otherLines []blockproto.Label
 	// progress rises whenever the store has shown activity during a long call, or has taken a batch again.
 	progress atomic.Uint64
 
@@ -92,20 +92,15 @@ func (c *connection) attach(server *ipc.Cap) (err error) {
 }
 
 // resume checks that the store is still this session's, and sends again what it may have lost.
-func (c *connection) resume() (err error) {
+func (c *connection) resume() error {
 	var isLoaded bool
 	if c.locked(func() { isLoaded = c.expected.isLoaded }); !isLoaded {
 		return nil
 	}
-	var found blockproto.Loaded
 	call := func(op ipc.Op, request, reply ipc.Message) error {
 		return c.watch.Call(c.resender.server, silence.SyncPatience, op, request, reply)
 	}
-	if c.hasLines {
-		found, err = c.reopen(call)
-	} else if err = call(blockproto.OpResume, &c.opening.LoadRequest, &found); errors.Is(err, syscall.ENOSYS) { // then it keeps what is sent again
-		err = call(blockproto.OpLoad, &c.opening.LoadRequest, &found)
-	}
+	found, err := c.reopen(call)
 	if errors.Is(err, ipc.ErrFreshness) {
 		return errReplaced
 	}

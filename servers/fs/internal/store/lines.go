@@ -1,13 +1,17 @@
 package store
 
 import (
+	"errors"
 	"fmt"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/internal/silence"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
+
+const maxNamedLines = 8
 
 // Prepare says which state to ask of a store that may hold several. It comes before all calls but [Store.Keys].
 // Unless it is zero, expected is the only state that will do.
@@ -30,11 +34,15 @@ func (s *Store) Load() (blockproto.Loaded, error) {
 	if s.hasLines {
 		op, request, reply = blockproto.OpOpen, &s.opening, &opened
 	}
+	s.opening.Offer(s.writer.window)
 	if err := s.query(s.writer, silence.SyncPatience, op, request, reply); err != nil {
 		return opened.Loaded, err
 	}
-	if len(opened.Lines) > 0 && s.opening.Choice != blockproto.Exact {
-		s.otherLine = new(opened.Lines[0])
+	if s.opening.Choice != blockproto.Exact {
+		s.otherLines = opened.Lines[:min(len(opened.Lines), maxNamedLines)]
+		if opened.IsArriving && s.opening.GivesUpOthers {
+			return opened.Loaded, refuseArriving(&opened)
+		}
 	}
 	s.locked(func() {
 		s.expected, s.advice = expectation{isLoaded: true, Loaded: opened.Loaded, last: opened.Last}, opened.Advice
@@ -42,14 +50,30 @@ func (s *Store) Load() (blockproto.Loaded, error) {
 	return opened.Loaded, nil
 }
 
+func refuseArriving(opened *blockproto.Opened) error {
+	err := fmt.Errorf("%w: newer changes are still arriving, and adopting the store now would give them up.\n"+
+		"  Wait for them. If their files are lost, 'tfs adopt STORE --line %s' goes on without them", ipc.ErrFreshness, nameOf(opened.Last))
+	if opened.Incomplete.Sequence != 0 {
+		return fmt.Errorf("%w,\n  and 'tfs adopt STORE --line %s' with what is left of them", err, nameOf(opened.Incomplete))
+	}
+	return err
+}
+
+func nameOf(line blockproto.Label) string { return (*sealedproto.State)(&line).String() }
+
 // CheckLines fails if the store has reported a second line. It comes after the loaded state is authenticated
 // and found fresh, so that the report cannot pass a rollback off as a fork.
 func (s *Store) CheckLines(loaded sealedproto.State) error {
-	if s.otherLine == nil {
+	if len(s.otherLines) == 0 {
 		return nil
 	}
-	return fmt.Errorf("%w: the store has forked: beside version %d it reports a version %d that does not lead to it",
-		ipc.ErrFreshness, loaded.Sequence, s.otherLine.Sequence)
+	lines := "\n    " + loaded.String() + " (this machine's)"
+	for _, line := range s.otherLines {
+		lines += "\n    " + nameOf(line)
+	}
+	return fmt.Errorf("%w: the store has forked: machines have written to it apart. It reports these lines, each of them whole:%s\n"+
+		"  To read one, run 'tfs ls STORE --accept-stale --line LINE', or 'tfs get' likewise.\n"+
+		"  To go on with one and give up the others, run 'tfs adopt STORE --line LINE'", ipc.ErrFreshness, lines)
 }
 
 // dropNewerHints leaves a batch with the hints that the block server knows.
@@ -64,7 +88,11 @@ func (c *connection) reopen(call func(op ipc.Op, request, reply ipc.Message) err
 	var opened blockproto.Opened
 	again := c.opening
 	c.locked(func() { again.Wanted, again.Choice = c.expected.last, blockproto.Resumed })
-	err = call(blockproto.OpOpen, &again, &opened)
+	if again.Offer(c.resender.window); c.hasLines {
+		err = call(blockproto.OpOpen, &again, &opened)
+	} else if err = call(blockproto.OpResume, &again.LoadRequest, &opened.Loaded); errors.Is(err, syscall.ENOSYS) { // then it keeps what is sent again
+		err = call(blockproto.OpLoad, &again.LoadRequest, &opened.Loaded)
+	}
 	return opened.Loaded, err
 }
 

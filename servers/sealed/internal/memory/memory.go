@@ -69,6 +69,8 @@ func (c *client) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return nil, c.checkLocations(c.Master.Volume(), sealedproto.ModeRead)
 	case call.Op == keyproto.OpBackupKeys && c.unlocked:
 		return c.backupKeys(), nil
+	case call.Op == keyproto.OpLayoutKey && c.unlocked:
+		return new(keyproto.Blob(c.Master.Derive("layout", nil))), nil
 	case c.mode == "":
 		return nil, fmt.Errorf("%w: the volume is not unsealed", ipc.ErrDenied)
 	}

@@ -1,0 +1,121 @@
+package format1
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+// stagedHeadName was that of a store which a restore was fetching, and keptHeadPrefix that of one which it had replaced.
+const stagedHeadName, keptHeadPrefix = "head.restoring", "head.replaced-"
+
+type objects struct {
+	bucket *bucket.Bucket
+
+	mu     sync.Mutex
+	opened bucket.Condition // the tag of the head that the base was made of
+}
+
+// InBucket looks under a bucket's prefix.
+func InBucket(b *bucket.Bucket) Store { return &objects{bucket: b} }
+
+func (*objects) Owns(file storage.File) bool {
+	return file.Name == headName && file.Size != int64(len(head{}.marked())) || file.Name == stagedHeadName
+}
+
+func (o *objects) Answers() uint64 { return o.bucket.Moved.Load() }
+
+func (*objects) IsMark(name string) bool { return name == headName }
+
+// A foundHead is empty if the bucket's is missing or damaged.
+type foundHead struct {
+	head
+	tag                 bucket.Condition
+	isMarked, isDamaged bool
+}
+
+func (o *objects) readHead() (found foundHead, err error) {
+	object, err := o.bucket.Get(headName, 0, 0)
+	if err != nil {
+		return found, ignoreMissing(err)
+	}
+	if found.isMarked, err = decodeObject(object.Data, &found.head); errors.Is(err, errDamaged) {
+		found, err = foundHead{isDamaged: true}, nil
+	}
+	found.tag = object.Tag
+	return found, err
+}
+
+func (o *objects) Keys() (keys blockproto.Keys, isWhole bool, err error) {
+	found, err := o.readHead()
+	return blockproto.Keys{Slots: found.keys, HasCheckpoint: found.isDamaged || len(found.logs)+len(found.tail) > 0}, len(found.keys) > 0, err
+}
+
+var errFenced = ipc.Explain(syscall.ESTALE, "an earlier release has written to the volume meanwhile")
+
+// Mark has the one conditional write. Format 1 needed a service that honours those, and its writers are fenced off by this.
+func (o *objects) Mark() error {
+	found, err := o.readHead()
+	if err != nil || found.isMarked {
+		return err
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if _, err = o.bucket.Put(headName, found.marked(), cmp.Or(o.opened, found.tag)); !errors.Is(err, bucket.ErrChanged) {
+		return err
+	}
+	if found, err = o.readHead(); err != nil || found.isMarked { // only the answer was lost
+		return err
+	}
+	return errFenced
+}
+
+func (o *objects) Open() (Base, error) {
+	for {
+		found, err := o.readHead()
+		if err != nil {
+			return nil, err
+		}
+		o.mu.Lock()
+		isAgain := o.opened == found.tag
+		o.opened = found.tag
+		o.mu.Unlock()
+		base, err := readPacks(o, found.head)
+		if errors.Is(err, fs.ErrNotExist) && !isAgain { // an earlier release may just have collected a log
+			continue
+		}
+		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errDamaged) {
+			return readPacks(o, head{})
+		}
+		return base, err
+	}
+}
+
+// RemoveAll spares the objects of a store that a restore has set aside, which are those before the epoch in its head's name.
+func (o *objects) RemoveAll() error {
+	var doomed []string
+	var keptBelow string
+	err := o.bucket.List("", true, func(name string, _ int64) {
+		if _, isOurs := parseObjectID(name); isOurs || name == stagedHeadName {
+			doomed = append(doomed, name)
+		} else if epoch, isKept := strings.CutPrefix(name, keptHeadPrefix); isKept {
+			keptBelow = max(keptBelow, dataPrefix+epoch)
+		}
+	})
+	if err == nil {
+		err = o.bucket.Remove(slices.DeleteFunc(doomed, func(name string) bool { return name < keptBelow }))
+	}
+	if err == nil {
+		_, err = o.bucket.Put(headName, head{}.marked(), bucket.Always)
+	}
+	return err
+}

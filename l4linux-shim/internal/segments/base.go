@@ -1,0 +1,258 @@
+package segments
+
+import (
+	"bytes"
+	"log"
+	"slices"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/format1"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+// A store of format 1 is the base of a line: it has the blocks that the index does not. A discard
+// leaves a tombstone in the index, so that compaction does not take the base's blocks for live.
+
+// A baseState is a checkpoint's account of the base.
+type baseState struct {
+	digest     format1.Digest // of its history, or zero if there never was one
+	isUsed     bool
+	hasJournal bool       // the checkpoint is the base's own, and the base's transactions follow it
+	moved      index.Key  // nothing before this is needed any more
+	changedAt  generation // since which no more of it has become garbage
+}
+
+func (b *baseState) wire(c *ipc.Codec) {
+	c.Array(b.digest[:])
+	c.Bool(&b.isUsed)
+	c.Bool(&b.hasJournal)
+	ipc.Number(c, &b.moved.Container)
+	ipc.Number(c, &b.moved.Position)
+	ipc.Number(c, &b.changedAt)
+}
+
+// label is that of the first checkpoint, whichever machine makes it. The fs server's are all higher.
+func (b *baseState) label() Label { return Label{Writer: b.digest, Sequence: 1} }
+
+// An upgrade is a line's use of its base.
+type upgrade struct {
+	baseState      baseState
+	hasBaseGarbage bool
+	// emptied are the containers that this session has discarded as a whole. Others wait for a compaction.
+	emptied []blockproto.Container
+}
+
+// loadBase follows the loading of a state, if there is one.
+func (s *Store) loadBase(files []storage.File) error {
+	state, isFirst := &s.baseState, s.last == reference{}
+	hasFiles := slices.ContainsFunc(files, s.config.Format1.Owns)
+	if s.hasBaseGarbage = hasFiles && state.moved != (index.Key{}); !state.isUsed && (!isFirst || !hasFiles) {
+		return nil
+	}
+	base, err := s.config.Format1.Open()
+	if err != nil {
+		return err
+	}
+	history := base.History()
+	switch found := history.Digest(); {
+	case isFirst && found == format1.Digest{}:
+		base.Close()
+		return nil
+	case isFirst:
+		*state = baseState{digest: found, isUsed: true, hasJournal: true}
+		s.Last, s.Checkpointed = state.label(), history.Checkpoint
+	case found != state.digest: // it is late, or an earlier release has gone on with a copy
+		s.IsIncomplete, s.isLacking, state.digest = true, true, found
+	}
+	if s.base = base; state.hasJournal {
+		if s.Transactions = slices.Concat(history.Transactions, s.Transactions); len(s.Transactions) > 0 {
+			s.checkpoint = nil
+		}
+	}
+	return nil
+}
+
+func (s *Store) awaitsUpgrade() bool { return s.base != nil && s.last == reference{} }
+
+// upgradeOnce comes before each change. The mark comes first, so that no earlier release writes beside a segment.
+func (s *Store) upgradeOnce() error {
+	if !s.awaitsUpgrade() {
+		return nil
+	}
+	keys, err := findKeys(s.config)
+	if err == nil && len(keys.Slots) > 0 {
+		err = setKeys(s.config, keys.Slots)
+	} else if err == nil {
+		err = s.config.Format1.Mark()
+	}
+	if err != nil {
+		return err
+	}
+	if _, err := s.commitCheckpoint(commit{reference: reference{label: s.baseState.label()}, payload: s.Checkpointed}, cleaningGoal{}); err != nil {
+		return err
+	}
+	if len(s.Transactions) > 0 {
+		s.checkpoint = nil
+	}
+	log.Print("the store was upgraded to format 2, which earlier releases cannot open; 'tfs compact STORE' moves what is left of format 1")
+	return nil
+}
+
+// hideBase turns holes into tombstones.
+func (s *Store) hideBase(edits []index.Entry) []index.Entry {
+	for i, e := range edits {
+		if e.IsHole() && s.baseState.isUsed && e.Container >= s.baseState.moved.Container {
+			edits[i].Copies[0].Segment = index.Tombstone
+		}
+	}
+	return edits
+}
+
+// newlyEmptied returns the containers of the base that the next checkpoint discards as a whole.
+func (s *Store) newlyEmptied() (containers []blockproto.Container) {
+	for _, d := range s.overlay.discards {
+		if s.baseState.isUsed && d.Start == 0 && d.End == blockproto.MaxPosition {
+			containers = append(containers, d.Container)
+		}
+	}
+	return containers
+}
+
+// releasedFromBase counts their blocks.
+func (s *Store) releasedFromBase() (blocks int) {
+	for _, container := range s.newlyEmptied() {
+		for extent, err := range s.base.Stored(index.Key{Container: container}) {
+			if blocks >= s.reserve || err != nil || extent.Container != container {
+				break
+			}
+			blocks += int(extent.End - extent.Start)
+		}
+	}
+	return blocks
+}
+
+func (s *Store) nextBase(m *commit, updated nextIndex) baseState {
+	next := s.baseState
+	if next.moved != updated.moved || len(s.newlyEmptied()) > 0 {
+		next.changedAt = s.generation() + 1
+	}
+	next.hasJournal, next.moved, next.isUsed = next.hasJournal && m.label == next.label(), updated.moved, next.isUsed && updated.moved != index.LastKey
+	return next
+}
+
+// adoptBase comes before the overlay is emptied.
+func (s *Store) adoptBase(next baseState) {
+	s.emptied = append(s.emptied, s.newlyEmptied()...)
+	s.hasBaseGarbage, s.baseState = s.hasBaseGarbage || next.changedAt != s.baseState.changedAt, next
+}
+
+// removeFromBase leaves a failure to the next session.
+func (s *Store) removeFromBase() {
+	emptied := s.emptied
+	if s.hasBaseGarbage, s.emptied = false, nil; s.baseState.isUsed {
+		_ = s.base.Remove(s.baseState.moved, emptied)
+		return
+	}
+	s.closeBase()
+	left, err := s.config.Format1.Open()
+	if err != nil {
+		return
+	}
+	found := left.History().Digest()
+	if left.Close(); found == s.baseState.digest || found == (format1.Digest{}) { // any other is not ours to remove
+		_ = s.config.Format1.RemoveAll()
+	}
+}
+
+func (s *Store) closeBase() {
+	s.view.Lock()
+	defer s.view.Unlock()
+	if s.base != nil {
+		s.base.Close()
+		s.base = nil
+	}
+}
+
+// fromBase moves on what is live in the base, in the order of its keys.
+func (e *evacuation) fromBase() error {
+	s := e.store
+	budget := s.copyingBudget()
+	for extent, err := range s.base.Stored(e.movedBase) {
+		for part := extent; err == nil && part.Start < extent.End; part.Start = part.End {
+			if e.movedBase = (index.Key{Container: part.Container, Position: part.Start}); budget <= 0 {
+				return nil
+			}
+			part.End = min(extent.End, part.Start+blockproto.Position(min(budget, blockproto.BatchBlocks)))
+			var moved int
+			moved, err = e.fillGaps(part)
+			budget -= max(moved, 1)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	e.movedBase = index.LastKey
+	return e.dropTombstones()
+}
+
+// fillGaps returns how many blocks it has read.
+func (e *evacuation) fillGaps(extent blockproto.Extent) (read int, err error) {
+	s := e.store
+	indexed, err := s.tree(s.root).Find(extent)
+	if err != nil {
+		return 0, err
+	}
+	whole := index.Entry{Extent: extent, Copies: [2]index.Location{{Segment: index.Tombstone}}}
+	for _, gap := range without(whole, index.Merge(indexed, index.Within(e.edits, extent), nil)) {
+		blocks := e.bufferFor(gap.Blocks())
+		if err := s.base.Read(gap.Extent, blocks); err != nil {
+			return 0, err
+		}
+		if err := e.moveAnew(gap.Extent, blocks); err != nil {
+			return 0, err
+		}
+		read += gap.Blocks()
+	}
+	return read, nil
+}
+
+// moveAnew leaves out blocks of zeros, which is how a gap reads anyway.
+func (e *evacuation) moveAnew(extent blockproto.Extent, blocks []byte) error {
+	var zeros [slotSize]byte
+	from := func(at blockproto.Position) []byte { return blocks[int(at-extent.Start)*slotSize:] }
+	isShared := e.store.compaction.shared[extent.Container]
+	for part := (index.Entry{Extent: extent}); part.Start < extent.End; part.Start = part.End {
+		if part.End = part.Start + 1; bytes.HasPrefix(from(part.Start), zeros[:]) {
+			continue
+		}
+		for !isShared && part.End < extent.End && !bytes.HasPrefix(from(part.End), zeros[:]) {
+			part.End++
+		}
+		if err := e.move(part, from(part.Start), isShared); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// dropTombstones reads the whole index.
+func (e *evacuation) dropTombstones() error {
+	isTombstone := func(entry index.Entry) bool { return entry.Copies[0].Segment == index.Tombstone }
+	for i, edit := range e.edits {
+		if isTombstone(edit) {
+			e.edits[i] = index.Entry{Extent: edit.Extent}
+		}
+	}
+	return e.store.tree(e.store.root).Walk(func(v index.Visit) error {
+		for i := 0; v.Err == nil && i < len(v.Page.Entries); i++ {
+			if isTombstone(v.Page.Entries[i]) {
+				for _, part := range e.unedited(v.Page.Entries[i]) {
+					e.entries = append(e.entries, index.Entry{Extent: part.Extent})
+				}
+			}
+		}
+		return v.Err
+	})
+}

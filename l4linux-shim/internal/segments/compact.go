@@ -1,0 +1,172 @@
+package segments
+
+import (
+	"maps"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+// A compaction frees all that can be freed, in rounds of one checkpoint each, between which writers go on.
+// It empties the base, then adds second copies that are lacking, and then cleans.
+type compaction struct {
+	shared map[blockproto.Container]bool // that may have blocks with one copy
+
+	lastID    index.SegmentID // of the segments to clean, or 0 until a checkpoint has shown their garbage
+	hasWalked bool
+
+	// Of the round that is planned.
+	isDue   bool
+	goal    cleaningGoal
+	grace   time.Duration
+	failure error
+}
+
+var errNoRoom = ipc.Explain(syscall.ENOSPC, "the disk has no room for moving what is still needed")
+
+// KeepTwice is [blockproto.OpKeepTwice].
+func (s *Store) KeepTwice(containers blockproto.Containers) error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if s.compaction.shared == nil {
+		s.compaction.shared = map[blockproto.Container]bool{}
+	}
+	for _, container := range containers {
+		// A lost page is for the compaction to meet.
+		if single, _ := s.singleCopies(container); len(single) > 0 || s.baseState.isUsed {
+			s.compaction.shared[container] = true
+		}
+	}
+	return nil
+}
+
+func (s *Store) singleCopies(container blockproto.Container) ([]index.Entry, error) {
+	entries, err := s.tree(s.root).Find(blockproto.Extent{Container: container, End: blockproto.MaxPosition})
+	return slices.DeleteFunc(entries, func(e index.Entry) bool { return e.HasTwoCopies() || !e.HasSlots() }), err
+}
+
+// PlanCompaction is [blockproto.OpCompact].
+func (s *Store) PlanCompaction(request blockproto.Compaction) (wantsCheckpoint bool, err error) {
+	err = s.change(func() error {
+		c := &s.compaction
+		if request.Begins {
+			*c = compaction{shared: c.shared}
+		}
+		if c.isDue { // not even the fs server's own blocks were taken
+			c.failure = errNoRoom
+		}
+		if c.isDue, c.grace = false, request.Grace; c.failure == nil {
+			c.goal, c.isDue = s.nextRound(request.Begins)
+		}
+		if wantsCheckpoint = c.isDue; c.isDue {
+			return nil
+		}
+		s.removeDead()
+		defer func() { *c = compaction{} }()
+		return c.failure
+	})
+	return wantsCheckpoint, err
+}
+
+func compactGoal(s *segment, full index.Slot) bool {
+	return s.garbage() > int(s.size)/32 || s.size < full/2
+}
+
+func (s *Store) nextRound(isFirst bool) (goal cleaningGoal, isNeeded bool) {
+	c := &s.compaction
+	switch {
+	case s.mustWalk() || isFirst && (s.checkpoint == nil || !s.overlay.isEmpty()):
+		return goal, true
+	case s.baseState.isUsed && s.copyingBudget() <= 0:
+		c.failure = errNoRoom
+		return goal, false
+	case s.baseState.isUsed:
+		return cleaningGoal{further: (*evacuation).fromBase}, true
+	}
+	maps.DeleteFunc(c.shared, func(container blockproto.Container, _ bool) bool {
+		single, _ := s.singleCopies(container)
+		return len(single) == 0
+	})
+	if len(c.shared) > 0 && s.copyingBudget() > 0 {
+		return cleaningGoal{further: (*evacuation).addMissingCopies}, true
+	}
+	if c.lastID == 0 {
+		c.lastID = s.lastID
+	}
+	if goal = (cleaningGoal{isWanted: compactGoal, lastID: c.lastID}); s.isWorthMoving(s.chooseVictims(nil, goal)) {
+		return goal, true
+	}
+	// What is left has damage. It is moved as it is, which no other checkpoint does.
+	for id := range s.stuck {
+		if s.segments[id] != nil && !c.hasWalked {
+			s.needWalking[id] = true
+		}
+	}
+	hasUnneeded := !c.hasWalked && slices.ContainsFunc(slices.Collect(maps.Values(s.segments)), func(known *segment) bool {
+		return known.live == 0 && known.deadSince == 0 && !slices.Contains(s.last.homes[:], known.name)
+	})
+	c.hasWalked = true
+	return cleaningGoal{}, s.mustWalk() || hasUnneeded
+}
+
+// isWorthMoving is false for the two segments that end a compaction, which moving would only make again.
+func (s *Store) isWorthMoving(victims []*segment) bool {
+	gain := -2 * (2 + len(s.segments)/128) // their records
+	for _, victim := range victims {
+		gain += victim.garbage() - int(victim.size)/32
+	}
+	return len(victims) > 2 || gain > 0
+}
+
+// compactOnce keeps a failure for the next call, since the fs server just tries its checkpoint again.
+func (s *Store) compactOnce(m commit) error {
+	c := &s.compaction
+	c.failure = s.cleanOnce(m, c.goal)
+	c.isDue, c.grace = false, 0
+	return c.failure
+}
+
+// addMissingCopies gives up on a container of which it cannot read all.
+func (e *evacuation) addMissingCopies() error {
+	s := e.store
+	budget := s.copyingBudget()
+	for _, container := range slices.Sorted(maps.Keys(s.compaction.shared)) {
+		single, err := s.singleCopies(container)
+		if err != nil {
+			return err
+		}
+		for _, entry := range single {
+			for _, part := range e.unedited(entry) {
+				for at := part.Start; at < part.End; at++ {
+					one, block := part.Clip(at, at+1), e.bufferFor(1)
+					if isFound, _ := s.readEntry(one, block); !isFound {
+						delete(s.compaction.shared, container)
+					} else if err := e.move(one, block, true); err != nil {
+						return err
+					}
+					if budget--; budget <= 0 {
+						return nil
+					}
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// Status is [blockproto.OpStatus].
+func (s *Store) Status() *blockproto.Status {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	status := &blockproto.Status{HasBase: s.baseState.isUsed, IsArriving: s.Others.IsArriving, IsIncomplete: s.IsIncomplete}
+	for _, known := range s.segments {
+		if status.Stored += uint64(known.size) * slotSize; known.deadSince != 0 {
+			status.Awaited += uint64(known.size) * slotSize
+		}
+	}
+	return status
+}

@@ -1,0 +1,36 @@
+package segments
+
+import (
+	"time"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/format1"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
+)
+
+const (
+	maxSegmentSize = 16 << 20
+	defaultSilence = 30 * 24 * time.Hour
+)
+
+// Config is what stays the same for one machine and one store.
+type Config struct {
+	Storage storage.Storage
+	Format1 format1.Store // in the same place
+	Machine machineid.ID
+	// Replaces is the store whose place a new one is to take, or nil.
+	Replaces storage.Storage
+	// Silence is how long a machine that is not heard of keeps dead segments from being removed. 0 stands for 30 days.
+	Silence time.Duration
+	// SegmentSize is 16 MiB unless it is set, and less on a small disk.
+	SegmentSize int
+	Now         func() time.Time // or nil
+
+	isUnlabelled bool // see unlabelled.go
+}
+
+// InDirectory describes the store at the top of a tree.
+func InDirectory(files vfs.FS, machine machineid.ID) Config {
+	return Config{Storage: storage.InDirectory(files), Format1: format1.InDirectory(files), Machine: machine}
+}

@@ -1,0 +1,46 @@
+package segments
+
+import (
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+)
+
+// A listing is what a store holds at one time.
+type listing struct {
+	sizes  map[name]index.Slot
+	keys   []keysName
+	others []storage.File
+}
+
+func list(in storage.Storage) (listing, error) {
+	files, err := in.List(isSegmentName)
+	return sortOut(files), err
+}
+
+// listNames leaves out the sizes if they cost anything.
+func listNames(in storage.Storage) (listing, error) {
+	files, err := in.List(func(string) bool { return false })
+	return sortOut(files), err
+}
+
+func sortOut(files []storage.File) listing {
+	l := listing{sizes: map[name]index.Slot{}}
+	for _, file := range files {
+		if n, isSegment := parseName(file.Name); isSegment {
+			l.sizes[n] = index.Slot(min(max(file.Size, 0), 2*maxRecord) / slotSize) // which bounds what a hostile store can make anybody read
+		} else if n, isKeys := parseKeysName(file.Name); isKeys {
+			l.keys = append(l.keys, n)
+		} else {
+			l.others = append(l.others, file)
+		}
+	}
+	return l
+}
+
+// nextGeneration is above that of every segment.
+func (l listing) nextGeneration() (next generation) {
+	for n := range l.sizes {
+		next = max(next, n.generation+1)
+	}
+	return next
+}

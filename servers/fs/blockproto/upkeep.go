@@ -1,0 +1,58 @@
+package blockproto
+
+import (
+	"time"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// The calls with which a user's command looks after a store that the fs server has opened. Nothing trusted makes them.
+const (
+	// OpStatus describes the store. Empty → Status.
+	OpStatus = 22 | ipc.NeedsRead
+	// OpKeepTwice has the next compaction store these containers as if their blocks had come as [Shared]. Containers → Empty.
+	OpKeepTwice = 23 | ipc.NeedsWrite
+	// OpCompact plans one round of freeing space, which the next checkpoint carries out. The caller has
+	// the fs server make that, and calls again, until the answer wants none. Compaction → Advice.
+	OpCompact = 24 | ipc.NeedsWrite
+)
+
+// A Status is only ever shown.
+type Status struct {
+	Stored  uint64 // bytes in segments
+	Awaited uint64 // of those, what is kept only for other machines or a backup
+	// HasBase says that files of format 1 are still in use.
+	HasBase bool
+	// IsArriving is as in [Opened], and IsIncomplete says that files of the state itself are missing.
+	IsArriving, IsIncomplete bool
+}
+
+// Wire implements [ipc.Message].
+func (s *Status) Wire(c *ipc.Codec) {
+	ipc.Number(c, &s.Stored)
+	ipc.Number(c, &s.Awaited)
+	c.Bool(&s.HasBase)
+	c.Bool(&s.IsArriving)
+	c.Bool(&s.IsIncomplete)
+}
+
+// Containers is a list of them.
+type Containers []Container
+
+// Wire implements [ipc.Message].
+func (l *Containers) Wire(c *ipc.Codec) {
+	ipc.List(c, l, func(container *Container, c *ipc.Codec) { ipc.Number(c, container) })
+}
+
+// A Compaction is the request of [OpCompact].
+type Compaction struct {
+	Begins bool
+	// Grace is how long after it was last heard of another machine is waited for. 0 stands for the usual time.
+	Grace time.Duration
+}
+
+// Wire implements [ipc.Message].
+func (m *Compaction) Wire(c *ipc.Codec) {
+	c.Bool(&m.Begins)
+	ipc.Number(c, &m.Grace)
+}
