@@ -196,7 +196,7 @@ func TestAScanOutlastsCheckpointsAndReadsNoFile(t *testing.T) {
 	wantError(t, errorOf(client.New(scannable, nil).ReadFile("a")), ipc.ErrDenied)
 	wantError(t, scan(t, must(volume.Grant("fs", "d", ipc.All)), nil), ipc.ErrDenied)
 
-	must(must(root.OpenFile("c", os.O_WRONLY, 0)).WriteAt([]byte("held in the journal"), 0))
+	must(must(root.OpenFile("c", os.O_WRONLY, 0)).WriteAt([]byte("changed before the scan"), 0))
 	blocks := 0
 	check(t, scan(t, scannable, func(found *fsproto.Found) {
 		if blocks == 0 {
@@ -216,8 +216,8 @@ func TestAScanOutlastsCheckpointsAndReadsNoFile(t *testing.T) {
 	}
 	wantError(t, scan(t, scannable, func(*fsproto.Found) { _ = syscall.Kill(pidOf(volume, "block"), syscall.SIGKILL) }), syscall.EIO)
 	check(t, volume.Close())
-	if size := must(os.Stat(filepath.Join(f.Store, "journal"))).Size(); size > 64<<10 {
-		t.Errorf("the journal still has %d bytes", size)
+	if f.tfs(0, "compact", "STORE"); storedBytes(f.Store) > 4<<20+256<<10 {
+		t.Errorf("the store still has %d bytes", storedBytes(f.Store))
 	}
 	f.tfs(0, "check", "STORE")
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -66,7 +67,7 @@ func TestOnlyWhatHasChangedIsReadAndSent(t *testing.T) {
 	f.with(func(root *client.Dir) {
 		must(must(root.OpenFile("other", os.O_WRONLY, 0)).WriteAt([]byte("changed"), 3<<20))
 		check(t, errors.Join(root.Rename("a", "b"), root.Remove("gone")))
-		check(t, os.Remove(f.container(root, "b/secret name"))) // nobody is to look
+		f.container(root, "b/secret name").flipAll() // nobody is to look
 	})
 	if sent := f.push(server.url).SentBytes; sent > 48<<10 {
 		t.Errorf("one block, a rename and a removal have sent %d bytes", sent)
@@ -85,15 +86,15 @@ func TestATamperedStoreAbortsABackupAndSpoilsNone(t *testing.T) {
 	f.push(server.url)
 	held := server.held()
 	f.write(map[string][]byte{"file": model.Content(1, 3<<20)})
-	var container string
+	var container container
 	f.with(func(root *client.Dir) { container = f.container(root, "file") })
-	flipByte(t, container, 2<<20)
+	container.flip(2 << 20)
 	f.tfs(4, "backup", "push", "STORE", server.url)
 	eventually(t, "the change set to be given up", func() bool { return len(must(filepath.Glob(server.volumes()+"/*/*"))) == len(held) })
 	if !server.held().equal(held) {
 		t.Error("the server's files have changed")
 	}
-	flipByte(t, container, 2<<20)
+	container.flip(2 << 20)
 	f.push(server.url)
 	check(t, f.restored(server.url).Diff(f.state()))
 }
@@ -147,7 +148,7 @@ func TestARestoreGoesBackAndBackupsGoOn(t *testing.T) {
 	check(t, f.state().Diff(first))
 	run(t, 0, f.command("ls", f.Store, "--passfile=key"))
 	restored := takeSnapshot(f.Store)
-	if names := must(filepath.Glob(f.Store + "/.*")); len(names) != 1 {
+	if names := must(filepath.Glob(f.Store + "/.*")); len(slices.DeleteFunc(names, isReserve)) != 1 {
 		t.Errorf("beside the volume, the store holds %q", names)
 	}
 	givenUp.restore(t, f.Store)
@@ -215,7 +216,9 @@ func TestARestoreReplacesNothingUnlessAllIsVerified(t *testing.T) {
 	f.tfs(1, "backup", "restore", "state", server.url, "--recovery-file=key")
 	f.tfs(1, "backup", "restore", "missing", server.url)
 
-	check(t, os.Remove(filepath.Join(f.Store, "journal")))
+	for _, name := range segmentsOf(f.Store) {
+		check(t, os.Truncate(name, 0))
+	}
 	_, stderr = run(t, 0, f.command("backup", "restore", f.Store, server.url)) // by its passphrase
 	wantText(t, stderr, "is kept in")
 	f.tfs(0, "check", "STORE")
@@ -257,13 +260,13 @@ func TestARepairTakesDamagedFilesFromTheBackup(t *testing.T) {
 	f.push(server.url)
 	newer := model.Content(3, 9000)
 	f.write(map[string][]byte{"changed": newer})
-	var containers []string
+	var containers []container
 	var modified time.Time
 	f.with(func(root *client.Dir) {
-		containers, modified = []string{f.container(root, "same"), f.container(root, "changed"), f.container(root, "d")}, must(root.Stat("same")).ModTime()
+		containers, modified = []container{f.container(root, "same"), f.container(root, "changed"), f.container(root, "d")}, must(root.Stat("same")).ModTime()
 	})
 	for _, container := range containers {
-		flipByte(t, container, 100)
+		container.flip(100)
 	}
 	f.tfs(2, "check", "STORE", "--from="+server.url)
 	_, stderr := f.tfs(4, "check", "STORE", "--repair", "--from="+newLine(t, server.url, func(int) bool { return false }).url)

@@ -1,7 +1,6 @@
 package tests
 
 import (
-	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -197,10 +196,11 @@ func TestAFullDiskLosesNothingAndCanBeFreedFromInside(t *testing.T) {
 func TestAStoreThatCannotBeReadIsNotCalledTamperedWith(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	f.write(map[string][]byte{"unreadable": []byte("a"), "fine": []byte("b")})
-	var container string
-	f.with(func(root *client.Dir) { container = f.container(root, "unreadable") })
-	check(t, os.Chmod(container, 0)) // a task has no right to override that, not even root's
+	f.write(map[string][]byte{"unreadable": []byte("a")})
+	f.write(map[string][]byte{"fine": []byte("b")})
+	var segment string
+	f.with(func(root *client.Dir) { segment = f.container(root, "unreadable").extents()[0].segment })
+	check(t, os.Chmod(segment, 0)) // a task has no right to override that, not even root's
 	for _, args := range []string{"cat STORE unreadable", "get STORE / out", "check STORE", "check STORE --repair"} {
 		stdout, stderr := f.tfs(1, strings.Fields(args)...)
 		if wantText(t, stderr, "/unreadable", "input/output error"); strings.Contains(stdout+stderr, "integrity") || strings.Contains(stderr, "tamper") {
@@ -208,39 +208,15 @@ func TestAStoreThatCannotBeReadIsNotCalledTamperedWith(t *testing.T) {
 		}
 	}
 	wantText(t, string(must(os.ReadFile(f.path("out/fine")))), "b")
-	check(t, os.Chmod(container, 0o600))
+	check(t, os.Chmod(segment, 0o600))
 	check(t, readBack(t, f.Options, map[string][]byte{"unreadable": []byte("a")}))
-}
-
-func TestAHalfDeliveredStoreIsExplainedAndWholeOnceTheRestArrives(t *testing.T) {
-	t.Parallel()
-	f := newFixture(t)
-	writeVersion(f, 1)
-	older, anchors := takeSnapshot(f.Store), takeSnapshot(f.State)
-	files := writeVersion(f, 2) // on another machine
-	newer := takeSnapshot(f.Store)
-	for late := range newer {
-		if bytes.Equal(older[late], newer[late]) {
-			continue
-		}
-		half := maps.Clone(newer)
-		half[late] = older[late]
-		half.restore(t, f.Store)
-		anchors.restore(t, f.State)
-		_, stderr := f.tfs(4, "check", "STORE")
-		if wantText(t, stderr, "sync client"); late == "journal" { // a writer must not build on the old checkpoint
-			f.tfs(4, "mkdir", "STORE", "new")
-		}
-		check(t, os.WriteFile(filepath.Join(f.Store, late), newer[late], 0o600))
-		check(t, readBack(t, f.Options, files))
-	}
 }
 
 func TestStrangersInTheStoreAreListedAndNeitherServedNorDeleted(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	f.write(map[string][]byte{"file": []byte("old")})
-	strangers := snapshot{".DS_Store": {1}, "000/._3": {2}}
+	strangers := snapshot{".DS_Store": {1}, "._keys": {2}}
 	for name, content := range takeSnapshot(f.Store) {
 		strangers[name+" (conflicted copy)"] = content
 	}

@@ -7,6 +7,7 @@ import (
 	"hash/crc32"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 )
@@ -20,7 +21,14 @@ func replacing(old, with string) func([]byte) []byte {
 	return func(content []byte) []byte { return bytes.Replace(content, []byte(old), []byte(with), 1) }
 }
 
-const refusedByName = "has format 2, and this release reads format 1"
+var refusedByName = regexp.MustCompile(`has format [23], and this release reads format [12]`)
+
+func wantRefusedByName(t testing.TB, stderr string) {
+	t.Helper()
+	if !refusedByName.MatchString(stderr) {
+		t.Error("no format is named: ", stderr)
+	}
+}
 
 func TestANewerVolumeIsRefusedByNameAndLeftAlone(t *testing.T) {
 	t.Parallel()
@@ -29,11 +37,11 @@ func TestANewerVolumeIsRefusedByNameAndLeftAlone(t *testing.T) {
 	f.tfs(0, "sync", "STORE")
 	whole := f.copyDisk()
 	for pattern, change := range map[string]func([]byte) []byte{
-		f.Store + "/journal":    replacing("\x01\xfe", "\x02\xfd"),
+		f.Store + "/journal":    replacing("\x01\xfe", "\x03\xfc"),
 		f.State + "/*.anchor":   replacing("anchor 1", "anchor 2"),
 		f.State + "/*.location": replacing("location 1", "location 2"),
 		f.Store + "/keys": func(keys []byte) []byte {
-			keys = replacing("keys\x01", "keys\x02")(keys[:len(keys)-sha256.Size])
+			keys = replacing("keys\x01", "keys\x03")(keys[:len(keys)-sha256.Size])
 			checksum := sha256.Sum256(keys)
 			return append(keys, checksum[:]...)
 		},
@@ -43,7 +51,7 @@ func TestANewerVolumeIsRefusedByNameAndLeftAlone(t *testing.T) {
 		before := f.copyDisk()
 		for _, command := range []string{"ls STORE", "adopt STORE", "check STORE --repair", "backup restore STORE " + server.url} {
 			_, stderr := f.tfs(1, strings.Fields(command)...)
-			wantText(t, stderr, refusedByName)
+			wantRefusedByName(t, stderr)
 		}
 		if after := f.copyDisk(); !after.store.equal(before.store) || !onlyAnchors(after.state).equal(onlyAnchors(before.state)) {
 			t.Errorf("a newer %s was changed", pattern)
@@ -53,7 +61,7 @@ func TestANewerVolumeIsRefusedByNameAndLeftAlone(t *testing.T) {
 	f.putBack(whole)
 	rewrite(t, server.volumes()+"/*/2.index", replacing("tfs-backup\x00\x01\xfe", "tfs-backup\x00\x02\xfd"))
 	_, stderr := f.tfs(1, "backup", "restore", "STORE", server.url)
-	wantText(t, stderr, refusedByName)
+	wantRefusedByName(t, stderr)
 	rewrite(t, f.Store+"/journal", replacing("\x01\xfe", "\x02\xfe"))
 	f.refuses(4, "altered")
 }
@@ -63,13 +71,14 @@ func TestANewerShareOrBucketIsRefusedByName(t *testing.T) {
 	reader := specimen("frozen/1").thawShare(t, "reader")
 	rewrite(t, reader.Store+"/owner/head", replacing("\x01\xfe", "\x02\xfd"))
 	_, stderr := reader.share(1, "ls")
-	wantText(t, stderr, refusedByName)
+	wantRefusedByName(t, stderr)
 	rewrite(t, reader.Store+"/owner/head", replacing("\x02\xfd", "\x02\xfe"))
 	reader.share(4, "ls")
 
 	f, service := specimen("frozen/1").thawBucket(t)
-	head := replacing("bucket\x00\x01", "bucket\x00\x02")(service.Get("volume/head"))
+	head := replacing("bucket\x00\x01", "bucket\x00\x03")(service.Get("volume/head"))
 	head = head[:len(head)-crc32.Size]
 	service.Put("volume/head", byteorder.LittleEndian.AppendUint32(head, crc32.ChecksumIEEE(head)))
-	f.refuses(1, refusedByName)
+	_, stderr = f.tfs(1, "ls", "STORE")
+	wantRefusedByName(t, stderr)
 }

@@ -21,8 +21,6 @@ import (
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
-	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
-	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/tests/rig"
@@ -176,12 +174,6 @@ func (f *fixture) write(files map[string][]byte) {
 			check(f.t, root.WriteFile(name, data, 0o644))
 		}
 	})
-}
-
-// container returns the file in the store that holds a file of the volume.
-func (f *fixture) container(root *client.Dir, name string) string {
-	number := client.AttrOf(must(root.Lstat(name))).File
-	return filepath.Join(f.Store, storedir.ContainerName(blockproto.Container(number)))
 }
 
 // command returns a tfs command for the fixture's store, which STORE in args stands for.

@@ -39,12 +39,12 @@ func TestSyncFailsOnceMappedPagesWereDropped(t *testing.T) {
 	must(peek(mapping, 0, len(content)))
 	must(io.CopyBuffer(struct{ io.Writer }{io.Discard}, struct{ io.Reader }{must(volume.Root.Open("ballast"))}, make([]byte, 32<<10))) // empties the cache
 	container := f.container(volume.Root, "data")
-	flipByte(t, container, blockSize) // the node above the first 128 leaves
+	container.flip(blockSize) // the node above the first 128 leaves
 	check(t, poke(mapping, 0, []byte("lost")))
 	check(t, poke(mapping, 150*blockSize, []byte("written back after the page that fails")))
 	mapper.Close()
 	eventually(t, "the provider to give the page up", func() bool { return ipc.CodeOf(root.Sync()) == ipc.Code(syscall.EIO) })
-	flipByte(t, container, blockSize)
+	container.flip(blockSize)
 	wantLossReported(t, f, volume, root)
 }
 

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -107,16 +108,16 @@ func TestOnlyDirtyPagesAreWrittenBack(t *testing.T) {
 	f, content := mappingFixture(t, 100)
 	volume := f.open()
 	container := f.container(volume.Root, "data")
-	before := must(os.ReadFile(container))
+	before := container.extents()
 	mapping := mapData(t, newSpace(t, volume, ipc.ReadWrite), os.O_RDWR)
 	must(peek(mapping, 0, len(content)))
 	check(t, poke(mapping, 50*blockSize, []byte("x")))
 	check(t, mapping.Sync())
 	check(t, volume.Close())
-	changed, after := 0, must(os.ReadFile(container))
-	for at := 0; at < len(after); at += blockSize {
-		if !bytes.Equal(before[at:][:blockSize], after[at:][:blockSize]) {
-			changed++
+	changed := 0
+	for _, e := range container.extents() {
+		if !slices.Contains(before, e) {
+			changed += int(e.End - e.Start)
 		}
 	}
 	if changed != 2 {
@@ -241,7 +242,7 @@ func TestATamperedPageIsAnErrorThatNamesTheFile(t *testing.T) {
 		f.Adjust = adjust("rm", func(task *control.Task) { task.Args = []string{fmt.Sprint("--no-poison=", !canPoison)} })
 		volume := f.open()
 		container := f.container(volume.Root, "data")
-		flipByte(t, container, f.leafAt(5))
+		container.flip(f.leafAt(5))
 		mapping := mapData(t, newSpace(t, volume, ipc.ReadWrite), os.O_RDWR)
 		check(t, poke(mapping, 0, []byte("kept")))
 		copy(content, "kept")
@@ -249,7 +250,7 @@ func TestATamperedPageIsAnErrorThatNamesTheFile(t *testing.T) {
 		_, err := peek(mapping, 0, len(content))
 		wantFault(t, err, client.ErrIntegrity)
 
-		flipByte(t, container, f.leafAt(5))
+		container.flip(f.leafAt(5))
 		if got, err := peek(mapping, 0, len(content)); !canPoison {
 			wantFault(t, err, client.ErrIntegrity)
 		} else if err != nil || !bytes.Equal(got, content) {
@@ -334,7 +335,7 @@ func TestAnEvictedPageThatIsThenDamagedFailsAlone(t *testing.T) {
 	volume := f.open()
 	mapping := mapData(t, newSpace(t, volume, ipc.ReadWrite), os.O_RDWR)
 	must(peek(mapping, 0, len(content)))
-	flipByte(t, f.container(volume.Root, "data"), 0)
+	f.container(volume.Root, "data").flip(0)
 	wantFault(t, errorOf(peek(mapping, 0, 1)), client.ErrIntegrity)
 	check(t, errorOf(peek(mapping, blockSize, 1)))
 }
@@ -360,7 +361,7 @@ func TestPagesThatCannotBeWrittenBackFailTheShutdown(t *testing.T) {
 	must(peek(mapping, 0, len(content)))
 	// Short reads go through the cache, and empty it.
 	must(io.CopyBuffer(sha256.New(), io.LimitReader(must(volume.Root.Open("ballast")), 2<<20), make([]byte, 32<<10)))
-	flipByte(t, f.container(volume.Root, "data"), blockSize) // the node
+	f.container(volume.Root, "data").flip(blockSize) // the node
 	check(t, poke(mapping, 0, []byte("lost")))
 	mapper.Close() // as when an app exits
 	if volume.Close() == nil {

@@ -292,9 +292,9 @@ func TestAFileOpenInAMountFollowsOtherWriters(t *testing.T) {
 func TestDamageInAMountIsEIOAndLogged(t *testing.T) {
 	m := newMounting(t)
 	m.write(map[string][]byte{"directory/damaged": bytes.Repeat([]byte("secret"), 20_000), "intact": []byte("fine")})
-	var container string
+	var container container
 	m.with(func(root *client.Dir) { container = m.container(root, "directory/damaged") })
-	flipByte(t, container, 10*blockSize+7)
+	container.flip(10*blockSize + 7)
 
 	m.mount()
 	wantError(t, errorOf(os.ReadFile(m.in("directory/damaged"))), syscall.EIO)

@@ -299,10 +299,10 @@ func testWriteBackThatTheVolumeRefusedIsNeverCalledSaved(t *testing.T) {
 	content := model.Content(1, 200*blockSize)
 	m.write(map[string][]byte{"damaged": content, "other": content})
 	volume := m.open()
-	containers := []string{m.container(volume.Root, "damaged"), m.container(volume.Root, "other")}
+	containers := []container{m.container(volume.Root, "damaged"), m.container(volume.Root, "other")}
 	check(t, volume.Close())
 	for _, container := range containers {
-		flipByte(t, container, 129*blockSize) // the node above the leaves from 128 on
+		container.flip(129 * blockSize) // the node above the leaves from 128 on
 	}
 	m.mount()
 	for _, name := range []string{"damaged", "other"} {

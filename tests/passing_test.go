@@ -55,7 +55,7 @@ func TestDamageAheadOfASequentialReaderFailsOnlyWhenTouched(t *testing.T) {
 	f, content := mappingFixture(t, 2000)
 	volume := f.open()
 	const damaged = 1000 // with 8 nodes and their root before it
-	flipByte(t, f.container(volume.Root, "data"), (damaged+9)*blockSize)
+	f.container(volume.Root, "data").flip((damaged + 9) * blockSize)
 	mapping := mapData(t, newSpace(t, volume, ipc.Read), os.O_RDONLY)
 	for page := range 2000 {
 		got, err := peek(mapping, page*blockSize, 8)

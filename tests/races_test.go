@@ -99,7 +99,7 @@ func TestKeySlotsThatChangeWhileACommandStartsAreReadAgain(t *testing.T) {
 	check(t, os.WriteFile(f.path("second"), []byte("a second passphrase"), 0o600))
 	during := func(edit []string, want int, args ...string) string {
 		t.Helper()
-		count := interleave(service, http.MethodGet, "/head", 1, func() { outcomeOf(f.command(edit...)).wantCode(t, 0) })
+		count := interleave(service, http.MethodGet, ".keys", 1, func() { outcomeOf(f.command(edit...)).wantCode(t, 0) })
 		defer wantCount(t, count, 1)
 		return outcomeOf(f.command(append(args, patiently)...)).wantCode(t, want).output
 	}
@@ -123,7 +123,7 @@ func TestACommandNeverSeesAStoreThatIsHalfCreated(t *testing.T) {
 	for name := range service.Sizes() { // the path stays bound to the first volume
 		service.Put(name, nil)
 	}
-	count := interleave(service, http.MethodPut, "/head", 2, func() {
+	count := interleave(service, http.MethodPut, ".keys", 2, func() {
 		wantText(t, outcomeOf(f.command("ls", f.Store)).wantCode(t, 1).output, "in use")
 	})
 	f.tfs(0, "init", f.Store, patiently)
@@ -150,7 +150,7 @@ func TestACommandNeverSeesAStoreThatIsHalfRestored(t *testing.T) {
 	server := f.newServer()
 	f.push(server.url)
 	f.tfs(0, "mkdir", "STORE", "given up")
-	count := interleave(service, http.MethodPut, "/head", 1, func() {
+	count := interleave(service, http.MethodPut, "/volume/head", 1, func() {
 		wantText(t, outcomeOf(f.command("ls", "STORE")).wantCode(t, 1).output, "in use")
 	})
 	f.tfs(0, "backup", "restore", "STORE", server.url, patiently)

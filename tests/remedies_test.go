@@ -110,9 +110,9 @@ func TestTheRemediesForAVolumeInTheWrongPlaceWork(t *testing.T) {
 func TestTheRemediesForKeySlotsWork(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	u, keys := newUser(f, withKey), filepath.Join(f.Store, "keys")
+	u := newUser(f, withKey)
 	u.values["URL"] = f.newServer().url
-	older := must(os.ReadFile(keys))
+	older := f.keySlots()
 	for _, met := range []struct {
 		who         *user
 		code        int
@@ -123,14 +123,14 @@ func TestTheRemediesForKeySlotsWork(t *testing.T) {
 		{u, 4, "backup push STORE URL", "key slots were altered"},
 		{u, 1, "key passwd STORE --new-passfile FILE", "no usable key slot"},
 	} {
-		check(t, os.WriteFile(keys, []byte("damaged"), 0o600))
+		f.setKeySlots([]byte("damaged"))
 		m := met.who.meets(met.code, met.line, met.cause)
 		u.does(0, m.take("key add")+" --new-passfile FILE") // in place of the terminal
 		m.retry()
 	}
 	u.meets(1, "key remove STORE nonsense", "no key slot").follow("key list")
 
-	check(t, os.WriteFile(keys, older, 0o600))
+	f.setKeySlots(older)
 	refused := newUser(f).meets(5, "ls STORE", "key slots are older").follow("ls")
 	refused.user.meets(0, refused.take("adopt"), "may work again").follow("check", "key list")
 	refused.retry()
@@ -148,7 +148,7 @@ func TestTheRemedyForAJournalThatCannotBeReplayedWorks(t *testing.T) {
 	check(t, errors.Join(volume.Root.WriteFile("d/second", nil, 0o644), volume.Root.SyncAnchored()))
 	kill(t, volume, "fs")
 	_ = volume.Close()
-	check(t, os.Remove(container))
+	container.flipAll()
 	crashed := f.copyDisk()
 
 	u := newUser(f, withKey)
@@ -258,7 +258,7 @@ func TestTheRemediesForATPMThatRefusesWork(t *testing.T) {
 	unsealed.follow("key reseal", "check")
 	cleared.retry()
 
-	check(t, os.Remove(filepath.Join(f.Store, "keys")))
+	f.setKeySlots(nil)
 	keyed.meets(0, "key add STORE --new-passfile FILE", "boot PCRs").follow("key reseal")
 }
 

@@ -14,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/apps/fsck"
-	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/tests/model"
 )
@@ -39,19 +38,19 @@ func (f *fixture) checkAsJSON(want int, flags ...string) (report checkJSON, stde
 
 // damageFirstBlocks needs a volume that was closed in order.
 func (f *fixture) damageFirstBlocks(names ...string) {
-	var containers []string
+	var containers []container
 	f.with(func(root *client.Dir) {
 		for _, name := range names {
 			containers = append(containers, f.container(root, name))
 		}
 	})
 	for _, container := range containers {
-		flipByte(f.t, container, 0)
+		container.flip(0)
 	}
 }
 
 // crashAfterWriting leaves a new file in the journal only, and returns the container of its directory.
-func (f *fixture) crashAfterWriting(name, content string) string {
+func (f *fixture) crashAfterWriting(name, content string) container {
 	volume := f.open()
 	check(f.t, volume.Root.WriteFile(name, []byte(content), 0o644))
 	check(f.t, volume.Root.SyncAnchored())
@@ -105,7 +104,7 @@ func TestARepairGivesUpTheTopDirectoryOnlyWhenTold(t *testing.T) {
 	f := newFixture(t)
 	f.SkipsMapping = true
 	f.write(map[string][]byte{"tree/old": []byte("old")})
-	flipByte(t, f.crashAfterWriting("late", "late"), 0)
+	f.crashAfterWriting("late", "late").flip(0)
 	before := f.copyDisk()
 
 	report, stderr := f.checkAsJSON(4, "--repair")
@@ -134,7 +133,7 @@ func TestARepairGivesUpMoreThanHalfOfTheFilesOnlyWhenTold(t *testing.T) {
 	files := map[string][]byte{"d/a": []byte("a"), "d/b": []byte("bb"), "d/c": []byte("ccc"), "d/long": model.Content(1, 3*blockSize)}
 	f.write(files)
 	f.push(server.url)
-	older, inodes := f.copyDisk(), filepath.Join(f.Store, storedir.ContainerName(0))
+	older, inodes := f.copyDisk(), f.inodeFile()
 
 	f.damageFirstBlocks("d/a", "d/b", "d/long")
 	report, stderr := f.checkAsJSON(0, "--repair")
@@ -156,7 +155,7 @@ func TestARepairGivesUpMoreThanHalfOfTheFilesOnlyWhenTold(t *testing.T) {
 	check(t, readBack(t, f.Options, files))
 
 	f.putBack(older)
-	flipByte(t, inodes, 0) // the top directory's, and all others
+	inodes.flip(0) // the top directory's, and all others
 	_, stderr = f.tfs(4, "check", "STORE", "--repair", "--from="+server.url)
 	wantText(t, stderr, "give up the top directory")
 	f.tfs(0, "check", "STORE", "--repair", "--from="+server.url, "--accept-major-loss")
@@ -177,16 +176,16 @@ func TestARepairGivesUpNothingThatFailsOnlyAfterItsLossWasAccepted(t *testing.T)
 	f.SkipsMapping = true
 	large := model.Content(1, 4<<20) // the cache cannot hold it
 	f.write(map[string][]byte{"a": {1}, "b": {2}, "c": {3}, "large": large})
-	var container string
+	var container container
 	f.with(func(root *client.Dir) { container = f.container(root, "large") })
 	f.damageFirstBlocks("a", "b", "c")
 	const leafOffset = 100 * blockSize
 	shown := f.answerEach(1, func(question int) string { // one block more makes the repair ask again
-		flipByte(t, container, leafOffset*int64(1+question))
+		container.flip(leafOffset * int64(1+question))
 		return "yes\n"
 	}, "check", "STORE", "--repair", "--cache=1M")
 	wantText(t, shown, "parts of 1 more", "different answers")
-	flipByte(t, container, 2*leafOffset)
+	container.flip(2 * leafOffset)
 	f.with(func(root *client.Dir) {
 		file := must(root.Open("large"))
 		defer file.Close()
@@ -205,20 +204,20 @@ func TestARepairChangesNothingIfItsReplayDiffersFromTheRehearsal(t *testing.T) {
 	volume := f.open()
 	check(t, volume.Root.WriteFile("d/new", []byte("new"), 0o644))
 	check(t, volume.Root.SyncAnchored())
-	top, inodes := f.container(volume.Root, "."), filepath.Join(f.Store, storedir.ContainerName(0))
+	top, inodes := f.container(volume.Root, "."), f.inodeFile()
 	kill(t, volume, "fs")
 	_ = volume.Close()
-	flipByte(t, top, 0)
+	top.flip(0)
 	before := f.copyDisk()
 	shown := f.answerEach(1, func(question int) string {
 		if question > 0 {
 			return "no\n"
 		}
-		flipByte(t, inodes, 0)
+		inodes.flip(0)
 		return "yes\n"
 	}, "check", "STORE", "--repair")
 	wantText(t, shown, "different answers")
-	flipByte(t, inodes, 0)
+	inodes.flip(0)
 	f.wantUnchanged(before)
 }
 
@@ -231,14 +230,13 @@ func TestARepairCutsOffNothingThatItsBackupFailsToGive(t *testing.T) {
 	f.write(files)
 	f.push(server.url)
 	flipByte(t, must(filepath.Glob(server.volumes() + "/*/*.pack"))[0], 512<<10)
-	var container string
+	var container container
 	f.with(func(root *client.Dir) { container = f.container(root, "large") })
-	whole := must(os.ReadFile(container))
-	check(t, os.Truncate(container, 0))
+	container.flipAll()
 	stdout, stderr := f.tfs(4, "check", "STORE", "--repair", "--from="+server.url)
 	wantText(t, stderr, "A repair gives up nothing.")
 	wantText(t, stdout, "/large: ", "left damaged", "without --from")
-	check(t, os.WriteFile(container, whole, 0o600))
+	container.flipAll()
 	check(t, readBack(t, f.Options, files))
 }
 
@@ -269,9 +267,9 @@ func TestACheckReportsFaultsOfTheStructureAndARepairMendsThem(t *testing.T) {
 	f.SkipsMapping = true
 	f.write(map[string][]byte{"d/old": []byte("old")})
 	directory := f.crashAfterWriting("d/new", "new")
-	flipByte(t, directory, 0)
+	directory.flip(0)
 	f.tfs(0, "adopt", "STORE")
-	flipByte(t, directory, 0)
+	directory.flip(0)
 
 	const problem = "#5 is in use, and has no name"
 	stdout, _ := f.tfs(4, "check", "STORE")

@@ -4,11 +4,9 @@ import (
 	"errors"
 	"math/rand/v2"
 	"os"
-	"path/filepath"
 	"testing"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -22,7 +20,7 @@ func TestARefillThatIsCutShortLeavesNoWrongByte(t *testing.T) {
 	// It is more than the volume writes between two commits. Its holes are a few leaves, and all that lies below two nodes.
 	files := map[string][]byte{"large": make([]byte, 30<<20+100)}
 	must(rand.NewChaCha8([32]byte{}).Read(files["large"])) // so that it has nodes under every scheme
-	var container, nodes string
+	var container, nodes container
 	var blocks uint64
 	f.with(func(root *client.Dir) {
 		check(t, root.WriteFile("large", files["large"], 0o644))
@@ -33,13 +31,13 @@ func TestARefillThatIsCutShortLeavesNoWrongByte(t *testing.T) {
 		}
 		check(t, errors.Join(file.Close(), root.WriteFile("a", nil, 0o644), root.WriteFile("b", nil, 0o644)))
 		attr := client.AttrOf(must(root.Stat("large")))
-		number := blockproto.Container(attr.File)
 		blocks = attr.Blocks
-		container, nodes = f.container(root, "large"), filepath.Join(f.Store, storedir.ContainerName(blockproto.NodeContainers+number))
+		container = f.container(root, "large")
+		nodes.f, nodes.number = f, blockproto.NodeContainers+container.number
 	})
 	f.push(server.url)
 	repair := []string{"check", "STORE", "--repair", "--from=" + server.url}
-	check(t, os.Truncate(container, 0))
+	container.flipAll()
 	f.tfs(0, repair...)
 	check(t, readBack(t, f.Options, files))
 
@@ -49,28 +47,19 @@ func TestARefillThatIsCutShortLeavesNoWrongByte(t *testing.T) {
 		}
 	})
 	f.push(server.url) // the repair has changed the file's status
-	check(t, os.Truncate(container, 0))
+	container.flipAll()
 	if f.scheme > fsproto.Merkle {
-		check(t, os.Truncate(nodes, 0))
+		nodes.flipAll()
 	}
-	// Only the refill has the store write to this container, and only after a commit.
-	f.killOnce(repair, func() bool { return must(os.Stat(container)).Size() > 0 })
+	before := storedBytes(f.Store)
+	f.killOnce(repair, func() bool { return storedBytes(f.Store) > before+20<<20 }) // which is after a commit
 	if err := readBack(t, f.Options, files); !errors.Is(err, ipc.ErrIntegrity) {
 		check(t, err)
 	}
 
 	// The file now differs from the checkpoint's, and so is replaced as a whole.
-	stored := func() (bytes int64) {
-		_ = filepath.Walk(f.Store, func(_ string, info os.FileInfo, err error) error {
-			if err == nil { // files come and go
-				bytes += info.Size()
-			}
-			return nil
-		})
-		return bytes
-	}
-	before := stored()
-	f.killOnce(repair, func() bool { return stored() > before+20<<20 })
+	before = storedBytes(f.Store)
+	f.killOnce(repair, func() bool { return storedBytes(f.Store) > before+20<<20 })
 	if err := readBack(t, f.Options, files); !errors.Is(err, ipc.ErrIntegrity) {
 		check(t, err)
 	}

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -25,7 +24,7 @@ func TestRepairKeepsWhatIsIntactAndSaysWhatWasLost(t *testing.T) {
 	f := newFixture(t)
 	content := model.Content(1, 300*blockSize-10)
 	var inner, sub fsproto.FileNumber
-	damage := map[string][]int64{}
+	var damage map[container][]int64
 	f.with(func(root *client.Dir) {
 		check(t, root.WriteFile("torn", content, 0o644))
 		check(t, root.MkdirAll("gone/sub", 0o755))
@@ -36,13 +35,13 @@ func TestRepairKeepsWhatIsIntactAndSaysWhatWasLost(t *testing.T) {
 		check(t, root.Symlink(strings.Repeat("t", 200), "link"))
 		check(t, root.SetXattr("twice", "user.a", []byte("b")))
 		inner, sub = client.AttrOf(must(root.Stat("gone/inner"))).File, client.AttrOf(must(root.Stat("gone/sub"))).File
-		holder := filepath.Join(f.Store, fmt.Sprintf("000/%x", client.AttrOf(must(root.Lstat("link"))).File+1))
+		holder := container{f, f.container(root, "link").number + 1}
 		// Leaves 2 and 3, the node above leaves 128 to 255, and the last leaf.
-		damage = map[string][]int64{f.container(root, "torn"): {3, 4, 129, 303}, f.container(root, "gone"): {0}, f.container(root, "link"): {0}, holder: {0}}
+		damage = map[container][]int64{f.container(root, "torn"): {3, 4, 129, 303}, f.container(root, "gone"): {0}, f.container(root, "link"): {0}, holder: {0}}
 	})
 	for container, blocks := range damage {
 		for _, block := range blocks {
-			flipByte(t, container, block*blockSize)
+			container.flip(block * blockSize)
 		}
 	}
 	f.tfs(3, "check", "STORE", "--repair", "--read-only")
@@ -87,19 +86,23 @@ func TestAnyDamageCanBeRepairedWithoutWrongData(t *testing.T) {
 	}
 	f.write(files)
 	whole, anchors := takeSnapshot(f.Store), takeSnapshot(f.State)
-	names := slices.Sorted(maps.Keys(whole))
-	names = names[:len(names)-2]                                                                 // not the journal and the keys
-	slices.SortStableFunc(names, func(a, b string) int { return len(whole[b]) - len(whole[a]) }) // the inode file and directories first
+	containers := []container{f.inodeFile()}
+	f.with(func(root *client.Dir) {
+		for _, name := range slices.Concat(strings.Fields("0/0 1/0 1/1 1/2"), slices.Sorted(maps.Keys(files))) {
+			containers = append(containers, f.container(root, name))
+		}
+	})
 	for seed := range rig.Effort[uint64](4, 16) {
 		whole.restore(t, f.Store)
 		anchors.restore(t, f.State)
 		random := model.NewGenerator(seed)
 		for range 4 {
-			name := names[random.IntN([]int{5, len(names)}[random.IntN(2)])]
-			flipByte(t, filepath.Join(f.Store, name), int64(random.IntN(len(whole[name]))))
+			victim := containers[random.IntN([]int{5, len(containers)}[random.IntN(2)])]
+			stored := victim.positions()
+			victim.flip(stored[random.IntN(len(stored))]*blockSize + int64(random.IntN(blockSize)))
 		}
 		if seed < 2 {
-			flipByte(t, filepath.Join(f.Store, "000/0"), int64(seed)*blockSize+1) // the top directory's inode; all inodes
+			f.inodeFile().flip(int64(seed)*blockSize + 1) // the top directory's inode; all inodes
 		}
 		var report struct{ Repairs []struct{ Path string } }
 		stdout, _ := f.tfs(0, "check", "STORE", "--repair", "--json", "--accept-major-loss")
@@ -162,7 +165,7 @@ func TestAJournalThatMeetsDamageIsRefusedUntilRepairedAndLosesNoIntactFile(t *te
 	}
 	kill(t, volume, "fs")
 	_ = volume.Close()
-	flipByte(t, directory, 0)
+	directory.flip(0)
 
 	wantError(t, f.tryOpen(sealedproto.ModeRead), ipc.ErrIntegrity)
 	_, stderr := f.tfs(4, "mkdir", "STORE", "x")

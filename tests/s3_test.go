@@ -7,11 +7,9 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
-	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/tests/fakes3"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
@@ -72,7 +70,10 @@ func TestTroubleWithS3IsExplainedAndNoAlarm(t *testing.T) {
 	t.Parallel()
 	service := fakes3.Start(t)
 	f := onS3(t, service.URL)
-	head := service.Get("volume/head")
+	older := snapshot{}
+	for name := range service.Sizes() {
+		older[name] = service.Get(name)
+	}
 	f.tfs(0, "mkdir", "STORE", "newer")
 	f.tfs(2, "ls", "s3://")
 	f.tfs(2, "ls", "STORE", "--shim=vm")
@@ -81,7 +82,7 @@ func TestTroubleWithS3IsExplainedAndNoAlarm(t *testing.T) {
 	service.Inject(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
 		fakes3.Refuse(w, http.StatusInternalServerError, "InternalError")
 	})
-	f.refuses(1, `the store reports "InternalError (s3://bucket/volume/, reading head)"`, "--store-timeout=3s")
+	f.refuses(1, `the store reports "InternalError (s3://bucket/volume/, listing)"`, "--store-timeout=3s")
 	service.Inject(nil)
 
 	service.Requests.Store(0)
@@ -93,7 +94,12 @@ func TestTroubleWithS3IsExplainedAndNoAlarm(t *testing.T) {
 	check(t, os.WriteFile(f.path("aws"), []byte("[own]\naws_access_key_id = a\naws_secret_access_key = b\n"), 0o600))
 	f.env = append(f.env, "AWS_SHARED_CREDENTIALS_FILE=aws", "AWS_PROFILE=own")
 	f.tfs(0, "stat", "STORE", "newer")
-	service.Put("volume/head", head)
+	for name := range service.Sizes() {
+		service.Put(name, nil)
+	}
+	for name, content := range older {
+		service.Put(name, content)
+	}
 	f.refuses(5, "rolled back")
 }
 
@@ -162,14 +168,15 @@ func TestBackupsAndRestoresOnS3(t *testing.T) {
 	backUpOnS3(t, fakes3.Start(t).URL)
 }
 
-func TestARealGatewayServesVolumesAndBackupsAndFencesOffAWriter(t *testing.T) {
+func TestARealGatewayServesVolumesBackupsAndTwoMachines(t *testing.T) {
 	endpoint := rig.StartCeph(t)
 	conformOnS3(t, endpoint)
 	backUpOnS3(t, endpoint)
 
-	store := shim.Store{Location: "s3://conformance/a/b", Writable: true}
-	first, second := startBlockServer(t, store), startBlockServer(t, store)
-	second.call(blockproto.OpCheckpoint, &blockproto.Checkpoint{Record: blockproto.Record("won")})
-	wantError(t, first.server.Call(blockproto.OpCheckpoint, &blockproto.Checkpoint{Record: blockproto.Record("lost")}, nil), syscall.ESTALE)
-	startBlockServer(t, store).wantLoaded("won")
+	f := newFixture(t)
+	f.Store, f.env = "s3://"+fakes3.Bucket+"/two", awsVariables(endpoint)
+	check(t, os.Remove(f.path("key")))
+	f.tfs(0, "init", "STORE", "--recovery-out=key")
+	f.isKeyed, f.Credential.Text = true, must(os.ReadFile(f.path("key")))
+	writeAtOnceAndKeepBothLines(f)
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -74,9 +73,6 @@ func TestSchemesAreChosenInheritedAndRestored(t *testing.T) {
 	f.push(server.url)
 	before := f.schemes(paths...)
 	f.tfs(0, "rm", "-r", "STORE", "tree")
-	if left := must(filepath.Glob(filepath.Join(f.Store, "100000/*"))); len(left) > 0 {
-		t.Errorf("nodes are left: %v", left)
-	}
 	f.tfs(0, "backup", "restore", "STORE", server.url, "--path=tree")
 	if after := f.schemes(paths...); before != want || after != want {
 		t.Errorf("the schemes are %q, and after a restore %q", before, after)

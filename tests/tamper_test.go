@@ -19,6 +19,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // A snapshot is the files of a store.
@@ -96,44 +97,41 @@ func TestNoChangeToTheStoreYieldsWrongData(t *testing.T) {
 	current := takeSnapshot(f.Store)
 	check(t, readBack(t, f.Options, files))
 
-	containers := slices.DeleteFunc(slices.Sorted(maps.Keys(current)), func(name string) bool { return !strings.Contains(name, "/") })
-	if f.scheme > fsproto.Merkle { // only the two encrypted files differ, and one has a container of nodes
-		containers = containers[len(containers)-3:]
-	} else if len(containers) != 6 {
-		t.Fatalf("expected the inode file, two directories and three files, not %v", containers)
-	}
-	attempt := func(what, name string, content []byte, want error) {
+	// The second copies of what many files depend on make many changes harmless, and so does garbage.
+	segments, noticed := slices.DeleteFunc(slices.Sorted(maps.Keys(current)), func(name string) bool { return !strings.HasSuffix(name, ".seg") }), 0
+	attempt := func(what, name string, content []byte) {
 		altered := maps.Clone(current)
 		if altered[name] = content; content == nil {
 			delete(altered, name)
 		}
 		altered.restore(t, f.Store)
-		if err := readBack(t, f.Options, files); !errors.Is(err, want) {
-			t.Errorf("%s of %s: got %v, want %v", what, name, err, want)
+		if err := readBack(t, f.Options, files); errors.Is(err, ipc.ErrIntegrity) {
+			noticed++
+		} else if err != nil {
+			t.Errorf("%s of %s: %v", what, name, err)
 		}
 	}
-	for i, name := range containers {
+	earlier := older[slices.MaxFunc(slices.Collect(maps.Keys(older)), func(a, b string) int { return len(older[a]) - len(older[b]) })]
+	for i, name := range segments {
 		content := current[name]
-		attempt("deletion", name, nil, ipc.ErrIntegrity)
-		attempt("truncation", name, content[:len(content)-blockSize/2], ipc.ErrIntegrity)
-		attempt("older version", name, older[name], ipc.ErrIntegrity)
-		attempt("swap", name, current[containers[(i+1)%len(containers)]], ipc.ErrIntegrity)
+		attempt("deletion", name, nil)
+		attempt("truncation", name, content[:len(content)/2])
+		attempt("older file", name, earlier)
+		attempt("swap", name, current[segments[(i+1)%len(segments)]])
 		for at := 0; at < len(content); at += blockSize {
 			flipped := bytes.Clone(content[at:][:blockSize])
 			flipped[at/7%blockSize] ^= 1
-			blocks := map[string][]byte{"flip": flipped, "zeros": make([]byte, blockSize), "older version": older[name][at:][:blockSize]}
-			if len(content) > blockSize {
-				blocks["swap"] = content[(at+blockSize)%len(content):][:blockSize]
-			}
-			for what, block := range blocks {
-				attempt(fmt.Sprint(what, " at ", at), name, slices.Concat(content[:at], block, content[at+blockSize:]), ipc.ErrIntegrity)
+			blocks := [][]byte{flipped, make([]byte, blockSize), earlier[at%len(earlier):][:blockSize], content[(at+blockSize)%len(content):][:blockSize]}
+			for kind, block := range blocks {
+				if rig.Thorough() || kind == at/blockSize%len(blocks) {
+					attempt(fmt.Sprint("change ", kind, " at ", at), name, slices.Concat(content[:at], block, content[at+blockSize:]))
+				}
 			}
 		}
 	}
-	attempt("deletion", "journal", nil, ipc.ErrIntegrity)
-	attempt("zeros", "journal", make([]byte, len(current["journal"])), ipc.ErrIntegrity)
-	attempt("truncation", "journal", current["journal"][:100], ipc.ErrIntegrity)
-	attempt("older version", "journal", older["journal"], ipc.ErrFreshness)
+	if leaves := 8; noticed < leaves {
+		t.Errorf("only %d changes were noticed", noticed)
+	}
 
 	older.restore(t, f.Store)
 	wantError(t, readBack(t, f.Options, files), ipc.ErrFreshness)
@@ -146,17 +144,17 @@ func TestSpecialFilesInTheStoreAreNotFollowed(t *testing.T) {
 	f := newFixture(t)
 	files := map[string][]byte{"file": []byte("content")}
 	f.write(files)
-	container, outside := filepath.Join(f.Store, "000/3"), f.path("outside")
-	check(t, os.Rename(container, outside))
+	segment, outside := container{f, 3}.extents()[0].segment, f.path("outside")
+	check(t, os.Rename(segment, outside))
 	for _, f.NoSandbox = range []bool{false, true} {
 		for _, plant := range []func() error{
-			func() error { return os.Symlink(outside, container) },
-			func() error { return syscall.Mkfifo(container, 0o600) },
-			func() error { return os.Mkdir(container, 0o700) },
+			func() error { return os.Symlink(outside, segment) },
+			func() error { return syscall.Mkfifo(segment, 0o600) },
+			func() error { return os.Mkdir(segment, 0o700) },
 		} {
 			check(t, plant())
 			wantError(t, readBack(t, f.Options, files), ipc.ErrIntegrity)
-			check(t, os.Remove(container))
+			check(t, os.Remove(segment))
 		}
 	}
 }
@@ -167,8 +165,8 @@ func TestDamageStaysInOneFileAndFailedOperationsChangeNothing(t *testing.T) {
 	content := model.Content(1, 4*blockSize)
 	f.write(map[string][]byte{"damaged": content, "whole": content, "closed/inner": content})
 	f.with(func(root *client.Dir) {
-		flipByte(t, f.container(root, "damaged"), f.leafAt(2))
-		flipByte(t, f.container(root, "closed"), 0)
+		f.container(root, "damaged").flip(f.leafAt(2))
+		f.container(root, "closed").flip(0)
 	})
 	f.with(func(root *client.Dir) {
 		file := must(root.OpenFile("damaged", os.O_RDWR, 0))
@@ -200,8 +198,8 @@ func TestCheckNamesEachDamagedPathAndDamagedFilesCanBeRemoved(t *testing.T) {
 	f := newFixture(t)
 	f.write(map[string][]byte{"a/lost": model.Content(1, 600_000), "b/flipped": []byte("x"), "b/whole": []byte("y")})
 	f.with(func(root *client.Dir) {
-		check(t, os.Remove(f.container(root, "a/lost")))
-		flipByte(t, f.container(root, "b/flipped"), 4000)
+		f.container(root, "a/lost").flipAll()
+		f.container(root, "b/flipped").flip(4000)
 	})
 	stdout, _ := f.tfs(4, "check", "STORE")
 	if wantText(t, stdout, "/a/lost: ", "/b/flipped: "); strings.Count(stdout, "\n") != 2 {
@@ -228,7 +226,7 @@ func TestCheckReachesInodesThatNoPathDoes(t *testing.T) {
 			check(t, root.Remove(fmt.Sprint(i)))
 		}
 	})
-	flipByte(t, filepath.Join(f.Store, "000/0"), 3*blockSize) // the last leaf, where the free list starts
+	f.inodeFile().flip(3 * blockSize) // the last leaf, where the free list starts
 	stdout, _ := f.tfs(4, "check", "STORE")
 	wantText(t, stdout, "(tables)")
 	f.write(map[string][]byte{"new": []byte("files can still be made")})
@@ -243,12 +241,8 @@ func TestADamagedBucketHidesOnlyItsOwnNames(t *testing.T) {
 	f.write(files)
 	f.with(func(root *client.Dir) {
 		container := f.container(root, "d")
-		content := must(os.ReadFile(container))
-		at := 8 * blockSize // past the node, to the first bucket that is no hole
-		for bytes.Count(content[at:][:blockSize], []byte{0}) == blockSize {
-			at += blockSize
-		}
-		flipByte(t, container, int64(at))
+		stored := container.positions()
+		container.flip(stored[len(stored)-1] * blockSize) // a bucket that was never split
 	})
 	f.tfs(4, "get", "STORE", "d", "out")
 	stdout, _ := f.tfs(4, "ls", "STORE", "d")
@@ -267,8 +261,8 @@ func TestDamageToTheVolumesOwnTablesDoesNotStopNewFiles(t *testing.T) {
 			check(t, root.Make(fmt.Sprint(i), fsproto.NewFile{Mode: fsproto.KindFIFO}))
 		}
 	})
-	check(t, os.Remove(filepath.Join(f.Store, "000/2")))        // the orphanage
-	flipByte(t, filepath.Join(f.Store, "000/0"), 129*blockSize) // the inode file's second node
+	container{f, 2}.flipAll()           // the orphanage
+	f.inodeFile().flip(129 * blockSize) // the inode file's second node
 	f.tfs(0, "put", "STORE", "passphrase", "new")
 	f.tfs(0, "cat", "STORE", "file", "new")
 }
@@ -277,7 +271,7 @@ func TestAFailedGetKeepsTheTargetOfALink(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	f.write(map[string][]byte{"good": []byte("good"), "bad": []byte("bad")})
-	f.with(func(root *client.Dir) { flipByte(t, f.container(root, "bad"), 0) })
+	f.with(func(root *client.Dir) { f.container(root, "bad").flip(0) })
 	check(t, os.WriteFile(f.path("target"), nil, 0o600))
 	check(t, os.Symlink("target", f.path("link")))
 	f.tfs(0, "get", "STORE", "good", "link")

@@ -21,7 +21,7 @@ func TestARestoreKeepsAVolumeOnItsTPMWhateverSlotsTheStoreShows(t *testing.T) {
 	f.isKeyed = true
 	server := f.newServer()
 	f.push(server.url)
-	plainSlots := takeSnapshot(f.Store)["keys"]
+	plainSlots := f.keySlots()
 	f.tfs(0, "key", "reseal", "STORE", "--anchor=tpm")
 	f.tfs(0, "mkdir", "STORE", "later")
 	f.push(server.url)
@@ -32,7 +32,7 @@ func TestARestoreKeepsAVolumeOnItsTPMWhateverSlotsTheStoreShows(t *testing.T) {
 		wantText(t, stderr, "sealed to a TPM")
 	}
 
-	check(t, os.WriteFile(filepath.Join(f.Store, "keys"), plainSlots, 0o600))
+	f.setKeySlots(plainSlots)
 	if _, stderr := f.tfs(0, "backup", "restore", "STORE", server.url); strings.Contains(stderr, "are older") {
 		t.Error("the store has chosen the slots: ", stderr)
 	}

@@ -211,11 +211,11 @@ func TestAKillAtEveryStepOfMovingLeavesAVolumeThatOpens(t *testing.T) {
 				f.tfs(0, "key", "reseal", "STORE", "--anchor=tpm", withKey)
 			}
 			move := []string{"key", "reseal", "STORE", "--anchor=" + target, withKey, "--json"}
-			keys, seen := takeSnapshot(f.Store)["keys"], map[string]bool{}
+			keys, seen := f.keySlots(), map[string]bool{}
 			f.atEveryStep(move, rig.Effort(3, 1), func() {
 				// A passphrase is slow, so it is tried once for each kind of state that is left.
 				anchor := string(slices.Concat(slices.Collect(maps.Values(onlyAnchors(takeSnapshot(f.State))))...))
-				kind := fmt.Sprint(bytes.Equal(keys, takeSnapshot(f.Store)["keys"]), strings.Contains(anchor, "none"), len(f.handles(tpm2.TPMHTNVIndex)))
+				kind := fmt.Sprint(bytes.Equal(keys, f.keySlots()), strings.Contains(anchor, "none"), len(f.handles(tpm2.TPMHTNVIndex)))
 				if !seen[kind] {
 					seen[kind] = true
 					f.opens()
@@ -297,8 +297,9 @@ func TestTheAnchorsOfAnEarlierTPMAreRefused(t *testing.T) {
 		check(t, errors.Join(volume.Root.Mkdir(fmt.Sprint(at), 0o755), volume.Settle()))
 	}
 	check(t, volume.Close())
-	old.store["keys"] = takeSnapshot(f.Store)["keys"]
+	slots := f.keySlots()
 	f.putBack(old)
+	f.setKeySlots(slots)
 	f.refuses(5, "an earlier counter")
 }
 
@@ -317,7 +318,8 @@ func TestLosingTheSlotsAndTheAnchorDoesNotTakeAVolumeOffItsTPM(t *testing.T) {
 	t.Parallel()
 	f := onTPM(t)
 	old := f.copyDisk()
-	check(t, errors.Join(os.Remove(filepath.Join(f.Store, "keys")), os.RemoveAll(f.State)))
+	f.setKeySlots(nil)
+	check(t, os.RemoveAll(f.State))
 	_, stderr := f.tfs(0, "adopt", "STORE", withKey)
 	wantText(t, stderr, "bound to the TPM")
 	f.tfs(0, "key", "add", "STORE", "--new-passfile=passphrase", withKey)

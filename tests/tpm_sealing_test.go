@@ -5,7 +5,6 @@ import (
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/sha256"
-	"encoding/base32"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -125,11 +124,11 @@ func TestAnAlteredManifestIsNamed(t *testing.T) {
 func TestTheTPMItselfRefusesAnAlteredBinary(t *testing.T) {
 	t.Parallel()
 	f := onTPM(t)
-	next, keys := f.updated("tfs-fs"), must(os.ReadFile(filepath.Join(f.Store, "keys")))
+	next, keys := f.updated("tfs-fs"), f.keySlots()
 	was, is := must(measure.File(binary("tfs-fs"))), must(measure.File(filepath.Join(next.Binaries, "tfs-fs")))
 	body := bytes.Replace(keys[:len(keys)-sha256.Size], was[:], is[:], 1)
 	checksum := sha256.Sum256(body)
-	check(t, os.WriteFile(filepath.Join(f.Store, "keys"), append(body, checksum[:]...), 0o600))
+	f.setKeySlots(append(body, checksum[:]...))
 	next.refuses(3, "the TPM does not find the measurements")
 }
 
@@ -187,11 +186,6 @@ func TestSeveralVolumesShareOneTPMAndLeaveNothingInIt(t *testing.T) {
 	})
 }
 
-func (f *fixture) master() *sealedproto.Secret {
-	letters := strings.ReplaceAll(strings.TrimSpace(string(must(os.ReadFile(f.path("key"))))), "-", "")
-	return (*sealedproto.Secret)(must(base32.StdEncoding.DecodeString(strings.TrimPrefix(letters, "TFS1"))))
-}
-
 // What an unattended slot seals can be worked out from the key file and the master secret, and so be looked for.
 func TestNoSecretCrossesTheBusInTheClear(t *testing.T) {
 	t.Parallel()
@@ -202,7 +196,7 @@ func TestNoSecretCrossesTheBusInTheClear(t *testing.T) {
 	id := must(hex.DecodeString(must(volume.Keys()).Slots[0].ID))
 	check(t, volume.Close())
 
-	master, keys := f.master(), must(os.ReadFile(filepath.Join(f.Store, "keys")))
+	master, keys := f.master(), f.keySlots()
 	var stretched sealedproto.Secret
 	copy(stretched[:16], keys[bytes.Index(keys, id):])
 	volumeID := master.Volume()

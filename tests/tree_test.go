@@ -48,7 +48,7 @@ func describeTree(t *testing.T, top string, withOwners bool) (lines model.State)
 	return lines
 }
 
-var storeName = regexp.MustCompile(`^(\.|keys|journal|[0-9a-f]{3}(/[0-9a-f]+(\.d(/[0-9a-f]+)?)?)?)$`)
+var storeName = regexp.MustCompile(`^(\.|keys|\.reserve|[0-9a-f-]{20,50}\.(seg|keys))$`)
 
 // checkSecrecy also makes sure that the store needs no long names, no case, no links and no modes.
 func checkSecrecy(t *testing.T, store string, secrets ...string) {
@@ -65,7 +65,7 @@ func checkSecrecy(t *testing.T, store string, secrets ...string) {
 				t.Errorf("%s holds %q", name, secret)
 			}
 		}
-		if strings.Contains(name, "/") && len(content)%blockSize != 0 {
+		if strings.HasSuffix(name, ".seg") && len(content)%blockSize != 0 {
 			t.Errorf("%s tells an exact size", name)
 		}
 		return nil
@@ -82,6 +82,9 @@ func TestGosSourceTreeComesBackWhole(t *testing.T) {
 	want := describeTree(t, source, os.Geteuid() == 0)
 	if check(t, describeTree(t, f.path("out"), os.Geteuid() == 0).Diff(want)); len(want) < 5000 {
 		t.Errorf("only %d files", len(want))
+	}
+	if files := len(must(os.ReadDir(f.Store))); files > 200 {
+		t.Errorf("the store has %d files", files)
 	}
 	checkSecrecy(t, f.Store, "The Go Authors", "package runtime", "_test.go", "testdata", "func main(")
 }

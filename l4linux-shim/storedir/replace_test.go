@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/staging"
 )
 
 func must[T any](value T, err error) T {
@@ -20,7 +22,7 @@ func staged(t *testing.T) (store string, r *Replacement) {
 	store = t.TempDir()
 	r = must(Begin(store))
 	t.Cleanup(func() { must(0, r.Close()) })
-	must(0, os.WriteFile(filepath.Join(store, stagingName, "keys"), []byte("new"), 0o600))
+	must(0, os.WriteFile(filepath.Join(store, staging.Name, "keys"), []byte("new"), 0o600))
 	return store, r
 }
 
@@ -38,7 +40,7 @@ func TestNothingThatIsPlantedLeadsOutOfTheStore(t *testing.T) {
 		}
 	}
 	store, r := staged(t)
-	must(0, errors.Join(os.RemoveAll(filepath.Join(store, stagingName)), os.Symlink(filepath.Dir(secret), filepath.Join(store, stagingName))))
+	must(0, errors.Join(os.RemoveAll(filepath.Join(store, staging.Name)), os.Symlink(filepath.Dir(secret), filepath.Join(store, staging.Name))))
 	if r.Commit(true) == nil || string(must(os.ReadFile(secret))) != "secret" {
 		t.Error("a file from outside has been moved in")
 	}
@@ -56,8 +58,8 @@ func TestAStoreThatIsInUseIsNotReplaced(t *testing.T) {
 
 func TestAnImageReplacesAllOfAPlainStore(t *testing.T) {
 	store, r := staged(t)
-	must(0, errors.Join(os.Rename(filepath.Join(store, stagingName, "keys"), filepath.Join(store, "keys")), os.Mkdir(filepath.Join(store, "000"), 0o700),
-		os.WriteFile(filepath.Join(store, stagingName, ImageName), nil, 0o600), r.Commit(false)))
+	must(0, errors.Join(os.Rename(filepath.Join(store, staging.Name, "keys"), filepath.Join(store, "keys")), os.Mkdir(filepath.Join(store, "000"), 0o700),
+		os.WriteFile(filepath.Join(store, staging.Name, ImageName), nil, 0o600), r.Commit(false)))
 	if left := must(filepath.Glob(store + "/[^.]*")); len(left) != 1 || len(r.Kept()) > 0 {
 		t.Error(left, r.Kept())
 	}

@@ -138,6 +138,13 @@ func (l *Local) startBlocks() *ipc.Cap {
 	return must(started.Derive(ipc.ReadWrite, ""))
 }
 
+// Blocks returns another capability of the present block server.
+func (l *Local) Blocks() *ipc.Cap {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return must(l.blocks[len(l.blocks)-1].Derive(ipc.ReadWrite, ""))
+}
+
 // CutOffBlocks hangs up on the block server as its death would, even from inside
 // one of its calls. The fs server then gets another.
 func (l *Local) CutOffBlocks() {

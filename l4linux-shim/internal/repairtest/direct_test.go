@@ -14,7 +14,7 @@ import (
 )
 
 // startDirectly is [rig.StartLocal] with calls that use no socket, which halves the time of a seed.
-func startDirectly(store service.Head, anchor *rig.Anchor, mode sealedproto.Mode, rehearsed string) (root *client.Dir, stop func() error, err error) {
+func startDirectly(store service.Store, anchor *rig.Anchor, mode sealedproto.Mode, rehearsed string) (root *client.Dir, stop func() error, err error) {
 	blocks, stopBlocks := serveDirectly(&blockChannel{store: store}, ipc.ReadWrite)
 	sealed, stopSealed := serveDirectly(anchor, ipc.ReadWrite)
 	near, far := pair()
@@ -65,7 +65,7 @@ func serveDirectly(object ipc.Object, rights ipc.Rights) (_ *ipc.Cap, stop func(
 
 // A blockChannel is one capability of the block server.
 type blockChannel struct {
-	store  service.Head
+	store  service.Store
 	window ipc.Window
 }
 

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/trustedfs/trustedfs/apps/fsck"
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/blockserver"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -102,12 +102,18 @@ func (d *disk) currentHooks() hooks {
 	return d.hooks
 }
 
+func (d *disk) newStore() service.Store { return segments.NewServer(segments.InDirectory(d.files, 1)) }
+
+func (d *disk) openStore(request blockproto.LoadRequest) (service.Store, *blockproto.Opened) {
+	store := d.newStore()
+	key := blockproto.LayoutKey((&sealedproto.Secret{1}).Derive("layout", nil))
+	return store, must(store.Open(&blockproto.Opening{LoadRequest: request, Key: key, Wanted: blockproto.Label(d.anchor.State())}))
+}
+
 // damage needs a disk that is not in use.
 func (d *disk) damage(blocks ...block) {
-	store := blockserver.New(d.files)
+	store, _ := d.openStore(blockproto.LoadRequest{})
 	defer store.Close()
-	_, err := store.Load(&blockproto.LoadRequest{})
-	check(d.t, err)
 	for _, b := range blocks {
 		d.damaged[b] = make([]byte, blockSize)
 		check(d.t, store.Read(blockproto.Extents{b.extent()}, d.damaged[b], false))
@@ -115,12 +121,12 @@ func (d *disk) damage(blocks ...block) {
 }
 
 type damagedStore struct {
-	service.Head
+	service.Store
 	disk *disk
 }
 
-func (s damagedStore) Load(request *blockproto.LoadRequest) (*blockproto.Loaded, error) {
-	loaded, err := s.Head.Load(request)
+func (s damagedStore) Open(request *blockproto.Opening) (*blockproto.Opened, error) {
+	loaded, err := s.Store.Open(request)
 	if err == nil && s.disk.hidesJournal {
 		loaded.Transactions = 0
 	}
@@ -128,7 +134,7 @@ func (s damagedStore) Load(request *blockproto.LoadRequest) (*blockproto.Loaded,
 }
 
 func (s damagedStore) Read(extents blockproto.Extents, out []byte, frozen bool) error {
-	err, beforeRead := s.Head.Read(extents, out, frozen), s.disk.currentHooks().beforeRead
+	err, beforeRead := s.Store.Read(extents, out, frozen), s.disk.currentHooks().beforeRead
 	for _, extent := range extents {
 		for b := (block{extent.Container, extent.Start}); b.position < extent.End; b.position, out = b.position+1, out[blockSize:] {
 			if beforeRead != nil {
@@ -142,12 +148,12 @@ func (s damagedStore) Read(extents blockproto.Extents, out []byte, frozen bool) 
 	return err
 }
 
-func (s damagedStore) Checkpoint(checkpoint *blockproto.Checkpoint) error {
-	err := s.Head.Checkpoint(checkpoint)
+func (s damagedStore) Checkpoint(label blockproto.Label, checkpoint blockproto.Record) (*blockproto.Advice, error) {
+	advice, err := s.Store.Checkpoint(label, checkpoint)
 	if after := s.disk.currentHooks().afterCheckpoint; err == nil && after != nil {
 		after()
 	}
-	return err
+	return advice, err
 }
 
 // A volume is open. Its methods end the test if they fail.
@@ -158,7 +164,7 @@ type volume struct {
 }
 
 func (d *disk) open(mode sealedproto.Mode) (volume, error) {
-	root, stop, err := startDirectly(damagedStore{blockserver.New(d.files), d}, d.anchor, mode, d.rehearsed.Digest)
+	root, stop, err := startDirectly(damagedStore{d.newStore(), d}, d.anchor, mode, d.rehearsed.Digest)
 	return volume{root, stop, d.t}, err
 }
 

@@ -7,7 +7,6 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/blockserver"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
@@ -42,9 +41,9 @@ func keyFor(purpose string, context []byte) cipher.AEAD {
 
 // forge needs a disk whose journal is empty.
 func (d *disk) forge(change func(*forgery)) {
-	store := blockserver.New(d.files)
+	store, opened := d.openStore(blockproto.LoadRequest{Session: [16]byte{1}, Writable: true})
 	defer store.Close()
-	sealed := must(store.Load(&blockproto.LoadRequest{Session: [16]byte{1}, Writable: true})).Checkpoint
+	sealed := opened.Checkpoint
 	salt, nonce, chain := slices.Clone(sealed[:32]), make([]byte, 12), make([]byte, 32)
 	text := must(keyFor("record", salt).Open(nil, nonce, sealed[32:], chain))
 	_, generationSize := binary.Uvarint(text[1:])
@@ -59,7 +58,9 @@ func (d *disk) forge(change func(*forgery)) {
 	})
 	check(d.t, store.Write(&f.batch, f.sealedBlocks))
 	_, _ = rand.Read(salt)
-	check(d.t, store.Checkpoint(&blockproto.Checkpoint{Record: keyFor("record", salt).Seal(salt, nonce, text, chain), Last: true}))
+	opened.Last.Sequence++
+	text[len(text)-2]++ // the same in the history, before the marks, of which there are none
+	must(store.Checkpoint(opened.Last, keyFor("record", salt).Seal(salt, nonce, text, chain)))
 }
 
 func (f *forgery) inode(file fsproto.FileNumber) []byte {

@@ -193,19 +193,19 @@ func TestKeySlotsAreOldOrNewAfterAPowerCutAndLieInTwoFiles(t *testing.T) {
 	allowed := []string{"old", "new"}
 	cut := func(simfs.Call) error {
 		for range 10 {
-			if found, err := Keys(storage.InDirectory(files.PowerCut(random))); err != nil || !slices.Contains(allowed, string(found.Slots)) {
+			if found, err := findKeys(InDirectory(files.PowerCut(random), 1)); err != nil || !slices.Contains(allowed, string(found.Slots)) {
 				t.Fatalf("found %+v, %v", found, err)
 			}
 		}
 		return nil
 	}
-	check(t, SetKeys(in, []byte("old")))
+	check(t, setKeys(configOf(in), []byte("old")))
 	files.Before = cut
-	check(t, SetKeys(in, []byte("new")))
+	check(t, setKeys(configOf(in), []byte("new")))
 	files.Before, allowed = nil, allowed[1:]
 	check(t, cut(simfs.Call{}))
 	left := must(in.List(func(string) bool { return true }))
-	if check(t, in.Remove([]string{left[0].Name})); len(left) != 2 || string(must(Keys(in)).Slots) != "new" {
+	if check(t, in.Remove([]string{left[0].Name})); len(left) != 2 || string(must(findKeys(configOf(in))).Slots) != "new" {
 		t.Errorf("the store has %v", left)
 	}
 }

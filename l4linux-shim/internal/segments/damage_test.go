@@ -173,7 +173,7 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 	files.files[file.String()] = newCiphers(testKey).sealRecord(nil, []byte{formatVersion + 1}, file, 0, 0)
 	files.files[keysName{}.String()] = append([]byte(keysMagic), formatVersion+1, ^uint8(formatVersion+1), 0, 0, 0, 0, 0)
 	_, openErr := open(Config{Storage: files}, request{Key: testKey})
-	if _, keysErr := Keys(files); !errors.Is(openErr, ipc.ErrFormat) || !errors.Is(keysErr, ipc.ErrFormat) {
+	if _, keysErr := findKeys(configOf(files)); !errors.Is(openErr, ipc.ErrFormat) || !errors.Is(keysErr, ipc.ErrFormat) {
 		t.Error(openErr, keysErr)
 	}
 }
@@ -186,7 +186,7 @@ func FuzzRecord(f *testing.F) {
 	names := files.names()
 	for i, text := range names {
 		file, _ := parseName(text)
-		for _, r := range must(c.allRecords(file, slotsOf(int64(len(files.files[text]))))) {
+		for _, r := range must(c.allRecords(file, index.Slot(len(files.files[text])/slotSize))) {
 			f.Add(uint8(i), r.encode())
 		}
 	}
@@ -194,17 +194,17 @@ func FuzzRecord(f *testing.F) {
 		forged, text := files.clone(), names[int(which)%len(names)]
 		file, _ := parseName(text)
 		var whole []byte
-		for _, r := range must(c.allRecords(file, slotsOf(int64(len(files.files[text]))))) {
+		for _, r := range must(c.allRecords(file, index.Slot(len(files.files[text])/slotSize))) {
 			whole = files.files[text][:int(r.start)*slotSize]
 		}
-		forged.files[text] = c.sealRecord(bytes.Clone(whole), encoded, file, slotsOf(int64(len(whole))), slotsOf(int64(len(whole))))
+		forged.files[text] = c.sealRecord(bytes.Clone(whole), encoded, file, index.Slot(len(whole)/slotSize), index.Slot(len(whole)/slotSize))
 		s, err := open(Config{Storage: forged, Machine: 1, SegmentSize: smallSegment}, request{Key: testKey, Writable: true})
 		if err != nil {
 			return
 		}
 		defer s.Close()
 		_, _ = wrongBlocks(s, c.committed.blocks, false)
-		if next := (Label{Sequence: s.Last.Sequence + 1}); s.Checkpoint(next, []byte("next")) == nil && s.Compact() == nil && s.last.label != next {
+		if next := (Label{Sequence: s.Last.Sequence + 1}); s.Checkpoint(next, []byte("next")) == nil && s.Compact() == nil && s.last.label.Sequence < next.Sequence {
 			t.Errorf("the last commit is %v", s.last.label)
 		}
 	})

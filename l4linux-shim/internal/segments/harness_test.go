@@ -10,7 +10,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/format1"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
@@ -29,9 +31,33 @@ type request struct {
 }
 
 func open(config Config, r request) (*Store, error) {
+	config.Format1 = format1.InDirectory(simfs.New())
 	return Open(config, blockproto.Opening{
 		LoadRequest: blockproto.LoadRequest{Session: r.Session, Writable: r.Writable}, Key: *r.Key, Wanted: r.Wanted, Choice: r.Choice,
 		GivesUpOthers: r.GivesUpOthers, AcceptsLoss: r.AcceptsLoss,
+	})
+}
+
+func configOf(in storage.Storage) Config {
+	return Config{Storage: in, Format1: format1.InDirectory(simfs.New())}
+}
+
+// compactBy has checkpoint stand in for the fs server.
+func (s *Store) compactBy(checkpoint func() error) error {
+	for request := (blockproto.Compaction{Begins: true}); ; request.Begins = false {
+		if wantsCheckpoint, err := s.PlanCompaction(request); err != nil || !wantsCheckpoint {
+			return err
+		}
+		if err := checkpoint(); err != nil {
+			return err
+		}
+	}
+}
+
+// Compact makes up its checkpoints.
+func (s *Store) Compact() error {
+	return s.compactBy(func() error {
+		return s.Checkpoint(Label{Writer: s.last.label.Writer, Sequence: s.last.label.Sequence + 1}, []byte("compacted"))
 	})
 }
 
@@ -91,7 +117,7 @@ func (m *image) takeCheckpoint(payload string) {
 	m.checkpoint, m.transactions, m.blocks, m.dead, m.revived = payload, nil, maps.Clone(m.own), map[index.Key]bool{}, map[index.Key]bool{}
 }
 
-func readKeys(s *Store, keys []index.Key, frozen bool, use func(index.Key, []byte) error) error {
+func readEach(s *Store, keys []index.Key, frozen bool, use func(index.Key, []byte) error) error {
 	for some := range slices.Chunk(keys, blockproto.BatchBlocks) {
 		var extents blockproto.Extents
 		for _, key := range some {
@@ -112,7 +138,7 @@ func readKeys(s *Store, keys []index.Key, frozen bool, use func(index.Key, []byt
 // wrongBlocks returns those that do not read as they should.
 func wrongBlocks(s *Store, blocks map[index.Key]version, frozen bool) (wrong []index.Key, err error) {
 	var want [slotSize]byte
-	err = readKeys(s, slices.SortedFunc(maps.Keys(blocks), index.Key.Compare), frozen, func(key index.Key, got []byte) error {
+	err = readEach(s, slices.SortedFunc(maps.Keys(blocks), index.Key.Compare), frozen, func(key index.Key, got []byte) error {
 		if blocks[key].fill(want[:]); !bytes.Equal(got, want[:]) {
 			wrong = append(wrong, key)
 		}
@@ -309,6 +335,8 @@ func (c *client) takeCheckpoint() error {
 	next.takeCheckpoint(fmt.Sprint("checkpoint ", c.random.Uint32()))
 	return c.offer(next, func(label Label) error { return c.Checkpoint(label, []byte(next.checkpoint)) })
 }
+
+func (c *client) Compact() error { return c.compactBy(c.takeCheckpoint) }
 
 // step does one thing at random.
 func (c *client) step() error {

@@ -91,6 +91,8 @@ func (f *folder) Space() (total, free uint64) {
 
 func (*folder) Appends() bool              { return true }
 func (*folder) Settle(string, int64) error { return nil }
+func (*folder) SetAside(int64)             {}
+func (*folder) Moved() uint64              { return 0 }
 func (*folder) Lock(bool) error            { return nil }
 func (*folder) Close()                     {}
 

@@ -48,8 +48,8 @@ func TestReadsOverlapCommitsAndCleaningInARealDirectory(t *testing.T) {
 	}
 	isDone.Store(true)
 	readers.Wait()
-	if check(t, c.open(request{})); strings.Join(c.Others.Strangers, " ") != ".DS_Store" {
-		t.Errorf("the strangers are %q", c.Others.Strangers)
+	if check(t, c.open(request{})); strings.Join(c.Strangers, " ") != ".DS_Store" {
+		t.Errorf("the strangers are %q", c.Strangers)
 	}
 }
 

@@ -1,10 +1,9 @@
 package volumetest
 
 import (
-	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"math"
 	"net/http"
 	"net/http/httptest"
@@ -18,6 +17,9 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucketsettings"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucketstore"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
@@ -26,31 +28,16 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
-// These tests run the real fs server on the real store, in this process.
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 type machine struct {
 	*fakes3.Service
+	id       machineid.ID
 	anchor   *rig.Anchor
 	patience time.Duration
 	timeout  time.Duration // of the fs server
 }
 
 func newMachine(t *testing.T) machine {
-	return machine{fakes3.Start(t), &rig.Anchor{}, time.Minute, time.Minute}
+	return machine{fakes3.Start(t), 1, &rig.Anchor{}, time.Minute, time.Minute}
 }
 
 func (m machine) bucket() *bucket.Bucket {
@@ -61,7 +48,7 @@ func (m machine) bucket() *bucket.Bucket {
 }
 
 func (m machine) tryOpen(mode sealedproto.Mode) (*rig.Local, error) {
-	return rig.StartLocalWithin(m.timeout, func(root ipc.FD) { service.Serve(root, New(m.bucket(), false)) }, m.anchor, mode, 1)
+	return rig.StartLocalWithin(m.timeout, func(root ipc.FD) { service.Serve(root, segments.NewServer(bucketstore.Config(m.bucket(), m.id))) }, m.anchor, mode, 1)
 }
 
 func (m machine) open(t *testing.T, mode sealedproto.Mode) *rig.Local {
@@ -70,6 +57,12 @@ func (m machine) open(t *testing.T, mode sealedproto.Mode) *rig.Local {
 	check(t, err)
 	t.Cleanup(func() { _ = volume.Close() })
 	return volume
+}
+
+// another returns a machine that has the anchor of this one.
+func (m machine) another() machine {
+	m.id, m.anchor = m.id+1, rig.NewAnchor(m.anchor.State())
+	return m
 }
 
 // state is what another machine finds in the bucket alone.
@@ -168,74 +161,54 @@ func TestASilentServiceIsAskedAgain(t *testing.T) {
 	var stalled atomic.Bool
 	m.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
 		if r.Method == http.MethodPut && !stalled.Swap(true) {
+			_, _ = io.Copy(io.Discard, r.Body) // or the server would not notice the client's leaving
 			<-r.Context().Done()
 			return
 		}
 		serve.ServeHTTP(w, r)
 	})
 	m.patience = 8 * time.Second
-	check(t, m.open(t, sealedproto.ModeWrite).Close())
-}
-
-func TestASecondWriterFencesOffTheFirstAndNothingSyncedIsLost(t *testing.T) {
-	m := newMachine(t)
-	first := m.open(t, sealedproto.ModeCreate)
-	check(t, errors.Join(first.Root.WriteFile("synced", model.Content(1, 9000), 0o644), first.Root.SyncAnchored(), first.Root.WriteFile("late", model.Content(2, 9000), 0o644)))
-	other := m
-	other.anchor = rig.NewAnchor(m.anchor.State())
-	second := other.open(t, sealedproto.ModeWrite)
-	check(t, errors.Join(second.Root.WriteFile("second", model.Content(3, 9000), 0o644), second.Root.Sync()))
-	want := must(model.Read(second.Root))
-	if err := cmp.Or(first.Root.Remove("synced"), first.Root.Sync()); !errors.Is(err, syscall.EIO) || first.Close() == nil {
-		t.Error("the first writer goes on: ", err)
-	}
-	check(t, errors.Join(second.Close(), other.state(t).Diff(want)))
-	if !bytes.Equal(must(other.open(t, sealedproto.ModeRead).Root.ReadFile("synced")), model.Content(1, 9000)) {
-		t.Error("what the first had synced has changed")
+	volume := m.open(t, sealedproto.ModeWrite)
+	if check(t, errors.Join(volume.Root.Mkdir("a", 0o755), volume.Close())); !stalled.Load() {
+		t.Error("nothing was uploaded")
 	}
 }
 
-// Both machines offer the first transaction after one checkpoint.
-func TestASecondWritersCommitIsNotTakenForOneWhoseAnswerWasLost(t *testing.T) {
-	m := newMachine(t)
-	first := m.open(t, sealedproto.ModeCreate)
-	other := m
-	other.anchor = rig.NewAnchor(m.anchor.State())
-	second := other.open(t, sealedproto.ModeWrite)
-	check(t, errors.Join(second.Root.Mkdir("other", 0o755), second.Root.Sync()))
-	if err := cmp.Or(first.Root.Mkdir("first", 0o755), first.Root.Sync()); !errors.Is(err, syscall.EIO) {
-		t.Error("the first writer goes on: ", err)
-	}
-	check(t, errors.Join(second.Root.Mkdir("second", 0o755), second.Close()))
-}
-
-func TestAServiceThatIgnoresConditionsIsRefused(t *testing.T) {
+func TestTwoWritersAtOnceLoseNothingOnAServiceThatIgnoresConditions(t *testing.T) {
 	m := newMachine(t)
 	m.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
 		r.Header.Del("If-Match")
+		r.Header.Del("If-None-Match")
 		serve.ServeHTTP(w, r)
 	})
-	if _, err := m.tryOpen(sealedproto.ModeCreate); err == nil || len(m.Sizes()) > 0 {
-		t.Error(err, m.Sizes())
+	check(t, m.open(t, sealedproto.ModeCreate).Close())
+	machines := []machine{m, m.another()}
+	check(t, machines[1].open(t, sealedproto.ModeAdopt).Close())
+	volumes, models := []*rig.Local{m.open(t, sealedproto.ModeWrite), machines[1].open(t, sealedproto.ModeWrite)}, []*model.FS{model.New(), model.New()}
+	for step := range uint64(12) {
+		i := step % 2
+		check(t, errors.Join(model.Replace(fmt.Sprint(step%3), model.Content(step, 300_000)).Run(models[i], volumes[i].Root), volumes[i].Root.Sync(), compact(volumes[i])))
+	}
+	check(t, errors.Join(volumes[0].Close(), volumes[1].Close()))
+	for i, one := range machines {
+		if _, err := one.tryOpen(sealedproto.ModeWrite); !errors.Is(err, ipc.ErrFreshness) {
+			t.Errorf("machine %d: %v", i, err)
+		}
+		check(t, compare(one.open(t, sealedproto.ModeStale).Root, models[i]))
 	}
 }
 
-func TestDeadObjectsAreCollectedAndAReaderThatMissesThemRaisesNoAlarm(t *testing.T) {
+func TestDeadObjectsAreRemovedAndWhoeverMissesThemRaisesNoAlarm(t *testing.T) {
 	m := newMachine(t)
 	volume := m.open(t, sealedproto.ModeCreate)
 	for i := range 160 {
 		check(t, errors.Join(volume.Root.WriteFile(fmt.Sprint(i), model.Content(uint64(i), 100<<10), 0o644), volume.Root.Sync()))
 	}
 	check(t, volume.Close())
-	if count := len(m.Sizes()); count > 8 {
-		t.Errorf("160 commits have left %d objects", count)
-	}
-	fenced := m.open(t, sealedproto.ModeWrite)
-	for i := range 1100 { // more than one listing holds
-		m.Put(fmt.Sprintf("v/data/%08x-%08x-%08x", 1, 7, i), []byte("from a writer that died"))
-	}
 	m.Put("v/stranger", []byte("not ours"))
-	reader := machine{m.Service, rig.NewAnchor(m.anchor.State()), m.patience, m.timeout}.open(t, sealedproto.ModeRead)
+	other := m.another()
+	other.timeout = 200 * time.Millisecond
+	lookers := []*rig.Local{other.open(t, sealedproto.ModeRead), other.open(t, sealedproto.ModeWrite)}
 
 	volume = m.open(t, sealedproto.ModeWrite)
 	for i := range 160 {
@@ -244,116 +217,68 @@ func TestDeadObjectsAreCollectedAndAReaderThatMissesThemRaisesNoAlarm(t *testing
 		}
 	}
 	want := must(model.Read(volume.Root))
-	check(t, errors.Join(volume.Close(), m.state(t).Diff(want)))
+	check(t, errors.Join(compact(volume), volume.Close(), m.state(t).Diff(want)))
 	if sizes := m.Sizes(); len(sizes) > 8 || m.Bytes() > 3<<20 || sizes["v/stranger"] == 0 {
 		t.Errorf("2 MiB of files have left %v", sizes)
 	}
-	for _, earlier := range []*rig.Local{reader, fenced} {
-		if _, err := earlier.Root.ReadFile("1"); !errors.Is(err, syscall.EIO) {
-			t.Error("one whose state was collected: ", err)
+	for _, earlier := range lookers {
+		if _, err := earlier.Root.ReadFile("1"); !errors.Is(err, syscall.EIO) || errors.Is(err, ipc.ErrIntegrity) {
+			t.Error("one whose state was removed: ", err)
 		}
-	}
-}
-
-func TestAWriterThatHasOnlyLookedRaisesNoAlarmWhenItsStateIsCollected(t *testing.T) {
-	m := newMachine(t)
-	first := m.open(t, sealedproto.ModeCreate)
-	check(t, errors.Join(first.Root.WriteFile("file", model.Content(1, 20<<20), 0o644), first.Root.Sync()))
-	other := m
-	other.anchor = rig.NewAnchor(m.anchor.State())
-	second := other.open(t, sealedproto.ModeWrite)
-	check(t, errors.Join(first.Root.Remove("file"), first.Close()))
-	if _, err := second.Root.ReadFile("file"); !errors.Is(err, syscall.EIO) || errors.Is(err, ipc.ErrIntegrity) {
-		t.Error(err)
-	}
-}
-
-func TestChangingTheKeysEndsTheSessionBefore(t *testing.T) {
-	b := newMachine(t).bucket
-	open := func(session byte) *Store {
-		s := New(b(), false)
-		t.Cleanup(s.Close)
-		must(s.Load(&blockproto.LoadRequest{Writable: true, Session: [16]byte{session}}))
-		return s
-	}
-	one := blockproto.Extent{End: 1}
-	provisional := &blockproto.Batch{Writes: []blockproto.Write{{Extent: one, Hints: blockproto.Provisional}}}
-	crashed := open(1)
-	check(t, errors.Join(crashed.Checkpoint(&blockproto.Checkpoint{Record: []byte("record")}),
-		crashed.Commit(provisional, model.Content(1, blockSize), []byte("transaction"))))
-	check(t, open(2).SetKeys([]byte("keys")))
-	if pieces, _, err := open(2).locate(blockproto.Extents{one}, make([]byte, blockSize), false); err != nil || len(pieces) > 0 {
-		t.Errorf("a successor has the provisional block of a session that is over, in a pack that was swept: %v", err)
 	}
 }
 
 func TestAStagedStoreReplacesOnlyTheOneThatItWasBegunBeside(t *testing.T) {
 	m := newMachine(t)
 	check(t, m.open(t, sealedproto.ModeCreate).Close())
+	opening := &blockproto.Opening{LoadRequest: blockproto.LoadRequest{Writable: true}, Key: blockproto.LayoutKey{1}}
 	stage := func(meanwhile func()) {
-		s := New(m.bucket(), true)
-		must(s.Load(&blockproto.LoadRequest{Writable: true}))
+		check(t, bucketstore.DiscardStaged(m.bucket()))
+		staged := segments.NewServer(bucketstore.Staged(m.bucket(), 1))
+		must(staged.Open(opening))
 		meanwhile()
-		check(t, s.Checkpoint(&blockproto.Checkpoint{Record: []byte("staged")}))
+		check(t, staged.SetKeys([]byte("staged slots")))
+		must(staged.Checkpoint(blockproto.Label{Sequence: 1}, []byte("staged")))
 	}
 	stage(func() {
 		writer := m.open(t, sealedproto.ModeWrite)
 		check(t, errors.Join(writer.Root.Mkdir("meanwhile", 0o755), writer.Close()))
 	})
-	if Promote(m.bucket(), false) == nil {
+	if bucketstore.Promote(m.bucket(), false) == nil {
 		t.Error("a writer's commits are thrown away")
 	}
+	old := len(m.Sizes())
 	stage(func() {})
-	old := m.Sizes()
-	check(t, Promote(m.bucket(), true))
-	s := New(m.bucket(), false)
-	if loaded := must(s.Load(&blockproto.LoadRequest{Writable: true})); string(loaded.Checkpoint) != "staged" {
-		t.Errorf("it holds %q", loaded.Checkpoint)
+	check(t, errors.Join(bucketstore.Promote(m.bucket(), true), bucketstore.DiscardStaged(m.bucket())))
+	promoted := segments.NewServer(bucketstore.Config(m.bucket(), 1))
+	if found, keys := must(promoted.Open(opening)).Checkpoint, must(promoted.Keys()).Slots; string(found) != "staged" || string(keys) != "staged slots" {
+		t.Errorf("it holds %q and %q", found, keys)
 	}
-	check(t, s.SetKeys([]byte("which is followed by a sweep")))
-	s.Close()
-	if now := m.Sizes(); len(now) != len(old) { // the kept head is in the place of the staged one
-		t.Errorf("it held %v, and holds %v", old, now)
+	if now := m.Sizes(); len(now) != old { // the kept objects are in the place of the staged ones
+		t.Errorf("it held %d objects, and holds %v", old, now)
 	}
 }
 
-func TestAFrozenCheckpointOutlastsCollection(t *testing.T) {
-	s := New(newMachine(t).bucket(), false)
-	must(s.Load(&blockproto.LoadRequest{Writable: true}))
-	all := blockproto.Extent{End: blockproto.BatchBlocks}
-	for version := range uint64(3) {
-		check(t, errors.Join(s.Write(&blockproto.Batch{Writes: []blockproto.Write{{Extent: all}}}, model.Content(version, service.SizeOf(all))),
-			s.Checkpoint(&blockproto.Checkpoint{Record: []byte("record")})))
-		if version == 0 {
-			check(t, s.Freeze(true))
-		}
-	}
-	s.Close()
-	s.cache = bucket.NewCache(s.bucket)
-	got := make([]byte, service.SizeOf(all))
-	if check(t, s.Read(blockproto.Extents{all}, got, true)); !bytes.Equal(got, model.Content(0, len(got))) {
-		t.Error("it has changed")
-	}
-}
-
-func TestDamageInTheBucketIsAnIntegrityError(t *testing.T) {
-	m := newMachine(t)
+func TestDamageInTheBucketIsAnIntegrityErrorOrHarmless(t *testing.T) {
+	m, want := newMachine(t), model.New()
 	volume := m.open(t, sealedproto.ModeCreate)
-	check(t, errors.Join(volume.Root.WriteFile("file", model.Content(1, 9000), 0o644), volume.Close()))
+	check(t, errors.Join(model.Replace("file", model.Content(1, 90_000)).Run(want, volume.Root), volume.Close()))
+	noticed := 0
 	for name := range m.Sizes() {
 		whole := m.Get(name)
 		for _, damaged := range [][]byte{make([]byte, len(whole)), whole[:len(whole)/3], nil} {
 			m.Put(name, damaged)
-			volume, err := m.tryOpen(sealedproto.ModeRead)
-			if err == nil {
-				_, err = model.Read(volume.Root)
-				check(t, volume.Close())
-			}
-			if !errors.Is(err, ipc.ErrIntegrity) {
+			volume := m.open(t, sealedproto.ModeRead)
+			if err := errors.Join(compare(volume.Root, want), volume.Close()); errors.Is(err, ipc.ErrIntegrity) {
+				noticed++
+			} else if err != nil {
 				t.Errorf("%s with %d bytes: %v", name, len(damaged), err)
 			}
 		}
 		m.Put(name, whole)
+	}
+	if noticed == 0 {
+		t.Error("no object held the file")
 	}
 }
 

@@ -16,7 +16,6 @@ import (
 	"testing"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
-	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
@@ -79,7 +78,7 @@ func (p *powerCutter) cut(t *testing.T, workloads ...*workload) error {
 }
 
 func (p *powerCutter) run(t *testing.T, w *workload) {
-	files, anchor, random := newFiles(t), &rig.Anchor{}, rand.New(rand.NewPCG(1, 2))
+	files, anchor, random := simfs.New(), &rig.Anchor{}, rand.New(rand.NewPCG(1, 2))
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
 	var synced, started atomic.Int64
 	take := func(call simfs.Call) {
@@ -115,6 +114,8 @@ func (p *powerCutter) run(t *testing.T, w *workload) {
 			synced.Store(step)
 			files.Locked(func() { failing, mayFail = 0, false }) // a volume that does not open says so at once
 			volume = mustOpen(t, files, anchor, sealedproto.ModeWrite)
+		} else if op.Name == compaction.Name {
+			check(t, compact(volume))
 		} else if check(t, op.Run(m, volume.Root)); op.IsSync {
 			synced.Store(step)
 			files.Locked(func() { take(simfs.Call{Op: "the next step", Changes: true}) })
@@ -194,12 +195,14 @@ func (c crash) readOnly(anchor *rig.Anchor) error {
 	return err
 }
 
+var statesFlag = flag.Int64("states", 10_000, "how many crash states to verify at least")
+
 func TestEveryCrashLeavesASyncedStateAndNoAlarm(t *testing.T) {
 	short := &powerCutter{cuts: atEveryCall(8)}
 	long := &powerCutter{cuts: func(random *rand.Rand, call simfs.Call) int {
 		return map[bool]int{true: 1}[call.Changes && random.IntN(3) == 0]
 	}}
-	seeds, wanted := uint64(8), int64(10_000)
+	seeds, wanted := uint64(8), *statesFlag
 	if testing.Short() {
 		short.cuts, seeds, wanted = long.cuts, 0, 100
 	}
@@ -215,18 +218,12 @@ func TestTheCrashTestFailsWithoutEachKindOfSync(t *testing.T) {
 		t.Skip("it adds nothing under the race detector")
 	}
 	for kind, forgets := range map[string]func(simfs.Call) bool{
-		"journal":             func(c simfs.Call) bool { return c.Op == "sync" && strings.HasPrefix(c.Name, storedir.JournalName) },
-		"container":           func(c simfs.Call) bool { return c.Op == "sync" && strings.Contains(c.Name, "/") },
-		"container directory": func(c simfs.Call) bool { return c.Op == "syncdir" && c.Name != "." },
-		"top directory":       func(c simfs.Call) bool { return c.Op == "syncdir" && c.Name == "." },
-		"whole file system":   func(c simfs.Call) bool { return c.Op == "syncall" },
+		"segments":                   func(c simfs.Call) bool { return c.Op == "sync" && strings.HasSuffix(c.Name, ".seg") },
+		"second segment of a writer": func(c simfs.Call) bool { return c.Op == "sync" && strings.HasSuffix(c.Name, "-2.seg") },
+		"directory":                  func(c simfs.Call) bool { return c.Op == "syncdir" },
 	} {
-		workloads := shortWorkloads()
-		if kind == "whole file system" {
-			workloads = workloads[len(workloads)-2:]
-		}
 		cutter := &powerCutter{cuts: atEveryCall(2), forgets: forgets}
-		if err := cutter.cut(t, workloads...); err == nil {
+		if err := cutter.cut(t, shortWorkloads()...); err == nil {
 			t.Errorf("nothing went wrong without the sync of the %s", kind)
 		} else {
 			t.Logf("without the sync of the %s: %.150v", kind, err)

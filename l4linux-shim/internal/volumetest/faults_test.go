@@ -1,7 +1,6 @@
 package volumetest
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
-	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/tests/model"
@@ -61,7 +59,7 @@ func TestNothingSyncedIsLostWhicheverCallFails(t *testing.T) {
 }
 
 func failOneCall(t *testing.T, w *workload, n int64, errno syscall.Errno) {
-	files, anchor, m := newFiles(t), &rig.Anchor{}, model.New()
+	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
 	var calls atomic.Int64
 	where := "no failure"
@@ -109,7 +107,7 @@ func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
 		var files atomic.Pointer[simfs.FS]
 		var running atomic.Pointer[rig.Local]
 		var calls atomic.Int64
-		first, anchor, m := newFiles(t), &rig.Anchor{}, model.New()
+		first, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
 		files.Store(first)
 		first.Before = func(simfs.Call) error {
 			if volume := running.Load(); files.Load() == first && volume != nil && calls.Add(1) == n {
@@ -123,7 +121,7 @@ func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
 		}
 		open := func(mode sealedproto.Mode) *rig.Local {
 			running.Store(nil)
-			volume, err := rig.StartLocal(func(root ipc.FD) { serveAsFound(root, files.Load()) }, anchor, mode, tinyCache)
+			volume, err := rig.StartLocal(func(root ipc.FD) { serve(root, files.Load()) }, anchor, mode, tinyCache)
 			check(t, err)
 			running.Store(volume)
 			return volume
@@ -146,7 +144,7 @@ func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
 }
 
 func TestAFullStoreWorksAgainOnceThereIsRoom(t *testing.T) {
-	files, anchor, m := newFiles(t), &rig.Anchor{}, model.New()
+	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
 	check(t, model.Replace("synced", model.Content(1, 100_000)).Run(m, volume.Root))
 	check(t, model.Create("filler", fsproto.NewFile{}).Run(m, volume.Root))
@@ -170,32 +168,6 @@ func TestAFullStoreWorksAgainOnceThereIsRoom(t *testing.T) {
 	check(t, model.Mkdir("more").Run(m, volume.Root))
 	check(t, volume.Close())
 	check(t, crash{files: files, allowed: []model.State{m.State()}}.readOnly(anchor))
-}
-
-func TestKeySlotsAreOldOrNewAfterAPowerCut(t *testing.T) {
-	files, random := newFiles(t), rand.New(rand.NewPCG(1, 1))
-	s := newStore(files)
-	defer s.Close()
-	_, err := s.Load(&blockproto.LoadRequest{Session: session{1}, Writable: true})
-	check(t, err)
-	old, replacement := model.Content(1, 3000), model.Content(2, 2000)
-	check(t, s.SetKeys(old))
-	cut := func(allowed ...[]byte) {
-		for range 30 {
-			left := newStore(files.PowerCut(random))
-			found, err := left.Keys()
-			left.Close()
-			if slots := found.Slots; err != nil || !bytes.Equal(slots, allowed[0]) && !bytes.Equal(slots, allowed[len(allowed)-1]) {
-				t.Fatalf("%d bytes of key slots, %v", len(slots), err)
-			}
-		}
-	}
-	files.Before = func(simfs.Call) error {
-		cut(old, replacement)
-		return nil
-	}
-	check(t, s.SetKeys(replacement))
-	cut(replacement)
 }
 
 func TestNoCommitFollowsAnotherWriterThroughARestart(t *testing.T) {

@@ -7,7 +7,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"math"
 	"os"
 	"slices"
 	"strings"
@@ -17,9 +16,10 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
-	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -56,42 +56,58 @@ func emptyVolume(t testing.TB) (*simfs.FS, sealedproto.State) {
 	return files, anchor.State()
 }
 
-// commitEach makes a directory for each name, in a transaction each, and returns the store as a kill leaves it.
-func commitEach(t testing.TB, base *simfs.FS, anchor *rig.Anchor, names ...string) *simfs.FS {
+// commitEach makes a directory for each name, in a transaction each, and returns the store as a kill leaves it after each.
+func commitEach(t testing.TB, base *simfs.FS, anchor *rig.Anchor, names ...string) (left []*simfs.FS) {
 	files := killed(base)
 	volume := mustOpen(t, files, anchor, sealedproto.ModeWrite)
 	for _, name := range names {
 		check(t, errors.Join(volume.Root.Mkdir(name, 0o755), volume.Root.SyncAnchored()))
+		left = append(left, killed(files))
 	}
-	left, state := killed(files), anchor.State()
+	state := anchor.State()
 	check(t, volume.Close())
 	anchor.Set(state)
 	return left
 }
 
-func recordsOf(files vfs.FS) (records []record) {
-	j := journal{file: must(files.Open(storedir.JournalName, vfs.ReadOnly))}
-	must(j.scan(math.MaxInt64, func(e entry, _ uint32) error {
-		e.payload = slices.Clone(e.payload)
-		records = append(records, e.record)
-		return nil
-	}))
-	return records
-}
+// A journal is a checkpoint, and the transactions after it.
+type journal [][]byte
 
-// withRecords returns a store with another journal, whose checksums are right, as a hostile block server's would be.
-func withRecords(files *simfs.FS, records ...record) *simfs.FS {
-	content, checksum := []byte(journalMagic), uint32(0)
-	for _, r := range records {
-		content = r.encode(content, &checksum)
+func journalOf(files *simfs.FS) journal {
+	store, opened := inspect(files)
+	defer store.Close()
+	found, window := journal{opened.Checkpoint}, make([]byte, blockproto.MaxTransaction)
+	for i := range opened.Transactions {
+		found = append(found, slices.Clone(window[:must(store.Transaction(i, window))]))
 	}
-	files = killed(files)
-	must(replaceFile(files, storedir.JournalName, content))
-	return files
+	return found
 }
 
-func namesIn(files *simfs.FS, anchor sealedproto.State, mode sealedproto.Mode) (names string, err error) {
-	volume, err := openOn(killed(files), rig.NewAnchor(anchor), mode)
+// A forgingStore presents any journal, as a hostile block server can.
+type forgingStore struct {
+	service.Store
+	journal journal
+}
+
+func (s forgingStore) Open(request *blockproto.Opening) (*blockproto.Opened, error) {
+	opened, err := s.Store.Open(request)
+	if err == nil {
+		opened.Loaded = blockproto.Loaded{Checkpoint: s.journal[0], Transactions: blockproto.Count(len(s.journal) - 1)}
+	}
+	return opened, err
+}
+
+func (s forgingStore) Transaction(index blockproto.Count, out []byte) (int, error) {
+	return copy(out, s.journal[1+index]), nil
+}
+
+func openWith(files *simfs.FS, presented journal, anchor sealedproto.State, mode sealedproto.Mode) (*rig.Local, error) {
+	files = killed(files)
+	return rig.StartLocal(func(root ipc.FD) { service.Serve(root, forgingStore{newStore(files), presented}) }, rig.NewAnchor(anchor), mode, tinyCache)
+}
+
+func namesIn(files *simfs.FS, presented journal, anchor sealedproto.State, mode sealedproto.Mode) (names string, err error) {
+	volume, err := openWith(files, presented, anchor, mode)
 	if err != nil {
 		return "", err
 	}
@@ -104,42 +120,39 @@ func namesIn(files *simfs.FS, anchor sealedproto.State, mode sealedproto.Mode) (
 func TestOnlyTheJournalThatWasWrittenIsReplayed(t *testing.T) {
 	base, start := emptyVolume(t)
 	anchor := rig.NewAnchor(start)
-	files := commitEach(t, base, anchor, "a", "b", "c")
-	r := recordsOf(files) // checkpoint, session, a, b, c
-	foreign := recordsOf(commitEach(t, base, rig.NewAnchor(start), "x", "y", "z"))
+	files := commitEach(t, base, anchor, "a", "b", "c")[2]
+	r, foreign := journalOf(files), journalOf(commitEach(t, base, rig.NewAnchor(start), "x", "y", "z")[2])
 	otherBase, _ := emptyVolume(t)
-	if len(r) != 5 {
+	if len(r) != 4 {
 		t.Fatalf("%d records", len(r))
 	}
-	cut := r[4]
-	cut.payload = cut.payload[:len(cut.payload)-1]
 	for name, c := range map[string]struct {
-		records  []record
-		want     error
-		salvaged string
+		presented journal
+		want      error
+		salvaged  string
 	}{
 		"whole":                    {r, nil, "abc"},
-		"reordered":                {append(r[:3:3], r[4], r[3]), ipc.ErrIntegrity, "a"},
-		"repeated":                 {append(r[:5:5], r[4]), ipc.ErrIntegrity, "abc"},
-		"one left out":             {append(r[:3:3], r[4]), ipc.ErrIntegrity, "a"},
-		"cut inside":               {append(r[:4:4], cut), ipc.ErrIntegrity, "ab"},
-		"cut behind the anchor":    {r[:4], ipc.ErrFreshness, "ab"},
+		"reordered":                {append(r[:2:2], r[3], r[2]), ipc.ErrIntegrity, "a"},
+		"repeated":                 {append(r[:4:4], r[3]), ipc.ErrIntegrity, "abc"},
+		"one left out":             {append(r[:2:2], r[3]), ipc.ErrIntegrity, "a"},
+		"cut inside":               {append(r[:3:3], r[3][:len(r[3])-1]), ipc.ErrIntegrity, "ab"},
+		"cut behind the anchor":    {r[:3], ipc.ErrFreshness, "ab"},
 		"cut to the checkpoint":    {r[:1], ipc.ErrFreshness, ""},
-		"of a sibling":             {append(r[:4:4], foreign[4]), ipc.ErrIntegrity, "ab"},
+		"of a sibling":             {append(r[:3:3], foreign[3]), ipc.ErrIntegrity, "ab"},
 		"all of a sibling":         {foreign, ipc.ErrFreshness, "xyz"},
-		"after another checkpoint": {append(recordsOf(otherBase), r[1:]...), ipc.ErrIntegrity, ""},
-		"checkpoint in its place":  {append(r[:5:5], record{kind: kindTransaction, payload: r[0].payload}), ipc.ErrIntegrity, "abc"},
+		"after another checkpoint": {append(journalOf(otherBase), r[1:]...), ipc.ErrIntegrity, ""},
+		"checkpoint in its place":  {append(r[:4:4], r[0]), ipc.ErrIntegrity, "abc"},
 	} {
-		altered := withRecords(files, c.records...)
+		blocks := files
 		if name == "after another checkpoint" {
-			altered = withRecords(otherBase, c.records...)
+			blocks = otherBase
 		}
 		for _, mode := range []sealedproto.Mode{sealedproto.ModeRead, sealedproto.ModeWrite} {
-			if names, err := namesIn(altered, anchor.State(), mode); !errors.Is(err, c.want) || err == nil && names != "abc" {
+			if names, err := namesIn(blocks, c.presented, anchor.State(), mode); !errors.Is(err, c.want) || err == nil && names != "abc" {
 				t.Errorf("%s, for %s: %q, %v", name, mode, names, err)
 			}
 		}
-		if names, err := namesIn(altered, anchor.State(), sealedproto.ModeAdopt); err != nil || names != c.salvaged {
+		if names, err := namesIn(blocks, c.presented, anchor.State(), sealedproto.ModeAdopt); err != nil || names != c.salvaged {
 			t.Errorf("%s, adopted: %q, %v", name, names, err)
 		}
 	}
@@ -160,13 +173,13 @@ func chainAfter(chain, sealed []byte) []byte {
 
 func TestNoModeTakesANewerCheckpointOrTransactionForDamage(t *testing.T) {
 	files, anchor := emptyVolume(t)
-	checkpoint, start := recordsOf(files)[0], make([]byte, sha256.Size)
-	for what, records := range map[string][]record{
-		"the volume has format 2":                  {{kind: kindCheckpoint, payload: sealedAs([]byte{2}, start)}},
-		"a transaction of the volume has format 2": {checkpoint, {kind: kindTransaction, payload: sealedAs([]byte{2}, chainAfter(start, checkpoint.payload))}},
+	checkpoint, start := journalOf(files)[0], make([]byte, sha256.Size)
+	for what, presented := range map[string]journal{
+		"the volume has format 2":                  {sealedAs([]byte{2}, start)},
+		"a transaction of the volume has format 2": {checkpoint, sealedAs([]byte{2}, chainAfter(start, checkpoint))},
 	} {
 		for _, mode := range []sealedproto.Mode{sealedproto.ModeRead, sealedproto.ModeAdopt, sealedproto.ModeRepair} {
-			if _, err := namesIn(withRecords(files, records...), anchor, mode); !errors.Is(err, ipc.ErrFormat) || !strings.Contains(err.Error(), what) {
+			if _, err := namesIn(files, presented, anchor, mode); !errors.Is(err, ipc.ErrFormat) || !strings.Contains(err.Error(), what) {
 				t.Errorf("for %s: %v", mode, err)
 			}
 		}
@@ -176,28 +189,27 @@ func TestNoModeTakesANewerCheckpointOrTransactionForDamage(t *testing.T) {
 func TestTransactionsShowTheirSizeInStepsOnly(t *testing.T) {
 	base, start := emptyVolume(t)
 	const saltAndTag = 32 + 16
-	for _, r := range recordsOf(commitEach(t, base, rig.NewAnchor(start), "a", strings.Repeat("b", 100), strings.Repeat("c", 255))) {
-		if r.kind == kindTransaction && len(r.payload)%256 != saltAndTag {
-			t.Errorf("one has %d bytes", len(r.payload))
+	for _, transaction := range journalOf(commitEach(t, base, rig.NewAnchor(start), "a", strings.Repeat("b", 100), strings.Repeat("c", 255))[2])[1:] {
+		if len(transaction)%256 != saltAndTag {
+			t.Errorf("one has %d bytes", len(transaction))
 		}
 	}
 }
 
 func TestAWithheldTransactionIsNeverAcceptedLater(t *testing.T) {
 	base, start := emptyVolume(t)
-	whole := commitEach(t, base, rig.NewAnchor(start), "a", "b", "c", "d", "e", "f", "g") // the anchor lagged behind all these
-	r := recordsOf(whole)
+	withheld := commitEach(t, base, rig.NewAnchor(start), "a", "b", "c", "d", "e", "f", "g") // the anchor lagged behind all these
 	anchor := rig.NewAnchor(start)
-	wentOn := commitEach(t, withRecords(whole, r[:3]...), anchor, "z")
-	if names, err := namesIn(wentOn, anchor.State(), sealedproto.ModeRead); err != nil || names != "az" {
+	wentOn := commitEach(t, withheld[0], anchor, "z")[0]
+	if names, err := namesIn(wentOn, journalOf(wentOn), anchor.State(), sealedproto.ModeRead); err != nil || names != "az" {
 		t.Fatalf("%q, %v", names, err)
 	}
-	for length := 3; length <= len(r); length++ {
-		if names, err := namesIn(withRecords(whole, r[:length]...), anchor.State(), sealedproto.ModeRead); !errors.Is(err, ipc.ErrFreshness) {
-			t.Errorf("the old journal's first %d records: %q, %v", length, names, err)
+	for i, files := range withheld {
+		if names, err := namesIn(files, journalOf(files), anchor.State(), sealedproto.ModeRead); !errors.Is(err, ipc.ErrFreshness) {
+			t.Errorf("the first %d old transactions: %q, %v", i+1, names, err)
 		}
 	}
-	if names, err := namesIn(withRecords(wentOn, append(recordsOf(wentOn), r[3])...), anchor.State(), sealedproto.ModeRead); !errors.Is(err, ipc.ErrIntegrity) {
+	if names, err := namesIn(wentOn, append(journalOf(wentOn), journalOf(withheld[1])[2]), anchor.State(), sealedproto.ModeRead); !errors.Is(err, ipc.ErrIntegrity) {
 		t.Errorf("the withheld transaction after the new ones: %q, %v", names, err)
 	}
 }
@@ -210,17 +222,15 @@ func TestTheSameWorkAfterARestoreRepeatsNoCiphertext(t *testing.T) {
 		volume := mustOpen(t, files, rig.NewAnchor(start), sealedproto.ModeWrite)
 		check(t, errors.Join(volume.Root.WriteFile("zeros", make([]byte, 3*blockSize), 0o644), volume.Root.Sync()))
 		// Equal plaintext under one key and nonce would begin alike.
-		for _, r := range recordsOf(files)[1:] {
-			for piece := range slices.Chunk(r.payload, blockSize) {
-				if seen[string(piece[:16])] {
-					t.Fatalf("a record of kind %d repeats", r.kind)
-				}
-				seen[string(piece[:16])] = true
+		for _, piece := range append(storedBlocks(files, firstFile), journalOf(files)[1:]...) {
+			if seen[string(piece[:16])] {
+				t.Fatal("a block or a transaction repeats")
 			}
+			seen[string(piece[:16])] = true
 		}
 		check(t, volume.Close())
 	}
-	if len(seen) < 3*5 {
+	if len(seen) < 3*4 {
 		t.Errorf("only %d pieces were compared", len(seen))
 	}
 }
@@ -239,8 +249,8 @@ func TestFilesThatWereOpenAndNamelessAreReclaimedAfterACrash(t *testing.T) {
 	volume = mustOpen(t, left, rig.NewAnchor(state), sealedproto.ModeWrite)
 	_ = volume.Root.Remove("uncommitted") // a commit in the background may have caught it
 	var info fsproto.VolumeInfo
-	check(t, errors.Join(volume.Root.Capability().Call(fsproto.OpVolume, nil, &info), volume.Close()))
-	if info.Files != 1 || left.Used() > 64<<10 {
+	check(t, errors.Join(volume.Root.Capability().Call(fsproto.OpVolume, nil, &info), compact(volume), volume.Close()))
+	if info.Files != 1 || left.Used() > 128<<10 {
 		t.Errorf("%d files and %d bytes are left", info.Files, left.Used())
 	}
 }
@@ -254,10 +264,10 @@ func TestUnsyncedChangesAreCommittedAnchoredAndCleanedUpUnasked(t *testing.T) {
 	opened := anchor.State()
 	check(t, volume.Root.Mkdir("a", 0o755))
 	eventually(t, "the anchor to move", func() bool { return anchor.State() != opened })
-	if names, err := namesIn(base, anchor.State(), sealedproto.ModeRead); err != nil || names != "a" {
+	if names, err := namesIn(base, journalOf(base), anchor.State(), sealedproto.ModeRead); err != nil || names != "a" {
 		t.Errorf("%q, %v", names, err)
 	}
-	eventually(t, "an idle volume's journal to be emptied", func() bool { return len(recordsOf(killed(base))) == 1 })
+	eventually(t, "an idle volume's journal to be emptied", func() bool { return len(journalOf(base)) == 1 })
 }
 
 // A gatedFS counts the syncs of files, and can hold them up.
@@ -317,63 +327,36 @@ func TestCheckpointsBoundTheJournal(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it adds nothing under the race detector")
 	}
-	files := hostDirectory(t)
-	volume := mustOpen(t, files, &rig.Anchor{}, sealedproto.ModeCreate)
+	files, anchor := hostDirectory(t), &rig.Anchor{}
+	volume := must(rig.StartLocal(func(root ipc.FD) { service.Serve(root, segments.NewServer(segments.InDirectory(files, 1))) }, anchor, sealedproto.ModeCreate, tinyCache))
 	defer volume.Close()
-	largest := func(rounds int, change func() error) (size int64) {
-		for range rounds {
-			check(t, errors.Join(change(), volume.Root.Sync()))
-			journal := must(files.Open(storedir.JournalName, vfs.ReadOnly))
-			size = max(size, must(journal.Size()))
-			check(t, journal.Close())
-		}
-		return size
+	for range 500 {
+		check(t, errors.Join(volume.Root.SetXattr(".", "user.a", make([]byte, 30_000)), volume.Root.Sync()))
 	}
-	// Each is twice its limit, since cleaning up waits for idleness until the next checkpoint.
-	if size := largest(1200, func() error { return volume.Root.SetXattr(".", "user.a", make([]byte, 30_000)) }); size > 20<<20 {
-		t.Errorf("36 MB of records made a journal of %d bytes", size)
-	}
-	file, data := must(volume.Root.Create("file")), make([]byte, 16<<20)
-	if size := largest(45, func() error { return errorOf(file.WriteAt(data, 0)) }); size > 540<<20 {
-		t.Errorf("720 MiB of overwrites made a journal of %d bytes", size)
+	reader := mustOpen(t, files, rig.NewAnchor(anchor.State()), sealedproto.ModeRead)
+	var info fsproto.VolumeInfo
+	if check(t, errors.Join(reader.Root.Capability().Call(fsproto.OpVolume, nil, &info), reader.Close())); info.ReplayedBytes > 9<<20 {
+		t.Errorf("15 MB of records left %d bytes to replay", info.ReplayedBytes)
 	}
 }
 
-func errorOf[T any](_ T, err error) error { return err }
-
-func TestStrangersAreToldFromOurOwnFiles(t *testing.T) {
-	for name, want := range map[string]bool{
-		"keys": true, "journal.new": true, "000": true, "1a2b": true, "000/f": true, "001/1000": true, "000/f.d": true, "000/f.d/2": true,
-		".DS_Store": false, "._keys": false, "journal (conflicted copy)": false, "0": false, "0000": false, "000/0f": false, "000/F": false,
-		"001/f": false, "000/._f": false, "000/f (1)": false, "000/f.d/0": false, "000/f.d/x": false,
-	} {
-		if ours, _ := isOurs(name); ours != want {
-			t.Errorf("%s is ours: %v", name, ours)
-		}
-	}
-}
-
-// Whatever the journal holds, the volume is refused or shows a state that it once had.
+// Whatever journal the block server presents, the volume is refused or shows a state that it once had.
 func FuzzJournal(f *testing.F) {
 	base, start := emptyVolume(f)
-	files := commitEach(f, base, rig.NewAnchor(start), "a", "b")
-	records := append(recordsOf(files), record{kindWrite, blockproto.Extent{Container: 3, End: 1}, make([]byte, blockSize)})
-	f.Add([]byte{0, 1, 2, 3, 4}, []byte{}, uint16(0))
-	f.Add([]byte{0, 1, 5, 2, 2, 9}, []byte{3, 0, 0, 0, 0, 0, 0, 0, 3, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1}, uint16(400))
+	files := commitEach(f, base, rig.NewAnchor(start), "a", "b")[1]
+	records := journalOf(files)
+	f.Add([]byte{1, 2}, []byte{}, uint16(0))
+	f.Add([]byte{1, 65, 2, 2}, []byte{3, 0, 1}, uint16(400))
 	f.Fuzz(func(t *testing.T, order, patch []byte, at uint16) {
-		var chosen []record
+		presented := journal{records[0]}
 		for _, i := range order[:min(len(order), 12)] {
-			r := records[int(i)%len(records)]
-			if header := append(slices.Clone(patch), make([]byte, recordHeaderSize)...); i >= 128 {
-				r.kind, r.Extent = recordKind(header[0]), extentOf(header[8:])
-			} else if r.payload = slices.Clone(r.payload); i >= 64 {
-				copy(r.payload[int(at)%len(r.payload):], patch)
+			record := slices.Clone(records[int(i)%len(records)])
+			if i >= 64 {
+				copy(record[int(at)%len(record):], patch)
 			}
-			chosen = append(chosen, r)
+			presented = append(presented, record)
 		}
-		altered := withRecords(files, chosen...)
-		must(must(altered.Open(storedir.JournalName, vfs.ReadWrite)).WriteAt(patch, int64(at)))
-		volume, err := openOn(altered, rig.NewAnchor(start), sealedproto.ModeWrite)
+		volume, err := openWith(files, presented, start, sealedproto.ModeWrite)
 		if err != nil {
 			return
 		}

@@ -43,7 +43,7 @@ func TestClientsNoticeNothingOfOutagesAndEveryCrashBetweenThemRecovers(t *testin
 
 // A flakyStore fails or delays calls above the layout.
 type flakyStore struct {
-	service.Head
+	service.Store
 	*faults
 }
 
@@ -66,41 +66,44 @@ func (s flakyStore) unlessAway(do func() error) error {
 	return do()
 }
 
-func (s flakyStore) Resume(request *blockproto.LoadRequest) (*blockproto.Loaded, error) {
+func (s flakyStore) Open(request *blockproto.Opening) (*blockproto.Opened, error) {
 	if s.away.Load() {
 		return nil, errAway
 	}
-	return s.Head.Resume(request)
+	return s.Store.Open(request)
 }
 
 func (s flakyStore) Read(extents blockproto.Extents, out []byte, frozen bool) error {
 	if s.badSector.Load() && extents[0].Container == 3 {
 		return syscall.EIO
 	}
-	return s.unlessAway(func() error { return s.Head.Read(extents, out, frozen) })
+	return s.unlessAway(func() error { return s.Store.Read(extents, out, frozen) })
 }
 
 func (s flakyStore) Write(batch *blockproto.Batch, blocks []byte) error {
-	return s.unlessAway(func() error { return s.Head.Write(batch, blocks) })
+	return s.unlessAway(func() error { return s.Store.Write(batch, blocks) })
 }
 
-func (s flakyStore) committing(commit func() error) error {
+func (s flakyStore) committing(commit func() (*blockproto.Advice, error)) (*blockproto.Advice, error) {
 	if before := s.onCommit.Load(); before != nil {
 		(*before)()
 	}
-	err := s.unlessAway(commit)
-	if err == nil && s.loseAnswers.Add(-1) >= 0 {
-		return errAway
+	if s.away.Load() {
+		return nil, errAway
 	}
-	return err
+	advice, err := commit()
+	if err == nil && s.loseAnswers.Add(-1) >= 0 {
+		return nil, errAway
+	}
+	return advice, err
 }
 
-func (s flakyStore) Commit(batch *blockproto.Batch, blocks, transaction []byte) error {
-	return s.committing(func() error { return s.Head.Commit(batch, blocks, transaction) })
+func (s flakyStore) Commit(label blockproto.Label, batch *blockproto.Batch, blocks, transaction []byte) (*blockproto.Advice, error) {
+	return s.committing(func() (*blockproto.Advice, error) { return s.Store.Commit(label, batch, blocks, transaction) })
 }
 
-func (s flakyStore) Checkpoint(checkpoint *blockproto.Checkpoint) error {
-	return s.committing(func() error { return s.Head.Checkpoint(checkpoint) })
+func (s flakyStore) Checkpoint(label blockproto.Label, checkpoint blockproto.Record) (*blockproto.Advice, error) {
+	return s.committing(func() (*blockproto.Advice, error) { return s.Store.Checkpoint(label, checkpoint) })
 }
 
 func (s flakyStore) Activity() blockproto.Count { return blockproto.Count(s.activity.Load()) }
@@ -120,7 +123,7 @@ func newFlakyVolume(t *testing.T, timeout time.Duration) *flakyVolume {
 	v := &flakyVolume{t: t, files: files, anchor: rig.NewAnchor(start), model: model.New()}
 	serve := func(root ipc.FD) {
 		v.servers.Add(1)
-		service.Serve(root, flakyStore{New(files), &v.faults})
+		service.Serve(root, flakyStore{newStore(files), &v.faults})
 	}
 	v.Local = must(rig.StartLocalWithin(timeout, serve, v.anchor, sealedproto.ModeWrite, tinyCache))
 	t.Cleanup(func() { _ = v.Close() })
@@ -176,7 +179,7 @@ func TestNoTransactionFollowsACommitWhoseAnswerWasLost(t *testing.T) {
 	v := newFlakyVolume(t, time.Minute)
 	for lost := range int64(3) {
 		v.loseAnswers.Store(lost)
-		// The commit carries too many new blocks for the journal. Sending them again must not overwrite what it needs.
+		// Sending its blocks again must take nothing from the commit.
 		v.run(model.Replace(fmt.Sprint(lost), model.Content(uint64(lost), 300_000)))
 		allowed := []model.State{v.model.State()}
 		var crashes []crash
@@ -255,12 +258,12 @@ func TestAFullStoreRefusesAllButRemovals(t *testing.T) {
 	v.wantDurable()
 }
 
-// The journal shows a commit that is not on the disk, since its sync has failed and so has cutting it off.
+// The page cache shows a commit that is not on the disk, since its sync has failed.
 func TestNobodyAnchorsOrBuildsOnACommitWhoseSyncHasFailed(t *testing.T) {
 	for _, mode := range []sealedproto.Mode{sealedproto.ModeRead, sealedproto.ModeWrite} {
 		files, start := emptyVolume(t)
 		anchor, m := rig.NewAnchor(start), model.New()
-		volume := must(rig.StartLocalWithin(100*time.Millisecond, func(root ipc.FD) { Serve(root, files) }, anchor, sealedproto.ModeWrite, tinyCache))
+		volume := must(rig.StartLocalWithin(100*time.Millisecond, func(root ipc.FD) { serve(root, files) }, anchor, sealedproto.ModeWrite, tinyCache))
 		isAway := false
 		files.Locked(func() {
 			files.Before = func(call simfs.Call) error {
@@ -289,21 +292,6 @@ func TestASuccessorNeedsNoMoreRoomThanItsPredecessor(t *testing.T) {
 		check(t, compare(v.Root, v.model))
 	}
 	v.run(model.Sync())
-	v.wantDurable()
-}
-
-func TestNoCommitFollowsAnotherWritersUncommittedBlocks(t *testing.T) {
-	v := newFlakyVolume(t, time.Minute)
-	v.run(model.Mkdir("a"), model.Sync())
-	v.CutOffBlocks()
-	other := newStore(v.files)
-	must(other.Load(&blockproto.LoadRequest{Session: session{2}, Writable: true}))
-	write := blockproto.Write{Extent: blockproto.Extent{Container: 1, End: 1}, Hints: blockproto.Provisional}
-	check(t, other.Write(&blockproto.Batch{Writes: []blockproto.Write{write}}, make([]byte, blockSize)))
-	other.Close()
-	if err := errors.Join(v.Root.Mkdir("b", 0o755), v.Root.Sync()); !errors.Is(err, syscall.EIO) || v.health().State != fsproto.Failed {
-		t.Errorf("%v, %+v", err, v.health())
-	}
 	v.wantDurable()
 }
 

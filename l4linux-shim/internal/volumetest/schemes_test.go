@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"math/rand/v2"
-	"os"
 	"slices"
 	"sync"
 	"syscall"
@@ -45,7 +44,7 @@ type hoarder struct {
 const hoarded = 1 // the leaf
 
 type hoardingStore struct {
-	service.Head
+	service.Store
 	*hoarder
 }
 
@@ -60,7 +59,7 @@ func (s hoardingStore) keep(batch *blockproto.Batch, blocks []byte) error {
 		if isHoarded(write.Extent) {
 			s.versions = append(s.versions, bytes.Clone(blocks[(hoarded-write.Start)*blockSize:][:blockSize]))
 		}
-		blocks = blocks[service.SizeOf(write.Extent):]
+		blocks = blocks[(write.End-write.Start)*blockSize:]
 	}
 	return map[bool]error{true: syscall.ENOSPC}[s.refuses]
 }
@@ -69,25 +68,25 @@ func (s hoardingStore) Write(batch *blockproto.Batch, blocks []byte) error {
 	if err := s.keep(batch, blocks); err != nil {
 		return err
 	}
-	return s.Head.Write(batch, blocks)
+	return s.Store.Write(batch, blocks)
 }
 
-func (s hoardingStore) Commit(batch *blockproto.Batch, blocks, transaction []byte) error {
+func (s hoardingStore) Commit(label blockproto.Label, batch *blockproto.Batch, blocks, transaction []byte) (*blockproto.Advice, error) {
 	if err := s.keep(batch, blocks); err != nil {
-		return err
+		return nil, err
 	}
-	return s.Head.Commit(batch, blocks, transaction)
+	return s.Store.Commit(label, batch, blocks, transaction)
 }
 
 func (s hoardingStore) Read(extents blockproto.Extents, out []byte, frozen bool) error {
-	err := s.Head.Read(extents, out, frozen)
+	err := s.Store.Read(extents, out, frozen)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, extent := range extents {
 		if isHoarded(extent) {
 			copy(out[(hoarded-extent.Start)*blockSize:], s.answer)
 		}
-		out = out[service.SizeOf(extent):]
+		out = out[(extent.End-extent.Start)*blockSize:]
 	}
 	return err
 }
@@ -101,7 +100,7 @@ func (h *hoarder) set(change func()) {
 func (h *hoarder) open(mode sealedproto.Mode) {
 	var err error
 	files := h.files
-	h.volume, err = rig.StartLocal(func(root ipc.FD) { service.Serve(root, hoardingStore{New(files), h}) }, h.anchor, mode, tinyCache)
+	h.volume, err = rig.StartLocal(func(root ipc.FD) { service.Serve(root, hoardingStore{newStore(files), h}) }, h.anchor, mode, tinyCache)
 	check(h.t, err)
 }
 
@@ -179,16 +178,18 @@ func TestNoOlderVersionOfALeafEverVerifies(t *testing.T) {
 	})
 }
 
+// storedBlocks returns those at the beginning of a container.
+func storedBlocks(files *simfs.FS, container blockproto.Container) [][]byte {
+	store, _ := inspect(files)
+	defer store.Close()
+	blocks := make([]byte, blockproto.BatchBlocks*blockSize)
+	must(0, store.Read(blockproto.Extents{{Container: container, End: blockproto.BatchBlocks}}, blocks, false))
+	return slices.DeleteFunc(slices.Collect(slices.Chunk(blocks, blockSize)), func(block []byte) bool { return [blockSize]byte(block) == [blockSize]byte{} })
+}
+
 // storedNodes counts those of the first file.
-func storedNodes(t *testing.T, files *simfs.FS) (count int) {
-	nodes := make([]byte, 300*blockSize)
-	check(t, newContainers(files).read(blockproto.Extent{Container: firstFile + blockproto.NodeContainers, End: 300}, nodes))
-	for node := range slices.Chunk(nodes, blockSize) {
-		if [blockSize]byte(node) != [blockSize]byte{} {
-			count++
-		}
-	}
-	return count
+func storedNodes(files *simfs.FS) int {
+	return len(storedBlocks(files, firstFile+blockproto.NodeContainers))
 }
 
 func TestCountersStayInTheInodeWhileTheyFitAndScatteredOnesAreRekeyed(t *testing.T) {
@@ -205,8 +206,8 @@ func TestCountersStayInTheInodeWhileTheyFitAndScatteredOnesAreRekeyed(t *testing
 				check(t, model.Write("a", int64(leaf)*blockSize, class.Bytes(random.Uint64(), blockSize)).Run(m, volume.Root))
 			}
 			check(t, volume.Close())
-			if mode = sealedproto.ModeWrite; storedNodes(t, files) != wantNodes {
-				t.Errorf("after %s, %d nodes are stored, not %d", what, storedNodes(t, files), wantNodes)
+			if mode = sealedproto.ModeWrite; storedNodes(files) != wantNodes {
+				t.Errorf("after %s, %d nodes are stored, not %d", what, storedNodes(files), wantNodes)
 			}
 			volume = mustOpen(t, files, anchor, sealedproto.ModeRead)
 			check(t, errors.Join(compare(volume.Root, m), volume.Close()))
@@ -245,8 +246,8 @@ func TestScatteredFilesSurviveReopeningAndKills(t *testing.T) {
 			check(t, compare(volume.Root, m))
 		}
 		check(t, errors.Join(volume.Root.Remove("a"), volume.Close()))
-		if _, err := files.Open(segment{container: firstFile + blockproto.NodeContainers}.name(), 0); !errors.Is(err, os.ErrNotExist) {
-			t.Errorf("the nodes are left: %v", err)
+		if storedNodes(files) > 0 {
+			t.Error("nodes are left")
 		}
 	})
 }

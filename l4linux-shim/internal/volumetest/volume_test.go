@@ -1,10 +1,10 @@
+// Package volumetest runs the real fs server on the real block server, in this process.
 package volumetest
 
 import (
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 	"sync"
 	"testing"
 
@@ -12,15 +12,14 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
-
-// These tests run the real fs server on the real block server, in this process.
 
 const tinyCache = 1 // the fs server raises it to its minimum
 
@@ -31,28 +30,40 @@ func check(t testing.TB, err error) {
 	}
 }
 
-// segmentsMark is a file by which these tests know a store of format 2.
-const segmentsMark = "segments"
+const blockSize = blockproto.BlockSize
 
-// newFiles returns an empty store, of format 2 for a test whose name says so.
-func newFiles(t testing.TB) *simfs.FS {
-	files := simfs.New()
-	if strings.Contains(t.Name(), "Segments") {
-		check(t, errors.Join(must(files.Open(segmentsMark, vfs.Create)).Close(), files.SyncDir(".")))
-	}
-	return files
+// newStore has segments so small that every workload fills and cleans some.
+func newStore(files vfs.FS) service.Store {
+	config := segments.InDirectory(files, 1)
+	config.SegmentSize = 32 * blockSize
+	return segments.NewServer(config)
 }
 
-func serveAsFound(root ipc.FD, files vfs.FS) {
-	if simulated, is := files.(*simfs.FS); !is || !simulated.Has(segmentsMark) {
-		Serve(root, files)
-		return
-	}
-	service.Serve(root, segments.NewServer(segments.Config{Storage: storage.InDirectory(files), SegmentSize: 32 * blockSize}))
+func serve(root ipc.FD, files vfs.FS) { service.Serve(root, newStore(files)) }
+
+// inspect opens a copy of a store, as the fs server would.
+func inspect(files *simfs.FS) (service.Store, *blockproto.Opened) {
+	store := newStore(killed(files))
+	return store, must(store.Open(&blockproto.Opening{Key: blockproto.LayoutKey((&sealedproto.Secret{1}).Derive("layout", nil))}))
 }
 
 func openOn(files vfs.FS, anchor *rig.Anchor, mode sealedproto.Mode) (*rig.Local, error) {
-	return rig.StartLocal(func(root ipc.FD) { serveAsFound(root, files) }, anchor, mode, tinyCache)
+	return rig.StartLocal(func(root ipc.FD) { serve(root, files) }, anchor, mode, tinyCache)
+}
+
+// compact does what 'tfs compact' does, but for naming the directories.
+func compact(volume *rig.Local) error {
+	blocks := volume.Blocks()
+	defer blocks.Close()
+	err := blocks.Call(blockproto.OpKeepTwice, &blockproto.Containers{0, 1}, nil)
+	for request := (blockproto.Compaction{Begins: true}); err == nil; request.Begins = false {
+		var advice blockproto.Advice
+		if err = blocks.Call(blockproto.OpCompact, &request, &advice); err != nil || !advice.WantsCheckpoint {
+			break
+		}
+		err = volume.Root.Capability().Call(fsproto.OpCheckpoint, nil, nil)
+	}
+	return err
 }
 
 func mustOpen(t testing.TB, files vfs.FS, anchor *rig.Anchor, mode sealedproto.Mode) *rig.Local {
@@ -121,12 +132,8 @@ func TestRemovingEverythingFreesTheStore(t *testing.T) {
 		check(t, err)
 		check(t, volume.Root.RemoveAll(entry.Name()))
 	}
-	check(t, volume.Close())
-	// What stays is the inode file and the orphanage.
-	if names, _ := files.List("000"); fmt.Sprint(names) != "[0 2]" {
-		t.Errorf("containers left: %v", names)
-	}
-	if names, err := files.List("100000"); len(names) > 0 || err != nil {
-		t.Errorf("containers of nodes left: %v, %v", names, err)
+	check(t, errors.Join(compact(volume), volume.Close()))
+	if files.Used() > 256<<10 { // the inode file and the index, twice
+		t.Errorf("%d bytes are left", files.Used())
 	}
 }

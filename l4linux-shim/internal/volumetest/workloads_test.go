@@ -11,6 +11,9 @@ import (
 // reopen closes the volume, which makes a checkpoint and cleans up, and opens it again.
 var reopen = model.Op{Name: "reopen", IsSync: true}
 
+// compaction is [compact] as a step.
+var compaction = model.Op{Name: "compact"}
+
 // A workload is operations, and the model's state before each and after the last.
 type workload struct {
 	name   string
@@ -23,7 +26,7 @@ func newWorkload(name string, next func(*model.FS, int) model.Op, length int) *w
 	w := &workload{name: name, states: []model.State{m.State()}}
 	for i := range length {
 		op := next(m, i)
-		if op.Name != reopen.Name {
+		if op.Name != reopen.Name && op.Name != compaction.Name {
 			op.Apply(m)
 		}
 		w.ops, w.states = append(w.ops, op), append(w.states, m.State())
@@ -44,6 +47,8 @@ func seeded(seed uint64, length int) *workload {
 		switch generator.IntN(60) {
 		case 0:
 			return reopen
+		case 6:
+			return compaction
 		case 1, 2, 3, 4, 5:
 			return model.Sync()
 		}
@@ -62,7 +67,7 @@ func underScheme(scheme fsproto.Scheme) []model.Op {
 	}
 }
 
-// shortWorkloads take each way through the block server: small batches are held, and large ones go straight in.
+// shortWorkloads have small commits, which are synced with their blocks, and large ones, which follow theirs.
 func shortWorkloads() []*workload {
 	const small, large = 5000, 140_000
 	sync, content := model.Sync(), model.Content

@@ -45,7 +45,7 @@ func (l *liar) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, l.attach)
 	case blockproto.OpLoad:
 		return ipc.Handle(call, l.load)
-	case blockproto.OpResume:
+	case blockproto.OpResume, blockproto.OpHasLines:
 		return nil, ipc.ErrUnknownOp // as a block server of an earlier release
 	case blockproto.OpActivity:
 		return l.pass(call.Op, nil, new(blockproto.Count))

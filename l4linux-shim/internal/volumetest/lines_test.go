@@ -2,8 +2,6 @@ package volumetest
 
 import (
 	"errors"
-	"flag"
-	"math/rand/v2"
 	"strings"
 	"syscall"
 	"testing"
@@ -17,39 +15,9 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
-// These tests run the real fs server on package segments, whose own tests stand in for it.
-
-var statesFlag = flag.Int64("states", 0, "how many crash states of segments to verify at least")
-
-func TestSegmentsOutlastCrashes(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it adds nothing under the race detector")
-	}
-	cutter := &powerCutter{cuts: func(random *rand.Rand, call simfs.Call) int {
-		return map[bool]int{true: 1}[call.Changes && random.IntN(rig.Effort(4, 1)) == 0]
-	}}
-	check(t, cutter.cut(t, shortWorkloads()...))
-	for seed := uint64(0); cutter.verified.Load() < max(*statesFlag, int64(rig.Effort(0, 10_000))); seed++ {
-		check(t, cutter.cut(t, seeded(seed, 150)))
-	}
-	t.Log(cutter.verified.Load(), "crash states")
-}
-
-func TestSegmentsOutlastFaults(t *testing.T) {
-	if !rig.Thorough() {
-		t.Skip("make thorough runs it")
-	}
-	for name, test := range map[string]func(*testing.T){
-		"calls": TestNothingSyncedIsLostWhicheverCallFails, "deaths": TestClientsNoticeNothingWhereverTheBlockServerDies,
-		"outages": TestClientsNoticeNothingOfOutagesAndEveryCrashBetweenThemRecovers,
-	} {
-		t.Run(name, test)
-	}
-}
-
-func TestSegmentsOnAFullDiskLetTheNextWriteThroughAfterARemoval(t *testing.T) {
+func TestAFullDiskLetsTheNextWriteThroughAfterARemoval(t *testing.T) {
 	t.Parallel()
-	files, anchor, m := newFiles(t), &rig.Anchor{}, model.New()
+	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
 	files.Capacity = 8 << 20
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
 	for _, op := range []model.Op{model.Replace("old", model.Content(1, 2<<20)), model.Create("filler", fsproto.NewFile{}), model.Sync()} {
@@ -66,9 +34,9 @@ func TestSegmentsOnAFullDiskLetTheNextWriteThroughAfterARemoval(t *testing.T) {
 	check(t, errors.Join(volume.Close(), crash{files: files, allowed: []model.State{m.State()}}.readOnly(anchor)))
 }
 
-func TestSegmentsThatTwoMachinesHaveWrittenAreRefusedAndEitherCanBeAdopted(t *testing.T) {
+func TestAStoreThatTwoMachinesHaveWrittenIsRefusedAndEitherLineCanBeAdopted(t *testing.T) {
 	t.Parallel()
-	first, anchor := newFiles(t), &rig.Anchor{}
+	first, anchor := simfs.New(), &rig.Anchor{}
 	check(t, mustOpen(t, first, anchor, sealedproto.ModeCreate).Close())
 	stores, anchors := []*simfs.FS{first, first.Kill()}, []*rig.Anchor{anchor, rig.NewAnchor(anchor.State())}
 	models := []*model.FS{model.New(), model.New()}

@@ -1,0 +1,159 @@
+package tests
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/tests/model"
+)
+
+// secondMachine has the same store and key, and a state directory of its own.
+func (f *fixture) secondMachine() *fixture {
+	other := *f
+	other.dir, other.isKeyed = f.t.TempDir(), true
+	other.State = other.path("state/trustedfs")
+	check(f.t, errors.Join(os.MkdirAll(other.State, 0o700), os.WriteFile(other.path("key"), f.Credential.Text, 0o600)))
+	return &other
+}
+
+// withCopyOfStore stands for a machine's own synced folder.
+func (f *fixture) withCopyOfStore() *fixture {
+	copied := f.path("store")
+	takeSnapshot(f.Store).restore(f.t, copied)
+	f.Store = copied
+	return f
+}
+
+// deliver adds what one store has to another, and removes nothing.
+func deliver(t testing.TB, files snapshot, store string) {
+	for name, content := range files {
+		check(t, os.WriteFile(filepath.Join(store, name), content, 0o600))
+	}
+}
+
+var lineName = regexp.MustCompile(`[0-9a-f]{32}:\d+`)
+
+// wantTwoLines takes machines that have written the files "first" and "second" apart.
+func wantTwoLines(first, second *fixture) {
+	t := first.t
+	_, stderr := first.tfs(5, "ls", "STORE")
+	lines := lineName.FindAllString(stderr, -1)
+	if second.tfs(5, "mkdir", "STORE", "more"); len(lines) != 2 {
+		t.Fatal(stderr)
+	}
+	for i, name := range []string{"first", "second"} {
+		first.tfs(0, "check", "STORE", "--accept-stale", "--line="+lines[i])
+		if content, _ := first.tfs(0, "cat", "STORE", name, "--accept-stale", "--line="+lines[i]); content != name {
+			t.Errorf("line %d has %q", i, content)
+		}
+	}
+	first.tfs(2, "ls", "STORE", "--line="+lines[1])
+	first.tfs(5, "adopt", "STORE", "--line="+strings.Repeat("0", 32)+":9")
+	first.tfs(0, "adopt", "STORE", "--line="+lines[1])
+	first.tfs(0, "stat", "STORE", "second")
+	first.tfs(1, "stat", "STORE", "first")
+	first.tfs(0, "compact", "STORE")
+	first.tfs(0, "check", "STORE")
+}
+
+// writeAtOnceAndKeepBothLines needs a store without locks.
+func writeAtOnceAndKeepBothLines(first *fixture) {
+	second := first.secondMachine()
+	second.tfs(0, "adopt", "STORE")
+	volumes := []*system.Volume{first.open(), second.open()}
+	for i, name := range []string{"first", "second"} {
+		check(first.t, errors.Join(volumes[i].Root.WriteFile(name, []byte(name), 0o644), volumes[i].Root.Sync()))
+	}
+	check(first.t, errors.Join(volumes[0].Close(), volumes[1].Close()))
+	wantTwoLines(first, second)
+	second.tfs(0, "stat", "STORE", "second") // whose line has gone on
+}
+
+func TestMachinesThatWriteApartInSyncedFoldersLeaveTwoWholeLines(t *testing.T) {
+	t.Parallel()
+	first := newFixture(t)
+	second := first.secondMachine().withCopyOfStore()
+	second.tfs(0, "adopt", "STORE")
+	deliver(t, takeSnapshot(second.Store), first.Store)
+	first.write(map[string][]byte{"first": []byte("first")})
+	second.write(map[string][]byte{"second": []byte("second")})
+	givenUp := takeSnapshot(first.Store)
+	deliver(t, takeSnapshot(second.Store), first.Store)
+	deliver(t, givenUp, second.Store)
+	wantTwoLines(first, second)
+
+	first.tfs(0, "compact", "STORE", "--grace=0")
+	deliver(t, givenUp, first.Store)
+	first.tfs(0, "compact", "STORE", "--grace=0")
+	if back := slices.DeleteFunc(segmentsOf(first.Store), func(name string) bool { return givenUp[filepath.Base(name)] == nil }); len(back) > 0 {
+		t.Errorf("%q have come back to stay", back)
+	}
+}
+
+func (f *fixture) isArriving() bool {
+	var status struct{ Store struct{ Arriving bool } }
+	stdout, _ := f.tfs(0, "status", "STORE", "--json")
+	check(f.t, json.Unmarshal([]byte(stdout), &status))
+	return status.Store.Arriving
+}
+
+func TestAHalfDeliveredStateIsCalledArrivingAndIsWholeOnceTheRestIsThere(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	older := writeVersion(f, 1)
+	other := f.secondMachine().withCopyOfStore()
+	other.tfs(0, "adopt", "STORE")
+	deliver(t, takeSnapshot(other.Store), f.Store)
+	f.tfs(0, "mkdir", "STORE", "known")
+	deliver(t, takeSnapshot(f.Store), other.Store)
+	before := f.copyDisk()
+	newer := writeVersion(other, 2)
+	coming := takeSnapshot(other.Store)
+	maps.DeleteFunc(coming, func(name string, _ []byte) bool { return before.store[name] != nil })
+	if len(coming) < 2 {
+		t.Fatal(slices.Collect(maps.Keys(coming)))
+	}
+	for late, content := range coming {
+		f.putBack(before)
+		half := maps.Clone(coming)
+		half[late] = content[:len(content)/2]
+		if deliver(t, half, f.Store); !f.isArriving() {
+			t.Errorf("without the end of %s, nothing is arriving", late)
+		}
+		check(t, readBack(t, f.Options, older))
+		_, stderr := f.tfs(0, "check", "STORE")
+		wantText(t, stderr, "still arriving")
+		_, stderr = f.secondMachine().tfs(5, "adopt", "STORE")
+		wantText(t, stderr, "still arriving", "--line")
+		deliver(t, coming, f.Store)
+		check(t, readBack(t, f.Options, newer))
+	}
+}
+
+func TestSpaceIsKeptForAnotherMachineUntilItHasWrittenAgain(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.write(map[string][]byte{"large": model.Content(1, 2<<20)})
+	other := f.secondMachine()
+	other.tfs(0, "adopt", "STORE")
+	f.tfs(0, "rm", "STORE", "large")
+	_, stderr := f.tfs(0, "compact", "STORE")
+	if wantText(t, stderr, "other machines"); storedBytes(f.Store) < 2<<20 {
+		t.Error("what the other machine may need is gone")
+	}
+	for turn, machine := range []*fixture{other, f} {
+		machine.tfs(0, "mkdir", "STORE", fmt.Sprint(turn))
+	}
+	if stored := storedBytes(f.Store); stored > 512<<10 {
+		t.Errorf("%d bytes are left", stored)
+	}
+}
