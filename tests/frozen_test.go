@@ -139,8 +139,14 @@ func TestFrozenVolumesOpenWhole(t *testing.T) {
 		check(t, volume.Close())
 		s.wantListing(f, "volume/listing")
 		f.tfs(0, "check", f.Store) // by the passphrase
-		f.tfs(0, "sync", "STORE")  // which writes
+		if !takeSnapshot(f.Store).equal(takeSnapshot(s.path("volume/store"))) {
+			t.Error("reading has changed the store")
+		}
+		f.tfs(0, "compact", "STORE")
 		s.wantListing(f, "volume/listing")
+		f.tfs(0, "put", "STORE", "key", "new")
+		f.tfs(0, "check", f.Store)
+		checkSecrecy(t, f.Store, "a stored fold") // which also finds nothing of an earlier format
 	})
 }
 
@@ -190,10 +196,20 @@ func (s specimen) thawBucket(t testing.TB) (*fixture, *fakes3.Service) {
 
 func TestFrozenBucketsOpenWhole(t *testing.T) {
 	forEachSpecimen(t, func(t *testing.T, s specimen) {
-		f, _ := s.thawBucket(t)
-		f.tfs(0, "get", "STORE", "/", "out")
-		if !takeSnapshot(f.path("out")).equal(takeSnapshot(s.path("bucket/files"))) {
-			t.Error("the files have changed")
+		f, service := s.thawBucket(t)
+		want := takeSnapshot(s.path("bucket/files"))
+		for i, command := range []string{"ls STORE", "put STORE key new", "compact STORE"} {
+			if f.tfs(0, strings.Fields(command)...); i == 1 {
+				want["new"] = f.Credential.Text
+			}
+			if f.tfs(0, "get", "STORE", "/", fmt.Sprint("out", i)); !takeSnapshot(f.path(fmt.Sprint("out", i))).equal(want) {
+				t.Errorf("the files have changed after %s", command)
+			}
+		}
+		for name := range service.Sizes() {
+			if strings.Contains(name, "/data/") {
+				t.Errorf("%s is left", name)
+			}
 		}
 	})
 }
@@ -209,6 +225,7 @@ func TestFrozenTPMsKeepTheirVolumesCurrent(t *testing.T) {
 		before := f.copyDisk()
 		f.tfs(0, "key", "reseal", "STORE")
 		f.tfs(0, "mkdir", f.Store, "new") // by the passphrase
+		f.tfs(0, "compact", "STORE")
 		f.opens()
 		f.putBack(before)
 		f.refuses(5, "rolled back")

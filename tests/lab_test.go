@@ -85,9 +85,9 @@ func TestBenchMeasuresPlacementsBesideFloorsAndPeers(t *testing.T) {
 
 func TestBenchMeasuresThroughputRecoveryAndScale(t *testing.T) {
 	t.Parallel()
-	_, lines := newFixture(t).bench("throughput", "recovery", "scale", "--placement", "linked", "--only", "linked,checkpoints,10000 files,16.0 MiB")
+	_, lines := newFixture(t).bench("throughput", "recovery", "store", "scale", "--placement", "linked", "--only", "linked,checkpoints,10000 files,16.0 MiB")
 	wantText(t, lines, "throughput.write linked MB/s", "throughput.read-plaintext linked MB/s", "sync.bytes checkpoints",
-		"replay.time 4000 files ns", "scale.memory 10000 files MiB", "scale.write 16.0 MiB MB/s")
+		"store.edit one large file KiB", "store.steady-written", "scale.open 10000 files ns", "replay.time 4000 files ns", "scale.memory 10000 files MiB", "scale.write 16.0 MiB MB/s")
 	if strings.Contains(lines, "split") {
 		t.Errorf("--only was not heeded:\n%s", lines)
 	}

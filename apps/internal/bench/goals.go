@@ -46,6 +46,6 @@ func (b *bench) judge() {
 		product *= ratio(step, "gocryptfs", ours)
 	}
 	b.atLeast(2, "mount: speed / gocryptfs, geometric mean", math.Pow(product, 1/float64(len(steps))))
-	b.atMost(2, "tfs put / cp -a and sync", ratio("put.tree", ours, "cp"))
+	b.atMost(1, "tfs put / cp -a and sync", ratio("put.tree", ours, "cp"))
 	b.atMost(2, "overwrite and Sync / native", ratio("sync.overwrite", ours, native))
 }

@@ -2,6 +2,7 @@ package bench
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -59,9 +60,11 @@ func (b *bench) atBothSizes(size int, label func(size int) string, steps []func(
 		v.label, v.watchesMemory = label(v.size), true
 	}
 	wanted := slices.DeleteFunc(slices.Clone(both), func(v sizedVolume) bool { return !b.wants(v.label) })
-	for _, step := range steps {
+	for i, step := range steps {
 		for _, v := range wanted {
-			step(v)
+			if step(v); i == 0 { // which has filled it
+				b.compareOpening(v.volume)
+			}
 		}
 	}
 	for _, v := range wanted {
@@ -69,6 +72,20 @@ func (b *bench) atBothSizes(size int, label func(size int) string, steps []func(
 	}
 	b.fail(cmp.Or(os.RemoveAll(both[0].home), os.RemoveAll(both[1].home), workload.Directory(b.directory).Sync()))
 	b.compareSizes(both[0].label, both[1].label, jobs...)
+}
+
+// compareOpening times a command that reads nothing but the top directory, in turns with the same on an empty volume.
+func (b *bench) compareOpening(full *volume) {
+	empty, emptyLabel := b.newVolume(), "empty, beside "+full.label
+	for range b.sized(1, 15) {
+		for label, v := range map[string]*volume{full.label: full, emptyLabel: empty} {
+			took, err := elapsed(func() error { return runCommand(v.command("ls", v.options.Store)) })
+			if !b.fail(err) {
+				b.Add("scale.open", label, report.Nanoseconds, float64(took))
+			}
+		}
+	}
+	b.atMost(2, "opening: at "+full.label+" / empty", b.cost("scale.open", full.label)/b.cost("scale.open", emptyLabel))
 }
 
 // untilSaved adds the time for saving the volume to the last sample, which is for a number of operations.
@@ -129,6 +146,8 @@ func diskUse(directory string) (bytes int64, err error) {
 	err = filepath.Walk(directory, func(_ string, info fs.FileInfo, err error) error {
 		if err == nil {
 			bytes += info.Sys().(*syscall.Stat_t).Blocks * 512
+		} else if errors.Is(err, fs.ErrNotExist) { // cleaning has just removed it
+			return nil
 		}
 		return err
 	})

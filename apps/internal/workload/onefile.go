@@ -13,11 +13,14 @@ import (
 // transfer is the size of one read or write, as cp and cat choose it.
 const transfer = 128 << 10
 
+// DataName is the one file, unless that is plaintext.
+const DataName = "data"
+
 func (r *run) dataName() string {
 	if r.Plaintext {
 		return "plaintext"
 	}
-	return "data"
+	return DataName
 }
 
 // Each page of the file begins with its own number.
@@ -50,6 +53,9 @@ func (r *run) eachTransfer(do func(offset int) error) (err error) {
 
 func (r *run) writeFile() error {
 	flag := os.O_WRONLY | os.O_CREATE | os.O_TRUNC
+	if r.Name == OverwriteFile {
+		flag = os.O_WRONLY
+	}
 	if r.Plaintext {
 		flag |= client.Plaintext
 	}
@@ -68,6 +74,22 @@ func (r *run) writeFile() error {
 		}
 		return file.Sync()
 	}), file.Close())
+}
+
+func (r *run) scatterWrites() error {
+	file, err := r.files.OpenFile(r.dataName(), os.O_WRONLY)
+	if err != nil {
+		return err
+	}
+	page := make([]byte, PageSize)
+	for i := 1; i <= r.Job.Samples && err == nil; i++ {
+		number := rand.IntN(r.Size)
+		binary.LittleEndian.PutUint64(page, uint64(number))
+		if _, err = file.WriteAt(page, int64(number)*PageSize); err == nil && i%(1<<20/PageSize) == 0 {
+			err = file.Sync()
+		}
+	}
+	return cmp.Or(err, file.Close())
 }
 
 func (r *run) readFile() error {

@@ -17,8 +17,10 @@ type Name string
 
 // The workloads on files. Those on one file take its size in pages; the others a number of files.
 const (
-	WriteFile       Name = "write-file" // a sample for each Stride
-	ReadFile        Name = "read-file"  // a sample for each Stride
+	WriteFile       Name = "write-file"     // a sample for each Stride
+	OverwriteFile   Name = "overwrite-file" // WriteFile without truncating it
+	ScatterWrites   Name = "scatter-writes" // Samples pages at random, with a Sync after each MiB
+	ReadFile        Name = "read-file"      // a sample for each Stride
 	RemoveFile      Name = "remove-file"
 	SequentialFault Name = "sequential-fault" // a sample for each Stride
 	RandomFault     Name = "random-fault"
@@ -82,6 +84,7 @@ func (j Job) Run(files Files) (Result, error) {
 	r := &run{Job: j, files: files}
 	work, known := map[Name]func() error{
 		WriteFile: r.writeFile, ReadFile: r.readFile, RemoveFile: r.removeFile, SequentialFault: r.sequentialFault, RandomFault: r.randomFault,
+		OverwriteFile: r.writeFile, ScatterWrites: r.scatterWrites,
 		SyncOverwrite: r.syncOverwrite, PrepareOpens: r.prepareOpens, ColdOpen: r.coldOpen, WarmOpen: r.warmOpen,
 		CreateFiles: r.createFiles, StatFiles: r.statFiles, ListFiles: r.listFiles, RemoveFiles: r.removeFiles,
 		Untar: r.untar, PostMark: r.postMark, ServeCalls: r.serveCalls, Call: r.call, HeldCall: r.heldCall,

@@ -64,9 +64,9 @@ func readPacks(o *objects, h head) (*packs, error) {
 
 func (p places) apply(changes entries) {
 	for _, e := range changes {
-		if e.kind == discardEntry {
-			p.cut(blockproto.Extent{Container: e.run.container, Start: blockproto.Position(e.run.start), End: e.end})
-		} else if e.run.blocks > 0 {
+		if start := blockproto.Position(e.run.start); e.kind == discardEntry && start < e.end {
+			p.cut(blockproto.Extent{Container: e.run.container, Start: start, End: e.end})
+		} else if e.run.blocks > 0 && e.run.end() <= blockproto.MaxPosition {
 			p.put(e.run)
 		}
 	}

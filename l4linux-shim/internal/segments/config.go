@@ -27,7 +27,8 @@ type Config struct {
 	SegmentSize int
 	Now         func() time.Time // or nil
 
-	isUnlabelled bool // see unlabelled.go
+	isUnlabelled bool     // see unlabelled.go
+	listed       *listing // a recent one, or nil
 }
 
 // InDirectory describes the store at the top of a tree.

@@ -63,12 +63,16 @@ func readKeys(in storage.Storage, listed listing) (keys blockproto.Keys, isWhole
 	return keys, false, failure
 }
 
-// findKeys prefers those of format 1 until there are segments, since an earlier release may have changed them after an upgrade was cut short.
 func findKeys(config Config) (*blockproto.Keys, error) {
 	listed, err := listNames(config.Storage)
 	if err != nil {
 		return nil, err
 	}
+	return keysIn(config, listed)
+}
+
+// keysIn prefers those of format 1 until there are segments, since an earlier release may have changed them after an upgrade was cut short.
+func keysIn(config Config, listed listing) (*blockproto.Keys, error) {
 	keys, isWhole, err := readKeys(config.Storage, listed)
 	hasEarlier := slices.ContainsFunc(listed.others, func(f storage.File) bool { return config.Format1.Owns(f) || config.Format1.IsMark(f.Name) })
 	if err != nil || isWhole && keys.HasCheckpoint || !hasEarlier {

@@ -129,9 +129,16 @@ func (s *state) firstUnproven(home name) index.Slot {
 }
 
 // surveyAndChoose looks at every file before it presents a state that the fs server will refuse.
-func surveyAndChoose(r reader, request *blockproto.Opening) (v *survey, chosen *state, err error) {
+func surveyAndChoose(r reader, request *blockproto.Opening, recent *listing) (v *survey, chosen *state, err error) {
 	for _, isThorough := range []bool{false, true} {
-		if v, err = newSurvey(r, request, isThorough); err != nil {
+		if recent == nil || isThorough {
+			recent = new(listing)
+			*recent, err = list(r.storage)
+		}
+		if err == nil {
+			v, err = newSurvey(r, request, *recent, isThorough)
+		}
+		if err != nil {
 			return nil, nil, err
 		}
 		if chosen = v.choose(); chosen == nil || v.accepts(chosen) || request.Wanted == (Label{}) {
@@ -142,9 +149,9 @@ func surveyAndChoose(r reader, request *blockproto.Opening) (v *survey, chosen *
 }
 
 // surveyDurable returns a survey whose choice no power cut can take away, since the fs server is about to anchor it.
-func surveyDurable(r reader, request *blockproto.Opening) (*survey, *state, error) {
-	for proven := map[reference]bool{}; ; {
-		v, chosen, err := surveyAndChoose(r, request)
+func surveyDurable(r reader, request *blockproto.Opening, recent *listing) (*survey, *state, error) {
+	for proven := map[reference]bool{}; ; recent = nil {
+		v, chosen, err := surveyAndChoose(r, request, recent)
 		if err != nil {
 			return nil, nil, err
 		}

@@ -1,6 +1,9 @@
 package segments
 
 import (
+	"maps"
+	"slices"
+
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 )
@@ -35,6 +38,11 @@ func sortOut(files []storage.File) listing {
 		}
 	}
 	return l
+}
+
+// hasSizes is true after [listNames] if those have cost nothing.
+func (l listing) hasSizes() bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(l.sizes)), func(size index.Slot) bool { return size > 0 })
 }
 
 // nextGeneration is above that of every segment.

@@ -96,7 +96,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	}
 	s.id.machine = s.maskMachine(s.id)
 
-	v, chosen, err := surveyDurable(s.reader, &request)
+	v, chosen, err := surveyDurable(s.reader, &request, config.listed)
 	if err != nil {
 		return nil, err
 	}
@@ -291,6 +291,7 @@ func (s *Store) Close() {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	s.isClosed = true
+	s.closeFull()
 	s.closeStreams()
 	s.closeBase()
 }

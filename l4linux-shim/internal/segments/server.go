@@ -19,6 +19,7 @@ type server struct {
 	config  Config
 	counted *storage.Counted
 
+	listed               atomic.Pointer[listing] // the fs server asks for the keys right before it opens the store
 	opening              sync.Mutex
 	opened               atomic.Pointer[Store]
 	blocks, journalBytes atomic.Uint64
@@ -48,7 +49,7 @@ func (v *server) open(request *blockproto.Opening, isUnlabelled bool) (*Store, e
 		return s, nil
 	}
 	config := v.config
-	config.isUnlabelled = isUnlabelled
+	config.isUnlabelled, config.listed = isUnlabelled, v.listed.Swap(nil)
 	s, err := Open(config, *request)
 	if err == nil && s.Others.IsArriving && request.Choice == blockproto.Newest && !request.GivesUpOthers {
 		log.Print("another machine's changes are still arriving, and are not shown yet")
@@ -80,7 +81,16 @@ func (v *server) Load(request *blockproto.Opening) (*blockproto.Loaded, error) {
 	return new(loadedOf(s)), nil
 }
 
-func (v *server) Keys() (*blockproto.Keys, error) { return findKeys(v.config) }
+func (v *server) Keys() (*blockproto.Keys, error) {
+	listed, err := listNames(v.config.Storage)
+	if err != nil {
+		return nil, err
+	}
+	if listed.hasSizes() {
+		v.listed.Store(&listed)
+	}
+	return keysIn(v.config, listed)
+}
 
 func (v *server) SetKeys(keys blockproto.Record) error {
 	return v.with(func(s *Store) error { return s.change(func() error { return setKeys(s.config, keys) }) })

@@ -2,12 +2,14 @@ package segments
 
 import (
 	"cmp"
+	"errors"
 	"maps"
 	"net/http"
 	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -58,6 +60,39 @@ func inBucket(service *fakes3.Service) storage.Storage {
 		Endpoint: strings.TrimPrefix(service.URL, "http://"), IsPlain: true, Region: "here", Bucket: fakes3.Bucket, Prefix: "v/",
 		AccessKey: rig.AccessKey, SecretKey: rig.SecretKey, Patience: time.Minute,
 	})))
+}
+
+func TestABucketThatIsFullRefusesChangesAndLosesNone(t *testing.T) {
+	t.Parallel()
+	service := fakes3.Start(t)
+	var refusals atomic.Int64
+	service.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
+		if r.Method == http.MethodPut && refusals.Add(-1) >= 0 {
+			fakes3.Refuse(w, http.StatusForbidden, "QuotaExceeded")
+		} else {
+			serve.ServeHTTP(w, r)
+		}
+	})
+	c := created(t, inBucket(service), 3)
+	for round := range 30 {
+		refusals.Store(1 + c.random.Int64N(4))
+		batch := c.randomBatch()
+		for _, step := range []func() error{
+			func() error { return c.write(batch) }, []func() error{c.takeCheckpoint, func() error { return c.commit(batch) }}[round%2],
+		} {
+			for err := step(); err != nil; err = step() {
+				if !errors.Is(err, syscall.EDQUOT) {
+					t.Fatal(err)
+				}
+			}
+		}
+		if c.config.Storage = inBucket(service); round%3 == 0 {
+			check(t, c.open(request{}))
+		}
+	}
+	if check(t, cmp.Or(checkUsage(c.Store), c.open(request{}))); c.Others.hasCommits() {
+		t.Errorf("a false alarm: %+v", c.Others)
+	}
 }
 
 func TestABucketNeedsNoConditionAndSurvivesAnyUploadThatIsLost(t *testing.T) {

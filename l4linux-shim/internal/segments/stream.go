@@ -2,6 +2,7 @@ package segments
 
 import (
 	"cmp"
+	"crypto/rand"
 	"slices"
 	"sync"
 	"syscall"
@@ -108,8 +109,11 @@ func (s *Store) makeRoom(st *stream, slots index.Slot) error {
 	return nil
 }
 
-// slotsForRecord is what a segment keeps free for describing its other slots.
-func (s *Store) slotsForRecord() index.Slot { return s.segmentSlots/128 + 1 }
+// slotsForRecord is what a segment keeps free for describing its other slots, and one change more.
+func (st *stream) slotsForRecord() index.Slot {
+	const changeSize = 30
+	return index.Slot((len(st.undescribed)+len(st.staged)+2)*changeSize/partSize + 1)
+}
 
 func (s *Store) makeRoomForSlot(st *stream) error {
 	if len(st.pending) >= maxPending {
@@ -117,7 +121,7 @@ func (s *Store) makeRoomForSlot(st *stream) error {
 			return err
 		}
 	}
-	return s.makeRoom(st, 1+s.slotsForRecord())
+	return s.makeRoom(st, 1+st.slotsForRecord())
 }
 
 func (s *Store) stage(st *stream, c change) index.Location {
@@ -133,7 +137,7 @@ func (s *Store) put(st *stream, c change, blocks []byte) (placed []index.Entry, 
 		if err := s.makeRoomForSlot(st); err != nil {
 			return nil, err
 		}
-		part.End = part.Start + min(c.End-part.Start, blockproto.Position(s.segmentSlots-s.slotsForRecord()-st.next()))
+		part.End = part.Start + min(c.End-part.Start, blockproto.Position(s.segmentSlots-st.slotsForRecord()-st.next()))
 		data, slot, before := blocks[int(part.Start-c.Start)*slotSize:][:part.blocks()*slotSize], st.next(), len(st.pending)
 		st.pending = slices.Grow(st.pending, len(data))[:before+len(data)]
 		s.mask(st.pending[before:], data, st.name, slot)
@@ -212,8 +216,7 @@ func (s *Store) describe(st *stream) error {
 }
 
 // sync works on some streams and all full segments at once. Where files cannot grow, it ends the streams' segments.
-func (s *Store) sync(streams ...*stream) error {
-	defer s.closeFull()
+func (s *Store) sync(streams ...*stream) (failure error) {
 	streams = slices.DeleteFunc(slices.Concat(s.full, streams), func(st *stream) bool { return st.segment == nil || st.synced == st.slots })
 	var all sync.WaitGroup
 	failures := make([]error, len(streams))
@@ -225,25 +228,47 @@ func (s *Store) sync(streams ...*stream) error {
 		}
 	}
 	all.Wait()
-	if err := cmp.Or(failures...); err != nil {
-		s.broken.Store(new(ipc.Explain(syscall.EIO, "syncing: "+err.Error())))
-		return err
-	}
-	for _, st := range streams {
-		if st.synced, s.needs[st.name.serial] = st.slots, st.slots; !s.storage.Appends() {
-			st.close()
+	var refused []*stream
+	for i, st := range streams {
+		switch failure = cmp.Or(failure, failures[i]); {
+		case failures[i] == nil:
+			if st.synced, s.needs[st.name.serial] = st.slots, st.slots; !s.storage.Appends() {
+				st.close()
+			}
+		case isFull(failures[i]) && !s.storage.Appends(): // all of it is still in memory
+			refused = append(refused, st.detach())
+		default:
+			s.broken.Store(new(ipc.Explain(syscall.EIO, "syncing: "+failures[i].Error())))
 		}
 	}
-	return nil
+	s.closeFull()
+	s.full = refused
+	return failure
 }
 
-func (s *Store) finish(st *stream) error {
-	if err := s.describe(st); err != nil {
-		return err
-	}
+// detach ends a stream's segment, and returns that for its sync.
+func (st *stream) detach() *stream {
 	finished := *st
 	finished.pending, *st = nil, stream{pending: st.pending[:0]}
-	if s.full = append(s.full, &finished); len(s.full) > maxFull || !s.storage.Appends() { // the others hold it in memory
+	return &finished
+}
+
+// finish fills a segment up, since its size would tell how long its records are, and so how many files it holds.
+func (s *Store) finish(st *stream) error {
+	encoded := st.recordFor(nil, nil)
+	err := s.flush(st)
+	if end := st.next() + slotsFor(encoded); err == nil && end <= s.segmentSlots {
+		st.pending = append(st.pending, make([]byte, int(s.segmentSlots-end)*slotSize)...)
+		_, _ = rand.Read(st.pending) // never fails
+		err = s.appendRecord(st, encoded)
+	}
+	if err == nil {
+		err = s.describe(st)
+	}
+	if err != nil {
+		return err
+	}
+	if s.full = append(s.full, st.detach()); len(s.full) > maxFull || !s.storage.Appends() { // the others hold it in memory
 		return s.sync()
 	}
 	return nil
@@ -264,7 +289,6 @@ func (w *writer) closeFull() {
 }
 
 func (w *writer) closeStreams() {
-	w.closeFull()
 	w.streams[0].close()
 	if w.streams[1].close(); w.idle != nil {
 		w.idle.Stop()

@@ -41,11 +41,7 @@ type state struct {
 
 func (s *state) isWhole() bool { return s.checkpoint != nil && s.missing == 0 && !s.isTorn }
 
-func newSurvey(r reader, request *blockproto.Opening, isThorough bool) (*survey, error) {
-	listed, err := list(r.storage)
-	if err != nil {
-		return nil, err
-	}
+func newSurvey(r reader, request *blockproto.Opening, listed listing, isThorough bool) (*survey, error) {
 	v := &survey{
 		reader: r, request: request, isThorough: isThorough, listing: listed, groups: map[fileGroup][]name{},
 		accounted: map[name]index.Slot{}, records: map[name][]*record{}, states: map[reference]*state{},

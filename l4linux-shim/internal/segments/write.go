@@ -18,10 +18,12 @@ const (
 	// maxUnproven is how many slots may be synced together with their commit. An opening has to read those.
 	maxUnproven = 256
 	// maxBegunFiles bounds what an opening reads after a crash, where each commit is a file.
-	maxBegunFiles = 128
+	maxBegunFiles = 256
 )
 
 var errLacking = ipc.Explain(syscall.EIO, "files of the store are missing, and a change would give up what they hold; wait until they have arrived")
+
+func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
 // change runs one, and forgets what that has staged if it fails.
 func (s *Store) change(do func() error) error {
@@ -43,11 +45,17 @@ func (s *Store) change(do func() error) error {
 		s.hasBegun, s.needs = true, map[uint32]index.Slot{}
 		s.removeUnneeded(func(id index.SegmentID) bool { return slices.Contains(s.leftovers, id) })
 	}
-	err := s.upgradeOnce()
+	var err error
+	if len(s.full) > 0 && !s.storage.Appends() { // the storage has refused these, and memory must not fill with more
+		err = s.sync()
+	}
+	if err == nil {
+		err = s.upgradeOnce()
+	}
 	if err == nil {
 		err = do()
 	}
-	if s.dropStaged(); errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+	if s.dropStaged(); isFull(err) {
 		s.setFrozen(false) // a backup must not keep removals from making room
 		s.wasRefused = true
 		s.removeDead()

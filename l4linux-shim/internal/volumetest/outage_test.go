@@ -286,7 +286,7 @@ func TestNobodyAnchorsOrBuildsOnACommitWhoseSyncHasFailed(t *testing.T) {
 func TestASuccessorNeedsNoMoreRoomThanItsPredecessor(t *testing.T) {
 	v := newFlakyVolume(t, time.Minute)
 	v.run(model.Replace("file", model.Content(1, 3<<20)), model.Sync(), model.Write("file", 0, model.Content(2, 3<<20)))
-	v.files.Locked(func() { v.files.Capacity = v.files.Used() + 1<<20 })
+	v.files.Locked(func() { v.files.Capacity = v.files.Used() + 2<<20 }) // half of which is the reserve
 	for range 3 {
 		v.CutOffBlocks()
 		check(t, compare(v.Root, v.model))

@@ -5,10 +5,8 @@
 // acknowledged. Each block then reads as it was last written before the end of
 // that prefix; a provisional one as it was last written before the checkpoint.
 //
-// If only the block server dies, a successor that [ipc.Renew] gives also has every acknowledged write.
-//
-// The fs server has a block server replaced when that dies, fails a call or falls silent, and uses
-// [OpResume]. So a block server that can only be replaced may hold writes in memory until a commit.
+// The fs server has a block server replaced when that dies, fails a call or falls silent, and sends the successor
+// all writes since the last commit again; see [OpResume]. A successor fails an [OpLoad] of the same session if it lacks any.
 //
 // The fs server relies on that for availability only, and authenticates every byte.
 package blockproto

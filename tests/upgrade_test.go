@@ -1,0 +1,61 @@
+package tests
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+const format1 = specimen("frozen/1")
+
+func TestTheFirstWriteUpgradesAStoreAndWritesToNoFileOfFormat1(t *testing.T) {
+	t.Parallel()
+	f := format1.thawVolume(t)
+	before := takeSnapshot(f.Store)
+	_, stderr := f.tfs(0, "mkdir", "STORE", "new")
+	wantText(t, stderr, "upgraded to format 2", "tfs compact")
+	after, added := takeSnapshot(f.Store), 0
+	for name, content := range after {
+		if earlier, isOld := before[name]; !isOld {
+			added += len(content)
+		} else if name != "keys" && !bytes.Equal(content, earlier) {
+			t.Errorf("%s has changed", name)
+		}
+	}
+	// Earlier releases refuse this by the version, once the checksum is right.
+	mark := sha256.Sum256([]byte("tfs-keys\x02"))
+	if string(after["keys"]) != "tfs-keys\x02"+string(mark[:]) || added > 256<<10 {
+		t.Errorf("it has added %d bytes, and the mark is %q", added, after["keys"])
+	}
+	if _, stderr = f.tfs(0, "rm", f.Store, "merkle"); strings.Contains(stderr, "upgraded") { // by the passphrase
+		t.Error(stderr)
+	}
+	if _, isLeft := takeSnapshot(f.Store)["000/f"]; isLeft {
+		t.Error("the container of a file that was removed is left")
+	}
+	f.tfs(0, "compact", "STORE")
+	delete(before, "keys")
+	before.restore(t, f.path("resurrected"))
+	check(t, os.CopyFS(f.Store, os.DirFS(f.path("resurrected"))))
+	f.tfs(0, "rm", "-r", "STORE", "new")
+	checkSecrecy(t, f.Store)
+	f.tfs(0, "check", "STORE")
+}
+
+func TestAnUpgradeGivesUpNoContainerThatIsOnlyLate(t *testing.T) {
+	t.Parallel()
+	f := format1.thawVolume(t)
+	for _, late := range []string{"000/d", "journal"} {
+		name := filepath.Join(f.Store, late)
+		f.tfs(0, "mkdir", "-p", "STORE", "new")
+		check(t, os.Rename(name, f.path("late")))
+		_, stderr := f.tfs(4, "compact", "STORE")
+		wantText(t, stderr, "sync client")
+		check(t, os.Rename(f.path("late"), name))
+	}
+	f.tfs(0, "compact", "STORE")
+	f.tfs(0, "check", "STORE")
+}
