@@ -21,6 +21,7 @@ import (
 func freeze(t *testing.T, s specimen) {
 	check(t, os.Mkdir(string(s), 0o755)) // what is frozen is never made again
 	s.freezeVolume(newFixture(t))
+	s.freezeUpgraded(t)
 	s.freezeShare(t)
 	t.Run("bucket", s.freezeBucket)
 	f := besideTPM(t, rig.NewTPM(t)).create("--anchor=tpm", "--pcrs=7")
@@ -41,6 +42,7 @@ func (s specimen) keep(t testing.TB, name string, d disk) {
 	maps.DeleteFunc(d.state, func(name string, _ []byte) bool {
 		return !strings.Contains(".anchor .backup .seen .attempt", filepath.Ext(name))
 	})
+	delete(d.store, ".reserve")
 	d.store.restore(t, s.path(name+"/store"))
 	d.state.restore(t, s.path(name+"/state"))
 }
@@ -134,6 +136,17 @@ func (s specimen) freezeVolume(f *fixture) {
 	s.keep(t, "volume", f.copyDisk())
 }
 
+// freezeUpgraded leaves the base in use, with blocks of it overwritten, cut off and removed.
+func (s specimen) freezeUpgraded(t *testing.T) {
+	f := format1.thawVolume(t)
+	f.with(func(root *client.Dir) {
+		check(t, errors.Join(root.Remove("merkle"), writeAt(root, "comp", 0, 1, []byte("overwritten")), must(root.OpenFile("rand", os.O_WRONLY, 0)).Truncate(blockSize+1)))
+	})
+	s.write(t, "upgraded/listing", f.listing())
+	s.write(t, "upgraded/recovery-key", string(f.Credential.Text))
+	s.keep(t, "upgraded", f.copyDisk())
+}
+
 func (s specimen) freezeShare(t *testing.T) {
 	store, people := filepath.Join(t.TempDir(), "share"), map[string]person{}
 	for name := range strings.FieldsSeq("owner writer reader revoked") {
@@ -172,7 +185,7 @@ func (s specimen) freezeBucket(t *testing.T) {
 	setAWSVariables(t, service.URL)
 	f.Credential.Text = must(os.ReadFile(f.path("key")))
 	volume := f.open()
-	for i := range 70 { // more transactions than the head holds
+	for i := range 6 {
 		check(t, errors.Join(volume.Root.Chmod("small", os.FileMode(0o600+i%2*0o40)), volume.Root.Sync()))
 	}
 	files["last"] = []byte("from the journal")

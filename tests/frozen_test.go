@@ -150,6 +150,19 @@ func TestFrozenVolumesOpenWhole(t *testing.T) {
 	})
 }
 
+func TestFrozenUpgradesOpenWholeAndCanBeFinished(t *testing.T) {
+	forEachSpecimen(t, func(t *testing.T, s specimen) {
+		if s == format1 {
+			return
+		}
+		f := s.thaw(t, "upgraded", "upgraded/recovery-key")
+		s.wantListing(f, "upgraded/listing")
+		f.tfs(0, "compact", "STORE")
+		s.wantListing(f, "upgraded/listing")
+		checkSecrecy(t, f.Store)
+	})
+}
+
 func (s specimen) serveBackups(f *fixture) *backupServer {
 	server := &backupServer{owner: f, dir: f.path("backups")}
 	takeSnapshot(s.path("backup/server")).restore(f.t, server.dir)

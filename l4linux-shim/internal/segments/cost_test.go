@@ -144,6 +144,9 @@ func TestOnAFullDiskAFileCanBeRemovedAndASmallerOneWrittenAtOnce(t *testing.T) {
 		for at := blockproto.Position(0); c.writeRun(1000+removed, at, at+5, blockproto.New) == nil; at += 5 {
 			check(t, c.commit(blockproto.Batch{}))
 		}
+		if free := c.freeSlots(); free < c.reserve/2 {
+			t.Errorf("after %d removals, %d slots are left of a reserve of %d", removed+1, free, c.reserve)
+		}
 	}
 }
 
@@ -203,4 +206,18 @@ func TestTheStorageSeesOnlyHowMuchWasWritten(t *testing.T) {
 	if all := slices.Concat(sizes...); len(all) != 4 || slices.Max(all)-slices.Min(all) > 64+16 {
 		t.Errorf("the sizes of the segments tell one file from many: %v", sizes)
 	}
+}
+
+func TestAStoreIsFilledBeforeItsFirstCheckpointInBoundedMemory(t *testing.T) {
+	t.Parallel()
+	c := newClient(newFolder(), 6)
+	check(t, c.open(request{}))
+	const limit = maxCopied * smallSegment / slotSize
+	for container := range blockproto.Container(12) {
+		check(t, cmp.Or(c.writeRun(container, 0, 300, blockproto.New), c.writeRun(0, 0, 3, blockproto.Provisional|blockproto.Shared)))
+		if held := len(c.overlay.blocks); held > limit {
+			t.Fatalf("%d blocks are known in memory only", held)
+		}
+	}
+	check(t, cmp.Or(c.takeCheckpoint(), checkUsage(c.Store), c.open(request{})))
 }

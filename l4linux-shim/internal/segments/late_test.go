@@ -93,7 +93,7 @@ func TestANewMachineWaitsForACompactionThatIsArriving(t *testing.T) {
 	files := newFolder()
 	a := created(t, files, 1)
 	a.run(t, 20)
-	before := files.clone()
+	before, known := files.clone(), a.committed.clone()
 	check(t, a.Compact())
 	for _, name := range files.names() {
 		if before.files[name] != nil {
@@ -102,7 +102,7 @@ func TestANewMachineWaitsForACompactionThatIsArriving(t *testing.T) {
 		delivered := before.clone()
 		delivered.files[name] = files.files[name]
 		b := a.on(delivered)
-		b.config.Machine = 2
+		b.config.Machine, b.committed = 2, known.clone()
 		if check(t, b.open(request{})); !errors.Is(b.takeCheckpoint(), errUnknownMachine) {
 			t.Errorf("it has joined with only %s delivered", name)
 		}

@@ -93,7 +93,11 @@ func (c *client) work(t *testing.T, all map[Label]image) {
 		all[c.committed.label] = c.committed.clone()
 	}
 	if c.checkpoint != nil && c.random.IntN(3) == 0 {
-		check(t, c.Compact())
+		check(t, c.compactBy(func() error {
+			err := c.takeCheckpoint()
+			all[c.committed.label] = c.committed.clone()
+			return err
+		}))
 	}
 }
 

@@ -14,7 +14,7 @@ import (
 // A machine that is not yet known races with one that removes. Each first shows itself and then lists the store, so at least
 // one sees the other: the newcomer a checkpoint that does not know of it, or the remover the newcomer's file.
 
-var errUnknownMachine = ipc.Explain(syscall.ESTALE, "another machine has written to the store, and does not know of this one yet; open the volume again once its files have arrived")
+var errUnknownMachine = ipc.Explain(syscall.ESTALE, "another machine has written to the store, and does not know of this one yet; try again once its files have arrived, or else run 'tfs adopt STORE'")
 
 // maxMachines keeps files with made-up names from filling the table.
 const maxMachines = 256

@@ -25,8 +25,9 @@ type room struct {
 	slack      int  // may be written before the disk is asked again
 	wasRefused bool // since the last checkpoint
 	// credit is what removals have freed while the reserve was short. So much may be written in spite of that.
-	credit   int
-	setAside int64
+	credit        int
+	hasUsedCredit bool // since the last checkpoint, so that what was admitted can be committed
+	setAside      int64
 }
 
 // measureDisk makes segments small enough for cleaning to work within the reserve.
@@ -56,8 +57,8 @@ func (s *Store) admit(batch *blockproto.Batch) error {
 			return err
 		}
 	}
-	if hasContent {
-		s.credit = max(s.credit-blocks, 0)
+	if hasContent && s.credit > 0 {
+		s.credit, s.hasUsedCredit = max(s.credit-blocks, 0), true
 	}
 	return nil
 }
@@ -71,7 +72,7 @@ func (s *Store) checkReserve(blocks int, hasContent bool) error {
 	switch {
 	case isFreeing && !hasContent:
 		kept = 0
-	case s.credit > 0 && (!hasContent || s.credit >= blocks):
+	case s.credit > 0 && s.credit >= blocks || !hasContent && (s.credit > 0 || s.hasUsedCredit):
 		kept = min(commitSlots, s.reserve/2)
 	case isFreeing:
 		kept = s.reserve / 2
