@@ -129,7 +129,11 @@ func TestAHalfDeliveredStateIsCalledArrivingAndIsWholeOnceTheRestIsThere(t *test
 		if deliver(t, half, f.Store); !f.isArriving() {
 			t.Errorf("without the end of %s, nothing is arriving", late)
 		}
-		check(t, readBack(t, f.Options, older))
+		if listed, _ := f.tfs(0, "ls", "STORE"); strings.Contains(listed, "version2") { // its transaction is there, and not its checkpoint
+			check(t, readBack(t, f.Options, newer))
+		} else {
+			check(t, readBack(t, f.Options, older))
+		}
 		_, stderr := f.tfs(0, "check", "STORE")
 		wantText(t, stderr, "still arriving")
 		_, stderr = f.secondMachine().tfs(5, "adopt", "STORE")

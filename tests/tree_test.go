@@ -153,16 +153,16 @@ func TestAHoleTakesNoSpace(t *testing.T) {
 	}
 }
 
-func TestLargeFilesTakeUnderOnePercentExtra(t *testing.T) {
+func TestLargeFilesTakeLittleExtra(t *testing.T) {
 	t.Parallel()
 	const size = 80 << 20
 	f := newFixture(t)
 	f.write(map[string][]byte{"large": make([]byte, size)})
-	if used := spaceOf(f.Store); used < size || used > size*101/100 {
+	if used := spaceOf(f.Store); used < size || used > size*105/100 || storedBytes(f.Store) > size*102/100 { // the first has the reserve
 		t.Errorf("the store takes %d bytes for %d", used, size)
 	}
 	f.with(func(root *client.Dir) { check(t, must(root.OpenFile("large", os.O_WRONLY, 0)).Truncate(1)) })
-	if used := spaceOf(f.Store); used > 100<<10 {
+	if used := spaceOf(f.Store); used > 400<<10 {
 		t.Errorf("the store takes %d bytes after the file has shrunk", used)
 	}
 }

@@ -14,7 +14,7 @@ const (
 	maxReserve      = 48 << 20 / slotSize
 	minSegmentSlots = 16
 	// Other programs can fill the disk, so between these many bytes are set aside beyond the reserve.
-	minSetAside, maxSetAside = 512 << 10, 32 << 20
+	minSetAside, maxSetAside = 256 << 10, 32 << 20
 	// commitSlots is what a small commit takes beside its content.
 	commitSlots = 48
 )

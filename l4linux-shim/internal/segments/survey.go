@@ -101,6 +101,11 @@ func (v *survey) readWhole(file name) (records []*record, err error) {
 func (v *survey) examine(group fileGroup) error {
 	files := v.groups[group]
 	last, err := v.readLast(files[0])
+	if err != nil && len(files) > 1 { // a checkpoint needs only one of its homes
+		if twin, _ := v.readLast(files[1]); twin != nil && twin.isCheckpoint() && slices.Contains(twin.homes[:], files[0]) {
+			last, err = twin, nil
+		}
+	}
 	if err != nil {
 		return err
 	}
@@ -150,22 +155,22 @@ func (v *survey) standsForAncestors(s *state) bool {
 	return s.isWhole()
 }
 
-func (v *survey) find(r reference) (*state, error) {
+func (v *survey) find(r reference) (_ *state, failure error) {
 	for _, home := range r.homes.all() {
 		if v.states[r] == nil && r.isCheckpoint() {
-			if _, err := v.readLast(home); err != nil {
-				return nil, err
-			}
+			_, err := v.readLast(home)
+			failure = cmp.Or(failure, err)
 		}
 	}
 	for _, home := range r.homes.all() {
-		if v.states[r] == nil {
-			if _, err := v.readWhole(home); err != nil {
-				return nil, err
-			}
+		if v.states[r] == nil && failure == nil {
+			_, failure = v.readWhole(home)
 		}
 	}
-	return v.states[r], nil
+	if v.states[r] != nil {
+		return v.states[r], nil
+	}
+	return nil, failure
 }
 
 // judge works out what a commit descends from, and whether all that it needs is there.

@@ -115,6 +115,19 @@ func (f *FS) Open(name string, access vfs.Access) (opened vfs.File, err error) {
 	return opened, err
 }
 
+// Size implements [vfs.FS].
+func (f *FS) Size(name string) (size int64, err error) {
+	err = f.call(Call{"size", name, false}, func() error {
+		n := f.find(name)
+		if n == nil || n.isDirectory {
+			return syscall.ENOENT
+		}
+		size = n.now.size
+		return nil
+	})
+	return size, err
+}
+
 // Mkdir implements [vfs.FS].
 func (f *FS) Mkdir(name string) error {
 	return f.inDirectory("mkdir", name, func(directory *node, base string) error {

@@ -55,7 +55,7 @@ func (d *directory) List(isWanted func(string) bool) (found []File, err error) {
 	for i := 0; i < len(names) && err == nil; i++ {
 		var size int64
 		if isWanted(names[i]) {
-			size, err = d.sizeOf(names[i])
+			size, err = d.files.Size(names[i])
 			d.answers.Add(1)
 		}
 		if errors.Is(err, fs.ErrNotExist) { // it is gone, or no regular file
@@ -67,17 +67,8 @@ func (d *directory) List(isWanted func(string) bool) (found []File, err error) {
 	return found, err
 }
 
-func (d *directory) sizeOf(name string) (int64, error) {
-	file, err := d.files.Open(name, vfs.ReadOnly)
-	if err != nil {
-		return 0, err
-	}
-	defer file.Close()
-	return file.Size()
-}
-
 func (d *directory) Has(name string) (bool, error) {
-	_, err := d.sizeOf(name)
+	_, err := d.files.Size(name)
 	return err == nil, unlessMissing(err)
 }
 

@@ -36,6 +36,8 @@ const (
 type FS interface {
 	// Open reports anything but a regular file as missing.
 	Open(name string, access Access) (File, error)
+	// Size is Open and [File.Size], for a file at the top, and also if that cannot be opened.
+	Size(name string) (int64, error)
 	Mkdir(name string) error
 	Remove(name string) error
 	RemoveDir(name string) error
