@@ -43,7 +43,7 @@ func openBackup(master secret, server fs.FS, checkpoint uint64) *volume {
 	number, _, labelledState := label.varint(), label.varint(), label.state()
 	_, _, _ = label.varint(), label.varint(), label.take(16) // files, generation and mark
 	require(number == checkpoint && bytes.Equal(label, hash(labelled)), "the label is another checkpoint's")
-	v := openVolume(master, s)
+	v := openVolume(master, s, everything)
 	require(v.history[len(v.history)-1] == labelledState, "the label names another state")
 	return v
 }

@@ -25,7 +25,9 @@ func openObject(bucket fs.FS, name string) *decoder {
 	body, checksum := cutTail(read(bucket, name), 4)
 	require(crc32.ChecksumIEEE(body) == le.Uint32(checksum), "an object is damaged")
 	d := decoder(body)
-	d.expect("tfs-bucket\x00\x01")
+	d.expect("tfs-bucket\x00")
+	version := d.take(1)[0]
+	require(version == 1 || version == 2 && name == "head", "the format is unknown") // 2 is the mark
 	return &d
 }
 

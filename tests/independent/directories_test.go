@@ -31,9 +31,11 @@ func (v *volume) loadInode(number uint64, d decoder) *inode {
 	in.scheme, in.plaintext = max(scheme(d.take(1)[0]), merkle), d.flag()
 	inline := d[len(d)-inlineSize:]
 
-	if root == foldedLink {
+	switch {
+	case v.scope == namesOnly && in.kind() == kindRegular && number != 0:
+	case root == foldedLink:
 		v.collectFold(in, 0, inline)
-	} else {
+	default:
 		v.collectLeaves(in, levelOver(leavesIn(in.size)), 0, root)
 	}
 	switch {

@@ -8,31 +8,6 @@ import (
 	"maps"
 )
 
-const blockSize = 4096
-
-type address struct{ container, position uint64 }
-
-type blocks map[address][]byte
-
-func (b blocks) put(first address, data []byte) {
-	for i := range uint64(len(data) / blockSize) {
-		b[address{first.container, first.position + i}] = data[i*blockSize:][:blockSize]
-	}
-}
-
-// A store is what a directory, a bucket or a backup presents. None of it is trusted.
-type store struct {
-	keys, checkpoint []byte
-	transactions     [][]byte
-	// committed hides containers, which only a directory has.
-	committed, uncommitted, provisional blocks
-	containers                          fs.FS
-}
-
-func newStore(keys []byte) *store {
-	return &store{keys: keys, committed: blocks{}, uncommitted: blocks{}, provisional: blocks{}}
-}
-
 func (s *store) commit(held blocks) {
 	maps.Copy(s.committed, held)
 	clear(held)
@@ -57,17 +32,13 @@ func (s *store) write(first address, data []byte) {
 	})
 }
 
-func (s *store) block(at address) []byte {
-	if block, isHeld := s.committed[at]; isHeld {
-		return block
-	}
-	require(s.containers != nil, "a block is missing")
+func containerBlock(folder fs.FS, at address) []byte {
 	const perGiB = 1 << 30 / blockSize
 	name := fmt.Sprintf("%03x/%x", at.container/4096, at.container)
 	if at.position >= perGiB {
 		name += fmt.Sprintf(".d/%x", at.position/perGiB)
 	}
-	data, err := fs.ReadFile(s.containers, name)
+	data, err := fs.ReadFile(folder, name)
 	require(err == nil || errors.Is(err, fs.ErrNotExist), "a container cannot be read")
 	block := make([]byte, blockSize)
 	copy(block, data[min(at.position%perGiB*blockSize, uint64(len(data))):])
@@ -84,10 +55,10 @@ const (
 	journalSession
 )
 
-func openStore(folder fs.FS) *store {
+func openJournal(folder fs.FS) *store {
 	const headerSize, checksumSize = 32, 4
 	s := newStore(read(folder, "keys"))
-	s.containers = folder
+	s.below = func(at address) []byte { return containerBlock(folder, at) }
 	d := decoder(read(folder, "journal"))
 	d.expect("tfs-journal\x00\x00\x00\x01\xfe")
 	for checksum := uint32(0); len(d) >= headerSize; {

@@ -15,7 +15,20 @@ type state struct {
 
 func (d *decoder) state() state { return state{[16]byte(d.take(16)), d.varint()} }
 
+func (s state) isCoveredBy(other state) bool {
+	return other.writer == s.writer && other.sequence >= s.sequence
+}
+
+// A scope says whether to load the trees of regular files, whose nodes have no second copy.
+type scope int
+
+const (
+	everything scope = iota
+	namesOnly
+)
+
 type volume struct {
+	scope   scope
 	master  secret
 	store   *store
 	chain   []byte
@@ -23,9 +36,9 @@ type volume struct {
 	files   []*inode // by number
 }
 
-func openVolume(master secret, s *store) *volume {
+func openVolume(master secret, s *store, scope scope) *volume {
 	parseKeys(s.keys).authenticate(master)
-	v := &volume{master: master, store: s, chain: make([]byte, 32)}
+	v := &volume{scope: scope, master: master, store: s, chain: make([]byte, 32)}
 	d := v.openRecord(s.checkpoint)
 	_, inodeZero := d.varint(), d.take(inodeSize) // each link has its own generation
 	v.history, _ = list(&d, (*decoder).state), d.bytes()
@@ -52,14 +65,21 @@ func (v *volume) openRecord(record []byte) decoder {
 	return d
 }
 
-func (v *volume) checkAnchor(stateDirectory fs.FS) {
-	lines, last, _ := bytes.Cut(read(stateDirectory, fmt.Sprintf("%x.anchor", v.master.volumeID())), []byte("mac "))
-	require(hmac.Equal(last, fmt.Appendf(nil, "%x\n", mac(v.master.derive("anchor"), lines))), "the anchor is not authentic")
+type anchor struct {
+	state
+	slotsGeneration uint64
+}
+
+func readAnchor(master secret, stateDirectory fs.FS) (a anchor) {
+	lines, last, _ := bytes.Cut(read(stateDirectory, fmt.Sprintf("%x.anchor", master.volumeID())), []byte("mac "))
+	require(hmac.Equal(last, fmt.Appendf(nil, "%x\n", mac(master.derive("anchor"), lines))), "the anchor is not authentic")
 	var writer []byte
-	var sequence, slots uint64
-	must(fmt.Sscanf(string(lines), "trustedfs anchor 1\nwriter %x\nversion %d\nslots %d\n", &writer, &sequence, &slots))
-	require(slices.ContainsFunc(v.history, func(s state) bool {
-		return s.writer == [16]byte(writer) && s.sequence >= sequence
-	}), "the history lacks the anchor's state")
-	require(parseKeys(v.store.keys).generation >= slots, "the key slots are older than the anchor")
+	must(fmt.Sscanf(string(lines), "trustedfs anchor 1\nwriter %x\nversion %d\nslots %d\n", &writer, &a.sequence, &a.slotsGeneration))
+	a.writer = [16]byte(writer)
+	return a
+}
+
+func (v *volume) checkAnchor(a anchor) {
+	require(slices.ContainsFunc(v.history, a.isCoveredBy), "the history lacks the anchor's state")
+	require(parseKeys(v.store.keys).generation >= a.slotsGeneration, "the key slots are older than the anchor")
 }
