@@ -32,6 +32,10 @@ func probeAppending(files vfs.FS) bool {
 	}
 	defer files.Remove(name) //nolint:errcheck // it is ignored if it stays
 	defer file.Close()
+	// rclone refuses this at once, whereas it takes five seconds to refuse the opening below.
+	if file.Truncate(1) != nil {
+		return false
+	}
 	for offset, content := range []byte("ab") {
 		if _, err := file.WriteAt([]byte{content}, int64(offset)); err != nil || file.Sync() != nil || !isStored(files, name, content, int64(offset)) {
 			return false
