@@ -23,6 +23,8 @@ need "the Linux VM" "qemu-system-x86" command -v qemu-system-x86_64
 need "the Linux VM's disk" e2fsprogs env PATH="$PATH:/usr/sbin:/sbin" sh -c 'command -v mke2fs'
 need "S3 on a real gateway" "ceph-mon ceph-osd radosgw ceph-common" sh -c 'command -v radosgw && command -v ceph-mon && command -v ceph-osd && command -v ceph'
 need "a store on a file server" "sshfs openssh-sftp-server" sh -c 'command -v sshfs && test -x /usr/lib/openssh/sftp-server'
+need "a store in rclone's mount" rclone command -v rclone
+need "a store on exFAT" "exfat-fuse exfatprogs" env PATH="$PATH:/usr/sbin:/sbin" sh -c 'command -v mount.exfat-fuse && command -v mkfs.exfat'
 for program in gocryptfs securefs; do
 	need "benchmarks beside $program" $program command -v $program
 done
@@ -45,6 +47,10 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null && XDG_STATE_HOME=$scratch bin/tfs doctor --tpm none | grep -q 'make vm-kernel'; then
 	sh l4linux-shim/vm-kernel.sh || { apt-get update -qq && sh l4linux-shim/vm-kernel.sh; }
+fi
+if [ -n "${TFS_TEST_THOROUGH:-}" ] && command -v apt-get >/dev/null; then
+	guest=tests/testdata/stores/make-guest.sh
+	sh $guest || { [ "$(id -u)" = 0 ] && apt-get update -qq && sh $guest; } || echo "The tests on Samba and NFS will be skipped, or fail with CI=true."
 fi
 if XDG_STATE_HOME=$scratch bin/tfs doctor --tpm none | grep -A9 -E '^(MISSING|lacking)'; then
 	echo "The tests that need what this host lacks will be skipped, or fail with CI=true."

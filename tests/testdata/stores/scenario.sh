@@ -1,0 +1,297 @@
+#!/bin/sh
+# What a user does with a store, on any storage. It works in the current directory, which must be empty and local.
+#
+#   scenario.sh one-writer MOUNT
+#   scenario.sh two-machines MOUNT MOUNT    each machine's mount of the same storage
+#   scenario.sh leased MOUNT EXPORT KIND    on a file server, whose client is given what /proc/locks calls KIND
+#
+# MIB is the size of the large file, and ROUNDS says how often things are repeated.
+# FUSE=yes adds 'tfs mount'. LATE=yes says that one mount shows the other's files only after a while.
+set -eu
+scenario=$1 store_a=$2/$1 store_b=${3:-$2}/$1
+export TFS_PASSFILE="$PWD/passphrase" TFS_TPM=none LC_ALL=C
+
+fail() {
+	echo "FAILED: $*" >&2
+	exit 1
+}
+
+# await COMMAND...: for something that must happen. The limit only ends a test that has failed.
+await() {
+	deadline=$(($(date +%s) + 120))
+	until "$@"; do
+		[ "$(date +%s)" -lt $deadline ] || fail "still waiting for $*"
+		sleep 0.05
+	done
+}
+
+# become MACHINE ARGUMENTS... replaces the shell, so that $! is the command itself.
+become() {
+	machine=$1
+	shift
+	echo "$machine: tfs $*" >&3
+	XDG_STATE_HOME=$PWD/state-$machine exec tfs --recovery-file=key "$@" 3>&- 4>&- 5>&-
+}
+exec 3>&2
+on() { (become "$@"); }
+
+random() { head -c "$1" /dev/urandom; }
+
+create() {
+	echo 'a test passphrase' >passphrase
+	XDG_STATE_HOME=$PWD/state-a tfs init "$store_a" --recovery-out=key
+}
+
+is_mounted() { grep -qF " $PWD/$1 " /proc/self/mounts; }
+is_up() {
+	kill -0 "$2" || fail "the mount of $1 has ended"
+	is_mounted "point-$1"
+}
+
+# mount_on MACHINE STORE leaves the process in $!.
+mount_on() {
+	mkdir -p "point-$1"
+	become "$1" mount "$2" "point-$1" --foreground &
+	await is_up "$1" $!
+}
+
+unmount_on() { XDG_STATE_HOME=$PWD/state-$1 tfs unmount "point-$1"; }
+
+want_tree() { # MACHINE STORE
+	rm -rf got
+	on "$1" get "$2" / got
+	diff -r --no-dereference want got || fail "machine $1 has other files than were written"
+}
+
+one_writer() {
+	create
+	mkdir -p want/tree/deep/er want/tree/empty
+	for size in 0 1 4095 4096 4097 70000; do
+		random $size >want/tree/$size
+		random $size >want/tree/deep/er/$size
+	done
+	ln -s deep/er want/tree/link
+	random $((MIB << 20)) >want/large
+	on a put "$store_a" want /
+
+	random $((MIB << 19)) >want/large
+	on a put "$store_a" want/large large
+	rm -r want/tree/deep
+	on a rm -r "$store_a" tree/deep
+	echo 'another passphrase' >another
+	on a key add "$store_a" --new-passfile=another
+
+	# The cache is smaller than what the writer has taken when it is killed.
+	mkfifo input
+	become a put "$store_a" - large --cache=1MiB <input &
+	exec 4>input
+	random $(((MIB << 19) + (2 << 20))) >&4
+	kill -KILL $!
+	wait $! && fail "the writer was not killed"
+	exec 4>&-
+	on a check "$store_a"
+
+	if [ "$FUSE" = yes ]; then
+		mount_on a "$store_a"
+		for round in $(seq "$ROUNDS"); do
+			random 30000 >piece
+			for top in want point-a; do
+				dd if=piece of=$top/synced bs=30000 seek="$round" conv=notrunc,fsync status=none
+			done
+		done
+		cmp want/large point-a/large
+		unmount_on a
+		wait $!
+	fi
+
+	on a compact "$store_a"
+	XDG_STATE_HOME=$PWD/state-a tfs check "$store_a" --passfile=another
+	want_tree a "$store_a"
+	used=$(cat "$store_a"/*.seg | wc -c)
+	[ "$used" -lt $(((MIB << 19) * 5 / 4 + (1 << 20))) ] || fail "$used bytes are left after compacting"
+	# Such as a probe, or what NFS and FUSE make of a file that is removed while it is open.
+	await has_only_store_files
+}
+
+has_only_store_files() {
+	[ -z "$(find "$store_a" -mindepth 1 ! -name '*.seg' ! -name '*.keys' ! -name keys ! -name .reserve)" ]
+}
+
+listing() { find "$1" -type f -printf '%f %s\n' 2>/dev/null | sort; }
+mounts_agree() { [ "$(listing "$store_a")" = "$(listing "$store_b")" ]; }
+deliver() { [ "$LATE" != yes ] || await mounts_agree; }
+
+take_turns() {
+	for round in $(seq "$ROUNDS"); do
+		random 50000 >"want/a$round"
+		random 50000 >"want/b$round"
+		on a put "$store_a" "want/a$round" "a$round"
+		deliver
+		on b put "$store_b" "want/b$round" "b$round"
+		deliver
+	done
+	want_tree a "$store_a"
+}
+
+# note NAME STATUS keeps an acknowledged file. A writer may be refused, but must not report damage.
+note() {
+	case $2 in
+	0) mv "$1" acknowledged/ ;;
+	5) ;;
+	*) [ "$2" = 1 ] && grep -q 'in use' "$1.log" || fail "writing $1 has ended with $2: $(cat "$1.log")" ;;
+	esac
+}
+
+# Neither writer sees the end of its input before both have opened the store, since a pipe holds less than these files.
+overlap() {
+	random 300000 >overlap-a
+	random 300000 >overlap-b
+	mkfifo input-a input-b
+	become a put "$store_a" - overlap-a <input-a 2>overlap-a.log &
+	writer_a=$!
+	exec 4>input-a
+	cat overlap-a >&4
+	become b put "$store_b" - overlap-b <input-b 2>overlap-b.log &
+	writer_b=$!
+	exec 5>input-b
+	cat overlap-b >&5 || [ "$store_a" = "$store_b" ] || fail "the second writer was kept out: $(cat overlap-b.log)"
+	exec 4>&- 5>&-
+	wait $writer_a && status=0 || status=$?
+	note overlap-a $status
+	wait $writer_b && status=0 || status=$?
+	note overlap-b $status
+}
+
+keep_putting() { # MACHINE STORE
+	for round in $(seq "$ROUNDS"); do
+		name=race-$1$round
+		random 200000 >"$name"
+		on "$1" put "$2" "$name" "$name" 2>"$name.log" && status=0 || status=$?
+		note "$name" $status
+	done
+}
+
+# Each round also overwrites a file, so that there is something to clean while the other machine writes.
+keep_syncing() { # MACHINE
+	for round in $(seq "$ROUNDS"); do
+		name=synced-$1$round
+		random 100000 >"$name"
+		random $((MIB << 17)) >"point-$1/scratch"
+		rm "point-$1/scratch"
+		dd if="$name" of="point-$1/$name" bs=100000 conv=fsync status=none
+		note "$name" 0
+	done
+}
+
+both() { # FUNCTION
+	"$1" a "$store_a" &
+	writer_a=$!
+	"$1" b "$store_b" &
+	writer_b=$!
+	wait $writer_a
+	wait $writer_b
+}
+
+race() { both keep_putting; }
+
+mount_both() {
+	mount_on a "$store_a"
+	mount_a=$!
+	mount_on b "$store_b"
+	mount_b=$!
+	both keep_syncing
+	unmount_on a
+	on b compact "$store_b"
+	unmount_on b
+	wait $mount_a
+	wait $mount_b
+}
+
+# at_once FUNCTION has both machines write, finds all that was acknowledged, and leaves both on one line.
+at_once() {
+	rm -rf acknowledged lines
+	mkdir acknowledged lines
+	"$1"
+	deliver
+	[ -n "$(ls acknowledged)" ] || fail "$1: no write was acknowledged"
+
+	on b get "$store_b" / lines/only 2>refusal && status=0 || status=$?
+	lines=$(sed -n 's/^ *\([0-9a-f]\{32\}:[0-9]*\).*/\1/p' refusal)
+	case $status:$(echo "$lines" | wc -w) in
+	0:0) kept=only && on a check "$store_a" ;;
+	5:2) ;;
+	*) fail "$1: reading has ended with $status: $(cat refusal)" ;;
+	esac
+	for line in $lines; do
+		on a check "$store_a" --accept-stale --line "$line"
+		on b get "$store_b" / "lines/$line" --accept-stale --line "$line"
+		kept=$line
+	done
+	for line in lines/*; do
+		diff -r want "$line" | grep -v "^Only in $line: " && fail "$1: $line has lost what was there before"
+	done
+	for file in acknowledged/*; do
+		found=no
+		for line in lines/*; do
+			! cmp -s "$file" "$line/${file#*/}" || found=yes
+		done
+		[ $found = yes ] || fail "$1: $file is in no line"
+	done
+	echo "$1: $(find acknowledged -type f | wc -l) writes were acknowledged, in $(find lines -mindepth 1 -maxdepth 1 | wc -l) lines"
+
+	rm -r want
+	mv "lines/$kept" want
+	if [ "$kept" != only ]; then
+		on b adopt "$store_b" --line "$kept"
+	fi
+	random 5000 >"want/after-$1"
+	on b put "$store_b" "want/after-$1" "after-$1"
+	deliver
+	# The last line listed is not the lister's own, so the other machine can go on without being told.
+	want_tree a "$store_a"
+}
+
+two_machines() {
+	create
+	mkdir want
+	deliver
+	on b adopt "$store_b"
+	deliver
+	take_turns
+	at_once overlap
+	if [ "$ROUNDS" -gt 1 ]; then
+		at_once race
+		# Through one mount, the lock keeps the second machine out.
+		[ "$FUSE" != yes ] || [ "$store_a" = "$store_b" ] || at_once mount_both
+		on b compact "$store_b"
+		deliver
+		on a check "$store_a"
+	fi
+}
+
+is_leased() { grep -q "$1.*:$(stat -c %i "$2") " /proc/locks; }
+
+# A client holds a file open, so that the server has a lease on it, while a command on the server needs that file.
+leased() {
+	store_a=$store_b
+	create
+	mkdir want
+	random 50000 >want/first
+	on a put "$store_a" want/first first
+	for file in "$store_a"/*-0.keys "$store_a"/.reserve; do
+		exec 4<"$1/leased/${file##*/}"
+		await is_leased "$2" "$file"
+		random 50000 >want/second
+		on a put "$store_a" want/second second
+		exec 4<&-
+	done
+	on a check "$store_a"
+	want_tree a "$store_a"
+}
+
+case $scenario in
+one-writer) one_writer ;;
+two-machines) two_machines ;;
+leased) leased "$2" "$4" ;;
+*) fail "no scenario $scenario" ;;
+esac
