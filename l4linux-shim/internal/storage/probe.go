@@ -32,8 +32,9 @@ func probeAppending(files vfs.FS) bool {
 	}
 	defer files.Remove(name) //nolint:errcheck // it is ignored if it stays
 	defer file.Close()
-	// rclone refuses this at once, whereas it takes five seconds to refuse the opening below.
-	if file.Truncate(1) != nil {
+	// rclone refuses to truncate at once, whereas it takes five seconds to refuse the opening below.
+	// Without the write, it would store the file only after the close has returned, and so after the removal.
+	if _, err := file.WriteAt([]byte{0}, 0); err != nil || file.Truncate(0) != nil {
 		return false
 	}
 	for offset, content := range []byte("ab") {
