@@ -57,7 +57,7 @@ func runFileServerGuest(t *testing.T, protocol string) string {
 	qemu := exec.CommandContext(limited, "qemu-system-x86_64", "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot",
 		"-accel", "tcg", "-cpu", "qemu64,+rdrand,+ssse3,+sse4.1,+sse4.2,+aes,+pclmulqdq", "-m", "2048", "-nic", "none", "-serial", "stdio",
 		"-kernel", filepath.Join(fileServerGuest, "vmlinuz"), "-initrd", filepath.Join(fileServerGuest, "initrd"),
-		"-append", "console=ttyS0 quiet panic=-1 mitigations=off MIB=40 ROUNDS=3 FUSE=yes LATE=no protocol="+protocol,
+		"-append", "console=ttyS0 quiet panic=-1 mitigations=off MIB=40 ROUNDS=2 LATE=no protocol="+protocol,
 		"-drive", "if=virtio,format=raw,snapshot=on,file="+strings.ReplaceAll(filepath.Join(fileServerGuest, "root.img"), ",", ",,"),
 		"-drive", "if=virtio,format=raw,cache=unsafe,file=work.img")
 	qemu.Dir, qemu.Env, qemu.SysProcAttr = scratch, []string{"TMPDIR=" + scratch}, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}

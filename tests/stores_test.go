@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -26,16 +28,17 @@ type realStorage struct {
 	isThorough bool
 }
 
+// A mount is late unless both the daemon's listings and the kernel's file sizes are uncached.
 var realStorages = []realStorage{
-	{name: "sshfs", daemon: sshfsWith("dir_cache=no")},
-	{name: "sshfs-cached", daemon: sshfsWith("dcache_timeout=2"), isLate: true, isThorough: true},
+	{name: "sshfs", daemon: sshfsWith("dir_cache=no,attr_timeout=0")},
+	{name: "sshfs-cached", daemon: sshfsWith("dcache_timeout=1"), isLate: true, isThorough: true},
 	{name: "exfat", daemon: exfatOnLoopDevice, isSingle: true},
 	{name: "rclone", daemon: uncachedRclone},
 	{name: "rclone-cached", daemon: rcloneWith("--vfs-cache-mode=full", "--vfs-write-back=100ms", "--dir-cache-time=100ms"), isLate: true},
-	{name: "rclone-writes", daemon: rcloneWith("--vfs-cache-mode=writes", "--dir-cache-time=2s"), isLate: true, isThorough: true},
+	{name: "rclone-writes", daemon: rcloneWith("--vfs-cache-mode=writes", "--vfs-write-back=1s", "--dir-cache-time=1s"), isLate: true, isThorough: true},
 }
 
-var uncachedRclone = rcloneWith("--vfs-cache-mode=off", "--dir-cache-time=0")
+var uncachedRclone = rcloneWith("--vfs-cache-mode=off", "--dir-cache-time=0", "--attr-timeout=0")
 
 func sshfsWith(options string) func(*testing.T, string, string) *exec.Cmd {
 	return func(t *testing.T, backing, point string) *exec.Cmd {
@@ -112,8 +115,8 @@ func (s realStorage) runScenario(t *testing.T, args ...string) {
 	script.Dir, script.SysProcAttr = t.TempDir(), &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	script.Env = []string{
 		"PATH=" + rig.Binaries + ":" + os.Getenv("PATH"), "XDG_CACHE_HOME=" + os.Getenv("XDG_CACHE_HOME"),
-		fmt.Sprint("MIB=", rig.Effort(1, 40)), fmt.Sprint("ROUNDS=", rig.Effort(1, 8)),
-		"FUSE=yes", "LATE=" + map[bool]string{true: "yes", false: "no"}[s.isLate],
+		fmt.Sprint("MIB=", rig.Effort(1, 40)), fmt.Sprint("ROUNDS=", rig.Effort(1, 4)),
+		"LATE=" + map[bool]string{true: "yes", false: "no"}[s.isLate],
 	}
 	// A file, since a pipe would be waited for as long as a failed script's children hold it.
 	log := must(os.Create(filepath.Join(script.Dir, "log")))
@@ -151,7 +154,7 @@ func TestAStoreWorksOnRealStorage(t *testing.T) {
 			if !s.isSingle {
 				second, _ = mountStorage(t, s.daemon, backing)
 			}
-			t.Run("one-writer", func(t *testing.T) { s.runScenario(t, "one-writer", first) })
+			t.Run("one-writer", func(t *testing.T) { s.runScenario(t, "one-writer", first, second) })
 			t.Run("two-machines", func(t *testing.T) { s.runScenario(t, "two-machines", first, second) })
 		})
 	}
@@ -182,4 +185,22 @@ func TestWhatWasSyncedOutlivesRcloneWithoutItsCache(t *testing.T) {
 	m.Store = backing
 	m.wantStored("synced", content)
 	m.tfs(0, "check", "STORE")
+}
+
+// A file server's client may have vanished. Linux then ends its lease after fs.lease-break-time, by default 45 s.
+func TestALeaseThatIsNeverGivenBackIsWaitedForWithinTheStoreTimeout(t *testing.T) {
+	if !rig.Thorough() {
+		t.Skip("only in 'make thorough'")
+	}
+	t.Parallel()
+	f := newFixture(t)
+	f.write(map[string][]byte{"file": []byte("content")})
+	leased := must(os.Open(must(filepath.Glob(filepath.Join(f.Store, "*-0.keys")))[0]))
+	defer leased.Close()
+	must(unix.FcntlInt(leased.Fd(), unix.F_SETLEASE, unix.F_WRLCK)) // Go ignores the signal that asks for it back
+	_, stderr := f.tfs(1, "cat", "STORE", "file", "--store-timeout=2s")
+	wantText(t, stderr, "the store did not answer in time")
+	if got, _ := f.tfs(0, "cat", "STORE", "file", "--store-timeout=2m"); got != "content" {
+		t.Errorf("the file holds %q", got)
+	}
 }

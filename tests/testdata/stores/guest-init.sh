@@ -3,7 +3,7 @@
 # protocol that the kernel's command line names, mounts that twice as two machines would, and runs the scenarios.
 set -eu
 export PATH=/work/bin:/usr/sbin:/usr/bin
-trap 'busybox poweroff -f' EXIT
+trap 'stty sane; busybox poweroff -f' EXIT # stty waits until the console has shown everything
 
 mount -t proc proc /proc
 mount -t sysfs sys /sys
@@ -83,10 +83,13 @@ scenario() {
 	fi
 }
 
-scenario one-writer /mnt/a
+scenario one-writer /mnt/a /mnt/b
 scenario two-machines /mnt/a /mnt/b
 case $protocol in
 smb)
+	# Samba takes leases from the kernel only for oplocks, and a client that is offered SMB2 leases asks for no oplock.
+	sed -i 's/^\[global\]/&\nsmb2 leases = no/' /etc/samba/smb.conf
+	smbcontrol smbd reload-config
 	mkdir /mnt/leasing
 	mount_at /mnt/leasing leasing
 	scenario leased /mnt/leasing /work/export LEASE

@@ -1,14 +1,14 @@
 #!/bin/sh
 # What a user does with a store, on any storage. It works in the current directory, which must be empty and local.
 #
-#   scenario.sh one-writer MOUNT
-#   scenario.sh two-machines MOUNT MOUNT    each machine's mount of the same storage
+#   scenario.sh one-writer MOUNT MOUNT      two mounts of the same storage, or else the same one twice
+#   scenario.sh two-machines MOUNT MOUNT
 #   scenario.sh leased MOUNT EXPORT KIND    on a file server, whose client is given what /proc/locks calls KIND
 #
-# MIB is the size of the large file, and ROUNDS says how often things are repeated.
-# FUSE=yes adds 'tfs mount'. LATE=yes says that one mount shows the other's files only after a while.
+# MIB is the size of the large file. ROUNDS says how often things are repeated, and 1 leaves out the costliest.
+# LATE=yes says that one mount shows the other's files only after a while.
 set -eu
-scenario=$1 store_a=$2/$1 store_b=${3:-$2}/$1
+scenario=$1 store_a=$2/$1 store_b=$3/$1
 export TFS_PASSFILE="$PWD/passphrase" TFS_TPM=none LC_ALL=C
 
 fail() {
@@ -57,6 +57,10 @@ mount_on() {
 
 unmount_on() { XDG_STATE_HOME=$PWD/state-$1 tfs unmount "point-$1"; }
 
+listing() { find "$1" -type f -printf '%f %s\n' 2>/dev/null | sort; }
+mounts_agree() { [ "$(listing "$store_a")" = "$(listing "$store_b")" ]; }
+deliver() { [ "$LATE" != yes ] || await mounts_agree; }
+
 want_tree() { # MACHINE STORE
 	rm -rf got
 	on "$1" get "$2" / got
@@ -79,7 +83,7 @@ one_writer() {
 	rm -r want/tree/deep
 	on a rm -r "$store_a" tree/deep
 	echo 'another passphrase' >another
-	on a key add "$store_a" --new-passfile=another
+	[ "$ROUNDS" = 1 ] || on a key add "$store_a" --new-passfile=another
 
 	# The cache is smaller than what the writer has taken when it is killed.
 	mkfifo input
@@ -91,22 +95,22 @@ one_writer() {
 	exec 4>&-
 	on a check "$store_a"
 
-	if [ "$FUSE" = yes ]; then
-		mount_on a "$store_a"
-		for round in $(seq "$ROUNDS"); do
-			random 30000 >piece
-			for top in want point-a; do
-				dd if=piece of=$top/synced bs=30000 seek="$round" conv=notrunc,fsync status=none
-			done
+	mount_on a "$store_a"
+	for round in $(seq 0 "$ROUNDS"); do
+		random 30000 >piece
+		for top in want point-a; do
+			dd if=piece of=$top/synced bs=30000 seek="$round" conv=notrunc,fsync status=none
 		done
-		cmp want/large point-a/large
-		unmount_on a
-		wait $!
-	fi
+	done
+	cmp want/large point-a/large
+	unmount_on a
+	wait $!
 
 	on a compact "$store_a"
-	XDG_STATE_HOME=$PWD/state-a tfs check "$store_a" --passfile=another
-	want_tree a "$store_a"
+	# The other mount has none of this in its cache.
+	deliver
+	[ "$ROUNDS" = 1 ] || XDG_STATE_HOME=$PWD/state-a tfs check "$store_b" --passfile=another
+	want_tree a "$store_b"
 	used=$(cat "$store_a"/*.seg | wc -c)
 	[ "$used" -lt $(((MIB << 19) * 5 / 4 + (1 << 20))) ] || fail "$used bytes are left after compacting"
 	# Such as a probe, or what NFS and FUSE make of a file that is removed while it is open.
@@ -116,10 +120,6 @@ one_writer() {
 has_only_store_files() {
 	[ -z "$(find "$store_a" -mindepth 1 ! -name '*.seg' ! -name '*.keys' ! -name keys ! -name .reserve)" ]
 }
-
-listing() { find "$1" -type f -printf '%f %s\n' 2>/dev/null | sort; }
-mounts_agree() { [ "$(listing "$store_a")" = "$(listing "$store_b")" ]; }
-deliver() { [ "$LATE" != yes ] || await mounts_agree; }
 
 take_turns() {
 	for round in $(seq "$ROUNDS"); do
@@ -194,6 +194,23 @@ both() { # FUNCTION
 
 race() { both keep_putting; }
 
+# A machine that only reads may be told that files are arriving, but sees no damage and starts no line.
+read_along() {
+	(
+		trap 'touch written' EXIT
+		for round in $(seq "$ROUNDS"); do
+			random $((MIB << 17)) >want/changing
+			on a put "$store_a" want/changing changing
+		done
+	) &
+	until [ -e written ]; do
+		on b check "$store_b" || [ $? = 5 ] || fail "reading beside a writer has failed"
+	done
+	wait $!
+	deliver
+	want_tree b "$store_b"
+}
+
 mount_both() {
 	mount_on a "$store_a"
 	mount_a=$!
@@ -247,7 +264,7 @@ at_once() {
 	random 5000 >"want/after-$1"
 	on b put "$store_b" "want/after-$1" "after-$1"
 	deliver
-	# The last line listed is not the lister's own, so the other machine can go on without being told.
+	# The lister's own line comes first. So the one kept is the other machine's, which need not be told.
 	want_tree a "$store_a"
 }
 
@@ -260,38 +277,43 @@ two_machines() {
 	take_turns
 	at_once overlap
 	if [ "$ROUNDS" -gt 1 ]; then
+		read_along
 		at_once race
 		# Through one mount, the lock keeps the second machine out.
-		[ "$FUSE" != yes ] || [ "$store_a" = "$store_b" ] || at_once mount_both
+		[ "$store_a" = "$store_b" ] || at_once mount_both
 		on b compact "$store_b"
 		deliver
 		on a check "$store_a"
 	fi
 }
 
-is_leased() { grep -q "$1.*:$(stat -c %i "$2") " /proc/locks; }
+is_leased() { grep -q " $lease .*:$1 " /proc/locks; }
 
-# A client holds a file open, so that the server has a lease on it, while a command on the server needs that file.
+# while_leased FILE ARGUMENTS... has a client hold a file open, while a command on the server needs its lease back.
+while_leased() {
+	inode=$(stat -c %i "$1")
+	exec 4<"$client/${1##*/}"
+	shift
+	await is_leased "$inode"
+	on a "$@"
+	! is_leased "$inode" || fail "the lease was not in the way of $1"
+	exec 4<&-
+}
+
 leased() {
-	store_a=$store_b
+	client=$store_a store_a=$store_b lease=$1
 	create
 	mkdir want
-	random 50000 >want/first
-	on a put "$store_a" want/first first
-	for file in "$store_a"/*-0.keys "$store_a"/.reserve; do
-		exec 4<"$1/leased/${file##*/}"
-		await is_leased "$2" "$file"
-		random 50000 >want/second
-		on a put "$store_a" want/second second
-		exec 4<&-
-	done
+	random 50000 >want/file
+	while_leased "$store_a/.reserve" put "$store_a" want/file file
+	while_leased "$store_a"/*-0.keys key add "$store_a" --new-passfile=passphrase
 	on a check "$store_a"
-	want_tree a "$store_a"
+	want_tree a "$client"
 }
 
 case $scenario in
 one-writer) one_writer ;;
 two-machines) two_machines ;;
-leased) leased "$2" "$4" ;;
+leased) leased "$4" ;;
 *) fail "no scenario $scenario" ;;
 esac
