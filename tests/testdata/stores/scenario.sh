@@ -113,12 +113,13 @@ one_writer() {
 	want_tree a "$store_b"
 	used=$(cat "$store_a"/*.seg | wc -c)
 	[ "$used" -lt $(((MIB << 19) * 5 / 4 + (1 << 20))) ] || fail "$used bytes are left after compacting"
-	# Such as a probe, or what NFS and FUSE make of a file that is removed while it is open.
+	# No probe is left, nor what NFS makes of a file that is removed while it is open.
 	await has_only_store_files
 }
 
+# FUSE tells its daemon of a close only later. libfuse hides a file that is removed meanwhile, and may then forget it.
 has_only_store_files() {
-	[ -z "$(find "$store_a" -mindepth 1 ! -name '*.seg' ! -name '*.keys' ! -name keys ! -name .reserve)" ]
+	[ -z "$(find "$store_a" -mindepth 1 ! -name '*.seg' ! -name '*.keys' ! -name keys ! -name .reserve ! -name '.fuse_hidden*')" ]
 }
 
 take_turns() {
