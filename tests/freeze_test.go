@@ -136,13 +136,24 @@ func (s specimen) freezeVolume(f *fixture) {
 	s.keep(t, "volume", f.copyDisk())
 }
 
-// freezeUpgraded leaves the base in use, with blocks of it overwritten, cut off and removed.
+// freezeUpgraded leaves the base in use, with blocks of it overwritten, cut off and removed. The files that
+// come and go give the index a second level. The last transaction takes several slots, and needs another segment.
 func (s specimen) freezeUpgraded(t *testing.T) {
 	f := format1.thawVolume(t)
 	f.with(func(root *client.Dir) {
 		check(t, errors.Join(root.Remove("merkle"), writeAt(root, "comp", 0, 1, []byte("overwritten")), must(root.OpenFile("rand", os.O_WRONLY, 0)).Truncate(blockSize+1)))
+		check(t, root.Mkdir("gone", 0o755))
+		for i := range 330 {
+			check(t, root.WriteFile(fmt.Sprint("gone/", i), []byte{1}, 0o644))
+		}
+		check(t, root.RemoveAll("gone"))
 	})
-	s.write(t, "upgraded/listing", f.listing())
+	f.Cache = 1 // so that blocks are written before their commit
+	volume := f.open()
+	check(t, errors.Join(volume.Root.WriteFile("large", model.Content(1, 700_000), 0o644), volume.Root.SetXattr("large", "user.a", make([]byte, 5000)), volume.Root.SyncAnchored()))
+	s.write(t, "upgraded/listing", listBelow(volume.Root, ".", false))
+	kill(t, volume, "fs")
+	_ = volume.Close()
 	s.write(t, "upgraded/recovery-key", string(f.Credential.Text))
 	s.keep(t, "upgraded", f.copyDisk())
 }

@@ -50,6 +50,9 @@ func TestTheRemediesForARefusedVolumeWorkOnEachKindOfStore(t *testing.T) {
 					kept[name] = service.Get(name)
 				}
 				return func() {
+					for name := range service.Sizes() {
+						service.Put(name, nil)
+					}
 					for name, content := range kept {
 						service.Put(name, content)
 					}

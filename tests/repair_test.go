@@ -128,8 +128,8 @@ func TestAnyDamageCanBeRepairedWithoutWrongData(t *testing.T) {
 				check(t, root.RemoveAll(entry.Name()))
 			}
 		})
-		if left := takeSnapshot(f.Store); len(left) > 4 {
-			t.Errorf("seed %d: the emptied store holds %q", seed, slices.Sorted(maps.Keys(left)))
+		if f.tfs(0, "compact", "STORE"); storedBytes(f.Store) > 160<<10 { // the inode file, twice
+			t.Errorf("seed %d: the emptied store holds %d bytes", seed, storedBytes(f.Store))
 		}
 	}
 }

@@ -116,16 +116,19 @@ func withFullState(pages int) localFailure {
 }
 
 var localFailures = map[string]localFailure{
-	"state read-only":        withModes(0o500, func(f *fixture) []string { return below(f.State, fs.ModeDir) }),
-	"state unreadable":       withModes(0, func(f *fixture) []string { return slices.DeleteFunc(below(f.State, 0), isLockFile) }),
-	"state full":             withFullState(0),
-	"state nearly full":      withFullState(1),
-	"store read-only":        withModes(0o500, func(f *fixture) []string { return append(below(f.Store, 0), below(f.Store, fs.ModeDir)...) }),
-	"store closed":           withModes(0, func(f *fixture) []string { return []string{f.Store} }),
-	"store's files closed":   withModes(0, func(f *fixture) []string { return below(f.Store, 0) }),
-	"store's folders closed": withModes(0, func(f *fixture) []string { return below(f.Store, fs.ModeDir)[1:2] }),
-	"disk not mounted":       withStoreAway(true),
-	"store missing":          withStoreAway(false),
+	"state read-only":      withModes(0o500, func(f *fixture) []string { return below(f.State, fs.ModeDir) }),
+	"state unreadable":     withModes(0, func(f *fixture) []string { return slices.DeleteFunc(below(f.State, 0), isLockFile) }),
+	"state full":           withFullState(0),
+	"state nearly full":    withFullState(1),
+	"store read-only":      withModes(0o500, func(f *fixture) []string { return append(below(f.Store, 0), below(f.Store, fs.ModeDir)...) }),
+	"store closed":         withModes(0, func(f *fixture) []string { return []string{f.Store} }),
+	"store's files closed": withModes(0, func(f *fixture) []string { return below(f.Store, 0) }),
+	"store's folders closed": withModes(0, func(f *fixture) []string { // which only a share has
+		folders := below(f.Store, fs.ModeDir)
+		return folders[1:min(2, len(folders))]
+	}),
+	"disk not mounted": withStoreAway(true),
+	"store missing":    withStoreAway(false),
 }
 
 // isLockFile spares those, so that a command gets as far as the anchor.

@@ -30,7 +30,7 @@ type realStorage struct {
 
 // A mount is late unless both the daemon's listings and the kernel's file sizes are uncached.
 var realStorages = []realStorage{
-	{name: "sshfs", daemon: sshfsWith("dir_cache=no,attr_timeout=0")},
+	{name: "sshfs", daemon: sshfsWith("dir_cache=no")},
 	{name: "sshfs-cached", daemon: sshfsWith("dcache_timeout=1"), isLate: true, isThorough: true},
 	{name: "exfat", daemon: exfatOnLoopDevice, isSingle: true},
 	{name: "rclone", daemon: uncachedRclone},
@@ -38,7 +38,7 @@ var realStorages = []realStorage{
 	{name: "rclone-writes", daemon: rcloneWith("--vfs-cache-mode=writes", "--vfs-write-back=1s", "--dir-cache-time=1s"), isLate: true, isThorough: true},
 }
 
-var uncachedRclone = rcloneWith("--vfs-cache-mode=off", "--dir-cache-time=0", "--attr-timeout=0")
+var uncachedRclone = rcloneWith("--vfs-cache-mode=off", "--dir-cache-time=0")
 
 func sshfsWith(options string) func(*testing.T, string, string) *exec.Cmd {
 	return func(t *testing.T, backing, point string) *exec.Cmd {

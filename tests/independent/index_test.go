@@ -87,9 +87,9 @@ func (x index) block(at address) (block []byte, isFound bool) {
 	if first.segment == discarded {
 		return make([]byte, blockSize), true
 	}
-	block = x.segmentAt(first).blocks(first.slot+at.position-e.first.position, 1)
+	block = x.segmentAt(first).blocks(first.slot+at.position-e.first.position, 1, second.segment != 0)
 	if second.segment != 0 && crc32c(block) != e.checksum {
-		block = x.segmentAt(second).blocks(second.slot, 1)
+		block = x.segmentAt(second).blocks(second.slot, 1, true)
 		require(crc32c(block) == e.checksum, "both copies of a block are lost")
 	}
 	return block, true

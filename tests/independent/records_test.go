@@ -15,6 +15,7 @@ const (
 
 // A slotChange says what earlier slots of its segment hold.
 type slotChange struct {
+	isStoredTwice    bool
 	kind             changeKind
 	first            address
 	end, order, slot uint64
@@ -77,12 +78,14 @@ func (s *segment) parseChange(d *decoder) slotChange {
 	c := slotChange{kind: changeKind(d.varint()), first: address{d.varint(), d.varint()}, end: d.varint(), order: d.varint(), segment: s}
 	require(changeWrite <= c.kind && c.kind <= changePage, "a change is unknown")
 	if c.kind != changeDiscard {
-		c.slot, c.checksum, _ = d.varint(), uint32(d.varint()), d.flag() // the index tells which are stored twice
+		c.slot, c.checksum, c.isStoredTwice = d.varint(), uint32(d.varint()), d.flag()
 	}
 	return c
 }
 
-func (c slotChange) blocks() []byte { return c.segment.blocks(c.slot, c.end-c.first.position) }
+func (c slotChange) blocks() []byte {
+	return c.segment.blocks(c.slot, c.end-c.first.position, c.isStoredTwice)
+}
 
 func (c slotChange) isDamaged() bool {
 	return c.kind != changeDiscard && c.kind != changePage && crc32c(c.blocks()) != c.checksum

@@ -73,12 +73,14 @@ func (s *segment) slots() uint64 {
 }
 
 // blocks gives zeros for the slots that are missing.
-func (s *segment) blocks(first, count uint64) []byte {
+func (s *segment) blocks(first, count uint64, isMasked bool) []byte {
 	data := make([]byte, count*blockSize)
 	if first < s.slots() {
 		stored := s.data[first*blockSize : min(first+count, s.slots())*blockSize]
 		counter := binary.BigEndian.AppendUint32(slices.Concat(fixed64(s.name.random), fixed32(s.name.serial)), uint32(256*first))
-		cipher.NewCTR(s.mask, counter).XORKeyStream(data, stored)
+		if copy(data, stored); isMasked {
+			cipher.NewCTR(s.mask, counter).XORKeyStream(data, stored)
+		}
 	}
 	return data
 }

@@ -16,7 +16,7 @@ const kibibytes, ofLive = "KiB", "× live"
 
 // storeCosts measures what a store takes of its disk, and what a sync client has to upload.
 func (b *bench) storeCosts() {
-	b.note("store.edit: the files that are new after one byte was changed and the volume closed. store.changed: the bytes of earlier files that have changed their size.",
+	b.note("store.edit: the files that are new after one byte was changed and the volume closed.",
 		"store.space: the disk use of the store against that of the same files on the host. store.steady: four rounds of random overwrites of 4 KiB over the whole file, with a Sync after each MiB; the peak is sampled every 10 ms.")
 	if v := b.newVolume(); b.wants(v.name()) {
 		b.treeInStore(v)
@@ -55,7 +55,7 @@ func (b *bench) editOneByte(v *volume, what, name string, offset int64) {
 		}
 	}
 	b.Add("store.edit", what, kibibytes, float64(added)/1024)
-	b.Add("store.changed", what, kibibytes, float64(changed)/1024)
+	b.atMost(0, "KiB of earlier files that the edit has made longer: "+what, float64(changed)/1024)
 	b.atMost(256, "KiB of new files after a one-byte edit: "+what, float64(added)/1024)
 }
 

@@ -107,6 +107,7 @@ var files = []rule{
 	always("openat", "openat2", "mkdirat", "unlinkat", "renameat", "getdents64", "fstatfs", "flock"),
 	always("pwrite64", "ftruncate", "fallocate", "fadvise64", "fsync", "fdatasync", "syncfs", "sync_file_range"),
 	always(fstatatName),
+	always("statx"), // for a size that is not from a cache
 }
 
 // Connecting, but no listening, and no sockets of the host's own services.

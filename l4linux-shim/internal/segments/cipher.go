@@ -59,7 +59,7 @@ func newKeySet(key *blockproto.LayoutKey) *keySet {
 	return &keySet{derive("mask"), derive("machine"), must(cipher.NewGCMWithRandomNonce(derive("seal")))}
 }
 
-// mask hides or shows the blocks from a slot on. They are ciphertext already, but two copies of one would give each other away.
+// mask hides or shows a block that is stored twice. It is ciphertext already, but its copies would give each other away.
 func (c *ciphers) mask(out, blocks []byte, file name, slot index.Slot) {
 	var counter [aes.BlockSize]byte
 	le.PutUint64(counter[:], file.writer.random)

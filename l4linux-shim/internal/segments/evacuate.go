@@ -102,7 +102,7 @@ func (e *evacuation) blocks(c change, at index.Location) (found int, err error) 
 		return map[bool]int{true: 1}[isMoved], err
 	}
 	blocks := e.bufferFor(c.blocks())
-	if isThere, _ := s.readBlocks(blocks, s.names[at.Segment], at.Slot); !isThere || checksumOf(blocks) != c.checksum {
+	if isThere, _ := s.readSlots(blocks, s.names[at.Segment], at.Slot); !isThere || checksumOf(blocks) != c.checksum {
 		return 0, nil
 	}
 	for _, part := range live {

@@ -47,9 +47,9 @@ func (r reader) readSlots(out []byte, file name, first index.Slot) (bool, error)
 }
 
 // readBlocks is [reader.readSlots] for slots that hold blocks.
-func (r reader) readBlocks(out []byte, file name, first index.Slot) (bool, error) {
+func (r reader) readBlocks(out []byte, file name, first index.Slot, isShared bool) (bool, error) {
 	isThere, err := r.readSlots(out, file, first)
-	if isThere {
+	if isThere && isShared {
 		r.mask(out, out, file, first)
 	}
 	return isThere, err

@@ -76,7 +76,7 @@ func (s *Store) readEntry(e index.Entry, out []byte) (isFound bool, failure erro
 		if !isKnown {
 			continue
 		}
-		isThere, err := s.readBlocks(out, file, place.Slot)
+		isThere, err := s.readBlocks(out, file, place.Slot, e.HasTwoCopies())
 		if isThere && (!e.HasTwoCopies() || checksumOf(out) == e.Checksum) {
 			return true, nil
 		}

@@ -139,8 +139,9 @@ func (s *Store) put(st *stream, c change, blocks []byte) (placed []index.Entry, 
 		}
 		part.End = part.Start + min(c.End-part.Start, blockproto.Position(s.segmentSlots-st.slotsForRecord()-st.next()))
 		data, slot, before := blocks[int(part.Start-c.Start)*slotSize:][:part.blocks()*slotSize], st.next(), len(st.pending)
-		st.pending = slices.Grow(st.pending, len(data))[:before+len(data)]
-		s.mask(st.pending[before:], data, st.name, slot)
+		if st.pending = append(st.pending, data...); c.isShared {
+			s.mask(st.pending[before:], data, st.name, slot)
+		}
 		part.checksum = checksumOf(data)
 		placed = append(placed, index.Entry{Extent: part.Extent, Copies: [2]index.Location{s.stage(st, part)}})
 	}

@@ -241,7 +241,7 @@ func (v *survey) findTorn() error {
 				continue
 			}
 			blocks := make([]byte, c.blocks()*slotSize)
-			isThere, err := v.readBlocks(blocks, s.homes[0], c.slot)
+			isThere, err := v.readBlocks(blocks, s.homes[0], c.slot, c.isShared)
 			if s.isTorn = !isThere || checksumOf(blocks) != c.checksum; err != nil {
 				return err
 			}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
@@ -132,7 +133,13 @@ func (d *directory) readOnce(name string, out []byte, offset int64) (int, error)
 
 func (d *directory) Create(name string) (Writer, error) {
 	if !d.appends() {
-		return d.drafts.begin(name, func(content []byte) error { return vfs.WriteFile(d.files, name, content) }), nil
+		return d.drafts.begin(name, func(content []byte) error {
+			err := vfs.WriteFile(d.files, name, content)
+			if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) { // it will be tried again
+				_ = d.files.Remove(name)
+			}
+			return err
+		}), nil
 	}
 	file, err := d.files.Open(name, vfs.CreateNew)
 	if err != nil {

@@ -66,8 +66,12 @@ func (d Directory) Open(name string, access Access) (File, error) {
 	if err != nil {
 		return nil, err
 	}
-	var stat unix.Stat_t
-	if err = unix.Fstat(fd, &stat); err == nil && stat.Mode&unix.S_IFMT != unix.S_IFREG {
+	// FUSE would answer from its cache, with a size from before another machine's last commit.
+	var stat unix.Statx_t
+	err = retry(func() error {
+		return unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_TYPE|unix.STATX_NLINK|unix.STATX_SIZE, &stat)
+	})
+	if err == nil && stat.Mode&unix.S_IFMT != unix.S_IFREG {
 		err = unix.ENOENT
 	}
 	if err != nil {
