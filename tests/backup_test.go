@@ -148,6 +148,11 @@ func TestARestoreGoesBackAndBackupsGoOn(t *testing.T) {
 	check(t, f.state().Diff(first))
 	run(t, 0, f.command("ls", f.Store, "--passfile=key"))
 	restored := takeSnapshot(f.Store)
+	for name, content := range givenUp { // as a sync client may bring them back
+		check(t, os.WriteFile(filepath.Join(f.Store, name), content, 0o600))
+	}
+	run(t, 0, f.command("ls", f.Store, "--passfile=key"))
+	check(t, f.state().Diff(first))
 	if names := must(filepath.Glob(f.Store + "/.*")); len(slices.DeleteFunc(names, isReserve)) != 1 {
 		t.Errorf("beside the volume, the store holds %q", names)
 	}

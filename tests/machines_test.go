@@ -90,6 +90,10 @@ func TestMachinesThatWriteApartInSyncedFoldersLeaveTwoWholeLines(t *testing.T) {
 	deliver(t, takeSnapshot(second.Store), first.Store)
 	deliver(t, givenUp, second.Store)
 	wantTwoLines(first, second)
+	third := first.secondMachine().withCopyOfStore()
+	deliver(t, givenUp, third.Store)
+	third.tfs(0, "adopt", "STORE")
+	third.tfs(1, "stat", "STORE", "first")
 
 	first.tfs(0, "compact", "STORE", "--grace=0")
 	deliver(t, givenUp, first.Store)
@@ -160,4 +164,49 @@ func TestSpaceIsKeptForAnotherMachineUntilItHasWrittenAgain(t *testing.T) {
 	if stored := storedBytes(f.Store); stored > 512<<10 {
 		t.Errorf("%d bytes are left", stored)
 	}
+}
+
+func TestAPlainAdoptionNamesWhatItGivesUpAndRevivesNothing(t *testing.T) {
+	t.Parallel()
+	first := newFixture(t)
+	second := first.secondMachine().withCopyOfStore()
+	second.tfs(0, "adopt", "STORE")
+	deliver(t, takeSnapshot(second.Store), first.Store)
+	first.write(map[string][]byte{"first": nil})
+	second.write(map[string][]byte{"second": nil})
+	deliver(t, takeSnapshot(second.Store), first.Store)
+	_, stderr := first.tfs(0, "adopt", "STORE")
+	first.tfs(0, "stat", "STORE", "second", "--accept-stale", "--line="+lineName.FindString(stderr))
+	deliver(t, takeSnapshot(first.Store), second.Store)
+	second.tfs(5, "ls", "STORE")
+	second.tfs(0, "adopt", "STORE")
+	deliver(t, takeSnapshot(second.Store), first.Store)
+	for _, machine := range []*fixture{first, second} {
+		if listed, _ := machine.tfs(0, "ls", "STORE"); listed != "first\n" {
+			t.Error(listed)
+		}
+	}
+}
+
+func TestNoMachineAdoptsAStoreOfWhichOnlyTheNewestFilesHaveArrived(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.write(map[string][]byte{"old": model.Content(1, 9000)})
+	late := takeSnapshot(f.Store)
+	f.tfs(0, "mkdir", "STORE", "new")
+	other := f.secondMachine().withCopyOfStore()
+	for name := range late {
+		if strings.HasSuffix(name, ".seg") {
+			_ = os.Remove(filepath.Join(other.Store, name)) // cleaning may have been first
+		}
+	}
+	before := takeSnapshot(other.Store)
+	_, stderr := other.tfs(5, "adopt", "STORE")
+	if wantText(t, stderr, "still arriving"); !takeSnapshot(other.Store).equal(before) {
+		t.Error("the store has changed")
+	}
+	other.tfs(0, "adopt", "STORE", "--line="+lineName.FindString(stderr))
+	other.tfs(4, "check", "STORE")
+	deliver(t, late, other.Store)
+	other.tfs(0, "check", "STORE")
 }

@@ -59,3 +59,14 @@ func TestAnUpgradeGivesUpNoContainerThatIsOnlyLate(t *testing.T) {
 	f.tfs(0, "compact", "STORE")
 	f.tfs(0, "check", "STORE")
 }
+
+func TestAFullDiskIsNotUpgraded(t *testing.T) {
+	t.Parallel()
+	f := format1.thawVolume(t)
+	stdout, _ := run(t, 0, inOwnNamespaces(f.command(), `
+		mkdir small && mount -t tmpfs -o size=4m tmpfs small && cp -a store small || exit
+		cat /dev/zero >small/filler 2>/dev/null; truncate -s -16384 small/filler
+		tfs rm small/store merkle --recovery-file=key 2>&1 && exit 1
+		diff -r store small/store && truncate -s -256K small/filler && tfs rm small/store merkle --recovery-file=key`))
+	wantText(t, stdout, "needs 256 KiB")
+}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
@@ -41,6 +42,8 @@ type compactReport struct {
 	After    uint64 `json:"bytes_after"`
 	Awaited  uint64 `json:"bytes_awaited"`
 	Upgraded bool   `json:"finished_upgrade"`
+
+	keepsFormat1 bool
 }
 
 func (c *compactCommand) Run(g *globals) error {
@@ -59,7 +62,7 @@ func (c *compactCommand) Run(g *globals) error {
 		if err != nil {
 			return err
 		}
-		report := compactReport{After: after.Stored, Awaited: after.Awaited, Upgraded: before.HasBase && !after.HasBase}
+		report := compactReport{After: after.Stored, Awaited: after.Awaited, Upgraded: before.HasBase && !after.HasBase, keepsFormat1: after.HasBase}
 		if !before.HasBase {
 			report.Before = before.Stored
 		}
@@ -80,6 +83,8 @@ func checkWhole(s *session) error {
 func (r compactReport) print(asJSON bool) error {
 	if r.Upgraded {
 		fmt.Fprintf(os.Stderr, "Finished the upgrade to format 2. The store takes %s.\n", text.Size(int64(r.After)))
+	} else if r.keepsFormat1 {
+		fmt.Fprintf(os.Stderr, "The segments take %s. The files of format 1 are kept until the volume's other machines have written again.\n", text.Size(int64(r.After)))
 	} else {
 		fmt.Fprintf(os.Stderr, "The store took %s, and takes %s.\n", text.Size(int64(r.Before)), text.Size(int64(r.After)))
 	}
@@ -92,6 +97,8 @@ func (r compactReport) print(asJSON bool) error {
 	return nil
 }
 
+var errEarlierStore = errors.New("the block server is one of an earlier release")
+
 // askStore makes a call whose answer is only ever shown, and as text.
 func (s *session) askStore(op ipc.Op, request, reply ipc.Message) error {
 	blocks, err := s.Grant("blocks", "", map[bool]ipc.Rights{false: ipc.Read, true: ipc.ReadWrite}[op&ipc.NeedsWrite != 0])
@@ -100,7 +107,9 @@ func (s *session) askStore(op ipc.Op, request, reply ipc.Message) error {
 	}
 	defer blocks.Close()
 	const patience = 20 // time-outs, since the call may have to wait for a checkpoint
-	if err := blocks.CallWithin(patience*s.options.StoreUse().Timeout, op, request, reply); err != nil {
+	if err := blocks.CallWithin(patience*s.options.StoreUse().Timeout, op, request, reply); errors.Is(err, syscall.ENOSYS) {
+		return errEarlierStore
+	} else if err != nil {
 		return fmt.Errorf("the store reports %s", ipc.Quote(err))
 	}
 	return nil
@@ -116,15 +125,17 @@ func (s *session) compact(grace time.Duration) error {
 	if err := s.nameSharedContainers(); err != nil {
 		return err
 	}
-	for request := (blockproto.Compaction{Begins: true, Grace: grace}); ; request.Begins = false {
+	const maxRounds = 100_000 // which move 25 TiB
+	for round := range maxRounds {
 		var advice blockproto.Advice
-		if err := s.askStore(blockproto.OpCompact, &request, &advice); err != nil || !advice.WantsCheckpoint {
+		if err := s.askStore(blockproto.OpCompact, &blockproto.Compaction{Begins: round == 0, Grace: grace}, &advice); err != nil || !advice.WantsCheckpoint {
 			return err
 		}
 		if err := s.Root.Capability().Call(fsproto.OpCheckpoint, nil, nil); err != nil {
 			return err
 		}
 	}
+	return errors.New("the store finds no end of its compaction")
 }
 
 // nameSharedContainers tells the block server what a restore or an upgrade could not: on which containers many files depend.

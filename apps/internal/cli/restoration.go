@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -143,7 +144,10 @@ func (r *restoration) finish(g *globals) error {
 		err = withVolume(backup.Expecting(r.options, &r.checkpoint, sealedproto.ModeAdopt), func(s *session) error {
 			info, err := s.Info()
 			volume = info.ID
-			return cmp.Or(err, s.resealAdopted(), s.compact(0)) // which adds the second copies
+			if err = cmp.Or(err, s.resealAdopted()); err == nil {
+				s.addSecondCopies()
+			}
+			return err
 		})
 	}
 	if err != nil {
@@ -154,4 +158,11 @@ func (r *restoration) finish(g *globals) error {
 		return nil
 	}
 	return text.WriteJSON(os.Stdout, reportOf(&r.checkpoint))
+}
+
+// addSecondCopies makes up for a backup's not saying which blocks many files depend on. The restore stands without them.
+func (s *session) addSecondCopies() {
+	if err := s.compact(0); err != nil && !errors.Is(err, errEarlierStore) {
+		fmt.Fprintf(os.Stderr, "tfs: warning: directories are stored only once until 'tfs compact STORE' has succeeded: %v\n", err)
+	}
 }

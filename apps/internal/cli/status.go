@@ -108,12 +108,12 @@ func (c *statusCommand) Run(g *globals) error {
 		if err != nil {
 			return err
 		}
-		stored, err := s.storeStatus()
-		if err != nil {
+		if stored, err := s.storeStatus(); err == nil {
+			report.Store = &storeStatus{stored.Stored, stored.HasBase, stored.IsArriving, stored.IsIncomplete}
+		} else if !errors.Is(err, errEarlierStore) {
 			return err
 		}
 		report.add(own, state)
-		report.Store = &storeStatus{stored.Stored, stored.HasBase, stored.IsArriving, stored.IsIncomplete}
 		report.Version, report.Files, report.Anchor.Version = info.Version, info.Files, info.Anchored
 		return report.print(g.JSON)
 	})
@@ -175,6 +175,8 @@ func (s *status) print(asJSON bool) error {
 		fmt.Fprintf(table, "state\tin use by another command\nanchor\t%s\n", text.Quote(s.Anchor.Path))
 	} else {
 		fmt.Fprintf(table, "version\t%d\nfiles\t%d\nanchor\tversion %d, in %s\n", s.Version, s.Files, s.Anchor.Version, text.Quote(s.Anchor.Path))
+	}
+	if s.Store != nil {
 		fmt.Fprintf(table, "store\t%v\n", s.Store)
 	}
 	fmt.Fprintf(table, "health\t%s\n", describeHealth(s.Health))

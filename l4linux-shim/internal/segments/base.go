@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"log"
 	"slices"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/format1"
@@ -63,6 +64,8 @@ func (s *Store) loadBase(files []storage.File) error {
 	case isFirst:
 		*state = baseState{digest: found, isUsed: true, hasJournal: true}
 		s.Last, s.Checkpointed = state.label(), history.Checkpoint
+	case state.digest == format1.Digest{}: // it was given up for lost, and may have come back
+		state.digest = found
 	case found != state.digest: // it is late, or an earlier release has gone on with a copy
 		s.IsIncomplete, s.isLacking, state.digest = true, true, found
 	}
@@ -76,10 +79,18 @@ func (s *Store) loadBase(files []storage.File) error {
 
 func (s *Store) awaitsUpgrade() bool { return s.base != nil && s.last == reference{} }
 
+// upgradeSlots hold the upgrade and a removal. With less, the mark would leave no release able to free anything.
+const upgradeSlots = 256 << 10 / slotSize
+
+var errNoRoomToUpgrade = ipc.Explain(syscall.ENOSPC, "upgrading the store to format 2 needs 256 KiB of its disk; free those, or remove a file with the earlier release")
+
 // upgradeOnce comes before each change. The mark comes first, so that no earlier release writes beside a segment.
 func (s *Store) upgradeOnce() error {
 	if !s.awaitsUpgrade() {
 		return nil
+	}
+	if s.freeSlots() < upgradeSlots {
+		return errNoRoomToUpgrade
 	}
 	keys, err := findKeys(s.config)
 	if err == nil && len(keys.Slots) > 0 {

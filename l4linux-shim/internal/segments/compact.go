@@ -162,7 +162,7 @@ func (e *evacuation) addMissingCopies() error {
 func (s *Store) Status() *blockproto.Status {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	status := &blockproto.Status{HasBase: s.baseState.isUsed, IsArriving: s.Others.IsArriving, IsIncomplete: s.IsIncomplete}
+	status := &blockproto.Status{HasBase: s.baseState.isUsed || s.hasBaseGarbage, IsArriving: s.Others.IsArriving, IsIncomplete: s.IsIncomplete}
 	for _, known := range s.segments {
 		if status.Stored += uint64(known.size) * slotSize; known.deadSince != 0 {
 			status.Awaited += uint64(known.size) * slotSize

@@ -112,10 +112,19 @@ func setKeys(config Config, slots []byte) error {
 	for _, n := range listed.keys {
 		next.version, doomed = max(next.version, n.version+1), append(doomed, n.String())
 	}
+	if config.Replaces != nil { // whose key slots a sync client may bring back
+		if listed, err = listNames(config.Replaces); err != nil {
+			return err
+		}
+		for _, n := range listed.keys {
+			next.version = max(next.version, n.version+1)
+		}
+	}
 	content := slices.Concat([]byte(keysMagic), []byte{formatVersion, ^uint8(formatVersion)}, slots)
 	content = le.AppendUint32(content, checksumOf(content))
 	for next.twin = range uint8(2) {
 		if err := writeFile(in, next.String(), content); err != nil {
+			_ = in.Remove([]string{next.String()}) // or each attempt would leave one
 			return err
 		}
 	}

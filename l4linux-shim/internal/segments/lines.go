@@ -40,7 +40,11 @@ func (v *survey) choose() (best *state) {
 			givenUp = append(givenUp, s.table.givenUp...)
 		}
 	}
-	for _, isPreferred := range []func(*state) bool{v.accepts, func(s *state) bool { return !givenUp.covers(s.label) }} {
+	preferences := []func(*state) bool{v.accepts, func(s *state) bool { return !givenUp.covers(s.label) }}
+	if v.request.GivesUpOthers && v.request.Choice == blockproto.Newest { // a line that another machine has given up returns only by its name
+		slices.Reverse(preferences)
+	}
+	for _, isPreferred := range preferences {
 		if slices.ContainsFunc(usable, isPreferred) {
 			usable = slices.DeleteFunc(usable, func(s *state) bool { return !isPreferred(s) })
 		}

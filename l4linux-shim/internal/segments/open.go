@@ -131,6 +131,8 @@ func (s *Store) noteOthers(v *survey, chosen *state) {
 	files := slices.Collect(maps.Keys(v.sizes))
 	s.Others = othersOf(unsettled)
 	s.Others.IsArriving = s.Others.IsArriving || slices.ContainsFunc(v.unfinished, isForeign) || s.awaitsUpgrade() && slices.ContainsFunc(files, isForeign)
+	// Adopting a state that this machine has not seen whole could give up what its missing files hold.
+	s.Others.IsArriving = s.Others.IsArriving || s.request.GivesUpOthers && s.request.Choice == blockproto.Newest && s.IsIncomplete && s.Last != s.request.Wanted
 	if s.hasOthers = s.Others.hasCommits(); s.request.GivesUpOthers && s.hasOthers {
 		s.giveUp(unsettled)
 	}

@@ -51,11 +51,21 @@ func (v *server) open(request *blockproto.Opening, isUnlabelled bool) (*Store, e
 	config := v.config
 	config.isUnlabelled, config.listed = isUnlabelled, v.listed.Swap(nil)
 	s, err := Open(config, *request)
-	if err == nil && s.Others.IsArriving && request.Choice == blockproto.Newest && !request.GivesUpOthers {
-		log.Print("another machine's changes are still arriving, and are not shown yet")
+	if v.opened.Store(s); err == nil && request.Choice == blockproto.Newest {
+		tellOfOthers(s.Others, request.GivesUpOthers)
 	}
-	v.opened.Store(s)
 	return s, err
+}
+
+func tellOfOthers(others Others, givesUp bool) {
+	switch {
+	case others.IsArriving && !givesUp:
+		log.Print("another machine's changes are still arriving, and are not shown yet")
+	case !others.IsArriving && givesUp: // the fs server refuses otherwise
+		for _, line := range others.Lines[:min(len(others.Lines), blockproto.MaxLines)] {
+			log.Printf("another line is given up; until its files are removed, '--accept-stale --line %x:%d' reads it", line.Writer, line.Sequence)
+		}
+	}
 }
 
 func loadedOf(s *Store) blockproto.Loaded {
@@ -89,7 +99,11 @@ func (v *server) Keys() (*blockproto.Keys, error) {
 	if listed.hasSizes() {
 		v.listed.Store(&listed)
 	}
-	return keysIn(v.config, listed)
+	keys, err := keysIn(v.config, listed)
+	if err == nil && len(keys.Slots) == 0 && keys.HasCheckpoint && len(listed.keys) == 0 {
+		log.Print("the store has no key slots; if a sync client is delivering it, they may still be arriving")
+	}
+	return keys, err
 }
 
 func (v *server) SetKeys(keys blockproto.Record) error {

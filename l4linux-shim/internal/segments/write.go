@@ -21,7 +21,7 @@ const (
 	maxBegunFiles = 256
 )
 
-var errLacking = ipc.Explain(syscall.EIO, "files of the store are missing, and a change would give up what they hold; wait until they have arrived")
+var errLacking = ipc.Explain(syscall.EIO, "files of the store are missing, and a change would give up what they hold; wait until they have arrived, or run 'tfs check STORE --repair'")
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 

@@ -21,7 +21,7 @@ const (
 type Status struct {
 	Stored  uint64 // bytes in segments
 	Awaited uint64 // of those, what is kept only for other machines or a backup
-	// HasBase says that files of format 1 are still in use.
+	// HasBase says that files of format 1 are still in use, or kept for another machine.
 	HasBase bool
 	// IsArriving is as in [Opened], and IsIncomplete says that files of the state itself are missing.
 	IsArriving, IsIncomplete bool

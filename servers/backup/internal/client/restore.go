@@ -3,6 +3,7 @@ package client
 import (
 	"cmp"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"syscall"
 	"time"
@@ -113,7 +114,18 @@ func (c *Client) fetch(fd *ipc.FD) (ipc.Message, error) {
 	opening := blockproto.Opening{LoadRequest: blockproto.LoadRequest{Writable: true}}
 	_, _ = rand.Read(opening.Session[:]) // never fails
 	copy(opening.Key[:], key)
-	if err := cmp.Or(call(blockproto.OpAttach, &memory, nil), call(blockproto.OpOpen, &opening, &blockproto.Opened{})); err != nil {
+	checkpoint := blockproto.LabelledCheckpoint{Checkpoint: blockproto.Checkpoint{Record: c.opened.Record, Last: true}, Label: c.openedLabel}
+	open := func() error { return call(blockproto.OpOpen, &opening, &blockproto.Opened{}) }
+	commit := func() error { return call(blockproto.OpCheckpointAs, &checkpoint, &blockproto.Advice{}) }
+	if err := call(blockproto.OpAttach, &memory, nil); err != nil {
+		return nil, err
+	}
+	if errors.Is(store.CallWithin(storePatience, blockproto.OpHasLines, nil, nil), syscall.ENOSYS) {
+		open = func() error { return call(blockproto.OpLoad, &opening.LoadRequest, &blockproto.Loaded{}) }
+		commit = func() error { return call(blockproto.OpCheckpoint, &checkpoint.Checkpoint, nil) }
+	}
+	opening.Offer(window)
+	if err := open(); err != nil {
 		return nil, err
 	}
 	left, isOver := int64(c.openedBlocks), false
@@ -138,6 +150,5 @@ func (c *Client) fetch(fd *ipc.FD) (ipc.Message, error) {
 	}); err != nil {
 		return nil, err
 	}
-	checkpoint := blockproto.LabelledCheckpoint{Checkpoint: blockproto.Checkpoint{Record: c.opened.Record}, Label: c.openedLabel}
-	return nil, cmp.Or(call(blockproto.OpSetKeys, &c.opened.Slots, nil), call(blockproto.OpCheckpointAs, &checkpoint, &blockproto.Advice{}))
+	return nil, cmp.Or(call(blockproto.OpSetKeys, &c.opened.Slots, nil), commit())
 }

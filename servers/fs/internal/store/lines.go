@@ -18,7 +18,7 @@ const maxNamedLines = 8
 func (s *Store) Prepare(key blockproto.LayoutKey, mode sealedproto.Mode, anchor, expected sealedproto.State) {
 	s.hasLines = s.query(s.writer, 1, blockproto.OpHasLines, nil, nil) == nil // the next call meets a failure of the block server again
 	s.opening.Key, s.opening.Wanted, s.opening.GivesUpOthers = key, blockproto.Label(anchor), mode == sealedproto.ModeAdopt
-	s.opening.AcceptsLoss = mode.Salvages()
+	s.opening.AcceptsLoss = mode == sealedproto.ModeRepair || expected.Sequence != 0
 	if expected.Sequence != 0 {
 		s.opening.Wanted, s.opening.Choice = blockproto.Label(expected), blockproto.Exact
 	}
@@ -51,10 +51,10 @@ func (s *Store) Load() (blockproto.Loaded, error) {
 }
 
 func refuseArriving(opened *blockproto.Opened) error {
-	err := fmt.Errorf("%w: newer changes are still arriving, and adopting the store now would give them up.\n"+
-		"  Wait for them. If their files are lost, 'tfs adopt STORE --line %s' goes on without them", ipc.ErrFreshness, nameOf(opened.Last))
+	err := fmt.Errorf("%w: files of the store are still arriving, and adopting it now would give up what they hold.\n"+
+		"  Wait for them. If they are lost, 'tfs adopt STORE --line %s' goes on without them", ipc.ErrFreshness, nameOf(opened.Last))
 	if opened.Incomplete.Sequence != 0 {
-		return fmt.Errorf("%w,\n  and 'tfs adopt STORE --line %s' with what is left of them", err, nameOf(opened.Incomplete))
+		return fmt.Errorf("%w,\n  and 'tfs adopt STORE --line %s' with what is left of the newest changes", err, nameOf(opened.Incomplete))
 	}
 	return err
 }
@@ -71,7 +71,7 @@ func (s *Store) CheckLines(loaded sealedproto.State) error {
 	for _, line := range s.otherLines {
 		lines += "\n    " + nameOf(line)
 	}
-	return fmt.Errorf("%w: the store has forked: machines have written to it apart. It reports these lines, each of them whole:%s\n"+
+	return fmt.Errorf("%w: the store has forked: machines have written to it apart. It reports these lines:%s\n"+
 		"  To read one, run 'tfs ls STORE --accept-stale --line LINE', or 'tfs get' likewise.\n"+
 		"  To go on with one and give up the others, run 'tfs adopt STORE --line LINE'", ipc.ErrFreshness, lines)
 }
