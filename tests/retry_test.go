@@ -123,9 +123,9 @@ var localFailures = map[string]localFailure{
 	"store read-only":      withModes(0o500, func(f *fixture) []string { return append(below(f.Store, 0), below(f.Store, fs.ModeDir)...) }),
 	"store closed":         withModes(0, func(f *fixture) []string { return []string{f.Store} }),
 	"store's files closed": withModes(0, func(f *fixture) []string { return below(f.Store, 0) }),
-	"store's folders closed": withModes(0, func(f *fixture) []string { // which only a share has
+	"store's folders closed": withModes(0, func(f *fixture) []string { // only a share has any below its top
 		folders := below(f.Store, fs.ModeDir)
-		return folders[1:min(2, len(folders))]
+		return folders[min(1, len(folders)-1):][:1]
 	}),
 	"disk not mounted": withStoreAway(true),
 	"store missing":    withStoreAway(false),

@@ -152,6 +152,26 @@ func TestNothingCommittedIsLostWhicheverCallFails(t *testing.T) {
 	}
 }
 
+// Whether an opening looks at the torn commit depends on the order of two random names.
+func TestACommitThatWasCutShortIsNotTakenForArrivingOnceItsParentIsGone(t *testing.T) {
+	t.Parallel()
+	for seed := range uint64(16) {
+		files := newFolder()
+		c := created(t, files, seed)
+		var batch blockproto.Batch
+		batch.Add(2, 0, 0)
+		check(t, c.commit(batch))
+		kept, home := c.committed.clone(), c.last.homes[0].String()
+		torn := len(files.files[home])
+		check(t, c.commit(batch))
+		files.flip(home, torn)
+		c.committed = kept
+		if check(t, cmp.Or(c.open(request{}), c.takeCheckpoint(), c.open(request{}))); c.Others.hasCommits() {
+			t.Fatalf("seed %d: a false alarm: %+v", seed, c.Others)
+		}
+	}
+}
+
 func TestALargeCommitIsWholeOrAbsent(t *testing.T) {
 	t.Parallel()
 	files, random := simfs.New(), rand.New(rand.NewPCG(1, 4))

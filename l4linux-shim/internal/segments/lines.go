@@ -86,6 +86,11 @@ func (v *survey) wasCutShort(s *state) bool {
 	return s.isTorn || s.isUnordered && s.checkpoint != nil && !s.hasChild && s.missing > s.inherited
 }
 
+// hasPassedOver recognises a commit that the line's writer has seen cut short. Cleaning may since have removed what would show that.
+func (t *table) hasPassedOver(s *state) bool {
+	return slices.ContainsFunc(t.segments, func(known segment) bool { return known.name == s.homes[0] && s.record.end <= known.size })
+}
+
 // unsettled returns the commits that the chosen state neither descends from nor has given up, the newest first.
 func (v *survey) unsettled(chosen *state, own machineid.ID) []*state {
 	var settled history
@@ -93,6 +98,9 @@ func (v *survey) unsettled(chosen *state, own machineid.ID) []*state {
 		settled = slices.Concat(chosen.history(), chosen.checkpoint.table.givenUp)
 	}
 	return slices.DeleteFunc(v.sorted(), func(s *state) bool {
+		if chosen != nil && !s.isWhole() && chosen.checkpoint.table.hasPassedOver(s) {
+			return true
+		}
 		if v.maskMachine(s.homes[0].writer) == own {
 			return settled.covers(s.label) || s.label.Writer == v.request.Session || v.wasCutShort(s)
 		}

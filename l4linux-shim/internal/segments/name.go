@@ -3,6 +3,8 @@ package segments
 import (
 	"cmp"
 	"fmt"
+	"strconv"
+	"strings"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
@@ -42,8 +44,16 @@ func (n name) String() string {
 
 // parseName refuses all but one spelling, and so a sync client's conflict copies too.
 func parseName(text string) (n name, isSegment bool) {
-	_, err := fmt.Sscanf(text, namePattern, &n.generation, &n.writer.random, &n.writer.machine, &n.serial)
-	return n, err == nil && n.serial > 0 && n.String() == text
+	fields := strings.Split(strings.TrimSuffix(text, ".seg"), "-")
+	if len(fields) != 4 {
+		return n, false
+	}
+	number := func(i int) uint64 {
+		value, _ := strconv.ParseUint(fields[i], 16, 64) // checked by writing it again
+		return value
+	}
+	n = name{fileGroup{generation(number(0)), writerID{number(1), machineid.ID(number(2))}}, uint32(number(3))}
+	return n, n.serial > 0 && n.String() == text
 }
 
 func isSegmentName(text string) bool {

@@ -16,6 +16,7 @@ import (
 	"testing"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
@@ -170,6 +171,12 @@ func (c crash) recover(anchor *rig.Anchor, thorough bool) error {
 	got, err := c.shown(volume)
 	if err != nil {
 		return err
+	}
+	var status blockproto.Status
+	blocks := volume.Blocks()
+	defer blocks.Close()
+	if err := blocks.Call(blockproto.OpStatus, nil, &status); err != nil || status.IsArriving || status.IsIncomplete {
+		return errors.Join(err, fmt.Errorf("a false alarm: %+v, with the files %q", status, must(c.files.List("."))))
 	}
 	written := model.Content(9, 5000)
 	if err := errors.Join(volume.Root.WriteFile("new", written, 0o644), volume.Root.Sync()); err != nil {
