@@ -69,7 +69,7 @@ func TestPinsNeedTheRightToManageAndStayInsideTheCapability(t *testing.T) {
 	check(t, gateway.Call(fsproto.OpBeginCaching, nil, &bell))
 	defer bell.Close()
 	for _, op := range []ipc.Op{fsproto.OpRepairNames, fsproto.OpMarks, fsproto.OpVerifyTables, fsproto.OpScan,
-		fsproto.OpInodes, fsproto.OpEntries, fsproto.OpFindDamage, fsproto.OpPauseWriters, fsproto.OpReplay, fsproto.OpLimitDamage} {
+		fsproto.OpInodes, fsproto.OpEntries, fsproto.OpFindDamage, fsproto.OpPauseWriters, fsproto.OpReplay, fsproto.OpLimitDamage, fsproto.OpCheckpoint} {
 		wantText(t, fmt.Sprint(gateway.Call(op, nil, nil)), "a part of the volume only")
 	}
 	manager := must(volume.Grant("fs", "", ipc.Manage))

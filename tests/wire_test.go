@@ -30,6 +30,8 @@ func messages() []ipc.Message {
 		new(keyproto.Blob), new(keyproto.Secret), new(keyproto.Policy),
 		new(control.Grant), new(control.Exit),
 		new(app.Inheritance), new(app.Status),
+		new(blockproto.Opening), new(blockproto.Opened), new(blockproto.LabelledCommit), new(blockproto.LabelledCheckpoint), new(blockproto.Advice),
+		new(blockproto.Status), new(blockproto.Containers), new(blockproto.Compaction),
 	}
 }
 

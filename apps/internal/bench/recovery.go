@@ -42,6 +42,7 @@ func (b *bench) syncs() {
 			}
 		}
 		b.time("sync.overwrite", host, job)
+		b.time("sync.append", host, workload.Job{Name: workload.SyncAppend, Size: job.Size, Samples: job.Samples}) // which is what a store must do
 	}
 }
 

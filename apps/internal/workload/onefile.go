@@ -124,6 +124,9 @@ func (r *run) syncOverwrite() error {
 			r.endWarmUp()
 		}
 		number := rand.IntN(r.Size)
+		if r.Name == SyncAppend {
+			number = max(int(info.Size()/PageSize), r.Size) + i
+		}
 		binary.LittleEndian.PutUint64(page, uint64(number))
 		err = r.time(1, func() error {
 			if _, err := file.WriteAt(page, int64(number)*PageSize); err != nil {

@@ -28,6 +28,7 @@ const (
 	ColdOpen        Name = "cold-open"
 	WarmOpen        Name = "warm-open"
 	SyncOverwrite   Name = "sync-overwrite" // 4 KiB at a random page, and Sync
+	SyncAppend      Name = "sync-append"    // the same past the end
 	CreateFiles     Name = "create-files"   // a sample for each file, averaged over a Batch
 	StatFiles       Name = "stat-files"
 	ListFiles       Name = "list-files"
@@ -84,7 +85,7 @@ func (j Job) Run(files Files) (Result, error) {
 	r := &run{Job: j, files: files}
 	work, known := map[Name]func() error{
 		WriteFile: r.writeFile, ReadFile: r.readFile, RemoveFile: r.removeFile, SequentialFault: r.sequentialFault, RandomFault: r.randomFault,
-		OverwriteFile: r.writeFile, ScatterWrites: r.scatterWrites,
+		SyncAppend: r.syncOverwrite, OverwriteFile: r.writeFile, ScatterWrites: r.scatterWrites,
 		SyncOverwrite: r.syncOverwrite, PrepareOpens: r.prepareOpens, ColdOpen: r.coldOpen, WarmOpen: r.warmOpen,
 		CreateFiles: r.createFiles, StatFiles: r.statFiles, ListFiles: r.listFiles, RemoveFiles: r.removeFiles,
 		Untar: r.untar, PostMark: r.postMark, ServeCalls: r.serveCalls, Call: r.call, HeldCall: r.heldCall,

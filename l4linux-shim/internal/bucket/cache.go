@@ -8,13 +8,13 @@ import (
 
 const (
 	// chunkSize is read at once, so that files that were written together cost one request together.
-	chunkSize = 1 << 20
+	chunkSize = 2 << 20
 	maxBytes  = 64 << 20
 	maxChunks = 16 << 10 // small objects take less
 	// maxGlance is the largest read that fetches only itself, if it is the first of its chunk.
 	maxGlance = 16 << 10
 	// chunksAhead are fetched beside one whose predecessor was read too.
-	chunksAhead = 4
+	chunksAhead = 3
 )
 
 // A Cache holds parts of objects that do not change, in memory. It is safe for concurrent use.

@@ -3,14 +3,19 @@ package storage
 import (
 	"errors"
 	"io/fs"
+	"sync"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
 )
+
+// smallObject holds what a short command has written. An opening reads its checkpoint, and then its index and inodes.
+const smallObject = 256 << 10
 
 type objects struct {
 	bucket *bucket.Bucket
 	cache  *bucket.Cache
 	drafts
+	small sync.Map // the names of the listed objects that are fetched whole
 }
 
 // InBucket keeps each file as an object, which is uploaded when it is synced. No request has a condition.
@@ -19,7 +24,11 @@ func InBucket(b *bucket.Bucket) Storage {
 }
 
 func (o *objects) List(func(string) bool) (found []File, err error) {
-	err = o.bucket.List("", false, func(name string, size int64) { found = append(found, File{name, size}) })
+	err = o.bucket.List("", false, func(name string, size int64) {
+		if found = append(found, File{name, size}); size <= smallObject {
+			o.small.Store(name, true)
+		}
+	})
 	return found, err
 }
 
@@ -31,6 +40,9 @@ func (o *objects) Has(name string) (bool, error) {
 func (o *objects) ReadAt(name string, out []byte, offset int64) (int, error) {
 	if n, isDraft := o.readDraft(name, out, offset); isDraft {
 		return n, nil
+	}
+	if _, isSmall := o.small.Load(name); isSmall {
+		o.cache.Prefetch(name, 0, 1)
 	}
 	size, err := o.cache.Read(name, offset, out)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -49,7 +61,12 @@ func (o *objects) Create(name string) (Writer, error) {
 	}), nil
 }
 
-func (o *objects) Remove(names []string) error { return o.bucket.Remove(names) }
+func (o *objects) Remove(names []string) error {
+	for _, name := range names {
+		o.small.Delete(name)
+	}
+	return o.bucket.Remove(names)
+}
 
 func (o *objects) Moved() uint64 { return o.bucket.Moved.Load() }
 

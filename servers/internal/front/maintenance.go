@@ -57,6 +57,9 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpReplay:
 		return &fsproto.Replay{Digest: s.maintained.ReplayDigest()}, nil
 	case fsproto.OpCheckpoint:
+		if err := s.volume.Admit(); err != nil {
+			return nil, err
+		}
 		return nil, s.maintained.Checkpoint()
 	case fsproto.OpLimitDamage:
 		s.maintained.LimitDamage()

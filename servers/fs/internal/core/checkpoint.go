@@ -49,7 +49,7 @@ func (v *Volume) loadCheckpoint(sealed []byte) error {
 
 // commitCheckpoint flushes every block, and starts a new journal. It needs the
 // flushing lock, and keeps writers out until it is known which journal theirs is.
-func (v *Volume) commitCheckpoint(last bool) error {
+func (v *Volume) commitCheckpoint() error {
 	if err := v.store.Unavailable(); err != nil {
 		return err
 	}
@@ -71,7 +71,7 @@ func (v *Volume) commitCheckpoint(last bool) error {
 	}
 
 	sealed, chain := v.keys.SealRecord(crypt.Chain{}, append([]byte{formatVersion}, ipc.Marshal(&record)...))
-	if err := v.store.Checkpoint(state, blockproto.Checkpoint{Record: sealed, Last: last}); err != nil {
+	if err := v.store.Checkpoint(state, sealed); err != nil {
 		return err
 	}
 	v.checkpoint, v.checkpoint.sealed = record, sealed

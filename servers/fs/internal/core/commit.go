@@ -3,7 +3,6 @@ package core
 import (
 	"fmt"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
@@ -24,7 +23,6 @@ const (
 	transactionWillDo wish = iota
 	evenIfUnchanged        // transactionWillDo, to see whether the store can commit
 	checkpointIfPossible
-	lastCheckpoint // checkpointIfPossible, and the store cleans up at once
 )
 
 // beginWriting takes a new writer's name. Once a commit under that is anchored, no later state that the store may have
@@ -41,7 +39,7 @@ func (v *Volume) beginWriting(anchor sealedproto.State) error {
 		return nil
 	}
 	v.noteChange()
-	return v.saveAlone(lastCheckpoint) // the store will discard what skipped records removed; a check must not come first
+	return v.saveAlone(checkpointIfPossible) // the store will discard what skipped records removed; a check must not come first
 }
 
 // Sync makes all earlier changes durable. Callers that arrive during one commit share the next.
@@ -73,13 +71,8 @@ func (v *Volume) saveAlone(wanted wish) error {
 	return v.withStore(func() error { return v.save(wanted) })
 }
 
-// Checkpoint commits one even if nothing has changed.
-func (v *Volume) Checkpoint() error {
-	if !v.mode.Writes() {
-		return syscall.EROFS
-	}
-	return v.withStore(func() error { return v.commitCheckpoint(false) })
-}
+// Checkpoint commits one even if nothing has changed. It must follow a [Volume.Admit] that has succeeded.
+func (v *Volume) Checkpoint() error { return v.withStore(v.commitCheckpoint) }
 
 // Anchor moves the anchor up to what is durable.
 func (v *Volume) Anchor() error { return v.anchor.catchUp() }
@@ -104,9 +97,9 @@ func (v *Volume) save(wanted wish) error {
 	unsaved := v.changed > v.committed || wanted == evenIfUnchanged
 	v.mu.Unlock()
 	needed := v.needsCheckpoint()
-	if (needed || wanted >= checkpointIfPossible || v.noJournal || v.store.WantsCheckpoint()) && (unsaved || v.journalBytes > 0 || v.store.Health().Cause != nil) {
+	if (needed || wanted == checkpointIfPossible || v.noJournal || v.store.WantsCheckpoint()) && (unsaved || v.journalBytes > 0 || v.store.Health().Cause != nil) {
 		// If it fails, a full store may still have room for a transaction.
-		if err := v.commitCheckpoint(wanted == lastCheckpoint); err == nil || needed && unsaved {
+		if err := v.commitCheckpoint(); err == nil || needed && unsaved {
 			return err
 		}
 	}
@@ -141,7 +134,7 @@ func (v *Volume) commitRecords() error {
 		if err := v.send(f); err != nil {
 			return err
 		}
-		return v.commitCheckpoint(false)
+		return v.commitCheckpoint()
 	}
 
 	sealed, chain := v.sealTransaction(records)

@@ -53,7 +53,7 @@ func (v *Volume) freeze(marks fsproto.Marks) (scanned fsproto.Scanned, table [in
 		return scanned, table, syscall.EINVAL
 	}
 	v.marks = marks
-	if err := v.commitCheckpoint(false); err != nil {
+	if err := v.commitCheckpoint(); err != nil {
 		return scanned, table, err
 	}
 	var files inode

@@ -195,9 +195,9 @@ func (v *Volume) Close() error {
 	if v.changed == 0 {
 		return v.anchor.catchUp()
 	}
-	err := v.saveAlone(lastCheckpoint)
+	err := v.saveAlone(checkpointIfPossible)
 	if err == nil && v.rekey() { // only now, so that it takes no room from the user's own changes
-		_ = v.saveAlone(lastCheckpoint)
+		_ = v.saveAlone(checkpointIfPossible)
 	}
 	return cmp.Or(err, v.anchor.catchUp())
 }

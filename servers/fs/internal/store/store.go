@@ -183,7 +183,8 @@ func (s *Store) Commit(state sealedproto.State, last *blockproto.Batch, transact
 }
 
 // Checkpoint asks for a checkpoint and all earlier writes to become durable.
-func (s *Store) Checkpoint(state sealedproto.State, checkpoint blockproto.Checkpoint) error {
+func (s *Store) Checkpoint(state sealedproto.State, record blockproto.Record) error {
+	checkpoint := blockproto.Checkpoint{Record: record, Last: true} // any may be
 	m := &blockproto.LabelledCheckpoint{Checkpoint: checkpoint, Label: blockproto.Label(state)}
 	op, request := blockproto.OpCheckpoint, ipc.Message(&m.Checkpoint)
 	if s.hasLines {
