@@ -176,3 +176,22 @@ func TestCompactingBesideAMountFreesWhatWasOverwritten(t *testing.T) {
 	}
 	m.wantStored("file", string(content))
 }
+
+func TestAMountOnADiskThatAnotherProgramHasFilledFreesRoomForTheNextWrite(t *testing.T) {
+	t.Parallel()
+	needFUSE(t)
+	f := newFixture(t)
+	check(t, os.WriteFile(f.path("old"), model.Content(1, 6<<20), 0o600))
+	check(t, os.WriteFile(f.path("new"), model.Content(2, 4<<20), 0o600))
+	run(t, 0, inOwnNamespaces(f.command(), `set -e
+		mkdir small point && mount -t tmpfs -o size=64m tmpfs small && cp -a store small
+		tfs mount small/store point --recovery-file=key
+		trap 'tfs unmount point --force' EXIT
+		cp old point/old && cp new point/kept && tfs compact small/store --recovery-file=key
+		echo more >point/small && sync point/small
+		cat /dev/zero >small/filler || true
+		rm point/old && sync point
+		dd if=new of=point/new conv=fsync bs=128k
+		trap - EXIT && tfs unmount point
+		tfs get small/store new out --recovery-file=key && cmp new out`))
+}

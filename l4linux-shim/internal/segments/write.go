@@ -57,7 +57,7 @@ func (s *Store) change(do func() error) error {
 	}
 	if s.dropStaged(); isFull(err) {
 		s.setFrozen(false) // a backup must not keep removals from making room
-		s.wasRefused = true
+		s.wasRefused, s.slack = true, 0
 		s.removeDead()
 	}
 	if broken := s.broken.Load(); broken != nil && err != nil {
