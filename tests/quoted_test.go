@@ -87,8 +87,8 @@ func TestEveryCommandAndFlagThatAMessageOrAPageQuotesExists(t *testing.T) {
 	} {
 		wantSame(t, g.mistakeIn(line), want)
 	}
-	// Those of swtpm, of securefs, and of the tasks that docs/manifest.md describes.
-	allFlags := strings.Fields("--flags --pbkdf --rounds --objects --on-tpm --resident --no-poison --mode --no-journal")
+	// Those of swtpm, of securefs, of rclone, and of the tasks that docs/manifest.md describes.
+	allFlags := strings.Fields("--flags --pbkdf --rounds --dir-cache-time --objects --on-tpm --resident --no-poison --mode --no-journal")
 	for _, flags := range g {
 		allFlags = append(allFlags, flags...)
 	}

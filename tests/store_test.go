@@ -180,18 +180,30 @@ func TestCompactingBesideAMountFreesWhatWasOverwritten(t *testing.T) {
 func TestAMountOnADiskThatAnotherProgramHasFilledFreesRoomForTheNextWrite(t *testing.T) {
 	t.Parallel()
 	needFUSE(t)
-	f := newFixture(t)
-	check(t, os.WriteFile(f.path("old"), model.Content(1, 6<<20), 0o600))
-	check(t, os.WriteFile(f.path("new"), model.Content(2, 4<<20), 0o600))
-	run(t, 0, inOwnNamespaces(f.command(), `set -e
-		mkdir small point && mount -t tmpfs -o size=64m tmpfs small && cp -a store small
-		tfs mount small/store point --recovery-file=key
-		trap 'tfs unmount point --force' EXIT
-		cp old point/old && cp new point/kept && tfs compact small/store --recovery-file=key
-		echo more >point/small && sync point/small
-		cat /dev/zero >small/filler || true
-		rm point/old && sync point
-		dd if=new of=point/new conv=fsync bs=128k
-		trap - EXIT && tfs unmount point
-		tfs get small/store new out --recovery-file=key && cmp new out`))
+	const write = "dd if=new of=point/new conv=fsync bs=128k"
+	for name, c := range map[string]struct {
+		size  int
+		steps string
+	}{
+		"after a sync":          {4 << 20, "rm point/old && sync point && " + write},
+		"after a refusal":       {4 << 20, "mkdir point/refused && ! sync point && rm point/old && " + write},
+		"in the same commit":    {256 << 10, "rm point/old && " + write},
+		"that has been waiting": {256 << 10, "! " + write + " && rm point/old && sync point/new"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFixture(t)
+			check(t, os.WriteFile(f.path("old"), model.Content(1, 18<<20), 0o600))
+			check(t, os.WriteFile(f.path("new"), model.Content(2, c.size), 0o600))
+			run(t, 0, inOwnNamespaces(f.command(), `set -e
+				mkdir small point && mount -t tmpfs -o size=64m tmpfs small && cp -a store small
+				tfs put small/store old old --recovery-file=key
+				tfs mount small/store point --recovery-file=key
+				trap 'tfs unmount point --force' EXIT
+				echo more >point/small && sync point/small
+				cat /dev/zero >small/filler || true
+				`+c.steps+` || exit 1
+				trap - EXIT && tfs unmount point
+				tfs get small/store new out --recovery-file=key && cmp new out`))
+		})
+	}
 }

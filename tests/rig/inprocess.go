@@ -105,7 +105,7 @@ func StartLocal(serveBlocks func(root ipc.FD), anchor *Anchor, mode sealedproto.
 func StartLocalWithin(timeout time.Duration, serveBlocks func(root ipc.FD), anchor *Anchor, mode sealedproto.Mode, cache uint64) (*Local, error) {
 	l := &Local{serveBlocks: serveBlocks}
 	sealed, renewer := serveObject(anchor), serveObject(renewal{Local: l})
-	config := fs.Config{Blocks: l.startBlocks(), Renewal: renewer.Cap, Sealed: sealed.Cap, Mode: mode, CacheSize: cache, StoreTimeout: timeout}
+	config := fs.Config{Blocks: l.startBlocks(), Renewal: renewer.Cap, Sealed: sealed.Cap, Mode: mode, CacheSize: cache, StoreTimeout: timeout, Direct: true}
 	files := serve(func(root ipc.FD) error { return fs.Serve(root, config) })
 	l.stop = sync.OnceValue(func() error {
 		err := files.stop()

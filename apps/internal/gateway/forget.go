@@ -42,14 +42,37 @@ func (g *gateway) prune() {
 type forgotten struct {
 	sync.Mutex
 	unpins fsproto.Unpins
+	// underWay is held for reading by whoever has pins that are neither in the table of nodes nor in unpins.
+	underWay sync.RWMutex
 }
 
 const (
 	unpinDelay = 10 * time.Millisecond
 	unpinBatch = 512
+	// forgetTime bounds the wait for the kernel to forget a removed file, which a program may still have open.
+	forgetTime = time.Second
 )
 
+// freeRemoved reports whether a file was removed a moment ago. Its room is free only once its pins are undone.
+func (g *gateway) freeRemoved() bool {
+	last := g.nodes.lastRemoval()
+	if time.Since(last.at) > forgetTime {
+		return false
+	}
+	g.crew.relieved(func() {
+		for g.nodes.knows(last.file) && time.Since(last.at) < forgetTime {
+			time.Sleep(time.Millisecond)
+		}
+	})
+	g.forgotten.underWay.Lock()
+	defer g.forgotten.underWay.Unlock()
+	g.unpinNow()
+	return true
+}
+
 func (g *gateway) Forget(id, lookups uint64) {
+	g.forgotten.underWay.RLock()
+	defer g.forgotten.underWay.RUnlock()
 	unpin := g.nodes.forget(id, lookups)
 	g.foresight.forget(unpin.File) // we will hear no more of its changes
 	g.unpinSoon(unpin)
@@ -62,7 +85,11 @@ func (g *gateway) unpinSoon(unpin fsproto.Unpin) {
 	g.forgotten.Unlock()
 	switch gathered {
 	case 1:
-		time.AfterFunc(unpinDelay, g.unpinNow)
+		time.AfterFunc(unpinDelay, func() {
+			g.forgotten.underWay.RLock()
+			defer g.forgotten.underWay.RUnlock()
+			g.unpinNow()
+		})
 	case unpinBatch:
 		g.unpinNow()
 	}
@@ -81,6 +108,6 @@ func (g *gateway) unpinNow() {
 		return isNeeded
 	})
 	for batch := range slices.Chunk(unpins, unpinBatch) {
-		_ = g.call(fsproto.OpUnpin, &batch, nil) // fails only if the fs server is gone
+		_ = g.onLaneOnce(func(l *lane) error { return l.Call(fsproto.OpUnpin, &batch, nil) }) // fails only if the fs server is gone
 	}
 }

@@ -161,7 +161,16 @@ func (g *gateway) connect(directory *ipc.Cap) (err error) {
 
 func (g *gateway) String() string { return "trustedfs" }
 
+// onLane tries again if a file that was just removed may make room.
 func (g *gateway) onLane(use func(*lane) error) error {
+	err := g.onLaneOnce(use)
+	if errors.Is(err, syscall.ENOSPC) && g.freeRemoved() {
+		return g.onLaneOnce(use)
+	}
+	return err
+}
+
+func (g *gateway) onLaneOnce(use func(*lane) error) error {
 	l := g.idle.Take()
 	defer g.idle.Put(l)
 	return use(l)

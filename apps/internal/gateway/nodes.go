@@ -4,6 +4,7 @@ import (
 	"path"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -52,6 +53,13 @@ type nodes struct {
 	// retired has nodes that lookups no longer return. One lives on, as a twin
 	// of the newest, while a program has it open.
 	retired map[fsproto.FileNumber][]*node
+	removal removal // the last
+}
+
+// A removal has taken from a file the last name that the kernel knows.
+type removal struct {
+	file fsproto.FileNumber
+	at   time.Time
 }
 
 func (t *nodes) init(root *fsproto.Attr) {
@@ -92,7 +100,20 @@ func (t *nodes) setEntry(at entry, n *node) (before *node) {
 func (t *nodes) remove(at entry) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.setEntry(at, nil)
+	t.noteRemoval(t.setEntry(at, nil))
+}
+
+// noteRemoval needs the lock.
+func (t *nodes) noteRemoval(n *node) {
+	if n != nil && len(n.entries) == 0 {
+		t.removal = removal{n.file, time.Now()}
+	}
+}
+
+func (t *nodes) lastRemoval() removal {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.removal
 }
 
 func (t *nodes) rename(from, to entry, exchange bool) {
@@ -100,6 +121,8 @@ func (t *nodes) rename(from, to entry, exchange bool) {
 	defer t.mu.Unlock()
 	if replaced := t.setEntry(to, t.setEntry(from, nil)); exchange {
 		t.setEntry(from, replaced)
+	} else {
+		t.noteRemoval(replaced)
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
-// startDirectly is [rig.StartLocal] with calls that use no socket, which halves the time of a seed.
+// startDirectly is [rig.StartLocal] with calls to the block server that use no socket, which saves a seed much time.
 func startDirectly(store service.Store, anchor *rig.Anchor, mode sealedproto.Mode, rehearsed string) (root *client.Dir, stop func() error, err error) {
 	blocks, stopBlocks := serveDirectly(&blockChannel{store: store}, ipc.ReadWrite)
 	sealed, stopSealed := serveDirectly(anchor, ipc.ReadWrite)

@@ -143,7 +143,7 @@ func (s *Store) adopt(m *commit) {
 	}
 	s.committed(m)
 	s.adoptBase(m.table.base)
-	s.credit, s.hasUsedCredit = m.table.credit, false
+	s.credit, s.hasUsedCredit, s.isOnSetAside = m.table.credit, false, false
 	s.checkpoint, s.machines = slices.Clone(m.payload), m.table.machines
 	s.order, s.begunFiles, s.replacedSlots, s.isGivingUp, s.wasRefused, s.slack = 0, 0, 0, false, false, 0
 	s.isLacking, s.hasUnclaimed = false, false

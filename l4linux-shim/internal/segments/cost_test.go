@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"syscall"
 	"testing"
@@ -178,10 +179,16 @@ func TestTheStorageSeesOnlyHowMuchWasWritten(t *testing.T) {
 		files := newFolder()
 		s := must(open(Config{Storage: files}, request{Key: testKey, Writable: true}))
 		var batch blockproto.Batch
+		ciphertext := rand.NewChaCha8([32]byte{})
+		write := func() {
+			blocks := make([]byte, batch.Bytes())
+			must(ciphertext.Read(blocks))
+			check(t, s.Write(&batch, blocks))
+			batch = blockproto.Batch{}
+		}
 		add := func(container blockproto.Container, at blockproto.Position, hints blockproto.Hints) {
 			if batch.Add(container, at, hints); batch.Bytes() == 64*slotSize {
-				check(t, s.Write(&batch, make([]byte, batch.Bytes()))) // all blocks are equal, and must not look so
-				batch = blockproto.Batch{}
+				write()
 			}
 		}
 		for at := range total - tree.shared {
@@ -190,8 +197,9 @@ func TestTheStorageSeesOnlyHowMuchWasWritten(t *testing.T) {
 		for at := range tree.shared / 2 {
 			add(0, at, blockproto.Provisional|blockproto.Shared)
 		}
-		check(t, cmp.Or(s.Write(&batch, make([]byte, batch.Bytes())), s.Checkpoint(Label{Sequence: 1}, []byte("checkpoint"))))
-		seen, own := map[[16]byte]bool{}, []int{}
+		write()
+		check(t, s.Checkpoint(Label{Sequence: 1}, []byte("checkpoint")))
+		seen, own := map[[16]byte]bool{}, []int{} // two copies of a block must not look alike
 		for _, name := range files.names() {
 			own = append(own, len(files.files[name])/slotSize)
 			for part := range slices.Chunk(files.files[name], 16) {

@@ -28,6 +28,7 @@ type room struct {
 	credit        int
 	hasUsedCredit bool // since the last checkpoint, so that what was admitted can be committed
 	setAside      int64
+	isOnSetAside  bool // since the last checkpoint: other programs have taken the reserve, and only that is left
 }
 
 // measureDisk makes segments small enough for cleaning to work within the reserve.
@@ -52,7 +53,7 @@ func (s *Store) freeSlots() int {
 func (s *Store) admit(batch *blockproto.Batch) error {
 	blocks := batch.Bytes() / slotSize
 	hasContent := slices.ContainsFunc(batch.Writes, func(w blockproto.Write) bool { return w.Hints&blockproto.Provisional == 0 })
-	if s.slack -= blocks + 1; s.slack < 0 {
+	if s.slack -= blocks + 1; s.slack < 0 || len(batch.Discards) > 0 { // another program may have filled the disk
 		if err := s.checkReserve(blocks, hasContent); err != nil {
 			return err
 		}
@@ -65,7 +66,8 @@ func (s *Store) admit(batch *blockproto.Batch) error {
 
 func (s *Store) checkReserve(blocks int, hasContent bool) error {
 	left, kept, isFreeing := s.freeSlots()-blocks, s.reserve, len(s.overlay.discards) > 0
-	if isFreeing && !hasContent && left < s.reserve/2 {
+	if isTaken := left+blocks < s.reserve/4; isFreeing && (isTaken || !hasContent && left < s.reserve/2) {
+		s.isOnSetAside = s.isOnSetAside || isTaken
 		s.storage.SetAside(0)
 		left, s.setAside = s.freeSlots()-blocks, 0
 	}
@@ -74,6 +76,8 @@ func (s *Store) checkReserve(blocks int, hasContent bool) error {
 		kept = 0
 	case s.credit > 0 && s.credit >= blocks || !hasContent && (s.credit > 0 || s.hasUsedCredit):
 		kept = min(commitSlots, s.reserve/2)
+	case isFreeing && s.isOnSetAside: // what was written before the removal must be stored with it
+		kept = max(commitSlots, int(s.dueSetAside()/slotSize/4))
 	case isFreeing:
 		kept = s.reserve / 2
 	case !hasContent:
@@ -92,12 +96,18 @@ func (s *Store) nextCredit(released int) int {
 	return min(s.credit+released+s.releasedFromBase(), s.reserve)
 }
 
-// setReserveAside follows a checkpoint, and takes a 32nd of the store at most.
-func (s *Store) setReserveAside() {
-	wanted := int64(minSetAside)
-	for stored := int64(s.liveSlots()) * slotSize; wanted < maxSetAside && 2*wanted <= stored/32; {
-		wanted *= 2
+// dueSetAside is a 32nd of the store at most.
+func (s *Store) dueSetAside() int64 {
+	due := int64(minSetAside)
+	for stored := int64(s.liveSlots()) * slotSize; due < maxSetAside && 2*due <= stored/32; {
+		due *= 2
 	}
+	return due
+}
+
+// setReserveAside follows a checkpoint.
+func (s *Store) setReserveAside() {
+	wanted := s.dueSetAside()
 	if wanted != s.setAside && s.freeSlots() > s.reserve+2*int(wanted/slotSize) {
 		s.storage.SetAside(wanted)
 		s.setAside = wanted

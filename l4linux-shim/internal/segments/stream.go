@@ -30,6 +30,7 @@ type writer struct {
 	streams  [2]stream
 	full     []*stream // segments that are finished but for their sync, which the next commit does beside its others
 	active   int       // the stream that small writes and transactions go to
+	lead     int       // how many more slots the first stream has in finished segments than the second
 	order    uint64    // of the next change
 	hasBegun bool
 	idle     *time.Timer
@@ -61,7 +62,7 @@ func (st *stream) next() index.Slot {
 }
 
 func (w *writer) shorter() *stream {
-	if w.streams[1].next() < w.streams[0].next() {
+	if int(w.streams[1].next()) < int(w.streams[0].next())+w.lead {
 		return &w.streams[1]
 	}
 	return &w.streams[0]
@@ -95,6 +96,9 @@ func (s *Store) makeRoom(st *stream, slots index.Slot) error {
 	}
 	if err := s.checkParent(); err != nil {
 		return err
+	}
+	if s.streams[0].segment == nil && s.streams[1].segment == nil {
+		s.lead = 0
 	}
 	s.serial++
 	next := name{fileGroup{s.generation(), s.id}, s.serial}
@@ -268,6 +272,11 @@ func (s *Store) finish(st *stream) error {
 	}
 	if err != nil {
 		return err
+	}
+	if st == &s.streams[0] {
+		s.lead += int(st.slots)
+	} else {
+		s.lead -= int(st.slots)
 	}
 	if s.full = append(s.full, st.detach()); len(s.full) > maxFull || !s.storage.Appends() { // the others hold it in memory
 		return s.sync()

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
@@ -27,6 +28,7 @@ func TestMain(m *testing.M) {
 	if flag.Parse(); !testing.Short() {
 		rig.RestartOnOneCPU()
 	}
+	debug.SetGCPercent(800) // the heap is small, and each opening makes a new cache
 	os.Exit(m.Run())
 }
 
@@ -60,7 +62,7 @@ func atEveryCall(changing int) func(*rand.Rand, simfs.Call) int {
 // cut returns the first crash that went wrong, if any.
 func (p *powerCutter) cut(t *testing.T, workloads ...*workload) error {
 	p.crashes = make(chan crash, 8)
-	for worker := range uint64(runtime.NumCPU()) {
+	for worker := range 3 * uint64(runtime.NumCPU()) { // a recovery also waits
 		p.workers.Go(func() {
 			random := rand.New(rand.NewPCG(worker, 0))
 			for c := range p.crashes {
