@@ -7,7 +7,6 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/servers/fs"
-	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/tests/rig"
@@ -15,7 +14,7 @@ import (
 
 // startDirectly is [rig.StartLocal] with calls to the block server that use no socket, which saves a seed much time.
 func startDirectly(store service.Store, anchor *rig.Anchor, mode sealedproto.Mode, rehearsed string) (root *client.Dir, stop func() error, err error) {
-	blocks, stopBlocks := serveDirectly(&blockChannel{store: store}, ipc.ReadWrite)
+	blocks, stopBlocks := serveDirectly(service.Root(store), ipc.ReadWrite)
 	sealed, stopSealed := serveDirectly(anchor, ipc.ReadWrite)
 	near, far := pair()
 	result := make(chan error, 1)
@@ -62,27 +61,3 @@ func serveDirectly(object ipc.Object, rights ipc.Rights) (_ *ipc.Cap, stop func(
 		server.Stop()
 	}
 }
-
-// A blockChannel is one capability of the block server.
-type blockChannel struct {
-	store  service.Store
-	window ipc.Window
-}
-
-func (c *blockChannel) Invoke(call *ipc.Call) (ipc.Message, error) {
-	if call.Op == blockproto.OpAttach {
-		return ipc.Handle(call, func(fd *ipc.FD) (_ ipc.Message, err error) {
-			c.window, err = ipc.MapWindow(*fd, blockproto.WindowSize)
-			return nil, err
-		})
-	}
-	request := service.RequestFor(call.Op)
-	if err := call.Decode(request); err != nil {
-		return nil, err
-	}
-	return service.Answer(c.store, call.Op, request, c.window)
-}
-
-func (c *blockChannel) Narrow(string) (ipc.Object, error) { return &blockChannel{store: c.store}, nil }
-
-func (c *blockChannel) Close() { c.window.Close() }

@@ -172,11 +172,14 @@ func fits(request ipc.Message, window []byte) bool {
 
 // Serve serves store on root until that is closed, and then closes it.
 func Serve(root ipc.FD, store Store) {
-	server := ipc.Serve(root, &channel{store: store}, Allowance)
+	server := ipc.Serve(root, Root(store), Allowance)
 	server.Wait()
 	server.Stop()
 	store.Close()
 }
+
+// Root returns the object of a store's first capability.
+func Root(store Store) ipc.Object { return &channel{store: store} }
 
 // A channel is one capability.
 type channel struct {

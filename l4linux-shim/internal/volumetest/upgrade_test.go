@@ -138,7 +138,7 @@ func TestEveryCrashOfAnUpgradeAndItsCompactionLeavesAWholeVolume(t *testing.T) {
 // finishUpgrade must leave nothing of format 1, and the same state.
 func (c crash) finishUpgrade() error {
 	anchor := rig.NewAnchor(c.anchor)
-	volume, err := openOn(c.files, anchor, sealedproto.ModeWrite)
+	volume, err := c.open(anchor, sealedproto.ModeWrite)
 	if err != nil {
 		return err
 	}
