@@ -188,6 +188,33 @@ func TestAPlainAdoptionNamesWhatItGivesUpAndRevivesNothing(t *testing.T) {
 	}
 }
 
+func TestAPlainAdoptionDoesNotChooseALineThatHasGrownSinceItWasGivenUp(t *testing.T) {
+	t.Parallel()
+	first := newFixture(t)
+	second := first.secondMachine().withCopyOfStore()
+	second.tfs(0, "adopt", "STORE")
+	deliver(t, takeSnapshot(second.Store), first.Store)
+	first.write(map[string][]byte{"first": nil})
+	second.write(map[string][]byte{"second": nil})
+	deliver(t, takeSnapshot(second.Store), first.Store)
+	first.tfs(0, "adopt", "STORE")
+	second.write(map[string][]byte{"later": nil})
+	deliver(t, takeSnapshot(first.Store), second.Store)
+	before := takeSnapshot(second.Store)
+	_, stderr := second.tfs(1, "adopt", "STORE")
+	if wantText(t, stderr, "has given up"); !takeSnapshot(second.Store).equal(before) {
+		t.Error("the store has changed")
+	}
+	lines := lineName.FindAllString(stderr, -1)
+	for i, want := range []string{"first\n", "later\nsecond\n"} {
+		listed, _ := second.tfs(0, "ls", "STORE", "--accept-stale", "--line="+lines[i])
+		wantSame(t, listed, want)
+	}
+	second.tfs(0, "adopt", "STORE", "--line="+lines[0])
+	listed, _ := second.tfs(0, "ls", "STORE")
+	wantSame(t, listed, "first\n")
+}
+
 func TestNoMachineAdoptsAStoreOfWhichOnlyTheNewestFilesHaveArrived(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)

@@ -207,3 +207,25 @@ func TestAMountOnADiskThatAnotherProgramHasFilledFreesRoomForTheNextWrite(t *tes
 		})
 	}
 }
+
+func TestARemovalThatFreesTooLittleCostsNoWriteThatIsWaiting(t *testing.T) {
+	t.Parallel()
+	needFUSE(t)
+	f := newFixture(t)
+	check(t, os.WriteFile(f.path("new"), model.Content(2, 16<<20), 0o600)) // more than the fs server takes without storing any
+	run(t, 0, inOwnNamespaces(f.command(), `set -e
+		mkdir small point && mount -t tmpfs -o size=64m tmpfs small && cp -a store small
+		tfs mount small/store point --recovery-file=key
+		trap 'tfs unmount point --force' EXIT
+		touch point/empty && sync point
+		cat /dev/zero >small/filler || true
+		dd if=new of=point/new conv=fsync bs=1M && exit 1
+		rm point/empty
+		sync point/new && exit 1
+		size=$(stat -c %s point/new) && test $size -gt 10000000
+		rm small/filler
+		sync point/new
+		trap - EXIT && tfs unmount point
+		tfs get small/store new out --recovery-file=key
+		head -c $size new | cmp - out`))
+}

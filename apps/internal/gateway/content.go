@@ -49,13 +49,15 @@ func (g *gateway) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.Rea
 
 func (g *gateway) write(file fsproto.FileNumber, offset uint64, data []byte) error {
 	defer g.foresight.forget(file)
-	return g.onLane(func(l *lane) (err error) {
-		for len(data) > 0 && err == nil {
+	return g.onLane(func(l *lane) error {
+		for len(data) > 0 {
 			n := copy(l.window, data)
-			err = l.Call(fsproto.OpWrite, &fsproto.Range{Handle: fsproto.PinnedHandle(file), Offset: offset, Length: uint64(n)}, &fsproto.Progress{})
+			if err := l.Call(fsproto.OpWrite, &fsproto.Range{Handle: fsproto.PinnedHandle(file), Offset: offset, Length: uint64(n)}, &fsproto.Progress{}); err != nil {
+				return err // a second try goes on from here
+			}
 			data, offset = data[n:], offset+uint64(n)
 		}
-		return err
+		return nil
 	})
 }
 

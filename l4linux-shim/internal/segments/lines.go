@@ -2,8 +2,11 @@ package segments
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
+	"syscall"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -109,6 +112,22 @@ func (v *survey) unsettled(chosen *state, own machineid.ID) []*state {
 		return settled.covers(s.label) && !isLaterRepeat
 	})
 }
+
+// checkRevival lets only the user choose between a line that has grown since it was given up, and the line that has done that.
+func (v *survey) checkRevival(chosen *state, own machineid.ID) error {
+	if chosen == nil || !v.request.GivesUpOthers || v.request.Choice != blockproto.Newest {
+		return nil
+	}
+	for _, other := range v.unsettled(chosen, own) {
+		if other.isWhole() && slices.ContainsFunc(other.checkpoint.table.givenUp, chosen.history().covers) {
+			return ipc.Explain(syscall.ESTALE, fmt.Sprintf("the line %s has given up the line %s, which has changes of its own; choose one with 'tfs adopt STORE --line LINE'",
+				lineName(other.label), lineName(chosen.label)))
+		}
+	}
+	return nil
+}
+
+func lineName(l Label) string { return fmt.Sprintf("%x:%d", l.Writer, l.Sequence) }
 
 func othersOf(unsettled []*state) (others Others) {
 	var listed history

@@ -111,6 +111,9 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 		err = s.loadBase(v.others)
 	}
 	if err == nil {
+		err = v.checkRevival(chosen, config.Machine)
+	}
+	if err == nil {
 		s.noteOthers(v, chosen)
 		err = s.checkOpening(v)
 	}

@@ -63,7 +63,7 @@ func tellOfOthers(others Others, givesUp bool) {
 		log.Print("another machine's changes are still arriving, and are not shown yet")
 	case !others.IsArriving && givesUp: // the fs server refuses otherwise
 		for _, line := range others.Lines[:min(len(others.Lines), blockproto.MaxLines)] {
-			log.Printf("another line is given up; until its files are removed, '--accept-stale --line %x:%d' reads it", line.Writer, line.Sequence)
+			log.Printf("another line is given up; until its files are removed, '--accept-stale --line %s' reads it", lineName(line))
 		}
 	}
 }
