@@ -19,7 +19,7 @@ func (c *Config) AddFlags(flags *flag.FlagSet) {
 	flags.BoolVar(&c.NoJournal, "no-journal", false, "make every commit a checkpoint")
 	flags.Uint64Var(&c.CacheSize, "cache", 64<<20, "size of the cache in bytes")
 	flags.DurationVar(&c.StoreTimeout, "store-timeout", 30*time.Second, "how long to wait for the block server")
-	flags.Uint64Var(&c.headroom, "headroom", 24<<20, "bytes that the heap may take beyond the cache before collection hurries")
+	flags.Uint64Var(&c.headroom, "headroom", 16<<20, "bytes that the heap may take beyond the cache before collection hurries")
 }
 
 // Inherit takes the task's capabilities "blocks" and "sealed", and "dataspace" if it has that.

@@ -69,6 +69,7 @@ func (b *bench) atBothSizes(size int, label func(size int) string, steps []func(
 	}
 	for _, v := range wanted {
 		b.Add("scale.memory", v.label, "MiB", float64(v.peakMemory)/(1<<20))
+		b.atMost(128, "MiB of memory beyond the cache: at "+v.label, (float64(v.peakMemory)-float64(cmp.Or(v.options.Cache, system.DefaultCache)))/(1<<20))
 	}
 	b.fail(cmp.Or(os.RemoveAll(both[0].home), os.RemoveAll(both[1].home), workload.Directory(b.directory).Sync()))
 	b.compareSizes(both[0].label, both[1].label, jobs...)

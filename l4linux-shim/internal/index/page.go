@@ -60,10 +60,14 @@ func (e *Entry) Wire(c *ipc.Codec) { e.wireAfter(c, Key{}) }
 func (p *Page) Wire(c *ipc.Codec) {
 	var before Key
 	ipc.Number(c, &p.Level)
-	ipc.List(c, &p.Entries, func(e *Entry, c *ipc.Codec) {
-		e.wireAfter(c, before)
-		before = e.endKey()
-	})
+	count := uint16(len(p.Entries))
+	if ipc.Number(c, &count); int(count) != len(p.Entries) { // growing the list would make three times as much garbage
+		p.Entries = make([]Entry, count)
+	}
+	for i := range p.Entries {
+		p.Entries[i].wireAfter(c, before)
+		before = p.Entries[i].endKey()
+	}
 }
 
 // Decode checks all that a page can tell of itself.

@@ -136,6 +136,9 @@ func (t Tree) Update(u Update) (root Entry, err error) {
 	return root, err
 }
 
+// maxGathered bounds the entries of changed neighbours that wait for their new pages.
+const maxGathered = 8192
+
 type rewriting struct {
 	tree Tree
 	Update
@@ -184,7 +187,12 @@ func (r rewriting) rewrite(page *Page, edits []Entry, touched []Key) (entries []
 		if err != nil {
 			return nil, err
 		}
-		changed = append(changed, more...)
+		if changed = append(changed, more...); len(changed) > maxGathered {
+			if entries, err = r.store(entries, changed, page.Level-1); err != nil {
+				return nil, err
+			}
+			changed = make([]Entry, 0, cap(changed))
+		}
 	}
 	return r.store(entries, changed, page.Level-1)
 }

@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"hash/crc32"
+	"slices"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
@@ -94,6 +95,7 @@ func placeOf(kind slotKind, file name, slot index.Slot) []byte {
 func (c *ciphers) seal(out, text []byte, kind slotKind, file name, slot index.Slot) []byte {
 	var padded [sealedSize]byte
 	copy(padded[:], text)
+	out = slices.Grow(out, slotSize) // Seal would copy all of it for each slot
 	return c.of(file.writer).sealer.Seal(out, nil, padded[:], placeOf(kind, file, slot))
 }
 

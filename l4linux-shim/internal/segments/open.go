@@ -226,6 +226,7 @@ func (s *Store) load(v *survey, chosen *state) error {
 			s.overlay.apply(c.in, c.change)
 		}
 	}
+	s.overlay.recorded = len(s.overlay.discards)
 	return err
 }
 

@@ -14,6 +14,7 @@ import (
 type overlay struct {
 	blocks   map[index.Key]placement
 	discards []change
+	recorded int // how many of the discards a commit has
 }
 
 // A placement is one block's. A shared block has its first copy twice until it gets a second.

@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// maxCachedPages take up to 16 MiB once they are decoded.
-	maxCachedPages = 512
+	// maxCachedPages take about 6 MiB once they are decoded.
+	maxCachedPages = 384
 	// inMemory is the segment of the pages of an index that was rebuilt.
 	inMemory index.SegmentID = math.MaxUint32
 )

@@ -36,7 +36,6 @@ type writer struct {
 	idle     *time.Timer
 
 	// Since the last commit.
-	discards  []change
 	needs     map[uint32]index.Slot
 	sawParent bool
 	// Since the last checkpoint.
@@ -208,7 +207,9 @@ func (s *Store) appendRecord(st *stream, encoded []byte) error {
 	if err := s.flush(st); err != nil {
 		return err
 	}
-	st.undescribed, st.endOfRecord = nil, st.next()
+	if st.undescribed, st.endOfRecord = nil, st.next(); cap(st.pending) > 3*maxPending { // after a record of very many removals
+		st.pending = nil
+	}
 	s.replacedSlots += int(slotsFor(encoded))
 	return nil
 }

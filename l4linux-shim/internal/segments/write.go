@@ -119,7 +119,6 @@ func (s *Store) stageBatch(batch *blockproto.Batch, blocks []byte) error {
 func (s *Store) discard(extent blockproto.Extent) {
 	c := change{kind: discarded, Extent: extent, order: s.order}
 	s.order++
-	s.discards = append(s.discards, c)
 	s.view.Lock()
 	defer s.view.Unlock()
 	s.overlay.apply(0, c)
@@ -145,7 +144,8 @@ func (s *Store) Commit(label Label, batch *blockproto.Batch, blocks, transaction
 func (s *Store) commit(m *commit) error {
 	home, other := &s.streams[s.active], &s.streams[1-s.active]
 	const headerSlots = 1
-	err := cmp.Or(s.describe(other), s.makeRoom(home, slotsFor(home.recordFor(nil, s.discards))+slotsFor(m.payload)+headerSlots))
+	discards := s.overlay.discards[s.overlay.recorded:]
+	err := cmp.Or(s.describe(other), s.makeRoom(home, slotsFor(home.recordFor(nil, discards))+slotsFor(m.payload)+headerSlots))
 	if err != nil {
 		return err
 	}
@@ -170,7 +170,7 @@ func (s *Store) commit(m *commit) error {
 		m.needs = append(m.needs, need{serial, needs[serial]})
 	}
 	m.homes[0], m.isUnordered = home.name, !s.storage.Appends()
-	if err := s.appendRecord(home, home.recordFor(m, s.discards)); err != nil {
+	if err := s.appendRecord(home, home.recordFor(m, discards)); err != nil {
 		return err
 	}
 	if err := cmp.Or(s.sync(home, other), s.checkFirstCommit()); err != nil {
@@ -184,7 +184,7 @@ func (s *Store) commit(m *commit) error {
 func (s *Store) committed(m *commit) {
 	s.last, s.checkpoint, s.history = m.reference, nil, s.history.with(m.label)
 	s.machines, s.isInDoubt = withNews(s.machines, machine{s.config.Machine, m.generation(), m.time}), false
-	s.discards, s.sawParent = nil, false
+	s.overlay.recorded, s.sawParent = len(s.overlay.discards), false
 	s.unlabelled.note(m.payload)
 	clear(s.needs)
 }

@@ -113,7 +113,7 @@ func (v *Volume) land(f *flight, stored bool) {
 		}
 		v.cache.flushed(b, f.links[i], stored)
 	}
-	v.cache.evict()
+	v.cache.evict(v.store.ExcessBlocks())
 }
 
 // send stores a flight outside a commit.

@@ -10,7 +10,7 @@ import (
 const (
 	// resendLimit is how many bytes may be written before a commit is due.
 	resendLimit = 16 << 20
-	// MemoryForResending leaves room for the leaves that a commit takes along. A checkpoint can add all that was dirty in the cache.
+	// MemoryForResending leaves room for the leaves that a commit takes along.
 	MemoryForResending = resendLimit + 10<<20
 )
 
@@ -71,4 +71,11 @@ func (c *connection) CommitIsDue() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.resend.bytes >= resendLimit
+}
+
+// ExcessBlocks is how many more are kept than [connection.CommitIsDue] asks for, as during a checkpoint. The cache is to make room for them.
+func (c *connection) ExcessBlocks() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return max(c.resend.bytes-resendLimit, 0) / blockproto.BlockSize
 }
