@@ -73,7 +73,7 @@ func (b *bench) push(v *volume, remote backup.Remote, subject string) {
 			return err
 		}
 		defer client.Close()
-		peak := watchMemory(running.System)
+		peak := b.watchMemory(running.System)
 		pushed, err := client.Push(false)
 		b.Add("backup.time", subject, report.Nanoseconds, float64(time.Since(began)))
 		b.Add("backup.sent", subject, "KiB", float64(pushed.SentBytes)/(1<<10))

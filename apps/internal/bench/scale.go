@@ -156,9 +156,12 @@ func diskUse(directory string) (bytes int64, err error) {
 }
 
 // watchMemory samples a system until the function that it returns is asked for the peak.
-func watchMemory(running *boot.System) (peak func() int64) {
+func (b *bench) watchMemory(running *boot.System) (peak func() int64) {
 	pids := []int{running.PID()}
-	tasks, _ := running.Tasks() // if the supervisor is gone, so is the job
+	tasks, err := running.Tasks()
+	if !b.fail(err) && residentBytes(running.PID()) == 0 {
+		b.fail(errors.New("the memory of tasks cannot be read from /proc"))
+	}
 	for _, task := range tasks {
 		pids = append(pids, task.PID)
 	}

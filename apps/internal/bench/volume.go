@@ -138,7 +138,7 @@ func (v *volume) runApp(running *system.Volume, app control.Task) error {
 		return err
 	}
 	if v.watchesMemory {
-		peak := watchMemory(running.System)
+		peak := v.bench.watchMemory(running.System)
 		defer func() { v.peakMemory = max(v.peakMemory, peak()) }()
 	}
 	if err := succeeded(running.Wait(app.Name)); err != nil {

@@ -4,7 +4,6 @@ package main
 import (
 	"flag"
 	"log"
-	"runtime/debug"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
@@ -14,9 +13,6 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/l4linux-shim/objectdir"
 )
-
-// memoryLimit is where collection hurries. Otherwise the garbage of a large checkpoint doubles the task's size.
-const memoryLimit = 34 << 20
 
 func main() {
 	objects := flag.Bool("objects", false, "serve named objects instead of blocks")
@@ -34,7 +30,7 @@ func main() {
 	case *objects:
 		objectdir.Serve(root, ipc.FD(store))
 	default:
-		debug.SetMemoryLimit(memoryLimit)
+		limitMemory()
 		config := segments.InDirectory(store, machineid.Inherited())
 		if *isStaged {
 			config.Replaces = storage.InDirectory(replaced)

@@ -13,6 +13,7 @@ const (
 	PageSize = blockproto.BlockSize - 64
 	// maxEntrySize is that of one whose numbers are all as long as they can be.
 	maxEntrySize = 48
+	minEntrySize = 5
 	maxLevel     = 16
 )
 
@@ -61,7 +62,8 @@ func (p *Page) Wire(c *ipc.Codec) {
 	var before Key
 	ipc.Number(c, &p.Level)
 	count := uint16(len(p.Entries))
-	if ipc.Number(c, &count); int(count) != len(p.Entries) { // growing the list would make three times as much garbage
+	// Growing the list would make three times as much garbage. Decode refuses a page that stays empty.
+	if ipc.Number(c, &count); int(count) != len(p.Entries) && count <= PageSize/minEntrySize {
 		p.Entries = make([]Entry, count)
 	}
 	for i := range p.Entries {

@@ -1,6 +1,7 @@
 package index
 
 import (
+	"errors"
 	"maps"
 	"math/rand/v2"
 	"slices"
@@ -136,6 +137,16 @@ func TestALargeTreeIsShallowAndShrinksAgain(t *testing.T) {
 	}
 	if s.update(tree, holes); len(s.pages) > 5 {
 		t.Errorf("%d pages are left for %d entries", len(s.pages), s.blocks)
+	}
+}
+
+func TestAPageGetsNoRoomForMoreEntriesThanFit(t *testing.T) {
+	var page Page
+	if err := ipc.Unmarshal([]byte{0, 0xff, 0xff, 3}, &page); len(page.Entries) > 0 {
+		t.Errorf("four bytes got room for %d entries: %v", len(page.Entries), err)
+	}
+	if _, err := Decode([]byte{0, 0xff, 0xff, 3}); !errors.Is(err, ErrMalformed) {
+		t.Errorf("decoding gave %v", err)
 	}
 }
 

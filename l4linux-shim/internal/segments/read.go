@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// maxCachedPages take about 6 MiB once they are decoded.
+	// maxCachedPages take 6 to 10 MiB once they are decoded.
 	maxCachedPages = 384
 	// inMemory is the segment of the pages of an index that was rebuilt.
 	inMemory index.SegmentID = math.MaxUint32

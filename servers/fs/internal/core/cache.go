@@ -61,10 +61,10 @@ func (c *cache) forget(b *block) {
 	b.data, b.children, b.home = nil, nil, slot{}
 }
 
-// evict shrinks the cache until it has room for so many blocks, as far as it can without I/O.
+// evict shrinks the cache until it has room for so many blocks, as far as it can without I/O, but not below a quarter.
 // A block that was used since its last turn gets a second chance.
 func (c *cache) evict(room int) {
-	for turns := 2 * c.size; c.size > max(c.capacity-room, 0) && turns > 0; turns-- {
+	for turns := 2 * c.size; c.size > max(c.capacity-room, c.capacity/4) && turns > 0; turns-- {
 		b := c.queue.newer
 		if b.referenced || b.dirty || b.pins > 0 || b.children != nil {
 			b.referenced = false

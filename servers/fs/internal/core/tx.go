@@ -71,7 +71,7 @@ func (v *Volume) view(run func(*tx) error) error {
 			t.reset()
 			clear(t.failures)
 			if !v.replaying { // nothing could be flushed, so there is no room to gain
-				v.cache.evict(0)
+				v.cache.evict(v.store.ExcessBlocks())
 			}
 			stage.Buffer.End(began)
 			return err

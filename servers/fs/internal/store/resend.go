@@ -37,6 +37,9 @@ type arena []byte
 
 func (a *arena) keep(blocks []byte) []byte {
 	if len(blocks) > cap(*a)-len(*a) {
+		if cap(*a) == MemoryForResending { // the cache makes room for each block more, and would not for another arena
+			return slices.Clone(blocks)
+		}
 		*a = make([]byte, 0, min(max(8*cap(*a), 2*len(blocks)), MemoryForResending))
 	}
 	*a = append(*a, blocks...)
@@ -73,9 +76,9 @@ func (c *connection) CommitIsDue() bool {
 	return c.resend.bytes >= resendLimit
 }
 
-// ExcessBlocks is how many more are kept than [connection.CommitIsDue] asks for, as during a checkpoint. The cache is to make room for them.
+// ExcessBlocks is how many more are kept than [MemoryForResending] holds, as during a checkpoint. The cache is to make room for them.
 func (c *connection) ExcessBlocks() int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return max(c.resend.bytes-resendLimit, 0) / blockproto.BlockSize
+	return max(c.resend.bytes-MemoryForResending, 0) / blockproto.BlockSize
 }
