@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -55,6 +56,21 @@ func TestATreeGoesThroughAVMAndAGuestThatLiesIsCaught(t *testing.T) {
 	lying := f.withBinary("tfs-guest", func(name string) { check(t, os.Link(binary("lying-guest"), name)) })
 	_, stderr = lying.tfs(4, "ls", "STORE", "tree", withKey)
 	wantText(t, stderr, "container 3 was altered")
+}
+
+func TestAnImageOfFormat1IsUpgraded(t *testing.T) {
+	t.Parallel()
+	if needVM(t); !rig.Thorough() {
+		t.Skip("only in 'make thorough'")
+	}
+	f := format1.thawVolume(t)
+	files := f.Store
+	f.Store, f.Kernel = f.path("vm"), rig.Kernel
+	check(t, os.Mkdir(f.Store, 0o700))
+	run(t, 0, exec.Command(must(shim.FindVM(rig.Kernel)).MakeFS, "-q", "-t", "ext4", "-O", "meta_bg,^resize_inode", "-b", "4096", "-d", files, f.path("vm/image"), "256M"))
+	_, stderr := f.tfs(0, "compact", "STORE", withKey)
+	wantText(t, stderr, "[block] the store was upgraded to format 2, which earlier releases cannot open; 'tfs compact STORE' moves what is left of format 1\n")
+	format1.wantListing(f, "volume/listing")
 }
 
 func qemuOf(volume *system.Volume) int { return childOf(pidOf(volume, "block")) }

@@ -118,13 +118,15 @@ func (*Config) deathSignal() syscall.Signal {
 }
 
 func (m *machine) start() error {
-	started := make(chan error)
+	started, output := make(chan error), &console{out: os.Stderr}
+	m.qemu.Stdout = output
 	go func() { // on a thread that is held to no CPU, and lives as long as QEMU
 		runtime.LockOSThread()
 		err := m.qemu.Start()
 		if started <- err; err == nil {
 			_ = m.qemu.Wait()
 		}
+		output.flush()
 		close(m.ended)
 	}()
 	return <-started
