@@ -188,7 +188,7 @@ func TestAFullDiskLosesNothingAndCanBeFreedFromInside(t *testing.T) {
 		step check small/s`)
 	stdout, _ := run(t, 0, command)
 	codes := regexp.MustCompile(`(?m)^\w+: \d+$|differ`).FindAllString(stdout, -1)
-	if wantText(t, stdout, "no space left"); strings.Join(codes, ", ") != "put: 0, put: 1, get: 0, put: 1, check: 0, put: 0, rm: 0, put: 0, put: 0, get: 0, check: 0" {
+	if wantText(t, stdout, "no space left"); strings.Join(codes, ", ") != "put: 0, put: 1, get: 0, put: 1, check: 0, put: 1, rm: 0, put: 0, put: 0, get: 0, check: 0" {
 		t.Errorf("%s", stdout)
 	}
 }

@@ -30,6 +30,9 @@ type keptFile struct {
 	blocks map[uint64][]byte // by offset; each is replaced and never changed, and only a file's last one is short
 	end    uint64            // of the blocks
 	times  *fsproto.Attr     // or nil
+	// wasRefused says that the kernel was told of a full store, so that no program counts on these pages.
+	wasRefused bool
+	claimed    *sync.Mutex // by whoever delivers or discards them
 }
 
 func (b *backlog) isEmpty() bool { return b.count.Load() == 0 }
@@ -49,7 +52,7 @@ func (b *backlog) hasRoomFor(w *writeBack) bool {
 func (b *backlog) keep(w *writeBack, path string) {
 	f := b.files[w.file]
 	if f == nil {
-		f = &keptFile{path: path, blocks: map[uint64][]byte{}}
+		f = &keptFile{path: path, blocks: map[uint64][]byte{}, claimed: new(sync.Mutex)}
 		if b.files[w.file] = f; b.count.Add(1) == 1 {
 			b.since = time.Now()
 		}
@@ -88,13 +91,57 @@ func (b *backlog) snapshot(file fsproto.FileNumber, start, end uint64) *keptFile
 	return &part
 }
 
-// all returns a copy of all that is kept of a file that has a backlog.
-func (b *backlog) all(file fsproto.FileNumber) *keptFile {
+// claim returns a copy of all that is kept of a file, or nil. Until release, nobody else delivers or discards that.
+func (b *backlog) claim(file fsproto.FileNumber) (kept *keptFile, release func()) {
+	return b.claimBy(file, func(m *sync.Mutex) bool { m.Lock(); return true })
+}
+
+// tryClaim returns nil rather than wait.
+func (b *backlog) tryClaim(file fsproto.FileNumber) (kept *keptFile, release func()) {
+	return b.claimBy(file, (*sync.Mutex).TryLock)
+}
+
+func (b *backlog) claimBy(file fsproto.FileNumber, lock func(*sync.Mutex) bool) (*keptFile, func()) {
 	b.Lock()
 	defer b.Unlock()
-	f := *b.files[file]
-	f.blocks = maps.Clone(f.blocks)
-	return &f
+	for f := b.files[file]; f != nil; f = b.files[file] {
+		b.Unlock()
+		isLocked := lock(f.claimed)
+		if b.Lock(); !isLocked {
+			break
+		}
+		if b.files[file] == f {
+			copied := *f
+			copied.blocks = maps.Clone(f.blocks)
+			return &copied, f.claimed.Unlock
+		}
+		f.claimed.Unlock()
+	}
+	return nil, func() {}
+}
+
+func (b *backlog) noteRefusal(file fsproto.FileNumber) {
+	b.Lock()
+	defer b.Unlock()
+	if f := b.files[file]; f != nil {
+		f.wasRefused = true
+	}
+}
+
+func (b *backlog) wasRefused(file fsproto.FileNumber) bool {
+	b.Lock()
+	defer b.Unlock()
+	return b.files[file] != nil && b.files[file].wasRefused
+}
+
+// holdsUpOthers reports whether there are pages that no change to another file may overtake. It needs the lock.
+func (b *backlog) holdsUpOthers() bool {
+	for _, f := range b.files {
+		if !f.wasRefused {
+			return true
+		}
+	}
+	return false
 }
 
 func (b *backlog) has(file fsproto.FileNumber) bool { return b.snapshot(file, 0, 0) != nil }

@@ -38,7 +38,7 @@ func TestABacklogShowsAndDeliversWhatTheKernelWrote(t *testing.T) {
 		}
 		for range 8 {
 			writeBack()
-			for _, run := range b.all(file).runs() {
+			for _, run := range runsOf(&b, file) {
 				if w := run.asWriteBack(file); random.IntN(3) == 0 {
 					if stored.write(w.offset, w.data); random.IntN(3) == 0 {
 						writeBack()
@@ -56,7 +56,7 @@ func TestABacklogShowsAndDeliversWhatTheKernelWrote(t *testing.T) {
 			}
 		}
 		writeBack()
-		for _, run := range b.all(file).runs() {
+		for _, run := range runsOf(&b, file) {
 			w := run.asWriteBack(file)
 			stored.write(w.offset, w.data)
 			b.remove(file, run)
@@ -75,4 +75,10 @@ func TestWhatABacklogHasWholeIsReadWithoutTheStore(t *testing.T) {
 	if err != nil || !bytes.Equal(out[:n], data) {
 		t.Errorf("got %d bytes, %v", n, err)
 	}
+}
+
+func runsOf(b *backlog, file fsproto.FileNumber) []*keptFile {
+	kept, release := b.claim(file)
+	defer release()
+	return kept.runs()
 }

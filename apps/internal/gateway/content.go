@@ -92,11 +92,16 @@ func (g *gateway) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status
 }
 
 func (g *gateway) truncate(id, size uint64) error {
-	err := g.call(fsproto.OpTruncate, &fsproto.Range{Handle: g.nodes.handle(id), Offset: size}, nil)
-	if err == nil && size == 0 {
-		g.reviewDropped(g.nodes.get(id).file)
+	file := g.nodes.get(id).file
+	kept, release := g.backlog.claim(file)
+	defer release()
+	if err := g.call(fsproto.OpTruncate, &fsproto.Range{Handle: g.nodes.handle(id), Offset: size}, nil); err != nil || size > 0 {
+		return err
 	}
-	return err
+	if g.reviewDropped(file); kept != nil {
+		g.removeFromBacklog(file, kept)
+	}
+	return nil
 }
 
 // Fallocate cannot set space aside in the store, so allocating only extends the file.

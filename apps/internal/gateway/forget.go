@@ -101,7 +101,7 @@ func (g *gateway) unpinNow() {
 	g.forgotten.unpins = nil
 	g.forgotten.Unlock()
 	unpins = slices.DeleteFunc(unpins, func(unpin fsproto.Unpin) bool {
-		isNeeded := g.backlog.has(unpin.File)
+		isNeeded := g.backlog.has(unpin.File) && (!g.backlog.wasRefused(unpin.File) || !g.discardIfRemoved(unpin.File))
 		if isNeeded {
 			time.AfterFunc(redeliveryPause, func() { g.unpinSoon(unpin) })
 		}

@@ -164,7 +164,7 @@ func (g *gateway) String() string { return "trustedfs" }
 // onLane tries again if a file that was just removed may make room.
 func (g *gateway) onLane(use func(*lane) error) error {
 	err := g.onLaneOnce(use)
-	if errors.Is(err, syscall.ENOSPC) && g.freeRemoved() {
+	if isFull(err) && g.freeRemoved() {
 		return g.onLaneOnce(use)
 	}
 	return err

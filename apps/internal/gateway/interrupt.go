@@ -124,7 +124,11 @@ func (g *gateway) hold(r request, p *progress) fuse.Status {
 		return fuse.OK
 	}
 	g.crew.call()
-	attempt := g.requestDelivery(r.isSync())
+	wanted := demand{isForSync: r.isSync()}
+	if !r.precedesWrite() && !r.emptiesFile() {
+		wanted.files = append(wanted.files, g.nodes.get(r.node()).file)
+	}
+	attempt := g.requestDelivery(wanted)
 	for {
 		changed := g.health.nextChange()
 		if attempt.isOver() && g.abandoned.Load() == 0 && (r.isSync() || !g.health.blocks.Load()) {

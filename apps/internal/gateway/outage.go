@@ -49,7 +49,7 @@ func (g *gateway) noteHealth(now fsproto.Health) {
 	wasTroubled := g.health.isTroubled.Swap(isTroubled)
 	g.health.wakeWaiters()
 	if !isTroubled {
-		g.requestDelivery(false)
+		g.requestDelivery(demand{})
 		return
 	}
 	if g.keepUnderWay(now); !wasTroubled {

@@ -85,6 +85,11 @@ func isOfTimesOnly(valid uint32) bool {
 	return valid&^fuse.FATTR_FH == fuse.FATTR_MTIME|fuse.FATTR_CTIME
 }
 
+func (r request) emptiesFile() bool {
+	const sizeAt = headerSize + 16
+	return r.opcode() == opcodeSetAttr && binary.NativeEndian.Uint32(r[headerSize:])&fuse.FATTR_SIZE != 0 && binary.NativeEndian.Uint64(r[sizeAt:]) == 0
+}
+
 // precedesWrite recognises the question that [fileCapabilities] describes.
 func (r request) precedesWrite() bool {
 	return r.opcode() == opcodeGetXattr && binary.NativeEndian.Uint32(r[headerSize:]) == 0 && bytes.HasPrefix(r[headerSize+8:], []byte(fileCapabilities+"\x00"))

@@ -4,11 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
-	"sync"
 	"syscall"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -16,9 +12,6 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
-
-// redeliveryPause lies between two attempts to deliver the backlog, unless somebody asks for one.
-const redeliveryPause = 2 * time.Second
 
 // A writeBack is pages of a regular file, or the times of earlier writes, that the kernel hands over.
 type writeBack struct {
@@ -66,8 +59,13 @@ func (g *gateway) acceptWriteBack(w *writeBack) error {
 	if mayBeArriving(now) {
 		return g.admit()
 	}
-	return cmp.Or(err, warningOf(now))
+	if err = cmp.Or(err, warningOf(now)); isFull(err) {
+		g.backlog.noteRefusal(w.file)
+	}
+	return err
 }
+
+func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
 // mayBeArriving is for a share that does not verify, and that takes changes for a while all the same.
 func mayBeArriving(now fsproto.Health) bool {
@@ -90,16 +88,18 @@ func (g *gateway) awaitTurn(w *writeBack) (isTaken bool, err error) {
 	defer b.Unlock()
 	for changed := (<-chan struct{})(nil); ; {
 		switch isTroubled := g.health.isTroubled.Load(); {
-		case !isTroubled && b.isEmpty() && g.abandoned.Load() == 0:
+		case !isTroubled && b.files[w.file] == nil && !b.holdsUpOthers() && g.abandoned.Load() == 0:
 			b.underWay[w] = struct{}{}
 			return false, nil
 		case w.offset%fsproto.BlockSize != 0:
 			return true, syscall.EINVAL // the kernel writes back whole pages
-		case isTroubled && b.hasRoomFor(w):
+		case isTroubled && b.hasRoomFor(w), w.times != nil && b.files[w.file] != nil:
 			g.keep(w)
 			return true, nil
 		case isTroubled && !g.health.blocks.Load():
 			return true, errBacklogFull
+		case !isTroubled && changed != nil && b.files[w.file] != nil:
+			g.requestDelivery(demand{files: []fsproto.FileNumber{w.file}})
 		}
 		if changed != nil { // it has looked again since it asked for the channel, and so misses no change
 			b.Unlock()
@@ -115,7 +115,7 @@ func (g *gateway) keep(w *writeBack) {
 	isFirst := g.backlog.isEmpty()
 	if g.backlog.keep(w, g.nodes.path(w.node, "")); isFirst {
 		g.declareBacklog()
-		g.requestDelivery(false)
+		g.requestDelivery(demand{})
 	}
 }
 
@@ -128,6 +128,10 @@ func (g *gateway) declareBacklog() {
 func (g *gateway) removeDelivered(file fsproto.FileNumber, part *keptFile) {
 	g.knowing.Lock()
 	defer g.knowing.Unlock()
+	g.removeFromBacklog(file, part)
+}
+
+func (g *gateway) removeFromBacklog(file fsproto.FileNumber, part *keptFile) {
 	g.backlog.Lock()
 	defer g.backlog.Unlock()
 	if g.backlog.remove(file, part); g.backlog.isEmpty() {
@@ -174,108 +178,4 @@ func (g *gateway) send(w *writeBack) (mayPass bool, err error) {
 		}
 	}
 	return false, err
-}
-
-// A delivery is one attempt to hand all of the backlog to the volume.
-type delivery struct {
-	isForSync bool
-	over      chan struct{}
-	err       error
-}
-
-func (d *delivery) isOver() bool {
-	select {
-	case <-d.over:
-		return true
-	default:
-		return false
-	}
-}
-
-// deliveries come one at a time.
-type deliveries struct {
-	sync.Mutex
-	next *delivery // nil unless one is wanted
-	wake chan struct{}
-}
-
-// requestDelivery returns one that has not begun yet.
-func (g *gateway) requestDelivery(isForSync bool) *delivery {
-	if g.backlog.isEmpty() {
-		needless := &delivery{over: make(chan struct{})}
-		close(needless.over)
-		return needless
-	}
-	g.deliveries.Lock()
-	defer g.deliveries.Unlock()
-	if g.deliveries.next == nil {
-		g.deliveries.next = &delivery{over: make(chan struct{})}
-		g.deliveries.wake <- struct{}{}
-	}
-	g.deliveries.next.isForSync = g.deliveries.next.isForSync || isForSync
-	return g.deliveries.next
-}
-
-// awaitDelivery returns nil once the volume has all write-back so far, apart from what is dropped.
-func (g *gateway) awaitDelivery() error {
-	attempt := g.requestDelivery(true)
-	<-attempt.over
-	return attempt.err
-}
-
-func (g *gateway) deliverOnRequest() {
-	again := time.AfterFunc(redeliveryPause, func() { g.requestDelivery(false) })
-	for range g.deliveries.wake {
-		g.deliveries.Lock()
-		attempt := g.deliveries.next
-		g.deliveries.next = nil
-		g.deliveries.Unlock()
-		if attempt.isForSync && g.health.isTroubled.Load() {
-			_ = g.call(fsproto.OpSync, nil, nil) // unlike a write, it looks whether the store has just come back
-		}
-		attempt.err = g.deliver()
-		close(attempt.over)
-		g.health.wakeWaiters()
-		again.Reset(redeliveryPause)
-	}
-}
-
-func (g *gateway) deliver() error {
-	files := slices.DeleteFunc(g.awaitEarlierChanges(), func(file fsproto.FileNumber) bool {
-		isRemoved := !g.nodes.knows(file) && g.isNameless(file)
-		if isRemoved { // or it would hold its room in a full store for ever
-			g.removeDelivered(file, g.backlog.all(file))
-		}
-		return isRemoved
-	})
-	for _, file := range files {
-		kept := g.backlog.all(file)
-		for _, run := range kept.runs() {
-			w := run.asWriteBack(file)
-			mayPass, err := g.send(w)
-			if mayPass {
-				return err
-			}
-			if err != nil && w.times == nil {
-				g.noteDropped(file, kept.path, err)
-			}
-			g.removeDelivered(file, run)
-		}
-	}
-	g.requestDelivery(false) // of what has come meanwhile
-	return nil
-}
-
-// awaitEarlierChanges returns the files of the backlog once nothing older can overwrite them.
-func (g *gateway) awaitEarlierChanges() []fsproto.FileNumber {
-	for {
-		changed := g.health.nextChange()
-		g.backlog.Lock()
-		files := slices.Sorted(maps.Keys(g.backlog.files))
-		isStuck := slices.ContainsFunc(slices.Collect(maps.Keys(g.backlog.underWay)), func(w *writeBack) bool { return w.isKept })
-		if g.backlog.Unlock(); !isStuck && g.abandoned.Load() == 0 {
-			return files
-		}
-		<-changed
-	}
 }

@@ -135,7 +135,7 @@ func (s *Store) newlyEmptied() (containers []blockproto.Container) {
 func (s *Store) releasedFromBase() (blocks int) {
 	for _, container := range s.newlyEmptied() {
 		for extent, err := range s.base.Stored(index.Key{Container: container}) {
-			if blocks >= s.reserve || err != nil || extent.Container != container {
+			if err != nil || extent.Container != container {
 				break
 			}
 			blocks += int(extent.End - extent.Start)

@@ -29,6 +29,9 @@ func (s *Store) Checkpoint(label Label, checkpoint []byte) error {
 		if err == nil && isTight {
 			_ = s.makeRoomFor(released) // the checkpoint stands, and the next write meets the failure itself
 		}
+		if err == nil {
+			s.renewSetAside()
+		}
 		return err
 	})
 }
@@ -55,7 +58,6 @@ func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err
 	}
 	s.adopt(&m)
 	s.removeDead()
-	s.setReserveAside()
 	return released, nil
 }
 

@@ -54,7 +54,9 @@ func (s *Store) PlanCompaction(request blockproto.Compaction) (wantsCheckpoint b
 	err = s.change(func() error {
 		c := &s.compaction
 		if request.Begins {
-			*c = compaction{shared: c.shared}
+			if *c = (compaction{shared: c.shared}); s.freeSlots() < s.reserve/2 {
+				s.releaseSetAside()
+			}
 		}
 		if c.isDue { // not even the fs server's own blocks were taken
 			c.failure = errNoRoom
@@ -66,6 +68,7 @@ func (s *Store) PlanCompaction(request blockproto.Compaction) (wantsCheckpoint b
 			return nil
 		}
 		s.removeDead()
+		s.renewSetAside()
 		defer func() { *c = compaction{} }()
 		return c.failure
 	})

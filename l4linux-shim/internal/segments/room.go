@@ -15,19 +15,23 @@ const (
 	minSegmentSlots = 16
 	// Other programs can fill the disk, so between these many bytes are set aside beyond the reserve.
 	minSetAside, maxSetAside = 256 << 10, 32 << 20
+	// streamSetAside holds the 8 MiB that can wait in the fs server during a stream of writes, and their checkpoint.
+	streamSetAside = 16 << 20
 	// commitSlots is what a small commit takes beside its content.
 	commitSlots = 48
 )
 
 // A room keeps a reserve on the disk, in slots, since removing a file must write before it frees anything.
 type room struct {
-	reserve    int
-	slack      int  // may be written before the disk is asked again
-	wasRefused bool // since the last checkpoint
+	reserve      int
+	slack        int  // may be written before the disk is asked again
+	wasRefused   bool // since the last checkpoint
+	isNearlyFull bool // when the disk was last asked
 	// credit is what removals have freed while the reserve was short. So much may be written in spite of that.
 	credit        int
 	hasUsedCredit bool // since the last checkpoint, so that what was admitted can be committed
 	setAside      int64
+	isStreaming   bool // since the last checkpoint
 	isOnSetAside  bool // since the last checkpoint: other programs have taken the reserve, and only that is left
 }
 
@@ -58,6 +62,10 @@ func (s *Store) admit(batch *blockproto.Batch) error {
 			return err
 		}
 	}
+	if blocks == blockproto.BatchBlocks && !s.isStreaming && !s.isNearlyFull {
+		s.isStreaming = true
+		s.keepAside(max(s.dueSetAside(), streamSetAside), s.reserve+2*streamSetAside/slotSize)
+	}
 	if hasContent && s.credit > 0 {
 		s.credit, s.hasUsedCredit = max(s.credit-blocks, 0), true
 	}
@@ -68,9 +76,10 @@ func (s *Store) checkReserve(blocks int, hasContent bool) error {
 	left, kept, isFreeing := s.freeSlots()-blocks, s.reserve, len(s.overlay.discards) > 0
 	if isTaken := left+blocks < s.reserve/4; isFreeing && (isTaken || !hasContent && left < s.reserve/2) {
 		s.isOnSetAside = s.isOnSetAside || isTaken
-		s.storage.SetAside(0)
-		left, s.setAside = s.freeSlots()-blocks, 0
+		s.releaseSetAside()
+		left = s.freeSlots() - blocks
 	}
+	s.isNearlyFull = left < 2*s.reserve
 	switch {
 	case isFreeing && !hasContent:
 		kept = 0
@@ -93,7 +102,7 @@ func (s *Store) nextCredit(released int) int {
 	if s.freeSlots() >= s.reserve || !s.mayRemove() || len(s.overlay.discards) == 0 {
 		return s.credit
 	}
-	return min(s.credit+released+s.releasedFromBase(), s.reserve)
+	return s.credit + released + s.releasedFromBase()
 }
 
 // dueSetAside is a 32nd of the store at most.
@@ -105,13 +114,23 @@ func (s *Store) dueSetAside() int64 {
 	return due
 }
 
-// setReserveAside follows a checkpoint.
-func (s *Store) setReserveAside() {
-	wanted := s.dueSetAside()
-	if wanted != s.setAside && s.freeSlots() > s.reserve+2*int(wanted/slotSize) {
-		s.storage.SetAside(wanted)
-		s.setAside = wanted
+// keepAside does nothing unless so many slots stay free.
+func (s *Store) keepAside(bytes int64, spared int) {
+	if bytes < s.setAside || bytes > s.setAside && s.freeSlots() > spared+int((bytes-s.setAside)/slotSize) {
+		s.storage.SetAside(bytes)
+		s.setAside = bytes
 	}
+}
+
+func (s *Store) releaseSetAside() {
+	s.storage.SetAside(0)
+	s.setAside = 0
+}
+
+// renewSetAside follows a checkpoint and its cleaning. The space is taken back before another program takes it.
+func (s *Store) renewSetAside() {
+	s.isStreaming = false
+	s.keepAside(s.dueSetAside(), 2*commitSlots)
 }
 
 // makeRoomFor repeats the checkpoint, and cleans until the disk has what that has released, beyond twice the reserve.

@@ -194,5 +194,5 @@ func (s *Store) WantsCheckpoint() bool {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	return s.isGivingUp || s.compaction.isDue || s.replacedSlots > max(int(s.segmentSlots), s.liveSlots()/20) || s.begunFiles > maxBegunFiles ||
-		s.wasRefused && len(s.overlay.discards) > 0
+		(s.wasRefused || s.isNearlyFull) && len(s.overlay.discards) > 0
 }

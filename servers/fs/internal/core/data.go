@@ -101,7 +101,7 @@ func (v *Volume) Read(file fsproto.FileNumber, offset uint64, out []byte) (progr
 
 // Write writes all of data to an open file, or nothing, and returns the offset after it.
 func (v *Volume) Write(file Place, offset uint64, data []byte) (end uint64, err error) {
-	err = v.update(func(t *tx) error {
+	err = v.updateAs(kindOfWrite(data), func(t *tx) error {
 		in, err := t.regularFile(file.Base)
 		if err != nil {
 			return err

@@ -14,7 +14,20 @@ const (
 	ordinary changeKind = iota
 	// freeing goes on while the store is full.
 	freeing
+	// bulky brings more than smallBacklog blocks.
+	bulky
 )
+
+// smallBacklog is how many blocks and changes may wait on a disk that is nearly full. A checkpoint
+// must store all that waits before it frees anything, and the store's reserve may be small.
+const smallBacklog = 16
+
+func kindOfWrite(data []byte) changeKind {
+	if len(data) > smallBacklog*blockSize {
+		return bulky
+	}
+	return ordinary
+}
 
 // Admit implements [volume.Volume].
 func (v *Volume) Admit() error { return v.admit(ordinary) }
@@ -28,7 +41,7 @@ func (v *Volume) admit(kind changeKind) error {
 		v.reclaimOrphans()
 	}
 	err := v.store.Retry(func() error {
-		if err := v.proveStore(); err != nil {
+		if err := v.proveStore(kind); err != nil {
 			return err
 		}
 		return v.flushWhile((*cache).full)
@@ -39,14 +52,18 @@ func (v *Volume) admit(kind changeKind) error {
 	return err
 }
 
-// proveStore commits, if anything has gone wrong since the last commit.
-func (v *Volume) proveStore() error {
-	if v.store.Health().Cause == nil {
+// proveStore commits, if anything has gone wrong since the last commit, or if the disk may lack room for more than is waiting.
+func (v *Volume) proveStore(kind changeKind) error {
+	addsMuch := kind == bulky || kind == ordinary && v.holds(func(c *cache) bool { return uint64(len(c.leaves))+v.changed-v.committed > smallBacklog })
+	if v.store.Health().Cause == nil && (!addsMuch || !v.store.IsNearlyFull()) {
 		return nil
 	}
 	v.flushing.Lock()
 	defer v.flushing.Unlock()
-	return v.save(evenIfUnchanged)
+	if err := v.save(evenIfUnchanged); err != nil {
+		return err
+	}
+	return v.save(transactionWillDo) // the store may now want a checkpoint, to free what was removed
 }
 
 // Health implements [volume.Volume].

@@ -26,6 +26,7 @@ type Store struct {
 	connection
 	idle  ipc.Lanes[*channel]
 	arena arena
+	disk  diskState
 }
 
 // Connect takes over server. Without a renewal, the end of that block server is the end of the store.
@@ -139,14 +140,6 @@ func (s *Store) ReadFrozen(extents blockproto.Extents, out []byte) error {
 	return nil
 }
 
-// Space returns what the store says of its disk, which nothing can check.
-func (s *Store) Space() (space blockproto.Space, err error) {
-	reader := s.idle.Take()
-	defer s.idle.Put(reader)
-	err = s.query(reader, 1, blockproto.OpSpace, nil, &space)
-	return space, err
-}
-
 // WriteWindow is where the blocks of the next batch go. After a failure, ask [Store.Unavailable]
 // first: a block server that was given up may still be storing what the window holds.
 func (s *Store) WriteWindow() ipc.Window { return s.writer.window }
@@ -155,6 +148,7 @@ func (s *Store) WriteWindow() ipc.Window { return s.writer.window }
 func (s *Store) Write(batch *blockproto.Batch) error {
 	defer stage.StoreWrite.End(stage.Begin())
 	s.dropNewerHints(batch)
+	s.disk.margin.Add(-int64(batch.Bytes() / blockproto.BlockSize))
 	before := s.arena
 	kept := keptBatch{*batch, s.arena.keep(s.writer.window[:batch.Bytes()])}
 	err := s.change(blockproto.OpWrite, func() (ipc.Message, error) { return s.safeHints(batch), nil }, nil, func() { s.resend.add(kept) })
