@@ -80,10 +80,7 @@ func writeAtOnceAndKeepBothLines(first *fixture) {
 
 func TestMachinesThatWriteApartInSyncedFoldersLeaveTwoWholeLines(t *testing.T) {
 	t.Parallel()
-	first := newFixture(t)
-	second := first.secondMachine().withCopyOfStore()
-	second.tfs(0, "adopt", "STORE")
-	deliver(t, takeSnapshot(second.Store), first.Store)
+	first, second := twoMachines(t)
 	first.write(map[string][]byte{"first": []byte("first")})
 	second.write(map[string][]byte{"second": []byte("second")})
 	givenUp := takeSnapshot(first.Store)
@@ -168,10 +165,7 @@ func TestSpaceIsKeptForAnotherMachineUntilItHasWrittenAgain(t *testing.T) {
 
 func TestAPlainAdoptionNamesWhatItGivesUpAndRevivesNothing(t *testing.T) {
 	t.Parallel()
-	first := newFixture(t)
-	second := first.secondMachine().withCopyOfStore()
-	second.tfs(0, "adopt", "STORE")
-	deliver(t, takeSnapshot(second.Store), first.Store)
+	first, second := twoMachines(t)
 	first.write(map[string][]byte{"first": nil})
 	second.write(map[string][]byte{"second": nil})
 	deliver(t, takeSnapshot(second.Store), first.Store)
@@ -190,10 +184,7 @@ func TestAPlainAdoptionNamesWhatItGivesUpAndRevivesNothing(t *testing.T) {
 
 func TestAPlainAdoptionDoesNotChooseALineThatHasGrownSinceItWasGivenUp(t *testing.T) {
 	t.Parallel()
-	first := newFixture(t)
-	second := first.secondMachine().withCopyOfStore()
-	second.tfs(0, "adopt", "STORE")
-	deliver(t, takeSnapshot(second.Store), first.Store)
+	first, second := twoMachines(t)
 	first.write(map[string][]byte{"first": nil})
 	second.write(map[string][]byte{"second": nil})
 	deliver(t, takeSnapshot(second.Store), first.Store)
@@ -236,4 +227,50 @@ func TestNoMachineAdoptsAStoreOfWhichOnlyTheNewestFilesHaveArrived(t *testing.T)
 	other.tfs(4, "check", "STORE")
 	deliver(t, late, other.Store)
 	other.tfs(0, "check", "STORE")
+}
+
+// twoLines returns machines that have written the files "first" and "second" apart, and have each other's files.
+func twoLines(t *testing.T) (first, second *fixture) {
+	first, second = twoMachines(t)
+	first.write(map[string][]byte{"first": nil})
+	second.write(map[string][]byte{"second": nil})
+	exchange(first, second)
+	return first, second
+}
+
+func twoMachines(t *testing.T) (first, second *fixture) {
+	first = newFixture(t)
+	second = first.secondMachine().withCopyOfStore()
+	second.tfs(0, "adopt", "STORE")
+	deliver(t, takeSnapshot(second.Store), first.Store)
+	return first, second
+}
+
+func exchange(a, b *fixture) {
+	deliver(a.t, takeSnapshot(a.Store), b.Store)
+	deliver(a.t, takeSnapshot(b.Store), a.Store)
+}
+
+func TestAdoptingALineByAnOlderNameGivesUpNoneOfItsChanges(t *testing.T) {
+	t.Parallel()
+	first, second := twoLines(t)
+	_, stderr := first.tfs(5, "ls", "STORE")
+	lines := lineName.FindAllString(stderr, -1)
+	_, stderr = first.tfs(0, "adopt", "STORE", "--line="+lines[0])
+	wantText(t, stderr, "given up", lines[1])
+	first.write(map[string][]byte{"later": nil})
+	exchange(first, second)
+	_, stderr = second.tfs(5, "ls", "STORE")
+	wantText(t, stderr, "has given up this machine's line")
+	before := takeSnapshot(second.Store)
+	for _, machine := range []*fixture{first, second} {
+		_, stderr = machine.tfs(1, "adopt", "STORE", "--line="+lines[0])
+		if wantText(t, stderr, "has gone on"); !takeSnapshot(machine.Store).equal(before) {
+			t.Error("the store has changed")
+		}
+	}
+	second.tfs(0, "adopt", "STORE", "--line="+lineName.FindString(stderr))
+	listed, _ := second.tfs(0, "ls", "STORE")
+	wantSame(t, listed, "first\nlater\n")
+	second.tfs(2, "backup", "restore", "STORE", format1.serveBackups(second).url, "--line="+lines[0])
 }

@@ -3,6 +3,7 @@ package tests
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -315,4 +316,29 @@ func TestACheckBesideABusyMountRaisesNoAlarm(t *testing.T) {
 			t.Error(stderr)
 		}
 	}
+}
+
+func TestARepairLetsAStoreGoOnThatLacksOnlyBlocksOfARemovedFile(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.SkipsMapping = true
+	volume := f.open()
+	before := takeSnapshot(f.Store)
+	check(t, errors.Join(volume.Root.WriteFile("removed", model.Content(1, 3<<20), 0o644), volume.Root.Sync(), volume.Root.Remove("removed"), volume.Root.WriteFile("kept", nil, 0o644), volume.Root.SyncAnchored()))
+	kill(t, volume, "fs")
+	_ = volume.Close()
+	crashed := f.copyDisk()
+	for _, name := range segmentsOf(f.Store) {
+		f.putBack(crashed)
+		if check(t, os.Remove(name)); before[filepath.Base(name)] != nil || outcomeOf(f.command("stat", "STORE", "kept")).code != 0 {
+			continue // it has held the commit itself
+		}
+		_, stderr := f.tfs(1, "mkdir", "STORE", "new")
+		wantText(t, stderr, "--repair")
+		f.tfs(0, "check", "STORE", "--repair")
+		f.tfs(0, "mkdir", "STORE", "new")
+		f.tfs(0, "stat", "STORE", "kept")
+		return
+	}
+	t.Error("no segment has held only blocks")
 }

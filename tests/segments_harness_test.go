@@ -145,7 +145,8 @@ func holdsKeySlots(name string) bool { return strings.HasSuffix(name, ".keys") }
 func (s snapshot) keySlots() []byte {
 	names := slices.DeleteFunc(slices.Sorted(maps.Keys(s)), func(name string) bool { return !holdsKeySlots(name) })
 	content := s[names[len(names)-1]]
-	return content[len(keysHeader) : len(content)-crc32.Size]
+	const editionSize = 12
+	return content[len(keysHeader)+1+editionSize*int(content[len(keysHeader)]) : len(content)-crc32.Size]
 }
 
 // setKeySlots replaces all of a store's, or with nil removes them.
@@ -153,7 +154,7 @@ func (f *fixture) setKeySlots(slots []byte) {
 	for _, name := range must(filepath.Glob(filepath.Join(f.Store, "*.keys"))) {
 		check(f.t, os.Remove(name))
 	}
-	if content := append([]byte(keysHeader), slots...); slots != nil {
+	if content := append([]byte(keysHeader+"\x00"), slots...); slots != nil {
 		content = le.AppendUint32(content, crc32.Checksum(content, crc32.MakeTable(crc32.Castagnoli)))
 		check(f.t, os.WriteFile(filepath.Join(f.Store, "00000000-0000000000000000-0.keys"), content, 0o600))
 	}

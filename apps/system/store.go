@@ -73,16 +73,16 @@ func (o *Options) BeginReplacement() (Replacement, error) {
 type promotion struct{ options *Options }
 
 func (p promotion) Commit(keepsOld bool) error {
-	return p.run(p.options.StoreUse(), "--promote", fmt.Sprint("--keep-old=", keepsOld))
+	return p.run("replaced", p.options.StoreUse(), "--promote", fmt.Sprint("--keep-old=", keepsOld))
 }
 
 func (p promotion) discard(mayCreateBucket bool) error {
 	use := p.options.StoreUse()
 	use.IsNew = mayCreateBucket
-	return p.run(use, "--discard-staged")
+	return p.run("cleared of a staged copy", use, "--discard-staged")
 }
 
-func (p promotion) run(use shim.Store, args ...string) error {
+func (p promotion) run(aim string, use shim.Store, args ...string) error {
 	task, err := use.Task("promotion", p.options.Binaries, args...)
 	if err != nil {
 		return err
@@ -97,7 +97,7 @@ func (p promotion) run(use shim.Store, args ...string) error {
 		ended, err = running.Wait(task.Name)
 	}
 	if err == nil && ended.Code() != 0 {
-		err = errors.New("the bucket's store could not be replaced")
+		err = errors.New("the bucket's store could not be " + aim)
 	}
 	return cmp.Or(err, running.Shutdown())
 }

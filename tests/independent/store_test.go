@@ -99,6 +99,7 @@ func readKeySlots(folder fs.FS) []byte {
 		if body, checksum := cutTail(file, 4); crc32c(body) == le.Uint32(checksum) {
 			d := decoder(body)
 			d.expect("tfs-store\x00\x02\xfd")
+			d.take(12 * uint64(d.take(1)[0])) // the editions that it replaces
 			return d
 		}
 	}

@@ -95,8 +95,7 @@ func (e *examination) conclude(g *globals) error {
 func (e *examination) listStrangers() {
 	var err error
 	e.Strangers, err = strangers(e.session)
-	e.tally.Add(err)
-	if status, err := e.session.storeStatus(); err == nil && status.IsIncomplete {
+	if e.tally.Add(err); err == nil && e.session.lacksFiles() {
 		fmt.Fprintln(os.Stderr, "Files of the store are missing or too short. A sync client may still be delivering them.")
 	}
 }

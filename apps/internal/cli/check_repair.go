@@ -74,7 +74,7 @@ func (r *repairRun) rehearse() error {
 		}
 		switch e = examine(s); {
 		case e.tally.Worst != exit.Done:
-		case len(e.Damaged) == 0:
+		case len(e.Damaged) == 0 && !s.lacksFiles(): // only a repair's commit lets a store go on without those
 			r.sound = &e.checkReport
 		default:
 			e.tally.Add(r.withSalvage(e, e.foresee))

@@ -106,8 +106,11 @@ func (s *session) askStore(op ipc.Op, request, reply ipc.Message) error {
 		return err
 	}
 	defer blocks.Close()
-	const patience = 20 // time-outs, since the call may have to wait for a checkpoint
-	if err := blocks.CallWithin(patience*s.options.StoreUse().Timeout, op, request, reply); errors.Is(err, syscall.ENOSYS) {
+	patience := s.options.StoreUse().Timeout
+	if op&ipc.NeedsWrite != 0 || s.options.Mode.Writes() || s.IsGuest() { // the call may have to wait for a checkpoint
+		patience *= 20
+	}
+	if err := blocks.CallWithin(patience, op, request, reply); errors.Is(err, syscall.ENOSYS) {
 		return errEarlierStore
 	} else if err != nil {
 		return fmt.Errorf("the store reports %s", ipc.Quote(err))
@@ -118,6 +121,12 @@ func (s *session) askStore(op ipc.Op, request, reply ipc.Message) error {
 func (s *session) storeStatus() (status blockproto.Status, err error) {
 	err = s.askStore(blockproto.OpStatus, nil, &status)
 	return status, err
+}
+
+// lacksFiles is false if the store does not say.
+func (s *session) lacksFiles() bool {
+	status, err := s.storeStatus()
+	return err == nil && status.IsIncomplete
 }
 
 // compact takes 0 for the usual grace.

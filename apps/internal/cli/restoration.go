@@ -32,6 +32,9 @@ type restoration struct {
 
 // newRestoration lets --shim say what kind of store to make. The old one is read as it is.
 func (c *restoreCommand) newRestoration(g *globals) (r *restoration, err error) {
+	if g.Line != (line{}) {
+		return nil, errLineUnused
+	}
 	asked, r := g.Shim, &restoration{}
 	g.Shim = shim.AsFound
 	if r.options, err = g.options(c.store, sealedproto.ModeAdopt); err != nil {
@@ -78,7 +81,9 @@ func (c *restoreCommand) restoreAll(g *globals, remote backup.Remote) error {
 		for _, kept := range r.replacement.Kept() {
 			fmt.Fprintf(os.Stderr, "What the store held before is kept in %s, for you to remove.\n", text.Quote(filepath.Join(c.Store, kept)))
 		}
-		err = cmp.Or(err, r.replacement.Close())
+		if closeErr := r.replacement.Close(); closeErr != nil { // it changes nothing about the restore
+			fmt.Fprintf(os.Stderr, "tfs: warning: the restore has left files behind: %v\n", closeErr)
+		}
 	}
 	if err != nil && missing != nil {
 		_ = os.Remove(c.Store) // if it is still empty

@@ -106,6 +106,8 @@ func (g *globals) host() (host system.Host, err error) {
 	return host, err
 }
 
+var errLineUnused = exit.UsageError("--line is for a volume, with --accept-stale or 'tfs adopt'")
+
 // options gathers all that opening needs, the passphrase last, and locks the store for as long as the command runs.
 func (g *globals) options(s store, mode sealedproto.Mode) (options system.Options, err error) {
 	if mode.Writes() && (g.ReadOnly || g.AcceptStale) {
@@ -123,7 +125,7 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 	options = system.Options{Store: s.Store, Mode: mode, Cache: uint64(g.Cache.size), StoreTimeout: g.StoreTimeout, Placement: g.Placement, Shim: g.Shim, SkipsMapping: true}
 	if g.Line != (line{}) {
 		if mode != sealedproto.ModeStale && mode != sealedproto.ModeAdopt || g.member != nil {
-			return options, exit.UsageError("--line is for a volume, with --accept-stale or 'tfs adopt'")
+			return options, errLineUnused
 		}
 		options.FSFlags = []string{"--expect=" + (*sealedproto.State)(&g.Line).String()}
 	}

@@ -57,6 +57,9 @@ func (s *Store) PlanCompaction(request blockproto.Compaction) (wantsCheckpoint b
 			if *c = (compaction{shared: c.shared}); s.freeSlots() < s.reserve/2 {
 				s.releaseSetAside()
 			}
+			if listed, err := listNames(s.storage); err == nil {
+				_ = s.tendKeys(listed.keys, true) // freeing space must not depend on it
+			}
 		}
 		if c.isDue { // not even the fs server's own blocks were taken
 			c.failure = errNoRoom

@@ -3,10 +3,8 @@ package segments
 import (
 	"bytes"
 	"cmp"
-	"crypto/rand"
 	"errors"
-	"fmt"
-	"io/fs"
+	"math/rand/v2"
 	"slices"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -14,53 +12,22 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// The key slots are needed before the layout key, so they lie in files of their own. Each change makes two new
-// ones: the magic, the format's version and its complement, the slots, and the CRC-32C of all that.
-const (
-	keysMagic    = "tfs-store\x00"
-	keysPattern  = "%08x-%016x-%x.keys"
-	keysOverhead = len(keysMagic) + 2 + 4
-)
-
-type keysName struct {
-	version uint32 // each change raises it
-	random  uint64
-	twin    uint8
-}
-
-func (n keysName) String() string { return fmt.Sprintf(keysPattern, n.version, n.random, n.twin) }
-
-func parseKeysName(text string) (n keysName, isKeys bool) {
-	_, err := fmt.Sscanf(text, keysPattern, &n.version, &n.random, &n.twin)
-	return n, err == nil && n.String() == text
-}
-
-// readKeys returns the newest key slots that are whole. If there are none it returns damaged ones, for sealed memory to say so.
-func readKeys(in storage.Storage, listed listing) (keys blockproto.Keys, isWhole bool, failure error) {
-	names := slices.SortedFunc(slices.Values(listed.keys), func(a, b keysName) int {
-		return cmp.Or(cmp.Compare(b.version, a.version), cmp.Compare(b.random, a.random), cmp.Compare(a.twin, b.twin))
-	})
-	keys.HasCheckpoint = len(listed.sizes) > 0
-	content := make([]byte, blockproto.MaxRecord+keysOverhead)
+// readKeys returns the newest file that is whole. If there is none it returns a damaged one, for sealed memory to say so.
+func readKeys(in storage.Storage, names []keysName) (damaged keysFile, failure error) {
+	names = slices.SortedFunc(slices.Values(names), func(a, b keysName) int { return cmp.Or(newestFirst(a.edition, b.edition), cmp.Compare(a.copy, b.copy)) })
 	for i, n := range names {
 		if failure != nil && n.version != names[i-1].version { // older slots are no answer to an I/O error
 			break
 		}
-		size, err := in.ReadAt(n.String(), content, 0)
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			failure = err
-			continue
+		file, err := readKeysFile(in, n)
+		if file.isWhole || errors.Is(err, ipc.ErrFormat) {
+			return file, err
 		}
-		slots, isWhole, err := openKeys(content[:size])
-		if isWhole || err != nil {
-			keys.Slots = slots
-			return keys, isWhole, err
-		}
-		if keys.HasCheckpoint && len(keys.Slots) == 0 { // without those, it is a creation that was cut short
-			keys.Slots = bytes.Clone(content[:min(size, blockproto.MaxRecord)])
+		if failure = cmp.Or(failure, err); len(damaged.slots) == 0 {
+			damaged = file
 		}
 	}
-	return keys, false, failure
+	return damaged, failure
 }
 
 func findKeys(config Config) (*blockproto.Keys, error) {
@@ -68,77 +35,105 @@ func findKeys(config Config) (*blockproto.Keys, error) {
 	if err != nil {
 		return nil, err
 	}
-	return keysIn(config, listed)
+	keys, _, err := keysIn(config, listed)
+	return keys, err
 }
 
 // keysIn prefers those of format 1 until there are segments, since an earlier release may have changed them after an upgrade was cut short.
-func keysIn(config Config, listed listing) (*blockproto.Keys, error) {
-	keys, isWhole, err := readKeys(config.Storage, listed)
+func keysIn(config Config, listed listing) (_ *blockproto.Keys, hasRival bool, err error) {
+	file, err := readKeys(config.Storage, listed.keys)
+	keys := &blockproto.Keys{HasCheckpoint: len(listed.sizes) > 0}
+	if file.isWhole || keys.HasCheckpoint { // without segments, a damaged file is a creation that was cut short
+		keys.Slots = file.slots
+	}
 	hasEarlier := slices.ContainsFunc(listed.others, func(f storage.File) bool { return config.Format1.Owns(f) || config.Format1.IsMark(f.Name) })
-	if err != nil || isWhole && keys.HasCheckpoint || !hasEarlier {
-		return &keys, err
+	if err != nil || file.isWhole && keys.HasCheckpoint || !hasEarlier {
+		return keys, file.isWhole && file.hasRival(config.Storage, listed.keys), err
 	}
 	earlier, isEarlierWhole, err := config.Format1.Keys()
 	if isEarlierWhole || len(keys.Slots) == 0 {
 		keys.Slots = earlier.Slots
 	}
 	keys.HasCheckpoint = keys.HasCheckpoint || earlier.HasCheckpoint
-	return &keys, err
+	return keys, false, err
 }
 
-func openKeys(content []byte) (slots []byte, isWhole bool, err error) {
-	rest, hasMagic := bytes.CutPrefix(content, []byte(keysMagic))
-	if !hasMagic || len(content) <= keysOverhead || rest[0] != ^rest[1] {
-		return nil, false, nil
-	}
-	if rest[0] > formatVersion {
-		return nil, false, ipc.NewerFormat("the store", rest[0], formatVersion)
-	}
-	end := len(content) - 4
-	return rest[2 : len(rest)-4], rest[0] == formatVersion && checksumOf(content[:end]) == le.Uint32(content[end:]), nil
+// hasRival reports whether another machine has changed the key slots without knowing of f, and f's writer has not known of that.
+func (f *keysFile) hasRival(in storage.Storage, names []keysName) bool {
+	return slices.ContainsFunc(names, func(n keysName) bool {
+		if n.edition == f.edition || f.replaces(n.edition) {
+			return false
+		}
+		other, _ := readKeysFile(in, n)
+		return other.isWhole && !bytes.Equal(other.slots, f.slots)
+	})
 }
 
 // setKeys makes new key slots durable, and then removes the older ones, which a removed passphrase would still open.
 func setKeys(config Config, slots []byte) error {
-	in := config.Storage
-	listed, err := listNames(in)
+	next := keysFile{slots: slots}
+	next.random = rand.Uint64()
+	doomed, err := next.supersede(config.Storage)
+	if err == nil && config.Replaces != nil { // whose key slots a sync client may bring back
+		_, err = next.supersede(config.Replaces)
+	}
+	for ; err == nil && next.copy < 2; next.copy++ {
+		err = next.store(config.Storage)
+	}
 	if err != nil {
 		return err
 	}
-	var random [8]byte
-	_, _ = rand.Read(random[:]) // never fails
-	next := keysName{random: le.Uint64(random[:])}
-	var doomed []string
-	for _, n := range listed.keys {
-		next.version, doomed = max(next.version, n.version+1), append(doomed, n.String())
-	}
-	if config.Replaces != nil { // whose key slots a sync client may bring back
-		if listed, err = listNames(config.Replaces); err != nil {
-			return err
-		}
-		for _, n := range listed.keys {
-			next.version = max(next.version, n.version+1)
-		}
-	}
-	content := slices.Concat([]byte(keysMagic), []byte{formatVersion, ^uint8(formatVersion)}, slots)
-	content = le.AppendUint32(content, checksumOf(content))
-	for next.twin = range uint8(2) {
-		if err := writeFile(in, next.String(), content); err != nil {
-			_ = in.Remove([]string{next.String()}) // or each attempt would leave one
-			return err
-		}
-	}
-	return cmp.Or(config.Format1.Mark(), in.Remove(doomed))
+	return cmp.Or(config.Format1.Mark(), config.Storage.Remove(doomed))
 }
 
-func writeFile(in storage.Storage, name string, content []byte) error {
-	file, err := in.Create(name)
+// supersede puts f above all editions that a store has or has had, and returns the names of their files.
+func (f *keysFile) supersede(in storage.Storage) (names []string, err error) {
+	listed, err := listNames(in)
 	if err != nil {
+		return nil, err
+	}
+	for _, n := range listed.keys {
+		if names = append(names, n.String()); !slices.Contains(f.replaced, n.edition) {
+			earlier, _ := readKeysFile(in, n) // its list only spares a warning
+			f.version, f.replaced = max(f.version, n.version+1), append(append(f.replaced, n.edition), earlier.replaced...)
+		}
+	}
+	slices.SortFunc(f.replaced, newestFirst)
+	f.replaced = slices.Compact(f.replaced)
+	f.replaced = f.replaced[:min(len(f.replaced), maxReplaced)]
+	return names, nil
+}
+
+// tendKeys replaces a lost copy of the key slots, and removes older ones that a sync client has brought back.
+// Unless it is thorough, it reads nothing while the names are as they should be.
+func (s *Store) tendKeys(names []keysName, isThorough bool) error {
+	if len(names) == 0 || !isThorough && len(names) == 2 && names[0].edition == names[1].edition {
+		return nil
+	}
+	newest, err := readKeys(s.storage, names)
+	if err != nil || !newest.isWhole {
 		return err
 	}
-	defer file.Close()
-	if _, err := file.Append(content); err != nil {
-		return err
+	if s.request.GivesUpOthers && newest.hasRival(s.storage, names) {
+		return setKeys(s.config, newest.slots)
 	}
-	return file.Sync()
+	var copies int
+	var doomed []string
+	for _, n := range names {
+		if n.edition != newest.edition {
+			if newest.replaces(n.edition) {
+				doomed = append(doomed, n.String())
+			}
+		} else if file, _ := readKeysFile(s.storage, n); file.isWhole { // a damaged one stays, since it may only be arriving
+			copies++
+		}
+	}
+	// The edition stays, or it would outrank a change that another machine has made meanwhile.
+	if newest.copy = rand.Uint32(); copies < 2 {
+		err = newest.store(s.storage)
+	}
+	if err == nil && len(doomed) > 0 {
+		err = s.storage.Remove(doomed)
+	}
+	return err
 }

@@ -20,6 +20,8 @@ type Others struct {
 	IsArriving bool
 	// Incomplete is the newest of those that could be opened as it is, or zero.
 	Incomplete Label
+	// hasGivenUpOurs says that one of those lines has given up the state that is presented.
+	hasGivenUpOurs bool
 }
 
 func (o Others) hasCommits() bool { return len(o.Lines) > 0 || o.IsArriving }
@@ -113,18 +115,35 @@ func (v *survey) unsettled(chosen *state, own machineid.ID) []*state {
 	})
 }
 
-// checkRevival lets only the user choose between a line that has grown since it was given up, and the line that has done that.
-func (v *survey) checkRevival(chosen *state, own machineid.ID) error {
-	if chosen == nil || !v.request.GivesUpOthers || v.request.Choice != blockproto.Newest {
+// checkAdoption refuses one that would give up changes without the user having chosen that.
+func (v *survey) checkAdoption(chosen *state, own machineid.ID) error {
+	if chosen == nil || !v.request.GivesUpOthers {
 		return nil
 	}
 	for _, other := range v.unsettled(chosen, own) {
-		if other.isWhole() && slices.ContainsFunc(other.checkpoint.table.givenUp, chosen.history().covers) {
-			return ipc.Explain(syscall.ESTALE, fmt.Sprintf("the line %s has given up the line %s, which has changes of its own; choose one with 'tfs adopt STORE --line LINE'",
-				lineName(other.label), lineName(chosen.label)))
+		var why string
+		switch choice := v.request.Choice; {
+		case !other.isWhole():
+		case choice == blockproto.Newest && other.hasGivenUp(chosen):
+			why = "the line %s has given up the line %s, which has changes of its own; choose one with 'tfs adopt STORE --line LINE'"
+		case choice == blockproto.Exact && other.continues(chosen):
+			why = "the line has gone on to %s, and adopting %s would give up its newer changes; run 'tfs adopt STORE --line %[1]s'"
+		}
+		if why != "" {
+			return ipc.Explain(syscall.ESTALE, fmt.Sprintf(why, lineName(other.label), lineName(chosen.label)))
 		}
 	}
 	return nil
+}
+
+// hasGivenUp reports whether s has given up other, or a state that other descends from.
+func (s *state) hasGivenUp(other *state) bool {
+	return slices.ContainsFunc(s.checkpoint.table.givenUp, other.history().covers)
+}
+
+// continues is false if earlier has been restored, which puts it into a later generation.
+func (s *state) continues(earlier *state) bool {
+	return s.label != earlier.label && s.history().covers(earlier.label) && s.generation() >= earlier.generation()
 }
 
 func lineName(l Label) string { return fmt.Sprintf("%x:%d", l.Writer, l.Sequence) }

@@ -30,6 +30,7 @@ type Store struct {
 	segmentSlots index.Slot
 	pages        pageCache
 	listed       map[name]*atomic.Bool // the segments that the opening found, and whether [Store.checkMissed] has looked for each
+	keysNames    []keysName            // that the opening found
 	// broken is a failed sync. Only a successor, to which the writes are sent again, can go on.
 	broken atomic.Pointer[error]
 
@@ -111,7 +112,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 		err = s.loadBase(v.others)
 	}
 	if err == nil {
-		err = v.checkRevival(chosen, config.Machine)
+		err = v.checkAdoption(chosen, config.Machine)
 	}
 	if err == nil {
 		s.noteOthers(v, chosen)
@@ -121,6 +122,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 		s.Close()
 		return nil, err
 	}
+	s.keysNames = v.keys
 	s.compareWithListing(v)
 	return s, nil
 }
@@ -132,7 +134,9 @@ func (s *Store) noteOthers(v *survey, chosen *state) {
 	unsettled := v.unsettled(chosen, s.config.Machine)
 	isForeign := func(n name) bool { return s.maskMachine(n.writer) != s.config.Machine }
 	files := slices.Collect(maps.Keys(v.sizes))
-	s.Others = othersOf(unsettled)
+	if s.Others = othersOf(unsettled); chosen != nil {
+		s.Others.hasGivenUpOurs = slices.ContainsFunc(unsettled, func(other *state) bool { return other.isWhole() && other.hasGivenUp(chosen) })
+	}
 	s.Others.IsArriving = s.Others.IsArriving || slices.ContainsFunc(v.unfinished, isForeign) || s.awaitsUpgrade() && slices.ContainsFunc(files, isForeign)
 	// Adopting a state that this machine has not seen whole could give up what its missing files hold.
 	s.Others.IsArriving = s.Others.IsArriving || s.request.GivesUpOthers && s.request.Choice == blockproto.Newest && s.IsIncomplete && s.Last != s.request.Wanted

@@ -13,8 +13,8 @@ func Promote(staged, replaced Config, copyFiles func(names []string) error) erro
 	if err != nil {
 		return err
 	}
-	keys, isWhole, err := readKeys(staged.Storage, coming)
-	if err != nil || !isWhole || !keys.HasCheckpoint {
+	keys, err := readKeys(staged.Storage, coming.keys)
+	if err != nil || !keys.isWhole || len(coming.sizes) == 0 {
 		return errors.Join(err, errors.New("the staged store is not whole"))
 	}
 	present, err := listNames(replaced.Storage)
@@ -34,7 +34,7 @@ func Promote(staged, replaced Config, copyFiles func(names []string) error) erro
 			return err
 		}
 	}
-	if err := setKeys(replaced, keys.Slots); err != nil {
+	if err := setKeys(replaced, keys.slots); err != nil {
 		return err
 	}
 	return replaced.Format1.RemoveAll()

@@ -20,6 +20,7 @@ type server struct {
 	counted *storage.Counted
 
 	listed               atomic.Pointer[listing] // the fs server asks for the keys right before it opens the store
+	hasToldOfRival       atomic.Bool
 	opening              sync.Mutex
 	opened               atomic.Pointer[Store]
 	blocks, journalBytes atomic.Uint64
@@ -51,20 +52,25 @@ func (v *server) open(request *blockproto.Opening, isUnlabelled bool) (*Store, e
 	config := v.config
 	config.isUnlabelled, config.listed = isUnlabelled, v.listed.Swap(nil)
 	s, err := Open(config, *request)
-	if v.opened.Store(s); err == nil && request.Choice == blockproto.Newest {
-		tellOfOthers(s.Others, request.GivesUpOthers)
+	if v.opened.Store(s); err == nil {
+		tellOfOthers(s, request)
 	}
 	return s, err
 }
 
-func tellOfOthers(others Others, givesUp bool) {
+// tellOfOthers says nothing where the fs server is about to refuse the opening in its own words.
+func tellOfOthers(s *Store, request *blockproto.Opening) {
+	others, isNewest := s.Others, request.Choice == blockproto.Newest
 	switch {
-	case others.IsArriving && !givesUp:
-		log.Print("another machine's changes are still arriving, and are not shown yet")
-	case !others.IsArriving && givesUp: // the fs server refuses otherwise
+	case request.GivesUpOthers && (isNewest && !others.IsArriving || request.Choice == blockproto.Exact && s.Last == request.Wanted):
 		for _, line := range others.Lines[:min(len(others.Lines), blockproto.MaxLines)] {
 			log.Printf("another line is given up; until its files are removed, '--accept-stale --line %s' reads it", lineName(line))
 		}
+	case request.GivesUpOthers || !isNewest:
+	case others.hasGivenUpOurs:
+		log.Print("another machine has given up this machine's line; 'tfs adopt STORE' follows that machine")
+	case others.IsArriving:
+		log.Print("another machine's changes are still arriving, and are not shown yet")
 	}
 }
 
@@ -99,7 +105,10 @@ func (v *server) Keys() (*blockproto.Keys, error) {
 	if listed.hasSizes() {
 		v.listed.Store(&listed)
 	}
-	keys, err := keysIn(v.config, listed)
+	keys, hasRival, err := keysIn(v.config, listed)
+	if hasRival && !v.hasToldOfRival.Swap(true) {
+		log.Print("two machines have changed the key slots apart, and only one change is in force; see 'tfs key list STORE', and repeat the other or run 'tfs adopt STORE'")
+	}
 	if err == nil && len(keys.Slots) == 0 && keys.HasCheckpoint && len(listed.keys) == 0 {
 		log.Print("the store has no key slots; if a sync client is delivering it, they may still be arriving")
 	}

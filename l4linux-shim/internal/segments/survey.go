@@ -46,12 +46,12 @@ func newSurvey(r reader, request *blockproto.Opening, listed listing, isThorough
 		reader: r, request: request, isThorough: isThorough, listing: listed, groups: map[fileGroup][]name{},
 		accounted: map[name]index.Slot{}, records: map[name][]*record{}, states: map[reference]*state{},
 	}
-	newestFirst := slices.SortedFunc(maps.Keys(v.sizes), func(a, b name) int { return b.compare(a) })
-	for _, n := range newestFirst {
+	ordered := slices.SortedFunc(maps.Keys(v.sizes), func(a, b name) int { return b.compare(a) })
+	for _, n := range ordered {
 		v.groups[n.fileGroup] = append(v.groups[n.fileGroup], n)
 	}
 	examined := map[fileGroup]bool{}
-	for _, n := range newestFirst {
+	for _, n := range ordered {
 		if size, isKnown := v.accounted[n]; examined[n.fileGroup] || isKnown && v.sizes[n] <= size {
 			continue
 		}

@@ -44,6 +44,7 @@ func (s *Store) change(do func() error) error {
 	if !s.hasBegun {
 		s.hasBegun, s.needs = true, map[uint32]index.Slot{}
 		s.removeUnneeded(func(id index.SegmentID) bool { return slices.Contains(s.leftovers, id) })
+		_ = s.tendKeys(s.keysNames, false) // the next session tries again
 	}
 	var err error
 	if len(s.full) > 0 && !s.storage.Appends() { // the storage has refused these, and memory must not fill with more
