@@ -70,3 +70,21 @@ func TestARemovalThatFreesTooLittleCostsNoWriteThatIsWaiting(t *testing.T) {
 		tfs get small/store new out --recovery-file=key
 		head -c $size new | cmp - out`)
 }
+
+func TestAFullDiskNamesAndFreesWhatIsKeptForAMachineThatIsGone(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.write(map[string][]byte{"old": model.Content(1, 4<<20)})
+	f.secondMachine().tfs(0, "adopt", "STORE")
+	_, stderr := run(t, 0, inOwnNamespaces(f.command(), `set -e
+		mkdir small && mount -t tmpfs -o size=32m tmpfs small && cp -a store small
+		tfs mkdir small/store known --recovery-file=key
+		cat /dev/zero >small/filler || true
+		tfs rm small/store old --recovery-file=key
+		rm -f small/store/.reserve
+		cat /dev/zero >>small/filler || true
+		tfs put small/store key tiny --recovery-file=key && exit 1
+		tfs compact small/store --grace 0 --recovery-file=key
+		tfs put small/store key tiny --recovery-file=key`))
+	wantText(t, stderr, "--grace 0")
+}

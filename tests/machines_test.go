@@ -192,7 +192,7 @@ func TestAPlainAdoptionDoesNotChooseALineThatHasGrownSinceItWasGivenUp(t *testin
 	second.write(map[string][]byte{"later": nil})
 	deliver(t, takeSnapshot(first.Store), second.Store)
 	before := takeSnapshot(second.Store)
-	_, stderr := second.tfs(1, "adopt", "STORE")
+	_, stderr := second.tfs(5, "adopt", "STORE")
 	if wantText(t, stderr, "has given up"); !takeSnapshot(second.Store).equal(before) {
 		t.Error("the store has changed")
 	}
@@ -264,7 +264,7 @@ func TestAdoptingALineByAnOlderNameGivesUpNoneOfItsChanges(t *testing.T) {
 	wantText(t, stderr, "has given up this machine's line")
 	before := takeSnapshot(second.Store)
 	for _, machine := range []*fixture{first, second} {
-		_, stderr = machine.tfs(1, "adopt", "STORE", "--line="+lines[0])
+		_, stderr = machine.tfs(5, "adopt", "STORE", "--line="+lines[0])
 		if wantText(t, stderr, "has gone on"); !takeSnapshot(machine.Store).equal(before) {
 			t.Error("the store has changed")
 		}
@@ -273,4 +273,44 @@ func TestAdoptingALineByAnOlderNameGivesUpNoneOfItsChanges(t *testing.T) {
 	listed, _ := second.tfs(0, "ls", "STORE")
 	wantSame(t, listed, "first\nlater\n")
 	second.tfs(2, "backup", "restore", "STORE", format1.serveBackups(second).url, "--line="+lines[0])
+}
+
+func TestAPlainAdoptionGivesUpNoWholeLineForOneThatLacksFiles(t *testing.T) {
+	t.Parallel()
+	first := newFixture(t)
+	first.write(map[string][]byte{"file": model.Content(1, 1<<20)})
+	second := first.secondMachine().withCopyOfStore()
+	common := takeSnapshot(first.Store)
+	second.tfs(0, "adopt", "STORE")
+	second.write(map[string][]byte{"note": []byte("note")})
+	first.write(map[string][]byte{"file": []byte("newer")})
+	first.tfs(0, "compact", "STORE") // which removes segments at once, since it knows of no other machine
+	for name := range common {
+		if takeSnapshot(first.Store)[name] == nil {
+			check(t, os.Remove(filepath.Join(second.Store, name)))
+		}
+	}
+	exchange(first, second)
+	_, stderr := first.tfs(5, "ls", "STORE")
+	wantText(t, stderr, "lacks files, which this machine has removed")
+	_, stderr = second.tfs(5, "ls", "STORE")
+	wantText(t, stderr, "this machine's line lacks files")
+	_, stderr = second.tfs(5, "adopt", "STORE")
+	lines := lineName.FindAllString(stderr, -1)
+	note, _ := second.tfs(0, "cat", "STORE", "note", "--accept-stale", "--line="+lines[1])
+	second.tfs(0, "adopt", "STORE", "--line="+lines[0])
+	file, _ := second.tfs(0, "cat", "STORE", "file")
+	wantSame(t, note+file, "notenewer")
+}
+
+func TestAMountWritesNothingMoreAfterTfsSync(t *testing.T) {
+	t.Parallel()
+	m := mounted(t)
+	check(t, os.WriteFile(m.in("file"), []byte("content"), 0o600))
+	m.tfs(0, "sync", "STORE")
+	before := takeSnapshot(m.Store)
+	m.tfs(0, "sync", "STORE")
+	if m.unmount(); !takeSnapshot(m.Store).equal(before) {
+		t.Error("the store has changed, so another machine that took its turn meanwhile would have forked it")
+	}
 }

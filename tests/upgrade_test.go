@@ -33,8 +33,8 @@ func TestTheFirstWriteUpgradesAStoreAndWritesToNoFileOfFormat1(t *testing.T) {
 	if _, stderr = f.tfs(0, "rm", f.Store, "merkle"); strings.Contains(stderr, "upgraded") { // by the passphrase
 		t.Error(stderr)
 	}
-	if _, isLeft := takeSnapshot(f.Store)["000/f"]; isLeft {
-		t.Error("the container of a file that was removed is left")
+	if _, isLeft := takeSnapshot(f.Store)["000/f"]; !isLeft {
+		t.Error("a container is gone that another machine, of which format 1 has no record, may need")
 	}
 	f.tfs(0, "compact", "STORE")
 	delete(before, "keys")
@@ -69,4 +69,17 @@ func TestAFullDiskIsNotUpgraded(t *testing.T) {
 		tfs rm small/store merkle --recovery-file=key 2>&1 && exit 1
 		diff -r store small/store && truncate -s -256K small/filler && tfs rm small/store merkle --recovery-file=key`))
 	wantText(t, stdout, "needs 256 KiB")
+}
+
+func TestAnUpgradedStoreFreesTheContainersOfRemovedFilesOnceItsDiskIsFull(t *testing.T) {
+	t.Parallel()
+	f := format1.thawVolume(t)
+	f.tfs(0, "rm", "STORE", "merkle")
+	run(t, 0, inOwnNamespaces(f.command(), `set -e
+		mkdir small && mount -t tmpfs -o size=16m tmpfs small && cp -a store small
+		test -e small/store/000/f
+		cat /dev/zero >small/filler 2>/dev/null || true
+		tfs mkdir small/store new --recovery-file=key || true
+		test ! -e small/store/000/f
+		tfs check small/store --recovery-file=key`))
 }

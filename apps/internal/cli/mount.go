@@ -21,6 +21,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -250,5 +251,18 @@ func (c *syncCommand) Run(g *globals) error {
 	if mount.DoorsOf(state, resolve(c.Store)).HaveHost() {
 		mode = sealedproto.ModeWrite
 	}
-	return g.open(c.store, mode, func(s *session) error { return cmp.Or(s.Settle(), s.mounts().Dropped()) })
+	return g.open(c.store, mode, func(s *session) error {
+		err := s.Settle()
+		if err == nil && s.takeDueCheckpoint() {
+			err = s.Settle()
+		}
+		return cmp.Or(err, s.mounts().Dropped())
+	})
+}
+
+// takeDueCheckpoint reports whether it has. A mount would take it seconds later, and so begin a
+// second line if another machine has written meanwhile. All is saved without it.
+func (s *session) takeDueCheckpoint() bool {
+	status, err := s.storeStatus()
+	return err == nil && status.AwaitsCheckpoint && s.Root.Capability().Call(fsproto.OpCheckpoint, nil, nil) == nil
 }

@@ -41,15 +41,13 @@ func (b *baseState) label() Label { return Label{Writer: b.digest, Sequence: 1} 
 type upgrade struct {
 	baseState      baseState
 	hasBaseGarbage bool
-	// emptied are the containers that this session has discarded as a whole. Others wait for a compaction.
-	emptied []blockproto.Container
 }
 
 // loadBase follows the loading of a state, if there is one.
 func (s *Store) loadBase(files []storage.File) error {
 	state, isFirst := &s.baseState, s.last == reference{}
 	hasFiles := slices.ContainsFunc(files, s.config.Format1.Owns)
-	if s.hasBaseGarbage = hasFiles && state.moved != (index.Key{}); !state.isUsed && (!isFirst || !hasFiles) {
+	if s.hasBaseGarbage = hasFiles && state.changedAt != 0; !state.isUsed && (!isFirst || !hasFiles) {
 		return nil
 	}
 	base, err := s.config.Format1.Open()
@@ -153,17 +151,14 @@ func (s *Store) nextBase(m *commit, updated nextIndex) baseState {
 	return next
 }
 
-// adoptBase comes before the overlay is emptied.
 func (s *Store) adoptBase(next baseState) {
-	s.emptied = append(s.emptied, s.newlyEmptied()...)
 	s.hasBaseGarbage, s.baseState = s.hasBaseGarbage || next.changedAt != s.baseState.changedAt, next
 }
 
 // removeFromBase leaves a failure to the next session.
 func (s *Store) removeFromBase() {
-	emptied := s.emptied
-	if s.hasBaseGarbage, s.emptied = false, nil; s.baseState.isUsed {
-		_ = s.base.Remove(s.baseState.moved, emptied)
+	if s.hasBaseGarbage = false; s.baseState.isUsed {
+		_ = s.base.Remove(s.baseState.moved, s.hiddenContainers())
 		return
 	}
 	s.closeBase()
@@ -175,6 +170,25 @@ func (s *Store) removeFromBase() {
 	if left.Close(); found == s.baseState.digest || found == (format1.Digest{}) { // any other is not ours to remove
 		_ = s.config.Format1.RemoveAll()
 	}
+}
+
+// hiddenContainers returns those of which the last checkpoint's index hides every position, as far as it can be read.
+func (s *Store) hiddenContainers() (hidden []blockproto.Container) {
+	var run blockproto.Extent
+	_ = s.tree(s.root).Walk(func(v index.Visit) error {
+		for i := 0; v.Err == nil && v.Page.Level == 0 && i < len(v.Page.Entries); i++ {
+			if e := v.Page.Entries[i]; e.Container == run.Container && e.Start == run.End {
+				run.End = e.End
+			} else {
+				run = e.Extent
+			}
+			if run.Start == 0 && run.End == blockproto.MaxPosition {
+				hidden = append(hidden, run.Container)
+			}
+		}
+		return v.Err
+	})
+	return hidden
 }
 
 func (s *Store) closeBase() {

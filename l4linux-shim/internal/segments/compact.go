@@ -18,6 +18,7 @@ type compaction struct {
 
 	lastID    index.SegmentID // of the segments to clean, or 0 until a checkpoint has shown their garbage
 	hasWalked bool
+	isRunning bool
 
 	// Of the round that is planned.
 	isDue   bool
@@ -54,12 +55,7 @@ func (s *Store) PlanCompaction(request blockproto.Compaction) (wantsCheckpoint b
 	err = s.change(func() error {
 		c := &s.compaction
 		if request.Begins {
-			if *c = (compaction{shared: c.shared}); s.freeSlots() < s.reserve/2 {
-				s.releaseSetAside()
-			}
-			if listed, err := listNames(s.storage); err == nil {
-				_ = s.tendKeys(listed.keys, true) // freeing space must not depend on it
-			}
+			s.beginCompaction(request.Grace)
 		}
 		if c.isDue { // not even the fs server's own blocks were taken
 			c.failure = errNoRoom
@@ -76,6 +72,17 @@ func (s *Store) PlanCompaction(request blockproto.Compaction) (wantsCheckpoint b
 		return c.failure
 	})
 	return wantsCheckpoint, err
+}
+
+// beginCompaction first frees what needs no commit, for which a full disk may have no room.
+func (s *Store) beginCompaction(grace time.Duration) {
+	s.compaction = compaction{shared: s.compaction.shared, isRunning: true, grace: grace}
+	if s.removeDead(); s.freeSlots() < s.reserve/2 {
+		s.releaseSetAside()
+	}
+	if listed, err := listNames(s.storage); err == nil {
+		_ = s.tendKeys(listed.keys, true) // freeing space must not depend on it
+	}
 }
 
 func compactGoal(s *segment, full index.Slot) bool {
@@ -168,11 +175,19 @@ func (e *evacuation) addMissingCopies() error {
 func (s *Store) Status() *blockproto.Status {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	status := &blockproto.Status{HasBase: s.baseState.isUsed || s.hasBaseGarbage, IsArriving: s.Others.IsArriving, IsIncomplete: s.IsIncomplete}
+	status := &blockproto.Status{
+		HasBase: s.baseState.isUsed || s.hasBaseGarbage, IsArriving: s.Others.IsArriving, IsIncomplete: s.IsIncomplete,
+		AwaitsCheckpoint: !s.last.isCheckpoint() && s.last.label.Writer == s.request.Session,
+	}
+	status.Stored, status.Awaited = s.storedBytes()
+	return status
+}
+
+func (s *Store) storedBytes() (all, dead uint64) {
 	for _, known := range s.segments {
-		if status.Stored += uint64(known.size) * slotSize; known.deadSince != 0 {
-			status.Awaited += uint64(known.size) * slotSize
+		if all += uint64(known.size) * slotSize; known.deadSince != 0 {
+			dead += uint64(known.size) * slotSize
 		}
 	}
-	return status
+	return all, dead
 }

@@ -4,18 +4,17 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 // Others says what a store holds beside the state that is presented.
 type Others struct {
-	// Lines are the ends of other lines that are whole. Each can be opened as [blockproto.Exact].
-	Lines []Label
+	// Lines are the ends of other lines that have arrived. Each can be opened as [blockproto.Exact].
+	Lines   []Label
+	damaged []Label // of those, the ones that need files which this machine has removed
 	// IsArriving says that there are newer commits of which files are missing.
 	IsArriving bool
 	// Incomplete is the newest of those that could be opened as it is, or zero.
@@ -97,7 +96,7 @@ func (t *table) hasPassedOver(s *state) bool {
 }
 
 // unsettled returns the commits that the chosen state neither descends from nor has given up, the newest first.
-func (v *survey) unsettled(chosen *state, own machineid.ID) []*state {
+func (v *survey) unsettled(chosen *state) []*state {
 	var settled history
 	if chosen != nil {
 		settled = slices.Concat(chosen.history(), chosen.checkpoint.table.givenUp)
@@ -106,7 +105,7 @@ func (v *survey) unsettled(chosen *state, own machineid.ID) []*state {
 		if chosen != nil && !s.isWhole() && chosen.checkpoint.table.hasPassedOver(s) {
 			return true
 		}
-		if v.maskMachine(s.homes[0].writer) == own {
+		if v.maskMachine(s.homes[0].writer) == v.own {
 			return settled.covers(s.label) || s.label.Writer == v.request.Session || v.wasCutShort(s)
 		}
 		// A repeated checkpoint has its label in common with the one before, whose files it may have removed.
@@ -116,21 +115,23 @@ func (v *survey) unsettled(chosen *state, own machineid.ID) []*state {
 }
 
 // checkAdoption refuses one that would give up changes without the user having chosen that.
-func (v *survey) checkAdoption(chosen *state, own machineid.ID) error {
+func (v *survey) checkAdoption(chosen *state) error {
 	if chosen == nil || !v.request.GivesUpOthers {
 		return nil
 	}
-	for _, other := range v.unsettled(chosen, own) {
+	for _, other := range v.unsettled(chosen) {
 		var why string
 		switch choice := v.request.Choice; {
 		case !other.isWhole():
 		case choice == blockproto.Newest && other.hasGivenUp(chosen):
 			why = "the line %s has given up the line %s, which has changes of its own; choose one with 'tfs adopt STORE --line LINE'"
+		case choice == blockproto.Newest && !chosen.isWhole():
+			why = "the line %s is whole, and the line %s lacks files, which may still be arriving; wait, or choose one with 'tfs adopt STORE --line LINE'"
 		case choice == blockproto.Exact && other.continues(chosen):
 			why = "the line has gone on to %s, and adopting %s would give up its newer changes; run 'tfs adopt STORE --line %[1]s'"
 		}
 		if why != "" {
-			return ipc.Explain(syscall.ESTALE, fmt.Sprintf(why, lineName(other.label), lineName(chosen.label)))
+			return ipc.Explain(ipc.ErrFreshness, fmt.Sprintf(why, lineName(other.label), lineName(chosen.label)))
 		}
 	}
 	return nil
@@ -153,8 +154,10 @@ func othersOf(unsettled []*state) (others Others) {
 	for _, s := range unsettled {
 		switch {
 		case listed.covers(s.label):
-		case s.isWhole():
-			others.Lines, listed = append(others.Lines, s.label), slices.Concat(listed, s.history())
+		case s.hasArrived():
+			if others.Lines, listed = append(others.Lines, s.label), slices.Concat(listed, s.history()); !s.isWhole() {
+				others.damaged = append(others.damaged, s.label)
+			}
 		default:
 			if others.IsArriving = true; s.checkpoint != nil && !s.isTorn {
 				others.Incomplete = cmp.Or(others.Incomplete, s.label)
@@ -179,19 +182,19 @@ func (s *state) firstUnproven(home name) index.Slot {
 }
 
 // surveyAndChoose looks at every file before it presents a state that the fs server will refuse.
-func surveyAndChoose(r reader, request *blockproto.Opening, recent *listing) (v *survey, chosen *state, err error) {
+func (s *Store) surveyAndChoose(recent *listing) (v *survey, chosen *state, err error) {
 	for _, isThorough := range []bool{false, true} {
 		if recent == nil || isThorough {
 			recent = new(listing)
-			*recent, err = list(r.storage)
+			*recent, err = list(s.storage)
 		}
 		if err == nil {
-			v, err = newSurvey(r, request, *recent, isThorough)
+			v, err = s.newSurvey(*recent, isThorough)
 		}
 		if err != nil {
 			return nil, nil, err
 		}
-		if chosen = v.choose(); chosen == nil || v.accepts(chosen) || request.Wanted == (Label{}) {
+		if chosen = v.choose(); chosen == nil || v.accepts(chosen) || s.request.Wanted == (Label{}) {
 			break
 		}
 	}
@@ -199,19 +202,20 @@ func surveyAndChoose(r reader, request *blockproto.Opening, recent *listing) (v 
 }
 
 // surveyDurable returns a survey whose choice no power cut can take away, since the fs server is about to anchor it.
-func surveyDurable(r reader, request *blockproto.Opening, recent *listing) (*survey, *state, error) {
-	for proven := map[reference]bool{}; ; recent = nil {
-		v, chosen, err := surveyAndChoose(r, request, recent)
+func (s *Store) surveyDurable() (*survey, *state, error) {
+	proven := map[reference]bool{}
+	for recent := s.config.listed; ; recent = nil {
+		v, chosen, err := s.surveyAndChoose(recent)
 		if err != nil {
 			return nil, nil, err
 		}
 		// A store that keeps getting newer commits is another machine's, which has synced them itself.
-		if chosen == nil || proven[chosen.reference] || len(proven) > 3 || chosen.isUnordered || chosen.label == request.Wanted && !chosen.isRepeat {
+		if chosen == nil || proven[chosen.reference] || len(proven) > 3 || chosen.isUnordered || chosen.label == s.request.Wanted && !chosen.isRepeat {
 			return v, chosen, nil
 		}
 		proven[chosen.reference] = true
 		for _, home := range chosen.homes.all() {
-			if err := r.storage.Settle(home.String(), int64(chosen.firstUnproven(home))*slotSize); err != nil {
+			if err := s.storage.Settle(home.String(), int64(chosen.firstUnproven(home))*slotSize); err != nil {
 				return nil, nil, err
 			}
 		}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/format1"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
@@ -30,6 +31,7 @@ type Store struct {
 	segmentSlots index.Slot
 	pages        pageCache
 	listed       map[name]*atomic.Bool // the segments that the opening found, and whether [Store.checkMissed] has looked for each
+	isMarked     bool                  // when it was opened
 	keysNames    []keysName            // that the opening found
 	// broken is a failed sync. Only a successor, to which the writes are sent again, can go on.
 	broken atomic.Pointer[error]
@@ -97,7 +99,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	}
 	s.id.machine = s.maskMachine(s.id)
 
-	v, chosen, err := surveyDurable(s.reader, &request, config.listed)
+	v, chosen, err := s.surveyDurable()
 	if err != nil {
 		return nil, err
 	}
@@ -112,7 +114,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 		err = s.loadBase(v.others)
 	}
 	if err == nil {
-		err = v.checkAdoption(chosen, config.Machine)
+		err = v.checkAdoption(chosen)
 	}
 	if err == nil {
 		s.noteOthers(v, chosen)
@@ -122,7 +124,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 		s.Close()
 		return nil, err
 	}
-	s.keysNames = v.keys
+	s.keysNames, s.isMarked = v.keys, slices.ContainsFunc(v.others, func(f storage.File) bool { return config.Format1.IsMark(f.Name) })
 	s.compareWithListing(v)
 	return s, nil
 }
@@ -131,7 +133,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 func (l *line) generation() generation { return max(l.last.generation(), l.first) }
 
 func (s *Store) noteOthers(v *survey, chosen *state) {
-	unsettled := v.unsettled(chosen, s.config.Machine)
+	unsettled := v.unsettled(chosen)
 	isForeign := func(n name) bool { return s.maskMachine(n.writer) != s.config.Machine }
 	files := slices.Collect(maps.Keys(v.sizes))
 	if s.Others = othersOf(unsettled); chosen != nil {

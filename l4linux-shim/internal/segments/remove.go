@@ -82,7 +82,9 @@ func (s *Store) removeDead() {
 	s.removeIf(func(known *segment) bool {
 		return known.deadSince != 0 && !s.isInDoubt && !s.isAwaited(known.deadSince)
 	})
-	if isDue := func() bool { return s.hasBaseGarbage && !s.isInDoubt && !s.isAwaited(s.baseState.changedAt) }; isDue() && s.listenForOthers() && isDue() {
+	// Format 1 has not recorded which machines use it, so its files stay for them until the room is needed.
+	isNeeded := s.compaction.isRunning || s.isNearlyFull || !s.baseState.isUsed
+	if isDue := func() bool { return s.hasBaseGarbage && !s.isInDoubt && !s.isAwaited(s.baseState.changedAt) }; isNeeded && isDue() && s.listenForOthers() && isDue() {
 		s.removeFromBase()
 	}
 }

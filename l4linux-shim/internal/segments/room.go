@@ -2,6 +2,7 @@ package segments
 
 import (
 	"cmp"
+	"fmt"
 	"math"
 	"slices"
 	"syscall"
@@ -80,10 +81,10 @@ func (s *Store) checkReserve(blocks int, hasContent bool) error {
 		left = s.freeSlots() - blocks
 	}
 	s.isNearlyFull = left < 2*s.reserve
-	switch {
+	switch credit := s.usableCredit(); {
 	case isFreeing && !hasContent:
 		kept = 0
-	case s.credit > 0 && s.credit >= blocks || !hasContent && (s.credit > 0 || s.hasUsedCredit):
+	case credit > 0 && credit >= blocks || !hasContent && (credit > 0 || s.hasUsedCredit):
 		kept = min(commitSlots, s.reserve/2)
 	case isFreeing && s.isOnSetAside: // what was written before the removal must be stored with it
 		kept = max(commitSlots, int(s.dueSetAside()/slotSize/4))
@@ -98,8 +99,25 @@ func (s *Store) checkReserve(blocks int, hasContent bool) error {
 	return nil
 }
 
+// usableCredit leaves out what is dead and not yet removed.
+func (s *Store) usableCredit() int {
+	if s.credit == 0 {
+		return 0
+	}
+	_, dead := s.storedBytes()
+	return s.credit - int(dead/slotSize)
+}
+
+// explainFull names the space that only waits for another machine.
+func (s *Store) explainFull(err error) error {
+	if _, awaited := s.storedBytes(); awaited > 0 && !s.hasOthers && s.isAwaited(s.generation()) {
+		return fmt.Errorf("%w; %d KiB are kept until another machine has written again; if that is gone, 'tfs compact STORE --grace 0' frees them", err, awaited>>10)
+	}
+	return err
+}
+
 func (s *Store) nextCredit(released int) int {
-	if s.freeSlots() >= s.reserve || !s.mayRemove() || len(s.overlay.discards) == 0 {
+	if s.freeSlots() >= s.reserve || len(s.overlay.discards) == 0 {
 		return s.credit
 	}
 	return s.credit + released + s.releasedFromBase()

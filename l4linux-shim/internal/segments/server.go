@@ -71,6 +71,12 @@ func tellOfOthers(s *Store, request *blockproto.Opening) {
 		log.Print("another machine has given up this machine's line; 'tfs adopt STORE' follows that machine")
 	case others.IsArriving:
 		log.Print("another machine's changes are still arriving, and are not shown yet")
+	case len(s.Checkpointed) == 0 && request.Wanted != Label{}:
+		log.Print("the store has no state; if a sync client is delivering it, its files may still be arriving")
+	case len(others.Lines) > 0 && s.IsIncomplete:
+		log.Print("this machine's line lacks files, which another machine may have removed before it knew of this one")
+	case len(others.damaged) > 0:
+		log.Printf("the line %s lacks files, which this machine has removed before it knew of that line", lineName(others.damaged[0]))
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
@@ -13,6 +14,7 @@ import (
 type survey struct {
 	reader
 	request *blockproto.Opening
+	own     machineid.ID
 
 	listing
 	groups    map[fileGroup][]name // each with the newest first
@@ -35,15 +37,19 @@ type state struct {
 	hasChild   bool
 	// missing counts the files that are too short, and inherited those of them that other commits have written.
 	missing, inherited int
+	removed            int  // of those, the ones that this machine has written, and that therefore nobody will deliver
 	isTorn             bool // a block that was synced together with the commit does not have its checksum
 	coversWanted       bool
 }
 
 func (s *state) isWhole() bool { return s.checkpoint != nil && s.missing == 0 && !s.isTorn }
 
-func newSurvey(r reader, request *blockproto.Opening, listed listing, isThorough bool) (*survey, error) {
+// hasArrived reports whether waiting would bring no more of it.
+func (s *state) hasArrived() bool { return s.checkpoint != nil && s.missing == s.removed && !s.isTorn }
+
+func (s *Store) newSurvey(listed listing, isThorough bool) (*survey, error) {
 	v := &survey{
-		reader: r, request: request, isThorough: isThorough, listing: listed, groups: map[fileGroup][]name{},
+		reader: s.reader, request: &s.request, own: s.config.Machine, isThorough: isThorough, listing: listed, groups: map[fileGroup][]name{},
 		accounted: map[name]index.Slot{}, records: map[name][]*record{}, states: map[reference]*state{},
 	}
 	ordered := slices.SortedFunc(maps.Keys(v.sizes), func(a, b name) int { return b.compare(a) })
@@ -188,7 +194,7 @@ func (v *survey) judge(s *state) (err error) {
 			v.judgeCheckpoint(s)
 		} else if s.parent != nil {
 			s.parent.hasChild = true
-			s.checkpoint, s.inherited = s.parent.checkpoint, s.parent.missing
+			s.checkpoint, s.inherited, s.removed = s.parent.checkpoint, s.parent.missing, s.parent.removed
 			s.missing, s.coversWanted = s.inherited, s.parent.coversWanted || s.label.Covers(v.request.Wanted)
 			for _, n := range s.needs {
 				if v.sizes[name{s.homes[0].fileGroup, n.serial}] < n.slots {
@@ -213,6 +219,9 @@ func (v *survey) judgeCheckpoint(s *state) {
 		if needed.deadSince == 0 && !needed.isMissing && v.sizes[needed.name] < needed.slots {
 			if s.missing++; needed.name.fileGroup != s.homes[0].fileGroup {
 				s.inherited++
+			}
+			if v.maskMachine(needed.name.writer) == v.own && v.maskMachine(s.homes[0].writer) != v.own { // a copy of this machine may yet deliver its own
+				s.removed++
 			}
 		}
 	}

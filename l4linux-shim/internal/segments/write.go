@@ -44,7 +44,10 @@ func (s *Store) change(do func() error) error {
 	if !s.hasBegun {
 		s.hasBegun, s.needs = true, map[uint32]index.Slot{}
 		s.removeUnneeded(func(id index.SegmentID) bool { return slices.Contains(s.leftovers, id) })
-		_ = s.tendKeys(s.keysNames, false) // the next session tries again
+		// After a failure, the next session tries again.
+		if _ = s.tendKeys(s.keysNames, false); !s.isMarked && len(s.keysNames) > 0 && s.last != (reference{}) {
+			_ = s.config.Format1.Mark()
+		}
 	}
 	var err error
 	if len(s.full) > 0 && !s.storage.Appends() { // the storage has refused these, and memory must not fill with more
@@ -60,6 +63,7 @@ func (s *Store) change(do func() error) error {
 		s.setFrozen(false) // a backup must not keep removals from making room
 		s.wasRefused, s.slack = true, 0
 		s.removeDead()
+		err = s.explainFull(err)
 	}
 	if broken := s.broken.Load(); broken != nil && err != nil {
 		return *broken // also for a lack of room, which must not be taken for a refusal that changes nothing

@@ -104,7 +104,7 @@ const MaxLines = 64
 type Opened struct {
 	Loaded
 	Last Label
-	// Lines are the ends of other lines that are whole. Each can be opened as [Exact].
+	// Lines are the ends of other lines that have arrived. Each can be opened as [Exact].
 	Lines []Label
 	// IsArriving says that there are other commits of which files are missing.
 	IsArriving bool

@@ -25,6 +25,8 @@ type Status struct {
 	HasBase bool
 	// IsArriving is as in [Opened], and IsIncomplete says that files of the state itself are missing.
 	IsArriving, IsIncomplete bool
+	// AwaitsCheckpoint says that the fs server has committed since its last one, and so will write again unasked.
+	AwaitsCheckpoint bool
 }
 
 // Wire implements [ipc.Message].
@@ -34,6 +36,7 @@ func (s *Status) Wire(c *ipc.Codec) {
 	c.Bool(&s.HasBase)
 	c.Bool(&s.IsArriving)
 	c.Bool(&s.IsIncomplete)
+	c.Bool(&s.AwaitsCheckpoint)
 }
 
 // Containers is a list of them.

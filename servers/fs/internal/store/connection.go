@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -151,6 +152,9 @@ func (c *connection) query(ch *channel, patience int, op ipc.Op, request, reply 
 			continue
 		}
 		err := c.watch.Call(server, patience, op, request, reply)
+		if op == blockproto.OpOpen && errors.Is(err, ipc.ErrFreshness) { // it could as well report a second line
+			return fmt.Errorf("%w: the store reports %s", ipc.ErrFreshness, ipc.Quote(err))
+		}
 		if err == nil || !c.noteFailedQuery(epoch, err, attempt) {
 			return distrust(err)
 		}
