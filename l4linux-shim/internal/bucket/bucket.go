@@ -23,6 +23,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucketsettings"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 )
 
 // A Bucket is the objects under one prefix. It is safe for concurrent use.
@@ -32,13 +33,10 @@ type Bucket struct {
 
 	// WritePatience is [Bucket.Patience] for a write. It may be changed before the first request.
 	WritePatience time.Duration
-	// Requests and Bytes count what was sent, and Moved the bytes of bodies that have passed in either direction.
-	Requests, Bytes, Moved atomic.Uint64
+	// Requests and Bytes count what was sent.
+	Requests, Bytes, moved atomic.Uint64
 	wantsBareTags          atomic.Bool
 }
-
-// Parallel is how many requests of one kind may be under way.
-const Parallel = 8
 
 // Open makes no request.
 func Open(settings bucketsettings.Settings) (*Bucket, error) {
@@ -46,7 +44,7 @@ func Open(settings bucketsettings.Settings) (*Bucket, error) {
 	if err != nil {
 		return nil, err
 	}
-	connections.MaxIdleConnsPerHost, connections.ResponseHeaderTimeout = 3*Parallel, 0 // each attempt has its own limit
+	connections.MaxIdleConnsPerHost, connections.ResponseHeaderTimeout = 3*objectstore.Parallel, 0 // each attempt has its own limit
 	client, err := minio.NewCore(settings.Endpoint, &minio.Options{
 		Creds:  credentials.NewStaticV4(settings.AccessKey, settings.SecretKey, settings.SessionToken),
 		Secure: !settings.IsPlain, Region: settings.Region, Transport: transport{connections}, MaxRetries: 1,
@@ -81,18 +79,14 @@ func (b *Bucket) Under(prefix string) *Bucket {
 	return under
 }
 
+// Moved implements [objectstore.Bucket].
+func (b *Bucket) Moved() uint64 { return b.moved.Load() }
+
 // Patience is how long one read may go on failing or being silent.
 func (b *Bucket) Patience() time.Duration { return b.settings.Patience }
 
-// A Part is some of an object.
-type Part struct {
-	Data []byte
-	Size int64 // of all of it
-	Tag  Condition
-}
-
 // Get reads up to length bytes, or for 0 all. A missing object is ENOENT.
-func (b *Bucket) Get(name string, offset, length int64) (part Part, err error) {
+func (b *Bucket) Get(name string, offset, length int64) (part objectstore.Part, err error) {
 	var options minio.GetObjectOptions
 	if length > 0 {
 		_ = options.SetRange(offset, offset+length-1) // it is in order
@@ -101,14 +95,14 @@ func (b *Bucket) Get(name string, offset, length int64) (part Part, err error) {
 		body, info, header, err := b.client.GetObject(ctx, b.settings.Bucket, b.settings.Prefix+name, options)
 		if minio.ToErrorResponse(err).StatusCode == http.StatusRequestedRangeNotSatisfiable {
 			info, err = b.client.StatObject(ctx, b.settings.Bucket, b.settings.Prefix+name, minio.StatObjectOptions{})
-			part = Part{Size: info.Size}
+			part = objectstore.Part{Size: info.Size}
 			return err
 		}
 		if err != nil {
 			return err
 		}
 		defer body.Close()
-		part = Part{Size: info.Size, Tag: Condition(info.ETag)}
+		part = objectstore.Part{Size: info.Size, Tag: objectstore.Condition(info.ETag)}
 		if _, total, isPart := strings.Cut(header.Get("Content-Range"), "/"); isPart {
 			part.Size, err = strconv.ParseInt(total, 10, 64)
 		} else if offset > 0 {
@@ -126,22 +120,10 @@ func (b *Bucket) Get(name string, offset, length int64) (part Part, err error) {
 
 const maxRead = 1 << 30
 
-// A Condition is the tag that an object must have to be replaced, or one of the constants.
-type Condition string
-
-// The conditions that are no tags.
-const (
-	Always Condition = ""
-	IfNew  Condition = "*"
-)
-
-// ErrChanged means that a condition does not hold. An earlier attempt of the same write may be the cause.
-var ErrChanged = errors.New("the object has changed")
-
 // Put returns the new tag once the object is durable.
-func (b *Bucket) Put(name string, content []byte, condition Condition) (tag Condition, err error) {
+func (b *Bucket) Put(name string, content []byte, condition objectstore.Condition) (tag objectstore.Condition, err error) {
 	isBare := b.wantsBareTags.Load()
-	if tag, err = b.put(name, content, condition, isBare); !errors.Is(err, ErrChanged) || isBare || condition == IfNew {
+	if tag, err = b.put(name, content, condition, isBare); !errors.Is(err, objectstore.ErrChanged) || isBare || condition == objectstore.IfNew {
 		return tag, err
 	}
 	// Ceph's gateway, at least in release 16, takes the quotes that HTTP demands for part of the tag.
@@ -150,10 +132,10 @@ func (b *Bucket) Put(name string, content []byte, condition Condition) (tag Cond
 	return tag, err
 }
 
-func (b *Bucket) put(name string, content []byte, condition Condition, isBare bool) (tag Condition, err error) {
+func (b *Bucket) put(name string, content []byte, condition objectstore.Condition, isBare bool) (tag objectstore.Condition, err error) {
 	options := minio.PutObjectOptions{DisableContentSha256: true, ContentType: "application/octet-stream"}
-	isTag := condition != IfNew && condition != Always
-	if condition == IfNew {
+	isTag := condition != objectstore.IfNew && condition != objectstore.Always
+	if condition == objectstore.IfNew {
 		options.SetMatchETagExcept("*")
 	} else if isTag && !isBare {
 		options.SetMatchETag(string(condition))
@@ -166,11 +148,11 @@ func (b *Bucket) put(name string, content []byte, condition Condition, isBare bo
 		b.Bytes.Add(uint64(len(content)))
 		info, err := b.client.PutObject(ctx, b.settings.Bucket, b.settings.Prefix+name, bytes.NewReader(content), int64(len(content)),
 			base64.StdEncoding.EncodeToString(checksum[:]), "", options)
-		tag = Condition(info.ETag)
+		tag = objectstore.Condition(info.ETag)
 		return err
 	})
-	if errors.Is(err, syscall.ENOENT) && condition != Always {
-		err = ErrChanged
+	if errors.Is(err, syscall.ENOENT) && condition != objectstore.Always {
+		err = objectstore.ErrChanged
 	}
 	return tag, err
 }

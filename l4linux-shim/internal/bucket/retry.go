@@ -16,6 +16,7 @@ import (
 	"github.com/minio/minio-go/v7"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 )
 
 const (
@@ -28,7 +29,7 @@ const (
 func (b *Bucket) retry(what string, patience time.Duration, attempt func(context.Context) error) error {
 	// Another connection is often faster than waiting for a silent one.
 	for pause, limit := firstPause, b.settings.Patience/4; ; pause = min(2*pause, maxPause) {
-		ctx, stop := watchSilence(limit, &b.Moved)
+		ctx, stop := watchSilence(limit, &b.moved)
 		b.Requests.Add(1)
 		err := attempt(ctx)
 		response := minio.ToErrorResponse(err)
@@ -47,7 +48,7 @@ func (b *Bucket) retry(what string, patience time.Duration, attempt func(context
 		case response.Code == minio.NoSuchKey:
 			return syscall.ENOENT
 		case response.StatusCode == http.StatusPreconditionFailed:
-			return ErrChanged
+			return objectstore.ErrChanged
 		case response.Code == "QuotaExceeded":
 			return ipc.Explain(syscall.EDQUOT, b.describe(what, err))
 		case !mayPass(err, &response) || patience < pause:

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"io"
 	"net/http"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 )
 
 // bareTag is the key of a request's context under which it has a tag to match, which the client would put in quotes.
@@ -15,7 +17,7 @@ type transport struct{ http.RoundTripper }
 
 func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	request = request.Clone(request.Context())
-	if tag, has := request.Context().Value(bareTag{}).(Condition); has {
+	if tag, has := request.Context().Value(bareTag{}).(objectstore.Condition); has {
 		request.Header.Set("If-Match", string(tag))
 	}
 	moved, isCounted := request.Context().Value(progressKey{}).(*progress)

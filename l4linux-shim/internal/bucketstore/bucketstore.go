@@ -11,6 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/format1"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/staging"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
@@ -51,7 +52,7 @@ func DiscardStaged(b *bucket.Bucket) error {
 
 func copyAll(b *bucket.Bucket, fromPrefix, toPrefix string, names []string) error {
 	var copying errgroup.Group
-	copying.SetLimit(bucket.Parallel)
+	copying.SetLimit(objectstore.Parallel)
 	for _, name := range names {
 		copying.Go(func() error { return b.Copy(fromPrefix+name, toPrefix+name) })
 	}

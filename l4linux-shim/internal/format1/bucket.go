@@ -10,7 +10,7 @@ import (
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
@@ -19,27 +19,27 @@ import (
 const stagedHeadName, keptHeadPrefix = "head.restoring", "head.replaced-"
 
 type objects struct {
-	bucket *bucket.Bucket
+	bucket objectstore.Bucket
 
 	mu     sync.Mutex
-	opened bucket.Condition // the tag of the head that the base was made of
+	opened objectstore.Condition // the tag of the head that the base was made of
 }
 
 // InBucket looks under a bucket's prefix.
-func InBucket(b *bucket.Bucket) Store { return &objects{bucket: b} }
+func InBucket(b objectstore.Bucket) Store { return &objects{bucket: b} }
 
 func (*objects) Owns(file storage.File) bool {
 	return file.Name == headName && file.Size != int64(len(head{}.marked())) || file.Name == stagedHeadName
 }
 
-func (o *objects) Answers() uint64 { return o.bucket.Moved.Load() }
+func (o *objects) Answers() uint64 { return o.bucket.Moved() }
 
 func (*objects) IsMark(name string) bool { return name == headName }
 
 // A foundHead is empty if the bucket's is missing or damaged.
 type foundHead struct {
 	head
-	tag                 bucket.Condition
+	tag                 objectstore.Condition
 	isMarked, isDamaged bool
 }
 
@@ -70,7 +70,7 @@ func (o *objects) Mark() error {
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if _, err = o.bucket.Put(headName, found.marked(), cmp.Or(o.opened, found.tag)); !errors.Is(err, bucket.ErrChanged) {
+	if _, err = o.bucket.Put(headName, found.marked(), cmp.Or(o.opened, found.tag)); !errors.Is(err, objectstore.ErrChanged) {
 		return err
 	}
 	if found, err = o.readHead(); err != nil || found.isMarked { // only the answer was lost
@@ -115,7 +115,7 @@ func (o *objects) RemoveAll() error {
 		err = o.bucket.Remove(slices.DeleteFunc(doomed, func(name string) bool { return name < keptBelow }))
 	}
 	if err == nil {
-		_, err = o.bucket.Put(headName, head{}.marked(), bucket.Always)
+		_, err = o.bucket.Put(headName, head{}.marked(), objectstore.Always)
 	}
 	return err
 }

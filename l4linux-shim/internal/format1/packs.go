@@ -6,21 +6,21 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 // packs is the base in a bucket.
 type packs struct {
-	cache   *bucket.Cache
+	cache   *objectstore.Cache
 	history History
 	// readable has what a replay may still read, and stored is without what was discarded since the checkpoint.
 	readable, stored places
 }
 
 func readPacks(o *objects, h head) (*packs, error) {
-	p := &packs{cache: bucket.NewCache(o.bucket), stored: newPlaces()}
+	p := &packs{cache: objectstore.NewCache(o.bucket), stored: newPlaces()}
 	var pending entries
 	apply := func(history entries) {
 		for _, e := range history {
@@ -38,7 +38,7 @@ func readPacks(o *objects, h head) (*packs, error) {
 			}
 		}
 	}
-	for some := range slices.Chunk(h.logs, 2*bucket.Parallel) {
+	for some := range slices.Chunk(h.logs, 2*objectstore.Parallel) {
 		logs := make([]entries, len(some))
 		var fetching errgroup.Group
 		for i, id := range some {
@@ -81,7 +81,7 @@ func (p *packs) Read(extent blockproto.Extent, out []byte) error {
 		runs[i] = r.part(max(blockproto.Position(r.start), extent.Start), min(r.end(), extent.End))
 	}
 	for i, r := range runs {
-		for _, next := range runs[i+1 : min(i+bucket.Parallel, len(runs))] {
+		for _, next := range runs[i+1 : min(i+objectstore.Parallel, len(runs))] {
 			p.cache.Prefetch(next.pack.name(), int64(next.offset)*blockSize, int64(next.blocks)*blockSize)
 		}
 		part := out[(blockproto.Position(r.start)-extent.Start)*blockSize:][:int(r.blocks)*blockSize]

@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 	"github.com/trustedfs/trustedfs/servers/objects"
 )
 
@@ -22,12 +23,12 @@ const (
 // A Bucket keeps each object as one.
 type Bucket struct {
 	bucket *bucket.Bucket
-	cache  *bucket.Cache
+	cache  *objectstore.Cache
 	holder atomic.Pointer[[]byte] // what the lock says while it is this task's
 }
 
 // New returns a backend.
-func New(b *bucket.Bucket) *Bucket { return &Bucket{bucket: b, cache: bucket.NewCache(b)} }
+func New(b *bucket.Bucket) *Bucket { return &Bucket{bucket: b, cache: objectstore.NewCache(b)} }
 
 // List implements [objectserver.Backend].
 func (b *Bucket) List(directory string) (found []objects.Object, err error) {
@@ -71,7 +72,7 @@ func (d *bucketDraft) Commit() error {
 		return err
 	}
 	defer d.in.cache.Forget(d.name)
-	_, err := d.in.bucket.Put(d.name, d.Bytes(), bucket.Always)
+	_, err := d.in.bucket.Put(d.name, d.Bytes(), objectstore.Always)
 	return err
 }
 
@@ -89,7 +90,7 @@ func (b *Bucket) Remove(name string) error {
 // Lock takes over, since a bucket cannot tell whether the last holder lives.
 func (b *Bucket) Lock() error {
 	holder := []byte(rand.Text())
-	_, err := b.bucket.Put(lockName, holder, bucket.Always)
+	_, err := b.bucket.Put(lockName, holder, objectstore.Always)
 	b.holder.Store(&holder)
 	return err
 }
@@ -108,4 +109,4 @@ func (b *Bucket) checkLock() error {
 }
 
 // Activity implements [objectserver.Backend].
-func (b *Bucket) Activity() uint64 { return b.bucket.Moved.Load() }
+func (b *Bucket) Activity() uint64 { return b.bucket.Moved() }

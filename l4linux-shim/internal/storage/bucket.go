@@ -5,22 +5,22 @@ import (
 	"io/fs"
 	"sync"
 
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucket"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 )
 
 // smallObject holds what a short command has written. An opening reads its checkpoint, and then its index and inodes.
 const smallObject = 256 << 10
 
 type objects struct {
-	bucket *bucket.Bucket
-	cache  *bucket.Cache
+	bucket objectstore.Bucket
+	cache  *objectstore.Cache
 	drafts
 	small sync.Map // the names of the listed objects that are fetched whole
 }
 
 // InBucket keeps each file as an object, which is uploaded when it is synced. No request has a condition.
-func InBucket(b *bucket.Bucket) Storage {
-	return &objects{bucket: b, cache: bucket.NewCache(b)}
+func InBucket(b objectstore.Bucket) Storage {
+	return &objects{bucket: b, cache: objectstore.NewCache(b)}
 }
 
 func (o *objects) List(func(string) bool) (found []File, err error) {
@@ -53,7 +53,7 @@ func (o *objects) ReadAt(name string, out []byte, offset int64) (int, error) {
 
 func (o *objects) Create(name string) (Writer, error) {
 	return o.begin(name, func(content []byte) error {
-		_, err := o.bucket.Put(name, content, bucket.Always)
+		_, err := o.bucket.Put(name, content, objectstore.Always)
 		if err == nil {
 			o.cache.Keep(name, content)
 		}
@@ -68,7 +68,7 @@ func (o *objects) Remove(names []string) error {
 	return o.bucket.Remove(names)
 }
 
-func (o *objects) Moved() uint64 { return o.bucket.Moved.Load() }
+func (o *objects) Moved() uint64 { return o.bucket.Moved() }
 
 func (*objects) Appends() bool               { return false }
 func (*objects) Settle(string, int64) error  { return nil }

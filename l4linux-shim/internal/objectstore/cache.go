@@ -1,4 +1,4 @@
-package bucket
+package objectstore
 
 import (
 	"sync"
@@ -19,7 +19,7 @@ const (
 
 // A Cache holds parts of objects that do not change, in memory. It is safe for concurrent use.
 type Cache struct {
-	bucket *Bucket
+	bucket Bucket
 	places chan struct{} // one for each request under way
 
 	mu      sync.Mutex
@@ -41,7 +41,7 @@ type chunk struct {
 }
 
 // NewCache returns an empty one.
-func NewCache(bucket *Bucket) *Cache {
+func NewCache(bucket Bucket) *Cache {
 	c := &Cache{bucket: bucket, places: make(chan struct{}, Parallel)}
 	c.chunks, _ = simplelru.NewLRU(maxChunks, func(_ chunkKey, gone *chunk) { c.bytes -= gone.weight }) // only a size of zero fails
 	c.glanced, _ = simplelru.NewLRU[chunkKey, struct{}](maxBytes/chunkSize, nil)
