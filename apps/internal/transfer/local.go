@@ -32,8 +32,12 @@ func (l local) stat() (stat unix.Stat_t, err error) {
 	return stat, err
 }
 
+func (l local) openDescriptor(flags int, mode uint32) (int, error) {
+	return unix.Openat(l.dir, l.name, flags|unix.O_CLOEXEC|unix.O_NOFOLLOW|unix.O_NOCTTY, mode)
+}
+
 func (l local) open(flags int, mode uint32) (*os.File, error) {
-	fd, err := unix.Openat(l.dir, l.name, flags|unix.O_CLOEXEC|unix.O_NOFOLLOW|unix.O_NOCTTY, mode)
+	fd, err := l.openDescriptor(flags, mode)
 	if err != nil {
 		return nil, err
 	}
@@ -55,8 +59,8 @@ func (l local) readLink() (string, error) {
 }
 
 // mayHaveXattrs is much faster than finding the file again to list them.
-func mayHaveXattrs(file *os.File) bool {
-	n, err := unix.Flistxattr(int(file.Fd()), nil)
+func mayHaveXattrs(fd int) bool {
+	n, err := unix.Flistxattr(fd, nil)
 	return n > 0 || err != nil
 }
 

@@ -84,16 +84,12 @@ func (p *putter) copy(from local, to entry, stat *unix.Stat_t) error {
 	attr.HasXattrs = true
 	switch kindOf(stat) {
 	case fsproto.KindRegular:
-		var source *os.File
-		if source, err = from.open(unix.O_RDONLY, 0); err == nil {
-			defer source.Close()
-			attr.HasXattrs, err = mayHaveXattrs(source), p.regular(source, to, stat, attr)
-		}
+		attr.HasXattrs, err = p.regular(from, to, stat, attr)
 	case fsproto.KindDirectory:
 		if identity == p.store {
 			return errors.New("this is the volume's own store")
 		}
-		err = p.directory(from, to)
+		attr.HasXattrs, err = p.directory(from, to)
 	default:
 		err = p.special(from, to, stat)
 	}
@@ -158,18 +154,31 @@ func (p *putter) publish(to entry, write func(*client.File) error) error {
 
 func validName(name string) bool { return name != "/" && name != "." && name != ".." }
 
-func (p *putter) regular(source *os.File, to entry, stat *unix.Stat_t, attr fsproto.Attr) (err error) {
+// regular reports whether the file may have extended attributes.
+func (p *putter) regular(from local, to entry, stat *unix.Stat_t, attr fsproto.Attr) (bool, error) {
+	fd, err := from.openDescriptor(unix.O_RDONLY, 0) // an os.File would cost a small file a tenth more
+	if err != nil {
+		return false, err
+	}
+	hasXattrs := mayHaveXattrs(fd)
 	if stat.Size < int64(len(p.buffer)) && stat.Blocks*512 >= stat.Size && validName(path.Base(to.name)) {
 		// Asking for more shows whether that is all. A file in /proc holds more than its size says.
-		if n, _ := unix.Pread(int(source.Fd()), p.buffer, 0); int64(n) == stat.Size {
+		if n, _ := unix.Pread(fd, p.buffer, 0); int64(n) == stat.Size {
+			_ = unix.Close(fd) // it was only read
 			attr.Plaintext, attr.Scheme = p.plaintext, p.scheme
 			if err = to.dir.Store(to.name, p.buffer[:n], allFields, attr); err == nil {
 				p.Bytes += stat.Size
 				p.Progress(stat.Size)
 			}
-			return err
+			return hasXattrs, err
 		}
 	}
+	source := os.NewFile(uintptr(fd), from.path)
+	defer source.Close()
+	return hasXattrs, p.large(source, to, stat, attr)
+}
+
+func (p *putter) large(source *os.File, to entry, stat *unix.Stat_t, attr fsproto.Attr) error {
 	return p.publish(to, func(file *client.File) error {
 		before := p.Bytes
 		size, err := p.sparse(file, source, extentsOf(source, stat))
@@ -224,12 +233,17 @@ func makeDirectory(at entry, scheme fsproto.Scheme) (*client.Dir, error) {
 	return at.dir.OpenDir(at.name)
 }
 
-func (p *putter) directory(from local, to entry) error {
+// directory reports whether it may have extended attributes.
+func (p *putter) directory(from local, to entry) (bool, error) {
 	source, err := from.open(unix.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
-		return err
+		return false, err
 	}
 	defer source.Close()
+	return mayHaveXattrs(int(source.Fd())), p.children(source, from, to)
+}
+
+func (p *putter) children(source *os.File, from local, to entry) error {
 	target, err := makeDirectory(to, p.scheme)
 	if err != nil {
 		return err

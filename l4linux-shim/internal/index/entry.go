@@ -35,7 +35,10 @@ var LastKey = Key{math.MaxUint64, math.MaxUint64}
 
 // Compare orders by container, and then by position.
 func (k Key) Compare(other Key) int {
-	return cmp.Or(cmp.Compare(k.Container, other.Container), cmp.Compare(k.Position, other.Position))
+	if k.Container != other.Container {
+		return cmp.Compare(k.Container, other.Container)
+	}
+	return cmp.Compare(k.Position, other.Position)
 }
 
 // An Entry says where the blocks of an extent lie, one after the other. Without a first copy it is a hole.

@@ -1,7 +1,6 @@
 package segments
 
 import (
-	"maps"
 	"slices"
 	"sort"
 
@@ -65,19 +64,28 @@ func (o *overlay) find(extent blockproto.Extent) (found []index.Entry, hasAll bo
 
 // edits returns what the overlay does to the index.
 func (o *overlay) edits() []index.Entry {
-	keys := slices.SortedFunc(maps.Keys(o.blocks), index.Key.Compare)
-	isDead, holes := make([]bool, len(keys)), make([]index.Entry, len(o.discards))
+	type placedBlock struct {
+		index.Key
+		placement
+		isDead bool
+	}
+	blocks := make([]placedBlock, 0, len(o.blocks))
+	for key, p := range o.blocks {
+		blocks = append(blocks, placedBlock{Key: key, placement: p})
+	}
+	slices.SortFunc(blocks, func(a, b placedBlock) int { return a.Compare(b.Key) })
+	holes := make([]index.Entry, len(o.discards))
 	for i, d := range o.discards {
 		holes[i].Extent = d.Extent
-		first := sort.Search(len(keys), func(k int) bool { return keys[k].Compare(holes[i].Key()) >= 0 })
-		for k := first; k < len(keys) && keys[k].Container == d.Container && keys[k].Position < d.End; k++ {
-			isDead[k] = isDead[k] || o.blocks[keys[k]].order < d.order
+		first := sort.Search(len(blocks), func(k int) bool { return blocks[k].Compare(holes[i].Key()) >= 0 })
+		for k := first; k < len(blocks) && blocks[k].Container == d.Container && blocks[k].Position < d.End; k++ {
+			blocks[k].isDead = blocks[k].isDead || blocks[k].order < d.order
 		}
 	}
 	var live []index.Entry
-	for k, key := range keys {
-		if !isDead[k] {
-			live = index.Append(live, o.blocks[key].entry(key))
+	for _, b := range blocks {
+		if !b.isDead {
+			live = index.Append(live, b.entry(b.Key))
 		}
 	}
 	return index.Merge(unite(holes), live, nil)
