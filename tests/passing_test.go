@@ -3,6 +3,7 @@ package tests
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"os"
 	"sync"
 	"syscall"
@@ -127,4 +128,39 @@ func TestATaskIsNotHeldToTheCPUOfABusySupervisor(t *testing.T) {
 	if got, want := procStatus(pidOf(volume, "late"))["Cpus_allowed"], procStatus(pidOf(volume, "sealed"))["Cpus_allowed"]; got != want {
 		t.Errorf("it may run on %s, not on %s", got, want)
 	}
+}
+
+func TestStoringManyFilesStopsAtTheFirstThatFailsAndAPutGoesOn(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	var files []client.SmallFile
+	for i := range 150 {
+		files = append(files, client.SmallFile{Name: fmt.Sprint(i), Data: model.Content(uint64(i), i*i*7), Attr: fsproto.Attr{Mode: 0o640}})
+	}
+	f.with(func(root *client.Dir) {
+		check(t, root.MkdirAll("copy/100/in the way", 0o755))
+		directory := must(root.OpenDir("copy"))
+		stored, err := directory.StoreMany(files, fsproto.SetPermissions)
+		if wantError(t, err, syscall.EISDIR); stored != 100 || len(must(directory.ReadDir("."))) != 101 {
+			t.Errorf("it has stored %d files", stored)
+		}
+		var progress fsproto.Progress
+		tooLong := fsproto.StoreRequest{SetAttrRequest: fsproto.SetAttrRequest{Place: fsproto.Place{Path: "long"}}, Length: fsproto.WindowSize}
+		if err := root.Capability().Call(fsproto.OpStoreMany, &fsproto.StoreRequests{tooLong, tooLong}, &progress); err != nil || progress.Offset != 1 {
+			t.Errorf("%d files have fitted one window: %v", progress.Offset, err)
+		}
+	})
+	check(t, os.Mkdir(f.path("tree"), 0o755))
+	for _, file := range files {
+		check(t, os.WriteFile(f.path("tree/"+file.Name), file.Data, 0o640))
+	}
+	_, stderr := f.tfs(1, "put", "STORE", f.path("tree"), "copy")
+	wantText(t, stderr, "tree/100 to /copy/100: is a directory")
+	f.with(func(root *client.Dir) {
+		for i, file := range files {
+			if name := "copy/" + file.Name; i != 100 && (!bytes.Equal(must(root.ReadFile(name)), file.Data) || must(root.Stat(name)).Mode() != 0o640) {
+				t.Errorf("%s differs", name)
+			}
+		}
+	})
 }

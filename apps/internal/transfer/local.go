@@ -24,8 +24,10 @@ type local struct {
 func localAt(path string) local { return local{unix.AT_FDCWD, path, path} }
 
 func (l local) child(dir *os.File, name string) local {
-	return local{int(dir.Fd()), name, filepath.Join(l.path, name)}
+	return local{int(dir.Fd()), name, l.pathOf(name)}
 }
+
+func (l local) pathOf(child string) string { return filepath.Join(l.path, child) }
 
 func (l local) stat() (stat unix.Stat_t, err error) {
 	err = unix.Fstatat(l.dir, l.name, &stat, unix.AT_SYMLINK_NOFOLLOW)
@@ -100,6 +102,17 @@ func extentsOf(file *os.File, stat *unix.Stat_t) extents {
 		hole, err := file.Seek(offset, unix.SEEK_HOLE)
 		return hole, false, err
 	}
+}
+
+// readWhole needs a buffer that is larger than the file. Asking for more shows whether that
+// is all, since a file in /proc holds more than its size says.
+func readWhole(fd int, stat *unix.Stat_t, buffer []byte) (content []byte, isWhole bool) {
+	n, _ := unix.Pread(fd, buffer, 0)
+	return buffer[:max(n, 0)], int64(n) == stat.Size
+}
+
+func attrOf(stat *unix.Stat_t) fsproto.Attr {
+	return fsproto.Attr{Mode: fsproto.Mode(stat.Mode), UID: stat.Uid, GID: stat.Gid, Accessed: timeOf(stat.Atim), Modified: timeOf(stat.Mtim)}
 }
 
 func kindOf(stat *unix.Stat_t) fsproto.Mode { return fsproto.Mode(stat.Mode).Kind() }

@@ -77,14 +77,12 @@ func (p *putter) copy(from local, to entry, stat *unix.Stat_t) error {
 			return err
 		}
 	}
-	attr := fsproto.Attr{
-		Mode: fsproto.Mode(stat.Mode), UID: stat.Uid, GID: stat.Gid, Accessed: timeOf(stat.Atim), Modified: timeOf(stat.Mtim),
-	}
+	attr := attrOf(stat)
 	var err error
 	attr.HasXattrs = true
 	switch kindOf(stat) {
 	case fsproto.KindRegular:
-		attr.HasXattrs, err = p.regular(from, to, stat, attr)
+		attr.HasXattrs, err = p.regular(from, to, stat)
 	case fsproto.KindDirectory:
 		if identity == p.store {
 			return errors.New("this is the volume's own store")
@@ -154,31 +152,42 @@ func (p *putter) publish(to entry, write func(*client.File) error) error {
 
 func validName(name string) bool { return name != "/" && name != "." && name != ".." }
 
+func (p *putter) attrOfRegular(stat *unix.Stat_t) fsproto.Attr {
+	attr := attrOf(stat)
+	attr.Plaintext, attr.Scheme = p.plaintext, p.scheme
+	return attr
+}
+
+// fitsBuffer is false for a file with holes.
+func (p *putter) fitsBuffer(stat *unix.Stat_t) bool {
+	return stat.Size < int64(len(p.buffer)) && stat.Blocks*512 >= stat.Size
+}
+
+func (p *putter) countBytes(bytes int) {
+	p.Bytes += int64(bytes)
+	p.Progress(int64(bytes))
+}
+
 // regular reports whether the file may have extended attributes.
-func (p *putter) regular(from local, to entry, stat *unix.Stat_t, attr fsproto.Attr) (bool, error) {
-	fd, err := from.openDescriptor(unix.O_RDONLY, 0) // an os.File would cost a small file a tenth more
+func (p *putter) regular(from local, to entry, stat *unix.Stat_t) (bool, error) {
+	source, err := from.open(unix.O_RDONLY, 0)
 	if err != nil {
 		return false, err
 	}
-	hasXattrs := mayHaveXattrs(fd)
-	if stat.Size < int64(len(p.buffer)) && stat.Blocks*512 >= stat.Size && validName(path.Base(to.name)) {
-		// Asking for more shows whether that is all. A file in /proc holds more than its size says.
-		if n, _ := unix.Pread(fd, p.buffer, 0); int64(n) == stat.Size {
-			_ = unix.Close(fd) // it was only read
-			attr.Plaintext, attr.Scheme = p.plaintext, p.scheme
-			if err = to.dir.Store(to.name, p.buffer[:n], allFields, attr); err == nil {
-				p.Bytes += stat.Size
-				p.Progress(stat.Size)
-			}
-			return hasXattrs, err
-		}
-	}
-	source := os.NewFile(uintptr(fd), from.path)
 	defer source.Close()
-	return hasXattrs, p.large(source, to, stat, attr)
+	return mayHaveXattrs(int(source.Fd())), p.content(source, to, stat)
 }
 
-func (p *putter) large(source *os.File, to entry, stat *unix.Stat_t, attr fsproto.Attr) error {
+func (p *putter) content(source *os.File, to entry, stat *unix.Stat_t) error {
+	if p.fitsBuffer(stat) && validName(path.Base(to.name)) {
+		if content, isWhole := readWhole(int(source.Fd()), stat, p.buffer); isWhole {
+			err := to.dir.Store(to.name, content, allFields, p.attrOfRegular(stat))
+			if err == nil {
+				p.countBytes(len(content))
+			}
+			return err
+		}
+	}
 	return p.publish(to, func(file *client.File) error {
 		before := p.Bytes
 		size, err := p.sparse(file, source, extentsOf(source, stat))
@@ -188,7 +197,7 @@ func (p *putter) large(source *os.File, to entry, stat *unix.Stat_t, attr fsprot
 		if err != nil {
 			return err
 		}
-		return file.SetAttr(allFields, attr)
+		return file.SetAttr(allFields, attrOf(stat))
 	})
 }
 
@@ -253,6 +262,9 @@ func (p *putter) children(source *os.File, from local, to entry) error {
 		names, err := source.Readdirnames(1024)
 		if errors.Is(err, io.EOF) {
 			return nil
+		}
+		if err == nil {
+			names, err = (&batch{putter: p, from: from, to: to, target: target}).putSmall(int(source.Fd()), names)
 		}
 		if err != nil {
 			return err

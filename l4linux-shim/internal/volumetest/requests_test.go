@@ -21,17 +21,18 @@ func (r rawRequest) Wire(c *ipc.Codec) { c.Array(r) }
 func FuzzClientRequests(f *testing.F) {
 	place := func(path string) fsproto.Place { return fsproto.Place{Path: path} }
 	seeds := map[ipc.Op]ipc.Message{
-		fsproto.OpOpen:     &fsproto.OpenRequest{Place: place("d/new"), Flags: fsproto.OpenCreate | fsproto.OpenWrite},
-		fsproto.OpWrite:    &fsproto.Range{Handle: 1, Offset: 4000, Length: 200},
-		fsproto.OpTruncate: &fsproto.Range{Handle: 1, Offset: 1 << 30},
-		fsproto.OpPunch:    &fsproto.Range{Handle: 1, Length: 1 << 30},
-		fsproto.OpGrow:     &fsproto.Range{Handle: 1, Offset: 1 << 20},
-		fsproto.OpCreate:   &fsproto.CreateRequest{Place: place("l"), New: fsproto.NewFile{Mode: fsproto.KindSymlink, Target: "../outside"}},
-		fsproto.OpRename:   &fsproto.MoveRequest{From: place("d"), To: place("file"), OnConflict: fsproto.Exchange},
-		fsproto.OpLink:     &fsproto.MoveRequest{From: fsproto.Place{Handle: 1}, To: place("d/./x")},
-		fsproto.OpRemove:   new(place("file")),
-		fsproto.OpSetAttr:  &fsproto.SetAttrRequest{Place: place("d/.."), Fields: fsproto.SetPermissions},
-		fsproto.OpSetXattr: &fsproto.SetXattrRequest{Place: place("d"), Xattr: fsproto.Xattr{Name: "a"}},
+		fsproto.OpOpen:      &fsproto.OpenRequest{Place: place("d/new"), Flags: fsproto.OpenCreate | fsproto.OpenWrite},
+		fsproto.OpWrite:     &fsproto.Range{Handle: 1, Offset: 4000, Length: 200},
+		fsproto.OpTruncate:  &fsproto.Range{Handle: 1, Offset: 1 << 30},
+		fsproto.OpPunch:     &fsproto.Range{Handle: 1, Length: 1 << 30},
+		fsproto.OpGrow:      &fsproto.Range{Handle: 1, Offset: 1 << 20},
+		fsproto.OpCreate:    &fsproto.CreateRequest{Place: place("l"), New: fsproto.NewFile{Mode: fsproto.KindSymlink, Target: "../outside"}},
+		fsproto.OpRename:    &fsproto.MoveRequest{From: place("d"), To: place("file"), OnConflict: fsproto.Exchange},
+		fsproto.OpLink:      &fsproto.MoveRequest{From: fsproto.Place{Handle: 1}, To: place("d/./x")},
+		fsproto.OpRemove:    new(place("file")),
+		fsproto.OpSetAttr:   &fsproto.SetAttrRequest{Place: place("d/.."), Fields: fsproto.SetPermissions},
+		fsproto.OpSetXattr:  &fsproto.SetXattrRequest{Place: place("d"), Xattr: fsproto.Xattr{Name: "a"}},
+		fsproto.OpStoreMany: &fsproto.StoreRequests{{SetAttrRequest: fsproto.SetAttrRequest{Place: place("d/a")}}, {SetAttrRequest: fsproto.SetAttrRequest{Place: place("../b")}, Length: 1}},
 	}
 	for first, a := range seeds {
 		f.Add(uint16(first), ipc.Marshal(a), uint16(fsproto.OpRemove), ipc.Marshal(seeds[fsproto.OpRemove]))

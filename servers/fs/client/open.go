@@ -103,3 +103,47 @@ func (d *Dir) Store(name string, data []byte, fields fsproto.Fields, attr fsprot
 	request := fsproto.SetAttrRequest{Place: d.place(name, noFollow), Fields: fields, Attr: attr}
 	return d.call("store", name, fsproto.OpStore, &fsproto.StoreRequest{SetAttrRequest: request, Length: uint64(len(data))}, nil)
 }
+
+// A SmallFile is the arguments of one [Dir.Store].
+type SmallFile struct {
+	Name string
+	Data []byte
+	Attr fsproto.Attr
+}
+
+// StoreMany is [Dir.Store] for one file after another, in few calls. It returns how many it has stored, and why the next has failed.
+func (d *Dir) StoreMany(files []SmallFile, fields fsproto.Fields) (stored int, err error) {
+	for stored < len(files) && err == nil {
+		more := d.storeSome(files[stored:], fields)
+		if stored += more; more == 0 { // it has failed, or the server is one of an earlier release
+			if err = d.Store(files[stored].Name, files[stored].Data, fields, files[stored].Attr); err == nil {
+				stored++
+			}
+		}
+	}
+	return stored, err
+}
+
+func (d *Dir) storeSome(files []SmallFile, fields fsproto.Fields) int {
+	const maxFiles = 64
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.openWindow() != nil {
+		return 0
+	}
+	var requests fsproto.StoreRequests
+	free := d.window
+	for _, f := range files[:min(len(files), maxFiles)] {
+		if len(f.Data) > len(free) || f.Name == "" {
+			break
+		}
+		free = free[copy(free, f.Data):]
+		request := fsproto.SetAttrRequest{Place: d.place(f.Name, noFollow), Fields: fields, Attr: f.Attr}
+		requests = append(requests, fsproto.StoreRequest{SetAttrRequest: request, Length: uint64(len(f.Data))})
+	}
+	var stored fsproto.Progress
+	if d.server.Call(fsproto.OpStoreMany, &requests, &stored) != nil {
+		return 0
+	}
+	return int(min(stored.Offset, uint64(len(requests))))
+}

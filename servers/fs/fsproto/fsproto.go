@@ -57,6 +57,9 @@ const (
 	OpStore = 32 | ipc.NeedsWrite // StoreRequest → Empty
 	OpGrow  = 31 | ipc.NeedsWrite // Range → Empty: the size becomes Offset, unless it is larger already
 
+	// OpStoreMany stops short of a file that fails, unless that is the first. StoreRequests → Progress, whose Offset counts files.
+	OpStoreMany = 40 | ipc.NeedsWrite
+
 	OpVolume       = 21 | ipc.NeedsManage // Empty → VolumeInfo
 	OpVerifyTables = 22 | ipc.NeedsManage // Empty → Empty: reads what no path leads to
 
@@ -214,6 +217,9 @@ type StoreRequest struct {
 	SetAttrRequest // Attr also says which scheme it has, and whether it is plaintext
 	Length         uint64
 }
+
+// StoreRequests have their contents in the window, one after the other.
+type StoreRequests []StoreRequest
 
 // An Xattr is an extended attribute.
 type Xattr struct {

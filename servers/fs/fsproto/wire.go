@@ -109,6 +109,9 @@ func (r *StoreRequest) Wire(c *ipc.Codec) {
 }
 
 // Wire implements [ipc.Message].
+func (r *StoreRequests) Wire(c *ipc.Codec) { ipc.List(c, r, (*StoreRequest).Wire) }
+
+// Wire implements [ipc.Message].
 func (x *Xattr) Wire(c *ipc.Codec) {
 	c.String(&x.Name)
 	c.Bytes(&x.Value)

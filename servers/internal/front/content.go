@@ -92,19 +92,33 @@ func (s *session) write(r *fsproto.Range) (ipc.Message, error) {
 	return &progress, err
 }
 
-// store is five calls in one.
-func (s *session) store(r *fsproto.StoreRequest) (ipc.Message, error) {
+func (s *session) storeMany(requests *fsproto.StoreRequests) (ipc.Message, error) {
+	var stored fsproto.Progress
+	for offset := uint64(0); stored.Offset < uint64(len(*requests)); stored.Offset++ {
+		r := &(*requests)[stored.Offset]
+		if err := s.store(r, offset); err != nil && stored.Offset == 0 {
+			return nil, err
+		} else if err != nil {
+			break
+		}
+		offset += r.Length
+	}
+	return &stored, nil
+}
+
+// store is five calls in one. The content begins at an offset that lies inside the window, or at its end.
+func (s *session) store(r *fsproto.StoreRequest, offset uint64) error {
 	to, err := s.place(r.Place, toChange)
-	data, tooLong := s.buffer(&fsproto.Range{Length: r.Length})
+	data, tooLong := (&transfer{s.window[offset:]}).buffer(&fsproto.Range{Length: r.Length})
 	if err := cmp.Or(err, tooLong); err != nil {
-		return nil, err
+		return err
 	}
 	directory := to
 	directory.Path, _ = path.Split(to.Path)
 	directory.Path, directory.Follow = directory.Path+".", true
 	attr, err := s.volume.OpenFile(directory, fsproto.OpenUnnamed, fsproto.NewFile{Mode: 0o644, Plaintext: r.Attr.Plaintext, Scheme: r.Attr.Scheme})
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer s.volume.Release(attr.File)
 	file := volume.Place{Base: attr.File, Origin: to.Origin}
@@ -112,9 +126,9 @@ func (s *session) store(r *fsproto.StoreRequest) (ipc.Message, error) {
 		_, err = s.volume.SetAttr(file, r.Fields, r.Attr)
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return nil, s.volume.Link(file, to, fsproto.Replace)
+	return s.volume.Link(file, to, fsproto.Replace)
 }
 
 func (s *session) truncate(r *fsproto.Range) (ipc.Message, error) {

@@ -75,7 +75,9 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpWrite:
 		return ipc.Handle(call, s.write)
 	case fsproto.OpStore:
-		return ipc.Handle(call, s.store)
+		return ipc.Handle(call, func(r *fsproto.StoreRequest) (ipc.Message, error) { return nil, s.store(r, 0) })
+	case fsproto.OpStoreMany:
+		return ipc.Handle(call, s.storeMany)
 	case fsproto.OpTruncate:
 		return ipc.Handle(call, s.truncate)
 	case fsproto.OpGrow:
