@@ -294,6 +294,15 @@ func TestTimeInWhichTheSystemIsStoppedIsNoSilence(t *testing.T) {
 	}
 }
 
+// closeAfterWriting lets no other test fork meanwhile. Linux reports a failed write-back to the first close, which could be the child's.
+func closeAfterWriting(name string, data []byte, offset int64) error {
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	file := must(os.OpenFile(name, os.O_WRONLY, 0))
+	must(file.WriteAt(data, offset))
+	return file.Close()
+}
+
 func testWriteBackThatTheVolumeRefusedIsNeverCalledSaved(t *testing.T) {
 	m := newMounting(t)
 	content := model.Content(1, 200*blockSize)
@@ -306,9 +315,7 @@ func testWriteBackThatTheVolumeRefusedIsNeverCalledSaved(t *testing.T) {
 	}
 	m.mount()
 	for _, name := range []string{"damaged", "other"} {
-		file := must(os.OpenFile(m.in(name), os.O_WRONLY, 0))
-		must(file.WriteAt(bytes.Repeat([]byte("n"), 80*blockSize), 130*blockSize))
-		wantError(t, file.Close(), syscall.EIO) // which a shell would not even look at
+		wantError(t, closeAfterWriting(m.in(name), bytes.Repeat([]byte("n"), 80*blockSize), 130*blockSize), syscall.EIO) // which a shell would not even look at
 	}
 	eventually(t, "the mount to show the volume's size", func() bool { return must(os.Stat(m.in("damaged"))).Size() == int64(len(content)) })
 	for range 2 {
@@ -324,9 +331,7 @@ func testWriteBackThatTheVolumeRefusedIsNeverCalledSaved(t *testing.T) {
 	}
 
 	m.mount()
-	file := must(os.OpenFile(m.in("moved"), os.O_WRONLY, 0))
-	must(file.WriteAt(make([]byte, blockSize), 130*blockSize))
-	wantError(t, file.Close(), syscall.EIO)
+	wantError(t, closeAfterWriting(m.in("moved"), make([]byte, blockSize), 130*blockSize), syscall.EIO)
 	check(t, os.Remove(m.in("moved")))
 	m.unmount()
 	m.wantStored("other", "written again")

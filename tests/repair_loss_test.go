@@ -333,7 +333,7 @@ func TestARepairLetsAStoreGoOnThatLacksOnlyBlocksOfARemovedFile(t *testing.T) {
 		if check(t, os.Remove(name)); before[filepath.Base(name)] != nil || outcomeOf(f.command("stat", "STORE", "kept")).code != 0 {
 			continue // it has held the commit itself
 		}
-		_, stderr := f.tfs(1, "mkdir", "STORE", "new")
+		_, stderr := f.tfs(1, "mkdir", "STORE", "new", "--store-timeout=1s")
 		wantText(t, stderr, "--repair")
 		f.tfs(0, "check", "STORE", "--repair")
 		f.tfs(0, "mkdir", "STORE", "new")

@@ -252,17 +252,20 @@ func (c *syncCommand) Run(g *globals) error {
 		mode = sealedproto.ModeWrite
 	}
 	return g.open(c.store, mode, func(s *session) error {
-		err := s.Settle()
-		if err == nil && s.takeDueCheckpoint() {
-			err = s.Settle()
+		if s.IsGuest() {
+			s.takeDueCheckpoint()
 		}
-		return cmp.Or(err, s.mounts().Dropped())
+		return cmp.Or(s.Settle(), s.mounts().Dropped())
 	})
 }
 
-// takeDueCheckpoint reports whether it has. A mount would take it seconds later, and so begin a
-// second line if another machine has written meanwhile. All is saved without it.
-func (s *session) takeDueCheckpoint() bool {
-	status, err := s.storeStatus()
-	return err == nil && status.AwaitsCheckpoint && s.Root.Capability().Call(fsproto.OpCheckpoint, nil, nil) == nil
+// takeDueCheckpoint leaves failures to whoever syncs next. A mount would take that checkpoint
+// seconds later, and so begin a second line if another machine has written meanwhile.
+func (s *session) takeDueCheckpoint() {
+	if s.Root.Sync() != nil {
+		return
+	}
+	if status, err := s.storeStatus(); err == nil && status.AwaitsCheckpoint {
+		_ = s.Root.Capability().Call(fsproto.OpCheckpoint, nil, nil)
+	}
 }

@@ -12,12 +12,9 @@ import (
 
 // Stat describes a file.
 func (v *Volume) Stat(place Place) (attr fsproto.Attr, err error) {
-	err = v.view(func(t *tx) error {
-		in, err := t.existing(new(place))
-		if err == nil {
-			attr = in.Attr
-		}
-		return err
+	err = v.viewFile(place, func(_ *tx, in *inode) error {
+		attr = in.Attr
+		return nil
 	})
 	return attr, err
 }
@@ -101,11 +98,8 @@ func (t *tx) storeXattrs(in *inode, xattrs fsproto.Xattrs) error {
 
 // Xattrs returns a file's extended attributes.
 func (v *Volume) Xattrs(place Place) (xattrs fsproto.Xattrs, err error) {
-	err = v.view(func(t *tx) error {
-		in, err := t.existing(new(place))
-		if err == nil {
-			xattrs, err = t.xattrs(in)
-		}
+	err = v.viewFile(place, func(t *tx, in *inode) (err error) {
+		xattrs, err = t.xattrs(in)
 		return err
 	})
 	return xattrs, err

@@ -57,7 +57,7 @@ func (v *Volume) work() {
 	for seen := uint64(0); ; {
 		select {
 		case <-v.wake:
-			_ = v.proveStore(freeing)
+			_ = v.proveStore(false)
 			_ = v.flushWhile(v.needsWork)
 		case <-v.timer.C:
 			before := seen

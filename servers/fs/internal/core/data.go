@@ -101,7 +101,7 @@ func (v *Volume) Read(file fsproto.FileNumber, offset uint64, out []byte) (progr
 
 // Write writes all of data to an open file, or nothing, and returns the offset after it.
 func (v *Volume) Write(file Place, offset uint64, data []byte) (end uint64, err error) {
-	err = v.updateAs(kindOfWrite(data), func(t *tx) error {
+	err = v.updateAs(ordinary, len(data), func(t *tx) error {
 		in, err := t.regularFile(file.Base)
 		if err != nil {
 			return err
@@ -138,7 +138,7 @@ func (t *tx) resizeFile(op *operation) error {
 // Punch makes a hole of the blocks of an open file from first up to end. It may
 // stop short, and returns where.
 func (v *Volume) Punch(file Place, first, end uint64) (reached uint64, err error) {
-	err = v.updateAs(freeing, func(t *tx) error {
+	err = v.updateAs(freeing, 0, func(t *tx) error {
 		_, err := t.do(operation{kind: opPunch, at: file, size: first, end: end})
 		reached = t.op.end
 		return err

@@ -180,11 +180,7 @@ func (t *tx) removeEntry(directory *inode, name string) error {
 
 // ReadDir lists the rest of the bucket that holds a position.
 func (v *Volume) ReadDir(place Place, position uint64) (listing fsproto.Listing, err error) {
-	err = v.view(func(t *tx) error {
-		directory, err := t.existing(new(place))
-		if err != nil {
-			return err
-		}
+	err = v.viewFile(place, func(t *tx, directory *inode) error {
 		if !directory.isDirectory() {
 			return syscall.ENOTDIR
 		}

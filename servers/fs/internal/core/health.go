@@ -14,26 +14,13 @@ const (
 	ordinary changeKind = iota
 	// freeing goes on while the store is full.
 	freeing
-	// bulky brings more than smallBacklog blocks.
-	bulky
 )
 
-// smallBacklog is how many blocks and changes may wait on a disk that is nearly full. A checkpoint
-// must store all that waits before it frees anything, and the store's reserve may be small.
-const smallBacklog = 16
-
-func kindOfWrite(data []byte) changeKind {
-	if len(data) > smallBacklog*blockSize {
-		return bulky
-	}
-	return ordinary
-}
-
 // Admit implements [volume.Volume].
-func (v *Volume) Admit() error { return v.admit(ordinary) }
+func (v *Volume) Admit() error { return v.admit(ordinary, 0) }
 
-// admit lets a change in once the cache has room for it, and the store is not known to be unable to commit it.
-func (v *Volume) admit(kind changeKind) error {
+// admit lets a change of so many bytes in once the cache has room for it, and the store is not known to be unable to commit it.
+func (v *Volume) admit(kind changeKind, bytes int) error {
 	if !v.mode.Writes() {
 		return syscall.EROFS
 	}
@@ -41,7 +28,7 @@ func (v *Volume) admit(kind changeKind) error {
 		v.reclaimOrphans()
 	}
 	err := v.store.Retry(func() error {
-		if err := v.proveStore(kind); err != nil {
+		if err := v.proveStore(kind == ordinary && v.wouldKeepMuchWaiting(bytes)); err != nil {
 			return err
 		}
 		return v.flushWhile((*cache).full)
@@ -52,9 +39,14 @@ func (v *Volume) admit(kind changeKind) error {
 	return err
 }
 
+func (v *Volume) wouldKeepMuchWaiting(bytes int) bool {
+	return v.holds(func(c *cache) bool {
+		return uint64(len(c.leaves)+bytes/blockSize)+v.changed-v.committed > store.MaxWaitingWhenFull
+	})
+}
+
 // proveStore commits, if anything has gone wrong since the last commit, or if the disk may lack room for more than is waiting.
-func (v *Volume) proveStore(kind changeKind) error {
-	addsMuch := kind == bulky || kind == ordinary && v.holds(func(c *cache) bool { return uint64(len(c.leaves))+v.changed-v.committed > smallBacklog })
+func (v *Volume) proveStore(addsMuch bool) error {
 	if v.store.Health().Cause == nil && (!addsMuch || !v.store.IsNearlyFull()) {
 		return nil
 	}

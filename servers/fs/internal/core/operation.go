@@ -91,7 +91,7 @@ func (v *Volume) perform(op operation) error {
 	if op.kind == opRemove || op.kind == opReclaim || op.kind == opResize {
 		kind = freeing
 	}
-	return v.updateAs(kind, func(t *tx) error {
+	return v.updateAs(kind, 0, func(t *tx) error {
 		_, err := t.do(op)
 		return err
 	})

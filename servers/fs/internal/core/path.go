@@ -53,6 +53,17 @@ func (t *tx) existing(place *Place) (*inode, error) {
 	return at.File, nil
 }
 
+// viewFile is [Volume.view] for an operation on the file at place.
+func (v *Volume) viewFile(place Place, run func(*tx, *inode) error) error {
+	return v.view(func(t *tx) error {
+		in, err := t.existing(new(place))
+		if err != nil {
+			return err
+		}
+		return run(t, in)
+	})
+}
+
 // named resolves a place whose last name is to be made, moved or removed.
 func (t *tx) named(place *Place) (site, error) {
 	place.Follow = false
@@ -87,11 +98,7 @@ func (t *tx) setTarget(link *inode, target string) error {
 
 // ReadLink returns the target of a symbolic link.
 func (v *Volume) ReadLink(place Place) (target string, err error) {
-	err = v.view(func(t *tx) error {
-		link, err := t.existing(new(place))
-		if err != nil {
-			return err
-		}
+	err = v.viewFile(place, func(t *tx, link *inode) (err error) {
 		if link.Mode.Kind() != fsproto.KindSymlink {
 			return syscall.EINVAL
 		}

@@ -89,10 +89,10 @@ func (v *Volume) view(run func(*tx) error) error {
 }
 
 // update runs an operation that may change blocks.
-func (v *Volume) update(run func(*tx) error) error { return v.updateAs(ordinary, run) }
+func (v *Volume) update(run func(*tx) error) error { return v.updateAs(ordinary, 0, run) }
 
-func (v *Volume) updateAs(kind changeKind, run func(*tx) error) error {
-	if err := v.admit(kind); err != nil {
+func (v *Volume) updateAs(kind changeKind, bytes int, run func(*tx) error) error {
+	if err := v.admit(kind, bytes); err != nil {
 		return err
 	}
 	v.changes.RLock()

@@ -10,6 +10,9 @@ import (
 )
 
 const (
+	// MaxWaitingWhenFull is how many blocks and changes may wait in the cache while the disk is nearly full.
+	// A checkpoint must store them all before it frees anything, and the store's reserve may be small.
+	MaxWaitingWhenFull = 16
 	// nearlyFull, in blocks, is twice what the cache lets wait for the store.
 	nearlyFull = 16 << 20 / blockproto.BlockSize
 	// An answer about the disk holds for so many times as long as it has taken, within these bounds.

@@ -134,7 +134,7 @@ func (s *Store) ReadFrozen(extents blockproto.Extents, out []byte) error {
 	reader := s.idle.Take()
 	defer s.idle.Put(reader)
 	if err := s.callOnce(reader, 1, blockproto.OpReadFrozen, &extents); err != nil {
-		return fmt.Errorf("the state that is being backed up cannot be read, perhaps because too much was overwritten meanwhile: %w", err)
+		return fmt.Errorf("the state that is being backed up cannot be read, perhaps because the store has filled up or failed meanwhile: %w", err)
 	}
 	copy(out, reader.window)
 	return nil
