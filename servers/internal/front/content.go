@@ -99,7 +99,7 @@ func (s *session) storeMany(requests *fsproto.StoreRequests) (ipc.Message, error
 		if err := s.store(r, offset); err != nil && stored.Offset == 0 {
 			return nil, err
 		} else if err != nil {
-			break
+			return &stored, nil //nolint:nilerr // the next call reports it
 		}
 		offset += r.Length
 	}

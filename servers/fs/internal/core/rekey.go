@@ -82,8 +82,6 @@ func (v *Volume) rekey() (worked bool) {
 // hasRoomToRekey keeps leaves that cannot be stored from standing in the way of the user's own commits.
 func (v *Volume) hasRoomToRekey() bool {
 	space, err := v.store.Space()
-	v.flushing.Lock()
-	defer v.flushing.Unlock()
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.committed == v.changed && (err != nil || space.Total == 0 || space.Free > 4*rekeyRound) // not every store knows its size
