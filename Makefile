@@ -6,7 +6,10 @@ LINTER := .tools/$(LINTER_VERSION)/golangci-lint
 # The whole-system tests that also run on tasks built with the race detector.
 CONCURRENT := Coherent|AtomicCounter|Revok|TamperedPage|KilledAgain
 # Packages whose tests are long and make one call at a time. The race detector sees them only in 'make thorough'.
-SEQUENTIAL := segments|index|repairtest|objectserver|view
+SEQUENTIAL := segments|index|repairtest|objectserver|view|volumetest
+# The tests in those whose calls do overlap.
+OVERLAPPING := Overlap|Bucket|Together|Overtake|Outages|StoreIsAway|SlowStore|TwoWriters|Unasked
+RACED = $$($(GO) list ./ipc/... ./l4linux-shim/... ./servers/... | grep -vE '/($(SEQUENTIAL))$$')
 # The apps that are built a second time, with the file system inside.
 LINKED := tfs-bench tfs-gateway tfs-records tfs-search
 # norand and nocomp leave out an integrity scheme, as in: make TAGS=norand,nocomp
@@ -19,7 +22,7 @@ export GOFLAGS += -trimpath
 TEST_TIMEOUT := 30m
 PACKAGING := apps/internal/packaging
 
-.PHONY: build demo vm-kernel extras install dist dist-check uninstall test thorough soak race lint clean
+.PHONY: build demo vm-kernel extras install dist dist-check uninstall test thorough soak race race-packages race-system race-build lint clean
 
 # Tasks must be static, since they run in an empty root. Debugging information would
 # only be copied and hashed at every start.
@@ -54,7 +57,7 @@ dist-check: dist
 
 test: build
 	sh tests/prepare.sh
-	$(GO) test -count=1 -p 3 -parallel 5 -timeout $(TEST_TIMEOUT) ./tests ./...
+	$(GO) test -count=1 -p 3 -parallel 6 -timeout $(TEST_TIMEOUT) ./tests ./...
 
 thorough:
 	TFS_TEST_THOROUGH=1 $(MAKE) test TEST_TIMEOUT=4h
@@ -63,10 +66,18 @@ thorough:
 soak:
 	$(GO) test -count=1 -v -timeout 30m -run TestAMixedLoad ./tests -soak 10m
 
-race:
-	CGO_ENABLED=1 $(GO) test -race -short -count=1 $$($(GO) list ./ipc/... ./l4linux-shim/... ./servers/... | grep -vE '/($(SEQUENTIAL))$$')
-	CGO_ENABLED=1 $(GO) test -race -count=1 -run 'Overlap|Bucket' ./l4linux-shim/internal/segments
+race: race-packages race-system
+
+race-packages:
+	CGO_ENABLED=1 $(GO) test -race -short -count=1 $(RACED)
+	CGO_ENABLED=1 $(GO) test -race -short -count=1 -run '$(OVERLAPPING)' ./l4linux-shim/internal/segments ./l4linux-shim/internal/volumetest
+
+race-system:
 	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(CONCURRENT)' ./tests
+
+# Only fills Go's cache.
+race-build:
+	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -run '^$$' $(RACED) ./l4linux-shim/internal/segments ./l4linux-shim/internal/volumetest ./tests
 
 lint: $(LINTER)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
