@@ -37,7 +37,7 @@ func TestOnAFullDiskAMountTakesASmallerFileRightAfterARemoval(t *testing.T) {
 		"in the same commit":    {byOthers, 14 << 20, "rm point/old && " + write},
 		"that has been waiting": {byOthers, 256 << 10, "! " + write + " && rm point/old && " + write},
 		"before any refusal":    {upToTheReserve, 14 << 20, "rm point/old && " + write},
-		"beside a refused file": {byTheVolume, 14 << 20, "rm point/old && " + write + " && ! sync point/filler && rm point/filler"},
+		"beside a refused file": {byTheVolume, 14 << 20, "rm point/old && " + write + " && rm point/filler"},
 		"of the refused file":   {byTheVolume, 30 << 20, "rm point/filler && " + write},
 		"over the refused file": {byTheVolume, 30 << 20, "rm point/old && mv point/filler point/new && " + write},
 	} {
@@ -87,4 +87,21 @@ func TestAFullDiskNamesAndFreesWhatIsKeptForAMachineThatIsGone(t *testing.T) {
 		tfs compact small/store --grace 0 --recovery-file=key
 		tfs put small/store key tiny --recovery-file=key`))
 	wantText(t, stderr, "--grace 0")
+}
+
+func TestAFileThatAFullDiskHasRefusedReplacesNoOtherAndIsStoredOnceThereIsRoom(t *testing.T) {
+	t.Parallel()
+	needFUSE(t)
+	f := newFixture(t)
+	check(t, os.WriteFile(f.path("new"), model.Content(2, 8<<20), 0o600))
+	f.onASmallDisk("200m", "", `echo old >point/document && tfs sync small/store --recovery-file=key
+		head -c $(($(stat -f -c '%a * %S' small) - 27000000)) /dev/zero >small/filler
+		dd if=new of=point/draft conv=fsync bs=8M && exit 1
+		mv point/draft point/document && exit 1
+		test "$(cat point/document)" = old
+		rm small/filler
+		size=$(stat -c %s point/draft) && test $size -gt 4000000
+		mkdir point/unrelated && sync point
+		test $(du -sb small/store | cut -f 1) -gt $size
+		trap - EXIT && tfs unmount point`)
 }

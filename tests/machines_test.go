@@ -139,6 +139,8 @@ func TestAHalfDeliveredStateIsCalledArrivingAndIsWholeOnceTheRestIsThere(t *test
 		wantText(t, stderr, "still arriving")
 		_, stderr = f.secondMachine().tfs(5, "adopt", "STORE")
 		wantText(t, stderr, "still arriving", "--line")
+		_, stderr = f.secondMachine().withCopyOfStore().tfs(0, "adopt", "STORE", "--line="+lineName.FindString(stderr))
+		wantText(t, stderr, "still arriving are given up")
 		deliver(t, coming, f.Store)
 		check(t, readBack(t, f.Options, newer))
 	}

@@ -8,6 +8,9 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
@@ -154,9 +157,14 @@ func TestStoringManyFilesStopsAtTheFirstThatFailsAndAPutGoesOn(t *testing.T) {
 	for _, file := range files {
 		check(t, os.WriteFile(f.path("tree/"+file.Name), file.Data, 0o640))
 	}
+	accessed := time.Unix(1e9, 0)
+	check(t, errors.Join(unix.Setxattr(f.path("tree/1"), "user.name", []byte("value"), 0), os.Chtimes(f.path("tree/1"), accessed, accessed)))
 	_, stderr := f.tfs(1, "put", "STORE", f.path("tree"), "copy")
 	wantText(t, stderr, "tree/100 to /copy/100: is a directory")
 	f.with(func(root *client.Dir) {
+		if attr := client.AttrOf(must(root.Stat("copy/1"))); !attr.HasXattrs || !attr.Accessed.Time().Equal(accessed) {
+			t.Errorf("a file with an attribute has become %+v", attr)
+		}
 		for i, file := range files {
 			if name := "copy/" + file.Name; i != 100 && (!bytes.Equal(must(root.ReadFile(name)), file.Data) || must(root.Stat(name)).Mode() != 0o640) {
 				t.Errorf("%s differs", name)

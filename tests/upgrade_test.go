@@ -3,10 +3,13 @@ package tests
 import (
 	"bytes"
 	"crypto/sha256"
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/trustedfs/trustedfs/servers/fs/client"
 )
 
 const format1 = specimen("frozen/1")
@@ -82,4 +85,17 @@ func TestAnUpgradedStoreFreesTheContainersOfRemovedFilesOnceItsDiskIsFull(t *tes
 		tfs mkdir small/store new --recovery-file=key || true
 		test ! -e small/store/000/f
 		tfs check small/store --recovery-file=key`))
+}
+
+func TestNoContainerGoesThatAKnownMachineMayStillNeed(t *testing.T) {
+	t.Parallel()
+	f := format1.thawVolume(t)
+	f.tfs(0, "rm", "STORE", "a stored fold")
+	f.secondMachine().tfs(0, "adopt", "STORE")
+	f.with(func(root *client.Dir) { // which hides all of its container, and discards only a part
+		file := must(root.OpenFile("merkle", os.O_RDWR, 0))
+		check(t, errors.Join(file.Truncate(100), errorOf(file.WriteAt([]byte("x"), 0)), file.Close()))
+	})
+	f.tfs(0, "compact", "STORE")
+	must(os.Stat(filepath.Join(f.Store, "000/f")))
 }

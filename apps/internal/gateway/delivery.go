@@ -4,21 +4,26 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// redeliveryPause lies between two attempts to deliver the backlog, unless somebody asks for one.
-const redeliveryPause = 2 * time.Second
+const (
+	// redeliveryPause lies between two attempts to deliver the backlog, unless somebody asks for one.
+	redeliveryPause = 2 * time.Second
+	// ampleRoom, in blocks, is what must stay free for refused files to be delivered while programs are at work.
+	ampleRoom = 64 << 20 / fsproto.BlockSize
+)
 
 // A demand says what a delivery is for. Files that a full store has refused are left out unless it covers them,
 // or they would take the room that a user has just made for something else.
 type demand struct {
 	isForSync   bool
 	isForAll    bool
-	isForIdling bool // it covers them if the store has room for all
+	isForIdling bool // it covers them if the store has just enough room for all
 	files       []fsproto.FileNumber
 }
 
@@ -75,7 +80,8 @@ func (g *gateway) awaitDelivery() error {
 }
 
 func (g *gateway) deliverOnRequest() {
-	again := time.AfterFunc(redeliveryPause, func() { g.requestDelivery(demand{isForIdling: true}) })
+	var written atomic.Uint64 // at the end of the last delivery
+	again := time.AfterFunc(redeliveryPause, func() { g.requestDelivery(demand{isForIdling: g.written.Load() == written.Load()}) })
 	for range g.deliveries.wake {
 		g.deliveries.Lock()
 		attempt := g.deliveries.next
@@ -87,13 +93,15 @@ func (g *gateway) deliverOnRequest() {
 		attempt.err = g.deliver(attempt.demand)
 		close(attempt.over)
 		g.health.wakeWaiters()
+		written.Store(g.written.Load())
 		again.Reset(redeliveryPause)
 	}
 }
 
 func (g *gateway) deliver(wanted demand) error {
 	files := slices.DeleteFunc(g.awaitEarlierChanges(), g.discardIfRemoved)
-	isForAll := wanted.isForAll || wanted.isForIdling && g.storeHasRoomForBacklog()
+	spared := map[bool]uint64{false: ampleRoom}[wanted.isForIdling]
+	isForAll := wanted.isForAll || slices.ContainsFunc(files, g.backlog.wasRefused) && g.storeHasRoomForBacklog(spared)
 	for _, takesRefused := range []bool{false, true} {
 		for _, file := range files {
 			if g.backlog.wasRefused(file) != takesRefused || takesRefused && !isForAll && !slices.Contains(wanted.files, file) {
@@ -132,12 +140,12 @@ func (g *gateway) deliverFile(file fsproto.FileNumber) error {
 	return nil
 }
 
-func (g *gateway) storeHasRoomForBacklog() bool {
+func (g *gateway) storeHasRoomForBacklog(spared uint64) bool {
 	var space blockproto.Space
 	err := g.call(fsproto.OpSpace, nil, &space)
 	g.backlog.Lock()
 	defer g.backlog.Unlock()
-	return err != nil || space.Free > uint64(g.backlog.blocks)
+	return err != nil || space.Free > uint64(g.backlog.blocks)+spared
 }
 
 // discardIfRemoved reports whether it has. Such a file would hold its room in a full store for ever.

@@ -10,6 +10,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
 // Once the gateway has read a request, the kernel lets not even SIGKILL end the program that waits for
@@ -128,6 +129,11 @@ func (g *gateway) hold(r request, p *progress) fuse.Status {
 	if !r.precedesWrite() && !r.emptiesFile() {
 		wanted.files = append(wanted.files, g.nodes.get(r.node()).file)
 	}
+	var replacing fsproto.FileNumber // which must not take another file's place without its content
+	if r.isRename() && g.nodes.fileAt(r.changedEntries()[1]) != 0 {
+		replacing = g.nodes.fileAt(r.changedEntries()[0])
+		wanted.files = append(wanted.files, replacing)
+	}
 	attempt := g.requestDelivery(wanted)
 	for {
 		changed := g.health.nextChange()
@@ -140,7 +146,7 @@ func (g *gateway) hold(r request, p *progress) fuse.Status {
 		<-changed
 	}
 	// A removal may make room, and so may a move out of a share's directory. The kernel would ignore a failure of its question.
-	if r.isRemoval() || r.isRename() && errors.Is(attempt.err, syscall.ENOSPC) || r.precedesWrite() {
+	if r.isRemoval() || r.isRename() && errors.Is(attempt.err, syscall.ENOSPC) && !g.backlog.has(replacing) || r.precedesWrite() {
 		return fuse.OK
 	}
 	return g.status(attempt.err, r.node(), "")

@@ -160,6 +160,16 @@ func (t *nodes) get(id uint64) node {
 
 func (t *nodes) handle(id uint64) fsproto.Handle { return fsproto.PinnedHandle(t.get(id).file) }
 
+// fileAt returns 0 for a name that the kernel does not know.
+func (t *nodes) fileAt(at entry) fsproto.FileNumber {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if n := t.byEntry[at]; n != nil {
+		return n.file
+	}
+	return 0
+}
+
 func (t *nodes) knows(file fsproto.FileNumber) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -136,6 +136,7 @@ func (g *gateway) removeFromBacklog(file fsproto.FileNumber, part *keptFile) {
 	defer g.backlog.Unlock()
 	if g.backlog.remove(file, part); g.backlog.isEmpty() {
 		g.declareBacklog()
+		g.health.wakeWaiters()
 	}
 }
 

@@ -44,8 +44,11 @@ func (b *batch) add(at local, stat *unix.Stat_t) bool {
 		return false
 	}
 	defer unix.Close(fd)
+	if mayHaveXattrs(fd) { // before a read changes the time of its access
+		return false
+	}
 	content, isWhole := readWhole(fd, stat, b.buffer[b.used:])
-	if !isWhole || mayHaveXattrs(fd) {
+	if !isWhole {
 		return false
 	}
 	b.files, b.used = append(b.files, client.SmallFile{Name: at.name, Data: content, Attr: b.attrOfRegular(stat)}), b.used+len(content)

@@ -144,7 +144,7 @@ func (s *Store) releasedFromBase() (blocks int) {
 
 func (s *Store) nextBase(m *commit, updated nextIndex) baseState {
 	next := s.baseState
-	if next.moved != updated.moved || len(s.newlyEmptied()) > 0 {
+	if next.moved != updated.moved || next.isUsed && !s.overlay.isEmpty() { // any change may hide the rest of a container
 		next.changedAt = s.generation() + 1
 	}
 	next.hasJournal, next.moved, next.isUsed = next.hasJournal && m.label == next.label(), updated.moved, next.isUsed && updated.moved != index.LastKey

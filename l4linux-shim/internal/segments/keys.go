@@ -86,16 +86,23 @@ func setKeys(config Config, slots []byte) error {
 	return cmp.Or(config.Format1.Mark(), config.Storage.Remove(doomed))
 }
 
-// supersede puts f above all editions that a store has or has had, and returns the names of their files.
+// supersede puts f above all editions that a store has or has had, and returns the files to remove.
 func (f *keysFile) supersede(in storage.Storage) (names []string, err error) {
 	listed, err := listNames(in)
 	if err != nil {
 		return nil, err
 	}
 	for _, n := range listed.keys {
-		if names = append(names, n.String()); !slices.Contains(f.replaced, n.edition) {
-			earlier, _ := readKeysFile(in, n) // its list only spares a warning
-			f.version, f.replaced = max(f.version, n.version+1), append(append(f.replaced, n.edition), earlier.replaced...)
+		if f.version = max(f.version, n.version+1); !slices.Contains(f.replaced, n.edition) {
+			if earlier, _ := readKeysFile(in, n); earlier.isWhole {
+				f.replaced = append(append(f.replaced, n.edition), earlier.replaced...)
+			}
+		}
+	}
+	// An edition that cannot be read may be another machine's that is still arriving. It becomes a rival.
+	for _, n := range listed.keys {
+		if len(f.replaced) == 0 || slices.Contains(f.replaced, n.edition) {
+			names = append(names, n.String())
 		}
 	}
 	slices.SortFunc(f.replaced, newestFirst)

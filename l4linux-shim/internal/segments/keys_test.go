@@ -85,3 +85,17 @@ func FuzzKeysFile(f *testing.F) {
 		}
 	})
 }
+
+func TestAChangeOfTheKeySlotsThatIsStillArrivingIsNotReplacedUnseen(t *testing.T) {
+	t.Parallel()
+	files := newFolder()
+	created(t, files, 1).Close()
+	check(t, setKeys(configOf(files), []byte("common")))
+	apart := files.clone()
+	check(t, setKeys(configOf(apart), []byte("theirs")))
+	files.files[apart.keysNames()[0]] = nil
+	check(t, setKeys(configOf(files), []byte("ours")))
+	wantKeys(t, files, "ours", false)
+	maps.Copy(files.files, apart.files)
+	wantKeys(t, files, "ours", true)
+}

@@ -66,9 +66,12 @@ func tellOfOthers(s *Store, request *blockproto.Opening) {
 		for _, line := range others.Lines[:min(len(others.Lines), blockproto.MaxLines)] {
 			log.Printf("another line is given up; until its files are removed, '--accept-stale --line %s' reads it", lineName(line))
 		}
+		if others.IsArriving {
+			log.Print("changes that are still arriving are given up too; the machine that has made them can still read them, until it runs 'tfs adopt STORE'")
+		}
 	case request.GivesUpOthers || !isNewest:
 	case others.hasGivenUpOurs:
-		log.Print("another machine has given up this machine's line; 'tfs adopt STORE' follows that machine")
+		log.Print("another machine has given up this machine's line; 'tfs adopt STORE' follows that machine, and gives up this line's changes")
 	case others.IsArriving:
 		log.Print("another machine's changes are still arriving, and are not shown yet")
 	case len(s.Checkpointed) == 0 && request.Wanted != Label{}:
