@@ -100,8 +100,11 @@ func (g *gateway) deliverOnRequest() {
 
 func (g *gateway) deliver(wanted demand) error {
 	files := slices.DeleteFunc(g.awaitEarlierChanges(), g.discardIfRemoved)
-	spared := map[bool]uint64{false: ampleRoom}[wanted.isForIdling]
-	isForAll := wanted.isForAll || slices.ContainsFunc(files, g.backlog.wasRefused) && g.storeHasRoomForBacklog(spared)
+	margin := uint64(ampleRoom)
+	if wanted.isForIdling {
+		margin = 0
+	}
+	isForAll := wanted.isForAll || slices.ContainsFunc(files, g.backlog.wasRefused) && g.storeHasRoomForBacklog(margin)
 	for _, takesRefused := range []bool{false, true} {
 		for _, file := range files {
 			if g.backlog.wasRefused(file) != takesRefused || takesRefused && !isForAll && !slices.Contains(wanted.files, file) {
@@ -140,12 +143,12 @@ func (g *gateway) deliverFile(file fsproto.FileNumber) error {
 	return nil
 }
 
-func (g *gateway) storeHasRoomForBacklog(spared uint64) bool {
+func (g *gateway) storeHasRoomForBacklog(margin uint64) bool {
 	var space blockproto.Space
 	err := g.call(fsproto.OpSpace, nil, &space)
 	g.backlog.Lock()
 	defer g.backlog.Unlock()
-	return err != nil || space.Free > uint64(g.backlog.blocks)+spared
+	return err != nil || space.Free > uint64(g.backlog.blocks)+margin
 }
 
 // discardIfRemoved reports whether it has. Such a file would hold its room in a full store for ever.
