@@ -45,7 +45,7 @@ install: extras
 
 uninstall:
 	cd "$(DESTDIR)$(PREFIX)" && rm -rf bin/tfs libexec/trustedfs share/doc/trustedfs share/man/man1/tfs.1 \
-		share/systemd/user/trustedfs*@.service share/apparmor/extra-profiles/trustedfs \
+		share/systemd/user/trustedfs*@.* share/apparmor/extra-profiles/trustedfs \
 		share/bash-completion/completions/tfs share/zsh/site-functions/_tfs share/fish/vendor_completions.d/tfs.fish
 
 # For another machine: make dist GOARCH=arm64

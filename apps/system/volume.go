@@ -26,6 +26,7 @@ type Volume struct {
 	Timers ipc.FD
 
 	writable bool
+	shown    string // the snapshot that Root is, if any
 	canMap   bool
 	mapper   *rm.Mapper
 	shutdown func() error
@@ -45,6 +46,10 @@ func newVolume(running *boot.System, mode sealedproto.Mode) *Volume {
 
 // Grant is [boot.System.Grant] that also reaches a file system inside this process.
 func (v *Volume) Grant(service, path string, rights ipc.Rights) (*ipc.Cap, error) {
+	return v.grantAsIs(service, v.selector(service, path), rights)
+}
+
+func (v *Volume) grantAsIs(service, path string, rights ipc.Rights) (*ipc.Cap, error) {
 	if service == "fs" && v.library != nil {
 		return v.library.Derive(rights, path)
 	}
@@ -66,6 +71,10 @@ func (v *Volume) startOne(task control.Task) error {
 	}
 	if v.app != nil && v.app.name == task.Name {
 		return v.launchApp(task)
+	}
+	task.Grants = slices.Clone(task.Grants)
+	for i, grant := range task.Grants {
+		task.Grants[i].Path = v.selector(grant.Service, grant.Path)
 	}
 	return v.System.Start(task)
 }

@@ -16,6 +16,7 @@ import (
 
 type checkCommand struct {
 	store
+	past
 	Repair bool             `help:"Give up what is damaged, for good, and say what was lost. If a sync client may still be delivering the store, wait for it first."`
 	From   *backupproto.URL `placeholder:"URL" help:"With --repair, take what is damaged from this server's newest checkpoint."`
 
@@ -24,11 +25,13 @@ type checkCommand struct {
 }
 
 func (*checkCommand) Help() string {
-	return `A check authenticates every block, and verifies free lists, link counts, parents and entry counts.
+	return `A check authenticates every block of the volume and its snapshots, and verifies free lists, link counts, parents and entry counts.
 
 A repair first says how much it gives up. If that is the top directory or more than half of the files, it needs a yes on the terminal, or --accept-major-loss.
 
 A repair keeps the intact blocks of a damaged file, with zeros in place of the others. It removes what cannot be read at all, and moves files whose directory is gone to /lost+found.
+
+Before it gives up a file, a repair takes it from the newest snapshot that has it whole, and keeps its remains as NAME.damaged.
 
 With --from, a file that has not changed since the backup loses nothing. One that has goes back to the backup, and its remains are kept as NAME.damaged.`
 }
@@ -37,6 +40,9 @@ With --from, a file that has not changed since the backup loses nothing. One tha
 func (c *checkCommand) Validate() error {
 	if c.From != nil && !c.Repair {
 		return errors.New("--from needs --repair")
+	}
+	if c.At != "" && c.Repair {
+		return errors.New("a snapshot cannot be repaired")
 	}
 	if c.AcceptMajorLoss && !c.Repair {
 		return errors.New("--accept-major-loss needs --repair")
@@ -49,6 +55,9 @@ type checkReport struct {
 	Damaged   []damage    `json:"damaged"`
 	Repairs   []repair    `json:"repairs,omitempty"`
 	Strangers []exactPath `json:"strangers"`
+
+	Snapshots          int              `json:"snapshots,omitzero"`
+	DamagedInSnapshots []snapshotDamage `json:"damaged_in_snapshots,omitempty"`
 
 	StructureChecked bool      `json:"structure_checked"`
 	Loss             *forecast `json:"loss,omitempty"`
@@ -76,7 +85,12 @@ func (c *checkCommand) Run(g *globals) error {
 	if c.Repair {
 		return (&repairRun{checkCommand: c, globals: g, options: options}).run()
 	}
-	return withVolume(options, func(s *session) error { return examine(s).conclude(g) })
+	return withVolume(options, func(s *session) error {
+		if err := s.show(c.past); err != nil {
+			return err
+		}
+		return examine(s).conclude(g)
+	})
 }
 
 func examine(s *session) *examination {
@@ -88,6 +102,7 @@ func examine(s *session) *examination {
 }
 
 func (e *examination) conclude(g *globals) error {
+	e.checkSnapshots()
 	e.listStrangers()
 	return e.report(g)
 }
@@ -138,7 +153,8 @@ func (r *checkReport) print(asJSON bool) (err error) {
 	if len(r.Repairs) > 0 {
 		fmt.Fprintf(os.Stderr, " after %d repairs", len(r.Repairs))
 	}
-	if fmt.Fprintln(os.Stderr, "."); len(r.Damaged) > 0 {
+	fmt.Fprintln(os.Stderr, ".")
+	if r.printSnapshots(asJSON); len(r.Damaged)+len(r.DamagedInSnapshots) > 0 {
 		return exit.Integrity
 	}
 	return err

@@ -40,6 +40,9 @@ type commands struct {
 	Key    keyCommand    `cmd:"" group:"Keys" help:"Manage passphrases, and what the volume is sealed to."`
 	Attest attestCommand `cmd:"" group:"Keys" help:"Prove to another machine which tasks serve a volume."`
 
+	Snapshot snapshotCommand `cmd:"" group:"Snapshots" help:"Keep earlier states of a volume, and go back to them."`
+	Diff     diffCommand     `cmd:"" group:"Snapshots" help:"List what has changed since a snapshot, or between two."`
+
 	Backup backupCommand `cmd:"" group:"Backups" help:"Back volumes up to a server, and restore them."`
 
 	Share shareCommand `cmd:"" group:"Sharing" help:"Share files with other people, on storage that nobody trusts."`

@@ -104,6 +104,7 @@ func (c *putCommand) size() (bytes int64) {
 
 type getCommand struct {
 	store
+	past
 	Path  string `arg:"" help:"The file or tree to copy."`
 	Local string `arg:"" help:"What becomes the copy, or - for standard output."`
 }
@@ -117,12 +118,12 @@ func (c *getCommand) Validate() error { return checkGiven(c.Path) }
 
 func (c *getCommand) Run(g *globals) error {
 	if c.Local == standardStream {
-		return (&catCommand{c.store, []string{c.Path}}).Run(g)
+		return (&catCommand{c.store, c.past, []string{c.Path}}).Run(g)
 	}
 	if err := c.keepOut("a decrypted copy", c.Local); err != nil {
 		return err
 	}
-	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
+	return g.openAt(c.store, c.past, func(s *session) error {
 		size := func() int64 {
 			if info, err := s.Root.Lstat(absolute(c.Path)); err == nil && info.Mode().IsRegular() {
 				return info.Size()
@@ -137,11 +138,12 @@ func (c *getCommand) Run(g *globals) error {
 
 type catCommand struct {
 	store
+	past
 	Paths []string `arg:"" name:"path" help:"The files. Output stops before the first damaged block of each."`
 }
 
 func (c *catCommand) Run(g *globals) error {
-	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
+	return g.openAt(c.store, c.past, func(s *session) error {
 		return observe(&progress{}, false, func(observer transfer.Observer) (totals transfer.Totals, err error) {
 			for i := 0; i < len(c.Paths) && err == nil; i++ {
 				_, err = transfer.GetStream(s.Root, absolute(c.Paths[i]), os.Stdout, observer)

@@ -12,11 +12,11 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/transfer"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
-	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 type lsCommand struct {
 	store
+	past
 	Paths     []string `arg:"" optional:"" name:"path" help:"The files or directories; the top one if none is given."`
 	Long      bool     `short:"l" help:"Show mode, links, owner, size and time."`
 	Recursive bool     `short:"R" help:"List subdirectories too."`
@@ -40,7 +40,7 @@ func (c *lsCommand) Run(g *globals) error {
 	if len(c.Paths) == 0 {
 		c.Paths = []string{"/"}
 	}
-	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
+	return g.openAt(c.store, c.past, func(s *session) error {
 		l := &lister{lsCommand: c, json: g.JSON, out: bufio.NewWriter(os.Stdout), quote: text.ForOutput(text.Quote), tally: exit.Tally{Program: program}}
 		if l.json {
 			fmt.Fprint(l.out, "[")

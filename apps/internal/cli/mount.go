@@ -30,6 +30,7 @@ const readyName = "ready"
 
 type mountCommand struct {
 	store
+	past
 	Dir        string `arg:"" help:"The mount point."`
 	Subtree    string `placeholder:"PATH" default:"/" help:"Mount only this directory of the volume."`
 	Foreground bool   `help:"Stay until the volume is unmounted, or until SIGINT or SIGTERM, which unmount it."`
@@ -76,7 +77,7 @@ func (c *mountCommand) Run(g *globals) error {
 		return err
 	}
 	mode := sealedproto.ModeWrite
-	if g.ReadOnly || g.AcceptStale {
+	if g.ReadOnly || g.AcceptStale || c.At != "" {
 		mode = sealedproto.ModeRead
 	}
 	options, err := g.options(c.store, mode)
@@ -121,6 +122,9 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 	clear(options.Credential.Text)
 	if err != nil {
 		return err
+	}
+	if err := s.show(c.past); err != nil {
+		return s.finish(err)
 	}
 	config.Task, config.Mounts = s.taskName(mount.GatewayTask), s.mounts
 	mounted, err := mount.New(s.Volume, config)

@@ -61,10 +61,12 @@ func repairVolume(s *session, tally *exit.Tally, found []damage, backup *salvage
 	if backup != nil {
 		backup.replaceChanged(&m, found, tally)
 	}
+	m.replaceFromSnapshots(s, found, tally)
 	left := verify(s, tally, &m).damaged
 	if backup != nil {
 		backup.rest(&m, found, tally)
 	}
+	m.bringBackFromSnapshots(s, found, tally)
 	return m.repairs, left, nil
 }
 
@@ -126,15 +128,15 @@ func (m *mender) mendFromBackup(number fsproto.FileNumber, path string, offset i
 	start := int64(damaged.Offset)
 	fetched, end, err := m.backup.fetchRun(number, start, start+int64(damaged.Length))
 	if err != nil {
-		return 0, ipc.Explain(ipc.ErrIntegrity, fmt.Sprintf("left damaged, since it cannot be had from checkpoint %d (%v); a repair without --from gives up the damaged bytes",
-			m.backup.checkpoint, transfer.Cause(err)))
+		return 0, ipc.Explain(ipc.ErrIntegrity, fmt.Sprintf("left damaged, since it cannot be had from %s (%v); a repair without --from gives up the damaged bytes",
+			m.backup.source, transfer.Cause(err)))
 	}
 	defer fetched.Close()
 	if err := m.backup.refill(path, number, fetched, start, end); err != nil {
 		return 0, err
 	}
 	if len(m.repairs) == 0 || m.repairs[len(m.repairs)-1].Path != path {
-		m.add(path, fmt.Sprintf("mended from checkpoint %d", m.backup.checkpoint))
+		m.add(path, "mended from "+m.backup.source)
 	}
 	return end, nil
 }

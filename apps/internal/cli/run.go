@@ -19,6 +19,7 @@ import (
 type runCommand struct {
 	store
 	member
+	past
 	Grant   []string `placeholder:"PATH:ro|rw" sep:"none" help:"Give the program a capability for PATH, which must exist."`
 	Memory  size     `placeholder:"SIZE" default:"1GiB" help:"The program's memory quota (${default})."`
 	Env     []string `placeholder:"NAME=VALUE" sep:"none" help:"Set a variable. The program inherits none."`
@@ -49,6 +50,9 @@ func (c *runCommand) grants() (grants []control.Grant, mode sealedproto.Mode, er
 		if grants = append(grants, grant); rights.Has(ipc.Write) {
 			mode = sealedproto.ModeWrite
 		}
+	}
+	if c.At != "" && mode.Writes() {
+		return nil, mode, exit.UsageError("a snapshot can only be granted as PATH:ro")
 	}
 	if c.Secrets {
 		grants = append(grants, system.SecretsGrant())
@@ -101,6 +105,9 @@ func (c *runCommand) Run(g *globals) error {
 	options.App, options.SkipsMapping = app, false
 	return withVolume(options, func(s *session) error {
 		app.Name = s.taskName(app.Name)
+		if err := s.show(c.past); err != nil {
+			return err
+		}
 		if err := s.Start(app); err != nil {
 			return err
 		}

@@ -16,10 +16,11 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A salvage takes from a checkpoint what a repair has to give up.
+// A salvage takes from a backup's checkpoint, or from a snapshot, what a repair has to give up.
 type salvage struct {
 	live, past *client.Dir
-	checkpoint backupproto.Number
+	source     string            // what past is called
+	renamed    map[string]string // the paths that files had there, as far as they are known to differ
 	// unchanged holds the damaged files that the checkpoint has in their present state.
 	unchanged map[fsproto.FileNumber]*original
 }
@@ -32,7 +33,7 @@ type original struct {
 
 // newSalvage must come before the repair changes anything.
 func newSalvage(live, past *client.Dir, checkpoint backupproto.Number, found []damage) *salvage {
-	s := &salvage{live, past, checkpoint, map[fsproto.FileNumber]*original{}}
+	s := &salvage{live: live, past: past, source: fmt.Sprint("checkpoint ", checkpoint), unchanged: map[fsproto.FileNumber]*original{}}
 	for _, d := range found {
 		now, err := live.Lstat(d.Path)
 		then, pastErr := past.Lstat(d.Path)
@@ -45,6 +46,8 @@ func newSalvage(live, past *client.Dir, checkpoint backupproto.Number, found []d
 	}
 	return s
 }
+
+func (s *salvage) pathThen(path string) string { return cmp.Or(s.renamed[path], path) }
 
 // has reports whether a damaged file is unchanged since the checkpoint.
 func (s *salvage) has(file fsproto.FileNumber) bool { return s != nil && s.unchanged[file] != nil }
@@ -175,7 +178,7 @@ func (s *salvage) rest(m *mender, found []damage, tally *exit.Tally) {
 			}
 		case d.Part == partXattrs && client.AttrOf(then).HasXattrs:
 			if tally.Add(transfer.CopyXattrs(s.past, s.live, d.Path, d.Path)); tally.Worst == exit.Done {
-				m.add(d.Path, fmt.Sprintf("has the extended attributes of checkpoint %d", s.checkpoint))
+				m.add(d.Path, "has the extended attributes of "+s.source)
 			}
 		}
 	})
@@ -185,7 +188,7 @@ func (s *salvage) copy(from, to string, tally *exit.Tally) (whole bool) {
 	whole = true
 	_, err := transfer.Between(s.past, s.live, from, to, transfer.Observer{Progress: func(int64) {}, Skipped: func(err error) {
 		whole = false
-		tally.Add(fmt.Errorf("checkpoint %d: %w", s.checkpoint, err))
+		tally.Add(fmt.Errorf("%s: %w", s.source, err))
 	}})
 	tally.Add(err)
 	return whole && err == nil
@@ -193,7 +196,7 @@ func (s *salvage) copy(from, to string, tally *exit.Tally) (whole bool) {
 
 func (s *salvage) bringBack(m *mender, path string, tally *exit.Tally) {
 	if _, err := s.live.Lstat(path); errors.Is(err, fs.ErrNotExist) && s.copy(path, path, tally) {
-		m.add(path, fmt.Sprintf("brought back as it was in checkpoint %d", s.checkpoint))
+		m.add(path, "brought back as it was in "+s.source)
 	}
 }
 
@@ -208,8 +211,8 @@ func (s *salvage) replace(m *mender, path string, tally *exit.Tally) {
 	if tally.Add(err); err != nil {
 		return
 	}
-	if s.copy(path, path, tally) {
-		m.add(path, fmt.Sprintf("has changed since checkpoint %d, and is back as it was then; what is left of the newer one is %s", s.checkpoint, text.Quote(remains)))
+	if s.copy(s.pathThen(path), path, tally) {
+		m.add(path, fmt.Sprintf("has changed since %s, and is back as it was then; what is left of the newer one is %s", s.source, text.Quote(remains)))
 	} else {
 		tally.Add(s.live.Remove(remains))
 	}

@@ -11,7 +11,6 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
-	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 // An exactPath adds the bytes of a path that a JSON string cannot hold.
@@ -93,12 +92,13 @@ func modeLetters(mode fsproto.Mode) string {
 
 type statCommand struct {
 	store
+	past
 	Paths []string `arg:"" name:"path" help:"The files. With --json, each is one object."`
 }
 
 func (c *statCommand) Run(g *globals) error {
 	quote := text.ForOutput(text.Quote)
-	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
+	return g.openAt(c.store, c.past, func(s *session) error {
 		return forEach(c.Paths, func(path string) error {
 			d, err := describe(s.Root, path, path)
 			if err != nil {

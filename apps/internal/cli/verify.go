@@ -22,6 +22,7 @@ const (
 	partKeySlots  part = "key slots"
 	partJournal   part = "journal"
 	partTables    part = "tables"
+	partSnapshots part = "snapshots"
 	partStructure part = "structure"
 	partInode     part = "inode"
 	partEntries   part = "entries"
@@ -86,6 +87,9 @@ func (v *verifier) volume(s *session) error {
 	}
 	if err := v.note("(tables)", partTables, s.Root.Capability().Call(fsproto.OpVerifyTables, nil, nil)); err != nil {
 		return err
+	}
+	if _, err := s.listSnapshots(); v.note("(list of snapshots)", partSnapshots, err) != nil {
+		return exit.Failure
 	}
 	return v.file(s.Root, ".", "/")
 }

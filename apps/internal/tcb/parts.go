@@ -25,6 +25,9 @@ func partOf(name string) string {
 	// jVPFS counts the records' cryptographic protection as journal, and so do we.
 	case within(name, "servers/fs/internal") && (strings.HasPrefix(base, "journal") || strings.HasPrefix(base, "replay") || base == "chain.go"):
 		return "journal"
+	// jVPFS has neither snapshots nor several machines.
+	case within(name, "servers/fs/internal") && strings.HasPrefix(base, "versions"):
+		return "fs-versions"
 	case within(name, "servers/fs/internal") && len(steps) > 3:
 		return "fs-" + steps[3]
 	case within(name, "servers/internal/front"), within(name, "servers/internal/volume"):

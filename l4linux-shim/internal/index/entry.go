@@ -48,7 +48,11 @@ type Entry struct {
 	blockproto.Extent
 	Copies   [2]Location
 	Checksum uint32
+	Born     Era // in which its blocks were written
 }
+
+// An Era is the number of the last snapshot that had been taken.
+type Era = blockproto.Snapshot
 
 // Key returns that of the first block.
 func (e Entry) Key() Key { return Key{e.Container, e.Start} }
@@ -81,7 +85,7 @@ func (e Entry) Clip(start, end blockproto.Position) Entry {
 
 // Append adds an entry to a sorted list, as part of the last one if it continues that.
 func Append(list []Entry, e Entry) []Entry {
-	if n := len(list) - 1; n >= 0 && list[n].endKey() == e.Key() && !e.HasTwoCopies() && !list[n].HasTwoCopies() {
+	if n := len(list) - 1; n >= 0 && list[n].endKey() == e.Key() && list[n].Born == e.Born && !e.HasTwoCopies() && !list[n].HasTwoCopies() {
 		next := list[n].Copies[0]
 		if list[n].HasSlots() {
 			next.Slot += Slot(list[n].Blocks())

@@ -3,6 +3,7 @@ package index
 import (
 	"errors"
 	"math"
+	"slices"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -12,9 +13,11 @@ const (
 	// PageSize is the most that an encoded page takes. It leaves room in a block for sealing it.
 	PageSize = blockproto.BlockSize - 64
 	// maxEntrySize is that of one whose numbers are all as long as they can be.
-	maxEntrySize = 48
+	maxEntrySize = 52
 	minEntrySize = 5
 	maxLevel     = 16
+	// hasErasFlag is added to the level of a page whose entries say when they were born.
+	hasErasFlag = 0x40
 )
 
 // A Page is a node of the tree. At level 0 its entries lead to blocks, and above to pages one level down. It is never changed.
@@ -60,16 +63,28 @@ func (e *Entry) Wire(c *ipc.Codec) { e.wireAfter(c, Key{}) }
 // Wire implements [ipc.Message].
 func (p *Page) Wire(c *ipc.Codec) {
 	var before Key
-	ipc.Number(c, &p.Level)
+	level := p.Level
+	if hasEras(p.Entries) {
+		level |= hasErasFlag
+	}
+	if ipc.Number(c, &level); level&^hasErasFlag != p.Level { // encoding writes nothing
+		p.Level = level &^ hasErasFlag
+	}
 	count := uint16(len(p.Entries))
 	// Growing the list would make three times as much garbage. Decode refuses a page that stays empty.
 	if ipc.Number(c, &count); int(count) != len(p.Entries) && count <= PageSize/minEntrySize {
 		p.Entries = make([]Entry, count)
 	}
 	for i := range p.Entries {
-		p.Entries[i].wireAfter(c, before)
+		if p.Entries[i].wireAfter(c, before); level&hasErasFlag != 0 {
+			p.Entries[i].Born.Wire(c)
+		}
 		before = p.Entries[i].endKey()
 	}
+}
+
+func hasEras(entries []Entry) bool {
+	return slices.ContainsFunc(entries, func(e Entry) bool { return e.Born != 0 })
 }
 
 // Decode checks all that a page can tell of itself.
@@ -91,13 +106,18 @@ func Decode(encoded []byte) (*Page, error) {
 type entryAfter struct {
 	Entry
 	before Key
+	hasEra bool
 }
 
-func (e *entryAfter) Wire(c *ipc.Codec) { e.wireAfter(c, e.before) }
+func (e *entryAfter) Wire(c *ipc.Codec) {
+	if e.wireAfter(c, e.before); e.hasEra {
+		e.Born.Wire(c)
+	}
+}
 
 // sizesOf returns what each entry takes after the one before.
 func sizesOf(entries []Entry) (sizes []int, total int) {
-	var next entryAfter
+	next := entryAfter{hasEra: hasEras(entries)}
 	scratch := make([]byte, 0, maxEntrySize)
 	for _, next.Entry = range entries {
 		size := len(ipc.Append(scratch, &next))

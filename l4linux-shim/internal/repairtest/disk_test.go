@@ -148,8 +148,8 @@ func (s damagedStore) Read(extents blockproto.Extents, out []byte, frozen bool) 
 	return err
 }
 
-func (s damagedStore) Checkpoint(label blockproto.Label, checkpoint blockproto.Record) (*blockproto.Advice, error) {
-	advice, err := s.Store.Checkpoint(label, checkpoint)
+func (s damagedStore) Checkpoint(request *blockproto.LabelledCheckpoint) (*blockproto.Advice, error) {
+	advice, err := s.Store.Checkpoint(request)
 	if after := s.disk.currentHooks().afterCheckpoint; err == nil && after != nil {
 		after()
 	}

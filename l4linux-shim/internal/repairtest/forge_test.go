@@ -60,7 +60,7 @@ func (d *disk) forge(change func(*forgery)) {
 	_, _ = rand.Read(salt)
 	opened.Last.Sequence++
 	text[len(text)-2]++ // the same in the history, before the marks, of which there are none
-	must(store.Checkpoint(opened.Last, keyFor("record", salt).Seal(salt, nonce, text, chain)))
+	must(store.Checkpoint(&blockproto.LabelledCheckpoint{Label: opened.Last, Checkpoint: blockproto.Checkpoint{Record: keyFor("record", salt).Seal(salt, nonce, text, chain)}}))
 }
 
 func (f *forgery) inode(file fsproto.FileNumber) []byte {

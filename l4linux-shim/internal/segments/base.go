@@ -99,7 +99,7 @@ func (s *Store) upgradeOnce() error {
 	if err != nil {
 		return err
 	}
-	if _, err := s.commitCheckpoint(commit{reference: reference{label: s.baseState.label()}, payload: s.Checkpointed}, cleaningGoal{}); err != nil {
+	if _, err := s.commitCheckpoint(s.newCheckpoint(s.baseState.label(), s.Checkpointed), cleaningGoal{}); err != nil {
 		return err
 	}
 	if len(s.Transactions) > 0 {
@@ -122,7 +122,7 @@ func (s *Store) hideBase(edits []index.Entry) []index.Entry {
 // newlyEmptied returns the containers of the base that the next checkpoint discards as a whole.
 func (s *Store) newlyEmptied() (containers []blockproto.Container) {
 	for _, d := range s.overlay.discards {
-		if s.baseState.isUsed && d.Start == 0 && d.End == blockproto.MaxPosition {
+		if s.baseState.isUsed && len(s.snapshots) == 0 && d.Start == 0 && d.End == blockproto.MaxPosition {
 			containers = append(containers, d.Container)
 		}
 	}
@@ -144,7 +144,7 @@ func (s *Store) releasedFromBase() (blocks int) {
 
 func (s *Store) nextBase(m *commit, updated nextIndex) baseState {
 	next := s.baseState
-	if next.moved != updated.moved || next.isUsed && !s.overlay.isEmpty() { // any change may hide the rest of a container
+	if next.moved != updated.moved || next.isUsed && (!s.overlay.isEmpty() || s.losesAny(updated.retention)) { // any change may hide the rest of a container
 		next.changedAt = s.generation() + 1
 	}
 	next.hasJournal, next.moved, next.isUsed = next.hasJournal && m.label == next.label(), updated.moved, next.isUsed && updated.moved != index.LastKey
@@ -174,6 +174,9 @@ func (s *Store) removeFromBase() {
 
 // hiddenContainers returns those of which the last checkpoint's index hides every position, as far as it can be read.
 func (s *Store) hiddenContainers() (hidden []blockproto.Container) {
+	if len(s.snapshots) > 0 { // which may need them
+		return nil
+	}
 	var run blockproto.Extent
 	_ = s.tree(s.root).Walk(func(v index.Visit) error {
 		for i := 0; v.Err == nil && v.Page.Level == 0 && i < len(v.Page.Entries); i++ {
@@ -230,24 +233,55 @@ func (e *evacuation) fillGaps(extent blockproto.Extent) (read int, err error) {
 		return 0, err
 	}
 	whole := index.Entry{Extent: extent, Copies: [2]index.Location{{Segment: index.Tombstone}}}
-	for _, gap := range without(whole, index.Merge(indexed, index.Within(e.edits, extent), nil)) {
-		blocks := e.bufferFor(gap.Blocks())
-		if err := s.base.Read(gap.Extent, blocks); err != nil {
-			return 0, err
-		}
-		if err := e.moveAnew(gap.Extent, blocks); err != nil {
-			return 0, err
-		}
-		read += gap.Blocks()
+	covering := index.Merge(index.Within(e.live.edits, extent), indexed, nil)
+	held, err := e.heldInBase(covering)
+	if err != nil {
+		return 0, err
 	}
-	return read, nil
+	for _, gap := range without(whole, covering) {
+		if read += gap.Blocks(); err == nil {
+			err = e.moveAnew(e.live, gap.Extent, gap.Extent)
+		}
+	}
+	for _, r := range held {
+		if read += r.Blocks(); err == nil {
+			err = e.moveAnew(e.retired, r.Extent, r.stored().Extent)
+		}
+	}
+	return read, err
 }
 
-// moveAnew leaves out blocks of zeros, which is how a gap reads anyway.
-func (e *evacuation) moveAnew(extent blockproto.Extent, blocks []byte) error {
+// heldInBase returns what snapshots need of the base's blocks below some entries. Each has died when its next version was born.
+func (e *evacuation) heldInBase(covering []index.Entry) (held []retired, err error) {
+	for i := 0; i < len(covering) && len(e.kept) > 0; i++ {
+		versions, err := e.store.retiredIn(covering[i].Extent, 0)
+		if err != nil {
+			return nil, err
+		}
+		oldest := covering[i : i+1]
+		for _, r := range slices.Backward(versions) {
+			oldest = index.Merge(oldest, []index.Entry{r.Entry}, nil)
+		}
+		for _, next := range oldest {
+			for part := range chunksOf(index.Entry{Extent: next.Extent}) {
+				if r := (retired{part, next.Born}); len(holders(e.kept, r)) > 0 {
+					held = append(held, r)
+				}
+			}
+		}
+	}
+	return held, nil
+}
+
+// moveAnew gives blocks of the base a place in a tree. It leaves out blocks of zeros, which is how a gap reads anyway.
+func (e *evacuation) moveAnew(in *revision, source, extent blockproto.Extent) error {
 	var zeros [slotSize]byte
+	blocks := e.bufferFor(int(source.End - source.Start))
+	if err := e.store.base.Read(source, blocks); err != nil {
+		return err
+	}
 	from := func(at blockproto.Position) []byte { return blocks[int(at-extent.Start)*slotSize:] }
-	isShared := e.store.compaction.shared[extent.Container]
+	isShared := e.store.compaction.shared[source.Container]
 	for part := (index.Entry{Extent: extent}); part.Start < extent.End; part.Start = part.End {
 		if part.End = part.Start + 1; bytes.HasPrefix(from(part.Start), zeros[:]) {
 			continue
@@ -255,7 +289,7 @@ func (e *evacuation) moveAnew(extent blockproto.Extent, blocks []byte) error {
 		for !isShared && part.End < extent.End && !bytes.HasPrefix(from(part.End), zeros[:]) {
 			part.End++
 		}
-		if err := e.move(part, from(part.Start), isShared); err != nil {
+		if err := e.move(in, part, from(part.Start), isShared); err != nil {
 			return err
 		}
 	}
@@ -265,16 +299,16 @@ func (e *evacuation) moveAnew(extent blockproto.Extent, blocks []byte) error {
 // dropTombstones reads the whole index.
 func (e *evacuation) dropTombstones() error {
 	isTombstone := func(entry index.Entry) bool { return entry.Copies[0].Segment == index.Tombstone }
-	for i, edit := range e.edits {
+	for i, edit := range e.live.edits {
 		if isTombstone(edit) {
-			e.edits[i] = index.Entry{Extent: edit.Extent}
+			e.live.edits[i] = index.Entry{Extent: edit.Extent}
 		}
 	}
 	return e.store.tree(e.store.root).Walk(func(v index.Visit) error {
 		for i := 0; v.Err == nil && i < len(v.Page.Entries); i++ {
 			if isTombstone(v.Page.Entries[i]) {
-				for _, part := range e.unedited(v.Page.Entries[i]) {
-					e.entries = append(e.entries, index.Entry{Extent: part.Extent})
+				for _, part := range e.live.unedited(v.Page.Entries[i]) {
+					e.live.entries = append(e.live.entries, index.Entry{Extent: part.Extent})
 				}
 			}
 		}

@@ -8,19 +8,26 @@ import (
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 // Checkpoint is [Store.Commit] for a state that needs no replay. It also frees space.
-func (s *Store) Checkpoint(label Label, checkpoint []byte) error {
-	return s.change(func() error {
-		label, isRepeated := s.labelFor(label, checkpoint)
+func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
+	return s.change(func() (err error) {
+		checkpoint := request.Record
+		label, isRepeated := s.labelFor(request.Label, checkpoint)
 		if isRepeated && s.checkpoint != nil && s.overlay.isEmpty() {
 			return nil
 		}
 		if label.Sequence <= s.last.label.Sequence || len(checkpoint) == 0 {
 			return syscall.EINVAL
 		}
-		m := commit{reference: reference{label: label}, payload: checkpoint}
+		m := s.newCheckpoint(label, checkpoint)
+		if request.SetsSnapshots {
+			if m.table.retention, err = s.keeping(request.Snapshots); err != nil {
+				return err
+			}
+		}
 		if s.compaction.isDue {
 			return s.compactOnce(m)
 		}
@@ -34,6 +41,11 @@ func (s *Store) Checkpoint(label Label, checkpoint []byte) error {
 		}
 		return err
 	})
+}
+
+// newCheckpoint keeps all snapshots.
+func (s *Store) newCheckpoint(label Label, payload []byte) commit {
+	return commit{reference: reference{label: label}, payload: payload, table: table{retention: s.retention}}
 }
 
 // commitCheckpoint returns how many slots the changes since the last one have made into garbage.
@@ -63,12 +75,12 @@ func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err
 
 // prepareCheckpoint writes all but the checkpoint's record, and completes that.
 func (s *Store) prepareCheckpoint(m *commit, goal cleaningGoal) (released int, err error) {
-	next, err := s.updateIndex(goal)
+	next, err := s.updateIndex(goal, m.table.retention)
 	if errors.Is(err, errPageLost) {
 		if err = s.rebuild(); err == nil && s.isLacking && !s.request.AcceptsLoss {
 			err = errLacking
 		} else if err == nil {
-			next, err = s.updateIndex(goal)
+			next, err = s.updateIndex(goal, m.table.retention)
 		}
 	}
 	if m.time, m.isUnordered = s.config.Now().Unix(), !s.storage.Appends(); err == nil {
@@ -120,7 +132,7 @@ func (s *Store) nextTable(m *commit, updated nextIndex) table {
 	next := s.generation() + 1
 	t := table{
 		root: updated.root, base: s.nextBase(m, updated), credit: s.nextCredit(updated.released), lastID: s.lastID, history: s.history.with(m.label), givenUp: s.givenUp,
-		machines: withNews(s.machines, machine{s.config.Machine, next, m.time}),
+		machines: withNews(s.machines, machine{s.config.Machine, next, m.time}), retention: updated.retention,
 	}
 	for _, id := range slices.Sorted(maps.Keys(s.segments)) {
 		known := *s.segments[id]
@@ -152,5 +164,5 @@ func (s *Store) adopt(m *commit) {
 	clear(s.needWalking)
 	s.view.Lock()
 	defer s.view.Unlock()
-	s.root, s.overlay, s.inMemory.pages = m.table.root, newOverlay(), nil
+	s.root, s.retention, s.overlay, s.inMemory.pages = m.table.root, m.table.retention, newOverlay(), nil
 }

@@ -153,12 +153,12 @@ func (e *evacuation) addMissingCopies() error {
 			return err
 		}
 		for _, entry := range single {
-			for _, part := range e.unedited(entry) {
+			for _, part := range e.live.unedited(entry) {
 				for at := part.Start; at < part.End; at++ {
 					one, block := part.Clip(at, at+1), e.bufferFor(1)
 					if isFound, _ := s.readEntry(one, block); !isFound {
 						delete(s.compaction.shared, container)
-					} else if err := e.move(one, block, true); err != nil {
+					} else if err := e.move(e.live, one, block, true); err != nil {
 						return err
 					}
 					if budget--; budget <= 0 {

@@ -58,7 +58,7 @@ func TestOpeningAndASmallEditCostLittleInALargeStore(t *testing.T) {
 	var batch blockproto.Batch
 	batch.Add(0, 7, blockproto.Provisional|blockproto.Shared)
 	batch.Add(5000, 0, 0)
-	check(t, cmp.Or(s.Write(&batch, make([]byte, batch.Bytes())), s.Checkpoint(Label{Sequence: 1000}, []byte("edited"))))
+	check(t, cmp.Or(s.Write(&batch, make([]byte, batch.Bytes())), s.checkpointAs(Label{Sequence: 1000}, []byte("edited"))))
 	for name, content := range before.files {
 		if now, isThere := files.files[name]; isThere && !bytes.Equal(now, content) {
 			t.Errorf("%s has changed", name)
@@ -198,7 +198,7 @@ func TestTheStorageSeesOnlyHowMuchWasWritten(t *testing.T) {
 			add(0, at, blockproto.Provisional|blockproto.Shared)
 		}
 		write()
-		check(t, s.Checkpoint(Label{Sequence: 1}, []byte("checkpoint")))
+		check(t, s.checkpointAs(Label{Sequence: 1}, []byte("checkpoint")))
 		seen, own := map[[16]byte]bool{}, []int{} // two copies of a block must not look alike
 		for _, name := range files.names() {
 			own = append(own, len(files.files[name])/slotSize)

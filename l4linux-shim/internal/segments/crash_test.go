@@ -21,7 +21,7 @@ var statesFlag = flag.Int("states", 0, "how many crash states to verify")
 // survivor returns a client that comes after a crash. Its anchor may lag, or be that of the last commit.
 func (c *client) survivor(left *simfs.FS, random *rand.Rand, anchors []Label) (*client, request) {
 	next := newClient(storage.InDirectory(left), random.Uint64())
-	next.committed, next.session.Sequence = c.committed.clone(), c.session.Sequence
+	next.committed, next.session.Sequence, next.lastSnapshot = c.committed.clone(), c.session.Sequence, c.lastSnapshot
 	for _, m := range c.offered {
 		next.offered = append(next.offered, m.clone())
 	}
@@ -53,7 +53,7 @@ func (c *client) recoverFrom(left *simfs.FS, random *rand.Rand, anchors []Label)
 func cutPower(seed uint64, forgets func(simfs.Call) bool) (states int, failure error) {
 	files, random := simfs.New(), rand.New(rand.NewPCG(seed, 1))
 	c := newClient(storage.InDirectory(files), seed)
-	if seed%2 == 1 { // so that both streams have much that is not synced
+	if c.takesSnapshots = seed%3 > 0; seed%2 == 1 { // so that both streams have much that is not synced
 		c.config.SegmentSize = maxSegmentSize
 	}
 	if err := cmp.Or(c.open(request{}), c.takeCheckpoint()); err != nil {
@@ -131,6 +131,7 @@ func TestNothingCommittedIsLostWhicheverCallFails(t *testing.T) {
 	for seed := range rig.Effort[uint64](12, 400) {
 		files, random := simfs.New(), rand.New(rand.NewPCG(seed, 2))
 		c := created(t, storage.InDirectory(files), seed)
+		c.takesSnapshots = seed%2 == 1
 		for range 25 {
 			countdown, errno := 1+random.IntN(12), []error{syscall.EIO, syscall.ENOSPC}[random.IntN(2)]
 			files.Before = func(call simfs.Call) error {

@@ -31,7 +31,7 @@ func (c *client) forget(lost func(index.Key) bool) {
 // onlyIn reports whether a block has its one copy in one of some files.
 func (c *client) onlyIn(files ...string) func(index.Key) bool {
 	return func(key index.Key) bool {
-		e := must(c.locate(blockproto.Extent{Container: key.Container, Start: key.Position, End: key.Position + 1}, false))[0]
+		e := must(c.locate(blockproto.Extent{Container: key.Container, Start: key.Position, End: key.Position + 1}))[0]
 		return !slices.ContainsFunc(e.Copies[:], func(at index.Location) bool {
 			return at.Segment != 0 && !slices.Contains(files, c.names[at.Segment].String())
 		})
@@ -128,7 +128,7 @@ func TestCleaningKeepsASegmentThatDoesNotReadAsItWasWritten(t *testing.T) {
 	files := newFolder()
 	c := created(t, files, 3)
 	check(t, cmp.Or(c.writeRun(2, 0, 40, blockproto.New), c.takeCheckpoint()))
-	at := must(c.locate(blockproto.Extent{Container: 2, End: 1}, false))[0].Copies[0]
+	at := must(c.locate(blockproto.Extent{Container: 2, End: 1}))[0].Copies[0]
 	name := c.names[at.Segment].String()
 	files.flip(name, int(at.Slot)*slotSize) // for a while, as a sync client or a bad cable might
 	check(t, c.write(blockproto.Batch{Discards: blockproto.Extents{{Container: 2, Start: 2, End: blockproto.MaxPosition}}}))
@@ -161,7 +161,7 @@ func TestAStoreWhoseStateCannotBeFoundLosesNoFile(t *testing.T) {
 	before := files.names()
 	s := must(open(Config{Storage: files, Machine: 1}, request{Key: &blockproto.LayoutKey{2}, Writable: true}))
 	defer s.Close()
-	check(t, cmp.Or(s.Checkpoint(Label{Sequence: 1}, []byte("new")), s.Compact()))
+	check(t, cmp.Or(s.checkpointAs(Label{Sequence: 1}, []byte("new")), s.Compact()))
 	if s.Last != (Label{}) || slices.ContainsFunc(before, func(name string) bool { return files.files[name] == nil }) {
 		t.Errorf("another key has opened commit %d, or removed a file", s.Last.Sequence)
 	}
@@ -204,7 +204,7 @@ func FuzzRecord(f *testing.F) {
 		}
 		defer s.Close()
 		_, _ = wrongBlocks(s, c.committed.blocks, false)
-		if next := (Label{Sequence: s.Last.Sequence + 1}); s.Checkpoint(next, []byte("next")) == nil && s.Compact() == nil && s.last.label.Sequence < next.Sequence {
+		if next := (Label{Sequence: s.Last.Sequence + 1}); s.checkpointAs(next, []byte("next")) == nil && s.Compact() == nil && s.last.label.Sequence < next.Sequence {
 			t.Errorf("the last commit is %v", s.last.label)
 		}
 	})

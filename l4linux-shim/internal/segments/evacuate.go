@@ -5,44 +5,68 @@ import (
 	"slices"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// An evacuation copies what is live out of some segments.
-type evacuation struct {
-	store *Store
-	edits []index.Entry // that the checkpoint makes anyway
+// A revision is what a checkpoint does to one tree.
+type revision struct {
+	tree  index.Tree
+	edits []index.Entry // that it makes anyway
 
-	entries []index.Entry // where the blocks now lie
-	pages   []index.Key   // the pages on the way to these must be stored anew
-	moved   map[index.Key]bool
-	buffer  []byte
+	entries   []index.Entry // where moved blocks now lie
+	pages     []index.Key   // the pages on the way to these must be stored anew
+	moved     map[index.Key]bool
+	isRetired bool
+}
+
+// find returns the entries in an extent as the edits leave them.
+func (r *revision) find(extent blockproto.Extent) ([]index.Entry, error) {
+	older, err := r.tree.Find(extent)
+	return index.Merge(older, index.Within(r.edits, extent), nil), err
+}
+
+// unedited returns the parts of an entry that the checkpoint leaves as they are.
+func (r *revision) unedited(entry index.Entry) []index.Entry {
+	return without(entry, index.Within(r.edits, entry.Extent))
+}
+
+// An evacuation copies what is needed out of some segments.
+type evacuation struct {
+	store         *Store
+	live, retired *revision
+	kept          blockproto.Snapshots
+	buffer        []byte
+	// retiredInVictim holds, for each chunk that was asked for, its retired entries in the segment that is being read.
+	retiredInVictim map[blockproto.Container][]index.Entry
 
 	movedBase index.Key
 }
 
 // evacuate leaves alone what it cannot read as it was written, since a sync client or a disk may yet deliver that.
-func (s *Store) evacuate(victims []*segment, edits []index.Entry, goal cleaningGoal) (*evacuation, error) {
-	e := &evacuation{store: s, edits: edits, moved: map[index.Key]bool{}, movedBase: s.baseState.moved}
+func (e *evacuation) evacuate(victims []*segment, goal cleaningGoal) error {
+	s := e.store
 	for _, victim := range victims {
 		if s.needWalking[victim.id] {
 			continue
 		}
 		found, err := e.byRecords(victim)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if found < victim.live {
 			s.stuck[victim.id] = true
 		}
 	}
-	var err error
 	if s.mustWalk() {
-		err = e.byWalking(s.needWalking)
-	} else if goal.further != nil {
-		err = goal.further(e)
+		if err := e.byWalking(e.live, s.needWalking); err != nil {
+			return err
+		}
+		return e.byWalking(e.retired, s.needWalking)
 	}
-	slices.SortFunc(e.entries, byKey)
-	return e, err
+	if goal.further != nil {
+		return goal.further(e)
+	}
+	return nil
 }
 
 func (s *Store) mustWalk() bool {
@@ -60,6 +84,7 @@ func (e *evacuation) byRecords(victim *segment) (found int, err error) {
 	if err != nil {
 		return 0, nil //nolint:nilerr // a bad sector must not stop checkpoints, and storage that is away fails the next write
 	}
+	e.retiredInVictim = map[blockproto.Container][]index.Entry{}
 	for _, r := range records {
 		for _, c := range r.changes {
 			var slots int
@@ -80,33 +105,76 @@ func (e *evacuation) byRecords(victim *segment) (found int, err error) {
 
 func (e *evacuation) page(c change, at index.Location) (int, error) {
 	key := index.Key{Container: c.Container, Position: c.Start}
-	path, err := e.store.tree(e.store.root).PathTo(key)
-	if !slices.ContainsFunc(path, func(step index.Entry) bool { return slices.Contains(step.Copies[:], at) }) {
-		return 0, err
+	for _, in := range []*revision{e.live, e.retired} {
+		path, err := in.tree.PathTo(key)
+		if err != nil {
+			return 0, err
+		}
+		if slices.ContainsFunc(path, func(step index.Entry) bool { return slices.Contains(step.Copies[:], at) }) {
+			in.pages = append(in.pages, key)
+			return 1, nil
+		}
 	}
-	e.pages = append(e.pages, key)
-	return 1, err
+	return 0, nil
+}
+
+// A neededPart is part of a change, under its key in one of the trees.
+type neededPart struct {
+	index.Entry
+	in     *revision
+	offset int // in blocks, from the start of the change
+}
+
+func (e *evacuation) neededOf(c change, at index.Location) (parts []neededPart, err error) {
+	note := func(in *revision, entry index.Entry, start blockproto.Position) {
+		if slices.Contains(entry.Copies[:], index.Location{Segment: at.Segment, Slot: at.Slot + index.Slot(start-c.Start)}) {
+			parts = append(parts, neededPart{entry, in, int(start - c.Start)})
+		}
+	}
+	live, err := e.live.find(c.Extent)
+	for _, entry := range live {
+		note(e.live, entry, entry.Start)
+	}
+	if err != nil || len(e.kept) == 0 || c.Container >= blockproto.LiveContainers {
+		return parts, err
+	}
+	for chunk := range chunksOf(index.Entry{Extent: c.Extent}) {
+		versions, isKnown := e.retiredInVictim[chunkOf(chunk.Extent)]
+		if !isKnown {
+			if versions, err = e.retired.find(versionsSince(chunk.Extent, 0)); err != nil {
+				return nil, err
+			}
+			versions = slices.Clone(slices.DeleteFunc(versions, func(v index.Entry) bool {
+				return v.Copies[0].Segment != at.Segment && v.Copies[1].Segment != at.Segment
+			}))
+			e.retiredInVictim[chunkOf(chunk.Extent)] = versions
+		}
+		for _, version := range versions {
+			if r := retiredFrom(version); overlaps(r.Extent, chunk.Extent) {
+				r.Entry = r.Clip(chunk.Start, chunk.End)
+				note(e.retired, r.stored(), r.Start)
+			}
+		}
+	}
+	return parts, nil
 }
 
 func (e *evacuation) blocks(c change, at index.Location) (found int, err error) {
 	s := e.store
-	older, err := s.tree(s.root).Find(c.Extent)
-	live := slices.DeleteFunc(index.Merge(older, index.Within(e.edits, c.Extent), nil), func(part index.Entry) bool {
-		return !slices.Contains(part.Copies[:], index.Location{Segment: at.Segment, Slot: at.Slot + index.Slot(part.Start-c.Start)})
-	})
-	if err != nil || len(live) == 0 {
+	needed, err := e.neededOf(c, at)
+	if err != nil || len(needed) == 0 {
 		return 0, err
 	}
 	if c.isShared {
-		isMoved, err := e.moveEntry(live[0])
+		isMoved, err := e.moveEntry(needed[0].in, needed[0].Entry)
 		return map[bool]int{true: 1}[isMoved], err
 	}
 	blocks := e.bufferFor(c.blocks())
 	if isThere, _ := s.readSlots(blocks, s.names[at.Segment], at.Slot); !isThere || checksumOf(blocks) != c.checksum {
 		return 0, nil
 	}
-	for _, part := range live {
-		if err := e.move(part, blocks[int(part.Start-c.Start)*slotSize:], false); err != nil {
+	for _, part := range needed {
+		if err := e.move(part.in, part.Entry, blocks[part.offset*slotSize:], false); err != nil {
 			return 0, err
 		}
 		found += part.Blocks()
@@ -115,65 +183,75 @@ func (e *evacuation) blocks(c change, at index.Location) (found int, err error) 
 }
 
 // moveEntry reports whether it could read the blocks.
-func (e *evacuation) moveEntry(entry index.Entry) (bool, error) {
-	if e.moved[entry.Key()] { // for the sake of its other copy
+func (e *evacuation) moveEntry(in *revision, entry index.Entry) (bool, error) {
+	if in.moved[entry.Key()] { // for the sake of its other copy
 		return true, nil
 	}
 	blocks := e.bufferFor(entry.Blocks())
 	if isFound, _ := e.store.readEntry(entry, blocks); !isFound {
 		return false, nil
 	}
-	return true, e.move(entry, blocks, entry.HasTwoCopies())
+	return true, e.move(in, entry, blocks, entry.HasTwoCopies())
 }
 
-func (e *evacuation) move(entry index.Entry, blocks []byte, isShared bool) error {
+func (e *evacuation) move(in *revision, entry index.Entry, blocks []byte, isShared bool) error {
 	s := e.store
+	kinds, described := [2]changeKind{relocated, secondCopy}, entry.Extent
+	if in.isRetired {
+		kinds, described = [2]changeKind{retained, retained}, retiredFrom(entry).Extent
+	}
 	if !isShared {
-		placed, err := s.put(s.shorter(), change{kind: relocated, Extent: entry.Extent}, blocks)
-		e.entries = append(e.entries, placed...)
+		placed, err := s.put(s.shorter(), change{kind: kinds[0], Extent: described}, blocks)
+		for _, part := range placed {
+			moved := entry.Clip(entry.Start+part.Start-described.Start, entry.Start+part.End-described.Start)
+			moved.Copies = part.Copies
+			in.entries = append(in.entries, moved)
+		}
 		return err
 	}
-	for i, kind := range []changeKind{relocated, secondCopy} {
-		placed, err := s.put(&s.streams[i], change{kind: kind, Extent: entry.Extent, isShared: true}, blocks)
+	for i, kind := range kinds {
+		placed, err := s.put(&s.streams[i], change{kind: kind, Extent: described, isShared: true}, blocks)
 		if err != nil {
 			return err
 		}
 		entry.Copies[i] = placed[0].Copies[0]
 	}
 	entry.Checksum = checksumOf(blocks[:slotSize])
-	e.entries, e.moved[entry.Key()] = append(e.entries, entry), true
+	in.entries, in.moved[entry.Key()] = append(in.entries, entry), true
 	return nil
 }
 
-// byWalking reads the whole index.
-func (e *evacuation) byWalking(victims map[index.SegmentID]bool) error {
+// byWalking reads a whole tree.
+func (e *evacuation) byWalking(in *revision, victims map[index.SegmentID]bool) error {
 	isHit := func(entry index.Entry) bool {
 		return victims[entry.Copies[0].Segment] || victims[entry.Copies[1].Segment]
 	}
-	return e.store.tree(e.store.root).Walk(func(v index.Visit) error {
+	for _, entry := range in.edits {
+		if in.isRetired && isHit(entry) { // it was in the other tree until now
+			if _, err := e.moveEntry(in, entry); err != nil {
+				return err
+			}
+		}
+	}
+	return in.tree.Walk(func(v index.Visit) error {
 		if v.Err != nil {
 			return v.Err
 		}
 		if isHit(v.Entry) {
-			e.pages = append(e.pages, v.Entry.Key())
+			in.pages = append(in.pages, v.Entry.Key())
 		}
 		for _, entry := range v.Page.Entries {
 			if v.Page.Level > 0 || !isHit(entry) {
 				continue
 			}
-			for _, part := range e.unedited(entry) {
-				if _, err := e.moveEntry(part); err != nil {
+			for _, part := range in.unedited(entry) {
+				if _, err := e.moveEntry(in, part); err != nil {
 					return err
 				}
 			}
 		}
 		return nil
 	})
-}
-
-// unedited returns the parts of an entry that the checkpoint leaves as they are.
-func (e *evacuation) unedited(entry index.Entry) []index.Entry {
-	return without(entry, index.Within(e.edits, entry.Extent))
 }
 
 // without changes the list, which is sorted and disjoint.

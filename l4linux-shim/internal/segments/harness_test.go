@@ -2,6 +2,7 @@ package segments
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -42,6 +43,10 @@ func configOf(in storage.Storage) Config {
 	return Config{Storage: in, Format1: format1.InDirectory(simfs.New())}
 }
 
+func (s *Store) checkpointAs(label Label, payload []byte) error {
+	return s.Checkpoint(&blockproto.LabelledCheckpoint{Label: label, Checkpoint: blockproto.Checkpoint{Record: payload}})
+}
+
 // compactBy has checkpoint stand in for the fs server.
 func (s *Store) compactBy(checkpoint func() error) error {
 	for request := (blockproto.Compaction{Begins: true}); ; request.Begins = false {
@@ -57,7 +62,7 @@ func (s *Store) compactBy(checkpoint func() error) error {
 // Compact makes up its checkpoints.
 func (s *Store) Compact() error {
 	return s.compactBy(func() error {
-		return s.Checkpoint(Label{Writer: s.last.label.Writer, Sequence: s.last.label.Sequence + 1}, []byte("compacted"))
+		return s.checkpointAs(Label{Writer: s.last.label.Writer, Sequence: s.last.label.Sequence + 1}, []byte("compacted"))
 	})
 }
 
@@ -89,10 +94,11 @@ type image struct {
 	own          map[index.Key]version // as the session itself does
 	dead         map[index.Key]bool    // in own and blocks alike, unless they were written provisionally since
 	revived      map[index.Key]bool    // those
+	snapshots    map[blockproto.Snapshot]map[index.Key]version
 }
 
 func (m image) clone() image {
-	return image{m.label, m.checkpoint, slices.Clone(m.transactions), maps.Clone(m.blocks), maps.Clone(m.own), maps.Clone(m.dead), maps.Clone(m.revived)}
+	return image{m.label, m.checkpoint, slices.Clone(m.transactions), maps.Clone(m.blocks), maps.Clone(m.own), maps.Clone(m.dead), maps.Clone(m.revived), maps.Clone(m.snapshots)}
 }
 
 func (m *image) apply(batch *blockproto.Batch, versions []version) {
@@ -160,7 +166,24 @@ func (m image) compare(s *Store) error {
 	if s.Last != m.label || string(s.Checkpointed) != m.checkpoint || string(bytes.Join(s.Transactions, nil)) != strings.Join(m.transactions, "") {
 		return fmt.Errorf("it shows commit %d with %d transactions, for %d with %d", s.Last.Sequence, len(s.Transactions), m.label.Sequence, len(m.transactions))
 	}
-	return compareBlocks(s, m.blocks)
+	return cmp.Or(compareBlocks(s, m.blocks), m.compareSnapshots(s))
+}
+
+func (m image) compareSnapshots(s *Store) error {
+	var got, want [slotSize]byte
+	for number, blocks := range m.snapshots {
+		for key, v := range blocks {
+			request := blockproto.ReadAt{Source: blockproto.Source{Snapshot: number}}
+			request.Extents.Add(key.Container, key.Position)
+			if err := s.ReadAt(&request, got[:]); err != nil {
+				return err
+			}
+			if v.fill(want[:]); got != want {
+				return fmt.Errorf("block %v of snapshot %d is wrong", key, number)
+			}
+		}
+	}
+	return nil
 }
 
 // checkUsage recounts what the table says is live.
@@ -178,6 +201,7 @@ func checkUsage(s *Store) error {
 		}
 		return v.Err
 	})
+	err = cmp.Or(err, counted.countTree(s.tree(s.retiredRoot)))
 	for id, known := range s.segments {
 		if known.live != counted[id] || known.live > 0 && known.deadSince != 0 {
 			err = errors.Join(err, fmt.Errorf("%+v has %d live slots", *known, counted[id]))
@@ -201,6 +225,9 @@ type client struct {
 	committed image
 	offered   []image // the commits since, that have failed or are under way
 	unsent    []sentBatch
+
+	takesSnapshots bool // in its random steps
+	lastSnapshot   blockproto.Snapshot
 }
 
 // A sentBatch is kept until the next commit, for a successor.
@@ -330,10 +357,29 @@ func (c *client) commit(batch blockproto.Batch) error {
 	return c.offer(next, func(label Label) error { return c.Commit(label, &sent.Batch, sent.blocks, []byte(payload)) })
 }
 
-func (c *client) takeCheckpoint() error {
+func (c *client) takeCheckpoint() error { return c.checkpointWith(func(*image) {}) }
+
+func (c *client) checkpointWith(edit func(*image)) error {
 	next := c.now.clone()
 	next.takeCheckpoint(fmt.Sprint("checkpoint ", c.random.Uint32()))
-	return c.offer(next, func(label Label) error { return c.Checkpoint(label, []byte(next.checkpoint)) })
+	edit(&next)
+	return c.offer(next, func(label Label) error {
+		return c.Checkpoint(&blockproto.LabelledCheckpoint{
+			Label: label, Checkpoint: blockproto.Checkpoint{Record: []byte(next.checkpoint)}, SetsSnapshots: true, Snapshots: slices.Sorted(maps.Keys(next.snapshots)),
+		})
+	})
+}
+
+func (c *client) takeSnapshot() error {
+	c.lastSnapshot++
+	return c.checkpointWith(func(next *image) {
+		next.snapshots = maps.Collect(maps.All(next.snapshots))
+		next.snapshots[c.lastSnapshot] = maps.Clone(next.blocks)
+	})
+}
+
+func (c *client) removeSnapshot(number blockproto.Snapshot) error {
+	return c.checkpointWith(func(next *image) { delete(next.snapshots, number) })
 }
 
 func (c *client) Compact() error { return c.compactBy(c.takeCheckpoint) }
@@ -345,6 +391,10 @@ func (c *client) step() error {
 		return c.write(c.randomBatch())
 	case choice < 15:
 		return c.commit(c.randomBatch())
+	case choice < 17 && c.takesSnapshots && len(c.now.snapshots) > c.random.IntN(4):
+		return c.removeSnapshot(slices.Sorted(maps.Keys(c.now.snapshots))[c.random.IntN(len(c.now.snapshots))])
+	case choice < 17 && c.takesSnapshots:
+		return c.takeSnapshot()
 	case choice < 18:
 		return c.takeCheckpoint()
 	case choice < 19:

@@ -2,6 +2,7 @@ package segments
 
 import (
 	"cmp"
+	"slices"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -25,49 +26,89 @@ type nextIndex struct {
 	changed  usage
 	released int       // blocks that the changes since the last checkpoint have made into garbage
 	moved    index.Key // see [baseState]
+	retention
 }
 
 // updateIndex stages the next index, with what cleaning moves and all second copies.
-func (s *Store) updateIndex(goal cleaningGoal) (next nextIndex, err error) {
-	edits, err := s.addSecondCopies(s.hideBase(s.overlay.edits()))
-	if err != nil {
-		return next, err
+func (s *Store) updateIndex(goal cleaningGoal, wanted retention) (next nextIndex, err error) {
+	next = nextIndex{changed: usage{}, retention: wanted}
+	e := &evacuation{
+		store: s, kept: wanted.snapshots, movedBase: s.baseState.moved,
+		live:    &revision{tree: s.tree(s.root), moved: map[index.Key]bool{}},
+		retired: &revision{tree: s.tree(s.retiredRoot), moved: map[index.Key]bool{}, isRetired: true},
 	}
-	expected := usage{}
-	for _, e := range edits {
-		replaced, err := s.tree(s.root).Find(e.Extent)
+	expected, err := s.planEdits(e, &next)
+	if err == nil {
+		err = e.evacuate(s.chooseVictims(expected, goal), goal)
+	}
+	if err == nil {
+		next.root, err = s.revise(e.live, next.changed)
+	}
+	if next.moved = e.movedBase; err == nil {
+		next.retiredRoot, err = s.revise(e.retired, next.changed)
+	}
+	return next, err
+}
+
+// planEdits gives both trees theirs, and returns how those change the segments' usage.
+func (s *Store) planEdits(e *evacuation, next *nextIndex) (expected usage, err error) {
+	if e.live.edits, err = s.addSecondCopies(s.hideBase(s.overlay.edits())); err != nil {
+		return nil, err
+	}
+	expected = usage{}
+	release := func(old index.Entry) {
+		if expected.count(old, -1); old.HasSlots() {
+			next.released += old.Blocks()
+		}
+	}
+	var added []index.Entry
+	for i, edit := range e.live.edits {
+		replaced, err := e.live.tree.Find(edit.Extent)
 		if err != nil {
-			return next, err
+			return nil, err
 		}
 		for _, old := range replaced {
-			if expected.count(old, -1); old.HasSlots() {
-				next.released += old.Blocks()
-			}
+			release(old)
 		}
-		expected.count(e, 1)
+		if expected.count(edit, 1); !edit.IsHole() {
+			e.live.edits[i].Born = s.era
+		}
+		if added, err = s.retire(added, replaced, e.kept); err != nil {
+			return nil, err
+		}
 	}
-	moves, err := s.evacuate(s.chooseVictims(expected, goal), edits, goal)
-	if err != nil {
-		return next, err
+	for _, entry := range added {
+		expected.count(entry, 1)
+		next.released -= entry.Blocks()
 	}
-	edits, next.changed, next.moved = index.Merge(moves.edits, moves.entries, nil), usage{}, moves.movedBase
+	var holes []index.Entry
+	if s.losesAny(next.retention) {
+		holes, err = s.unheld(e.kept, release)
+	}
+	e.retired.edits = index.Merge(holes, added, nil)
+	return expected, err
+}
+
+// revise stores the pages that change, and returns the new root.
+func (s *Store) revise(r *revision, changed usage) (index.Entry, error) {
+	slices.SortFunc(r.entries, byKey)
+	edits := index.Merge(r.edits, r.entries, nil)
 	for _, e := range edits {
-		next.changed.count(e, 1)
+		changed.count(e, 1)
 	}
-	next.root, err = s.tree(s.root).Update(index.Update{
-		Edits: edits, Touched: moves.pages, Release: func(e index.Entry) { next.changed.count(e, -1) },
+	return r.tree.Update(index.Update{
+		Edits: edits, Touched: r.pages, Release: func(e index.Entry) { changed.count(e, -1) },
 		Store: func(page *index.Page) ([2]index.Location, error) {
 			copies, err := s.putPage(page)
-			next.changed.count(index.Entry{Copies: copies}, 1)
+			changed.count(index.Entry{Copies: copies}, 1)
 			return copies, err
 		},
 	})
-	return next, err
 }
 
 // indexEarly empties the overlay of a store that has no commit yet, so that a restore of any size takes bounded memory.
 func (s *Store) indexEarly() error {
-	next, err := s.updateIndex(cleaningGoal{})
+	next, err := s.updateIndex(cleaningGoal{}, s.retention)
 	if err != nil {
 		return err
 	}

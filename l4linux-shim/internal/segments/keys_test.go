@@ -36,7 +36,7 @@ func TestKeySlotsThatWereChangedApartAreReportedAndOldOnesThatComeBackAreNot(t *
 		wantKeys(t, seen, "", true)
 
 		s := must(open(configOf(seen), request{Key: testKey, Writable: true, GivesUpOthers: true}))
-		check(t, s.Checkpoint(Label{Sequence: s.Last.Sequence + 1}, []byte("adopted")))
+		check(t, s.checkpointAs(Label{Sequence: s.Last.Sequence + 1}, []byte("adopted")))
 		if s.Close(); len(seen.keysNames()) != 2 {
 			t.Errorf("an adoption leaves %q", seen.keysNames())
 		}
@@ -59,7 +59,7 @@ func TestTheNextWriterReplacesALostCopyOfTheKeySlotsAndRemovesOldOnes(t *testing
 		check(t, setKeys(configOf(files), []byte("new")))
 		harm(files, earlier)
 		s := must(open(configOf(files), request{Key: testKey, Writable: true}))
-		if check(t, s.Checkpoint(Label{Sequence: s.Last.Sequence + 1}, []byte("next"))); name == "damaged" {
+		if check(t, s.checkpointAs(Label{Sequence: s.Last.Sequence + 1}, []byte("next"))); name == "damaged" {
 			check(t, s.Compact())
 		}
 		s.Close()

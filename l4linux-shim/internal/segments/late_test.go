@@ -36,7 +36,7 @@ func TestNoWriterGivesUpFilesThatAreOnlyLate(t *testing.T) {
 			continue
 		}
 		next := Label{Writer: [16]byte{9}, Sequence: s.Last.Sequence + 1}
-		if err := cmp.Or(s.Checkpoint(next, []byte("next")), s.Compact()); errors.Is(err, errLacking) {
+		if err := cmp.Or(s.checkpointAs(next, []byte("next")), s.Compact()); errors.Is(err, errLacking) {
 			refusals, next = refusals+1, s.Last
 		} else {
 			check(t, err)

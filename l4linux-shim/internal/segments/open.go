@@ -47,9 +47,10 @@ type Store struct {
 	isClosed   bool
 
 	// view guards what reads use. It is changed under both locks.
-	view     sync.RWMutex
-	names    map[index.SegmentID]name
-	root     index.Entry
+	view  sync.RWMutex
+	names map[index.SegmentID]name
+	root  index.Entry
+	retention
 	overlay  overlay
 	frozen   *index.Entry // a root, or nil
 	inMemory memoryPages  // of an index that was rebuilt
@@ -201,7 +202,7 @@ func (s *Store) add(added segment) *segment {
 func (s *Store) load(v *survey, chosen *state) error {
 	table := chosen.checkpoint.table
 	s.root, s.lastID, s.history, s.givenUp, s.machines = table.root, table.lastID, chosen.history(), table.givenUp, table.machines
-	s.baseState, s.credit = table.base, table.credit
+	s.baseState, s.credit, s.retention = table.base, table.credit, table.retention
 	for _, known := range table.segments {
 		s.add(known)
 	}

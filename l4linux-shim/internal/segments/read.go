@@ -109,28 +109,42 @@ func (s *Store) checkMissed(file name) error {
 
 // Read fills out, with zeros for what the store lacks. It waits for no write, unless the index has to be rebuilt.
 func (s *Store) Read(extents blockproto.Extents, out []byte, frozen bool) error {
-	err := s.read(extents, out, frozen)
-	if errors.Is(err, errPageLost) && !frozen {
+	if frozen {
+		return s.read(extents, out, s.locateFrozen)
+	}
+	return s.readOrRebuild(extents, out, s.locate)
+}
+
+// ReadAt is [Store.Read] of a snapshot.
+func (s *Store) ReadAt(request *blockproto.ReadAt, out []byte) error {
+	return s.readOrRebuild(request.Extents, out, func(extent blockproto.Extent) ([]index.Entry, error) {
+		return s.locateAt(extent, request.Snapshot)
+	})
+}
+
+// A locator needs the view's lock.
+type locator func(blockproto.Extent) ([]index.Entry, error)
+
+func (s *Store) readOrRebuild(extents blockproto.Extents, out []byte, locate locator) error {
+	err := s.read(extents, out, locate)
+	if errors.Is(err, errPageLost) {
 		s.writing.Lock()
 		err = s.rebuild()
 		if s.writing.Unlock(); err == nil {
-			err = s.read(extents, out, frozen)
+			err = s.read(extents, out, locate)
 		}
 	}
 	return err
 }
 
-func (s *Store) read(extents blockproto.Extents, out []byte, frozen bool) error {
+func (s *Store) read(extents blockproto.Extents, out []byte, locate locator) error {
 	s.view.RLock()
 	defer s.view.RUnlock()
 	if broken := s.broken.Load(); broken != nil {
 		return *broken
 	}
-	if frozen && s.frozen == nil {
-		return syscall.ESTALE
-	}
 	for _, extent := range extents {
-		entries, err := s.locate(extent, frozen)
+		entries, err := locate(extent)
 		if err != nil {
 			return err
 		}
@@ -142,10 +156,14 @@ func (s *Store) read(extents blockproto.Extents, out []byte, frozen bool) error 
 	return nil
 }
 
-func (s *Store) locate(extent blockproto.Extent, frozen bool) ([]index.Entry, error) {
-	if frozen {
-		return s.tree(*s.frozen).Find(extent)
+func (s *Store) locateFrozen(extent blockproto.Extent) ([]index.Entry, error) {
+	if s.frozen == nil {
+		return nil, syscall.ESTALE
 	}
+	return s.tree(*s.frozen).Find(extent)
+}
+
+func (s *Store) locate(extent blockproto.Extent) ([]index.Entry, error) {
 	newer, hasAll := s.overlay.find(extent)
 	if hasAll {
 		return newer, nil

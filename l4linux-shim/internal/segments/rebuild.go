@@ -1,6 +1,7 @@
 package segments
 
 import (
+	"cmp"
 	"errors"
 	"maps"
 	"slices"
@@ -21,51 +22,61 @@ type rebuilding struct {
 	*Store
 	lost []index.Visit
 	next index.Tree
-	kept memoryPages
+	kept *memoryPages
 }
 
 // rebuild needs the writing lock. It writes nothing.
 func (s *Store) rebuild() error {
-	r := &rebuilding{Store: s, kept: memoryPages{maps.Collect(maps.All(s.inMemory.pages)), s.inMemory.last}}
-	r.next = index.Tree{Root: s.root, Load: r.load}
+	kept := &memoryPages{maps.Collect(maps.All(s.inMemory.pages)), s.inMemory.last}
+	live, err := s.withoutLostPages(s.root, kept)
+	if err != nil {
+		return err
+	}
+	retired, err := s.withoutLostPages(s.retiredRoot, kept)  // no record says when a block has died
+	if err != nil || len(live.lost)+len(retired.lost) == 0 { // another reader was first
+		return err
+	}
+	if err = s.noteShortSegments(); err == nil && len(live.lost) > 0 {
+		err = live.replay()
+	}
+	counted := usage{}
+	if err := cmp.Or(err, counted.countTree(live.next), counted.countTree(retired.next)); err != nil {
+		return err
+	}
+	for id, known := range s.segments {
+		known.live = counted[id]
+	}
+	s.needWalking[inMemory] = true
+	s.view.Lock()
+	defer s.view.Unlock()
+	s.root, s.retiredRoot, s.inMemory, s.frozen = live.next.Root, retired.next.Root, *kept, nil
+	return nil
+}
+
+func (s *Store) withoutLostPages(root index.Entry, kept *memoryPages) (*rebuilding, error) {
+	r := &rebuilding{Store: s, kept: kept}
+	r.next = index.Tree{Root: root, Load: r.load}
 	var touched []index.Key
-	err := s.tree(s.root).Walk(func(v index.Visit) error {
+	if err := s.tree(root).Walk(func(v index.Visit) error {
 		if !errors.Is(v.Err, errPageLost) {
 			return v.Err
 		}
 		r.lost, touched = append(r.lost, v), append(touched, v.Entry.Key())
 		return nil
-	})
-	if err != nil || len(r.lost) == 0 { // another reader was first
-		return err
+	}); err != nil {
+		return nil, err
 	}
-	if err := s.noteShortSegments(); err != nil {
-		return err
-	}
-	if err := r.update(nil, touched); err != nil {
-		return err
-	}
-	if err := r.replay(); err != nil {
-		return err
-	}
-	live := usage{}
-	if err := r.next.Walk(func(v index.Visit) error {
-		live.count(v.Entry, 1)
+	return r, r.update(nil, touched)
+}
+
+func (u usage) countTree(tree index.Tree) error {
+	return tree.Walk(func(v index.Visit) error {
+		u.count(v.Entry, 1)
 		for i := 0; v.Err == nil && v.Page.Level == 0 && i < len(v.Page.Entries); i++ {
-			live.count(v.Page.Entries[i], 1)
+			u.count(v.Page.Entries[i], 1)
 		}
 		return v.Err
-	}); err != nil {
-		return err
-	}
-	for id, known := range s.segments {
-		known.live = live[id]
-	}
-	s.needWalking[inMemory] = true
-	s.view.Lock()
-	defer s.view.Unlock()
-	s.root, s.inMemory, s.frozen = r.next.Root, r.kept, nil
-	return nil
+	})
 }
 
 func (s *Store) noteShortSegments() error {
@@ -120,7 +131,7 @@ func (r *rebuilding) replay() error {
 		}
 		replayed := newOverlay()
 		for _, c := range changes {
-			if c.kind != indexPage {
+			if c.kind != indexPage && c.kind != retained {
 				replayed.apply(c.in, c.change)
 			}
 		}

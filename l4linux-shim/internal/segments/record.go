@@ -44,6 +44,7 @@ const (
 	relocated
 	secondCopy
 	indexPage // its extent is empty, and begins at the page's first key
+	retained  // either copy of a block that only snapshots need
 )
 
 // A change says what some slots hold, or which blocks are not needed after the next checkpoint.
@@ -71,7 +72,7 @@ func (c *change) wire(codec *ipc.Codec) {
 // isValid takes the first slot of the record, which all that it describes comes before.
 func (c change) isValid(limit index.Slot) bool {
 	switch {
-	case c.kind < written || c.kind > indexPage || c.Start > c.End || c.End > blockproto.MaxPosition || (c.Start == c.End) != (c.kind == indexPage):
+	case c.kind < written || c.kind > retained || c.Start > c.End || c.End > blockproto.MaxPosition || (c.Start == c.End) != (c.kind == indexPage):
 		return false
 	case c.kind == discarded:
 		return true
@@ -113,6 +114,8 @@ type commit struct {
 	// Of a checkpoint.
 	table    table
 	isRepeat bool // it only rearranges the checkpoint before, and has that one's label
+	// hasUnknownFlags is only read.
+	hasUnknownFlags bool
 }
 
 func (m *commit) wire(c *ipc.Codec) {
@@ -121,7 +124,7 @@ func (m *commit) wire(c *ipc.Codec) {
 	c.Bool(&m.isUnordered)
 	if c.Bytes(&m.payload); m.isCheckpoint() {
 		m.table.wire(c)
-		c.Bool(&m.isRepeat)
+		m.wireRest(c)
 		return
 	}
 	m.parent.wire(c)
@@ -129,6 +132,21 @@ func (m *commit) wire(c *ipc.Codec) {
 		ipc.Number(c, &n.serial)
 		ipc.Number(c, &n.slots)
 	})
+}
+
+// These flags end a checkpoint. They are stored.
+const (
+	repeatFlag uint8 = 1 << iota
+	retentionFlag
+	knownFlags = 1<<iota - 1
+)
+
+func (m *commit) wireRest(c *ipc.Codec) {
+	flags := map[bool]uint8{true: repeatFlag}[m.isRepeat] | map[bool]uint8{true: retentionFlag}[m.table.era > 0]
+	ipc.Number(c, &flags)
+	if m.isRepeat, m.hasUnknownFlags = flags&repeatFlag != 0, flags&^knownFlags != 0; flags&retentionFlag != 0 {
+		m.table.retention.wire(c)
+	}
 }
 
 // generation returns that of the files which follow the commit.
@@ -176,7 +194,7 @@ func (r *record) decode(encoded []byte, file name) error {
 	case m == nil:
 	case !slices.Contains(m.homes.all(), file) || len(m.payload) == 0 || len(m.payload) > blockproto.MaxTransaction:
 		return errMalformed
-	case m.isCheckpoint() && (m.homes[0].fileGroup != m.homes[1].fileGroup || !m.table.isValid(m.homes)):
+	case m.isCheckpoint() && (m.homes[0].fileGroup != m.homes[1].fileGroup || m.hasUnknownFlags || !m.table.isValid(m.homes)):
 		return errMalformed
 	case !m.isCheckpoint() && (m.parent.generation() != m.generation() || m.parent.label.Sequence >= m.label.Sequence): // so no chain has a cycle
 		return errMalformed

@@ -155,7 +155,9 @@ func (s *Store) renewSetAside() {
 func (s *Store) makeRoomFor(released int) error {
 	goal := cleaningGoal{isWanted: tightGoal, lastID: s.lastID}
 	for s.freeSlots() < 2*s.reserve+released && len(s.chooseVictims(nil, goal)) > 0 {
-		if err := s.cleanOnce(commit{reference: reference{label: s.last.label}, payload: s.checkpoint, isRepeat: true}, goal); err != nil {
+		repeat := s.newCheckpoint(s.last.label, s.checkpoint)
+		repeat.isRepeat = true
+		if err := s.cleanOnce(repeat, goal); err != nil {
 			return err
 		}
 	}

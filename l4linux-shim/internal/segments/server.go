@@ -141,10 +141,14 @@ func (v *server) Transaction(at blockproto.Count, out []byte) (n int, err error)
 
 func (v *server) Read(extents blockproto.Extents, out []byte, frozen bool) error {
 	defer func(began time.Time) { v.readTime.Add(int64(time.Since(began))) }(time.Now())
+	v.countBlocks(extents)
+	return v.with(func(s *Store) error { return s.Read(extents, out, frozen) })
+}
+
+func (v *server) countBlocks(extents blockproto.Extents) {
 	for _, extent := range extents {
 		v.blocks.Add(uint64(extent.End - extent.Start))
 	}
-	return v.with(func(s *Store) error { return s.Read(extents, out, frozen) })
 }
 
 func (v *server) Write(batch *blockproto.Batch, blocks []byte) error {
@@ -165,8 +169,21 @@ func (v *server) Commit(label Label, batch *blockproto.Batch, blocks, transactio
 	return v.advise(func(s *Store) error { return s.Commit(label, batch, blocks[:batch.Bytes()], transaction) })
 }
 
-func (v *server) Checkpoint(label Label, checkpoint blockproto.Record) (*blockproto.Advice, error) {
-	return v.advise(func(s *Store) error { return s.Checkpoint(label, checkpoint) })
+func (v *server) Checkpoint(request *blockproto.LabelledCheckpoint) (*blockproto.Advice, error) {
+	return v.advise(func(s *Store) error { return s.Checkpoint(request) })
+}
+
+func (v *server) ReadAt(request *blockproto.ReadAt, out []byte) error {
+	v.countBlocks(request.Extents)
+	return v.with(func(s *Store) error { return s.ReadAt(request, out) })
+}
+
+func (v *server) Held(first blockproto.Snapshot) (held *blockproto.Held, err error) {
+	err = v.with(func(s *Store) (err error) {
+		held, err = s.Held(first)
+		return err
+	})
+	return held, err
 }
 
 func (v *server) Freeze(frozen bool) error {

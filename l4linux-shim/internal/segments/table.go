@@ -41,6 +41,7 @@ type table struct {
 	machines []machine
 	base     baseState
 	credit   int // see [room]
+	retention
 }
 
 func (t *table) wire(c *ipc.Codec) {
@@ -81,7 +82,7 @@ func (t *table) isValid(in homes) bool {
 		isInOrder := last < s.id && s.id <= t.lastID
 		last = s.id
 		return !isInOrder || s.size < s.slots || s.live < 0
-	}) && t.lastID < index.Tombstone
+	}) && t.lastID < index.Tombstone && t.retention.isValid()
 }
 
 // withNews returns machines with news of one. It leaves its argument as it is.

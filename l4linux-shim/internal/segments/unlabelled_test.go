@@ -23,7 +23,7 @@ func TestAClientWithoutLabelsOrAKeyIsServedOrRefusedButNeverMisled(t *testing.T)
 	commit := func(s *Store) error { return s.Commit(Label{}, &batch, block, []byte("transaction")) }
 
 	first := must(load(1))
-	check(t, cmp.Or(first.Checkpoint(Label{}, []byte("checkpoint")), commit(first), commit(first)))
+	check(t, cmp.Or(first.checkpointAs(Label{}, []byte("checkpoint")), commit(first), commit(first)))
 	successor := must(load(1))
 	check(t, cmp.Or(commit(successor), successor.Write(&batch, block))) // its answer was lost
 	if _, err := load(1); !errors.Is(err, errLostWrites) {
@@ -34,7 +34,7 @@ func TestAClientWithoutLabelsOrAKeyIsServedOrRefusedButNeverMisled(t *testing.T)
 	if check(t, compareBlocks(keyed, map[index.Key]version{{Container: 3}: 7})); len(keyed.Transactions) != 1 {
 		t.Errorf("a commit that was repeated counts %d times", len(keyed.Transactions))
 	}
-	check(t, keyed.Checkpoint(Label{Writer: [16]byte{2}, Sequence: 9}, []byte("keyed")))
+	check(t, keyed.checkpointAs(Label{Writer: [16]byte{2}, Sequence: 9}, []byte("keyed")))
 	if _, err := load(3); !errors.Is(err, ipc.ErrFormat) {
 		t.Error("without the key, it says ", err)
 	}

@@ -25,10 +25,12 @@ type Store interface {
 	Read(extents blockproto.Extents, out []byte, frozen bool) error
 	Write(batch *blockproto.Batch, blocks []byte) error
 	Commit(label blockproto.Label, batch *blockproto.Batch, blocks, transaction []byte) (*blockproto.Advice, error)
-	Checkpoint(label blockproto.Label, checkpoint blockproto.Record) (*blockproto.Advice, error)
+	Checkpoint(request *blockproto.LabelledCheckpoint) (*blockproto.Advice, error)
+	ReadAt(request *blockproto.ReadAt, out []byte) error
 	Freeze(frozen bool) error
 
 	Status() (*blockproto.Status, error)
+	Held(first blockproto.Snapshot) (*blockproto.Held, error)
 	KeepTwice(containers blockproto.Containers) error
 	Compact(request *blockproto.Compaction) (*blockproto.Advice, error)
 	Strangers() (*blockproto.Strangers, error)
@@ -66,6 +68,10 @@ func RequestFor(op ipc.Op) ipc.Message {
 		return &blockproto.Containers{}
 	case blockproto.OpCompact:
 		return &blockproto.Compaction{}
+	case blockproto.OpReadAt:
+		return &blockproto.ReadAt{}
+	case blockproto.OpHeld:
+		return new(blockproto.Snapshot)
 	}
 	return &ipc.Empty{}
 }
@@ -90,7 +96,11 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 	case *blockproto.LabelledCommit:
 		return store.Commit(r.Label, &r.Batch, window, window[r.Bytes():][:r.Length])
 	case *blockproto.LabelledCheckpoint:
-		return store.Checkpoint(r.Label, r.Record)
+		return store.Checkpoint(r)
+	case *blockproto.ReadAt:
+		return nil, store.ReadAt(r, window)
+	case *blockproto.Snapshot:
+		return store.Held(*r)
 	case *blockproto.Containers:
 		return nil, store.KeepTwice(*r)
 	case *blockproto.Compaction:
@@ -129,7 +139,7 @@ func answerUnlabelled(store Store, op ipc.Op, request ipc.Message, window []byte
 	case *blockproto.Commit:
 		_, err = store.Commit(blockproto.Label{}, &r.Batch, window, window[r.Bytes():][:r.Length])
 	case *blockproto.Checkpoint:
-		_, err = store.Checkpoint(blockproto.Label{}, r.Record)
+		_, err = store.Checkpoint(&blockproto.LabelledCheckpoint{Checkpoint: *r})
 	default:
 		err = ipc.ErrUnknownOp
 	}
@@ -158,6 +168,8 @@ func fits(request ipc.Message, window []byte) bool {
 		return fits(&written, window) && !slices.ContainsFunc(r.Discards, func(e blockproto.Extent) bool { return !isValid(e) })
 	case *blockproto.Commit:
 		return fits(&r.Batch, window) && r.Length <= blockproto.MaxTransaction && r.Bytes()+int(r.Length) <= len(window)
+	case *blockproto.ReadAt:
+		return fits(&r.Extents, window)
 	case *blockproto.LabelledCommit:
 		return fits(&r.Commit, window)
 	case *blockproto.LabelledCheckpoint:

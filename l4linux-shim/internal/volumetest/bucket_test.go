@@ -238,7 +238,7 @@ func TestAStagedStoreReplacesOnlyTheOneThatItWasBegunBeside(t *testing.T) {
 		must(staged.Open(opening))
 		meanwhile()
 		check(t, staged.SetKeys([]byte("staged slots")))
-		must(staged.Checkpoint(blockproto.Label{Sequence: 1}, []byte("staged")))
+		must(staged.Checkpoint(&blockproto.LabelledCheckpoint{Label: blockproto.Label{Sequence: 1}, Checkpoint: blockproto.Checkpoint{Record: []byte("staged")}}))
 	}
 	stage(func() {
 		writer := m.open(t, sealedproto.ModeWrite)

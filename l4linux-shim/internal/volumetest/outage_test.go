@@ -102,8 +102,8 @@ func (s flakyStore) Commit(label blockproto.Label, batch *blockproto.Batch, bloc
 	return s.committing(func() (*blockproto.Advice, error) { return s.Store.Commit(label, batch, blocks, transaction) })
 }
 
-func (s flakyStore) Checkpoint(label blockproto.Label, checkpoint blockproto.Record) (*blockproto.Advice, error) {
-	return s.committing(func() (*blockproto.Advice, error) { return s.Store.Checkpoint(label, checkpoint) })
+func (s flakyStore) Checkpoint(request *blockproto.LabelledCheckpoint) (*blockproto.Advice, error) {
+	return s.committing(func() (*blockproto.Advice, error) { return s.Store.Checkpoint(request) })
 }
 
 func (s flakyStore) Activity() blockproto.Count { return blockproto.Count(s.activity.Load()) }

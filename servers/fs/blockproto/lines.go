@@ -147,10 +147,15 @@ func (m *LabelledCommit) Wire(c *ipc.Codec) {
 type LabelledCheckpoint struct {
 	Checkpoint
 	Label Label
+	// SetsSnapshots has all snapshots removed but these. One that is higher than all before is this checkpoint.
+	SetsSnapshots bool
+	Snapshots     Snapshots
 }
 
 // Wire implements [ipc.Message].
 func (m *LabelledCheckpoint) Wire(c *ipc.Codec) {
 	m.Checkpoint.Wire(c)
 	m.Label.Wire(c)
+	c.Bool(&m.SetsSnapshots)
+	m.Snapshots.Wire(c)
 }

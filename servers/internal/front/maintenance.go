@@ -65,7 +65,7 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 		s.maintained.LimitDamage()
 		return nil, nil
 	}
-	return nil, ipc.ErrUnknownOp
+	return s.invokeVersions(call)
 }
 
 func (s maintenance) verifyTables() error {

@@ -57,18 +57,22 @@ func NewServer(served volume.Volume, identity Identity, provider *ipc.Cap) *Serv
 }
 
 // Root returns the object that stands for the whole volume.
-func (s *Server) Root() ipc.Object { return s.newSession(nil) }
+func (s *Server) Root() ipc.Object { return root{s.newSession(nil)} }
 
 // Sync makes all changes durable, those in mapped pages included.
 func (s *Server) Sync() error {
+	failure := s.flushMapped()
+	return cmp.Or(s.volume.Sync(), failure)
+}
+
+func (s *Server) flushMapped() (failure error) {
 	s.mu.Lock()
 	mapped := slices.Collect(maps.Keys(s.mapped))
 	s.mu.Unlock()
-	var failure error
 	for _, f := range mapped {
 		failure = cmp.Or(failure, f.flush(dsproto.Span{End: math.MaxUint64}))
 	}
-	return cmp.Or(s.volume.Sync(), failure)
+	return failure
 }
 
 func (s *Server) noteLoss(why error) {

@@ -63,7 +63,7 @@ const (
 	Orphanage                    = RootDirectory + 1
 )
 
-// Maintained is a volume that can also be checked, repaired and backed up.
+// Maintained is a volume that can also be checked, repaired and backed up, and that has snapshots.
 type Maintained interface {
 	Inodes(first fsproto.FileNumber) (fsproto.Inodes, error)
 	FindDamage(file fsproto.FileNumber, offset uint64) (fsproto.Range, error)
@@ -76,6 +76,14 @@ type Maintained interface {
 	RepairNames() (fsproto.Repairs, error)
 	Marks() fsproto.Marks
 	Scan(since uint32, marks fsproto.Marks, window []byte, pass func(*fsproto.Found) error) (fsproto.Scanned, error)
+
+	Snapshots() (fsproto.Snapshots, error)
+	TakeSnapshot(name string) (fsproto.Snapshot, error)
+	RemoveSnapshots(names []string) error
+	// OpenSnapshot returns a volume whose top directory is open. It is over once no file is.
+	OpenSnapshot(name string) (Volume, error)
+	Describe(first fsproto.FileNumber) (fsproto.Descriptions, error)
+	Fingerprints(of fsproto.Blocks) (fsproto.Fingerprints, error)
 }
 
 // IsStreaming takes a long transfer that is well into its file for part of a stream.

@@ -11,7 +11,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-const formatVersion = 1
+// formatVersion is that of transactions, and of a checkpoint that needs nothing newer.
+const formatVersion, extendedVersion = 1, 2
 
 // A checkpointRecord authenticates one state of the whole volume.
 type checkpointRecord struct {
@@ -20,14 +21,20 @@ type checkpointRecord struct {
 	history    history
 	marks      fsproto.Marks
 
-	sealed blockproto.Record // all the above, once it is committed
+	version      uint8
+	catalog      [inodeSize]byte
+	lastSnapshot blockproto.Snapshot
 }
 
 func (r *checkpointRecord) Wire(c *ipc.Codec) {
+	ipc.Number(c, &r.version)
 	ipc.Number(c, &r.generation)
 	c.Array(r.inodeTable[:])
 	ipc.List(c, &r.history, (*sealedproto.State).Wire)
-	r.marks.Wire(c)
+	if r.marks.Wire(c); r.version == extendedVersion {
+		c.Array(r.catalog[:])
+		r.lastSnapshot.Wire(c)
+	}
 }
 
 func (v *Volume) loadCheckpoint(sealed []byte) error {
@@ -35,15 +42,32 @@ func (v *Volume) loadCheckpoint(sealed []byte) error {
 	if !authentic || len(plain) == 0 {
 		return fmt.Errorf("%w: the store's checkpoint was altered or is missing", ipc.ErrIntegrity)
 	}
-	if plain[0] != formatVersion {
-		return ipc.NewerFormat("the volume", plain[0], formatVersion)
+	if plain[0] != formatVersion && plain[0] != extendedVersion {
+		return ipc.NewerFormat("the volume", plain[0], extendedVersion)
 	}
 	var record checkpointRecord
-	if err := ipc.Unmarshal(plain[1:], &record); err != nil || len(record.history) == 0 {
+	if err := ipc.Unmarshal(plain, &record); err != nil || len(record.history) == 0 {
 		return fmt.Errorf("%w: the store's checkpoint is malformed", ipc.ErrIntegrity)
 	}
-	v.chain, v.generation, v.history, v.marks = chain, record.generation, record.history, record.marks
-	copy(v.cache.top.data[:], record.inodeTable[:])
+	v.chain, v.generation, v.history, v.marks, v.catalog.last = chain, record.generation, record.history, record.marks, record.lastSnapshot
+	copy(v.cache.top.data[copy(v.cache.top.data[:], record.inodeTable[:]):], record.catalog[:])
+	return nil
+}
+
+// record describes the present state, all of which must be flushed.
+func (v *Volume) record(version uint8) *checkpointRecord {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	top := v.cache.top.data
+	return &checkpointRecord{v.generation, [inodeSize]byte(top[:]), v.history, v.marks, version, [inodeSize]byte(top[inodeSize:]), v.catalog.last}
+}
+
+func (v *Volume) flushEverything() error {
+	for f := v.takeOff(everything); !f.empty() || f.folded; f = v.takeOff(everything) {
+		if err := v.send(f); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 
@@ -55,26 +79,25 @@ func (v *Volume) commitCheckpoint() error {
 	}
 	v.changes.Lock()
 	defer v.changes.Unlock()
-	for f := v.takeOff(everything); !f.empty() || f.folded; f = v.takeOff(everything) {
-		if err := v.send(f); err != nil {
-			return err
-		}
+	if err := v.flushEverything(); err != nil {
+		return err
 	}
-	state := v.history.advance()
-	v.mu.Lock()
-	record := checkpointRecord{generation: v.generation, inodeTable: [inodeSize]byte(v.cache.top.data[:]), history: v.history, marks: v.marks}
-	v.mu.Unlock()
+	kept, err := v.writeCatalog()
+	if err != nil {
+		return err
+	}
+	state, record := v.history.advance(), v.record(map[bool]uint8{false: formatVersion, true: extendedVersion}[v.catalog.last > 0])
 	var table inode
 	if table.decode(record.inodeTable[:]); table.parent == 0 { // no replay will read the freed files again
 		table.parent, table.freed = table.freed, 0
 		table.encode(record.inodeTable[:])
 	}
 
-	sealed, chain := v.keys.SealRecord(crypt.Chain{}, append([]byte{formatVersion}, ipc.Marshal(&record)...))
-	if err := v.store.Checkpoint(state, sealed); err != nil {
+	sealed, chain := v.keys.SealRecord(crypt.Chain{}, ipc.Marshal(record))
+	if err := v.store.Checkpoint(state, sealed, kept); err != nil {
 		return err
 	}
-	v.checkpoint, v.checkpoint.sealed = record, sealed
+	v.checkpoint, v.catalog.isChanged = *record, false
 	v.anchor.follow(v.history.latest())
 	v.mu.Lock()
 	defer v.mu.Unlock()

@@ -125,6 +125,10 @@ func (t *tx) addEntry(directory *inode, name string, in *inode) error {
 			appendEntry(t.edit(b.block), entry)
 			t.modify(directory)
 			directory.entries++
+			if directory.File != orphanage && in.home.parent != nil { // a repair also names inodes that are lost
+				t.change(in)
+				in.parent, in.freed = directory.File, fsproto.FileNumber(hash)
+			}
 			return nil
 		}
 		if err := t.split(directory, b); err != nil {

@@ -29,11 +29,12 @@ const (
 // An inode is a transaction's working copy of a file's inode. A free one has no mode.
 type inode struct {
 	fsproto.Attr
-	// parent is the directory above a directory. In a free inode it is the next
+	// parent is the directory in which the file was last given a name. In a free inode it is the next
 	// free one, and in the inode file's own inode the first.
 	parent fsproto.FileNumber
 	// freed, in the inode file's own inode, starts a second list of free inodes:
 	// those whose containers a replay may still read. A checkpoint lets them be used.
+	// In a file's inode it is the position of that name.
 	freed   fsproto.FileNumber
 	entries uint64             // names in a directory; files in the inode file
 	xattrs  fsproto.FileNumber // a nameless file that holds them, or 0

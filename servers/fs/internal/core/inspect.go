@@ -20,6 +20,9 @@ func (v *Volume) Inodes(first fsproto.FileNumber) (found fsproto.Inodes, err err
 		for file := first; uint64(file) < table.Size/inodeSize && file-first < fsproto.InodesPerCall; file++ {
 			switch in, err := t.inode(file); {
 			case err == nil:
+				if in.Mode != 0 && !in.isDirectory() {
+					in.parent = 0 // which is only a hint
+				}
 				found.List = append(found.List, fsproto.Inode{Mode: in.Mode, Links: in.Links, Size: in.Size, Entries: in.entries, Parent: in.parent, Xattrs: in.xattrs})
 			case errors.Is(err, ipc.ErrIntegrity):
 				found.List = append(found.List, fsproto.Inode{Unreadable: true})

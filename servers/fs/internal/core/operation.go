@@ -25,6 +25,8 @@ const (
 	opResize
 	opSetLinks
 	opPunch
+
+	opUnrecorded operationKind = 0xff // a change of the catalog, which a replay does without
 )
 
 // An operation is a change, as a client asks for it and as the journal records it.

@@ -174,7 +174,7 @@ func (t *tx) commit() {
 	for _, action := range t.onCommit {
 		action()
 	}
-	if len(t.edited) > 0 && !t.v.replaying {
+	if len(t.edited) > 0 && !t.v.replaying && t.op.kind != opUnrecorded {
 		t.v.journal.add(&t.op, t.now, t.unrepeatable)
 		t.v.noteChange()
 		t.announce()

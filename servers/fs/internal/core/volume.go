@@ -61,6 +61,7 @@ type Config struct {
 // A Volume is an open file system. It is safe for concurrent use.
 type Volume struct {
 	store     *store.Store
+	source    blockproto.Source
 	keys      *crypt.Keys
 	mode      sealedproto.Mode
 	noJournal bool
@@ -74,6 +75,7 @@ type Volume struct {
 	limited      atomic.Bool // no more blocks may count as damaged (inspect.go)
 
 	scanning sync.Mutex // taken before flushing
+	catalog  catalog
 
 	// flushing admits one writer to the store, and guards the fields below it.
 	flushing     sync.Mutex
@@ -109,18 +111,22 @@ type Volume struct {
 
 var _ volume.Maintained = (*Volume)(nil)
 
-// Open opens, recovers or creates a volume, and moves the anchor up to it.
-func Open(config Config) (*Volume, error) {
+func newVolume(blocks *store.Store, keys *crypt.Keys, mode sealedproto.Mode, cacheSize uint64) *Volume {
 	v := &Volume{
-		store: config.Store, keys: crypt.NewKeys(config.Master, config.Schemes), mode: config.Mode, noJournal: config.NoJournal,
-		opened: map[fsproto.FileNumber]openFile{}, counters: newCounters(), scattered: map[fsproto.FileNumber]uint64{},
-		background: newBackground(), anchor: anchor{advance: config.Advance, anchored: config.Anchor}, damaged: map[version]error{},
+		store: blocks, keys: keys, mode: mode, names: keys.NameHasher(), opened: map[fsproto.FileNumber]openFile{}, counters: newCounters(),
+		scattered: map[fsproto.FileNumber]uint64{}, background: newBackground(), damaged: map[version]error{},
 	}
-	v.names = v.keys.NameHasher()
-	v.cache.init(max(config.CacheSize, MinCacheSize))
+	v.cache.init(max(cacheSize, MinCacheSize))
 	for range maxTransactions {
 		v.idleTxs.Put(newTx(v))
 	}
+	return v
+}
+
+// Open opens, recovers or creates a volume, and moves the anchor up to it.
+func Open(config Config) (*Volume, error) {
+	v := newVolume(config.Store, crypt.NewKeys(config.Master, config.Schemes), config.Mode, config.CacheSize)
+	v.noJournal, v.anchor.advance, v.anchor.anchored = config.NoJournal, config.Advance, config.Anchor
 	loaded, err := v.store.Load()
 	switch {
 	case err != nil:

@@ -102,3 +102,6 @@ func (c *connection) WantsCheckpoint() bool {
 	defer c.mu.Unlock()
 	return c.advice.WantsCheckpoint || c.hasLines && c.refusal != nil
 }
+
+// KeepsSnapshots reports whether the block server has the calls for that.
+func (s *Store) KeepsSnapshots() bool { return s.hasLines }

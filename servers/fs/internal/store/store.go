@@ -114,10 +114,14 @@ func (s *Store) Transaction(index blockproto.Count) ([]byte, error) {
 }
 
 // Read passes the blocks of extents to use, in a window that can change under it.
-func (s *Store) Read(extents blockproto.Extents, use func(ipc.Window)) error {
+func (s *Store) Read(from blockproto.Source, extents blockproto.Extents, use func(ipc.Window)) error {
 	reader := s.idle.Take()
 	defer s.idle.Put(reader)
-	if err := s.query(reader, 1, blockproto.OpRead, &extents, nil); err != nil {
+	op, request := blockproto.OpRead, ipc.Message(&extents)
+	if from != (blockproto.Source{}) {
+		op, request = blockproto.OpReadAt, &blockproto.ReadAt{Source: from, Extents: extents}
+	}
+	if err := s.query(reader, 1, op, request, nil); err != nil {
 		return err
 	}
 	use(reader.window)
@@ -176,10 +180,13 @@ func (s *Store) Commit(state sealedproto.State, last *blockproto.Batch, transact
 	}, func(loaded *blockproto.Loaded) { loaded.Transactions++ })
 }
 
-// Checkpoint asks for a checkpoint and all earlier writes to become durable.
-func (s *Store) Checkpoint(state sealedproto.State, record blockproto.Record) error {
+// Checkpoint asks for a checkpoint and all earlier writes to become durable. Unless kept is nil, it replaces the list of snapshots.
+func (s *Store) Checkpoint(state sealedproto.State, record blockproto.Record, kept *blockproto.Snapshots) error {
 	checkpoint := blockproto.Checkpoint{Record: record, Last: true} // any may be
 	m := &blockproto.LabelledCheckpoint{Checkpoint: checkpoint, Label: blockproto.Label(state)}
+	if m.SetsSnapshots = kept != nil; m.SetsSnapshots {
+		m.Snapshots = *kept
+	}
 	op, request := blockproto.OpCheckpoint, ipc.Message(&m.Checkpoint)
 	if s.hasLines {
 		op, request = blockproto.OpCheckpointAs, m

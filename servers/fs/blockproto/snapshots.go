@@ -1,0 +1,74 @@
+package blockproto
+
+import "github.com/trustedfs/trustedfs/ipc"
+
+// The calls about snapshots, which a block server has if it answers [OpHasLines]. A snapshot is a checkpoint
+// whose blocks stay readable. It is taken and removed by a [LabelledCheckpoint].
+const (
+	// OpReadAt is [OpRead] of a snapshot. ReadAt → Empty.
+	OpReadAt = 25 | ipc.NeedsRead
+	// OpHeld tells how much room snapshots take, from a number on. It is only ever shown. Snapshot → Held.
+	OpHeld = 26 | ipc.NeedsRead
+)
+
+// A Snapshot is the number of one. Numbers rise from 1, and none is used twice.
+type Snapshot uint32
+
+// Wire implements [ipc.Message].
+func (s *Snapshot) Wire(c *ipc.Codec) { ipc.Number(c, s) }
+
+const (
+	// MaxSnapshots is how many a volume can have at a time.
+	MaxSnapshots = 10_000
+	// LastSnapshot is the highest number.
+	LastSnapshot Snapshot = 1<<23 - 2
+	// LiveContainers is the first of the containers that are part of no snapshot.
+	LiveContainers = 2 * NodeContainers
+)
+
+// Snapshots is a list in rising order.
+type Snapshots []Snapshot
+
+// Wire implements [ipc.Message].
+func (l *Snapshots) Wire(c *ipc.Codec) {
+	var before Snapshot
+	ipc.List(c, l, func(s *Snapshot, c *ipc.Codec) {
+		step := *s - before
+		if step.Wire(c); *s != before+step { // encoding writes nothing
+			*s = before + step
+		}
+		before = *s
+	})
+}
+
+// A Source is a state that can be read. The zero value is the present one.
+type Source struct {
+	Snapshot Snapshot
+}
+
+// ReadAt is the request of [OpReadAt].
+type ReadAt struct {
+	Source
+	Extents Extents
+}
+
+// Wire implements [ipc.Message].
+func (r *ReadAt) Wire(c *ipc.Codec) {
+	r.Snapshot.Wire(c)
+	r.Extents.Wire(c)
+}
+
+// Held is in bytes.
+type Held struct {
+	Total uint64 // that removing all snapshots would free
+	// Alone is what removing each of Snapshots would free. The list is empty past the last.
+	Snapshots Snapshots
+	Alone     []uint64
+}
+
+// Wire implements [ipc.Message].
+func (h *Held) Wire(c *ipc.Codec) {
+	ipc.Number(c, &h.Total)
+	h.Snapshots.Wire(c)
+	ipc.List(c, &h.Alone, func(bytes *uint64, c *ipc.Codec) { ipc.Number(c, bytes) })
+}
