@@ -36,6 +36,7 @@ func (v *Volume) linkHere(task control.Task) (err error) {
 	if err := flags.Parse(strings.Fields(written)); err != nil {
 		return err
 	}
+	config.ReadEnvironment(task.Env)
 	for _, file := range task.Files { // its one input
 		timers, err := stage.Attach(file.FD)
 		if err != nil {

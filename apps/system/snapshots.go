@@ -4,25 +4,21 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/versions"
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
 // Snapshots lists the volume's snapshots, the oldest first.
-func (v *Volume) Snapshots() (all fsproto.Snapshots, err error) {
-	for next := blockproto.Snapshot(0); ; next = all[len(all)-1].Number + 1 {
-		var some fsproto.Snapshots
-		if err := v.Root.Capability().Call(fsproto.OpSnapshots, &next, &some); err != nil || len(some) == 0 {
-			return all, err
-		}
-		all = append(all, some...)
-	}
+func (v *Volume) Snapshots() (fsproto.Snapshots, error) {
+	all, err := versions.Snapshots(v.Root)
+	slices.SortStableFunc(all, func(a, b fsproto.Snapshot) int { return a.Taken.Time().Compare(b.Taken.Time()) }) // another machine's are numbered when they arrive
+	return all, err
 }
 
 // TakeSnapshot keeps the present state under a name. It is durable when this returns, and anchored a moment later.
@@ -42,12 +38,8 @@ func (v *Volume) TakeDatedSnapshot(prefix string) (fsproto.Snapshot, error) {
 }
 
 // RemoveSnapshots fails with EBUSY for one that is open.
-func (v *Volume) RemoveSnapshots(names ...string) (err error) {
-	const perCall = 256
-	for ; len(names) > 0 && err == nil; names = names[min(len(names), perCall):] {
-		err = v.Root.Capability().Call(fsproto.OpRemoveSnapshots, new(fsproto.Names(names[:min(len(names), perCall)])), nil)
-	}
-	return err
+func (v *Volume) RemoveSnapshots(names ...string) error {
+	return versions.RemoveSnapshots(v.Root, names)
 }
 
 // OpenSnapshot returns the top directory of a snapshot, which can only be read. Closing it closes the snapshot.

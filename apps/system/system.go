@@ -12,6 +12,7 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/servers/stage"
@@ -38,6 +39,8 @@ type Options struct {
 	Share *Share // nil for a private volume
 	// SkipsMapping says that no file will be mapped, so that the tasks for that need not start.
 	SkipsMapping bool
+	// LeavesLines says that the caller sees to other machines' lines; see [Volume.Reconcile].
+	LeavesLines bool
 
 	Placement Placement
 	// App is the program that holds the file system under [Linked], with its arguments and
@@ -51,6 +54,9 @@ type Options struct {
 // Open boots a system and returns once it serves the volume.
 func Open(options Options) (*Volume, error) {
 	v, err := tryOpen(options)
+	if isPlain := options.Mode == sealedproto.ModeRead || options.Mode == sealedproto.ModeWrite; err == nil && isPlain && options.Share == nil && !options.LeavesLines {
+		err = v.reconcileAtOpening()
+	}
 	if err != nil && v != nil {
 		_ = v.Shutdown() // err says what went wrong
 		return nil, err
@@ -94,7 +100,8 @@ func tryOpen(options Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	v := newVolume(running, options.Mode)
+	v := newVolume(running, options.Host, options.Mode)
+	v.lines.timeout = surveyPatience * options.storeTimeout()
 	return v, v.start(tasks, options)
 }
 
@@ -117,6 +124,7 @@ func (v *Volume) start(described []manifest.Task, options Options) (err error) {
 	if err != nil {
 		return err
 	}
+	tasks[len(tasks)-1].Env = append(tasks[len(tasks)-1].Env, fsproto.MergesVariable+"=1")
 	if options.Adjust != nil {
 		tasks = options.Adjust(tasks)
 	}

@@ -7,9 +7,11 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/trustedfs/trustedfs/apps/machines"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/boot"
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/rm"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -25,6 +27,11 @@ type Volume struct {
 	// Timers is the window of package stage, or -1 for a guest.
 	Timers ipc.FD
 
+	// AtOpening says what [Open] has found of other machines' lines, and done about them.
+	AtOpening machines.Report
+
+	lines    lines
+	isOnTPM  func() (bool, error)
 	writable bool
 	shown    string // the snapshot that Root is, if any
 	canMap   bool
@@ -38,8 +45,12 @@ type Volume struct {
 	held        []*ipc.Cap
 }
 
-func newVolume(running *boot.System, mode sealedproto.Mode) *Volume {
+func newVolume(running *boot.System, host Host, mode sealedproto.Mode) *Volume {
 	v := &Volume{System: running, Timers: -1, writable: mode.Writes()}
+	v.isOnTPM, v.lines.timeout = sync.OnceValues(v.askIfOnTPM), 20*DefaultStoreTimeout // a guest's call may have to wait for a checkpoint
+	if host.State != "" {
+		v.lines.reconciler.Machine = shim.MachineOf(host.State)
+	}
 	v.shutdown = sync.OnceValue(v.stop)
 	return v
 }
@@ -98,6 +109,12 @@ func (v *Volume) stop() (err error) {
 	for _, held := range v.held {
 		held.Close()
 	}
+	if v.lines.TryLock() { // or else a look is under way, and is about to fail
+		if v.lines.blocks != nil {
+			v.lines.blocks.Close()
+		}
+		v.lines.Unlock()
+	}
 	if v.Timers >= 0 {
 		v.Timers.Close()
 	}
@@ -106,7 +123,7 @@ func (v *Volume) stop() (err error) {
 
 // Join uses a volume through a system that another process runs, and takes over the invitation to it.
 func Join(invitation *ipc.Cap, host Host, mode sealedproto.Mode) (*Volume, error) {
-	v := newVolume(boot.Join(invitation, host.Stdin, host.Stdout, host.Stderr), mode)
+	v := newVolume(boot.Join(invitation, host.Stdin, host.Stdout, host.Stderr), host, mode)
 	if err := v.takeRoot(); err != nil {
 		_ = v.Shutdown() // err says what went wrong
 		return nil, err

@@ -13,6 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 // A Kind is where the block server runs.
@@ -92,10 +93,11 @@ func (s Store) Task(name, binaries string, args ...string) (control.Task, error)
 	return task, cmp.Or(err, s.Adapt(&task))
 }
 
-// TellMachine lets a task that is a block server know which machine it runs on, by the directory of anchors.
+// TellMachine lets a task that is a block server or an fs server know which machine it runs on, by the directory of anchors.
 // Without that, a store takes it for another machine, and frees space only as that one allows.
 func TellMachine(task *control.Task, state string) {
-	if slices.Contains([]string{"tfs-block", "tfs-s3", "tfs-vm"}, filepath.Base(task.Binary)) && !slices.Contains(task.Args, "--objects") && state != "" {
+	isBlockServer := slices.Contains([]string{"tfs-block", "tfs-s3", "tfs-vm"}, filepath.Base(task.Binary)) && !slices.Contains(task.Args, "--objects")
+	if (isBlockServer || task.Provides == "fs") && state != "" {
 		task.Env = append(slices.Clip(task.Env), machineid.Of(state).Variable())
 	}
 }
@@ -111,3 +113,6 @@ func existing(paths ...string) []string {
 		return err != nil
 	})
 }
+
+// MachineOf returns the number by which volumes know the machine that has this directory of anchors.
+func MachineOf(state string) blockproto.Machine { return blockproto.Machine(machineid.Of(state)) }

@@ -33,6 +33,9 @@ type Config struct {
 	StoreTimeout time.Duration // after which a silent block server counts as dead
 	NoJournal    bool          // make every commit a checkpoint, to measure what the journal saves
 	Direct       bool          // let clients in this process call directly; see [ipc.ServeDirectly]
+	// Machine and Merges are as [fsproto.MachineVariable] and [fsproto.MergesVariable] say.
+	Machine blockproto.Machine
+	Merges  bool
 
 	headroom uint64
 }
@@ -45,6 +48,7 @@ func Serve(root ipc.FD, config Config) error {
 		return refuse(root, err)
 	}
 	defer blocks.Close()
+	blocks.SetMachine(config.Machine, config.Merges)
 	master, free, err := sealedproto.NewSecret()
 	if err != nil {
 		return refuse(root, err)
@@ -63,7 +67,7 @@ func Serve(root ipc.FD, config Config) error {
 	server.Wait()
 	saved := files.Sync() // while the provider can still write back
 	server.Stop()
-	return cmp.Or(volume.Close(), saved, files.Lost())
+	return cmp.Or(files.Volume().(*core.Volume).Close(), saved, files.Lost())
 }
 
 func refuse(root ipc.FD, why error) error {
@@ -99,6 +103,10 @@ func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core
 		Anchor: unsealed.Anchor, Expected: config.Expected, Rehearsed: config.Rehearsed, CacheSize: config.CacheSize, NoJournal: config.NoJournal,
 		Advance: func(state sealedproto.State) error {
 			return callSealed(config.Sealed, sealedproto.OpAdvance, &state, nil)
+		},
+		Reread: func() (anchored sealedproto.State, err error) {
+			err = callSealed(config.Sealed, sealedproto.OpReread, nil, &anchored)
+			return anchored, err
 		},
 	})
 	return volume, front.Identity{ID: unsealed.Volume.String(), KeysDamaged: unsealed.KeysDamaged}, err

@@ -2,11 +2,16 @@ package fs
 
 import (
 	"flag"
+	"os"
 	"runtime/debug"
+	"strconv"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
@@ -32,8 +37,22 @@ func (c *Config) Inherit() (err error) {
 	}
 	c.Dataspaces, _ = ipc.Inherited("dataspace")
 	c.Renewal, _ = ipc.Inherited(ipc.RenewalName("blocks"))
+	c.ReadEnvironment(os.Environ())
 	stage.UseInherited()
 	return c.Mode.Check()
+}
+
+// ReadEnvironment fills the settings that come as variables, which an fs server of an earlier release ignores.
+func (c *Config) ReadEnvironment(variables []string) {
+	for _, variable := range variables {
+		switch name, value, _ := strings.Cut(variable, "="); name {
+		case fsproto.MachineVariable:
+			machine, _ := strconv.ParseUint(value, 16, 32) // then it is unknown
+			c.Machine = blockproto.Machine(machine)
+		case fsproto.MergesVariable:
+			c.Merges = value == "1"
+		}
+	}
 }
 
 // ServeTask is [Serve] for a process that does nothing else.

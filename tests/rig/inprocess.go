@@ -39,6 +39,9 @@ func (a *Anchor) Invoke(call *ipc.Call) (ipc.Message, error) {
 	if call.Op == sealedproto.OpLock {
 		return nil, nil
 	}
+	if call.Op == sealedproto.OpReread {
+		return new(a.State()), nil
+	}
 	if call.Op == sealedproto.OpUnseal {
 		return &sealedproto.Unsealed{Master: &sealedproto.Secret{1}, Anchor: a.State(), NewKeys: []byte("slots")}, nil
 	}

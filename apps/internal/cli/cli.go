@@ -35,7 +35,10 @@ type commands struct {
 	Status  statusCommand  `cmd:"" group:"Volumes" help:"Show a volume, its anchor and its tasks."`
 	Check   checkCommand   `cmd:"" group:"Volumes" help:"Verify everything and name each damaged path, or repair the volume."`
 	Compact compactCommand `cmd:"" group:"Volumes" help:"Free all the space that can be freed now, and finish an upgrade."`
-	Adopt   adoptCommand   `cmd:"" group:"Volumes" help:"Accept a store as it is now, although its freshness is unproven."`
+	Adopt   adoptCommand   `cmd:"" group:"Volumes" help:"Join a volume on this machine, or accept its store as it is now, although its freshness is unproven."`
+
+	Merge  mergeCommand  `cmd:"" group:"Machines" help:"Merge what other machines have written apart from this one."`
+	Forget forgetCommand `cmd:"" group:"Machines" help:"Stop waiting for a machine that is lost."`
 
 	Key    keyCommand    `cmd:"" group:"Keys" help:"Manage passphrases, and what the volume is sealed to."`
 	Attest attestCommand `cmd:"" group:"Keys" help:"Prove to another machine which tasks serve a volume."`

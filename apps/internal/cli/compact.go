@@ -10,6 +10,8 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/machines"
+	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -49,6 +51,11 @@ type compactReport struct {
 func (c *compactCommand) Run(g *globals) error {
 	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
 		before, err := s.storeStatus()
+		if err == nil && (before.HadLines || s.IsGuest()) { // nothing is removed while there are several
+			var merged machines.Report
+			merged, err = s.reconcilePatiently(system.Reconciling{Policy: machines.MergeIfSure, AbsorbsAll: true})
+			tell(outcomeOf(&merged))
+		}
 		if err == nil && before.HasBase {
 			err = checkWhole(s)
 		}

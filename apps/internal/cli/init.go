@@ -136,7 +136,7 @@ type adoptCommand struct{ store }
 func (*adoptCommand) Help() string {
 	return `Use this on a new machine, after the anchor was lost, or after putting back a copy of the store on purpose. Nothing can show that the store holds the newest state. Any newer copy is refused from now on.
 
-Of a store that machines have written to apart, it keeps the line that --line names, and gives up the others. Without --line it keeps this machine's, unless another machine has given that up.
+Other machines go on as before, and their changes are merged. With --line it keeps only that line, and gives up all others on every machine.
 
 A volume whose TPM was cleared or lost needs --recovery-file, and is then sealed to this machine's TPM.`
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/running"
+	"github.com/trustedfs/trustedfs/apps/machines"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
@@ -146,7 +147,9 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 		if ready != nil {
 			_, _ = ready.WriteString("\n") // the starter may be gone
 		}
+		endFollowing := s.follow(config.Log, c.past)
 		err = s.serveMount(mounted, signals)
+		endFollowing(err == nil)
 	}
 	signal.Stop(signals)
 	err = s.finish(err)
@@ -188,6 +191,7 @@ func startInBackground(credential *sealedproto.Credential, log *os.File, logStar
 		return err
 	}
 	if n, _ := isReady.Read(make([]byte, 1)); n == 1 {
+		repeatMergeNotes(io.NewSectionReader(log, logStart, 1<<20))
 		return nil
 	}
 	_ = command.Wait() // its exit code and its words are passed on
@@ -258,6 +262,10 @@ func (c *syncCommand) Run(g *globals) error {
 	return g.open(c.store, mode, func(s *session) error {
 		if s.IsGuest() {
 			s.takeDueCheckpoint()
+			if s.mounts().Dropped() == nil && s.Root.Sync() == nil {
+				report, _ := s.reconcile(system.Reconciling{Policy: machines.MergeIfSure}) // the mount tries again, and logs what is in the way
+				tell(outcomeOf(&report))
+			}
 		}
 		return cmp.Or(s.Settle(), s.mounts().Dropped())
 	})

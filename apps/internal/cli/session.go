@@ -97,6 +97,7 @@ func newSession(options system.Options) (s *session, err error) {
 	default:
 		if s.Volume, err = system.Open(options); err == nil {
 			go s.announceRestarts()
+			tell(slices.Concat(outcomeOf(&s.AtOpening), leftOf(&s.AtOpening)))
 			if options.Mode.ProvesFreshness() && !options.IsStaged { // so no interruption explains a later alarm
 				replaceMarkOf(options.State, s.resolved).clear()
 			}
@@ -206,7 +207,7 @@ func (s *session) announce() error {
 	}
 	_, _ = running.List(s.options.State) // to clear away what killed commands left
 	return s.amendRecord(func(described *running.System) {
-		now.Health = cmp.Or(described.Health, now.Health)
+		now.Health, now.Machines = cmp.Or(described.Health, now.Health), described.Machines
 		*described = now
 	})
 }

@@ -1,10 +1,10 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"syscall"
 	"text/tabwriter"
 	"time"
@@ -161,21 +161,23 @@ func (c *snapshotListCommand) Run(g *globals) error {
 }
 
 func (s *session) withHeldSpace(all fsproto.Snapshots) (reports []snapshotReport, total uint64, err error) {
-	var held blockproto.Held
+	alone := map[blockproto.Snapshot]uint64{}
+	for next, asked := blockproto.Snapshot(0), 0; asked < len(all); {
+		var held blockproto.Held
+		if err := s.askStore(blockproto.OpHeld, &next, &held); err != nil {
+			return nil, 0, err
+		}
+		for i, number := range held.Snapshots[:min(len(held.Snapshots), len(held.Alone))] {
+			alone[number], next = held.Alone[i], number+1
+		}
+		total, asked = held.Total, asked+cmp.Or(len(held.Snapshots), len(all))
+	}
 	reports = []snapshotReport{}
 	for _, snapshot := range all {
-		if len(held.Snapshots) == 0 || held.Snapshots[len(held.Snapshots)-1] < snapshot.Number {
-			if err := s.askStore(blockproto.OpHeld, &snapshot.Number, &held); err != nil {
-				return nil, 0, err
-			}
-		}
-		report := snapshotReportOf(snapshot)
-		if i, isListed := slices.BinarySearch(held.Snapshots, snapshot.Number); isListed && i < len(held.Alone) {
-			report.Held = held.Alone[i]
-		}
-		reports = append(reports, report)
+		reports = append(reports, snapshotReportOf(snapshot))
+		reports[len(reports)-1].Held = alone[snapshot.Number]
 	}
-	return reports, held.Total, nil
+	return reports, total, nil
 }
 
 type snapshotRmCommand struct {

@@ -32,9 +32,10 @@ type status struct {
 	Version uint64         `json:"version,omitzero"`
 	Files   uint64         `json:"files,omitzero"`
 	Store   *storeStatus   `json:"store,omitempty"`
-	Anchor  anchorStatus   `json:"anchor"`
-	Mounts  []mountStatus  `json:"mounts,omitempty"`
-	Tasks   []running.Task `json:"tasks"`
+	*running.Machines
+	Anchor anchorStatus   `json:"anchor"`
+	Mounts []mountStatus  `json:"mounts,omitempty"`
+	Tasks  []running.Task `json:"tasks"`
 }
 
 // A storeStatus is the block server's word, which nothing can check.
@@ -49,9 +50,6 @@ func (s *storeStatus) String() string {
 	described := text.Size(int64(s.Bytes)) + " in segments"
 	if s.HasFormat1 {
 		described += ", and files of format 1, which 'tfs compact STORE' moves"
-	}
-	if s.IsArriving {
-		described += "; another machine's changes are arriving"
 	}
 	if s.IsIncomplete {
 		described += "; files are missing"
@@ -113,6 +111,12 @@ func (c *statusCommand) Run(g *globals) error {
 		} else if !errors.Is(err, errEarlierStore) {
 			return err
 		}
+		if options.Mode.ProvesFreshness() {
+			found, err := s.Reconcile(system.Reconciling{})
+			if own.Machines = new(s.machinesOf(&found)); err != nil {
+				return err
+			}
+		}
 		report.add(own, state)
 		report.Version, report.Files, report.Anchor.Version = info.Version, info.Files, info.Anchored
 		return report.print(g.JSON)
@@ -152,7 +156,7 @@ func (s *status) add(one running.System, state string) {
 	if s.Health.Cause == "" { // of several readers, one may have met what the others have not
 		s.Health = cmp.Or(one.Health, healthOf(fsproto.Health{}))
 	}
-	if one.CounterIndex != 0 {
+	if s.Machines = cmp.Or(s.Machines, one.Machines); one.CounterIndex != 0 {
 		s.Anchor.NVIndex = fmt.Sprintf("%#08x", one.CounterIndex)
 	}
 	if m := one.Mount; m != nil {
@@ -178,6 +182,9 @@ func (s *status) print(asJSON bool) error {
 	}
 	if s.Store != nil {
 		fmt.Fprintf(table, "store\t%v\n", s.Store)
+	}
+	if s.Machines != nil {
+		printMachines(table, s.Machines)
 	}
 	fmt.Fprintf(table, "health\t%s\n", describeHealth(s.Health))
 	if s.Anchor.NVIndex != "" {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -34,6 +35,8 @@ type System struct {
 	Tasks      []Task `json:"tasks"`
 	NoSandbox  bool   `json:"no_sandbox"`
 	Mount      *Mount `json:"mount"`
+	// Machines is nil unless the command follows the store.
+	Machines *Machines `json:"machines"`
 
 	OnTPM        bool   `json:"on_tpm"`
 	CounterIndex uint32 `json:"counter_index"`
@@ -43,6 +46,27 @@ type System struct {
 type Health struct {
 	State string `json:"state"`
 	Cause string `json:"cause,omitempty"`
+}
+
+// Machines is what the store says of those that use it.
+type Machines struct {
+	Known      []Machine  `json:"machines"`
+	IsArriving bool       `json:"arriving"`
+	Unmerged   []Unmerged `json:"unmerged"`
+}
+
+// A Machine has written to the store.
+type Machine struct {
+	ID      string    `json:"id"`
+	HeardAt time.Time `json:"last_heard"`
+	IsThis  bool      `json:"this"`
+}
+
+// Unmerged is a line with changes that the volume lacks.
+type Unmerged struct {
+	Line    string `json:"line"`
+	Machine string `json:"machine"`
+	Cause   string `json:"cause"`
 }
 
 // A Mount is a system that is mounted. Socket and Log are names in the state directory.

@@ -178,3 +178,18 @@ func (c *comparison) pairByPath() error {
 	}
 	return nil
 }
+
+// BytesChanged returns about how much was written between two states, as far as they can be read.
+func BytesChanged(before, after *State) (bytes uint64) {
+	_ = changedFiles(before, after, func(old, file version) error {
+		if bytes += fsproto.BlockSize; !isSameFile(&old.Attr, &file.Attr) {
+			bytes += file.Blocks * fsproto.BlockSize
+			return nil
+		}
+		return file.leavesUnlike(old, func(leafPair) error {
+			bytes += fsproto.BlockSize
+			return nil
+		})
+	})
+	return bytes
+}

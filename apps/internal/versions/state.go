@@ -39,7 +39,7 @@ type place struct {
 	name      string
 }
 
-// Of takes a capability for all of a state, with the rights to read and to manage it.
+// Of takes a capability for all of a state, with the rights to read and to manage it. Without one, the state has no files.
 func Of(root *client.Dir) *State {
 	return &State{root: root, leaves: map[fsproto.FileNumber]fsproto.Descriptions{}, places: map[fsproto.FileNumber]place{}}
 }
@@ -51,7 +51,7 @@ func (s *State) call(op ipc.Op, request, reply ipc.Message) error {
 func (s *State) leafOf(number fsproto.FileNumber) (fsproto.Descriptions, error) {
 	first := number - number%fsproto.InodesPerLeaf
 	leaf, isCached := s.leaves[first]
-	if isCached {
+	if isCached || s.root == nil {
 		return leaf, nil
 	}
 	if err := s.call(fsproto.OpDescribe, &fsproto.Cursor{File: first}, &leaf); err != nil {

@@ -10,13 +10,15 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
 // An ID is no secret, and proves nothing.
 type ID uint32
 
 const (
-	variable = "TFS_MACHINE"
+	variable = fsproto.MachineVariable
 	fileName = "machine"
 )
 

@@ -234,7 +234,7 @@ func (e *evacuation) fillGaps(extent blockproto.Extent) (read int, err error) {
 	}
 	whole := index.Entry{Extent: extent, Copies: [2]index.Location{{Segment: index.Tombstone}}}
 	covering := index.Merge(index.Within(e.live.edits, extent), indexed, nil)
-	held, err := e.heldInBase(covering)
+	held, err := s.heldInBase(covering, e.kept)
 	if err != nil {
 		return 0, err
 	}
@@ -252,9 +252,9 @@ func (e *evacuation) fillGaps(extent blockproto.Extent) (read int, err error) {
 }
 
 // heldInBase returns what snapshots need of the base's blocks below some entries. Each has died when its next version was born.
-func (e *evacuation) heldInBase(covering []index.Entry) (held []retired, err error) {
-	for i := 0; i < len(covering) && len(e.kept) > 0; i++ {
-		versions, err := e.store.retiredIn(covering[i].Extent, 0)
+func (s *Store) heldInBase(covering []index.Entry, kept blockproto.Snapshots) (held []retired, err error) {
+	for i := 0; i < len(covering) && len(kept) > 0; i++ {
+		versions, err := s.retiredIn(covering[i].Extent, 0)
 		if err != nil {
 			return nil, err
 		}
@@ -264,7 +264,7 @@ func (e *evacuation) heldInBase(covering []index.Entry) (held []retired, err err
 		}
 		for _, next := range oldest {
 			for part := range chunksOf(index.Entry{Extent: next.Extent}) {
-				if r := (retired{part, next.Born}); len(holders(e.kept, r)) > 0 {
+				if r := (retired{part, next.Born}); len(holders(kept, r)) > 0 {
 					held = append(held, r)
 				}
 			}

@@ -28,10 +28,16 @@ func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
 				return err
 			}
 		}
+		if m.isDraft = s.request.IsDraft && len(request.Merge.Absorbs) == 0; s.request.IsDraft {
+			return s.commitMerging(m, &request.Merge)
+		}
 		if s.compaction.isDue {
 			return s.compactOnce(m)
 		}
 		goal, isTight := s.routineGoal()
+		if s.isNewcomer() {
+			goal.further = (*evacuation).copyShared
+		}
 		released, err := s.commitCheckpoint(m, goal)
 		if err == nil && isTight {
 			_ = s.makeRoomFor(released) // the checkpoint stands, and the next write meets the failure itself
@@ -41,6 +47,21 @@ func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
 		}
 		return err
 	})
+}
+
+// commitMerging cleans nothing.
+func (s *Store) commitMerging(m commit, merge *blockproto.Merge) (err error) {
+	goal := cleaningGoal{isWanted: tightGoal}
+	switch {
+	case len(merge.Imports) > 0:
+		goal, err = s.importing(merge, &m.table.retention)
+	case len(merge.Absorbs) > 0:
+		err = s.absorb(merge.Absorbs)
+	}
+	if err == nil {
+		_, err = s.commitCheckpoint(m, goal)
+	}
+	return err
 }
 
 // newCheckpoint keeps all snapshots.
@@ -64,9 +85,6 @@ func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err
 	synced := s.sync(first, second)
 	if s.closeStreams(); cmp.Or(synced, err) != nil {
 		return 0, cmp.Or(synced, err)
-	}
-	if err := s.checkFirstCommit(); err != nil {
-		return 0, err
 	}
 	s.adopt(&m)
 	s.removeDead()
@@ -159,8 +177,9 @@ func (s *Store) adopt(m *commit) {
 	s.adoptBase(m.table.base)
 	s.credit, s.hasUsedCredit, s.isOnSetAside = m.table.credit, false, false
 	s.checkpoint, s.machines = slices.Clone(m.payload), m.table.machines
+	s.showMachines()
 	s.order, s.begunFiles, s.replacedSlots, s.isGivingUp, s.wasRefused, s.slack = 0, 0, 0, false, false, 0
-	s.isLacking, s.hasUnclaimed = false, false
+	s.isLacking = false
 	clear(s.needWalking)
 	s.view.Lock()
 	defer s.view.Unlock()

@@ -28,6 +28,8 @@ type Config struct {
 	Now         func() time.Time // or nil
 
 	isUnlabelled bool     // see unlabelled.go
+	isView       bool     // beside a store that holds the lock
+	settles      bool     // the wanted state may not be durable yet
 	listed       *listing // a recent one, or nil
 }
 

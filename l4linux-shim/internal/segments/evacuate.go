@@ -261,3 +261,30 @@ func without(entry index.Entry, covered []index.Entry) []index.Entry {
 	}
 	return slices.DeleteFunc(index.Merge([]index.Entry{entry}, covered, nil), index.Entry.IsHole)
 }
+
+// maxSharedCopy bounds what a newcomer copies, in blocks. It is the inodes and directories of about 200,000 files.
+const maxSharedCopy = 16 << 10
+
+// copyShared gives a newcomer's line its own copy of the index, the inodes and the directories. Its changes can
+// then be merged even if a machine that has not heard of it removes the files that it has built on.
+func (e *evacuation) copyShared() error {
+	var shared []index.Entry
+	var pages []index.Key
+	err := e.live.tree.Walk(func(v index.Visit) error {
+		pages = append(pages, v.Entry.Key())
+		for i := 0; v.Err == nil && v.Page.Level == 0 && i < len(v.Page.Entries) && len(shared) <= maxSharedCopy; i++ {
+			if v.Page.Entries[i].HasTwoCopies() {
+				shared = append(shared, e.live.unedited(v.Page.Entries[i])...)
+			}
+		}
+		return v.Err
+	})
+	if err != nil || len(shared)+len(pages) > min(maxSharedCopy, e.store.copyingBudget()) {
+		return err
+	}
+	e.live.pages = append(e.live.pages, pages...)
+	for i := 0; i < len(shared) && err == nil; i++ {
+		_, err = e.moveEntry(e.live, shared[i])
+	}
+	return err
+}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
@@ -21,6 +22,11 @@ type Others struct {
 	Incomplete Label
 	// hasGivenUpOurs says that one of those lines has given up the state that is presented.
 	hasGivenUpOurs bool
+
+	givenUp  history       // by this opening, if it names no line
+	missing  map[Label]int // files of each line
+	arriving map[machineid.ID]history
+	heard    []blockproto.Heard // in any of the commits
 }
 
 func (o Others) hasCommits() bool { return len(o.Lines) > 0 || o.IsArriving }
@@ -35,9 +41,26 @@ func (v *survey) accepts(s *state) bool {
 	return s.coversWanted
 }
 
+func (v *survey) isOwn(s *state) bool { return v.maskMachine(s.homes[0].writer) == v.own }
+
+func (v *survey) isOthersDraft(s *state) bool {
+	return s.isDraft && s.label.Writer != v.request.Session
+}
+
+// allMissing counts the files too that the line has gone on without, as long as it needs them.
+func (v *survey) allMissing(s *state) int {
+	missing := s.missing
+	for _, known := range s.checkpoint.table.segments {
+		if known.isMissing && known.deadSince == 0 && v.sizes[known.name] < known.slots {
+			missing++
+		}
+	}
+	return missing
+}
+
 // choose returns nil if the store has no state at all.
 func (v *survey) choose() (best *state) {
-	usable := slices.DeleteFunc(v.sorted(), func(s *state) bool { return s.checkpoint == nil || s.isTorn })
+	usable := slices.DeleteFunc(v.sorted(), func(s *state) bool { return s.checkpoint == nil || s.isTorn || v.isOthersDraft(s) })
 	var givenUp history
 	for _, s := range usable {
 		if s.isCheckpoint() && s.isWhole() {
@@ -47,6 +70,11 @@ func (v *survey) choose() (best *state) {
 	preferences := []func(*state) bool{v.accepts, func(s *state) bool { return !givenUp.covers(s.label) }}
 	if v.request.GivesUpOthers && v.request.Choice == blockproto.Newest { // a line that another machine has given up returns only by its name
 		slices.Reverse(preferences)
+		// Without an anchor, this machine's own commits are not the ones to give up.
+		if own := slices.IndexFunc(usable, func(s *state) bool { return v.isOwn(s) && s.isWhole() && !givenUp.covers(s.label) }); own >= 0 {
+			last := usable[own].label
+			preferences = append(preferences, func(s *state) bool { return s.history().covers(last) })
+		}
 	}
 	for _, isPreferred := range preferences {
 		if slices.ContainsFunc(usable, isPreferred) {
@@ -102,10 +130,10 @@ func (v *survey) unsettled(chosen *state) []*state {
 		settled = slices.Concat(chosen.history(), chosen.checkpoint.table.givenUp)
 	}
 	return slices.DeleteFunc(v.sorted(), func(s *state) bool {
-		if chosen != nil && !s.isWhole() && chosen.checkpoint.table.hasPassedOver(s) {
+		if s.isDraft || chosen != nil && !s.isWhole() && chosen.checkpoint.table.hasPassedOver(s) {
 			return true
 		}
-		if v.maskMachine(s.homes[0].writer) == v.own {
+		if v.isOwn(s) {
 			return settled.covers(s.label) || s.label.Writer == v.request.Session || v.wasCutShort(s)
 		}
 		// A repeated checkpoint has its label in common with the one before, whose files it may have removed.
@@ -149,16 +177,23 @@ func (s *state) continues(earlier *state) bool {
 
 func lineName(l Label) string { return fmt.Sprintf("%x:%d", l.Writer, l.Sequence) }
 
-func othersOf(unsettled []*state) (others Others) {
+func (v *survey) othersOf(unsettled []*state) (others Others) {
 	var listed history
+	others.missing, others.arriving = map[Label]int{}, map[machineid.ID]history{}
 	for _, s := range unsettled {
+		by := v.maskMachine(s.homes[0].writer)
+		if !slices.ContainsFunc(others.heard, func(h blockproto.Heard) bool { return h.Machine == blockproto.Machine(by) }) {
+			others.heard = append(others.heard, blockproto.Heard{Machine: blockproto.Machine(by), At: s.time})
+		}
 		switch {
 		case listed.covers(s.label):
 		case s.hasArrived():
+			others.missing[s.label] = v.allMissing(s)
 			if others.Lines, listed = append(others.Lines, s.label), slices.Concat(listed, s.history()); !s.isWhole() {
 				others.damaged = append(others.damaged, s.label)
 			}
 		default:
+			others.arriving[by] = append(others.arriving[by], s.label)
 			if others.IsArriving = true; s.checkpoint != nil && !s.isTorn {
 				others.Incomplete = cmp.Or(others.Incomplete, s.label)
 			}
@@ -210,7 +245,8 @@ func (s *Store) surveyDurable() (*survey, *state, error) {
 			return nil, nil, err
 		}
 		// A store that keeps getting newer commits is another machine's, which has synced them itself.
-		if chosen == nil || proven[chosen.reference] || len(proven) > 3 || chosen.isUnordered || chosen.label == s.request.Wanted && !chosen.isRepeat {
+		if chosen == nil || proven[chosen.reference] || len(proven) > 3 || chosen.isUnordered || chosen.label == s.request.Wanted && !chosen.isRepeat && !s.config.settles ||
+			s.config.isView && !s.config.settles {
 			return v, chosen, nil
 		}
 		proven[chosen.reference] = true

@@ -30,6 +30,9 @@ type Store struct {
 	request      blockproto.Opening
 	segmentSlots index.Slot
 	pages        pageCache
+	views        *views
+	watch        watch
+	missing      int                   // files that the state needs
 	listed       map[name]*atomic.Bool // the segments that the opening found, and whether [Store.checkMissed] has looked for each
 	isMarked     bool                  // when it was opened
 	keysNames    []keysName            // that the opening found
@@ -51,10 +54,11 @@ type Store struct {
 	names map[index.SegmentID]name
 	root  index.Entry
 	retention
-	overlay  overlay
-	frozen   *index.Entry // a root, or nil
-	inMemory memoryPages  // of an index that was rebuilt
-	base     format1.Base // or nil
+	shownMachines []machine
+	overlay       overlay
+	frozen        *index.Entry // a root, or nil
+	inMemory      memoryPages  // of an index that was rebuilt
+	base          format1.Base // or nil
 }
 
 // A line is the state as of the last commit, and the segments that were begun since.
@@ -72,11 +76,10 @@ type line struct {
 	isGivingUp bool // givenUp has grown since the last checkpoint
 	isInDoubt  bool // the last commit was never acknowledged
 	// isLacking says that the overlay or a rebuilt index lacks what missing files would tell, so that a checkpoint would call those dead.
-	isLacking    bool
-	hasUnclaimed bool                     // files of other machines to which no commit leads yet
-	leftovers    []index.SegmentID        // files of this session's earlier block servers that no commit needs
-	needWalking  map[index.SegmentID]bool // their records cannot say what is to be moved out of them
-	stuck        map[index.SegmentID]bool // cleaning has failed to empty them
+	isLacking   bool
+	leftovers   []index.SegmentID        // files of this session's earlier block servers that no commit needs
+	needWalking map[index.SegmentID]bool // their records cannot say what is to be moved out of them
+	stuck       map[index.SegmentID]bool // cleaning has failed to empty them
 }
 
 // Open changes nothing, and nor does closing a store that has had no write.
@@ -84,13 +87,16 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	if config.Silence = cmp.Or(config.Silence, defaultSilence); config.Now == nil {
 		config.Now = time.Now
 	}
-	if err := config.Storage.Lock(request.Writable); err != nil {
-		return nil, err
+	if !config.isView {
+		if err := config.Storage.Lock(request.Writable); err != nil {
+			return nil, err
+		}
 	}
 	s := &Store{
 		reader: reader{config.Storage, newCiphers(&request.Key)}, config: config, request: request, pages: newPageCache(),
-		names: map[index.SegmentID]name{}, listed: map[name]*atomic.Bool{}, overlay: newOverlay(),
-		line: line{segments: map[index.SegmentID]*segment{}, needWalking: map[index.SegmentID]bool{}, stuck: map[index.SegmentID]bool{}},
+		names: map[index.SegmentID]name{}, listed: map[name]*atomic.Bool{}, overlay: newOverlay(), views: newViews(),
+		watch: watch{sizes: map[string]int64{}, isOld: map[string]bool{}},
+		line:  line{segments: map[index.SegmentID]*segment{}, needWalking: map[index.SegmentID]bool{}, stuck: map[index.SegmentID]bool{}},
 	}
 	s.measureDisk()
 	random := [8]byte(request.Session[:])
@@ -127,6 +133,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	}
 	s.keysNames, s.isMarked = v.keys, slices.ContainsFunc(v.others, func(f storage.File) bool { return config.Format1.IsMark(f.Name) })
 	s.compareWithListing(v)
+	s.showMachines()
 	return s, nil
 }
 
@@ -137,14 +144,14 @@ func (s *Store) noteOthers(v *survey, chosen *state) {
 	unsettled := v.unsettled(chosen)
 	isForeign := func(n name) bool { return s.maskMachine(n.writer) != s.config.Machine }
 	files := slices.Collect(maps.Keys(v.sizes))
-	if s.Others = othersOf(unsettled); chosen != nil {
+	if s.Others = v.othersOf(unsettled); chosen != nil {
 		s.Others.hasGivenUpOurs = slices.ContainsFunc(unsettled, func(other *state) bool { return other.isWhole() && other.hasGivenUp(chosen) })
 	}
 	s.Others.IsArriving = s.Others.IsArriving || slices.ContainsFunc(v.unfinished, isForeign) || s.awaitsUpgrade() && slices.ContainsFunc(files, isForeign)
 	// Adopting a state that this machine has not seen whole could give up what its missing files hold.
 	s.Others.IsArriving = s.Others.IsArriving || s.request.GivesUpOthers && s.request.Choice == blockproto.Newest && s.IsIncomplete && s.Last != s.request.Wanted
-	if s.hasOthers = s.Others.hasCommits(); s.request.GivesUpOthers && s.hasOthers {
-		s.giveUp(unsettled)
+	if s.hasOthers = s.Others.hasCommits() || s.request.IsDraft; s.request.GivesUpOthers && s.hasOthers {
+		s.giveUp(v, unsettled)
 	}
 	// A store whose state cannot be found, as with another key, is no heap of garbage.
 	s.hasOthers = s.hasOthers || chosen == nil && s.base == nil && slices.ContainsFunc(files, func(n name) bool { return !s.isOfSession(n) })
@@ -159,24 +166,31 @@ func (s *Store) noteOthers(v *survey, chosen *state) {
 	}
 }
 
-// giveUp takes in what the commits descend from, whose files a sync client may bring back.
-func (s *Store) giveUp(commits []*state) {
+// giveUp takes in what the commits descend from, whose files a sync client may bring back. Unless the line
+// was chosen by its name, other machines' commits are left for a merge.
+func (s *Store) giveUp(v *survey, commits []*state) {
+	s.hasOthers = false
 	for _, other := range slices.Backward(commits) {
 		labels := history{other.label}
-		if other.checkpoint != nil && !other.hasChild {
+		switch {
+		case s.request.Choice != blockproto.Exact && !v.isOwn(other):
+			s.hasOthers = true
+			continue
+		case s.request.Choice != blockproto.Exact:
+			s.Others.givenUp = append(s.Others.givenUp, other.label)
+		case other.checkpoint != nil && !other.hasChild:
 			labels = other.history()
 		}
 		for _, label := range labels {
 			if !s.history.covers(label) {
-				s.givenUp = s.givenUp.with(label)
+				s.givenUp, s.isGivingUp = s.givenUp.with(label), true
 			}
 		}
 	}
-	s.hasOthers, s.isGivingUp = false, true
 }
 
 func (s *Store) checkOpening(v *survey) error {
-	if s.request.Choice == blockproto.Resumed && s.IsIncomplete && s.hasOthers {
+	if s.request.Choice == blockproto.Resumed && s.IsIncomplete && s.Others.hasCommits() && s.request.Wanted.Writer == s.request.Session {
 		return errMovedOn
 	}
 	if s.config.isUnlabelled {
@@ -207,6 +221,7 @@ func (s *Store) load(v *survey, chosen *state) error {
 		s.add(known)
 	}
 	s.Last, s.Checkpointed, s.last = chosen.label, chosen.checkpoint.payload, chosen.reference
+	s.missing = v.allMissing(chosen)
 	s.IsIncomplete, s.isLacking = chosen.missing > 0, chosen.missing > chosen.checkpoint.missing
 	if chosen.isCheckpoint() {
 		s.checkpoint = chosen.payload
@@ -289,10 +304,9 @@ func (s *Store) compareWithListing(v *survey) {
 		inDoubt[r.homes[0].fileGroup] = inDoubt[r.homes[0].fileGroup] || !s.history.covers(r.label)
 	}
 	for _, file := range slices.SortedFunc(maps.Keys(unknown), name.compare) {
-		added, by := s.add(segment{name: file, size: unknown[file]}), s.maskMachine(file.writer)
+		added, by := s.add(segment{name: file, size: unknown[file], isUnclaimed: true}), s.maskMachine(file.writer)
 		if by != s.config.Machine {
 			s.hearOf(by)
-			s.hasUnclaimed = true
 		} else if s.isOfSession(file) && !inDoubt[file.fileGroup] {
 			s.leftovers = append(s.leftovers, added.id)
 		}
@@ -307,4 +321,5 @@ func (s *Store) Close() {
 	s.closeFull()
 	s.closeStreams()
 	s.closeBase()
+	s.views.close()
 }

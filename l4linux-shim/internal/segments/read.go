@@ -87,12 +87,12 @@ func (s *Store) readEntry(e index.Entry, out []byte) (isFound bool, failure erro
 	return false, failure
 }
 
-var errMovedOn = ipc.Explain(syscall.ESTALE, "another machine has written to the store, and removed files of the state that is open here; open the volume again")
+var errMovedOn = ipc.Explain(blockproto.ErrLineGone, "another machine has written to the store, and removed files of the state that is open here; open the volume again")
 
 // checkMissed keeps another machine's cleaning from passing for damage.
 func (s *Store) checkMissed(file name) error {
 	isChecked := s.listed[file]
-	if isChecked == nil || isChecked.Load() {
+	if s.config.isView || isChecked == nil || isChecked.Load() {
 		return nil
 	}
 	now, err := listNames(s.storage)
@@ -115,10 +115,15 @@ func (s *Store) Read(extents blockproto.Extents, out []byte, frozen bool) error 
 	return s.readOrRebuild(extents, out, s.locate)
 }
 
-// ReadAt is [Store.Read] of a snapshot.
+// ReadAt is [Store.Read] of another state.
 func (s *Store) ReadAt(request *blockproto.ReadAt, out []byte) error {
-	return s.readOrRebuild(request.Extents, out, func(extent blockproto.Extent) ([]index.Entry, error) {
-		return s.locateAt(extent, request.Snapshot)
+	return s.withView(request.Line, func(line *Store) error {
+		if request.Snapshot == 0 {
+			return line.Read(request.Extents, out, false)
+		}
+		return line.readOrRebuild(request.Extents, out, func(extent blockproto.Extent) ([]index.Entry, error) {
+			return line.locateAt(extent, request.Snapshot)
+		})
 	})
 }
 

@@ -106,6 +106,7 @@ type commit struct {
 	payload   []byte // the fs server's
 	// isUnordered says that its files appear whole, and that it may have been stored before those that it needs.
 	isUnordered bool
+	isDraft     bool // see absorb.go
 
 	// Of a transaction.
 	parent reference
@@ -114,17 +115,20 @@ type commit struct {
 	// Of a checkpoint.
 	table    table
 	isRepeat bool // it only rearranges the checkpoint before, and has that one's label
-	// hasUnknownFlags is only read.
-	hasUnknownFlags bool
+
+	hasUnknownFlags bool // as it was read
 }
 
 func (m *commit) wire(c *ipc.Codec) {
 	m.reference.wire(c)
 	ipc.Number(c, &m.time)
-	c.Bool(&m.isUnordered)
+	m.wireFlags(c, &m.isUnordered, &m.isDraft)
 	if c.Bytes(&m.payload); m.isCheckpoint() {
 		m.table.wire(c)
-		m.wireRest(c)
+		hasRetention := m.table.era > 0
+		if m.wireFlags(c, &m.isRepeat, &hasRetention); hasRetention {
+			m.table.retention.wire(c)
+		}
 		return
 	}
 	m.parent.wire(c)
@@ -134,19 +138,17 @@ func (m *commit) wire(c *ipc.Codec) {
 	})
 }
 
-// These flags end a checkpoint. They are stored.
-const (
-	repeatFlag uint8 = 1 << iota
-	retentionFlag
-	knownFlags = 1<<iota - 1
-)
-
-func (m *commit) wireRest(c *ipc.Codec) {
-	flags := map[bool]uint8{true: repeatFlag}[m.isRepeat] | map[bool]uint8{true: retentionFlag}[m.table.era > 0]
-	ipc.Number(c, &flags)
-	if m.isRepeat, m.hasUnknownFlags = flags&repeatFlag != 0, flags&^knownFlags != 0; flags&retentionFlag != 0 {
-		m.table.retention.wire(c)
+// wireFlags carries them as the bits of one number, the first lowest.
+func (m *commit) wireFlags(c *ipc.Codec, flags ...*bool) {
+	var bits uint8
+	for i, isSet := range flags {
+		bits |= map[bool]uint8{true: 1 << i}[*isSet]
 	}
+	ipc.Number(c, &bits)
+	for i, isSet := range flags {
+		*isSet = bits&(1<<i) != 0
+	}
+	m.hasUnknownFlags = m.hasUnknownFlags || bits>>len(flags) != 0
 }
 
 // generation returns that of the files which follow the commit.
@@ -192,9 +194,9 @@ func (r *record) decode(encoded []byte, file name) error {
 	}
 	switch m := r.commit; {
 	case m == nil:
-	case !slices.Contains(m.homes.all(), file) || len(m.payload) == 0 || len(m.payload) > blockproto.MaxTransaction:
+	case !slices.Contains(m.homes.all(), file) || m.hasUnknownFlags || len(m.payload) == 0 || len(m.payload) > blockproto.MaxTransaction:
 		return errMalformed
-	case m.isCheckpoint() && (m.homes[0].fileGroup != m.homes[1].fileGroup || m.hasUnknownFlags || !m.table.isValid(m.homes)):
+	case m.isCheckpoint() && (m.homes[0].fileGroup != m.homes[1].fileGroup || !m.table.isValid(m.homes)):
 		return errMalformed
 	case !m.isCheckpoint() && (m.parent.generation() != m.generation() || m.parent.label.Sequence >= m.label.Sequence): // so no chain has a cycle
 		return errMalformed

@@ -3,18 +3,11 @@ package segments
 import (
 	"cmp"
 	"slices"
-	"syscall"
 	"time"
 
-	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 )
-
-// A machine that is not yet known races with one that removes. Each first shows itself and then lists the store, so at least
-// one sees the other: the newcomer a checkpoint that does not know of it, or the remover the newcomer's file.
-
-var errUnknownMachine = ipc.Explain(syscall.ESTALE, "another machine has written to the store, and does not know of this one yet; try again once its files have arrived, or else run 'tfs adopt STORE'")
 
 // maxMachines keeps files with made-up names from filling the table.
 const maxMachines = 256
@@ -25,7 +18,9 @@ func (s *Store) hearOf(other machineid.ID) {
 		s.hasOthers = true
 		return
 	}
-	s.machines = withNews(s.machines, machine{id: other, heardAt: s.config.Now().Unix()})
+	if !slices.ContainsFunc(s.machines, func(m machine) bool { return m.id == other && m.builtOn == forgotten }) { // its files may only have come back
+		s.machines = withNews(s.machines, machine{id: other, heardAt: s.config.Now().Unix()})
+	}
 }
 
 // foreignFiles returns the machines of other writers of which the store has files, or more of a file, than the line knows.
@@ -47,7 +42,7 @@ func (s *Store) foreignFiles() (machines []machineid.ID, err error) {
 // isKnown reports whether other machines wait for this one before they remove anything.
 func (s *Store) isKnown() bool {
 	return s.last == (reference{}) || slices.ContainsFunc(s.machines, func(m machine) bool {
-		return m.id == s.config.Machine && m.builtOn > 0 && s.silenceOf(m) < s.config.Silence/2
+		return m.id == s.config.Machine && m.builtOn > 0 && m.builtOn != forgotten && s.silenceOf(m) < s.config.Silence/2
 	})
 }
 
@@ -55,19 +50,32 @@ func (s *Store) silenceOf(m machine) time.Duration {
 	return s.config.Now().Sub(time.Unix(m.heardAt, 0))
 }
 
-// checkFirstCommit comes before a commit is acknowledged.
-func (s *Store) checkFirstCommit() error {
-	if s.isKnown() {
+// isNewcomer reports that other machines may remove files of this line at any time, until they have its next commit.
+func (s *Store) isNewcomer() bool {
+	return !s.isKnown() && slices.ContainsFunc(s.machines, func(m machine) bool { return m.id != s.config.Machine && m.builtOn != forgotten })
+}
+
+// Forget is [blockproto.OpForget]. The machine's commits that are still arriving are given up.
+func (s *Store) Forget(id machineid.ID) error {
+	return s.change(func() error {
+		now, err := s.look(s.last.label, s.request.Session, false)
+		if err != nil {
+			return err
+		}
+		defer now.Close()
+		for _, label := range now.Others.arriving[id] {
+			s.givenUp = s.givenUp.with(label)
+		}
+		s.machines = withNews(s.machines, machine{id: id, builtOn: forgotten, heardAt: max(s.config.Now().Unix(), s.heardAt(id))})
 		return nil
+	})
+}
+
+func (s *Store) heardAt(id machineid.ID) int64 {
+	if i := slices.IndexFunc(s.machines, func(m machine) bool { return m.id == id }); i >= 0 {
+		return s.machines[i].heardAt
 	}
-	others, err := s.foreignFiles()
-	if err == nil && len(others) > 0 {
-		err = errUnknownMachine
-	}
-	if err != nil {
-		s.broken.Store(&err) // the commit is in the store, so none may follow as if it were not
-	}
-	return err
+	return 0
 }
 
 // isAwaited reports whether another machine may still need what a checkpoint has called dead.

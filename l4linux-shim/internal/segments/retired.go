@@ -132,7 +132,11 @@ func holders(snapshots blockproto.Snapshots, r retired) blockproto.Snapshots {
 }
 
 func (s *Store) eachRetired(visit func(stored index.Entry)) error {
-	return s.tree(s.retiredRoot).Walk(func(v index.Visit) error {
+	return s.eachIn(s.retiredRoot, visit)
+}
+
+func (s *Store) eachIn(root index.Entry, visit func(index.Entry)) error {
+	return s.tree(root).Walk(func(v index.Visit) error {
 		for i := 0; v.Err == nil && v.Page.Level == 0 && i < len(v.Page.Entries); i++ {
 			visit(v.Page.Entries[i])
 		}

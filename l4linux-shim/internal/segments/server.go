@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -25,6 +26,8 @@ type server struct {
 	opened               atomic.Pointer[Store]
 	blocks, journalBytes atomic.Uint64
 	readTime             atomic.Int64
+	underWay             atomic.Int32 // calls
+	progressed           atomic.Int64 // when one has last ended, or the first has begun
 }
 
 // NewServer takes over the storage.
@@ -37,19 +40,29 @@ func NewServer(config Config) service.Store {
 var errNotOpen = ipc.Explain(syscall.EINVAL, "the store has not been opened")
 
 func (v *server) with(use func(*Store) error) error {
-	if s := v.opened.Load(); s != nil {
-		return use(s)
+	s := v.opened.Load()
+	if s == nil {
+		return errNotOpen
 	}
-	return errNotOpen
+	if v.underWay.Add(1) == 1 {
+		v.progressed.Store(time.Now().UnixNano())
+	}
+	defer v.underWay.Add(-1)
+	defer func() { v.progressed.Store(time.Now().UnixNano()) }()
+	return use(s)
 }
 
 func (v *server) open(request *blockproto.Opening, isUnlabelled bool) (*Store, error) {
 	v.opening.Lock()
 	defer v.opening.Unlock()
-	if s := v.opened.Load(); s != nil {
-		return s, nil
-	}
 	config := v.config
+	switch s := v.opened.Load(); {
+	case s == nil:
+	case isUnlabelled || request.Choice != blockproto.Resumed || request.Session == s.request.Session:
+		return s, nil
+	default:
+		s.Close()
+	}
 	config.isUnlabelled, config.listed = isUnlabelled, v.listed.Swap(nil)
 	s, err := Open(config, *request)
 	if v.opened.Store(s); err == nil {
@@ -64,7 +77,9 @@ func tellOfOthers(s *Store, request *blockproto.Opening) {
 	switch {
 	case request.GivesUpOthers && (isNewest && !others.IsArriving || request.Choice == blockproto.Exact && s.Last == request.Wanted):
 		for _, line := range others.Lines[:min(len(others.Lines), blockproto.MaxLines)] {
-			log.Printf("another line is given up; until its files are removed, '--accept-stale --line %s' reads it", lineName(line))
+			if !isNewest || others.givenUp.covers(line) {
+				log.Printf("another line is given up; until its files are removed, '--accept-stale --line %s' reads it", lineName(line))
+			}
 		}
 		if others.IsArriving {
 			log.Print("changes that are still arriving are given up too; the machine that has made them can still read them, until it runs 'tfs adopt STORE'")
@@ -128,15 +143,43 @@ func (v *server) SetKeys(keys blockproto.Record) error {
 	return v.with(func(s *Store) error { return s.change(func() error { return setKeys(s.config, keys) }) })
 }
 
-func (v *server) Transaction(at blockproto.Count, out []byte) (n int, err error) {
+func (v *server) Transaction(at blockproto.TransactionAt, out []byte) (n int, err error) {
 	err = v.with(func(s *Store) error {
-		if int(at) >= len(s.Transactions) {
-			return syscall.EINVAL
-		}
-		n = copy(out, s.Transactions[at])
-		return nil
+		return s.withView(at.Line, func(line *Store) error {
+			if int(at.Index) >= len(line.Transactions) {
+				return syscall.EINVAL
+			}
+			n = copy(out, line.Transactions[at.Index])
+			return nil
+		})
 	})
 	return n, err
+}
+
+func (v *server) LoadLine(line Label) (*blockproto.Loaded, error) {
+	var loaded blockproto.Loaded
+	return &loaded, v.with(func(s *Store) (err error) {
+		loaded, err = s.LoadLine(line)
+		return err
+	})
+}
+
+var errStalled = ipc.Explain(syscall.EBUSY, "another call is waiting for the storage")
+
+// Survey keeps off storage that a call is stuck in, where its answers would pass for that call's progress.
+func (v *server) Survey() (*blockproto.Survey, error) {
+	s := v.opened.Load()
+	if s == nil {
+		return nil, errNotOpen
+	}
+	if v.underWay.Load() > 0 && time.Since(time.Unix(0, v.progressed.Load())) > time.Second {
+		return nil, errStalled
+	}
+	return s.Survey()
+}
+
+func (v *server) Forget(id blockproto.Machine) error {
+	return v.with(func(s *Store) error { return s.Forget(machineid.ID(id)) })
 }
 
 func (v *server) Read(extents blockproto.Extents, out []byte, frozen bool) error {

@@ -153,6 +153,8 @@ func (v *survey) checkEnd(file name) error {
 // standsForAncestors reports whether no earlier state of a checkpoint's line could be chosen in its place.
 func (v *survey) standsForAncestors(s *state) bool {
 	switch wanted := v.request.Wanted; {
+	case v.isOthersDraft(s):
+		return false
 	case wanted.Covers(s.label) && !s.isRepeat:
 		return true
 	case v.request.Choice != blockproto.Newest && s.coversWanted && s.label != wanted:

@@ -1,6 +1,7 @@
 package segments
 
 import (
+	"math"
 	"slices"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -20,6 +21,8 @@ type segment struct {
 	isMissing bool // it was too short when a writer last looked, and the line has gone on without it
 	// isOrphaned says that its session has made no checkpoint, so that only its plain writes and its discards count.
 	isOrphaned bool
+	// isUnclaimed says that no commit of the line has known of it yet. It is not stored.
+	isUnclaimed bool
 }
 
 func (s *segment) garbage() int { return int(s.size) - s.live }
@@ -27,9 +30,12 @@ func (s *segment) garbage() int { return int(s.size) - s.live }
 // A machine has written to the store.
 type machine struct {
 	id      machineid.ID
-	builtOn generation // by its last commit in this line, or 0
+	builtOn generation // by its last commit in this line, or 0, or forgotten
 	heardAt int64      // in seconds since 1970
 }
+
+// forgotten is later than any generation, so nothing waits for such a machine.
+const forgotten generation = math.MaxUint32
 
 // A table is a checkpoint's part of a line's state.
 type table struct {
@@ -90,6 +96,12 @@ func withNews(machines []machine, news machine) []machine {
 	i := slices.IndexFunc(machines, func(m machine) bool { return m.id == news.id })
 	if machines = slices.Clone(machines); i < 0 {
 		return append(machines, news)
+	}
+	switch known := &machines[i]; {
+	case known.builtOn == forgotten && news.heardAt > known.heardAt:
+		known.builtOn = 0
+	case news.builtOn == forgotten && news.heardAt < known.heardAt:
+		news.builtOn = 0
 	}
 	machines[i].builtOn, machines[i].heardAt = max(machines[i].builtOn, news.builtOn), max(machines[i].heardAt, news.heardAt)
 	return machines

@@ -38,9 +38,6 @@ func (s *Store) change(do func() error) error {
 	if s.isLacking && !s.request.AcceptsLoss {
 		return errLacking
 	}
-	if (!s.isKnown() || s.awaitsUpgrade()) && (s.hasUnclaimed || s.Others.IsArriving) && !s.request.GivesUpOthers {
-		return errUnknownMachine
-	}
 	if !s.hasBegun {
 		s.hasBegun, s.needs = true, map[uint32]index.Slot{}
 		s.removeUnneeded(func(id index.SegmentID) bool { return slices.Contains(s.leftovers, id) })
@@ -142,7 +139,7 @@ func (s *Store) Commit(label Label, batch *blockproto.Batch, blocks, transaction
 		if err := s.stageBatch(batch, blocks); err != nil {
 			return err
 		}
-		return s.commit(&commit{reference: reference{label: label}, time: s.config.Now().Unix(), payload: transaction, parent: s.last})
+		return s.commit(&commit{reference: reference{label: label}, time: s.config.Now().Unix(), payload: transaction, parent: s.last, isDraft: s.request.IsDraft})
 	})
 }
 
@@ -178,7 +175,7 @@ func (s *Store) commit(m *commit) error {
 	if err := s.appendRecord(home, home.recordFor(m, discards)); err != nil {
 		return err
 	}
-	if err := cmp.Or(s.sync(home, other), s.checkFirstCommit()); err != nil {
+	if err := s.sync(home, other); err != nil {
 		return err
 	}
 	s.committed(m)
@@ -189,6 +186,7 @@ func (s *Store) commit(m *commit) error {
 func (s *Store) committed(m *commit) {
 	s.last, s.checkpoint, s.history = m.reference, nil, s.history.with(m.label)
 	s.machines, s.isInDoubt = withNews(s.machines, machine{s.config.Machine, m.generation(), m.time}), false
+	s.showMachines()
 	s.overlay.recorded, s.sawParent = len(s.overlay.discards), false
 	s.unlabelled.note(m.payload)
 	clear(s.needs)
@@ -198,6 +196,6 @@ func (s *Store) committed(m *commit) {
 func (s *Store) WantsCheckpoint() bool {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	return s.isGivingUp || s.compaction.isDue || s.replacedSlots > max(int(s.segmentSlots), s.liveSlots()/20) || s.begunFiles > maxBegunFiles ||
+	return s.isGivingUp || s.isNewcomer() || s.compaction.isDue || s.replacedSlots > max(int(s.segmentSlots), s.liveSlots()/20) || s.begunFiles > maxBegunFiles ||
 		(s.wasRefused || s.isNearlyFull) && len(s.overlay.discards) > 0
 }

@@ -21,7 +21,8 @@ type Store interface {
 	// Load is Open for a client that gives its commits the zero label, and cannot be told of other lines.
 	Load(request *blockproto.Opening) (*blockproto.Loaded, error)
 	// Transaction returns its length.
-	Transaction(index blockproto.Count, out []byte) (int, error)
+	Transaction(at blockproto.TransactionAt, out []byte) (int, error)
+	LoadLine(line blockproto.Label) (*blockproto.Loaded, error)
 	Read(extents blockproto.Extents, out []byte, frozen bool) error
 	Write(batch *blockproto.Batch, blocks []byte) error
 	Commit(label blockproto.Label, batch *blockproto.Batch, blocks, transaction []byte) (*blockproto.Advice, error)
@@ -30,6 +31,8 @@ type Store interface {
 	Freeze(frozen bool) error
 
 	Status() (*blockproto.Status, error)
+	Survey() (*blockproto.Survey, error)
+	Forget(machine blockproto.Machine) error
 	Held(first blockproto.Snapshot) (*blockproto.Held, error)
 	KeepTwice(containers blockproto.Containers) error
 	Compact(request *blockproto.Compaction) (*blockproto.Advice, error)
@@ -70,6 +73,12 @@ func RequestFor(op ipc.Op) ipc.Message {
 		return &blockproto.Compaction{}
 	case blockproto.OpReadAt:
 		return &blockproto.ReadAt{}
+	case blockproto.OpLoadLine:
+		return &blockproto.Label{}
+	case blockproto.OpTransactionAt:
+		return &blockproto.TransactionAt{}
+	case blockproto.OpForget:
+		return new(blockproto.Machine)
 	case blockproto.OpHeld:
 		return new(blockproto.Snapshot)
 	}
@@ -83,8 +92,14 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 	}
 	switch r := request.(type) {
 	case *blockproto.Count:
+		return Answer(store, op, &blockproto.TransactionAt{Index: *r}, window)
+	case *blockproto.TransactionAt:
 		length, err := store.Transaction(*r, window)
 		return new(blockproto.Count(length)), err
+	case *blockproto.Label:
+		return store.LoadLine(*r)
+	case *blockproto.Machine:
+		return nil, store.Forget(*r)
 	case *blockproto.Extents:
 		return nil, store.Read(*r, window, op == blockproto.OpReadFrozen)
 	case *blockproto.Batch:
@@ -111,6 +126,8 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 		return nil, nil
 	case blockproto.OpStatus:
 		return store.Status()
+	case blockproto.OpSurvey:
+		return store.Survey()
 	case blockproto.OpKeys:
 		return store.Keys()
 	case blockproto.OpFreeze, blockproto.OpThaw:
@@ -150,7 +167,7 @@ func isValid(e blockproto.Extent) bool { return e.Start < e.End && e.End <= bloc
 
 func fits(request ipc.Message, window []byte) bool {
 	switch r := request.(type) {
-	case *blockproto.Count:
+	case *blockproto.Count, *blockproto.TransactionAt:
 		return len(window) >= blockproto.WindowSize
 	case *blockproto.Extents:
 		bytes := 0

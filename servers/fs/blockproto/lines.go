@@ -63,10 +63,12 @@ type Opening struct {
 	Key    LayoutKey
 	Wanted Label // zero if nothing is known
 	Choice Choice
-	// GivesUpOthers has the next checkpoint give up all other commits for good.
+	// GivesUpOthers has the next checkpoint give up other commits for good: all for an [Exact] choice, and else this machine's.
 	GivesUpOthers bool
 	// AcceptsLoss allows commits although they give up what lies in missing files, which may yet arrive.
 	AcceptsLoss bool
+	// IsDraft has the session's commits count for no other session, up to the checkpoint that absorbs other lines.
+	IsDraft bool
 }
 
 // Wire implements [ipc.Message].
@@ -77,6 +79,7 @@ func (o *Opening) Wire(c *ipc.Codec) {
 	ipc.Number(c, &o.Choice)
 	c.Bool(&o.GivesUpOthers)
 	c.Bool(&o.AcceptsLoss)
+	c.Bool(&o.IsDraft)
 }
 
 const openingMagic = "tfs-opening\x00"
@@ -150,6 +153,7 @@ type LabelledCheckpoint struct {
 	// SetsSnapshots has all snapshots removed but these. One that is higher than all before is this checkpoint.
 	SetsSnapshots bool
 	Snapshots     Snapshots
+	Merge         Merge
 }
 
 // Wire implements [ipc.Message].
@@ -158,4 +162,5 @@ func (m *LabelledCheckpoint) Wire(c *ipc.Codec) {
 	m.Label.Wire(c)
 	c.Bool(&m.SetsSnapshots)
 	m.Snapshots.Wire(c)
+	m.Merge.Wire(c)
 }

@@ -5,7 +5,7 @@ import "github.com/trustedfs/trustedfs/ipc"
 // The calls about snapshots, which a block server has if it answers [OpHasLines]. A snapshot is a checkpoint
 // whose blocks stay readable. It is taken and removed by a [LabelledCheckpoint].
 const (
-	// OpReadAt is [OpRead] of a snapshot. ReadAt → Empty.
+	// OpReadAt is [OpRead] of another state. ReadAt → Empty.
 	OpReadAt = 25 | ipc.NeedsRead
 	// OpHeld tells how much room snapshots take, from a number on. It is only ever shown. Snapshot → Held.
 	OpHeld = 26 | ipc.NeedsRead
@@ -43,6 +43,7 @@ func (l *Snapshots) Wire(c *ipc.Codec) {
 
 // A Source is a state that can be read. The zero value is the present one.
 type Source struct {
+	Line     Label // as for [OpLoadLine], or zero for the present one
 	Snapshot Snapshot
 }
 
@@ -54,6 +55,7 @@ type ReadAt struct {
 
 // Wire implements [ipc.Message].
 func (r *ReadAt) Wire(c *ipc.Codec) {
+	r.Line.Wire(c)
 	r.Snapshot.Wire(c)
 	r.Extents.Wire(c)
 }

@@ -27,6 +27,8 @@ type Status struct {
 	IsArriving, IsIncomplete bool
 	// AwaitsCheckpoint says that the fs server has committed since its last one, and so will write again unasked.
 	AwaitsCheckpoint bool
+	// HadLines says that the opening has found others; see [OpSurvey].
+	HadLines bool
 }
 
 // Wire implements [ipc.Message].
@@ -37,6 +39,7 @@ func (s *Status) Wire(c *ipc.Codec) {
 	c.Bool(&s.IsArriving)
 	c.Bool(&s.IsIncomplete)
 	c.Bool(&s.AwaitsCheckpoint)
+	c.Bool(&s.HadLines)
 }
 
 // Containers is a list of them.

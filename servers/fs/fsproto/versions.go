@@ -3,6 +3,7 @@ package fsproto
 import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 // The calls about snapshots. They need a capability for the whole volume.
@@ -47,6 +48,7 @@ type Snapshot struct {
 	Name   string
 	Taken  Time
 	Files  uint64
+	State  sealedproto.State // the commit that has taken it, which tells it in all lines
 }
 
 // Wire implements [ipc.Message].
@@ -55,6 +57,7 @@ func (s *Snapshot) Wire(c *ipc.Codec) {
 	c.String(&s.Name)
 	s.Taken.Wire(c)
 	ipc.Number(c, &s.Files)
+	s.State.Wire(c)
 }
 
 // Snapshots is in the order of their numbers, and empty past the last.

@@ -41,7 +41,7 @@ func (s *session) awaitBacklogs() error {
 			s.backlogSeen.Store(new(time.Now()))
 			return nil
 		}
-		switch health := s.volume.Health(); {
+		switch health := s.volume().Health(); {
 		case health.Blocks:
 			s.backlogSeen.Store(new(time.Now()))
 		case health.Cause != nil:

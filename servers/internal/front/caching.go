@@ -30,7 +30,8 @@ type clientCache struct {
 	hasBacklog atomic.Bool
 
 	mu         sync.Mutex
-	pins       map[fsproto.FileNumber]pin
+	pins       map[fsproto.FileNumber]pin                // by the numbers that the client knows
+	aliases    map[fsproto.FileNumber]fsproto.FileNumber // those numbers, where they are not the volume's
 	pending    map[fsproto.Change]struct{}
 	overflowed bool
 }
@@ -56,7 +57,7 @@ func (s *session) beginCaching() (ipc.Message, error) {
 	cache.origin, s.caches[s.origins] = s.origins, cache
 	s.mu.Unlock()
 	s.join(cache)
-	s.volume.Observe(s.observe)
+	s.volume().Observe(s.observe)
 	shared, err := cache.bell.Dup()
 	return &shared, err
 }
@@ -102,6 +103,7 @@ func (s *Server) observe(origin volume.Origin, change fsproto.Change) {
 func (c *clientCache) note(change fsproto.Change) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	change.File = c.shown(change.File)
 	if _, pinned := c.pins[change.File]; !pinned || c.overflowed {
 		return
 	}
@@ -122,7 +124,7 @@ func (s *session) changes() (ipc.Message, error) {
 		if change.Name == "" || len(s.scope) == 0 {
 			continue
 		}
-		if _, err := s.volume.Stat(volume.Place{Scope: s.scope, Base: change.File, Path: "."}); errors.Is(err, volume.ErrOutside) {
+		if _, err := s.volume().Stat(volume.Place{Scope: s.scope, Base: s.cache.numberOf(change.File), Path: "."}); errors.Is(err, volume.ErrOutside) {
 			taken.List[i].Name = "" // the directory was moved out
 		}
 	}
@@ -149,10 +151,11 @@ func (c *clientCache) take() *fsproto.Changes {
 func (s *session) borrow(number fsproto.Handle) (handle, bool) {
 	s.cache.mu.Lock()
 	defer s.cache.mu.Unlock()
-	p, pinned := s.cache.pins[fsproto.FileNumber(number^fsproto.PinnedHandle(0))]
+	known := fsproto.FileNumber(number ^ fsproto.PinnedHandle(0))
+	p, pinned := s.cache.pins[known]
 	if pinned {
-		s.cache.pins[p.number] = pin{p.file, p.count, p.borrowers + 1}
-		s.borrowed = append(s.borrowed, p.number)
+		s.cache.pins[known] = pin{p.file, p.count, p.borrowers + 1}
+		s.borrowed = append(s.borrowed, known)
 	}
 	return handle{file: p.file, flags: fsproto.OpenWrite}, pinned
 }
@@ -170,7 +173,9 @@ func (c *clientCache) lower(number fsproto.FileNumber, count uint64, borrowers i
 	p.count, p.borrowers = p.count-min(p.count, count), p.borrowers-borrowers
 	unused := p.count == 0 && p.borrowers == 0
 	if c.pins[number] = p; unused {
-		delete(c.pins, number)
+		if delete(c.pins, number); pinned {
+			delete(c.aliases, p.number())
+		}
 	}
 	c.mu.Unlock()
 	if pinned && unused {
@@ -193,8 +198,11 @@ func (c *clientCache) checkRoom(files int) error {
 // add takes over an opening of f.
 func (c *clientCache) add(f *file) {
 	c.mu.Lock()
-	p, pinned := c.pins[f.number]
-	c.pins[f.number] = pin{f, p.count + 1, p.borrowers}
+	known := c.shown(f.number())
+	p, pinned := c.pins[known]
+	if c.pins[known] = (pin{f, p.count + 1, p.borrowers}); known != f.number() {
+		c.aliases[f.number()] = known
+	}
 	c.mu.Unlock()
 	if pinned {
 		f.release()
@@ -211,11 +219,11 @@ func (s *session) pin(r *fsproto.PinRequest) (ipc.Message, error) {
 		if err != nil {
 			return nil, err
 		}
-		attr, err := s.volume.OpenFile(place, 0, fsproto.NewFile{})
+		attr, err := s.volume().OpenFile(place, 0, fsproto.NewFile{})
 		if err == nil {
 			s.cache.add(s.adopt(attr.File))
 			// Only now is the client told of changes, so only now are the attributes safe to keep.
-			if current, err := s.volume.Stat(volume.Place{Base: attr.File}); err == nil {
+			if current, err := s.volume().Stat(volume.Place{Base: attr.File}); err == nil {
 				attr = current
 			}
 		}

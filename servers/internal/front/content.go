@@ -51,11 +51,11 @@ func (s *session) read(r *fsproto.Range) (ipc.Message, error) {
 	if err := h.flush(spanOf(r)); err != nil {
 		return nil, err
 	}
-	read := s.volume.Read
+	read := s.volume().Read
 	if s.cache != nil || volume.IsStreaming(r.Offset, len(out)) {
-		read = s.volume.ReadPassing
+		read = s.volume().ReadPassing
 	}
-	progress, err := read(h.number, r.Offset, out)
+	progress, err := read(h.number(), r.Offset, out)
 	return &progress, err
 }
 
@@ -67,7 +67,7 @@ func (s *session) extent(r *fsproto.Range) (ipc.Message, error) {
 	if err := h.flush(from(r.Offset)); err != nil {
 		return nil, err
 	}
-	extent, err := s.volume.Extent(h.number, r.Offset)
+	extent, err := s.volume().Extent(h.number(), r.Offset)
 	return &extent, err
 }
 
@@ -86,7 +86,7 @@ func (s *session) write(r *fsproto.Range) (ipc.Message, error) {
 	}
 	var progress fsproto.Progress
 	err = h.whileUnmapped(span, func() (err error) {
-		progress.Offset, err = s.volume.Write(h.place(), span.Start, data)
+		progress.Offset, err = s.volume().Write(h.place(), span.Start, data)
 		return err
 	})
 	return &progress, err
@@ -116,19 +116,19 @@ func (s *session) store(r *fsproto.StoreRequest, offset uint64) error {
 	directory := to
 	directory.Path, _ = path.Split(to.Path)
 	directory.Path, directory.Follow = directory.Path+".", true
-	attr, err := s.volume.OpenFile(directory, fsproto.OpenUnnamed, fsproto.NewFile{Mode: 0o644, Plaintext: r.Attr.Plaintext, Scheme: r.Attr.Scheme})
+	attr, err := s.volume().OpenFile(directory, fsproto.OpenUnnamed, fsproto.NewFile{Mode: 0o644, Plaintext: r.Attr.Plaintext, Scheme: r.Attr.Scheme})
 	if err != nil {
 		return err
 	}
-	defer s.volume.Release(attr.File)
+	defer s.volume().Release(attr.File)
 	file := volume.Place{Base: attr.File, Origin: to.Origin}
-	if _, err = s.volume.Write(file, 0, data); err == nil {
-		_, err = s.volume.SetAttr(file, r.Fields, r.Attr)
+	if _, err = s.volume().Write(file, 0, data); err == nil {
+		_, err = s.volume().SetAttr(file, r.Fields, r.Attr)
 	}
 	if err != nil {
 		return err
 	}
-	return s.volume.Link(file, to, fsproto.Replace)
+	return s.volume().Link(file, to, fsproto.Replace)
 }
 
 func (s *session) truncate(r *fsproto.Range) (ipc.Message, error) {
@@ -144,11 +144,11 @@ func (s *session) grow(r *fsproto.Range) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	return nil, h.whileUnmapped(from(r.Offset), func() error { return s.volume.Grow(h.place(), r.Offset) })
+	return nil, h.whileUnmapped(from(r.Offset), func() error { return s.volume().Grow(h.place(), r.Offset) })
 }
 
 func (h handle) truncate(size uint64) error {
-	return h.whileUnmapped(from(size), func() error { return h.server.volume.Truncate(h.place(), size) })
+	return h.whileUnmapped(from(size), func() error { return h.server.volume().Truncate(h.place(), size) })
 }
 
 func (s *session) punch(r *fsproto.Range) (ipc.Message, error) {
@@ -161,7 +161,7 @@ func (s *session) punch(r *fsproto.Range) (ipc.Message, error) {
 	}
 	var reached uint64
 	err = h.whileUnmapped(spanOf(r), func() (err error) {
-		reached, err = s.volume.Punch(h.place(), r.Offset/fsproto.BlockSize, (r.Offset+r.Length)/fsproto.BlockSize)
+		reached, err = s.volume().Punch(h.place(), r.Offset/fsproto.BlockSize, (r.Offset+r.Length)/fsproto.BlockSize)
 		return err
 	})
 	return &fsproto.Progress{Offset: reached * fsproto.BlockSize}, err

@@ -41,7 +41,7 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 		})
 	case fsproto.OpEntries:
 		return ipc.Handle(call, func(r *fsproto.Cursor) (ipc.Message, error) {
-			listing, err := s.volume.ReadDir(volume.Place{Base: r.File}, r.Offset)
+			listing, err := s.volume().ReadDir(volume.Place{Base: r.File}, r.Offset)
 			return &listing, err
 		})
 	case fsproto.OpFindDamage:
@@ -57,7 +57,7 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpReplay:
 		return &fsproto.Replay{Digest: s.maintained.ReplayDigest()}, nil
 	case fsproto.OpCheckpoint:
-		if err := s.volume.Admit(); err != nil {
+		if err := s.volume().Admit(); err != nil {
 			return nil, err
 		}
 		return nil, s.maintained.Checkpoint()
@@ -86,7 +86,7 @@ func (s maintenance) excise(r *fsproto.Range) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	lost, err := s.maintained.Excise(h.number, r.Offset)
+	lost, err := s.maintained.Excise(h.number(), r.Offset)
 	return &lost, err
 }
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -15,9 +16,9 @@ import (
 // A file is an open file. While it is mapped, the provider may hold newer pages
 // than the volume, so reads and writes go past the provider first.
 type file struct {
-	server *Server
-	number fsproto.FileNumber
-	users  int // guarded by the server's lock
+	server  *Server
+	present atomic.Uint64 // its number
+	users   int           // guarded by the server's lock
 
 	// paging is held for reading by writes to an unmapped file, and for writing
 	// around all calls to pager. The provider's own calls, on backings, never take it.
@@ -27,6 +28,8 @@ type file struct {
 	writers  int // among the backings, unless their pages are known to be lost
 	lastID   dsproto.BackingID
 }
+
+func (f *file) number() fsproto.FileNumber { return fsproto.FileNumber(f.present.Load()) }
 
 var errProviderGone = errors.New("the dataspace provider has died, and may have had pages that were not written back")
 
@@ -69,16 +72,20 @@ func (f *file) whileUnmapped(span dsproto.Span, change func() error) error {
 	if err := f.tell(dsproto.OpHold, &span); err != nil {
 		return err
 	}
-	changed := change()
+	return errors.Join(change(), f.releasePages())
+}
+
+// releasePages ends a hold.
+func (f *file) releasePages() error {
 	size, err := f.size()
 	if err != nil && f.pager != nil {
 		f.pager.Close() // mappings of an unknown size cannot be kept right
 	}
-	return errors.Join(changed, f.tell(dsproto.OpRelease, &size))
+	return f.tell(dsproto.OpRelease, &size)
 }
 
 func (f *file) size() (dsproto.Size, error) {
-	attr, err := f.server.volume.Stat(volume.Place{Base: f.number})
+	attr, err := f.server.volume().Stat(volume.Place{Base: f.number()})
 	if err == nil && attr.Mode.Kind() != fsproto.KindRegular {
 		err = fmt.Errorf("%w: only regular files can be mapped", syscall.EINVAL)
 	}
@@ -136,7 +143,7 @@ func (f *file) newBacking(writable bool) (*backing, error) {
 	if f.lastID++; writable {
 		f.writers++
 	}
-	return &backing{file: f.server.retain(f.number), id: f.lastID, writable: writable}, nil
+	return &backing{file: f.server.retain(f.number()), id: f.lastID, writable: writable}, nil
 }
 
 func (f *file) startPaging() error {
@@ -168,7 +175,7 @@ func (b *backing) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpRead, fsproto.OpWrite:
 		return ipc.Handle(call, func(r *fsproto.Range) (ipc.Message, error) { return b.move(call.Op, r) })
 	case fsproto.OpSync:
-		return nil, b.server.volume.Sync()
+		return nil, b.server.volume().Sync()
 	}
 	return nil, ipc.ErrUnknownOp
 }
@@ -180,9 +187,9 @@ func (b *backing) move(op ipc.Op, r *fsproto.Range) (ipc.Message, error) {
 	}
 	var progress fsproto.Progress
 	if op == fsproto.OpRead {
-		progress, err = b.server.volume.ReadPassing(b.number, r.Offset, data)
+		progress, err = b.server.volume().ReadPassing(b.number(), r.Offset, data)
 	} else {
-		progress.Offset, err = b.server.volume.Write(volume.Place{Base: b.number}, r.Offset, data)
+		progress.Offset, err = b.server.volume().Write(volume.Place{Base: b.number()}, r.Offset, data)
 	}
 	return &progress, err
 }

@@ -13,7 +13,7 @@ func (s *session) stat(r *fsproto.Place) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	attr, err := s.volume.Stat(place)
+	attr, err := s.volume().Stat(place)
 	return &attr, err
 }
 
@@ -22,7 +22,7 @@ func (s *session) readDir(r *fsproto.Range) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	listing, err := s.volume.ReadDir(place, r.Offset)
+	listing, err := s.volume().ReadDir(place, r.Offset)
 	return &listing, err
 }
 
@@ -31,7 +31,7 @@ func (s *session) readLink(r *fsproto.Place) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	target, err := s.volume.ReadLink(place)
+	target, err := s.volume().ReadLink(place)
 	return new(fsproto.Text(target)), err
 }
 
@@ -40,7 +40,7 @@ func (s *session) xattrs(r *fsproto.Place) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	xattrs, err := s.volume.Xattrs(place)
+	xattrs, err := s.volume().Xattrs(place)
 	return &xattrs, err
 }
 
@@ -54,13 +54,13 @@ func (s *session) create(r *fsproto.CreateRequest) (ipc.Message, error) {
 			return nil, err
 		}
 	}
-	attr, err := s.volume.Create(place, r.New)
+	attr, err := s.volume().Create(place, r.New)
 	switch {
 	case err != nil:
 	case r.Pin:
 		s.cache.add(s.adopt(attr.File))
 	default:
-		s.volume.Release(attr.File)
+		s.volume().Release(attr.File)
 	}
 	return &fsproto.Affected{File: attr, Directory: s.statForCache(volume.Place{Scope: place.Scope, Base: place.Base})}, err
 }
@@ -68,7 +68,7 @@ func (s *session) create(r *fsproto.CreateRequest) (ipc.Message, error) {
 // statForCache spares a client that caches the call that it would make next.
 func (s *session) statForCache(place volume.Place) (attr fsproto.Attr) {
 	if s.cache != nil {
-		attr, _ = s.volume.Stat(place) // without it, the client asks
+		attr, _ = s.volume().Stat(place) // without it, the client asks
 	}
 	return attr
 }
@@ -91,7 +91,7 @@ func (s *session) remove(r *fsproto.Place) (ipc.Message, error) {
 		return nil, err
 	}
 	affected := &fsproto.Affected{File: s.statForCache(place)}
-	err = s.volume.Remove(place)
+	err = s.volume().Remove(place)
 	affected.Directory = s.statForCache(volume.Place{Scope: place.Scope, Base: place.Base})
 	return affected, err
 }
@@ -101,7 +101,7 @@ func (s *session) setAttr(r *fsproto.SetAttrRequest) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	attr, err := s.volume.SetAttr(place, r.Fields, r.Attr)
+	attr, err := s.volume().SetAttr(place, r.Fields, r.Attr)
 	return &attr, err
 }
 
@@ -110,5 +110,5 @@ func (s *session) setXattr(r *fsproto.SetXattrRequest) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	return nil, s.volume.SetXattr(place, r.Xattr, r.Remove)
+	return nil, s.volume().SetXattr(place, r.Xattr, r.Remove)
 }

@@ -26,7 +26,8 @@ type Identity struct {
 
 // A Server is what all capabilities of one volume share.
 type Server struct {
-	volume   volume.Volume
+	served atomic.Pointer[volume.Volume]
+	moving
 	identity Identity
 	provider *ipc.Cap     // nil if files cannot be mapped
 	backlogs atomic.Int32 // of clients that cache
@@ -48,13 +49,19 @@ type Server struct {
 // NewServer returns a server for a volume. The dataspace provider may be nil.
 func NewServer(served volume.Volume, identity Identity, provider *ipc.Cap) *Server {
 	s := &Server{
-		volume: served, identity: identity, provider: provider,
+		identity: identity, provider: provider,
 		files: map[fsproto.FileNumber]*file{}, mapped: map[*file]struct{}{}, caches: map[volume.Origin]*clientCache{},
 		watchers: map[*session]ipc.FD{},
 	}
+	s.served.Store(&served)
 	served.ObserveHealth(s.tellWatchers)
 	return s
 }
+
+func (s *Server) volume() volume.Volume { return *s.served.Load() }
+
+// Volume returns the one that is served now, which is another once it has moved to another line.
+func (s *Server) Volume() volume.Volume { return s.volume() }
 
 // Root returns the object that stands for the whole volume.
 func (s *Server) Root() ipc.Object { return root{s.newSession(nil)} }
@@ -62,7 +69,7 @@ func (s *Server) Root() ipc.Object { return root{s.newSession(nil)} }
 // Sync makes all changes durable, those in mapped pages included.
 func (s *Server) Sync() error {
 	failure := s.flushMapped()
-	return cmp.Or(s.volume.Sync(), failure)
+	return cmp.Or(s.volume().Sync(), failure)
 }
 
 func (s *Server) flushMapped() (failure error) {
@@ -107,7 +114,8 @@ func (s *Server) adopt(number fsproto.FileNumber) *file {
 	defer s.mu.Unlock()
 	f := s.files[number]
 	if f == nil {
-		f = &file{server: s, number: number}
+		f = &file{server: s}
+		f.present.Store(uint64(number))
 		s.files[number] = f
 	}
 	f.users++
@@ -116,16 +124,18 @@ func (s *Server) adopt(number fsproto.FileNumber) *file {
 
 // retain opens an open file once more.
 func (s *Server) retain(number fsproto.FileNumber) *file {
-	s.volume.Retain(number)
+	s.volume().Retain(number)
 	return s.adopt(number)
 }
 
 func (f *file) release() {
 	s := f.server
+	s.numbers.RLock()
+	defer s.numbers.RUnlock()
 	s.mu.Lock()
 	if f.users--; f.users == 0 {
-		delete(s.files, f.number)
+		delete(s.files, f.number())
 	}
 	s.mu.Unlock()
-	s.volume.Release(f.number)
+	s.volume().Release(f.number())
 }

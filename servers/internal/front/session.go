@@ -15,11 +15,13 @@ import (
 type session struct {
 	*Server
 	transfer
-	scope    volume.Scope
-	handles  map[fsproto.Handle]handle
-	next     fsproto.Handle
-	borrowed []fsproto.FileNumber
-	cache    *clientCache // nil unless the client caches
+	scope     volume.Scope
+	enclosing []*file // the directories of the scope
+	seenMoves int
+	handles   map[fsproto.Handle]handle
+	next      fsproto.Handle
+	borrowed  []fsproto.FileNumber
+	cache     *clientCache // nil unless the client caches
 
 	earlierLosses uint64 // the server's, when the capability was made
 }
@@ -31,26 +33,56 @@ type handle struct {
 	origin      volume.Origin
 }
 
-func (h handle) place() volume.Place { return volume.Place{Base: h.number, Origin: h.origin} }
+func (h handle) place() volume.Place { return volume.Place{Base: h.number(), Origin: h.origin} }
 
 func (s *Server) newSession(scope volume.Scope) *session {
+	var enclosing []*file
 	for _, number := range scope {
-		s.volume.Retain(number)
+		enclosing = append(enclosing, s.retain(number))
 	}
 	top := handle{file: s.retain(scope.Top()), flags: fsproto.OpenWrite}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return &session{Server: s, scope: scope, handles: map[fsproto.Handle]handle{fsproto.Top: top}, earlierLosses: s.losses}
+	return &session{Server: s, scope: scope, enclosing: enclosing, seenMoves: s.moves, handles: map[fsproto.Handle]handle{fsproto.Top: top}, earlierLosses: s.losses}
+}
+
+// enter keeps the volume from moving to another line until the caller has left.
+func (s *session) enter() (leave func()) {
+	if s.calls.RLock(); s.seenMoves != s.moves {
+		s.scope, s.seenMoves = nil, s.moves
+		for _, f := range s.enclosing {
+			s.scope = append(s.scope, f.number())
+		}
+	}
+	return s.calls.RUnlock
 }
 
 func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
-	defer s.returnBorrowed()
 	switch call.Op {
+	case fsproto.OpHealth:
+		return new(s.volume().Health()), nil
+	case fsproto.OpDeclareBacklog:
+		return ipc.Handle(call, s.declareBacklog)
+	case fsproto.OpFollow, fsproto.OpBeginMerge:
+		return s.invokeMove(call)
+	case fsproto.OpScan, fsproto.OpPauseWriters:
+		s.longCalls.RLock()
+		defer s.longCalls.RUnlock()
 	case fsproto.OpWrite, fsproto.OpTruncate, fsproto.OpPunch:
 		if err := s.awaitBacklogs(); err != nil {
 			return nil, err
 		}
 	}
+	defer s.enter()()
+	defer s.returnBorrowed()
+	reply, err := s.invoke(call)
+	if s.cache != nil && err == nil {
+		s.cache.show(reply)
+	}
+	return reply, err
+}
+
+func (s *session) invoke(call *ipc.Call) (ipc.Message, error) {
 	switch call.Op {
 	case fsproto.OpWindow:
 		return s.openWindow()
@@ -85,9 +117,9 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpCreate:
 		return ipc.Handle(call, s.create)
 	case fsproto.OpLink:
-		return ipc.Handle(call, func(r *fsproto.MoveRequest) (ipc.Message, error) { return nil, s.move(r, s.volume.Link) })
+		return ipc.Handle(call, func(r *fsproto.MoveRequest) (ipc.Message, error) { return nil, s.move(r, s.volume().Link) })
 	case fsproto.OpRename:
-		return ipc.Handle(call, func(r *fsproto.MoveRequest) (ipc.Message, error) { return nil, s.move(r, s.volume.Rename) })
+		return ipc.Handle(call, func(r *fsproto.MoveRequest) (ipc.Message, error) { return nil, s.move(r, s.volume().Rename) })
 	case fsproto.OpRemove:
 		return ipc.Handle(call, s.remove)
 	case fsproto.OpSetAttr:
@@ -97,15 +129,11 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpSync:
 		return nil, s.sync()
 	case fsproto.OpAnchor:
-		return nil, cmp.Or(s.sync(), s.volume.Anchor())
-	case fsproto.OpHealth:
-		return new(s.volume.Health()), nil
+		return nil, cmp.Or(s.sync(), s.volume().Anchor())
 	case fsproto.OpWatchHealth:
 		return s.watchHealth()
-	case fsproto.OpDeclareBacklog:
-		return ipc.Handle(call, s.declareBacklog)
 	case fsproto.OpAdmit:
-		return nil, s.volume.Admit()
+		return nil, s.volume().Admit()
 	case fsproto.OpPunch:
 		return ipc.Handle(call, s.punch)
 	case fsproto.OpBeginCaching:
@@ -117,31 +145,35 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpChanges:
 		return s.changes()
 	case fsproto.OpSpace:
-		space, err := s.volume.Space()
+		space, err := s.volume().Space()
 		return &space, err
 	case fsproto.OpVolume:
-		info, err := s.volume.Info()
+		info, err := s.volume().Info()
 		info.ID, info.KeysDamaged = s.identity.ID, s.identity.KeysDamaged
 		return &info, err
 	}
-	if maintained, ok := s.volume.(volume.Maintained); ok {
+	if maintained, ok := s.volume().(volume.Maintained); ok {
 		return maintenance{s, maintained}.invoke(call)
 	}
 	return nil, ipc.ErrUnknownOp
 }
 
 func (s *session) Narrow(path string) (ipc.Object, error) {
+	defer s.enter()()
+	if s.scope.Top() >= firstGone {
+		return nil, errGone
+	}
 	if path == "" {
 		derived := s.newSession(s.scope)
 		derived.join(s.cache)
 		return derived, nil
 	}
 	place := volume.Place{Scope: s.scope, Base: s.scope.Top(), Path: path, Follow: true}
-	attr, err := s.volume.OpenFile(place, 0, fsproto.NewFile{})
+	attr, err := s.volume().OpenFile(place, 0, fsproto.NewFile{})
 	if err != nil {
 		return nil, fmt.Errorf("%q: %w", path, err)
 	}
-	defer s.volume.Release(attr.File)
+	defer s.volume().Release(attr.File)
 	if attr.File == s.scope.Top() {
 		return s.newSession(s.scope), nil
 	}
@@ -149,14 +181,15 @@ func (s *session) Narrow(path string) (ipc.Object, error) {
 }
 
 func (s *session) Close() {
+	defer s.enter()()
 	s.window.Close()
 	s.leaveCache()
 	s.stopWatching()
 	for _, h := range s.handles {
 		h.release()
 	}
-	for _, number := range s.scope {
-		s.volume.Release(number)
+	for _, f := range s.enclosing {
+		f.release()
 	}
 }
 
@@ -178,6 +211,9 @@ func (s *session) handle(number fsproto.Handle, purpose intent) (handle, error) 
 	if !open || purpose == toChange && h.flags&fsproto.OpenWrite == 0 {
 		return handle{}, syscall.EBADF
 	}
+	if h.number() >= firstGone {
+		return handle{}, errGone
+	}
 	return h, nil
 }
 
@@ -191,7 +227,7 @@ func (s *session) place(place fsproto.Place, purpose intent) (volume.Place, erro
 	if purpose == toChange && !h.isDirectory && len(s.scope) > 0 && h.flags&fsproto.OpenWrite == 0 {
 		return volume.Place{}, fmt.Errorf("%w: the file is not open for writing", syscall.EBADF)
 	}
-	return volume.Place{Scope: s.scope, Base: h.number, Path: place.Path, Follow: place.Follow, Origin: h.origin}, nil
+	return volume.Place{Scope: s.scope, Base: h.number(), Path: place.Path, Follow: place.Follow, Origin: h.origin}, nil
 }
 
 func (s *session) open(r *fsproto.OpenRequest, rights ipc.Rights) (ipc.Message, error) {
@@ -209,7 +245,7 @@ func (s *session) open(r *fsproto.OpenRequest, rights ipc.Rights) (ipc.Message, 
 	if err != nil {
 		return nil, err
 	}
-	attr, err := s.volume.OpenFile(place, r.Flags, r.New)
+	attr, err := s.volume().OpenFile(place, r.Flags, r.New)
 	if err != nil {
 		return nil, err
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 // A root is the session from which all grants are derived. Only that leads to other states of the volume.
@@ -16,12 +17,12 @@ type root struct{ *session }
 
 func (r root) Narrow(selector string) (ipc.Object, error) {
 	rest, isPast := strings.CutPrefix(selector, fsproto.SnapshotMark)
-	maintained, hasPast := r.volume.(volume.Maintained)
-	if !isPast || !hasPast {
+	if _, hasPast := r.volume().(volume.Maintained); !isPast || !hasPast {
 		return r.session.Narrow(selector)
 	}
+	defer r.enter()()
 	name, path, _ := strings.Cut(rest, "\x00")
-	view, err := maintained.OpenSnapshot(name)
+	view, err := r.volume().(volume.Maintained).OpenSnapshot(name)
 	if err != nil {
 		return nil, err
 	}
@@ -55,6 +56,10 @@ func (s maintenance) invokeVersions(call *ipc.Call) (ipc.Message, error) {
 			found, err := s.maintained.Fingerprints(*r)
 			return &found, err
 		})
+	case fsproto.OpHistory:
+		return ipc.Handle(call, s.history)
+	case fsproto.OpOpenLine:
+		return ipc.Handle(call, func(state *sealedproto.State) (ipc.Message, error) { return s.openLine(state, call) })
 	case fsproto.OpOpenNumber:
 		return ipc.Handle(call, s.openNumber)
 	}
@@ -73,7 +78,7 @@ func (s maintenance) openNumber(r *fsproto.Cursor) (ipc.Message, error) {
 	if len(s.handles) > fsproto.MaxHandles {
 		return nil, syscall.EMFILE
 	}
-	attr, err := s.volume.OpenFile(volume.Place{Base: r.File}, 0, fsproto.NewFile{})
+	attr, err := s.volume().OpenFile(volume.Place{Base: r.File}, 0, fsproto.NewFile{})
 	if err != nil {
 		return nil, err
 	}

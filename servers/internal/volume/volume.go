@@ -65,6 +65,7 @@ const (
 
 // Maintained is a volume that can also be checked, repaired and backed up, and that has snapshots.
 type Maintained interface {
+	Movable
 	Inodes(first fsproto.FileNumber) (fsproto.Inodes, error)
 	FindDamage(file fsproto.FileNumber, offset uint64) (fsproto.Range, error)
 	PauseWriters(during func() error) error

@@ -24,6 +24,8 @@ const (
 	// reads the key slots again, since another command may have changed them until now. If it fails, [OpUnseal]
 	// fails alike. UnsealRequest → Empty.
 	OpLock = 50 | ipc.NeedsRead | ipc.NeedsWrite
+	// OpReread returns the anchored state, which another reader may have moved. The caller anchors only what descends from that. Empty → State.
+	OpReread = 51 | ipc.NeedsRead | ipc.NeedsWrite
 )
 
 // A Mode says what a volume is opened for.

@@ -14,7 +14,8 @@ const anchorDelay = 500 * time.Millisecond
 // An anchor follows the commits. In the other order, a crash would look like a rollback.
 type anchor struct {
 	advance func(sealedproto.State) error
-	moving  sync.Mutex // taken before mu
+	reread  func() (sealedproto.State, error) // returns what any reader has anchored
+	moving  sync.Mutex                        // taken before mu
 
 	mu       sync.Mutex
 	durable  sealedproto.State
@@ -75,4 +76,11 @@ func (a *anchor) stop() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.stopped = true
+}
+
+// begin takes a state that is anchored, or that a draft starts from.
+func (a *anchor) begin(state sealedproto.State, isDraft bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.durable, a.anchored, a.lags, a.stopped = state, state, false, isDraft
 }

@@ -28,6 +28,9 @@ func (t *tx) setAttr(op *operation) (*inode, error) {
 	if err := volume.CopyFields(&in.Attr, op.fields, &op.attr); err != nil {
 		return nil, err
 	}
+	if op.fields&fsproto.SetCreated != 0 {
+		in.Created = op.attr.Created
+	}
 	if op.fields&fsproto.SetScheme != 0 {
 		if !in.isDirectory() {
 			return nil, syscall.ENOTDIR

@@ -8,10 +8,9 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
-	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// formatVersion is that of transactions, and of a checkpoint that needs nothing newer.
+// formatVersion is that of transactions, and of a checkpoint in a backup or in a store of format 1.
 const formatVersion, extendedVersion = 1, 2
 
 // A checkpointRecord authenticates one state of the whole volume.
@@ -22,18 +21,26 @@ type checkpointRecord struct {
 	marks      fsproto.Marks
 
 	version      uint8
-	catalog      [inodeSize]byte
+	ownFiles     [2 * inodeSize]byte // the inodes of the catalog and the archive
 	lastSnapshot blockproto.Snapshot
+	isDraft      bool
 }
 
 func (r *checkpointRecord) Wire(c *ipc.Codec) {
 	ipc.Number(c, &r.version)
 	ipc.Number(c, &r.generation)
 	c.Array(r.inodeTable[:])
-	ipc.List(c, &r.history, (*sealedproto.State).Wire)
+	ipc.List(c, &r.history, func(w *fsproto.Writer, c *ipc.Codec) {
+		if r.version == extendedVersion {
+			w.Wire(c)
+		} else {
+			w.Last.Wire(c)
+		}
+	})
 	if r.marks.Wire(c); r.version == extendedVersion {
-		c.Array(r.catalog[:])
+		c.Array(r.ownFiles[:])
 		r.lastSnapshot.Wire(c)
+		c.Bool(&r.isDraft)
 	}
 }
 
@@ -49,8 +56,12 @@ func (v *Volume) loadCheckpoint(sealed []byte) error {
 	if err := ipc.Unmarshal(plain, &record); err != nil || len(record.history) == 0 {
 		return fmt.Errorf("%w: the store's checkpoint is malformed", ipc.ErrIntegrity)
 	}
+	for i := 0; i < len(record.history) && record.version == formatVersion; i++ {
+		record.history[i].ChangedAt, record.history[i].Parent = record.history[i].Last.Sequence, record.history[max(i-1, 0)].Last
+	}
+	v.checkpoint.version, v.checkpoint.isDraft = record.version, record.isDraft
 	v.chain, v.generation, v.history, v.marks, v.catalog.last = chain, record.generation, record.history, record.marks, record.lastSnapshot
-	copy(v.cache.top.data[copy(v.cache.top.data[:], record.inodeTable[:]):], record.catalog[:])
+	copy(v.cache.top.data[copy(v.cache.top.data[:], record.inodeTable[:]):], record.ownFiles[:])
 	return nil
 }
 
@@ -59,7 +70,8 @@ func (v *Volume) record(version uint8) *checkpointRecord {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	top := v.cache.top.data
-	return &checkpointRecord{v.generation, [inodeSize]byte(top[:]), v.history, v.marks, version, [inodeSize]byte(top[inodeSize:]), v.catalog.last}
+	isDraft := v.predecessor != nil && len(v.merge.Absorbs) == 0
+	return &checkpointRecord{v.generation, [inodeSize]byte(top[:]), v.history, v.marks, version, [2 * inodeSize]byte(top[inodeSize:]), v.catalog.last, isDraft}
 }
 
 func (v *Volume) flushEverything() error {
@@ -79,6 +91,9 @@ func (v *Volume) commitCheckpoint() error {
 	}
 	v.changes.Lock()
 	defer v.changes.Unlock()
+	if err := v.writeArchive(); err != nil {
+		return err
+	}
 	if err := v.flushEverything(); err != nil {
 		return err
 	}
@@ -86,7 +101,8 @@ func (v *Volume) commitCheckpoint() error {
 	if err != nil {
 		return err
 	}
-	state, record := v.history.advance(), v.record(map[bool]uint8{false: formatVersion, true: extendedVersion}[v.catalog.last > 0])
+	state := v.history.advance(kept != nil || v.holds(func(*cache) bool { return v.changed > max(v.committed, v.idleChanges) }))
+	record := v.record(map[bool]uint8{false: formatVersion, true: extendedVersion}[v.store.KeepsSnapshots() || v.catalog.last > 0])
 	var table inode
 	if table.decode(record.inodeTable[:]); table.parent == 0 { // no replay will read the freed files again
 		table.parent, table.freed = table.freed, 0
@@ -94,7 +110,7 @@ func (v *Volume) commitCheckpoint() error {
 	}
 
 	sealed, chain := v.keys.SealRecord(crypt.Chain{}, ipc.Marshal(record))
-	if err := v.store.Checkpoint(state, sealed, kept); err != nil {
+	if err := v.store.Checkpoint(state, sealed, kept, v.merge); err != nil {
 		return err
 	}
 	v.checkpoint, v.catalog.isChanged = *record, false

@@ -27,19 +27,31 @@ const (
 
 // beginWriting takes a new writer's name. Once a commit under that is anchored, no later state that the store may have
 // withheld is accepted. An ordinary opening makes none before its first change, so that looking leaves the store alone.
-func (v *Volume) beginWriting(anchor sealedproto.State) error {
+func (v *Volume) beginWriting(anchor, expected sealedproto.State) error {
 	// Building on a store that is only half delivered would fork it.
 	if _, err := v.Stat(Place{Base: volume.RootDirectory}); err != nil && !v.mode.Salvages() {
 		return fmt.Errorf("the top directory: %w", err)
 	}
-	v.history.extend(sealedproto.State{Writer: v.store.Session(), Sequence: max(v.recovery.Version, anchor.Sequence)})
-	v.history.trim(anchor)
-	v.generation++ // nobody knows how many blocks the last writer sealed after its last commit
-	if v.mode == sealedproto.ModeWrite {
+	if v.beginWriter(anchor); v.mode == sealedproto.ModeWrite {
 		return nil
 	}
-	v.noteChange()
+	if v.noteChange(); v.mode == sealedproto.ModeAdopt {
+		if err := v.noteAdoption(anchor, expected); err != nil {
+			return err
+		}
+	}
+	if v.mode != sealedproto.ModeCreate && v.recovery.Skipped == 0 && !v.history[len(v.history)-1].GivesUpOthers {
+		v.idleChanges = v.changed
+	}
 	return v.saveAlone(checkpointIfPossible) // the store will discard what skipped records removed; a check must not come first
+}
+
+func (v *Volume) beginWriter(anchor sealedproto.State) {
+	v.history.extend(sealedproto.State{Writer: v.store.Session(), Sequence: max(v.recovery.Version, anchor.Sequence)})
+	if !v.store.KeepsSnapshots() { // nor an archive
+		v.history.trim(anchor)
+	}
+	v.generation, v.sealed = v.generation+1, 0 // nobody knows how many blocks the last writer sealed after its last commit
 }
 
 // Sync makes all earlier changes durable. Callers that arrive during one commit share the next.

@@ -71,7 +71,7 @@ func (v *Volume) fetch(wanted []fetch) {
 	if began = stage.Buffer.End(began); len(stored) == 0 {
 		return
 	}
-	err := v.store.Read(v.source, extents, func(window ipc.Window) {
+	err := v.read(extents, func(window ipc.Window) {
 		defer stage.Open.End(stage.StoreRead.End(began))
 		for i, f := range stored {
 			f.err = v.open(f.block, window[i*blockSize:], f.link)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 // A changeKind says what a change may do while nothing can be committed.
@@ -25,6 +26,9 @@ func (v *Volume) admit(kind changeKind, bytes int) error {
 		return syscall.EROFS
 	}
 	if !v.hasReclaimed.Load() && !v.hasReclaimed.Swap(true) {
+		if v.mode == sealedproto.ModeWrite && v.store.WantsCheckpoint() { // as for a newcomer, whose first changes need a state of its own to start from
+			_ = v.Checkpoint() // the change meets a failure itself
+		}
 		v.reclaimOrphans()
 	}
 	err := v.store.Retry(func() error {

@@ -5,23 +5,27 @@ import (
 	"slices"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// maxHistory is how many writers a checkpoint names, and so how far another machine's anchor may lag behind.
+// maxHistory is how many writers a checkpoint names. The archive has the earlier ones.
 const maxHistory = 128
 
 // A history holds the last state of each recent writer, oldest first. A writer
 // starts from one state and never forks, so this proves what a state descends from.
-type history []sealedproto.State
+type history []fsproto.Writer
 
-func (h history) latest() sealedproto.State { return h[len(h)-1] }
+func (h history) latest() sealedproto.State { return h[len(h)-1].Last }
 
 func (h *history) extend(state sealedproto.State) {
-	if n := len(*h); n > 0 && h.latest().Writer == state.Writer {
-		(*h)[n-1] = state
-	} else {
-		*h = append(*h, state)
+	switch n := len(*h); {
+	case n == 0:
+		*h = history{{Last: state}}
+	case h.latest().Writer == state.Writer:
+		(*h)[n-1].Last = state
+	default:
+		*h = append(*h, fsproto.Writer{Last: state, Parent: h.latest()})
 	}
 }
 
@@ -29,8 +33,8 @@ func (h *history) extend(state sealedproto.State) {
 // writers may commit and then fail or be killed before they have moved the anchor.
 func (h *history) trim(anchor sealedproto.State) {
 	excess := len(*h) - maxHistory
-	*h = slices.DeleteFunc(*h, func(s sealedproto.State) bool {
-		if s.Writer == anchor.Writer {
+	*h = slices.DeleteFunc(*h, func(w fsproto.Writer) bool {
+		if w.Last.Writer == anchor.Writer {
 			return false
 		}
 		excess--
@@ -39,15 +43,22 @@ func (h *history) trim(anchor sealedproto.State) {
 }
 
 // advance names a commit. Even one that fails uses up its name, since the store may keep it.
-func (h history) advance() sealedproto.State {
-	h[len(h)-1].Sequence++
-	return h.latest()
+func (h history) advance(hasChanges bool) sealedproto.State {
+	w := &h[len(h)-1]
+	if w.Last.Sequence++; hasChanges && !w.IsMerge() {
+		w.ChangedAt = w.Last.Sequence
+	}
+	return w.Last
+}
+
+func (h history) covers(state sealedproto.State) bool {
+	return slices.ContainsFunc(h, func(w fsproto.Writer) bool { return w.Last.Writer == state.Writer && w.Last.Sequence >= state.Sequence })
 }
 
 // check accepts the anchored state and what descends from it.
 func (h history) check(anchor sealedproto.State) error {
 	switch version := h.latest().Sequence; {
-	case slices.ContainsFunc(h, func(s sealedproto.State) bool { return s.Writer == anchor.Writer && s.Sequence >= anchor.Sequence }):
+	case h.covers(anchor):
 		return nil
 	case version < anchor.Sequence:
 		return fmt.Errorf("%w: the store was rolled back: it holds version %d, and this machine has seen version %d",

@@ -111,6 +111,9 @@ func (op *operation) Wire(c *ipc.Codec) {
 		if op.attr.Modified.Wire(c); op.fields&fsproto.SetChanged != 0 {
 			op.attr.Changed.Wire(c)
 		}
+		if op.fields&fsproto.SetCreated != 0 {
+			op.attr.Created.Wire(c)
+		}
 		if op.fields&fsproto.SetScheme != 0 {
 			ipc.Number(c, &op.attr.Scheme)
 		}
@@ -147,7 +150,7 @@ func (x *transaction) Wire(c *ipc.Codec) {
 
 // sealTransaction needs the flushing lock.
 func (v *Volume) sealTransaction(records journal) ([]byte, crypt.Chain) {
-	x := transaction{state: v.history.advance(), generation: v.generation, journal: records}
+	x := transaction{state: v.history.advance(len(records.records) > 0), generation: v.generation, journal: records}
 	plain := append(ipc.Append(append(make([]byte, 0, records.bytes+2*paddedTo), formatVersion), &x), endMark)
 	return v.keys.SealRecord(v.chain, append(plain, make([]byte, (paddedTo-len(plain)%paddedTo)%paddedTo)...))
 }

@@ -14,6 +14,7 @@ import (
 type openFile struct {
 	handles  int
 	orphaned bool
+	created  fsproto.Time
 }
 
 // OpenFile finds or creates a file, which then lives until [Volume.Release]. Of
@@ -35,7 +36,7 @@ func (v *Volume) OpenFile(place Place, flags fsproto.OpenFlags, spec fsproto.New
 }
 
 func (t *tx) keepOpen(in *inode) fsproto.Attr {
-	t.onCommit = append(t.onCommit, func() { t.v.opened[in.File] = openFile{t.v.opened[in.File].handles + 1, in.Links == 0} })
+	t.onCommit = append(t.onCommit, func() { t.v.opened[in.File] = openFile{t.v.opened[in.File].handles + 1, in.Links == 0, in.Created} })
 	return in.Attr
 }
 
@@ -84,7 +85,7 @@ func (t *tx) setOrphaned(in *inode, orphaned bool) error {
 	}
 	t.onCommit = append(t.onCommit, func() {
 		if open, isOpen := t.v.opened[in.File]; isOpen {
-			t.v.opened[in.File] = openFile{open.handles, orphaned}
+			t.v.opened[in.File] = openFile{open.handles, orphaned, open.created}
 		}
 	})
 	update := func() error { return t.addEntry(directory, orphanName(in.File), in) }

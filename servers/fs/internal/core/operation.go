@@ -142,6 +142,9 @@ func (v *Volume) Grow(file Place, size uint64) error {
 
 // SetAttr copies the selected fields of attr to a file, and describes that.
 func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) (result fsproto.Attr, err error) {
+	if v.predecessor == nil { // an earlier release knows no such field
+		fields &^= fsproto.SetCreated
+	}
 	err = v.update(func(t *tx) error {
 		in, err := t.do(operation{kind: opSetAttr, at: place, fields: fields, attr: attr})
 		if err == nil {

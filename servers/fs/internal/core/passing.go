@@ -82,7 +82,7 @@ func (v *Volume) pass(blocks []passingBlock) (damage error) {
 	defer pages.Put(page)
 	defer pages.Put(root.data)
 	began := stage.Begin()
-	if err := v.store.Read(v.source, extents, func(window ipc.Window) {
+	if err := v.read(extents, func(window ipc.Window) {
 		defer stage.Open.End(stage.StoreRead.End(began))
 		for i, b := range blocks {
 			into := page

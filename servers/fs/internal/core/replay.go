@@ -27,8 +27,15 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 	if expected := config.Expected; expected.Sequence != 0 && v.history.latest() != expected {
 		return fmt.Errorf("%w: the store does not hold version %d, which was put there", ipc.ErrFreshness, expected.Sequence)
 	}
-	if v.mode.ProvesFreshness() {
-		if err := cmp.Or(v.history.check(config.Anchor), v.store.CheckLines(v.history.latest())); err != nil {
+	if v.checkpoint.version == extendedVersion && v.history[len(v.history)-1].IsMerge() && (v.checkpoint.isDraft || len(transactions) > 0) {
+		return fmt.Errorf("%w: the store presents a merge that was never finished", ipc.ErrFreshness)
+	}
+	if v.mode.ProvesFreshness() && v.source.Line == (blockproto.Label{}) {
+		known, err := v.historyFor(config.Anchor)
+		if err == nil {
+			err = cmp.Or(known.check(config.Anchor), v.store.CheckLines(v.history.latest()))
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -53,7 +60,7 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 
 func (v *Volume) readJournal(count blockproto.Count) (transactions []transaction, err error) {
 	for index := range count {
-		sealed, err := v.store.Transaction(index)
+		sealed, err := v.store.Transaction(blockproto.TransactionAt{Line: v.source.Line, Index: index})
 		if err != nil {
 			return nil, err
 		}
@@ -68,7 +75,9 @@ func (v *Volume) readJournal(count blockproto.Count) (transactions []transaction
 			return transactions, v.skip(fmt.Errorf("transaction %d is altered, out of order or foreign", index))
 		}
 		v.chain, v.generation, v.journalBytes = chain, x.generation, v.journalBytes+uint64(len(sealed))
-		v.history.extend(x.state)
+		if v.history.extend(x.state); len(x.records) > 0 {
+			v.history[len(v.history)-1].ChangedAt = x.state.Sequence
+		}
 		transactions = append(transactions, x)
 	}
 	return transactions, nil

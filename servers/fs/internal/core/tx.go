@@ -58,7 +58,12 @@ func (v *Volume) view(run func(*tx) error) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for {
-		t.now = fsproto.TimeOf(time.Now())
+		if now := time.Now().Round(0); now.After(v.lastTime) || v.lastTime.Sub(now) > time.Second {
+			v.lastTime = now
+		} else { // a coarse clock must not give two files one time of creation
+			v.lastTime = v.lastTime.Add(1)
+		}
+		t.now = fsproto.TimeOf(v.lastTime)
 		began := stage.Begin()
 		err := run(t)
 		if err == nil {

@@ -201,6 +201,8 @@ func (v *Volume) writeCatalog() (kept *blockproto.Snapshots, err error) {
 	}
 	if c.taking > 0 {
 		s := &c.places[c.taking-1]
+		s.State = v.history.latest()
+		s.State.Sequence++
 		_ = v.view(func(t *tx) error {
 			s.inodeTable, s.Files, s.Taken = [inodeSize]byte(v.cache.top.data[:]), t.inodeTable().entries-1, fsproto.TimeOf(time.Now())
 			return nil

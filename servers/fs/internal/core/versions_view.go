@@ -2,16 +2,35 @@ package core
 
 import (
 	"slices"
+	"sync"
 	"syscall"
 
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 // viewCacheSize is the most that each view adds to the volume's own cache.
 const viewCacheSize = 8 << 20
+
+// versions is a volume's part in snapshots, views and merges.
+type versions struct {
+	catalog catalog
+
+	reading  sync.RWMutex // guards source
+	source   blockproto.Source
+	position store.Position    // of a view, and of a volume that waits for a draft
+	taken    sealedproto.State // of a snapshot
+
+	// Of a draft.
+	predecessor *Volume
+	merge       blockproto.Merge // for its next checkpoint
+	isSpoilt    bool
+}
 
 // A view is another state of the volume, which can only be read. It shares the volume's store and keys.
 type view struct{ *Volume }
@@ -32,10 +51,24 @@ func (v *Volume) OpenSnapshot(name string) (opened volume.Volume, err error) {
 		past := newVolume(v.store, v.keys, sealedproto.ModeRead, min(uint64(v.cache.configured)*blockCost, viewCacheSize))
 		copy(past.cache.top.data[:], c.places[place].inodeTable[:])
 		past.Retain(volume.RootDirectory)
+		past.taken = c.places[place].State
 		past.source.Snapshot, c.views[past], opened = c.places[place].Number, c.places[place].Number, view{past}
 		return nil
 	})
 	return opened, err
+}
+
+func (v *Volume) setSource(source blockproto.Source) {
+	v.reading.Lock()
+	defer v.reading.Unlock()
+	v.source = source
+}
+
+// read is [store.Store.Read] from the volume's source.
+func (v *Volume) read(extents blockproto.Extents, use func(ipc.Window)) error {
+	v.reading.RLock()
+	defer v.reading.RUnlock()
+	return v.store.Read(v.source, extents, use)
 }
 
 func (b *block) isDirtyBelow() bool {

@@ -51,9 +51,10 @@ type Config struct {
 	Schemes   crypt.Schemes
 	Mode      sealedproto.Mode
 	Anchor    sealedproto.State
-	Expected  sealedproto.State             // if not zero, the only state that may be found
-	Rehearsed string                        // if not empty, the only [Volume.ReplayDigest] that may result
-	Advance   func(sealedproto.State) error // moves the anchor
+	Expected  sealedproto.State                 // if not zero, the only state that may be found
+	Rehearsed string                            // if not empty, the only [Volume.ReplayDigest] that may result
+	Advance   func(sealedproto.State) error     // moves the anchor
+	Reread    func() (sealedproto.State, error) // returns the anchor, which another reader may have moved
 	CacheSize uint64
 	NoJournal bool // make every commit a checkpoint
 }
@@ -61,7 +62,6 @@ type Config struct {
 // A Volume is an open file system. It is safe for concurrent use.
 type Volume struct {
 	store     *store.Store
-	source    blockproto.Source
 	keys      *crypt.Keys
 	mode      sealedproto.Mode
 	noJournal bool
@@ -75,7 +75,6 @@ type Volume struct {
 	limited      atomic.Bool // no more blocks may count as damaged (inspect.go)
 
 	scanning sync.Mutex // taken before flushing
-	catalog  catalog
 
 	// flushing admits one writer to the store, and guards the fields below it.
 	flushing     sync.Mutex
@@ -89,6 +88,7 @@ type Volume struct {
 	journalBytes uint64
 	committed    uint64 // changes; written under mu too, as is savedAt
 	savedAt      time.Time
+	idleChanges  uint64 // of the first ones, those that only force a commit
 
 	// changes is held for reading by every transaction that writes, so that a
 	// commit can wait for a moment with no dirty leaf.
@@ -97,7 +97,8 @@ type Volume struct {
 	mu        sync.Mutex
 	cache     cache
 	journal   journal
-	changed   uint64 // counts the transactions that wrote
+	lastTime  time.Time // of a transaction
+	changed   uint64    // counts the transactions that wrote
 	names     *crypt.NameHasher
 	observer  func(volume.Origin, fsproto.Change)
 	opened    map[fsproto.FileNumber]openFile
@@ -105,6 +106,7 @@ type Volume struct {
 	scattered map[fsproto.FileNumber]uint64 // files to rekey, and the leaf that each has reached
 	damaged   map[version]error             // in a replay or a repair
 
+	versions
 	background
 	anchor anchor
 }
@@ -126,7 +128,7 @@ func newVolume(blocks *store.Store, keys *crypt.Keys, mode sealedproto.Mode, cac
 // Open opens, recovers or creates a volume, and moves the anchor up to it.
 func Open(config Config) (*Volume, error) {
 	v := newVolume(config.Store, crypt.NewKeys(config.Master, config.Schemes), config.Mode, config.CacheSize)
-	v.noJournal, v.anchor.advance, v.anchor.anchored = config.NoJournal, config.Advance, config.Anchor
+	v.noJournal, v.anchor.advance, v.anchor.reread, v.anchor.anchored = config.NoJournal, config.Advance, config.Reread, config.Anchor
 	loaded, err := v.store.Load()
 	switch {
 	case err != nil:
@@ -139,7 +141,7 @@ func Open(config Config) (*Volume, error) {
 		v.anchor.follow(v.history.latest())
 	}
 	if err == nil && v.mode.Writes() {
-		err = v.beginWriting(config.Anchor)
+		err = v.beginWriting(config.Anchor, config.Expected)
 	}
 	if err == nil {
 		err = v.anchor.catchUp()

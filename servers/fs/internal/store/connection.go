@@ -155,7 +155,10 @@ func (c *connection) query(ch *channel, patience int, op ipc.Op, request, reply 
 		if op == blockproto.OpOpen && errors.Is(err, ipc.ErrFreshness) { // it could as well report a second line
 			return fmt.Errorf("%w: the store reports %s", ipc.ErrFreshness, ipc.Quote(err))
 		}
-		if err == nil || !c.noteFailedQuery(epoch, err, attempt) {
+		if op == blockproto.OpLoadLine && errors.Is(err, blockproto.ErrLineGone) {
+			return ipc.Explain(blockproto.ErrLineGone, "the store lacks the files of that state")
+		}
+		if err == nil || errors.Is(err, blockproto.ErrLineGone) || !c.noteFailedQuery(epoch, err, attempt) {
 			return distrust(err)
 		}
 	}

@@ -25,7 +25,10 @@ func (s *Store) Prepare(key blockproto.LayoutKey, mode sealedproto.Mode, anchor,
 }
 
 // Session returns the writer of this run's commits.
-func (s *Store) Session() [16]byte { return s.opening.Session }
+func (s *Store) Session() (session [16]byte) {
+	s.locked(func() { session = s.opening.Session })
+	return session
+}
 
 // Load opens the store. What it returns is not yet authenticated.
 func (s *Store) Load() (blockproto.Loaded, error) {
@@ -64,7 +67,7 @@ func nameOf(line blockproto.Label) string { return (*sealedproto.State)(&line).S
 // CheckLines fails if the store has reported a second line. It comes after the loaded state is authenticated
 // and found fresh, so that the report cannot pass a rollback off as a fork.
 func (s *Store) CheckLines(loaded sealedproto.State) error {
-	if len(s.otherLines) == 0 {
+	if len(s.otherLines) == 0 || s.merges {
 		return nil
 	}
 	lines := "\n    " + loaded.String() + " (this machine's)"
@@ -86,10 +89,14 @@ func (s *Store) dropNewerHints(batch *blockproto.Batch) {
 // reopen asks a successor for the last commit that was acknowledged.
 func (c *connection) reopen(call func(op ipc.Op, request, reply ipc.Message) error) (found blockproto.Loaded, err error) {
 	var opened blockproto.Opened
-	again := c.opening
-	c.locked(func() { again.Wanted, again.Choice = c.expected.last, blockproto.Resumed })
+	var again blockproto.Opening
+	c.locked(func() {
+		again = c.opening
+		again.Wanted, again.Choice = c.expected.last, blockproto.Resumed
+	})
 	if again.Offer(c.resender.window); c.hasLines {
 		err = call(blockproto.OpOpen, &again, &opened)
+		c.locked(func() { c.advice = opened.Advice })
 	} else if err = call(blockproto.OpResume, &again.LoadRequest, &opened.Loaded); errors.Is(err, syscall.ENOSYS) { // then it keeps what is sent again
 		err = call(blockproto.OpLoad, &again.LoadRequest, &opened.Loaded)
 	}

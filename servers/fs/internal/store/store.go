@@ -5,7 +5,6 @@ package store
 import (
 	"bytes"
 	"cmp"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"syscall"
@@ -27,6 +26,9 @@ type Store struct {
 	idle  ipc.Lanes[*channel]
 	arena arena
 	disk  diskState
+
+	machine blockproto.Machine
+	merges  bool
 }
 
 // Connect takes over server. Without a renewal, the end of that block server is the end of the store.
@@ -35,7 +37,7 @@ func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*S
 	s.renewal, s.opening.Writable = renewal, writable
 	s.watch = silence.Watch{Timeout: timeout, Monitor: s.monitor, Activity: blockproto.OpActivity, OnStall: s.noteStall, OnProgress: func() { s.progress.Add(1) }}
 	s.outage = outage{changePatience: 1, changed: make(chan struct{}), hurry: make(chan struct{}, 1)}
-	_, _ = rand.Read(s.opening.Session[:]) // never fails
+	s.newSession(false)
 	s.grant = &channel{server: server}
 	s.channels = []*channel{s.grant}
 	writers := map[bool]int{false: 1, true: 2}[writable] // a reader has nothing to send again, and no call under way on that channel
@@ -105,12 +107,18 @@ func (s *Store) Create(slots blockproto.Record) error {
 }
 
 // Transaction returns a private copy of what the store gives for a transaction.
-func (s *Store) Transaction(index blockproto.Count) ([]byte, error) {
+func (s *Store) Transaction(at blockproto.TransactionAt) ([]byte, error) {
+	reader := s.idle.Take()
+	defer s.idle.Put(reader)
 	var length blockproto.Count
-	if err := s.query(s.writer, 1, blockproto.OpTransaction, &index, &length); err != nil {
+	op, request := blockproto.OpTransaction, ipc.Message(&at.Index)
+	if at.Line != (blockproto.Label{}) {
+		op, request = blockproto.OpTransactionAt, &at
+	}
+	if err := s.query(reader, 1, op, request, &length); err != nil {
 		return nil, err
 	}
-	return bytes.Clone(s.writer.window[:min(length, blockproto.MaxTransaction)]), nil
+	return bytes.Clone(reader.window[:min(length, blockproto.MaxTransaction)]), nil
 }
 
 // Read passes the blocks of extents to use, in a window that can change under it.
@@ -181,9 +189,9 @@ func (s *Store) Commit(state sealedproto.State, last *blockproto.Batch, transact
 }
 
 // Checkpoint asks for a checkpoint and all earlier writes to become durable. Unless kept is nil, it replaces the list of snapshots.
-func (s *Store) Checkpoint(state sealedproto.State, record blockproto.Record, kept *blockproto.Snapshots) error {
+func (s *Store) Checkpoint(state sealedproto.State, record blockproto.Record, kept *blockproto.Snapshots, merge blockproto.Merge) error {
 	checkpoint := blockproto.Checkpoint{Record: record, Last: true} // any may be
-	m := &blockproto.LabelledCheckpoint{Checkpoint: checkpoint, Label: blockproto.Label(state)}
+	m := &blockproto.LabelledCheckpoint{Checkpoint: checkpoint, Label: blockproto.Label(state), Merge: merge}
 	if m.SetsSnapshots = kept != nil; m.SetsSnapshots {
 		m.Snapshots = *kept
 	}

@@ -106,6 +106,14 @@ func (a *Anchor) refresh(to sealedproto.State) error {
 	return nil
 }
 
+// Reread takes up a later state that another reader has anchored, and returns the anchored one. A failure is left to the next move.
+func (a *Anchor) Reread() sealedproto.State {
+	if now, err := a.read(); err == nil && now.Sequence > a.record.Sequence {
+		_ = a.locked(func() error { return a.refresh(now.State) })
+	}
+	return a.State()
+}
+
 // Advance anchors a state, atomically and durably, and leaves the counter alone.
 func (a *Anchor) Advance(to sealedproto.State) error {
 	return a.locked(func() error {

@@ -77,6 +77,8 @@ func (c *client) Invoke(call *ipc.Call) (ipc.Message, error) {
 	switch call.Op {
 	case sealedproto.OpAdvance:
 		return ipc.Handle(call, c.advance)
+	case sealedproto.OpReread:
+		return new(c.anchor.Reread()), nil
 	case sealedproto.OpVerify:
 		return ipc.Handle(call, func(credential *sealedproto.Credential) (ipc.Message, error) {
 			_, err := c.verify(credential)

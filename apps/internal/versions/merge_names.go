@@ -1,0 +1,442 @@
+package versions
+
+import (
+	"cmp"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"maps"
+	"path"
+	"regexp"
+	"slices"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// A merge first moves each name that they have removed into a scratch directory, which frees it for whatever they have put
+// there. Their new names then take files out again. What is left at the end is removed, unless we have changed it.
+
+type names struct {
+	scratch fsproto.FileNumber // 0 until it is needed
+	serial  int
+	away    map[fsproto.FileNumber][]awayName
+	// redirected has the names whose file an earlier merge has moved aside. What replaces that file goes there too.
+	redirected map[place]string
+	mustStay   map[fsproto.FileNumber]bool
+	modified   map[fsproto.FileNumber]fsproto.Time // that each directory is to have in the end
+	conflicts  []placedConflict
+}
+
+// An awayName is one in the scratch directory.
+type awayName struct {
+	place
+	file   fsproto.FileNumber
+	origin place
+}
+
+type placedConflict struct {
+	name, copied place
+	machine      blockproto.Machine
+}
+
+func newNames() names {
+	return names{
+		away: map[fsproto.FileNumber][]awayName{}, redirected: map[place]string{}, mustStay: map[fsproto.FileNumber]bool{},
+		modified: map[fsproto.FileNumber]fsproto.Time{},
+	}
+}
+
+var conflictSuffix = regexp.MustCompile(`\.conflict-[0-9a-f]{8}(-[0-9]+)?$`)
+
+// ConflictSuffix is added to the name of a machine's version.
+func ConflictSuffix(machine blockproto.Machine) string {
+	return fmt.Sprintf(".conflict-%08x", uint32(machine))
+}
+
+func conflictName(name string, machine blockproto.Machine, attempt int) string {
+	name, suffix := conflictSuffix.ReplaceAllString(name, ""), ConflictSuffix(machine)
+	if attempt > 1 {
+		suffix += fmt.Sprint("-", attempt)
+	}
+	return name[:min(len(name), fsproto.MaxName-len(suffix))] + suffix
+}
+
+// touch comes before a directory's entries change.
+func (m *Merge) touch(directory fsproto.FileNumber) error {
+	if _, isKnown := m.modified[directory]; isKnown || directory == m.scratch {
+		return nil
+	}
+	v, err := m.ours.current(directory)
+	m.modified[directory] = v.Modified
+	return err
+}
+
+func (m *Merge) in(directory fsproto.FileNumber, change func(node) error) error {
+	if err := m.touch(directory); err != nil {
+		return err
+	}
+	return m.ours.with(directory, change)
+}
+
+func (m *Merge) rename(from, to place) error {
+	return m.in(from.directory, func(source node) error {
+		return m.in(to.directory, func(target node) error {
+			request := fsproto.MoveRequest{From: fsproto.Place{Handle: source.Handle, Path: from.name}, To: fsproto.Place{Handle: target.Handle, Path: to.name}}
+			return m.ours.call(fsproto.OpRename, &request, nil)
+		})
+	})
+}
+
+func (m *Merge) remove(name place) error {
+	return m.in(name.directory, func(directory node) error { return directory.Remove(name.name) })
+}
+
+func (m *Merge) scratchName() (place, error) {
+	var err error
+	if m.scratch == 0 {
+		name := place{topDirectory, ".tfs-" + rand.Text()}
+		if err = m.in(topDirectory, func(top node) error { return top.Mkdir(name.name, 0o700) }); err == nil {
+			var made fsproto.Attr
+			made, err = m.lookUp(name)
+			m.scratch = made.File
+		}
+	}
+	m.serial++
+	return place{m.scratch, fmt.Sprint(m.serial)}, err
+}
+
+func (m *Merge) originOf(name place) (place, bool) {
+	for _, all := range m.away {
+		if i := slices.IndexFunc(all, func(a awayName) bool { return a.place == name }); i >= 0 {
+			return place{m.resolve(all[i].origin.directory), all[i].origin.name}, true
+		}
+	}
+	return name, false
+}
+
+// takeAway leaves a file alone that we have moved.
+func (m *Merge) takeAway(removed name) error {
+	parent, err := m.base.version(removed.directory)
+	if err != nil {
+		return err
+	}
+	directory, err := m.container(parent)
+	number, errFile := m.counterpart(removed.file)
+	if err := cmp.Or(err, errFile); err != nil || directory == 0 || number == 0 {
+		return err
+	}
+	origin := place{directory, removed.name}
+	if present, err := m.lookUp(origin); err != nil {
+		return err
+	} else if present.File != number {
+		aside, err := m.placeInOurs(number)
+		if err != nil || aside.directory != directory || conflictName(aside.name, 0, 1) != conflictName(origin.name, 0, 1) || !conflictSuffix.MatchString(aside.name) {
+			return err
+		}
+		m.redirected[origin], origin = aside.name, aside
+	}
+	ours, err := m.ours.current(number)
+	if err != nil {
+		return err
+	}
+	isOld, err := isAlike(ours.looksLike(removed.file))
+	to, errScratch := m.scratchName()
+	if err := cmp.Or(err, errScratch); err != nil {
+		return err
+	}
+	m.mustStay[number], m.away[number] = m.mustStay[number] || !isOld, append(m.away[number], awayName{to, number, origin})
+	return m.rename(origin, to)
+}
+
+func (m *Merge) takeBack(number fsproto.FileNumber) (away awayName, isAway bool) {
+	all := m.away[number]
+	if len(all) == 0 {
+		return away, false
+	}
+	if m.away[number] = all[1:]; len(all) == 1 {
+		delete(m.away, number)
+	}
+	return all[0], true
+}
+
+// add gives one of their files a name that it has there.
+func (m *Merge) add(theirs version, name place) error {
+	if isDirectory(&theirs.Attr) {
+		_, err := m.directory(theirs)
+		return err
+	}
+	number, err := m.counterpartOfTheirs(theirs)
+	if err != nil || number == 0 && m.isLost(theirs, nil) {
+		return err
+	}
+	to, err := m.placeFor(name)
+	if err != nil {
+		return err
+	}
+	away, isAway := m.takeBack(number)
+	switch {
+	case isAway:
+	case number == 0:
+		away, err = m.copyIn(theirs, theirs.Created)
+		m.known[theirs.identity()], m.isCopied[away.file] = away.file, true
+	default:
+		away, err = m.linkIn(number)
+	}
+	if err != nil {
+		return err
+	}
+	return m.put(away, to, m.Theirs)
+}
+
+// counterpartOfTheirs goes by the base's version if there is one, since that is what the draft can have.
+func (m *Merge) counterpartOfTheirs(theirs version) (fsproto.FileNumber, error) {
+	base, err := m.base.version(theirs.File)
+	if err != nil {
+		return 0, err
+	}
+	if isSameFile(&base.Attr, &theirs.Attr) {
+		return m.counterpart(base)
+	}
+	number, err := m.counterpart(theirs)
+	if err != nil || number == 0 || m.isCopied[number] || isDirectory(&theirs.Attr) {
+		return number, err
+	}
+	// The draft has it from elsewhere, and no base tells who has changed it.
+	m.isCopied[number] = true
+	ours, err := m.ours.current(number)
+	if err != nil || m.isLost(theirs, m.ours) {
+		return number, err
+	}
+	if isSame, err := ours.hasContentOf(theirs); isSame || err != nil {
+		return number, err
+	}
+	return number, m.keepBoth(theirs, ours)
+}
+
+// placeFor returns where a name of theirs belongs, and makes the directories that lead there.
+func (m *Merge) placeFor(name place) (place, error) {
+	parent, err := m.theirs.version(name.directory)
+	if err == nil {
+		name.directory, err = m.directory(parent)
+	}
+	name.name = cmp.Or(m.redirected[name], name.name)
+	return name, err
+}
+
+// directory returns the counterpart of one of theirs, once it has its place.
+func (m *Merge) directory(theirs version) (fsproto.FileNumber, error) {
+	number, err := m.counterpartOfTheirs(theirs)
+	if err != nil || number != 0 && len(m.away[number]) == 0 {
+		return number, err
+	}
+	name, err := m.theirs.placeOf(theirs.File)
+	if err == nil {
+		name, err = m.placeFor(name)
+	}
+	if err != nil {
+		return 0, err
+	}
+	away, isAway := m.takeBack(number)
+	if !isAway {
+		if away, err = m.copyIn(theirs, theirs.Created); err != nil {
+			return 0, err
+		}
+		m.known[theirs.identity()], m.isCopied[away.file], m.modified[away.file] = away.file, true, theirs.Modified
+	}
+	err = m.putOrReturn(away, name, m.Theirs)
+	return m.resolve(away.file), err
+}
+
+// putOrReturn leaves a directory where we had it if it would lie inside itself, or too deep. The last resort is the top.
+func (m *Merge) putOrReturn(away awayName, to place, machine blockproto.Machine) (err error) {
+	for _, name := range []place{to, {m.resolve(away.origin.directory), away.origin.name}, {topDirectory, to.name}} {
+		if name.directory == 0 {
+			continue
+		}
+		if err = m.put(away, name, machine); !errors.Is(err, syscall.EINVAL) && !errors.Is(err, syscall.ENAMETOOLONG) {
+			break
+		}
+	}
+	return err
+}
+
+// put moves a machine's file to a name that may be taken.
+func (m *Merge) put(away awayName, to place, machine blockproto.Machine) error {
+	present, err := m.versionOrNone(m.numberAt(to))
+	coming, errComing := m.ours.current(away.file)
+	switch err = cmp.Or(err, errComing); {
+	case err != nil:
+		return err
+	case present.File == 0:
+		return m.rename(away.place, to)
+	case present.File == coming.File:
+		return m.remove(away.place)
+	case isDirectory(&present.Attr) && isDirectory(&coming.Attr):
+		return m.unify(away, coming, present, machine)
+	}
+	if isSame, err := m.dropIfAlike(away, coming, present); isSame || err != nil {
+		return err
+	}
+	other := map[bool]blockproto.Machine{true: m.Ours, false: m.Theirs}[machine == m.Theirs]
+	if !wins(&coming.Attr, machine, &present.Attr, other) {
+		return m.putBeside(away, to, machine)
+	}
+	if isDirectory(&coming.Attr) { // first find out whether it can lie there
+		aside := place{to.directory, ".tfs-" + rand.Text()}
+		if err := m.rename(away.place, aside); err != nil {
+			return err
+		}
+		away.place = aside
+	}
+	if err := m.putBeside(awayName{place: to, file: present.File}, to, other); err != nil {
+		return err
+	}
+	return m.rename(away.place, to)
+}
+
+func (m *Merge) numberAt(name place) (fsproto.FileNumber, error) {
+	present, err := m.lookUp(name)
+	return present.File, err
+}
+
+// dropIfAlike keeps one of two files with the same content. It gets the later attributes.
+func (m *Merge) dropIfAlike(away awayName, coming, present version) (bool, error) {
+	if isSame, err := coming.hasContentOf(present); !isSame || err != nil {
+		return false, err
+	}
+	if coming.Links == 1 {
+		m.unified[coming.File] = present.File
+	}
+	if err := m.mergeAttributes(version{State: m.base}, coming, present, isLater(coming.Modified, present.Modified)); err != nil {
+		return false, err
+	}
+	return true, m.remove(away.place)
+}
+
+// putBeside gives a machine's version the name of a conflict copy.
+func (m *Merge) putBeside(away awayName, name place, machine blockproto.Machine) error {
+	for attempt := 1; ; attempt++ {
+		copied := place{name.directory, conflictName(name.name, machine, attempt)}
+		present, err := m.versionOrNone(m.numberAt(copied))
+		coming, errComing := m.ours.current(away.file)
+		if err := cmp.Or(err, errComing); err != nil {
+			return err
+		}
+		if present.File == 0 {
+			m.conflicts = append(m.conflicts, placedConflict{name, copied, machine})
+			return m.rename(away.place, copied)
+		}
+		if copied == name || isDirectory(&coming.Attr) {
+			continue
+		}
+		if present.File == coming.File {
+			return m.remove(away.place)
+		}
+		if isSame, err := m.dropIfAlike(away, coming, present); isSame || err != nil {
+			return err
+		}
+	}
+}
+
+// unify makes one directory of two with one name.
+func (m *Merge) unify(away awayName, coming, present version, machine blockproto.Machine) error {
+	for above := present; above.File != topDirectory; {
+		var err error
+		if above, err = m.ours.current(above.Parent); err != nil || above.File == coming.File {
+			return cmp.Or(err, error(syscall.EINVAL))
+		}
+	}
+	entries, err := m.ours.entries(coming.File)
+	for i := 0; i < len(entries) && err == nil; i++ {
+		child := awayName{place: place{coming.File, entries[i].Name}, file: entries[i].File}
+		err = m.putOrReturn(child, place{present.File, entries[i].Name}, machine)
+	}
+	if err := cmp.Or(err, m.touch(present.File), m.mergeAttributes(version{State: m.base}, coming, present, false)); err != nil {
+		return err
+	}
+	if theirs := cmp.Or(m.modified[coming.File], coming.Modified); isLater(theirs, m.modified[present.File]) {
+		m.modified[present.File] = theirs
+	}
+	m.unified[coming.File] = present.File
+	return m.remove(away.place)
+}
+
+// finish empties the scratch directory, and gives the directories their times.
+func (m *Merge) finish() error {
+	below := map[fsproto.FileNumber][]fsproto.FileNumber{}
+	for number, all := range m.away {
+		for _, away := range all {
+			below[m.resolve(away.origin.directory)] = append(below[m.resolve(away.origin.directory)], number)
+		}
+	}
+	for _, number := range slices.Sorted(maps.Keys(m.away)) {
+		if err := m.settle(number, below); err != nil {
+			return err
+		}
+	}
+	if m.scratch != 0 {
+		name, err := m.placeInOurs(m.scratch)
+		if err := cmp.Or(err, m.remove(name)); err != nil {
+			return err
+		}
+	}
+	for directory, modified := range m.modified {
+		if v, err := m.ours.current(directory); err != nil {
+			return err
+		} else if m.unified[directory] != 0 || !isDirectory(&v.Attr) {
+			continue
+		}
+		if err := m.ours.with(directory, func(n node) error { return n.SetAttr(".", fsproto.SetModified, fsproto.Attr{Modified: modified}) }); err != nil {
+			return err
+		}
+	}
+	return m.describeConflicts()
+}
+
+// settle removes the names that they have removed, a directory's after those that were in it. What we have changed keeps a name.
+func (m *Merge) settle(number fsproto.FileNumber, below map[fsproto.FileNumber][]fsproto.FileNumber) error {
+	all := m.away[number]
+	delete(m.away, number)
+	for i := 0; i < len(below[number]) && len(all) > 0; i++ {
+		if err := m.settle(below[number][i], below); err != nil {
+			return err
+		}
+	}
+	for _, away := range all {
+		v, err := m.ours.current(number)
+		mustStay := m.mustStay[number] && (v.Links == 1 || isDirectory(&v.Attr))
+		if err == nil && !mustStay {
+			err = m.remove(away.place)
+		}
+		if err == nil && mustStay || errors.Is(err, syscall.ENOTEMPTY) {
+			err = m.putOrReturn(away, m.existing(away.origin), m.Ours)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// existing returns a name at the top for one whose directory is gone.
+func (m *Merge) existing(name place) place {
+	name.directory = m.resolve(name.directory)
+	if v, err := m.ours.current(name.directory); err != nil || !isDirectory(&v.Attr) {
+		name.directory = topDirectory
+	}
+	return name
+}
+
+func (m *Merge) describeConflicts() error {
+	m.ours = Of(m.ours.root)
+	for _, c := range m.conflicts {
+		directory, err := m.ours.Path(m.existing(c.name).directory)
+		if err != nil {
+			return err
+		}
+		m.Conflicts = append(m.Conflicts, Conflict{path.Join(directory, c.name.name), path.Join(directory, c.copied.name), c.machine})
+	}
+	return nil
+}

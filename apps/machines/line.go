@@ -1,0 +1,141 @@
+package machines
+
+import (
+	"slices"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// A line is one state, and the writers that it descends from. The fs server has authenticated all but missing.
+type line struct {
+	end     sealedproto.State
+	writers fsproto.Writers // each once, and after all that it has begun with
+	reached map[[16]byte]uint64
+	missing blockproto.Count // files
+}
+
+func lineOf(root *client.Dir) (*line, error) {
+	var all fsproto.Writers
+	for more := true; more; {
+		var some fsproto.Writers
+		if err := root.Capability().Call(fsproto.OpHistory, new(blockproto.Count(len(all))), &some); err != nil {
+			return nil, err
+		}
+		all, more = append(all, some...), len(some) > 0
+	}
+	l := &line{reached: all.Reached()}
+	for _, w := range all {
+		if l.end = w.Last; w.Last.Sequence == l.reached[w.Last.Writer] {
+			l.writers = append(l.writers, w)
+		}
+	}
+	return l, nil
+}
+
+// withState runs use on any state that the store holds.
+func withState(root *client.Dir, state sealedproto.State, use func(*client.Dir) error) error {
+	var granted ipc.FD
+	if err := root.Capability().Call(fsproto.OpOpenLine, &state, &granted); err != nil {
+		return err
+	}
+	view, err := dirOf(granted)
+	if err != nil {
+		return err
+	}
+	defer view.Close()
+	return use(view)
+}
+
+func dirOf(granted ipc.FD) (*client.Dir, error) {
+	server, err := ipc.Adopt(granted)
+	return client.New(server, nil), err
+}
+
+func readLine(root *client.Dir, end sealedproto.State) (l *line, err error) {
+	err = withState(root, end, func(view *client.Dir) (err error) {
+		l, err = lineOf(view)
+		return err
+	})
+	return l, err
+}
+
+func (l *line) covers(state sealedproto.State) bool { return l.reached[state.Writer] >= state.Sequence }
+
+func (l *line) author() blockproto.Machine { return l.writers[len(l.writers)-1].Machine() }
+
+func (l *line) knows(machine blockproto.Machine) bool {
+	return slices.ContainsFunc(l.writers, func(w fsproto.Writer) bool { return w.Machine() == machine })
+}
+
+// newsFor returns the writers whose changes another line lacks. The Parent of each is the last state of which that has all.
+func (l *line) newsFor(other *line) (news fsproto.Writers) {
+	for _, w := range l.writers {
+		if seen := other.reached[w.Last.Writer]; w.ChangedAt > seen {
+			if seen > 0 {
+				w.Parent = sealedproto.State{Writer: w.Last.Writer, Sequence: seen}
+			}
+			news = append(news, w)
+		}
+	}
+	return news
+}
+
+func givesUpOthers(news fsproto.Writers) bool {
+	return slices.ContainsFunc(news, func(w fsproto.Writer) bool { return w.GivesUpOthers })
+}
+
+// hasPassedOver reports that a machine has made some of another line's news, and has then committed in l without them.
+// So they were withheld from it, or it has given them up. What an unknown machine has written may be such.
+func (l *line) hasPassedOver(other *line) bool {
+	latest := map[blockproto.Machine]fsproto.Writers{}
+	for _, w := range l.writers {
+		if !other.covers(w.Last) {
+			latest[w.Machine()] = append(latest[w.Machine()], w)
+		}
+	}
+	return slices.ContainsFunc(other.newsFor(l), func(news fsproto.Writer) bool {
+		return news.Machine() == 0 || slices.ContainsFunc(latest[news.Machine()], func(w fsproto.Writer) bool {
+			return w.Last.Writer != news.Last.Writer && w.Last.Sequence > news.Parent.Sequence
+		})
+	})
+}
+
+// A span is changes that have followed each other with no merge between.
+type span struct {
+	bases   []sealedproto.State // that all have the same files, the latest first
+	end     sealedproto.State
+	machine blockproto.Machine
+}
+
+// spansFor returns the changes that another line lacks, in an order in which they can be made. Merges are left out, since all that those have copied is in it.
+func (l *line) spansFor(other *line) (spans []span) {
+	byID := map[[16]byte]fsproto.Writer{}
+	for _, w := range l.writers {
+		byID[w.Last.Writer] = w
+	}
+	// alike returns a state and those before it that have the same files.
+	alike := func(state sealedproto.State) []sealedproto.State {
+		w, isKnown := byID[state.Writer]
+		states := []sealedproto.State{state}
+		for ; isKnown && w.ChangedAt == 0 && !w.IsMerge() && len(states) <= len(byID); w, isKnown = byID[w.Parent.Writer] {
+			states = append(states, w.Parent)
+		}
+		if last := states[len(states)-1]; isKnown && w.ChangedAt > 0 && last.Sequence >= w.ChangedAt && last != w.Last {
+			states = append(states, w.Last)
+		}
+		return states
+	}
+	for _, w := range l.newsFor(other) {
+		bases := alike(w.Parent)
+		if last := len(spans) - 1; last >= 0 && slices.Contains(bases, spans[last].end) {
+			spans[last].end, spans[last].machine = w.Last, w.Machine()
+		} else {
+			spans = append(spans, span{bases, w.Last, w.Machine()})
+		}
+	}
+	return spans
+}

@@ -1,0 +1,214 @@
+// Package machines brings a volume together with what other machines have written to its store. It holds no key. It
+// has the fs server follow a line that has all of this machine's changes, and merges one that has not.
+package machines
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// A Policy says how far to go. Each allows all that those before it do.
+type Policy uint8
+
+// The policies.
+const (
+	// FollowOnly writes nothing.
+	FollowOnly Policy = iota
+	// MergeIfSure needs the state from which each change was made.
+	MergeIfSure
+	// MergeAll does without that state if it is gone, and then takes no file for removed.
+	MergeAll
+	// MergeAcceptingLoss also leaves out the files that cannot be read.
+	MergeAcceptingLoss
+)
+
+// A Volume is an open one.
+type Volume struct {
+	Root    *client.Dir // with the right to manage it, and to write it unless it only follows
+	Machine blockproto.Machine
+	Survey  func() (blockproto.Survey, error)
+	// BeforeMove, unless it is nil, hands the volume what is still cached elsewhere.
+	BeforeMove func() error
+	// AbsorbsAll takes in the lines without changes too that another machine is expected to. Cleaning waits for that.
+	AbsorbsAll bool
+
+	lines map[sealedproto.State]*line // of the last survey
+}
+
+// A Report says what was done, and what is left.
+type Report struct {
+	Survey    blockproto.Survey
+	HasMoved  bool
+	Merged    []blockproto.Machine // whose changes were put together with others
+	Conflicts []Conflict
+	Lost      []string // paths that were left out
+	// LackedBase says that files which one machine has removed may have come back.
+	LackedBase bool
+	Unmerged   []Unmerged
+}
+
+// A Conflict has left two files for one.
+type Conflict struct {
+	Path, Copy string
+	Machine    blockproto.Machine // whose version the copy has
+}
+
+// Unmerged is a line with changes that the volume lacks.
+type Unmerged struct {
+	End     sealedproto.State
+	Machine blockproto.Machine
+	Cause   error // nil if the policy only did not allow it
+}
+
+// ErrGivenUp is the cause of a line that stays unmerged for good.
+var ErrGivenUp = errors.New("it goes on from a state that an adoption or a restore has given up")
+
+// maxMoves ends one call although the store keeps presenting new lines.
+const maxMoves = 2 * blockproto.MaxLines
+
+// Reconcile fails with [ipc.ErrFreshness] if the user must choose between lines. The report is valid with any error.
+func (v *Volume) Reconcile(policy Policy) (report Report, err error) {
+	failed := map[sealedproto.State]error{}
+	for moves, hasMoved := 0, true; hasMoved && moves < maxMoves; moves++ {
+		if report.Survey, err = v.Survey(); err != nil {
+			return report, err
+		}
+		if report.Unmerged = nil; len(report.Survey.Lines) == 0 {
+			v.lines = nil
+			return report, nil
+		}
+		r := &round{Volume: v, policy: policy, report: &report, failed: failed}
+		hasMoved, err = r.run()
+		report.HasMoved = report.HasMoved || hasMoved
+	}
+	return report, err
+}
+
+// A round ends with the first move.
+type round struct {
+	*Volume
+	policy Policy
+	report *Report
+	failed map[sealedproto.State]error
+	own    *line
+}
+
+func (r *round) run() (hasMoved bool, err error) {
+	if r.own, err = lineOf(r.Root); err != nil {
+		return false, err
+	}
+	r.own.missing = r.report.Survey.Missing
+	others, err := r.readOthers()
+	if err != nil {
+		return false, err
+	}
+	var forked []*line
+	for _, other := range others {
+		isFork, cause := r.obstacle(other)
+		if cause = cmp.Or(cause, r.failed[other.end]); isFork {
+			forked = append(forked, other)
+		} else if cause == nil {
+			if hasMoved, cause = r.approach(other); hasMoved {
+				return true, nil
+			}
+			r.failed[other.end] = cause
+		}
+		if isFork || cause != nil || len(other.newsFor(r.own)) > 0 {
+			r.report.Unmerged = append(r.report.Unmerged, Unmerged{other.end, other.author(), cause})
+		}
+	}
+	return false, r.refuse(forked)
+}
+
+// readOthers leaves out the lines that the volume descends from after all.
+func (r *round) readOthers() (others []*line, _ error) {
+	known := r.lines
+	r.lines = map[sealedproto.State]*line{}
+	for _, listed := range r.report.Survey.Lines {
+		end := sealedproto.State(listed.Label)
+		if r.own.covers(end) {
+			continue
+		}
+		other, err := known[end], error(nil)
+		if other == nil {
+			other, err = readLine(r.Root, end)
+		}
+		if errors.Is(err, ipc.ErrFormat) {
+			return nil, err
+		}
+		if err != nil {
+			r.report.Unmerged = append(r.report.Unmerged, Unmerged{End: end, Cause: err})
+			continue
+		}
+		other.missing, r.lines[end], others = listed.Missing, other, append(others, other)
+	}
+	return others, nil
+}
+
+// obstacle tells a line that the user must decide on from one that is left alone.
+func (r *round) obstacle(other *line) (isFork bool, cause error) {
+	theirs, ours := other.newsFor(r.own), r.own.newsFor(other)
+	switch {
+	case other.covers(r.own.end):
+	case givesUpOthers(ours) && len(theirs) > 0 && !givesUpOthers(theirs):
+		return false, ErrGivenUp
+	case givesUpOthers(theirs) && len(ours) > 0, r.own.hasPassedOver(other), other.hasPassedOver(r.own):
+		return true, nil
+	}
+	return false, nil
+}
+
+func (r *round) refuse(forked []*line) error {
+	if len(forked) == 0 {
+		return nil
+	}
+	var lines strings.Builder
+	for _, l := range forked {
+		fmt.Fprintf(&lines, "\n    %v", &l.end)
+	}
+	why := "one machine has gone on from an earlier state than it had reached"
+	if slices.ContainsFunc(forked, func(l *line) bool { return givesUpOthers(l.newsFor(r.own)) }) {
+		why = "an adoption or a restore has given up this machine's line"
+	}
+	return fmt.Errorf("%w: the store has forked, and cannot be merged: %s. It reports these lines:\n    %v (this machine's)%s\n"+
+		"  To read one, run 'tfs ls STORE --accept-stale --line LINE', or 'tfs get' likewise.\n"+
+		"  To go on with one and give up the others, run 'tfs adopt STORE --line LINE'", ipc.ErrFreshness, why, &r.own.end, &lines)
+}
+
+// approach follows or merges a line, as far as the policy allows and it is this machine's turn.
+func (r *round) approach(other *line) (hasMoved bool, err error) {
+	hasNews, isBehind := len(other.newsFor(r.own)) > 0, len(r.own.newsFor(other)) == 0
+	isSounder := other.missing < r.own.missing
+	if other.missing <= r.own.missing && (other.covers(r.own.end) || (hasNews || isSounder) && isBehind && other.end.Sequence > r.own.end.Sequence) {
+		if err = r.beforeMove(); err == nil {
+			err = r.Root.Capability().Call(fsproto.OpFollow, &other.end, nil)
+		}
+		if !errors.Is(err, syscall.EAGAIN) {
+			return err == nil, err
+		}
+	}
+	// Two machines that have merged the same lines leave two more, and neither has news. Only one may take in the other's, or they would never end.
+	isOurTurn := r.own.author() == r.Machine && (!isBehind || r.Machine >= other.author())
+	if r.policy == FollowOnly || !hasNews && !isSounder && !isOurTurn && !r.AbsorbsAll {
+		return false, nil
+	}
+	err = r.merge(other)
+	return err == nil, err
+}
+
+func (v *Volume) beforeMove() error {
+	if v.BeforeMove == nil {
+		return nil
+	}
+	return v.BeforeMove()
+}

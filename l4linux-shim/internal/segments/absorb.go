@@ -1,0 +1,168 @@
+package segments
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+// A merge is a draft: none of its commits is a state of the store before the checkpoint that absorbs the other lines.
+// By then the fs server has copied all that it needs of those. What is left to do here is to count their files as dead.
+
+// absorb comes before that checkpoint. If that fails, the session is over.
+func (s *Store) absorb(lines []Label) error {
+	isKnown := map[name]*segment{}
+	for _, known := range s.segments {
+		isKnown[known.name] = known
+	}
+	for _, line := range lines {
+		if err := s.withView(line, func(other *Store) error {
+			for _, label := range other.history {
+				s.history = s.history.with(label)
+			}
+			for _, label := range other.givenUp {
+				s.givenUp = s.givenUp.with(label)
+			}
+			for _, m := range other.machines {
+				s.machines = withNews(s.machines, machine{id: m.id, heardAt: m.heardAt, builtOn: map[bool]generation{true: forgotten}[m.builtOn == forgotten]})
+			}
+			s.takeIn(other, isKnown)
+			return nil
+		}); err != nil {
+			return err
+		}
+	}
+	// A later merge may need a state that is older than this line's last news of each machine.
+	for _, known := range s.segments {
+		known.deadSince = 0
+	}
+	return nil
+}
+
+func (s *Store) takeIn(other *Store, isKnown map[name]*segment) {
+	s.view.Lock()
+	defer s.view.Unlock()
+	for _, id := range slices.Sorted(maps.Keys(other.segments)) {
+		theirs := other.segments[id]
+		if ours := isKnown[theirs.name]; ours != nil {
+			ours.size = max(ours.size, theirs.size)
+		} else if !theirs.isUnclaimed && !s.isOfSession(theirs.name) {
+			isKnown[theirs.name] = s.add(segment{name: theirs.name, size: theirs.size})
+		}
+	}
+}
+
+// importing returns the goal of a checkpoint that imports snapshots, and gives it its era.
+func (s *Store) importing(merge *blockproto.Merge, next *retention) (cleaningGoal, error) {
+	first := len(next.snapshots) - len(merge.Imports)
+	if first < 0 || next.snapshots[first] <= s.era || next.era >= blockproto.LastSnapshot || s.mustWalk() || !slices.IsSorted(merge.Imports) {
+		return cleaningGoal{}, syscall.EINVAL
+	}
+	next.era++ // so that no entry dies in the era of one of them
+	numbers := next.snapshots[first:]
+	return cleaningGoal{isWanted: tightGoal, further: func(e *evacuation) error {
+		return s.withView(merge.From, func(other *Store) error {
+			other.view.RLock()
+			defer other.view.RUnlock()
+			return (&importation{e, other, merge.Imports, numbers}).run()
+		})
+	}}, nil
+}
+
+// An importation copies the blocks in which another line's snapshots differ from the present state, each once.
+type importation struct {
+	*evacuation
+	other        *Store
+	theirs, ours blockproto.Snapshots
+}
+
+func (m *importation) run() error {
+	var failure error
+	take := func(r retired) { failure = cmp.Or(failure, m.take(r)) }
+	err := m.other.eachRetired(func(e index.Entry) { take(retiredFrom(e)) })
+	err = cmp.Or(err, m.other.eachIn(m.other.root, func(e index.Entry) {
+		if e.HasSlots() {
+			take(retired{e, blockproto.LastSnapshot})
+		}
+	}))
+	if err = cmp.Or(err, failure); err != nil || !m.other.baseState.isUsed {
+		return err
+	}
+	for extent, err := range m.other.base.Stored(m.other.baseState.moved) {
+		if err == nil {
+			err = m.takeFromBase(extent)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// takeFromBase stands a tombstone for each of the base's blocks.
+func (m *importation) takeFromBase(extent blockproto.Extent) error {
+	inBase := [2]index.Location{{Segment: index.Tombstone}}
+	covering, err := m.other.tree(m.other.root).Find(extent)
+	if err != nil {
+		return err
+	}
+	held, err := m.other.heldInBase(covering, m.theirs)
+	for _, gap := range without(index.Entry{Extent: extent, Copies: inBase}, covering) {
+		held = append(held, retired{gap, blockproto.LastSnapshot})
+	}
+	for i := 0; i < len(held) && err == nil; i++ {
+		held[i].Copies = inBase
+		err = m.take(held[i])
+	}
+	return err
+}
+
+func (m *importation) take(r retired) error {
+	needing := holders(m.theirs, r)
+	if len(needing) == 0 || r.Container >= blockproto.LiveContainers {
+		return nil
+	}
+	first, _ := slices.BinarySearch(m.theirs, needing[0])
+	born, died := m.ours[first]-1, m.ours[first+len(needing)-1]
+	for chunk := range chunksOf(r.Entry) {
+		differing, err := m.unshared(chunk)
+		for i := 0; i < len(differing) && err == nil; i++ {
+			part, blocks := differing[i], m.bufferFor(differing[i].Blocks())
+			if part.HasSlots() {
+				err = m.other.fill(blocks, part.Extent, []index.Entry{part})
+			} else {
+				err = m.other.base.Read(part.Extent, blocks)
+			}
+			if part.Born = born; err == nil {
+				part.Copies[0] = index.Location{Segment: 1} // any that has slots
+				err = m.move(m.retired, retired{part, died}.stored(), blocks, part.HasTwoCopies())
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// unshared returns the parts of their entry that the present state does not have in the same place.
+func (m *importation) unshared(theirs index.Entry) ([]index.Entry, error) {
+	present, err := m.live.find(theirs.Extent)
+	if !theirs.HasSlots() { // it is shared where nothing hides the base
+		if s := m.store; !s.baseState.isUsed || theirs.Key().Compare(s.baseState.moved) < 0 {
+			return []index.Entry{theirs}, err
+		}
+		for i := range present {
+			present[i] = theirs.Clip(present[i].Start, present[i].End)
+		}
+		return present, err
+	}
+	return without(theirs, slices.DeleteFunc(present, func(ours index.Entry) bool {
+		a, b := ours.Copies[0], theirs.Clip(ours.Start, ours.End).Copies[0]
+		return a.Slot != b.Slot || m.store.names[a.Segment] != m.other.names[b.Segment]
+	})), err
+}

@@ -1,0 +1,115 @@
+package segments
+
+import (
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+const (
+	// watchedFiles is how many of a line's newest segments may still grow, as far as most looks go.
+	watchedFiles = 64
+	// thoroughLook is how often the sizes of all are asked for.
+	thoroughLook = 64
+)
+
+// A watch keeps the last survey, for as long as other writers' files stay as they are.
+type watch struct {
+	sync.Mutex
+	sizes  map[string]int64 // of those files
+	isOld  map[string]bool
+	looks  int
+	survey *blockproto.Survey
+}
+
+// Survey is [blockproto.OpSurvey].
+func (s *Store) Survey() (*blockproto.Survey, error) {
+	w := &s.watch
+	w.Lock()
+	defer w.Unlock()
+	isThorough := w.survey == nil || w.looks%thoroughLook == 0
+	w.looks++
+	isWatched := func(file string) bool { return isThorough || !w.isOld[file] }
+	files, err := s.storage.List(isWatched)
+	if err != nil {
+		return nil, err
+	}
+	files = slices.DeleteFunc(files, func(f storage.File) bool {
+		if size, isKnown := w.sizes[f.Name]; isKnown {
+			return size == f.Size || !isWatched(f.Name)
+		}
+		n, isSegment := parseName(f.Name)
+		return !isSegment || s.isOfSession(n)
+	})
+	if len(files) > 0 || w.survey == nil || w.survey.IsArriving { // a file may be filled without growing
+		if w.survey, err = s.surveyAnew(); err != nil {
+			return nil, err
+		}
+	}
+	for _, f := range files {
+		w.sizes[f.Name] = f.Size
+	}
+	return s.withMachines(*w.survey), nil
+}
+
+func (s *Store) surveyAnew() (*blockproto.Survey, error) {
+	s.writing.Lock()
+	own := s.last.label
+	if s.awaitsUpgrade() {
+		own = s.Last
+	}
+	ids := slices.Sorted(maps.Keys(s.segments))
+	clear(s.watch.isOld)
+	for _, id := range ids[:max(len(ids)-watchedFiles, 0)] {
+		s.watch.isOld[s.segments[id].name.String()] = true
+	}
+	givenUp, base := s.givenUp, s.baseState.label()
+	s.writing.Unlock()
+
+	now, err := s.look(own, s.request.Session, false)
+	if err != nil {
+		return nil, err
+	}
+	defer now.Close()
+	survey := &blockproto.Survey{Missing: blockproto.Count(now.missing), IsArriving: now.Others.IsArriving, Machines: now.Others.heard}
+	if now.Last != own && now.Last.Writer != own.Writer { // its files are gone
+		survey.Lines, survey.Missing = append(survey.Lines, blockproto.Line{Label: now.Last, Missing: survey.Missing}), ^blockproto.Count(0)
+	}
+	for _, line := range now.Others.Lines {
+		survey.Lines = append(survey.Lines, blockproto.Line{Label: line, Missing: blockproto.Count(now.Others.missing[line])})
+	}
+	survey.Lines = slices.DeleteFunc(survey.Lines, func(l blockproto.Line) bool { return givenUp.covers(l.Label) || l.Label == base || l.Label == Label{} })
+	survey.Lines = survey.Lines[:min(len(survey.Lines), blockproto.MaxLines)]
+	return survey, nil
+}
+
+// withMachines adds the line's machines to those that only other lines know.
+func (s *Store) withMachines(survey blockproto.Survey) *blockproto.Survey {
+	s.view.RLock()
+	defer s.view.RUnlock()
+	survey.Machines = heardOf(s.shownMachines, survey.Machines)
+	return &survey
+}
+
+func heardOf(machines []machine, others []blockproto.Heard) (all []blockproto.Heard) {
+	for _, other := range others {
+		machines = withNews(machines, machine{id: machineid.ID(other.Machine), heardAt: other.At})
+	}
+	for _, m := range machines {
+		if m.builtOn != forgotten || slices.ContainsFunc(others, func(h blockproto.Heard) bool { return machineid.ID(h.Machine) == m.id }) {
+			all = append(all, blockproto.Heard{Machine: blockproto.Machine(m.id), At: m.heardAt})
+		}
+	}
+	return all[:min(len(all), maxMachines)]
+}
+
+// showMachines lets a survey see them while a checkpoint is under way.
+func (s *Store) showMachines() {
+	s.view.Lock()
+	defer s.view.Unlock()
+	s.shownMachines = s.machines
+}

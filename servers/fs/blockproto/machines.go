@@ -1,0 +1,94 @@
+package blockproto
+
+import (
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// The calls about other machines' lines, which a block server has if it answers [OpHasLines].
+//
+// An [OpOpen] that is [Resumed] for another session closes the store and opens it again. That is how a session moves to another line.
+const (
+	// OpLoadLine presents one state for reading by [OpReadAt], and makes sure that it is durable. Label → Loaded.
+	OpLoadLine = 27 | ipc.NeedsRead
+	// OpTransactionAt is [OpTransaction] of such a state. TransactionAt → Count.
+	OpTransactionAt = 28 | ipc.NeedsRead
+	// OpSurvey looks at the store again. It reads no file unless another writer's have changed. Empty → Survey.
+	OpSurvey = 29 | ipc.NeedsRead
+	// OpForget has the next checkpoint stop waiting for a machine, until that commits again. Machine → Empty.
+	OpForget = 30 | ipc.NeedsWrite
+)
+
+// ErrLineGone is for a state whose files have been removed, or have not arrived. No other block server would have them.
+const ErrLineGone = syscall.EREMCHG
+
+// TransactionAt is the request of [OpTransactionAt].
+type TransactionAt struct {
+	Line  Label
+	Index Count
+}
+
+// Wire implements [ipc.Message].
+func (t *TransactionAt) Wire(c *ipc.Codec) {
+	t.Line.Wire(c)
+	t.Index.Wire(c)
+}
+
+// A Merge is the part of a [LabelledCheckpoint] that takes in other lines.
+type Merge struct {
+	// Imports are snapshots of the line From, which become the highest of the checkpoint's. It is itself no snapshot then, and
+	// must follow another checkpoint with no change between. The number after them is used up too.
+	From    Label
+	Imports Snapshots
+	// Absorbs are lines whose files are not needed any more. With any, the checkpoint ends a draft.
+	Absorbs []Label
+}
+
+// Wire implements [ipc.Message].
+func (m *Merge) Wire(c *ipc.Codec) {
+	m.From.Wire(c)
+	m.Imports.Wire(c)
+	ipc.List(c, &m.Absorbs, (*Label).Wire)
+}
+
+// A Machine is the number by which a volume knows one.
+type Machine uint32
+
+// Wire implements [ipc.Message].
+func (m *Machine) Wire(c *ipc.Codec) { ipc.Number(c, m) }
+
+// A Survey is the block server's word on what else the store holds.
+type Survey struct {
+	// Lines are the ends of those that have arrived, and that the present state does not descend from.
+	Lines      []Line
+	Missing    Count // files of the present state
+	IsArriving bool
+	Machines   []Heard
+}
+
+// A Line is the end of one.
+type Line struct {
+	Label
+	Missing Count // files
+}
+
+// Heard says when a machine has last written, in seconds since 1970.
+type Heard struct {
+	Machine Machine
+	At      int64
+}
+
+// Wire implements [ipc.Message].
+func (s *Survey) Wire(c *ipc.Codec) {
+	ipc.List(c, &s.Lines, func(l *Line, c *ipc.Codec) {
+		l.Label.Wire(c)
+		l.Missing.Wire(c)
+	})
+	s.Missing.Wire(c)
+	c.Bool(&s.IsArriving)
+	ipc.List(c, &s.Machines, func(h *Heard, c *ipc.Codec) {
+		h.Machine.Wire(c)
+		ipc.Number(c, &h.At)
+	})
+}

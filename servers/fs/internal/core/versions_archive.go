@@ -1,0 +1,104 @@
+package core
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// The archive holds the writers that have dropped out of the checkpoint, so that another machine can be away for any
+// time. Like the catalog, it has its inode in the checkpoint. Losing a leaf of it costs only the proof of descent from those.
+const (
+	archiveFile    = catalogFile + 1
+	writersPerLeaf = 64
+)
+
+func (t *tx) archiveInode() *inode { return t.inodeAt(archiveFile, slot{t.v.cache.top, 2}) }
+
+// writeArchive comes before a checkpoint's last flush.
+func (v *Volume) writeArchive() (err error) {
+	for len(v.history) > maxHistory && v.store.KeepsSnapshots() && err == nil {
+		page := ipc.Append(make([]byte, 2, blockSize), new(fsproto.Writers(v.history[:writersPerLeaf])))
+		le.PutUint16(page, uint16(len(page)-2))
+		err = v.view(func(t *tx) error {
+			in := t.archiveInode()
+			t.op.kind, in.Mode = opUnrecorded, kindXattrs
+			if err := t.write(in, in.Size, page[:blockSize]); !errors.Is(err, ipc.ErrIntegrity) {
+				return err
+			}
+			return errors.Join(t.resize(in, 0), t.write(in, 0, page[:blockSize]))
+		})
+		if err == nil {
+			v.history = slices.Clone(v.history[writersPerLeaf:])
+		}
+	}
+	return err
+}
+
+// wholeHistory needs the flushing lock.
+func (v *Volume) wholeHistory() (all history, err error) {
+	leaves := make([]byte, fsproto.WindowSize)
+	for offset, n := 0, 1; n > 0; offset += n {
+		err := v.view(func(t *tx) (err error) {
+			n, err = t.read(t.archiveInode(), uint64(offset), leaves)
+			return err
+		})
+		if errors.Is(err, ipc.ErrIntegrity) {
+			n += copy(leaves[n:], zeroPage[:])
+		} else if err != nil {
+			return nil, err
+		}
+		for leaf := range slices.Chunk(leaves[:n], blockSize) {
+			var some fsproto.Writers
+			if ipc.Unmarshal(leaf[2:][:min(le.Uint16(leaf), blockSize-2)], &some) == nil {
+				all = append(all, some...)
+			}
+		}
+	}
+	return append(all, v.history...), nil
+}
+
+// historyFor reads the archive only if the recent writers do not show that state.
+func (v *Volume) historyFor(state sealedproto.State) (history, error) {
+	if state.Sequence == 0 || v.history.covers(state) {
+		return v.history, nil
+	}
+	return v.wholeHistory()
+}
+
+// History lists the writers up to the last commit.
+func (v *Volume) History() (fsproto.Writers, error) {
+	v.flushing.Lock()
+	defer v.flushing.Unlock()
+	return v.committedHistory()
+}
+
+func (v *Volume) committedHistory() (fsproto.Writers, error) {
+	all, err := v.wholeHistory()
+	durable, _ := v.anchor.states()
+	switch last := len(all) - 1; {
+	case err != nil || !v.mode.Writes():
+	case all[last].Last.Writer != durable.Writer:
+		all = all[:last]
+	default:
+		all[last].Last, all[last].ChangedAt = durable, min(all[last].ChangedAt, durable.Sequence)
+	}
+	return fsproto.Writers(all), err
+}
+
+// noteAdoption marks one that gives up other lines. Following another machine's that has done so is none.
+func (v *Volume) noteAdoption(anchor, expected sealedproto.State) error {
+	all, err := v.historyFor(anchor)
+	if err != nil {
+		return err
+	}
+	own, givesUp := &v.history[len(v.history)-1], anchor.Sequence > 0 && !all.covers(anchor)
+	for i := len(all) - 2; givesUp && i >= 0 && all[i].Machine() != own.Machine(); i-- {
+		givesUp = !all[i].GivesUpOthers
+	}
+	own.GivesUpOthers = givesUp || expected.Sequence > 0
+	return nil
+}

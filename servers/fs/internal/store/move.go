@@ -1,0 +1,68 @@
+package store
+
+import (
+	"crypto/rand"
+	"fmt"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/internal/silence"
+)
+
+// A Position is a state as the block server presents it.
+type Position struct {
+	blockproto.Loaded
+	last blockproto.Label
+}
+
+// Position returns that of the last commit.
+func (s *Store) Position() (at Position) {
+	s.locked(func() { at = Position{s.expected.Loaded, s.expected.last} })
+	return at
+}
+
+// Machine returns 0 if it is unknown.
+func (s *Store) Machine() blockproto.Machine { return s.machine }
+
+// SetMachine comes before [Store.Load]. With merges, other lines are left to the caller's client.
+func (s *Store) SetMachine(machine blockproto.Machine, merges bool) {
+	s.machine, s.merges = machine, merges && machine != 0
+	s.locked(func() { s.newSession(false) })
+}
+
+func (s *Store) newSession(isDraft bool) {
+	_, _ = rand.Read(s.opening.Session[:]) // never fails
+	s.opening.IsDraft = isDraft
+	fsproto.MarkWriter(&s.opening.Session, s.machine, isDraft)
+}
+
+// LoadLine returns any state, which is not yet authenticated.
+func (s *Store) LoadLine(line blockproto.Label) (Position, error) {
+	at := Position{last: line}
+	if !s.hasLines || s.machine == 0 {
+		return at, fmt.Errorf("%w: this system has one line only", ipc.ErrDenied)
+	}
+	reader := s.idle.Take()
+	defer s.idle.Put(reader)
+	err := s.query(reader, silence.SyncPatience, blockproto.OpLoadLine, &line, &at.Loaded)
+	return at, err
+}
+
+// MoveTo begins a new session at a state. It cannot fail: a block server that does not follow is replaced.
+func (s *Store) MoveTo(at Position, isDraft bool) {
+	s.attaching.Lock()
+	defer s.attaching.Unlock()
+	defer s.announce()
+	var epoch int
+	s.locked(func() {
+		s.newSession(isDraft)
+		s.expected, s.resend, s.arena, s.refusal, epoch = expectation{isLoaded: true, Loaded: at.Loaded, last: at.last}, resendLog{}, s.arena[:0], nil, s.epoch
+	})
+	err := s.resume()
+	s.locked(func() {
+		if err != nil && epoch == s.epoch && !s.isDown {
+			s.giveUpServer(err)
+		}
+	})
+}
