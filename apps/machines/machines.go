@@ -73,6 +73,9 @@ type Unmerged struct {
 // ErrGivenUp is the cause of a line that stays unmerged for good.
 var ErrGivenUp = errors.New("it goes on from a state that an adoption or a restore has given up")
 
+// ErrNoBase is the cause of a line that stays unmerged until more files arrive, or [MergeAll] is allowed.
+var ErrNoBase = errors.New("the files of an earlier state that the merge needs have not arrived, or were removed")
+
 // maxMoves ends one call although the store keeps presenting new lines.
 const maxMoves = 2 * blockproto.MaxLines
 

@@ -18,8 +18,6 @@ import (
 // largeMerge, in bytes, is where it pays to copy this machine's changes into the other line, although open files then get new numbers.
 const largeMerge = 32 << 20
 
-var errNoBase = errors.New("the state from which its changes were made has been removed; 'tfs merge STORE' does without that, and may bring back removed files")
-
 func (r *round) merge(other *line) error {
 	if err := r.beforeMove(); err != nil {
 		return err
@@ -129,6 +127,9 @@ func (d *draft) fill() error {
 			d.spans = []span{{end: d.from.end, machine: d.from.author()}}
 			err = withState(d.root, d.from.end, func(theirs *client.Dir) error { return d.apply(m, d.spans[0], versions.Of(theirs)) })
 		}
+		if errors.Is(err, blockproto.ErrLineGone) {
+			err = ErrNoBase
+		}
 		if d.Conflicts, d.Lost = append(d.Conflicts, m.Conflicts...), append(d.Lost, m.Lost...); err != nil || d.spans[0].bases == nil {
 			return err
 		}
@@ -155,7 +156,7 @@ func (d *draft) apply(m *versions.Merge, s span, theirs *versions.State) error {
 		}
 	}
 	if d.policy < MergeAll {
-		return errNoBase
+		return ErrNoBase
 	}
 	d.lackedBase = true
 	if err := m.Prepare(nil, theirs, versions.Of(d.root)); err != nil {

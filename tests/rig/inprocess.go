@@ -6,13 +6,18 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 // An Anchor stands in for sealed memory where a test boots thousands of times,
 // or must pair each crash with the anchor of that moment.
 type Anchor struct {
+	// Machine is the one that it belongs to. With 0, the fs server refuses a store that has several lines.
+	Machine blockproto.Machine
+
 	mu    sync.Mutex
 	state sealedproto.State
 }
@@ -59,8 +64,9 @@ func (*Anchor) Close() {}
 
 // A Local is the real fs server running in this process, where the race detector sees it.
 type Local struct {
-	Root *client.Dir
-	stop func() error
+	Root  *client.Dir
+	stop  func() error
+	files server
 
 	serveBlocks func(root ipc.FD)
 	mu          sync.Mutex
@@ -109,7 +115,9 @@ func StartLocalWithin(timeout time.Duration, serveBlocks func(root ipc.FD), anch
 	l := &Local{serveBlocks: serveBlocks}
 	sealed, renewer := serveObject(anchor), serveObject(renewal{Local: l})
 	config := fs.Config{Blocks: l.startBlocks(), Renewal: renewer.Cap, Sealed: sealed.Cap, Mode: mode, CacheSize: cache, StoreTimeout: timeout, Direct: true}
+	config.Machine, config.Merges = anchor.Machine, true
 	files := serve(func(root ipc.FD) error { return fs.Serve(root, config) })
+	l.files = files
 	l.stop = sync.OnceValue(func() error {
 		err := files.stop()
 		_ = renewer.stop() // so that no more block servers start
@@ -139,6 +147,12 @@ func (l *Local) startBlocks() *ipc.Cap {
 	})
 	l.blocks = append(l.blocks, started)
 	return must(started.Derive(ipc.ReadWrite, ""))
+}
+
+// OpenSnapshot returns the top directory of one.
+func (l *Local) OpenSnapshot(name string) (*client.Dir, error) {
+	root, err := l.files.Derive(ipc.Read|ipc.Manage, fsproto.InSnapshot(name, ""))
+	return client.New(root, nil), err
 }
 
 // Blocks returns another capability of the present block server.

@@ -46,6 +46,8 @@ func whyUnmerged(u machines.Unmerged) string {
 		return "'tfs merge STORE' merges them"
 	case errors.Is(u.Cause, machines.ErrGivenUp):
 		return fmt.Sprintf("%v; '--accept-stale --line %v' reads it", u.Cause, &u.End)
+	case errors.Is(u.Cause, machines.ErrNoBase):
+		return fmt.Sprintf("%v; if they do not come, 'tfs merge STORE --without-base' does without them", u.Cause)
 	}
 	return text.Escape(u.Cause.Error())
 }
@@ -90,7 +92,8 @@ func (s *session) reconcilePatiently(how system.Reconciling) (machines.Report, e
 
 type mergeCommand struct {
 	store
-	AcceptLoss bool `help:"Leave out the other machines' files that cannot be read, and name them."`
+	WithoutBase bool `help:"If the state that the lines began with is gone, keep the files of both. Removed files may come back."`
+	AcceptLoss  bool `help:"As --without-base, and leave out the other machines' files that cannot be read."`
 }
 
 func (*mergeCommand) Help() string {
@@ -119,7 +122,7 @@ func (c *mergeCommand) Run(g *globals) error {
 	}
 	options.LeavesLines = true
 	return withVolume(options, func(s *session) error {
-		policy := map[bool]machines.Policy{false: machines.MergeAll, true: machines.MergeAcceptingLoss}[c.AcceptLoss]
+		policy := max(machines.MergeIfSure, map[bool]machines.Policy{true: machines.MergeAll}[c.WithoutBase], map[bool]machines.Policy{true: machines.MergeAcceptingLoss}[c.AcceptLoss])
 		report, err := s.reconcilePatiently(system.Reconciling{Policy: policy, IsAsked: true})
 		if tell(outcomeOf(&report)); err != nil {
 			return err

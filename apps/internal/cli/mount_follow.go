@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -9,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/running"
@@ -16,6 +18,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -35,9 +38,10 @@ type follower struct {
 	told  []string // what was left after the last look
 	shown running.Machines
 
-	failed   []machines.Unmerged
-	failures int // in a row, of the same lines
-	retryAt  time.Time
+	failed      machines.Report // of the last attempt
+	failures    int             // in a row
+	awaitsFiles bool
+	retryAt     time.Time
 }
 
 // follow returns a function that looks once more if asked to, and ends the following.
@@ -77,27 +81,38 @@ func (f *follower) look(reconcile func(system.Reconciling) (machines.Report, err
 	if !f.isHealthy() {
 		return
 	}
-	isPaused := time.Now().Before(f.retryAt)
-	report, err := reconcile(system.Reconciling{Policy: map[bool]machines.Policy{false: machines.MergeIfSure}[isPaused]})
+	report, err := f.attempt(reconcile)
 	if err != nil && ipc.CodeOf(err) != ipc.ErrFreshness { // the volume's health tells of a store that is away
 		f.note(&report, nil)
 		return
-	}
-	isSame := slices.EqualFunc(report.Unmerged, f.failed, func(a, b machines.Unmerged) bool { return a.End == b.End })
-	switch hasFailed := slices.ContainsFunc(report.Unmerged, func(u machines.Unmerged) bool { return u.Cause != nil }); {
-	case isPaused && isSame:
-		return
-	case hasFailed && isSame:
-		f.failures++
-		f.retryAt = time.Now().Add(min(pollInterval<<min(f.failures, 16), maxPollPause))
-	default:
-		f.failed, f.failures, f.retryAt = report.Unmerged, 0, time.Time{}
 	}
 	f.note(&report, err)
 	if now := f.machinesOf(&report); !reflect.DeepEqual(now, f.shown) {
 		f.shown = now
 		_ = f.amendRecord(func(described *running.System) { described.Machines = &now }) // the log has it too
 	}
+}
+
+// attempt tries a merge that has failed again only after a pause, or if more has arrived. Each attempt stops the mount for a moment.
+func (f *follower) attempt(reconcile func(system.Reconciling) (machines.Report, error)) (machines.Report, error) {
+	if time.Now().Before(f.retryAt) {
+		report, err := reconcile(system.Reconciling{Policy: machines.FollowOnly})
+		if isSame := report.Survey.Delivered == f.failed.Survey.Delivered; !report.HasMoved && (isSame || !f.awaitsFiles) || err != nil {
+			report.Unmerged = f.failed.Unmerged
+			return report, err
+		}
+	}
+	report, err := reconcile(system.Reconciling{Policy: machines.MergeIfSure})
+	f.failed, f.retryAt, f.awaitsFiles = report, time.Time{}, false
+	for _, u := range report.Unmerged {
+		if u.Cause != nil && !errors.Is(u.Cause, machines.ErrGivenUp) && !errors.Is(u.Cause, syscall.EBUSY) && !errors.Is(u.Cause, blockproto.ErrLineGone) {
+			f.retryAt, f.awaitsFiles = time.Now().Add(min(pollInterval<<min(f.failures, 16), maxPollPause)), f.awaitsFiles || errors.Is(u.Cause, machines.ErrNoBase)
+		}
+	}
+	if f.failures++; f.retryAt.IsZero() {
+		f.failures = 0
+	}
+	return report, err
 }
 
 // note logs what has happened, and what is left unless that has been logged.

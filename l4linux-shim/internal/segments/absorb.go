@@ -121,14 +121,41 @@ func (m *importation) takeFromBase(extent blockproto.Extent) error {
 	return err
 }
 
+// take leaves out of a version's snapshots those that were themselves imported with another, which has died earlier.
 func (m *importation) take(r retired) error {
 	needing := holders(m.theirs, r)
 	if len(needing) == 0 || r.Container >= blockproto.LiveContainers {
 		return nil
 	}
+	others, err := m.other.retiredIn(r.Extent, needing[0])
+	others = slices.DeleteFunc(others, func(o retired) bool { return o.died >= r.died || len(holders(needing, o)) == 0 })
+	cuts := []blockproto.Position{r.Start, r.End}
+	for _, o := range others {
+		cuts = append(cuts, o.Start, o.End)
+	}
+	slices.Sort(cuts)
+	cuts = slices.Compact(cuts)
+	for i := 1; i < len(cuts) && err == nil; i++ {
+		part, first := r.Clip(cuts[i-1], cuts[i]), 0
+		for end := 0; end <= len(needing) && err == nil; end++ {
+			if end == len(needing) || slices.ContainsFunc(others, func(o retired) bool {
+				return overlaps(o.Extent, part.Extent) && len(holders(needing[end:end+1], o)) > 0
+			}) {
+				err, first = m.copyFor(needing[first:end], part), end+1
+			}
+		}
+	}
+	return err
+}
+
+// copyFor takes snapshots that follow each other among theirs.
+func (m *importation) copyFor(needing blockproto.Snapshots, e index.Entry) error {
+	if len(needing) == 0 {
+		return nil
+	}
 	first, _ := slices.BinarySearch(m.theirs, needing[0])
 	born, died := m.ours[first]-1, m.ours[first+len(needing)-1]
-	for chunk := range chunksOf(r.Entry) {
+	for chunk := range chunksOf(e) {
 		differing, err := m.unshared(chunk)
 		for i := 0; i < len(differing) && err == nil; i++ {
 			part, blocks := differing[i], m.bufferFor(differing[i].Blocks())

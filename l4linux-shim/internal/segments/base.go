@@ -260,7 +260,13 @@ func (s *Store) heldInBase(covering []index.Entry, kept blockproto.Snapshots) (h
 		}
 		oldest := covering[i : i+1]
 		for _, r := range slices.Backward(versions) {
-			oldest = index.Merge(oldest, []index.Entry{r.Entry}, nil)
+			parts := index.Within(oldest, r.Extent)
+			for k, next := range parts {
+				if len(holders(kept, retired{index.Entry{Born: r.died}, next.Born})) == 0 { // else r is an import, and the base was still in use after it
+					parts[k].Born = min(next.Born, r.Born)
+				}
+			}
+			oldest = index.Merge(oldest, parts, nil)
 		}
 		for _, next := range oldest {
 			for part := range chunksOf(index.Entry{Extent: next.Extent}) {

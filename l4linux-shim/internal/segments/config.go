@@ -30,6 +30,7 @@ type Config struct {
 	isUnlabelled bool     // see unlabelled.go
 	isView       bool     // beside a store that holds the lock
 	settles      bool     // the wanted state may not be durable yet
+	views        *views   // that outlast the session, or nil
 	listed       *listing // a recent one, or nil
 }
 

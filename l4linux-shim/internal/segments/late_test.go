@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -68,7 +69,7 @@ func TestCommitsThatAreIncompleteAreKeptHoweverOld(t *testing.T) {
 	newer := slices.DeleteFunc(files.names(), func(name string) bool { return slices.Contains(before, name) })
 	check(t, files.Remove(newer[:1]))
 	older.config.Now = func() time.Time { return time.Now().Add(2 * defaultSilence) }
-	if check(t, older.open(request{})); !older.Others.IsArriving || !errors.Is(older.takeCheckpoint(), errUnknownMachine) {
+	if check(t, older.open(request{})); !older.Others.IsArriving || cmp.Or(older.takeCheckpoint(), older.Compact()) != nil {
 		t.Errorf("%+v", older.Others)
 	}
 	if slices.ContainsFunc(newer[1:], func(name string) bool { return files.files[name] == nil }) {
@@ -86,27 +87,6 @@ func TestACopyOfAMachineRemovesNothingOnceItSeesTheOther(t *testing.T) {
 	check(t, cmp.Or(b.write(discardOf(3)), b.takeCheckpoint(), b.Compact()))
 	check(t, cmp.Or(a.open(request{}), b.open(request{})))
 	b.Close()
-}
-
-func TestANewMachineWaitsForACompactionThatIsArriving(t *testing.T) {
-	t.Parallel()
-	files := newFolder()
-	a := created(t, files, 1)
-	a.run(t, 20)
-	before, known := files.clone(), a.committed.clone()
-	check(t, a.Compact())
-	for _, name := range files.names() {
-		if before.files[name] != nil {
-			continue
-		}
-		delivered := before.clone()
-		delivered.files[name] = files.files[name]
-		b := a.on(delivered)
-		b.config.Machine, b.committed = 2, known.clone()
-		if check(t, b.open(request{})); !errors.Is(b.takeCheckpoint(), errUnknownMachine) {
-			t.Errorf("it has joined with only %s delivered", name)
-		}
-	}
 }
 
 func TestAFileThatIsStillBeingFilledIsArriving(t *testing.T) {
@@ -131,13 +111,25 @@ func TestAFileThatIsStillBeingFilledIsArriving(t *testing.T) {
 func TestAMachineThatReturnsAfterItsSilenceIsANewcomer(t *testing.T) {
 	t.Parallel()
 	machines, y := twoMachines(t, 1)
-	a, b, now := machines[0], machines[1], time.Now()
-	b.config.Storage, b.config.Now = y.folders[0], func() time.Time { return now }
-	check(t, b.open(request{}))
+	b, now := machines[1], time.Now()
+	b.config.Now = func() time.Time { return now }
+	if check(t, b.open(request{})); b.WantsCheckpoint() {
+		t.Error("it is a newcomer already")
+	}
 	now = now.Add(defaultSilence)
-	check(t, cmp.Or(a.Freeze(true), a.takeCheckpoint()))
-	if err := b.commit(b.randomBatch()); !errors.Is(err, errUnknownMachine) {
-		t.Error(err)
+	wantSharedBlocksToOutlastARemoval(t, b, y.folders[1])
+}
+
+// wantSharedBlocksToOutlastARemoval takes a newcomer, and removes all files that it has built on.
+func wantSharedBlocksToOutlastARemoval(t *testing.T, newcomer *client, in *folder) {
+	before := in.names()
+	if !newcomer.WantsCheckpoint() {
+		t.Error("nothing asks for the newcomer's checkpoint")
+	}
+	check(t, cmp.Or(newcomer.takeCheckpoint(), in.Remove(before)))
+	newcomer.forget(func(key index.Key) bool { return key.Container > 0 })
+	if check(t, newcomer.open(request{})); len(newcomer.committed.blocks) == 0 {
+		t.Errorf("%d blocks were compared", len(newcomer.committed.blocks))
 	}
 }
 
@@ -148,7 +140,7 @@ func TestALineThatWasGivenUpIsNotChosenWithoutAnAnchor(t *testing.T) {
 	check(t, a.takeCheckpoint())
 	b.run(t, 20)
 	y.deliver(100)
-	check(t, cmp.Or(a.open(request{GivesUpOthers: true}), a.takeCheckpoint()))
+	check(t, cmp.Or(a.open(request{GivesUpOthers: true, Choice: blockproto.Exact}), a.takeCheckpoint()))
 	check(t, a.committed.compare(a.look(Label{}, blockproto.Newest)))
 }
 

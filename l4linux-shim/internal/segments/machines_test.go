@@ -2,8 +2,6 @@ package segments
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"maps"
 	"math/rand/v2"
 	"slices"
@@ -161,7 +159,7 @@ func TestMachinesThatWriteApartLeaveTwoWholeLines(t *testing.T) {
 		y.deliver(100)
 		for side, c := range machines {
 			other := machines[1-side].committed
-			if check(t, c.open(request{})); fmt.Sprint(c.Others) != fmt.Sprint(Others{Lines: []Label{other.label}}) {
+			if check(t, c.open(request{})); !slices.Equal(c.Others.Lines, []Label{other.label}) || c.Others.IsArriving || len(c.Others.damaged) > 0 {
 				t.Fatalf("seed %d: the other line ends in %v, and there is %+v", seed, other.label, c.Others)
 			}
 			check(t, other.compare(c.look(other.label, blockproto.Exact)))
@@ -206,27 +204,26 @@ func TestASilentMachineHoldsBackRemovalsOnlyForAWhile(t *testing.T) {
 	}
 }
 
-func TestANewMachineAndOneThatRemovesAlwaysNoticeEachOther(t *testing.T) {
+func TestAMachineThatRemovesNoticesANewOneWhoseFilesItSees(t *testing.T) {
 	t.Parallel()
-	for _, isNewcomerFirst := range []bool{true, false} {
-		files := newFolder()
-		a := created(t, files, 1)
-		a.run(t, 10)
-		b := a.on(files)
-		b.config.Machine = 2
-		check(t, b.open(request{}))
-		if isNewcomerFirst {
-			check(t, b.commit(b.randomBatch()))
-		}
-		if !isNewcomerFirst { // so that the removal is still to come
-			check(t, a.Freeze(true))
-		}
-		check(t, cmp.Or(a.write(discardOf(2)), a.takeCheckpoint(), a.Compact()))
-		if isNewcomerFirst {
-			check(t, b.open(request{}))
-		} else if err := b.commit(b.randomBatch()); !errors.Is(err, errUnknownMachine) {
-			t.Errorf("a commit on what is being removed: %v", err)
-		}
-		b.Close()
-	}
+	files := newFolder()
+	a := created(t, files, 1)
+	a.run(t, 10)
+	b := a.on(files)
+	b.config.Machine = 2
+	check(t, cmp.Or(b.open(request{}), b.commit(b.randomBatch())))
+	check(t, cmp.Or(a.write(discardOf(2)), a.takeCheckpoint(), a.Compact(), b.open(request{})))
+	b.Close()
+}
+
+func TestANewMachineCopiesWhatItsChangesAreFoundBy(t *testing.T) {
+	t.Parallel()
+	a := created(t, newFolder(), 1)
+	a.run(t, 30)
+	files := a.config.Storage.(*folder).clone()
+	b := a.on(files)
+	b.config.Machine = 2
+	check(t, b.open(request{}))
+	wantSharedBlocksToOutlastARemoval(t, b, files)
+	b.Close()
 }

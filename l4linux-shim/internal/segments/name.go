@@ -2,7 +2,8 @@ package segments
 
 import (
 	"cmp"
-	"fmt"
+	"encoding/binary"
+	"encoding/hex"
 	"strconv"
 	"strings"
 
@@ -36,10 +37,17 @@ type name struct {
 	serial uint32 // of the writer, from 1
 }
 
-const namePattern = "%08x-%016x-%08x-%x.seg"
-
+// String writes %08x-%016x-%08x-%x.seg by hand, since each read and each name of a listing comes here.
 func (n name) String() string {
-	return fmt.Sprintf(namePattern, n.generation, n.writer.random, n.writer.machine, n.serial)
+	var fixed [16]byte
+	binary.BigEndian.PutUint32(fixed[0:], uint32(n.generation))
+	binary.BigEndian.PutUint64(fixed[4:], n.writer.random)
+	binary.BigEndian.PutUint32(fixed[12:], uint32(n.writer.machine))
+	text := make([]byte, 0, 48)
+	for _, field := range [][]byte{fixed[:4], fixed[4:12], fixed[12:]} {
+		text = append(hex.AppendEncode(text, field), '-')
+	}
+	return string(append(strconv.AppendUint(text, uint64(n.serial), 16), ".seg"...))
 }
 
 // parseName refuses all but one spelling, and so a sync client's conflict copies too.

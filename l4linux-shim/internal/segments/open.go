@@ -32,7 +32,9 @@ type Store struct {
 	pages        pageCache
 	views        *views
 	watch        watch
-	missing      int                   // files that the state needs
+	missing      int  // files that the state needs
+	isAwaiting   bool // another machine has made the state, and some of those may yet arrive
+	openedAt     time.Time
 	listed       map[name]*atomic.Bool // the segments that the opening found, and whether [Store.checkMissed] has looked for each
 	isMarked     bool                  // when it was opened
 	keysNames    []keysName            // that the opening found
@@ -94,7 +96,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	}
 	s := &Store{
 		reader: reader{config.Storage, newCiphers(&request.Key)}, config: config, request: request, pages: newPageCache(),
-		names: map[index.SegmentID]name{}, listed: map[name]*atomic.Bool{}, overlay: newOverlay(), views: newViews(),
+		names: map[index.SegmentID]name{}, listed: map[name]*atomic.Bool{}, overlay: newOverlay(), views: cmp.Or(config.views, newViews()), openedAt: time.Now(),
 		watch: watch{sizes: map[string]int64{}, isOld: map[string]bool{}},
 		line:  line{segments: map[index.SegmentID]*segment{}, needWalking: map[index.SegmentID]bool{}, stuck: map[index.SegmentID]bool{}},
 	}
@@ -221,7 +223,7 @@ func (s *Store) load(v *survey, chosen *state) error {
 		s.add(known)
 	}
 	s.Last, s.Checkpointed, s.last = chosen.label, chosen.checkpoint.payload, chosen.reference
-	s.missing = v.allMissing(chosen)
+	s.missing, s.isAwaiting = v.allMissing(chosen), !chosen.hasArrived() && !v.isOwn(chosen)
 	s.IsIncomplete, s.isLacking = chosen.missing > 0, chosen.missing > chosen.checkpoint.missing
 	if chosen.isCheckpoint() {
 		s.checkpoint = chosen.payload
@@ -321,5 +323,7 @@ func (s *Store) Close() {
 	s.closeFull()
 	s.closeStreams()
 	s.closeBase()
-	s.views.close()
+	if s.config.views == nil {
+		s.views.close()
+	}
 }

@@ -12,6 +12,9 @@ import (
 // born before era k, and had not died by then. An entry that leaves the index while a snapshot needs it is retired:
 // it goes to a second tree. So a snapshot costs nothing to take, and cleaning moves a block once for all snapshots.
 //
+// A snapshot that was imported from another line can have other blocks than the states before and after it.
+// So of several versions that fit a snapshot, it has the one that has died first.
+//
 // That tree's keys put together all versions of a chunk of a container, in the order of their deaths.
 
 const (

@@ -33,7 +33,7 @@ type server struct {
 // NewServer takes over the storage.
 func NewServer(config Config) service.Store {
 	counted := storage.Count(config.Storage)
-	config.Storage = counted
+	config.Storage, config.views = counted, newViews()
 	return &server{config: config, counted: counted}
 }
 
@@ -296,5 +296,6 @@ func (v *server) Close() {
 	if s := v.opened.Load(); s != nil {
 		s.Close()
 	}
+	v.config.views.close()
 	v.config.Storage.Close()
 }

@@ -2,6 +2,7 @@ package segments
 
 import (
 	"sync"
+	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
@@ -9,8 +10,12 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// maxViews are open at a time. Another is opened again when it is read.
-const maxViews = 4
+const (
+	// maxViews are open at a time. Another is opened again when it is read.
+	maxViews = 6
+	// viewLife is how long a view stands for what the store has. One merge loads a state several times.
+	viewLife = time.Second
+)
 
 // views are other states of a store, which are open for reading.
 type views struct {
@@ -43,10 +48,13 @@ func (s *Store) openView(line Label) (*Store, error) {
 			break
 		}
 		view, err := s.look(wanted, [16]byte{}, true)
-		if err != nil || view.Last == wanted {
+		if err != nil || view.Last == wanted && !view.isAwaiting {
 			return view, err
 		}
 		view.Close()
+		if view.Last == wanted {
+			break
+		}
 	}
 	return nil, errLineGone
 }
@@ -78,7 +86,9 @@ func (s *Store) withView(line Label, use func(*Store) error) error {
 // LoadLine is [blockproto.OpLoadLine].
 func (s *Store) LoadLine(line Label) (loaded blockproto.Loaded, err error) {
 	s.views.Lock()
-	s.views.open.Remove(line) // more of it may have arrived
+	if view, isOpen := s.views.open.Peek(line); isOpen && time.Since(view.openedAt) > viewLife {
+		s.views.open.Remove(line)
+	}
 	s.views.Unlock()
 	err = s.withView(line, func(view *Store) error {
 		loaded = loadedOf(view)

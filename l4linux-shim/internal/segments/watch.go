@@ -20,10 +20,11 @@ const (
 // A watch keeps the last survey, for as long as other writers' files stay as they are.
 type watch struct {
 	sync.Mutex
-	sizes  map[string]int64 // of those files
-	isOld  map[string]bool
-	looks  int
-	survey *blockproto.Survey
+	sizes     map[string]int64 // of those files
+	isOld     map[string]bool
+	looks     int
+	delivered uint64
+	survey    *blockproto.Survey
 }
 
 // Survey is [blockproto.OpSurvey].
@@ -51,8 +52,12 @@ func (s *Store) Survey() (*blockproto.Survey, error) {
 		}
 	}
 	for _, f := range files {
+		if n, _ := parseName(f.Name); s.maskMachine(n.writer) != s.config.Machine {
+			w.delivered += uint64(f.Size - w.sizes[f.Name])
+		}
 		w.sizes[f.Name] = f.Size
 	}
+	w.survey.Delivered = w.delivered
 	return s.withMachines(*w.survey), nil
 }
 

@@ -78,7 +78,7 @@ func journalOf(files *simfs.FS) journal {
 	defer store.Close()
 	found, window := journal{opened.Checkpoint}, make([]byte, blockproto.MaxTransaction)
 	for i := range opened.Transactions {
-		found = append(found, slices.Clone(window[:must(store.Transaction(i, window))]))
+		found = append(found, slices.Clone(window[:must(store.Transaction(blockproto.TransactionAt{Index: i}, window))]))
 	}
 	return found
 }
@@ -97,7 +97,8 @@ func (s forgingStore) Open(request *blockproto.Opening) (*blockproto.Opened, err
 	return opened, err
 }
 
-func (s forgingStore) Transaction(index blockproto.Count, out []byte) (int, error) {
+func (s forgingStore) Transaction(at blockproto.TransactionAt, out []byte) (int, error) {
+	index := at.Index
 	return copy(out, s.journal[1+index]), nil
 }
 
@@ -175,7 +176,7 @@ func TestNoModeTakesANewerCheckpointOrTransactionForDamage(t *testing.T) {
 	files, anchor := emptyVolume(t)
 	checkpoint, start := journalOf(files)[0], make([]byte, sha256.Size)
 	for what, presented := range map[string]journal{
-		"the volume has format 2":                  {sealedAs([]byte{2}, start)},
+		"the volume has format 3":                  {sealedAs([]byte{3}, start)},
 		"a transaction of the volume has format 2": {checkpoint, sealedAs([]byte{2}, chainAfter(start, checkpoint))},
 	} {
 		for _, mode := range []sealedproto.Mode{sealedproto.ModeRead, sealedproto.ModeAdopt, sealedproto.ModeRepair} {

@@ -64,7 +64,9 @@ type Survey struct {
 	Lines      []Line
 	Missing    Count // files of the present state
 	IsArriving bool
-	Machines   []Heard
+	// Delivered changes whenever more of another machine's files has arrived.
+	Delivered uint64
+	Machines  []Heard
 }
 
 // A Line is the end of one.
@@ -87,6 +89,7 @@ func (s *Survey) Wire(c *ipc.Codec) {
 	})
 	s.Missing.Wire(c)
 	c.Bool(&s.IsArriving)
+	ipc.Number(c, &s.Delivered)
 	ipc.List(c, &s.Machines, func(h *Heard, c *ipc.Codec) {
 		h.Machine.Wire(c)
 		ipc.Number(c, &h.At)
