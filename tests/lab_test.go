@@ -114,3 +114,9 @@ func TestTheServerInTheDocsRunsFromAnOutsideModule(t *testing.T) {
 	stdout, _ := f.tfs(0, "tcb", "logbook/logbook.toml", "--set", "store="+f.Store, "--set", "line=", "--app", "writer", "--dot")
 	wantText(t, stdout, "logbook", "writer")
 }
+
+func TestBenchMeasuresSnapshotsAndMerges(t *testing.T) {
+	t.Parallel()
+	_, lines := newFixture(t).bench("versions")
+	wantText(t, lines, "snapshot.take 100 files ns", "snapshot.bytes 400 files KiB", "diff.time 400 files ns", "merge.time 400 files ns", "snapshots.command 10 ns")
+}

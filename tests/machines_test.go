@@ -42,14 +42,20 @@ func deliver(t testing.TB, files snapshot, store string) {
 
 var lineName = regexp.MustCompile(`[0-9a-f]{32}:\d+`)
 
+// lines returns the machine's own, and then one other.
+func (f *fixture) lines() []string {
+	stdout, _ := f.tfs(0, "status", "STORE")
+	lines := lineName.FindAllString(stdout, 2)
+	if len(lines) != 2 {
+		f.t.Fatal(stdout)
+	}
+	return lines
+}
+
 // wantTwoLines takes machines that have written the files "first" and "second" apart.
 func wantTwoLines(first, second *fixture) {
 	t := first.t
-	_, stderr := first.tfs(5, "ls", "STORE")
-	lines := lineName.FindAllString(stderr, -1)
-	if second.tfs(5, "mkdir", "STORE", "more"); len(lines) != 2 {
-		t.Fatal(stderr)
-	}
+	lines := first.lines()
 	for i, name := range []string{"first", "second"} {
 		first.tfs(0, "check", "STORE", "--accept-stale", "--line="+lines[i])
 		if content, _ := first.tfs(0, "cat", "STORE", name, "--accept-stale", "--line="+lines[i]); content != name {
@@ -65,8 +71,8 @@ func wantTwoLines(first, second *fixture) {
 	first.tfs(0, "check", "STORE")
 }
 
-// writeAtOnceAndKeepBothLines needs a store without locks.
-func writeAtOnceAndKeepBothLines(first *fixture) {
+// writeAtOnceAndMerge needs a store without locks.
+func writeAtOnceAndMerge(first *fixture) {
 	second := first.secondMachine()
 	second.tfs(0, "adopt", "STORE")
 	volumes := []*system.Volume{first.open(), second.open()}
@@ -74,8 +80,12 @@ func writeAtOnceAndKeepBothLines(first *fixture) {
 		check(first.t, errors.Join(volumes[i].Root.WriteFile(name, []byte(name), 0o644), volumes[i].Root.Sync()))
 	}
 	check(first.t, errors.Join(volumes[0].Close(), volumes[1].Close()))
-	wantTwoLines(first, second)
-	second.tfs(0, "stat", "STORE", "second") // whose line has gone on
+	first.tfs(0, "merge", "STORE")
+	if content, _ := second.tfs(0, "cat", "STORE", "first", "second"); content != "firstsecond" {
+		first.t.Error(content)
+	}
+	second.tfs(0, "compact", "STORE")
+	first.tfs(0, "check", "STORE")
 }
 
 func TestMachinesThatWriteApartInSyncedFoldersLeaveTwoWholeLines(t *testing.T) {
@@ -165,13 +175,13 @@ func TestSpaceIsKeptForAnotherMachineUntilItHasWrittenAgain(t *testing.T) {
 	}
 }
 
-func TestAPlainAdoptionNamesWhatItGivesUpAndRevivesNothing(t *testing.T) {
+func TestAnAdoptionNamesWhatItGivesUpAndAPlainOneRevivesNothing(t *testing.T) {
 	t.Parallel()
 	first, second := twoMachines(t)
 	first.write(map[string][]byte{"first": nil})
 	second.write(map[string][]byte{"second": nil})
 	deliver(t, takeSnapshot(second.Store), first.Store)
-	_, stderr := first.tfs(0, "adopt", "STORE")
+	_, stderr := first.tfs(0, "adopt", "STORE", "--line="+first.lines()[0])
 	first.tfs(0, "stat", "STORE", "second", "--accept-stale", "--line="+lineName.FindString(stderr))
 	deliver(t, takeSnapshot(first.Store), second.Store)
 	second.tfs(5, "ls", "STORE")
@@ -190,7 +200,7 @@ func TestAPlainAdoptionDoesNotChooseALineThatHasGrownSinceItWasGivenUp(t *testin
 	first.write(map[string][]byte{"first": nil})
 	second.write(map[string][]byte{"second": nil})
 	deliver(t, takeSnapshot(second.Store), first.Store)
-	first.tfs(0, "adopt", "STORE")
+	first.tfs(0, "adopt", "STORE", "--line="+first.lines()[0])
 	second.write(map[string][]byte{"later": nil})
 	deliver(t, takeSnapshot(first.Store), second.Store)
 	before := takeSnapshot(second.Store)
@@ -256,9 +266,8 @@ func exchange(a, b *fixture) {
 func TestAdoptingALineByAnOlderNameGivesUpNoneOfItsChanges(t *testing.T) {
 	t.Parallel()
 	first, second := twoLines(t)
-	_, stderr := first.tfs(5, "ls", "STORE")
-	lines := lineName.FindAllString(stderr, -1)
-	_, stderr = first.tfs(0, "adopt", "STORE", "--line="+lines[0])
+	lines := first.lines()
+	_, stderr := first.tfs(0, "adopt", "STORE", "--line="+lines[0])
 	wantText(t, stderr, "given up", lines[1])
 	first.write(map[string][]byte{"later": nil})
 	exchange(first, second)
@@ -293,9 +302,9 @@ func TestAPlainAdoptionGivesUpNoWholeLineForOneThatLacksFiles(t *testing.T) {
 		}
 	}
 	exchange(first, second)
-	_, stderr := first.tfs(5, "ls", "STORE")
+	_, stderr := first.tfs(0, "ls", "STORE")
 	wantText(t, stderr, "lacks files, which this machine has removed")
-	_, stderr = second.tfs(5, "ls", "STORE")
+	_, stderr = second.tfs(0, "ls", "STORE")
 	wantText(t, stderr, "this machine's line lacks files")
 	_, stderr = second.tfs(5, "adopt", "STORE")
 	lines := lineName.FindAllString(stderr, -1)

@@ -28,6 +28,9 @@ need "a store on exFAT" "exfat-fuse exfatprogs" env PATH="$PATH:/usr/sbin:/sbin"
 for program in gocryptfs securefs; do
 	need "benchmarks beside $program" $program command -v $program
 done
+for program in unison syncthing; do
+	need "two machines through $program" $program command -v $program
+done
 for program in git rsync fio; do
 	need "$program in a mount" $program command -v $program
 done

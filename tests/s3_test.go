@@ -178,5 +178,5 @@ func TestARealGatewayServesVolumesBackupsAndTwoMachines(t *testing.T) {
 	check(t, os.Remove(f.path("key")))
 	f.tfs(0, "init", "STORE", "--recovery-out=key")
 	f.isKeyed, f.Credential.Text = true, must(os.ReadFile(f.path("key")))
-	writeAtOnceAndKeepBothLines(f)
+	writeAtOnceAndMerge(f)
 }

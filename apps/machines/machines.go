@@ -55,6 +55,7 @@ type Report struct {
 	// LackedBase says that files which one machine has removed may have come back.
 	LackedBase bool
 	Unmerged   []Unmerged
+	Own        sealedproto.State // the end of the volume's line, if there are others
 }
 
 // A Conflict has left two files for one.
@@ -110,7 +111,7 @@ func (r *round) run() (hasMoved bool, err error) {
 	if r.own, err = lineOf(r.Root); err != nil {
 		return false, err
 	}
-	r.own.missing = r.report.Survey.Missing
+	r.own.missing, r.report.Own = r.report.Survey.Missing, r.own.end
 	others, err := r.readOthers()
 	if err != nil {
 		return false, err

@@ -88,8 +88,9 @@ func (v *Volume) reconcileAtOpening() (err error) {
 	var status blockproto.Status
 	v.lines.Lock()
 	err = v.askBlocks(blockproto.OpStatus, &status)
-	if v.lines.Unlock(); err == nil && status.HadLines {
-		v.AtOpening, err = v.Reconcile(Reconciling{Policy: machines.MergeIfSure})
+	if v.lines.Unlock(); err != nil || !status.HadLines { // a block server that gives no answer could as well have hidden them
+		return nil //nolint:nilerr // see above
 	}
+	v.AtOpening, err = v.Reconcile(Reconciling{Policy: machines.MergeIfSure})
 	return err
 }

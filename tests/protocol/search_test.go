@@ -7,8 +7,8 @@ import (
 )
 
 // A visit is a state, and the step by which it was first reached.
-type visit struct {
-	state state
+type visit[State comparable] struct {
+	state State
 	from  int
 	what  string
 }
@@ -21,29 +21,43 @@ type result struct {
 	counterexample string
 }
 
-// search goes breadth first, so its counterexample is a shortest one. It looks for one violation, or for any if that is none.
+// A searchable state knows whether it has broken an invariant.
+type searchable interface {
+	comparable
+	violation() invariant
+	describe() string
+}
+
+func (s state) violation() invariant { return s.broken }
+func (s state) describe() string     { return s.String() }
+
 func (w *world) search(wanted invariant) result {
-	visits, steps := []visit{{state: w.initial()}}, map[string]bool{}
-	seen := map[state]struct{}{visits[0].state: {}}
+	return search(w.initial(), func(s state, to func(string, state)) { w.steps(s, to) }, wanted)
+}
+
+// search goes breadth first, so its counterexample is a shortest one. It looks for one violation, or for any if that is none.
+func search[State searchable](initial State, stepsFrom func(State, func(string, State)), wanted invariant) result {
+	visits, steps := []visit[State]{{state: initial}}, map[string]bool{}
+	seen := map[State]struct{}{initial: {}}
 	for i := 0; i < len(visits); i++ {
 		switch s := visits[i].state; {
-		case s.broken == none:
-			w.steps(s, func(what string, next state) {
+		case s.violation() == none:
+			stepsFrom(s, func(what string, next State) {
 				if _, isSeen := seen[next]; !isSeen {
-					seen[next], steps[what], visits = struct{}{}, true, append(visits, visit{next, i, what})
+					seen[next], steps[what], visits = struct{}{}, true, append(visits, visit[State]{next, i, what})
 				}
 			})
-		case s.broken == wanted || wanted == none:
-			return result{len(visits), steps, s.broken, pathTo(visits, i)}
+		case s.violation() == wanted || wanted == none:
+			return result{len(visits), steps, s.violation(), pathTo(visits, i)}
 		}
 	}
 	return result{states: len(visits), steps: steps}
 }
 
-func pathTo(visits []visit, last int) string {
+func pathTo[State searchable](visits []visit[State], last int) string {
 	var lines []string
 	for i := last; i > 0; i = visits[i].from {
-		lines = append(lines, fmt.Sprintf("%-56s %v", visits[i].what, &visits[i].state))
+		lines = append(lines, fmt.Sprintf("%-56s %s", visits[i].what, visits[i].state.describe()))
 	}
 	slices.Reverse(lines)
 	return strings.Join(lines, "\n")

@@ -80,10 +80,15 @@ const (
 	acknowledgedLost
 	rolledBack
 	twoLinesServed
+	neededFileRemoved
+	endlessMerging
 )
 
 func (i invariant) String() string {
-	return [...]string{"none", "a false alarm", "the loss of an acknowledged commit", "the rollback of an anchored state", "two lines served"}[i]
+	return [...]string{
+		"none", "a false alarm", "the loss of an acknowledged commit", "the rollback of an anchored state", "two lines served",
+		"the removal of a file that a machine needs", "merges without end",
+	}[i]
 }
 
 // initial is a volume that was just created.

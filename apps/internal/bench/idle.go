@@ -33,7 +33,10 @@ func (b *bench) idle() {
 		}
 		cpu, files := v.cpuTime(), v.modified()
 		b.pause(watched)
-		b.Add("idle.cpu", v.name(), "µs a second", float64((v.cpuTime()-cpu).Microseconds())/watched.Seconds())
+		used := float64((v.cpuTime() - cpu).Microseconds()) / watched.Seconds()
+		if b.Add("idle.cpu", v.name(), "µs a second", used); !b.Quick {
+			b.atMost(0.1, "percent of a CPU that an idle mount uses", used/1e4)
+		}
 		later := v.modified()
 		maps.DeleteFunc(later, func(name string, at time.Time) bool { return files[name].Equal(at) })
 		b.Add("idle.writes", v.name(), "files", float64(len(later)))

@@ -168,6 +168,7 @@ func (s *session) machinesOf(report *machines.Report) running.Machines {
 		described.Known = append(described.Known, running.Machine{ID: machineName(heard.Machine), HeardAt: time.Unix(heard.At, 0).UTC(), IsThis: heard.Machine == s.Machine()})
 	}
 	for _, u := range report.Unmerged {
+		described.Line = report.Own.String()
 		described.Unmerged = append(described.Unmerged, running.Unmerged{Line: u.End.String(), Machine: machineName(u.Machine), Cause: whyUnmerged(u)})
 	}
 	return described
@@ -180,8 +181,11 @@ func printMachines(table io.Writer, m *running.Machines) {
 	if m.IsArriving {
 		fmt.Fprintln(table, "arriving\tchanges of which not all files are here yet")
 	}
+	if m.Line != "" {
+		fmt.Fprintf(table, "line\t%s\n", m.Line)
+	}
 	for _, u := range m.Unmerged {
-		fmt.Fprintf(table, "unmerged\tchanges of machine %s: %s\n", u.Machine, u.Cause)
+		fmt.Fprintf(table, "unmerged\tthe line %s of machine %s: %s\n", u.Line, u.Machine, u.Cause)
 	}
 }
 

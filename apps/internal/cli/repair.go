@@ -45,6 +45,7 @@ func repairVolume(s *session, tally *exit.Tally, found []damage, backup *salvage
 		if outcome, known := map[part]string{
 			partJournal:   d.Cause + ", so some changes since the last checkpoint may be lost",
 			partStructure: "mended: " + d.Cause,
+			partSnapshots: "lost some of its entries, and those snapshots with them",
 			partInode:     "lost, with its inode",
 			partEntries:   "lost some of its names; what they named is kept under its number",
 			partXattrs:    "lost its extended attributes",

@@ -53,6 +53,8 @@ type Machines struct {
 	Known      []Machine  `json:"machines"`
 	IsArriving bool       `json:"arriving"`
 	Unmerged   []Unmerged `json:"unmerged"`
+	// Line is this machine's, if there are unmerged ones.
+	Line string `json:"line,omitempty"`
 }
 
 // A Machine has written to the store.

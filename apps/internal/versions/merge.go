@@ -164,8 +164,13 @@ func (m *Merge) keepBoth(theirs, ours version) error {
 	if err != nil {
 		return err
 	}
-	if origin, isAway := m.originOf(beside); isAway {
-		beside = origin
+	if beside.directory == m.scratch { // they have removed that name, and have another
+		if beside, err = m.theirs.placeOf(theirs.File); err == nil {
+			beside, err = m.placeFor(beside)
+		}
+		if err != nil {
+			return err
+		}
 	}
 	copied, err := m.copyIn(loser, created)
 	if err == nil {

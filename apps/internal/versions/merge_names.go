@@ -107,15 +107,6 @@ func (m *Merge) scratchName() (place, error) {
 	return place{m.scratch, fmt.Sprint(m.serial)}, err
 }
 
-func (m *Merge) originOf(name place) (place, bool) {
-	for _, all := range m.away {
-		if i := slices.IndexFunc(all, func(a awayName) bool { return a.place == name }); i >= 0 {
-			return place{m.resolve(all[i].origin.directory), all[i].origin.name}, true
-		}
-	}
-	return name, false
-}
-
 // takeAway leaves a file alone that we have moved.
 func (m *Merge) takeAway(removed name) error {
 	parent, err := m.base.version(removed.directory)

@@ -1,6 +1,7 @@
 package repairtest
 
 import (
+	"bytes"
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/rand"
@@ -59,7 +60,7 @@ func (d *disk) forge(change func(*forgery)) {
 	check(d.t, store.Write(&f.batch, f.sealedBlocks))
 	_, _ = rand.Read(salt)
 	opened.Last.Sequence++
-	text[len(text)-2]++ // the same in the history, before the marks, of which there are none
+	text[bytes.LastIndex(text, opened.Last.Writer[:])+len(opened.Last.Writer)]++ // the same in the history
 	must(store.Checkpoint(&blockproto.LabelledCheckpoint{Label: opened.Last, Checkpoint: blockproto.Checkpoint{Record: keyFor("record", salt).Seal(salt, nonce, text, chain)}}))
 }
 

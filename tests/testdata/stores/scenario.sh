@@ -114,12 +114,14 @@ one_writer() {
 	used=$(cat "$store_a"/*.seg | wc -c)
 	[ "$used" -lt $(((MIB << 19) * 5 / 4 + (1 << 20))) ] || fail "$used bytes are left after compacting"
 	# No probe is left, nor what NFS makes of a file that is removed while it is open.
-	await has_only_store_files
+	(await has_only_store_files) || fail "the store holds $(ls -A "$store_a")"
 }
 
 # FUSE tells its daemon of a close only later. libfuse hides a file that is removed meanwhile, and may then forget it.
+# A cache may have begun to upload a probe when that is removed, and then keeps it.
 has_only_store_files() {
-	[ -z "$(find "$store_a" -mindepth 1 ! -name '*.seg' ! -name '*.keys' ! -name keys ! -name .reserve ! -name '.fuse_hidden*')" ]
+	[ "$LATE" = yes ] && tolerated='.probe-*' || tolerated=keys
+	[ -z "$(find "$store_a" -mindepth 1 ! -name "$tolerated" ! -name '*.seg' ! -name '*.keys' ! -name keys ! -name .reserve ! -name '.fuse_hidden*')" ]
 }
 
 take_turns() {
@@ -134,11 +136,10 @@ take_turns() {
 	want_tree a "$store_a"
 }
 
-# note NAME STATUS keeps an acknowledged file. A writer may be refused, but must not report damage.
+# note NAME STATUS keeps an acknowledged file. A writer is refused only by the lock of a mount that both share.
 note() {
 	case $2 in
 	0) mv "$1" acknowledged/ ;;
-	5) ;;
 	*) [ "$2" = 1 ] && grep -q 'in use' "$1.log" || fail "writing $1 has ended with $2: $(cat "$1.log")" ;;
 	esac
 }
@@ -225,47 +226,21 @@ mount_both() {
 	wait $mount_b
 }
 
-# at_once FUNCTION has both machines write, finds all that was acknowledged, and leaves both on one line.
+# at_once FUNCTION has both machines write, merges what they have written, and finds all that was acknowledged on both.
 at_once() {
-	rm -rf acknowledged lines
-	mkdir acknowledged lines
+	rm -rf acknowledged
+	mkdir acknowledged
 	"$1"
 	deliver
 	[ -n "$(ls acknowledged)" ] || fail "$1: no write was acknowledged"
+	echo "$1: $(find acknowledged -type f | wc -l) writes were acknowledged"
+	cp acknowledged/* want/
 
-	on b get "$store_b" / lines/only 2>refusal && status=0 || status=$?
-	lines=$(sed -n 's/^ *\([0-9a-f]\{32\}:[0-9]*\).*/\1/p' refusal)
-	case $status:$(echo "$lines" | wc -w) in
-	0:0) kept=only && on a check "$store_a" ;;
-	5:2) ;;
-	*) fail "$1: reading has ended with $status: $(cat refusal)" ;;
-	esac
-	for line in $lines; do
-		on a check "$store_a" --accept-stale --line "$line"
-		on b get "$store_b" / "lines/$line" --accept-stale --line "$line"
-		kept=$line
-	done
-	for line in lines/*; do
-		diff -r want "$line" | grep -v "^Only in $line: " && fail "$1: $line has lost what was there before"
-	done
-	for file in acknowledged/*; do
-		found=no
-		for line in lines/*; do
-			! cmp -s "$file" "$line/${file#*/}" || found=yes
-		done
-		[ $found = yes ] || fail "$1: $file is in no line"
-	done
-	echo "$1: $(find acknowledged -type f | wc -l) writes were acknowledged, in $(find lines -mindepth 1 -maxdepth 1 | wc -l) lines"
-
-	rm -r want
-	mv "lines/$kept" want
-	if [ "$kept" != only ]; then
-		on b adopt "$store_b" --line "$kept"
-	fi
+	on a check "$store_a"
 	random 5000 >"want/after-$1"
 	on b put "$store_b" "want/after-$1" "after-$1"
+	want_tree b "$store_b"
 	deliver
-	# The lister's own line comes first. So the one kept is the other machine's, which need not be told.
 	want_tree a "$store_a"
 }
 

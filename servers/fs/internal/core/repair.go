@@ -113,7 +113,9 @@ func (v *Volume) RepairNames() (fsproto.Repairs, error) {
 	r.eachFile(r.mendDirectory)
 	r.eachFile(func(file fsproto.FileNumber) { r.withInode(file, r.mendXattrs) })
 	r.eachFile(func(file fsproto.FileNumber) { r.withInode(file, r.mendLinks) })
-	r.rebuildFreeLists()
+	if r.rebuildFreeLists(); r.err == nil {
+		r.err = v.mendCatalog()
+	}
 	return r.Repairs, r.err
 }
 

@@ -53,19 +53,40 @@ var errNoSnapshots = ipc.Explain(syscall.ENOTSUP, "the block server keeps no sna
 
 func (t *tx) catalogInode() *inode { return t.inodeAt(catalogFile, slot{t.v.cache.top, 1}) }
 
-// withCatalog runs use under the catalog's lock. A repair gives up the leaves that are damaged.
+// withCatalog runs use under the catalog's lock.
 func (v *Volume) withCatalog(use func(*catalog) error) error {
 	c := &v.catalog
 	c.Lock()
 	defer c.Unlock()
+	if err := v.loadCatalog(false); err != nil {
+		return err
+	}
+	maps.DeleteFunc(c.views, func(view *Volume, _ blockproto.Snapshot) bool {
+		return view.holds(func(*cache) bool { return len(view.opened) == 0 })
+	})
+	return use(c)
+}
+
+// mendCatalog gives up the leaves that are damaged.
+func (v *Volume) mendCatalog() error {
+	v.catalog.Lock()
+	defer v.catalog.Unlock()
+	return v.loadCatalog(true)
+}
+
+func (v *Volume) loadCatalog(skipsDamage bool) error {
+	c := &v.catalog
+	if c.isLoaded {
+		return nil
+	}
 	var places []snapshot
 	stale, leaves := map[int]bool{}, make([]byte, fsproto.WindowSize)
-	for n := 1; n > 0 && !c.isLoaded; {
+	for n := 1; n > 0; {
 		err := v.view(func(t *tx) (err error) {
 			n, err = t.read(t.catalogInode(), uint64(len(places))*snapshotSize, leaves)
 			return err
 		})
-		if errors.Is(err, ipc.ErrIntegrity) && v.mode == sealedproto.ModeRepair {
+		if errors.Is(err, ipc.ErrIntegrity) && skipsDamage {
 			n += copy(leaves[n:], zeroPage[:])
 			stale[len(places)/snapshotsPerLeaf+n/blockSize-1] = true
 		} else if err != nil {
@@ -79,15 +100,10 @@ func (v *Volume) withCatalog(use func(*catalog) error) error {
 			places = append(places, s)
 		}
 	}
-	if !c.isLoaded {
-		v.flushing.Lock()
-		c.places, c.stale, c.isChanged, c.isLoaded, c.views = places, stale, len(stale) > 0, true, map[*Volume]blockproto.Snapshot{}
-		v.flushing.Unlock()
-	}
-	maps.DeleteFunc(c.views, func(view *Volume, _ blockproto.Snapshot) bool {
-		return view.holds(func(*cache) bool { return len(view.opened) == 0 })
-	})
-	return use(c)
+	v.flushing.Lock()
+	defer v.flushing.Unlock()
+	c.places, c.stale, c.isChanged, c.isLoaded, c.views = places, stale, len(stale) > 0, true, map[*Volume]blockproto.Snapshot{}
+	return nil
 }
 
 func (c *catalog) find(name string) (int, error) {
