@@ -22,6 +22,7 @@ func freeze(t *testing.T, s specimen) {
 	check(t, os.Mkdir(string(s), 0o755)) // what is frozen is never made again
 	s.freezeVolume(newFixture(t))
 	s.freezeUpgraded(t)
+	s.freezeMerged(t)
 	s.freezeShare(t)
 	t.Run("bucket", s.freezeBucket)
 	f := besideTPM(t, rig.NewTPM(t)).create("--anchor=tpm", "--pcrs=7")
@@ -210,4 +211,41 @@ func (s specimen) freezeBucket(t *testing.T) {
 	s.keep(t, "bucket", disk{objects, takeSnapshot(f.State)})
 	files.restore(t, s.path("bucket/files"))
 	s.write(t, "bucket/recovery-key", string(must(os.ReadFile(f.path("key")))))
+}
+
+// freezeMerged leaves snapshots from both sides of a merge, and more writers than a checkpoint names. The old anchor's is in the archive.
+func (s specimen) freezeMerged(t *testing.T) {
+	first, second := twoMachines(t)
+	s.write(t, "merged/recovery-key", string(first.Credential.Text))
+	change := func(f *fixture, round uint64, snapshot string) {
+		volume := f.open()
+		makeEveryKind(t, volume.Root, fmt.Sprint("kinds ", round))
+		changeEveryScheme(t, volume.Root, round)
+		check(t, writeAt(volume.Root, "long", 0, 254+int64(round), model.Text.Bytes(round, 3*blockSize)))
+		check(t, errors.Join(errorOf(volume.TakeSnapshot(snapshot)), volume.Close()))
+	}
+	change(first, 0, "shared")
+	old := first.copyDisk().state
+	maps.DeleteFunc(old, func(name string, _ []byte) bool { return filepath.Ext(name) != ".anchor" })
+	old.restore(t, s.path("merged/old-state"))
+	for range 130 {
+		first.with(func(root *client.Dir) { check(t, root.Chmod("long", 0o600)) })
+	}
+	change(first, 1, "removed")
+	exchange(first, second)
+	change(first, 2, "both")
+	change(second, 3, "both")
+	exchange(first, second)
+	first.tfs(0, "snapshot", "rm", "STORE", "removed")
+	change(first, 4, "after")
+	first.with(func(root *client.Dir) { check(t, root.RemoveAll("kinds 0")) })
+	first.tfs(0, "compact", "STORE", "--grace=0")
+
+	s.write(t, "merged/listing", first.listing())
+	volume := first.open()
+	for _, snapshot := range must(volume.Snapshots()) {
+		s.write(t, "merged/snapshots/"+snapshot.Name, listBelow(must(volume.OpenSnapshot(snapshot.Name)), ".", false))
+	}
+	check(t, volume.Close())
+	s.keep(t, "merged", first.copyDisk())
 }

@@ -163,6 +163,27 @@ func TestFrozenUpgradesOpenWholeAndCanBeFinished(t *testing.T) {
 	})
 }
 
+func TestFrozenSnapshotsOpenWholeAndAnOldAnchorIsFoundInTheArchive(t *testing.T) {
+	forEachSpecimen(t, func(t *testing.T, s specimen) {
+		if s == format1 {
+			return
+		}
+		f := s.thaw(t, "merged", "merged/recovery-key")
+		takeSnapshot(s.path("merged/old-state")).restore(t, f.State)
+		for _, command := range []string{"check", "compact"} {
+			f.tfs(0, command, "STORE")
+			s.wantListing(f, "merged/listing")
+			volume := f.open()
+			for name, want := range takeSnapshot(s.path("merged/snapshots")) {
+				if listBelow(must(volume.OpenSnapshot(name)), ".", false) != string(want) {
+					t.Errorf("the snapshot %s has changed after %s", name, command)
+				}
+			}
+			check(t, volume.Close())
+		}
+	})
+}
+
 func (s specimen) serveBackups(f *fixture) *backupServer {
 	server := &backupServer{owner: f, dir: f.path("backups")}
 	takeSnapshot(s.path("backup/server")).restore(f.t, server.dir)

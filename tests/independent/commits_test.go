@@ -21,17 +21,20 @@ type need struct {
 
 type commit struct {
 	commitReference
-	sealed []byte
-	parent commitReference // of a transaction
-	needs  []need          // of a transaction
-	table  table           // of a checkpoint
+	isDraft bool
+	sealed  []byte
+	parent  commitReference // of a transaction
+	needs   []need          // of a transaction
+	table   table           // of a checkpoint
 }
 
 func (d *decoder) commit() *commit {
 	c := &commit{commitReference: d.commitReference()}
-	_, _, c.sealed = d.varint(), d.flag(), d.bytes() // the time, and whether it may be early
+	_, c.isDraft, c.sealed = d.varint(), d.varint()&2 != 0, d.bytes() // the time comes first
 	if c.isCheckpoint() {
-		c.table, _ = d.table(), d.flag() // whether it only rearranges
+		if c.table = d.table(); d.varint()&2 != 0 {
+			c.table.era, _, c.table.retiredRoot = d.varint(), list(d, (*decoder).varint), d.indexEntry(indexEntry{})
+		}
 		return c
 	}
 	c.parent = d.commitReference()
@@ -49,7 +52,8 @@ type tableRow struct {
 }
 
 type table struct {
-	root                             indexEntry
+	root, retiredRoot                indexEntry
+	era                              uint64
 	segments                         map[segmentID]tableRow
 	history                          []state
 	baseDigest                       [16]byte

@@ -19,6 +19,7 @@ type indexEntry struct {
 	length   uint64
 	copies   [2]location
 	checksum uint32
+	born     uint64
 }
 
 func (d *decoder) indexEntry(before indexEntry) indexEntry {
@@ -51,19 +52,22 @@ func (x index) page(e indexEntry) (level uint64, entries []indexEntry) {
 		}
 		d := decoder(text.take(text.uint16()))
 		var last indexEntry
+		const hasEras = 64
 		level = d.varint()
 		entries = list(&d, func(d *decoder) indexEntry {
-			last = d.indexEntry(last)
+			if last = d.indexEntry(last); level&hasEras != 0 {
+				last.born = d.varint()
+			}
 			return last
 		})
 		d.end()
-		return level, entries
+		return level &^ hasEras, entries
 	}
 	panic(refusal("both copies of a page are lost"))
 }
 
-func (x index) find(at address) (e indexEntry, isFound bool) {
-	for e = x.table.root; e != (indexEntry{}); {
+func (x index) find(root indexEntry, at address) (e indexEntry, isFound bool) {
+	for e = root; e != (indexEntry{}); {
 		level, entries := x.page(e)
 		e = indexEntry{}
 		for i, next := range entries {
@@ -79,18 +83,21 @@ func (x index) find(at address) (e indexEntry, isFound bool) {
 }
 
 func (x index) block(at address) (block []byte, isFound bool) {
-	e, isFound := x.find(at)
-	if !isFound {
-		return nil, false
+	if e, isFound := x.find(x.table.root, at); isFound {
+		return x.blockIn(e, at), true
 	}
+	return nil, false
+}
+
+func (x index) blockIn(e indexEntry, at address) []byte {
 	first, second := e.copies[0], e.copies[1]
 	if first.segment == discarded {
-		return make([]byte, blockSize), true
+		return make([]byte, blockSize)
 	}
-	block = x.segmentAt(first).blocks(first.slot+at.position-e.first.position, 1, second.segment != 0)
+	block := x.segmentAt(first).blocks(first.slot+at.position-e.first.position, 1, second.segment != 0)
 	if second.segment != 0 && crc32c(block) != e.checksum {
 		block = x.segmentAt(second).blocks(second.slot, 1, true)
 		require(crc32c(block) == e.checksum, "both copies of a block are lost")
 	}
-	return block, true
+	return block
 }

@@ -11,6 +11,7 @@ const (
 	changeMoved
 	changeSecondCopy
 	changePage
+	changeRetained
 )
 
 // A slotChange says what earlier slots of its segment hold.
@@ -76,7 +77,7 @@ func (s *segment) parseRecord(d decoder, end uint64) record {
 
 func (s *segment) parseChange(d *decoder) slotChange {
 	c := slotChange{kind: changeKind(d.varint()), first: address{d.varint(), d.varint()}, end: d.varint(), order: d.varint(), segment: s}
-	require(changeWrite <= c.kind && c.kind <= changePage, "a change is unknown")
+	require(changeWrite <= c.kind && c.kind <= changeRetained, "a change is unknown")
 	if c.kind != changeDiscard {
 		c.slot, c.checksum, c.isStoredTwice = d.varint(), uint32(d.varint()), d.flag()
 	}

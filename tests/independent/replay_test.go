@@ -185,6 +185,9 @@ func (c change) setAttributes(in *inode, d *decoder) {
 	if in.changed = c.now; has(5) {
 		in.changed = d.time()
 	}
+	if has(7) {
+		in.created = d.time()
+	}
 	if has(6) {
 		in.scheme = cmp.Or(scheme(d.varint()), merkle)
 	}

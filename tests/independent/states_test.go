@@ -24,7 +24,7 @@ func findStates(segments map[segmentName]*segment) (states []storeState) {
 	extend = func(chain []record, parent commitReference) {
 		for _, r := range children[parent] {
 			longer := append(slices.Clip(chain), r)
-			if isCutShort := len(chain) > 0 && slices.ContainsFunc(r.changes, slotChange.isDamaged); !isCutShort {
+			if isCutShort := len(chain) > 0 && slices.ContainsFunc(r.changes, slotChange.isDamaged); !isCutShort && !r.commit.isDraft {
 				states = append(states, storeState{longer, segments})
 			}
 			extend(longer, r.commit.commitReference)

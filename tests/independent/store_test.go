@@ -24,6 +24,7 @@ type store struct {
 	// committed hides what lies below: the containers of format 1, or the index of format 2.
 	committed, uncommitted, provisional blocks
 	below                               func(address) []byte
+	inSnapshot                          func(number uint64, at address) []byte
 }
 
 func newStore(keys []byte) *store {
@@ -64,6 +65,12 @@ func openStore(master secret, folder fs.FS, anchored state) *store {
 	}
 	s.below = func(at address) []byte {
 		if block, isFound := (index{table, chosen.segments}).block(at); isFound {
+			return block
+		}
+		return base.block(at)
+	}
+	s.inSnapshot = func(number uint64, at address) []byte {
+		if block, isFound := (index{table, chosen.segments}).blockOfSnapshot(number, at); isFound {
 			return block
 		}
 		return base.block(at)

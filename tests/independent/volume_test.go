@@ -34,18 +34,16 @@ type volume struct {
 	chain   []byte
 	history []state
 	files   []*inode // by number
+	catalog *inode   // or nil
 }
 
 func openVolume(master secret, s *store, scope scope) *volume {
 	parseKeys(s.keys).authenticate(master)
 	v := &volume{scope: scope, master: master, store: s, chain: make([]byte, 32)}
-	d := v.openRecord(s.checkpoint)
-	_, inodeZero := d.varint(), d.take(inodeSize) // each link has its own generation
-	v.history, _ = list(&d, (*decoder).state), d.bytes()
-	d.end()
-	v.loadFiles(inodeZero)
+	v.loadCheckpoint(v.openRecord(s.checkpoint))
 	for _, transaction := range s.transactions {
 		d := v.openRecord(transaction)
+		d.expect("\x01")
 		v.history = append(v.history, d.state())
 		_, start := d.varint(), d.varint()
 		for _, record := range list(&d, (*decoder).bytes) {
@@ -61,8 +59,25 @@ func (v *volume) openRecord(record []byte) decoder {
 	salt, sealed := record[:32], record[32:]
 	d := decoder(openGCM(v.master.derive("record", salt), zeroNonce, sealed, v.chain))
 	v.chain = mac(v.master.derive("chain"), v.chain, record)
-	d.expect("\x01")
 	return d
+}
+
+func (v *volume) loadCheckpoint(d decoder) {
+	version, _, inodeZero := d.varint(), d.varint(), d.take(inodeSize) // each link has its own generation
+	switch version {
+	case 1:
+		v.history, _ = list(&d, (*decoder).state), d.bytes()
+	case 2:
+		recent, _ := list(&d, (*decoder).writer), d.bytes()
+		v.catalog = v.loadInode(catalogFile, d.take(inodeSize))
+		v.history = append(v.archived(v.loadInode(archiveFile, d.take(inodeSize))), recent...)
+		_, isDraft := d.varint(), d.flag() // the last snapshot's number comes first
+		require(!isDraft, "the checkpoint is a draft")
+	default:
+		panic(refusal("the format is unknown"))
+	}
+	d.end()
+	v.loadFiles(inodeZero)
 }
 
 type anchor struct {
