@@ -198,8 +198,8 @@ func twoMounts(t *testing.T) (first, second *mounting) {
 	needFUSE(t)
 	a, b := twoMachines(t)
 	first, second = a.mountPoint("mount point"), b.mountPoint("mount point")
-	first.mount()
-	second.mount()
+	first.mount("--poll=200ms")
+	second.mount() // as often as a user's
 	return first, second
 }
 

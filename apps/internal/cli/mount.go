@@ -36,6 +36,9 @@ type mountCommand struct {
 	Subtree    string `placeholder:"PATH" default:"/" help:"Mount only this directory of the volume."`
 	Foreground bool   `help:"Stay until the volume is unmounted, or until SIGINT or SIGTERM, which unmount it."`
 	AllowOther bool   `help:"Let other users in, as far as modes and ACLs allow. Unless you are root, /etc/fuse.conf must say user_allow_other."`
+
+	// No kind of storage tells of changes on all systems.
+	Poll time.Duration `placeholder:"TIME" default:"2s" help:"How often to look for other machines' changes; by default 2s. On a bucket, each look is a request."`
 }
 
 func (*mountCommand) Help() string {
@@ -43,7 +46,12 @@ func (*mountCommand) Help() string {
 }
 
 // Validate is called by the parser.
-func (c *mountCommand) Validate() error { return checkGiven(c.Subtree) }
+func (c *mountCommand) Validate() error {
+	if c.Poll < minPoll {
+		return fmt.Errorf("--poll must be at least %v", minPoll)
+	}
+	return checkGiven(c.Subtree)
+}
 
 func (c *mountCommand) point() (mount.Point, error) {
 	point := mount.Point(resolve(c.Dir))
@@ -147,7 +155,7 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 		if ready != nil {
 			_, _ = ready.WriteString("\n") // the starter may be gone
 		}
-		endFollowing := s.follow(config.Log, c.past)
+		endFollowing := s.follow(config.Log, c.past, c.Poll)
 		err = s.serveMount(mounted, signals)
 		endFollowing(err == nil)
 	}

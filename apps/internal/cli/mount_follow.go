@@ -23,10 +23,10 @@ import (
 )
 
 const (
-	// pollInterval is how often a mount looks at its store. No kind of storage tells of changes on all systems.
-	pollInterval = 2 * time.Second
-	// maxPollPause is the longest that a mount waits before it tries a merge again that has failed.
-	maxPollPause = 5 * time.Minute
+	minPoll = 50 * time.Millisecond
+	// The pauses before a mount tries a merge again that has failed.
+	firstPause = 2 * time.Second
+	maxPause   = 5 * time.Minute
 )
 
 // A follower keeps a mount up with other machines.
@@ -45,7 +45,7 @@ type follower struct {
 }
 
 // follow returns a function that looks once more if asked to, and ends the following.
-func (s *session) follow(log io.Writer, at past) (end func(looksAgain bool)) {
+func (s *session) follow(log io.Writer, at past, poll time.Duration) (end func(looksAgain bool)) {
 	kind, _ := s.options.StoreUse().Detect()
 	if s.IsGuest() || s.options.Share != nil || at.At != "" || !s.options.Mode.ProvesFreshness() || kind == shim.VM { // an image is one file, for one machine
 		return func(bool) {}
@@ -53,7 +53,7 @@ func (s *session) follow(log io.Writer, at past) (end func(looksAgain bool)) {
 	f, ended := &follower{session: s, log: log}, make(chan struct{})
 	f.told = leftOf(&s.AtOpening)
 	go func() {
-		for wait := time.Duration(0); ; wait = pollInterval {
+		for wait := time.Duration(0); ; wait = poll {
 			select {
 			case <-ended:
 				return
@@ -106,7 +106,7 @@ func (f *follower) attempt(reconcile func(system.Reconciling) (machines.Report, 
 	f.failed, f.retryAt, f.awaitsFiles = report, time.Time{}, false
 	for _, u := range report.Unmerged {
 		if u.Cause != nil && !errors.Is(u.Cause, machines.ErrGivenUp) && !errors.Is(u.Cause, syscall.EBUSY) && !errors.Is(u.Cause, blockproto.ErrLineGone) {
-			f.retryAt, f.awaitsFiles = time.Now().Add(min(pollInterval<<min(f.failures, 16), maxPollPause)), f.awaitsFiles || errors.Is(u.Cause, machines.ErrNoBase)
+			f.retryAt, f.awaitsFiles = time.Now().Add(min(firstPause<<min(f.failures, 16), maxPause)), f.awaitsFiles || errors.Is(u.Cause, machines.ErrNoBase)
 		}
 	}
 	if f.failures++; f.retryAt.IsZero() {
