@@ -13,9 +13,10 @@ import (
 // A line is one state, and the writers that it descends from. The fs server has authenticated all but missing.
 type line struct {
 	end     sealedproto.State
-	writers fsproto.Writers // each once, and after all that it has begun with
+	writers fsproto.Writers
 	reached map[[16]byte]uint64
-	missing blockproto.Count // files
+	direct  map[[16]byte]bool // the writers that it has gone on from, as against those that it has merged
+	missing blockproto.Count  // files
 }
 
 func lineOf(root *client.Dir) (*line, error) {
@@ -27,13 +28,27 @@ func lineOf(root *client.Dir) (*line, error) {
 		}
 		all, more = append(all, some...), len(some) > 0
 	}
-	l := &line{reached: all.Reached()}
-	for _, w := range all {
-		if l.end = w.Last; w.Last.Sequence == l.reached[w.Last.Writer] {
-			l.writers = append(l.writers, w)
+	l := &line{end: all[len(all)-1].Last, writers: all, reached: all.Reached(), direct: map[[16]byte]bool{}}
+	all.Since(func(w fsproto.Writer) bool {
+		l.direct[w.Last.Writer] = true
+		return false
+	})
+	return l, nil
+}
+
+// since returns the writers from the last that both lines have gone on from: each once, and after all that it has begun with.
+func (l *line) since(other *line) (writers fsproto.Writers) {
+	for _, w := range l.writers.Since(func(w fsproto.Writer) bool { return other.direct[w.Last.Writer] }) {
+		if w.Last.Sequence == l.reached[w.Last.Writer] {
+			writers = append(writers, w)
 		}
 	}
-	return l, nil
+	return writers
+}
+
+// hasGapTo reports that the histories do not show all that either line has done since they parted.
+func (l *line) hasGapTo(other *line) bool {
+	return slices.Contains(l.since(other), fsproto.Gap()) || slices.Contains(other.since(l), fsproto.Gap())
 }
 
 // withState runs use on any state that the store holds.
@@ -73,7 +88,10 @@ func (l *line) knows(machine blockproto.Machine) bool {
 
 // newsFor returns the writers whose changes another line lacks. The Parent of each is the last state of which that has all.
 func (l *line) newsFor(other *line) (news fsproto.Writers) {
-	for _, w := range l.writers {
+	if other.covers(l.end) {
+		return nil
+	}
+	for _, w := range l.since(other) {
 		if seen := other.reached[w.Last.Writer]; w.ChangedAt > seen {
 			if seen > 0 {
 				w.Parent = sealedproto.State{Writer: w.Last.Writer, Sequence: seen}
@@ -90,10 +108,11 @@ func givesUpOthers(news fsproto.Writers) bool {
 
 // hasPassedOver reports that a machine has made some of another line's news, and has then committed in l without them.
 // So they were withheld from it, or it has given them up. What an unknown machine has written may be such.
+// A merge is no such commit: its machine goes on without it if the store has not confirmed it.
 func (l *line) hasPassedOver(other *line) bool {
 	latest := map[blockproto.Machine]fsproto.Writers{}
-	for _, w := range l.writers {
-		if !other.covers(w.Last) {
+	for _, w := range l.since(other) {
+		if !other.covers(w.Last) && !w.IsMerge() {
 			latest[w.Machine()] = append(latest[w.Machine()], w)
 		}
 	}

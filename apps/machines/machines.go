@@ -77,6 +77,8 @@ var ErrGivenUp = errors.New("it goes on from a state that an adoption or a resto
 // ErrNoBase is the cause of a line that stays unmerged until more files arrive, or [MergeAll] is allowed.
 var ErrNoBase = errors.New("the files of an earlier state that the merge needs have not arrived, or were removed")
 
+var errGap = fmt.Errorf("a part of the history cannot be read: %w", ErrNoBase)
+
 // maxMoves ends one call although the store keeps presenting new lines.
 const maxMoves = 2 * blockproto.MaxLines
 
@@ -166,8 +168,12 @@ func (r *round) obstacle(other *line) (isFork bool, cause error) {
 	case other.covers(r.own.end):
 	case givesUpOthers(ours) && len(theirs) > 0 && !givesUpOthers(theirs):
 		return false, ErrGivenUp
-	case givesUpOthers(theirs) && len(ours) > 0, r.own.hasPassedOver(other), other.hasPassedOver(r.own):
+	case givesUpOthers(theirs) && len(ours) > 0:
 		return true, nil
+	case !r.own.hasGapTo(other):
+		return r.own.hasPassedOver(other) || other.hasPassedOver(r.own), nil
+	case r.policy < MergeAll:
+		return false, errGap
 	}
 	return false, nil
 }

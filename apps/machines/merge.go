@@ -84,7 +84,7 @@ func (r *round) mergeInto(primary sealedproto.State, other *line) error {
 	}
 	if theirs := other.newsFor(r.own); len(theirs) > 0 && len(d.spans) > 0 {
 		for _, w := range theirs {
-			if !slices.Contains(r.report.Merged, w.Machine()) {
+			if w.Machine() != 0 && !slices.Contains(r.report.Merged, w.Machine()) {
 				r.report.Merged = append(r.report.Merged, w.Machine())
 			}
 		}
@@ -111,6 +111,11 @@ func (d *draft) fill() error {
 	if d.spans = d.from.spansFor(d.into); len(d.spans) == 0 {
 		return nil
 	}
+	if d.from.hasGapTo(d.into) { // the store may have shown more a moment ago
+		if d.spans = []span{{end: d.from.end, machine: d.from.author()}}; d.policy < MergeAll {
+			return errGap
+		}
+	}
 	if err := withState(d.root, d.from.end, d.mergeSnapshots); err != nil && (d.policy < MergeAcceptingLoss || !errors.Is(err, ipc.ErrIntegrity)) {
 		return fmt.Errorf("merging the snapshots: %w", err)
 	} else if err != nil {
@@ -118,7 +123,7 @@ func (d *draft) fill() error {
 	}
 	ours := d.into.author()
 	if news := d.into.newsFor(d.from); len(news) > 0 {
-		ours = news[len(news)-1].Machine()
+		ours = cmp.Or(news[len(news)-1].Machine(), ours)
 	}
 	for _, s := range d.spans {
 		m := &versions.Merge{Ours: ours, Theirs: s.machine, AcceptsLoss: d.policy == MergeAcceptingLoss}
@@ -173,10 +178,13 @@ func (d *draft) mergeSnapshots(from *client.Dir) error {
 		return err
 	}
 	var removed []string
-	isTheirs := map[sealedproto.State]bool{}
+	isOurs, isTheirs := map[sealedproto.State]bool{}, map[sealedproto.State]bool{}
+	for _, s := range ours {
+		isOurs[s.State] = true
+	}
 	request := fsproto.Import{Line: d.from.end, Suffix: versions.ConflictSuffix(d.from.author())}
 	for _, s := range theirs {
-		if isTheirs[s.State] = true; !d.into.covers(s.State) {
+		if isTheirs[s.State] = true; !d.into.covers(s.State) && !isOurs[s.State] {
 			request.Snapshots = append(request.Snapshots, s.Number)
 		}
 	}

@@ -22,7 +22,9 @@ func (d *decoder) writer() state {
 func (v *volume) archived(archive *inode) (history []state) {
 	for leaf := range slices.Chunk(v.content(archive), blockSize) {
 		d := decoder(leaf)
-		d = d.take(d.uint16())
+		if d = d.take(d.uint16()); len(d) == 0 {
+			continue
+		}
 		history = append(history, list(&d, (*decoder).writer)...)
 		d.end()
 	}

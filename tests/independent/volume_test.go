@@ -71,8 +71,8 @@ func (v *volume) loadCheckpoint(d decoder) {
 		recent, _ := list(&d, (*decoder).writer), d.bytes()
 		v.catalog = v.loadInode(catalogFile, d.take(inodeSize))
 		v.history = append(v.archived(v.loadInode(archiveFile, d.take(inodeSize))), recent...)
-		_, isDraft := d.varint(), d.flag() // the last snapshot's number comes first
-		require(!isDraft, "the checkpoint is a draft")
+		_, purpose := d.varint(), d.varint() // the last snapshot's number comes first
+		require(purpose != 1, "the checkpoint is a draft")
 	default:
 		panic(refusal("the format is unknown"))
 	}

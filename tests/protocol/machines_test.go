@@ -46,7 +46,8 @@ type folders struct {
 	commits [maxLineCommits]lineCommit
 	made    uint8
 	changes fileSet // the commits that have changed a file
-	asked   uint8   // commits that were no merges
+	merges  fileSet
+	asked   uint8 // commits that were no merges
 	at      [2]uint8
 	has     [2]fileSet
 	removed fileSet
@@ -105,7 +106,7 @@ func (s folders) commit(m uint8, edit func(next *lineCommit, id uint8)) folders 
 	next.covers, next.needs, next.builtOn[m] = next.covers|1<<id, next.needs|1<<id, next.generation
 	edit(&next, id)
 	for other := range s.made {
-		if s.withheld.has(other) && s.commits[other].author == m && !next.covers.has(other) {
+		if s.withheld.has(other) && s.commits[other].author == m && !next.covers.has(other) && !s.merges.has(id) {
 			s.passedOver |= 1 << other
 		}
 	}
@@ -188,7 +189,7 @@ func (s *folders) hasPassedOver(one, other uint8) bool {
 	for change := range s.made {
 		for later := range s.made {
 			a, b := &s.commits[change], &s.commits[later]
-			if s.news(one, other).has(change) && (s.commits[other].covers &^ s.commits[one].covers).has(later) && a.author == b.author && b.sequence > s.commits[a.parent].sequence {
+			if s.news(one, other).has(change) && (s.commits[other].covers &^ s.commits[one].covers &^ s.merges).has(later) && a.author == b.author && b.sequence > s.commits[a.parent].sequence {
 				return true
 			}
 		}
@@ -212,6 +213,7 @@ func (w twoMachines) approach(s folders, m, line uint8, to func(string, folders)
 	if !hasNews && !isOurTurn || s.forMerge(line, at)&^s.has[m] != 0 {
 		return
 	}
+	s.merges |= 1 << s.made
 	to("a machine merges", s.commit(m, func(next *lineCommit, _ uint8) {
 		next.covers, next.sequence = next.covers|other.covers, max(next.sequence, other.sequence+1)
 		if !w.keeps(onlyOwnLineShowsProgress) {
@@ -231,7 +233,7 @@ func (s folders) served(m, before uint8) folders {
 	var withoutThem fileSet // the commits that have passed over one which the state has
 	for id := range s.made {
 		for passed := range id {
-			if c := &s.commits[id]; (now & s.passedOver).has(passed) && c.author == s.commits[passed].author && !c.covers.has(passed) {
+			if c := &s.commits[id]; (now & s.passedOver).has(passed) && c.author == s.commits[passed].author && !c.covers.has(passed) && !s.merges.has(id) {
 				withoutThem |= 1 << id
 			}
 		}

@@ -2,6 +2,8 @@ package rig
 
 import (
 	"sync"
+	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -17,6 +19,8 @@ import (
 type Anchor struct {
 	// Machine is the one that it belongs to. With 0, the fs server refuses a store that has several lines.
 	Machine blockproto.Machine
+	// IsStuck makes it fail to move.
+	IsStuck atomic.Bool
 
 	mu    sync.Mutex
 	state sealedproto.State
@@ -51,6 +55,9 @@ func (a *Anchor) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return &sealedproto.Unsealed{Master: &sealedproto.Secret{1}, Anchor: a.State(), NewKeys: []byte("slots")}, nil
 	}
 	return ipc.Handle(call, func(state *sealedproto.State) (ipc.Message, error) {
+		if a.IsStuck.Load() {
+			return nil, syscall.ENOSPC
+		}
 		a.Set(*state)
 		return nil, nil
 	})

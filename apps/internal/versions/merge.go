@@ -156,10 +156,6 @@ func (m *Merge) keepBoth(theirs, ours version) error {
 	if wins(&theirs.Attr, m.Theirs, &ours.Attr, m.Ours) {
 		loser, machine = ours, m.Ours
 	}
-	created := ours.Created.OfConflictCopy(machine)
-	for m.isTaken(created) {
-		created = created.OfConflictCopy(machine)
-	}
 	beside, err := m.placeInOurs(ours.File)
 	if err != nil {
 		return err
@@ -171,6 +167,10 @@ func (m *Merge) keepBoth(theirs, ours version) error {
 		if err != nil {
 			return err
 		}
+	}
+	created, err := m.creationOfCopy(ours, loser, beside, machine)
+	if err != nil {
+		return err
 	}
 	copied, err := m.copyIn(loser, created)
 	if err == nil {
@@ -184,6 +184,30 @@ func (m *Merge) keepBoth(theirs, ours version) error {
 		return err
 	}
 	return m.ours.with(ours.File, func(n node) error { return n.setAttributes(theirs.Attr, wanted) })
+}
+
+// creationOfCopy has the second in which the version was made, or a later one than any earlier copy has.
+func (m *Merge) creationOfCopy(file, loser version, beside place, machine blockproto.Machine) (fsproto.Time, error) {
+	created := fsproto.Time{Seconds: loser.Changed.Seconds, Nanoseconds: file.Created.ConflictMark(machine)}
+	if loser.State == m.ours {
+		created.Seconds = cmp.Or(m.changedAt[loser.File], loser.Changed).Seconds
+	}
+	for attempt := 1; ; attempt++ {
+		earlier, err := m.lookUp(place{beside.directory, conflictName(beside.name, machine, attempt)})
+		if err != nil {
+			return created, err
+		}
+		if earlier.File == 0 {
+			break
+		}
+		if earlier.Created.Nanoseconds == created.Nanoseconds {
+			created.Seconds = max(created.Seconds, earlier.Created.Seconds+1)
+		}
+	}
+	for m.isTaken(created) {
+		created.Seconds++
+	}
+	return created, nil
 }
 
 func (m *Merge) updateDirectory(base, theirs version) error {

@@ -37,7 +37,8 @@ func (m *Merge) copyIn(from version, created fsproto.Time) (away awayName, err e
 	// Its number may have been another's, of which something is noted.
 	delete(m.unified, away.file)
 	delete(m.mustStay, away.file)
-	m.byCreation[created], m.changedAt[away.file], from.Created = away.file, from.Changed, created
+	m.noteCreation(created, away.file)
+	m.changedAt[away.file], from.Created = from.Changed, created
 	return away, m.ours.with(away.file, func(n node) error {
 		return cmp.Or(n.setAttributes(from.Attr, xattrs), n.SetAttr(".", fsproto.SetCreated|fsproto.SetChanged, from.Attr))
 	})

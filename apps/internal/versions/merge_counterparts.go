@@ -10,6 +10,7 @@ import (
 type counterparts struct {
 	// Of the inodes in which the draft and the base differ.
 	byCreation map[fsproto.Time]fsproto.FileNumber
+	byMark     map[uint32][]fsproto.Time // the nanoseconds of those times
 	isInBase   map[fsproto.Time]bool
 
 	known     map[identity]fsproto.FileNumber
@@ -20,7 +21,7 @@ type counterparts struct {
 
 func (m *Merge) indexOurs() error {
 	m.counterparts = counterparts{
-		map[fsproto.Time]fsproto.FileNumber{}, map[fsproto.Time]bool{}, map[identity]fsproto.FileNumber{}, map[fsproto.FileNumber]bool{},
+		map[fsproto.Time]fsproto.FileNumber{}, map[uint32][]fsproto.Time{}, map[fsproto.Time]bool{}, map[identity]fsproto.FileNumber{}, map[fsproto.FileNumber]bool{},
 		map[fsproto.FileNumber]fsproto.Time{}, map[fsproto.FileNumber]fsproto.FileNumber{},
 	}
 	return changedFiles(m.base, m.ours, func(before, after version) error {
@@ -28,10 +29,14 @@ func (m *Merge) indexOurs() error {
 			m.isInBase[before.Created] = true
 		}
 		if isNamed(&after.Attr) && !isSameFile(&before.Attr, &after.Attr) {
-			m.byCreation[after.Created] = after.File
+			m.noteCreation(after.Created, after.File)
 		}
 		return nil
 	})
+}
+
+func (c *counterparts) noteCreation(created fsproto.Time, file fsproto.FileNumber) {
+	c.byCreation[created], c.byMark[created.Nanoseconds] = file, append(c.byMark[created.Nanoseconds], created)
 }
 
 func (c *counterparts) isTaken(created fsproto.Time) bool {
@@ -98,7 +103,7 @@ func (m *Merge) findConflictCopy(v version) (version, error) {
 	if v.State != m.base || v.Mode.Kind() != fsproto.KindRegular {
 		return version{}, nil
 	}
-	for created := v.Created.OfConflictCopy(m.Theirs); m.isTaken(created); created = created.OfConflictCopy(m.Theirs) {
+	for _, created := range m.byMark[v.Created.ConflictMark(m.Theirs)] {
 		if m.isInBase[created] {
 			continue
 		}

@@ -51,10 +51,12 @@ func newMachine(id blockproto.Machine) *machine {
 	return &machine{id: id, files: simfs.New(), anchor: &rig.Anchor{Machine: id}}
 }
 
-func (m *machine) open(mode sealedproto.Mode) (err error) {
+func (m *machine) open(mode sealedproto.Mode) error { return m.openThrough(mode, service.Serve) }
+
+func (m *machine) openThrough(mode sealedproto.Mode, serve func(ipc.FD, service.Store)) (err error) {
 	config := segments.InDirectory(m.files, machineid.ID(m.id))
 	config.SegmentSize = 32 * blockproto.BlockSize // so that every history fills and cleans some
-	if m.Local, err = rig.StartLocal(func(root ipc.FD) { service.Serve(root, segments.NewServer(config)) }, m.anchor, mode, 1); err != nil {
+	if m.Local, err = rig.StartLocal(func(root ipc.FD) { serve(root, segments.NewServer(config)) }, m.anchor, mode, 1); err != nil {
 		return err
 	}
 	m.lines = &machines.Volume{Root: m.Root, Machine: m.id, Survey: func() (survey blockproto.Survey, err error) {

@@ -280,3 +280,70 @@ func TestAMachineCanBeAwayForAnyNumberOfAnothersCommands(t *testing.T) {
 	must(g.converge(machines.MergeIfSure))
 	wantListing(t, g.machines[1], "a=199 c=3")
 }
+
+// conflict has the second machine merge, and the first follow.
+func (g *group) conflict(t *testing.T, first, second string) {
+	check(t, cmp.Or(g.machines[0].do(first), g.machines[1].do(second)))
+	g.deliver(all)
+	must(g.machines[1].reconcile(machines.MergeIfSure))
+	must(g.converge(machines.MergeIfSure))
+}
+
+func TestOpenFilesStayApartThroughRepeatedConflicts(t *testing.T) {
+	t.Parallel()
+	g := groupWith(t, 2, "write a 0")
+	first, open := g.machines[0], map[string]*client.File{}
+	check(t, first.do(""))
+	for round, alsoOnSecond := range []string{"", "; chmod a.conflict-00000001 600", ""} {
+		ours := fmt.Sprint(2*round + 1)
+		open[ours] = must(must(first.Root.Narrow(".", client.ReadWrite)).OpenFile("a", os.O_RDWR, 0))
+		g.conflict(t, "write a "+ours, fmt.Sprint("write a ", 2*round+2, alsoOnSecond))
+	}
+	wantListing(t, first, "a=6 a.c1=1,600 a.c1-2=3 a.c1-3=5")
+	for want, file := range open {
+		if got := must(readAll(file)); got != want {
+			t.Errorf("the file that had %s has %s", want, got)
+		}
+	}
+	times := map[fsproto.Time]bool{}
+	for _, entry := range must(first.Root.ReadDir(".")) {
+		times[client.AttrOf(must(entry.Info())).Created] = true
+	}
+	if len(times) != 4 {
+		t.Errorf("the times of creation are %v", times)
+	}
+}
+
+func TestAMergeStandsAlthoughTheAnchorFailsToFollowAtOnce(t *testing.T) {
+	t.Parallel()
+	g := groupWith(t, 2, "write a 0")
+	first, second := g.machines[0], g.machines[1]
+	check(t, cmp.Or(first.do("write b 1"), first.close(), first.do(""), second.do("write c 2")))
+	g.deliver(all)
+	first.anchor.IsStuck.Store(true)
+	must(first.reconcile(machines.MergeIfSure))
+	if first.Root.SyncAnchored() == nil {
+		t.Error("the merge passes for anchored")
+	}
+	first.anchor.IsStuck.Store(false)
+	check(t, first.do("write d 1"))
+	must(g.converge(machines.MergeIfSure))
+	wantListing(t, second, "a=0 b=1 c=2 d=1")
+}
+
+func TestAMergeThatItsMachineHasGoneOnWithoutIsNoFork(t *testing.T) {
+	t.Parallel()
+	g := groupWith(t, 2, "write a 0")
+	first, second := g.machines[0], g.machines[1]
+	check(t, cmp.Or(first.do("write b 1"), first.close(), second.do("write c 2")))
+	g.deliver(all)
+	unconfirmed, anchored := first.files.Kill(), first.anchor.State()
+	must(first.reconcile(machines.MergeIfSure))
+	check(t, first.close())
+	g.deliver(all)
+	first.files = unconfirmed
+	first.anchor.Set(anchored)
+	check(t, first.do("write d 1"))
+	must(g.converge(machines.MergeIfSure))
+	wantListing(t, second, "a=0 b=1 c=2 d=1")
+}

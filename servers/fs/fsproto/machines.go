@@ -2,6 +2,8 @@ package fsproto
 
 import (
 	"encoding/binary"
+	"hash/fnv"
+	"slices"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -79,6 +81,9 @@ func (w *Writer) Machine() blockproto.Machine {
 // IsMerge reports that it has only copied others' changes.
 func (w *Writer) IsMerge() bool { return w.Machine() != 0 && w.Last.Writer[13] == 1 }
 
+// Gap stands in a history for writers that are lost, or that the store withholds.
+func Gap() Writer { return Writer{ChangedAt: 1} }
+
 // Writers has none before its parent. One may be listed again, with a later state.
 type Writers []Writer
 
@@ -92,6 +97,20 @@ func (l Writers) Reached() map[[16]byte]uint64 {
 		reached[w.Last.Writer] = max(reached[w.Last.Writer], w.Last.Sequence)
 	}
 	return reached
+}
+
+// Since goes back from the last writer, from each to the one that it has begun with, and returns the list from the first that is known.
+// All earlier ones are ancestors of that. If none is known, the list lacks its beginning, and the result begins with a [Gap].
+func (l Writers) Since(isKnown func(Writer) bool) Writers {
+	wanted := l[len(l)-1].Last
+	for i, w := range slices.Backward(l) {
+		if w.Last == wanted && w != Gap() {
+			if wanted = w.Parent; isKnown(w) {
+				return l[i:]
+			}
+		}
+	}
+	return append(Writers{Gap()}, l...)
 }
 
 // States is a list of them.
@@ -126,8 +145,9 @@ func (m *Import) Wire(c *ipc.Codec) {
 	c.String(&m.Suffix)
 }
 
-// OfConflictCopy returns the time of creation of the copy that keeps a machine's version of a file that was created at t.
-func (t Time) OfConflictCopy(machine blockproto.Machine) Time {
-	const second = uint64(time.Second)
-	return Time{t.Seconds, uint32((uint64(t.Nanoseconds) + 1 + uint64(machine)%(second-1)) % second)}
+// ConflictMark takes a file's time of creation. It returns the nanoseconds in that of each copy which keeps a machine's version of the file.
+func (t Time) ConflictMark(machine blockproto.Machine) uint32 {
+	mixed := fnv.New64a()
+	_, _ = mixed.Write(ipc.Append(ipc.Marshal(&t), &machine)) // never fails
+	return uint32(mixed.Sum64() % uint64(time.Second))
 }

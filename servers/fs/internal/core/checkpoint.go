@@ -10,7 +10,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 )
 
-// formatVersion is that of transactions, and of a checkpoint in a backup or in a store of format 1.
+// formatVersion is that of transactions, and of an earlier release's checkpoints.
 const formatVersion, extendedVersion = 1, 2
 
 // A checkpointRecord authenticates one state of the whole volume.
@@ -23,7 +23,7 @@ type checkpointRecord struct {
 	version      uint8
 	ownFiles     [2 * inodeSize]byte // the inodes of the catalog and the archive
 	lastSnapshot blockproto.Snapshot
-	isDraft      bool
+	purpose      purpose
 }
 
 func (r *checkpointRecord) Wire(c *ipc.Codec) {
@@ -40,7 +40,7 @@ func (r *checkpointRecord) Wire(c *ipc.Codec) {
 	if r.marks.Wire(c); r.version == extendedVersion {
 		c.Array(r.ownFiles[:])
 		r.lastSnapshot.Wire(c)
-		c.Bool(&r.isDraft)
+		ipc.Number(c, &r.purpose)
 	}
 }
 
@@ -59,7 +59,7 @@ func (v *Volume) loadCheckpoint(sealed []byte) error {
 	for i := 0; i < len(record.history) && record.version == formatVersion; i++ {
 		record.history[i].ChangedAt, record.history[i].Parent = record.history[i].Last.Sequence, record.history[max(i-1, 0)].Last
 	}
-	v.checkpoint.version, v.checkpoint.isDraft = record.version, record.isDraft
+	v.checkpoint.version, v.checkpoint.purpose = record.version, record.purpose
 	v.chain, v.generation, v.history, v.marks, v.catalog.last = chain, record.generation, record.history, record.marks, record.lastSnapshot
 	copy(v.cache.top.data[copy(v.cache.top.data[:], record.inodeTable[:]):], record.ownFiles[:])
 	return nil
@@ -70,8 +70,7 @@ func (v *Volume) record(version uint8) *checkpointRecord {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	top := v.cache.top.data
-	isDraft := v.predecessor != nil && len(v.merge.Absorbs) == 0
-	return &checkpointRecord{v.generation, [inodeSize]byte(top[:]), v.history, v.marks, version, [2 * inodeSize]byte(top[inodeSize:]), v.catalog.last, isDraft}
+	return &checkpointRecord{v.generation, [inodeSize]byte(top[:]), v.history, v.marks, version, [2 * inodeSize]byte(top[inodeSize:]), v.catalog.last, v.purpose()}
 }
 
 func (v *Volume) flushEverything() error {
@@ -102,7 +101,7 @@ func (v *Volume) commitCheckpoint() error {
 		return err
 	}
 	state := v.history.advance(kept != nil || v.holds(func(*cache) bool { return v.changed > max(v.committed, v.idleChanges) }))
-	record := v.record(map[bool]uint8{false: formatVersion, true: extendedVersion}[v.store.KeepsSnapshots() || v.catalog.last > 0])
+	record := v.record(map[bool]uint8{false: formatVersion, true: extendedVersion}[v.isExtended()])
 	var table inode
 	if table.decode(record.inodeTable[:]); table.parent == 0 { // no replay will read the freed files again
 		table.parent, table.freed = table.freed, 0

@@ -48,8 +48,8 @@ func (v *Volume) beginWriting(anchor, expected sealedproto.State) error {
 
 func (v *Volume) beginWriter(anchor sealedproto.State) {
 	v.history.extend(sealedproto.State{Writer: v.store.Session(), Sequence: max(v.recovery.Version, anchor.Sequence)})
-	if !v.store.KeepsSnapshots() { // nor an archive
-		v.history.trim(anchor)
+	if !v.store.KeepsSnapshots() {
+		v.trimHistory(anchor)
 	}
 	v.generation, v.sealed = v.generation+1, 0 // nobody knows how many blocks the last writer sealed after its last commit
 }

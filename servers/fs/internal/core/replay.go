@@ -27,8 +27,8 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 	if expected := config.Expected; expected.Sequence != 0 && v.history.latest() != expected {
 		return fmt.Errorf("%w: the store does not hold version %d, which was put there", ipc.ErrFreshness, expected.Sequence)
 	}
-	if v.checkpoint.version == extendedVersion && v.history[len(v.history)-1].IsMerge() && (v.checkpoint.isDraft || len(transactions) > 0) {
-		return fmt.Errorf("%w: the store presents a merge that was never finished", ipc.ErrFreshness)
+	if err := v.checkPurpose(len(transactions) > 0); err != nil {
+		return err
 	}
 	if v.mode.ProvesFreshness() && v.source.Line == (blockproto.Label{}) {
 		known, err := v.historyFor(config.Anchor)

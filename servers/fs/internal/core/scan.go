@@ -58,9 +58,7 @@ func (v *Volume) freeze(marks fsproto.Marks) (scanned fsproto.Scanned, table [in
 	}
 	var files inode
 	files.decode(v.checkpoint.inodeTable[:])
-	v.checkpoint.version = formatVersion // a backup has no snapshots
-	sealed, _ := v.keys.SealRecord(crypt.Chain{}, ipc.Marshal(&v.checkpoint))
-	scanned = fsproto.Scanned{Checkpoint: sealed, State: v.history.latest(), Generation: uint32(v.generation), Files: files.entries - 1}
+	scanned = fsproto.Scanned{Checkpoint: v.sealForBackup(), State: v.history.latest(), Generation: uint32(v.generation), Files: files.entries - 1}
 	v.generation, v.sealed = v.generation+1, 0
 	return scanned, v.checkpoint.inodeTable, v.store.Freeze(true)
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // The archive holds the writers that have dropped out of the checkpoint, so that another machine can be away for any
-// time. Like the catalog, it has its inode in the checkpoint. Losing a leaf of it costs only the proof of descent from those.
+// time. Like the catalog, it has its inode in the checkpoint. A leaf that cannot be read is a gap in the history.
 const (
 	archiveFile    = catalogFile + 1
 	writersPerLeaf = 64
@@ -29,7 +29,7 @@ func (v *Volume) writeArchive() (err error) {
 			if err := t.write(in, in.Size, page[:blockSize]); !errors.Is(err, ipc.ErrIntegrity) {
 				return err
 			}
-			return errors.Join(t.resize(in, 0), t.write(in, 0, page[:blockSize]))
+			return errors.Join(t.resize(in, 0), t.write(in, blockSize, page[:blockSize])) // the hole is a gap
 		})
 		if err == nil {
 			v.history = slices.Clone(v.history[writersPerLeaf:])
@@ -53,9 +53,10 @@ func (v *Volume) wholeHistory() (all history, err error) {
 		}
 		for leaf := range slices.Chunk(leaves[:n], blockSize) {
 			var some fsproto.Writers
-			if ipc.Unmarshal(leaf[2:][:min(le.Uint16(leaf), blockSize-2)], &some) == nil {
-				all = append(all, some...)
+			if ipc.Unmarshal(leaf[2:][:min(le.Uint16(leaf), blockSize-2)], &some) != nil {
+				some = fsproto.Writers{fsproto.Gap()}
 			}
+			all = append(all, some...)
 		}
 	}
 	return append(all, v.history...), nil
@@ -67,6 +68,19 @@ func (v *Volume) historyFor(state sealedproto.State) (history, error) {
 		return v.history, nil
 	}
 	return v.wholeHistory()
+}
+
+// isExtended reports whether checkpoints need version 2. A block server cannot take that back by lacking calls.
+func (v *Volume) isExtended() bool {
+	return v.store.KeepsSnapshots() || v.checkpoint.version == extendedVersion || v.history[len(v.history)-1].GivesUpOthers
+}
+
+// trimHistory is for a block server that keeps no archive. Under version 1, what it drops is always the beginning.
+func (v *Volume) trimHistory(anchor sealedproto.State) {
+	before := len(v.history)
+	if v.history.trim(anchor); len(v.history) < before && v.isExtended() {
+		v.history = slices.Insert(v.history, 0, fsproto.Gap())
+	}
 }
 
 // History lists the writers up to the last commit.

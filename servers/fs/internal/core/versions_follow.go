@@ -16,7 +16,7 @@ import (
 )
 
 // A Volume is one line. To move to another, a view of that takes over: the store, the anchor and the open files.
-// All that can fail comes before the anchor moves. No other call may be under way, from Follow or BeginMerge until the end of that.
+// All that can fail comes before the anchor moves, or the merge is stored. No other call may be under way, from Follow or BeginMerge until the end of that.
 
 var (
 	errNeedsMerge = ipc.Explain(syscall.EAGAIN, "that line lacks changes or open files of this machine")
@@ -35,6 +35,9 @@ func (v *Volume) openLine(state sealedproto.State) (*Volume, error) {
 
 // OpenLine returns a view of any state that the store holds.
 func (v *Volume) OpenLine(state sealedproto.State) (volume.Volume, error) {
+	if v.taken.Sequence != 0 {
+		return nil, ipc.Explain(ipc.ErrDenied, "a snapshot leads to no other state")
+	}
 	line, err := v.openLine(state)
 	return view{line}, err
 }
@@ -68,7 +71,15 @@ func (v *Volume) follow(state sealedproto.State) (*volume.Move, error) {
 	if err := cmp.Or(v.anchor.catchUp(), v.checkSuccessor(next)); err != nil {
 		return nil, err
 	}
-	return v.handOver(next, next.position)
+	move, err := v.compareOpenFiles(next)
+	if err == nil {
+		err = v.anchor.advance(next.history.latest())
+	}
+	if err != nil {
+		return nil, err
+	}
+	v.handOver(next, next.position, move)
+	return move, nil
 }
 
 // checkSuccessor lets next lack commits that have changed nothing, but not one that has given up what next has.
@@ -89,24 +100,26 @@ func (v *Volume) checkSuccessor(next *Volume) error {
 		return cmp.Or(err, errNeedsMerge)
 	}
 	seenHere, seenThere := ours.Reached(), theirs.Reached()
-	if slices.ContainsFunc(ours, func(w fsproto.Writer) bool { return w.ChangedAt > seenThere[w.Last.Writer] }) ||
-		slices.ContainsFunc(theirs, func(w fsproto.Writer) bool {
-			return w.ChangedAt > seenHere[w.Last.Writer] && w.Machine() == v.store.Machine()
-		}) {
+	if len(changesOf(ours, seenThere)) > 0 || slices.ContainsFunc(changesOf(theirs, seenHere), func(w fsproto.Writer) bool {
+		return w.Machine() == v.store.Machine() || w.Machine() == 0
+	}) {
 		return errNeedsMerge
 	}
 	return nil
 }
 
+// sinceShared leaves out the beginning of a history that another line is known to have, with any gaps in that.
+func sinceShared(all fsproto.Writers, reached map[[16]byte]uint64) fsproto.Writers {
+	return all.Since(func(w fsproto.Writer) bool { return reached[w.Last.Writer] > 0 })
+}
+
+// changesOf returns the writers whose changes another line lacks. A gap is such a one.
+func changesOf(all fsproto.Writers, reached map[[16]byte]uint64) fsproto.Writers {
+	return slices.DeleteFunc(sinceShared(all, reached), func(w fsproto.Writer) bool { return w.ChangedAt <= reached[w.Last.Writer] })
+}
+
 // handOver needs the work of both to be stopped.
-func (v *Volume) handOver(next *Volume, at store.Position) (*volume.Move, error) {
-	move, err := v.compareOpenFiles(next)
-	if err == nil {
-		err = v.anchor.advance(next.history.latest())
-	}
-	if err != nil {
-		return nil, err
-	}
+func (v *Volume) handOver(next *Volume, at store.Position, move *volume.Move) {
 	v.anchor.stop()
 	v.pinViews()
 	next.anchor.advance, next.anchor.reread, next.predecessor = v.anchor.advance, v.anchor.reread, nil
@@ -120,7 +133,6 @@ func (v *Volume) handOver(next *Volume, at store.Position) (*volume.Move, error)
 	}
 	next.adoptViews(v.catalog.views)
 	go next.work()
-	return move, nil
 }
 
 // takeOver makes v the volume that the store's next session is for. Its commits are numbered above floor.
@@ -220,6 +232,7 @@ func (d draft) Abort() {
 func (d draft) End(lines fsproto.States) (move *volume.Move, err error) {
 	d.stopWork()
 	if move, err = d.end(lines); err != nil {
+		d.merge, d.isSpoilt = blockproto.Merge{}, true
 		go d.work()
 	}
 	return move, err
@@ -238,26 +251,36 @@ func (d draft) end(lines fsproto.States) (*volume.Move, error) {
 		if unread == nil {
 			theirs, unread = line.History()
 		}
-		for _, w := range theirs {
-			if w.Last.Sequence > reached[w.Last.Writer] {
+		if unread != nil {
+			return nil, unread
+		}
+		for _, w := range sinceShared(theirs, reached) {
+			if w.Last.Sequence > reached[w.Last.Writer] || w == fsproto.Gap() {
 				d.history, reached[w.Last.Writer] = append(d.history, w), w.Last.Sequence
 			}
 		}
-		merge.Last.Sequence, err = max(merge.Last.Sequence, state.Sequence), cmp.Or(err, unread)
+		merge.Last.Sequence = max(merge.Last.Sequence, state.Sequence)
 		d.merge.Absorbs = append(d.merge.Absorbs, blockproto.Label(state))
 	}
 	d.history = append(d.history, merge)
-	if own, _ := d.predecessor.anchor.states(); err != nil || reached[own.Writer] < own.Sequence {
-		return nil, cmp.Or(err, errNeedsMerge)
+	own, _ := d.predecessor.anchor.states()
+	if reached[own.Writer] < own.Sequence {
+		return nil, errNeedsMerge
 	}
-	if _, err := d.predecessor.compareOpenFiles(d.Volume); err != nil { // while nothing is stored yet
+	move, err := d.predecessor.compareOpenFiles(d.Volume)
+	if err == nil {
+		err = d.Checkpoint()
+	}
+	if err != nil {
 		return nil, err
 	}
-	if err := d.Checkpoint(); err != nil {
-		return nil, err
-	}
+	merged := d.history.latest()
 	d.merge = blockproto.Merge{}
-	return d.predecessor.handOver(d.Volume, d.store.Position())
+	d.predecessor.handOver(d.Volume, d.store.Position(), move)
+	d.anchor.begin(own, false)
+	d.anchor.follow(merged)
+	_ = d.anchor.catchUp() // the merge is stored, so the anchor may lag as after any commit
+	return move, nil
 }
 
 // Import is [fsproto.OpImportSnapshots].

@@ -10,21 +10,19 @@ import (
 
 // Each line numbers its new files by itself. What tells a file in all of them is its time of creation.
 
-// maxConflictCopies of one file and one machine are looked for.
-const maxConflictCopies = 16
-
-// differingLeaves visits those of a file that next may have otherwise. What v cannot read differs.
-func (v *Volume) differingLeaves(next *Volume, of fsproto.Blocks, visit func(leaf uint64) error) error {
-	ours, _ := v.Fingerprints(of)
+// differingLeaves visits those of a file that next may have otherwise. Below a node that v cannot read, it may leave out what next lacks, and says so in move.
+func (v *Volume) differingLeaves(next *Volume, of fsproto.Blocks, move *volume.Move, visit func(leaf uint64) error) error {
+	ours, unread := v.Fingerprints(of)
 	theirs, err := next.Fingerprints(of)
 	ours, theirs = append(ours, make(fsproto.Fingerprints, fanOut-len(ours))...), append(theirs, make(fsproto.Fingerprints, fanOut-len(theirs))...)
+	move.IsUnknown = move.IsUnknown || unread != nil
 	for i := uint64(0); i < fanOut && err == nil; i++ {
 		switch {
 		case ours[i].Matches(theirs[i]):
 		case of.Level == 0:
 			err = visit(of.First + i)
 		default:
-			err = v.differingLeaves(next, fsproto.Blocks{File: of.File, Level: of.Level - 1, First: (of.First + i) * fanOut}, visit)
+			err = v.differingLeaves(next, fsproto.Blocks{File: of.File, Level: of.Level - 1, First: (of.First + i) * fanOut}, move, visit)
 		}
 	}
 	return err
@@ -34,40 +32,67 @@ func wholeOf(file fsproto.FileNumber) fsproto.Blocks {
 	return fsproto.Blocks{File: file, Level: rootLevel(blocksIn(fsproto.MaxFileSize))}
 }
 
-// compareOpenFiles finds each in next. It prefers the conflict copy that has got this machine's version of it.
+// A keptVersion tells the conflict copy that holds a version of a file.
+type keptVersion struct {
+	mark     uint32
+	modified fsproto.Time
+}
+
+// An inodeComparison is of the inodes in which two lines differ.
+type inodeComparison struct {
+	hadBefore  map[fsproto.Time]bool
+	byCreation map[fsproto.Time]fsproto.FileNumber // of the files that are new at their numbers
+	copies     map[keptVersion]fsproto.Time
+	open       map[fsproto.FileNumber]openInode
+}
+
+type openInode struct {
+	modified fsproto.Time
+	stays    bool
+}
+
+func (c *inodeComparison) addLeaf(v, next *Volume, leaf uint64) error {
+	first := fsproto.FileNumber(leaf * inodesPerBlock)
+	ours, _ := v.Describe(first) // its files may be gone. No open one is then taken for a conflict's loser
+	theirs, err := next.Describe(first)
+	ours, theirs = append(ours, make(fsproto.Descriptions, inodesPerBlock)...), append(theirs, make(fsproto.Descriptions, inodesPerBlock)...)
+	for i := range fsproto.FileNumber(inodesPerBlock) {
+		was, is := &ours[i], &theirs[i]
+		if *was == *is && was.Root.Matches(is.Root) && was.Mode != 0 {
+			continue
+		}
+		if c.hadBefore[was.Created] = true; is.Mode.Valid() && is.Links > 0 && is.Created != was.Created {
+			c.byCreation[is.Created], c.copies[keptVersion{is.Created.Nanoseconds, is.Modified}] = first+i, is.Created
+		}
+		if open, isOpen := v.opened[first+i]; isOpen {
+			c.open[first+i] = openInode{was.Modified, is.Created == open.created && (is.Links > 0 || open.orphaned)}
+		}
+	}
+	return err
+}
+
+// compareOpenFiles finds each in next, and no two at one number. It prefers the conflict copy that has got this machine's version.
 func (v *Volume) compareOpenFiles(next *Volume) (*volume.Move, error) {
 	move := &volume.Move{To: next, Numbers: map[fsproto.FileNumber]fsproto.FileNumber{}}
-	hadBefore, changed, stays := map[fsproto.Time]bool{}, map[fsproto.Time]fsproto.FileNumber{}, map[fsproto.FileNumber]bool{}
-	err := v.differingLeaves(next, wholeOf(inodeFile), func(leaf uint64) error {
-		first := fsproto.FileNumber(leaf * inodesPerBlock)
-		ours, _ := v.Describe(first)
-		theirs, err := next.Describe(first)
-		ours, theirs = append(ours, make(fsproto.Descriptions, inodesPerBlock)...), append(theirs, make(fsproto.Descriptions, inodesPerBlock)...)
-		for i := range fsproto.FileNumber(inodesPerBlock) {
-			if ours[i] == theirs[i] && ours[i].Root.Matches(theirs[i].Root) && ours[i].Mode != 0 {
-				continue
-			}
-			open, isOpen := v.opened[first+i]
-			if hadBefore[ours[i].Created] = true; theirs[i].Mode.Valid() && theirs[i].Links > 0 && theirs[i].Created != ours[i].Created {
-				changed[theirs[i].Created] = first + i
-			}
-			if isOpen {
-				move.Numbers[first+i], stays[first+i] = 0, theirs[i].Created == open.created && (theirs[i].Links > 0 || open.orphaned)
-			}
+	c := inodeComparison{map[fsproto.Time]bool{}, map[fsproto.Time]fsproto.FileNumber{}, map[keptVersion]fsproto.Time{}, map[fsproto.FileNumber]openInode{}}
+	err := v.differingLeaves(next, wholeOf(inodeFile), move, func(leaf uint64) error { return c.addLeaf(v, next, leaf) })
+	for file := range v.opened {
+		if _, isSeen := c.open[file]; move.IsUnknown && !isSeen && err == nil {
+			err = c.addLeaf(v, next, uint64(file/inodesPerBlock))
 		}
-		return err
-	})
-	for file := range move.Numbers {
-		open := v.opened[file]
-		if move.Numbers[file] = changed[open.created]; stays[file] || file == volume.RootDirectory {
-			move.Numbers[file] = file
+	}
+	isTaken := map[fsproto.FileNumber]bool{}
+	for file, found := range c.open {
+		open, number := v.opened[file], file
+		if copied, isKept := c.copies[keptVersion{open.created.ConflictMark(v.store.Machine()), found.modified}]; isKept && !c.hadBefore[copied] {
+			number = c.byCreation[copied]
+		} else if !found.stays && file != volume.RootDirectory {
+			number = c.byCreation[open.created]
 		}
-		for i, copied := 0, open.created; i < maxConflictCopies && file != volume.RootDirectory; i++ {
-			if copied = copied.OfConflictCopy(v.store.Machine()); changed[copied] != 0 && !hadBefore[copied] {
-				move.Numbers[file] = changed[copied]
-			}
+		if move.Numbers[file] = number; isTaken[number] {
+			move.Numbers[file] = 0
 		}
-		if open.orphaned && move.Numbers[file] != file {
+		if isTaken[number] = true; open.orphaned && move.Numbers[file] != file {
 			err = cmp.Or(err, errNeedsMerge)
 		}
 	}
@@ -87,10 +112,11 @@ func (v *Volume) compareNames(next *Volume, file, number fsproto.FileNumber, mov
 	ranges := [][2]uint64{{0, fsproto.EndOfDirectory}}
 	if file == number {
 		ranges = nil
-		move.IsUnknown = v.differingLeaves(next, wholeOf(file), func(leaf uint64) error {
+		err := v.differingLeaves(next, wholeOf(file), move, func(leaf uint64) error {
 			ranges = append(ranges, bucketRange(leaf))
 			return nil
-		}) != nil || move.IsUnknown
+		})
+		move.IsUnknown = move.IsUnknown || err != nil
 	}
 	named := [2]map[string]fsproto.FileNumber{{}, {}}
 	for side, in := range []*Volume{v, next} {

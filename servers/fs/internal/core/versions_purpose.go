@@ -1,0 +1,42 @@
+package core
+
+import (
+	"fmt"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+)
+
+// A purpose keeps a hostile store from presenting as the volume's state a checkpoint that was sealed for something else.
+type purpose uint8
+
+const (
+	forVolume purpose = iota
+	forDraft
+	forBackup
+)
+
+func (v *Volume) purpose() purpose {
+	if v.predecessor != nil && len(v.merge.Absorbs) == 0 {
+		return forDraft
+	}
+	return forVolume
+}
+
+func (v *Volume) checkPurpose(hasTransactions bool) error {
+	switch last := &v.history[len(v.history)-1]; {
+	case v.checkpoint.purpose == forDraft, last.IsMerge() && hasTransactions && v.checkpoint.version == extendedVersion:
+		return fmt.Errorf("%w: the store presents a merge that was never finished", ipc.ErrFreshness)
+	case v.checkpoint.purpose != forVolume && v.mode.ProvesFreshness():
+		return fmt.Errorf("%w: the store holds a backup, whose restore was not finished. Run 'tfs backup restore' again, or 'tfs adopt STORE'", ipc.ErrFreshness)
+	}
+	return nil
+}
+
+// sealForBackup returns the last checkpoint without the catalog and the archive, which no backup holds.
+func (v *Volume) sealForBackup() []byte {
+	record := v.checkpoint
+	record.ownFiles, record.purpose = [2 * inodeSize]byte{}, forBackup
+	sealed, _ := v.keys.SealRecord(crypt.Chain{}, ipc.Marshal(&record))
+	return sealed
+}
