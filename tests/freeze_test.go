@@ -225,6 +225,7 @@ func (s specimen) freezeMerged(t *testing.T) {
 		check(t, errors.Join(errorOf(volume.TakeSnapshot(snapshot)), volume.Close()))
 	}
 	change(first, 0, "shared")
+	first.tfs(0, "key", "add", "STORE", "--new-passfile=key")
 	old := first.copyDisk().state
 	maps.DeleteFunc(old, func(name string, _ []byte) bool { return filepath.Ext(name) != ".anchor" })
 	old.restore(t, s.path("merged/old-state"))

@@ -141,32 +141,82 @@ func TestAMachineThatIsForgottenHoldsNoSpace(t *testing.T) {
 	}
 }
 
-func TestOnATPMOnlyTfsMergeMerges(t *testing.T) {
-	t.Parallel()
-	first := onTPM(t)
-	second := first.secondMachine().withCopyOfStore()
+func twoMachinesOnTPMs(t *testing.T) (first *tpmFixture, second *fixture) {
+	first = onTPM(t)
+	second = first.secondMachine().withCopyOfStore()
 	second.TPM = rig.NewTPM(t).Socket
 	check(t, os.WriteFile(second.path("key"), must(os.ReadFile(first.path("key"))), 0o600))
-	second.tfs(0, "adopt", "STORE")
-	segments := takeSnapshot(second.Store)
-	for name := range segments {
-		if holdsKeySlots(name) { // which each machine seals to its own TPM
-			delete(segments, name)
-		}
-	}
-	deliver(t, segments, first.Store)
+	_, stderr := second.tfs(0, "adopt", "STORE")
+	wantText(t, stderr, "stay sealed to other TPMs")
+	second.isKeyed = false
+	exchange(first.fixture, second)
+	return first, second
+}
+
+func TestOnATPMOnlyTfsMergeMerges(t *testing.T) {
+	t.Parallel()
+	first, second := twoMachinesOnTPMs(t)
 	first.tfs(0, "mkdir", "STORE", "first")
 	second.tfs(0, "mkdir", "STORE", "second")
-	for name, content := range takeSnapshot(second.Store) {
-		if !holdsKeySlots(name) {
-			deliver(t, snapshot{name: content}, first.Store)
-		}
-	}
+	exchange(first.fixture, second)
 	_, stderr := first.tfs(0, "mkdir", "STORE", "later")
 	wantText(t, stderr, "not merged")
 	first.wantListing("first later note")
 	first.tfs(0, "merge", "STORE")
 	first.wantListing("first later note second")
+}
+
+func TestKeySlotsStaySealedToTheTPMsOfAllMachinesThatAreKnown(t *testing.T) {
+	t.Parallel()
+	first, second := twoMachinesOnTPMs(t)
+	check(t, os.WriteFile(first.path("new"), []byte("new"), 0o600))
+	withNew := "--passfile=" + first.path("new")
+	_, stderr := first.tfs(0, "key", "add", "STORE", "--new-passfile=new")
+	wantText(t, stderr, "this TPM only")
+	exchange(first.fixture, second)
+	second.tfs(3, "ls", "STORE", withNew)
+	second.tfs(0, "key", "reseal", "STORE")
+	second.tfs(0, "ls", "STORE", withNew)
+	exchange(first.fixture, second)
+	first.opens(withNew)
+
+	first.tfs(0, "forget", "STORE", strings.TrimSpace(string(must(os.ReadFile(filepath.Join(second.State, "machine"))))))
+	first.tfs(0, "key", "reseal", "STORE")
+	exchange(first.fixture, second)
+	second.refuses(3, "another TPM")
+}
+
+func TestAPassphraseThatWasRemovedHereDoesNotReturnWithAnotherMachinesKeySlots(t *testing.T) {
+	t.Parallel()
+	first, second := twoMachines(t)
+	add := []string{"key", "add", "STORE", "--new-passfile=key"}
+	first.tfs(0, add...)
+	exchange(first, second)
+	first.tfs(0, "key", "remove", first.Store) // by the passphrase
+	second.tfs(0, add...)
+	second.tfs(0, add...)
+	exchange(first, second)
+	_, stderr := first.tfs(5, "ls", first.Store)
+	wantText(t, stderr, "a removed passphrase may be back")
+	second.tfs(0, "ls", second.Store)
+}
+
+func TestARepairGivesUpWhatAnotherMachineMayHaveOnlyWhenTold(t *testing.T) {
+	t.Parallel()
+	first, second := twoMachines(t)
+	first.write(map[string][]byte{"large": model.Content(1, 1<<20)})
+	first.write(map[string][]byte{"a": nil, "b": nil, "c": nil})
+	exchange(first, second)
+	second.wantListing("a b c large")
+	for name, content := range takeSnapshot(second.Store) {
+		if len(content) > 1<<20 {
+			check(t, os.Remove(filepath.Join(second.Store, name)))
+		}
+	}
+	_, stderr := second.tfs(4, "check", "STORE", "--repair")
+	wantText(t, stderr, "may still have", "--accept-major-loss")
+	exchange(first, second)
+	second.tfs(0, "check", "STORE")
 }
 
 func TestAMappingFollowsAnotherMachinesChange(t *testing.T) {

@@ -42,7 +42,8 @@ type Volume struct {
 	// AbsorbsAll takes in the lines without changes too that another machine is expected to. Cleaning waits for that.
 	AbsorbsAll bool
 
-	lines map[sealedproto.State]*line // of the last survey
+	lines         map[sealedproto.State]*line // of the last survey
+	hasLookedBack bool
 }
 
 // A Report says what was done, and what is left.
@@ -62,6 +63,7 @@ type Report struct {
 type Conflict struct {
 	Path, Copy string
 	Machine    blockproto.Machine // whose version the copy has
+	IsSnapshot bool               // Path and Copy are the names of snapshots
 }
 
 // Unmerged is a line with changes that the volume lacks.
@@ -73,6 +75,9 @@ type Unmerged struct {
 
 // ErrGivenUp is the cause of a line that stays unmerged for good.
 var ErrGivenUp = errors.New("it goes on from a state that an adoption or a restore has given up")
+
+// ErrForked is the cause of a line that the user must choose, or give up.
+var ErrForked = errors.New("it and this machine's line cannot both go on")
 
 // ErrNoBase is the cause of a line that stays unmerged until more files arrive, or [MergeAll] is allowed.
 var ErrNoBase = errors.New("the files of an earlier state that the merge needs have not arrived, or were removed")
@@ -89,11 +94,15 @@ func (v *Volume) Reconcile(policy Policy) (report Report, err error) {
 		if report.Survey, err = v.Survey(); err != nil {
 			return report, err
 		}
+		if !v.hasLookedBack && policy > FollowOnly && len(report.Survey.Machines) > 1 {
+			v.hasLookedBack = true
+			v.noteEarlierConflicts(&report)
+		}
 		if report.Unmerged = nil; len(report.Survey.Lines) == 0 {
 			v.lines = nil
 			return report, nil
 		}
-		r := &round{Volume: v, policy: policy, report: &report, failed: failed}
+		r := &round{Volume: v, policy: policy, report: &report, failed: failed, expected: map[*line]*beforehand{}}
 		hasMoved, err = r.run()
 		report.HasMoved = report.HasMoved || hasMoved
 	}
@@ -103,10 +112,11 @@ func (v *Volume) Reconcile(policy Policy) (report Report, err error) {
 // A round ends with the first move.
 type round struct {
 	*Volume
-	policy Policy
-	report *Report
-	failed map[sealedproto.State]error
-	own    *line
+	policy   Policy
+	report   *Report
+	failed   map[sealedproto.State]error
+	own      *line
+	expected map[*line]*beforehand
 }
 
 func (r *round) run() (hasMoved bool, err error) {
@@ -122,14 +132,15 @@ func (r *round) run() (hasMoved bool, err error) {
 	for _, other := range others {
 		isFork, cause := r.obstacle(other)
 		if cause = cmp.Or(cause, r.failed[other.end]); isFork {
-			forked = append(forked, other)
+			forked, cause = append(forked, other), ErrForked
 		} else if cause == nil {
 			if hasMoved, cause = r.approach(other); hasMoved {
+				r.noteConflicts(r.report, r.expected[other])
 				return true, nil
 			}
 			r.failed[other.end] = cause
 		}
-		if isFork || cause != nil || len(other.newsFor(r.own)) > 0 {
+		if cause != nil || len(other.newsFor(r.own)) > 0 {
 			r.report.Unmerged = append(r.report.Unmerged, Unmerged{other.end, other.author(), cause})
 		}
 	}
@@ -200,7 +211,7 @@ func (r *round) approach(other *line) (hasMoved bool, err error) {
 	hasNews, isBehind := len(other.newsFor(r.own)) > 0, len(r.own.newsFor(other)) == 0
 	isSounder := other.missing < r.own.missing
 	if other.missing <= r.own.missing && (other.covers(r.own.end) || (hasNews || isSounder) && isBehind && other.end.Sequence > r.own.end.Sequence) {
-		if err = r.beforeMove(); err == nil {
+		if err = r.beforeMove(other); err == nil {
 			err = r.Root.Capability().Call(fsproto.OpFollow, &other.end, nil)
 		}
 		if !errors.Is(err, syscall.EAGAIN) {
@@ -216,9 +227,9 @@ func (r *round) approach(other *line) (hasMoved bool, err error) {
 	return err == nil, err
 }
 
-func (v *Volume) beforeMove() error {
-	if v.BeforeMove == nil {
+func (r *round) beforeMove(other *line) error {
+	if r.expectConflicts(other); r.BeforeMove == nil {
 		return nil
 	}
-	return v.BeforeMove()
+	return r.BeforeMove()
 }

@@ -19,7 +19,7 @@ import (
 const largeMerge = 32 << 20
 
 func (r *round) merge(other *line) error {
-	if err := r.beforeMove(); err != nil {
+	if err := r.beforeMove(other); err != nil {
 		return err
 	}
 	if r.prefersTheirs(other) {
@@ -28,7 +28,11 @@ func (r *round) merge(other *line) error {
 			return err
 		}
 	}
-	return r.mergeInto(sealedproto.State{}, other)
+	err := r.mergeInto(sealedproto.State{}, other)
+	if errors.Is(err, syscall.ENOSPC) && other.missing <= r.own.missing { // which may have less to copy
+		return r.mergeInto(other.end, other)
+	}
+	return err
 }
 
 // prefersTheirs reports whether the merge should begin as the other line.
@@ -76,10 +80,11 @@ func (r *round) mergeInto(primary sealedproto.State, other *line) error {
 	if err == nil {
 		err = d.fill()
 	}
-	if err == nil {
-		err = root.Capability().Call(fsproto.OpEndMerge, &fsproto.States{d.from.end}, nil)
-	}
 	if err != nil {
+		_ = root.Capability().Call(fsproto.OpEndMerge, new(fsproto.States), nil) // unlike closing it, this returns once the volume is back
+		return err
+	}
+	if err := root.Capability().Call(fsproto.OpEndMerge, &fsproto.States{d.from.end}, nil); err != nil {
 		return err
 	}
 	if theirs := other.newsFor(r.own); len(theirs) > 0 && len(d.spans) > 0 {
@@ -90,7 +95,7 @@ func (r *round) mergeInto(primary sealedproto.State, other *line) error {
 		}
 	}
 	for _, c := range d.Conflicts {
-		r.report.Conflicts = append(r.report.Conflicts, Conflict(c))
+		r.report.Conflicts = append(r.report.Conflicts, Conflict{Path: c.Path, Copy: c.Copy, Machine: c.Machine})
 	}
 	r.report.Lost, r.report.LackedBase = append(r.report.Lost, d.Lost...), r.report.LackedBase || d.lackedBase
 	return nil

@@ -70,7 +70,9 @@ func parseKeys(stored []byte) (keys keysFile) {
 	body, checksum := cutTail(stored, sha256.Size)
 	require(bytes.Equal(hash(body), checksum), "the keys file is damaged")
 	d := decoder(body)
-	d.expect("tfs-keys\x01")
+	d.expect("tfs-keys")
+	version := d.varint()
+	require(version == 1 || version == 3, "the format is unknown")
 	keys.authenticated, keys.mac = cutTail(d, sha256.Size)
 	d = keys.authenticated
 	keys.volumeID, keys.generation = d.take(16), d.varint()
@@ -80,6 +82,9 @@ func parseKeys(stored []byte) (keys keysFile) {
 		require(d.varint() == 0, "this reader has no TPM")
 		return slot
 	})
+	if version == 3 {
+		list(&d, (*decoder).varint) // the earlier generations
+	}
 	d.end()
 	return keys
 }

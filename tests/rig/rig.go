@@ -77,7 +77,7 @@ func Main(run func() int) int {
 	doctor.Env = []string{"XDG_STATE_HOME=" + scratch, "TFS_TPM=none"}
 	if report, err := doctor.CombinedOutput(); err != nil {
 		fmt.Printf("The tests with real tasks cannot run:\n%s", report)
-		return map[bool]int{true: 1, false: 0}[Strict()]
+		return map[bool]int{true: 1, false: 0}[Strict() || doctor.ProcessState.ExitCode() != 1] // only 1 is the host's fault
 	}
 	return run()
 }

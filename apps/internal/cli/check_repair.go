@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/trustedfs/trustedfs/apps/internal/backup"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
@@ -108,7 +109,7 @@ func (r *repairRun) mayStop(e *examination) bool {
 
 // accept shows a loss that is new, and reports whether the repair may cause it.
 func (r *repairRun) accept(e *examination) bool {
-	if r.accepted != nil && *r.accepted == *e.Loss {
+	if r.accepted != nil && r.accepted.Loss == e.Loss.Loss && r.accepted.FromBackup == e.Loss.FromBackup {
 		return true
 	}
 	if e.Loss.show(e.Damaged); !e.Loss.isMajor() || r.AcceptMajorLoss || userAccepts() {
@@ -181,8 +182,11 @@ func (e *examination) foresee(from *salvage) error {
 		return errors.New("the volume is changing, so the loss cannot be counted")
 	}
 	loss, err := e.structure.Loss(func(file fsproto.FileNumber) bool { return e.intact.has(file) || from.has(file) })
-	if err == nil {
-		e.Loss = &forecast{loss, from.unchangedFiles()}
+	if err != nil {
+		return err
 	}
-	return err
+	if e.Loss = (&forecast{Loss: loss, FromBackup: from.unchangedFiles()}); !e.Loss.losesNothing() && e.session.lacksFiles() {
+		e.Loss.holders = strings.Join(e.session.otherMachines(), " or ")
+	}
+	return nil
 }

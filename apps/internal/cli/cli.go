@@ -50,9 +50,9 @@ type commands struct {
 
 	Share shareCommand `cmd:"" group:"Sharing" help:"Share files with other people, on storage that nobody trusts."`
 
-	Mount   mountCommand   `cmd:"" group:"Mounts" help:"Mount a volume, so that ordinary programs can use it."`
-	Unmount unmountCommand `cmd:"" group:"Mounts" help:"Unmount a volume, and wait until all is durable and anchored."`
-	Sync    syncCommand    `cmd:"" group:"Mounts" help:"Make a mounted volume's state durable and anchored now."`
+	Mount   volumeMountCommand `cmd:"" group:"Mounts" help:"Mount a volume, so that ordinary programs can use it."`
+	Unmount unmountCommand     `cmd:"" group:"Mounts" help:"Unmount a volume, and wait until all is durable and anchored."`
+	Sync    syncCommand        `cmd:"" group:"Mounts" help:"Make a mounted volume's state durable and anchored now."`
 
 	Put   putCommand   `cmd:"" group:"Files" help:"Copy a file or tree into a volume, like 'cp -aT'."`
 	Get   getCommand   `cmd:"" group:"Files" help:"Copy a file or tree out of a volume, like 'cp -aT'."`

@@ -138,7 +138,7 @@ func (*adoptCommand) Help() string {
 
 Other machines go on as before, and their changes are merged. With --line it keeps only that line, and gives up all others on every machine.
 
-A volume whose TPM was cleared or lost needs --recovery-file, and is then sealed to this machine's TPM.`
+A volume that is sealed to another TPM, or whose TPM was cleared, needs --recovery-file. It is then sealed to this machine's TPM, and stays sealed to those of other machines.`
 }
 
 func (c *adoptCommand) Run(g *globals) error {

@@ -29,10 +29,14 @@ func outcomeOf(report *machines.Report) (lines []string) {
 		lines = append(lines, "merged the changes of machine "+machineName(machine))
 	}
 	for _, c := range report.Conflicts {
+		if c.IsSnapshot {
+			lines = append(lines, fmt.Sprintf("conflict: two machines have taken a snapshot %s; that of machine %s is %s", text.Quote(c.Path), machineName(c.Machine), text.Quote(c.Copy)))
+			continue
+		}
 		lines = append(lines, fmt.Sprintf("conflict: two machines have changed %s; the version of machine %s is %s", text.Quote(c.Path), machineName(c.Machine), text.Quote(c.Copy)))
 	}
 	for _, path := range report.Lost {
-		lines = append(lines, "lost: the other line's version of "+text.Quote(path)+" could not be read, and was left out")
+		lines = append(lines, "lost: a version of "+text.Quote(path)+" could not be read, and was left out")
 	}
 	if report.LackedBase {
 		lines = append(lines, "the state that both lines began with is gone, so files that one has removed may be back")
@@ -46,6 +50,8 @@ func whyUnmerged(u machines.Unmerged) string {
 		return "'tfs merge STORE' merges them"
 	case errors.Is(u.Cause, machines.ErrGivenUp):
 		return fmt.Sprintf("%v; '--accept-stale --line %v' reads it", u.Cause, &u.End)
+	case errors.Is(u.Cause, machines.ErrForked):
+		return fmt.Sprintf("%v; 'tfs merge STORE' says how to choose one", u.Cause)
 	case errors.Is(u.Cause, machines.ErrNoBase):
 		return fmt.Sprintf("%v; if they do not come, 'tfs merge STORE --without-base' does without them", u.Cause)
 	}
@@ -67,6 +73,18 @@ func tell(lines []string) {
 	for _, line := range lines {
 		fmt.Fprintln(os.Stderr, "tfs:", line)
 	}
+}
+
+// otherMachines is empty if the store does not say.
+func (s *session) otherMachines() (names []string) {
+	var survey blockproto.Survey
+	_ = s.askStore(blockproto.OpSurvey, nil, &survey)
+	for _, heard := range survey.Machines {
+		if heard.Machine != s.Machine() {
+			names = append(names, machineName(heard.Machine))
+		}
+	}
+	return names
 }
 
 // reconcile has the volume's mounts take part.
@@ -113,6 +131,8 @@ type conflictReport struct {
 	exactPath
 	Copy    exactPath `json:"copy"`
 	Machine string    `json:"machine"`
+
+	IsSnapshot bool `json:"snapshot,omitzero"`
 }
 
 func (c *mergeCommand) Run(g *globals) error {
@@ -129,6 +149,8 @@ func (c *mergeCommand) Run(g *globals) error {
 		}
 		if tell(leftOf(&report)); !report.HasMoved && len(report.Unmerged) == 0 {
 			fmt.Fprintln(os.Stderr, "Nothing has arrived that needs merging.")
+		} else if report.HasMoved && len(report.Merged) == 0 {
+			fmt.Fprintln(os.Stderr, "Took in another machine's line, which needed no merging.")
 		}
 		if g.JSON {
 			err = text.WriteJSON(os.Stdout, s.mergeReportOf(&report))
@@ -154,7 +176,7 @@ func (s *session) mergeReportOf(report *machines.Report) mergeReport {
 		r.Merged = append(r.Merged, machineName(machine))
 	}
 	for _, c := range report.Conflicts {
-		r.Conflicts = append(r.Conflicts, conflictReport{pathOf(c.Path), pathOf(c.Copy), machineName(c.Machine)})
+		r.Conflicts = append(r.Conflicts, conflictReport{pathOf(c.Path), pathOf(c.Copy), machineName(c.Machine), c.IsSnapshot})
 	}
 	for _, path := range report.Lost {
 		r.Lost = append(r.Lost, pathOf(path))

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -37,8 +38,7 @@ type mountCommand struct {
 	Foreground bool   `help:"Stay until the volume is unmounted, or until SIGINT or SIGTERM, which unmount it."`
 	AllowOther bool   `help:"Let other users in, as far as modes and ACLs allow. Unless you are root, /etc/fuse.conf must say user_allow_other."`
 
-	// No kind of storage tells of changes on all systems.
-	Poll time.Duration `placeholder:"TIME" default:"2s" help:"How often to look for other machines' changes; by default 2s. On a bucket, each look is a request."`
+	poll time.Duration
 }
 
 func (*mountCommand) Help() string {
@@ -46,12 +46,7 @@ func (*mountCommand) Help() string {
 }
 
 // Validate is called by the parser.
-func (c *mountCommand) Validate() error {
-	if c.Poll < minPoll {
-		return fmt.Errorf("--poll must be at least %v", minPoll)
-	}
-	return checkGiven(c.Subtree)
-}
+func (c *mountCommand) Validate() error { return checkGiven(c.Subtree) }
 
 func (c *mountCommand) point() (mount.Point, error) {
 	point := mount.Point(resolve(c.Dir))
@@ -155,7 +150,7 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 		if ready != nil {
 			_, _ = ready.WriteString("\n") // the starter may be gone
 		}
-		endFollowing := s.follow(config.Log, c.past, c.Poll)
+		endFollowing := s.follow(config.Log, c.past, c.poll)
 		err = s.serveMount(mounted, signals)
 		endFollowing(err == nil)
 	}
@@ -272,7 +267,7 @@ func (c *syncCommand) Run(g *globals) error {
 			s.takeDueCheckpoint()
 			if s.mounts().Dropped() == nil && s.Root.Sync() == nil {
 				report, _ := s.reconcile(system.Reconciling{Policy: machines.MergeIfSure}) // the mount tries again, and logs what is in the way
-				tell(outcomeOf(&report))
+				tell(slices.Concat(outcomeOf(&report), leftOf(&report)))
 			}
 		}
 		return cmp.Or(s.Settle(), s.mounts().Dropped())

@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/machines"
 	"github.com/trustedfs/trustedfs/apps/system"
@@ -28,6 +29,19 @@ const (
 	firstPause = 2 * time.Second
 	maxPause   = 5 * time.Minute
 )
+
+// volumeMountCommand polls, since no kind of storage tells of changes on all systems. A share has that flag from its own command.
+type volumeMountCommand struct {
+	mountCommand
+	Poll time.Duration `placeholder:"TIME" default:"2s" help:"How often to look for other machines' changes (${default}). On a bucket, each look is a request."`
+}
+
+func (c *volumeMountCommand) Run(g *globals) error {
+	if c.poll = c.Poll; c.Poll < minPoll {
+		return exit.UsageError(fmt.Sprint("--poll must be at least ", minPoll))
+	}
+	return c.mountCommand.Run(g)
+}
 
 // A follower keeps a mount up with other machines.
 type follower struct {
@@ -105,7 +119,7 @@ func (f *follower) attempt(reconcile func(system.Reconciling) (machines.Report, 
 	report, err := reconcile(system.Reconciling{Policy: machines.MergeIfSure})
 	f.failed, f.retryAt, f.awaitsFiles = report, time.Time{}, false
 	for _, u := range report.Unmerged {
-		if u.Cause != nil && !errors.Is(u.Cause, machines.ErrGivenUp) && !errors.Is(u.Cause, syscall.EBUSY) && !errors.Is(u.Cause, blockproto.ErrLineGone) {
+		if u.Cause != nil && !errors.Is(u.Cause, machines.ErrGivenUp) && !errors.Is(u.Cause, machines.ErrForked) && !errors.Is(u.Cause, syscall.EBUSY) && !errors.Is(u.Cause, blockproto.ErrLineGone) {
 			f.retryAt, f.awaitsFiles = time.Now().Add(min(firstPause<<min(f.failures, 16), maxPause)), f.awaitsFiles || errors.Is(u.Cause, machines.ErrNoBase)
 		}
 	}

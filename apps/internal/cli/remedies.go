@@ -26,9 +26,11 @@ func (g *globals) interruption() error {
 	return errors.New("a restore of this store was interrupted, which explains that; run 'tfs backup restore STORE URL' again")
 }
 
-// hasRemedies reports whether a message goes on in an indented line. Its author then
+// hasRemedies reports whether a message goes on in an indented line, or names a line of commits to choose. Its author then
 // knew more about the cause than this file does, and the general remedies may not work.
-func hasRemedies(err error) bool { return strings.Contains(err.Error(), "\n  ") }
+func hasRemedies(err error) bool {
+	return strings.Contains(err.Error(), "\n  ") || strings.Contains(err.Error(), "adopt STORE --line")
+}
 
 // report prints how a command has failed, if it has, and returns its exit code.
 func (g *globals) report(command string, err error) exit.Code {

@@ -17,9 +17,16 @@ type forecast struct {
 	fsck.Loss
 	// FromBackup counts the damaged files that lose nothing, since the backup has them unchanged.
 	FromBackup int `json:"from_backup"`
+
+	// holders are the other machines, if the loss is that of whole files of the store, which those may still have.
+	holders string
 }
 
-func (f forecast) isMajor() bool { return f.TopDirectory || f.Files > f.TotalFiles/2 }
+func (f forecast) isMajor() bool {
+	return f.TopDirectory || f.Files > f.TotalFiles/2 || f.holders != ""
+}
+
+func (f forecast) losesNothing() bool { return f.Loss == fsck.Loss{TotalFiles: f.TotalFiles} }
 
 // show goes to standard error, since the result on standard output comes only after the repair.
 // It names the paths, which nothing could tell any more once a repair has been killed.
@@ -27,7 +34,7 @@ func (f forecast) show(damaged []damage) {
 	for _, d := range slices.CompactFunc(slices.Clone(damaged), func(a, b damage) bool { return a.Path == b.Path }) {
 		fmt.Fprintln(os.Stderr, "Damaged:", text.Quote(d.Path))
 	}
-	if f.Loss == (fsck.Loss{TotalFiles: f.TotalFiles}) {
+	if f.losesNothing() {
 		fmt.Fprintln(os.Stderr, "A repair gives up nothing.")
 	} else {
 		fmt.Fprintf(os.Stderr, "A repair gives up at most %d of %d files, parts of %d more, and %s of content.\n",
@@ -35,6 +42,9 @@ func (f forecast) show(damaged []damage) {
 	}
 	if f.TopDirectory {
 		fmt.Fprintln(os.Stderr, "  The top directory is damaged.")
+	}
+	if f.holders != "" {
+		fmt.Fprintf(os.Stderr, "  Files of the store are missing that machine %s may still have. A repair gives up their content there too.\n", f.holders)
 	}
 	for _, detail := range []struct {
 		count uint64
@@ -58,6 +68,8 @@ func (f forecast) refusal() error {
 	what := "more than half of the files"
 	if f.TopDirectory {
 		what = "the top directory"
+	} else if f.holders != "" {
+		what = "what another machine may still have"
 	}
 	return ipc.Explain(ipc.ErrIntegrity, "the volume was not repaired, since that would give up "+what+`
   If a sync client is still delivering the store, wait for it. If you have a better copy or a backup, use that.

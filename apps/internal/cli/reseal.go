@@ -55,8 +55,20 @@ func samePCRs(keys *keyproto.Description) keyproto.PCRs {
 	return keys.Policies[len(keys.Policies)-1].PCRs
 }
 
-func (c *resealCommand) edit(keys *keyproto.Description) (keyproto.Edit, error) {
-	edit := keyproto.Edit{Action: keyproto.Reseal, PCRs: c.PCRs.PCRs}
+// resealing leaves other machines their TPMs.
+func (s *session) resealing() keyproto.Action {
+	if len(s.otherMachines()) > 0 {
+		return keyproto.Join
+	}
+	return keyproto.Reseal
+}
+
+func hasSeveralTPMs(keys *keyproto.Description) bool {
+	return slices.ContainsFunc(keys.Policies, func(p keyproto.Policy) bool { return !slices.Equal(p.Parent, keys.Policies[0].Parent) })
+}
+
+func (c *resealCommand) edit(keys *keyproto.Description, action keyproto.Action) (keyproto.Edit, error) {
+	edit := keyproto.Edit{Action: action, PCRs: c.PCRs.PCRs}
 	isSealed := len(keys.Policies) > 0
 	switch {
 	case c.Anchor == "file":
@@ -88,7 +100,7 @@ func (c *resealCommand) Run(g *globals) error {
 		if err != nil {
 			return err
 		}
-		edit, err := c.edit(&keys)
+		edit, err := c.edit(&keys, s.resealing())
 		if err == nil && c.NewPassphrase {
 			edit.Passphrase, err = readNewPassphrase(c.NewPassfile, "--new-passfile")
 			defer clear(edit.Passphrase)
@@ -125,6 +137,9 @@ func reportResealing(before, after *keyproto.Description) {
 	if len(after.Policies) > 1 {
 		fmt.Fprintf(os.Stderr, "Any of %d sets of measurements opens them; see 'tfs key list STORE'.\n", len(after.Policies))
 	}
+	if hasSeveralTPMs(after) {
+		fmt.Fprintln(os.Stderr, "They stay sealed to other TPMs too. To end that, run 'tfs forget' for those machines, and then 'tfs key reseal STORE'.")
+	}
 	if len(before.Policies) == 0 {
 		fmt.Fprintln(os.Stderr, "Older copies of the store still give the master secret for a passphrase alone.")
 	}
@@ -143,7 +158,7 @@ func warnOfWeakPCRs(keys *keyproto.Description) {
 func (s *session) resealAdopted() error {
 	keys, err := s.Keys()
 	if keys.WentBack {
-		fmt.Fprintln(os.Stderr, "tfs: warning: the key slots are older than those that this machine has seen, so removed passphrases may work again; see 'tfs key list STORE'")
+		fmt.Fprintln(os.Stderr, "tfs: warning: the key slots lack a change that this machine has seen, so removed passphrases may work again; see 'tfs key list STORE'")
 	}
 	switch {
 	case err != nil:
@@ -166,7 +181,7 @@ func (s *session) resealAdopted() error {
 			"To seal it to a TPM again, run 'tfs key reseal STORE --recovery-file F --anchor tpm --tpm PATH'.\n", leave)
 		return nil
 	}
-	before, after, err := s.editKeys(keyproto.Edit{Action: keyproto.Reseal, PCRs: samePCRs(&keys)})
+	before, after, err := s.editKeys(keyproto.Edit{Action: s.resealing(), PCRs: samePCRs(&keys)})
 	if err != nil {
 		return fmt.Errorf("its key slots were not sealed to this TPM; run 'tfs key reseal STORE --recovery-file F --anchor tpm': %w", err)
 	}

@@ -158,7 +158,7 @@ func (r *restoration) finish(g *globals) error {
 	if err != nil {
 		return fmt.Errorf("the restore is not finished: %w\n  Run it again", err)
 	}
-	fmt.Fprintf(os.Stderr, "Restored and verified checkpoint %d of volume %s. Every state that was given up is refused from now on.\n", r.checkpoint.Number, volume)
+	fmt.Fprintf(os.Stderr, "Restored and verified checkpoint %d of volume %s. Every state that was given up is refused from now on.\nA backup holds no snapshots, so the volume has none.\n", r.checkpoint.Number, volume)
 	if !g.JSON {
 		return nil
 	}

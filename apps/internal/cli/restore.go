@@ -24,7 +24,7 @@ type restoreCommand struct {
 }
 
 func (*restoreCommand) Help() string {
-	return `Without --path, the whole volume goes back to the checkpoint, and all later changes are given up. STORE is replaced only once all is verified. With --recovery-file it need not exist.
+	return `Without --path, the whole volume goes back to the checkpoint, and all later changes and all snapshots are given up. STORE is replaced only once all is verified. With --recovery-file it need not exist.
 
 With --path, files are replaced and trees merged as by 'tfs put'. The volume may be mounted.`
 }

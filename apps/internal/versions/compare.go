@@ -181,7 +181,7 @@ func compareRegular(v, other version, a, b node) error {
 	buffer := make([]byte, 2*min(v.Size, fsproto.WindowSize))
 	runs, err := v.runsUnlike(other)
 	for i := 0; i < len(runs) && err == nil; i++ {
-		err = compareRun(x, y, runs[i], buffer)
+		err = compareRun(x, y, run{runs[i].start, min(runs[i].end, int64(v.Size))}, buffer)
 	}
 	return err
 }

@@ -48,7 +48,10 @@ func (k *Keep) UnmarshalText(written []byte) error {
 // counter matches the number, date or time at the end of a name.
 var counter = regexp.MustCompile(`[-_:. ]*[0-9]([-_:. 0-9]|[0-9][TZ])*Z?$`)
 
-func seriesOf(name string) string { return counter.ReplaceAllString(name, "") }
+func seriesOf(name string) string {
+	name, _, _ = CutConflictSuffix(name)
+	return counter.ReplaceAllString(name, "")
+}
 
 // Surplus returns the names in the series of the newest snapshot that no rule keeps.
 func (k Keep) Surplus(all fsproto.Snapshots, newest string) (surplus []string) {

@@ -101,6 +101,13 @@ func (m *Merge) update(base, theirs version) error {
 	if err := cmp.Or(err, errAttributes, errOurs); err != nil || hasOldContent && hasOldAttributes || m.isCopied[number] {
 		return err
 	}
+	if number == 0 && hasOldContent {
+		if saved, err := m.replacementOf(base); err != nil {
+			return err
+		} else if saved.File != 0 {
+			return m.mergeAttributes(base, theirs, saved, false)
+		}
+	}
 	if number == 0 { // a change wins over a removal
 		name, err := m.theirs.placeOf(theirs.File)
 		if err != nil {
@@ -109,6 +116,7 @@ func (m *Merge) update(base, theirs version) error {
 		return m.add(theirs, name)
 	}
 	ours, err := m.ours.current(number)
+	delete(m.untouched, number)
 	if m.mustStay[number] = true; err != nil || m.isLost(theirs, m.ours) {
 		return err
 	}
@@ -116,6 +124,20 @@ func (m *Merge) update(base, theirs version) error {
 		return m.mergeAttributes(base, theirs, ours, ours.Modified == base.Modified)
 	}
 	return m.updateContent(base, theirs, ours)
+}
+
+// isSavedAs reports that an editor may have replaced one file by the other. A change of the attributes alone then goes to the new one.
+func isSavedAs(old, saved version) bool {
+	return old.Links == 1 && old.Mode.Kind() == fsproto.KindRegular && saved.Mode.Kind() == fsproto.KindRegular
+}
+
+// replacementOf returns the new file that we have put at the place of one of the base, or none.
+func (m *Merge) replacementOf(base version) (version, error) {
+	found, err := m.versionOrNone(m.atPlaceOf(base))
+	if err != nil || !isSavedAs(base, found) || m.byCreation[found.Created] != found.File || m.isInBase[found.Created] {
+		return version{}, err
+	}
+	return found, nil
 }
 
 func (m *Merge) updateContent(base, theirs, ours version) error {

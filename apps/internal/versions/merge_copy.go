@@ -37,6 +37,7 @@ func (m *Merge) copyIn(from version, created fsproto.Time) (away awayName, err e
 	// Its number may have been another's, of which something is noted.
 	delete(m.unified, away.file)
 	delete(m.mustStay, away.file)
+	delete(m.untouched, away.file)
 	m.noteCreation(created, away.file)
 	m.changedAt[away.file], from.Created = from.Changed, created
 	return away, m.ours.with(away.file, func(n node) error {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"maps"
 	"path"
-	"regexp"
 	"slices"
 	"syscall"
 
@@ -25,8 +24,10 @@ type names struct {
 	// redirected has the names whose file an earlier merge has moved aside. What replaces that file goes there too.
 	redirected map[place]string
 	mustStay   map[fsproto.FileNumber]bool
-	modified   map[fsproto.FileNumber]fsproto.Time // that each directory is to have in the end
-	conflicts  []placedConflict
+	// untouched has the base's version of each file that is away, and of which we have changed only the attributes.
+	untouched map[fsproto.FileNumber]version
+	modified  map[fsproto.FileNumber]fsproto.Time // that each directory is to have in the end
+	conflicts []placedConflict
 }
 
 // An awayName is one in the scratch directory.
@@ -44,23 +45,8 @@ type placedConflict struct {
 func newNames() names {
 	return names{
 		away: map[fsproto.FileNumber][]awayName{}, redirected: map[place]string{}, mustStay: map[fsproto.FileNumber]bool{},
-		modified: map[fsproto.FileNumber]fsproto.Time{},
+		untouched: map[fsproto.FileNumber]version{}, modified: map[fsproto.FileNumber]fsproto.Time{},
 	}
-}
-
-var conflictSuffix = regexp.MustCompile(`\.conflict-[0-9a-f]{8}(-[0-9]+)?$`)
-
-// ConflictSuffix is added to the name of a machine's version.
-func ConflictSuffix(machine blockproto.Machine) string {
-	return fmt.Sprintf(".conflict-%08x", uint32(machine))
-}
-
-func conflictName(name string, machine blockproto.Machine, attempt int) string {
-	name, suffix := conflictSuffix.ReplaceAllString(name, ""), ConflictSuffix(machine)
-	if attempt > 1 {
-		suffix += fmt.Sprint("-", attempt)
-	}
-	return name[:min(len(name), fsproto.MaxName-len(suffix))] + suffix
 }
 
 // touch comes before a directory's entries change.
@@ -133,6 +119,12 @@ func (m *Merge) takeAway(removed name) error {
 		return err
 	}
 	isOld, err := isAlike(ours.looksLike(removed.file))
+	if err == nil && !isOld && !isDirectory(&ours.Attr) {
+		var hasOldContent bool
+		if hasOldContent, err = isAlike(ours.hasContentOf(removed.file)); hasOldContent {
+			m.untouched[number] = removed.file
+		}
+	}
 	to, errScratch := m.scratchName()
 	if err := cmp.Or(err, errScratch); err != nil {
 		return err
@@ -398,6 +390,9 @@ func (m *Merge) settle(number fsproto.FileNumber, below map[fsproto.FileNumber][
 	for _, away := range all {
 		v, err := m.ours.current(number)
 		mustStay := m.mustStay[number] && (v.Links == 1 || isDirectory(&v.Attr))
+		if err == nil && mustStay {
+			mustStay, err = m.outlivesReplacement(v, away.origin)
+		}
 		if err == nil && !mustStay {
 			err = m.remove(away.place)
 		}
@@ -409,6 +404,20 @@ func (m *Merge) settle(number fsproto.FileNumber, below map[fsproto.FileNumber][
 		}
 	}
 	return nil
+}
+
+// outlivesReplacement is false once our change of a file's attributes has gone to the new file that they have put at its place.
+func (m *Merge) outlivesReplacement(ours version, origin place) (bool, error) {
+	base, isUntouched := m.untouched[ours.File]
+	if !isUntouched {
+		return true, nil
+	}
+	saved, err := m.versionOrNone(m.numberAt(m.existing(origin)))
+	if err != nil || !m.isCopied[saved.File] || !isSavedAs(base, saved) {
+		return true, err
+	}
+	ours.Changed = m.changedAt[ours.File]
+	return false, m.mergeAttributes(base, ours, saved, false)
 }
 
 // existing returns a name at the top for one whose directory is gone.

@@ -8,6 +8,7 @@ import (
 	"path"
 	"slices"
 
+	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/transfer"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
@@ -85,16 +86,25 @@ func (r *restoration) inParent(top version, at string) error {
 	})
 }
 
+// makeParents follows no symbolic link, which could lead to other files than it did in the snapshot.
 func (r *restoration) makeParents(at string) error {
-	if _, err := r.live.root.Stat(at); !errors.Is(err, fs.ErrNotExist) {
+	if at == "/" {
+		return nil
+	}
+	if err := r.makeParents(path.Dir(at)); err != nil {
 		return err
 	}
-	info, err := r.past.root.Stat(at)
-	if err == nil {
-		err = r.makeParents(path.Dir(at))
-	}
-	if err != nil {
+	info, err := r.past.root.Lstat(at)
+	present, errLive := r.live.root.Lstat(at)
+	switch {
+	case err != nil:
 		return err
+	case !info.IsDir():
+		return fmt.Errorf("%s is a symbolic link in the snapshot; name the path that it leads to", text.Quote(at))
+	case errLive == nil && !present.IsDir():
+		return fmt.Errorf("%s is no longer a directory; move it away, or restore all of it", text.Quote(at))
+	case !errors.Is(errLive, fs.ErrNotExist):
+		return errLive
 	}
 	attr := client.AttrOf(info)
 	return r.live.root.Make(at, fsproto.NewFile{Mode: attr.Mode, Scheme: attr.Scheme, Owned: true, UID: attr.UID, GID: attr.GID})

@@ -138,18 +138,55 @@ func TestAMergeThatFindsNoRoomLeavesTheVolumeWorking(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "")
 	first, second := g.machines[0], g.machines[1]
-	check(t, cmp.Or(first.do("write a 1"), second.do(""), second.Root.WriteFile("large", model.Content(1, 4<<20), 0o644), second.Root.Sync()))
-	g.deliver(all)
-	first.files.Locked(func() { first.files.Capacity = first.files.Used() + 3<<20 })
-	if _, err := first.reconcile(machines.MergeIfSure); !errors.Is(err, syscall.ENOSPC) {
-		t.Fatal(err)
+	for _, m := range g.machines {
+		check(t, cmp.Or(m.do(""), m.Root.WriteFile(fmt.Sprint("large", m.id), model.Content(uint64(m.id), 4<<20), 0o644), m.Root.Sync()))
 	}
-	wantListing(t, first, "a=1")
+	g.deliver(all)
+	first.files.Locked(func() { first.files.Capacity = first.files.Used() + 4<<20 })
+	for range 3 {
+		if _, err := first.reconcile(machines.MergeIfSure); !errors.Is(err, syscall.ENOSPC) {
+			t.Fatal(err)
+		}
+		check(t, first.do("write b 1"))
+	}
 	first.files.Locked(func() { first.files.Capacity = 0 })
-	check(t, first.do("write b 1"))
 	must(g.converge(machines.MergeIfSure))
 	if entries := must(second.Root.ReadDir(".")); len(entries) != 3 {
 		t.Error(entries)
+	}
+}
+
+func TestAMergeThatFindsNoRoomCopiesTheSmallerChanges(t *testing.T) {
+	t.Parallel()
+	g := groupWith(t, 2, "")
+	first, second := g.machines[0], g.machines[1]
+	check(t, cmp.Or(first.do("write a 1"), second.do(""), second.Root.WriteFile("large", model.Content(1, 4<<20), 0o644), second.Root.Sync()))
+	g.deliver(all)
+	first.files.Locked(func() { first.files.Capacity = first.files.Used() + 3<<20 })
+	must(first.reconcile(machines.MergeIfSure))
+	if entries := must(first.Root.ReadDir(".")); len(entries) != 2 {
+		t.Error(entries)
+	}
+}
+
+func TestBothMachinesAreToldOfEachConflictOnce(t *testing.T) {
+	t.Parallel()
+	want := []machines.Conflict{{Path: "/a", Copy: "/a.conflict-00000001", Machine: 1}, {Path: "s", Copy: "s.conflict-00000002", Machine: 2, IsSnapshot: true}}
+	for _, staysOpen := range []bool{true, false} {
+		g := groupWith(t, 2, "write a 0")
+		for _, m := range g.machines {
+			if check(t, m.do(fmt.Sprint("write a ", m.id, "; snapshot s"))); !staysOpen {
+				check(t, m.close())
+			}
+		}
+		for _, m := range g.machines {
+			if g.deliver(all); !slices.Equal(must(m.reconcile(machines.MergeIfSure)).Conflicts, want) {
+				t.Errorf("machine %d was not told, open: %v", m.id, staysOpen)
+			}
+		}
+		if again := must(g.converge(machines.MergeIfSure)); len(again) > 0 {
+			t.Error(again)
+		}
 	}
 }
 

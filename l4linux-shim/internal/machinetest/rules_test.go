@@ -98,6 +98,7 @@ func groupWith(t *testing.T, count int, script string) *group {
 
 func TestWhatAMergeMakesOfTwoMachinesChanges(t *testing.T) {
 	t.Parallel()
+	long := strings.Repeat("é", 127)
 	// The second machine writes later. Its conflict copies end in .c2.
 	for _, c := range []struct{ name, base, first, second, want string }{
 		{"different files", "write a 0; write b 0", "write a 1; write c 1", "write b 2; write d 2", "a=1 b=2 c=1 d=2"},
@@ -124,6 +125,8 @@ func TestWhatAMergeMakesOfTwoMachinesChanges(t *testing.T) {
 		{"a conflict in a file with two names", "write a 0; ln a b", "write a 1", "write b 2; rm b", "a=2 a.c1=1"},
 		{"attributes", "write a 0; xattr a j=0; mkdir d", "chmod a 600; xattr a k=1; chmod d 700", "write a 2; xattr a j=2; xattr d k=2", "a=2,600,j=2,k=1 d/,700,k=2"},
 		{"one attribute", "write a 0", "chmod a 600; xattr a k=1", "chmod a 640; xattr a k=2", "a=0,640,k=2"},
+		{"a mode, and an editor's new file", "write a 0; write b 0", "chmod a 600; save b 1", "save a 2; xattr b k=2", "a=2,600 b=1,k=2"},
+		{"a long name", "", "write " + long + " 1", "write " + long + " 2", long[:236] + ".c1=1 " + long + "=2"},
 		{"a mode and a removal", "write a 0", "chmod a 600", "rm a", "a=0,600"},
 		{"symbolic links", "symlink a 0", "rm a; symlink a 1; symlink b 1", "rm a; symlink a 2", "a->2 a.c1->1 b->1"},
 	} {

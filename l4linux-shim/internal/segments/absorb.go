@@ -43,6 +43,23 @@ func (s *Store) absorb(lines []Label) error {
 	return nil
 }
 
+// removeDraft frees what a merge has written that was given up, as on a disk that is too full for it. Cleaning sees to any that is left.
+func (s *Store) removeDraft() {
+	if !s.request.IsDraft || s.mayBeMerged {
+		return
+	}
+	listed, _ := listNames(s.storage)
+	var names []string
+	for file := range listed.sizes {
+		if file.writer == s.id {
+			names = append(names, file.String())
+		}
+	}
+	if len(names) > 0 {
+		_ = s.storage.Remove(names)
+	}
+}
+
 func (s *Store) takeIn(other *Store, isKnown map[name]*segment) {
 	s.view.Lock()
 	defer s.view.Unlock()

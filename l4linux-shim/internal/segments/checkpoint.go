@@ -77,6 +77,7 @@ func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err
 		return 0, err
 	}
 	encoded := (&record{commit: &m}).encode()
+	s.mayBeMerged = s.mayBeMerged || !m.isDraft
 	if err := s.appendRecord(first, encoded); err != nil {
 		return 0, err
 	}

@@ -176,7 +176,8 @@ func (s *Store) Status() *blockproto.Status {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	status := &blockproto.Status{
-		HasBase: s.baseState.isUsed || s.hasBaseGarbage, IsArriving: s.Others.IsArriving, IsIncomplete: s.IsIncomplete, HadLines: len(s.Others.Lines) > 0,
+		HasBase: s.baseState.isUsed || s.hasBaseGarbage, IsArriving: s.Others.IsArriving, IsIncomplete: s.IsIncomplete,
+		HadLines:         len(s.Others.Lines) > 0 || s.request.Writable && s.last != (reference{}) && s.maskMachine(s.last.homes[0].writer) != s.config.Machine,
 		AwaitsCheckpoint: !s.last.isCheckpoint() && s.last.label.Writer == s.request.Session,
 	}
 	status.Stored, status.Awaited = s.storedBytes()

@@ -20,8 +20,6 @@ type Others struct {
 	IsArriving bool
 	// Incomplete is the newest of those that could be opened as it is, or zero.
 	Incomplete Label
-	// hasGivenUpOurs says that one of those lines has given up the state that is presented.
-	hasGivenUpOurs bool
 
 	givenUp  history       // by this opening, if it names no line
 	missing  map[Label]int // files of each line

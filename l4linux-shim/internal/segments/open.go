@@ -74,9 +74,10 @@ type line struct {
 	givenUp    history
 	machines   []machine
 
-	hasOthers  bool // commits that are neither in the line nor given up
-	isGivingUp bool // givenUp has grown since the last checkpoint
-	isInDoubt  bool // the last commit was never acknowledged
+	hasOthers   bool // commits that are neither in the line nor given up
+	isGivingUp  bool // givenUp has grown since the last checkpoint
+	mayBeMerged bool // a draft has begun its last checkpoint
+	isInDoubt   bool // the last commit was never acknowledged
 	// isLacking says that the overlay or a rebuilt index lacks what missing files would tell, so that a checkpoint would call those dead.
 	isLacking   bool
 	leftovers   []index.SegmentID        // files of this session's earlier block servers that no commit needs
@@ -146,9 +147,7 @@ func (s *Store) noteOthers(v *survey, chosen *state) {
 	unsettled := v.unsettled(chosen)
 	isForeign := func(n name) bool { return s.maskMachine(n.writer) != s.config.Machine }
 	files := slices.Collect(maps.Keys(v.sizes))
-	if s.Others = v.othersOf(unsettled); chosen != nil {
-		s.Others.hasGivenUpOurs = slices.ContainsFunc(unsettled, func(other *state) bool { return other.isWhole() && other.hasGivenUp(chosen) })
-	}
+	s.Others = v.othersOf(unsettled)
 	s.Others.IsArriving = s.Others.IsArriving || slices.ContainsFunc(v.unfinished, isForeign) || s.awaitsUpgrade() && slices.ContainsFunc(files, isForeign)
 	// Adopting a state that this machine has not seen whole could give up what its missing files hold.
 	s.Others.IsArriving = s.Others.IsArriving || s.request.GivesUpOthers && s.request.Choice == blockproto.Newest && s.IsIncomplete && s.Last != s.request.Wanted

@@ -62,6 +62,7 @@ func (v *server) open(request *blockproto.Opening, isUnlabelled bool) (*Store, e
 		return s, nil
 	default:
 		s.Close()
+		s.removeDraft()
 	}
 	config.isUnlabelled, config.listed = isUnlabelled, v.listed.Swap(nil)
 	s, err := Open(config, *request)
@@ -85,8 +86,6 @@ func tellOfOthers(s *Store, request *blockproto.Opening) {
 			log.Print("changes that are still arriving are given up too; the machine that has made them can still read them, until it runs 'tfs adopt STORE'")
 		}
 	case request.GivesUpOthers || !isNewest:
-	case others.hasGivenUpOurs:
-		log.Print("another machine has given up this machine's line; 'tfs adopt STORE' follows that machine, and gives up this line's changes")
 	case others.IsArriving:
 		log.Print("another machine's changes are still arriving, and are not shown yet")
 	case len(s.Checkpointed) == 0 && request.Wanted != Label{}:

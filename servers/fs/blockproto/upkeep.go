@@ -27,7 +27,7 @@ type Status struct {
 	IsArriving, IsIncomplete bool
 	// AwaitsCheckpoint says that the fs server has committed since its last one, and so will write again unasked.
 	AwaitsCheckpoint bool
-	// HadLines says that the opening has found others; see [OpSurvey].
+	// HadLines says that the opening has found others, or a writer has found that another machine has written last; see [OpSurvey].
 	HadLines bool
 }
 

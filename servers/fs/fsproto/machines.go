@@ -27,7 +27,7 @@ const (
 	// OpImportSnapshots gives a draft snapshots of another line. Import → Empty.
 	OpImportSnapshots = 80 | ipc.NeedsManage | ipc.NeedsWrite
 	// OpEndMerge makes a draft the volume's state. It then descends from the given states too, whose
-	// changes the caller has copied. One of all those must be the volume's own. States → Empty.
+	// changes the caller has copied. One of all those must be the volume's own. A failure, as for no state, ends the draft too. States → Empty.
 	OpEndMerge = 81 | ipc.NeedsManage | ipc.NeedsWrite
 )
 

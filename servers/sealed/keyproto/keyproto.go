@@ -85,6 +85,7 @@ const (
 	Reseal                   // all slots, under one new policy, and anchor in the TPM
 	Extend                   // Reseal that keeps the policies so far
 	Leave                    // the TPM: all slots need only their passphrases, and the anchor is a plain file; it adds any Passphrase
+	Join                     // Reseal that keeps the policies of other TPMs
 )
 
 // An Edit is one change of the key slots.

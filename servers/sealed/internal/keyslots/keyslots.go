@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/sealed/internal/tpm"
@@ -18,17 +19,22 @@ import (
 const (
 	magic         = "tfs-keys"
 	formatVersion = 1
+	// editedVersion adds the ancestors. Version 2 is the mark that keeps earlier releases out of a store.
+	editedVersion = 3
+	maxAncestors  = 32
 	maxSlots      = 8
 	maxPolicies   = 4
 	maxSize       = 16 << 10 // what a store holds
 )
 
-// Slots is the content of a store's keys file. If it has policies, every slot is sealed under each, and none opens without the TPM.
+// Slots is the content of a store's keys file. If it has policies, no slot opens without the TPM of one.
 type Slots struct {
 	Volume     sealedproto.VolumeID
 	Generation uint64 // rises with each change
 	Policies   []keyproto.Policy
 	slots      []slot
+	isEdited   bool
+	ancestors  []uint64 // the last generations before, in order
 	mac        [sha256.Size]byte
 }
 
@@ -46,7 +52,24 @@ func (s *Slots) Wire(c *ipc.Codec) {
 		c.Bytes(&s.wrapped)
 		ipc.List(c, &s.objects, (*tpm.Object).Wire)
 	})
+	if s.isEdited {
+		ipc.List(c, &s.ancestors, func(generation *uint64, c *ipc.Codec) { ipc.Number(c, generation) })
+	}
 	c.Array(s.mac[:])
+}
+
+// Advance gives slots that were edited a generation above their own and the anchored one.
+// The clock keeps a number from returning after the store has kept slots that it said it had not.
+func (s *Slots) Advance(anchored uint64) {
+	all := slices.Compact(slices.Sorted(slices.Values(append(s.ancestors, s.Generation, anchored))))
+	s.isEdited, s.ancestors = true, all[max(len(all)-maxAncestors, 0):]
+	s.Generation = max(all[len(all)-1]+1, uint64(max(time.Now().UnixNano(), 0)))
+}
+
+// DescendFrom is false for older slots, and for those that another machine has edited without knowing of that generation.
+func (s *Slots) DescendFrom(generation uint64) bool {
+	isTooOldToTell := len(s.ancestors) == 0 || generation < s.ancestors[0]
+	return generation == s.Generation || generation < s.Generation && (isTooOldToTell || slices.Contains(s.ancestors, generation))
 }
 
 func (s *Slots) authenticator(master *sealedproto.Secret) [sha256.Size]byte {
@@ -74,7 +97,7 @@ func (s *Slots) Encode(master *sealedproto.Secret) ([]byte, error) {
 
 // encode ends in a checksum without a key, which keeps damage from being reported as a wrong passphrase.
 func (s *Slots) encode() []byte {
-	encoded := ipc.Append(append([]byte(magic), formatVersion), s)
+	encoded := ipc.Append(append([]byte(magic), map[bool]byte{false: formatVersion, true: editedVersion}[s.isEdited]), s)
 	checksum := sha256.Sum256(encoded)
 	return append(encoded, checksum[:]...)
 }
@@ -91,10 +114,11 @@ func Decode(encoded []byte) (*Slots, error) {
 	if sha256.Sum256(body) != [sha256.Size]byte(checksum) {
 		return nil, ErrDamaged
 	}
-	if version := body[len(magic)]; version != formatVersion {
-		return nil, ipc.NewerFormat("the store's file of key slots", version, formatVersion)
+	version := body[len(magic)]
+	if version != formatVersion && version != editedVersion {
+		return nil, ipc.NewerFormat("the store's file of key slots", version, editedVersion)
 	}
-	var s Slots
+	s := Slots{isEdited: version == editedVersion}
 	if ipc.Unmarshal(body[len(magic)+1:], &s) != nil || len(s.slots) == 0 || len(s.slots) > maxSlots || len(s.Policies) > maxPolicies ||
 		slices.ContainsFunc(s.Policies, func(p keyproto.Policy) bool { return !p.PCRs.Valid() }) ||
 		slices.ContainsFunc(s.slots, func(one slot) bool { return !one.fits(len(s.Policies)) }) {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"syscall"
-	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/measure"
@@ -65,7 +64,7 @@ func (m *Memory) edit(edit *keyproto.Edit) (_ ipc.Message, err error) {
 		err = m.addSlot(editor, edit)
 	case keyproto.Remove, keyproto.Change:
 		err = m.replaceSlot(editor, edit)
-	case keyproto.Reseal, keyproto.Extend:
+	case keyproto.Reseal, keyproto.Extend, keyproto.Join:
 		err = m.reseal(editor, edit)
 	case keyproto.Leave:
 		err = leaveTPM(editor, edit.Passphrase)
@@ -75,8 +74,7 @@ func (m *Memory) edit(edit *keyproto.Edit) (_ ipc.Message, err error) {
 	if err != nil {
 		return nil, err
 	}
-	// The clock keeps a number from returning after the store has kept slots that it said it had not.
-	editor.Generation = max(m.anchor.Slots+1, uint64(max(time.Now().UnixNano(), 0)))
+	editor.Advance(m.anchor.Slots)
 	m.leaving = edit.Action == keyproto.Leave
 	m.edited, err = editor.Encode(m.Master)
 	return (*keyproto.Blob)(&m.edited), err
@@ -134,10 +132,9 @@ func (m *Memory) reseal(editor keyslots.Editor, edit *keyproto.Edit) error {
 	if err != nil {
 		return err
 	}
-	var kept []keyproto.Policy
-	if edit.Action == keyproto.Extend {
-		kept = slices.DeleteFunc(editor.Policies, func(p keyproto.Policy) bool { return slices.Equal(ipc.Marshal(&p), ipc.Marshal(&policy)) })
-	}
+	kept := slices.DeleteFunc(slices.Clone(editor.Policies), func(p keyproto.Policy) bool {
+		return edit.Action == keyproto.Reseal || keyslots.IsSamePolicy(&p, &policy) || edit.Action == keyproto.Join && slices.Equal(p.Parent, policy.Parent)
+	})
 	if err := editor.Reseal(append(kept, policy)); err != nil {
 		return err
 	}

@@ -47,10 +47,12 @@ func (c *client) unseal(request *sealedproto.UnsealRequest) (ipc.Message, error)
 		return nil, err
 	}
 	switch {
-	case slots != nil && (slots.Generation >= m.anchor.Slots || !request.Mode.ProvesFreshness()):
-		m.keysWentBack, m.anchor.Slots = slots.Generation < m.anchor.Slots, slots.Generation
+	case slots != nil && (slots.DescendFrom(m.anchor.Slots) || !request.Mode.ProvesFreshness()):
+		m.keysWentBack, m.anchor.Slots = !slots.DescendFrom(m.anchor.Slots), slots.Generation
 	case m.Credential.IsRecoveryKey: // which does without them, and must not seal them anew
 		m.keys, reply.KeysDamaged = nil, true
+	case slots != nil && slots.Generation > m.anchor.Slots:
+		return nil, fmt.Errorf("%w: another machine has changed the key slots without a change that this machine has seen, so a removed passphrase may be back", ipc.ErrFreshness)
 	default:
 		return nil, fmt.Errorf("%w: the store was rolled back: its key slots are older than those that this machine has seen", ipc.ErrFreshness)
 	}

@@ -15,8 +15,9 @@ import (
 // ErrWrongAuth means that all but the authorisation was right.
 var ErrWrongAuth = fmt.Errorf("%w: wrong passphrase", ipc.ErrDenied)
 
-var errOtherTPM = fmt.Errorf("%w: the volume was sealed to another TPM, or this one was cleared.\n"+
-	"  'tfs adopt STORE --recovery-file F' takes it over", ipc.ErrDenied)
+// ErrOtherTPM means that a policy is not for this one.
+var ErrOtherTPM = fmt.Errorf("%w: the volume was sealed to another TPM, or this one was cleared.\n"+
+	"  'tfs adopt STORE --recovery-file F' seals it to this one", ipc.ErrDenied)
 
 // An Object is sealed data, as the TPM has wrapped it.
 type Object struct{ Public, Private []byte }
@@ -43,7 +44,7 @@ func (m *Module) NewPolicy(pcrs keyproto.PCRs, log measure.Events) (policy keypr
 func (c *connection) parentOf(policy *keyproto.Policy) (primary, error) {
 	parent, err := c.storageKey()
 	if err == nil && !bytes.Equal(parent.Name.Buffer, policy.Parent) {
-		err = errOtherTPM
+		err = ErrOtherTPM
 	}
 	return parent, err
 }
