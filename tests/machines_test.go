@@ -53,7 +53,7 @@ func (f *fixture) lines() []string {
 }
 
 // wantTwoLines takes machines that have written the files "first" and "second" apart.
-func wantTwoLines(first, second *fixture) {
+func wantTwoLines(first *fixture) {
 	t := first.t
 	lines := first.lines()
 	for i, name := range []string{"first", "second"} {
@@ -96,7 +96,7 @@ func TestMachinesThatWriteApartInSyncedFoldersLeaveTwoWholeLines(t *testing.T) {
 	givenUp := takeSnapshot(first.Store)
 	deliver(t, takeSnapshot(second.Store), first.Store)
 	deliver(t, givenUp, second.Store)
-	wantTwoLines(first, second)
+	wantTwoLines(first)
 	third := first.secondMachine().withCopyOfStore()
 	deliver(t, givenUp, third.Store)
 	third.tfs(0, "adopt", "STORE")

@@ -13,8 +13,8 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 )
 
-// settling is how long a volume works after its last change: the checkpoint comes after 6 s, and the anchor within a second more.
-const settling = 7500 * time.Millisecond
+// settling is how long a volume works after its last change: the checkpoint comes after 6 s, and the record for 'tfs status' with the next poll.
+const settling = 9 * time.Second
 
 func (b *bench) idle() {
 	watched := time.Duration(b.sized(1500, 20000)) * time.Millisecond

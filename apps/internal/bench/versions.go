@@ -79,7 +79,7 @@ func (b *bench) snapshotCosts(v *volume, files int) {
 	b.fail(v.use(func(running *system.Volume) error {
 		for round := 0; round < b.sized(2, 30) && !b.fail(nil); round++ {
 			name := fmt.Sprint(round)
-			b.fail(changeFiles(running.Root, files, 1, round))
+			b.fail(cmp.Or(checkpoint(running), changeFiles(running.Root, files, 1, round))) // so that both follow a checkpoint
 			checkpoints = append(checkpoints, b.timeOf(func() error { return checkpoint(running) }))
 			before, err := counters(running)
 			b.fail(cmp.Or(err, changeFiles(running.Root, files, 1, round)))

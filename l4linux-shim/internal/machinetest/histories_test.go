@@ -248,7 +248,7 @@ func (h *history) step() (err error) {
 }
 
 func (h *history) end() error {
-	if _, err := h.converge(machines.MergeIfSure); err != nil {
+	if _, err := h.converge(); err != nil {
 		return err
 	}
 	for _, m := range h.machines {

@@ -51,8 +51,8 @@ func (l *liar) Open(request *blockproto.Opening) (*blockproto.Opened, error) {
 	return opened, err
 }
 
-func (m *machine) openLying(mode sealedproto.Mode, l liar) error {
-	return m.openThrough(mode, func(root ipc.FD, honest service.Store) { service.Serve(root, &liar{honest, l.hides, l.checkpoint}) })
+func (m *machine) openLying(l liar) error {
+	return m.openThrough(sealedproto.ModeWrite, func(root ipc.FD, honest service.Store) { service.Serve(root, &liar{honest, l.hides, l.checkpoint}) })
 }
 
 // checkpointOften adds writers that change nothing, as backups and compactions do.
@@ -78,7 +78,7 @@ func TestAGapInAHistoryHidesNoChange(t *testing.T) {
 	g := groupWith(t, 2, "write a 0")
 	first, second := g.machines[0], g.machines[1]
 	check(t, first.checkpointOften(70))
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	check(t, cmp.Or(first.do("write precious 1"), first.checkpointOften(130)))
 	for n := range 140 { // until its version is the higher one
 		check(t, second.do(fmt.Sprint("write a ", n)))
@@ -87,7 +87,7 @@ func TestAGapInAHistoryHidesNoChange(t *testing.T) {
 	g.deliver(all)
 
 	for m, want := range map[*machine]string{first: "a=0 precious=1", second: "a=139"} {
-		check(t, m.openLying(sealedproto.ModeWrite, hidingArchiveLeaf(secondLeaf)))
+		check(t, m.openLying(hidingArchiveLeaf(secondLeaf)))
 		report := must(m.lines.Reconcile(machines.MergeIfSure))
 		if len(report.Unmerged) != 1 || !errors.Is(report.Unmerged[0].Cause, machines.ErrNoBase) || m.call(fsproto.OpFollow, &report.Unmerged[0].End, nil) == nil {
 			t.Errorf("machine %d: %+v", m.id, report)
@@ -97,7 +97,7 @@ func TestAGapInAHistoryHidesNoChange(t *testing.T) {
 	must(second.reconcile(machines.MergeAll))
 	wantListing(t, second, "a=139 a.c1=0 precious=1")
 
-	check(t, cmp.Or(first.close(), first.openLying(sealedproto.ModeWrite, hidingArchiveLeaf(firstLeaf))))
+	check(t, cmp.Or(first.close(), first.openLying(hidingArchiveLeaf(firstLeaf))))
 	must(first.reconcile(machines.MergeIfSure)) // that gap lies in what both lines share
 	wantListing(t, first, "a=139 precious=1")
 }
@@ -117,7 +117,7 @@ func TestABackupsCheckpointDoesNotPassForOneWithoutSnapshots(t *testing.T) {
 	defer ipc.Serve(far, discarding{}, 0).Stop()
 	var scanned fsproto.Scanned
 	check(t, cmp.Or(m.call(fsproto.OpScan, &fsproto.ScanRequest{Sink: near, Window: memory}, &scanned), m.close()))
-	if err := m.openLying(sealedproto.ModeWrite, liar{checkpoint: scanned.Checkpoint}); !errors.Is(err, ipc.ErrFreshness) {
+	if err := m.openLying(liar{checkpoint: scanned.Checkpoint}); !errors.Is(err, ipc.ErrFreshness) {
 		t.Error(err)
 	}
 }
@@ -132,9 +132,9 @@ func TestAnInodeThatCannotBeReadSendsNoOpenFileToAnOldConflictCopy(t *testing.T)
 		check(t, first.Root.Store(fmt.Sprint("f", i), nil, 0, fsproto.Attr{}))
 	}
 	check(t, first.close())
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	var isHidden atomic.Bool
-	check(t, cmp.Or(first.close(), first.openLying(sealedproto.ModeWrite, liar{hides: func(isOwnLine bool, e blockproto.Extent) bool {
+	check(t, cmp.Or(first.close(), first.openLying(liar{hides: func(isOwnLine bool, e blockproto.Extent) bool {
 		return isOwnLine && isHidden.Load() && e.Container == 0 && e.Start == 0
 	}})))
 	a := must(first.Root.OpenFile("a", os.O_RDWR, 0))

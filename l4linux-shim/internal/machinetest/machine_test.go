@@ -190,14 +190,14 @@ func (g *group) close() {
 }
 
 // converge has all machines merge at the same time, until none writes any more. It returns the conflicts that they have told of.
-func (g *group) converge(policy machines.Policy) (conflicts []machines.Conflict, err error) {
+func (g *group) converge() (conflicts []machines.Conflict, err error) {
 	const maxRounds = 8
 	for round := 0; g.deliver(all) || round == 0; round++ {
 		if round == maxRounds {
 			return nil, errors.New("the machines do not stop writing")
 		}
 		for _, m := range g.machines {
-			report, err := m.reconcile(policy)
+			report, err := m.reconcile(machines.MergeIfSure)
 			if conflicts = append(conflicts, report.Conflicts...); err != nil {
 				return nil, fmt.Errorf("machine %d: %w", m.id, err)
 			}

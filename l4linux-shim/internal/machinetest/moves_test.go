@@ -47,7 +47,7 @@ func TestOpenFilesStayTheSameOnesInAnotherLine(t *testing.T) {
 	granted, number := must(first.Root.Narrow("d", client.ReadWrite)), client.AttrOf(must(files["d/new"].Stat())).File
 	g.deliver(all)
 	must(second.reconcile(machines.MergeIfSure))
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	if client.AttrOf(must(files["d/new"].Stat())).File == number {
 		t.Fatal("the file has kept its number")
 	}
@@ -74,9 +74,9 @@ func TestAFileWithoutANameOutlastsAnotherMachinesChanges(t *testing.T) {
 	check(t, first.Root.Sync())
 	g.deliver(all)
 	check(t, second.do("write b 2")) // which takes the file for one that a crash has left
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	check(t, cmp.Or(unnamed.Publish(first.Root, "a"), first.Root.Sync()))
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	wantListing(t, second, "a=1 b=2")
 }
 
@@ -150,7 +150,7 @@ func TestAMergeThatFindsNoRoomLeavesTheVolumeWorking(t *testing.T) {
 		check(t, first.do("write b 1"))
 	}
 	first.files.Locked(func() { first.files.Capacity = 0 })
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	if entries := must(second.Root.ReadDir(".")); len(entries) != 3 {
 		t.Error(entries)
 	}
@@ -184,7 +184,7 @@ func TestBothMachinesAreToldOfEachConflictOnce(t *testing.T) {
 				t.Errorf("machine %d was not told, open: %v", m.id, staysOpen)
 			}
 		}
-		if again := must(g.converge(machines.MergeIfSure)); len(again) > 0 {
+		if again := must(g.converge()); len(again) > 0 {
 			t.Error(again)
 		}
 	}
@@ -229,7 +229,7 @@ func TestANewcomersChangesAreMergedAlthoughTheFilesThatItBuiltOnAreGone(t *testi
 		check(t, cmp.Or(first.do("write a 1"), first.compact()))
 		g.deliver(all)
 		must(g.machines[merging].reconcile(machines.MergeIfSure))
-		must(g.converge(machines.MergeIfSure))
+		must(g.converge())
 		wantListing(t, second, "a=1 b=2 d=0 e=2")
 	}
 }
@@ -263,7 +263,7 @@ func TestACommitThatWasWithheldFromItsMachineIsMergedOnNone(t *testing.T) {
 	withheld := &machine{id: first.id, files: first.files.Kill(), anchor: rig.NewAnchor(first.anchor.State())}
 	withheld.anchor.Machine = first.id
 	check(t, cmp.Or(withheld.do("write withheld 1"), withheld.close(), first.do("write a 1"), second.do("write b 2")))
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	for name := range sizesIn(withheld.files) {
 		store(first.files, name, contentOf(withheld.files, name))
 	}
@@ -314,7 +314,7 @@ func TestAMachineCanBeAwayForAnyNumberOfAnothersCommands(t *testing.T) {
 	for n := range 200 {
 		check(t, cmp.Or(first.do(fmt.Sprint("write a ", n)), first.close()))
 	}
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	wantListing(t, g.machines[1], "a=199 c=3")
 }
 
@@ -323,7 +323,7 @@ func (g *group) conflict(t *testing.T, first, second string) {
 	check(t, cmp.Or(g.machines[0].do(first), g.machines[1].do(second)))
 	g.deliver(all)
 	must(g.machines[1].reconcile(machines.MergeIfSure))
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 }
 
 func TestOpenFilesStayApartThroughRepeatedConflicts(t *testing.T) {
@@ -364,7 +364,7 @@ func TestAMergeStandsAlthoughTheAnchorFailsToFollowAtOnce(t *testing.T) {
 	}
 	first.anchor.IsStuck.Store(false)
 	check(t, first.do("write d 1"))
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	wantListing(t, second, "a=0 b=1 c=2 d=1")
 }
 
@@ -381,6 +381,6 @@ func TestAMergeThatItsMachineHasGoneOnWithoutIsNoFork(t *testing.T) {
 	first.files = unconfirmed
 	first.anchor.Set(anchored)
 	check(t, first.do("write d 1"))
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	wantListing(t, second, "a=0 b=1 c=2 d=1")
 }

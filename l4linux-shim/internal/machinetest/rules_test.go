@@ -139,7 +139,7 @@ func TestWhatAMergeMakesOfTwoMachinesChanges(t *testing.T) {
 				if g.deliver(all); first < len(g.machines) {
 					told = must(g.machines[first].reconcile(machines.MergeIfSure)).Conflicts
 				}
-				told = append(told, must(g.converge(machines.MergeIfSure))...)
+				told = append(told, must(g.converge())...)
 				if got := g.machines[0].listing(); got != c.want || (len(told) > 0) != strings.Contains(got, ".c") {
 					t.Errorf("with machine %d first: %q, for %q; told of %v", first+1, got, c.want, told)
 				}
@@ -152,7 +152,7 @@ func TestDirectoriesThatWereMovedIntoEachOtherBothStay(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "mkdir d; mkdir e; write d/a 0; write e/b 0")
 	check(t, cmp.Or(g.machines[0].do("mv d e/d"), g.machines[1].do("mv e d/e")))
-	must(g.converge(machines.MergeIfSure))
+	must(g.converge())
 	if got := g.machines[0].listing(); got != "d/ d/a=0 d/e/ d/e/b=0" && got != "e/ e/b=0 e/d/ e/d/a=0" {
 		t.Error(got)
 	}
@@ -171,7 +171,7 @@ func TestAMachineThatGoesOnEditingBeforeItHearsOfAConflictMakesNoFurtherCopy(t *
 		}
 		g.deliver(all)
 		must(second.reconcile(machines.MergeIfSure))
-		if must(g.converge(machines.MergeIfSure)); first.listing() != "a=2 a.c1=4" {
+		if must(g.converge()); first.listing() != "a=2 a.c1=4" {
 			t.Errorf("%s: %s", command, first.listing())
 		}
 	}

@@ -84,7 +84,7 @@ type Heard struct {
 // Wire implements [ipc.Message].
 func (s *Survey) Wire(c *ipc.Codec) {
 	ipc.List(c, &s.Lines, func(l *Line, c *ipc.Codec) {
-		l.Label.Wire(c)
+		l.Wire(c)
 		l.Missing.Wire(c)
 	})
 	s.Missing.Wire(c)

@@ -120,7 +120,7 @@ type Descriptions []Description
 // Wire implements [ipc.Message].
 func (l *Descriptions) Wire(c *ipc.Codec) {
 	ipc.List(c, l, func(d *Description, c *ipc.Codec) {
-		d.Attr.Wire(c)
+		d.Wire(c)
 		c.Array(d.Root[:])
 		ipc.Number(c, &d.Xattrs)
 		ipc.Number(c, &d.Parent)
