@@ -6,9 +6,10 @@ LINTER := .tools/$(LINTER_VERSION)/golangci-lint
 # The whole-system tests that also run on tasks built with the race detector.
 CONCURRENT := Coherent|AtomicCounter|Revok|TamperedPage|KilledAgain
 # Packages whose tests are long and make one call at a time. The race detector sees them only in 'make thorough'.
-SEQUENTIAL := segments|index|repairtest|objectserver|view|volumetest
+SEQUENTIAL := segments|index|repairtest|objectserver|view|volumetest|machinetest
 # The tests in those whose calls do overlap.
-OVERLAPPING := Overlap|Bucket|Together|Overtake|Outages|StoreIsAway|SlowStore|TwoWriters|Unasked
+OVERLAPPING := Overlap|Bucket|Together|Overtake|Outages|StoreIsAway|SlowStore|TwoWriters|Unasked|StayTheSameOnes|KeepsASnapshotOpen
+PARTLY_RACED := $(addprefix ./l4linux-shim/internal/,segments volumetest machinetest)
 RACED = $$($(GO) list ./ipc/... ./l4linux-shim/... ./servers/... | grep -vE '/($(SEQUENTIAL))$$')
 # The apps that are built a second time, with the file system inside.
 LINKED := tfs-bench tfs-gateway tfs-records tfs-search
@@ -70,14 +71,14 @@ race: race-packages race-system
 
 race-packages:
 	CGO_ENABLED=1 $(GO) test -race -short -count=1 $(RACED)
-	CGO_ENABLED=1 $(GO) test -race -short -count=1 -run '$(OVERLAPPING)' ./l4linux-shim/internal/segments ./l4linux-shim/internal/volumetest
+	CGO_ENABLED=1 $(GO) test -race -short -count=1 -run '$(OVERLAPPING)' $(PARTLY_RACED)
 
 race-system:
 	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(CONCURRENT)' ./tests
 
 # Only fills Go's cache.
 race-build:
-	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -run '^$$' $(RACED) ./l4linux-shim/internal/segments ./l4linux-shim/internal/volumetest ./tests
+	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -run '^$$' $(RACED) $(PARTLY_RACED) ./tests
 
 lint: $(LINTER)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }

@@ -21,7 +21,7 @@ func replacing(old, with string) func([]byte) []byte {
 	return func(content []byte) []byte { return bytes.Replace(content, []byte(old), []byte(with), 1) }
 }
 
-var refusedByName = regexp.MustCompile(`has format [23], and this release reads format [12]`)
+var refusedByName = regexp.MustCompile(`has format [2-4], and this release reads format [1-3]`)
 
 func wantRefusedByName(t testing.TB, stderr string) {
 	t.Helper()
@@ -41,7 +41,7 @@ func TestANewerVolumeIsRefusedByNameAndLeftAlone(t *testing.T) {
 		f.State + "/*.anchor":   replacing("anchor 1", "anchor 2"),
 		f.State + "/*.location": replacing("location 1", "location 2"),
 		f.Store + "/keys": func(keys []byte) []byte {
-			keys = replacing("keys\x01", "keys\x03")(keys[:len(keys)-sha256.Size])
+			keys = replacing("keys\x01", "keys\x04")(keys[:len(keys)-sha256.Size])
 			checksum := sha256.Sum256(keys)
 			return append(keys, checksum[:]...)
 		},

@@ -6,8 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -156,14 +158,17 @@ func twoMachinesOnTPMs(t *testing.T) (first *tpmFixture, second *fixture) {
 func TestOnATPMOnlyTfsMergeMerges(t *testing.T) {
 	t.Parallel()
 	first, second := twoMachinesOnTPMs(t)
-	first.tfs(0, "mkdir", "STORE", "first")
-	second.tfs(0, "mkdir", "STORE", "second")
+	first.write(map[string][]byte{"both": []byte("first")})
+	second.write(map[string][]byte{"both": nil})
 	exchange(first.fixture, second)
 	_, stderr := first.tfs(0, "mkdir", "STORE", "later")
 	wantText(t, stderr, "not merged")
-	first.wantListing("first later note")
+	first.wantListing("both later note")
 	first.tfs(0, "merge", "STORE")
-	first.wantListing("first later note second")
+	first.wantListing("both both.conflict-" + first.machineID() + " later note")
+	exchange(first.fixture, second)
+	_, stderr = second.tfs(0, "mkdir", "STORE", "last")
+	wantText(t, stderr, "conflict: two machines have changed /both")
 }
 
 func TestKeySlotsStaySealedToTheTPMsOfAllMachinesThatAreKnown(t *testing.T) {
@@ -180,10 +185,49 @@ func TestKeySlotsStaySealedToTheTPMsOfAllMachinesThatAreKnown(t *testing.T) {
 	exchange(first.fixture, second)
 	first.opens(withNew)
 
-	first.tfs(0, "forget", "STORE", strings.TrimSpace(string(must(os.ReadFile(filepath.Join(second.State, "machine"))))))
-	first.tfs(0, "key", "reseal", "STORE")
+	first.tfs(0, "key", "reseal", "STORE", "--pcrs=7")
+	exchange(first.fixture, second)
+	_, stderr = second.tfs(0, "key", "reseal", "STORE")
+	wantText(t, stderr, "boot PCRs: none")
+	exchange(first.fixture, second)
+	_, stderr = first.tfs(0, "key", "reseal", "STORE", "--only-this-tpm")
+	wantText(t, stderr, "boot PCRs: 7", "no longer sealed to other TPMs")
 	exchange(first.fixture, second)
 	second.refuses(3, "another TPM")
+}
+
+func TestKeySlotsThatAnotherMachineHasMadeAnewRaiseNoAlarm(t *testing.T) {
+	t.Parallel()
+	first, second := twoMachines(t)
+	add := []string{"key", "add", "STORE", "--new-passfile=passphrase"}
+	first.tfs(0, add...)
+	exchange(first, second)
+	second.tfs(0, "ls", "STORE")
+	first.tfs(0, add...)
+	for _, name := range append(must(filepath.Glob(first.Store+"/*.keys")), must(filepath.Glob(second.Store+"/*.keys"))...) {
+		check(t, os.Remove(name))
+	}
+	first.tfs(0, add...)
+	exchange(first, second)
+	second.tfs(0, "ls", second.Store)
+}
+
+func TestARestoreThatIsArrivingStopsNoMachine(t *testing.T) {
+	t.Parallel()
+	first, second := twoMachines(t)
+	first.write(map[string][]byte{"a": []byte("a")})
+	server := first.newServer()
+	first.push(server.url)
+	exchange(first, second)
+	second.wantListing("a")
+	first.tfs(0, "backup", "restore", "STORE", server.url)
+	files := takeSnapshot(first.Store)
+	for _, name := range slices.Sorted(maps.Keys(files)) {
+		deliver(t, snapshot{name: files[name]}, second.Store)
+		second.wantListing("a")
+	}
+	second.tfs(0, "mkdir", "STORE", "b")
+	second.tfs(0, "check", "STORE")
 }
 
 func TestAPassphraseThatWasRemovedHereDoesNotReturnWithAnotherMachinesKeySlots(t *testing.T) {

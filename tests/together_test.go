@@ -33,14 +33,14 @@ func TestARestoreKeepsAVolumeOnItsTPMWhateverSlotsTheStoreShows(t *testing.T) {
 	}
 
 	f.setKeySlots(plainSlots)
-	if _, stderr := f.tfs(0, "backup", "restore", "STORE", server.url); strings.Contains(stderr, "are older") {
+	if _, stderr := f.tfs(0, "backup", "restore", "STORE", server.url); strings.Contains(stderr, "lack a change") {
 		t.Error("the store has chosen the slots: ", stderr)
 	}
 	wantSealed()
 
 	check(t, os.RemoveAll(f.Store))
 	_, stderr := f.tfs(0, "backup", "restore", "STORE", server.url, "--checkpoint=1")
-	wantText(t, stderr, "key slots are older")
+	wantText(t, stderr, "key slots lack a change")
 	wantSealed()
 	f.isKeyed = false
 	f.opens()

@@ -41,6 +41,8 @@ type Volume struct {
 	BeforeMove func() error
 	// AbsorbsAll takes in the lines without changes too that another machine is expected to. Cleaning waits for that.
 	AbsorbsAll bool
+	// IsReadOnly leaves the conflicts of earlier merges unreported, as they would be at every opening.
+	IsReadOnly bool
 
 	lines         map[sealedproto.State]*line // of the last survey
 	hasLookedBack bool
@@ -82,7 +84,8 @@ var ErrForked = errors.New("it and this machine's line cannot both go on")
 // ErrNoBase is the cause of a line that stays unmerged until more files arrive, or [MergeAll] is allowed.
 var ErrNoBase = errors.New("the files of an earlier state that the merge needs have not arrived, or were removed")
 
-var errGap = fmt.Errorf("a part of the history cannot be read: %w", ErrNoBase)
+// ErrGap is the cause of a line that stays unmerged whatever the policy, since the missing part may have given up either line.
+var ErrGap = errors.New("a part of the history cannot be read")
 
 // maxMoves ends one call although the store keeps presenting new lines.
 const maxMoves = 2 * blockproto.MaxLines
@@ -94,7 +97,7 @@ func (v *Volume) Reconcile(policy Policy) (report Report, err error) {
 		if report.Survey, err = v.Survey(); err != nil {
 			return report, err
 		}
-		if !v.hasLookedBack && policy > FollowOnly && len(report.Survey.Machines) > 1 {
+		if !v.hasLookedBack && !v.IsReadOnly && len(report.Survey.Machines) > 1 {
 			v.hasLookedBack = true
 			v.noteEarlierConflicts(&report)
 		}
@@ -181,10 +184,10 @@ func (r *round) obstacle(other *line) (isFork bool, cause error) {
 		return false, ErrGivenUp
 	case givesUpOthers(theirs) && len(ours) > 0:
 		return true, nil
-	case !r.own.hasGapTo(other):
+	case r.own.hasGapTo(other):
+		return false, ErrGap
+	default:
 		return r.own.hasPassedOver(other) || other.hasPassedOver(r.own), nil
-	case r.policy < MergeAll:
-		return false, errGap
 	}
 	return false, nil
 }

@@ -117,9 +117,7 @@ func (d *draft) fill() error {
 		return nil
 	}
 	if d.from.hasGapTo(d.into) { // the store may have shown more a moment ago
-		if d.spans = []span{{end: d.from.end, machine: d.from.author()}}; d.policy < MergeAll {
-			return errGap
-		}
+		return ErrGap
 	}
 	if err := withState(d.root, d.from.end, d.mergeSnapshots); err != nil && (d.policy < MergeAcceptingLoss || !errors.Is(err, ipc.ErrIntegrity)) {
 		return fmt.Errorf("merging the snapshots: %w", err)

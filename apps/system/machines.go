@@ -65,7 +65,7 @@ func (v *Volume) Reconcile(how Reconciling) (machines.Report, error) {
 	v.lines.Lock()
 	defer v.lines.Unlock()
 	r := &v.lines.reconciler
-	r.Root, r.AbsorbsAll, r.BeforeMove = v.Root, how.AbsorbsAll, how.BeforeMove
+	r.Root, r.AbsorbsAll, r.BeforeMove, r.IsReadOnly = v.Root, how.AbsorbsAll, how.BeforeMove, !v.writable
 	r.Survey = func() (survey blockproto.Survey, err error) {
 		err = v.askBlocks(blockproto.OpSurvey, &survey)
 		return survey, err

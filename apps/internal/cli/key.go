@@ -73,7 +73,7 @@ func (g *globals) changeSlots(s store, edit keyproto.Edit, newPassphrase func() 
 				fmt.Fprintf(os.Stderr, "Removed key slot %s.\n", slot.ID)
 			}
 		}
-		if hasSeveralTPMs(&after) && edit.Action != keyproto.Remove {
+		if countTPMs(&after) > 1 && edit.Action != keyproto.Remove {
 			fmt.Fprintln(os.Stderr, "The new slot is sealed to this TPM only. On each other machine, run 'tfs key reseal STORE', with --recovery-file F if no older slot is left.")
 		}
 		if len(before.Policies) == 0 && len(after.Policies) > 0 {

@@ -48,7 +48,7 @@ func whyUnmerged(u machines.Unmerged) string {
 	switch {
 	case u.Cause == nil:
 		return "'tfs merge STORE' merges them"
-	case errors.Is(u.Cause, machines.ErrGivenUp):
+	case errors.Is(u.Cause, machines.ErrGivenUp), errors.Is(u.Cause, machines.ErrGap):
 		return fmt.Sprintf("%v; '--accept-stale --line %v' reads it", u.Cause, &u.End)
 	case errors.Is(u.Cause, machines.ErrForked):
 		return fmt.Sprintf("%v; 'tfs merge STORE' says how to choose one", u.Cause)

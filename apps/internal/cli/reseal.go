@@ -23,6 +23,8 @@ type resealCommand struct {
 	Keep   bool    `help:"Keep what the slots were sealed to so far as well."`
 	Expect string  `placeholder:"FILE" help:"Seal to the installation whose 'tfs attest expect' has written FILE. It implies --keep."`
 
+	OnlyThisTPM bool `name:"only-this-tpm" help:"Seal to no other TPM. Each other machine must then join again, with the recovery key."`
+
 	NewPassphrase bool   `help:"With --anchor file, add a passphrase in the same step, which needs no TPM."`
 	NewPassfile   string `placeholder:"FILE" help:"Read that passphrase from the first line of FILE, not from the terminal. It implies --new-passphrase."`
 }
@@ -41,13 +43,16 @@ func (c *resealCommand) Validate() error {
 	if c.Anchor == "file" && (c.PCRs.isGiven || c.Keep || c.Expect != "") {
 		return errors.New("--pcrs, --keep and --expect are for a volume on a TPM, not for --anchor file")
 	}
+	if c.OnlyThisTPM && (c.Anchor == "file" || c.Keep || c.Expect != "") {
+		return errors.New("--only-this-tpm does not go with --keep, --expect or --anchor file")
+	}
 	if c.NewPassphrase = c.NewPassphrase || c.NewPassfile != ""; c.NewPassphrase && c.Anchor != "file" {
 		return errors.New("--new-passphrase and --new-passfile need --anchor file; otherwise 'tfs key add STORE' adds a passphrase")
 	}
 	return nil
 }
 
-// samePCRs returns those of the newest policy.
+// samePCRs returns those of this TPM's newest policy, or else of another's.
 func samePCRs(keys *keyproto.Description) keyproto.PCRs {
 	if len(keys.Policies) == 0 {
 		return nil
@@ -63,8 +68,12 @@ func (s *session) resealing() keyproto.Action {
 	return keyproto.Reseal
 }
 
-func hasSeveralTPMs(keys *keyproto.Description) bool {
-	return slices.ContainsFunc(keys.Policies, func(p keyproto.Policy) bool { return !slices.Equal(p.Parent, keys.Policies[0].Parent) })
+func countTPMs(keys *keyproto.Description) int {
+	parents := map[string]bool{}
+	for _, policy := range keys.Policies {
+		parents[string(policy.Parent)] = true
+	}
+	return len(parents)
 }
 
 func (c *resealCommand) edit(keys *keyproto.Description, action keyproto.Action) (keyproto.Edit, error) {
@@ -77,6 +86,8 @@ func (c *resealCommand) edit(keys *keyproto.Description, action keyproto.Action)
 		return edit, exit.UsageError("the volume is not sealed to a TPM; 'tfs key reseal STORE --anchor tpm' moves it there")
 	case c.Keep || c.Expect != "":
 		edit.Action = keyproto.Extend
+	case c.OnlyThisTPM:
+		edit.Action = keyproto.Reseal
 	}
 	if !c.PCRs.isGiven {
 		edit.PCRs = samePCRs(keys)
@@ -137,8 +148,10 @@ func reportResealing(before, after *keyproto.Description) {
 	if len(after.Policies) > 1 {
 		fmt.Fprintf(os.Stderr, "Any of %d sets of measurements opens them; see 'tfs key list STORE'.\n", len(after.Policies))
 	}
-	if hasSeveralTPMs(after) {
-		fmt.Fprintln(os.Stderr, "They stay sealed to other TPMs too. To end that, run 'tfs forget' for those machines, and then 'tfs key reseal STORE'.")
+	if others := countTPMs(after) - 1; others > 0 {
+		fmt.Fprintf(os.Stderr, "They stay sealed to other TPMs too: %d. 'tfs key reseal STORE --only-this-tpm' ends that.\n", others)
+	} else if countTPMs(before) > 1 {
+		fmt.Fprintln(os.Stderr, "They are no longer sealed to other TPMs. Another machine joins again with 'tfs adopt STORE --recovery-file F'.")
 	}
 	if len(before.Policies) == 0 {
 		fmt.Fprintln(os.Stderr, "Older copies of the store still give the master secret for a passphrase alone.")
@@ -183,7 +196,7 @@ func (s *session) resealAdopted() error {
 	}
 	before, after, err := s.editKeys(keyproto.Edit{Action: s.resealing(), PCRs: samePCRs(&keys)})
 	if err != nil {
-		return fmt.Errorf("its key slots were not sealed to this TPM; run 'tfs key reseal STORE --recovery-file F --anchor tpm': %w", err)
+		return fmt.Errorf("its key slots were not sealed to this TPM; run 'tfs key reseal STORE --recovery-file F --anchor tpm', with --only-this-tpm if they have too many policies: %w", err)
 	}
 	reportResealing(&before, &after)
 	return nil

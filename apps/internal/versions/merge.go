@@ -133,6 +133,14 @@ func isSavedAs(old, saved version) bool {
 
 // replacementOf returns the new file that we have put at the place of one of the base, or none.
 func (m *Merge) replacementOf(base version) (version, error) {
+	name, err := base.placeOf(base.File)
+	parent, errParent := base.version(name.directory)
+	if err := cmp.Or(err, errParent); err != nil {
+		return version{}, err
+	}
+	if directory, err := m.counterpart(parent); err != nil || directory == 0 { // no editor replaces that too
+		return version{}, err
+	}
 	found, err := m.versionOrNone(m.atPlaceOf(base))
 	if err != nil || !isSavedAs(base, found) || m.byCreation[found.Created] != found.File || m.isInBase[found.Created] {
 		return version{}, err

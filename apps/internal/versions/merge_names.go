@@ -413,7 +413,7 @@ func (m *Merge) outlivesReplacement(ours version, origin place) (bool, error) {
 		return true, nil
 	}
 	saved, err := m.versionOrNone(m.numberAt(m.existing(origin)))
-	if err != nil || !m.isCopied[saved.File] || !isSavedAs(base, saved) {
+	if err != nil || !m.isCopied[saved.File] || m.isInBase[saved.Created] || !isSavedAs(base, saved) {
 		return true, err
 	}
 	ours.Changed = m.changedAt[ours.File]

@@ -88,14 +88,12 @@ func TestAGapInAHistoryHidesNoChange(t *testing.T) {
 
 	for m, want := range map[*machine]string{first: "a=0 precious=1", second: "a=139"} {
 		check(t, m.openLying(hidingArchiveLeaf(secondLeaf)))
-		report := must(m.lines.Reconcile(machines.MergeIfSure))
-		if len(report.Unmerged) != 1 || !errors.Is(report.Unmerged[0].Cause, machines.ErrNoBase) || m.call(fsproto.OpFollow, &report.Unmerged[0].End, nil) == nil {
+		report := must(m.lines.Reconcile(machines.MergeAcceptingLoss)) // the gap may hide an adoption
+		if len(report.Unmerged) != 1 || !errors.Is(report.Unmerged[0].Cause, machines.ErrGap) || m.call(fsproto.OpFollow, &report.Unmerged[0].End, nil) == nil {
 			t.Errorf("machine %d: %+v", m.id, report)
 		}
 		wantListing(t, m, want)
 	}
-	must(second.reconcile(machines.MergeAll))
-	wantListing(t, second, "a=139 a.c1=0 precious=1")
 
 	check(t, cmp.Or(first.close(), first.openLying(hidingArchiveLeaf(firstLeaf))))
 	must(first.reconcile(machines.MergeIfSure)) // that gap lies in what both lines share
@@ -117,8 +115,11 @@ func TestABackupsCheckpointDoesNotPassForOneWithoutSnapshots(t *testing.T) {
 	defer ipc.Serve(far, discarding{}, 0).Stop()
 	var scanned fsproto.Scanned
 	check(t, cmp.Or(m.call(fsproto.OpScan, &fsproto.ScanRequest{Sink: near, Window: memory}, &scanned), m.close()))
-	if err := m.openLying(liar{checkpoint: scanned.Checkpoint}); !errors.Is(err, ipc.ErrFreshness) {
-		t.Error(err)
+	for _, mode := range []sealedproto.Mode{sealedproto.ModeWrite, sealedproto.ModeAdopt} {
+		err := m.openThrough(mode, func(root ipc.FD, honest service.Store) { service.Serve(root, &liar{honest, nil, scanned.Checkpoint}) })
+		if !errors.Is(err, ipc.ErrFreshness) {
+			t.Error(mode, err)
+		}
 	}
 }
 

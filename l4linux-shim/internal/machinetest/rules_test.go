@@ -127,6 +127,8 @@ func TestWhatAMergeMakesOfTwoMachinesChanges(t *testing.T) {
 		{"one attribute", "write a 0", "chmod a 600; xattr a k=1", "chmod a 640; xattr a k=2", "a=0,640,k=2"},
 		{"a mode, and an editor's new file", "write a 0; write b 0", "chmod a 600; save b 1", "save a 2; xattr b k=2", "a=2,600 b=1,k=2"},
 		{"a long name", "", "write " + long + " 1", "write " + long + " 2", long[:236] + ".c1=1 " + long + "=2"},
+		{"a mode, and an older file in its place", "write a 0; write b 1", "chmod a 600; rm b", "mv b a", "a=1 a.c1=0,600"},
+		{"a mode, and a new directory in its place", "mkdir d; write d/a 0", "chmod d/a 600", "rm d; mkdir d; write d/a 2", "d/ d/a=2 d/a.c1=0,600"},
 		{"a mode and a removal", "write a 0", "chmod a 600", "rm a", "a=0,600"},
 		{"symbolic links", "symlink a 0", "rm a; symlink a 1; symlink b 1", "rm a; symlink a 2", "a->2 a.c1->1 b->1"},
 	} {

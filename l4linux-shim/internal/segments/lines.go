@@ -59,6 +59,7 @@ func (v *survey) allMissing(s *state) int {
 // choose returns nil if the store has no state at all.
 func (v *survey) choose() (best *state) {
 	usable := slices.DeleteFunc(v.sorted(), func(s *state) bool { return s.checkpoint == nil || s.isTorn || v.isOthersDraft(s) })
+	usable = slices.DeleteFunc(slices.Clone(usable), func(s *state) bool { return !v.isOwn(s) && slices.ContainsFunc(usable, s.isRestoreOf) })
 	var givenUp history
 	for _, s := range usable {
 		if s.isCheckpoint() && s.isWhole() {
@@ -88,6 +89,11 @@ func (v *survey) choose() (best *state) {
 		}
 	}
 	return best
+}
+
+// isRestoreOf recognises a backup of a state that is still there. It is of no use before the adoption that follows it.
+func (s *state) isRestoreOf(original *state) bool {
+	return s.isCheckpoint() && !s.isRepeat && s.label == original.label && s.generation() > original.generation() && original.isWhole()
 }
 
 // transactions returns those since the last checkpoint, in order.
@@ -134,8 +140,8 @@ func (v *survey) unsettled(chosen *state) []*state {
 		if v.isOwn(s) {
 			return settled.covers(s.label) || s.label.Writer == v.request.Session || v.wasCutShort(s)
 		}
-		// A repeated checkpoint has its label in common with the one before, whose files it may have removed.
-		isLaterRepeat := chosen != nil && s.isRepeat && s.label == chosen.label && s.generation() > chosen.generation()
+		// A repeated or restored checkpoint has its label in common with the one before, whose files it may have removed.
+		isLaterRepeat := chosen != nil && s.isCheckpoint() && s.label == chosen.label && s.generation() > chosen.generation()
 		return settled.covers(s.label) && !isLaterRepeat
 	})
 }

@@ -55,7 +55,7 @@ type Slot struct {
 // A Description is the state of sealed memory.
 type Description struct {
 	Slots []Slot // none if they are damaged
-	// Policies, if there are any, hold for every slot: one of them must be met.
+	// Policies, if there are any, hold for every slot: one of them must be met. This TPM's come last, and the newest last of all.
 	Policies []Policy
 	Counter  uint64 // the value to which the anchor is bound, or 0 if it is a plain file
 	Index    uint32 // of that counter, if the TPM says

@@ -27,7 +27,7 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 	if expected := config.Expected; expected.Sequence != 0 && v.history.latest() != expected {
 		return fmt.Errorf("%w: the store does not hold version %d, which was put there", ipc.ErrFreshness, expected.Sequence)
 	}
-	if err := v.checkPurpose(len(transactions) > 0); err != nil {
+	if err := v.checkPurpose(len(transactions) > 0, config.Expected.Sequence != 0); err != nil {
 		return err
 	}
 	if v.mode.ProvesFreshness() && v.source.Line == (blockproto.Label{}) {

@@ -49,7 +49,7 @@ type channel struct {
 
 var (
 	errEmpty    = errors.New("the store is empty, as if its disk were not mounted")
-	errReplaced = errors.New("the store no longer holds what was last saved here: another machine has written to it, or another copy has taken its place")
+	errReplaced = errors.New("the store no longer holds what was last saved here: another copy has taken its place, or another machine has removed its files")
 )
 
 func (c *connection) locked(do func()) {

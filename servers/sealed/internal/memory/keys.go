@@ -22,16 +22,27 @@ func (m *Memory) authenticSlots(encoded []byte) *keyslots.Slots {
 	if slots, err := keyslots.Decode(encoded); err == nil && slots.IsAuthentic(m.Master) {
 		return slots
 	}
-	return &keyslots.Slots{Volume: m.anchor.Volume}
+	return &keyslots.Slots{Volume: m.anchor.Volume, Generation: m.anchor.Slots}
 }
 
 func (m *Memory) describe() *keyproto.Description {
 	slots := m.authenticSlots(m.keys)
-	described := &keyproto.Description{Slots: slots.List(), Policies: slots.Policies, Counter: m.anchor.Count(), WentBack: m.keysWentBack}
+	described := &keyproto.Description{Slots: slots.List(), Policies: m.ownLast(slots.Policies), Counter: m.anchor.Count(), WentBack: m.keysWentBack}
 	if described.Counter != 0 {
 		described.Index, _ = m.counter.Handle() // the rest is worth having without it
 	}
 	return described
+}
+
+// ownLast puts this TPM's policies behind those of others, so that the last one says what this machine was sealed to.
+func (m *Memory) ownLast(policies []keyproto.Policy) []keyproto.Policy {
+	if !slices.ContainsFunc(policies, func(p keyproto.Policy) bool { return !slices.Equal(p.Parent, policies[0].Parent) }) {
+		return policies
+	}
+	own, _ := m.TPM.NewPolicy(nil, nil) // without a TPM none is its own, and nothing can be sealed
+	isOwn := func(p keyproto.Policy) bool { return slices.Equal(p.Parent, own.Parent) }
+	others := slices.DeleteFunc(slices.Clone(policies), isOwn)
+	return append(others, slices.DeleteFunc(slices.Clone(policies), func(p keyproto.Policy) bool { return !isOwn(p) })...)
 }
 
 func (m *Memory) backupKeys() *keyproto.BackupKeys {
