@@ -28,6 +28,9 @@ linters:
       # A deferred close or removal is clean-up; what must be durable is synced and checked.
       - linters: [errcheck]
         source: '^\s*defer .*(Close|RemoveAll)\('
+      # The first ends a function that returns an error; the result of the second is used through an embedded field.
+      - linters: [unparam]
+        text: '^(refuse|\(store\)\.resolved) - result 0'
 
 issues:
   max-issues-per-linter: 0

@@ -1,8 +1,8 @@
 PREFIX ?= /usr/local
 GO ?= go
 
-LINTER_VERSION := v2.15.0
-LINTER := .tools/$(LINTER_VERSION)/golangci-lint
+LINTER_VERSION := 2.12.2
+LINTER := .tools/$(LINTER_VERSION)/bin/golangci-lint
 # The whole-system tests that also run on tasks built with the race detector.
 CONCURRENT := Coherent|AtomicCounter|Revok|TamperedPage|KilledAgain
 # Packages whose tests are long and make one call at a time. The race detector sees them only in 'make thorough'.
@@ -10,7 +10,7 @@ SEQUENTIAL := segments|index|repairtest|objectserver|view|volumetest|machinetest
 # The tests in those whose calls do overlap.
 OVERLAPPING := Overlap|Bucket|Together|Overtake|Outages|StoreIsAway|SlowStore|TwoWriters|Unasked|StayTheSameOnes|KeepsASnapshotOpen
 PARTLY_RACED := $(addprefix ./l4linux-shim/internal/,segments volumetest machinetest)
-RACED = $$($(GO) list ./ipc/... ./l4linux-shim/... ./servers/... | grep -vE '/($(SEQUENTIAL))$$')
+RACED = $$($(GO) list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./ipc/... ./l4linux-shim/... ./servers/... | grep -vE '/($(SEQUENTIAL))$$')
 # The apps that are built a second time, with the file system inside.
 LINKED := tfs-bench tfs-gateway tfs-records tfs-search
 # norand and nocomp leave out an integrity scheme, as in: make TAGS=norand,nocomp
@@ -62,7 +62,9 @@ test: build
 
 thorough:
 	TFS_TEST_THOROUGH=1 $(MAKE) test TEST_TIMEOUT=4h
-	$(MAKE) race SEQUENTIAL=none
+	$(MAKE) race-packages SEQUENTIAL=none
+	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(CONCURRENT)' ./tests
+	GOARCH=arm64 $(GO) vet -tags linked ./...
 
 soak:
 	$(GO) test -count=1 -v -timeout 30m -run TestAMixedLoad ./tests -soak 10m
@@ -74,22 +76,25 @@ race-packages:
 	CGO_ENABLED=1 $(GO) test -race -short -count=1 -run '$(OVERLAPPING)' $(PARTLY_RACED)
 
 race-system:
-	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(CONCURRENT)' ./tests
+	TFS_TEST_RACE=1 $(GO) test -count=1 -run '$(CONCURRENT)' ./tests
 
 # Only fills Go's cache.
 race-build:
-	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -run '^$$' $(RACED) $(PARTLY_RACED) ./tests
+	CGO_ENABLED=1 $(GO) test -race -run '^$$' $(RACED) $(PARTLY_RACED)
+	TFS_TEST_RACE=1 $(GO) test -run '^$$' ./tests
 
 lint: $(LINTER)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
 	$(GO) build ./...
 	$(GO) vet ./...
-	GOARCH=arm64 $(GO) vet -tags linked ./...
+	$(GO) vet -tags linked ./apps/app/
 	$(LINTER) run ./...
 	$(LINTER) run --build-tags linked ./apps/app/
 
+# Compiling the linter takes minutes, so a build of the same version is preferred.
 $(LINTER):
-	GOBIN="$(CURDIR)/$(dir $@)" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
+	micromamba create -q -y -p "$(CURDIR)/.tools/$(LINTER_VERSION)" -c conda-forge golangci-lint=$(LINTER_VERSION) 2>/dev/null || \
+		GOBIN="$(CURDIR)/$(dir $@)" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(LINTER_VERSION)
 
 clean:
 	rm -rf bin dist .tools

@@ -232,7 +232,7 @@ func TestAStateWithheldFromTheTPMIsRefusedLater(t *testing.T) {
 	t.Parallel()
 	f := onTPM(t)
 	start := f.copyDisk()
-	f.atEveryStep([]string{"mkdir", "STORE", "withheld"}, 1, func() {
+	f.atEveryStep([]string{"mkdir", "STORE", "withheld"}, rig.Effort(2, 1), func() {
 		withheld := f.copyDisk()
 		f.putBack(start)
 		if err := f.tryOpen(sealedproto.ModeWrite); err != nil { // the counter has moved already

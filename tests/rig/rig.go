@@ -60,10 +60,11 @@ func Main(run func() int) int {
 	if err == nil {
 		err = buildLinked()
 	}
-	if err == nil && os.Getenv("TFS_TEST_RACE") == "" {
+	if err == nil {
 		err = build("0", servers...)
-	} else if err == nil {
-		err = build("1", append(withRaceDetector, servers...)...)
+	}
+	if err == nil && os.Getenv("TFS_TEST_RACE") != "" {
+		err = build("1", append(withRaceDetector, concurrentServers...)...)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
@@ -98,8 +99,9 @@ func MainWith(run func() int, packages ...string) int {
 }
 
 var (
-	servers          = []string{"./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/..."}
-	withRaceDetector = []string{"-race", "-ldflags=-w -linkmode=external -extldflags=-static"}
+	servers           = []string{"./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/..."}
+	concurrentServers = []string{"./l4linux-shim/cmd/tfs-block", "./rm/cmd/...", "./servers/dataspace/cmd/...", "./servers/fs/cmd/...", "./servers/fused/cmd/..."}
+	withRaceDetector  = []string{"-race", "-ldflags=-w -linkmode=external -extldflags=-static"}
 )
 
 // copyBuilt spares Go the linking of those binaries that make has left up to date.

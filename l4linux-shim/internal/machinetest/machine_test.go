@@ -4,6 +4,7 @@ package machinetest
 import (
 	"cmp"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"io/fs"
@@ -215,6 +216,9 @@ func (g *group) converge() (conflicts []machines.Conflict, err error) {
 }
 
 func TestMain(m *testing.M) {
+	if flag.Parse(); !testing.Short() && *historiesFlag == 0 {
+		rig.RestartOnOneCPU()
+	}
 	log.SetOutput(io.Discard) // the block servers' notices
 	debug.SetGCPercent(800)   // the heap is small, and all that it gets is short-lived
 	m.Run()
