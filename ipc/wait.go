@@ -85,6 +85,7 @@ type Waiter struct {
 	spinner
 	held, chose processor
 	follows     bool      // the CPU is the caller's choice, so spinning would be in its way
+	isBusy      bool      // the last two pieces of work came in quick succession
 	lastWork    time.Time // when it last came
 	heldFrom    time.Time
 	allowed     unix.CPUSet // before the hold
@@ -108,7 +109,7 @@ func (w *Waiter) linger(hasCome probe) bool {
 	if !w.follows && time.Since(w.heldFrom) > leaseTime {
 		w.Leave()
 	}
-	if time.Since(w.lastWork) < 2*dozeTime && doze(hasCome) {
+	if w.isBusy && time.Since(w.lastWork) < 2*dozeTime && doze(hasCome) {
 		return true
 	}
 	w.Leave()
@@ -118,9 +119,8 @@ func (w *Waiter) linger(hasCome probe) bool {
 // join moves to the CPU that a caller is held to, or else stays where it is.
 func (w *Waiter) join(wanted processor) {
 	now := time.Now()
-	busy := now.Sub(w.lastWork) < dozeTime
-	w.lastWork, w.follows = now, wanted != 0
-	if !busy || w.held != 0 && (wanted == 0 || wanted == w.held) {
+	w.isBusy, w.lastWork, w.follows = now.Sub(w.lastWork) < dozeTime, now, wanted != 0
+	if !w.isBusy || w.held != 0 && (wanted == 0 || wanted == w.held) {
 		return
 	}
 	if addProcessors(); w.held == 0 {

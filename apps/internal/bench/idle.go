@@ -14,7 +14,7 @@ import (
 )
 
 // settling is how long a volume works after its last change: the checkpoint comes after 6 s, and the record for 'tfs status' with the next poll.
-const settling = 9 * time.Second
+const settling = 10 * time.Second
 
 func (b *bench) idle() {
 	watched := time.Duration(b.sized(1500, 20000)) * time.Millisecond
