@@ -64,7 +64,8 @@ nfs3)
 	;;
 nfs4)
 	serve_nfs
-	mount_at() { mount -t nfs 127.0.0.1:/ "$1" -o vers=4.2,nosharecache; }
+	# With one minor version the server would see one client, whose own writes do not recall its delegations.
+	mount_at() { mount -t nfs 127.0.0.1:/ "$1" -o "vers=4.$([ "$1" = /mnt/a ] && echo 2 || echo 1),nosharecache"; }
 	;;
 esac
 mount_at /mnt/a
