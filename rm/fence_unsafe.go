@@ -18,8 +18,14 @@ import (
 // that removes it. If that call succeeds, the hang-up comes later, and the fence
 // sees the change. So the table needs no lock.
 type fence struct {
-	regions [protocol.MaxRegions]uffd.Range
+	regions [protocol.MaxRegions]registration
 	raised  chan struct{}
+}
+
+// A registration is addresses, and the userfaultfd that gets their faults.
+type registration struct {
+	addresses uffd.Range
+	faults    uffd.FD
 }
 
 //go:linkname entersyscall runtime.entersyscall
@@ -28,8 +34,8 @@ func entersyscall()
 //go:linkname exitsyscall runtime.exitsyscall
 func exitsyscall()
 
-func (f *fence) raiseOnHangUp(mapper ipc.FD, faults uffd.FD) {
-	f.waitAndRaise(&unix.PollFd{Fd: int32(mapper), Events: unix.POLLRDHUP}, faults)
+func (f *fence) raiseOnHangUp(mapper ipc.FD) {
+	f.waitAndRaise(&unix.PollFd{Fd: int32(mapper), Events: unix.POLLRDHUP})
 	mapper.Close()
 	close(f.raised)
 }
@@ -40,13 +46,13 @@ func (f *fence) raiseOnHangUp(mapper ipc.FD, faults uffd.FD) {
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func (f *fence) waitAndRaise(mapper *unix.PollFd, faults uffd.FD) {
+func (f *fence) waitAndRaise(mapper *unix.PollFd) {
 	entersyscall()
 	for mapper.Revents == 0 {
 		_, _, _ = syscall.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(mapper)), 1, 0, 0, 0, 0)
 	}
 	for i := range f.regions {
-		if region := f.regions[i]; region.Start != 0 && region.Length != 0 {
+		if region, faults := f.regions[i].addresses, f.regions[i].faults; region.Start != 0 && region.Length != 0 {
 			_, _, _ = syscall.RawSyscall6(unix.SYS_MPROTECT, uintptr(region.Start), uintptr(region.Length), unix.PROT_NONE, 0, 0, 0)
 			_, _, _ = syscall.RawSyscall6(unix.SYS_IOCTL, uintptr(faults), uffd.IoctlWake, uintptr(unsafe.Pointer(&region)), 0, 0, 0)
 		}

@@ -62,7 +62,7 @@ func (r *Region) explain(address uint64) error {
 	within := address - uffd.RangeOf(r.pages).Start
 	page := r.pages[within&^(dsproto.PageSize-1):][:dsproto.PageSize]
 	_ = unix.Madvise(page, unix.MADV_DONTNEED)
-	_ = r.mapper.faults.Protect(uffd.RangeOf(page)) // poison took the place of that; fails if read-only
+	_ = r.faults.Protect(uffd.RangeOf(page)) // poison took the place of that; fails if read-only
 	return &FaultError{Name: r.name, Offset: r.start + int64(within), Err: outcome.Err}
 }
 

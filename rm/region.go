@@ -31,6 +31,7 @@ type Region struct {
 	pages  []byte // whole pages; nil if the region is empty
 	start  int64  // the offset of pages in the file
 	data   []byte
+	faults uffd.FD // the mapper's, or its own
 
 	mu       sync.Mutex
 	number   protocol.Region
@@ -48,7 +49,7 @@ func (m *Mapper) Attach(dataspace ipc.FD, options Options) (*Region, error) {
 		return nil, err
 	}
 	defer added.Memory.FD.Close()
-	r := &Region{mapper: m, name: options.Name, number: added.Region, start: options.Offset &^ (dsproto.PageSize - 1)}
+	r := &Region{mapper: m, faults: m.faults, name: options.Name, number: added.Region, start: options.Offset &^ (dsproto.PageSize - 1)}
 	if length := cmp.Or(options.Length, int64(added.Memory.Size)-options.Offset); length > 0 {
 		if err := r.place(added.Memory.FD, options.Offset+length, options.Writable); err != nil {
 			_ = r.Detach()
@@ -81,14 +82,26 @@ func (r *Region) place(memory ipc.FD, end int64, writable bool) (err error) {
 	}
 	addresses := uffd.RangeOf(r.pages)
 	_ = unix.Madvise(r.pages, unix.MADV_NOHUGEPAGE) // before Linux 6.4, making one fills the holes with zeros; a kernel may have none
+	if r.mapper.call(protocol.OpOfferShortPath, &r.number, nil) == nil {
+		if own, _, err := uffd.Open(); err == nil { // without it, the faults go through the region mapper
+			r.faults = own
+		}
+	}
 	// A forked child would not be registered, and would plant pages of zeros.
-	if err := errors.Join(unix.Madvise(r.pages, unix.MADV_DONTFORK), r.mapper.faults.Register(addresses, writable)); err != nil {
+	if err := errors.Join(unix.Madvise(r.pages, unix.MADV_DONTFORK), r.faults.Register(addresses, writable)); err != nil {
 		return err
 	}
-	r.mapper.fence.regions[r.number] = addresses
+	r.mapper.fence.regions[r.number] = registration{addresses, r.faults}
 	attached.add(r)
-	span := dsproto.Span{Start: uint64(r.start), End: uint64(end)}
-	return r.mapper.call(protocol.OpPlace, &protocol.Placement{Region: r.number, Address: addresses.Start, Span: span}, nil)
+	placement := protocol.Placement{Region: r.number, Address: addresses.Start, Span: dsproto.Span{Start: uint64(r.start), End: uint64(end)}}
+	if r.faults == r.mapper.faults {
+		return r.mapper.call(protocol.OpPlace, &placement, nil)
+	}
+	shared, err := ipc.FD(r.faults).Dup()
+	if err != nil {
+		return err
+	}
+	return r.mapper.call(protocol.OpPlaceOnShortPath, &protocol.ShortPlacement{Placement: placement, Faults: shared}, nil)
 }
 
 // Bytes returns the region's memory. Touch it under [Guard].
@@ -102,7 +115,7 @@ func (r *Region) call(op ipc.Op, request, reply ipc.Message) error {
 	}
 	if op == protocol.OpRemove {
 		r.detached = true
-		r.mapper.fence.regions[r.number] = uffd.Range{}
+		r.mapper.fence.regions[r.number] = registration{}
 	}
 	return r.mapper.call(op, request, reply)
 }
@@ -118,7 +131,9 @@ func (r *Region) Detach() error {
 	if r.pages == nil || errors.Is(err, fs.ErrClosed) {
 		return cmp.Or(err, outcome.Err)
 	}
-	attached.remove(r)
+	if attached.remove(r); r.faults != r.mapper.faults {
+		defer ipc.FD(r.faults).Close() // last, since missing pages then read as zeros
+	}
 	if err != nil {
 		// The fence may be about to close these addresses, so they must never be reused.
 		return errors.Join(err, unix.Mprotect(r.pages, unix.PROT_NONE))

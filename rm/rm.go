@@ -71,7 +71,7 @@ func (m *Mapper) begin() (err error) {
 		return err
 	}
 	m.fence.raised = make(chan struct{})
-	go m.fence.raiseOnHangUp(watched, m.faults)
+	go m.fence.raiseOnHangUp(watched)
 	return nil
 }
 

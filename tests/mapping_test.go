@@ -239,7 +239,7 @@ func TestATamperedPageIsAnErrorThatNamesTheFile(t *testing.T) {
 	t.Parallel()
 	for _, canPoison := range []bool{true, false} {
 		f, content := mappingFixture(t, 20)
-		f.Adjust = adjust("rm", func(task *control.Task) { task.Args = []string{fmt.Sprint("--no-poison=", !canPoison)} })
+		f.Adjust = adjust("rm", func(task *control.Task) { task.Args = append(task.Args, fmt.Sprint("--no-poison=", !canPoison)) })
 		volume := f.open()
 		container := f.container(volume.Root, "data")
 		container.flip(f.leafAt(5))
@@ -268,12 +268,19 @@ func TestADeadPagerIsAnErrorEvenWhileTheCollectorWaits(t *testing.T) {
 		t.Run(strings.Join(victims, " and "), func(t *testing.T) {
 			f, _ := mappingFixture(t, 50)
 			f.Adjust = adjust("block", func(task *control.Task) { task.Restart = false })
+			stopped := victims
+			if f.Placement != system.Nizza && victims[0] == "rm" { // or the fault would not wait
+				stopped = []string{"rm", "dataspace"}
+			}
 			console := f.console()
 			volume := f.open()
 			check(t, volume.Start(probe("app", "copy-under-gc", "data")))
 			console.line()
-			for _, victim := range victims {
-				check(t, syscall.Kill(pidOf(volume, victim), syscall.SIGSTOP))
+			for _, victim := range stopped {
+				pid := pidOf(volume, victim)
+				if check(t, syscall.Kill(pid, syscall.SIGSTOP)); !slices.Contains(victims, victim) {
+					defer func() { check(t, syscall.Kill(pid, syscall.SIGCONT)) }()
+				}
 				eventually(t, "the pager to stop", func() bool { return procStatus(pidOf(volume, victim))["State"][0] == 'T' })
 			}
 			console.resume()

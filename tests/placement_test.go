@@ -28,6 +28,8 @@ func TestOtherPlacements(t *testing.T) {
 				TestAKilledPutLeavesWholeFilesOnly)
 		}
 	}
+	runUnder(t, string(system.Nizza), TestATamperedPageIsAnErrorThatNamesTheFile, TestADeadPagerIsAnErrorEvenWhileTheCollectorWaits,
+		TestMappersAndFileOperationsAreCoherent, TestRevokingWhileFaultsAreServedNeverHangs)
 	runUnder(t, string(system.Fused), // a linked app cannot map files
 		TestAMapMayBeFarLargerThanTheCache, TestSequentialFaultsBringMorePagesAndRandomOnesOne, TestOnlyDirtyPagesAreWrittenBack,
 		TestMappersAndFileOperationsAreCoherent, TestProcessesShareAnAtomicCounterAndLeaveTheirWritesBehind, TestTruncationWhileMapped,

@@ -136,7 +136,7 @@ func TestTraceCountsOnlyItsOwnVolume(t *testing.T) {
 	if counted.Source != "ebpf" || counted.Ended != "stopped" || quiet.Source != "ebpf" || quiet.Ended != "interrupted" {
 		t.Errorf("got %+v and %+v", counted, quiet)
 	}
-	counted.want(t, "rm", "fault", "syscall", "off-cpu")
+	counted.want(t, "dataspace", "fault")
 	for _, server := range []string{"dataspace", "fs", "block"} {
 		counted.want(t, server, "call", "syscall", "off-cpu")
 	}

@@ -22,10 +22,11 @@ const (
 	Split  Placement = "split"  // every component is a process; the zero value means this
 	Fused  Placement = "fused"  // the dataspace provider lives inside the fs server
 	Linked Placement = "linked" // the file system lives inside the app
+	Nizza  Placement = "nizza"  // Split without its short paths
 )
 
 // Placements lists them, the default first.
-func Placements() []Placement { return []Placement{Split, Fused, Linked} }
+func Placements() []Placement { return []Placement{Split, Fused, Linked, Nizza} }
 
 //go:embed placements/*.toml
 var manifests embed.FS

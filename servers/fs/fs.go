@@ -32,6 +32,7 @@ type Config struct {
 	CacheSize    uint64
 	StoreTimeout time.Duration // after which a silent block server counts as dead
 	NoJournal    bool          // make every commit a checkpoint, to measure what the journal saves
+	AlwaysAsks   bool          // read no block without the block server
 	Direct       bool          // let clients in this process call directly; see [ipc.ServeDirectly]
 	// Machine and Merges are as [fsproto.MachineVariable] and [fsproto.MergesVariable] say.
 	Machine blockproto.Machine
@@ -48,6 +49,7 @@ func Serve(root ipc.FD, config Config) error {
 		return refuse(root, err)
 	}
 	defer blocks.Close()
+	blocks.AlwaysAsks = config.AlwaysAsks
 	blocks.SetMachine(config.Machine, config.Merges)
 	master, free, err := sealedproto.NewSecret()
 	if err != nil {

@@ -22,6 +22,7 @@ func (c *Config) AddFlags(flags *flag.FlagSet) {
 	flags.Var(&c.Expected, "expect", "the only state that the store may hold")
 	flags.StringVar(&c.Rehearsed, "rehearsed", "", "the only digest that the replay of the journal may have")
 	flags.BoolVar(&c.NoJournal, "no-journal", false, "make every commit a checkpoint")
+	flags.BoolVar(&c.AlwaysAsks, "always-ask", false, "read no block without the block server")
 	flags.Uint64Var(&c.CacheSize, "cache", 64<<20, "size of the cache in bytes")
 	flags.DurationVar(&c.StoreTimeout, "store-timeout", 30*time.Second, "how long to wait for the block server")
 	flags.Uint64Var(&c.headroom, "headroom", 16<<20, "bytes that the heap may take beyond the cache before collection hurries")

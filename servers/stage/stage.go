@@ -18,7 +18,7 @@ type Stage int
 
 // The stages.
 const (
-	Fault      Stage = iota // region mapper: from taking a fault to the provider's reply
+	Fault      Stage = iota // provider or region mapper: from taking a fault to its end
 	Evict                   // provider, inside Fault: making room among the mapped pages
 	Map                     // provider, inside Fault: installing pages in the app
 	Operation               // fs server: one operation on the cache, with all that it brings in

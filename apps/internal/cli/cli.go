@@ -94,7 +94,7 @@ type globals struct {
 	StoreTimeout   time.Duration    `placeholder:"TIME" default:"30s" help:"Restart a block server whose store is silent for this long, and let calls wait as long for a store that is away (${default})."`
 	Kernel         string           `placeholder:"FILE" env:"TFS_KERNEL" help:"The VM's kernel, ROOT/boot/vmlinuz-VERSION. By default the one from 'make vm-kernel', or from /boot."`
 	Shim           shim.Kind        `enum:",process,vm" default:"" placeholder:"process|vm" help:"Where the block server runs. A store that is made in a Linux VM is an image, and remembers that."`
-	Placement      system.Placement `enum:"split,fused,linked" default:"split" placeholder:"split" help:"How trusted components are spread over processes: split, fused (the dataspace provider inside the fs server) or linked (the file system inside the app)."`
+	Placement      system.Placement `enum:"split,fused,linked,nizza" default:"split" placeholder:"split" help:"How trusted components are spread over processes: split, fused (the dataspace provider inside the fs server), linked (the file system inside the app) or nizza (split without its short paths)."`
 
 	member    *member // nil unless the store is a share
 	share     system.Share

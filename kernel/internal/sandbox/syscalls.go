@@ -55,6 +55,7 @@ var everyTask = []rule{
 	// Capabilities, and the other descriptors that the task was given.
 	always("recvmsg", "sendmsg", "ppoll", "shutdown", "getsockopt"),
 	always("read", "write", "readv", "writev", "pread64", "lseek", "fstat", "close", "dup", "dup3"),
+	when("preadv2", is(5, unix.RWF_NOWAIT)), // for a descriptor that may be hostile
 	// Not F_SETOWN or F_SETFL, which can send signals and change the caller's own
 	// streams, nor locks, which would stall others.
 	whenOneOf("fcntl", 1, unix.F_GETFD, unix.F_SETFD, unix.F_GETFL, unix.F_DUPFD_CLOEXEC, unix.F_GET_SEALS),

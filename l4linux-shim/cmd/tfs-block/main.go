@@ -11,6 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/staging"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/l4linux-shim/objectdir"
 )
 
@@ -32,6 +33,9 @@ func main() {
 	default:
 		limitMemory()
 		config := segments.InDirectory(store, machineid.Inherited())
+		if store.Kind() == vfs.Local { // others cannot be read without waiting
+			config.OpenForClient = store.OpenForPeer
+		}
 		if *isStaged {
 			config.Replaces = storage.InDirectory(replaced)
 		}

@@ -3,6 +3,7 @@ package segments
 import (
 	"time"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/format1"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
@@ -26,6 +27,8 @@ type Config struct {
 	// SegmentSize is 16 MiB unless it is set, and less on a small disk.
 	SegmentSize int
 	Now         func() time.Time // or nil
+	// OpenForClient, unless it is nil, opens a file that the fs server is to read itself.
+	OpenForClient func(name string) (ipc.FD, error)
 
 	isUnlabelled bool     // see unlabelled.go
 	isView       bool     // beside a store that holds the lock

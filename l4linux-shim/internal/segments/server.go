@@ -19,6 +19,7 @@ import (
 type server struct {
 	config  Config
 	counted *storage.Counted
+	list    locationList
 
 	listed               atomic.Pointer[listing] // the fs server asks for the keys right before it opens the store
 	hasToldOfRival       atomic.Bool
@@ -65,6 +66,7 @@ func (v *server) open(request *blockproto.Opening, isUnlabelled bool) (*Store, e
 		s.removeDraft()
 	}
 	config.isUnlabelled, config.listed = isUnlabelled, v.listed.Swap(nil)
+	defer v.list.forgetSegments()
 	s, err := Open(config, *request)
 	if v.opened.Store(s); err == nil {
 		tellOfOthers(s, request)
@@ -184,7 +186,13 @@ func (v *server) Forget(id blockproto.Machine) error {
 func (v *server) Read(extents blockproto.Extents, out []byte, frozen bool) error {
 	defer func(began time.Time) { v.readTime.Add(int64(time.Since(began))) }(time.Now())
 	v.countBlocks(extents)
-	return v.with(func(s *Store) error { return s.Read(extents, out, frozen) })
+	return v.with(func(s *Store) error {
+		err := s.Read(extents, out, frozen)
+		for i := 0; err == nil && !frozen && i < len(extents); i++ {
+			v.list.listAround(s, extents[i])
+		}
+		return err
+	})
 }
 
 func (v *server) countBlocks(extents blockproto.Extents) {
@@ -212,6 +220,7 @@ func (v *server) Commit(label Label, batch *blockproto.Batch, blocks, transactio
 }
 
 func (v *server) Checkpoint(request *blockproto.LabelledCheckpoint) (*blockproto.Advice, error) {
+	defer v.list.forgetSegments()
 	return v.advise(func(s *Store) error { return s.Checkpoint(request) })
 }
 

@@ -44,6 +44,13 @@ type Store interface {
 	Close()
 }
 
+// A Locating store lets its client read blocks from its files.
+type Locating interface {
+	// AttachLocations takes over the window.
+	AttachLocations(window ipc.Window) error
+	OpenSegment(number blockproto.Count) *blockproto.SegmentFile
+}
+
 // RequestFor returns room for a call's request.
 func RequestFor(op ipc.Op) ipc.Message {
 	switch op {
@@ -223,6 +230,18 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 			c.window, err = ipc.MapWindow(*fd, blockproto.WindowSize)
 			return nil, err
 		})
+	}
+	switch store, isLocating := c.store.(Locating); {
+	case isLocating && call.Op == blockproto.OpAttachLocations:
+		return ipc.Handle(call, func(fd *ipc.FD) (ipc.Message, error) {
+			window, err := ipc.MapWindow(*fd, blockproto.LocationsSize)
+			if err != nil {
+				return nil, err
+			}
+			return nil, store.AttachLocations(window)
+		})
+	case isLocating && call.Op == blockproto.OpOpenSegment:
+		return ipc.Handle(call, func(number *blockproto.Count) (ipc.Message, error) { return store.OpenSegment(*number), nil })
 	}
 	request := RequestFor(call.Op)
 	if err := call.Decode(request); err != nil {

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
 )
 
 // A Directory is an [FS] on a host directory, given by its descriptor. Whoever
@@ -79,6 +81,15 @@ func (d Directory) Open(name string, access Access) (File, error) {
 		return nil, err
 	}
 	return file{fd, stat.Nlink > 0}, nil
+}
+
+// OpenForPeer returns a read-only descriptor of a regular file.
+func (d Directory) OpenForPeer(name string) (ipc.FD, error) {
+	opened, err := d.Open(name, ReadOnly)
+	if err != nil {
+		return -1, err
+	}
+	return ipc.FD(opened.(file).fd), nil
 }
 
 // Mkdir implements [FS].

@@ -17,6 +17,7 @@ const allowance = 4
 func main() {
 	var space mapper.Space
 	flag.BoolVar(&space.NoPoison, "no-poison", false, "fail a whole mapping for one bad page, as on Linux before 6.6")
+	flag.BoolVar(&space.TakesAllFaults, "take-all-faults", false, "let no provider read faults itself")
 	flag.Parse()
 	root, err := ipc.InheritedFD(ipc.RootName)
 	if err != nil {

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/rm/internal/protocol"
 	"github.com/trustedfs/trustedfs/rm/uffd"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
 )
@@ -24,6 +25,11 @@ type region struct {
 	space     *Space
 	dataspace *ipc.Cap
 	closing   atomic.Bool
+	closed    chan struct{}
+	outlived  chan struct{} // is closed once the dataspace has ended, and its memory fails
+
+	shortPath     *ipc.Cap // nil unless the provider has offered to read the faults
+	isOnShortPath bool
 
 	// Guarded by the space's lock.
 	addresses uffd.Range
@@ -52,7 +58,7 @@ func join(s *Space, dataspace *ipc.Cap) (r *region, memory dsproto.Memory, err e
 		memory.FD.Close()
 		return nil, memory, err
 	}
-	r = &region{space: s, dataspace: dataspace}
+	r = &region{space: s, dataspace: dataspace, closed: make(chan struct{}), outlived: make(chan struct{})}
 	s.serving.Go(func() { r.outlive(kept) })
 	return r, memory, nil
 }
@@ -60,6 +66,7 @@ func join(s *Space, dataspace *ipc.Cap) (r *region, memory dsproto.Memory, err e
 // outlive makes the memory fail once its provider no longer keeps it right.
 // Left alone, present pages would go stale and missing ones would hang.
 func (r *region) outlive(memory ipc.FD) {
+	defer close(r.outlived)
 	defer memory.Close()
 	r.dataspace.AwaitEnd()
 	// Only shared memory has seals. An app could pass a "provider" of its own,
@@ -75,41 +82,54 @@ func (r *region) outlive(memory ipc.FD) {
 
 func (r *region) close() {
 	r.closing.Store(true)
-	r.dataspace.Close()
+	close(r.closed)
+	if r.dataspace.Close(); r.shortPath != nil {
+		r.shortPath.Close()
+	}
+}
+
+func (r *region) place(p *protocol.Placement, faults uffd.FD) error {
+	shared, err := ipc.FD(faults).Dup()
+	if err != nil {
+		return err
+	}
+	r.space.mu.Lock()
+	r.addresses, r.offset = uffd.Range{Start: p.Address, Length: p.Span.End - p.Span.Start}, p.Span.Start
+	r.space.mu.Unlock()
+	return r.call(dsproto.OpAttach, &dsproto.Attachment{Userfaultfd: shared, Address: p.Address, Span: p.Span})
 }
 
 func (r *region) call(op ipc.Op, request ipc.Message) error {
-	err := r.dataspace.Call(op, request, nil)
+	return explainEnd(r.dataspace.Call(op, request, nil))
+}
+
+func explainEnd(err error) error {
 	if errors.Is(err, ipc.ErrGone) {
 		return errEnded
 	}
 	return err
 }
 
-// resolve records a failure before the app can notice it and ask.
-func (r *region) resolve(page uffd.Range, fault dsproto.Fault) {
-	err := r.call(dsproto.OpFault, &fault)
-	if err == nil {
-		return
-	}
+// fail records the cause before the app can notice the failure and ask.
+func (r *region) fail(faults uffd.FD, page uffd.Range, offset uint64, err error) {
 	r.space.mu.Lock()
 	r.failures = append(r.failures[max(len(r.failures)+1-maxFailures, 0):], failure{page.Start, err})
 	isStuck := len(r.failures) == maxFailures && !slices.ContainsFunc(r.failures, func(f failure) bool { return f.page != page.Start })
 	r.space.mu.Unlock()
 	if !r.space.NoPoison {
 		// A thread that was entering its fault as the page was poisoned is reported all the same.
-		if err := r.space.faults.Poison(page); err == nil || errors.Is(err, syscall.EEXIST) && !isStuck {
-			r.space.faults.Wake(page)
+		if err := faults.Poison(page); err == nil || errors.Is(err, syscall.EEXIST) && !isStuck {
+			faults.Wake(page)
 			return
 		}
 	}
 	r.space.mu.Lock()
 	if r.abandoned == nil {
-		r.abandoned = fmt.Errorf("%w (at offset %d, which ended the whole mapping)", err, fault.Offset)
+		r.abandoned = fmt.Errorf("%w (at offset %d, which ended the whole mapping)", err, offset)
 	}
 	r.space.mu.Unlock()
 	_ = r.call(dsproto.OpAbandon, nil) // if the provider is dead, outlive does the same
-	r.space.faults.Wake(page)
+	faults.Wake(page)
 }
 
 // cause returns nil for an address that no pager has failed, such as one past the end of the file.

@@ -1,5 +1,5 @@
-// Package mapper is the region mapper: it takes an app's page faults and asks the
-// right dataspace to resolve each, or makes it fail. It trusts no app, and touches no data.
+// Package mapper is the region mapper: it attaches dataspaces to an app, and makes a page fault fail if that cannot be
+// resolved. It also takes the faults that no provider reads itself, and passes them on. It trusts no app, and touches no data.
 package mapper
 
 import (
@@ -23,6 +23,8 @@ import (
 type Space struct {
 	// NoPoison fails a whole mapping for one bad page, as kernels before 6.6 must.
 	NoPoison bool
+	// TakesAllFaults offers no short path.
+	TakesAllFaults bool
 
 	holder  dsproto.Holder
 	faults  uffd.FD
@@ -46,6 +48,10 @@ func (s *Space) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, s.add)
 	case protocol.OpPlace:
 		return ipc.Handle(call, s.place)
+	case protocol.OpOfferShortPath:
+		return ipc.Handle(call, s.offerShortPath)
+	case protocol.OpPlaceOnShortPath:
+		return ipc.Handle(call, s.placeOnShortPath)
 	case protocol.OpSync:
 		return ipc.Handle(call, s.sync)
 	case protocol.OpRemove:
@@ -61,7 +67,7 @@ func (s *Space) Narrow(selector string) (ipc.Object, error) {
 	if selector != "" {
 		return nil, ipc.ErrNoParts
 	}
-	return &Space{NoPoison: s.NoPoison}, nil
+	return &Space{NoPoison: s.NoPoison, TakesAllFaults: s.TakesAllFaults}, nil
 }
 
 // Close implements [ipc.Object]. The providers write back what the app left.
@@ -132,14 +138,7 @@ func (s *Space) place(p *protocol.Placement) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	faults, err := ipc.FD(s.faults).Dup()
-	if err != nil {
-		return nil, err
-	}
-	s.mu.Lock()
-	r.addresses, r.offset = uffd.Range{Start: p.Address, Length: p.Span.End - p.Span.Start}, p.Span.Start
-	s.mu.Unlock()
-	return nil, r.call(dsproto.OpAttach, &dsproto.Attachment{Userfaultfd: faults, Address: p.Address, Span: p.Span})
+	return nil, r.place(p, s.faults)
 }
 
 func (s *Space) sync(number *protocol.Region) (ipc.Message, error) {
@@ -187,7 +186,9 @@ func (s *Space) serveFaults() {
 		if r, offset := s.find(page.Start); r != nil {
 			began := stage.Begin()
 			faultBegins(s)
-			r.resolve(page, dsproto.Fault{Offset: offset, Write: fault.Write})
+			if err := r.call(dsproto.OpFault, &dsproto.Fault{Offset: offset, Write: fault.Write}); err != nil {
+				r.fail(s.faults, page, offset, err)
+			}
 			faultEnds(s)
 			stage.Fault.End(began)
 		}

@@ -18,6 +18,11 @@ const (
 	OpSync   = 4 | ipc.NeedsRead // Region → Empty
 	OpRemove = 5 | ipc.NeedsRead // Region → Outcome of writing back
 	OpCause  = 6 | ipc.NeedsRead // Access → Outcome: why touching it failed, if a pager knows
+
+	// OpOfferShortPath asks whether a region's provider will read its faults itself. Region → Empty.
+	OpOfferShortPath = 7 | ipc.NeedsRead
+	// OpPlaceOnShortPath then takes the place of OpPlace. ShortPlacement → Empty.
+	OpPlaceOnShortPath = 8 | ipc.NeedsRead
 )
 
 // A Region is a number below [MaxRegions].
@@ -50,6 +55,18 @@ func (p *Placement) Wire(c *ipc.Codec) {
 	p.Region.Wire(c)
 	ipc.Number(c, &p.Address)
 	p.Span.Wire(c)
+}
+
+// A ShortPlacement is a region that is registered with a userfaultfd of its own.
+type ShortPlacement struct {
+	Placement
+	Faults ipc.FD
+}
+
+// Wire implements [ipc.Message].
+func (p *ShortPlacement) Wire(c *ipc.Codec) {
+	p.Placement.Wire(c)
+	c.FD(&p.Faults)
 }
 
 // An Access is an address in a region.

@@ -55,7 +55,13 @@ const (
 	// OpAbandon is OpDetach for all of the holder's dataspaces of this file, after
 	// which touching their memory raises SIGBUS. Closing a dataspace does the same. Empty → Empty.
 	OpAbandon = 12 | ipc.NeedsRead
+	// OpOpenFaults returns a capability for OpServeFaults, once. It ends with the dataspace. Empty → FD.
+	OpOpenFaults = 13 | ipc.NeedsRead
 )
+
+// OpServeFaults has the provider read and resolve the faults of the attachment's userfaultfd, which must be
+// for this dataspace alone. It returns with the first one that fails, whose thread still waits. Empty → Failure.
+const OpServeFaults = 14 | ipc.NeedsRead
 
 // Size is a file's size in bytes.
 type Size uint64
@@ -137,4 +143,16 @@ type Fault struct {
 func (f *Fault) Wire(c *ipc.Codec) {
 	ipc.Number(c, &f.Offset)
 	c.Bool(&f.Write)
+}
+
+// A Failure is a fault at Offset in the file that could not be resolved.
+type Failure struct {
+	Offset uint64
+	Err    error
+}
+
+// Wire implements [ipc.Message].
+func (f *Failure) Wire(c *ipc.Codec) {
+	ipc.Number(c, &f.Offset)
+	c.Error(&f.Err)
 }

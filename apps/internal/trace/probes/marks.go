@@ -22,6 +22,7 @@ type mark struct {
 var marks = []mark{
 	{"/ipc.callBegins", Call, false}, {"/ipc.callEnds", Call, true},
 	{"/rm/internal/mapper.faultBegins", Fault, false}, {"/rm/internal/mapper.faultEnds", Fault, true},
+	{"/servers/dataspace/internal/provider.faultBegins", Fault, false}, {"/servers/dataspace/internal/provider.faultEnds", Fault, true},
 }
 
 func (m mark) write(a *assembler) {

@@ -23,7 +23,8 @@ type dataspace struct {
 	hangUp   func()
 	ended    bool
 
-	replica *replica // from OpJoin on
+	replica *replica     // from OpJoin on
+	reader  *faultReader // from OpOpenFaults on
 
 	// From OpAttach on.
 	faults     uffd.FD
@@ -67,6 +68,8 @@ func (d *dataspace) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, d.attach)
 	case dsproto.OpFault:
 		return ipc.Handle(call, d.fault)
+	case dsproto.OpOpenFaults:
+		return d.openFaults(call)
 	case dsproto.OpSync:
 		if err := d.locked(d.writeBack); err != nil || !d.writable {
 			return nil, err
@@ -85,6 +88,9 @@ func (*dataspace) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoPart
 // Close saves what an app left behind when it ended.
 func (d *dataspace) Close() {
 	_ = d.locked(d.abandon) // if writing back fails, the fs server fails the next Sync
+	if d.reader != nil {
+		d.reader.await()
+	}
 	// Only now, so that a dataspace counts against its grant for as long as it is open.
 	d.backing.Close()
 	d.file.mu.Lock()
@@ -211,7 +217,9 @@ func (d *dataspace) leave() {
 		return
 	}
 	d.ended = true
-	d.window.Close()
+	if d.window.Close(); d.reader != nil {
+		d.reader.interrupt()
+	}
 	if d.end != 0 {
 		d.faults.Wake(d.addresses(d.first, d.end))
 		ipc.FD(d.faults).Close()

@@ -15,28 +15,31 @@ import (
 const maxAhead = 4
 
 func (d *dataspace) fault(fault *dsproto.Fault) (ipc.Message, error) {
-	page := fault.Offset / pageSize
-	if d.ahead = min(d.ahead+1, maxAhead); page != d.expected || d.around < chunkPages || page%chunkPages != 0 || fault.Write {
-		d.ahead = -1
-	}
-	if err := d.bring(page, fault.Write && d.writable); err != nil {
+	page, ahead := fault.Offset/pageSize, 0
+	if err := d.withRoom(func() error {
+		if d.ahead = min(d.ahead+1, maxAhead); page != d.expected || d.around < chunkPages || page%chunkPages != 0 || fault.Write {
+			d.ahead = -1
+		}
+		ahead = d.ahead
+		return d.resolve(page, fault.Write && d.writable)
+	}); err != nil {
 		return nil, err
 	}
-	for range d.ahead {
-		if d.bring(d.expected, false) != nil { // only a touch of that page may fail
+	for range ahead {
+		if d.withRoom(func() error { return d.resolve(d.expected, false) }) != nil { // only a touch of that page may fail
 			break
 		}
 	}
 	return nil, nil //nolint:nilerr // see above
 }
 
-func (d *dataspace) bring(page uint64, write bool) error {
+func (d *dataspace) withRoom(bring func() error) error {
 	began := stage.Begin()
 	err := d.file.provider.makeRoom()
 	if stage.Evict.End(began); err != nil {
 		return err
 	}
-	return d.locked(func() error { return d.resolve(page, write) })
+	return d.locked(bring)
 }
 
 func (d *dataspace) resolve(page uint64, write bool) error {

@@ -82,7 +82,9 @@ func (v *Volume) pass(blocks []passingBlock) (damage error) {
 	defer pages.Put(page)
 	defer pages.Put(root.data)
 	began := stage.Begin()
-	if err := v.read(extents, func(window ipc.Window) {
+	v.reading.RLock()
+	defer v.reading.RUnlock()
+	if err := v.store.ReadPassing(v.source, extents, func(window ipc.Window) bool {
 		defer stage.Open.End(stage.StoreRead.End(began))
 		for i, b := range blocks {
 			into := page
@@ -95,10 +97,12 @@ func (v *Volume) pass(blocks []passingBlock) (damage error) {
 				into = &zeroPage
 			} else if !v.keys.Open(into, window[i*blockSize:], b.Address, b.link) {
 				damage = ipc.ErrIntegrity
-				return
+				return false
 			}
 			copy(b.out, into[b.skip:])
 		}
+		damage = nil
+		return true
 	}); err != nil {
 		return err
 	}

@@ -25,6 +25,7 @@ type connection struct {
 	otherLines []blockproto.Label
 	// progress rises whenever the store has shown activity during a long call, or has taken a batch again.
 	progress atomic.Uint64
+	direct   directReader
 
 	// The grant's channel has no window. It derives the others, and asks for the store's activity.
 	grant, writer, resender *channel
@@ -126,6 +127,8 @@ func (c *connection) resume() error {
 
 // hangUp ends all calls that are under way. It needs no lock to be held.
 func (c *connection) hangUp() {
+	defer c.direct.asked.Store(0)
+	defer c.direct.replace(nil)
 	for _, ch := range c.channels {
 		var server *ipc.Cap
 		if c.locked(func() { server = ch.server }); server != nil {
@@ -164,15 +167,24 @@ func (c *connection) query(ch *channel, patience int, op ipc.Op, request, reply 
 	}
 }
 
-// callOnce makes a call about a frozen checkpoint, which no later block server would have.
-func (c *connection) callOnce(ch *channel, patience int, op ipc.Op, request ipc.Message) error {
-	c.mu.Lock()
-	server, epoch, err := ch.server, c.epoch, c.unavailable()
-	c.mu.Unlock()
+// callOnce makes a call about what no later block server would have, such as a frozen checkpoint.
+func (c *connection) callOnce(ch *channel, patience int, op ipc.Op, request, reply ipc.Message) error {
+	server, epoch, err := c.serverOf(ch)
 	if err != nil {
 		return err
 	}
-	if err = c.watch.Call(server, patience, op, request, nil); isHangUp(err) {
+	return c.callServer(server, epoch, patience, op, request, reply)
+}
+
+func (c *connection) serverOf(ch *channel) (server *ipc.Cap, epoch int, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return ch.server, c.epoch, c.unavailable()
+}
+
+func (c *connection) callServer(server *ipc.Cap, epoch, patience int, op ipc.Op, request, reply ipc.Message) error {
+	err := c.watch.Call(server, patience, op, request, reply)
+	if isHangUp(err) {
 		c.noteFailedQuery(epoch, err, 1)
 	}
 	return distrust(err)

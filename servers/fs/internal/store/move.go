@@ -54,6 +54,7 @@ func (s *Store) MoveTo(at Position, isDraft bool) {
 	s.attaching.Lock()
 	defer s.attaching.Unlock()
 	defer s.announce()
+	defer s.direct.closeFiles()()
 	var epoch int
 	s.locked(func() {
 		s.newSession(isDraft)

@@ -22,6 +22,9 @@ const readers = 4
 // A Store is a connection to a block server. Reads may overlap each other and
 // anything else; the other calls must come one at a time.
 type Store struct {
+	// AlwaysAsks keeps every read a call. It is set before the first.
+	AlwaysAsks bool
+
 	connection
 	idle  ipc.Lanes[*channel]
 	arena arena
@@ -138,14 +141,14 @@ func (s *Store) Read(from blockproto.Source, extents blockproto.Extents, use fun
 
 // Freeze asks for the checkpoint that was just made to stay readable, or says that it need not any more.
 func (s *Store) Freeze(frozen bool) error {
-	return s.callOnce(s.writer, silence.SyncPatience, map[bool]ipc.Op{true: blockproto.OpFreeze, false: blockproto.OpThaw}[frozen], nil)
+	return s.callOnce(s.writer, silence.SyncPatience, map[bool]ipc.Op{true: blockproto.OpFreeze, false: blockproto.OpThaw}[frozen], nil, nil)
 }
 
 // ReadFrozen copies blocks of that checkpoint to out.
 func (s *Store) ReadFrozen(extents blockproto.Extents, out []byte) error {
 	reader := s.idle.Take()
 	defer s.idle.Put(reader)
-	if err := s.callOnce(reader, 1, blockproto.OpReadFrozen, &extents); err != nil {
+	if err := s.callOnce(reader, 1, blockproto.OpReadFrozen, &extents, nil); err != nil {
 		return fmt.Errorf("the state that is being backed up cannot be read, perhaps because the store has filled up or failed meanwhile: %w", err)
 	}
 	copy(out, reader.window)
@@ -190,6 +193,7 @@ func (s *Store) Commit(state sealedproto.State, last *blockproto.Batch, transact
 
 // Checkpoint asks for a checkpoint and all earlier writes to become durable. Unless kept is nil, it replaces the list of snapshots.
 func (s *Store) Checkpoint(state sealedproto.State, record blockproto.Record, kept *blockproto.Snapshots, merge blockproto.Merge) error {
+	defer s.direct.closeFiles()()
 	checkpoint := blockproto.Checkpoint{Record: record, Last: true} // any may be
 	m := &blockproto.LabelledCheckpoint{Checkpoint: checkpoint, Label: blockproto.Label(state), Merge: merge}
 	if m.SetsSnapshots = kept != nil; m.SetsSnapshots {

@@ -1,0 +1,114 @@
+package segments
+
+import (
+	"math"
+	"sync"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+)
+
+const (
+	// listedBlocks around one that was asked for get their locations listed.
+	listedBlocks = 1024
+	// A reader that goes through small files has those of the next containers listed too, up to so many blocks of each.
+	listedContainers, smallFileBlocks = 64, 16
+	// maxNumbered bounds the segments that have a number.
+	maxNumbered = 16 << 10
+)
+
+// A locationList tells the fs server where blocks lie, so that it can read them itself.
+type locationList struct {
+	mu        sync.Mutex
+	locations blockproto.Locations // nil until the fs server asks
+	numbers   map[name]blockproto.Count
+	names     map[blockproto.Count]name
+	last      blockproto.Count
+	container blockproto.Container // of the last read
+}
+
+// AttachLocations implements [service.Locating].
+func (v *server) AttachLocations(window ipc.Window) error {
+	if v.config.OpenForClient == nil {
+		window.Close()
+		return syscall.EOPNOTSUPP
+	}
+	l := &v.list
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	ipc.Window(l.locations).Close()
+	l.locations, l.numbers, l.names = blockproto.Locations(window), map[name]blockproto.Count{}, map[blockproto.Count]name{}
+	return nil
+}
+
+// OpenSegment implements [service.Locating]. A read that is asked for meets any failure again, and reports it.
+func (v *server) OpenSegment(number blockproto.Count) *blockproto.SegmentFile {
+	v.list.mu.Lock()
+	file, isNumbered := v.list.names[number]
+	if v.list.mu.Unlock(); !isNumbered {
+		return &blockproto.SegmentFile{}
+	}
+	fd, err := v.config.OpenForClient(file.String())
+	return &blockproto.SegmentFile{IsOpen: err == nil, FD: fd}
+}
+
+// forgetSegments follows whatever may have left some dead. A descriptor would keep their space.
+func (l *locationList) forgetSegments() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	clear(l.numbers)
+	clear(l.names)
+}
+
+// listAround does nothing for a block that was asked for although its location is right, as when the host has not cached it.
+func (l *locationList) listAround(s *Store, asked blockproto.Extent) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.locations == nil {
+		return
+	}
+	s.view.RLock()
+	defer s.view.RUnlock()
+	if !l.list(s, asked) {
+		return
+	}
+	start := asked.Start - asked.Start%listedBlocks
+	l.list(s, blockproto.Extent{Container: asked.Container, Start: start, End: min(max(start+listedBlocks, asked.End), blockproto.MaxPosition)})
+	if step := asked.Container - l.container; asked.Start < smallFileBlocks && step > 0 && step <= 2*listedContainers {
+		for next := range blockproto.Container(listedContainers) {
+			l.list(s, blockproto.Extent{Container: asked.Container + 1 + next, End: smallFileBlocks})
+		}
+	}
+	l.container = asked.Container
+}
+
+// list reports whether it has changed anything. It leaves out the blocks that are stored twice, since those are masked.
+func (l *locationList) list(s *Store, extent blockproto.Extent) (isNews bool) {
+	entries, _ := s.locate(extent) // a read reports that
+	for _, e := range entries {
+		file, isKnown := s.names[e.Copies[0].Segment]
+		if !isKnown || e.HasTwoCopies() || e.Copies[0].Slot+index.Slot(e.End-e.Start) > math.MaxUint16 {
+			continue
+		}
+		at := blockproto.Location{Segment: l.numberOf(file), Block: blockproto.Count(e.Copies[0].Slot)}
+		for position := e.Start; position < e.End; position, at.Block = position+1, at.Block+1 {
+			isNews = isNews || l.locations.Get(e.Container, position) != at
+			l.locations.Set(e.Container, position, at)
+		}
+	}
+	return isNews
+}
+
+func (l *locationList) numberOf(file name) blockproto.Count {
+	if l.numbers[file] == 0 {
+		if len(l.numbers) == maxNumbered {
+			clear(l.numbers)
+			clear(l.names)
+		}
+		l.last++
+		l.numbers[file], l.names[l.last] = l.last, file
+	}
+	return l.numbers[file]
+}

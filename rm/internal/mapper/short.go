@@ -1,0 +1,81 @@
+package mapper
+
+import (
+	"cmp"
+	"os"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/rm/internal/protocol"
+	"github.com/trustedfs/trustedfs/rm/uffd"
+	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+)
+
+// maxShortPaths is how many regions of a space get one. Each costs the app a descriptor, and two servers a thread each.
+const maxShortPaths = 32
+
+func (s *Space) offerShortPath(number *protocol.Region) (ipc.Message, error) {
+	r, err := s.region(*number)
+	if err != nil || s.TakesAllFaults || *number >= maxShortPaths || r.shortPath != nil {
+		return nil, cmp.Or(err, error(syscall.EOPNOTSUPP))
+	}
+	var fd ipc.FD
+	if err := r.dataspace.Call(dsproto.OpOpenFaults, nil, &fd); err != nil {
+		return nil, explainEnd(err)
+	}
+	offered, err := ipc.Adopt(fd)
+	if err == nil && offered.IsOwn() { // an app's own "provider" could have this task wait for itself
+		offered.Close()
+		return nil, syscall.EINVAL
+	}
+	r.shortPath = offered
+	return nil, err
+}
+
+func (s *Space) placeOnShortPath(p *protocol.ShortPlacement) (ipc.Message, error) {
+	r, err := s.region(p.Region)
+	if err == nil && (r.shortPath == nil || r.isOnShortPath) {
+		err = syscall.EINVAL
+	}
+	if err == nil {
+		err = r.place(&p.Placement, uffd.FD(p.Faults))
+	}
+	if err != nil {
+		p.Faults.Close()
+		return nil, err
+	}
+	r.isOnShortPath = true
+	s.serving.Go(func() { r.awaitFailures(uffd.FD(p.Faults), p.Placement) })
+	return nil, nil
+}
+
+// awaitFailures takes over faults.
+func (r *region) awaitFailures(faults uffd.FD, placed protocol.Placement) {
+	for {
+		var failure dsproto.Failure
+		if r.shortPath.Call(dsproto.OpServeFaults, nil, &failure) != nil {
+			break
+		}
+		page := uffd.Range{Start: placed.Address + failure.Offset - placed.Span.Start, Length: dsproto.PageSize}
+		r.fail(faults, page, failure.Offset, explainEnd(failure.Err))
+	}
+	_ = r.call(dsproto.OpAbandon, nil) // as a rule it has ended; if not, nobody would serve it now
+	<-r.outlived
+	r.wakeUntilClosed(faults, uffd.Range{Start: placed.Address, Length: placed.Span.End - placed.Span.Start})
+}
+
+// wakeUntilClosed takes over faults. A thread that was entering its fault as the memory was cut comes late, and must try again.
+func (r *region) wakeUntilClosed(faults uffd.FD, addresses uffd.Range) {
+	file := os.NewFile(uintptr(faults), "userfaultfd")
+	defer file.Close()
+	r.space.serving.Go(func() {
+		<-r.closed
+		_ = file.Close() // which ends the wait below
+	})
+	if conn, err := file.SyscallConn(); err == nil {
+		_ = conn.Read(func(uintptr) (isDone bool) {
+			faults.Wake(addresses)
+			return false
+		})
+	}
+}

@@ -1,0 +1,108 @@
+package provider
+
+import (
+	"errors"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/rm/uffd"
+	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
+)
+
+// A faultReader takes a dataspace's faults from the kernel, so that only those that fail reach the region mapper.
+type faultReader struct {
+	*dataspace
+	stop   ipc.FD // an eventfd, which the dataspace signals as it ends, and closes once the reader is closed
+	hangUp func()
+	closed chan struct{}
+}
+
+func (d *dataspace) openFaults(call *ipc.Call) (ipc.Message, error) {
+	r := &faultReader{dataspace: d, closed: make(chan struct{})}
+	granted := ipc.FD(-1)
+	return &granted, d.locked(func() error {
+		if d.reader != nil {
+			return syscall.EEXIST
+		}
+		stop, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+		if err != nil {
+			return err
+		}
+		r.stop = ipc.FD(stop)
+		if granted, r.hangUp, err = call.Grant(r, ipc.Read); err != nil {
+			r.stop.Close()
+			return err
+		}
+		d.reader = r
+		return nil
+	})
+}
+
+func (r *faultReader) Invoke(call *ipc.Call) (ipc.Message, error) {
+	if call.Op != dsproto.OpServeFaults {
+		return nil, ipc.ErrUnknownOp
+	}
+	var faults ipc.FD
+	var origin uint64 // the address of the file's first byte
+	if err := r.locked(func() (err error) {
+		if flags, _ := unix.FcntlInt(uintptr(r.faults), unix.F_GETFL, 0); r.end == 0 || flags&unix.O_NONBLOCK == 0 {
+			return syscall.EINVAL
+		}
+		origin = r.address - r.first*pageSize
+		faults, err = ipc.FD(r.faults).Dup()
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	defer faults.Close()
+	return r.serve(uffd.FD(faults), origin)
+}
+
+func (r *faultReader) serve(faults uffd.FD, origin uint64) (ipc.Message, error) {
+	watched := []unix.PollFd{{Fd: int32(faults), Events: unix.POLLIN}, {Fd: int32(r.stop), Events: unix.POLLIN}}
+	var waiter ipc.Waiter
+	defer waiter.Leave()
+	for {
+		if waiter.Wait(watched); watched[1].Revents != 0 || watched[0].Revents != unix.POLLIN {
+			return nil, errEnded
+		}
+		taken, err := faults.ReadFault()
+		if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) {
+			continue
+		}
+		if err != nil {
+			return nil, err
+		}
+		waiter.Stay()
+		fault, began := dsproto.Fault{Offset: (taken.Address - origin) &^ (pageSize - 1), Write: taken.Write}, stage.Begin()
+		faultBegins(r)
+		_, err = r.fault(&fault)
+		faultEnds(r)
+		if stage.Fault.End(began); err != nil {
+			return &dsproto.Failure{Offset: fault.Offset, Err: err}, nil
+		}
+	}
+}
+
+func (r *faultReader) Close() { close(r.closed) }
+
+func (r *faultReader) interrupt() {
+	_, _ = unix.Write(int(r.stop), []byte{1, 0, 0, 0, 0, 0, 0, 0}) // an eventfd has room for that
+	r.hangUp()
+}
+
+func (r *faultReader) await() {
+	<-r.closed
+	r.stop.Close()
+}
+
+// These do nothing. They give 'tfs trace' a place for its probes.
+
+//go:noinline
+func faultBegins(*faultReader) {}
+
+//go:noinline
+func faultEnds(*faultReader) {}

@@ -1,0 +1,126 @@
+package tests
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/tests/model"
+)
+
+// readInPieces reads so much of "data" at once that the fs server keeps none of it.
+func readInPieces(root *client.Dir, size int) (content []byte, err error) {
+	file := must(root.Open("data"))
+	defer file.Close()
+	content = make([]byte, size)
+	for offset := 0; offset < size && err == nil; offset += fsproto.WindowSize {
+		_, err = file.ReadAt(content[offset:][:fsproto.WindowSize], int64(offset))
+	}
+	return content, err
+}
+
+// withLocatedFile returns a volume whose fs server has been told where the blocks of the file "data" lie, if its placement allows.
+func withLocatedFile(t *testing.T, placement system.Placement) (f *fixture, volume *system.Volume, content []byte) {
+	f, content = newFixture(t), model.Content(1, 6<<20)
+	var disk unix.Statfs_t
+	if check(t, unix.Statfs(f.Store, &disk)); !slices.Contains([]uint32{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC}, uint32(disk.Type)) {
+		t.Skip("the scratch directory is on no local disk")
+	}
+	f.write(map[string][]byte{"data": content})
+	f.Placement = placement
+	volume = f.open()
+	for range 2 {
+		must(readInPieces(volume.Root, len(content)))
+	}
+	return f, volume, content
+}
+
+func blocksAskedFor(volume *system.Volume) uint64 {
+	blocks := must(volume.Grant("blocks", "", ipc.Read))
+	defer blocks.Close()
+	var counted blockproto.Counters
+	return must(&counted, blocks.Call(blockproto.OpCounters, nil, &counted)).Blocks
+}
+
+func TestOnlyUnderNizzaDoesEveryReadAskTheBlockServer(t *testing.T) {
+	t.Parallel()
+	for _, placement := range []system.Placement{system.Split, system.Nizza} {
+		_, volume, content := withLocatedFile(t, placement)
+		before := blocksAskedFor(volume)
+		if !bytes.Equal(must(readInPieces(volume.Root, len(content))), content) {
+			t.Error("the content differs")
+		}
+		// The host may have dropped some of it from its cache.
+		if asked := int(blocksAskedFor(volume)-before) * blockSize; (asked > len(content)/2) != (placement == system.Nizza) {
+			t.Errorf("%s has asked for %d bytes of %d", placement, asked, len(content))
+		}
+	}
+}
+
+func TestALocationThatIsOutOfDateOrDamagedYieldsNoWrongData(t *testing.T) {
+	t.Parallel()
+	f, volume, content := withLocatedFile(t, system.Split)
+	file := must(volume.Root.OpenFile("data", os.O_RDWR, 0))
+	copy(content[1<<20:], model.Content(2, 2<<20))
+	must(file.WriteAt(content[1<<20:3<<20], 1<<20))
+	check(t, file.Sync())
+	if !bytes.Equal(must(readInPieces(volume.Root, len(content))), content) {
+		t.Error("the content differs")
+	}
+	f.container(volume.Root, "data").flip(f.leafAt(100))
+	wantError(t, errorOf(readInPieces(volume.Root, len(content))), client.ErrIntegrity)
+}
+
+func TestTheFSServerKeepsNoRemovedSegmentOpen(t *testing.T) {
+	t.Parallel()
+	if os.Geteuid() != 0 {
+		t.Skip("only root can list a task's descriptors")
+	}
+	_, volume, _ := withLocatedFile(t, system.Split)
+	openSegments := func() (count int) {
+		for _, link := range must(filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pidOf(volume, "fs")))) {
+			if target, _ := os.Readlink(link); strings.Contains(target, ".seg") {
+				count++
+			}
+		}
+		return count
+	}
+	if openSegments() == 0 {
+		t.Fatal("no segment is open")
+	}
+	check(t, volume.Root.Remove("data"))
+	if check(t, volume.Root.Capability().Call(fsproto.OpCheckpoint, nil, nil)); openSegments() > 0 {
+		t.Error("a segment is still open")
+	}
+}
+
+func TestOnlyTheFirstMappingsAreServedWithoutTheRegionMapper(t *testing.T) {
+	t.Parallel()
+	f, content := mappingFixture(t, 20)
+	volume := f.open()
+	space := newSpace(t, volume, ipc.Read)
+	mappings := make([]*client.Mapping, 40)
+	for i := range mappings {
+		mappings[i] = mapData(t, space, os.O_RDONLY)
+	}
+	mapper := pidOf(volume, "rm")
+	check(t, syscall.Kill(mapper, syscall.SIGSTOP))
+	eventually(t, "the region mapper to stop", func() bool { return procStatus(mapper)["State"][0] == 'T' })
+	first := must(peek(mappings[0], 0, 3*blockSize))
+	check(t, syscall.Kill(mapper, syscall.SIGCONT))
+	if !bytes.HasPrefix(content, first) || !bytes.Equal(must(peek(mappings[len(mappings)-1], 0, len(content))), content) {
+		t.Error("the content differs")
+	}
+}
