@@ -31,7 +31,7 @@ done
 for program in unison syncthing; do
 	need "two machines through $program" $program command -v $program
 done
-for program in git rsync fio; do
+for program in git rsync fio sqlite3; do
 	need "$program in a mount" $program command -v $program
 done
 

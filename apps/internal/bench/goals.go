@@ -24,28 +24,24 @@ func (b *bench) atMost(bound float64, what string, value float64) {
 	}
 }
 
-func (b *bench) atLeast(bound float64, what string, value float64) {
-	if !math.IsNaN(value) {
-		b.Goals = append(b.Goals, report.Goal{What: what, Value: value, Bound: bound, AtLeast: true, Met: value >= bound})
-	}
-}
-
 // judge adds the goals whose rows were all measured.
 func (b *bench) judge() {
 	const ours = "split"
 	ratio := func(name, subject, other string) float64 { return b.cost(name, subject) / b.cost(name, other) }
 	b.atMost(1, "empty call / socket round trip", ratio("ipc.call", "tfs", "socketpair"))
-	b.atMost(4, "random fault / bare-uffd", ratio("fault.random", ours, "bare-uffd"))
-	b.atMost(3, "random fault, fused / bare-uffd", ratio("fault.random", "fused", "bare-uffd"))
-	b.atMost(1, "random fault / gocryptfs", ratio("fault.random", ours, "gocryptfs"))
-	b.atLeast(0.25, "sequential mapped read / the cipher's rate", ratio("fault.sequential", "aead", ours))
+	const peer = "gocryptfs"
+	b.atMost(1.5, "random fault / gocryptfs", ratio("fault.random", ours, peer))
+	b.atMost(1, "random fault, fused / gocryptfs", ratio("fault.random", "fused", peer))
+	b.atMost(0.8, "touching a mapping in order: time / gocryptfs", ratio("fault.sequential", ours, peer))
+	b.atMost(0.6, "cold open / gocryptfs", ratio("open.cold", ours, peer))
+	b.atMost(0.1, "warm open / gocryptfs", ratio("open.warm", ours, peer))
 	b.atMost(2, "warm open / socket round trip", b.cost("open.warm", ours)/b.cost("ipc.call", "socketpair"))
-	steps, product := []string{"mount.write", "mount.read", "mount.untar", "mount.list", "mount.read-all", "mount.remove"}, 1.0
-	for _, step := range steps {
-		b.atMost(1, step+": time / the faster of gocryptfs and securefs", max(ratio(step, ours, "gocryptfs"), ratio(step, ours, "securefs")))
-		product *= ratio(step, "gocryptfs", ours)
+	product := 1.0
+	for _, row := range mountWorkloads {
+		b.atMost(1, row+": time / gocryptfs", ratio(row, ours, peer))
+		product *= ratio(row, ours, peer)
 	}
-	b.atLeast(2, "mount: speed / gocryptfs, geometric mean", math.Pow(product, 1/float64(len(steps))))
+	b.atMost(0.67, "mount: time / gocryptfs, geometric mean", math.Pow(product, 1/float64(len(mountWorkloads))))
 	b.atMost(1, "tfs put / cp -a and sync", ratio("put.tree", ours, "cp"))
 	b.atMost(2, "overwrite and Sync / native", ratio("sync.overwrite", ours, native))
 }

@@ -16,7 +16,7 @@ func (b *bench) faults() {
 		"Peers are advised that access is random, or they would read ahead. 'bare-uffd' is one handler process on the app's CPU, which decrypts and checks nothing but the page.")
 	pages := b.sized(64, 512) * pagesPerMiB
 	v := b.newVolume()
-	placements := v.underEach(system.Split, system.Fused) // a linked app cannot map files
+	placements := v.underEach(system.Split, system.Fused, system.Nizza) // a linked app cannot map files
 	subjects := placements
 	for _, p := range b.peers() {
 		subjects = append(subjects, p)
@@ -104,7 +104,7 @@ func (b *bench) breakDown(name string, untimed *volume, job workload.Job) {
 func (b *bench) throughput() {
 	b.note("throughput: one file through the client API, 128 KiB at a time, with cold trusted caches. Writing ends with a Sync, which the mean counts and the median does not. " +
 		"'plaintext' files are protected from change only.")
-	placements := b.newVolume().underEach(system.Placements()...)
+	placements := b.newVolume().underEach(system.Split, system.Fused, system.Linked)
 	host := b.newHostDirectory(native)
 	job := func(name workload.Name, plaintext bool) workload.Job {
 		return workload.Job{Name: name, Size: b.sized(96, 512) * pagesPerMiB, Plaintext: plaintext}

@@ -20,6 +20,8 @@ import (
 type mountable struct {
 	directory
 	serve func() *exec.Cmd // stays in the foreground
+	// savesNothing leaves out the time that its server takes to end.
+	savesNothing bool
 }
 
 func (m *mountable) run(job workload.Job) (result workload.Result, err error) {
@@ -61,6 +63,9 @@ func (m *mountable) whileMounted(do func() error) (saving time.Duration, err err
 		err = cmp.Or(err, fmt.Errorf("%s: %w: %s", m.label, failed, bytes.TrimSpace(log.Bytes())))
 	}
 	err = cmp.Or(err, m.sync())
+	if m.savesNothing {
+		return 0, err
+	}
 	return time.Since(began), err
 }
 
@@ -89,7 +94,15 @@ func (v *volume) command(args ...string) *exec.Cmd {
 
 func (v *volume) mountable() *mountable {
 	point := v.bench.newHostDirectory(v.name())
-	return &mountable{point, func() *exec.Cmd { return v.command("mount", "--foreground", v.options.Store, point.path) }}
+	return &mountable{directory: point, serve: func() *exec.Cmd { return v.command("mount", "--foreground", v.options.Store, point.path) }}
+}
+
+func (b *bench) floor() *mountable {
+	point, home := b.newHostDirectory("floor"), b.newDirectory("home")
+	serve := func() *exec.Cmd {
+		return b.command(home, filepath.Join(b.Host.Binaries, "tfs-floor"), "image", point.path)
+	}
+	return &mountable{directory: point, serve: serve, savesNothing: true}
 }
 
 // A peer is another encrypting file system, with its own defaults. Only deriving the key is
@@ -139,7 +152,7 @@ func (b *bench) preparePeer(p peer) *mountable {
 	if p.create != "" {
 		b.fail(runCommand(command(p.create)))
 	}
-	return &mountable{point, func() *exec.Cmd { return command(p.mount) }}
+	return &mountable{directory: point, serve: func() *exec.Cmd { return command(p.mount) }}
 }
 
 // others returns the native file system and the peers.

@@ -4,7 +4,6 @@ import (
 	"archive/tar"
 	"bufio"
 	"cmp"
-	"fmt"
 	"io/fs"
 	"os"
 	"path"
@@ -63,22 +62,5 @@ func (t *tree) add(out *tar.Writer, source, name string, entry fs.DirEntry) erro
 		return err
 	}
 	_, err = out.Write(content)
-	return err
-}
-
-// readAll reads every file of an unpacked tree.
-func (t *tree) readAll(in string) error {
-	found := tree{}
-	err := filepath.WalkDir(filepath.Join(in, treeName), func(name string, entry fs.DirEntry, err error) error {
-		if err != nil || entry.IsDir() {
-			return err
-		}
-		content, err := os.ReadFile(name)
-		found.files, found.bytes = found.files+1, found.bytes+int64(len(content))
-		return err
-	})
-	if err == nil && (found.files != t.files || found.bytes != t.bytes) {
-		return fmt.Errorf("read %d files of %d bytes, not %d of %d", found.files, found.bytes, t.files, t.bytes)
-	}
 	return err
 }

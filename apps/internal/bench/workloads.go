@@ -20,35 +20,36 @@ func (b *bench) workloads() {
 	b.note(fmt.Sprintf("workloads: the tree is source code, %d files of %s. PostMark makes %d files and runs %d transactions.",
 		t.files, text.Size(t.bytes), postMark.Size, postMark.Samples),
 		"app: a sandboxed app through the client API, until all is durable. put.tree: the whole command, unlocked by the recovery key, against 'cp -a' and a sync.",
-		"mount: mounted afresh for each step, with the host's caches warm. Steps that write are timed until the file system is unmounted and its store synced; mount.write ends with an fsync.")
+		"mount: mounted afresh for each step, with the host's caches warm. Steps that write are timed until the file system is unmounted and its store synced; the streams and fio's writes end with an fsync instead.",
+		"'floor' is a FUSE server with a mount's features that keeps everything in memory, and saves nothing.")
 	if os.Geteuid() == 0 {
 		b.note("mount.read: root's TrustedFS mounts read 1 MiB ahead. The peers, and other users' mounts, have Linux's 128 KiB.")
 	}
 	v, host := b.newVolume(), b.newHostDirectory(native)
 	var mounts []*mountable
 	if b.canMount() {
-		mounts = append([]*mountable{v.mountable()}, b.peers()...)
+		mounts = append([]*mountable{v.mountable(), b.floor()}, b.peers()...)
 	}
 	source := b.newDirectory("unpacked")
 	if !b.fail(nil) {
 		b.fail(runCommand(b.command(source, "tar", "-xf", t.archive.Name())))
 	}
 	for range b.sized(1, 3) {
-		for _, s := range append(v.underEach(system.Placements()...), host) {
+		for _, s := range append(v.underEach(system.Split, system.Fused, system.Linked), host) {
 			b.fail(workload.Directory(b.directory).Sync())
 			b.time("app.untar", s, workload.Job{Name: workload.Untar, Input: t.archive})
 			b.clear(s)
 			b.time("app.postmark", s, postMark)
 		}
 		b.copies(v, host, filepath.Join(source, treeName))
-		b.mountSteps(&t, postMark, host, func(do func() error) (time.Duration, error) {
+		stepper{b, host, func(do func() error) (time.Duration, error) {
 			err := cmp.Or(workload.Directory(host.path).Sync(), do())
 			began := time.Now()
 			err = cmp.Or(err, workload.Directory(host.path).Sync())
 			return time.Since(began), err
-		})
+		}}.all(&t, postMark)
 		for _, m := range mounts {
-			b.mountSteps(&t, postMark, m.directory, m.whileMounted)
+			stepper{b, m.directory, m.whileMounted}.all(&t, postMark)
 		}
 	}
 }
@@ -97,50 +98,4 @@ func (b *bench) copies(v *volume, host directory, source string) {
 		})
 	})
 	b.clear(host)
-}
-
-// mountSteps has around mount the file system for each step, and say how long saving it took.
-func (b *bench) mountSteps(t *tree, postMark workload.Job, in directory, around func(func() error) (time.Duration, error)) {
-	stream := func(row string, name workload.Name) {
-		if !b.fail(nil) && b.wants(in.label) {
-			_, err := around(func() error {
-				var whole float64
-				strides := b.run(in, workload.Job{Name: name, Size: b.sized(16, 512) * pagesPerMiB}).Samples
-				for _, stride := range strides {
-					whole += stride
-				}
-				b.AddRates(row, in.label, len(strides)*workload.Stride, whole)
-				if name == workload.ReadFile {
-					b.run(in, workload.Job{Name: workload.RemoveFile})
-				}
-				return nil
-			})
-			b.fail(err)
-		}
-	}
-	step := func(row string, writes bool, do func() error) {
-		b.timeOnce(row, in.label, func() (took time.Duration, err error) {
-			saving, err := around(func() (err error) {
-				took, err = elapsed(do)
-				return err
-			})
-			if writes {
-				took += saving
-			}
-			return took, err
-		})
-	}
-	program := func(name string, args ...string) func() error {
-		return func() error { return runCommand(b.command(in.path, name, args...)) }
-	}
-	stream("mount.write", workload.WriteFile)
-	stream("mount.read", workload.ReadFile)
-	step("mount.untar", true, program("tar", "-xf", t.archive.Name()))
-	step("mount.list", false, program("ls", "-lR", treeName))
-	step("mount.read-all", false, func() error { return t.readAll(in.path) })
-	step("mount.remove", true, program("rm", "-r", treeName))
-	step("mount.postmark", true, func() error {
-		_, err := in.run(postMark)
-		return err
-	})
 }

@@ -72,6 +72,15 @@ type lane struct {
 	window ipc.Window
 }
 
+// Features returns what a gateway agrees on with the kernel.
+func Features() *fuse.MountOptions {
+	return &fuse.MountOptions{
+		MaxWrite: fsproto.WindowSize, MaxBackground: 4 * lanes, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
+		ExtraCapabilities: fuse.CAP_WRITEBACK_CACHE | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_HANDLE_KILLPRIV_V2,
+		Logger:            log.New(os.Stderr, "", log.LstdFlags|log.LUTC),
+	}
+}
+
 // Run serves until the file system is unmounted.
 func Run() error {
 	directory, err := ipc.Inherited(mount.DirectoryName)
@@ -94,11 +103,7 @@ func Run() error {
 		return err
 	}
 	g.kernel, g.crew.device, g.crew.gateway = device(requests), device(requests), g
-	g.crew.protocol = fuse.NewProtocolServer(g, &fuse.MountOptions{
-		MaxWrite: fsproto.WindowSize, MaxBackground: 4 * lanes, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
-		ExtraCapabilities: fuse.CAP_WRITEBACK_CACHE | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_HANDLE_KILLPRIV_V2,
-		Logger:            log.New(os.Stderr, "", log.LstdFlags|log.LUTC),
-	})
+	g.crew.protocol = fuse.NewProtocolServer(g, Features())
 	if err := health.Watch(directory, 0, g.noteHealth); err != nil {
 		return err
 	}

@@ -42,8 +42,8 @@ func Check() error {
 	return nil
 }
 
-// attach returns the descriptor on which the kernel's requests arrive.
-func (p Point) attach(options Options) (ipc.FD, error) {
+// Attach returns the descriptor on which the kernel's requests arrive.
+func (p Point) Attach(options Options) (ipc.FD, error) {
 	words, flags := []string{"default_permissions"}, uintptr(unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOATIME)
 	if options.AllowOther {
 		words = append(words, "allow_other")
@@ -103,9 +103,9 @@ func (p Point) runHelper(channel *os.File, args ...string) error {
 	return fmt.Errorf("%s failed: %s", helper, cmp.Or(strings.TrimSpace(string(output)), err.Error()))
 }
 
-// widenReadAhead lets the kernel ask for enough of a stream at once to keep two CPUs
+// WidenReadAhead lets the kernel ask for enough of a stream at once to keep two CPUs
 // busy. Only root may, and only once the mount answers; without it, reading is a third slower.
-func (p Point) widenReadAhead() {
+func (p Point) WidenReadAhead() {
 	var stat unix.Stat_t
 	if unix.Stat(string(p), &stat) == nil {
 		setting := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(stat.Dev), unix.Minor(stat.Dev))

@@ -133,14 +133,14 @@ func New(volume *system.Volume, config Config) (m *Mount, err error) {
 
 // Start returns once the volume is mounted and answers.
 func (m *Mount) Start() error {
-	requests, err := m.Point.attach(m.Options)
+	requests, err := m.Point.Attach(m.Options)
 	if err != nil {
 		return err
 	}
 	if err := m.startGateway(requests); err != nil {
 		return errors.Join(err, m.Point.Detach(true))
 	}
-	m.Point.widenReadAhead()
+	m.Point.WidenReadAhead()
 	close(m.started)
 	return nil
 }

@@ -13,7 +13,8 @@ var subjectPens = map[string]pen{
 	"native": {"#333333", "2 2"}, "cp": {"#333333", "2 2"}, "aead": {"#333333", "2 2"},
 	"share": {"#d55e00", "none"}, "private": {"#0072b2", "none"},
 	"merkle": {"#0072b2", "none"}, "rand": {"#d55e00", "none"}, "comp": {"#009e73", "none"},
-	"bare-uffd": {"#888888", "2 4"}, "socketpair": {"#888888", "2 4"},
+	"bare-uffd": {"#888888", "2 4"}, "socketpair": {"#888888", "2 4"}, "floor": {"#888888", "2 4"},
+	"nizza": {"#882255", "none"},
 }
 
 // Paul Tol's colours: dark ones for further subjects, and light ones first for stages, which are not to look like subjects.

@@ -20,6 +20,9 @@ func (r *run) dataName() string {
 	if r.Plaintext {
 		return "plaintext"
 	}
+	if r.Client > 0 {
+		return fmt.Sprint(DataName, r.Client)
+	}
 	return DataName
 }
 

@@ -49,8 +49,10 @@ const (
 type Job struct {
 	Name      Name
 	Size      int
-	Samples   int  // for the workloads that pick at random
-	Plaintext bool // the one file is only protected from change
+	Samples   int       // for the workloads that pick at random
+	Plaintext bool      // the one file is only protected from change
+	Client    int       // among several, each with one file of its own
+	Begins    time.Time // no sooner
 
 	Input  io.Reader     `json:"-"`
 	Timers *stage.Timers `json:"-"` // if set, they run during the part that is measured
@@ -95,6 +97,7 @@ func (j Job) Run(files Files) (Result, error) {
 	if !known {
 		return Result{}, fmt.Errorf("unknown workload %q", j.Name)
 	}
+	time.Sleep(time.Until(j.Begins))
 	err := work()
 	for s := stage.Stage(0); s < stage.Count && j.Timers != nil; s++ {
 		r.Stages[s] = j.Timers.Read(s).Total
