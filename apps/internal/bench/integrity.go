@@ -30,7 +30,7 @@ func (b *bench) integrity() {
 		"'tagged' blocks need a link in the tree: under rand they look random, and under comp they do not compress.",
 		"integrity.touched is all that passes to or from the block server beyond the files' own blocks. integrity.stored is what their containers hold beyond those; 'large' counts files of 1 MiB and more.")
 	classes, v := b.findClasses(), b.newVolume()
-	v.options.FSFlags = []string{"--no-journal"}
+	v.options.FSFlags = []string{"--no-journal", "--always-ask"} // so that the block server counts every block
 	for _, c := range classes {
 		b.note(fmt.Sprintf("integrity: the class %s is %d files of %s.", c.name, len(c.files), text.Size(int64(c.pages())*workload.PageSize)))
 	}
