@@ -124,3 +124,30 @@ func TestOnlyTheFirstMappingsAreServedWithoutTheRegionMapper(t *testing.T) {
 		t.Error("the content differs")
 	}
 }
+
+func TestReadingAheadNeverBringsAPageFromBeforeAWrite(t *testing.T) {
+	t.Parallel()
+	const pages, stride = 2048, 64 * blockSize
+	f, _ := mappingFixture(t, 1)
+	f.write(map[string][]byte{"data": make([]byte, pages*blockSize)})
+	volume := f.open()
+	file, other := must(volume.Root.OpenFile("data", os.O_RDWR, 0)), mapData(t, newSpace(t, volume, ipc.ReadWrite), os.O_RDWR)
+	reader := mapData(t, newSpace(t, volume, ipc.Read), os.O_RDONLY)
+	for name, write := range map[string]func(offset int, data []byte) error{
+		"a call":          func(offset int, data []byte) error { return errorOf(file.WriteAt(data, int64(offset))) },
+		"another mapping": func(offset int, data []byte) error { return poke(other, offset, data) },
+	} {
+		for round := range byte(20) {
+			for offset := 0; offset+2*stride < pages*blockSize; offset += blockSize {
+				must(peek(reader, offset, 1))
+				if offset%(5*stride) != int(round%5)*stride {
+					continue
+				}
+				stamp := []byte{name[1], round}
+				if check(t, write(offset+2*stride, stamp)); !bytes.Equal(must(peek(reader, offset+2*stride, 2)), stamp) {
+					t.Fatalf("a write through %s does not show at %d", name, offset+2*stride)
+				}
+			}
+		}
+	}
+}

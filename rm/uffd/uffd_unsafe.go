@@ -93,7 +93,7 @@ const (
 	WriteProtected
 )
 
-// Copy fills missing pages from source, which must not be Go's memory, wakes those
+// Copy fills missing pages from source, which must not lie on a stack, wakes those
 // who wait for them, and returns how many bytes it filled.
 func (fd FD) Copy(address uint64, source []byte, mode CopyMode) (int, error) {
 	words := []uint64{address, RangeOf(source).Start, uint64(len(source)), uint64(mode), 0}

@@ -11,7 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// chunkPages is the unit of eviction, and the most that one fault brings in.
+// chunkPages is the unit of eviction, and of reading ahead.
 const chunkPages = fsproto.WindowSize / pageSize
 
 // A pageSet has one bit for each page of a chunk.
@@ -55,12 +55,7 @@ func (c *chunk) writeBack(pages pageSet) error {
 	for first, end := range c.runs(c.dirty & pages) {
 		writer := r.writer()                 // pages are dirty only while there is one
 		unprotected := r.protect(first, end) // first, or a write could slip in after the copy
-		data := writer.window[:min(end*pageSize, r.file.size)-first*pageSize]
-		if n, _ := unix.Pread(int(r.memory), data, int64(first*pageSize)); n != len(data) {
-			r.fail() // the app has cut its own memory
-			return nil
-		}
-		err := writer.write(first*pageSize, len(data))
+		err := writer.write(first*pageSize, min(end*pageSize, r.file.size)-first*pageSize)
 		if errors.Is(err, errEnded) || err == nil && unprotected != nil {
 			r.fail() // it was revoked, or its writes can no longer be tracked
 			return nil

@@ -3,7 +3,10 @@ package provider
 import (
 	"errors"
 	"fmt"
+	"sync"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/rm/uffd"
@@ -19,9 +22,11 @@ type dataspace struct {
 	id       dsproto.BackingID
 	writable bool
 	backing  *ipc.Cap
-	window   ipc.Window
 	hangUp   func()
 	ended    bool
+
+	transferring sync.Mutex // taken after the file's lock, or alone
+	window       ipc.Window // nil once it has ended
 
 	replica *replica     // from OpJoin on
 	reader  *faultReader // from OpOpenFaults on
@@ -33,7 +38,7 @@ type dataspace struct {
 
 	expected uint64 // the page after those that the last fault brought
 	around   uint64 // how many that fault asked for
-	ahead    int    // chunks that it went on to bring
+	ahead    uint64 // or how many chunks
 }
 
 func (f *file) newDataspace(b *dsproto.Backing, call *ipc.Call) (ipc.Message, error) {
@@ -217,7 +222,10 @@ func (d *dataspace) leave() {
 		return
 	}
 	d.ended = true
-	if d.window.Close(); d.reader != nil {
+	d.transferring.Lock()
+	d.window.Close()
+	d.window = nil
+	if d.transferring.Unlock(); d.reader != nil {
 		d.reader.interrupt()
 	}
 	if d.end != 0 {
@@ -234,7 +242,28 @@ func (d *dataspace) transfer(op ipc.Op, offset uint64, length int) (progress fsp
 	return progress, err
 }
 
-func (d *dataspace) write(offset uint64, length int) error {
-	_, err := d.transfer(fsproto.OpWrite, offset, length)
+// read returns whole pages in the window, and so needs the lock of that.
+func (d *dataspace) read(first, end uint64) ([]byte, error) {
+	if d.window == nil {
+		return nil, errEnded
+	}
+	progress, err := d.transfer(fsproto.OpRead, first*pageSize, int(end-first)*pageSize)
+	if err != nil {
+		return nil, err
+	}
+	length := progress.Offset - first*pageSize
+	data := d.window[:(length+pageSize-1)/pageSize*pageSize]
+	clear(data[length:])
+	return data, nil
+}
+
+// write takes the bytes from the replica's memory.
+func (d *dataspace) write(offset, length uint64) error {
+	d.transferring.Lock()
+	defer d.transferring.Unlock()
+	if n, _ := unix.Pread(int(d.replica.memory), d.window[:length], int64(offset)); n != int(length) {
+		return errEnded // the app has cut its own memory
+	}
+	_, err := d.transfer(fsproto.OpWrite, offset, int(length))
 	return err
 }

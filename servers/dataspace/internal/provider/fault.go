@@ -7,35 +7,31 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/rm/uffd"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
-	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// maxAhead is how many chunks are brought in while a sequential reader is at the one before.
-const maxAhead = 4
-
 func (d *dataspace) fault(fault *dsproto.Fault) (ipc.Message, error) {
-	page, ahead := fault.Offset/pageSize, 0
-	if err := d.withRoom(func() error {
-		if d.ahead = min(d.ahead+1, maxAhead); page != d.expected || d.around < chunkPages || page%chunkPages != 0 || fault.Write {
-			d.ahead = -1
+	page, ahead := fault.Offset/pageSize, (*readAhead)(nil)
+	err := d.withRoom(func() error {
+		if page != d.expected || d.around < chunkPages || page%chunkPages != 0 || fault.Write {
+			d.ahead = 0
+		} else {
+			ahead = d.readAhead(page)
 		}
-		ahead = d.ahead
+		if ahead != nil {
+			return nil
+		}
 		return d.resolve(page, fault.Write && d.writable)
-	}); err != nil {
+	})
+	if ahead == nil || ahead.mapAll() {
 		return nil, err
 	}
-	for range ahead {
-		if d.withRoom(func() error { return d.resolve(d.expected, false) }) != nil { // only a touch of that page may fail
-			break
-		}
-	}
-	return nil, nil //nolint:nilerr // see above
+	return nil, d.withRoom(func() error { return d.resolve(page, false) })
 }
 
 func (d *dataspace) withRoom(bring func() error) error {
 	began := stage.Begin()
-	err := d.file.provider.makeRoom()
+	err := d.file.provider.makeRoom(1)
 	if stage.Evict.End(began); err != nil {
 		return err
 	}
@@ -67,6 +63,7 @@ func (d *dataspace) resolve(page uint64, write bool) error {
 		return err
 	}
 	c.dirty |= c.pagesIn(page, page+1)
+	d.file.changes++
 	d.file.flushSoon()
 	return d.faults.Unprotect(d.addresses(page, page+1))
 }
@@ -99,15 +96,18 @@ func (d *dataspace) fill(c *chunk, page uint64, write bool) error {
 	if err := d.inOtherReplicas(page, end, (*chunk).writeBack); err != nil {
 		return err
 	}
-	// The fs server stops short of a damaged block, so only the page that was touched can fail.
-	progress, err := d.transfer(fsproto.OpRead, page*pageSize, int(end-page)*pageSize)
+	d.transferring.Lock()
+	defer d.transferring.Unlock()
+	data, err := d.read(page, end) // it stops short of a damaged block, so only the page that was touched can fail
 	if err != nil {
 		return err
 	}
-	length := progress.Offset - page*pageSize
-	data := d.window[:(length+pageSize-1)/pageSize*pageSize]
-	clear(data[length:])
+	return d.mapPages(c, page, data, write)
+}
 
+// mapPages takes whole pages that are missing.
+func (d *dataspace) mapPages(c *chunk, page uint64, data []byte, write bool) error {
+	end := page + uint64(len(data))/pageSize
 	for _, view := range d.replica.views { // the pages appear in all of them at once
 		if view != d {
 			if err := view.protect(page, end); err != nil {

@@ -23,6 +23,7 @@ type file struct {
 
 	mu         sync.Mutex // guards all of the file's dataspaces, replicas and chunks too
 	size       uint64
+	changes    uint64 // rises before the content does
 	dataspaces map[dsproto.BackingID]*dataspace
 	replicas   map[dsproto.Holder]*replica
 	flushDue   bool
@@ -112,6 +113,7 @@ func (f *file) hold(span *dsproto.Span) (ipc.Message, error) {
 	if span.End > f.size { // what a mapper wrote past the end of the last page must not show
 		span.Start = min(span.Start, f.size)
 	}
+	f.changes++
 	err := f.each(*span, (*chunk).unmap)
 	f.held = err == nil
 	return nil, err

@@ -77,12 +77,12 @@ func (p *Provider) setPresent(c *chunk, present pageSet) {
 	c.present = present
 }
 
-// makeRoom evicts until the budget is kept. It fails only if all that is resident
+// makeRoom evicts until so many more pages keep the budget. It fails only if all that is resident
 // is dirty and cannot be written back. It needs no lock to be held.
-func (p *Provider) makeRoom() (err error) {
+func (p *Provider) makeRoom(pages int) (err error) {
 	for failures := 0; ; {
 		p.mu.Lock()
-		if p.resident < p.budget {
+		if p.resident+pages <= p.budget {
 			p.mu.Unlock()
 			return nil
 		}

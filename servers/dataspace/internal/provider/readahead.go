@@ -1,0 +1,92 @@
+package provider
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+)
+
+const (
+	// maxAhead is how many chunks one fault of a sequential reader brings in.
+	maxAhead = 16
+	// maxUnmapped is how many of those may wait between reading and mapping.
+	maxUnmapped = 2
+)
+
+type chunkBuffer [chunkPages * pageSize]byte
+
+var chunkBuffers = sync.Pool{New: func() any { return new(chunkBuffer) }}
+
+// A readAhead has chunks read on one CPU while earlier ones are mapped on another, which takes longer.
+type readAhead struct {
+	*dataspace
+	changes uint64 // the file's, before the first read
+	read    chan readChunk
+	stop    chan struct{}
+}
+
+type readChunk struct {
+	page   uint64
+	buffer *chunkBuffer
+	length int
+}
+
+// readAhead begins at a chunk's first page, and goes further each time. It needs the file's lock, and may return nil.
+func (d *dataspace) readAhead(first uint64) *readAhead {
+	d.ahead = min(2*d.ahead+1, maxAhead, uint64(d.file.provider.budget)/chunkPages/4)
+	end := min(first+d.ahead*chunkPages, d.end, (d.file.size+pageSize-1)/pageSize)
+	if first < d.first || end <= first+chunkPages || d.replica.chunk(first/chunkPages).present != 0 {
+		return nil
+	}
+	if d.file.each(dsproto.Span{Start: first * pageSize, End: end * pageSize}, (*chunk).writeBack) != nil || d.ended {
+		return nil
+	}
+	a := &readAhead{d, d.file.changes, make(chan readChunk, maxUnmapped), make(chan struct{})}
+	go a.readAll(first, end)
+	return a
+}
+
+// readAll stops at any failure, which only a touch of that page may report.
+func (a *readAhead) readAll(first, end uint64) {
+	defer close(a.read)
+	var waiter ipc.Waiter // Linux would often leave both on one CPU
+	defer waiter.Leave()
+	for page, isWhole := first, true; page < end && isWhole; page += chunkPages {
+		waiter.Stay()
+		next := readChunk{page: page, buffer: chunkBuffers.Get().(*chunkBuffer)}
+		a.transferring.Lock()
+		data, _ := a.dataspace.read(page, min(page+chunkPages, end))
+		next.length = copy(next.buffer[:], data)
+		a.transferring.Unlock()
+		isWhole = next.length == len(next.buffer)
+		select {
+		case a.read <- next:
+		case <-a.stop:
+			return
+		}
+	}
+}
+
+var errOutdated = errors.New("what was read ahead is of no use any more")
+
+// mapAll reports whether it has mapped the first page.
+func (a *readAhead) mapAll() (hasMapped bool) {
+	defer close(a.stop)
+	_ = a.file.provider.makeRoom(int(a.ahead) * chunkPages / 4) // while the first chunk is read; a failure comes again below
+	for next := range a.read {
+		err := a.withRoom(func() error {
+			c := a.replica.chunk(next.page / chunkPages)
+			if a.file.changes != a.changes || c.present != 0 || next.length == 0 {
+				return errOutdated
+			}
+			return a.mapPages(c, next.page, next.buffer[:next.length], false)
+		})
+		if chunkBuffers.Put(next.buffer); err != nil {
+			break
+		}
+		hasMapped = true
+	}
+	return hasMapped
+}
