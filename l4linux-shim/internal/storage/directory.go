@@ -19,6 +19,8 @@ const (
 	maxOpenFiles = 128
 	// writeBehindSize is an append that is worth sending to the disk before its sync.
 	writeBehindSize = 256 << 10
+	// ampleSpace is what a disk must have free for nobody to wait until a removal has freed more.
+	ampleSpace = 4 << 30
 )
 
 type directory struct {
@@ -26,6 +28,7 @@ type directory struct {
 	appends func() bool
 	drafts  drafts
 	answers atomic.Uint64
+	freeing sync.Mutex // held until the files of the last removal are closed
 
 	mu   sync.Mutex
 	open *simplelru.LRU[string, *sharedFile]
@@ -160,8 +163,19 @@ func (d *directory) Settle(name string, offset int64) error {
 	return cmp.Or(file.Sync(), d.files.SyncDir("."))
 }
 
+// Remove holds files open on a local disk, whose blocks and pages are then freed in the background, as they are closed.
 func (d *directory) Remove(names []string) (failure error) {
+	var held []vfs.File
+	d.freeing.Lock()
+	defer func() { go d.free(held) }()
+	_, free := d.Space()
+	mayHold := free > ampleSpace && d.files.Kind() == vfs.Local
 	for _, name := range names {
+		if mayHold && len(held) < maxOpenFiles {
+			if file, err := d.files.Open(name, vfs.ReadOnly); err == nil {
+				held = append(held, file)
+			}
+		}
 		d.mu.Lock()
 		d.open.Remove(name) // or it would keep its room
 		d.mu.Unlock()
@@ -169,6 +183,13 @@ func (d *directory) Remove(names []string) (failure error) {
 		d.answers.Add(1)
 	}
 	return failure
+}
+
+func (d *directory) free(removed []vfs.File) {
+	defer d.freeing.Unlock()
+	for _, file := range removed {
+		_ = file.Close() // it was not written
+	}
 }
 
 func (d *directory) Space() (total, free uint64) {
@@ -193,6 +214,8 @@ func (d *directory) Moved() uint64 { return d.answers.Load() }
 func (d *directory) Lock(exclusive bool) error { return vfs.Lock(d.files, exclusive) }
 
 func (d *directory) Close() {
+	d.freeing.Lock()
+	defer d.freeing.Unlock()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.open.Purge()
