@@ -13,8 +13,8 @@ import (
 const (
 	// listedBlocks around one that was asked for get their locations listed.
 	listedBlocks = 1024
-	// A reader that goes through small files has those of the next containers listed too, up to so many blocks of each.
-	listedContainers, smallFileBlocks = 64, 16
+	// A reader that comes back to a group of containers has the first blocks of all of them listed.
+	groupContainers, smallFileBlocks = 64, 32
 	// maxNumbered bounds the segments that have a number.
 	maxNumbered = 16 << 10
 )
@@ -26,7 +26,7 @@ type locationList struct {
 	numbers   map[name]blockproto.Count
 	names     map[blockproto.Count]name
 	last      blockproto.Count
-	container blockproto.Container // of the last read
+	groups    [8]blockproto.Container // of the last reads, for several readers; plus one
 }
 
 // AttachLocations implements [service.Locating].
@@ -76,12 +76,17 @@ func (l *locationList) listAround(s *Store, asked blockproto.Extent) {
 	}
 	start := asked.Start - asked.Start%listedBlocks
 	l.list(s, blockproto.Extent{Container: asked.Container, Start: start, End: min(max(start+listedBlocks, asked.End), blockproto.MaxPosition)})
-	if step := asked.Container - l.container; asked.Start < smallFileBlocks && step > 0 && step <= 2*listedContainers {
-		for next := range blockproto.Container(listedContainers) {
-			l.list(s, blockproto.Extent{Container: asked.Container + 1 + next, End: smallFileBlocks})
-		}
+	if asked.Start >= smallFileBlocks {
+		return
 	}
-	l.container = asked.Container
+	group := asked.Container / groupContainers
+	if recent := &l.groups[int(group)%len(l.groups)]; *recent != group+1 {
+		*recent = group + 1
+		return
+	}
+	for next := range blockproto.Container(groupContainers) {
+		l.list(s, blockproto.Extent{Container: group*groupContainers + next, End: smallFileBlocks})
+	}
 }
 
 // list reports whether it has changed anything. It leaves out the blocks that are stored twice, since those are masked.
