@@ -80,7 +80,6 @@ func (g *gateway) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 }
 
 func (g *gateway) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	g.crew.call()                                                                // others need not wait for the disk
 	if err := g.call(fsproto.OpSync, nil, nil); !errors.Is(err, ipc.ErrDenied) { // a read-only mount has nothing to sync
 		return g.status(cmp.Or(err, g.droppedFrom(in.NodeId)), in.NodeId, "")
 	}

@@ -25,6 +25,8 @@ const (
 	bufferSize = fsproto.WindowSize + 2*fsproto.BlockSize
 	// bulk is the work, in bytes of replies, after which requests that are still queued get another worker.
 	bulk = fsproto.WindowSize
+	// aloneAfter is how many requests in a row show that one thread has the mount to itself.
+	aloneAfter = 64
 )
 
 // A crew serves the kernel's requests. As a rule one worker does it all, on one CPU with the fs
@@ -40,6 +42,8 @@ type crew struct {
 	working atomic.Int32
 	watched atomic.Bool   // a worker waits for the next request
 	taken   atomic.Uint64 // requests
+	caller  atomic.Uint32 // the last thread that has made one
+	since   atomic.Uint64 // its first request, counted as taken is
 	active  chan struct{} // wakes the foreman
 	resting atomic.Bool   // the foreman
 
@@ -159,7 +163,14 @@ func (w *worker) handle(r request) int {
 		default:
 		}
 	}
+	if thread := r.thread(); thread != 0 && w.caller.Swap(thread) != thread {
+		w.since.Store(w.taken.Load())
+	}
 	switch r.opcode() {
+	case opcodeFsync, opcodeFsyncDir:
+		if w.taken.Load()-w.since.Load() < aloneAfter { // others need not wait for the disk
+			w.call()
+		}
 	case opcodeInit:
 		var offer fuse.InitIn
 		_, _ = binary.Decode(w.request, binary.NativeEndian, &offer) // an older kernel's is shorter, and zeros follow
