@@ -37,12 +37,17 @@ var scratches = sync.Pool{New: func() any { return new(scratch) }}
 
 func (s *scratch) page() *Page { return (*Page)(s.data[:]) }
 
-// load lays out address and content, and returns the part that GCM takes as
-// associated data. For a plaintext block that is all of it, which makes it GMAC.
-func (s *scratch) load(at Address, content []byte) (associated, message []byte) {
+func (s *scratch) loadAddress(at Address) (associated []byte) {
 	binary.LittleEndian.PutUint64(s.data[0:], uint64(at.File))
 	binary.LittleEndian.PutUint64(s.data[8:], at.Index)
 	s.data[16], s.data[17] = at.Level, 0
+	return s.data[:addressSize]
+}
+
+// load lays out address and content, and returns the part that GCM takes as
+// associated data. For a plaintext block that is all of it, which makes it GMAC.
+func (s *scratch) load(at Address, content []byte) (associated, message []byte) {
+	s.loadAddress(at)
 	end := addressSize + copy(s.data[addressSize:], content[:blockproto.BlockSize])
 	if at.Plaintext {
 		s.data[17] = 1
@@ -56,8 +61,11 @@ func (k *Keys) Seal(out []byte, page *Page, at Address, generation Generation) L
 	s := scratches.Get().(*scratch)
 	defer scratches.Put(s)
 	_, _ = rand.Read(s.link.nonce()) // never fails
-	associated, message := s.load(at, page[:])
-	k.forFile(at.File, generation).Seal(message[:0], s.link.nonce(), message, associated)
+	associated, message := s.loadAddress(at), page[:]
+	if at.Plaintext {
+		associated, message = s.load(at, page[:])
+	}
+	k.forFile(at.File, generation).Seal(s.data[len(associated):len(associated)], s.link.nonce(), message, associated)
 	copy(out[:len(page)], s.data[addressSize:])
 	copy(s.link.tag(), s.data[addressSize+len(page):])
 	binary.LittleEndian.PutUint32(s.link[nonceSize+tagSize:], uint32(generation))

@@ -40,7 +40,7 @@ func (a *arena) keep(blocks []byte) []byte {
 		if cap(*a) == MemoryForResending { // the cache makes room for each block more, and would not for another arena
 			return slices.Clone(blocks)
 		}
-		*a = make([]byte, 0, min(max(8*cap(*a), 2*len(blocks)), MemoryForResending))
+		*a = make([]byte, 0, min(max(32*cap(*a), len(blocks)), MemoryForResending))
 	}
 	*a = append(*a, blocks...)
 	return (*a)[len(*a)-len(blocks):]
