@@ -128,3 +128,7 @@ func (r request) changedEntries() []entry {
 	}
 	return []entry{{r.node(), names[0]}}
 }
+
+func (r request) isLargeRead() bool {
+	return r.opcode() == opcodeRead && binary.NativeEndian.Uint32(r[headerSize+16:]) >= bulk
+}

@@ -134,7 +134,7 @@ func (w *worker) work() {
 		n, errno := w.device.move(unix.SYS_READ, w.request)
 		switch errno {
 		case 0:
-			if load >= bulk && int(w.working.Load()) < min(max(runtime.NumCPU()/2, 2), lanes) {
+			if load >= bulk && (runtime.NumCPU() >= 4 || request(w.request).isLargeRead()) && int(w.working.Load()) < min(max(runtime.NumCPU()/2, 2), lanes) {
 				w.call()
 				load = 0
 			}
