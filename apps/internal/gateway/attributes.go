@@ -39,7 +39,8 @@ func (g *gateway) answerAttr(id uint64, attr *fsproto.Attr, err error, out *fuse
 }
 
 func (g *gateway) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	if attr, known := g.foresight.attrOf(g.nodes.get(in.NodeId).file); known {
+	if attr, known := g.foresight.takeAttr(g.nodes.get(in.NodeId).file); known {
+		g.backlog.amend(&attr)
 		return g.answerAttr(in.NodeId, &attr, nil, out)
 	}
 	attr, err := g.stat(in.NodeId)

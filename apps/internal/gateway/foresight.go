@@ -9,14 +9,29 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A foresight answers what the kernel asks right after it has made or removed a name: for
-// the directory's attributes, and to store the times of the file that is gone.
+// A foresight answers what the kernel asks although it could know: for the attributes of a file that it
+// has just read or a directory that it has just changed, and to store the times of a file that is gone.
 //
-// It holds the directory until the next change of a name or of that directory, and the
-// file until the next change of any kind. The kernel makes no two changes to one directory at once.
+// It holds attributes until they are asked for, or until the next change of a name or of that file,
+// and the removed file until the next change of any kind.
 type foresight struct {
 	sync.Mutex
-	directory, removed fsproto.Attr // or zero
+	now       moment
+	validFrom moment // the last change that may concern any file
+	attrs     [2048]foreseenAttr
+	removed   fsproto.Attr // or zero
+}
+
+// A moment counts changes.
+type moment uint64
+
+type foreseenAttr struct {
+	fsproto.Attr
+	since moment
+}
+
+func (f *foresight) placeOf(file fsproto.FileNumber) *foreseenAttr {
+	return &f.attrs[uint64(file)%uint64(len(f.attrs))]
 }
 
 // changedBy returns the one file that a request changes, or else 0.
@@ -31,21 +46,42 @@ func changedBy(request ipc.Message) fsproto.FileNumber {
 func (f *foresight) forget(file fsproto.FileNumber) {
 	f.Lock()
 	defer f.Unlock()
-	if f.removed = (fsproto.Attr{}); file == 0 || file == f.directory.File {
-		f.directory = fsproto.Attr{}
+	f.now++
+	if f.removed = (fsproto.Attr{}); file == 0 {
+		f.validFrom = f.now
+	} else if kept := f.placeOf(file); kept.File == file {
+		*kept = foreseenAttr{}
 	}
 }
 
+func (f *foresight) moment() moment {
+	f.Lock()
+	defer f.Unlock()
+	return f.now
+}
+
+// keepListed takes what a call has returned that began at a moment.
+func (f *foresight) keepListed(pins fsproto.Pins, began moment) {
+	f.Lock()
+	defer f.Unlock()
+	for i := 0; i < len(pins) && f.now == began; i++ {
+		*f.placeOf(pins[i].Attr.File) = foreseenAttr{pins[i].Attr, began}
+	}
+}
+
+// keep needs no moment, since the kernel makes no two changes to one directory at once.
 func (f *foresight) keep(directory, removed fsproto.Attr) {
 	f.Lock()
 	defer f.Unlock()
-	f.directory, f.removed = directory, removed
+	*f.placeOf(directory.File), f.removed = foreseenAttr{directory, f.now}, removed
 }
 
-func (f *foresight) attrOf(directory fsproto.FileNumber) (fsproto.Attr, bool) {
+func (f *foresight) takeAttr(file fsproto.FileNumber) (fsproto.Attr, bool) {
 	f.Lock()
 	defer f.Unlock()
-	return f.directory, directory != 0 && f.directory.File == directory
+	kept := *f.placeOf(file)
+	*f.placeOf(file) = foreseenAttr{}
+	return kept.Attr, file != 0 && kept.File == file && kept.since >= f.validFrom
 }
 
 // setTimes reports whether a request only stores times that the kernel keeps itself, for a file that nobody can open again.

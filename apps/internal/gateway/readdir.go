@@ -71,7 +71,9 @@ func (g *gateway) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 	g.knowing.RLock()
 	defer g.knowing.RUnlock()
 	var pins fsproto.Pins
+	began := g.foresight.moment()
 	_ = g.call(fsproto.OpPin, &request, &pins) // a lookup then tells why
+	g.foresight.keepListed(pins, began)
 	for i := range pins {
 		if pins[i].Err == nil {
 			g.introduce(entry{in.NodeId, request.Names[i]}, &pins[i].Attr, replies[i])
