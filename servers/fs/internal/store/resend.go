@@ -4,6 +4,8 @@ import (
 	"crypto/sha256"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
@@ -41,6 +43,7 @@ func (a *arena) keep(blocks []byte) []byte {
 			return slices.Clone(blocks)
 		}
 		*a = make([]byte, 0, min(max(32*cap(*a), len(blocks)), MemoryForResending))
+		_ = unix.Madvise((*a)[:cap(*a)], unix.MADV_HUGEPAGE) // it only spares page faults
 	}
 	*a = append(*a, blocks...)
 	return (*a)[len(*a)-len(blocks):]
