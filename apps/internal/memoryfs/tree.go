@@ -51,6 +51,9 @@ func (n *node) introduce(out *fuse.EntryOut) fuse.Status {
 }
 
 func (n *node) resize(size uint64) {
+	if size > max(uint64(cap(n.Content)), 1<<20) { // memory that is not touched costs nothing, and copying would
+		n.Content = append(make([]byte, 0, min(16*size, size+1<<30)), n.Content...)
+	}
 	n.Content = append(n.Content[:min(size, n.Attr.Size)], make([]byte, size-min(size, n.Attr.Size))...)
 	n.Attr.Size, n.Attr.Blocks = size, (size+511)/512
 }
