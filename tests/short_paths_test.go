@@ -2,6 +2,7 @@ package tests
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -150,4 +151,18 @@ func TestReadingAheadNeverBringsAPageFromBeforeAWrite(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestACheckBesideAMountNoticesAFileThatOnlyDescriptorsStillHold(t *testing.T) {
+	m := mounted(t)
+	check(t, os.WriteFile(m.path("data"), model.Content(1, 1<<20), 0o600))
+	m.tfs(0, "put", "STORE", m.path("data"), "data")
+	m.tfs(0, "compact", "STORE")
+	m.tfs(0, "check", "STORE")
+	check(t, os.Remove(slices.MaxFunc(must(filepath.Glob(filepath.Join(m.Store, "*.seg"))), func(a, b string) int {
+		return cmp.Compare(must(os.Stat(a)).Size(), must(os.Stat(b)).Size())
+	})))
+	report, _ := m.tfs(4, "check", "STORE")
+	wantText(t, report, "(store): it has lost 1 of its files")
+	m.want("data", string(model.Content(1, 1<<20)))
 }

@@ -104,7 +104,22 @@ func examine(s *session) *examination {
 func (e *examination) conclude(g *globals) error {
 	e.checkSnapshots()
 	e.listStrangers()
+	if e.session.IsGuest() {
+		e.noteVanished()
+	}
 	return e.report(g)
+}
+
+// noteVanished is for a mounted volume, whose caches and descriptors go on showing what the store has lost.
+func (e *examination) noteVanished() {
+	var vanished blockproto.Count
+	if err := e.session.askStore(blockproto.OpVanished, nil, &vanished); !errors.Is(err, errEarlierStore) {
+		e.tally.Add(err)
+	}
+	if vanished > 0 {
+		e.Damaged = append(e.Damaged, damage{pathOf("(store)"), partStore, fmt.Sprintf(
+			"it has lost %d of its files while the volume was mounted; copy out what you need, then unmount and check again", vanished)})
+	}
 }
 
 func (e *examination) listStrangers() {

@@ -19,6 +19,7 @@ import (
 type part string
 
 const (
+	partStore     part = "store"
 	partKeySlots  part = "key slots"
 	partJournal   part = "journal"
 	partTables    part = "tables"

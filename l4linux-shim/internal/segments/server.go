@@ -249,6 +249,14 @@ func (v *server) Status() (status *blockproto.Status, err error) {
 	return status, err
 }
 
+func (v *server) Vanished() (count blockproto.Count, err error) {
+	err = v.with(func(s *Store) (err error) {
+		count, err = s.Vanished()
+		return err
+	})
+	return count, err
+}
+
 func (v *server) KeepTwice(containers blockproto.Containers) error {
 	return v.with(func(s *Store) error { return s.KeepTwice(containers) })
 }

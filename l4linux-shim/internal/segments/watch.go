@@ -1,6 +1,7 @@
 package segments
 
 import (
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -117,4 +118,27 @@ func (s *Store) showMachines() {
 	s.view.Lock()
 	defer s.view.Unlock()
 	s.shownMachines = s.machines
+}
+
+// Vanished is [blockproto.OpVanished].
+func (s *Store) Vanished() (count blockproto.Count, err error) {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	now, err := list(s.storage)
+	for _, known := range s.segments {
+		size, isListed := now.sizes[known.name]
+		wasThere := s.listed[known.name] != nil || s.isOfSession(known.name) && known.slots > 0 && !s.isBeingWritten(known)
+		if err != nil || !wasThere || known.deadSince != 0 || known.isMissing || isListed && (size >= known.slots || s.IsIncomplete) {
+			continue
+		}
+		if err = s.checkMissed(known.name); errors.Is(err, errMovedOn) {
+			return 0, nil
+		}
+		count++
+	}
+	return count, err
+}
+
+func (w *writer) isBeingWritten(known *segment) bool {
+	return slices.ContainsFunc(append([]*stream{&w.streams[0], &w.streams[1]}, w.full...), func(st *stream) bool { return st.segment == known && st.synced < st.slots })
 }

@@ -36,6 +36,7 @@ type Store interface {
 	Held(first blockproto.Snapshot) (*blockproto.Held, error)
 	KeepTwice(containers blockproto.Containers) error
 	Compact(request *blockproto.Compaction) (*blockproto.Advice, error)
+	Vanished() (blockproto.Count, error)
 	Strangers() (*blockproto.Strangers, error)
 	Space() (*blockproto.Space, error)
 	Counters() *blockproto.Counters
@@ -141,6 +142,9 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 		return nil, store.Freeze(op == blockproto.OpFreeze)
 	case blockproto.OpStrangers:
 		return store.Strangers()
+	case blockproto.OpVanished:
+		vanished, err := store.Vanished()
+		return &vanished, err
 	case blockproto.OpSpace:
 		return store.Space()
 	case blockproto.OpCounters:

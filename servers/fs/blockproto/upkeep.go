@@ -15,6 +15,8 @@ const (
 	// OpCompact plans one round of freeing space, which the next checkpoint carries out. The caller has
 	// the fs server make that, and calls again, until the answer wants none. Compaction → Advice.
 	OpCompact = 24 | ipc.NeedsWrite
+	// OpVanished counts the needed files that have gone or shrunk since the opening, unless another machine has moved on. Empty → Count.
+	OpVanished = 33 | ipc.NeedsRead
 )
 
 // A Status is only ever shown.

@@ -124,7 +124,7 @@ func (d *directReader) keep(file segmentFile, closings int) bool {
 }
 
 // ReadPassing is [Store.Read] that tries to do without the block server first, and calls use again if that has
-// found a block that is not authentic. It may succeed where the store has lost a file, so it is not for a check.
+// found a block that is not authentic. It may succeed where the store has lost a file.
 func (s *Store) ReadPassing(from blockproto.Source, extents blockproto.Extents, use func(ipc.Window) (isAuthentic bool)) error {
 	if from == (blockproto.Source{}) && !s.AlwaysAsks && s.readDirectly(extents, use) {
 		return nil
