@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"sync"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -28,6 +29,7 @@ type moment uint64
 type foreseenAttr struct {
 	fsproto.Attr
 	since moment
+	at    time.Time
 }
 
 func (f *foresight) placeOf(file fsproto.FileNumber) *foreseenAttr {
@@ -64,8 +66,8 @@ func (f *foresight) moment() moment {
 func (f *foresight) keepListed(pins fsproto.Pins, began moment) {
 	f.Lock()
 	defer f.Unlock()
-	for i := 0; i < len(pins) && f.now == began; i++ {
-		*f.placeOf(pins[i].Attr.File) = foreseenAttr{pins[i].Attr, began}
+	for i, now := 0, time.Now(); i < len(pins) && f.now == began; i++ {
+		*f.placeOf(pins[i].Attr.File) = foreseenAttr{pins[i].Attr, began, now}
 	}
 }
 
@@ -73,7 +75,7 @@ func (f *foresight) keepListed(pins fsproto.Pins, began moment) {
 func (f *foresight) keep(directory, removed fsproto.Attr) {
 	f.Lock()
 	defer f.Unlock()
-	*f.placeOf(directory.File), f.removed = foreseenAttr{directory, f.now}, removed
+	*f.placeOf(directory.File), f.removed = foreseenAttr{directory, f.now, time.Now()}, removed
 }
 
 func (f *foresight) takeAttr(file fsproto.FileNumber) (fsproto.Attr, bool) {
@@ -81,7 +83,7 @@ func (f *foresight) takeAttr(file fsproto.FileNumber) (fsproto.Attr, bool) {
 	defer f.Unlock()
 	kept := *f.placeOf(file)
 	*f.placeOf(file) = foreseenAttr{}
-	return kept.Attr, file != 0 && kept.File == file && kept.since >= f.validFrom
+	return kept.Attr, file != 0 && kept.File == file && kept.since >= f.validFrom && time.Since(kept.at) < validity
 }
 
 // setTimes reports whether a request only stores times that the kernel keeps itself, for a file that nobody can open again.

@@ -24,11 +24,12 @@ const (
 )
 
 type directory struct {
-	files   vfs.FS
-	appends func() bool
-	drafts  drafts
-	answers atomic.Uint64
-	freeing sync.Mutex // held until the files of the last removal are closed
+	files     vfs.FS
+	appends   func() bool
+	drafts    drafts
+	answers   atomic.Uint64
+	hasFailed atomic.Bool // in a write, perhaps at a quota that its free space does not show
+	freeing   sync.Mutex  // held until the files of the last removal are closed
 
 	mu   sync.Mutex
 	open *simplelru.LRU[string, *sharedFile]
@@ -145,10 +146,20 @@ func (d *directory) Create(name string) (Writer, error) {
 		}), nil
 	}
 	file, err := d.files.Open(name, vfs.CreateNew)
-	if err != nil {
+	if d.noteFailure(err) != nil {
 		return nil, err
 	}
-	return &fileWriter{files: d.files, file: file}, nil
+	return &fileWriter{in: d, file: file}, nil
+}
+
+// noteFailure returns once all that was removed is free, for the next attempt.
+func (d *directory) noteFailure(err error) error {
+	if err != nil {
+		d.freeing.Lock()
+		defer d.freeing.Unlock()
+		d.hasFailed.Store(true)
+	}
+	return err
 }
 
 func (d *directory) Appends() bool { return d.appends() }
@@ -169,7 +180,7 @@ func (d *directory) Remove(names []string) (failure error) {
 	d.freeing.Lock()
 	defer func() { go d.free(held) }()
 	_, free := d.Space()
-	mayHold := free > ampleSpace && d.files.Kind() == vfs.Local
+	mayHold := free > ampleSpace && !d.hasFailed.Load() && d.files.Kind() == vfs.Local
 	for _, name := range names {
 		if mayHold && len(held) < maxOpenFiles {
 			if file, err := d.files.Open(name, vfs.ReadOnly); err == nil {
@@ -222,7 +233,7 @@ func (d *directory) Close() {
 }
 
 type fileWriter struct {
-	files   vfs.FS
+	in      *directory
 	file    vfs.File
 	size    int64
 	isNamed bool // durably
@@ -234,13 +245,13 @@ func (w *fileWriter) Append(data []byte) (int, error) {
 		w.file.WriteBehind(w.size, int64(n))
 	}
 	w.size += int64(n)
-	return n, err
+	return n, w.in.noteFailure(err)
 }
 
 func (w *fileWriter) Sync() error {
 	err := w.file.Sync()
 	if err == nil && !w.isNamed {
-		err, w.isNamed = w.files.SyncDir("."), true
+		err, w.isNamed = w.in.files.SyncDir("."), true
 	}
 	return err
 }

@@ -25,7 +25,8 @@ type dataspace struct {
 	hangUp   func()
 	ended    bool
 
-	transferring sync.Mutex // taken after the file's lock, or alone
+	turn         sync.Mutex // keeps a fault from waiting for a sync with the file locked
+	transferring sync.Mutex // guards the window
 	window       ipc.Window // nil once it has ended
 
 	replica *replica     // from OpJoin on
@@ -79,6 +80,8 @@ func (d *dataspace) Invoke(call *ipc.Call) (ipc.Message, error) {
 		if err := d.locked(d.writeBack); err != nil || !d.writable {
 			return nil, err
 		}
+		d.turn.Lock()
+		defer d.turn.Unlock()
 		return nil, d.backing.Call(fsproto.OpSync, nil, nil)
 	case dsproto.OpDetach:
 		return nil, d.locked(d.detach)
@@ -226,7 +229,7 @@ func (d *dataspace) leave() {
 	d.window.Close()
 	d.window = nil
 	if d.transferring.Unlock(); d.reader != nil {
-		d.reader.interrupt()
+		d.reader.hangUp()
 	}
 	if d.end != 0 {
 		d.faults.Wake(d.addresses(d.first, d.end))

@@ -18,6 +18,9 @@ func (d *dataspace) fault(fault *dsproto.Fault) (ipc.Message, error) {
 		} else {
 			ahead = d.readAhead(page)
 		}
+		if d.ended { // by writing back
+			return errEnded
+		}
 		if ahead != nil {
 			return nil
 		}

@@ -6,7 +6,7 @@
 // The provider keeps the replicas coherent: a page is either clean in any number of
 // them or dirty in one.
 //
-// Locks are taken in the order file, provider.
+// Locks are taken in the order of a dataspace's turn, the file, the dataspace's window, the provider.
 package provider
 
 import (
@@ -25,7 +25,8 @@ const (
 
 // A Provider bounds the pages of all replicas together.
 type Provider struct {
-	budget int
+	budget     int
+	readAheads chan struct{} // one for each that is under way
 
 	mu       sync.Mutex
 	resident int
@@ -35,7 +36,9 @@ type Provider struct {
 }
 
 // New returns a provider that keeps about the given number of bytes mapped.
-func New(bytes uint64) *Provider { return &Provider{budget: max(int(bytes/pageSize), minBudget)} }
+func New(bytes uint64) *Provider {
+	return &Provider{budget: max(int(bytes/pageSize), minBudget), readAheads: make(chan struct{}, maxReadAheads)}
+}
 
 // Invoke implements [ipc.Object].
 func (p *Provider) Invoke(call *ipc.Call) (ipc.Message, error) {

@@ -3,6 +3,7 @@ package provider
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
@@ -13,6 +14,8 @@ const (
 	maxAhead = 16
 	// maxUnmapped is how many of those may wait between reading and mapping.
 	maxUnmapped = 2
+	// maxReadAheads bounds the memory of those chunks. Further readers get one chunk for each fault.
+	maxReadAheads = 8
 )
 
 type chunkBuffer [chunkPages * pageSize]byte
@@ -22,9 +25,9 @@ var chunkBuffers = sync.Pool{New: func() any { return new(chunkBuffer) }}
 // A readAhead has chunks read on one CPU while earlier ones are mapped on another, which takes longer.
 type readAhead struct {
 	*dataspace
-	changes uint64 // the file's, before the first read
-	read    chan readChunk
-	stop    chan struct{}
+	changes   uint64 // the file's, before the first read
+	read      chan readChunk
+	isStopped atomic.Bool
 }
 
 type readChunk struct {
@@ -43,7 +46,12 @@ func (d *dataspace) readAhead(first uint64) *readAhead {
 	if d.file.each(dsproto.Span{Start: first * pageSize, End: end * pageSize}, (*chunk).writeBack) != nil || d.ended {
 		return nil
 	}
-	a := &readAhead{d, d.file.changes, make(chan readChunk, maxUnmapped), make(chan struct{})}
+	select {
+	case d.file.provider.readAheads <- struct{}{}:
+	default:
+		return nil
+	}
+	a := &readAhead{dataspace: d, changes: d.file.changes, read: make(chan readChunk, maxUnmapped)}
 	go a.readAll(first, end)
 	return a
 }
@@ -53,7 +61,7 @@ func (a *readAhead) readAll(first, end uint64) {
 	defer close(a.read)
 	var waiter ipc.Waiter // Linux would often leave both on one CPU
 	defer waiter.Leave()
-	for page, isWhole := first, true; page < end && isWhole; page += chunkPages {
+	for page, isWhole := first, true; page < end && isWhole && !a.isStopped.Load(); page += chunkPages {
 		waiter.Stay()
 		next := readChunk{page: page, buffer: chunkBuffers.Get().(*chunkBuffer)}
 		a.transferring.Lock()
@@ -61,11 +69,7 @@ func (a *readAhead) readAll(first, end uint64) {
 		next.length = copy(next.buffer[:], data)
 		a.transferring.Unlock()
 		isWhole = next.length == len(next.buffer)
-		select {
-		case a.read <- next:
-		case <-a.stop:
-			return
-		}
+		a.read <- next
 	}
 }
 
@@ -73,7 +77,7 @@ var errOutdated = errors.New("what was read ahead is of no use any more")
 
 // mapAll reports whether it has mapped the first page.
 func (a *readAhead) mapAll() (hasMapped bool) {
-	defer close(a.stop)
+	defer a.end()
 	_ = a.file.provider.makeRoom(int(a.ahead) * chunkPages / 4) // while the first chunk is read; a failure comes again below
 	for next := range a.read {
 		err := a.withRoom(func() error {
@@ -89,4 +93,12 @@ func (a *readAhead) mapAll() (hasMapped bool) {
 		hasMapped = true
 	}
 	return hasMapped
+}
+
+func (a *readAhead) end() {
+	a.isStopped.Store(true)
+	for unused := range a.read {
+		chunkBuffers.Put(unused.buffer)
+	}
+	<-a.file.provider.readAheads
 }

@@ -15,7 +15,7 @@ import (
 // A faultReader takes a dataspace's faults from the kernel, so that only those that fail reach the region mapper.
 type faultReader struct {
 	*dataspace
-	stop   ipc.FD // an eventfd, which the dataspace signals as it ends, and closes once the reader is closed
+	client ipc.FD // a copy of the capability, which shows when that has ended
 	hangUp func()
 	closed chan struct{}
 }
@@ -23,17 +23,15 @@ type faultReader struct {
 func (d *dataspace) openFaults(call *ipc.Call) (ipc.Message, error) {
 	r := &faultReader{dataspace: d, closed: make(chan struct{})}
 	granted := ipc.FD(-1)
-	return &granted, d.locked(func() error {
+	return &granted, d.locked(func() (err error) {
 		if d.reader != nil {
 			return syscall.EEXIST
 		}
-		stop, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
-		if err != nil {
+		if granted, r.hangUp, err = call.Grant(r, ipc.Read); err != nil {
 			return err
 		}
-		r.stop = ipc.FD(stop)
-		if granted, r.hangUp, err = call.Grant(r, ipc.Read); err != nil {
-			r.stop.Close()
+		if r.client, err = granted.Dup(); err != nil {
+			granted.Close()
 			return err
 		}
 		d.reader = r
@@ -62,7 +60,7 @@ func (r *faultReader) Invoke(call *ipc.Call) (ipc.Message, error) {
 }
 
 func (r *faultReader) serve(faults uffd.FD, origin uint64) (ipc.Message, error) {
-	watched := []unix.PollFd{{Fd: int32(faults), Events: unix.POLLIN}, {Fd: int32(r.stop), Events: unix.POLLIN}}
+	watched := []unix.PollFd{{Fd: int32(faults), Events: unix.POLLIN}, {Fd: int32(r.client), Events: unix.POLLRDHUP}}
 	var waiter ipc.Waiter
 	defer waiter.Leave()
 	for {
@@ -79,7 +77,9 @@ func (r *faultReader) serve(faults uffd.FD, origin uint64) (ipc.Message, error) 
 		waiter.Stay()
 		fault, began := dsproto.Fault{Offset: (taken.Address - origin) &^ (pageSize - 1), Write: taken.Write}, stage.Begin()
 		faultBegins(r)
+		r.turn.Lock()
 		_, err = r.fault(&fault)
+		r.turn.Unlock()
 		faultEnds(r)
 		if stage.Fault.End(began); err != nil {
 			return &dsproto.Failure{Offset: fault.Offset, Err: err}, nil
@@ -89,14 +89,9 @@ func (r *faultReader) serve(faults uffd.FD, origin uint64) (ipc.Message, error) 
 
 func (r *faultReader) Close() { close(r.closed) }
 
-func (r *faultReader) interrupt() {
-	_, _ = unix.Write(int(r.stop), []byte{1, 0, 0, 0, 0, 0, 0, 0}) // an eventfd has room for that
-	r.hangUp()
-}
-
 func (r *faultReader) await() {
 	<-r.closed
-	r.stop.Close()
+	r.client.Close()
 }
 
 // These do nothing. They give 'tfs trace' a place for its probes.
