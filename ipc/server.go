@@ -164,7 +164,7 @@ func (e *endpoint) dispatch(call *Call) (Message, error) {
 	return e.object.Invoke(call)
 }
 
-var errLacksRight = fmt.Errorf("%w: the capability lacks the right to do this", ErrDenied)
+var errLacksRight = fmt.Errorf("%w: the capability lacks the right to do this; to write, an app needs --grant PATH:rw", ErrDenied)
 
 func (e *endpoint) narrow(request *deriveRequest) (Message, error) {
 	if !e.rights.Has(request.rights) || request.selector != "" && !e.rights.Has(Read) { // naming a part tells whether it exists

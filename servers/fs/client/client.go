@@ -13,9 +13,6 @@ package client
 
 import (
 	"io/fs"
-	"path"
-	"slices"
-	"strings"
 	"sync"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -52,20 +49,6 @@ type connection struct {
 
 	mu     sync.Mutex // guards the window and its content
 	window ipc.Window
-}
-
-// Grants lists the directories that this task was granted and has not yet taken.
-func Grants() []string {
-	return slices.DeleteFunc(ipc.InheritedNames(), func(name string) bool { return !strings.HasPrefix(name, "/") })
-}
-
-// Granted takes the directory that this task was granted at a path of the volume.
-func Granted(grant string) (*Dir, error) {
-	server, err := ipc.Inherited(path.Join("/", grant))
-	if err != nil {
-		return nil, err
-	}
-	return New(server, nil), nil
 }
 
 // New takes over a directory capability. Files are mapped through mapper, or

@@ -233,7 +233,7 @@ func (s *session) place(place fsproto.Place, purpose intent) (volume.Place, erro
 func (s *session) open(r *fsproto.OpenRequest, rights ipc.Rights) (ipc.Message, error) {
 	purpose := intent(r.Flags&fsproto.OpenChanges != 0)
 	if purpose == toChange && !rights.Has(ipc.Write) {
-		return nil, fmt.Errorf("%w: the capability is read-only", ipc.ErrDenied)
+		return nil, fmt.Errorf("%w: the capability is read-only; to write, an app needs --grant PATH:rw", ipc.ErrDenied)
 	}
 	if len(s.handles) > fsproto.MaxHandles { // the top does not count
 		return nil, fmt.Errorf("%w: a capability can have at most %d files open", syscall.EMFILE, fsproto.MaxHandles)

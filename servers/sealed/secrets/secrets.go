@@ -7,6 +7,8 @@
 package secrets
 
 import (
+	"fmt"
+
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/measure"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
@@ -28,7 +30,7 @@ type Sealer struct{ sealed *ipc.Cap }
 func Granted() (*Sealer, error) {
 	sealed, err := ipc.Inherited(CapabilityName)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w; secrets need the flag --secrets of 'tfs run', and can be taken once", err)
 	}
 	return &Sealer{sealed}, nil
 }
