@@ -79,6 +79,9 @@ const (
 	// Programs lets a task start those that it is shown, in its own sandbox, and lets them use KVM.
 	// The memory quota then holds for each process alone, and only roughly.
 	Programs
+	// POSIX leaves a task in its new namespaces with the host's files, no filter, and the privileges
+	// to confine itself. It is for the one program that package posix names.
+	POSIX
 )
 
 // SystemCallsFlag makes the supervisor's binary read a marshalled [Task], print the

@@ -57,6 +57,9 @@ type taskTable struct {
 	Memory          string           `toml:"memory"`
 	Descriptors     uint32           `toml:"descriptors"`
 	StopTimeout     string           `toml:"stop_timeout"`
+	POSIX           bool             `toml:"posix"`
+	Binds           []bindTable      `toml:"binds"`
+	Workdir         string           `toml:"workdir"`
 }
 
 type grantTable struct {
@@ -64,6 +67,11 @@ type grantTable struct {
 	Path       string `toml:"path"`
 	Rights     string `toml:"rights"`
 	Name       string `toml:"name"`
+}
+
+type bindTable struct {
+	Host   string `toml:"host"`
+	Rights string `toml:"rights"`
 }
 
 type directoryTable struct {

@@ -51,7 +51,7 @@ func (r *resolver) add(table *taskTable) {
 	if !validName.MatchString(table.Name) {
 		r.refuse("name", table.Name, "a task needs a name of up to 64 letters, digits, dots, dashes and underscores")
 	}
-	if slices.ContainsFunc(r.tasks, func(t Task) bool { return t.Name == table.Name }) {
+	if r.isNamed(table.Name) {
 		r.refuse("name", table.Name, "an earlier task has this name")
 	}
 	if r.provided(table.Provides) {
@@ -68,7 +68,18 @@ func (r *resolver) add(table *taskTable) {
 	}
 	r.setQuotas(&task, table)
 	r.setInheritance(&task, table)
-	r.tasks = append(r.tasks, task)
+	switch {
+	case table.POSIX:
+		r.addPOSIX(task.Task, table)
+	case len(table.Binds) > 0 || table.Workdir != "":
+		r.refuse("name", table.Name, "only a task with 'posix = true' has binds or a workdir")
+	default:
+		r.tasks = append(r.tasks, task)
+	}
+}
+
+func (r *resolver) isNamed(name string) bool {
+	return slices.ContainsFunc(r.tasks, func(t Task) bool { return t.Name == name })
 }
 
 func (r *resolver) provided(service string) bool {

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/internal/filter"
 )
 
 // staging is where the new root is put together. Any directory that is sure to
@@ -84,11 +85,18 @@ func attach(tree int, target string) error {
 	return unix.MoveMount(tree, "", unix.AT_FDCWD, target, unix.MOVE_MOUNT_F_EMPTY_PATH)
 }
 
-// restrict gives up every privilege for good.
+// restrict gives up every privilege for good, unless the task confines itself.
 func restrict(task *control.Task, execKey uint64) error {
 	// From Linux 5.14 these counts start at zero in a user namespace. Root is exempt from the first.
 	if err := errors.Join(lowerLimit(unix.RLIMIT_NPROC, maxThreads), lowerLimit(unix.RLIMIT_SIGPENDING, maxQueuedSignals)); err != nil {
 		return err
+	}
+	if task.Allow&control.POSIX != 0 {
+		// RLIMIT_CORE does not stop a dump into a pipe, and the programs that this task starts can be read.
+		if err := os.WriteFile("/proc/self/coredump_filter", []byte("0"), 0); !errors.Is(err, os.ErrNotExist) {
+			return err
+		}
+		return nil
 	}
 	if err := applyLandlock(task); err != nil {
 		return fmt.Errorf("applying Landlock: %w", err)
@@ -96,7 +104,7 @@ func restrict(task *control.Task, execKey uint64) error {
 	if err := dropCapabilities(); err != nil {
 		return fmt.Errorf("dropping Linux capabilities: %w", err)
 	}
-	if err := installFilter(task, execKey); err != nil {
+	if err := filter.Install(rulesFor(task, execKey), unix.EPERM, 0); err != nil {
 		return fmt.Errorf("installing the system call filter: %w", err)
 	}
 	return nil

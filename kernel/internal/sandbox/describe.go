@@ -1,11 +1,11 @@
 package sandbox
 
 import (
-	"fmt"
 	"io"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/internal/filter"
 )
 
 // Describe answers [control.SystemCallsFlag] from the rules that the filter is made of.
@@ -18,10 +18,6 @@ func Describe(in io.Reader, out io.Writer) error {
 	if err := ipc.Unmarshal(marshalled, &task); err != nil {
 		return err
 	}
-	for _, r := range rulesFor(&task, 0) {
-		for _, name := range r.names {
-			fmt.Fprintln(out, name, r.when == nil)
-		}
-	}
+	filter.Describe(rulesFor(&task, 0), out)
 	return nil
 }

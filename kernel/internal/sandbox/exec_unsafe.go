@@ -7,16 +7,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// setFilter puts the calling thread under a seccomp filter.
-func setFilter(filter []unix.SockFilter) error {
-	program := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
-	_, _, errno := unix.RawSyscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, 0, uintptr(unsafe.Pointer(&program)))
-	if errno != 0 {
-		return errno
-	}
-	return nil
-}
-
 // execImage returns only if it fails.
 func execImage(args, env []string, execKey uint64) error {
 	argv, err := syscall.SlicePtrFromStrings(args)

@@ -10,13 +10,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/internal/filter"
 )
 
 const testKey = 0x1122334455667788
 
 // filterFor runs a task's real filter in an interpreter. The tests in tests/ run it in Linux.
 func filterFor(t *testing.T, task control.Task) (allows func(number uint64, args ...uint64) bool) {
-	program, err := compile(rulesFor(&task, testKey))
+	program, err := filter.Compile(rulesFor(&task, testKey), unix.EPERM)
 	if err != nil {
 		t.Fatal(err)
 	}

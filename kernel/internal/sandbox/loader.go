@@ -54,7 +54,7 @@ func load(channel io.Reader) error {
 		return err
 	}
 	task := &p.task
-	if p.confine {
+	if p.confine && task.Allow&control.POSIX == 0 {
 		if err := enterEmptyRoot(task); err != nil {
 			return err
 		}
@@ -84,7 +84,7 @@ func load(channel io.Reader) error {
 	err = execImage(append([]string{filepath.Base(task.Binary)}, task.Args...), task.Env, execKey)
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOEXEC) {
 		return fmt.Errorf("%s is not a static executable for this machine, and a task sees no libraries "+
-			"or interpreters; build Go programs with CGO_ENABLED=0", task.Binary)
+			"or interpreters.\n  Run it with --posix, or build a Go program with CGO_ENABLED=0", task.Binary)
 	}
 	return fmt.Errorf("executing %s: %w", task.Binary, err)
 }

@@ -64,6 +64,11 @@ func Spawn(task control.Task, image *Image, log io.Writer, confine bool) (*exec.
 	if task.Allow&control.Network != 0 {
 		cmd.SysProcAttr.Cloneflags &^= unix.CLONE_NEWNET
 	}
+	if task.Allow&control.POSIX != 0 && confine {
+		// Its user keeps their number, and so needs these to last through exec.
+		cmd.SysProcAttr.UidMappings[0].ContainerID, cmd.SysProcAttr.GidMappings[0].ContainerID = os.Geteuid(), os.Getegid()
+		cmd.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_SYS_ADMIN, unix.CAP_SETPCAP, unix.CAP_SYS_PTRACE}
+	}
 	if cmd.Stdout, cmd.Stderr = log, log; task.Streams {
 		cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 	}

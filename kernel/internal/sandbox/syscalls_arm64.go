@@ -1,7 +1,9 @@
 package sandbox
 
+import "github.com/trustedfs/trustedfs/kernel/internal/filter"
+
 const fstatatName = "fstatat"
 
-var thisArchitecture = always()
+var thisArchitecture = filter.Always()
 
-var olderFileCalls = always()
+var olderFileCalls = filter.Always()

@@ -1,0 +1,78 @@
+package posixinit
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/kernel/internal/posixinit/plan"
+)
+
+// mountedVolumes returns the host's mounts of volumes, through which a bind would lead past the grants.
+func mountedVolumes() (points []string) {
+	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
+	for line := range strings.Lines(contentOf("/proc/self/mounts")) {
+		if fields := strings.Split(line, " "); len(fields) > 2 && fields[2] == "fuse."+subtype {
+			points = append(points, unescape.Replace(fields[1]))
+		}
+	}
+	return points
+}
+
+// show adds a host path to the view, without what is hidden inside it.
+func (v *view) show(host, target string, isWritable bool) error {
+	source, err := filepath.EvalSymlinks(host)
+	if err != nil {
+		return err
+	}
+	inView := func(host string) string { return path.Join(target, host[len(source):]) }
+	if err := v.bind(source, target, isWritable); err != nil {
+		return err
+	}
+	bound := map[string]bool{source: true}
+	for _, hidden := range v.hiddenInside(source) {
+		info, err := os.Lstat(hidden) // a mount may refuse even that
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
+		// A mount point cannot be renamed, so the program cannot put something of its own in the hidden path's place.
+		for end := len(source) + 1; isWritable && end < len(hidden); end++ {
+			if above := hidden[:end]; hidden[end] == '/' && !bound[above] {
+				if bound[above] = true; v.bind(above, inView(above), true) != nil {
+					return fmt.Errorf("%s cannot be kept in its place", hidden)
+				}
+			}
+		}
+		if err := v.cover(inView(hidden), err != nil || info.IsDir()); err != nil {
+			return fmt.Errorf("hiding %s: %w", hidden, err)
+		}
+	}
+	return nil
+}
+
+func (v *view) bind(source, target string, isWritable bool) error {
+	tree, err := copyOfHost(source, map[bool]uint64{true: noDevice, false: noDevice | readOnly}[isWritable])
+	if err != nil {
+		return err
+	}
+	defer unix.Close(tree)
+	return v.attach(tree, target)
+}
+
+// hiddenInside leaves out what lies inside another hidden path.
+func (v *view) hiddenInside(directory string) (found []string) {
+	for _, hidden := range slices.Sorted(slices.Values(v.Hidden)) {
+		isCovered := slices.ContainsFunc(found, func(above string) bool { return plan.Within(hidden, above) })
+		if hidden != directory && plan.Within(hidden, directory) && !isCovered {
+			found = append(found, hidden)
+		}
+	}
+	return found
+}

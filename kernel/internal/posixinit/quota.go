@@ -1,0 +1,155 @@
+package posixinit
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"runtime"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// An ordinary user has no cgroups, so the quota is kept by looking at what the processes hold.
+const (
+	shortestPause = 10 * time.Millisecond
+	longestPause  = 200 * time.Millisecond
+	// growthRate is about how many bytes a second one CPU can take.
+	growthRate = 4 << 30
+	// What the kernel holds for each of these, roughly.
+	threadCost = 32 << 10
+	inodeCost  = 1 << 10
+)
+
+// awaitExcess returns once the processes and their files in memory take more than the quota, or cannot be measured.
+// It looks more often the nearer they are to the quota, and less often while nothing changes.
+func (v *view) awaitExcess(quota uint64) error {
+	var before uint64
+	for pause := shortestPause; ; {
+		began := time.Now()
+		used, err := v.memoryUse(boundOfProcess)
+		if err == nil && used > quota {
+			used, err = v.memoryUse(shareOfProcess)
+		}
+		switch {
+		case err != nil:
+			return fmt.Errorf("its memory could not be measured: %w", err)
+		case used > quota:
+			return fmt.Errorf("it exceeded its memory quota of %d MiB", quota>>20)
+		case used == before:
+			pause *= 2
+		default:
+			pause = time.Duration(float64(quota-used) / growthRate / float64(runtime.NumCPU()) * float64(time.Second))
+		}
+		before, pause = used, min(max(pause, shortestPause), longestPause)
+		time.Sleep(max(pause, 4*time.Since(began)))
+	}
+}
+
+func (v *view) memoryUse(ofProcess func(process) uint64) (uint64, error) {
+	used, err := systemVMemory()
+	if err != nil {
+		return 0, err
+	}
+	for _, temporary := range v.temporaries {
+		var stat unix.Statfs_t
+		if err := unix.Fstatfs(temporary, &stat); err != nil {
+			return 0, err
+		}
+		used += (stat.Blocks-stat.Bfree)*uint64(stat.Bsize) + (stat.Files-stat.Ffree)*inodeCost
+	}
+	entries, err := os.ReadDir("/proc")
+	for _, entry := range entries {
+		if pid, notProcess := strconv.Atoi(entry.Name()); notProcess == nil && pid != 1 {
+			used += ofProcess(readProcess(pid))
+		}
+	}
+	return used, err
+}
+
+// systemVMemory sums the last two columns of the list of segments: what is resident, and what is swapped.
+func systemVMemory() (bytes uint64, err error) {
+	table, err := os.ReadFile("/proc/sysvipc/shm")
+	if errors.Is(err, fs.ErrNotExist) { // this kernel has none
+		return 0, nil
+	}
+	for line := range strings.Lines(string(table)) {
+		columns := strings.Fields(line)
+		for _, column := range columns[max(len(columns)-2, 0):] {
+			size, _ := strconv.ParseUint(column, 10, 64) // the heading counts nothing
+			bytes += size
+		}
+	}
+	return bytes, err
+}
+
+// A process is seen through one of its threads that still has its memory. One that has ended has no fields.
+type process struct {
+	pid    int
+	thread string // in /proc
+	status string
+}
+
+func readProcess(pid int) process {
+	p := process{pid: pid, thread: fmt.Sprint("/proc/", pid)}
+	if p.status = contentOf(p.thread + "/status"); strings.Contains(p.status, "\nVmPTE:") {
+		return p
+	}
+	threads, _ := os.ReadDir(p.thread + "/task") // a first thread that has exited shows no memory, though the others run on
+	for _, thread := range threads {
+		other := process{pid: pid, thread: p.thread + "/task/" + thread.Name()}
+		if other.status = contentOf(other.thread + "/status"); strings.Contains(other.status, "\nVmPTE:") {
+			return other
+		}
+	}
+	return p
+}
+
+func contentOf(name string) string {
+	content, _ := os.ReadFile(name) // empty once the process is gone
+	return string(content)
+}
+
+// field returns the number in a line of /proc such as "Threads: 2", in bytes if that is in kB.
+func field(text, key string) uint64 {
+	_, rest, _ := strings.Cut(text, "\n"+key+":")
+	line, _, _ := strings.Cut(rest, "\n")
+	digits, isKibibytes := strings.CutSuffix(strings.TrimSpace(line), " kB")
+	number, _ := strconv.ParseUint(digits, 10, 64)
+	if isKibibytes {
+		return number << 10
+	}
+	return number
+}
+
+func (p process) overhead() uint64 {
+	return field(p.status, "VmPTE") + field(p.status, "Threads")*threadCost
+}
+
+// boundOfProcess is quick, and counts a page once for each process that has it.
+func boundOfProcess(p process) uint64 {
+	return p.overhead() + field(p.status, "RssAnon") + field(p.status, "RssShmem") + field(p.status, "VmSwap")
+}
+
+// shareOfProcess divides each page among the processes that have it, as they do after a fork.
+func shareOfProcess(p process) uint64 {
+	const sameMemory = 1 // KCMP_VM
+	parent := uintptr(field(p.status, "PPid"))
+	if order, _, errno := unix.Syscall6(unix.SYS_KCMP, uintptr(p.pid), parent, sameMemory, 0, 0, 0); errno == 0 && order == 0 {
+		return field(p.status, "Threads") * threadCost // as between vfork and exec
+	}
+	sums, err := os.ReadFile(p.thread + "/smaps_rollup")
+	if err != nil {
+		return boundOfProcess(readProcess(p.pid)) // nothing if it has just ended
+	}
+	share := p.overhead() + field(string(sums), "Pss_Anon") + field(string(sums), "SwapPss")
+	if field(string(sums), "Pss_Shmem") > 0 { // shared anonymous mappings; files and segments are counted whole
+		for _, mapping := range strings.Split(contentOf(p.thread+"/smaps"), " /dev/zero (deleted)")[1:] {
+			share += field(mapping, "Pss")
+		}
+	}
+	return share
+}

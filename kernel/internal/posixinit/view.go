@@ -1,0 +1,153 @@
+package posixinit
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/kernel/internal/posixinit/plan"
+)
+
+// staging is where the view is put together. Nothing in it is needed from the host meanwhile.
+const staging = "/proc"
+
+// A view is the file tree that the program sees. It keeps its first failure, after which its steps do nothing.
+type view struct {
+	*plan.Plan
+	root int
+	err  error
+
+	inMemory    map[uint64]bool // the devices on which mount points may be made
+	frames      []int           // mounts that only hold others, and become read-only
+	temporaries []int           // mounts that the program can fill
+}
+
+func (v *view) step(what string, do func() error) {
+	if v.err != nil {
+		return
+	}
+	if err := do(); err != nil {
+		v.err = fmt.Errorf("%s: %w", what, err)
+	}
+}
+
+// enterView leaves the process with the view as its root.
+func enterView(p *plan.Plan) (*view, error) {
+	if err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_PRIVATE, ""); err != nil {
+		return nil, fmt.Errorf("changing mounts: %w; see 'tfs doctor', and if an earlier release has mounted the volume, mount it again", err)
+	}
+	unix.Umask(0)
+	v := &view{Plan: p, inMemory: map[uint64]bool{}}
+	v.Hidden = append(v.Hidden, mountedVolumes()...)
+	v.step("making the program's root", v.makeRoot)
+	v.addHostFiles()
+	for _, mount := range p.Mounts {
+		switch {
+		case mount.Source != "":
+			v.step("bind "+mount.Path, func() error { return v.show(mount.Source, mount.Path, mount.Writable) })
+		case mount.Path != "/":
+			v.step("grant "+mount.Path, func() error { return v.addGrant(mount) })
+		}
+	}
+	if p.HostProgram != "" {
+		v.step(p.HostProgram, func() error { return v.show(p.HostProgram, plan.ShownProgram(p.HostProgram), false) })
+	}
+	for _, frame := range v.frames {
+		v.step("making the program's root read-only", func() error {
+			return unix.MountSetattr(frame, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: readOnly})
+		})
+	}
+	v.step("entering the program's root", func() error {
+		return errors.Join(
+			unix.Fchdir(v.root),
+			unix.PivotRoot(".", "."), // stacks the old root on top of the new one
+			unix.Unmount(".", unix.MNT_DETACH),
+			unix.Chdir("/"),
+			unix.Sethostname([]byte(hostName)),
+		)
+	})
+	return v, v.err
+}
+
+func (v *view) isRootGranted() bool { return len(v.Mounts) > 0 && v.Mounts[0].Path == "/" }
+
+// makeRoot makes an empty root, or takes the grant of the whole volume for it.
+func (v *view) makeRoot() (err error) {
+	var exact, framed []string
+	if v.isRootGranted() {
+		exact, framed = v.topNames()
+		v.root, err = mountGrant(v.Mounts[0], slices.Concat(exact, framed))
+	} else {
+		v.root, err = v.newFrame()
+	}
+	if err == nil {
+		err = unix.MoveMount(v.root, "", unix.AT_FDCWD, staging, unix.MOVE_MOUNT_F_EMPTY_PATH)
+	}
+	for i := 0; err == nil && i < len(framed); i++ {
+		err = v.addFrame("/" + framed[i])
+	}
+	return err
+}
+
+// topNames returns the names in the root that are not the volume's: those that are mounted on, and those that only lead to mounts.
+func (v *view) topNames() (exact, framed []string) {
+	exact = []string{"etc", "proc", "dev", "tmp"}
+	for _, directory := range plan.SystemDirectories {
+		if _, err := os.Stat(directory); err == nil {
+			exact = append(exact, directory[1:])
+		}
+	}
+	mounts := slices.Clone(v.Mounts)
+	if v.HostProgram != "" {
+		mounts = append(mounts, plan.Mount{Path: plan.ShownProgram(v.HostProgram), Source: v.HostProgram})
+	}
+	for _, mount := range mounts {
+		switch top, _, isDeeper := strings.Cut(mount.Path[1:], "/"); {
+		case mount.Source == "" || slices.Contains(exact, top) || slices.Contains(framed, top):
+		case isDeeper:
+			framed = append(framed, top)
+		default:
+			exact = append(exact, top)
+		}
+	}
+	return exact, framed
+}
+
+func (v *view) newTmpfs(attributes int, options ...string) (int, error) {
+	tree, err := newMount("tmpfs", attributes|noDevice, options...)
+	var stat unix.Stat_t
+	if err == nil {
+		err = unix.Fstat(tree, &stat)
+	}
+	v.inMemory[stat.Dev] = err == nil
+	return tree, err
+}
+
+func (v *view) newFrame() (int, error) {
+	tree, err := v.newTmpfs(noExec, "mode=0755")
+	v.frames = append(v.frames, tree)
+	return tree, err
+}
+
+func (v *view) addFrame(target string) error {
+	tree, err := v.newFrame()
+	if err != nil {
+		return err
+	}
+	return v.attach(tree, target)
+}
+
+// addTemporary bounds the directory by the quota, which may be checked only a moment later.
+func (v *view) addTemporary(target string) error {
+	tree, err := v.newTmpfs(0, "mode=1777", fmt.Sprint("size=", v.Memory), fmt.Sprint("nr_inodes=", v.Memory/inodeCost))
+	if err != nil {
+		return err
+	}
+	v.temporaries = append(v.temporaries, tree)
+	return v.attach(tree, target)
+}
+

@@ -1,0 +1,53 @@
+package manifest
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/posix"
+)
+
+const posixUmask = 0o022
+
+// addPOSIX adds an unmodified program, after a gateway for each of its grants.
+func (r *resolver) addPOSIX(app control.Task, table *taskTable) {
+	if table.Provides != "" || table.MeasuredClients || len(table.Directories)+len(table.Inputs)+len(table.Allow) > 0 {
+		r.refuse("posix", "true", "such a task provides nothing, and has binds in place of directories, inputs and abilities")
+	}
+	for i, grant := range app.Grants {
+		if written := table.Grants[i]; grant.Path == "" || grant.Rights.Has(ipc.Manage) {
+			r.refuse("capability", written.Capability, `a program's grant needs a path, and the rights "ro" or "rw"`)
+		}
+	}
+	if name := r.expand("binary", table.Binary); !strings.Contains(name, "/") {
+		app.Binary = name
+	}
+	if table.Descriptors == 0 {
+		app.Descriptors = posix.DefaultDescriptors
+	}
+	tasks, err := posix.Tasks(app, r.posixOptions(table))
+	if mistake, ok := errors.AsType[*posix.Error](err); ok {
+		r.refuse(map[string]string{"grant": "path", "bind": "host", "workdir": "workdir"}[mistake.Setting], mistake.Value, mistake.Cause)
+	}
+	for _, task := range tasks {
+		if task.Provides != "" && (r.isNamed(task.Name) || r.provided(task.Provides)) {
+			r.refuse("name", table.Name, "an earlier task has the name of its gateway, "+task.Name)
+		}
+		r.tasks = append(r.tasks, Task{Task: task})
+	}
+}
+
+func (r *resolver) posixOptions(table *taskTable) posix.Options {
+	options := posix.Options{Binaries: r.Binaries, Workdir: r.expand("workdir", table.Workdir), Umask: posixUmask}
+	for _, bind := range table.Binds {
+		options.Binds = append(options.Binds, posix.Bind{Host: r.hostPath("host", bind.Host), Writable: r.rights(bind.Rights).Has(ipc.Write)})
+	}
+	for _, earlier := range r.tasks { // such as the store and the anchors
+		for _, directory := range earlier.Directories {
+			options.Hidden = append(options.Hidden, directory.Host)
+		}
+	}
+	return options
+}
