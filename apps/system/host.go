@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/internal/installation"
 	"github.com/trustedfs/trustedfs/kernel/boot"
 )
 
@@ -47,7 +48,7 @@ func FindBinaries() (string, error) {
 			return directory, nil
 		}
 	}
-	return "", fmt.Errorf("%s is in neither %s nor %s; build with 'make', or install with 'make install'", supervisorName, beside, installed)
+	return "", fmt.Errorf("%s is in neither %s nor %s.\n  %s", supervisorName, beside, installed, installation.Remedy())
 }
 
 // StateDirectory returns $XDG_STATE_HOME/trustedfs, and creates it if need be.

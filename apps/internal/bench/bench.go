@@ -47,7 +47,7 @@ var groups = map[string]func(*bench){
 	"ipc": (*bench).calls, "fault": (*bench).faults, "open": (*bench).opens, "throughput": (*bench).throughput,
 	"workloads": (*bench).workloads, "recovery": (*bench).recovery, "integrity": (*bench).integrity,
 	"share": (*bench).sharing, "backup": (*bench).backups, "idle": (*bench).idle, "scale": (*bench).scale, "store": (*bench).storeCosts,
-	"versions": (*bench).versions, "clients": (*bench).clients,
+	"versions": (*bench).versions, "clients": (*bench).clients, "posix": (*bench).posix,
 }
 
 // Run measures the named groups.

@@ -7,10 +7,10 @@ import (
 	"path/filepath"
 
 	"github.com/trustedfs/trustedfs/apps/internal/backup"
-	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/kernel/measure"
+	"github.com/trustedfs/trustedfs/kernel/posix"
 	"github.com/trustedfs/trustedfs/servers/sealed/attest"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
@@ -120,7 +120,7 @@ func (c *expectCommand) measurements(g *globals) (*attest.Measurements, error) {
 		return nil, err
 	}
 	expected := attest.Describe(log, nil)
-	for _, name := range append([]string{mount.GatewayProgram, backup.Program}, c.App...) {
+	for _, name := range append([]string{posix.GatewayProgram, backup.Program}, c.App...) {
 		binary, err := findProgram(name, g.Placement)
 		if err != nil {
 			return nil, err

@@ -17,7 +17,7 @@ import (
 )
 
 type benchCommand struct {
-	Groups    []string `arg:"" optional:"" name:"group" enum:"ipc,fault,open,throughput,clients,workloads,recovery,store,versions,integrity,share,backup,idle,scale" help:"Any of ipc, fault, open, throughput, clients, workloads, recovery, store, versions, integrity, share, backup, idle and scale; all but the last if none is given. scale needs 11 GiB of disk."`
+	Groups    []string `arg:"" optional:"" name:"group" enum:"ipc,fault,open,throughput,clients,workloads,posix,recovery,store,versions,integrity,share,backup,idle,scale" help:"Any of ipc, fault, open, throughput, clients, workloads, posix, recovery, store, versions, integrity, share, backup, idle and scale; all but the last if none is given. scale needs 11 GiB of disk."`
 	Quick     bool     `help:"Take under ten seconds a group."`
 	Only      []string `placeholder:"SUBJECT" help:"Measure only these subjects, such as split,gocryptfs."`
 	Dir       string   `placeholder:"DIR" help:"Where to put the scratch volumes, instead of $TMPDIR."`
@@ -36,7 +36,7 @@ func (c *benchCommand) Run(g *globals) error {
 		return err
 	}
 	if len(c.Groups) == 0 {
-		c.Groups = []string{"ipc", "fault", "open", "throughput", "clients", "workloads", "recovery", "store", "versions", "integrity", "share", "backup", "idle"}
+		c.Groups = []string{"ipc", "fault", "open", "throughput", "clients", "workloads", "posix", "recovery", "store", "versions", "integrity", "share", "backup", "idle"}
 	}
 	files := []resultFile{{c.Report, (*report.Report).WriteHTML}, {c.CSV, (*report.Report).WriteCSV}, {c.Benchstat, (*report.Report).WriteBenchstat}}
 	files = slices.DeleteFunc(files, func(f resultFile) bool { return f.name == "" })

@@ -2,13 +2,16 @@ package cli
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 
+	"github.com/trustedfs/trustedfs/apps/internal/console"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/kernel/boot"
@@ -81,13 +84,30 @@ func (c *bootCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
+	var user console.Console
+	defer user.Close()
 	return untilSignal(running.Shutdown, func() error {
-		err := running.Start(tasks...)
+		err := attachFirstProgram(&user, tasks)
+		if err == nil {
+			err = running.Start(tasks...)
+		}
 		if err == nil {
 			err = await(running, tasks)
 		}
+		user.Close()
+		if _, isOfApp := errors.AsType[exit.Code](err); isOfApp {
+			_ = exit.Report(program, running.Shutdown()) // the app gives the code
+		}
 		return cmp.Or(err, running.Shutdown())
 	})
+}
+
+// attachFirstProgram gives the terminal to the first unmodified program that has the standard streams.
+func attachFirstProgram(user *console.Console, tasks []control.Task) error {
+	if i := slices.IndexFunc(tasks, func(t control.Task) bool { return t.Streams && t.Allow&control.POSIX != 0 }); i >= 0 {
+		return user.Attach(&tasks[i])
+	}
+	return nil
 }
 
 func await(running *boot.System, tasks []control.Task) error {

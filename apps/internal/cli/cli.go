@@ -63,8 +63,9 @@ type commands struct {
 	Rm    rmCommand    `cmd:"" group:"Files" help:"Remove files or trees."`
 	Mv    mvCommand    `cmd:"" group:"Files" help:"Rename a file, or move files into a directory."`
 
-	Run  runCommand  `cmd:"" group:"Tasks" help:"Run a static program in a sandbox, with only the directories granted."`
-	Boot bootCommand `cmd:"" group:"Tasks" help:"Run the system of tasks that a manifest describes."`
+	Run     runCommand     `cmd:"" group:"Tasks" help:"Run a program in a sandbox, with only the directories granted."`
+	Secrets secretsCommand `cmd:"" group:"Tasks" help:"Carry an app's secrets over to its next build."`
+	Boot    bootCommand    `cmd:"" group:"Tasks" help:"Run the system of tasks that a manifest describes."`
 
 	Demo   demoCommand   `cmd:"" group:"Laboratory" help:"Show the whole system on a scratch volume."`
 	Bench  benchCommand  `cmd:"" group:"Laboratory" help:"Measure calls, faults, opens, throughput and workloads, beside floors and peers."`

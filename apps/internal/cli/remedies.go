@@ -46,7 +46,7 @@ func (g *globals) report(command string, err error) exit.Code {
 		_ = exit.Report(program, err) // the interruption gives the code
 		return exit.Report(program, g.interruption())
 	}
-	err = g.withRemedies(err)
+	err = g.withRemedies(withInstallationRemedy(err))
 	code := exit.Report(program, err)
 	switch {
 	case code != exit.Integrity || isOfBackup || isOneOf("run", "boot"):

@@ -20,19 +20,25 @@ type runCommand struct {
 	store
 	member
 	past
-	Grant   []string `placeholder:"PATH:ro|rw" sep:"none" help:"Give the program a capability for PATH, which must exist."`
-	Memory  size     `placeholder:"SIZE" default:"1GiB" help:"The program's memory quota (${default})."`
-	Env     []string `placeholder:"NAME=VALUE" sep:"none" help:"Set a variable. The program inherits none."`
+	Grant  []string `placeholder:"PATH:ro|rw" sep:"none" help:"Give the program a capability for PATH, which must exist."`
+	Memory size     `placeholder:"SIZE" default:"1GiB" help:"The program's memory quota (${default})."`
+	Env    []string `placeholder:"NAME=VALUE" sep:"none" help:"Set a variable. The program inherits none."`
+	posixFlags
 	Secrets bool     `help:"Let the program seal small secrets to its own binary."`
-	Program []string `arg:"" help:"After --, a static program and its arguments. A name without a slash is looked for among TrustedFS's own programs, then in $PATH."`
+	Program []string `arg:"" help:"After --, the program and its arguments. A name without a slash is looked for among TrustedFS's own programs, then in $PATH."`
 }
 
 func (*runCommand) Help() string {
-	return `The program gets the standard streams and its grants: no host files, no network, no other processes. tfs exits as the program does, once its changes are durable.
+	return `A native app is a static program that uses TrustedFS's Go API. It gets the standard streams and its grants: no host files, no network, no other processes.
 
-Example:
+With --posix, any program runs, with its children. It sees each grant at its own path, the host's programs and libraries, and a private /tmp: no home directory, no network.
 
-    tfs run STORE --grant /notes:ro -- tfs-search -i milk`
+tfs exits as the program does, once its changes are durable.
+
+Examples:
+
+    tfs run STORE --grant /notes:ro -- tfs-search -i milk
+    tfs run STORE --posix --grant /project:rw -- bash`
 }
 
 func (c *runCommand) grants() (grants []control.Grant, mode sealedproto.Mode, err error) {
@@ -87,17 +93,27 @@ func (c *runCommand) Run(g *globals) error {
 			return exit.UsageError(fmt.Sprintf("--env %s: write NAME=VALUE, with a name of the program's own", variable))
 		}
 	}
+	if c.Identity != "" {
+		if g.member, g.share.Poll = &c.member, c.Poll; c.Secrets {
+			return exit.UsageError("a share has no --secrets")
+		}
+	}
+	if c.POSIX {
+		return c.runPOSIX(g, grants, mode)
+	}
+	if len(c.Bind) > 0 || c.Workdir != "" {
+		return exit.UsageError("--bind and --workdir need --posix")
+	}
+	return c.runNative(g, grants, mode)
+}
+
+func (c *runCommand) runNative(g *globals, grants []control.Grant, mode sealedproto.Mode) error {
 	binary, err := findProgram(c.Program[0], g.Placement)
 	if err != nil {
 		return err
 	}
 	app := system.App("app", binary, c.Program[1:], grants...)
 	app.Memory, app.Env = uint64(c.Memory), c.Env
-	if c.Identity != "" {
-		if g.member, g.share.Poll = &c.member, c.Poll; c.Secrets {
-			return exit.UsageError("a share has no --secrets")
-		}
-	}
 	options, err := g.optionsOfExisting(c.store, mode)
 	if err != nil {
 		return err
@@ -111,16 +127,24 @@ func (c *runCommand) Run(g *globals) error {
 		if err := s.Start(app); err != nil {
 			return err
 		}
-		if err := s.announce(); err != nil {
-			return err
+		if c.Secrets {
+			s.recordBuild(app)
 		}
-		ended, err := s.Wait(app.Name)
-		if err != nil {
-			return err
-		}
-		if ended.Signal != 0 && s.IsGuest() { // the supervisor has said so in the mount's log
-			fmt.Fprintf(os.Stderr, "tfs: task %s %v\n", app.Name, ended)
-		}
-		return exit.Code(ended.Code()).Err()
+		return s.awaitApp(app.Name)
 	})
+}
+
+// awaitApp returns the app's exit code.
+func (s *session) awaitApp(name string) error {
+	if err := s.announce(); err != nil {
+		return err
+	}
+	ended, err := s.Wait(name)
+	if err != nil {
+		return err
+	}
+	if ended.Signal != 0 && s.IsGuest() { // the supervisor has said so in the mount's log
+		fmt.Fprintf(os.Stderr, "tfs: task %s %v\n", name, ended)
+	}
+	return exit.Code(ended.Code()).Err()
 }

@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/console"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/running"
@@ -74,12 +75,17 @@ func (s *session) warnOfSkippedRecords() {
 }
 
 func withVolume(options system.Options, use func(*session) error) error {
+	return withVolumeFor(nil, options, use)
+}
+
+// withVolumeFor leaves signals to a console's program while that runs.
+func withVolumeFor(user *console.Console, options system.Options, use func(*session) error) error {
 	s, err := newSession(options)
 	if err != nil {
 		return err
 	}
 	defer s.retract()
-	return untilSignal(s.Shutdown, func() error { return s.finish(s.run(use)) })
+	return untilSignalBeside(user, s.Shutdown, func() error { return s.finish(s.run(use)) })
 }
 
 // newSession works through the volume's mount if it has one, and otherwise boots a system.
@@ -125,10 +131,15 @@ func (s *session) finish(err error) error {
 	if s.IsGuest() && s.mounted == nil {
 		s.mounts().Settle()
 	}
-	if err != nil && closeErr != nil {
-		return max(exit.Report(program, err), exit.Report(program, closeErr))
+	return both(err, closeErr)
+}
+
+// both keeps one failure from hiding another, such as an app's exit code a loss.
+func both(first, second error) error {
+	if first != nil && second != nil {
+		return max(exit.Report(program, first), exit.Report(program, second))
 	}
-	return cmp.Or(err, closeErr)
+	return cmp.Or(first, second)
 }
 
 func notifyOfEnding() chan os.Signal {
@@ -144,6 +155,10 @@ func notifyOfEnding() chan os.Signal {
 // untilSignal runs work. On a signal it shuts the system down in order, which
 // saves what was done and makes work fail. A second signal ends all at once.
 func untilSignal(shutdown func() error, work func() error) error {
+	return untilSignalBeside(nil, shutdown, work)
+}
+
+func untilSignalBeside(user *console.Console, shutdown func() error, work func() error) error {
 	signals, done := notifyOfEnding(), make(chan struct{})
 	defer signal.Stop(signals)
 	var err error
@@ -151,18 +166,21 @@ func untilSignal(shutdown func() error, work func() error) error {
 		defer close(done)
 		err = work()
 	}()
-	select {
-	case <-done:
-		return err
-	case received := <-signals:
-		signal.Stop(signals)
-		_ = exit.Report(program, shutdown()) // the signal gives the code
+	var received os.Signal
+	for received == nil || user != nil && user.PassOn(received) {
 		select {
-		case <-done: // it has cleared up after itself
-		case <-time.After(time.Second): // it waits for input
+		case <-done:
+			return err
+		case received = <-signals:
 		}
-		return exit.Code(128 + received.(syscall.Signal))
 	}
+	signal.Stop(signals)
+	_ = exit.Report(program, shutdown()) // the signal gives the code
+	select {
+	case <-done: // it has cleared up after itself
+	case <-time.After(time.Second): // it waits for input
+	}
+	return exit.Code(128 + received.(syscall.Signal))
 }
 
 func (s *session) describe() (running.System, error) {

@@ -11,6 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/tcb"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
 )
 
@@ -19,6 +20,7 @@ type tcbCommand struct {
 	Set      map[string]string `placeholder:"NAME=VALUE" mapsep:"none" help:"Give a variable of the manifest its value."`
 	App      string            `placeholder:"TASK" help:"The task whose trust is in question; needed if the manifest has several apps."`
 	Program  string            `placeholder:"PROGRAM" help:"The app's program, as for 'tfs run', instead of tfs-search or the manifest's."`
+	POSIX    bool              `name:"posix" help:"Show the system that runs an unmodified program: sh, unless --program names another."`
 	Share    bool              `help:"Show the system that serves a share."`
 	DOT      bool              `name:"dot" help:"Print the capability graph for Graphviz."`
 }
@@ -39,6 +41,8 @@ func (c *tcbCommand) Run(g *globals) error {
 		return exit.UsageError("--set needs a MANIFEST")
 	case c.Share && (c.Manifest != "" || g.Placement != system.Split):
 		return exit.UsageError("--share has no MANIFEST and no --placement")
+	case c.POSIX && (c.Manifest != "" || g.Placement == system.Linked):
+		return exit.UsageError("--posix has no MANIFEST and no --placement linked")
 	case g.NoSandbox:
 		return exit.UsageError("under --no-sandbox every task must be trusted; leave it out")
 	}
@@ -67,11 +71,18 @@ func (c *tcbCommand) Run(g *globals) error {
 }
 
 func (c *tcbCommand) builtIn(binaries string, placement system.Placement) ([]manifest.Task, string, error) {
-	program, err := findProgram(cmp.Or(c.Program, tcb.DefaultProgram), placement)
+	describe, name := tcb.BuiltIn, cmp.Or(c.Program, tcb.DefaultProgram)
+	if c.POSIX {
+		describe, name = tcb.BuiltInPOSIX, cmp.Or(c.Program, "sh")
+	}
+	program, err := findProgram(name, placement)
 	if err != nil {
 		return nil, "", err
 	}
-	tasks, app, err := tcb.BuiltIn(binaries, placement, map[bool]*system.Share{true: {}}[c.Share], program)
+	if c.POSIX { // which looks for it in its own way
+		program = name
+	}
+	tasks, app, err := describe(binaries, placement, map[bool]*system.Share{true: {}}[c.Share], program)
 	if err != nil {
 		return nil, "", err
 	}
@@ -88,6 +99,9 @@ func (c *tcbCommand) written(binaries string, placement system.Placement) ([]man
 	app, err := findApp(tasks, c.App)
 	if err != nil {
 		return nil, "", err
+	}
+	if c.Program != "" && app.Allow&control.POSIX != 0 {
+		return nil, "", exit.UsageError("--program cannot replace an unmodified program of a manifest")
 	}
 	if c.Program != "" {
 		app.Binary, err = findProgram(c.Program, placement)

@@ -16,6 +16,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/trustedfs/trustedfs/apps/internal"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
@@ -53,6 +55,9 @@ func Run(ctx context.Context, options Options) error {
 	d.heading("Run two apps, each with only its own directory.")
 	d.apps()
 
+	d.heading("Run an unmodified shell. It finds its grant at /src, and no other file of the volume.")
+	d.shell()
+
 	d.heading("Alter one bit in the store.")
 	d.tamper()
 
@@ -78,6 +83,14 @@ func (d *demo) apps() {
 
 	d.heading("Let the search app try the patient records, which lie outside its grant.")
 	d.tfs(exit.NotAuthorised, append(search, "penicillin", "../records")...)
+}
+
+func (d *demo) shell() {
+	if d.NoSandbox || unix.Access("/dev/fuse", unix.R_OK|unix.W_OK) != nil {
+		d.say("That is left out here, since it needs the sandbox and /dev/fuse.")
+		return
+	}
+	d.tfs(exit.Done, "run", "store", "--posix", "--grant", "/src:ro", "--", "sh", "-ec", "ls /; test ! -e /records; find /src -type f | wc -l")
 }
 
 func (d *demo) tamper() {

@@ -9,10 +9,17 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-func kernelAttr(a *fsproto.Attr) fuse.Attr {
+func (g *gateway) shownOwner(stored fuse.Owner) fuse.Owner {
+	if g.owner != nil {
+		return *g.owner
+	}
+	return stored
+}
+
+func (g *gateway) kernelAttr(a *fsproto.Attr) fuse.Attr {
 	return fuse.Attr{
 		Ino: uint64(a.File), Size: a.Size, Blocks: a.Blocks * (fsproto.BlockSize / 512), Blksize: fsproto.BlockSize,
-		Mode: uint32(a.Mode), Nlink: a.Links, Owner: fuse.Owner{Uid: a.UID, Gid: a.GID}, Rdev: uint32(a.Device),
+		Mode: uint32(a.Mode), Nlink: a.Links, Owner: g.shownOwner(fuse.Owner{Uid: a.UID, Gid: a.GID}), Rdev: uint32(a.Device),
 		Atime: uint64(a.Accessed.Seconds), Atimensec: a.Accessed.Nanoseconds,
 		Mtime: uint64(a.Modified.Seconds), Mtimensec: a.Modified.Nanoseconds,
 		Ctime: uint64(a.Changed.Seconds), Ctimensec: a.Changed.Nanoseconds,
@@ -31,7 +38,7 @@ func (g *gateway) isNameless(file fsproto.FileNumber) bool {
 }
 
 func (g *gateway) answerAttr(id uint64, attr *fsproto.Attr, err error, out *fuse.AttrOut) fuse.Status {
-	if out.Attr = kernelAttr(attr); err == nil {
+	if out.Attr = g.kernelAttr(attr); err == nil {
 		g.nodes.noteAttr(id, attr)
 	}
 	out.SetTimeout(validity)
@@ -39,6 +46,10 @@ func (g *gateway) answerAttr(id uint64, attr *fsproto.Attr, err error, out *fuse
 }
 
 func (g *gateway) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	if in.NodeId >= firstMountPoint {
+		out.Attr = g.mountPointAttr(in.NodeId)
+		return fuse.OK
+	}
 	if attr, known := g.foresight.takeAttr(g.nodes.get(in.NodeId).file); known {
 		g.backlog.amend(&attr)
 		return g.answerAttr(in.NodeId, &attr, nil, out)
@@ -114,6 +125,7 @@ func (g *gateway) writeBackTimes(w *writeBack, out *fuse.AttrOut) fuse.Status {
 	err := g.acceptWriteBack(w)
 	if w.isKept {
 		*out = fuse.AttrOut{Attr: g.nodes.lastAttr(w.node)} // valid for no time
+		out.Owner = g.shownOwner(out.Owner)
 		return g.status(err, w.node, "")
 	}
 	return g.answerAttr(w.node, &w.result, err, out)

@@ -61,7 +61,9 @@ func (g *gateway) invalidate(s stale) {
 		g.kernel.dropPages(id, 0, 0)
 	}
 	for _, at := range s.entries {
-		g.kernel.dropEntry(at)
+		if g.mountPoint(at) == 0 {
+			g.kernel.dropEntry(at)
+		}
 	}
 	for _, id := range s.sizes {
 		g.showGrowth(id)

@@ -1,7 +1,7 @@
 package gateway
 
 import (
-	"github.com/trustedfs/trustedfs/apps/internal/mount"
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
@@ -13,16 +13,16 @@ type controller struct {
 
 func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
 	switch call.Op {
-	case mount.OpSettle:
+	case gatewayproto.OpSettle:
 		return nil, s.settle()
-	case mount.OpLaunder:
+	case gatewayproto.OpLaunder:
 		s.launder()
 		return nil, nil
-	case mount.OpLosses:
+	case gatewayproto.OpLosses:
 		return s.losses()
-	case mount.OpWritten:
+	case gatewayproto.OpWritten:
 		s.writing.Lock()
-		written := mount.ByteCount(s.written.Load())
+		written := gatewayproto.ByteCount(s.written.Load())
 		s.writing.Unlock()
 		return &written, s.awaitDelivery()
 	}

@@ -18,10 +18,11 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/apps/internal/health"
-	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/posix"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -37,12 +38,18 @@ const (
 type gateway struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
-	idle    ipc.Lanes[*lane]
-	monitor *ipc.Cap // for calls that never wait for the store, while all lanes may
-	host    *ipc.Cap // the command that has mounted the volume
-	kernel  device
-	crew    crew
-	nodes   nodes
+	// These are for a program's grant. Every file then seems to be the program's, so that the grant decides.
+	owner       *fuse.Owner
+	mountPoints []string
+
+	directory *ipc.Cap
+	bell      ipc.FD // rings for others' changes
+	idle      ipc.Lanes[*lane]
+	monitor   *ipc.Cap // for calls that never wait for the store, while all lanes may
+	host      *ipc.Cap // whoever has made the mount
+	kernel    device
+	crew      crew
+	nodes     nodes
 
 	// knowing is held for reading from a lookup's call until its node is in the
 	// table, so that a change is never handled in between and missed.
@@ -81,35 +88,28 @@ func Features() *fuse.MountOptions {
 	}
 }
 
-// Run serves until the file system is unmounted.
+// Run serves a mount until that is unmounted, or as a task that provides a service, a program's grant.
 func Run() error {
-	directory, err := ipc.Inherited(mount.DirectoryName)
+	directory, err := ipc.Inherited(posix.DirectoryName)
 	if err != nil {
 		return err
 	}
-	requests, deviceErr := ipc.InheritedFD(mount.DeviceName)
-	control, controlErr := ipc.InheritedFD(mount.ControlName)
-	host, hostErr := ipc.Inherited(mount.HostName)
-	var bell ipc.FD
-	if err := errors.Join(deviceErr, controlErr, hostErr, directory.Call(fsproto.OpBeginCaching, nil, &bell)); err != nil {
+	if root, err := ipc.InheritedFD(ipc.RootName); err == nil {
+		return serveGrant(root, directory)
+	}
+	g, err := open(directory)
+	if err != nil {
 		return err
 	}
-	g := &gateway{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), logged: map[string]bool{}, dropped: dropped{files: map[fsproto.FileNumber]droppedFile{}},
-		host: host, deliveries: deliveries{wake: make(chan struct{}, 1)},
-		backlog: backlog{files: map[fsproto.FileNumber]*keptFile{}, underWay: map[*writeBack]struct{}{}},
-	}
-	if err := g.connect(directory); err != nil {
+	requests, deviceErr := ipc.InheritedFD(gatewayproto.DeviceName)
+	control, controlErr := ipc.InheritedFD(gatewayproto.ControlName)
+	g.host, err = ipc.Inherited(gatewayproto.HostName)
+	if err := errors.Join(deviceErr, controlErr, err); err != nil {
 		return err
 	}
-	g.kernel, g.crew.device, g.crew.gateway = device(requests), device(requests), g
-	g.crew.protocol = fuse.NewProtocolServer(g, Features())
-	if err := health.Watch(directory, 0, g.noteHealth); err != nil {
+	if err := g.start(requests, Features()); err != nil {
 		return err
 	}
-	go g.followChanges(bell)
-	go g.releaseInterrupted()
-	go g.deliverOnRequest()
 	ipc.Serve(control, controller{gateway: g}, 0)
 	if err := g.crew.serve(); err != nil {
 		return err
@@ -119,12 +119,37 @@ func Run() error {
 	return losses.DroppedErr()
 }
 
+func open(directory *ipc.Cap) (*gateway, error) {
+	g := &gateway{
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), logged: map[string]bool{}, dropped: dropped{files: map[fsproto.FileNumber]droppedFile{}},
+		directory: directory, deliveries: deliveries{wake: make(chan struct{}, 1)},
+		backlog: backlog{files: map[fsproto.FileNumber]*keptFile{}, underWay: map[*writeBack]struct{}{}},
+	}
+	if err := directory.Call(fsproto.OpBeginCaching, nil, &g.bell); err != nil {
+		return nil, err
+	}
+	return g, g.connect(directory)
+}
+
+// start begins all the work but the serving of requests.
+func (g *gateway) start(requests ipc.FD, features *fuse.MountOptions) error {
+	g.kernel, g.crew.device, g.crew.gateway = device(requests), device(requests), g
+	g.crew.protocol = fuse.NewProtocolServer(g, features)
+	if err := health.Watch(g.directory, 0, g.noteHealth); err != nil {
+		return err
+	}
+	go g.followChanges(g.bell)
+	go g.releaseInterrupted()
+	go g.deliverOnRequest()
+	return nil
+}
+
 // outlastBacklog keeps the gateway running after unmounting, until the volume has all write-back or the task is stopped.
 func (g *gateway) outlastBacklog() {
 	if g.backlog.isEmpty() {
 		return
 	}
-	_ = g.host.Call(mount.OpUnmounted, nil, nil) // a command that is gone takes its tasks along
+	_ = g.host.Call(gatewayproto.OpUnmounted, nil, nil) // a command that is gone takes its tasks along
 	for changed := g.health.nextChange(); !g.backlog.isEmpty(); changed = g.health.nextChange() {
 		<-changed
 	}
@@ -205,7 +230,7 @@ func (g *gateway) status(err error, id uint64, name string) fuse.Status {
 		return fuse.Status(code)
 	}
 	line := fmt.Sprintf("%s: %s", text.Quote(g.nodes.path(id, name)), text.Escape(err.Error()))
-	kind := map[bool]string{true: mount.DamageMark, false: "failure"}[code == ipc.ErrIntegrity]
+	kind := map[bool]string{true: gatewayproto.DamageMark, false: "failure"}[code == ipc.ErrIntegrity]
 	g.logging.Lock()
 	defer g.logging.Unlock()
 	if !g.logged[line] && len(g.logged) < maxLogged {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/trustedfs/trustedfs/apps/internal/mount"
+	"github.com/trustedfs/trustedfs/kernel/posix"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -81,8 +81,8 @@ func (g *gateway) release(unique uint64, p *progress) {
 		g.answerInterrupted(unique, p)
 		return
 	}
-	var isKilled mount.Answer
-	if g.host.Call(mount.OpIsKilled, new(mount.Thread(p.thread.Load())), &isKilled) == nil && !isKilled {
+	var isKilled posix.Answer
+	if g.host.Call(posix.OpIsKilled, new(posix.Thread(p.thread.Load())), &isKilled) == nil && !isKilled {
 		return
 	}
 	if g.abandoned.Add(1); !g.answerInterrupted(unique, p) {

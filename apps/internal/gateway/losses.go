@@ -4,8 +4,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/apps/internal/health"
-	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -91,7 +91,7 @@ func (t *nodes) changedSince(moment time.Time) (ids []uint64) {
 	return ids
 }
 
-func (g *gateway) losses() (*mount.Losses, error) {
+func (g *gateway) losses() (*gatewayproto.Losses, error) {
 	g.reviewDropped(0)
 	now, err := health.Of(g.monitor)
 	var droppedPaths, unsaved []string
@@ -111,5 +111,5 @@ func (g *gateway) losses() (*mount.Losses, error) {
 	for _, d := range g.dropped.files {
 		droppedPaths = append(droppedPaths, d.path)
 	}
-	return &mount.Losses{Dropped: mount.ListPaths(droppedPaths), Unsaved: mount.ListPaths(unsaved), KeptSince: keptSince}, err
+	return &gatewayproto.Losses{Dropped: gatewayproto.ListPaths(droppedPaths), Unsaved: gatewayproto.ListPaths(unsaved), KeptSince: keptSince}, err
 }

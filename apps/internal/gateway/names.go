@@ -29,7 +29,7 @@ func (g *gateway) introduce(at entry, attr *fsproto.Attr, out *fuse.EntryOut) {
 		g.prune()
 	}
 	g.backlog.amend(attr)
-	out.Attr = kernelAttr(attr)
+	out.Attr = g.kernelAttr(attr)
 	out.SetEntryTimeout(validity)
 	out.SetAttrTimeout(validity)
 }
@@ -46,6 +46,11 @@ func (g *gateway) answer(at entry, out *fuse.EntryOut, find func() (fsproto.Attr
 }
 
 func (g *gateway) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	if node := g.mountPoint(entry{in.NodeId, name}); node != 0 {
+		*out = fuse.EntryOut{NodeId: node, Attr: g.mountPointAttr(node)}
+		out.SetEntryTimeout(forever)
+		return fuse.OK
+	}
 	err := g.answer(entry{in.NodeId, name}, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(in.NodeId), name) })
 	if errors.Is(err, fs.ErrNotExist) { // node 0 lets the kernel remember that
 		*out = fuse.EntryOut{}

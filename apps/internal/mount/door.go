@@ -11,18 +11,17 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// The calls with which other commands of the same user reach a mount.
+// The calls with which other commands of the same user reach a mount, beside [gatewayproto.OpSettle] and [gatewayproto.OpLosses].
 const (
 	// opEnter lets in whoever could open the volume. Credential → FD: an invitation to the system.
 	opEnter = 1 | ipc.NeedsRead
 	// opWriteBack brings the volume up to date with the kernel. Empty → Empty.
 	opWriteBack = 2 | ipc.NeedsRead
-	// OpSettle brings the kernel up to date with the volume. Empty → Empty.
-	OpSettle = 3 | ipc.NeedsRead
 	// opAwaitEnd returns how the mount has ended. Empty → Empty.
 	opAwaitEnd = 4 | ipc.NeedsRead
 	// opSave is opWriteBack, and then makes all durable and anchored. Empty → Empty.
@@ -120,13 +119,13 @@ func (d *door) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, d.enter)
 	case opWriteBack:
 		return nil, d.mount.writeBack()
-	case OpSettle:
-		return nil, d.mount.gateway.Call(OpSettle, nil, nil)
+	case gatewayproto.OpSettle:
+		return nil, d.mount.gateway.Call(gatewayproto.OpSettle, nil, nil)
 	case opAwaitEnd:
 		return nil, d.awaitEnd()
 	case opSave:
 		return nil, d.mount.save()
-	case OpLosses:
+	case gatewayproto.OpLosses:
 		return d.mount.losses(), nil
 	case opGiveUp:
 		d.mount.giveUp()

@@ -14,27 +14,15 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/boot"
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/posix"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
-
-// What the gateway inherits.
-const (
-	DirectoryName = "directory"
-	DeviceName    = "fuse"
-	ControlName   = "control" // on which it answers [OpSettle], [OpWritten], [OpLaunder] and [OpLosses]
-	HostName      = "host"    // on which it calls [OpIsKilled] and [OpUnmounted]
-)
-
-// GatewayProgram is the task that serves a mount.
-const GatewayProgram = "tfs-gateway"
-
-// DamageMark is the second word of the log's lines about integrity failures.
-const DamageMark = "damage"
 
 // Config is what to mount, and where.
 type Config struct {
@@ -94,7 +82,7 @@ func IntegrityErrors(state string, m *running.Mount) []string {
 	}
 	defer log.Close()
 	for lines := bufio.NewScanner(io.NewSectionReader(log, m.LogStart, 16<<20)); lines.Scan(); {
-		if words := strings.SplitN(lines.Text(), " ", 3); len(words) == 3 && words[1] == DamageMark {
+		if words := strings.SplitN(lines.Text(), " ", 3); len(words) == 3 && words[1] == gatewayproto.DamageMark {
 			found = append(found, words[2])
 		}
 	}
@@ -104,18 +92,22 @@ func IntegrityErrors(state string, m *running.Mount) []string {
 // GatewayTask is the name of a first mount's gateway.
 const GatewayTask = "gateway"
 
+// MakeRoomForGateways adjusts a system that will have some. With less room, an fs server whose
+// cache is full would do little but collect garbage once the kernel knows many files.
+func MakeRoomForGateways(options *system.Options) {
+	options.FSFlags = append(options.FSFlags, fmt.Sprint("--headroom=", 96<<20))
+}
+
 // Prepare adjusts a system that is to be mounted.
 func (c *Config) Prepare(options *system.Options) error {
 	if c.isShare = options.Share != nil; c.isShare {
 		return nil
 	}
-	// With less room, an fs server whose cache is full would do little but collect garbage once the kernel knows many files.
-	options.FSFlags = append(options.FSFlags, fmt.Sprint("--headroom=", 96<<20))
-	if options.Placement != system.Linked {
+	if MakeRoomForGateways(options); options.Placement != system.Linked {
 		return nil
 	}
 	c.isLinked = true
-	options.App = control.Task{Name: GatewayTask, Binary: filepath.Join(c.Host.Binaries, system.Linked.Program(GatewayProgram))}
+	options.App = control.Task{Name: GatewayTask, Binary: filepath.Join(c.Host.Binaries, system.Linked.Program(posix.GatewayProgram))}
 	return boot.SetStreams(&options.App, [3]*os.File{2: c.Log})
 }
 
@@ -154,9 +146,9 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 	}
 	ipc.Serve(hostNear, host{ipc.Refusal{Err: ipc.ErrNoParts}, sync.OnceFunc(func() { close(m.hasBacklog) })}, 0)
 	task := control.Task{
-		Name: m.Task, Binary: filepath.Join(m.Host.Binaries, GatewayProgram), Trusted: true,
-		Grants: []control.Grant{{Name: DirectoryName, Service: "fs", Path: m.Subtree, Rights: m.volume.Rights()}},
-		Files:  []control.File{{Name: DeviceName, FD: requests}, {Name: ControlName, FD: far}, {Name: HostName, FD: hostFar}},
+		Name: m.Task, Binary: filepath.Join(m.Host.Binaries, posix.GatewayProgram), Trusted: true,
+		Grants: []control.Grant{{Name: posix.DirectoryName, Service: "fs", Path: m.Subtree, Rights: m.volume.Rights()}},
+		Files:  []control.File{{Name: gatewayproto.DeviceName, FD: requests}, {Name: gatewayproto.ControlName, FD: far}, {Name: gatewayproto.HostName, FD: hostFar}},
 		Memory: control.DefaultMemory, Descriptors: control.DefaultDescriptors, StopTimeout: control.DefaultStopTimeout,
 	}
 	m.gateway, err = ipc.Adopt(near)
@@ -166,7 +158,7 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 	if err := cmp.Or(err, m.volume.Start(task)); err != nil {
 		return err
 	}
-	if m.gateway.Call(OpSettle, nil, nil) != nil {
+	if m.gateway.Call(gatewayproto.OpSettle, nil, nil) != nil {
 		return fmt.Errorf("the gateway did not start; see %s", m.Log.Name())
 	}
 	return nil
@@ -202,7 +194,7 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 	failure, losses := m.save(), m.losses()
 	lost := losses.DroppedErr()
 	if failure != nil {
-		lost = losses.givenUp(m.Point, failure)
+		lost = losses.GivenUp(string(m.Point), failure)
 	}
 	if !m.Point.IsMounted() {
 		return lost
@@ -215,7 +207,7 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 		return cmp.Or(lost, err)
 	case <-m.hasBacklog: // it may have come after saving
 		if failure := m.deliverBacklog(); failure != nil {
-			return m.losses().givenUp(m.Point, failure)
+			return m.losses().GivenUp(string(m.Point), failure)
 		}
 		return cmp.Or(lost, m.awaitTask(m.Task), m.call(fsproto.OpAnchor))
 	case <-time.After(lingering):

@@ -6,6 +6,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/apps/internal/health"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -37,7 +38,7 @@ func isClosed(signal <-chan struct{}) bool {
 	}
 }
 
-// save makes all that was written in the mount durable and anchored, apart from what [Losses] lists as dropped.
+// save makes all that was written in the mount durable and anchored, apart from what [gatewayproto.Losses] lists as dropped.
 func (m *Mount) save() (err error) {
 	if isClosed(m.served) {
 		err = m.saveAfterUnmounting()
@@ -52,21 +53,21 @@ func (m *Mount) deliverBacklog() error {
 	if !isClosed(m.hasBacklog) {
 		return nil
 	}
-	if err := m.gateway.Call(OpWritten, nil, new(ByteCount)); !errors.Is(err, ipc.ErrGone) { // it ends as soon as it has none
+	if err := m.gateway.Call(gatewayproto.OpWritten, nil, new(gatewayproto.ByteCount)); !errors.Is(err, ipc.ErrGone) { // it ends as soon as it has none
 		return err
 	}
 	return nil
 }
 
 // losses says less about a mount whose tasks have ended.
-func (m *Mount) losses() *Losses {
-	var losses Losses
-	_ = m.gateway.Call(OpLosses, nil, &losses)
+func (m *Mount) losses() *gatewayproto.Losses {
+	var losses gatewayproto.Losses
+	_ = m.gateway.Call(gatewayproto.OpLosses, nil, &losses)
 	_ = m.withVolume(func(volume *ipc.Cap) (err error) {
-		losses.health, err = health.Of(volume)
+		losses.Health, err = health.Of(volume)
 		return err
 	})
-	losses.isGuest = m.volume.IsGuest()
+	losses.IsGuest = m.volume.IsGuest()
 	return &losses
 }
 
@@ -94,9 +95,9 @@ func (m *Mount) AwaitSaving(served error, signals <-chan os.Signal, onWaiting fu
 			return served
 		}
 		losses := m.losses()
-		switch losses.health.State {
+		switch losses.Health.State {
 		case fsproto.Failed:
-			return losses.givenUp(m.Point, failure)
+			return losses.GivenUp(string(m.Point), failure)
 		case fsproto.Healthy: // the store has just come back, or the tasks are gone
 			if wasHealthy {
 				return cmp.Or(served, failure)
@@ -110,7 +111,7 @@ func (m *Mount) AwaitSaving(served error, signals <-chan os.Signal, onWaiting fu
 		}
 		select {
 		case <-signals:
-			return losses.givenUp(m.Point, failure)
+			return losses.GivenUp(string(m.Point), failure)
 		case <-m.givenUp:
 		case <-time.After(time.Second):
 		}

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/ipc"
 )
@@ -54,7 +55,7 @@ func (p Point) Unmount(state string, force bool) error {
 	}
 	err = door.Call(opAwaitEnd, nil, nil)
 	if door.Close(); errors.Is(err, unix.EBUSY) {
-		return joinLines(err, lost)
+		return gatewayproto.JoinLines(err, lost)
 	}
 	for ready := 0; ready < 1; {
 		ready, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(process), Events: unix.POLLIN}}, nil, nil)
@@ -68,8 +69,8 @@ func (p Point) saveAndDetach(door *ipc.Cap, isMounted, force bool) (lost, err er
 	if errors.Is(failure, unix.ENOSYS) { // the mount was made before an upgrade
 		failure = door.Call(opWriteBack, nil, nil)
 	}
-	var losses Losses
-	_ = door.Call(OpLosses, nil, &losses) // one that cannot tell has ended, or is that old
+	var losses gatewayproto.Losses
+	_ = door.Call(gatewayproto.OpLosses, nil, &losses) // one that cannot tell has ended, or is that old
 	if failure != nil && !force {
 		return nil, fmt.Errorf("%s %s, because the volume cannot be saved: %w\n"+
 			"  Unmount again once the store works. To give up the unsaved changes, run 'tfs unmount --force' on it",
@@ -84,5 +85,5 @@ func (p Point) saveAndDetach(door *ipc.Cap, isMounted, force bool) (lost, err er
 		return losses.DroppedErr(), nil
 	}
 	_ = door.Call(opGiveUp, nil, nil) // or it has ended by itself
-	return losses.givenUp(p, failure), nil
+	return losses.GivenUp(string(p), failure), nil
 }

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
@@ -90,7 +91,7 @@ func (d Doors) Enter(options system.Options) (*ipc.Cap, error) {
 // Settle returns once the mounts show all changes so far. One that is ending needs none.
 func (d Doors) Settle() {
 	for _, mounted := range d.systems {
-		_ = d.call(mounted.Mount, OpSettle, nil, nil)
+		_ = d.call(mounted.Mount, gatewayproto.OpSettle, nil, nil)
 	}
 }
 
@@ -113,9 +114,9 @@ func isEnding(err error) bool {
 // Dropped names the files of the mounts that lack what was written to them, if there are any.
 func (d Doors) Dropped() (dropped error) {
 	for _, mounted := range d.systems {
-		var losses Losses
-		if d.call(mounted.Mount, OpLosses, nil, &losses) == nil && losses.DroppedErr() != nil { // one that is ending tells its own
-			dropped = joinLines(dropped, fmt.Errorf("in %s, %w", mounted.Mount.Point, losses.DroppedErr()))
+		var losses gatewayproto.Losses
+		if d.call(mounted.Mount, gatewayproto.OpLosses, nil, &losses) == nil && losses.DroppedErr() != nil { // one that is ending tells its own
+			dropped = gatewayproto.JoinLines(dropped, fmt.Errorf("in %s, %w", mounted.Mount.Point, losses.DroppedErr()))
 		}
 	}
 	return dropped

@@ -7,29 +7,15 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 )
-
-// Calls on the gateway.
-const (
-	// OpWritten finishes the write-back that it is at or has kept, or fails. Empty → ByteCount: all so far.
-	OpWritten = 5 | ipc.NeedsRead
-	// OpLaunder makes the kernel write every dirty page. Empty → Empty.
-	OpLaunder = 6 | ipc.NeedsRead
-)
-
-// A ByteCount is the reply to [OpWritten].
-type ByteCount uint64
-
-// Wire implements [ipc.Message].
-func (n *ByteCount) Wire(c *ipc.Codec) { ipc.Number(c, n) }
 
 // writeBack returns once the volume has the pages that were dirty in the kernel.
 //
 // On FUSE, syncfs waits for nothing, and newer kernels take it only as a hint. It is much
 // faster than laundering, which does what it has left.
 func (m *Mount) writeBack() error {
-	for _, step := range []func() error{m.queueDirtyPages, m.drain, func() error { return m.gateway.Call(OpLaunder, nil, nil) }, m.drain} {
+	for _, step := range []func() error{m.queueDirtyPages, m.drain, func() error { return m.gateway.Call(gatewayproto.OpLaunder, nil, nil) }, m.drain} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -41,17 +27,17 @@ func (m *Mount) writeBack() error {
 // come, or, beside a program that keeps writing, after more than can have been dirty.
 func (m *Mount) drain() error {
 	var memory unix.Sysinfo_t
-	var first ByteCount
-	if err := cmp.Or(unix.Sysinfo(&memory), m.gateway.Call(OpWritten, nil, &first)); err != nil {
+	var first gatewayproto.ByteCount
+	if err := cmp.Or(unix.Sysinfo(&memory), m.gateway.Call(gatewayproto.OpWritten, nil, &first)); err != nil {
 		return err
 	}
 	// Linux lets a FUSE mount have 1% of all dirty pages, which are far less than all memory.
-	mostDirty := ByteCount(memory.Totalram*uint64(memory.Unit)/100 + 64<<20)
+	mostDirty := gatewayproto.ByteCount(memory.Totalram*uint64(memory.Unit)/100 + 64<<20)
 	for last, quietRounds := first, 0; quietRounds < 3 && last-first < mostDirty; quietRounds++ {
 		_ = unix.Statfs(string(m.Point), &unix.Statfs_t{}) // is answered after the writes before it have been picked up
 		time.Sleep(time.Millisecond)
 		before := last
-		if err := m.gateway.Call(OpWritten, nil, &last); err != nil {
+		if err := m.gateway.Call(gatewayproto.OpWritten, nil, &last); err != nil {
 			return err
 		}
 		if last != before {
@@ -73,7 +59,7 @@ func (m *Mount) queueDirtyPages() error {
 	if err != nil {
 		return err
 	}
-	// Its only failures are those of write-back, each told once and without a name. The gateway keeps track of them; see [Losses].
+	// Its only failures are those of write-back, each told once and without a name. The gateway keeps track of them; see [gatewayproto.Losses].
 	_ = unix.Syncfs(fd)
 	return nil
 }

@@ -38,6 +38,9 @@ func partOf(name string) string {
 		return "fs-client"
 	case within(name, "servers/fs"):
 		return "fs-other"
+	// The supervisor links none of it.
+	case within(name, "kernel/posix"), within(name, "kernel/internal/posixinit"), within(name, "kernel/cmd/tfs-posix"):
+		return "posix"
 	case steps[0] == "servers" && len(steps) > 1:
 		return steps[1]
 	}

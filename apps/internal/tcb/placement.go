@@ -7,7 +7,9 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
+	"github.com/trustedfs/trustedfs/kernel/posix"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -31,6 +33,21 @@ func BuiltIn(binaries string, placement system.Placement, share *system.Share, p
 		return nil, "", fmt.Errorf("the linked placement needs a program built with '-tags linked', and there is none at %s", program)
 	}
 	return tasks, system.FSTask, nil
+}
+
+// BuiltInPOSIX is [BuiltIn] for 'tfs run --posix'.
+func BuiltInPOSIX(binaries string, placement system.Placement, share *system.Share, program string) (tasks []manifest.Task, app string, err error) {
+	options := system.Options{Host: system.Host{Binaries: binaries, State: "/state"}, Store: os.DevNull, Share: share}
+	options.Mode, options.Placement, options.SkipsMapping = sealedproto.ModeWrite, placement, true
+	if tasks, err = options.Tasks(); err != nil {
+		return nil, "", err
+	}
+	task := control.Task{Name: "app", Binary: program, Trusted: true, Grants: []control.Grant{system.DirectoryGrant("/", ipc.ReadWrite)}}
+	added, err := posix.Tasks(task, posix.Options{Binaries: binaries, Search: os.Getenv("PATH")})
+	for _, one := range added {
+		tasks = append(tasks, manifest.Task{Task: one})
+	}
+	return tasks, task.Name, err
 }
 
 // TrustedLines returns [Report.TrustedLines] for [DefaultProgram] in a placement.

@@ -20,6 +20,9 @@ type SystemCalls struct {
 
 // askSystemCalls asks the supervisor's binary, which holds the rules that would be enforced.
 func askSystemCalls(supervisor string, task control.Task) (*SystemCalls, error) {
+	if task.Allow&control.POSIX != 0 { // it makes its own filter
+		supervisor = task.Binary
+	}
 	command := exec.Command(supervisor, control.SystemCallsFlag)
 	command.Stdin, command.Env = bytes.NewReader(ipc.Marshal(&task)), []string{}
 	answer, err := command.Output()

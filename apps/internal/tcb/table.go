@@ -78,6 +78,23 @@ func (r *Report) writeCode(out io.Writer) {
 		}
 		fmt.Fprintf(out, "%s\t%s\t%s\t%s\n", task.Name, own, code.Libraries.cell(), code.Runtime.cell())
 	}
+	for _, task := range r.Tasks {
+		if task.HostFiles != nil {
+			task.writeHostFiles(out)
+		}
+	}
+}
+
+func (t *Task) writeHostFiles(out io.Writer) {
+	fmt.Fprintf(out, "\n%s also trusts its program and the host's libraries, with all that they load or run, and Linux's FUSE.\n", t.Name)
+	if len(t.HostFiles) == 0 {
+		fmt.Fprintln(out, "The program is not among the host's files, so it was not read.")
+		return
+	}
+	fmt.Fprintln(out, "HOST FILE\tKiB")
+	for _, file := range t.HostFiles {
+		fmt.Fprintf(out, "%s\t%s\n", text.Quote(file.Path), map[bool]string{true: fmt.Sprint((file.Bytes + 1023) >> 10), false: "not found"}[file.Bytes > 0])
+	}
 }
 
 func (c *SystemCalls) marked() []string {

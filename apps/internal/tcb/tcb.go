@@ -12,7 +12,9 @@ import (
 
 	"github.com/trustedfs/trustedfs"
 	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
+	"github.com/trustedfs/trustedfs/kernel/posix"
 )
 
 // supervisorTask has a space in it, so that no manifest's task can have this name.
@@ -27,6 +29,8 @@ type Task struct {
 	Reasons     []string     `json:"reasons"`
 	Code        *Program     `json:"code"`                   // nil if the binary cannot be read
 	SystemCalls *SystemCalls `json:"system_calls,omitempty"` // nil for the supervisor, which has no filter
+	// HostFiles is nil unless the task runs an unmodified program. It is empty if that is not the host's.
+	HostFiles []HostFile `json:"host_files,omitzero"`
 
 	described manifest.Task
 }
@@ -58,9 +62,17 @@ func Analyse(binaries string, described []manifest.Task, app string) (*Report, e
 		if task.SystemCalls, err = askSystemCalls(r.Tasks[0].Binary, task.described.Task); err != nil {
 			return nil, err
 		}
+		if task.isPOSIX() {
+			task.HostFiles = []HostFile{}
+			if program := posix.HostProgram(task.described.Task); program != "" {
+				task.HostFiles = hostFilesOf(program)
+			}
+		}
 	}
 	return r, nil
 }
+
+func (t *Task) isPOSIX() bool { return t.described.Allow&control.POSIX != 0 }
 
 // weigh does all that needs no other process.
 func weigh(binaries string, described []manifest.Task, app string) (*Report, error) {
@@ -126,7 +138,7 @@ func (r *Report) sum(app *Task) {
 			maps.Copy(withKeys, task.Code.files)
 		}
 		for name, f := range task.Code.files {
-			if task.Trusted && (task != app || path.Dir(name) != app.Code.main) {
+			if task.Trusted && (task != app || task.isPOSIX() || path.Dir(name) != app.Code.main) {
 				trusted[name] = f
 			}
 		}

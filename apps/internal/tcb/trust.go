@@ -78,6 +78,10 @@ func rightsName(rights ipc.Rights) string {
 func (g *graph) judge(app *Task) {
 	g.trust(app, "it is the app")
 	for _, task := range g.tasks {
+		if task.isPOSIX() {
+			task.Reasons = append(task.Reasons, "it confines an unmodified program, and sees the host's files until it has")
+			task.Trusted = true
+		}
 		if !task.Trusted {
 			task.Reasons = g.excuses(task, app)
 		}
@@ -152,8 +156,11 @@ func (g *graph) reaches(from, to *Task) bool {
 }
 
 func (g *graph) sharesFiles(grant Edge, app *Task) bool {
+	isAppsOwn := func(task *Task) bool { // a program's grants are held by its gateways
+		return task == app || app.isPOSIX() && slices.ContainsFunc(g.edges, func(e Edge) bool { return e.from == app && e.to == task })
+	}
 	return grant.to.Code.links(storePackage) && slices.ContainsFunc(g.edges, func(own Edge) bool {
-		return own.from == app && own.to == grant.to && overlap(own.Path, grant.Path)
+		return own.from != grant.from && isAppsOwn(own.from) && own.to == grant.to && overlap(own.Path, grant.Path)
 	})
 }
 

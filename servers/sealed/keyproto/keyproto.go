@@ -32,6 +32,8 @@ const (
 	OpBackupKeys = 13 | ipc.NeedsManage
 	// OpLayoutKey is for a restore, which fills a store before any fs server has opened that. Empty → Blob.
 	OpLayoutKey = 14 | ipc.NeedsManage
+	// OpCarry seals a program's secret for its successor, and does not show it. Succession → Blob.
+	OpCarry = 15 | ipc.NeedsManage
 )
 
 // TPMInput names the capability through which sealed memory reaches the TPM.
@@ -174,4 +176,17 @@ type Secret struct {
 func (s *Secret) Wire(c *ipc.Codec) {
 	c.Array(s.Program[:])
 	c.Bytes(&s.Data)
+}
+
+// A Succession is what was sealed for one program, and is to open for another.
+type Succession struct {
+	From, To measure.Digest
+	Sealed   Blob
+}
+
+// Wire implements [ipc.Message].
+func (s *Succession) Wire(c *ipc.Codec) {
+	c.Array(s.From[:])
+	c.Array(s.To[:])
+	s.Sealed.Wire(c)
 }

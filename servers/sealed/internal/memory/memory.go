@@ -101,6 +101,8 @@ func (c *client) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, c.sealSecret)
 	case keyproto.OpUnseal:
 		return ipc.Handle(call, c.unsealSecret)
+	case keyproto.OpCarry:
+		return ipc.Handle(call, c.carrySecret)
 	}
 	return nil, ipc.ErrUnknownOp
 }

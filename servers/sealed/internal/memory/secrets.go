@@ -48,14 +48,18 @@ func (c *client) sealSecret(secret *keyproto.Secret) (ipc.Message, error) {
 	if recipient == (measure.Digest{}) || recipient == own {
 		recipient, by = own, measure.Digest{}
 	}
+	return c.sealFor(recipient, by, secret.Data)
+}
+
+func (m *Memory) sealFor(recipient, by measure.Digest, secret []byte) (ipc.Message, error) {
 	header := make([]byte, headerSize)
 	_, _ = rand.Read(header) // never fails
 	header[0] = secretFormat
-	aead, err := c.secretCipher(header, recipient)
+	aead, err := m.secretCipher(header, recipient)
 	if err != nil {
 		return nil, err
 	}
-	plain := slices.Concat(by[:], secret.Data)
+	plain := slices.Concat(by[:], secret)
 	defer clear(plain)
 	return new(keyproto.Blob(aead.Seal(header, make([]byte, aead.NonceSize()), plain, nil))), nil
 }
@@ -65,17 +69,31 @@ func (c *client) unsealSecret(blob *keyproto.Blob) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
+	return c.openFor(own, blob)
+}
+
+// carrySecret keeps who has sealed the secret, so the successor takes its predecessor's for its own.
+func (m *Memory) carrySecret(succession *keyproto.Succession) (ipc.Message, error) {
+	secret, err := m.openFor(succession.From, &succession.Sealed)
+	if err != nil {
+		return nil, err
+	}
+	defer clear(secret.Data)
+	return m.sealFor(succession.To, secret.Program, secret.Data)
+}
+
+func (m *Memory) openFor(own measure.Digest, blob *keyproto.Blob) (*keyproto.Secret, error) {
 	header := (*blob)[:min(len(*blob), headerSize)]
 	if len(header) > 0 && header[0] > secretFormat {
 		return nil, ipc.NewerFormat("the secret", header[0], secretFormat)
 	}
-	aead, err := c.secretCipher(header, own)
+	aead, err := m.secretCipher(header, own)
 	if err != nil {
 		return nil, err
 	}
 	plain, err := aead.Open(nil, make([]byte, aead.NonceSize()), (*blob)[len(header):], nil)
 	if err != nil {
-		return nil, fmt.Errorf("%w: the secret was sealed for another program or volume, or was altered", ipc.ErrDenied)
+		return nil, fmt.Errorf("%w: the secret was sealed for another program or volume, or was altered; if that program is an earlier build, see 'tfs secrets carry'", ipc.ErrDenied)
 	}
 	return &keyproto.Secret{Program: measure.Digest(plain), Data: plain[len(own):]}, nil
 }

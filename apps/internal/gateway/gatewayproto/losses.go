@@ -1,4 +1,4 @@
-package mount
+package gatewayproto
 
 import (
 	"errors"
@@ -12,9 +12,6 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// OpLosses is a call on the gateway and on the mount. Empty → Losses.
-const OpLosses = 7 | ipc.NeedsRead
-
 // Losses is what a mount has lost, and what it would lose if it ended now.
 type Losses struct {
 	Dropped Paths // of files whose pages the volume has refused
@@ -23,8 +20,8 @@ type Losses struct {
 	KeptSince fsproto.Time
 
 	// The gateway leaves these to the mount.
-	health  fsproto.Health
-	isGuest bool
+	Health  fsproto.Health
+	IsGuest bool
 }
 
 // Wire implements [ipc.Message].
@@ -32,8 +29,8 @@ func (l *Losses) Wire(c *ipc.Codec) {
 	l.Dropped.wire(c)
 	l.Unsaved.wire(c)
 	l.KeptSince.Wire(c)
-	l.health.Wire(c)
-	c.Bool(&l.isGuest)
+	l.Health.Wire(c)
+	c.Bool(&l.IsGuest)
 }
 
 // Paths is the start of a sorted list.
@@ -80,28 +77,36 @@ func (l *Losses) DroppedErr() error {
 		"  Write them again from the start, or remove them", l.Dropped.lines())
 }
 
-// givenUp says what is lost by ending a mount that has failed to save.
-func (l *Losses) givenUp(point Point, failure error) error {
+// AtEndOfProgram says what is lost of what a program wrote, if anything, given how its write-back has failed.
+func (l *Losses) AtEndOfProgram(failure error) error {
+	if failure == nil {
+		return l.DroppedErr()
+	}
+	return JoinLines(fmt.Errorf("what the program wrote could not be saved: %w\n  %s", failure, l.changesSince(l.KeptSince.Time())), l.DroppedErr())
+}
+
+// GivenUp says what is lost by ending a mount that has failed to save.
+func (l *Losses) GivenUp(point string, failure error) error {
 	var what string
-	since := l.health.SavedAt.Time()
+	since := l.Health.SavedAt.Time()
 	switch kept := l.KeptSince.Time(); {
 	case l.KeptSince != fsproto.Time{}:
-		if l.health.Unsaved == 0 || l.isGuest || kept.Before(since) {
+		if l.Health.Unsaved == 0 || l.IsGuest || kept.Before(since) {
 			since = kept
 		}
 		what = l.changesSince(since)
-	case l.isGuest:
+	case l.IsGuest:
 		what = "The mount that it worked through still holds its changes."
-	case l.health.Unsaved == 0 && l.health.State == fsproto.Failed:
+	case l.Health.Unsaved == 0 && l.Health.State == fsproto.Failed:
 		what = "No change was waiting to be saved, but the store may lack earlier ones."
-	case l.health.Unsaved == 0 && !l.health.SavedAt.Time().Equal(time.Unix(0, 0)):
+	case l.Health.Unsaved == 0 && !l.Health.SavedAt.Time().Equal(time.Unix(0, 0)):
 		what = "The store has all changes that the volume has accepted."
-	case l.health.Unsaved == 0:
+	case l.Health.Unsaved == 0:
 		what = "All changes since the last commit are given up."
 	default:
 		what = l.changesSince(since)
 	}
-	return joinLines(fmt.Errorf("%s is unmounted, although the volume could not be saved: %w\n  %s", point, failure, what), l.DroppedErr())
+	return JoinLines(fmt.Errorf("%s is unmounted, although the volume could not be saved: %w\n  %s", point, failure, what), l.DroppedErr())
 }
 
 func (l *Losses) changesSince(moment time.Time) string {
@@ -112,8 +117,8 @@ func (l *Losses) changesSince(moment time.Time) string {
 	return what
 }
 
-// joinLines is [errors.Join] whose result prints as one message.
-func joinLines(first, second error) error {
+// JoinLines is [errors.Join] whose result prints as one message.
+func JoinLines(first, second error) error {
 	if first == nil || second == nil {
 		return errors.Join(first, second)
 	}

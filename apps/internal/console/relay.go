@@ -1,0 +1,188 @@
+package console
+
+import (
+	"errors"
+	"io"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+	"golang.org/x/term"
+
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// foregroundPoll is how often a command in the background looks whether it still is. No signal tells.
+const foregroundPoll = 100 * time.Millisecond
+
+// A relay copies between the user's terminal and the master of the program's.
+type relay struct {
+	master   *os.File
+	keyboard int // the first standard stream that is a terminal
+	// isInteractive is false in a pipeline, where keys may be meant for another program, until this one asks for them.
+	isInteractive bool
+	shown         chan struct{} // closed once all output is
+	end           [2]int        // a pipe that is closed at the end
+
+	mu        sync.Mutex
+	wantsKeys bool
+	isOver    bool
+	found     *unix.Termios // nil unless the user's terminal is raw
+}
+
+func newRelay(master ipc.FD) (*relay, error) {
+	r := &relay{isInteractive: term.IsTerminal(0) && term.IsTerminal(1), shown: make(chan struct{})}
+	r.keyboard = slices.IndexFunc([]int{0, 1, 2}, term.IsTerminal)
+	settings, err := unix.IoctlGetTermios(r.keyboard, unix.TCGETS)
+	if err == nil {
+		if !r.isInteractive { // the user's terminal goes on doing that
+			settings.Oflag &^= unix.ONLCR
+		}
+		err = errors.Join(unix.IoctlSetTermios(int(master), unix.TCSETS, settings), unix.SetNonblock(int(master), true), unix.Pipe2(r.end[:], unix.O_CLOEXEC))
+	}
+	if err != nil {
+		master.Close()
+		return nil, err
+	}
+	r.master = os.NewFile(uintptr(master), "the program's terminal")
+	r.copySize()
+	screen := os.Stdin
+	for fd, stream := range map[int]*os.File{1: os.Stdout, 2: os.Stderr} {
+		if term.IsTerminal(fd) && screen != os.Stdout {
+			screen = stream
+		}
+	}
+	go func() {
+		defer close(r.shown)
+		// Reading fails once nobody has the program's terminal open, and writing once the user's has hung up.
+		_, _ = io.Copy(struct{ io.Writer }{screen}, struct{ io.Reader }{r.master})
+		_ = r.master.Close()
+	}()
+	return r, nil
+}
+
+func (r *relay) copySize() {
+	size, err := unix.IoctlGetWinsize(r.keyboard, unix.TIOCGWINSZ)
+	if master, rawErr := r.master.SyscallConn(); err == nil && rawErr == nil {
+		_ = master.Control(func(fd uintptr) { _ = unix.IoctlSetWinsize(int(fd), unix.TIOCSWINSZ, size) }) // fails only after the end
+	}
+}
+
+// takeKeyboard makes the user's terminal raw, unless the command is in the background, and reports whether it is.
+func (r *relay) takeKeyboard() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if group, err := unix.IoctlGetUint32(r.keyboard, unix.TIOCGPGRP); !r.wantsKeys || r.isOver || err == nil && int(group) != unix.Getpgrp() {
+		return false
+	}
+	if r.found != nil {
+		return true
+	}
+	found, err := unix.IoctlGetTermios(r.keyboard, unix.TCGETS)
+	if err != nil {
+		return true // it has hung up, as reading will show
+	}
+	raw := *found
+	raw.Iflag &^= unix.IGNBRK | unix.BRKINT | unix.PARMRK | unix.ISTRIP | unix.INLCR | unix.IGNCR | unix.ICRNL | unix.IXON
+	raw.Lflag &^= unix.ECHO | unix.ECHONL | unix.ICANON | unix.ISIG | unix.IEXTEN
+	if raw.Cc[unix.VMIN], raw.Cc[unix.VTIME] = 1, 0; r.isInteractive {
+		raw.Oflag &^= unix.OPOST
+	}
+	typed := r.readLines(found)
+	r.found = found
+	_ = unix.IoctlSetTermios(r.keyboard, unix.TCSETS, &raw) // as above
+	_, _ = r.master.Write(typed)                            // fails only after the end
+	return true
+}
+
+// readLines takes the whole lines that were typed ahead. Making the terminal raw would turn an end of input among them into a zero byte.
+func (r *relay) readLines(settings *unix.Termios) (typed []byte) {
+	const most = 2048 // well within what the program's terminal holds
+	line := make([]byte, most)
+	for waiting := []unix.PollFd{{Fd: int32(r.keyboard), Events: unix.POLLIN}}; settings.Lflag&unix.ICANON != 0 && len(typed) < most; {
+		if ready, _ := unix.Poll(waiting, 0); ready < 1 || waiting[0].Revents != unix.POLLIN {
+			break
+		}
+		n, err := unix.Read(r.keyboard, line[:most-len(typed)])
+		if err != nil {
+			break
+		}
+		if typed = append(typed, line[:n]...); len(typed) < most && (n == 0 || line[n-1] != '\n') {
+			typed = append(typed, settings.Cc[unix.VEOF])
+		}
+	}
+	return typed
+}
+
+// relayKeys begins to pass on what the user types.
+func (r *relay) relayKeys() {
+	r.mu.Lock()
+	hasBegun := r.wantsKeys
+	r.wantsKeys = true
+	if r.mu.Unlock(); !hasBegun {
+		r.takeKeyboard()
+		go r.copyKeys()
+	}
+}
+
+// copyKeys reads only what is there, so that it takes no key after the end, or in the background.
+func (r *relay) copyKeys() {
+	defer unix.Close(r.end[0])
+	keys := make([]byte, 4096)
+	for {
+		watched, timeout := []unix.PollFd{{Fd: int32(r.end[0]), Events: unix.POLLIN}, {Fd: int32(r.keyboard), Events: unix.POLLIN}}, -1
+		if !r.takeKeyboard() {
+			watched[1].Fd, timeout = -1, int(foregroundPoll.Milliseconds())
+		}
+		if _, _ = unix.Poll(watched, timeout); watched[0].Revents != 0 { // waking early does no harm
+			return
+		}
+		if watched[1].Revents == 0 || !r.takeKeyboard() {
+			continue
+		}
+		switch n, err := unix.Read(r.keyboard, keys); {
+		case n > 0:
+			_, _ = r.master.Write(keys[:n]) // fails only after the end
+		case watched[1].Revents&unix.POLLHUP != 0:
+			_ = r.master.Close() // which hangs up the program's terminal too
+			return
+		case err != nil && !errors.Is(err, unix.EINTR) && !errors.Is(err, unix.EAGAIN): // it is open for writing only
+			return
+		}
+	}
+}
+
+// suspend gives the user's terminal its settings back. The relay may be nil.
+func (r *relay) suspend() {
+	if r == nil {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.found != nil {
+		_ = unix.IoctlSetTermios(r.keyboard, unix.TCSETS, r.found) // fails only if it has hung up
+		r.found = nil
+	}
+}
+
+// resume follows a stop, in which the terminal may have been resized. The relay may be nil.
+func (r *relay) resume() {
+	if r != nil {
+		r.takeKeyboard()
+		r.copySize()
+	}
+}
+
+func (r *relay) close() {
+	<-r.shown
+	r.mu.Lock()
+	r.isOver = true
+	r.mu.Unlock()
+	r.suspend()
+	ipc.FD(r.end[1]).Close()
+}
+
+// HasTerminal reports whether a program that is attached now will have one.
+func HasTerminal() bool { return slices.ContainsFunc([]int{0, 1, 2}, term.IsTerminal) }

@@ -1,0 +1,39 @@
+// Package gatewayproto is what a gateway and the command that starts it say to each other.
+// It keeps the rest of that command out of the gateway, which is trusted.
+package gatewayproto
+
+import "github.com/trustedfs/trustedfs/ipc"
+
+// What the gateway of a mount inherits, beside posix.DirectoryName.
+const (
+	DeviceName  = "fuse"
+	ControlName = "control" // on which it answers [OpSettle], [OpWritten], [OpLaunder] and [OpLosses]
+	HostName    = "host"    // on which it calls posix.OpIsKilled and [OpUnmounted]
+)
+
+// Calls on the gateway. A mount's command answers OpSettle and OpLosses too.
+const (
+	// OpSettle brings the kernel up to date with the volume. Empty → Empty.
+	OpSettle = 3 | ipc.NeedsRead
+	// OpWritten finishes the write-back that it is at or has kept, or fails. Empty → ByteCount: all so far.
+	OpWritten = 5 | ipc.NeedsRead
+	// OpLaunder makes the kernel write every dirty page. Empty → Empty.
+	OpLaunder = 6 | ipc.NeedsRead
+	// OpLosses tells what is lost, or not saved yet. Empty → Losses.
+	OpLosses = 7 | ipc.NeedsRead
+	// OpFinish is for the gateway of a program that has ended. It fails unless the volume has all that the program wrote. Empty → Empty.
+	OpFinish = 10 | ipc.NeedsManage
+)
+
+// OpUnmounted is a call on the command that has mounted the volume. It says that the gateway
+// goes on after unmounting, since it has write-back that the volume cannot take yet. Empty → Empty.
+const OpUnmounted = 2 | ipc.NeedsRead
+
+// A ByteCount is the reply to [OpWritten].
+type ByteCount uint64
+
+// Wire implements [ipc.Message].
+func (n *ByteCount) Wire(c *ipc.Codec) { ipc.Number(c, n) }
+
+// DamageMark is the second word of the log's lines about integrity failures.
+const DamageMark = "damage"
