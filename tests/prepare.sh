@@ -31,6 +31,7 @@ done
 for program in unison syncthing; do
 	need "two machines through $program" $program command -v $program
 done
+need "unmodified programs as apps" "python3 nano procps" test -x /usr/bin/python3 -a -x /usr/bin/nano -a -x /usr/bin/ps
 for program in git rsync fio sqlite3; do
 	need "$program in a mount" $program command -v $program
 done

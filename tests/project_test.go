@@ -91,12 +91,3 @@ func (f *fixture) buildFromDocs(page, name string) {
 	}.restore(f.t, f.path(name))
 	goCommand(f.t, f.path(name), "build", "-trimpath", "-o", name)
 }
-
-func TestTheAppInTheDocsRunsFromAnOutsideModule(t *testing.T) {
-	t.Parallel()
-	f := newFixture(t)
-	f.buildFromDocs("apps.md", "app")
-	f.tfs(0, "mkdir", "STORE", "notes")
-	stdout, _ := f.tfs(0, "run", "STORE", "--grant", "/notes:rw", "--", "app/app")
-	wantText(t, stdout, "2 lines")
-}

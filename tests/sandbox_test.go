@@ -205,7 +205,6 @@ func TestAllWorksForAnOrdinaryUser(t *testing.T) {
 	f := &fixture{t: t, dir: must(os.MkdirTemp(filepath.Dir(rig.Binaries), ""))} //nolint:usetesting // another user must reach it
 	f.Store, f.Binaries, f.passfile = f.path("store"), rig.Binaries, f.path("passphrase")
 	check(t, os.WriteFile(f.path("passphrase"), []byte(rig.Passphrase), 0o644))
-	const nobody = 65534
 	if os.Geteuid() == 0 {
 		check(t, os.Chown(f.dir, nobody, nobody))
 	}
@@ -255,5 +254,5 @@ int main(void) { pthread_t t; return pthread_create(&t, 0, greet, "from a thread
 	stdout, _ := f.tfs(0, "run", "STORE", "--", "./static")
 	wantText(t, stdout, "from a thread")
 	_, stderr := f.tfs(1, "run", "STORE", "--", "./dynamic")
-	wantText(t, stderr, "not a static executable")
+	wantText(t, stderr, "not a static executable", "--posix")
 }

@@ -299,7 +299,7 @@ func TestAnAppsSecretOpensOnlyForItsOwnBinary(t *testing.T) {
 	handed := app(0, own, "seal", "hush", fmt.Sprintf("%x", must(measure.File(next))))
 	wantText(t, app(0, next, "unseal", handed), fmt.Sprintf("hush %x", must(measure.File(own))))
 	app(1, own, "unseal", handed)
-	if refused := app(0, own, "overreach"); refused != strings.Repeat("true\n", 6) {
+	if refused := app(0, own, "overreach"); refused != strings.Repeat("true\n", 7) {
 		t.Errorf("an app reaches more of sealed memory than its secrets:\n%s", refused)
 	}
 	newFixture(t).tfs(1, "run", "STORE", "--secrets", "--", own, "unseal", sealed)

@@ -7,6 +7,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/app"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/posix"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -27,8 +28,8 @@ func messages() []ipc.Message {
 		new(dsproto.Size), new(dsproto.BackingID), new(dsproto.Backing), new(dsproto.Span), new(dsproto.Holder), new(dsproto.Memory), new(dsproto.Attachment),
 		new(dsproto.Fault),
 		new(sealedproto.State), new(sealedproto.UnsealRequest), new(sealedproto.Credential),
-		new(keyproto.Blob), new(keyproto.Secret), new(keyproto.Policy),
-		new(control.Grant), new(control.Exit),
+		new(keyproto.Blob), new(keyproto.Secret), new(keyproto.Succession), new(keyproto.Policy),
+		new(control.Grant), new(control.Exit), new(posix.Thread), new(posix.Answer),
 		new(app.Inheritance), new(app.Status),
 		new(blockproto.Opening), new(blockproto.Opened), new(blockproto.LabelledCommit), new(blockproto.LabelledCheckpoint), new(blockproto.Advice),
 		new(blockproto.Status), new(blockproto.Containers), new(blockproto.Compaction),

@@ -86,7 +86,7 @@ func main() {
 		fmt.Printf("%s %x", must(secret, err), by)
 	case "overreach":
 		sealed := must(ipc.Inherited(secrets.CapabilityName))
-		for _, op := range []ipc.Op{sealedproto.OpUnseal, sealedproto.OpAdvance, sealedproto.OpVerify, keyproto.OpEdit, keyproto.OpQuote} {
+		for _, op := range []ipc.Op{sealedproto.OpUnseal, sealedproto.OpAdvance, sealedproto.OpVerify, keyproto.OpEdit, keyproto.OpQuote, keyproto.OpCarry} {
 			fmt.Println(errors.Is(sealed.Call(op, nil, nil), ipc.ErrDenied))
 		}
 		_, err := sealed.Derive(ipc.Read, measure.SelectorPrefix+string(ipc.Marshal(&measure.Log{Events: measure.Events{{}}, ForTask: true})))
