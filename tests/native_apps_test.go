@@ -80,10 +80,12 @@ func TestGoInstallGivesAWorkingCommandOrSaysWhatToRun(t *testing.T) {
 	for cause, broken := range map[string]*fixture{"tfs-kernel is in neither": without("tfs-kernel"), "tfs-fs is missing": without("tfs-fs"), "built with cgo": dynamic} {
 		_, stderr := broken.tfs(1, "ls", "STORE")
 		wantText(t, stderr, cause, remedy)
+		stdout, _ := broken.tfs(1, "doctor")
+		wantText(t, stdout, cause, remedy)
 	}
 
 	// Go links only what is not up to date in the directory already.
-	installed := without("probe")
+	installed := *f
 	installed.Binaries = t.TempDir()
 	for name := range strings.Lines(goCommand(t, rig.Checkout(), "list", "-f", "{{.Target}}", module+"/.../cmd/...")) {
 		name = strings.TrimSpace(name[strings.LastIndexByte(name, '/')+1:])

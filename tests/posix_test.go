@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/tests/fakes3"
 	"github.com/trustedfs/trustedfs/tests/rig"
@@ -227,6 +229,7 @@ func TestAProgramsEndLeavesNoChildAndLosesNothing(t *testing.T) {
 	t.Parallel()
 	needHostPrograms(t, "python3")
 	f := withPrograms(t)
+	check(t, os.CopyFS(f.path("older"), os.DirFS(f.Store)))
 	program := start(t, f.posix(`mkfifo /tmp/ready
 		setsid python3 -c '
 import mmap, signal, time
@@ -243,6 +246,12 @@ time.sleep(1000)' &
 		cat /tmp/ready; echo; kill -USR1 $$`))
 	program.ends(128 + int(syscall.SIGUSR1))
 	program.awaitEndOfOutput()
+	swap := func() {
+		check(t, unix.Renameat2(unix.AT_FDCWD, f.path("older"), unix.AT_FDCWD, f.Store, unix.RENAME_EXCHANGE))
+	}
+	swap()
+	f.tfs(5, "ls", "STORE") // so it was anchored
+	swap()
 	f.wantFile("work/mapped", "dirty")
 	if stdout, _ := f.tfs(0, "cat", "STORE", "work/written"); stdout != strings.Repeat("w", 5000000) {
 		t.Errorf("%d bytes were kept", len(stdout))
@@ -339,6 +348,14 @@ func TestAProgramsSuccessNeverHidesALoss(t *testing.T) {
 		wantText(t, program.ends(1), bucketsWords)
 		service.Inject(nil)
 		m.tfs(0, "check", "STORE")
+	})
+	t.Run("the disk is full", func(t *testing.T) {
+		t.Parallel()
+		f := withPrograms(t)
+		command := f.posix("exec 3>large; head -c 60M /dev/zero >&3 || true")
+		command.Args[slices.Index(command.Args, f.Store)] = f.path("small/store")
+		_, stderr := run(t, 1, inOwnNamespaces(command, `mkdir small && mount -t tmpfs -o size=40m small small && cp -a store small && exec tfs "$@"`))
+		wantText(t, stderr, "in /work: ", "no space left", "/large")
 	})
 	t.Run("the gateway dies", func(t *testing.T) {
 		t.Parallel()

@@ -1,13 +1,17 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/installation"
+	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 )
@@ -80,4 +84,16 @@ func (g *globals) withRemedies(err error) error {
   To go on with this one for good, run '%[2]s adopt STORE'`, err, tfs)
 	}
 	return err
+}
+
+// withInstallationRemedy replaces a failure that comes of one of TrustedFS's own tasks being missing or dynamic.
+func withInstallationRemedy(failure error) error {
+	binaries, err := system.FindBinaries()
+	if failure == nil || err != nil {
+		return failure
+	}
+	if task := regexp.MustCompile(regexp.QuoteMeta(binaries) + `/(tfs-[a-z0-9-]+)`).FindStringSubmatch(failure.Error()); task != nil {
+		return cmp.Or(installation.Check(binaries, task[1]), failure)
+	}
+	return failure
 }

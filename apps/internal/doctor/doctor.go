@@ -18,12 +18,14 @@ import (
 	"golang.org/x/sys/cpu"
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/internal/installation"
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/trace/probes"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/posix"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/rm/uffd"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
@@ -83,6 +85,9 @@ func unless(present bool, remedy string) error {
 func Examine(tpm, kernel string) Report {
 	r := Report{Usable: true}
 	binaries, err := system.FindBinaries()
+	if err == nil {
+		err = installation.Check(binaries, "tfs-block", "tfs-sealed", "tfs-fs", "tfs-dataspace", "tfs-rm", posix.GatewayProgram, posix.InitProgram)
+	}
 	r.add("tasks", required, binaries, err)
 	if err == nil {
 		r.add("sandbox", required, "a task starts with its own namespaces, an empty root and a system call filter", trySandbox(binaries))

@@ -1,8 +1,15 @@
-// Package installation says how to mend an incomplete one.
+// Package installation finds out what an installation lacks, and says how to mend it.
 package installation
 
 import (
+	"debug/elf"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"strings"
 )
 
@@ -15,4 +22,27 @@ func Remedy() string {
 	}
 	return "To install all the programs, run 'CGO_ENABLED=0 go install " + module + "/.../cmd/...@" + version + "'.\n" +
 		"  In a checkout, run 'make' or 'make install', which also build those of --placement linked"
+}
+
+// Check returns the remedy if one of the tasks in binaries is missing or dynamic, as 'go install' leaves them unless it is told otherwise.
+func Check(binaries string, tasks ...string) error {
+	for _, task := range tasks {
+		program := filepath.Join(binaries, task)
+		if _, err := os.Stat(program); errors.Is(err, fs.ErrNotExist) {
+			return fmt.Errorf("%s is missing.\n  %s", program, Remedy())
+		}
+		if isDynamic(program) {
+			return fmt.Errorf("%s was built with cgo, and a task must be static.\n  %s", program, Remedy())
+		}
+	}
+	return nil
+}
+
+func isDynamic(program string) bool {
+	file, err := elf.Open(program)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	return slices.ContainsFunc(file.Progs, func(segment *elf.Prog) bool { return segment.Type == elf.PT_INTERP })
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"runtime"
 	"strconv"
@@ -17,6 +18,8 @@ import (
 const (
 	shortestPause = 10 * time.Millisecond
 	longestPause  = 200 * time.Millisecond
+	// longestRest bounds how long a process goes unseen that has slipped between two listings.
+	longestRest = 5 * time.Second
 	// growthRate is about how many bytes a second one CPU can take.
 	growthRate = 4 << 30
 	// What the kernel holds for each of these, roughly.
@@ -25,31 +28,59 @@ const (
 )
 
 // awaitExcess returns once the processes and their files in memory take more than the quota, or cannot be measured.
-// It looks more often the nearer they are to the quota, and less often while nothing changes.
+// It looks more often the nearer they are to the quota. While none of them runs, it reads little but their clocks.
 func (v *view) awaitExcess(quota uint64) error {
-	var before uint64
-	for pause := shortestPause; ; {
-		began := time.Now()
-		used, err := v.memoryUse(boundOfProcess)
+	var pids []int
+	var ran map[int]unix.Timespec // by those, before the last measurement
+	var measured time.Time
+	for pause := shortestPause; ; time.Sleep(pause) {
+		now := cpuTimes(pids)
+		if maps.Equal(now, ran) && time.Since(measured) < longestRest {
+			pause = min(2*pause, longestPause)
+			continue
+		}
+		ran, measured = now, time.Now()
+		var used uint64
+		var err error
+		if pids, err = processes(); err == nil {
+			used, err = v.memoryUse(pids, boundOfProcess)
+		}
 		if err == nil && used > quota {
-			used, err = v.memoryUse(shareOfProcess)
+			used, err = v.memoryUse(pids, shareOfProcess)
 		}
-		switch {
-		case err != nil:
+		if err != nil {
 			return fmt.Errorf("its memory could not be measured: %w", err)
-		case used > quota:
-			return fmt.Errorf("it exceeded its memory quota of %d MiB", quota>>20)
-		case used == before:
-			pause *= 2
-		default:
-			pause = time.Duration(float64(quota-used) / growthRate / float64(runtime.NumCPU()) * float64(time.Second))
 		}
-		before, pause = used, min(max(pause, shortestPause), longestPause)
-		time.Sleep(max(pause, 4*time.Since(began)))
+		if used > quota {
+			return fmt.Errorf("it exceeded its memory quota of %d MiB", quota>>20)
+		}
+		untilFull := time.Duration(float64(quota-used) / growthRate / float64(runtime.NumCPU()) * float64(time.Second))
+		pause = max(min(untilFull, longestPause), shortestPause, 4*time.Since(measured))
 	}
 }
 
-func (v *view) memoryUse(ofProcess func(process) uint64) (uint64, error) {
+func processes() (pids []int, err error) {
+	entries, err := os.ReadDir("/proc")
+	for _, entry := range entries {
+		if pid, notProcess := strconv.Atoi(entry.Name()); notProcess == nil && pid != 1 {
+			pids = append(pids, pid)
+		}
+	}
+	return pids, err
+}
+
+func cpuTimes(pids []int) map[int]unix.Timespec {
+	const schedulerClock = 2
+	times := map[int]unix.Timespec{}
+	for _, pid := range pids {
+		var ran unix.Timespec
+		_ = unix.ClockGettime(int32(^pid<<3|schedulerClock), &ran) // as clock_getcpuclockid(3) makes it; zero once the process is gone
+		times[pid] = ran
+	}
+	return times
+}
+
+func (v *view) memoryUse(pids []int, ofProcess func(process) uint64) (uint64, error) {
 	used, err := systemVMemory()
 	if err != nil {
 		return 0, err
@@ -61,13 +92,10 @@ func (v *view) memoryUse(ofProcess func(process) uint64) (uint64, error) {
 		}
 		used += (stat.Blocks-stat.Bfree)*uint64(stat.Bsize) + (stat.Files-stat.Ffree)*inodeCost
 	}
-	entries, err := os.ReadDir("/proc")
-	for _, entry := range entries {
-		if pid, notProcess := strconv.Atoi(entry.Name()); notProcess == nil && pid != 1 {
-			used += ofProcess(readProcess(pid))
-		}
+	for _, pid := range pids {
+		used += ofProcess(readProcess(pid))
 	}
-	return used, err
+	return used, nil
 }
 
 // systemVMemory sums the last two columns of the list of segments: what is resident, and what is swapped.

@@ -150,4 +150,3 @@ func (v *view) addTemporary(target string) error {
 	v.temporaries = append(v.temporaries, tree)
 	return v.attach(tree, target)
 }
-
