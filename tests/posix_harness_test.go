@@ -65,6 +65,10 @@ func (f *fixture) asOrdinaryUser() func(*exec.Cmd) *exec.Cmd {
 	check(f.t, os.Mkdir(f.path("dev"), 0o755))
 	run(f.t, 0, exec.Command("chown", "-R", fmt.Sprint(nobody, ":", nobody), f.dir))
 	return func(command *exec.Cmd) *exec.Cmd {
+		if must(os.Stat("/dev/fuse")).Mode()&0o006 == 0o006 {
+			command.SysProcAttr.Credential = &syscall.Credential{Uid: nobody, Gid: nobody}
+			return command
+		}
 		script := fmt.Sprintf(`PATH=$PATH:/usr/bin:/bin; mount -t tmpfs dev dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
 			exec setpriv --reuid %d --regid %[1]d --clear-groups --pdeathsig keep "$@"`, nobody)
 		command.Path, command.Args = "/bin/sh", append([]string{"sh", "-ec", script, "sh"}, command.Args...)

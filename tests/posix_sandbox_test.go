@@ -105,7 +105,7 @@ func TestTheMemoryQuotaCoversAProgramsWholeFamily(t *testing.T) {
 	for name, script := range map[string]string{
 		"children":              "for child in 1 2 3 4; do " + python("held = b\"x\" * (25 << 20)", wait) + " & done; wait",
 		"temporary files":       "head -c 40M /dev/zero > /tmp/a; head -c 40M /dev/zero > /dev/shm/b; sleep 1000",
-		"shared memory":         python("held = mmap.mmap(-1, 100 << 20)", "for _ in range(100): held.write(b\"x\" * (1 << 20))", wait),
+		"shared memory":         python("held = mmap.mmap(-1, 100 << 20)", "for at in range(0, 100 << 20, 10 << 20):", " if os.fork() == 0: held[at:at + (10 << 20)] = b\"x\" * (10 << 20); os._exit(0)", " os.wait()", wait),
 		"a System V segment":    python("c = ctypes.CDLL(None)", "c.shmat.restype = ctypes.c_void_p", "for _ in range(10):", " at = c.shmat(c.shmget(0, 10 << 20, 0o600), None, 0)", " ctypes.memset(at, 1, 10 << 20)", " c.shmdt(ctypes.c_void_p(at))", wait),
 		"one that hides itself": python("ctypes.CDLL(None).prctl(4, 0, 0, 0, 0)", "held = b\"x\" * (100 << 20)", wait),
 	} {

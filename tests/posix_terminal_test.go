@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"os"
 	"os/exec"
 	"strings"
 	"syscall"
@@ -79,7 +80,22 @@ func TestAProgramIsAJobOfTheUsersShell(t *testing.T) {
 	s.press(`"$@" 'echo run$? >&2; sleep 1000; exit' </dev/null; echo code $?`+"\r", "run0")
 	s.press(interrupt, "code 130")
 
-	s.press(`"$@" 'echo run$?' & wait $!; echo code $?`+"\r", "(?s)run0.*code 0")
+	s.press(`"$@" 'echo run$? >&2; timeout --foreground 1000 bash -c "read -t 1000 line; echo got \$line"' > out; cat out`+"\r", "run0")
+	s.press("polled\r", "(?s)got polled.*outer> ")
+
+	// Its keys reach the script around it too.
+	s.press(`bash -c 'for round in 1 2; do "$@" "echo run\$?; exec sleep 1000"; done' bash "$@"`+"\r", "run0")
+	s.press(stop, "(?s)Stopped.*outer> ")
+	s.press("fg\r", "done")
+	eventually(t, "the terminal to be raw again", func() bool { return s.settings().Lflag&syscall.ISIG == 0 })
+	s.press(interrupt, "outer> ")
+
+	s.press(`(until test -e go; do sleep 0.01; done; exec "$@" 'stty -a | grep -ow -e -icanon -e icanon; echo run$?') &`+"\r", "outer> ")
+	check(t, os.WriteFile(f.path("go"), nil, 0o600))
+	if shown := s.press("", "run0"); strings.Contains(shown, "-icanon") {
+		t.Errorf("in the background it has the line editor's settings: %q", shown)
+	}
+	s.press(`wait; "$@" 'echo run$?' & wait $!; echo code $?`+"\r", "(?s)run0.*code 0")
 	must(s.master.WriteString("exit\r"))
 	check(t, shell.Wait())
 }

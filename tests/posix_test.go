@@ -3,6 +3,7 @@ package tests
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
@@ -120,10 +121,51 @@ func TestGrantsNestAndTheWholeVolumeCanBeTheRoot(t *testing.T) {
 	if stdout, _ := f.tfs(0, "ls", "STORE"); stdout != "moved\nother\ntmp\ntop\nusr\nwork\n" {
 		t.Errorf("the volume has %q", stdout)
 	}
+}
 
-	f.tfs(0, "run", "STORE", "--posix", "--grant", "/:rw", "--", "ln", "-s", "other", "/link")
-	_, stderr := f.tfs(1, "run", "STORE", "--posix", "--grant", "/:ro", "--grant", "/link:rw", "--", "true")
-	wantText(t, stderr, "/link is a symbolic link")
+func TestMountsInsideAGrantStayWhateverHappensToTheirNames(t *testing.T) {
+	t.Parallel()
+	m := withPrograms(t).mountPoint("unused")
+	m.write(map[string][]byte{"work/a/kept/file": []byte("kept\n"), m.dir[1:] + "/out": []byte("the volume's\n")})
+	check(t, os.WriteFile(m.path("out"), nil, 0o644))
+	needFUSE(t)
+	m.mount()
+	program := start(t, m.posix(fmt.Sprintf(`! mv a b 2>/dev/null || exit; ls -lR > /dev/null; echo; read line
+		until test -e renamed; do sleep 0.01; done; ls -lR > /dev/null; mkdir -p a
+		! (: > a/kept/new) 2>/dev/null || exit; cat a/kept/file > '%s'`, m.path("out")),
+		"--grant", "/work/a/kept:ro", "--grant", m.dir+":rw", "--bind", "out:rw"))
+	for _, name := range []string{"work/a/kept", "work/a", m.dir[1:] + "/out"} {
+		check(t, errors.Join(os.Rename(m.in(name), m.in(name+".moved")), os.Mkdir(m.in(name), 0o755)))
+	}
+	m.put("work/renamed", "")
+	program.resume()
+	program.ends(0)
+	if written := string(must(os.ReadFile(m.path("out")))); written != "kept\n" {
+		t.Errorf("the host's file holds %q", written)
+	}
+	m.want(m.dir[1:]+"/out.moved", "the volume's\n")
+}
+
+func TestWritersWhoCollideInOneFileAreTold(t *testing.T) {
+	t.Parallel()
+	needFUSE(t)
+	needHostPrograms(t, "python3")
+	m := withPrograms(t).mountPoint("mount point")
+	m.mount()
+	m.put("work/log", "")
+	appendLine := func() { run(t, 0, m.posix("echo other >> log")) }
+	// One after the other, even through a descriptor that stays open, they lose nothing.
+	const sawBoth = `until test "$(wc -l < log)" = 2; do sleep 0.01; done`
+	program := start(t, m.posix("exec 3>>log; echo own >&3; sync log; echo; read line; "+sawBoth+"; sync .; echo more > apart"))
+	appendLine()
+	program.resume()
+	program.ends(0)
+	m.wantStored("work/log", "own\nother\n")
+
+	program = start(t, m.command("run", "STORE", "--posix", "--grant", "/work:rw", "--", "python3", "-uc", `file = open("log", "ab", 0); file.write(b"unsaved\n"); input("\n")`))
+	appendLine()
+	program.resume()
+	wantText(t, program.ends(1), "at the same time", "/log")
 }
 
 func TestAProgramRunsBesideAMountAndOnASnapshot(t *testing.T) {
@@ -144,6 +186,8 @@ func TestAProgramRunsBesideAMountAndOnASnapshot(t *testing.T) {
 	program.resume()
 	program.ends(0)
 
+	_, stderr := run(t, 2, m.posix("true", "--bind", m.in("other")))
+	wantText(t, stderr, "a mounted volume")
 	stdout, _ := m.tfs(0, "run", "STORE", "--posix", "--at", "before", "--grant", "/notes:ro", "--", "cat", "list")
 	wantText(t, stdout, "milk")
 	program = start(t, m.posix("echo; sleep 1000"))
@@ -177,6 +221,9 @@ func TestAManifestDescribesAProgram(t *testing.T) {
 	}
 	stdout, _ := f.tfs(0, append([]string{"tcb"}, set...)...)
 	wantText(t, stdout, "grep.gateway1", "/grep ", "libc.so")
+
+	write(fmt.Sprintf("[[task]]\nname = 'p'\nbinary = 'sh'\nposix = true\nbinds = [{ host = '.', rights = 'ro' }]\nworkdir = '%s'\nargs = ['-c', 'cat words && ! cat passphrase && ! ls store']", f.dir))
+	f.tfs(0, append([]string{"boot"}, set...)...)
 
 	const program = "[[task]]\nname = \"p\"\nbinary = \"true\"\n"
 	for task, cause := range map[string]string{

@@ -26,6 +26,7 @@ type Context struct {
 	Directory string            // against which relative paths are resolved
 	Binaries  string            // where binaries named without a slash are
 	Variables map[string]string // the values of ${name}
+	Hidden    []string          // host paths that no bind may show, beside the tasks' directories
 }
 
 // A Task is a task of a manifest.
@@ -98,6 +99,7 @@ func Parse(text []byte, context Context) ([]Task, error) {
 		return nil, fmt.Errorf("%s: there is no [[task]]", context.Name)
 	}
 	r := resolver{Context: context, digest: sha256.Sum256(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")))}
+	r.hideDirectories(doc.Tasks)
 	for i := range doc.Tasks {
 		if r.add(&doc.Tasks[i]); r.mistake != nil {
 			line := locate(text, i, r.mistake.key, r.mistake.value)

@@ -2,6 +2,7 @@ package manifest
 
 import (
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -40,14 +41,20 @@ func (r *resolver) addPOSIX(app control.Task, table *taskTable) {
 }
 
 func (r *resolver) posixOptions(table *taskTable) posix.Options {
-	options := posix.Options{Binaries: r.Binaries, Workdir: r.expand("workdir", table.Workdir), Umask: posixUmask}
+	options := posix.Options{Binaries: r.Binaries, Workdir: r.expand("workdir", table.Workdir), Umask: posixUmask, Hidden: r.Hidden}
 	for _, bind := range table.Binds {
 		options.Binds = append(options.Binds, posix.Bind{Host: r.hostPath("host", bind.Host), Writable: r.rights(bind.Rights).Has(ipc.Write)})
 	}
-	for _, earlier := range r.tasks { // such as the store and the anchors
-		for _, directory := range earlier.Directories {
-			options.Hidden = append(options.Hidden, directory.Host)
+	return options
+}
+
+// hideDirectories keeps the store and the anchors out of binds. It leaves each mistake to be found with its task.
+func (r *resolver) hideDirectories(tables []taskTable) {
+	r.Hidden = slices.Clone(r.Hidden)
+	for _, table := range tables {
+		for _, directory := range table.Directories {
+			r.Hidden = append(r.Hidden, r.hostPath("host", directory.Host))
 		}
 	}
-	return options
+	r.mistake = nil
 }

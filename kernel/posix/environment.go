@@ -58,3 +58,15 @@ func valueOf(variables []string, name string) string {
 	}
 	return ""
 }
+
+// mountedVolumes returns the host's mounts of volumes, through which a bind would lead past the grants.
+func mountedVolumes() (points []string) {
+	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
+	mounts, _ := os.ReadFile("/proc/self/mounts") // no sandbox starts without /proc
+	for line := range strings.Lines(string(mounts)) {
+		if fields := strings.Split(line, " "); len(fields) > 2 && fields[2] == "fuse."+plan.Subtype {
+			points = append(points, unescape.Replace(fields[1]))
+		}
+	}
+	return points
+}

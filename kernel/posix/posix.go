@@ -57,7 +57,7 @@ func (e *Error) Error() string { return fmt.Sprintf("%s %s: %s", e.Setting, e.Va
 // Tasks returns the tasks that run app.Binary, which is found as a shell would find it. Each grant must be for
 // a directory, and appears at the path that is its name. The last task has the app's name, streams and quotas.
 func Tasks(app control.Task, options Options) (tasks []control.Task, err error) {
-	p := &plan.Plan{Task: app.Name, Memory: app.Memory, Umask: uint32(options.Umask & fs.ModePerm), Workdir: options.Workdir}
+	p := &plan.Plan{Task: app.Name, Memory: app.Memory, Umask: uint32(options.Umask & fs.ModePerm), Workdir: options.Workdir, Hidden: mountedVolumes()}
 	for _, hidden := range options.Hidden {
 		if resolved, err := filepath.EvalSymlinks(hidden); err == nil && filepath.IsAbs(resolved) {
 			p.Hidden = append(p.Hidden, resolved)
@@ -130,7 +130,7 @@ func addBind(p *plan.Plan, bind Bind) error {
 	case source == "/" || target == "/" || target == "/dev" || isWithinAny(source, "/proc") || isWithinAny(target, "/proc"):
 		cause = "a program has its own /, /proc and /dev"
 	case isWithinAny(source, p.Hidden...):
-		cause = "no program gets to see the store, the anchors or a key"
+		cause = "no program gets to see the store, the anchors, a key or a mounted volume"
 	case isTaken(p, target):
 		cause = "a grant or another bind has that path"
 	default:

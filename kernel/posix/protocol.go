@@ -26,8 +26,8 @@ type Attachment struct {
 	Device   ipc.FD
 	Mounter  ipc.FD // a capability that answers [OpIsKilled]
 	UID, GID uint32 // the only owner that the mount's user namespace knows
-	// MountPoints are names in the top directory on which something else is mounted. The
-	// gateway shows each as an empty directory, whatever the volume has there.
+	// MountPoints are the relative paths on which something else will be mounted. That of a directory
+	// ends in a slash. The gateway shows each as an empty one of its kind, whatever the volume has there.
 	MountPoints []string
 }
 

@@ -32,7 +32,7 @@ func (*bootCommand) Help() string {
 	return `Runs until the tasks that provide nothing have ended, and exits as the first of them that failed. With no such task it runs until it is interrupted or a server ends.`
 }
 
-func (c *bootCommand) read(host system.Host) ([]manifest.Task, error) {
+func (c *bootCommand) read(host system.Host, hidden []string) ([]manifest.Task, error) {
 	file, err := os.Open(c.Manifest)
 	if err != nil {
 		return nil, err
@@ -54,7 +54,7 @@ func (c *bootCommand) read(host system.Host) ([]manifest.Task, error) {
 		variables["state"] = state
 	}
 	maps.Copy(variables, c.Set)
-	tasks, err := manifest.Parse(written, manifest.Context{Name: c.Manifest, Directory: directory, Binaries: host.Binaries, Variables: variables})
+	tasks, err := manifest.Parse(written, manifest.Context{Name: c.Manifest, Directory: directory, Binaries: host.Binaries, Variables: variables, Hidden: hidden})
 	if err != nil {
 		return nil, exit.UsageError(err.Error())
 	}
@@ -66,7 +66,7 @@ func (c *bootCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
-	described, err := c.read(host)
+	described, err := c.read(host, g.hiddenPaths())
 	if err != nil {
 		return err
 	}

@@ -46,20 +46,26 @@ func (f *posixFlags) binds() (binds []posix.Bind, err error) {
 	return binds, nil
 }
 
+// hiddenPaths returns what no bind may show.
+func (g *globals) hiddenPaths(more ...string) (paths []string) {
+	state, _ := system.StateDirectory() // a command that needs it fails later
+	for _, hidden := range append(more, state, g.Passfile, g.RecoveryFile, g.TPMOwnerFile, g.tpm()) {
+		if hidden != "" && !shim.IsBucket(hidden) {
+			paths = append(paths, resolve(hidden))
+		}
+	}
+	return paths
+}
+
 func (c *runCommand) posixOptions(g *globals) (options posix.Options, err error) {
 	umask := syscall.Umask(0o077)
 	syscall.Umask(umask)
 	options = posix.Options{Workdir: c.Workdir, Umask: fs.FileMode(umask), Search: os.Getenv("PATH")}
-	state, stateErr := system.StateDirectory()
-	for _, hidden := range []string{c.Store, state, g.Passfile, g.RecoveryFile, g.TPMOwnerFile, g.tpm(), c.Identity} {
-		if hidden != "" && !shim.IsBucket(hidden) {
-			options.Hidden = append(options.Hidden, resolve(hidden))
-		}
-	}
+	options.Hidden = g.hiddenPaths(c.Store, c.Identity)
 	var bindErr error
 	options.Binds, bindErr = c.binds()
 	options.Binaries, err = system.FindBinaries()
-	return options, cmp.Or(bindErr, stateErr, err)
+	return options, cmp.Or(bindErr, err)
 }
 
 func (c *runCommand) posixTasks(name string, grants []control.Grant, options posix.Options) ([]control.Task, error) {
@@ -100,13 +106,17 @@ func (c *runCommand) runPOSIX(g *globals, grants []control.Grant, mode sealedpro
 	}
 	mount.MakeRoomForGateways(&options)
 	var user console.Console
-	return withVolumeFor(&user, options, func(s *session) error {
+	err = withVolumeFor(&user, options, func(s *session) error {
 		tasks, err := c.posixTasks(s.taskName("app"), grants, view)
 		if err := cmp.Or(err, s.show(c.past)); err != nil {
 			return err
 		}
 		return s.runProgram(&user, tasks[:len(tasks)-1], tasks[len(tasks)-1])
 	})
+	if exit.Of(err) == 128+exit.Code(syscall.SIGINT) {
+		user.InterruptJob()
+	}
+	return err
 }
 
 // runProgram returns once the volume has all that the program has written.

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
@@ -163,6 +164,9 @@ func carry(memory *ipc.Cap, builds []measure.Digest, in io.Reader, out io.Writer
 		err := memory.Call(keyproto.OpCarry, &keyproto.Succession{From: from, To: builds[0], Sealed: sealed}, &resealed)
 		if errors.Is(err, ipc.ErrDenied) || errors.Is(err, ipc.ErrFormat) {
 			continue
+		}
+		if errors.Is(err, syscall.ENOSYS) {
+			err = errors.New("an earlier release has mounted the volume, and cannot do this; mount it again")
 		}
 		if err == nil {
 			_, err = out.Write(resealed)

@@ -92,7 +92,7 @@ func (c *tcbCommand) builtIn(binaries string, placement system.Placement) ([]man
 }
 
 func (c *tcbCommand) written(binaries string, placement system.Placement) ([]manifest.Task, string, error) {
-	tasks, err := (&bootCommand{Manifest: c.Manifest, Set: c.Set}).read(system.Host{Binaries: binaries})
+	tasks, err := (&bootCommand{Manifest: c.Manifest, Set: c.Set}).read(system.Host{Binaries: binaries}, nil)
 	if err != nil {
 		return nil, "", err
 	}

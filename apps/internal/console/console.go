@@ -25,6 +25,8 @@ type Console struct {
 	relay    *relay // nil unless the program has a terminal
 
 	isAskedToStop atomic.Bool
+
+	hadTerminal, wasInterrupted atomic.Bool // set by Close
 }
 
 // Attach gives a task from package posix its ways to the console. From now on, signals are the program's,
@@ -96,6 +98,19 @@ func (c *Console) Close() {
 	}
 	if r != nil {
 		r.close()
+		c.hadTerminal.Store(true)
+		c.wasInterrupted.Store(r.takeLastKey(unix.VINTR))
+	}
+}
+
+// InterruptJob is for a program that SIGINT has ended, once all is saved. It lets the user's Ctrl-C end the script
+// or the pipeline around the command too. A script goes on unless the command dies of the signal, so it may not return.
+func (c *Console) InterruptJob() {
+	if c.wasInterrupted.Load() {
+		signalRestOfJob(unix.SIGINT)
+	}
+	if c.hadTerminal.Load() && unix.Getpgrp() != unix.Getpid() {
+		raise(unix.SIGINT)
 	}
 }
 
@@ -117,8 +132,10 @@ func (s server) Invoke(call *ipc.Call) (ipc.Message, error) {
 		// Without a terminal nobody may be there to continue a command that stops unasked.
 		stops := c.isAskedToStop.Swap(false) || r != nil
 		if stops {
-			r.suspend()
-			stopAsByTerminal()
+			if r.suspend(); r.takeLastKey(unix.VSUSP) {
+				signalRestOfJob(unix.SIGTSTP)
+			}
+			raise(unix.SIGTSTP)
 			r.resume()
 		}
 		return new(posix.Answer(stops)), nil
@@ -133,8 +150,8 @@ func (c *Console) beginRelay(master *ipc.FD) (ipc.Message, error) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.relay = r; r.isInteractive {
+	if c.relay = r; r.takesKeysAtOnce {
 		r.relayKeys()
 	}
-	return new(posix.Answer(r.isInteractive)), nil
+	return new(posix.Answer(r.takesKeysAtOnce)), nil
 }

@@ -3,9 +3,11 @@ package console
 import (
 	"errors"
 	"io"
+	"io/fs"
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -21,10 +23,12 @@ const foregroundPoll = 100 * time.Millisecond
 type relay struct {
 	master   *os.File
 	keyboard int // the first standard stream that is a terminal
-	// isInteractive is false in a pipeline, where keys may be meant for another program, until this one asks for them.
-	isInteractive bool
-	shown         chan struct{} // closed once all output is
-	end           [2]int        // a pipe that is closed at the end
+	// takesKeysAtOnce is false in a pipeline, where keys may be meant for another program, until this one asks for them.
+	takesKeysAtOnce bool
+	isInteractive   bool          // output goes to the terminal too, which then leaves it as it is
+	shown           chan struct{} // closed once all output is
+	end             [2]int        // a pipe that is closed at the end
+	lastKey         atomic.Uint32
 
 	mu        sync.Mutex
 	wantsKeys bool
@@ -35,7 +39,10 @@ type relay struct {
 func newRelay(master ipc.FD) (*relay, error) {
 	r := &relay{isInteractive: term.IsTerminal(0) && term.IsTerminal(1), shown: make(chan struct{})}
 	r.keyboard = slices.IndexFunc([]int{0, 1, 2}, term.IsTerminal)
-	settings, err := unix.IoctlGetTermios(r.keyboard, unix.TCGETS)
+	output, err := os.Stdout.Stat()
+	r.takesKeysAtOnce = r.keyboard == 0 && err == nil && output.Mode()&(fs.ModeNamedPipe|fs.ModeSocket) == 0
+	// In the background, the user's terminal has the settings of their shell's line editor.
+	settings, err := unix.IoctlGetTermios(map[bool]int{true: int(master), false: r.keyboard}[r.isInBackground()], unix.TCGETS)
 	if err == nil {
 		if !r.isInteractive { // the user's terminal goes on doing that
 			settings.Oflag &^= unix.ONLCR
@@ -70,11 +77,26 @@ func (r *relay) copySize() {
 	}
 }
 
+func (r *relay) isInBackground() bool {
+	group, err := unix.IoctlGetUint32(r.keyboard, unix.TIOCGPGRP)
+	return err == nil && int(group) != unix.Getpgrp()
+}
+
+// takeLastKey reports, once, whether the last key that was relayed is one of the terminal's special ones. The relay may be nil.
+func (r *relay) takeLastKey(special int) bool {
+	if r == nil {
+		return false
+	}
+	key := r.lastKey.Swap(0)
+	settings, err := unix.IoctlGetTermios(r.keyboard, unix.TCGETS)
+	return err == nil && key != 0 && key == uint32(settings.Cc[special])
+}
+
 // takeKeyboard makes the user's terminal raw, unless the command is in the background, and reports whether it is.
 func (r *relay) takeKeyboard() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if group, err := unix.IoctlGetUint32(r.keyboard, unix.TIOCGPGRP); !r.wantsKeys || r.isOver || err == nil && int(group) != unix.Getpgrp() {
+	if !r.wantsKeys || r.isOver || r.isInBackground() {
 		return false
 	}
 	if r.found != nil {
@@ -144,6 +166,7 @@ func (r *relay) copyKeys() {
 		}
 		switch n, err := unix.Read(r.keyboard, keys); {
 		case n > 0:
+			r.lastKey.Store(uint32(keys[n-1]))
 			_, _ = r.master.Write(keys[:n]) // fails only after the end
 		case watched[1].Revents&unix.POLLHUP != 0:
 			_ = r.master.Close() // which hangs up the program's terminal too

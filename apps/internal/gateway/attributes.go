@@ -46,8 +46,8 @@ func (g *gateway) answerAttr(id uint64, attr *fsproto.Attr, err error, out *fuse
 }
 
 func (g *gateway) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	if in.NodeId >= firstMountPoint {
-		out.Attr = g.mountPointAttr(in.NodeId)
+	if in.NodeId >= firstPlaceholder {
+		out.Attr = g.placeholderAttr(in.NodeId)
 		return fuse.OK
 	}
 	if attr, known := g.foresight.takeAttr(g.nodes.get(in.NodeId).file); known {

@@ -3,7 +3,6 @@ package gateway
 import (
 	"golang.org/x/sys/unix"
 
-	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -61,7 +60,7 @@ func (g *gateway) invalidate(s stale) {
 		g.kernel.dropPages(id, 0, 0)
 	}
 	for _, at := range s.entries {
-		if g.mountPoint(at) == 0 {
+		if !g.isFixed(at) {
 			g.kernel.dropEntry(at)
 		}
 	}
@@ -79,6 +78,7 @@ func (g *gateway) settle() error {
 		if err := g.call(fsproto.OpChanges, nil, &changes); err != nil || len(changes.List) == 0 && !changes.Overflowed {
 			return err
 		}
+		g.noteChanged(&changes)
 		g.knowing.Lock()
 		g.foresight.forget(0)
 		s := g.nodes.apply(&changes)
@@ -88,9 +88,17 @@ func (g *gateway) settle() error {
 	}
 }
 
-func (g *gateway) followChanges(bell ipc.FD) {
-	for err := error(nil); err == nil; err = g.settle() {
-		_, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(bell), Events: unix.POLLIN}}, nil, nil) // waking early does no harm
-		_, _ = unix.Read(int(bell), make([]byte, 8))
+func (g *gateway) hearBell() error {
+	g.hearing.Lock()
+	defer g.hearing.Unlock()
+	return g.watchingCollisions(func() error {
+		_, _ = unix.Read(int(g.bell), make([]byte, 8)) // it may not be ringing
+		return g.settle()
+	})
+}
+
+func (g *gateway) followChanges() {
+	for err := error(nil); err == nil; err = g.hearBell() {
+		_, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(g.bell), Events: unix.POLLIN}}, nil, nil) // waking early does no harm
 	}
 }

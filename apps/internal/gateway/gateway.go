@@ -39,8 +39,9 @@ type gateway struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
 	// These are for a program's grant. Every file then seems to be the program's, so that the grant decides.
-	owner       *fuse.Owner
-	mountPoints []string
+	owner      *fuse.Owner
+	collisions *collisions
+	mountPoints
 
 	directory *ipc.Cap
 	bell      ipc.FD // rings for others' changes
@@ -54,6 +55,7 @@ type gateway struct {
 	// knowing is held for reading from a lookup's call until its node is in the
 	// table, so that a change is never handled in between and missed.
 	knowing  sync.RWMutex
+	hearing  sync.Mutex
 	settling sync.Mutex
 	pruning  sync.Mutex
 
@@ -138,7 +140,7 @@ func (g *gateway) start(requests ipc.FD, features *fuse.MountOptions) error {
 	if err := health.Watch(g.directory, 0, g.noteHealth); err != nil {
 		return err
 	}
-	go g.followChanges(g.bell)
+	go g.followChanges()
 	go g.releaseInterrupted()
 	go g.deliverOnRequest()
 	return nil

@@ -46,10 +46,8 @@ func (g *gateway) answer(at entry, out *fuse.EntryOut, find func() (fsproto.Attr
 }
 
 func (g *gateway) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	if node := g.mountPoint(entry{in.NodeId, name}); node != 0 {
-		*out = fuse.EntryOut{NodeId: node, Attr: g.mountPointAttr(node)}
-		out.SetEntryTimeout(forever)
-		return fuse.OK
+	if at := (entry{in.NodeId, name}); g.isFixed(at) || in.NodeId >= firstPlaceholder {
+		return g.lookUpFixed(at, out)
 	}
 	err := g.answer(entry{in.NodeId, name}, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(in.NodeId), name) })
 	if errors.Is(err, fs.ErrNotExist) { // node 0 lets the kernel remember that
@@ -162,6 +160,9 @@ func (g *gateway) changeNames(op ipc.Op, request, reply ipc.Message, at entry, f
 
 func (g *gateway) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	at := entry{in.NodeId, name}
+	if g.isFixed(at) {
+		return fuse.EBUSY
+	}
 	var removed fsproto.Affected
 	return g.changeNames(fsproto.OpRemove, new(g.place(in.NodeId, name)), &removed, at, func() {
 		g.nodes.remove(at)
@@ -182,6 +183,9 @@ func (g *gateway) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName 
 		return fuse.EINVAL
 	}
 	from, to := entry{in.NodeId, oldName}, entry{in.Newdir, newName}
+	if g.isFixed(from, to) {
+		return fuse.EBUSY
+	}
 	request := fsproto.MoveRequest{From: g.place(in.NodeId, oldName), To: g.place(in.Newdir, newName), OnConflict: onConflict}
 	return g.changeNames(fsproto.OpRename, &request, nil, from, func() {
 		g.nodes.rename(from, to, onConflict == fsproto.Exchange)

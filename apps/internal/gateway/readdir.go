@@ -60,7 +60,7 @@ func (g *gateway) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 			return false
 		}
 		reply := out.AddDirLookupEntry(e)
-		if reply != nil && e.Off > dots && g.mountPoint(entry{in.NodeId, e.Name}) == 0 {
+		if reply != nil && e.Off > dots && !g.isFixed(entry{in.NodeId, e.Name}) {
 			request.Names, replies = append(request.Names, e.Name), append(replies, reply)
 		}
 		return reply != nil

@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"cmp"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -13,6 +12,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/posix"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
 // unmountPatience is how long a mount may outlast its program. After that, a process outside must have one of its files open.
@@ -68,10 +68,15 @@ func (s *service) attach(a *posix.Attachment) (_ ipc.Message, err error) {
 		a.Mounter.Close()
 		return nil, syscall.EBUSY
 	}
-	s.owner, s.mountPoints = &fuse.Owner{Uid: a.UID, Gid: a.GID}, a.MountPoints
+	s.owner, s.fixed = &fuse.Owner{Uid: a.UID, Gid: a.GID}, map[entry]uint64{}
+	s.collisions = &collisions{written: map[fsproto.FileNumber]string{}, changed: map[fsproto.FileNumber]bool{}, found: map[string]bool{}}
 	features := Features()
 	features.EnableAcl = false // they name users whom the program's namespace does not know
-	if s.host, err = ipc.Adopt(a.Mounter); err == nil {
+	s.host, err = ipc.Adopt(a.Mounter)
+	for i := 0; err == nil && i < len(a.MountPoints); i++ {
+		err = s.fixPath(a.MountPoints[i])
+	}
+	if err == nil {
 		err = s.start(a.Device, features)
 	}
 	if err != nil {
@@ -97,23 +102,6 @@ func (s *service) deliverAll() (served error) {
 	s.writing.Unlock() //nolint:staticcheck // only to wait for the writes that are under way
 	failure := s.awaitDelivery()
 	losses, _ := s.losses() // it knows what was dropped even if the fs server is gone
-	return cmp.Or(losses.AtEndOfProgram(failure), served)
-}
-
-// firstMountPoint is the node of the first of [posix.Attachment.MountPoints]. The table of nodes never gets that far.
-const firstMountPoint = 1 << 62
-
-// forever keeps the kernel from asking again.
-const forever = 100 * 365 * 24 * time.Hour
-
-// mountPoint returns 0 for any other name. The kernel unmounts what is on a name that it is told to forget, or that gets another node.
-func (g *gateway) mountPoint(at entry) (node uint64) {
-	if i := slices.Index(g.mountPoints, at.name); i >= 0 && at.parent == fuse.FUSE_ROOT_ID {
-		return firstMountPoint + uint64(i)
-	}
-	return 0
-}
-
-func (g *gateway) mountPointAttr(node uint64) fuse.Attr {
-	return fuse.Attr{Ino: node, Mode: syscall.S_IFDIR | 0o555, Nlink: 2, Owner: *g.owner}
+	_ = s.hearBell()        // likewise of collisions so far
+	return cmp.Or(losses.AtEndOfProgram(failure, gatewayproto.ListPaths(s.collisions.paths())), served)
 }

@@ -8,23 +8,11 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/kernel/internal/posixinit/plan"
 )
-
-// mountedVolumes returns the host's mounts of volumes, through which a bind would lead past the grants.
-func mountedVolumes() (points []string) {
-	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
-	for line := range strings.Lines(contentOf("/proc/self/mounts")) {
-		if fields := strings.Split(line, " "); len(fields) > 2 && fields[2] == "fuse."+subtype {
-			points = append(points, unescape.Replace(fields[1]))
-		}
-	}
-	return points
-}
 
 // show adds a host path to the view, without what is hidden inside it.
 func (v *view) show(host, target string, isWritable bool) error {

@@ -1,7 +1,7 @@
 // Package posixinit is process 1 of an unmodified program's namespaces.
 //
 // It starts with the host's files and the privileges of its user namespace, builds the program's
-// view, and gives both up before the program runs. Everybody trusts it to confine the program,
+// view, and gives up the files and comes under the filter before the program runs. Everybody trusts it to confine the program,
 // and it trusts only the plan. It keeps CAP_SYS_PTRACE in that namespace, which its children lose:
 // with that it can see their memory use, and they cannot reach its descriptors or slow it down.
 package posixinit
@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"strconv"
 
 	"golang.org/x/sys/unix"
@@ -42,6 +43,7 @@ func Main() int {
 		report(errors.New("tfs-posix runs only in the sandbox that 'tfs run --posix' starts it in"))
 		return usageFailed
 	}
+	runtime.LockOSThread() // privileges belong to the thread that starts the program
 	j := newJob()
 	j.console, _ = ipc.Inherited(posix.ConsoleName) // there may be none
 	streams, view, err := prepare(p, j)

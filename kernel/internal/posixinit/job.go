@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"strings"
+	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -18,9 +19,10 @@ import (
 
 // A job is the program's first process and its process group, as a shell would hold them.
 type job struct {
-	pid     int
-	signals chan os.Signal
-	console *ipc.Cap // may be nil
+	starting sync.Mutex
+	pid      int // 0 until the program runs
+	signals  chan os.Signal
+	console  *ipc.Cap // may be nil
 
 	terminal     *os.File // the program's own, or nil
 	isForeground bool
@@ -34,7 +36,22 @@ func newJob() *job {
 	if pipe, err := ipc.InheritedFD(posix.SignalsName); err == nil {
 		go j.readSignals(os.NewFile(uintptr(pipe), posix.SignalsName))
 	}
+	go j.passOnSignals()
 	return j
+}
+
+// passOnSignals lets one that would end the program end this process, as long as there is no program.
+func (j *job) passOnSignals() {
+	for received := range j.signals {
+		j.starting.Lock()
+		switch number := received.(syscall.Signal); {
+		case j.pid != 0:
+			j.signal(number)
+		case number != unix.SIGWINCH && number != unix.SIGCONT && number != unix.SIGTSTP:
+			os.Exit(signalBase + int(number))
+		}
+		j.starting.Unlock()
+	}
 }
 
 func (j *job) readSignals(pipe *os.File) {
@@ -62,16 +79,13 @@ func (j *job) start(args, env []string, streams [3]*os.File) error {
 	if j.isForeground {
 		attributes.Sys.Foreground, attributes.Sys.Ctty = true, int(j.terminal.Fd())
 	}
+	j.starting.Lock()
+	defer j.starting.Unlock()
 	if j.pid, err = syscall.ForkExec(program, args, attributes); errors.Is(err, unix.ENOENT) {
 		return fmt.Errorf("%s needs an interpreter that the sandbox does not show; add its directory with --bind", args[0])
 	} else if err != nil {
 		return fmt.Errorf("%s: %w", args[0], err)
 	}
-	go func() {
-		for received := range j.signals {
-			j.signal(received.(syscall.Signal))
-		}
-	}()
 	return nil
 }
 

@@ -48,7 +48,7 @@ func copyOfHost(host string, attributes uint64) (int, error) {
 }
 
 // reach opens a path of the view, and follows no link, since the program may have made those. It creates what
-// is missing, ending in a file of that kind, but only in memory: never on the host or in a grant.
+// is missing, ending in a file of that kind, but only in memory: never on the host, and a gateway has been told beforehand.
 func (v *view) reach(target string, kind uint32) (fd int, stat unix.Stat_t, err error) {
 	if target == "/" {
 		if fd, err = unix.Openat(v.root, ".", unix.O_PATH|unix.O_CLOEXEC, 0); err == nil {

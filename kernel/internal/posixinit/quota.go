@@ -92,8 +92,14 @@ func (v *view) memoryUse(pids []int, ofProcess func(process) uint64) (uint64, er
 		}
 		used += (stat.Blocks-stat.Bfree)*uint64(stat.Bsize) + (stat.Files-stat.Ffree)*inodeCost
 	}
+	shared := map[uint64]uint64{}
 	for _, pid := range pids {
-		used += ofProcess(readProcess(pid))
+		p := readProcess(pid)
+		used += ofProcess(p)
+		p.addSharedMappings(shared)
+	}
+	for _, extent := range shared {
+		used += extent
 	}
 	return used, nil
 }
@@ -159,7 +165,7 @@ func (p process) overhead() uint64 {
 
 // boundOfProcess is quick, and counts a page once for each process that has it.
 func boundOfProcess(p process) uint64 {
-	return p.overhead() + field(p.status, "RssAnon") + field(p.status, "RssShmem") + field(p.status, "VmSwap")
+	return p.overhead() + field(p.status, "RssAnon") + field(p.status, "VmSwap")
 }
 
 // shareOfProcess divides each page among the processes that have it, as they do after a fork.
@@ -173,11 +179,20 @@ func shareOfProcess(p process) uint64 {
 	if err != nil {
 		return boundOfProcess(readProcess(p.pid)) // nothing if it has just ended
 	}
-	share := p.overhead() + field(string(sums), "Pss_Anon") + field(string(sums), "SwapPss")
-	if field(string(sums), "Pss_Shmem") > 0 { // shared anonymous mappings; files and segments are counted whole
-		for _, mapping := range strings.Split(contentOf(p.thread+"/smaps"), " /dev/zero (deleted)")[1:] {
-			share += field(mapping, "Pss")
+	return p.overhead() + field(string(sums), "Pss_Anon") + field(string(sums), "SwapPss")
+}
+
+// addSharedMappings notes how far the process maps each object of shared anonymous memory, by its inode.
+// Such an object counts whole, since its pages need not be in anybody's page tables.
+func (p process) addSharedMappings(extents map[uint64]uint64) {
+	for line := range strings.Lines(contentOf(p.thread + "/maps")) {
+		if !strings.HasSuffix(line, " /dev/zero (deleted)\n") && !strings.Contains(line, " [anon_shmem:") {
+			continue
+		}
+		var start, end, offset, inode uint64
+		var rights, device string
+		if _, err := fmt.Sscanf(line, "%x-%x %s %x %s %d", &start, &end, &rights, &offset, &device, &inode); err == nil {
+			extents[inode] = max(extents[inode], offset+end-start)
 		}
 	}
-	return share
 }

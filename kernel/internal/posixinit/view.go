@@ -3,9 +3,6 @@ package posixinit
 import (
 	"errors"
 	"fmt"
-	"os"
-	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -42,7 +39,6 @@ func enterView(p *plan.Plan) (*view, error) {
 	}
 	unix.Umask(0)
 	v := &view{Plan: p, inMemory: map[uint64]bool{}}
-	v.Hidden = append(v.Hidden, mountedVolumes()...)
 	v.step("making the program's root", v.makeRoot)
 	v.addHostFiles()
 	for _, mount := range p.Mounts {
@@ -77,44 +73,15 @@ func (v *view) isRootGranted() bool { return len(v.Mounts) > 0 && v.Mounts[0].Pa
 
 // makeRoot makes an empty root, or takes the grant of the whole volume for it.
 func (v *view) makeRoot() (err error) {
-	var exact, framed []string
 	if v.isRootGranted() {
-		exact, framed = v.topNames()
-		v.root, err = mountGrant(v.Mounts[0], slices.Concat(exact, framed))
+		v.root, err = v.mountGrant(v.Mounts[0])
 	} else {
 		v.root, err = v.newFrame()
 	}
-	if err == nil {
-		err = unix.MoveMount(v.root, "", unix.AT_FDCWD, staging, unix.MOVE_MOUNT_F_EMPTY_PATH)
+	if err != nil {
+		return err
 	}
-	for i := 0; err == nil && i < len(framed); i++ {
-		err = v.addFrame("/" + framed[i])
-	}
-	return err
-}
-
-// topNames returns the names in the root that are not the volume's: those that are mounted on, and those that only lead to mounts.
-func (v *view) topNames() (exact, framed []string) {
-	exact = []string{"etc", "proc", "dev", "tmp"}
-	for _, directory := range plan.SystemDirectories {
-		if _, err := os.Stat(directory); err == nil {
-			exact = append(exact, directory[1:])
-		}
-	}
-	mounts := slices.Clone(v.Mounts)
-	if v.HostProgram != "" {
-		mounts = append(mounts, plan.Mount{Path: plan.ShownProgram(v.HostProgram), Source: v.HostProgram})
-	}
-	for _, mount := range mounts {
-		switch top, _, isDeeper := strings.Cut(mount.Path[1:], "/"); {
-		case mount.Source == "" || slices.Contains(exact, top) || slices.Contains(framed, top):
-		case isDeeper:
-			framed = append(framed, top)
-		default:
-			exact = append(exact, top)
-		}
-	}
-	return exact, framed
+	return unix.MoveMount(v.root, "", unix.AT_FDCWD, staging, unix.MOVE_MOUNT_F_EMPTY_PATH)
 }
 
 func (v *view) newTmpfs(attributes int, options ...string) (int, error) {

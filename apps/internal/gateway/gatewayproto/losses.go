@@ -78,11 +78,15 @@ func (l *Losses) DroppedErr() error {
 }
 
 // AtEndOfProgram says what is lost of what a program wrote, if anything, given how its write-back has failed.
-func (l *Losses) AtEndOfProgram(failure error) error {
-	if failure == nil {
-		return l.DroppedErr()
+func (l *Losses) AtEndOfProgram(failure error, collisions Paths) error {
+	lost := l.DroppedErr()
+	if len(collisions.first)+collisions.more > 0 {
+		lost = JoinLines(lost, fmt.Errorf("another program or mount wrote to these files at the same time, and one may have undone the other's writes:%s", collisions.lines()))
 	}
-	return JoinLines(fmt.Errorf("what the program wrote could not be saved: %w\n  %s", failure, l.changesSince(l.KeptSince.Time())), l.DroppedErr())
+	if failure != nil {
+		lost = JoinLines(fmt.Errorf("what the program wrote could not be saved: %w\n  %s", failure, l.changesSince(l.KeptSince.Time())), lost)
+	}
+	return lost
 }
 
 // GivenUp says what is lost by ending a mount that has failed to save.

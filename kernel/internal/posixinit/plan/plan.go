@@ -15,6 +15,9 @@ const Variable = "TFS_POSIX_PLAN"
 // ShownProgramDirectory is where [Plan.HostProgram] appears.
 const ShownProgramDirectory = "/run/program"
 
+// Subtype is that of every FUSE mount of a volume.
+const Subtype = "trustedfs"
+
 // SystemDirectories hold the host's programs and libraries.
 var SystemDirectories = []string{"/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32"}
 

@@ -1,0 +1,37 @@
+package console
+
+import (
+	"runtime"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// The handlers of struct sigaction that are none.
+const (
+	standard = 0
+	ignored  = 1
+)
+
+// withHandler does what package signal cannot: Go keeps its own handler for a signal that was once asked for.
+func withHandler(number syscall.Signal, handler uint64, do func()) {
+	const maskSize = 8
+	action, before := [4]uint64{handler}, [4]uint64{}
+	_, _, _ = unix.RawSyscall6(unix.SYS_RT_SIGACTION, uintptr(number), uintptr(unsafe.Pointer(&action)), uintptr(unsafe.Pointer(&before)), maskSize, 0, 0)
+	do()
+	_, _, _ = unix.RawSyscall6(unix.SYS_RT_SIGACTION, uintptr(number), uintptr(unsafe.Pointer(&before)), 0, maskSize, 0, 0)
+}
+
+// raise has a signal take its standard effect on this command. After SIGTSTP it returns once the command
+// is continued, or at once if no shell could do that, where SIGSTOP would leave it stopped for good.
+func raise(number syscall.Signal) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	withHandler(number, standard, func() { _ = unix.Tgkill(unix.Getpid(), unix.Gettid(), number) }) // this thread exists
+}
+
+// signalRestOfJob sends the other commands of a script or a pipeline what the user's terminal would have, were it not raw.
+func signalRestOfJob(number syscall.Signal) {
+	withHandler(number, ignored, func() { _ = unix.Kill(0, number) }) // this process is in the group
+}
