@@ -8,6 +8,7 @@ import (
 	"testing"
 )
 
+// The tests press these once tail has printed. A shell that is just starting a program may keep their signals from it.
 const (
 	interrupt = "\x03"
 	stop      = "\x1a"
@@ -32,10 +33,10 @@ func TestAnInteractiveShellAndAnEditorWorkOnATerminal(t *testing.T) {
 			s.resize(30, 100)
 			s.press("until stty size | grep '30 100'; do sleep 0.01; done\r", "30 100\r\n")
 
-			s.press("sh -c 'echo run$?; exec sleep 1000'\r", "run0")
+			s.press("sh -c 'echo run$? >note; exec tail -f note'\r", "run0")
 			s.press(stop, "(?s)Stopped.*inner> ")
 			s.press("bg; jobs\r", "(?s)Running.*inner> ")
-			s.press("kill %1; wait; sh -c 'echo run$?; exec sleep 1000'\r", "run0")
+			s.press("kill %1; wait; sh -c 'echo run$? >note; exec tail -f note'\r", "run0")
 			s.press(interrupt, "inner> ")
 			s.press("echo code $?\r", "code 130")
 
@@ -71,20 +72,20 @@ func TestAProgramIsAJobOfTheUsersShell(t *testing.T) {
 	s.press("word\r", "(?s)got word.*outer> ")
 
 	// In a pipeline it takes no keys that are meant for another program, until it asks for some.
-	s.press(`"$@" 'echo run$?; exec sleep 1000' | { read ran; echo $ran; read key </dev/tty; echo "pager $key"; }`+"\r", "run0")
+	s.press(`"$@" 'echo run$? >note; exec tail -f note' | { read ran; echo $ran; read key </dev/tty; echo "pager $key"; read more; }`+"\r", "run0")
 	s.press("q\r", "pager q")
 	s.press(stop, "(?s)Stopped.*outer> ")
 	s.press("kill %1; kill -CONT %1; while kill -0 %1 2>/dev/null; do sleep 0.01; done; echo gone$?\r", "(?s)gone0.*outer> ")
 	s.press(`"$@" 'echo run$? >&2; read line; echo "got $line"' | tr a-z A-Z`+"\r", "run0")
 	s.press("word\n", "(?s)GOT WORD.*outer> ")
-	s.press(`"$@" 'echo run$? >&2; sleep 1000; exit' </dev/null; echo code $?`+"\r", "run0")
+	s.press(`"$@" 'echo run$? >note; tail -f note; exit' </dev/null; echo code $?`+"\r", "run0")
 	s.press(interrupt, "code 130")
 
 	s.press(`"$@" 'echo run$? >&2; timeout --foreground 1000 bash -c "read -t 1000 line; echo got \$line"' > out; cat out`+"\r", "run0")
 	s.press("polled\r", "(?s)got polled.*outer> ")
 
 	// Its keys reach the script around it too.
-	s.press(`bash -c 'for round in 1 2; do "$@" "echo run\$?; exec sleep 1000"; done' bash "$@"`+"\r", "run0")
+	s.press(`bash -c 'for round in 1 2; do "$@" "echo run\$? >note; exec tail -f note"; done' bash "$@"`+"\r", "run0")
 	s.press(stop, "(?s)Stopped.*outer> ")
 	s.press("fg\r", "done")
 	eventually(t, "the terminal to be raw again", func() bool { return s.settings().Lflag&syscall.ISIG == 0 })

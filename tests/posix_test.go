@@ -153,17 +153,16 @@ func TestWritersWhoCollideInOneFileAreTold(t *testing.T) {
 	m := withPrograms(t).mountPoint("mount point")
 	m.mount()
 	m.put("work/log", "")
-	appendLine := func() { run(t, 0, m.posix("echo other >> log")) }
 	// One after the other, even through a descriptor that stays open, they lose nothing.
 	const sawBoth = `until test "$(wc -l < log)" = 2; do sleep 0.01; done`
 	program := start(t, m.posix("exec 3>>log; echo own >&3; sync log; echo; read line; "+sawBoth+"; sync .; echo more > apart"))
-	appendLine()
+	run(t, 0, m.posix("echo other >> log"))
 	program.resume()
 	program.ends(0)
 	m.wantStored("work/log", "own\nother\n")
 
 	program = start(t, m.command("run", "STORE", "--posix", "--grant", "/work:rw", "--", "python3", "-uc", `file = open("log", "ab", 0); file.write(b"unsaved\n"); input("\n")`))
-	appendLine()
+	run(t, 0, m.command("run", "STORE", "--grant", "/work:rw", "--", "probe", "overwrite", "/work", "log", "replaced"))
 	program.resume()
 	wantText(t, program.ends(1), "at the same time", "/log")
 }

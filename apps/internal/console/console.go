@@ -61,7 +61,7 @@ func (c *Console) passOnAll(received <-chan os.Signal) {
 			r.copySize() // the program's terminal then sends the signal
 			continue
 		case number == unix.SIGCONT && r != nil:
-			r.resume()
+			r.refresh()
 		}
 		c.PassOn(number)
 	}
@@ -110,7 +110,7 @@ func (c *Console) InterruptJob() {
 		signalRestOfJob(unix.SIGINT)
 	}
 	if c.hadTerminal.Load() && unix.Getpgrp() != unix.Getpid() {
-		raise(unix.SIGINT)
+		raise(unix.SIGINT, false)
 	}
 }
 
@@ -132,11 +132,9 @@ func (s server) Invoke(call *ipc.Call) (ipc.Message, error) {
 		// Without a terminal nobody may be there to continue a command that stops unasked.
 		stops := c.isAskedToStop.Swap(false) || r != nil
 		if stops {
-			if r.suspend(); r.takeLastKey(unix.VSUSP) {
-				signalRestOfJob(unix.SIGTSTP)
-			}
-			raise(unix.SIGTSTP)
-			r.resume()
+			r.release()
+			raise(unix.SIGTSTP, r.takeLastKey(unix.VSUSP))
+			r.reclaim()
 		}
 		return new(posix.Answer(stops)), nil
 	}

@@ -30,10 +30,10 @@ type relay struct {
 	end             [2]int        // a pipe that is closed at the end
 	lastKey         atomic.Uint32
 
-	mu        sync.Mutex
-	wantsKeys bool
-	isOver    bool
-	found     *unix.Termios // nil unless the user's terminal is raw
+	mu         sync.Mutex
+	wantsKeys  bool
+	isReleased bool          // for a stop, or for good
+	found, raw *unix.Termios // nil unless the user's terminal is raw
 }
 
 func newRelay(master ipc.FD) (*relay, error) {
@@ -96,7 +96,7 @@ func (r *relay) takeLastKey(special int) bool {
 func (r *relay) takeKeyboard() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !r.wantsKeys || r.isOver || r.isInBackground() {
+	if !r.wantsKeys || r.isReleased || r.isInBackground() {
 		return false
 	}
 	if r.found != nil {
@@ -113,7 +113,7 @@ func (r *relay) takeKeyboard() bool {
 		raw.Oflag &^= unix.OPOST
 	}
 	typed := r.readLines(found)
-	r.found = found
+	r.found, r.raw = found, &raw
 	_ = unix.IoctlSetTermios(r.keyboard, unix.TCSETS, &raw) // as above
 	_, _ = r.master.Write(typed)                            // fails only after the end
 	return true
@@ -177,8 +177,8 @@ func (r *relay) copyKeys() {
 	}
 }
 
-// suspend gives the user's terminal its settings back. The relay may be nil.
-func (r *relay) suspend() {
+// release gives the user's terminal its settings back, and leaves it alone until [relay.reclaim]. The relay may be nil.
+func (r *relay) release() {
 	if r == nil {
 		return
 	}
@@ -186,24 +186,39 @@ func (r *relay) suspend() {
 	defer r.mu.Unlock()
 	if r.found != nil {
 		_ = unix.IoctlSetTermios(r.keyboard, unix.TCSETS, r.found) // fails only if it has hung up
-		r.found = nil
 	}
+	r.isReleased, r.found, r.raw = true, nil, nil
 }
 
-// resume follows a stop, in which the terminal may have been resized. The relay may be nil.
-func (r *relay) resume() {
-	if r != nil {
-		r.takeKeyboard()
-		r.copySize()
+// reclaim undoes [relay.release]. The relay may be nil.
+func (r *relay) reclaim() {
+	if r == nil {
+		return
 	}
+	r.mu.Lock()
+	select {
+	case <-r.shown: // the program has ended meanwhile
+	default:
+		r.isReleased = false
+	}
+	r.mu.Unlock()
+	r.refresh()
+}
+
+// refresh follows any stop, in which the user's shell has had the terminal.
+func (r *relay) refresh() {
+	r.mu.Lock()
+	if r.raw != nil && !r.isInBackground() {
+		_ = unix.IoctlSetTermios(r.keyboard, unix.TCSETS, r.raw) // fails only if it has hung up
+	}
+	r.mu.Unlock()
+	r.takeKeyboard()
+	r.copySize()
 }
 
 func (r *relay) close() {
 	<-r.shown
-	r.mu.Lock()
-	r.isOver = true
-	r.mu.Unlock()
-	r.suspend()
+	r.release()
 	ipc.FD(r.end[1]).Close()
 }
 

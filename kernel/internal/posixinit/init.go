@@ -1,9 +1,9 @@
 // Package posixinit is process 1 of an unmodified program's namespaces.
 //
-// It starts with the host's files and the privileges of its user namespace, builds the program's
-// view, and gives up the files and comes under the filter before the program runs. Everybody trusts it to confine the program,
-// and it trusts only the plan. It keeps CAP_SYS_PTRACE in that namespace, which its children lose:
-// with that it can see their memory use, and they cannot reach its descriptors or slow it down.
+// It starts with the host's files and the privileges of its user namespace. It builds the program's view,
+// enters that, and comes under the program's filter. Everybody trusts it to confine the program, and it
+// trusts only the plan. It keeps CAP_SYS_PTRACE in that namespace, which its children lose: with that
+// it can see their memory use, and they cannot reach its descriptors or slow it down.
 package posixinit
 
 import (
