@@ -50,6 +50,7 @@ func TestTheOwnerCarriesSecretsOverToTheNextBuild(t *testing.T) {
 		stdout, _ = run(t, 0, command)
 		wantText(t, app(0, "unseal", hex.EncodeToString([]byte(stdout))), "hush 00000000")
 	}
+	f.tfs(2, "secrets", "carry", "STORE", "./app", "-", "/token")
 	install(first)
 	app(1, "unseal", carried)
 }

@@ -153,13 +153,34 @@ func TestWritersWhoCollideInOneFileAreTold(t *testing.T) {
 	m := withPrograms(t).mountPoint("mount point")
 	m.mount()
 	m.put("work/log", "")
-	// One after the other, even through a descriptor that stays open, they lose nothing.
+	// One after the other they lose nothing, and reading through an older descriptor does no harm.
 	const sawBoth = `until test "$(wc -l < log)" = 2; do sleep 0.01; done`
-	program := start(t, m.posix("exec 3>>log; echo own >&3; sync log; echo; read line; "+sawBoth+"; sync .; echo more > apart"))
+	program := start(t, m.posix("exec 3>>log; echo own >&3; sync log; echo; read line; "+sawBoth+"; echo more > apart"))
 	run(t, 0, m.posix("echo other >> log"))
 	program.resume()
 	program.ends(0)
 	m.wantStored("work/log", "own\nother\n")
+
+	// If they take turns faster than the news travels, each file is whole or is named.
+	const turns = 40
+	program = start(t, m.posix("while echo; read name; do echo first >> $name; echo; read name; echo third >> $name; done"))
+	for turn := range turns {
+		must(fmt.Fprintf(program.input, "turn%02d\n", turn))
+		program.line()
+		file := must(os.OpenFile(m.in(fmt.Sprintf("work/turn%02d", turn)), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o644))
+		check(t, errors.Join(errorOf(file.WriteString("second\n")), file.Close()))
+		must(fmt.Fprintf(program.input, "turn%02d\n", turn))
+		program.line()
+	}
+	check(t, program.input.Close())
+	_ = program.Wait() // it fails if it names any
+	stored, _ := m.tfs(0, "run", "STORE", "--posix", "--grant", "/work:ro", "--", "sh", "-c", "grep -c '' turn*")
+	for turn := range turns {
+		name := fmt.Sprintf("turn%02d", turn)
+		if !strings.Contains(stored, name+":3\n") && (program.ProcessState.Success() || !strings.Contains(program.messages.String(), name)) {
+			t.Errorf("%s has lost a line unnoticed:\n%s%s", name, stored, program.messages)
+		}
+	}
 
 	program = start(t, m.command("run", "STORE", "--posix", "--grant", "/work:rw", "--", "python3", "-uc", `file = open("log", "ab", 0); file.write(b"unsaved\n"); input("\n")`))
 	run(t, 0, m.command("run", "STORE", "--grant", "/work:rw", "--", "probe", "overwrite", "/work", "log", "replaced"))

@@ -111,8 +111,10 @@ func (c *carryCommand) Run(g *globals) error {
 		return err
 	}
 	mode := sealedproto.ModeWrite
-	if slices.Equal(c.Paths, []string{"-"}) {
-		mode = sealedproto.ModeRead
+	if slices.Contains(c.Paths, "-") {
+		if mode = sealedproto.ModeRead; len(c.Paths) > 1 {
+			return exit.UsageError("with a dash, standard output is for that one secret; give no other PATH")
+		}
 	}
 	return g.open(c.store, mode, func(s *session) error {
 		memory, err := s.Grant(system.SealedTask, "", ipc.Manage)

@@ -75,6 +75,9 @@ var settable = [...]struct {
 }
 
 func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	if in.NodeId >= firstPlaceholder {
+		return fuse.EPERM
+	}
 	if attr, known := g.foresight.setTimes(g.nodes.get(in.NodeId).file, in); known {
 		return g.answerAttr(in.NodeId, &attr, nil, out)
 	}

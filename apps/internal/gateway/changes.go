@@ -78,8 +78,8 @@ func (g *gateway) settle() error {
 		if err := g.call(fsproto.OpChanges, nil, &changes); err != nil || len(changes.List) == 0 && !changes.Overflowed {
 			return err
 		}
-		g.noteChanged(&changes)
 		g.knowing.Lock()
+		g.noteChanged(&changes)
 		g.foresight.forget(0)
 		s := g.nodes.apply(&changes)
 		g.knowing.Unlock()

@@ -10,16 +10,24 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// collisions finds the files that a program and another client have written at the same time.
+// collisions finds the files in which a program may have undone another client's change.
 //
-// The kernel writes back whole pages, and appends at the size that it knows. So what it writes between another
-// client's change of that file and our dropping of its pages may undo that change, and neither writer would be told.
+// The kernel writes back whole pages, and appends at the size that it knows. So a write through a node from
+// before the other's change can replace that, and neither writer would be told. Such a node is outdated.
 type collisions struct {
 	sync.Mutex
 	isSettling bool
-	written    map[fsproto.FileNumber]string // with their paths, while changes were waiting or being handled
-	changed    map[fsproto.FileNumber]bool   // by those changes
-	found      map[string]bool
+	// undecided has the files that were written while changes were waiting or being handled, with their paths.
+	undecided map[fsproto.FileNumber]string
+	// These describe the changes that are being handled.
+	changed       map[fsproto.FileNumber]bool
+	hasOverflowed bool
+
+	found map[string]bool
+}
+
+func newCollisions() *collisions {
+	return &collisions{undecided: map[fsproto.FileNumber]string{}, changed: map[fsproto.FileNumber]bool{}, found: map[string]bool{}}
 }
 
 func (g *gateway) areChangesWaiting() bool {
@@ -28,24 +36,43 @@ func (g *gateway) areChangesWaiting() bool {
 }
 
 // noteWritten follows each write, by when the bell has rung for every change before it.
-func (g *gateway) noteWritten(id uint64, file fsproto.FileNumber) {
-	if c := g.collisions; c != nil {
-		c.Lock()
-		defer c.Unlock()
-		if c.isSettling || g.areChangesWaiting() {
-			c.written[file] = g.nodes.path(id, "")
+func (g *gateway) noteWritten(id uint64) {
+	c := g.collisions
+	if c == nil {
+		return
+	}
+	c.Lock()
+	defer c.Unlock()
+	if n := g.nodes.get(id); n.outdatedAs != "" {
+		c.found[n.outdatedAs] = true
+	} else if c.isSettling || g.areChangesWaiting() {
+		c.undecided[n.file] = g.nodes.path(id, "")
+	}
+}
+
+// noteChanged comes just before the changes are applied, while the nodes still have their names and no new one can come.
+func (g *gateway) noteChanged(changes *fsproto.Changes) {
+	c := g.collisions
+	if c == nil {
+		return
+	}
+	c.Lock()
+	defer c.Unlock()
+	c.hasOverflowed = c.hasOverflowed || changes.Overflowed
+	for _, change := range changes.List {
+		if change.Content {
+			c.changed[change.File] = true
+			g.nodes.markOutdated(change.File)
 		}
 	}
 }
 
-func (g *gateway) noteChanged(changes *fsproto.Changes) {
-	if c := g.collisions; c != nil {
-		c.Lock()
-		defer c.Unlock()
-		for _, change := range changes.List {
-			if change.Content {
-				c.changed[change.File] = true
-			}
+func (t *nodes) markOutdated(file fsproto.FileNumber) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, n := range append([]*node{t.byFile[file]}, t.retired[file]...) {
+		if n != nil && n.kind == fsproto.KindRegular && n.outdatedAs == "" {
+			n.outdatedAs = t.pathLocked(n.id, "")
 		}
 	}
 }
@@ -62,13 +89,13 @@ func (g *gateway) watchingCollisions(settle func() error) error {
 	err := settle()
 	c.Lock()
 	defer c.Unlock()
-	for file, path := range c.written {
-		if c.changed[file] {
+	for file, path := range c.undecided {
+		if c.changed[file] || c.hasOverflowed {
 			c.found[path] = true
 		}
 	}
-	if c.isSettling = false; !g.areChangesWaiting() {
-		clear(c.written)
+	if c.isSettling, c.hasOverflowed = false, false; !g.areChangesWaiting() {
+		clear(c.undecided)
 	}
 	clear(c.changed)
 	return err

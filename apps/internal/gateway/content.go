@@ -64,7 +64,7 @@ func (g *gateway) write(file fsproto.FileNumber, offset uint64, data []byte) err
 func (g *gateway) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	defer g.tellTwins(in.NodeId)
 	file := g.nodes.noteWrite(in.NodeId, in.Offset)
-	defer g.noteWritten(in.NodeId, file)
+	defer g.noteWritten(in.NodeId)
 	g.written.Add(uint64(len(data)))
 	var err error
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {

@@ -30,6 +30,7 @@ type node struct {
 	lastWrite  int64  // its offset
 	changed    int64  // when, in nanoseconds since 1970
 	isNews     bool   // it was changed, and its twins have yet to hear
+	outdatedAs string // its path at the time, if it is outdated; see [collisions]
 }
 
 // An access is what the kernel takes from any reply about a regular file. It keeps the size and times itself.
@@ -153,7 +154,7 @@ func (t *nodes) get(id uint64) node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if n := t.byID[id]; n != nil {
-		return node{id: id, file: n.file, kind: n.kind, hasXattrs: n.hasXattrs, mayBeSetID: n.mayBeSetID, access: n.access}
+		return node{id: id, file: n.file, kind: n.kind, hasXattrs: n.hasXattrs, mayBeSetID: n.mayBeSetID, access: n.access, outdatedAs: n.outdatedAs}
 	}
 	return node{}
 }
@@ -212,6 +213,10 @@ func (t *nodes) parent(id uint64) fsproto.FileNumber {
 func (t *nodes) path(id uint64, name string) string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	return t.pathLocked(id, name)
+}
+
+func (t *nodes) pathLocked(id uint64, name string) string {
 	for depth := 0; id != fuse.FUSE_ROOT_ID; depth++ {
 		n := t.byID[id]
 		if n == nil || len(n.entries) == 0 || depth > fsproto.MaxDepth {

@@ -12,7 +12,6 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/posix"
-	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
 // unmountPatience is how long a mount may outlast its program. After that, a process outside must have one of its files open.
@@ -69,7 +68,7 @@ func (s *service) attach(a *posix.Attachment) (_ ipc.Message, err error) {
 		return nil, syscall.EBUSY
 	}
 	s.owner, s.fixed = &fuse.Owner{Uid: a.UID, Gid: a.GID}, map[entry]uint64{}
-	s.collisions = &collisions{written: map[fsproto.FileNumber]string{}, changed: map[fsproto.FileNumber]bool{}, found: map[string]bool{}}
+	s.collisions = newCollisions()
 	features := Features()
 	features.EnableAcl = false // they name users whom the program's namespace does not know
 	s.host, err = ipc.Adopt(a.Mounter)

@@ -38,24 +38,28 @@ func GrantReadOnly(t testing.TB, at string) *trusted.Dir {
 
 func grant(t testing.TB, at string, rights ipc.Rights) *trusted.Dir {
 	t.Helper()
+	at = path.Join("/", at)
+	t.Cleanup(func() { withdraw(at) }) // after the volume has ended
 	root := newVolume(t)
 	own, ownErr := root.Derive(trusted.ReadWrite, "")
 	granted, err := root.Derive(rights, "")
 	check(t, errors.Join(ownErr, err))
-	at = path.Join("/", at)
-	withdraw := func() {
-		if fd, err := ipc.InheritedFD(at); err == nil {
-			fd.Close()
-		}
+	if earlier, err := ipc.InheritedFD(at); err == nil {
+		earlier.Close()
 	}
-	withdraw()
 	ipc.Bequeath(at, granted.Release())
 	directory := client.New(own, nil)
-	t.Cleanup(func() {
-		withdraw()
-		_ = directory.Close() // closing a capability cannot fail
-	})
+	t.Cleanup(func() { _ = directory.Close() }) // closing a capability cannot fail
 	return directory
+}
+
+// withdraw takes a grant if the test has not. Asking once more has it forgotten, since it is gone.
+func withdraw(at string) {
+	for range 2 {
+		if directory, err := trusted.Granted(at); err == nil {
+			_ = directory.Close() // closing a capability cannot fail
+		}
+	}
 }
 
 func check(t testing.TB, err error) {

@@ -37,8 +37,9 @@ func TestEachTestGetsAnEmptyDirectoryThatGrantedFinds(t *testing.T) {
 			}
 		})
 	}
-	if _, err := trusted.Granted("/notes/lists"); err == nil {
-		t.Error("a grant has outlasted its test")
+	left := trusted.Grants()
+	if _, err := trusted.Granted("/notes"); !errors.Is(err, trusted.ErrDenied) || len(left) > 0 {
+		t.Errorf("grants have outlasted their tests: %q, %v", left, err)
 	}
 }
 

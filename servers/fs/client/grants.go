@@ -56,7 +56,7 @@ func Granted(grant string) (*Dir, error) {
 			delete(adopted.grants, above)
 			ended = pathError("open", wanted, err)
 		case err != nil:
-			return nil, err
+			return nil, pathError("open", wanted, err)
 		case server != nil:
 			return New(server, nil), nil
 		}

@@ -81,7 +81,7 @@ func (l *Losses) DroppedErr() error {
 func (l *Losses) AtEndOfProgram(failure error, collisions Paths) error {
 	lost := l.DroppedErr()
 	if len(collisions.first)+collisions.more > 0 {
-		lost = JoinLines(lost, fmt.Errorf("another program or mount wrote to these files at the same time, and one may have undone the other's writes:%s", collisions.lines()))
+		lost = JoinLines(lost, fmt.Errorf("another program or mount changed these files at the same time, and this program may have undone that:%s", collisions.lines()))
 	}
 	if failure != nil {
 		lost = JoinLines(fmt.Errorf("what the program wrote could not be saved: %w\n  %s", failure, l.changesSince(l.KeptSince.Time())), lost)
