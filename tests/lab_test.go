@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 )
 
@@ -120,4 +121,23 @@ func TestBenchMeasuresSnapshotsAndMerges(t *testing.T) {
 	t.Parallel()
 	_, lines := newFixture(t).bench("versions")
 	wantText(t, lines, "snapshot.take 100 files ns", "snapshot.bytes 400 files KiB", "diff.time 400 files ns", "merge.time 400 files ns", "snapshots.command 10 ns")
+}
+
+func TestOnlyAClosedOutputEndsTheLaboratoryWithABrokenPipe(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	scratch := func() []string { return must(filepath.Glob(f.path("tfs-*"))) }
+	bench := f.command("bench", "--quick", "--dir", f.dir, "ipc")
+	check(t, bench.Start())
+	eventually(t, "the benchmark", func() bool { return len(scratch()) > 0 || isDead(bench.Process.Pid) })
+	check(t, bench.Process.Signal(syscall.SIGPIPE)) // as when a peer ends without reading its passphrase
+	check(t, bench.Wait())
+
+	reader, writer := pipe(t)
+	check(t, reader.Close())
+	demo := f.command("demo")
+	demo.Stdout, demo.Env = writer, append(demo.Env, "TMPDIR="+f.dir)
+	if _ = demo.Run(); demo.ProcessState.ExitCode() != 1 || len(scratch()) > 0 {
+		t.Errorf("%v, and %q is left", demo.ProcessState, scratch())
+	}
 }

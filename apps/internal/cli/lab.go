@@ -7,6 +7,8 @@ import (
 	"os/signal"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/trustedfs/trustedfs/apps/internal/demo"
 	"github.com/trustedfs/trustedfs/apps/internal/doctor"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
@@ -15,8 +17,14 @@ import (
 
 // inScratch runs work in a directory that is removed afterwards, also after a signal.
 func inScratch(parent string, work func(ctx context.Context, scratch string) error) error {
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	broken := make(chan os.Signal, 1)
+	signal.Notify(broken, syscall.SIGPIPE)
+	defer signal.Stop(broken)
+	go cancelOnClosedOutput(ctx, broken, cancel)
 	scratch, err := os.MkdirTemp(parent, "tfs-")
 	if err != nil {
 		return err
@@ -26,6 +34,20 @@ func inScratch(parent string, work func(ctx context.Context, scratch string) err
 		return err
 	}
 	return context.Cause(ctx)
+}
+
+// cancelOnClosedOutput heeds SIGPIPE only if that is its cause. It also comes when a child ends without reading its input.
+func cancelOnClosedOutput(ctx context.Context, broken <-chan os.Signal, cancel context.CancelCauseFunc) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-broken:
+		}
+		if closed, _ := unix.Poll([]unix.PollFd{{Fd: 1}, {Fd: 2}}, 0); closed > 0 { // with no events asked for, it tells only of errors
+			cancel(syscall.EPIPE)
+		}
+	}
 }
 
 type demoCommand struct {
