@@ -10,6 +10,7 @@ import (
 // onASmallDisk runs a script in which the volume is mounted at "point", and its store lies on the disk "small".
 func (f *fixture) onASmallDisk(size, prepare, script string) {
 	f.t.Helper()
+	f.giveTopToRoot()
 	run(f.t, 0, inOwnNamespaces(f.command(), `set -e
 		mkdir small point && mount -t tmpfs -o size=`+size+` tmpfs small && cp -a store small
 		`+prepare+`
@@ -76,6 +77,7 @@ func TestAFullDiskNamesAndFreesWhatIsKeptForAMachineThatIsGone(t *testing.T) {
 	f := newFixture(t)
 	f.write(map[string][]byte{"old": model.Content(1, 4<<20)})
 	f.secondMachine().tfs(0, "adopt", "STORE")
+	f.giveTopToRoot()
 	_, stderr := run(t, 0, inOwnNamespaces(f.command(), `set -e
 		mkdir small && mount -t tmpfs -o size=32m tmpfs small && cp -a store small
 		tfs mkdir small/store known --recovery-file=key

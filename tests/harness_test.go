@@ -221,6 +221,13 @@ func inOwnNamespaces(command *exec.Cmd, script string) *exec.Cmd {
 	return command
 }
 
+// giveTopToRoot lets a script write in a mount [inOwnNamespaces], where no other user is known.
+func (f *fixture) giveTopToRoot() {
+	if os.Geteuid() != 0 {
+		f.with(func(root *client.Dir) { check(f.t, root.Chown("/", 0, 0)) })
+	}
+}
+
 func run(t testing.TB, want int, command *exec.Cmd) (stdout, stderr string) {
 	t.Helper()
 	var out, messages bytes.Buffer

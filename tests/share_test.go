@@ -52,7 +52,9 @@ func newShareOwner(t testing.TB) person {
 }
 
 func (p person) shareCommand(verb string, args ...string) *exec.Cmd {
-	return p.command(append([]string{"share", verb, "STORE", "--identity", p.path("id")}, args...)...)
+	command := p.command(append([]string{"share", verb, "STORE", "--identity", p.path("id")}, args...)...)
+	command.Env = append(command.Env, "PATH="+rig.Binaries+":"+os.Getenv("PATH")) // for fusermount3
+	return command
 }
 
 func (p person) share(want int, verb string, args ...string) (stdout, stderr string) {

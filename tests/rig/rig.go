@@ -159,5 +159,8 @@ var original = sync.OnceValues(func() (sealedproto.RecoveryKey, error) {
 		return "", err
 	}
 	key, err := volume.RecoveryKey()
+	if os.Geteuid() != 0 { // as after 'tfs init', so that this user can write in a mount
+		err = errors.Join(err, volume.Root.Chown("/", os.Geteuid(), os.Getegid()))
+	}
 	return key, errors.Join(err, volume.Close())
 })

@@ -52,7 +52,8 @@ func (b *bench) newVolume() *volume {
 	b.fail(v.use(func(running *system.Volume) error {
 		key, err := running.RecoveryKey()
 		v.options.Mode, v.options.Credential = sealedproto.ModeWrite, sealedproto.Credential{Text: []byte(key), IsRecoveryKey: true}
-		return cmp.Or(err, os.WriteFile(v.keyFile(), []byte(key), 0o600))
+		// As after 'tfs init', so that an ordinary user can write in a mount.
+		return cmp.Or(err, running.Root.Chown("/", os.Geteuid(), os.Getegid()), os.WriteFile(v.keyFile(), []byte(key), 0o600))
 	}))
 	return v
 }
