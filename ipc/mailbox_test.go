@@ -60,7 +60,8 @@ func TestABusyCapabilityEndsLikeAnyOther(t *testing.T) {
 	want(t, echo(lent), ErrGone)
 
 	stalled := busy(t, root)
-	want(t, stalled.CallWithin(time.Millisecond, opBlock, nil, nil), ErrTimeout)
+	isOnItsWay := func() bool { return len(object.entered) == 0 } // a call that times out sooner may never arrive
+	want(t, stalled.CallWhile(time.Millisecond, isOnItsWay, opBlock, nil, nil), ErrTimeout)
 	<-object.entered
 	object.unblock <- struct{}{}
 	want(t, echo(stalled), ErrGone) // the late reply must not answer it

@@ -191,6 +191,9 @@ func (f *fixture) command(args ...string) *exec.Cmd {
 	}
 	command.Dir = f.dir
 	command.Env = []string{"XDG_STATE_HOME=" + f.path("state"), "TFS_PASSFILE=" + f.passfile, "PATH=" + rig.Binaries, "TFS_TPM=" + cmp.Or(f.TPM, "none")}
+	if helper, err := exec.LookPath("fusermount3"); err == nil && os.Geteuid() != 0 {
+		command.Env = append(command.Env, "PATH="+rig.Binaries+":"+filepath.Dir(helper))
+	}
 	command.Env = append(append(command.Env, "XDG_CACHE_HOME="+os.Getenv("XDG_CACHE_HOME"), "TFS_KERNEL="+f.Kernel), f.env...)
 	command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	return command

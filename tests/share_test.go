@@ -52,9 +52,7 @@ func newShareOwner(t testing.TB) person {
 }
 
 func (p person) shareCommand(verb string, args ...string) *exec.Cmd {
-	command := p.command(append([]string{"share", verb, "STORE", "--identity", p.path("id")}, args...)...)
-	command.Env = append(command.Env, "PATH="+rig.Binaries+":"+os.Getenv("PATH")) // for fusermount3
-	return command
+	return p.command(append([]string{"share", verb, "STORE", "--identity", p.path("id")}, args...)...)
 }
 
 func (p person) share(want int, verb string, args ...string) (stdout, stderr string) {
