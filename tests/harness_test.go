@@ -248,6 +248,13 @@ func (f *fixture) tfs(want int, args ...string) (stdout, stderr string) {
 	return stdout, stderr
 }
 
+func (f *fixture) wantStored(name, content string) {
+	f.t.Helper()
+	if got, _ := f.tfs(0, "cat", "STORE", name); got != content {
+		f.t.Errorf("the volume holds %q in %s, want %q", got, name, content)
+	}
+}
+
 // A console is the test's end of the tasks' standard streams.
 type console struct {
 	input  *os.File

@@ -103,13 +103,6 @@ func (m *mounting) want(name, content string) {
 	}
 }
 
-func (m *mounting) wantStored(name, content string) {
-	m.t.Helper()
-	if got, _ := m.tfs(0, "cat", "STORE", name); got != content {
-		m.t.Errorf("the volume holds %q in %s, want %q", got, name, content)
-	}
-}
-
 type mountStatus struct {
 	InUse  bool `json:"in_use"`
 	Health struct {

@@ -37,7 +37,7 @@ func TestTheOwnerCarriesSecretsOverToTheNextBuild(t *testing.T) {
 	wantText(t, stderr, "/token", "--from")
 	stdout, stderr := f.tfs(3, "secrets", "carry", "STORE", "./app", "/text", "/token")
 	wantText(t, stdout+stderr, fmt.Sprintf("/token: carried over from the build %x", must(measure.File(first))), "/text: not authorised")
-	f.wantFile("text", "no secret")
+	f.wantStored("text", "no secret")
 	carried := stored()
 	wantText(t, app(0, "unseal", carried), "hush 00000000")
 	if f.tfs(0, "secrets", "carry", "STORE", "./app", "/token"); stored() != carried {
@@ -69,7 +69,7 @@ func TestARefusalSaysWhatAnAppLacks(t *testing.T) {
 		wantText(t, stderr, shown)
 	}
 	f.tfs(0, "run", "STORE", "--grant", "/notes:rw", "--", "probe", "overwrite", "/notes/lists", "shopping", "milk")
-	f.wantFile("notes/lists/shopping", "milk")
+	f.wantStored("notes/lists/shopping", "milk")
 }
 
 func TestGoInstallGivesAWorkingCommandOrSaysWhatToRun(t *testing.T) {

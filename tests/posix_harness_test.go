@@ -47,13 +47,6 @@ func (f *fixture) posix(script string, flags ...string) *exec.Cmd {
 	return f.command(append(append([]string{"run", "STORE", "--posix", "--grant", "/work:rw", "--grant", "/notes:ro"}, flags...), "--", "sh", "-ec", script)...)
 }
 
-func (f *fixture) wantFile(name, content string) {
-	f.t.Helper()
-	if got, _ := f.tfs(0, "cat", "STORE", name); got != content {
-		f.t.Errorf("the volume holds %q in %s, want %q", got, name, content)
-	}
-}
-
 // asOrdinaryUser gives a test's files to one, if the test runs as root, and returns what makes a command theirs.
 // Where only root may use the FUSE device, that command gets a node of its own, in a mount namespace of its own.
 func (f *fixture) asOrdinaryUser() func(*exec.Cmd) *exec.Cmd {

@@ -111,7 +111,7 @@ func TestTheMemoryQuotaCoversAProgramsWholeFamily(t *testing.T) {
 	} {
 		_, stderr := run(t, 137, f.posix(fmt.Sprintf("echo %s > last; %s", name, script), "--memory", "64MiB"))
 		wantText(t, stderr, "exceeded its memory quota of 64 MiB")
-		f.wantFile("work/last", name+"\n")
+		f.wantStored("work/last", name+"\n")
 	}
 	// Pages that processes share after a fork count once, and those of files not at all.
 	run(t, 0, f.posix("head -c 80M /dev/zero > large; "+python("held = b\"x\" * (25 << 20)", "os.fork(); os.fork()", "time.sleep(0.5)"), "--memory", "64MiB"))

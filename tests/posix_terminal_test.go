@@ -111,5 +111,5 @@ func TestAProgramEndsWhenItsTerminalHangsUp(t *testing.T) {
 	if _ = command.Wait(); command.ProcessState.ExitCode() != 128+int(syscall.SIGHUP) {
 		t.Error(command.ProcessState)
 	}
-	f.wantFile("work/draft", "unclosed\n")
+	f.wantStored("work/draft", "unclosed\n")
 }

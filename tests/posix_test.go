@@ -115,9 +115,9 @@ func TestGrantsNestAndTheWholeVolumeCanBeTheRoot(t *testing.T) {
 	stdout, _ := f.tfs(0, "run", "STORE", "--posix", "--grant", "/:ro", "--grant", "/work:rw", "--", "sh", "-ec",
 		`ls -l / > /dev/null; echo $(ls /) $(cat /other/secret); echo new > /work/new; ! touch /notes/new || exit; test ! -e /usr/own; : > /tmp/private`)
 	wantText(t, stdout, "notes other tmp usr work hush\n")
-	f.wantFile("work/new", "new\n")
+	f.wantStored("work/new", "new\n")
 	f.tfs(0, "run", "STORE", "--posix", "--grant", "/:rw", "--", "sh", "-ec", "echo top > /top; mv /notes /moved; ! rmdir /usr")
-	f.wantFile("top", "top\n")
+	f.wantStored("top", "top\n")
 	if stdout, _ := f.tfs(0, "ls", "STORE"); stdout != "moved\nother\ntmp\ntop\nusr\nwork\n" {
 		t.Errorf("the volume has %q", stdout)
 	}
@@ -319,7 +319,7 @@ time.sleep(1000)' &
 	swap()
 	f.tfs(5, "ls", "STORE") // so it was anchored
 	swap()
-	f.wantFile("work/mapped", "dirty")
+	f.wantStored("work/mapped", "dirty")
 	if stdout, _ := f.tfs(0, "cat", "STORE", "work/written"); stdout != strings.Repeat("w", 5000000) {
 		t.Errorf("%d bytes were kept", len(stdout))
 	}
@@ -342,12 +342,12 @@ func TestSignalsReachAProgram(t *testing.T) {
 	}
 	check(t, program.Process.Signal(syscall.SIGTERM))
 	program.ends(42)
-	f.wantFile("work/last", "handled\n")
+	f.wantStored("work/last", "handled\n")
 
 	program = start(t, f.posix("exec 3>open; echo unclosed >&3; echo; exec sleep 1000"))
 	check(t, program.Process.Signal(syscall.SIGTERM))
 	program.ends(143)
-	f.wantFile("work/open", "unclosed\n")
+	f.wantStored("work/open", "unclosed\n")
 
 	program = start(t, f.posix("echo; sleep 1000 & sleep 1000"))
 	check(t, program.Process.Kill())

@@ -219,7 +219,6 @@ func TestTraceWithoutPrivilegeSaysSoAndShowsStages(t *testing.T) {
 	f := withMappableFile(t)
 	app, trace := f.mappingApp(), f.command("trace", "STORE")
 	if os.Geteuid() == 0 {
-		const nobody = 65534
 		check(t, os.Chmod(f.path(".."), 0o755))
 		run(t, 0, exec.Command("chown", "-R", fmt.Sprint(nobody), f.dir))
 		app.SysProcAttr.Credential = &syscall.Credential{Uid: nobody, Gid: nobody}

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/kernel/internal/isolation"
 	"github.com/trustedfs/trustedfs/kernel/internal/posixinit/plan"
 )
 
@@ -46,7 +47,7 @@ func (v *view) show(host, target string, isWritable bool) error {
 }
 
 func (v *view) bind(source, target string, isWritable bool) error {
-	tree, err := copyOfHost(source, map[bool]uint64{true: noDevice, false: noDevice | readOnly}[isWritable])
+	tree, err := isolation.DetachedCopy(source, map[bool]uint64{true: noDevice, false: noDevice | readOnly}[isWritable])
 	if err != nil {
 		return err
 	}

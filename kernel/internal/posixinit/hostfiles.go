@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/kernel/internal/isolation"
 	"github.com/trustedfs/trustedfs/kernel/internal/posixinit/plan"
 )
 
@@ -77,7 +78,7 @@ func (v *view) addDev() error {
 		return err
 	}
 	for _, name := range devices {
-		tree, err := copyOfHost("/dev/"+name, readOnly|noExec) // it can still be written, but root cannot change its mode
+		tree, err := isolation.DetachedCopy("/dev/"+name, readOnly|noExec) // it can still be written, but root cannot change its mode
 		if err == nil {
 			err = errors.Join(v.attach(tree, "/dev/"+name), unix.Close(tree))
 		}

@@ -18,6 +18,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/internal/filter"
+	"github.com/trustedfs/trustedfs/kernel/internal/isolation"
 	"github.com/trustedfs/trustedfs/kernel/internal/posixinit/plan"
 	"github.com/trustedfs/trustedfs/kernel/posix"
 )
@@ -68,7 +69,9 @@ func prepare(p *plan.Plan, j *job) (*streams, *view, error) {
 	if err != nil {
 		return nil, nil, fmt.Errorf("passing on the standard streams: %w", err)
 	}
-	if err := dropPrivileges(); err != nil {
+	// This is for the thread that starts the program. The others keep their capabilities, for which the
+	// filter leaves no use: Go can stall for a minute in changing all threads at once.
+	if err := errors.Join(isolation.DropCapabilities(1<<unix.CAP_SYS_PTRACE), unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0)); err != nil {
 		return nil, nil, fmt.Errorf("dropping Linux capabilities: %w", err)
 	}
 	const allThreads = unix.SECCOMP_FILTER_FLAG_TSYNC | unix.SECCOMP_FILTER_FLAG_TSYNC_ESRCH

@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/kernel/internal/isolation"
 )
 
 const (
@@ -36,15 +38,6 @@ func newMount(kind string, attributes int, options ...string) (int, error) {
 		return -1, err
 	}
 	return unix.Fsmount(context, unix.FSMOUNT_CLOEXEC, attributes|unix.MOUNT_ATTR_NOSUID)
-}
-
-// copyOfHost returns a detached copy of a host path, with all that is mounted below it.
-func copyOfHost(host string, attributes uint64) (int, error) {
-	tree, err := unix.OpenTree(unix.AT_FDCWD, host, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_RECURSIVE)
-	if err != nil {
-		return -1, err
-	}
-	return tree, unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: attributes | unix.MOUNT_ATTR_NOSUID})
 }
 
 // reach opens a path of the view, and follows no link, since the program may have made those. It creates what
@@ -91,7 +84,7 @@ func (v *view) attach(tree int, target string) error {
 
 // cover puts an empty directory, or a file that cannot be opened, over a path of the view.
 func (v *view) cover(target string, isDirectory bool) error {
-	create := func() (int, error) { return copyOfHost("/dev/null", readOnly|noDevice) }
+	create := func() (int, error) { return isolation.DetachedCopy("/dev/null", readOnly|noDevice) }
 	if isDirectory {
 		create = func() (int, error) { return newMount("tmpfs", readOnly|noDevice|noExec, "mode=0") }
 	}

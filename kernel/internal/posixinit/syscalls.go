@@ -4,10 +4,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/kernel/internal/filter"
+	"github.com/trustedfs/trustedfs/kernel/internal/isolation"
 )
-
-const namespaces = unix.CLONE_NEWUSER | unix.CLONE_NEWNS | unix.CLONE_NEWPID |
-	unix.CLONE_NEWNET | unix.CLONE_NEWIPC | unix.CLONE_NEWUTS | unix.CLONE_NEWCGROUP
 
 // systemCalls are what a program may call. All others fail with ENOSYS, on which programs fall back as on an older
 // kernel. That includes clone3, whose flags a filter cannot see, and memfd_create, whose memory the quota would not count.
@@ -42,7 +40,7 @@ var systemCalls = []filter.Rule{
 		"membarrier", "shmget", "shmat", "shmdt", "shmctl"),
 
 	// Processes and threads, but no namespaces. The PID namespace holds only the program's own.
-	filter.When("clone", filter.HasNone(0, namespaces)),
+	filter.When("clone", filter.HasNone(0, isolation.Namespaces)),
 	filter.Always("execve", "execveat", "exit", "exit_group", "wait4", "waitid", "set_tid_address", "set_robust_list", "rseq", "pidfd_open",
 		"getpid", "getppid", "gettid", "getpgid", "setpgid", "getsid", "setsid"),
 	filter.Always("sched_yield", "sched_getaffinity", "sched_setaffinity", "sched_getparam", "sched_setparam", "sched_getscheduler", "sched_setscheduler",

@@ -14,6 +14,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/internal/filter"
+	"github.com/trustedfs/trustedfs/kernel/internal/isolation"
 )
 
 // staging is where the new root is put together. Any directory that is sure to
@@ -32,7 +33,7 @@ func enterEmptyRoot(task *control.Task) error {
 		if !directory.Writable {
 			attributes |= unix.MOUNT_ATTR_RDONLY
 		}
-		tree, err := detachedCopy(directory.Host, attributes)
+		tree, err := isolation.DetachedCopy(directory.Host, attributes)
 		if err != nil {
 			return fmt.Errorf("directory %s: %w", directory.Host, err)
 		}
@@ -41,7 +42,7 @@ func enterEmptyRoot(task *control.Task) error {
 	}
 	for _, shown := range task.Shown {
 		var err error
-		if trees[shown], err = detachedCopy(shown, unix.MOUNT_ATTR_RDONLY); err != nil {
+		if trees[shown], err = isolation.DetachedCopy(shown, unix.MOUNT_ATTR_RDONLY); err != nil {
 			return fmt.Errorf("showing %s: %w", shown, err)
 		}
 	}
@@ -64,14 +65,6 @@ func enterEmptyRoot(task *control.Task) error {
 		return fmt.Errorf("entering an empty root: %w", err)
 	}
 	return nil
-}
-
-func detachedCopy(host string, attributes uint64) (int, error) {
-	tree, err := unix.OpenTree(unix.AT_FDCWD, host, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_RECURSIVE)
-	if err != nil {
-		return -1, err
-	}
-	return tree, unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: attributes | unix.MOUNT_ATTR_NOSUID})
 }
 
 func attach(tree int, target string) error {
@@ -101,7 +94,7 @@ func restrict(task *control.Task, execKey uint64) error {
 	if err := applyLandlock(task); err != nil {
 		return fmt.Errorf("applying Landlock: %w", err)
 	}
-	if err := dropCapabilities(); err != nil {
+	if err := isolation.DropCapabilities(0); err != nil {
 		return fmt.Errorf("dropping Linux capabilities: %w", err)
 	}
 	if err := filter.Install(rulesFor(task, execKey), unix.EPERM, 0); err != nil {
@@ -132,22 +125,4 @@ func applyLandlock(task *control.Task) error {
 		return errors.Join(landlock.V6.BestEffort().RestrictPaths(rules...), landlock.V6.BestEffort().RestrictScoped())
 	}
 	return landlock.V6.BestEffort().Restrict(rules...)
-}
-
-func dropCapabilities() error {
-	// An empty bounding set keeps exec from giving them back to user 0.
-	for capability := uintptr(0); ; capability++ {
-		err := unix.Prctl(unix.PR_CAPBSET_DROP, capability, 0, 0, 0)
-		if errors.Is(err, unix.EINVAL) && capability > 0 { // past the last one
-			break
-		}
-		if err != nil {
-			return err
-		}
-	}
-	var none [2]unix.CapUserData
-	return errors.Join(
-		unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]),
-		unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0),
-	)
 }

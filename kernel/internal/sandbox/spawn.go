@@ -18,6 +18,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/internal/isolation"
 )
 
 // The loader's descriptors. The task's own follow.
@@ -27,11 +28,7 @@ const (
 	firstInheritedFD
 )
 
-const (
-	loaderName = "tfs-loader"
-	namespaces = unix.CLONE_NEWUSER | unix.CLONE_NEWNS | unix.CLONE_NEWPID |
-		unix.CLONE_NEWNET | unix.CLONE_NEWIPC | unix.CLONE_NEWUTS | unix.CLONE_NEWCGROUP
-)
+const loaderName = "tfs-loader"
 
 const remedy = `this host does not let TrustedFS build its sandboxes, which need user namespaces.
   Ubuntu 24.04 and later: as root, run 'tfs doctor --apparmor > /etc/apparmor.d/trustedfs' and
@@ -115,7 +112,7 @@ func Spawn(task control.Task, image *Image, log io.Writer, confine bool) (*exec.
 func loaderCommand(confine bool) *exec.Cmd {
 	attributes := &syscall.SysProcAttr{Setsid: true}
 	if confine {
-		attributes.Cloneflags = namespaces
+		attributes.Cloneflags = isolation.Namespaces
 		attributes.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
 		attributes.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
 	}

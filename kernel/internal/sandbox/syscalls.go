@@ -5,6 +5,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/internal/filter"
+	"github.com/trustedfs/trustedfs/kernel/internal/isolation"
 )
 
 // From linux/userfaultfd.h.
@@ -40,7 +41,7 @@ var everyTask = []filter.Rule{
 	filter.When("mmap", filter.HasNone(3, unix.MAP_ANONYMOUS)),
 
 	// Threads, but no processes and no namespaces.
-	filter.When("clone", filter.HasAny(0, unix.CLONE_THREAD), filter.HasNone(0, namespaces)),
+	filter.When("clone", filter.HasAny(0, unix.CLONE_THREAD), filter.HasNone(0, isolation.Namespaces)),
 	filter.Always("futex", "exit", "exit_group", "sched_yield", "sched_getaffinity", "sched_setaffinity"),
 	filter.Always("getcpu"), // to keep a chain of calls on one CPU
 	filter.Always("set_tid_address", "set_robust_list", "rseq"), // C libraries, as they start
@@ -90,7 +91,7 @@ var network = []filter.Rule{
 
 // Child processes, and what a dynamic loader, QEMU and mke2fs need besides files.
 var programs = []filter.Rule{
-	filter.When("clone", filter.HasNone(0, namespaces)),
+	filter.When("clone", filter.HasNone(0, isolation.Namespaces)),
 	filter.When("socketpair", filter.Is(0, unix.AF_UNIX)),
 	filter.WhenOneOf("fcntl", 1, unix.F_SETFL, unix.F_OFD_GETLK, unix.F_OFD_SETLK), // QEMU locks its overlay
 	filter.Always("execve", "wait4", "waitid", "kill", "fchdir", "getcwd", "statx", "statfs", "readlinkat", "faccessat", "faccessat2"),
