@@ -13,6 +13,12 @@ func ServeDirectly(root FD, object Object, allowance int) *Server {
 	return (&Server{allowance: allowance, direct: true}).start(root, object)
 }
 
+// Serves reports whether c may be a capability of the server that was called. Unlike [Cap.IsOwn], it is
+// false for one that another server of this process serves directly.
+func (call *Call) Serves(c *Cap) bool {
+	return c.IsOwn() && (c.direct == nil || c.direct.server == call.endpoint.server)
+}
+
 // directEndpoints holds those of such servers, by the cookie of the client's socket.
 var directEndpoints = struct {
 	sync.Mutex

@@ -18,6 +18,9 @@ const inheritPrefix = "TFS_FD_"
 // RootName names the descriptor on which a task that provides a service calls [Serve].
 const RootName = "root"
 
+// FurtherRootName names the descriptor of another service of the same task, from 0 on.
+func FurtherRootName(service int) string { return RootName + ":" + strconv.Itoa(service) }
+
 // InheritEntry returns the environment entry that gives descriptor fd a name.
 func InheritEntry(fd FD, name string) string {
 	return inheritPrefix + strconv.Itoa(int(fd)) + "=" + name

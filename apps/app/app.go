@@ -3,13 +3,14 @@
 // Built as usual, it adds nothing. Built with '-tags linked', the program holds
 // the file system itself, as in jVPFS, and with it the volume's keys. It then
 // takes its directories with client.Granted as before, and cannot map files.
+// 'tfs placement build' links other components into a program in the same way.
 package app
 
 import "github.com/trustedfs/trustedfs/ipc"
 
 // What a linked program finds in its environment.
 const (
-	// FlagsVariable holds the flags of tfs-fs, separated by spaces.
+	// FlagsVariable holds the arguments of the components, separated by spaces. One may be a quoted Go string with no space in it.
 	FlagsVariable = "TFS_FS_FLAGS"
 	// GrantPrefix begins each variable that holds a PATH:ro or a PATH:rw for client.Granted.
 	GrantPrefix = "TFS_GRANT"

@@ -5,20 +5,27 @@ package app
 import (
 	"cmp"
 	"errors"
-	"flag"
 	"fmt"
 	"os"
 	"os/signal"
 	"path"
+	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/fs"
+	"github.com/trustedfs/trustedfs/servers/component"
 )
 
-var exits = make(chan int)
+var (
+	components []component.Named
+	exits      = make(chan int)
+)
+
+// Link names the components that the program holds, as for [component.Main]. It comes before [Main].
+func Link(held ...component.Named) { components = held }
 
 // Main opens the volume, runs a program's main function, saves the volume, and exits.
 func Main(run func() int) {
@@ -49,31 +56,35 @@ func await(run func() int) int {
 }
 
 func link(run func() int) (code int, err error) {
-	config := fs.Config{Direct: true}
-	flags := flag.NewFlagSet(FlagsVariable, flag.ContinueOnError)
-	config.AddFlags(flags)
-	if err := flags.Parse(strings.Fields(os.Getenv(FlagsVariable))); err != nil {
+	launch, unlaunched := ipc.InheritedFD(LaunchName)
+	if unlaunched != nil && !slices.Contains(ipc.InheritedNames(), "blocks") && !slices.Contains(ipc.InheritedNames(), "store") {
+		return 0, fmt.Errorf("%w: this program holds parts of the file system, and runs only with --placement linked, or with the placement that it was built for", ipc.ErrDenied)
+	}
+	root, wait, err := component.Link(arguments(), components...)
+	switch {
+	case err != nil:
 		return 0, err
-	}
-	if err := config.Inherit(); err != nil {
-		return 0, fmt.Errorf("this program holds the file system, and runs with --placement linked only: %w", err)
-	}
-	if launch, err := ipc.InheritedFD(LaunchName); err == nil {
-		root, err := ipc.InheritedFD(ipc.RootName)
-		if err != nil {
-			return 0, err
-		}
+	case unlaunched == nil:
 		ipc.Serve(launch, &launcher{ipc.Refusal{Err: ipc.ErrNoParts}, run}, 0)
-		return 0, fs.Serve(root, config)
-	}
-	root, save, err := fs.Link(config)
-	if err != nil {
-		return 0, err
+		return 0, wait()
+	case root == nil:
+		return 0, errors.New("nobody launches this program, so its task must provide no service")
 	}
 	if err = grant(root); err == nil {
 		code = await(run)
 	}
-	return code, errors.Join(err, save())
+	root.Close()
+	return code, errors.Join(err, wait())
+}
+
+func arguments() []string {
+	args := strings.Fields(os.Getenv(FlagsVariable))
+	for i, arg := range args {
+		if unquoted, err := strconv.Unquote(arg); err == nil {
+			args[i] = unquoted
+		}
+	}
+	return args
 }
 
 func grant(root *ipc.Cap) error {

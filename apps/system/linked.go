@@ -2,16 +2,16 @@ package system
 
 import (
 	"cmp"
-	"debug/buildinfo"
 	"errors"
 	"flag"
 	"fmt"
-	"runtime/debug"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
 
 	"github.com/trustedfs/trustedfs/apps/app"
+	"github.com/trustedfs/trustedfs/apps/internal/placement"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/boot"
 	"github.com/trustedfs/trustedfs/kernel/control"
@@ -19,12 +19,10 @@ import (
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// IsLinked reports whether a program was built to hold the file system.
+// IsLinked reports whether a program was built to hold the file system, as under [Linked].
 func IsLinked(binary string) bool {
-	info, err := buildinfo.ReadFile(binary)
-	return err == nil && slices.ContainsFunc(info.Settings, func(s debug.BuildSetting) bool {
-		return s.Key == "-tags" && slices.Contains(strings.Split(s.Value, ","), "linked")
-	})
+	tags := tagsOf(binary)
+	return slices.Contains(tags, placement.LinkedTag) && !slices.Contains(tags, placement.GroupedTag)
 }
 
 // linkHere does in this process what the manifest has the fs task do.
@@ -32,7 +30,7 @@ func (v *Volume) linkHere(task control.Task) (err error) {
 	var config fs.Config
 	flags := flag.NewFlagSet(app.FlagsVariable, flag.ContinueOnError)
 	config.AddFlags(flags)
-	_, written, _ := strings.Cut(task.Env[0], "=")
+	_, written, _ := strings.Cut(task.Env[flagsIn(&task)], "=")
 	if err := flags.Parse(strings.Fields(written)); err != nil {
 		return err
 	}
@@ -88,29 +86,41 @@ func (r renewal) Invoke(call *ipc.Call) (_ ipc.Message, err error) {
 
 func (renewal) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts }
 
-// A linkedApp is a program that waits inside the fs task to be started.
+// A linkedApp is a program that waits inside a server's task to be started.
 type linkedApp struct {
-	name   string
-	launch *ipc.Cap
-	wait   func() (control.Exit, error) // nil until it is started
+	name, host string
+	launch     *ipc.Cap
+	wait       func() (control.Exit, error) // nil until it is started
 }
 
-// prepareApp gives the fs task the streams that the app will need.
-func (v *Volume) prepareApp(task *control.Task, program control.Task) error {
+// prepareApp gives the task that holds the app the streams which that will need.
+func (v *Volume) prepareApp(task *control.Task, program control.Task, l *layout) error {
 	task.Files = append(task.Files, program.Files...)
-	if !IsLinked(program.Binary) {
-		return fmt.Errorf("%s does not hold the file system, as the linked placement needs; "+
-			"have its main call app.Main, and build it with '-tags linked'", program.Binary)
+	if err := l.checkApp(task.Binary); err != nil {
+		return err
 	}
 	near, far, err := ipc.Pair()
 	if err != nil {
 		return err
 	}
 	task.Files = append(task.Files, control.File{Name: app.LaunchName, FD: far})
-	v.app = &linkedApp{name: program.Name}
+	v.app = &linkedApp{name: program.Name, host: task.Name}
 	v.app.launch, err = ipc.Adopt(near)
 	v.held = append(v.held, v.app.launch)
 	return err
+}
+
+// checkApp makes sure that a program holds the components which the manifest expects of it.
+func (l *layout) checkApp(binary string) error {
+	switch {
+	case l.hasOwnApps() && !slices.Equal(tagsOf(binary), tagsOf(filepath.Join(l.directory, placement.IdleApp))):
+		return fmt.Errorf("%s does not hold the components that this placement puts into the app; "+
+			"have its main call app.Main, and name its directory with --app to 'tfs placement build'", binary)
+	case !l.hasOwnApps() && !IsLinked(binary):
+		return fmt.Errorf("%s does not hold the file system, as the linked placement needs; "+
+			"have its main call app.Main, and build it with '-tags linked'", binary)
+	}
+	return nil
 }
 
 func (v *Volume) launchApp(task control.Task) error {
@@ -134,7 +144,7 @@ func (v *Volume) launchApp(task control.Task) error {
 		if !errors.Is(err, ipc.ErrGone) {
 			return control.Exit{Status: int(status)}, err
 		}
-		died, err := v.System.Wait(FSTask)
+		died, err := v.System.Wait(v.app.host)
 		return died, cmp.Or(err, fmt.Errorf("the program %v, and took the file system with it; it must end through app.Main or app.Exit", died))
 	})
 	go v.app.wait() //nolint:errcheck // it keeps its results for Wait

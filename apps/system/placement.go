@@ -2,45 +2,50 @@ package system
 
 import (
 	"cmp"
+	"debug/buildinfo"
 	"embed"
 	"fmt"
+	"path/filepath"
+	"runtime/debug"
 	"slices"
-	"strconv"
 	"strings"
 
-	"github.com/trustedfs/trustedfs/apps/app"
-	"github.com/trustedfs/trustedfs/kernel/control"
-	"github.com/trustedfs/trustedfs/kernel/manifest"
-	"github.com/trustedfs/trustedfs/rm"
+	"github.com/trustedfs/trustedfs/apps/internal/placement"
 )
 
-// A Placement is a way to spread the trusted components over processes. Each is one manifest.
+// A Placement is a way to spread the components over processes: one of those below, or the path of a manifest.
 type Placement string
 
-// The placements.
+// The built-in placements.
 const (
-	Split  Placement = "split"  // every component is a process; the zero value means this
-	Fused  Placement = "fused"  // the dataspace provider lives inside the fs server
-	Linked Placement = "linked" // the file system lives inside the app
-	Nizza  Placement = "nizza"  // Split without its short paths
+	Split   Placement = "split"   // every component is a process; the zero value means this
+	Fused   Placement = "fused"   // the dataspace provider lives inside the fs server
+	Linked  Placement = "linked"  // the file system lives inside the app
+	Nizza   Placement = "nizza"   // Split without its short paths
+	Minimal Placement = "minimal" // Split with only what an app needs beside the keys
 )
 
-// Placements lists them, the default first.
-func Placements() []Placement { return []Placement{Split, Fused, Linked, Nizza} }
+// Placements lists the built-in ones, the default first.
+func Placements() []Placement { return []Placement{Split, Fused, Linked, Nizza, Minimal} }
+
+func (p Placement) isBuiltIn() bool { return p == "" || slices.Contains(Placements(), p) }
 
 //go:embed placements/*.toml
 var manifests embed.FS
 
 // Manifest describes the system that [Open] boots for p.
 func (p Placement) Manifest() ([]byte, error) {
-	written, err := manifests.ReadFile("placements/" + string(cmp.Or(p, Split)) + ".toml")
+	if p.isBuiltIn() {
+		return manifests.ReadFile("placements/" + string(cmp.Or(p, Split)) + ".toml")
+	}
+	written, err := placement.ReadManifest(string(p))
 	if err != nil {
-		return nil, fmt.Errorf("there is no placement %q", p)
+		return nil, fmt.Errorf("there is no placement %q: %w", p, err)
 	}
 	return written, nil
 }
 
-// Program returns the name of the build of one of TrustedFS's own apps that suits p.
+// Program returns the name of the build of one of TrustedFS's own apps that suits a built-in placement.
 func (p Placement) Program(name string) string {
 	if p == Linked {
 		return name + "-linked"
@@ -53,63 +58,43 @@ const FSTask = "fs"
 
 const blockTask = "block"
 
-// Tasks returns the servers that [Open] would boot. Under [Linked], the last is the app too.
-func (o *Options) Tasks() ([]manifest.Task, error) {
-	written, err := o.Placement.Manifest()
-	if o.Share != nil {
-		written = shareManifest
-	}
-	if err != nil {
-		return nil, err
-	}
-	store, resolved, err := resolveStore(o.Store)
-	if err != nil {
-		return nil, err
-	}
-	access, cache := "ro", cmp.Or(o.Cache, DefaultCache)
-	if o.Mode.Writes() {
-		access = "rw"
-	}
-	tasks, err := manifest.Parse(written, manifest.Context{
-		Name: "the built-in manifest", Binaries: o.Binaries,
-		Variables: map[string]string{
-			"store": store, "resolved_store": resolved, "state": o.State, "access": access, "mode": string(o.Mode),
-			"cache": strconv.FormatUint(cache, 10), "resident": strconv.FormatUint(cache/4, 10),
-			"server_memory": strconv.FormatUint(cache+768<<20, 10), // the rest is for hostile clients to waste
-			"store_timeout": o.storeTimeout().String(), "app": cmp.Or(o.App.Binary, "tfs"),
-		},
-	})
-	if err != nil {
-		return nil, err
-	}
-	if o.SkipsMapping && (o.TPM == "" || o.Share != nil) { // a TPM knows a volume's system by all its tasks
-		tasks = withoutMapping(tasks)
-	}
-	if last := &tasks[len(tasks)-1]; o.Share != nil {
-		last.Args = append(o.Share.flags(), last.Args...)
-		return tasks, nil
-	}
-	sealed := &tasks[slices.IndexFunc(tasks, func(t manifest.Task) bool { return t.Name == SealedTask })]
-	sealed.Args = append(o.flags(), sealed.Args...)
-	o.completeFS(&tasks[len(tasks)-1].Task)
-	return tasks, nil
+// Traits are what a placement can do.
+type Traits struct {
+	HoldsApp  bool // the app shares its task with other components, and must have been built for that
+	CanMap    bool
+	IsMinimal bool // as under [Minimal], its fs server serves native apps only
+
+	programs string // the directory of the apps that were built for it
+	suffix   string // of their names
 }
 
-func withoutMapping(tasks []manifest.Task) []manifest.Task {
-	isForMapping := func(service string) bool { return service == "dataspace" || service == rm.CapabilityName }
-	for i := range tasks {
-		tasks[i].Grants = slices.DeleteFunc(tasks[i].Grants, func(g control.Grant) bool { return isForMapping(g.Service) })
+// TraitsOf reads a placement's manifest.
+func (h Host) TraitsOf(p Placement) (Traits, error) {
+	h.State = "/"
+	l, err := (&Options{Host: h, Store: "/", Placement: p}).layout()
+	if err != nil {
+		return Traits{}, err
 	}
-	return slices.DeleteFunc(tasks, func(t manifest.Task) bool { return isForMapping(t.Provides) })
+	t := Traits{HoldsApp: l.host != "", CanMap: l.provider("rm") != nil, programs: h.Binaries}
+	if t.HoldsApp && l.hasOwnApps() {
+		t.programs = l.directory
+	} else if t.HoldsApp {
+		t.suffix = Linked.Program("")
+	}
+	t.IsMinimal = p == Minimal || !p.isBuiltIn() && slices.Contains(tagsOf(l.named(FSTask).Binary), placement.MinimalTag)
+	return t, nil
 }
 
-func (o *Options) completeFS(task *control.Task) {
-	if o.Placement != Linked {
-		task.Args = append(task.Args, o.FSFlags...)
-		return
+// Program returns the path of the build of an app that suits the placement: one of TrustedFS's own, or one that was built with it.
+func (t Traits) Program(name string) string { return filepath.Join(t.programs, name+t.suffix) }
+
+func tagsOf(binary string) []string {
+	info, err := buildinfo.ReadFile(binary)
+	if err != nil {
+		return nil
 	}
-	flags := slices.IndexFunc(task.Env, func(variable string) bool { return strings.HasPrefix(variable, app.FlagsVariable+"=") })
-	task.Env[flags] = strings.Join(append([]string{task.Env[flags]}, o.FSFlags...), " ")
-	task.Args, task.Env, task.Streams = o.App.Args, append(task.Env, o.App.Env...), o.App.Streams
-	task.Memory += o.App.Memory + cmp.Or(o.Cache, DefaultCache) // the collector is the app's, and lets the heap double
+	if i := slices.IndexFunc(info.Settings, func(s debug.BuildSetting) bool { return s.Key == "-tags" }); i >= 0 {
+		return strings.Split(info.Settings[i].Value, ",")
+	}
+	return nil
 }

@@ -32,11 +32,14 @@ type Sealing struct {
 	PCRs  keyproto.PCRs
 }
 
-func (s Sealing) flags() []string {
-	return []string{
-		fmt.Sprint("--interval=", max(cmp.Or(s.AnchorInterval, DefaultAnchorInterval), 0)),
-		fmt.Sprint("--on-tpm=", s.OnTPM), "--pcrs=" + s.PCRs.String(),
+func (s Sealing) flags() (flags []string) {
+	if interval := max(cmp.Or(s.AnchorInterval, DefaultAnchorInterval), 0); interval != DefaultAnchorInterval {
+		flags = append(flags, fmt.Sprint("--interval=", interval))
 	}
+	if s.OnTPM {
+		flags = append(flags, "--on-tpm", "--pcrs="+s.PCRs.String())
+	}
+	return flags
 }
 
 func (v *Volume) askSealed(op ipc.Op, request, reply ipc.Message) error {
@@ -105,15 +108,15 @@ func SecretsGrant() control.Grant {
 
 // Measurements returns the event log that a placement of these binaries has once its fs server runs.
 func (h Host) Measurements(placement Placement) (measure.Events, error) {
-	if placement == Linked {
-		return nil, errors.New("under the linked placement the fs server is whichever app runs; take the measurements from a quote")
-	}
 	h.State = "/" // paths are not measured
-	tasks, err := (&Options{Host: h, Store: "/", Placement: placement}).Tasks()
+	l, err := (&Options{Host: h, Store: "/", Placement: placement}).layout()
 	if err != nil {
 		return nil, err
 	}
-	return h.LogOf(tasks)
+	if l.host != "" {
+		return nil, errors.New("under the linked placement and its like, one server is whichever app runs; take the measurements from a quote")
+	}
+	return h.LogOf(l.tasks)
 }
 
 // LogOf returns the event log that a manifest's tasks leave.

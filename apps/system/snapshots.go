@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/placement"
 	"github.com/trustedfs/trustedfs/apps/internal/versions"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
@@ -44,7 +45,11 @@ func (v *Volume) RemoveSnapshots(names ...string) error {
 
 // OpenSnapshot returns the top directory of a snapshot, which can only be read. Closing it closes the snapshot.
 func (v *Volume) OpenSnapshot(name string) (*client.Dir, error) {
-	granted, err := v.grantAsIs("fs", fsproto.InSnapshot(name, ""), ipc.Read|ipc.Manage)
+	service := "fs"
+	if v.has(placement.Behind(service)) { // only the fs server's own root leads to other states
+		service = placement.Behind(service)
+	}
+	granted, err := v.grantAsIs(service, fsproto.InSnapshot(name, ""), ipc.Read|ipc.Manage)
 	if err != nil {
 		return nil, err
 	}
@@ -55,6 +60,9 @@ func (v *Volume) OpenSnapshot(name string) (*client.Dir, error) {
 func (v *Volume) ShowSnapshot(name string) error {
 	if v.writable {
 		return ipc.Explain(syscall.EROFS, "a snapshot can only be read")
+	}
+	if v.has(placement.Behind("fs")) {
+		return ipc.Explain(syscall.ENOTSUP, "a snapshot cannot be shown through the component that this placement has in front of the fs server")
 	}
 	root, err := v.OpenSnapshot(name)
 	if err == nil {

@@ -36,6 +36,27 @@ func (o *Options) StoreUse() shim.Store {
 	}
 }
 
+// adaptToStore puts in the block server that the store needs.
+func (l *layout) adaptToStore(o *Options) error {
+	use, task := o.StoreUse(), &l.tasks[0]
+	if o.Share == nil {
+		task = l.server("blocks")
+	}
+	switch kind, err := use.Detect(); {
+	case err != nil:
+		return err
+	case kind == shim.Process && !shim.IsBucket(o.Store):
+		if o.IsStaged {
+			l.addArgs(task, "--staged")
+		}
+		return nil
+	case len(task.Services()) > 1 || task.Name == l.host:
+		return errors.New("a bucket or a VM needs a block server that is alone in its task, and this placement has none")
+	}
+	task.Binary = filepath.Join(o.Binaries, "tfs-block")
+	return use.Adapt(&task.Task)
+}
+
 // storeTimeout allows for a VM, which boots at the first call and at each restart.
 func (o *Options) storeTimeout() time.Duration {
 	use := o.StoreUse()

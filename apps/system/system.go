@@ -10,7 +10,6 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
-	"github.com/trustedfs/trustedfs/kernel/manifest"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
@@ -43,8 +42,8 @@ type Options struct {
 	LeavesLines bool
 
 	Placement Placement
-	// App is the program that holds the file system under [Linked], with its arguments and
-	// streams. [Volume.Start] lets it run. Without one, this process holds the file system.
+	// App is the program that shares a task with other components, with its arguments and streams; see [Traits].
+	// [Volume.Start] lets it run. Without one, this process holds the file system under [Linked].
 	App     control.Task
 	FSFlags []string // further flags of tfs-fs
 	// Adjust, if set, may change the tasks before they start.
@@ -82,9 +81,9 @@ func Unlock(options Options) (v *Volume, isWhole bool, err error) {
 	return v, failure == nil, nil
 }
 
-// WithOwnFS returns options under which the file system is a task of its own.
+// WithOwnFS returns options under which the file system needs neither this process nor an app.
 func (o Options) WithOwnFS() Options {
-	if o.Placement == Linked {
+	if o.App = (control.Task{}); o.Placement == Linked {
 		o.Placement = Split
 	}
 	return o
@@ -92,7 +91,7 @@ func (o Options) WithOwnFS() Options {
 
 // tryOpen returns a system that runs, even if the volume has not opened.
 func tryOpen(options Options) (*Volume, error) {
-	tasks, err := options.Tasks()
+	l, err := options.layout()
 	if err != nil {
 		return nil, err
 	}
@@ -102,48 +101,57 @@ func tryOpen(options Options) (*Volume, error) {
 	}
 	v := newVolume(running, options.Host, options.Mode)
 	v.lines.timeout = surveyPatience * options.storeTimeout()
-	return v, v.start(tasks, options)
+	return v, v.start(l, options)
 }
 
-func (v *Volume) start(described []manifest.Task, options Options) (err error) {
+func (v *Volume) start(l *layout, options Options) (err error) {
 	if v.Timers, err = stage.NewWindow(); err != nil {
 		return err
 	}
-	if err := options.StoreUse().Adapt(&described[0].Task); err != nil {
+	if err := l.adaptToStore(&options); err != nil {
 		return err
 	}
-	if last := &described[len(described)-1]; options.Share != nil {
-		if last.Inputs = nil; options.Placement != "" && options.Placement != Split {
+	files := l.named(FSTask)
+	if options.Share != nil {
+		files = l.named(ShareTask)
+		if files.Inputs = nil; options.Placement != "" && options.Placement != Split {
 			return errors.New("a share has only the placement split")
 		}
-		if err := options.prepareShare(&last.Task); err != nil {
+		if err := options.prepareShare(&files.Task); err != nil {
 			return err
 		}
 	}
-	tasks, err := options.WithInputs(described, v.Timers, func() (sealedproto.Credential, error) { return options.Credential, nil })
+	files.Env = append(files.Env, fsproto.MergesVariable+"=1")
+	tasks, err := options.WithInputs(l.tasks, v.Timers, func() (sealedproto.Credential, error) { return options.Credential, nil })
 	if err != nil {
 		return err
 	}
-	tasks[len(tasks)-1].Env = append(tasks[len(tasks)-1].Env, fsproto.MergesVariable+"=1")
 	if options.Adjust != nil {
 		tasks = options.Adjust(tasks)
 	}
-	last := len(tasks) - 1
-	if err := v.System.Start(tasks[:last]...); err != nil {
-		return err
-	}
-	switch {
-	case options.Placement != Linked:
-		err = v.System.Start(tasks[last])
-	case options.App.Binary == "":
-		err = v.linkHere(tasks[last])
-	default:
-		if err = v.prepareApp(&tasks[last], options.App); err == nil {
-			err = v.System.Start(tasks[last])
+	for i := range tasks {
+		switch task := &tasks[i]; {
+		case task.Name != l.host:
+			err = v.System.Start(*task)
+		case options.Placement == Linked && options.App.Binary == "":
+			err = v.linkHere(*task)
+		default:
+			if err = v.prepareApp(task, options.App, l); err == nil {
+				err = v.System.Start(*task)
+			}
+		}
+		if err != nil {
+			closeFiles(tasks[i+1:])
+			return err
 		}
 	}
-	if err != nil {
-		return err
-	}
 	return v.takeRoot()
+}
+
+func closeFiles(tasks []control.Task) {
+	for _, task := range tasks {
+		for _, file := range task.Files {
+			file.FD.Close()
+		}
+	}
 }

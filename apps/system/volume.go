@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/machines"
 	"github.com/trustedfs/trustedfs/ipc"
@@ -38,7 +39,7 @@ type Volume struct {
 	mapper   *rm.Mapper
 	shutdown func() error
 
-	// Under [Linked].
+	// If the app, or this process, holds components.
 	app         *linkedApp
 	library     *ipc.Cap
 	saveLibrary func() error
@@ -145,9 +146,17 @@ func (v *Volume) takeRoot() error {
 		return err
 	}
 	v.Root = client.New(root, nil)
-	tasks, err := v.Tasks()
-	v.canMap = slices.ContainsFunc(tasks, func(t control.TaskInfo) bool { return t.Name == rm.CapabilityName })
-	return err
+	v.canMap = v.has(rm.CapabilityName)
+	return nil
+}
+
+// has is true for a service whose server has died, so that its users are told of that.
+func (v *Volume) has(service string) bool {
+	granted, err := v.System.Grant(service, "", 0)
+	if err == nil {
+		granted.Close()
+	}
+	return !errors.Is(err, syscall.ENXIO)
 }
 
 // Dir returns a new capability for a directory, through which this process can

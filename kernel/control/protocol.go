@@ -5,6 +5,7 @@ package control
 import (
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"syscall"
 	"time"
 
@@ -18,7 +19,7 @@ const NoSandboxFlag = "--no-sandbox"
 // The supervisor's calls.
 const (
 	OpStart    = 1 | ipc.NeedsManage // Task → Empty
-	OpGrant    = 2 | ipc.NeedsManage // Grant → FD: a capability for the caller
+	OpGrant    = 2 | ipc.NeedsManage // Grant → FD: a capability for the caller, or ENXIO if no task provides that
 	OpRevoke   = 3 | ipc.NeedsManage // Name of task and grant → Empty
 	OpShutdown = 4 | ipc.NeedsManage // Empty → Empty: stops the tasks, last first
 	OpTasks    = 5 | ipc.NeedsRead   // Empty → TaskList
@@ -56,6 +57,20 @@ type Task struct {
 	Memory      uint64 // bytes of private memory and page tables
 	Descriptors uint64
 	StopTimeout time.Duration // between the request to stop and SIGKILL
+
+	further []string // services
+}
+
+// AlsoProvide has the task serve one more service, on the next [ipc.FurtherRootName]. Only [ipc.RootName] is closed
+// to stop the task. For a grant of one of its own services, a task inherits just the way to renew that.
+func (t *Task) AlsoProvide(service string) { t.further = append(slices.Clip(t.further), service) }
+
+// Services lists all that the task provides, and Provides last. MeasuredClients is about the first.
+func (t *Task) Services() []string {
+	if t.Provides == "" {
+		return nil
+	}
+	return append(slices.Clip(t.further), t.Provides)
 }
 
 // Quotas that suit most apps.

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"strings"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -33,6 +34,10 @@ func (t *Task) Wire(c *ipc.Codec) {
 	ipc.Number(c, &t.Memory)
 	ipc.Number(c, &t.Descriptors)
 	ipc.Number(c, &t.StopTimeout)
+	further := ipc.Raw{Data: []byte(strings.Join(t.further, "\x00"))} // takes no byte in a task with one service, as in earlier releases
+	if further.Wire(c); len(further.Data) > 0 {
+		t.further = strings.Split(string(further.Data), "\x00")
+	}
 }
 
 // Wire implements [ipc.Message].

@@ -48,6 +48,7 @@ type taskTable struct {
 	Env             []string         `toml:"env"`
 	Trusted         bool             `toml:"trusted"`
 	Provides        string           `toml:"provides"`
+	AlsoProvides    []string         `toml:"also_provides"`
 	Restart         bool             `toml:"restart"`
 	MeasuredClients bool             `toml:"measured_clients"`
 	Grants          []grantTable     `toml:"grants"`

@@ -54,11 +54,9 @@ func (r *resolver) add(table *taskTable) {
 	if r.isNamed(table.Name) {
 		r.refuse("name", table.Name, "an earlier task has this name")
 	}
-	if r.provided(table.Provides) {
-		r.refuse("provides", table.Provides, "an earlier task provides this")
-	}
-	if table.Restart && (table.Provides == "" || len(table.Inputs) > 0) {
-		r.refuse("restart", "true", "only a task that provides a service and has no inputs can be restarted")
+	r.setServices(&task, table)
+	if table.Restart && (len(task.Services()) != 1 || len(table.Inputs) > 0) {
+		r.refuse("restart", "true", "only a task that provides a service, and has no inputs and no other service, can be restarted")
 	}
 	for _, ability := range table.Allow {
 		allowed, known := map[string]control.Abilities{"shared-memory": control.SharedMemory, "capabilities": control.Capabilities}[ability]
@@ -83,7 +81,22 @@ func (r *resolver) isNamed(name string) bool {
 }
 
 func (r *resolver) provided(service string) bool {
-	return service != "" && slices.ContainsFunc(r.tasks, func(t Task) bool { return t.Provides == service })
+	return slices.ContainsFunc(r.tasks, func(t Task) bool { return slices.Contains(t.Services(), service) })
+}
+
+func (r *resolver) setServices(task *Task, table *taskTable) {
+	if r.provided(table.Provides) {
+		r.refuse("provides", table.Provides, "an earlier task provides this")
+	}
+	for _, service := range table.AlsoProvides {
+		switch {
+		case table.Provides == "" || !validName.MatchString(service):
+			r.refuse("also_provides", service, "this needs 'provides', and a name of up to 64 letters, digits, dots, dashes and underscores")
+		case r.provided(service) || slices.Contains(task.Services(), service):
+			r.refuse("also_provides", service, "this is provided already")
+		}
+		task.AlsoProvide(service)
+	}
 }
 
 func (r *resolver) setQuotas(task *Task, table *taskTable) {
@@ -114,8 +127,11 @@ func (r *resolver) setInheritance(task *Task, table *taskTable) {
 		names[name] = true
 		return name
 	}
+	for i := range table.AlsoProvides {
+		names[ipc.FurtherRootName(i)] = true
+	}
 	for _, grant := range table.Grants {
-		if !r.provided(grant.Capability) {
+		if !r.provided(grant.Capability) && (len(table.AlsoProvides) == 0 || !slices.Contains(task.Services(), grant.Capability)) {
 			r.refuse("capability", grant.Capability, "unknown capability; no earlier task provides it")
 		}
 		path := r.expand("path", grant.Path)

@@ -1,4 +1,4 @@
-// Package blockdir is the block server, for a program that runs it inside its own process.
+// Package blockdir is the block server on a directory: as a component, and for a program that runs it inside its own process.
 package blockdir
 
 import (

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/trustedfs/trustedfs/kernel/control"
@@ -97,7 +98,11 @@ func (s Store) Task(name, binaries string, args ...string) (control.Task, error)
 // Without that, a store takes it for another machine, and frees space only as that one allows.
 func TellMachine(task *control.Task, state string) {
 	isBlockServer := slices.Contains([]string{"tfs-block", "tfs-s3", "tfs-vm"}, filepath.Base(task.Binary)) && !slices.Contains(task.Args, "--objects")
-	if (isBlockServer || task.Provides == "fs") && state != "" {
+	isEither := slices.ContainsFunc(task.Services(), func(service string) bool {
+		service, _, _ = strings.Cut(service, ".") // behind another component, it has a suffix
+		return service == "fs" || service == "blocks" && !slices.Contains(task.Args, "--objects")
+	})
+	if (isBlockServer || isEither) && state != "" {
 		task.Env = append(slices.Clip(task.Env), machineid.Of(state).Variable())
 	}
 }

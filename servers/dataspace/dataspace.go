@@ -6,6 +6,7 @@ import (
 	"flag"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/component"
 	"github.com/trustedfs/trustedfs/servers/dataspace/internal/provider"
 )
 
@@ -22,3 +23,15 @@ func (c *Config) AddFlags(flags *flag.FlagSet) {
 
 // New returns the object for a provider's root capability.
 func New(config Config) ipc.Object { return provider.New(config.Resident) }
+
+// Component returns the provider as a component.
+func Component() component.Component { return new(server) }
+
+type server struct{ Config }
+
+func (s *server) Run(task *component.Task) error {
+	serving := task.Serve(New(s.Config), Allowance)
+	serving.Wait()
+	serving.Stop()
+	return nil
+}

@@ -44,37 +44,41 @@ type Config struct {
 // Serve opens the volume and serves it on root until that is closed, and then
 // saves it. If the volume does not open, every client is told why.
 func Serve(root ipc.FD, config Config) error {
+	return serveBy(config, func(object ipc.Object, allowance int) *ipc.Server {
+		if config.Direct {
+			return ipc.ServeDirectly(root, object, allowance)
+		}
+		return ipc.Serve(root, object, allowance)
+	})
+}
+
+func serveBy(config Config, serve func(ipc.Object, int) *ipc.Server) error {
+	refuse := func(why error) error {
+		serve(ipc.Refusal{Err: why}, 0).Wait()
+		return nil
+	}
 	blocks, err := store.Connect(config.Blocks, config.Renewal, config.Mode.Writes(), config.StoreTimeout)
 	if err != nil {
-		return refuse(root, err)
+		return refuse(err)
 	}
 	defer blocks.Close()
 	blocks.AlwaysAsks = config.AlwaysAsks
 	blocks.SetMachine(config.Machine, config.Merges)
 	master, free, err := sealedproto.NewSecret()
 	if err != nil {
-		return refuse(root, err)
+		return refuse(err)
 	}
 	defer free()
 	volume, identity, err := open(blocks, master, config)
 	if err != nil {
-		return refuse(root, err)
+		return refuse(err)
 	}
 	files := front.NewServer(volume, identity, config.Dataspaces)
-	serve := ipc.Serve
-	if config.Direct {
-		serve = ipc.ServeDirectly
-	}
-	server := serve(root, files.Root(), fsproto.MaxCapabilities)
+	server := serve(files.Root(), fsproto.MaxCapabilities)
 	server.Wait()
 	saved := files.Sync() // while the provider can still write back
 	server.Stop()
 	return cmp.Or(files.Volume().(*core.Volume).Close(), saved, files.Lost())
-}
-
-func refuse(root ipc.FD, why error) error {
-	ipc.Serve(root, ipc.Refusal{Err: why}, 0).Wait()
-	return nil
 }
 
 func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core.Volume, front.Identity, error) {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/component"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
@@ -29,17 +30,21 @@ func (c *Config) AddFlags(flags *flag.FlagSet) {
 }
 
 // Inherit takes the task's capabilities "blocks" and "sealed", and "dataspace" if it has that.
-func (c *Config) Inherit() (err error) {
-	if c.Blocks, err = ipc.Inherited("blocks"); err != nil {
+func (c *Config) Inherit() error {
+	stage.UseInherited()
+	return c.take(ipc.Inherited)
+}
+
+func (c *Config) take(grant func(name string) (*ipc.Cap, error)) (err error) {
+	if c.Blocks, err = grant("blocks"); err != nil {
 		return err
 	}
-	if c.Sealed, err = ipc.Inherited("sealed"); err != nil {
+	if c.Sealed, err = grant("sealed"); err != nil {
 		return err
 	}
-	c.Dataspaces, _ = ipc.Inherited("dataspace")
+	c.Dataspaces, _ = grant("dataspace")
 	c.Renewal, _ = ipc.Inherited(ipc.RenewalName("blocks"))
 	c.ReadEnvironment(os.Environ())
-	stage.UseInherited()
 	return c.Mode.Check()
 }
 
@@ -56,9 +61,24 @@ func (c *Config) ReadEnvironment(variables []string) {
 	}
 }
 
+func (c *Config) heapSize() int64 { return int64(c.CacheSize + c.headroom + store.MemoryForResending) }
+
+// Component returns the fs server. It needs the grants "blocks" and "sealed", and "dataspace" if files are to be mapped.
+func Component() component.Component { return new(server) }
+
+type server struct{ Config }
+
+func (s *server) Run(task *component.Task) error {
+	if err := s.take(task.Grant); err != nil {
+		return err
+	}
+	task.LimitMemory(s.heapSize())
+	return serveBy(s.Config, task.Serve)
+}
+
 // ServeTask is [Serve] for a process that does nothing else.
 func ServeTask(config Config) error {
-	debug.SetMemoryLimit(int64(config.CacheSize + config.headroom + store.MemoryForResending))
+	debug.SetMemoryLimit(config.heapSize())
 	root, err := ipc.InheritedFD(ipc.RootName)
 	if err != nil {
 		return err

@@ -61,10 +61,10 @@ func (c *Client) Browse(checkpoint *backupproto.Checkpoint, use func(root *clien
 	options.Shim = shim.Process
 	options.Cache = min(cmp.Or(options.Cache, system.DefaultCache), 16<<20) // it reads each block once
 	options.Adjust = func(tasks []control.Task) []control.Task {
-		fs := &tasks[len(tasks)-1]
-		fs.Grants = slices.DeleteFunc(fs.Grants, func(g control.Grant) bool { return g.Service == "blocks" })
+		fs := &tasks[slices.IndexFunc(tasks, func(t control.Task) bool { return t.Name == system.FSTask })]
+		fs.Grants = slices.DeleteFunc(fs.Grants, func(g control.Grant) bool { return g.Name == "blocks" })
 		fs.Files = append(fs.Files, control.File{Name: "blocks", FD: blocks})
-		return slices.DeleteFunc(tasks, func(t control.Task) bool { return t.Provides == "blocks" })
+		return slices.DeleteFunc(tasks, func(t control.Task) bool { return slices.Equal(t.Services(), []string{"blocks"}) })
 	}
 	past, err := system.Open(options)
 	if err != nil {

@@ -4,7 +4,6 @@
 package bench
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -159,17 +158,17 @@ func (b *bench) rate(row string, s subject, job workload.Job) {
 
 // countLines adds the size of each placement whose latency was measured.
 func (b *bench) countLines() {
+	counter := tcb.NewCounter(b.Host.Binaries)
 	for _, placement := range system.Placements() {
 		if b.Find("open.warm", string(placement)) == nil && b.Find("fault.random", string(placement)) == nil {
 			continue
 		}
-		lines, err := tcb.TrustedLines(b.Host.Binaries, placement)
-		keyLines, keyErr := tcb.KeyLines(b.Host.Binaries, placement)
-		if err := cmp.Or(err, keyErr); err != nil {
+		size, err := counter.Size(placement)
+		if err != nil {
 			b.note(fmt.Sprintf("The trusted lines of %s were not counted: %v.", placement, err))
 			continue
 		}
-		b.Trusted = append(b.Trusted, report.Trusted{Placement: string(placement), Lines: lines, KeyLines: keyLines})
+		b.Trusted = append(b.Trusted, report.Trusted{Placement: string(placement), Lines: size.TrustedLines, KeyLines: size.KeyLines})
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"os"
 	"path/filepath"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/internal/console"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/placement"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/kernel/boot"
 	"github.com/trustedfs/trustedfs/kernel/control"
@@ -20,8 +20,6 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
-
-const maxManifestSize = 1 << 20
 
 type bootCommand struct {
 	Manifest string            `arg:"" help:"A TOML file of tasks; see docs/manifest.md."`
@@ -33,17 +31,12 @@ func (*bootCommand) Help() string {
 }
 
 func (c *bootCommand) read(host system.Host, hidden []string) ([]manifest.Task, error) {
-	file, err := os.Open(c.Manifest)
+	written, err := placement.ReadManifest(c.Manifest)
+	if errors.Is(err, placement.ErrTooLarge) {
+		return nil, exit.UsageError(c.Manifest + ": " + err.Error())
+	}
 	if err != nil {
 		return nil, err
-	}
-	defer file.Close()
-	written, err := io.ReadAll(io.LimitReader(file, maxManifestSize+1))
-	if err != nil {
-		return nil, err
-	}
-	if len(written) > maxManifestSize {
-		return nil, exit.UsageError(c.Manifest + ": a manifest can have at most 1 MiB")
 	}
 	directory, err := filepath.Abs(filepath.Dir(c.Manifest))
 	if err != nil {

@@ -67,11 +67,12 @@ type commands struct {
 	Secrets secretsCommand `cmd:"" group:"Tasks" help:"Carry an app's secrets over to its next build."`
 	Boot    bootCommand    `cmd:"" group:"Tasks" help:"Run the system of tasks that a manifest describes."`
 
-	Demo   demoCommand   `cmd:"" group:"Laboratory" help:"Show the whole system on a scratch volume."`
-	Bench  benchCommand  `cmd:"" group:"Laboratory" help:"Measure calls, faults, opens, throughput and workloads, beside floors and peers."`
-	TCB    tcbCommand    `cmd:"" name:"tcb" group:"Laboratory" help:"Show which tasks an app must trust and why, and count their code."`
-	Trace  traceCommand  `cmd:"" group:"Laboratory" help:"Show live latency histograms of a running volume."`
-	Doctor doctorCommand `cmd:"" group:"Laboratory" help:"Say what this host offers, and how to get what it lacks."`
+	Demo   demoCommand      `cmd:"" group:"Laboratory" help:"Show the whole system on a scratch volume."`
+	Bench  benchCommand     `cmd:"" group:"Laboratory" help:"Measure calls, faults, opens, throughput and workloads, beside floors and peers."`
+	Split  placementCommand `cmd:"" name:"placement" group:"Laboratory" help:"Split the trusted code in another way."`
+	TCB    tcbCommand       `cmd:"" name:"tcb" group:"Laboratory" help:"Show which tasks an app must trust and why, and count their code."`
+	Trace  traceCommand     `cmd:"" group:"Laboratory" help:"Show live latency histograms of a running volume."`
+	Doctor doctorCommand    `cmd:"" group:"Laboratory" help:"Say what this host offers, and how to get what it lacks."`
 
 	Manual   manualCommand   `cmd:"" hidden:"" help:"Print the man page."`
 	Complete completeCommand `cmd:"" hidden:"" help:"Print what a shell can offer."`
@@ -95,7 +96,7 @@ type globals struct {
 	StoreTimeout   time.Duration    `placeholder:"TIME" default:"30s" help:"Restart a block server whose store is silent for this long, and let calls wait as long for a store that is away (${default})."`
 	Kernel         string           `placeholder:"FILE" env:"TFS_KERNEL" help:"The VM's kernel, ROOT/boot/vmlinuz-VERSION. By default the one from 'make vm-kernel', or from /boot."`
 	Shim           shim.Kind        `enum:",process,vm" default:"" placeholder:"process|vm" help:"Where the block server runs. A store that is made in a Linux VM is an image, and remembers that."`
-	Placement      system.Placement `enum:"split,fused,linked,nizza" default:"split" placeholder:"split" help:"How trusted components are spread over processes: split, fused (the dataspace provider inside the fs server), linked (the file system inside the app) or nizza (split without its short paths)."`
+	Placement      system.Placement `default:"split" offer:"split,fused,linked,nizza,minimal" placeholder:"NAME|FILE" help:"How components are spread over processes: split (the default), fused (the dataspace provider inside the fs server), linked (the file system inside the app), nizza (split without its short paths), minimal (only what an app needs), or a manifest such as 'tfs placement build' makes."`
 
 	member    *member // nil unless the store is a share
 	share     system.Share
@@ -116,7 +117,7 @@ func (g *globals) Validate() error {
 	if g.AnchorInterval < 0 {
 		return errors.New("--anchor-interval must not be less than zero")
 	}
-	return nil
+	return g.findPlacement()
 }
 
 // A line is named by its last state.

@@ -66,11 +66,12 @@ func (c *runCommand) grants() (grants []control.Grant, mode sealedproto.Mode, er
 	return grants, mode, nil
 }
 
+// findProgram prefers TrustedFS's own programs, and those that were built with the placement.
 func findProgram(name string, placement system.Placement) (string, error) {
-	if binaries, err := system.FindBinaries(); err == nil && strings.HasPrefix(name, "tfs-") && !strings.Contains(name, "/") {
-		own := filepath.Join(binaries, placement.Program(name))
-		if _, err := os.Stat(own); err == nil {
-			return own, nil
+	traits, err := (&globals{Placement: placement}).traits()
+	if err == nil && (strings.HasPrefix(name, "tfs-") || traits.HoldsApp) && !strings.Contains(name, "/") {
+		if _, err := os.Stat(traits.Program(name)); err == nil {
+			return traits.Program(name), nil
 		}
 	}
 	found, err := exec.LookPath(name)
@@ -85,8 +86,12 @@ func (c *runCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
-	if c.Secrets && g.Placement == system.Linked {
-		return exit.UsageError("--secrets cannot keep programs apart under --placement linked, where each holds the volume's keys")
+	traits, err := g.traits()
+	if err != nil {
+		return err
+	}
+	if c.Secrets && traits.HoldsApp {
+		return exit.UsageError("--secrets cannot keep programs apart under --placement linked and its like, where each is part of a server")
 	}
 	for _, variable := range c.Env {
 		if _, _, reserved := ipc.ParseInheritEntry(variable); reserved || strings.IndexByte(variable, '=') < 1 {
@@ -99,7 +104,7 @@ func (c *runCommand) Run(g *globals) error {
 		}
 	}
 	if c.POSIX {
-		return c.runPOSIX(g, grants, mode)
+		return c.runPOSIX(g, traits, grants, mode)
 	}
 	if len(c.Bind) > 0 || c.Workdir != "" {
 		return exit.UsageError("--bind and --workdir need --posix")

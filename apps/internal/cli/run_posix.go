@@ -84,14 +84,16 @@ func (c *runCommand) posixTasks(name string, grants []control.Grant, options pos
 	return tasks, nil
 }
 
-func (c *runCommand) runPOSIX(g *globals, grants []control.Grant, mode sealedproto.Mode) error {
+func (c *runCommand) runPOSIX(g *globals, traits system.Traits, grants []control.Grant, mode sealedproto.Mode) error {
 	switch {
 	case c.Secrets:
 		return exit.UsageError("--secrets is for native apps, whose bytes are measured; leave out --posix")
 	case g.NoSandbox:
 		return exit.UsageError("--posix needs the sandbox's namespaces for its mounts; leave out --no-sandbox, or use 'tfs mount'")
-	case g.Placement == system.Linked:
-		return exit.UsageError("under --placement linked the app holds the file system, which an unmodified program cannot")
+	case traits.HoldsApp:
+		return exit.UsageError("under --placement linked and its like the app holds a server, which an unmodified program cannot")
+	case traits.IsMinimal:
+		return mount.ErrMinimal
 	}
 	view, err := c.posixOptions(g)
 	if err == nil { // mistakes are told before the passphrase is asked for

@@ -95,9 +95,9 @@ func newSession(options system.Options) (s *session, err error) {
 	invitation, err := mounts.Enter(options)
 	switch {
 	case err != nil:
-	case invitation != nil && options.Placement == system.Linked && options.App.Binary != "":
+	case invitation != nil && options.App.Binary != "" && holdsApp(options):
 		invitation.Close()
-		err = ipc.Explain(syscall.EBUSY, "the volume is mounted, so no other program can hold its file system; leave out --placement linked")
+		err = ipc.Explain(syscall.EBUSY, "the volume is mounted, so no other program can hold its file system; leave out --placement")
 	case invitation != nil:
 		s.Volume, err = system.Join(invitation, options.Host, options.Mode)
 	default:
@@ -114,6 +114,11 @@ func newSession(options system.Options) (s *session, err error) {
 		}
 	}
 	return s, err
+}
+
+func holdsApp(options system.Options) bool {
+	traits, _ := options.TraitsOf(options.Placement) // the manifest has been read before
+	return traits.HoldsApp
 }
 
 func (s *session) mounts() mount.Doors { return mount.DoorsOf(s.options.State, s.resolved) }

@@ -20,6 +20,7 @@ type tcbCommand struct {
 	Set      map[string]string `placeholder:"NAME=VALUE" mapsep:"none" help:"Give a variable of the manifest its value."`
 	App      string            `placeholder:"TASK" help:"The task whose trust is in question; needed if the manifest has several apps."`
 	Program  string            `placeholder:"PROGRAM" help:"The app's program, as for 'tfs run', instead of tfs-search or the manifest's."`
+	Source   []string          `placeholder:"DIR" sep:"none" help:"Count an outside program from the Go module in DIR. It is also looked for around the program and the working directory."`
 	POSIX    bool              `name:"posix" help:"Show the system that runs an unmodified program: sh, unless --program names another."`
 	Share    bool              `help:"Show the system that serves a share."`
 	DOT      bool              `name:"dot" help:"Print the capability graph for Graphviz."`
@@ -34,15 +35,18 @@ Example:
 }
 
 func (c *tcbCommand) Run(g *globals) error {
+	traits, err := g.traits()
 	switch {
+	case err != nil:
+		return err
 	case c.DOT && g.JSON:
 		return exit.UsageError("give --dot or --json, not both")
 	case c.Manifest == "" && len(c.Set) > 0:
 		return exit.UsageError("--set needs a MANIFEST")
 	case c.Share && (c.Manifest != "" || g.Placement != system.Split):
 		return exit.UsageError("--share has no MANIFEST and no --placement")
-	case c.POSIX && (c.Manifest != "" || g.Placement == system.Linked):
-		return exit.UsageError("--posix has no MANIFEST and no --placement linked")
+	case c.POSIX && (c.Manifest != "" || traits.HoldsApp || traits.IsMinimal):
+		return exit.UsageError("--posix has no MANIFEST and no --placement linked, minimal or their like")
 	case g.NoSandbox:
 		return exit.UsageError("under --no-sandbox every task must be trusted; leave it out")
 	}
@@ -58,7 +62,9 @@ func (c *tcbCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
-	report, err := tcb.Analyse(binaries, tasks, app)
+	counter := tcb.NewCounter(binaries)
+	counter.Sources = c.Source
+	report, err := counter.Analyse(tasks, app)
 	switch {
 	case err != nil:
 		return err

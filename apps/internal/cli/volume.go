@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -135,6 +136,11 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 	options.AnchorInterval = cmp.Or(g.AnchorInterval, -1)
 	if options.Host, err = g.host(); err != nil {
 		return options, err
+	}
+	if !slices.Contains(system.Placements(), g.Placement) {
+		if _, err := g.traits(); err != nil {
+			return options, err
+		}
 	}
 	if options.State, err = system.StateDirectory(); err != nil {
 		return options, err

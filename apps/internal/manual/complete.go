@@ -39,9 +39,9 @@ func offers(command *kong.Node, awaited *kong.Flag, typed string) (all []string)
 	name, _, hasValue := strings.Cut(typed, "=")
 	switch flag := flagNamed(command, name); {
 	case awaited != nil:
-		return awaited.EnumSlice()
-	case hasValue && flag != nil && flag.Enum != "":
-		for _, value := range slices.DeleteFunc(flag.EnumSlice(), func(value string) bool { return value == "" }) {
+		return valuesOf(awaited)
+	case hasValue && flag != nil:
+		for _, value := range slices.DeleteFunc(valuesOf(flag), func(value string) bool { return value == "" }) {
 			all = append(all, name+"="+value)
 		}
 	case strings.HasPrefix(typed, "-"):
@@ -65,4 +65,12 @@ func flagNamed(command *kong.Node, word string) *kong.Flag {
 		}
 	}
 	return nil
+}
+
+// valuesOf also knows the tag "offer", for a flag that takes other values too.
+func valuesOf(flag *kong.Flag) []string {
+	if flag.Tag.Has("offer") {
+		return strings.Split(flag.Tag.Get("offer"), ",")
+	}
+	return flag.EnumSlice()
 }

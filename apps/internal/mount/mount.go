@@ -98,16 +98,23 @@ func MakeRoomForGateways(options *system.Options) {
 	options.FSFlags = append(options.FSFlags, fmt.Sprint("--headroom=", 96<<20))
 }
 
+// ErrMinimal is the refusal to run a gateway on an fs server that cannot keep its cache right.
+var ErrMinimal = errors.New("the minimal fs server has no support for mounts and unmodified programs; use --placement split")
+
 // Prepare adjusts a system that is to be mounted.
 func (c *Config) Prepare(options *system.Options) error {
 	if c.isShare = options.Share != nil; c.isShare {
 		return nil
 	}
-	if MakeRoomForGateways(options); options.Placement != system.Linked {
-		return nil
+	traits, err := options.TraitsOf(options.Placement)
+	if traits.IsMinimal {
+		return ErrMinimal
+	}
+	if MakeRoomForGateways(options); !traits.HoldsApp {
+		return err
 	}
 	c.isLinked = true
-	options.App = control.Task{Name: GatewayTask, Binary: filepath.Join(c.Host.Binaries, system.Linked.Program(posix.GatewayProgram))}
+	options.App = control.Task{Name: GatewayTask, Binary: traits.Program(posix.GatewayProgram)}
 	return boot.SetStreams(&options.App, [3]*os.File{2: c.Log})
 }
 

@@ -62,9 +62,9 @@ func TestABinaryIsCountedOnlyByItsOwnSource(t *testing.T) {
 	const program, edited = module + "/rm/cmd/tfs-rm", "ipc/server.go"
 	binaries := t.TempDir()
 	check(t, exec.Command("go", "build", "-trimpath", "-ldflags=-w", "-o", binaries, program).Run())
-	check(t, WriteInventory("go", binaries))
-	known, err := readInventory(binaries)
-	check(t, err)
+	check(t, WriteInventory(func(args ...string) *exec.Cmd { return exec.Command("go", args...) }, []string{filepath.Join(binaries, "tfs-rm")}, binaries, binaries))
+	known := newInventory()
+	check(t, known.read(binaries))
 	b, err := readBinary(filepath.Join(binaries, "tfs-rm"))
 	check(t, err)
 

@@ -34,23 +34,27 @@ func (m *Measure) meanComplexity() float64 {
 // A file is one measured file of Go or assembly.
 type file struct {
 	Measure
-	isCode  map[int]bool // by line number
-	imports []string
+	isCode    map[int]bool // by line number
+	imports   []string
+	functions functions
 }
 
 func measureFile(name string, content []byte) (*file, error) {
 	f := &file{isCode: codeLines(content)}
 	f.Lines = len(f.isCode)
 	if path.Ext(name) != ".go" {
+		f.functions = assemblyFunctions(content, f.isCode)
 		return f, nil
 	}
-	parsed, err := parser.ParseFile(token.NewFileSet(), name, content, parser.SkipObjectResolution)
+	positions := token.NewFileSet()
+	parsed, err := parser.ParseFile(positions, name, content, parser.SkipObjectResolution)
 	if err != nil {
 		return nil, err
 	}
 	for _, imported := range parsed.Imports {
 		f.imports = append(f.imports, strings.Trim(imported.Path.Value, "\"`"))
 	}
+	f.functions = goFunctions(parsed, positions, f.isCode)
 	ast.Inspect(parsed, func(node ast.Node) bool {
 		switch node := node.(type) {
 		case *ast.FuncDecl:

@@ -2,8 +2,10 @@ package tcb
 
 import (
 	"fmt"
+	"maps"
 	"os"
-	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
@@ -26,13 +28,18 @@ func BuiltIn(binaries string, placement system.Placement, share *system.Share, p
 	if tasks, err = options.Tasks(); err != nil {
 		return nil, "", err
 	}
-	if placement != system.Linked {
-		return append(tasks, manifest.Task{Task: task}), task.Name, nil
+	if traits, err := options.TraitsOf(placement); err != nil || !traits.HoldsApp {
+		if !traits.CanMap {
+			task.Grants = task.Grants[1:]
+		}
+		return append(tasks, manifest.Task{Task: task}), task.Name, err
 	}
-	if !system.IsLinked(program) {
-		return nil, "", fmt.Errorf("the linked placement needs a program built with '-tags linked', and there is none at %s", program)
+	host := &tasks[slices.IndexFunc(tasks, func(t manifest.Task) bool { return t.Binary == program })]
+	if b, err := readBinary(program); err != nil || !slices.Contains(b.tags(), "linked") {
+		return nil, "", fmt.Errorf("the linked placement and its like need a program built with '-tags linked', or by 'tfs placement build', and there is none at %s", program)
 	}
-	return tasks, system.FSTask, nil
+	host.Grants = append(host.Grants, task.Grants...) // it gets them when it is launched
+	return tasks, host.Name, nil
 }
 
 // BuiltInPOSIX is [BuiltIn] for 'tfs run --posix'.
@@ -50,38 +57,38 @@ func BuiltInPOSIX(binaries string, placement system.Placement, share *system.Sha
 	return tasks, task.Name, err
 }
 
-// TrustedLines returns [Report.TrustedLines] for [DefaultProgram] in a placement.
-func TrustedLines(binaries string, placement system.Placement) (int, error) {
-	r, err := weighPlacement(binaries, placement)
-	if err != nil {
-		return 0, err
-	}
-	return r.TrustedLines, nil
+// A Size is that of the code which [DefaultProgram] trusts in a placement.
+type Size struct {
+	TrustedLines, KeyLines int // as in a [Report]
+	// KeyComponentLines is KeyLines without the main packages, which only list components.
+	KeyComponentLines int
+	AppHoldsKeys      bool
+	Tasks             int // the app's among them, the supervisor aside
 }
 
-// KeyLines returns [Report.KeyLines] for [DefaultProgram] in a placement.
-func KeyLines(binaries string, placement system.Placement) (int, error) {
-	r, err := weighPlacement(binaries, placement)
+// Size fails where a report would warn of its own lines, since a bare number cannot.
+func (c *Counter) Size(placement system.Placement) (size Size, err error) {
+	traits, err := system.Host{Binaries: c.binaries}.TraitsOf(placement)
 	if err != nil {
-		return 0, err
+		return size, err
 	}
-	return r.KeyLines, nil
-}
-
-// weighPlacement fails where a report would warn of its own lines, since a bare number cannot.
-func weighPlacement(binaries string, placement system.Placement) (*Report, error) {
-	tasks, app, err := BuiltIn(binaries, placement, nil, filepath.Join(binaries, placement.Program(DefaultProgram)))
+	tasks, app, err := BuiltIn(c.binaries, placement, nil, traits.Program(DefaultProgram))
 	if err != nil {
-		return nil, err
+		return size, err
 	}
-	r, err := weigh(binaries, tasks, app)
+	r, g, err := c.weigh(tasks, app)
 	if err != nil {
-		return nil, err
+		return size, err
 	}
+	withKeys := ownFiles{}
 	for _, task := range r.Tasks {
-		if task.Trusted && (task.Code == nil || task.Code.Stale != "" || len(task.Code.Outside.Packages) > 0) {
-			return nil, fmt.Errorf("%s is missing, or was not built from the same source as this program", task.Binary)
+		if task.Trusted && (task.Code == nil || task.Code.Stale != "") {
+			return size, fmt.Errorf("%s is missing, or was not built from the same source as this program", task.Binary)
+		}
+		if task.HoldsKeys {
+			maps.Copy(withKeys, task.Code.files)
 		}
 	}
-	return r, nil
+	maps.DeleteFunc(withKeys, func(name string, _ ownFile) bool { return strings.Contains(name, "/cmd/") })
+	return Size{r.TrustedLines, r.KeyLines, withKeys.total().Lines, g.app.HoldsKeys, len(tasks)}, nil
 }

@@ -16,11 +16,13 @@ func TestTrustedLinesCountEachLineOnceOrFail(t *testing.T) {
 		"./kernel/cmd/...", "./servers/sealed/cmd/...", "./servers/fused/cmd/...", "./rm/cmd/...", "./apps/cmd/"+DefaultProgram)
 	build.Dir = "../../.."
 	check(t, build.Run())
-	lines, err := TrustedLines(binaries, system.Fused) // the block server is missing, and not needed
+	counter := NewCounter(binaries)
+	size, err := counter.Size(system.Fused) // the block server is missing, and not needed
 	check(t, err)
-	withKeys, err := KeyLines(binaries, system.Fused)
+	lines, withKeys := size.TrustedLines, size.KeyLines
+	tasks, name, err := BuiltIn(binaries, system.Fused, nil, filepath.Join(binaries, DefaultProgram))
 	check(t, err)
-	report, err := weighPlacement(binaries, system.Fused)
+	report, _, err := counter.weigh(tasks, name)
 	check(t, err)
 	want := 0
 	for _, part := range report.Parts {
@@ -37,7 +39,7 @@ func TestTrustedLinesCountEachLineOnceOrFail(t *testing.T) {
 	}
 
 	check(t, os.Remove(filepath.Join(binaries, "tfs-rm")))
-	if lines, err := TrustedLines(binaries, system.Fused); err == nil {
-		t.Errorf("%d lines, although a trusted binary is missing", lines)
+	if size, err := counter.Size(system.Fused); err == nil {
+		t.Errorf("%+v, although a trusted binary is missing", size)
 	}
 }

@@ -5,25 +5,28 @@ import (
 	"fmt"
 	"maps"
 	"path"
+	"regexp"
 	"slices"
-	"strings"
 )
 
 // Code is one kind of code in a binary.
 type Code struct {
 	*Measure                // nil if there are packages, and none could be counted
 	MeanComplexity float64  `json:"mean_complexity,omitempty"`
+	Kept           Kept     `json:"kept,omitzero"` // of the packages that were counted
 	Packages       []string `json:"packages"`
 	Uncounted      []string `json:"uncounted,omitempty"` // those of the packages whose source is not at hand
 }
 
-// include adds a package, whose measure is nil if it is unknown.
-func (c *Code) include(importPath string, measure *Measure) {
+func newCode() Code { return Code{Measure: &Measure{}, Packages: []string{}} }
+
+func (c *Code) include(importPath string, linked *linkedPackage) {
 	c.Packages = append(c.Packages, importPath)
-	if measure == nil {
+	if linked.Measure == nil {
 		c.Uncounted = append(c.Uncounted, importPath)
 	} else {
-		c.add(*measure)
+		c.add(*linked.Measure)
+		c.Kept.add(linked.kept)
 	}
 }
 
@@ -35,19 +38,54 @@ func (c *Code) finish() {
 	}
 }
 
+// A kind says whose code a package is.
+type kind int
+
+const (
+	ownCode kind = iota
+	libraryCode
+	goCode
+	outsideCode
+)
+
+// A linkedPackage has no measure if its source is not at hand.
+type linkedPackage struct {
+	countedPackage
+	kind kind
+	kept functions
+}
+
+// Kinds is code by whose it is.
+type Kinds struct {
+	Own       Code `json:"own"` // TrustedFS's
+	Libraries Code `json:"libraries"`
+	Runtime   Code `json:"runtime"`          // with the standard library
+	Outside   Code `json:"outside,omitzero"` // the packages of a program or a component that is not TrustedFS's
+}
+
+func kindsOf(packages map[string]*linkedPackage) Kinds {
+	code := [...]Code{newCode(), newCode(), newCode(), newCode()}
+	for importPath, linked := range packages {
+		code[linked.kind].include(importPath, linked)
+	}
+	for i := range code {
+		code[i].finish()
+	}
+	if len(code[outsideCode].Packages) == 0 {
+		code[outsideCode] = Code{}
+	}
+	return Kinds{code[ownCode], code[libraryCode], code[goCode], code[outsideCode]}
+}
+
 // A Program is the code that one binary links.
 type Program struct {
-	SHA256    string `json:"sha256"`
-	Own       Code   `json:"own"` // TrustedFS's
-	Libraries Code   `json:"libraries"`
-	Runtime   Code   `json:"runtime"`          // with the standard library
-	Outside   Code   `json:"outside,omitzero"` // the packages of a program that is not TrustedFS's
-	Stale     string `json:"stale,omitempty"`  // why Own does not belong to this binary
+	SHA256 string `json:"sha256"`
+	Kinds
+	Stale string `json:"stale,omitempty"` // why Own does not belong to this binary
 
-	main      string // the directory of its own package, if that is TrustedFS's
-	files     ownFiles
-	imports   map[string][]string
-	libraries map[string]*Measure
+	main     string // the import path of its own package
+	files    ownFiles
+	packages map[string]*linkedPackage
 }
 
 func (p *Program) links(directory string) bool {
@@ -56,61 +94,43 @@ func (p *Program) links(directory string) bool {
 
 // count follows the imports from the packages that have code in b.
 func count(b *binary, own *source, known *inventory) (*Program, error) {
-	p := &Program{SHA256: b.digest, files: ownFiles{}, imports: map[string][]string{}, libraries: map[string]*Measure{}}
-	p.main, _ = directoryOf(b.Path)
-	kinds := []*Code{&p.Own, &p.Libraries, &p.Runtime, &p.Outside}
-	for _, kind := range kinds {
-		*kind = Code{Measure: &Measure{}, Packages: []string{}}
-	}
-	seen := map[string]bool{}
+	p := &Program{SHA256: b.digest, main: b.Path, files: ownFiles{}, packages: map[string]*linkedPackage{}}
+	isKept := b.kept()
 	for queue := b.packages(); len(queue) > 0; queue = queue[1:] {
-		if seen[queue[0]] {
+		if p.packages[queue[0]] != nil {
 			continue
 		}
-		seen[queue[0]] = true
-		imports, err := p.include(queue[0], b, own, known)
+		linked, err := p.find(queue[0], b, own, known)
 		if err != nil {
 			return nil, err
 		}
-		p.imports[queue[0]], queue = imports, append(queue, imports...)
+		linked.kept = maps.Clone(linked.Functions)
+		maps.DeleteFunc(linked.kept, func(name string, _ function) bool { return !isKept[queue[0]][name] })
+		p.packages[queue[0]], queue = linked, append(queue, linked.Imports...)
 	}
-	for _, kind := range kinds {
-		kind.finish()
-	}
-	if len(p.Outside.Packages) == 0 {
-		p.Outside = Code{}
-	}
-	p.Stale = p.contradiction(b)
+	p.Kinds, p.Stale = kindsOf(p.packages), contradiction(b, module, p.files)
 	if built, listed := known.Sources[b.digest]; p.Stale == "" && listed && built != p.sourceDigest() {
 		p.Stale = "it was built from other source"
 	}
 	return p, nil
 }
 
-func (p *Program) include(importPath string, b *binary, own *source, known *inventory) (imports []string, err error) {
+func (p *Program) find(importPath string, b *binary, own *source, known *inventory) (*linkedPackage, error) {
 	if directory, isOwn := directoryOf(importPath); isOwn {
 		files, err := own.filesOf(directory, b)
 		if err != nil || len(files) == 0 {
-			p.Outside.include(importPath, nil)
-			return nil, err
+			return &linkedPackage{kind: outsideCode}, err
 		}
 		maps.Copy(p.files, files)
-		p.Own.include(importPath, new(files.total()))
-		for _, f := range files {
-			imports = append(imports, f.imports...)
-		}
-		return imports, nil
+		return &linkedPackage{countedPackage: files.counted(), kind: ownCode}, nil
 	}
-	kind := &p.Runtime
+	linked := &linkedPackage{countedPackage: known.Packages[b.key(importPath)], kind: goCode}
 	if b.moduleOf(importPath) != nil {
-		kind = &p.Libraries
+		linked.kind = libraryCode
 	} else if b.isProgram(importPath) {
-		kind = &p.Outside
+		linked.kind = outsideCode
 	}
-	counted := known.Packages[b.edition(importPath)]
-	kind.include(importPath, counted.Measure)
-	p.libraries[importPath] = counted.Measure
-	return counted.Imports, nil
+	return linked, nil
 }
 
 func (p *Program) sourceDigest() string {
@@ -124,22 +144,28 @@ func (p *Program) sourceDigest() string {
 // probeStride is how many bytes of machine code lie between two looks at the line table.
 const probeStride = 48
 
-// contradiction looks for machine code from a line that holds no code in the source at hand.
+// contradiction looks for machine code from a line that holds no code in the files at hand of a module.
 // An edit that moves lines soon puts some on a blank or a comment.
-func (p *Program) contradiction(b *binary) string {
+func contradiction(b *binary, modulePath string, files ownFiles) string {
+	isAtHand := map[string]bool{}
+	for name := range files {
+		isAtHand[path.Dir(name)] = true
+	}
 	for i := range b.table.Funcs {
 		function := &b.table.Funcs[i]
-		directory, isOwn := directoryOf(b.packageOf(function))
-		if !isOwn || slices.Contains(p.Outside.Packages, module+"/"+directory) {
+		importPath := b.packageOf(function)
+		directory := directoryIn(modulePath, importPath)
+		if !within(importPath, modulePath) || !isAtHand[directory] || isDerived.MatchString(function.Name) {
 			continue
 		}
-		for pc := function.Entry; pc < function.End; pc += probeStride {
+		home, _, _ := b.table.PCToLine(function.Entry)
+		for pc := function.Entry; pc < function.End && home != "<autogenerated>"; pc += probeStride {
 			compiled, line, _ := b.table.PCToLine(pc)
 			name := path.Join(directory, path.Base(compiled))
-			if !isCompiledFrom(compiled, name, b) { // it was inlined from another package
+			if path.Dir(compiled) != path.Dir(home) { // it was inlined from another package
 				continue
 			}
-			if f, found := p.files[name]; !found || !f.isCode[line] {
+			if f, found := files[name]; !found || !f.isCode[line] {
 				return fmt.Sprintf("it has code from %s:%d, where the source at hand has none", name, line)
 			}
 		}
@@ -147,8 +173,5 @@ func (p *Program) contradiction(b *binary) string {
 	return ""
 }
 
-// isCompiledFrom reports whether a name in the line table stands for a file of the tree.
-func isCompiledFrom(compiled, name string, b *binary) bool {
-	root, below := strings.CutSuffix(compiled, "/"+name)
-	return below && (b.setting("-trimpath") != "true" || strings.HasPrefix(root, module))
-}
+// isDerived matches a closure, which may have been inlined from another package, and a wrapper.
+var isDerived = regexp.MustCompile(`\.(func|gowrap|deferwrap)\d|-(fm|range\d+)$|\.init$`)

@@ -21,7 +21,7 @@ func (p *Program) reachedFrom(start, avoided string) map[string]bool {
 	seen := map[string]bool{}
 	for queue := []string{start}; len(queue) > 0; queue = queue[1:] {
 		if !seen[queue[0]] && queue[0] != avoided {
-			seen[queue[0]], queue = true, append(queue, p.imports[queue[0]]...)
+			seen[queue[0]], queue = true, append(queue, p.packages[queue[0]].Imports...)
 		}
 	}
 	return seen
@@ -36,11 +36,11 @@ func schemesOf(tasks []*Task, parts []Part) []Scheme {
 			continue
 		}
 		p := tasks[at].Code
-		scheme := Scheme{name.String(), "no" + name.String(), linesOf(parts, []string{"fs-" + name.String()}), Code{Measure: &Measure{}, Packages: []string{}}}
-		with, without := p.reachedFrom(module+"/"+directory, ""), p.reachedFrom(module+"/"+p.main, module+"/"+directory)
+		scheme := Scheme{name.String(), "no" + name.String(), linesOf(parts, []string{"fs-" + name.String()}), newCode()}
+		with, without := p.reachedFrom(module+"/"+directory, ""), p.reachedFrom(p.main, module+"/"+directory)
 		for _, library := range p.Libraries.Packages {
 			if with[library] && !without[library] {
-				scheme.Libraries.include(library, p.libraries[library])
+				scheme.Libraries.include(library, p.packages[library])
 			}
 		}
 		if scheme.Libraries.finish(); len(scheme.Libraries.Packages) == 0 { // each has some, which only an inventory tells
@@ -52,6 +52,10 @@ func schemesOf(tasks []*Task, parts []Part) []Scheme {
 }
 
 func (r *Report) writeSchemes(out io.Writer) {
+	if len(r.Schemes) == 0 {
+		fmt.Fprintln(out, "No integrity scheme but merkle is linked.")
+		return
+	}
 	fmt.Fprintln(out, "What each integrity scheme adds beside the keys:")
 	fmt.Fprintln(out, "SCHEME\tOWN\tLIBRARIES\tLEFT OUT BY")
 	for _, scheme := range r.Schemes {

@@ -28,7 +28,17 @@ func (files ownFiles) total() (sum Measure) {
 	return sum
 }
 
-// A source is TrustedFS's source tree. It measures each file once.
+// counted takes the files of one package.
+func (files ownFiles) counted() countedPackage {
+	sum := countedPackage{Measure: new(files.total()), Functions: functions{}}
+	for _, f := range files {
+		sum.Imports = append(sum.Imports, f.imports...)
+		sum.Functions.add(f.functions)
+	}
+	return sum
+}
+
+// A source is a module's tree, as a rule TrustedFS's. It measures each file once.
 type source struct {
 	tree     fs.FS
 	measured ownFiles

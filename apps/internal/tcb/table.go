@@ -17,15 +17,11 @@ const wrapAt = 110
 // WriteTable writes the report for a terminal.
 func (r *Report) WriteTable(out io.Writer) error {
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	for _, section := range []func(io.Writer){r.writeTrust, r.writeCode, r.writeSystemCalls, r.writeParts, r.writeSchemes, r.writeYardsticks} {
+	for i, section := range []func(io.Writer){r.writeAnswer, r.writeTrust, r.writeExposure, r.writeCode, r.writeKept, r.writeBoundaries, r.writeSystemCalls, r.writeParts, r.writeSchemes, r.writeYardsticks} {
+		if i > 0 {
+			fmt.Fprintln(table)
+		}
 		section(table)
-		fmt.Fprintln(table)
-	}
-	fmt.Fprintf(table, "%s trusts %d own lines, its own package aside, of mean complexity %.1f.\n", r.App, r.TrustedLines, r.MeanComplexity)
-	fmt.Fprintf(table, "%d own lines share an address space with the volume's keys.\n", r.KeyLines)
-	fmt.Fprintln(table, "Trusted and not counted: Linux, and the user's unsandboxed processes, tfs among them.")
-	for _, warning := range r.Warnings {
-		fmt.Fprintln(table, "warning:", text.Escape(warning))
 	}
 	return table.Flush()
 }
@@ -45,6 +41,8 @@ func (r *Report) writeTrust(out io.Writer) {
 
 func (c *Code) size() string {
 	switch {
+	case c.Packages == nil:
+		return "-"
 	case c.Measure == nil:
 		return "unknown"
 	case len(c.Uncounted) > 0:
@@ -62,21 +60,18 @@ func (c *Code) cell() string {
 
 func (r *Report) writeCode(out io.Writer) {
 	fmt.Fprintln(out, "Lines in the linked packages (mean and highest cyclomatic complexity of a function):")
-	fmt.Fprintln(out, "TASK\tOWN\tLIBRARIES\tGO AND ITS LIBRARY")
+	fmt.Fprintln(out, "TASK\tOWN\tLIBRARIES\tGO AND ITS LIBRARY\tOUTSIDE")
 	for _, task := range r.Tasks {
 		code := task.Code
 		if code == nil {
-			fmt.Fprintf(out, "%s\tunknown\tunknown\tunknown\n", task.Name)
+			fmt.Fprintf(out, "%s\tunknown\tunknown\tunknown\tunknown\n", task.Name)
 			continue
 		}
 		own := code.Own.cell()
-		if len(code.Outside.Packages) > 0 {
-			own += " and source not at hand"
-		}
 		if code.Stale != "" {
 			own += " of another build"
 		}
-		fmt.Fprintf(out, "%s\t%s\t%s\t%s\n", task.Name, own, code.Libraries.cell(), code.Runtime.cell())
+		fmt.Fprintf(out, "%s\t%s\t%s\t%s\t%s\n", task.Name, own, code.Libraries.cell(), code.Runtime.cell(), code.Outside.cell())
 	}
 	for _, task := range r.Tasks {
 		if task.HostFiles != nil {

@@ -10,7 +10,6 @@ import (
 	"path"
 	"slices"
 
-	"github.com/trustedfs/trustedfs"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
@@ -22,11 +21,14 @@ const supervisorTask = "the supervisor"
 
 // A Task is a process, and the verdict on it.
 type Task struct {
-	Name        string       `json:"name"`
-	Binary      string       `json:"binary"`
-	Trusted     bool         `json:"trusted"` // by the graph, whatever the manifest says
-	HoldsKeys   bool         `json:"holds_keys"`
-	Reasons     []string     `json:"reasons"`
+	Name      string   `json:"name"`
+	Binary    string   `json:"binary"`
+	Trusted   bool     `json:"trusted"` // by the graph, whatever the manifest says
+	HoldsKeys bool     `json:"holds_keys"`
+	Reasons   []string `json:"reasons"`
+	// What it could do if it were subverted.
+	CouldRead   []string     `json:"could_read"`
+	CouldChange []string     `json:"could_change"`
 	Code        *Program     `json:"code"`                   // nil if the binary cannot be read
 	SystemCalls *SystemCalls `json:"system_calls,omitempty"` // nil for the supervisor, which has no filter
 	// HostFiles is nil unless the task runs an unmodified program. It is empty if that is not the host's.
@@ -37,11 +39,13 @@ type Task struct {
 
 // A Report describes one app in one system.
 type Report struct {
-	App     string   `json:"app"`
-	Tasks   []*Task  `json:"tasks"`
-	Edges   []Edge   `json:"edges"`
-	Parts   []Part   `json:"parts"`
-	Schemes []Scheme `json:"schemes"`
+	App         string       `json:"app"`
+	Protections []Protection `json:"protection_goals"`
+	Boundaries  []Boundary   `json:"boundaries"`
+	Tasks       []*Task      `json:"tasks"`
+	Edges       []Edge       `json:"edges"`
+	Parts       []Part       `json:"parts"`
+	Schemes     []Scheme     `json:"schemes"`
 	// TrustedLines are the own lines in trusted tasks, each counted once, the app's own package aside.
 	TrustedLines   int     `json:"trusted_lines"`
 	MeanComplexity float64 `json:"mean_complexity"` // of those lines
@@ -52,10 +56,15 @@ type Report struct {
 	Warnings []string `json:"warnings"`
 }
 
-// Analyse reports on the task named app, among tasks that the supervisor in binaries would run.
-func Analyse(binaries string, described []manifest.Task, app string) (*Report, error) {
-	r, err := weigh(binaries, described, app)
+// Analyse reports on the task named app.
+func (c *Counter) Analyse(described []manifest.Task, app string) (*Report, error) {
+	r, g, err := c.weigh(described, app)
 	if err != nil {
+		return nil, err
+	}
+	g.expose(r.Tasks[0])
+	r.Boundaries = g.boundaries()
+	if r.Protections, err = c.protections(r, g); err != nil {
 		return nil, err
 	}
 	for _, task := range r.Tasks[1:] {
@@ -75,57 +84,34 @@ func Analyse(binaries string, described []manifest.Task, app string) (*Report, e
 func (t *Task) isPOSIX() bool { return t.described.Allow&control.POSIX != 0 }
 
 // weigh does all that needs no other process.
-func weigh(binaries string, described []manifest.Task, app string) (*Report, error) {
+func (c *Counter) weigh(described []manifest.Task, app string) (*Report, *graph, error) {
 	appIndex := slices.IndexFunc(described, func(t manifest.Task) bool { return t.Name == app })
 	if appIndex < 0 {
-		return nil, fmt.Errorf("there is no task %q", app)
+		return nil, nil, fmt.Errorf("there is no task %q", app)
 	}
 	r := &Report{App: app, Warnings: []string{}, Tasks: []*Task{{
-		Name: supervisorTask, Binary: system.Host{Binaries: binaries}.Supervisor(), Trusted: true,
+		Name: supervisorTask, Binary: system.Host{Binaries: c.binaries}.Supervisor(), Trusted: true,
 		Reasons: []string{"it starts and confines every task, and hands out every capability"},
 	}}}
 	for _, task := range described {
 		r.Tasks = append(r.Tasks, &Task{Name: task.Name, Binary: task.Binary, described: task})
 	}
-	if err := r.countTasks(binaries); err != nil {
-		return nil, err
+	if c.readInventory(c.binaries, r.warn); len(c.known.Packages) == 0 {
+		r.warn("libraries and the Go runtime are not counted: that takes the " + InventoryName + " which 'make' puts beside the binaries")
+	}
+	for _, task := range r.Tasks {
+		if err := c.countTask(task, r.warn); err != nil {
+			return nil, nil, err
+		}
 	}
 	g := newGraph(r.Tasks[1:])
 	g.judge(g.tasks[appIndex])
 	r.Edges, r.Warnings = g.edges, append(r.Warnings, g.mismarked(g.tasks[appIndex])...)
 	r.sum(g.tasks[appIndex])
-	return r, nil
+	return r, g, nil
 }
 
 func (r *Report) warn(warning string) { r.Warnings = append(r.Warnings, warning) }
-
-func (r *Report) countTasks(binaries string) error {
-	known, err := readInventory(binaries)
-	if err != nil {
-		r.warn(err.Error())
-	}
-	if len(known.Packages) == 0 {
-		r.warn("libraries and the Go runtime are not counted: that takes the " + inventoryName + " which 'make' puts beside the binaries")
-	}
-	own := newSource(trustedfs.Source)
-	for _, task := range r.Tasks {
-		b, err := readBinary(task.Binary)
-		if err != nil {
-			r.warn(fmt.Sprintf("the code of %s is not counted: %v", task.Name, err))
-			continue
-		}
-		if task.Code, err = count(b, own, known); err != nil {
-			return err
-		}
-		if task.Code.Stale != "" {
-			r.warn(fmt.Sprintf("the figures for %s do not belong to its binary, which was not built with this tfs: %s", task.Name, task.Code.Stale))
-		}
-		if outside := task.Code.Outside.Packages; len(outside) > 0 {
-			r.warn(fmt.Sprintf("the source of %s is not at hand, so the figures for %s leave it out", outside[0], task.Name))
-		}
-	}
-	return nil
-}
 
 func (r *Report) sum(app *Task) {
 	linked, trusted, withKeys := ownFiles{}, ownFiles{}, ownFiles{}
@@ -138,7 +124,7 @@ func (r *Report) sum(app *Task) {
 			maps.Copy(withKeys, task.Code.files)
 		}
 		for name, f := range task.Code.files {
-			if task.Trusted && (task != app || task.isPOSIX() || path.Dir(name) != app.Code.main) {
+			if task.Trusted && (task != app || task.isPOSIX() || module+"/"+path.Dir(name) != app.Code.main) {
 				trusted[name] = f
 			}
 		}

@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"path"
 	"slices"
+	"strings"
 
+	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
@@ -38,23 +40,28 @@ type Edge struct {
 type graph struct {
 	tasks []*Task
 	edges []Edge
+	app   *Task
 }
 
 func newGraph(tasks []*Task) *graph {
 	g := &graph{tasks: tasks, edges: []Edge{}}
 	providers := map[string]*Task{}
-	for _, task := range tasks { // a provider comes before its clients
+	for _, task := range tasks {
+		for _, service := range task.described.Services() {
+			providers[service] = task
+		}
+	}
+	for _, task := range tasks { // a provider of keys comes before its clients
 		task.HoldsKeys = task.unlocks() || slices.Contains(task.described.Inputs, shareproto.IdentityInput)
 		for _, grant := range task.described.Grants {
-			if provider := providers[grant.Service]; provider != nil {
-				task.HoldsKeys = task.HoldsKeys || provider.unlocks()
+			if provider := providers[grant.Service]; provider != nil && provider != task {
+				task.HoldsKeys = task.HoldsKeys || provider.givesKeys(grant.Service)
 				g.edges = append(g.edges, Edge{
 					From: task.Name, To: provider.Name, Service: grant.Service, Path: grant.Path, Rights: rightsName(grant.Rights),
 					Authenticated: grant.Name == storeGrant && task.Code.links(storePackage) || grant.Name == shareGrant && task.Code.links(sharePackage), from: task, to: provider,
 				})
 			}
 		}
-		providers[task.described.Provides] = task
 	}
 	return g
 }
@@ -62,6 +69,17 @@ func newGraph(tasks []*Task) *graph {
 // unlocks reports whether a task gets the passphrase. Its clients get the keys from it.
 func (t *Task) unlocks() bool {
 	return slices.Contains(t.described.Inputs, sealedproto.CredentialInput)
+}
+
+// givesKeys is also true of a component in front of sealed memory.
+func (t *Task) givesKeys(service string) bool {
+	return t.unlocks() && service == t.described.Services()[0] || t.HoldsKeys && baseOf(service) == system.SealedTask
+}
+
+// baseOf returns the service that a component serves behind, or in front of, others.
+func baseOf(service string) string {
+	base, _, _ := strings.Cut(service, ".")
+	return base
 }
 
 func rightsName(rights ipc.Rights) string {
@@ -76,6 +94,7 @@ func rightsName(rights ipc.Rights) string {
 
 // judge decides which tasks app must trust, and gives every task its reasons.
 func (g *graph) judge(app *Task) {
+	g.app = app
 	g.trust(app, "it is the app")
 	for _, task := range g.tasks {
 		if task.isPOSIX() {
@@ -159,8 +178,8 @@ func (g *graph) sharesFiles(grant Edge, app *Task) bool {
 	isAppsOwn := func(task *Task) bool { // a program's grants are held by its gateways
 		return task == app || app.isPOSIX() && slices.ContainsFunc(g.edges, func(e Edge) bool { return e.from == app && e.to == task })
 	}
-	return grant.to.Code.links(storePackage) && slices.ContainsFunc(g.edges, func(own Edge) bool {
-		return own.from != grant.from && isAppsOwn(own.from) && own.to == grant.to && overlap(own.Path, grant.Path)
+	return baseOf(grant.Service) == "fs" && slices.ContainsFunc(g.edges, func(own Edge) bool {
+		return own.from != grant.from && isAppsOwn(own.from) && own.Service == grant.Service && overlap(own.Path, grant.Path)
 	})
 }
 

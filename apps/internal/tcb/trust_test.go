@@ -33,7 +33,7 @@ func judged(t *testing.T, app string) (trusted, mismarked []string, reasons map[
 		named[task.Name] = &Task{Name: task.Name, described: task}
 		tasks = append(tasks, named[task.Name])
 	}
-	named["fs"].Code = &Program{Own: Code{Packages: []string{module + "/" + storePackage}}}
+	named["fs"].Code = &Program{Kinds: Kinds{Own: Code{Packages: []string{module + "/" + storePackage}}}}
 	g := newGraph(tasks)
 	g.judge(named[app])
 	reasons = map[string]string{}

@@ -3,6 +3,7 @@ package supervisor
 import (
 	"errors"
 	"fmt"
+	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -50,14 +51,17 @@ func (t *task) explain(err error) error {
 
 func (s *supervisor) borrow(client *task, grant *control.Grant) (loan, error) {
 	server := s.provider(grant.Service)
+	if client != nil && client.roots[grant.Service] != nil { // it may not be among the tasks yet
+		server = client
+	}
 	if server == nil {
-		return loan{}, fmt.Errorf("no task provides the capability %q", grant.Service)
+		return loan{}, ipc.Explain(syscall.ENXIO, fmt.Sprintf("no task provides the capability %q", grant.Service))
 	}
 	selector, err := s.selector(server, client, grant)
 	if err != nil {
 		return loan{}, err
 	}
-	lender, err := server.derive(server.root, grant.Rights, selector)
+	lender, err := server.derive(server.roots[grant.Service], grant.Rights, selector)
 	return loan{lender: lender, server: server}, err
 }
 
@@ -95,13 +99,15 @@ func (s *supervisor) endow(t *task, grant *control.Grant) error {
 	if _, taken := t.loans[grant.Name]; taken {
 		return fmt.Errorf("task %s has two grants named %q", t.Name, grant.Name)
 	}
-	granted, err := s.lendPatiently(t, grant)
-	if err != nil {
-		return err
-	}
-	t.Files = append(t.Files, control.File{Name: grant.Name, FD: granted})
-	if !t.loans[grant.Name].server.Restart {
-		return nil
+	if t.roots[grant.Service] == nil { // or else the task must run before it can answer
+		granted, err := s.lendPatiently(t, grant)
+		if err != nil {
+			return err
+		}
+		t.Files = append(t.Files, control.File{Name: grant.Name, FD: granted})
+		if !t.loans[grant.Name].server.Restart {
+			return nil
+		}
 	}
 	client, server, err := ipc.Pair()
 	if err != nil {

@@ -19,7 +19,7 @@ func (s *supervisor) selector(server, client *task, grant *control.Grant) (strin
 	if strings.HasPrefix(grant.Path, measure.SelectorPrefix) {
 		return "", errors.New("a path cannot begin with a zero byte")
 	}
-	if !server.MeasuredClients {
+	if !server.MeasuredClients || grant.Service != server.Services()[0] {
 		return grant.Path, nil
 	}
 	own, err := ownDigest()

@@ -1,6 +1,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"slices"
@@ -99,6 +100,7 @@ func (r renewal) Invoke(call *ipc.Call) (ipc.Message, error) {
 	r.holder.lending.Lock()
 	defer r.holder.lending.Unlock()
 	lent := r.holder.loans[r.grant.Name]
+	lent.server = cmp.Or(lent.server, r.holder) // its own service, the first time
 	// A server with inputs may have held what it had acknowledged, and only those who replace it send that again.
 	if lent.revoked || call.Op == ipc.OpRenew && len(lent.server.inputs) > 0 {
 		return nil, ipc.ErrGone

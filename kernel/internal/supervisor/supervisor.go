@@ -92,7 +92,7 @@ func (s *supervisor) named(name string) (*task, error) {
 }
 
 func (s *supervisor) provider(service string) *task {
-	return s.find(func(t *task) bool { return service != "" && t.Provides == service })
+	return s.find(func(t *task) bool { return t.roots[service] != nil })
 }
 
 func (s *supervisor) list() *control.TaskList {
@@ -135,7 +135,7 @@ func (s *supervisor) stopAll(tasks []*task) error {
 			t = next // it may be restarted meanwhile
 			t.stop()
 		}
-		if t.Trusted && t.root != nil && t.exit.Code() != 0 {
+		if t.Trusted && t.Provides != "" && t.exit.Code() != 0 {
 			failures = append(failures, fmt.Errorf("task %s %v", t.Name, t.exit))
 		}
 	}

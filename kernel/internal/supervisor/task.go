@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -26,8 +27,8 @@ type task struct {
 	measurement [sha256.Size]byte
 	process     *exec.Cmd
 	started     time.Time
-	shortLives  int      // of the runs just before this one
-	root        *ipc.Cap // of its service, if it provides one
+	shortLives  int                 // of the runs just before this one
+	roots       map[string]*ipc.Cap // by service
 
 	// Loans outlast the task: what it passed on, such as a mapping with
 	// unwritten pages, stays usable and stays revocable.
@@ -42,7 +43,7 @@ type task struct {
 }
 
 func newTask(spec control.Task) *task {
-	return &task{Task: spec, log: &taskLog{name: spec.Name, out: os.Stderr}, loans: map[string]loan{}, ended: make(chan struct{})}
+	return &task{Task: spec, log: &taskLog{name: spec.Name, out: os.Stderr}, roots: map[string]*ipc.Cap{}, loans: map[string]loan{}, ended: make(chan struct{})}
 }
 
 func (s *supervisor) start(spec *control.Task, owner *guest) error {
@@ -70,11 +71,11 @@ func (s *supervisor) start(spec *control.Task, owner *guest) error {
 }
 
 func (s *supervisor) load(t *task) (err error) {
-	if _, err := s.named(t.Name); err == nil || s.provider(t.Provides) != nil {
+	if _, err := s.named(t.Name); err == nil || slices.ContainsFunc(t.Services(), func(service string) bool { return s.provider(service) != nil }) {
 		return errors.New("its name or its service is taken")
 	}
-	if t.Restart && (t.Provides == "" || t.owner != nil) {
-		return errors.New("only a server of the system's own can be restarted")
+	if t.Restart && (len(t.Services()) != 1 || t.owner != nil) {
+		return errors.New("only a server of the system's own, with one service, can be restarted")
 	}
 	if t.image, err = sandbox.Load(t.Binary); err == nil && t.Restart {
 		t.inputs, t.Files = t.Files, nil
@@ -107,18 +108,22 @@ func (s *supervisor) spawn(t *task) (err error) {
 		}
 		t.Files = append(t.Files, input)
 	}
-	for i := range t.Grants {
-		if err := s.endow(t, &t.Grants[i]); err != nil {
-			return err
-		}
-	}
-	if t.Provides != "" {
+	for i, service := range t.Services() {
 		client, server, err := ipc.Pair()
 		if err != nil {
 			return err
 		}
-		t.Files = append(t.Files, control.File{Name: ipc.RootName, FD: server})
-		if t.root, err = ipc.Adopt(client); err != nil {
+		name := ipc.RootName
+		if service != t.Provides {
+			name = ipc.FurtherRootName(i)
+		}
+		t.Files = append(t.Files, control.File{Name: name, FD: server})
+		if t.roots[service], err = ipc.Adopt(client); err != nil {
+			return err
+		}
+	}
+	for i := range t.Grants {
+		if err := s.endow(t, &t.Grants[i]); err != nil {
 			return err
 		}
 	}
@@ -140,8 +145,8 @@ func (t *task) abandon() {
 	for _, lent := range t.loans {
 		lent.lender.Close()
 	}
-	if t.root != nil {
-		t.root.Close()
+	for _, root := range t.roots {
+		root.Close()
 	}
 }
 
@@ -157,7 +162,7 @@ func (s *supervisor) reap(t *task, timer cpuTimer) {
 		t.exit.Reason = *reason
 	}
 	if !t.asked.Load() && !t.isReplaced.Load() {
-		if t.root != nil || t.exit.Signal != 0 { // an app's exit status is its own business
+		if t.Provides != "" || t.exit.Signal != 0 { // an app's exit status is its own business
 			fmt.Fprintf(os.Stderr, "tfs: task %s %v\n", t.Name, t.exit)
 		}
 		if t.Restart {
@@ -184,8 +189,8 @@ func (t *task) kill(reason string) {
 // stop asks t to end: a server by closing its root, an app by SIGTERM.
 func (t *task) stop() {
 	t.asked.Store(true)
-	if t.root != nil {
-		t.root.Close()
+	if t.Provides != "" {
+		t.roots[t.Provides].Close()
 	} else {
 		_ = t.process.Process.Signal(syscall.SIGTERM) // fails only if it has ended
 	}
@@ -193,7 +198,7 @@ func (t *task) stop() {
 		return
 	}
 	// An untrusted server can be stuck in the kernel for as long as its storage is.
-	if t.kill(fmt.Sprintf("did not stop within %v", t.StopTimeout)); t.Trusted || t.root == nil {
+	if t.kill(fmt.Sprintf("did not stop within %v", t.StopTimeout)); t.Trusted || t.Provides == "" {
 		<-t.ended
 	} else {
 		t.endsWithin(deathPatience)

@@ -29,7 +29,12 @@ type Backend interface {
 
 // Serve serves backend on root, until that is closed.
 func Serve(root ipc.FD, backend Backend) {
-	server := ipc.Serve(root, &channel{Backend: backend}, allowance)
+	ServeBy(func(object ipc.Object, allowance int) *ipc.Server { return ipc.Serve(root, object, allowance) }, backend)
+}
+
+// ServeBy is [Serve] for a component.
+func ServeBy(serve func(ipc.Object, int) *ipc.Server, backend Backend) {
+	server := serve(&channel{Backend: backend}, allowance)
 	server.Wait()
 	server.Stop()
 }

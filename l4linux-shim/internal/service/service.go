@@ -212,7 +212,12 @@ func fits(request ipc.Message, window []byte) bool {
 
 // Serve serves store on root until that is closed, and then closes it.
 func Serve(root ipc.FD, store Store) {
-	server := ipc.Serve(root, Root(store), Allowance)
+	ServeBy(func(object ipc.Object, allowance int) *ipc.Server { return ipc.Serve(root, object, allowance) }, store)
+}
+
+// ServeBy is [Serve] for a component.
+func ServeBy(serve func(ipc.Object, int) *ipc.Server, store Store) {
+	server := serve(Root(store), Allowance)
 	server.Wait()
 	server.Stop()
 	store.Close()

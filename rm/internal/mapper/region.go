@@ -45,10 +45,7 @@ type failure struct {
 
 // join takes over dataspace, and returns the memory for the app.
 func join(s *Space, dataspace *ipc.Cap) (r *region, memory dsproto.Memory, err error) {
-	if err = syscall.EINVAL; !dataspace.IsOwn() {
-		err = dataspace.Call(dsproto.OpJoin, &s.holder, &memory)
-	}
-	if err != nil {
+	if err := dataspace.Call(dsproto.OpJoin, &s.holder, &memory); err != nil {
 		dataspace.Close()
 		return nil, memory, err
 	}

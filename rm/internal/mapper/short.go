@@ -14,7 +14,7 @@ import (
 // maxShortPaths is how many regions of a space get one. Each costs the app a descriptor, and two servers a thread each.
 const maxShortPaths = 32
 
-func (s *Space) offerShortPath(number *protocol.Region) (ipc.Message, error) {
+func (s *Space) offerShortPath(number *protocol.Region, call *ipc.Call) (ipc.Message, error) {
 	r, err := s.region(*number)
 	if err != nil || s.TakesAllFaults || *number >= maxShortPaths || r.shortPath != nil {
 		return nil, cmp.Or(err, error(syscall.EOPNOTSUPP))
@@ -23,12 +23,7 @@ func (s *Space) offerShortPath(number *protocol.Region) (ipc.Message, error) {
 	if err := r.dataspace.Call(dsproto.OpOpenFaults, nil, &fd); err != nil {
 		return nil, explainEnd(err)
 	}
-	offered, err := ipc.Adopt(fd)
-	if err == nil && offered.IsOwn() { // an app's own "provider" could have this task wait for itself
-		offered.Close()
-		return nil, syscall.EINVAL
-	}
-	r.shortPath = offered
+	r.shortPath, err = adoptProvider(fd, call)
 	return nil, err
 }
 

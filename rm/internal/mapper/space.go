@@ -45,11 +45,11 @@ func (s *Space) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case protocol.OpBegin:
 		return ipc.Handle(call, s.begin)
 	case protocol.OpAdd:
-		return ipc.Handle(call, s.add)
+		return ipc.Handle(call, func(fd *ipc.FD) (ipc.Message, error) { return s.add(fd, call) })
 	case protocol.OpPlace:
 		return ipc.Handle(call, s.place)
 	case protocol.OpOfferShortPath:
-		return ipc.Handle(call, s.offerShortPath)
+		return ipc.Handle(call, func(number *protocol.Region) (ipc.Message, error) { return s.offerShortPath(number, call) })
 	case protocol.OpPlaceOnShortPath:
 		return ipc.Handle(call, s.placeOnShortPath)
 	case protocol.OpSync:
@@ -98,8 +98,18 @@ func (s *Space) begin(faults *ipc.FD) (ipc.Message, error) {
 	return nil, nil
 }
 
-func (s *Space) add(fd *ipc.FD) (ipc.Message, error) {
-	dataspace, err := ipc.Adopt(*fd)
+// adoptProvider refuses a capability with which an app could have this server wait for itself.
+func adoptProvider(fd ipc.FD, call *ipc.Call) (*ipc.Cap, error) {
+	provider, err := ipc.Adopt(fd)
+	if err == nil && call.Serves(provider) {
+		provider.Close()
+		return nil, fmt.Errorf("%w: the region mapper serves that capability itself; a provider in its task must be a component", syscall.EINVAL)
+	}
+	return provider, err
+}
+
+func (s *Space) add(fd *ipc.FD, call *ipc.Call) (ipc.Message, error) {
+	dataspace, err := adoptProvider(*fd, call)
 	if err != nil {
 		return nil, err
 	}

@@ -5,6 +5,8 @@ package main
 import (
 	"fmt"
 	"os"
+	"os/exec"
+	"path/filepath"
 
 	"github.com/trustedfs/trustedfs/apps/internal/tcb"
 )
@@ -14,7 +16,9 @@ func main() {
 		fmt.Fprintln(os.Stderr, "usage: inventory GO BINARIES")
 		os.Exit(2)
 	}
-	if err := tcb.WriteInventory(os.Args[1], os.Args[2]); err != nil {
+	goTool, directory := os.Args[1], os.Args[2]
+	binaries, _ := filepath.Glob(filepath.Join(directory, "tfs-*")) // with none, it fails below
+	if err := tcb.WriteInventory(func(args ...string) *exec.Cmd { return exec.Command(goTool, args...) }, binaries, directory, directory); err != nil {
 		fmt.Fprintln(os.Stderr, "inventory:", err)
 		os.Exit(1)
 	}

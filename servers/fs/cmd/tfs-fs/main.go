@@ -3,23 +3,12 @@
 package main
 
 import (
-	"flag"
-	"fmt"
-	"os"
-
+	"github.com/trustedfs/trustedfs/servers/component"
 	"github.com/trustedfs/trustedfs/servers/fs"
 )
 
 func main() {
-	var config fs.Config
-	config.AddFlags(flag.CommandLine)
-	flag.Parse()
-	err := config.Inherit()
-	if err == nil {
-		err = fs.ServeTask(config)
-	}
-	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
-	}
+	component.Main(
+		component.Named{Name: "fs", Component: fs.Component()},
+	)
 }

@@ -1,4 +1,4 @@
-package main
+package blockdir
 
 import (
 	"runtime"

@@ -1,0 +1,107 @@
+package component
+
+import (
+	"errors"
+	"flag"
+	"slices"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/stage"
+)
+
+// A group is the components of this task.
+type group struct {
+	members  []*member
+	holdsApp bool
+	// unlisted has the roots of the components whose services the manifest does not list.
+	unlisted map[string]*ipc.Cap
+	ended    chan struct{} // gets a value from each member
+
+	limiting sync.Mutex
+	limit    int64
+}
+
+type member struct {
+	Task
+	rootCopy ipc.FD // stays open when the server closes its own
+	outcome  chan error
+}
+
+func (m *member) hangUp() { _ = unix.Shutdown(int(m.rootCopy), unix.SHUT_RDWR) } // it cannot fail on a socket
+
+// Link runs components inside an app. If the task provides no service, root is that of the last component,
+// and closing it stops them all. wait returns once they have stopped.
+func Link(args []string, components ...Named) (root *ipc.Cap, wait func() error, err error) {
+	running, err := start(args, true, components)
+	if err != nil {
+		return nil, nil, err
+	}
+	return running.unlisted[components[len(components)-1].Name], running.wait, nil
+}
+
+func start(args []string, holdsApp bool, components []Named) (*group, error) {
+	operands, err := parse(args, components)
+	if err != nil {
+		return nil, err
+	}
+	stage.UseInherited()
+	g := &group{holdsApp: holdsApp, unlisted: map[string]*ipc.Cap{}, ended: make(chan struct{}, len(components))}
+	for i, named := range components {
+		m := &member{Task: Task{Name: named.Name, Args: operands, IsShared: holdsApp || len(components) > 1, group: g}, outcome: make(chan error, 1)}
+		if m.root, err = g.takeRoot(named.Name, i, i == len(components)-1); err == nil {
+			m.rootCopy, err = m.root.Dup()
+		}
+		if err != nil {
+			return nil, err
+		}
+		g.members = append(g.members, m)
+	}
+	for i, m := range g.members {
+		go func() {
+			m.outcome <- components[i].Component.Run(&m.Task)
+			m.hangUp() // if it has failed before serving, others may be waiting for it
+			g.ended <- struct{}{}
+		}()
+	}
+	return g, nil
+}
+
+// parse lets flags follow other arguments, since each component's are added to one list.
+func parse(args []string, components []Named) (operands []string, err error) {
+	flags := flag.NewFlagSet("the task", flag.ContinueOnError)
+	for _, named := range components {
+		named.Component.AddFlags(flags)
+	}
+	for err = flags.Parse(args); err == nil && flags.NArg() > 0; err = flags.Parse(flags.Args()[1:]) {
+		operands = append(operands, flags.Arg(0))
+	}
+	return operands, err
+}
+
+func (g *group) takeRoot(component string, index int, isLast bool) (ipc.FD, error) {
+	name := ipc.FurtherRootName(index)
+	if isLast {
+		name = ipc.RootName
+	}
+	if root, err := ipc.InheritedFD(name); err == nil || isLast && !g.holdsApp {
+		return root, err
+	}
+	near, far, err := ipc.Pair()
+	if err == nil {
+		g.unlisted[component], err = ipc.Adopt(near)
+	}
+	return far, err
+}
+
+// wait stops the others, last first, once any component has ended. So each can still call those before it while it saves.
+func (g *group) wait() (err error) {
+	<-g.ended
+	for _, m := range slices.Backward(g.members) {
+		m.hangUp()
+		err = errors.Join(err, <-m.outcome)
+	}
+	return err
+}
