@@ -13,6 +13,8 @@ PARTLY_RACED := $(addprefix ./l4linux-shim/internal/,segments volumetest machine
 RACED = $$($(GO) list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./ipc/... ./l4linux-shim/... ./servers/... | grep -vE '/($(SEQUENTIAL))$$')
 # The apps that are built a second time, with the file system inside.
 LINKED := tfs-bench tfs-gateway tfs-records tfs-search
+# The tasks that are built a second time, with only what an app needs.
+MINIMAL := ./servers/fs/cmd/tfs-fs ./servers/sealed/cmd/tfs-sealed
 # norand and nocomp leave out an integrity scheme, as in: make TAGS=norand,nocomp
 TAGS ?=
 # A stamp of the commit would change every task's measurement at every upgrade.
@@ -30,6 +32,7 @@ PACKAGING := apps/internal/packaging
 build:
 	$(BUILD) -tags "$(TAGS)" -o bin/ $$($(GO) list ./... | grep '/cmd/tfs')
 	for app in $(LINKED); do $(BUILD) -tags "linked,$(TAGS)" -o bin/$$app-linked ./apps/cmd/$$app || exit; done
+	for task in $(MINIMAL); do $(BUILD) -tags minimal -o bin/$${task##*/}-minimal $$task || exit; done
 	GOOS= GOARCH= $(GO) run ./apps/internal/tcb/inventory $(GO) bin
 
 demo: build
@@ -90,6 +93,7 @@ lint: $(LINTER)
 	$(GO) vet -tags linked ./apps/app/
 	$(LINTER) run ./...
 	$(LINTER) run --build-tags linked ./apps/app/
+	$(LINTER) run --build-tags minimal --tests=false --disable unused,unparam $$($(GO) list -tags minimal -deps -f '{{if .Module}}{{if .Module.Main}}{{.Dir}}{{end}}{{end}}' $(MINIMAL))
 
 # Compiling the linter takes minutes, so a build of the same version is preferred.
 $(LINTER):

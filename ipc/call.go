@@ -26,10 +26,7 @@ type Call struct {
 	endpoint *endpoint
 	header   header
 
-	// Kept from one call to the next, except for direct ones.
-	waiter   Waiter
-	mail     *mailbox
-	isDirect bool
+	serverFastPath // kept from one call to the next, except for direct ones
 }
 
 // ErrUnknownOp is what an [Object] returns for a call that it does not have.
@@ -46,9 +43,6 @@ func Handle[T any, Request interface {
 	}
 	return serve(request)
 }
-
-// Decode reads the request, for a server that does not know its type in advance.
-func (call *Call) Decode(request Message) error { return call.codec.decode(request) }
 
 // Grant returns a new capability for object. It counts as derived from the one
 // that was called, and so is revoked with it; the server can also end it by

@@ -14,16 +14,13 @@ import (
 // derive one each to let them overlap. Two processes cannot share a Cap, since
 // they would take each other's replies: pass a derived one.
 type Cap struct {
-	turn    sync.Mutex // one call at a time; taken before life
-	spinner spinner    // guarded by turn
+	turn sync.Mutex // one call at a time; taken before life
 
 	life sync.RWMutex // held for reading while fd is in use
 	fd   FD           // -1 once closed or released
 
-	calls  atomic.Uint64
-	mail   atomic.Pointer[mailbox] // nil until it is busy
 	isDead atomic.Bool
-	direct *endpoint // nil unless it is served directly
+	fast   clientFastPath
 }
 
 // Adopt makes a capability of a descriptor that came from a peer. It closes fd
@@ -35,7 +32,9 @@ func Adopt(fd FD) (*Cap, error) {
 		fd.Close()
 		return nil, malformed("the descriptor is not a capability")
 	}
-	return &Cap{fd: fd, direct: directEndpoint(fd)}, nil
+	c := &Cap{fd: fd}
+	c.findDirectEndpoint()
+	return c, nil
 }
 
 // Call sends request and waits for reply. Either may be nil for [Empty].
@@ -44,19 +43,13 @@ func (c *Cap) Call(op Op, request, reply Message) error {
 }
 
 func (c *Cap) call(timeout waitLimit, op Op, request, reply Message) error {
-	var stalled error
-	if c.direct == nil && c.calls.Add(1) == busyAfter {
-		stalled = c.openMailbox(timeout)
-	}
+	head := header{op: op}
+	stalled := c.chooseWay(&head, timeout)
 	buf := buffers.Get().(*buffer)
 	defer buffers.Put(buf)
 	buf.codec = Codec{data: buf.data[:0]}
 	codec := &buf.codec
 	defer codec.closeFDs()
-	head := header{op: op, byMail: c.mail.Load() != nil}
-	if head.byMail {
-		head.held = heldProcessor()
-	}
 	head.Wire(codec)
 	orEmpty(request).Wire(codec)
 	if err := codec.checkSize(); err != nil {
@@ -72,7 +65,7 @@ func (c *Cap) call(timeout waitLimit, op Op, request, reply Message) error {
 	}
 	sentSecret := codec.isSecret
 	defer func() { buf.wipeIf(sentSecret || codec.isSecret) }()
-	if err := c.exchange(head, buf, timeout); err != nil {
+	if err := c.exchangeObserved(head, buf, timeout); err != nil {
 		if !errors.Is(err, unix.ETOOMANYREFS) { // then nothing was sent
 			c.hangUp()
 		}
@@ -88,41 +81,11 @@ func (c *Cap) call(timeout waitLimit, op Op, request, reply Message) error {
 	return failure
 }
 
-// exchange replaces the request in buf by its reply.
-func (c *Cap) exchange(head header, buf *buffer, timeout waitLimit) (err error) {
-	if c.direct != nil {
-		return c.direct.callDirectly(&buf.codec, buf)
-	}
-	mail := c.mail.Load()
-	if head.byMail {
-		mail.toClient.expect()
-	}
-	if mail == nil || !mail.toServer.post(&buf.codec) {
-		if err := c.fd.send(&buf.codec); err != nil {
-			return err
-		}
-	}
-	if head.byMail {
-		if head.held != 0 || !c.spinner.spin(mail.toClient.await) {
-			doze(mail.toClient.await)
-		}
-		if reply, posted := mail.toClient.take(buf); posted {
-			buf.codec = reply
-			return nil
-		}
-	}
-	buf.codec, err = c.fd.receive(buf, timeout)
-	return err
-}
-
 // hangUp needs the life lock, and wakes whoever waits on either side.
 func (c *Cap) hangUp() {
 	c.isDead.Store(true)
 	c.fd.hangUp()
-	if mail := c.mail.Load(); mail != nil {
-		mail.toServer.divert()
-		mail.toClient.divert()
-	}
+	c.divertMail()
 }
 
 func orEmpty(m Message) Message {
@@ -147,49 +110,14 @@ func (c *Cap) DeriveWithin(timeout time.Duration, rights Rights, selector string
 	return Adopt(fd)
 }
 
-// Revoke ends every capability derived from c, at any remove, and leaves c
-// itself usable. Once it returns, no call on them is under way. To lend an
-// object, keep a derived capability and hand out one derived from that.
-func (c *Cap) Revoke() error { return c.RevokeWithin(0) }
-
-// RevokeWithin is [Cap.Revoke] for a server that may stall.
-func (c *Cap) RevokeWithin(timeout time.Duration) error {
-	return c.CallWithin(timeout, opRevoke, nil, nil)
-}
-
-// IsOwn reports whether this process serves c. Calling such a capability on
-// behalf of a client could mean waiting for oneself.
-func (c *Cap) IsOwn() bool {
-	c.life.RLock()
-	defer c.life.RUnlock()
-	creator, err := unix.GetsockoptUcred(int(c.fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
-	return err == nil && int(creator.Pid) == unix.Getpid()
-}
-
 // Release gives up c and returns its descriptor, to be passed on.
 func (c *Cap) Release() FD {
 	c.life.Lock()
 	defer c.life.Unlock()
 	fd := c.fd
 	c.fd = -1
-	c.mail.Swap(nil).close()
+	c.closeMailbox()
 	return fd
-}
-
-// Dup returns a second descriptor for c, fit only for watching it hang up.
-func (c *Cap) Dup() (FD, error) {
-	c.life.RLock()
-	defer c.life.RUnlock()
-	return c.fd.Dup()
-}
-
-// AwaitEnd blocks until c is closed or revoked, or its server dies.
-func (c *Cap) AwaitEnd() {
-	c.life.RLock()
-	defer c.life.RUnlock()
-	if c.fd >= 0 {
-		_ = new(waitLimit).sleep([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}) // fails only if the descriptor is gone
-	}
 }
 
 // Close ends c and any call that waits on it. Capabilities derived from c live on.

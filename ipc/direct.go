@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package ipc
 
 import (
@@ -16,7 +18,7 @@ func ServeDirectly(root FD, object Object, allowance int) *Server {
 // Serves reports whether c may be a capability of the server that was called. Unlike [Cap.IsOwn], it is
 // false for one that another server of this process serves directly.
 func (call *Call) Serves(c *Cap) bool {
-	return c.IsOwn() && (c.direct == nil || c.direct.server == call.endpoint.server)
+	return c.IsOwn() && (c.fast.direct == nil || c.fast.direct.server == call.endpoint.server)
 }
 
 // directEndpoints holds those of such servers, by the cookie of the client's socket.
@@ -32,6 +34,9 @@ func (fd FD) cookie() uint64 {
 }
 
 func (e *endpoint) offerDirectly(client FD) {
+	if !e.server.direct {
+		return
+	}
 	directEndpoints.Lock()
 	defer directEndpoints.Unlock()
 	if e.cookie = client.cookie(); e.cookie != 0 {
@@ -45,19 +50,27 @@ func (e *endpoint) withdrawOffer() {
 	delete(directEndpoints.byCookie, e.cookie)
 }
 
-func directEndpoint(client FD) *endpoint {
+func (c *Cap) findDirectEndpoint() {
 	directEndpoints.Lock()
 	defer directEndpoints.Unlock()
-	if len(directEndpoints.byCookie) == 0 {
-		return nil
+	if len(directEndpoints.byCookie) > 0 {
+		c.fast.direct = directEndpoints.byCookie[c.fd.cookie()]
 	}
-	return directEndpoints.byCookie[client.cookie()]
 }
 
 // callDirectly replaces the request in c by its reply, ready to be decoded.
 func (e *endpoint) callDirectly(c *Codec, buf *buffer) error {
-	call := &Call{Rights: e.rights, endpoint: e, isDirect: true, codec: Codec{decoding: true, data: c.data, fds: c.fds}}
+	call := &Call{Rights: e.rights, endpoint: e, serverFastPath: serverFastPath{isDirect: true}, codec: Codec{decoding: true, data: c.data, fds: c.fds}}
 	err := e.answer(call, buf)
 	*c = Codec{decoding: true, data: call.codec.data, fds: call.codec.fds}
 	return err
+}
+
+// IsOwn reports whether this process serves c. Calling such a capability on
+// behalf of a client could mean waiting for oneself.
+func (c *Cap) IsOwn() bool {
+	c.life.RLock()
+	defer c.life.RUnlock()
+	creator, err := unix.GetsockoptUcred(int(c.fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+	return err == nil && int(creator.Pid) == unix.Getpid()
 }

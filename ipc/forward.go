@@ -1,6 +1,12 @@
+//go:build !minimal
+
 package ipc
 
-import "slices"
+import (
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
 
 // Raw is a message, or the rest of one, that is passed on without being understood.
 type Raw struct {
@@ -21,3 +27,22 @@ func (r *Raw) Wire(c *Codec) {
 // Dup returns a second descriptor for the server's end of the capability that was called. It is fit only for
 // watching that hang up, and for shutting it down.
 func (call *Call) Dup() (FD, error) { return call.endpoint.fd.Dup() }
+
+// Dup returns a second descriptor for c, fit only for watching it hang up.
+func (c *Cap) Dup() (FD, error) {
+	c.life.RLock()
+	defer c.life.RUnlock()
+	return c.fd.Dup()
+}
+
+// AwaitEnd blocks until c is closed or revoked, or its server dies.
+func (c *Cap) AwaitEnd() {
+	c.life.RLock()
+	defer c.life.RUnlock()
+	if c.fd >= 0 {
+		_ = new(waitLimit).sleep([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}) // fails only if the descriptor is gone
+	}
+}
+
+// Decode reads the request, for a server that does not know its type in advance.
+func (call *Call) Decode(request Message) error { return call.codec.decode(request) }

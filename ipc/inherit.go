@@ -2,9 +2,7 @@ package ipc
 
 import (
 	"fmt"
-	"maps"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -17,14 +15,6 @@ const inheritPrefix = "TFS_FD_"
 
 // RootName names the descriptor on which a task that provides a service calls [Serve].
 const RootName = "root"
-
-// FurtherRootName names the descriptor of another service of the same task, from 0 on.
-func FurtherRootName(service int) string { return RootName + ":" + strconv.Itoa(service) }
-
-// InheritEntry returns the environment entry that gives descriptor fd a name.
-func InheritEntry(fd FD, name string) string {
-	return inheritPrefix + strconv.Itoa(int(fd)) + "=" + name
-}
 
 // ParseInheritEntry undoes [InheritEntry].
 func ParseInheritEntry(entry string) (fd FD, name string, ok bool) {
@@ -48,22 +38,6 @@ var inherited = sync.OnceValue(func() *inheritance {
 type inheritance struct {
 	sync.Mutex
 	fds map[string]FD
-}
-
-// Bequeath adds to what the task has inherited, for a program that is started inside it.
-func Bequeath(name string, fd FD) {
-	all := inherited()
-	all.Lock()
-	defer all.Unlock()
-	all.fds[name] = fd
-}
-
-// InheritedNames lists the descriptors that the task was started with and has not yet taken.
-func InheritedNames() []string {
-	all := inherited()
-	all.Lock()
-	defer all.Unlock()
-	return slices.Sorted(maps.Keys(all.fds))
 }
 
 // InheritedFD takes the descriptor that the task was given under name. Each can

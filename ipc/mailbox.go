@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package ipc
 
 import (
@@ -104,7 +106,7 @@ func (c *Cap) openMailbox(timeout waitLimit) error {
 	c.life.RLock()
 	defer c.life.RUnlock()
 	if err == nil && window != nil && c.fd >= 0 {
-		c.mail.Store(mailboxIn(window))
+		c.fast.mail.Store(mailboxIn(window))
 		return nil
 	}
 	if window.Close(); err == ErrTimeout { //nolint:errorlint // a wrapped one is only the server's word

@@ -21,7 +21,7 @@ func busy(t *testing.T, from *Cap) *Cap {
 	for range busyAfter + 2 {
 		want(t, echo(c), nil)
 	}
-	if c.mail.Load() == nil {
+	if c.fast.mail.Load() == nil {
 		t.Fatal("there is no mailbox")
 	}
 	return c
@@ -90,7 +90,7 @@ func TestScribblingInAMailboxHarmsNobodyElse(t *testing.T) {
 	for _, length := range []uint32{0, 1, mailboxSize, math.MaxUint32} {
 		for state := range uint32(6) {
 			c := busy(t, root)
-			mail := c.mail.Load()
+			mail := c.fast.mail.Load()
 			mail.toServer.length.Store(length)
 			mail.toServer.state.Store(state)
 			futexWake(&mail.toServer.state)
@@ -152,7 +152,7 @@ func TestDirectCallsKeepRightsAndRevocation(t *testing.T) {
 	defer root.Close()
 	lender := derive(t, root, All, "")
 	reader := derive(t, lender, Read, "")
-	if reader.direct == nil {
+	if reader.fast.direct == nil {
 		t.Fatal("the capability is not direct")
 	}
 	want(t, echo(reader), nil)
@@ -210,7 +210,7 @@ func TestAServerThatSpoilsTheMailboxIsCalledBySocketOrTimesOut(t *testing.T) {
 	for range 2 * busyAfter {
 		want(t, surplus.Call(opName, nil, nil), nil)
 	}
-	if surplus.mail.Load() != nil {
+	if surplus.fast.mail.Load() != nil {
 		t.Error("a malformed answer was taken")
 	}
 	silent := spoiler(t, nil)

@@ -60,3 +60,6 @@ func (m *deriveRequest) Wire(c *Codec) {
 	Number(c, &m.rights)
 	c.String(&m.selector)
 }
+
+// A processor is the number of a CPU plus one, or 0 for none in particular.
+type processor uint16

@@ -73,25 +73,14 @@ func (e *endpoint) serve() {
 	for err := error(nil); err == nil; {
 		err = e.serveOne(call, buf)
 	}
-	call.waiter.Leave()
 	buffers.Put(buf)
 	e.end()
-	if call.mail != nil {
-		call.mail.toClient.divert()
-		call.mail.close()
-	}
+	call.leaveFastPath()
 	e.retire()
 }
 
 func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
-	received := false
-	if call.header.byMail {
-		call.waiter.linger(call.mail.toServer.await)
-		call.codec, received = call.mail.toServer.take(buf)
-	} else {
-		call.waiter.Leave()
-	}
-	if !received {
+	if !call.takeMail(buf) {
 		if call.codec, err = e.fd.receive(buf, waitLimit{}); err != nil {
 			return err
 		}
@@ -100,10 +89,8 @@ func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
 		return err
 	}
 	defer buf.wipeIf(call.codec.isSecret)
-	if call.header.byMail && !e.revoked.Load() { // or else the socket refuses the reply
-		if call.mail.toServer.expect(); call.mail.toClient.post(&call.codec) {
-			return nil
-		}
+	if call.postMail() {
+		return nil
 	}
 	if err := e.fd.send(&call.codec); !errors.Is(err, syscall.ETOOMANYREFS) {
 		return err
@@ -120,9 +107,7 @@ func (e *endpoint) answer(call *Call, buf *buffer) error {
 		call.codec.closeFDs()
 		return ErrGone
 	}
-	callBegins(call)
-	reply, failure := e.dispatch(call)
-	callEnds(call)
+	reply, failure := e.dispatchObserved(call)
 	call.codec.closeFDs()
 	buf.wipeIf(call.codec.isSecret)
 	encodeReply(&call.codec, buf, reply, failure)
@@ -143,18 +128,15 @@ func encodeReply(c *Codec, buf *buffer, reply Message, failure error) {
 func (e *endpoint) dispatch(call *Call) (Message, error) {
 	call.header = header{}
 	call.header.Wire(&call.codec)
-	if call.Op = call.header.op; call.header.byMail && call.mail != nil {
-		call.waiter.join(call.header.held)
-	} else {
-		call.header.byMail = false
-	}
+	call.Op = call.header.op
+	call.joinCaller()
 	switch {
 	case call.codec.err != nil:
 		return nil, call.codec.err
 	case call.Op == opDerive:
 		return Handle(call, e.narrow)
-	case call.Op == opMailbox && !call.isDirect:
-		return Handle(call, call.openMailbox)
+	case call.Op == opMailbox:
+		return call.offerMailbox()
 	case call.Op == opRevoke:
 		e.revokeDerived()
 		return nil, nil
@@ -204,9 +186,7 @@ func (e *endpoint) derive(object Object, rights Rights) (client FD, end func(), 
 	child.parent, child.account = e, account
 	e.children[child] = struct{}{}
 	*account++
-	if e.server.direct {
-		child.offerDirectly(client)
-	}
+	child.offerDirectly(client)
 	go child.serve()
 	return client, child.end, nil
 }

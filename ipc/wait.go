@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package ipc
 
 import (
@@ -26,9 +28,6 @@ const (
 )
 
 const maxCPUs = 1024 // in a [unix.CPUSet]
-
-// A processor is the number of a CPU plus one, or 0 for none in particular.
-type processor uint16
 
 // dozers counts the goroutines that keep one of Go's processors while they wait.
 var dozers atomic.Int32

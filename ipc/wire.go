@@ -133,11 +133,6 @@ func List[S ~[]T, T any](c *Codec, v *S, wire func(*T, *Codec)) {
 	}
 }
 
-// Strings carries a slice of strings.
-func (c *Codec) Strings(v *[]string) {
-	List(c, v, func(s *string, c *Codec) { c.String(s) })
-}
-
 // FD carries a descriptor and its ownership: the sender's is closed, whether or
 // not the message arrives, and the receiver of a valid message must close its own.
 func (c *Codec) FD(v *FD) {

@@ -84,10 +84,14 @@ func blockInDocs(page, language string) string {
 
 // buildFromDocs builds the program on a page as name/name, in a module of its own.
 func (f *fixture) buildFromDocs(page, name string) {
+	f.outsideModule(name, blockInDocs(page, "go"))
+	goCommand(f.t, f.path(name), "build", "-trimpath", "-o", name)
+}
+
+func (f *fixture) outsideModule(name, source string) {
 	definition := strings.Replace(string(must(os.ReadFile(filepath.Join(rig.Checkout(), "go.mod")))), module, "example.com/app", 1)
 	snapshot{
-		"main.go": []byte(blockInDocs(page, "go")), "go.sum": must(os.ReadFile(filepath.Join(rig.Checkout(), "go.sum"))),
+		"main.go": []byte(source), "go.sum": must(os.ReadFile(filepath.Join(rig.Checkout(), "go.sum"))),
 		"go.mod": fmt.Appendf(nil, "%s\nrequire %s v0.0.0\nreplace %[2]s => %q\n", definition, module, rig.Checkout()),
 	}.restore(f.t, f.path(name))
-	goCommand(f.t, f.path(name), "build", "-trimpath", "-o", name)
 }

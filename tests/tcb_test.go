@@ -14,9 +14,10 @@ import (
 
 type tcbReport struct {
 	Tasks []struct {
-		Name    string
-		Trusted bool
-		Code    *struct {
+		Name      string
+		Trusted   bool
+		HoldsKeys bool `json:"holds_keys"`
+		Code      *struct {
 			Own, Outside struct {
 				Lines     *int
 				Uncounted []string

@@ -35,13 +35,11 @@ func (v *Volume) linkHere(task control.Task) (err error) {
 		return err
 	}
 	config.ReadEnvironment(task.Env)
-	for _, file := range task.Files { // its one input
-		timers, err := stage.Attach(file.FD)
-		if err != nil {
-			return err
-		}
-		timers.Use()
+	for _, file := range task.Files {
+		ipc.Bequeath(file.Name, file.FD)
 	}
+	stage.UseInherited()
+	stage.LogInherited(FSTask)
 	blocks, sealed := task.Grants[0], task.Grants[1]
 	near, far, err := ipc.Pair()
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/placement"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
@@ -54,7 +55,9 @@ type Options struct {
 func Open(options Options) (*Volume, error) {
 	v, err := tryOpen(options)
 	if isPlain := options.Mode == sealedproto.ModeRead || options.Mode == sealedproto.ModeWrite; err == nil && isPlain && options.Share == nil && !options.LeavesLines {
-		err = v.reconcileAtOpening()
+		if err = v.reconcileAtOpening(); errors.Is(err, syscall.ENOSYS) { // a minimal fs server has refused other lines itself
+			err = nil
+		}
 	}
 	if err != nil && v != nil {
 		_ = v.Shutdown() // err says what went wrong
@@ -124,6 +127,9 @@ func (v *Volume) start(l *layout, options Options) (err error) {
 	files.Env = append(files.Env, fsproto.MergesVariable+"=1")
 	tasks, err := options.WithInputs(l.tasks, v.Timers, func() (sealedproto.Credential, error) { return options.Credential, nil })
 	if err != nil {
+		return err
+	}
+	if v.Events, err = placement.ShareLog(tasks); err != nil {
 		return err
 	}
 	if options.Adjust != nil {

@@ -25,8 +25,8 @@ type Volume struct {
 	// Root is the whole volume, with every right that the mode allows.
 	Root *client.Dir
 
-	// Timers is the window of package stage, or -1 for a guest.
-	Timers ipc.FD
+	// Timers and Events are the windows of package stage, or -1 for a guest.
+	Timers, Events ipc.FD
 
 	// AtOpening says what [Open] has found of other machines' lines, and done about them.
 	AtOpening machines.Report
@@ -47,7 +47,7 @@ type Volume struct {
 }
 
 func newVolume(running *boot.System, host Host, mode sealedproto.Mode) *Volume {
-	v := &Volume{System: running, Timers: -1, writable: mode.Writes()}
+	v := &Volume{System: running, Timers: -1, Events: -1, writable: mode.Writes()}
 	v.isOnTPM, v.lines.timeout = sync.OnceValues(v.askIfOnTPM), 20*DefaultStoreTimeout // a guest's call may have to wait for a checkpoint
 	if host.State != "" {
 		v.lines.reconciler.Machine = shim.MachineOf(host.State)
@@ -116,8 +116,10 @@ func (v *Volume) stop() (err error) {
 		}
 		v.lines.Unlock()
 	}
-	if v.Timers >= 0 {
-		v.Timers.Close()
+	for _, window := range []ipc.FD{v.Timers, v.Events} {
+		if window >= 0 {
+			window.Close()
+		}
 	}
 	return err
 }

@@ -14,7 +14,11 @@ func (t *Task) Wire(c *ipc.Codec) {
 	c.Strings(&t.Args)
 	c.Strings(&t.Env)
 	c.Bool(&t.Trusted)
-	c.String(&t.Provides)
+	services := strings.Join(append([]string{t.Provides}, t.further...), "\x00") // for one, as in earlier releases
+	if c.String(&services); services != t.Provides {
+		all := strings.Split(services, "\x00")
+		t.Provides, t.further = all[0], append([]string(nil), all[1:]...)
+	}
 	c.Bool(&t.Restart)
 	c.Bool(&t.MeasuredClients)
 	c.Array(t.Manifest[:])
@@ -34,10 +38,6 @@ func (t *Task) Wire(c *ipc.Codec) {
 	ipc.Number(c, &t.Memory)
 	ipc.Number(c, &t.Descriptors)
 	ipc.Number(c, &t.StopTimeout)
-	further := ipc.Raw{Data: []byte(strings.Join(t.further, "\x00"))} // takes no byte in a task with one service, as in earlier releases
-	if further.Wire(c); len(further.Data) > 0 {
-		t.further = strings.Split(string(further.Data), "\x00")
-	}
 }
 
 // Wire implements [ipc.Message].

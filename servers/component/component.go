@@ -8,7 +8,6 @@ import (
 	"flag"
 	"fmt"
 	"os"
-	"runtime/debug"
 
 	"github.com/trustedfs/trustedfs/ipc"
 )
@@ -30,11 +29,7 @@ type Named struct {
 // Main is the main function of a task. Each component comes after those that it calls. The last serves what the
 // task's manifest has as 'provides', and the others serve 'also_provides', in order.
 func Main(components ...Named) {
-	running, err := start(os.Args[1:], false, components)
-	if err == nil {
-		err = running.wait()
-	}
-	if err != nil {
+	if err := run(components); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
@@ -46,39 +41,18 @@ type Task struct {
 	Args     []string // the task's arguments that are no flags
 	IsShared bool     // with another component, or with an app
 
-	group *group
-	root  ipc.FD
+	sharing
+	root ipc.FD
 }
 
-// Serve serves the component's service, as [ipc.Serve] does.
-func (t *Task) Serve(object ipc.Object, allowance int) *ipc.Server {
-	if t.IsShared {
-		return ipc.ServeDirectly(t.root, object, allowance)
+// parse lets flags follow other arguments, since each component's are added to one list.
+func parse(args []string, components []Named) (operands []string, err error) {
+	flags := flag.NewFlagSet("the task", flag.ContinueOnError)
+	for _, named := range components {
+		named.Component.AddFlags(flags)
 	}
-	return ipc.Serve(t.root, object, allowance)
-}
-
-// Grant takes a capability that the task was granted, also if one of its own components serves that.
-func (t *Task) Grant(name string) (*ipc.Cap, error) {
-	granted, missing := ipc.Inherited(name)
-	if missing == nil {
-		return granted, nil
+	for err = flags.Parse(args); err == nil && flags.NArg() > 0; err = flags.Parse(flags.Args()[1:]) {
+		operands = append(operands, flags.Arg(0))
 	}
-	if renewal, err := ipc.Inherited(ipc.RenewalName(name)); err == nil {
-		defer renewal.Close()
-		return ipc.Renew(renewal)
-	}
-	if root := t.group.unlisted[name]; root != nil {
-		return root.Derive(ipc.All, "")
-	}
-	return nil, missing
-}
-
-// LimitMemory raises the size of the heap beyond which collection hurries. An app sees to its own heap.
-func (t *Task) LimitMemory(bytes int64) {
-	t.group.limiting.Lock()
-	defer t.group.limiting.Unlock()
-	if t.group.limit += bytes; !t.group.holdsApp {
-		debug.SetMemoryLimit(t.group.limit)
-	}
+	return operands, err
 }

@@ -1,8 +1,9 @@
+//go:build !minimal
+
 package component
 
 import (
 	"errors"
-	"flag"
 	"slices"
 	"sync"
 
@@ -48,9 +49,10 @@ func start(args []string, holdsApp bool, components []Named) (*group, error) {
 		return nil, err
 	}
 	stage.UseInherited()
+	stage.LogInherited(components[len(components)-1].Name)
 	g := &group{holdsApp: holdsApp, unlisted: map[string]*ipc.Cap{}, ended: make(chan struct{}, len(components))}
 	for i, named := range components {
-		m := &member{Task: Task{Name: named.Name, Args: operands, IsShared: holdsApp || len(components) > 1, group: g}, outcome: make(chan error, 1)}
+		m := &member{Task: Task{Name: named.Name, Args: operands, IsShared: holdsApp || len(components) > 1, sharing: sharing{group: g}}, outcome: make(chan error, 1)}
 		if m.root, err = g.takeRoot(named.Name, i, i == len(components)-1); err == nil {
 			m.rootCopy, err = m.root.Dup()
 		}
@@ -59,26 +61,23 @@ func start(args []string, holdsApp bool, components []Named) (*group, error) {
 		}
 		g.members = append(g.members, m)
 	}
-	for i, m := range g.members {
-		go func() {
-			m.outcome <- components[i].Component.Run(&m.Task)
-			m.hangUp() // if it has failed before serving, others may be waiting for it
-			g.ended <- struct{}{}
-		}()
-	}
+	go g.runInOrder(components)
 	return g, nil
 }
 
-// parse lets flags follow other arguments, since each component's are added to one list.
-func parse(args []string, components []Named) (operands []string, err error) {
-	flags := flag.NewFlagSet("the task", flag.ContinueOnError)
-	for _, named := range components {
-		named.Component.AddFlags(flags)
+// runInOrder starts each once those before it serve, since the supervisor answers a task's requests for grants one at a time.
+func (g *group) runInOrder(components []Named) {
+	for i, m := range g.members {
+		isReady := make(chan struct{})
+		m.ready = sync.OnceFunc(func() { close(isReady) })
+		go func() {
+			m.outcome <- components[i].Component.Run(&m.Task)
+			m.hangUp() // if it has failed before serving, others may be waiting for it
+			m.ready()
+			g.ended <- struct{}{}
+		}()
+		<-isReady
 	}
-	for err = flags.Parse(args); err == nil && flags.NArg() > 0; err = flags.Parse(flags.Args()[1:]) {
-		operands = append(operands, flags.Arg(0))
-	}
-	return operands, err
 }
 
 func (g *group) takeRoot(component string, index int, isLast bool) (ipc.FD, error) {

@@ -13,6 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/core"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
 	"github.com/trustedfs/trustedfs/servers/internal/front"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
@@ -41,29 +42,16 @@ type Config struct {
 	headroom uint64
 }
 
-// Serve opens the volume and serves it on root until that is closed, and then
-// saves it. If the volume does not open, every client is told why.
-func Serve(root ipc.FD, config Config) error {
-	return serveBy(config, func(object ipc.Object, allowance int) *ipc.Server {
-		if config.Direct {
-			return ipc.ServeDirectly(root, object, allowance)
-		}
-		return ipc.Serve(root, object, allowance)
-	})
-}
-
 func serveBy(config Config, serve func(ipc.Object, int) *ipc.Server) error {
 	refuse := func(why error) error {
 		serve(ipc.Refusal{Err: why}, 0).Wait()
 		return nil
 	}
-	blocks, err := store.Connect(config.Blocks, config.Renewal, config.Mode.Writes(), config.StoreTimeout)
+	blocks, err := config.connect()
 	if err != nil {
 		return refuse(err)
 	}
 	defer blocks.Close()
-	blocks.AlwaysAsks = config.AlwaysAsks
-	blocks.SetMachine(config.Machine, config.Merges)
 	master, free, err := sealedproto.NewSecret()
 	if err != nil {
 		return refuse(err)
@@ -89,20 +77,15 @@ func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core
 	if err == nil && config.Mode != sealedproto.ModeCreate && callSealed(config.Sealed, sealedproto.OpLock, &request, nil) == nil {
 		request, err = readKeys(blocks, config.Mode)
 	}
-	if err != nil {
+	if err := cmp.Or(err, checkUnused(&request)); err != nil {
 		return nil, front.Identity{}, err
-	}
-	if config.Mode == sealedproto.ModeCreate && (len(request.Keys) > 0 || request.HasCheckpoint) {
-		return nil, front.Identity{}, ipc.Explain(syscall.EEXIST, "the store already holds a volume")
 	}
 	if err := callSealed(config.Sealed, sealedproto.OpUnseal, &request, &unsealed); err != nil {
 		return nil, front.Identity{}, err
 	}
 	blocks.Prepare(blockproto.LayoutKey(master.Derive("layout", nil)), config.Mode, unsealed.Anchor, config.Expected)
-	if config.Mode == sealedproto.ModeCreate {
-		if err := blocks.Create(unsealed.NewKeys); err != nil {
-			return nil, front.Identity{}, err
-		}
+	if err := config.storeNewKeys(blocks, unsealed.NewKeys); err != nil {
+		return nil, front.Identity{}, err
 	}
 	volume, err := core.Open(core.Config{
 		Store: blocks, Master: unsealed.Master, Mode: config.Mode, Schemes: schemes,
@@ -110,10 +93,7 @@ func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core
 		Advance: func(state sealedproto.State) error {
 			return callSealed(config.Sealed, sealedproto.OpAdvance, &state, nil)
 		},
-		Reread: func() (anchored sealedproto.State, err error) {
-			err = callSealed(config.Sealed, sealedproto.OpReread, nil, &anchored)
-			return anchored, err
-		},
+		Reread: config.reread,
 	})
 	return volume, front.Identity{ID: unsealed.Volume.String(), KeysDamaged: unsealed.KeysDamaged}, err
 }
@@ -131,3 +111,6 @@ func callSealed(sealed *ipc.Cap, op ipc.Op, request, reply ipc.Message) error {
 	}
 	return err
 }
+
+// schemes holds those that the build tags norand and nocomp have not left out.
+var schemes = crypt.Schemes{}

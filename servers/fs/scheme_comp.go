@@ -1,4 +1,4 @@
-//go:build !nocomp
+//go:build !nocomp && !minimal
 
 package fs
 

@@ -1,4 +1,4 @@
-//go:build !norand
+//go:build !norand && !minimal
 
 package fs
 

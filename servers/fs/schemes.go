@@ -1,12 +1,11 @@
+//go:build !minimal
+
 package fs
 
 import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 )
-
-// schemes holds those that the build tags norand and nocomp have not left out.
-var schemes = crypt.Schemes{}
 
 // NeedsTag returns a function that says whether a block would need a tag in the tree of a file with that scheme.
 func NeedsTag(scheme fsproto.Scheme) func(block *[fsproto.BlockSize]byte) bool {

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package stage
 
 import (
@@ -25,6 +27,40 @@ func Attach(fd ipc.FD) (*Timers, error) {
 		return nil, err
 	}
 	return (*Timers)(unsafe.Pointer(&window[0])), nil
+}
+
+// LogName names the window of a [Log]. A task gets that with the timers.
+const LogName = "events"
+
+const logSize = int(unsafe.Sizeof(Log{}))
+
+// NewLog returns the descriptor of a new log, which is off and takes no memory until it is on.
+func NewLog() (ipc.FD, error) {
+	window, fd, err := ipc.NewWindow(logSize)
+	window.Close()
+	return fd, err
+}
+
+// AttachLog is [Attach] for a log.
+func AttachLog(fd ipc.FD) (*Log, error) {
+	window, err := ipc.MapWindow(fd, logSize)
+	if err != nil {
+		return nil, err
+	}
+	return (*Log)(unsafe.Pointer(&window[0])), nil
+}
+
+// LogInherited has this task log under a name, if it was given a log. It returns that, or nil.
+func LogInherited(task string) *Log {
+	fd, err := ipc.InheritedFD(LogName)
+	if err != nil {
+		return nil
+	}
+	log, err := AttachLog(fd)
+	if err == nil {
+		log.Use(task)
+	}
+	return log
 }
 
 // UseInherited has this task count in the timers that it was given, if any.

@@ -58,7 +58,7 @@ func Main(run func() int) int {
 		err = build("0", "./apps/cmd/...", "./kernel/cmd/...", "./tests/internal/...", "./l4linux-shim/internal/lying-guest")
 	}
 	if err == nil {
-		err = buildLinked()
+		err = buildVariants()
 	}
 	if err == nil {
 		err = build("0", servers...)
@@ -106,15 +106,18 @@ var (
 
 // copyBuilt spares Go the linking of those binaries that make has left up to date.
 func copyBuilt() {
-	built, _ := filepath.Glob(filepath.Join(Checkout(), "bin/tfs*"))
+	built, _ := filepath.Glob(filepath.Join(Checkout(), "bin/[ti]*")) // with the inventory
 	if os.Mkdir(Binaries, 0o755) == nil && len(built) > 0 { //nolint:gosec // some tests run as another user
 		_ = exec.Command("cp", append(built, Binaries)...).Run() // whatever is missing gets built
 	}
 }
 
-func buildLinked() (err error) {
+func buildVariants() (err error) {
 	for _, name := range []string{"tfs-bench", "tfs-gateway", "tfs-records", "tfs-search"} {
 		err = cmp.Or(err, build("0", "-tags=linked", "-o", filepath.Join(Binaries, system.Linked.Program(name)), "./apps/cmd/"+name))
+	}
+	for _, name := range []string{"fs", "sealed"} {
+		err = cmp.Or(err, build("0", "-tags=minimal", "-o", filepath.Join(Binaries, "tfs-"+name+"-minimal"), "./servers/"+name+"/cmd/tfs-"+name))
 	}
 	return err
 }

@@ -40,6 +40,12 @@ func (c *initCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
+	if traits, _ := g.traits(); traits.IsMinimal { // the manifest has been read before
+		if options.Placement = system.Split; c.Anchor == "tpm" {
+			return exit.UsageError("the placement minimal cannot use a TPM")
+		}
+		fmt.Fprintln(os.Stderr, "tfs: the placement minimal makes no keys, so the volume is created under the placement split")
+	}
 	options.OnTPM, options.PCRs = c.Anchor == "tpm", c.PCRs.PCRs
 	// Opened first, so that no volume is made whose key then has nowhere to go.
 	var keyFile *os.File

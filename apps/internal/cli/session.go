@@ -195,14 +195,14 @@ func (s *session) describe() (running.System, error) {
 	}
 	var keys keyproto.Description
 	if s.options.Share == nil {
-		if keys, err = s.Keys(); err != nil {
+		if keys, err = s.Keys(); err != nil && !errors.Is(err, syscall.ENOSYS) { // minimal sealed memory has no TPM
 			return running.System{}, err
 		}
 	}
 	tasks, err := s.runningTasks()
 	return running.System{
 		Store: []byte(s.resolved), Location: []byte(lexical(s.options.Store)), Volume: info.ID, Command: os.Getpid(), Supervisor: s.PID(),
-		Timers: int(s.Timers), NoSandbox: s.options.NoSandbox, Mount: s.mounted, OnTPM: keys.Counter != 0, CounterIndex: keys.Index, Tasks: tasks,
+		Timers: int(s.Timers), Events: int(s.Events), NoSandbox: s.options.NoSandbox, Mount: s.mounted, OnTPM: keys.Counter != 0, CounterIndex: keys.Index, Tasks: tasks,
 		Health: healthOf(fsproto.Health{}),
 	}, err
 }

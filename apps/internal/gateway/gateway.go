@@ -24,6 +24,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/posix"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 const (
@@ -99,6 +100,7 @@ func Run() error {
 	if root, err := ipc.InheritedFD(ipc.RootName); err == nil {
 		return serveGrant(root, directory)
 	}
+	stage.LogInherited("gateway")
 	g, err := open(directory)
 	if err != nil {
 		return err

@@ -13,6 +13,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 const (
@@ -157,6 +158,7 @@ func (w *worker) work() {
 
 // handle returns the length of its reply.
 func (w *worker) handle(r request) int {
+	defer stage.Requested.End(stage.Requested.Begin(), uint16(r.opcode()))
 	if w.taken.Add(1); w.resting.Load() {
 		select {
 		case w.active <- struct{}{}:

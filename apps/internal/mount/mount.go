@@ -22,6 +22,7 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/posix"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 // Config is what to mount, and where.
@@ -43,6 +44,7 @@ type Mount struct {
 	Config
 	volume  *system.Volume
 	gateway *ipc.Cap
+	events  ipc.FD // the gateway's own, since it is not to see what others do
 	door    *door
 	started chan struct{}
 	served  chan struct{} // closed when Serve returns
@@ -126,6 +128,9 @@ func New(volume *system.Volume, config Config) (m *Mount, err error) {
 	m = &Mount{Config: config, volume: volume, started: make(chan struct{}), served: make(chan struct{}), hasBacklog: make(chan struct{})}
 	m.isBehind, m.givenUp, m.isOver = make(chan struct{}), make(chan struct{}), make(chan struct{})
 	m.giveUp = sync.OnceFunc(func() { close(m.givenUp) })
+	if m.events, err = stage.NewLog(); err != nil {
+		return nil, err
+	}
 	m.door, err = openDoor(m)
 	return m, err
 }
@@ -147,7 +152,8 @@ func (m *Mount) Start() error {
 func (m *Mount) startGateway(requests ipc.FD) error {
 	near, far, err := ipc.Pair()
 	hostNear, hostFar, hostErr := ipc.Pair()
-	if err = cmp.Or(err, hostErr, syscall.SetNonblock(int(requests), true)); err != nil {
+	events, eventsErr := m.events.Dup()
+	if err = cmp.Or(err, hostErr, eventsErr, syscall.SetNonblock(int(requests), true)); err != nil {
 		requests.Close()
 		return err
 	}
@@ -155,7 +161,7 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 	task := control.Task{
 		Name: m.Task, Binary: filepath.Join(m.Host.Binaries, posix.GatewayProgram), Trusted: true,
 		Grants: []control.Grant{{Name: posix.DirectoryName, Service: "fs", Path: m.Subtree, Rights: m.volume.Rights()}},
-		Files:  []control.File{{Name: gatewayproto.DeviceName, FD: requests}, {Name: gatewayproto.ControlName, FD: far}, {Name: gatewayproto.HostName, FD: hostFar}},
+		Files:  []control.File{{Name: gatewayproto.DeviceName, FD: requests}, {Name: gatewayproto.ControlName, FD: far}, {Name: gatewayproto.HostName, FD: hostFar}, {Name: stage.LogName, FD: events}},
 		Memory: control.DefaultMemory, Descriptors: control.DefaultDescriptors, StopTimeout: control.DefaultStopTimeout,
 	}
 	m.gateway, err = ipc.Adopt(near)
@@ -174,7 +180,7 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 // Record describes the mount to other commands.
 func (m *Mount) Record(logStart int64) *running.Mount {
 	return &running.Mount{
-		Point: []byte(m.Point), PID: os.Getpid(), Socket: m.Point.socketName(), Log: m.Point.fileName("log"), LogStart: logStart,
+		Point: []byte(m.Point), PID: os.Getpid(), Socket: m.Point.socketName(), Log: m.Point.fileName("log"), LogStart: logStart, Events: int(m.events),
 		Hosts: !m.ReadOnly && !m.volume.IsGuest() && !m.isShare, // others can simply open a share, or a volume that is mounted read-only
 	}
 }

@@ -93,7 +93,7 @@ func TestWhatCannotWorkIsRefusedWithItsReason(t *testing.T) {
 		"named twice": {Groups: "fs+rm,fs"}, `no component "cache"`: {Groups: "fs+cache"}, `no component ""`: {Groups: "fs+"},
 		"no task can start first": {Groups: "block+audit", Own: []Own{{"audit", "audit", fs}}},
 		"would see no call":       {Groups: "app+fs", Own: []Own{{"audit", "audit", rm}}},
-		"only with each other":    {Groups: "fs+block", IsMinimal: true}, "will not do": {Own: []Own{{"fs", "fs", fs}}},
+		"without the means":       {Groups: "fs+block", IsMinimal: true}, "will not do": {Own: []Own{{"fs", "fs", fs}}},
 	} {
 		if _, err := split.Plan(); err == nil || !strings.Contains(err.Error(), reason) {
 			t.Errorf("%+v: %v", split, err)

@@ -35,6 +35,9 @@ func (s Split) Plan() (*Plan, error) {
 		return nil, err
 	}
 	p, all := &Plan{Split: s}, servers(s.TakesLongPaths)
+	if s.IsMinimal { // they have no TPM and no timers
+		find(all, sealed).isMeasuring, find(all, sealed).inputs, find(all, fs).inputs = false, []string{"credential"}, nil
+	}
 	for _, o := range s.Own {
 		all = putInFront(all, o)
 	}
@@ -62,10 +65,10 @@ func (p *Plan) addTask(group []string, all []*component) error {
 	if i := slices.IndexFunc(t.components, func(c *component) bool { return c.name == sealed }); i > 0 { // only a first service is told of measurements
 		t.components = slices.Concat(t.components[i:i+1], t.components[:i], t.components[i+1:])
 	}
-	if t.IsMinimal = p.IsMinimal && (t.has(fs) || t.has(sealed)); t.IsMinimal && slices.ContainsFunc(group, func(name string) bool { return name != fs && name != sealed }) {
+	if t.IsMinimal = p.IsMinimal && (t.has(fs) || t.has(sealed)); t.IsMinimal && len(group) > 1 {
 		return errMinimalShares
 	}
-	if t.canRestart = len(group) == 1 && t.has(block) && t.components[0].service == ownService(block); len(t.components) > 0 {
+	if t.canRestart = len(group) == 1 && t.has(block) && t.components[0].service == ownService(block) && !p.IsMinimal; len(t.components) > 0 {
 		p.Tasks = append(p.Tasks, t)
 	}
 	return nil
@@ -154,7 +157,9 @@ func (p *Plan) noteLimits(all []*component) {
 	note(func(t *Task) bool { return t.HoldsApp && (t.has(fs) || t.has(sealed)) }, "The app holds the volume's keys, so its grants guard only against its own mistakes.")
 	note(func(t *Task) bool { return t.has(block) && (t.HoldsApp || len(t.components) > 1) }, "The block server shares a task, so it must be trusted, and the store must be a directory.")
 	note(func(t *Task) bool { return t.has(block) && !t.canRestart }, "A block server that fails is not replaced, so the volume does not outlast an outage of its store.")
-	if !find(all, sealed).isMeasuring {
+	if p.IsMinimal {
+		p.Notes = append(p.Notes, "It reads, writes, maps and syncs the merkle files of a volume that exists, and does nothing else.")
+	} else if !find(all, sealed).isMeasuring {
 		p.Notes = append(p.Notes, "Sealed memory cannot tell who calls it, so it opens no volume that is sealed to a TPM, and keeps no app's secrets.")
 	}
 }

@@ -31,6 +31,7 @@ type System struct {
 	Volume     string `json:"volume"`
 	Command    int    `json:"command"` // its process id
 	Timers     int    `json:"timers"`  // the command's descriptor of the stage timers, or -1 for a guest
+	Events     int    `json:"events"`  // likewise of the log, or 0 from an earlier release
 	Supervisor int    `json:"supervisor"`
 	Tasks      []Task `json:"tasks"`
 	NoSandbox  bool   `json:"no_sandbox"`
@@ -78,6 +79,7 @@ type Mount struct {
 	Socket   string `json:"socket"`
 	Log      string `json:"log"`
 	LogStart int64  `json:"log_start"` // where this mount's lines begin
+	Events   int    `json:"events"`    // the descriptor of its gateway's log
 	// Hosts says that other commands can work through it.
 	Hosts bool `json:"hosts"`
 	// IsDetached says that it is unmounted, and waits for the store to take its last changes.

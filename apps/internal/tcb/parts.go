@@ -18,16 +18,19 @@ type Part struct {
 	Files          []string `json:"files"`
 }
 
+// optionalParts are those of the core that a minimal fs server lacks, by the first word of their files' names.
+var optionalParts = map[string]string{"versions": "fs-versions", "repair": "fs-repair", "scan": "fs-scan", "schemes": "fs-schemes"}
+
 // partOf names a file's part from its path alone, so that new code needs no entry anywhere.
 func partOf(name string) string {
 	steps, base := strings.Split(path.Dir(name), "/"), path.Base(name)
+	prefix, _, _ := strings.Cut(strings.TrimSuffix(base, ".go"), "_")
 	switch {
 	// jVPFS counts the records' cryptographic protection as journal, and so do we.
 	case within(name, "servers/fs/internal") && (strings.HasPrefix(base, "journal") || strings.HasPrefix(base, "replay") || base == "chain.go"):
 		return "journal"
-	// jVPFS has neither snapshots nor several machines.
-	case within(name, "servers/fs/internal") && strings.HasPrefix(base, "versions"):
-		return "fs-versions"
+	case within(name, "servers/fs/internal/core") && optionalParts[prefix] != "":
+		return optionalParts[prefix]
 	case within(name, "servers/fs/internal") && len(steps) > 3:
 		return "fs-" + steps[3]
 	case within(name, "servers/internal/front"), within(name, "servers/internal/volume"):

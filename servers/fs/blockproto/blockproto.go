@@ -12,8 +12,6 @@
 package blockproto
 
 import (
-	"time"
-
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
@@ -34,40 +32,12 @@ const (
 	OpAttach = 1 | ipc.NeedsRead
 	// OpKeys needs no lock on the store. Empty → Keys.
 	OpKeys = 2 | ipc.NeedsRead
-	// OpLoad locks and opens the store, and changes nothing. LoadRequest → Loaded.
-	OpLoad = 3 | ipc.NeedsRead
 	// OpTransaction puts a transaction in the window. Count, its index → Count, its length.
 	OpTransaction = 4 | ipc.NeedsRead
 	// OpRead fills the window, with zeros for what the store lacks. Extents → Empty.
 	OpRead = 5 | ipc.NeedsRead
 	// OpWrite discards, then writes. Batch → Empty.
 	OpWrite = 6 | ipc.NeedsWrite
-	// OpCommit is OpWrite, and then makes a transaction and all writes before it
-	// durable, atomically. If it fails, no later commit follows that transaction. Commit → Empty.
-	OpCommit = 7 | ipc.NeedsWrite
-	// OpCheckpoint is OpCommit for a checkpoint, which replaces all transactions. Checkpoint → Empty.
-	OpCheckpoint = 8 | ipc.NeedsWrite
-	// OpSetKeys replaces the key slots, atomically and durably. Record → Empty.
-	OpSetKeys = 9 | ipc.NeedsWrite
-	// OpStrangers lists what else lies in the store. Empty → Strangers.
-	OpStrangers = 10 | ipc.NeedsRead
-	// OpCounters tells what the block server has done so far. Empty → Counters.
-	OpCounters = 11 | ipc.NeedsRead
-	// OpSpace tells how large the store's disk is. Empty → Space.
-	OpSpace = 12 | ipc.NeedsRead
-	// OpFreeze comes right after a checkpoint, and keeps that readable while others follow. Empty → Empty.
-	OpFreeze = 13 | ipc.NeedsWrite
-	// OpReadFrozen is OpRead of that checkpoint. It is ESTALE if the block server has had to give that up.
-	OpReadFrozen = 14 | ipc.NeedsRead
-	// OpThaw gives it up. Empty → Empty.
-	OpThaw = 15 | ipc.NeedsWrite
-	// OpActivity tells a slow store from a silent one, while another call waits. Its answer
-	// changes whenever the storage has done something, and never waits for that. Empty → Count.
-	OpActivity = 16 | ipc.NeedsRead
-	// OpResume is OpLoad for a successor. It presents the store as of the last commit, with the session's provisional
-	// blocks before that. The caller sends all later writes again. It is [ipc.ErrFreshness] if another
-	// session has written since. LoadRequest → Loaded.
-	OpResume = 17 | ipc.NeedsRead
 )
 
 // A Container holds the blocks of one file, and has that file's number.
@@ -75,6 +45,9 @@ type Container uint64
 
 // NodeContainers is added to the number of a file that keeps its nodes in a second container.
 const NodeContainers Container = 1 << 32
+
+// LiveContainers is the first of the containers that are part of no snapshot.
+const LiveContainers = 2 * NodeContainers
 
 // A Position counts blocks from the start of a container.
 type Position uint64
@@ -229,43 +202,4 @@ type Checkpoint struct {
 func (k *Checkpoint) Wire(c *ipc.Codec) {
 	k.Record.Wire(c)
 	c.Bool(&k.Last)
-}
-
-// Strangers is the files in a store that are no part of the volume, as far as a message holds them.
-type Strangers struct {
-	Names []string
-	More  Count
-}
-
-// Wire implements [ipc.Message].
-func (s *Strangers) Wire(c *ipc.Codec) {
-	c.Strings(&s.Names)
-	s.More.Wire(c)
-}
-
-// Space is the size of a disk and what is free on it, in blocks.
-type Space struct{ Total, Free uint64 }
-
-// Wire implements [ipc.Message].
-func (s *Space) Wire(c *ipc.Codec) {
-	ipc.Number(c, &s.Total)
-	ipc.Number(c, &s.Free)
-}
-
-// Counters is for benchmarks.
-type Counters struct {
-	Syncs        uint64        // of files, directories or all
-	Bytes        uint64        // written
-	JournalBytes uint64        // of those, to the journal
-	Blocks       uint64        // that the fs server has read or written
-	ReadTime     time.Duration // spent on [OpRead]
-}
-
-// Wire implements [ipc.Message].
-func (n *Counters) Wire(c *ipc.Codec) {
-	ipc.Number(c, &n.Syncs)
-	ipc.Number(c, &n.Bytes)
-	ipc.Number(c, &n.JournalBytes)
-	ipc.Number(c, &n.Blocks)
-	ipc.Number(c, &n.ReadTime)
 }

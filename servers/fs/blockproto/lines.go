@@ -1,16 +1,12 @@
 package blockproto
 
 import (
-	"bytes"
-
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
 // The calls of a block server whose store has no head, and may hold several lines of commits. They take the place of
 // [OpLoad], [OpResume], [OpCommit] and [OpCheckpoint]. The block server proposes a state, and the fs server still judges it.
 const (
-	// OpHasLines succeeds if the block server has these calls. It does not look at the store. Empty → Empty.
-	OpHasLines = 18 | ipc.NeedsRead
 	// OpOpen locks and opens the store, and changes nothing. Opening → Opened.
 	OpOpen = 19 | ipc.NeedsRead
 	// OpCommitAs is [OpCommit] under a label. LabelledCommit → Advice.
@@ -30,11 +26,6 @@ type LayoutKey [32]byte
 type Label struct {
 	Writer   [16]byte
 	Sequence uint64
-}
-
-// Covers reports whether l is other, or a later label of the same writer.
-func (l Label) Covers(other Label) bool {
-	return l.Writer == other.Writer && l.Sequence >= other.Sequence
 }
 
 // Wire implements [ipc.Message].
@@ -80,24 +71,6 @@ func (o *Opening) Wire(c *ipc.Codec) {
 	c.Bool(&o.GivesUpOthers)
 	c.Bool(&o.AcceptsLoss)
 	c.Bool(&o.IsDraft)
-}
-
-const openingMagic = "tfs-opening\x00"
-
-// Offer puts o into the window before an [OpLoad], so that it gets past a task in between that knows only that call.
-func (o *Opening) Offer(window []byte) {
-	encoded := ipc.Marshal(o)
-	copy(window, append(append([]byte(openingMagic), byte(len(encoded))), encoded...))
-}
-
-// Offered returns what [Opening.Offer] has put into a window for this request, or else an opening with no key.
-func Offered(window []byte, request LoadRequest) Opening {
-	var offered Opening
-	rest, isOffered := bytes.CutPrefix(window, []byte(openingMagic))
-	if isOffered && ipc.Unmarshal(bytes.Clone(rest[1:][:rest[0]]), &offered) == nil && offered.LoadRequest == request {
-		return offered
-	}
-	return Opening{LoadRequest: request}
 }
 
 // MaxLines bounds the other lines that one reply names.
@@ -163,4 +136,45 @@ func (m *LabelledCheckpoint) Wire(c *ipc.Codec) {
 	c.Bool(&m.SetsSnapshots)
 	m.Snapshots.Wire(c)
 	m.Merge.Wire(c)
+}
+
+// A Merge is the part of a [LabelledCheckpoint] that takes in other lines.
+type Merge struct {
+	// Imports are snapshots of the line From, which become the highest of the checkpoint's. It is itself no snapshot then, and
+	// must follow another checkpoint with no change between. The number after them is used up too.
+	From    Label
+	Imports Snapshots
+	// Absorbs are lines whose files are not needed any more. With any, the checkpoint ends a draft.
+	Absorbs []Label
+}
+
+// Wire implements [ipc.Message].
+func (m *Merge) Wire(c *ipc.Codec) {
+	m.From.Wire(c)
+	m.Imports.Wire(c)
+	ipc.List(c, &m.Absorbs, (*Label).Wire)
+}
+
+// A Machine is the number by which a volume knows one.
+type Machine uint32
+
+// A Snapshot is the number of one. Numbers rise from 1, and none is used twice.
+type Snapshot uint32
+
+// Wire implements [ipc.Message].
+func (s *Snapshot) Wire(c *ipc.Codec) { ipc.Number(c, s) }
+
+// Snapshots is a list in rising order.
+type Snapshots []Snapshot
+
+// Wire implements [ipc.Message].
+func (l *Snapshots) Wire(c *ipc.Codec) {
+	var before Snapshot
+	ipc.List(c, l, func(s *Snapshot, c *ipc.Codec) {
+		step := *s - before
+		if step.Wire(c); *s != before+step { // encoding writes nothing
+			*s = before + step
+		}
+		before = *s
+	})
 }

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package blockproto
 
 import (
@@ -34,26 +36,6 @@ func (t *TransactionAt) Wire(c *ipc.Codec) {
 	t.Line.Wire(c)
 	t.Index.Wire(c)
 }
-
-// A Merge is the part of a [LabelledCheckpoint] that takes in other lines.
-type Merge struct {
-	// Imports are snapshots of the line From, which become the highest of the checkpoint's. It is itself no snapshot then, and
-	// must follow another checkpoint with no change between. The number after them is used up too.
-	From    Label
-	Imports Snapshots
-	// Absorbs are lines whose files are not needed any more. With any, the checkpoint ends a draft.
-	Absorbs []Label
-}
-
-// Wire implements [ipc.Message].
-func (m *Merge) Wire(c *ipc.Codec) {
-	m.From.Wire(c)
-	m.Imports.Wire(c)
-	ipc.List(c, &m.Absorbs, (*Label).Wire)
-}
-
-// A Machine is the number by which a volume knows one.
-type Machine uint32
 
 // Wire implements [ipc.Message].
 func (m *Machine) Wire(c *ipc.Codec) { ipc.Number(c, m) }
@@ -94,4 +76,9 @@ func (s *Survey) Wire(c *ipc.Codec) {
 		h.Machine.Wire(c)
 		ipc.Number(c, &h.At)
 	})
+}
+
+// Covers reports whether l is other, or a later label of the same writer.
+func (l Label) Covers(other Label) bool {
+	return l.Writer == other.Writer && l.Sequence >= other.Sequence
 }

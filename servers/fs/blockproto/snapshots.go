@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package blockproto
 
 import "github.com/trustedfs/trustedfs/ipc"
@@ -11,35 +13,12 @@ const (
 	OpHeld = 26 | ipc.NeedsRead
 )
 
-// A Snapshot is the number of one. Numbers rise from 1, and none is used twice.
-type Snapshot uint32
-
-// Wire implements [ipc.Message].
-func (s *Snapshot) Wire(c *ipc.Codec) { ipc.Number(c, s) }
-
 const (
 	// MaxSnapshots is how many a volume can have at a time.
 	MaxSnapshots = 10_000
 	// LastSnapshot is the highest number.
 	LastSnapshot Snapshot = 1<<23 - 2
-	// LiveContainers is the first of the containers that are part of no snapshot.
-	LiveContainers = 2 * NodeContainers
 )
-
-// Snapshots is a list in rising order.
-type Snapshots []Snapshot
-
-// Wire implements [ipc.Message].
-func (l *Snapshots) Wire(c *ipc.Codec) {
-	var before Snapshot
-	ipc.List(c, l, func(s *Snapshot, c *ipc.Codec) {
-		step := *s - before
-		if step.Wire(c); *s != before+step { // encoding writes nothing
-			*s = before + step
-		}
-		before = *s
-	})
-}
 
 // A Source is a state that can be read. The zero value is the present one.
 type Source struct {

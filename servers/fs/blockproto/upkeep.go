@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package blockproto
 
 import (
@@ -63,4 +65,43 @@ type Compaction struct {
 func (m *Compaction) Wire(c *ipc.Codec) {
 	c.Bool(&m.Begins)
 	ipc.Number(c, &m.Grace)
+}
+
+// Strangers is the files in a store that are no part of the volume, as far as a message holds them.
+type Strangers struct {
+	Names []string
+	More  Count
+}
+
+// Wire implements [ipc.Message].
+func (s *Strangers) Wire(c *ipc.Codec) {
+	c.Strings(&s.Names)
+	s.More.Wire(c)
+}
+
+// Space is the size of a disk and what is free on it, in blocks.
+type Space struct{ Total, Free uint64 }
+
+// Wire implements [ipc.Message].
+func (s *Space) Wire(c *ipc.Codec) {
+	ipc.Number(c, &s.Total)
+	ipc.Number(c, &s.Free)
+}
+
+// Counters is for benchmarks.
+type Counters struct {
+	Syncs        uint64        // of files, directories or all
+	Bytes        uint64        // written
+	JournalBytes uint64        // of those, to the journal
+	Blocks       uint64        // that the fs server has read or written
+	ReadTime     time.Duration // spent on [OpRead]
+}
+
+// Wire implements [ipc.Message].
+func (n *Counters) Wire(c *ipc.Codec) {
+	ipc.Number(c, &n.Syncs)
+	ipc.Number(c, &n.Bytes)
+	ipc.Number(c, &n.JournalBytes)
+	ipc.Number(c, &n.Blocks)
+	ipc.Number(c, &n.ReadTime)
 }

@@ -2,9 +2,11 @@ package client
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
+	"path"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -94,6 +96,31 @@ func (d *Dir) WriteFile(name string, data []byte, perm fs.FileMode) error {
 // other file. It gets the selected fields of attr, and its Scheme and Plaintext. This is
 // the fastest way to make a small file: data may have up to [fsproto.WindowSize] bytes.
 func (d *Dir) Store(name string, data []byte, fields fsproto.Fields, attr fsproto.Attr) error {
+	if err := d.storeAtOnce(name, data, fields, attr); !errors.Is(err, syscall.ENOSYS) {
+		return err
+	}
+	// A minimal fs server has only the steps.
+	directory, _ := path.Split(name)
+	request := fsproto.OpenRequest{
+		Place: d.place(directory+".", follow), Flags: fsproto.OpenUnnamed | fsproto.OpenWrite,
+		New: fsproto.NewFile{Mode: 0o644, Plaintext: attr.Plaintext, Scheme: attr.Scheme},
+	}
+	var opened fsproto.Opened
+	if err := d.call("store", name, fsproto.OpOpen, &request, &opened); err != nil {
+		return err
+	}
+	file := &File{connection: d.connection, parent: d, handle: opened.Handle, name: name, flag: os.O_WRONLY}
+	_, err := file.Write(data)
+	if err == nil {
+		err = file.SetAttr(fields, attr)
+	}
+	if err == nil {
+		err = file.Publish(d, name)
+	}
+	return cmp.Or(err, file.Close())
+}
+
+func (d *Dir) storeAtOnce(name string, data []byte, fields fsproto.Fields, attr fsproto.Attr) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if err := d.openWindow(); err != nil {

@@ -22,13 +22,10 @@ const (
 	KindSocket      Mode = 0o140000
 )
 
-var (
-	kinds = map[Mode]fs.FileMode{
-		KindFIFO: fs.ModeNamedPipe, KindCharDevice: fs.ModeDevice | fs.ModeCharDevice, KindDirectory: fs.ModeDir,
-		KindBlockDevice: fs.ModeDevice, KindRegular: 0, KindSymlink: fs.ModeSymlink, KindSocket: fs.ModeSocket,
-	}
-	specialBits = [...]fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} // from 0o1000 up
-)
+var kinds = map[Mode]fs.FileMode{
+	KindFIFO: fs.ModeNamedPipe, KindCharDevice: fs.ModeDevice | fs.ModeCharDevice, KindDirectory: fs.ModeDir,
+	KindBlockDevice: fs.ModeDevice, KindRegular: 0, KindSymlink: fs.ModeSymlink, KindSocket: fs.ModeSocket,
+}
 
 // Kind returns m without its permissions.
 func (m Mode) Kind() Mode { return m & KindMask }
@@ -37,33 +34,6 @@ func (m Mode) Kind() Mode { return m & KindMask }
 func (m Mode) Valid() bool {
 	_, known := kinds[m&^PermissionMask]
 	return known
-}
-
-// FileMode converts m to Go's form.
-func (m Mode) FileMode() fs.FileMode {
-	converted := kinds[m.Kind()] | fs.FileMode(m).Perm()
-	for i, bit := range specialBits {
-		if m&(0o1000<<i) != 0 {
-			converted |= bit
-		}
-	}
-	return converted
-}
-
-// ModeOf converts from Go's form.
-func ModeOf(mode fs.FileMode) Mode {
-	converted := Mode(mode.Perm())
-	for i, bit := range specialBits {
-		if mode&bit != 0 {
-			converted |= 0o1000 << i
-		}
-	}
-	for kind, bits := range kinds {
-		if mode.Type() == bits {
-			converted |= kind
-		}
-	}
-	return converted
 }
 
 // A Time counts from 1970 in UTC.

@@ -53,19 +53,7 @@ const (
 	OpSync     = 19 | ipc.NeedsWrite // Empty → Empty: all changes become durable
 	OpAnchor   = 20 | ipc.NeedsWrite // Empty → Empty: OpSync, and then the anchor moves
 
-	OpPunch = 25 | ipc.NeedsWrite // Range of whole blocks → Progress: makes a hole of it, or of its start
-	OpStore = 32 | ipc.NeedsWrite // StoreRequest → Empty
-	OpGrow  = 31 | ipc.NeedsWrite // Range → Empty: the size becomes Offset, unless it is larger already
-
-	// OpStoreMany stops short of a file that fails, unless that is the first. StoreRequests → Progress, whose Offset counts files.
-	OpStoreMany = 40 | ipc.NeedsWrite
-
-	OpVolume       = 21 | ipc.NeedsManage // Empty → VolumeInfo
-	OpVerifyTables = 22 | ipc.NeedsManage // Empty → Empty: reads what no path leads to
-
-	// These need a volume that was opened for repair, and no other call under way.
-	OpExcise      = 23 | ipc.NeedsManage | ipc.NeedsWrite // Range → Range: the damaged blocks at Offset, now a hole
-	OpRepairNames = 24 | ipc.NeedsManage | ipc.NeedsWrite // Empty → Repairs
+	OpVolume = 21 | ipc.NeedsManage // Empty → VolumeInfo
 )
 
 // A FileNumber names a file within its volume, until the file is gone.
@@ -211,30 +199,10 @@ type SetAttrRequest struct {
 	Attr   Attr
 }
 
-// StoreRequest puts a regular file at Place, whole or not at all, in place of any other file.
-// Its content is the start of the window.
-type StoreRequest struct {
-	SetAttrRequest // Attr also says which scheme it has, and whether it is plaintext
-	Length         uint64
-}
-
-// StoreRequests have their contents in the window, one after the other.
-type StoreRequests []StoreRequest
-
 // An Xattr is an extended attribute.
 type Xattr struct {
 	Name  string
 	Value []byte
-}
-
-// Xattrs is a file's extended attributes, sorted by name.
-type Xattrs []Xattr
-
-// SetXattrRequest sets or removes an extended attribute.
-type SetXattrRequest struct {
-	Place  Place
-	Xattr  Xattr
-	Remove bool
 }
 
 // MapRequest asks for a dataspace of an open file.
@@ -245,14 +213,6 @@ type MapRequest struct {
 
 // Text is a message that is one string.
 type Text string
-
-// Repairs says what rebuilding the directories found.
-type Repairs struct {
-	LostNames    uint64 // in damaged blocks, or of files whose inodes were lost
-	LostXattrs   uint64 // files that lost theirs
-	Rescued      uint64 // files that had no name left
-	LostAndFound string // the directory at the top that now holds them, as #NUMBER
-}
 
 // VolumeInfo describes an open volume.
 type VolumeInfo struct {

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package fsproto
 
 import (
@@ -100,4 +102,20 @@ func (m *Inodes) Wire(c *ipc.Codec) {
 	ipc.Number(c, &m.FreeLists[0])
 	ipc.Number(c, &m.FreeLists[1])
 	ipc.List(c, &m.List, (*Inode).Wire)
+}
+
+// Repairs says what rebuilding the directories found.
+type Repairs struct {
+	LostNames    uint64 // in damaged blocks, or of files whose inodes were lost
+	LostXattrs   uint64 // files that lost theirs
+	Rescued      uint64 // files that had no name left
+	LostAndFound string // the directory at the top that now holds them, as #NUMBER
+}
+
+// Wire implements [ipc.Message].
+func (r *Repairs) Wire(c *ipc.Codec) {
+	ipc.Number(c, &r.LostNames)
+	ipc.Number(c, &r.LostXattrs)
+	ipc.Number(c, &r.Rescued)
+	c.String(&r.LostAndFound)
 }

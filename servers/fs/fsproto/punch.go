@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package fsproto
 
 // Punch makes any range of a file of the given size read as zeros: its whole

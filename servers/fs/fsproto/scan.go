@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package fsproto
 
 import (
@@ -22,12 +24,6 @@ const (
 	MaxMarks   = 2 << 10
 	ScanWindow = blockproto.BatchBlocks * BlockSize
 )
-
-// Marks are bytes that every checkpoint carries on. A state that has a scan's descends from the one that was scanned.
-type Marks []byte
-
-// Wire implements [ipc.Message].
-func (m *Marks) Wire(c *ipc.Codec) { c.Bytes((*[]byte)(m)) }
 
 // A ScanRequest names the generation of an earlier scan, or 0 for all blocks.
 type ScanRequest struct {

@@ -2,7 +2,6 @@ package fsproto
 
 import (
 	"fmt"
-	"slices"
 )
 
 // A Scheme is a way to authenticate the content of a regular file. All catch the
@@ -23,9 +22,6 @@ const (
 
 var schemeNames = []string{Inherit: "", Merkle: "merkle", Rand: "rand", Comp: "comp"}
 
-// Schemes returns them all.
-func Schemes() []Scheme { return []Scheme{Merkle, Rand, Comp} }
-
 // Valid reports whether this release knows s.
 func (s Scheme) Valid() bool { return int(s) < len(schemeNames) }
 
@@ -34,17 +30,4 @@ func (s Scheme) String() string {
 		return fmt.Sprint("number ", uint8(s))
 	}
 	return schemeNames[s]
-}
-
-// MarshalText implements [encoding.TextMarshaler].
-func (s Scheme) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
-
-// UnmarshalText implements [encoding.TextUnmarshaler].
-func (s *Scheme) UnmarshalText(name []byte) error {
-	i := slices.Index(schemeNames, string(name))
-	if i < 0 {
-		return fmt.Errorf("%q is no integrity scheme; they are merkle, rand and comp", name)
-	}
-	*s = Scheme(i)
-	return nil
 }

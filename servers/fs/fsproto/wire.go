@@ -103,28 +103,9 @@ func (r *SetAttrRequest) Wire(c *ipc.Codec) {
 }
 
 // Wire implements [ipc.Message].
-func (r *StoreRequest) Wire(c *ipc.Codec) {
-	r.SetAttrRequest.Wire(c)
-	ipc.Number(c, &r.Length)
-}
-
-// Wire implements [ipc.Message].
-func (r *StoreRequests) Wire(c *ipc.Codec) { ipc.List(c, r, (*StoreRequest).Wire) }
-
-// Wire implements [ipc.Message].
 func (x *Xattr) Wire(c *ipc.Codec) {
 	c.String(&x.Name)
 	c.Bytes(&x.Value)
-}
-
-// Wire implements [ipc.Message].
-func (x *Xattrs) Wire(c *ipc.Codec) { ipc.List(c, x, (*Xattr).Wire) }
-
-// Wire implements [ipc.Message].
-func (r *SetXattrRequest) Wire(c *ipc.Codec) {
-	r.Place.Wire(c)
-	r.Xattr.Wire(c)
-	c.Bool(&r.Remove)
 }
 
 // Wire implements [ipc.Message].
@@ -143,14 +124,6 @@ func (v *VolumeInfo) Wire(c *ipc.Codec) {
 	ipc.Number(c, &v.ReplayedBytes)
 	ipc.Number(c, &v.ReplayTime)
 	c.Bool(&v.KeysDamaged)
-}
-
-// Wire implements [ipc.Message].
-func (r *Repairs) Wire(c *ipc.Codec) {
-	ipc.Number(c, &r.LostNames)
-	ipc.Number(c, &r.LostXattrs)
-	ipc.Number(c, &r.Rescued)
-	c.String(&r.LostAndFound)
 }
 
 // Wire implements [ipc.Message].

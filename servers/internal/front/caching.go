@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package front
 
 import (
@@ -240,4 +242,23 @@ func (s *session) unpin(unpins *fsproto.Unpins) (ipc.Message, error) {
 		s.cache.lower(unpin.File, unpin.Count, 0)
 	}
 	return nil, nil
+}
+
+// statForCache spares a client that caches the call that it would make next.
+func (s *session) statForCache(place volume.Place) (attr fsproto.Attr) {
+	if s.cache != nil {
+		attr, _ = s.volume().Stat(place) // without it, the client asks
+	}
+	return attr
+}
+
+func (s *session) createPinned(place volume.Place, spec fsproto.NewFile) (ipc.Message, error) {
+	if err := s.cache.checkRoom(1); err != nil {
+		return nil, err
+	}
+	attr, err := s.volume().Create(place, spec)
+	if err == nil {
+		s.cache.add(s.adopt(attr.File))
+	}
+	return &fsproto.Affected{File: attr, Directory: s.statForCache(volume.Place{Scope: place.Scope, Base: place.Base})}, err
 }

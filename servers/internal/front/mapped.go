@@ -186,10 +186,10 @@ func (b *backing) move(op ipc.Op, r *fsproto.Range) (ipc.Message, error) {
 		return nil, err
 	}
 	var progress fsproto.Progress
-	if op == fsproto.OpRead {
-		progress, err = b.server.volume().ReadPassing(b.number(), r.Offset, data)
+	if paged := recorded(b.server.Volume(), true); op == fsproto.OpRead {
+		progress, err = paged.ReadPassing(b.number(), r.Offset, data)
 	} else {
-		progress.Offset, err = b.server.volume().Write(volume.Place{Base: b.number()}, r.Offset, data)
+		progress.Offset, err = paged.Write(volume.Place{Base: b.number()}, r.Offset, data)
 	}
 	return &progress, err
 }

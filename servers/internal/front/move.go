@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package front
 
 import (
@@ -36,7 +38,7 @@ type moving struct {
 }
 
 func (s *session) invokeMove(call *ipc.Call) (ipc.Message, error) {
-	if _, isMovable := s.volume().(volume.Movable); !isMovable {
+	if _, isMovable := s.Volume().(volume.Movable); !isMovable {
 		return nil, ipc.ErrUnknownOp
 	}
 	if len(s.enclosing) > 0 {
@@ -47,7 +49,7 @@ func (s *session) invokeMove(call *ipc.Call) (ipc.Message, error) {
 		if err != nil {
 			return nil, err
 		}
-		movable := s.volume().(volume.Movable)
+		movable := s.Volume().(volume.Movable)
 		if call.Op == fsproto.OpFollow {
 			move, err := movable.Follow(*state)
 			resume(move)

@@ -35,42 +35,19 @@ func (s *session) readLink(r *fsproto.Place) (ipc.Message, error) {
 	return new(fsproto.Text(target)), err
 }
 
-func (s *session) xattrs(r *fsproto.Place) (ipc.Message, error) {
-	place, err := s.place(*r, toRead)
-	if err != nil {
-		return nil, err
-	}
-	xattrs, err := s.volume().Xattrs(place)
-	return &xattrs, err
-}
-
 func (s *session) create(r *fsproto.CreateRequest) (ipc.Message, error) {
 	place, err := s.place(r.Place, toChange)
 	if err != nil {
 		return nil, err
 	}
 	if r.Pin {
-		if err := s.cache.checkRoom(1); err != nil {
-			return nil, err
-		}
+		return s.createPinned(place, r.New)
 	}
 	attr, err := s.volume().Create(place, r.New)
-	switch {
-	case err != nil:
-	case r.Pin:
-		s.cache.add(s.adopt(attr.File))
-	default:
+	if err == nil {
 		s.volume().Release(attr.File)
 	}
 	return &fsproto.Affected{File: attr, Directory: s.statForCache(volume.Place{Scope: place.Scope, Base: place.Base})}, err
-}
-
-// statForCache spares a client that caches the call that it would make next.
-func (s *session) statForCache(place volume.Place) (attr fsproto.Attr) {
-	if s.cache != nil {
-		attr, _ = s.volume().Stat(place) // without it, the client asks
-	}
-	return attr
 }
 
 func (s *session) move(r *fsproto.MoveRequest, do func(from, to volume.Place, onConflict fsproto.OnConflict) error) error {
@@ -103,12 +80,4 @@ func (s *session) setAttr(r *fsproto.SetAttrRequest) (ipc.Message, error) {
 	}
 	attr, err := s.volume().SetAttr(place, r.Fields, r.Attr)
 	return &attr, err
-}
-
-func (s *session) setXattr(r *fsproto.SetXattrRequest) (ipc.Message, error) {
-	place, err := s.place(r.Place, toChange)
-	if err != nil {
-		return nil, err
-	}
-	return nil, s.volume().SetXattr(place, r.Xattr, r.Remove)
 }

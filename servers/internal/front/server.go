@@ -10,7 +10,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
@@ -26,45 +25,34 @@ type Identity struct {
 
 // A Server is what all capabilities of one volume share.
 type Server struct {
-	served atomic.Pointer[volume.Volume]
-	moving
+	served   atomic.Pointer[volume.Volume]
 	identity Identity
-	provider *ipc.Cap     // nil if files cannot be mapped
-	backlogs atomic.Int32 // of clients that cache
-	// backlogSeen is when one of those clients last wrote, or could not have.
-	backlogSeen atomic.Pointer[time.Time]
+	provider *ipc.Cap // nil if files cannot be mapped
 
-	mu      sync.Mutex
-	files   map[fsproto.FileNumber]*file
-	mapped  map[*file]struct{}
-	caches  map[volume.Origin]*clientCache
-	origins volume.Origin
-	losses  uint64 // how often changes to a mapped file were dropped
-	lost    error  // the last of them
+	mu     sync.Mutex
+	files  map[fsproto.FileNumber]*file
+	mapped map[*file]struct{}
+	losses uint64 // how often changes to a mapped file were dropped
+	lost   error  // the last of them
 
-	watching sync.Mutex // the volume takes it under its own locks
-	watchers map[*session]ipc.FD
+	serverParts
 }
 
 // NewServer returns a server for a volume. The dataspace provider may be nil.
 func NewServer(served volume.Volume, identity Identity, provider *ipc.Cap) *Server {
 	s := &Server{
 		identity: identity, provider: provider,
-		files: map[fsproto.FileNumber]*file{}, mapped: map[*file]struct{}{}, caches: map[volume.Origin]*clientCache{},
-		watchers: map[*session]ipc.FD{},
+		files: map[fsproto.FileNumber]*file{}, mapped: map[*file]struct{}{},
 	}
 	s.served.Store(&served)
-	served.ObserveHealth(s.tellWatchers)
+	s.beginParts()
 	return s
 }
 
-func (s *Server) volume() volume.Volume { return *s.served.Load() }
+func (s *Server) volume() volume.Volume { return recorded(s.Volume(), false) }
 
 // Volume returns the one that is served now, which is another once it has moved to another line.
-func (s *Server) Volume() volume.Volume { return s.volume() }
-
-// Root returns the object that stands for the whole volume.
-func (s *Server) Root() ipc.Object { return root{s.newSession(nil)} }
+func (s *Server) Volume() volume.Volume { return *s.served.Load() }
 
 // Sync makes all changes durable, those in mapped pages included.
 func (s *Server) Sync() error {
@@ -95,7 +83,7 @@ func (s *session) sync() error {
 	err := s.Sync()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.losses > s.earlierLosses && s.cache == nil {
+	if s.losses > s.earlierLosses && !s.isCaching() {
 		return cmp.Or(err, s.lost)
 	}
 	return err
@@ -130,8 +118,7 @@ func (s *Server) retain(number fsproto.FileNumber) *file {
 
 func (f *file) release() {
 	s := f.server
-	s.numbers.RLock()
-	defer s.numbers.RUnlock()
+	defer s.holdNumbers()()
 	s.mu.Lock()
 	if f.users--; f.users == 0 {
 		delete(s.files, f.number())

@@ -17,11 +17,9 @@ type session struct {
 	transfer
 	scope     volume.Scope
 	enclosing []*file // the directories of the scope
-	seenMoves int
 	handles   map[fsproto.Handle]handle
 	next      fsproto.Handle
-	borrowed  []fsproto.FileNumber
-	cache     *clientCache // nil unless the client caches
+	sessionParts
 
 	earlierLosses uint64 // the server's, when the capability was made
 }
@@ -43,43 +41,7 @@ func (s *Server) newSession(scope volume.Scope) *session {
 	top := handle{file: s.retain(scope.Top()), flags: fsproto.OpenWrite}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return &session{Server: s, scope: scope, enclosing: enclosing, seenMoves: s.moves, handles: map[fsproto.Handle]handle{fsproto.Top: top}, earlierLosses: s.losses}
-}
-
-// enter keeps the volume from moving to another line until the caller has left.
-func (s *session) enter() (leave func()) {
-	if s.calls.RLock(); s.seenMoves != s.moves {
-		s.scope, s.seenMoves = nil, s.moves
-		for _, f := range s.enclosing {
-			s.scope = append(s.scope, f.number())
-		}
-	}
-	return s.calls.RUnlock
-}
-
-func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
-	switch call.Op {
-	case fsproto.OpHealth:
-		return new(s.volume().Health()), nil
-	case fsproto.OpDeclareBacklog:
-		return ipc.Handle(call, s.declareBacklog)
-	case fsproto.OpFollow, fsproto.OpBeginMerge:
-		return s.invokeMove(call)
-	case fsproto.OpScan, fsproto.OpPauseWriters:
-		s.longCalls.RLock()
-		defer s.longCalls.RUnlock()
-	case fsproto.OpWrite, fsproto.OpTruncate, fsproto.OpPunch:
-		if err := s.awaitBacklogs(); err != nil {
-			return nil, err
-		}
-	}
-	defer s.enter()()
-	defer s.returnBorrowed()
-	reply, err := s.invoke(call)
-	if s.cache != nil && err == nil {
-		s.cache.show(reply)
-	}
-	return reply, err
+	return &session{Server: s, scope: scope, enclosing: enclosing, sessionParts: s.newSessionParts(), handles: map[fsproto.Handle]handle{fsproto.Top: top}, earlierLosses: s.losses}
 }
 
 func (s *session) invoke(call *ipc.Call) (ipc.Message, error) {
@@ -100,20 +62,12 @@ func (s *session) invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, s.read)
 	case fsproto.OpExtent:
 		return ipc.Handle(call, s.extent)
-	case fsproto.OpXattrs:
-		return ipc.Handle(call, s.xattrs)
 	case fsproto.OpMap:
 		return ipc.Handle(call, func(r *fsproto.MapRequest) (ipc.Message, error) { return s.newDataspace(r, call) })
 	case fsproto.OpWrite:
 		return ipc.Handle(call, s.write)
-	case fsproto.OpStore:
-		return ipc.Handle(call, func(r *fsproto.StoreRequest) (ipc.Message, error) { return nil, s.store(r, 0) })
-	case fsproto.OpStoreMany:
-		return ipc.Handle(call, s.storeMany)
 	case fsproto.OpTruncate:
 		return ipc.Handle(call, s.truncate)
-	case fsproto.OpGrow:
-		return ipc.Handle(call, s.grow)
 	case fsproto.OpCreate:
 		return ipc.Handle(call, s.create)
 	case fsproto.OpLink:
@@ -124,48 +78,26 @@ func (s *session) invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, s.remove)
 	case fsproto.OpSetAttr:
 		return ipc.Handle(call, s.setAttr)
-	case fsproto.OpSetXattr:
-		return ipc.Handle(call, s.setXattr)
 	case fsproto.OpSync:
 		return nil, s.sync()
 	case fsproto.OpAnchor:
 		return nil, cmp.Or(s.sync(), s.volume().Anchor())
-	case fsproto.OpWatchHealth:
-		return s.watchHealth()
-	case fsproto.OpAdmit:
-		return nil, s.volume().Admit()
-	case fsproto.OpPunch:
-		return ipc.Handle(call, s.punch)
-	case fsproto.OpBeginCaching:
-		return s.beginCaching()
-	case fsproto.OpPin:
-		return ipc.Handle(call, s.pin)
-	case fsproto.OpUnpin:
-		return ipc.Handle(call, s.unpin)
-	case fsproto.OpChanges:
-		return s.changes()
-	case fsproto.OpSpace:
-		space, err := s.volume().Space()
-		return &space, err
 	case fsproto.OpVolume:
 		info, err := s.volume().Info()
 		info.ID, info.KeysDamaged = s.identity.ID, s.identity.KeysDamaged
 		return &info, err
 	}
-	if maintained, ok := s.volume().(volume.Maintained); ok {
-		return maintenance{s, maintained}.invoke(call)
-	}
-	return nil, ipc.ErrUnknownOp
+	return s.invokePart(call)
 }
 
 func (s *session) Narrow(path string) (ipc.Object, error) {
 	defer s.enter()()
-	if s.scope.Top() >= firstGone {
-		return nil, errGone
+	if err := checkPresent(s.scope.Top()); err != nil {
+		return nil, err
 	}
 	if path == "" {
 		derived := s.newSession(s.scope)
-		derived.join(s.cache)
+		derived.joinCacheOf(s)
 		return derived, nil
 	}
 	place := volume.Place{Scope: s.scope, Base: s.scope.Top(), Path: path, Follow: true}
@@ -183,8 +115,7 @@ func (s *session) Narrow(path string) (ipc.Object, error) {
 func (s *session) Close() {
 	defer s.enter()()
 	s.window.Close()
-	s.leaveCache()
-	s.stopWatching()
+	s.leaveParts()
 	for _, h := range s.handles {
 		h.release()
 	}
@@ -201,20 +132,11 @@ const (
 )
 
 func (s *session) handle(number fsproto.Handle, purpose intent) (handle, error) {
-	h, open := s.handles[number]
-	if s.cache != nil {
-		if !open {
-			h, open = s.borrow(number)
-		}
-		h.origin = s.cache.origin
-	}
+	h, open := s.find(number)
 	if !open || purpose == toChange && h.flags&fsproto.OpenWrite == 0 {
 		return handle{}, syscall.EBADF
 	}
-	if h.number() >= firstGone {
-		return handle{}, errGone
-	}
-	return h, nil
+	return h, checkPresent(h.number())
 }
 
 func (s *session) place(place fsproto.Place, purpose intent) (volume.Place, error) {

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package front
 
 import (
@@ -17,12 +19,12 @@ type root struct{ *session }
 
 func (r root) Narrow(selector string) (ipc.Object, error) {
 	rest, isPast := strings.CutPrefix(selector, fsproto.SnapshotMark)
-	if _, hasPast := r.volume().(volume.Maintained); !isPast || !hasPast {
+	if _, hasPast := r.Volume().(volume.Maintained); !isPast || !hasPast {
 		return r.session.Narrow(selector)
 	}
 	defer r.enter()()
 	name, path, _ := strings.Cut(rest, "\x00")
-	view, err := r.volume().(volume.Maintained).OpenSnapshot(name)
+	view, err := r.Volume().(volume.Maintained).OpenSnapshot(name)
 	if err != nil {
 		return nil, err
 	}

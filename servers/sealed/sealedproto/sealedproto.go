@@ -16,16 +16,10 @@ const (
 	OpUnseal = 1 | ipc.NeedsRead | ipc.NeedsWrite
 	// OpAdvance anchors a state that is already durable. State → Empty.
 	OpAdvance = 2 | ipc.NeedsRead | ipc.NeedsWrite
-	// OpRecoveryKey shows the recovery key of a volume that was just created. Empty → RecoveryKey.
-	OpRecoveryKey = 3 | ipc.NeedsManage | ipc.NeedsWrite
-	// OpVerify succeeds if a credential would open the volume that is unsealed. Credential → Empty.
-	OpVerify = 4 | ipc.NeedsManage | ipc.NeedsWrite
 	// OpLock proves the credential and locks an existing volume, ahead of [OpUnseal]. The caller then
 	// reads the key slots again, since another command may have changed them until now. If it fails, [OpUnseal]
 	// fails alike. UnsealRequest → Empty.
 	OpLock = 50 | ipc.NeedsRead | ipc.NeedsWrite
-	// OpReread returns the anchored state, which another reader may have moved. The caller anchors only what descends from that. Empty → State.
-	OpReread = 51 | ipc.NeedsRead | ipc.NeedsWrite
 )
 
 // A Mode says what a volume is opened for.
@@ -78,16 +72,6 @@ func (s *State) Wire(c *ipc.Codec) {
 	ipc.Number(c, &s.Sequence)
 }
 
-func (s *State) String() string { return fmt.Sprintf("%x:%d", s.Writer, s.Sequence) }
-
-// Set undoes String, for package flag.
-func (s *State) Set(written string) error {
-	var writer []byte
-	_, err := fmt.Sscanf(written, "%x:%d", &writer, &s.Sequence)
-	copy(s.Writer[:], writer)
-	return err
-}
-
 // UnsealRequest carries what the store holds.
 type UnsealRequest struct {
 	Mode          Mode
@@ -119,15 +103,6 @@ func (u *Unsealed) Wire(c *ipc.Codec) {
 	u.Anchor.Wire(c)
 	c.Bytes(&u.NewKeys)
 	c.Bool(&u.KeysDamaged)
-}
-
-// A RecoveryKey is the master secret, written for people.
-type RecoveryKey string
-
-// Wire implements [ipc.Message].
-func (k *RecoveryKey) Wire(c *ipc.Codec) {
-	c.String((*string)(k))
-	c.Secret(nil)
 }
 
 // A Credential is what the user proves. Sealed memory reads it, marshalled, from

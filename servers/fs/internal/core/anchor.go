@@ -77,10 +77,3 @@ func (a *anchor) stop() {
 	defer a.mu.Unlock()
 	a.stopped = true
 }
-
-// begin takes a state that is anchored, or that a draft starts from.
-func (a *anchor) begin(state sealedproto.State, isDraft bool) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.durable, a.anchored, a.lags, a.stopped = state, state, false, isDraft
-}

@@ -4,10 +4,9 @@ import (
 	"fmt"
 	"syscall"
 
-	"github.com/trustedfs/trustedfs/servers/internal/volume"
-
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
 
 // Stat describes a file.
@@ -57,22 +56,6 @@ func (t *tx) xattrsFile(in *inode) (*inode, error) {
 	return holder, err
 }
 
-func (t *tx) xattrs(in *inode) (xattrs fsproto.Xattrs, err error) {
-	if in.xattrs == 0 {
-		return nil, nil
-	}
-	holder, err := t.xattrsFile(in)
-	if err != nil {
-		return nil, err
-	}
-	encoded, err := t.content(holder)
-	if err != nil {
-		return nil, err
-	}
-	err = ipc.Unmarshal(encoded, &xattrs)
-	return xattrs, err
-}
-
 func (t *tx) dropXattrs(in *inode) error {
 	if in.xattrs == 0 {
 		return nil
@@ -84,41 +67,4 @@ func (t *tx) dropXattrs(in *inode) error {
 	t.change(in)
 	in.xattrs = 0
 	return t.free(holder)
-}
-
-func (t *tx) storeXattrs(in *inode, xattrs fsproto.Xattrs) error {
-	t.touch(in)
-	if err := t.dropXattrs(in); err != nil || len(xattrs) == 0 {
-		return err
-	}
-	holder, err := t.allocate(kindXattrs)
-	if err != nil {
-		return err
-	}
-	holder.Links, in.xattrs = 1, holder.File
-	return t.write(holder, 0, ipc.Marshal(&xattrs))
-}
-
-// Xattrs returns a file's extended attributes.
-func (v *Volume) Xattrs(place Place) (xattrs fsproto.Xattrs, err error) {
-	err = v.viewFile(place, func(t *tx, in *inode) (err error) {
-		xattrs, err = t.xattrs(in)
-		return err
-	})
-	return xattrs, err
-}
-
-func (t *tx) setXattr(op *operation) error {
-	in, err := t.existing(&op.at)
-	if err != nil {
-		return err
-	}
-	xattrs, err := t.xattrs(in)
-	if err != nil {
-		return err
-	}
-	if xattrs, err = volume.EditXattrs(xattrs, op.xattr, op.kind == opRemoveXattr); err != nil {
-		return err
-	}
-	return t.storeXattrs(in, xattrs)
 }

@@ -2,8 +2,6 @@ package core
 
 import (
 	"time"
-
-	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
 // tick is the longest that a change waits for its commit to begin.
@@ -57,7 +55,7 @@ func (v *Volume) work() {
 	for seen := uint64(0); ; {
 		select {
 		case <-v.wake:
-			_ = v.proveStore(false)
+			_ = v.proveStore(freeing, 0)
 			_ = v.flushWhile(v.needsWork)
 		case <-v.timer.C:
 			before := seen
@@ -84,7 +82,7 @@ func (v *Volume) onTick(seen uint64) (changed uint64) {
 	if changed == seen {
 		wanted = checkpointIfPossible
 	}
-	if v.save(wanted) != nil || v.journalBytes > 0 || v.store.Health().State == fsproto.Waiting {
+	if v.save(wanted) != nil || v.journalBytes > 0 || v.store.IsWaiting() {
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		v.keepTicking()

@@ -5,7 +5,6 @@ import (
 	"sync"
 
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
-	"github.com/trustedfs/trustedfs/servers/fs/internal/intervals"
 )
 
 // A block is a node or a leaf in the cache. Its parent is in the cache too.
@@ -20,7 +19,7 @@ type block struct {
 	home           slot
 	children       []*block // nil unless one is cached
 	cachedChildren int
-	folds          intervals.Folds
+	folds          folds
 
 	newer, older *block // the eviction queue
 	pins         int32
@@ -80,14 +79,6 @@ func (s slot) hold(child *block) {
 	if parent.cachedChildren == 0 { // a cache full of nodes would otherwise outgrow its size by a quarter
 		parent.children = nil
 	}
-}
-
-// weight is what b counts for in the cache. Folds can take nearly another page.
-func (b *block) weight() int {
-	if b.HasScheme() && b.Level > 1 {
-		return 2
-	}
-	return 1
 }
 
 func (b *block) hasDirtyChild() bool {

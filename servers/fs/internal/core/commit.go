@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
-
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -35,22 +34,12 @@ func (v *Volume) beginWriting(anchor, expected sealedproto.State) error {
 	if v.beginWriter(anchor); v.mode == sealedproto.ModeWrite {
 		return nil
 	}
-	if v.noteChange(); v.mode == sealedproto.ModeAdopt {
-		if err := v.noteAdoption(anchor, expected); err != nil {
-			return err
-		}
-	}
-	if v.mode != sealedproto.ModeCreate && v.recovery.Skipped == 0 && !v.history[len(v.history)-1].GivesUpOthers {
-		v.idleChanges = v.changed
-	}
-	return v.saveAlone(checkpointIfPossible) // the store will discard what skipped records removed; a check must not come first
+	return v.commitOpening(anchor, expected)
 }
 
 func (v *Volume) beginWriter(anchor sealedproto.State) {
 	v.history.extend(sealedproto.State{Writer: v.store.Session(), Sequence: max(v.recovery.Version, anchor.Sequence)})
-	if !v.store.KeepsSnapshots() {
-		v.trimHistory(anchor)
-	}
+	v.trimHistory(anchor)
 	v.generation, v.sealed = v.generation+1, 0 // nobody knows how many blocks the last writer sealed after its last commit
 }
 
@@ -109,7 +98,7 @@ func (v *Volume) save(wanted wish) error {
 	unsaved := v.changed > v.committed || wanted == evenIfUnchanged
 	v.mu.Unlock()
 	needed := v.needsCheckpoint()
-	if (needed || wanted == checkpointIfPossible || v.noJournal || v.store.WantsCheckpoint()) && (unsaved || v.journalBytes > 0 || v.store.Health().Cause != nil) {
+	if (needed || wanted == checkpointIfPossible || v.noJournal || v.store.WantsCheckpoint()) && (unsaved || v.journalBytes > 0 || v.store.HasTrouble()) {
 		// If it fails, a full store may still have room for a transaction.
 		if err := v.commitCheckpoint(); err == nil || needed && unsaved {
 			return err

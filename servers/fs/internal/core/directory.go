@@ -33,13 +33,6 @@ func bucketIndex(hash uint64, depth int) uint64 {
 	return 1<<depth - 1 + hash>>(crypt.NameHashBits-depth)
 }
 
-// bucketRange returns the first hash of a leaf's bucket, and that of the next.
-func bucketRange(index uint64) [2]uint64 {
-	depth := bits.Len64(index+1) - 1
-	start := (index + 1 - 1<<depth) << (crypt.NameHashBits - depth)
-	return [2]uint64{start, start + 1<<(crypt.NameHashBits-depth)}
-}
-
 // A rawEntry is an entry as stored.
 type rawEntry []byte
 

@@ -5,7 +5,6 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
-	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
@@ -87,24 +86,15 @@ func (v *Volume) open(b *block, stored []byte, link crypt.Link) error {
 	if v.keys.Open(b.data, stored, b.Address, link) {
 		return b.expand()
 	}
-	if err := v.keys.Require(b.Scheme); err != nil && !link.HasTag() {
+	if err := v.requireScheme(b, link); err != nil {
 		return err
 	}
 	return fmt.Errorf("%w: block %d of container %x was altered or is missing", ipc.ErrIntegrity, position(b.Address), container(b.Address))
 }
 
-// isCurrent reports whether f's slot still leads to it. The same counter can come to
-// stand for a root of another level, as a file grows or shrinks.
+// isCurrent reports whether f's slot still leads to it.
 func (f *fetch) isCurrent() bool {
-	if f.from.parent.data == nil || f.from.cached() != nil || *f.from.link() != f.link {
-		return false
-	}
-	if f.from.parent.Level > 0 || f.link.HasTag() {
-		return true
-	}
-	in := inode{Attr: fsproto.Attr{File: f.File}}
-	in.decode(f.from.parent.data[f.from.index*inodeSize:])
-	return f.Address == in.address(in.rootLevel(), 0)
+	return f.from.parent.data != nil && f.from.cached() == nil && *f.from.link() == f.link && f.isAtItsLevel()
 }
 
 // install adds the fetched blocks that are still wanted to the cache.

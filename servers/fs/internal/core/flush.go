@@ -47,13 +47,6 @@ type flight struct {
 
 func (f *flight) empty() bool { return len(f.blocks)+len(f.Discards) == 0 }
 
-// A cargo is a block as it is to be sealed.
-type cargo struct {
-	*block
-	page    *crypt.Page
-	counter crypt.Counter
-}
-
 func (v *Volume) takeOff(wanted reach) *flight {
 	v.mu.Lock()
 	f := &flight{}
@@ -66,13 +59,10 @@ func (v *Volume) takeOff(wanted reach) *flight {
 	generation := v.generationFor(len(dirty))
 	load := make([]cargo, 0, len(dirty))
 	for _, b := range dirty {
-		c := cargo{block: b, page: v.storedForm(b)}
+		c := v.cargoOf(b, generation)
 		if c.page == nil {
 			f.folded = true
 			continue
-		}
-		if b.hasCounter() {
-			c.counter = v.counters.next(b, generation)
 		}
 		b.sealing, b.isNew, load = b.data, *b.home.link() == crypt.Link{}, append(load, c)
 	}
@@ -85,18 +75,11 @@ func (v *Volume) takeOff(wanted reach) *flight {
 	defer stage.Seal.End(stage.Begin())
 	f.blocks, f.links = dirty[:len(load)], make([]crypt.Link, len(load))
 	for i, c := range load {
-		if out := v.store.WriteWindow()[i*blockSize:]; c.hasCounter() {
-			f.links[i] = v.keys.SealLeaf(out, c.page, c.Address, c.counter)
-		} else {
-			f.links[i] = v.keys.Seal(out, c.page, c.Address, generation)
-		}
-		f.blocks[i] = c.block
+		f.blocks[i], f.links[i] = c.block, v.seal(v.store.WriteWindow()[i*blockSize:], c, generation)
 		f.Add(container(c.Address), position(c.Address), c.hints())
 	}
 	return f
 }
-
-func (b *block) hasCounter() bool { return b.HasScheme() && b.Level == 0 }
 
 // land records the outcome of a flight. It needs the volume's lock.
 func (v *Volume) land(f *flight, stored bool) {
@@ -106,11 +89,7 @@ func (v *Volume) land(f *flight, stored bool) {
 		v.heldBlocks -= uint64(len(f.blocks) + len(f.Discards))
 	}
 	for i, b := range f.blocks {
-		if b.hasCounter() && b.data != nil {
-			if v.counters.settle(b, f.links[i], stored); stored {
-				v.countBreaks(b, f.links[i])
-			}
-		}
+		v.settleCounter(b, f.links[i], stored)
 		v.cache.flushed(b, f.links[i], stored)
 	}
 	v.cache.evict(v.store.ExcessBlocks())

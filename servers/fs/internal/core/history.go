@@ -29,19 +29,6 @@ func (h *history) extend(state sealedproto.State) {
 	}
 }
 
-// trim drops the oldest writers, but never the anchored one: any number of
-// writers may commit and then fail or be killed before they have moved the anchor.
-func (h *history) trim(anchor sealedproto.State) {
-	excess := len(*h) - maxHistory
-	*h = slices.DeleteFunc(*h, func(w fsproto.Writer) bool {
-		if w.Last.Writer == anchor.Writer {
-			return false
-		}
-		excess--
-		return excess >= 0
-	})
-}
-
 // advance names a commit. Even one that fails uses up its name, since the store may keep it.
 func (h history) advance(hasChanges bool) sealedproto.State {
 	w := &h[len(h)-1]

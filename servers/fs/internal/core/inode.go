@@ -7,11 +7,10 @@ import (
 	"math"
 	"syscall"
 
-	"github.com/trustedfs/trustedfs/servers/internal/volume"
-
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
 
 const (
@@ -132,7 +131,7 @@ func (t *tx) inode(file fsproto.FileNumber) (*inode, error) {
 		return nil, fmt.Errorf("%w: inode %x does not exist", ipc.ErrIntegrity, file)
 	}
 	in := t.inodeAt(file, slot{leaf, int(file % inodesPerBlock)})
-	if !in.Scheme.Valid() {
+	if !in.Scheme.Valid() || in.hasScheme() && !hasSchemes {
 		return nil, t.v.keys.Require(in.Scheme)
 	}
 	return in, nil

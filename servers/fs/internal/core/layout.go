@@ -3,7 +3,6 @@ package core
 import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
-	"github.com/trustedfs/trustedfs/servers/fs/internal/intervals"
 )
 
 // The shape of a file's tree, and where its blocks lie in the container.
@@ -15,14 +14,15 @@ import (
 // leaves, they lie in a second container, like a file whose leaves are the nodes of level 1.
 
 const (
-	blockSize = blockproto.BlockSize
-	fanOut    = intervals.FanOut
+	blockSize  = blockproto.BlockSize
+	fanOutBits = 7
+	fanOut     = 1 << fanOutBits
 )
 
 // blocksIn returns the number of leaves of a file of the given size.
 func blocksIn(size uint64) uint64 { return (size + blockSize - 1) / blockSize }
 
-func span(level uint8) uint64 { return intervals.Span(level) }
+func span(level uint8) uint64 { return 1 << (fanOutBits * level) }
 
 // rootLevel is 0 for a file of one block, which has no tree.
 func rootLevel(leaves uint64) (level uint8) {

@@ -2,7 +2,6 @@ package core
 
 import (
 	"fmt"
-	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -66,16 +65,12 @@ func (t *tx) do(request operation) (*inode, error) {
 		return nil, t.reclaim(op.at.Base)
 	case opSetAttr:
 		return t.setAttr(op)
-	case opSetXattr, opRemoveXattr:
-		return nil, t.setXattr(op)
 	case opResize:
 		return nil, t.resizeFile(op)
 	case opSetLinks:
 		return nil, t.setLinks(op)
-	case opPunch:
-		return nil, t.punch(op)
 	}
-	return nil, syscall.ENOSYS
+	return nil, t.doPart(&t.op)
 }
 
 // identify notes in the operation which file it has met, or checks that a replay
@@ -129,17 +124,6 @@ func (v *Volume) Truncate(file Place, size uint64) error {
 	return v.perform(operation{kind: opResize, at: file, size: size})
 }
 
-// Grow makes an open file at least as large as size.
-func (v *Volume) Grow(file Place, size uint64) error {
-	return v.update(func(t *tx) error {
-		in, err := t.inode(file.Base)
-		if err == nil && in.Size < size {
-			_, err = t.do(operation{kind: opResize, at: file, size: size})
-		}
-		return err
-	})
-}
-
 // SetAttr copies the selected fields of attr to a file, and describes that.
 func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) (result fsproto.Attr, err error) {
 	if v.predecessor == nil { // an earlier release knows no such field
@@ -153,12 +137,4 @@ func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) 
 		return err
 	})
 	return result, err
-}
-
-// SetXattr sets or removes an extended attribute.
-func (v *Volume) SetXattr(place Place, xattr fsproto.Xattr, remove bool) error {
-	if remove {
-		return v.perform(operation{kind: opRemoveXattr, at: place, xattr: fsproto.Xattr{Name: xattr.Name}})
-	}
-	return v.perform(operation{kind: opSetXattr, at: place, xattr: xattr})
 }

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package core
 
 import (
@@ -5,11 +7,10 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/trustedfs/trustedfs/servers/internal/volume"
-
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package core
 
 import (
@@ -24,6 +26,19 @@ type salvage struct {
 	op     operation
 	now    fsproto.Time
 	missed error // why an effect was left out; a failure of the store outranks damage
+}
+
+// salvage follows the ordinary replay of a record, if there was one, and returns why an effect was left out.
+func (v *Volume) salvage(op operation, now fsproto.Time, failure error, all []transaction) error {
+	s := salvage{v: v, op: op, now: now, missed: failure}
+	if failure != nil && !isStoreFailure(failure) && v.mode.Salvages() {
+		v.salvaging = true
+		s.step(func(t *tx) error { return t.reserveRecorded(all) })
+	}
+	if v.salvaging {
+		s.carryOut()
+	}
+	return s.missed
 }
 
 // tolerate lets a salvaging replay go past a damaged block. The link to that block stays, so a check reports it.

@@ -3,7 +3,6 @@ package core
 import (
 	"bytes"
 	"cmp"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"time"
@@ -24,13 +23,10 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 	if err != nil {
 		return err
 	}
-	if expected := config.Expected; expected.Sequence != 0 && v.history.latest() != expected {
-		return fmt.Errorf("%w: the store does not hold version %d, which was put there", ipc.ErrFreshness, expected.Sequence)
-	}
-	if err := v.checkPurpose(len(transactions) > 0, config.Expected.Sequence != 0); err != nil {
+	if err := cmp.Or(v.checkExpected(config.Expected), v.checkPurpose(len(transactions) > 0, config.Expected.Sequence != 0)); err != nil {
 		return err
 	}
-	if v.mode.ProvesFreshness() && v.source.Line == (blockproto.Label{}) {
+	if v.mode.ProvesFreshness() && !v.isOtherLine() {
 		known, err := v.historyFor(config.Anchor)
 		if err == nil {
 			err = cmp.Or(known.check(config.Anchor), v.store.CheckLines(v.history.latest()))
@@ -48,9 +44,8 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 		}
 	}
 	v.replaying, v.salvaging = false, false
-	v.replayDigest = fmt.Sprintf("%x", sha256.Sum256(fmt.Append(nil, v.chain, v.damaged)))
-	if config.Rehearsed != "" && config.Rehearsed != v.replayDigest {
-		return errChangedAnswer
+	if err := v.checkRehearsal(config.Rehearsed); err != nil {
+		return err
 	}
 	v.cache.capacity += 2 * v.cache.dirty // only a writer's first change can lead to its being flushed
 	v.journal.incomplete = v.journal.incomplete || v.recovery.Skipped > 0
@@ -60,7 +55,7 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 
 func (v *Volume) readJournal(count blockproto.Count) (transactions []transaction, err error) {
 	for index := range count {
-		sealed, err := v.store.Transaction(blockproto.TransactionAt{Line: v.source.Line, Index: index})
+		sealed, err := v.readTransaction(index)
 		if err != nil {
 			return nil, err
 		}
@@ -88,9 +83,10 @@ func (v *Volume) replay(record []byte, start int64, all []transaction) error {
 	if err := ipc.Unmarshal(record, &op); err != nil {
 		return v.skip(err)
 	}
-	s := salvage{v: v, op: op, now: fsproto.TimeOf(time.Unix(0, start+op.time))}
+	now, err := fsproto.TimeOf(time.Unix(0, start+op.time)), error(nil)
 	if !v.salvaging {
-		s.step(func(t *tx) error {
+		err = v.view(func(t *tx) error {
+			t.now = now
 			_, err := t.do(op)
 			v.journal.incomplete = v.journal.incomplete || t.unrepeatable
 			if err == nil && t.unrepeatable && v.mode.Salvages() { // it may have taken a later record's inode
@@ -98,17 +94,12 @@ func (v *Volume) replay(record []byte, start int64, all []transaction) error {
 			}
 			return err
 		})
-		if v.salvaging = s.missed != nil && !isStoreFailure(s.missed) && v.mode.Salvages(); v.salvaging {
-			s.step(func(t *tx) error { return t.reserveRecorded(all) })
-		}
 	}
-	if v.salvaging {
-		s.carryOut()
+	err = v.salvage(op, now, err, all)
+	if err == nil || isStoreFailure(err) { // which is no damage
+		return err
 	}
-	if s.missed == nil || isStoreFailure(s.missed) { // which is no damage
-		return s.missed
-	}
-	return v.skip(s.missed)
+	return v.skip(err)
 }
 
 func isStoreFailure(err error) bool { return errors.As(err, new(storeFailure)) }

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package core
 
 import (
@@ -176,4 +178,12 @@ func (s *scan) takeBuffer() (buffer []byte) {
 	}
 	buffer, s.buffers = s.buffers[last], s.buffers[:last]
 	return buffer
+}
+
+// sealForBackup returns the last checkpoint without the catalog and the archive, which no backup holds.
+func (v *Volume) sealForBackup() []byte {
+	record := v.checkpoint
+	record.ownFiles, record.purpose = [2 * inodeSize]byte{}, forBackup
+	sealed, _ := v.keys.SealRecord(crypt.Chain{}, ipc.Marshal(&record))
+	return sealed
 }

@@ -3,11 +3,10 @@ package core
 import (
 	"syscall"
 
-	"github.com/trustedfs/trustedfs/servers/internal/volume"
-
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
 
 func (in *inode) rootLevel() uint8 { return rootLevel(blocksIn(in.Size)) }
@@ -96,7 +95,7 @@ func (t *tx) discard(in *inode, extents ...blockproto.Extent) {
 	}
 	t.onCommit = append(t.onCommit, func() {
 		t.v.cache.discards = append(t.v.cache.discards, extents...)
-		t.v.counters.endSeries(in.File)
+		t.v.endSeries(in.File)
 	})
 }
 
@@ -115,10 +114,8 @@ func (t *tx) resize(in *inode, size uint64) (err error) {
 	}
 	if blocksIn(size) < blocksIn(in.Size) {
 		content, nodes := in.unused(blocksIn(size))
-		if t.discard(in, content); in.hasScheme() && in.rootLevel() > 0 {
-			t.discard(in, nodes)
-		}
-		in.breaks = uint32(min(uint64(in.breaks), blocksIn(size)/leavesPerBreak))
+		t.discard(in, content)
+		t.shrinkCounted(in, blocksIn(size), nodes)
 	}
 	t.change(in)
 	in.Size, in.Blocks = size, min(in.Blocks, blocksIn(size)) // counting what was cut off would mean reading it
@@ -149,7 +146,7 @@ func (t *tx) setLinks(op *operation) error {
 // take empties s, whose child is to move. If that is a node, it must be cached.
 func (t *tx) take(s slot) (*block, crypt.Link) {
 	child, link := s.cached(), *s.link()
-	if link == crypt.Folded { // the fold stays behind, so it must be made again
+	if isFolded(link) { // the fold stays behind, so it must be made again
 		t.edit(child)
 	}
 	t.put(s, nil, crypt.Link{})

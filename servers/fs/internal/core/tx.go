@@ -186,23 +186,6 @@ func (t *tx) commit() {
 	}
 }
 
-// announce tells the observer which inodes and names an operation has changed.
-func (t *tx) announce() {
-	observe, op := t.v.observer, &t.op
-	if observe == nil || op.kind == opReclaim {
-		return
-	}
-	content := op.kind == opResize || op.kind == opPunch || op.fields&fsproto.SetModified != 0
-	for _, in := range t.changed {
-		observe(op.at.Origin, fsproto.Change{File: in.File, Content: content})
-	}
-	for _, place := range []Place{op.at, op.to} {
-		if place.Path != "" && op.kind != opCreateUnnamed {
-			observe(op.at.Origin, fsproto.Change{File: place.Base, Name: place.Path})
-		}
-	}
-}
-
 func (t *tx) rollBack() {
 	for _, m := range slices.Backward(t.moves) {
 		m.hold(m.previous)

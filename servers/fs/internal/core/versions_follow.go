@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package core
 
 import (
@@ -324,4 +326,18 @@ func (c *catalog) addFrom(other *catalog, number blockproto.Snapshot, suffix str
 			s.Name += fmt.Sprint("-", n)
 		}
 	}
+}
+
+// begin takes a state that is anchored, or that a draft starts from.
+func (a *anchor) begin(state sealedproto.State, isDraft bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.durable, a.anchored, a.lags, a.stopped = state, state, false, isDraft
+}
+
+func (v *Volume) purpose() purpose {
+	if v.predecessor != nil && len(v.merge.Absorbs) == 0 {
+		return forDraft
+	}
+	return forVolume
 }

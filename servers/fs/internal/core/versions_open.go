@@ -1,10 +1,14 @@
+//go:build !minimal
+
 package core
 
 import (
 	"cmp"
+	"math/bits"
 	"slices"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
 
@@ -142,4 +146,11 @@ func (v *Volume) compareNames(next *Volume, file, number fsproto.FileNumber, mov
 	for name := range named[1] {
 		move.Changes = append(move.Changes, fsproto.Change{File: file, Name: name})
 	}
+}
+
+// bucketRange returns the first hash of a leaf's bucket, and that of the next.
+func bucketRange(index uint64) [2]uint64 {
+	depth := bits.Len64(index+1) - 1
+	start := (index + 1 - 1<<depth) << (crypt.NameHashBits - depth)
+	return [2]uint64{start, start + 1<<(crypt.NameHashBits-depth)}
 }

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package core
 
 import (
@@ -64,12 +66,18 @@ func (v *Volume) setSource(source blockproto.Source) {
 	v.source = source
 }
 
-// read is [store.Store.Read] from the volume's source.
+// read is [store.Store.ReadAt] from the volume's source.
 func (v *Volume) read(extents blockproto.Extents, use func(ipc.Window)) error {
 	v.reading.RLock()
 	defer v.reading.RUnlock()
-	return v.store.Read(v.source, extents, use)
+	return v.store.ReadAt(v.source, extents, use)
 }
+
+func (v *Volume) readTransaction(index blockproto.Count) ([]byte, error) {
+	return v.store.TransactionAt(blockproto.TransactionAt{Line: v.source.Line, Index: index})
+}
+
+func (v *Volume) isOtherLine() bool { return v.source.Line != blockproto.Label{} }
 
 func (b *block) isDirtyBelow() bool {
 	return b != nil && (b.dirty || slices.ContainsFunc(b.children, (*block).isDirtyBelow))

@@ -11,6 +11,9 @@
 //
 // A commit stores the dirty leaves of regular files, and the journal's record of
 // the operations so far. All other blocks wait for a checkpoint (commit.go).
+//
+// The build tag "minimal" leaves out repair, scans, the other schemes, versions and the
+// support for mounts. parts.go is where those join the rest, and minimal.go stands in for them.
 package core
 
 import (
@@ -19,13 +22,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/trustedfs/trustedfs/servers/internal/volume"
-
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -70,11 +71,7 @@ type Volume struct {
 	salvaging bool               // the replay has met damage (repair_replay.go)
 	recovery  fsproto.VolumeInfo // the fields that describe the replay
 
-	replayDigest string
 	hasReclaimed atomic.Bool
-	limited      atomic.Bool // no more blocks may count as damaged (inspect.go)
-
-	scanning sync.Mutex // taken before flushing
 
 	// flushing admits one writer to the store, and guards the fields below it.
 	flushing     sync.Mutex
@@ -94,29 +91,23 @@ type Volume struct {
 	// commit can wait for a moment with no dirty leaf.
 	changes sync.RWMutex
 
-	mu        sync.Mutex
-	cache     cache
-	journal   journal
-	lastTime  time.Time // of a transaction
-	changed   uint64    // counts the transactions that wrote
-	names     *crypt.NameHasher
-	observer  func(volume.Origin, fsproto.Change)
-	opened    map[fsproto.FileNumber]openFile
-	counters  counters
-	scattered map[fsproto.FileNumber]uint64 // files to rekey, and the leaf that each has reached
-	damaged   map[version]error             // in a replay or a repair
+	mu       sync.Mutex
+	cache    cache
+	journal  journal
+	lastTime time.Time // of a transaction
+	changed  uint64    // counts the transactions that wrote
+	names    *crypt.NameHasher
+	opened   map[fsproto.FileNumber]openFile
 
-	versions
+	parts
 	background
 	anchor anchor
 }
 
-var _ volume.Maintained = (*Volume)(nil)
-
 func newVolume(blocks *store.Store, keys *crypt.Keys, mode sealedproto.Mode, cacheSize uint64) *Volume {
 	v := &Volume{
-		store: blocks, keys: keys, mode: mode, names: keys.NameHasher(), opened: map[fsproto.FileNumber]openFile{}, counters: newCounters(),
-		scattered: map[fsproto.FileNumber]uint64{}, background: newBackground(), damaged: map[version]error{},
+		store: blocks, keys: keys, mode: mode, names: keys.NameHasher(), opened: map[fsproto.FileNumber]openFile{},
+		parts: newParts(), background: newBackground(),
 	}
 	v.cache.init(max(cacheSize, MinCacheSize))
 	for range maxTransactions {
@@ -133,7 +124,7 @@ func Open(config Config) (*Volume, error) {
 	switch {
 	case err != nil:
 	case v.mode == sealedproto.ModeCreate:
-		err = v.view((*tx).format)
+		err = v.create()
 	default:
 		err = v.recover(loaded, config)
 	}
@@ -151,27 +142,10 @@ func Open(config Config) (*Volume, error) {
 		return nil, err
 	}
 	if v.mode.Salvages() {
-		_ = v.Admit() // so that a check meets no orphans
+		_ = v.admit(ordinary, 0) // so that a check meets no orphans
 	}
 	go v.work()
 	return v, nil
-}
-
-func (t *tx) format() error {
-	table := t.inodeTable()
-	t.change(table)
-	table.Mode = fsproto.KindRegular
-	if err := t.resize(table, inodeSize); err != nil { // its own place in itself stays empty
-		return err
-	}
-	for range []fsproto.FileNumber{volume.RootDirectory, orphanage} {
-		directory, err := t.allocate(fsproto.KindDirectory | 0o755)
-		if err != nil {
-			return err
-		}
-		directory.Links, directory.parent = 2, volume.RootDirectory
-	}
-	return nil
 }
 
 // Info describes the volume, apart from its ID.
@@ -185,16 +159,6 @@ func (v *Volume) Info() (info fsproto.VolumeInfo, err error) {
 	info.Version, info.Anchored = max(info.Version, durable.Sequence), anchored.Sequence
 	return info, err
 }
-
-// Observe has observer told of every change from now on, under the volume's lock.
-func (v *Volume) Observe(observer func(volume.Origin, fsproto.Change)) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.observer = observer
-}
-
-// Space returns what the store says of its disk.
-func (v *Volume) Space() (blockproto.Space, error) { return v.store.Space() }
 
 // Close makes all changes durable and anchors them. No other call may be under way or follow.
 func (v *Volume) Close() error {

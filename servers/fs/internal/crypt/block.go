@@ -35,8 +35,6 @@ type scratch struct {
 
 var scratches = sync.Pool{New: func() any { return new(scratch) }}
 
-func (s *scratch) page() *Page { return (*Page)(s.data[:]) }
-
 func (s *scratch) loadAddress(at Address) (associated []byte) {
 	binary.LittleEndian.PutUint64(s.data[0:], uint64(at.File))
 	binary.LittleEndian.PutUint64(s.data[8:], at.Index)
@@ -75,8 +73,8 @@ func (k *Keys) Seal(out []byte, page *Page, at Address, generation Generation) L
 // Open reads a stored block once, from memory that may be shared, and fills page
 // if it is the block that link stands for.
 func (k *Keys) Open(page *Page, stored []byte, at Address, link Link) (authentic bool) {
-	if counter, isCounter := link.Counter(); isCounter {
-		return k.openLeaf(page, stored, at, counter)
+	if hasCounter, authentic := k.openCounted(page, stored, at, link); hasCounter {
+		return authentic
 	}
 	s := scratches.Get().(*scratch)
 	defer scratches.Put(s)

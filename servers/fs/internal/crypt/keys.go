@@ -8,8 +8,10 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
+	"fmt"
 	"hash"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
@@ -25,11 +27,10 @@ type Generation uint32
 
 // Keys holds a volume's keys. It is safe for concurrent use.
 type Keys struct {
-	master        *sealedproto.Secret
-	schemes       Schemes
-	chain         []byte
-	recentFiles   recent[fileKey, cipher.AEAD]
-	recentSchemes recent[schemeKey, Scheme]
+	master      *sealedproto.Secret
+	chain       []byte
+	recentFiles recent[fileKey, cipher.AEAD]
+	schemeKeys
 }
 
 type fileKey struct {
@@ -57,7 +58,7 @@ func (r *recent[Name, Cipher]) get(hash uint64, name Name, derive func() Cipher)
 
 // NewKeys returns the keys that derive from master, which must outlive them.
 func NewKeys(master *sealedproto.Secret, schemes Schemes) *Keys {
-	k := &Keys{master: master, schemes: schemes}
+	k := &Keys{master: master, schemeKeys: schemeKeys{schemes: schemes}}
 	k.chain = k.master.Derive("chain", nil)
 	return k
 }
@@ -105,4 +106,12 @@ func (h *NameHasher) Hash(directory fsproto.FileNumber, name string) uint64 {
 	h.mac.Write(h.scratch)
 	h.scratch = h.mac.Sum(h.scratch[:0])
 	return binary.LittleEndian.Uint64(h.scratch) >> (64 - NameHashBits)
+}
+
+// Require fails if this server was built without scheme.
+func (k *Keys) Require(scheme fsproto.Scheme) error {
+	if scheme > fsproto.Merkle && k.schemes[scheme] == nil {
+		return fmt.Errorf("%w: this fs server lacks the integrity scheme %v", syscall.EOPNOTSUPP, scheme)
+	}
+	return nil
 }

@@ -1,9 +1,10 @@
+//go:build !minimal
+
 package crypt
 
 import (
 	"encoding/binary"
-	"fmt"
-	"syscall"
+	"math"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
@@ -23,19 +24,16 @@ type Tweak [12]byte
 // Schemes makes each scheme that this server was built with from a key of 32 bytes.
 type Schemes map[fsproto.Scheme]func(key []byte) Scheme
 
+type schemeKeys struct {
+	schemes       Schemes
+	recentSchemes recent[schemeKey, Scheme]
+}
+
 type schemeKey struct {
 	file       fsproto.FileNumber
 	scheme     fsproto.Scheme
 	series     Series
 	generation Generation
-}
-
-// Require fails if this server was built without scheme.
-func (k *Keys) Require(scheme fsproto.Scheme) error {
-	if scheme > fsproto.Merkle && k.schemes[scheme] == nil {
-		return fmt.Errorf("%w: this fs server lacks the integrity scheme %v", syscall.EOPNOTSUPP, scheme)
-	}
-	return nil
 }
 
 func (k *Keys) forLeaf(at Address, counter Counter) (scheme Scheme, tweak Tweak) {
@@ -61,13 +59,52 @@ func (k *Keys) SealLeaf(out []byte, page *Page, at Address, counter Counter) Lin
 	return k.Seal(out, page, at, counter.Generation)
 }
 
-func (k *Keys) openLeaf(page *Page, stored []byte, at Address, counter Counter) (authentic bool) {
-	if k.schemes[at.Scheme] == nil {
-		return false
+func (k *Keys) openCounted(page *Page, stored []byte, at Address, link Link) (hasCounter, authentic bool) {
+	counter, hasCounter := link.Counter()
+	if !hasCounter || k.schemes[at.Scheme] == nil {
+		return hasCounter, false
 	}
 	s := scratches.Get().(*scratch)
 	defer scratches.Put(s)
 	*s.page() = Page(stored)
 	scheme, tweak := k.forLeaf(at, counter)
-	return scheme.Open(page, s.page(), tweak)
+	return true, scheme.Open(page, s.page(), tweak)
 }
+
+// Folded links to a node that is not stored: its parent describes what lies below it.
+var Folded = Counter{Generation: math.MaxUint32}.Link()
+
+// Lost links to no block at all. It marks what lay below a damaged node, until a repair has put that back.
+var Lost = Link{nonceSize: 1}
+
+// HasTag reports whether the child is a block that was sealed with GCM.
+func (l *Link) HasTag() bool { return [tagSize]byte(l.tag()) != [tagSize]byte{} }
+
+// A Series selects a key of a file's scheme.
+type Series uint64
+
+// A Counter names one write of a leaf that proves itself. No leaf may get the same one twice.
+type Counter struct {
+	Series     Series
+	Writes     uint32 // from 1
+	Generation Generation
+}
+
+// Link returns the link to a leaf that has this counter, or to a node whose leaves all have it.
+func (c Counter) Link() (l Link) {
+	binary.LittleEndian.PutUint64(l[0:], uint64(c.Series))
+	binary.LittleEndian.PutUint32(l[8:], c.Writes)
+	binary.LittleEndian.PutUint32(l[nonceSize+tagSize:], uint32(c.Generation))
+	return l
+}
+
+// Counter undoes [Counter.Link].
+func (l *Link) Counter() (c Counter, isCounter bool) {
+	c = Counter{Series(binary.LittleEndian.Uint64(l[0:])), binary.LittleEndian.Uint32(l[8:]), l.Generation()}
+	if l.HasTag() || c.Writes == 0 {
+		return Counter{}, false
+	}
+	return c, true
+}
+
+func (s *scratch) page() *Page { return (*Page)(s.data[:]) }

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package store
 
 import (
@@ -7,7 +9,6 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
-	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -19,7 +20,7 @@ import (
 type connection struct {
 	renewal *ipc.Cap
 	watch   silence.Watch
-	opening blockproto.Opening
+	session
 	// hasLines says that the block server has the calls of a store without a head (lines.go).
 	hasLines   bool
 	otherLines []blockproto.Label
@@ -28,9 +29,8 @@ type connection struct {
 	direct   directReader
 
 	// The grant's channel has no window. It derives the others, and asks for the store's activity.
-	grant, writer, resender *channel
-	channels                []*channel
-	attaching               sync.Mutex // keeps the windows from being closed; taken before mu
+	grant, resender *channel
+	attaching       sync.Mutex // keeps the windows from being closed; taken before mu
 
 	mu sync.Mutex // guards all below, and each channel's server
 	// epoch rises whenever the block server is given up. What that acknowledges later does not count.
@@ -41,17 +41,12 @@ type connection struct {
 	advice   blockproto.Advice
 }
 
-type channel struct {
-	server *ipc.Cap
-	rights ipc.Rights
-	window ipc.Window
-	memory ipc.FD
-}
-
 var (
 	errEmpty    = errors.New("the store is empty, as if its disk were not mounted")
 	errReplaced = errors.New("the store no longer holds what was last saved here: another copy has taken its place, or another machine has removed its files")
 )
+
+func isOwnFinding(err error) bool { return errors.Is(err, errEmpty) || errors.Is(err, errReplaced) }
 
 func (c *connection) locked(do func()) {
 	c.mu.Lock()
@@ -82,11 +77,7 @@ func (c *connection) attach(server *ipc.Cap) (err error) {
 		if ch.window == nil {
 			continue
 		}
-		memory, err := ch.memory.Dup()
-		if err == nil {
-			err = derived.CallWithin(c.watch.Timeout, blockproto.OpAttach, &memory, nil)
-		}
-		if err != nil {
+		if err := ch.attachWindow(derived, c.watch.Timeout); err != nil {
 			return err
 		}
 	}
@@ -135,11 +126,6 @@ func (c *connection) hangUp() {
 			server.Close()
 		}
 	}
-}
-
-// IsFull reports whether err comes from a store that works, but has no room.
-func IsFull(err error) bool {
-	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG)
 }
 
 // query makes a call that changes nothing, and waits for the store if that is away.

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package store
 
 import (
@@ -123,13 +125,13 @@ func (d *directReader) keep(file segmentFile, closings int) bool {
 	return isUsable
 }
 
-// ReadPassing is [Store.Read] that tries to do without the block server first, and calls use again if that has
+// ReadPassing is [Store.ReadAt] that tries to do without the block server first, and calls use again if that has
 // found a block that is not authentic. It may succeed where the store has lost a file.
 func (s *Store) ReadPassing(from blockproto.Source, extents blockproto.Extents, use func(ipc.Window) (isAuthentic bool)) error {
 	if from == (blockproto.Source{}) && !s.AlwaysAsks && s.readDirectly(extents, use) {
 		return nil
 	}
-	return s.Read(from, extents, func(window ipc.Window) { use(window) })
+	return s.ReadAt(from, extents, func(window ipc.Window) { use(window) })
 }
 
 func (s *Store) readDirectly(extents blockproto.Extents, use func(ipc.Window) bool) (isDone bool) {

@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package store
 
 import (
@@ -62,8 +64,6 @@ func refuseArriving(opened *blockproto.Opened) error {
 	return err
 }
 
-func nameOf(line blockproto.Label) string { return (*sealedproto.State)(&line).String() }
-
 // CheckLines fails if the store has reported a second line. It comes after the loaded state is authenticated
 // and found fresh, so that the report cannot pass a rollback off as a fork.
 func (s *Store) CheckLines(loaded sealedproto.State) error {
@@ -112,3 +112,5 @@ func (c *connection) WantsCheckpoint() bool {
 
 // KeepsSnapshots reports whether the block server has the calls for that.
 func (s *Store) KeepsSnapshots() bool { return s.hasLines }
+
+func nameOf(line blockproto.Label) string { return (*sealedproto.State)(&line).String() }

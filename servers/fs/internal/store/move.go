@@ -1,12 +1,12 @@
+//go:build !minimal
+
 package store
 
 import (
-	"crypto/rand"
 	"fmt"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
-	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/silence"
 )
 
@@ -28,13 +28,7 @@ func (s *Store) Machine() blockproto.Machine { return s.machine }
 // SetMachine comes before [Store.Load]. With merges, other lines are left to the caller's client.
 func (s *Store) SetMachine(machine blockproto.Machine, merges bool) {
 	s.machine, s.merges = machine, merges && machine != 0
-	s.locked(func() { s.newSession(false) })
-}
-
-func (s *Store) newSession(isDraft bool) {
-	_, _ = rand.Read(s.opening.Session[:]) // never fails
-	s.opening.IsDraft = isDraft
-	fsproto.MarkWriter(&s.opening.Session, s.machine, isDraft)
+	s.locked(func() { s.begin(false) })
 }
 
 // LoadLine returns any state, which is not yet authenticated.
@@ -57,7 +51,7 @@ func (s *Store) MoveTo(at Position, isDraft bool) {
 	defer s.direct.closeFiles()()
 	var epoch int
 	s.locked(func() {
-		s.newSession(isDraft)
+		s.begin(isDraft)
 		s.expected, s.resend, s.arena, s.refusal, epoch = expectation{isLoaded: true, Loaded: at.Loaded, last: at.last}, resendLog{}, s.arena[:0], nil, s.epoch
 	})
 	err := s.resume()
@@ -66,4 +60,20 @@ func (s *Store) MoveTo(at Position, isDraft bool) {
 			s.giveUpServer(err)
 		}
 	})
+}
+
+// TransactionAt is [Store.Transaction] of any line.
+func (s *Store) TransactionAt(at blockproto.TransactionAt) ([]byte, error) {
+	if at.Line == (blockproto.Label{}) {
+		return s.Transaction(at.Index)
+	}
+	return s.transaction(blockproto.OpTransactionAt, &at)
+}
+
+// ReadAt is [Store.Read] of any state.
+func (s *Store) ReadAt(from blockproto.Source, extents blockproto.Extents, use func(ipc.Window)) error {
+	if from == (blockproto.Source{}) {
+		return s.Read(extents, use)
+	}
+	return s.read(blockproto.OpReadAt, &blockproto.ReadAt{Source: from, Extents: extents}, use)
 }

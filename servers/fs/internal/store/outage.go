@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package store
 
 import (
@@ -286,6 +288,12 @@ func (c *connection) Health() fsproto.Health {
 	defer c.mu.Unlock()
 	return c.health()
 }
+
+// HasTrouble reports that something has failed since the last commit.
+func (c *connection) HasTrouble() bool { return c.Health().Cause != nil }
+
+// IsWaiting reports that such trouble may yet pass.
+func (c *connection) IsWaiting() bool { return c.Health().State == fsproto.Waiting }
 
 func (c *connection) health() fsproto.Health {
 	switch {

@@ -50,11 +50,6 @@ func (a *Anchor) State() sealedproto.State { return a.record.State }
 // Count returns the value of the counter to which the anchor is bound, or 0.
 func (a *Anchor) Count() uint64 { return a.record.count }
 
-// Lags reports whether an older anchor would still pass for this one.
-func (a *Anchor) Lags() bool {
-	return a.Count() != 0 && (!a.settled || a.record.binding != confirmed || a.record.slots != a.Slots)
-}
-
 // locked runs do while no other reader of the volume moves its anchor.
 func (a *Anchor) locked(do func() error) error {
 	lock, err := a.Directory.Directory.Lock(a.Volume.String()+".advancing", true, time.Hour)
@@ -77,20 +72,6 @@ func (a *Anchor) Load(check bool) error {
 	})
 }
 
-func (a *Anchor) checkCounter() (value uint64, err error) {
-	if a.epoch, value, err = a.Counter.Read(); err != nil {
-		return 0, err
-	}
-	if a.epoch != a.record.epoch {
-		return 0, fmt.Errorf("%w: this machine's own state was rolled back: the anchor of version %d is for an earlier counter", ipc.ErrFreshness, a.record.Sequence)
-	}
-	if a.settled = a.Count() == value; !a.settled && a.Count() != value+1 {
-		return 0, fmt.Errorf("%w: this machine's own state was rolled back: the anchor of version %d is for count %d, and the TPM has counted to %d",
-			ipc.ErrFreshness, a.record.Sequence, a.Count(), value)
-	}
-	return value, nil
-}
-
 // refresh takes up what another reader has anchored, unless the store has shown it something other than it has shown here.
 func (a *Anchor) refresh(to sealedproto.State) error {
 	switch now, err := a.read(); {
@@ -104,14 +85,6 @@ func (a *Anchor) refresh(to sealedproto.State) error {
 		a.record, a.settled = now, false
 	}
 	return nil
-}
-
-// Reread takes up a later state that another reader has anchored, and returns the anchored one. A failure is left to the next move.
-func (a *Anchor) Reread() sealedproto.State {
-	if now, err := a.read(); err == nil && now.Sequence > a.record.Sequence {
-		_ = a.locked(func() error { return a.refresh(now.State) })
-	}
-	return a.State()
 }
 
 // Advance anchors a state, atomically and durably, and leaves the counter alone.
@@ -131,54 +104,4 @@ func (a *Anchor) Advance(to sealedproto.State) error {
 		}
 		return a.write(next)
 	})
-}
-
-// Bind anchors a state, and raises the counter so that no earlier anchor passes any more.
-func (a *Anchor) Bind(to sealedproto.State) error {
-	return a.locked(func() error {
-		if err := a.refresh(to); err != nil {
-			return err
-		}
-		value, err := a.checkCounter()
-		if err != nil {
-			return err
-		}
-		return a.raise(to, value)
-	})
-}
-
-// Rebind is [Anchor.Bind] for a new anchor, or for one that is given up, wherever the counter stands.
-func (a *Anchor) Rebind(to sealedproto.State) error {
-	return a.locked(func() error {
-		epoch, value, err := a.Counter.Read()
-		if err != nil {
-			return err
-		}
-		a.epoch, a.reached = epoch, 0
-		return a.raise(to, value)
-	})
-}
-
-func (a *Anchor) raise(to sealedproto.State, value uint64) error {
-	goal := value + 2
-	if a.reached == value { // this opening has been alone since it took the last step
-		goal--
-	}
-	next := record{State: to, slots: a.Slots, epoch: a.epoch, binding: tentative}
-	for a.settled, a.reached = false, 0; value < goal; value++ {
-		next.count = value + 1
-		if err := a.write(next); err != nil {
-			return err
-		}
-		if err := a.Counter.Increment(value); err != nil {
-			return err
-		}
-	}
-	a.settled, a.reached, next.binding = true, goal, confirmed
-	return a.write(next)
-}
-
-// Unbind anchors a state in the file alone.
-func (a *Anchor) Unbind(to sealedproto.State) error {
-	return a.locked(func() error { return a.write(record{State: to, slots: a.Slots, binding: uncounted}) })
 }

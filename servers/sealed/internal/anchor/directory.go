@@ -61,19 +61,6 @@ func creationName(location string) string {
 	return strings.TrimSuffix(statedir.NameFor(location), ".location") + ".creating"
 }
 
-// BeginCreation records that a volume is about to be put at a location, and has no anchor yet.
-func (d Directory) BeginCreation(location string, volume sealedproto.VolumeID) error {
-	return d.ReplaceFile(creationName(location), fmt.Sprintf(creationFormat, volume[:]))
-}
-
-// EndCreation undoes [Directory.BeginCreation] for any volume, if there was one.
-func (d Directory) EndCreation(location string) error {
-	if _, err := d.ReadFile(creationName(location)); errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	return d.RemoveFile(creationName(location))
-}
-
 // IsUnfinished reports whether a volume's creation is the last that has begun at a location, and nothing has been opened there since.
 func (d Directory) IsUnfinished(location string, volume sealedproto.VolumeID) (bool, error) {
 	text, err := d.ReadFile(creationName(location))

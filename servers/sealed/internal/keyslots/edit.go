@@ -1,9 +1,17 @@
+//go:build !minimal
+
 package keyslots
 
 import (
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base32"
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/sealed/internal/tpm"
@@ -87,3 +95,65 @@ func (e Editor) fill(s *slot, before []keyproto.Policy) error {
 
 // IsSamePolicy compares all of them.
 func IsSamePolicy(a, b *keyproto.Policy) bool { return slices.Equal(ipc.Marshal(a), ipc.Marshal(b)) }
+
+// Advance gives slots that were edited a generation above their own and the anchored one.
+// The clock keeps a number from returning after the store has kept slots that it said it had not.
+func (s *Slots) Advance(anchored uint64) {
+	all := slices.Compact(slices.Sorted(slices.Values(append(s.ancestors, s.Generation, anchored))))
+	s.isEdited, s.ancestors = true, all[max(len(all)-maxAncestors, 0):]
+	s.Generation = max(all[len(all)-1]+1, uint64(max(time.Now().UnixNano(), 0)))
+}
+
+// Encode returns the keys file.
+func (s *Slots) Encode(master *sealedproto.Secret) ([]byte, error) {
+	s.mac = s.authenticator(master)
+	encoded := s.encode()
+	if len(s.slots) > maxSlots || len(s.Policies) > maxPolicies || len(encoded) > maxSize {
+		return nil, fmt.Errorf("a volume can have %d key slots and %d policies, in %d KiB together", maxSlots, maxPolicies, maxSize>>10)
+	}
+	return encoded, nil
+}
+
+// encode ends in a checksum without a key, which keeps damage from being reported as a wrong passphrase.
+func (s *Slots) encode() []byte {
+	encoded := ipc.Append(append([]byte(magic), map[bool]byte{false: formatVersion, true: editedVersion}[s.isEdited]), s)
+	checksum := sha256.Sum256(encoded)
+	return append(encoded, checksum[:]...)
+}
+
+// List describes the slots.
+func (s *Slots) List() (listed []keyproto.Slot) {
+	for _, one := range s.slots {
+		listed = append(listed, keyproto.Slot{ID: one.id(), Unattended: one.isUnattended()})
+	}
+	return listed
+}
+
+// DefaultCost is the second recommended setting of RFC 9106.
+var DefaultCost = Cost{Passes: 3, Kibibytes: 64 << 10, Lanes: 4}
+
+func wrap(key []byte, secret *sealedproto.Secret, volume sealedproto.VolumeID) []byte {
+	return must(cipher.NewGCM(must(aes.NewCipher(key)))).Seal(nil, noNonce[:], secret[:], volume[:])
+}
+
+// newSlot returns one that has yet to be filled.
+func newSlot(master *sealedproto.Secret, passphrase []byte, cost Cost) (s slot) {
+	if len(passphrase) > 0 {
+		s.cost = cost
+	}
+	_, _ = rand.Read(s.salt[:]) // never fails
+	key := s.stretch(passphrase)
+	defer clear(key[:])
+	copy(s.escrow[:], wrap(master.Derive("escrow", s.salt[:]), key, master.Volume()))
+	return s
+}
+
+// FormatRecoveryKey writes master so that people can copy it.
+func FormatRecoveryKey(master *sealedproto.Secret) sealedproto.RecoveryKey {
+	key, raw := recoveryPrefix, withChecksum(master)
+	defer clear(raw)
+	for group := range slices.Chunk(base32.StdEncoding.AppendEncode(nil, raw), groupSize) {
+		key += "-" + string(group)
+	}
+	return sealedproto.RecoveryKey(key)
+}

@@ -8,11 +8,8 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/sealed/internal/tpm"
-	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -31,7 +28,7 @@ const (
 type Slots struct {
 	Volume     sealedproto.VolumeID
 	Generation uint64 // rises with each change
-	Policies   []keyproto.Policy
+	Policies   []policy
 	slots      []slot
 	isEdited   bool
 	ancestors  []uint64 // the last generations before, in order
@@ -42,7 +39,7 @@ type Slots struct {
 func (s *Slots) Wire(c *ipc.Codec) {
 	c.Array(s.Volume[:])
 	ipc.Number(c, &s.Generation)
-	ipc.List(c, &s.Policies, (*keyproto.Policy).Wire)
+	ipc.List(c, &s.Policies, (*policy).Wire)
 	ipc.List(c, &s.slots, func(s *slot, c *ipc.Codec) {
 		ipc.Number(c, &s.cost.Passes)
 		ipc.Number(c, &s.cost.Kibibytes)
@@ -50,20 +47,12 @@ func (s *Slots) Wire(c *ipc.Codec) {
 		c.Array(s.salt[:])
 		c.Array(s.escrow[:])
 		c.Bytes(&s.wrapped)
-		ipc.List(c, &s.objects, (*tpm.Object).Wire)
+		ipc.List(c, &s.objects, (*object).Wire)
 	})
 	if s.isEdited {
 		ipc.List(c, &s.ancestors, func(generation *uint64, c *ipc.Codec) { ipc.Number(c, generation) })
 	}
 	c.Array(s.mac[:])
-}
-
-// Advance gives slots that were edited a generation above their own and the anchored one.
-// The clock keeps a number from returning after the store has kept slots that it said it had not.
-func (s *Slots) Advance(anchored uint64) {
-	all := slices.Compact(slices.Sorted(slices.Values(append(s.ancestors, s.Generation, anchored))))
-	s.isEdited, s.ancestors = true, all[max(len(all)-maxAncestors, 0):]
-	s.Generation = max(all[len(all)-1]+1, uint64(max(time.Now().UnixNano(), 0)))
 }
 
 // DescendFrom is false for older slots, and for those that another machine has edited without knowing of that generation.
@@ -85,23 +74,6 @@ func (s *Slots) IsAuthentic(master *sealedproto.Secret) bool {
 	return hmac.Equal(expected[:], s.mac[:])
 }
 
-// Encode returns the keys file.
-func (s *Slots) Encode(master *sealedproto.Secret) ([]byte, error) {
-	s.mac = s.authenticator(master)
-	encoded := s.encode()
-	if len(s.slots) > maxSlots || len(s.Policies) > maxPolicies || len(encoded) > maxSize {
-		return nil, fmt.Errorf("a volume can have %d key slots and %d policies, in %d KiB together", maxSlots, maxPolicies, maxSize>>10)
-	}
-	return encoded, nil
-}
-
-// encode ends in a checksum without a key, which keeps damage from being reported as a wrong passphrase.
-func (s *Slots) encode() []byte {
-	encoded := ipc.Append(append([]byte(magic), map[bool]byte{false: formatVersion, true: editedVersion}[s.isEdited]), s)
-	checksum := sha256.Sum256(encoded)
-	return append(encoded, checksum[:]...)
-}
-
 // ErrDamaged is the failure of slots that are not what was written.
 var ErrDamaged = fmt.Errorf("%w: the store's key slots were altered or are missing; the recovery key still opens the volume, and 'tfs key add STORE --recovery-file F' makes a new slot", ipc.ErrIntegrity)
 
@@ -119,18 +91,13 @@ func Decode(encoded []byte) (*Slots, error) {
 		return nil, ipc.NewerFormat("the store's file of key slots", version, editedVersion)
 	}
 	s := Slots{isEdited: version == editedVersion}
-	if ipc.Unmarshal(body[len(magic)+1:], &s) != nil || len(s.slots) == 0 || len(s.slots) > maxSlots || len(s.Policies) > maxPolicies ||
-		slices.ContainsFunc(s.Policies, func(p keyproto.Policy) bool { return !p.PCRs.Valid() }) ||
+	err := ipc.Unmarshal(body[len(magic)+1:], &s)
+	if unusable := checkPolicies(s.Policies); unusable != nil {
+		return nil, unusable
+	}
+	if err != nil || len(s.slots) == 0 || len(s.slots) > maxSlots || len(s.Policies) > maxPolicies ||
 		slices.ContainsFunc(s.slots, func(one slot) bool { return !one.fits(len(s.Policies)) }) {
 		return nil, ErrDamaged
 	}
 	return &s, nil
-}
-
-// List describes the slots.
-func (s *Slots) List() (listed []keyproto.Slot) {
-	for _, one := range s.slots {
-		listed = append(listed, keyproto.Slot{ID: one.id(), Unattended: one.isUnattended()})
-	}
-	return listed
 }

@@ -28,16 +28,6 @@ func withChecksum(master *sealedproto.Secret) []byte {
 	return slices.Concat(master[:], hash.Sum(nil)[:checksumSize])
 }
 
-// FormatRecoveryKey writes master so that people can copy it.
-func FormatRecoveryKey(master *sealedproto.Secret) sealedproto.RecoveryKey {
-	key, raw := recoveryPrefix, withChecksum(master)
-	defer clear(raw)
-	for group := range slices.Chunk(base32.StdEncoding.AppendEncode(nil, raw), groupSize) {
-		key += "-" + string(group)
-	}
-	return sealedproto.RecoveryKey(key)
-}
-
 // ParseRecoveryKey fills master, and leaves no copy of it. It ignores case, spaces and
 // dashes, and reads the digits that base32 lacks as the letters that they look like.
 func ParseRecoveryKey(master *sealedproto.Secret, typed []byte) error {

@@ -3,7 +3,6 @@ package keyslots
 import (
 	"crypto/aes"
 	"crypto/cipher"
-	"crypto/rand"
 	"encoding/hex"
 	"runtime"
 	"runtime/debug"
@@ -11,7 +10,6 @@ import (
 	"golang.org/x/crypto/argon2"
 	"golang.org/x/sys/unix"
 
-	"github.com/trustedfs/trustedfs/servers/sealed/internal/tpm"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -21,9 +19,6 @@ type Cost struct {
 	Kibibytes uint32
 	Lanes     uint8
 }
-
-// DefaultCost is the second recommended setting of RFC 9106.
-var DefaultCost = Cost{Passes: 3, Kibibytes: 64 << 10, Lanes: 4}
 
 // bearable bounds the work that a forged slot can cause.
 func (c Cost) bearable() bool {
@@ -37,8 +32,8 @@ type slot struct {
 	salt [16]byte
 	// escrow is the stretched passphrase under the master secret, so that a slot can be sealed anew without its passphrase.
 	escrow  [wrappedSize]byte
-	wrapped []byte       // the master secret under the stretched passphrase, or else
-	objects []tpm.Object // that, sealed under each policy
+	wrapped []byte   // the master secret under the stretched passphrase, or else
+	objects []object // that, sealed under each policy
 }
 
 // A stretched passphrase gives the key that wraps the master secret, and the TPM's authorisation.
@@ -82,26 +77,10 @@ func must[T any](value T, err error) T {
 // noNonce will do, since each salt, and so each key, only ever wraps one secret.
 var noNonce [12]byte
 
-func wrap(key []byte, secret *sealedproto.Secret, volume sealedproto.VolumeID) []byte {
-	return must(cipher.NewGCM(must(aes.NewCipher(key)))).Seal(nil, noNonce[:], secret[:], volume[:])
-}
-
 func unwrap(into *sealedproto.Secret, key, wrapped []byte, volume sealedproto.VolumeID) bool {
 	if len(wrapped) != wrappedSize {
 		return false
 	}
 	_, err := must(cipher.NewGCM(must(aes.NewCipher(key)))).Open(into[:0], noNonce[:], wrapped, volume[:])
 	return err == nil
-}
-
-// newSlot returns one that has yet to be filled.
-func newSlot(master *sealedproto.Secret, passphrase []byte, cost Cost) (s slot) {
-	if len(passphrase) > 0 {
-		s.cost = cost
-	}
-	_, _ = rand.Read(s.salt[:]) // never fails
-	key := s.stretch(passphrase)
-	defer clear(key[:])
-	copy(s.escrow[:], wrap(master.Derive("escrow", s.salt[:]), key, master.Volume()))
-	return s
 }

@@ -1,88 +1,43 @@
 package keyslots
 
 import (
-	"bytes"
-	"cmp"
 	"errors"
 	"slices"
 
-	"github.com/trustedfs/trustedfs/kernel/measure"
-	"github.com/trustedfs/trustedfs/servers/sealed/internal/tpm"
-	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// Unlock fills master for the system that log describes, and returns the ID of the slot that has opened.
-func (s *Slots) Unlock(master *sealedproto.Secret, passphrase []byte, module *tpm.Module, log measure.Events) (string, error) {
-	policies, err := s.policiesFor(log, s.parentIn(module))
-	if err != nil {
-		return "", cmp.Or(module.Reach(), err)
-	}
+// An unsealer returns a copy of the wrapped secret in a slot.
+type unsealer func(one *slot, key *stretched) ([]byte, error)
+
+// UnlockWithoutTPM fills master from slots that have no policy, and returns the ID of the one that has opened.
+func (s *Slots) UnlockWithoutTPM(master *sealedproto.Secret, passphrase []byte) (string, error) {
+	return s.unlock(master, passphrase, func(one *slot, _ *stretched) ([]byte, error) { return slices.Clone(one.wrapped), nil })
+}
+
+func (s *Slots) unlock(master *sealedproto.Secret, passphrase []byte, unseal unsealer) (string, error) {
 	for i := range s.slots {
 		one := &s.slots[i]
 		if one.isUnattended() != (len(passphrase) == 0) { // or a planted volume would take any passphrase
 			continue
 		}
-		if err := s.open(one, master, passphrase, module, policies, log); !errors.Is(err, tpm.ErrWrongAuth) {
+		if err := s.open(one, master, passphrase, unseal); !errors.Is(err, errWrongPassphrase) {
 			return one.id(), err
 		}
 	}
-	return "", tpm.ErrWrongAuth
+	return "", errWrongPassphrase
 }
 
-// parentIn returns the name of this TPM's key if the slots are sealed to it and to others, and otherwise nil.
-func (s *Slots) parentIn(module *tpm.Module) []byte {
-	if !slices.ContainsFunc(s.Policies, func(p keyproto.Policy) bool { return !bytes.Equal(p.Parent, s.Policies[0].Parent) }) {
-		return nil
-	}
-	own, _ := module.NewPolicy(nil, nil) // unsealing meets the failure again
-	if !slices.ContainsFunc(s.Policies, func(p keyproto.Policy) bool { return bytes.Equal(p.Parent, own.Parent) }) {
-		return nil
-	}
-	return own.Parent
-}
-
-// policiesFor spares the TPM a question whose answer is known, and names the cause.
-func (s *Slots) policiesFor(log measure.Events, parent []byte) (matching []int, err error) {
-	var fewest []string
-	for i, policy := range s.Policies {
-		switch differences := keyproto.Differences(policy.Log, log); {
-		case parent != nil && !bytes.Equal(policy.Parent, parent):
-		case len(differences) == 0:
-			matching = append(matching, i)
-		case fewest == nil || len(differences) < len(fewest):
-			fewest = differences
-		}
-	}
-	if len(matching) == 0 && fewest != nil {
-		return nil, keyproto.Changed(fewest...)
-	}
-	return matching, nil
-}
-
-func (s *Slots) open(one *slot, master *sealedproto.Secret, passphrase []byte, module *tpm.Module, policies []int, log measure.Events) (err error) {
-	key, wrapped := one.stretch(passphrase), one.wrapped
+func (s *Slots) open(one *slot, master *sealedproto.Secret, passphrase []byte, unseal unsealer) error {
+	key := one.stretch(passphrase)
 	defer clear(key[:])
-	for _, i := range policies { // they differ in their PCRs
-		if len(one.objects[i].Public) == 0 { // another machine has added the slot
-			err = cmp.Or(err, tpm.ErrWrongAuth)
-			continue
-		}
-		wrapped, err = module.Unseal(&s.Policies[i], log, one.objects[i], key.Derive("tpm", nil))
-		if err == nil || errors.Is(err, tpm.ErrWrongAuth) {
-			break
-		}
-	}
-	defer func() {
-		if len(policies) > 0 {
-			clear(wrapped)
-		}
-	}()
+	wrapped, err := unseal(one, key)
+	defer clear(wrapped)
 	switch {
 	case err != nil:
 		return err
 	case !unwrap(master, key.Derive("wrap", nil), wrapped, s.Volume) || master.Volume() != s.Volume:
-		return tpm.ErrWrongAuth
+		return errWrongPassphrase
 	case !s.IsAuthentic(master):
 		return ErrDamaged
 	}

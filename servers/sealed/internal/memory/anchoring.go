@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package memory
 
 import (
@@ -8,19 +10,16 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/sealed/internal/anchor"
 	"github.com/trustedfs/trustedfs/servers/sealed/internal/tpm"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 type anchoring struct {
-	anchor  anchor.Anchor
 	counter tpm.Index
 	// notice is a second index, which only has to exist. It refuses the plain anchors that a volume had before it came to the TPM.
 	notice tpm.Index
 
 	startsCounted bool     // a new or adopted anchor is to be bound to the counter
-	accepted      bool     // the first state is anchored
 	writer        [16]byte // of the last state whose anchoring has succeeded
 	raising       *time.Timer
 }
@@ -31,11 +30,8 @@ func (m *Memory) index(purpose string) tpm.Index {
 
 func (m *Memory) openAnchor(mode sealedproto.Mode, isSealed bool) error {
 	m.counter, m.notice = m.index("counter"), m.index("notice")
-	m.anchor = anchor.Anchor{Directory: m.Anchors, Volume: m.Master.Volume(), Key: m.Master.Derive("anchor", nil), Counter: m.counter}
-	if mode.Writes() { // a writer keeps only the anchor that it is shown in the history, so no power cut may bring back an older one
-		if err := m.Anchors.Sync(); err != nil {
-			return fmt.Errorf("the state directory: %w", err)
-		}
+	if err := m.prepareAnchor(mode, m.counter); err != nil {
+		return err
 	}
 	err := m.anchor.Load(mode.ProvesFreshness())
 	switch {
@@ -93,10 +89,8 @@ func (m *Memory) moveToFile() error {
 	return m.counter.Undefine()
 }
 
-func (m *Memory) advance(state *sealedproto.State) (_ ipc.Message, err error) {
-	if anchored := m.anchor.State(); m.mode == sealedproto.ModeStale || *state != anchored && state.Sequence <= anchored.Sequence {
-		return nil, fmt.Errorf("%w: the anchor only moves forward", ipc.ErrDenied)
-	}
+// moveAnchor takes a state that is not behind.
+func (m *Memory) moveAnchor(state *sealedproto.State) (err error) {
 	switch isNew := *state != m.anchor.State(); {
 	case !m.accepted && m.startsCounted:
 		err = m.moveToCounter(*state)
@@ -111,16 +105,18 @@ func (m *Memory) advance(state *sealedproto.State) (_ ipc.Message, err error) {
 		err = m.anchor.Advance(*state)
 		m.raiseAfter(m.Interval)
 	}
-	for i := 0; err == nil && !m.accepted && i < len(m.Locations); i++ {
-		err = m.Anchors.Bind(m.Locations[i], m.anchor.Volume)
-	}
+	return err
+}
+
+// noteAnchored ends a creation with its first state.
+func (m *Memory) noteAnchored(state *sealedproto.State) (err error) {
 	for i := 0; err == nil && !m.accepted && i < len(m.Locations); i++ {
 		err = m.Anchors.EndCreation(m.Locations[i])
 	}
 	if err == nil {
-		m.accepted, m.writer = true, state.Writer
+		m.writer = state.Writer
 	}
-	return nil, err
+	return err
 }
 
 // raiseAfter bounds both the wear on the TPM's flash, and how long an older anchor passes.

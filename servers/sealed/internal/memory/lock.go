@@ -24,9 +24,8 @@ func (c *client) lock(request *sealedproto.UnsealRequest) error {
 	if m.asked {
 		return fmt.Errorf("%w: the secret is released only once", ipc.ErrDenied)
 	}
-	if m.asked = true; c.log.ForTask {
-		m.log = c.log.Events
-	}
+	m.asked = true
+	c.noteOpener()
 	var slots *keyslots.Slots
 	err := request.Mode.Check()
 	switch {

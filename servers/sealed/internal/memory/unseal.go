@@ -2,24 +2,14 @@ package memory
 
 import (
 	"cmp"
-	"crypto/rand"
 	"errors"
 	"fmt"
-	"slices"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/sealed/internal/keyslots"
-	"github.com/trustedfs/trustedfs/servers/sealed/internal/tpm"
-	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
-
-var errUnmeasured = fmt.Errorf("%w: a TPM releases the secret only to a task that the supervisor has measured.\n"+
-	"  Under --placement linked the command is no such task, so use --placement split, or give --recovery-file F.\n"+
-	"  In a manifest, sealed memory needs 'measured_clients = true'", ipc.ErrDenied)
-
-const withoutTPM = "name it with --tpm PATH.\n  If it is lost, 'tfs adopt STORE --recovery-file F' takes the volume over"
 
 func (c *client) unseal(request *sealedproto.UnsealRequest) (ipc.Message, error) {
 	m := c.Memory
@@ -38,10 +28,7 @@ func (c *client) unseal(request *sealedproto.UnsealRequest) (ipc.Message, error)
 			fmt.Errorf("%w: the store has key slots and nothing else; if 'tfs init' was interrupted, empty it and run that again", ipc.ErrIntegrity))
 	}
 	if err == nil && request.Mode == sealedproto.ModeCreate {
-		reply.NewKeys = m.keys
-		for _, location := range slices.Compact(slices.Clone(m.Locations)) {
-			err = cmp.Or(err, m.Anchors.BeginCreation(location, reply.Volume))
-		}
+		reply.NewKeys, err = m.keys, m.beginCreation()
 	}
 	if err != nil {
 		return nil, err
@@ -58,25 +45,6 @@ func (c *client) unseal(request *sealedproto.UnsealRequest) (ipc.Message, error)
 	}
 	m.mode, reply.Anchor = request.Mode, m.anchor.State()
 	return &reply, nil
-}
-
-func (m *Memory) create() (slots *keyslots.Slots, encoded []byte, err error) {
-	if m.Credential.IsRecoveryKey {
-		return nil, nil, errors.New("a new volume needs a passphrase")
-	}
-	_, _ = rand.Read(m.Master[:]) // never fails
-	slots = &keyslots.Slots{Volume: m.Master.Volume()}
-	if m.OnTPM {
-		slots.Policies = make([]keyproto.Policy, 1)
-		slots.Policies[0], err = m.newPolicy(m.PCRs, m.log)
-	}
-	if err == nil {
-		err = m.editor(slots).Add(m.Credential.Text)
-	}
-	if err == nil {
-		encoded, err = slots.Encode(m.Master)
-	}
-	return slots, encoded, err
 }
 
 func isEmpty(request *sealedproto.UnsealRequest) bool {
@@ -98,22 +66,6 @@ func (m *Memory) unlock(request *sealedproto.UnsealRequest) (*keyslots.Slots, er
 		_, err = m.unlockSlot(slots, m.Master, m.Credential.Text)
 	}
 	return slots, err
-}
-
-func (m *Memory) unlockSlot(slots *keyslots.Slots, master *sealedproto.Secret, passphrase []byte) (id string, err error) {
-	if len(slots.Policies) > 0 && m.log == nil {
-		return "", errUnmeasured
-	}
-	id, err = slots.Unlock(master, passphrase, m.TPM, m.log)
-	switch {
-	case errors.Is(err, syscall.ENODEV):
-		err = fmt.Errorf("%w: the volume is sealed to a TPM, and this machine has none; %s", ipc.ErrDenied, withoutTPM)
-	case errors.Is(err, tpm.ErrWrongAuth) && len(passphrase) == 0:
-		err = fmt.Errorf("%w: the volume needs a passphrase; give it with --passfile FILE, and leave out --no-passphrase", ipc.ErrDenied)
-	case errors.Is(err, tpm.ErrWrongAuth) && slices.ContainsFunc(slots.List(), func(s keyproto.Slot) bool { return s.Unattended }):
-		err = fmt.Errorf("%w; the volume also opens with --no-passphrase", err)
-	}
-	return id, err
 }
 
 // recover does without the slots if they are damaged.
@@ -180,24 +132,4 @@ func (m *Memory) checkLocations(found sealedproto.VolumeID, mode sealedproto.Mod
 		}
 	}
 	return nil
-}
-
-// verify returns the slot that a credential opens, which is none for the recovery key.
-func (m *Memory) verify(credential *sealedproto.Credential) (slot string, err error) {
-	defer clear(credential.Text)
-	master, free, err := sealedproto.NewSecret()
-	if err != nil {
-		return "", err
-	}
-	defer free()
-	var slots *keyslots.Slots
-	if credential.IsRecoveryKey {
-		err = keyslots.ParseRecoveryKey(master, credential.Text)
-	} else if slots, err = keyslots.Decode(m.keys); err == nil {
-		slot, err = m.unlockSlot(slots, master, credential.Text)
-	}
-	if err == nil && master.Volume() != m.anchor.Volume {
-		err = fmt.Errorf("%w: the key belongs to another volume", ipc.ErrDenied)
-	}
-	return slot, err
 }

@@ -4,7 +4,6 @@ import (
 	"fmt"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -17,13 +16,6 @@ const (
 	forBackup
 )
 
-func (v *Volume) purpose() purpose {
-	if v.predecessor != nil && len(v.merge.Absorbs) == 0 {
-		return forDraft
-	}
-	return forVolume
-}
-
 // checkPurpose lets only a restore, which knows what it expects, build on a backup's checkpoint. That lacks the snapshots.
 func (v *Volume) checkPurpose(hasTransactions, isExpected bool) error {
 	switch last := &v.history[len(v.history)-1]; {
@@ -33,12 +25,4 @@ func (v *Volume) checkPurpose(hasTransactions, isExpected bool) error {
 		return fmt.Errorf("%w: the store holds a backup, whose restore was not finished. Run 'tfs backup restore' again, or wait if another machine's restore is still arriving", ipc.ErrFreshness)
 	}
 	return nil
-}
-
-// sealForBackup returns the last checkpoint without the catalog and the archive, which no backup holds.
-func (v *Volume) sealForBackup() []byte {
-	record := v.checkpoint
-	record.ownFiles, record.purpose = [2 * inodeSize]byte{}, forBackup
-	sealed, _ := v.keys.SealRecord(crypt.Chain{}, ipc.Marshal(&record))
-	return sealed
 }

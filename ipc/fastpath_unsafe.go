@@ -1,8 +1,9 @@
+//go:build !minimal
+
 package ipc
 
 import (
 	"sync/atomic"
-	"syscall"
 	"time"
 	"unsafe"
 
@@ -16,16 +17,6 @@ func pollUnseen(watched []unix.PollFd, limit time.Duration) (ready bool) {
 	n, _, errno := unix.RawSyscall6(unix.SYS_PPOLL,
 		uintptr(unsafe.Pointer(&watched[0])), uintptr(len(watched)), uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)
 	return errno == 0 && n > 0
-}
-
-// transmit is sendmsg or recvmsg without waiting.
-func (fd FD) transmit(call uintptr, data, control []byte, flags uintptr) (n int, header unix.Msghdr, errno syscall.Errno) {
-	part := unix.Iovec{Base: unsafe.SliceData(data)}
-	part.SetLen(len(data))
-	message := unix.Msghdr{Iov: &part, Iovlen: 1, Control: unsafe.SliceData(control)}
-	message.SetControllen(len(control))
-	moved, _, errno := unix.RawSyscall(call, uintptr(fd), uintptr(unsafe.Pointer(&message)), flags|unix.MSG_DONTWAIT)
-	return int(moved), unix.Msghdr{Controllen: message.Controllen, Flags: message.Flags}, errno
 }
 
 // affinity is empty on a machine with more CPUs than it can hold.

@@ -1,7 +1,11 @@
+//go:build !minimal
+
 package core
 
 import (
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -94,3 +98,11 @@ func (v *Volume) LimitDamage() { v.limited.Store(true) }
 
 // ReplayDigest is the same for two openings only if their replays have given up the same.
 func (v *Volume) ReplayDigest() string { return v.replayDigest }
+
+// checkRehearsal comes after a replay.
+func (v *Volume) checkRehearsal(digest string) error {
+	if v.replayDigest = fmt.Sprintf("%x", sha256.Sum256(fmt.Append(nil, v.chain, v.damaged))); digest != "" && digest != v.replayDigest {
+		return errChangedAnswer
+	}
+	return nil
+}

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
@@ -12,7 +13,7 @@ import (
 // The archive holds the writers that have dropped out of the checkpoint, so that another machine can be away for any
 // time. Like the catalog, it has its inode in the checkpoint. A leaf that cannot be read is a gap in the history.
 const (
-	archiveFile    = catalogFile + 1
+	archiveFile    = fsproto.FileNumber(blockproto.LiveContainers) + 1 // after the catalog
 	writersPerLeaf = 64
 )
 
@@ -68,51 +69,4 @@ func (v *Volume) historyFor(state sealedproto.State) (history, error) {
 		return v.history, nil
 	}
 	return v.wholeHistory()
-}
-
-// isExtended reports whether checkpoints need version 2. A block server cannot take that back by lacking calls.
-func (v *Volume) isExtended() bool {
-	return v.store.KeepsSnapshots() || v.checkpoint.version == extendedVersion || v.history[len(v.history)-1].GivesUpOthers
-}
-
-// trimHistory is for a block server that keeps no archive. Under version 1, what it drops is always the beginning.
-func (v *Volume) trimHistory(anchor sealedproto.State) {
-	before := len(v.history)
-	if v.history.trim(anchor); len(v.history) < before && v.isExtended() {
-		v.history = slices.Insert(v.history, 0, fsproto.Gap())
-	}
-}
-
-// History lists the writers up to the last commit.
-func (v *Volume) History() (fsproto.Writers, error) {
-	v.flushing.Lock()
-	defer v.flushing.Unlock()
-	return v.committedHistory()
-}
-
-func (v *Volume) committedHistory() (fsproto.Writers, error) {
-	all, err := v.wholeHistory()
-	durable, _ := v.anchor.states()
-	switch last := len(all) - 1; {
-	case err != nil || !v.mode.Writes():
-	case all[last].Last.Writer != durable.Writer:
-		all = all[:last]
-	default:
-		all[last].Last, all[last].ChangedAt = durable, min(all[last].ChangedAt, durable.Sequence)
-	}
-	return fsproto.Writers(all), err
-}
-
-// noteAdoption marks one that gives up other lines. Following another machine's that has done so is none.
-func (v *Volume) noteAdoption(anchor, expected sealedproto.State) error {
-	all, err := v.historyFor(anchor)
-	if err != nil {
-		return err
-	}
-	own, givesUp := &v.history[len(v.history)-1], anchor.Sequence > 0 && !all.covers(anchor)
-	for i := len(all) - 2; givesUp && i >= 0 && all[i].Machine() != own.Machine(); i-- {
-		givesUp = !all[i].GivesUpOthers
-	}
-	own.GivesUpOthers = givesUp || expected.Sequence > 0
-	return nil
 }

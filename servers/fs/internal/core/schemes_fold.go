@@ -1,3 +1,5 @@
+//go:build !minimal
+
 package core
 
 import (
@@ -10,6 +12,11 @@ import (
 // In the cache, a file with a scheme has the same tree as any other. But most of its links
 // are equal counters, so a node is stored only if it cannot be folded: kept as a list of
 // intervals in its parent, which for the root is the inode.
+
+type folds = intervals.Folds
+
+// Package intervals packs nodes of this tree.
+var _ [fanOut]struct{} = [intervals.FanOut]struct{}{}
 
 // maxFolded is how much of a node the folds of its children may take. The rest is for its own links.
 const maxFolded = blockSize * 3 / 4
@@ -114,4 +121,12 @@ func (c *cache) spill(node *block) {
 	}
 	largest.cached().spilled = true
 	c.markDirty(largest.cached())
+}
+
+// weight is what b counts for in the cache. Folds can take nearly another page.
+func (b *block) weight() int {
+	if b.HasScheme() && b.Level > 1 {
+		return 2
+	}
+	return 1
 }

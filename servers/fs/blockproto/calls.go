@@ -1,0 +1,41 @@
+//go:build !minimal
+
+package blockproto
+
+import (
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// The block server's calls that a minimal fs server does not make.
+const (
+	// OpLoad locks and opens the store, and changes nothing. LoadRequest → Loaded.
+	OpLoad = 3 | ipc.NeedsRead
+	// OpCommit is OpWrite, and then makes a transaction and all writes before it
+	// durable, atomically. If it fails, no later commit follows that transaction. Commit → Empty.
+	OpCommit = 7 | ipc.NeedsWrite
+	// OpCheckpoint is OpCommit for a checkpoint, which replaces all transactions. Checkpoint → Empty.
+	OpCheckpoint = 8 | ipc.NeedsWrite
+	// OpSetKeys replaces the key slots, atomically and durably. Record → Empty.
+	OpSetKeys = 9 | ipc.NeedsWrite
+	// OpStrangers lists what else lies in the store. Empty → Strangers.
+	OpStrangers = 10 | ipc.NeedsRead
+	// OpCounters tells what the block server has done so far. Empty → Counters.
+	OpCounters = 11 | ipc.NeedsRead
+	// OpSpace tells how large the store's disk is. Empty → Space.
+	OpSpace = 12 | ipc.NeedsRead
+	// OpFreeze comes right after a checkpoint, and keeps that readable while others follow. Empty → Empty.
+	OpFreeze = 13 | ipc.NeedsWrite
+	// OpReadFrozen is OpRead of that checkpoint. It is ESTALE if the block server has had to give that up.
+	OpReadFrozen = 14 | ipc.NeedsRead
+	// OpThaw gives it up. Empty → Empty.
+	OpThaw = 15 | ipc.NeedsWrite
+	// OpActivity tells a slow store from a silent one, while another call waits. Its answer
+	// changes whenever the storage has done something, and never waits for that. Empty → Count.
+	OpActivity = 16 | ipc.NeedsRead
+	// OpResume is OpLoad for a successor. It presents the store as of the last commit, with the session's provisional
+	// blocks before that. The caller sends all later writes again. It is [ipc.ErrFreshness] if another
+	// session has written since. LoadRequest → Loaded.
+	OpResume = 17 | ipc.NeedsRead
+	// OpHasLines succeeds if the block server has these calls. It does not look at the store. Empty → Empty.
+	OpHasLines = 18 | ipc.NeedsRead
+)

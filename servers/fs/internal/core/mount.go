@@ -1,0 +1,91 @@
+//go:build !minimal
+
+package core
+
+import (
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/fs/internal/store"
+	"github.com/trustedfs/trustedfs/servers/internal/volume"
+)
+
+// What a volume has for clients that cache, and for those that outlast its outages.
+
+// Observe has observer told of every change from now on, under the volume's lock.
+func (v *Volume) Observe(observer func(volume.Origin, fsproto.Change)) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.observer = observer
+}
+
+// Space returns what the store says of its disk.
+func (v *Volume) Space() (blockproto.Space, error) { return v.store.Space() }
+
+// announce tells the observer which inodes and names an operation has changed.
+func (t *tx) announce() {
+	observe, op := t.v.observer, &t.op
+	if observe == nil || op.kind == opReclaim {
+		return
+	}
+	content := op.kind == opResize || op.kind == opPunch || op.fields&fsproto.SetModified != 0
+	for _, in := range t.changed {
+		observe(op.at.Origin, fsproto.Change{File: in.File, Content: content})
+	}
+	for _, place := range []Place{op.at, op.to} {
+		if place.Path != "" && op.kind != opCreateUnnamed {
+			observe(op.at.Origin, fsproto.Change{File: place.Base, Name: place.Path})
+		}
+	}
+}
+
+// Grow makes an open file at least as large as size.
+func (v *Volume) Grow(file Place, size uint64) error {
+	return v.update(func(t *tx) error {
+		in, err := t.inode(file.Base)
+		if err == nil && in.Size < size {
+			_, err = t.do(operation{kind: opResize, at: file, size: size})
+		}
+		return err
+	})
+}
+
+// Admit implements [volume.Volume].
+func (v *Volume) Admit() error { return v.admit(ordinary, 0) }
+
+func (v *Volume) wouldKeepMuchWaiting(bytes int) bool {
+	return v.holds(func(c *cache) bool {
+		return uint64(len(c.leaves)+bytes/blockSize)+v.changed-v.committed > store.MaxWaitingWhenFull
+	})
+}
+
+// proveStore commits, if anything has gone wrong since the last commit, or if the disk may lack room for more than is waiting.
+func (v *Volume) proveStore(kind changeKind, bytes int) error {
+	addsMuch := kind == ordinary && v.wouldKeepMuchWaiting(bytes)
+	if v.store.Health().Cause == nil && (!addsMuch || !v.store.IsNearlyFull()) {
+		return nil
+	}
+	v.flushing.Lock()
+	defer v.flushing.Unlock()
+	if err := v.save(evenIfUnchanged); err != nil {
+		return err
+	}
+	return v.save(transactionWillDo) // the store may now want a checkpoint, to free what was removed
+}
+
+// Health implements [volume.Volume].
+func (v *Volume) Health() fsproto.Health {
+	health := v.store.Health()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	health.Unsaved, health.SavedAt = v.changed-v.committed, fsproto.TimeOf(v.savedAt)
+	return health
+}
+
+// ObserveHealth implements [volume.Volume]. It also has the volume wait out outages from now on.
+func (v *Volume) ObserveHealth(observer func()) {
+	v.store.Observe(func() {
+		if observer(); v.store.AwaitsCommit() {
+			v.wakeUp()
+		}
+	})
+}
