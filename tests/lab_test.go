@@ -61,21 +61,26 @@ func TestBenchMeasuresPlacementsBesideFloorsAndPeers(t *testing.T) {
 	f := newMounting(t).fixture
 	report, lines := f.bench("ipc", "fault", "open", "clients", "workloads", "--report", "r.html", "--csv", "r.csv", "--benchstat", "r.txt")
 	for name, subjects := range map[string]string{
-		"ipc.call %s ns": "tfs socketpair", "fault.random %s ns": "split fused nizza bare-uffd gocryptfs", "fault.sequential %s MB/s": "split fused aead",
+		"ipc.call %s ns": "tfs socketpair", "fault.random %s ns": "split fused nizza minimal bare-uffd gocryptfs", "fault.sequential %s MB/s": "split fused aead",
 		"open.warm %s ns": "split fused linked native gocryptfs", "open.cold %s ns": "split fused linked native gocryptfs",
 		"app.untar %s ns": "split fused linked native", "app.postmark %s ns": "split linked", "put.tree %s ns": "split cp",
 		"mount.read %s MB/s": "split securefs", "mount.untar %s ns": "split native gocryptfs securefs", "mount.remove %s ns": "split",
 		"mount.git %s ns": "split floor", "mount.sqlite %s ns": "split floor", "mount.sync-write %s ns": "split", "clients.read split %s MB/s": "x1 x4",
 		"fault.random %s: cryptography": "split fused", "fault.random-plaintext %s: mapping": "split", "open.cold %s: block server": "split linked",
+		"fault.random %s: entering the fault": "split nizza", "fault.random %s: call to fs": "split fused nizza", "fault.random %s: call to dataspace": "nizza",
+		"fault.random %s: call to block": "nizza", "open.warm %s: call to fs": "split linked", "open.warm %s: unaccounted": "split",
 	} {
 		for subject := range strings.FieldsSeq(subjects) {
 			wantText(t, lines, fmt.Sprintf(name, subject))
 		}
 	}
+	if strings.Contains(lines, "fault.random split: call to dataspace") || strings.Contains(lines, "IPC") {
+		t.Error("the short path has a hop too many")
+	}
 	if strings.Contains(lines, "open.warm split: cryptography") {
 		t.Error("a warm open has fetched a block")
 	}
-	if len(report.Goals) < 22 || len(report.Trusted) != 4 {
+	if len(report.Goals) < 22 || len(report.Trusted) != 5 {
 		t.Errorf("goals %v, trusted lines %v", report.Goals, report.Trusted)
 	}
 	wantText(t, string(must(os.ReadFile(f.path("r.html")))), "<svg", "fault.random", "finding the parent", "code beside the keys")

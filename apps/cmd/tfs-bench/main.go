@@ -25,6 +25,8 @@ func run() error {
 		if job.Timers, err = stage.Attach(fd); err != nil {
 			return err
 		}
+		job.Timers.Use()
+		job.Log = stage.LogInherited("app")
 	}
 	var files workload.Files = workload.Directory(".") // for floors and peers, which have no sandbox
 	if root, err := client.Granted("/"); err == nil {

@@ -54,9 +54,9 @@ func (b *bench) backups() {
 		b.push(v, remote, "one block")
 	}
 	if first, next := b.Find("backup.time", "first, "+subject), b.Find("backup.time", "one block"); b.err == nil && !b.Quick {
-		b.atMost(128, "backup of one block: KiB sent", b.Find("backup.sent", "one block").Median)
-		b.atMost(0.05, "backup of one block: time / the first backup's", next.Median/first.Median)
-		b.atMost(0.05, "the same, with the boot", b.Find("backup.command", "one block").Median/b.Find("backup.command", "first, "+subject).Median)
+		b.atMost(128, "backup of one block: KiB sent", b.cost("backup.sent", "one block"))
+		b.atMost(0.05, "backup of one block: time / the first backup's", next.Cost().Over(first.Cost()))
+		b.atMost(0.05, "the same, with the boot", b.cost("backup.command", "one block").Over(b.cost("backup.command", "first, "+subject)))
 	}
 }
 

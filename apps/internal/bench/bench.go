@@ -7,11 +7,7 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"runtime"
 	"slices"
-	"strings"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/apps/internal/report"
 	"github.com/trustedfs/trustedfs/apps/internal/tcb"
@@ -31,6 +27,12 @@ type Options struct {
 	Shim      shim.Kind
 	Quick     bool
 	Only      []string // the subjects to measure; all if empty
+	// Repeat is how often each group runs, from new volumes on. With 0, each repeats its rows as it sees fit.
+	Repeat    int
+	Recording *os.File // for the group "replay"
+
+	Version string
+	Warn    func(string)
 }
 
 // A bench keeps its first failure, after which jobs do nothing.
@@ -40,34 +42,49 @@ type bench struct {
 	ctx       context.Context
 	directory string // of the current group
 	err       error
+
+	traits system.Traits               // of the Placement
+	labels map[system.Placement]string // of those that are files
 }
 
 var groups = map[string]func(*bench){
 	"ipc": (*bench).calls, "fault": (*bench).faults, "open": (*bench).opens, "throughput": (*bench).throughput,
 	"workloads": (*bench).workloads, "recovery": (*bench).recovery, "integrity": (*bench).integrity,
 	"share": (*bench).sharing, "backup": (*bench).backups, "idle": (*bench).idle, "scale": (*bench).scale, "store": (*bench).storeCosts,
-	"versions": (*bench).versions, "clients": (*bench).clients, "posix": (*bench).posix,
+	"versions": (*bench).versions, "clients": (*bench).clients, "posix": (*bench).posix, "replay": (*bench).replay,
+}
+
+func newBench(ctx context.Context, options Options) (b *bench, err error) {
+	b = &bench{Options: options, ctx: ctx, labels: map[system.Placement]string{}, Report: report.Report{
+		Run: describeRun(options.Version), Machine: describeMachine(options),
+		Rows: []report.Row{}, Stages: []report.Breakdown{}, Goals: []report.Goal{}, Trusted: []report.Trusted{},
+	}}
+	b.traits, err = b.Host.TraitsOf(b.Placement)
+	return b, err
 }
 
 // Run measures the named groups.
 func Run(ctx context.Context, names []string, options Options) (*report.Report, error) {
-	b := &bench{Options: options, ctx: ctx, Report: report.Report{
-		Machine: describeMachine(options), Rows: []report.Row{}, Stages: []report.Breakdown{}, Goals: []report.Goal{}, Trusted: []report.Trusted{},
-	}}
+	b, err := newBench(ctx, options)
+	if err != nil {
+		return nil, err
+	}
 	defer b.announce("")
+	b.labelOwnPlacement()
+	b.watchLoad()
 	for i, name := range names {
 		if groups[name] == nil {
 			return nil, fmt.Errorf("unknown group %q", name)
 		}
-		if slices.Contains(names[:i], name) {
-			continue
-		}
-		if b.directory, b.err = os.MkdirTemp(b.Scratch, name); b.err == nil {
-			groups[name](b)
-			b.fail(os.RemoveAll(b.directory))
-		}
-		if b.err != nil {
-			return nil, fmt.Errorf("group %s: %w", name, b.err)
+		for repeat := 0; repeat < max(b.Repeat, 1) && !slices.Contains(names[:i], name); repeat++ {
+			if b.directory, b.err = os.MkdirTemp(b.Scratch, name); b.err == nil {
+				groups[name](b)
+				b.fail(os.RemoveAll(b.directory))
+			}
+			if b.err != nil {
+				return nil, fmt.Errorf("group %s: %w", name, b.err)
+			}
+			b.watchLoad()
 		}
 	}
 	for _, subject := range b.Only {
@@ -104,6 +121,14 @@ func (b *bench) sized(quick, full int) int {
 		return quick
 	}
 	return full
+}
+
+// repeats is [bench.sized] for a loop that --repeat takes the place of.
+func (b *bench) repeats(quick, full int) int {
+	if b.Repeat > 0 {
+		return 1
+	}
+	return b.sized(quick, full)
 }
 
 func (b *bench) wants(subject string) bool {
@@ -159,33 +184,16 @@ func (b *bench) rate(row string, s subject, job workload.Job) {
 // countLines adds the size of each placement whose latency was measured.
 func (b *bench) countLines() {
 	counter := tcb.NewCounter(b.Host.Binaries)
-	for _, placement := range system.Placements() {
-		if b.Find("open.warm", string(placement)) == nil && b.Find("fault.random", string(placement)) == nil {
+	for _, placement := range b.compared(system.Placements()...) {
+		name := b.nameOf(placement)
+		if b.Find("open.warm", name) == nil && b.Find("fault.random", name) == nil {
 			continue
 		}
 		size, err := counter.Size(placement)
 		if err != nil {
-			b.note(fmt.Sprintf("The trusted lines of %s were not counted: %v.", placement, err))
+			b.note(fmt.Sprintf("The trusted lines of %s were not counted: %v.", name, err))
 			continue
 		}
-		b.Trusted = append(b.Trusted, report.Trusted{Placement: string(placement), Lines: size.TrustedLines, KeyLines: size.KeyLines})
+		b.Trusted = append(b.Trusted, report.Trusted{Placement: name, Lines: size.TrustedLines, KeyLines: size.KeyLines})
 	}
-}
-
-func describeMachine(options Options) report.Machine {
-	m := report.Machine{
-		CPU: runtime.GOARCH, CPUs: runtime.NumCPU(), Go: runtime.Version(), Cache: options.Cache,
-		Sandboxed: !options.Host.NoSandbox, Peers: map[string]string{},
-	}
-	var host unix.Utsname
-	if unix.Uname(&host) == nil {
-		m.Kernel = unix.ByteSliceToString(host.Release[:])
-	}
-	info, _ := os.ReadFile("/proc/cpuinfo") // the architecture will do
-	for line := range strings.Lines(string(info)) {
-		if key, value, _ := strings.Cut(line, ":"); strings.TrimSpace(key) == "model name" {
-			m.CPU = strings.TrimSpace(value)
-		}
-	}
-	return m
 }

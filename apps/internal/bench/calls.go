@@ -15,7 +15,7 @@ func (b *bench) calls() {
 	b.note("ipc.call: an empty call between two sandboxed tasks. 'tfs' may use any CPU; for 'tfs-one-cpu' the caller is held to one, as servers are in a chain of calls. " +
 		"'socketpair' is a write and a read on each side, on one CPU and with no sandbox.")
 	floor := b.newHostDirectory("socketpair")
-	for range b.sized(3, 10) {
+	for range b.repeats(3, 10) {
 		b.time("ipc.call", taskPair{b, "tfs"}, workload.Job{Name: workload.Call, Samples: 10000})
 		b.time("ipc.call", taskPair{b, "tfs-one-cpu"}, workload.Job{Name: workload.HeldCall, Samples: 10000})
 		b.time("ipc.call", floor, workload.Job{Name: workload.BareSocket, Samples: 10000})

@@ -18,12 +18,12 @@ const maxClients = 4
 
 func (b *bench) clients() {
 	b.note("clients: sandboxed apps on one volume, each with a file of its own, which begin at the same moment. A rate is that of all together, until the last has ended.")
-	if !b.wants(string(b.Placement)) || b.Placement == system.Linked { // which has one app
+	if !b.wants(b.nameOf(b.Placement)) || b.traits.HoldsApp || !b.traits.CanMap { // or it has one app
 		return
 	}
 	v, pages := b.newVolume(), b.sized(8, 256)*pagesPerMiB
 	v.together(maxClients, workload.Job{Name: workload.WriteFile, Size: pages})
-	for range b.sized(1, 3) {
+	for range b.repeats(1, 3) {
 		for clients := 1; clients <= maxClients; clients++ {
 			subject, faults := fmt.Sprint(v.name(), " x", clients), b.sized(200, 20_000)
 			if took := v.together(clients, workload.Job{Name: workload.RandomFault, Size: pages, Samples: faults}); took > 0 {

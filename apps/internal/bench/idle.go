@@ -19,7 +19,7 @@ const settling = 10 * time.Second
 func (b *bench) idle() {
 	watched := time.Duration(b.sized(1500, 20000)) * time.Millisecond
 	b.note(fmt.Sprintf("idle: all processes of a mounted volume, for %v from %v after a write. Writes are files of the store and the anchor that changed.", watched, settling))
-	if !b.wants(string(b.Placement)) || !b.canMount() {
+	if !b.wants(b.nameOf(b.Placement)) || !b.canMount() {
 		return
 	}
 	v := b.newVolume()
@@ -35,7 +35,7 @@ func (b *bench) idle() {
 		b.pause(watched)
 		used := float64((v.cpuTime() - cpu).Microseconds()) / watched.Seconds()
 		if b.Add("idle.cpu", v.name(), "µs a second", used); !b.Quick {
-			b.atMost(0.1, "percent of a CPU that an idle mount uses", used/1e4)
+			b.countAtMost(0.1, "percent of a CPU that an idle mount uses", used/1e4)
 		}
 		later := v.modified()
 		maps.DeleteFunc(later, func(name string, at time.Time) bool { return files[name].Equal(at) })

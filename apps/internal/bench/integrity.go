@@ -47,7 +47,7 @@ func (b *bench) integrity() {
 		unreported := &bench{Options: b.Options, ctx: b.ctx}
 		sets = slices.Insert(sets, 0, &fileSet{bench: unreported, class: &class{name: "warm-up", files: classes[0].files}, scheme: fsproto.Merkle, shuffled: true})
 	}
-	for range b.sized(1, 3) {
+	for range b.repeats(1, 3) {
 		for _, step := range []func(*fileSet, *system.Volume) error{(*fileSet).write, (*fileSet).read} {
 			b.fail(v.use(func(running *system.Volume) (err error) {
 				for i := 0; i < len(sets) && !b.fail(err); i++ {
@@ -215,11 +215,11 @@ func (s *fileSet) weigh(running *system.Volume) error {
 // advise judges the goal, and names the best scheme for each class as the paper's Table 7 does.
 func (b *bench) advise(classes []*class) {
 	for _, c := range classes {
-		cost := func(what string, scheme fsproto.Scheme) float64 {
+		cost := func(what string, scheme fsproto.Scheme) report.Estimate {
 			return b.cost("integrity."+what+"."+c.name, scheme.String())
 		}
 		best := func(what string) fsproto.Scheme {
-			return slices.MinFunc(fsproto.Schemes(), func(x, y fsproto.Scheme) int { return cmp.Compare(cost(what, x), cost(what, y)) })
+			return slices.MinFunc(fsproto.Schemes(), func(x, y fsproto.Scheme) int { return cmp.Compare(cost(what, x).Value, cost(what, y).Value) })
 		}
 		if len(b.Only) == 0 && b.Shim != shim.VM {
 			b.note(fmt.Sprintf("integrity: for the class %s, %v writes fastest, %v reads fastest, and %v stores least.", c.name, best("write"), best("read"), best("stored")))
@@ -227,7 +227,7 @@ func (b *bench) advise(classes []*class) {
 		for _, scheme := range []fsproto.Scheme{fsproto.Rand, fsproto.Comp} {
 			for _, what := range []string{"stored-large", "stored-large-shuffled"} {
 				if c.name == "text" || c.name == "executable" {
-					b.atMost(0.1, fmt.Sprintf("integrity.%s.%s: %v / merkle", what, c.name, scheme), cost(what, scheme)/cost(what, fsproto.Merkle))
+					b.atMost(0.1, fmt.Sprintf("integrity.%s.%s: %v / merkle", what, c.name, scheme), cost(what, scheme).Over(cost(what, fsproto.Merkle)))
 				}
 			}
 		}

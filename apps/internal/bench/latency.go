@@ -1,12 +1,13 @@
 package bench
 
 import (
+	"slices"
 	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/report"
+	"github.com/trustedfs/trustedfs/apps/internal/spans"
 	"github.com/trustedfs/trustedfs/apps/internal/workload"
 	"github.com/trustedfs/trustedfs/apps/system"
-	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 const pagesPerMiB = 1 << 20 / workload.PageSize
@@ -16,7 +17,7 @@ func (b *bench) faults() {
 		"Peers are advised that access is random, or they would read ahead. 'bare-uffd' is one handler process on the app's CPU, which decrypts and checks nothing but the page.")
 	pages := b.sized(64, 512) * pagesPerMiB
 	v := b.newVolume()
-	placements := v.underEach(system.Split, system.Fused, system.Nizza) // a linked app cannot map files
+	placements := slices.DeleteFunc(v.underEach(system.Split, system.Fused, system.Nizza, system.Minimal), func(s subject) bool { return !s.(*volume).traits().CanMap })
 	subjects := placements
 	for _, p := range b.peers() {
 		subjects = append(subjects, p)
@@ -25,7 +26,7 @@ func (b *bench) faults() {
 	random, sequential := workload.Job{Name: workload.RandomFault, Size: pages, Samples: b.sized(2000, 10000)}, workload.Job{Name: workload.SequentialFault, Size: pages}
 	b.prepare(subjects, write)
 	floor, cipher := b.newHostDirectory("bare-uffd"), b.newHostDirectory("aead")
-	for range b.sized(1, 3) {
+	for range b.repeats(1, 3) {
 		for _, s := range subjects {
 			b.time("fault.random", s, random)
 			b.rate("fault.sequential", s, sequential)
@@ -62,7 +63,7 @@ func (b *bench) opens() {
 	placements := b.newVolume().underEach(system.Placements()...)
 	subjects := append(placements, b.others()...)
 	b.prepare(subjects, workload.Job{Name: workload.PrepareOpens, Size: files})
-	for range b.sized(1, 3) {
+	for range b.repeats(1, 3) {
 		for _, s := range subjects {
 			b.time("open.warm", s, warm)
 			b.time("open.cold", s, cold)
@@ -74,31 +75,34 @@ func (b *bench) opens() {
 	}
 }
 
-// breakDown runs a job once more, with the stage timers on.
+// breakDown runs a job once more, with the timers on.
 func (b *bench) breakDown(name string, untimed *volume, job workload.Job) {
-	b.note("Stages are means from a run of their own. IPC is all that the timers do not cover: calls, waking, and entering and leaving a fault.")
+	if untimed.traits().IsMinimal {
+		return // it has none
+	}
+	b.note("Stages are means from a run of their own, in which every task logs its calls. 'call to X' is a caller's wait less the time that X has worked, and so both ways of that hop. " +
+		"'unaccounted' is what no timer covers: the rest of the servers' code and of the client's. A minimal fs server has no timers.")
 	v := *untimed
 	v.timed = true
 	result := b.run(&v, job)
 	if len(result.Samples) == 0 {
 		return
 	}
-	var rest time.Duration
-	for _, sample := range result.Samples {
-		rest += time.Duration(sample)
-	}
-	spent, breakdown := result.Stages, report.Breakdown{Name: name, Subject: v.name()}
+	breakdown := report.Breakdown{Name: name, Subject: v.name()}
 	add := func(label string, total time.Duration) {
 		breakdown.Parts = append(breakdown.Parts, report.Part{Stage: label, Nanoseconds: float64(total) / float64(len(result.Samples))})
-		rest -= total
 	}
-	add("finding the parent", spent[stage.Walk])
-	add("buffer", spent[stage.Buffer]+spent[stage.Evict])
-	add("block server", min(v.counted.ReadTime, spent[stage.StoreRead])) // its own count includes the warm-up
-	add("cryptography", spent[stage.Open])
-	add("mapping", spent[stage.Map])
-	add("IPC", max(rest, 0))
-	b.Stages = append(b.Stages, breakdown)
+	isLogged := slices.ContainsFunc(result.Hops, func(hop spans.Share) bool { return hop.Name == spans.BlockServer })
+	for _, hop := range result.Hops {
+		if hop.Name != spans.CallToBlock || isLogged {
+			add(hop.Name, hop.Time)
+			continue
+		}
+		inside := min(v.counted.ReadTime, hop.Time) // an untrusted block server counts for itself, and the warm-up too
+		add(hop.Name, hop.Time-inside)
+		add(spans.BlockServer, inside)
+	}
+	b.AddBreakdown(breakdown)
 }
 
 func (b *bench) throughput() {
@@ -109,7 +113,7 @@ func (b *bench) throughput() {
 	job := func(name workload.Name, plaintext bool) workload.Job {
 		return workload.Job{Name: name, Size: b.sized(96, 512) * pagesPerMiB, Plaintext: plaintext}
 	}
-	for range b.sized(1, 3) {
+	for range b.repeats(1, 3) {
 		for _, s := range append(placements, host) {
 			b.rate("throughput.write", s, job(workload.WriteFile, false))
 			b.rate("throughput.read", s, job(workload.ReadFile, false))

@@ -72,6 +72,10 @@ func (m *mountable) whileMounted(do func() error) (saving time.Duration, err err
 func (m *mountable) sync() error { return workload.Directory(m.bench.directory).Sync() }
 
 func (b *bench) canMount() bool {
+	if b.traits.IsMinimal {
+		b.note("Nothing was mounted, since a minimal fs server has no support for that.")
+		return false
+	}
 	err := mount.Check()
 	if err != nil {
 		b.note("Nothing was mounted: " + err.Error() + ".")

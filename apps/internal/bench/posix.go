@@ -22,7 +22,7 @@ const (
 // posix compares an unmodified program with a native app in starting, and with itself in a mount in using files.
 func (b *bench) posix() {
 	b.note("posix: starting is a whole 'tfs run' of a program that does nothing with its one grant. The other rows are scripts that time themselves, each in a new sandbox or mount.")
-	if b.Host.NoSandbox || b.Placement == system.Linked {
+	if b.Host.NoSandbox || b.traits.HoldsApp || b.traits.IsMinimal {
 		b.note("--posix needs the sandbox, and a placement other than linked.")
 		return
 	}
@@ -53,7 +53,7 @@ func (b *bench) startPrograms(v *volume) {
 			return elapsed(func() error { return runCommand(v.runCommand([]string{"--posix"}, "true")) })
 		})
 	}
-	b.atMost(100, "milliseconds that --posix adds to a start", (b.cost("posix.start", underPOSIX)-b.cost("posix.start", nativeApp))/float64(time.Millisecond))
+	b.atMost(100, "milliseconds that --posix adds to a start", b.cost("posix.start", underPOSIX).Minus(b.cost("posix.start", nativeApp)).Over(millisecond))
 }
 
 func (b *bench) runScripts(v *volume) {
@@ -88,7 +88,7 @@ func (b *bench) runScripts(v *volume) {
 		{"posix.read-all", "tar -cf - " + treeName + " | wc -c >/dev/null"},
 		{"posix.remove", "rm -r data " + treeName + "; sync ."},
 	}
-	for repeat := range b.sized(1, 5) {
+	for repeat := range b.repeats(1, 5) {
 		for _, script := range scripts {
 			for _, subject := range [][]string{{underPOSIX, inMount}, {inMount, underPOSIX}}[repeat%2] {
 				b.timeOnce(script[0], subject, func() (time.Duration, error) {
@@ -98,7 +98,7 @@ func (b *bench) runScripts(v *volume) {
 		}
 	}
 	for _, script := range scripts {
-		b.atMost(1, script[0]+": time / in a mount", b.cost(script[0], underPOSIX)/b.cost(script[0], inMount))
+		b.atMost(1, script[0]+": time / in a mount", b.cost(script[0], underPOSIX).Over(b.cost(script[0], inMount)))
 	}
 }
 

@@ -22,7 +22,7 @@ func (b *bench) recovery() {
 		"journal.bytes: the transactions that were committed while a source tree was stored and synced, as a share of the tree's data.",
 		"replay: in the split placement, after the fs server was killed with that many files created and synced since the last checkpoint; the host's page cache is warm.")
 	b.syncs()
-	if b.wants(string(b.Placement)) {
+	if b.wants(b.nameOf(b.Placement)) {
 		b.journalShare()
 		b.replays()
 	}
@@ -34,7 +34,7 @@ func (b *bench) syncs() {
 	checkpoints := *journal
 	checkpoints.label, checkpoints.options.FSFlags = "checkpoints", []string{"--no-journal"}
 	b.prepare([]subject{journal, &checkpoints, host}, workload.Job{Name: job.Name, Size: job.Size})
-	for range b.sized(1, 10) {
+	for range b.repeats(1, 10) {
 		for _, v := range []*volume{journal, &checkpoints} {
 			if b.time("sync.overwrite", v, job); b.wants(v.name()) {
 				b.Add("sync.calls", v.name(), "a Sync", float64(v.counted.Syncs)/float64(job.Samples+workload.WarmUp))
@@ -76,7 +76,7 @@ func (b *bench) replays() {
 			return
 		}
 		v.options.Mode = sealedproto.ModeRead // which leaves the journal for the next repeat
-		for range b.sized(1, 5) {
+		for range b.repeats(1, 5) {
 			b.fail(v.use(func(running *system.Volume) error {
 				info, err := running.Info()
 				if err == nil && info.Files != uint64(files)+1 {

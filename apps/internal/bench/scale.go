@@ -38,10 +38,7 @@ func (b *bench) scale() {
 func (b *bench) compareSizes(small, large string, jobs ...string) {
 	for _, job := range jobs {
 		if tenth, all := b.Find("scale."+job, small), b.Find("scale."+job, large); tenth != nil && all != nil && !b.Quick {
-			ratio := all.Mean / tenth.Mean
-			if all.Unit == report.Rate {
-				ratio = 1 / ratio
-			}
+			ratio := all.MeanCost().Over(tenth.MeanCost())
 			b.atMost(1.5, fmt.Sprintf("%s: cost at %s / at %s", job, large, small), ratio)
 		}
 	}
@@ -69,7 +66,7 @@ func (b *bench) atBothSizes(size int, label func(size int) string, steps []func(
 	}
 	for _, v := range wanted {
 		b.Add("scale.memory", v.label, "MiB", float64(v.peakMemory)/(1<<20))
-		b.atMost(128, "MiB of memory beyond the cache: at "+v.label, (float64(v.peakMemory)-float64(cmp.Or(v.options.Cache, system.DefaultCache)))/(1<<20))
+		b.countAtMost(128, "MiB of memory beyond the cache: at "+v.label, (float64(v.peakMemory)-float64(cmp.Or(v.options.Cache, system.DefaultCache)))/(1<<20))
 	}
 	b.fail(cmp.Or(os.RemoveAll(both[0].home), os.RemoveAll(both[1].home), workload.Directory(b.directory).Sync()))
 	b.compareSizes(both[0].label, both[1].label, jobs...)
@@ -78,7 +75,7 @@ func (b *bench) atBothSizes(size int, label func(size int) string, steps []func(
 // compareOpening times a command that reads nothing but the top directory, in turns with the same on an empty volume.
 func (b *bench) compareOpening(full *volume) {
 	empty, emptyLabel := b.newVolume(), "empty, beside "+full.label
-	for range b.sized(1, 15) {
+	for range b.repeats(1, 15) {
 		for label, v := range map[string]*volume{full.label: full, emptyLabel: empty} {
 			took, err := elapsed(func() error { return runCommand(v.command("ls", v.options.Store)) })
 			if !b.fail(err) {
@@ -86,7 +83,7 @@ func (b *bench) compareOpening(full *volume) {
 			}
 		}
 	}
-	b.atMost(2, "opening: at "+full.label+" / empty", b.cost("scale.open", full.label)/b.cost("scale.open", emptyLabel))
+	b.atMost(2, "opening: at "+full.label+" / empty", b.cost("scale.open", full.label).Over(b.cost("scale.open", emptyLabel)))
 }
 
 // untilSaved adds the time for saving the volume to the last sample, which is for a number of operations.
@@ -120,7 +117,7 @@ func (b *bench) largeFiles(pages int) {
 		b.time("scale.fault", v, workload.Job{Name: workload.RandomFault, Size: v.size, Samples: b.sized(1000, scaleSamples)})
 	}
 	steps := []func(sizedVolume){write, read}
-	if b.Placement != system.Linked {
+	if b.traits.CanMap {
 		steps = append(append(steps, touch), slices.Repeat([]func(sizedVolume){fault}, b.sized(1, scaleRepeats))...)
 	}
 	b.atBothSizes(pages, label, steps, "write", "read", "map", "fault")

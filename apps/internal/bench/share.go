@@ -29,7 +29,7 @@ func (b *bench) sharing() {
 		"share.revoke: the whole commit, with the re-encryption of one small file.")
 	shared, private := b.newShare(), b.newVolume()
 	private.label = "private"
-	for range b.sized(1, 5) {
+	for range b.repeats(1, 5) {
 		for _, v := range []*volume{shared, private} {
 			b.basicOperations(v.name(), func(run func(wholeFiles) error) error {
 				return v.use(func(running *system.Volume) error { return run(volumeFiles{running}) })
@@ -43,7 +43,7 @@ func (b *bench) sharing() {
 		b.revocations(b.newShare())
 	}
 	for _, row := range []string{"share.read-1MiB", "share.write-1MiB"} {
-		b.atMost(2, row+": time / a private volume's", b.cost(row, shared.name())/b.cost(row, private.name()))
+		b.atMost(2, row+": time / a private volume's", b.cost(row, shared.name()).Over(b.cost(row, private.name())))
 	}
 }
 
@@ -178,7 +178,7 @@ func (b *bench) smallWrite(v *volume) {
 		}
 		return err
 	}))
-	for range b.sized(1, 5) {
+	for range b.repeats(1, 5) {
 		b.fail(v.use(func(running *system.Volume) error {
 			var status shareproto.Status
 			err := cmp.Or(write(running, part[:workload.PageSize], rand.IntN(size-workload.PageSize)), running.AskShare(shareproto.OpStatus, nil, &status))
@@ -212,5 +212,5 @@ func (b *bench) revocations(v *volume) {
 		b.Add("share.revoke", subject, report.Nanoseconds, revoking...)
 		return err
 	}))
-	b.atMost(100, "share: ms to revoke one of 1,000 members", b.cost("share.revoke", subject)/1e6)
+	b.atMost(100, "share: ms to revoke one of 1,000 members", b.cost("share.revoke", subject).Over(millisecond))
 }

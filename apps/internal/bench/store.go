@@ -55,8 +55,8 @@ func (b *bench) editOneByte(v *volume, what, name string, offset int64) {
 		}
 	}
 	b.Add("store.edit", what, kibibytes, float64(added)/1024)
-	b.atMost(0, "KiB of earlier files that the edit has made longer: "+what, float64(changed)/1024)
-	b.atMost(256, "KiB of new files after a one-byte edit: "+what, float64(added)/1024)
+	b.countAtMost(0, "KiB of earlier files that the edit has made longer: "+what, float64(changed)/1024)
+	b.countAtMost(256, "KiB of new files after a one-byte edit: "+what, float64(added)/1024)
 }
 
 func (b *bench) compactedSpace(v *volume, what string, live int64) {
@@ -66,7 +66,7 @@ func (b *bench) compactedSpace(v *volume, what string, live int64) {
 		b.Add("store.space", what, ofLive, float64(used)/float64(live))
 	}
 	if !b.Quick {
-		b.atMost(1.1, "space after compact / live data: "+what, float64(used)/float64(live))
+		b.countAtMost(1.1, "space after compact / live data: "+what, float64(used)/float64(live))
 	}
 }
 
@@ -80,7 +80,7 @@ func (b *bench) treeInStore(v *volume) {
 	}
 	what := fmt.Sprint(t.files, " files")
 	b.Add("store.files", what, "files", float64(len(b.sizesIn(v))))
-	b.atMost(200, "files in the store for the source tree", float64(len(b.sizesIn(v))))
+	b.countAtMost(200, "files in the store for the source tree", float64(len(b.sizesIn(v))))
 	var edited string
 	b.fail(fs.WalkDir(os.DirFS(source), treeName, func(name string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.Type().IsRegular() {
@@ -97,14 +97,14 @@ func (b *bench) treeInStore(v *volume) {
 func (b *bench) largeFileInStore(v *volume) {
 	pages := b.sized(8, 512) * pagesPerMiB
 	live := int64(pages) * workload.PageSize
-	for round := range b.sized(1, 3) {
+	for round := range b.repeats(1, 3) {
 		if round > 0 {
 			b.run(v, workload.Job{Name: workload.RemoveFile})
 		}
 		b.AddRates("store.write", "new", workload.Stride, b.untilSaved(v, workload.Job{Name: workload.WriteFile, Size: pages}, 1)...)
 		b.AddRates("store.write", "over the old", workload.Stride, b.untilSaved(v, workload.Job{Name: workload.OverwriteFile, Size: pages}, 1)...)
 	}
-	b.atMost(1, "overwriting in order / writing anew", b.cost("store.write", "over the old")/b.cost("store.write", "new"))
+	b.atMost(1, "overwriting in order / writing anew", b.cost("store.write", "over the old").Over(b.cost("store.write", "new")))
 	const what = "one large file"
 	b.editOneByte(v, what, workload.DataName, live/2)
 
@@ -127,7 +127,7 @@ func (b *bench) largeFileInStore(v *volume) {
 	highest, written := <-peak, float64(v.counted.Bytes)/float64(rounds*live)
 	b.Add("store.steady-space", what, ofLive, float64(highest)/float64(live))
 	b.Add("store.steady-written", what, "× data", written)
-	b.atMost(1.5, "steady overwrites: (peak space − 64 MiB) / live data", float64(highest-allowance)/float64(live))
-	b.atMost(3, "steady overwrites: bytes stored / bytes written", written)
+	b.countAtMost(1.5, "steady overwrites: (peak space − 64 MiB) / live data", float64(highest-allowance)/float64(live))
+	b.countAtMost(3, "steady overwrites: bytes stored / bytes written", written)
 	b.compactedSpace(v, what, live)
 }

@@ -22,7 +22,7 @@ const changedFiles = 10
 func (b *bench) versions() {
 	b.note("snapshot, diff, merge: volumes of small files, 1,000 to a directory. A snapshot and a checkpoint each follow one change; a diff and a merge find ten.",
 		"snapshots: two volumes with the same history, one of which took a snapshot where the other made a checkpoint. They take turns.")
-	if !b.wants(string(b.Placement)) {
+	if !b.wants(b.nameOf(b.Placement)) {
 		return
 	}
 	small, large := b.sized(100, 1000), b.sized(400, 100_000)
@@ -32,7 +32,7 @@ func (b *bench) versions() {
 		b.mergeCosts(v, files)
 	}
 	for _, row := range []string{"snapshot.take", "diff.time", "merge.time"} {
-		b.atMost(3, fmt.Sprintf("%s with %s / with %s", row, filesLabel(large), filesLabel(small)), b.cost(row, filesLabel(large))/b.cost(row, filesLabel(small)))
+		b.atMost(3, fmt.Sprintf("%s with %s / with %s", row, filesLabel(large), filesLabel(small)), b.cost(row, filesLabel(large)).Over(b.cost(row, filesLabel(small))))
 	}
 	b.manySnapshots(small, b.sized(10, 1000))
 }
@@ -95,7 +95,7 @@ func (b *bench) snapshotCosts(v *volume, files int) {
 	b.Add("snapshot.take", what, report.Nanoseconds, snapshots...)
 	b.Add("snapshot.bytes", what, kibibytes, sizes...)
 	b.Add("diff.time", what, report.Nanoseconds, diffs...)
-	b.atMost(1.25, "a snapshot / a checkpoint: "+what, b.cost("snapshot.take", what)/b.cost("snapshot.checkpoint", what))
+	b.atMost(1.25, "a snapshot / a checkpoint: "+what, b.cost("snapshot.take", what).Over(b.cost("snapshot.checkpoint", what)))
 	b.atMost(256, "KiB that a snapshot writes: "+what, b.cost("snapshot.bytes", what))
 }
 
@@ -178,6 +178,6 @@ func (b *bench) manySnapshots(files, count int) {
 		}
 	}
 	for _, row := range []string{"command", "sync", "checkpoint", fmt.Sprint(workload.WriteFile), fmt.Sprint(workload.ReadFile), fmt.Sprint(workload.RemoveFile)} {
-		b.atMost(1.1, fmt.Sprintf("%s with %d snapshots / with none", row, count), b.cost("snapshots."+row, volumes[1].label)/b.cost("snapshots."+row, volumes[0].label))
+		b.atMost(1.1, fmt.Sprintf("%s with %d snapshots / with none", row, count), b.cost("snapshots."+row, volumes[1].label).Over(b.cost("snapshots."+row, volumes[0].label)))
 	}
 }

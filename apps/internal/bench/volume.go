@@ -42,7 +42,7 @@ type volume struct {
 func (b *bench) newVolume() *volume {
 	v := &volume{bench: b, home: b.newDirectory("volume")}
 	v.options = system.Options{
-		Host: b.Host, Store: filepath.Join(v.home, "store"), Mode: sealedproto.ModeCreate, Cache: b.Cache, Placement: b.Placement, Shim: b.Shim,
+		Host: b.Host, Store: filepath.Join(v.home, "store"), Mode: sealedproto.ModeCreate, Cache: b.Cache, Shim: b.Shim,
 		Credential: sealedproto.Credential{Text: []byte(rand.Text())},
 	}
 	v.options.State = filepath.Join(v.home, "trustedfs")
@@ -51,6 +51,7 @@ func (b *bench) newVolume() *volume {
 	}
 	b.fail(v.use(func(running *system.Volume) error {
 		key, err := running.RecoveryKey()
+		v.options.Placement = b.Placement // not each can create one
 		v.options.Mode, v.options.Credential = sealedproto.ModeWrite, sealedproto.Credential{Text: []byte(key), IsRecoveryKey: true}
 		// As after 'tfs init', so that an ordinary user can write in a mount.
 		return cmp.Or(err, running.Root.Chown("/", os.Geteuid(), os.Getegid()), os.WriteFile(v.keyFile(), []byte(key), 0o600))
@@ -68,13 +69,19 @@ func (v *volume) under(placement system.Placement) *volume {
 }
 
 func (v *volume) underEach(placements ...system.Placement) (subjects []subject) {
-	for _, placement := range placements {
+	for _, placement := range v.bench.compared(placements...) {
 		subjects = append(subjects, v.under(placement))
 	}
 	return subjects
 }
 
-func (v *volume) name() string { return cmp.Or(v.label, string(v.options.Placement)) }
+func (v *volume) name() string { return cmp.Or(v.label, v.bench.nameOf(v.options.Placement)) }
+
+func (v *volume) traits() system.Traits {
+	traits, err := v.options.TraitsOf(v.options.Placement)
+	v.bench.fail(err)
+	return traits
+}
 
 // use runs do on the booted volume, from outside a sandbox.
 func (v *volume) use(do func(*system.Volume) error) error { return v.boot(v.options, do) }
@@ -119,7 +126,7 @@ func (v *volume) run(job workload.Job) (workload.Result, error) {
 	return v.bench.capture(job, func(argument string, stdin, stdout *os.File) error {
 		options := v.options
 		options.Stdin, options.Stdout = stdin, stdout
-		options.App = system.App("app", filepath.Join(options.Binaries, options.Placement.Program(benchProgram)), []string{argument},
+		options.App = system.App("app", v.traits().Program(benchProgram), []string{argument},
 			system.DirectoryGrant("/", ipc.ReadWrite))
 		return v.boot(options, func(running *system.Volume) error { return v.runApp(running, options.App) })
 	})
@@ -128,9 +135,9 @@ func (v *volume) run(job workload.Job) (workload.Result, error) {
 func (v *volume) runApp(running *system.Volume, app control.Task) error {
 	before, err := counters(running)
 	if err == nil && v.timed {
-		timers := control.File{Name: stage.InputName}
-		timers.FD, err = running.Timers.Dup()
-		app.Files = append(app.Files, timers)
+		timers, errTimers := running.Timers.Dup()
+		events, errEvents := running.Events.Dup()
+		app.Files, err = append(app.Files, control.File{Name: stage.InputName, FD: timers}, control.File{Name: stage.LogName, FD: events}), cmp.Or(errTimers, errEvents)
 	}
 	if err == nil {
 		err = running.Start(app)

@@ -34,7 +34,7 @@ func (b *bench) workloads() {
 	if !b.fail(nil) {
 		b.fail(runCommand(b.command(source, "tar", "-xf", t.archive.Name())))
 	}
-	for range b.sized(1, 3) {
+	for range b.repeats(1, 3) {
 		for _, s := range append(v.underEach(system.Split, system.Fused, system.Linked), host) {
 			b.fail(workload.Directory(b.directory).Sync())
 			b.time("app.untar", s, workload.Job{Name: workload.Untar, Input: t.archive})

@@ -13,6 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/console"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/placement"
+	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/kernel/boot"
 	"github.com/trustedfs/trustedfs/kernel/control"
@@ -27,7 +28,9 @@ type bootCommand struct {
 }
 
 func (*bootCommand) Help() string {
-	return `Runs until the tasks that provide nothing have ended, and exits as the first of them that failed. With no such task it runs until it is interrupted or a server ends.`
+	return `Runs until the tasks that provide nothing have ended, and exits as the first of them that failed. With no such task it runs until it is interrupted or a server ends.
+
+If the manifest's store is mounted, the mount's servers take the place of its own, and only the other tasks start.`
 }
 
 func (c *bootCommand) read(host system.Host, hidden []string) ([]manifest.Task, error) {
@@ -63,36 +66,66 @@ func (c *bootCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
+	host.State, _ = system.StateDirectory() // a system may have no use for it
+	credential := sync.OnceValues(func() (sealedproto.Credential, error) { return g.credential(false, false) })
+	guest, described, err := joinMount(host, described, credential)
+	if err != nil {
+		return err
+	}
 	timers, err := stage.NewWindow()
 	if err != nil {
 		return err
 	}
 	defer timers.Close()
-	host.State, _ = system.StateDirectory() // a system may have no use for it
-	tasks, err := host.WithInputs(described, timers, sync.OnceValues(func() (sealedproto.Credential, error) { return g.credential(false, false) }))
+	tasks, err := host.WithInputs(described, timers, credential)
 	if err != nil {
 		return err
 	}
-	running, err := host.Boot()
+	if guest != nil {
+		defer guest.retract()
+		return untilSignal(guest.Shutdown, func() error {
+			return guest.finish(runTasks(guest.System, tasks, guest.announce))
+		})
+	}
+	events, err := placement.ShareLog(tasks)
 	if err != nil {
 		return err
 	}
+	defer events.Close()
+	booted, err := host.Boot()
+	if err != nil {
+		return err
+	}
+	var record running.Record
+	defer record.Withdraw()
+	return untilSignal(booted.Shutdown, func() error {
+		err := runTasks(booted, tasks, func() error {
+			if store := storeOf(described); store != "" && host.State != "" {
+				return record.Announce(host.State, describeBooted(booted, store, host, timers, events))
+			}
+			return nil
+		})
+		if _, isOfApp := errors.AsType[exit.Code](err); isOfApp {
+			_ = exit.Report(program, booted.Shutdown()) // the app gives the code
+		}
+		return cmp.Or(err, booted.Shutdown())
+	})
+}
+
+func runTasks(booted *boot.System, tasks []control.Task, announce func() error) error {
 	var user console.Console
 	defer user.Close()
-	return untilSignal(running.Shutdown, func() error {
-		err := attachFirstProgram(&user, tasks)
-		if err == nil {
-			err = running.Start(tasks...)
-		}
-		if err == nil {
-			err = await(running, tasks)
-		}
-		user.Close()
-		if _, isOfApp := errors.AsType[exit.Code](err); isOfApp {
-			_ = exit.Report(program, running.Shutdown()) // the app gives the code
-		}
-		return cmp.Or(err, running.Shutdown())
-	})
+	err := attachFirstProgram(&user, tasks)
+	if err == nil {
+		err = booted.Start(tasks...)
+	}
+	if err == nil {
+		err = announce()
+	}
+	if err == nil {
+		err = await(booted, tasks)
+	}
+	return err
 }
 
 // attachFirstProgram gives the terminal to the first unmodified program that has the standard streams.
@@ -103,14 +136,14 @@ func attachFirstProgram(user *console.Console, tasks []control.Task) error {
 	return nil
 }
 
-func await(running *boot.System, tasks []control.Task) error {
+func await(booted *boot.System, tasks []control.Task) error {
 	var outcome exit.Code
 	hasApps := false
 	for _, task := range tasks {
 		if task.Provides != "" {
 			continue
 		}
-		ended, err := running.Wait(task.Name)
+		ended, err := booted.Wait(task.Name)
 		if err != nil {
 			return err
 		}
@@ -120,6 +153,6 @@ func await(running *boot.System, tasks []control.Task) error {
 		return outcome.Err()
 	}
 	fmt.Fprintf(os.Stderr, "tfs: %d servers are running; interrupt to stop them\n", len(tasks))
-	_, err := running.Wait(control.AnyTask)
+	_, err := booted.Wait(control.AnyTask)
 	return cmp.Or(err, error(exit.Failure)) // the supervisor has said why
 }

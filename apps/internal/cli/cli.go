@@ -67,12 +67,14 @@ type commands struct {
 	Secrets secretsCommand `cmd:"" group:"Tasks" help:"Carry an app's secrets over to its next build."`
 	Boot    bootCommand    `cmd:"" group:"Tasks" help:"Run the system of tasks that a manifest describes."`
 
-	Demo   demoCommand      `cmd:"" group:"Laboratory" help:"Show the whole system on a scratch volume."`
-	Bench  benchCommand     `cmd:"" group:"Laboratory" help:"Measure calls, faults, opens, throughput and workloads, beside floors and peers."`
-	Split  placementCommand `cmd:"" name:"placement" group:"Laboratory" help:"Split the trusted code in another way."`
-	TCB    tcbCommand       `cmd:"" name:"tcb" group:"Laboratory" help:"Show which tasks an app must trust and why, and count their code."`
-	Trace  traceCommand     `cmd:"" group:"Laboratory" help:"Show live latency histograms of a running volume."`
-	Doctor doctorCommand    `cmd:"" group:"Laboratory" help:"Say what this host offers, and how to get what it lacks."`
+	Demo    demoCommand      `cmd:"" group:"Laboratory" help:"Show the whole system on a scratch volume."`
+	Bench   benchCommand     `cmd:"" group:"Laboratory" help:"Measure calls, faults, opens, throughput and workloads, beside floors and peers."`
+	Split   placementCommand `cmd:"" name:"placement" group:"Laboratory" help:"Split the trusted code in another way."`
+	TCB     tcbCommand       `cmd:"" name:"tcb" group:"Laboratory" help:"Show which tasks an app must trust and why, and count their code."`
+	Explore exploreCommand   `cmd:"" group:"Laboratory" help:"Build, measure and count every split, and name the safest within a budget."`
+	Compare compareCommand   `cmd:"" group:"Laboratory" help:"Set two runs of 'tfs bench' or 'tfs tcb' side by side."`
+	Trace   traceCommand     `cmd:"" group:"Laboratory" help:"Show live latency histograms of a running volume."`
+	Doctor  doctorCommand    `cmd:"" group:"Laboratory" help:"Say what this host offers, and how to get what it lacks."`
 
 	Manual   manualCommand   `cmd:"" hidden:"" help:"Print the man page."`
 	Complete completeCommand `cmd:"" hidden:"" help:"Print what a shell can offer."`

@@ -69,10 +69,7 @@ Example:
 
 // split returns the directories of the user's components, too.
 func (c *placementBuildCommand) split() (split placement.Split, directories []string, err error) {
-	split, isBuiltIn := placement.BuiltIn[c.Split]
-	if !isBuiltIn {
-		split.Groups = c.Split
-	}
+	split = placement.Named(c.Split)
 	split.TakesLongPaths, split.IsMinimal = split.TakesLongPaths || c.NoShortPaths, split.IsMinimal || c.Minimal
 	for _, written := range c.Between {
 		pair, directory, _ := strings.Cut(written, "=")

@@ -18,6 +18,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/boot"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
@@ -199,7 +200,7 @@ func (s *session) describe() (running.System, error) {
 			return running.System{}, err
 		}
 	}
-	tasks, err := s.runningTasks()
+	tasks, err := describeTasks(s.System)
 	return running.System{
 		Store: []byte(s.resolved), Location: []byte(lexical(s.options.Store)), Volume: info.ID, Command: os.Getpid(), Supervisor: s.PID(),
 		Timers: int(s.Timers), Events: int(s.Events), NoSandbox: s.options.NoSandbox, Mount: s.mounted, OnTPM: keys.Counter != 0, CounterIndex: keys.Index, Tasks: tasks,
@@ -207,8 +208,8 @@ func (s *session) describe() (running.System, error) {
 	}, err
 }
 
-func (s *session) runningTasks() (described []running.Task, err error) {
-	tasks, err := s.Tasks()
+func describeTasks(booted *boot.System) (described []running.Task, err error) {
+	tasks, err := booted.Tasks()
 	for _, task := range tasks {
 		described = append(described, running.Task{
 			Name: task.Name, PID: task.PID, Trusted: task.Trusted, SHA256: hex.EncodeToString(task.Measurement[:]),
@@ -242,7 +243,7 @@ func (s *session) amendRecord(change func(*running.System)) (err error) {
 	if change(&s.described); s.isOver || s.described.Volume == "" {
 		return nil
 	}
-	if s.described.Tasks, err = s.runningTasks(); err != nil {
+	if s.described.Tasks, err = describeTasks(s.System); err != nil {
 		return err
 	}
 	return s.record.Announce(s.options.State, s.described)

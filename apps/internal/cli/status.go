@@ -152,7 +152,9 @@ func (s *status) addOthers(state, store string) error {
 }
 
 func (s *status) add(one running.System, state string) {
-	s.Volume, s.Anchor = one.Volume, anchorStatus{Kind: anchorKind(one.OnTPM), Path: filepath.Join(state, one.Volume+".anchor")}
+	if s.Anchor.Kind = anchorKind(one.OnTPM); one.Volume != "" { // a manifest need have no service that tells it
+		s.Volume, s.Anchor.Path = one.Volume, filepath.Join(state, one.Volume+".anchor")
+	}
 	if s.Health.Cause == "" { // of several readers, one may have met what the others have not
 		s.Health = cmp.Or(one.Health, healthOf(fsproto.Health{}))
 	}

@@ -178,3 +178,15 @@ func (p *Plan) Label() string {
 	}
 	return strings.Join(words, "; ")
 }
+
+// Arguments returns those with which 'tfs placement build' makes a plan that has no component of the user's.
+func (p *Plan) Arguments() []string {
+	arguments := []string{cmp.Or(p.Groups, "split")}
+	if p.IsMinimal {
+		arguments = append(arguments, "--minimal")
+	}
+	if p.TakesLongPaths {
+		arguments = append(arguments, "--no-short-paths")
+	}
+	return arguments
+}

@@ -22,6 +22,14 @@ var BuiltIn = map[string]Split{
 	"split": {}, "fused": {Groups: "dataspace+fs"}, "linked": {Groups: "app+fs"}, "nizza": {TakesLongPaths: true}, "minimal": {IsMinimal: true},
 }
 
+// Named returns a built-in split, or else the one with those groups.
+func Named(written string) Split {
+	if split, isBuiltIn := BuiltIn[written]; isBuiltIn {
+		return split
+	}
+	return Split{Groups: written}
+}
+
 // ServerBetween returns the component in front of which one must stand to see the calls between two.
 func ServerBetween(a, b string) (string, error) {
 	// The capabilities between the provider and its two peers come from calls to it.

@@ -53,19 +53,21 @@ func linearAxis(what string, unit Unit, high float64) axis {
 	return a
 }
 
-// latencyAxis covers whole decades of nanoseconds, and labels no more of them than fit a narrow window.
-func latencyAxis(low, high float64) axis {
+// logAxis covers whole decades, and labels no more of them than fit a narrow window.
+func logAxis(what string, unit Unit, low, high float64) axis {
 	first := int(math.Floor(math.Log10(max(low, 1))))
 	last := max(int(math.Ceil(math.Log10(max(high, 1)))), first+1)
-	a := axis{Label: "latency (log scale)", low: math.Pow10(first), high: math.Pow10(last), log: true}
+	a := axis{Label: what + " (log scale)", low: math.Pow10(first), high: math.Pow10(last), log: true}
 	every := (last-first)/6 + 1
 	for decade := first; decade <= last; decade++ {
 		for digit := 1; digit < 10 && (digit == 1 || decade < last); digit++ {
 			value := float64(digit) * math.Pow10(decade)
 			t := tick{At: a.at(value)}
-			if digit == 1 && (decade-first)%every == 0 || last-first == 1 && (digit == 2 || digit == 5) {
-				unit, by := Nanoseconds.fit(value)
-				t.Label = exact(value/by) + " " + string(unit)
+			if digit == 1 && (decade-first)%every == 0 || last-first <= 2 && (digit == 2 || digit == 5) {
+				shown, by := unit.fit(value)
+				if t.Label = exact(value / by); unit == Nanoseconds {
+					t.Label += " " + string(shown)
+				}
 			}
 			a.Ticks = append(a.Ticks, t)
 		}

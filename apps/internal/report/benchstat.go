@@ -17,6 +17,9 @@ func (r *Report) WriteBenchstat(out io.Writer) error {
 	buffered := bufio.NewWriter(out)
 	// No more keys than these: benchstat compares no runs that differ in one.
 	fmt.Fprintf(buffered, "goos: linux\ncpu: %s\n", text.Escape(r.Machine.CPU))
+	for _, line := range r.Run.describe() {
+		fmt.Fprintln(buffered, "#", text.Escape(line))
+	}
 	for _, row := range r.Rows {
 		name, unit := benchmarkName(row), field(string(row.Unit))
 		switch row.Unit {
@@ -26,8 +29,7 @@ func (r *Report) WriteBenchstat(out io.Writer) error {
 			unit = "count"
 		}
 		for _, samples := range row.Repeats {
-			repeat := Row{Unit: row.Unit, Repeats: [][]float64{samples}}
-			if repeat.summarise(); finite(repeat.Median) {
+			if repeat := summaryOf(row.Unit, samples); finite(repeat.Median) {
 				fmt.Fprintf(buffered, "%s\t%d\t%s %s\n", name, repeat.Samples, exact(repeat.Median), unit)
 			}
 		}

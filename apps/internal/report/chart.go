@@ -8,15 +8,16 @@ import (
 // A chart is shapes for the page to draw. Places are in per cent from the top left,
 // so that a narrow window squeezes the shapes and leaves the text its size.
 type chart struct {
-	Title  string
-	Height int // in pixels
-	X, Y   axis
-	Lines  []line
-	Bars   []bar
-	Dots   []dot
-	Labels []label
-	Legend []key
-	Sheet  sheet
+	Title    string
+	Height   int // in pixels
+	X, Y     axis
+	Lines    []line
+	Bars     []bar
+	Dots     []dot
+	Whiskers []whisker
+	Labels   []label
+	Legend   []key
+	Sheet    sheet
 }
 
 type line struct {
@@ -33,7 +34,11 @@ type bar struct {
 type dot struct {
 	Pen          pen
 	X, Y, Radius float64
+	Tip          string
 }
+
+// A whisker is a confidence interval.
+type whisker struct{ X1, Y1, X2, Y2 float64 }
 
 type label struct {
 	X, Y         float64

@@ -35,7 +35,7 @@ func distributionChart(group []Row, colours *palette) chart {
 			}
 		}
 	}
-	c := chart{Title: group[0].Name, Height: plotHeight, X: latencyAxis(min(low, high), high), Y: linearAxis("samples at or below", "%", 100)}
+	c := chart{Title: group[0].Name, Height: plotHeight, X: logAxis("latency", Nanoseconds, min(low, high), high), Y: linearAxis("samples at or below", "%", 100)}
 	for i, row := range group {
 		p := colours.subject(row.Subject)
 		c.addLine(p, cumulative(sorted[i]))
@@ -57,32 +57,38 @@ func cumulative(sorted []float64) (points []point) {
 	return points
 }
 
-// medianChart draws a bar to each subject's median, and a dot for each sample if they are few.
+// offScale is how many times the next value may go into the highest, before that would flatten all other bars.
+const offScale = 4
+
+// medianChart draws a bar to each subject's median.
 func medianChart(group []Row, colours *palette) chart {
-	high := 0.0
-	dots := make([][]float64, len(group))
-	for i, row := range group {
-		if dots[i] = row.drawable(); len(dots[i]) > 2*curveSamples {
-			dots[i] = nil
-		}
+	medians := []float64{0, 0}
+	for _, row := range group {
 		if finite(row.Median) {
-			high = max(high, row.Median)
+			medians = append(medians, row.Median)
 		}
-		for _, sample := range dots[i] {
-			high = max(high, sample)
-		}
+	}
+	slices.Sort(medians)
+	high, next := medians[len(medians)-1], medians[len(medians)-2]
+	if len(group) > 2 && next > 0 && high > offScale*next {
+		high = next
 	}
 	what := "time, less is better"
 	if group[0].Unit == Rate {
 		what = "throughput, more is better"
 	}
-	c := barChart(group[0].Name, linearAxis(what, group[0].Unit, high), len(group))
+	c := barChart(group[0].Name, linearAxis(what, group[0].Unit, 1.1*high), len(group))
 	for i, row := range group {
-		p, caption := colours.subject(row.Subject), row.Subject+": "+row.Unit.format(row.Median)
+		caption := row.Subject + ": " + row.Unit.format(row.Median)
+		if row.noise() != "-" {
+			caption += " " + row.noise()
+		}
+		if row.Median > c.X.high {
+			caption += " (off the scale)"
+		}
 		top, height := c.addLane(i, len(group), caption)
-		c.Bars = append(c.Bars, bar{p, 0, top, c.X.at(row.Median), height, caption})
-		for _, sample := range dots[i] {
-			c.Dots = append(c.Dots, dot{p, c.X.at(sample), top + height, 3}) // on the edge, so as not to hide a short bar
+		if c.Bars = append(c.Bars, bar{colours.subject(row.Subject), 0, top, c.X.at(row.Median), height, caption}); len(row.Interval) == 2 {
+			c.Whiskers = append(c.Whiskers, whisker{c.X.at(row.Interval[0]), top + height/2, c.X.at(row.Interval[1]), top + height/2})
 		}
 	}
 	return c

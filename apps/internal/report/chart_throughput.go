@@ -2,6 +2,7 @@ package report
 
 import (
 	"cmp"
+	"math"
 	"slices"
 )
 
@@ -43,15 +44,15 @@ func (row Row) hasTimeline() bool {
 }
 
 func throughputChart(group []Row, colours *palette) chart {
-	var end, peak float64
+	end, low, peak := 0.0, math.Inf(1), 0.0
 	timelines := make([][]point, len(group))
 	for i, row := range group {
 		timelines[i] = row.timeline()
 		for _, at := range timelines[i] {
-			end, peak = max(end, at.x), max(peak, at.y)
+			end, low, peak = max(end, at.x), min(low, at.y), max(peak, at.y)
 		}
 	}
-	c := chart{Title: group[0].Name, Height: plotHeight, X: linearAxis("time", Nanoseconds, end), Y: linearAxis("throughput", Rate, peak)}
+	c := chart{Title: group[0].Name, Height: plotHeight, X: linearAxis("time", Nanoseconds, end), Y: logAxis("throughput in MB/s", Rate, min(low, peak), peak)}
 	for i, row := range group {
 		p := colours.subject(row.Subject)
 		c.addLine(p, timelines[i])

@@ -3,20 +3,39 @@ package report
 import (
 	"fmt"
 	"math"
+	"slices"
 )
 
-// trustedCharts sets each placement's size against its latency, for each operation that was measured.
+// latencyRows are those that are set against a placement's size.
+var latencyRows = []string{"fault.random", "open.warm", "open.cold"}
+
+// sizes are the two ways to count a placement.
+var sizes = []struct {
+	what  string
+	lines func(Trusted) int
+}{
+	{"code beside the keys", func(t Trusted) int { return t.KeyLines }},
+	{"all trusted code", func(t Trusted) int { return t.Lines }},
+}
+
 func (r *Report) trustedCharts(colours *palette) (charts []chart) {
-	for _, name := range []string{"open.warm", "open.cold", "fault.random"} {
-		charts = append(charts, r.trustedChart(colours, name, "all trusted code", func(t Trusted) int { return t.Lines })...)
-		charts = append(charts, r.trustedChart(colours, name, "code beside the keys", func(t Trusted) int { return t.KeyLines })...)
+	for _, name := range latencyRows {
+		for _, size := range sizes {
+			c, placements, points := r.scatter(name, size.what, size.lines)
+			for i, at := range points {
+				p, detail := pen{Colour: colours.subject(placements[i]).Colour}, fmt.Sprintf("%.0f lines, %s", at.x, Nanoseconds.format(at.y))
+				c.Dots, c.Legend = append(c.Dots, dot{p, c.X.at(at.x), 100 - c.Y.at(at.y), 6, placements[i]}), append(c.Legend, key{p, placements[i], detail})
+			}
+			if c.nameDots(c.Dots, placements); len(points) > 0 {
+				charts = append(charts, c)
+			}
+		}
 	}
 	return charts
 }
 
-func (r *Report) trustedChart(colours *palette, name, which string, lines func(Trusted) int) []chart {
-	var placements []string
-	var points []point
+// scatter returns the axes for the placements that have a row, and a point for each.
+func (r *Report) scatter(name, what string, lines func(Trusted) int) (c chart, placements []string, points []point) {
 	var most point
 	for _, trusted := range r.Trusted {
 		if row := r.Find(name, trusted.Placement); row != nil {
@@ -25,29 +44,45 @@ func (r *Report) trustedChart(colours *palette, name, which string, lines func(T
 			most = point{max(most.x, at.x), max(most.y, at.y)}
 		}
 	}
-	if len(points) == 0 {
-		return nil
-	}
-	c := chart{Title: name, Height: plotHeight, X: linearAxis(which, "own lines", most.x), Y: linearAxis("median latency", Nanoseconds, most.y)}
-	for i, at := range points {
-		p := pen{Colour: colours.subject(placements[i]).Colour}
-		c.Dots = append(c.Dots, dot{p, c.X.at(at.x), 100 - c.Y.at(at.y), 6})
-		c.Legend = append(c.Legend, key{p, placements[i], fmt.Sprintf("%.0f lines, %s", at.x, Nanoseconds.format(at.y))})
-	}
-	for i, d := range c.Dots {
-		c.nameDot(d, placements[i])
-	}
-	return []chart{c}
+	return chart{Title: name, Height: 3 * plotHeight / 2, X: linearAxis(what, "own lines", most.x), Y: linearAxis("median latency", Nanoseconds, most.y)}, placements, points
 }
 
-// nameDot writes above a dot, or below if another is close above: placements can differ very little.
-func (c *chart) nameDot(d dot, name string) {
-	l := label{d.X, d.Y - 5, "middle", name}
-	for i, other := range c.Dots {
-		// Of two at one height, the later goes below.
-		if above := other.Y < d.Y || other.Y == d.Y && i < len(c.Labels); above && d.Y-other.Y < 14 && math.Abs(other.X-d.X) < 15 {
-			l.Y = max(l.Y+7, d.Y+10)
+// A box is a place in a chart, in per cent.
+type box struct{ left, top, right, bottom float64 }
+
+func (b box) meets(other box) bool {
+	return b.left < other.right && other.left < b.right && b.top < other.bottom && other.top < b.bottom
+}
+
+// The sizes of things, in pixels, in the narrowest chart that a page has two of side by side.
+const (
+	narrowestPlot = 360
+	letterWidth   = 7.5
+	lineHeight    = 15
+)
+
+// nameDots writes each name next to its dot, where it covers no other name and none of those dots. The legend has any that finds no room.
+func (c *chart) nameDots(dots []dot, names []string) {
+	perX, perY := 100.0/narrowestPlot, 100/float64(c.Height)
+	var taken []box
+	for _, d := range dots {
+		taken = append(taken, box{d.X - d.Radius*perX, d.Y - d.Radius*perY, d.X + d.Radius*perX, d.Y + d.Radius*perY})
+	}
+	for i, d := range dots {
+		width, height, gap := float64(len(names[i]))*letterWidth*perX, lineHeight*perY, (d.Radius+3)*perX
+		for _, shift := range []float64{0, -1, 1} {
+			top := d.Y - height/2 + shift*height
+			right, left := box{d.X + gap, top, d.X + gap + width, top + height}, box{d.X - gap - width, top, d.X - gap, top + height}
+			isFree := func(b box) bool { return b.left >= 0 && b.right <= 104 && !slices.ContainsFunc(taken, b.meets) }
+			baseline := top + math.Round(0.8*lineHeight)*perY
+			if isFree(right) {
+				taken, c.Labels = append(taken, right), append(c.Labels, label{right.left, baseline, "start", names[i]})
+				break
+			}
+			if isFree(left) {
+				taken, c.Labels = append(taken, left), append(c.Labels, label{left.right, baseline, "end", names[i]})
+				break
+			}
 		}
 	}
-	c.Labels = append(c.Labels, l)
 }

@@ -5,6 +5,7 @@ import (
 	"io"
 	"strings"
 	"testing"
+	"time"
 )
 
 func written(t *testing.T, write func(io.Writer) error) string {
@@ -25,14 +26,20 @@ func TestTable(t *testing.T) {
 	r.Add("fault.random", "split", Nanoseconds, 12340)
 	r.Add("fault.random", "native", Nanoseconds, 900)
 	r.Add("put.tree", "cp", Nanoseconds, 2e9)
-	r.Stages = []Breakdown{{"open.cold", "linked", []Part{{"other", 1e3}}}, {"open.cold", "split", []Part{{"IPC", 2e3}, {"other", 1e3}}}}
-	r.Goals = []Goal{{"call", 0.5, 1, false, true}, {"read", 0.2, 0.25, true, false}}
+	r.AddBreakdown(Breakdown{Name: "open.cold", Subject: "linked", Parts: []Part{{"other", 1e3}}})
+	r.AddBreakdown(Breakdown{Name: "open.cold", Subject: "split", Parts: []Part{{"other", 500}}})
+	r.AddBreakdown(Breakdown{Name: "open.cold", Subject: "split", Parts: []Part{{"IPC", 4e3}, {"other", 1500}}})
+	r.Goals = []Goal{{"call", 0.5, 1, false, true, "met"}, {"read", 0.2, 0.25, true, false, "missed"}}
+	if strings.Contains(written(t, r.WriteTable)+written(t, r.WriteHTML), "Goals") {
+		t.Error("the goals are shown unasked")
+	}
+	r.ShowsGoals = true
 	r.Trusted, r.Machine.Peers, r.Notes = []Trusted{{"split", 7000, 5000}}, map[string]string{"cryfs": "0.11"}, []string{"warm\a"}
 	const want = machine + `
-name          subject  median    p90    p99   mean  unit  samples
-fault.random  split      12.3   12.3   12.3   12.3  µs          1
-fault.random  native    0.900  0.900  0.900  0.900  µs          1
-put.tree      cp         2.00   2.00   2.00   2.00  s           1
+name          subject  median  95%    p90    p99   mean  unit  samples  repeats
+fault.random  split      12.3    -   12.3   12.3   12.3  µs          1        1
+fault.random  native    0.900    -  0.900  0.900  0.900  µs          1        1
+put.tree      cp         2.00    -   2.00   2.00   2.00  s           1        1
 
 open.cold by stage (mean, µs)
 stage  linked  split
@@ -65,7 +72,10 @@ func TestCSVHasNumbersAndNoFormulas(t *testing.T) {
 	var r Report
 	r.Add("=a", "@b,c", "+d", -1.5)
 	r.AddRates("instant", "split", 1, 0)
-	const want = "name,subject,unit,median,p90,p99,mean,samples\n'=a,\"'@b,c\",'+d,-1.5,-1.5,-1.5,-1.5,1\ninstant,split,MB/s,,,,,1\n"
+	r.Run = Run{Date: time.Unix(0, 0).UTC(), Version: "1", Build: "ab", Command: []string{"=tfs"}, Load: 0.5}
+	const run = ",1,,,1970-01-01T00:00:00Z,1,ab,'=tfs,0.5,0\n"
+	const want = "name,subject,unit,median,p90,p99,mean,samples,repeats,interval_low,interval_high,date,version,build,command,load,busy_cpus\n" +
+		"'=a,\"'@b,c\",'+d,-1.5,-1.5,-1.5,-1.5,1" + run + "instant,split,MB/s,,,,,1" + run
 	if got := written(t, r.WriteCSV); got != want {
 		t.Error(got)
 	}

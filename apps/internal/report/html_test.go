@@ -10,11 +10,11 @@ import (
 // everyChart feeds the same samples to each kind of chart.
 func everyChart(subject string, samples []float64) *Report {
 	r := &Report{Machine: Machine{CPU: subject, Peers: map[string]string{subject: subject}}, Notes: []string{subject}}
-	r.Goals = []Goal{{What: subject}}
+	r.Goals, r.ShowsGoals = []Goal{{What: subject}}, true
 	for _, name := range []string{"split", "fused", subject} {
 		r.Add("open.warm", name, Nanoseconds, samples...)
 		r.AddRates("read", name, 4096, samples...)
-		r.Stages = append(r.Stages, Breakdown{subject, name, []Part{{subject, samples[0]}, {"other", -1}}})
+		r.Stages = append(r.Stages, Breakdown{Name: subject, Subject: name, Parts: []Part{{subject, samples[0]}, {"other", -1}}})
 		r.Trusted = append(r.Trusted, Trusted{name, int(samples[0]), int(samples[0] / 2)})
 	}
 	return r
@@ -33,7 +33,7 @@ func TestPageCopesWithAnySamples(t *testing.T) {
 		if bad := broken.FindString(page); bad != "" || len(page) > 40<<10 {
 			t.Errorf("%s: %d bytes, with %q", name, len(page), bad)
 		}
-		if charts, curves := strings.Count(page, "<figure>"), strings.Count(page, "<polyline"); charts != 5 || curves != c.curves {
+		if charts, curves := strings.Count(page, "<figure>"), strings.Count(page, "<polyline"); charts != 5+curves/3 || curves != c.curves {
 			t.Errorf("%s: %d charts and %d curves", name, charts, curves)
 		}
 	}

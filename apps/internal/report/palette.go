@@ -14,13 +14,13 @@ var subjectPens = map[string]pen{
 	"share": {"#d55e00", "none"}, "private": {"#0072b2", "none"},
 	"merkle": {"#0072b2", "none"}, "rand": {"#d55e00", "none"}, "comp": {"#009e73", "none"},
 	"bare-uffd": {"#888888", "2 4"}, "socketpair": {"#888888", "2 4"}, "floor": {"#888888", "2 4"},
-	"nizza": {"#882255", "none"},
+	"nizza": {"#882255", "none"}, "minimal": {"#999933", "none"},
 }
 
 // Paul Tol's colours: dark ones for further subjects, and light ones first for stages, which are not to look like subjects.
 var (
-	spareColours = []string{"#332288", "#882255", "#999933", "#44aa99", "#aa4499", "#117733"}
-	stageColours = append([]string{"#77aadd", "#ee8866", "#eedd88", "#44bb99", "#ffaabb", "#99ddff", "#aaaa00"}, spareColours...)
+	spareColours = []string{"#332288", "#44aa99", "#aa4499", "#117733"}
+	stageColours = append([]string{"#77aadd", "#ee8866", "#eedd88", "#44bb99", "#ffaabb", "#99ddff", "#aaaa00", "#bbcc33", "#882255"}, spareColours...)
 )
 
 // A palette remembers the names that it has seen, so that each keeps its colour throughout a page.
@@ -34,7 +34,7 @@ func (p *palette) subject(name string) pen {
 }
 
 func (p *palette) stage(name string) pen {
-	if name == "other" {
+	if name == "unaccounted" {
 		return pen{Colour: "#cccccc"}
 	}
 	return pen{Colour: stageColours[number(&p.stages, name)%len(stageColours)]}

@@ -8,12 +8,16 @@ import (
 
 // A Report is the results of one run.
 type Report struct {
+	Run     Run         `json:"run"`
 	Machine Machine     `json:"machine"`
 	Rows    []Row       `json:"rows"`
 	Stages  []Breakdown `json:"stages"`
 	Goals   []Goal      `json:"goals"`
 	Trusted []Trusted   `json:"trusted"`
 	Notes   []string    `json:"notes"`
+
+	// ShowsGoals has the table and the page show the project's own goals too.
+	ShowsGoals bool `json:"-"`
 }
 
 // Machine is what a run's figures depend on.
@@ -49,6 +53,9 @@ type Row struct {
 	P99     float64 `json:"p99"`
 	Mean    float64 `json:"mean"`
 	Samples int     `json:"samples"`
+	// Medians has that of each repeat. Interval holds the median with 95% confidence, and needs two repeats.
+	Medians  []float64 `json:"repeat_medians"`
+	Interval []float64 `json:"interval,omitempty"`
 
 	// Repeats holds the samples of each repeat, in the order in which they were taken.
 	Repeats [][]float64 `json:"-"`
@@ -61,6 +68,8 @@ type Breakdown struct {
 	Name    string `json:"name"`
 	Subject string `json:"subject"`
 	Parts   []Part `json:"parts"`
+
+	repeats int
 }
 
 // A Part is one stage's share.
@@ -75,7 +84,8 @@ type Goal struct {
 	Value   float64 `json:"value"`
 	Bound   float64 `json:"bound"`
 	AtLeast bool    `json:"at_least"` // otherwise at most
-	Met     bool    `json:"met"`
+	Met     bool    `json:"met"`      // by the value alone
+	Verdict Verdict `json:"verdict"`
 }
 
 // Trusted is the size of a placement, in the project's own lines that an app must trust.
@@ -116,7 +126,33 @@ func (r *Report) Add(name, subject string, unit Unit, samples ...float64) {
 		row = &r.Rows[at]
 	}
 	row.Repeats = append(row.Repeats, samples)
-	row.summarise()
+	all := summaryOf(unit, slices.Concat(row.Repeats...))
+	row.Median, row.P90, row.P99, row.Mean, row.Samples = all.Median, all.P90, all.P99, all.Mean, all.Samples
+	if row.Medians, row.Interval = append(row.Medians, summaryOf(unit, samples).Median), nil; len(row.Medians) > 1 {
+		margin := row.Estimate().margin()
+		row.Interval = []float64{max(row.Median-margin, min(row.Median, 0)), row.Median + margin}
+	}
+}
+
+// AddBreakdown takes the mean of those that one operation has on one subject.
+func (r *Report) AddBreakdown(next Breakdown) {
+	at := slices.IndexFunc(r.Stages, func(b Breakdown) bool { return b.Name == next.Name && b.Subject == next.Subject })
+	if at < 0 {
+		at, r.Stages = len(r.Stages), append(r.Stages, Breakdown{Name: next.Name, Subject: next.Subject})
+	}
+	mean := &r.Stages[at]
+	var parts []Part
+	for _, stage := range stageNames([]Breakdown{*mean, next}) {
+		parts = append(parts, Part{stage, (mean.timeOf(stage)*float64(mean.repeats) + next.timeOf(stage)) / float64(mean.repeats+1)})
+	}
+	mean.Parts, mean.repeats = parts, mean.repeats+1
+}
+
+func (b *Breakdown) timeOf(stage string) float64 {
+	if at := slices.IndexFunc(b.Parts, func(part Part) bool { return part.Stage == stage }); at >= 0 {
+		return b.Parts[at].Nanoseconds
+	}
+	return 0
 }
 
 // AddRates adds one repeat, of the nanoseconds that each of several equal transfers took.
@@ -130,16 +166,17 @@ func (r *Report) AddRates(name, subject string, bytes int, times ...float64) {
 	}
 }
 
-func (row *Row) summarise() {
-	sorted := slices.Sorted(slices.Values(slices.Concat(row.Repeats...)))
+func summaryOf(unit Unit, samples []float64) (row Row) {
+	sorted := slices.Sorted(slices.Values(samples))
 	var sum, inverses float64
 	for _, sample := range sorted {
 		sum, inverses = sum+sample, inverses+1/sample
 	}
 	row.Samples, row.Mean = len(sorted), sum/float64(len(sorted))
-	if row.Unit == Rate {
+	if unit == Rate {
 		slices.Reverse(sorted)
 		row.Mean = float64(len(sorted)) / inverses
 	}
 	row.Median, row.P90, row.P99 = Percentile(sorted, 50), Percentile(sorted, 90), Percentile(sorted, 99)
+	return row
 }

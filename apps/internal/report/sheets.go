@@ -3,6 +3,7 @@ package report
 import (
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -12,9 +13,9 @@ import (
 
 // A sheet is a table of finished text, so that the terminal and the page show the same figures.
 type sheet struct {
-	Title   string
-	Columns []column
-	Cells   [][]string
+	Title, Reading string
+	Columns        []column
+	Cells          [][]string
 }
 
 type column struct {
@@ -57,16 +58,24 @@ func (m Machine) describe() string {
 
 func (r *Report) rowSheet() sheet {
 	s := sheet{Columns: []column{
-		{"name", false}, {"subject", false}, {"median", true}, {"p90", true}, {"p99", true}, {"mean", true}, {"unit", false}, {"samples", true},
+		{"name", false}, {"subject", false}, {"median", true}, {"95%", true}, {"p90", true}, {"p99", true}, {"mean", true}, {"unit", false}, {"samples", true}, {"repeats", true},
 	}}
 	for _, group := range r.rowGroups() {
 		for _, row := range group {
 			unit, by := row.Unit.fit(group[0].Median) // one unit for all subjects, so that they compare at a glance
-			s.add(row.Name, row.Subject, figure(row.Median/by), figure(row.P90/by), figure(row.P99/by), figure(row.Mean/by),
-				string(unit), strconv.Itoa(row.Samples))
+			s.add(row.Name, row.Subject, figure(row.Median/by), row.noise(), figure(row.P90/by), figure(row.P99/by), figure(row.Mean/by),
+				string(unit), strconv.Itoa(row.Samples), strconv.Itoa(len(row.Medians)))
 		}
 	}
 	return s
+}
+
+// noise is the confidence interval, as a share of the median.
+func (row *Row) noise() string {
+	if len(row.Interval) != 2 || row.Median == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("±%.0f%%", math.Ceil(100*(row.Interval[1]-row.Median)/math.Abs(row.Median)))
 }
 
 func (b Breakdown) total() (sum float64) {
@@ -120,13 +129,11 @@ func stageSheet(group []Breakdown) sheet {
 
 func (r *Report) goalSheet() sheet {
 	s := sheet{Title: "Goals", Columns: []column{{"goal", false}, {"value", true}, {"bound", false}, {"result", false}}}
-	for _, goal := range r.Goals {
-		bound, result := "at most ", "MISSED"
+	for i := 0; r.ShowsGoals && i < len(r.Goals); i++ {
+		goal := r.Goals[i]
+		bound, result := "at most ", strings.Replace(string(goal.Verdict), "missed", "MISSED", 1)
 		if goal.AtLeast {
 			bound = "at least "
-		}
-		if goal.Met {
-			result = "met"
 		}
 		s.add(goal.What, figure(goal.Value), bound+strconv.FormatFloat(goal.Bound, 'g', 6, 64), result)
 	}

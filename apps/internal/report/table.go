@@ -16,15 +16,25 @@ func (r *Report) WriteTable(out io.Writer) error {
 	for _, group := range r.stageGroups() {
 		sheets = append(sheets, stageSheet(group))
 	}
+	return writeText(out, r.heading(), append(sheets, r.goalSheet(), r.trustedSheet(), r.peerSheet()), r.Notes)
+}
+
+func (r *Report) heading() []string {
+	return append([]string{r.Machine.describe()}, r.Run.describe()...)
+}
+
+func writeText(out io.Writer, heading []string, sheets []sheet, notes []string) error {
 	buffered := bufio.NewWriter(out)
-	fmt.Fprintln(buffered, text.Escape(r.Machine.describe()))
-	for _, s := range append(sheets, r.goalSheet(), r.trustedSheet(), r.peerSheet()) {
+	for _, line := range heading {
+		fmt.Fprintln(buffered, text.Escape(line))
+	}
+	for _, s := range sheets {
 		s.print(buffered)
 	}
-	if len(r.Notes) > 0 {
+	if len(notes) > 0 {
 		fmt.Fprintln(buffered, "\nNotes")
 	}
-	for _, note := range r.Notes {
+	for _, note := range notes {
 		fmt.Fprintln(buffered, "-", text.Escape(note))
 	}
 	return buffered.Flush()

@@ -3,6 +3,7 @@ package trace
 import (
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/workload"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
@@ -40,6 +41,14 @@ type Report struct {
 	Seconds  float64 `json:"seconds"`
 	Ended    Ending  `json:"ended"`
 	Rows     []Row   `json:"histograms"`
+	// Operations have the component that has answered them as their task, or "mount" for Linux's requests.
+	Operations []Row  `json:"operations"`
+	LostEvents uint64 `json:"lost_events"` // that came faster than they could be read
+
+	// Recording is nil unless it was asked for. IsCut says that it has reached its limit.
+	Recording workload.Recording `json:"-"`
+	IsCut     bool               `json:"-"`
+	events    []stage.Event
 }
 
 // A Row is one histogram. Stages belong to no task. A percentile is the upper bound of its bucket.

@@ -37,7 +37,7 @@ func (s *stageSource) follow(systems []running.System) error {
 		w, err := openWindow(system)
 		if err == nil {
 			s.windows = append(s.windows, w)
-		} else if system.Confirm() == nil && parentOf(system.Supervisor) == system.Command { // or it is just stopping
+		} else if !isStopping(system) {
 			return fmt.Errorf("the stage timers of process %d: %w", system.Command, err)
 		}
 	}
@@ -47,9 +47,15 @@ func (s *stageSource) follow(systems []running.System) error {
 	return nil
 }
 
-func openWindow(system running.System) (*window, error) {
+// isStopping excuses a window that cannot be opened.
+func isStopping(system running.System) bool {
+	return system.Confirm() != nil || system.Supervisor != 0 && parentOf(system.Supervisor) != system.Command
+}
+
+// attach maps a window that a command holds.
+func attach[Content stage.Timers | stage.Log](system running.System, held int, mapWindow func(ipc.FD) (*Content, error)) (*Content, error) {
 	// The flags keep the open harmless if the number has come to mean something else.
-	fd, err := unix.Open(fmt.Sprintf("/proc/%d/fd/%d", system.Command, system.Timers), unix.O_RDWR|unix.O_CLOEXEC|unix.O_NOCTTY|unix.O_NONBLOCK, 0)
+	fd, err := unix.Open(fmt.Sprintf("/proc/%d/fd/%d", system.Command, held), unix.O_RDWR|unix.O_CLOEXEC|unix.O_NOCTTY|unix.O_NONBLOCK, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +63,11 @@ func openWindow(system running.System) (*window, error) {
 		ipc.FD(fd).Close()
 		return nil, err
 	}
-	timers, err := stage.Attach(ipc.FD(fd))
+	return mapWindow(ipc.FD(fd))
+}
+
+func openWindow(system running.System) (*window, error) {
+	timers, err := attach(system, system.Timers, stage.Attach)
 	if err != nil {
 		return nil, err
 	}

@@ -23,14 +23,19 @@ const (
 func (r *Report) Table() string {
 	var out strings.Builder
 	fmt.Fprintf(&out, "volume %s, %.1f s, from %s\n", text.Escape(r.Volume), r.Seconds, r.Source.phrase())
-	if len(r.Rows) == 0 {
+	if r.LostEvents > 0 {
+		fmt.Fprintf(&out, "%d events came too fast, and are missing from the operations.\n", r.LostEvents)
+	}
+	if len(r.Rows)+len(r.Operations) == 0 {
 		return out.String() + "Nothing was counted: the volume was idle.\n"
 	}
 	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	var section string
-	for _, row := range r.Rows {
+	for i, row := range slices.Concat(r.Operations, r.Rows) {
 		heading, label := "stage", row.Name
-		if row.Task != "" {
+		if i < len(r.Operations) {
+			heading = "operations of " + text.Escape(row.Task)
+		} else if row.Task != "" {
 			heading, label = row.Name, fmt.Sprint(text.Quote(row.Task), " ", row.PID)
 		}
 		if heading != section {

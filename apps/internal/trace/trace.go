@@ -2,6 +2,7 @@
 package trace
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -12,6 +13,9 @@ import (
 // followInterval is how soon a task is noticed once it has been announced.
 const followInterval = 100 * time.Millisecond
 
+// drainInterval is a small part of the time in which a busy system fills its log.
+const drainInterval = 5 * time.Millisecond
+
 // Options says what to trace, and for how long.
 type Options struct {
 	State    string
@@ -19,6 +23,8 @@ type Options struct {
 	Stages   bool          // use the stage timers even where eBPF would work
 	Duration time.Duration // 0 sets no limit
 	Interval time.Duration
+	// KeepsHops is for [Report.WritePerfetto], and Records for [Report.Recording].
+	KeepsHops, Records bool
 
 	Show func(Report)         // gets the histograms so far after each Interval; may be nil
 	Say  func(message string) // gets warnings, and news of what is being counted
@@ -41,7 +47,18 @@ func Run(ctx context.Context, o Options) (Report, error) {
 	report := Report{Volume: systems[0].Volume}
 	counter := choose(o, &report)
 	defer counter.close()
-	if err := counter.follow(systems); err != nil {
+	events, timers := newEventSource(o), new(stageSource)
+	defer events.close()
+	defer timers.close()
+	follow := func(systems []running.System) error {
+		if o.KeepsHops && report.Source != Stages { // stages are logged only while the timers run
+			if err := timers.follow(systems); err != nil {
+				return err
+			}
+		}
+		return cmp.Or(counter.follow(systems), events.follow(systems))
+	}
+	if err := follow(systems); err != nil {
 		return Report{}, err
 	}
 	o.Say("tracing with " + report.Source.phrase() + "; interrupt to stop")
@@ -56,10 +73,12 @@ func Run(ctx context.Context, o Options) (Report, error) {
 	}
 	update := func() (err error) {
 		report.Seconds = time.Since(began).Seconds()
+		events.drain()
+		report.Operations, report.LostEvents = events.rows(), events.lost()
 		report.Rows, err = counter.rows()
 		return err
 	}
-	for again := time.Tick(followInterval); report.Ended == "" && err == nil; {
+	for again, drain := time.Tick(followInterval), time.Tick(drainInterval); report.Ended == "" && err == nil; {
 		select {
 		case <-ctx.Done():
 			report.Ended = Interrupted
@@ -69,9 +88,11 @@ func Run(ctx context.Context, o Options) (Report, error) {
 			if err = update(); err == nil {
 				o.Show(report)
 			}
+		case <-drain:
+			events.drain()
 		case <-again:
 			if systems, err = volume.current(); err == nil {
-				err = counter.follow(systems)
+				err = follow(systems)
 			}
 			if len(systems) == 0 {
 				report.Ended = Stopped
@@ -81,6 +102,7 @@ func Run(ctx context.Context, o Options) (Report, error) {
 	if err == nil {
 		err = update()
 	}
+	report.events, report.Recording, report.IsCut = events.kept, events.recorder.recording(), events.recorder.isFull
 	return report, err
 }
 

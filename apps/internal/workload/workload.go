@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/spans"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
@@ -54,8 +55,10 @@ type Job struct {
 	Client    int       // among several, each with one file of its own
 	Begins    time.Time // no sooner
 
-	Input  io.Reader     `json:"-"`
-	Timers *stage.Timers `json:"-"` // if set, they run during the part that is measured
+	Input io.Reader `json:"-"`
+	// If these are set, they run during the part that is measured, and the result has its hops.
+	Timers *stage.Timers `json:"-"`
+	Log    *stage.Log    `json:"-"`
 }
 
 // Samples are times in nanoseconds.
@@ -72,7 +75,8 @@ func (s *Samples) Time(operations int, do func() error) error {
 // A Result is what a job has measured.
 type Result struct {
 	Samples Samples
-	Stages  [stage.Count]time.Duration
+	Hops    []spans.Share      `json:",omitempty"`
+	ByStep  map[string]Samples `json:",omitempty"` // of a replay
 }
 
 // A run is a job at work.
@@ -80,6 +84,10 @@ type run struct {
 	Job
 	Result
 	files Files
+
+	reader     *spans.Reader // nil unless hops are timed now
+	operations []spans.Operation
+	events     []stage.Event
 }
 
 // Run runs a job on files, which may be nil if it needs none.
@@ -92,27 +100,41 @@ func (j Job) Run(files Files) (Result, error) {
 		CreateFiles: r.createFiles, StatFiles: r.statFiles, ListFiles: r.listFiles, RemoveFiles: r.removeFiles,
 		Untar: r.untar, PostMark: r.postMark, ServeCalls: r.serveCalls, Call: r.call, HeldCall: r.heldCall,
 		BareSocket: r.bareSocket, BareRandomFault: r.bareRandomFault, BareSequentialFault: r.bareSequentialFault,
-		BareCipher: r.bareCipher, answerSocket: r.answerSocket, answerFaults: r.answerFaults,
+		PrepareReplay: r.prepareReplay, Replay: r.replay, BareCipher: r.bareCipher, answerSocket: r.answerSocket, answerFaults: r.answerFaults,
 	}[j.Name]
 	if !known {
 		return Result{}, fmt.Errorf("unknown workload %q", j.Name)
 	}
 	time.Sleep(time.Until(j.Begins))
 	err := work()
-	for s := stage.Stage(0); s < stage.Count && j.Timers != nil; s++ {
-		r.Stages[s] = j.Timers.Read(s).Total
+	if r.reader != nil {
+		time.Sleep(time.Millisecond) // a server ends a fault after the app has gone on
+		r.drain()
+		r.Hops = spans.Divide(r.operations, r.events)
 	}
 	return r.Result, err
 }
 
 func (r *run) time(operations int, do func() error) error {
-	return r.Result.Samples.Time(operations, do)
+	if r.reader == nil {
+		return r.Result.Samples.Time(operations, do)
+	}
+	defer r.drain()
+	began := stage.Begin()
+	err := do()
+	operation := spans.Operation{Began: began, Ended: stage.Begin()}
+	r.operations, r.Result.Samples = append(r.operations, operation), append(r.Result.Samples, float64(operation.Ended-began)/float64(operations))
+	return err
 }
+
+func (r *run) drain() { r.reader.Drain(func(e *stage.Event) { r.events = append(r.events, *e) }) }
 
 // endWarmUp drops the samples so far, and starts the stage timers.
 func (r *run) endWarmUp() {
-	if r.Result.Samples = nil; r.Timers != nil {
+	if r.Result.Samples = nil; r.Timers != nil && r.Log != nil {
 		r.Timers.RunFor(time.Hour)
+		r.Log.RunFor(time.Hour, stage.Timed|stage.Called|stage.Served)
+		r.reader = spans.NewReader(r.Log)
 	}
 }
 
