@@ -6,8 +6,6 @@ import (
 	"math/bits"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 func (s Stage) String() string {
@@ -30,15 +28,6 @@ var current atomic.Pointer[Timers]
 
 // Use has this process count in t.
 func (t *Timers) Use() { current.Store(t) }
-
-// origin ties Go's fast clock to the one that all processes share.
-var origin, originMoment = time.Now(), func() int64 {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // that clock always exists
-	return now.Nano()
-}()
-
-func now() int64 { return originMoment + int64(time.Since(origin)) }
 
 // Begin returns the start of a stage.
 func Begin() Moment {

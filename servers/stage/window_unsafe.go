@@ -71,3 +71,9 @@ func UseInherited() {
 		}
 	}
 }
+
+// now is CLOCK_MONOTONIC without a system call. Package time hides that clock's origin, and estimating it
+// errs by more than a short call takes, so that the events of two processes would not nest.
+//
+//go:linkname now runtime.nanotime
+func now() int64

@@ -93,12 +93,13 @@ func (b *bench) breakDown(name string, untimed *volume, job workload.Job) {
 		breakdown.Parts = append(breakdown.Parts, report.Part{Stage: label, Nanoseconds: float64(total) / float64(len(result.Samples))})
 	}
 	isLogged := slices.ContainsFunc(result.Hops, func(hop spans.Share) bool { return hop.Name == spans.BlockServer })
+	// An untrusted block server counts for itself, and the warm-up too. Where few reads reach it, those of the warm-up outweigh them.
+	inside := v.counted.ReadTime * time.Duration(len(result.Samples)) / time.Duration(len(result.Samples)+result.WarmUps)
 	for _, hop := range result.Hops {
-		if hop.Name != spans.CallToBlock || isLogged {
+		if hop.Name != spans.CallToBlock || isLogged || inside >= hop.Time {
 			add(hop.Name, hop.Time)
 			continue
 		}
-		inside := min(v.counted.ReadTime, hop.Time) // an untrusted block server counts for itself, and the warm-up too
 		add(hop.Name, hop.Time-inside)
 		add(spans.BlockServer, inside)
 	}

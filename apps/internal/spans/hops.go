@@ -54,7 +54,9 @@ func Divide(operations []Operation, events []stage.Event) (shares []Share) {
 			events = events[1:]
 		}
 		count, _ := slices.BinarySearchFunc(events, operation.Ended, func(e stage.Event, end stage.Moment) int { return cmp.Compare(e.Began, end) })
-		divide(operation, events[:count], add)
+		// The client has not waited for a call that outlasts its operation, such as one that closes an earlier file.
+		awaited := slices.DeleteFunc(slices.Clone(events[:count]), func(e stage.Event) bool { return e.Kind == stage.Called && e.Ended > operation.Ended })
+		divide(operation, awaited, add)
 	}
 	return append(shares, Share{Unaccounted, unaccounted})
 }
@@ -89,17 +91,31 @@ func divide(operation Operation, events []stage.Event, add func(name string, fro
 
 // nameOf names the time of the first event that no later one covers.
 func nameOf(events []stage.Event, outer string) string {
-	switch e := &events[0]; {
+	e := &events[0]
+	switch {
 	case e.Kind == stage.Timed:
 		return cmp.Or(stageNames[stage.Stage(e.Code)], Unaccounted)
 	case e.Kind == stage.Served && Where(e) == "block":
 		return BlockServer
 	case e.Kind != stage.Called:
 		return Unaccounted
-	case len(events) > 1 && events[1].Kind == stage.Served && events[1].Began < e.Ended:
-		return "call to " + Where(&events[1])
-	case outer == stageNames[stage.StoreRead]: // an untrusted task has no log
+	}
+	if served := Answer(events); served != nil {
+		return "call to " + Where(served)
+	}
+	if outer == stageNames[stage.StoreRead] { // an untrusted task has no log
 		return CallToBlock
 	}
 	return "call to a task without timers"
+}
+
+// Answer returns the event in which a server has answered the first one, a call, or nil. The events are in the order of their starts.
+func Answer(events []stage.Event) *stage.Event {
+	call := &events[0]
+	for i := 1; i < len(events) && events[i].Began <= call.Ended; i++ {
+		if e := &events[i]; e.Kind == stage.Served && e.Code == call.Code && e.Ended <= call.Ended {
+			return e
+		}
+	}
+	return nil
 }

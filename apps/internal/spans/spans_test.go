@@ -20,6 +20,7 @@ func TestEachMomentGoesToTheInnermostEvent(t *testing.T) {
 		event(stage.Called, 0, "", 131, 150), event(stage.Timed, stage.StoreRead, "", 130, 152), event(stage.Timed, stage.Open, "", 152, 155),
 		event(stage.Served, 0, "fs", 120, 160), event(stage.Called, 0, "", 112, 169),
 		event(stage.Timed, stage.Map, "", 170, 177), event(stage.Timed, stage.Fault, "", 111, 178),
+		event(stage.Called, 1, "", 305, 330),          // which nobody waits for
 		event(stage.Timed, stage.Fault, "", 302, 320), // which ends after the app has gone on
 	})
 	want := []Share{

@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/trustedfs/trustedfs/apps/internal/spans"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
@@ -93,12 +94,9 @@ func (r *Report) WritePerfetto(out io.Writer) (operations int, err error) {
 
 // calleeOf names the first event, which is a call, after the server that has answered it.
 func calleeOf(events []stage.Event) string {
-	call := &events[0]
-	for i := 1; i < len(events) && events[i].Began < call.Ended; i++ {
-		if e := &events[i]; e.Kind == stage.Served && e.Code == call.Code && e.Ended <= call.Ended {
-			component, _ := nameOf(e)
-			return "call to " + component
-		}
+	if served := spans.Answer(events); served != nil {
+		component, _ := nameOf(served)
+		return "call to " + component
 	}
 	return "call to a task without timers"
 }

@@ -76,6 +76,7 @@ func (s *Samples) Time(operations int, do func() error) error {
 type Result struct {
 	Samples Samples
 	Hops    []spans.Share      `json:",omitempty"`
+	WarmUps int                `json:",omitempty"` // operations before the samples
 	ByStep  map[string]Samples `json:",omitempty"` // of a replay
 }
 
@@ -131,7 +132,7 @@ func (r *run) drain() { r.reader.Drain(func(e *stage.Event) { r.events = append(
 
 // endWarmUp drops the samples so far, and starts the stage timers.
 func (r *run) endWarmUp() {
-	if r.Result.Samples = nil; r.Timers != nil && r.Log != nil {
+	if r.WarmUps, r.Result.Samples = len(r.Result.Samples), nil; r.Timers != nil && r.Log != nil {
 		r.Timers.RunFor(time.Hour)
 		r.Log.RunFor(time.Hour, stage.Timed|stage.Called|stage.Served)
 		r.reader = spans.NewReader(r.Log)
