@@ -2,7 +2,6 @@ package tests
 
 import (
 	"bytes"
-	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -106,15 +105,8 @@ func runOnGrouping(t *testing.T, split string) {
 		t.Error(stdout, stderr)
 	}
 
-	stdout, _ = f.tfs(0, "tcb", "--json")
-	var report struct {
-		Tasks []struct {
-			Name string
-			Code struct{ Own struct{ Packages []string } }
-		}
-		Warnings []string
-	}
-	if check(t, json.Unmarshal([]byte(stdout), &report)); hasWarnings(report.Warnings) {
+	report := f.tcb()
+	if hasWarnings(report.Warnings) {
 		t.Error(report.Warnings)
 	}
 	for _, task := range report.Tasks {
@@ -301,6 +293,6 @@ func TestAGroupingIsMountedAndSealedToATPM(t *testing.T) {
 	f.Placement = system.Split
 	f.refuses(3, "a measurement has changed")
 	f.Placement = system.Minimal
-	f.refuses(1, "sealed to a TPM")
-	f.refuses(1, "sealed to a TPM", withKey)
+	f.refuses(1, "sealed to a TPM", "--tpm=none")
+	f.refuses(1, "sealed to a TPM", "--tpm=none", withKey)
 }

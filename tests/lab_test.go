@@ -109,8 +109,8 @@ func TestBenchWatchesAnIdleMount(t *testing.T) {
 func TestTheServerInTheDocsRunsFromAnOutsideModule(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	f.buildFromDocs("experiments.md", "logbook")
-	check(t, os.WriteFile(f.path("logbook/logbook.toml"), []byte(blockInDocs("experiments.md", "toml")), 0o600))
+	f.buildFromDocs("placements.md", "logbook")
+	check(t, os.WriteFile(f.path("logbook/logbook.toml"), []byte(blockInDocs("placements.md", "toml")), 0o600))
 	f.tfs(0, "mkdir", "STORE", "log")
 	for _, line := range []string{"first", "second"} {
 		f.tfs(0, "boot", "logbook/logbook.toml", "--set", "store="+f.Store, "--set", "line="+line)

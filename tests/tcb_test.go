@@ -2,6 +2,7 @@ package tests
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,18 +13,36 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
+type keptCode struct{ Functions, Lines int }
+
+type countedCode struct {
+	Own, Outside, Libraries struct {
+		Lines               *int
+		Packages, Uncounted []string
+		Kept                keptCode
+	}
+	Stale string
+}
+
+type boundary struct {
+	To    string
+	Calls []string
+}
+
 type tcbReport struct {
-	Tasks []struct {
-		Name      string
-		Trusted   bool
-		HoldsKeys bool `json:"holds_keys"`
-		Code      *struct {
-			Own, Outside struct {
-				Lines     *int
-				Uncounted []string
-			}
-			Stale string
-		}
+	ProtectionGoals []struct {
+		Name  string
+		Tasks []string
+		countedCode
+	} `json:"protection_goals"`
+	Boundaries []boundary
+	Tasks      []struct {
+		Name        string
+		Trusted     bool
+		HoldsKeys   bool     `json:"holds_keys"`
+		CouldRead   []string `json:"could_read"`
+		CouldChange []string `json:"could_change"`
+		Code        *countedCode
 		SystemCalls struct{ Always, Restricted []string } `json:"system_calls"`
 	}
 	Parts []struct {
@@ -100,14 +119,64 @@ func TestTCBSaysWhatItCannotCount(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	snapshot{"main.go": []byte("package main\nfunc main() {}\n"), "go.mod": []byte("module outsider\n")}.restore(t, f.path("app"))
-	goCommand(t, f.path("app"), "build", "-o", "app")
-	report := f.tcb("--program=app/app")
+	goCommand(t, f.path("app"), "build", "-trimpath", "-o", f.path("bin/app"))
+	report := f.tcb("--program=bin/app")
 	if outside := report.Tasks[len(report.Tasks)-1].Code.Outside; outside.Lines != nil || !slices.Equal(outside.Uncounted, []string{"outsider"}) {
 		t.Errorf("%+v", outside)
 	}
 	wantText(t, strings.Join(report.Warnings, "\n"), "outsider is not at hand")
 	stdout, _ := f.tfs(0, "tcb", "--program=/bin/sh")
 	wantText(t, stdout, "unknown", "not a Go program")
+}
+
+func TestTCBCountsAnOutsideProgramFromItsSource(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	snapshot{
+		"main.go": []byte("package main\n\nimport \"outsider/lib\"\n\nfunc main() { lib.Used() }\n"), "go.mod": []byte("module outsider\n"),
+		"lib/lib.go":   []byte("package lib\n\n//go:noinline\nfunc Used() {\n\tprintln()\n}\n\nfunc Unused() {}\n"),
+		"idle/idle.go": []byte("package idle\n"),
+	}.restore(t, f.path("app"))
+	goCommand(t, f.path("app"), "build", "-trimpath", "-o", "app")
+	goCommand(t, f.path("app"), "build", "-trimpath", "-o", f.path("bin/app"))
+	for _, args := range [][]string{{"--program=app/app"}, {"--program=bin/app", "--source=app"}} {
+		report := f.tcb(args...)
+		if outside := report.Tasks[len(report.Tasks)-1].Code.Outside; outside.Lines == nil || *outside.Lines != 8 || outside.Kept != (keptCode{2, 4}) {
+			t.Errorf("%v: %+v, %v", args, outside, report.Warnings)
+		}
+	}
+}
+
+func TestTCBBeginsWithItsAnswerAndGoesByGoal(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	report := f.tcb()
+	stdout, _ := f.tfs(0, "tcb")
+	if first, _, _ := strings.Cut(stdout, "\n"); !strings.Contains(first, fmt.Sprint("trusts ", report.TrustedLines, " own lines")) {
+		t.Error(first)
+	}
+	tasksOf := map[string][]string{}
+	for _, goal := range report.ProtectionGoals {
+		if tasksOf[goal.Name] = goal.Tasks; goal.Own.Kept.Lines == 0 || goal.Own.Kept.Lines >= *goal.Own.Lines {
+			t.Errorf("%+v", goal)
+		}
+	}
+	for goal, needsBackups := range map[string]bool{"confidentiality": false, "integrity with freshness": false, "recoverability": true} {
+		if tasks := tasksOf[goal]; !slices.Contains(tasks, "fs") || slices.Contains(tasks, "block") || slices.Contains(tasks, "backup-server") != needsBackups {
+			t.Errorf("%s rests on %v", goal, tasks)
+		}
+	}
+	for _, task := range report.Tasks {
+		if readsKeys := strings.Contains(strings.Join(task.CouldRead, " "), "the keys"); readsKeys != task.HoldsKeys || len(task.CouldChange) == 0 {
+			t.Errorf("%+v", task)
+		}
+	}
+	callsToBlock := func(report tcbReport) []string {
+		return report.Boundaries[slices.IndexFunc(report.Boundaries, func(b boundary) bool { return b.To == "block" })].Calls
+	}
+	if full, few := callsToBlock(report), callsToBlock(f.tcb("--placement=minimal")); len(few) == 0 || len(few) >= len(full) {
+		t.Errorf("the full server makes %v, and the minimal one %v", full, few)
+	}
 }
 
 func TestTCBReadsAManifestAndDrawsIt(t *testing.T) {

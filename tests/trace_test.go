@@ -13,8 +13,14 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
+type tracedOperation struct {
+	Task, Name string
+	Count      int
+}
+
 type traceReport struct {
 	Source, Fallback, Ended string
+	Operations              []tracedOperation
 	Histograms              []struct {
 		Name, Task string
 		PID, Count int

@@ -81,8 +81,12 @@ func (h Host) TraitsOf(p Placement) (Traits, error) {
 	} else if t.HoldsApp {
 		t.suffix = Linked.Program("")
 	}
-	t.IsMinimal = p == Minimal || !p.isBuiltIn() && slices.Contains(tagsOf(l.named(FSTask).Binary), placement.MinimalTag)
+	t.IsMinimal = l.isMinimal(p)
 	return t, nil
+}
+
+func (l *layout) isMinimal(p Placement) bool {
+	return p == Minimal || !p.isBuiltIn() && slices.Contains(tagsOf(l.named(FSTask).Binary), placement.MinimalTag)
 }
 
 // Program returns the path of the build of an app that suits the placement: one of TrustedFS's own, or one that was built with it.

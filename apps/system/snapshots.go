@@ -45,6 +45,9 @@ func (v *Volume) RemoveSnapshots(names ...string) error {
 
 // OpenSnapshot returns the top directory of a snapshot, which can only be read. Closing it closes the snapshot.
 func (v *Volume) OpenSnapshot(name string) (*client.Dir, error) {
+	if v.isMinimal {
+		return nil, ipc.Explain(syscall.ENOSYS, "the placement minimal cannot show snapshots; use --placement split")
+	}
 	service := "fs"
 	if v.has(placement.Behind(service)) { // only the fs server's own root leads to other states
 		service = placement.Behind(service)

@@ -55,7 +55,7 @@ type Options struct {
 func Open(options Options) (*Volume, error) {
 	v, err := tryOpen(options)
 	if isPlain := options.Mode == sealedproto.ModeRead || options.Mode == sealedproto.ModeWrite; err == nil && isPlain && options.Share == nil && !options.LeavesLines {
-		if err = v.reconcileAtOpening(); errors.Is(err, syscall.ENOSYS) { // a minimal fs server has refused other lines itself
+		if err = v.reconcileAtOpening(); v.isMinimal && errors.Is(err, syscall.ENOSYS) { // it has refused other lines itself
 			err = nil
 		}
 	}
@@ -98,12 +98,15 @@ func tryOpen(options Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := l.checkAsksTPM(&options); err != nil {
+		return nil, err
+	}
 	running, err := options.Boot()
 	if err != nil {
 		return nil, err
 	}
 	v := newVolume(running, options.Host, options.Mode)
-	v.lines.timeout = surveyPatience * options.storeTimeout()
+	v.lines.timeout, v.isMinimal = surveyPatience*options.storeTimeout(), l.isMinimal(options.Placement)
 	return v, v.start(l, options)
 }
 

@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/manifest"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 )
 
@@ -26,6 +28,22 @@ func FindTPM() string {
 		return ""
 	}
 	return tpmDevice
+}
+
+// checkAsksTPM refuses a placement that would pass over a TPM which answers. Only the TPM can tell that a
+// disk with an anchor in a file is an old one, from before its volume was moved to the TPM.
+func (l *layout) checkAsksTPM(o *Options) error {
+	asks := func(t *manifest.Task) bool { return slices.Contains(t.Inputs, keyproto.TPMInput) }
+	if o.TPM == "" || o.Share != nil || !o.Mode.ProvesFreshness() || l.find(asks) != nil {
+		return nil
+	}
+	fd, err := OpenTPM(o.TPM)
+	if err != nil {
+		return nil //nolint:nilerr // the other placements cannot ask it either
+	}
+	fd.Close()
+	return ipc.Explain(unix.ENOTSUP, fmt.Sprintf("the placement %s cannot ask this machine's TPM, and so would not notice an old disk of a volume that is now sealed to a TPM. "+
+		"If this volume has never been, give --tpm none; otherwise use --placement split", o.Placement))
 }
 
 // A tpmLender opens the TPM whenever sealed memory asks, which cannot open anything. Between

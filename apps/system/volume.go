@@ -31,13 +31,14 @@ type Volume struct {
 	// AtOpening says what [Open] has found of other machines' lines, and done about them.
 	AtOpening machines.Report
 
-	lines    lines
-	isOnTPM  func() (bool, error)
-	writable bool
-	shown    string // the snapshot that Root is, if any
-	canMap   bool
-	mapper   *rm.Mapper
-	shutdown func() error
+	lines     lines
+	isOnTPM   func() (bool, error)
+	writable  bool
+	shown     string // the snapshot that Root is, if any
+	canMap    bool
+	isMinimal bool
+	mapper    *rm.Mapper
+	shutdown  func() error
 
 	// If the app, or this process, holds components.
 	app         *linkedApp

@@ -29,7 +29,7 @@ func Attach(fd ipc.FD) (*Timers, error) {
 	return (*Timers)(unsafe.Pointer(&window[0])), nil
 }
 
-// LogName names the window of a [Log]. A task gets that with the timers.
+// LogName names the window of a [Log]. A trusted task gets that with the timers.
 const LogName = "events"
 
 const logSize = int(unsafe.Sizeof(Log{}))

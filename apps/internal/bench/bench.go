@@ -59,6 +59,7 @@ func newBench(ctx context.Context, options Options) (b *bench, err error) {
 		Run: describeRun(options.Version), Machine: describeMachine(options),
 		Rows: []report.Row{}, Stages: []report.Breakdown{}, Goals: []report.Goal{}, Trusted: []report.Trusted{},
 	}}
+	b.Host.TPM = "" // the scratch volumes are anchored in files
 	b.traits, err = b.Host.TraitsOf(b.Placement)
 	return b, err
 }

@@ -10,7 +10,7 @@ import (
 
 func (b *bench) replay() {
 	b.note("replay: one sandboxed app takes the recorded steps one after the other, on a new volume with cold trusted caches; 'total' ends with a Sync. " +
-		"A placement that cannot map files reads and writes in place of paging.")
+		"The first transfer of a file includes opening or mapping it. A placement that cannot map files reads and writes in place of paging.")
 	for range b.repeats(1, 3) {
 		for _, placement := range b.compared(system.Placements()...) {
 			if !b.wants(b.nameOf(placement)) {

@@ -8,7 +8,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 const checkout = "../../../"
@@ -110,4 +112,24 @@ func TestAComponentBeforeTheBlockServerSeesEveryReadAndIsNotTrusted(t *testing.T
 	if cache.name != "cache" || cache.isTrusted || len(cache.inputs) > 0 || !slices.Contains(files.args, "--always-ask") || p.Tasks[0].canRestart {
 		t.Errorf("%s", p.Manifest(""))
 	}
+}
+
+func TestAPlanSaysWhatAComponentGivesAway(t *testing.T) {
+	for server, want := range map[string]string{fs: "capability for the whole volume", sealed: "holds the volume's keys", block: "could destroy"} {
+		plan, err := Split{Groups: "app+own", Own: []Own{{Name: "own", Server: server}}}.Plan()
+		if err != nil || !strings.Contains(strings.Join(plan.Notes, " "), want) {
+			t.Errorf("before %s: %+v, %v", server, plan, err)
+		}
+	}
+}
+
+func TestOnlyTrustedTasksGetTheLog(t *testing.T) {
+	timers := []control.File{{Name: stage.InputName}}
+	tasks := []control.Task{{Trusted: true, Files: timers}, {Files: timers}, {Trusted: true}}
+	log, err := ShareLog(tasks)
+	if err != nil || len(tasks[0].Files) != 2 || len(tasks[1].Files) != 1 || len(tasks[2].Files) != 0 {
+		t.Fatalf("%+v, %v", tasks, err)
+	}
+	log.Close()
+	tasks[0].Files[1].FD.Close()
 }

@@ -154,7 +154,15 @@ func (p *Plan) noteLimits(all []*component) {
 			p.Notes = append(p.Notes, text)
 		}
 	}
-	note(func(t *Task) bool { return t.HoldsApp && (t.has(fs) || t.has(sealed)) }, "The app holds the volume's keys, so its grants guard only against its own mistakes.")
+	standsBefore := func(t *Task, server string) bool {
+		return slices.ContainsFunc(p.Own, func(o Own) bool { return o.Server == server && t.has(o.Name) })
+	}
+	holdsKeys := func(t *Task) bool { return t.has(fs) || t.has(sealed) || standsBefore(t, sealed) }
+	note(func(t *Task) bool { return t.HoldsApp && holdsKeys(t) }, "The app holds the volume's keys, so its grants guard only against its own mistakes.")
+	note(func(t *Task) bool { return t.HoldsApp && !holdsKeys(t) && standsBefore(t, fs) },
+		"The app holds a capability for the whole volume, so its grants and the component in its task guard only against its own mistakes.")
+	note(func(t *Task) bool { return t.HoldsApp && standsBefore(t, block) }, "The app holds a capability for the store, which it could destroy.")
+	note(func(t *Task) bool { return standsBefore(t, sealed) }, "The volume's keys pass through the component in front of sealed, in memory that is neither locked nor wiped.")
 	note(func(t *Task) bool { return t.has(block) && (t.HoldsApp || len(t.components) > 1) }, "The block server shares a task, so it must be trusted, and the store must be a directory.")
 	note(func(t *Task) bool { return t.has(block) && !t.canRestart }, "A block server that fails is not replaced, so the volume does not outlast an outage of its store.")
 	if p.IsMinimal {

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
 // A Protection is one of the goals of the thesis's section 2.2, and the code that it rests on.
@@ -133,6 +134,9 @@ func (g *graph) expose(supervisor *Task) {
 			task.could("the keys, and so every name and file", "every name and file, unnoticed")
 		} else {
 			g.exposeThroughCapabilities(task)
+		}
+		if !task.HoldsKeys && task.described.Trusted && slices.Contains(task.described.Inputs, stage.InputName) {
+			task.could("the sizes of all files in use, and which parts are used", "what 'tfs trace' shows")
 		}
 		for _, directory := range task.described.Directories {
 			switch {

@@ -1,5 +1,7 @@
 package tcb
 
+import "slices"
+
 // A Goal is a limit that the design sets on the sum of some parts.
 type Goal struct {
 	Name  string   `json:"name"`
@@ -43,6 +45,9 @@ type Figure struct {
 
 func papers(parts []Part) []Paper {
 	figure := func(name string, lines int, ours ...string) Figure {
+		if slices.Contains(ours, "fs-core") { // what the full server adds to it is file-system code too
+			ours = slices.Concat(ours, slices.DeleteFunc([]string{"fs-repair", "fs-scan", "fs-schemes"}, func(name string) bool { return linesOf(parts, []string{name}) == 0 }))
+		}
 		return Figure{name, lines, ours, linesOf(parts, ours)}
 	}
 	return []Paper{{

@@ -50,7 +50,7 @@ var callNames = sync.OnceValue(func() map[string]map[uint16]string {
 // requestNames are by FUSE's opcodes.
 var requestNames = strings.Fields(`- lookup forget getattr setattr readlink symlink - mknod mkdir unlink rmdir rename link open read write statfs
 	release - fsync setxattr getxattr listxattr removexattr flush init opendir readdir releasedir fsyncdir getlk setlk setlkw access create
-	interrupt bmap destroy ioctl poll notify-reply batch-forget fallocate readdirplus rename2 lseek copy-file-range - - syncfs tmpfile statx`)
+	interrupt bmap destroy ioctl poll notify-reply batch-forget fallocate readdirplus rename2 lseek copy-file-range - - syncfs tmpfile statx copy-file-range-64`)
 
 // nameOf returns who has done an event's work, and what that was.
 func nameOf(e *stage.Event) (component, operation string) {

@@ -27,7 +27,7 @@ func (r *Report) Table() string {
 		fmt.Fprintf(&out, "%d events came too fast, and are missing from the operations.\n", r.LostEvents)
 	}
 	if len(r.Rows)+len(r.Operations) == 0 {
-		return out.String() + "Nothing was counted: the volume was idle.\n"
+		return out.String() + "Nothing was counted: the volume was idle, or its manifest gives no task the input \"timers\".\n"
 	}
 	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	var section string

@@ -47,6 +47,15 @@ func (l *liar) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, l.load)
 	case blockproto.OpResume, blockproto.OpHasLines:
 		return nil, ipc.ErrUnknownOp // as a block server of an earlier release
+	case blockproto.OpOpen: // this and the next two come from a minimal fs server, which knows no earlier release
+		return ipc.Handle(call, func(request *ipc.Raw) (ipc.Message, error) { return l.pass(call.Op, request, new(ipc.Raw)) })
+	case blockproto.OpCheckpointAs:
+		return ipc.Handle(call, func(request *ipc.Raw) (ipc.Message, error) { return l.commitAs(call.Op, request) })
+	case blockproto.OpCommitAs:
+		return ipc.Handle(call, func(commit *blockproto.LabelledCommit) (ipc.Message, error) {
+			l.spoil(&commit.Commit)
+			return l.commitAs(call.Op, commit)
+		})
 	case blockproto.OpActivity:
 		return l.pass(call.Op, nil, new(blockproto.Count))
 	case blockproto.OpKeys:
@@ -57,13 +66,7 @@ func (l *liar) Invoke(call *ipc.Call) (ipc.Message, error) {
 		})
 	case blockproto.OpCommit:
 		return ipc.Handle(call, func(commit *blockproto.Commit) (ipc.Message, error) {
-			if len(commit.Writes) > 0 {
-				stallIf("stall-writes")
-			}
-			if os.Args[1] == "drop-writes" {
-				copy(l.window, l.window[commit.Bytes():][:commit.Length])
-				commit.Writes = nil
-			}
+			l.spoil(commit)
 			return l.commit(call.Op, commit)
 		})
 	case blockproto.OpRead:
@@ -90,6 +93,23 @@ func (l *liar) commit(op ipc.Op, request ipc.Message) (ipc.Message, error) {
 		return nil, nil
 	}
 	return l.pass(op, request, nil)
+}
+
+func (l *liar) spoil(commit *blockproto.Commit) {
+	if len(commit.Writes) > 0 {
+		stallIf("stall-writes")
+	}
+	if os.Args[1] == "drop-writes" {
+		copy(l.window, l.window[commit.Bytes():][:commit.Length])
+		commit.Writes = nil
+	}
+}
+
+func (l *liar) commitAs(op ipc.Op, request ipc.Message) (ipc.Message, error) {
+	if os.Args[1] == "drop-commits" {
+		return new(blockproto.Advice), nil
+	}
+	return l.pass(op, request, new(blockproto.Advice))
 }
 
 func stallIf(mode string) {

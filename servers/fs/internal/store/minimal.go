@@ -79,7 +79,7 @@ func (s *Store) Load() (blockproto.Loaded, error) {
 // CheckLines fails if the store has reported a second line.
 func (s *Store) CheckLines(sealedproto.State) error {
 	if s.isForked {
-		return fmt.Errorf("%w: the store has forked: machines have written to it apart. 'tfs merge STORE' merges them", ipc.ErrFreshness)
+		return fmt.Errorf("%w: the store has forked: machines have written to it apart.\n  'tfs merge STORE --placement split' merges them", ipc.ErrFreshness)
 	}
 	return nil
 }
