@@ -29,7 +29,7 @@ func Serve(root ipc.FD, config Config) error {
 }
 
 // Inherit takes the task's capabilities "blocks" and "sealed", and "dataspace" if it has that.
-func (c *Config) Inherit() error {
+func (c *Config) Inherit() (err error) {
 	stage.UseInherited()
 	return c.take(ipc.Inherited)
 }
