@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/trustedfs/trustedfs/apps/internal/placement"
 	"github.com/trustedfs/trustedfs/apps/internal/placement/build"
@@ -57,10 +58,36 @@ func Explore(ctx context.Context, groupings []placement.Split, budgets []report.
 			Arguments: plan.Arguments(), Tasks: size.Tasks, AppHoldsKeys: size.AppHoldsKeys, ComponentLines: size.KeyComponentLines,
 		}
 	}
-	if b.measureAll(manifests); b.err != nil {
-		return nil, b.err
+	measure, repeats := b.prepareExploring(), cmp.Or(b.Repeat, b.sized(5, 8))
+	measure(manifests, report.ExploredRows(), repeats)
+	explored := report.Explore(&b.Report, configurations, budgets)
+	var budgeted []string
+	for _, budget := range budgets {
+		budgeted = append(budgeted, budget.Row)
 	}
-	return report.Explore(&b.Report, configurations, budgets), nil
+	for unsettled := manifests; b.err == nil; explored = report.Explore(&b.Report, configurations, budgets) {
+		var contenders []system.Placement
+		if contenders, unsettled = b.pickContenders(explored, unsettled); len(contenders) == 0 {
+			return explored, nil
+		}
+		b.note(fmt.Sprintf("Configurations on which the answer to the budget depended had %d more repeats of its rows.", closerLook*repeats))
+		measure(contenders, budgeted, closerLook*repeats)
+	}
+	return nil, b.err
+}
+
+// closerLook times the repeats go to those on which an answer depends. Among so many, some meet a budget by luck at first.
+const closerLook = 4
+
+func (b *bench) pickContenders(e *report.Exploration, manifests []system.Placement) (contenders, others []system.Placement) {
+	for _, manifest := range manifests {
+		if label := b.labels[manifest]; label == e.Safest || slices.Contains(e.Undecided, label) {
+			contenders = append(contenders, manifest)
+		} else {
+			others = append(others, manifest)
+		}
+	}
+	return contenders, others
 }
 
 func (b *bench) buildAll(plans []*placement.Plan) (manifests []system.Placement, err error) {
@@ -79,23 +106,29 @@ func (b *bench) buildAll(plans []*placement.Plan) (manifests []system.Placement,
 	return manifests, err
 }
 
-// measureAll takes the placements in another order each time, so that a slow minute does not fall on the same ones.
-func (b *bench) measureAll(manifests []system.Placement) {
+// prepareExploring fills a volume. Its measure takes the placements in another order each time, so that a slow minute does not fall on the same ones.
+func (b *bench) prepareExploring() (measure func(manifests []system.Placement, rows []string, repeats int)) {
 	b.note("The rows are those of 'tfs bench fault open'. A configuration whose app shares a task with fs or block cannot map files, and has no faults.",
 		"'long paths' has neither short path. A minimal fs server asks for every block in any case.")
 	v, pages, files := b.newVolume(), b.sized(64, 512)*pagesPerMiB, b.sized(300, 2000)
 	b.run(v, workload.Job{Name: workload.WriteFile, Size: pages})
 	b.run(v, workload.Job{Name: workload.PrepareOpens, Size: files})
 	b.fail(workload.Directory(b.directory).Sync())
-	for range cmp.Or(b.Repeat, b.sized(5, 8)) {
-		b.watchLoad()
-		for _, i := range rand.Perm(len(manifests)) {
-			s := v.under(manifests[i])
-			if s.traits().CanMap {
-				b.time("fault.random", s, workload.Job{Name: workload.RandomFault, Size: pages, Samples: b.sized(500, 5000)})
+	jobs := map[string]workload.Job{
+		"fault.random": {Name: workload.RandomFault, Size: pages, Samples: b.sized(500, 5000)},
+		"open.warm":    {Name: workload.WarmOpen, Size: files, Samples: b.sized(500, 5000)},
+		"open.cold":    {Name: workload.ColdOpen, Size: files},
+	}
+	return func(manifests []system.Placement, rows []string, repeats int) {
+		for range repeats {
+			b.watchLoad()
+			for _, i := range rand.Perm(len(manifests)) {
+				for _, row := range rows {
+					if s := v.under(manifests[i]); row != "fault.random" || s.traits().CanMap {
+						b.time(row, s, jobs[row])
+					}
+				}
 			}
-			b.time("open.warm", s, workload.Job{Name: workload.WarmOpen, Size: files, Samples: b.sized(500, 5000)})
-			b.time("open.cold", s, workload.Job{Name: workload.ColdOpen, Size: files})
 		}
 	}
 }

@@ -38,8 +38,6 @@ func (e *Exploration) frontChart(name, what string, lines func(Trusted) int) []c
 	if len(points) == 0 {
 		return nil
 	}
-	byLatency := func(a, b point) int { return cmp.Compare(a.y, b.y) }
-	c.Y = logAxis("median latency", Nanoseconds, slices.MinFunc(points, byLatency).y, slices.MaxFunc(points, byLatency).y)
 	c.Legend = []key{{Pen: fullPen, Name: "full servers"}, {Pen: minimalPen, Name: "minimal servers"}, {Pen: keyedPen, Name: "the app holds the keys"}, {Pen: frontPen, Name: "Pareto front"}}
 	numbers := make([]int, len(points))
 	for i, at := range points {
@@ -62,7 +60,7 @@ func (e *Exploration) frontChart(name, what string, lines func(Trusted) int) []c
 		steps, dots, names = append(steps, points[i]), append(dots, c.Dots[i]), append(names, strconv.Itoa(numbers[i]+1))
 	}
 	c.addLine(frontPen, append(steps, point{c.X.high, steps[len(steps)-1].y}))
-	c.nameDots(dots, names)
+	c.nameDots(dots, names, outsideFront)
 	for _, budget := range e.Budgets {
 		if limit := float64(budget.Limit); budget.Row == name && limit >= c.Y.low && limit <= c.Y.high {
 			c.addLine(budgetPen, []point{{0, limit}, {c.X.high, limit}})

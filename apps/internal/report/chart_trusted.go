@@ -26,7 +26,7 @@ func (r *Report) trustedCharts(colours *palette) (charts []chart) {
 				p, detail := pen{Colour: colours.subject(placements[i]).Colour}, fmt.Sprintf("%.0f lines, %s", at.x, Nanoseconds.format(at.y))
 				c.Dots, c.Legend = append(c.Dots, dot{p, c.X.at(at.x), 100 - c.Y.at(at.y), 6, placements[i]}), append(c.Legend, key{p, placements[i], detail})
 			}
-			if c.nameDots(c.Dots, placements); len(points) > 0 {
+			if c.nameDots(c.Dots, placements, aroundDot); len(points) > 0 {
 				charts = append(charts, c)
 			}
 		}
@@ -61,8 +61,19 @@ const (
 	lineHeight    = 15
 )
 
+// A spot is where a name may stand: on one side of its dot, and some lines lower.
+type spot struct {
+	isLeft bool
+	lower  float64
+}
+
+var (
+	aroundDot    = []spot{{false, 0}, {true, 0}, {false, -1}, {true, -1}, {false, 1}, {true, 1}}
+	outsideFront = []spot{{true, 0}, {true, 0.7}} // where there are no dots and no line
+)
+
 // nameDots writes each name next to its dot, where it covers no other name and none of those dots. The legend has any that finds no room.
-func (c *chart) nameDots(dots []dot, names []string) {
+func (c *chart) nameDots(dots []dot, names []string, spots []spot) {
 	perX, perY := 100.0/narrowestPlot, 100/float64(c.Height)
 	var taken []box
 	for _, d := range dots {
@@ -70,17 +81,14 @@ func (c *chart) nameDots(dots []dot, names []string) {
 	}
 	for i, d := range dots {
 		width, height, gap := float64(len(names[i]))*letterWidth*perX, lineHeight*perY, (d.Radius+3)*perX
-		for _, shift := range []float64{0, -1, 1} {
-			top := d.Y - height/2 + shift*height
-			right, left := box{d.X + gap, top, d.X + gap + width, top + height}, box{d.X - gap - width, top, d.X - gap, top + height}
-			isFree := func(b box) bool { return b.left >= 0 && b.right <= 104 && !slices.ContainsFunc(taken, b.meets) }
-			baseline := top + math.Round(0.8*lineHeight)*perY
-			if isFree(right) {
-				taken, c.Labels = append(taken, right), append(c.Labels, label{right.left, baseline, "start", names[i]})
-				break
+		for _, at := range spots {
+			top := d.Y - height/2 + at.lower*height
+			place, name := box{d.X + gap, top, d.X + gap + width, top + height}, label{d.X + gap, top + math.Round(0.8*lineHeight)*perY, "start", names[i]}
+			if at.isLeft {
+				place.left, place.right, name.X, name.Anchor = d.X-gap-width, d.X-gap, d.X-gap, "end"
 			}
-			if isFree(left) {
-				taken, c.Labels = append(taken, left), append(c.Labels, label{left.right, baseline, "end", names[i]})
+			if place.left >= 0 && place.right <= 104 && !slices.ContainsFunc(taken, place.meets) {
+				taken, c.Labels = append(taken, place), append(c.Labels, name)
 				break
 			}
 		}
