@@ -43,7 +43,7 @@ type Config struct {
 }
 
 func serveBy(config Config, serve func(ipc.Object, int) *ipc.Server) error {
-	refuse := func(why error) error {
+	refuse := func(why error) error { //nolint:unparam // the clients get the error, so the task has not failed
 		serve(ipc.Refusal{Err: why}, 0).Wait()
 		return nil
 	}

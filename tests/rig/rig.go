@@ -107,7 +107,7 @@ var (
 // copyBuilt spares Go the linking of those binaries that make has left up to date.
 func copyBuilt() {
 	built, _ := filepath.Glob(filepath.Join(Checkout(), "bin/[ti]*")) // with the inventory
-	if os.Mkdir(Binaries, 0o755) == nil && len(built) > 0 { //nolint:gosec // some tests run as another user
+	if os.Mkdir(Binaries, 0o755) == nil && len(built) > 0 {           //nolint:gosec // some tests run as another user
 		_ = exec.Command("cp", append(built, Binaries)...).Run() // whatever is missing gets built
 	}
 }

@@ -108,7 +108,7 @@ func TestTheSafestMustMeetTheBudgetBeyondTheNoise(t *testing.T) {
 
 func TestNamesOfCloseDotsDoNotCollide(t *testing.T) {
 	c := chart{Height: 300}
-	c.nameDots([]dot{{X: 90, Y: 50, Radius: 6}, {X: 90, Y: 51, Radius: 6}, {X: 90.5, Y: 50, Radius: 6}}, []string{"split", "fused", "nizza"})
+	c.nameDots([]dot{{X: 90, Y: 50, Radius: 6}, {X: 90, Y: 51, Radius: 6}, {X: 90.5, Y: 50, Radius: 6}}, []string{"split", "fused", "nizza"}, aroundDot)
 	for i, a := range c.Labels {
 		for _, b := range c.Labels[:i] {
 			if a.Anchor == b.Anchor && math.Abs(a.Y-b.Y)*3 < lineHeight-0.1 {

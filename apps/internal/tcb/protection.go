@@ -139,10 +139,10 @@ func (g *graph) expose(supervisor *Task) {
 			task.could("the sizes of all files in use, and which parts are used", "what 'tfs trace' shows")
 		}
 		for _, directory := range task.described.Directories {
-			switch {
-			case directory.Name == "store":
+			switch directory.Name {
+			case "store":
 				task.could("ciphertext, with the sizes of files and their use", map[bool]string{true: "the store, which it can destroy but not forge"}[directory.Writable])
-			case directory.Name == "state":
+			case "state":
 				task.could("", map[bool]string{true: "the anchors, and so let a rollback pass"}[directory.Writable])
 			default:
 				task.could("the host's "+directory.Host, map[bool]string{true: "the host's " + directory.Host}[directory.Writable])

@@ -34,6 +34,7 @@ type openFile struct {
 	*client.File
 	mapping *client.Mapping
 	mapped  int64 // bytes
+	touched byte  // keeps the compiler from leaving out a read
 }
 
 func (r *run) newPlayer() (*player, Recording, error) {
@@ -204,9 +205,6 @@ func (f *openFile) unmap() (err error) {
 	return err
 }
 
-// touched keeps the compiler from leaving out a read.
-var touched byte
-
 func (f *openFile) touch(s Step) (err error) {
 	if s.Offset+s.Length > f.mapped {
 		if err := f.unmap(); err != nil {
@@ -219,7 +217,7 @@ func (f *openFile) touch(s Step) (err error) {
 	return f.mapping.Access(func(data []byte) {
 		f.mapped = int64(len(data))
 		for at := s.Offset; at < min(s.Offset+s.Length, f.mapped); at += PageSize {
-			if touched = data[at]; s.Verb == PageOut {
+			if f.touched = data[at]; s.Verb == PageOut {
 				data[at]++
 			}
 		}

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"errors"
 	"path"
 	"sync/atomic"
 
@@ -88,7 +89,7 @@ func (c *capability) connect(call *ipc.Call) (err error) {
 // endTogether passes a hang-up on in either direction, also while a call waits.
 func endTogether(near, far ipc.FD) {
 	watched := []unix.PollFd{{Fd: int32(near), Events: unix.POLLRDHUP}, {Fd: int32(far), Events: unix.POLLRDHUP}}
-	for err := error(unix.EINTR); err == unix.EINTR; {
+	for err := error(unix.EINTR); errors.Is(err, unix.EINTR); {
 		_, err = unix.Poll(watched, -1)
 	}
 	for _, fd := range []ipc.FD{near, far} {
