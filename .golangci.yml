@@ -28,9 +28,17 @@ linters:
       # A deferred close or removal is clean-up; what must be durable is synced and checked.
       - linters: [errcheck]
         source: '^\s*defer .*(Close|RemoveAll)\('
-      # The first ends a function that returns an error; the result of the second is used through an embedded field.
+      # The result is used through an embedded field.
       - linters: [unparam]
-        text: '^(refuse|\(store\)\.resolved) - result 0'
+        text: '^\(store\)\.resolved - result 0'
+      # A stand-in is described where the full method is.
+      - linters: [revive]
+        path: '/minimal\.go$'
+        text: '^exported: '
+      # A minimal server's timers do nothing.
+      - linters: [staticcheck]
+        source: 'stage\.\w+\.End\('
+        text: '^SA4017'
 
 issues:
   max-issues-per-linter: 0

@@ -69,7 +69,7 @@ type spot struct {
 
 var (
 	aroundDot    = []spot{{false, 0}, {true, 0}, {false, -1}, {true, -1}, {false, 1}, {true, 1}}
-	outsideFront = []spot{{true, 0}, {true, 0.7}} // where there are no dots and no line
+	outsideFront = []spot{{true, 0.7}} // where there are no dots and no line
 )
 
 // nameDots writes each name next to its dot, where it covers no other name and none of those dots. The legend has any that finds no room.
