@@ -16,6 +16,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/rm"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/tests/fakes3"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -295,4 +296,31 @@ func TestAGroupingIsMountedAndSealedToATPM(t *testing.T) {
 	f.Placement = system.Minimal
 	f.refuses(1, "sealed to a TPM", "--tpm=none")
 	f.refuses(1, "sealed to a TPM", "--tpm=none", withKey)
+}
+
+func TestAGroupingUsesABucketAndBackups(t *testing.T) {
+	t.Parallel()
+	f := onS3(t, fakes3.Start(t).URL)
+	f.place("dataspace+fs+sealed")
+	f.tfs(0, "mkdir", "STORE", "first")
+	server := f.newServer()
+	f.tfs(0, "backup", "push", "STORE", server.url)
+	f.tfs(0, "mkdir", "STORE", "dropped")
+	f.tfs(0, "backup", "restore", "STORE", server.url)
+	f.Placement = system.Minimal
+	f.tfs(0, "mkdir", "STORE", "second")
+	if stdout, _ := f.tfs(0, "ls", "STORE"); !slices.Equal(strings.Fields(stdout), []string{"first", "second"}) {
+		t.Error(stdout)
+	}
+	f.place("fs+block")
+	f.refuses(1, "a block server that is alone")
+}
+
+func TestAGroupingUsesAVM(t *testing.T) {
+	t.Parallel()
+	f := newVMFixture(t)
+	f.place("fs+sealed")
+	f.tfs(0, "init", "STORE", "--shim=vm", "--recovery-out=key")
+	f.isKeyed, f.Placement = true, system.Minimal
+	f.tfs(0, "mkdir", "STORE", "made")
 }
