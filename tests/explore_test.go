@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 func TestExploreNamesTheSafestWithinABudget(t *testing.T) {
@@ -14,7 +16,7 @@ func TestExploreNamesTheSafestWithinABudget(t *testing.T) {
 	explore := func(code int, args ...string) (string, string) {
 		return run(t, code, f.withGo(append([]string{"explore", "--quick", "--repeat=2", "--dir", f.dir}, args...)...))
 	}
-	stdout, _ := explore(0, "--only=split", "--only=app+fs", "--budget=fault.random=1h", "--json", "--report=page.html")
+	stdout, _ := explore(0, "--only=split", "--budget=fault.random=1h", "--json", "--report=page.html")
 	var explored struct {
 		benchReport
 		Safest         string
@@ -26,23 +28,25 @@ func TestExploreNamesTheSafestWithinABudget(t *testing.T) {
 	}
 	check(t, json.Unmarshal([]byte(stdout), &explored))
 	all := explored.Configurations
-	if len(all) < 5 || explored.Safest != all[0].Placement || !strings.Contains(explored.Safest, "minimal") || all[0].KeyLines >= all[len(all)-1].KeyLines {
+	if len(all) != 4 || explored.Safest != all[0].Placement || !strings.Contains(explored.Safest, "minimal") || all[0].KeyLines >= all[len(all)-1].KeyLines {
 		t.Fatalf("the safest is %q among %+v", explored.Safest, all)
 	}
 	for _, c := range all {
 		hasRow := func(name string) bool {
 			return slices.ContainsFunc(explored.Rows, func(row benchRow) bool { return row.Name == name && row.Subject == c.Placement && row.Median > 0 })
 		}
-		if !hasRow("open.cold") || hasRow("fault.random") == strings.Contains(c.Placement, "app+fs") {
+		if !hasRow("open.cold") || !hasRow("fault.random") {
 			t.Errorf("%s has the wrong rows", c.Placement)
 		}
 	}
 	wantText(t, string(must(os.ReadFile(f.path("page.html")))), "<svg", "Pareto front", "tfs placement build", explored.Safest)
 
-	stdout, stderr := explore(1, "--only=app+fs", "--budget=fault.random=1h") // it cannot map files
-	wantText(t, stdout+stderr, "None has fault.random within", "no configuration meets")
 	explore(2, "--budget=fault=1")
 	explore(2, "--only=app+rm")
+	if rig.Thorough() {
+		stdout, stderr := explore(1, "--only=app+fs", "--budget=fault.random=1h") // it cannot map files
+		wantText(t, stdout+stderr, "None has fault.random within", "no configuration meets")
+	}
 }
 
 func TestCompareSetsTwoRunsSideBySide(t *testing.T) {
