@@ -17,6 +17,7 @@ import (
 	"github.com/trustedfs/trustedfs/rm"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/tests/fakes3"
+	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -242,6 +243,23 @@ func TestOwnComponentsStandBetweenAnyTwo(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestACacheOfBlocksAnswersInTheBlockServersPlace(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	content := model.Content(1, 4<<20)
+	f.write(map[string][]byte{"file": content})
+	f.place("split", "--between", "fs,block="+must(filepath.Abs("testdata/cache")))
+	f.Cache = 1
+	f.with(func(root *client.Dir) {
+		for range 3 {
+			if !bytes.Equal(must(root.ReadFile("file")), content) {
+				t.Error("the file has changed")
+			}
+		}
+	})
+	wantText(t, f.log(), "answered from the cache")
 }
 
 func TestAnOutsideAppIsBuiltIntoItsGrouping(t *testing.T) {

@@ -54,9 +54,7 @@ func Divide(operations []Operation, events []stage.Event) (shares []Share) {
 			events = events[1:]
 		}
 		count, _ := slices.BinarySearchFunc(events, operation.Ended, func(e stage.Event, end stage.Moment) int { return cmp.Compare(e.Began, end) })
-		// The client has not waited for a call that outlasts its operation, such as one that closes an earlier file.
-		awaited := slices.DeleteFunc(slices.Clone(events[:count]), func(e stage.Event) bool { return e.Kind == stage.Called && e.Ended > operation.Ended })
-		divide(operation, awaited, add)
+		divide(operation, events[:count], add)
 	}
 	return append(shares, Share{Unaccounted, unaccounted})
 }

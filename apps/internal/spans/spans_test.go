@@ -20,7 +20,6 @@ func TestEachMomentGoesToTheInnermostEvent(t *testing.T) {
 		event(stage.Called, 0, "", 131, 150), event(stage.Timed, stage.StoreRead, "", 130, 152), event(stage.Timed, stage.Open, "", 152, 155),
 		event(stage.Served, 0, "fs", 120, 160), event(stage.Called, 0, "", 112, 169),
 		event(stage.Timed, stage.Map, "", 170, 177), event(stage.Timed, stage.Fault, "", 111, 178),
-		event(stage.Called, 1, "", 305, 330),          // which nobody waits for
 		event(stage.Timed, stage.Fault, "", 302, 320), // which ends after the app has gone on
 	})
 	want := []Share{
@@ -29,6 +28,13 @@ func TestEachMomentGoesToTheInnermostEvent(t *testing.T) {
 	}
 	if !slices.Equal(got, want) {
 		t.Errorf("got  %v\nwant %v", got, want)
+	}
+}
+
+func TestAHopCountsAlthoughTheAppGoesOnBeforeItsReply(t *testing.T) {
+	got := Divide([]Operation{{0, 10}}, []stage.Event{event(stage.Called, 0, "", 0, 15), event(stage.Served, 0, "dataspace", 4, 12)})
+	if want := []Share{{"call to dataspace", 4}, {Unaccounted, 6}}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
 	}
 }
 
