@@ -50,7 +50,7 @@ func (o *Options) layout() (*layout, error) {
 	if err := l.check(); err != nil {
 		return nil, fmt.Errorf("%s: %w", o.Placement, err)
 	}
-	l.seat(o)
+	l.addApp(o)
 	l.addArgs(l.server(SealedTask), o.flags()...)
 	if mode := "--mode=" + string(o.Mode); !slices.Contains(l.argsOf(l.named(FSTask)), mode) { // or a reader would open it for writing
 		l.addArgs(l.named(FSTask), mode)
@@ -137,8 +137,8 @@ func (l *layout) dropMapping() {
 	}
 }
 
-// seat puts the app into the task that it shares, if there is one. The arguments are then the app's.
-func (l *layout) seat(o *Options) {
+// addApp puts the app into the task that it shares, if there is one. The arguments are then the app's.
+func (l *layout) addApp(o *Options) {
 	task := l.find(func(t *manifest.Task) bool { return t.Binary == appMark })
 	if task == nil {
 		return

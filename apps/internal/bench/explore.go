@@ -70,14 +70,14 @@ func Explore(ctx context.Context, groupings []placement.Split, budgets []report.
 		if contenders, unsettled = b.pickContenders(explored, unsettled); len(contenders) == 0 {
 			return explored, nil
 		}
-		b.note(fmt.Sprintf("Configurations on which the answer to the budget depended had %d more repeats of its rows.", closerLook*repeats))
-		measure(contenders, budgeted, closerLook*repeats)
+		b.note(fmt.Sprintf("Configurations on which the answer to the budget depended had %d more repeats of its rows.", extraRepeatFactor*repeats))
+		measure(contenders, budgeted, extraRepeatFactor*repeats)
 	}
 	return nil, b.err
 }
 
-// closerLook times the repeats go to those on which an answer depends. Among so many, some meet a budget by luck at first.
-const closerLook = 4
+// extraRepeatFactor multiplies the repeats that are added for configurations on which an answer depends. Among so many, some meet a budget by luck at first.
+const extraRepeatFactor = 4
 
 func (b *bench) pickContenders(e *report.Exploration, manifests []system.Placement) (contenders, others []system.Placement) {
 	for _, manifest := range manifests {

@@ -13,8 +13,8 @@ import (
 
 func (b *bench) nameOf(p system.Placement) string { return cmp.Or(b.labels[p], string(p)) }
 
-// takenNames are those of other subjects.
-var takenNames = strings.Fields("split fused linked nizza minimal native floor cp aead bare-uffd gocryptfs securefs cryfs share private checkpoints")
+// takenNames are those of the subjects that are no placements.
+var takenNames = strings.Fields("native floor cp aead bare-uffd gocryptfs securefs cryfs share private checkpoints")
 
 // labelOwnPlacement names a manifest after its file, or after the directory that was built for it.
 func (b *bench) labelOwnPlacement() {
@@ -25,7 +25,7 @@ func (b *bench) labelOwnPlacement() {
 	if filepath.Base(string(b.Placement)) == placement.ManifestName {
 		name = filepath.Base(filepath.Dir(string(b.Placement)))
 	}
-	if slices.Contains(takenNames, name) {
+	if slices.Contains(takenNames, name) || slices.Contains(system.Placements(), system.Placement(name)) {
 		name = "own-" + name
 	}
 	b.labels[b.Placement] = name

@@ -10,11 +10,12 @@ import (
 
 // The hops and stages that have fixed names. A call between two components is "call to" the second, both ways together.
 const (
-	Entering    = "entering the fault"
-	Leaving     = "leaving the fault"
-	CallToBlock = "call to block"
-	BlockServer = "block server"
-	Unaccounted = "unaccounted"
+	Entering      = "entering the fault"
+	Leaving       = "leaving the fault"
+	CallToBlock   = "call to block"
+	CallToUntimed = "call to a task without timers"
+	BlockServer   = "block server"
+	Unaccounted   = "unaccounted"
 )
 
 var stageNames = map[stage.Stage]string{
@@ -31,12 +32,17 @@ type Share struct {
 	Time time.Duration
 }
 
+// Sorted returns events by their starts, each before those that it encloses.
+func Sorted(events []stage.Event) []stage.Event {
+	return slices.SortedFunc(slices.Values(events), func(a, b stage.Event) int {
+		return cmp.Or(cmp.Compare(a.Began, b.Began), cmp.Compare(b.Ended, a.Ended))
+	})
+}
+
 // Divide gives each moment of the operations to the innermost event. The operations must not overlap, and nothing else may
 // have been going on. The shares come in the order in which they first occur, and what no timer covers comes last.
 func Divide(operations []Operation, events []stage.Event) (shares []Share) {
-	events = slices.SortedFunc(slices.Values(events), func(a, b stage.Event) int {
-		return cmp.Or(cmp.Compare(a.Began, b.Began), cmp.Compare(b.Ended, a.Ended))
-	})
+	events = Sorted(events)
 	var unaccounted time.Duration
 	add := func(name string, from, to stage.Moment) {
 		switch at := slices.IndexFunc(shares, func(s Share) bool { return s.Name == name }); {
@@ -104,10 +110,10 @@ func nameOf(events []stage.Event, outer string) string {
 	if outer == stageNames[stage.StoreRead] { // an untrusted task has no log
 		return CallToBlock
 	}
-	return "call to a task without timers"
+	return CallToUntimed
 }
 
-// Answer returns the event in which a server has answered the first one, a call, or nil. The events are in the order of their starts.
+// Answer returns the event in which a server has answered the first one, a call, or nil. The events must be [Sorted].
 func Answer(events []stage.Event) *stage.Event {
 	call := &events[0]
 	for i := 1; i < len(events) && events[i].Began <= call.Ended; i++ {

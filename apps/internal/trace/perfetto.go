@@ -1,7 +1,6 @@
 package trace
 
 import (
-	"cmp"
 	"encoding/json"
 	"io"
 	"slices"
@@ -58,9 +57,7 @@ func (t *track) place(e *stage.Event) (lane int) {
 
 // WritePerfetto writes the first faults and opens, with all that has happened during each, and returns how many those are.
 func (r *Report) WritePerfetto(out io.Writer) (operations int, err error) {
-	events := slices.SortedFunc(slices.Values(r.events), func(a, b stage.Event) int {
-		return cmp.Or(cmp.Compare(a.Began, b.Began), cmp.Compare(b.Ended, a.Ended))
-	})
+	events := spans.Sorted(r.events)
 	exported, tracks := []traceEvent{}, []*track{}
 	var category string
 	var until stage.Moment
@@ -98,5 +95,5 @@ func calleeOf(events []stage.Event) string {
 		component, _ := nameOf(served)
 		return "call to " + component
 	}
-	return "call to a task without timers"
+	return spans.CallToUntimed
 }
