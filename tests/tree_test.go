@@ -86,6 +86,14 @@ func TestGosSourceTreeComesBackWhole(t *testing.T) {
 	if files := len(must(os.ReadDir(f.Store))); files > 200 {
 		t.Errorf("the store has %d files", files)
 	}
+	target := f.path("backups")
+	f.push(target)
+	if again := f.copied("put", "STORE", source, "/src"); again.Changed != 0 || again.Written != 0 || again.Files != len(want) {
+		t.Errorf("putting the %d files again: %+v", len(want), again)
+	}
+	if sent := f.push(target).SentBytes; sent > 128<<10 {
+		t.Errorf("the next backup has %d bytes", sent)
+	}
 	checkSecrecy(t, f.Store, "The Go Authors", "package runtime", "_test.go", "testdata", "func main(")
 }
 

@@ -160,6 +160,32 @@ func Truncate(name string, size int64) Op {
 		}}
 }
 
+// Patch sets a file's size and replaces some of its pages, in one step.
+func Patch(name string, size int64, pages ...int64) Op {
+	patch, content := fsproto.Patch{Size: uint64(size)}, []byte(nil)
+	for _, page := range pages {
+		length := min(pageSize, size-page*pageSize)
+		patch.Runs = append(patch.Runs, fsproto.Run{Offset: uint64(page * pageSize), Length: uint64(length)})
+		content = append(content, Content(uint64(size+page), int(length))...)
+	}
+	return Op{Name: fmt.Sprintf("patch pages %v of %s, which gets %d bytes", pages, name, size),
+		model: withRegular(name, func(n *node) {
+			n.truncate(size)
+			for i, run := range patch.Runs {
+				n.write(int64(run.Offset), content[i*pageSize:][:run.Length])
+			}
+		}),
+		real: func(d *client.Dir) error {
+			return withFile(d, name, func(f *client.File) error {
+				info, err := f.Stat()
+				if err != nil {
+					return err
+				}
+				return f.Patch(fsproto.Patch{Changed: client.AttrOf(info).Changed, Size: patch.Size, Runs: patch.Runs}, content)
+			})
+		}}
+}
+
 // Punch makes a hole of whole pages, which is one step.
 func Punch(name string, firstPage, pages int64) Op {
 	punched := func(index int64, _ [pageSize]byte) bool { return index >= firstPage && index < firstPage+pages }

@@ -57,8 +57,8 @@ func (b *bench) journalShare() {
 	}
 	b.fail(v.use(func(running *system.Volume) error {
 		var skipped error
-		observer := transfer.Observer{Progress: func(int64) {}, Skipped: func(err error) { skipped = err }}
-		totals, err := transfer.Put(running.Root, tree, "/tree", transfer.PutOptions{Observer: observer})
+		observer := transfer.Observer{Skipped: func(err error) { skipped = err }}
+		totals, err := transfer.Put(running.Root, tree, "/tree", transfer.Options{Observer: observer})
 		if err := cmp.Or(err, skipped, running.Root.Sync()); err != nil {
 			return err
 		}

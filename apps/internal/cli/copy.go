@@ -1,7 +1,9 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -17,17 +19,64 @@ import (
 
 const standardStream = "-"
 
-// observe runs a copy under a progress bar, and reports the files that it skips.
-func observe(bar *progress, asJSON bool, run func(transfer.Observer) (transfer.Totals, error)) error {
+// copyFlags are those that put and get have from rsync.
+type copyFlags struct {
+	Exclude       transfer.Patterns `sep:"none" placeholder:"PATTERN" help:"Leave out what matches, and never delete it. The patterns are rsync's; a leading slash is the top of the copy."`
+	Delete        bool              `help:"Remove from the copy what the source lacks."`
+	DryRun        bool              `help:"Change nothing, and list what would change."`
+	OneFileSystem bool              `help:"Copy a mount point as an empty directory, and delete nothing below one."`
+	SkipUnchanged bool              `help:"Do not read a file whose copy has the same size and time of modification."`
+}
+
+func (f *copyFlags) options(s *session, observer transfer.Observer) transfer.Options {
+	options := transfer.Options{
+		Observer: observer, Exclude: f.Exclude, Delete: f.Delete, DryRun: f.DryRun, OneFileSystem: f.OneFileSystem, SkipUnchanged: f.SkipUnchanged,
+		IsShare: s.options.Share != nil, Avoid: map[string]string{s.options.Store: "this is the volume's own store"}, Mounts: s.mounts().Points(),
+	}
+	if options.IsShare { // each opening numbers the files anew
+		showOtherFiles(options.Mounts)
+	}
+	return options
+}
+
+func showOtherFiles(mounts map[string]bool) {
+	for point := range mounts {
+		mounts[point] = false
+	}
+}
+
+// A plannedChange is a line of a dry run.
+type plannedChange struct {
+	Change transfer.Change `json:"change"`
+	exactPath
+}
+
+// observe runs a copy under a progress bar, and reports the files that it skips. It lists the changes of a dry run.
+func observe(bar *progress, asJSON, isDryRun bool, run func(transfer.Observer) (transfer.Result, error)) (err error) {
 	tally := exit.Tally{Program: program}
-	totals, err := run(transfer.Observer{Progress: bar.add, Skipped: func(err error) {
+	var report struct {
+		transfer.Result
+		Planned []plannedChange `json:"planned,omitempty"`
+	}
+	observer := transfer.Observer{Progress: bar.add, Skipped: func(err error) {
 		bar.clear()
 		tally.Add(err)
-	}})
-	if bar.finish(); err == nil && asJSON {
-		err = text.WriteJSON(os.Stdout, totals)
+	}}
+	var unprinted error
+	if isDryRun {
+		observer.Changed = func(change transfer.Change, path string) {
+			if asJSON {
+				report.Planned = append(report.Planned, plannedChange{change, pathOf(path)})
+			} else if bar.clear(); unprinted == nil {
+				_, unprinted = fmt.Printf("%-6s %s\n", change, text.Quote(path))
+			}
+		}
 	}
-	tally.Add(err)
+	report.Result, err = run(observer)
+	if bar.finish(); err == nil && asJSON {
+		err = text.WriteJSON(os.Stdout, report)
+	}
+	tally.Add(cmp.Or(err, unprinted))
 	return tally.Worst.Err()
 }
 
@@ -37,10 +86,11 @@ type putCommand struct {
 	Path      string         `arg:"" help:"What becomes the copy. Its directory must exist."`
 	Integrity fsproto.Scheme `placeholder:"merkle|rand|comp" help:"The files' integrity scheme, which a tree's directories then pass on. By default that of their directory."`
 	Plaintext bool           `help:"Protect the files' content from change, but store it unencrypted."`
+	copyFlags
 }
 
 func (*putCommand) Help() string {
-	return `Keeps modes, owners, times, links, holes and extended attributes. A tree is merged into one that exists. Each file is replaced whole or not at all.`
+	return `Keeps modes, owners, times, links, holes and extended attributes. A tree is merged into one that exists, and only the blocks that differ are written. Each file changes whole or not at all. A file that changes while it is read is named, and the exit code is 1.`
 }
 
 // Validate is called by the parser.
@@ -80,9 +130,14 @@ func (c *putCommand) Run(g *globals) error {
 	if _, err := os.Lstat(c.Local); err != nil && c.Local != standardStream {
 		return err
 	}
-	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
-		return observe(newProgress("storing", c.size), g.JSON, func(observer transfer.Observer) (transfer.Totals, error) {
-			options := transfer.PutOptions{Observer: observer, Plaintext: c.Plaintext, Scheme: c.Integrity, Store: c.Store}
+	mode := sealedproto.ModeWrite
+	if c.DryRun {
+		mode = sealedproto.ModeRead
+	}
+	return g.open(c.store, mode, func(s *session) error {
+		return observe(newProgress("storing", c.size), g.JSON, c.DryRun, func(observer transfer.Observer) (transfer.Result, error) {
+			options := c.options(s, observer)
+			options.Plaintext, options.Scheme = c.Plaintext, c.Integrity
 			if c.Local == standardStream {
 				return transfer.PutStream(s.Root, interruptible{os.Stdin, notifyOfEnding()}, absolute(c.Path), options)
 			}
@@ -93,6 +148,9 @@ func (c *putCommand) Run(g *globals) error {
 
 // size is only an estimate, for the progress bar.
 func (c *putCommand) size() (bytes int64) {
+	if len(c.Exclude) > 0 || c.OneFileSystem || c.SkipUnchanged { // the walk would go too far, or take as long as the copy
+		return 0
+	}
 	_ = filepath.Walk(c.Local, func(_ string, info fs.FileInfo, _ error) error {
 		if info != nil && info.Mode().IsRegular() {
 			bytes += info.Size()
@@ -107,10 +165,11 @@ type getCommand struct {
 	past
 	Path  string `arg:"" help:"The file or tree to copy."`
 	Local string `arg:"" help:"What becomes the copy, or - for standard output."`
+	copyFlags
 }
 
 func (*getCommand) Help() string {
-	return `Keeps modes, times, links, holes, and as far as this user may, owners and extended attributes. A damaged file is named and left out; the rest is copied.`
+	return `Keeps modes, times, links, holes, and as far as this user may, owners and extended attributes. Only the blocks that differ are written. A damaged file is named and left out; the rest is copied.`
 }
 
 // Validate is called by the parser.
@@ -118,7 +177,10 @@ func (c *getCommand) Validate() error { return checkGiven(c.Path) }
 
 func (c *getCommand) Run(g *globals) error {
 	if c.Local == standardStream {
-		return (&catCommand{c.store, c.past, []string{c.Path}}).Run(g)
+		if c.DryRun {
+			return exit.UsageError("--dry-run needs a path to copy to")
+		}
+		return (&catCommand{store: c.store, past: c.past, Paths: []string{c.Path}, isCopy: true}).Run(g)
 	}
 	if err := c.keepOut("a decrypted copy", c.Local); err != nil {
 		return err
@@ -130,8 +192,13 @@ func (c *getCommand) Run(g *globals) error {
 			}
 			return 0
 		}
-		return observe(newProgress("fetching", size), g.JSON, func(observer transfer.Observer) (transfer.Totals, error) {
-			return transfer.Get(s.Root, absolute(c.Path), c.Local, observer)
+		return observe(newProgress("fetching", size), g.JSON, c.DryRun, func(observer transfer.Observer) (transfer.Result, error) {
+			options := c.options(s, observer)
+			options.Avoid[s.options.State] = "this is the directory of anchors"
+			if c.At != "" {
+				showOtherFiles(options.Mounts)
+			}
+			return transfer.Get(s.Root, absolute(c.Path), c.Local, options)
 		})
 	})
 }
@@ -140,15 +207,23 @@ type catCommand struct {
 	store
 	past
 	Paths []string `arg:"" name:"path" help:"The files. Output stops before the first damaged block of each."`
+
+	isCopy bool // so a file that changes meanwhile is a failure
 }
 
 func (c *catCommand) Run(g *globals) error {
 	return g.openAt(c.store, c.past, func(s *session) error {
-		return observe(&progress{}, false, func(observer transfer.Observer) (totals transfer.Totals, err error) {
-			for i := 0; i < len(c.Paths) && err == nil; i++ {
-				_, err = transfer.GetStream(s.Root, absolute(c.Paths[i]), os.Stdout, observer)
+		return observe(&progress{}, false, false, func(observer transfer.Observer) (result transfer.Result, err error) {
+			skipped := observer.Skipped
+			observer.Skipped = func(err error) {
+				if c.isCopy || !errors.Is(err, transfer.ErrChanged) {
+					skipped(err)
+				}
 			}
-			return totals, err
+			for i := 0; i < len(c.Paths) && err == nil; i++ {
+				err = transfer.GetStream(s.Root, absolute(c.Paths[i]), os.Stdout, observer)
+			}
+			return result, err
 		})
 	})
 }

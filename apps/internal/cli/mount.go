@@ -137,6 +137,7 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 	}
 	s.announcing.Lock()
 	s.mounted = mounted.Record(logStart)
+	s.mounted.ShowsPast = c.At != ""
 	s.announcing.Unlock()
 	if err = cmp.Or(s.announce(), s.watchHealth(config.Log)); err == nil {
 		err = mounted.Start()

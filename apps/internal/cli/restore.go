@@ -76,8 +76,8 @@ func (c *restoreCommand) restorePath(g *globals, s *session, from *backup.Client
 			return err
 		}
 		fmt.Fprintf(os.Stderr, "Restoring %s from %v.\n", text.Quote(source), reportOf(&checkpoint))
-		return observe(newProgress("restoring", nil), g.JSON, func(observer transfer.Observer) (transfer.Totals, error) {
-			return transfer.Between(past, s.Root, source, target, observer)
+		return observe(newProgress("restoring", nil), g.JSON, false, func(observer transfer.Observer) (transfer.Result, error) {
+			return transfer.Between(past, s.Root, source, target, transfer.Options{Observer: observer})
 		})
 	})
 }

@@ -186,10 +186,10 @@ func (s *salvage) rest(m *mender, found []damage, tally *exit.Tally) {
 
 func (s *salvage) copy(from, to string, tally *exit.Tally) (whole bool) {
 	whole = true
-	_, err := transfer.Between(s.past, s.live, from, to, transfer.Observer{Progress: func(int64) {}, Skipped: func(err error) {
+	_, err := transfer.Between(s.past, s.live, from, to, transfer.Options{Replace: true, Observer: transfer.Observer{Skipped: func(err error) {
 		whole = false
 		tally.Add(fmt.Errorf("%s: %w", s.source, err))
-	}})
+	}}})
 	tally.Add(err)
 	return whole && err == nil
 }

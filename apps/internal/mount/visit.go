@@ -121,3 +121,14 @@ func (d Doors) Dropped() (dropped error) {
 	}
 	return dropped
 }
+
+// Points returns the mount points, and for each whether it shows the volume's present state.
+func (d Doors) Points() map[string]bool {
+	points := map[string]bool{}
+	for _, mounted := range d.systems {
+		if Point(mounted.Mount.Point).IsMounted() {
+			points[string(mounted.Mount.Point)] = !mounted.Mount.ShowsPast
+		}
+	}
+	return points
+}

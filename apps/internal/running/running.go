@@ -82,6 +82,8 @@ type Mount struct {
 	Events   int    `json:"events"`    // the descriptor of its gateway's log
 	// Hosts says that other commands can work through it.
 	Hosts bool `json:"hosts"`
+	// ShowsPast says that it shows a snapshot, or a checkpoint of a backup.
+	ShowsPast bool `json:"shows_past"`
 	// IsDetached says that it is unmounted, and waits for the store to take its last changes.
 	IsDetached bool `json:"is_detached"`
 }

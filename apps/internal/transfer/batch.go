@@ -1,76 +1,71 @@
 package transfer
 
 import (
-	"golang.org/x/sys/unix"
+	"errors"
 
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A batch gathers the small files of one directory, since a call for each would cost more than storing it.
-// Their contents lie in the putter's buffer.
+// errInBatch says that the outcome for a file comes later.
+var errInBatch = errors.New("the file waits in a batch")
+
+// A batch gathers the small new files of one directory of a volume, since a call for each would cost more than storing it.
 type batch struct {
-	*putter
-	from   local
-	to     entry
-	target *client.Dir
-
-	files []client.SmallFile
-	used  int // of the buffer
+	target  *client.Dir
+	pairs   []*pair
+	files   []client.SmallFile
+	content []byte
 }
 
-// putSmall stores the files that need nothing but their content and attributes, and returns the names of all others.
-func (b *batch) putSmall(directory int, names []string) (others []string, err error) {
-	for _, name := range names {
-		at := local{dir: directory, name: name}
-		stat, err := at.stat()
-		isSmall := err == nil && kindOf(&stat) == fsproto.KindRegular && stat.Nlink == 1 && b.fitsBuffer(&stat)
-		if isSmall && stat.Size >= int64(len(b.buffer)-b.used) {
-			if err := b.flush(); err != nil {
-				return nil, err
-			}
-		}
-		if !isSmall || !b.add(at, &stat) {
-			others = append(others, name)
+// addToBatch takes a file that needs nothing but its content and attributes. It leaves a failure to read to the next attempt.
+func (w *walker) addToBatch(p *pair, from source, wanted *metadata) (isTaken bool, err error) {
+	b := &w.batch
+	to, isInVolume := p.to.(volumePlace)
+	if !isInVolume || p.relative == "" || p.old != nil || p.source.Links > 1 || len(wanted.xattrs) > 0 || !p.source.isDense || p.source.Size >= fsproto.WindowSize {
+		return false, nil
+	}
+	if b.content == nil {
+		b.content = make([]byte, 0, fsproto.WindowSize)
+	}
+	if int(p.source.Size) >= cap(b.content)-len(b.content) {
+		if err := w.flush(); err != nil {
+			return true, err
 		}
 	}
-	return others, b.flush()
+	// Asking for more shows whether that is all, since a file in /proc holds more than its size says.
+	content := b.content[len(b.content):][:p.source.Size+1]
+	if n, _ := from.ReadAt(content, 0); uint64(n) != p.source.Size {
+		return false, nil
+	}
+	if hasChanged, err := from.hasChanged(); hasChanged || err != nil {
+		return false, err
+	}
+	b.target, b.pairs, b.content = to.dir, append(b.pairs, p), b.content[:len(b.content)+int(p.source.Size)]
+	b.files = append(b.files, client.SmallFile{Name: to.name, Data: content[:p.source.Size], Attr: wanted.Attr})
+	return true, nil
 }
 
-// add reports whether it has. It leaves a failure to the next attempt.
-func (b *batch) add(at local, stat *unix.Stat_t) bool {
-	fd, err := at.openDescriptor(unix.O_RDONLY, 0) // an os.File would cost a tenth more
-	if err != nil {
-		return false
-	}
-	defer unix.Close(fd)
-	if mayHaveXattrs(fd) { // before a read changes the time of its access
-		return false
-	}
-	content, isWhole := readWhole(fd, stat, b.buffer[b.used:])
-	if !isWhole {
-		return false
-	}
-	b.files, b.used = append(b.files, client.SmallFile{Name: at.name, Data: content, Attr: b.attrOfRegular(stat)}), b.used+len(content)
-	return true
-}
-
-func (b *batch) flush() error {
-	for len(b.files) > 0 {
-		stored, err := b.target.StoreMany(b.files, allFields)
-		for _, file := range b.files[:stored] {
-			b.countBytes(len(file.Data))
-			_ = b.settle(file.Name, nil) // it only counts
+// flush must come before the walk goes on to another directory.
+func (w *walker) flush() error {
+	b := &w.batch
+	files, pairs := b.files, b.pairs
+	b.files, b.pairs, b.content = b.files[:0], b.pairs[:0], b.content[:0]
+	for len(files) > 0 {
+		stored, err := b.target.StoreMany(files, allFields)
+		for i, file := range files[:stored] {
+			w.countRead(int64(len(file.Data)), false)
+			w.Written += int64(len(file.Data))
+			w.noteCopied(pairs[i])
+			_ = w.settle(file.Name, nil) // it only counts
 		}
-		if b.files = b.files[stored:]; err == nil {
+		if err == nil {
 			break
 		}
-		name := b.files[0].Name
-		if err := b.settle(b.from.pathOf(name)+" to "+b.to.child(b.target, name).path, err); err != nil {
+		if err := w.settle(pairs[stored].name(), err); err != nil {
 			return err
 		}
-		b.files = b.files[1:]
+		files, pairs = files[stored+1:], pairs[stored+1:]
 	}
-	b.used = 0
 	return nil
 }

@@ -1,54 +1,143 @@
-// Package transfer copies trees between the host and a volume, as cp -aT does:
-// with modes, owners, times, links, holes and extended attributes.
+// Package transfer makes one tree an exact copy of another, between the host and a volume or between
+// two volumes: with modes, owners, times, links, holes and extended attributes. Its options are rsync's.
 //
-// A regular file appears whole or not at all. Both sides are walked through open
-// directories, so no link on either can lead the copy elsewhere.
+// Only what differs is written. Both sides are walked through open directories, so no link on
+// either can lead the copy elsewhere. It runs in the tfs command, with the user's own rights.
 package transfer
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"path"
+	"os"
+	"path/filepath"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// An Observer follows a copy.
+// An Observer follows a copy. Only Skipped is needed.
 type Observer struct {
 	Progress func(bytes int64)
 	// Skipped is told of each file that fails while the copy goes on.
 	Skipped func(error)
+	// Changed is told of each change to the target, also in a dry run.
+	Changed func(change Change, path string)
 }
 
-// Totals counts what was copied.
+// A Change is what a copy does to one path of the target.
+type Change string
+
+// The changes.
+const (
+	Added   Change = "add"
+	Updated Change = "update"
+	Deleted Change = "delete"
+)
+
+// Options says how to copy.
+type Options struct {
+	Observer
+	Exclude                                      Patterns
+	Delete, DryRun, OneFileSystem, SkipUnchanged bool
+	// Replace makes every file anew, although the one in its place may be equal.
+	Replace bool
+
+	// These are for the files that come from the host. Directories pass the scheme on.
+	Plaintext bool
+	Scheme    fsproto.Scheme
+
+	IsShare bool
+	// Avoid has the host's directories that are never entered or removed, each with the reason.
+	Avoid map[string]string
+	// Mounts has the volume's own mount points. One that maps to true shows the same files under the same numbers.
+	Mounts map[string]bool
+}
+
+// Totals counts files of all kinds, and their content.
 type Totals struct {
 	Files int64 `json:"files"`
 	Bytes int64 `json:"bytes"`
 }
 
+// A Result counts what the target has of the source, and what that took.
+type Result struct {
+	Totals
+	Changed int64 `json:"changed"`
+	Deleted int64 `json:"deleted"`
+	Written int64 `json:"written_bytes"`
+}
+
+// Put makes to, an absolute path in the volume, a copy of the file or tree from.
+func Put(root *client.Dir, from, to string, options Options) (Result, error) {
+	w := newWalker(options)
+	return w.run(w.newHost().at(from), w.newVolume(root, liveVolume).at(to))
+}
+
+// PutStream makes to a file that holds what from yields.
+func PutStream(root *client.Dir, from io.Reader, to string, options Options) (Result, error) {
+	w := newWalker(options)
+	err := w.settle(to, w.copyStream(from, w.newVolume(root, liveVolume).at(to)))
+	return w.Result, err
+}
+
+// Between makes to, in the volume target, a copy of the file or tree from in the volume source. Both are absolute.
+func Between(source, target *client.Dir, from, to string, options Options) (Result, error) {
+	w := newWalker(options)
+	return w.run(w.newVolume(source, otherVolume).at(from), w.newVolume(target, liveVolume).at(to))
+}
+
+// Get makes to a copy of the file or tree from, an absolute path in the volume.
+func Get(root *client.Dir, from, to string, options Options) (Result, error) {
+	w := newWalker(options)
+	source, target := w.newVolume(root, liveVolume).at(from), w.newHost().at(to)
+	if found, err := source.stat(); err == nil && found.isRegular() {
+		if isStream(to) {
+			err := w.settle(from+" to "+to, w.pourInto(source, to))
+			return w.Result, err
+		}
+		if resolved, err := filepath.EvalSymlinks(to); err == nil { // as cp writes through a link
+			target.name = resolved
+		}
+		if !w.DryRun {
+			target.sweepBeside()
+		}
+	}
+	return w.run(source, target)
+}
+
+// GetStream writes the content of a file to out.
+func GetStream(root *client.Dir, from string, out io.Writer, observer Observer) error {
+	w := newWalker(Options{Observer: observer})
+	return w.settle(from, w.pour(w.newVolume(root, liveVolume).at(from), out))
+}
+
+// isStream reports whether the user named something to write to rather than to
+// replace: a device, a pipe, or a file that is open already, such as /dev/stdout.
+func isStream(name string) bool {
+	info, err := os.Stat(name)
+	if err != nil || !info.Mode().IsRegular() {
+		return err == nil && !info.IsDir()
+	}
+	how := unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_MAGICLINKS}
+	fd, err := unix.Openat2(unix.AT_FDCWD, name, &how)
+	if err == nil {
+		_ = unix.Close(fd)
+	}
+	return errors.Is(err, unix.ELOOP)
+}
+
 // MaxIOErrors in a row mean that a whole disk or store has failed, not one file.
 const MaxIOErrors = 16
 
-type copier struct {
-	Observer
-	Totals
-	buffer   []byte
-	ioErrors int // in a row
-}
-
-func newCopier(observer Observer) copier {
-	return copier{Observer: observer, buffer: make([]byte, fsproto.WindowSize)}
-}
-
-// settle returns only the failures after which every other file would fail too.
-func (c *copier) settle(name string, err error) error {
+// settle counts a file, or reports its failure. It returns only the failures after which every other file would fail too.
+func (w *walker) settle(name string, err error) error {
 	if err == nil {
-		c.Files, c.ioErrors = c.Files+1, 0
+		w.Files, w.ioErrors = w.Files+1, 0
 		return nil
 	}
 	if failed, named := errors.AsType[*failure](err); named {
@@ -61,11 +150,11 @@ func (c *copier) settle(name string, err error) error {
 		}
 	}
 	if errors.Is(err, syscall.EIO) {
-		if c.ioErrors++; c.ioErrors == MaxIOErrors {
+		if w.ioErrors++; w.ioErrors == MaxIOErrors {
 			return err
 		}
 	}
-	c.Skipped(err)
+	w.Skipped(err)
 	return nil
 }
 
@@ -83,73 +172,4 @@ func Cause(err error) error {
 		return withPath.Err
 	}
 	return err
-}
-
-// An extents function returns where the run of data or the hole at offset ends.
-type extents func(offset int64) (end int64, hole bool, err error)
-
-// sparse copies the data of a file and returns its size.
-func (c *copier) sparse(to io.WriterAt, from io.ReaderAt, next extents) (size int64, err error) {
-	for offset := int64(0); ; {
-		end, hole, err := next(offset)
-		if err != nil || end <= offset {
-			return offset, err
-		}
-		if hole {
-			c.Progress(end - offset)
-			offset = end
-			continue
-		}
-		n, err := c.stream(io.NewOffsetWriter(to, offset), io.NewSectionReader(from, offset, end-offset))
-		if offset += n; err != nil || offset < end {
-			return offset, err
-		}
-	}
-}
-
-func (c *copier) stream(to io.Writer, from io.Reader) (total int64, err error) {
-	for {
-		n, readErr := fill(from, c.buffer)
-		if n > 0 {
-			if _, err := to.Write(c.buffer[:n]); err != nil {
-				return total, err
-			}
-			total, c.Bytes = total+int64(n), c.Bytes+int64(n)
-			c.Progress(int64(n))
-		}
-		if errors.Is(readErr, io.EOF) {
-			return total, nil
-		}
-		if readErr != nil {
-			return total, readErr
-		}
-	}
-}
-
-// fill is [io.ReadFull] that passes on the reader's own end of file.
-func fill(from io.Reader, buffer []byte) (n int, err error) {
-	for n < len(buffer) && err == nil {
-		var more int
-		more, err = from.Read(buffer[n:])
-		n += more
-	}
-	return n, err
-}
-
-// draftName returns a name beside name, under which its replacement is finished
-// so that a failure loses nothing.
-func draftName(name string) string {
-	directory, _ := path.Split(name)
-	return directory + ".tfs-" + rand.Text()
-}
-
-// An entry is a name in an open directory of the volume.
-type entry struct {
-	dir  *client.Dir
-	name string
-	path string // from the top of the volume
-}
-
-func (e entry) child(dir *client.Dir, name string) entry {
-	return entry{dir, name, path.Join(e.path, name)}
 }

@@ -273,6 +273,7 @@ func (r *restoration) findAlike(past version, present fsproto.Attr) (fsproto.Fil
 // copyFile replaces a file as a whole, or not at all.
 func copyFile(from, to node, name string) error {
 	var skipped error
-	_, err := transfer.Between(from.Dir, to.Dir, name, name, transfer.Observer{Progress: func(int64) {}, Skipped: func(err error) { skipped = errors.Unwrap(err) }})
+	observer := transfer.Observer{Skipped: func(err error) { skipped = errors.Unwrap(err) }}
+	_, err := transfer.Between(from.Dir, to.Dir, name, name, transfer.Options{Observer: observer, Replace: true})
 	return cmp.Or(err, skipped)
 }

@@ -63,7 +63,7 @@ func underScheme(scheme fsproto.Scheme) []model.Op {
 	}
 	return []model.Op{
 		model.Create("a", fsproto.NewFile{Scheme: scheme}), write(0, model.Text, 34), write(2, model.Random, 4), reopen,
-		write(1, model.Executable, 6), model.Sync(), model.Truncate("a", 5000), write(130, model.Text, 1), reopen,
+		write(1, model.Executable, 6), model.Sync(), model.Truncate("a", 5000), write(130, model.Text, 1), model.Patch("a", 20_000, 0, 3), reopen,
 	}
 }
 
@@ -96,6 +96,7 @@ func shortWorkloads() []*workload {
 			model.Punch("a", 2, 3), model.Write("a", 3*4096, content(3, 10)), sync, model.Truncate("a", 1<<20), reopen),
 		scripted("replace", model.Replace("a", content(1, small)), reopen, model.Replace("a", content(2, large)), sync,
 			model.Replace("a", content(3, small)), reopen, model.Replace("b", content(4, large)), sync),
+		scripted("patch", model.Replace("a", content(1, large)), reopen, model.Patch("a", 2*large, 0, 1, 20, 34, 68), sync, model.Patch("a", 9000, 0, 2), sync),
 		scripted("names", model.Mkdir("d"), model.Replace("d/a", content(1, small)), model.Symlink(strings.Repeat("t", 200), "l"),
 			model.SetXattr("d", "user.a", "b"), reopen, model.Link("d/a", "b"), model.Rename("d/a", "l"), model.Exchange("b", "d"), sync,
 			model.Remove("b"), model.Replace("c", content(2, large)), sync),

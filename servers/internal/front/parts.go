@@ -79,7 +79,7 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpScan, fsproto.OpPauseWriters:
 		s.longCalls.RLock()
 		defer s.longCalls.RUnlock()
-	case fsproto.OpWrite, fsproto.OpTruncate, fsproto.OpPunch:
+	case fsproto.OpWrite, fsproto.OpTruncate, fsproto.OpPunch, fsproto.OpPatch:
 		if err := s.awaitBacklogs(); err != nil {
 			return nil, err
 		}
@@ -105,6 +105,8 @@ func (s *session) invokePart(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, s.setXattr)
 	case fsproto.OpPunch:
 		return ipc.Handle(call, s.punch)
+	case fsproto.OpPatch:
+		return ipc.Handle(call, s.patch)
 	case fsproto.OpGrow:
 		return ipc.Handle(call, s.grow)
 	case fsproto.OpWatchHealth:

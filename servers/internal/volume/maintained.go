@@ -13,6 +13,8 @@ type Complete interface {
 	SetXattr(place Place, xattr fsproto.Xattr, remove bool) error
 	Punch(file Place, first, end uint64) (reached uint64, err error)
 	Grow(file Place, size uint64) error
+	// Patch is [fsproto.OpPatch], whose runs have been checked.
+	Patch(file Place, patch *fsproto.Patch, content []byte) error
 	Observe(observer func(Origin, fsproto.Change))
 	Space() (blockproto.Space, error)
 

@@ -1,0 +1,132 @@
+package transfer
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"syscall"
+)
+
+var (
+	errNotEmpty  = fmt.Errorf("%w, which is not empty; --delete would replace it", syscall.EISDIR)
+	errHasKept   = fmt.Errorf("%w, which holds files that must stay", syscall.EISDIR)
+	errOwnSource = errors.New("this is the source of the copy")
+)
+
+// clearOut removes from the target the drafts of runs that were killed, and with Delete all that the source lacks.
+// It removes no name of which the source cannot tell.
+func (w *walker) clearOut(p *pair, source, target directory) error {
+	onHost, isOnHost := target.(*hostDirectory)
+	if !w.Delete && (!isOnHost || w.DryRun) || w.isOtherFileSystem(p.old, w.targets) {
+		return nil
+	}
+	for name, err := range target.names() {
+		isDraft := isOnHost && isDraftName(name)
+		switch {
+		case err != nil && w.Delete:
+			err = w.settle(p.to.path(), err)
+		case err != nil || !w.Delete && !isDraft || !lacks(source, name):
+			err = nil
+		case !isDraft:
+			_, err = w.removeTree(target.child(name), path.Join(p.relative, name))
+		case !w.DryRun:
+			onHost.at(name).removeIfAbandoned()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func lacks(in directory, name string) bool {
+	_, err := in.child(name).stat()
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+// removeTree leaves what is excluded, and the directories above that.
+func (w *walker) removeTree(at place, relative string) (isGone bool, err error) {
+	found, err := at.stat()
+	if err == nil && (w.Exclude.match(relative, found.isDirectory()) || found.isDirectory() && w.isOtherFileSystem(&found, w.targets)) {
+		return false, nil
+	}
+	if isGone = err == nil; isGone && found.isDirectory() {
+		isGone, err = w.removeChildren(at, &found, relative)
+	}
+	if isGone {
+		err = w.remove(at, &found)
+	}
+	if err != nil {
+		return false, w.settle("deleting "+at.path(), err)
+	}
+	return isGone, nil
+}
+
+func (w *walker) removeChildren(at place, found *info, relative string) (isEmpty bool, err error) {
+	if found.avoided != "" {
+		return false, errors.New(found.avoided)
+	}
+	if slices.Contains(w.sources, found.identity) {
+		return false, errOwnSource
+	}
+	opened, err := at.openDirectory(found, !w.DryRun)
+	if err != nil {
+		return false, err
+	}
+	defer opened.close()
+	isEmpty = true
+	for name, err := range opened.names() {
+		isGone := false
+		if err == nil {
+			isGone, err = w.removeTree(opened.child(name), path.Join(relative, name))
+		}
+		if isEmpty = isEmpty && isGone; err != nil {
+			return false, err
+		}
+	}
+	return isEmpty, nil
+}
+
+func (w *walker) remove(at place, found *info) error {
+	if !w.DryRun {
+		if err := at.remove(found); err != nil {
+			return err
+		}
+	}
+	w.note(Deleted, at.path())
+	return nil
+}
+
+// makeWayForFile removes a directory inside the tree, as rsync does: if it is empty, or with Delete.
+func (w *walker) makeWayForFile(p *pair) error {
+	if p.relative == "" {
+		return syscall.EISDIR
+	}
+	isEmpty, refusal := false, errNotEmpty
+	var err error
+	if !w.Delete {
+		isEmpty, err = isEmptyDirectory(p.to, p.old)
+	} else if refusal = errHasKept; !w.isOtherFileSystem(p.old, w.targets) {
+		isEmpty, err = w.removeChildren(p.to, p.old, p.relative)
+	}
+	if err != nil || !isEmpty {
+		return cmp.Or(err, refusal)
+	}
+	err, p.old = w.remove(p.to, p.old), nil
+	return err
+}
+
+func isEmptyDirectory(at place, found *info) (bool, error) {
+	opened, err := at.openDirectory(found, false)
+	if err != nil {
+		return false, err
+	}
+	defer opened.close()
+	for _, err := range opened.names() {
+		return false, err
+	}
+	return true, nil
+}

@@ -1,0 +1,100 @@
+package transfer
+
+import (
+	"cmp"
+	"crypto/rand"
+	"errors"
+	"path"
+	"regexp"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	draftPrefix = ".tfs-"
+	// draftPatience is how long a draft that cannot be locked counts as in use.
+	draftPatience = time.Minute
+)
+
+var isDraftName = regexp.MustCompile(`^\.tfs-[A-Z2-7]{26}$`).MatchString
+
+// draftBeside returns a place in which a replacement is finished, so that a failure loses nothing.
+func (p hostPlace) draftBeside() hostPlace {
+	directory, _ := path.Split(p.name)
+	p.name = directory + draftPrefix + rand.Text()
+	return p
+}
+
+// A hostDraft is locked for as long as its run lives.
+type hostDraft struct {
+	descriptor
+	at, target  hostPlace
+	isPublished bool
+}
+
+func (p hostPlace) newDraft(*metadata) (draft, error) {
+	for {
+		d := &hostDraft{at: p.draftBeside(), target: p}
+		fd, err := d.at.openDescriptor(unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, 0o600)
+		if d.descriptor = descriptor(fd); err != nil {
+			return nil, err
+		}
+		var stat unix.Stat_t
+		if unix.Flock(fd, unix.LOCK_EX) != nil || unix.Fstat(fd, &stat) != nil || stat.Nlink > 0 {
+			return d, nil
+		}
+		d.descriptor.close() // another run has taken it for abandoned
+	}
+}
+
+func (d *hostDraft) publish(m *metadata) error {
+	if err := d.flush(); err != nil {
+		return err
+	}
+	incomplete := d.at.setMetadata(m)
+	err := unix.Renameat(d.at.dir, d.at.name, d.target.dir, d.target.name)
+	d.isPublished = err == nil
+	return cmp.Or(err, incomplete)
+}
+
+func (d *hostDraft) close() {
+	if !d.isPublished {
+		_ = unix.Unlinkat(d.at.dir, d.at.name, 0) // or the next run does
+	}
+	d.descriptor.close()
+}
+
+// removeIfAbandoned clears away the draft of a run that was killed. That is a courtesy, and cannot fail.
+func (p hostPlace) removeIfAbandoned() {
+	found, err := p.stat()
+	if err != nil {
+		return
+	}
+	isAbandoned := time.Since(found.Changed.Time()) > draftPatience
+	if found.isRegular() && found.Links == 1 {
+		if fd, err := p.openDescriptor(unix.O_RDWR, 0); err == nil {
+			defer descriptor(fd).close()
+			err = unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB)
+			isAbandoned = err == nil || isAbandoned && !errors.Is(err, unix.EWOULDBLOCK)
+		}
+	}
+	if isAbandoned {
+		_ = unix.Unlinkat(p.dir, p.name, 0)
+	}
+}
+
+// sweepBeside removes the abandoned drafts in the directory of a single file.
+func (p hostPlace) sweepBeside() {
+	parent, _ := path.Split(p.name)
+	opened, err := p.at(parent+".").openDirectory(&info{}, false)
+	if err != nil {
+		return
+	}
+	defer opened.close()
+	for name := range opened.names() {
+		if isDraftName(name) {
+			opened.(*hostDirectory).at(name).removeIfAbandoned()
+		}
+	}
+}

@@ -1,0 +1,131 @@
+package transfer
+
+import (
+	"errors"
+	"os"
+	"path"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// A volumeFile is a source, an earlier file or a draft in a volume.
+type volumeFile struct {
+	*client.File
+	at         volumePlace
+	described  info
+	isWritable bool
+	end        int64 // of what was written to a new draft, or -1
+}
+
+func (p volumePlace) openFile(flags int, as *info) (*volumeFile, error) {
+	opened, err := p.dir.OpenFile(p.name, flags, 0)
+	return &volumeFile{File: opened, at: p, described: *as, isWritable: flags&os.O_RDWR != 0, end: -1}, err
+}
+
+func (p volumePlace) open(as *info) (source, error) { return p.openFile(syscall.O_NOFOLLOW, as) }
+
+func (p volumePlace) openFollowing() (*volumeFile, error) {
+	f, err := p.openFile(os.O_RDONLY, &info{})
+	if err != nil {
+		return nil, err
+	}
+	if f.described, err = p.describe(f.Stat()); err != nil {
+		f.close()
+	}
+	return f, err
+}
+
+func (p volumePlace) openEarlier(as *info, _ *metadata) (earlier, error) {
+	if !p.isReadOnly {
+		if f, err := p.openFile(os.O_RDWR|syscall.O_NOFOLLOW, as); err == nil {
+			return f, nil
+		}
+	}
+	return p.openFile(syscall.O_NOFOLLOW, as)
+}
+
+func (p volumePlace) newDraft(m *metadata) (draft, error) {
+	flags := os.O_RDWR | client.Unnamed | client.Integrity(m.Scheme)
+	if m.Plaintext {
+		flags |= client.Plaintext
+	}
+	opened, err := p.dir.OpenFile(p.directoryName(), flags, 0o644)
+	if err != nil {
+		return nil, err
+	}
+	return &volumeFile{File: opened, at: p}, nil
+}
+
+// Extent ends where the file did at first, however fast it grows.
+func (f *volumeFile) Extent(offset int64) (int64, bool, error) {
+	size := int64(f.described.Size)
+	if f.described.isDense || offset >= size {
+		return size, false, nil
+	}
+	end, isHole, err := f.File.Extent(offset)
+	return min(end, size), isHole, err
+}
+
+func (f *volumeFile) hasChanged() (bool, error) {
+	now, err := f.at.describe(f.Stat())
+	return err == nil && !now.hasContentOf(&f.described), err
+}
+
+func (f *volumeFile) mayHaveXattrs() bool { return f.described.HasXattrs }
+func (f *volumeFile) canPatch() bool      { return f.isWritable || f.at.isReadOnly }
+
+func (f *volumeFile) patch(size int64, runs []fsproto.Run, content []byte) error {
+	err := f.Patch(fsproto.Patch{Changed: f.described.Changed, Size: uint64(size), Runs: runs}, content)
+	if errors.Is(err, client.ErrIntegrity) || errors.Is(err, syscall.EAGAIN) { // damage past the new end, or a change since the comparison
+		return errors.ErrUnsupported
+	}
+	return err
+}
+
+func (f *volumeFile) asDraft() draft {
+	if f.at.isShare { // it has neither snapshots nor backups
+		return nil
+	}
+	return f
+}
+
+func (f *volumeFile) WriteAt(data []byte, offset int64) (int, error) {
+	if f.end >= 0 {
+		f.end = max(f.end, offset+int64(len(data)))
+	}
+	return f.File.WriteAt(data, offset)
+}
+
+func (f *volumeFile) Truncate(size int64) error {
+	if size == f.end {
+		return nil
+	}
+	return f.File.Truncate(size)
+}
+
+func (f *volumeFile) publish(m *metadata) error {
+	err := f.SetAttr(allFields, m.Attr)
+	if err == nil {
+		err = f.Publish(f.at.dir, f.at.name)
+	}
+	if base := path.Base(f.at.name); errors.Is(err, syscall.EINVAL) && (base == "/" || base == "." || base == "..") {
+		return syscall.EISDIR
+	}
+	switch {
+	case err != nil:
+		return err
+	case f.described.HasXattrs:
+		return f.at.setMetadata(m)
+	}
+	return f.at.addXattrs(m.xattrs, nil)
+}
+
+func (f *volumeFile) close() { _ = f.Close() } // it fails only if the fs server is gone, and then so does saving
+
+// CopyRange fills part of a file that is a hole from the same part of another, and leaves that one's holes.
+func CopyRange(to, from *client.File, start, end int64) error {
+	_, err := copyData(make([]byte, fsproto.WindowSize), to, from, start, end, nil)
+	return err
+}

@@ -1,0 +1,339 @@
+package transfer
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"path"
+	"slices"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+var errOwnOutput = errors.New("this is part of the copy itself")
+
+// A walker does one copy.
+type walker struct {
+	Options
+	Result
+	ioErrors int // in a row
+
+	buffer, earlierBuffer, patchBuffer []byte
+	batch                              batch
+
+	// The directories that are open, from the top down.
+	sources, targets []identity
+	// copies has the first copy of each source that has several names.
+	copies map[identity]firstCopy
+	// isTaken has the target's files that cannot stand for another source.
+	isTaken map[identity]bool
+}
+
+type firstCopy struct {
+	path string
+	identity
+}
+
+// A pair is a file and the place of its copy.
+type pair struct {
+	from, to place
+	relative string // to the top, for which it is empty
+	source   info
+	// old is what the target has there, or nil. If isNew, nobody has to ask.
+	old   *info
+	isNew bool
+}
+
+func (p *pair) name() string { return p.from.path() + " to " + p.to.path() }
+
+func newWalker(options Options) *walker {
+	w := &walker{Options: options, copies: map[identity]firstCopy{}, isTaken: map[identity]bool{}}
+	w.buffer, w.earlierBuffer = make([]byte, fsproto.WindowSize), make([]byte, fsproto.WindowSize)
+	if w.Progress == nil {
+		w.Progress = func(int64) {}
+	}
+	return w
+}
+
+func (w *walker) run(from, to place) (Result, error) {
+	err := w.visit(&pair{from: from, to: to})
+	return w.Result, err
+}
+
+func (w *walker) note(change Change, path string) {
+	if change == Deleted {
+		w.Deleted++
+	} else {
+		w.Result.Changed++
+	}
+	if w.Observer.Changed != nil {
+		w.Observer.Changed(change, path)
+	}
+}
+
+func (w *walker) noteCopied(p *pair) {
+	if p.old == nil {
+		w.note(Added, p.to.path())
+	} else {
+		w.note(Updated, p.to.path())
+	}
+}
+
+func (w *walker) visit(p *pair) (err error) {
+	if p.source, err = p.from.stat(); err != nil {
+		if p.relative != "" && w.Exclude.match(p.relative, false) { // it need not even be readable
+			return nil
+		}
+		return w.settle(p.from.path(), err)
+	}
+	relative := p.relative
+	if relative == "" && !p.source.isDirectory() {
+		relative = path.Base(p.from.path())
+	}
+	if relative != "" && w.Exclude.match(relative, p.source.isDirectory()) {
+		return nil
+	}
+	if err = w.copy(p); errors.Is(err, errInBatch) {
+		return nil
+	} else if err == nil {
+		return w.settle("", nil)
+	}
+	return w.settle(p.name(), err)
+}
+
+// findOld takes a damaged name for a free one. Writing it then mends it, or fails.
+func (p *pair) findOld() error {
+	if p.isNew {
+		return nil
+	}
+	found, err := p.to.stat()
+	if err == nil {
+		p.old = &found
+	} else if errors.Is(err, fs.ErrNotExist) || errors.Is(err, client.ErrIntegrity) {
+		return nil
+	}
+	return err
+}
+
+func (w *walker) copy(p *pair) error {
+	if err := p.findOld(); err != nil {
+		return err
+	}
+	if p.old != nil && p.old.identity == p.source.identity || slices.Contains(w.targets, p.source.identity) {
+		return errOwnOutput
+	}
+	if p.source.isDirectory() {
+		return w.copyDirectory(p)
+	}
+	if p.old != nil && p.old.isDirectory() {
+		if err := w.makeWayForFile(p); err != nil {
+			return err
+		}
+	}
+	if first, seen := w.copies[p.source.identity]; seen {
+		if err := w.link(p, first); !errors.Is(err, syscall.EPERM) { // a share or FAT has no hard links, and gets a copy
+			return err
+		}
+	}
+	copyFile := w.copySpecial
+	if p.source.isRegular() {
+		copyFile = w.copyRegular
+	}
+	changes := w.Result.Changed
+	if err := copyFile(p); err != nil {
+		return err
+	}
+	first := firstCopy{path: p.to.path()}
+	if p.old != nil && p.old.Links > 1 && w.Result.Changed == changes {
+		first.identity, w.isTaken[p.old.identity] = p.old.identity, true
+	}
+	if p.source.Links > 1 && !w.IsShare {
+		w.copies[p.source.identity] = first
+	}
+	return nil
+}
+
+func (w *walker) link(p *pair, first firstCopy) error {
+	if p.old != nil && p.old.identity == first.identity {
+		return nil
+	}
+	if !w.DryRun {
+		if err := p.to.link(first.path); err != nil {
+			return err
+		}
+	}
+	w.noteCopied(p)
+	return nil
+}
+
+// mayKeep reports whether the old file can stay if it is equal. Names that are separate files in the source must not stay one.
+func (w *walker) mayKeep(p *pair) bool {
+	return p.old != nil && !w.Replace && p.old.Mode.Kind() == p.source.Mode.Kind() && !w.isTaken[p.old.identity]
+}
+
+func (p *pair) wanted() (*metadata, error) {
+	wanted, err := metadataOf(p.from, &p.source)
+	p.to.adapt(wanted)
+	return wanted, err
+}
+
+// has takes metadata that cannot be read for different.
+func has(at place, found *info, wanted *metadata) bool {
+	present, err := metadataOf(at, found)
+	if _, isOnHost := at.(hostPlace); isOnHost {
+		present.xattrs = slices.DeleteFunc(present.xattrs, func(x fsproto.Xattr) bool { return isLabel(x.Name) && !hasXattr(wanted.xattrs, x.Name) })
+	}
+	at.adapt(present)
+	present.Mode, present.UID, present.GID = found.Mode, found.UID, found.GID
+	return err == nil && present.equals(wanted)
+}
+
+func (w *walker) copySpecial(p *pair) (err error) {
+	wanted, unread := p.wanted()
+	spec := fsproto.NewFile{Mode: p.source.Mode, Device: p.source.Device}
+	isSame := w.mayKeep(p) && p.old.Device == spec.Device
+	if spec.Mode.Kind() == fsproto.KindSymlink {
+		if spec.Target, err = p.from.readLink(); err != nil {
+			return err
+		}
+		if isSame {
+			target, err := p.to.readLink()
+			isSame = err == nil && target == spec.Target
+		}
+	}
+	if isSame && has(p.to, p.old, wanted) {
+		return unread
+	}
+	if !w.DryRun && (!isSame || p.old.Links > 1) {
+		if err := p.to.makeSpecial(spec); err != nil {
+			return err
+		}
+	}
+	if w.noteCopied(p); w.DryRun {
+		return unread
+	}
+	return cmp.Or(p.to.setMetadata(wanted), unread)
+}
+
+func (w *walker) isOtherFileSystem(found *info, open []identity) bool {
+	return w.OneFileSystem && len(open) > 0 && found.device != open[0].device
+}
+
+func (w *walker) copyDirectory(p *pair) error {
+	var source directory
+	switch {
+	case w.isOtherFileSystem(&p.source, w.sources): // it is copied as an empty one
+	case p.source.avoided != "":
+		return errors.New(p.source.avoided)
+	default:
+		opened, err := p.from.openDirectory(&p.source, false)
+		if err != nil {
+			return err
+		}
+		defer opened.close()
+		source = opened
+	}
+	wanted, unread := p.wanted()
+	target, err := w.prepareDirectory(p, wanted)
+	if err != nil {
+		return err
+	}
+	if target != nil {
+		defer target.close()
+	}
+	if source != nil {
+		if err := w.copyChildren(p, source, target); err != nil {
+			return err
+		}
+	}
+	if w.DryRun {
+		return unread
+	}
+	if now, err := p.to.stat(); err == nil && has(p.to, &now, wanted) {
+		return unread
+	}
+	return cmp.Or(p.to.setMetadata(wanted), unread)
+}
+
+// prepareDirectory returns nil for one that a dry run has not made. Otherwise it leaves the directory in p.old.
+func (w *walker) prepareDirectory(p *pair, wanted *metadata) (directory, error) {
+	if p.old != nil && !p.old.isDirectory() {
+		if p.relative == "" {
+			return nil, syscall.ENOTDIR
+		}
+		if err := w.remove(p.to, p.old); err != nil {
+			return nil, err
+		}
+		p.old = nil
+	}
+	if p.isNew = p.old == nil; p.isNew && !w.DryRun {
+		if err := p.to.makeDirectory(); err != nil && !errors.Is(err, fs.ErrExist) {
+			return nil, err
+		} else if p.isNew = err == nil; !p.isNew { // another command was faster
+			p.old = new(info)
+		}
+	}
+	switch {
+	case p.isNew:
+		w.note(Added, p.to.path())
+	case p.old.avoided != "":
+		return nil, errors.New(p.old.avoided)
+	case !has(p.to, p.old, wanted):
+		w.note(Updated, p.to.path())
+	}
+	if w.DryRun && p.isNew {
+		return nil, nil
+	}
+	found, err := p.to.stat()
+	if p.old = &found; err == nil && !w.DryRun && wanted.Scheme != fsproto.Inherit && wanted.Scheme != found.Scheme {
+		err, found.Scheme = p.to.setScheme(wanted.Scheme), wanted.Scheme
+	}
+	if err != nil {
+		return nil, err
+	}
+	return p.to.openDirectory(&found, !w.DryRun)
+}
+
+func (w *walker) copyChildren(p *pair, source, target directory) error {
+	if err := w.flush(); err != nil {
+		return err
+	}
+	opened := identity{}
+	if p.old != nil {
+		opened = p.old.identity
+	}
+	w.sources, w.targets = append(w.sources, p.source.identity), append(w.targets, opened)
+	defer func() { w.sources, w.targets = w.sources[:len(w.sources)-1], w.targets[:len(w.targets)-1] }()
+	if !p.isNew {
+		if err := w.clearOut(p, source, target); err != nil {
+			return err
+		}
+	}
+	for name, err := range source.names() {
+		if err != nil {
+			err = w.settle(p.from.path(), err)
+		} else {
+			child := &pair{from: source.child(name), relative: path.Join(p.relative, name), isNew: p.isNew}
+			if target != nil {
+				child.to = target.child(name)
+			} else {
+				child.to = unmade{p.to, path.Join(p.to.path(), name)}
+			}
+			err = w.visit(child)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return w.flush()
+}
+
+// An unmade is a place in a directory that a dry run has not made. Only its path is asked for.
+type unmade struct {
+	place
+	name string
+}
+
+func (u unmade) path() string { return u.name }
