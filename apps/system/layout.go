@@ -72,7 +72,7 @@ func (o *Options) parse() (l *layout, err error) {
 	if err != nil {
 		return nil, err
 	}
-	store, resolved, err := resolveStore(o.Store)
+	store, resolved, err := o.resolveStore(o.Store)
 	if err != nil {
 		return nil, err
 	}

@@ -14,9 +14,9 @@ import (
 )
 
 // resolveStore returns the name by which a store is known, however it was reached.
-func resolveStore(location string) (written, resolved string, err error) {
+func (h Host) resolveStore(location string) (written, resolved string, err error) {
 	if shim.IsBucket(location) {
-		resolved, err = shim.ResolveBucket(location)
+		resolved, err = shim.ResolveBucketWith(h.Binaries, location)
 		return resolved, resolved, err
 	}
 	if written, err = filepath.Abs(location); err == nil {

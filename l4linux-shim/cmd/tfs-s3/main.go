@@ -1,4 +1,4 @@
-// Command tfs-s3 is the untrusted block server on a bucket. It needs the network, and the input "bucket".
+// Command tfs-s3 is the untrusted block server on a bucket. It needs the network, and the sockets of package bucketsettings.
 package main
 
 import (

@@ -10,7 +10,6 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -21,7 +20,6 @@ import (
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
-	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucketsettings"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 )
@@ -30,6 +28,7 @@ import (
 type Bucket struct {
 	settings bucketsettings.Settings
 	client   *minio.Core
+	keys     *keyring
 
 	// WritePatience is [Bucket.Patience] for a write. It may be changed before the first request.
 	WritePatience time.Duration
@@ -38,43 +37,48 @@ type Bucket struct {
 	wantsBareTags          atomic.Bool
 }
 
-// Open makes no request.
+// Open makes no request. It keeps to the credentials in settings.
 func Open(settings bucketsettings.Settings) (*Bucket, error) {
+	return open(newKeyring(bucketsettings.Access{Settings: settings, Generation: 1}, nil), nil)
+}
+
+// Inherited opens the bucket that the task's command names, and asks that command for credentials and addresses.
+func Inherited() (*Bucket, error) {
+	access, err := inheritedSocket(bucketsettings.AccessSocket)
+	names, namesErr := inheritedSocket(bucketsettings.NameSocket)
+	var first bucketsettings.Access
+	if err = cmp.Or(err, namesErr); err == nil {
+		err = access.ask(&bucketsettings.AccessQuery{}, &first)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return open(newKeyring(first, access), newDialer(names))
+}
+
+func open(keys *keyring, hosts *dialer) (*Bucket, error) {
+	settings := keys.access.Settings
 	connections, err := minio.DefaultTransport(!settings.IsPlain)
 	if err != nil {
 		return nil, err
 	}
 	connections.MaxIdleConnsPerHost, connections.ResponseHeaderTimeout = 3*objectstore.Parallel, 0 // each attempt has its own limit
+	if hosts != nil {
+		connections.DialContext = hosts.dial
+	}
 	client, err := minio.NewCore(settings.Endpoint, &minio.Options{
-		Creds:  credentials.NewStaticV4(settings.AccessKey, settings.SecretKey, settings.SessionToken),
-		Secure: !settings.IsPlain, Region: settings.Region, Transport: transport{connections}, MaxRetries: 1,
+		Creds: credentials.New(keys), Secure: !settings.IsPlain, Region: settings.Region, Transport: transport{connections}, MaxRetries: 1,
 	})
 	if err != nil {
 		return nil, err
 	}
 	client.SetS3EnableDualstack(strings.Contains(settings.Endpoint, "dualstack")) // or it would go to another host than the one named
-	return &Bucket{settings: settings, client: client, WritePatience: 4 * settings.Patience}, nil
-}
-
-// Inherited opens the bucket that the task was told of.
-func Inherited() (*Bucket, error) {
-	fd, err := ipc.InheritedFD(bucketsettings.InputName)
-	if err != nil {
-		return nil, err
-	}
-	input := os.NewFile(uintptr(fd), bucketsettings.InputName)
-	defer input.Close()
-	var settings bucketsettings.Settings
-	encoded, err := io.ReadAll(io.NewSectionReader(input, 0, 1<<20)) // its offset is shared with a successor
-	if err := cmp.Or(err, ipc.Unmarshal(encoded, &settings)); err != nil {
-		return nil, err
-	}
-	return Open(settings)
+	return &Bucket{settings: settings, client: client, keys: keys, WritePatience: 4 * settings.Patience}, nil
 }
 
 // Under returns the objects under a further prefix, with counts of their own.
 func (b *Bucket) Under(prefix string) *Bucket {
-	under := &Bucket{settings: b.settings, client: b.client, WritePatience: b.WritePatience}
+	under := &Bucket{settings: b.settings, client: b.client, keys: b.keys, WritePatience: b.WritePatience}
 	under.settings.Prefix += prefix
 	return under
 }

@@ -22,16 +22,23 @@ import (
 const (
 	firstPause = 50 * time.Millisecond
 	maxPause   = 5 * time.Second
+	// maxRenewals is for one request. A role gives new credentials each time, whether or not the old ones were at fault.
+	maxRenewals = 2
 )
 
 // retry repeats what may pass, after pauses that double and are drawn at random, as S3 asks. Only
 // pauses and silence use up its patience, so a slow line takes as long as it needs.
 func (b *Bucket) retry(what string, patience time.Duration, attempt func(context.Context) error) error {
+	renewals := 0
 	// Another connection is often faster than waiting for a silent one.
 	for pause, limit := firstPause, b.settings.Patience/4; ; pause = min(2*pause, maxPause) {
+		used, err := b.keys.valid(patience)
+		if err != nil {
+			return ipc.Explain(syscall.EIO, b.describe(what, err))
+		}
 		ctx, stop := watchSilence(limit, &b.moved)
 		b.Requests.Add(1)
-		err := attempt(ctx)
+		err = attempt(ctx)
 		response := minio.ToErrorResponse(err)
 		if response.Code == minio.NoSuchBucket && b.settings.MayCreate {
 			if err = b.client.MakeBucket(ctx, b.settings.Bucket, minio.MakeBucketOptions{Region: b.settings.Region}); err == nil {
@@ -51,11 +58,22 @@ func (b *Bucket) retry(what string, patience time.Duration, attempt func(context
 			return objectstore.ErrChanged
 		case response.Code == "QuotaExceeded":
 			return ipc.Explain(syscall.EDQUOT, b.describe(what, err))
+		case refusesCredentials(&response) && renewals < maxRenewals:
+			if err = b.keys.replace(used, err, patience); err != nil {
+				return ipc.Explain(syscall.EIO, b.describe(what, err))
+			}
+			renewals++
 		case !mayPass(err, &response) || patience < pause:
 			return ipc.Explain(syscall.EIO, b.describe(what, err)) // whatever it was, it says nothing of the data
 		}
 		time.Sleep(pause/2 + rand.N(pause/2)) //nolint:gosec // it only spreads clients out
 	}
+}
+
+// refusesCredentials includes a plain refusal, since that is all that a HEAD request, a revoked session or Ceph gets.
+func refusesCredentials(response *minio.ErrorResponse) bool {
+	codes := []string{"ExpiredToken", "InvalidToken", "TokenRefreshRequired", "InvalidAccessKeyId", "SignatureDoesNotMatch", minio.AccessDenied, "400 Bad Request"}
+	return slices.Contains(codes, response.Code) || response.StatusCode == http.StatusUnauthorized
 }
 
 func mayPass(err error, response *minio.ErrorResponse) bool {
@@ -71,8 +89,8 @@ func mayPass(err error, response *minio.ErrorResponse) bool {
 // describe gives the service's words on one line, since others show nothing but plain text.
 func (b *Bucket) describe(what string, err error) string {
 	words := err.Error()
-	if code := minio.ToErrorResponse(err).Code; !strings.Contains(words, code) {
-		words = code + ": " + words
+	if response, is := errors.AsType[minio.ErrorResponse](err); is && !strings.Contains(words, response.Code) {
+		words = response.Code + ": " + words
 	}
 	plain := strings.FieldsFunc(strings.ToValidUTF8(words, "?"), func(r rune) bool { return !strconv.IsPrint(r) })
 	return fmt.Sprintf("%s (s3://%s/%s, %s)", strings.Join(plain, " "), b.settings.Bucket, b.settings.Prefix, what)

@@ -1,5 +1,8 @@
-// Package bucketsettings is what the tfs command tells the task that talks to S3. It is apart
-// from package bucket, so that the command does not link the client.
+// Package bucketsettings is the protocol between the task that talks to S3 and the command that has started it.
+// It is apart from package bucket, so that the command does not link the client.
+//
+// The task asks on two sockets, one question at a time on each. All runs of the task share them, so each question
+// has a random ID, and a run passes over the answers that were meant for its predecessor.
 package bucketsettings
 
 import (
@@ -8,8 +11,14 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// InputName names the file in memory from which a task reads its marshalled [Settings].
-const InputName = "bucket"
+// The names of the task's sockets. The command answers an [AccessQuery] at once, and a [NameQuery] when it can.
+const (
+	AccessSocket = "bucket"
+	NameSocket   = "names"
+)
+
+// MaxQuery bounds a marshalled question.
+const MaxQuery = 512
 
 // Settings say where a bucket is, and who uses it.
 type Settings struct {
@@ -35,4 +44,54 @@ func (s *Settings) Wire(c *ipc.Codec) {
 	c.Bool(&s.IsPlain)
 	ipc.Number(c, &s.Patience)
 	c.Bool(&s.MayCreate)
+}
+
+// An ID begins each question, and its answer.
+type ID [8]byte
+
+// A Generation counts how often the command has obtained credentials, from 1.
+type Generation uint64
+
+// An AccessQuery asks for [Access].
+type AccessQuery struct {
+	Refused Generation // of the credentials that the service has refused, if any
+}
+
+// Wire implements [ipc.Message].
+func (q *AccessQuery) Wire(c *ipc.Codec) { ipc.Number(c, &q.Refused) }
+
+// Access holds the settings, and in them the current credentials unless it has a Failure or is pending.
+type Access struct {
+	Settings
+	Generation Generation
+	Expires    int64  // in Unix milliseconds, or 0 for never
+	IsPending  bool   // a renewal is under way, so ask again
+	Failure    string // why there are no credentials, with the remedy
+}
+
+// Wire implements [ipc.Message].
+func (a *Access) Wire(c *ipc.Codec) {
+	a.Settings.Wire(c)
+	ipc.Number(c, &a.Generation)
+	ipc.Number(c, &a.Expires)
+	c.Bool(&a.IsPending)
+	c.String(&a.Failure)
+}
+
+// A NameQuery asks for the [Addresses] of a host.
+type NameQuery struct{ Name string }
+
+// Wire implements [ipc.Message].
+func (q *NameQuery) Wire(c *ipc.Codec) { c.String(&q.Name) }
+
+// Addresses are IP addresses, best first, or the reason why there are none.
+type Addresses struct {
+	List    []string
+	Failure string
+}
+
+// Wire implements [ipc.Message].
+func (a *Addresses) Wire(c *ipc.Codec) {
+	c.Strings(&a.List)
+	c.String(&a.Failure)
 }
