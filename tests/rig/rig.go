@@ -53,6 +53,9 @@ func Main(run func() int) int {
 		Binaries = filepath.Join(scratch, "bin")
 		err = os.Chmod(scratch, 0o755) //nolint:gosec // some tests run as another user
 	}
+	if built := os.Getenv(isolatedVariable); err == nil && built != "" {
+		return runIsolated(built, run)
+	}
 	if err == nil {
 		copyBuilt()
 		err = build("0", "./apps/cmd/...", "./kernel/cmd/...", "./tests/internal/...", "./l4linux-shim/internal/lying-guest")
