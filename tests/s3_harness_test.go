@@ -30,7 +30,6 @@ type cloud struct {
 	lifetime time.Duration        // of the next keys
 	issued   []string             // what each request for keys has said
 	last     signature            // of the last request that S3 has served
-	refusals int
 }
 
 type signature struct{ key, region, token string }
@@ -73,8 +72,6 @@ func (c *cloud) checkKey(w http.ResponseWriter, r *http.Request, serve http.Hand
 	}
 	if refusal == "" {
 		c.last = signed
-	} else {
-		c.refusals++
 	}
 	c.mu.Unlock()
 	if refusal == "" {

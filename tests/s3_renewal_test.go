@@ -91,23 +91,55 @@ func testAnExpiredSignOnIsAnOutageThatHeals(c *cloud) {
 	m.wantStored("restarted", "restarted")
 }
 
+// withProcess has the next commands use a credential_process.
+func (c *cloud) withProcess() *fixture {
+	c.mendProcess("first")
+	return c.under(ownProfile + "credential_process = ./keys")
+}
+
+func (c *cloud) mendProcess(key string) {
+	c.admit(key)
+	c.save("keys", printing(key))
+}
+
+// breakProcess also ends the keys that the process has given.
+func (c *cloud) breakProcess() (cause string) {
+	c.save("keys", "#!/bin/sh\nexit 3")
+	c.expireAll()
+	return "credential_process that has failed (exit status 3)"
+}
+
 func testASharesKeysAreRenewed(c *cloud) {
 	owner := newPerson(c.t, c.Store+"-share")
-	owner.env = c.under(withRole).env
+	owner.env = c.withProcess().env
+	check(c.t, os.Symlink(c.path("keys"), owner.path("keys")))
 	owner.share(0, "init")
 	m := owner.mountPoint("mount point")
 	run(c.t, 0, m.command("share", "mount", "STORE", m.point, "--identity=id"))
-	c.expireAll()
-	m.saveSynced("notes")
+	file := m.startWriting("notes", []byte("an afternoon"))
+	cause := c.breakProcess()
+	_ = file.Close() // the share may be waiting already
+	eventually(c.t, "the cause", func() bool { return syncFile(m.point) != nil && strings.Contains(m.mountLog(), cause) })
+	c.mendProcess("second")
+	eventually(c.t, "the commit", func() bool { return syncFile(m.point) == nil })
 	m.unmount()
-	owner.wantShown("notes", "cat", "notes")
+	owner.wantShown("an afternoon", "cat", "notes")
 }
 
 func testABackupServersKeysAreRenewed(c *cloud) {
-	f := c.under(withRole)
-	server := f.serverAt(c.Store + "-backups")
+	server := c.withProcess().serverAt(c.Store + "-backups")
+	client := c.under(ownProfile+"credential_process = ./keys", "AWS_ACCESS_KEY_ID=client", "AWS_SECRET_ACCESS_KEY=secret")
 	c.expireAll()
-	f.push(server.url)
+	c.admit("client")
+	c.mendProcess("second")
+	client.push(server.url)
+
+	cause := c.breakProcess()
+	c.admit("client")
+	client.tfs(1, "backup", "push", "STORE", server.url)
+	eventually(c.t, "the cause", func() bool { return strings.Contains(c.log(), cause) })
+	c.mendProcess("third")
+	eventually(c.t, "a backup", func() bool { return client.command("backup", "push", "STORE", server.url).Run() == nil })
 }
 
 func TestTheTaskOfABucketGetsOnlyTheCurrentCredentials(t *testing.T) {
