@@ -48,7 +48,7 @@ install: extras
 	sh $(PACKAGING)/install.sh bin "$(DESTDIR)$(PREFIX)" "$(PREFIX)"
 
 uninstall:
-	cd "$(DESTDIR)$(PREFIX)" && rm -rf bin/tfs libexec/trustedfs share/doc/trustedfs share/man/man1/tfs.1 \
+	cd "$(DESTDIR)$(PREFIX)" && rm -rf bin/tfs sbin/mount.trustedfs sbin/mount.fuse.trustedfs libexec/trustedfs share/doc/trustedfs share/man/man1/tfs.1 \
 		share/systemd/user/trustedfs*@.* share/apparmor/extra-profiles/trustedfs \
 		share/bash-completion/completions/tfs share/zsh/site-functions/_tfs share/fish/vendor_completions.d/tfs.fish
 

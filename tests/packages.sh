@@ -21,6 +21,7 @@ cd "$scratch"
 for root in "$scratch/${tarball%.tar.gz}" "$scratch/usr"; do
 	env -i PATH="$root/bin" TMPDIR="$scratch" tfs demo >demo.log || { cat demo.log; exit 1; }
 	echo "${root##*/}: $(tail -n 1 demo.log)"
+	"$root/sbin/mount.trustedfs" vault point -f -o ro
 	for typed in "share gra:grant" "put --integ:--integrity" "--placement = fu:fused" "put vault no:"; do
 		# shellcheck disable=SC2016 # for the inner shell
 		offered=$(PATH="$root/bin:$PATH" bash -c '. "$1"; COMP_WORDS=(tfs $2); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); _tfs tfs; echo "${COMPREPLY[*]}"' \

@@ -74,16 +74,31 @@ type Replacement interface {
 	Close() error
 }
 
+// A Resumable is a replacement that a later command can go on with.
+type Resumable interface {
+	Replacement
+	// Suspend is Close that leaves what is staged.
+	Suspend() error
+}
+
 // BeginReplacement makes room for a staged store.
-func (o *Options) BeginReplacement() (Replacement, error) {
-	if shim.IsBucket(o.Store) {
-		p := promotion{o}
+func (o *Options) BeginReplacement() (Replacement, error) { return o.ResumeReplacement(false) }
+
+// ResumeReplacement is [Options.BeginReplacement] that can keep what an earlier one has staged.
+func (o *Options) ResumeReplacement(keepsStaged bool) (Resumable, error) {
+	if p := (promotion{o}); shim.IsBucket(o.Store) && keepsStaged {
+		return p, nil
+	} else if shim.IsBucket(o.Store) {
 		return p, p.discard(true)
 	}
 	if err := MakeDirectory(o.Store); err != nil {
 		return nil, err
 	}
-	replacement, err := storedir.Begin(o.Store)
+	begin := storedir.Begin
+	if keepsStaged {
+		begin = storedir.Resume
+	}
+	replacement, err := begin(o.Store)
 	if err != nil {
 		return nil, err
 	}
@@ -123,5 +138,6 @@ func (p promotion) run(aim string, use shim.Store, args ...string) error {
 	return cmp.Or(err, running.Shutdown())
 }
 
+func (promotion) Suspend() error { return nil }
 func (promotion) Kept() []string { return nil }
 func (p promotion) Close() error { return p.discard(false) }

@@ -58,13 +58,21 @@ func lock(root *os.Root, name string, flags int, why string) (*os.File, error) {
 }
 
 // Begin makes an empty directory for the staged store, and keeps other replacements out.
-func Begin(store string) (r *Replacement, err error) {
+func Begin(store string) (*Replacement, error) { return begin(store, false) }
+
+// Resume is [Begin] that keeps what is staged.
+func Resume(store string) (*Replacement, error) { return begin(store, true) }
+
+func begin(store string, keepsStaged bool) (r *Replacement, err error) {
 	r = &Replacement{}
 	if r.root, err = os.OpenRoot(store); err != nil {
 		return nil, err
 	}
 	if r.lock, err = lock(r.root, lockName, os.O_RDWR|os.O_CREATE, "another restore is under way"); err != nil {
 		return nil, errors.Join(err, r.root.Close())
+	}
+	if info, err := r.root.Lstat(staging.Name); keepsStaged && err == nil && info.IsDir() {
+		return r, nil
 	}
 	if err := cmp.Or(r.root.RemoveAll(staging.Name), r.root.Mkdir(staging.Name, 0o700)); err != nil {
 		return nil, errors.Join(err, r.Close())
@@ -127,5 +135,10 @@ func (r *Replacement) Kept() []string {
 
 // Close removes whatever is still staged.
 func (r *Replacement) Close() error {
-	return errors.Join(r.root.RemoveAll(staging.Name), r.root.Remove(lockName), r.lock.Close(), r.root.Close())
+	return errors.Join(r.root.RemoveAll(staging.Name), r.Suspend())
+}
+
+// Suspend is [Replacement.Close] that leaves what is staged for [Resume].
+func (r *Replacement) Suspend() error {
+	return errors.Join(r.root.Remove(lockName), r.lock.Close(), r.root.Close())
 }

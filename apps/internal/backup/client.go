@@ -7,6 +7,8 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -15,15 +17,28 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
+	"github.com/trustedfs/trustedfs/servers/backup/serverproto"
+	"github.com/trustedfs/trustedfs/servers/retention"
 	"github.com/trustedfs/trustedfs/servers/sealed/attest"
 )
 
 // Program is the backup client's.
 const Program = "tfs-backup"
 
-// A Remote is a server, as a client is told of it.
+// An Access is what a command will do to a target that has no server.
+type Access uint8
+
+// The accesses.
+const (
+	Reads Access = iota
+	Prunes
+	Pushes
+)
+
+// A Remote is a target, as a client is told of it. Its location is absolute.
 type Remote struct {
-	URL      backupproto.URL
+	Target
+	Access   Access
 	Patience time.Duration // for each message
 
 	// With AttestationKey, the server must show a quote of Expected.
@@ -40,12 +55,17 @@ type Client struct {
 	task    *ipc.Cap
 	remote  Remote
 
+	dialing  sync.Mutex
+	dials    int
+	local    *Server // the one for a target that has none
+	isClosed bool
+
 	// The receipt as it was before the last list. One that is read afterwards may name a checkpoint that was pushed since.
 	beforeList    Receipt
 	beforeListErr error
 }
 
-// task returns one whose name is its own, also among those of other commands that work through a mount.
+// newTask returns one whose name is its own, also among those of other commands that work through a mount.
 func (c *Client) newTask(name, program string) control.Task {
 	if c.volume.IsGuest() {
 		name = fmt.Sprint(name, "-", os.Getpid())
@@ -72,6 +92,9 @@ func (c *Client) start(files ...control.File) error {
 	task := c.newTask("backup", Program)
 	task.Trusted, task.Allow = true, control.Capabilities|control.SharedMemory
 	task.Grants = []control.Grant{{Name: "sealed", Service: system.SealedTask, Rights: ipc.Manage}}
+	if c.remote.IsLocal() {
+		task.Args = []string{"--local"}
+	}
 	task.Files = append(files, control.File{Name: backupproto.ControlName, FD: far})
 	c.task, err = ipc.Adopt(near)
 	if err := cmp.Or(err, c.volume.Start(task)); err != nil {
@@ -80,25 +103,67 @@ func (c *Client) start(files ...control.File) error {
 	return c.task.Call(backupproto.OpIdentity, nil, &c.Identity)
 }
 
+// newStream returns the client's end and the other, neither of which blocks.
+func newStream() (near, far ipc.FD, err error) {
+	ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	return ipc.FD(ends[0]), ipc.FD(ends[1]), err
+}
+
 // Connect returns once each side has accepted the other.
 func Connect(volume *system.Volume, options system.Options, remote Remote) (*Client, error) {
 	c := &Client{volume: volume, options: options, remote: remote}
-	ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	near, far, err := newStream()
 	if err != nil {
 		return nil, err
 	}
-	relayed := ipc.FD(ends[1])
-	err = cmp.Or(unix.SetNonblock(ends[0], true), c.start(control.File{Name: backupproto.RelayName, FD: ipc.FD(ends[0])}))
-	if err != nil {
-		relayed.Close()
-	} else if err = c.startRelay(relayed); err == nil {
-		err = c.greet()
+	if err = c.start(control.File{Name: backupproto.RelayName, FD: near}); err != nil {
+		far.Close()
+	} else {
+		err = c.dial(far)
 	}
 	if err != nil {
 		c.Close()
 		return nil, err
 	}
 	return c, nil
+}
+
+// dial takes over the other end of the client's stream.
+func (c *Client) dial(stream ipc.FD) error {
+	reach := c.startRelay
+	if c.remote.IsLocal() {
+		reach = c.startServer
+	}
+	if err := reach(stream); err != nil {
+		return err
+	}
+	return c.greet()
+}
+
+func (c *Client) startServer(stream ipc.FD) (err error) {
+	c.dialing.Lock()
+	defer c.dialing.Unlock()
+	if c.stopServer(); c.isClosed {
+		err = ipc.ErrGone
+	} else if c.remote.isDirectory() {
+		err = c.checkDirectory()
+	}
+	if err == nil {
+		c.local, err = serveLocally(c.options, c.remote)
+	}
+	if err != nil {
+		stream.Close()
+		return err
+	}
+	c.remote.URL.Key = c.local.URL.Key
+	return c.local.task.Call(serverproto.OpAccept, &stream, nil)
+}
+
+func (c *Client) stopServer() {
+	if c.local != nil {
+		_ = c.local.Close() // it has answered for all that it has committed
+		c.local = nil
+	}
 }
 
 func (c *Client) startRelay(client ipc.FD) error {
@@ -112,8 +177,57 @@ func (c *Client) startRelay(client ipc.FD) error {
 		return fmt.Errorf("the backup server cannot be reached: %v", err) //nolint:errorlint // its errno is not one of a file
 	}
 	relay := c.newTask("relay", "tfs-relay")
+	if c.dials++; c.dials > 1 {
+		relay.Name = fmt.Sprint(relay.Name, "-", c.dials)
+	}
 	relay.Files = []control.File{{Name: "network", FD: network}, {Name: "client", FD: client}}
-	return cmp.Or(unix.SetNonblock(int(network), false), c.volume.Start(relay))
+	return cmp.Or(unix.SetNonblock(int(network), false), unix.SetNonblock(int(client), false), c.volume.Start(relay))
+}
+
+// maxRedialPause lies between two tries while a target stays away.
+const maxRedialPause = 10 * time.Second
+
+// StayConnected has an open checkpoint outlast the connection, until the client is closed.
+func (c *Client) StayConnected(checkpoint backupproto.Number) error {
+	watcher, err := c.task.Derive(ipc.Manage, "")
+	if err != nil {
+		return err
+	}
+	go func() {
+		defer watcher.Close()
+		for pause := time.Duration(0); watcher.Call(backupproto.OpAwaitLoss, nil, nil) == nil; {
+			if time.Sleep(pause); c.redial(checkpoint) == nil {
+				pause = 100 * time.Millisecond
+			} else {
+				pause = min(2*pause+100*time.Millisecond, maxRedialPause)
+			}
+		}
+	}()
+	return nil
+}
+
+func (c *Client) redial(checkpoint backupproto.Number) error {
+	near, far, err := newStream()
+	if err != nil {
+		return err
+	}
+	if err := c.task.Call(backupproto.OpRedial, &near, nil); err != nil {
+		far.Close()
+		return err
+	}
+	if err := c.dial(far); err != nil {
+		return err
+	}
+	return c.reopen(checkpoint)
+}
+
+func (c *Client) reopen(checkpoint backupproto.Number) error {
+	var unused ipc.FD
+	err := c.task.Call(backupproto.OpOpen, &checkpoint, &unused)
+	if err == nil {
+		unused.Close()
+	}
+	return err
 }
 
 func (c *Client) greet() error {
@@ -136,6 +250,10 @@ func (c *Client) Close() {
 	if c.task != nil {
 		c.task.Close()
 	}
+	c.dialing.Lock()
+	defer c.dialing.Unlock()
+	c.isClosed = true
+	c.stopServer()
 }
 
 // Follow tells of the bytes on the wire, until the function that it returns is called.
@@ -165,7 +283,7 @@ func (c *Client) Follow(add func(bytes int64)) (stop func()) {
 
 // List returns the server's checkpoints, oldest first.
 func (c *Client) List() (all backupproto.Checkpoints, err error) {
-	c.beforeList, c.beforeListErr = c.receipt()
+	c.beforeList, c.beforeListErr = c.expected()
 	for after := backupproto.Number(0); ; after = all[len(all)-1].Number {
 		var page backupproto.Checkpoints
 		if err := c.task.Call(backupproto.OpList, &after, &page); err != nil || len(page) == 0 {
@@ -190,11 +308,41 @@ func (c *Client) Push(full bool) (pushed backupproto.Pushed, err error) {
 	if err := c.task.Call(backupproto.OpPush, &request, &pushed); err != nil {
 		return pushed, err
 	}
-	return pushed, c.remember(receiptFor(&pushed.Checkpoint), true)
+	return pushed, cmp.Or(c.remember(receiptFor(&pushed.Checkpoint), true), c.noteSighting())
 }
 
-// Prune keeps the last checkpoints, and returns how many were removed.
-func (c *Client) Prune(keep backupproto.Number) (removed backupproto.Number, err error) {
-	err = c.task.Call(backupproto.OpPrune, &keep, &removed)
+// Surplus returns the checkpoints that the rules do not keep, and those that they do. Periods are counted in this machine's zone.
+func Surplus(listed backupproto.Checkpoints, rules retention.Rules) (surplus backupproto.Checkpoints, kept backupproto.Retained) {
+	times := make([]time.Time, len(listed))
+	for i, k := range listed {
+		if !k.IsDamaged {
+			times[i] = time.Unix(k.Time, 0)
+		}
+	}
+	for i, isKept := range slices.Backward(rules.Keeps(times)) {
+		switch {
+		case !isKept:
+			surplus = append(surplus, listed[i])
+		case len(surplus) == 0:
+			kept.From = listed[i].Number
+		default:
+			kept.Others = append(kept.Others, listed[i].Number)
+		}
+	}
+	slices.Reverse(surplus)
+	return surplus, kept
+}
+
+// Prune returns how many checkpoints were removed.
+func (c *Client) Prune(rules retention.Rules) (removed backupproto.Number, err error) {
+	if !rules.HasPeriods() {
+		err = c.task.Call(backupproto.OpPrune, new(backupproto.Number(rules.Last)), &removed)
+		return removed, err
+	}
+	listed, err := c.List()
+	if err == nil {
+		_, kept := Surplus(listed, rules)
+		err = c.task.Call(backupproto.OpRetain, &kept, &removed)
+	}
 	return removed, err
 }

@@ -36,26 +36,42 @@ func (r Receipt) String() string {
 }
 
 // A Withheld is a server that lacks the newest checkpoint that this machine has given it.
-type Withheld struct{ Seen, Offered Receipt }
+type Withheld struct {
+	Seen, Offered Receipt
+	target        Target
+}
 
 func (w Withheld) Error() string {
-	return fmt.Sprintf("%v: the backup server has held %v, and now offers %v as its newest.\n"+
-		"  To restore an older one all the same, run 'tfs backup restore STORE URL --checkpoint N'. 'tfs backup push STORE URL' brings the server up to date", ipc.ErrFreshness, w.Seen, w.Offered)
+	return fmt.Sprintf("%v: %s has held %v, and now offers %v as its newest.\n"+
+		"  To restore an older one all the same, run 'tfs backup restore STORE URL --checkpoint N'. 'tfs backup push STORE URL' brings it up to date", ipc.ErrFreshness, w.target.noun(), w.Seen, w.Offered)
 }
 
 func (Withheld) Unwrap() error { return ipc.ErrFreshness }
 
-func (c *Client) receiptFile() string {
-	return filepath.Join(c.options.State, fmt.Sprintf("%.16x.backup", sha256.Sum256(slices.Concat(c.Identity[:], c.remote.URL.Key[:]))))
+func (c *Client) receiptFile() string { return c.receiptFileOf(c.remote.URL.Key) }
+
+func (c *Client) receiptFileOf(server backupproto.Key) string {
+	return filepath.Join(c.options.State, fmt.Sprintf("%.16x.backup", sha256.Sum256(slices.Concat(c.Identity[:], server[:]))))
 }
 
-func (c *Client) receipt() (r Receipt, err error) {
-	written, err := os.ReadFile(c.receiptFile())
+func (c *Client) receipt() (Receipt, error) { return readReceipt(c.receiptFile()) }
+
+// expected holds a target whose key is new here to the last one at its location. Otherwise a new key would hide that it was rolled back.
+func (c *Client) expected() (Receipt, error) {
+	r, err := c.receipt()
+	if err == nil && r.Number == 0 && c.remote.IsLocal() {
+		return readReceipt(c.receiptFileOf(c.lastSighting().key))
+	}
+	return r, err
+}
+
+func readReceipt(name string) (r Receipt, err error) {
+	written, err := os.ReadFile(name)
 	if errors.Is(err, fs.ErrNotExist) {
 		return r, nil
 	}
 	if _, _ = fmt.Sscanf(string(written), receiptFormat, &r.Number, &r.Version); err == nil && string(written) != fmt.Sprintf(receiptFormat, r.Number, r.Version) {
-		err = fmt.Errorf("%s is damaged or of a newer format; without it, any checkpoint passes for the newest", c.receiptFile())
+		err = fmt.Errorf("%s is damaged or of a newer format; without it, any checkpoint passes for the newest", name)
 	}
 	return r, err
 }
@@ -73,7 +89,7 @@ func (c *Client) remember(r Receipt, isOwnPush bool) error {
 	if held, err := c.receipt(); err != nil || held.Number > r.Number || held.Version > r.Version && !isOwnPush {
 		return err
 	}
-	return replaceFile(c.receiptFile(), fmt.Appendf(nil, receiptFormat, r.Number, r.Version))
+	return ReplaceFile(c.receiptFile(), fmt.Appendf(nil, receiptFormat, r.Number, r.Version))
 }
 
 // CheckNewest fails with a [Withheld] if what [Client.List] has just returned ends too early.
@@ -87,10 +103,10 @@ func (c *Client) CheckNewest(listed backupproto.Checkpoints) error {
 	case err != nil || offered == seen:
 		return err
 	case newest.IsDamaged && offered.Number >= seen.Number:
-		return fmt.Errorf("%w: the backup server's newest checkpoint, %d, is damaged.\n"+
+		return fmt.Errorf("%w: the newest checkpoint, %d, is damaged.\n"+
 			"  'tfs backup restore STORE URL --checkpoint N' restores another", ipc.ErrIntegrity, newest.Number)
 	case offered.Number < seen.Number || offered.Version < seen.Version:
-		return Withheld{seen, offered}
+		return Withheld{seen, offered, c.remote.Target}
 	default:
 		return c.remember(offered, false)
 	}
@@ -108,19 +124,19 @@ func (c *Client) Choose(number backupproto.Number) (backupproto.Checkpoint, erro
 	switch {
 	case err != nil:
 	case len(listed) == 0:
-		err = errors.New("the backup server has no checkpoint of this volume")
+		err = errors.New(c.remote.noun() + " has no checkpoint of this volume")
 	case i < 0:
-		err = fmt.Errorf("the backup server has no checkpoint %d; see 'tfs backup list STORE URL'", number)
+		err = fmt.Errorf("%s has no checkpoint %d; see 'tfs backup list STORE URL'", c.remote.noun(), number)
 	case listed[i].IsDamaged:
-		err = fmt.Errorf("%w: checkpoint %d was altered on the backup server", ipc.ErrIntegrity, number)
+		err = fmt.Errorf("%w: checkpoint %d was altered on %s", ipc.ErrIntegrity, number, c.remote.noun())
 	default:
 		return listed[i], nil
 	}
 	return backupproto.Checkpoint{}, err
 }
 
-// replaceFile leaves the old or the new content after a crash.
-func replaceFile(name string, content []byte) error {
+// ReplaceFile leaves the old or the new content after a crash.
+func ReplaceFile(name string, content []byte) error {
 	draft, err := os.CreateTemp(filepath.Dir(name), ".draft")
 	if err != nil {
 		return err

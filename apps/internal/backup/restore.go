@@ -12,7 +12,7 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
-	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -22,13 +22,11 @@ func Expecting(options system.Options, checkpoint *backupproto.Checkpoint, mode 
 	return options
 }
 
-// Fetch copies a checkpoint into a staged store, which has yet to be verified.
+// Fetch copies a checkpoint into a staged store, which has yet to be verified. That may hold the start of it.
 func (c *Client) Fetch(checkpoint *backupproto.Checkpoint, staged shim.Store) error {
-	var unused ipc.FD
-	if err := c.task.Call(backupproto.OpOpen, &checkpoint.Number, &unused); err != nil {
+	if err := c.reopen(checkpoint.Number); err != nil {
 		return err
 	}
-	unused.Close()
 	staged.Writable, staged.IsNew = true, true
 	block, err := staged.Task("staging", c.options.Binaries)
 	if err != nil {
@@ -45,38 +43,102 @@ func (c *Client) Fetch(checkpoint *backupproto.Checkpoint, staged shim.Store) er
 	return c.task.Call(backupproto.OpFetch, new(store.Release()), nil)
 }
 
-// Browse runs use on a checkpoint, in a second system whose fs server fetches and verifies only what is read.
-func (c *Client) Browse(checkpoint *backupproto.Checkpoint, use func(root *client.Dir) error) error {
-	scratch, err := os.MkdirTemp("", "tfs-browse-") // for its lock, since the live volume holds the real one
-	if err != nil {
-		return err
+// A Scratch is a system that touches neither the volume's store nor its anchor, and so holds none of its locks.
+type Scratch struct {
+	*system.Volume
+	// Directory stands for its store and for its state directory.
+	Directory string
+}
+
+// Remove comes after the system has stopped.
+func (s *Scratch) Remove() { _ = os.RemoveAll(s.Directory) } // it holds only a lock
+
+// newScratch takes over the capability of a block server.
+func newScratch(options system.Options, blocks ipc.FD, start func(system.Options) (*system.Volume, error)) (s *Scratch, err error) {
+	s = &Scratch{}
+	if s.Directory, err = os.MkdirTemp("", "tfs-browse-"); err != nil {
+		blocks.Close()
+		return nil, err
 	}
-	defer os.RemoveAll(scratch)
-	var blocks ipc.FD
-	if err := c.task.Call(backupproto.OpOpen, &checkpoint.Number, &blocks); err != nil {
-		return err
-	}
-	options := Expecting(c.options, checkpoint, sealedproto.ModeStale).WithOwnFS()
-	options.Store, options.State, options.StoreTimeout = scratch, scratch, c.remote.Patience
-	options.Shim = shim.Process
-	options.Cache = min(cmp.Or(options.Cache, system.DefaultCache), 16<<20) // it reads each block once
+	options = options.WithOwnFS()
+	options.Store, options.State, options.Shim = s.Directory, s.Directory, shim.Process
 	options.Adjust = func(tasks []control.Task) []control.Task {
 		fs := &tasks[slices.IndexFunc(tasks, func(t control.Task) bool { return t.Name == system.FSTask })]
 		fs.Grants = slices.DeleteFunc(fs.Grants, func(g control.Grant) bool { return g.Name == "blocks" })
 		fs.Files = append(fs.Files, control.File{Name: "blocks", FD: blocks})
 		return slices.DeleteFunc(tasks, func(t control.Task) bool { return slices.Equal(t.Services(), []string{"blocks"}) })
 	}
-	past, err := system.Open(options)
-	if err != nil {
-		return OfCheckpoint(checkpoint.Number, err)
+	if s.Volume, err = start(options); err != nil {
+		s.Remove()
+		return nil, err
 	}
-	return cmp.Or(use(past.Root), past.Close())
+	return s, nil
+}
+
+// keySlots is a block server that holds nothing else.
+type keySlots blockproto.Keys
+
+func (k *keySlots) Invoke(call *ipc.Call) (ipc.Message, error) {
+	switch call.Op {
+	case blockproto.OpAttach:
+		return ipc.Handle(call, func(window *ipc.FD) (ipc.Message, error) {
+			window.Close()
+			return nil, nil
+		})
+	case blockproto.OpKeys:
+		return (*blockproto.Keys)(k), nil
+	case blockproto.OpLoad:
+		return &blockproto.Loaded{}, nil
+	}
+	return nil, ipc.ErrUnknownOp
+}
+
+func (k *keySlots) Narrow(string) (ipc.Object, error) { return k, nil }
+func (*keySlots) Close()                              {}
+
+// Unlock returns a system that has the volume's credential and none of its files. With the recovery key it needs no key slots.
+func Unlock(options system.Options, keys blockproto.Keys) (*Scratch, error) {
+	near, far, err := ipc.Pair()
+	if err != nil {
+		return nil, err
+	}
+	const channels = 16
+	ipc.Serve(far, (*keySlots)(&keys), channels)
+	return newScratch(options, near, func(options system.Options) (*system.Volume, error) {
+		volume, _, err := system.Unlock(options)
+		return volume, err
+	})
+}
+
+// Open returns a checkpoint, in a second system whose fs server fetches and verifies only what is read.
+func (c *Client) Open(checkpoint *backupproto.Checkpoint, cache uint64) (*Scratch, error) {
+	var blocks ipc.FD
+	if err := c.task.Call(backupproto.OpOpen, &checkpoint.Number, &blocks); err != nil {
+		return nil, err
+	}
+	options := Expecting(c.options, checkpoint, sealedproto.ModeStale)
+	options.StoreTimeout, options.Cache = c.remote.Patience, cache
+	past, err := newScratch(options, blocks, system.Open)
+	if err != nil {
+		return nil, OfCheckpoint(checkpoint.Number, err)
+	}
+	return past, nil
+}
+
+// Browse runs use on a checkpoint, of which it reads each block once.
+func (c *Client) Browse(checkpoint *backupproto.Checkpoint, use func(past *system.Volume) error) error {
+	past, err := c.Open(checkpoint, min(cmp.Or(c.options.Cache, system.DefaultCache), 16<<20))
+	if err != nil {
+		return err
+	}
+	defer past.Remove()
+	return cmp.Or(use(past.Volume), past.Close())
 }
 
 // OfCheckpoint says that a failure to open is that of a checkpoint, so that nobody adopts or repairs the store for it.
 func OfCheckpoint(number backupproto.Number, err error) error {
 	if errors.Is(err, ipc.ErrIntegrity) || errors.Is(err, ipc.ErrFreshness) {
-		return fmt.Errorf("checkpoint %d: %w\n  'tfs backup list STORE URL' shows the server's other checkpoints", number, err)
+		return fmt.Errorf("checkpoint %d: %w\n  'tfs backup list STORE URL' shows the other checkpoints", number, err)
 	}
 	return fmt.Errorf("checkpoint %d: %w", number, err)
 }

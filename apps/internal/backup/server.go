@@ -23,6 +23,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
 	"github.com/trustedfs/trustedfs/servers/backup/serverproto"
 	"github.com/trustedfs/trustedfs/servers/objects"
+	"github.com/trustedfs/trustedfs/servers/retention"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
@@ -35,7 +36,7 @@ type Limits struct {
 	Connections int
 	Idle        time.Duration
 	Quota       uint64
-	Keep        int
+	Keep        retention.Rules
 	AppendOnly  bool
 }
 
@@ -51,10 +52,11 @@ func serverTasks(host system.Host, directory string) ([]manifest.Task, error) {
 // The places of tasks in the manifest, after sealed memory.
 const storageTask, serverTask = 1, 2
 
-// tasksOn makes the directory or the bucket if it is missing.
-func tasksOn(host system.Host, location string) ([]manifest.Task, error) {
+// tasksOn makes the directory or the bucket if it is missing, and may be new.
+func tasksOn(host system.Host, store shim.Store) ([]manifest.Task, error) {
+	location := store.Location
 	directory, err := filepath.Abs(location)
-	if err == nil && !shim.IsBucket(location) {
+	if err == nil && !shim.IsBucket(location) && store.IsNew {
 		err = system.MakeDirectory(directory)
 	}
 	if err != nil {
@@ -64,7 +66,12 @@ func tasksOn(host system.Host, location string) ([]manifest.Task, error) {
 	if err != nil || !shim.IsBucket(location) {
 		return tasks, err
 	}
-	return tasks, shim.Store{Location: location, IsNew: true, Timeout: system.DefaultStoreTimeout}.Adapt(&tasks[storageTask].Task)
+	tasks[serverTask].Args = []string{"--reserve=false"}
+	return tasks, store.Adapt(&tasks[storageTask].Task)
+}
+
+func newStorage(location string) shim.Store {
+	return shim.Store{Location: location, IsNew: true, Timeout: system.DefaultStoreTimeout}
 }
 
 // ServerMeasurements returns the event log of a server of these binaries.
@@ -122,26 +129,59 @@ type Server struct {
 
 // Serve returns once the server listens at address. It keeps its key and all backups in directory.
 func Serve(host system.Host, directory, address string, limits Limits) (s *Server, err error) {
-	tasks, err := tasksOn(host, directory)
+	tasks, err := tasksOn(host, newStorage(directory))
 	if err != nil {
 		return nil, err
 	}
-	tasks[serverTask].Args = []string{
+	tasks[serverTask].Args = append(tasks[serverTask].Args,
 		fmt.Sprint("--connections=", limits.Connections), fmt.Sprint("--idle=", limits.Idle), fmt.Sprint("--quota=", limits.Quota),
-		fmt.Sprint("--keep=", limits.Keep), fmt.Sprint("--append-only=", limits.AppendOnly),
+		fmt.Sprint("--keep=", limits.Keep.Last), fmt.Sprint("--keep-daily=", limits.Keep.Daily), fmt.Sprint("--keep-weekly=", limits.Keep.Weekly),
+		fmt.Sprint("--keep-monthly=", limits.Keep.Monthly), fmt.Sprint("--append-only=", limits.AppendOnly))
+	if s, err = startServer(host, tasks); err != nil {
+		return nil, err
 	}
+	if err := s.listen(address); err != nil {
+		_ = s.Close() // err says what went wrong
+		return nil, err
+	}
+	go s.accept()
+	return s, nil
+}
+
+// startServer takes tasks of which the server is the last.
+func startServer(host system.Host, tasks []manifest.Task) (s *Server, err error) {
 	s = &Server{}
 	if s.system, err = bootServer(host, tasks); err != nil {
 		return nil, err
 	}
-	if s.task, err = s.system.Grant(tasks[serverTask].Provides, "", ipc.Manage); err == nil {
-		err = cmp.Or(s.task.Call(serverproto.OpKey, nil, &s.URL.Key), s.listen(address))
+	if s.task, err = s.system.Grant(tasks[len(tasks)-1].Provides, "", ipc.Manage); err == nil {
+		err = s.task.Call(serverproto.OpKey, nil, &s.URL.Key)
 	}
 	if err != nil {
 		_ = s.Close() // err says what went wrong
 		return nil, err
 	}
-	go s.accept()
+	return s, nil
+}
+
+// serveLocally starts a server for one command. It makes no quotes, so it leaves the TPM to the volume.
+func serveLocally(options system.Options, remote Remote) (*Server, error) {
+	host := options.Host
+	host.Stdin, host.Stdout = nil, host.Stderr
+	tasks, err := tasksOn(host, shim.Store{Location: remote.Location, IsNew: remote.Access == Pushes, Timeout: cmp.Or(options.StoreTimeout, system.DefaultStoreTimeout)})
+	if err != nil {
+		return nil, err
+	}
+	storage, server := &tasks[storageTask], &tasks[serverTask]
+	server.Args = append(server.Args, "--local", "--idle=24h", fmt.Sprint("--read-only=", remote.Access == Reads))
+	server.Grants = server.Grants[:1]
+	for i := range storage.Directories {
+		storage.Directories[i].Writable = remote.Access != Reads
+	}
+	s, err := startServer(host, tasks[storageTask:])
+	if err != nil {
+		return nil, fmt.Errorf("%s: %v", remote.Location, err) //nolint:errorlint // its errno is not one of the store
+	}
 	return s, nil
 }
 
@@ -210,7 +250,7 @@ func Allow(host system.Host, directory string, volume backupproto.Key, admission
 	if err != nil {
 		return err
 	}
-	tasks, err := tasksOn(host, directory)
+	tasks, err := tasksOn(host, newStorage(directory))
 	if err != nil {
 		return err
 	}

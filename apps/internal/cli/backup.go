@@ -5,12 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"syscall"
 	"text/tabwriter"
 	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/backup"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/attest"
@@ -18,13 +22,15 @@ import (
 )
 
 type backupCommand struct {
-	Serve   serveCommand      `cmd:"" help:"Run a backup server."`
-	ID      backupIDCommand   `cmd:"" name:"id" help:"Print a volume's public credential."`
-	Allow   allowCommand      `cmd:"" help:"Admit a volume to a backup server."`
-	Push    pushCommand       `cmd:"" help:"Back up what has changed, as a new checkpoint."`
-	List    backupListCommand `cmd:"" help:"List the checkpoints that a server holds."`
-	Prune   pruneCommand      `cmd:"" help:"Remove all but the last checkpoints."`
-	Restore restoreCommand    `cmd:"" help:"Bring back the whole volume, or one path in it."`
+	Serve   serveCommand       `cmd:"" help:"Run a backup server."`
+	ID      backupIDCommand    `cmd:"" name:"id" help:"Print a volume's public credential."`
+	Allow   allowCommand       `cmd:"" help:"Admit a volume to a backup server."`
+	Push    pushCommand        `cmd:"" help:"Back up what has changed, as a new checkpoint."`
+	List    backupListCommand  `cmd:"" help:"List the checkpoints of a volume."`
+	Check   backupCheckCommand `cmd:"" help:"Verify a checkpoint without restoring it."`
+	Mount   backupMountCommand `cmd:"" help:"Show a checkpoint read-only, and fetch only what is read."`
+	Prune   pruneCommand       `cmd:"" help:"Remove old checkpoints, and free their space."`
+	Restore restoreCommand     `cmd:"" help:"Bring back the whole volume, or one path in it."`
 }
 
 // serverDemands are the flags of every command that talks to a server.
@@ -47,15 +53,61 @@ func demanded(g *globals, keyFile, expectFile string, expect *expectCommand) (ke
 	return key, expected, err
 }
 
-func (d serverDemands) remote(g *globals, url backupproto.URL) (remote backup.Remote, err error) {
-	remote = backup.Remote{URL: url, Patience: 4 * g.StoreTimeout}
+// remote locks a target that has no server, for as long as the command runs.
+func (d serverDemands) remote(g *globals, s store, target backup.Target, access backup.Access) (remote backup.Remote, err error) {
+	remote = backup.Remote{Target: target, Access: access, Patience: 4 * g.StoreTimeout}
 	remote.AttestationKey, remote.Expected, err = demanded(g, d.AttestKey, d.Expect, &expectCommand{BackupServer: true})
+	if err != nil || !target.IsLocal() {
+		return remote, err
+	}
+	if remote.AttestationKey != nil {
+		return remote, exit.UsageError("--attest-key needs a backup server")
+	}
+	name := resolve(target.Location)
+	if !shim.IsBucket(target.Location) {
+		remote.Location = name
+	} else if _, err := (store{target.Location}).resolved(); err != nil {
+		return remote, err
+	}
+	state, err := system.StateDirectory()
+	if err != nil {
+		return remote, err
+	}
+	isInVolume := isInside(target.Location, s.Store)
+	for point := range mount.DoorsOf(state, resolve(s.Store)).Points() {
+		isInVolume = isInVolume || isInside(target.Location, point)
+	}
+	if isInVolume && access == backup.Pushes {
+		return remote, exit.UsageError(fmt.Sprintf("a backup must not lie inside the volume or its store, since it would be lost with them: %s", target))
+	}
+	// As on a server, there is one writer at a time, and nothing is pruned while a checkpoint is read.
+	if _, err = lockPath(state, "the backup's target", name, access == backup.Prunes); err == nil && access == backup.Pushes {
+		_, err = lockPath(state, "writing to the backup's target", name, true)
+	}
 	return remote, err
+}
+
+type checkpointChoice struct {
+	Checkpoint *uint32 `placeholder:"N" help:"From 'tfs backup list'. By default, the newest."`
+}
+
+func (c checkpointChoice) check() error {
+	if c.Checkpoint != nil && *c.Checkpoint == 0 {
+		return errors.New("checkpoints count from 1")
+	}
+	return nil
+}
+
+func (c checkpointChoice) choose(client *backup.Client) (backupproto.Checkpoint, error) {
+	if c.Checkpoint == nil {
+		return client.Choose(0)
+	}
+	return client.Choose(backupproto.Number(*c.Checkpoint))
 }
 
 type storeAndServer struct {
 	store
-	URL backupproto.URL `arg:"" name:"url" help:"As 'tfs backup serve' prints it."`
+	Target backup.Target `arg:"" name:"url" help:"Where the backups are: a directory, s3://BUCKET/PREFIX, or the URL that 'tfs backup serve' prints."`
 	serverDemands
 }
 
@@ -71,8 +123,8 @@ func (s *session) withBackup(remote backup.Remote, use func(*backup.Client) erro
 	return use(c)
 }
 
-func (c *storeAndServer) talk(g *globals, use func(*backup.Client) error) error {
-	remote, err := c.remote(g, c.URL)
+func (c *storeAndServer) talk(g *globals, access backup.Access, use func(*backup.Client) error) error {
+	remote, err := c.remote(g, c.store, c.Target, access)
 	if err != nil {
 		return err
 	}
@@ -135,23 +187,36 @@ type pushCommand struct {
 }
 
 func (*pushCommand) Help() string {
-	return `The volume may stay mounted and be written to. Only what is sent is read, and it is verified first.`
+	return `The volume may stay mounted and be written to. Only what is sent is read, and it is verified first. A backup that was interrupted goes on where it stopped.`
 }
 
 func (c *pushCommand) Run(g *globals) error {
-	remote, err := c.remote(g, c.URL)
+	remote, err := c.remote(g, c.store, c.Target, backup.Pushes)
+	if err != nil {
+		return err
+	}
+	options, err := g.optionsOfExisting(c.store, sealedproto.ModeWrite)
 	if err != nil {
 		return err
 	}
 	var pushed backupproto.Pushed
-	err = g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
+	var refusal error
+	push := func(s *session) error {
 		return s.withBackup(remote, func(client *backup.Client) error {
-			return transferring(client, "sending", 0, func() (err error) {
-				pushed, err = client.Push(c.Full)
-				return err
+			return transferring(client, "sending", 0, func() error {
+				pushed, refusal = client.Push(c.Full)
+				return refusal
 			})
 		})
-	})
+	}
+	// The target asks for another try when it has made room, or has given up what it had of an interrupted backup.
+	const maxTries = 3
+	err = withVolume(options, push)
+	for try := 1; try < maxTries && errors.Is(refusal, syscall.EAGAIN); try++ {
+		fmt.Fprintln(os.Stderr, "The backup has failed, and its target has made way for another try.")
+		refusal = nil
+		err = withVolume(options, push)
+	}
 	if err != nil {
 		return err
 	}
@@ -173,7 +238,7 @@ func (*backupListCommand) Help() string {
 }
 
 func (c *backupListCommand) Run(g *globals) error {
-	return c.talk(g, func(client *backup.Client) error {
+	return c.talk(g, backup.Reads, func(client *backup.Client) error {
 		listed, err := client.List()
 		if err != nil {
 			return err
@@ -202,33 +267,4 @@ func printCheckpoints(listed backupproto.Checkpoints, asJSON bool) error {
 		}
 	}
 	return table.Flush()
-}
-
-type pruneCommand struct {
-	storeAndServer
-	Keep uint32 `required:"" placeholder:"N" help:"How many to keep."`
-}
-
-// Validate is called by the parser.
-func (c *pruneCommand) Validate() error {
-	if c.Keep == 0 {
-		return errors.New("--keep must be at least 1")
-	}
-	return nil
-}
-
-func (c *pruneCommand) Run(g *globals) error {
-	return c.talk(g, func(client *backup.Client) error {
-		removed, err := client.Prune(backupproto.Number(c.Keep))
-		if err != nil {
-			return err
-		}
-		fmt.Fprintf(os.Stderr, "Checkpoints removed: %d.\n", removed)
-		if !g.JSON {
-			return nil
-		}
-		return text.WriteJSON(os.Stdout, struct {
-			Removed backupproto.Number `json:"removed"`
-		}{removed})
-	})
 }

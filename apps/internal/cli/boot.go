@@ -67,7 +67,13 @@ func (c *bootCommand) Run(g *globals) error {
 		return err
 	}
 	host.State, _ = system.StateDirectory() // a system may have no use for it
-	credential := sync.OnceValues(func() (sealedproto.Credential, error) { return g.credential(false, false) })
+	credential := sync.OnceValues(func() (sealedproto.Credential, error) {
+		secret, err := g.credential(false, false)
+		if len(g.recoveryKeys) > 1 { // a manifest need not name a store
+			err = exit.UsageError(g.RecoveryFile + " holds several recovery keys; copy the right one into a file by itself")
+		}
+		return secret, err
+	})
 	guest, described, err := joinMount(host, described, credential)
 	if err != nil {
 		return err

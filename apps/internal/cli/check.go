@@ -6,10 +6,10 @@ import (
 	"os"
 
 	"github.com/trustedfs/trustedfs/apps/fsck"
+	"github.com/trustedfs/trustedfs/apps/internal/backup"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/transfer"
-	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
@@ -17,8 +17,8 @@ import (
 type checkCommand struct {
 	store
 	past
-	Repair bool             `help:"Give up what is damaged, for good, and say what was lost. If a sync client may still be delivering the store, wait for it first."`
-	From   *backupproto.URL `placeholder:"URL" help:"With --repair, take what is damaged from this server's newest checkpoint."`
+	Repair bool           `help:"Give up what is damaged, for good, and say what was lost. If a sync client may still be delivering the store, wait for it first."`
+	From   *backup.Target `placeholder:"TARGET" help:"With --repair, take what is damaged from the newest checkpoint of this backup: a server's URL, a directory or a bucket."`
 
 	AcceptMajorLoss bool `help:"With --repair, go on without asking even if the top directory or more than half of the files are lost."`
 	serverDemands

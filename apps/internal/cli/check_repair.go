@@ -13,7 +13,6 @@ import (
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
-	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
@@ -139,7 +138,7 @@ func (r *repairRun) withSalvage(e *examination, use func(*salvage) error) error 
 	if r.From == nil || len(e.Damaged) == 0 {
 		return use(nil)
 	}
-	remote, err := r.remote(r.globals, *r.From)
+	remote, err := r.remote(r.globals, r.store, *r.From, backup.Reads)
 	if err != nil {
 		return err
 	}
@@ -148,8 +147,8 @@ func (r *repairRun) withSalvage(e *examination, use func(*salvage) error) error 
 		if checkpoint, err = server.Choose(0); err != nil {
 			return err
 		}
-		return server.Browse(&checkpoint, func(past *client.Dir) error {
-			return use(newSalvage(e.session.Root, past, checkpoint.Number, e.Damaged))
+		return server.Browse(&checkpoint, func(past *system.Volume) error {
+			return use(newSalvage(e.session.Root, past.Root, checkpoint.Number, e.Damaged))
 		})
 	})
 }

@@ -46,7 +46,7 @@ type commands struct {
 	Snapshot snapshotCommand `cmd:"" group:"Snapshots" help:"Keep earlier states of a volume, and go back to them."`
 	Diff     diffCommand     `cmd:"" group:"Snapshots" help:"List what has changed since a snapshot, or between two."`
 
-	Backup backupCommand `cmd:"" group:"Backups" help:"Back volumes up to a server, and restore them."`
+	Backup backupCommand `cmd:"" group:"Backups" help:"Back volumes up to a disk, a bucket or a server, and restore them."`
 
 	Share shareCommand `cmd:"" group:"Sharing" help:"Share files with other people, on storage that nobody trusts."`
 
@@ -83,8 +83,9 @@ type commands struct {
 }
 
 type globals struct {
-	Passfile       string           `placeholder:"FILE" env:"TFS_PASSFILE" help:"Read the passphrase from the first line of FILE, not from the terminal."`
-	RecoveryFile   string           `placeholder:"FILE" help:"Unlock with the recovery key in FILE."`
+	Passfile       string           `placeholder:"FILE" env:"TFS_PASSFILE" help:"Read the passphrase from the first line of FILE, or for - of standard input."`
+	Passcommand    string           `placeholder:"CMD" env:"TFS_PASSCOMMAND" help:"Take the passphrase from the first line that this shell command prints."`
+	RecoveryFile   string           `placeholder:"FILE" help:"Unlock with the recovery key, which may be anywhere in FILE."`
 	NoPassphrase   bool             `help:"Ask for no passphrase: the TPM alone guards the volume."`
 	TPM            string           `name:"tpm" placeholder:"PATH" env:"TFS_TPM" help:"The TPM: a device, an swtpm socket, or none. By default /dev/tpmrm0."`
 	TPMOwnerFile   string           `name:"tpm-owner-file" placeholder:"FILE" env:"TFS_TPM_OWNER_FILE" help:"Read the password of the TPM's owner from the first line of FILE."`
@@ -100,9 +101,11 @@ type globals struct {
 	Shim           shim.Kind        `enum:",process,vm" default:"" placeholder:"process|vm" help:"Where the block server runs. A store that is made in a Linux VM is an image, and remembers that."`
 	Placement      system.Placement `default:"split" offer:"split,fused,linked,nizza,minimal" placeholder:"NAME|FILE" help:"How components are spread over processes: split (the default), fused (the dataspace provider inside the fs server), linked (the file system inside the app), nizza (split without its short paths), minimal (only what an app needs), or a manifest such as 'tfs placement build' makes."`
 
-	member    *member // nil unless the store is a share
-	share     system.Share
-	inherited *sealedproto.Credential // from the command that started this one in the background
+	member       *member // nil unless the store is a share
+	share        system.Share
+	recoveryKeys [][]byte                // that --recovery-file holds
+	inherited    *sealedproto.Credential // from the command that started this one in the background
+	ready        *os.File                // on which that waits
 
 	// These are set once the command has set out to open a store.
 	location    string // without links
@@ -158,6 +161,13 @@ func join(directory, name string) string {
 
 // Main runs the command line and returns the exit code.
 func Main() int {
+	if strings.HasPrefix(path.Base(os.Args[0]), "mount.") {
+		return runMountHelper()
+	}
+	return run()
+}
+
+func run() int {
 	if len(os.Args) == 1 {
 		fmt.Fprintln(os.Stderr, "tfs: a command is needed\n  See 'tfs --help', or try 'tfs demo'.")
 		return int(exit.Usage)
@@ -166,5 +176,8 @@ func Main() int {
 	var grammar commands
 	parsed := exit.Parse(program, &grammar, kong.Description(summary), version(), kong.Bind(&grammar.globals),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, FlagsLast: true, WrapUpperBound: 110}))
+	if err := grammar.inheritFromStarter(); err != nil {
+		return int(exit.Report(program, err))
+	}
 	return int(grammar.report(parsed.Command(), parsed.Run()))
 }

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/internal/credential"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
@@ -84,11 +85,12 @@ func (g *globals) changeSlots(s store, edit keyproto.Edit, newPassphrase func() 
 }
 
 type newPassphrase struct {
-	NewPassfile string `placeholder:"FILE" xor:"new" help:"Read the new passphrase from the first line of FILE, not from the terminal."`
+	NewPassfile    string `placeholder:"FILE" xor:"new" help:"Read the new passphrase from the first line of FILE, or for - from the next line of standard input."`
+	NewPasscommand string `placeholder:"CMD" xor:"new" help:"Take the new passphrase from the first line that this shell command prints."`
 }
 
 func (n newPassphrase) read() ([]byte, error) {
-	return readNewPassphrase(n.NewPassfile, "--new-passfile")
+	return readNewPassphrase(credential.Source{File: n.NewPassfile, Command: n.NewPasscommand}, "--new-passfile")
 }
 
 type keyAddCommand struct {

@@ -30,13 +30,37 @@ import (
 // readyName names the pipe on which a mount in the background says that it is mounted.
 const readyName = "ready"
 
+// mountFlags are those of every command that mounts.
+type mountFlags struct {
+	Dir        string        `arg:"" help:"The mount point."`
+	Subtree    string        `placeholder:"PATH" default:"/" help:"Mount only this directory of the volume."`
+	Foreground bool          `help:"Stay until the volume is unmounted, or until SIGINT or SIGTERM, which unmount it."`
+	AllowOther bool          `help:"Let other users in, as far as modes and ACLs allow. Unless you are root, /etc/fuse.conf must say user_allow_other."`
+	Noexec     bool          `help:"Let no program in the mount be run."`
+	Idle       time.Duration `placeholder:"TIME" help:"Unmount once nothing has used the mount for this long, and no file in it is open."`
+}
+
+func (c *mountFlags) checkFlags() error {
+	if c.Idle != 0 && c.Idle < time.Second {
+		return errors.New("--idle must be at least 1s")
+	}
+	return checkGiven(c.Subtree)
+}
+
+// A mountPlan says what to mount.
+type mountPlan struct {
+	store
+	mode      sealedproto.Mode
+	source    string // for the mount table
+	showsPast bool
+	poll      time.Duration
+	open      func(system.Options) (*session, error)
+}
+
 type mountCommand struct {
 	store
 	past
-	Dir        string `arg:"" help:"The mount point."`
-	Subtree    string `placeholder:"PATH" default:"/" help:"Mount only this directory of the volume."`
-	Foreground bool   `help:"Stay until the volume is unmounted, or until SIGINT or SIGTERM, which unmount it."`
-	AllowOther bool   `help:"Let other users in, as far as modes and ACLs allow. Unless you are root, /etc/fuse.conf must say user_allow_other."`
+	mountFlags
 
 	poll time.Duration
 }
@@ -46,9 +70,34 @@ func (*mountCommand) Help() string {
 }
 
 // Validate is called by the parser.
-func (c *mountCommand) Validate() error { return checkGiven(c.Subtree) }
+func (c *mountCommand) Validate() error { return c.checkFlags() }
 
-func (c *mountCommand) point() (mount.Point, error) {
+func (c *mountCommand) Run(g *globals) error {
+	resolved, err := c.resolved()
+	if err != nil {
+		return err
+	}
+	plan := mountPlan{store: c.store, mode: sealedproto.ModeWrite, source: resolved, showsPast: c.At != "", poll: c.poll}
+	if g.ReadOnly || g.AcceptStale || plan.showsPast {
+		plan.mode = sealedproto.ModeRead
+	}
+	if shim.IsBucket(c.Store) {
+		plan.source = c.Store
+	}
+	plan.open = func(options system.Options) (*session, error) {
+		s, err := newSession(options)
+		if err != nil {
+			return nil, err
+		}
+		if err := s.show(c.past); err != nil {
+			return nil, s.finish(err)
+		}
+		return s, nil
+	}
+	return c.mount(g, plan)
+}
+
+func (c *mountFlags) point(s store) (mount.Point, error) {
 	point := mount.Point(resolve(c.Dir))
 	if point.IsMounted() {
 		return point, fmt.Errorf("a volume is mounted at %s already; see 'tfs unmount'", point)
@@ -60,31 +109,20 @@ func (c *mountCommand) point() (mount.Point, error) {
 	if err != nil {
 		return point, err
 	}
-	for what, path := range map[string]string{"the store": c.Store, "the directory of anchors": state} {
+	for what, path := range map[string]string{"the store": s.Store, "the directory of anchors": state} {
 		if isInside(path, c.Dir) {
 			return point, exit.UsageError(fmt.Sprintf("%s lies inside the mount point, where the mount would hide it", what))
 		}
 	}
-	return point, cmp.Or(c.keepOut("the mount point", c.Dir), mount.Check())
+	return point, cmp.Or(s.keepOut("the mount point", c.Dir), mount.Check())
 }
 
-func (c *mountCommand) Run(g *globals) error {
-	ready, err := inheritFromStarter(g)
+func (c *mountFlags) mount(g *globals, plan mountPlan) error {
+	point, err := c.point(plan.store)
 	if err != nil {
 		return err
 	}
-	if _, err := c.resolved(); err != nil {
-		return err
-	}
-	point, err := c.point()
-	if err != nil {
-		return err
-	}
-	mode := sealedproto.ModeWrite
-	if g.ReadOnly || g.AcceptStale || c.At != "" {
-		mode = sealedproto.ModeRead
-	}
-	options, err := g.options(c.store, mode)
+	options, err := g.options(plan.store, plan.mode)
 	if err != nil {
 		return err
 	}
@@ -93,7 +131,7 @@ func (c *mountCommand) Run(g *globals) error {
 		return err
 	}
 	defer log.Close()
-	if !c.Foreground && ready == nil {
+	if !c.Foreground && g.ready == nil {
 		return startInBackground(&options.Credential, log, logStart)
 	}
 	if !shim.IsBucket(options.Store) {
@@ -104,13 +142,13 @@ func (c *mountCommand) Run(g *globals) error {
 	if err := os.Chdir("/"); err != nil { // so as to keep no other file system busy
 		return err
 	}
-	return c.serve(options, mount.Config{
-		Options: mount.Options{ReadOnly: !mode.Writes(), AllowOther: c.AllowOther},
-		Point:   point, Subtree: absolute(c.Subtree), Host: options.Host, Log: log,
-	}, logStart, ready)
+	return plan.serve(options, mount.Config{
+		Options: mount.Options{Source: plan.source, ReadOnly: !plan.mode.Writes(), AllowOther: c.AllowOther, NoExec: c.Noexec},
+		Point:   point, Subtree: absolute(c.Subtree), Idle: c.Idle, Store: options.Store, Host: options.Host, Log: log,
+	}, logStart, g.ready)
 }
 
-func (c *mountCommand) serve(options system.Options, config mount.Config, logStart int64, ready *os.File) error {
+func (plan mountPlan) serve(options system.Options, config mount.Config, logStart int64, ready *os.File) error {
 	signals := notifyOfEnding()
 	defer signal.Stop(signals)
 	options.SkipsMapping = options.Share != nil // other commands work through a volume's mount
@@ -122,13 +160,9 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 		return err
 	}
 	defer releasePoint()
-	s, err := newSession(options)
-	clear(options.Credential.Text)
-	if err != nil {
+	s, err := plan.open(options)
+	if clear(options.Credential.Text); err != nil {
 		return err
-	}
-	if err := s.show(c.past); err != nil {
-		return s.finish(err)
 	}
 	config.Task, config.Mounts = s.taskName(mount.GatewayTask), s.mounts
 	mounted, err := mount.New(s.Volume, config)
@@ -137,7 +171,7 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 	}
 	s.announcing.Lock()
 	s.mounted = mounted.Record(logStart)
-	s.mounted.ShowsPast = c.At != ""
+	s.mounted.ShowsPast = plan.showsPast
 	s.announcing.Unlock()
 	if err = cmp.Or(s.announce(), s.watchHealth(config.Log)); err == nil {
 		err = mounted.Start()
@@ -151,7 +185,10 @@ func (c *mountCommand) serve(options system.Options, config mount.Config, logSta
 		if ready != nil {
 			_, _ = ready.WriteString("\n") // the starter may be gone
 		}
-		endFollowing := s.follow(config.Log, c.past, c.poll)
+		endFollowing := s.follow(config.Log, plan.showsPast, plan.poll)
+		go mounted.BoundLog(logStart, func() {
+			_ = s.amendRecord(func(described *running.System) { described.Mount.LogStart = 0 }) // status then only shows less
+		})
 		err = s.serveMount(mounted, signals)
 		endFollowing(err == nil)
 	}
@@ -188,6 +225,7 @@ func startInBackground(credential *sealedproto.Credential, log *os.File, logStar
 	}
 	defer isReady.Close()
 	command := exec.Command(self, os.Args[1:]...)
+	command.Args[0] = program
 	command.Stdout, command.Stderr, command.ExtraFiles = log, log, []*os.File{secret, ready}
 	command.Env = append(os.Environ(), ipc.InheritEntry(3, sealedproto.CredentialInput), ipc.InheritEntry(4, readyName))
 	command.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
@@ -204,14 +242,14 @@ func startInBackground(credential *sealedproto.Credential, log *os.File, logStar
 }
 
 // inheritFromStarter takes what startInBackground has passed, if it started this process.
-func inheritFromStarter(g *globals) (ready *os.File, err error) {
+func (g *globals) inheritFromStarter() error {
 	readyFD, err := ipc.InheritedFD(readyName)
 	if err != nil {
-		return nil, nil // the user started it
+		return nil //nolint:nilerr // the user started it
 	}
 	secretFD, err := ipc.InheritedFD(sealedproto.CredentialInput)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	// Whatever else the user's shell left open, such as a pipe that somebody reads to its end, would be held for days.
 	closeInherited()
@@ -219,8 +257,8 @@ func inheritFromStarter(g *globals) (ready *os.File, err error) {
 	defer secret.Close()
 	encoded, err := io.ReadAll(secret)
 	defer clear(encoded)
-	g.inherited = &sealedproto.Credential{}
-	return os.NewFile(uintptr(readyFD), readyName), cmp.Or(err, ipc.Unmarshal(encoded, g.inherited))
+	g.inherited, g.ready = &sealedproto.Credential{}, os.NewFile(uintptr(readyFD), readyName)
+	return cmp.Or(err, ipc.Unmarshal(encoded, g.inherited))
 }
 
 // closeInherited tells inherited descriptors from Go's own and the named ones, which all close on exec.

@@ -59,9 +59,9 @@ type follower struct {
 }
 
 // follow returns a function that looks once more if asked to, and ends the following.
-func (s *session) follow(log io.Writer, at past, poll time.Duration) (end func(looksAgain bool)) {
+func (s *session) follow(log io.Writer, showsPast bool, poll time.Duration) (end func(looksAgain bool)) {
 	kind, _ := s.options.StoreUse().Detect()
-	if s.IsGuest() || s.options.Share != nil || at.At != "" || !s.options.Mode.ProvesFreshness() || kind == shim.VM { // an image is one file, for one machine
+	if s.IsGuest() || s.options.Share != nil || showsPast || !s.options.Mode.ProvesFreshness() || kind == shim.VM { // an image is one file, for one machine
 		return func(bool) {}
 	}
 	f, ended := &follower{session: s, log: log}, make(chan struct{})

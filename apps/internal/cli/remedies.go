@@ -42,7 +42,7 @@ func (g *globals) report(command string, err error) exit.Code {
 		return slices.ContainsFunc(names, func(name string) bool { return strings.HasPrefix(command, name) })
 	}
 	_, isReported := errors.AsType[exit.Code](err)
-	isOfApp, isOfBackup := isReported && isOneOf("run", "boot"), isOneOf("backup list", "backup restore")
+	isOfApp, isOfBackup := isReported && isOneOf("run", "boot"), isOneOf("backup list", "backup restore", "backup check", "backup mount")
 	switch code := exit.Of(err); {
 	case code == exit.Done && g.writes:
 		g.replaceMark.clear()

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/trustedfs/trustedfs/apps/internal/credential"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/measure"
@@ -113,7 +114,7 @@ func (c *resealCommand) Run(g *globals) error {
 		}
 		edit, err := c.edit(&keys, s.resealing())
 		if err == nil && c.NewPassphrase {
-			edit.Passphrase, err = readNewPassphrase(c.NewPassfile, "--new-passfile")
+			edit.Passphrase, err = readNewPassphrase(credential.Source{File: c.NewPassfile}, "--new-passfile")
 			defer clear(edit.Passphrase)
 		}
 		if err != nil {

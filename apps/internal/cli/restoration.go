@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"strings"
 	"syscall"
 
@@ -24,7 +23,9 @@ import (
 type restoration struct {
 	options     system.Options
 	staged      system.Options
-	replacement system.Replacement // once there is a checkpoint to stage
+	replacement system.Resumable // once there is a checkpoint to stage
+	bookmark    bookmark         // says that the staged store is of that checkpoint
+	hasResumed  bool
 	checkpoint  backupproto.Checkpoint
 	// isSameVolume says that the store has proved to hold an earlier or later state of this volume.
 	isSameVolume bool
@@ -62,6 +63,19 @@ func (c *restoreCommand) restoreAll(g *globals, remote backup.Remote) error {
 	if err != nil {
 		return err
 	}
+	isVerified, err := c.stage(r, remote)
+	if isVerified {
+		err = r.finish(g)
+	}
+	r.end(isVerified || exit.Of(err) == exit.Integrity)
+	if err != nil && missing != nil {
+		_ = os.Remove(c.Store) // if it is still empty
+	}
+	return err
+}
+
+// stage fetches all again if what an earlier try has left turns out to be damaged.
+func (c *restoreCommand) stage(r *restoration, remote backup.Remote) (isVerified bool, err error) {
 	err = unlock(r.options, func(s *session, isWhole bool) error {
 		r.isSameVolume = isWhole
 		return s.withBackup(remote, func(client *backup.Client) (err error) {
@@ -74,21 +88,32 @@ func (c *restoreCommand) restoreAll(g *globals, remote backup.Remote) error {
 	if err == nil {
 		err = r.verify()
 	}
-	if err == nil {
-		err = r.finish(g)
+	if r.hasResumed && (exit.Of(err) == exit.Integrity || exit.Of(err) == exit.Freshness || errors.Is(err, backupproto.ErrUnusableStore)) {
+		fmt.Fprintln(os.Stderr, "What an earlier try has fetched may be the cause, so all is fetched again.")
+		r.end(true)
+		return c.stage(r, remote)
 	}
-	if r.replacement != nil {
-		for _, kept := range r.replacement.Kept() {
-			fmt.Fprintf(os.Stderr, "What the store held before is kept in %s, for you to remove.\n", text.Quote(filepath.Join(c.Store, kept)))
-		}
-		if closeErr := r.replacement.Close(); closeErr != nil { // it changes nothing about the restore
-			fmt.Fprintf(os.Stderr, "tfs: warning: the restore has left files behind: %v\n", closeErr)
-		}
+	return err == nil, err
+}
+
+// end leaves the staged store for the next try, unless that is over.
+func (r *restoration) end(isOver bool) {
+	if r.replacement == nil {
+		return
 	}
-	if err != nil && missing != nil {
-		_ = os.Remove(c.Store) // if it is still empty
+	for _, kept := range r.replacement.Kept() {
+		fmt.Fprintf(os.Stderr, "What the store held before is kept in %s, for you to remove.\n", text.Quote(join(r.options.Store, kept)))
 	}
-	return err
+	var err error
+	if isOver {
+		err = errors.Join(r.bookmark.remove(), r.replacement.Close())
+	} else {
+		fmt.Fprintf(os.Stderr, "What was fetched is kept in %s. Run the restore again to go on, or remove that.\n", text.Quote(join(r.options.Store, ".restoring")))
+		err = r.replacement.Suspend()
+	}
+	if r.replacement, r.hasResumed = nil, false; err != nil { // it changes nothing about the restore
+		fmt.Fprintf(os.Stderr, "tfs: warning: the restore has left files behind: %v\n", err)
+	}
 }
 
 func (r *restoration) checkUnused() error {
@@ -99,15 +124,23 @@ func (r *restoration) checkUnused() error {
 	return ipc.Explain(syscall.EBUSY, "the volume is mounted or in use, so it cannot be replaced; --path PATH restores into a volume that is")
 }
 
-func (r *restoration) fetch(s *session, client *backup.Client) (err error) {
+func (r *restoration) fetch(s *session, client *backup.Client) error {
 	fmt.Fprintf(os.Stderr, "Going back to %v.\n", reportOf(&r.checkpoint))
 	if !r.isSameVolume {
 		fmt.Fprintln(os.Stderr, "Any other copy of the volume is given up.")
 	} else if info, err := s.Info(); err == nil && info.Version != r.checkpoint.State.Sequence {
 		fmt.Fprintf(os.Stderr, "The store's version %d is given up.\n", info.Version)
 	}
-	if r.replacement, err = r.options.BeginReplacement(); err != nil {
+	r.bookmark = bookmarkOf(r.options.State, resolve(r.options.Store), "staged", r.checkpoint.State.String(), string(r.staged.Shim))
+	_, _, isStaged := r.bookmark.read()
+	replacement, err := r.options.ResumeReplacement(isStaged)
+	if err != nil {
 		return err
+	}
+	if r.replacement, r.hasResumed = replacement, isStaged; !isStaged {
+		if err := r.bookmark.write(0, 0); err != nil {
+			return err
+		}
 	}
 	return transferring(client, "fetching", reportOf(&r.checkpoint).Bytes, func() error { return client.Fetch(&r.checkpoint, r.staged.StoreUse()) })
 }
@@ -140,7 +173,7 @@ func (r *restoration) finish(g *globals) error {
 	if err := g.storeLock.take(true); err != nil {
 		return err
 	}
-	if err := g.replaceMark.set(); err != nil {
+	if err := cmp.Or(r.bookmark.remove(), g.replaceMark.set()); err != nil {
 		return err
 	}
 	var volume string

@@ -9,22 +9,22 @@ import (
 	"strings"
 
 	"github.com/trustedfs/trustedfs/apps/internal/backup"
+	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/transfer"
-	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
-	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
 type restoreCommand struct {
 	storeAndServer
-	Checkpoint *uint32 `placeholder:"N" help:"From 'tfs backup list'. By default, the newest."`
-	Path       *string `placeholder:"PATH" help:"Bring only this file or tree into the volume as it is now."`
-	To         string  `placeholder:"PATH" help:"With --path, put it here instead."`
+	checkpointChoice
+	Path *string `placeholder:"PATH" help:"Bring only this file or tree into the volume as it is now."`
+	To   string  `placeholder:"PATH" help:"With --path, put it here instead."`
 }
 
 func (*restoreCommand) Help() string {
-	return `Without --path, the whole volume goes back to the checkpoint, and all later changes and all snapshots are given up. STORE is replaced only once all is verified. With --recovery-file it need not exist.
+	return `Without --path, the whole volume goes back to the checkpoint, and all later changes and all snapshots are given up. STORE is replaced only once all is verified. With --recovery-file it need not exist. A restore that was interrupted goes on where it stopped.
 
 With --path, files are replaced and trees merged as by 'tfs put'. The volume may be mounted.`
 }
@@ -32,8 +32,8 @@ With --path, files are replaced and trees merged as by 'tfs put'. The volume may
 // Validate is called by the parser.
 func (c *restoreCommand) Validate() error {
 	switch {
-	case c.Checkpoint != nil && *c.Checkpoint == 0:
-		return errors.New("checkpoints count from 1")
+	case c.check() != nil:
+		return c.check()
 	case c.Path != nil: // an unset variable must not mean the whole volume
 		return checkGiven(*c.Path)
 	case c.To != "":
@@ -42,15 +42,8 @@ func (c *restoreCommand) Validate() error {
 	return nil
 }
 
-func (c *restoreCommand) choose(client *backup.Client) (backupproto.Checkpoint, error) {
-	if c.Checkpoint == nil {
-		return client.Choose(0)
-	}
-	return client.Choose(backupproto.Number(*c.Checkpoint))
-}
-
 func (c *restoreCommand) Run(g *globals) error {
-	remote, err := c.remote(g, c.URL)
+	remote, err := c.remote(g, c.store, c.Target, backup.Reads)
 	if err != nil {
 		return err
 	}
@@ -68,16 +61,28 @@ func (c *restoreCommand) restorePath(g *globals, s *session, from *backup.Client
 		return err
 	}
 	source, target := absolute(*c.Path), absolute(cmp.Or(c.To, *c.Path))
-	return from.Browse(&checkpoint, func(past *client.Dir) error {
-		if _, err := past.Lstat(source); err != nil {
+	return from.Browse(&checkpoint, func(past *system.Volume) error {
+		if _, err := past.Root.Lstat(source); err != nil {
 			return fmt.Errorf("checkpoint %d: %w", checkpoint.Number, err)
 		}
 		if err := s.Root.MkdirAll(path.Dir(strings.TrimRight(target, "/")), 0o755); err != nil {
 			return err
 		}
 		fmt.Fprintf(os.Stderr, "Restoring %s from %v.\n", text.Quote(source), reportOf(&checkpoint))
-		return observe(newProgress("restoring", nil), g.JSON, false, func(observer transfer.Observer) (transfer.Result, error) {
-			return transfer.Between(past, s.Root, source, target, transfer.Options{Observer: observer})
+		mark := bookmarkOf(s.options.State, s.resolved, "bookmark", checkpoint.State.String(), source, target)
+		resume := &transfer.Resumption{Name: mark.task, Save: func(files, offset int64) error {
+			if err := s.Root.Sync(); err != nil {
+				return err
+			}
+			return mark.write(files, offset)
+		}}
+		resume.Files, resume.Offset, _ = mark.read()
+		err := observe(newProgress("restoring", nil), g.JSON, false, func(observer transfer.Observer) (transfer.Result, error) {
+			return transfer.Between(past.Root, s.Root, source, target, transfer.Options{Observer: observer, Resume: resume})
 		})
+		if exit.Of(err) == exit.Done || exit.Of(err) == exit.Integrity {
+			return cmp.Or(err, mark.remove())
+		}
+		return err
 	})
 }

@@ -50,7 +50,7 @@ func (f *posixFlags) binds() (binds []posix.Bind, err error) {
 func (g *globals) hiddenPaths(more ...string) (paths []string) {
 	state, _ := system.StateDirectory() // a command that needs it fails later
 	for _, hidden := range append(more, state, g.Passfile, g.RecoveryFile, g.TPMOwnerFile, g.tpm()) {
-		if hidden != "" && !shim.IsBucket(hidden) {
+		if hidden != "" && hidden != standardStream && !shim.IsBucket(hidden) {
 			paths = append(paths, resolve(hidden))
 		}
 	}
@@ -125,7 +125,9 @@ func (c *runCommand) runPOSIX(g *globals, traits system.Traits, grants []control
 func (s *session) runProgram(user *console.Console, gateways []control.Task, app control.Task) error {
 	controls := make([]*ipc.Cap, len(gateways))
 	for i, gateway := range gateways {
-		err := boot.SetStreams(&gateway, [3]*os.File{2: os.Stderr}) // on which it names damaged files
+		disk, err := mount.DiskOf(s.options.Store)
+		gateway.Files = append(gateway.Files, disk...)
+		err = cmp.Or(err, boot.SetStreams(&gateway, [3]*os.File{2: os.Stderr})) // on which it names damaged files
 		if err = cmp.Or(err, s.Start(gateway)); err != nil {
 			return err
 		}

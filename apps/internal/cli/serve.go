@@ -22,9 +22,10 @@ type serveCommand struct {
 	Listen      string        `required:"" placeholder:"HOST:PORT" help:"Port 0 picks a free one."`
 	Quota       size          `placeholder:"SIZE" default:"1TiB" help:"Space for each volume (${default})."`
 	Connections uint16        `placeholder:"N" default:"64" help:"Connections at a time (${default})."`
-	Idle        time.Duration `placeholder:"TIME" default:"2m" help:"Hang up after waiting this long for a message (${default})."`
+	Idle        time.Duration `placeholder:"TIME" default:"2m" help:"Hang up after waiting this long for any part of a message (${default})."`
 	Keep        uint16        `placeholder:"N" help:"After each backup, remove all but the volume's last N checkpoints."`
-	AppendOnly  bool          `help:"Let no client remove checkpoints."`
+	periodFlags
+	AppendOnly bool `help:"Let no client remove checkpoints."`
 }
 
 func (*serveCommand) Help() string {
@@ -50,7 +51,7 @@ func (c *serveCommand) Run(g *globals) error {
 	signals := notifyOfEnding()
 	host.Stdin, host.Stdout = nil, os.Stderr
 	server, err := backup.Serve(host, c.Dir, c.Listen, backup.Limits{
-		Connections: int(c.Connections), Idle: c.Idle, Quota: uint64(c.Quota), Keep: int(c.Keep), AppendOnly: c.AppendOnly,
+		Connections: int(c.Connections), Idle: c.Idle, Quota: uint64(c.Quota), Keep: c.rules(int(c.Keep)), AppendOnly: c.AppendOnly,
 	})
 	if err != nil {
 		return err

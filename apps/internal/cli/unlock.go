@@ -23,21 +23,23 @@ import (
 
 // credential gathers what the user proves. With mayDoWithout, nobody is asked for a passphrase.
 func (g *globals) credential(isNew, mayDoWithout bool) (secret sealedproto.Credential, err error) {
+	source, err := g.passphraseSource()
 	switch {
+	case err != nil:
 	case g.inherited != nil:
 		return *g.inherited, nil
 	case g.RecoveryFile != "" && isNew:
 		err = exit.UsageError("a new volume needs a passphrase, not --recovery-file; --recovery-out saves its recovery key")
 	case g.RecoveryFile != "":
 		secret.IsRecoveryKey = true
-		secret.Text, err = credential.FromFile(g.RecoveryFile)
+		if g.recoveryKeys, err = credential.RecoveryKeys(g.RecoveryFile); err == nil {
+			secret.Text = g.recoveryKeys[0]
+		}
 	case g.NoPassphrase:
 	case isNew:
-		secret.Text, err = readNewPassphrase(g.Passfile, passfileAdvice)
-	case g.Passfile != "":
-		secret.Text, err = credential.FromFile(g.Passfile)
-	case !mayDoWithout:
-		secret.Text, err = credential.Prompt(false, passfileAdvice)
+		secret.Text, err = readNewPassphrase(source, passfileAdvice)
+	case source != credential.Source{} || !mayDoWithout:
+		secret.Text, err = source.Read(false, passfileAdvice)
 	}
 	if err == nil && g.TPMOwnerFile != "" {
 		secret.TPMOwner, err = credential.FromFile(g.TPMOwnerFile)
@@ -45,14 +47,48 @@ func (g *globals) credential(isNew, mayDoWithout bool) (secret sealedproto.Crede
 	return secret, err
 }
 
-const passfileAdvice = "--passfile or TFS_PASSFILE"
+const passfileAdvice = "--passfile or TFS_PASSFILE, or --passcommand"
 
-func readNewPassphrase(file, flag string) (passphrase []byte, err error) {
-	if file != "" {
-		passphrase, err = credential.FromFile(file)
-	} else {
-		passphrase, err = credential.Prompt(true, flag)
+// passphraseSource lets a flag outrank the other's variable.
+func (g *globals) passphraseSource() (credential.Source, error) {
+	isFileAsked, isCommandAsked := g.Passfile != os.Getenv("TFS_PASSFILE"), g.Passcommand != os.Getenv("TFS_PASSCOMMAND")
+	switch {
+	case g.Passfile == "" || g.Passcommand != "" && isCommandAsked && !isFileAsked:
+		return credential.Source{Command: g.Passcommand}, nil
+	case g.Passcommand != "" && isCommandAsked:
+		return credential.Source{}, exit.UsageError("--passfile and --passcommand exclude each other")
 	}
+	return credential.Source{File: g.Passfile}, nil
+}
+
+// chooseRecoveryKey finds the store's among the keys of several volumes.
+func (g *globals) chooseRecoveryKey(options *system.Options) error {
+	if len(g.recoveryKeys) < 2 {
+		return nil
+	}
+	var fitting [][]byte
+	var failure error
+	for _, key := range g.recoveryKeys {
+		trial := *options
+		trial.Mode, trial.FSFlags, trial.Credential.Text = sealedproto.ModeRead, nil, key
+		if err := withCredential(trial, func(*session) error { return nil }); err == nil {
+			fitting = append(fitting, key)
+		} else if failure == nil || exit.Of(err) != exit.NotAuthorised {
+			failure = err
+		}
+	}
+	switch len(fitting) {
+	case 0:
+		return failure
+	case 1:
+		options.Credential.Text = fitting[0]
+		return nil
+	}
+	return exit.UsageError(fmt.Sprintf("%s holds %d recovery keys, and the store does not show which is its own; copy that one into a file by itself", g.RecoveryFile, len(g.recoveryKeys)))
+}
+
+func readNewPassphrase(source credential.Source, flag string) ([]byte, error) {
+	passphrase, err := source.Read(true, flag)
 	if err == nil && len(passphrase) == 0 {
 		err = exit.UsageError("the passphrase is empty")
 	}
@@ -114,6 +150,10 @@ func (g *globals) withCredential(s store, use func(*session) error) error {
 	if err != nil {
 		return err
 	}
+	return withCredential(options, use)
+}
+
+func withCredential(options system.Options, use func(*session) error) error {
 	if mount.DoorsOf(options.State, resolve(options.Store)).HaveHost() {
 		return withVolume(options, use)
 	}

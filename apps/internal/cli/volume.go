@@ -159,5 +159,8 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 	if err == nil && mode != sealedproto.ModeCreate { // the store may have been created meanwhile
 		err = s.checkKind(g.member != nil)
 	}
+	if err == nil {
+		err = g.chooseRecoveryKey(&options)
+	}
 	return options, err
 }

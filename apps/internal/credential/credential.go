@@ -8,10 +8,13 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"os/signal"
 	"syscall"
+	"time"
 	"unicode/utf8"
 
+	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -22,18 +25,79 @@ import (
 
 const maxLength = 1024
 
-// FromFile returns the first line of a file.
+// StandardInput is the name that stands for that.
+const StandardInput = "-"
+
+// A Source says where a passphrase comes from. With neither field, it is asked for on the terminal.
+type Source struct{ File, Command string }
+
+// IsTerminal is also true for a standard input that is one, which would show what is typed.
+func (s Source) IsTerminal() bool {
+	return s == Source{} || s.File == StandardInput && term.IsTerminal(int(os.Stdin.Fd()))
+}
+
+// Read names the flags to use instead if it needs a terminal and there is none. It asks twice for a new passphrase.
+func (s Source) Read(isNew bool, instead string) ([]byte, error) {
+	switch {
+	case s.IsTerminal():
+		return prompt(isNew, instead)
+	case s.Command != "":
+		return fromCommand(s.Command)
+	}
+	return FromFile(s.File)
+}
+
+// open returns a file that the caller closes.
+func open(name string) (*os.File, error) {
+	if name != StandardInput {
+		return os.Open(name)
+	}
+	fd, err := unix.FcntlInt(os.Stdin.Fd(), unix.F_DUPFD_CLOEXEC, 3)
+	if err != nil {
+		return nil, fmt.Errorf("standard input: %w", err)
+	}
+	return os.NewFile(uintptr(fd), "standard input"), nil
+}
+
+// FromFile returns the first line of a file, and leaves the rest unread.
 func FromFile(name string) ([]byte, error) {
-	file, err := os.Open(name)
+	file, err := open(name)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
 	line, err := firstLine(file)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
+		return nil, fmt.Errorf("%s: %w", file.Name(), err)
 	}
 	return line, nil
+}
+
+// A prefix keeps the start of what is written to it.
+type prefix []byte
+
+func (p *prefix) Write(data []byte) (int, error) {
+	*p = append(*p, data[:min(len(data), cap(*p)-len(*p))]...)
+	return len(data), nil
+}
+
+// fromCommand leaves the command a terminal, on which it may ask, but no other input: that may be data for the volume.
+func fromCommand(line string) ([]byte, error) {
+	output := make(prefix, 0, 4*maxLength)
+	defer func() { clear(output) }()
+	command := exec.Command("/bin/sh", "-c", line)
+	command.Stdout, command.Stderr, command.WaitDelay = &output, os.Stderr, 100*time.Millisecond // an agent that it has started may keep the pipe
+	if term.IsTerminal(int(os.Stdin.Fd())) {
+		command.Stdin = os.Stdin
+	}
+	if err := command.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
+		return nil, fmt.Errorf("the command for the passphrase has failed: %v", err) //nolint:errorlint // its code is not this command's
+	}
+	passphrase, err := firstLine(bytes.NewReader(output))
+	if err == nil && len(passphrase) == 0 {
+		err = errors.New("the command for the passphrase has printed none")
+	}
+	return passphrase, err
 }
 
 // byteByByte keeps a reader from taking more of a pipe than the first line.
@@ -68,8 +132,7 @@ func normalise(typed []byte) ([]byte, error) {
 	return norm.NFC.Bytes(typed), nil
 }
 
-// Prompt asks on the terminal, twice for a new passphrase. If there is none, it names the flags to use instead.
-func Prompt(isNew bool, instead string) ([]byte, error) {
+func prompt(isNew bool, instead string) ([]byte, error) {
 	terminal, err := os.OpenFile("/dev/tty", os.O_RDWR, 0)
 	if err != nil {
 		return nil, exit.UsageError("there is no terminal to ask for the passphrase; use " + instead)

@@ -1,19 +1,39 @@
 package gateway
 
 import (
+	"cmp"
+	"slices"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
 func (g *gateway) shownOwner(stored fuse.Owner) fuse.Owner {
-	if g.owner != nil {
-		return *g.owner
+	switch {
+	case g.owner == nil:
+		return stored
+	case slices.Contains(g.owner.Groups, stored.Gid):
+		return fuse.Owner{Uid: g.owner.UID, Gid: stored.Gid}
 	}
-	return stored
+	return fuse.Owner{Uid: g.owner.UID, Gid: g.owner.GID}
+}
+
+func (g *gateway) inheritOwner() error {
+	fd, err := ipc.InheritedFD(gatewayproto.OwnerName)
+	if err != nil {
+		return nil //nolint:nilerr // it is to show the stored ones
+	}
+	defer fd.Close()
+	encoded := make([]byte, fsproto.BlockSize)
+	n, err := unix.Read(int(fd), encoded)
+	g.owner = &gatewayproto.Owner{}
+	return cmp.Or(err, ipc.Unmarshal(encoded[:max(n, 0)], g.owner))
 }
 
 func (g *gateway) kernelAttr(a *fsproto.Attr) fuse.Attr {
@@ -142,8 +162,12 @@ func (g *gateway) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsO
 	if err == nil {
 		err = g.call(fsproto.OpVolume, nil, &info)
 	}
+	var disk gatewayproto.Disk
+	if g.disk == nil || g.disk.Call(gatewayproto.OpDisk, nil, &disk) != nil || disk.Total == 0 {
+		disk = gatewayproto.Disk{Total: space.Total, Free: space.Free, Available: space.Free}
+	}
 	*out = fuse.StatfsOut{
-		Blocks: space.Total, Bfree: space.Free, Bavail: space.Free, Files: maxFiles, Ffree: maxFiles - info.Files,
+		Blocks: disk.Total, Bfree: disk.Free, Bavail: disk.Available, Files: maxFiles, Ffree: maxFiles - info.Files,
 		Bsize: fsproto.BlockSize, Frsize: fsproto.BlockSize, NameLen: fsproto.MaxName,
 	}
 	return g.status(err, in.NodeId, "")

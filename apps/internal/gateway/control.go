@@ -1,6 +1,8 @@
 package gateway
 
 import (
+	"github.com/hanwen/go-fuse/v2/fuse"
+
 	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
 )
@@ -18,6 +20,9 @@ func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case gatewayproto.OpLaunder:
 		s.launder()
 		return nil, nil
+	case gatewayproto.OpUse:
+		s.kernel.dropAttributes(fuse.FUSE_ROOT_ID) // every path leads through it, so not even what is cached is read unseen
+		return new(gatewayproto.RequestCount(s.uses.Load())), nil
 	case gatewayproto.OpLosses:
 		return s.losses()
 	case gatewayproto.OpWritten:

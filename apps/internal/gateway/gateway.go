@@ -39,8 +39,10 @@ const (
 type gateway struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
-	// These are for a program's grant. Every file then seems to be the program's, so that the grant decides.
-	owner      *fuse.Owner
+	owner *gatewayproto.Owner // of every file, or nil to show those that are stored
+	disk  *ipc.Cap            // or nil
+
+	// These are for a program's grant.
 	collisions *collisions
 	mountPoints
 
@@ -69,8 +71,10 @@ type gateway struct {
 	deliveries deliveries
 	abandoned  atomic.Int32 // changes that go on without their programs
 
-	writing sync.RWMutex // held for reading by each write
-	written atomic.Uint64
+	writing   sync.RWMutex // held for reading by each write
+	written   atomic.Uint64
+	uses      atomic.Uint64 // see [gatewayproto.OpUse]
+	searching sync.Mutex
 
 	logging sync.Mutex
 	logged  map[string]bool
@@ -108,10 +112,12 @@ func Run() error {
 	requests, deviceErr := ipc.InheritedFD(gatewayproto.DeviceName)
 	control, controlErr := ipc.InheritedFD(gatewayproto.ControlName)
 	g.host, err = ipc.Inherited(gatewayproto.HostName)
-	if err := errors.Join(deviceErr, controlErr, err); err != nil {
+	if err := errors.Join(deviceErr, controlErr, err, g.inheritOwner()); err != nil {
 		return err
 	}
-	if err := g.start(requests, Features()); err != nil {
+	features := Features()
+	features.ExtraCapabilities |= fuse.CAP_EXPORT_SUPPORT
+	if err := g.start(requests, features); err != nil {
 		return err
 	}
 	ipc.Serve(control, controller{gateway: g}, 0)
@@ -129,6 +135,7 @@ func open(directory *ipc.Cap) (*gateway, error) {
 		directory: directory, deliveries: deliveries{wake: make(chan struct{}, 1)},
 		backlog: backlog{files: map[fsproto.FileNumber]*keptFile{}, underWay: map[*writeBack]struct{}{}},
 	}
+	g.disk, _ = ipc.Inherited(gatewayproto.DiskName) // the fs server's figures do without it
 	if err := directory.Call(fsproto.OpBeginCaching, nil, &g.bell); err != nil {
 		return nil, err
 	}

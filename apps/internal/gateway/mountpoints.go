@@ -38,7 +38,7 @@ func (g *gateway) fixPath(path string) error {
 			attr, err := g.pin(g.nodes.handle(parent), name)
 			switch {
 			case err == nil && attr.Mode.Kind() == fsproto.KindDirectory:
-				g.fixed[at] = g.nodes.add(at, &attr) // with a lookup that the kernel does not know of, and so never undoes
+				g.fixed[at] = g.nodes.add(at, &attr).id // with a lookup that the kernel does not know of, and so never undoes
 			case err == nil:
 				g.unpinSoon(fsproto.Unpin{File: attr.File, Count: 1})
 			case !errors.Is(err, fs.ErrNotExist):
@@ -76,5 +76,5 @@ func (g *gateway) lookUpFixed(at entry, out *fuse.EntryOut) fuse.Status {
 }
 
 func (g *gateway) placeholderAttr(node uint64) fuse.Attr {
-	return fuse.Attr{Ino: node, Mode: g.placeholders[node-firstPlaceholder], Nlink: 1, Owner: *g.owner}
+	return fuse.Attr{Ino: node, Mode: g.placeholders[node-firstPlaceholder], Nlink: 1, Owner: g.shownOwner(fuse.Owner{})}
 }

@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"cmp"
 	"errors"
 	"io/fs"
 
@@ -15,17 +14,21 @@ import (
 // pruneEvery is how many new nodes come between two looks at the table's size.
 const pruneEvery = 4096
 
-func (g *gateway) pin(in fsproto.Handle, name string) (fsproto.Attr, error) {
-	var pins fsproto.Pins
-	if err := g.call(fsproto.OpPin, &fsproto.PinRequest{Handle: in, Names: []string{name}}, &pins); err != nil {
-		return fsproto.Attr{}, err
-	}
-	return pins[0].Attr, pins[0].Err
+func (g *gateway) pin(in fsproto.Handle, name string) (attr fsproto.Attr, err error) {
+	err = g.onLane(func(l *lane) (err error) {
+		attr, err = l.pin(in, name)
+		return err
+	})
+	return attr, err
 }
 
 // introduce hands a file that was just pinned to the kernel.
 func (g *gateway) introduce(at entry, attr *fsproto.Attr, out *fuse.EntryOut) {
-	if out.NodeId = g.nodes.add(at, attr); out.NodeId%pruneEvery == 0 {
+	g.describe(g.nodes.add(at, attr), attr, out)
+}
+
+func (g *gateway) describe(n introduction, attr *fsproto.Attr, out *fuse.EntryOut) {
+	if out.NodeId, out.Generation = n.id, uint64(n.generation); n.isPruningDue {
 		g.prune()
 	}
 	g.backlog.amend(attr)
@@ -48,6 +51,9 @@ func (g *gateway) answer(at entry, out *fuse.EntryOut, find func() (fsproto.Attr
 func (g *gateway) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	if at := (entry{in.NodeId, name}); g.isFixed(at) || in.NodeId >= firstPlaceholder {
 		return g.lookUpFixed(at, out)
+	}
+	if name == "." || name == ".." {
+		return g.status(g.lookUpHandle(in.NodeId, name, out), in.NodeId, "")
 	}
 	err := g.answer(entry{in.NodeId, name}, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(in.NodeId), name) })
 	if errors.Is(err, fs.ErrNotExist) { // node 0 lets the kernel remember that
@@ -89,18 +95,13 @@ func (g *gateway) create(in *fuse.InHeader, name string, spec fsproto.NewFile, u
 }
 
 func (g *gateway) createUnnamed(directory uint64, spec fsproto.NewFile) (attr fsproto.Attr, err error) {
-	err = g.onLane(func(l *lane) error { // a handle belongs to one capability
+	err = g.onLane(func(l *lane) error {
 		var opened fsproto.Opened
-		var pins fsproto.Pins
-		if err := l.Call(fsproto.OpOpen, &fsproto.OpenRequest{Place: g.place(directory, ""), Flags: fsproto.OpenUnnamed, New: spec}, &opened); err != nil {
-			return err
+		err := l.Call(fsproto.OpOpen, &fsproto.OpenRequest{Place: g.place(directory, ""), Flags: fsproto.OpenUnnamed, New: spec}, &opened)
+		if err == nil {
+			attr, err = l.pinAndClose(opened.Handle)
 		}
-		pinned := l.Call(fsproto.OpPin, &fsproto.PinRequest{Handle: opened.Handle, Names: []string{""}}, &pins)
-		if err := cmp.Or(pinned, l.Call(fsproto.OpClose, &opened.Handle, nil)); err != nil {
-			return err
-		}
-		attr = pins[0].Attr
-		return pins[0].Err
+		return err
 	})
 	return attr, err
 }
@@ -178,7 +179,7 @@ func (g *gateway) Rmdir(cancel <-chan struct{}, in *fuse.InHeader, name string) 
 func (g *gateway) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
 	onConflict, known := map[uint32]fsproto.OnConflict{
 		0: fsproto.Replace, unix.RENAME_NOREPLACE: fsproto.Refuse, unix.RENAME_EXCHANGE: fsproto.Exchange,
-	}[in.Flags]
+	}[in.Flags&^unix.RENAME_WHITEOUT]
 	if !known {
 		return fuse.EINVAL
 	}
@@ -187,7 +188,11 @@ func (g *gateway) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName 
 		return fuse.EBUSY
 	}
 	request := fsproto.MoveRequest{From: g.place(in.NodeId, oldName), To: g.place(in.Newdir, newName), OnConflict: onConflict}
-	return g.changeNames(fsproto.OpRename, &request, nil, from, func() {
+	op, message := fsproto.OpRename, ipc.Message(&request)
+	if in.Flags&unix.RENAME_WHITEOUT != 0 {
+		op, message = fsproto.OpRenameLeaving, &fsproto.LeavingRequest{MoveRequest: request, New: fsproto.NewFile{Mode: fsproto.KindCharDevice, Owned: true, UID: in.Uid, GID: in.Gid}}
+	}
+	return g.changeNames(op, message, nil, from, func() {
 		g.nodes.rename(from, to, onConflict == fsproto.Exchange)
 		g.nodes.noteChange(to.parent)
 	})

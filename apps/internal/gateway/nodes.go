@@ -20,6 +20,7 @@ type entry struct {
 // A node is a file as the kernel knows it.
 type node struct {
 	id         uint64
+	generation uint32
 	file       fsproto.FileNumber
 	kind       fsproto.Mode
 	lookups    uint64 // each is one pin
@@ -47,7 +48,7 @@ func accessOf(attr *fsproto.Attr) access {
 // nodes is the table of them. Nothing is called under its lock.
 type nodes struct {
 	mu      sync.Mutex
-	lastID  uint64
+	made    uint64 // nodes so far
 	byID    map[uint64]*node
 	byFile  map[fsproto.FileNumber]*node // the newest
 	byEntry map[entry]*node
@@ -64,26 +65,48 @@ type removal struct {
 }
 
 func (t *nodes) init(root *fsproto.Attr) {
-	t.lastID, t.byID, t.byFile, t.byEntry = fuse.FUSE_ROOT_ID-1, map[uint64]*node{}, map[fsproto.FileNumber]*node{}, map[entry]*node{}
+	t.byID, t.byFile, t.byEntry = map[uint64]*node{}, map[fsproto.FileNumber]*node{}, map[entry]*node{}
 	t.retired = map[fsproto.FileNumber][]*node{}
-	t.add(entry{}, root)
+	t.addAs(fuse.FUSE_ROOT_ID, root)
 }
 
 // add counts a lookup of a file that was just pinned, under a name unless that is empty.
-func (t *nodes) add(at entry, attr *fsproto.Attr) (id uint64) {
+func (t *nodes) add(at entry, attr *fsproto.Attr) introduction {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	n := t.byFile[attr.File]
 	if n == nil {
-		t.lastID++
-		n = &node{id: t.lastID, file: attr.File, kind: attr.Mode.Kind()}
-		t.byID[n.id], t.byFile[n.file] = n, n
+		n = t.make(t.freeID(attr.File), attr)
 	}
-	n.lookups, n.hasXattrs, n.access = n.lookups+1, n.hasXattrs || attr.HasXattrs, accessOf(attr)
-	if n.mayBeSetID = n.mayBeSetID || isSetID(attr.Mode); at.name != "" {
+	if at.name != "" {
 		t.setEntry(at, n)
 	}
-	return n.id
+	return t.countLookup(n, attr)
+}
+
+// An introduction is how the kernel is to know a node.
+type introduction struct {
+	id           uint64
+	generation   uint32
+	isPruningDue bool
+}
+
+// make needs the lock. A file that has a node already gets a retired one.
+func (t *nodes) make(id uint64, attr *fsproto.Attr) *node {
+	n := &node{id: id, generation: generationOf(attr), file: attr.File, kind: attr.Mode.Kind()}
+	if t.byID[id], t.made = n, t.made+1; t.byFile[n.file] == nil {
+		t.byFile[n.file] = n
+	} else {
+		t.retired[n.file] = append(t.retired[n.file], n)
+	}
+	return n
+}
+
+// countLookup needs the lock.
+func (t *nodes) countLookup(n *node, attr *fsproto.Attr) introduction {
+	n.lookups, n.hasXattrs, n.access = n.lookups+1, n.hasXattrs || attr.HasXattrs, accessOf(attr)
+	n.mayBeSetID = n.mayBeSetID || isSetID(attr.Mode)
+	return introduction{n.id, n.generation, n.lookups == 1 && t.made%pruneEvery == 0}
 }
 
 // setEntry needs the lock. It returns the node that had the name before, if any.

@@ -184,6 +184,9 @@ func (w *worker) handle(r request) int {
 		return 0
 	}
 	g := w.gateway
+	if r.opcode() != opcodeStatFs && !r.isForget() { // desktops ask for free space all day
+		g.uses.Add(1)
+	}
 	w.current.Store(r.unique())
 	defer w.current.Store(0)
 	status := fuse.EIO

@@ -7,8 +7,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
-
 	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/posix"
@@ -67,7 +65,7 @@ func (s *service) attach(a *posix.Attachment) (_ ipc.Message, err error) {
 		a.Mounter.Close()
 		return nil, syscall.EBUSY
 	}
-	s.owner, s.fixed = &fuse.Owner{Uid: a.UID, Gid: a.GID}, map[entry]uint64{}
+	s.owner, s.fixed = &gatewayproto.Owner{UID: a.UID, GID: a.GID}, map[entry]uint64{} // so that the grant decides
 	s.collisions = newCollisions()
 	features := Features()
 	features.EnableAcl = false // they name users whom the program's namespace does not know

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -39,6 +40,8 @@ type door struct {
 	outcome  error
 	mu       sync.Mutex
 	visitors map[*ipc.Server]struct{}
+
+	wasVisited atomic.Bool // by a command that has used the volume
 }
 
 // withAddress gets round the limit on the length of a socket's path.
@@ -143,6 +146,7 @@ func (d *door) enter(credential *sealedproto.Credential) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
+	d.wasVisited.Store(true)
 	invitation, err := d.mount.volume.Invite()
 	if err != nil {
 		return nil, err

@@ -27,7 +27,21 @@ const (
 type Point string
 
 // Options says how to mount.
-type Options struct{ ReadOnly, AllowOther bool }
+type Options struct {
+	Source                       string // what the mount table shows
+	ReadOnly, AllowOther, NoExec bool
+}
+
+func (o Options) flags() uintptr {
+	flags := uintptr(unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME)
+	if o.ReadOnly {
+		flags |= unix.MS_RDONLY
+	}
+	if o.NoExec {
+		flags |= unix.MS_NOEXEC
+	}
+	return flags
+}
 
 func isRoot() bool { return os.Geteuid() == 0 }
 
@@ -44,22 +58,23 @@ func Check() error {
 
 // Attach returns the descriptor on which the kernel's requests arrive.
 func (p Point) Attach(options Options) (ipc.FD, error) {
-	words, flags := []string{"default_permissions"}, uintptr(unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOATIME)
+	words, source := []string{"default_permissions"}, cmp.Or(options.Source, subtype)
 	if options.AllowOther {
 		words = append(words, "allow_other")
 	}
 	if !isRoot() {
-		return p.attachByHelper(append(words, "noatime", "fsname="+subtype, "subtype="+subtype, map[bool]string{true: "ro", false: "rw"}[options.ReadOnly]))
-	}
-	if options.ReadOnly {
-		flags |= unix.MS_RDONLY
+		words = append(words, "noatime", "fsname="+strings.NewReplacer(`\`, `\\`, ",", `\,`).Replace(source), "subtype="+subtype)
+		if options.NoExec {
+			words = append(words, "noexec")
+		}
+		return p.attachByHelper(append(words, map[bool]string{true: "ro", false: "rw"}[options.ReadOnly]))
 	}
 	fd, err := unix.Open(device, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return -1, fmt.Errorf("%s: %w", device, err)
 	}
 	words = append(words, fmt.Sprintf("fd=%d,rootmode=40000,user_id=0,group_id=%d", fd, os.Getegid()))
-	if err := unix.Mount(subtype, string(p), "fuse."+subtype, flags, strings.Join(words, ",")); err != nil {
+	if err := unix.Mount(source, string(p), "fuse."+subtype, options.flags(), strings.Join(words, ",")); err != nil {
 		ipc.FD(fd).Close()
 		return -1, fmt.Errorf("mounting %s: %w", p, err)
 	}

@@ -1,15 +1,13 @@
 package mount
 
 import (
-	"bufio"
 	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
-	"strings"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -21,6 +19,7 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/boot"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/posix"
+	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
@@ -30,6 +29,8 @@ type Config struct {
 	Options
 	Point   Point
 	Subtree string
+	Idle    time.Duration // after which it is unmounted, or 0
+	Store   string        // absolute
 	Host    system.Host
 	Task    string // the gateway's name
 	Log     *os.File
@@ -63,32 +64,6 @@ const lingering = 10 * time.Second
 func (p Point) fileName(suffix string) string {
 	hash := sha256.Sum256([]byte(p))
 	return fmt.Sprintf("%x.%s", hash[:8], suffix)
-}
-
-// OpenLog opens the log of a mount point, which only its owner can read, and returns its size.
-func (p Point) OpenLog(state string) (*os.File, int64, error) {
-	log, err := os.OpenFile(filepath.Join(state, p.fileName("log")), os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
-	if err != nil {
-		return nil, 0, err
-	}
-	size, err := log.Seek(0, io.SeekEnd)
-	return log, size, err
-}
-
-// IntegrityErrors returns what a mount has logged of them.
-func IntegrityErrors(state string, m *running.Mount) []string {
-	found := []string{}
-	log, err := os.Open(filepath.Join(state, m.Log))
-	if err != nil {
-		return found
-	}
-	defer log.Close()
-	for lines := bufio.NewScanner(io.NewSectionReader(log, m.LogStart, 16<<20)); lines.Scan(); {
-		if words := strings.SplitN(lines.Text(), " ", 3); len(words) == 3 && words[1] == gatewayproto.DamageMark {
-			found = append(found, words[2])
-		}
-	}
-	return found
 }
 
 // GatewayTask is the name of a first mount's gateway.
@@ -145,7 +120,9 @@ func (m *Mount) Start() error {
 		return errors.Join(err, m.Point.Detach(true))
 	}
 	m.Point.WidenReadAhead()
-	close(m.started)
+	if close(m.started); m.Idle > 0 {
+		go m.unmountWhenIdle()
+	}
 	return nil
 }
 
@@ -164,7 +141,11 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 		Files:  []control.File{{Name: gatewayproto.DeviceName, FD: requests}, {Name: gatewayproto.ControlName, FD: far}, {Name: gatewayproto.HostName, FD: hostFar}, {Name: stage.LogName, FD: events}},
 		Memory: control.DefaultMemory, Descriptors: control.DefaultDescriptors, StopTimeout: control.DefaultStopTimeout,
 	}
+	disk, diskErr := DiskOf(m.Store)
+	owner, ownerErr := m.ownerFiles()
+	task.Files = slices.Concat(task.Files, disk, owner)
 	m.gateway, err = ipc.Adopt(near)
+	err = cmp.Or(err, diskErr, ownerErr)
 	if err == nil && !m.isLinked { // that has its log already
 		err = boot.SetStreams(&task, [3]*os.File{2: m.Log})
 	}
@@ -177,11 +158,28 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 	return nil
 }
 
+// ownerFiles gives all files to a user who has the mount to themselves. The numbers that are stored may be those of another machine.
+func (m *Mount) ownerFiles() ([]control.File, error) {
+	if isRoot() || m.AllowOther {
+		return nil, nil
+	}
+	owner := gatewayproto.Owner{UID: uint32(os.Geteuid()), GID: uint32(os.Getegid())}
+	groups, err := os.Getgroups()
+	for _, group := range groups[:min(len(groups), gatewayproto.MaxGroups)] {
+		owner.Groups = append(owner.Groups, uint32(group))
+	}
+	fd, unsent := shim.SecretPipe(&owner)
+	return []control.File{{Name: gatewayproto.OwnerName, FD: fd}}, cmp.Or(err, unsent)
+}
+
+// hosts is false for a share and for a volume that is mounted read-only, which others can simply open.
+func (m *Mount) hosts() bool { return !m.ReadOnly && !m.volume.IsGuest() && !m.isShare }
+
 // Record describes the mount to other commands.
 func (m *Mount) Record(logStart int64) *running.Mount {
 	return &running.Mount{
 		Point: []byte(m.Point), PID: os.Getpid(), Socket: m.Point.socketName(), Log: m.Point.fileName("log"), LogStart: logStart, Events: int(m.events),
-		Hosts: !m.ReadOnly && !m.volume.IsGuest() && !m.isShare, // others can simply open a share, or a volume that is mounted read-only
+		Hosts: m.hosts(), IsReadOnly: m.ReadOnly,
 	}
 }
 

@@ -34,7 +34,7 @@ install -D -m 755 -t "$root/DEBIAN" $here/debian/postinst $here/debian/prerm
 kibibytes=$(($(find "$root/usr" -type f -exec cat {} + | wc -c) / 1024))
 sed "s/@VERSION@/$version/; s/@ARCH@/$architecture/; s/@SIZE@/$kibibytes/" $here/debian/control >"$root/DEBIAN/control"
 (cd "$root" && find usr -type f | sort | xargs md5sum >DEBIAN/md5sums)
-find "$root" -exec touch -d "@$SOURCE_DATE_EPOCH" {} +
+find "$root" -exec touch -h -d "@$SOURCE_DATE_EPOCH" {} +
 dpkg-deb --root-owner-group -Zgzip -z6 --build "$root" "$out/$package" >/dev/null
 
 wait $tarring

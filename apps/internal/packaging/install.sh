@@ -12,6 +12,8 @@ put() { # MODE DIRECTORY FILE...
 	install -m "$mode" "$@" "$directory"
 }
 put 755 bin "$binaries/tfs"
+mkdir -p "$root/sbin"
+for type in trustedfs fuse.trustedfs; do ln -sf ../bin/tfs "$root/sbin/mount.$type"; done
 put 755 libexec/trustedfs "$binaries"/tfs-* l4linux-shim/vm-kernel.sh
 put 644 libexec/trustedfs "$binaries/inventory.json"
 put 644 share/doc/trustedfs LICENSE README.md "$binaries/extras/LICENSES-OF-LIBRARIES"

@@ -24,7 +24,7 @@ var (
 
 func (w *walker) countRead(bytes int64, isHole bool) {
 	if w.Progress(bytes); !isHole {
-		w.Bytes += bytes
+		w.Bytes, w.unsaved = w.Bytes+bytes, w.unsaved+bytes
 	}
 }
 
@@ -35,7 +35,7 @@ func (w *walker) copyRegular(p *pair) error {
 		w.noteCopied(p)
 		return nil
 	}
-	if w.SkipUnchanged && w.mayKeep(p) && p.old.Size == p.source.Size && p.old.Modified == p.source.Modified {
+	if (w.SkipUnchanged || w.wasCopied()) && w.mayKeep(p) && p.old.Size == p.source.Size && p.old.Modified == p.source.Modified {
 		if isDone, err := w.keepUnread(p); isDone {
 			return err
 		}
@@ -47,6 +47,9 @@ func (w *walker) copyRegular(p *pair) error {
 	defer from.close()
 	p.source.HasXattrs = from.mayHaveXattrs()
 	wanted, unread := p.wanted()
+	if w.Resume != nil && p.source.Size > largeFile {
+		return cmp.Or(w.copyInParts(p, from, wanted), unread)
+	}
 	if unread == nil {
 		if isTaken, err := w.addToBatch(p, from, wanted); isTaken {
 			return cmp.Or(err, errInBatch)

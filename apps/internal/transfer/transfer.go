@@ -46,6 +46,7 @@ type Options struct {
 	Delete, DryRun, OneFileSystem, SkipUnchanged bool
 	// Replace makes every file anew, although the one in its place may be equal.
 	Replace bool
+	Resume  *Resumption
 
 	// These are for the files that come from the host. Directories pass the scheme on.
 	Plaintext bool
@@ -140,6 +141,7 @@ func (w *walker) settle(name string, err error) error {
 		w.Files, w.ioErrors = w.Files+1, 0
 		return nil
 	}
+	w.hasFailed = true
 	if failed, named := errors.AsType[*failure](err); named {
 		return failed
 	}

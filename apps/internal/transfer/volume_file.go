@@ -47,11 +47,7 @@ func (p volumePlace) openEarlier(as *info, _ *metadata) (earlier, error) {
 }
 
 func (p volumePlace) newDraft(m *metadata) (draft, error) {
-	flags := os.O_RDWR | client.Unnamed | client.Integrity(m.Scheme)
-	if m.Plaintext {
-		flags |= client.Plaintext
-	}
-	opened, err := p.dir.OpenFile(p.directoryName(), flags, 0o644)
+	opened, err := p.dir.OpenFile(p.directoryName(), os.O_RDWR|client.Unnamed|creationFlags(m), 0o644)
 	if err != nil {
 		return nil, err
 	}

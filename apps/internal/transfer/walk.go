@@ -19,6 +19,7 @@ type walker struct {
 	Options
 	Result
 	ioErrors int // in a row
+	bookmarks
 
 	buffer, earlierBuffer, patchBuffer []byte
 	batch                              batch
@@ -95,7 +96,13 @@ func (w *walker) visit(p *pair) (err error) {
 	if relative != "" && w.Exclude.match(relative, p.source.isDirectory()) {
 		return nil
 	}
-	if err = w.copy(p); errors.Is(err, errInBatch) {
+	if p.source.isRegular() {
+		w.regulars++
+		err = w.afterRegular(w.copy(p))
+	} else {
+		err = w.copy(p)
+	}
+	if errors.Is(err, errInBatch) {
 		return nil
 	} else if err == nil {
 		return w.settle("", nil)

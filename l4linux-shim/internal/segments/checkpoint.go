@@ -19,7 +19,7 @@ func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
 		if isRepeated && s.checkpoint != nil && s.overlay.isEmpty() {
 			return nil
 		}
-		if label.Sequence <= s.last.label.Sequence || len(checkpoint) == 0 {
+		if label.Sequence <= s.last.label.Sequence && !s.followsDraft || len(checkpoint) == 0 {
 			return syscall.EINVAL
 		}
 		m := s.newCheckpoint(label, checkpoint)
@@ -180,7 +180,7 @@ func (s *Store) adopt(m *commit) {
 	s.checkpoint, s.machines = slices.Clone(m.payload), m.table.machines
 	s.showMachines()
 	s.order, s.begunFiles, s.replacedSlots, s.isGivingUp, s.wasRefused, s.slack = 0, 0, 0, false, false, 0
-	s.isLacking = false
+	s.isLacking, s.followsDraft = false, false
 	clear(s.needWalking)
 	s.view.Lock()
 	defer s.view.Unlock()

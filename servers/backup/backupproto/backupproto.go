@@ -3,6 +3,7 @@
 package backupproto
 
 import (
+	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -33,14 +34,36 @@ const (
 	// OpOpen picks a checkpoint, and returns a read-only block server of it. Number → FD.
 	OpOpen = 7 | ipc.NeedsManage
 	// OpFetch copies the checkpoint that was picked to the block server of an empty store. FD → Empty.
+	// It goes on from where an earlier call for the same checkpoint has stopped.
 	OpFetch = 8 | ipc.NeedsManage
+	// OpRetain prunes. Retained → Number: how many were removed.
+	OpRetain = 9 | ipc.NeedsManage
+	// OpRedial takes a new stream in place of one that has ended, for OpConnect and OpOpen to follow. FD → Empty.
+	OpRedial = 10 | ipc.NeedsManage
+	// OpAwaitLoss returns once the connection is lost. From its first call on, reads of a checkpoint wait for OpRedial for some time. Empty → Empty.
+	OpAwaitLoss = 11 | ipc.NeedsManage
 )
+
+// ErrUnusableStore is how [OpFetch] fails if it cannot open the store, or build on what that holds.
+const ErrUnusableStore = syscall.EUCLEAN
 
 // A Number names a checkpoint on one server, from 1, or counts some.
 type Number uint32
 
 // Wire implements [ipc.Message].
 func (n *Number) Wire(c *ipc.Codec) { ipc.Number(c, n) }
+
+// Retained is the checkpoints from one on, and some before it. The newest stays in any case.
+type Retained struct {
+	From   Number
+	Others []Number
+}
+
+// Wire implements [ipc.Message].
+func (r *Retained) Wire(c *ipc.Codec) {
+	r.From.Wire(c)
+	ipc.List(c, &r.Others, (*Number).Wire)
+}
 
 // Connect pins the server.
 type Connect struct {

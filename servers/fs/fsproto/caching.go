@@ -18,6 +18,8 @@ const (
 	OpChanges = 29 | ipc.NeedsManage | ipc.NeedsRead
 	// OpSpace passes on what the store says of its disk. Empty → blockproto.Space.
 	OpSpace = 30 | ipc.NeedsManage
+	// OpRenameLeaving renames, and in the same step creates a file under the old name, as overlayfs needs. LeavingRequest → Empty.
+	OpRenameLeaving = 42 | ipc.NeedsManage | ipc.NeedsWrite
 )
 
 // Limits of a client that caches.
@@ -28,6 +30,18 @@ const (
 
 // PinnedHandle returns the handle of a pinned file. A write through it leaves the file's times to the client.
 func PinnedHandle(file FileNumber) Handle { return Handle(file) | 1<<63 }
+
+// A LeavingRequest is a move, and the file that it leaves behind.
+type LeavingRequest struct {
+	MoveRequest
+	New NewFile
+}
+
+// Wire implements [ipc.Message].
+func (r *LeavingRequest) Wire(c *ipc.Codec) {
+	r.MoveRequest.Wire(c)
+	r.New.Wire(c)
+}
 
 // PinRequest names files in a directory. The empty name is the handle's own file.
 type PinRequest struct {

@@ -66,3 +66,55 @@ func (s *Scanned) Wire(c *ipc.Codec) {
 	ipc.Number(c, &s.Generation)
 	ipc.Number(c, &s.Files)
 }
+
+// The calls of a scan that can be cut short, and gone on from.
+const (
+	// OpScanOn is [OpScan] that leaves out what such earlier scans have passed on. ScanOnRequest → Scanned.
+	OpScanOn = 35 | ipc.NeedsManage
+	// OpFoundUpTo takes the place of [OpFound] in it. FoundUpTo → Empty.
+	OpFoundUpTo = 2 | ipc.NeedsWrite
+	// MaxStretches bounds those of one request.
+	MaxStretches = 16
+)
+
+// A Stretch says that all before a leaf has been passed on as it was in a generation. A scan goes by
+// file numbers, and within a file by leaves. Offset counts leaves here.
+type Stretch struct {
+	Until      Cursor
+	Generation uint32
+}
+
+// Wire implements [ipc.Message].
+func (s *Stretch) Wire(c *ipc.Codec) {
+	s.Until.Wire(c)
+	ipc.Number(c, &s.Generation)
+}
+
+// Covers reports whether the stretch reaches at least as far as end.
+func (s *Stretch) Covers(end Cursor) bool {
+	return end.File < s.Until.File || end.File == s.Until.File && end.Offset <= s.Until.Offset
+}
+
+// A ScanOnRequest has the newest stretch first. For each block the first counts that covers it, or else Since.
+type ScanOnRequest struct {
+	ScanRequest
+	Passed []Stretch
+}
+
+// Wire implements [ipc.Message].
+func (r *ScanOnRequest) Wire(c *ipc.Codec) {
+	r.ScanRequest.Wire(c)
+	ipc.List(c, &r.Passed, (*Stretch).Wire)
+}
+
+// FoundUpTo says how far the scan has come with what it has found.
+type FoundUpTo struct {
+	Found
+	Reached Stretch
+}
+
+// Wire implements [ipc.Message].
+func (f *FoundUpTo) Wire(c *ipc.Codec) {
+	f.Found.Wire(c)
+	f.Reached.Wire(c)
+}

@@ -262,3 +262,13 @@ func (s *session) createPinned(place volume.Place, spec fsproto.NewFile) (ipc.Me
 	}
 	return &fsproto.Affected{File: attr, Directory: s.statForCache(volume.Place{Scope: place.Scope, Base: place.Base})}, err
 }
+
+func (s *session) renameLeaving(r *fsproto.LeavingRequest) (ipc.Message, error) {
+	maintained, hasDevices := s.Volume().(volume.Maintained)
+	if !hasDevices {
+		return nil, syscall.EINVAL
+	}
+	return nil, s.move(&r.MoveRequest, func(from, to volume.Place, onConflict fsproto.OnConflict) error {
+		return maintained.RenameLeaving(from, to, onConflict, r.New)
+	})
+}

@@ -33,7 +33,11 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpMarks:
 		return new(s.maintained.Marks()), nil
 	case fsproto.OpScan:
-		return ipc.Handle(call, s.scan)
+		return ipc.Handle(call, func(r *fsproto.ScanRequest) (ipc.Message, error) {
+			return s.scan(&fsproto.ScanOnRequest{ScanRequest: *r}, false)
+		})
+	case fsproto.OpScanOn:
+		return ipc.Handle(call, func(r *fsproto.ScanOnRequest) (ipc.Message, error) { return s.scan(r, true) })
 	case fsproto.OpVerifyTables:
 		return nil, s.verifyTables()
 	case fsproto.OpInodes:
@@ -106,7 +110,7 @@ func (s maintenance) pauseWriters(fd *ipc.FD) (ipc.Message, error) {
 	return nil, s.maintained.PauseWriters(func() error { return checker.CallWithin(fsproto.MaxPause, fsproto.OpPaused, nil, nil) })
 }
 
-func (s maintenance) scan(r *fsproto.ScanRequest) (ipc.Message, error) {
+func (s maintenance) scan(r *fsproto.ScanOnRequest, tellsHowFar bool) (ipc.Message, error) {
 	sink, err := ipc.Adopt(r.Sink)
 	if err != nil {
 		r.Window.Close()
@@ -121,6 +125,11 @@ func (s maintenance) scan(r *fsproto.ScanRequest) (ipc.Message, error) {
 	if err := s.Sync(); err != nil {
 		return nil, err
 	}
-	scanned, err := s.maintained.Scan(r.Since, r.Marks, window, func(found *fsproto.Found) error { return sink.Call(fsproto.OpFound, found, nil) })
+	scanned, err := s.maintained.Scan(r, window, func(found *fsproto.FoundUpTo) error {
+		if tellsHowFar {
+			return sink.Call(fsproto.OpFoundUpTo, found, nil)
+		}
+		return sink.Call(fsproto.OpFound, &found.Found, nil)
+	})
 	return &scanned, err
 }

@@ -76,7 +76,7 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, s.declareBacklog)
 	case fsproto.OpFollow, fsproto.OpBeginMerge:
 		return s.invokeMove(call)
-	case fsproto.OpScan, fsproto.OpPauseWriters:
+	case fsproto.OpScan, fsproto.OpScanOn, fsproto.OpPauseWriters:
 		s.longCalls.RLock()
 		defer s.longCalls.RUnlock()
 	case fsproto.OpWrite, fsproto.OpTruncate, fsproto.OpPunch, fsproto.OpPatch:
@@ -119,6 +119,8 @@ func (s *session) invokePart(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, s.pin)
 	case fsproto.OpUnpin:
 		return ipc.Handle(call, s.unpin)
+	case fsproto.OpRenameLeaving:
+		return ipc.Handle(call, s.renameLeaving)
 	case fsproto.OpChanges:
 		return s.changes()
 	case fsproto.OpSpace:

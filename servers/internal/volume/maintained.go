@@ -28,6 +28,7 @@ type Complete interface {
 // Maintained is a volume that can also be checked, repaired and backed up, and that has snapshots.
 type Maintained interface {
 	Movable
+	RenameLeaving(from, to Place, onConflict fsproto.OnConflict, spec fsproto.NewFile) error
 	Inodes(first fsproto.FileNumber) (fsproto.Inodes, error)
 	FindDamage(file fsproto.FileNumber, offset uint64) (fsproto.Range, error)
 	PauseWriters(during func() error) error
@@ -38,7 +39,7 @@ type Maintained interface {
 	SplitDamage(file fsproto.FileNumber, offset uint64) (each uint64, err error)
 	RepairNames() (fsproto.Repairs, error)
 	Marks() fsproto.Marks
-	Scan(since uint32, marks fsproto.Marks, window []byte, pass func(*fsproto.Found) error) (fsproto.Scanned, error)
+	Scan(request *fsproto.ScanOnRequest, window []byte, pass func(*fsproto.FoundUpTo) error) (fsproto.Scanned, error)
 
 	Snapshots() (fsproto.Snapshots, error)
 	TakeSnapshot(name string) (fsproto.Snapshot, error)

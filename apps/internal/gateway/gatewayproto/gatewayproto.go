@@ -9,6 +9,9 @@ const (
 	DeviceName  = "fuse"
 	ControlName = "control" // on which it answers [OpSettle], [OpWritten], [OpLaunder] and [OpLosses]
 	HostName    = "host"    // on which it calls posix.OpIsKilled and [OpUnmounted]
+	// A gateway may lack these two.
+	DiskName  = "disk"  // on which it calls [OpDisk]; a program's gateway has it too
+	OwnerName = "owner" // a pipe that holds an [Owner]
 )
 
 // Calls on the gateway. A mount's command answers OpSettle and OpLosses too.
@@ -21,6 +24,8 @@ const (
 	OpLaunder = 6 | ipc.NeedsRead
 	// OpLosses tells what is lost, or not saved yet. Empty → Losses.
 	OpLosses = 7 | ipc.NeedsRead
+	// OpUse counts the requests that show the mount to be in use, and sees to it that the next use makes one. Empty → RequestCount.
+	OpUse = 11 | ipc.NeedsRead
 	// OpFinish is for the gateway of a program that has ended. It fails unless the volume has all that the program wrote. Empty → Empty.
 	OpFinish = 10 | ipc.NeedsManage
 )
@@ -34,6 +39,41 @@ type ByteCount uint64
 
 // Wire implements [ipc.Message].
 func (n *ByteCount) Wire(c *ipc.Codec) { ipc.Number(c, n) }
+
+// A RequestCount is the reply to [OpUse].
+type RequestCount uint64
+
+// Wire implements [ipc.Message].
+func (n *RequestCount) Wire(c *ipc.Codec) { ipc.Number(c, n) }
+
+// OpDisk describes the disk of the store. Empty → Disk.
+const OpDisk = 1 | ipc.NeedsRead
+
+// A Disk is counted in the volume's blocks. What is free and not available is reserved for root.
+type Disk struct{ Total, Free, Available uint64 }
+
+// Wire implements [ipc.Message].
+func (d *Disk) Wire(c *ipc.Codec) {
+	ipc.Number(c, &d.Total)
+	ipc.Number(c, &d.Free)
+	ipc.Number(c, &d.Available)
+}
+
+// MaxGroups keeps an [Owner] within the smallest pipe.
+const MaxGroups = 512
+
+// An Owner is the user to whom all files seem to belong. A file keeps its group if that is one of Groups.
+type Owner struct {
+	UID, GID uint32
+	Groups   []uint32
+}
+
+// Wire implements [ipc.Message].
+func (o *Owner) Wire(c *ipc.Codec) {
+	ipc.Number(c, &o.UID)
+	ipc.Number(c, &o.GID)
+	ipc.List(c, &o.Groups, func(group *uint32, c *ipc.Codec) { ipc.Number(c, group) })
+}
 
 // DamageMark is the second word of the log's lines about integrity failures.
 const DamageMark = "damage"

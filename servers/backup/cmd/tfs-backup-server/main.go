@@ -4,6 +4,7 @@ package main
 
 import (
 	"flag"
+	"io"
 	"log"
 	"time"
 
@@ -17,10 +18,18 @@ func main() {
 	flag.IntVar(&config.Connections, "connections", 64, "how many at a time")
 	flag.DurationVar(&config.Idle, "idle", 2*time.Minute, "how long to wait for one message")
 	flag.Uint64Var(&config.Quota, "quota", 1<<40, "bytes for each volume")
-	flag.IntVar(&config.Keep, "keep", 0, "prune to this many checkpoints after each commit")
+	flag.IntVar(&config.Keep.Last, "keep", 0, "prune to this many checkpoints after each commit")
+	flag.IntVar(&config.Keep.Daily, "keep-daily", 0, "also keep the last of so many days")
+	flag.IntVar(&config.Keep.Weekly, "keep-weekly", 0, "also keep the last of so many weeks")
+	flag.IntVar(&config.Keep.Monthly, "keep-monthly", 0, "also keep the last of so many months")
+	flag.BoolVar(&config.HasReserve, "reserve", true, "set room aside for pruning")
+	flag.BoolVar(&config.IsLocal, "local", false, "serve only the command that has started it, whatever its volume")
+	flag.BoolVar(&config.IsReadOnly, "read-only", false, "take no lock, and change nothing")
 	flag.BoolVar(&config.AppendOnly, "append-only", false, "let no client prune")
 	flag.Parse()
-	log.SetFlags(log.LstdFlags | log.LUTC)
+	if log.SetFlags(log.LstdFlags | log.LUTC); config.IsLocal { // its one client is told all
+		log.SetOutput(io.Discard)
+	}
 	root, err := ipc.InheritedFD(ipc.RootName)
 	if err != nil {
 		log.Fatal(err)
@@ -33,7 +42,7 @@ func start(config server.Config) ipc.Object {
 	if err == nil {
 		config.Storage, err = objects.Connect(storage)
 	}
-	if err == nil {
+	if err == nil && !config.IsLocal {
 		config.Sealed, err = ipc.Inherited("sealed")
 	}
 	if err != nil {

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"flag"
 	"fmt"
 	"os"
 
@@ -16,15 +17,17 @@ import (
 const allowance = 16
 
 func main() {
+	isLocal := flag.Bool("local", false, "the server is the command's own, on a directory or a bucket")
+	flag.Parse()
 	control, err := ipc.InheritedFD(backupproto.ControlName)
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
-	ipc.Serve(control, start(), allowance).Wait()
+	ipc.Serve(control, start(*isLocal), allowance).Wait()
 }
 
-func start() ipc.Object {
+func start(isLocal bool) ipc.Object {
 	sealed, err := ipc.Inherited("sealed")
 	if err != nil {
 		return ipc.Refusal{Err: err}
@@ -33,7 +36,7 @@ func start() ipc.Object {
 	if relay, err := ipc.InheritedFD(backupproto.RelayName); err == nil {
 		stream = wire.NewStream(relay)
 	}
-	started, err := client.New(sealed, stream)
+	started, err := client.New(sealed, stream, isLocal)
 	if err != nil {
 		return ipc.Refusal{Err: err}
 	}

@@ -5,10 +5,12 @@
 package archive
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"slices"
 	"strings"
 
@@ -22,8 +24,9 @@ import (
 const (
 	blockSize = blockproto.BlockSize
 	// packBlocks bounds a pack, and so what pruning has to copy for one dead block.
-	packBlocks     = 4 << 10
-	maxCheckpoints = 10_000
+	packBlocks = 4 << 10
+	// MaxCheckpoints is as many as a client takes in one list.
+	MaxCheckpoints = 100_000
 	// maxLeap lets a client go on from numbers that the server has lost, but not use them all up.
 	maxLeap = 100_000
 )
@@ -33,6 +36,8 @@ const (
 type Archive struct {
 	Storage   Storage
 	Directory string
+	// Reserve names an object that takes as much room as a step of pruning needs. It is empty where room never runs out.
+	Reserve string
 }
 
 // A packID is the checkpoint that brought a pack, and a serial number.
@@ -45,33 +50,70 @@ func (p packID) name() string { return fmt.Sprintf("%d-%d.pack", p.number, p.ser
 
 func indexName(number backupproto.Number) string { return fmt.Sprintf("%d.index", number) }
 
+// The suffixes of what a change set has saved. They are those of drafts, which is all that these are to an earlier release.
+const (
+	logSuffix     = ".log" + objects.DraftSuffix
+	partialSuffix = ".partial" + objects.DraftSuffix
+)
+
+func (p packID) withSuffix(suffix string) string {
+	return fmt.Sprintf("%d-%d%s", p.number, p.serial, suffix)
+}
+
+func timeName(number backupproto.Number, seconds int64) string {
+	return fmt.Sprintf("%d-%d.time", number, seconds)
+}
+
 // contents is what the storage holds.
 type contents struct {
-	numbers []backupproto.Number // rising
-	packs   map[packID]int64     // with their sizes
-	bytes   uint64
-	drafts  []string
+	numbers  []backupproto.Number // rising
+	packs    map[packID]int64     // with their sizes
+	sizes    map[string]int64     // of all objects
+	times    map[backupproto.Number][]int64
+	logs     map[packID]bool
+	partials map[packID]bool
+	drafts   []string
 }
 
 func (a Archive) survey() (*contents, error) {
 	listed, err := a.Storage.List(a.Directory)
-	c := &contents{packs: map[packID]int64{}}
+	c := &contents{packs: map[packID]int64{}, sizes: map[string]int64{}, times: map[backupproto.Number][]int64{}, logs: map[packID]bool{}, partials: map[packID]bool{}}
 	for _, object := range listed {
-		var pack packID
-		_, _ = fmt.Sscanf(object.Name, "%d-%d", &pack.number, &pack.serial) // checked by writing it again
-		switch {
-		case object.Name == pack.name():
-			c.packs[pack] = object.Size
-		case object.Name == indexName(pack.number):
-			c.numbers = append(c.numbers, pack.number)
+		var id packID
+		var second int64
+		_, _ = fmt.Sscanf(object.Name, "%d-%d", &id.number, &second) // checked by writing it again
+		switch id.serial = uint32(second); {
+		case object.Name == id.name():
+			c.packs[id] = object.Size
+		case object.Name == indexName(id.number):
+			c.numbers = append(c.numbers, id.number)
+		case object.Name == timeName(id.number, second):
+			c.times[id.number] = append(c.times[id.number], second)
+		case object.Name == id.withSuffix(logSuffix):
+			c.logs[id] = true
+		case object.Name == id.withSuffix(partialSuffix):
+			c.partials[id] = true
 		case strings.HasSuffix(object.Name, objects.DraftSuffix):
 			c.drafts = append(c.drafts, object.Name)
 			continue
 		}
-		c.bytes += uint64(object.Size)
+		c.sizes[object.Name] = object.Size
 	}
 	slices.Sort(c.numbers)
 	return c, err
+}
+
+// bytes returns what the checkpoints take, and what a change set has saved.
+func (c *contents) bytes() (committed, unfinished uint64) {
+	for name, size := range c.sizes {
+		var number backupproto.Number
+		if _, _ = fmt.Sscanf(name, "%d", &number); number > c.newest() {
+			unfinished += uint64(size)
+		} else {
+			committed += uint64(size)
+		}
+	}
+	return committed, unfinished
 }
 
 func (c *contents) newest() backupproto.Number {
@@ -89,19 +131,54 @@ func (c *contents) holds(r run) error {
 	return nil
 }
 
-// sweep removes what change sets have left that were never committed.
-func (a Archive) sweep() (*contents, error) {
+// sweep removes what no checkpoint needs of change sets, but for those objects of an unfinished one that are to stay.
+func (a Archive) sweep(stays func(packID) bool) (*contents, error) {
 	c, err := a.survey()
-	for pack, size := range c.packs {
-		if pack.number > c.newest() {
-			c.drafts, c.bytes = append(c.drafts, pack.name()), c.bytes-uint64(size)
-			delete(c.packs, pack)
+	// The logs go first, and the last of them first, so that what is left after any step describes an earlier point.
+	for _, id := range slices.Backward(slices.SortedFunc(maps.Keys(c.logs), packID.compare)) {
+		if id.number <= c.newest() || !stays(id) {
+			c.drafts = append(c.drafts, id.withSuffix(logSuffix))
+			delete(c.logs, id)
+		}
+	}
+	for id := range c.partials {
+		if id.number <= c.newest() || !stays(packID{id.number, id.serial - 1}) {
+			c.drafts = append(c.drafts, id.withSuffix(partialSuffix))
+			delete(c.partials, id)
+		}
+	}
+	for id := range c.packs {
+		if id.number > c.newest() && !stays(id) {
+			c.drafts = append(c.drafts, id.name())
+			delete(c.packs, id)
+		}
+	}
+	for number, times := range c.times {
+		if _, isThere := slices.BinarySearch(c.numbers, number); !isThere {
+			for _, seconds := range times {
+				c.drafts = append(c.drafts, timeName(number, seconds))
+			}
 		}
 	}
 	for i := 0; i < len(c.drafts) && err == nil; i++ {
 		err = a.remove(c.drafts[i])
+		delete(c.sizes, c.drafts[i])
 	}
 	return c, err
+}
+
+func (p packID) compare(other packID) int {
+	return cmp.Or(cmp.Compare(p.number, other.number), cmp.Compare(p.serial, other.serial))
+}
+
+func all(packID) bool  { return true }
+func none(packID) bool { return false }
+
+// Usage returns the number of checkpoints, and the bytes that they take.
+func (a Archive) Usage() (checkpoints int, bytes uint64, err error) {
+	c, err := a.survey()
+	bytes, _ = c.bytes()
+	return len(c.numbers), bytes, err
 }
 
 // Entries lists the checkpoints, oldest first.

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
@@ -25,6 +26,15 @@ func must[T any](value T, err error) T {
 		panic(err)
 	}
 	return value
+}
+
+var unlimited = Quota{Bytes: math.MaxUint64}
+
+func last(count int) Policy { return Policy{Keeps: KeepLast(count), Quota: math.MaxUint64} }
+
+func bytesOf(a Archive) uint64 {
+	committed, unfinished := must(a.survey()).bytes()
+	return committed + unfinished
 }
 
 var errCrash = errors.New("crash")
@@ -90,7 +100,7 @@ func blockOf(fill uint32) []byte { return bytes.Repeat(le.AppendUint32(nil, fill
 
 // push changes a state at random, as a scan would report it.
 func push(a Archive, random *rand.Rand, start wire.Start, base state, quota uint64) (state, error) {
-	set, err := a.Begin(start, quota)
+	set, err := a.Begin(start, Quota{Bytes: quota})
 	if err != nil {
 		return nil, err
 	}
@@ -120,13 +130,13 @@ func push(a Archive, random *rand.Rand, start wire.Start, base state, quota uint
 			return next, err
 		}
 	}
-	return next, set.Commit(wire.Summary{Label: []byte{byte(start.Number)}})
+	return next, set.Commit(wire.Summary{Label: []byte{byte(start.Number)}}, time.Time{})
 }
 
 func stateOf(t *testing.T, a Archive, number backupproto.Number) state {
 	t.Helper()
 	k, streamed := must(a.OpenCheckpoint(number)), state{}
-	must(0, k.Stream(make([]byte, 5*blockSize), func(extents blockproto.Extents, blocks []byte) error {
+	must(0, k.Stream(wire.Part{Blocks: math.MaxUint64}, make([]byte, 5*blockSize), func(extents blockproto.Extents, blocks []byte) error {
 		for _, e := range extents {
 			for at := (place{e.Container, e.Start}); at.position < e.End; at.position, blocks = at.position+1, blocks[blockSize:] {
 				streamed[at] = le.Uint32(blocks)
@@ -169,29 +179,29 @@ func history(t *testing.T, seed uint64, a Archive) map[backupproto.Number]state 
 
 func TestCheckpointsAgreeWithAModelAndPruningFreesTheirSpace(t *testing.T) {
 	for seed := range uint64(12) {
-		a := Archive{newMemory(), "."}
+		a := Archive{Storage: newMemory(), Directory: "."}
 		states := history(t, seed, a)
 		wantStates(t, a, states)
 		for _, keep := range []int{5, 2, 1} {
-			if must(a.Prune(keep)); len(wantStates(t, a, states)) != keep {
+			if must(a.Prune(last(keep))); len(wantStates(t, a, states)) != keep {
 				t.Fatalf("seed %d: not %d are left", seed, keep)
 			}
 		}
-		if c := must(a.survey()); c.bytes > uint64(2*len(states[8])+1)*blockSize || len(c.drafts) > 0 {
-			t.Errorf("seed %d: %d bytes and %q are left for %d blocks", seed, c.bytes, c.drafts, len(states[8]))
+		if c, bytes := must(a.survey()), bytesOf(a); bytes > uint64(2*len(states[8])+1)*blockSize || len(c.drafts) > 0 {
+			t.Errorf("seed %d: %d bytes and %q are left for %d blocks", seed, bytes, c.drafts, len(states[8]))
 		}
 	}
 }
 
 func TestACrashAtEveryStepLeavesWholeCheckpoints(t *testing.T) {
 	original := newMemory()
-	states := history(t, 1, Archive{original, "."})
+	states := history(t, 1, Archive{Storage: original, Directory: "."})
 	for steps, finished := 0, false; !finished; steps++ {
 		storage := &memory{maps.Clone(original.objects), steps}
-		a := Archive{storage, "."}
+		a := Archive{Storage: storage, Directory: "."}
 		var err error
 		if states[9], err = push(a, rand.New(rand.NewPCG(2, 0)), wire.Start{Number: 9, Base: 8}, states[8], math.MaxUint64); err == nil {
-			_, err = a.Prune(2)
+			_, err = a.Prune(last(2))
 		}
 		if finished = err == nil && storage.steps > 0; err != nil && !errors.Is(err, errCrash) {
 			t.Fatal(err)
@@ -202,21 +212,21 @@ func TestACrashAtEveryStepLeavesWholeCheckpoints(t *testing.T) {
 		}
 		storage.steps = -1
 		states[10] = must(push(a, rand.New(rand.NewPCG(3, 0)), wire.Start{Number: 10, Base: 8}, states[8], math.MaxUint64))
-		must(a.Prune(2))
+		must(a.Prune(last(2)))
 		wantStates(t, a, states)
 	}
 }
 
 func TestADamagedIndexIsNotBuiltUponOrPrunedBy(t *testing.T) {
 	original := newMemory()
-	states := history(t, 1, Archive{original, "."})
+	states := history(t, 1, Archive{Storage: original, Directory: "."})
 	for i := 0; i < len(original.objects["8.index"])-1; i += 7 {
 		storage := &memory{maps.Clone(original.objects), -1}
 		storage.objects["8.index"] = bytes.Clone(storage.objects["8.index"])
 		storage.objects["8.index"][i] ^= 1
-		a := Archive{storage, "."}
+		a := Archive{Storage: storage, Directory: "."}
 		_, pushed := push(a, rand.New(rand.NewPCG(2, 0)), wire.Start{Number: 9, Base: 8}, states[8], math.MaxUint64)
-		if _, pruned := a.Prune(1); !errors.Is(pushed, ipc.ErrIntegrity) || !errors.Is(pruned, ipc.ErrIntegrity) || !maps.Equal(stateOf(t, a, 7), states[7]) {
+		if _, pruned := a.Prune(last(1)); !errors.Is(pushed, ipc.ErrIntegrity) || !errors.Is(pruned, ipc.ErrIntegrity) || !maps.Equal(stateOf(t, a, 7), states[7]) {
 			t.Fatalf("byte %d: %v; %v", i, pushed, pruned)
 		}
 	}
@@ -224,21 +234,21 @@ func TestADamagedIndexIsNotBuiltUponOrPrunedBy(t *testing.T) {
 
 func TestAMissingPackIsNotBuiltUponOrPrunedBy(t *testing.T) {
 	storage := newMemory()
-	a := Archive{storage, "."}
+	a := Archive{Storage: storage, Directory: "."}
 	states := history(t, 1, a)
 	delete(storage.objects, "8-0.pack")
 	_, pushed := push(a, rand.New(rand.NewPCG(2, 0)), wire.Start{Number: 9, Base: 8}, states[8], math.MaxUint64)
-	if _, pruned := a.Prune(1); !errors.Is(pushed, ipc.ErrIntegrity) || !errors.Is(pruned, ipc.ErrIntegrity) || !maps.Equal(stateOf(t, a, 7), states[7]) {
+	if _, pruned := a.Prune(last(1)); !errors.Is(pushed, ipc.ErrIntegrity) || !errors.Is(pruned, ipc.ErrIntegrity) || !maps.Equal(stateOf(t, a, 7), states[7]) {
 		t.Errorf("%v; %v", pushed, pruned)
 	}
-	if _, err := a.Begin(wire.Start{Number: math.MaxUint32}, math.MaxUint64); !errors.Is(err, ipc.ErrProtocol) {
+	if _, err := a.Begin(wire.Start{Number: math.MaxUint32}, unlimited); !errors.Is(err, ipc.ErrProtocol) {
 		t.Error("the last number: ", err)
 	}
 }
 
 func TestTheQuotaHoldsAndARefusalLeavesNothing(t *testing.T) {
 	storage := newMemory()
-	a := Archive{storage, "."}
+	a := Archive{Storage: storage, Directory: "."}
 	if _, err := push(a, rand.New(rand.NewPCG(1, 0)), wire.Start{Number: 1}, nil, 10*blockSize); !errors.Is(err, syscall.EDQUOT) || len(storage.objects) > 0 {
 		t.Error(err, slices.Collect(maps.Keys(storage.objects)))
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/backup/internal/wire"
@@ -18,9 +19,18 @@ const maxPending = 128 << 10
 
 var errQuota = ipc.Explain(syscall.EDQUOT, "the volume has used up its space there")
 
+// A Quota bounds the bytes of a volume.
+type Quota struct {
+	Bytes uint64
+	// IsOfNewest bounds the new checkpoint alone, for a caller that will prune the others until all fit.
+	IsOfNewest bool
+}
+
 // A ChangeSet is a checkpoint on its way in. Nothing of it counts before [ChangeSet.Commit].
 type ChangeSet struct {
 	archive Archive
+	start   wire.Start
+	quota   Quota
 	before  *contents
 	room    uint64 // bytes
 	base    *index // what the pending changes apply to, or nil
@@ -31,36 +41,58 @@ type ChangeSet struct {
 	added      []run
 	dropped    blockproto.Extents
 	maxPending int
+
+	firstSerial uint32 // of the packs that this connection has brought
+	log         changeLog
 }
 
-// Begin starts a checkpoint, with which the volume may take quota bytes.
-func (a Archive) Begin(start wire.Start, quota uint64) (*ChangeSet, error) {
-	c, err := a.sweep()
-	switch {
-	case err != nil:
+var errOutOfDate = ipc.Explain(syscall.EBUSY, "another command has just changed the volume's checkpoints; try again")
+
+// Begin starts a checkpoint, and gives up one that is unfinished.
+func (a Archive) Begin(start wire.Start, quota Quota) (*ChangeSet, error) {
+	c, err := a.sweep(none)
+	if err != nil {
 		return nil, err
-	case start.Number <= c.newest() || start.Base != 0 && !slices.Contains(c.numbers, start.Base):
-		return nil, ipc.Explain(syscall.EBUSY, "another command has just changed the volume's checkpoints; try again")
-	case start.Number-c.newest() > maxLeap:
-		return nil, fmt.Errorf("%w: the number is too far ahead", ipc.ErrProtocol)
-	case len(c.numbers) >= maxCheckpoints:
-		return nil, ipc.Explain(syscall.EDQUOT, fmt.Sprintf("a volume can have %d checkpoints", maxCheckpoints))
 	}
-	s := &ChangeSet{archive: a, before: c, room: quota - min(quota, c.bytes), next: run{pack: packID{number: start.Number}}, maxPending: maxPending}
-	if start.Base != 0 {
+	s, err := a.newChangeSet(c, start, quota)
+	if err == nil && start.Base != 0 {
 		s.base, err = a.openIndex(indexName(start.Base))
 	}
 	return s, err
 }
 
-// Add logs changes, whose extents must agree with their blocks.
-func (s *ChangeSet) Add(found *fsproto.Found, blocks []byte) (err error) {
-	if uint64(len(blocks)) > s.room {
+func (a Archive) newChangeSet(c *contents, start wire.Start, quota Quota) (*ChangeSet, error) {
+	switch {
+	case start.Number <= c.newest() || start.Base != 0 && !slices.Contains(c.numbers, start.Base):
+		return nil, errOutOfDate
+	case start.Number-c.newest() > maxLeap:
+		return nil, fmt.Errorf("%w: the number is too far ahead", ipc.ErrProtocol)
+	case len(c.numbers) >= MaxCheckpoints:
+		return nil, ipc.Explain(syscall.EDQUOT, fmt.Sprintf("a volume can have %d checkpoints", MaxCheckpoints))
+	}
+	committed, used := c.bytes()
+	if !quota.IsOfNewest {
+		used += committed
+	}
+	return &ChangeSet{
+		archive: a, start: start, quota: quota, before: c, room: quota.Bytes - min(quota.Bytes, used),
+		next: run{pack: packID{number: start.Number}}, maxPending: maxPending,
+	}, nil
+}
+
+func (s *ChangeSet) takeRoom(bytes int) error {
+	if uint64(bytes) > s.room {
 		return errQuota
 	}
-	s.room -= uint64(len(blocks))
-	if int(s.next.offset)+len(blocks)/blockSize > packBlocks {
-		err = s.finishPack()
+	s.room -= uint64(bytes)
+	return nil
+}
+
+// Add logs changes, whose extents must agree with their blocks.
+func (s *ChangeSet) Add(found *fsproto.Found, blocks []byte) error {
+	err := s.takeRoom(len(blocks))
+	if err == nil && (int(s.next.offset)+len(blocks)/blockSize > packBlocks || len(s.log.changes) > maxLog) {
+		err = s.Save()
 	}
 	if err == nil && s.pack == nil && len(blocks) > 0 {
 		s.pack, err = s.archive.create(s.next.pack.name())
@@ -68,25 +100,36 @@ func (s *ChangeSet) Add(found *fsproto.Found, blocks []byte) (err error) {
 	if err == nil && len(blocks) > 0 {
 		_, err = s.pack.Write(blocks)
 	}
+	if err != nil {
+		return err
+	}
+	s.log.add(found)
+	return s.note(found)
+}
+
+// note takes changes whose blocks come next in the pack.
+func (s *ChangeSet) note(found *fsproto.Found) error {
 	for _, s.next.Extent = range found.Blocks {
 		s.added = append(s.added, s.next)
 		s.next.offset += uint16(s.next.blocks())
 	}
-	if s.dropped = append(s.dropped, found.Dropped...); err == nil && len(s.added)+len(s.dropped) >= s.maxPending {
-		err = s.mergeIntoDraft()
+	if s.dropped = append(s.dropped, found.Dropped...); len(s.added)+len(s.dropped) >= s.maxPending {
+		return s.mergeIntoDraft()
 	}
-	return err
+	return nil
 }
 
-func (s *ChangeSet) finishPack() error {
+func (s *ChangeSet) commitPack() error {
 	if s.pack == nil {
 		return nil
 	}
-	defer s.pack.Close()
 	pack := s.pack
-	s.pack, s.next.pack.serial, s.next.offset = nil, s.next.pack.serial+1, 0
+	defer pack.Close()
+	s.pack = nil
 	return pack.Commit()
 }
+
+func (s *ChangeSet) beginNextPack() { s.next.pack.serial, s.next.offset = s.next.pack.serial+1, 0 }
 
 func (s *ChangeSet) mergeIntoDraft() error {
 	name := fmt.Sprintf("%d-merge-%d%s", s.next.pack.number, s.merges, objects.DraftSuffix)
@@ -117,7 +160,7 @@ func (s *ChangeSet) merge(add func(run) error) (err error) {
 	}
 	slices.SortFunc(cuts, compareStarts)
 	keep := func(kept run) (err error) {
-		if kept.pack.number != s.next.pack.number {
+		if kept.pack.number != s.next.pack.number || kept.pack.serial < s.firstSerial {
 			err = s.before.holds(kept)
 		}
 		for ; len(added) > 0 && compareStarts(added[0].Extent, kept.Extent) < 0 && err == nil; added = added[1:] {
@@ -146,19 +189,36 @@ func (s *ChangeSet) merge(add func(run) error) (err error) {
 	return err
 }
 
-// Commit makes the checkpoint, atomically and durably.
-func (s *ChangeSet) Commit(summary wire.Summary) error {
-	if err := s.finishPack(); err != nil {
+// Commit makes the checkpoint, atomically and durably. It notes the time, unless that is zero.
+func (s *ChangeSet) Commit(summary wire.Summary, now time.Time) error {
+	err := s.commitPack()
+	if err == nil && !now.IsZero() {
+		err = s.archive.write(timeName(s.start.Number, now.Unix()), nil)
+	}
+	if err != nil {
 		return err
 	}
-	return s.archive.writeIndex(indexName(s.next.pack.number), summary, s.room, s.merge)
+	room, left := s.room, s.quota.Bytes
+	if s.quota.IsOfNewest { // what was sent may hold blocks that are no part of it
+		room = s.quota.Bytes
+	}
+	return s.archive.writeIndex(indexName(s.start.Number), summary, room, func(add func(run) error) error {
+		return s.merge(func(r run) error {
+			taken := uint64(r.blocks())*blockSize + runSize
+			if taken > left {
+				return errQuota
+			}
+			left -= taken
+			return add(r)
+		})
+	})
 }
 
-// Close removes whatever was not committed.
+// Close removes whatever was neither committed nor saved.
 func (s *ChangeSet) Close() {
 	if s.pack != nil {
 		s.pack.Close()
 	}
 	s.dropBase()
-	_, _ = s.archive.sweep() // or the next one does
+	_, _ = s.archive.sweep(func(id packID) bool { return id.serial < s.log.savedUpTo }) // or the next one does
 }

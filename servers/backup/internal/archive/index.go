@@ -80,6 +80,9 @@ type index struct {
 	*io.SectionReader
 	footer
 	name string
+
+	page      []byte // the runs that were read last
+	pageStart int
 }
 
 func (a Archive) openIndex(name string) (*index, error) {
@@ -144,13 +147,19 @@ func (x *index) each(use func(run) error) error {
 }
 
 func (x *index) at(i int) (run, error) {
-	var raw [runSize]byte
-	err := readFull(x, x.name, raw[:], int64(i)*runSize)
-	r, isValid := decodeRun(raw[:])
-	if err == nil && !isValid {
-		err = damaged(x.name)
+	const pageRuns = 512
+	if start := i - i%pageRuns; x.page == nil || x.pageStart != start {
+		page := make([]byte, min(pageRuns, int(x.runs)-start)*runSize)
+		if err := readFull(x, x.name, page, int64(start)*runSize); err != nil {
+			return run{}, err
+		}
+		x.page, x.pageStart = page, start
 	}
-	return r, err
+	r, isValid := decodeRun(x.page[(i-x.pageStart)*runSize:])
+	if !isValid {
+		return r, damaged(x.name)
+	}
+	return r, nil
 }
 
 // writeIndex commits the runs that fill passes on, unless they take more room than there is.

@@ -1,10 +1,18 @@
 package archive
 
 import (
+	"cmp"
+	"errors"
+	"fmt"
 	"math"
 	"math/bits"
+	"slices"
+	"syscall"
+	"time"
 
+	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
 	"github.com/trustedfs/trustedfs/servers/backup/internal/wire"
+	"github.com/trustedfs/trustedfs/servers/retention"
 )
 
 // A liveness has a bit for each block of a pack that some checkpoint needs.
@@ -20,70 +28,204 @@ func (l *liveness) before(block int) (count int) {
 	return count
 }
 
-// Prune keeps the last checkpoints, and returns how many it has removed. Each that is left stays whole after any step.
-func (a Archive) Prune(keep int) (removed int, err error) {
-	c, err := a.sweep()
-	if err != nil {
+func (l *liveness) bytes() int64 { return int64(l.before(packBlocks)) * blockSize }
+
+// A Policy says what pruning leaves. The newest checkpoint always stays.
+type Policy struct {
+	// Keeps is given all checkpoints, oldest first, with the times that were noted for them or else zero.
+	Keeps func(numbers []backupproto.Number, times []time.Time) []bool
+	// Quota is the bytes that the checkpoints should take at most. Beyond it no dead block stays.
+	Quota uint64
+	// MakesFit removes further checkpoints, the oldest first, until the rest can fit the quota.
+	MakesFit bool
+}
+
+// KeepLast is a [Policy.Keeps].
+func KeepLast(count int) func([]backupproto.Number, []time.Time) []bool {
+	return func(_ []backupproto.Number, times []time.Time) []bool {
+		return retention.Rules{Last: count}.Keeps(times)
+	}
+}
+
+// Prune returns how many checkpoints it has removed. Each that is left stays whole after any step, and so does an unfinished one.
+func (a Archive) Prune(policy Policy) (removed int, err error) {
+	c, err := a.sweep(all)
+	if err != nil || len(c.numbers) == 0 {
 		return 0, err
 	}
-	going := c.numbers[:max(len(c.numbers)-max(keep, 1), 0)]
-	c.numbers = c.numbers[len(going):]
-	live, err := a.mark(c) // first, since those that go may be the only whole ones
-	for ; removed < len(going) && err == nil; removed++ {
-		err = a.remove(indexName(going[removed]))
+	times := make([]time.Time, len(c.numbers))
+	for i, number := range c.numbers {
+		if noted := c.times[number]; len(noted) > 0 {
+			times[i] = time.Unix(slices.Max(noted), 0).UTC()
+		}
+	}
+	var kept []backupproto.Number
+	for i, isKept := range policy.Keeps(c.numbers, times) {
+		if isKept || i == len(c.numbers)-1 {
+			kept = append(kept, c.numbers[i])
+		}
+	}
+	fitting, err := a.countFitting(c, kept, policy.Quota) // first, since those that go may be the only whole ones
+	if policy.MakesFit {
+		kept = kept[len(kept)-max(fitting, 1):]
+	}
+	for _, number := range c.numbers {
+		if _, isKept := slices.BinarySearch(kept, number); !isKept && err == nil {
+			if err = a.remove(indexName(number)); err == nil {
+				removed++
+			}
+		}
 	}
 	if err != nil {
 		return removed, err
 	}
-	moved, serial := map[packID]packID{}, uint32(0)
-	for pack := range c.packs {
-		serial = max(serial, pack.serial)
-	}
-	for pack, size := range c.packs {
-		switch {
-		case live[pack] == nil:
-			err = a.remove(pack.name())
-		case int64(live[pack].before(packBlocks))*blockSize*2 <= size: // so at most half of the space is dead
-			serial++
-			moved[pack] = packID{pack.number, serial}
-			err = a.compact(pack, moved[pack], live[pack])
-		}
-		if err != nil {
-			return removed, err
-		}
-	}
-	for i := 0; len(moved) > 0 && i < len(c.numbers) && err == nil; i++ {
-		err = a.redirect(indexName(c.numbers[i]), moved, live)
-	}
-	for pack := range moved {
-		if err == nil {
-			err = a.remove(pack.name())
-		}
-	}
-	return removed, err
+	return removed, a.freeSpace(policy.Quota)
 }
 
-func (a Archive) mark(c *contents) (map[packID]*liveness, error) {
-	live := map[packID]*liveness{}
-	for _, number := range c.numbers {
-		x, err := a.openIndex(indexName(number))
-		if err != nil {
-			return nil, err
+// A marking is the blocks that some indexes need.
+type marking struct {
+	live  map[packID]*liveness
+	bytes uint64 // of those blocks, and of the indexes
+}
+
+func (a Archive) mark(m *marking, c *contents, name string) error {
+	x, err := a.openIndex(name)
+	if err != nil {
+		return err
+	}
+	m.bytes += uint64(x.Size())
+	return x.each(func(r run) error {
+		if m.live[r.pack] == nil {
+			m.live[r.pack] = new(liveness)
 		}
-		err = x.each(func(r run) error {
-			if live[r.pack] == nil {
-				live[r.pack] = new(liveness)
-			}
-			for l, block := live[r.pack], int(r.offset); block < int(r.offset)+r.blocks(); block++ {
+		for l, block := m.live[r.pack], int(r.offset); block < int(r.offset)+r.blocks(); block++ {
+			if !l.has(block) {
 				l[block/64] |= 1 << (block % 64)
+				m.bytes += blockSize
 			}
-			return c.holds(r)
-		})
-		if err != nil {
-			return nil, err
+		}
+		return c.holds(r)
+	})
+}
+
+// countFitting fails if any of the checkpoints is damaged. It returns how many of the last can fit the quota together.
+func (a Archive) countFitting(c *contents, numbers []backupproto.Number, quota uint64) (fitting int, err error) {
+	m := &marking{live: map[packID]*liveness{}}
+	for _, number := range slices.Backward(numbers) {
+		if err := a.mark(m, c, indexName(number)); err != nil {
+			return 0, err
+		}
+		if m.bytes <= quota {
+			fitting++
 		}
 	}
-	return live, nil
+	return fitting, nil
+}
+
+// IsFull reports whether the storage, or the volume's quota, has run out of room.
+func IsFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
+
+// freeSpace removes dead packs, and then rewrites those that are mostly dead. If the storage is full, it takes
+// smaller steps, and then gives up the reserve and an unfinished checkpoint to make room for the first.
+func (a Archive) freeSpace(quota uint64) error {
+	defer a.RenewReserve()
+	remedies := []func() error{a.dropReserve, a.GiveUp}
+	for {
+		freed, err := a.compactInRounds(quota)
+		switch {
+		case !IsFull(err):
+			return err
+		case freed > 0: // the last round was too large
+		case len(remedies) == 0:
+			return fmt.Errorf("%w, not even for the next pack that is to be rewritten", err)
+		default:
+			if err := remedies[0](); err != nil {
+				return err
+			}
+			remedies = remedies[1:]
+		}
+	}
+}
+
+// compactInRounds returns how many packs it has rewritten. Each round rewrites twice as many as the last, in the room that those have freed.
+func (a Archive) compactInRounds(quota uint64) (done int, err error) {
+	c, indexes, live, err := a.markAll()
+	if err != nil {
+		return 0, err
+	}
+	bytes, _ := c.bytes()
+	dead := func(pack packID) int64 { return c.packs[pack] - live[pack].bytes() }
+	var serial uint32
+	var sparse, due []packID
+	for pack, size := range c.packs {
+		switch serial = max(serial, pack.serial); {
+		case pack.number > c.newest():
+		case live[pack] == nil:
+			if bytes -= uint64(size); err == nil {
+				err = a.remove(pack.name())
+			}
+		case dead(pack) > 0:
+			sparse = append(sparse, pack)
+		}
+	}
+	slices.SortFunc(sparse, func(a, b packID) int { // those first that give most for what they need
+		return cmp.Or(cmp.Compare(dead(b)*c.packs[a], dead(a)*c.packs[b]), a.compare(b))
+	})
+	for _, pack := range sparse {
+		if 2*dead(pack) >= c.packs[pack] || bytes > quota { // so at most half of the space is dead
+			due, bytes = append(due, pack), bytes-uint64(dead(pack))
+		}
+	}
+	for done < len(due) && err == nil {
+		moved := map[packID]packID{}
+		for _, pack := range due[done:min(2*done+1, len(due))] {
+			serial++
+			moved[pack] = packID{pack.number, serial}
+		}
+		if err = a.move(moved, indexes, live); err == nil {
+			done += len(moved)
+		}
+	}
+	return done, err
+}
+
+// markAll also returns the names of the indexes, with the largest first.
+func (a Archive) markAll() (c *contents, indexes []string, live map[packID]*liveness, err error) {
+	c, err = a.sweep(all)
+	m := &marking{live: map[packID]*liveness{}}
+	for i := 0; i < len(c.numbers) && err == nil; i++ {
+		indexes = append(indexes, indexName(c.numbers[i]))
+		err = a.mark(m, c, indexes[i])
+	}
+	if first, _ := c.unfinished(); first.serial > 0 && err == nil {
+		indexes = append(indexes, first.withSuffix(partialSuffix))
+		if err = a.mark(m, c, indexes[len(indexes)-1]); isLost(err) {
+			if err = a.GiveUp(); err == nil {
+				return a.markAll()
+			}
+		}
+	}
+	slices.SortFunc(indexes, func(a, b string) int { return cmp.Compare(c.sizes[b], c.sizes[a]) })
+	return c, indexes, m.live, err
+}
+
+func (a Archive) move(moved map[packID]packID, indexes []string, live map[packID]*liveness) error {
+	for from, to := range moved {
+		if err := a.compact(from, to, live[from]); err != nil {
+			return err
+		}
+	}
+	for _, name := range indexes {
+		if err := a.redirect(name, moved, live); err != nil {
+			return err
+		}
+	}
+	for pack := range moved {
+		if err := a.remove(pack.name()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (a Archive) compact(from, to packID, live *liveness) error {
@@ -117,6 +259,14 @@ func (a Archive) compact(from, to packID, live *liveness) error {
 func (a Archive) redirect(name string, moved map[packID]packID, live map[packID]*liveness) error {
 	x, err := a.openIndex(name)
 	if err != nil {
+		return err
+	}
+	isAffected := false
+	if err := x.each(func(r run) error {
+		_, isMoved := moved[r.pack]
+		isAffected = isAffected || isMoved
+		return nil
+	}); err != nil || !isAffected {
 		return err
 	}
 	return a.writeIndex(name, x.Summary, math.MaxUint64, func(add func(run) error) error {

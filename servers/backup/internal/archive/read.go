@@ -33,43 +33,60 @@ func (a Archive) OpenCheckpoint(number backupproto.Number) (*Checkpoint, error) 
 // Summary returns all but the blocks.
 func (k *Checkpoint) Summary() *wire.Summary { return &k.index.Summary }
 
+// from passes on the runs that end after a position, until use returns false.
+func (k *Checkpoint) from(start blockproto.Extent, use func(run) (bool, error)) (err error) {
+	var r, last run
+	i := sort.Search(int(k.index.runs), func(i int) bool {
+		if err == nil {
+			r, err = k.index.at(i)
+		}
+		return !endsBefore(r.Extent, start)
+	})
+	for more := true; i < int(k.index.runs) && more && err == nil; i, last = i+1, r {
+		if r, err = k.index.at(i); err == nil && (endsBefore(r.Extent, start) || !endsBefore(last.Extent, r.Extent)) {
+			err = damaged(k.index.name)
+		}
+		if err == nil {
+			more, err = use(r)
+		}
+	}
+	return err
+}
+
 // Read fills out with the blocks of extents, and with zeros for those that the checkpoint lacks.
 func (k *Checkpoint) Read(extents blockproto.Extents, out []byte) (err error) {
 	clear(out)
-	for _, wanted := range extents {
-		var r run
-		i := sort.Search(int(k.index.runs), func(i int) bool {
-			if err == nil {
-				r, err = k.index.at(i)
-			}
-			return !endsBefore(r.Extent, wanted)
-		})
-		for ; i < int(k.index.runs) && err == nil; i++ {
-			if r, err = k.index.at(i); err != nil || endsBefore(wanted, r.Extent) || endsBefore(r.Extent, wanted) {
-				break
+	for i := 0; i < len(extents) && err == nil; i++ {
+		wanted := extents[i]
+		err = k.from(wanted, func(r run) (bool, error) {
+			if endsBefore(wanted, r.Extent) {
+				return false, nil
 			}
 			r = r.part(max(r.Start, wanted.Start), min(r.End, wanted.End))
-			err = k.packs.read(r, out[(r.Start-wanted.Start)*blockSize:])
-		}
+			return r.End < wanted.End, k.packs.read(r, out[(r.Start-wanted.Start)*blockSize:])
+		})
 		out = out[(wanted.End-wanted.Start)*blockSize:]
 	}
 	return err
 }
 
-// Stream passes on all blocks in order, through buffer.
-func (k *Checkpoint) Stream(buffer []byte, pass func(blockproto.Extents, []byte) error) error {
+// Stream passes on the blocks of a part in order, through buffer. The last call has less than all of that.
+func (k *Checkpoint) Stream(part wire.Part, buffer []byte, pass func(blockproto.Extents, []byte) error) error {
 	var extents blockproto.Extents
 	filled := 0
-	err := k.index.each(func(r run) (err error) {
-		for r.Start < r.End && err == nil {
-			fits := r.part(r.Start, min(r.End, r.Start+blockproto.Position((len(buffer)-filled)/blockSize)))
-			err = k.packs.read(fits, buffer[filled:])
+	err := k.from(blockproto.Extent{Container: part.Container, Start: part.Position}, func(r run) (_ bool, err error) {
+		if r.Container == part.Container {
+			r = r.part(max(r.Start, part.Position), r.End)
+		}
+		for r.Start < r.End && part.Blocks > 0 && err == nil {
+			fits := r.part(r.Start, r.Start+blockproto.Position(min(uint64(r.blocks()), uint64(len(buffer)-filled)/blockSize, part.Blocks)))
+			err, part.Blocks = k.packs.read(fits, buffer[filled:]), part.Blocks-uint64(fits.blocks())
 			extents, filled, r = append(extents, fits.Extent), filled+fits.blocks()*blockSize, r.part(fits.End, r.End)
 			if filled == len(buffer) && err == nil {
 				err, extents, filled = pass(extents, buffer), extents[:0], 0
 			}
 		}
-		return err
+		return part.Blocks > 0, err
 	})
 	if err != nil {
 		return err

@@ -24,3 +24,19 @@ func (a Archive) create(name string) (objects.Draft, error) {
 }
 
 func (a Archive) remove(name string) error { return a.Storage.Remove(path.Join(a.Directory, name)) }
+
+func (a Archive) write(name string, content []byte) error {
+	return writeObject(a.Storage, path.Join(a.Directory, name), content)
+}
+
+func writeObject(storage Storage, name string, content []byte) error {
+	object, err := storage.Create(name)
+	if err != nil {
+		return err
+	}
+	defer object.Close()
+	if _, err := object.Write(content); err != nil {
+		return err
+	}
+	return object.Commit()
+}

@@ -2,6 +2,7 @@
 package client
 
 import (
+	"cmp"
 	"crypto/aes"
 	"crypto/cipher"
 	"errors"
@@ -9,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -19,13 +21,14 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 )
 
-// keepAlive is well below the time after which a server takes a client for gone.
+// keepAlive is well below the time after which a server takes a client for gone, unless the server names a shorter one.
 const keepAlive = 15 * time.Second
 
 // A Client is the object on which [backupproto] is served.
 type Client struct {
 	sealed   *ipc.Cap
-	stream   *wire.Stream // nil without a relay
+	stream   atomic.Pointer[wire.Stream] // nil without a relay
+	peer     string                      // what messages call it
 	identity *wire.Identity
 	labels   cipher.AEAD
 	slots    blockproto.Record // the store's own, if they are authentic
@@ -34,21 +37,32 @@ type Client struct {
 	conn         *wire.Conn
 	broken       error // why conn is of no more use
 	server       backupproto.Key
+	patience     time.Duration
 	held         []checkpoint // as listed when the connection began
 	opened       *wire.Summary
 	openedLabel  blockproto.Label
 	openedBlocks uint64 // as the server has listed it
 	isRestoring  bool
+	isScanning   bool
+	isChanging   bool // a change set is open
+
+	isOpen    bool // the server has the checkpoint open on this connection
+	hasHungUp sync.Cond
+	reopened  chan struct{} // is closed when that becomes so again; nil unless reads are to wait for it
 }
 
 // New asks sealed memory for the volume's credential.
-func New(sealed *ipc.Cap, stream *wire.Stream) (*Client, error) {
+func New(sealed *ipc.Cap, stream *wire.Stream, isLocal bool) (*Client, error) {
 	var keys keyproto.BackupKeys
 	defer clear(keys.Identity[:])
 	if err := sealed.Call(keyproto.OpBackupKeys, nil, &keys); err != nil {
 		return nil, err
 	}
-	c := &Client{sealed: sealed, stream: stream, slots: blockproto.Record(keys.Slots), broken: syscall.ENOTCONN}
+	c := &Client{sealed: sealed, peer: "the backup server", slots: blockproto.Record(keys.Slots), broken: syscall.ENOTCONN}
+	c.hasHungUp.L = &c.mu
+	if c.stream.Store(stream); isLocal {
+		c.peer = "the backup's target"
+	}
 	block, err := aes.NewCipher(keys.Labels[:])
 	if err == nil {
 		c.labels, err = cipher.NewGCMWithRandomNonce(block)
@@ -61,16 +75,19 @@ func New(sealed *ipc.Cap, stream *wire.Stream) (*Client, error) {
 
 // Invoke implements [ipc.Object].
 func (c *Client) Invoke(call *ipc.Call) (ipc.Message, error) {
-	switch {
+	switch stream := c.stream.Load(); {
 	case call.Op == backupproto.OpIdentity:
 		return &c.identity.Key, nil
-	case c.stream == nil:
+	case stream == nil:
 		return nil, syscall.ENOTCONN
 	case call.Op == backupproto.OpProgress:
-		return &backupproto.Progress{Sent: c.stream.Sent.Load(), Received: c.stream.Received.Load()}, nil
+		return &backupproto.Progress{Sent: stream.Sent.Load(), Received: stream.Received.Load()}, nil
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.isScanning {
+		return nil, syscall.EBUSY
+	}
 	switch call.Op {
 	case backupproto.OpConnect:
 		return ipc.Handle(call, c.connect)
@@ -82,6 +99,13 @@ func (c *Client) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, func(number *backupproto.Number) (ipc.Message, error) {
 			return number, c.askPatiently(wire.Prune, number, number)
 		})
+	case backupproto.OpRetain:
+		return ipc.Handle(call, c.retain)
+	case backupproto.OpRedial:
+		return ipc.Handle(call, c.redial)
+	case backupproto.OpAwaitLoss:
+		c.awaitLoss()
+		return nil, nil
 	case backupproto.OpOpen:
 		return ipc.Handle(call, func(number *backupproto.Number) (ipc.Message, error) { return c.open(*number, call) })
 	case backupproto.OpFetch:
@@ -100,8 +124,8 @@ func (c *Client) connect(request *backupproto.Connect) (_ ipc.Message, err error
 	if c.conn != nil {
 		return nil, syscall.EISCONN
 	}
-	c.server = request.Server
-	if c.conn, c.broken = c.identity.Dial(c.stream, c.server, request.Patience); c.broken != nil {
+	c.server, c.patience = request.Server, request.Patience
+	if c.conn, c.broken = c.identity.Dial(c.stream.Load(), c.server, request.Patience); c.broken != nil {
 		return nil, c.lost(c.broken)
 	}
 	var theirs wire.Hello
@@ -114,26 +138,68 @@ func (c *Client) connect(request *backupproto.Connect) (_ ipc.Message, err error
 			return nil, err
 		}
 	}
-	if err := c.ask(wire.Prove, &ours, nil); err != nil {
+	terms := wire.Terms{Idle: 3 * keepAlive}
+	if err := c.ask(wire.Prove, &ours, map[bool]ipc.Message{true: &terms}[c.conn.IsExtended()]); err != nil {
 		return nil, err
 	}
-	go c.stayAlive()
+	go c.stayAlive(c.conn, min(max(terms.Idle/3, 10*time.Millisecond), keepAlive))
 	greeting := &backupproto.Greeting{Quote: theirs.Quote}
 	greeting.Nonce, err = c.conn.Nonce(wire.Server)
 	return greeting, err
 }
 
-func (c *Client) stayAlive() {
-	for range time.Tick(keepAlive) {
-		if c.mu.TryLock() {
-			_ = c.ask(wire.Ping, nil, nil) // the next call is told
-			c.mu.Unlock()
+func (c *Client) stayAlive(conn *wire.Conn, interval time.Duration) {
+	for isCurrent := true; isCurrent; {
+		if time.Sleep(interval); !c.mu.TryLock() {
+			continue
 		}
+		// After a failure, the next call is told.
+		switch isCurrent = c.conn == conn; {
+		case !isCurrent:
+		case !c.isChanging:
+			_ = c.ask(wire.Ping, nil, nil)
+		case conn.IsExtended():
+			_ = c.send(wire.Ping, nil, nil)
+		}
+		if isCurrent && c.broken != nil && c.reopened != nil {
+			c.hangUp()
+		}
+		c.mu.Unlock()
 	}
 }
 
+func (c *Client) awaitLoss() {
+	if c.reopened == nil {
+		c.reopened = make(chan struct{})
+	}
+	for c.isOpen {
+		c.hasHungUp.Wait()
+	}
+}
+
+func (c *Client) hangUp() {
+	c.isOpen = false
+	c.hasHungUp.Broadcast()
+	_ = c.stream.Load().Close() // it may be closed already
+}
+
+func (c *Client) redial(fd *ipc.FD) (ipc.Message, error) {
+	c.hangUp()
+	c.stream.Store(wire.NewStream(*fd))
+	c.conn, c.broken = nil, cmp.Or(c.broken, error(syscall.ENOTCONN))
+	return nil, nil
+}
+
+func (c *Client) retain(retained *backupproto.Retained) (ipc.Message, error) {
+	if c.broken == nil && !c.conn.IsExtended() {
+		return nil, errors.New("the backup server is of an earlier release, and can only keep the last so many checkpoints; use --keep alone")
+	}
+	removed := new(backupproto.Number)
+	return removed, c.askPatiently(wire.Retain, retained, removed)
+}
+
 // believable are the failures that the server may name. It is not for it to say that a store is stale, or a file missing.
-var believable = []ipc.Code{ipc.ErrDenied, ipc.ErrIntegrity, ipc.Code(syscall.EBUSY), ipc.Code(syscall.EDQUOT), ipc.Code(syscall.ENOSPC)}
+var believable = []ipc.Code{ipc.ErrDenied, ipc.ErrIntegrity, ipc.Code(syscall.EBUSY), ipc.Code(syscall.EDQUOT), ipc.Code(syscall.ENOSPC), ipc.Code(syscall.EAGAIN)}
 
 func (c *Client) refusal(frame wire.Frame) error {
 	var failure wire.Failure
@@ -144,7 +210,7 @@ func (c *Client) refusal(frame wire.Frame) error {
 	if !slices.Contains(believable, code) || code == ipc.ErrIntegrity && !c.isRestoring { // or the store would get the blame
 		code = ipc.Code(syscall.EIO)
 	}
-	return ipc.Explain(code, "the backup server says: "+failure.Err.Error())
+	return ipc.Explain(code, c.peer+" says: "+failure.Err.Error())
 }
 
 func (c *Client) lost(err error) error {
@@ -152,9 +218,9 @@ func (c *Client) lost(err error) error {
 	case errors.Is(err, ipc.ErrDenied):
 		c.broken = err
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		c.broken = errors.New("the backup server did not answer in time")
+		c.broken = errors.New(c.peer + " did not answer in time")
 	default:
-		c.broken = fmt.Errorf("the connection to the backup server was lost: %v", err) //nolint:errorlint // its errno is not one of a file
+		c.broken = fmt.Errorf("the connection to %s was lost: %v", c.peer, err) //nolint:errorlint // its errno is not one of a file
 	}
 	return c.broken
 }
@@ -168,7 +234,11 @@ func (c *Client) send(kind wire.Kind, message ipc.Message, blocks []byte) error 
 		return nil
 	}
 	c.conn.Patience = time.Second
-	if frame, _ := c.conn.Receive(); frame.Kind == wire.Failed { // it has said why before it hung up
+	frame, _ := c.conn.Receive()
+	if frame.Kind == wire.Done { // to a request to save
+		frame, _ = c.conn.Receive()
+	}
+	if frame.Kind == wire.Failed { // it has said why before it hung up
 		c.broken = c.refusal(frame)
 		return c.broken
 	}
@@ -200,19 +270,23 @@ func (c *Client) ask(kind wire.Kind, request, reply ipc.Message) error {
 	return frame.Decode(reply)
 }
 
-// askPatiently is for what may make the server go through all that it holds.
 func (c *Client) askPatiently(kind wire.Kind, request, reply ipc.Message) error {
+	return c.patiently(func() error { return c.ask(kind, request, reply) })
+}
+
+// patiently is for what may make the server go through all that it holds.
+func (c *Client) patiently(talk func() error) error {
 	if c.broken != nil {
 		return c.broken
 	}
 	defer func(usual time.Duration) { c.conn.Patience = usual }(c.conn.Patience)
 	c.conn.Patience *= 15
-	return c.ask(kind, request, reply)
+	return talk()
 }
 
 // askForMany passes on each frame of a kind, up to the server's last word.
-func (c *Client) askForMany(kind, each wire.Kind, use func(wire.Frame) error) error {
-	for err := c.send(kind, nil, nil); ; {
+func (c *Client) askForMany(kind wire.Kind, request ipc.Message, each wire.Kind, use func(wire.Frame) error) error {
+	for err := c.send(kind, request, nil); ; {
 		var frame wire.Frame
 		if err == nil {
 			frame, err = c.receive(each, wire.Done)

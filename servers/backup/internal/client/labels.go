@@ -55,7 +55,7 @@ func (c *Client) openLabel(number backupproto.Number, label []byte) (k checkpoin
 
 func (c *Client) listAll() error {
 	c.held = nil
-	return c.askForMany(wire.List, wire.Listed, func(frame wire.Frame) error {
+	return c.askForMany(wire.List, nil, wire.Listed, func(frame wire.Frame) error {
 		var entry wire.Entry
 		if frame.Decode(&entry) != nil || len(c.held) == maxListed || entry.Number <= c.newest() {
 			return ipc.ErrProtocol

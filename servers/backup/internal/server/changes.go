@@ -1,13 +1,14 @@
 package server
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log"
 	"syscall"
+	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
 	"github.com/trustedfs/trustedfs/servers/backup/internal/archive"
 	"github.com/trustedfs/trustedfs/servers/backup/internal/wire"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
@@ -15,87 +16,117 @@ import (
 
 // takeChanges logs a change set, shows its hash, and commits it only when told to.
 func (x *session) takeChanges(begin wire.Frame) error {
-	var start wire.Start
-	if err := begin.Decode(&start); err != nil {
+	var from wire.Resumption
+	var request ipc.Message = &from.Start
+	if begin.Kind == wire.Resume {
+		request = &from
+	}
+	if err := begin.Decode(request); err != nil {
 		return err
 	}
 	x.BeginHash()
 	defer x.takeOver()()
-	set, err := x.volume.Begin(start, x.quota)
+	set, err := x.begin(from)
+	if err == nil {
+		err = x.logAndCommit(set)
+		set.Close()
+	}
+	if errors.Is(err, archive.ErrCannotResume) {
+		return ipc.Explain(syscall.EAGAIN, err.Error()+"; try again")
+	}
+	if archive.IsFull(err) {
+		return x.afterLackOfRoom(err, len(from.Token) > 0)
+	}
 	if err != nil {
-		return x.withWayToRoom(err)
+		return err
 	}
-	err = x.logAndCommit(set)
-	if set.Close(); err != nil {
-		return x.withWayToRoom(err)
+	log.Printf("%.12s: checkpoint %d is committed", x.key, from.Number)
+	if x.server.prunes() {
+		x.pruneByRules(false) // after a failure, the next backup tries again
 	}
-	log.Printf("%.12s: checkpoint %d is committed", x.key, start.Number)
-	if x.server.Keep > 0 {
-		if _, err := x.volume.prune(x.server.Keep); err != nil { // the next commit tries again
-			log.Printf("%.12s: pruning: %q", x.key, err.Error())
-		}
-	}
+	x.volume.RenewReserve()
 	return x.Send(wire.Done, nil, nil)
 }
 
-// withWayToRoom names only what this server permits.
-func (x *session) withWayToRoom(err error) error {
-	const raise = "'tfs backup allow DIR %v --quota SIZE' on the server gives the volume more space"
+func (x *session) begin(from wire.Resumption) (*archive.ChangeSet, error) {
+	quota, err := x.quotaOfNext()
 	switch {
-	case !errors.Is(err, syscall.EDQUOT):
-		return err
-	case x.server.AppendOnly:
-		return fmt.Errorf("%w.\n  "+raise+", and only --keep of 'tfs backup serve' removes old checkpoints there", err, x.key)
+	case err != nil:
+		return nil, err
+	case len(from.Token) > 0:
+		return x.volume.Resume(from, quota)
 	}
-	return fmt.Errorf("%w.\n  'tfs backup prune STORE URL --keep N' removes old checkpoints, and "+raise, err, x.key)
+	return x.volume.Begin(from.Start, quota)
+}
+
+// logChanges returns the first frame that is no part of them.
+func (x *session) logChanges(set *archive.ChangeSet) (frame wire.Frame, err error) {
+	for err = x.Send(wire.Done, nil, nil); err == nil; {
+		if frame, err = x.Receive(); err != nil {
+			break
+		}
+		switch frame.Kind {
+		case wire.Changes:
+			found, err := frame.Changes()
+			if err == nil {
+				err = set.Add(found, frame.Blocks)
+			}
+			if err != nil {
+				return frame, err
+			}
+		case wire.Reach:
+			isSaved, failure := reach(set, frame)
+			if failure != nil {
+				return frame, failure
+			}
+			if isSaved {
+				err = x.Send(wire.Done, nil, nil)
+			}
+		case wire.Ping:
+		default:
+			return frame, nil
+		}
+	}
+	return frame, cutShort(set, err)
+}
+
+func reach(set *archive.ChangeSet, frame wire.Frame) (isSaved bool, err error) {
+	var progress wire.Progress
+	if err := frame.Decode(&progress); err != nil {
+		return false, err
+	}
+	if err := set.Reach(progress.Token); err != nil || !progress.Save {
+		return false, err
+	}
+	return true, set.Save()
+}
+
+// cutShort keeps what has come over a connection that is lost.
+func cutShort(set *archive.ChangeSet, lost error) error {
+	return cmp.Or(set.Save(), fmt.Errorf("a change set was cut short: %v", lost)) //nolint:errorlint // its errno is not the storage's
 }
 
 func (x *session) logAndCommit(set *archive.ChangeSet) error {
-	if err := x.Send(wire.Done, nil, nil); err != nil {
-		return err
-	}
-	frame, err := x.Receive()
-	for ; err == nil && frame.Kind == wire.Changes; frame, err = x.Receive() {
-		found, err := frame.Changes()
-		if err == nil {
-			err = set.Add(found, frame.Blocks)
-		}
-		if err != nil {
-			return err
-		}
-	}
 	var summary wire.Summary
-	switch {
+	switch frame, err := x.logChanges(set); {
 	case err != nil:
-		return fmt.Errorf("a change set was given up: %w", err)
+		return err
+	case frame.Kind == wire.Abandon:
+		return errors.New("the client has given up a change set")
 	case frame.Kind != wire.Finish || frame.Decode(&summary) != nil || len(summary.Label) > wire.MaxLabel ||
 		max(len(summary.Slots), len(summary.Record)) > blockproto.MaxRecord:
 		return errOutOfTurn
 	}
-	if err := x.Send(wire.Done, x.EndHash(), nil); err != nil {
-		return err
+	err := x.Send(wire.Done, x.EndHash(), nil)
+	if err == nil {
+		err = x.expect(wire.Commit, nil)
 	}
-	if err := x.expect(wire.Commit, nil); err != nil {
-		return err
+	if err != nil {
+		return cutShort(set, err)
 	}
-	return set.Commit(summary)
-}
-
-func (x *session) prune(frame wire.Frame) error {
-	var keep backupproto.Number
-	if err := frame.Decode(&keep); err != nil {
-		return err
+	var now time.Time
+	if x.server.Keep.HasPeriods() {
+		now = time.Now()
 	}
-	if x.server.AppendOnly {
-		return fmt.Errorf("%w: it lets no client remove checkpoints", ipc.ErrDenied)
-	}
-	if !x.volume.changing.TryLock() {
-		return errBusy
-	}
-	removed, err := x.volume.prune(int(keep))
-	if x.volume.changing.Unlock(); err != nil {
-		return err
-	}
-	log.Printf("%.12s: %d checkpoints are removed", x.key, removed)
-	return x.Send(wire.Done, new(backupproto.Number(removed)), nil)
+	return set.Commit(summary, now)
 }

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"path"
 	"sync"
 	"syscall"
@@ -20,11 +21,13 @@ import (
 	"github.com/trustedfs/trustedfs/servers/backup/internal/wire"
 	"github.com/trustedfs/trustedfs/servers/backup/serverproto"
 	"github.com/trustedfs/trustedfs/servers/objects"
+	"github.com/trustedfs/trustedfs/servers/retention"
 )
 
 const (
-	keyName     = "key"
-	volumesName = "volumes"
+	keyName      = "key"
+	volumesName  = "volumes"
+	reservesName = ".reserves"
 	// handshakePatience bounds what a stranger can hold.
 	handshakePatience = 10 * time.Second
 	// maxOfOneVolume keeps one volume from taking all connections.
@@ -39,8 +42,14 @@ type Config struct {
 	Connections int
 	Idle        time.Duration
 	Quota       uint64
-	Keep        int // if not 0, prune after each commit
+	Keep        retention.Rules // if there are any, prune after each commit
 	AppendOnly  bool
+	HasReserve  bool // the storage can run full
+
+	// IsLocal is for a server that one command has started for itself, and that admits its volume unasked.
+	IsLocal bool
+	// IsReadOnly takes no lock, and changes nothing.
+	IsReadOnly bool
 }
 
 // A Server is the object on which [serverproto] is served.
@@ -55,20 +64,24 @@ type Server struct {
 
 // New locks the storage for as long as its task lives.
 func New(config Config) (*Server, error) {
-	if err := config.Storage.Lock(); errors.Is(err, syscall.EBUSY) {
-		return nil, ipc.Explain(err, "another server is using the directory")
-	} else if err != nil {
-		return nil, err
+	if !config.IsReadOnly {
+		if err := config.Storage.Lock(); errors.Is(err, syscall.EBUSY) {
+			return nil, ipc.Explain(err, "another server or backup is using the directory")
+		} else if err != nil {
+			return nil, err
+		}
 	}
 	s := &Server{Config: config, places: make(chan struct{}, config.Connections), volumes: map[backupproto.Key]*volume{}}
 	seed, err := s.Storage.ReadSmall(keyName)
 	if errors.Is(err, fs.ErrNotExist) {
 		seed = make([]byte, ed25519.SeedSize)
 		_, _ = rand.Read(seed) // never fails
-		err = s.Storage.Write(keyName, seed)
+		if err = nil; !config.IsReadOnly {
+			err = s.Storage.Write(keyName, seed)
+		}
 	}
 	if err == nil && len(seed) != ed25519.SeedSize {
-		err = errors.New("the server's file 'key' is damaged; if you remove it, the server gets a new URL")
+		err = errors.New("the file 'key' there is damaged, or was not made for backups; if you move it away, a new one is made, and a server gets a new URL")
 	}
 	if err == nil {
 		s.identity, err = wire.NewIdentity(seed)
@@ -110,6 +123,9 @@ func (s *Server) accept(fd *ipc.FD) (ipc.Message, error) {
 
 // admission is read anew each time, so that 'tfs backup allow' needs no restart.
 func (s *Server) admission(key backupproto.Key) (admission serverproto.Admission, err error) {
+	if s.IsLocal {
+		return serverproto.Admission{Quota: math.MaxUint64}, nil
+	}
 	written, err := s.Storage.ReadSmall(path.Join(serverproto.AllowedDirectory, key.String()))
 	if errors.Is(err, fs.ErrNotExist) {
 		return admission, fmt.Errorf("%w: it does not know this volume. There, run\n  tfs backup allow DIR %v", ipc.ErrDenied, key)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"math"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -27,6 +28,7 @@ type session struct {
 	quota  uint64
 	volume *volume
 	opened *archive.Checkpoint
+	number backupproto.Number // of that
 	buffer []byte
 }
 
@@ -102,7 +104,11 @@ func (x *session) serve(admission *serverproto.Admission) error {
 	if err := x.greet(admission); err != nil {
 		return err
 	}
-	for err := x.Send(wire.Done, nil, nil); ; {
+	var terms ipc.Message
+	if x.IsExtended() {
+		terms = &wire.Terms{Idle: x.server.Idle}
+	}
+	for err := x.Send(wire.Done, terms, nil); ; {
 		var frame wire.Frame
 		if err != nil {
 			return err
@@ -122,16 +128,29 @@ func (x *session) answer(frame wire.Frame) error {
 		return x.Send(wire.Done, nil, nil)
 	case frame.Kind == wire.List:
 		return x.list()
-	case frame.Kind == wire.Begin:
-		return x.takeChanges(frame)
-	case frame.Kind == wire.Prune:
-		return x.prune(frame)
 	case frame.Kind == wire.Open:
 		return x.open(frame)
 	case frame.Kind == wire.Read && x.opened != nil:
 		return x.read(frame)
 	case frame.Kind == wire.Fetch && x.opened != nil:
-		return x.fetch()
+		return x.fetch(wire.Part{Blocks: math.MaxUint64})
+	case frame.Kind == wire.FetchPart && x.opened != nil:
+		var part wire.Part
+		if err := frame.Decode(&part); err != nil {
+			return err
+		}
+		return x.fetch(part)
+	case x.server.IsReadOnly:
+	case frame.Kind == wire.Pending:
+		token, err := x.volume.Pending()
+		if err != nil {
+			return err
+		}
+		return x.Send(wire.Done, &token, nil)
+	case frame.Kind == wire.Begin || frame.Kind == wire.Resume:
+		return x.takeChanges(frame)
+	case frame.Kind == wire.Prune || frame.Kind == wire.Retain:
+		return x.prune(frame)
 	}
 	return errOutOfTurn
 }
@@ -165,7 +184,7 @@ func (x *session) open(frame wire.Frame) (err error) {
 		x.volume.reading.RUnlock()
 		return err
 	}
-	x.buffer = make([]byte, wire.MaxBlockBytes)
+	x.number, x.buffer = number, make([]byte, wire.MaxBlockBytes)
 	return x.Send(wire.Done, x.opened.Summary(), nil)
 }
 
@@ -178,15 +197,21 @@ func (x *session) read(frame wire.Frame) error {
 	if err != nil {
 		return err
 	}
+	err = x.opened.Read(extents, x.buffer[:size])
+	if errors.Is(err, ipc.ErrIntegrity) && x.server.IsReadOnly { // another machine's pruning may have moved the blocks
+		if again, unopened := x.volume.OpenCheckpoint(x.number); unopened == nil {
+			x.opened, err = again, again.Read(extents, x.buffer[:size])
+		}
+	}
 	// The client finds out what is damaged, and can go on with other files.
-	if err := x.opened.Read(extents, x.buffer[:size]); err != nil && !errors.Is(err, ipc.ErrIntegrity) {
+	if err != nil && !errors.Is(err, ipc.ErrIntegrity) {
 		return err
 	}
 	return x.Send(wire.Done, nil, x.buffer[:size])
 }
 
-func (x *session) fetch() error {
-	if err := x.opened.Stream(x.buffer, func(extents blockproto.Extents, blocks []byte) error {
+func (x *session) fetch(part wire.Part) error {
+	if err := x.opened.Stream(part, x.buffer, func(extents blockproto.Extents, blocks []byte) error {
 		return x.Send(wire.Changes, &fsproto.Found{Blocks: extents}, blocks)
 	}); err != nil {
 		return err

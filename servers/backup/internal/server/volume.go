@@ -27,7 +27,9 @@ func (s *Server) join(x *session) {
 	defer s.mu.Unlock()
 	if x.volume = s.volumes[x.key]; x.volume == nil {
 		x.volume = &volume{Archive: archive.Archive{Storage: s.Storage, Directory: path.Join(volumesName, x.key.String())}}
-		s.volumes[x.key] = x.volume
+		if s.volumes[x.key] = x.volume; s.HasReserve {
+			x.volume.Reserve = path.Join(reservesName, x.key.String())
+		}
 	}
 	v := x.volume
 	if v.sessions = append(v.sessions, x); len(v.sessions) > maxOfOneVolume {
@@ -64,13 +66,13 @@ func (x *session) takeOver() (release func()) {
 	}
 }
 
-var errBusy = ipc.Explain(syscall.EBUSY, "a backup or a restore of the volume is under way; try again later")
+var errBusy = ipc.Explain(syscall.EBUSY, "a backup or a restore of the volume is under way, or a checkpoint is mounted; try again later")
 
 // prune needs the right to change.
-func (v *volume) prune(keep int) (int, error) {
+func (v *volume) prune(policy archive.Policy) (int, error) {
 	if !v.reading.TryLock() {
 		return 0, errBusy
 	}
 	defer v.reading.Unlock()
-	return v.Prune(keep)
+	return v.Prune(policy)
 }

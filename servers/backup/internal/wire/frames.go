@@ -21,12 +21,15 @@ const (
 	MaxBlockBytes = blockproto.BatchBlocks * blockproto.BlockSize
 )
 
+// step is small enough for a slow line, and still bounds how long a peer can take for one frame.
+const step = 32 << 10
+
 func malformed(why string) error { return fmt.Errorf("%w: %s", ipc.ErrProtocol, why) }
 
 // A Conn carries frames. It is not safe for concurrent use.
 type Conn struct {
 	*tls.Conn
-	// Patience bounds the sending or receiving of one frame.
+	// Patience bounds the wait for a frame, and for each further [step] of it.
 	Patience time.Duration
 	// Hash, if set, takes each frame that goes from the client to the server.
 	Hash hash.Hash
@@ -67,13 +70,18 @@ func (c *Conn) Send(kind Kind, message ipc.Message, blocks []byte) error {
 	head[0] = byte(kind)
 	binary.LittleEndian.PutUint32(head[1:], uint32(len(head)-headerSize))
 	binary.LittleEndian.PutUint32(head[5:], uint32(len(blocks)))
-	err := c.SetWriteDeadline(time.Now().Add(c.Patience))
+	var err error
 	for _, part := range [][]byte{head, blocks} {
 		if c.Hash != nil && !c.isServer {
 			c.Hash.Write(part)
 		}
-		if err == nil && len(part) > 0 {
-			_, err = c.Write(part)
+		for piece := range slices.Chunk(part, step) {
+			if err == nil {
+				err = c.SetWriteDeadline(time.Now().Add(c.Patience))
+			}
+			if err == nil {
+				_, err = c.Write(piece)
+			}
 		}
 	}
 	return err
@@ -82,10 +90,7 @@ func (c *Conn) Send(kind Kind, message ipc.Message, blocks []byte) error {
 // Receive returns [io.EOF] if the peer has hung up between frames.
 func (c *Conn) Receive() (Frame, error) {
 	var head [headerSize]byte
-	if err := c.SetReadDeadline(time.Now().Add(c.Patience)); err != nil {
-		return Frame{}, err
-	}
-	if _, err := io.ReadFull(c.Conn, head[:]); err != nil {
+	if err := c.fill(head[:]); err != nil {
 		return Frame{}, err
 	}
 	message, blocks := int64(binary.LittleEndian.Uint32(head[1:])), int64(binary.LittleEndian.Uint32(head[5:]))
@@ -94,13 +99,25 @@ func (c *Conn) Receive() (Frame, error) {
 	}
 	c.buffer = append(c.buffer[:0], head[:]...)
 	c.buffer = slices.Grow(c.buffer, int(message+blocks))[:headerSize+message+blocks]
-	if _, err := io.ReadFull(c.Conn, c.buffer[headerSize:]); err != nil {
+	if err := c.fill(c.buffer[headerSize:]); err != nil {
 		return Frame{}, fmt.Errorf("within a message: %w", err)
 	}
 	if c.Hash != nil && c.isServer {
 		c.Hash.Write(c.buffer)
 	}
 	return Frame{Kind(head[0]), c.buffer[headerSize:][:message], c.buffer[headerSize+message:]}, nil
+}
+
+func (c *Conn) fill(out []byte) error {
+	for piece := range slices.Chunk(out, step) {
+		if err := c.SetReadDeadline(time.Now().Add(c.Patience)); err != nil {
+			return err
+		}
+		if _, err := io.ReadFull(c.Conn, piece); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // BeginHash starts the hash of a change set with the frame that was just received.

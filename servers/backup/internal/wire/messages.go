@@ -3,6 +3,7 @@ package wire
 
 import (
 	"crypto/sha256"
+	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
@@ -34,7 +35,65 @@ const (
 	Open    // backupproto.Number → Done: Summary
 	Read    // blockproto.Extents → Done, and their blocks
 	Fetch   // → Changes, for all of the checkpoint; then Done
+
+	// These need [Conn.IsExtended]. Prove is then answered with Terms, and a Ping inside a change set with nothing.
+	Pending   // → Done: the Token of a change set that was cut short, or an empty one
+	Resume    // Resumption → Done. It takes the place of Begin.
+	Reach     // Progress → nothing, or if it asks for that, Done once all so far is durable
+	Abandon   // ends a change set and the connection, and gives up what is not durable yet
+	Retain    // backupproto.Retained → Done: the number removed
+	FetchPart // Part → Changes, for as many of those blocks as there are; then Done
 )
+
+// Terms are the server's.
+type Terms struct{ Idle time.Duration }
+
+// Wire implements [ipc.Message].
+func (t *Terms) Wire(c *ipc.Codec) { ipc.Number(c, &t.Idle) }
+
+// A Token tells a client how far its change set had come. The server does not understand it. [MaxLabel] bounds it.
+type Token []byte
+
+// Wire implements [ipc.Message].
+func (t *Token) Wire(c *ipc.Codec) { c.Bytes((*[]byte)(t)) }
+
+// A Resumption goes on with a change set, as it was when the server was given that token.
+type Resumption struct {
+	Start
+	Token Token
+}
+
+// Wire implements [ipc.Message].
+func (r *Resumption) Wire(c *ipc.Codec) {
+	r.Start.Wire(c)
+	r.Token.Wire(c)
+}
+
+// Progress describes all changes so far. The first comes before any of them.
+type Progress struct {
+	Token Token
+	Save  bool
+}
+
+// Wire implements [ipc.Message].
+func (p *Progress) Wire(c *ipc.Codec) {
+	p.Token.Wire(c)
+	c.Bool(&p.Save)
+}
+
+// A Part is so many blocks of a checkpoint, in order, from a position on.
+type Part struct {
+	Container blockproto.Container
+	Position  blockproto.Position
+	Blocks    uint64
+}
+
+// Wire implements [ipc.Message].
+func (p *Part) Wire(c *ipc.Codec) {
+	ipc.Number(c, &p.Container)
+	ipc.Number(c, &p.Position)
+	ipc.Number(c, &p.Blocks)
+}
 
 // A Failure is the server's.
 type Failure struct{ Err error }

@@ -17,7 +17,14 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 )
 
-const protocolName = "trustedfs-backup"
+// The names of the protocol, between which TLS chooses. A peer of an earlier release knows only the first.
+const (
+	protocolName = "trustedfs-backup"
+	extendedName = protocolName + "/2"
+)
+
+// IsExtended reports whether both sides know all kinds of frames.
+func (c *Conn) IsExtended() bool { return c.ConnectionState().NegotiatedProtocol == extendedName }
 
 // A Stream is a socket in a sandbox, where nothing can be asked about its ends.
 type Stream struct {
@@ -70,7 +77,7 @@ func keyOf(state tls.ConnectionState) (key backupproto.Key) {
 
 func (i *Identity) config() *tls.Config {
 	return &tls.Config{
-		MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{i.certificate}, NextProtos: []string{protocolName},
+		MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{i.certificate}, NextProtos: []string{extendedName, protocolName},
 		SessionTicketsDisabled: true, DynamicRecordSizingDisabled: true,
 	}
 }

@@ -49,6 +49,25 @@ func (v *Volume) Grow(file Place, size uint64) error {
 	})
 }
 
+// RenameLeaving is one transaction with two records, which no commit can come between.
+func (v *Volume) RenameLeaving(from, to Place, onConflict fsproto.OnConflict, spec fsproto.NewFile) error {
+	return v.update(func(t *tx) error {
+		if _, err := t.do(operation{kind: opRename, at: from, to: to, onConflict: onConflict}); err != nil {
+			return err
+		}
+		rename := t.op
+		t.onCommit = append(t.onCommit, func() {
+			create := t.op
+			t.op = rename
+			v.journal.add(&t.op, t.now, t.unrepeatable)
+			t.announce()
+			t.op = create
+		})
+		_, err := t.do(operation{kind: opCreate, at: from, spec: spec})
+		return err
+	})
+}
+
 // Admit implements [volume.Volume].
 func (v *Volume) Admit() error { return v.admit(ordinary, 0) }
 

@@ -19,11 +19,14 @@ func (v *Volume) Marks() fsproto.Marks {
 	return v.marks
 }
 
-// Scan makes a checkpoint, and passes on those of its blocks that are newer than since, through window.
+// Scan makes a checkpoint, and passes on those of its blocks that are newer than what has been passed on before, through window.
 //
 // It reads from the store, which keeps that checkpoint readable, and not through the cache. A
 // parent is sealed after its children, so nothing new lies below an old link.
-func (v *Volume) Scan(since uint32, marks fsproto.Marks, window []byte, pass func(*fsproto.Found) error) (fsproto.Scanned, error) {
+func (v *Volume) Scan(request *fsproto.ScanOnRequest, window []byte, pass func(*fsproto.FoundUpTo) error) (fsproto.Scanned, error) {
+	if len(request.Passed) > fsproto.MaxStretches {
+		return fsproto.Scanned{}, syscall.EINVAL
+	}
 	if !v.scanning.TryLock() {
 		return fsproto.Scanned{}, ipc.Explain(syscall.EBUSY, "another backup of the volume is under way")
 	}
@@ -31,13 +34,14 @@ func (v *Volume) Scan(since uint32, marks fsproto.Marks, window []byte, pass fun
 	var scanned fsproto.Scanned
 	var table [inodeSize]byte
 	if err := v.withStore(func() (err error) {
-		scanned, table, err = v.freeze(marks)
+		scanned, table, err = v.freeze(request.Marks)
 		return err
 	}); err != nil {
 		return scanned, err
 	}
 	defer v.thaw()
-	s := &scan{v: v, since: crypt.Generation(since), window: window, pass: pass}
+	s := &scan{v: v, ScanOnRequest: request, window: window, pass: pass}
+	s.found.Reached.Generation = scanned.Generation
 	if err := v.Anchor(); err != nil {
 		return scanned, err
 	}
@@ -72,23 +76,44 @@ func (v *Volume) thaw() {
 }
 
 type scan struct {
-	v      *Volume
-	since  crypt.Generation
+	v *Volume
+	*fsproto.ScanOnRequest
 	window []byte
-	pass   func(*fsproto.Found) error
+	pass   func(*fsproto.FoundUpTo) error
 
-	found   fsproto.Found
+	found   fsproto.FoundUpTo
 	filled  int
 	buffers [][]byte // that no level of the walk is using
 }
 
 func (s *scan) flush() error {
 	err := s.pass(&s.found)
-	s.found, s.filled = fsproto.Found{}, 0
+	s.found.Found, s.filled = fsproto.Found{}, 0
 	return err
 }
 
+// placeOf returns where a file's leaf lies in the order of the scan. The inode file's stand for their files.
+func placeOf(file fsproto.FileNumber, leaf uint64) fsproto.Cursor {
+	if file == inodeFile {
+		return fsproto.Cursor{File: fsproto.FileNumber(leaf * inodesPerBlock)}
+	}
+	return fsproto.Cursor{File: file, Offset: leaf}
+}
+
+// since returns the generation up to which a block has been passed on. A parent is passed on after all below it.
+func (s *scan) since(at crypt.Address) crypt.Generation {
+	for _, passed := range s.Passed {
+		if passed.Covers(placeOf(at.File, (at.Index+1)*span(at.Level))) {
+			return crypt.Generation(passed.Generation)
+		}
+	}
+	return crypt.Generation(s.Since)
+}
+
 func (s *scan) add(at crypt.Address, stored []byte) error {
+	if place := placeOf(at.File, at.Index); at.Level == 0 && !s.found.Reached.Covers(place) {
+		s.found.Reached.Until = place
+	}
 	s.found.Blocks.Add(container(at), position(at))
 	if s.filled += copy(s.window[s.filled:], stored[:blockSize]); s.filled == len(s.window) {
 		return s.flush()
@@ -97,7 +122,7 @@ func (s *scan) add(at crypt.Address, stored []byte) error {
 }
 
 func (s *scan) drop(extent blockproto.Extent) error {
-	if s.since == 0 {
+	if s.Since == 0 && len(s.Passed) == 0 {
 		return nil
 	}
 	if s.found.Dropped = append(s.found.Dropped, extent); len(s.found.Dropped) == blockproto.MaxDiscards {
@@ -131,7 +156,7 @@ func (s *scan) siblings(in *inode, level uint8, leaf uint64, first slot, count i
 			if err = s.drop(content); err == nil && in.hasScheme() && level > 0 {
 				err = s.drop(nodes)
 			}
-		case link.Generation() <= s.since:
+		case link.Generation() <= s.since(at):
 		case isUnstored(at, link):
 			node := &block{Address: at, data: page}
 			if err = cmp.Or(s.drop(extentOf(at)), from.unfold(node)); err == nil {

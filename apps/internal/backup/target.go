@@ -1,0 +1,129 @@
+package backup
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
+	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
+)
+
+// A Target is where backups are kept: on a server, or else in a directory or a bucket.
+type Target struct {
+	URL      backupproto.URL
+	Location string
+}
+
+// addressLike matches what was more likely meant as a server than as a directory.
+var addressLike = regexp.MustCompile(`^\s*([^/]*:|.*://)`)
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (t *Target) UnmarshalText(written []byte) error {
+	switch location := string(written); {
+	case shim.IsBucket(location) || location != "" && !addressLike.MatchString(location):
+		t.Location = location
+		return nil
+	case strings.HasPrefix(strings.TrimSpace(location), "tfs://"):
+		return t.URL.UnmarshalText(written)
+	}
+	return fmt.Errorf("%.120q is not tfs://KEY@HOST:PORT, as 'tfs backup serve' prints it, nor s3://BUCKET/PREFIX. For a directory of such a name, put ./ before it", written)
+}
+
+// IsLocal reports whether the command has to start a server of its own.
+func (t Target) IsLocal() bool { return t.Location != "" }
+
+func (t Target) isDirectory() bool { return t.IsLocal() && !shim.IsBucket(t.Location) }
+
+func (t Target) String() string {
+	if t.IsLocal() {
+		return t.Location
+	}
+	return t.URL.String()
+}
+
+// noun is what messages call it.
+func (t Target) noun() string {
+	if t.IsLocal() {
+		return "the backup's target"
+	}
+	return "the backup server"
+}
+
+const sightingFormat = "trustedfs backup target 1\nkey %s\nmount point %q\n"
+
+// A sighting is what this machine has last pushed to at a location. Nothing pins the key of a target
+// that has no server, and several disks may take turns there.
+type sighting struct {
+	key        backupproto.Key
+	mountPoint string
+}
+
+func (c *Client) sightingFile() string {
+	return filepath.Join(c.options.State, fmt.Sprintf("%.16x.target", sha256.Sum256(append(c.Identity[:], c.remote.Location...))))
+}
+
+// lastSighting returns the zero value if there was none.
+func (c *Client) lastSighting() (last sighting) {
+	written, _ := os.ReadFile(c.sightingFile()) // the receipts are what counts
+	var key string
+	if _, err := fmt.Sscanf(string(written), sightingFormat, &key, &last.mountPoint); err != nil || last.key.UnmarshalText([]byte(key)) != nil {
+		return sighting{}
+	}
+	return last
+}
+
+func (c *Client) noteSighting() error {
+	now := sighting{key: c.remote.URL.Key}
+	if c.remote.isDirectory() {
+		now.mountPoint = mountPointOf(c.remote.Location)
+	}
+	if !c.remote.IsLocal() || now == c.lastSighting() {
+		return nil
+	}
+	return ReplaceFile(c.sightingFile(), fmt.Appendf(nil, sightingFormat, now.key, now.mountPoint))
+}
+
+// mountPointOf takes an absolute path, which need not exist.
+func mountPointOf(path string) string {
+	var own, above unix.Stat_t
+	for ; path != "/"; path = filepath.Dir(path) {
+		if unix.Stat(path, &own) == nil && unix.Stat(filepath.Dir(path), &above) == nil && own.Dev != above.Dev {
+			break
+		}
+	}
+	return path
+}
+
+// checkDirectory keeps a backup from going to the system's own disk when the one that was meant is not mounted.
+func (c *Client) checkDirectory() error {
+	location := c.remote.Location
+	switch _, err := os.Stat(filepath.Join(location, "volumes")); {
+	case err == nil:
+		return nil
+	case !errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("%s: %v", location, errors.Unwrap(err)) //nolint:errorlint // it is no file of the volume
+	case c.remote.Access != Pushes:
+		return fmt.Errorf("%s holds no backups.\n  If it lies on a disk that is not mounted, mount that", location)
+	}
+	if last := c.lastSighting().mountPoint; last != "" && last != mountPointOf(location) && isBelow(last, mountPointOf(location)) {
+		return fmt.Errorf("%s holds no backups, and no disk is mounted at %s, as one was for the last backup.\n"+
+			"  Mount that disk. To keep backups there without it, create the directory %s", location, last, filepath.Join(location, "volumes"))
+	}
+	if _, err := os.Stat(filepath.Dir(location)); err != nil {
+		return fmt.Errorf("%s does not exist, so %s is not made in it.\n  If it lies on a disk that is not mounted, mount that", filepath.Dir(location), filepath.Base(location))
+	}
+	return nil
+}
+
+func isBelow(path, directory string) bool {
+	relative, err := filepath.Rel(directory, path)
+	return err == nil && filepath.IsLocal(relative)
+}

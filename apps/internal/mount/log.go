@@ -1,0 +1,96 @@
+package mount
+
+import (
+	"bufio"
+	"bytes"
+	"io"
+	"iter"
+	"math"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
+	"github.com/trustedfs/trustedfs/apps/internal/running"
+)
+
+const (
+	// maxLog is the size beyond which a log is moved aside. One such is kept.
+	maxLog = 512 << 10
+	// logInterval lies between two looks at that size.
+	logInterval = time.Second
+)
+
+// OpenLog opens the log of a mount point, which only its owner can read, and returns its size.
+func (p Point) OpenLog(state string) (*os.File, int64, error) {
+	log, err := os.OpenFile(filepath.Join(state, p.fileName("log")), os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, 0, err
+	}
+	rotate(log, math.MaxInt64)
+	size, err := log.Seek(0, io.SeekEnd)
+	return log, size, err
+}
+
+// rotate empties a log that is too long, but for its integrity errors from an offset on. It copies the end, since several tasks have the log open.
+func rotate(log *os.File, start int64) (hasRotated bool) {
+	info, err := log.Stat()
+	if err != nil || info.Size() <= maxLog {
+		return false
+	}
+	var kept []byte
+	for line := range damageIn(log, start) {
+		if len(kept)+len(line) < maxLog/2 {
+			kept = append(append(kept, line...), '\n')
+		}
+	}
+	end, _ := io.ReadAll(io.NewSectionReader(log, info.Size()-maxLog, 2*maxLog))
+	_, end, _ = bytes.Cut(end, []byte("\n"))
+	if log.Truncate(0) != nil {
+		return false
+	}
+	// On a full disk, being short matters more than these.
+	_, _ = log.Write(kept)
+	_ = os.WriteFile(log.Name()+".old", end, 0o600)
+	return true
+}
+
+// BoundLog returns once the mount is over. It calls onRotated when all that is left in the log is this mount's.
+func (m *Mount) BoundLog(start int64, onRotated func()) {
+	for {
+		select {
+		case <-m.isOver:
+			return
+		case <-time.After(logInterval):
+		}
+		if rotate(m.Log, start) {
+			start = 0
+			onRotated()
+		}
+	}
+}
+
+func damageIn(log *os.File, start int64) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for lines := bufio.NewScanner(io.NewSectionReader(log, start, 16<<20)); lines.Scan(); {
+			if words := strings.SplitN(lines.Text(), " ", 3); len(words) == 3 && words[1] == gatewayproto.DamageMark && !yield(lines.Text()) {
+				return
+			}
+		}
+	}
+}
+
+// IntegrityErrors returns what a mount has logged of them.
+func IntegrityErrors(state string, m *running.Mount) []string {
+	found := []string{}
+	log, err := os.Open(filepath.Join(state, m.Log))
+	if err != nil {
+		return found
+	}
+	defer log.Close()
+	for line := range damageIn(log, m.LogStart) {
+		found = append(found, strings.SplitN(line, " ", 3)[2])
+	}
+	return found
+}

@@ -1,0 +1,117 @@
+package transfer
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+)
+
+const (
+	// A crash costs at most the bytes between two bookmarks, and one file that has none of its own.
+	bookmarkBytes = 8 << 20
+	largeFile     = 4 << 20
+)
+
+// A Resumption lets [Between] go on where an earlier run has stopped, from a source that never changes.
+type Resumption struct {
+	// Name is the same for all runs of one copy, and for no other.
+	Name string
+	// Files counts the regular files that were whole, in the order of the walk. Offset is how far the next had come.
+	Files, Offset int64
+	// Save must make the target durable before it notes those two.
+	Save func(files, offset int64) error
+}
+
+// bookmarks is a walker's part in that.
+type bookmarks struct {
+	regulars  int64 // that the walk has come to
+	unsaved   int64 // bytes
+	hasFailed bool  // so no later point is one before which all is whole
+}
+
+func (w *walker) wasCopied() bool { return w.Resume != nil && w.regulars <= w.Resume.Files }
+
+func (w *walker) saveBookmark(files, offset int64) error {
+	r := w.Resume
+	if r == nil || w.hasFailed || files < r.Files || files == r.Files && offset <= r.Offset {
+		return nil
+	}
+	if err := w.flush(); err != nil || w.hasFailed {
+		return err
+	}
+	w.unsaved = 0
+	return r.Save(files, offset)
+}
+
+// afterRegular saves a bookmark if one is due, or if this is the last chance.
+func (w *walker) afterRegular(failure error) error {
+	switch {
+	case failure != nil && failure != errInBatch: //nolint:errorlint // it is never wrapped
+		_ = w.saveBookmark(w.regulars-1, 0) // the next run then only does more
+	case w.unsaved >= bookmarkBytes:
+		return cmp.Or(w.saveBookmark(w.regulars, 0), failure)
+	}
+	return failure
+}
+
+// A partialFile has the start of a large file, under a name beside it.
+type partialFile struct {
+	*client.File
+	walker  *walker
+	reached int64
+}
+
+func (f *partialFile) WriteAt(data []byte, offset int64) (int, error) {
+	n, err := f.File.WriteAt(data, offset)
+	f.walker.Written += int64(n)
+	if f.reached = (offset + int64(n)) / blockSize * blockSize; err == nil && f.walker.unsaved >= bookmarkBytes {
+		err = f.walker.saveBookmark(f.walker.regulars-1, f.reached)
+	}
+	return n, err
+}
+
+func (w *walker) copyInParts(p *pair, from source, wanted *metadata) error {
+	to := p.to.(volumePlace)
+	name := fmt.Sprintf("%s/%s%.12x.partial", to.directoryName(), draftPrefix, sha256.Sum256([]byte(w.Resume.Name+to.fullPath)))
+	opened, err := to.dir.OpenFile(name, os.O_WRONLY|os.O_CREATE|creationFlags(wanted), 0o600)
+	if err != nil {
+		return err
+	}
+	defer opened.Close()
+	partial := &partialFile{File: opened, walker: w}
+	if held, err := opened.Stat(); err == nil && w.regulars == w.Resume.Files+1 && held.Size() >= w.Resume.Offset {
+		partial.reached = w.Resume.Offset
+	}
+	w.Bytes += partial.reached
+	size, err := int64(0), opened.Truncate(partial.reached)
+	if err == nil {
+		size, err = copyData(w.buffer, partial, from, partial.reached, math.MaxInt64, w.countRead)
+	}
+	if err == nil {
+		err = cmp.Or(opened.Truncate(size), opened.SetAttr(allFields, wanted.Attr))
+	}
+	if err == nil {
+		err = to.dir.Rename(name, to.name)
+	}
+	if err == nil {
+		w.noteCopied(p)
+		return to.addXattrs(wanted.xattrs, nil)
+	}
+	// After damage, the next run would only fail at the same place.
+	if partial.reached == 0 || w.hasFailed || errors.Is(err, client.ErrIntegrity) || w.saveBookmark(w.regulars-1, partial.reached) != nil {
+		_ = to.dir.Remove(name) // or the next run takes it over
+	}
+	return err
+}
+
+func creationFlags(m *metadata) int {
+	if m.Plaintext {
+		return client.Integrity(m.Scheme) | client.Plaintext
+	}
+	return client.Integrity(m.Scheme)
+}

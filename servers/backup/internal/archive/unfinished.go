@@ -1,0 +1,249 @@
+package archive
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"errors"
+	"io/fs"
+	"math"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/backup/internal/wire"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// A change set that is cut short leaves its packs, and beside each a log of the changes that came with it. The
+// connection that goes on folds those logs into a partial index, whose serial number is that of the next pack.
+
+// maxLog bounds the memory for the changes of one log.
+const maxLog = 8 << 20
+
+// A changeLog is the changes since the last that was saved.
+type changeLog struct {
+	token     wire.Token // nil if the client cannot go on
+	changes   []byte
+	savedUpTo uint32 // a serial number
+}
+
+func appendMessage(to []byte, m ipc.Message) []byte {
+	encoded := ipc.Marshal(m)
+	return append(le.AppendUint32(to, uint32(len(encoded))), encoded...)
+}
+
+func cutMessage(from []byte, m ipc.Message) (rest []byte, isValid bool) {
+	if len(from) < 4 || uint64(le.Uint32(from)) > uint64(len(from)-4) {
+		return nil, false
+	}
+	end := 4 + int(le.Uint32(from))
+	return from[end:], ipc.Unmarshal(from[4:end], m) == nil
+}
+
+func (l *changeLog) add(found *fsproto.Found) {
+	if l.token != nil {
+		l.changes = appendMessage(l.changes, found)
+	}
+}
+
+// Reach takes the token for all changes so far.
+func (s *ChangeSet) Reach(token wire.Token) error {
+	isLate := s.log.token == nil && (s.next.pack.serial > s.firstSerial || s.merges+len(s.added)+len(s.dropped) > 0)
+	if len(token) == 0 || len(token) > wire.MaxLabel || isLate {
+		return ipc.ErrProtocol
+	}
+	s.log.token = token
+	return nil
+}
+
+// Save makes all so far durable, so that another connection can go on from the last token.
+func (s *ChangeSet) Save() error {
+	if s.pack == nil && len(s.log.changes) == 0 {
+		return nil
+	}
+	if err := s.commitPack(); err != nil {
+		return err
+	}
+	if s.log.token != nil {
+		log := append(appendMessage(nil, &wire.Resumption{Start: s.start, Token: s.log.token}), s.log.changes...)
+		checksum := sha256.Sum256(log)
+		if err := s.takeRoom(len(log) + len(checksum)); err != nil {
+			return err
+		}
+		if err := s.archive.write(s.next.pack.withSuffix(logSuffix), append(log, checksum[:]...)); err != nil {
+			return err
+		}
+		s.log.changes, s.log.savedUpTo = s.log.changes[:0], s.next.pack.serial+1
+	}
+	s.beginNextPack()
+	return nil
+}
+
+// readLog returns its head and its changes.
+func (a Archive) readLog(c *contents, id packID) (head wire.Resumption, changes []byte, err error) {
+	name := id.withSuffix(logSuffix)
+	object, err := a.open(name)
+	if err != nil {
+		return head, nil, err
+	}
+	if object.Size() < sha256.Size || object.Size() > 2*maxLog {
+		return head, nil, damaged(name)
+	}
+	log := make([]byte, object.Size())
+	if err := readFull(object, name, log, 0); err != nil {
+		return head, nil, err
+	}
+	log, checksum := log[:len(log)-sha256.Size], log[len(log)-sha256.Size:]
+	changes, isValid := cutMessage(log, &head)
+	if !isValid || sha256.Sum256(log) != [sha256.Size]byte(checksum) || head.Number != id.number || id.number <= c.newest() {
+		return head, nil, damaged(name)
+	}
+	return head, changes, nil
+}
+
+// unfinished returns the serial numbers from which logs follow each other, and up to which. Before the first comes a partial index, unless it is 0.
+func (c *contents) unfinished() (first packID, end uint32) {
+	for _, saved := range []map[packID]bool{c.logs, c.partials} {
+		for id := range saved {
+			first.number = max(first.number, id.number)
+		}
+	}
+	for id := range c.partials {
+		if id.number == first.number {
+			first.serial = max(first.serial, id.serial)
+		}
+	}
+	if first.number <= c.newest() {
+		return packID{}, 0
+	}
+	for end = first.serial; c.logs[packID{first.number, end}]; {
+		end++
+	}
+	return first, end
+}
+
+func isLost(err error) bool {
+	return errors.Is(err, ipc.ErrIntegrity) || errors.Is(err, fs.ErrNotExist)
+}
+
+// Pending returns the last token of an unfinished change set, or nil.
+func (a Archive) Pending() (token wire.Token, err error) {
+	c, err := a.survey()
+	switch first, end := c.unfinished(); {
+	case err != nil || end == 0:
+	case end > first.serial:
+		var head wire.Resumption
+		head, _, err = a.readLog(c, packID{first.number, end - 1})
+		token = head.Token
+	default:
+		var partial *index
+		if partial, err = a.openIndex(first.withSuffix(partialSuffix)); err == nil {
+			token = partial.Label
+		}
+	}
+	if isLost(err) {
+		return nil, nil
+	}
+	return token, err
+}
+
+// ErrCannotResume says that what a change set had saved is gone now, so that the next can begin anew.
+var ErrCannotResume = errors.New("what it had of an interrupted backup was of no use")
+
+// Resume goes on with a change set. It gives up what was saved after that token.
+func (a Archive) Resume(from wire.Resumption, quota Quota) (*ChangeSet, error) {
+	c, err := a.sweep(all)
+	if err != nil {
+		return nil, err
+	}
+	folded, err := a.fold(c, from)
+	if isLost(err) {
+		return nil, errors.Join(ErrCannotResume, a.GiveUp())
+	}
+	if err != nil {
+		return nil, err
+	}
+	if c, err = a.sweepFolded(folded); err != nil {
+		return nil, err
+	}
+	s, err := a.newChangeSet(c, from.Start, quota)
+	if err != nil {
+		return nil, err
+	}
+	s.next.pack, s.firstSerial, s.log.savedUpTo = folded, folded.serial, folded.serial
+	s.base, err = a.openIndex(folded.withSuffix(partialSuffix))
+	return s, err
+}
+
+// fold returns the partial index for a token.
+func (a Archive) fold(c *contents, from wire.Resumption) (folded packID, err error) {
+	first, end := c.unfinished()
+	s, err := a.newChangeSet(c, from.Start, Quota{Bytes: math.MaxUint64})
+	switch {
+	case err != nil:
+	case first.number != from.Number:
+		err = fs.ErrNotExist
+	case first.serial > 0:
+		if s.base, err = a.openIndex(first.withSuffix(partialSuffix)); err == nil && bytes.Equal(s.base.Label, from.Token) {
+			return first, s.merge(func(r run) error { return c.holds(r) })
+		}
+	case from.Base != 0:
+		s.base, err = a.openIndex(indexName(from.Base))
+	}
+	if err != nil {
+		return first, err
+	}
+	defer s.dropBase()
+	for s.next.pack = first; s.next.pack.serial < end; {
+		token, err := s.replay(c)
+		if s.beginNextPack(); err != nil {
+			return first, err
+		}
+		if bytes.Equal(token, from.Token) {
+			return s.next.pack, a.writeIndex(s.next.pack.withSuffix(partialSuffix), wire.Summary{Label: token}, math.MaxUint64, func(add func(run) error) error {
+				return s.merge(func(r run) error { return errors.Join(c.holds(r), add(r)) })
+			})
+		}
+	}
+	return first, fs.ErrNotExist
+}
+
+// replay takes in the log of the next pack.
+func (s *ChangeSet) replay(c *contents) (wire.Token, error) {
+	head, changes, err := s.archive.readLog(c, s.next.pack)
+	for isValid := head.Start == s.start; err == nil && len(changes) > 0; {
+		var found fsproto.Found
+		var isWhole bool
+		changes, isWhole = cutMessage(changes, &found)
+		size, invalid := wire.SizeOf(found.Blocks)
+		if !isValid || !isWhole || invalid != nil || int(s.next.offset)+size/blockSize > packBlocks {
+			return nil, damaged(s.next.pack.withSuffix(logSuffix))
+		}
+		err = s.note(&found)
+	}
+	return head.Token, err
+}
+
+// sweepFolded leaves a partial index and its packs.
+func (a Archive) sweepFolded(folded packID) (*contents, error) {
+	c, err := a.sweep(func(id packID) bool { return id.number == folded.number && id.serial < folded.serial })
+	var superseded []string
+	for id := range c.logs {
+		superseded = append(superseded, id.withSuffix(logSuffix))
+	}
+	for id := range c.partials {
+		if id != folded {
+			superseded = append(superseded, id.withSuffix(partialSuffix))
+		}
+	}
+	for _, name := range superseded {
+		if delete(c.sizes, name); err == nil {
+			err = a.remove(name)
+		}
+	}
+	return c, err
+}
+
+// GiveUp removes what a change set has saved.
+func (a Archive) GiveUp() error {
+	_, err := a.sweep(none)
+	return err
+}
