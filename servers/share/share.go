@@ -35,7 +35,9 @@ type Config struct {
 	Poll time.Duration
 	// CarriesGrants has grants follow what the owner renames, and end with what the owner removes.
 	CarriesGrants bool
-	UID, GID      uint32 // that all files appear to have
+	// PassesDamage has a share that is only read open without the damaged heads and roots, which [shareproto.OpCheck] names.
+	PassesDamage bool
+	UID, GID     uint32 // that all files appear to have
 }
 
 // Serve opens the share and serves it on root until that is closed, and then commits. If the
@@ -70,7 +72,8 @@ func open(storage *objects.Store, config *Config) (*view.Share, error) {
 	return view.Open(view.Config{
 		Storage: storage, Memory: memory.Memory{Directory: statedir.Directory{FD: config.State}, Locations: config.Locations}, Mode: config.Mode,
 		Key: key, Owner: config.Identity.Owner, Ignored: config.Identity.Ignored, Terms: config.Identity.Terms,
-		StorageTimeout: config.StorageTimeout, Poll: config.Poll, CarriesGrants: config.CarriesGrants, UID: config.UID, GID: config.GID,
+		StorageTimeout: config.StorageTimeout, Poll: config.Poll, CarriesGrants: config.CarriesGrants, PassesDamage: config.PassesDamage,
+		UID: config.UID, GID: config.GID,
 	})
 }
 
@@ -112,9 +115,17 @@ func (a administration) Invoke(call *ipc.Call) (ipc.Message, error) {
 		})
 	case shareproto.OpCollect:
 		return ipc.Handle(call, func(grace *shareproto.Grace) (ipc.Message, error) {
-			removed, err := a.share.Collect(time.Duration(*grace))
-			return &removed, err
+			done, err := a.share.Collect(shareproto.Repacking{Grace: *grace, OnlyRemoves: true})
+			return new(shareproto.Count(done.Removed)), err
 		})
+	case shareproto.OpRepack:
+		return ipc.Handle(call, func(asked *shareproto.Repacking) (ipc.Message, error) {
+			done, err := a.share.Collect(*asked)
+			return &done, cmp.Or(err, a.share.Anchor())
+		})
+	case shareproto.OpCheck:
+		findings, err := a.share.Check()
+		return &findings, err
 	}
 	return nil, ipc.ErrUnknownOp
 }

@@ -33,6 +33,8 @@ const (
 	OpRevoke  = 4 | ipc.NeedsManage | ipc.NeedsWrite // Change → Empty: at the path and below
 	OpRefresh = 5 | ipc.NeedsManage | ipc.NeedsWrite // Terms → Empty: the owner signs the time, and a writer what it has merged
 	OpCollect = 6 | ipc.NeedsManage | ipc.NeedsWrite // Grace → Count: of the bytes removed
+	OpRepack  = 7 | ipc.NeedsManage | ipc.NeedsWrite // Repacking → Repacked: as OpCollect, and it rewrites packs that are mostly unused
+	OpCheck   = 8 | ipc.NeedsManage                  // Empty → Findings: in what is no file or directory
 )
 
 // A PublicKey is an Ed25519 key.
@@ -140,6 +142,71 @@ type Grace time.Duration
 
 // Wire implements [ipc.Message].
 func (g *Grace) Wire(c *ipc.Codec) { ipc.Number(c, g) }
+
+// Repacking asks for space to be freed.
+type Repacking struct {
+	Grace       Grace
+	OnlyRemoves bool // so that an area of format 1 stays one
+}
+
+// Wire implements [ipc.Message].
+func (r *Repacking) Wire(c *ipc.Codec) {
+	r.Grace.Wire(c)
+	c.Bool(&r.OnlyRemoves)
+}
+
+// Repacked counts bytes in the areas that the caller looks after: their own, and for the owner those of former writers.
+type Repacked struct {
+	Removed, Rewritten uint64
+	Waiting            uint64 // for the grace time to pass
+	Stored             uint64 // afterwards, with those that are waiting
+	// Others are up to 100 writers whose areas are mostly unused. Only the owner learns of them.
+	Others []UnusedSpace
+	// Failure is what has kept some packs from being rewritten, although the rest was done.
+	Failure error
+}
+
+// UnusedSpace is what a writer's own refresh could free.
+type UnusedSpace struct {
+	Member Fingerprint
+	Bytes  uint64
+}
+
+// Wire implements [ipc.Message].
+func (r *Repacked) Wire(c *ipc.Codec) {
+	for _, count := range []*uint64{&r.Removed, &r.Rewritten, &r.Waiting, &r.Stored} {
+		ipc.Number(c, count)
+	}
+	ipc.List(c, &r.Others, func(u *UnusedSpace, c *ipc.Codec) {
+		c.Array(u.Member[:])
+		ipc.Number(c, &u.Bytes)
+	})
+	c.Error(&r.Failure)
+}
+
+// Findings are what reading every file would not show.
+type Findings struct {
+	Damaged []Damage
+	Omitted uint64 // further damage, for which the message has no room
+	// Unreadable counts the paths with grants that the caller may not read, the top included.
+	Unreadable uint64
+}
+
+// Damage is to a writer's head, a member's keyring, or the top of a path with grants.
+type Damage struct {
+	Path  string // empty unless it is the last
+	Cause string
+}
+
+// Wire implements [ipc.Message].
+func (f *Findings) Wire(c *ipc.Codec) {
+	ipc.List(c, &f.Damaged, func(d *Damage, c *ipc.Codec) {
+		c.String(&d.Path)
+		c.String(&d.Cause)
+	})
+	ipc.Number(c, &f.Omitted)
+	ipc.Number(c, &f.Unreadable)
+}
 
 // A Count is a message that is one number.
 type Count uint64

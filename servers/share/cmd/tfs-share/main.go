@@ -27,6 +27,7 @@ func run() (err error) {
 	flag.DurationVar(&config.Poll, "poll", 0, "how often to commit, and to look for others' commits")
 	flag.DurationVar(&config.StorageTimeout, "store-timeout", 0, "how long the storage may be silent")
 	flag.BoolVar(&config.CarriesGrants, "carry-grants", false, "have grants follow what the owner renames or removes")
+	flag.BoolVar(&config.PassesDamage, "pass-damage", false, "leave out damaged heads and roots, for a check")
 	uid, gid := flag.Uint("uid", 0, "the owner that files appear to have"), flag.Uint("gid", 0, "their group")
 	flag.Parse()
 	config.Locations, config.UID, config.GID = flag.Args(), uint32(*uid), uint32(*gid)

@@ -28,8 +28,14 @@ func Parse(file, passphrase []byte) (ed25519.PrivateKey, error) {
 			return nil, fmt.Errorf("%w: that is not the identity's passphrase", ipc.ErrDenied)
 		}
 	}
-	if key, isEd25519 := parsed.(*ed25519.PrivateKey); isEd25519 {
+	switch key := parsed.(type) {
+	case *ed25519.PrivateKey:
 		return ed25519.NewKeyFromSeed(key.Seed()), nil // the file's own public half could be any
+	case ed25519.PrivateKey: // from PKCS #8
+		return key, nil
+	}
+	if err != nil {
+		return nil, ipc.Explain(syscall.EINVAL, "the identity cannot be read: "+err.Error())
 	}
 	return nil, ipc.Explain(syscall.EINVAL, "the identity is no private key from 'ssh-keygen -t ed25519'")
 }

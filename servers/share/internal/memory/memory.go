@@ -150,3 +150,24 @@ func (m Memory) LockCommits(share records.ShareID) (ipc.FD, error) {
 	}
 	return lock, err
 }
+
+// LockWriting is held by every command on this machine that has stored packs which no head refers to yet.
+func (m Memory) LockWriting(share records.ShareID) (ipc.FD, error) {
+	return m.Directory.Lock(writingName(share), false, patience)
+}
+
+// ExcludeWriting is EWOULDBLOCK unless all who hold [Memory.LockWriting] commit soon.
+func (m Memory) ExcludeWriting(share records.ShareID) (ipc.FD, error) {
+	return m.Directory.Lock(writingName(share), true, time.Second)
+}
+
+func writingName(share records.ShareID) string { return fmt.Sprintf("%x.writing", share[:]) }
+
+// LockCollecting lets one command at a time on this machine remove objects.
+func (m Memory) LockCollecting(share records.ShareID) (ipc.FD, error) {
+	lock, err := m.Directory.Lock(fmt.Sprintf("%x.collecting", share[:]), true, patience)
+	if errors.Is(err, syscall.EWOULDBLOCK) {
+		err = ipc.Explain(syscall.EBUSY, "another refresh is still at work on the share")
+	}
+	return lock, err
+}

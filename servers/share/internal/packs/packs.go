@@ -4,14 +4,12 @@ package packs
 import (
 	"crypto/cipher"
 	"crypto/sha256"
-	"errors"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"slices"
-	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/objects"
 	"github.com/trustedfs/trustedfs/servers/share/internal/cover"
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 )
@@ -25,6 +23,7 @@ const Suffix = ".pack"
 type Objects interface {
 	ReadAt(name string, out []byte, offset int64) (int, error)
 	Write(name string, content []byte) error
+	List(directory string) ([]objects.Object, error)
 }
 
 // A Store reads all areas, and writes to one.
@@ -32,6 +31,8 @@ type Store struct {
 	Objects Objects
 	Area    func(cover.Slot) string
 	Own     cover.Slot
+	// BeforeFlush comes before each write of a pack, and can prevent it.
+	BeforeFlush func() error
 
 	filling records.Pack
 	filled  []byte
@@ -39,6 +40,7 @@ type Store struct {
 	// late, so it is only ever written again as it is.
 	isOffered bool
 	buffer    []byte
+	known     known
 }
 
 // Name returns the object of a pack.
@@ -73,6 +75,9 @@ func (s *Store) Flush() error {
 	if len(s.filled) == 0 {
 		return nil
 	}
+	if err := s.BeforeFlush(); err != nil {
+		return err
+	}
 	if err := s.Objects.Write(s.Name(s.filling), s.filled); err != nil {
 		s.isOffered = true
 		return err
@@ -81,8 +86,8 @@ func (s *Store) Flush() error {
 	return nil
 }
 
-func (s *Store) damage(pack records.Pack) error {
-	return fmt.Errorf("%w: %s was altered or is missing", ipc.ErrIntegrity, s.Name(pack))
+func damaged(object string) error {
+	return fmt.Errorf("%w: %s was altered or is missing", ipc.ErrIntegrity, object)
 }
 
 // fetch returns a private copy of as much as there is.
@@ -94,11 +99,11 @@ func (s *Store) fetch(pack records.Pack, offset, length int) ([]byte, error) {
 	if s.Area(pack.Area) == "" {
 		return nil, records.ErrMalformed
 	}
-	n, err := s.Objects.ReadAt(s.Name(pack), s.buffer, int64(offset))
-	if errors.Is(err, io.EOF) || errors.Is(err, syscall.ENOENT) {
-		err = nil
+	if part := s.known.parts[pack]; part != nil {
+		position, present := part.place(int64(offset))
+		return s.readAt(part.In.Name, s.buffer[:min(int64(length), present)], position)
 	}
-	return s.buffer[:n], err
+	return s.readAt(s.Name(pack), s.buffer, int64(offset))
 }
 
 // GetAll passes blobs of at most limit bytes to use, in order, and nil for a hole. Each is valid
@@ -124,24 +129,29 @@ func (s *Store) GetAll(aead cipher.AEAD, refs []records.Ref, limit int, use func
 			}
 		}
 		stored := fetched[:min(len(fetched), int(ref.Length))]
-		plain, err := s.open(aead, ref, stored)
+		// The hash comes first: a tag proves nothing where readers hold the key.
+		if fetched = fetched[len(stored):]; ref.Length > 0 && sha256.Sum256(stored) != ref.Hash {
+			var err error
+			if stored, err = s.search(ref); err != nil {
+				return err
+			}
+			end = i + 1 // its neighbours are fetched again, from where it was found
+		}
+		plain, err := open(aead, stored)
 		if err == nil {
 			err = use(plain)
 		}
-		if fetched = fetched[len(stored):]; err != nil {
+		if err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// open checks the hash first: a tag proves nothing where readers hold the key.
-func (s *Store) open(aead cipher.AEAD, ref *records.Ref, stored []byte) ([]byte, error) {
+func open(aead cipher.AEAD, stored []byte) ([]byte, error) {
 	switch {
-	case ref.Length == 0:
+	case len(stored) == 0:
 		return nil, nil
-	case sha256.Sum256(stored) != ref.Hash:
-		return nil, s.damage(ref.Pack)
 	case aead == nil:
 		return stored, nil
 	}

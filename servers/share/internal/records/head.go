@@ -13,9 +13,11 @@ import (
 )
 
 const (
-	magic         = "tfs-share\x00"
-	formatVersion = 1
-	headerSize    = len(magic) + 2 // the version has its complement, so that damage does not pass for a newer one
+	magic        = "tfs-share\x00"
+	plainVersion = 1
+	// bundledVersion differs in nothing else. It keeps releases that know no bundles from taking the area for damaged.
+	bundledVersion = 2
+	headerSize     = len(magic) + 2 // the version has its complement, so that damage does not pass for a newer one
 	// maxEarlier is how many commits a client may have missed, and still tell a fork from a successor.
 	maxEarlier = 32
 )
@@ -54,6 +56,8 @@ type Head struct {
 	Earlier []Mark // the heads before it, oldest first
 	Seen    Vector // the other heads that its writer had read
 	Roots   []Root
+	// HasBundles says that the writer may have replaced packs by bundles.
+	HasBundles bool
 
 	// In the owner's only.
 	Nonce  [16]byte
@@ -98,7 +102,11 @@ func hashOf(stored []byte) [16]byte {
 
 // Sign returns the stored form of h, and sets its hash.
 func (h *Head) Sign(share ShareID, key ed25519.PrivateKey) []byte {
-	stored := ipc.Append(append([]byte(magic), formatVersion, ^uint8(formatVersion)), h)
+	version := uint8(plainVersion)
+	if h.HasBundles {
+		version = bundledVersion
+	}
+	stored := ipc.Append(append([]byte(magic), version, ^version), h)
 	stored = append(stored, ed25519.Sign(key, append(purpose("head", share), stored...))...)
 	h.Hash = hashOf(stored)
 	return stored
@@ -111,8 +119,9 @@ func OpenHead(stored []byte, shareOf func(*Head) ShareID) (*Head, error) {
 	if !bytes.HasPrefix(stored, []byte(magic)) || len(stored) < headerSize+ed25519.SignatureSize || stored[len(magic)] != ^stored[len(magic)+1] {
 		return nil, altered
 	}
-	if version := stored[len(magic)]; version != formatVersion {
-		return nil, ipc.NewerFormat("it", version, formatVersion)
+	version := stored[len(magic)]
+	if h.HasBundles = version == bundledVersion; !h.HasBundles && version != plainVersion {
+		return nil, ipc.NewerFormat("it", version, bundledVersion)
 	}
 	signed, signature := stored[:len(stored)-ed25519.SignatureSize], stored[len(stored)-ed25519.SignatureSize:]
 	if ipc.Unmarshal(signed[headerSize:], h) != nil || !ed25519.Verify(h.Signer[:], append(purpose("head", shareOf(h)), signed...), signature) {

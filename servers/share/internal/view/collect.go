@@ -4,193 +4,287 @@ import (
 	"cmp"
 	"errors"
 	"log"
-	"path"
+	"maps"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
-	"github.com/trustedfs/trustedfs/servers/objects"
 	"github.com/trustedfs/trustedfs/servers/share/internal/cover"
 	"github.com/trustedfs/trustedfs/servers/share/internal/packs"
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
-// Refresh commits even if nothing has changed. The owner's head then has the time, and any new terms.
-func (s *Share) Refresh(terms shareproto.Terms) error {
-	return s.update(volume.Place{}, unhindered, func() error {
-		return s.commit(func() error {
-			if changes := terms.MaxAge > 0 || terms.Skew >= 0; changes && !s.isOwner() {
-				return ipc.Explain(ipc.ErrDenied, "only the share's owner can set its terms")
-			} else if changes {
-				head := *s.owner()
-				head.Terms.MaxAge = cmp.Or(max(terms.MaxAge, 0), head.Terms.MaxAge)
-				if s.heads[s.slot] = &head; terms.Skew >= 0 {
-					head.Terms.Skew = terms.Skew
-				}
-			}
-			for _, z := range s.zones {
-				// The owner's own state must stay whole, since --discard falls back on it.
-				isOthers := z.holder.Made.Of(s.slot) == 0
-				if z.Signer != nil && z.holder.unsaved || s.isOwner() && isOthers {
-					z.holder.markDirty()
-				}
-			}
-			s.isRenewalDue, s.isCatchingUp = s.isOwner(), s.isOwner()
-			return nil
-		})
-	})
+// Space is freed in two steps. What is in use of a mostly unused object is copied to a bundle (repack.go), which
+// makes that object unused. An object is removed once it has been unused for the grace time. So no blob
+// goes sooner than that after its last use, and a sync client has that long to deliver the bundle.
+
+// A collector does that for this member's area, and for the owner also removes from those of former writers.
+type collector struct {
+	*Share
+	shareproto.Repacked
+	grace time.Duration
+
+	areas   map[cover.Slot][]*packs.Object // the newest generation first
+	used    map[records.Pack]*usage
+	isWhole map[*packs.Object]bool // of the bundles that were verified
+
+	noted     unusedSince
+	notePages int
 }
 
-// An unused object is noted with the time at which it was first found so. Readers, and writers
-// who have yet to commit, may need it for as long as their state is fresh.
-//
-// The storage could alter these notes, but only to remove what it could remove anyway.
-type unused struct {
-	name  string
-	since int64
-}
-
-type unusedList []unused
-
-// maxUnused keeps the list within one small object. The rest are noted as these go.
-const maxUnused = 10_000
-
-func (l *unusedList) Wire(c *ipc.Codec) {
-	ipc.List(c, l, func(u *unused, c *ipc.Codec) {
-		c.String(&u.name)
-		ipc.Number(c, &u.since)
-	})
-}
-
-// Collect removes the packs of this member that nothing has needed for a while, and the owner also
-// those of former writers. It must follow [Share.Refresh], and removes nothing unless it can read all.
-func (s *Share) Collect(grace time.Duration) (removed shareproto.Count, err error) {
-	err = s.update(volume.Place{}, unhindered, func() error {
-		if grace < 0 {
-			grace = max(s.owner().Terms.MaxAge, s.owner().Terms.MaxAge+s.owner().Terms.Skew) // the sum may overflow
+// Collect frees space. It must follow [Share.Refresh], and does nothing unless it can read all directories and nodes.
+func (s *Share) Collect(asked shareproto.Repacking) (shareproto.Repacked, error) {
+	c := &collector{Share: s, grace: time.Duration(asked.Grace), isWhole: map[*packs.Object]bool{}}
+	err := s.update(volume.Place{}, unhindered, func() error {
+		if len(s.opened) > 0 || len(s.Ignored) > 0 {
+			return ipc.Explain(syscall.EBUSY, "the share is changing, so nothing was removed")
 		}
-		used, err := s.usedPacks()
+		lock, err := s.Memory.LockCollecting(s.id)
 		if err != nil {
 			return err
 		}
-		found, err := s.findUnused(used)
-		if err == nil {
-			removed, err = s.removeOld(found, grace)
+		defer lock.Close()
+		if c.noted, c.notePages, err = s.readNotes(); err != nil {
+			return err
 		}
+		if err := c.survey(); err != nil {
+			return err
+		}
+		if err := c.sweep(); err != nil { // first, since that may be what makes room
+			return err
+		}
+		if !asked.OnlyRemoves {
+			err = c.repack()
+		}
+		c.noteOthersSpace()
 		return err
 	})
-	return removed, err
+	return c.Repacked, err
 }
 
-// usedPacks passes over the zones that this member cannot write: within the maximum age, the owner has moved those out of their packs.
-func (s *Share) usedPacks() (map[string]bool, error) {
-	m := marker{s, map[records.Pack]bool{s.owner().Policy.Pack: true}, map[reading]bool{}}
-	for _, member := range s.policy.Members {
-		m.packs[member.Keys.Pack] = true
+// survey lists before it merges and marks, so that it takes no pack of a later commit for unused.
+func (c *collector) survey() (err error) {
+	if err := c.list(); err != nil {
+		return err
 	}
-	for _, z := range s.zones {
-		if z.Signer != nil && (z.holder.dirty || z.holder.unsaved) || len(s.opened) > 0 || len(s.Ignored) > 0 {
-			return nil, ipc.Explain(syscall.EBUSY, "the share is changing, so nothing was removed")
+	if err := c.catchUp(); err != nil {
+		return err
+	}
+	for slot, objects := range c.areas {
+		if !c.looksAfter(slot) { // another command has just let them write again
+			delete(c.areas, slot)
 		}
-		if z.Signer != nil {
-			if err := m.mark(z.holder); err != nil {
-				return nil, err
+		for _, o := range objects {
+			if err := c.packs.ReadTable(o); err != nil {
+				return err
 			}
 		}
 	}
-	used := map[string]bool{}
-	for pack := range m.packs {
-		used[s.packs.Name(pack)] = true
-	}
-	return used, nil
+	c.used, err = c.usedPacks()
+	return err
 }
 
-type marker struct {
-	*Share
-	packs map[records.Pack]bool
-	read  map[reading]bool
+func (c *collector) looksAfter(slot cover.Slot) bool {
+	if slot == c.slot {
+		return c.heads[slot] != nil
+	}
+	return c.isOwner() && c.heads[slot] == nil
 }
 
-// A reading is a blob and what it is taken for, or a writer could hide the children of another's by naming it first.
-type reading struct {
-	records.Content
-	isListing bool
-}
-
-func (m marker) visit(blob reading) (isNew bool) {
-	if m.packs[blob.Root.Pack] = true; blob.Height == 0 && !blob.isListing || m.read[blob] {
-		return false
+func (c *collector) list() (err error) {
+	terms := c.owner().Terms
+	usual := max(terms.MaxAge, terms.MaxAge+terms.Skew) // the sum may overflow
+	if c.grace < 0 {
+		c.grace = usual
 	}
-	m.read[blob] = true
-	return true
-}
-
-// mark keeps no more than one directory of each level in memory.
-func (m marker) mark(n *node) error {
-	if !n.IsDirectory() {
-		return m.trees.Walk(&n.Content, func(ref records.Ref, level uint8) bool {
-			return m.visit(reading{Content: records.Content{Key: n.Key, Height: level, Root: ref}})
-		})
+	if !c.isDirty() { // then no commit will refer to what this process has stored in vain
+		c.endWriting()
 	}
-	if !m.visit(reading{n.Content, true}) {
-		return nil
+	if c.grace < usual {
+		switch lock, err := c.Memory.ExcludeWriting(c.id); {
+		case errors.Is(err, syscall.EWOULDBLOCK):
+			log.Print("another command is writing to the share from this machine, so the grace time is not shortened")
+			c.grace = usual
+		case err != nil:
+			return err
+		default:
+			defer lock.Close()
+		}
 	}
-	listing, err := m.readListing(n, &n.Entry)
-	for i := 0; i < len(listing) && err == nil; i++ {
-		err = m.mark(&node{Entry: listing[i], parent: n})
+	c.areas = map[cover.Slot][]*packs.Object{}
+	for slot := 0; slot < len(c.policy.Members) && err == nil; slot++ {
+		if slot := cover.Slot(slot); c.looksAfter(slot) {
+			c.areas[slot], err = c.packs.List(slot)
+		}
 	}
 	return err
 }
 
-func (s *Share) findUnused(used map[string]bool) (found []objects.Object, err error) {
-	for slot := range s.policy.Members {
-		if slot := cover.Slot(slot); slot != s.slot && (!s.isOwner() || s.heads[slot] != nil) {
+// homes says where each pack of an area is kept: in the newest part that has all of it that is in use.
+type homes map[uint64]*packs.Part
+
+func (c *collector) homesIn(area cover.Slot) homes {
+	found := homes{}
+	for _, o := range c.areas[area] {
+		if isWhole, isVerified := c.isWhole[o]; isVerified && !isWhole {
 			continue
 		}
-		area := s.policy.Area(cover.Slot(slot))
-		all, err := s.Storage.List(area)
-		if err != nil {
-			return nil, err
-		}
-		for _, object := range all {
-			isOurs := strings.HasSuffix(object.Name, packs.Suffix) || strings.HasSuffix(object.Name, objects.DraftSuffix)
-			if isOurs = isOurs && len(object.Name) < 40 && records.IsName(object.Name); isOurs && !used[path.Join(area, object.Name)] {
-				found = append(found, objects.Object{Name: path.Join(area, object.Name), Size: object.Size})
+		for i := range o.Parts {
+			part := &o.Parts[i]
+			if u := c.used[records.Pack{Area: area, Number: part.Number}]; u != nil && found[part.Number] == nil && part.Cover(u.extents) {
+				found[part.Number] = part
 			}
 		}
 	}
-	return found, nil
+	return found
 }
 
-func (s *Share) removeOld(found []objects.Object, grace time.Duration) (removed shareproto.Count, err error) {
-	notes := s.policy.Area(s.slot) + "/unused"
-	var before, after unusedList
-	if encoded, err := s.Storage.ReadSmall(notes); err == nil {
-		_ = ipc.Unmarshal(encoded, &before) // without them, the wait begins again
-	} else if !errors.Is(err, syscall.ENOENT) {
-		return 0, err
-	}
-	noted := map[string]int64{}
-	for _, u := range before {
-		noted[u.name] = u.since
-	}
-	for _, object := range found {
-		since := cmp.Or(noted[object.Name], time.Now().UnixNano())
-		if time.Since(time.Unix(0, since)) < grace {
-			after = append(after, unused{object.Name, since})
-		} else if err := s.Storage.Remove(object.Name); err != nil {
-			log.Printf("%s stays: %v", object.Name, err) // the area may be closed even to the owner
-		} else {
-			removed += shareproto.Count(max(object.Size, 0))
+// unusedIn returns the objects that are no pack's home. Of a pack that has none, it keeps whatever is left.
+func (c *collector) unusedIn(area cover.Slot, kept homes) []*packs.Object {
+	isUsed := map[string]bool{}
+	for pack := range c.used {
+		if pack.Area != area {
+			continue
+		}
+		if home := kept[pack.Number]; home != nil {
+			isUsed[home.In.Name] = true
+			continue
+		}
+		isUsed[c.packs.Name(pack)] = true
+		for _, o := range c.areas[area] {
+			if o.MayHold(pack.Number) {
+				isUsed[o.Name] = true
+			}
 		}
 	}
-	slices.SortStableFunc(after, func(a, b unused) int { return cmp.Compare(a.since, b.since) })
-	if after = after[:min(len(after), maxUnused)]; slices.Equal(before, after) {
-		return removed, nil
+	return slices.DeleteFunc(slices.Clone(c.areas[area]), func(o *packs.Object) bool { return isUsed[o.Name] })
+}
+
+func (c *collector) isDue(o *packs.Object) bool {
+	since, isNoted := c.noted[o.Name]
+	return c.grace == 0 || isNoted && time.Since(time.Unix(0, since)) >= c.grace
+}
+
+// verifiedUnusedIn first reads the bundles that are about to become the only copies of something.
+func (c *collector) verifiedUnusedIn(area cover.Slot) ([]*packs.Object, error) {
+	kept := c.homesIn(area)
+	unused, areWhole := c.unusedIn(area, kept), true
+	for _, o := range unused {
+		if !c.isDue(o) {
+			continue
+		}
+		for _, home := range kept.replacing(o) {
+			if _, isVerified := c.isWhole[home]; isVerified {
+				continue
+			}
+			isWhole, err := c.packs.IsIntact(home)
+			if err != nil {
+				return nil, err
+			}
+			if c.isWhole[home] = isWhole; !isWhole {
+				log.Printf("%s is damaged, so the older copies of what it holds are kept", home.Name)
+				areWhole = false
+			}
+		}
 	}
-	return removed, s.Storage.Write(notes, ipc.Marshal(&after))
+	if !areWhole {
+		return c.verifiedUnusedIn(area)
+	}
+	return unused, nil
+}
+
+// replacing returns the bundles that have taken an object's place.
+func (h homes) replacing(o *packs.Object) (bundles []*packs.Object) {
+	for _, part := range o.Parts {
+		if home := h[part.Number]; home != nil && home.In.Generation > 0 {
+			bundles = append(bundles, home.In)
+		}
+	}
+	return bundles
+}
+
+// sweep removes the unused objects that are due, and notes the others.
+func (c *collector) sweep() (err error) {
+	waiting := unusedSince{}
+	c.Waiting, c.Stored = 0, 0
+	for area := range c.areas {
+		unused, err := c.verifiedUnusedIn(area)
+		if err != nil {
+			return err
+		}
+		isGone := map[*packs.Object]bool{}
+		for _, o := range unused {
+			if !c.isDue(o) {
+				waiting[o.Name], c.Waiting = cmp.Or(c.noted[o.Name], time.Now().UnixNano()), c.Waiting+uint64(o.Size)
+			} else if err := c.Storage.Remove(o.Name); err != nil {
+				log.Printf("%s stays: %v", o.Name, err) // the area may be closed even to the owner
+			} else {
+				isGone[o], c.Removed = true, c.Removed+uint64(o.Size)
+			}
+		}
+		c.areas[area] = slices.DeleteFunc(c.areas[area], func(o *packs.Object) bool { return isGone[o] })
+		c.Stored += uint64(sizeOf(c.areas[area]))
+	}
+	if !maps.Equal(waiting, c.noted) {
+		c.noted = waiting
+		c.notePages, err = c.writeNotes(waiting, c.notePages)
+	}
+	return err
+}
+
+func sizeOf(objects []*packs.Object) (sum int64) {
+	for _, o := range objects {
+		sum += o.Size
+	}
+	return sum
+}
+
+// noteOthersSpace tells the owner, who alone knows all that is in use, whose refresh is missing.
+func (c *collector) noteOthersSpace() {
+	const maxNamed = 100
+	inUse := map[cover.Slot]int64{}
+	for pack, u := range c.used {
+		inUse[pack.Area] += u.extents.Bytes()
+	}
+	for _, slot := range slices.Sorted(maps.Keys(c.heads)) {
+		if !c.isOwner() || slot == c.slot || len(c.Others) == maxNamed {
+			continue
+		}
+		objects, _ := c.packs.List(slot) // it is only advice
+		if unused := sizeOf(objects) - inUse[slot]; unused > inUse[slot]+totalSlack {
+			c.Others = append(c.Others, shareproto.UnusedSpace{Member: c.policy.Members[slot].Fingerprint, Bytes: uint64(unused)})
+		}
+	}
+}
+
+// beginWriting keeps a refresh on this machine from removing packs before they are committed, however short its grace time.
+func (s *Share) beginWriting() error {
+	if s.writing != nil {
+		return nil
+	}
+	lock, err := s.Memory.LockWriting(s.id)
+	if err == nil {
+		s.writing = &lock
+	}
+	return err
+}
+
+func (s *Share) endWriting() {
+	if s.writing != nil {
+		s.writing.Close()
+		s.writing = nil
+	}
+}
+
+// mayLinkStoredFile reports whether a later commit may give a name to blocks that are stored already.
+func (s *Share) mayLinkStoredFile() bool {
+	for _, n := range s.opened {
+		if n.home() == nil && n.Root.Length > 0 {
+			return true
+		}
+	}
+	return false
 }

@@ -111,6 +111,9 @@ func (s *Share) save(storedPolicy *records.Policy) (err error) {
 	for _, z := range c.written {
 		z.committed = c.dot.Sequence
 	}
+	if !s.mayLinkStoredFile() {
+		s.endWriting()
+	}
 	return nil
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
+	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
 // chain makes directories of one name inside each other, below a path, and returns the path of the last.
@@ -141,7 +142,7 @@ func TestATreeThatIsTooDeepAlreadyCanBeReadCollectedAndMovedBack(t *testing.T) {
 func TestATreeThatIsTooDeepToReadIsNotCollectedAndCanBeMovedBack(t *testing.T) {
 	owner := newOwner(t)
 	bottom := owner.nestUnchecked(6)
-	wantError(t, errorOf(owner.reopen().Collect(0)), syscall.ENAMETOOLONG)
+	wantError(t, errorOf(owner.reopen().Collect(shareproto.Repacking{})), syscall.ENAMETOOLONG)
 	owner.move(bottom[:2*201], "back")
 	owner.commit()
 	owner.tidy()

@@ -46,7 +46,10 @@ func (s *Share) fingerprint() shareproto.Fingerprint {
 	return new(identity.Public(s.Key)).Fingerprint()
 }
 
-const maxRereadings = 100
+const (
+	maxRereadings = 100
+	maxKeyring    = 4 << 10 // bytes
+)
 
 // refresh brings the nodes up to what the storage holds now.
 func (s *Share) refresh() (err error) {
@@ -81,7 +84,7 @@ func (s *Share) refresh() (err error) {
 		err = s.errNoGrant()
 	}
 	for i := 0; i < len(s.zones) && err == nil; i++ {
-		err = s.mergeZone(s.zones[i])
+		err = s.passZone(s.zones[i], s.mergeZone(s.zones[i]))
 	}
 	if err == nil {
 		err = s.followMoves()
@@ -211,7 +214,6 @@ func decoded(encoded []byte, into ipc.Message) error {
 }
 
 func (s *Share) readKeyring(next *stored) error {
-	const maxKeyring = 4 << 10
 	if next.keyring != nil {
 		return nil
 	}
@@ -249,8 +251,10 @@ func (s *Share) readWriters(next *stored) error {
 		if err == nil && head.Signer.Fingerprint() != member {
 			err = fmt.Errorf("%w: somebody else has signed it", ipc.ErrIntegrity)
 		}
-		if next.heads[slot] = head; err != nil && !errors.Is(err, syscall.ENOENT) {
-			return fmt.Errorf("the head of %s: %w", next.name(slot), err)
+		if err == nil || errors.Is(err, syscall.ENOENT) {
+			next.heads[slot] = head
+		} else if err := s.pass("", fmt.Errorf("the head of %s: %w", next.name(slot), err)); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -13,6 +13,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
+	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
 // deliver does what a sync client would: it brings to one copy all that is newer in another.
@@ -90,7 +91,7 @@ func TestWhatIsWrittenWhileAGrantOrARevocationIsOnItsWayIsKept(t *testing.T) {
 	deliver(t, owner, late)
 	late.commit("d/edited", "new")
 	check(t, owner.Revoke(leaving.at("/", false)))
-	must(owner.Collect(0))
+	must(owner.Collect(shareproto.Repacking{}))
 	deliver(t, late, owner)
 	if tree := owner.reopen().tree("/d"); contents(tree) != "/ new other" {
 		t.Error("after the revocation:", tree)

@@ -22,7 +22,7 @@ import (
 func (u *user) tidy() {
 	u.t.Helper()
 	check(u.t, u.reopen().Refresh(shareproto.Terms{Skew: -1}))
-	check(u.t, errorOf(u.Collect(0)))
+	check(u.t, errorOf(u.Collect(shareproto.Repacking{})))
 }
 
 func (u *user) discard(writer *user) {

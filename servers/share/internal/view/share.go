@@ -21,6 +21,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
@@ -49,6 +50,8 @@ type Config struct {
 	Poll time.Duration
 	// CarriesGrants has grants follow what the owner renames, and end with what the owner removes.
 	CarriesGrants bool
+	// PassesDamage has a share that is only read open without the damaged heads and roots, which [Share.Check] names.
+	PassesDamage bool
 	// UID and GID own every file, since other members' numbers mean nothing here.
 	UID, GID uint32
 }
@@ -64,6 +67,9 @@ type Share struct {
 	stored
 	packs packs.Store
 	trees *content.Trees
+	// writing is locked while this process has stored packs that no head refers to, and is otherwise nil.
+	writing *ipc.FD
+	passed  map[shareproto.Damage]bool
 
 	zones   []*zone // that this member can read
 	top     *zone   // one of them, or else one with no rights that leads to them
@@ -105,7 +111,7 @@ func Open(config Config) (*Share, error) {
 	}
 	// The share makes one call at a time.
 	s.Storage.LimitSilence(cmp.Or(s.StorageTimeout, defaultTimeout), func(began bool) { s.monitor.change(func() { s.monitor.isSilent = began }) })
-	s.packs.Objects = s.Storage
+	s.packs.Objects, s.packs.BeforeFlush = s.Storage, s.beginWriting
 	s.packs.Area = func(slot cover.Slot) string { return s.policy.Area(slot) }
 	s.trees = content.New(&s.packs)
 	var err error
@@ -118,6 +124,7 @@ func Open(config Config) (*Share, error) {
 		err = s.refresh()
 	}
 	if err != nil {
+		s.endWriting()
 		return nil, err
 	}
 	if s.publishHealth(0); s.Poll > 0 {
@@ -202,6 +209,7 @@ func (s *Share) Close() error {
 	if s.Poll > 0 {
 		s.stopping <- struct{}{}
 	}
+	defer s.endWriting()
 	return cmp.Or(s.Sync(), s.Anchor())
 }
 

@@ -3,16 +3,14 @@ package view
 import (
 	"time"
 
-	"github.com/trustedfs/trustedfs/servers/objects"
 	"github.com/trustedfs/trustedfs/servers/share/internal/packs"
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 )
 
-// Storage is what a share needs of an [objects.Store]. A write that fails may have taken effect.
+// Storage is what a share needs of an objects.Store. A write that fails may have taken effect.
 type Storage interface {
 	packs.Objects
 	ReadSmall(name string) ([]byte, error)
-	List(directory string) ([]objects.Object, error)
 	Remove(name string) error
 	Moved() uint64
 	LimitSilence(timeout time.Duration, onStall func(began bool))

@@ -1,0 +1,67 @@
+package view
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/share/internal/cover"
+	"github.com/trustedfs/trustedfs/servers/share/shareproto"
+)
+
+// pass notes damage and returns nil, if the share is open for a check.
+func (s *Share) pass(inShare string, err error) error {
+	if !s.PassesDamage || s.Mode.Writes() || !errors.Is(err, ipc.ErrIntegrity) {
+		return err
+	}
+	if s.passed == nil {
+		s.passed = map[shareproto.Damage]bool{}
+	}
+	s.passed[shareproto.Damage{Path: inShare, Cause: err.Error()}] = true
+	return nil
+}
+
+// passZone leaves of a zone what was merged before a failure, so that the zones below it can be reached.
+func (s *Share) passZone(z *zone, failure error) error {
+	if err := s.pass(cmp.Or(z.Path, "/"), failure); err != nil || failure == nil {
+		return err
+	}
+	if s.load(z.holder) != nil {
+		z.holder.children = map[string]*node{}
+	}
+	if top := z.holder.children[""]; z.Path == "" && (top == nil || !top.IsDirectory()) {
+		s.attach(z.holder, "", s.newWay())
+	}
+	return nil
+}
+
+// Check reads every member's keyring, and returns what is damaged of those and of what opening the share has read.
+func (s *Share) Check() (findings shareproto.Findings, err error) {
+	err = s.view(func() error {
+		damaged := slices.SortedFunc(maps.Keys(s.passed), func(a, b shareproto.Damage) int {
+			return cmp.Or(cmp.Compare(a.Path, b.Path), cmp.Compare(a.Cause, b.Cause))
+		})
+		for slot, member := range s.policy.Members {
+			err := s.packs.Get(nil, member.Keys, maxKeyring, func([]byte) error { return nil })
+			if errors.Is(err, ipc.ErrIntegrity) {
+				damaged = append(damaged, shareproto.Damage{Cause: fmt.Sprintf("the keyring of %s: %v", s.name(cover.Slot(slot)), err)})
+			} else if err != nil {
+				return err
+			}
+		}
+		room := ipc.MaxMessage / 2
+		for _, damage := range damaged {
+			if room -= len(damage.Path) + len(damage.Cause) + 8; room > 0 {
+				findings.Damaged = append(findings.Damaged, damage)
+			} else {
+				findings.Omitted++
+			}
+		}
+		findings.Unreadable = uint64(len(s.policy.Zones) - len(s.zones))
+		return nil
+	})
+	return findings, err
+}
