@@ -69,10 +69,10 @@ func TestANewerVolumeIsRefusedByNameAndLeftAlone(t *testing.T) {
 func TestANewerShareOrBucketIsRefusedByName(t *testing.T) {
 	t.Parallel()
 	reader := specimen("frozen/1").thawShare(t, "reader")
-	rewrite(t, reader.Store+"/owner/head", replacing("\x01\xfe", "\x02\xfd"))
+	rewrite(t, reader.Store+"/owner/head", replacing("\x01\xfe", "\x03\xfc"))
 	_, stderr := reader.share(1, "ls")
 	wantRefusedByName(t, stderr)
-	rewrite(t, reader.Store+"/owner/head", replacing("\x02\xfd", "\x02\xfe"))
+	rewrite(t, reader.Store+"/owner/head", replacing("\x03\xfc", "\x03\xfe"))
 	reader.share(4, "ls")
 
 	f, service := specimen("frozen/1").thawBucket(t)

@@ -24,6 +24,7 @@ func freeze(t *testing.T, s specimen) {
 	s.freezeUpgraded(t)
 	s.freezeMerged(t)
 	s.freezeShare(t)
+	s.freezeRepackedShare(t)
 	t.Run("bucket", s.freezeBucket)
 	f := besideTPM(t, rig.NewTPM(t)).create("--anchor=tpm", "--pcrs=7")
 	f.tpm.PowerOff()

@@ -29,10 +29,16 @@ type Share struct {
 	Poll time.Duration
 	// CarriesGrants has grants follow what the owner renames, and end with what the owner removes.
 	CarriesGrants bool
+	// PassesDamage has a share that is only read open without the damaged heads and roots, which [shareproto.OpCheck] names.
+	PassesDamage bool
 }
 
 func (s *Share) flags() []string {
-	return []string{fmt.Sprint("--poll=", s.Poll), fmt.Sprint("--carry-grants=", s.CarriesGrants), fmt.Sprint("--uid=", os.Getuid()), fmt.Sprint("--gid=", os.Getgid())}
+	flags := []string{fmt.Sprint("--poll=", s.Poll), fmt.Sprint("--carry-grants=", s.CarriesGrants), fmt.Sprint("--uid=", os.Getuid()), fmt.Sprint("--gid=", os.Getgid())}
+	if s.PassesDamage {
+		flags = append(flags, "--pass-damage")
+	}
+	return flags
 }
 
 // prepareShare gives the share's task its identity, and a directory to remember in.

@@ -123,3 +123,8 @@ func TestShare(t *testing.T) {
 		}
 	})
 }
+
+func TestRepackedShare(t *testing.T) {
+	release := os.DirFS("../frozen/2")
+	expectListing(t, openShare(sub(release, "repacked/store"), publicHalf(memberKey("owner")), memberKey("owner")).listing("."), release, "repacked/listing")
+}

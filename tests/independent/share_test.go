@@ -89,9 +89,36 @@ func (s *share) area(slot uint64) string {
 }
 
 func (s *share) blob(r reference) []byte {
-	blob := read(s.store, fmt.Sprintf("%s/%016x.pack", s.area(r.slot), r.pack))[r.offset:][:r.length]
+	blob, err := fs.ReadFile(s.store, fmt.Sprintf("%s/%016x.pack", s.area(r.slot), r.pack))
+	if err == nil {
+		blob = blob[r.offset:][:r.length]
+	} else {
+		blob = s.bundled(r)
+	}
 	require([32]byte(hash(blob)) == r.hash, "a blob has another hash")
 	return blob
+}
+
+// bundled returns a blob whose pack is gone.
+func (s *share) bundled(r reference) []byte {
+	for _, name := range must(fs.Glob(s.store, s.area(r.slot)+"/*-*-*-*.pack")) {
+		d := decoder(read(s.store, name))
+		require(strings.HasSuffix(name, fmt.Sprintf("-%x.pack", hash(d)[:8])), "a bundle has another checksum")
+		d.expect("tfs-bundle\x00\x01\xfe")
+		table := decoder(d.take(d.uint32()))
+		for range table.varint() {
+			pack := table.varint()
+			for range table.varint() {
+				start, end := table.varint(), table.varint()
+				if extent := d.take(end - start); pack == r.pack && start <= r.offset && r.offset+r.length <= end {
+					return extent[r.offset-start:][:r.length]
+				}
+			}
+		}
+		table.end()
+		d.end()
+	}
+	return nil
 }
 
 // openShare returns the top directory as the member with that key sees it. It does not judge freshness.
@@ -115,7 +142,8 @@ func openShare(store fs.FS, owner ed25519.PublicKey, key ed25519.PrivateKey) *en
 func (s *share) openHead(slot uint64, signer [32]byte) (h head) {
 	signed, signature := cutTail(read(s.store, s.area(slot)+"/head"), ed25519.SignatureSize)
 	d := decoder(signed)
-	d.expect("tfs-share\x00\x01\xfe")
+	d.expect("tfs-share\x00")
+	require(slices.Contains([]string{"\x01\xfe", "\x02\xfd"}, string(d.take(2))), "a head has another version")
 	_, h.signer, _ = d.varint(), d.take(32), d.varint()
 	for range d.varint() { // the earlier heads
 		_, _ = d.varint(), d.take(16)

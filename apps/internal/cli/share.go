@@ -35,7 +35,8 @@ type shareCommand struct {
 	Status  shareStatus      `cmd:"" help:"Show the owner, the time until the share expires, and the grants."`
 	Grant   grantCommand     `cmd:"" help:"Let somebody read or write a file or a tree."`
 	Revoke  revokeCommand    `cmd:"" help:"Take somebody's grants away, and encrypt the files again."`
-	Refresh refreshCommand   `cmd:"" help:"Sign the share anew, so that it does not expire, and remove what is no longer needed."`
+	Refresh refreshCommand   `cmd:"" help:"Sign the share anew, so that it does not expire, and free the space that is no longer needed."`
+	Check   shareCheck       `cmd:"" help:"Verify all that the identity may read, and name what is damaged."`
 	Adopt   shareAdopt       `cmd:"" help:"Accept a share as it is now, although its freshness is unproven."`
 
 	Put   putCommand   `cmd:"" help:"Copy a file or tree into a share, like 'cp -aT'."`
@@ -71,11 +72,11 @@ func (g *globals) useShare(s store, options *system.Options) error {
 	}
 	options.Share, options.Shim = new(g.share), shim.Process
 	if g.member.Owner != "" {
-		owners, err := credential.PublicKeys(g.member.Owner)
-		if err != nil || len(owners) > 1 {
+		owners, err := readKeyList(g.member.Owner, false)
+		if err != nil || len(owners.keys) > 1 {
 			return cmp.Or(err, error(exit.UsageError("--owner: a share has only one")))
 		}
-		options.Share.Owner = owners[0]
+		options.Share.Owner = *owners.keys[0].Key
 	}
 	keyFile, isLocked, err := credential.Identity(g.member.Identity)
 	if options.Share.KeyFile = keyFile; err == nil && isLocked {
@@ -170,29 +171,39 @@ type shownShare struct {
 	Expires  time.Time              `json:"expires"`
 	Skew     float64                `json:"skew_seconds"`
 	Grants   []shownGrant           `json:"grants"`
+
+	skew time.Duration
 }
 
-func showShare(s *session, asJSON bool) error {
+func describeShare(s *session) (shownShare, error) {
 	var status shareproto.Status
 	info, err := s.Info()
 	if err := cmp.Or(err, s.AskShare(shareproto.OpStatus, nil, &status)); err != nil {
-		return err
+		return shownShare{}, err
 	}
 	signed := time.Unix(0, status.Signed).UTC().Truncate(time.Second)
-	shown := shownShare{info.ID, status.Owner, status.Caller, signed, signed.Add(status.MaxAge), status.Skew.Seconds(), []shownGrant{}}
+	shown := shownShare{info.ID, status.Owner, status.Caller, signed, signed.Add(status.MaxAge), status.Skew.Seconds(), []shownGrant{}, status.Skew}
 	for page := (shareproto.Grants{{}}); len(page) > 0; {
 		if err := s.AskShare(shareproto.OpGrants, new(shareproto.Count(len(shown.Grants))), &page); err != nil {
-			return err
+			return shown, err
 		}
 		for _, grant := range page {
 			shown.Grants = append(shown.Grants, shownGrant{pathOf(grant.Path), grant.Member, map[bool]string{false: "read", true: "write"}[grant.Write]})
 		}
 	}
+	return shown, nil
+}
+
+func showShare(s *session, asJSON bool) error {
+	shown, err := describeShare(s)
+	if err != nil {
+		return err
+	}
 	if asJSON {
 		return text.WriteJSON(os.Stdout, shown)
 	}
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(table, "share\t%s\nowner\t%v\nidentity\t%v\nexpires\t%s, give or take %v\n", shown.Share, shown.Owner, shown.Identity, shown.Expires.Format(time.RFC3339), status.Skew)
+	fmt.Fprintf(table, "share\t%s\nowner\t%v\nidentity\t%v\nexpires\t%s, give or take %v\n", shown.Share, shown.Owner, shown.Identity, shown.Expires.Format(time.RFC3339), shown.skew)
 	for _, grant := range shown.Grants {
 		fmt.Fprintf(table, "%s\t%v %s\n", grant.Right, grant.Member, text.Quote(grant.Path))
 	}

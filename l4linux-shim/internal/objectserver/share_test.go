@@ -21,6 +21,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // These tests run the real share server on the real object server, in this process.
@@ -96,7 +97,7 @@ func TestAPowerCutAtEveryStepLeavesAShareOldOrNew(t *testing.T) {
 		t.Fatal(err)
 	}
 	cuts := 0
-	for i, step := range []struct {
+	steps := []struct {
 		key ed25519.PrivateKey
 		do  func(*client.Dir, *ipc.Cap) error
 	}{
@@ -105,7 +106,17 @@ func TestAPowerCutAtEveryStepLeavesAShareOldOrNew(t *testing.T) {
 		{member, write(model.Write("d/a", 5000, model.Content(3, 9000)), model.Replace("d/draft", nil), model.Rename("d/draft", "d/c"))},
 		{owner, call(shareproto.OpRevoke, change, nil)},
 		{owner, call(shareproto.OpCollect, new(shareproto.Grace), new(shareproto.Count))},
-	} {
+		{owner, write(model.Replace("large", model.Content(4, 5<<20)), model.Replace("note", model.Content(5, 5000)))},
+		{owner, write(model.Replace("large", nil))},
+		{owner, func(_ *client.Dir, administration *ipc.Cap) error {
+			var done shareproto.Repacked
+			if err := administration.Call(shareproto.OpRepack, new(shareproto.Repacking), &done); err != nil || done.Rewritten == 0 {
+				return cmp.Or(err, errors.New("nothing was repacked"))
+			}
+			return nil
+		}},
+	}
+	for i, step := range steps[:rig.Effort(5, len(steps))] { // repacking needs some MiB to be worth it
 		before := shown(files)
 		var crashes []*simfs.FS
 		files.Locked(func() {

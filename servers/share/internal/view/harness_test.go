@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"log"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -51,7 +52,7 @@ func wantError(t testing.TB, got, want error) {
 	}
 }
 
-// A faultyStorage asks fails, unless that is nil, before each read and write and again after a write.
+// A faultyStorage asks fails, unless that is nil, before each read, write and removal, and again after a write.
 type faultyStorage struct {
 	*objects.Store
 	fails func() bool
@@ -92,6 +93,13 @@ func (s *faultyStorage) Write(name string, content []byte) error {
 		return err
 	}
 	return cmp.Or(s.Store.Write(name, content), s.fault())
+}
+
+func (s *faultyStorage) Remove(name string) error {
+	if err := s.fault(); err != nil {
+		return err
+	}
+	return s.Store.Remove(name)
 }
 
 // A user has a key, a machine with a memory, and a directory in which the share lies for them.
@@ -243,9 +251,10 @@ func (u *user) tree(inShare string) map[string]string {
 		return map[string]string{inShare: must(u.get(inShare))}
 	}
 	found := map[string]string{inShare: "/"}
-	for _, entry := range must(u.ReadDir(place(inShare), 0)).Entries {
-		for name, content := range u.tree(path.Join(inShare, entry.Name)) {
-			found[name] = content
+	for page := (fsproto.Listing{}); page.Next != fsproto.EndOfDirectory; {
+		page = must(u.ReadDir(place(inShare), page.Next))
+		for _, entry := range page.Entries {
+			maps.Copy(found, u.tree(path.Join(inShare, entry.Name)))
 		}
 	}
 	return found

@@ -1,6 +1,7 @@
 package view
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -32,6 +33,9 @@ type history struct {
 	wanted  map[string]bool // by content: nobody who has seen it has overwritten or removed it
 	handles map[*user][]volume.Place
 	number  int // of the step
+	// resting takes no steps and gets no deliveries, unless it is nil.
+	resting   *user
+	rewritten uint64
 }
 
 func (h *history) logf(u *user, format, name string) {
@@ -39,7 +43,8 @@ func (h *history) logf(u *user, format, name string) {
 }
 
 func (h *history) step() {
-	u := h.writers[h.IntN(len(h.writers))]
+	active := slices.DeleteFunc(slices.Clone(h.writers), func(u *user) bool { return u == h.resting })
+	u := active[h.IntN(len(active))]
 	check(h.t, u.Admit()) // after a failed commit, the next change would merge and commit first
 	tree := u.wholeTree()
 	existing := slices.Sorted(maps.Keys(tree))
@@ -74,7 +79,7 @@ func (h *history) step() {
 	case choice < 25:
 		h.merge(u, "commits", u.Sync)
 	case choice < 29:
-		h.deliver(u, h.writers[h.IntN(len(h.writers))])
+		h.deliver(u, active[h.IntN(len(active))])
 	default:
 		h.logf(u, "%s", "restarts")
 		check(h.t, u.Close())
@@ -245,6 +250,58 @@ func (h *history) deliver(from, to *user) {
 	h.merge(to, fmt.Sprint("gets the copy of writer ", from.slot), to.refresh)
 }
 
+// repack has one writer make bundles, at any moment. Then the grace time passes, in which all get in step. The others go on
+// apart, with files open and changes uncommitted, and meanwhile lose every object that this writer no longer needs.
+func (h *history) repack(u *user) {
+	owner := h.writers[0]
+	h.logf(u, "%s", "repacks")
+	h.collect(u, -1)
+	for _, writer := range h.writers {
+		check(h.t, writer.Sync())
+		deliver(h.t, writer, owner)
+	}
+	check(h.t, owner.Refresh(shareproto.Terms{Skew: -1}))
+	for _, writer := range h.writers {
+		deliver(h.t, owner, writer)
+		for i, open := range slices.Backward(h.handles[writer]) {
+			if !writer.show(open).isNamed { // an old version lasts no longer than the grace time
+				h.release(writer, i)
+			}
+		}
+	}
+	h.resting = u
+	for range h.IntN(8) {
+		h.number++
+		h.step()
+	}
+	h.resting = nil
+	h.collect(u, 0)
+}
+
+// collect runs in a process of its own, which now and then fails halfway, and must change nothing that its user sees.
+func (h *history) collect(u *user, grace shareproto.Grace) {
+	process := new(*u).reopen()
+	check(h.t, process.Refresh(shareproto.Terms{Skew: -1}))
+	before := process.describe("/")
+	if process.slack = 0; h.IntN(3) == 0 && h.rewritten > 0 {
+		u.storage.failAt(h.IntN(40), 1000)
+	}
+	done, err := process.Collect(shareproto.Repacking{Grace: grace})
+	if u.storage.fails == nil {
+		check(h.t, cmp.Or(err, done.Failure))
+	}
+	u.storage.fails, h.rewritten = nil, h.rewritten+done.Rewritten
+	process.endWriting()
+	if after := process.reopen().describe("/"); after != before {
+		h.t.Fatalf("repacking has changed\n%s\nto\n%s", before, after)
+	}
+	for _, other := range h.writers {
+		if other != u {
+			mirrorPacks(h.t, u, other)
+		}
+	}
+}
+
 func newHistory(t *testing.T, seed uint64) *history {
 	owner := newOwner(t)
 	h := &history{
@@ -272,7 +329,14 @@ func runHistory(t *testing.T, seed uint64) {
 	h := newHistory(t, seed)
 	owner := h.writers[0]
 	for last := []int{40, 80, 200}[seed%3]; h.number < last; h.number++ { // a long one removes much of what a fault could lose
-		h.step()
+		if h.step(); h.number > last/2 && h.rewritten == 0 {
+			h.repack(owner)
+		} else if h.IntN(60) == 0 {
+			h.repack(h.writers[h.IntN(len(h.writers))])
+		}
+	}
+	if h.rewritten == 0 {
+		t.Error("nothing was repacked")
 	}
 	for _, writer := range h.writers {
 		check(t, writer.Sync())

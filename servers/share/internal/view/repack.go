@@ -25,9 +25,6 @@ const (
 	maxCopied = 1 << 20
 )
 
-// slack is a variable so that tests can repack small shares.
-var slack = func(writers int) int64 { return max(totalSlack/int64(writers), minSlack) }
-
 // A candidate is an object that is the home of some packs.
 type candidate struct {
 	size, waste int64
@@ -62,7 +59,7 @@ func (c *collector) choose() (parts []*packs.Part) {
 	for _, z := range c.policy.Zones {
 		writers = writers.Union(z.Writers)
 	}
-	allowed, gain := slack(len(slices.Collect(writers.All()))), int64(0)
+	allowed, gain := max(c.slack/int64(len(slices.Collect(writers.All()))), min(c.slack, minSlack)), int64(0)
 	candidates, excess := c.candidates()
 	for _, next := range candidates {
 		if 2*next.waste > next.size || excess > allowed && gain < excess && 16*next.waste > next.size {

@@ -69,7 +69,8 @@ type Share struct {
 	trees *content.Trees
 	// writing is locked while this process has stored packs that no head refers to, and is otherwise nil.
 	writing *ipc.FD
-	passed  map[shareproto.Damage]bool
+	slack   int64                      // totalSlack, but in tests of small shares
+	passed  map[shareproto.Damage]bool // by a check
 
 	zones   []*zone // that this member can read
 	top     *zone   // one of them, or else one with no rights that leads to them
@@ -106,7 +107,7 @@ var _ volume.Volume = (*Share)(nil)
 // Open opens or creates a share.
 func Open(config Config) (*Share, error) {
 	s := &Share{
-		Config: config, stopping: make(chan struct{}), openedAt: now(),
+		Config: config, stopping: make(chan struct{}), openedAt: now(), slack: totalSlack,
 		opened: map[fsproto.FileNumber]*node{}, numbers: volume.RootDirectory, hashing: maphash.MakeSeed(), written: map[*node]struct{}{},
 	}
 	// The share makes one call at a time.
