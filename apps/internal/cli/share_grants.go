@@ -46,7 +46,8 @@ func readKeyList(file string, revokes bool) (*keyList, error) {
 		case revokes && key.IsOtherType:
 			l.skip(key, "no member can have such a key; if its holder has an Ed25519 key that is not in this list, revoke that too", false)
 		default:
-			l.skip(key, key.Problem, !key.IsOtherType && key.Key == nil)
+			// A recipient of age may have been derived from a member's key.
+			l.skip(key, key.Problem, key.Key == nil && !key.IsOtherType && (revokes || key.Type != credential.AgeRecipient))
 		}
 	}
 	switch {

@@ -27,6 +27,9 @@ type ListedKey struct {
 	IsOtherType bool
 }
 
+// AgeRecipient is the type of a public key of age.
+const AgeRecipient = "age"
+
 // In names the entry of a file.
 func (k ListedKey) In(file string) string {
 	const maxComment = 80
@@ -139,8 +142,8 @@ func parseRFC4716(block string) ListedKey {
 
 // parseLine returns a second entry if the line has another key, as after joining files that lack a last line feed.
 func parseLine(line string) []ListedKey {
-	if ageRecipient.MatchString(line) { // it may have been derived from a member's key, but that cannot be undone
-		return []ListedKey{{Type: "age", Problem: "a share cannot use a recipient of age, which cannot sign; " + askForKey}}
+	if ageRecipient.MatchString(line) {
+		return []ListedKey{{Type: AgeRecipient, Problem: "a share cannot use a recipient of age, which cannot sign; " + askForKey}}
 	}
 	marker := ""
 	if line[0] == '@' { // as in known_hosts
