@@ -282,7 +282,7 @@ func (h *history) repack(u *user) {
 func (h *history) collect(u *user, grace shareproto.Grace) {
 	process := new(*u).reopen()
 	check(h.t, process.Refresh(shareproto.Terms{Skew: -1}))
-	before := process.describe("/")
+	before := process.describe()
 	if process.slack = 0; h.IntN(3) == 0 && h.rewritten > 0 {
 		u.storage.failAt(h.IntN(40), 1000)
 	}
@@ -292,7 +292,7 @@ func (h *history) collect(u *user, grace shareproto.Grace) {
 	}
 	u.storage.fails, h.rewritten = nil, h.rewritten+done.Rewritten
 	process.endWriting()
-	if after := process.reopen().describe("/"); after != before {
+	if after := process.reopen().describe(); after != before {
 		h.t.Fatalf("repacking has changed\n%s\nto\n%s", before, after)
 	}
 	for _, other := range h.writers {

@@ -21,10 +21,10 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
-// describe returns all that a user can see at and below a path, but for the numbers of files.
-func (u *user) describe(inShare string) string {
+// describe returns all that a user can see, but for the numbers of files.
+func (u *user) describe() string {
 	var all strings.Builder
-	tree := u.tree(inShare)
+	tree := u.tree("/")
 	for _, name := range slices.Sorted(maps.Keys(tree)) {
 		attr := must(u.Stat(place(name)))
 		fmt.Fprintln(&all, name, attr.Mode, attr.Size, attr.Accessed, attr.Modified, attr.Changed, attr.Created, tree[name])
@@ -98,12 +98,11 @@ func spaceOf(directory string) (sum int64) {
 }
 
 func TestAShareOfAnyShapeStaysWithinTwiceItsContent(t *testing.T) {
-	for name, shape := range map[string]func(owner *user) (writers []*user){
-		"a file that is replaced": func(owner *user) []*user {
+	for name, shape := range map[string]func(owner *user, writers *[]*user){
+		"a file that is replaced": func(owner *user, _ *[]*user) {
 			owner.churn("d", 12)
-			return nil
 		},
-		"small files, of which few are left": func(owner *user) []*user {
+		"small files, of which few are left": func(owner *user, _ *[]*user) {
 			for i := range 400 {
 				check(owner.t, owner.put(fmt.Sprint(i), filled(i, 1000)))
 			}
@@ -112,18 +111,16 @@ func TestAShareOfAnyShapeStaysWithinTwiceItsContent(t *testing.T) {
 				check(owner.t, owner.Remove(place(fmt.Sprint(i/3*4+i%3))))
 			}
 			owner.commit()
-			return nil
 		},
-		"small files, whose directory tips the balance": func(owner *user) []*user {
+		"small files, whose directory tips the balance": func(owner *user, _ *[]*user) {
 			owner.commit("other/file", "")
 			for i := range 2000 {
 				check(owner.t, owner.put(fmt.Sprint("other/", i), filled(i, 250)))
 			}
 			owner.commit("gone", filled(0, 700_000))
 			check(owner.t, errors.Join(owner.Remove(place("gone")), owner.Sync()))
-			return nil
 		},
-		"a file that is overwritten in place": func(owner *user) []*user {
+		"a file that is overwritten in place": func(owner *user, _ *[]*user) {
 			owner.commit("disk", filled(0, 200*blockSize))
 			random := rand.New(rand.NewPCG(1, 1))
 			for day := range 24 {
@@ -134,29 +131,28 @@ func TestAShareOfAnyShapeStaysWithinTwiceItsContent(t *testing.T) {
 					owner.mustRepack(0)
 				}
 			}
-			return nil
 		},
-		"a commit for each tiny file": func(owner *user) []*user {
+		"a commit for each tiny file": func(owner *user, _ *[]*user) {
 			for i := range 60 {
 				owner.commit(fmt.Sprint("d", i%6, "/", i), "x")
 			}
-			return nil
 		},
-		"several zones and writers": func(owner *user) []*user {
+		"several zones and writers": func(owner *user, writers *[]*user) {
 			owner.commit("a/file", "", "b/file", "")
 			first, second, former := owner.invite("/a", true), owner.invite("/", true), owner.invite("/b", true)
 			for _, u := range []*user{former, first, second, owner} {
 				u.reopen().churn(map[bool]string{false: "a", true: "b"}[u == former || u == owner], 8)
 			}
 			check(owner.t, owner.Revoke(former.at("/", false)))
-			return []*user{first, second}
+			*writers = append(*writers, first, second)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			owner := newOwner(t)
-			members := append(shape(owner), owner)
-			before, bound := owner.reopen().describe("/"), int64(len(members))*(2*minSlack+allocationUnit)
+			members := []*user{owner}
+			shape(owner, &members)
+			before, bound := owner.reopen().describe(), int64(len(members))*(2*minSlack+allocationUnit)
 			for _, content := range owner.tree("/") {
 				bound += 2 * int64(len(content))
 			}
@@ -174,7 +170,7 @@ func TestAShareOfAnyShapeStaysWithinTwiceItsContent(t *testing.T) {
 					t.Errorf("a second refresh rewrites %d bytes", done.Rewritten)
 				}
 			}
-			if owner.onAnotherMachine().reopen().describe("/") != before {
+			if owner.onAnotherMachine().reopen().describe() != before {
 				t.Error("the files have changed")
 			}
 		})
@@ -249,7 +245,7 @@ func TestARefreshThatStopsAtAnyStepLosesNothingAndTheNextFinishes(t *testing.T) 
 	first.mustRepack(0)
 	first.churn("d", 2) // which leaves little of that bundle
 	first.churn("e", 2)
-	want := first.reopen().describe("/")
+	want := first.reopen().describe()
 	for step, isReached := 0, true; isReached; step += rig.Effort(3, 1) {
 		owner := newUser(t, t.TempDir())
 		owner.key = first.key
@@ -259,10 +255,10 @@ func TestARefreshThatStopsAtAnyStepLosesNothingAndTheNextFinishes(t *testing.T) 
 		if isReached, owner.storage.fails = owner.storage.fault() != nil, nil; !isReached && (err != nil || done.Rewritten == 0) {
 			t.Fatalf("%+v, %v", done, err)
 		}
-		if owner.reopen().describe("/") != want {
+		if owner.reopen().describe() != want {
 			t.Fatalf("step %d changes the files", step)
 		}
-		if done := owner.mustRepack(0); done.Stored > 2*30*blockSize || owner.reopen().describe("/") != want {
+		if done := owner.mustRepack(0); done.Stored > 2*30*blockSize || owner.reopen().describe() != want {
 			t.Fatalf("after step %d: %+v", step, done)
 		}
 	}
@@ -285,11 +281,11 @@ func TestAPackOutlastsABundleThatIsDamagedOrHasNotArrived(t *testing.T) {
 			t.Parallel()
 			owner := newOwner(t)
 			owner.churn("d", 5)
-			want := owner.describe("/")
+			want := owner.describe()
 			owner.mustRepack(time.Hour)
 			spoil(t, owner.bundles()[0])
 			owner.mustRepack(time.Nanosecond)
-			if done := owner.mustRepack(time.Nanosecond); done.Stored > 2*20*blockSize || owner.reopen().describe("/") != want {
+			if done := owner.mustRepack(time.Nanosecond); done.Stored > 2*20*blockSize || owner.reopen().describe() != want {
 				t.Errorf("%+v", done)
 			}
 		})
@@ -300,7 +296,7 @@ func TestADamagedPackIsNamedAndKeptWhileTheOthersAreRewritten(t *testing.T) {
 	t.Parallel()
 	owner := newOwner(t)
 	owner.churn("d", 6)
-	want, blobs := owner.describe("/"), owner.blobs(owner.node("/d/note2"))
+	want, blobs := owner.describe(), owner.blobs(owner.node("/d/note2"))
 	block := blobs[len(blobs)-1]
 	good := owner.blob(block)
 	owner.overwrite(block, []byte("damage"))
@@ -311,14 +307,14 @@ func TestADamagedPackIsNamedAndKeptWhileTheOthersAreRewritten(t *testing.T) {
 		}
 	}
 	owner.overwrite(block, good)
-	if owner.mustRepack(0); owner.reopen().describe("/") != want {
+	if owner.mustRepack(0); owner.reopen().describe() != want {
 		t.Error("the files have changed")
 	}
 
 	// A sync client brings back a part of a pack that was removed.
 	pack := filepath.Join(owner.directory, owner.packs.Name(block.Pack))
 	check(t, os.WriteFile(pack, []byte("part"), 0o600))
-	if owner.reopen().describe("/") != want {
+	if owner.reopen().describe() != want {
 		t.Error("the bundle is not read")
 	}
 	owner.mustRepack(0)
