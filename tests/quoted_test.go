@@ -83,7 +83,7 @@ func TestEveryCommandAndFlagThatAMessageOrAPageQuotesExists(t *testing.T) {
 	t.Parallel()
 	g, checkout := readGrammar(t), os.DirFS(rig.Checkout())
 	for line, want := range map[string]string{
-		"tfs share check STORE": "check", "tfs adopt STORE --repair": "--repair", "tfs fsck": "fsck", "tfs share ls STORE --identity F --accept-stale": "",
+		"tfs share compact STORE": "compact", "tfs adopt STORE --repair": "--repair", "tfs fsck": "fsck", "tfs share ls STORE --identity F --accept-stale": "",
 	} {
 		wantSame(t, g.mistakeIn(line), want)
 	}
