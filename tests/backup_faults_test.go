@@ -68,12 +68,15 @@ func TestAFaultAtEveryStepOfABackupSpoilsNoCheckpoint(t *testing.T) {
 			f.write(map[string][]byte{"old": nil, "new": model.Content(2, 600<<10)})
 			current, step, lostReplies := f.state(), 0, 0
 			stride := map[bool]int{true: 1, false: rig.Effort(3, 1)}[what == cutLine]
-			for ; ; step += stride {
+			// A backup that goes on from another has fewer steps, so only the second pass over the line meets each of them.
+			for isFirstPass := what == cutLine; ; step += stride {
 				struck, failure := f.interrupt(server, what, step, "push")
 				held := committed(server)
 				if !struck || failure == nil {
-					check(t, failure)
-					break
+					if check(t, failure); !isFirstPass {
+						break
+					}
+					isFirstPass, step, verified = false, 6, held
 				}
 				if held.equal(verified) { // the same bytes restore the same
 					continue

@@ -196,6 +196,7 @@ func TestFrozenBackupsComeBackWholeAndGoOn(t *testing.T) {
 	forEachSpecimen(t, func(t *testing.T, s specimen) {
 		f := s.thawVolume(t)
 		server := s.serveBackups(f)
+		f.tfs(0, "backup", "check", "STORE", server.dir, "--all")
 		if pushed := f.push(server.url); pushed.Checkpoint != 3 || pushed.Base != 2 {
 			t.Errorf("%+v", pushed)
 		}

@@ -88,7 +88,7 @@ func (c *restoreCommand) stage(r *restoration, remote backup.Remote) (isVerified
 	if err == nil {
 		err = r.verify()
 	}
-	if r.hasResumed && (exit.Of(err) == exit.Integrity || exit.Of(err) == exit.Freshness || errors.Is(err, backupproto.ErrUnusableStore)) {
+	if r.hasResumed && (exit.Of(err) == exit.Integrity || exit.Of(err) == exit.Freshness) {
 		fmt.Fprintln(os.Stderr, "What an earlier try has fetched may be the cause, so all is fetched again.")
 		r.end(true)
 		return c.stage(r, remote)

@@ -19,7 +19,9 @@ func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
 		if isRepeated && s.checkpoint != nil && s.overlay.isEmpty() {
 			return nil
 		}
-		if label.Sequence <= s.last.label.Sequence && !s.followsDraft || len(checkpoint) == 0 {
+		// A restore fills the store in drafts of its own, and ends with the label of its backup.
+		endsRestore := s.request.IsDraft && request.Last && label.Writer != s.request.Session
+		if label.Sequence <= s.last.label.Sequence && !endsRestore || len(checkpoint) == 0 {
 			return syscall.EINVAL
 		}
 		m := s.newCheckpoint(label, checkpoint)
@@ -28,7 +30,7 @@ func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
 				return err
 			}
 		}
-		if m.isDraft = s.request.IsDraft && len(request.Merge.Absorbs) == 0; s.request.IsDraft {
+		if m.isDraft = s.request.IsDraft && len(request.Merge.Absorbs) == 0 && !endsRestore; s.request.IsDraft {
 			return s.commitMerging(m, &request.Merge)
 		}
 		if s.compaction.isDue {
@@ -180,7 +182,7 @@ func (s *Store) adopt(m *commit) {
 	s.checkpoint, s.machines = slices.Clone(m.payload), m.table.machines
 	s.showMachines()
 	s.order, s.begunFiles, s.replacedSlots, s.isGivingUp, s.wasRefused, s.slack = 0, 0, 0, false, false, 0
-	s.isLacking, s.followsDraft = false, false
+	s.isLacking = false
 	clear(s.needWalking)
 	s.view.Lock()
 	defer s.view.Unlock()

@@ -77,9 +77,7 @@ type line struct {
 	hasOthers   bool // commits that are neither in the line nor given up
 	isGivingUp  bool // givenUp has grown since the last checkpoint
 	mayBeMerged bool // a draft has begun its last checkpoint
-	// followsDraft lets a restore, which has filled the store in drafts of its own, end with the label of its backup.
-	followsDraft bool
-	isInDoubt    bool // the last commit was never acknowledged
+	isInDoubt   bool // the last commit was never acknowledged
 	// isLacking says that the overlay or a rebuilt index lacks what missing files would tell, so that a checkpoint would call those dead.
 	isLacking   bool
 	leftovers   []index.SegmentID        // files of this session's earlier block servers that no commit needs
@@ -225,7 +223,6 @@ func (s *Store) load(v *survey, chosen *state) error {
 		s.add(known)
 	}
 	s.Last, s.Checkpointed, s.last = chosen.label, chosen.checkpoint.payload, chosen.reference
-	s.followsDraft = chosen.isDraft && !s.request.IsDraft
 	s.missing, s.isAwaiting = v.allMissing(chosen), !chosen.hasArrived() && !v.isOwn(chosen)
 	s.IsIncomplete, s.isLacking = chosen.missing > 0, chosen.missing > chosen.checkpoint.missing
 	if chosen.isCheckpoint() {

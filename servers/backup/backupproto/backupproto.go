@@ -3,7 +3,6 @@
 package backupproto
 
 import (
-	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -43,9 +42,6 @@ const (
 	// OpAwaitLoss returns once the connection is lost. From its first call on, reads of a checkpoint wait for OpRedial for some time. Empty → Empty.
 	OpAwaitLoss = 11 | ipc.NeedsManage
 )
-
-// ErrUnusableStore is how [OpFetch] fails if it cannot open the store, or build on what that holds.
-const ErrUnusableStore = syscall.EUCLEAN
 
 // A Number names a checkpoint on one server, from 1, or counts some.
 type Number uint32

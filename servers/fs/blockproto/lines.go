@@ -58,7 +58,8 @@ type Opening struct {
 	GivesUpOthers bool
 	// AcceptsLoss allows commits although they give up what lies in missing files, which may yet arrive.
 	AcceptsLoss bool
-	// IsDraft has the session's commits count for no other session, up to the checkpoint that absorbs other lines.
+	// IsDraft has the session's commits count for no other session, up to the checkpoint that absorbs other lines,
+	// or up to a last one with another writer's label, which ends a restore.
 	IsDraft bool
 }
 

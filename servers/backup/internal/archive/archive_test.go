@@ -45,6 +45,35 @@ type memory struct {
 	steps   int
 }
 
+// A smallDisk is a memory that can run full. An object that replaces another needs room beside that.
+type smallDisk struct {
+	*memory
+	capacity int
+}
+
+func (m *memory) used() (bytes int) {
+	for _, content := range m.objects {
+		bytes += len(content)
+	}
+	return bytes
+}
+
+type diskWriter struct {
+	*memoryWriter
+	disk *smallDisk
+}
+
+func (d *smallDisk) Create(name string) (objects.Draft, error) {
+	return diskWriter{&memoryWriter{in: d.memory, name: name}, d}, nil
+}
+
+func (w diskWriter) Commit() error {
+	if w.disk.used()+w.Len() > w.disk.capacity {
+		return syscall.ENOSPC
+	}
+	return w.memoryWriter.Commit()
+}
+
 func newMemory() *memory { return &memory{map[string][]byte{}, -1} }
 
 func (m *memory) change(do func()) error {
@@ -251,5 +280,113 @@ func TestTheQuotaHoldsAndARefusalLeavesNothing(t *testing.T) {
 	a := Archive{Storage: storage, Directory: "."}
 	if _, err := push(a, rand.New(rand.NewPCG(1, 0)), wire.Start{Number: 1}, nil, 10*blockSize); !errors.Is(err, syscall.EDQUOT) || len(storage.objects) > 0 {
 		t.Error(err, slices.Collect(maps.Keys(storage.objects)))
+	}
+}
+
+func TestPruningFreesADiskThatOthersHaveFilled(t *testing.T) {
+	for seed := range uint64(12) {
+		disk := &smallDisk{newMemory(), math.MaxInt}
+		a := Archive{Storage: disk, Directory: ".", Reserve: "reserve"}
+		states := history(t, seed, a)
+		a.RenewReserve()
+		disk.capacity = disk.used()
+		must(a.Prune(Policy{Keeps: KeepLast(1)})) // with a quota of nothing, no dead block stays
+		wantStates(t, a, states)
+		if bytes := disk.used() - len(disk.objects["reserve"]); bytes > (len(states[8])+1)*blockSize || len(disk.objects["reserve"]) == 0 {
+			t.Errorf("seed %d: %d bytes are left for %d blocks, beside a reserve of %d", seed, bytes, len(states[8]), len(disk.objects["reserve"]))
+		}
+	}
+}
+
+func TestPruningRemovesNoMoreThanTheQuotaNeeds(t *testing.T) {
+	a := Archive{Storage: newMemory(), Directory: "."}
+	states := history(t, 1, a)
+	must(a.Prune(Policy{Keeps: KeepLast(5)}))
+	for left := 4; left > 0; left-- {
+		quota := bytesOf(a) - 1
+		must(a.Prune(Policy{Keeps: KeepLast(5), Quota: quota, MakesFit: true}))
+		if held := wantStates(t, a, states); len(held) != left || bytesOf(a) > quota {
+			t.Fatalf("%d checkpoints take %d bytes of %d", len(held), bytesOf(a), quota)
+		}
+		must(a.Prune(Policy{Keeps: KeepLast(5)}))
+	}
+}
+
+// goOn sends the blocks from the pending token on, and commits once it has sent 16.
+func goOn(a Archive, start wire.Start, upTo blockproto.Position) error {
+	token, err := a.Pending()
+	var set *ChangeSet
+	if err == nil && token == nil {
+		set, err = a.Begin(start, unlimited)
+		token = wire.Token{0}
+	} else if err == nil {
+		set, err = a.Resume(wire.Resumption{Start: start, Token: token}, unlimited)
+	}
+	if err != nil {
+		return err
+	}
+	defer set.Close()
+	set.maxPending, err = 3, set.Reach(token)
+	for position := blockproto.Position(token[0]); position < upTo && err == nil; position++ {
+		err = errors.Join(set.Add(&fsproto.Found{Blocks: blockproto.Extents{{Start: position, End: position + 1}}}, blockOf(1+uint32(position))), set.Reach(wire.Token{byte(position + 1)}))
+		if err == nil && position%2 == 1 {
+			err = set.Save()
+		}
+	}
+	if err != nil || upTo < 16 {
+		return err
+	}
+	return set.Commit(wire.Summary{}, time.Time{})
+}
+
+func TestAChangeSetGoesOnAfterACrashAtEveryStepAndAfterPruning(t *testing.T) {
+	original := newMemory()
+	states := history(t, 1, Archive{Storage: original, Directory: "."})
+	start := wire.Start{Number: 9, Base: 8}
+	states[9] = maps.Clone(states[8])
+	for position := range blockproto.Position(16) {
+		states[9][place{0, position}] = 1 + uint32(position)
+	}
+	for steps, finished := 0, false; !finished; steps++ {
+		storage := &memory{maps.Clone(original.objects), steps}
+		a := Archive{Storage: storage, Directory: "."}
+		err := errors.Join(goOn(a, start, 5), goOn(a, start, 9), errorOf(a.Prune(Policy{Keeps: KeepLast(1)})), goOn(a, start, 13))
+		if finished = err == nil && storage.steps > 0; err != nil && !errors.Is(err, errCrash) {
+			t.Fatal(err)
+		}
+		if token := must(a.Pending()); finished && token[0] != 12 {
+			t.Errorf("it goes on from block %d", token[0])
+		}
+		storage.steps = -1
+		must(0, goOn(a, start, 16))
+		if held := wantStates(t, a, states); held[len(held)-1].Number != 9 || must(a.Pending()) != nil || len(must(a.survey()).drafts) > 0 {
+			t.Fatalf("after %d steps it holds %q", steps, slices.Sorted(maps.Keys(storage.objects)))
+		}
+	}
+}
+
+func errorOf[T any](_ T, err error) error { return err }
+
+func TestNothingIsBuiltOnWhatIsLostOfAnUnfinishedChangeSet(t *testing.T) {
+	original, start := newMemory(), wire.Start{Number: 1}
+	must(0, errors.Join(goOn(Archive{Storage: original, Directory: "."}, start, 5), goOn(Archive{Storage: original, Directory: "."}, start, 9)))
+	want := state{}
+	for position := range blockproto.Position(16) {
+		want[place{0, position}] = 1 + uint32(position)
+	}
+	for name, content := range original.objects {
+		for _, isRemoved := range []bool{false, true} {
+			storage := &memory{maps.Clone(original.objects), -1}
+			if storage.objects[name] = content[:len(content)/2]; isRemoved {
+				delete(storage.objects, name)
+			}
+			a := Archive{Storage: storage, Directory: "."}
+			if err := goOn(a, start, 16); errors.Is(err, ErrCannotResume) {
+				must(0, goOn(a, start, 16))
+			}
+			if !maps.Equal(stateOf(t, a, 1), want) {
+				t.Errorf("without %s, the checkpoint is not what was sent", name)
+			}
+		}
 	}
 }

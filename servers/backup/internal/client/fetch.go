@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
 	"github.com/trustedfs/trustedfs/servers/backup/internal/wire"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
@@ -67,7 +66,7 @@ func (c *Client) fetch(fd *ipc.FD) (_ ipc.Message, err error) {
 	}
 	// Each try for one checkpoint is the same session, and so sees the drafts of the last.
 	session := sha256.Sum256(ipc.Marshal(&c.openedLabel))
-	f.opening = blockproto.Opening{LoadRequest: blockproto.LoadRequest{Writable: true}, Wanted: c.openedLabel}
+	f.opening = blockproto.Opening{LoadRequest: blockproto.LoadRequest{Writable: true}}
 	copy(f.opening.Session[:], session[:])
 	copy(f.opening.Key[:], key)
 	if errors.Is(f.store.CallWithin(storePatience, blockproto.OpHasLines, nil, nil), syscall.ENOSYS) {
@@ -88,29 +87,18 @@ func (f *fetching) fillAtOnce() error {
 	return cmp.Or(f.call(blockproto.OpSetKeys, &f.opened.Slots, nil), f.call(blockproto.OpCheckpoint, &blockproto.Checkpoint{Record: f.opened.Record, Last: true}, nil))
 }
 
-func (f *fetching) open(isDraft bool) (opened blockproto.Opened, err error) {
-	f.opening.IsDraft = isDraft
-	f.opening.Offer(f.window)
-	err = f.call(blockproto.OpOpen, &f.opening, &opened)
-	return opened, err
-}
-
 func (f *fetching) fillInDrafts() error {
-	opened, err := f.open(true)
-	if err == nil && opened.Last != (blockproto.Label{}) { // it refuses any change if files are missing
-		err = f.call(blockproto.OpWrite, &blockproto.Batch{}, nil)
-	}
-	if err != nil {
-		return ipc.Explain(backupproto.ErrUnusableStore, err.Error())
+	var opened blockproto.Opened
+	f.opening.Wanted, f.opening.Choice, f.opening.IsDraft = f.openedLabel, blockproto.Exact, true
+	f.opening.AcceptsLoss = true // verifying finds out whether what an earlier try has left is whole
+	if err := f.call(blockproto.OpOpen, &f.opening, &opened); err != nil {
+		return err
 	}
 	if opened.Last != f.openedLabel {
 		if f.drafts = opened.Last.Sequence; !f.conn.IsExtended() || ipc.Unmarshal(opened.Checkpoint, &f.next) != nil {
 			f.next = wire.Part{}
 		}
 		if err := f.takeRest(); err != nil {
-			return err
-		}
-		if _, err := f.open(false); err != nil {
 			return err
 		}
 		last := blockproto.LabelledCheckpoint{Checkpoint: blockproto.Checkpoint{Record: f.opened.Record, Last: true}, Label: f.openedLabel}
@@ -126,7 +114,7 @@ func (f *fetching) takeRest() error {
 	for isLast := false; !isLast; {
 		var err error
 		before := f.next
-		if isLast, err = f.take(max(partBlocks, f.next.Blocks/partFraction)); f.next != before || f.drafts == 0 && err == nil {
+		if isLast, err = f.take(max(partBlocks, f.next.Blocks/partFraction)); f.next != before && (!isLast || err != nil) {
 			f.drafts++
 			draft := blockproto.LabelledCheckpoint{Checkpoint: blockproto.Checkpoint{Record: ipc.Marshal(&f.next)}, Label: blockproto.Label{Writer: f.opening.Session, Sequence: f.drafts}}
 			err = cmp.Or(err, f.call(blockproto.OpCheckpointAs, &draft, &blockproto.Advice{}))

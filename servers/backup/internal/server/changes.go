@@ -103,6 +103,9 @@ func reach(set *archive.ChangeSet, frame wire.Frame) (isSaved bool, err error) {
 
 // cutShort keeps what has come over a connection that is lost.
 func cutShort(set *archive.ChangeSet, lost error) error {
+	if errors.Is(lost, ipc.ErrProtocol) {
+		return lost
+	}
 	return cmp.Or(set.Save(), fmt.Errorf("a change set was cut short: %v", lost)) //nolint:errorlint // its errno is not the storage's
 }
 
