@@ -2,13 +2,18 @@ package tests
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/tests/fakes3"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
@@ -161,4 +166,64 @@ func TestARestoreIntoABucketGoesOn(t *testing.T) {
 	}
 	f.wantStored("file", string(content))
 	f.tfs(0, "check", "STORE")
+}
+
+// Under a scheme, some nodes are stored and others are not, and the scan must still go in order.
+func TestAScanThatIsCutShortAnywhereIsCompletedByTheNext(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.SkipsMapping = true
+	f.with(func(root *client.Dir) {
+		for _, scheme := range fsproto.Schemes() {
+			file := must(root.OpenFile(scheme.String(), os.O_WRONLY|os.O_CREATE|client.Integrity(scheme), 0o600))
+			for _, class := range []model.Class{model.Random, model.Text, model.Text, model.Text, model.Random} {
+				must(file.Write(class.Bytes(1, fsproto.FanOut*blockSize)))
+			}
+		}
+	})
+	scannable := must(f.open().Grant("fs", "", ipc.Manage))
+	type place struct {
+		container blockproto.Container
+		position  blockproto.Position
+	}
+	scanOn := func(passed ...fsproto.Stretch) (places []place, upTo map[int]fsproto.Stretch) {
+		window, memory, err := ipc.NewWindow(fsproto.ScanWindow)
+		near, far, unpaired := ipc.Pair()
+		check(t, errors.Join(err, unpaired))
+		defer window.Close()
+		upTo = map[int]fsproto.Stretch{}
+		sink := ipc.Serve(far, progressSink{take: func(found *fsproto.FoundUpTo) {
+			for _, e := range found.Blocks {
+				for position := e.Start; position < e.End; position++ {
+					places = append(places, place{e.Container, position})
+				}
+			}
+			upTo[len(places)] = found.Reached
+		}}, 0)
+		check(t, scannable.Call(fsproto.OpScanOn, &fsproto.ScanOnRequest{ScanRequest: fsproto.ScanRequest{Sink: near, Window: memory}, Passed: passed}, &fsproto.Scanned{}))
+		sink.Wait()
+		return places, upTo
+	}
+	all, cuts := scanOn()
+	for sent, reached := range cuts {
+		rest, _ := scanOn(reached)
+		if len(rest) > len(all)-sent+8 || !slices.Equal(rest[max(len(rest)-len(all)+sent, 0):], all[sent:]) {
+			t.Errorf("after %d of %d blocks, up to %v, the next scan finds %d", sent, len(all), reached, len(rest))
+		}
+	}
+	if len(cuts) < 7 {
+		t.Errorf("there were %d places to cut", len(cuts))
+	}
+}
+
+type progressSink struct {
+	ipc.Refusal
+	take func(*fsproto.FoundUpTo)
+}
+
+func (s progressSink) Invoke(call *ipc.Call) (ipc.Message, error) {
+	return ipc.Handle(call, func(found *fsproto.FoundUpTo) (ipc.Message, error) {
+		s.take(found)
+		return nil, nil
+	})
 }

@@ -147,10 +147,11 @@ func TestDfShowsTheStoresDisk(t *testing.T) {
 	run(t, 0, shared.command("share", "mount", "STORE", shared.point, "--identity=id"))
 	var disk, got unix.Statfs_t
 	check(t, unix.Statfs(m.Store, &disk))
-	inBytes := func(stat *unix.Statfs_t, blocks uint64) uint64 { return blocks * uint64(stat.Frsize) >> 20 }
+	mebibytes := func(stat *unix.Statfs_t, blocks uint64) uint64 { return blocks * uint64(stat.Frsize) >> 20 }
 	for _, point := range []string{m.point, shared.point} {
-		// Other tests change what is free, but not what is reserved.
-		if check(t, unix.Statfs(point, &got)); inBytes(&got, got.Blocks) != inBytes(&disk, disk.Blocks) || inBytes(&got, got.Bfree-got.Bavail) != inBytes(&disk, disk.Bfree-disk.Bavail) {
+		check(t, unix.Statfs(point, &got))
+		// Other tests change what is free, but not what is reserved. A store keeps a little more for itself.
+		if more := mebibytes(&got, got.Bfree-got.Bavail) - mebibytes(&disk, disk.Bfree-disk.Bavail); more > 256 || mebibytes(&got, got.Blocks) != mebibytes(&disk, disk.Blocks) {
 			t.Errorf("%s shows %+v for the disk %+v", filepath.Base(point), got, disk)
 		}
 	}

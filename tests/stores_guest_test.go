@@ -27,7 +27,7 @@ func TestAStoreWorksOnSambaAndNFS(t *testing.T) {
 	rig.Need(t, errorOf(os.Stat(fileServerGuest)) == nil, "the guest from tests/testdata/stores/make-guest.sh")
 	for protocol, scenarios := range map[string][]string{
 		"smb":  {"one-writer", "two-machines", "leased"},
-		"nfs3": {"one-writer", "two-machines"},
+		"nfs3": {"one-writer", "two-machines", "exported"},
 		"nfs4": {"one-writer", "two-machines", "leased"},
 	} {
 		t.Run(protocol, func(t *testing.T) { // one at a time, since each keeps a CPU busy for minutes

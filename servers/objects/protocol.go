@@ -25,6 +25,8 @@ const (
 	// OpActivity tells slow storage from silent storage, while another call waits. Its answer
 	// changes whenever the storage has done something, and never waits for that. Empty → 32 bits.
 	OpActivity = 9 | ipc.NeedsRead
+	// OpDisk is as that of package blockproto.
+	OpDisk = 10 | ipc.NeedsRead
 )
 
 // A Name is an object's.

@@ -64,7 +64,7 @@ func observe(bar *progress, asJSON, isDryRun bool, run func(transfer.Observer) (
 	}}
 	var unprinted error
 	if isDryRun {
-		observer.Changed = func(change transfer.Change, path string) {
+		observer.OnChange = func(change transfer.Change, path string) {
 			if asJSON {
 				report.Planned = append(report.Planned, plannedChange{change, pathOf(path)})
 			} else if bar.clear(); unprinted == nil {

@@ -144,7 +144,7 @@ func (c *mountFlags) mount(g *globals, plan mountPlan) error {
 	}
 	return plan.serve(options, mount.Config{
 		Options: mount.Options{Source: plan.source, ReadOnly: !plan.mode.Writes(), AllowOther: c.AllowOther, NoExec: c.Noexec},
-		Point:   point, Subtree: absolute(c.Subtree), Idle: c.Idle, Store: options.Store, Host: options.Host, Log: log,
+		Point:   point, Subtree: absolute(c.Subtree), Idle: c.Idle, Host: options.Host, Log: log,
 	}, logStart, g.ready)
 }
 
@@ -245,7 +245,7 @@ func startInBackground(credential *sealedproto.Credential, log *os.File, logStar
 func (g *globals) inheritFromStarter() error {
 	readyFD, err := ipc.InheritedFD(readyName)
 	if err != nil {
-		return nil //nolint:nilerr // the user started it
+		return nil // the user started it
 	}
 	secretFD, err := ipc.InheritedFD(sealedproto.CredentialInput)
 	if err != nil {

@@ -94,7 +94,7 @@ func runMountHelper() int {
 	c, err := parseMountCall(os.Args[1:])
 	switch {
 	case err != nil:
-		exit.Report(program, err)
+		_ = exit.Report(program, err) // the codes are those of mount(8)
 		return mountMisused
 	case c.isFake:
 		return 0

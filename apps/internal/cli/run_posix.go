@@ -125,8 +125,8 @@ func (c *runCommand) runPOSIX(g *globals, traits system.Traits, grants []control
 func (s *session) runProgram(user *console.Console, gateways []control.Task, app control.Task) error {
 	controls := make([]*ipc.Cap, len(gateways))
 	for i, gateway := range gateways {
-		disk, err := mount.DiskOf(s.options.Store)
-		gateway.Files = append(gateway.Files, disk...)
+		disk, err := mount.DiskOf(s.Volume, s.options.Share != nil)
+		gateway.Files = append(gateway.Files, disk)
 		err = cmp.Or(err, boot.SetStreams(&gateway, [3]*os.File{2: os.Stderr})) // on which it names damaged files
 		if err = cmp.Or(err, s.Start(gateway)); err != nil {
 			return err

@@ -27,7 +27,7 @@ func (g *gateway) shownOwner(stored fuse.Owner) fuse.Owner {
 func (g *gateway) inheritOwner() error {
 	fd, err := ipc.InheritedFD(gatewayproto.OwnerName)
 	if err != nil {
-		return nil //nolint:nilerr // it is to show the stored ones
+		return nil // it is to show the stored ones
 	}
 	defer fd.Close()
 	encoded := make([]byte, fsproto.BlockSize)
@@ -162,12 +162,12 @@ func (g *gateway) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsO
 	if err == nil {
 		err = g.call(fsproto.OpVolume, nil, &info)
 	}
-	var disk gatewayproto.Disk
-	if g.disk == nil || g.disk.Call(gatewayproto.OpDisk, nil, &disk) != nil || disk.Total == 0 {
-		disk = gatewayproto.Disk{Total: space.Total, Free: space.Free, Available: space.Free}
+	var disk blockproto.Disk
+	if g.disk == nil || g.disk.Call(blockproto.OpDisk, nil, &disk) != nil || disk.Total == 0 {
+		disk = blockproto.Disk{Total: space.Total, Free: space.Free, Available: space.Free}
 	}
 	*out = fuse.StatfsOut{
-		Blocks: disk.Total, Bfree: disk.Free, Bavail: disk.Available, Files: maxFiles, Ffree: maxFiles - info.Files,
+		Blocks: disk.Total, Bfree: disk.Free, Bavail: min(disk.Available, space.Free), Files: maxFiles, Ffree: maxFiles - info.Files,
 		Bsize: fsproto.BlockSize, Frsize: fsproto.BlockSize, NameLen: fsproto.MaxName,
 	}
 	return g.status(err, in.NodeId, "")

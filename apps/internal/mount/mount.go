@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -30,7 +29,6 @@ type Config struct {
 	Point   Point
 	Subtree string
 	Idle    time.Duration // after which it is unmounted, or 0
-	Store   string        // absolute
 	Host    system.Host
 	Task    string // the gateway's name
 	Log     *os.File
@@ -141,9 +139,9 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 		Files:  []control.File{{Name: gatewayproto.DeviceName, FD: requests}, {Name: gatewayproto.ControlName, FD: far}, {Name: gatewayproto.HostName, FD: hostFar}, {Name: stage.LogName, FD: events}},
 		Memory: control.DefaultMemory, Descriptors: control.DefaultDescriptors, StopTimeout: control.DefaultStopTimeout,
 	}
-	disk, diskErr := DiskOf(m.Store)
+	disk, diskErr := DiskOf(m.volume, m.isShare)
 	owner, ownerErr := m.ownerFiles()
-	task.Files = slices.Concat(task.Files, disk, owner)
+	task.Files = append(append(task.Files, disk), owner...)
 	m.gateway, err = ipc.Adopt(near)
 	err = cmp.Or(err, diskErr, ownerErr)
 	if err == nil && !m.isLinked { // that has its log already

@@ -42,7 +42,7 @@ func (p hostPlace) newDraft(*metadata) (draft, error) {
 		}
 		var stat unix.Stat_t
 		if unix.Flock(fd, unix.LOCK_EX) != nil || unix.Fstat(fd, &stat) != nil || stat.Nlink > 0 {
-			return d, nil
+			return d, nil //nolint:nilerr // without locks, a draft is left alone while it is written to
 		}
 		d.descriptor.close() // another run has taken it for abandoned
 	}

@@ -25,8 +25,8 @@ type Observer struct {
 	Progress func(bytes int64)
 	// Skipped is told of each file that fails while the copy goes on.
 	Skipped func(error)
-	// Changed is told of each change to the target, also in a dry run.
-	Changed func(change Change, path string)
+	// OnChange is told of each change to the target, also in a dry run.
+	OnChange func(change Change, path string)
 }
 
 // A Change is what a copy does to one path of the target.

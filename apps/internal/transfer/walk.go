@@ -67,10 +67,10 @@ func (w *walker) note(change Change, path string) {
 	if change == Deleted {
 		w.Deleted++
 	} else {
-		w.Result.Changed++
+		w.Changed++
 	}
-	if w.Observer.Changed != nil {
-		w.Observer.Changed(change, path)
+	if w.OnChange != nil {
+		w.OnChange(change, path)
 	}
 }
 
@@ -148,12 +148,12 @@ func (w *walker) copy(p *pair) error {
 	if p.source.isRegular() {
 		copyFile = w.copyRegular
 	}
-	changes := w.Result.Changed
+	changes := w.Changed
 	if err := copyFile(p); err != nil {
 		return err
 	}
 	first := firstCopy{path: p.to.path()}
-	if p.old != nil && p.old.Links > 1 && w.Result.Changed == changes {
+	if p.old != nil && p.old.Links > 1 && w.Changed == changes {
 		first.identity, w.isTaken[p.old.identity] = p.old.identity, true
 	}
 	if p.source.Links > 1 && !w.IsShare {

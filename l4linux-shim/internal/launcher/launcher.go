@@ -202,6 +202,8 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case call.Op == blockproto.OpSpace:
 		total, free, err := c.Store.Space()
 		return &blockproto.Space{Total: total / blockproto.BlockSize, Free: free / blockproto.BlockSize}, err
+	case call.Op == blockproto.OpDisk:
+		return vfs.DiskOf(c.Store), nil
 	case c.wouldFillHost(request):
 		return nil, syscall.ENOSPC
 	case call.Op&ipc.NeedsWrite != 0 && c.Writable:

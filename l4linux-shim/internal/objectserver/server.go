@@ -6,6 +6,7 @@ import (
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/objects"
 )
 
@@ -79,6 +80,9 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 		})
 	case call.Op == objects.OpLock:
 		return nil, c.Lock()
+	case call.Op == objects.OpDisk:
+		directory, _ := c.Backend.(Directory) // a bucket has none
+		return vfs.DiskOf(directory.FS), nil
 	case call.Op == objects.OpActivity:
 		return new(activity(c.Activity())), nil
 	}

@@ -72,8 +72,10 @@ func (d *bucketDraft) Commit() error {
 		return err
 	}
 	defer d.in.cache.Forget(d.name)
-	_, err := d.in.bucket.Put(d.name, d.Bytes(), objectstore.Always)
-	return err
+	if _, err := d.in.bucket.Put(d.name, d.Bytes(), objectstore.Always); err != nil || !strings.HasSuffix(d.name, ".index") {
+		return err
+	}
+	return d.in.checkLock() // a successor that has not seen this checkpoint removes its packs
 }
 
 func (*bucketDraft) Close() {}

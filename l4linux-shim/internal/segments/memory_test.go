@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 // A folder is storage in memory that tests can look into, copy and spoil. It knows nothing of power cuts.
@@ -118,3 +119,5 @@ func (w folderWriter) Sync() error {
 	w.syncs++
 	return w.syncFailure
 }
+
+func (*folder) Disk() *blockproto.Disk { return &blockproto.Disk{} }

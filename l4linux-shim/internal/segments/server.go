@@ -297,6 +297,8 @@ func (v *server) Space() (*blockproto.Space, error) {
 	return space, nil
 }
 
+func (v *server) Disk() *blockproto.Disk { return v.config.Storage.Disk() }
+
 func (v *server) Counters() *blockproto.Counters {
 	return &blockproto.Counters{
 		Syncs: v.counted.Syncs.Load(), Bytes: v.counted.Bytes.Load(), Blocks: v.blocks.Load(),

@@ -39,6 +39,7 @@ type Store interface {
 	Vanished() (blockproto.Count, error)
 	Strangers() (*blockproto.Strangers, error)
 	Space() (*blockproto.Space, error)
+	Disk() *blockproto.Disk
 	Counters() *blockproto.Counters
 	// Activity never waits.
 	Activity() blockproto.Count
@@ -147,6 +148,8 @@ func Answer(store Store, op ipc.Op, request ipc.Message, window []byte) (ipc.Mes
 		return &vanished, err
 	case blockproto.OpSpace:
 		return store.Space()
+	case blockproto.OpDisk:
+		return store.Disk(), nil
 	case blockproto.OpCounters:
 		return store.Counters(), nil
 	case blockproto.OpActivity:

@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 // smallObject holds what a short command has written. An opening reads its checkpoint, and then its index and inodes.
@@ -73,6 +74,7 @@ func (o *objects) Moved() uint64 { return o.bucket.Moved() }
 func (*objects) Appends() bool               { return false }
 func (*objects) Settle(string, int64) error  { return nil }
 func (*objects) Space() (total, free uint64) { return 0, 0 }
+func (*objects) Disk() *blockproto.Disk      { return &blockproto.Disk{} }
 func (*objects) SetAside(int64)              {}
 func (*objects) Lock(bool) error             { return nil }
 func (*objects) Close()                      {}

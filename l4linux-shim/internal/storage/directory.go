@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 const (
@@ -207,6 +208,8 @@ func (d *directory) Space() (total, free uint64) {
 	total, free, _ = d.files.Space()
 	return total, free
 }
+
+func (d *directory) Disk() *blockproto.Disk { return vfs.DiskOf(d.files) }
 
 func (d *directory) SetAside(bytes int64) {
 	if d.files.Kind() != vfs.Local {

@@ -2,6 +2,8 @@
 // have one writer, that only grow, and that are never renamed.
 package storage
 
+import "github.com/trustedfs/trustedfs/servers/fs/blockproto"
+
 // A File is one entry of a listing.
 type File struct {
 	Name string
@@ -26,6 +28,7 @@ type Storage interface {
 	Remove(names []string) error
 	// Space returns zeros if the storage does not tell.
 	Space() (total, free uint64)
+	Disk() *blockproto.Disk
 	// SetAside holds so many bytes of the disk, if it can, and gives them back for 0. No listing shows them.
 	SetAside(bytes int64)
 	// Moved rises whenever the storage has given something, also in the course of one long call.

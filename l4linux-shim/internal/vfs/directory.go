@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
 // A Directory is an [FS] on a host directory, given by its descriptor. Whoever
@@ -160,6 +161,16 @@ func (d Directory) Space() (total, free uint64, err error) {
 	var stat unix.Statfs_t
 	err = retry(func() error { return unix.Fstatfs(int(d), &stat) })
 	return stat.Blocks * uint64(stat.Frsize), stat.Bavail * uint64(stat.Frsize), err
+}
+
+// DiskOf describes the file system that holds files, if they are in one.
+func DiskOf(files FS) *blockproto.Disk {
+	var stat unix.Statfs_t
+	if d, isReal := files.(Directory); !isReal || retry(func() error { return unix.Fstatfs(int(d), &stat) }) != nil {
+		return &blockproto.Disk{}
+	}
+	inBlocks := func(units uint64) uint64 { return units * uint64(stat.Frsize) / blockproto.BlockSize }
+	return &blockproto.Disk{Total: inBlocks(stat.Blocks), Free: inBlocks(stat.Bfree), Available: inBlocks(stat.Bavail)}
 }
 
 // TryLock implements [FS]. A store without locks is no error: the lock beside

@@ -19,7 +19,19 @@ const (
 	OpCompact = 24 | ipc.NeedsWrite
 	// OpVanished counts the needed files that have gone or shrunk since the opening, unless another machine has moved on. Empty → Count.
 	OpVanished = 33 | ipc.NeedsRead
+	// OpDisk says what statfs does of the store. Empty → Disk.
+	OpDisk = 34 | ipc.NeedsRead
 )
+
+// A Disk is counted in blocks, and all zeros if the storage does not tell. What is free and not available is reserved for root.
+type Disk struct{ Total, Free, Available uint64 }
+
+// Wire implements [ipc.Message].
+func (d *Disk) Wire(c *ipc.Codec) {
+	ipc.Number(c, &d.Total)
+	ipc.Number(c, &d.Free)
+	ipc.Number(c, &d.Available)
+}
 
 // A Status is only ever shown.
 type Status struct {

@@ -96,4 +96,5 @@ smb)
 	scenario leased /mnt/leasing /work/export LEASE
 	;;
 nfs4) scenario leased /mnt/a /work/export DELEG ;;
+nfs3) scenario exported /tmp /tmp ;;
 esac

@@ -4,6 +4,7 @@
 #   scenario.sh one-writer MOUNT MOUNT      two mounts of the same storage, or else the same one twice
 #   scenario.sh two-machines MOUNT MOUNT
 #   scenario.sh leased MOUNT EXPORT KIND    on a file server, whose client is given what /proc/locks calls KIND
+#   scenario.sh exported DIR DIR            on an NFS server, which exports a mount of a store in DIR
 #
 # MIB is the size of the large file. ROUNDS says how often things are repeated, and 1 leaves out the costliest.
 # LATE=yes says that one mount shows the other's files only after a while.
@@ -287,7 +288,39 @@ leased() {
 	want_tree a "$client"
 }
 
+# exported keeps a file open on a client while the server mounts the volume again, and forgets all that it has cached.
+exported() {
+	store_a=$PWD/store
+	create
+	mkdir point client
+	export_mount() {
+		on a mount "$store_a" point --allow-other
+		exportfs -o rw,no_root_squash,no_subtree_check,fsid=7 "127.0.0.1:$PWD/point"
+	}
+	unexport_mount() {
+		exportfs -u "127.0.0.1:$PWD/point"
+		await env XDG_STATE_HOME="$PWD/state-a" tfs unmount point
+	}
+	export_mount
+	mount -t nfs -o vers=3,nolock "127.0.0.1:$PWD/point" client
+	mkdir -p client/a/b
+	random 1M >want
+	cp want client/a/b/file
+	exec 4<client/a/b/file
+	unexport_mount
+	export_mount
+	echo 3 >/proc/sys/vm/drop_caches
+	cmp want - <&4
+	exec 4<&-
+	echo more >>client/a/b/file
+	umount client
+	unexport_mount
+	echo more >>want
+	on a cat "$store_a" a/b/file | cmp want -
+}
+
 case $scenario in
+exported) exported ;;
 one-writer) one_writer ;;
 two-machines) two_machines ;;
 leased) leased "$4" ;;

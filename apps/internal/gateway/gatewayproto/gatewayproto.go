@@ -10,7 +10,7 @@ const (
 	ControlName = "control" // on which it answers [OpSettle], [OpWritten], [OpLaunder] and [OpLosses]
 	HostName    = "host"    // on which it calls posix.OpIsKilled and [OpUnmounted]
 	// A gateway may lack these two.
-	DiskName  = "disk"  // on which it calls [OpDisk]; a program's gateway has it too
+	DiskName  = "disk"  // on which it calls blockproto.OpDisk; a program's gateway has it too
 	OwnerName = "owner" // a pipe that holds an [Owner]
 )
 
@@ -45,19 +45,6 @@ type RequestCount uint64
 
 // Wire implements [ipc.Message].
 func (n *RequestCount) Wire(c *ipc.Codec) { ipc.Number(c, n) }
-
-// OpDisk describes the disk of the store. Empty → Disk.
-const OpDisk = 1 | ipc.NeedsRead
-
-// A Disk is counted in the volume's blocks. What is free and not available is reserved for root.
-type Disk struct{ Total, Free, Available uint64 }
-
-// Wire implements [ipc.Message].
-func (d *Disk) Wire(c *ipc.Codec) {
-	ipc.Number(c, &d.Total)
-	ipc.Number(c, &d.Free)
-	ipc.Number(c, &d.Available)
-}
 
 // MaxGroups keeps an [Owner] within the smallest pipe.
 const MaxGroups = 512

@@ -146,7 +146,6 @@ func (s *scan) file(number fsproto.FileNumber, home slot) error {
 // the first lies above the given leaf.
 func (s *scan) siblings(in *inode, level uint8, leaf uint64, first slot, count int) (err error) {
 	var changed []fetch
-	var extents blockproto.Extents
 	page := newPage()
 	defer pages.Put(page)
 	for from := first; from.index < first.index+count && leaf < blocksIn(in.Size) && err == nil; from.index, leaf = from.index+1, leaf+span(level) {
@@ -159,20 +158,34 @@ func (s *scan) siblings(in *inode, level uint8, leaf uint64, first slot, count i
 		case link.Generation() <= s.since(at):
 		case isUnstored(at, link):
 			node := &block{Address: at, data: page}
-			if err = cmp.Or(s.drop(extentOf(at)), from.unfold(node)); err == nil {
+			if err = s.stored(in, changed); err == nil { // first, since all before a leaf counts as passed on with it
+				err = cmp.Or(s.drop(extentOf(at)), from.unfold(node))
+			}
+			if changed = changed[:0]; err == nil {
 				err = s.below(in, node)
 			}
 		default:
 			changed = append(changed, fetch{block: &block{Address: at, data: page}, link: link})
-			extents.Add(container(at), position(at))
 		}
 	}
-	if err != nil || len(changed) == 0 {
+	if err != nil {
 		return err
+	}
+	return s.stored(in, changed)
+}
+
+// stored takes siblings that have changed.
+func (s *scan) stored(in *inode, changed []fetch) error {
+	if len(changed) == 0 {
+		return nil
+	}
+	var extents blockproto.Extents
+	for _, f := range changed {
+		extents.Add(container(f.Address), position(f.Address))
 	}
 	stored := s.takeBuffer()
 	defer func() { s.buffers = append(s.buffers, stored) }()
-	err = s.v.store.ReadFrozen(extents, stored[:len(changed)*blockSize])
+	err := s.v.store.ReadFrozen(extents, stored[:len(changed)*blockSize])
 	for i := 0; i < len(changed) && err == nil; i++ {
 		if err = s.v.open(changed[i].block, stored[i*blockSize:], changed[i].link); err == nil {
 			err = s.below(in, changed[i].block)
