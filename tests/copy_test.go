@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"math/rand/v2"
 	"os"
@@ -248,10 +249,10 @@ func TestExcludingAndDeletingAgreeWithRsync(t *testing.T) {
 	needPrograms(t, "rsync")
 	f := newFixture(t)
 	f.plant("tree/a.o", "tree/a,b", "tree/top", "tree/d/top", "tree/d/cache/x", "tree/e/cache", "tree/d/e/f/deep", "tree/x/y/z", "tree/w/x/y/z", "tree/n1", "tree/nn",
-		"tree/é", "tree/\xff.bin", "tree/lit*", "tree/litx", "tree/all/in/it", "tree/was-directory", "tree/was-file/x", "tree/was-link/x", "tree/full")
-	old := []string{"gone/file", "gone-but/kept.o", "old.o", "was-directory/", "was-file", "full/file"}
+		"tree/é", "tree/\xff.bin", "tree/lit*", "tree/litx", "tree/all/in/it", "tree/was-directory", "tree/was-file/x", "tree/was-link/x", "tree/full", "tree/kept")
+	old := []string{"gone/file", "gone-but/kept.o", "old.o", "was-directory/", "was-file", "full/file", "kept/file"}
 	var patterns []string
-	for _, pattern := range []string{"*.o", "a,b", "/top", "cache/", "d/**/deep", "x/y", "n[0-9]", "??.bin", "?.bin", `lit\*`, "all/***"} {
+	for _, pattern := range []string{"*.o", "a,b", "/top", "cache/", "d/**/deep", "x/y", "n[0-9]", "d[+-0]top", "kept/***", "??.bin", "?.bin", `lit\*`, "all/***"} {
 		patterns = append(patterns, "--exclude="+pattern)
 	}
 	for _, top := range []string{"want", "old", "got"} {
@@ -260,22 +261,23 @@ func TestExcludingAndDeletingAgreeWithRsync(t *testing.T) {
 		}
 		check(t, os.Symlink(f.path("tree/x"), f.path(top+"/was-link")))
 	}
-	run(t, 0, exec.Command("rsync", slices.Concat(patterns, []string{"-a", "--delete", f.path("tree") + "/", f.path("want")})...))
+	const partialTransfer = 23 // since it cannot make way for one file
+	run(t, partialTransfer, exec.Command("rsync", slices.Concat(patterns, []string{"-a", "--delete", f.path("tree") + "/", f.path("want")})...))
 	want := strings.Join(namesBelow(f.path("want")), " ")
 
 	f.tfs(0, "put", "STORE", "old", "/put")
 	_, stderr := f.tfs(1, append([]string{"put", "STORE", "tree", "/put"}, patterns...)...)
-	if wantText(t, stderr, "/put/full: is a directory, which is not empty; --delete"); strings.Count(stderr, "\n") != 1 {
+	if wantText(t, stderr, "/put/full: is a directory, which is not empty; --delete"); strings.Count(stderr, "\n") != 2 {
 		t.Errorf("more has failed:\n%s", stderr)
 	}
-	stdout, _ := f.tfs(0, append([]string{"put", "STORE", "tree", "/put", "--delete", "--dry-run"}, patterns...)...)
+	stdout, _ := f.tfs(1, append([]string{"put", "STORE", "tree", "/put", "--delete", "--dry-run"}, patterns...)...)
 	wantText(t, stdout, "delete /put/gone/file\ndelete /put/gone\n", "delete /put/full\nadd    /put/full\n")
-	f.tfs(0, append([]string{"put", "STORE", "tree", "/put", "--delete"}, patterns...)...)
+	f.tfs(1, append([]string{"put", "STORE", "tree", "/put", "--delete"}, patterns...)...)
 	f.tfs(0, "get", "STORE", "/put", "put")
 	wantNames(t, f.path("put"), want)
 
 	f.tfs(0, "put", "STORE", "tree", "/all")
-	f.tfs(0, append([]string{"get", "STORE", "/all", "got", "--delete"}, patterns...)...)
+	f.tfs(1, append([]string{"get", "STORE", "/all", "got", "--delete"}, patterns...)...)
 	wantNames(t, f.path("got"), want)
 	wantNames(t, f.path("tree/x"), "/y /y/z")
 	f.tfs(2, "put", "STORE", "tree", "/all", "--exclude=[a")
@@ -351,6 +353,9 @@ func TestACopyNeverFeedsOnItsOwnOutputOrDeletesWhatItNeeds(t *testing.T) {
 	wantNames(t, m.in("a"), "/file /put /put/file /put/sub /put/sub/file /sub /sub/file /sub/got /sub/got/file /sub/got/sub /sub/got/sub/file")
 	fails("this is the source of the copy", "put", "STORE", m.in("a/put"), "/a", "--delete")
 	m.want("a/put/sub/file", "")
+	check(t, errors.Join(os.MkdirAll(m.in("n/p/p"), 0o755), os.WriteFile(m.in("n/p/file"), nil, 0o644)))
+	fails("this is the source of the copy", "get", "STORE", "/n/p", m.in("n"), "--delete")
+	m.want("n/p/file", "")
 	fails("this is a mount of the volume itself", "put", "STORE", ".", "/home", "--exclude=/state", "--exclude=/store")
 	m.tfs(0, "mkdir", "STORE", "/empty")
 	_, stderr := m.tfs(1, "get", "STORE", "/empty", ".", "--delete", "--exclude=/key", "--exclude=/log")
@@ -410,6 +415,9 @@ func TestAPatchIsRefusedUnlessItFitsTheFileAndTheCapability(t *testing.T) {
 	whole := fsproto.Run{Length: blockSize}
 	try(must(volume.Dir("", ipc.ReadWrite)), ipc.ErrDenied, blockSize, whole)
 	try(volume.Root, syscall.EAGAIN, blockSize, whole)
+	other := must(volume.Root.Open("file"))
+	try(volume.Root, syscall.EBUSY, blockSize, whole)
+	check(t, other.Close())
 	try(volume.Root, syscall.EFBIG, 1<<63, whole)
 	try(volume.Root, ipc.ErrProtocol, 1<<20, fsproto.Run{Length: 2 * blockSize})
 	for _, runs := range [][]fsproto.Run{{whole, whole}, {{Offset: 1, Length: blockSize}}, {{Length: 5}}, {{Offset: 1 << 30, Length: blockSize}}, {{Length: 1<<64 - blockSize}}, {{Length: 1 << 29}}} {
@@ -417,5 +425,58 @@ func TestAPatchIsRefusedUnlessItFitsTheFileAndTheCapability(t *testing.T) {
 	}
 	if got := string(must(volume.Root.ReadFile("file"))); got != "as it was" {
 		t.Errorf("the file holds %q", got)
+	}
+}
+
+func TestACopyIntoASharesOwnMountSparesItsSource(t *testing.T) {
+	needFUSE(t)
+	owner := newShareOwner(t)
+	owner.plant("tree/sub/file")
+	owner.share(0, "put", "tree", "/d")
+	m := owner.mountPoint("shared")
+	run(t, 0, m.command("share", "mount", "STORE", m.point, "--identity=id"))
+	for _, args := range [][]string{{"put", m.in("d/sub"), "/d"}, {"get", "/d/sub", m.in("d")}} {
+		_, stderr := owner.share(1, args[0], args[1], args[2], "--delete")
+		wantText(t, stderr, "this is the source of the copy")
+	}
+	m.unmount()
+	owner.wantShown("tree/sub/file", "cat", "/d/sub/file")
+}
+
+func TestAProgramThatHasAFileOpenKeepsItsVersion(t *testing.T) {
+	m := mounted(t)
+	old := model.Content(1, 1<<20)
+	overwrite(t, m.path("file"), 0, old)
+	change := func(to string) (written int) {
+		overwrite(t, m.path("file"), 500_000, []byte(to))
+		return m.copied("put", "STORE", "file", "/file").Written + m.copied("get", "STORE", "/file", "out").Written
+	}
+	change("")
+	readers := []*os.File{must(os.Open(m.in("file"))), must(os.Open(m.path("out")))}
+	change("second")
+	for _, reader := range readers {
+		if got := must(io.ReadAll(reader)); reader.Close() != nil || !bytes.Equal(got, old) {
+			t.Errorf("%s has changed under its reader", reader.Name())
+		}
+	}
+	round := 0
+	eventually(t, "a file that is only cached to be patched", func() bool { // a busy kernel may be slow to let go of it
+		round++
+		return bytes.Equal(must(os.ReadFile(m.in("file"))), must(os.ReadFile(m.path("file")))) && change(fmt.Sprint(round)) == 2*blockSize
+	})
+}
+
+func TestOnlyANewFileIsGivenSetIDBits(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.plant("program")
+	check(t, errors.Join(os.Link(f.path("program"), f.path("planted")), os.Chmod(f.path("program"), 0o755|os.ModeSetuid)))
+	f.tfs(0, "put", "STORE", "program", "/program")
+	check(t, errors.Join(os.Remove(f.path("program")), os.Chmod(f.path("planted"), 0o755)))
+	held := must(os.Open(f.path("planted")))
+	defer held.Close()
+	f.tfs(0, "get", "STORE", "/program", "planted", "--skip-unchanged")
+	if before, now := must(held.Stat()).Mode(), must(os.Stat(f.path("planted"))).Mode(); before&os.ModeSetuid != 0 || now&os.ModeSetuid == 0 {
+		t.Errorf("the old file has the mode %v, and the new one %v", before, now)
 	}
 }

@@ -37,14 +37,15 @@ func TestMountAndFstabKnowTheType(t *testing.T) {
 		mount --fstab fstab -o remount,ro "$0"
 		touch "$0/other" || cp -a store state copy/
 		mount --fstab fstab -o remount,rw "$0"; touch "$0/other"; tfs unmount "$0"
-		mount -t trustedfs -o "ro,passfile=$TFS_PASSFILE" store "$0"; ls "$0"
+		mount -t trustedfs -o "read-only,passfile=$TFS_PASSFILE" store "$0"; ls "$0"
 		mount -o remount,rw "$0" || echo "read-only: $?"; tfs unmount "$0"
+		mount -t trustedfs -o bogus store "$0" || echo "bogus: $?"
 		mount -t trustedfs -o passfile=key store "$0" || echo "wrong: $?"
 		XDG_STATE_HOME=$PWD/other tfs cat copy/store file --accept-stale`, m.point}
 	command.SysProcAttr.Unshareflags = syscall.CLONE_NEWNS
 	m.plant("copy/")
 	stdout, _ := run(t, 0, command)
-	wantText(t, stdout, m.Store+" fuse.trustedfs rw,nosuid,nodev,noexec,noatime\ntfs: ", "busy: 32", "Read-only file system", "file\nother\n", "read-only: 32", "wrong: 32", "\nkept\n")
+	wantText(t, stdout, m.Store+" fuse.trustedfs rw,nosuid,nodev,noexec,noatime\ntfs: ", "busy: 32", "Read-only file system", "file\nother\n", "read-only: 32", "bogus: 32", "wrong: 32", "\nkept\n")
 }
 
 func TestAUsersFilesAreTheirsWhateverNumbersAreStored(t *testing.T) {
@@ -95,9 +96,14 @@ func TestFileHandlesOutliveTheKernelsCacheAndTheMount(t *testing.T) {
 	m.write(map[string][]byte{"tree/a/b/file": []byte("inside"), "outside": []byte("outside"), "tree/removed": nil, "tree/twin": make([]byte, blockSize)})
 	m.mount()
 	held := must(os.Open(m.in("tree/twin")))
-	check(t, os.WriteFile(m.path("twin"), append(make([]byte, blockSize), "new"...), 0o644))
-	m.tfs(0, "put", "STORE", "twin", "tree/twin") // in place, so that the kernel has two nodes of it
-	handles := map[string]unix.FileHandle{}
+	first, _, err := unix.NameToHandleAt(unix.AT_FDCWD, m.in("tree/twin"), 0)
+	check(t, err)
+	second := m.mountPoint("second")
+	second.mount()
+	overwrite(t, second.in("tree/twin"), blockSize, []byte("new")) // so that the kernel has two nodes of it
+	second.unmount()
+	m.tfs(0, "sync", "STORE")
+	handles := map[string]unix.FileHandle{"first twin": first}
 	for _, name := range []string{"tree/a/b/file", "tree/a/b", "outside", "tree/removed", "tree/twin"} {
 		handle, _, err := unix.NameToHandleAt(unix.AT_FDCWD, m.in(name), 0)
 		check(t, err)
@@ -126,7 +132,16 @@ func TestFileHandlesOutliveTheKernelsCacheAndTheMount(t *testing.T) {
 			m.put(fmt.Sprint("new", i), "new")
 		}
 		wantThrough("tree/a/b/file", "inside")
-		wantThrough("tree/twin", string(make([]byte, blockSize))+"new")
+		byName := must(os.Open(m.in(strings.TrimPrefix("/tree/twin", subtree))))
+		wantError(t, errorOf(open("tree/twin")), syscall.ESTALE) // rather than a second inode, with other pages and locks
+		check(t, byName.Close())
+		for _, name := range []string{"tree/twin", "first twin"} {
+			eventually(t, "the handle of "+name, func() bool {
+				file, err := open(name)
+				return err == nil && file.Close() == nil
+			})
+			wantThrough(name, string(make([]byte, blockSize))+"new")
+		}
 		directory := must(open("tree/a/b"))
 		path := must(os.Readlink(fmt.Sprint("/proc/self/fd/", directory.Fd())))
 		if check(t, directory.Close()); !strings.HasSuffix(path, "/moved/b") {

@@ -74,8 +74,8 @@ func (d serverDemands) remote(g *globals, s store, target backup.Target, access 
 		return remote, err
 	}
 	isInVolume := isInside(target.Location, s.Store)
-	for point := range mount.DoorsOf(state, resolve(s.Store)).Points() {
-		isInVolume = isInVolume || isInside(target.Location, point)
+	for _, mounted := range mount.DoorsOf(state, resolve(s.Store)).Mounted() {
+		isInVolume = isInVolume || isInside(target.Location, string(mounted.Point))
 	}
 	if isInVolume && access == backup.Pushes {
 		return remote, exit.UsageError(fmt.Sprintf("a backup must not lie inside the volume or its store, since it would be lost with them: %s", target))

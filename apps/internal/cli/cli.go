@@ -164,10 +164,6 @@ func Main() int {
 	if strings.HasPrefix(path.Base(os.Args[0]), "mount.") {
 		return runMountHelper()
 	}
-	return run()
-}
-
-func run() int {
 	if len(os.Args) == 1 {
 		fmt.Fprintln(os.Stderr, "tfs: a command is needed\n  See 'tfs --help', or try 'tfs demo'.")
 		return int(exit.Usage)

@@ -28,21 +28,20 @@ type copyFlags struct {
 	SkipUnchanged bool              `help:"Do not read a file whose copy has the same size and time of modification."`
 }
 
-func (f *copyFlags) options(s *session, observer transfer.Observer) transfer.Options {
+func (f *copyFlags) options(s *session, at past, observer transfer.Observer) transfer.Options {
+	mounts := s.mounts()
 	options := transfer.Options{
 		Observer: observer, Exclude: f.Exclude, Delete: f.Delete, DryRun: f.DryRun, OneFileSystem: f.OneFileSystem, SkipUnchanged: f.SkipUnchanged,
-		IsShare: s.options.Share != nil, Avoid: map[string]string{s.options.Store: "this is the volume's own store"}, Mounts: s.mounts().Points(),
+		IsShare: s.options.Share != nil, Avoid: map[string]string{s.options.Store: "this is the volume's own store"}, Release: mounts.Release,
 	}
-	if options.IsShare { // each opening numbers the files anew
-		showOtherFiles(options.Mounts)
+	for _, mounted := range mounts.Mounted() {
+		own := transfer.Mount{Point: string(mounted.Point)}
+		if !mounted.ShowsPast && at.At == "" {
+			own.Subtree = cmp.Or(string(mounted.Subtree), "/")
+		}
+		options.Mounts = append(options.Mounts, own)
 	}
 	return options
-}
-
-func showOtherFiles(mounts map[string]bool) {
-	for point := range mounts {
-		mounts[point] = false
-	}
 }
 
 // A plannedChange is a line of a dry run.
@@ -136,7 +135,7 @@ func (c *putCommand) Run(g *globals) error {
 	}
 	return g.open(c.store, mode, func(s *session) error {
 		return observe(newProgress("storing", c.size), g.JSON, c.DryRun, func(observer transfer.Observer) (transfer.Result, error) {
-			options := c.options(s, observer)
+			options := c.options(s, past{}, observer)
 			options.Plaintext, options.Scheme = c.Plaintext, c.Integrity
 			if c.Local == standardStream {
 				return transfer.PutStream(s.Root, interruptible{os.Stdin, notifyOfEnding()}, absolute(c.Path), options)
@@ -193,11 +192,8 @@ func (c *getCommand) Run(g *globals) error {
 			return 0
 		}
 		return observe(newProgress("fetching", size), g.JSON, c.DryRun, func(observer transfer.Observer) (transfer.Result, error) {
-			options := c.options(s, observer)
+			options := c.options(s, c.past, observer)
 			options.Avoid[s.options.State] = "this is the directory of anchors"
-			if c.At != "" {
-				showOtherFiles(options.Mounts)
-			}
 			return transfer.Get(s.Root, absolute(c.Path), c.Local, options)
 		})
 	})

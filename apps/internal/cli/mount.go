@@ -225,7 +225,6 @@ func startInBackground(credential *sealedproto.Credential, log *os.File, logStar
 	}
 	defer isReady.Close()
 	command := exec.Command(self, os.Args[1:]...)
-	command.Args[0] = program
 	command.Stdout, command.Stderr, command.ExtraFiles = log, log, []*os.File{secret, ready}
 	command.Env = append(os.Environ(), ipc.InheritEntry(3, sealedproto.CredentialInput), ipc.InheritEntry(4, readyName))
 	command.SysProcAttr = &syscall.SysProcAttr{Setsid: true}

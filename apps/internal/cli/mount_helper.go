@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"os/user"
 	"regexp"
 	"slices"
@@ -61,8 +62,10 @@ func parseMountCall(args []string) (c mountCall, err error) {
 		switch value = strings.ReplaceAll(value, `"`, ""); {
 		case slices.Contains(ignoredOptions, name) || strings.HasPrefix(strings.ToLower(name), "x-"):
 			c.NoExec = c.NoExec && name != "exec"
-		case name == "ro" || name == "rw":
-			c.ReadOnly = name == "ro"
+		case name == "ro" || name == "rw" || option == "read-only" || option == "read_only":
+			c.ReadOnly = name != "rw"
+		case name == "help" || name == "version" || name == "":
+			err = fmt.Errorf("unknown option %q", option)
 		case name == "noexec":
 			c.NoExec = true
 		case name == "remount":
@@ -105,10 +108,25 @@ func runMountHelper() int {
 		}
 		return map[bool]int{true: mountFailed}[exit.Report(program, err) != exit.Done]
 	}
-	os.Args = []string{program, "mount"}
+	return map[bool]int{true: mountFailed}[c.mount() != nil]
+}
+
+// mount runs the command in a process of its own, whose exit codes are not those of mount(8).
+func (c *mountCall) mount() error {
+	command := exec.Command("/proc/self/exe", "mount")
 	if slices.ContainsFunc(c.flags, func(flag string) bool { return strings.HasPrefix(flag, "--identity=") }) {
-		os.Args = []string{program, "share", "mount"}
+		command = exec.Command("/proc/self/exe", "share", "mount")
 	}
-	os.Args = slices.Concat(os.Args, c.flags, []string{fmt.Sprint("--read-only=", c.ReadOnly), fmt.Sprint("--noexec=", c.NoExec), "--", c.source, c.point})
-	return map[bool]int{true: mountFailed}[run() != 0]
+	for flag, isSet := range map[string]bool{"--read-only": c.ReadOnly, "--noexec": c.NoExec} {
+		if isSet {
+			c.flags = append(c.flags, flag)
+		}
+	}
+	command.Args = slices.Concat([]string{program}, command.Args[1:], c.flags, []string{"--", c.source, c.point})
+	command.Stdin, command.Stdout, command.Stderr = os.Stdin, os.Stdout, os.Stderr
+	err := command.Run()
+	if _, hasSaidWhy := errors.AsType[*exec.ExitError](err); !hasSaidWhy {
+		_ = exit.Report(program, err)
+	}
+	return err
 }

@@ -78,7 +78,7 @@ func (c *restoreCommand) restorePath(g *globals, s *session, from *backup.Client
 		}}
 		resume.Files, resume.Offset, _ = mark.read()
 		err := observe(newProgress("restoring", nil), g.JSON, false, func(observer transfer.Observer) (transfer.Result, error) {
-			return transfer.Between(past.Root, s.Root, source, target, transfer.Options{Observer: observer, Resume: resume})
+			return transfer.Between(past.Root, s.Root, source, target, transfer.Options{Observer: observer, Resume: resume, Release: s.mounts().Release})
 		})
 		if exit.Of(err) == exit.Done || exit.Of(err) == exit.Integrity {
 			return cmp.Or(err, mark.remove())

@@ -5,6 +5,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
 // A controller is the gateway as the command that mounted it sees it.
@@ -23,6 +24,12 @@ func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case gatewayproto.OpUse:
 		s.kernel.dropAttributes(fuse.FUSE_ROOT_ID) // every path leads through it, so not even what is cached is read unseen
 		return new(gatewayproto.RequestCount(s.uses.Load())), nil
+	case gatewayproto.OpRelease:
+		return ipc.Handle(call, func(at *fsproto.Cursor) (ipc.Message, error) {
+			s.evict(at.File, func() bool { return !s.nodes.knows(at.File) })
+			s.unpinAll()
+			return nil, nil
+		})
 	case gatewayproto.OpLosses:
 		return s.losses()
 	case gatewayproto.OpWritten:

@@ -64,10 +64,35 @@ func (g *gateway) freeRemoved() bool {
 			time.Sleep(time.Millisecond)
 		}
 	})
+	g.unpinAll()
+	return true
+}
+
+// unpinAll returns once the fs server knows of all that the kernel has forgotten.
+func (g *gateway) unpinAll() {
 	g.forgotten.underWay.Lock()
 	defer g.forgotten.underWay.Unlock()
 	g.unpinNow()
-	return true
+}
+
+func (t *nodes) namesOf(file fsproto.FileNumber) (s stale) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, n := range append([]*node{t.byFile[file]}, t.retired[file]...) {
+		if n != nil && n.kind != fsproto.KindDirectory {
+			s.entries = append(s.entries, n.entries...)
+		}
+	}
+	return s
+}
+
+// evict has the kernel drop a file's names, after which it forgets the nodes that no program uses. It waits a moment for that.
+func (g *gateway) evict(file fsproto.FileNumber, isDone func() bool) {
+	const patience = 250 * time.Millisecond
+	g.invalidate(g.nodes.namesOf(file))
+	for began := time.Now(); !isDone() && time.Since(began) < patience; {
+		time.Sleep(200 * time.Microsecond)
+	}
 }
 
 func (g *gateway) Forget(id, lookups uint64) {

@@ -34,16 +34,25 @@ func (t *nodes) freeID(file fsproto.FileNumber) uint64 {
 	return firstUnnumbered + t.made
 }
 
-// addAs is [nodes.add] under a given ID. It fails if that is another file's.
+// isFree needs the lock. It reports whether a lookup by name would lead to this ID too. Two nodes of one file would not see each other's pages or locks.
+func (t *nodes) isFree(id uint64, file fsproto.FileNumber) bool { return t.byID[id] == t.byFile[file] }
+
+func (t *nodes) canTake(id uint64, file fsproto.FileNumber) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.isFree(id, file)
+}
+
+// addAs is [nodes.add] under a given ID.
 func (t *nodes) addAs(id uint64, attr *fsproto.Attr) (_ introduction, isAdded bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	n := t.byID[id]
-	if other := t.byFile[attr.File]; n == nil && (other == nil || other.kind != fsproto.KindDirectory) { // a directory has no twins
-		n = t.make(id, attr)
-	}
-	if n == nil || n.file != attr.File {
+	if !t.isFree(id, attr.File) {
 		return introduction{}, false
+	}
+	n := t.byID[id]
+	if n == nil {
+		n = t.make(id, attr)
 	}
 	return t.countLookup(n, attr), true
 }
@@ -53,9 +62,12 @@ func (g *gateway) lookUpHandle(id uint64, name string, out *fuse.EntryOut) error
 	if name == ".." && id != fuse.FUSE_ROOT_ID {
 		return g.answer(entry{}, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(id), name) })
 	}
+	file := cmp.Or(g.nodes.get(id).file, fsproto.FileNumber(id%(1<<twinShift)))
+	if isFree := func() bool { return g.nodes.canTake(id, file) }; !isFree() {
+		g.crew.relieved(func() { g.evict(file, isFree) })
+	}
 	g.knowing.RLock()
 	defer g.knowing.RUnlock()
-	file := cmp.Or(g.nodes.get(id).file, fsproto.FileNumber(id%(1<<twinShift)))
 	attr, err := g.pinNumber(file)
 	if errors.Is(err, fs.ErrNotExist) {
 		return syscall.ESTALE

@@ -91,14 +91,10 @@ type introduction struct {
 	isPruningDue bool
 }
 
-// make needs the lock. A file that has a node already gets a retired one.
+// make needs the lock.
 func (t *nodes) make(id uint64, attr *fsproto.Attr) *node {
 	n := &node{id: id, generation: generationOf(attr), file: attr.File, kind: attr.Mode.Kind()}
-	if t.byID[id], t.made = n, t.made+1; t.byFile[n.file] == nil {
-		t.byFile[n.file] = n
-	} else {
-		t.retired[n.file] = append(t.retired[n.file], n)
-	}
+	t.byID[id], t.byFile[n.file], t.made = n, n, t.made+1
 	return n
 }
 

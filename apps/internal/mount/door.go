@@ -14,6 +14,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -124,6 +125,8 @@ func (d *door) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return nil, d.mount.writeBack()
 	case gatewayproto.OpSettle:
 		return nil, d.mount.gateway.Call(gatewayproto.OpSettle, nil, nil)
+	case gatewayproto.OpRelease:
+		return ipc.Handle(call, func(file *fsproto.Cursor) (ipc.Message, error) { return nil, d.mount.gateway.Call(call.Op, file, nil) })
 	case opAwaitEnd:
 		return nil, d.awaitEnd()
 	case opSave:

@@ -177,7 +177,7 @@ func (m *Mount) hosts() bool { return !m.ReadOnly && !m.volume.IsGuest() && !m.i
 func (m *Mount) Record(logStart int64) *running.Mount {
 	return &running.Mount{
 		Point: []byte(m.Point), PID: os.Getpid(), Socket: m.Point.socketName(), Log: m.Point.fileName("log"), LogStart: logStart, Events: int(m.events),
-		Hosts: m.hosts(), IsReadOnly: m.ReadOnly,
+		Hosts: m.hosts(), IsReadOnly: m.ReadOnly, Subtree: []byte(m.Subtree),
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/running"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
@@ -122,13 +123,19 @@ func (d Doors) Dropped() (dropped error) {
 	return dropped
 }
 
-// Points returns the mount points, and for each whether it shows the volume's present state.
-func (d Doors) Points() map[string]bool {
-	points := map[string]bool{}
+// Mounted returns those that are in the mount table.
+func (d Doors) Mounted() (mounts []*running.Mount) {
 	for _, mounted := range d.systems {
 		if Point(mounted.Mount.Point).IsMounted() {
-			points[string(mounted.Mount.Point)] = !mounted.Mount.ShowsPast
+			mounts = append(mounts, mounted.Mount)
 		}
 	}
-	return points
+	return mounts
+}
+
+// Release has the mounts let go of a file that no program uses. One that cannot only keeps it busy.
+func (d Doors) Release(file fsproto.FileNumber) {
+	for _, mounted := range d.systems {
+		_ = d.call(mounted.Mount, gatewayproto.OpRelease, &fsproto.Cursor{File: file}, nil)
+	}
 }

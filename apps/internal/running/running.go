@@ -81,8 +81,9 @@ type Mount struct {
 	LogStart int64  `json:"log_start"` // where this mount's lines begin
 	Events   int    `json:"events"`    // the descriptor of its gateway's log
 	// Hosts says that other commands can work through it.
-	Hosts      bool `json:"hosts"`
-	IsReadOnly bool `json:"is_read_only"` // as it was opened
+	Hosts      bool   `json:"hosts"`
+	IsReadOnly bool   `json:"is_read_only"` // as it was opened
+	Subtree    []byte `json:"subtree"`      // empty from an earlier release
 	// ShowsPast says that it shows a snapshot, or a checkpoint of a backup.
 	ShowsPast bool `json:"shows_past"`
 	// IsDetached says that it is unmounted, and waits for the store to take its last changes.

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"path"
-	"slices"
 	"syscall"
 )
 
@@ -69,7 +68,7 @@ func (w *walker) removeChildren(at place, found *info, relative string) (isEmpty
 	if found.avoided != "" {
 		return false, errors.New(found.avoided)
 	}
-	if slices.Contains(w.sources, found.identity) {
+	if w.sources.include(found.identity) {
 		return false, errOwnSource
 	}
 	opened, err := at.openDirectory(found, !w.DryRun)
@@ -77,6 +76,11 @@ func (w *walker) removeChildren(at place, found *info, relative string) (isEmpty
 		return false, err
 	}
 	defer opened.close()
+	defer func() {
+		if onHost, isOnHost := opened.(*hostDirectory); isOnHost && !isEmpty {
+			onHost.restoreMode()
+		}
+	}()
 	isEmpty = true
 	for name, err := range opened.names() {
 		isGone := false
@@ -104,6 +108,9 @@ func (w *walker) remove(at place, found *info) error {
 func (w *walker) makeWayForFile(p *pair) error {
 	if p.relative == "" {
 		return syscall.EISDIR
+	}
+	if w.Exclude.match(p.relative, true) {
+		return errHasKept
 	}
 	isEmpty, refusal := false, errNotEmpty
 	var err error

@@ -279,7 +279,7 @@ func (d *delta) finish(file draft) error {
 
 // giveNameBack need not succeed, since the draft is a whole copy.
 func (d *delta) giveNameBack() {
-	if d.checkEarlier() != nil {
+	if d.checkEarlier() != nil || !d.earlier.(*volumeFile).isUnused() {
 		return
 	}
 	updated, from := d.earlier.asDraft(), d.draft.(io.ReaderAt)

@@ -96,7 +96,11 @@ func translate(pattern string, hasWildcards bool) (string, error) {
 		case t[0] == '*':
 			body.WriteString(".*")
 		case t[0] == '[':
-			body.WriteString(translateSet(t[1 : len(t)-1]))
+			set, err := regexp.Compile(translateSet(t[1 : len(t)-1]))
+			if err != nil {
+				return "", err
+			}
+			body.WriteString(withoutSlash(set))
 		default:
 			body.WriteString(regexp.QuoteMeta(strings.TrimPrefix(t[:len(t)-1], `\`) + t[len(t)-1:]))
 		}
@@ -107,7 +111,7 @@ func translate(pattern string, hasWildcards bool) (string, error) {
 func translateSet(members string) string {
 	start := "["
 	if members != "" && (members[0] == '!' || members[0] == '^') {
-		start, members = "[^/", members[1:]
+		start, members = "[^", members[1:]
 	}
 	return start + inSet.ReplaceAllStringFunc(members, func(member string) string {
 		if member == "-" || strings.HasPrefix(member, "[:") {
@@ -116,4 +120,15 @@ func translateSet(members string) string {
 		runes := []rune(member)
 		return fmt.Sprintf(`\x{%x}`, runes[len(runes)-1])
 	}) + "]"
+}
+
+// withoutSlash spells a set out, since no set matches a slash.
+func withoutSlash(set *regexp.Regexp) string {
+	members := `[\x{100}` // which is no byte, and keeps it from being empty
+	for member := range rune(256) {
+		if member != '/' && set.MatchString(string(member)) {
+			members += fmt.Sprintf(`\x{%x}`, member)
+		}
+	}
+	return members + "]"
 }

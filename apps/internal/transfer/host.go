@@ -1,7 +1,6 @@
 package transfer
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -9,8 +8,6 @@ import (
 	"iter"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -18,15 +15,13 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// maxXattrBytes is the most that Linux returns of a list or a value.
-const maxXattrBytes = 64 << 10
-
 // A host is the side of a copy that is this machine's own files.
 type host struct {
 	*Options
 	avoided map[identity]string
-	// mounts has the devices of the volume's own mounts, as in [Options.Mounts].
-	mounts map[uint64]bool
+	// mounts has the devices of the volume's own mounts, and whether they show its files under their numbers.
+	mounts  map[uint64]bool
+	aliases map[identity]identity // of files that a share's mount shows, under numbers of its own
 
 	uid, gid    uint32
 	groups      []int
@@ -34,7 +29,7 @@ type host struct {
 }
 
 func (w *walker) newHost() *host {
-	h := &host{Options: &w.Options, avoided: map[identity]string{}, mounts: map[uint64]bool{}, xattrBuffer: make([]byte, maxXattrBytes)}
+	h := &host{Options: &w.Options, avoided: map[identity]string{}, mounts: map[uint64]bool{}, aliases: map[identity]identity{}, xattrBuffer: make([]byte, maxXattrBytes)}
 	h.uid, h.gid = uint32(os.Geteuid()), uint32(os.Getegid())
 	h.groups, _ = os.Getgroups() // then it keeps fewer
 	var stat unix.Stat_t
@@ -43,9 +38,9 @@ func (w *walker) newHost() *host {
 			h.avoided[identity{stat.Dev, stat.Ino}] = reason
 		}
 	}
-	for point, hasSameNumbers := range w.Mounts {
-		if unix.Stat(point, &stat) == nil {
-			h.mounts[stat.Dev] = hasSameNumbers
+	for _, mount := range w.Mounts {
+		if unix.Stat(mount.Point, &stat) == nil {
+			h.mounts[stat.Dev] = mount.Subtree != "" && !w.IsShare
 		}
 	}
 	return h
@@ -53,6 +48,32 @@ func (w *walker) newHost() *host {
 
 func (h *host) at(name string) hostPlace {
 	return hostPlace{host: h, dir: unix.AT_FDCWD, name: name, fullPath: name, isInMount: true}
+}
+
+// recognise finds the tops of both sides in the mounts of a share, so that the walk can tell if one lies inside the other.
+func (p hostPlace) recognise(other volumePlace) {
+	top, _ := filepath.Abs(p.name)
+	top, _ = filepath.EvalSymlinks(top) // one that is missing holds nothing
+	for _, mount := range p.Mounts {
+		for _, relative := range []string{below(mount.Point, top), below(mount.Subtree, other.fullPath)} {
+			if !p.IsShare || relative == "" {
+				continue
+			}
+			shown, err := p.at(filepath.Join(mount.Point, relative)).stat()
+			stored, unknown := other.at(filepath.Join(mount.Subtree, relative)).stat()
+			if cmp.Or(err, unknown) == nil {
+				p.aliases[shown.identity] = stored.identity
+			}
+		}
+	}
+}
+
+// below returns a path from a directory that holds it, or else nothing.
+func below(directory, path string) string {
+	if relative, err := filepath.Rel(directory, path); err == nil && filepath.IsLocal(relative) {
+		return relative
+	}
+	return ""
 }
 
 type hostPlace struct {
@@ -83,7 +104,7 @@ func (p hostPlace) stat() (info, error) {
 }
 
 func (h *host) describe(stat *unix.Stat_t) info {
-	found := info{identity: identity{stat.Dev, stat.Ino}, isDense: stat.Blocks*512 >= stat.Size}
+	found := info{identity: identity{stat.Dev, stat.Ino}, fileSystem: stat.Dev, isDense: stat.Blocks*512 >= stat.Size}
 	found.Attr = fsproto.Attr{
 		Mode: fsproto.Mode(stat.Mode), Links: uint32(stat.Nlink), UID: stat.Uid, GID: stat.Gid, Size: uint64(stat.Size), Device: stat.Rdev,
 		Accessed: timeOf(stat.Atim), Modified: timeOf(stat.Mtim), Changed: timeOf(stat.Ctim), HasXattrs: true,
@@ -91,6 +112,8 @@ func (h *host) describe(stat *unix.Stat_t) info {
 	}
 	if found.avoided = h.avoided[found.identity]; h.mounts[stat.Dev] {
 		found.device = liveVolume
+	} else if alias, isKnown := h.aliases[found.identity]; isKnown {
+		found.identity = alias
 	}
 	return found
 }
@@ -113,101 +136,6 @@ func (p hostPlace) readLink() (string, error) {
 	return string(target[:max(n, 0)]), err
 }
 
-func (p hostPlace) xattrs(of *info) (xattrs fsproto.Xattrs, err error) {
-	if !of.HasXattrs {
-		return nil, nil
-	}
-	names, err := p.xattrNames()
-	for _, name := range names {
-		n, err := unix.Lgetxattr(p.shortPath(), name, p.xattrBuffer)
-		if err != nil {
-			return nil, fmt.Errorf("extended attribute %s: %w", name, err)
-		}
-		xattrs = append(xattrs, fsproto.Xattr{Name: name, Value: bytes.Clone(p.xattrBuffer[:n])})
-	}
-	return xattrs, err
-}
-
-func (p hostPlace) xattrNames() ([]string, error) {
-	n, err := unix.Llistxattr(p.shortPath(), nil) // with a buffer, Linux would allocate one as large
-	if n > 0 {
-		n, err = unix.Llistxattr(p.shortPath(), p.xattrBuffer)
-	}
-	if n <= 0 || err != nil {
-		return nil, ignoring(err, errors.ErrUnsupported)
-	}
-	return slices.Sorted(strings.FieldsFuncSeq(string(p.xattrBuffer[:n]), func(r rune) bool { return r == 0 })), nil
-}
-
-func ignoring(err error, harmless ...error) error {
-	if slices.ContainsFunc(harmless, func(target error) bool { return errors.Is(err, target) }) {
-		return nil
-	}
-	return err
-}
-
-// isLabel is true of the attributes that a security module gives every new file.
-func isLabel(name string) bool {
-	return strings.HasPrefix(name, "security.") && name != "security.capability"
-}
-
-func (p hostPlace) adapt(m *metadata) {
-	if m.Scheme, m.Plaintext = fsproto.Inherit, false; m.Mode.Kind() == fsproto.KindSymlink {
-		m.Mode |= 0o777
-	}
-	if p.uid == 0 {
-		return
-	}
-	isMember := m.GID == p.gid || slices.Contains(p.groups, int(m.GID))
-	if m.UID != p.uid || !isMember {
-		m.Mode &^= unix.S_ISUID | unix.S_ISGID // they would lend this user's rights, not the owner's
-	}
-	if m.UID = p.uid; !isMember {
-		m.GID = anyGroup
-	}
-	m.xattrs = slices.DeleteFunc(m.xattrs, func(x fsproto.Xattr) bool {
-		return strings.HasPrefix(x.Name, "trusted.") || x.Name == "security.capability"
-	})
-}
-
-// setMetadata does as much as this user may, as cp does.
-func (p hostPlace) setMetadata(m *metadata) error {
-	mode := uint32(m.Mode & fsproto.PermissionMask)
-	if unix.Fchownat(p.dir, p.name, int(m.UID), int(int32(m.GID)), unix.AT_SYMLINK_NOFOLLOW) != nil {
-		_ = unix.Fchownat(p.dir, p.name, -1, int(int32(m.GID)), unix.AT_SYMLINK_NOFOLLOW)
-		mode &^= unix.S_ISUID | unix.S_ISGID
-	}
-	xattrErr := p.setXattrs(m)
-	var modeErr error
-	if m.Mode.Kind() != fsproto.KindSymlink {
-		modeErr = unix.Fchmodat(p.dir, p.name, mode, 0)
-	}
-	times := []unix.Timespec{timespecOf(m.Accessed), timespecOf(m.Modified)}
-	return cmp.Or(xattrErr, modeErr, unix.UtimesNanoAt(p.dir, p.name, times, unix.AT_SYMLINK_NOFOLLOW))
-}
-
-func (p hostPlace) setXattrs(m *metadata) error {
-	stale, err := p.xattrNames()
-	stale = slices.DeleteFunc(stale, func(name string) bool { return isLabel(name) || hasXattr(m.xattrs, name) })
-	if len(stale)+len(m.xattrs) > 0 && p.uid != 0 && m.Mode.Kind() != fsproto.KindSymlink {
-		_ = unix.Fchmodat(p.dir, p.name, 0o700, 0) // a read-only file takes none
-	}
-	note := func(name string, failed error) {
-		if ignoring(failed, syscall.EPERM, errors.ErrUnsupported) != nil {
-			// Its ENOSPC is about one inode, and must not end the copy.
-			err = fmt.Errorf("extended attribute %s: %v", name, failed) //nolint:errorlint
-		}
-	}
-	for _, name := range stale {
-		note(name, unix.Lremovexattr(p.shortPath(), name))
-	}
-	// An ACL sets the mode, which may forbid setting the others.
-	for _, xattr := range slices.Backward(m.xattrs) {
-		note(xattr.Name, unix.Lsetxattr(p.shortPath(), xattr.Name, xattr.Value, 0))
-	}
-	return err
-}
-
 func (p hostPlace) makeDirectory() error         { return unix.Mkdirat(p.dir, p.name, 0o700) }
 func (hostPlace) setScheme(fsproto.Scheme) error { return nil }
 
@@ -227,8 +155,29 @@ func (p hostPlace) makeSpecial(spec fsproto.NewFile) error {
 	})
 }
 
-func (p hostPlace) link(first string) error {
-	return p.replacing(func(at hostPlace) error { return unix.Linkat(unix.AT_FDCWD, first, at.dir, at.name, 0) })
+func (p hostPlace) link(first firstCopy) error {
+	return p.at(first.path).withFile(func(fd descriptor, found *info) error {
+		if found.identity != first.identity { // its path may lead elsewhere by now
+			return errTargetChanged
+		}
+		return p.replacing(func(at hostPlace) error {
+			return unix.Linkat(unix.AT_FDCWD, fd.procPath(), at.dir, at.name, unix.AT_SYMLINK_FOLLOW)
+		})
+	})
+}
+
+// withFile keeps whoever can write to the directory from swapping the file, or putting a link in its place.
+func (p hostPlace) withFile(use func(descriptor, *info) error) error {
+	fd, err := p.openDescriptor(unix.O_PATH, 0)
+	if err != nil {
+		return err
+	}
+	defer descriptor(fd).close()
+	var stat unix.Stat_t
+	if err := unix.Fstat(fd, &stat); err != nil {
+		return err
+	}
+	return use(descriptor(fd), new(p.describe(&stat)))
 }
 
 // replacing has create make a file, in place of any that is in its way.
@@ -249,19 +198,28 @@ type hostDirectory struct {
 	place     hostPlace
 	opened    *os.File
 	isInMount bool
+	isWidened bool
+	mode      fsproto.Mode // from before that
 }
 
 // openDirectory lets the owner into a directory that an earlier run has made read-only. Its mode is set again at the end.
 func (p hostPlace) openDirectory(as *info, toChange bool) (directory, error) {
-	if toChange && as.isDirectory() && as.Mode&0o700 != 0o700 && p.uid != 0 {
-		_ = unix.Fchmodat(p.dir, p.name, uint32(as.Mode&fsproto.PermissionMask|0o700), 0) // or it is another user's
-	}
+	isWidened := toChange && as.isDirectory() && as.Mode&0o700 != 0o700 && p.uid != 0 &&
+		p.withFile(func(fd descriptor, _ *info) error {
+			return unix.Chmod(fd.procPath(), uint32(as.Mode&fsproto.PermissionMask|0o700))
+		}) == nil
 	fd, err := p.openDescriptor(unix.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return nil, err
 	}
-	_, isMount := p.mounts[as.device]
-	return &hostDirectory{p, os.NewFile(uintptr(fd), p.fullPath), isMount || as.device == liveVolume}, nil
+	_, isMount := p.mounts[as.fileSystem]
+	return &hostDirectory{p, os.NewFile(uintptr(fd), p.fullPath), isMount, isWidened, as.Mode}, nil
+}
+
+func (d *hostDirectory) restoreMode() {
+	if d.isWidened {
+		_ = unix.Fchmod(int(d.opened.Fd()), uint32(d.mode&fsproto.PermissionMask)) // it has just been allowed to widen it
+	}
 }
 
 // names can be called once.

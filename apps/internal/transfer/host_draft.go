@@ -52,7 +52,7 @@ func (d *hostDraft) publish(m *metadata) error {
 	if err := d.flush(); err != nil {
 		return err
 	}
-	incomplete := d.at.setMetadata(m)
+	incomplete := d.at.setMetadataOf(d.descriptor, m)
 	err := unix.Renameat(d.at.dir, d.at.name, d.target.dir, d.target.name)
 	d.isPublished = err == nil
 	return cmp.Or(err, incomplete)

@@ -83,12 +83,15 @@ func (p hostPlace) open(as *info) (source, error) {
 }
 
 // isOpenForWriting is false if Linux does not tell, as for another user's file.
-func (f *hostFile) isOpenForWriting() bool {
-	_, err := unix.FcntlInt(uintptr(f.descriptor), unix.F_SETLEASE, unix.F_RDLCK)
+func (f *hostFile) isOpenForWriting() bool { return errors.Is(f.tryLease(unix.F_RDLCK), unix.EAGAIN) }
+
+// tryLease is EAGAIN while others have the file open or mapped: for F_RDLCK to write, and for F_WRLCK at all.
+func (f *hostFile) tryLease(kind int) error {
+	_, err := unix.FcntlInt(uintptr(f.descriptor), unix.F_SETLEASE, kind)
 	if err == nil {
 		_, _ = unix.FcntlInt(uintptr(f.descriptor), unix.F_SETLEASE, unix.F_UNLCK) // cannot fail for its holder
 	}
-	return errors.Is(err, unix.EAGAIN)
+	return err
 }
 
 type checksummer struct{ sum uint32 }
@@ -142,10 +145,19 @@ func (f *hostFile) mayHaveXattrs() bool {
 
 // openEarlier lets no new content into a file that others may read, or have been able to open.
 func (p hostPlace) openEarlier(as *info, wanted *metadata) (earlier, error) {
-	f := &hostFile{at: p, described: *as, isWritable: as.Mode == wanted.Mode && as.UID == wanted.UID && (as.GID == wanted.GID || wanted.GID == anyGroup)}
+	if wanted.isPrivileged() && !has(p, as, wanted) {
+		return nil, errors.ErrUnsupported
+	}
+	f := &hostFile{at: p, described: *as, isWritable: !wanted.isPrivileged() && as.Mode == wanted.Mode && as.UID == wanted.UID && (as.GID == wanted.GID || wanted.GID == anyGroup)}
 	fd, err := p.openDescriptor(unix.O_RDONLY, 0)
-	f.descriptor = descriptor(fd)
-	return f, err
+	if f.descriptor = descriptor(fd); err != nil {
+		return nil, err
+	}
+	if hasChanged, err := f.hasChanged(); hasChanged || err != nil {
+		f.close()
+		return nil, errTargetChanged
+	}
+	return f, nil
 }
 
 func (f *hostFile) canPatch() bool { return f.isWritable }
@@ -160,8 +172,11 @@ func (f *hostFile) reopen() (descriptor, error) {
 	return descriptor(fd), nil
 }
 
-// patch takes its space first, so that only a crash or a failing disk can leave half of it. The file's time then tells the next run.
+// patch takes its space first, so that only a kill, a crash or a failing disk can leave half of it. The file's time then tells the next run.
 func (f *hostFile) patch(size int64, runs []fsproto.Run, content []byte) error {
+	if f.tryLease(unix.F_WRLCK) != nil { // a reader must not get the start of one version and the end of another
+		return errors.ErrUnsupported
+	}
 	fd, err := f.reopen()
 	if err != nil {
 		return err

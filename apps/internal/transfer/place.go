@@ -29,7 +29,7 @@ type place interface {
 	remove(*info) error
 	// These three replace any file but a directory.
 	makeSpecial(fsproto.NewFile) error
-	link(first string) error
+	link(first firstCopy) error
 	newDraft(*metadata) (draft, error)
 	// openEarlier opens the regular file that a copy is to succeed.
 	openEarlier(as *info, wanted *metadata) (earlier, error)
@@ -89,7 +89,8 @@ const (
 type info struct {
 	fsproto.Attr
 	identity
-	isDense bool // it has no holes
+	fileSystem uint64
+	isDense    bool // it has no holes
 	// avoided says why a directory of the host is to be left alone.
 	avoided string
 }

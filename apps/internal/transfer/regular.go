@@ -78,7 +78,7 @@ func (w *walker) keepUnread(p *pair) (isDone bool, err error) {
 		return false, err
 	}
 	if !has(p.to, p.old, wanted) {
-		if p.old.Links > 1 {
+		if _, isOnHost := p.to.(hostPlace); p.old.Links > 1 || isOnHost && wanted.isPrivileged() {
 			return false, nil
 		}
 		if w.noteCopied(p); !w.DryRun {

@@ -54,9 +54,17 @@ type Options struct {
 
 	IsShare bool
 	// Avoid has the host's directories that are never entered or removed, each with the reason.
-	Avoid map[string]string
-	// Mounts has the volume's own mount points. One that maps to true shows the same files under the same numbers.
-	Mounts map[string]bool
+	Avoid  map[string]string
+	Mounts []Mount
+	// Release has the mounts let go of a file that they only cache. It may be nil.
+	Release func(fsproto.FileNumber)
+}
+
+// A Mount is one of the volume's own.
+type Mount struct {
+	Point string
+	// Subtree is what it shows of the state that is copied from or to. It is empty if that is another state.
+	Subtree string
 }
 
 // Totals counts files of all kinds, and their content.
@@ -76,7 +84,9 @@ type Result struct {
 // Put makes to, an absolute path in the volume, a copy of the file or tree from.
 func Put(root *client.Dir, from, to string, options Options) (Result, error) {
 	w := newWalker(options)
-	return w.run(w.newHost().at(from), w.newVolume(root, liveVolume).at(to))
+	source, target := w.newHost().at(from), w.newVolume(root, liveVolume).at(to)
+	source.recognise(target)
+	return w.run(source, target)
 }
 
 // PutStream makes to a file that holds what from yields.
@@ -96,6 +106,7 @@ func Between(source, target *client.Dir, from, to string, options Options) (Resu
 func Get(root *client.Dir, from, to string, options Options) (Result, error) {
 	w := newWalker(options)
 	source, target := w.newVolume(root, liveVolume).at(from), w.newHost().at(to)
+	target.recognise(source)
 	if found, err := source.stat(); err == nil && found.isRegular() {
 		if isStream(to) {
 			err := w.settle(from+" to "+to, w.pourInto(source, to))

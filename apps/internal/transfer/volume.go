@@ -26,10 +26,11 @@ type volume struct {
 	owner   info // of all files in a share, which stores none
 	// isReadOnly keeps files from being opened for writing.
 	isReadOnly bool
+	release    func(fsproto.FileNumber)
 }
 
 func (w *walker) newVolume(root *client.Dir, device uint64) *volume {
-	v := &volume{root: root, device: device, isShare: w.IsShare, isReadOnly: w.DryRun}
+	v := &volume{root: root, device: device, isShare: w.IsShare, isReadOnly: w.DryRun, release: w.Release}
 	if v.isShare {
 		v.owner, _ = v.describe(root.Stat(".")) // the copy meets a failure itself
 	}
@@ -66,7 +67,7 @@ func (v *volume) describe(found fs.FileInfo, err error) (info, error) {
 		return info{}, err
 	}
 	attr := client.AttrOf(found)
-	described := info{Attr: *attr, identity: identity{v.device, uint64(attr.File)}}
+	described := info{Attr: *attr, identity: identity{v.device, uint64(attr.File)}, fileSystem: v.device}
 	described.isDense = attr.Size <= blockSize && attr.Size <= attr.Blocks*blockSize
 	return described, nil
 }
@@ -136,8 +137,8 @@ func (p volumePlace) makeSpecial(spec fsproto.NewFile) error {
 	return replacing(p.dir, p.name, func(name string) error { return p.dir.Make(name, spec) })
 }
 
-func (p volumePlace) link(first string) error {
-	return replacing(p.root, p.fullPath, func(name string) error { return errors.Unwrap(p.root.Link(first, name)) })
+func (p volumePlace) link(first firstCopy) error {
+	return replacing(p.root, p.fullPath, func(name string) error { return errors.Unwrap(p.root.Link(first.path, name)) })
 }
 
 // replacing has create make a file, in place of any that is in its way. The draft's name is the

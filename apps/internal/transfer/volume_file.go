@@ -73,11 +73,24 @@ func (f *volumeFile) mayHaveXattrs() bool { return f.described.HasXattrs }
 func (f *volumeFile) canPatch() bool      { return f.isWritable || f.at.isReadOnly }
 
 func (f *volumeFile) patch(size int64, runs []fsproto.Run, content []byte) error {
-	err := f.Patch(fsproto.Patch{Changed: f.described.Changed, Size: uint64(size), Runs: runs}, content)
-	if errors.Is(err, client.ErrIntegrity) || errors.Is(err, syscall.EAGAIN) { // damage past the new end, or a change since the comparison
+	patch := fsproto.Patch{Changed: f.described.Changed, Size: uint64(size), Runs: runs}
+	err := f.Patch(patch, content)
+	if errors.Is(err, syscall.EBUSY) && f.at.release != nil {
+		f.at.release(f.described.File)
+		err = f.Patch(patch, content)
+	}
+	// Damage may lie past the new end, which was not compared.
+	if ignoring(err, client.ErrIntegrity, syscall.EAGAIN, syscall.EBUSY) == nil && err != nil {
 		return errors.ErrUnsupported
 	}
 	return err
+}
+
+// isUnused asks by a patch that changes nothing but the times.
+func (f *volumeFile) isUnused() bool {
+	now, err := f.at.describe(f.Stat())
+	f.described.Changed = now.Changed
+	return err == nil && f.patch(int64(now.Size), nil, nil) == nil
 }
 
 func (f *volumeFile) asDraft() draft {

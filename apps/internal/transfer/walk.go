@@ -25,11 +25,17 @@ type walker struct {
 	batch                              batch
 
 	// The directories that are open, from the top down.
-	sources, targets []identity
+	sources, targets openDirectories
 	// copies has the first copy of each source that has several names.
 	copies map[identity]firstCopy
 	// isTaken has the target's files that cannot stand for another source.
 	isTaken map[identity]bool
+}
+
+type openDirectories []*info
+
+func (open openDirectories) include(file identity) bool {
+	return slices.ContainsFunc(open, func(i *info) bool { return i != nil && i.identity == file })
 }
 
 type firstCopy struct {
@@ -128,8 +134,11 @@ func (w *walker) copy(p *pair) error {
 	if err := p.findOld(); err != nil {
 		return err
 	}
-	if p.old != nil && p.old.identity == p.source.identity || slices.Contains(w.targets, p.source.identity) {
+	if p.old != nil && p.old.identity == p.source.identity || w.targets.include(p.source.identity) {
 		return errOwnOutput
+	}
+	if p.old != nil && w.sources.include(p.old.identity) {
+		return errOwnSource
 	}
 	if p.source.isDirectory() {
 		return w.copyDirectory(p)
@@ -157,9 +166,19 @@ func (w *walker) copy(p *pair) error {
 		first.identity, w.isTaken[p.old.identity] = p.old.identity, true
 	}
 	if p.source.Links > 1 && !w.IsShare {
+		if made, err := w.statCopy(p); err == nil {
+			first.identity = made.identity
+		}
 		w.copies[p.source.identity] = first
 	}
 	return nil
+}
+
+func (w *walker) statCopy(p *pair) (info, error) {
+	if w.DryRun {
+		return info{}, fs.ErrNotExist
+	}
+	return p.to.stat()
 }
 
 func (w *walker) link(p *pair, first firstCopy) error {
@@ -167,7 +186,7 @@ func (w *walker) link(p *pair, first firstCopy) error {
 		return nil
 	}
 	if !w.DryRun {
-		if err := p.to.link(first.path); err != nil {
+		if err := p.to.link(first); err != nil {
 			return err
 		}
 	}
@@ -224,8 +243,8 @@ func (w *walker) copySpecial(p *pair) (err error) {
 	return cmp.Or(p.to.setMetadata(wanted), unread)
 }
 
-func (w *walker) isOtherFileSystem(found *info, open []identity) bool {
-	return w.OneFileSystem && len(open) > 0 && found.device != open[0].device
+func (w *walker) isOtherFileSystem(found *info, open openDirectories) bool {
+	return w.OneFileSystem && len(open) > 0 && found.fileSystem != open[0].fileSystem
 }
 
 func (w *walker) copyDirectory(p *pair) error {
@@ -307,11 +326,7 @@ func (w *walker) copyChildren(p *pair, source, target directory) error {
 	if err := w.flush(); err != nil {
 		return err
 	}
-	opened := identity{}
-	if p.old != nil {
-		opened = p.old.identity
-	}
-	w.sources, w.targets = append(w.sources, p.source.identity), append(w.targets, opened)
+	w.sources, w.targets = append(w.sources, &p.source), append(w.targets, p.old)
 	defer func() { w.sources, w.targets = w.sources[:len(w.sources)-1], w.targets[:len(w.targets)-1] }()
 	if !p.isNew {
 		if err := w.clearOut(p, source, target); err != nil {

@@ -26,6 +26,8 @@ const (
 	OpLosses = 7 | ipc.NeedsRead
 	// OpUse counts the requests that show the mount to be in use, and sees to it that the next use makes one. Empty → RequestCount.
 	OpUse = 11 | ipc.NeedsRead
+	// OpRelease has the kernel forget a file, unless a program uses that. A mount's command answers it too. fsproto.Cursor → Empty.
+	OpRelease = 12 | ipc.NeedsRead
 	// OpFinish is for the gateway of a program that has ended. It fails unless the volume has all that the program wrote. Empty → Empty.
 	OpFinish = 10 | ipc.NeedsManage
 )

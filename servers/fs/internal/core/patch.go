@@ -20,6 +20,9 @@ func (v *Volume) Patch(file Place, patch *fsproto.Patch, content []byte) error {
 		if err == nil && in.Changed != patch.Changed {
 			err = syscall.EAGAIN
 		}
+		if err == nil && v.opened[in.File].handles > 1 { // a reader would get the start of one version and the end of another
+			err = syscall.EBUSY
+		}
 		if err == nil {
 			err = t.loadNodes(in, runs)
 		}
