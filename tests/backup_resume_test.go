@@ -145,6 +145,18 @@ func TestARestoreOfOnePathGoesOn(t *testing.T) {
 		}
 	}
 	check(t, readBack(t, f.Options, files))
+
+	// What has changed since an interrupted try is not taken on trust.
+	f.tfs(1, "backup", "restore", "STORE", shortLine(t, server.url, 90<<20).url, "--path=tree")
+	f.with(func(root *client.Dir) {
+		for name := range files {
+			attr := *client.AttrOf(must(root.Stat(name)))
+			must(must(root.OpenFile(name, os.O_WRONLY, 0)).WriteAt([]byte("changed"), 0))
+			check(t, root.SetAttr(name, fsproto.SetModified, attr))
+		}
+	})
+	f.tfs(0, "backup", "restore", "STORE", server.url, "--path=tree")
+	check(t, readBack(t, f.Options, files))
 	if listed, _ := f.tfs(0, "ls", "STORE", "tree"); len(bytes.Fields([]byte(listed))) != len(files) || len(must(filepath.Glob(f.State+"/*.bookmark"))) > 0 {
 		t.Errorf("it has left a bookmark, or more than the files:\n%s", listed)
 	}

@@ -246,3 +246,15 @@ func TestAMountedCheckpointFetchesWhatIsReadAndOutlastsItsConnection(t *testing.
 	m.want("note", "third")
 	m.unmount()
 }
+
+func TestAServerWhoseDiskIsFullRemovesWhatIsNeededAndOnlyIfThatHelps(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.giveTopToRoot()
+	stdout, _ := run(t, 0, inOwnNamespaces(f.command(), `set -e; t() { tfs --recovery-file key "$@" 2>&1; }
+		mkdir disk; mount -t tmpfs -o size=8M none disk; t backup allow disk "$(t backup id store)"
+		mkfifo url; tfs backup serve disk --append-only --keep 30 --listen 127.0.0.1:0 >url 2>/dev/null & trap "kill $!" EXIT; read -r url <url
+		for size in 2 2 2 2 20; do head -c ${size}M /dev/urandom | t put store - /file; t backup push store "$url" || true; done
+		t backup list store "$url" | cut -c 1 | tr -d '\n'`))
+	wantText(t, stdout, "made way for another try.\nBacked up as checkpoint 4", "Free some space on its disk\nC", "34")
+}

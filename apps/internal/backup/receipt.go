@@ -115,7 +115,15 @@ func (c *Client) CheckNewest(listed backupproto.Checkpoints) error {
 // Choose returns a checkpoint, or for 0 the newest.
 func (c *Client) Choose(number backupproto.Number) (backupproto.Checkpoint, error) {
 	listed, err := c.List()
-	if err == nil && number == 0 {
+	if err != nil {
+		return backupproto.Checkpoint{}, err
+	}
+	return c.ChooseFrom(listed, number)
+}
+
+// ChooseFrom is [Client.Choose] for what [Client.List] has just returned.
+func (c *Client) ChooseFrom(listed backupproto.Checkpoints, number backupproto.Number) (_ backupproto.Checkpoint, err error) {
+	if number == 0 {
 		if err = c.CheckNewest(listed); len(listed) > 0 {
 			number = listed[len(listed)-1].Number
 		}

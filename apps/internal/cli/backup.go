@@ -98,11 +98,9 @@ func (c checkpointChoice) check() error {
 	return nil
 }
 
-func (c checkpointChoice) choose(client *backup.Client) (backupproto.Checkpoint, error) {
-	if c.Checkpoint == nil {
-		return client.Choose(0)
-	}
-	return client.Choose(backupproto.Number(*c.Checkpoint))
+// number is 0 for the newest.
+func (c checkpointChoice) number() backupproto.Number {
+	return backupproto.Number(*cmp.Or(c.Checkpoint, new(uint32)))
 }
 
 type storeAndServer struct {

@@ -102,7 +102,7 @@ func (c *backupCheckCommand) checkEach(client *backup.Client, options system.Opt
 	}
 	if c.All && len(listed) > 0 {
 		tally.Add(client.CheckNewest(listed))
-	} else if chosen, err := c.choose(client); err != nil {
+	} else if chosen, err := client.ChooseFrom(listed, c.number()); err != nil {
 		return err
 	} else {
 		listed = slices.DeleteFunc(listed, func(k backupproto.Checkpoint) bool {
@@ -188,7 +188,7 @@ func (c *backupMountCommand) Run(g *globals) error {
 		if r, err = g.newBackupReader(options, remote); err != nil {
 			return nil, err
 		}
-		checkpoint, err := c.choose(r.Client)
+		checkpoint, err := r.Choose(c.number())
 		if err == nil {
 			past, err = r.Open(&checkpoint, options.Cache)
 		}

@@ -7,31 +7,32 @@ import (
 	"path/filepath"
 
 	"github.com/trustedfs/trustedfs/apps/internal/backup"
+	"github.com/trustedfs/trustedfs/apps/internal/transfer"
 )
 
-const bookmarkFormat = "trustedfs restore 1\nof %s\nfiles %d\noffset %d\n"
+const bookmarkFormat = "trustedfs restore 1\nof %s\nfiles %d\noffset %d\ntime %d\n"
 
-// A bookmark is a file in the state directory that says how far the last restore into a store has come. Without it, a restore begins anew.
+// A bookmark is a file in the state directory that says how far the last restore into a store, or into a path of it, has come. Without it, a restore begins anew.
 type bookmark struct {
 	name string
 	task string // a digest of what is restored, and where to
 }
 
-func bookmarkOf(state, resolvedStore, kind string, task ...string) bookmark {
-	return bookmark{filepath.Join(state, fmt.Sprintf("%.16x.%s", sha256.Sum256([]byte(resolvedStore)), kind)), fmt.Sprintf("%.12x", sha256.Sum256(fmt.Appendf(nil, "%q", task)))}
+func bookmarkOf(state, place, kind string, task ...string) bookmark {
+	return bookmark{filepath.Join(state, fmt.Sprintf("%.16x.%s", sha256.Sum256([]byte(place)), kind)), fmt.Sprintf("%.12x", sha256.Sum256(fmt.Appendf(nil, "%q", task)))}
 }
 
-func (b bookmark) read() (files, offset int64, isThere bool) {
+func (b bookmark) read() (at transfer.Bookmark, isThere bool) {
 	written, _ := os.ReadFile(b.name)
 	var task string
-	if _, err := fmt.Sscanf(string(written), bookmarkFormat, &task, &files, &offset); err != nil || task != b.task {
-		return 0, 0, false
+	if _, err := fmt.Sscanf(string(written), bookmarkFormat, &task, &at.Files, &at.Offset, &at.Time); err != nil || task != b.task {
+		return transfer.Bookmark{}, false
 	}
-	return files, offset, true
+	return at, true
 }
 
-func (b bookmark) write(files, offset int64) error {
-	return backup.ReplaceFile(b.name, fmt.Appendf(nil, bookmarkFormat, b.task, files, offset))
+func (b bookmark) write(at transfer.Bookmark) error {
+	return backup.ReplaceFile(b.name, fmt.Appendf(nil, bookmarkFormat, b.task, at.Files, at.Offset, at.Time))
 }
 
 func (b bookmark) remove() error {

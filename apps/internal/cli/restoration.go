@@ -11,6 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/backup"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/internal/transfer"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
@@ -79,7 +80,7 @@ func (c *restoreCommand) stage(r *restoration, remote backup.Remote) (isVerified
 	err = unlock(r.options, func(s *session, isWhole bool) error {
 		r.isSameVolume = isWhole
 		return s.withBackup(remote, func(client *backup.Client) (err error) {
-			if r.checkpoint, err = c.choose(client); err != nil {
+			if r.checkpoint, err = client.Choose(c.number()); err != nil {
 				return err
 			}
 			return r.fetch(s, client)
@@ -132,13 +133,13 @@ func (r *restoration) fetch(s *session, client *backup.Client) error {
 		fmt.Fprintf(os.Stderr, "The store's version %d is given up.\n", info.Version)
 	}
 	r.bookmark = bookmarkOf(r.options.State, resolve(r.options.Store), "staged", r.checkpoint.State.String(), string(r.staged.Shim))
-	_, _, isStaged := r.bookmark.read()
+	_, isStaged := r.bookmark.read()
 	replacement, err := r.options.ResumeReplacement(isStaged)
 	if err != nil {
 		return err
 	}
 	if r.replacement, r.hasResumed = replacement, isStaged; !isStaged {
-		if err := r.bookmark.write(0, 0); err != nil {
+		if err := r.bookmark.write(transfer.Bookmark{}); err != nil {
 			return err
 		}
 	}

@@ -56,7 +56,7 @@ func (c *restoreCommand) Run(g *globals) error {
 }
 
 func (c *restoreCommand) restorePath(g *globals, s *session, from *backup.Client) error {
-	checkpoint, err := c.choose(from)
+	checkpoint, err := from.Choose(c.number())
 	if err != nil {
 		return err
 	}
@@ -69,14 +69,23 @@ func (c *restoreCommand) restorePath(g *globals, s *session, from *backup.Client
 			return err
 		}
 		fmt.Fprintf(os.Stderr, "Restoring %s from %v.\n", text.Quote(source), reportOf(&checkpoint))
-		mark := bookmarkOf(s.options.State, s.resolved, "bookmark", checkpoint.State.String(), source, target)
-		resume := &transfer.Resumption{Name: mark.task, Save: func(files, offset int64) error {
+		place := s.resolved + "\x00" + target
+		if _, err := lockPath(s.options.State, "the path that is to be restored", place, true); err != nil {
+			return err
+		}
+		mark := bookmarkOf(s.options.State, place, "bookmark", checkpoint.State.String(), source)
+		resume := &transfer.Resumption{Name: target, Save: func(at transfer.Bookmark) error {
 			if err := s.Root.Sync(); err != nil {
 				return err
 			}
-			return mark.write(files, offset)
+			return mark.write(at)
 		}}
-		resume.Files, resume.Offset, _ = mark.read()
+		var isThere bool
+		if resume.Bookmark, isThere = mark.read(); !isThere { // another checkpoint's would not describe the partial files for long
+			if err := mark.remove(); err != nil {
+				return err
+			}
+		}
 		err := observe(newProgress("restoring", nil), g.JSON, false, func(observer transfer.Observer) (transfer.Result, error) {
 			return transfer.Between(past.Root, s.Root, source, target, transfer.Options{Observer: observer, Resume: resume, Release: s.mounts().Release})
 		})

@@ -35,7 +35,7 @@ func (w *walker) copyRegular(p *pair) error {
 		w.noteCopied(p)
 		return nil
 	}
-	if (w.SkipUnchanged || w.wasCopied()) && w.mayKeep(p) && p.old.Size == p.source.Size && p.old.Modified == p.source.Modified {
+	if w.mayKeep(p) && p.old.Size == p.source.Size && p.old.Modified == p.source.Modified && (w.SkipUnchanged || w.wasCopied(p)) {
 		if isDone, err := w.keepUnread(p); isDone {
 			return err
 		}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"os"
+	"time"
 
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 )
@@ -17,14 +18,20 @@ const (
 	largeFile     = 4 << 20
 )
 
-// A Resumption lets [Between] go on where an earlier run has stopped, from a source that never changes.
-type Resumption struct {
-	// Name is the same for all runs of one copy, and for no other.
-	Name string
+// A Bookmark says how far a copy has come.
+type Bookmark struct {
 	// Files counts the regular files that were whole, in the order of the walk. Offset is how far the next had come.
 	Files, Offset int64
-	// Save must make the target durable before it notes those two.
-	Save func(files, offset int64) error
+	Time          int64 // in nanoseconds since 1970
+}
+
+// A Resumption lets [Between] go on where an earlier run has stopped, from a source that never changes.
+type Resumption struct {
+	Bookmark
+	// Name is the same for the copies that are to take over each other's partial files. No two of those may run at once.
+	Name string
+	// Save must make the target durable before it notes the bookmark.
+	Save func(Bookmark) error
 }
 
 // bookmarks is a walker's part in that.
@@ -34,7 +41,24 @@ type bookmarks struct {
 	hasFailed bool  // so no later point is one before which all is whole
 }
 
-func (w *walker) wasCopied() bool { return w.Resume != nil && w.regulars <= w.Resume.Files }
+// wasCopied reports whether an earlier run has made the old file, and that is neither changed nor damaged since.
+func (w *walker) wasCopied(p *pair) bool {
+	return w.Resume != nil && w.regulars <= w.Resume.Files && p.old.Changed.Time().UnixNano() <= w.Resume.Time && w.isReadable(p.to, math.MaxInt64)
+}
+
+func (w *walker) isReadable(at place, end int64) bool {
+	found, err := at.stat()
+	if err != nil {
+		return false
+	}
+	file, err := at.open(&found)
+	if err != nil {
+		return false
+	}
+	defer file.close()
+	_, err = copyData(w.buffer, noDraft{}, file, 0, end, nil)
+	return err == nil
+}
 
 func (w *walker) saveBookmark(files, offset int64) error {
 	r := w.Resume
@@ -45,11 +69,12 @@ func (w *walker) saveBookmark(files, offset int64) error {
 		return err
 	}
 	w.unsaved = 0
-	return r.Save(files, offset)
+	return r.Save(Bookmark{files, offset, time.Now().UnixNano()})
 }
 
 // afterRegular saves a bookmark if one is due, or if this is the last chance.
 func (w *walker) afterRegular(failure error) error {
+	w.unsaved += blockSize + blockSize/8 // a small file costs a whole block, and its inode
 	switch {
 	case failure != nil && failure != errInBatch: //nolint:errorlint // it is never wrapped
 		_ = w.saveBookmark(w.regulars-1, 0) // the next run then only does more
@@ -84,7 +109,8 @@ func (w *walker) copyInParts(p *pair, from source, wanted *metadata) error {
 	}
 	defer opened.Close()
 	partial := &partialFile{File: opened, walker: w}
-	if held, err := opened.Stat(); err == nil && w.regulars == w.Resume.Files+1 && held.Size() >= w.Resume.Offset {
+	if held, err := opened.Stat(); err == nil && w.regulars == w.Resume.Files+1 && held.Size() >= w.Resume.Offset &&
+		w.isReadable(volumePlace{volume: to.volume, dir: to.dir, name: name}, w.Resume.Offset) {
 		partial.reached = w.Resume.Offset
 	}
 	w.Bytes += partial.reached

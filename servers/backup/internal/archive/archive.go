@@ -36,7 +36,7 @@ const (
 type Archive struct {
 	Storage   Storage
 	Directory string
-	// Reserve names an object that takes as much room as a step of pruning needs. It is empty where room never runs out.
+	// Reserve names an object that takes as much room as a step of pruning needs. It is empty unless the storage is a disk.
 	Reserve string
 }
 
@@ -103,14 +103,17 @@ func (a Archive) survey() (*contents, error) {
 	return c, err
 }
 
+// charged is at least a block, or small objects could fill a disk within any quota.
+func charged(size int64) uint64 { return uint64(max(size, blockSize)) }
+
 // bytes returns what the checkpoints take, and what a change set has saved.
 func (c *contents) bytes() (committed, unfinished uint64) {
 	for name, size := range c.sizes {
 		var number backupproto.Number
 		if _, _ = fmt.Sscanf(name, "%d", &number); number > c.newest() {
-			unfinished += uint64(size)
+			unfinished += charged(size)
 		} else {
-			committed += uint64(size)
+			committed += charged(size)
 		}
 	}
 	return committed, unfinished

@@ -9,6 +9,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -326,7 +327,7 @@ func goOn(a Archive, start wire.Start, upTo blockproto.Position) error {
 		return err
 	}
 	defer set.Close()
-	set.maxPending, err = 3, set.Reach(token)
+	set.maxPending, set.maxLogs, err = 3, 3, set.Reach(token)
 	for position := blockproto.Position(token[0]); position < upTo && err == nil; position++ {
 		err = errors.Join(set.Add(&fsproto.Found{Blocks: blockproto.Extents{{Start: position, End: position + 1}}}, blockOf(1+uint32(position))), set.Reach(wire.Token{byte(position + 1)}))
 		if err == nil && position%2 == 1 {
@@ -350,7 +351,7 @@ func TestAChangeSetGoesOnAfterACrashAtEveryStepAndAfterPruning(t *testing.T) {
 	for steps, finished := 0, false; !finished; steps++ {
 		storage := &memory{maps.Clone(original.objects), steps}
 		a := Archive{Storage: storage, Directory: "."}
-		err := errors.Join(goOn(a, start, 5), goOn(a, start, 9), errorOf(a.Prune(Policy{Keeps: KeepLast(1)})), goOn(a, start, 13))
+		err := errors.Join(goOn(a, start, 3), goOn(a, start, 11), errorOf(a.Prune(Policy{Keeps: KeepLast(1)})), goOn(a, start, 13))
 		if finished = err == nil && storage.steps > 0; err != nil && !errors.Is(err, errCrash) {
 			t.Fatal(err)
 		}
@@ -375,12 +376,16 @@ func TestNothingIsBuiltOnWhatIsLostOfAnUnfinishedChangeSet(t *testing.T) {
 		want[place{0, position}] = 1 + uint32(position)
 	}
 	for name, content := range original.objects {
-		for _, isRemoved := range []bool{false, true} {
+		remains := [][]byte{content[:len(content)/2], nil}
+		if name >= "1-2.pack" { // it has a log, and so a checksum
+			remains = append(remains, make([]byte, len(content)))
+		}
+		for _, left := range remains {
 			storage := &memory{maps.Clone(original.objects), -1}
-			if storage.objects[name] = content[:len(content)/2]; isRemoved {
+			if storage.objects[name] = left; left == nil {
 				delete(storage.objects, name)
 			}
-			a := Archive{Storage: storage, Directory: "."}
+			a := Archive{Storage: storage, Directory: ".", Reserve: "reserve"}
 			if err := goOn(a, start, 16); errors.Is(err, ErrCannotResume) {
 				must(0, goOn(a, start, 16))
 			}
@@ -388,5 +393,35 @@ func TestNothingIsBuiltOnWhatIsLostOfAnUnfinishedChangeSet(t *testing.T) {
 				t.Errorf("without %s, the checkpoint is not what was sent", name)
 			}
 		}
+	}
+}
+
+func TestOnlyTheNewestCheckpointMustBeWholeAndAQuotaThatItExceedsRemovesNothing(t *testing.T) {
+	storage := newMemory()
+	a := Archive{Storage: storage, Directory: "."}
+	states := history(t, 1, a)
+	states[9] = must(push(a, rand.New(rand.NewPCG(2, 0)), wire.Start{Number: 9}, nil, math.MaxUint64))
+	if removed := must(a.Prune(Policy{Keeps: KeepLast(9), Quota: blockSize, MakesFit: true})); removed > 0 {
+		t.Errorf("%d checkpoints are gone", removed)
+	}
+	storage.objects["7.index"] = storage.objects["7.index"][:10]
+	maps.DeleteFunc(storage.objects, func(name string, _ []byte) bool { return strings.HasPrefix(name, "8-") })
+	if _, err := a.Prune(last(3)); !errors.Is(err, ipc.ErrIntegrity) {
+		t.Error("an index that may yet be read was given up unasked: ", err)
+	}
+	must(a.Prune(Policy{Keeps: KeepLast(3), Quota: math.MaxUint64, MakesFit: true}))
+	if held := must(a.Entries()); len(held) != 2 || held[0].Number != 8 || !maps.Equal(stateOf(t, a, 9), states[9]) {
+		t.Errorf("it holds %v", held)
+	}
+}
+
+func TestSmallLogsCountAgainstTheQuota(t *testing.T) {
+	storage := newMemory()
+	set := must(Archive{Storage: storage, Directory: "."}.Begin(wire.Start{Number: 1}, Quota{Bytes: 10 * blockSize}))
+	for err := set.Reach(wire.Token{1}); err == nil; {
+		err = errors.Join(set.Add(&fsproto.Found{}, nil), set.Save())
+	}
+	if len(storage.objects) > 10 {
+		t.Errorf("there are %d objects", len(storage.objects))
 	}
 }

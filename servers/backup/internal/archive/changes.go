@@ -3,6 +3,7 @@ package archive
 import (
 	"cmp"
 	"fmt"
+	"hash/crc32"
 	"slices"
 	"syscall"
 	"time"
@@ -28,19 +29,21 @@ type Quota struct {
 
 // A ChangeSet is a checkpoint on its way in. Nothing of it counts before [ChangeSet.Commit].
 type ChangeSet struct {
-	archive Archive
-	start   wire.Start
-	quota   Quota
-	before  *contents
-	room    uint64 // bytes
-	base    *index // what the pending changes apply to, or nil
-	merges  int    // so far, each of which has made a draft the base
+	archive  Archive
+	start    wire.Start
+	quota    Quota
+	before   *contents
+	room     uint64 // bytes
+	base     *index // what the pending changes apply to, or nil
+	merges   int    // so far, each of which has made a draft the base
+	hasDraft bool   // as its base
 
 	pack       objects.Draft // nil between packs
 	next       run           // its place for the next block
 	added      []run
 	dropped    blockproto.Extents
 	maxPending int
+	maxLogs    uint32
 
 	firstSerial uint32 // of the packs that this connection has brought
 	log         changeLog
@@ -76,7 +79,7 @@ func (a Archive) newChangeSet(c *contents, start wire.Start, quota Quota) (*Chan
 	}
 	return &ChangeSet{
 		archive: a, start: start, quota: quota, before: c, room: quota.Bytes - min(quota.Bytes, used),
-		next: run{pack: packID{number: start.Number}}, maxPending: maxPending,
+		next: run{pack: packID{number: start.Number}}, maxPending: maxPending, maxLogs: maxLogs,
 	}, nil
 }
 
@@ -91,6 +94,7 @@ func (s *ChangeSet) takeRoom(bytes int) error {
 // Add logs changes, whose extents must agree with their blocks.
 func (s *ChangeSet) Add(found *fsproto.Found, blocks []byte) error {
 	err := s.takeRoom(len(blocks))
+	s.log.unsaved += uint64(len(blocks))
 	if err == nil && (int(s.next.offset)+len(blocks)/blockSize > packBlocks || len(s.log.changes) > maxLog) {
 		err = s.Save()
 	}
@@ -98,6 +102,7 @@ func (s *ChangeSet) Add(found *fsproto.Found, blocks []byte) error {
 		s.pack, err = s.archive.create(s.next.pack.name())
 	}
 	if err == nil && len(blocks) > 0 {
+		s.log.packSum = crc32.Update(s.log.packSum, castagnoli, blocks)
 		_, err = s.pack.Write(blocks)
 	}
 	if err != nil {
@@ -129,7 +134,9 @@ func (s *ChangeSet) commitPack() error {
 	return pack.Commit()
 }
 
-func (s *ChangeSet) beginNextPack() { s.next.pack.serial, s.next.offset = s.next.pack.serial+1, 0 }
+func (s *ChangeSet) beginNextPack() {
+	s.next.pack.serial, s.next.offset, s.log.packSum = s.next.pack.serial+1, 0, 0
+}
 
 func (s *ChangeSet) mergeIntoDraft() error {
 	name := fmt.Sprintf("%d-merge-%d%s", s.next.pack.number, s.merges, objects.DraftSuffix)
@@ -138,15 +145,15 @@ func (s *ChangeSet) mergeIntoDraft() error {
 	}
 	draft, err := s.archive.openIndex(name)
 	s.dropBase()
-	s.base, s.merges, s.added, s.dropped = draft, s.merges+1, s.added[:0], s.dropped[:0]
+	s.base, s.hasDraft, s.merges, s.added, s.dropped = draft, true, s.merges+1, s.added[:0], s.dropped[:0]
 	return err
 }
 
 func (s *ChangeSet) dropBase() {
-	if s.base != nil && s.merges > 0 {
+	if s.base != nil && s.hasDraft {
 		_ = s.archive.remove(s.base.name) // or the next sweep does
 	}
-	s.base = nil
+	s.base, s.hasDraft = nil, false
 }
 
 // merge passes on the base with the pending changes, in order.
@@ -198,7 +205,8 @@ func (s *ChangeSet) Commit(summary wire.Summary, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	room, left := s.room, s.quota.Bytes
+	footer := uint64(len(ipc.Marshal(&summary))) + blockSize
+	room, left := s.room, s.quota.Bytes-min(s.quota.Bytes, footer)
 	if s.quota.IsOfNewest { // what was sent may hold blocks that are no part of it
 		room = s.quota.Bytes
 	}

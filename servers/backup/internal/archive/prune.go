@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
 	"github.com/trustedfs/trustedfs/servers/backup/internal/wire"
 	"github.com/trustedfs/trustedfs/servers/retention"
@@ -36,7 +37,8 @@ type Policy struct {
 	Keeps func(numbers []backupproto.Number, times []time.Time) []bool
 	// Quota is the bytes that the checkpoints should take at most. Beyond it no dead block stays.
 	Quota uint64
-	// MakesFit removes further checkpoints, the oldest first, until the rest can fit the quota.
+	// MakesFit removes further checkpoints, the oldest first, until the rest can fit the quota, unless not even
+	// the newest can. It also removes those whose index is damaged, which would otherwise stop all pruning.
 	MakesFit bool
 }
 
@@ -65,10 +67,7 @@ func (a Archive) Prune(policy Policy) (removed int, err error) {
 			kept = append(kept, c.numbers[i])
 		}
 	}
-	fitting, err := a.countFitting(c, kept, policy.Quota) // first, since those that go may be the only whole ones
-	if policy.MakesFit {
-		kept = kept[len(kept)-max(fitting, 1):]
-	}
+	kept, err = a.thinOut(c, kept, policy) // first, since those that go may be the only whole ones
 	for _, number := range c.numbers {
 		if _, isKept := slices.BinarySearch(kept, number); !isKept && err == nil {
 			if err = a.remove(indexName(number)); err == nil {
@@ -86,14 +85,19 @@ func (a Archive) Prune(policy Policy) (removed int, err error) {
 type marking struct {
 	live  map[packID]*liveness
 	bytes uint64 // of those blocks, and of the indexes
+	// isShort has the packs that lack some of them, and lack names one.
+	isShort map[packID]bool
+	lack    error
 }
+
+func newMarking() *marking { return &marking{live: map[packID]*liveness{}, isShort: map[packID]bool{}} }
 
 func (a Archive) mark(m *marking, c *contents, name string) error {
 	x, err := a.openIndex(name)
 	if err != nil {
 		return err
 	}
-	m.bytes += uint64(x.Size())
+	m.bytes += charged(x.Size())
 	return x.each(func(r run) error {
 		if m.live[r.pack] == nil {
 			m.live[r.pack] = new(liveness)
@@ -104,22 +108,34 @@ func (a Archive) mark(m *marking, c *contents, name string) error {
 				m.bytes += blockSize
 			}
 		}
-		return c.holds(r)
+		if lack := c.holds(r); lack != nil {
+			m.isShort[r.pack], m.lack = true, lack
+		}
+		return nil
 	})
 }
 
-// countFitting fails if any of the checkpoints is damaged. It returns how many of the last can fit the quota together.
-func (a Archive) countFitting(c *contents, numbers []backupproto.Number, quota uint64) (fitting int, err error) {
-	m := &marking{live: map[packID]*liveness{}}
+// thinOut fails unless the newest checkpoint is whole.
+func (a Archive) thinOut(c *contents, numbers []backupproto.Number, policy Policy) (kept []backupproto.Number, err error) {
+	m, fitting := newMarking(), 0
 	for _, number := range slices.Backward(numbers) {
-		if err := a.mark(m, c, indexName(number)); err != nil {
-			return 0, err
+		switch err := a.mark(m, c, indexName(number)); {
+		case len(kept) == 0 && cmp.Or(err, m.lack) != nil:
+			return nil, cmp.Or(err, m.lack)
+		case policy.MakesFit && errors.Is(err, ipc.ErrIntegrity):
+			continue
+		case err != nil:
+			return nil, err
 		}
-		if m.bytes <= quota {
+		if kept = append(kept, number); m.bytes <= policy.Quota {
 			fitting++
 		}
 	}
-	return fitting, nil
+	if policy.MakesFit && fitting > 0 {
+		kept = kept[:fitting]
+	}
+	slices.Reverse(kept)
+	return kept, nil
 }
 
 // IsFull reports whether the storage, or the volume's quota, has run out of room.
@@ -149,10 +165,11 @@ func (a Archive) freeSpace(quota uint64) error {
 
 // compactInRounds returns how many packs it has rewritten. Each round rewrites twice as many as the last, in the room that those have freed.
 func (a Archive) compactInRounds(quota uint64) (done int, err error) {
-	c, indexes, live, err := a.markAll()
+	c, indexes, m, err := a.markAll()
 	if err != nil {
 		return 0, err
 	}
+	live := m.live
 	bytes, _ := c.bytes()
 	dead := func(pack packID) int64 { return c.packs[pack] - live[pack].bytes() }
 	var serial uint32
@@ -164,7 +181,7 @@ func (a Archive) compactInRounds(quota uint64) (done int, err error) {
 			if bytes -= uint64(size); err == nil {
 				err = a.remove(pack.name())
 			}
-		case dead(pack) > 0:
+		case dead(pack) > 0 && !m.isShort[pack]:
 			sparse = append(sparse, pack)
 		}
 	}
@@ -190,9 +207,9 @@ func (a Archive) compactInRounds(quota uint64) (done int, err error) {
 }
 
 // markAll also returns the names of the indexes, with the largest first.
-func (a Archive) markAll() (c *contents, indexes []string, live map[packID]*liveness, err error) {
+func (a Archive) markAll() (c *contents, indexes []string, m *marking, err error) {
 	c, err = a.sweep(all)
-	m := &marking{live: map[packID]*liveness{}}
+	m = newMarking()
 	for i := 0; i < len(c.numbers) && err == nil; i++ {
 		indexes = append(indexes, indexName(c.numbers[i]))
 		err = a.mark(m, c, indexes[i])
@@ -206,7 +223,7 @@ func (a Archive) markAll() (c *contents, indexes []string, live map[packID]*live
 		}
 	}
 	slices.SortFunc(indexes, func(a, b string) int { return cmp.Compare(c.sizes[b], c.sizes[a]) })
-	return c, indexes, m.live, err
+	return c, indexes, m, err
 }
 
 func (a Archive) move(moved map[packID]packID, indexes []string, live map[packID]*liveness) error {

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"errors"
+	"hash/crc32"
+	"io"
 	"io/fs"
 	"math"
 
@@ -15,14 +17,36 @@ import (
 // A change set that is cut short leaves its packs, and beside each a log of the changes that came with it. The
 // connection that goes on folds those logs into a partial index, whose serial number is that of the next pack.
 
-// maxLog bounds the memory for the changes of one log.
-const maxLog = 8 << 20
+const (
+	// maxLog bounds the memory for the changes of one log.
+	maxLog = 8 << 20
+	// maxLogs are folded without waiting for another connection, so that neither going on nor committing takes long.
+	maxLogs = 256
+	// checkedPacks, the last on a disk, are read again before they are built on. A disk that was pulled out may have lost what it had called durable.
+	checkedPacks = 64
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// A logHead comes before the changes.
+type logHead struct {
+	wire.Resumption
+	packSum uint32
+}
+
+func (h *logHead) Wire(c *ipc.Codec) {
+	h.Resumption.Wire(c)
+	ipc.Number(c, &h.packSum)
+}
 
 // A changeLog is the changes since the last that was saved.
 type changeLog struct {
-	token     wire.Token // nil if the client cannot go on
-	changes   []byte
-	savedUpTo uint32 // a serial number
+	token   wire.Token // nil if the client cannot go on
+	changes []byte
+	packSum uint32
+	unsaved uint64 // bytes of blocks
+
+	foldedUpTo, savedUpTo uint32 // serial numbers
 }
 
 func appendMessage(to []byte, m ipc.Message) []byte {
@@ -63,22 +87,44 @@ func (s *ChangeSet) Save() error {
 		return err
 	}
 	if s.log.token != nil {
-		log := append(appendMessage(nil, &wire.Resumption{Start: s.start, Token: s.log.token}), s.log.changes...)
+		log := append(appendMessage(nil, &logHead{wire.Resumption{Start: s.start, Token: s.log.token}, s.log.packSum}), s.log.changes...)
 		checksum := sha256.Sum256(log)
-		if err := s.takeRoom(len(log) + len(checksum)); err != nil {
+		if err := s.takeRoom(int(charged(int64(len(log) + len(checksum))))); err != nil {
 			return err
 		}
 		if err := s.archive.write(s.next.pack.withSuffix(logSuffix), append(log, checksum[:]...)); err != nil {
 			return err
 		}
-		s.log.changes, s.log.savedUpTo = s.log.changes[:0], s.next.pack.serial+1
+		s.log.changes, s.log.savedUpTo, s.log.unsaved = s.log.changes[:0], s.next.pack.serial+1, 0
 	}
-	s.beginNextPack()
-	return nil
+	if s.beginNextPack(); s.log.savedUpTo-s.log.foldedUpTo < s.maxLogs {
+		return nil
+	}
+	return s.foldOwn()
+}
+
+// Unsaved returns the bytes of blocks that another connection would have to send again.
+func (s *ChangeSet) Unsaved() uint64 { return s.log.unsaved }
+
+// foldOwn makes a partial index the base.
+func (s *ChangeSet) foldOwn() (err error) {
+	name := s.next.pack.withSuffix(partialSuffix)
+	if err := s.archive.writeIndex(name, wire.Summary{Label: s.log.token}, s.room, s.merge); err != nil {
+		return err
+	}
+	s.dropBase()
+	s.added, s.dropped = s.added[:0], s.dropped[:0]
+	if s.base, err = s.archive.openIndex(name); err == nil {
+		err = s.archive.remove(packID{s.start.Number, s.log.foldedUpTo}.withSuffix(partialSuffix))
+	}
+	for ; s.log.foldedUpTo < s.log.savedUpTo && err == nil; s.log.foldedUpTo++ {
+		err = s.archive.remove(packID{s.start.Number, s.log.foldedUpTo}.withSuffix(logSuffix))
+	}
+	return err
 }
 
 // readLog returns its head and its changes.
-func (a Archive) readLog(c *contents, id packID) (head wire.Resumption, changes []byte, err error) {
+func (a Archive) readLog(c *contents, id packID) (head logHead, changes []byte, err error) {
 	name := id.withSuffix(logSuffix)
 	object, err := a.open(name)
 	if err != nil {
@@ -130,7 +176,7 @@ func (a Archive) Pending() (token wire.Token, err error) {
 	switch first, end := c.unfinished(); {
 	case err != nil || end == 0:
 	case end > first.serial:
-		var head wire.Resumption
+		var head logHead
 		head, _, err = a.readLog(c, packID{first.number, end - 1})
 		token = head.Token
 	default:
@@ -145,8 +191,8 @@ func (a Archive) Pending() (token wire.Token, err error) {
 	return token, err
 }
 
-// ErrCannotResume says that what a change set had saved is gone now, so that the next can begin anew.
-var ErrCannotResume = errors.New("what it had of an interrupted backup was of no use")
+// ErrCannotResume says that the token is not that of what is saved, or no longer, so that the next try can do better.
+var ErrCannotResume = errors.New("it cannot go on with the interrupted backup from there")
 
 // Resume goes on with a change set. It gives up what was saved after that token.
 func (a Archive) Resume(from wire.Resumption, quota Quota) (*ChangeSet, error) {
@@ -168,7 +214,7 @@ func (a Archive) Resume(from wire.Resumption, quota Quota) (*ChangeSet, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.next.pack, s.firstSerial, s.log.savedUpTo = folded, folded.serial, folded.serial
+	s.next.pack, s.firstSerial, s.log.foldedUpTo, s.log.savedUpTo = folded, folded.serial, folded.serial, folded.serial
 	s.base, err = a.openIndex(folded.withSuffix(partialSuffix))
 	return s, err
 }
@@ -180,7 +226,7 @@ func (a Archive) fold(c *contents, from wire.Resumption) (folded packID, err err
 	switch {
 	case err != nil:
 	case first.number != from.Number:
-		err = fs.ErrNotExist
+		err = ErrCannotResume
 	case first.serial > 0:
 		if s.base, err = a.openIndex(first.withSuffix(partialSuffix)); err == nil && bytes.Equal(s.base.Label, from.Token) {
 			return first, s.merge(func(r run) error { return c.holds(r) })
@@ -193,21 +239,24 @@ func (a Archive) fold(c *contents, from wire.Resumption) (folded packID, err err
 	}
 	defer s.dropBase()
 	for s.next.pack = first; s.next.pack.serial < end; {
-		token, err := s.replay(c)
+		head, err := s.replay(c)
+		if err == nil && a.Reserve != "" && end-s.next.pack.serial <= checkedPacks && s.next.offset > 0 {
+			err = a.checkPack(s.next.pack, head.packSum)
+		}
 		if s.beginNextPack(); err != nil {
 			return first, err
 		}
-		if bytes.Equal(token, from.Token) {
-			return s.next.pack, a.writeIndex(s.next.pack.withSuffix(partialSuffix), wire.Summary{Label: token}, math.MaxUint64, func(add func(run) error) error {
+		if bytes.Equal(head.Token, from.Token) {
+			return s.next.pack, a.writeIndex(s.next.pack.withSuffix(partialSuffix), wire.Summary{Label: head.Token}, math.MaxUint64, func(add func(run) error) error {
 				return s.merge(func(r run) error { return errors.Join(c.holds(r), add(r)) })
 			})
 		}
 	}
-	return first, fs.ErrNotExist
+	return first, ErrCannotResume
 }
 
 // replay takes in the log of the next pack.
-func (s *ChangeSet) replay(c *contents) (wire.Token, error) {
+func (s *ChangeSet) replay(c *contents) (logHead, error) {
 	head, changes, err := s.archive.readLog(c, s.next.pack)
 	for isValid := head.Start == s.start; err == nil && len(changes) > 0; {
 		var found fsproto.Found
@@ -215,11 +264,23 @@ func (s *ChangeSet) replay(c *contents) (wire.Token, error) {
 		changes, isWhole = cutMessage(changes, &found)
 		size, invalid := wire.SizeOf(found.Blocks)
 		if !isValid || !isWhole || invalid != nil || int(s.next.offset)+size/blockSize > packBlocks {
-			return nil, damaged(s.next.pack.withSuffix(logSuffix))
+			return head, damaged(s.next.pack.withSuffix(logSuffix))
 		}
 		err = s.note(&found)
 	}
-	return head.Token, err
+	return head, err
+}
+
+func (a Archive) checkPack(id packID, sum uint32) error {
+	pack, err := a.open(id.name())
+	if err != nil {
+		return err
+	}
+	hash := crc32.New(castagnoli)
+	if _, err := io.CopyBuffer(hash, pack, make([]byte, wire.MaxBlockBytes)); err != nil || hash.Sum32() == sum {
+		return err
+	}
+	return damaged(id.name())
 }
 
 // sweepFolded leaves a partial index and its packs.

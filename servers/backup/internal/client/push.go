@@ -45,7 +45,7 @@ func (s *sink) take(found *fsproto.Found, reached *fsproto.Stretch) error {
 	size, err := wire.SizeOf(found.Blocks)
 	if err == nil && !c.isChanging { // only now, or a scan that is refused would displace one that runs
 		if err = s.begin(); err == nil && reached != nil {
-			err = s.report(s.from.passed)
+			err = s.report(with(fsproto.Stretch{}, s.from.passed)) // with any stretch, the next scan reports what is dropped
 		}
 	}
 	if err == nil {

@@ -27,22 +27,28 @@ func (x *session) takeChanges(begin wire.Frame) error {
 	x.BeginHash()
 	defer x.takeOver()()
 	set, err := x.begin(from)
+	var needed uint64 // beyond what the disk has room for, if the server may make that
 	if err == nil {
-		err = x.logAndCommit(set)
-		set.Close()
+		var last wire.Frame
+		last, err = x.logAndCommit(set)
+		if set.Close(); errors.Is(err, syscall.ENOSPC) && x.server.prunes() {
+			if rest, err := x.measureRest(last); err == nil {
+				needed = set.Unsaved() + rest + 1
+			}
+		}
 	}
 	if errors.Is(err, archive.ErrCannotResume) {
 		return ipc.Explain(syscall.EAGAIN, err.Error()+"; try again")
 	}
 	if archive.IsFull(err) {
-		return x.afterLackOfRoom(err, len(from.Token) > 0)
+		return x.afterLackOfRoom(err, needed, len(from.Token) > 0)
 	}
 	if err != nil {
 		return err
 	}
 	log.Printf("%.12s: checkpoint %d is committed", x.key, from.Number)
 	if x.server.prunes() {
-		x.pruneByRules(false) // after a failure, the next backup tries again
+		_ = x.pruneByRules(x.quota) // after a failure, the next backup tries again
 	}
 	x.volume.RenewReserve()
 	return x.Send(wire.Done, nil, nil)
@@ -109,11 +115,18 @@ func cutShort(set *archive.ChangeSet, lost error) error {
 	return cmp.Or(set.Save(), fmt.Errorf("a change set was cut short: %v", lost)) //nolint:errorlint // its errno is not the storage's
 }
 
-func (x *session) logAndCommit(set *archive.ChangeSet) error {
+// logAndCommit also returns the last frame of the changes that it has received.
+func (x *session) logAndCommit(set *archive.ChangeSet) (wire.Frame, error) {
+	frame, err := x.logChanges(set)
+	if err != nil {
+		return frame, err
+	}
+	return frame, x.commit(set, frame)
+}
+
+func (x *session) commit(set *archive.ChangeSet, frame wire.Frame) error {
 	var summary wire.Summary
-	switch frame, err := x.logChanges(set); {
-	case err != nil:
-		return err
+	switch {
 	case frame.Kind == wire.Abandon:
 		return errors.New("the client has given up a change set")
 	case frame.Kind != wire.Finish || frame.Decode(&summary) != nil || len(summary.Label) > wire.MaxLabel ||

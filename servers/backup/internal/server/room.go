@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log"
@@ -21,26 +22,23 @@ func (s *Server) prunes() bool { return s.Keep != retention.Rules{} }
 // can be removed afterwards. The last one cannot be removed before, and would otherwise keep all others out.
 func (x *session) quotaOfNext() (archive.Quota, error) {
 	checkpoints, bytes, err := x.volume.Usage()
+	quota := archive.Quota{Bytes: x.quota, IsOfNewest: x.server.prunes() || checkpoints <= 1 && !x.server.AppendOnly}
 	if err == nil && x.server.prunes() && (bytes > x.quota || checkpoints >= archive.MaxCheckpoints) {
-		x.pruneByRules(false)
-		checkpoints, bytes, err = x.volume.Usage()
+		// A client that keeps pruning from happening must not grow without bound. Damage is not its doing, and ends with the next checkpoint.
+		failure := x.pruneByRules(x.quota)
+		quota.IsOfNewest = failure == nil || errors.Is(failure, ipc.ErrIntegrity) || checkpoints <= 1
 	}
-	isOfNewest := x.server.prunes() && bytes <= x.quota || checkpoints <= 1 && (x.server.prunes() || !x.server.AppendOnly)
-	return archive.Quota{Bytes: x.quota, IsOfNewest: isOfNewest}, err
+	return quota, err
 }
 
-// pruneByRules needs the right to change. If beforeNext, it also removes what the next checkpoint would displace.
-func (x *session) pruneByRules(beforeNext bool) (removed int) {
+// pruneByRules needs the right to change.
+func (x *session) pruneByRules(quota uint64) error {
 	rules := x.server.Keep
-	removed, err := x.volume.prune(archive.Policy{Quota: x.quota, MakesFit: true, Keeps: func(_ []backupproto.Number, times []time.Time) []bool {
-		count := len(times)
-		if beforeNext {
-			times = append(times, time.Now().UTC())
-		}
-		kept := rules.Keeps(times)[:count]
+	removed, err := x.volume.prune(archive.Policy{Quota: quota, MakesFit: true, Keeps: func(_ []backupproto.Number, times []time.Time) []bool {
+		kept := rules.Keeps(times)
 		for i := range kept {
 			isOfUnknownAge := rules.HasPeriods() && times[i].IsZero()
-			kept[i] = (kept[i] || isOfUnknownAge) && count-i < archive.MaxCheckpoints
+			kept[i] = (kept[i] || isOfUnknownAge) && len(kept)-i < archive.MaxCheckpoints
 		}
 		return kept
 	}})
@@ -50,26 +48,53 @@ func (x *session) pruneByRules(beforeNext bool) (removed int) {
 	if err != nil {
 		log.Printf("%.12s: pruning: %q", x.key, err.Error())
 	}
-	return removed
+	return err
+}
+
+// measureRest lets the client finish a change set that the disk has no room for, and returns the bytes of its further blocks.
+func (x *session) measureRest(last wire.Frame) (bytes uint64, err error) {
+	for frame := last; frame.Kind != wire.Finish; bytes += uint64(len(frame.Blocks)) {
+		if progress := (wire.Progress{}); frame.Kind == wire.Reach && frame.Decode(&progress) == nil && progress.Save {
+			err = x.Send(wire.Done, nil, nil) // it only lets the client go on, since the next try asks what was saved
+		}
+		if err == nil {
+			frame, err = x.Receive()
+		}
+		if err != nil || bytes > x.quota || frame.Kind == wire.Abandon {
+			return 0, cmp.Or(err, error(syscall.EDQUOT))
+		}
+	}
+	return bytes, nil
+}
+
+// makeRoom removes old checkpoints only if that frees so many bytes. A backup that cannot fit must not cost the history.
+func (x *session) makeRoom(needed uint64) bool {
+	_, before, err := x.volume.Usage()
+	const slack = 256 << 10
+	if needed += slack + before/128; err != nil || needed >= before { // the index needs room too
+		return false
+	}
+	_ = x.pruneByRules(min(before-needed, x.quota)) // what counts is the outcome
+	_, after, err := x.volume.Usage()
+	return err == nil && after <= before-needed
 }
 
 // afterLackOfRoom frees what may be in the way of another try. Otherwise it names the remedies that this server permits.
-func (x *session) afterLackOfRoom(err error, hasResumed bool) error {
-	hasMadeRoom := hasResumed && x.volume.GiveUp() == nil // that may hold files which the volume no longer has
-	if x.server.prunes() && errors.Is(err, syscall.ENOSPC) && x.pruneByRules(true) > 0 {
-		hasMadeRoom = true
-	}
-	const prune = "'tfs backup prune STORE URL --keep N' removes old checkpoints"
-	more := fmt.Sprintf("'tfs backup allow DIR %v --quota SIZE' on the server gives the volume more space", x.key)
+func (x *session) afterLackOfRoom(err error, needed uint64, hasResumed bool) error {
+	// What was saved may hold files that the volume no longer has.
+	hasMadeRoom := needed > 0 && x.makeRoom(needed) || hasResumed && x.volume.GiveUp() == nil
+	remedy := fmt.Sprintf("'tfs backup allow DIR %v --quota SIZE' on the server gives the volume more space", x.key)
 	if errors.Is(err, syscall.ENOSPC) || x.server.IsLocal {
-		more = "Free some space on its disk"
+		remedy = "Free some space on its disk"
 	}
-	if x.server.AppendOnly {
-		err = fmt.Errorf("%w.\n  %s, and only --keep of 'tfs backup serve' removes old checkpoints there", err, more)
-	} else {
-		err = fmt.Errorf("%w.\n  %s. %s", err, prune, more)
+	switch {
+	case x.server.prunes(): // it has removed what would help
+	case x.server.AppendOnly:
+		remedy += ", and only --keep of 'tfs backup serve' removes old checkpoints there"
+	default:
+		remedy = "'tfs backup prune STORE URL --keep N' removes old checkpoints. " + remedy
 	}
-	if hasMadeRoom && x.IsExtended() {
+	if err = fmt.Errorf("%w.\n  %s", err, remedy); hasMadeRoom && x.IsExtended() {
 		return ipc.Explain(syscall.EAGAIN, err.Error())
 	}
 	return err
