@@ -25,6 +25,8 @@ type ListedKey struct {
 	Problem string
 	// IsOtherType says that the entry was understood, and that no member can have such a key.
 	IsOtherType bool
+
+	isRevoked bool
 }
 
 // AgeRecipient is the type of a public key of age.
@@ -46,8 +48,13 @@ func (k ListedKey) In(file string) string {
 // KeyList returns the entries of a .pub, authorized_keys or like file, in order, and each usable key once.
 func KeyList(name string) ([]ListedKey, error) {
 	text, err := readText(name, 4<<20)
-	isListed := map[shareproto.PublicKey]bool{}
-	return slices.DeleteFunc(parseKeyList(text), func(k ListedKey) bool {
+	keys, isListed := parseKeyList(text), map[shareproto.PublicKey]bool{}
+	for _, k := range keys {
+		if k.isRevoked && k.Key != nil { // which outweighs a plain entry, as in OpenSSH
+			isListed[*k.Key] = true
+		}
+	}
+	return slices.DeleteFunc(keys, func(k ListedKey) bool {
 		if k.Key == nil || k.Problem != "" {
 			return false
 		}
@@ -78,24 +85,27 @@ var (
 func parseKeyList(text string) (keys []ListedKey) {
 	text = remark.ReplaceAllString(text, "")
 	// What spans lines is cut out first, so that no part of a private key passes for a comment.
-	cut := func(pattern *regexp.Regexp, parse func(match []string) ListedKey) {
+	cut := func(pattern *regexp.Regexp, parse func(match []string) []ListedKey) {
 		var rest strings.Builder
 		line, end := 1, 0
 		for _, at := range pattern.FindAllStringIndex(text, -1) {
 			before, block := text[end:at[0]], text[at[0]:at[1]]
-			key := parse(pattern.FindStringSubmatch(block))
-			key.Line = line + strings.Count(before, "\n")
+			line += strings.Count(before, "\n")
+			for _, key := range parse(pattern.FindStringSubmatch(block)) {
+				key.Line = line
+				keys = append(keys, key)
+			}
 			rest.WriteString(before + strings.Repeat("\n", strings.Count(block, "\n")))
-			keys, line, end = append(keys, key), key.Line+strings.Count(block, "\n"), at[1]
+			line, end = line+strings.Count(block, "\n"), at[1]
 		}
 		text = rest.String() + text[end:]
 	}
-	cut(pemBlock, func(match []string) ListedKey { return parsePEM(match[1], match[2]) })
-	cut(puttyKey, func([]string) ListedKey {
-		return ListedKey{Problem: keepPrivate + "'puttygen FILE -L' prints the public key"}
+	cut(pemBlock, func(match []string) []ListedKey { return []ListedKey{parsePEM(match[1], match[2])} })
+	cut(puttyKey, func([]string) []ListedKey {
+		return []ListedKey{{Problem: keepPrivate + "'puttygen FILE -L' prints the public key"}}
 	})
-	cut(ageKey, func([]string) ListedKey { return ListedKey{Problem: keepPrivate + askForKey} })
-	cut(rfc4716Block, func(match []string) ListedKey { return parseRFC4716(match[1]) })
+	cut(ageKey, func([]string) []ListedKey { return []ListedKey{{Problem: keepPrivate + askForKey}} })
+	cut(rfc4716Block, func(match []string) []ListedKey { return parseRFC4716(match[1]) })
 	for i, line := range strings.Split(text, "\n") {
 		if line = strings.TrimSpace(line); line != "" {
 			for _, key := range parseLine(line) {
@@ -124,20 +134,22 @@ func parsePEM(label, rest string) ListedKey {
 	return ListedKey{Type: label, Problem: "this block holds no SSH key; " + askForKey}
 }
 
-func parseRFC4716(block string) ListedKey {
-	var body, comment string
+func parseRFC4716(block string) []ListedKey {
+	var body, comment, headers string
 	for line := range strings.Lines(strings.ReplaceAll(block, "\\\n", "")) {
 		if header, value, isHeader := strings.Cut(strings.TrimSpace(line), ":"); !isHeader {
 			body += line
 		} else if strings.EqualFold(header, "Comment") {
 			comment = strings.Trim(value, ` "`)
+		} else {
+			headers += line
 		}
 	}
 	decoded, err := decodeBase64(body)
 	if err != nil {
-		return ListedKey{Problem: notAKey}
+		return []ListedKey{{Problem: notAKey}}
 	}
-	return parseKey(decoded, comment)
+	return withSecondKey(parseKey(decoded, comment), headers)
 }
 
 // parseLine returns a second entry if the line has another key, as after joining files that lack a last line feed.
@@ -159,11 +171,18 @@ func parseLine(line string) []ListedKey {
 	if marker != "" || slices.ContainsFunc(options, func(option string) bool { return strings.EqualFold(option, "cert-authority") }) {
 		key.Problem = cmp.Or(key.Problem, "this is marked as an authority's key or as revoked, and is no person's; list their own keys")
 	}
+	key.isRevoked = marker == "@revoked"
+	return withSecondKey(key, strings.Join(options, ","))
+}
+
+// withSecondKey adds an entry for a key in the comment of another, or in the text around it, so that no revocation overlooks it.
+func withSecondKey(key ListedKey, around string) []ListedKey {
 	if at := encodedKey.FindStringIndex(key.Comment); at != nil {
 		key.Comment = strings.TrimSpace(key.Comment[:at[0]])
-		return []ListedKey{key, {Problem: "a second key follows on this line; put each key on a line of its own"}}
+	} else if !encodedKey.MatchString(around) {
+		return []ListedKey{key}
 	}
-	return []ListedKey{key}
+	return []ListedKey{key, {Problem: "this entry has a second key; put each key on a line of its own"}}
 }
 
 // parseUnknown names the type of a key that is damaged, or too old or too new for x/crypto.

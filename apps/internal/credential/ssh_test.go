@@ -141,12 +141,15 @@ func TestEachEntryOfAListOfKeysIsTakenOrNamed(t *testing.T) {
 		"ssh-rsa " + encode(first.Marshal()):                                    `:1: ssh-rsa problem`,
 		lineOf(must(ssh.NewPublicKey(make(ed25519.PublicKey, 32)))):             `:1: ssh-ed25519 problem`,
 		ecdsaLine + " a" + lineOf(first):                                        `:1: ecdsa-sha2-nistp256 "assh-ed25519" other type|:1 problem`,
-		"SECRET":                                                                `:1 problem`,
-		lineOf(first) + " a" + private:                                          `:1 problem|:1: ssh-ed25519 "a" first`,
-		cutPrivate:                                                              `:1 problem`,
-		putty:                                                                   `:1 problem`,
-		strings.Split(putty, "Private-MAC")[0]:                                  `:1 problem`,
-		"AGE-SECRET-KEY-1SECRET":                                                `:1 problem`,
+		`"` + lineOf(first) + `", ` + ecdsaLine:                                 `:1: ecdsa-sha2-nistp256 other type|:1 problem`,
+		strings.Split(rfc4716, "---- END")[0] + "old: " + ecdsaLine:             `:1: ssh-ed25519 "desk" first|:1 problem`,
+		lineOf(first) + "\n@revoked * " + lineOf(first):                         `:2: ssh-ed25519 first problem`,
+		"SECRET":                               `:1 problem`,
+		lineOf(first) + " a" + private:         `:1 problem|:1: ssh-ed25519 "a" first`,
+		cutPrivate:                             `:1 problem`,
+		putty:                                  `:1 problem`,
+		strings.Split(putty, "Private-MAC")[0]: `:1 problem`,
+		"AGE-SECRET-KEY-1SECRET":               `:1 problem`,
 	} {
 		text = strings.TrimSuffix(text, "\n") + "\n"
 		want += fmt.Sprintf("|:%d: ssh-ed25519 other", strings.Count(text, "\n")+1) // no entry may hide the next
