@@ -57,7 +57,7 @@ func (c *refreshCommand) refresh(s *session, asked shareproto.Terms, asJSON bool
 	}
 	switch {
 	case isFull(err) && (c.Grace == nil || *c.Grace > 0):
-		err = fmt.Errorf("%w\n  With --grace 0s, what is unused is removed at once, and rewriting needs room for only one pack", err)
+		err = fmt.Errorf("%w\n  With --grace 0s, what is unused is removed at once, and rewriting needs room for only a pack or two", err)
 	case errors.Is(err, ipc.ErrIntegrity):
 		err = fmt.Errorf("%w\n  'tfs share check STORE' names what is damaged, or what a sync client has yet to deliver", err)
 	case err != nil:

@@ -78,6 +78,12 @@ func (o *Object) MayHold(number uint64) bool {
 	return o.Generation > 0 && o.first <= number && number <= o.last
 }
 
+// MayHoldAny is [Object.MayHold] for sorted numbers.
+func (o *Object) MayHoldAny(numbers []uint64) bool {
+	i, _ := slices.BinarySearch(numbers, o.first)
+	return i < len(numbers) && o.MayHold(numbers[i])
+}
+
 func (o *Object) part(number uint64) *Part {
 	if i, isThere := slices.BinarySearchFunc(o.Parts, number, func(p Part, n uint64) int { return cmp.Compare(p.Number, n) }); isThere {
 		return &o.Parts[i]
@@ -172,13 +178,18 @@ type Bundle struct {
 	extents int
 }
 
+// Admits reports whether the parts stay sorted with one of that pack.
+func (b *Bundle) Admits(number uint64) bool {
+	return len(b.parts) == 0 || b.parts[len(b.parts)-1].Number < number
+}
+
 // IsFull reports whether b is to be stored before more is added.
 func (b *Bundle) IsFull() bool {
 	const maxEntry = 24 // bytes in the table, for an extent and its pack
 	return len(b.content)+maxEntry*b.extents >= packSize
 }
 
-// Copy adds blobs of one pack, whose number must be above all that b has. It adds none unless all are authentic.
+// Copy adds blobs of one pack, which b must admit. It adds none unless all are authentic.
 func (s *Store) Copy(b *Bundle, from *Part, blobs []records.Ref) error {
 	var extents Extents
 	for _, ref := range blobs {

@@ -53,7 +53,7 @@ func (s *Store) search(ref *records.Ref) ([]byte, error) {
 	}
 }
 
-// damage names the bundle in which a search has last looked, if there is one.
+// damage names the bundle in which a search has last found the blob's place, if there is one.
 func (s *Store) damage(pack records.Pack) error {
 	if part := s.known.parts[pack]; part != nil {
 		return damaged(part.In.Name)
@@ -79,7 +79,7 @@ func (s *Store) searchKnown(ref *records.Ref) ([]byte, error) {
 			}
 			s.known.tableBytes += min(bundle.TableSize, maxTable)
 		}
-		if part := bundle.part(ref.Pack.Number); part != nil {
+		if part := bundle.part(ref.Pack.Number); part != nil && part.Cover(Extents{extentOf(*ref)}) {
 			if stored, err := s.try(ref, part); stored != nil || err != nil {
 				return stored, err
 			}

@@ -26,6 +26,7 @@ type collector struct {
 	*Share
 	shareproto.Repacked
 	grace time.Duration
+	began time.Time // decides what is due, so that nothing falls due after the bundles have been verified
 
 	areas   map[cover.Slot][]*packs.Object // the newest generation first
 	used    map[records.Pack]*usage
@@ -37,7 +38,7 @@ type collector struct {
 
 // Collect frees space. It must follow [Share.Refresh], and does nothing unless it can read all directories and nodes.
 func (s *Share) Collect(asked shareproto.Repacking) (shareproto.Repacked, error) {
-	c := &collector{Share: s, grace: time.Duration(asked.Grace), isWhole: map[*packs.Object]bool{}}
+	c := &collector{Share: s, grace: time.Duration(asked.Grace), began: time.Now(), isWhole: map[*packs.Object]bool{}}
 	err := s.update(volume.Place{}, unhindered, func() error {
 		if len(s.opened) > 0 || len(s.Ignored) > 0 {
 			return ipc.Explain(syscall.EBUSY, "the share is changing, so nothing was removed")
@@ -73,18 +74,32 @@ func (c *collector) survey() (err error) {
 	if err := c.catchUp(); err != nil {
 		return err
 	}
-	for slot, objects := range c.areas {
-		if !c.looksAfter(slot) { // another command has just let them write again
-			delete(c.areas, slot)
-		}
+	// Another command may just have let a former writer write again.
+	maps.DeleteFunc(c.areas, func(slot cover.Slot, _ []*packs.Object) bool { return !c.looksAfter(slot) })
+	if c.used, err = c.usedPacks(); err != nil {
+		return err
+	}
+	return c.readTables()
+}
+
+// readTables passes over the bundles that can have nothing in use, with which a former writer could fill the owner's memory.
+func (c *collector) readTables() error {
+	numbers := map[cover.Slot][]uint64{}
+	for pack := range c.used {
+		numbers[pack.Area] = append(numbers[pack.Area], pack.Number)
+	}
+	for area, objects := range c.areas {
+		slices.Sort(numbers[area])
 		for _, o := range objects {
+			if !o.MayHoldAny(numbers[area]) {
+				continue
+			}
 			if err := c.packs.ReadTable(o); err != nil {
 				return err
 			}
 		}
 	}
-	c.used, err = c.usedPacks()
-	return err
+	return nil
 }
 
 func (c *collector) looksAfter(slot cover.Slot) bool {
@@ -165,7 +180,7 @@ func (c *collector) unusedIn(area cover.Slot, kept homes) []*packs.Object {
 
 func (c *collector) isDue(o *packs.Object) bool {
 	since, isNoted := c.noted[o.Name]
-	return c.grace == 0 || isNoted && time.Since(time.Unix(0, since)) >= c.grace
+	return c.grace == 0 || isNoted && c.began.Sub(time.Unix(0, since)) >= c.grace
 }
 
 // verifiedUnusedIn first reads the bundles that are about to become the only copies of something.

@@ -132,6 +132,9 @@ func (c *committer) roots(before []records.Root) (roots []records.Root, err erro
 	}
 	for _, z := range c.zones {
 		if z.holder.dirty {
+			if err := c.relist(z); err != nil {
+				return nil, err
+			}
 			z.holder.pending = true
 			state, err := c.encode(z, z.holder)
 			if z.holder.pending = false; err != nil {

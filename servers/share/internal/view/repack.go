@@ -21,6 +21,8 @@ const (
 	allocationUnit = 4 << 10
 	// minSlack is more than a new bundle wastes, so that the next refresh leaves it alone.
 	minSlack = 4 * allocationUnit
+	// batchSize is about what a bundle takes.
+	batchSize = 8 << 20
 	// maxCopied bounds the references in memory. Beyond it, the tree is read again.
 	maxCopied = 1 << 20
 )
@@ -52,9 +54,10 @@ func (c *collector) candidates() (sorted []*candidate, excess int64) {
 	}), excess
 }
 
-// choose returns the parts to copy, sorted by number: those of all objects that are mostly unused, and of as many more as
+// choose returns the parts to copy: those of all objects that are mostly unused, and of as many more as
 // it takes to get within twice the content, where tags, nodes and directories weigh enough to make a difference.
-func (c *collector) choose() (parts []*packs.Part) {
+func (c *collector) choose() []*packs.Part {
+	var chosen []*candidate
 	var writers cover.Set
 	for _, z := range c.policy.Zones {
 		writers = writers.Union(z.Writers)
@@ -63,17 +66,36 @@ func (c *collector) choose() (parts []*packs.Part) {
 	candidates, excess := c.candidates()
 	for _, next := range candidates {
 		if 2*next.waste > next.size || excess > allowed && gain < excess && 16*next.waste > next.size {
-			parts, gain = append(parts, next.parts...), gain+next.waste
+			chosen, gain = append(chosen, next), gain+next.waste
 		}
 	}
 	if gain <= allowed {
 		return nil
 	}
-	slices.SortFunc(parts, func(a, b *packs.Part) int { return cmp.Compare(a.Number, b.Number) })
+	return inOrder(chosen)
+}
+
+// inOrder sorts parts by number, so that the names of bundles admit few packs. It does so only within
+// batches of whole objects, or on a full disk no old bundle would be freed until nearly all were copied.
+func inOrder(chosen []*candidate) (parts []*packs.Part) {
+	byNumber := func(a, b *packs.Part) int { return cmp.Compare(a.Number, b.Number) }
+	for _, next := range chosen {
+		slices.SortFunc(next.parts, byNumber)
+	}
+	slices.SortFunc(chosen, func(a, b *candidate) int { return byNumber(a.parts[0], b.parts[0]) })
+	start, size := 0, int64(0)
+	for _, next := range chosen {
+		if size += next.size - next.waste; size > batchSize {
+			slices.SortFunc(parts[start:], byNumber)
+			start, size = len(parts), next.size-next.waste
+		}
+		parts = append(parts, next.parts...)
+	}
+	slices.SortFunc(parts[start:], byNumber)
 	return parts
 }
 
-// repack needs room for only one bundle at a time if there is no grace time.
+// repack needs room for only a bundle or two at a time if there is no grace time.
 func (c *collector) repack() error {
 	parts := c.choose()
 	if len(parts) == 0 {
@@ -130,6 +152,11 @@ func (r *repacker) copyAll(parts []*packs.Part) error {
 
 // copy leaves a damaged pack where it is, since a good copy of it may yet turn up.
 func (r *repacker) copy(part *packs.Part, blobs []records.Ref) error {
+	if !r.bundle.Admits(part.Number) {
+		if err := r.store(); err != nil {
+			return err
+		}
+	}
 	err := r.packs.Copy(&r.bundle, part, blobs)
 	if errors.Is(err, ipc.ErrIntegrity) {
 		r.Failure = cmp.Or(r.Failure, err)

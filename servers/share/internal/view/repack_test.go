@@ -1,6 +1,7 @@
 package view
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -17,6 +18,8 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/servers/share/internal/packs"
+	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -208,6 +211,130 @@ func TestRepackingTakesNothingFromThoseWhoHaveNotHeardOfIt(t *testing.T) {
 	}
 	if len(tree) != 1+2*len(want) || tree["/d/note1"] != filled(1, blockSize)+"away"+filled(1, blockSize-4) || tree["/d/note2"] != "running"+filled(2, 2*blockSize-7) {
 		t.Error(slices.Sorted(maps.Keys(tree)))
+	}
+}
+
+func TestALateCommitNeedsNoOldListingOfADirectoryThatItHasMovedOrChanged(t *testing.T) {
+	for directory, change := range map[string]func(*user){
+		"moved": func(u *user) { u.move("d", "moved") },
+		"d": func(u *user) {
+			must(u.SetAttr(place("d"), fsproto.SetPermissions, fsproto.Attr{Mode: 0o700}))
+		},
+	} {
+		t.Run(directory, func(t *testing.T) {
+			t.Parallel()
+			owner, away := newOwner(t), newUser(t, t.TempDir())
+			check(t, owner.Grant(away.at("/", true)))
+			owner.commit("d/file", "kept", "d/e/file", "kept", "d/e/f/file", "kept", "scratch", filled(0, 40*blockSize))
+			deliver(t, owner, away)
+			change(away.reopen())
+			away.commit()
+			owner.commit("scratch", "", "d/e/f/new", "")
+			owner.mustRepack(0)
+			copyAreas(t, away, owner)
+			owner.reopen()
+			for _, name := range []string{"/file", "/e/file", "/e/f/file"} {
+				if content, err := owner.get(directory + name); content != "kept" {
+					t.Errorf("%s: %q, %v", name, content, err)
+				}
+			}
+			owner.mustRepack(0)
+		})
+	}
+}
+
+func TestAnIntactBundleIsNotBlamedForWhatItNeverHad(t *testing.T) {
+	t.Parallel()
+	owner := newOwner(t)
+	owner.commit("kept", "kept", "gone", filled(0, 40*blockSize))
+	gone := owner.node("/gone").Root
+	check(t, errors.Join(owner.Remove(place("gone")), owner.Sync()))
+	owner.mustRepack(0)
+	err := owner.reopen().packs.Get(nil, gone, blockSize, func([]byte) error { return nil })
+	if wantError(t, err, ipc.ErrIntegrity); !strings.Contains(fmt.Sprint(err), owner.packs.Name(gone.Pack)) {
+		t.Error(err)
+	}
+}
+
+// watchedPacks tells of each read, and of each write once it is done.
+type watchedPacks struct {
+	packs.Objects
+	touches func(name string)
+}
+
+func (w watchedPacks) ReadAt(name string, out []byte, offset int64) (int, error) {
+	w.touches(name)
+	return w.Objects.ReadAt(name, out, offset)
+}
+
+func (w watchedPacks) Write(name string, content []byte) error {
+	defer w.touches(name)
+	return w.Objects.Write(name, content)
+}
+
+func TestTheOwnerRemovesAFormerWritersBundlesUnread(t *testing.T) {
+	t.Parallel()
+	owner := newOwner(t)
+	former := owner.invite("/", true)
+	former.churn("d", 4)
+	former.mustRepack(0)
+	check(t, owner.Revoke(former.at("/", false)))
+	owner.reopen().packs.Objects = watchedPacks{owner.storage, func(name string) {
+		if strings.HasPrefix(name, "members/") {
+			t.Error(name, "is read")
+		}
+	}}
+	before := former.bundles()
+	if must(owner.Collect(shareproto.Repacking{})); len(before) == 0 || len(former.bundles()) > 0 {
+		t.Error(before, former.bundles())
+	}
+}
+
+func TestAPackThatFallsDueDuringARefreshIsLeftForTheNext(t *testing.T) {
+	t.Parallel()
+	owner := newOwner(t)
+	owner.churn("d", 5)
+	owner.mustRepack(time.Hour)
+	c := &collector{Share: owner.reopen().Share, grace: time.Hour, began: time.Now().Add(-time.Minute), isWhole: map[*packs.Object]bool{}}
+	c.noted, c.notePages, _ = c.readNotes()
+	for name := range c.noted {
+		c.noted[name] = time.Now().Add(-time.Hour).UnixNano()
+	}
+	if check(t, errors.Join(c.survey(), c.sweep())); c.Removed > 0 || c.Waiting == 0 {
+		t.Errorf("%+v", c.Repacked)
+	}
+}
+
+func TestBundlesOfManyGenerationsAreFreedAsTheyAreRewritten(t *testing.T) {
+	t.Parallel()
+	const generations, packsEach, size = 10, 6, 512 << 10
+	owner := newOwner(t)
+	for g := range generations { // each bundle has packs from the whole range of numbers
+		for p := range packsEach {
+			owner.commit(fmt.Sprint("kept", g, p), filled(p, size), fmt.Sprint("gone", g, p), filled(p, size+blockSize))
+		}
+		var bundle packs.Bundle
+		plain := slices.DeleteFunc(must(owner.packs.List(owner.slot)), func(o *packs.Object) bool { return o.Generation > 0 })
+		for _, o := range plain {
+			whole := must(os.ReadFile(filepath.Join(owner.directory, o.Name)))
+			check(t, owner.packs.Copy(&bundle, &o.Parts[0], []records.Ref{{Length: uint32(len(whole)), Hash: sha256.Sum256(whole)}}))
+			check(t, owner.storage.Remove(o.Name))
+		}
+		must(owner.packs.PutBundle(&bundle, uint32(g+1)))
+	}
+	for i := range generations * packsEach {
+		check(t, owner.Remove(place(fmt.Sprint("gone", i/packsEach, i%packsEach))))
+	}
+	owner.commit()
+	before, most := spaceOf(owner.directory), int64(0)
+	owner.packs.Objects = watchedPacks{owner.storage, func(string) { most = max(most, spaceOf(owner.directory)) }}
+	if done := must(owner.Collect(shareproto.Repacking{})); done.Stored > 33<<20 || most-before > 10<<20 {
+		t.Errorf("it has needed room for %d bytes: %+v", most-before, done)
+	}
+	for i := range generations * packsEach {
+		if must(owner.get(fmt.Sprint("kept", i/packsEach, i%packsEach))) != filled(i%packsEach, size) {
+			t.Error("a file has changed")
+		}
 	}
 }
 
