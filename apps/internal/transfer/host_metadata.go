@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -18,7 +19,7 @@ import (
 const maxXattrBytes = 64 << 10
 
 func (p hostPlace) xattrs(of *info) (xattrs fsproto.Xattrs, err error) {
-	if !of.HasXattrs {
+	if !of.HasXattrs || p.surelyLacksXattrs() {
 		return nil, nil
 	}
 	names, err := p.xattrNames(unix.Llistxattr, p.shortPath())
@@ -30,6 +31,16 @@ func (p hostPlace) xattrs(of *info) (xattrs fsproto.Xattrs, err error) {
 		xattrs = append(xattrs, fsproto.Xattr{Name: name, Value: bytes.Clone(p.xattrBuffer[:n])})
 	}
 	return xattrs, err
+}
+
+// surelyLacksXattrs spares most files the slow path through /proc. Linux before 6.13 cannot tell.
+func (p hostPlace) surelyLacksXattrs() bool {
+	name, err := unix.BytePtrFromString(p.name)
+	if err != nil {
+		return false
+	}
+	size, _, errno := unix.Syscall6(unix.SYS_LISTXATTRAT, uintptr(p.dir), uintptr(unsafe.Pointer(name)), unix.AT_SYMLINK_NOFOLLOW, 0, 0, 0) //nolint:gosec // x/sys has no wrapper
+	return errno == 0 && size == 0
 }
 
 func (h *host) xattrNames(list func(string, []byte) (int, error), path string) ([]string, error) {

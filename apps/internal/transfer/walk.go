@@ -294,7 +294,9 @@ func (w *walker) prepareDirectory(p *pair, wanted *metadata) (directory, error) 
 		}
 		p.old = nil
 	}
-	if p.isNew = p.old == nil; p.isNew && !w.DryRun {
+	p.isNew = p.old == nil
+	isMade := p.isNew && !w.DryRun
+	if isMade {
 		if err := p.to.makeDirectory(); err != nil && !errors.Is(err, fs.ErrExist) {
 			return nil, err
 		} else if p.isNew = err == nil; !p.isNew { // another command was faster
@@ -312,14 +314,18 @@ func (w *walker) prepareDirectory(p *pair, wanted *metadata) (directory, error) 
 	if w.DryRun && p.isNew {
 		return nil, nil
 	}
-	found, err := p.to.stat()
-	if p.old = &found; err == nil && !w.DryRun && wanted.Scheme != fsproto.Inherit && wanted.Scheme != found.Scheme {
-		err, found.Scheme = p.to.setScheme(wanted.Scheme), wanted.Scheme
+	var err error
+	if isMade {
+		p.old = new(info)
+		*p.old, err = p.to.stat()
+	}
+	if err == nil && !w.DryRun && wanted.Scheme != fsproto.Inherit && wanted.Scheme != p.old.Scheme {
+		err, p.old.Scheme = p.to.setScheme(wanted.Scheme), wanted.Scheme
 	}
 	if err != nil {
 		return nil, err
 	}
-	return p.to.openDirectory(&found, !w.DryRun)
+	return p.to.openDirectory(p.old, !w.DryRun)
 }
 
 func (w *walker) copyChildren(p *pair, source, target directory) error {
