@@ -244,6 +244,45 @@ func TestSkipUnchangedTrustsSizeAndTimeAlone(t *testing.T) {
 	f.wantStored("/file", "other")
 }
 
+func TestSkippingATreeMissesNoChangeBelowUnchangedDirectories(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	kinds := []string{"size", "time", "mode", "xattr", "added", "removed", "linked", "directory-mode", "same"}
+	for _, kind := range kinds {
+		f.plant("tree/" + kind + "/below/file")
+	}
+	f.tfs(0, "put", "STORE", "tree", "/tree")
+	file := func(kind string) string { return f.path("tree/" + kind + "/below/file") }
+	for kind, change := range map[string]func(name string) error{
+		"size":           func(name string) error { return keepingTime(name, func() error { return os.Truncate(name, 9999) }) },
+		"time":           func(name string) error { return os.Chtimes(name, time.Time{}, time.Unix(1e9, 0)) },
+		"mode":           func(name string) error { return os.Chmod(name, 0o400) },
+		"xattr":          func(name string) error { return unix.Setxattr(name, "user.new", []byte("value"), 0) },
+		"added":          func(name string) error { return os.WriteFile(name+"2", []byte("new"), 0o600) },
+		"removed":        os.Remove,
+		"linked":         func(name string) error { return os.Link(name, name+"2") },
+		"directory-mode": func(name string) error { return os.Chmod(filepath.Dir(name), 0o711) },
+	} {
+		check(t, keepingTime(filepath.Dir(file(kind)), func() error { return change(file(kind)) }))
+	}
+	f.tfs(0, "put", "STORE", "tree", "/tree", "--skip-unchanged")
+	if got, _ := f.tfs(0, "put", "STORE", "tree", "/tree", "--delete", "--dry-run"); got != "delete /tree/removed/below/file\n" {
+		t.Errorf("left to do: %q, want only the deletion", got)
+	}
+	f.tfs(0, "put", "STORE", "tree", "/tree", "--skip-unchanged", "--delete")
+	if got, _ := f.tfs(0, "put", "STORE", "tree", "/tree", "--delete", "--dry-run"); got != "" {
+		t.Errorf("left to do after deleting: %q", got)
+	}
+}
+
+func keepingTime(name string, change func() error) error {
+	before, err := os.Stat(name)
+	if err != nil {
+		return err
+	}
+	return errors.Join(change(), os.Chtimes(name, time.Time{}, before.ModTime()))
+}
+
 func TestExcludingAndDeletingAgreeWithRsync(t *testing.T) {
 	t.Parallel()
 	needPrograms(t, "rsync")

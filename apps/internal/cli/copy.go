@@ -13,6 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/transfer"
+	"github.com/trustedfs/trustedfs/apps/internal/versions"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
@@ -139,6 +140,11 @@ func (c *putCommand) Run(g *globals) error {
 			options.Plaintext, options.Scheme = c.Plaintext, c.Integrity
 			if c.Local == standardStream {
 				return transfer.PutStream(s.Root, interruptible{os.Stdin, notifyOfEnding()}, absolute(c.Path), options)
+			}
+			if c.SkipUnchanged && !options.IsShare {
+				lister := versions.NewLister(s.Root)
+				defer lister.Close()
+				options.List = lister.List
 			}
 			return transfer.Put(s.Root, c.Local, absolute(c.Path), options)
 		})

@@ -27,10 +27,11 @@ type volume struct {
 	// isReadOnly keeps files from being opened for writing.
 	isReadOnly bool
 	release    func(fsproto.FileNumber)
+	list       func(fsproto.FileNumber) map[string]*fsproto.Attr
 }
 
 func (w *walker) newVolume(root *client.Dir, device uint64) *volume {
-	v := &volume{root: root, device: device, isShare: w.IsShare, isReadOnly: w.DryRun, release: w.Release}
+	v := &volume{root: root, device: device, isShare: w.IsShare, isReadOnly: w.DryRun, release: w.Release, list: w.List}
 	if v.isShare {
 		v.owner, _ = v.describe(root.Stat(".")) // the copy meets a failure itself
 	}
@@ -47,7 +48,8 @@ func (v *volume) at(absolute string) volumePlace {
 
 type volumePlace struct {
 	*volume
-	dir            *client.Dir
+	in             *volumeDirectory // or nil at the top
+	dir            *client.Dir      // or nil until [pair.reach]
 	name, fullPath string
 	inherited      fsproto.Scheme // from its directory
 }
@@ -66,10 +68,13 @@ func (v *volume) describe(found fs.FileInfo, err error) (info, error) {
 	if err != nil {
 		return info{}, err
 	}
-	attr := client.AttrOf(found)
+	return v.infoOf(client.AttrOf(found)), nil
+}
+
+func (v *volume) infoOf(attr *fsproto.Attr) info {
 	described := info{Attr: *attr, identity: identity{v.device, uint64(attr.File)}, fileSystem: v.device}
 	described.isDense = attr.Size <= blockSize && attr.Size <= attr.Blocks*blockSize
-	return described, nil
+	return described
 }
 
 func (p volumePlace) xattrs(of *info) (fsproto.Xattrs, error) {
@@ -159,22 +164,33 @@ func replacing(dir *client.Dir, name string, create func(name string) error) err
 }
 
 type volumeDirectory struct {
-	at     volumePlace
-	opened *client.Dir
-	scheme fsproto.Scheme
+	at      volumePlace
+	opened  *client.Dir // or nil until it is needed
+	scheme  fsproto.Scheme
+	number  fsproto.FileNumber
+	listing map[string]*fsproto.Attr
 }
 
 func (p volumePlace) openDirectory(as *info, _ bool) (directory, error) {
 	if !as.isDirectory() { // OpenDir would follow a link
 		return nil, syscall.ENOTDIR
 	}
-	opened, err := p.dir.OpenDir(p.name)
-	return &volumeDirectory{p, opened, as.Scheme}, err
+	d := &volumeDirectory{at: p, scheme: as.Scheme, number: as.File}
+	if p.list != nil {
+		return d, nil
+	}
+	_, err := d.open()
+	return d, err
 }
 
 func (d *volumeDirectory) names() iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
-		for entry, err := range d.opened.Entries() {
+		opened, err := d.open()
+		if err != nil {
+			yield("", err)
+			return
+		}
+		for entry, err := range opened.Entries() {
 			if err != nil && !yield("", err) || err == nil && !yield(entry.Name(), nil) {
 				return
 			}
@@ -183,7 +199,11 @@ func (d *volumeDirectory) names() iter.Seq2[string, error] {
 }
 
 func (d *volumeDirectory) child(name string) place {
-	return volumePlace{d.at.volume, d.opened, name, path.Join(d.at.fullPath, name), d.scheme}
+	return volumePlace{d.at.volume, d, d.opened, name, path.Join(d.at.fullPath, name), d.scheme}
 }
 
-func (d *volumeDirectory) close() { _ = d.opened.Close() } // it fails only if the fs server is gone
+func (d *volumeDirectory) close() {
+	if d.opened != nil {
+		_ = d.opened.Close() // it fails only if the fs server is gone
+	}
+}

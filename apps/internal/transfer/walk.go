@@ -51,6 +51,8 @@ type pair struct {
 	// old is what the target has there, or nil. If isNew, nobody has to ask.
 	old   *info
 	isNew bool
+	// isUnchanged says that old is as it should be, apart from what is below it.
+	isUnchanged bool
 }
 
 func (p *pair) name() string { return p.from.path() + " to " + p.to.path() }
@@ -118,8 +120,11 @@ func (w *walker) visit(p *pair) (err error) {
 
 // findOld takes a damaged name for a free one. Writing it then mends it, or fails.
 func (p *pair) findOld() error {
-	if p.isNew {
+	if p.findUnchanged() {
 		return nil
+	}
+	if err := p.reach(); err != nil || p.isNew {
+		return err
 	}
 	found, err := p.to.stat()
 	if err == nil {
@@ -142,6 +147,10 @@ func (w *walker) copy(p *pair) error {
 	}
 	if p.source.isDirectory() {
 		return w.copyDirectory(p)
+	}
+	if p.isUnchanged {
+		w.countRead(int64(p.source.Size), false)
+		return nil
 	}
 	if p.old != nil && p.old.isDirectory() {
 		if err := w.makeWayForFile(p); err != nil {
@@ -274,8 +283,11 @@ func (w *walker) copyDirectory(p *pair) error {
 			return err
 		}
 	}
-	if w.DryRun {
+	if w.DryRun || p.isUnchanged && isUntouched(target) {
 		return unread
+	}
+	if err := p.reach(); err != nil {
+		return err
 	}
 	if now, err := p.to.stat(); err == nil && has(p.to, &now, wanted) {
 		return unread
@@ -285,6 +297,9 @@ func (w *walker) copyDirectory(p *pair) error {
 
 // prepareDirectory returns nil for one that a dry run has not made. Otherwise it leaves the directory in p.old.
 func (w *walker) prepareDirectory(p *pair, wanted *metadata) (directory, error) {
+	if p.isUnchanged {
+		return p.to.openDirectory(p.old, !w.DryRun)
+	}
 	if p.old != nil && !p.old.isDirectory() {
 		if p.relative == "" {
 			return nil, syscall.ENOTDIR

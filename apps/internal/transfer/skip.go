@@ -1,0 +1,62 @@
+package transfer
+
+import (
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// This file lets SkipUnchanged pass a tree in a volume with no call to the fs server beyond those of [Options.List].
+// A listing that is out of date does no harm: it is trusted only to leave a file alone, as a look just before the change would have.
+
+// findUnchanged sets p.old if the listing shows that the source's copy needs no change.
+func (p *pair) findUnchanged() bool {
+	to, isInVolume := p.to.(volumePlace)
+	if !isInVolume || to.list == nil || to.in == nil || p.isNew {
+		return false
+	}
+	if to.in.listing == nil {
+		to.in.listing = to.list(to.in.number)
+	}
+	attr, isListed := to.in.listing[to.name]
+	if !isListed || attr.HasXattrs {
+		return false
+	}
+	found := to.infoOf(attr)
+	wanted, err := p.wanted()
+	if err != nil || !has(to, &found, wanted) {
+		return false
+	}
+	isSameFile := found.isRegular() && found.Size == wanted.Size && found.Links == 1 && wanted.Links == 1 && isStoredLike(&wanted.Attr, attr)
+	isSameDirectory := found.isDirectory() && (wanted.Scheme == fsproto.Inherit || wanted.Scheme == found.Scheme)
+	if p.isUnchanged = isSameFile || isSameDirectory; p.isUnchanged {
+		p.old = &found
+	}
+	return p.isUnchanged
+}
+
+// reach opens the directories above the target, which are left closed for as long as all in them is skipped.
+func (p *pair) reach() (err error) {
+	if to, isInVolume := p.to.(volumePlace); isInVolume && to.dir == nil {
+		to.dir, err = to.in.open()
+		p.to = to
+	}
+	return err
+}
+
+func (d *volumeDirectory) open() (_ *client.Dir, err error) {
+	if d.at.dir == nil {
+		if d.at.dir, err = d.at.in.open(); err != nil {
+			return nil, err
+		}
+	}
+	if d.opened == nil {
+		d.opened, err = d.at.dir.OpenDir(d.at.name)
+	}
+	return d.opened, err
+}
+
+// isUntouched is true of a directory in which everything was skipped.
+func isUntouched(target directory) bool {
+	inVolume, isInVolume := target.(*volumeDirectory)
+	return isInVolume && inVolume.opened == nil
+}

@@ -1,0 +1,115 @@
+package versions
+
+import (
+	"sync"
+
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// maxListed bounds the files in one listing, and those that are listed ahead.
+const maxListed = 1 << 16
+
+// A Lister describes the files of a directory with far fewer calls than one for each, and lists the directories
+// below it while its caller does other work. It leaves out what it cannot read, and misses later changes.
+type Lister struct {
+	state   *State
+	running sync.WaitGroup
+
+	mutex    sync.Mutex
+	changed  sync.Cond
+	awaited  fsproto.FileNumber   // or inodeFile
+	ahead    []fsproto.FileNumber // a stack
+	isBegun  map[fsproto.FileNumber]bool
+	listings map[fsproto.FileNumber]map[string]*fsproto.Attr
+	listed   int // files in listings
+	isClosed bool
+}
+
+// NewLister takes a capability as [Of] does.
+func NewLister(root *client.Dir) *Lister {
+	l := &Lister{state: Of(root), isBegun: map[fsproto.FileNumber]bool{}, listings: map[fsproto.FileNumber]map[string]*fsproto.Attr{}}
+	l.changed.L = &l.mutex
+	l.running.Go(l.run)
+	return l
+}
+
+// Close returns once no call is under way.
+func (l *Lister) Close() {
+	l.mutex.Lock()
+	l.isClosed = true
+	l.changed.Broadcast()
+	l.mutex.Unlock()
+	l.running.Wait()
+}
+
+// List is for one goroutine.
+func (l *Lister) List(directory fsproto.FileNumber) map[string]*fsproto.Attr {
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	l.awaited = directory
+	for l.changed.Broadcast(); l.listings[directory] == nil; {
+		l.changed.Wait()
+	}
+	listing := l.listings[directory]
+	delete(l.listings, directory)
+	l.awaited, l.listed = inodeFile, l.listed-len(listing)
+	return listing
+}
+
+func (l *Lister) run() {
+	var waiter ipc.Waiter // the servers then stay on this CPU, and leave the caller another
+	defer waiter.Leave()
+	for directory := l.next(&waiter); directory != inodeFile; directory = l.next(&waiter) {
+		waiter.Stay()
+		listing, below := l.state.list(directory)
+		l.mutex.Lock()
+		l.listings[directory], l.listed, l.ahead = listing, l.listed+len(listing), append(l.ahead, below...)
+		l.changed.Broadcast()
+		l.mutex.Unlock()
+	}
+}
+
+// next returns inodeFile once the lister is closed.
+func (l *Lister) next(waiter *ipc.Waiter) (directory fsproto.FileNumber) {
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	for !l.isClosed {
+		switch last := len(l.ahead) - 1; {
+		case l.awaited != inodeFile && l.listings[l.awaited] == nil:
+			directory = l.awaited
+		case last >= 0 && l.listed < maxListed:
+			if directory, l.ahead = l.ahead[last], l.ahead[:last]; l.isBegun[directory] {
+				continue
+			}
+		default:
+			waiter.Leave()
+			l.changed.Wait()
+			continue
+		}
+		l.isBegun[directory] = true
+		return directory
+	}
+	return inodeFile
+}
+
+func (s *State) list(directory fsproto.FileNumber) (listing map[string]*fsproto.Attr, below []fsproto.FileNumber) {
+	listing = map[string]*fsproto.Attr{}
+	for at := (fsproto.Cursor{File: directory}); at.Offset < fsproto.EndOfDirectory && len(listing) < maxListed; {
+		var page fsproto.Listing
+		if s.call(fsproto.OpEntries, &at, &page) != nil {
+			break
+		}
+		for _, entry := range page.Entries {
+			leaf, _ := s.leafOf(entry.File)
+			if i := int(entry.File % fsproto.InodesPerLeaf); i < len(leaf) && isNamed(&leaf[i].Attr) {
+				if listing[entry.Name] = &leaf[i].Attr; isDirectory(&leaf[i].Attr) {
+					below = append(below, entry.File)
+				}
+			}
+		}
+		at.Offset = page.Next
+	}
+	return listing, below
+}
