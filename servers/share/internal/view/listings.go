@@ -4,10 +4,10 @@ package view
 // use. So a commit has its own listings of the directories that it has changed or moved, and can arrive late.
 
 // Below moved directories, a commit stores at most so many listings again, and stops after so many bytes of them.
-// That keeps a rename quick, and leaves most of [maxSearched] to the other changes.
+// A hostile writer can make a tree that is endless for all purposes.
 const (
-	maxRelisted      = 256
-	maxRelistedBytes = 4 << 20
+	maxRelisted      = 16 << 10
+	maxRelistedBytes = 32 << 20
 )
 
 // relist loads the directories whose listings the next commit is to store, those nearest to the top first.

@@ -225,7 +225,12 @@ func TestALateCommitNeedsNoOldListingOfADirectoryThatItHasMovedOrChanged(t *test
 			t.Parallel()
 			owner, away := newOwner(t), newUser(t, t.TempDir())
 			check(t, owner.Grant(away.at("/", true)))
-			owner.commit("d/file", "kept", "d/e/file", "kept", "d/e/f/file", "kept", "scratch", filled(0, 40*blockSize))
+			many := []string{"d/file", "kept"} // and directories that come before d/e/f
+			for i := range 300 {
+				many = append(many, fmt.Sprint("d/", i, "/file"), "kept")
+			}
+			owner.commit(many...)
+			owner.commit("d/e/file", "kept", "d/e/f/file", "kept", "scratch", filled(0, 40*blockSize))
 			deliver(t, owner, away)
 			change(away.reopen())
 			away.commit()
