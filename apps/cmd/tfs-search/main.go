@@ -19,7 +19,6 @@ import (
 	"github.com/trustedfs/trustedfs/apps/app"
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
-	"github.com/trustedfs/trustedfs/apps/internal/transfer"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 )
 
@@ -98,7 +97,7 @@ func (s *searcher) visit(in *client.Dir, name, fullPath string, kind fs.FileMode
 		fault.Name = fullPath
 		s.tally.Add(fault)
 	} else if err != nil {
-		s.tally.Add(fmt.Errorf("%s: %w", fullPath, transfer.Cause(err)))
+		s.tally.Add(fmt.Errorf("%s: %w", fullPath, text.Cause(err)))
 	}
 }
 

@@ -10,7 +10,6 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/text"
-	"github.com/trustedfs/trustedfs/apps/internal/transfer"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 )
 
@@ -95,13 +94,13 @@ func (l *lister) entry(in *client.Dir, name, path string) error {
 func (l *lister) directory(in *client.Dir, name, path string) error {
 	directory, err := in.OpenDir(name)
 	if err != nil {
-		return fmt.Errorf("%s: %w", path, transfer.Cause(err))
+		return fmt.Errorf("%s: %w", path, text.Cause(err))
 	}
 	defer directory.Close()
 	var names, subdirectories []string
 	for entry, err := range directory.Entries() {
 		if err != nil {
-			l.tally.Add(fmt.Errorf("%s: %w", path, transfer.Cause(err)))
+			l.tally.Add(fmt.Errorf("%s: %w", path, text.Cause(err)))
 			continue
 		}
 		if names = append(names, entry.Name()); entry.IsDir() && l.Recursive {

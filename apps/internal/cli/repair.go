@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
-	"github.com/trustedfs/trustedfs/apps/internal/transfer"
+	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -130,7 +130,7 @@ func (m *mender) mendFromBackup(number fsproto.FileNumber, path string, offset i
 	fetched, end, err := m.backup.fetchRun(number, start, start+int64(damaged.Length))
 	if err != nil {
 		return 0, ipc.Explain(ipc.ErrIntegrity, fmt.Sprintf("left damaged, since it cannot be had from %s (%v); a repair without --from gives up the damaged bytes",
-			m.backup.source, transfer.Cause(err)))
+			m.backup.source, text.Cause(err)))
 	}
 	defer fetched.Close()
 	if err := m.backup.refill(path, number, fetched, start, end); err != nil {

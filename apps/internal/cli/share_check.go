@@ -64,7 +64,7 @@ func (r *shareCheckReport) examine(s *session, inShare string, tally *exit.Tally
 		r.Damaged = append(r.Damaged, damage{pathOf("(share)"), partStore, fmt.Sprint(found.Omitted, " more heads, keyrings or granted paths are damaged")})
 	}
 	if _, err := s.Root.Lstat(inShare); err != nil && !errors.Is(err, ipc.ErrIntegrity) && len(r.Damaged) == 0 {
-		return fmt.Errorf("%s: %w", inShare, transfer.Cause(err))
+		return fmt.Errorf("%s: %w", inShare, text.Cause(err))
 	}
 	v := &verifier{tally: tally, progress: newProgress("checking", nil), buffer: make([]byte, fsproto.WindowSize)}
 	err := v.file(s.Root, inShare, inShare)

@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/internal/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/apps/internal/transfer"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
@@ -102,11 +103,11 @@ func (v *verifier) note(path string, of part, err error) error {
 	case err == nil:
 		v.ioErrors = 0
 	case errors.Is(err, client.ErrIntegrity):
-		v.damaged = append(v.damaged, damage{pathOf(path), of, transfer.Cause(err).Error()})
+		v.damaged = append(v.damaged, damage{pathOf(path), of, text.Cause(err).Error()})
 	case v.shared && isChangeOfOthers(err):
 	default:
 		v.progress.clear()
-		v.tally.Add(fmt.Errorf("%s: %w", path, transfer.Cause(err)))
+		v.tally.Add(fmt.Errorf("%s: %w", path, text.Cause(err)))
 		if v.ioErrors++; !errors.Is(err, syscall.EIO) || v.ioErrors == transfer.MaxIOErrors {
 			return exit.Failure
 		}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 
+	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
@@ -246,7 +247,7 @@ func (d *delta) commitInPlace() (isChanged bool, err error) {
 	}
 	punch(d.earlier, holes)
 	if err := d.to.setMetadata(d.wanted); err != nil {
-		return true, errors.New(Cause(err).Error()) // it must not be taken for a patch that is unsupported
+		return true, errors.New(text.Cause(err).Error()) // it must not be taken for a patch that is unsupported
 	}
 	return true, nil
 }

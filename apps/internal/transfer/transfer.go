@@ -9,13 +9,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
@@ -158,7 +158,7 @@ func (w *walker) settle(name string, err error) error {
 	if failed, named := errors.AsType[*failure](err); named {
 		return failed
 	}
-	err = &failure{name, Cause(err)}
+	err = &failure{name, text.Cause(err)}
 	for _, fatal := range []error{client.ErrGone, syscall.ENOSPC, syscall.EDQUOT, syscall.EROFS} {
 		if errors.Is(err, fatal) {
 			return err
@@ -180,11 +180,3 @@ type failure struct {
 
 func (f *failure) Error() string { return fmt.Sprintf("%s: %v", f.name, f.err) }
 func (f *failure) Unwrap() error { return f.err }
-
-// Cause strips from err a path that is only relative to some open directory.
-func Cause(err error) error {
-	if withPath, ok := errors.AsType[*fs.PathError](err); ok {
-		return withPath.Err
-	}
-	return err
-}

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/trustedfs/trustedfs/apps/internal/text"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
@@ -117,7 +118,7 @@ func (p volumePlace) addXattrs(xattrs, present fsproto.Xattrs) error {
 		}
 		err := p.dir.SetXattr(p.name, xattr.Name, xattr.Value)
 		if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EMSGSIZE) { // this file's limit, so the copy can go on
-			return fmt.Errorf("extended attribute %s: %v", xattr.Name, Cause(err)) //nolint:errorlint
+			return fmt.Errorf("extended attribute %s: %v", xattr.Name, text.Cause(err)) //nolint:errorlint
 		}
 		if err != nil {
 			return err

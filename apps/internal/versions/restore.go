@@ -115,7 +115,7 @@ func (r *restoration) entry(file version, from, to node, at string) (isChanged b
 	name := path.Base(at)
 	present, err := to.lookUp(name)
 	if err != nil {
-		return false, fmt.Errorf("%s: %w", at, transfer.Cause(err))
+		return false, fmt.Errorf("%s: %w", at, text.Cause(err))
 	}
 	if isDirectory(&file.Attr) && isDirectory(&present) {
 		return false, r.directory(file, present.File, at)
@@ -132,7 +132,7 @@ func (r *restoration) entry(file version, from, to node, at string) (isChanged b
 		isChanged, err = r.file(file, present, from, to, name)
 	}
 	if err != nil {
-		err = fmt.Errorf("%s: %w", at, transfer.Cause(err))
+		err = fmt.Errorf("%s: %w", at, text.Cause(err))
 	}
 	return isChanged, err
 }
