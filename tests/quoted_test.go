@@ -87,8 +87,8 @@ func TestEveryCommandAndFlagThatAMessageOrAPageQuotesExists(t *testing.T) {
 	} {
 		wantSame(t, g.mistakeIn(line), want)
 	}
-	// Those of swtpm, of securefs, of rclone, and of the tasks that docs/manifest.md describes.
-	allFlags := strings.Fields("--flags --pbkdf --rounds --dir-cache-time --objects --on-tpm --resident --no-poison --take-all-faults --mode --no-journal --always-ask")
+	// Those of swtpm, of securefs, of rclone, of AWS's command, and of the tasks that docs/manifest.md describes.
+	allFlags := strings.Fields("--flags --pbkdf --rounds --dir-cache-time --profile --objects --on-tpm --resident --no-poison --take-all-faults --mode --no-journal --always-ask")
 	for _, flags := range g {
 		allFlags = append(allFlags, flags...)
 	}

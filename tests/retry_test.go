@@ -136,8 +136,8 @@ func isLockFile(name string) bool { return must(os.Stat(name)).Size() == 0 }
 
 // retriable returns commands that succeed however often they are run.
 func retriable(f *fixture) (commands [][]string) {
-	check(f.t, os.WriteFile(f.path("note"), []byte("a note"), 0o600))
-	commands = [][]string{{"put", "STORE", "note", "note"}, {"cat", "STORE", "note"}, {"mkdir", "-p", "STORE", "new"}, {"status", "STORE"}, {"adopt", "STORE"}}
+	const alwaysNew = "/proc/sys/kernel/random/uuid" // or putting it again would write nothing
+	commands = [][]string{{"put", "STORE", alwaysNew, "note"}, {"cat", "STORE", "note"}, {"mkdir", "-p", "STORE", "new"}, {"status", "STORE"}, {"adopt", "STORE"}}
 	if f.Share != nil {
 		commands = append(commands, []string{"refresh", "STORE"}, []string{"grant", "STORE", "note", newPerson(f.t, "").path("id.pub"), "--read"})
 		for i := range commands {
