@@ -15,7 +15,7 @@ func (p *pair) findUnchanged() bool {
 		return false
 	}
 	if to.in.listing == nil {
-		to.in.listing = to.list(to.in.number)
+		to.in.listing = to.list(&to.in.attr)
 	}
 	attr, isListed := to.in.listing[to.name]
 	if !isListed || attr.HasXattrs {

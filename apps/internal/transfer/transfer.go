@@ -59,7 +59,7 @@ type Options struct {
 	// Release has the mounts let go of a file that they only cache. It may be nil.
 	Release func(fsproto.FileNumber)
 	// List is for [Put] with SkipUnchanged, and may be nil. It describes the files in a directory of the volume, or some of them.
-	List func(directory fsproto.FileNumber) map[string]*fsproto.Attr
+	List func(directory *fsproto.Attr) map[string]*fsproto.Attr
 }
 
 // A Mount is one of the volume's own.

@@ -28,7 +28,7 @@ type volume struct {
 	// isReadOnly keeps files from being opened for writing.
 	isReadOnly bool
 	release    func(fsproto.FileNumber)
-	list       func(fsproto.FileNumber) map[string]*fsproto.Attr
+	list       func(*fsproto.Attr) map[string]*fsproto.Attr
 }
 
 func (w *walker) newVolume(root *client.Dir, device uint64) *volume {
@@ -167,8 +167,7 @@ func replacing(dir *client.Dir, name string, create func(name string) error) err
 type volumeDirectory struct {
 	at      volumePlace
 	opened  *client.Dir // or nil until it is needed
-	scheme  fsproto.Scheme
-	number  fsproto.FileNumber
+	attr    fsproto.Attr
 	listing map[string]*fsproto.Attr
 }
 
@@ -176,7 +175,7 @@ func (p volumePlace) openDirectory(as *info, _ bool) (directory, error) {
 	if !as.isDirectory() { // OpenDir would follow a link
 		return nil, syscall.ENOTDIR
 	}
-	d := &volumeDirectory{at: p, scheme: as.Scheme, number: as.File}
+	d := &volumeDirectory{at: p, attr: as.Attr}
 	if p.list != nil {
 		return d, nil
 	}
@@ -200,7 +199,7 @@ func (d *volumeDirectory) names() iter.Seq2[string, error] {
 }
 
 func (d *volumeDirectory) child(name string) place {
-	return volumePlace{d.at.volume, d, d.opened, name, path.Join(d.at.fullPath, name), d.scheme}
+	return volumePlace{d.at.volume, d, d.opened, name, path.Join(d.at.fullPath, name), d.attr.Scheme}
 }
 
 func (d *volumeDirectory) close() {

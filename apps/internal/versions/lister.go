@@ -11,6 +11,14 @@ import (
 // maxListed bounds the files in one listing, and those that are listed ahead.
 const maxListed = 1 << 16
 
+// A directoryID tells a directory from a later one with its number. The zero value is none.
+type directoryID struct {
+	number  fsproto.FileNumber
+	created fsproto.Time
+}
+
+func idOf(directory *fsproto.Attr) directoryID { return directoryID{directory.File, directory.Created} }
+
 // A Lister describes the files of a directory with far fewer calls than one for each, and lists the directories
 // below it while its caller does other work. It leaves out what it cannot read, and misses later changes.
 type Lister struct {
@@ -19,17 +27,17 @@ type Lister struct {
 
 	mutex    sync.Mutex
 	changed  sync.Cond
-	awaited  fsproto.FileNumber   // or inodeFile
-	ahead    []fsproto.FileNumber // a stack
-	isBegun  map[fsproto.FileNumber]bool
-	listings map[fsproto.FileNumber]map[string]*fsproto.Attr
+	awaited  directoryID
+	ahead    []directoryID // a stack
+	isBegun  map[directoryID]bool
+	listings map[directoryID]map[string]*fsproto.Attr
 	listed   int // files in listings
 	isClosed bool
 }
 
 // NewLister takes a capability as [Of] does.
 func NewLister(root *client.Dir) *Lister {
-	l := &Lister{state: Of(root), isBegun: map[fsproto.FileNumber]bool{}, listings: map[fsproto.FileNumber]map[string]*fsproto.Attr{}}
+	l := &Lister{state: Of(root), isBegun: map[directoryID]bool{}, listings: map[directoryID]map[string]*fsproto.Attr{}}
 	l.changed.L = &l.mutex
 	l.running.Go(l.run)
 	return l
@@ -45,7 +53,8 @@ func (l *Lister) Close() {
 }
 
 // List is for one goroutine.
-func (l *Lister) List(directory fsproto.FileNumber) map[string]*fsproto.Attr {
+func (l *Lister) List(of *fsproto.Attr) map[string]*fsproto.Attr {
+	directory := idOf(of)
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	l.awaited = directory
@@ -54,16 +63,16 @@ func (l *Lister) List(directory fsproto.FileNumber) map[string]*fsproto.Attr {
 	}
 	listing := l.listings[directory]
 	delete(l.listings, directory)
-	l.awaited, l.listed = inodeFile, l.listed-len(listing)
+	l.awaited, l.listed = directoryID{}, l.listed-len(listing)
 	return listing
 }
 
 func (l *Lister) run() {
 	var waiter ipc.Waiter // the servers then stay on this CPU, and leave the caller another
 	defer waiter.Leave()
-	for directory := l.next(&waiter); directory != inodeFile; directory = l.next(&waiter) {
+	for directory := l.next(&waiter); directory.number != inodeFile; directory = l.next(&waiter) {
 		waiter.Stay()
-		listing, below := l.state.list(directory)
+		listing, below := l.state.list(directory.number)
 		l.mutex.Lock()
 		l.listings[directory], l.listed, l.ahead = listing, l.listed+len(listing), append(l.ahead, below...)
 		l.changed.Broadcast()
@@ -71,13 +80,13 @@ func (l *Lister) run() {
 	}
 }
 
-// next returns inodeFile once the lister is closed.
-func (l *Lister) next(waiter *ipc.Waiter) (directory fsproto.FileNumber) {
+// next returns none once the lister is closed.
+func (l *Lister) next(waiter *ipc.Waiter) (directory directoryID) {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	for !l.isClosed {
 		switch last := len(l.ahead) - 1; {
-		case l.awaited != inodeFile && l.listings[l.awaited] == nil:
+		case l.awaited.number != inodeFile && l.listings[l.awaited] == nil:
 			directory = l.awaited
 		case last >= 0 && l.listed < maxListed:
 			if directory, l.ahead = l.ahead[last], l.ahead[:last]; l.isBegun[directory] {
@@ -91,10 +100,10 @@ func (l *Lister) next(waiter *ipc.Waiter) (directory fsproto.FileNumber) {
 		l.isBegun[directory] = true
 		return directory
 	}
-	return inodeFile
+	return directoryID{}
 }
 
-func (s *State) list(directory fsproto.FileNumber) (listing map[string]*fsproto.Attr, below []fsproto.FileNumber) {
+func (s *State) list(directory fsproto.FileNumber) (listing map[string]*fsproto.Attr, below []directoryID) {
 	listing = map[string]*fsproto.Attr{}
 	for at := (fsproto.Cursor{File: directory}); at.Offset < fsproto.EndOfDirectory && len(listing) < maxListed; {
 		var page fsproto.Listing
@@ -105,7 +114,7 @@ func (s *State) list(directory fsproto.FileNumber) (listing map[string]*fsproto.
 			leaf, _ := s.leafOf(entry.File)
 			if i := int(entry.File % fsproto.InodesPerLeaf); i < len(leaf) && isNamed(&leaf[i].Attr) {
 				if listing[entry.Name] = &leaf[i].Attr; isDirectory(&leaf[i].Attr) {
-					below = append(below, entry.File)
+					below = append(below, idOf(&leaf[i].Attr))
 				}
 			}
 		}
