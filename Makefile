@@ -9,7 +9,7 @@ CONCURRENT := Coherent|AtomicCounter|Revok|TamperedPage|KilledAgain
 SEQUENTIAL := segments|index|repairtest|objectserver|view|volumetest|machinetest
 # The tests in those whose calls do overlap.
 OVERLAPPING := Overlap|Bucket|Together|Overtake|Outages|StoreIsAway|SlowStore|TwoWriters|Unasked|StayTheSameOnes|KeepsASnapshotOpen
-PARTLY_RACED := $(addprefix ./l4linux-shim/internal/,segments volumetest machinetest)
+PARTLY_RACED := $(addprefix ./l4linux-shim/internal/,segments testing/volumetest testing/machinetest)
 RACED = $$($(GO) list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./ipc/... ./l4linux-shim/... ./servers/... | grep -vE '/($(SEQUENTIAL))$$')
 # The apps that are built a second time, with the file system inside.
 LINKED := tfs-bench tfs-gateway tfs-records tfs-search
@@ -23,7 +23,7 @@ BUILD := $(GO) build -buildvcs=false -ldflags=-w
 export CGO_ENABLED := 0
 export GOFLAGS += -trimpath
 TEST_TIMEOUT := 30m
-PACKAGING := apps/internal/packaging
+PACKAGING := apps/packaging
 
 .PHONY: build demo vm-kernel extras install dist dist-check uninstall test thorough soak race race-packages race-system race-build lint clean
 
@@ -33,7 +33,7 @@ build:
 	$(BUILD) -tags "$(TAGS)" -o bin/ $$($(GO) list ./... | grep '/cmd/tfs')
 	for app in $(LINKED); do $(BUILD) -tags "linked,$(TAGS)" -o bin/$$app-linked ./apps/cmd/$$app || exit; done
 	for task in $(MINIMAL); do $(BUILD) -tags minimal -o bin/$${task##*/}-minimal $$task || exit; done
-	GOOS= GOARCH= $(GO) run ./apps/internal/tcb/inventory $(GO) bin
+	GOOS= GOARCH= $(GO) run ./apps/internal/lab/tcb/inventory $(GO) bin
 
 demo: build
 	bin/tfs demo

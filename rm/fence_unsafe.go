@@ -8,7 +8,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/rm/internal/protocol"
-	"github.com/trustedfs/trustedfs/rm/uffd"
+	"github.com/trustedfs/trustedfs/servers/dataspace/uffd"
 )
 
 // A fence closes every region when the region mapper dies, so that a waiting

@@ -12,8 +12,8 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/rm/internal/protocol"
-	"github.com/trustedfs/trustedfs/rm/uffd"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+	"github.com/trustedfs/trustedfs/servers/dataspace/uffd"
 )
 
 // Options says which part of a dataspace to attach, and how.

@@ -13,8 +13,8 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/rm/internal/protocol"
-	"github.com/trustedfs/trustedfs/rm/uffd"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+	"github.com/trustedfs/trustedfs/servers/dataspace/uffd"
 )
 
 // CapabilityName is the name under which a task is granted its region mapper.

@@ -7,7 +7,7 @@ tarball=trustedfs-$version-linux-$1.tar.gz package=trustedfs_${version}_$1.deb
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
-(umask 077 && TZ=Asia/Tokyo sh apps/internal/packaging/dist.sh bin "$1" "$scratch/again" >/dev/null)
+(umask 077 && TZ=Asia/Tokyo sh apps/packaging/dist.sh bin "$1" "$scratch/again" >/dev/null)
 cmp "dist/$tarball" "$scratch/again/$tarball"
 cmp "dist/$package" "$scratch/again/$package"
 if grep -lF "$PWD" bin/tfs* bin/inventory.json bin/extras/*; then

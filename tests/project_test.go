@@ -38,6 +38,21 @@ func TestNothingTrustedImportsWhatIsNot(t *testing.T) {
 	}
 }
 
+// Package client is the one exception: it runs in the app, and its released functions take an rm.Mapper.
+func TestNoServerImportsTheRegionMapper(t *testing.T) {
+	t.Parallel()
+	imports := goCommand(t, rig.Checkout(), "list", "-f", "{{range .Imports}}{{$.ImportPath}} {{.}}\n{{end}}", "./servers/...")
+	var found []string
+	for line := range strings.Lines(strings.ReplaceAll(imports, module+"/", "")) {
+		if _, imported, _ := strings.Cut(strings.TrimSpace(line), " "); imported == "rm" || strings.HasPrefix(imported, "rm/") {
+			found = append(found, strings.TrimSpace(line))
+		}
+	}
+	if !slices.Equal(found, []string{"servers/fs/client rm"}) {
+		t.Errorf("these import the region mapper: %q", found)
+	}
+}
+
 func TestTheFSServerLinksOnlyItsShortList(t *testing.T) {
 	t.Parallel()
 	for tags, more := range map[string]string{"norand,nocomp": "", "nocomp": "lukechampine.com/adiantum", "norand": "github.com/klauspost/compress/"} {

@@ -262,7 +262,7 @@ func TestSnapshotsAreTakenMountedAndRestoredWhileTheVolumeIsMounted(t *testing.T
 func TestTheTimerRunsACommandThatWorks(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	_, line, _ := strings.Cut(string(must(os.ReadFile(rig.Checkout()+"/apps/internal/packaging/systemd/trustedfs-snapshot@.service"))), "\nExecStart=/usr/bin/env tfs ")
+	_, line, _ := strings.Cut(string(must(os.ReadFile(rig.Checkout()+"/apps/packaging/systemd/trustedfs-snapshot@.service"))), "\nExecStart=/usr/bin/env tfs ")
 	line, _, _ = strings.Cut(line, "\n")
 	args := slices.DeleteFunc(strings.Fields(strings.ReplaceAll(line, "%h/.local/share/trustedfs/%i", "STORE")), func(arg string) bool { return strings.HasPrefix(arg, "--passfile") })
 	f.tfs(0, args...)

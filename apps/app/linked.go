@@ -14,7 +14,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/component"
 )

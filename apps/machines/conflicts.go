@@ -3,7 +3,7 @@ package machines
 import (
 	"slices"
 
-	"github.com/trustedfs/trustedfs/apps/internal/versions"
+	"github.com/trustedfs/trustedfs/apps/internal/files/versions"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )

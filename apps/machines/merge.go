@@ -7,7 +7,7 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/trustedfs/trustedfs/apps/internal/versions"
+	"github.com/trustedfs/trustedfs/apps/internal/files/versions"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/trustedfs/trustedfs/apps/internal/installation"
+	"github.com/trustedfs/trustedfs/apps/internal/common/installation"
 	"github.com/trustedfs/trustedfs/kernel/boot"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/trustedfs/trustedfs/apps/app"
-	"github.com/trustedfs/trustedfs/apps/internal/placement"
+	"github.com/trustedfs/trustedfs/apps/internal/lab/placement"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
 	"github.com/trustedfs/trustedfs/rm"

@@ -11,7 +11,7 @@ import (
 	"sync"
 
 	"github.com/trustedfs/trustedfs/apps/app"
-	"github.com/trustedfs/trustedfs/apps/internal/placement"
+	"github.com/trustedfs/trustedfs/apps/internal/lab/placement"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/boot"
 	"github.com/trustedfs/trustedfs/kernel/control"

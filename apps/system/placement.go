@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/trustedfs/trustedfs/apps/internal/placement"
+	"github.com/trustedfs/trustedfs/apps/internal/lab/placement"
 )
 
 // A Placement is a way to spread the components over processes: one of those below, or the path of a manifest.

@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/trustedfs/trustedfs/apps/internal/placement"
-	"github.com/trustedfs/trustedfs/apps/internal/versions"
+	"github.com/trustedfs/trustedfs/apps/internal/files/versions"
+	"github.com/trustedfs/trustedfs/apps/internal/lab/placement"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"

@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/trustedfs/trustedfs/apps/internal/placement"
+	"github.com/trustedfs/trustedfs/apps/internal/lab/placement"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"

@@ -58,7 +58,7 @@ func Main(run func() int) int {
 	}
 	if err == nil {
 		copyBuilt()
-		err = build("0", "./apps/cmd/...", "./kernel/cmd/...", "./tests/internal/...", "./l4linux-shim/internal/lying-guest")
+		err = build("0", "./apps/cmd/...", "./kernel/cmd/...", "./tests/internal/...", "./l4linux-shim/internal/testing/lying-guest")
 	}
 	if err == nil {
 		err = buildVariants()

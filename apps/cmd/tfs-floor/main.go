@@ -5,8 +5,8 @@ package main
 import (
 	"os"
 
-	"github.com/trustedfs/trustedfs/apps/internal/exit"
-	"github.com/trustedfs/trustedfs/apps/internal/memoryfs"
+	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/lab/memoryfs"
 )
 
 func main() {

@@ -3,8 +3,8 @@ package main
 
 import (
 	"github.com/trustedfs/trustedfs/apps/app"
-	"github.com/trustedfs/trustedfs/apps/internal/exit"
-	"github.com/trustedfs/trustedfs/apps/internal/gateway"
+	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway"
 )
 
 func main() { app.Main(func() int { return int(exit.Report("tfs-gateway", gateway.Run())) }) }

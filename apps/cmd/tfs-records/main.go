@@ -18,8 +18,8 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/trustedfs/trustedfs/apps/app"
-	"github.com/trustedfs/trustedfs/apps/internal/exit"
-	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 )
 
 const program = "tfs-records"

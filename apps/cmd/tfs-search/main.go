@@ -17,8 +17,8 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/trustedfs/trustedfs/apps/app"
-	"github.com/trustedfs/trustedfs/apps/internal/exit"
-	"github.com/trustedfs/trustedfs/apps/internal/text"
+	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 )
 

@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/trustedfs/trustedfs/apps/internal/cli"
+	"github.com/trustedfs/trustedfs/apps/internal/command/cli"
 )
 
 func main() { os.Exit(cli.Main()) }

@@ -3,7 +3,7 @@ package mount
 import (
 	"time"
 
-	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"

@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"

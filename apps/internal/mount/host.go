@@ -1,7 +1,7 @@
 package mount
 
 import (
-	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/posix"
 )

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 )
 
 // unmountWhenIdle relies on Linux to refuse while a file is open, or a program has its working directory there.

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
-	"github.com/trustedfs/trustedfs/apps/internal/running"
+	"github.com/trustedfs/trustedfs/apps/internal/common/running"
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
-	"github.com/trustedfs/trustedfs/apps/internal/running"
+	"github.com/trustedfs/trustedfs/apps/internal/common/running"
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/boot"

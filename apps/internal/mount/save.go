@@ -6,8 +6,8 @@ import (
 	"os"
 	"time"
 
-	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
-	"github.com/trustedfs/trustedfs/apps/internal/health"
+	"github.com/trustedfs/trustedfs/apps/internal/common/health"
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )

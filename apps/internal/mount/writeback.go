@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/trustedfs/trustedfs/apps/internal/gateway/gatewayproto"
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 )
 
 // writeBack returns once the volume has the pages that were dirty in the kernel.

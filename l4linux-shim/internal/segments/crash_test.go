@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/testing/simfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
-	"github.com/trustedfs/trustedfs/l4linux-shim/internal/simfs"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
+	"github.com/trustedfs/trustedfs/l4linux-shim/internal/testing/simfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 

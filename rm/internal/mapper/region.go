@@ -11,8 +11,8 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/rm/internal/protocol"
-	"github.com/trustedfs/trustedfs/rm/uffd"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+	"github.com/trustedfs/trustedfs/servers/dataspace/uffd"
 )
 
 // maxFailures bounds the causes that a region remembers.

@@ -5,8 +5,8 @@ import (
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/ipc"
-	"github.com/trustedfs/trustedfs/rm/uffd"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
+	"github.com/trustedfs/trustedfs/servers/dataspace/uffd"
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 

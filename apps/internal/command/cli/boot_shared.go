@@ -1,0 +1,126 @@
+package cli
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/apps/internal/common/running"
+	"github.com/trustedfs/trustedfs/apps/internal/mount"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/boot"
+	"github.com/trustedfs/trustedfs/kernel/control"
+	"github.com/trustedfs/trustedfs/kernel/manifest"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+// How 'tfs boot' shares its volume with other commands.
+
+// storeOf returns the directory of a manifest's block server, if it has one.
+func storeOf(tasks []manifest.Task) string {
+	for _, task := range tasks {
+		if i := slices.IndexFunc(task.Directories, func(d control.Directory) bool { return d.Name == "store" }); i >= 0 && !slices.Contains(task.Args, "--objects") {
+			return task.Directories[i].Host
+		}
+	}
+	return ""
+}
+
+// describeBooted leaves out what the system has no service for.
+func describeBooted(booted *boot.System, store string, host system.Host, timers, events ipc.FD) running.System {
+	ask := func(service string, op ipc.Op, reply ipc.Message) {
+		if server, err := booted.Grant(service, "", ipc.Manage); err == nil {
+			defer server.Close()
+			_ = server.CallWithin(system.DefaultStoreTimeout, op, nil, reply)
+		}
+	}
+	var info fsproto.VolumeInfo
+	var keys keyproto.Description
+	ask("fs", fsproto.OpVolume, &info)
+	ask(system.SealedTask, keyproto.OpDescribe, &keys)
+	tasks, _ := describeTasks(booted) // waiting for them fails too
+	return running.System{
+		Store: []byte(resolve(store)), Location: []byte(lexical(store)), Volume: info.ID, Command: os.Getpid(), Supervisor: booted.PID(), Tasks: tasks,
+		Timers: int(timers), Events: int(events), NoSandbox: host.NoSandbox, OnTPM: keys.Counter != 0, CounterIndex: keys.Index, Health: healthOf(fsproto.Health{}),
+	}
+}
+
+func isMountsService(service string) bool {
+	return slices.Contains([]string{"blocks", system.SealedTask, "dataspace", "rm", "fs"}, service)
+}
+
+// joinMount returns no session, and all the tasks, unless their store is mounted. Then it returns those that the mount does not run.
+func joinMount(host system.Host, tasks []manifest.Task, credential func() (sealedproto.Credential, error)) (*session, []manifest.Task, error) {
+	store := storeOf(tasks)
+	mounts := mount.DoorsOf(host.State, resolve(store))
+	if store == "" || !mounts.HaveHost() {
+		return nil, tasks, nil
+	}
+	options := system.Options{Host: host, Store: store, Mode: modeOf(tasks)}
+	guests, err := guestsAmong(tasks, options.Mode)
+	if err == nil {
+		options.Credential, err = credential()
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	invitation, err := mounts.Enter(options)
+	if invitation == nil {
+		return nil, tasks, err
+	}
+	fmt.Fprintln(os.Stderr, "tfs: the volume is mounted, so the mount's servers take the place of the manifest's")
+	s := &session{options: options, resolved: resolve(store)}
+	s.Volume, err = system.Join(invitation, host, options.Mode)
+	return s, guests, err
+}
+
+// modeOf returns that of the fs server.
+func modeOf(tasks []manifest.Task) sealedproto.Mode {
+	mode := sealedproto.ModeWrite
+	for _, task := range tasks {
+		for i := 0; slices.Contains(task.Services(), "fs") && i < len(task.Args); i++ {
+			if value, isMode := strings.CutPrefix(strings.TrimLeft(strings.Join(task.Args[i:min(i+2, len(task.Args))], "="), "-"), "mode="); isMode {
+				value, _, _ = strings.Cut(value, "=")
+				mode = sealedproto.Mode(value)
+			}
+		}
+	}
+	return mode
+}
+
+// guestsAmong gives the tasks, and their services, names that no other command's have.
+func guestsAmong(tasks []manifest.Task, mode sealedproto.Mode) (guests []manifest.Task, err error) {
+	suffix, renamed := fmt.Sprint("-", os.Getpid()), map[string]bool{}
+	for _, task := range tasks {
+		services := task.Services()
+		if len(services) > 0 && !slices.ContainsFunc(services, func(service string) bool { return !isMountsService(service) }) {
+			continue
+		}
+		usesStore := func(g control.Grant) bool {
+			return g.Service == "blocks" || g.Service == system.SealedTask && g.Rights.Has(ipc.Write)
+		}
+		if slices.ContainsFunc(services, isMountsService) || slices.ContainsFunc(task.Grants, usesStore) || len(task.Directories) > 0 && storeOf([]manifest.Task{task}) != "" {
+			return nil, ipc.Explain(syscall.EBUSY, fmt.Sprintf("the volume is mounted, and task %s needs it for itself; unmount it first", task.Name))
+		}
+		if task.Name, task.Grants = task.Name+suffix, slices.Clone(task.Grants); task.Provides != "" {
+			renamed[task.Provides], task.Provides = true, task.Provides+suffix
+		}
+		for i, grant := range task.Grants {
+			if renamed[grant.Service] {
+				task.Grants[i].Service += suffix
+			} else if grant.Service == "fs" && !mode.Writes() {
+				task.Grants[i].Rights &^= ipc.Write
+			}
+		}
+		guests = append(guests, task)
+	}
+	if len(guests) == 0 {
+		return nil, ipc.Explain(syscall.EBUSY, "the volume is mounted, and the manifest has no task beside those that the mount runs")
+	}
+	return guests, nil
+}

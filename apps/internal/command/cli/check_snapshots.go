@@ -1,0 +1,147 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
+	"github.com/trustedfs/trustedfs/apps/internal/files/versions"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+type snapshotDamage struct {
+	Snapshot string `json:"snapshot"`
+	exactPath
+}
+
+// listSnapshots takes an fs server of an earlier release, and a share, for a volume that has none.
+func (s *session) listSnapshots() (fsproto.Snapshots, error) {
+	all, err := s.Snapshots()
+	if errors.Is(err, syscall.ENOSYS) {
+		return nil, nil
+	}
+	return all, err
+}
+
+// eachSnapshot goes from the newest to the oldest while use says so. Each stays open during the next call too.
+func (s *session) eachSnapshot(use func(name string, root *client.Dir) (goesOn bool, err error)) error {
+	all, err := s.listSnapshots()
+	if errors.Is(err, client.ErrIntegrity) { // the check of the volume has named it
+		return nil
+	}
+	var open []*client.Dir
+	defer func() {
+		for _, root := range open {
+			_ = root.Close()
+		}
+	}()
+	for i, goesOn := len(all)-1, true; i >= 0 && goesOn && err == nil; i-- {
+		root, failure := s.OpenSnapshot(all[i].Name)
+		if errors.Is(failure, fs.ErrNotExist) { // it was removed meanwhile
+			continue
+		}
+		if failure != nil {
+			return failure
+		}
+		if open = append(open, root); len(open) > 2 {
+			_, open = open[0].Close(), open[1:]
+		}
+		goesOn, err = use(all[i].Name, root)
+	}
+	return err
+}
+
+// checkSnapshots reads of each what the next newer state does not have.
+func (e *examination) checkSnapshots() {
+	if e.tally.Worst != exit.Done {
+		return
+	}
+	var verified *versions.State
+	var known []versions.Damage
+	if len(e.Damaged) == 0 {
+		verified = versions.Of(e.session.Root)
+	}
+	e.tally.Add(e.session.eachSnapshot(func(name string, root *client.Dir) (_ bool, err error) {
+		state := versions.Of(root)
+		if known, err = state.Verify(verified, known); err != nil {
+			return false, fmt.Errorf("the snapshot %s: %w", text.Quote(name), err)
+		}
+		for _, d := range known {
+			e.DamagedInSnapshots = append(e.DamagedInSnapshots, snapshotDamage{name, pathOf(d.Path)})
+		}
+		verified, e.Snapshots = state, e.Snapshots+1
+		return true, nil
+	}))
+}
+
+func (r *checkReport) printSnapshots(asJSON bool) {
+	var damaged []string
+	for _, d := range r.DamagedInSnapshots {
+		if damaged = append(damaged, d.Snapshot); !asJSON {
+			fmt.Printf("%s in the snapshot %s: stored data was altered or is missing\n", text.ForOutput(text.Quote)(d.Path), text.Quote(d.Snapshot))
+		}
+	}
+	if r.Snapshots > 0 {
+		fmt.Fprintf(os.Stderr, "Checked %d snapshots: %d damaged.\n", r.Snapshots, len(slices.Compact(damaged)))
+	}
+	if len(damaged) > 0 {
+		fmt.Fprintln(os.Stderr, "No repair changes a snapshot. Its other files can still be read; 'tfs snapshot rm STORE NAME' gives it up.")
+	}
+}
+
+// takeFromSnapshots passes each damaged path to take, with the newest snapshot that has it intact.
+func (s *session) takeFromSnapshots(found []damage, take func(from *salvage, d damage)) error {
+	pending := slices.Clone(found)
+	if len(pending) == 0 {
+		return nil
+	}
+	return s.eachSnapshot(func(name string, root *client.Dir) (_ bool, err error) {
+		state := versions.Of(root)
+		from := &salvage{live: s.Root, past: root, source: "the snapshot " + text.Quote(name), renamed: map[string]string{}}
+		pending = slices.DeleteFunc(pending, func(d damage) (isIntact bool) {
+			if now, failure := s.Root.Lstat(d.Path); failure == nil && d.Part == partContent {
+				if then, isFound := state.Find(client.AttrOf(now)); isFound {
+					from.renamed[d.Path] = then
+				}
+			}
+			then, failure := root.Lstat(from.pathThen(d.Path))
+			if failure != nil || err != nil || d.Part == partContent && !then.Mode().IsRegular() {
+				return false
+			}
+			if isIntact, err = state.IsIntact(client.AttrOf(then).File); isIntact && d.Part == partXattrs {
+				_, failure = root.Xattrs(d.Path)
+			}
+			if isIntact = isIntact && failure == nil; isIntact {
+				take(from, d)
+			}
+			return isIntact
+		})
+		return len(pending) > 0, err
+	})
+}
+
+// replaceFromSnapshots takes the files whose content no backup has mended, or will.
+func (m *mender) replaceFromSnapshots(s *session, found []damage, tally *exit.Tally) {
+	tally.Add(s.takeFromSnapshots(slices.DeleteFunc(slices.Clone(found), func(d damage) bool {
+		now, err := s.Root.Lstat(d.Path)
+		if d.Part != partContent || err != nil || m.backup.has(client.AttrOf(now).File) {
+			return true
+		}
+		return slices.ContainsFunc(m.repairs, func(r repair) bool { return r.Path == d.Path })
+	}), func(from *salvage, d damage) { from.replace(m, d.Path, tally) }))
+}
+
+// bringBackFromSnapshots follows the repair.
+func (m *mender) bringBackFromSnapshots(s *session, found []damage, tally *exit.Tally) {
+	tally.Add(s.takeFromSnapshots(slices.DeleteFunc(slices.Clone(found), func(d damage) bool {
+		now, err := s.Root.Lstat(d.Path)
+		hasXattrs := err == nil && client.AttrOf(now).HasXattrs
+		return !slices.Contains([]part{partInode, partTarget, partEntries, partXattrs}, d.Part) || d.Part == partXattrs && hasXattrs
+	}), func(from *salvage, d damage) { from.rest(m, []damage{d}, tally) }))
+}

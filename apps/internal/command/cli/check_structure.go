@@ -1,0 +1,42 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/apps/fsck"
+	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+)
+
+// checkStructure adds the structure's problems to the report. It returns nil if the structure could not be read.
+func (r *checkReport) checkStructure(s *session, tally *exit.Tally) *fsck.Structure {
+	r.StructureChecked = false
+	if tally.Worst != exit.Done { // the store has failed, and that has been said
+		return nil
+	}
+	structure, err := fsck.Read(s.Root.Capability())
+	if errors.Is(err, fsck.ErrBusy) {
+		fmt.Fprintf(os.Stderr, "tfs: warning: the structure was not checked: %v; check again when it is idle\n", fsck.ErrBusy)
+		return nil
+	}
+	if s.IsGuest() && errors.Is(err, syscall.ENOSYS) {
+		fmt.Fprintln(os.Stderr, "tfs: warning: the structure was not checked, since an earlier release serves the mount; mount it again")
+		return nil
+	}
+	if err != nil {
+		tally.Add(fmt.Errorf("checking the structure: %w", err))
+		return nil
+	}
+	for _, d := range r.Damaged {
+		if d.Part == partJournal || d.Part != partKeySlots && !structure.IsComplete() { // the problems only follow from that
+			return structure
+		}
+	}
+	for _, problem := range structure.Problems() {
+		r.Damaged = append(r.Damaged, damage{pathOf("(structure)"), partStructure, problem})
+	}
+	r.StructureChecked = structure.IsComplete()
+	return structure
+}

@@ -1,0 +1,180 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
+	"github.com/trustedfs/trustedfs/apps/machines"
+	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+type compactCommand struct {
+	store
+	Grace time.Duration `placeholder:"TIME" default:"720h" help:"Keep what another machine may still need only if that has written within this time (${default})."`
+}
+
+func (*compactCommand) Help() string {
+	return `A store frees most space by itself. This frees the rest, also while the volume is mounted, and can be interrupted.
+
+In a store that was upgraded from format 1, it first verifies the volume, and then moves all that is left of that format.
+
+With a shorter --grace, a machine that has been silent for longer loses the changes that it has not delivered.`
+}
+
+// Validate is called by the parser.
+func (c *compactCommand) Validate() error {
+	if c.Grace < 0 {
+		return errors.New("--grace must not be less than zero")
+	}
+	return nil
+}
+
+type compactReport struct {
+	Before   uint64 `json:"bytes_before,omitzero"` // unknown for format 1
+	After    uint64 `json:"bytes_after"`
+	Awaited  uint64 `json:"bytes_awaited"`
+	Upgraded bool   `json:"finished_upgrade"`
+
+	keepsFormat1 bool
+}
+
+func (c *compactCommand) Run(g *globals) error {
+	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
+		before, err := s.storeStatus()
+		if err == nil && (before.HadLines || s.IsGuest()) { // nothing is removed while there are several
+			var merged machines.Report
+			merged, err = s.reconcilePatiently(system.Reconciling{Policy: machines.MergeIfSure, AbsorbsAll: true})
+			tell(outcomeOf(&merged))
+		}
+		if err == nil && before.HasBase {
+			err = checkWhole(s)
+		}
+		if err == nil {
+			err = s.compact(max(c.Grace, time.Nanosecond))
+		}
+		if err != nil {
+			return err
+		}
+		after, err := s.storeStatus()
+		if err != nil {
+			return err
+		}
+		report := compactReport{After: after.Stored, Awaited: after.Awaited, Upgraded: before.HasBase && !after.HasBase, keepsFormat1: after.HasBase}
+		if !before.HasBase {
+			report.Before = before.Stored
+		}
+		return report.print(g.JSON)
+	})
+}
+
+// checkWhole keeps files of format 1 that are only late from being given up, since nothing but the volume knows of them.
+func checkWhole(s *session) error {
+	tally := exit.Tally{Program: program}
+	if damaged := verify(s, &tally, nil).damaged; len(damaged) > 0 {
+		return fmt.Errorf("%w: %s is damaged, so the upgrade was not finished.\n"+
+			"  If a sync client is still delivering the store, wait for it. Otherwise run 'tfs check STORE --repair' first", ipc.ErrIntegrity, text.Quote(damaged[0].Path))
+	}
+	return tally.Worst.Err()
+}
+
+func (r compactReport) print(asJSON bool) error {
+	if r.Upgraded {
+		fmt.Fprintf(os.Stderr, "Finished the upgrade to format 2. The store takes %s.\n", text.Size(int64(r.After)))
+	} else if r.keepsFormat1 {
+		fmt.Fprintf(os.Stderr, "The segments take %s. The files of format 1 are kept until the volume's other machines have written again.\n", text.Size(int64(r.After)))
+	} else {
+		fmt.Fprintf(os.Stderr, "The store took %s, and takes %s.\n", text.Size(int64(r.Before)), text.Size(int64(r.After)))
+	}
+	if r.Awaited > 0 {
+		fmt.Fprintf(os.Stderr, "Of that, %s are kept for a backup that is under way, or until the volume's other machines have written again.\n", text.Size(int64(r.Awaited)))
+	}
+	if asJSON {
+		return text.WriteJSON(os.Stdout, r)
+	}
+	return nil
+}
+
+var errEarlierStore = errors.New("the block server is one of an earlier release")
+
+// askStore makes a call whose answer is only ever shown, and as text.
+func (s *session) askStore(op ipc.Op, request, reply ipc.Message) error {
+	blocks, err := s.Grant("blocks", "", map[bool]ipc.Rights{false: ipc.Read, true: ipc.ReadWrite}[op&ipc.NeedsWrite != 0])
+	if err != nil {
+		return err
+	}
+	defer blocks.Close()
+	patience := s.options.StoreUse().Timeout
+	if op&ipc.NeedsWrite != 0 || s.options.Mode.Writes() || s.IsGuest() { // the call may have to wait for a checkpoint
+		patience *= 20
+	}
+	if err := blocks.CallWithin(patience, op, request, reply); errors.Is(err, syscall.ENOSYS) {
+		return errEarlierStore
+	} else if err != nil {
+		return fmt.Errorf("the store reports %s", ipc.Quote(err))
+	}
+	return nil
+}
+
+func (s *session) storeStatus() (status blockproto.Status, err error) {
+	err = s.askStore(blockproto.OpStatus, nil, &status)
+	return status, err
+}
+
+// lacksFiles is false if the store does not say.
+func (s *session) lacksFiles() bool {
+	status, err := s.storeStatus()
+	return err == nil && status.IsIncomplete
+}
+
+// compact takes 0 for the usual grace.
+func (s *session) compact(grace time.Duration) error {
+	if err := s.nameSharedContainers(); err != nil {
+		return err
+	}
+	const maxRounds = 100_000 // which move 25 TiB
+	for round := range maxRounds {
+		var advice blockproto.Advice
+		if err := s.askStore(blockproto.OpCompact, &blockproto.Compaction{Begins: round == 0, Grace: grace}, &advice); err != nil || !advice.WantsCheckpoint {
+			return err
+		}
+		if err := s.Root.Capability().Call(fsproto.OpCheckpoint, nil, nil); err != nil {
+			return err
+		}
+	}
+	return errors.New("the store finds no end of its compaction")
+}
+
+// nameSharedContainers tells the block server what a restore or an upgrade could not: on which containers many files depend.
+func (s *session) nameSharedContainers() error {
+	shared := blockproto.Containers{0} // the inode file
+	for first := fsproto.FileNumber(0); ; first += fsproto.InodesPerCall {
+		var part fsproto.Inodes
+		if err := s.Root.Capability().Call(fsproto.OpInodes, &fsproto.Cursor{File: first}, &part); err != nil {
+			return err
+		}
+		for i, inode := range part.List {
+			if inode.Mode != 0 && inode.Mode.Kind() != fsproto.KindRegular && inode.Size > 0 {
+				shared = append(shared, blockproto.Container(first)+blockproto.Container(i))
+			}
+		}
+		if len(part.List) < fsproto.InodesPerCall {
+			break
+		}
+	}
+	for some := range slices.Chunk(shared, fsproto.InodesPerCall) {
+		if err := s.askStore(blockproto.OpKeepTwice, &some, nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}

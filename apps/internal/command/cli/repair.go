@@ -1,0 +1,150 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// A repair says what became of one path.
+type repair struct {
+	exactPath
+	Outcome string     `json:"outcome"`
+	Zeroed  *byteRange `json:"zeroed,omitempty"`
+}
+
+type byteRange struct {
+	Start int64 `json:"start"`
+	End   int64 `json:"end"`
+}
+
+type mender struct {
+	repairs []repair
+	backup  *salvage // or nil
+}
+
+func (m *mender) add(path, outcome string) {
+	m.repairs = append(m.repairs, repair{exactPath: pathOf(path), Outcome: outcome})
+}
+
+// repairVolume returns what it did, and the damage that is left.
+func repairVolume(s *session, tally *exit.Tally, found []damage, backup *salvage) ([]repair, []damage, error) {
+	started := time.Now()
+	var names fsproto.Repairs
+	if err := s.Root.Capability().Call(fsproto.OpRepairNames, nil, &names); err != nil {
+		return nil, found, err
+	}
+	m := mender{backup: backup}
+	for _, d := range found {
+		if outcome, known := map[part]string{
+			partJournal:   d.Cause + ", so some changes since the last checkpoint may be lost",
+			partStructure: "mended: " + d.Cause,
+			partSnapshots: "lost some of its entries, and those snapshots with them",
+			partInode:     "lost, with its inode",
+			partEntries:   "lost some of its names; what they named is kept under its number",
+			partXattrs:    "lost its extended attributes",
+		}[d.Part]; known {
+			m.add(d.Path, outcome)
+		}
+	}
+	if names.LostNames+names.LostXattrs > 0 {
+		m.add("(in all)", fmt.Sprintf("%d names are lost, and the extended attributes of %d files", names.LostNames, names.LostXattrs))
+	}
+	if err := m.listRescued(s.Root, names, started); err != nil || len(found) == 0 && names.Rescued == 0 {
+		return m.repairs, found, err
+	}
+	if backup != nil {
+		backup.replaceChanged(&m, found, tally)
+	}
+	m.replaceFromSnapshots(s, found, tally)
+	left := verify(s, tally, &m).damaged
+	if backup != nil {
+		backup.rest(&m, found, tally)
+	}
+	m.bringBackFromSnapshots(s, found, tally)
+	return m.repairs, left, nil
+}
+
+func (m *mender) listRescued(root *client.Dir, names fsproto.Repairs, since time.Time) error {
+	if names.Rescued == 0 {
+		return nil
+	}
+	entries, err := root.ReadDir(names.LostAndFound)
+	for _, entry := range entries {
+		info, err := entry.Info()
+		if err != nil {
+			return err
+		}
+		if entry.Name()[0] == '#' && !client.AttrOf(info).Changed.Time().Before(since) {
+			m.add("/"+names.LostAndFound+"/"+entry.Name(), "kept here, since its name was lost")
+		}
+	}
+	return err
+}
+
+func (m *mender) removeLink(in *client.Dir, name, path string) error {
+	err := in.Remove(name)
+	if err == nil {
+		m.add(path, "removed, since the link's target was lost")
+	}
+	return err
+}
+
+var errTwoAnswers = errors.New("the store gives different answers for one block")
+
+// mend returns the offset from which to read on.
+func (m *mender) mend(file *client.File, number fsproto.FileNumber, path string, offset int64) (int64, error) {
+	if m.backup.has(number) {
+		return m.mendFromBackup(number, path, offset)
+	}
+	start, end, err := excise(file, offset)
+	if err == nil {
+		m.addZeroed(path, start, end)
+	}
+	return end, err
+}
+
+func excise(file *client.File, offset int64) (start, end int64, err error) {
+	if start, end, err = file.Excise(offset); err == nil && start == end {
+		err = errTwoAnswers
+	}
+	return start, end, err
+}
+
+// mendFromBackup gives nothing up, since the forecast has counted the file as safe.
+func (m *mender) mendFromBackup(number fsproto.FileNumber, path string, offset int64) (int64, error) {
+	var damaged fsproto.Range
+	if err := m.backup.live.Capability().Call(fsproto.OpFindDamage, &fsproto.Cursor{File: number, Offset: uint64(offset)}, &damaged); err != nil {
+		return 0, err
+	}
+	if damaged.Length == 0 || int64(damaged.Offset) > offset {
+		return 0, errTwoAnswers
+	}
+	start := int64(damaged.Offset)
+	fetched, end, err := m.backup.fetchRun(number, start, start+int64(damaged.Length))
+	if err != nil {
+		return 0, ipc.Explain(ipc.ErrIntegrity, fmt.Sprintf("left damaged, since it cannot be had from %s (%v); a repair without --from gives up the damaged bytes",
+			m.backup.source, text.Cause(err)))
+	}
+	defer fetched.Close()
+	if err := m.backup.refill(path, number, fetched, start, end); err != nil {
+		return 0, err
+	}
+	if len(m.repairs) == 0 || m.repairs[len(m.repairs)-1].Path != path {
+		m.add(path, "mended from "+m.backup.source)
+	}
+	return end, nil
+}
+
+func (m *mender) addZeroed(path string, start, end int64) {
+	if last := len(m.repairs) - 1; last >= 0 && m.repairs[last].Path == path && m.repairs[last].Zeroed != nil && m.repairs[last].Zeroed.End == start {
+		start, m.repairs = m.repairs[last].Zeroed.Start, m.repairs[:last]
+	}
+	m.repairs = append(m.repairs, repair{pathOf(path), fmt.Sprintf("lost bytes %d to %d, which now read as zeros", start, end-1), &byteRange{start, end}})
+}

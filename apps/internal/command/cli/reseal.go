@@ -1,0 +1,204 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"syscall"
+
+	"github.com/trustedfs/trustedfs/apps/internal/command/credential"
+	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/kernel/measure"
+	"github.com/trustedfs/trustedfs/servers/sealed/attest"
+	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
+	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+)
+
+type resealCommand struct {
+	store
+	Anchor string  `enum:",file,tpm" default:"" placeholder:"file|tpm" help:"Move the volume to the TPM, or off it."`
+	PCRs   pcrList `name:"pcrs" placeholder:"LIST" help:"The boot PCRs to seal to, such as 0,2,7, or none. By default, the same as before."`
+	Keep   bool    `help:"Keep what the slots were sealed to so far as well."`
+	Expect string  `placeholder:"FILE" help:"Seal to the installation whose 'tfs attest expect' has written FILE. It implies --keep."`
+
+	OnlyThisTPM bool `name:"only-this-tpm" help:"Seal to no other TPM. Each other machine must then join again, with the recovery key."`
+
+	NewPassphrase bool   `help:"With --anchor file, add a passphrase in the same step, which needs no TPM."`
+	NewPassfile   string `placeholder:"FILE" help:"Read that passphrase from the first line of FILE, not from the terminal. It implies --new-passphrase."`
+}
+
+func (*resealCommand) Help() string {
+	return `After an update has changed a measurement, run this with --recovery-file. To update without the recovery key:
+
+    NEW/tfs attest expect > new.json
+    tfs key reseal STORE --expect new.json
+
+Then install, and run 'tfs key reseal STORE' to drop the old measurements. No slot's passphrase changes.`
+}
+
+// Validate is called by the parser.
+func (c *resealCommand) Validate() error {
+	if c.Anchor == "file" && (c.PCRs.isGiven || c.Keep || c.Expect != "") {
+		return errors.New("--pcrs, --keep and --expect are for a volume on a TPM, not for --anchor file")
+	}
+	if c.OnlyThisTPM && (c.Anchor == "file" || c.Keep || c.Expect != "") {
+		return errors.New("--only-this-tpm does not go with --keep, --expect or --anchor file")
+	}
+	if c.NewPassphrase = c.NewPassphrase || c.NewPassfile != ""; c.NewPassphrase && c.Anchor != "file" {
+		return errors.New("--new-passphrase and --new-passfile need --anchor file; otherwise 'tfs key add STORE' adds a passphrase")
+	}
+	return nil
+}
+
+// samePCRs returns those of this TPM's newest policy, or else of another's.
+func samePCRs(keys *keyproto.Description) keyproto.PCRs {
+	if len(keys.Policies) == 0 {
+		return nil
+	}
+	return keys.Policies[len(keys.Policies)-1].PCRs
+}
+
+// resealing leaves other machines their TPMs.
+func (s *session) resealing() keyproto.Action {
+	if len(s.otherMachines()) > 0 {
+		return keyproto.Join
+	}
+	return keyproto.Reseal
+}
+
+func countTPMs(keys *keyproto.Description) int {
+	parents := map[string]bool{}
+	for _, policy := range keys.Policies {
+		parents[string(policy.Parent)] = true
+	}
+	return len(parents)
+}
+
+func (c *resealCommand) edit(keys *keyproto.Description, action keyproto.Action) (keyproto.Edit, error) {
+	edit := keyproto.Edit{Action: action, PCRs: c.PCRs.PCRs}
+	isSealed := len(keys.Policies) > 0
+	switch {
+	case c.Anchor == "file":
+		edit.Action = keyproto.Leave
+	case !isSealed && (c.Anchor == "" && keys.Counter == 0 || c.Expect != ""):
+		return edit, exit.UsageError("the volume is not sealed to a TPM; 'tfs key reseal STORE --anchor tpm' moves it there")
+	case c.Keep || c.Expect != "":
+		edit.Action = keyproto.Extend
+	case c.OnlyThisTPM:
+		edit.Action = keyproto.Reseal
+	}
+	if !c.PCRs.isGiven {
+		edit.PCRs = samePCRs(keys)
+	}
+	if c.Expect != "" {
+		expected, err := attest.Read(c.Expect)
+		if err != nil {
+			return edit, err
+		}
+		edit.Log = expected.Log()
+	}
+	return edit, nil
+}
+
+func (c *resealCommand) Run(g *globals) error {
+	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
+		if s.IsGuest() { // its tasks may be older than this command
+			return ipc.Explain(syscall.EBUSY, "the volume is mounted; unmount it to seal it anew")
+		}
+		keys, err := s.Keys()
+		if err != nil {
+			return err
+		}
+		edit, err := c.edit(&keys, s.resealing())
+		if err == nil && c.NewPassphrase {
+			edit.Passphrase, err = readNewPassphrase(credential.Source{File: c.NewPassfile}, "--new-passfile")
+			defer clear(edit.Passphrase)
+		}
+		if err != nil {
+			return err
+		}
+		before, after, err := s.editKeys(edit)
+		if err != nil {
+			return err
+		}
+		reportResealing(&before, &after)
+		return g.printKeysIfJSON(&after)
+	})
+}
+
+func hasPassphrase(slot keyproto.Slot) bool { return !slot.Unattended }
+
+func reportResealing(before, after *keyproto.Description) {
+	if len(after.Policies) == 0 {
+		fmt.Fprintln(os.Stderr, "The volume needs no TPM: a passphrase opens it, and its anchor is a file.")
+		if gone := len(slices.DeleteFunc(slices.Clone(before.Slots), hasPassphrase)); gone > 0 {
+			fmt.Fprintf(os.Stderr, "Key slots without a passphrase were removed: %d.\n", gone)
+		}
+		return
+	}
+	fmt.Fprintf(os.Stderr, "The key slots are sealed to this TPM, to TrustedFS and to boot PCRs: %s.\n", cmp.Or(samePCRs(after).String(), "none"))
+	warnOfWeakPCRs(after)
+	for _, slot := range after.Slots {
+		if slot.Unattended {
+			fmt.Fprintf(os.Stderr, "Slot %s needs no passphrase.\n", slot.ID)
+		}
+	}
+	if len(after.Policies) > 1 {
+		fmt.Fprintf(os.Stderr, "Any of %d sets of measurements opens them; see 'tfs key list STORE'.\n", len(after.Policies))
+	}
+	if others := countTPMs(after) - 1; others > 0 {
+		fmt.Fprintf(os.Stderr, "They stay sealed to other TPMs too: %d. 'tfs key reseal STORE --only-this-tpm' ends that.\n", others)
+	} else if countTPMs(before) > 1 {
+		fmt.Fprintln(os.Stderr, "They are no longer sealed to other TPMs. Another machine joins again with 'tfs adopt STORE --recovery-file F'.")
+	}
+	if len(before.Policies) == 0 {
+		fmt.Fprintln(os.Stderr, "Older copies of the store still give the master secret for a passphrase alone.")
+	}
+}
+
+func warnOfWeakPCRs(keys *keyproto.Description) {
+	const debugPCR = 16
+	for _, pcr := range samePCRs(keys) {
+		if pcr.Index == debugPCR || pcr.Value == (measure.Digest{}) {
+			fmt.Fprintf(os.Stderr, "tfs: warning: PCR %d proves nothing: nothing was measured into it, or anybody can reset it\n", pcr.Index)
+		}
+	}
+}
+
+// resealAdopted deals with slots that may be another TPM's.
+func (s *session) resealAdopted() error {
+	keys, err := s.Keys()
+	if keys.WentBack {
+		fmt.Fprintln(os.Stderr, "tfs: warning: the key slots lack a change that this machine has seen, so removed passphrases may work again; see 'tfs key list STORE'")
+	}
+	switch {
+	case err != nil:
+		return err
+	case len(keys.Policies) == 0 && keys.Counter != 0 && keys.WentBack: // they are from before the move to the TPM
+	case len(keys.Policies) == 0 && len(keys.Slots) > 0 && keys.Counter != 0:
+		fmt.Fprintln(os.Stderr, "tfs: warning: its anchor is bound to the TPM, but a passphrase alone opens its key slots; run 'tfs key reseal STORE --anchor tpm' or 'tfs key reseal STORE --anchor file'")
+		return nil
+	case len(keys.Policies) == 0 || !s.options.Credential.IsRecoveryKey: // then a slot has just opened
+		s.rememberUnattended(&keys)
+		fmt.Fprintf(os.Stderr, "Its anchor is %s.\n", map[bool]string{true: "a plain file", false: "bound to the TPM"}[keys.Counter == 0])
+		return nil
+	case keys.Counter == 0:
+		leave := "--anchor file"
+		if !slices.ContainsFunc(keys.Slots, hasPassphrase) {
+			leave += " --new-passphrase"
+		}
+		fmt.Fprintf(os.Stderr, "The volume was on a TPM, and this machine has none. Its anchor is now a plain file, and only the recovery key opens it.\n"+
+			"To open it with a passphrase, run 'tfs key reseal STORE --recovery-file F %s'.\n"+
+			"To seal it to a TPM again, run 'tfs key reseal STORE --recovery-file F --anchor tpm --tpm PATH'.\n", leave)
+		return nil
+	}
+	before, after, err := s.editKeys(keyproto.Edit{Action: s.resealing(), PCRs: samePCRs(&keys)})
+	if err != nil {
+		return fmt.Errorf("its key slots were not sealed to this TPM; run 'tfs key reseal STORE --recovery-file F --anchor tpm', with --only-this-tpm if they have too many policies: %w", err)
+	}
+	reportResealing(&before, &after)
+	return nil
+}

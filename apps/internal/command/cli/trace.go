@@ -1,0 +1,106 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
+	"github.com/trustedfs/trustedfs/apps/internal/lab/trace"
+	"github.com/trustedfs/trustedfs/apps/system"
+)
+
+type traceCommand struct {
+	store
+	Duration time.Duration `placeholder:"TIME" help:"Stop after this long."`
+	Interval time.Duration `placeholder:"TIME" default:"1s" help:"Refresh a terminal this often (${default})."`
+	Stages   bool          `help:"Show the built-in stage timers, and do not use eBPF."`
+	Perfetto string        `placeholder:"F.json" help:"Also write single faults and opens, hop by hop, for Perfetto."`
+	Record   string        `placeholder:"FILE" help:"Also write what is done to the files, without names and content, for 'tfs bench --replay'."`
+}
+
+func (*traceCommand) Help() string {
+	return `Times each kind of call and of a mount's request, and the page faults, capability calls, system calls and waits of each task of a volume that another command has open, until it is interrupted or the volume stops. It needs no passphrase. Without the privilege for eBPF it shows the built-in stage timers.
+
+Example, for a volume that you mounted as an ordinary user:
+
+    sudo XDG_STATE_HOME=$HOME/.local/state tfs trace STORE`
+}
+
+// Validate is called by the parser.
+func (c *traceCommand) Validate() error {
+	if c.Duration < 0 || c.Interval < 10*time.Millisecond {
+		return errors.New("--duration cannot be negative, and --interval must be at least 10ms")
+	}
+	return nil
+}
+
+func (c *traceCommand) Run(g *globals) error {
+	resolved, err := c.resolved()
+	if err != nil {
+		return err
+	}
+	state, err := system.StateDirectory()
+	if err != nil {
+		return err
+	}
+	if err := checkWritable(c.Perfetto, c.Record); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	signals := notifyOfEnding()
+	defer signal.Stop(signals)
+	go func() {
+		<-signals
+		cancel()
+	}()
+
+	screen := trace.Screen{Terminal: os.Stdout}
+	options := trace.Options{State: state, Store: resolved, Stages: c.Stages, Duration: c.Duration, Interval: c.Interval}
+	options.KeepsHops, options.Records = c.Perfetto != "", c.Record != ""
+	options.Say = func(message string) {
+		screen.Clear()
+		fmt.Fprintf(os.Stderr, "%s: %s\n", program, text.Escape(message))
+	}
+	if !g.JSON && text.IsTerminal(os.Stdout) && os.Getenv("TERM") != "dumb" {
+		options.Show = screen.Show
+	}
+	report, err := trace.Run(ctx, options)
+	if err != nil {
+		return err
+	}
+	if report.Ended == trace.Stopped {
+		options.Say("the volume has stopped")
+	}
+	unsaved := c.export(&report, options.Say)
+	if g.JSON {
+		return cmp.Or(text.WriteJSON(os.Stdout, report), unsaved)
+	}
+	screen.Clear()
+	_, err = fmt.Print(report.Table())
+	return cmp.Or(err, unsaved)
+}
+
+func (c *traceCommand) export(report *trace.Report, say func(string)) error {
+	err := saveAs(c.Perfetto, func(out io.Writer) error {
+		operations, err := report.WritePerfetto(out)
+		say(fmt.Sprintf("%s has %d faults and opens", c.Perfetto, operations))
+		return err
+	})
+	if err := cmp.Or(err, saveAs(c.Record, report.Recording.Write)); err != nil || c.Record == "" {
+		return err
+	}
+	switch say(fmt.Sprintf("%s has %d steps", c.Record, len(report.Recording))); {
+	case report.LostEvents > 0:
+		return fmt.Errorf("%s is incomplete: %d events came faster than they could be read", c.Record, report.LostEvents)
+	case report.IsCut:
+		return fmt.Errorf("%s has only the beginning, since a recording can have no more steps", c.Record)
+	}
+	return nil
+}

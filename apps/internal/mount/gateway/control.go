@@ -1,0 +1,44 @@
+package gateway
+
+import (
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
+	"github.com/trustedfs/trustedfs/ipc"
+	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+)
+
+// A controller is the gateway as the command that mounted it sees it.
+type controller struct {
+	ipc.Refusal
+	*gateway
+}
+
+func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
+	switch call.Op {
+	case gatewayproto.OpSettle:
+		return nil, s.settle()
+	case gatewayproto.OpLaunder:
+		s.launder()
+		return nil, nil
+	case gatewayproto.OpUse:
+		s.kernel.dropAttributes(fuse.FUSE_ROOT_ID) // every path leads through it, so not even what is cached is read unseen
+		return new(gatewayproto.RequestCount(s.uses.Load())), nil
+	case gatewayproto.OpRelease:
+		return ipc.Handle(call, func(at *fsproto.Cursor) (ipc.Message, error) {
+			s.evict(at.File, func() bool { return !s.nodes.knows(at.File) })
+			s.unpinAll()
+			return nil, nil
+		})
+	case gatewayproto.OpLosses:
+		return s.losses()
+	case gatewayproto.OpWritten:
+		s.writing.Lock()
+		written := gatewayproto.ByteCount(s.written.Load())
+		s.writing.Unlock()
+		return &written, s.awaitDelivery()
+	}
+	return nil, ipc.ErrUnknownOp
+}
+
+func (controller) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts }
