@@ -71,7 +71,7 @@ func TestCompareSetsTwoRunsSideBySide(t *testing.T) {
 func TestTheComponentInTheDocsIsBuiltRunAndMeasured(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	snapshot{"audit.go": []byte(blockInDocs("experiments.md", "go"))}.restore(t, f.path("audit"))
+	snapshot{"audit.go": []byte(blockInDocs("guides/experiment.md", "go"))}.restore(t, f.path("audit"))
 	f.write(map[string][]byte{"notes/list": nil})
 	f.place("split", "--between", "app,fs=audit")
 	_, stderr := f.tfs(0, "rm", "STORE", "notes/list")

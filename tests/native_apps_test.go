@@ -103,8 +103,8 @@ func TestGoInstallGivesAWorkingCommandOrSaysWhatToRun(t *testing.T) {
 func TestTheAppInTheDocsAndItsTestRunFromAnOutsideModule(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	f.buildFromDocs("apps.md", "app")
-	page := string(must(os.ReadFile(rig.Checkout() + "/docs/apps.md")))
+	f.buildFromDocs("guides/write-an-app.md", "app")
+	page := string(must(os.ReadFile(rig.Checkout() + "/docs/guides/write-an-app.md")))
 	check(t, os.WriteFile(f.path("app/main_test.go"), []byte(strings.Split(strings.Split(page, "```go\n")[2], "```")[0]), 0o600))
 	wantText(t, goCommand(t, f.path("app"), "test", "-trimpath", "-vet=off", "-v"), "--- PASS")
 	f.tfs(0, "mkdir", "STORE", "notes")

@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"sync/atomic"
 	"syscall"
+	"testing"
 
 	"golang.org/x/sys/unix"
 )
@@ -18,6 +19,24 @@ func Effort[T int | uint64](usual, thorough T) T {
 		return thorough
 	}
 	return usual
+}
+
+// Sample returns every nth item of a sweep, beginning at first. In 'make thorough' it returns all of them.
+func Sample[T any](all []T, nth, first int) (some []T) {
+	for i, item := range all {
+		if Thorough() || i%nth == first%nth {
+			some = append(some, item)
+		}
+	}
+	return some
+}
+
+// OnlyThorough skips a test outside 'make thorough'. The reason says what a shorter test covers instead.
+func OnlyThorough(t testing.TB, reason string) {
+	t.Helper()
+	if !Thorough() {
+		t.Skip("only in 'make thorough': ", reason)
+	}
 }
 
 var turns atomic.Int64

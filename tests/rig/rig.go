@@ -58,16 +58,16 @@ func Main(run func() int) int {
 	}
 	if err == nil {
 		copyBuilt()
-		err = build("0", "./apps/cmd/...", "./kernel/cmd/...", "./tests/internal/...", "./l4linux-shim/internal/testing/lying-guest")
+		err = build("0", programs...)
 	}
 	if err == nil {
 		err = buildVariants()
 	}
-	if err == nil {
-		err = build("0", servers...)
-	}
 	if err == nil && os.Getenv("TFS_TEST_RACE") != "" {
 		err = build("1", append(withRaceDetector, concurrentServers...)...)
+	}
+	if Unaltered = Binaries; err == nil && !Thorough() {
+		err = lowerCostOfKeySlots(scratch)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
@@ -102,7 +102,10 @@ func MainWith(run func() int, packages ...string) int {
 }
 
 var (
-	servers           = []string{"./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/..."}
+	programs = []string{
+		"./apps/cmd/...", "./kernel/cmd/...", "./l4linux-shim/cmd/...", "./rm/cmd/...", "./servers/...",
+		"./tests/internal/...", "./l4linux-shim/internal/testing/lying-guest",
+	}
 	concurrentServers = []string{"./l4linux-shim/cmd/tfs-block", "./rm/cmd/...", "./servers/dataspace/cmd/...", "./servers/fs/cmd/...", "./servers/fused/cmd/..."}
 	withRaceDetector  = []string{"-race", "-ldflags=-w -linkmode=external -extldflags=-static"}
 )
