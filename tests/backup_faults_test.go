@@ -67,7 +67,7 @@ func TestAFaultAtEveryStepOfABackupSpoilsNoCheckpoint(t *testing.T) {
 			old, verified := f.state(), server.held()
 			f.write(map[string][]byte{"old": nil, "new": model.Content(2, 600<<10)})
 			current, step, lostReplies := f.state(), 0, 0
-			stride := map[bool]int{true: 1, false: rig.Effort(3, 1)}[what == cutLine]
+			stride := map[bool]int{true: 1, false: rig.Effort(7, 1)}[what == cutLine]
 			// A backup that goes on from another has fewer steps, so only the second pass over the line meets each of them.
 			for isFirstPass := what == cutLine; ; step += stride {
 				struck, failure := f.interrupt(server, what, step, "push")
@@ -113,7 +113,7 @@ func TestAFaultAtEveryStepOfARestoreLeavesTheVolumeAsItWas(t *testing.T) {
 	old := f.state()
 	f.write(map[string][]byte{"new": nil})
 	before := f.copyDisk()
-	for step := 0; ; step++ {
+	for step := 0; ; step += rig.Effort(2, 1) {
 		struck, failure := f.interrupt(server, []fault{cutLine, killClient, killServer}[step%3], step, "restore")
 		if !struck || failure == nil {
 			check(t, failure)

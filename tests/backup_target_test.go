@@ -108,7 +108,7 @@ func TestABackupDiskThatIsReadOnlyFullOrNotMounted(t *testing.T) {
 
 func TestNoSettingsOfAServerKeepOutABackupThatFits(t *testing.T) {
 	t.Parallel()
-	for _, flags := range [][]string{{"--append-only", "--keep=3"}, {"--keep-daily=7"}, {"--idle=500ms"}} {
+	for _, flags := range rig.Sample([][]string{{"--append-only", "--keep=3"}, {"--keep-daily=7"}, {"--idle=500ms"}}, 2, 0) {
 		f := newFixture(t)
 		server := f.newServer(append(flags, "--quota=1MiB")...)
 		for day := range uint64(3) {

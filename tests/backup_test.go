@@ -25,7 +25,7 @@ func TestEveryCheckpointOfARandomHistoryComesBack(t *testing.T) {
 	var states []model.State
 	for round := range 5 {
 		f.with(func(root *client.Dir) {
-			for range 250 {
+			for range rig.Effort(80, 250) {
 				check(t, generator.Next(m).Run(m, root))
 			}
 		})

@@ -117,7 +117,7 @@ func TestEachRunLeavesAnExactCopyAndTheNextChangesNothing(t *testing.T) {
 		f, random := newFixture(t), rand.New(rand.NewPCG(seed, 22))
 		f.plant("tree/a/", "tree/b/")
 		put, get := []string{"put", "STORE", "tree", "/t", "--delete"}, []string{"get", "STORE", "/t", "out", "--delete"}
-		for round := range 8 {
+		for round := range rig.Effort(4, 8) {
 			for range 40 {
 				changeTree(random, f.path("tree"))
 			}

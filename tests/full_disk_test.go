@@ -2,9 +2,11 @@ package tests
 
 import (
 	"os"
+	"slices"
 	"testing"
 
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // onASmallDisk runs a script in which the volume is mounted at "point", and its store lies on the disk "small".
@@ -43,6 +45,9 @@ func TestOnAFullDiskAMountTakesASmallerFileRightAfterARemoval(t *testing.T) {
 		"over the refused file": {byTheVolume, 30 << 20, "rm point/old && mv point/filler point/new && " + write},
 	} {
 		t.Run(name, func(t *testing.T) {
+			if !slices.Contains([]string{"in the same commit", "that has been waiting", "beside a refused file"}, name) {
+				rig.OnlyThorough(t, "three of the orders are tested")
+			}
 			t.Parallel()
 			f := newFixture(t)
 			check(t, os.WriteFile(f.path("old"), model.Content(1, 18<<20), 0o600))

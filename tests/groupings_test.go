@@ -3,7 +3,6 @@ package tests
 import (
 	"bytes"
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -71,8 +70,7 @@ func TestAnAppRunsOnEveryGrouping(t *testing.T) {
 		t.Fatalf("%d groupings", len(all))
 	}
 	if !rig.Thorough() {
-		rand.New(rand.NewPCG(1, 2)).Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
-		all = append(all[:3], "app,rm+dataspace,fs+sealed,block", "app+rm+dataspace+fs+sealed+block", "app+sealed,rm+dataspace+fs+block")
+		all = []string{"app+rm,dataspace,fs,sealed,block", "app+sealed,rm+dataspace+fs+block", "app+rm+dataspace+fs+sealed+block"}
 	}
 	for _, split := range all {
 		t.Run(split, func(t *testing.T) {
@@ -202,7 +200,7 @@ func Component() component.Component {
 
 func TestOwnComponentsStandBetweenAnyTwo(t *testing.T) {
 	t.Parallel()
-	for _, split := range []string{"split", "rm+front+back,dataspace+pager+fs+first,block+cache"} {
+	for _, split := range rig.Sample([]string{"split", "rm+front+back,dataspace+pager+fs+first,block+cache"}, 2, 1) {
 		t.Run(split, func(t *testing.T) {
 			t.Parallel()
 			f := newFixture(t)
@@ -336,6 +334,7 @@ func TestAGroupingUsesABucketAndBackups(t *testing.T) {
 
 func TestAGroupingUsesAVM(t *testing.T) {
 	t.Parallel()
+	rig.OnlyThorough(t, "other tests boot a VM in the default placement")
 	f := newVMFixture(t)
 	f.place("fs+sealed")
 	f.tfs(0, "init", "STORE", "--shim=vm", "--recovery-out=key")

@@ -68,10 +68,16 @@ func wantText(t testing.TB, got string, parts ...string) {
 // eventually waits for something that must happen. The limit only ends a test that has failed.
 func eventually(t testing.TB, what string, happened func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !happened(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	for deadline := time.Now().Add(2 * time.Minute); ; {
+		began := time.Now()
+		if happened() {
+			return
+		}
+		if began.After(deadline) {
 			t.Fatal("still waiting for ", what)
 		}
+		// A look that runs a command would otherwise take a whole CPU from what it waits for.
+		time.Sleep(min(5*time.Millisecond+3*time.Since(began), 300*time.Millisecond))
 	}
 }
 
@@ -110,6 +116,13 @@ func newFixture(t testing.TB) *fixture {
 func runUnder(t *testing.T, variant string, tests ...func(*testing.T)) {
 	for _, test := range tests {
 		t.Run(variant+"/"+nameOf(test), test)
+	}
+}
+
+// runUnderEach runs every test under every variant in 'make thorough'. Otherwise the variants take turns.
+func runUnderEach[T system.Placement | fsproto.Scheme](t *testing.T, variants []T, tests ...func(*testing.T)) {
+	for i, variant := range variants {
+		runUnder(t, fmt.Sprint(variant), rig.Sample(tests, len(variants), i)...)
 	}
 }
 

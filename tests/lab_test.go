@@ -9,6 +9,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 type benchRow struct {
@@ -57,9 +59,10 @@ func (f *fixture) bench(args ...string) (report benchReport, lines string) {
 }
 
 func TestBenchMeasuresPlacementsBesideFloorsAndPeers(t *testing.T) {
+	rig.OnlyThorough(t, "TestBenchMeasuresTheDefaultPlacementAndWritesEachFormat runs some of the groups")
 	needPrograms(t, "gocryptfs", "securefs", "tar", "git", "fio", "sqlite3")
 	f := newMounting(t).fixture
-	report, lines := f.bench("ipc", "fault", "open", "clients", "workloads", "--report", "r.html", "--csv", "r.csv", "--benchstat", "r.txt")
+	report, lines := f.bench("ipc", "fault", "open", "clients", "workloads", "--report", "r.html")
 	for name, subjects := range map[string]string{
 		"ipc.call %s ns": "tfs socketpair", "fault.random %s ns": "split fused nizza minimal bare-uffd gocryptfs", "fault.sequential %s MB/s": "split fused aead",
 		"open.warm %s ns": "split fused linked native gocryptfs", "open.cold %s ns": "split fused linked native gocryptfs",
@@ -74,16 +77,24 @@ func TestBenchMeasuresPlacementsBesideFloorsAndPeers(t *testing.T) {
 			wantText(t, lines, fmt.Sprintf(name, subject))
 		}
 	}
+	if len(report.Goals) < 22 || len(report.Trusted) != 5 {
+		t.Errorf("goals %v, trusted lines %v", report.Goals, report.Trusted)
+	}
+	wantText(t, string(must(os.ReadFile(f.path("r.html")))), "<svg", "fault.random", "finding the parent", "code beside the keys")
+}
+
+func TestBenchMeasuresTheDefaultPlacementAndWritesEachFormat(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	report, lines := f.bench("ipc", "fault", "open", "--only=tfs,split", "--report", "r.html", "--csv", "r.csv", "--benchstat", "r.txt")
+	wantText(t, lines, "ipc.call tfs ns", "fault.random split ns", "open.cold split ns", "fault.random split: cryptography", "open.warm split: call to fs")
 	if strings.Contains(lines, "fault.random split: call to dataspace") || strings.Contains(lines, "IPC") {
 		t.Error("the short path has a hop too many")
 	}
 	if strings.Contains(lines, "open.warm split: cryptography") {
 		t.Error("a warm open has fetched a block")
 	}
-	if len(report.Goals) < 22 || len(report.Trusted) != 5 {
-		t.Errorf("goals %v, trusted lines %v", report.Goals, report.Trusted)
-	}
-	wantText(t, string(must(os.ReadFile(f.path("r.html")))), "<svg", "fault.random", "finding the parent", "code beside the keys")
+	wantText(t, string(must(os.ReadFile(f.path("r.html")))), "<svg", "fault.random")
 	wantText(t, string(must(os.ReadFile(f.path("r.txt")))), "BenchmarkIpc.call/subject=tfs")
 	if table := must(csv.NewReader(must(os.Open(f.path("r.csv")))).ReadAll()); len(table) != len(report.Rows)+1 {
 		t.Errorf("%d lines of CSV for %d rows", len(table), len(report.Rows))
@@ -92,6 +103,7 @@ func TestBenchMeasuresPlacementsBesideFloorsAndPeers(t *testing.T) {
 
 func TestBenchMeasuresThroughputRecoveryAndScale(t *testing.T) {
 	t.Parallel()
+	rig.OnlyThorough(t, "TestBenchMeasuresTheDefaultPlacementAndWritesEachFormat runs shorter groups")
 	_, lines := newFixture(t).bench("throughput", "recovery", "store", "scale", "--placement", "linked", "--only", "linked,checkpoints,10000 files,16.0 MiB")
 	wantText(t, lines, "throughput.write linked MB/s", "throughput.read-plaintext linked MB/s", "sync.bytes checkpoints",
 		"store.edit one large file KiB", "store.steady-written", "scale.open 10000 files ns", "replay.time 4000 files ns", "scale.memory 10000 files MiB", "scale.write 16.0 MiB MB/s")

@@ -20,7 +20,7 @@ func TestRandomOperationsAgreeWithTheModel(t *testing.T) {
 			for range 5 {
 				f.with(func(root *client.Dir) {
 					check(t, must(model.Read(root)).Diff(m.State()))
-					for range 600 {
+					for range rig.Effort(250, 600) {
 						check(t, generator.Next(m).Run(m, root))
 					}
 					check(t, must(model.Read(root)).Diff(m.State()))

@@ -186,7 +186,7 @@ func (c *caller) work(calls int) {
 }
 
 func TestRandomCallsAgreeWithAPlainDirectory(t *testing.T) {
-	const seeds, mounts, calls = 10, 3, 500
+	const mounts, calls = 3, 500
 	ids, flags := []int{os.Geteuid()}, []string{"--cache=4MiB"}
 	if os.Geteuid() == 0 {
 		ids, flags = []int{0, 0, 1001, 1002}, append(flags, "--allow-other")
@@ -196,7 +196,7 @@ func TestRandomCallsAgreeWithAPlainDirectory(t *testing.T) {
 	rig.Need(t, setXattr(m.dir, "user.a", nil) == nil && setXattr(m.path("key"), aclNames[0], encodeACL(6, 0, 0, 0, 0)) == nil, "extended attributes and ACLs in TMPDIR")
 	t.Cleanup(func() { _ = exec.Command("chmod", "-R", "u+rwx", m.path("plain")).Run() }) // so that it can be removed
 	m.mount(flags...)
-	var pairs [seeds][2]*caller
+	pairs := make([][2]*caller, rig.Effort(3, 10))
 	for seed := range pairs {
 		for i, top := range []string{m.path("plain"), m.point} {
 			pairs[seed][i] = &caller{Rand: rand.New(rand.NewPCG(uint64(seed), 0)), top: fmt.Sprint(top, "/", seed), ids: ids}

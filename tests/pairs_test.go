@@ -291,12 +291,17 @@ func TestTheRoundsCoverEveryPair(t *testing.T) {
 
 // These tests mount, and often wait for a lock. They run beside each other and beside no others.
 func TestNoTwoCommandsAtOnceRaiseAnAlarm(t *testing.T) {
-	t.Run("all pairs", func(t *testing.T) {
+	t.Run("at the same moment", func(t *testing.T) {
 		t.Parallel()
-		contests["directory"](t).playAll(coveringRounds(len(volumeCommands)), 0)
+		c, rounds := contests["directory"](t), coveringRounds(len(volumeCommands))
+		if rig.Thorough() {
+			c.playAll(rounds, 0)
+		} else {
+			c.play(rounds[:roundSize], 0) // each command is in one of these rounds
+		}
 	})
 	for kind, begin := range contests {
-		if kind == "image" && !rig.Thorough() { // each command boots a VM
+		if !rig.Thorough() && !slices.Contains([]string{"mounted", "bucket", "tpm", "share"}, kind) {
 			continue
 		}
 		t.Run("staggered/"+kind, func(t *testing.T) {

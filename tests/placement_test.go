@@ -14,19 +14,19 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
+var fusedAndLinked = []system.Placement{system.Fused, system.Linked}
+
 func TestOtherPlacements(t *testing.T) {
 	t.Parallel()
-	for _, placement := range []system.Placement{system.Fused, system.Linked} {
-		runUnder(t, string(placement),
-			TestRandomOperationsAgreeWithTheModel, TestClientIsAnFS, TestEveryKindOfFileAndNameIsKept, TestAHoleTakesNoSpace,
-			TestNoPathLeavesADirectoryCapability, TestStoreIsWholeAndStaysInsideItsCapability, TestWhatIsMovedOutIsOutOfReach, TestAReadOnlyCapabilityChangesNothing, TestLimitsAreRefusedCleanly,
-			TestDamageStaysInOneFileAndFailedOperationsChangeNothing, TestARefusedStoreAndItsAnchorAreLeftAlone,
-			TestClientsOnlyPauseWhileTheBlockServerIsKilledAgainAndAgain, TestAnInterruptedPipeDoesNotReplaceAFile)
-		if rig.Thorough() {
-			runUnder(t, string(placement), TestCheckNamesEachDamagedPathAndDamagedFilesCanBeRemoved, TestRepairKeepsWhatIsIntactAndSaysWhatWasLost,
-				TestAnAnchorThatLagsIsCaughtUp, TestALyingBlockServerGetsNothingPastTheFSServer, TestAWindowRewrittenDuringReadsNeverYieldsWrongData,
-				TestAKilledPutLeavesWholeFilesOnly)
-		}
+	runUnderEach(t, fusedAndLinked,
+		TestClientIsAnFS, TestRandomOperationsAgreeWithTheModel, TestEveryKindOfFileAndNameIsKept, TestAHoleTakesNoSpace,
+		TestNoPathLeavesADirectoryCapability, TestStoreIsWholeAndStaysInsideItsCapability, TestWhatIsMovedOutIsOutOfReach, TestAReadOnlyCapabilityChangesNothing, TestLimitsAreRefusedCleanly,
+		TestDamageStaysInOneFileAndFailedOperationsChangeNothing, TestARefusedStoreAndItsAnchorAreLeftAlone,
+		TestClientsOnlyPauseWhileTheBlockServerIsKilledAgainAndAgain, TestAnInterruptedPipeDoesNotReplaceAFile)
+	if rig.Thorough() {
+		runUnderEach(t, fusedAndLinked, TestCheckNamesEachDamagedPathAndDamagedFilesCanBeRemoved, TestRepairKeepsWhatIsIntactAndSaysWhatWasLost,
+			TestAnAnchorThatLagsIsCaughtUp, TestALyingBlockServerGetsNothingPastTheFSServer, TestAWindowRewrittenDuringReadsNeverYieldsWrongData,
+			TestAKilledPutLeavesWholeFilesOnly)
 	}
 	runUnder(t, string(system.Nizza), TestATamperedPageIsAnErrorThatNamesTheFile, TestADeadPagerIsAnErrorEvenWhileTheCollectorWaits,
 		TestMappersAndFileOperationsAreCoherent, TestRevokingWhileFaultsAreServedNeverHangs)
@@ -38,9 +38,7 @@ func TestOtherPlacements(t *testing.T) {
 }
 
 func TestMountsInOtherPlacements(t *testing.T) {
-	for _, placement := range []system.Placement{system.Fused, system.Linked} {
-		runUnder(t, string(placement), TestPOSIXInAMount, TestUnmountSavesAllAndEndsTheTasks, TestDamageInAMountIsEIOAndLogged)
-	}
+	runUnderEach(t, fusedAndLinked, TestUnmountSavesAllAndEndsTheTasks, TestPOSIXInAMount, TestDamageInAMountIsEIOAndLogged)
 }
 
 func TestEachPlacementHasItsTasksAndRunsBothApps(t *testing.T) {

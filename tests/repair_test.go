@@ -92,7 +92,7 @@ func TestAnyDamageCanBeRepairedWithoutWrongData(t *testing.T) {
 			containers = append(containers, f.container(root, name))
 		}
 	})
-	for seed := range rig.Effort[uint64](4, 16) {
+	for seed := range rig.Effort[uint64](2, 16) {
 		whole.restore(t, f.Store)
 		anchors.restore(t, f.State)
 		random := model.NewGenerator(seed)

@@ -134,7 +134,7 @@ func TestAKilledRestoreIsRetriedWithoutAnAlarm(t *testing.T) {
 	f.push(restore[3])
 	f.write(map[string][]byte{"file": []byte("given up")})
 	start := f.copyDisk()
-	f.killAtEachChange(13, restore, func() {
+	f.killAtEachChange(23, restore, func() {
 		if read := outcomeOf(f.command("cat", "STORE", "file")); read.code != 0 {
 			wantText(t, read.wantCode(t, 1).output, "run 'tfs backup restore STORE URL' again")
 		}

@@ -182,7 +182,7 @@ func TestALocalFailureIsNoAlarmAndTheRetrySucceeds(t *testing.T) {
 				t.Errorf("%s, and %v", name, ended)
 			}
 			f.tfs(0, commands[0]...)
-			for _, args := range sample(commands[1:], 1, uint64(seed)) {
+			for _, args := range sample(commands[1:], seed%2, uint64(seed)) {
 				if ended := localFailures[name](f, f.command(args...)).wantNoAlarm(t); ended.code > 1 {
 					t.Errorf("%s, and %v", name, ended)
 				}

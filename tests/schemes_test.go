@@ -20,23 +20,19 @@ var otherSchemes = []fsproto.Scheme{fsproto.Rand, fsproto.Comp}
 // The tests with a model draw each file's scheme at random anyway.
 func TestOtherSchemes(t *testing.T) {
 	t.Parallel()
-	for _, scheme := range otherSchemes {
-		runUnder(t, scheme.String(),
-			TestNoChangeToTheStoreYieldsWrongData, TestDamageStaysInOneFileAndFailedOperationsChangeNothing, TestAHoleTakesNoSpace,
-			TestReadsThatPassTheCacheSeeOneWholeVersion,
-			TestMappersAndFileOperationsAreCoherent, TestTruncationWhileMapped, TestATamperedPageIsAnErrorThatNamesTheFile,
-			TestATamperedStoreAbortsABackupAndSpoilsNone)
-		if rig.Thorough() {
-			runUnder(t, scheme.String(), TestAnyDamageCanBeRepairedWithoutWrongData, TestARepairTakesDamagedFilesFromTheBackup, TestARefillThatIsCutShortLeavesNoWrongByte,
-				TestAKilledPutLeavesWholeFilesOnly, TestAJournalThatMeetsDamageIsRefusedUntilRepairedAndLosesNoIntactFile)
-		}
+	runUnderEach(t, otherSchemes,
+		TestNoChangeToTheStoreYieldsWrongData, TestDamageStaysInOneFileAndFailedOperationsChangeNothing, TestAHoleTakesNoSpace,
+		TestReadsThatPassTheCacheSeeOneWholeVersion,
+		TestMappersAndFileOperationsAreCoherent, TestTruncationWhileMapped, TestATamperedPageIsAnErrorThatNamesTheFile,
+		TestATamperedStoreAbortsABackupAndSpoilsNone)
+	if rig.Thorough() {
+		runUnderEach(t, otherSchemes, TestAnyDamageCanBeRepairedWithoutWrongData, TestARepairTakesDamagedFilesFromTheBackup, TestARefillThatIsCutShortLeavesNoWrongByte,
+			TestAKilledPutLeavesWholeFilesOnly, TestAJournalThatMeetsDamageIsRefusedUntilRepairedAndLosesNoIntactFile)
 	}
 }
 
 func TestMountsUnderOtherSchemes(t *testing.T) {
-	for _, scheme := range otherSchemes {
-		runUnder(t, scheme.String(), TestPOSIXInAMount, TestDamageInAMountIsEIOAndLogged)
-	}
+	runUnderEach(t, otherSchemes, TestDamageInAMountIsEIOAndLogged, TestPOSIXInAMount)
 }
 
 func (f *fixture) schemes(paths ...string) (names string) {

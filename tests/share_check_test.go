@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 type shareChecked struct {
@@ -61,7 +62,7 @@ func TestACheckOfAShareNoticesEachKindOfObjectDamagedCutOrRemoved(t *testing.T) 
 	if report, _ := owner.check(0); report.Files != 10 || report.Bytes != 27000 || report.Unreadable != 0 || !takeSnapshot(owner.Store).equal(whole) {
 		t.Errorf("%+v", report)
 	}
-	for _, c := range []struct {
+	for i, c := range []struct {
 		object string
 		at     int
 		want   string
@@ -72,7 +73,7 @@ func TestACheckOfAShareNoticesEachKindOfObjectDamagedCutOrRemoved(t *testing.T) 
 		content := must(os.ReadFile(c.object))
 		altered := slices.Clone(content)
 		altered[c.at]++
-		for _, spoilt := range [][]byte{altered, content[:c.at], nil} {
+		for _, spoilt := range rig.Sample([][]byte{altered, content[:c.at], nil}, 3, i+1) {
 			if check(t, os.Remove(c.object)); spoilt != nil {
 				check(t, os.WriteFile(c.object, spoilt, 0o600))
 			}

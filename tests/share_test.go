@@ -195,7 +195,7 @@ func TestRandomOperationsOnAShareAgreeWithTheModel(t *testing.T) {
 	for range 4 {
 		owner.with(func(root *client.Dir) {
 			check(t, must(model.Read(root)).Diff(m.State()))
-			for range 500 {
+			for range rig.Effort(200, 500) {
 				check(t, errorOf(generator.Next(m).Try(m, root, syscall.EPERM, syscall.EOPNOTSUPP))) // hard links, and schemes
 			}
 			check(t, must(model.Read(root)).Diff(m.State()))

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -16,6 +17,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // wantNamesAfterLosingAnyFile requires of a closed store that no file of it is needed for more than the blocks in it.
@@ -38,7 +40,8 @@ func (f *fixture) wantNamesAfterLosingAnyFile() {
 	})
 	reader := *f
 	reader.Mode, reader.SkipsMapping = sealedproto.ModeRead, true
-	for lost, content := range whole {
+	for _, lost := range rig.Sample(slices.Sorted(maps.Keys(whole)), 2, 0) {
+		content := whole[lost]
 		check(f.t, os.Remove(filepath.Join(f.Store, lost)))
 		volume := reader.open()
 		if found := pathsBelow(volume.Root, "."); !slices.Equal(found, paths) {

@@ -50,6 +50,7 @@ func TestARestoreKeepsAVolumeOnItsTPMWhateverSlotsTheStoreShows(t *testing.T) {
 }
 
 func TestAMountInAVMOutlivesQEMUAndKeepsWhatWasSyncedThroughACrash(t *testing.T) {
+	rig.OnlyThorough(t, "other tests kill QEMU without a mount, and crash a mount without QEMU")
 	needFUSE(t)
 	f := newVMFixture(t)
 	f.tfs(0, "init", "STORE", "--shim=vm", "--recovery-out=key")

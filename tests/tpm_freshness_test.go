@@ -194,7 +194,7 @@ func TestAKillAtEveryStepOfAdvancingTheAnchorRecovers(t *testing.T) {
 	t.Parallel()
 	f := onTPM(t)
 	start := f.copyDisk()
-	f.atEveryStep([]string{"mkdir", "STORE", "new"}, 1, func() {
+	f.atEveryStep([]string{"mkdir", "STORE", "new"}, rig.Effort(3, 1), func() {
 		f.tfs(0, "mkdir", "-p", "STORE", "new")
 		f.putBack(start)
 		f.refuses(5, "rolled back")
@@ -212,7 +212,7 @@ func TestAKillAtEveryStepOfMovingLeavesAVolumeThatOpens(t *testing.T) {
 			}
 			move := []string{"key", "reseal", "STORE", "--anchor=" + target, withKey, "--json"}
 			keys, seen := f.keySlots(), map[string]bool{}
-			f.atEveryStep(move, rig.Effort(3, 1), func() {
+			f.atEveryStep(move, rig.Effort(7, 1), func() {
 				// A passphrase is slow, so it is tried once for each kind of state that is left.
 				anchor := string(slices.Concat(slices.Collect(maps.Values(onlyAnchors(takeSnapshot(f.State))))...))
 				kind := fmt.Sprint(bytes.Equal(keys, f.keySlots()), strings.Contains(anchor, "none"), len(f.handles(tpm2.TPMHTNVIndex)))
@@ -232,7 +232,7 @@ func TestAStateWithheldFromTheTPMIsRefusedLater(t *testing.T) {
 	t.Parallel()
 	f := onTPM(t)
 	start := f.copyDisk()
-	f.atEveryStep([]string{"mkdir", "STORE", "withheld"}, rig.Effort(2, 1), func() {
+	f.atEveryStep([]string{"mkdir", "STORE", "withheld"}, rig.Effort(3, 1), func() {
 		withheld := f.copyDisk()
 		f.putBack(start)
 		if err := f.tryOpen(sealedproto.ModeWrite); err != nil { // the counter has moved already
@@ -247,10 +247,10 @@ func TestAStateWithheldFromTheTPMIsRefusedLater(t *testing.T) {
 	})
 }
 
-func TestFortyPowerCutsLockNobodyOut(t *testing.T) {
+func TestPowerCutsLockNobodyOut(t *testing.T) {
 	t.Parallel()
 	f := onTPM(t)
-	for range 40 {
+	for range rig.Effort(5, 40) {
 		check(t, f.tryOpen(sealedproto.ModeRead))
 		f.powerCut()
 	}

@@ -60,9 +60,8 @@ func TestATreeGoesThroughAVMAndAGuestThatLiesIsCaught(t *testing.T) {
 
 func TestAnImageOfFormat1IsUpgraded(t *testing.T) {
 	t.Parallel()
-	if needVM(t); !rig.Thorough() {
-		t.Skip("only in 'make thorough'")
-	}
+	rig.OnlyThorough(t, "other tests upgrade a directory and a bucket")
+	needVM(t)
 	f := format1.thawVolume(t)
 	files := f.Store
 	f.Store, f.Kernel = f.path("vm"), rig.Kernel
@@ -114,12 +113,12 @@ func TestAConfinedQEMUIsRestartedAndItsImageGrows(t *testing.T) {
 	check(t, syscall.Kill(qemu, syscall.SIGSTOP)) // so that the next call is under way when it dies
 	killed := make(chan error)
 	time.AfterFunc(100*time.Millisecond, func() { killed <- syscall.Kill(qemu, syscall.SIGKILL) })
-	const parts = 15
+	parts := int64(rig.Effort(4, 15)) // the image grows only with the larger number
 	for range parts - 2 {
 		must(file.Write(content))
 	}
 	check(t, cmp.Or(<-killed, file.Sync()))
-	if size := must(os.Stat(filepath.Join(f.Store, "image"))).Size(); qemuOf(volume) == qemu || size <= 256<<20 {
+	if size := must(os.Stat(filepath.Join(f.Store, "image"))).Size(); qemuOf(volume) == qemu || rig.Thorough() && size <= 256<<20 {
 		t.Errorf("QEMU is still process %d, or the image still has %d bytes", qemu, size)
 	}
 	for _, part := range []int64{0, 1, 2, parts - 1} {

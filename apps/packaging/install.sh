@@ -18,6 +18,7 @@ put 755 libexec/trustedfs "$binaries"/tfs-* l4linux-shim/vm-kernel.sh
 put 644 libexec/trustedfs "$binaries/inventory.json"
 put 644 share/doc/trustedfs LICENSE README.md "$binaries/extras/LICENSES-OF-LIBRARIES"
 put 644 share/doc/trustedfs/docs docs/*.*
+put 644 share/doc/trustedfs/docs/guides docs/guides/*
 put 644 share/doc/trustedfs/docs/pictures docs/pictures/*
 put 644 share/man/man1 "$binaries/extras/tfs.1"
 put 644 share/systemd/user $here/systemd/*
