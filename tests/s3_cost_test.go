@@ -11,7 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/tests/fakes3"
 )
 
-// BenchmarkWhatS3IsAsked gives the figures of docs/s3.md. Run it with -benchtime 1x -v.
+// BenchmarkWhatS3IsAsked gives the figures of docs/performance.md. Run it with -benchtime 1x -v.
 func BenchmarkWhatS3IsAsked(b *testing.B) {
 	needFUSE(b)
 	service := fakes3.Start(b)
