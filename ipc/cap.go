@@ -14,9 +14,9 @@ import (
 // derive one each to let them overlap. Two processes cannot share a Cap, since
 // they would take each other's replies: pass a derived one.
 type Cap struct {
-	turn sync.Mutex // one call at a time; taken before life
+	callMu sync.Mutex // one call at a time; taken before life
 
-	life sync.RWMutex // held for reading while fd is in use
+	fdMu sync.RWMutex // held for reading while fd is in use
 	fd   FD           // -1 once closed or released
 
 	isDead atomic.Bool
@@ -44,7 +44,7 @@ func (c *Cap) Call(op Op, request, reply Message) error {
 
 func (c *Cap) call(timeout waitLimit, op Op, request, reply Message) error {
 	head := header{op: op}
-	stalled := c.chooseWay(&head, timeout)
+	stalled := c.chooseTransport(&head, timeout)
 	buf := buffers.Get().(*buffer)
 	defer buffers.Put(buf)
 	buf.codec = Codec{data: buf.data[:0]}
@@ -56,10 +56,10 @@ func (c *Cap) call(timeout waitLimit, op Op, request, reply Message) error {
 		return err
 	}
 
-	c.turn.Lock()
-	defer c.turn.Unlock()
-	c.life.RLock()
-	defer c.life.RUnlock()
+	c.callMu.Lock()
+	defer c.callMu.Unlock()
+	c.fdMu.RLock()
+	defer c.fdMu.RUnlock()
 	if c.fd < 0 || c.isDead.Load() {
 		return cmp.Or(stalled, error(ErrGone))
 	}
@@ -85,7 +85,7 @@ func (c *Cap) call(timeout waitLimit, op Op, request, reply Message) error {
 func (c *Cap) hangUp() {
 	c.isDead.Store(true)
 	c.fd.hangUp()
-	c.divertMail()
+	c.redirectToSocket()
 }
 
 func orEmpty(m Message) Message {
@@ -112,8 +112,8 @@ func (c *Cap) DeriveWithin(timeout time.Duration, rights Rights, selector string
 
 // Release gives up c and returns its descriptor, to be passed on.
 func (c *Cap) Release() FD {
-	c.life.Lock()
-	defer c.life.Unlock()
+	c.fdMu.Lock()
+	defer c.fdMu.Unlock()
 	fd := c.fd
 	c.fd = -1
 	c.closeMailbox()
@@ -122,11 +122,11 @@ func (c *Cap) Release() FD {
 
 // Close ends c and any call that waits on it. Capabilities derived from c live on.
 func (c *Cap) Close() {
-	c.life.RLock()
+	c.fdMu.RLock()
 	if c.fd >= 0 {
 		c.hangUp()
 	}
-	c.life.RUnlock()
+	c.fdMu.RUnlock()
 	if fd := c.Release(); fd >= 0 {
 		fd.Close()
 	}

@@ -33,7 +33,7 @@ func (fd FD) cookie() uint64 {
 	return cookie
 }
 
-func (e *endpoint) offerDirectly(client FD) {
+func (e *endpoint) registerDirect(client FD) {
 	if !e.server.direct {
 		return
 	}
@@ -44,7 +44,7 @@ func (e *endpoint) offerDirectly(client FD) {
 	}
 }
 
-func (e *endpoint) withdrawOffer() {
+func (e *endpoint) unregisterDirect() {
 	directEndpoints.Lock()
 	defer directEndpoints.Unlock()
 	delete(directEndpoints.byCookie, e.cookie)
@@ -69,8 +69,8 @@ func (e *endpoint) callDirectly(c *Codec, buf *buffer) error {
 // IsOwn reports whether this process serves c. Calling such a capability on
 // behalf of a client could mean waiting for oneself.
 func (c *Cap) IsOwn() bool {
-	c.life.RLock()
-	defer c.life.RUnlock()
+	c.fdMu.RLock()
+	defer c.fdMu.RUnlock()
 	creator, err := unix.GetsockoptUcred(int(c.fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
 	return err == nil && int(creator.Pid) == unix.Getpid()
 }

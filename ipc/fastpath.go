@@ -15,13 +15,13 @@ type clientFastPath struct {
 	direct  *endpoint               // nil unless it is served directly
 }
 
-// chooseWay fails only if the server stalls.
-func (c *Cap) chooseWay(head *header, timeout waitLimit) (stalled error) {
+// chooseTransport fails only if the server stalls.
+func (c *Cap) chooseTransport(head *header, timeout waitLimit) (stalled error) {
 	if c.fast.direct == nil && c.fast.calls.Add(1) == busyAfter {
 		stalled = c.openMailbox(timeout)
 	}
 	if head.byMail = c.fast.mail.Load() != nil; head.byMail {
-		head.held = heldProcessor()
+		head.pinned = pinnedProcessor()
 	}
 	return stalled
 }
@@ -41,8 +41,8 @@ func (c *Cap) exchange(head header, buf *buffer, timeout waitLimit) (err error) 
 		}
 	}
 	if head.byMail {
-		if head.held != 0 || !c.fast.spinner.spin(mail.toClient.await) {
-			doze(mail.toClient.await)
+		if head.pinned != 0 || !c.fast.spinner.spin(mail.toClient.await) {
+			blockBriefly(mail.toClient.await)
 		}
 		if reply, posted := mail.toClient.take(buf); posted {
 			buf.codec = reply
@@ -53,10 +53,10 @@ func (c *Cap) exchange(head header, buf *buffer, timeout waitLimit) (err error) 
 	return err
 }
 
-func (c *Cap) divertMail() {
+func (c *Cap) redirectToSocket() {
 	if mail := c.fast.mail.Load(); mail != nil {
-		mail.toServer.divert()
-		mail.toClient.divert()
+		mail.toServer.useSocket()
+		mail.toClient.useSocket()
 	}
 }
 
@@ -74,7 +74,7 @@ func (call *Call) takeMail(buf *buffer) (received bool) {
 		call.waiter.Leave()
 		return false
 	}
-	call.waiter.linger(call.mail.toServer.await)
+	call.waiter.waitBriefly(call.mail.toServer.await)
 	call.codec, received = call.mail.toServer.take(buf)
 	return received
 }
@@ -88,9 +88,9 @@ func (call *Call) postMail() bool {
 	return call.mail.toClient.post(&call.codec)
 }
 
-func (call *Call) joinCaller() {
+func (call *Call) pinToCaller() {
 	if call.header.byMail = call.header.byMail && call.mail != nil; call.header.byMail {
-		call.waiter.join(call.header.held)
+		call.waiter.pinTo(call.header.pinned)
 	}
 }
 
@@ -103,7 +103,7 @@ func (call *Call) offerMailbox() (Message, error) {
 
 func (call *Call) leaveFastPath() {
 	if call.waiter.Leave(); call.mail != nil {
-		call.mail.toClient.divert()
+		call.mail.toClient.useSocket()
 		call.mail.close()
 	}
 }

@@ -12,7 +12,7 @@ import (
 
 // Go's scheduler hears of none of these calls. Each returns at once, or as soon as a signal comes.
 
-func pollUnseen(watched []unix.PollFd, limit time.Duration) (ready bool) {
+func rawPoll(watched []unix.PollFd, limit time.Duration) (ready bool) {
 	timeout := unix.NsecToTimespec(int64(limit))
 	n, _, errno := unix.RawSyscall6(unix.SYS_PPOLL,
 		uintptr(unsafe.Pointer(&watched[0])), uintptr(len(watched)), uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)

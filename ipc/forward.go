@@ -30,15 +30,15 @@ func (call *Call) Dup() (FD, error) { return call.endpoint.fd.Dup() }
 
 // Dup returns a second descriptor for c, fit only for watching it hang up.
 func (c *Cap) Dup() (FD, error) {
-	c.life.RLock()
-	defer c.life.RUnlock()
+	c.fdMu.RLock()
+	defer c.fdMu.RUnlock()
 	return c.fd.Dup()
 }
 
 // AwaitEnd blocks until c is closed or revoked, or its server dies.
 func (c *Cap) AwaitEnd() {
-	c.life.RLock()
-	defer c.life.RUnlock()
+	c.fdMu.RLock()
+	defer c.fdMu.RUnlock()
 	if c.fd >= 0 {
 		_ = new(waitLimit).sleep([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}) // fails only if the descriptor is gone
 	}

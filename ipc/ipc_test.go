@@ -233,7 +233,7 @@ func TestOversizeMessagesAreRefused(t *testing.T) {
 	want(t, root.Call(opHuge, nil, &text{}), syscall.EMSGSIZE)
 
 	want(t, unix.Sendmsg(int(root.fd), bytes.Repeat([]byte{byte(opName)}, MaxMessage+1), nil, nil, 0), nil)
-	reply, err := root.fd.receive(new(buffer), waitLimit{interval: time.Minute, goOn: func() bool { return false }})
+	reply, err := root.fd.receive(new(buffer), waitLimit{interval: time.Minute, keepWaiting: func() bool { return false }})
 	want(t, err, nil)
 	reply.Error(&err)
 	want(t, err, ErrProtocol)

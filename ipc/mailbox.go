@@ -13,7 +13,7 @@ import (
 //
 // A peer that breaks the rules below only garbles or delays its own calls.
 type mailbox struct {
-	toServer, toClient tray
+	toServer, toClient mailSlot
 }
 
 const (
@@ -22,8 +22,8 @@ const (
 	busyAfter = 16
 )
 
-// A tray is one direction. Only its receiver empties it.
-type tray struct {
+// A mailSlot is one direction. Only its receiver empties it.
+type mailSlot struct {
 	state, length atomic.Uint32
 	data          [mailboxSize/2 - 8]byte
 }
@@ -31,7 +31,7 @@ type tray struct {
 const (
 	bySocket uint32 = iota // the receiver looks only there, until it has a message
 	empty
-	dozing // empty, and the receiver must be woken
+	blocked // empty, and the receiver must be woken
 	full
 )
 
@@ -47,41 +47,41 @@ func (o *mailboxOffer) Wire(c *Codec) {
 }
 
 // post reports whether it has delivered what c holds. If not, the receiver will look in the socket.
-func (t *tray) post(c *Codec) bool {
+func (t *mailSlot) post(c *Codec) bool {
 	if !c.isSecret && len(c.fds) == 0 && len(c.data) <= len(t.data) {
 		t.length.Store(uint32(copy(t.data[:], c.data)))
 		if t.state.CompareAndSwap(empty, full) {
 			return true
 		}
-		if t.state.CompareAndSwap(dozing, full) {
+		if t.state.CompareAndSwap(blocked, full) {
 			futexWake(&t.state)
 			return true
 		}
 	}
-	t.divert()
+	t.useSocket()
 	return false
 }
 
-func (t *tray) divert() {
-	if t.state.Swap(bySocket) == dozing {
+func (t *mailSlot) useSocket() {
+	if t.state.Swap(bySocket) == blocked {
 		futexWake(&t.state)
 	}
 }
 
 // expect comes before the message that the peer will answer.
-func (t *tray) expect() { t.state.Store(empty) }
+func (t *mailSlot) expect() { t.state.Store(empty) }
 
 // await is a [probe].
-func (t *tray) await(limit time.Duration) bool {
-	if limit > 0 && (t.state.CompareAndSwap(empty, dozing) || t.state.Load() == dozing) {
-		futexWait(&t.state, dozing, limit)
+func (t *mailSlot) await(limit time.Duration) bool {
+	if limit > 0 && (t.state.CompareAndSwap(empty, blocked) || t.state.Load() == blocked) {
+		futexWait(&t.state, blocked, limit)
 	}
 	state := t.state.Load()
-	return state != empty && state != dozing
+	return state != empty && state != blocked
 }
 
 // take copies out a message. If there is none, it will come through the socket.
-func (t *tray) take(buf *buffer) (Codec, bool) {
+func (t *mailSlot) take(buf *buffer) (Codec, bool) {
 	if t.state.Swap(bySocket) != full {
 		return Codec{}, false
 	}
@@ -103,8 +103,8 @@ func (c *Cap) openMailbox(timeout waitLimit) error {
 	default:
 		window, err = MapWindow(answer[0], mailboxSize)
 	}
-	c.life.RLock()
-	defer c.life.RUnlock()
+	c.fdMu.RLock()
+	defer c.fdMu.RUnlock()
 	if err == nil && window != nil && c.fd >= 0 {
 		c.fast.mail.Store(mailboxIn(window))
 		return nil

@@ -29,7 +29,7 @@ func busy(t *testing.T, from *Cap) *Cap {
 
 func TestAMailboxAndItsSocketTakeTurns(t *testing.T) {
 	root, _ := start(t, 64)
-	c, limit := busy(t, root), len(tray{}.data)
+	c, limit := busy(t, root), len(mailSlot{}.data)
 	var callers sync.WaitGroup
 	for caller := range 4 {
 		callers.Go(func() {
@@ -42,7 +42,7 @@ func TestAMailboxAndItsSocketTakeTurns(t *testing.T) {
 				case 10: // a descriptor
 					derive(t, c, Read, "").Close()
 				case 20: // long enough for the server to fall asleep
-					time.Sleep(2 * dozeTime)
+					time.Sleep(2 * briefBlockTime)
 				case 30:
 					runtime.GC()
 				}
@@ -116,7 +116,7 @@ func TestAMailboxMustBeASealedWindow(t *testing.T) {
 // A locator says to which CPU its thread is held.
 type locator struct{ Refusal }
 
-func (locator) Invoke(*Call) (Message, error) { return &header{held: heldProcessor()}, nil }
+func (locator) Invoke(*Call) (Message, error) { return &header{pinned: pinnedProcessor()}, nil }
 
 func TestAServerComesToTheCPUOfAHeldCaller(t *testing.T) {
 	client, root, err := Pair()
@@ -135,9 +135,9 @@ func TestAServerComesToTheCPUOfAHeldCaller(t *testing.T) {
 		want(t, unix.SchedSetaffinity(0, &only), nil)
 		tried++
 		var server header
-		for deadline := time.Now().Add(time.Minute); server.held != processor(cpu+1); {
+		for deadline := time.Now().Add(time.Minute); server.pinned != processor(cpu+1); {
 			if want(t, c.Call(opName, nil, &server), nil); time.Now().After(deadline) {
-				t.Fatalf("the server is held to %d, not to %d", server.held, cpu+1)
+				t.Fatalf("the server is held to %d, not to %d", server.pinned, cpu+1)
 			}
 		}
 	}
@@ -264,7 +264,7 @@ func TestLanesGoToWhoeverHasWaitedLongest(t *testing.T) {
 // Programs that were built against an earlier release share mailboxes with this one's servers.
 func TestTheMailboxKeepsItsLayout(t *testing.T) {
 	var m mailbox
-	got := fmt.Sprint(unsafe.Sizeof(m), unsafe.Offsetof(m.toClient), unsafe.Offsetof(m.toClient.length), unsafe.Offsetof(m.toClient.data), bySocket, empty, dozing, full)
+	got := fmt.Sprint(unsafe.Sizeof(m), unsafe.Offsetof(m.toClient), unsafe.Offsetof(m.toClient.length), unsafe.Offsetof(m.toClient.data), bySocket, empty, blocked, full)
 	if got != "16384 8192 4 8 0 1 2 3" {
 		t.Error(got)
 	}

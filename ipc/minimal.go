@@ -14,16 +14,16 @@ type (
 )
 
 func (*Cap) findDirectEndpoint()                                 {}
-func (*Cap) chooseWay(*header, waitLimit) error                  { return nil }
-func (*Cap) divertMail()                                         {}
+func (*Cap) chooseTransport(*header, waitLimit) error            { return nil }
+func (*Cap) redirectToSocket()                                   {}
 func (*Cap) closeMailbox()                                       {}
 func (*Call) takeMail(*buffer) bool                              { return false }
 func (*Call) postMail() bool                                     { return false }
-func (*Call) joinCaller()                                        {}
+func (*Call) pinToCaller()                                       {}
 func (*Call) offerMailbox() (Message, error)                     { return nil, ErrUnknownOp }
 func (*Call) leaveFastPath()                                     {}
-func (*endpoint) offerDirectly(FD)                               {}
-func (*endpoint) withdrawOffer()                                 {}
+func (*endpoint) registerDirect(FD)                              {}
+func (*endpoint) unregisterDirect()                              {}
 func (e *endpoint) dispatchObserved(call *Call) (Message, error) { return e.dispatch(call) }
 
 func (c *Cap) exchangeObserved(_ header, buf *buffer, timeout waitLimit) (err error) {

@@ -41,13 +41,13 @@ const (
 // A header begins each request.
 type header struct {
 	op     Op
-	held   processor // to which the caller is held, if any
+	pinned processor // to which the caller is held, if any
 	byMail bool      // the caller expects the reply in the mailbox
 }
 
 func (h *header) Wire(c *Codec) {
 	Number(c, &h.op)
-	Number(c, &h.held)
+	Number(c, &h.pinned)
 	c.Bool(&h.byMail)
 }
 

@@ -26,7 +26,7 @@ type endpoint struct {
 	rights  Rights
 	revoked atomic.Bool
 	ended   chan struct{}
-	turn    sync.Mutex // held while the object is in use
+	callMu  sync.Mutex // held while the object is in use
 	cookie  uint64     // of the client's socket, if it may call directly
 
 	parent   *endpoint
@@ -76,7 +76,7 @@ func (e *endpoint) serve() {
 	buffers.Put(buf)
 	e.end()
 	call.leaveFastPath()
-	e.retire()
+	e.remove()
 }
 
 func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
@@ -101,8 +101,8 @@ func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
 
 // answer replaces the request in call by its reply.
 func (e *endpoint) answer(call *Call, buf *buffer) error {
-	e.turn.Lock()
-	defer e.turn.Unlock()
+	e.callMu.Lock()
+	defer e.callMu.Unlock()
 	if e.revoked.Load() { // requests that were queued before the hang-up still arrive
 		call.codec.closeFDs()
 		return ErrGone
@@ -129,7 +129,7 @@ func (e *endpoint) dispatch(call *Call) (Message, error) {
 	call.header = header{}
 	call.header.Wire(&call.codec)
 	call.Op = call.header.op
-	call.joinCaller()
+	call.pinToCaller()
 	switch {
 	case call.codec.err != nil:
 		return nil, call.codec.err
@@ -186,7 +186,7 @@ func (e *endpoint) derive(object Object, rights Rights) (client FD, end func(), 
 	child.parent, child.account = e, account
 	e.children[child] = struct{}{}
 	*account++
-	child.offerDirectly(client)
+	child.registerDirect(client)
 	go child.serve()
 	return client, child.end, nil
 }
@@ -206,27 +206,27 @@ func (e *endpoint) endLocked() {
 
 func (e *endpoint) revokeDerived() {
 	e.server.mu.Lock()
-	family := []*endpoint{e}
-	for i := 0; i < len(family); i++ {
-		for child := range family[i].children {
+	subtree := []*endpoint{e}
+	for i := 0; i < len(subtree); i++ {
+		for child := range subtree[i].children {
 			child.endLocked()
-			family = append(family, child)
+			subtree = append(subtree, child)
 		}
 	}
 	e.server.mu.Unlock()
-	for _, descendant := range family[1:] {
+	for _, descendant := range subtree[1:] {
 		<-descendant.ended
 	}
 }
 
-// retire takes e out of the tree. Its children move up, where the holders of
+// remove takes e out of the tree. Its children move up, where the holders of
 // its ancestors can still revoke them.
-func (e *endpoint) retire() {
-	e.withdrawOffer()
+func (e *endpoint) remove() {
+	e.unregisterDirect()
 	// Only to wait for a direct call. Later ones must be refused, and not kept waiting: Close may need what their callers hold.
-	e.turn.Lock()
+	e.callMu.Lock()
 	object := e.object
-	e.turn.Unlock()
+	e.callMu.Unlock()
 	object.Close()
 
 	e.server.mu.Lock()

@@ -12,9 +12,9 @@ const timeoutSteps = 16
 
 // A waitLimit bounds a wait. The zero value does not.
 type waitLimit struct {
-	interval time.Duration
-	goOn     func() bool // is asked after each interval
-	began    time.Time   // this one
+	interval    time.Duration
+	keepWaiting func() bool // is asked after each interval
+	began       time.Time   // this one
 }
 
 // sleep returns once one of watched has an event. Waking up for nothing does not begin the interval again.
@@ -22,7 +22,7 @@ func (l *waitLimit) sleep(watched []unix.PollFd) error {
 	for {
 		var left *unix.Timespec
 		if l.interval > 0 {
-			if isOver := time.Since(l.began) >= l.interval; isOver && !l.began.IsZero() && !l.goOn() {
+			if isOver := time.Since(l.began) >= l.interval; isOver && !l.began.IsZero() && !l.keepWaiting() {
 				return ErrTimeout
 			} else if isOver {
 				l.began = time.Now()
@@ -47,7 +47,7 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 }
 
 // CallWhile is [Cap.CallWithin] for a caller that has its own idea of a stall. After each
-// interval without a reply it calls goOn, which must not use c, and times out if that says no.
+// interval without a reply it calls keepWaiting, which must not use c, and times out if that says no.
 func (c *Cap) CallWhile(interval time.Duration, goOn func() bool, op Op, request, reply Message) error {
-	return c.call(waitLimit{interval: interval, goOn: goOn}, op, request, reply)
+	return c.call(waitLimit{interval: interval, keepWaiting: goOn}, op, request, reply)
 }

@@ -17,20 +17,20 @@ import (
 // of its own, a doze that the scheduler takes for work, and then sleep.
 const (
 	spinTime = 60 * time.Microsecond
-	// displaced is a gap in a spin that shows another thread to have run here.
-	displaced = 8 * time.Microsecond
-	// dozeTime is longer than a clock tick, so that no timer has to be set for it.
-	dozeTime = 8 * time.Millisecond
-	// maxRest is how many waits go without spinning when it keeps being in vain.
-	maxRest = 127
-	// leaseTime is how long a thread holds a CPU of its own choice before Linux may pick a better one.
-	leaseTime = 20 * time.Millisecond
+	// preemptionGap is a gap in a spin that shows another thread to have run here.
+	preemptionGap = 8 * time.Microsecond
+	// briefBlockTime is longer than a clock tick, so that no timer has to be set for it.
+	briefBlockTime = 8 * time.Millisecond
+	// maxBackoff is how many waits go without spinning when it keeps being in vain.
+	maxBackoff = 127
+	// maxPinTime is how long a thread holds a CPU of its own choice before Linux may pick a better one.
+	maxPinTime = 20 * time.Millisecond
 )
 
 const maxCPUs = 1024 // in a [unix.CPUSet]
 
-// dozers counts the goroutines that keep one of Go's processors while they wait.
-var dozers atomic.Int32
+// briefBlockers counts the goroutines that keep one of Go's processors while they wait.
+var briefBlockers atomic.Int32
 
 // addProcessors makes up for them, once a process has turned out to be a busy server.
 var addProcessors = sync.OnceFunc(func() { runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2) })
@@ -39,11 +39,11 @@ var addProcessors = sync.OnceFunc(func() { runtime.GOMAXPROCS(runtime.GOMAXPROCS
 type probe func(limit time.Duration) bool
 
 // A spinner learns whether spinning pays. It does not while the peer is slow, or needs this CPU.
-type spinner struct{ rest, penalty int }
+type spinner struct{ skips, backoff int }
 
 func (s *spinner) spin(isOver probe) (over bool) {
-	if s.rest > 0 {
-		s.rest--
+	if s.skips > 0 {
+		s.skips--
 		return false
 	}
 	if isOver(0) { // which tells nothing
@@ -55,21 +55,21 @@ func (s *spinner) spin(isOver probe) (over bool) {
 		over = isOver(0)
 		last, spun = spun, time.Since(began)
 	}
-	if over && spun-last < displaced {
-		s.penalty -= s.penalty/4 + min(s.penalty, 1)
+	if over && spun-last < preemptionGap {
+		s.backoff -= s.backoff/4 + min(s.backoff, 1)
 	} else {
-		s.rest, s.penalty = s.penalty, min(2*s.penalty+1, maxRest)
+		s.skips, s.backoff = s.backoff, min(2*s.backoff+1, maxBackoff)
 	}
 	return over
 }
 
-func doze(isOver probe) bool {
-	defer dozers.Add(-1)
-	if int(dozers.Add(1)) > runtime.GOMAXPROCS(0)/2 {
+func blockBriefly(isOver probe) bool {
+	defer briefBlockers.Add(-1)
+	if int(briefBlockers.Add(1)) > runtime.GOMAXPROCS(0)/2 {
 		return false
 	}
-	for began := time.Now(); time.Since(began) < dozeTime; { // the runtime interrupts it whenever it wants the processor
-		if isOver(dozeTime) {
+	for began := time.Now(); time.Since(began) < briefBlockTime; { // the runtime interrupts it whenever it wants the processor
+		if isOver(briefBlockTime) {
 			return true
 		}
 	}
@@ -82,47 +82,47 @@ func doze(isOver probe) bool {
 // Each server that this thread calls comes to that CPU too, so a chain of calls wakes no other.
 type Waiter struct {
 	spinner
-	held, chose processor
-	follows     bool      // the CPU is the caller's choice, so spinning would be in its way
-	isBusy      bool      // the last two pieces of work came in quick succession
-	lastWork    time.Time // when it last came
-	heldFrom    time.Time
-	allowed     unix.CPUSet // before the hold
+	pinned, chose processor
+	follows       bool      // the CPU is the caller's choice, so spinning would be in its way
+	isBusy        bool      // the last two pieces of work came in quick succession
+	lastWork      time.Time // when it last came
+	pinnedAt      time.Time
+	allowed       unix.CPUSet // before the hold
 }
 
 // Wait returns once one of watched has an event.
 func (w *Waiter) Wait(watched []unix.PollFd) {
-	if !w.linger(func(limit time.Duration) bool { return pollUnseen(watched, limit) }) {
+	if !w.waitBriefly(func(limit time.Duration) bool { return rawPoll(watched, limit) }) {
 		_ = new(waitLimit).sleep(watched) // the descriptors' owner finds what is wrong with them
 	}
 }
 
 // Stay comes with each piece of work.
-func (w *Waiter) Stay() { w.join(0) }
+func (w *Waiter) Stay() { w.pinTo(0) }
 
-// linger reports whether work has come soon. If not, it is time to sleep.
-func (w *Waiter) linger(hasCome probe) bool {
-	if w.held != 0 && !w.follows && w.spin(hasCome) {
+// waitBriefly reports whether work has come soon. If not, it is time to sleep.
+func (w *Waiter) waitBriefly(hasCome probe) bool {
+	if w.pinned != 0 && !w.follows && w.spin(hasCome) {
 		return true
 	}
-	if !w.follows && time.Since(w.heldFrom) > leaseTime {
+	if !w.follows && time.Since(w.pinnedAt) > maxPinTime {
 		w.Leave()
 	}
-	if w.isBusy && time.Since(w.lastWork) < 2*dozeTime && doze(hasCome) {
+	if w.isBusy && time.Since(w.lastWork) < 2*briefBlockTime && blockBriefly(hasCome) {
 		return true
 	}
 	w.Leave()
 	return false
 }
 
-// join moves to the CPU that a caller is held to, or else stays where it is.
-func (w *Waiter) join(wanted processor) {
+// pinTo moves to the CPU that a caller is held to, or else stays where it is.
+func (w *Waiter) pinTo(wanted processor) {
 	now := time.Now()
-	w.isBusy, w.lastWork, w.follows = now.Sub(w.lastWork) < dozeTime, now, wanted != 0
-	if !w.isBusy || w.held != 0 && (wanted == 0 || wanted == w.held) {
+	w.isBusy, w.lastWork, w.follows = now.Sub(w.lastWork) < briefBlockTime, now, wanted != 0
+	if !w.isBusy || w.pinned != 0 && (wanted == 0 || wanted == w.pinned) {
 		return
 	}
-	if addProcessors(); w.held == 0 {
+	if addProcessors(); w.pinned == 0 {
 		runtime.LockOSThread()
 		if w.allowed = affinity(); w.allowed.Count() < 2 {
 			runtime.UnlockOSThread()
@@ -135,7 +135,7 @@ func (w *Waiter) join(wanted processor) {
 	var only unix.CPUSet
 	only.Set(int(wanted - 1))
 	_ = unix.SchedSetaffinity(0, &only) // without it, calls are only slower
-	w.held, w.heldFrom = wanted, now
+	w.pinned, w.pinnedAt = wanted, now
 }
 
 // chosen has the CPUs that threads of this process hold by their own choice.
@@ -160,10 +160,10 @@ func (w *Waiter) choose() processor {
 
 // Leave lets the goroutine run anywhere again.
 func (w *Waiter) Leave() {
-	if w.held != 0 {
+	if w.pinned != 0 {
 		_ = unix.SchedSetaffinity(0, &w.allowed) // it was ours a moment ago
 		runtime.UnlockOSThread()
-		w.held = 0
+		w.pinned = 0
 	}
 	if w.chose != 0 {
 		chosen.Lock()
@@ -173,8 +173,8 @@ func (w *Waiter) Leave() {
 	}
 }
 
-// heldProcessor returns the CPU of a thread that may run on no other.
-func heldProcessor() processor {
+// pinnedProcessor returns the CPU of a thread that may run on no other.
+func pinnedProcessor() processor {
 	allowed := affinity()
 	for cpu := 0; allowed.Count() == 1; cpu++ {
 		if allowed.IsSet(cpu) {

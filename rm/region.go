@@ -91,7 +91,7 @@ func (r *Region) place(memory ipc.FD, end int64, writable bool) (err error) {
 	if err := errors.Join(unix.Madvise(r.pages, unix.MADV_DONTFORK), r.faults.Register(addresses, writable)); err != nil {
 		return err
 	}
-	r.mapper.fence.regions[r.number] = registration{addresses, r.faults}
+	r.mapper.watchdog.regions[r.number] = registration{addresses, r.faults}
 	attached.add(r)
 	placement := protocol.Placement{Region: r.number, Address: addresses.Start, Span: dsproto.Span{Start: uint64(r.start), End: uint64(end)}}
 	if r.faults == r.mapper.faults {
@@ -115,7 +115,7 @@ func (r *Region) call(op ipc.Op, request, reply ipc.Message) error {
 	}
 	if op == protocol.OpRemove {
 		r.detached = true
-		r.mapper.fence.regions[r.number] = registration{}
+		r.mapper.watchdog.regions[r.number] = registration{}
 	}
 	return r.mapper.call(op, request, reply)
 }

@@ -27,7 +27,7 @@ type Mapper struct {
 	// this one stays open for as long as any region might be touched.
 	faults   uffd.FD
 	features uffd.Features
-	fence    fence
+	watchdog watchdog
 }
 
 // Inherited returns the region mapper that this task was granted.
@@ -70,8 +70,8 @@ func (m *Mapper) begin() (err error) {
 		ipc.FD(m.faults).Close()
 		return err
 	}
-	m.fence.raised = make(chan struct{})
-	go m.fence.raiseOnHangUp(watched)
+	m.watchdog.fired = make(chan struct{})
+	go m.watchdog.fireOnHangUp(watched)
 	return nil
 }
 
@@ -79,7 +79,7 @@ func (m *Mapper) begin() (err error) {
 // It must not overlap [Mapper.Attach], or be called twice.
 func (m *Mapper) Close() {
 	m.server.Close()
-	<-m.fence.raised
+	<-m.watchdog.fired
 	ipc.FD(m.faults).Close()
 }
 

@@ -89,7 +89,7 @@ func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core
 	}
 	volume, err := core.Open(core.Config{
 		Store: blocks, Master: unsealed.Master, Mode: config.Mode, Schemes: schemes,
-		Anchor: unsealed.Anchor, Expected: config.Expected, Rehearsed: config.Rehearsed, CacheSize: config.CacheSize, NoJournal: config.NoJournal,
+		Anchor: unsealed.Anchor, Expected: config.Expected, ExpectedReplay: config.Rehearsed, CacheSize: config.CacheSize, NoJournal: config.NoJournal,
 		Advance: func(state sealedproto.State) error {
 			return callSealed(config.Sealed, sealedproto.OpAdvance, &state, nil)
 		},

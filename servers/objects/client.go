@@ -96,8 +96,8 @@ func (c *channel) close() {
 	c.memory.Close()
 }
 
-// distrust quotes the task's words, and keeps no code that would be a verdict on the data.
-func distrust(err error) error {
+// sanitize quotes the task's words, and keeps no code that would be a verdict on the data.
+func sanitize(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -121,7 +121,7 @@ func (s *Store) List(directory string) (all []Object, err error) {
 			return all, err
 		}
 		if all = append(all, page.Objects...); len(all) > maxListed {
-			return nil, distrust(syscall.E2BIG)
+			return nil, sanitize(syscall.E2BIG)
 		}
 	}
 	return all, nil
@@ -225,7 +225,7 @@ func (s *Store) Create(name string) (Draft, error) {
 
 func (d *draft) Write(p []byte) (n int, err error) {
 	for part := range slices.Chunk(p, WindowSize) {
-		if err := d.store.server.goOn(d.channel, OpAppend, new(Size(copy(d.window, part))), nil); err != nil {
+		if err := d.store.server.callSameTask(d.channel, OpAppend, new(Size(copy(d.window, part))), nil); err != nil {
 			return n, err
 		}
 		n += len(part)
@@ -235,7 +235,7 @@ func (d *draft) Write(p []byte) (n int, err error) {
 }
 
 func (d *draft) Commit() error {
-	err := d.store.server.goOn(d.channel, OpCommit, nil, nil)
+	err := d.store.server.callSameTask(d.channel, OpCommit, nil, nil)
 	d.isCommitted = err == nil
 	return err
 }
@@ -278,7 +278,7 @@ func (s *Store) Remove(name string) error {
 
 // Lock is [OpLock].
 func (s *Store) Lock() error {
-	return distrust(s.server.root.Load().CallWithin(s.server.watch.Timeout, OpLock, nil, nil))
+	return sanitize(s.server.root.Load().CallWithin(s.server.watch.Timeout, OpLock, nil, nil))
 }
 
 // Close must not overlap any other call.

@@ -26,7 +26,7 @@ type server struct {
 	isUsable bool  // although it has failed a call
 
 	renewal    *ipc.Cap // nil if there is no other
-	witness    string
+	marker     string
 	replacedAt time.Time
 }
 
@@ -36,7 +36,7 @@ type server struct {
 func (s *Store) ReplaceOnFailure(renewal *ipc.Cap, witness string) {
 	s.server.mu.Lock()
 	defer s.server.mu.Unlock()
-	s.server.renewal, s.server.witness = renewal, witness
+	s.server.renewal, s.server.marker = renewal, witness
 }
 
 // isDue needs the lock.
@@ -53,7 +53,7 @@ func (s *server) connect(c *channel) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.isDue() {
-		s.failure = distrust(s.replace(c))
+		s.failure = sanitize(s.replace(c))
 		s.isUsable, s.replacedAt = s.failure == nil, time.Now()
 	}
 	switch {
@@ -73,17 +73,17 @@ func (s *server) replace(c *channel) error {
 	s.root.Swap(root).Close()
 	s.run++
 	if err = c.attach(s); err == nil {
-		err = s.callInTime(c, OpRead, &ReadRequest{Name: s.witness}, new(Size))
+		err = s.callInTime(c, OpRead, &ReadRequest{Name: s.marker}, new(Size))
 	}
 	if errors.Is(err, syscall.ENOENT) {
-		return ipc.Explain(syscall.EIO, fmt.Sprintf("%s is missing, as if the disk were not mounted", s.witness))
+		return ipc.Explain(syscall.EIO, fmt.Sprintf("%s is missing, as if the disk were not mounted", s.marker))
 	}
 	return err
 }
 
 // noteFailure needs the lock. It leaves the task alone after a refusal or a missing object.
 func (s *server) noteFailure(err error) error {
-	if err = distrust(err); s.renewal != nil && (errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EROFS)) {
+	if err = sanitize(err); s.renewal != nil && (errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EROFS)) {
 		s.failure = err
 	}
 	return err
@@ -93,7 +93,7 @@ func (s *server) noteFailure(err error) error {
 func (s *server) call(c *channel, op ipc.Op, request, reply ipc.Message) (err error) {
 	for range 2 {
 		if err = s.connect(c); err == nil {
-			err = s.goOn(c, op, request, reply)
+			err = s.callSameTask(c, op, request, reply)
 		}
 		if err == nil || !s.isDueForReplacing() {
 			break
@@ -102,8 +102,8 @@ func (s *server) call(c *channel, op ipc.Op, request, reply ipc.Message) (err er
 	return err
 }
 
-// goOn makes a call to the task that had the last one.
-func (s *server) goOn(c *channel, op ipc.Op, request, reply ipc.Message) error {
+// callSameTask makes a call to the task that had the last one.
+func (s *server) callSameTask(c *channel, op ipc.Op, request, reply ipc.Message) error {
 	err := s.callInTime(c, op, request, reply)
 	if err == nil {
 		return nil
@@ -111,7 +111,7 @@ func (s *server) goOn(c *channel, op ipc.Op, request, reply ipc.Message) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if c.run != s.run {
-		return distrust(err)
+		return sanitize(err)
 	}
 	return s.noteFailure(err)
 }
@@ -121,7 +121,7 @@ func (s *server) callInTime(c *channel, op ipc.Op, request, reply ipc.Message) e
 	case s.watch.OnStall == nil: // see [Store.LimitSilence]
 		return c.server.CallWithin(s.watch.Timeout, op, request, reply)
 	case op&ipc.NeedsWrite != 0:
-		return s.watch.Call(c.server, silence.SyncPatience, op, request, reply)
+		return s.watch.Call(c.server, silence.SyncTimeouts, op, request, reply)
 	}
 	return s.watch.Call(c.server, 1, op, request, reply)
 }

@@ -72,7 +72,7 @@ func open(storage *objects.Store, config *Config) (*view.Share, error) {
 	return view.Open(view.Config{
 		Storage: storage, Memory: memory.Memory{Directory: statedir.Directory{FD: config.State}, Locations: config.Locations}, Mode: config.Mode,
 		Key: key, Owner: config.Identity.Owner, Ignored: config.Identity.Ignored, Terms: config.Identity.Terms,
-		StorageTimeout: config.StorageTimeout, Poll: config.Poll, CarriesGrants: config.CarriesGrants, PassesDamage: config.PassesDamage,
+		StorageTimeout: config.StorageTimeout, Poll: config.Poll, CarriesGrants: config.CarriesGrants, ToleratesDamage: config.PassesDamage,
 		UID: config.UID, GID: config.GID,
 	})
 }

@@ -39,7 +39,7 @@ func (v *view) show(host, target string, isWritable bool) error {
 				}
 			}
 		}
-		if err := v.cover(inView(hidden), err != nil || info.IsDir()); err != nil {
+		if err := v.mask(inView(hidden), err != nil || info.IsDir()); err != nil {
 			return fmt.Errorf("hiding %s: %w", hidden, err)
 		}
 	}

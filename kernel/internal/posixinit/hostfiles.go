@@ -54,7 +54,7 @@ func (v *view) addSystemDirectory(directory string) error {
 }
 
 func (v *view) addEtc() error {
-	err := v.addFrame("/etc")
+	err := v.addReadOnlyTmpfs("/etc")
 	for name, content := range map[string]string{
 		"passwd": v.Passwd, "group": v.Group, "hosts": "127.0.0.1 localhost " + hostName + "\n", "nsswitch.conf": "passwd: files\ngroup: files\nhosts: files\n",
 	} {
@@ -74,7 +74,7 @@ func (v *view) addEtc() error {
 }
 
 func (v *view) addDev() error {
-	if err := v.addFrame("/dev"); err != nil {
+	if err := v.addReadOnlyTmpfs("/dev"); err != nil {
 		return err
 	}
 	for _, name := range devices {
@@ -112,7 +112,7 @@ func (v *view) addProc() error {
 	entries, err := os.ReadDir(staged("/proc"))
 	for _, entry := range entries {
 		if err == nil && entry.Type() != fs.ModeSymlink && entry.Name() != "1" && !slices.Contains(procNames, entry.Name()) {
-			err = v.cover("/proc/"+entry.Name(), entry.IsDir())
+			err = v.mask("/proc/"+entry.Name(), entry.IsDir())
 		}
 	}
 	return err

@@ -94,7 +94,7 @@ func run(p *plan.Plan, j *job, s *streams, v *view) int {
 	}
 	verdict := make(chan error, 1)
 	go func() {
-		verdict <- v.awaitExcess(p.Memory)
+		verdict <- v.awaitOverQuota(p.Memory)
 		killAll()
 	}()
 	code := j.wait()

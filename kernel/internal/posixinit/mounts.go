@@ -40,16 +40,16 @@ func newMount(kind string, attributes int, options ...string) (int, error) {
 	return unix.Fsmount(context, unix.FSMOUNT_CLOEXEC, attributes|unix.MOUNT_ATTR_NOSUID)
 }
 
-// reach opens a path of the view, and follows no link, since the program may have made those. It creates what
+// openMountPoint opens a path of the view, and follows no link, since the program may have made those. It creates what
 // is missing, ending in a file of that kind, but only in memory: never on the host, and a gateway has been told beforehand.
-func (v *view) reach(target string, kind uint32) (fd int, stat unix.Stat_t, err error) {
+func (v *view) openMountPoint(target string, kind uint32) (fd int, stat unix.Stat_t, err error) {
 	if target == "/" {
 		if fd, err = unix.Openat(v.root, ".", unix.O_PATH|unix.O_CLOEXEC, 0); err == nil {
 			err = unix.Fstat(fd, &stat)
 		}
 		return fd, stat, err
 	}
-	parent, stat, err := v.reach(path.Dir(target), unix.S_IFDIR)
+	parent, stat, err := v.openMountPoint(path.Dir(target), unix.S_IFDIR)
 	if err != nil {
 		return -1, stat, err
 	}
@@ -74,7 +74,7 @@ func (v *view) attach(tree int, target string) error {
 	if err := unix.Fstat(tree, &stat); err != nil {
 		return err
 	}
-	point, _, err := v.reach(target, stat.Mode&unix.S_IFMT)
+	point, _, err := v.openMountPoint(target, stat.Mode&unix.S_IFMT)
 	if err != nil {
 		return err
 	}
@@ -82,8 +82,8 @@ func (v *view) attach(tree int, target string) error {
 	return unix.MoveMount(tree, "", point, "", unix.MOVE_MOUNT_F_EMPTY_PATH|unix.MOVE_MOUNT_T_EMPTY_PATH)
 }
 
-// cover puts an empty directory, or a file that cannot be opened, over a path of the view.
-func (v *view) cover(target string, isDirectory bool) error {
+// mask puts an empty directory, or a file that cannot be opened, over a path of the view.
+func (v *view) mask(target string, isDirectory bool) error {
 	create := func() (int, error) { return isolation.DetachedCopy("/dev/null", readOnly|noDevice) }
 	if isDirectory {
 		create = func() (int, error) { return newMount("tmpfs", readOnly|noDevice|noExec, "mode=0") }

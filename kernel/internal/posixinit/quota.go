@@ -18,8 +18,8 @@ import (
 const (
 	shortestPause = 10 * time.Millisecond
 	longestPause  = 200 * time.Millisecond
-	// longestRest bounds how long a process goes unseen that has slipped between two listings.
-	longestRest = 5 * time.Second
+	// maxScanInterval bounds how long a process goes unseen that has slipped between two listings.
+	maxScanInterval = 5 * time.Second
 	// growthRate is about how many bytes a second one CPU can take.
 	growthRate = 4 << 30
 	// What the kernel holds for each of these, roughly.
@@ -27,15 +27,15 @@ const (
 	inodeCost  = 1 << 10
 )
 
-// awaitExcess returns once the processes and their files in memory take more than the quota, or cannot be measured.
+// awaitOverQuota returns once the processes and their files in memory take more than the quota, or cannot be measured.
 // It looks more often the nearer they are to the quota. While none of them runs, it reads little but their clocks.
-func (v *view) awaitExcess(quota uint64) error {
+func (v *view) awaitOverQuota(quota uint64) error {
 	var pids []int
 	var ran map[int]unix.Timespec // by those, before the last measurement
 	var measured time.Time
 	for pause := shortestPause; ; time.Sleep(pause) {
 		now := cpuTimes(pids)
-		if maps.Equal(now, ran) && time.Since(measured) < longestRest {
+		if maps.Equal(now, ran) && time.Since(measured) < maxScanInterval {
 			pause = min(2*pause, longestPause)
 			continue
 		}
@@ -43,10 +43,10 @@ func (v *view) awaitExcess(quota uint64) error {
 		var used uint64
 		var err error
 		if pids, err = processes(); err == nil {
-			used, err = v.memoryUse(pids, boundOfProcess)
+			used, err = v.memoryUse(pids, residentSize)
 		}
 		if err == nil && used > quota {
-			used, err = v.memoryUse(pids, shareOfProcess)
+			used, err = v.memoryUse(pids, proportionalSize)
 		}
 		if err != nil {
 			return fmt.Errorf("its memory could not be measured: %w", err)
@@ -163,13 +163,13 @@ func (p process) overhead() uint64 {
 	return field(p.status, "VmPTE") + field(p.status, "Threads")*threadCost
 }
 
-// boundOfProcess is quick, and counts a page once for each process that has it.
-func boundOfProcess(p process) uint64 {
+// residentSize is quick, and counts a page once for each process that has it.
+func residentSize(p process) uint64 {
 	return p.overhead() + field(p.status, "RssAnon") + field(p.status, "VmSwap")
 }
 
-// shareOfProcess divides each page among the processes that have it, as they do after a fork.
-func shareOfProcess(p process) uint64 {
+// proportionalSize divides each page among the processes that have it, as they do after a fork.
+func proportionalSize(p process) uint64 {
 	const sameMemory = 1 // KCMP_VM
 	parent := uintptr(field(p.status, "PPid"))
 	if order, _, errno := unix.Syscall6(unix.SYS_KCMP, uintptr(p.pid), parent, sameMemory, 0, 0, 0); errno == 0 && order == 0 {
@@ -177,7 +177,7 @@ func shareOfProcess(p process) uint64 {
 	}
 	sums, err := os.ReadFile(p.thread + "/smaps_rollup")
 	if err != nil {
-		return boundOfProcess(readProcess(p.pid)) // nothing if it has just ended
+		return residentSize(readProcess(p.pid)) // nothing if it has just ended
 	}
 	return p.overhead() + field(string(sums), "Pss_Anon") + field(string(sums), "SwapPss")
 }

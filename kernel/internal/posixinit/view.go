@@ -18,9 +18,9 @@ type view struct {
 	root int
 	err  error
 
-	inMemory    map[uint64]bool // the devices on which mount points may be made
-	frames      []int           // mounts that only hold others, and become read-only
-	temporaries []int           // mounts that the program can fill
+	inMemory      map[uint64]bool // the devices on which mount points may be made
+	readOnlyTmpfs []int           // mounts that only hold others, and become read-only
+	temporaries   []int           // mounts that the program can fill
 }
 
 func (v *view) step(what string, do func() error) {
@@ -52,9 +52,9 @@ func enterView(p *plan.Plan) (*view, error) {
 	if p.HostProgram != "" {
 		v.step(p.HostProgram, func() error { return v.show(p.HostProgram, plan.ShownProgram(p.HostProgram), false) })
 	}
-	for _, frame := range v.frames {
+	for _, tmpfs := range v.readOnlyTmpfs {
 		v.step("making the program's root read-only", func() error {
-			return unix.MountSetattr(frame, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: readOnly})
+			return unix.MountSetattr(tmpfs, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: readOnly})
 		})
 	}
 	v.step("entering the program's root", func() error {
@@ -76,7 +76,7 @@ func (v *view) makeRoot() (err error) {
 	if v.isRootGranted() {
 		v.root, err = v.mountGrant(v.Mounts[0])
 	} else {
-		v.root, err = v.newFrame()
+		v.root, err = v.newReadOnlyTmpfs()
 	}
 	if err != nil {
 		return err
@@ -94,14 +94,14 @@ func (v *view) newTmpfs(attributes int, options ...string) (int, error) {
 	return tree, err
 }
 
-func (v *view) newFrame() (int, error) {
+func (v *view) newReadOnlyTmpfs() (int, error) {
 	tree, err := v.newTmpfs(noExec, "mode=0755")
-	v.frames = append(v.frames, tree)
+	v.readOnlyTmpfs = append(v.readOnlyTmpfs, tree)
 	return tree, err
 }
 
-func (v *view) addFrame(target string) error {
-	tree, err := v.newFrame()
+func (v *view) addReadOnlyTmpfs(target string) error {
+	tree, err := v.newReadOnlyTmpfs()
 	if err != nil {
 		return err
 	}

@@ -101,7 +101,7 @@ func Spawn(task control.Task, image *Image, log io.Writer, confine bool) (*exec.
 	if err != nil {
 		return nil, explainRefusal(err, confine)
 	}
-	if err := instruct(ours, &plan{task, confine}); err != nil {
+	if err := sendPlan(ours, &plan{task, confine}); err != nil {
 		_ = cmd.Process.Kill()
 		_ = cmd.Wait()
 		return nil, err
@@ -122,9 +122,9 @@ func loaderCommand(confine bool) *exec.Cmd {
 	}
 }
 
-// instruct sends the plan. The loader answers with one byte, then with a
+// sendPlan sends the plan. The loader answers with one byte, then with a
 // failure or, by a successful exec, with the end of the stream.
-func instruct(channel *os.File, p *plan) error {
+func sendPlan(channel *os.File, p *plan) error {
 	if _, err := channel.Write(ipc.Marshal(p)); err != nil {
 		return fmt.Errorf("the loader died: %w", err)
 	}

@@ -11,36 +11,36 @@ import (
 )
 
 const (
-	// untrustedPatience bounds each wait for a server that nobody trusts.
-	untrustedPatience = 10 * time.Second
-	// deathPatience is how long a hang-up may precede the news of a death.
-	deathPatience = time.Second
+	// untrustedTimeout bounds each wait for a server that nobody trusts.
+	untrustedTimeout = 10 * time.Second
+	// exitTimeout is how long a hang-up may precede the news of a death.
+	exitTimeout = time.Second
 )
 
-// A loan is the supervisor's hold on a grant: the capability from which the
+// A issuedGrant is the supervisor's hold on a grant: the capability from which the
 // task's own was derived.
-type loan struct {
-	lender  *ipc.Cap
+type issuedGrant struct {
+	parent  *ipc.Cap
 	server  *task
 	revoked bool
 }
 
-func (t *task) patience() time.Duration {
+func (t *task) callTimeout() time.Duration {
 	if t.Trusted {
 		return 0
 	}
-	return untrustedPatience
+	return untrustedTimeout
 }
 
 // derive asks t's service for a capability.
 func (t *task) derive(from *ipc.Cap, rights ipc.Rights, path string) (*ipc.Cap, error) {
-	derived, err := from.DeriveWithin(t.patience(), rights, path)
+	derived, err := from.DeriveWithin(t.callTimeout(), rights, path)
 	return derived, t.explain(err)
 }
 
 // explain makes the failure of a call to t fit to show.
 func (t *task) explain(err error) error {
-	if errors.Is(err, ipc.ErrGone) && t.endsWithin(deathPatience) {
+	if errors.Is(err, ipc.ErrGone) && t.endsWithin(exitTimeout) {
 		return fmt.Errorf("task %s %v", t.Name, t.exit)
 	}
 	if err != nil && !t.Trusted {
@@ -49,63 +49,63 @@ func (t *task) explain(err error) error {
 	return err
 }
 
-func (s *supervisor) borrow(client *task, grant *control.Grant) (loan, error) {
+func (s *supervisor) deriveParent(client *task, grant *control.Grant) (issuedGrant, error) {
 	server := s.provider(grant.Service)
 	if client != nil && client.roots[grant.Service] != nil { // it may not be among the tasks yet
 		server = client
 	}
 	if server == nil {
-		return loan{}, ipc.Explain(syscall.ENXIO, fmt.Sprintf("no task provides the capability %q", grant.Service))
+		return issuedGrant{}, ipc.Explain(syscall.ENXIO, fmt.Sprintf("no task provides the capability %q", grant.Service))
 	}
 	selector, err := s.selector(server, client, grant)
 	if err != nil {
-		return loan{}, err
+		return issuedGrant{}, err
 	}
-	lender, err := server.derive(server.roots[grant.Service], grant.Rights, selector)
-	return loan{lender: lender, server: server}, err
+	parent, err := server.derive(server.roots[grant.Service], grant.Rights, selector)
+	return issuedGrant{parent: parent, server: server}, err
 }
 
 func (s *supervisor) grantToCaller(grant *control.Grant) (ipc.Message, error) {
-	borrowed, err := s.borrow(nil, grant)
+	issued, err := s.deriveParent(nil, grant)
 	if err != nil {
 		return nil, err
 	}
-	return new(borrowed.lender.Release()), nil
+	return new(issued.parent.Release()), nil
 }
 
-// lend returns a capability for t, and keeps the means to revoke it.
-func (s *supervisor) lend(t *task, grant *control.Grant) (ipc.FD, error) {
-	borrowed, err := s.borrow(t, grant)
+// issue returns a capability for t, and keeps the means to revoke it.
+func (s *supervisor) issue(t *task, grant *control.Grant) (ipc.FD, error) {
+	issued, err := s.deriveParent(t, grant)
 	if err != nil {
 		return -1, err
 	}
-	granted, err := borrowed.server.derive(borrowed.lender, grant.Rights, "")
+	granted, err := issued.server.derive(issued.parent, grant.Rights, "")
 	if err != nil {
-		borrowed.lender.Close()
+		issued.parent.Close()
 		return -1, err
 	}
-	if earlier, renewed := t.loans[grant.Name]; renewed {
-		_ = earlier.lender.RevokeWithin(earlier.server.patience()) // in case its server lives after all
-		earlier.lender.Close()
+	if earlier, renewed := t.issued[grant.Name]; renewed {
+		_ = earlier.parent.RevokeWithin(earlier.server.callTimeout()) // in case its server lives after all
+		earlier.parent.Close()
 	}
-	t.loans[grant.Name] = borrowed
+	t.issued[grant.Name] = issued
 	return granted.Release(), nil
 }
 
-// endow adds a grant to what t will inherit.
-func (s *supervisor) endow(t *task, grant *control.Grant) error {
-	t.lending.Lock()
-	defer t.lending.Unlock()
-	if _, taken := t.loans[grant.Name]; taken {
+// addGrant adds a grant to what t will inherit.
+func (s *supervisor) addGrant(t *task, grant *control.Grant) error {
+	t.issuedMu.Lock()
+	defer t.issuedMu.Unlock()
+	if _, taken := t.issued[grant.Name]; taken {
 		return fmt.Errorf("task %s has two grants named %q", t.Name, grant.Name)
 	}
 	if t.roots[grant.Service] == nil { // or else the task must run before it can answer
-		granted, err := s.lendPatiently(t, grant)
+		granted, err := s.issueWithRetry(t, grant)
 		if err != nil {
 			return err
 		}
 		t.Files = append(t.Files, control.File{Name: grant.Name, FD: granted})
-		if !t.loans[grant.Name].server.Restart {
+		if !t.issued[grant.Name].server.Restart {
 			return nil
 		}
 	}
@@ -123,13 +123,13 @@ func (s *supervisor) revoke(name *control.Name) (ipc.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	t.lending.Lock()
-	defer t.lending.Unlock()
-	lent, ok := t.loans[name.Grant]
+	t.issuedMu.Lock()
+	defer t.issuedMu.Unlock()
+	issued, ok := t.issued[name.Grant]
 	if !ok {
 		return nil, fmt.Errorf("task %s has no grant named %q", t.Name, name.Grant)
 	}
-	lent.revoked = true
-	t.loans[name.Grant] = lent
-	return nil, lent.server.explain(lent.lender.RevokeWithin(lent.server.patience()))
+	issued.revoked = true
+	t.issued[name.Grant] = issued
+	return nil, issued.server.explain(issued.parent.RevokeWithin(issued.server.callTimeout()))
 }

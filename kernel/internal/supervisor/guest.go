@@ -45,10 +45,10 @@ func (g *guest) Close() {
 	g.gone = true
 	g.mu.Unlock()
 	for _, t := range g.own() {
-		t.asked.Store(true)
+		t.isStopping.Store(true)
 		t.kill("outlived its command")
 		<-t.ended
-		t.abandon()
+		t.release()
 		g.mu.Lock()
 		g.tasks = slices.DeleteFunc(g.tasks, func(other *task) bool { return other == t })
 		g.mu.Unlock()

@@ -14,14 +14,14 @@ import (
 
 // A server that keeps dying young is restarted ever more slowly, and then given up.
 const (
-	shortLife     = 100 * time.Millisecond // a hundred times that if it was not killed, since a busy host starts it slowly
-	maxShortLives = 20
+	minUptime     = 100 * time.Millisecond // a hundred times that if it was not killed, since a busy host starts it slowly
+	maxEarlyExits = 20
 	backOff       = 10 * time.Millisecond
 )
 
 // successorOf returns a task that will run the same measured bytes in place of dead.
 func successorOf(dead *task) *task {
-	dead.abandon()
+	dead.release()
 	t := newTask(dead.Task)
 	t.image, t.inputs, t.log = dead.image, dead.inputs, dead.log
 	return t
@@ -33,12 +33,12 @@ func (s *supervisor) launchInPlaceOf(dead, t *task) error {
 
 func (s *supervisor) restart(dead *task) {
 	t := successorOf(dead)
-	if lived := time.Since(dead.started); lived < shortLife || dead.exit.Signal != syscall.SIGKILL && lived < 100*shortLife {
-		t.shortLives = dead.shortLives + 1
+	if lived := time.Since(dead.started); lived < minUptime || dead.exit.Signal != syscall.SIGKILL && lived < 100*minUptime {
+		t.earlyExits = dead.earlyExits + 1
 	}
-	err := fmt.Errorf("it has died young %d times in a row", maxShortLives)
-	if t.shortLives < maxShortLives {
-		time.Sleep(time.Duration(t.shortLives) * backOff)
+	err := fmt.Errorf("it has died young %d times in a row", maxEarlyExits)
+	if t.earlyExits < maxEarlyExits {
+		time.Sleep(time.Duration(t.earlyExits) * backOff)
 		err = s.launchInPlaceOf(dead, t)
 	}
 	if err != nil {
@@ -57,11 +57,11 @@ func (s *supervisor) replace(failed *task) error {
 	s.replacing.Lock()
 	defer s.replacing.Unlock()
 	failed.isReplaced.Store(true)
-	if failed.kill("had failed its client"); !failed.endsWithin(untrustedPatience) {
+	if failed.kill("had failed its client"); !failed.endsWithin(untrustedTimeout) {
 		return fmt.Errorf("task %s is stuck in a call to its storage", failed.Name)
 	}
 	current := s.provider(failed.Provides)
-	if current.running() || current.asked.Load() || s.provider(failed.Provides) != current { // it may just have been restarted
+	if current.running() || current.isStopping.Load() || s.provider(failed.Provides) != current { // it may just have been restarted
 		return nil
 	}
 	return s.launchInPlaceOf(current, successorOf(current))
@@ -75,12 +75,12 @@ func (s *supervisor) replaceNamed(name *control.Name) (ipc.Message, error) {
 	return nil, s.replace(t)
 }
 
-// lendPatiently tries again for as long as the server is replaced under it.
-func (s *supervisor) lendPatiently(t *task, grant *control.Grant) (ipc.FD, error) {
+// issueWithRetry tries again for as long as the server is replaced under it.
+func (s *supervisor) issueWithRetry(t *task, grant *control.Grant) (ipc.FD, error) {
 	for attempt := 1; ; attempt++ {
 		server := s.provider(grant.Service)
-		granted, err := s.lend(t, grant)
-		if err == nil || attempt == maxShortLives || s.provider(grant.Service) == server {
+		granted, err := s.issue(t, grant)
+		if err == nil || attempt == maxEarlyExits || s.provider(grant.Service) == server {
 			return granted, err
 		}
 	}
@@ -97,20 +97,20 @@ func (r renewal) Invoke(call *ipc.Call) (ipc.Message, error) {
 	if call.Op != ipc.OpRenew && (call.Op != ipc.OpReplace || r.holder.Provides == "") { // no app may kill a server
 		return nil, ipc.ErrUnknownOp
 	}
-	r.holder.lending.Lock()
-	defer r.holder.lending.Unlock()
-	lent := r.holder.loans[r.grant.Name]
-	lent.server = cmp.Or(lent.server, r.holder) // its own service, the first time
+	r.holder.issuedMu.Lock()
+	defer r.holder.issuedMu.Unlock()
+	issued := r.holder.issued[r.grant.Name]
+	issued.server = cmp.Or(issued.server, r.holder) // its own service, the first time
 	// A server with inputs may have held what it had acknowledged, and only those who replace it send that again.
-	if lent.revoked || call.Op == ipc.OpRenew && len(lent.server.inputs) > 0 {
+	if issued.revoked || call.Op == ipc.OpRenew && len(issued.server.inputs) > 0 {
 		return nil, ipc.ErrGone
 	}
 	if call.Op == ipc.OpReplace {
-		if err := r.supervisor.replace(lent.server); err != nil {
+		if err := r.supervisor.replace(issued.server); err != nil {
 			return nil, err
 		}
 	}
-	granted, err := r.supervisor.lendPatiently(r.holder, r.grant)
+	granted, err := r.supervisor.issueWithRetry(r.holder, r.grant)
 	return &granted, err
 }
 

@@ -27,15 +27,15 @@ type task struct {
 	measurement [sha256.Size]byte
 	process     *exec.Cmd
 	started     time.Time
-	shortLives  int                 // of the runs just before this one
+	earlyExits  int                 // of the runs just before this one
 	roots       map[string]*ipc.Cap // by service
 
 	// Loans outlast the task: what it passed on, such as a mapping with
 	// unwritten pages, stays usable and stays revocable.
-	lending sync.Mutex
-	loans   map[string]loan
+	issuedMu sync.Mutex
+	issued   map[string]issuedGrant
 
-	asked      atomic.Bool // to stop
+	isStopping atomic.Bool // to stop
 	isReplaced atomic.Bool // it is killed to be run again
 	killReason atomic.Pointer[string]
 	ended      chan struct{} // closed after any successor has taken its place
@@ -43,7 +43,7 @@ type task struct {
 }
 
 func newTask(spec control.Task) *task {
-	return &task{Task: spec, log: &taskLog{name: spec.Name, out: os.Stderr}, roots: map[string]*ipc.Cap{}, loans: map[string]loan{}, ended: make(chan struct{})}
+	return &task{Task: spec, log: &taskLog{name: spec.Name, out: os.Stderr}, roots: map[string]*ipc.Cap{}, issued: map[string]issuedGrant{}, ended: make(chan struct{})}
 }
 
 func (s *supervisor) start(spec *control.Task, owner *guest) error {
@@ -52,12 +52,12 @@ func (s *supervisor) start(spec *control.Task, owner *guest) error {
 	t := newTask(*spec)
 	t.owner = owner
 	if err := s.load(t); err != nil {
-		t.abandon()
+		t.release()
 		return fmt.Errorf("task %s: %w", t.Name, err)
 	}
 	err := s.launch(t, func() {
 		if s.tasks = append(s.tasks, t); s.stopping || owner != nil && owner.gone {
-			t.asked.Store(true)
+			t.isStopping.Store(true)
 			t.kill("started during shutdown")
 		}
 	})
@@ -86,7 +86,7 @@ func (s *supervisor) load(t *task) (err error) {
 // launch runs t, and calls enter under the supervisor's lock to put it among the tasks.
 func (s *supervisor) launch(t *task, enter func()) error {
 	if err := s.spawn(t); err != nil {
-		t.abandon()
+		t.release()
 		return err
 	}
 	timer, err := watchMemory(t.process.Process.Pid)
@@ -123,7 +123,7 @@ func (s *supervisor) spawn(t *task) (err error) {
 		}
 	}
 	for i := range t.Grants {
-		if err := s.endow(t, &t.Grants[i]); err != nil {
+		if err := s.addGrant(t, &t.Grants[i]); err != nil {
 			return err
 		}
 	}
@@ -135,15 +135,15 @@ func (s *supervisor) spawn(t *task) (err error) {
 	return nil
 }
 
-// abandon releases what a task that will not run any more was to have.
-func (t *task) abandon() {
+// release releases what a task that will not run any more was to have.
+func (t *task) release() {
 	for _, file := range t.Files {
 		file.FD.Close()
 	}
-	t.lending.Lock()
-	defer t.lending.Unlock()
-	for _, lent := range t.loans {
-		lent.lender.Close()
+	t.issuedMu.Lock()
+	defer t.issuedMu.Unlock()
+	for _, issued := range t.issued {
+		issued.parent.Close()
 	}
 	for _, root := range t.roots {
 		root.Close()
@@ -161,7 +161,7 @@ func (s *supervisor) reap(t *task, timer cpuTimer) {
 	if reason := t.killReason.Load(); reason != nil && t.exit.Signal == syscall.SIGKILL {
 		t.exit.Reason = *reason
 	}
-	if !t.asked.Load() && !t.isReplaced.Load() {
+	if !t.isStopping.Load() && !t.isReplaced.Load() {
 		if t.Provides != "" || t.exit.Signal != 0 { // an app's exit status is its own business
 			fmt.Fprintf(os.Stderr, "tfs: task %s %v\n", t.Name, t.exit)
 		}
@@ -188,7 +188,7 @@ func (t *task) kill(reason string) {
 
 // stop asks t to end: a server by closing its root, an app by SIGTERM.
 func (t *task) stop() {
-	t.asked.Store(true)
+	t.isStopping.Store(true)
 	if t.Provides != "" {
 		t.roots[t.Provides].Close()
 	} else {
@@ -201,7 +201,7 @@ func (t *task) stop() {
 	if t.kill(fmt.Sprintf("did not stop within %v", t.StopTimeout)); t.Trusted || t.Provides == "" {
 		<-t.ended
 	} else {
-		t.endsWithin(deathPatience)
+		t.endsWithin(exitTimeout)
 	}
 }
 

@@ -22,11 +22,11 @@ var errEnded = ipc.Explain(ipc.ErrGone, "the mapping was revoked or given up, or
 
 // A region is a dataspace at a range of addresses.
 type region struct {
-	space     *Space
-	dataspace *ipc.Cap
-	closing   atomic.Bool
-	closed    chan struct{}
-	outlived  chan struct{} // is closed once the dataspace has ended, and its memory fails
+	space         *Space
+	dataspace     *ipc.Cap
+	closing       atomic.Bool
+	closed        chan struct{}
+	providerEnded chan struct{} // is closed once the dataspace has ended, and its memory fails
 
 	shortPath     *ipc.Cap // nil unless the provider has offered to read the faults
 	isOnShortPath bool
@@ -55,15 +55,15 @@ func join(s *Space, dataspace *ipc.Cap) (r *region, memory dsproto.Memory, err e
 		memory.FD.Close()
 		return nil, memory, err
 	}
-	r = &region{space: s, dataspace: dataspace, closed: make(chan struct{}), outlived: make(chan struct{})}
-	s.serving.Go(func() { r.outlive(kept) })
+	r = &region{space: s, dataspace: dataspace, closed: make(chan struct{}), providerEnded: make(chan struct{})}
+	s.serving.Go(func() { r.failWhenProviderEnds(kept) })
 	return r, memory, nil
 }
 
-// outlive makes the memory fail once its provider no longer keeps it right.
+// failWhenProviderEnds makes the memory fail once its provider no longer keeps it right.
 // Left alone, present pages would go stale and missing ones would hang.
-func (r *region) outlive(memory ipc.FD) {
-	defer close(r.outlived)
+func (r *region) failWhenProviderEnds(memory ipc.FD) {
+	defer close(r.providerEnded)
 	defer memory.Close()
 	r.dataspace.AwaitEnd()
 	// Only shared memory has seals. An app could pass a "provider" of its own,

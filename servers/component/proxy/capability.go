@@ -47,12 +47,12 @@ func (c *capability) Invoke(call *ipc.Call) (ipc.Message, error) {
 			return nil, err
 		}
 	}
-	passing := &Call{Op: call.Op, from: c, call: call}
-	if err := call.Decode(&passing.Request); err != nil {
+	filtered := &Call{Op: call.Op, from: c, call: call}
+	if err := call.Decode(&filtered.Request); err != nil {
 		return nil, err
 	}
-	reply, err := c.filter(passing)
-	if closeAll(passing.Request.FDs); reply == nil {
+	reply, err := c.filter(filtered)
+	if closeAll(filtered.Request.FDs); reply == nil {
 		return nil, err
 	}
 	return reply, err
@@ -81,13 +81,13 @@ func (c *capability) connect(call *ipc.Call) (err error) {
 		near.Close()
 		return err
 	}
-	go endTogether(near, far)
+	go forwardHangUp(near, far)
 	c.filter = c.newFilter(c.path)
 	return nil
 }
 
-// endTogether passes a hang-up on in either direction, also while a call waits.
-func endTogether(near, far ipc.FD) {
+// forwardHangUp passes a hang-up on in either direction, also while a call waits.
+func forwardHangUp(near, far ipc.FD) {
 	watched := []unix.PollFd{{Fd: int32(near), Events: unix.POLLRDHUP}, {Fd: int32(far), Events: unix.POLLRDHUP}}
 	for err := error(unix.EINTR); errors.Is(err, unix.EINTR); {
 		_, err = unix.Poll(watched, -1)

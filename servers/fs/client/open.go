@@ -141,7 +141,7 @@ type SmallFile struct {
 // StoreMany is [Dir.Store] for one file after another, in few calls. It returns how many it has stored, and why the next has failed.
 func (d *Dir) StoreMany(files []SmallFile, fields fsproto.Fields) (stored int, err error) {
 	for stored < len(files) && err == nil {
-		more := d.storeSome(files[stored:], fields)
+		more := d.storeBatch(files[stored:], fields)
 		if stored += more; more == 0 { // it has failed, or the server is one of an earlier release
 			if err = d.Store(files[stored].Name, files[stored].Data, fields, files[stored].Attr); err == nil {
 				stored++
@@ -151,7 +151,7 @@ func (d *Dir) StoreMany(files []SmallFile, fields fsproto.Fields) (stored int, e
 	return stored, err
 }
 
-func (d *Dir) storeSome(files []SmallFile, fields fsproto.Fields) int {
+func (d *Dir) storeBatch(files []SmallFile, fields fsproto.Fields) int {
 	const maxFiles = 64
 	d.mu.Lock()
 	defer d.mu.Unlock()

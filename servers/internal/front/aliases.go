@@ -13,8 +13,8 @@ import (
 // aliasStep is above all file numbers.
 const aliasStep = 1 << 32
 
-// shown needs the cache's lock.
-func (c *clientCache) shown(number fsproto.FileNumber) fsproto.FileNumber {
+// aliasOf needs the cache's lock.
+func (c *clientCache) aliasOf(number fsproto.FileNumber) fsproto.FileNumber {
 	if len(c.aliases) == 0 {
 		return number
 	}
@@ -39,12 +39,12 @@ func (c *clientCache) renumber(isUnknown bool) {
 	}
 	if isUnknown {
 		c.overflowed = true
-		ring(c.bell)
+		signalEvent(c.event)
 	}
 }
 
-// show puts aliases into a reply.
-func (c *clientCache) show(reply ipc.Message) {
+// applyAliases puts aliases into a reply.
+func (c *clientCache) applyAliases(reply ipc.Message) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(c.aliases) == 0 {
@@ -68,7 +68,7 @@ func (c *clientCache) show(reply ipc.Message) {
 		}
 	}
 	for _, number := range numbers {
-		*number = c.shown(*number)
+		*number = c.aliasOf(*number)
 	}
 }
 

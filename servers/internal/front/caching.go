@@ -28,7 +28,7 @@ var errNotCaching = fmt.Errorf("%w: the capability has not begun caching", sysca
 type clientCache struct {
 	origin     volume.Origin
 	sessions   int // guarded by the server's lock
-	bell       ipc.FD
+	event      ipc.FD
 	hasBacklog atomic.Bool
 
 	mu         sync.Mutex
@@ -49,18 +49,18 @@ func (s *session) beginCaching() (ipc.Message, error) {
 	if s.cache != nil {
 		return nil, syscall.EEXIST
 	}
-	bell, err := newBell()
+	event, err := newEventFD()
 	if err != nil {
 		return nil, err
 	}
-	cache := &clientCache{bell: bell, pins: map[fsproto.FileNumber]pin{}, pending: map[fsproto.Change]struct{}{}}
+	cache := &clientCache{event: event, pins: map[fsproto.FileNumber]pin{}, pending: map[fsproto.Change]struct{}{}}
 	s.mu.Lock()
 	s.origins++
 	cache.origin, s.caches[s.origins] = s.origins, cache
 	s.mu.Unlock()
 	s.join(cache)
 	s.volume().Observe(s.observe)
-	shared, err := cache.bell.Dup()
+	shared, err := cache.event.Dup()
 	return &shared, err
 }
 
@@ -85,7 +85,7 @@ func (s *session) leaveCache() {
 	s.mu.Unlock()
 	if last {
 		s.setBacklog(s.cache, false)
-		s.cache.bell.Close()
+		s.cache.event.Close()
 		for _, p := range s.cache.pins {
 			p.release()
 		}
@@ -105,12 +105,12 @@ func (s *Server) observe(origin volume.Origin, change fsproto.Change) {
 func (c *clientCache) note(change fsproto.Change) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	change.File = c.shown(change.File)
+	change.File = c.aliasOf(change.File)
 	if _, pinned := c.pins[change.File]; !pinned || c.overflowed {
 		return
 	}
 	if len(c.pending) == 0 {
-		ring(c.bell)
+		signalEvent(c.event)
 	}
 	if c.pending[change] = struct{}{}; len(c.pending) > maxPendingChanges {
 		c.pending, c.overflowed = map[fsproto.Change]struct{}{}, true
@@ -164,12 +164,12 @@ func (s *session) borrow(number fsproto.Handle) (handle, bool) {
 
 func (s *session) returnBorrowed() {
 	for _, number := range s.borrowed {
-		s.cache.lower(number, 0, 1)
+		s.cache.dropPins(number, 0, 1)
 	}
 	s.borrowed = s.borrowed[:0]
 }
 
-func (c *clientCache) lower(number fsproto.FileNumber, count uint64, borrowers int) {
+func (c *clientCache) dropPins(number fsproto.FileNumber, count uint64, borrowers int) {
 	c.mu.Lock()
 	p, pinned := c.pins[number]
 	p.count, p.borrowers = p.count-min(p.count, count), p.borrowers-borrowers
@@ -200,7 +200,7 @@ func (c *clientCache) checkRoom(files int) error {
 // add takes over an opening of f.
 func (c *clientCache) add(f *file) {
 	c.mu.Lock()
-	known := c.shown(f.number())
+	known := c.aliasOf(f.number())
 	p, pinned := c.pins[known]
 	if c.pins[known] = (pin{f, p.count + 1, p.borrowers}); known != f.number() {
 		c.aliases[f.number()] = known
@@ -239,7 +239,7 @@ func (s *session) unpin(unpins *fsproto.Unpins) (ipc.Message, error) {
 		return nil, errNotCaching
 	}
 	for _, unpin := range *unpins {
-		s.cache.lower(unpin.File, unpin.Count, 0)
+		s.cache.dropPins(unpin.File, unpin.Count, 0)
 	}
 	return nil, nil
 }

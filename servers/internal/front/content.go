@@ -51,7 +51,7 @@ func (s *session) read(r *fsproto.Range) (ipc.Message, error) {
 	}
 	read := s.volume().Read
 	if s.isCaching() || volume.IsStreaming(r.Offset, len(out)) {
-		read = s.volume().ReadPassing
+		read = s.volume().ReadUncached
 	}
 	progress, err := read(h.number(), r.Offset, out)
 	return &progress, err

@@ -17,37 +17,37 @@ func (s *session) watchHealth() (ipc.Message, error) {
 	if _, watches := s.watchers[s]; watches {
 		return nil, syscall.EEXIST
 	}
-	bell, err := newBell()
+	event, err := newEventFD()
 	if err != nil {
 		return nil, err
 	}
-	s.watchers[s] = bell
-	shared, err := bell.Dup()
+	s.watchers[s] = event
+	shared, err := event.Dup()
 	return &shared, err
 }
 
 func (s *session) stopWatching() {
 	s.watching.Lock()
 	defer s.watching.Unlock()
-	if bell, watches := s.watchers[s]; watches {
+	if event, watches := s.watchers[s]; watches {
 		delete(s.watchers, s)
-		bell.Close()
+		event.Close()
 	}
 }
 
-func (s *Server) tellWatchers() {
+func (s *Server) notifyWatchers() {
 	s.backlogSeen.Store(new(time.Now()))
 	s.watching.Lock()
 	defer s.watching.Unlock()
-	for _, bell := range s.watchers {
-		ring(bell)
+	for _, event := range s.watchers {
+		signalEvent(event)
 	}
 }
 
-func newBell() (ipc.FD, error) {
-	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
-	return ipc.FD(bell), err
+func newEventFD() (ipc.FD, error) {
+	event, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	return ipc.FD(event), err
 }
 
-// ring fails only for a bell that is ringing already.
-func ring(bell ipc.FD) { _, _ = unix.Write(int(bell), []byte{1, 0, 0, 0, 0, 0, 0, 0}) }
+// signalEvent fails only for a bell that is ringing already.
+func signalEvent(event ipc.FD) { _, _ = unix.Write(int(event), []byte{1, 0, 0, 0, 0, 0, 0, 0}) }

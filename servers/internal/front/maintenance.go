@@ -75,7 +75,7 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 }
 
 func (s maintenance) verifyTables() error {
-	for _, file := range []fsproto.FileNumber{volume.InodeFile, volume.Orphanage} {
+	for _, file := range []fsproto.FileNumber{volume.InodeFile, volume.OrphanDirectory} {
 		for offset, more := uint64(0), true; more; {
 			next, err := s.maintained.FindDamage(file, offset)
 			if err != nil {

@@ -33,9 +33,9 @@ func (f *file) number() fsproto.FileNumber { return fsproto.FileNumber(f.present
 
 var errProviderGone = errors.New("the dataspace provider has died, and may have had pages that were not written back")
 
-// tell calls the provider. One that has died has taken its pages with it, and
+// callPager calls the provider. One that has died has taken its pages with it, and
 // the apps that mapped them are told by their region mapper.
-func (f *file) tell(op ipc.Op, request ipc.Message) error {
+func (f *file) callPager(op ipc.Op, request ipc.Message) error {
 	if f.pager == nil {
 		return nil
 	}
@@ -55,7 +55,7 @@ func (f *file) tell(op ipc.Op, request ipc.Message) error {
 func (f *file) flush(span dsproto.Span) error {
 	f.paging.Lock()
 	defer f.paging.Unlock()
-	return f.tell(dsproto.OpFlush, &span)
+	return f.callPager(dsproto.OpFlush, &span)
 }
 
 // whileUnmapped runs change while no mapper has a page of span.
@@ -69,7 +69,7 @@ func (f *file) whileUnmapped(span dsproto.Span, change func() error) error {
 
 	f.paging.Lock()
 	defer f.paging.Unlock()
-	if err := f.tell(dsproto.OpHold, &span); err != nil {
+	if err := f.callPager(dsproto.OpHold, &span); err != nil {
 		return err
 	}
 	return errors.Join(change(), f.releasePages())
@@ -81,7 +81,7 @@ func (f *file) releasePages() error {
 	if err != nil && f.pager != nil {
 		f.pager.Close() // mappings of an unknown size cannot be kept right
 	}
-	return f.tell(dsproto.OpRelease, &size)
+	return f.callPager(dsproto.OpRelease, &size)
 }
 
 func (f *file) size() (dsproto.Size, error) {
@@ -187,7 +187,7 @@ func (b *backing) move(op ipc.Op, r *fsproto.Range) (ipc.Message, error) {
 	}
 	var progress fsproto.Progress
 	if paged := recorded(b.server.Volume(), true); op == fsproto.OpRead {
-		progress, err = paged.ReadPassing(b.number(), r.Offset, data)
+		progress, err = paged.ReadUncached(b.number(), r.Offset, data)
 	} else {
 		progress.Offset, err = paged.Write(volume.Place{Base: b.number()}, r.Offset, data)
 	}
@@ -201,7 +201,7 @@ func (b *backing) Close() {
 	defer b.release()
 	b.paging.Lock()
 	defer b.paging.Unlock()
-	_ = b.tell(dsproto.OpWithdraw, &b.id) // fails only with the provider
+	_ = b.callPager(dsproto.OpWithdraw, &b.id) // fails only with the provider
 	if b.writable {
 		b.writers = max(b.writers-1, 0)
 	}

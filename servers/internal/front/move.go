@@ -45,7 +45,7 @@ func (s *session) invokeMove(call *ipc.Call) (ipc.Message, error) {
 		return nil, errPartOnly
 	}
 	return ipc.Handle(call, func(state *sealedproto.State) (ipc.Message, error) {
-		resume, err := s.standStill()
+		resume, err := s.quiesce()
 		if err != nil {
 			return nil, err
 		}
@@ -69,8 +69,8 @@ func (s *session) invokeMove(call *ipc.Call) (ipc.Message, error) {
 	})
 }
 
-// standStill keeps all clients and mappers away from the volume, until resume is told what has become of that.
-func (s *Server) standStill() (resume func(*volume.Move), err error) {
+// quiesce keeps all clients and mappers away from the volume, until resume is told what has become of that.
+func (s *Server) quiesce() (resume func(*volume.Move), err error) {
 	if s.backlogs.Load() > 0 || !s.longCalls.TryLock() {
 		return nil, errLongCall
 	}
@@ -80,7 +80,7 @@ func (s *Server) standStill() (resume func(*volume.Move), err error) {
 	s.mu.Unlock()
 	for _, f := range mapped {
 		f.paging.Lock()
-		err = cmp.Or(err, f.tell(dsproto.OpHold, new(from(0))))
+		err = cmp.Or(err, f.callPager(dsproto.OpHold, new(from(0))))
 	}
 	s.numbers.Lock()
 	resume = func(move *volume.Move) {
@@ -106,7 +106,7 @@ func (s *Server) apply(move *volume.Move) {
 		s.observe(0, change)
 	}
 	s.served.Store(&move.To)
-	move.To.ObserveHealth(s.tellWatchers)
+	move.To.ObserveHealth(s.notifyWatchers)
 	s.mu.Lock()
 	files := s.files
 	s.files, s.moves = make(map[fsproto.FileNumber]*file, len(files)), s.moves+1

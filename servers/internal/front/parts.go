@@ -30,7 +30,7 @@ type serverParts struct {
 
 func (s *Server) beginParts() {
 	s.caches, s.watchers = map[volume.Origin]*clientCache{}, map[*session]ipc.FD{}
-	s.volume().ObserveHealth(s.tellWatchers)
+	s.volume().ObserveHealth(s.notifyWatchers)
 }
 
 // Root returns the object that stands for the whole volume.
@@ -88,7 +88,7 @@ func (s *session) Invoke(call *ipc.Call) (ipc.Message, error) {
 	defer s.returnBorrowed()
 	reply, err := s.invoke(call)
 	if s.cache != nil && err == nil {
-		s.cache.show(reply)
+		s.cache.applyAliases(reply)
 	}
 	return reply, err
 }

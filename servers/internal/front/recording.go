@@ -100,8 +100,8 @@ func (r recorder) Read(file fsproto.FileNumber, offset uint64, out []byte) (fspr
 	return progress, err
 }
 
-func (r recorder) ReadPassing(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error) {
-	progress, err := r.Volume.ReadPassing(file, offset, out)
+func (r recorder) ReadUncached(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error) {
+	progress, err := r.Volume.ReadUncached(file, offset, out)
 	noteRange(map[bool]stage.Access{false: stage.Reads, true: stage.PagesIn}[r.isPaging], file, offset, progress.Offset, err)
 	return progress, err
 }

@@ -85,7 +85,7 @@ func (s maintenance) openNumber(r *fsproto.Cursor) (ipc.Message, error) {
 		return nil, err
 	}
 	h := handle{file: s.adopt(attr.File), isDirectory: attr.Mode.Kind() == fsproto.KindDirectory}
-	if r.File == volume.InodeFile || r.File == volume.Orphanage || !attr.Mode.Valid() {
+	if r.File == volume.InodeFile || r.File == volume.OrphanDirectory || !attr.Mode.Valid() {
 		h.release()
 		return nil, syscall.ENOENT
 	}

@@ -18,8 +18,8 @@ const (
 	stallSteps = 4
 	// maxTimeouts bounds a call to a task that only claims to be at work.
 	maxTimeouts = 120
-	// SyncPatience is how many time-outs a disk may need to take all that came before a sync.
-	SyncPatience = 4
+	// SyncTimeouts is how many time-outs a disk may need to take all that came before a sync.
+	SyncTimeouts = 4
 )
 
 // Steps cuts a time-out into equal parts.
@@ -45,7 +45,7 @@ type activity uint32
 func (a *activity) Wire(c *ipc.Codec) { ipc.Number(c, a) }
 
 // Call times out once the storage has been silent for patience times the time-out.
-func (w *Watch) Call(server *ipc.Cap, patience int, op ipc.Op, request, reply ipc.Message) error {
+func (w *Watch) Call(server *ipc.Cap, timeouts int, op ipc.Op, request, reply ipc.Message) error {
 	var steps, silent int
 	var seen activity
 	step, perTimeout := Steps(w.Timeout)
@@ -59,7 +59,7 @@ func (w *Watch) Call(server *ipc.Cap, patience int, op ipc.Op, request, reply ip
 	count := func() bool {
 		steps++
 		setSilent(silent + 1)
-		return silent < patience*perTimeout && steps < maxTimeouts*perTimeout
+		return silent < timeouts*perTimeout && steps < maxTimeouts*perTimeout
 	}
 	return server.CallWhile(step, func() bool {
 		if !count() {

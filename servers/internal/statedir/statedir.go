@@ -27,7 +27,7 @@ const (
 type Directory struct{ FD ipc.FD }
 
 // Lock locks a file, which it makes if need be, until the result is closed. It is EWOULDBLOCK once patience is over.
-func (d Directory) Lock(name string, exclusive bool, patience time.Duration) (ipc.FD, error) {
+func (d Directory) Lock(name string, exclusive bool, timeout time.Duration) (ipc.FD, error) {
 	lock, err := d.open(name, unix.O_RDWR|unix.O_CREAT)
 	if err != nil {
 		return -1, err
@@ -36,7 +36,7 @@ func (d Directory) Lock(name string, exclusive bool, patience time.Duration) (ip
 	if exclusive {
 		how = unix.LOCK_EX
 	}
-	for deadline := time.Now().Add(patience); ; time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(timeout); ; time.Sleep(10 * time.Millisecond) {
 		if err = unix.Flock(lock, how|unix.LOCK_NB); err == nil {
 			return ipc.FD(lock), nil
 		}

@@ -32,8 +32,8 @@ type Volume interface {
 	SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) (fsproto.Attr, error)
 
 	Read(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error)
-	// ReadPassing is Read of what is not worth caching.
-	ReadPassing(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error)
+	// ReadUncached is Read of what is not worth caching.
+	ReadUncached(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error)
 	Extent(file fsproto.FileNumber, offset uint64) (fsproto.Extent, error)
 	Write(file Place, offset uint64, data []byte) (end uint64, err error)
 	Truncate(file Place, size uint64) error
@@ -48,8 +48,8 @@ type Volume interface {
 
 // The files of a private volume that no path leads to.
 const (
-	InodeFile fsproto.FileNumber = 0
-	Orphanage                    = RootDirectory + 1
+	InodeFile       fsproto.FileNumber = 0
+	OrphanDirectory                    = RootDirectory + 1
 )
 
 // IsStreaming takes a long transfer that is well into its file for part of a stream.

@@ -27,8 +27,8 @@ const (
 	packBlocks = 4 << 10
 	// MaxCheckpoints is as many as a client takes in one list.
 	MaxCheckpoints = 100_000
-	// maxLeap lets a client go on from numbers that the server has lost, but not use them all up.
-	maxLeap = 100_000
+	// maxNumberGap lets a client go on from numbers that the server has lost, but not use them all up.
+	maxNumberGap = 100_000
 )
 
 // An Archive is a volume's checkpoints. There may be one [Archive.Begin] or [Archive.Prune] at
@@ -75,7 +75,7 @@ type contents struct {
 	drafts   []string
 }
 
-func (a Archive) survey() (*contents, error) {
+func (a Archive) listContents() (*contents, error) {
 	listed, err := a.Storage.List(a.Directory)
 	c := &contents{packs: map[packID]int64{}, sizes: map[string]int64{}, times: map[backupproto.Number][]int64{}, logs: map[packID]bool{}, partials: map[packID]bool{}}
 	for _, object := range listed {
@@ -136,7 +136,7 @@ func (c *contents) holds(r run) error {
 
 // sweep removes what no checkpoint needs of change sets, but for those objects of an unfinished one that are to stay.
 func (a Archive) sweep(stays func(packID) bool) (*contents, error) {
-	c, err := a.survey()
+	c, err := a.listContents()
 	// The logs go first, and the last of them first, so that what is left after any step describes an earlier point.
 	for _, id := range slices.Backward(slices.SortedFunc(maps.Keys(c.logs), packID.compare)) {
 		if id.number <= c.newest() || !stays(id) {
@@ -179,14 +179,14 @@ func none(packID) bool { return false }
 
 // Usage returns the number of checkpoints, and the bytes that they take.
 func (a Archive) Usage() (checkpoints int, bytes uint64, err error) {
-	c, err := a.survey()
+	c, err := a.listContents()
 	bytes, _ = c.bytes()
 	return len(c.numbers), bytes, err
 }
 
 // Entries lists the checkpoints, oldest first.
 func (a Archive) Entries() (entries []wire.Entry, err error) {
-	c, err := a.survey()
+	c, err := a.listContents()
 	for _, number := range c.numbers {
 		entry := wire.Entry{Number: number}
 		switch opened, err := a.openIndex(indexName(number)); {

@@ -34,7 +34,7 @@ var unlimited = Quota{Bytes: math.MaxUint64}
 func last(count int) Policy { return Policy{Keeps: KeepLast(count), Quota: math.MaxUint64} }
 
 func bytesOf(a Archive) uint64 {
-	committed, unfinished := must(a.survey()).bytes()
+	committed, unfinished := must(a.listContents()).bytes()
 	return committed + unfinished
 }
 
@@ -217,7 +217,7 @@ func TestCheckpointsAgreeWithAModelAndPruningFreesTheirSpace(t *testing.T) {
 				t.Fatalf("seed %d: not %d are left", seed, keep)
 			}
 		}
-		if c, bytes := must(a.survey()), bytesOf(a); bytes > uint64(2*len(states[8])+1)*blockSize || len(c.drafts) > 0 {
+		if c, bytes := must(a.listContents()), bytesOf(a); bytes > uint64(2*len(states[8])+1)*blockSize || len(c.drafts) > 0 {
 			t.Errorf("seed %d: %d bytes and %q are left for %d blocks", seed, bytes, c.drafts, len(states[8]))
 		}
 	}
@@ -360,7 +360,7 @@ func TestAChangeSetGoesOnAfterACrashAtEveryStepAndAfterPruning(t *testing.T) {
 		}
 		storage.steps = -1
 		must(0, goOn(a, start, 16))
-		if held := wantStates(t, a, states); held[len(held)-1].Number != 9 || must(a.Pending()) != nil || len(must(a.survey()).drafts) > 0 {
+		if held := wantStates(t, a, states); held[len(held)-1].Number != 9 || must(a.Pending()) != nil || len(must(a.listContents()).drafts) > 0 {
 			t.Fatalf("after %d steps it holds %q", steps, slices.Sorted(maps.Keys(storage.objects)))
 		}
 	}

@@ -68,7 +68,7 @@ func (a Archive) newChangeSet(c *contents, start wire.Start, quota Quota) (*Chan
 	switch {
 	case start.Number <= c.newest() || start.Base != 0 && !slices.Contains(c.numbers, start.Base):
 		return nil, errOutOfDate
-	case start.Number-c.newest() > maxLeap:
+	case start.Number-c.newest() > maxNumberGap:
 		return nil, fmt.Errorf("%w: the number is too far ahead", ipc.ErrProtocol)
 	case len(c.numbers) >= MaxCheckpoints:
 		return nil, ipc.Explain(syscall.EDQUOT, fmt.Sprintf("a volume can have %d checkpoints", MaxCheckpoints))

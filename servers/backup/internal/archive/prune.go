@@ -67,7 +67,7 @@ func (a Archive) Prune(policy Policy) (removed int, err error) {
 			kept = append(kept, c.numbers[i])
 		}
 	}
-	kept, err = a.thinOut(c, kept, policy) // first, since those that go may be the only whole ones
+	kept, err = a.selectKept(c, kept, policy) // first, since those that go may be the only whole ones
 	for _, number := range c.numbers {
 		if _, isKept := slices.BinarySearch(kept, number); !isKept && err == nil {
 			if err = a.remove(indexName(number)); err == nil {
@@ -115,8 +115,8 @@ func (a Archive) mark(m *marking, c *contents, name string) error {
 	})
 }
 
-// thinOut fails unless the newest checkpoint is whole.
-func (a Archive) thinOut(c *contents, numbers []backupproto.Number, policy Policy) (kept []backupproto.Number, err error) {
+// selectKept fails unless the newest checkpoint is whole.
+func (a Archive) selectKept(c *contents, numbers []backupproto.Number, policy Policy) (kept []backupproto.Number, err error) {
 	m, fitting := newMarking(), 0
 	for _, number := range slices.Backward(numbers) {
 		switch err := a.mark(m, c, indexName(number)); {
@@ -145,7 +145,7 @@ func IsFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is
 // smaller steps, and then gives up the reserve and an unfinished checkpoint to make room for the first.
 func (a Archive) freeSpace(quota uint64) error {
 	defer a.RenewReserve()
-	remedies := []func() error{a.dropReserve, a.GiveUp}
+	remedies := []func() error{a.dropReserve, a.DiscardUnfinished}
 	for {
 		freed, err := a.compactInRounds(quota)
 		switch {
@@ -217,7 +217,7 @@ func (a Archive) markAll() (c *contents, indexes []string, m *marking, err error
 	if first, _ := c.unfinished(); first.serial > 0 && err == nil {
 		indexes = append(indexes, first.withSuffix(partialSuffix))
 		if err = a.mark(m, c, indexes[len(indexes)-1]); isLost(err) {
-			if err = a.GiveUp(); err == nil {
+			if err = a.DiscardUnfinished(); err == nil {
 				return a.markAll()
 			}
 		}

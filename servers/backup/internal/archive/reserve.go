@@ -10,7 +10,7 @@ func (a Archive) RenewReserve() {
 	if a.Reserve == "" {
 		return
 	}
-	c, err := a.survey()
+	c, err := a.listContents()
 	if err != nil || len(c.numbers) == 0 {
 		return
 	}

@@ -172,7 +172,7 @@ func isLost(err error) bool {
 
 // Pending returns the last token of an unfinished change set, or nil.
 func (a Archive) Pending() (token wire.Token, err error) {
-	c, err := a.survey()
+	c, err := a.listContents()
 	switch first, end := c.unfinished(); {
 	case err != nil || end == 0:
 	case end > first.serial:
@@ -202,7 +202,7 @@ func (a Archive) Resume(from wire.Resumption, quota Quota) (*ChangeSet, error) {
 	}
 	folded, err := a.fold(c, from)
 	if isLost(err) {
-		return nil, errors.Join(ErrCannotResume, a.GiveUp())
+		return nil, errors.Join(ErrCannotResume, a.DiscardUnfinished())
 	}
 	if err != nil {
 		return nil, err
@@ -303,8 +303,8 @@ func (a Archive) sweepFolded(folded packID) (*contents, error) {
 	return c, err
 }
 
-// GiveUp removes what a change set has saved.
-func (a Archive) GiveUp() error {
+// DiscardUnfinished removes what a change set has saved.
+func (a Archive) DiscardUnfinished() error {
 	_, err := a.sweep(none)
 	return err
 }

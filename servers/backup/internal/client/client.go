@@ -37,8 +37,8 @@ type Client struct {
 	conn         *wire.Conn
 	broken       error // why conn is of no more use
 	server       backupproto.Key
-	patience     time.Duration
-	held         []checkpoint // as listed when the connection began
+	timeout      time.Duration
+	listed       []checkpoint // as listed when the connection began
 	opened       *wire.Summary
 	openedLabel  blockproto.Label
 	openedBlocks uint64 // as the server has listed it
@@ -97,7 +97,7 @@ func (c *Client) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, c.push)
 	case backupproto.OpPrune:
 		return ipc.Handle(call, func(number *backupproto.Number) (ipc.Message, error) {
-			return number, c.askPatiently(wire.Prune, number, number)
+			return number, c.askWithLongTimeout(wire.Prune, number, number)
 		})
 	case backupproto.OpRetain:
 		return ipc.Handle(call, c.retain)
@@ -124,7 +124,7 @@ func (c *Client) connect(request *backupproto.Connect) (_ ipc.Message, err error
 	if c.conn != nil {
 		return nil, syscall.EISCONN
 	}
-	c.server, c.patience = request.Server, request.Patience
+	c.server, c.timeout = request.Server, request.Patience
 	if c.conn, c.broken = c.identity.Dial(c.stream.Load(), c.server, request.Patience); c.broken != nil {
 		return nil, c.lost(c.broken)
 	}
@@ -142,13 +142,13 @@ func (c *Client) connect(request *backupproto.Connect) (_ ipc.Message, err error
 	if err := c.ask(wire.Prove, &ours, map[bool]ipc.Message{true: &terms}[c.conn.IsExtended()]); err != nil {
 		return nil, err
 	}
-	go c.stayAlive(c.conn, min(max(terms.Idle/3, 10*time.Millisecond), keepAlive))
+	go c.sendKeepAlives(c.conn, min(max(terms.Idle/3, 10*time.Millisecond), keepAlive))
 	greeting := &backupproto.Greeting{Quote: theirs.Quote}
 	greeting.Nonce, err = c.conn.Nonce(wire.Server)
 	return greeting, err
 }
 
-func (c *Client) stayAlive(conn *wire.Conn, interval time.Duration) {
+func (c *Client) sendKeepAlives(conn *wire.Conn, interval time.Duration) {
 	for isCurrent := true; isCurrent; {
 		if time.Sleep(interval); !c.mu.TryLock() {
 			continue
@@ -195,11 +195,11 @@ func (c *Client) retain(retained *backupproto.Retained) (ipc.Message, error) {
 		return nil, errors.New("the backup server is of an earlier release, and can only keep the last so many checkpoints; use --keep alone")
 	}
 	removed := new(backupproto.Number)
-	return removed, c.askPatiently(wire.Retain, retained, removed)
+	return removed, c.askWithLongTimeout(wire.Retain, retained, removed)
 }
 
-// believable are the failures that the server may name. It is not for it to say that a store is stale, or a file missing.
-var believable = []ipc.Code{ipc.ErrDenied, ipc.ErrIntegrity, ipc.Code(syscall.EBUSY), ipc.Code(syscall.EDQUOT), ipc.Code(syscall.ENOSPC), ipc.Code(syscall.EAGAIN)}
+// acceptedCodes are the failures that the server may name. It is not for it to say that a store is stale, or a file missing.
+var acceptedCodes = []ipc.Code{ipc.ErrDenied, ipc.ErrIntegrity, ipc.Code(syscall.EBUSY), ipc.Code(syscall.EDQUOT), ipc.Code(syscall.ENOSPC), ipc.Code(syscall.EAGAIN)}
 
 func (c *Client) refusal(frame wire.Frame) error {
 	var failure wire.Failure
@@ -207,7 +207,7 @@ func (c *Client) refusal(frame wire.Frame) error {
 		return ipc.ErrProtocol
 	}
 	code := ipc.CodeOf(failure.Err)
-	if !slices.Contains(believable, code) || code == ipc.ErrIntegrity && !c.isRestoring { // or the store would get the blame
+	if !slices.Contains(acceptedCodes, code) || code == ipc.ErrIntegrity && !c.isRestoring { // or the store would get the blame
 		code = ipc.Code(syscall.EIO)
 	}
 	return ipc.Explain(code, c.peer+" says: "+failure.Err.Error())
@@ -233,7 +233,7 @@ func (c *Client) send(kind wire.Kind, message ipc.Message, blocks []byte) error 
 	if err == nil {
 		return nil
 	}
-	c.conn.Patience = time.Second
+	c.conn.Timeout = time.Second
 	frame, _ := c.conn.Receive()
 	if frame.Kind == wire.Done { // to a request to save
 		frame, _ = c.conn.Receive()
@@ -270,17 +270,17 @@ func (c *Client) ask(kind wire.Kind, request, reply ipc.Message) error {
 	return frame.Decode(reply)
 }
 
-func (c *Client) askPatiently(kind wire.Kind, request, reply ipc.Message) error {
-	return c.patiently(func() error { return c.ask(kind, request, reply) })
+func (c *Client) askWithLongTimeout(kind wire.Kind, request, reply ipc.Message) error {
+	return c.withLongTimeout(func() error { return c.ask(kind, request, reply) })
 }
 
-// patiently is for what may make the server go through all that it holds.
-func (c *Client) patiently(talk func() error) error {
+// withLongTimeout is for what may make the server go through all that it holds.
+func (c *Client) withLongTimeout(talk func() error) error {
 	if c.broken != nil {
 		return c.broken
 	}
-	defer func(usual time.Duration) { c.conn.Patience = usual }(c.conn.Patience)
-	c.conn.Patience *= 15
+	defer func(usual time.Duration) { c.conn.Timeout = usual }(c.conn.Timeout)
+	c.conn.Timeout *= 15
 	return talk()
 }
 

@@ -16,17 +16,17 @@ import (
 )
 
 const (
-	// storePatience bounds each wait for the block server that a checkpoint is copied to.
-	storePatience = 10 * time.Minute
+	// storeTimeout bounds each wait for the block server that a checkpoint is copied to.
+	storeTimeout = 10 * time.Minute
 	// partBlocks is fetched between two drafts, and is the most that a crash can cost.
 	partBlocks = 14 << 20 / blockproto.BlockSize
 	// Each draft lists all segments so far. So a part is at least this fraction of what came before it.
 	partFraction = 1024
 )
 
-// A fetching copies a checkpoint to a store. It commits what it has now and then as a draft, which is no state of that store
+// A fetcher copies a checkpoint to a store. It commits what it has now and then as a draft, which is no state of that store
 // to anybody else, and whose record says where to go on. It verifies nothing. The fs server does, when it is started on the copy.
-type fetching struct {
+type fetcher struct {
 	*Client
 	store   *ipc.Cap
 	window  ipc.Window
@@ -36,15 +36,15 @@ type fetching struct {
 	next wire.Part
 }
 
-func (f *fetching) call(op ipc.Op, request, reply ipc.Message) error {
-	if err := f.store.CallWithin(storePatience, op, request, reply); err != nil {
+func (f *fetcher) call(op ipc.Op, request, reply ipc.Message) error {
+	if err := f.store.CallWithin(storeTimeout, op, request, reply); err != nil {
 		return fmt.Errorf("writing the store: %s", ipc.Quote(err))
 	}
 	return nil
 }
 
 func (c *Client) fetch(fd *ipc.FD) (_ ipc.Message, err error) {
-	f := &fetching{Client: c}
+	f := &fetcher{Client: c}
 	if f.store, err = ipc.Adopt(*fd); err != nil {
 		return nil, err
 	}
@@ -69,14 +69,14 @@ func (c *Client) fetch(fd *ipc.FD) (_ ipc.Message, err error) {
 	f.opening = blockproto.Opening{LoadRequest: blockproto.LoadRequest{Writable: true}}
 	copy(f.opening.Session[:], session[:])
 	copy(f.opening.Key[:], key)
-	if errors.Is(f.store.CallWithin(storePatience, blockproto.OpHasLines, nil, nil), syscall.ENOSYS) {
+	if errors.Is(f.store.CallWithin(storeTimeout, blockproto.OpHasLines, nil, nil), syscall.ENOSYS) {
 		return nil, f.fillAtOnce()
 	}
 	return nil, f.fillInDrafts()
 }
 
 // fillAtOnce is for a block server that knows no drafts.
-func (f *fetching) fillAtOnce() error {
+func (f *fetcher) fillAtOnce() error {
 	f.opening.Offer(f.window)
 	if err := f.call(blockproto.OpLoad, &f.opening.LoadRequest, &blockproto.Loaded{}); err != nil {
 		return err
@@ -87,7 +87,7 @@ func (f *fetching) fillAtOnce() error {
 	return cmp.Or(f.call(blockproto.OpSetKeys, &f.opened.Slots, nil), f.call(blockproto.OpCheckpoint, &blockproto.Checkpoint{Record: f.opened.Record, Last: true}, nil))
 }
 
-func (f *fetching) fillInDrafts() error {
+func (f *fetcher) fillInDrafts() error {
 	var opened blockproto.Opened
 	f.opening.Wanted, f.opening.Choice, f.opening.IsDraft = f.openedLabel, blockproto.Exact, true
 	f.opening.AcceptsLoss = true // verifying finds out whether what an earlier try has left is whole
@@ -110,7 +110,7 @@ func (f *fetching) fillInDrafts() error {
 }
 
 // takeRest also commits what has come before a failure.
-func (f *fetching) takeRest() error {
+func (f *fetcher) takeRest() error {
 	for isLast := false; !isLast; {
 		var err error
 		before := f.next
@@ -127,7 +127,7 @@ func (f *fetching) takeRest() error {
 }
 
 // take fetches so many blocks, or from a server of an earlier release all.
-func (f *fetching) take(blocks uint64) (isLast bool, err error) {
+func (f *fetcher) take(blocks uint64) (isLast bool, err error) {
 	kind, request := wire.FetchPart, ipc.Message(&wire.Part{Container: f.next.Container, Position: f.next.Position, Blocks: blocks})
 	if !f.conn.IsExtended() {
 		kind, request, blocks = wire.Fetch, nil, math.MaxUint64
@@ -144,7 +144,7 @@ func (f *fetching) take(blocks uint64) (isLast bool, err error) {
 	return f.next.Blocks-before < blocks, err
 }
 
-func (f *fetching) write(extents blockproto.Extents, blocks []byte) error {
+func (f *fetcher) write(extents blockproto.Extents, blocks []byte) error {
 	var batch blockproto.Batch
 	next := f.next
 	for _, e := range extents {

@@ -54,24 +54,24 @@ func (c *Client) openLabel(number backupproto.Number, label []byte) (k checkpoin
 }
 
 func (c *Client) listAll() error {
-	c.held = nil
+	c.listed = nil
 	return c.askForMany(wire.List, nil, wire.Listed, func(frame wire.Frame) error {
 		var entry wire.Entry
-		if frame.Decode(&entry) != nil || len(c.held) == maxListed || entry.Number <= c.newest() {
+		if frame.Decode(&entry) != nil || len(c.listed) == maxListed || entry.Number <= c.newest() {
 			return ipc.ErrProtocol
 		}
 		k, err := c.openLabel(entry.Number, entry.Label)
 		k.Blocks = entry.Blocks
-		c.held = append(c.held, k)
+		c.listed = append(c.listed, k)
 		return err
 	})
 }
 
 func (c *Client) newest() backupproto.Number {
-	if len(c.held) == 0 {
+	if len(c.listed) == 0 {
 		return 0
 	}
-	return c.held[len(c.held)-1].Number
+	return c.listed[len(c.listed)-1].Number
 }
 
 // list asks the server for the first page only.
@@ -80,7 +80,7 @@ func (c *Client) list(after *backupproto.Number) (_ ipc.Message, err error) {
 		err = c.listAll()
 	}
 	var page backupproto.Checkpoints
-	for _, k := range c.held {
+	for _, k := range c.listed {
 		if k.Number > *after && len(page) < maxPage {
 			page = append(page, k.Checkpoint)
 		}

@@ -39,7 +39,7 @@ func (c *Client) pending() (p progress, token wire.Token, err error) {
 	if !c.conn.IsExtended() {
 		return p, nil, nil
 	}
-	if err := c.askPatiently(wire.Pending, nil, &token); err != nil {
+	if err := c.askWithLongTimeout(wire.Pending, nil, &token); err != nil {
 		return p, nil, err
 	}
 	if plain, forged := c.labels.Open(nil, nil, token, tokenPurpose); forged != nil || ipc.Unmarshal(plain, &p) != nil {

@@ -24,10 +24,10 @@ type sink struct {
 	client *Client
 	window ipc.Window
 
-	from    progress   // with the new mark
-	resumes wire.Token // or nil
-	savedAt uint64     // in bytes that were sent
-	isOwed  bool       // the server has yet to say that it has saved
+	from          progress   // with the new mark
+	resumes       wire.Token // or nil
+	savedAt       uint64     // in bytes that were sent
+	isSavePending bool       // the server has yet to say that it has saved
 }
 
 func (s *sink) Invoke(call *ipc.Call) (ipc.Message, error) {
@@ -60,9 +60,9 @@ func (s *sink) take(found *fsproto.Found, reached *fsproto.Stretch) error {
 func (s *sink) begin() error {
 	c := s.client
 	if c.isChanging, c.conn.Hash = true, sha256.New(); s.resumes != nil {
-		return c.askPatiently(wire.Resume, &wire.Resumption{Start: s.from.Start, Token: s.resumes}, nil)
+		return c.askWithLongTimeout(wire.Resume, &wire.Resumption{Start: s.from.Start, Token: s.resumes}, nil)
 	}
-	return c.askPatiently(wire.Begin, &s.from.Start, nil)
+	return c.askWithLongTimeout(wire.Begin, &s.from.Start, nil)
 }
 
 func (s *sink) report(passed []fsproto.Stretch) error {
@@ -73,17 +73,17 @@ func (s *sink) report(passed []fsproto.Stretch) error {
 		if err := s.awaitSaving(); err != nil {
 			return err
 		}
-		s.savedAt, s.isOwed = sent, true
+		s.savedAt, s.isSavePending = sent, true
 	}
 	return c.send(wire.Reach, &report, nil)
 }
 
 func (s *sink) awaitSaving() error {
-	if !s.isOwed {
+	if !s.isSavePending {
 		return nil
 	}
-	s.isOwed = false
-	return s.client.patiently(func() error {
+	s.isSavePending = false
+	return s.client.withLongTimeout(func() error {
 		_, err := s.client.receive(wire.Done)
 		return err
 	})
@@ -92,7 +92,7 @@ func (s *sink) awaitSaving() error {
 // findBase returns the newest checkpoint that the volume descends from. If the server has the
 // start of a change set that the volume descends from too, it has the sink go on with that.
 func (c *Client) findBase(request *backupproto.Push, known marks, s *sink) (base checkpoint, err error) {
-	for _, k := range c.held {
+	for _, k := range c.listed {
 		if !request.Full && !k.IsDamaged && slices.Contains(known, k.mark) {
 			base = k
 		}
@@ -189,12 +189,12 @@ func (c *Client) scanBy(op ipc.Op, volume *ipc.Cap, s *sink, plain fsproto.ScanR
 
 func (c *Client) commit(summary *wire.Summary) error {
 	var theirs wire.Digest
-	if err := c.askPatiently(wire.Finish, summary, &theirs); err != nil {
+	if err := c.askWithLongTimeout(wire.Finish, summary, &theirs); err != nil {
 		return err
 	}
 	if theirs != *c.conn.EndHash() {
 		c.broken = errors.New(c.peer + " has logged other changes than were sent; nothing was committed")
 		return c.broken
 	}
-	return c.askPatiently(wire.Commit, nil, nil)
+	return c.askWithLongTimeout(wire.Commit, nil, nil)
 }

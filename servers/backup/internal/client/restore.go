@@ -16,7 +16,7 @@ import (
 func (c *Client) open(number backupproto.Number, call *ipc.Call) (ipc.Message, error) {
 	summary := &wire.Summary{}
 	c.isRestoring = true
-	if err := c.askPatiently(wire.Open, &number, summary); err != nil {
+	if err := c.askWithLongTimeout(wire.Open, &number, summary); err != nil {
 		return nil, err
 	}
 	label, err := c.openLabel(number, summary.Label)
@@ -26,7 +26,7 @@ func (c *Client) open(number backupproto.Number, call *ipc.Call) (ipc.Message, e
 	if label.IsDamaged || label.contents != digestOf(summary) {
 		return nil, fmt.Errorf("%w: checkpoint %d was altered on %s", ipc.ErrIntegrity, number, c.peer)
 	}
-	for _, k := range c.held {
+	for _, k := range c.listed {
 		if k.Number == number {
 			c.openedBlocks = k.Blocks
 		}
@@ -74,7 +74,7 @@ func (r *remoteStore) read(extents *blockproto.Extents) (ipc.Message, error) {
 	c := r.client
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for deadline := time.Now().Add(c.patience / 2); ; { // the fs server is as patient as the connection
+	for deadline := time.Now().Add(c.timeout / 2); ; { // the fs server is as patient as the connection
 		err := cmp.Or(c.broken, error(syscall.ENOTCONN))
 		if c.isOpen {
 			var frame wire.Frame

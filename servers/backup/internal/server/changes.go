@@ -93,7 +93,7 @@ func (x *session) logChanges(set *archive.ChangeSet) (frame wire.Frame, err erro
 			return frame, nil
 		}
 	}
-	return frame, cutShort(set, err)
+	return frame, saveInterrupted(set, err)
 }
 
 func reach(set *archive.ChangeSet, frame wire.Frame) (isSaved bool, err error) {
@@ -107,8 +107,8 @@ func reach(set *archive.ChangeSet, frame wire.Frame) (isSaved bool, err error) {
 	return true, set.Save()
 }
 
-// cutShort keeps what has come over a connection that is lost.
-func cutShort(set *archive.ChangeSet, lost error) error {
+// saveInterrupted keeps what has come over a connection that is lost.
+func saveInterrupted(set *archive.ChangeSet, lost error) error {
 	if errors.Is(lost, ipc.ErrProtocol) {
 		return lost
 	}
@@ -131,14 +131,14 @@ func (x *session) commit(set *archive.ChangeSet, frame wire.Frame) error {
 		return errors.New("the client has given up a change set")
 	case frame.Kind != wire.Finish || frame.Decode(&summary) != nil || len(summary.Label) > wire.MaxLabel ||
 		max(len(summary.Slots), len(summary.Record)) > blockproto.MaxRecord:
-		return errOutOfTurn
+		return errUnexpectedFrame
 	}
 	err := x.Send(wire.Done, x.EndHash(), nil)
 	if err == nil {
 		err = x.expect(wire.Commit, nil)
 	}
 	if err != nil {
-		return cutShort(set, err)
+		return saveInterrupted(set, err)
 	}
 	var now time.Time
 	if x.server.Keep.HasPeriods() {

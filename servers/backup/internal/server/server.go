@@ -28,8 +28,8 @@ const (
 	keyName      = "key"
 	volumesName  = "volumes"
 	reservesName = ".reserves"
-	// handshakePatience bounds what a stranger can hold.
-	handshakePatience = 10 * time.Second
+	// handshakeTimeout bounds what a stranger can hold.
+	handshakeTimeout = 10 * time.Second
 	// maxOfOneVolume keeps one volume from taking all connections.
 	maxOfOneVolume = 4
 )
@@ -56,7 +56,7 @@ type Config struct {
 type Server struct {
 	Config
 	identity *wire.Identity
-	places   chan struct{} // one for each connection
+	slots    chan struct{} // one for each connection
 
 	mu      sync.Mutex
 	volumes map[backupproto.Key]*volume
@@ -71,7 +71,7 @@ func New(config Config) (*Server, error) {
 			return nil, err
 		}
 	}
-	s := &Server{Config: config, places: make(chan struct{}, config.Connections), volumes: map[backupproto.Key]*volume{}}
+	s := &Server{Config: config, slots: make(chan struct{}, config.Connections), volumes: map[backupproto.Key]*volume{}}
 	seed, err := s.Storage.ReadSmall(keyName)
 	if errors.Is(err, fs.ErrNotExist) {
 		seed = make([]byte, ed25519.SeedSize)
@@ -109,14 +109,14 @@ func (*Server) Close() {}
 func (s *Server) accept(fd *ipc.FD) (ipc.Message, error) {
 	stream := wire.NewStream(*fd)
 	select {
-	case s.places <- struct{}{}:
+	case s.slots <- struct{}{}:
 	default:
 		return nil, stream.Close()
 	}
 	go func() {
-		defer func() { <-s.places }()
+		defer func() { <-s.slots }()
 		defer stream.Close()
-		s.attend(stream)
+		s.serveConnection(stream)
 	}()
 	return nil, nil
 }

@@ -47,8 +47,8 @@ func start(t *testing.T, config Config) *Server {
 	must(0, config.Storage.Write(path.Join(serverproto.AllowedDirectory, known.Key.String()), []byte("{}")))
 	s := must(New(config))
 	t.Cleanup(func() {
-		for range cap(s.places) { // all connections have ended
-			s.places <- struct{}{}
+		for range cap(s.slots) { // all connections have ended
+			s.slots <- struct{}{}
 		}
 		must(0, running.Shutdown())
 	})

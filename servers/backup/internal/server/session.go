@@ -32,13 +32,13 @@ type session struct {
 	buffer []byte
 }
 
-// lingering lets a client that is still sending hear why it should stop.
-const lingering = 2 * time.Second
+// lingerTime lets a client that is still sending hear why it should stop.
+const lingerTime = 2 * time.Second
 
-func (s *Server) attend(stream *wire.Stream) {
+func (s *Server) serveConnection(stream *wire.Stream) {
 	x := &session{server: s, stream: stream}
 	var err error
-	if x.Conn, x.key, err = s.identity.Accept(stream, min(handshakePatience, s.Idle)); err != nil {
+	if x.Conn, x.key, err = s.identity.Accept(stream, min(handshakeTimeout, s.Idle)); err != nil {
 		return // strangers could fill the log
 	}
 	admission, err := s.admission(x.key)
@@ -48,8 +48,8 @@ func (s *Server) attend(stream *wire.Stream) {
 		}
 		log.Printf("%.12s: %q", x.key, err.Error())
 	}
-	x.Patience = lingering
-	if x.Send(wire.Failed, &wire.Failure{Err: err}, nil) == nil && x.CloseWrite() == nil && stream.SetReadDeadline(time.Now().Add(lingering)) == nil {
+	x.Timeout = lingerTime
+	if x.Send(wire.Failed, &wire.Failure{Err: err}, nil) == nil && x.CloseWrite() == nil && stream.SetReadDeadline(time.Now().Add(lingerTime)) == nil {
 		_, _ = io.Copy(io.Discard, struct{ io.Reader }{stream})
 	}
 }
@@ -60,14 +60,14 @@ func (x *session) expect(kind wire.Kind, message ipc.Message) error {
 	case err != nil:
 		return err
 	case frame.Kind != kind:
-		return errOutOfTurn
+		return errUnexpectedFrame
 	case message == nil:
 		return nil
 	}
 	return frame.Decode(message)
 }
 
-var errOutOfTurn = fmt.Errorf("%w: it is unknown or out of turn", ipc.ErrProtocol)
+var errUnexpectedFrame = fmt.Errorf("%w: it is unknown or out of turn", ipc.ErrProtocol)
 
 func (x *session) greet(admission *serverproto.Admission) (err error) {
 	var theirs wire.Hello
@@ -75,7 +75,7 @@ func (x *session) greet(admission *serverproto.Admission) (err error) {
 		return fmt.Errorf("it speaks version %d of the protocol, and the client does not", wire.Version)
 	}
 	ours := wire.Hello{Version: wire.Version, WantsQuote: admission.Expected != nil}
-	if x.quota, x.Patience = admission.Quota, x.server.Idle; theirs.WantsQuote {
+	if x.quota, x.Timeout = admission.Quota, x.server.Idle; theirs.WantsQuote {
 		if ours.Quote, err = x.Quote(x.server.Sealed, wire.Server, theirs.PCRs); err != nil {
 			return err
 		}
@@ -152,7 +152,7 @@ func (x *session) answer(frame wire.Frame) error {
 	case frame.Kind == wire.Prune || frame.Kind == wire.Retain:
 		return x.prune(frame)
 	}
-	return errOutOfTurn
+	return errUnexpectedFrame
 }
 
 func (x *session) list() error {

@@ -29,8 +29,8 @@ func malformed(why string) error { return fmt.Errorf("%w: %s", ipc.ErrProtocol, 
 // A Conn carries frames. It is not safe for concurrent use.
 type Conn struct {
 	*tls.Conn
-	// Patience bounds the wait for a frame, and for each further [step] of it.
-	Patience time.Duration
+	// Timeout bounds the wait for a frame, and for each further [step] of it.
+	Timeout time.Duration
 	// Hash, if set, takes each frame that goes from the client to the server.
 	Hash hash.Hash
 
@@ -77,7 +77,7 @@ func (c *Conn) Send(kind Kind, message ipc.Message, blocks []byte) error {
 		}
 		for piece := range slices.Chunk(part, step) {
 			if err == nil {
-				err = c.SetWriteDeadline(time.Now().Add(c.Patience))
+				err = c.SetWriteDeadline(time.Now().Add(c.Timeout))
 			}
 			if err == nil {
 				_, err = c.Write(piece)
@@ -110,7 +110,7 @@ func (c *Conn) Receive() (Frame, error) {
 
 func (c *Conn) fill(out []byte) error {
 	for piece := range slices.Chunk(out, step) {
-		if err := c.SetReadDeadline(time.Now().Add(c.Patience)); err != nil {
+		if err := c.SetReadDeadline(time.Now().Add(c.Timeout)); err != nil {
 			return err
 		}
 		if _, err := io.ReadFull(c.Conn, piece); err != nil {

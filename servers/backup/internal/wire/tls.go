@@ -82,15 +82,15 @@ func (i *Identity) config() *tls.Config {
 	}
 }
 
-func (c *Conn) shakeHands() error {
-	if err := c.SetDeadline(time.Now().Add(c.Patience)); err != nil {
+func (c *Conn) handshakeWithTimeout() error {
+	if err := c.SetDeadline(time.Now().Add(c.Timeout)); err != nil {
 		return err
 	}
 	return c.Handshake()
 }
 
 // Dial shows this identity only to the server that has the given key.
-func (i *Identity) Dial(stream net.Conn, server backupproto.Key, patience time.Duration) (*Conn, error) {
+func (i *Identity) Dial(stream net.Conn, server backupproto.Key, timeout time.Duration) (*Conn, error) {
 	config := i.config()
 	config.InsecureSkipVerify = true // the key is pinned instead
 	config.VerifyConnection = func(state tls.ConnectionState) error {
@@ -99,16 +99,16 @@ func (i *Identity) Dial(stream net.Conn, server backupproto.Key, patience time.D
 		}
 		return nil
 	}
-	c := &Conn{Conn: tls.Client(stream, config), Patience: patience}
-	return c, c.shakeHands()
+	c := &Conn{Conn: tls.Client(stream, config), Timeout: timeout}
+	return c, c.handshakeWithTimeout()
 }
 
 // Accept returns the key that the client has proved to hold, for the caller to judge.
-func (i *Identity) Accept(stream net.Conn, patience time.Duration) (*Conn, backupproto.Key, error) {
+func (i *Identity) Accept(stream net.Conn, timeout time.Duration) (*Conn, backupproto.Key, error) {
 	config := i.config()
 	config.ClientAuth = tls.RequireAnyClientCert
-	c := &Conn{Conn: tls.Server(stream, config), Patience: patience, isServer: true}
-	err := c.shakeHands()
+	c := &Conn{Conn: tls.Server(stream, config), Timeout: timeout, isServer: true}
+	err := c.handshakeWithTimeout()
 	return c, keyOf(c.ConnectionState()), err
 }
 

@@ -25,9 +25,9 @@ type dataspace struct {
 	hangUp   func()
 	ended    bool
 
-	turn         sync.Mutex // keeps a fault from waiting for a sync with the file locked
-	transferring sync.Mutex // guards the window
-	window       ipc.Window // nil once it has ended
+	syncMu   sync.Mutex // keeps a fault from waiting for a sync with the file locked
+	windowMu sync.Mutex // guards the window
+	window   ipc.Window // nil once it has ended
 
 	replica *replica     // from OpJoin on
 	reader  *faultReader // from OpOpenFaults on
@@ -80,8 +80,8 @@ func (d *dataspace) Invoke(call *ipc.Call) (ipc.Message, error) {
 		if err := d.locked(d.writeBack); err != nil || !d.writable {
 			return nil, err
 		}
-		d.turn.Lock()
-		defer d.turn.Unlock()
+		d.syncMu.Lock()
+		defer d.syncMu.Unlock()
 		return nil, d.backing.Call(fsproto.OpSync, nil, nil)
 	case dsproto.OpDetach:
 		return nil, d.locked(d.detach)
@@ -225,10 +225,10 @@ func (d *dataspace) leave() {
 		return
 	}
 	d.ended = true
-	d.transferring.Lock()
+	d.windowMu.Lock()
 	d.window.Close()
 	d.window = nil
-	if d.transferring.Unlock(); d.reader != nil {
+	if d.windowMu.Unlock(); d.reader != nil {
 		d.reader.hangUp()
 	}
 	if d.end != 0 {
@@ -262,8 +262,8 @@ func (d *dataspace) read(first, end uint64) ([]byte, error) {
 
 // write takes the bytes from the replica's memory.
 func (d *dataspace) write(offset, length uint64) error {
-	d.transferring.Lock()
-	defer d.transferring.Unlock()
+	d.windowMu.Lock()
+	defer d.windowMu.Unlock()
 	if n, _ := unix.Pread(int(d.replica.memory), d.window[:length], int64(offset)); n != int(length) {
 		return errEnded // the app has cut its own memory
 	}

@@ -99,8 +99,8 @@ func (d *dataspace) fill(c *chunk, page uint64, write bool) error {
 	if err := d.inOtherReplicas(page, end, (*chunk).writeBack); err != nil {
 		return err
 	}
-	d.transferring.Lock()
-	defer d.transferring.Unlock()
+	d.windowMu.Lock()
+	defer d.windowMu.Unlock()
 	data, err := d.read(page, end) // it stops short of a damaged block, so only the page that was touched can fail
 	if err != nil {
 		return err

@@ -64,10 +64,10 @@ func (a *readAhead) readAll(first, end uint64) {
 	for page, isWhole := first, true; page < end && isWhole && !a.isStopped.Load(); page += chunkPages {
 		waiter.Stay()
 		next := readChunk{page: page, buffer: chunkBuffers.Get().(*chunkBuffer)}
-		a.transferring.Lock()
+		a.windowMu.Lock()
 		data, _ := a.dataspace.read(page, min(page+chunkPages, end))
 		next.length = copy(next.buffer[:], data)
-		a.transferring.Unlock()
+		a.windowMu.Unlock()
 		isWhole = next.length == len(next.buffer)
 		a.read <- next
 	}

@@ -77,9 +77,9 @@ func (r *faultReader) serve(faults uffd.FD, origin uint64) (ipc.Message, error) 
 		waiter.Stay()
 		fault, began := dsproto.Fault{Offset: (taken.Address - origin) &^ (pageSize - 1), Write: taken.Write}, stage.Begin()
 		faultBegins(r)
-		r.turn.Lock()
+		r.syncMu.Lock()
 		_, err = r.fault(&fault)
-		r.turn.Unlock()
+		r.syncMu.Unlock()
 		faultEnds(r)
 		if stage.Fault.End(began); err != nil {
 			return &dsproto.Failure{Offset: fault.Offset, Err: err}, nil

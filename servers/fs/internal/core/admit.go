@@ -28,12 +28,12 @@ func (v *Volume) admit(kind changeKind, bytes int) error {
 		v.reclaimOrphans()
 	}
 	err := v.store.Retry(func() error {
-		if err := v.proveStore(kind, bytes); err != nil {
+		if err := v.probeStore(kind, bytes); err != nil {
 			return err
 		}
 		return v.flushWhile((*cache).full)
 	})
-	if kind == freeing && store.IsFull(err) && !v.holds((*cache).overflowing) {
+	if kind == freeing && store.IsFull(err) && !v.testCache((*cache).overHardLimit) {
 		return nil
 	}
 	return err

@@ -55,7 +55,7 @@ func (v *Volume) work() {
 	for seen := uint64(0); ; {
 		select {
 		case <-v.wake:
-			_ = v.proveStore(freeing, 0)
+			_ = v.probeStore(freeing, 0)
 			_ = v.flushWhile(v.needsWork)
 		case <-v.timer.C:
 			before := seen
@@ -78,9 +78,9 @@ func (v *Volume) onTick(seen uint64) (changed uint64) {
 	v.mu.Lock()
 	changed, v.ticking = v.changed, false
 	v.mu.Unlock()
-	wanted := transactionWillDo
+	wanted := wantTransaction
 	if changed == seen {
-		wanted = checkpointIfPossible
+		wanted = wantCheckpoint
 	}
 	if v.save(wanted) != nil || v.journalBytes > 0 || v.store.IsWaiting() {
 		v.mu.Lock()

@@ -25,13 +25,13 @@ type block struct {
 	pins         int32
 	referenced   bool
 
-	content   bool // a leaf or a node of a regular file
-	passing   bool // a leaf that leaves the cache once it is stored
-	dirty     bool
-	isNew     bool // it had no link when the flusher took it
-	queued    bool // for flushing
-	spilled   bool // a node that must be stored, since its parent has no room for it
-	redirtied bool // since it was queued
+	content    bool // a leaf or a node of a regular file
+	dropBehind bool // a leaf that leaves the cache once it is stored
+	dirty      bool
+	isNew      bool // it had no link when the flusher took it
+	queued     bool // for flushing
+	spilled    bool // a node that must be stored, since its parent has no room for it
+	redirtied  bool // since it was queued
 }
 
 // A slot is the place in a parent that links to one child.

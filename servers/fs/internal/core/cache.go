@@ -109,14 +109,14 @@ func (c *cache) markClean(b *block) {
 	}
 }
 
-// crowded says that metadata should no longer wait for the next checkpoint.
-func (c *cache) crowded() bool {
+// underPressure says that metadata should no longer wait for the next checkpoint.
+func (c *cache) underPressure() bool {
 	return c.dirty > c.capacity*3/4 || len(c.newNodes)+len(c.metadata) > c.capacity || c.size > c.capacity && c.dirty > 0
 }
 
 // needsFlush says that there is work for the background.
 func (c *cache) needsFlush() bool {
-	return c.crowded() || len(c.leaves) >= blockproto.BatchBlocks || len(c.discards) >= blockproto.MaxDiscards
+	return c.underPressure() || len(c.leaves) >= blockproto.BatchBlocks || len(c.discards) >= blockproto.MaxDiscards
 }
 
 // full says that writers must wait for a flush.
@@ -125,21 +125,21 @@ func (c *cache) full() bool {
 		len(c.leaves)+len(c.newNodes)+len(c.metadata)+len(c.discards) > 2*c.capacity
 }
 
-// overflowing says that not even removals may add to the cache.
-func (c *cache) overflowing() bool { return c.dirty+len(c.discards) > 4*c.capacity }
+// overHardLimit says that not even removals may add to the cache.
+func (c *cache) overHardLimit() bool { return c.dirty+len(c.discards) > 4*c.capacity }
 
-// A reach says which dirty blocks a flush is to take.
-type reach uint8
+// A flushScope says which dirty blocks a flush is to take.
+type flushScope uint8
 
 const (
-	// whatIsDue leaves metadata in while there is room, and what keeps changing longest.
-	whatIsDue reach = iota
-	leavesOnly
-	everything
+	// flushDue leaves metadata in while there is room, and what keeps changing longest.
+	flushDue flushScope = iota
+	flushLeaves
+	flushAll
 )
 
 // takeDirty returns the next blocks to flush, and no block before its children.
-func (c *cache) takeDirty(wanted reach) (batch []*block) {
+func (c *cache) takeDirty(wanted flushScope) (batch []*block) {
 	take := func(queue *[]*block, secondChance bool) {
 		for len(*queue) > 0 && len(batch) < blockproto.BatchBlocks {
 			b := (*queue)[0]
@@ -153,12 +153,12 @@ func (c *cache) takeDirty(wanted reach) (batch []*block) {
 			}
 		}
 	}
-	if wanted != leavesOnly {
+	if wanted != flushLeaves {
 		take(&c.newNodes, false)
 	}
 	take(&c.leaves, false)
-	if wanted == everything && len(batch) == 0 || wanted == whatIsDue && c.crowded() {
-		take(&c.metadata, wanted == whatIsDue)
+	if wanted == flushAll && len(batch) == 0 || wanted == flushDue && c.underPressure() {
+		take(&c.metadata, wanted == flushDue)
 		take(&c.newNodes, false) // a second chance may have moved some here
 	}
 	return batch

@@ -74,7 +74,7 @@ func (v *Volume) record(version uint8) *checkpointRecord {
 }
 
 func (v *Volume) flushEverything() error {
-	for f := v.takeOff(everything); !f.empty() || f.folded; f = v.takeOff(everything) {
+	for f := v.prepareBatch(flushAll); !f.empty() || f.folded; f = v.prepareBatch(flushAll) {
 		if err := v.send(f); err != nil {
 			return err
 		}
@@ -100,7 +100,7 @@ func (v *Volume) commitCheckpoint() error {
 	if err != nil {
 		return err
 	}
-	state := v.history.advance(kept != nil || v.holds(func(*cache) bool { return v.changed > max(v.committed, v.idleChanges) }))
+	state := v.history.advance(kept != nil || v.testCache(func(*cache) bool { return v.changed > max(v.committed, v.idleChanges) }))
 	record := v.record(map[bool]uint8{false: formatVersion, true: extendedVersion}[v.isExtended()])
 	var table inode
 	if table.decode(record.inodeTable[:]); table.parent == 0 { // no replay will read the freed files again

@@ -15,13 +15,13 @@ const (
 	maxHeldBlocks   = 64 << 10
 )
 
-// A wish is the kind of commit that a caller would like.
-type wish uint8
+// A commitKind is the kind of commit that a caller would like.
+type commitKind uint8
 
 const (
-	transactionWillDo wish = iota
-	evenIfUnchanged        // transactionWillDo, to see whether the store can commit
-	checkpointIfPossible
+	wantTransaction           commitKind = iota
+	wantCommitEvenIfUnchanged            // wantTransaction, to see whether the store can commit
+	wantCheckpoint
 )
 
 // beginWriting takes a new writer's name. Once a commit under that is anchored, no later state that the store may have
@@ -55,7 +55,7 @@ func (v *Volume) Sync() error {
 		if v.committed >= needed {
 			return v.store.Lost()
 		}
-		return v.save(transactionWillDo)
+		return v.save(wantTransaction)
 	})
 }
 
@@ -68,7 +68,7 @@ func (v *Volume) withStore(change func() error) error {
 	})
 }
 
-func (v *Volume) saveAlone(wanted wish) error {
+func (v *Volume) lockAndSave(wanted commitKind) error {
 	return v.withStore(func() error { return v.save(wanted) })
 }
 
@@ -93,12 +93,12 @@ func (v *Volume) commitIsDue() bool {
 }
 
 // save commits all changes so far. It needs the flushing lock.
-func (v *Volume) save(wanted wish) error {
+func (v *Volume) save(wanted commitKind) error {
 	v.mu.Lock()
-	unsaved := v.changed > v.committed || wanted == evenIfUnchanged
+	unsaved := v.changed > v.committed || wanted == wantCommitEvenIfUnchanged
 	v.mu.Unlock()
 	needed := v.needsCheckpoint()
-	if (needed || wanted == checkpointIfPossible || v.noJournal || v.store.WantsCheckpoint()) && (unsaved || v.journalBytes > 0 || v.store.HasTrouble()) {
+	if (needed || wanted == wantCheckpoint || v.noJournal || v.store.WantsCheckpoint()) && (unsaved || v.journalBytes > 0 || v.store.HasFailure()) {
 		// If it fails, a full store may still have room for a transaction.
 		if err := v.commitCheckpoint(); err == nil || needed && unsaved {
 			return err
@@ -117,8 +117,8 @@ func (v *Volume) commitRecords() error {
 		return err
 	}
 	v.changes.Lock()
-	f := v.takeOff(leavesOnly)
-	for ; !f.last; f = v.takeOff(leavesOnly) {
+	f := v.prepareBatch(flushLeaves)
+	for ; !f.last; f = v.prepareBatch(flushLeaves) {
 		if err := v.send(f); err != nil {
 			v.changes.Unlock()
 			return err
@@ -142,7 +142,7 @@ func (v *Volume) commitRecords() error {
 	err := v.store.Commit(v.history.latest(), &f.Batch, sealed)
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.land(f, err == nil); err != nil {
+	if v.finishBatch(f, err == nil); err != nil {
 		return err
 	}
 	v.journal.forget(taken)

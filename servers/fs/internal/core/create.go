@@ -17,7 +17,7 @@ func (t *tx) format() error {
 	if err := t.resize(table, inodeSize); err != nil { // its own place in itself stays empty
 		return err
 	}
-	for range []fsproto.FileNumber{volume.RootDirectory, orphanage} {
+	for range []fsproto.FileNumber{volume.RootDirectory, orphanDirectory} {
 		directory, err := t.allocate(fsproto.KindDirectory | 0o755)
 		if err != nil {
 			return err
@@ -37,5 +37,5 @@ func (v *Volume) commitOpening(anchor, expected sealedproto.State) error {
 	if v.mode != sealedproto.ModeCreate && v.recovery.Skipped == 0 && !v.history[len(v.history)-1].GivesUpOthers {
 		v.idleChanges = v.changed
 	}
-	return v.saveAlone(checkpointIfPossible) // the store will discard what skipped records removed; a check must not come first
+	return v.lockAndSave(wantCheckpoint) // the store will discard what skipped records removed; a check must not come first
 }

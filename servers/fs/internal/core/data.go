@@ -55,7 +55,7 @@ func (t *tx) read(in *inode, offset uint64, out []byte) (n int, err error) {
 
 func (t *tx) write(in *inode, offset uint64, data []byte) error {
 	// A file with no name is being prepared for somebody else to read, some time.
-	passing := t.op.at.Origin != 0 || in.Links == 0 || volume.IsStreaming(offset, len(data))
+	dropBehind := t.op.at.Origin != 0 || in.Links == 0 || volume.IsStreaming(offset, len(data))
 	if end := offset + uint64(len(data)); end > in.Size {
 		if err := t.resize(in, end); err != nil {
 			return err
@@ -66,7 +66,7 @@ func (t *tx) write(in *inode, offset uint64, data []byte) error {
 		if err != nil {
 			return err
 		}
-		leaf.passing = passing && leaf.content
+		leaf.dropBehind = dropBehind && leaf.content
 		n := copy(t.edit(leaf)[offset%blockSize:], data)
 		data, offset = data[n:], offset+uint64(n)
 	}

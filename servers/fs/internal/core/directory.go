@@ -125,7 +125,7 @@ func (t *tx) addEntry(directory *inode, name string, in *inode) error {
 			appendEntry(t.edit(b.block), entry)
 			t.modify(directory)
 			directory.entries++
-			if directory.File != orphanage && in.home.parent != nil { // a repair also names inodes that are lost
+			if directory.File != orphanDirectory && in.home.parent != nil { // a repair also names inodes that are lost
 				t.change(in)
 				in.parent, in.freed = directory.File, fsproto.FileNumber(hash)
 			}
@@ -172,7 +172,7 @@ func (t *tx) removeEntry(directory *inode, name string) error {
 	}
 	t.modify(directory)
 	// The orphanage would be emptied and made again for every unnamed file.
-	if directory.entries--; directory.entries == 0 && directory.File != orphanage {
+	if directory.entries--; directory.entries == 0 && directory.File != orphanDirectory {
 		return t.resize(directory, 0)
 	}
 	page := t.edit(b.block)

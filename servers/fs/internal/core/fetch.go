@@ -104,7 +104,7 @@ func (t *tx) install(fetched []fetch) {
 		if current && isUnstored(f.Address, f.link) { // under the lock, since a fold can change while its link stays
 			f.err = f.from.unfold(f.block)
 		}
-		switch f.err = t.v.judge(version{f.Address, f.link}, f.err); {
+		switch f.err = t.v.classifyRead(version{f.Address, f.link}, f.err); {
 		case f.err != nil:
 			t.failures[version{f.Address, f.link}] = f.err
 		case current:

@@ -13,8 +13,8 @@ import (
 // half covers a generation that crashes before its first commit make later writers use again.
 const sealsPerGeneration = 1 << 31
 
-// holds tests the cache.
-func (v *Volume) holds(condition func(*cache) bool) bool {
+// testCache tests the cache.
+func (v *Volume) testCache(condition func(*cache) bool) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return condition(&v.cache)
@@ -23,21 +23,21 @@ func (v *Volume) holds(condition func(*cache) bool) bool {
 // flushWhile flushes while needed holds, for at most one cache's worth, so that
 // other writers cannot keep the caller here.
 func (v *Volume) flushWhile(needed func(*cache) bool) (err error) {
-	for batches := v.cache.configured/blockproto.BatchBlocks + 8; batches > 0 && err == nil && v.holds(needed); batches-- {
+	for batches := v.cache.configured/blockproto.BatchBlocks + 8; batches > 0 && err == nil && v.testCache(needed); batches-- {
 		v.flushing.Lock()
 		if err = v.store.Unavailable(); err == nil && v.commitIsDue() {
-			err = v.save(transactionWillDo)
-		} else if err == nil && v.holds(needed) {
-			err = v.send(v.takeOff(whatIsDue))
+			err = v.save(wantTransaction)
+		} else if err == nil && v.testCache(needed) {
+			err = v.send(v.prepareBatch(flushDue))
 		}
 		v.flushing.Unlock()
 	}
 	return err
 }
 
-// A flight is a batch whose blocks are sealed into the window. There is one at a
+// A writeBatch is a batch whose blocks are sealed into the window. There is one at a
 // time, under the flushing lock.
-type flight struct {
+type writeBatch struct {
 	blockproto.Batch
 	blocks []*block
 	links  []crypt.Link
@@ -45,11 +45,11 @@ type flight struct {
 	folded bool // some nodes needed no storing, but have left more to flush
 }
 
-func (f *flight) empty() bool { return len(f.blocks)+len(f.Discards) == 0 }
+func (f *writeBatch) empty() bool { return len(f.blocks)+len(f.Discards) == 0 }
 
-func (v *Volume) takeOff(wanted reach) *flight {
+func (v *Volume) prepareBatch(wanted flushScope) *writeBatch {
 	v.mu.Lock()
-	f := &flight{}
+	f := &writeBatch{}
 	var dirty []*block
 	f.Discards = slices.Clone(v.cache.discards[:min(len(v.cache.discards), blockproto.MaxDiscards)])
 	if len(f.Discards) == len(v.cache.discards) { // a discard must not come after a later write
@@ -57,32 +57,32 @@ func (v *Volume) takeOff(wanted reach) *flight {
 		f.last = len(v.cache.leaves) == 0
 	}
 	generation := v.generationFor(len(dirty))
-	load := make([]cargo, 0, len(dirty))
+	jobs := make([]sealJob, 0, len(dirty))
 	for _, b := range dirty {
-		c := v.cargoOf(b, generation)
+		c := v.sealJobFor(b, generation)
 		if c.page == nil {
 			f.folded = true
 			continue
 		}
-		b.sealing, b.isNew, load = b.data, *b.home.link() == crypt.Link{}, append(load, c)
+		b.sealing, b.isNew, jobs = b.data, *b.home.link() == crypt.Link{}, append(jobs, c)
 	}
 	v.mu.Unlock()
 
-	slices.SortFunc(load, func(a, b cargo) int {
+	slices.SortFunc(jobs, func(a, b sealJob) int {
 		return cmp.Or(cmp.Compare(container(a.Address), container(b.Address)), cmp.Compare(position(a.Address), position(b.Address)))
 	})
 	v.heldBlocks += uint64(len(f.Discards))
 	defer stage.Seal.End(stage.Begin())
-	f.blocks, f.links = dirty[:len(load)], make([]crypt.Link, len(load))
-	for i, c := range load {
+	f.blocks, f.links = dirty[:len(jobs)], make([]crypt.Link, len(jobs))
+	for i, c := range jobs {
 		f.blocks[i], f.links[i] = c.block, v.seal(v.store.WriteWindow()[i*blockSize:], c, generation)
 		f.Add(container(c.Address), position(c.Address), c.hints())
 	}
 	return f
 }
 
-// land records the outcome of a flight. It needs the volume's lock.
-func (v *Volume) land(f *flight, stored bool) {
+// finishBatch records the outcome of a flight. It needs the volume's lock.
+func (v *Volume) finishBatch(f *writeBatch, stored bool) {
 	if stored {
 		v.cache.discards = v.cache.discards[len(f.Discards):]
 	} else { // or trying often enough would make a checkpoint necessary, for which a full store has no room
@@ -96,7 +96,7 @@ func (v *Volume) land(f *flight, stored bool) {
 }
 
 // send stores a flight outside a commit.
-func (v *Volume) send(f *flight) error {
+func (v *Volume) send(f *writeBatch) error {
 	if f.empty() {
 		return nil
 	}
@@ -107,7 +107,7 @@ func (v *Volume) send(f *flight) error {
 		v.journal.addLinks(f)
 		v.journal.bound()
 	}
-	v.land(f, err == nil)
+	v.finishBatch(f, err == nil)
 	return err
 }
 
@@ -145,7 +145,7 @@ func (c *cache) flushed(b *block, link crypt.Link, stored bool) {
 			c.markClean(b)
 		}
 		*b.home.link(), b.spilled = link, false
-		if c.markDirty(b.home.parent); b.passing && unchanged && b.pins == 0 {
+		if c.markDirty(b.home.parent); b.dropBehind && unchanged && b.pins == 0 {
 			c.drop(b)
 		}
 	}

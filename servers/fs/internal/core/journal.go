@@ -38,7 +38,7 @@ func (j *journal) add(op *operation, now fsproto.Time, unrepeatable bool) {
 }
 
 // addLinks records where the leaves of regular files were flushed to, in runs.
-func (j *journal) addLinks(f *flight) {
+func (j *journal) addLinks(f *writeBatch) {
 	run := operation{kind: opSetLinks}
 	for i, b := range f.blocks {
 		if !b.content || b.Level > 0 || b.data == nil {

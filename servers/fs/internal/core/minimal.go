@@ -29,8 +29,8 @@ func newParts() parts { return parts{} }
 // No volume is created, adopted or repaired.
 func (*Volume) create() error                                  { return ipc.ErrMinimal }
 func (*Volume) commitOpening(_, _ sealedproto.State) error     { return ipc.ErrMinimal }
-func (*Volume) checkRehearsal(string) error                    { return nil }
-func (*Volume) judge(_ version, err error) error               { return err }
+func (*Volume) checkReplayDigest(string) error                 { return nil }
+func (*Volume) classifyRead(_ version, err error) error        { return err }
 func (*tx) tolerate(err error) error                           { return err }
 func (*tx) recordedInode(*inode, fsproto.Mode) (*inode, error) { return nil, ipc.ErrMinimal }
 func (*tx) doPart(*operation) error                            { return ipc.ErrMinimal }
@@ -58,11 +58,11 @@ func (v *Volume) read(extents blockproto.Extents, use func(ipc.Window)) error {
 }
 
 // No client caches, and no outage is waited out.
-func (*tx) announce()                              {}
-func (v *Volume) proveStore(changeKind, int) error { return v.store.Unavailable() }
+func (*tx) notifyObserver()                        {}
+func (v *Volume) probeStore(changeKind, int) error { return v.store.Unavailable() }
 
-// ReadPassing goes through the cache too.
-func (v *Volume) ReadPassing(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error) {
+// ReadUncached goes through the cache too.
+func (v *Volume) ReadUncached(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error) {
 	return v.Read(file, offset, out)
 }
 
@@ -71,24 +71,24 @@ const hasSchemes = false
 
 type folds struct{}
 
-type cargo struct {
+type sealJob struct {
 	*block
 	page *crypt.Page
 }
 
-func (*Volume) cargoOf(b *block, _ crypt.Generation) cargo  { return cargo{b, b.data} }
-func (*Volume) settleCounter(*block, crypt.Link, bool)      {}
-func (*Volume) endSeries(fsproto.FileNumber)                {}
-func (*Volume) requireScheme(*block, crypt.Link) error      { return nil }
-func (*Volume) rekey() bool                                 { return false }
-func (*tx) shrinkCounted(*inode, uint64, blockproto.Extent) {}
-func (*block) weight() int                                  { return 1 }
-func (*block) expand() error                                { return nil }
-func (*fetch) isAtItsLevel() bool                           { return true }
-func (slot) unfold(*block) error                            { return nil }
-func isUnstored(crypt.Address, crypt.Link) bool             { return false }
-func isFolded(crypt.Link) bool                              { return false }
+func (*Volume) sealJobFor(b *block, _ crypt.Generation) sealJob { return sealJob{b, b.data} }
+func (*Volume) settleCounter(*block, crypt.Link, bool)          {}
+func (*Volume) endSeries(fsproto.FileNumber)                    {}
+func (*Volume) requireScheme(*block, crypt.Link) error          { return nil }
+func (*Volume) rekey() bool                                     { return false }
+func (*tx) shrinkCounted(*inode, uint64, blockproto.Extent)     {}
+func (*block) weight() int                                      { return 1 }
+func (*block) expand() error                                    { return nil }
+func (*fetch) isAtItsLevel() bool                               { return true }
+func (slot) unfold(*block) error                                { return nil }
+func isUnstored(crypt.Address, crypt.Link) bool                 { return false }
+func isFolded(crypt.Link) bool                                  { return false }
 
-func (v *Volume) seal(out []byte, c cargo, generation crypt.Generation) crypt.Link {
+func (v *Volume) seal(out []byte, c sealJob, generation crypt.Generation) crypt.Link {
 	return v.keys.Seal(out, c.page, c.Address, generation)
 }

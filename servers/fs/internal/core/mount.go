@@ -21,8 +21,8 @@ func (v *Volume) Observe(observer func(volume.Origin, fsproto.Change)) {
 // Space returns what the store says of its disk.
 func (v *Volume) Space() (blockproto.Space, error) { return v.store.Space() }
 
-// announce tells the observer which inodes and names an operation has changed.
-func (t *tx) announce() {
+// notifyObserver tells the observer which inodes and names an operation has changed.
+func (t *tx) notifyObserver() {
 	observe, op := t.v.observer, &t.op
 	if observe == nil || op.kind == opReclaim {
 		return
@@ -60,7 +60,7 @@ func (v *Volume) RenameLeaving(from, to Place, onConflict fsproto.OnConflict, sp
 			create := t.op
 			t.op = rename
 			v.journal.add(&t.op, t.now, t.unrepeatable)
-			t.announce()
+			t.notifyObserver()
 			t.op = create
 		})
 		_, err := t.do(operation{kind: opCreate, at: from, spec: spec})
@@ -71,24 +71,24 @@ func (v *Volume) RenameLeaving(from, to Place, onConflict fsproto.OnConflict, sp
 // Admit implements [volume.Volume].
 func (v *Volume) Admit() error { return v.admit(ordinary, 0) }
 
-func (v *Volume) wouldKeepMuchWaiting(bytes int) bool {
-	return v.holds(func(c *cache) bool {
+func (v *Volume) exceedsPendingLimit(bytes int) bool {
+	return v.testCache(func(c *cache) bool {
 		return uint64(len(c.leaves)+bytes/blockSize)+v.changed-v.committed > store.MaxWaitingWhenFull
 	})
 }
 
-// proveStore commits, if anything has gone wrong since the last commit, or if the disk may lack room for more than is waiting.
-func (v *Volume) proveStore(kind changeKind, bytes int) error {
-	addsMuch := kind == ordinary && v.wouldKeepMuchWaiting(bytes)
+// probeStore commits, if anything has gone wrong since the last commit, or if the disk may lack room for more than is waiting.
+func (v *Volume) probeStore(kind changeKind, bytes int) error {
+	addsMuch := kind == ordinary && v.exceedsPendingLimit(bytes)
 	if v.store.Health().Cause == nil && (!addsMuch || !v.store.IsNearlyFull()) {
 		return nil
 	}
 	v.flushing.Lock()
 	defer v.flushing.Unlock()
-	if err := v.save(evenIfUnchanged); err != nil {
+	if err := v.save(wantCommitEvenIfUnchanged); err != nil {
 		return err
 	}
-	return v.save(transactionWillDo) // the store may now want a checkpoint, to free what was removed
+	return v.save(wantTransaction) // the store may now want a checkpoint, to free what was removed
 }
 
 // Health implements [volume.Volume].

@@ -79,7 +79,7 @@ func (t *tx) createUnnamed(directory *inode, spec fsproto.NewFile) (*inode, erro
 
 // setOrphaned enters an open file in the orphanage, or takes it out.
 func (t *tx) setOrphaned(in *inode, orphaned bool) error {
-	directory, err := t.inode(orphanage)
+	directory, err := t.inode(orphanDirectory)
 	if err != nil {
 		return err
 	}
@@ -153,7 +153,7 @@ func (t *tx) reclaim(file fsproto.FileNumber) error {
 // it cannot read, it leaves for a repair.
 func (v *Volume) reclaimOrphans() {
 	for position := uint64(0); position != fsproto.EndOfDirectory; {
-		listing, err := v.ReadDir(Place{Base: orphanage}, position)
+		listing, err := v.ReadDir(Place{Base: orphanDirectory}, position)
 		if err != nil {
 			return
 		}

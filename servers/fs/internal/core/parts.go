@@ -21,16 +21,16 @@ type parts struct {
 	limited      atomic.Bool // no more blocks may count as damaged
 
 	// The volume's lock guards these.
-	damaged   map[version]error // in a replay or a repair
-	counters  counters
-	scattered map[fsproto.FileNumber]uint64 // files to rekey, and the leaf that each has reached
-	observer  func(volume.Origin, fsproto.Change)
+	damaged    map[version]error // in a replay or a repair
+	counters   counters
+	fragmented map[fsproto.FileNumber]uint64 // files to rekey, and the leaf that each has reached
+	observer   func(volume.Origin, fsproto.Change)
 }
 
 var _ volume.Maintained = (*Volume)(nil)
 
 func newParts() parts {
-	return parts{damaged: map[version]error{}, counters: newCounters(), scattered: map[fsproto.FileNumber]uint64{}}
+	return parts{damaged: map[version]error{}, counters: newCounters(), fragmented: map[fsproto.FileNumber]uint64{}}
 }
 
 func (t *tx) doPart(op *operation) error {

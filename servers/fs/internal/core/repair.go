@@ -18,8 +18,8 @@ import (
 // counts and names agree with what is left. None of it is journalled. Each step
 // is a small transaction, and a repair that was cut short can be run again.
 
-// mend runs a transaction that only a repair may.
-func (v *Volume) mend(run func(*tx) error) error {
+// updateForRepair runs a transaction that only a repair may.
+func (v *Volume) updateForRepair(run func(*tx) error) error {
 	if v.mode != sealedproto.ModeRepair {
 		return fmt.Errorf("%w: the volume was not opened for repair", ipc.ErrDenied)
 	}
@@ -27,7 +27,7 @@ func (v *Volume) mend(run func(*tx) error) error {
 }
 
 // reach reads a leaf. It returns the slot and level of that, or of the hole or the failure on the way.
-func (t *tx) reach(in *inode, leaf uint64) (s slot, level uint8, err error) {
+func (t *tx) readLeaf(in *inode, leaf uint64) (s slot, level uint8, err error) {
 	if s, level, err = t.descend(in, leaf, false); err == nil && level == 0 {
 		_, err = t.child(s, in, in.address(0, leaf))
 	}
@@ -42,7 +42,7 @@ func (in *inode) bytesBelow(level uint8, leaf uint64) fsproto.Range {
 
 // excise makes a hole of whatever is damaged on the way to a leaf, and returns the bytes lost.
 func (t *tx) excise(in *inode, leaf uint64) (fsproto.Range, error) {
-	s, level, err := t.reach(in, leaf)
+	s, level, err := t.readLeaf(in, leaf)
 	if !errors.Is(err, ipc.ErrIntegrity) {
 		return fsproto.Range{Offset: leaf * blockSize}, err
 	}
@@ -53,7 +53,7 @@ func (t *tx) excise(in *inode, leaf uint64) (fsproto.Range, error) {
 
 // Excise gives up the damaged blocks at an offset of an open file.
 func (v *Volume) Excise(file fsproto.FileNumber, offset uint64) (lost fsproto.Range, err error) {
-	err = v.mend(func(t *tx) error {
+	err = v.updateForRepair(func(t *tx) error {
 		in, err := t.regularFile(file)
 		if err != nil || offset >= in.Size {
 			return err
@@ -67,12 +67,12 @@ func (v *Volume) Excise(file fsproto.FileNumber, offset uint64) (lost fsproto.Ra
 // SplitDamage replaces a damaged node of an open file by one whose children all count as damaged, and returns how many
 // bytes each covers. A damaged leaf can be overwritten, so content can be put back without ever reading as a hole.
 func (v *Volume) SplitDamage(file fsproto.FileNumber, offset uint64) (each uint64, err error) {
-	err = v.mend(func(t *tx) error {
+	err = v.updateForRepair(func(t *tx) error {
 		in, err := t.regularFile(file)
 		if err != nil || offset >= in.Size {
 			return err
 		}
-		s, level, err := t.reach(in, offset/blockSize)
+		s, level, err := t.readLeaf(in, offset/blockSize)
 		if each = span(max(level, 1)-1) * blockSize; !errors.Is(err, ipc.ErrIntegrity) {
 			return cmp.Or(err, errChangedAnswer)
 		}
@@ -107,22 +107,22 @@ func (v *Volume) RepairNames() (fsproto.Repairs, error) {
 		return nil
 	})
 	for leaf := range blocksIn(uint64(len(r.names)) * inodeSize) {
-		r.step(func(t *tx) error { return t.mendInodes(leaf) })
+		r.step(func(t *tx) error { return t.repairInodes(leaf) })
 	}
-	r.withInode(volume.RootDirectory, (*tx).mendFixedDirectory)
-	r.withInode(orphanage, (*tx).mendFixedDirectory)
-	r.eachFile(r.mendDirectory)
-	r.eachFile(func(file fsproto.FileNumber) { r.withInode(file, r.mendXattrs) })
-	r.eachFile(func(file fsproto.FileNumber) { r.withInode(file, r.mendLinks) })
+	r.withInode(volume.RootDirectory, (*tx).repairFixedDirectory)
+	r.withInode(orphanDirectory, (*tx).repairFixedDirectory)
+	r.eachFile(r.repairDirectory)
+	r.eachFile(func(file fsproto.FileNumber) { r.withInode(file, r.repairXattrs) })
+	r.eachFile(func(file fsproto.FileNumber) { r.withInode(file, r.repairLinks) })
 	if r.rebuildFreeLists(); r.err == nil {
-		r.err = v.mendCatalog()
+		r.err = v.repairCatalog()
 	}
 	return r.Repairs, r.err
 }
 
 func (r *repair) step(do func(*tx) error) {
 	if r.err == nil {
-		r.err = r.v.mend(do)
+		r.err = r.v.updateForRepair(do)
 	}
 }
 
@@ -147,8 +147,8 @@ func (r *repair) eachFile(do func(fsproto.FileNumber)) {
 	}
 }
 
-// mendInodes turns a lost leaf of the inode file into free inodes.
-func (t *tx) mendInodes(leaf uint64) (err error) {
+// repairInodes turns a lost leaf of the inode file into free inodes.
+func (t *tx) repairInodes(leaf uint64) (err error) {
 	if t.v.mode != sealedproto.ModeAdopt { // which gives up no block
 		_, err = t.excise(t.inodeTable(), leaf)
 	}
@@ -158,8 +158,8 @@ func (t *tx) mendInodes(leaf uint64) (err error) {
 	return err
 }
 
-// mendFixedDirectory makes the top directory or the orphanage anew if it was lost.
-func (t *tx) mendFixedDirectory(in *inode) error {
+// repairFixedDirectory makes the top directory or the orphanage anew if it was lost.
+func (t *tx) repairFixedDirectory(in *inode) error {
 	if !in.isDirectory() {
 		content, nodes := in.unused(0)
 		t.discard(in, content, nodes)
@@ -172,7 +172,7 @@ func (t *tx) mendFixedDirectory(in *inode) error {
 	return nil
 }
 
-func (r *repair) mendXattrs(t *tx, in *inode) error {
+func (r *repair) repairXattrs(t *tx, in *inode) error {
 	if in.xattrs == 0 {
 		return nil
 	}
@@ -191,9 +191,9 @@ func (r *repair) mendXattrs(t *tx, in *inode) error {
 	return nil
 }
 
-func (r *repair) mendLinks(t *tx, in *inode) error {
+func (r *repair) repairLinks(t *tx, in *inode) error {
 	switch names := r.names[in.File]; {
-	case in.Mode == 0 || in.File <= orphanage:
+	case in.Mode == 0 || in.File <= orphanDirectory:
 	case names == 0 && (in.Links == 0 || in.Mode == kindXattrs):
 		return t.free(in)
 	case names == 0:
@@ -211,23 +211,23 @@ func (r *repair) rescue(t *tx, in *inode) error {
 	if err != nil {
 		return err
 	}
-	shelter, err := t.freeName(root, "lost+found", true)
-	if err == nil && shelter.File == nil {
-		if shelter.File, err = t.newFile(root, fsproto.NewFile{Mode: fsproto.KindDirectory | 0o700}); err == nil {
-			err = t.attach(shelter, shelter.File)
+	lostAndFound, err := t.freeName(root, "lost+found", true)
+	if err == nil && lostAndFound.File == nil {
+		if lostAndFound.File, err = t.newFile(root, fsproto.NewFile{Mode: fsproto.KindDirectory | 0o700}); err == nil {
+			err = t.attach(lostAndFound, lostAndFound.File)
 		}
 	}
 	if err != nil {
 		return err
 	}
-	at, err := t.freeName(shelter.File, fmt.Sprint("#", in.File), false)
+	at, err := t.freeName(lostAndFound.File, fmt.Sprint("#", in.File), false)
 	if err != nil {
 		return err
 	}
 	if in.height = min(in.height, fsproto.MaxDepth-2); !in.isDirectory() {
 		in.Links, in.entries = 0, 0
 	}
-	t.onCommit = append(t.onCommit, func() { r.Rescued, r.LostAndFound = r.Rescued+1, shelter.Name })
+	t.onCommit = append(t.onCommit, func() { r.Rescued, r.LostAndFound = r.Rescued+1, lostAndFound.Name })
 	return t.attach(at, in)
 }
 

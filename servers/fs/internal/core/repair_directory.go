@@ -10,8 +10,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A tally is what the buckets of one directory hold.
-type tally struct {
+// A entryCounts is what the buckets of one directory hold.
+type entryCounts struct {
 	entries        uint64
 	subdirectories uint32
 }
@@ -22,11 +22,11 @@ type entrySite struct {
 	hash      uint64
 }
 
-// mendDirectory replaces lost buckets by empty ones, drops the names that cannot stay, and counts the rest.
-func (r *repair) mendDirectory(file fsproto.FileNumber) {
+// repairDirectory replaces lost buckets by empty ones, drops the names that cannot stay, and counts the rest.
+func (r *repair) repairDirectory(file fsproto.FileNumber) {
 	var was fsproto.Attr
 	r.withInode(file, func(t *tx, in *inode) error {
-		if file == orphanage { // its files have no links, which is how they are found and freed
+		if file == orphanDirectory { // its files have no links, which is how they are found and freed
 			in.entries = 0
 			return t.resize(in, 0)
 		}
@@ -42,9 +42,9 @@ func (r *repair) mendDirectory(file fsproto.FileNumber) {
 			return err
 		})
 	}
-	var found tally
+	var found entryCounts
 	for position := uint64(0); was.Size > 0 && position != fsproto.EndOfDirectory && r.err == nil; {
-		r.withInode(file, func(t *tx, directory *inode) error { return r.mendBucket(t, directory, &position, &found) })
+		r.withInode(file, func(t *tx, directory *inode) error { return r.repairBucket(t, directory, &position, &found) })
 	}
 	r.withInode(file, func(t *tx, directory *inode) error {
 		isRemoved := directory.Links == 0 && found.entries == 0 // unless a name for it turns up
@@ -61,8 +61,8 @@ func (r *repair) mendDirectory(file fsproto.FileNumber) {
 	})
 }
 
-// mendBucket moves position on to the next bucket.
-func (r *repair) mendBucket(t *tx, directory *inode, position *uint64, found *tally) error {
+// repairBucket moves position on to the next bucket.
+func (r *repair) repairBucket(t *tx, directory *inode, position *uint64, found *entryCounts) error {
 	b, err := t.bucketFor(directory, *position)
 	width := uint64(fsproto.EndOfDirectory) >> b.depth
 	t.onCommit = append(t.onCommit, func() { *position += width })
@@ -76,7 +76,7 @@ func (r *repair) mendBucket(t *tx, directory *inode, position *uint64, found *ta
 	kept, taken := zeroPage, map[string]bool{} // of two equal names the first stays, which is the one that lookups find
 	for _, entry := range entries(b.data) {
 		at := entrySite{directory.File, t.v.names.Hash(directory.File, string(entry.name()))}
-		if entry.hash() != at.hash || taken[string(entry.name())] || entry.file() <= orphanage || int(entry.file()) >= len(r.names) {
+		if entry.hash() != at.hash || taken[string(entry.name())] || entry.file() <= orphanDirectory || int(entry.file()) >= len(r.names) {
 			continue
 		}
 		in, err := t.inode(entry.file())

@@ -50,7 +50,7 @@ func (v *Volume) FindDamage(file fsproto.FileNumber, offset uint64) (found fspro
 		}
 		leaf := min(offset, in.Size) / blockSize
 		for step := 0; step < fsproto.WindowSize/blockSize && leaf < blocksIn(in.Size); step++ {
-			_, level, err := t.reach(in, leaf)
+			_, level, err := t.readLeaf(in, leaf)
 			if missed == nil && errors.Is(err, ipc.ErrIntegrity) {
 				found = in.bytesBelow(level, leaf)
 				return err
@@ -77,8 +77,8 @@ func (v *Volume) PauseWriters(during func() error) error {
 
 var errChangedAnswer = ipc.Explain(syscall.EIO, "the store gives different answers than when the loss was counted; repair it once it is at rest")
 
-// judge returns what the reading of a block counts as. It needs the volume's lock.
-func (v *Volume) judge(b version, err error) error {
+// classifyRead returns what the reading of a block counts as. It needs the volume's lock.
+func (v *Volume) classifyRead(b version, err error) error {
 	switch earlier := v.damaged[b]; {
 	case earlier != nil && v.replaying: // so that what a replay does follows from which blocks have failed
 		return earlier
@@ -99,8 +99,8 @@ func (v *Volume) LimitDamage() { v.limited.Store(true) }
 // ReplayDigest is the same for two openings only if their replays have given up the same.
 func (v *Volume) ReplayDigest() string { return v.replayDigest }
 
-// checkRehearsal comes after a replay.
-func (v *Volume) checkRehearsal(digest string) error {
+// checkReplayDigest comes after a replay.
+func (v *Volume) checkReplayDigest(digest string) error {
 	if v.replayDigest = fmt.Sprintf("%x", sha256.Sum256(fmt.Append(nil, v.chain, v.damaged))); digest != "" && digest != v.replayDigest {
 		return errChangedAnswer
 	}

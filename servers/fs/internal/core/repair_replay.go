@@ -73,7 +73,7 @@ func (t *tx) recordedInode(table *inode, mode fsproto.Mode) (_ *inode, err error
 		err = t.resize(table, table.Size+inodeSize)
 	}
 	if err == nil {
-		err = t.mendInodes(uint64(file / inodesPerBlock))
+		err = t.repairInodes(uint64(file / inodesPerBlock))
 	}
 	if err != nil {
 		return nil, err
@@ -132,15 +132,15 @@ func (s *salvage) namesInSteps(file fsproto.FileNumber) (isFile bool) {
 }
 
 func (s *salvage) create(t *tx) error {
-	directory, err := t.inodeOrStandIn(s.op.at.Base)
+	directory, err := t.inodeOrPlaceholder(s.op.at.Base)
 	if t.op = s.op; err == nil {
 		_, err = t.newFile(directory, s.op.spec)
 	}
 	return err
 }
 
-// inodeOrStandIn returns, for a lost inode, one that is only to be read.
-func (t *tx) inodeOrStandIn(file fsproto.FileNumber) (*inode, error) {
+// inodeOrPlaceholder returns, for a lost inode, one that is only to be read.
+func (t *tx) inodeOrPlaceholder(file fsproto.FileNumber) (*inode, error) {
 	in, err := t.liveInode(file)
 	if err != nil {
 		return &inode{Attr: fsproto.Attr{File: file, Mode: fsproto.KindRegular}}, t.tolerate(err)
@@ -156,7 +156,7 @@ func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 			return nil
 		}
 		in.Links = max(in.Links, 2)
-		parent, err := t.inodeOrStandIn(at.Base)
+		parent, err := t.inodeOrPlaceholder(at.Base)
 		return cmp.Or(err, t.tolerate(t.nest(in, parent)))
 	})
 	s.withInode(at.Base, func(t *tx, directory *inode) error {
@@ -165,7 +165,7 @@ func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 		if entry != nil {
 			err = t.dropName(directory, at.Path, entry.file())
 		}
-		in, unread := t.inodeOrStandIn(file)
+		in, unread := t.inodeOrPlaceholder(file)
 		if in.isDirectory() {
 			directory.Links++
 		}

@@ -44,7 +44,7 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 		}
 	}
 	v.replaying, v.salvaging = false, false
-	if err := v.checkRehearsal(config.Rehearsed); err != nil {
+	if err := v.checkReplayDigest(config.ExpectedReplay); err != nil {
 		return err
 	}
 	v.cache.capacity += 2 * v.cache.dirty // only a writer's first change can lead to its being flushed

@@ -40,7 +40,7 @@ func (v *Volume) Scan(request *fsproto.ScanOnRequest, window []byte, pass func(*
 		return scanned, err
 	}
 	defer v.thaw()
-	s := &scan{v: v, ScanOnRequest: request, window: window, pass: pass}
+	s := &scan{v: v, ScanOnRequest: request, window: window, emit: pass}
 	s.found.Reached.Generation = scanned.Generation
 	if err := v.Anchor(); err != nil {
 		return scanned, err
@@ -79,7 +79,7 @@ type scan struct {
 	v *Volume
 	*fsproto.ScanOnRequest
 	window []byte
-	pass   func(*fsproto.FoundUpTo) error
+	emit   func(*fsproto.FoundUpTo) error
 
 	found   fsproto.FoundUpTo
 	filled  int
@@ -87,7 +87,7 @@ type scan struct {
 }
 
 func (s *scan) flush() error {
-	err := s.pass(&s.found)
+	err := s.emit(&s.found)
 	s.found.Found, s.filled = fsproto.Found{}, 0
 	return err
 }

@@ -12,8 +12,8 @@ import (
 
 const hasSchemes = true
 
-// A cargo is a block as it is to be sealed.
-type cargo struct {
+// A sealJob is a block as it is to be sealed.
+type sealJob struct {
 	*block
 	page    *crypt.Page // nil if it needs no storing now
 	counter crypt.Counter
@@ -21,16 +21,16 @@ type cargo struct {
 
 func (b *block) hasCounter() bool { return b.HasScheme() && b.Level == 0 }
 
-// cargoOf needs the volume's lock.
-func (v *Volume) cargoOf(b *block, generation crypt.Generation) cargo {
-	c := cargo{block: b, page: v.storedForm(b)}
+// sealJobFor needs the volume's lock.
+func (v *Volume) sealJobFor(b *block, generation crypt.Generation) sealJob {
+	c := sealJob{block: b, page: v.storedForm(b)}
 	if b.hasCounter() {
 		c.counter = v.counters.next(b, generation)
 	}
 	return c
 }
 
-func (v *Volume) seal(out []byte, c cargo, generation crypt.Generation) crypt.Link {
+func (v *Volume) seal(out []byte, c sealJob, generation crypt.Generation) crypt.Link {
 	if c.hasCounter() {
 		return v.keys.SealLeaf(out, c.page, c.Address, c.counter)
 	}

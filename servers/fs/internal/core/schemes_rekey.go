@@ -16,9 +16,9 @@ const (
 	toleratedBreaks = 16
 	leavesPerBreak  = 8
 
-	maxScattered = 1024     // files that wait
-	rekeyStep    = 64       // leaves, which the smallest cache can hold
-	rekeyRound   = 16 << 10 // leaves, after which commits and a shutdown get their turn
+	maxFragmented = 1024     // files that wait
+	rekeyStep     = 64       // leaves, which the smallest cache can hold
+	rekeyRound    = 16 << 10 // leaves, after which commits and a shutdown get their turn
 )
 
 // breaksAt counts the neighbours of s whose counters would differ from link.
@@ -51,19 +51,19 @@ func (v *Volume) countBreaks(leaf *block, link crypt.Link) {
 	in.decode(raw)
 	in.breaks = uint32(max(int64(in.breaks)+change, 0))
 	in.encode(raw)
-	_, waits := v.scattered[leaf.File]
-	if uint64(in.breaks) > toleratedBreaks+blocksIn(in.Size)/leavesPerBreak && !waits && len(v.scattered) < maxScattered {
-		v.scattered[leaf.File] = 0
+	_, waits := v.fragmented[leaf.File]
+	if uint64(in.breaks) > toleratedBreaks+blocksIn(in.Size)/leavesPerBreak && !waits && len(v.fragmented) < maxFragmented {
+		v.fragmented[leaf.File] = 0
 	}
 }
 
 // rekey works for one round on the scattered files, and reports whether any had to wait for it.
 func (v *Volume) rekey() (worked bool) {
-	if _, found := v.anyScattered(); !found || !v.hasRoomToRekey() {
+	if _, found := v.nextFragmented(); !found || !v.hasRoomToRekey() {
 		return false
 	}
 	for budget := rekeyRound; budget > 0; worked = true {
-		file, found := v.anyScattered()
+		file, found := v.nextFragmented()
 		if !found {
 			break
 		}
@@ -73,7 +73,7 @@ func (v *Volume) rekey() (worked bool) {
 			return err
 		}); err != nil { // the file stays as good as it was, and a reader will be told of any damage
 			v.mu.Lock()
-			delete(v.scattered, file)
+			delete(v.fragmented, file)
 			v.mu.Unlock()
 		}
 		budget -= max(rewritten, 1)
@@ -89,10 +89,10 @@ func (v *Volume) hasRoomToRekey() bool {
 	return v.committed == v.changed && (err != nil || space.Total == 0 || space.Free > 4*rekeyRound) // not every store knows its size
 }
 
-func (v *Volume) anyScattered() (file fsproto.FileNumber, found bool) {
+func (v *Volume) nextFragmented() (file fsproto.FileNumber, found bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	for waiting := range v.scattered {
+	for waiting := range v.fragmented {
 		if !found || waiting < file {
 			file, found = waiting, true
 		}
@@ -102,7 +102,7 @@ func (v *Volume) anyScattered() (file fsproto.FileNumber, found bool) {
 
 // rekeySome has the next leaves written again, unless their node has only one counter.
 func (t *tx) rekeySome(file fsproto.FileNumber) (int, error) {
-	v, first := t.v, t.v.scattered[file]
+	v, first := t.v, t.v.fragmented[file]
 	in, err := t.regularFile(file)
 	if err != nil {
 		return 0, err
@@ -110,7 +110,7 @@ func (t *tx) rekeySome(file fsproto.FileNumber) (int, error) {
 	if first >= blocksIn(in.Size) {
 		t.change(in)
 		in.breaks = 0 // holes and crashes leave the count too high
-		t.onCommit = append(t.onCommit, func() { delete(v.scattered, file) })
+		t.onCommit = append(t.onCommit, func() { delete(v.fragmented, file) })
 		return 0, nil
 	}
 	s, level, err := t.descend(in, first, false)
@@ -126,11 +126,11 @@ func (t *tx) rekeySome(file fsproto.FileNumber) (int, error) {
 		}
 	}
 	t.onCommit = append(t.onCommit, func() {
-		if v.scattered[file] = next; first == 0 {
+		if v.fragmented[file] = next; first == 0 {
 			v.counters.endSeries(file)
 		}
 		for _, leaf := range leaves {
-			leaf.passing = true
+			leaf.dropBehind = true
 			v.cache.markDirty(leaf)
 			v.noteChange()
 		}

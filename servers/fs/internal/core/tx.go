@@ -182,7 +182,7 @@ func (t *tx) commit() {
 	if len(t.edited) > 0 && !t.v.replaying && t.op.kind != opUnrecorded {
 		t.v.journal.add(&t.op, t.now, t.unrepeatable)
 		t.v.noteChange()
-		t.announce()
+		t.notifyObserver()
 	}
 }
 

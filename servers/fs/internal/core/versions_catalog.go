@@ -64,13 +64,13 @@ func (v *Volume) withCatalog(use func(*catalog) error) error {
 		return err
 	}
 	maps.DeleteFunc(c.views, func(view *Volume, _ blockproto.Snapshot) bool {
-		return view.holds(func(*cache) bool { return len(view.opened) == 0 })
+		return view.testCache(func(*cache) bool { return len(view.opened) == 0 })
 	})
 	return use(c)
 }
 
-// mendCatalog gives up the leaves that are damaged.
-func (v *Volume) mendCatalog() error {
+// repairCatalog gives up the leaves that are damaged.
+func (v *Volume) repairCatalog() error {
 	v.catalog.Lock()
 	defer v.catalog.Unlock()
 	return v.loadCatalog(true)

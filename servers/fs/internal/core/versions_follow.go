@@ -234,7 +234,7 @@ func (d draft) Abort() {
 func (d draft) End(lines fsproto.States) (move *volume.Move, err error) {
 	d.stopWork()
 	if move, err = d.end(lines); err != nil {
-		d.merge, d.isSpoilt = blockproto.Merge{}, true
+		d.merge, d.hasFailed = blockproto.Merge{}, true
 		go d.work()
 	}
 	return move, err
@@ -242,7 +242,7 @@ func (d draft) End(lines fsproto.States) (move *volume.Move, err error) {
 
 func (d draft) end(lines fsproto.States) (*volume.Move, error) {
 	all, err := d.wholeHistory()
-	if err != nil || len(lines) == 0 || d.isSpoilt {
+	if err != nil || len(lines) == 0 || d.hasFailed {
 		return nil, cmp.Or(err, error(syscall.EINVAL))
 	}
 	merge, reached := d.history[len(d.history)-1], fsproto.Writers(all).Reached()
@@ -306,7 +306,7 @@ func (d draft) Import(request *fsproto.Import) error {
 			d.merge = blockproto.Merge{From: line.source.Line, Imports: request.Snapshots}
 			err = d.commitCheckpoint()
 		}
-		d.merge, d.isSpoilt = blockproto.Merge{}, d.isSpoilt || err != nil
+		d.merge, d.hasFailed = blockproto.Merge{}, d.hasFailed || err != nil
 		return err
 	})
 }

@@ -31,7 +31,7 @@ type versions struct {
 	// Of a draft.
 	predecessor *Volume
 	merge       blockproto.Merge // for its next checkpoint
-	isSpoilt    bool
+	hasFailed   bool
 }
 
 // A view is another state of the volume, which can only be read. It shares the volume's store and keys.

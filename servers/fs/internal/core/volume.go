@@ -33,9 +33,9 @@ import (
 // The files that every volume has, beside its top directory.
 const (
 	inodeFile = volume.InodeFile
-	// orphanage lists the files that are open but have no name, so that they are
+	// orphanDirectory lists the files that are open but have no name, so that they are
 	// found and freed after a crash.
-	orphanage = volume.Orphanage
+	orphanDirectory = volume.OrphanDirectory
 )
 
 const (
@@ -47,17 +47,17 @@ const (
 
 // Config is what a volume is opened with.
 type Config struct {
-	Store     *store.Store
-	Master    *sealedproto.Secret
-	Schemes   crypt.Schemes
-	Mode      sealedproto.Mode
-	Anchor    sealedproto.State
-	Expected  sealedproto.State                 // if not zero, the only state that may be found
-	Rehearsed string                            // if not empty, the only [Volume.ReplayDigest] that may result
-	Advance   func(sealedproto.State) error     // moves the anchor
-	Reread    func() (sealedproto.State, error) // returns the anchor, which another reader may have moved
-	CacheSize uint64
-	NoJournal bool // make every commit a checkpoint
+	Store          *store.Store
+	Master         *sealedproto.Secret
+	Schemes        crypt.Schemes
+	Mode           sealedproto.Mode
+	Anchor         sealedproto.State
+	Expected       sealedproto.State                 // if not zero, the only state that may be found
+	ExpectedReplay string                            // if not empty, the only [Volume.ReplayDigest] that may result
+	Advance        func(sealedproto.State) error     // moves the anchor
+	Reread         func() (sealedproto.State, error) // returns the anchor, which another reader may have moved
+	CacheSize      uint64
+	NoJournal      bool // make every commit a checkpoint
 }
 
 // A Volume is an open file system. It is safe for concurrent use.
@@ -167,9 +167,9 @@ func (v *Volume) Close() error {
 	if v.changed == 0 {
 		return v.anchor.catchUp()
 	}
-	err := v.saveAlone(checkpointIfPossible)
+	err := v.lockAndSave(wantCheckpoint)
 	if err == nil && v.rekey() { // only now, so that it takes no room from the user's own changes
-		_ = v.saveAlone(checkpointIfPossible)
+		_ = v.lockAndSave(wantCheckpoint)
 	}
 	return cmp.Or(err, v.anchor.catchUp())
 }

@@ -46,7 +46,7 @@ var (
 	errReplaced = errors.New("the store no longer holds what was last saved here: another copy has taken its place, or another machine has removed its files")
 )
 
-func isOwnFinding(err error) bool { return errors.Is(err, errEmpty) || errors.Is(err, errReplaced) }
+func isLocalError(err error) bool { return errors.Is(err, errEmpty) || errors.Is(err, errReplaced) }
 
 func (c *connection) locked(do func()) {
 	c.mu.Lock()
@@ -91,7 +91,7 @@ func (c *connection) resume() error {
 		return nil
 	}
 	call := func(op ipc.Op, request, reply ipc.Message) error {
-		return c.watch.Call(c.resender.server, silence.SyncPatience, op, request, reply)
+		return c.watch.Call(c.resender.server, silence.SyncTimeouts, op, request, reply)
 	}
 	found, err := c.reopen(call)
 	if errors.Is(err, ipc.ErrFreshness) {
@@ -129,7 +129,7 @@ func (c *connection) hangUp() {
 }
 
 // query makes a call that changes nothing, and waits for the store if that is away.
-func (c *connection) query(ch *channel, patience int, op ipc.Op, request, reply ipc.Message) error {
+func (c *connection) query(ch *channel, timeouts int, op ipc.Op, request, reply ipc.Message) error {
 	for attempt := 1; ; attempt++ {
 		if err := c.awaitServer(); err != nil {
 			return err
@@ -140,7 +140,7 @@ func (c *connection) query(ch *channel, patience int, op ipc.Op, request, reply 
 		if c.locked(func() { server, epoch, isDown = ch.server, c.epoch, c.isDown }); isDown {
 			continue
 		}
-		err := c.watch.Call(server, patience, op, request, reply)
+		err := c.watch.Call(server, timeouts, op, request, reply)
 		if op == blockproto.OpOpen && errors.Is(err, ipc.ErrFreshness) { // it could as well report a second line
 			return fmt.Errorf("%w: the store reports %s", ipc.ErrFreshness, ipc.Quote(err))
 		}
@@ -148,18 +148,18 @@ func (c *connection) query(ch *channel, patience int, op ipc.Op, request, reply 
 			return ipc.Explain(blockproto.ErrLineGone, "the store lacks the files of that state")
 		}
 		if err == nil || errors.Is(err, blockproto.ErrLineGone) || !c.noteFailedQuery(epoch, err, attempt) {
-			return distrust(err)
+			return sanitize(err)
 		}
 	}
 }
 
 // callOnce makes a call about what no later block server would have, such as a frozen checkpoint.
-func (c *connection) callOnce(ch *channel, patience int, op ipc.Op, request, reply ipc.Message) error {
+func (c *connection) callOnce(ch *channel, timeouts int, op ipc.Op, request, reply ipc.Message) error {
 	server, epoch, err := c.serverOf(ch)
 	if err != nil {
 		return err
 	}
-	return c.callServer(server, epoch, patience, op, request, reply)
+	return c.callServer(server, epoch, timeouts, op, request, reply)
 }
 
 func (c *connection) serverOf(ch *channel) (server *ipc.Cap, epoch int, err error) {
@@ -168,19 +168,19 @@ func (c *connection) serverOf(ch *channel) (server *ipc.Cap, epoch int, err erro
 	return ch.server, c.epoch, c.unavailable()
 }
 
-func (c *connection) callServer(server *ipc.Cap, epoch, patience int, op ipc.Op, request, reply ipc.Message) error {
-	err := c.watch.Call(server, patience, op, request, reply)
+func (c *connection) callServer(server *ipc.Cap, epoch, timeouts int, op ipc.Op, request, reply ipc.Message) error {
+	err := c.watch.Call(server, timeouts, op, request, reply)
 	if isHangUp(err) {
 		c.noteFailedQuery(epoch, err, 1)
 	}
-	return distrust(err)
+	return sanitize(err)
 }
 
 // change makes a call that changes the store, and calls done under the lock if that has succeeded.
 // It never waits for a store that is away, since its caller holds locks; see [Store.Retry].
 func (c *connection) change(op ipc.Op, prepare func() (ipc.Message, error), reply ipc.Message, done func()) error {
 	c.mu.Lock()
-	server, epoch, patience, err := c.writer.server, c.epoch, c.changePatience, c.unavailable()
+	server, epoch, timeouts, err := c.writer.server, c.epoch, c.changeTimeouts, c.unavailable()
 	c.mu.Unlock()
 	if err != nil {
 		return err
@@ -189,13 +189,13 @@ func (c *connection) change(op ipc.Op, prepare func() (ipc.Message, error), repl
 	if err != nil {
 		return err
 	}
-	err = c.watch.Call(server, patience, op, request, reply)
-	defer c.announce()
+	err = c.watch.Call(server, timeouts, op, request, reply)
+	defer c.notifyObserver()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
 	case epoch != c.epoch:
-		return cmp.Or(c.failure, error(interruption{cmp.Or(c.cause, distrust(ipc.ErrGone))}))
+		return cmp.Or(c.failure, error(interruption{cmp.Or(c.cause, sanitize(ipc.ErrGone))}))
 	case err == nil:
 		done()
 		return nil

@@ -93,7 +93,7 @@ func TestNoDescriptorHangsAReadOrGetsWrongBytesPastIt(t *testing.T) {
 			defer s.Close()
 			for range reads {
 				var isAuthentic bool
-				err := s.ReadPassing(blockproto.Source{}, blockproto.Extents{{Container: 3, End: 1}}, func(window ipc.Window) bool {
+				err := s.ReadUncached(blockproto.Source{}, blockproto.Extents{{Container: 3, End: 1}}, func(window ipc.Window) bool {
 					isAuthentic = bytes.HasPrefix(window, storedBlock)
 					clear(window[:blockproto.BlockSize])
 					return isAuthentic

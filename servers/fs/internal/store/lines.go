@@ -40,7 +40,7 @@ func (s *Store) Load() (blockproto.Loaded, error) {
 		op, request, reply = blockproto.OpOpen, &s.opening, &opened
 	}
 	s.opening.Offer(s.writer.window)
-	if err := s.query(s.writer, silence.SyncPatience, op, request, reply); err != nil {
+	if err := s.query(s.writer, silence.SyncTimeouts, op, request, reply); err != nil {
 		return opened.Loaded, err
 	}
 	if s.opening.Choice != blockproto.Exact {

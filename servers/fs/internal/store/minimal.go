@@ -35,19 +35,19 @@ func Connect(server *ipc.Cap, machine blockproto.Machine, writable bool, timeout
 			err = s.channels[i].attachWindow(s.channels[i].server, timeout)
 		}
 	}
-	return s, distrust(err)
+	return s, sanitize(err)
 }
 
-// longPatience is how many time-outs a disk may need to open a store or to sync it.
-const longPatience = 4
+// longTimeouts is how many time-outs a disk may need to open a store or to sync it.
+const longTimeouts = 4
 
-func (s *Store) query(ch *channel, patience int, op ipc.Op, request, reply ipc.Message) error {
-	return distrust(ch.server.CallWithin(time.Duration(patience)*s.timeout, op, request, reply))
+func (s *Store) query(ch *channel, timeouts int, op ipc.Op, request, reply ipc.Message) error {
+	return sanitize(ch.server.CallWithin(time.Duration(timeouts)*s.timeout, op, request, reply))
 }
 
 func (s *Store) change(op ipc.Op, request, reply ipc.Message) error {
 	if s.Unavailable() == nil {
-		if err := s.query(s.writer, longPatience, op, request, reply); err != nil {
+		if err := s.query(s.writer, longTimeouts, op, request, reply); err != nil {
 			s.failure.Store(&err)
 		}
 	}
@@ -70,7 +70,7 @@ func (s *Store) Prepare(key blockproto.LayoutKey, _ sealedproto.Mode, anchor, _ 
 // Load opens the store. What it returns is not yet authenticated.
 func (s *Store) Load() (blockproto.Loaded, error) {
 	var opened blockproto.Opened
-	err := s.query(s.writer, longPatience, blockproto.OpOpen, &s.opening, &opened)
+	err := s.query(s.writer, longTimeouts, blockproto.OpOpen, &s.opening, &opened)
 	s.isForked = len(opened.Lines) > 0
 	s.wantsCheckpoint.Store(opened.WantsCheckpoint)
 	return opened.Loaded, err
@@ -120,10 +120,10 @@ func (*Store) Retry(attempt func() error) error { return attempt() }
 func (*Store) CheckAgain()           {}
 func (*Store) Close()                {}
 func (*Store) Lost() error           { return nil }
-func (*Store) HasTrouble() bool      { return false }
+func (*Store) HasFailure() bool      { return false }
 func (*Store) IsWaiting() bool       { return false }
 func (*Store) NeedsCheckpoint() bool { return false }
 func (*Store) CommitIsDue() bool     { return false }
 func (*Store) ExcessBlocks() int     { return 0 }
 func (*Store) KeepsSnapshots() bool  { return true }
-func isOwnFinding(error) bool        { return false }
+func isLocalError(error) bool        { return false }

@@ -39,7 +39,7 @@ func (s *Store) LoadLine(line blockproto.Label) (Position, error) {
 	}
 	reader := s.idle.Take()
 	defer s.idle.Put(reader)
-	err := s.query(reader, silence.SyncPatience, blockproto.OpLoadLine, &line, &at.Loaded)
+	err := s.query(reader, silence.SyncTimeouts, blockproto.OpLoadLine, &line, &at.Loaded)
 	return at, err
 }
 
@@ -47,7 +47,7 @@ func (s *Store) LoadLine(line blockproto.Label) (Position, error) {
 func (s *Store) MoveTo(at Position, isDraft bool) {
 	s.attaching.Lock()
 	defer s.attaching.Unlock()
-	defer s.announce()
+	defer s.notifyObserver()
 	defer s.direct.closeFiles()()
 	var epoch int
 	s.locked(func() {

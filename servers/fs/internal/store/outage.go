@@ -38,11 +38,11 @@ type outage struct {
 
 	// These count the attempts to have a block server take over, and hurry ends the pause before the next.
 	attemptsBegun, attemptsEnded int
-	hurry                        chan struct{}
+	skipPause                    chan struct{}
 
-	deaths         int       // while the volume opens
-	changePatience int       // in time-outs
-	lastFutile     time.Time // when a new block server failed a read as its predecessor had
+	deaths          int       // while the volume opens
+	changeTimeouts  int       // in time-outs
+	lastFailedRetry time.Time // when a new block server failed a read as its predecessor had
 
 	changed  chan struct{} // is closed and replaced when any of the above changes
 	observer func()        // nil until the volume is open
@@ -84,9 +84,9 @@ func (c *connection) Lost() error {
 	return nil
 }
 
-// canDoWithout reports whether err leaves the block server usable, and no other is to be had. While a volume
+// keepsServer reports whether err leaves the block server usable, and no other is to be had. While a volume
 // opens there is nothing to keep, so the user is told at once.
-func (c *connection) canDoWithout(err error) bool {
+func (c *connection) keepsServer(err error) bool {
 	return !isHangUp(err) && (c.renewal == nil || c.observer == nil)
 }
 
@@ -94,17 +94,17 @@ func isHangUp(err error) bool { return errors.Is(err, ipc.ErrGone) || errors.Is(
 
 // noteFailedQuery reports whether the query is worth another attempt.
 func (c *connection) noteFailedQuery(epoch int, err error, attempt int) bool {
-	defer c.announce()
+	defer c.notifyObserver()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
 	case epoch != c.epoch:
 	case isHangUp(err):
 		c.giveUpServer(err)
-	case c.canDoWithout(err) || time.Since(c.lastFutile) < c.watch.Timeout:
+	case c.keepsServer(err) || time.Since(c.lastFailedRetry) < c.watch.Timeout:
 		return false
 	case attempt > 1: // a bad sector, perhaps, for which the rest of the store need not wait
-		c.lastFutile = time.Now()
+		c.lastFailedRetry = time.Now()
 		return false
 	default:
 		c.giveUpServer(err)
@@ -114,13 +114,13 @@ func (c *connection) noteFailedQuery(epoch int, err error, attempt int) bool {
 
 // noteFailedChange needs the lock.
 func (c *connection) noteFailedChange(err error) error {
-	if IsFull(err) || c.canDoWithout(err) {
+	if IsFull(err) || c.keepsServer(err) {
 		c.endOutage()
-		c.refusal = distrust(err)
+		c.refusal = sanitize(err)
 		return c.refusal
 	}
 	if errors.Is(err, ipc.ErrTimeout) { // it may be a disk whose syncs are just that slow
-		c.changePatience = silence.SyncPatience
+		c.changeTimeouts = silence.SyncTimeouts
 	}
 	c.isUnwritable = true
 	c.giveUpServer(err)
@@ -141,7 +141,7 @@ func (c *connection) giveUpServer(err error) {
 
 // noteCause needs the lock.
 func (c *connection) noteCause(err error) {
-	c.cause = distrust(err)
+	c.cause = sanitize(err)
 	// A dead block server may not have let go of the store yet.
 	isDeath := errors.Is(err, ipc.ErrGone) || errors.Is(err, syscall.EBUSY)
 	if c.observer == nil {
@@ -169,13 +169,13 @@ func (c *connection) countDown(ended chan struct{}, attemptsBefore int) {
 		})
 	}
 	c.locked(func() { c.isOverdue = c.isOverdue || c.ended == ended })
-	c.announce()
+	c.notifyObserver()
 }
 
 // replaceServer goes on until a block server has taken over, or none ever can.
 func (c *connection) replaceServer() {
-	c.announce()
-	for done := false; !done; c.announce() {
+	c.notifyObserver()
+	for done := false; !done; c.notifyObserver() {
 		c.hangUp()
 		var pause time.Duration
 		if c.locked(func() { pause, c.pause, done = c.pause, min(max(2*c.pause, firstPause), maxPause), c.failure != nil }); done {
@@ -183,7 +183,7 @@ func (c *connection) replaceServer() {
 		}
 		select {
 		case <-time.After(pause):
-		case <-c.hurry:
+		case <-c.skipPause:
 		}
 		c.locked(func() { c.attemptsBegun++ })
 		server, err := ipc.Replace(c.renewal)
@@ -211,7 +211,7 @@ func (o *outage) endOutage() {
 
 func (c *connection) noteStall(began bool) {
 	c.locked(func() { c.stalls += map[bool]int{true: 1, false: -1}[began] })
-	c.announce()
+	c.notifyObserver()
 }
 
 // awaitServer returns nil once there is a block server to call.
@@ -220,9 +220,9 @@ func (c *connection) awaitServer() error {
 		c.mu.Lock()
 		err, changed := c.unavailable(), c.changed
 		// A store that only fails changes has one block server after another, and each can be read from.
-		isHopeless := c.failure != nil || c.isOverdue && (!c.isReachable || steps > 1)
+		givesUp := c.failure != nil || c.isOverdue && (!c.isReachable || steps > 1)
 		c.mu.Unlock()
-		if err == nil || isHopeless {
+		if err == nil || givesUp {
 			return err
 		}
 		select {
@@ -242,7 +242,7 @@ func (c *connection) CheckAgain() {
 		if tooLate == nil {
 			tooLate = time.After(2 * maxPause)
 			select {
-			case c.hurry <- struct{}{}:
+			case c.skipPause <- struct{}{}:
 			default:
 			}
 		}
@@ -289,8 +289,8 @@ func (c *connection) Health() fsproto.Health {
 	return c.health()
 }
 
-// HasTrouble reports that something has failed since the last commit.
-func (c *connection) HasTrouble() bool { return c.Health().Cause != nil }
+// HasFailure reports that something has failed since the last commit.
+func (c *connection) HasFailure() bool { return c.Health().Cause != nil }
 
 // IsWaiting reports that such trouble may yet pass.
 func (c *connection) IsWaiting() bool { return c.Health().State == fsproto.Waiting }
@@ -314,17 +314,17 @@ var errStalled = fmt.Errorf("%w: the store does not answer", syscall.EIO)
 // Observe has observer called, with no lock held, whenever the health changes. From now on, outages are waited out.
 func (c *connection) Observe(observer func()) { c.locked(func() { c.observer = observer }) }
 
-// announce follows each change of the outage.
-func (c *connection) announce() {
+// notifyObserver follows each change of the outage.
+func (c *connection) notifyObserver() {
 	c.mu.Lock()
 	now, observer := c.health(), c.observer
-	isNews := now != c.reported || c.isDown != c.wasDown
-	if c.reported, c.wasDown = now, c.isDown; isNews || now.State != fsproto.Healthy {
+	hasChanged := now != c.reported || c.isDown != c.wasDown
+	if c.reported, c.wasDown = now, c.isDown; hasChanged || now.State != fsproto.Healthy {
 		close(c.changed)
 		c.changed = make(chan struct{})
 	}
 	c.mu.Unlock()
-	if isNews && observer != nil {
+	if hasChanged && observer != nil {
 		observer()
 	}
 }

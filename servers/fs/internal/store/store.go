@@ -72,13 +72,13 @@ func (ch *channel) attachWindow(server *ipc.Cap, timeout time.Duration) error {
 	return server.CallWithin(timeout, blockproto.OpAttach, &memory, nil)
 }
 
-// distrust lets only a few failures reach a client under their own code. Any other would let
+// sanitize lets only a few failures reach a client under their own code. Any other would let
 // the block server say that a file does not exist, or is stale. Its words are quoted.
-func distrust(err error) error {
+func sanitize(err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case isOwnFinding(err):
+	case isLocalError(err):
 		return fmt.Errorf("%w: %w", syscall.EIO, err)
 	case errors.Is(err, syscall.EBUSY):
 		return ipc.Explain(syscall.EBUSY, "the store is in use by another command")

@@ -19,8 +19,8 @@ const (
 	// creationFormat takes space, so that a full disk fails before the store is touched.
 	creationFormat = "trustedfs creation 1\nvolume %x\n"
 
-	// lockPatience lets a command that was just killed finish dying.
-	lockPatience = 3 * time.Second
+	// lockTimeout lets a command that was just killed finish dying.
+	lockTimeout = 3 * time.Second
 )
 
 // A Directory is the directory that holds the anchors.
@@ -29,7 +29,7 @@ type Directory struct{ statedir.Directory }
 // Lock admits one writer or many readers of a volume, through whichever copy of
 // its store they come. The lock ends with this process.
 func (d Directory) Lock(volume sealedproto.VolumeID, exclusive bool) error {
-	_, err := d.Directory.Lock(volume.String()+".lock", exclusive, lockPatience)
+	_, err := d.Directory.Lock(volume.String()+".lock", exclusive, lockTimeout)
 	if errors.Is(err, unix.EWOULDBLOCK) {
 		return ipc.Explain(unix.EBUSY, "the volume is in use by another command")
 	}

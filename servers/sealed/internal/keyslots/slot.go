@@ -20,8 +20,8 @@ type Cost struct {
 	Lanes     uint8
 }
 
-// bearable bounds the work that a forged slot can cause.
-func (c Cost) bearable() bool {
+// isWithinLimits bounds the work that a forged slot can cause.
+func (c Cost) isWithinLimits() bool {
 	return c.Passes >= 1 && c.Passes <= 8 && c.Kibibytes <= 256<<10 && c.Lanes >= 1 && c.Lanes <= 16
 }
 
@@ -45,9 +45,9 @@ func (s *slot) isUnattended() bool { return s.cost == Cost{} }
 
 func (s *slot) fits(policies int) bool {
 	if policies == 0 {
-		return s.cost.bearable() && len(s.wrapped) == wrappedSize && len(s.objects) == 0
+		return s.cost.isWithinLimits() && len(s.wrapped) == wrappedSize && len(s.objects) == 0
 	}
-	return (s.cost.bearable() || s.isUnattended()) && len(s.wrapped) == 0 && len(s.objects) == policies
+	return (s.cost.isWithinLimits() || s.isUnattended()) && len(s.wrapped) == 0 && len(s.objects) == policies
 }
 
 func (s *slot) stretch(passphrase []byte) *stretched {
@@ -57,12 +57,12 @@ func (s *slot) stretch(passphrase []byte) *stretched {
 		return &public
 	}
 	defer debug.FreeOSMemory() // Argon2's memory is most of what this task ever holds
-	offerHugePages(int(s.cost.Kibibytes) << 10)
+	preallocateHugePages(int(s.cost.Kibibytes) << 10)
 	return (*stretched)(argon2.IDKey(passphrase, s.salt[:], s.cost.Passes, s.cost.Kibibytes, s.cost.Lanes, uint32(len(stretched{}))))
 }
 
-// offerHugePages leaves the heap a free range that Linux backs with few faults, which otherwise take as long as Argon2 itself.
-func offerHugePages(bytes int) {
+// preallocateHugePages leaves the heap a free range that Linux backs with few faults, which otherwise take as long as Argon2 itself.
+func preallocateHugePages(bytes int) {
 	_ = unix.Madvise(make([]byte, bytes+4<<20), unix.MADV_HUGEPAGE) // without them it is only slower
 	runtime.GC()
 }

@@ -32,7 +32,7 @@ func checkPolicies(policies []policy) error {
 func (s *Slots) Unlock(master *sealedproto.Secret, passphrase []byte, module *tpm.Module, log measure.Events) (string, error) {
 	policies, err := s.policiesFor(log, s.parentIn(module))
 	if err != nil {
-		return "", cmp.Or(module.Reach(), err)
+		return "", cmp.Or(module.Probe(), err)
 	}
 	if len(policies) == 0 {
 		return s.UnlockWithoutTPM(master, passphrase)

@@ -21,7 +21,7 @@ type anchoring struct {
 
 	startsCounted bool     // a new or adopted anchor is to be bound to the counter
 	writer        [16]byte // of the last state whose anchoring has succeeded
-	raising       *time.Timer
+	raiseTimer    *time.Timer
 }
 
 func (m *Memory) index(purpose string) tpm.Index {
@@ -121,16 +121,16 @@ func (m *Memory) noteAnchored(state *sealedproto.State) (err error) {
 
 // raiseAfter bounds both the wear on the TPM's flash, and how long an older anchor passes.
 func (m *Memory) raiseAfter(delay time.Duration) {
-	if m.raising != nil || !m.anchor.Lags() {
+	if m.raiseTimer != nil || !m.anchor.Lags() {
 		return
 	}
-	m.raising = time.AfterFunc(max(delay, time.Second), func() {
+	m.raiseTimer = time.AfterFunc(max(delay, time.Second), func() {
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		if err := m.settle(); err != nil {
 			fmt.Fprintln(os.Stderr, "raising the TPM's counter:", err)
 		}
-		m.raising = nil
+		m.raiseTimer = nil
 		m.raiseAfter(min(m.Interval, time.Minute)) // if it has failed
 	})
 }

@@ -31,8 +31,8 @@ type Module struct {
 const (
 	headerSize  = 10
 	maxResponse = 4096
-	// patience bounds the wait for one answer, and the retries of one command.
-	patience = 20 * time.Second
+	// timeout bounds the wait for one answer, and the retries of one command.
+	timeout = 20 * time.Second
 )
 
 type connection struct {
@@ -53,14 +53,14 @@ func (m *Module) transact(work func(*connection) error) error {
 		err = m.attempt(fd, work)
 	}
 	// Any PCR that the machine extends meanwhile spoils a policy session.
-	for deadline := time.Now().Add(patience); errors.Is(err, tpm2.TPMRCPCRChanged) && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(timeout); errors.Is(err, tpm2.TPMRCPCRChanged) && time.Now().Before(deadline); {
 		err = m.attempt(fd, work)
 	}
 	return explain(err)
 }
 
-// Reach fails if there is no TPM.
-func (m *Module) Reach() error {
+// Probe fails if there is no TPM.
+func (m *Module) Probe() error {
 	return m.transact(func(*connection) error { return nil })
 }
 
@@ -101,7 +101,7 @@ func (c *connection) flushLeftovers() {
 // Send repeats a command for as long as the TPM asks for that, which leaves sessions as they were.
 func (c *connection) Send(command []byte) ([]byte, error) {
 	later := []tpm2.TPMRC{tpm2.TPMRCNVRate, tpm2.TPMRCNVUnavailable, tpm2.TPMRCRetry, tpm2.TPMRCYielded, tpm2.TPMRCTesting}
-	for pause, deadline := 10*time.Millisecond, time.Now().Add(patience); ; pause = min(2*pause, time.Second) {
+	for pause, deadline := 10*time.Millisecond, time.Now().Add(timeout); ; pause = min(2*pause, time.Second) {
 		response, err := c.exchange(command)
 		if err != nil || !slices.Contains(later, tpm2.TPMRC(binary.BigEndian.Uint32(response[6:]))) || time.Now().After(deadline) {
 			return response, err
@@ -114,7 +114,7 @@ func (c *connection) exchange(command []byte) ([]byte, error) {
 	if n, err := unix.Write(int(c.fd), command); err != nil || n < len(command) {
 		return nil, errors.Join(err, errors.New("it does not take commands"))
 	}
-	response, deadline := make([]byte, maxResponse), time.Now().Add(patience)
+	response, deadline := make([]byte, maxResponse), time.Now().Add(timeout)
 	for got := 0; ; {
 		if got >= headerSize && uint32(got) >= binary.BigEndian.Uint32(response[2:]) {
 			return response[:got], nil

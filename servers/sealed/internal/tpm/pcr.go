@@ -31,8 +31,8 @@ func (c *connection) readPCRs(wanted keyproto.PCRs) (present keyproto.PCRs, err 
 	return present[:len(wanted)], nil
 }
 
-// showLog puts a log into its PCR until the transaction ends. Each system does so for itself, so several can run at once.
-func (c *connection) showLog(log measure.Events) error {
+// extendLog puts a log into its PCR until the transaction ends. Each system does so for itself, so several can run at once.
+func (c *connection) extendLog(log measure.Events) error {
 	pcr := tpm2.AuthHandle{Handle: keyproto.LogPCR, Auth: tpm2.PasswordAuth(nil)}
 	if _, err := (tpm2.PCRReset{PCRHandle: pcr}).Execute(c); err != nil {
 		return err

@@ -41,7 +41,7 @@ func (m *Module) Quote(request *keyproto.QuoteRequest, log measure.Events) (quot
 		if quote.PCRs, err = c.readPCRs(request.PCRs); err != nil {
 			return err
 		}
-		if err := c.showLog(log); err != nil {
+		if err := c.extendLog(log); err != nil {
 			return err
 		}
 		quoted, err := tpm2.Quote{

@@ -139,7 +139,7 @@ func (c *connection) load(parent primary, object Object) (tpm2.AuthHandle, error
 }
 
 func (c *connection) satisfy(parent primary, policy *keyproto.Policy, log measure.Events, auth []byte) (tpm2.Session, error) {
-	if err := c.showLog(log); err != nil {
+	if err := c.extendLog(log); err != nil {
 		return nil, err
 	}
 	session, _, err := tpm2.PolicySession(c, tpm2.TPMAlgSHA256, nonceSize,

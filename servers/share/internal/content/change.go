@@ -87,16 +87,16 @@ func (f file) punch(ref records.Ref, level uint8, start, first, end uint64) (rec
 // Rekey returns c encrypted again, under a new key.
 func (t *Trees) Rekey(c records.Content, epoch records.Epoch) (records.Content, error) {
 	c.Epoch = epoch
-	return rekeying{t.under(c.Key), t.under(cover.NewKey()), map[placed]records.Ref{}}.content(c)
+	return rekeyer{t.under(c.Key), t.under(cover.NewKey()), map[placed]records.Ref{}}.content(c)
 }
 
 // Verify reads all that [Trees.Rekey] would, and stores nothing.
 func (t *Trees) Verify(c records.Content) error {
-	_, err := rekeying{from: t.under(c.Key), done: map[placed]records.Ref{}}.content(c)
+	_, err := rekeyer{from: t.under(c.Key), done: map[placed]records.Ref{}}.content(c)
 	return err
 }
 
-func (r rekeying) content(c records.Content) (_ records.Content, err error) {
+func (r rekeyer) content(c records.Content) (_ records.Content, err error) {
 	c.Key = r.to.key
 	if c.Height > 0 {
 		c.Root, err = r.node(placed{c.Root, c.Height})
@@ -112,13 +112,13 @@ type placed struct {
 	level uint8
 }
 
-type rekeying struct {
+type rekeyer struct {
 	from, to file
 	// A writer can make a few nodes stand for terabytes, by using each many times.
 	done map[placed]records.Ref
 }
 
-func (r rekeying) blocks(old node) (n node, err error) {
+func (r rekeyer) blocks(old node) (n node, err error) {
 	err = r.from.packs.GetAll(r.from.aead, old, len(Page{}), func(block []byte) error {
 		if r.to.Trees == nil { // then all becomes holes
 			return nil
@@ -130,7 +130,7 @@ func (r rekeying) blocks(old node) (n node, err error) {
 	return n, err
 }
 
-func (r rekeying) node(at placed) (records.Ref, error) {
+func (r rekeyer) node(at placed) (records.Ref, error) {
 	if ref, isDone := r.done[at]; isDone || at.ref.Length == 0 {
 		return ref, nil
 	}

@@ -24,8 +24,8 @@ const (
 
 	attemptFormat = "trustedfs share attempt 1\nepoch %d\nmembers %d\n"
 
-	// patience lets another command finish a revocation.
-	patience = 10 * time.Minute
+	// lockTimeout lets another command finish a revocation.
+	lockTimeout = 10 * time.Minute
 )
 
 // A Memory is for the share that is reached by some paths.
@@ -91,12 +91,12 @@ func (m Memory) Seen(share records.ShareID) (Marks, error) {
 
 // Remember keeps those marks that are newer than the ones that it has, or with forget these alone.
 func (m Memory) Remember(share records.ShareID, marks Marks, forget bool) error {
-	lock, err := m.Directory.Lock(fmt.Sprintf("%x.remembering", share[:]), true, patience)
+	lock, err := m.Directory.Lock(fmt.Sprintf("%x.remembering", share[:]), true, lockTimeout)
 	if err != nil {
 		return err
 	}
 	defer lock.Close()
-	newest, isNews := Marks{}, forget
+	newest, hasChanged := Marks{}, forget
 	if !forget {
 		if newest, err = m.Seen(share); err != nil {
 			return err
@@ -104,10 +104,10 @@ func (m Memory) Remember(share records.ShareID, marks Marks, forget bool) error 
 	}
 	for writer, mark := range marks {
 		if mark.Sequence > newest[writer].Sequence {
-			newest[writer], isNews = mark, true
+			newest[writer], hasChanged = mark, true
 		}
 	}
-	if !isNews {
+	if !hasChanged {
 		return nil
 	}
 	text := []byte(seenHeader)
@@ -144,7 +144,7 @@ func (m Memory) NoteAttempt(share records.ShareID, a Attempt) error {
 
 // LockCommits lets one command at a time on this machine replace a head.
 func (m Memory) LockCommits(share records.ShareID) (ipc.FD, error) {
-	lock, err := m.Directory.Lock(fmt.Sprintf("%x.committing", share[:]), true, patience)
+	lock, err := m.Directory.Lock(fmt.Sprintf("%x.committing", share[:]), true, lockTimeout)
 	if errors.Is(err, syscall.EWOULDBLOCK) {
 		err = ipc.Explain(syscall.EBUSY, "another command is still committing to the share")
 	}
@@ -153,7 +153,7 @@ func (m Memory) LockCommits(share records.ShareID) (ipc.FD, error) {
 
 // LockWriting is held by every command on this machine that has stored packs which no head refers to yet.
 func (m Memory) LockWriting(share records.ShareID) (ipc.FD, error) {
-	return m.Directory.Lock(writingName(share), false, patience)
+	return m.Directory.Lock(writingName(share), false, lockTimeout)
 }
 
 // ExcludeWriting is EWOULDBLOCK unless all who hold [Memory.LockWriting] commit soon.
@@ -165,7 +165,7 @@ func writingName(share records.ShareID) string { return fmt.Sprintf("%x.writing"
 
 // LockCollecting lets one command at a time on this machine remove objects.
 func (m Memory) LockCollecting(share records.ShareID) (ipc.FD, error) {
-	lock, err := m.Directory.Lock(fmt.Sprintf("%x.collecting", share[:]), true, patience)
+	lock, err := m.Directory.Lock(fmt.Sprintf("%x.collecting", share[:]), true, lockTimeout)
 	if errors.Is(err, syscall.EWOULDBLOCK) {
 		err = ipc.Explain(syscall.EBUSY, "another refresh is still at work on the share")
 	}

@@ -47,7 +47,7 @@ func (s *Store) search(ref *records.Ref) ([]byte, error) {
 		if stored, err := s.searchKnown(ref); stored != nil || err != nil {
 			return stored, err
 		}
-		if hasNews, err := s.listBundles(ref.Pack.Area); !hasNews || err != nil || listings == maxListings {
+		if hasNewBundles, err := s.listBundles(ref.Pack.Area); !hasNewBundles || err != nil || listings == maxListings {
 			return nil, cmp.Or(err, s.damage(ref.Pack))
 		}
 	}
@@ -99,7 +99,7 @@ func (s *Store) try(ref *records.Ref, part *Part) ([]byte, error) {
 }
 
 // listBundles keeps the tables of those that have stayed as they were.
-func (s *Store) listBundles(area cover.Slot) (hasNews bool, err error) {
+func (s *Store) listBundles(area cover.Slot) (hasNewBundles bool, err error) {
 	listed, err := s.List(area)
 	if err != nil {
 		return false, err
@@ -113,9 +113,9 @@ func (s *Store) listBundles(area cover.Slot) (hasNews bool, err error) {
 		if old := before[bundle.Name]; old != nil && old.Size == bundle.Size {
 			listed[i] = old
 		} else {
-			hasNews = true
+			hasNewBundles = true
 		}
 	}
 	s.known.bundles[area] = listed
-	return hasNews, nil
+	return hasNewBundles, nil
 }

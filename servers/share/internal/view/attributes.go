@@ -38,7 +38,7 @@ func (s *Share) writable(place volume.Place) (*node, error) {
 	if err != nil {
 		return nil, err
 	}
-	return n, n.home().checkWritable()
+	return n, n.owningZone().checkWritable()
 }
 
 // SetAttr implements [volume.Volume]. It leaves out the owner, the group and the set-id bits.

@@ -12,28 +12,28 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
-// pass notes damage and returns nil, if the share is open for a check.
-func (s *Share) pass(inShare string, err error) error {
-	if !s.PassesDamage || s.Mode.Writes() || !errors.Is(err, ipc.ErrIntegrity) {
+// tolerateDamage notes damage and returns nil, if the share is open for a check.
+func (s *Share) tolerateDamage(inShare string, err error) error {
+	if !s.ToleratesDamage || s.Mode.Writes() || !errors.Is(err, ipc.ErrIntegrity) {
 		return err
 	}
-	if s.passed == nil {
-		s.passed = map[shareproto.Damage]bool{}
+	if s.tolerated == nil {
+		s.tolerated = map[shareproto.Damage]bool{}
 	}
-	s.passed[shareproto.Damage{Path: inShare, Cause: err.Error()}] = true
+	s.tolerated[shareproto.Damage{Path: inShare, Cause: err.Error()}] = true
 	return nil
 }
 
-// passZone leaves of a zone what was merged before a failure, so that the zones below it can be reached.
-func (s *Share) passZone(z *zone, failure error) error {
-	if err := s.pass(cmp.Or(z.Path, "/"), failure); err != nil || failure == nil {
+// tolerateZoneDamage leaves of a zone what was merged before a failure, so that the zones below it can be reached.
+func (s *Share) tolerateZoneDamage(z *zone, failure error) error {
+	if err := s.tolerateDamage(cmp.Or(z.Path, "/"), failure); err != nil || failure == nil {
 		return err
 	}
 	if s.load(z.holder) != nil {
 		z.holder.children = map[string]*node{}
 	}
 	if top := z.holder.children[""]; z.Path == "" && (top == nil || !top.IsDirectory()) {
-		s.attach(z.holder, "", s.newWay())
+		s.attach(z.holder, "", s.newImplicitDirectory())
 	}
 	return nil
 }
@@ -41,7 +41,7 @@ func (s *Share) passZone(z *zone, failure error) error {
 // Check reads every member's keyring, and returns what is damaged of those and of what opening the share has read.
 func (s *Share) Check() (findings shareproto.Findings, err error) {
 	err = s.view(func() error {
-		damaged := slices.SortedFunc(maps.Keys(s.passed), func(a, b shareproto.Damage) int {
+		damaged := slices.SortedFunc(maps.Keys(s.tolerated), func(a, b shareproto.Damage) int {
 			return cmp.Or(cmp.Compare(a.Path, b.Path), cmp.Compare(a.Cause, b.Cause))
 		})
 		for slot, member := range s.policy.Members {

@@ -39,7 +39,7 @@ type collector struct {
 // Collect frees space. It must follow [Share.Refresh], and does nothing unless it can read all directories and nodes.
 func (s *Share) Collect(asked shareproto.Repacking) (shareproto.Repacked, error) {
 	c := &collector{Share: s, grace: time.Duration(asked.Grace), began: time.Now(), isWhole: map[*packs.Object]bool{}}
-	err := s.update(volume.Place{}, unhindered, func() error {
+	err := s.update(volume.Place{}, alwaysAdmitted, func() error {
 		if len(s.opened) > 0 || len(s.Ignored) > 0 {
 			return ipc.Explain(syscall.EBUSY, "the share is changing, so nothing was removed")
 		}
@@ -51,7 +51,7 @@ func (s *Share) Collect(asked shareproto.Repacking) (shareproto.Repacked, error)
 		if c.noted, c.notePages, err = s.readNotes(); err != nil {
 			return err
 		}
-		if err := c.survey(); err != nil {
+		if err := c.loadUsage(); err != nil {
 			return err
 		}
 		if err := c.sweep(); err != nil { // first, since that may be what makes room
@@ -66,8 +66,8 @@ func (s *Share) Collect(asked shareproto.Repacking) (shareproto.Repacked, error)
 	return c.Repacked, err
 }
 
-// survey lists before it merges and marks, so that it takes no pack of a later commit for unused.
-func (c *collector) survey() (err error) {
+// loadUsage lists before it merges and marks, so that it takes no pack of a later commit for unused.
+func (c *collector) loadUsage() (err error) {
 	if err := c.list(); err != nil {
 		return err
 	}
@@ -75,7 +75,7 @@ func (c *collector) survey() (err error) {
 		return err
 	}
 	// Another command may just have let a former writer write again.
-	maps.DeleteFunc(c.areas, func(slot cover.Slot, _ []*packs.Object) bool { return !c.looksAfter(slot) })
+	maps.DeleteFunc(c.areas, func(slot cover.Slot, _ []*packs.Object) bool { return !c.maintains(slot) })
 	if c.used, err = c.usedPacks(); err != nil {
 		return err
 	}
@@ -102,7 +102,7 @@ func (c *collector) readTables() error {
 	return nil
 }
 
-func (c *collector) looksAfter(slot cover.Slot) bool {
+func (c *collector) maintains(slot cover.Slot) bool {
 	if slot == c.slot {
 		return c.heads[slot] != nil
 	}
@@ -131,18 +131,18 @@ func (c *collector) list() (err error) {
 	}
 	c.areas = map[cover.Slot][]*packs.Object{}
 	for slot := 0; slot < len(c.policy.Members) && err == nil; slot++ {
-		if slot := cover.Slot(slot); c.looksAfter(slot) {
+		if slot := cover.Slot(slot); c.maintains(slot) {
 			c.areas[slot], err = c.packs.List(slot)
 		}
 	}
 	return err
 }
 
-// homes says where each pack of an area is kept: in the newest part that has all of it that is in use.
-type homes map[uint64]*packs.Part
+// packLocations says where each pack of an area is kept: in the newest part that has all of it that is in use.
+type packLocations map[uint64]*packs.Part
 
-func (c *collector) homesIn(area cover.Slot) homes {
-	found := homes{}
+func (c *collector) locationsIn(area cover.Slot) packLocations {
+	found := packLocations{}
 	for _, o := range c.areas[area] {
 		if isWhole, isVerified := c.isWhole[o]; isVerified && !isWhole {
 			continue
@@ -158,7 +158,7 @@ func (c *collector) homesIn(area cover.Slot) homes {
 }
 
 // unusedIn returns the objects that are no pack's home. Of a pack that has none, it keeps whatever is left.
-func (c *collector) unusedIn(area cover.Slot, kept homes) []*packs.Object {
+func (c *collector) unusedIn(area cover.Slot, kept packLocations) []*packs.Object {
 	isUsed := map[string]bool{}
 	for pack := range c.used {
 		if pack.Area != area {
@@ -185,7 +185,7 @@ func (c *collector) isDue(o *packs.Object) bool {
 
 // verifiedUnusedIn first reads the bundles that are about to become the only copies of something.
 func (c *collector) verifiedUnusedIn(area cover.Slot) ([]*packs.Object, error) {
-	kept := c.homesIn(area)
+	kept := c.locationsIn(area)
 	unused, areWhole := c.unusedIn(area, kept), true
 	for _, o := range unused {
 		if !c.isDue(o) {
@@ -212,7 +212,7 @@ func (c *collector) verifiedUnusedIn(area cover.Slot) ([]*packs.Object, error) {
 }
 
 // replacing returns the bundles that have taken an object's place.
-func (h homes) replacing(o *packs.Object) (bundles []*packs.Object) {
+func (h packLocations) replacing(o *packs.Object) (bundles []*packs.Object) {
 	for _, part := range o.Parts {
 		if home := h[part.Number]; home != nil && home.In.Generation > 0 {
 			bundles = append(bundles, home.In)
@@ -297,7 +297,7 @@ func (s *Share) endWriting() {
 // mayLinkStoredFile reports whether a later commit may give a name to blocks that are stored already.
 func (s *Share) mayLinkStoredFile() bool {
 	for _, n := range s.opened {
-		if n.home() == nil && n.Root.Length > 0 {
+		if n.owningZone() == nil && n.Root.Length > 0 {
 			return true
 		}
 	}

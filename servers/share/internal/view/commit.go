@@ -39,7 +39,7 @@ func (s *Share) commit(prepare func() error) error {
 		}
 		return s.checkPolicyStands()
 	}
-	if err := s.disownLostPolicy(); err != nil {
+	if err := s.skipLostPolicy(); err != nil {
 		return err
 	}
 	if err := s.change(prepare); err != nil || !s.isRenewalDue {

@@ -37,7 +37,7 @@ func (s *Share) displace(parent, n *node, rival records.Vector) {
 			s.attach(parent, key, n)
 			return
 		} else if taken.Content == n.Content && taken.Size == n.Size && !n.pending && !n.IsDirectory() {
-			n.setFormer(spot{parent, key}) // it may be open
+			n.setFormer(dentry{parent, key}) // it may be open
 			return
 		}
 	}
@@ -45,20 +45,20 @@ func (s *Share) displace(parent, n *node, rival records.Vector) {
 
 // A conflict is two versions that a merge has found for one name.
 type conflict struct {
-	contested     spot
+	contested     dentry
 	winner, loser *node
 	made, summary records.Vector // the loser's, from before it was displaced
 }
 
 // reportConflict follows displace.
-func reportConflict(contested spot, loser *node) {
+func reportConflict(contested dentry, loser *node) {
 	if loser.displaced && loser.parent != nil {
 		log.Printf("conflict: two writers have changed %q at once; the other version is %q", contested.parent.pathOf(contested.key), loser.path())
 	}
 }
 
 // keepBeside gives n the name of a conflict over a spot.
-func (s *Share) keepBeside(at spot, n *node) {
+func (s *Share) keepBeside(at dentry, n *node) {
 	n.Name = at.key
 	s.displace(at.parent, n, nil)
 	reportConflict(at, n)

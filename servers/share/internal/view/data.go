@@ -73,8 +73,8 @@ func (s *Share) Read(file fsproto.FileNumber, offset uint64, out []byte) (progre
 	return progress, err
 }
 
-// ReadPassing implements [volume.Volume]. No block is cached anyway.
-func (s *Share) ReadPassing(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error) {
+// ReadUncached implements [volume.Volume]. No block is cached anyway.
+func (s *Share) ReadUncached(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error) {
 	return s.Read(file, offset, out)
 }
 

@@ -18,11 +18,11 @@ const maxReadableDepth = 4 * fsproto.MaxDepth
 var errUnreadablyDeep = volume.Limit(syscall.ENAMETOOLONG, "a directory is nested more than 1,024 deep; move one of the directories above it nearer to the top")
 
 // depth is that of a directory at the spot, from the top of the share.
-func (at spot) depth() int { return strings.Count(at.parent.pathOf(at.key), "/") }
+func (at dentry) depth() int { return strings.Count(at.parent.pathOf(at.key), "/") }
 
 // checkDepth comes before n moves to a spot, with any zones below it. What gets no deeper can
 // always move, and that is the way back for a tree that is too deep already.
-func (s *Share) checkDepth(n *node, target spot) error {
+func (s *Share) checkDepth(n *node, target dentry) error {
 	if !n.IsDirectory() {
 		return nil
 	}
@@ -31,7 +31,7 @@ func (s *Share) checkDepth(n *node, target spot) error {
 	if descent <= 0 && (target.parent.depth() <= n.parent.depth() || s.zoneAt(from) != nil && s.CarriesGrants && s.isOwner()) {
 		return nil
 	}
-	m := measuring{s, map[listingName]int{}}
+	m := heightCache{s, map[listingName]int{}}
 	_, err := m.height(n, fsproto.MaxDepth-target.depth()+1)
 	for _, z := range s.zones {
 		if err == nil && strings.HasPrefix(z.Path, from+"/") {
@@ -41,8 +41,8 @@ func (s *Share) checkDepth(n *node, target spot) error {
 	return err
 }
 
-// measuring reads each listing once, since a writer can make a few stand for billions.
-type measuring struct {
+// heightCache reads each listing once, since a writer can make a few stand for billions.
+type heightCache struct {
 	*Share
 	heights map[listingName]int
 }
@@ -53,7 +53,7 @@ type listingName struct {
 }
 
 // height returns the levels of directories at and below one, and fails if they are more than room.
-func (m measuring) height(directory *node, room int) (levels int, err error) {
+func (m heightCache) height(directory *node, room int) (levels int, err error) {
 	name, isStored := listingName{directory.Root.Hash, directory.Key}, directory.children == nil
 	if levels = max(m.heights[name], 1); !isStored {
 		levels = 1
@@ -77,7 +77,7 @@ func (m measuring) height(directory *node, room int) (levels int, err error) {
 }
 
 // subdirectories leaves a directory unloaded, so that measuring a large tree does not fill the memory.
-func (m measuring) subdirectories(directory *node) (found []*node, err error) {
+func (m heightCache) subdirectories(directory *node) (found []*node, err error) {
 	if directory.children != nil {
 		for _, child := range directory.children {
 			if child.IsDirectory() {

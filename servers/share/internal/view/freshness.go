@@ -14,8 +14,8 @@ import (
 
 var errLags = fmt.Errorf("%w: the share was rolled back in part", ipc.ErrFreshness)
 
-// meanwhile ends the refusals that no member can end by adopting the share for themselves.
-const meanwhile = ".\n  Until then, reading needs --accept-stale, as in 'tfs share ls STORE --accept-stale'"
+// staleAdvice ends the refusals that no member can end by adopting the share for themselves.
+const staleAdvice = ".\n  Until then, reading needs --accept-stale, as in 'tfs share ls STORE --accept-stale'"
 
 // seen returns the newest heads that this machine knows of.
 func (s *Share) seen(id records.ShareID) (memory.Marks, error) {
@@ -62,7 +62,7 @@ func (s *Share) checkFreshness(st *stored, seen memory.Marks) error {
 		for _, dot := range head.Seen {
 			if other := st.heads[dot.Writer]; other != nil && other.Sequence < dot.Sequence {
 				return fmt.Errorf("%w: it holds version %d of %s, and %s has seen version %d.\n"+
-					"  Unless a sync client is still delivering that version, %[3]s must run 'tfs share adopt STORE'"+meanwhile,
+					"  Unless a sync client is still delivering that version, %[3]s must run 'tfs share adopt STORE'"+staleAdvice,
 					errLags, other.Sequence, st.name(dot.Writer), st.name(slot), dot.Sequence)
 			}
 		}
@@ -73,13 +73,13 @@ func (s *Share) checkFreshness(st *stored, seen memory.Marks) error {
 func (s *Share) checkAge(st *stored) error {
 	signed, terms := time.Unix(0, st.owner().Time), st.owner().Terms
 	switch age := time.Since(signed); {
-	case st.isAgeless || !s.Mode.ProvesFreshness():
+	case st.ignoresAge || !s.Mode.ProvesFreshness():
 	case age < -terms.Skew:
 		return fmt.Errorf("%w: the owner has signed the share at %s, which is in the future; check both clocks.\n"+
-			"  If the owner's was ahead, the owner runs 'tfs share refresh STORE' once it is right"+meanwhile, ipc.ErrFreshness, signed.UTC().Format(time.RFC3339))
+			"  If the owner's was ahead, the owner runs 'tfs share refresh STORE' once it is right"+staleAdvice, ipc.ErrFreshness, signed.UTC().Format(time.RFC3339))
 	case age-terms.Skew > terms.MaxAge:
 		return fmt.Errorf("%w: the share has expired: its owner has last signed it at %s, for %v, and must run 'tfs share refresh STORE'.\n"+
-			"  On a machine that has never opened the share, the owner runs 'tfs share adopt STORE' instead"+meanwhile,
+			"  On a machine that has never opened the share, the owner runs 'tfs share adopt STORE' instead"+staleAdvice,
 			ipc.ErrFreshness, signed.UTC().Format(time.RFC3339), terms.MaxAge)
 	}
 	return nil

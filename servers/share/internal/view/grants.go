@@ -21,7 +21,7 @@ import (
 
 // administer runs one of the owner's changes on the newest state, and commits it.
 func (s *Share) administer(change *shareproto.Change, run func(inShare string) error) error {
-	return s.update(volume.Place{}, unhindered, func() error {
+	return s.update(volume.Place{}, alwaysAdmitted, func() error {
 		if !s.isOwner() {
 			return fmt.Errorf("%w: only the share's owner can grant and revoke", ipc.ErrDenied)
 		}
@@ -32,7 +32,7 @@ func (s *Share) administer(change *shareproto.Change, run func(inShare string) e
 			if err := run(strings.TrimSuffix(path.Join("/", change.Path), "/")); err != nil {
 				return err
 			}
-			s.redraw()
+			s.rebuildPolicy()
 			return nil
 		})
 	})

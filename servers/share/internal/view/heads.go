@@ -24,8 +24,8 @@ type stored struct {
 	slot    cover.Slot
 	keyring *records.Keyring
 	keys    map[records.ZoneID]records.ZoneKeys
-	// isAgeless is for an owner whose machine knows the share. Nobody else could have signed a newer time.
-	isAgeless bool
+	// ignoresAge is for an owner whose machine knows the share. Nobody else could have signed a newer time.
+	ignoresAge bool
 }
 
 func (st *stored) owner() *records.Head { return st.heads[records.OwnerSlot] }
@@ -73,7 +73,7 @@ func (s *Share) refresh() (err error) {
 	if s.recognizeUnconfirmed(); hasNewPolicy {
 		s.followPolicy()
 	}
-	s.noteOwnersReading()
+	s.forgetReadCommits()
 	if isFirst && s.Mode != sealedproto.ModeStale {
 		err = s.pin()
 	}
@@ -84,7 +84,7 @@ func (s *Share) refresh() (err error) {
 		err = s.errNoGrant()
 	}
 	for i := 0; i < len(s.zones) && err == nil; i++ {
-		err = s.passZone(s.zones[i], s.mergeZone(s.zones[i]))
+		err = s.tolerateZoneDamage(s.zones[i], s.mergeZone(s.zones[i]))
 	}
 	if err == nil {
 		err = s.followMoves()
@@ -120,7 +120,7 @@ func (s *Share) readStored() (*stored, error) {
 			return nil, err
 		}
 	}
-	next.isAgeless = next.owner().Signer == identity.Public(s.Key) && seen[records.OwnerSlot].Sequence > 0
+	next.ignoresAge = next.owner().Signer == identity.Public(s.Key) && seen[records.OwnerSlot].Sequence > 0
 	// An old policy may name what is gone, or lack this member, and would be blamed for that.
 	if err := s.checkFreshness(next, seen); err != nil {
 		return nil, err
@@ -253,7 +253,7 @@ func (s *Share) readWriters(next *stored) error {
 		}
 		if err == nil || errors.Is(err, syscall.ENOENT) {
 			next.heads[slot] = head
-		} else if err := s.pass("", fmt.Errorf("the head of %s: %w", next.name(slot), err)); err != nil {
+		} else if err := s.tolerateDamage("", fmt.Errorf("the head of %s: %w", next.name(slot), err)); err != nil {
 			return err
 		}
 	}

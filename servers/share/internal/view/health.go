@@ -30,8 +30,8 @@ const (
 	ordinary changeKind = iota
 	// renaming may be what makes a directory small enough.
 	renaming
-	// unhindered removes something, which may be what cannot be committed, or commits by itself.
-	unhindered
+	// alwaysAdmitted removes something, which may be what cannot be committed, or commits by itself.
+	alwaysAdmitted
 )
 
 // A monitor holds the health. It has a lock of its own, since the share's is held while the storage is silent.
@@ -57,8 +57,8 @@ func (m *monitor) change(edit func()) {
 	before := m.current()
 	edit()
 	after := m.current()
-	isNews := before.State != after.State || before.Blocks != after.Blocks || after.Cause != nil && before.Cause.Error() != after.Cause.Error()
-	if isNews && m.observer != nil {
+	hasChanged := before.State != after.State || before.Blocks != after.Blocks || after.Cause != nil && before.Cause.Error() != after.Cause.Error()
+	if hasChanged && m.observer != nil {
 		m.observer()
 	}
 }
@@ -130,7 +130,7 @@ func (s *Share) admit(kind changeKind) error {
 	if s.failure != nil {
 		isArriving := errors.Is(s.failure, ipc.ErrIntegrity) || errors.Is(s.failure, ipc.ErrFreshness)
 		isKept := isArriving && time.Since(s.failedAt) < deliveryTime && s.checkStorage() == nil
-		if kind == unhindered || kind == renaming && errors.Is(s.failure, errDirectoryFull) || isKept && s.dirtyPages < maxKeptPages {
+		if kind == alwaysAdmitted || kind == renaming && errors.Is(s.failure, errDirectoryFull) || isKept && s.dirtyPages < maxKeptPages {
 			return nil
 		}
 		if err := s.synchronize(); err != nil {

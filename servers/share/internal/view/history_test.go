@@ -169,9 +169,9 @@ type shown struct {
 
 // revealUnsettled lets the oracle see what a failed merge keeps from the user.
 func (u *user) revealUnsettled() (hide func()) {
-	unsettled := u.moves.isUnsettled
-	u.moves.isUnsettled = nil
-	return func() { u.moves.isUnsettled = unsettled }
+	unsettled := u.moves.isUnresolved
+	u.moves.isUnresolved = nil
+	return func() { u.moves.isUnresolved = unsettled }
 }
 
 func (u *user) wholeTree() map[string]string {

@@ -64,8 +64,8 @@ func (s *Share) hasOwnerRead(z *zone) bool {
 	return s.isOwner() || s.owner().Seen.Of(s.slot) >= z.committed
 }
 
-// noteOwnersReading must not wait for a revocation, after which the owner's heads no longer name this member.
-func (s *Share) noteOwnersReading() {
+// forgetReadCommits must not wait for a revocation, after which the owner's heads no longer name this member.
+func (s *Share) forgetReadCommits() {
 	for _, z := range s.zones {
 		if z.Signer != nil && !z.holder.dirty && s.hasOwnerRead(z) {
 			z.committed = 0

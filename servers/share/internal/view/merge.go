@@ -35,8 +35,8 @@ func (z *zone) keysFor(epoch records.Epoch, writer cover.Slot) *records.ReadKeys
 	return nil
 }
 
-// news returns the states that neither the zone nor one of the others has seen.
-func (s *Share) news(z *zone) (states []state, err error) {
+// unmergedStates returns the states that neither the zone nor one of the others has seen.
+func (s *Share) unmergedStates(z *zone) (states []state, err error) {
 	for writer := range z.Writers.All() {
 		head := s.heads[writer]
 		if head == nil {
@@ -67,11 +67,11 @@ func (s *Share) news(z *zone) (states []state, err error) {
 }
 
 func (s *Share) mergeZone(z *zone) error {
-	states, err := s.news(z)
+	states, err := s.unmergedStates(z)
 	if err == nil && z.hasLostWriter && z.hasMergedWhatWasDiscarded(states) {
 		s.checkKept(z, states)
 		s.forget(z)
-		states, err = s.news(z)
+		states, err = s.unmergedStates(z)
 	}
 	z.hasLostWriter = z.hasLostWriter && err != nil
 	s.moves.noteStates(z, states)
@@ -82,7 +82,7 @@ func (s *Share) mergeZone(z *zone) error {
 	}
 	if err == nil && z.holder.children == nil {
 		err = s.load(z.holder)
-		s.announcePath(z.Path)
+		s.notifyPath(z.Path)
 	}
 	if top := z.holder.children[""]; err == nil && z.Path == "" && (top == nil || !top.IsDirectory()) {
 		return records.ErrMalformed
@@ -105,7 +105,7 @@ func (z *zone) hasMergedWhatWasDiscarded(news []state) bool {
 func (s *Share) forget(z *zone) {
 	for _, n := range z.holder.sortedChildren() {
 		for name := range n.children {
-			s.announceName(n, name)
+			s.notifyName(n, name)
 		}
 		s.supersede(n)
 	}
@@ -120,7 +120,7 @@ type sides struct {
 	isBelowMove bool
 }
 
-func (n *node) isNewsTo(seen records.Vector) bool { return n.pending || !seen.Covers(n.Made) }
+func (n *node) isUnseenBy(seen records.Vector) bool { return n.pending || !seen.Covers(n.Made) }
 
 // precedes reports whether a side that has seen so much has seen all at and below n.
 func (n *node) precedes(seen records.Vector) bool {
@@ -137,12 +137,12 @@ func (s *Share) mergeDirectory(n *node, e *records.Entry, seen sides) error {
 	if seen.ours.Covers(e.Summary) {
 		return nil
 	}
-	follows, isOther := n.precedes(seen.theirs), n.Created != e.Created && !n.isHolder() && !n.isNewsTo(seen.theirs)
+	follows, isOther := n.precedes(seen.theirs), n.Created != e.Created && !n.isHolder() && !n.isUnseenBy(seen.theirs)
 	if isOther {
-		s.noteDeparture(n, seen.theirs)
+		s.noteVanished(n, seen.theirs)
 	}
 	if follows && (n.children == nil || !n.unsaved && n.Root == e.Root) {
-		s.become(n, e)
+		s.replaceEntry(n, e)
 		return nil
 	}
 	theirs, err := s.readListing(n, e)
@@ -150,7 +150,7 @@ func (s *Share) mergeDirectory(n *node, e *records.Entry, seen sides) error {
 		return err
 	}
 	if isOther { // even if it is not in use yet
-		s.moves.unsettle(n)
+		s.moves.markUnresolved(n)
 	}
 	if follows {
 		seen.ours = nil
@@ -160,13 +160,13 @@ func (s *Share) mergeDirectory(n *node, e *records.Entry, seen sides) error {
 			inherit(&theirs[i], e.Made)
 		}
 	}
-	seen.isBelowMove = seen.isBelowMove || !n.isHolder() && (n.isNewsTo(seen.theirs) || !seen.ours.Covers(e.Made))
+	seen.isBelowMove = seen.isBelowMove || !n.isHolder() && (n.isUnseenBy(seen.theirs) || !seen.ours.Covers(e.Made))
 	n.markUnsaved()
 	if err := s.mergeChildren(n, theirs, seen); err != nil {
 		return err
 	}
 	if follows {
-		s.become(n, e)
+		s.replaceEntry(n, e)
 		return nil
 	}
 	if n.takeLaterAttributes(e); isOther && !seen.ours.Covers(e.Made) {
@@ -178,13 +178,13 @@ func (s *Share) mergeDirectory(n *node, e *records.Entry, seen sides) error {
 			n.Summary = n.Summary.Join(child.Summary)
 		}
 	}
-	s.announce(n, false)
+	s.notifyNode(n, false)
 	return nil
 }
 
 // stampChildren keeps the old files of a directory that was moved here from looking removed.
 func (n *node) stampChildren(seen sides) {
-	if n.isNewsTo(seen.theirs) {
+	if n.isUnseenBy(seen.theirs) {
 		for _, child := range n.children {
 			inherit(&child.Entry, n.Made)
 			child.pending, child.base = child.pending || n.pending, nil
@@ -193,10 +193,10 @@ func (n *node) stampChildren(seen sides) {
 	}
 }
 
-// become is for a node in which nothing is newer than e.
-func (s *Share) become(n *node, e *records.Entry) {
+// replaceEntry is for a node in which nothing is newer than e.
+func (s *Share) replaceEntry(n *node, e *records.Entry) {
 	n.Entry, n.unsaved, n.displaced = *e, false, false
-	s.announce(n, false)
+	s.notifyNode(n, false)
 }
 
 func (n *node) takeLaterAttributes(e *records.Entry) {
@@ -216,7 +216,7 @@ func (s *Share) mergeChildren(n *node, theirs records.Listing, seen sides) error
 	for _, ours := range n.sortedChildren() {
 		_, isTheirs := slices.BinarySearchFunc(theirs, ours.Name, func(e records.Entry, name string) int { return cmp.Compare(e.Name, name) })
 		if !isTheirs {
-			s.noteDeparture(ours, seen.theirs)
+			s.noteVanished(ours, seen.theirs)
 			if err := s.prune(ours, seen.theirs); err != nil {
 				return err
 			}
@@ -228,7 +228,7 @@ func (s *Share) mergeChildren(n *node, theirs records.Listing, seen sides) error
 			return err
 		}
 		if loser != nil {
-			conflicts = append(conflicts, conflict{spot{n, theirs[i].Name}, n.children[theirs[i].Name], loser, loser.Made, loser.Summary})
+			conflicts = append(conflicts, conflict{dentry{n, theirs[i].Name}, n.children[theirs[i].Name], loser, loser.Made, loser.Summary})
 		}
 	}
 	return nil
@@ -253,24 +253,24 @@ func (s *Share) mergeEntry(parent *node, e *records.Entry, seen sides) (loser *n
 		}
 		return nil, nil
 	case ours.Content == e.Content && ours.Size == e.Size && ours.Target == e.Target && len(ours.pages) == 0:
-		if !ours.isNewsTo(seen.theirs) && !seen.ours.Covers(e.Made) {
-			s.become(ours, e)
+		if !ours.isUnseenBy(seen.theirs) && !seen.ours.Covers(e.Made) {
+			s.replaceEntry(ours, e)
 		} else if !seen.ours.Covers(e.Made) {
 			ours.takeLaterAttributes(e)
 			inherit(&ours.Entry, e.Made)
-			s.announce(ours, false)
+			s.notifyNode(ours, false)
 		}
 		return nil, nil
 	}
 	if ours != nil && ours.Identity() != e.Identity() {
-		s.noteDeparture(ours, seen.theirs)
+		s.noteVanished(ours, seen.theirs)
 	}
 	theirs := s.newNode(e)
 	theirs.parent = parent // for its depth and its path
-	keepsTheirs, err := s.hasNews(theirs, seen.ours)
+	keepsTheirs, err := s.keepUnseen(theirs, seen.ours)
 	keepsOurs := false
 	if theirs.parent = nil; ours != nil && err == nil {
-		keepsOurs, err = s.hasNews(ours, seen.theirs)
+		keepsOurs, err = s.keepUnseen(ours, seen.theirs)
 	}
 	switch {
 	case err != nil || !keepsTheirs && (ours == nil || keepsOurs):
@@ -278,7 +278,7 @@ func (s *Share) mergeEntry(parent *node, e *records.Entry, seen sides) (loser *n
 	case ours == nil:
 	case keepsTheirs && !keepsOurs:
 		s.supersede(ours)
-	case ours.prevailsOver(theirs): // if each has seen the other's and chosen its own, that is a conflict too
+	case ours.winsOver(theirs): // if each has seen the other's and chosen its own, that is a conflict too
 		return theirs, nil
 	default:
 		s.detach(ours)
@@ -291,11 +291,11 @@ func (s *Share) mergeEntry(parent *node, e *records.Entry, seen sides) (loser *n
 // isReplacedBy reports whether e is another directory, which has nothing of n. A grant keeps its way, whatever lies there.
 func (s *Share) isReplacedBy(n *node, e *records.Entry, seen sides) bool {
 	return n.Created != e.Created && len(n.Made) > 0 && !n.Made.Meets(e.Made) && n.precedes(seen.theirs) && !seen.ours.Covers(e.Summary) &&
-		n.fileNumber() != volume.RootDirectory && s.waysIn(n) == nil
+		n.fileNumber() != volume.RootDirectory && s.zonePathsIn(n) == nil
 }
 
-// prevailsOver gives every member the same answer, unless the version is one that nobody else has.
-func (n *node) prevailsOver(other *node) bool {
+// winsOver gives every member the same answer, unless the version is one that nobody else has.
+func (n *node) winsOver(other *node) bool {
 	if n.IsDirectory() != other.IsDirectory() {
 		return n.IsDirectory()
 	}
@@ -304,17 +304,17 @@ func (n *node) prevailsOver(other *node) bool {
 
 // prune removes what the other side has seen and no longer has.
 func (s *Share) prune(n *node, seen records.Vector) error {
-	stays, err := s.hasNews(n, seen)
+	stays, err := s.keepUnseen(n, seen)
 	if err == nil && !stays {
 		s.supersede(n)
 	}
 	return err
 }
 
-// hasNews leaves in a directory only what the other side has not seen.
-func (s *Share) hasNews(n *node, seen records.Vector) (bool, error) {
-	if n.isNewsTo(seen) || !n.IsDirectory() || !n.dirty && seen.Covers(n.Summary) {
-		return n.isNewsTo(seen), nil
+// keepUnseen leaves in a directory only what the other side has not seen.
+func (s *Share) keepUnseen(n *node, seen records.Vector) (bool, error) {
+	if n.isUnseenBy(seen) || !n.IsDirectory() || !n.dirty && seen.Covers(n.Summary) {
+		return n.isUnseenBy(seen), nil
 	}
 	if err := s.load(n); err != nil {
 		return false, err

@@ -17,34 +17,34 @@ import (
 
 // moves lasts until a merge has succeeded.
 type moves struct {
-	departures []departure // each directory before its children
-	isNoted    map[*node]bool
-	conflicts  []conflict
-	merged     map[*zone]mergedStates
-	// isUnsettled has the directories that have left their names. Until they are followed, they may have another's children, or lack their own.
-	isUnsettled map[*node]bool
-	failure     error // of the merge
+	vanished  []vanishedEntry // each directory before its children
+	isNoted   map[*node]bool
+	conflicts []conflict
+	merged    map[*zone]mergedStates
+	// isUnresolved has the directories that have left their names. Until they are followed, they may have another's children, or lack their own.
+	isUnresolved map[*node]bool
+	failure      error // of the merge
 }
 
-func (m *moves) unsettle(directory *node) {
-	if m.isUnsettled == nil {
-		m.isUnsettled = map[*node]bool{}
+func (m *moves) markUnresolved(directory *node) {
+	if m.isUnresolved == nil {
+		m.isUnresolved = map[*node]bool{}
 	}
-	m.isUnsettled[directory] = true
+	m.isUnresolved[directory] = true
 }
 
-func (m *moves) checkSettled(n *node) error {
-	if m.isUnsettled[n] {
+func (m *moves) checkResolved(n *node) error {
+	if m.isUnresolved[n] {
 		return fmt.Errorf("another writer has moved or removed the directory, and that is not merged yet: %w", m.failure)
 	}
 	return nil
 }
 
-// A departure is a node that another writer has seen, and no longer has at its name, or a new name in such a directory.
-type departure struct {
+// A vanishedEntry is a node that another writer has seen, and no longer has at its name, or a new name in such a directory.
+type vanishedEntry struct {
 	node    *node
 	entry   records.Entry // before the merge
-	from    spot
+	from    dentry
 	zone    *zone
 	isAdded bool // this member has made it or moved it there, and not committed
 }
@@ -58,8 +58,8 @@ func (n *node) isInUse() bool {
 	return n.handles > 0 || n.pending || n.base != nil
 }
 
-// noteDeparture passes over what is committed and that writer has not seen. Every member must merge that alike, by its name.
-func (s *Share) noteDeparture(n *node, seen records.Vector) {
+// noteVanished passes over what is committed and that writer has not seen. Every member must merge that alike, by its name.
+func (s *Share) noteVanished(n *node, seen records.Vector) {
 	isAdded := n.pending && n.base == nil
 	if s.moves.isNoted[n] || isAdded && n.displaced || !isAdded && !seen.Covers(n.Made) || !n.isInUse() {
 		return
@@ -68,50 +68,50 @@ func (s *Share) noteDeparture(n *node, seen records.Vector) {
 		s.moves.isNoted = map[*node]bool{}
 	}
 	s.moves.isNoted[n] = true
-	s.moves.departures = append(s.moves.departures, departure{n, n.Entry, spot{n.parent, n.Name}, n.home(), isAdded})
+	s.moves.vanished = append(s.moves.vanished, vanishedEntry{n, n.Entry, dentry{n.parent, n.Name}, n.owningZone(), isAdded})
 	if !isAdded && n.IsDirectory() {
-		s.moves.unsettle(n)
+		s.moves.markUnresolved(n)
 		for _, child := range n.sortedChildren() {
-			s.noteDeparture(child, seen)
+			s.noteVanished(child, seen)
 		}
 	}
 }
 
-// A follower holds what followMoves has found so far.
-type follower struct {
+// A moveResolver holds what followMoves has found so far.
+type moveResolver struct {
 	*Share
 	directories map[*node][]*node // where each that has departed is now; its handles go to the first
 	isReused    map[*node]bool    // its children have moved as they are
 	conflicts   map[*node]conflict
-	replaced    map[spot]*records.Entry      // noted only at the end, since the notes of swapped directories are needed until then
-	arrivals    map[records.Identity][]*node // nil until they are needed
+	replaced    map[dentry]*records.Entry    // noted only at the end, since the notes of swapped directories are needed until then
+	newEntries  map[records.Identity][]*node // nil until they are needed
 	searched    int                          // bytes
 }
 
 // followMoves reads all that it needs first. If that fails, it is run again after the next merge.
 func (s *Share) followMoves() error {
-	f := &follower{
-		Share: s, directories: map[*node][]*node{}, isReused: map[*node]bool{}, conflicts: map[*node]conflict{}, replaced: map[spot]*records.Entry{},
+	f := &moveResolver{
+		Share: s, directories: map[*node][]*node{}, isReused: map[*node]bool{}, conflicts: map[*node]conflict{}, replaced: map[dentry]*records.Entry{},
 	}
-	departures, found := s.moves.departures, make([]*node, len(s.moves.departures))
-	for i := range departures {
+	vanished, found := s.moves.vanished, make([]*node, len(s.moves.vanished))
+	for i := range vanished {
 		var err error
-		if found[i], err = f.locate(&departures[i]); err != nil {
+		if found[i], err = f.locate(&vanished[i]); err != nil {
 			return err
 		}
 	}
 	for _, c := range s.moves.conflicts {
 		f.conflicts[c.winner] = c
 	}
-	f.followDirectories(departures, found)
-	for i := range departures {
-		f.follow(&departures[i], found[i])
+	f.followDirectories(vanished, found)
+	for i := range vanished {
+		f.follow(&vanished[i], found[i])
 	}
 	for at, version := range f.replaced { // the directory may move again before the commit
 		at.parent.noteRemoved(at.key, version)
 	}
-	for i := range slices.Backward(departures) {
-		f.removeIfEmptied(&departures[i])
+	for i := range slices.Backward(vanished) {
+		f.removeIfEmptied(&vanished[i])
 	}
 	for _, c := range s.moves.conflicts {
 		reportConflict(c.contested, c.loser)
@@ -122,10 +122,10 @@ func (s *Share) followMoves() error {
 
 // followDirectories first takes the handles from all that have left, since two may have changed places.
 // A directory that is found nowhere keeps its handles if the merge has kept it.
-func (f *follower) followDirectories(departures []departure, found []*node) {
-	taken := make([]*node, len(departures))
-	for i := range departures {
-		if d := &departures[i]; d.node.IsDirectory() && d.node.handles > 0 && (found[i] != nil || d.node.Created != d.entry.Created) {
+func (f *moveResolver) followDirectories(vanished []vanishedEntry, found []*node) {
+	taken := make([]*node, len(vanished))
+	for i := range vanished {
+		if d := &vanished[i]; d.node.IsDirectory() && d.node.handles > 0 && (found[i] != nil || d.node.Created != d.entry.Created) {
 			taken[i] = f.newNode(&d.entry)
 			taken[i].setFormer(d.from)
 			f.handOver(d.node, taken[i])
@@ -138,13 +138,13 @@ func (f *follower) followDirectories(departures []departure, found []*node) {
 	}
 	for i, n := range taken {
 		if n != nil {
-			f.handOver(n, departures[i].node)
+			f.handOver(n, vanished[i].node)
 		}
 	}
 }
 
 // follow takes a departure to moved, which is nil unless it was found.
-func (f *follower) follow(d *departure, moved *node) {
+func (f *moveResolver) follow(d *vanishedEntry, moved *node) {
 	switch n := d.node; {
 	case d.isAdded:
 		f.moveAddition(d)
@@ -177,17 +177,17 @@ func (s *Share) handOver(from, to *node) {
 	s.opened[to.number] = to
 	for _, n := range []*node{from, to} {
 		if n.parent != nil {
-			s.announceName(n.parent, n.Name)
+			s.notifyName(n.parent, n.Name)
 		}
 		for name := range n.children { // whoever caches the directory has the names of the one, or lacks those of the other
-			s.announceName(to, name)
+			s.notifyName(to, name)
 		}
 	}
-	s.announce(to, from.Key != to.Key && !to.IsDirectory())
+	s.notifyNode(to, from.Key != to.Key && !to.IsDirectory())
 }
 
 // followFile leaves an open file its version. If that is no longer the newest, a write goes beside the newest.
-func (f *follower) followFile(d *departure, moved *node) {
+func (f *moveResolver) followFile(d *vanishedEntry, moved *node) {
 	n := d.node
 	// With a new key, a write can hide behind an old time of modification. Only a rename excuses a new time of change.
 	isSame := n.IsSameVersion(&moved.Entry) || n.HasSameData(&moved.Entry) && (n.Key == moved.Key || !slices.Contains(f.atItsName(d), moved))
@@ -196,7 +196,7 @@ func (f *follower) followFile(d *departure, moved *node) {
 		return
 	}
 	f.leaveSuperseded(n)
-	n.setFormer(spot{moved.parent, moved.Name})
+	n.setFormer(dentry{moved.parent, moved.Name})
 }
 
 func hasSameAttributes(a, b *records.Entry) bool {
@@ -209,23 +209,23 @@ func isUnchanged(was, is *records.Entry) bool {
 }
 
 // moveChanges puts a changed file in the place of the version that it was made from. If the other writer has changed that too, both stay.
-func (f *follower) moveChanges(n, moved *node) {
-	if !isUnchanged(n.base, &moved.Entry) || moved.pending || moved.handles > 0 || moved.home().Signer == nil {
+func (f *moveResolver) moveChanges(n, moved *node) {
+	if !isUnchanged(n.base, &moved.Entry) || moved.pending || moved.handles > 0 || moved.owningZone().Signer == nil {
 		return
 	}
-	if n.base.Key != moved.Key || n.home() != moved.home() {
+	if n.base.Key != moved.Key || n.owningZone() != moved.owningZone() {
 		n.Epoch = 0 // which has it encrypted again, as that version was
 	}
-	to := spot{moved.parent, moved.Name}
+	to := dentry{moved.parent, moved.Name}
 	f.detach(moved)
 	f.relocate(n, to)
 	n.base, n.Made, n.Summary = &moved.Entry, moved.Made, moved.Summary
 }
 
 // moveAttributes takes along an uncommitted change to the mode or the extended attributes of a directory.
-func (f *follower) moveAttributes(d *departure, moved *node) {
+func (f *moveResolver) moveAttributes(d *vanishedEntry, moved *node) {
 	base := d.node.base
-	if base == nil || hasSameAttributes(base, &d.entry) || !hasSameAttributes(base, &moved.Entry) || moved.home().Signer == nil {
+	if base == nil || hasSameAttributes(base, &d.entry) || !hasSameAttributes(base, &moved.Entry) || moved.owningZone().Signer == nil {
 		return
 	}
 	moved.keepBase()
@@ -234,13 +234,13 @@ func (f *follower) moveAttributes(d *departure, moved *node) {
 }
 
 // moveAddition takes a new name along with its directory, if it fits there.
-func (f *follower) moveAddition(d *departure) {
+func (f *moveResolver) moveAddition(d *vanishedEntry) {
 	n, copies := d.node, f.directories[d.from.parent]
 	if copies == nil || n.parent != d.from.parent || n.Name != d.from.key && !n.displaced || !n.isAttached() || !copies[0].isAttached() {
 		return
 	}
-	to := f.spotOf(copies[0], d.from.key)
-	if to.parent.children == nil || to.node() == n || to.parent.home().Signer == nil || f.waysIn(n) != nil || to.parent.isAtOrBelow(n) {
+	to := f.dentryOf(copies[0], d.from.key)
+	if to.parent.children == nil || to.node() == n || to.parent.owningZone().Signer == nil || f.zonePathsIn(n) != nil || to.parent.isAtOrBelow(n) {
 		return
 	}
 	if f.checkDepth(n, to) == nil && f.prepareToLeave(n, to) == nil {
@@ -250,7 +250,7 @@ func (f *follower) moveAddition(d *departure) {
 }
 
 // removeReplaced takes away the version that this member has replaced, if any, where it has come to with its directory.
-func (f *follower) removeReplaced(version *records.Entry, at spot) {
+func (f *moveResolver) removeReplaced(version *records.Entry, at dentry) {
 	rival := at.node()
 	if c := f.conflicts[rival]; c.contested == at && rival.pending { // in a swap, it has lost the name to a file that has yet to move
 		rival = c.loser
@@ -275,8 +275,8 @@ func (n *node) isAtOrBelow(directory *node) bool {
 }
 
 // relocate moves an uncommitted node, and gives its name back to the version that has lost it in this merge.
-func (f *follower) relocate(n *node, to spot) {
-	from := spot{n.parent, n.Name}
+func (f *moveResolver) relocate(n *node, to dentry) {
+	from := dentry{n.parent, n.Name}
 	f.detach(n)
 	to.parent.markDirty()
 	if rival := to.node(); rival != nil { // which may be about to move too
@@ -295,7 +295,7 @@ func (f *follower) relocate(n *node, to spot) {
 }
 
 // removeIfEmptied removes a directory that the merge has kept only for what has now followed it.
-func (f *follower) removeIfEmptied(d *departure) {
+func (f *moveResolver) removeIfEmptied(d *vanishedEntry) {
 	n := d.node
 	if f.directories[n] != nil && n.isAttached() && n.Identity() == d.entry.Identity() && slices.Equal(n.Made, d.entry.Made) &&
 		n.children != nil && len(n.children) == 0 && n.handles == 0 && !n.pending && n.dirty {

@@ -61,7 +61,7 @@ func (s *Share) checkRemovable(n *node, endsGrants bool) error {
 		return err
 	case len(listing) > 0:
 		return syscall.ENOTEMPTY
-	case s.waysIn(n) != nil && !endsGrants:
+	case s.zonePathsIn(n) != nil && !endsGrants:
 		return errHoldsGrants
 	}
 	return nil
@@ -109,7 +109,7 @@ func (s *Share) editName(place volume.Place, kind changeKind, edit func(at name,
 
 // Remove implements [volume.Volume].
 func (s *Share) Remove(place volume.Place) error {
-	return s.editName(place, unhindered, func(at name, carries bool) error {
+	return s.editName(place, alwaysAdmitted, func(at name, carries bool) error {
 		// Only 'tfs share rm' gives up a damaged directory: to rmdir, one that has not arrived yet is not empty.
 		if err := s.checkRemovable(at.File, carries); err != nil && (!s.CarriesGrants || at.File.children != nil || !errors.Is(err, ipc.ErrIntegrity)) {
 			return err
@@ -118,7 +118,7 @@ func (s *Share) Remove(place volume.Place) error {
 			return nil
 		}
 		s.endZones(at.path())
-		s.redraw()
+		s.rebuildPolicy()
 		return nil
 	})
 }
@@ -131,7 +131,7 @@ func (s *Share) Link(from, to volume.Place, onConflict fsproto.OnConflict) error
 			return err
 		}
 		at, err := s.writableName(to)
-		if err == nil && n.home() != nil {
+		if err == nil && n.owningZone() != nil {
 			err = volume.Limit(syscall.EPERM, "a share has no hard links")
 		}
 		if err == nil {
@@ -176,14 +176,14 @@ func (s *Share) checkMovable(source, target name, carries bool) error {
 	switch {
 	case isAtOrBelow(target.path(), source.path()):
 		return syscall.EINVAL
-	case source.File.IsDirectory() && s.waysIn(source.File) != nil && !carries:
+	case source.File.IsDirectory() && s.zonePathsIn(source.File) != nil && !carries:
 		return errHoldsGrants
 	}
-	return s.checkDepth(source.File, target.spot)
+	return s.checkDepth(source.File, target.dentry)
 }
 
 func (s *Share) move(source, target name) error {
-	if err := s.prepareToLeave(source.File, target.spot); err != nil {
+	if err := s.prepareToLeave(source.File, target.dentry); err != nil {
 		return err
 	}
 	s.unlink(target)
@@ -196,7 +196,7 @@ func (s *Share) exchange(a, b name) error {
 	if err := cmp.Or(s.checkMovable(a, b, false), s.checkMovable(b, a, false), a.checkFits(b.File), b.checkFits(a.File)); err != nil {
 		return err
 	}
-	if err := cmp.Or(s.prepareToLeave(a.File, b.spot), s.prepareToLeave(b.File, a.spot)); err != nil {
+	if err := cmp.Or(s.prepareToLeave(a.File, b.dentry), s.prepareToLeave(b.File, a.dentry)); err != nil {
 		return err
 	}
 	s.unlink(a)
@@ -207,8 +207,8 @@ func (s *Share) exchange(a, b name) error {
 }
 
 // prepareToLeave encrypts again what goes to another zone, where those who have its keys may not read.
-func (s *Share) prepareToLeave(n *node, target spot) error {
-	if n.home() == target.parent.home() {
+func (s *Share) prepareToLeave(n *node, target dentry) error {
+	if n.owningZone() == target.parent.owningZone() {
 		return nil
 	}
 	if err := s.rekey(n, everyEpoch, failOn); err != nil {

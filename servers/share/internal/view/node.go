@@ -70,8 +70,8 @@ func (n *node) topmost() *node {
 	return n
 }
 
-// home returns the zone that n is or was in, or nil for a file that has never had a name.
-func (n *node) home() *zone { return n.topmost().zone }
+// owningZone returns the zone that n is or was in, or nil for a file that has never had a name.
+func (n *node) owningZone() *zone { return n.topmost().zone }
 
 func (n *node) isNamed() bool {
 	top := n.topmost()
@@ -159,28 +159,28 @@ func (n *node) sortedChildren() []*node {
 
 func (s *Share) attach(parent *node, key string, n *node) {
 	n.Name, n.parent, n.zone, n.isSuperseded, parent.children[key] = key, parent, nil, false, n
-	s.announceName(parent, key)
+	s.notifyName(parent, key)
 }
 
 func (s *Share) detach(n *node) {
 	parent := n.parent
 	delete(parent.children, n.Name)
-	n.zone, n.parent = n.home(), nil
-	s.announceName(parent, n.Name)
-	s.announce(n, false)
+	n.zone, n.parent = n.owningZone(), nil
+	s.notifyName(parent, n.Name)
+	s.notifyNode(n, false)
 }
 
 // supersede takes away what another writer has replaced or removed. Whoever has it open goes on reading it.
 func (s *Share) supersede(n *node) {
-	s.noteDeparture(n, n.Summary)
-	at := spot{n.parent, n.Name}
+	s.noteVanished(n, n.Summary)
+	at := dentry{n.parent, n.Name}
 	s.detach(n)
 	n.setFormer(at)
 }
 
 // setFormer notes where a node without a parent belongs.
-func (n *node) setFormer(at spot) {
-	n.zone, n.isSuperseded = at.parent.home(), true
+func (n *node) setFormer(at dentry) {
+	n.zone, n.isSuperseded = at.parent.owningZone(), true
 	n.former = strings.TrimPrefix(at.parent.pathOf(at.key), n.zone.Path)
 }
 
@@ -225,23 +225,23 @@ func (s *Share) touch(n *node, isContent bool) {
 		n.pending = true
 		n.parent.markDirty()
 	}
-	s.announce(n, isContent)
+	s.notifyNode(n, isContent)
 }
 
-func (s *Share) announce(n *node, isContent bool) {
+func (s *Share) notifyNode(n *node, isContent bool) {
 	if s.observer != nil {
 		s.observer(s.origin, fsproto.Change{File: n.fileNumber(), Content: isContent})
 	}
 }
 
-func (s *Share) announceName(parent *node, key string) {
+func (s *Share) notifyName(parent *node, key string) {
 	if parent.isHolder() {
-		s.announcePath(parent.pathOf(key))
+		s.notifyPath(parent.pathOf(key))
 		return
 	}
 	if parent.listing = nil; s.observer != nil {
 		s.observer(s.origin, fsproto.Change{File: parent.fileNumber(), Name: key})
-		s.announce(parent, false)
+		s.notifyNode(parent, false)
 	}
 }
 

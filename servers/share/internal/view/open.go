@@ -45,12 +45,12 @@ func (s *Share) open(place volume.Place, flags fsproto.OpenFlags, spec fsproto.N
 	case at.File == nil || flags&createNew == createNew:
 		return s.createAt(at, spec)
 	case flags&fsproto.OpenChanges != 0:
-		return at.File, cmp.Or(at.File.checkRegular(), at.File.home().checkWritable())
+		return at.File, cmp.Or(at.File.checkRegular(), at.File.owningZone().checkWritable())
 	}
 	return at.File, nil
 }
 
-func (s *Share) described(spec fsproto.NewFile) (*node, error) {
+func (s *Share) newFileFrom(spec fsproto.NewFile) (*node, error) {
 	spec.Mode &^= records.SetID
 	switch isLink := spec.Mode.Kind() == fsproto.KindSymlink; {
 	case !spec.Mode.Valid() || spec.Target != "" && !isLink:
@@ -74,20 +74,20 @@ func (s *Share) createUnnamed(directory *node, spec fsproto.NewFile) (*node, err
 	if !directory.IsDirectory() {
 		return nil, syscall.ENOTDIR
 	}
-	err := directory.home().checkWritable()
+	err := directory.owningZone().checkWritable()
 	if err != nil && !slices.ContainsFunc(s.zones, func(z *zone) bool { return z.Signer != nil && strings.HasPrefix(z.Path, directory.path()+"/") }) {
 		return nil, err
 	}
-	return s.described(spec)
+	return s.newFileFrom(spec)
 }
 
 func (s *Share) createAt(at site, spec fsproto.NewFile) (*node, error) {
 	if at.File != nil {
 		return nil, syscall.EEXIST
 	}
-	to := name{at, s.spotOf(at.Directory, at.Name)}
-	n, err := s.described(spec)
-	if err := cmp.Or(err, to.parent.home().checkWritable()); err != nil {
+	to := name{at, s.dentryOf(at.Directory, at.Name)}
+	n, err := s.newFileFrom(spec)
+	if err := cmp.Or(err, to.parent.owningZone().checkWritable()); err != nil {
 		return nil, err
 	}
 	if err := to.checkFits(n); err != nil {

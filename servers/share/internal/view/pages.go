@@ -53,7 +53,7 @@ func (s *Share) writeBack() error {
 
 func (s *Share) storePages() error {
 	for n := range s.written {
-		if z := n.home(); n.isNamed() || n.handles > 0 && (z == nil || !z.isGone) {
+		if z := n.owningZone(); n.isNamed() || n.handles > 0 && (z == nil || !z.isGone) {
 			if err := s.renewKey(n, z); err != nil {
 				return err
 			}

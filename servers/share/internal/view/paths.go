@@ -32,14 +32,14 @@ func (s names) Parent(n *node) (*node, error) {
 
 // LookUp gives one answer for all that this member may not read, whether it exists or not.
 func (s names) LookUp(directory *node, name string) (*node, error) {
-	if err := s.moves.checkSettled(directory); err != nil {
+	if err := s.moves.checkResolved(directory); err != nil {
 		return nil, err
 	}
 	at, err := s.find(directory, name)
 	if err != nil {
 		return nil, err
 	}
-	if at.node() == nil && !at.parent.home().Readers.Has(s.slot) {
+	if at.node() == nil && !at.parent.owningZone().Readers.Has(s.slot) {
 		return nil, errNotReadable
 	}
 	return at.node(), nil
@@ -69,7 +69,7 @@ func (s *Share) file(number fsproto.FileNumber) (*node, error) {
 	if n == nil {
 		return nil, syscall.ESTALE
 	}
-	if z := n.home(); z != nil && z.isGone {
+	if z := n.owningZone(); z != nil && z.isGone {
 		return nil, errNotReadable
 	}
 	return n, nil
@@ -77,11 +77,11 @@ func (s *Share) file(number fsproto.FileNumber) (*node, error) {
 
 func (s *Share) resolve(place volume.Place) (site, error) {
 	base, err := s.file(place.Base)
-	if err := cmp.Or(err, s.moves.checkSettled(base)); err != nil {
+	if err := cmp.Or(err, s.moves.checkResolved(base)); err != nil {
 		return site{}, err
 	}
 	at, err := volume.Resolve(names{s}, place, base)
-	return at, cmp.Or(err, s.moves.checkSettled(at.File))
+	return at, cmp.Or(err, s.moves.checkResolved(at.File))
 }
 
 func (s *Share) existing(place volume.Place) (*node, error) {
@@ -95,7 +95,7 @@ func (s *Share) existing(place volume.Place) (*node, error) {
 // A name is one that this member may make, move or remove.
 type name struct {
 	site
-	spot
+	dentry
 }
 
 func (n name) path() string { return n.parent.pathOf(n.key) }
@@ -106,8 +106,8 @@ func (s *Share) writableName(place volume.Place) (name, error) {
 	if err != nil || at.Directory == nil {
 		return name{}, cmp.Or(err, error(syscall.EINVAL))
 	}
-	found := name{at, s.spotOf(at.Directory, at.Name)}
-	return found, found.parent.home().checkWritable()
+	found := name{at, s.dentryOf(at.Directory, at.Name)}
+	return found, found.parent.owningZone().checkWritable()
 }
 
 // list returns the entries of a directory, by position.
@@ -120,7 +120,7 @@ func (s *Share) list(directory *node) ([]fsproto.Entry, error) {
 		position := maphash.String(s.hashing, name) >> 1
 		listing = append(listing, fsproto.Entry{Name: name, File: n.number, Kind: n.Mode.Kind(), Position: position})
 	}
-	for name, z := range s.waysIn(directory) {
+	for name, z := range s.zonePathsIn(directory) {
 		if _, err := s.find(directory, name); err != nil {
 			return nil, err
 		}
@@ -131,7 +131,7 @@ func (s *Share) list(directory *node) ([]fsproto.Entry, error) {
 		}
 	}
 	for name, n := range directory.children {
-		if s.spotOf(directory, name).parent == directory {
+		if s.dentryOf(directory, name).parent == directory {
 			add(name, n)
 		}
 	}

@@ -31,7 +31,7 @@ func (s *Share) create() error {
 	_, _ = rand.Read(head.Nonce[:]) // never fails
 	s.stored = stored{
 		id: records.IDOf(head.Signer, head.Nonce), heads: map[cover.Slot]*records.Head{records.OwnerSlot: head},
-		policy: &records.Policy{}, keyring: &records.Keyring{Tree: cover.Tree(cover.NewKey())}, isAgeless: true,
+		policy: &records.Policy{}, keyring: &records.Keyring{Tree: cover.Tree(cover.NewKey())}, ignoresAge: true,
 	}
 	members, owner, err := s.enrol([]shareproto.PublicKey{head.Signer})
 	if err != nil {
@@ -40,9 +40,9 @@ func (s *Share) create() error {
 	s.editPolicy().Members = members
 	top := s.addZone("")
 	top.Granted, top.Since = records.Rights{Readers: owner, Writers: owner}, top.Epoch
-	top.holder.children[""] = s.newWay()
+	top.holder.children[""] = s.newImplicitDirectory()
 	top.holder.children[""].parent = top.holder
-	s.redraw()
+	s.rebuildPolicy()
 	if err := s.save(nil); err != nil {
 		return err
 	}
@@ -63,11 +63,11 @@ func (s *Share) addZone(inShare string) *zone {
 	_, _ = rand.Read(id[:]) // never fails
 	z := s.newZone(records.Zone{ID: records.ZoneID(binary.LittleEndian.Uint64(id[:]))}, records.ZoneKeys{Secrets: records.Secrets{Path: inShare}})
 	z.holder.children, s.zones = map[string]*node{}, append(s.zones, z)
-	s.drawKeys(z)
+	s.generateKeys(z)
 	return z
 }
 
-func (s *Share) drawKeys(z *zone) {
+func (s *Share) generateKeys(z *zone) {
 	seed := cover.NewKey()
 	z.Epoch, z.Key, z.Signer = s.editPolicy().Epoch, cover.NewKey(), ed25519.NewKeyFromSeed(seed[:])
 	z.holder.markDirty()
@@ -75,13 +75,13 @@ func (s *Share) drawKeys(z *zone) {
 
 // split makes a zone of n and what is below it.
 func (s *Share) split(n *node) *zone {
-	parent, from := n.parent, n.home()
+	parent, from := n.parent, n.owningZone()
 	z := s.addZone(n.path())
 	z.Rights, z.Since, z.holder.Summary = from.Rights, from.Since, from.holder.Summary
 	s.detach(n)
 	parent.markDirty()
 	s.attach(z.holder, "", n)
-	s.findWays()
+	s.indexZonePaths()
 	return z
 }
 
@@ -119,7 +119,7 @@ func (s *Share) carry(source, target name) error {
 			z.Path = to + strings.TrimPrefix(z.Path, from)
 		}
 	}
-	s.redraw()
+	s.rebuildPolicy()
 	return nil
 }
 
@@ -131,18 +131,18 @@ func (s *Share) inherited(z *zone) records.Rights {
 		if at == "" {
 			return s.top.Rights
 		}
-		if above := s.ways[directory][name]; above != nil {
+		if above := s.zonePaths[directory][name]; above != nil {
 			return above.Rights
 		}
 	}
 	return records.Rights{}
 }
 
-// redraw makes the policy that follows from the zones' paths and grants. Wherever
+// rebuildPolicy makes the policy that follows from the zones' paths and grants. Wherever
 // somebody loses a right, the zone gets new keys.
-func (s *Share) redraw() {
+func (s *Share) rebuildPolicy() {
 	policy := s.editPolicy()
-	s.findWays()
+	s.indexZonePaths()
 	slices.SortFunc(s.zones, func(a, b *zone) int { return cmp.Compare(a.Path, b.Path) })
 	s.keys = map[records.ZoneID]records.ZoneKeys{}
 	for _, z := range s.zones {
@@ -166,7 +166,7 @@ func (s *Share) rotate(z *zone, writers cover.Set) {
 	for i := range z.Earlier {
 		z.Earlier[i].Writers = z.Earlier[i].Writers.Without(z.Writers.Without(writers))
 	}
-	s.drawKeys(z)
+	s.generateKeys(z)
 	z.Since, s.isRenewalDue = z.Epoch, true
 }
 
@@ -177,9 +177,9 @@ func (s *Share) putPolicy() (records.Ref, error) {
 	return s.packs.Put(nil, ipc.Marshal(s.policy))
 }
 
-// disownLostPolicy follows a commit that has failed, or was given up. The storage may have passed
+// skipLostPolicy follows a commit that has failed, or was given up. The storage may have passed
 // that policy on, so its new slots are never given out, and all keys that it has shown are replaced.
-func (s *Share) disownLostPolicy() error {
+func (s *Share) skipLostPolicy() error {
 	if !s.isOwner() {
 		return nil
 	}
@@ -195,7 +195,7 @@ func (s *Share) disownLostPolicy() error {
 		for _, z := range s.zones {
 			s.rotate(z, z.Writers)
 		}
-		s.redraw()
+		s.rebuildPolicy()
 		return nil
 	})
 }

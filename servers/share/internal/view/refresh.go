@@ -12,7 +12,7 @@ import (
 
 // Refresh commits even if nothing has changed. The owner's head then has the time, and any new terms.
 func (s *Share) Refresh(terms shareproto.Terms) error {
-	return s.update(volume.Place{}, unhindered, func() error {
+	return s.update(volume.Place{}, alwaysAdmitted, func() error {
 		if (terms.MaxAge > 0 || terms.Skew >= 0) && !s.isOwner() {
 			return ipc.Explain(ipc.ErrDenied, "only the share's owner can set its terms")
 		}

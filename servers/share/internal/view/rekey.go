@@ -31,7 +31,7 @@ func (s *Share) renewKey(n *node, z *zone) error {
 func (s *Share) renewOldKeys() (err error) {
 	defer func() { s.isRenewalDue, s.isCatchingUp = false, false }()
 	for i := 0; i < len(s.zones) && err == nil; i++ {
-		err = s.rekey(s.zones[i].holder, s.zones[i].Since, s.passOver)
+		err = s.rekey(s.zones[i].holder, s.zones[i].Since, s.logAndSkip)
 	}
 	if err == nil && s.isDirty() {
 		err = s.save(s.policy)
@@ -44,25 +44,25 @@ func (s *Share) renewOldKeys() (err error) {
 
 func failOn(n *node, err error) error { return fmt.Errorf("%q: %w", n.path(), err) }
 
-// passOver goes on after a failure with one file, unless the storage is away.
-func (s *Share) passOver(n *node, failure error) error {
+// logAndSkip goes on after a failure with one file, unless the storage is away.
+func (s *Share) logAndSkip(n *node, failure error) error {
 	log.Printf("%q keeps its old key until it is next written: %v", n.path(), failure)
 	return s.checkStorage()
 }
 
 // rekey encrypts again all at and below n whose key is from before an epoch. It is the same version as before.
 func (s *Share) rekey(n *node, before records.Epoch, onFailure func(*node, error) error) error {
-	return rekeying{s, before, onFailure, map[records.Ref]int{}}.walk(n)
+	return rekeyer{s, before, onFailure, map[records.Ref]int{}}.walk(n)
 }
 
-type rekeying struct {
+type rekeyer struct {
 	*Share
 	before    records.Epoch
 	onFailure func(*node, error) error
 	met       map[records.Ref]int
 }
 
-func (r rekeying) walk(n *node) error {
+func (r rekeyer) walk(n *node) error {
 	if !n.IsDirectory() && n.Epoch >= r.before {
 		return nil
 	}
@@ -86,7 +86,7 @@ func (r rekeying) walk(n *node) error {
 	return nil
 }
 
-func (r rekeying) walkDirectory(n *node) error {
+func (r rekeyer) walkDirectory(n *node) error {
 	wasLoaded := n.children != nil
 	if err := r.load(n); err != nil {
 		return r.onFailure(n, err)

@@ -40,7 +40,7 @@ func (c *collector) usageOf(part *packs.Part) *usage {
 // candidates returns the most wasteful first, and by how much they exceed twice their content.
 func (c *collector) candidates() (sorted []*candidate, excess int64) {
 	byObject := map[*packs.Object]*candidate{}
-	for _, home := range c.homesIn(c.slot) {
+	for _, home := range c.locationsIn(c.slot) {
 		found, u := byObject[home.In], c.usageOf(home)
 		if found == nil {
 			size := max((home.In.Size+allocationUnit-1)/allocationUnit*allocationUnit-home.In.TableSize, 1)
@@ -106,7 +106,7 @@ func (c *collector) repack() error {
 			return err
 		}
 		log.Print("packs are rewritten for the first time, so the share has format 2 from now on, which earlier releases refuse")
-		if err := c.survey(); err != nil { // that commit has merged
+		if err := c.loadUsage(); err != nil { // that commit has merged
 			return err
 		}
 		return c.repack()
@@ -168,8 +168,8 @@ func (r *repacker) copy(part *packs.Part, blobs []records.Ref) error {
 	return r.store()
 }
 
-// isPointless reports whether the bundle would be the same as one that there is.
-func (r *repacker) isPointless() bool {
+// isUnchangedCopy reports whether the bundle would be the same as one that there is.
+func (r *repacker) isUnchangedCopy() bool {
 	source, copied := r.sources[0].In, int64(0)
 	for _, part := range r.sources {
 		if copied += r.usageOf(part).extents.Bytes(); part.In != source {
@@ -181,7 +181,7 @@ func (r *repacker) isPointless() bool {
 
 func (r *repacker) store() error {
 	defer func() { r.bundle, r.sources = packs.Bundle{}, nil }()
-	if len(r.sources) == 0 || r.isPointless() {
+	if len(r.sources) == 0 || r.isUnchangedCopy() {
 		return nil
 	}
 	bundle, err := r.packs.PutBundle(&r.bundle, r.generation)

@@ -305,7 +305,7 @@ func TestAPackThatFallsDueDuringARefreshIsLeftForTheNext(t *testing.T) {
 	for name := range c.noted {
 		c.noted[name] = time.Now().Add(-time.Hour).UnixNano()
 	}
-	if check(t, errors.Join(c.survey(), c.sweep())); c.Removed > 0 || c.Waiting == 0 {
+	if check(t, errors.Join(c.loadUsage(), c.sweep())); c.Removed > 0 || c.Waiting == 0 {
 		t.Errorf("%+v", c.Repacked)
 	}
 }

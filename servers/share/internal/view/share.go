@@ -50,8 +50,8 @@ type Config struct {
 	Poll time.Duration
 	// CarriesGrants has grants follow what the owner renames, and end with what the owner removes.
 	CarriesGrants bool
-	// PassesDamage has a share that is only read open without the damaged heads and roots, which [Share.Check] names.
-	PassesDamage bool
+	// ToleratesDamage has a share that is only read open without the damaged heads and roots, which [Share.Check] names.
+	ToleratesDamage bool
 	// UID and GID own every file, since other members' numbers mean nothing here.
 	UID, GID uint32
 }
@@ -68,18 +68,18 @@ type Share struct {
 	packs packs.Store
 	trees *content.Trees
 	// writing is locked while this process has stored packs that no head refers to, and is otherwise nil.
-	writing *ipc.FD
-	slack   int64                      // totalSlack, but in tests of small shares
-	passed  map[shareproto.Damage]bool // by a check
+	writing   *ipc.FD
+	slack     int64                      // totalSlack, but in tests of small shares
+	tolerated map[shareproto.Damage]bool // by a check
 
-	zones   []*zone // that this member can read
-	top     *zone   // one of them, or else one with no rights that leads to them
-	ways    ways
-	opened  map[fsproto.FileNumber]*node
-	numbers fsproto.FileNumber // the last that was given out
-	pruned  fsproto.FileNumber // what that was when unused nodes were last dropped
-	hashing maphash.Seed
-	moves   moves // of the merge under way
+	zones     []*zone // that this member can read
+	top       *zone   // one of them, or else one with no rights that leads to them
+	zonePaths zonePaths
+	opened    map[fsproto.FileNumber]*node
+	numbers   fsproto.FileNumber // the last that was given out
+	pruned    fsproto.FileNumber // what that was when unused nodes were last dropped
+	hashing   maphash.Seed
+	moves     moves // of the merge under way
 
 	lastCreated int64 // the newest file's time of creation, in nanoseconds
 

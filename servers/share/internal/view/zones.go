@@ -49,8 +49,8 @@ func (z *zone) checkWritable() error {
 	return nil
 }
 
-// ways has, for each directory that leads to a zone, the names that do. A name has the zone if that begins there.
-type ways map[string]map[string]*zone
+// zonePaths has, for each directory that leads to a zone, the names that do. A name has the zone if that begins there.
+type zonePaths map[string]map[string]*zone
 
 func split(inShare string) (directory, name string) {
 	directory, name = path.Split(inShare)
@@ -61,46 +61,46 @@ func isAtOrBelow(inShare, directory string) bool {
 	return inShare == directory || strings.HasPrefix(inShare, directory+"/")
 }
 
-// findWays follows a change of the zones or of their paths.
-func (s *Share) findWays() {
-	before, top := s.ways, s.top
-	s.ways = ways{}
+// indexZonePaths follows a change of the zones or of their paths.
+func (s *Share) indexZonePaths() {
+	before, top := s.zonePaths, s.top
+	s.zonePaths = zonePaths{}
 	if i := slices.IndexFunc(s.zones, func(z *zone) bool { return z.Path == "" }); i >= 0 {
 		s.top = s.zones[i]
 	} else {
 		s.top = s.newZone(records.Zone{}, records.ZoneKeys{})
-		s.top.holder.children = map[string]*node{"": s.newWay()}
+		s.top.holder.children = map[string]*node{"": s.newImplicitDirectory()}
 		s.top.holder.children[""].parent = s.top.holder
 	}
 	for _, z := range s.zones {
 		for at, begins := z.Path, z; at != ""; begins = nil {
 			directory, name := split(at)
-			if s.ways[directory] == nil {
-				s.ways[directory] = map[string]*zone{}
+			if s.zonePaths[directory] == nil {
+				s.zonePaths[directory] = map[string]*zone{}
 			}
-			if at = directory; s.ways[directory][name] == nil {
-				s.ways[directory][name] = begins
+			if at = directory; s.zonePaths[directory][name] == nil {
+				s.zonePaths[directory][name] = begins
 			}
 		}
 	}
 	if top != nil && top != s.top {
 		if top.isGone = true; top.holder.children[""] != nil {
 			for name := range top.holder.children[""].children {
-				s.announceName(top.holder.children[""], name)
+				s.notifyName(top.holder.children[""], name)
 			}
 		}
 	}
-	for _, all := range []ways{before, s.ways} {
+	for _, all := range []zonePaths{before, s.zonePaths} {
 		for directory, names := range all {
 			for name := range names {
-				s.announcePath(directory + "/" + name)
+				s.notifyPath(directory + "/" + name)
 			}
 		}
 	}
 }
 
-// newWay returns a directory that is there only because a zone lies below it.
-func (s *Share) newWay() *node {
+// newImplicitDirectory returns a directory that is there only because a zone lies below it.
+func (s *Share) newImplicitDirectory() *node {
 	n := s.newFile(fsproto.KindDirectory | 0o755)
 	n.displaced = true
 	return n
@@ -132,50 +132,50 @@ func (s *Share) followPolicy() {
 		z.isGone = true
 		s.checkEnded(z)
 	}
-	s.findWays()
+	s.indexZonePaths()
 }
 
-// A spot is where a name of a directory is kept: in that directory, or in a zone's holder.
-type spot struct {
+// A dentry is where a name of a directory is kept: in that directory, or in a zone's holder.
+type dentry struct {
 	parent *node
 	key    string
 }
 
-func (at spot) node() *node { return at.parent.children[at.key] }
+func (at dentry) node() *node { return at.parent.children[at.key] }
 
-// waysIn returns none unless directory leads to a zone.
-func (s *Share) waysIn(directory *node) map[string]*zone {
-	if len(s.ways) == 0 || !directory.isNamed() {
+// zonePathsIn returns none unless directory leads to a zone.
+func (s *Share) zonePathsIn(directory *node) map[string]*zone {
+	if len(s.zonePaths) == 0 || !directory.isNamed() {
 		return nil
 	}
-	return s.ways[directory.path()]
+	return s.zonePaths[directory.path()]
 }
 
-func (s *Share) spotOf(directory *node, name string) spot {
-	ways := s.waysIn(directory)
-	if z := ways[name]; z != nil {
-		return spot{z.holder, ""}
+func (s *Share) dentryOf(directory *node, name string) dentry {
+	zonePaths := s.zonePathsIn(directory)
+	if z := zonePaths[name]; z != nil {
+		return dentry{z.holder, ""}
 	}
-	if base, suffix := splitConflict(name); ways[base] != nil && ways[base].holder.children[suffix] != nil {
-		return spot{ways[base].holder, suffix}
+	if base, suffix := splitConflict(name); zonePaths[base] != nil && zonePaths[base].holder.children[suffix] != nil {
+		return dentry{zonePaths[base].holder, suffix}
 	}
-	return spot{directory, name}
+	return dentry{directory, name}
 }
 
-// find is spotOf that first makes sure of what zones need. A writer who had not heard of
+// find is dentryOf that first makes sure of what zones need. A writer who had not heard of
 // one may have left a file at its name or in its way, or removed that way.
-func (s *Share) find(directory *node, name string) (spot, error) {
+func (s *Share) find(directory *node, name string) (dentry, error) {
 	if err := s.load(directory); err != nil {
-		return spot{}, err
+		return dentry{}, err
 	}
-	at := s.spotOf(directory, name)
-	if _, isWay := s.waysIn(directory)[name]; !isWay {
+	at := s.dentryOf(directory, name)
+	if _, leadsToZone := s.zonePathsIn(directory)[name]; !leadsToZone {
 		return at, nil
 	}
 	if hidden := directory.children[name]; hidden != nil && at.parent != directory {
 		s.moveAside(hidden)
 	}
-	if err := s.load(at.parent); err != nil || s.ways[directory.pathOf(name)] == nil {
+	if err := s.load(at.parent); err != nil || s.zonePaths[directory.pathOf(name)] == nil {
 		return at, err
 	}
 	if n := at.node(); n != nil && !n.IsDirectory() {
@@ -183,17 +183,17 @@ func (s *Share) find(directory *node, name string) (spot, error) {
 	}
 	if at.node() == nil {
 		at.parent.markUnsaved()
-		s.attach(at.parent, at.key, s.newWay())
+		s.attach(at.parent, at.key, s.newImplicitDirectory())
 	}
 	return at, nil
 }
 
 // moveAside counts as this member's change, since others may still have n under its name.
 func (s *Share) moveAside(n *node) {
-	if n.pending = true; s.Mode.Writes() && n.home().Signer != nil {
+	if n.pending = true; s.Mode.Writes() && n.owningZone().Signer != nil {
 		n.parent.markDirty()
 	}
-	s.keepBeside(spot{n.parent, n.Name}, n)
+	s.keepBeside(dentry{n.parent, n.Name}, n)
 }
 
 // inMemory returns the node at a path, if all on the way has been read.
@@ -201,15 +201,15 @@ func (s *Share) inMemory(inShare string) *node {
 	n := s.top.holder.children[""]
 	for name := range strings.SplitSeq(inShare, "/") {
 		if name != "" && n != nil {
-			n = s.spotOf(n, name).node()
+			n = s.dentryOf(n, name).node()
 		}
 	}
 	return n
 }
 
-func (s *Share) announcePath(inShare string) {
+func (s *Share) notifyPath(inShare string) {
 	directory, name := split(inShare)
 	if n := s.inMemory(directory); n != nil && name != "" {
-		s.announceName(n, name)
+		s.notifyName(n, name)
 	}
 }

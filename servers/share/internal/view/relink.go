@@ -10,18 +10,18 @@ import (
 
 // prepareToChange comes before a change to n's content or attributes, and makes sure that a commit will have it.
 func (s *Share) prepareToChange(n *node) error {
-	if err := n.home().checkWritable(); err != nil {
+	if err := n.owningZone().checkWritable(); err != nil {
 		return err
 	}
 	if n.topmost().isSuperseded {
-		return s.revive(n)
+		return s.relink(n)
 	}
 	n.keepBase()
 	return nil
 }
 
-// revive gives a name back to a file that another writer has replaced or removed. It never takes another file's name.
-func (s *Share) revive(n *node) error {
+// relink gives a name back to a file that another writer has replaced or removed. It never takes another file's name.
+func (s *Share) relink(n *node) error {
 	if n.IsDirectory() {
 		return volume.Limit(syscall.ESTALE, "another writer has removed the directory")
 	}
@@ -34,7 +34,7 @@ func (s *Share) revive(n *node) error {
 	origin := s.origin
 	s.origin = 0 // the client that writes knows nothing of these names
 	defer func() { s.origin = origin }()
-	at, err := s.makeWayTo(n.path())
+	at, err := s.makeParents(n.path())
 	if err != nil {
 		return err
 	}
@@ -57,8 +57,8 @@ func (s *Share) leaveSuperseded(n *node) {
 	}
 }
 
-// makeWayTo makes the directories that a path lacks. It returns the path's spot, or else that of a file in its way.
-func (s *Share) makeWayTo(inShare string) (at spot, err error) {
+// makeParents makes the directories that a path lacks. It returns the path's spot, or else that of a file in its way.
+func (s *Share) makeParents(inShare string) (at dentry, err error) {
 	directory, err := s.file(volume.RootDirectory)
 	if err != nil {
 		return at, err
@@ -71,13 +71,13 @@ func (s *Share) makeWayTo(inShare string) (at spot, err error) {
 		if directory = at.node(); directory != nil && directory.IsDirectory() && i < len(steps)-1 {
 			continue
 		}
-		if err := at.parent.home().checkWritable(); err != nil || directory != nil || i == len(steps)-1 {
+		if err := at.parent.owningZone().checkWritable(); err != nil || directory != nil || i == len(steps)-1 {
 			return at, err
 		}
 		if at.depth() > fsproto.MaxDepth {
 			return at, volume.ErrTooDeep
 		}
-		directory = s.newWay()
+		directory = s.newImplicitDirectory()
 		directory.pending = true
 		s.attach(at.parent, at.key, directory)
 		at.parent.markDirty()

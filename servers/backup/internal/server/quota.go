@@ -82,7 +82,7 @@ func (x *session) makeRoom(needed uint64) bool {
 // afterLackOfRoom frees what may be in the way of another try. Otherwise it names the remedies that this server permits.
 func (x *session) afterLackOfRoom(err error, needed uint64, hasResumed bool) error {
 	// What was saved may hold files that the volume no longer has.
-	hasMadeRoom := needed > 0 && x.makeRoom(needed) || hasResumed && x.volume.GiveUp() == nil
+	hasMadeRoom := needed > 0 && x.makeRoom(needed) || hasResumed && x.volume.DiscardUnfinished() == nil
 	remedy := fmt.Sprintf("'tfs backup allow DIR %v --quota SIZE' on the server gives the volume more space", x.key)
 	if errors.Is(err, syscall.ENOSPC) || x.server.IsLocal {
 		remedy = "Free some space on its disk"

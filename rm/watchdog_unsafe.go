@@ -11,15 +11,15 @@ import (
 	"github.com/trustedfs/trustedfs/servers/dataspace/uffd"
 )
 
-// A fence closes every region when the region mapper dies, so that a waiting
+// A watchdog closes every region when the region mapper dies, so that a waiting
 // fault ends in an error even if the provider has died with it.
 //
 // A region's entry is set before a call that places it, and cleared before one
 // that removes it. If that call succeeds, the hang-up comes later, and the fence
 // sees the change. So the table needs no lock.
-type fence struct {
+type watchdog struct {
 	regions [protocol.MaxRegions]registration
-	raised  chan struct{}
+	fired   chan struct{}
 }
 
 // A registration is addresses, and the userfaultfd that gets their faults.
@@ -34,19 +34,19 @@ func entersyscall()
 //go:linkname exitsyscall runtime.exitsyscall
 func exitsyscall()
 
-func (f *fence) raiseOnHangUp(mapper ipc.FD) {
-	f.waitAndRaise(&unix.PollFd{Fd: int32(mapper), Events: unix.POLLRDHUP})
+func (f *watchdog) fireOnHangUp(mapper ipc.FD) {
+	f.waitAndFire(&unix.PollFd{Fd: int32(mapper), Events: unix.POLLRDHUP})
 	mapper.Close()
-	close(f.raised)
+	close(f.fired)
 }
 
-// waitAndRaise is one long system call as far as the runtime knows. Ordinary Go
+// waitAndFire is one long system call as far as the runtime knows. Ordinary Go
 // code could not run if the garbage collector were waiting for a faulting goroutine.
 //
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func (f *fence) waitAndRaise(mapper *unix.PollFd) {
+func (f *watchdog) waitAndFire(mapper *unix.PollFd) {
 	entersyscall()
 	for mapper.Revents == 0 {
 		_, _, _ = syscall.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(mapper)), 1, 0, 0, 0, 0)

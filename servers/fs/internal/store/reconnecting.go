@@ -33,7 +33,7 @@ func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*S
 	s := &Store{}
 	s.renewal = renewal
 	s.watch = silence.Watch{Timeout: timeout, Monitor: s.monitor, Activity: blockproto.OpActivity, OnStall: s.noteStall, OnProgress: func() { s.progress.Add(1) }}
-	s.outage = outage{changePatience: 1, changed: make(chan struct{}), hurry: make(chan struct{}, 1)}
+	s.outage = outage{changeTimeouts: 1, changed: make(chan struct{}), skipPause: make(chan struct{}, 1)}
 	s.grant = &channel{server: server}
 	s.channels = []*channel{s.grant}
 	writers := map[bool]int{false: 1, true: 2}[writable] // a reader has nothing to send again, and no call under way on that channel
@@ -65,7 +65,7 @@ func (s *Store) Create(slots blockproto.Record) error {
 
 // Freeze asks for the checkpoint that was just made to stay readable, or says that it need not any more.
 func (s *Store) Freeze(frozen bool) error {
-	return s.callOnce(s.writer, silence.SyncPatience, map[bool]ipc.Op{true: blockproto.OpFreeze, false: blockproto.OpThaw}[frozen], nil, nil)
+	return s.callOnce(s.writer, silence.SyncTimeouts, map[bool]ipc.Op{true: blockproto.OpFreeze, false: blockproto.OpThaw}[frozen], nil, nil)
 }
 
 // ReadFrozen copies blocks of that checkpoint to out.
@@ -103,7 +103,7 @@ func (s *Store) Commit(state sealedproto.State, last *blockproto.Batch, transact
 	}
 	return s.commit(op, m.Label, func() (ipc.Message, error) {
 		if s.NeedsCheckpoint() { // it has turned out since the caller asked
-			return nil, interruption{distrust(ipc.ErrGone)}
+			return nil, interruption{sanitize(ipc.ErrGone)}
 		}
 		s.locked(func() { s.expected.offer(digestOf(transaction)) })
 		copy(s.writer.window[last.Bytes():], transaction)
@@ -147,7 +147,7 @@ func (s *Store) commit(op ipc.Op, label blockproto.Label, prepare func() (ipc.Me
 
 // Close must not overlap any other call.
 func (s *Store) Close() {
-	s.locked(func() { s.failure = cmp.Or(s.failure, distrust(ipc.ErrGone)) })
+	s.locked(func() { s.failure = cmp.Or(s.failure, sanitize(ipc.ErrGone)) })
 	s.hangUp()
 	s.attaching.Lock()
 	defer s.attaching.Unlock()

@@ -12,18 +12,18 @@ import (
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// A passingBlock goes from the store to a reader, and not into the cache.
-type passingBlock struct {
+// A uncachedBlock goes from the store to a reader, and not into the cache.
+type uncachedBlock struct {
 	crypt.Address
 	link crypt.Link
 	skip uint64 // bytes at its start that were not asked for
 	out  []byte
 }
 
-// ReadPassing is [Volume.Read] for a stream, or for a reader with a cache of its own. It
+// ReadUncached is [Volume.Read] for a stream, or for a reader with a cache of its own. It
 // takes the leaves' links at one moment, and leaves none of them in the cache.
-func (v *Volume) ReadPassing(file fsproto.FileNumber, offset uint64, out []byte) (progress fsproto.Progress, err error) {
-	blocks := make([]passingBlock, 0, fsproto.WindowSize/blockSize+2)
+func (v *Volume) ReadUncached(file fsproto.FileNumber, offset uint64, out []byte) (progress fsproto.Progress, err error) {
+	blocks := make([]uncachedBlock, 0, fsproto.WindowSize/blockSize+2)
 	err = v.view(func(t *tx) error {
 		in, err := t.regularFile(file)
 		if err != nil {
@@ -35,7 +35,7 @@ func (v *Volume) ReadPassing(file fsproto.FileNumber, offset uint64, out []byte)
 		return err
 	})
 	if err == nil && len(blocks) > 0 {
-		err = v.pass(blocks)
+		err = v.readUncachedBlocks(blocks)
 	}
 	if errors.Is(err, ipc.ErrIntegrity) { // or only rewritten meanwhile, which the cache can tell
 		return v.Read(file, offset, out)
@@ -45,16 +45,16 @@ func (v *Volume) ReadPassing(file fsproto.FileNumber, offset uint64, out []byte)
 
 // readCached fills out as far as the cache can, and adds the other blocks to missing. A small
 // file's only node comes first among them, so that one call to the store brings the whole file.
-func (t *tx) readCached(in *inode, offset uint64, out []byte, missing []passingBlock) (_ []passingBlock, err error) {
-	rootPasses := in.rootLevel() == 1 && offset == 0 && uint64(len(out)) == in.Size && in.home.cached() == nil && in.home.link().HasTag()
-	if rootPasses {
-		missing = append(missing, passingBlock{Address: in.address(1, 0), link: *in.home.link()})
+func (t *tx) readCached(in *inode, offset uint64, out []byte, missing []uncachedBlock) (_ []uncachedBlock, err error) {
+	readsRootToo := in.rootLevel() == 1 && offset == 0 && uint64(len(out)) == in.Size && in.home.cached() == nil && in.home.link().HasTag()
+	if readsRootToo {
+		missing = append(missing, uncachedBlock{Address: in.address(1, 0), link: *in.home.link()})
 	}
 	for len(out) > 0 {
-		leaf := passingBlock{Address: in.address(0, offset/blockSize), skip: offset % blockSize}
+		leaf := uncachedBlock{Address: in.address(0, offset/blockSize), skip: offset % blockSize}
 		leaf.out = out[:min(uint64(len(out)), blockSize-leaf.skip)]
 		out, offset = out[len(leaf.out):], offset+uint64(len(leaf.out))
-		if rootPasses {
+		if readsRootToo {
 			missing = append(missing, leaf)
 			continue
 		}
@@ -75,7 +75,7 @@ func (t *tx) readCached(in *inode, offset uint64, out []byte, missing []passingB
 	return missing, nil
 }
 
-func (v *Volume) pass(blocks []passingBlock) (damage error) {
+func (v *Volume) readUncachedBlocks(blocks []uncachedBlock) (damage error) {
 	var extents blockproto.Extents
 	for _, b := range blocks {
 		extents.Add(container(b.Address), position(b.Address))
@@ -86,7 +86,7 @@ func (v *Volume) pass(blocks []passingBlock) (damage error) {
 	began := stage.Begin()
 	v.reading.RLock()
 	defer v.reading.RUnlock()
-	if err := v.store.ReadPassing(v.source, extents, func(window ipc.Window) bool {
+	if err := v.store.ReadUncached(v.source, extents, func(window ipc.Window) bool {
 		defer stage.Open.End(stage.StoreRead.End(began))
 		for i, b := range blocks {
 			into := page

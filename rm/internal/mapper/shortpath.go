@@ -55,7 +55,7 @@ func (r *region) awaitFailures(faults uffd.FD, placed protocol.Placement) {
 		r.fail(faults, page, failure.Offset, explainEnd(failure.Err))
 	}
 	_ = r.call(dsproto.OpAbandon, nil) // as a rule it has ended; if not, nobody would serve it now
-	<-r.outlived
+	<-r.providerEnded
 	r.wakeUntilClosed(faults, uffd.Range{Start: placed.Address, Length: placed.Span.End - placed.Span.Start})
 }
 

@@ -38,11 +38,11 @@ func (m *moves) noteStates(z *zone, states []state) {
 }
 
 // atItsName returns the nodes with a departure's identity that have its name, in whichever zone and copy of its directory.
-func (f *follower) atItsName(d *departure) (found []*node) {
+func (f *moveResolver) atItsName(d *vanishedEntry) (found []*node) {
 	for _, directory := range slices.Concat(f.directories[d.from.parent], []*node{d.from.parent}) {
 		n := directory.children[d.from.key]
 		if !directory.isHolder() {
-			n = f.spotOf(directory, d.from.key).node()
+			n = f.dentryOf(directory, d.from.key).node()
 		}
 		if n != nil && n != d.node && n.Identity() == d.entry.Identity() && n.isAttached() && !slices.Contains(found, n) {
 			found = append(found, n)
@@ -53,7 +53,7 @@ func (f *follower) atItsName(d *departure) (found []*node) {
 
 // locate returns the node that another writer has made of a departure, if there is one. Writers who
 // have moved it at once have made several, and then one that has the same version comes first.
-func (f *follower) locate(d *departure) (*node, error) {
+func (f *moveResolver) locate(d *vanishedEntry) (*node, error) {
 	n, version := d.node, &d.entry
 	if f.isReused[d.from.parent] {
 		f.isReused[n] = true
@@ -73,10 +73,10 @@ func (f *follower) locate(d *departure) (*node, error) {
 	}
 	copies := f.atItsName(d)
 	if !slices.ContainsFunc(copies, fits) {
-		if err := f.searchArrivals(); err != nil {
+		if err := f.searchNewEntries(); err != nil {
 			return nil, err
 		}
-		for _, other := range f.arrivals[d.entry.Identity()] {
+		for _, other := range f.newEntries[d.entry.Identity()] {
 			if other != n && f.mayFollow(d, other) {
 				copies = append(copies, other)
 			}
@@ -93,7 +93,7 @@ func (f *follower) locate(d *departure) (*node, error) {
 }
 
 // enter loads the copies of a directory, in which its children are looked for.
-func (f *follower) enter(n *node, copies []*node) error {
+func (f *moveResolver) enter(n *node, copies []*node) error {
 	moved := copies[0]
 	if f.directories[n] = copies; moved.children == nil && moved.Content == n.Content && n.topmost().isSuperseded && !n.dirty && !n.unsaved {
 		// Nothing below has changed, so the nodes serve as they are, and a large tree is not read again.
@@ -112,8 +112,8 @@ func (f *follower) enter(n *node, copies []*node) error {
 
 // mayFollow keeps a writer of one zone from drawing in what is written to a file of another, by claiming
 // its identity. Only who may write the zone that the file was in can have moved it.
-func (f *follower) mayFollow(d *departure, n *node) bool {
-	to := n.home()
+func (f *moveResolver) mayFollow(d *vanishedEntry, n *node) bool {
+	to := n.owningZone()
 	if to.Signer == nil && d.zone.Signer != nil && !n.IsDirectory() { // a write is kept where it can be
 		return false
 	}
@@ -125,14 +125,14 @@ func (f *follower) mayFollow(d *departure, n *node) bool {
 	return suffix == "" && len(n.Made) == 1 && d.zone.Writers.Has(n.Made[0].Writer) && slices.Contains(f.moves.merged[to].commits, n.Made[0])
 }
 
-// searchArrivals finds the entries that are new at their paths, and have the identity of a departure.
-func (f *follower) searchArrivals() error {
-	if f.arrivals != nil {
+// searchNewEntries finds the entries that are new at their paths, and have the identity of a departure.
+func (f *moveResolver) searchNewEntries() error {
+	if f.newEntries != nil {
 		return nil
 	}
 	arrivals := map[records.Identity][]*node{}
-	for i := range f.moves.departures {
-		arrivals[f.moves.departures[i].entry.Identity()] = nil
+	for i := range f.moves.vanished {
+		arrivals[f.moves.vanished[i].entry.Identity()] = nil
 	}
 	for _, z := range f.zones {
 		merged, hasNews := f.moves.merged[z]
@@ -151,11 +151,11 @@ func (f *follower) searchArrivals() error {
 			}
 		}
 	}
-	f.arrivals = arrivals
+	f.newEntries = arrivals
 	return nil
 }
 
-func (f *follower) loadWithinBudget(directory *node) error {
+func (f *moveResolver) loadWithinBudget(directory *node) error {
 	if directory.children != nil || f.searched >= maxSearched {
 		return nil
 	}
