@@ -26,7 +26,7 @@ type Call struct {
 	endpoint *endpoint
 	header   header
 
-	serverFastPath // kept from one call to the next, except for direct ones
+	serverFastPath // kept from one call to the next, except in direct calls
 }
 
 // ErrUnknownOp is what an [Object] returns for a call that it does not have.
@@ -44,9 +44,8 @@ func Handle[T any, Request interface {
 	return serve(request)
 }
 
-// Grant returns a new capability for object. It counts as derived from the one
-// that was called, and so is revoked with it; the server can also end it by
-// itself. If Grant fails, it closes object.
+// Grant returns a new capability for object. The new capability counts as derived from the one that was called, and so
+// is revoked with it. The server can also revoke it by calling end. If Grant fails, it closes object.
 func (call *Call) Grant(object Object, rights Rights) (fd FD, end func(), err error) {
 	return call.endpoint.derive(object, rights)
 }

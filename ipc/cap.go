@@ -14,7 +14,7 @@ import (
 // derive one each to let them overlap. Two processes cannot share a Cap, since
 // they would take each other's replies: pass a derived one.
 type Cap struct {
-	callMu sync.Mutex // one call at a time; taken before life
+	callMu sync.Mutex // admits one call at a time; taken before fdMu
 
 	fdMu sync.RWMutex // held for reading while fd is in use
 	fd   FD           // -1 once closed or released
@@ -23,8 +23,7 @@ type Cap struct {
 	fast   clientFastPath
 }
 
-// Adopt makes a capability of a descriptor that came from a peer. It closes fd
-// if that is not a capability.
+// Adopt makes a capability of a descriptor that came from a peer. It closes fd if fd is not a capability.
 func Adopt(fd FD) (*Cap, error) {
 	domain, _ := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_DOMAIN)
 	kind, _ := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TYPE)
@@ -66,7 +65,7 @@ func (c *Cap) call(timeout waitLimit, op Op, request, reply Message) error {
 	sentSecret := codec.isSecret
 	defer func() { buf.wipeIf(sentSecret || codec.isSecret) }()
 	if err := c.exchangeObserved(head, buf, timeout); err != nil {
-		if !errors.Is(err, unix.ETOOMANYREFS) { // then nothing was sent
+		if !errors.Is(err, unix.ETOOMANYREFS) { // with this error, nothing was sent
 			c.hangUp()
 		}
 		return err
@@ -81,7 +80,7 @@ func (c *Cap) call(timeout waitLimit, op Op, request, reply Message) error {
 	return failure
 }
 
-// hangUp needs the life lock, and wakes whoever waits on either side.
+// hangUp marks c as dead and wakes whoever waits on either side. The caller must hold fdMu.
 func (c *Cap) hangUp() {
 	c.isDead.Store(true)
 	c.fd.hangUp()

@@ -8,9 +8,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ServeDirectly is [Serve] for a server that shares its process with clients that
-// trust it. Their calls run on their own goroutines, with no timeout, and never touch
-// the socket. That still stands for the capability, so passing on and revoking work as ever.
+// ServeDirectly is [Serve] for a server that shares its process with clients that trust it. Their calls run on their
+// own goroutines, with no timeout, and never touch the socket. The socket still stands for the capability, so passing
+// it on and revoking it work as usual.
 func ServeDirectly(root FD, object Object, allowance int) *Server {
 	return (&Server{allowance: allowance, direct: true}).start(root, object)
 }
@@ -21,7 +21,7 @@ func (call *Call) Serves(c *Cap) bool {
 	return c.IsOwn() && (c.fast.direct == nil || c.fast.direct.server == call.endpoint.server)
 }
 
-// directEndpoints holds those of such servers, by the cookie of the client's socket.
+// directEndpoints holds the endpoints that are served directly, by the cookie of the client's socket.
 var directEndpoints = struct {
 	sync.Mutex
 	byCookie map[uint64]*endpoint

@@ -6,16 +6,16 @@ import (
 	"sync/atomic"
 )
 
-// The ways round the socket: a function call (direct.go) and a mailbox (mailbox.go, wait.go).
+// A call can bypass the socket in two ways: as a function call (direct.go), or through a mailbox (mailbox.go, wait.go).
 
 type clientFastPath struct {
-	spinner spinner // guarded by the capability's turn
+	spinner spinner // guarded by the capability's callMu
 	calls   atomic.Uint64
-	mail    atomic.Pointer[mailbox] // nil until it is busy
-	direct  *endpoint               // nil unless it is served directly
+	mail    atomic.Pointer[mailbox] // nil until the capability is busy
+	direct  *endpoint               // nil unless the capability is served directly
 }
 
-// chooseTransport fails only if the server stalls.
+// chooseTransport notes in head whether the call uses the mailbox. It fails only if the server stalls.
 func (c *Cap) chooseTransport(head *header, timeout waitLimit) (stalled error) {
 	if c.fast.direct == nil && c.fast.calls.Add(1) == busyAfter {
 		stalled = c.openMailbox(timeout)
@@ -68,7 +68,7 @@ type serverFastPath struct {
 	isDirect bool
 }
 
-// takeMail reports whether the next request has come that way.
+// takeMail reports whether the next request has come through the mailbox.
 func (call *Call) takeMail(buf *buffer) (received bool) {
 	if !call.header.byMail {
 		call.waiter.Leave()
@@ -79,9 +79,9 @@ func (call *Call) takeMail(buf *buffer) (received bool) {
 	return received
 }
 
-// postMail reports whether the reply has gone that way.
+// postMail reports whether the reply has gone through the mailbox.
 func (call *Call) postMail() bool {
-	if !call.header.byMail || call.endpoint.revoked.Load() { // then the socket refuses the reply
+	if !call.header.byMail || call.endpoint.revoked.Load() { // a revoked socket refuses the reply
 		return false
 	}
 	call.mail.toServer.expect()

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Go's scheduler hears of none of these calls. Each returns at once, or as soon as a signal comes.
+// The system calls in this file bypass Go's scheduler. Each returns at once, at its time limit, or when a signal comes.
 
 func rawPoll(watched []unix.PollFd, limit time.Duration) (ready bool) {
 	timeout := unix.NsecToTimespec(int64(limit))
@@ -19,7 +19,7 @@ func rawPoll(watched []unix.PollFd, limit time.Duration) (ready bool) {
 	return errno == 0 && n > 0
 }
 
-// affinity is empty on a machine with more CPUs than it can hold.
+// affinity returns the CPUs that the thread may use. The set is empty if the machine has more CPUs than a set can hold.
 func affinity() (allowed unix.CPUSet) {
 	_, _, _ = unix.RawSyscall(unix.SYS_SCHED_GETAFFINITY, 0, unsafe.Sizeof(allowed), uintptr(unsafe.Pointer(&allowed)))
 	return allowed

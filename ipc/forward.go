@@ -24,11 +24,11 @@ func (r *Raw) Wire(c *Codec) {
 	c.data, c.fdsTaken = nil, len(c.fds)
 }
 
-// Dup returns a second descriptor for the server's end of the capability that was called. It is fit only for
-// watching that hang up, and for shutting it down.
+// Dup returns a second descriptor for the server's end of the capability that was called. Use the descriptor only to
+// watch for a hang-up, or to shut the capability down.
 func (call *Call) Dup() (FD, error) { return call.endpoint.fd.Dup() }
 
-// Dup returns a second descriptor for c, fit only for watching it hang up.
+// Dup returns a second descriptor for c. Use the descriptor only to watch for a hang-up.
 func (c *Cap) Dup() (FD, error) {
 	c.fdMu.RLock()
 	defer c.fdMu.RUnlock()

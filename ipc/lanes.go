@@ -2,8 +2,8 @@ package ipc
 
 import "sync"
 
-// Lanes lends out capabilities of one server, or what holds them, so that calls can overlap.
-// It lends the one that came back last, whose server thread is still awake.
+// Lanes is a pool of capabilities of one server, or of values that hold them, so that calls can overlap. Each member of
+// the pool is a lane. The pool hands out the lane that came back last, whose server thread is still awake.
 type Lanes[T comparable] struct {
 	mu      sync.Mutex
 	idle    []T
@@ -22,7 +22,7 @@ func (l *Lanes[T]) Put(lane T) {
 	l.waiting = l.waiting[1:]
 }
 
-// Take waits for a lane, and is not overtaken.
+// Take waits for a free lane. Callers are served in the order of their arrival.
 func (l *Lanes[T]) Take() (lane T) {
 	l.mu.Lock()
 	if last := len(l.idle) - 1; last >= 0 {

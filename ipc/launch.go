@@ -9,9 +9,9 @@ import (
 	"time"
 )
 
-// What a task needs that starts others, or a program inside itself.
+// This file holds what a task needs in order to start other tasks, or a program inside itself.
 
-// FurtherRootName names the descriptor of another service of the same task, from 0 on.
+// FurtherRootName names the root descriptor of a task's additional service. These services are numbered from 0.
 func FurtherRootName(service int) string { return RootName + ":" + strconv.Itoa(service) }
 
 // InheritEntry returns the environment entry that gives descriptor fd a name.
@@ -19,7 +19,7 @@ func InheritEntry(fd FD, name string) string {
 	return inheritPrefix + strconv.Itoa(int(fd)) + "=" + name
 }
 
-// Bequeath adds to what the task has inherited, for a program that is started inside it.
+// Bequeath adds fd to the task's inherited descriptors, for a program that is started inside the task.
 func Bequeath(name string, fd FD) {
 	all := inherited()
 	all.Lock()
@@ -35,9 +35,9 @@ func InheritedNames() []string {
 	return slices.Sorted(maps.Keys(all.fds))
 }
 
-// Revoke ends every capability derived from c, at any remove, and leaves c
-// itself usable. Once it returns, no call on them is under way. To lend an
-// object, keep a derived capability and hand out one derived from that.
+// Revoke ends every capability that was derived from c, directly or indirectly, and leaves c itself usable. Once it
+// returns, no call on those capabilities is under way. To grant an object revocably, keep a derived capability and hand
+// out a second one that is derived from the first.
 func (c *Cap) Revoke() error { return c.RevokeWithin(0) }
 
 // RevokeWithin is [Cap.Revoke] for a server that may stall.

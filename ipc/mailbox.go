@@ -7,9 +7,9 @@ import (
 	"time"
 )
 
-// A mailbox is a window that carries the short messages of a busy capability, at a
-// fraction of the socket's cost. The socket still stands for the capability: it carries
-// descriptors, long messages and all to a side that sleeps, and its end is the end.
+// A mailbox is a window that carries the short messages of a busy capability, at a fraction of the socket's cost. The
+// socket still stands for the capability, which ends when the socket does. The socket also carries descriptors, long
+// messages, and every message to a side that sleeps.
 //
 // A peer that breaks the rules below only garbles or delays its own calls.
 type mailbox struct {
@@ -18,18 +18,18 @@ type mailbox struct {
 
 const (
 	mailboxSize = 16 << 10
-	// busyAfter is how many calls earn a capability its mailbox.
+	// busyAfter is the number of calls after which a capability gets a mailbox.
 	busyAfter = 16
 )
 
-// A mailSlot is one direction. Only its receiver empties it.
+// A mailSlot carries messages in one direction. Only its receiver empties it.
 type mailSlot struct {
 	state, length atomic.Uint32
 	data          [mailboxSize/2 - 8]byte
 }
 
 const (
-	bySocket uint32 = iota // the receiver looks only there, until it has a message
+	bySocket uint32 = iota // the receiver reads only the socket, until it has a message
 	empty
 	blocked // empty, and the receiver must be woken
 	full
@@ -68,10 +68,10 @@ func (t *mailSlot) useSocket() {
 	}
 }
 
-// expect comes before the message that the peer will answer.
+// expect readies the slot for the peer's next message. Call it before sending the message that the peer will answer.
 func (t *mailSlot) expect() { t.state.Store(empty) }
 
-// await is a [probe].
+// await is a [probe] for the next message.
 func (t *mailSlot) await(limit time.Duration) bool {
 	if limit > 0 && (t.state.CompareAndSwap(empty, blocked) || t.state.Load() == blocked) {
 		futexWait(&t.state, blocked, limit)
@@ -80,7 +80,7 @@ func (t *mailSlot) await(limit time.Duration) bool {
 	return state != empty && state != blocked
 }
 
-// take copies out a message. If there is none, it will come through the socket.
+// take copies the message out of the slot. If the slot holds none, the message will come through the socket.
 func (t *mailSlot) take(buf *buffer) (Codec, bool) {
 	if t.state.Swap(bySocket) != full {
 		return Codec{}, false
@@ -89,7 +89,7 @@ func (t *mailSlot) take(buf *buffer) (Codec, bool) {
 	return Codec{decoding: true, data: buf.data[:n]}, true
 }
 
-// openMailbox fails only if the server stalls. Otherwise it gives up quietly, since the socket can do it all.
+// openMailbox fails only if the server stalls. It ignores other failures, since the socket can carry every message.
 func (c *Cap) openMailbox(timeout waitLimit) error {
 	var offer, answer mailboxOffer
 	window, fd, err := NewWindow(mailboxSize)

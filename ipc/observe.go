@@ -6,7 +6,7 @@ import "sync/atomic"
 
 // An Observer times all calls that a process makes and serves.
 type Observer interface {
-	// Begin returns the time, or 0 to hear no more of this call.
+	// Begin returns the time, or 0 if the observer is not to be told of this call.
 	Begin() int64
 	Called(began int64, op Op)
 	Served(began int64, op Op, by *Server)
@@ -44,7 +44,7 @@ func (e *endpoint) dispatchObserved(call *Call) (Message, error) {
 	return reply, err
 }
 
-// These do nothing. They give 'tfs trace' a place for its probes, since most calls make no system call.
+// callBegins and callEnds do nothing. 'tfs trace' attaches its probes to them, since most calls make no system call.
 
 //go:noinline
 func callBegins(*Call) {}

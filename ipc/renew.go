@@ -9,9 +9,9 @@ import (
 
 // The calls of a renewal capability.
 const (
-	// OpRenew returns the grant again. Empty → FD.
+	// OpRenew returns a new capability for the grant. Empty → FD.
 	OpRenew = 1 | NeedsRead
-	// OpReplace is OpRenew from another run of the server than the last grant was. Empty → FD.
+	// OpReplace is OpRenew, but from a later run of the server than the one that served the last grant. Empty → FD.
 	OpReplace = 2 | NeedsRead
 )
 
@@ -23,8 +23,8 @@ func RenewalName(grant string) string { return "renew:" + grant }
 // state with the old one.
 func Renew(renewal *Cap) (*Cap, error) { return renew(renewal, OpRenew) }
 
-// Replace is [Renew] for a server that may still run, but has failed. That is killed, and its
-// successor opens all its files anew. Where the renewal cannot do that, it only renews.
+// Replace is [Renew] for a server that has failed but may still run. The supervisor kills that server, and its
+// successor opens all its files anew. If the renewal capability cannot replace servers, Replace only renews the grant.
 func Replace(renewal *Cap) (*Cap, error) {
 	granted, err := renew(renewal, OpReplace)
 	if errors.Is(err, syscall.ENOSYS) {

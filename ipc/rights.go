@@ -41,7 +41,7 @@ const (
 // A header begins each request.
 type header struct {
 	op     Op
-	pinned processor // to which the caller is held, if any
+	pinned processor // the CPU to which the caller is pinned, if any
 	byMail bool      // the caller expects the reply in the mailbox
 }
 

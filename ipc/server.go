@@ -27,7 +27,7 @@ type endpoint struct {
 	revoked atomic.Bool
 	ended   chan struct{}
 	callMu  sync.Mutex // held while the object is in use
-	cookie  uint64     // of the client's socket, if it may call directly
+	cookie  uint64     // identifies the client's socket, if the client may call directly
 
 	parent   *endpoint
 	children map[*endpoint]struct{}
@@ -49,8 +49,8 @@ func (s *Server) start(root FD, object Object) *Server {
 	return s
 }
 
-// Wait blocks until the holder of the root capability has closed it, which is
-// how a server is told to stop. Derived capabilities are still served.
+// Wait blocks until the holder of the root capability has closed it. The supervisor stops a server in this way. Derived
+// capabilities are still served afterwards.
 func (s *Server) Wait() { <-s.root.ended }
 
 // Stop ends all capabilities and waits until their objects are closed.
@@ -219,11 +219,12 @@ func (e *endpoint) revokeDerived() {
 	}
 }
 
-// remove takes e out of the tree. Its children move up, where the holders of
-// its ancestors can still revoke them.
+// remove takes e out of the derivation tree. Its children move up, where the holders of its ancestors can still revoke
+// them.
 func (e *endpoint) remove() {
 	e.unregisterDirect()
-	// Only to wait for a direct call. Later ones must be refused, and not kept waiting: Close may need what their callers hold.
+	// The lock is taken only to wait for a direct call that is under way. Later calls must be refused and not kept
+	// waiting, because Close may need locks that their callers hold.
 	e.callMu.Lock()
 	object := e.object
 	e.callMu.Unlock()

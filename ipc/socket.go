@@ -37,7 +37,7 @@ func (fd FD) hangUp() { _ = unix.Shutdown(int(fd), unix.SHUT_RDWR) }
 type buffer struct {
 	data    [MaxMessage]byte
 	control [unix.SizeofCmsghdr + 4*MaxDescriptors]byte
-	codec   Codec // of a client, kept here to spare an allocation
+	codec   Codec // used by a client, and kept here to spare an allocation
 }
 
 func (b *buffer) wipeIf(isSecret bool) {
@@ -68,7 +68,7 @@ func (fd FD) send(c *Codec) error {
 	switch _, _, errno := fd.transmit(unix.SYS_SENDMSG, c.data, control, unix.MSG_NOSIGNAL); errno {
 	case 0:
 		return nil
-	case unix.ETOOMANYREFS: // somebody else's doing, and nothing was sent
+	case unix.ETOOMANYREFS: // other processes have too many descriptors in flight; nothing was sent
 		return errno
 	}
 	return ErrGone
@@ -76,7 +76,7 @@ func (fd FD) send(c *Codec) error {
 
 // receive waits for one message.
 //
-// A peer that kept a copy of this end can change its socket options and flags, so no wait rests on those.
+// A peer that kept a copy of this end can change its socket options and flags, so the wait depends on neither.
 func (fd FD) receive(buf *buffer, timeout waitLimit) (Codec, error) {
 	for {
 		if err := timeout.sleep([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}); err != nil {

@@ -10,14 +10,14 @@ import (
 // machine is paused, the clock runs on, but only one of the waits runs out.
 const timeoutSteps = 16
 
-// A waitLimit bounds a wait. The zero value does not.
+// A waitLimit bounds a wait. The zero value waits for ever.
 type waitLimit struct {
 	interval    time.Duration
-	keepWaiting func() bool // is asked after each interval
-	began       time.Time   // this one
+	keepWaiting func() bool // called after each interval
+	began       time.Time   // the start of the current interval
 }
 
-// sleep returns once one of watched has an event. Waking up for nothing does not begin the interval again.
+// sleep returns once one of watched has an event. A spurious wake-up does not restart the interval.
 func (l *waitLimit) sleep(watched []unix.PollFd) error {
 	for {
 		var left *unix.Timespec
@@ -46,8 +46,8 @@ func (c *Cap) CallWithin(timeout time.Duration, op Op, request, reply Message) e
 	return c.CallWhile((timeout+timeoutSteps-1)/timeoutSteps, func() bool { steps++; return steps < timeoutSteps }, op, request, reply)
 }
 
-// CallWhile is [Cap.CallWithin] for a caller that has its own idea of a stall. After each
-// interval without a reply it calls keepWaiting, which must not use c, and times out if that says no.
+// CallWhile is [Cap.CallWithin] for a caller that decides for itself what a stall is. After each interval without a
+// reply, CallWhile calls keepWaiting, and times out if keepWaiting returns false. keepWaiting must not use c.
 func (c *Cap) CallWhile(interval time.Duration, goOn func() bool, op Op, request, reply Message) error {
 	return c.call(waitLimit{interval: interval, keepWaiting: goOn}, op, request, reply)
 }

@@ -12,18 +12,18 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Waking an idle CPU costs more than most calls, and so does a wait that Go's
-// scheduler hears of. So a wait has three phases: a short spin if the peer has a CPU
-// of its own, a doze that the scheduler takes for work, and then sleep.
+// Waking an idle CPU costs more than most calls, and so does a wait that goes through Go's scheduler. So a wait has
+// three phases. The thread spins briefly if the peer has a CPU of its own. It then blocks briefly in a raw system call,
+// which the scheduler counts as running. Finally it sleeps.
 const (
 	spinTime = 60 * time.Microsecond
-	// preemptionGap is a gap in a spin that shows another thread to have run here.
+	// preemptionGap is a pause in a spin that shows that another thread has run on this CPU.
 	preemptionGap = 8 * time.Microsecond
-	// briefBlockTime is longer than a clock tick, so that no timer has to be set for it.
+	// briefBlockTime is longer than a clock tick, so that Linux need not set a timer for it.
 	briefBlockTime = 8 * time.Millisecond
-	// maxBackoff is how many waits go without spinning when it keeps being in vain.
+	// maxBackoff is the most waits in a row that skip spinning, when spinning keeps failing.
 	maxBackoff = 127
-	// maxPinTime is how long a thread holds a CPU of its own choice before Linux may pick a better one.
+	// maxPinTime is how long a thread stays pinned to a CPU of its own choice before Linux may pick a better one.
 	maxPinTime = 20 * time.Millisecond
 )
 
@@ -32,13 +32,14 @@ const maxCPUs = 1024 // in a [unix.CPUSet]
 // briefBlockers counts the goroutines that keep one of Go's processors while they wait.
 var briefBlockers atomic.Int32
 
-// addProcessors makes up for them, once a process has turned out to be a busy server.
+// addProcessors makes up for the processors that those goroutines keep. It runs once a process has turned out to be a
+// busy server.
 var addProcessors = sync.OnceFunc(func() { runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2) })
 
-// A probe reports whether a wait is over. It may block for the given time, unseen by the scheduler.
+// A probe reports whether a wait is over. It may block for the given time, in a raw system call.
 type probe func(limit time.Duration) bool
 
-// A spinner learns whether spinning pays. It does not while the peer is slow, or needs this CPU.
+// A spinner learns whether spinning pays. Spinning does not pay while the peer is slow, or needs this CPU.
 type spinner struct{ skips, backoff int }
 
 func (s *spinner) spin(isOver probe) (over bool) {
@@ -46,7 +47,7 @@ func (s *spinner) spin(isOver probe) (over bool) {
 		s.skips--
 		return false
 	}
-	if isOver(0) { // which tells nothing
+	if isOver(0) { // a wait that is over already says nothing about spinning
 		return true
 	}
 	began := time.Now()
@@ -68,7 +69,7 @@ func blockBriefly(isOver probe) bool {
 	if int(briefBlockers.Add(1)) > runtime.GOMAXPROCS(0)/2 {
 		return false
 	}
-	for began := time.Now(); time.Since(began) < briefBlockTime; { // the runtime interrupts it whenever it wants the processor
+	for began := time.Now(); time.Since(began) < briefBlockTime; { // the runtime interrupts the call whenever it wants the processor
 		if isOver(briefBlockTime) {
 			return true
 		}
@@ -78,16 +79,16 @@ func blockBriefly(isOver probe) bool {
 
 // A Waiter waits for work on behalf of one goroutine, which must call [Waiter.Leave] before it ends.
 //
-// While work comes in quick succession, it holds the goroutine's thread to one CPU.
-// Each server that this thread calls comes to that CPU too, so a chain of calls wakes no other.
+// While work comes in quick succession, the Waiter pins the goroutine's thread to one CPU. Each server that this thread
+// calls moves to the same CPU, so a chain of calls wakes no other CPU.
 type Waiter struct {
 	spinner
 	pinned, chose processor
-	follows       bool      // the CPU is the caller's choice, so spinning would be in its way
+	follows       bool      // the caller has chosen the CPU, so spinning would delay the caller
 	isBusy        bool      // the last two pieces of work came in quick succession
-	lastWork      time.Time // when it last came
+	lastWork      time.Time // when work last came
 	pinnedAt      time.Time
-	allowed       unix.CPUSet // before the hold
+	allowed       unix.CPUSet // the thread's CPUs before it was pinned
 }
 
 // Wait returns once one of watched has an event.
@@ -97,10 +98,11 @@ func (w *Waiter) Wait(watched []unix.PollFd) {
 	}
 }
 
-// Stay comes with each piece of work.
+// Stay notes that a piece of work has come, and pins the thread if work is frequent.
 func (w *Waiter) Stay() { w.pinTo(0) }
 
-// waitBriefly reports whether work has come soon. If not, it is time to sleep.
+// waitBriefly spins or blocks for a short time, and reports whether work has come. If none has, the caller should
+// sleep.
 func (w *Waiter) waitBriefly(hasCome probe) bool {
 	if w.pinned != 0 && !w.follows && w.spin(hasCome) {
 		return true
@@ -115,7 +117,7 @@ func (w *Waiter) waitBriefly(hasCome probe) bool {
 	return false
 }
 
-// pinTo moves to the CPU that a caller is held to, or else stays where it is.
+// pinTo pins a busy thread to the CPU of its caller, or to a CPU of its own choice if wanted is 0.
 func (w *Waiter) pinTo(wanted processor) {
 	now := time.Now()
 	w.isBusy, w.lastWork, w.follows = now.Sub(w.lastWork) < briefBlockTime, now, wanted != 0
@@ -134,17 +136,17 @@ func (w *Waiter) pinTo(wanted processor) {
 	}
 	var only unix.CPUSet
 	only.Set(int(wanted - 1))
-	_ = unix.SchedSetaffinity(0, &only) // without it, calls are only slower
+	_ = unix.SchedSetaffinity(0, &only) // if this fails, calls are only slower
 	w.pinned, w.pinnedAt = wanted, now
 }
 
-// chosen has the CPUs that threads of this process hold by their own choice.
+// chosen has the CPUs to which threads of this process have pinned themselves by their own choice.
 var chosen struct {
 	sync.Mutex
 	unix.CPUSet
 }
 
-// choose stays on the current CPU, unless another chain of calls begins there and one is left.
+// choose returns the current CPU, unless another thread of this process has chosen it and some other CPU is free.
 func (w *Waiter) choose() processor {
 	chosen.Lock()
 	defer chosen.Unlock()
@@ -161,7 +163,7 @@ func (w *Waiter) choose() processor {
 // Leave lets the goroutine run anywhere again.
 func (w *Waiter) Leave() {
 	if w.pinned != 0 {
-		_ = unix.SchedSetaffinity(0, &w.allowed) // it was ours a moment ago
+		_ = unix.SchedSetaffinity(0, &w.allowed) // the thread had these CPUs a moment ago
 		runtime.UnlockOSThread()
 		w.pinned = 0
 	}

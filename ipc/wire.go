@@ -93,8 +93,8 @@ func (c *Codec) Array(v []byte) {
 	}
 }
 
-// Secret is [Codec.Array] that has the whole message wiped from this package's buffers once it has passed.
-// It moves one byte at a time. A whole copy would stay in vector registers, which the next signal saves to ordinary memory.
+// Secret is [Codec.Array] for a key. This package wipes the whole message from its buffers after use. Secret moves one
+// byte at a time, because a whole copy would stay in vector registers, which the next signal saves to ordinary memory.
 func (c *Codec) Secret(v []byte) {
 	c.isSecret = true
 	for i := range v {
@@ -177,7 +177,7 @@ func (c *Codec) checkSize() error {
 // Marshal returns the wire form of m, which must hold no descriptors.
 func Marshal(m Message) []byte { return Append(make([]byte, 0, 64), m) }
 
-// Append is [Marshal] to the end of data.
+// Append appends the wire form of m to data.
 func Append(data []byte, m Message) []byte {
 	c := Codec{data: data}
 	m.Wire(&c)

@@ -29,9 +29,8 @@ func (e *FaultError) Error() string {
 
 func (e *FaultError) Unwrap() error { return e.Err }
 
-// Guard calls touch, and returns a [*FaultError] if that touches a page of any
-// region that cannot be served. It guards the calling goroutine only. Outside
-// Guard, such a touch ends the program.
+// Guard calls touch, and returns a [*FaultError] if touch meets a page of any region that cannot be served. It guards
+// the calling goroutine only. Outside Guard, such an access ends the program.
 func Guard(touch func()) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
@@ -58,11 +57,11 @@ func (r *Region) explain(address uint64) error {
 	if outcome.Err == nil {
 		outcome.Err = ErrBadAccess
 	}
-	// Forget the poison, so that the page is tried again once it has been mended.
+	// Remove the poison, so that the page is tried again once it has been repaired.
 	within := address - uffd.RangeOf(r.pages).Start
 	page := r.pages[within&^(dsproto.PageSize-1):][:dsproto.PageSize]
 	_ = unix.Madvise(page, unix.MADV_DONTNEED)
-	_ = r.faults.Protect(uffd.RangeOf(page)) // poison took the place of that; fails if read-only
+	_ = r.faults.Protect(uffd.RangeOf(page)) // the poison had replaced the protection; this fails for a read-only region
 	return &FaultError{Name: r.name, Offset: r.start + int64(within), Err: outcome.Err}
 }
 

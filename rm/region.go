@@ -81,7 +81,7 @@ func (r *Region) place(memory ipc.FD, end int64, writable bool) (err error) {
 		return err
 	}
 	addresses := uffd.RangeOf(r.pages)
-	_ = unix.Madvise(r.pages, unix.MADV_NOHUGEPAGE) // before Linux 6.4, making one fills the holes with zeros; a kernel may have none
+	_ = unix.Madvise(r.pages, unix.MADV_NOHUGEPAGE) // before Linux 6.4, a huge page fills the holes with zeros; this fails on a kernel without huge pages
 	if r.mapper.call(protocol.OpOfferShortPath, &r.number, nil) == nil {
 		if own, _, err := uffd.Open(); err == nil { // without it, the faults go through the region mapper
 			r.faults = own
@@ -135,7 +135,7 @@ func (r *Region) Detach() error {
 		defer ipc.FD(r.faults).Close() // last, since missing pages then read as zeros
 	}
 	if err != nil {
-		// The fence may be about to close these addresses, so they must never be reused.
+		// The watchdog may be about to protect these addresses, so they must never be reused.
 		return errors.Join(err, unix.Mprotect(r.pages, unix.PROT_NONE))
 	}
 	return errors.Join(outcome.Err, unix.Munmap(r.pages))

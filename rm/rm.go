@@ -1,8 +1,11 @@
 // Package rm attaches dataspaces to the calling process, through its region mapper.
 //
-// Page faults are served by other processes, because a goroutine that did so here
-// would hang as soon as the garbage collector waited for the faulting one.
-// Programs that map files use it through package client.
+// Page faults are served by other processes, because a goroutine that did so here would hang as soon as the garbage
+// collector waited for the faulting one. Programs that map files use it through package client.
+//
+// The package runs in the app, and only that app depends on it. It trusts the region mapper and the dataspace provider
+// with the mapped files. Of this module, it may import only ipc, its own protocol, and dsproto and uffd under
+// servers/dataspace.
 package rm
 
 import (
@@ -23,8 +26,8 @@ const CapabilityName = "rm"
 // A Mapper is this process's connection to a region mapper.
 type Mapper struct {
 	server *ipc.Cap
-	// Were the last copy of faults closed, missing pages would read as zeros. So
-	// this one stays open for as long as any region might be touched.
+	// If the last copy of faults were closed, missing pages would read as zeros. So this copy stays open for as long as
+	// any region might be touched.
 	faults   uffd.FD
 	features uffd.Features
 	watchdog watchdog
@@ -85,7 +88,7 @@ func (m *Mapper) Close() {
 
 var errMapperGone = ipc.Explain(ipc.ErrGone, "the region mapper is gone")
 
-// call names a dead region mapper as such.
+// call calls the region mapper, and says in its error if the region mapper has died.
 func (m *Mapper) call(op ipc.Op, request, reply ipc.Message) error {
 	err := m.server.Call(op, request, reply)
 	if err == ipc.ErrGone { //nolint:errorlint // a wrapped one speaks of the provider

@@ -11,18 +11,17 @@ import (
 	"github.com/trustedfs/trustedfs/servers/dataspace/uffd"
 )
 
-// A watchdog closes every region when the region mapper dies, so that a waiting
-// fault ends in an error even if the provider has died with it.
+// A watchdog makes every region inaccessible when the region mapper dies. So a waiting fault ends in an error even if
+// the provider has died too.
 //
-// A region's entry is set before a call that places it, and cleared before one
-// that removes it. If that call succeeds, the hang-up comes later, and the fence
-// sees the change. So the table needs no lock.
+// A region's entry is set before the call that places the region, and cleared before the call that removes it. If such
+// a call succeeds, the hang-up comes later, and the watchdog sees the change. So the table needs no lock.
 type watchdog struct {
 	regions [protocol.MaxRegions]registration
 	fired   chan struct{}
 }
 
-// A registration is addresses, and the userfaultfd that gets their faults.
+// A registration is a range of addresses and the userfaultfd that gets their faults.
 type registration struct {
 	addresses uffd.Range
 	faults    uffd.FD

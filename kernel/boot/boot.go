@@ -1,4 +1,7 @@
-// Package boot starts a supervisor and drives it. The supervisor links none of it.
+// Package boot starts a supervisor and drives it through the protocol of package control.
+//
+// It runs unconfined in the process that owns the system. That process trusts it, and it trusts the supervisor. The
+// supervisor links none of it. Of this module, it may import only ipc and kernel/control.
 package boot
 
 import (
@@ -18,7 +21,7 @@ type Options struct {
 	Supervisor string // path of tfs-kernel
 	NoSandbox  bool
 
-	// The streams of tasks that ask for them. Stderr also takes the supervisor's
+	// Stdin, Stdout and Stderr go to the tasks that ask for the standard streams. Stderr also takes the supervisor's
 	// reports and the other tasks' output.
 	Stdin, Stdout, Stderr *os.File
 }
@@ -63,8 +66,8 @@ func New(options Options) (*System, error) {
 // Invite returns a capability with which another process can [Join] the system.
 func (s *System) Invite() (*ipc.Cap, error) { return s.owner.Derive(ipc.All, control.GuestSelector) }
 
-// Join takes over an invitation. The tasks that the guest starts get its streams,
-// and end with it. [System.Shutdown] stops only those.
+// Join uses a capability from [System.Invite] to work as a guest in another process's system. The tasks that the guest
+// starts get the given streams and end with the guest. [System.Shutdown] stops only those tasks.
 func Join(invitation *ipc.Cap, stdin, stdout, stderr *os.File) *System {
 	s := &System{owner: invitation, streams: [3]*os.File{stdin, stdout, stderr}}
 	s.shutdown = sync.OnceValue(s.stop)
@@ -97,7 +100,7 @@ func SetStreams(t *control.Task, streams [3]*os.File) error {
 	return nil
 }
 
-// call lets calls overlap, so that Shutdown can cut in on one that waits.
+// call uses a new capability each time, so that Shutdown can interrupt a call that waits.
 func (s *System) call(op ipc.Op, request, reply ipc.Message) error {
 	own, err := s.owner.Derive(ipc.All, "")
 	if err != nil {
@@ -107,8 +110,8 @@ func (s *System) call(op ipc.Op, request, reply ipc.Message) error {
 	return own.Call(op, request, reply)
 }
 
-// Start starts tasks in order. Each returns once the program runs, and after the
-// services that it is granted have answered. Start takes over the tasks' Files.
+// Start starts tasks in order. A task has started once its program runs, which is after the services that it is granted
+// have answered. Start takes over the tasks' Files.
 func (s *System) Start(tasks ...control.Task) error {
 	for i := range tasks {
 		var err error
@@ -144,7 +147,7 @@ func (s *System) Revoke(task, grant string) error {
 	return s.call(control.OpRevoke, &control.Name{Task: task, Grant: grant}, nil)
 }
 
-// Restart replaces an untrusted server that has [control.Task.Restart], whether that runs or not.
+// Restart replaces an untrusted server that has [control.Task.Restart], whether or not the server still runs.
 func (s *System) Restart(task string) error {
 	return s.call(control.OpRestart, &control.Name{Task: task}, nil)
 }

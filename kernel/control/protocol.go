@@ -1,5 +1,7 @@
-// Package control is the supervisor's protocol; package boot starts one and drives it.
-// Whoever holds the control capability owns the system.
+// Package control is the supervisor's protocol. Package boot starts a supervisor and drives it.
+//
+// Whoever holds the control capability owns the system: the supervisor and that holder trust each other, and both link
+// this package. Of this module, it may import only ipc and kernel/measure.
 package control
 
 import (
@@ -34,21 +36,20 @@ type Task struct {
 	Args   []string
 	Env    []string
 
-	// Trusted says that secrecy or integrity rests on this task. The supervisor
-	// bounds its waits for the others.
+	// Trusted says that secrecy or integrity rests on this task. The supervisor bounds its waits for untrusted tasks.
 	Trusted  bool
 	Provides string // the service that it serves on [ipc.RootName], if any
-	// Restart has the same bytes started again if the server dies. Each task that
-	// is granted its service also gets a way to renew that; see [ipc.Renew].
-	// All runs share its Files, and a server that has any can be renewed only by [ipc.Replace].
+	// Restart makes the supervisor run the same bytes again if the server dies. Each task that is granted the service
+	// also gets a capability to renew its grant; see [ipc.Renew]. All runs share the task's Files, and a server that
+	// has Files can be renewed only by [ipc.Replace].
 	Restart bool
-	// MeasuredClients has the server told, with each grant of its service, what has been started; see [measure.Log].
+	// MeasuredClients makes the supervisor send the server a [measure.Log] with each grant of its service.
 	MeasuredClients bool
-	Manifest        measure.Digest // of the one that describes this task, if any
+	Manifest        measure.Digest // of the manifest that describes this task, if any
 
 	Grants      []Grant
 	Directories []Directory
-	// Shown are host files, directories and devices that it sees where the host does, and cannot change.
+	// Shown are host files, directories and devices that the task sees at their host paths, and cannot change.
 	Shown   []string
 	Files   []File
 	Streams bool // gets the standard streams; otherwise its output is logged
@@ -58,14 +59,15 @@ type Task struct {
 	Descriptors uint64
 	StopTimeout time.Duration // between the request to stop and SIGKILL
 
-	further []string // services
+	further []string // the services beside Provides
 }
 
-// AlsoProvide has the task serve one more service, on the next [ipc.FurtherRootName]. Only [ipc.RootName] is closed
-// to stop the task. For a grant of one of its own services, a task inherits just the way to renew that.
+// AlsoProvide makes the task serve one more service, on the next [ipc.FurtherRootName]. The supervisor closes only
+// [ipc.RootName] to stop the task. If a task is granted one of its own services, it inherits only the capability to
+// renew that grant.
 func (t *Task) AlsoProvide(service string) { t.further = append(slices.Clip(t.further), service) }
 
-// Services lists all that the task provides, and Provides last. MeasuredClients is about the first.
+// Services lists all services of the task, with Provides last. MeasuredClients applies to the first in the list.
 func (t *Task) Services() []string {
 	if t.Provides == "" {
 		return nil
@@ -87,12 +89,12 @@ type Abilities uint8
 const (
 	// SharedMemory lets a task create and resize memfds, which its memory quota does not count.
 	SharedMemory Abilities = 1 << iota
-	// Capabilities lets a task create them. Every task that provides a service can.
+	// Capabilities lets a task create capabilities. Every task that provides a service has this ability.
 	Capabilities
 	// Network gives a task the host's network, for TCP and UDP as a client.
 	Network
-	// Programs lets a task start those that it is shown, in its own sandbox, and lets them use KVM.
-	// The memory quota then holds for each process alone, and only roughly.
+	// Programs lets a task start the programs in [Task.Shown], in its own sandbox, and lets them use KVM. The memory
+	// quota then holds for each process alone, and only roughly.
 	Programs
 	// POSIX leaves a task in its new namespaces with the host's files, no filter, and the privileges
 	// to confine itself. It is for the one program that package posix names.
@@ -122,8 +124,8 @@ type Directory struct {
 // StreamNames are the names of the [File] values that replace a task's standard streams.
 var StreamNames = [3]string{"stream:in", "stream:out", "stream:error"}
 
-// GuestSelector derives a control capability whose tasks end with it, and whose
-// [OpShutdown] stops only those.
+// GuestSelector derives a guest's control capability. The tasks that it starts end with it, and its [OpShutdown] stops
+// only those tasks.
 const GuestSelector = "guest"
 
 // A File is an open descriptor that the task inherits.

@@ -14,7 +14,7 @@ func (t *Task) Wire(c *ipc.Codec) {
 	c.Strings(&t.Args)
 	c.Strings(&t.Env)
 	c.Bool(&t.Trusted)
-	services := strings.Join(append([]string{t.Provides}, t.further...), "\x00") // for one, as in earlier releases
+	services := strings.Join(append([]string{t.Provides}, t.further...), "\x00") // a single service is encoded as in earlier releases
 	if c.String(&services); services != t.Provides {
 		all := strings.Split(services, "\x00")
 		t.Provides, t.further = all[0], append([]string(nil), all[1:]...)

@@ -1,7 +1,8 @@
-// Package manifest reads the TOML file that describes a system of tasks.
+// Package manifest reads the TOML file that describes a system of tasks. docs/manifest.md gives the keys.
 //
-// docs/manifest.md gives the keys. The supervisor links none of this: it is
-// handed the tasks that come out.
+// It runs in the process that owns the system, which trusts it to grant only what the file says. The supervisor links
+// none of it, and is handed the resulting tasks. The file's author is trusted, but a variable's value cannot add to the
+// file. Of this module, it may import only ipc and packages under kernel.
 package manifest
 
 import (

@@ -48,7 +48,8 @@ func (r *resolver) posixOptions(table *taskTable) posix.Options {
 	return options
 }
 
-// hideDirectories keeps the store and the anchors out of binds. It leaves each mistake to be found with its task.
+// hideDirectories keeps the store and the anchors out of binds. It reports no mistakes: those are found later, with
+// their tasks.
 func (r *resolver) hideDirectories(tables []taskTable) {
 	r.Hidden = slices.Clone(r.Hidden)
 	for _, table := range tables {

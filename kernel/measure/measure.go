@@ -1,4 +1,7 @@
-// Package measure is the supervisor's event log: what it has started that must be trusted.
+// Package measure is the supervisor's event log, which lists the trusted programs that the supervisor has started.
+//
+// Sealed memory and verifiers trust the log as far as they trust the supervisor that wrote it. Of this module, the
+// package may import only ipc.
 package measure
 
 import (
@@ -49,15 +52,15 @@ func (e *Events) Wire(c *ipc.Codec) {
 	})
 }
 
-// A Log is what a server that asks for it learns of each client. It comes as the selector with
-// which the supervisor derives the client's capability: SelectorPrefix, and the marshalled Log.
+// A Log is what a server with MeasuredClients learns of each client. The log comes as the selector with which the
+// supervisor derives the client's capability: SelectorPrefix, followed by the marshalled Log.
 type Log struct {
 	Events Events
 	// ForTask says that the client is the last event. Otherwise it is whoever owns the system.
 	ForTask bool
 }
 
-// SelectorPrefix begins no path.
+// SelectorPrefix marks a selector that holds a [Log]. No path begins with it.
 const SelectorPrefix = "\x00"
 
 // Wire implements [ipc.Message].

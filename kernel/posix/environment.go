@@ -17,7 +17,8 @@ const (
 	home          = "/tmp"
 )
 
-// setEnvironment gives the program one user and one group, who are the caller's, and the variables that programs take for granted.
+// setEnvironment gives the program one user and one group, which are the caller's, and the variables that programs take
+// for granted.
 func setEnvironment(p *plan.Plan, search string, chosen []string) {
 	uid, gid := os.Geteuid(), os.Getegid()
 	user := cmp.Or(nameIn("/etc/passwd", uid), "user")
@@ -31,7 +32,7 @@ func setEnvironment(p *plan.Plan, search string, chosen []string) {
 		}
 	}
 	all := append([]string{"PATH=" + strings.Join(directories, ":"), "HOME=" + home, "USER=" + user, "LOGNAME=" + user, "LANG=C.UTF-8", "PWD=" + p.Workdir}, chosen...)
-	for i, variable := range all { // the last of a name holds
+	for i, variable := range all { // the last variable of each name wins
 		name, _, _ := strings.Cut(variable, "=")
 		if !slices.ContainsFunc(all[i+1:], func(later string) bool { return strings.HasPrefix(later, name+"=") }) {
 			p.Env = append(p.Env, variable)
@@ -41,7 +42,7 @@ func setEnvironment(p *plan.Plan, search string, chosen []string) {
 
 // nameIn reads the file itself, since package os/user would make its callers dynamic programs.
 func nameIn(database string, id int) string {
-	content, _ := os.ReadFile(database) // then nobody has a name
+	content, _ := os.ReadFile(database) // without the file, no ID has a name
 	for line := range strings.Lines(string(content)) {
 		if fields := strings.Split(line, ":"); len(fields) > 3 && fields[2] == strconv.Itoa(id) {
 			return fields[0]

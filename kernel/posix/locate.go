@@ -42,7 +42,8 @@ func isGranted(p *plan.Plan, name string) bool {
 	return slices.ContainsFunc(p.Mounts, func(m plan.Mount) bool { return m.Source == "" && m.Path != "/" && plan.Within(name, m.Path) })
 }
 
-// locate returns the name to run inside the sandbox. A program that only the host has is shown to it, alone.
+// locate returns the name to run inside the sandbox. If only the host has the program, locate adds that one file to the
+// plan.
 func locate(p *plan.Plan, name string, options Options) string {
 	var host string
 	switch search := valueOf(p.Env, "PATH"); {

@@ -1,8 +1,10 @@
 // Package posix runs unmodified programs as apps.
 //
-// [Tasks] turns an app into one gateway for each grant, and a task that runs tfs-posix. That
-// program mounts the gateways in its own namespaces, confines itself, and stays as process 1
-// of the app's program and its children. The supervisor links none of this.
+// [Tasks] turns an app into one gateway for each grant, and a task that runs tfs-posix. tfs-posix mounts the gateways
+// in its own namespaces, confines itself, and stays as process 1 of the program and its children.
+//
+// The user trusts this package to show the program only what was granted. The program is not trusted, and the
+// supervisor links none of the package. Of this module, it may import only ipc and packages under kernel.
 package posix
 
 import (
@@ -41,7 +43,7 @@ type Options struct {
 	Hidden  []string
 	Workdir string // by default the first grant, or else /
 	Umask   fs.FileMode
-	// Search is the user's PATH. Those of its directories that the program sees come first in its own.
+	// Search is the user's PATH. The directories in it that the program can see come first in the program's own PATH.
 	Search string
 }
 

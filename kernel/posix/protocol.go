@@ -26,8 +26,8 @@ type Attachment struct {
 	Device   ipc.FD
 	Mounter  ipc.FD // a capability that answers [OpIsKilled]
 	UID, GID uint32 // the only owner that the mount's user namespace knows
-	// MountPoints are the relative paths on which something else will be mounted. That of a directory
-	// ends in a slash. The gateway shows each as an empty one of its kind, whatever the volume has there.
+	// MountPoints are the relative paths on which something else will be mounted. The path of a directory ends in a
+	// slash. The gateway shows an empty file or directory at each path, whatever the volume has there.
 	MountPoints []string
 }
 
@@ -40,11 +40,12 @@ func (a *Attachment) Wire(c *ipc.Codec) {
 	c.Strings(&a.MountPoints)
 }
 
-// OpIsKilled is a gateway's call on whoever has made its mount. It tells the signals that end a
-// program from those that it handles. Thread → Answer.
+// OpIsKilled is a gateway's call to the process that has made its mount. It asks whether a thread has a fatal signal
+// pending, and not just a signal that the program handles. Thread → Answer.
 const OpIsKilled = 1 | ipc.NeedsRead
 
-// A Thread is the one that a request of the kernel names. It is 0 for a thread in a PID namespace outside the mount's.
+// A Thread is the ID of the thread that a FUSE request names. It is 0 for a thread in a PID namespace outside the
+// mount's.
 type Thread uint32
 
 // Wire implements [ipc.Message].
@@ -56,8 +57,8 @@ type Answer bool
 // Wire implements [ipc.Message].
 func (a *Answer) Wire(c *ipc.Codec) { c.Bool((*bool)(a)) }
 
-// IsKilled answers [OpIsKilled]. It is true of a thread that it cannot see, which could otherwise not be killed at all.
-// Linux turns every fatal signal that dumps no core into SIGKILL for each thread.
+// IsKilled answers [OpIsKilled]. It answers yes for a thread that it cannot see, which could otherwise not be killed at
+// all. Linux turns every fatal signal that dumps no core into SIGKILL for each thread.
 func (t *Thread) IsKilled() (ipc.Message, error) {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", *t))
 	_, field, _ := strings.Cut(string(status), "\nSigPnd:")

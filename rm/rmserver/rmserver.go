@@ -1,4 +1,7 @@
 // Package rmserver is the region mapper as a component. Apps use package rm.
+//
+// Apps trust the region mapper with the files that they map, and it trusts no app. Of this module, the package may
+// import only rm/internal/mapper and servers/component.
 package rmserver
 
 import (
@@ -8,7 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/component"
 )
 
-// allowance is the address spaces that one grant may open.
+// allowance is the number of address spaces that one grant may open.
 const allowance = 4
 
 // Component returns the region mapper.

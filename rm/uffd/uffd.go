@@ -1,4 +1,5 @@
-// Package uffd is another name for package servers/dataspace/uffd. No task links it.
+// Package uffd is another name for package servers/dataspace/uffd, which is all that it imports. No task links it, so
+// nothing trusts it.
 //
 // Deprecated: This package remains only for the programs that already import it. To map files, use package rm.
 package uffd

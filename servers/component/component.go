@@ -1,7 +1,10 @@
-// Package component runs servers in a task, alone or together. Sealed memory, the block server, the dataspace
-// provider, the region mapper and the fs server are components, and a task is a list of them.
+// Package component runs servers in a task, alone or together. Sealed memory, the block server, the dataspace provider,
+// the region mapper and the fs server are components, and a task is a list of them.
 //
 // Components that share a task trust each other. They still use capabilities, but a call is then a function call.
+//
+// Each of these servers trusts this package as it trusts itself, and the package trusts the descriptors that the
+// supervisor gives the task. Of this module, it may import only ipc and servers/stage.
 package component
 
 import (
@@ -14,9 +17,10 @@ import (
 
 // A Component is a server of one service.
 type Component interface {
-	// AddFlags adds its settings to those of the task.
+	// AddFlags adds the component's flags to those of the task.
 	AddFlags(flags *flag.FlagSet)
-	// Run calls [Task.Serve] once. It returns when that server has been told to stop, and has saved what it holds.
+	// Run calls [Task.Serve] once. It returns once the supervisor has closed the server's root descriptor and the
+	// component has saved what it holds.
 	Run(task *Task) error
 }
 
@@ -26,8 +30,8 @@ type Named struct {
 	Component Component
 }
 
-// Main is the main function of a task. Each component comes after those that it calls. The last serves what the
-// task's manifest has as 'provides', and the others serve 'also_provides', in order.
+// Main is the main function of a task. List each component after the components that it calls. The last component
+// serves the manifest's 'provides', and the others serve its 'also_provides', in order.
 func Main(components ...Named) {
 	if err := run(components); err != nil {
 		fmt.Fprintln(os.Stderr, err)

@@ -33,8 +33,8 @@ type member struct {
 
 func (m *member) hangUp() { _ = unix.Shutdown(int(m.rootCopy), unix.SHUT_RDWR) } // it cannot fail on a socket
 
-// Link runs components inside an app. If the task provides no service, root is that of the last component,
-// and closing it stops them all. wait returns once they have stopped.
+// Link runs components inside an app. If the task provides no service, root is the root capability of the last
+// component, and closing it stops all components. wait returns once they have stopped.
 func Link(args []string, components ...Named) (root *ipc.Cap, wait func() error, err error) {
 	running, err := start(args, true, components)
 	if err != nil {
@@ -65,7 +65,8 @@ func start(args []string, holdsApp bool, components []Named) (*group, error) {
 	return g, nil
 }
 
-// runInOrder starts each once those before it serve, since the supervisor answers a task's requests for grants one at a time.
+// runInOrder starts each component once the components before it serve, since the supervisor answers a task's requests
+// for grants one at a time.
 func (g *group) runInOrder(components []Named) {
 	for i, m := range g.members {
 		isReady := make(chan struct{})
@@ -95,7 +96,8 @@ func (g *group) takeRoot(component string, index int, isLast bool) (ipc.FD, erro
 	return far, err
 }
 
-// wait stops the others, last first, once any component has ended. So each can still call those before it while it saves.
+// wait waits until any component has ended, and then stops the others, last first. So each component can still call the
+// earlier ones while it saves.
 func (g *group) wait() (err error) {
 	<-g.ended
 	for _, m := range slices.Backward(g.members) {

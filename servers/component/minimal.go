@@ -31,5 +31,5 @@ func (t *Task) Serve(object ipc.Object, allowance int) *ipc.Server {
 // Grant takes a capability that the task was granted.
 func (*Task) Grant(name string) (*ipc.Cap, error) { return ipc.Inherited(name) }
 
-// LimitMemory sets the size of the heap beyond which collection hurries.
+// LimitMemory sets the soft memory limit of Go's garbage collector.
 func (*Task) LimitMemory(bytes int64) { debug.SetMemoryLimit(bytes) }

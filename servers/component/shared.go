@@ -10,7 +10,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// What a component needs to share a task.
+// This file holds what a component needs in order to share a task.
 
 // Serve serves the component's service, as [ipc.Serve] does.
 func (t *Task) Serve(object ipc.Object, allowance int) *ipc.Server {
@@ -24,7 +24,7 @@ func (t *Task) Serve(object ipc.Object, allowance int) *ipc.Server {
 	return server
 }
 
-// Grant takes a capability that the task was granted, also if one of its own components serves that.
+// Grant takes a capability that the task was granted, even if one of the task's own components serves it.
 func (t *Task) Grant(name string) (*ipc.Cap, error) {
 	granted, missing := ipc.Inherited(name)
 	if missing == nil {
@@ -40,7 +40,8 @@ func (t *Task) Grant(name string) (*ipc.Cap, error) {
 	return nil, missing
 }
 
-// LimitMemory raises the size of the heap beyond which collection hurries. An app sees to its own heap.
+// LimitMemory raises the soft memory limit of Go's garbage collector by bytes. If the task holds an app, the limit is
+// left to the app.
 func (t *Task) LimitMemory(bytes int64) {
 	t.group.limiting.Lock()
 	defer t.group.limiting.Unlock()

@@ -1,5 +1,7 @@
-// Package dataspace is the dataspace provider, ready to serve on a capability.
-// Package dsproto describes what it does.
+// Package dataspace is the dataspace provider, ready to serve on a capability. Package dsproto describes what it does.
+//
+// Apps trust the provider with the files that they map. It trusts the fs server, and no app. Of this module, the
+// package may import only ipc, servers/component and its own internal package.
 package dataspace
 
 import (
@@ -10,7 +12,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/dataspace/internal/provider"
 )
 
-// Allowance is for the fs server, which holds each of its own clients to far fewer capabilities.
+// Allowance is the number of capabilities that the fs server may hold. The fs server allows each of its own clients far
+// fewer.
 const Allowance = 4096
 
 // Config is the settings of a provider.

@@ -1,5 +1,10 @@
-// Package fs is the trusted file system, ready to serve on a capability. The
-// tfs-fs task is this package and its flags; apps use package client.
+// Package fs is the trusted file system, ready to serve on a capability. The tfs-fs task is this package and its flags.
+// Apps use package client.
+//
+// The fs server holds the keys, so everybody trusts it with the whole volume. It trusts sealed memory and the dataspace
+// provider, and neither the block server nor any app. Of this module, it may import only ipc and packages under
+// servers. Beyond the standard library it may link only x/sys, x/crypto and the libraries of the schemes rand and comp,
+// and neither net nor os/exec.
 package fs
 
 import (
@@ -29,13 +34,13 @@ type Config struct {
 
 	Mode         sealedproto.Mode
 	Expected     sealedproto.State // if not zero, the only state that may be found
-	Rehearsed    string            // if not empty, the only [fsproto.Replay] that the opening may result in
+	Rehearsed    string            // if not empty, the opening fails unless its [fsproto.Replay] has this digest
 	CacheSize    uint64
 	StoreTimeout time.Duration // after which a silent block server counts as dead
 	NoJournal    bool          // make every commit a checkpoint, to measure what the journal saves
 	AlwaysAsks   bool          // read no block without the block server
 	Direct       bool          // let clients in this process call directly; see [ipc.ServeDirectly]
-	// Machine and Merges are as [fsproto.MachineVariable] and [fsproto.MergesVariable] say.
+	// Machine and Merges have the meanings of [fsproto.MachineVariable] and [fsproto.MergesVariable].
 	Machine blockproto.Machine
 	Merges  bool
 
@@ -72,8 +77,9 @@ func serveBy(config Config, serve func(ipc.Object, int) *ipc.Server) error {
 func open(blocks *store.Store, master *sealedproto.Secret, config Config) (*core.Volume, front.Identity, error) {
 	unsealed := sealedproto.Unsealed{Master: master}
 	request, err := readKeys(blocks, config.Mode)
-	// The slots name the volume to lock, but only those that are read under its lock must agree with its anchor.
-	// Unsealing repeats a failure to lock, and sealed memory of an earlier release locks only then.
+	// The key slots name the volume to lock, so they are read again under the lock: only those slots must agree with
+	// the anchor. A failure to lock is ignored here, because unsealing reports it too. Sealed memory of an earlier
+	// release locks only when it unseals.
 	if err == nil && config.Mode != sealedproto.ModeCreate && callSealed(config.Sealed, sealedproto.OpLock, &request, nil) == nil {
 		request, err = readKeys(blocks, config.Mode)
 	}
@@ -112,5 +118,5 @@ func callSealed(sealed *ipc.Cap, op ipc.Op, request, reply ipc.Message) error {
 	return err
 }
 
-// schemes holds those that the build tags norand and nocomp have not left out.
+// schemes holds the integrity schemes that the build tags norand and nocomp have not left out.
 var schemes = crypt.Schemes{}

@@ -14,8 +14,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// Serve opens the volume and serves it on root until that is closed, and then
-// saves it. If the volume does not open, every client is told why.
+// Serve opens the volume and serves it on root. When the client closes root, Serve saves the volume and returns. If the
+// volume does not open, every client is told why.
 func Serve(root ipc.FD, config Config) error {
 	return serveBy(config, func(object ipc.Object, allowance int) *ipc.Server {
 		serve := ipc.Serve
@@ -28,7 +28,7 @@ func Serve(root ipc.FD, config Config) error {
 	})
 }
 
-// Inherit takes the task's capabilities "blocks" and "sealed", and "dataspace" if it has that.
+// Inherit takes the task's capabilities "blocks" and "sealed", and also "dataspace" if the task has it.
 func (c *Config) Inherit() (err error) {
 	stage.UseInherited()
 	return c.take(ipc.Inherited)

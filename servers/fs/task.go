@@ -43,7 +43,7 @@ func (c *Config) ReadEnvironment(variables []string) {
 	for _, variable := range variables {
 		switch name, value, _ := strings.Cut(variable, "="); name {
 		case fsproto.MachineVariable:
-			machine, _ := strconv.ParseUint(value, 16, 32) // then it is unknown
+			machine, _ := strconv.ParseUint(value, 16, 32) // a malformed value leaves the machine unknown
 			c.Machine = blockproto.Machine(machine)
 		case fsproto.MergesVariable:
 			c.Merges = value == "1"

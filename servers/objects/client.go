@@ -32,7 +32,7 @@ type Store struct {
 
 type channel struct {
 	server *ipc.Cap // nil until it is attached
-	run    int      // of that task
+	run    int      // which run of the task the channel is attached to
 	rights ipc.Rights
 	window ipc.Window
 	memory ipc.FD
@@ -56,9 +56,9 @@ func Connect(root *ipc.Cap) (*Store, error) {
 	return s, nil
 }
 
-// LimitSilence sets the time for which the storage may do nothing during a call, or four times that during a sync. It has
-// onStall told when a call has become slow, and when that is over. It must not overlap any other call.
-// Without it, a call may take ten minutes.
+// LimitSilence sets how long the storage may do nothing during a call. A sync may be silent four times as long. The
+// store calls onStall when a call has become slow, and again when the stall is over. LimitSilence must not overlap any
+// other call. Without it, a call may take ten minutes.
 func (s *Store) LimitSilence(timeout time.Duration, onStall func(began bool)) {
 	s.server.watch.Timeout, s.server.watch.OnStall = timeout, onStall
 }
@@ -96,7 +96,7 @@ func (c *channel) close() {
 	c.memory.Close()
 }
 
-// sanitize quotes the task's words, and keeps no code that would be a verdict on the data.
+// sanitize quotes the untrusted task's words, and drops any error code that would be a verdict on the data.
 func sanitize(err error) error {
 	if err == nil {
 		return nil
@@ -181,7 +181,7 @@ func (s *Store) Open(name string) (*io.SectionReader, error) {
 	return io.NewSectionReader(reader{s, name}, 0, max(int64(size), 0)), err
 }
 
-// A Draft is an object that is not there yet.
+// A Draft is an object that is being written and is not yet visible.
 type Draft interface {
 	io.Writer
 	// Commit is atomic and durable.
@@ -196,7 +196,7 @@ type draft struct {
 	isCommitted bool
 }
 
-// takeWriter returns a channel that may write, for [Store.putWriter].
+// takeWriter returns a channel that may write. Give the channel back with [Store.putWriter].
 func (s *Store) takeWriter() (*channel, error) {
 	if c := s.spare.Swap(nil); c != nil {
 		return c, nil

@@ -1,5 +1,9 @@
-// Package objects reaches named objects, in a directory or a bucket, through an untrusted task.
-// An object is written whole and atomically. Names are paths with slashes, and no dots for steps.
+// Package objects is the protocol and the client for named objects, which an untrusted task keeps in a directory or a
+// bucket. An object is written whole and atomically. Names are paths with slashes, and without "." or "..".
+//
+// The backup server and the share server trust this package to bound every wait and every answer of that task. They
+// authenticate the content themselves, where they can. Of this module, it may import only ipc and
+// servers/internal/silence.
 package objects
 
 import "github.com/trustedfs/trustedfs/ipc"
@@ -20,16 +24,17 @@ const (
 	OpAppend = 5 | ipc.NeedsWrite // Size: of the window's part → Empty
 	OpCommit = 6 | ipc.NeedsWrite // Empty → Empty: replaces any of that name, durably
 	OpRemove = 7 | ipc.NeedsWrite // Name → Empty, durably
-	// OpLock makes this task the only one that changes anything: it fails, or the earlier one does from now on. Empty → Empty.
+	// OpLock makes this task the only writer. If another task has the lock, either this call fails, or the other task's
+	// changes fail from now on. Empty → Empty.
 	OpLock = 8 | ipc.NeedsWrite
-	// OpActivity tells slow storage from silent storage, while another call waits. Its answer
-	// changes whenever the storage has done something, and never waits for that. Empty → 32 bits.
+	// OpActivity tells slow storage from silent storage, while another call waits. Its answer changes whenever the
+	// storage has done something, and the call never waits for the storage. Empty → 32 bits.
 	OpActivity = 9 | ipc.NeedsRead
-	// OpDisk is as that of package blockproto.
+	// OpDisk works like OpDisk of package blockproto.
 	OpDisk = 10 | ipc.NeedsRead
 )
 
-// A Name is an object's.
+// A Name is the name of an object.
 type Name string
 
 // Wire implements [ipc.Message].

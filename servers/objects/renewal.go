@@ -12,7 +12,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/internal/silence"
 )
 
-// replacePause lies between two tasks, if the first has failed as its predecessor did.
+// replacePause is the least time between two replacements of the task.
 const replacePause = time.Second
 
 // A server is the task that serves a store, and its successors.
@@ -22,24 +22,24 @@ type server struct {
 
 	mu       sync.Mutex
 	run      int   // counts the tasks
-	failure  error // of this one
-	isUsable bool  // although it has failed a call
+	failure  error // the failure of the current task
+	isUsable bool  // the task can still be used, although it has failed a call
 
-	renewal    *ipc.Cap // nil if there is no other
+	renewal    *ipc.Cap // nil if the task cannot be replaced
 	marker     string
 	replacedAt time.Time
 }
 
-// ReplaceOnFailure has a task that dies or fails replaced, by one that opens the storage anew. That is
-// used only if it finds the object witness, so that nothing is written below a mount point whose disk is away.
-// A draft ends with its task, and so does [Store.Lock].
+// ReplaceOnFailure makes the store replace a task that dies or fails. The new task opens the storage anew, and is used
+// only if it finds the object named witness. So nothing is written below a mount point whose disk is absent. A draft
+// ends with its task, and so does [Store.Lock].
 func (s *Store) ReplaceOnFailure(renewal *ipc.Cap, witness string) {
 	s.server.mu.Lock()
 	defer s.server.mu.Unlock()
 	s.server.renewal, s.server.marker = renewal, witness
 }
 
-// isDue needs the lock.
+// isDue reports whether the task should be replaced now. The caller must hold the lock.
 func (s *server) isDue() bool { return s.failure != nil && time.Since(s.replacedAt) > replacePause }
 
 func (s *server) isDueForReplacing() bool {
@@ -48,7 +48,7 @@ func (s *server) isDueForReplacing() bool {
 	return s.isDue()
 }
 
-// connect brings c to the current task.
+// connect attaches c to the current task.
 func (s *server) connect(c *channel) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -81,7 +81,8 @@ func (s *server) replace(c *channel) error {
 	return err
 }
 
-// noteFailure needs the lock. It leaves the task alone after a refusal or a missing object.
+// noteFailure marks the task for replacement, unless err is only a refusal or a missing object. The caller must hold
+// the lock.
 func (s *server) noteFailure(err error) error {
 	if err = sanitize(err); s.renewal != nil && (errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EROFS)) {
 		s.failure = err
@@ -89,7 +90,7 @@ func (s *server) noteFailure(err error) error {
 	return err
 }
 
-// call makes a call that needs nothing of earlier ones, and so can be made again to a successor.
+// call makes a call that does not depend on earlier calls, and so can be repeated with a new task.
 func (s *server) call(c *channel, op ipc.Op, request, reply ipc.Message) (err error) {
 	for range 2 {
 		if err = s.connect(c); err == nil {
@@ -102,7 +103,7 @@ func (s *server) call(c *channel, op ipc.Op, request, reply ipc.Message) (err er
 	return err
 }
 
-// callSameTask makes a call to the task that had the last one.
+// callSameTask makes a call to the task that served the channel's last call.
 func (s *server) callSameTask(c *channel, op ipc.Op, request, reply ipc.Message) error {
 	err := s.callInTime(c, op, request, reply)
 	if err == nil {

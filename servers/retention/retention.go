@@ -1,4 +1,11 @@
 // Package retention decides which of a series of snapshots or backups to keep.
+//
+// Whoever prunes trusts it to select what may be removed. It only computes, so it has no peer, and it may import only
+// the standard library.
+//
+// Unsupported: This package can be imported only because the backup server and the tfs command share it. Its recorded
+// names keep working, but new programs should use the --keep flags of 'tfs snapshot create' and 'tfs backup prune'
+// instead.
 package retention
 
 import (
@@ -7,13 +14,15 @@ import (
 	"time"
 )
 
-// Rules keep the last so many, and for each kind of period the newest one in so many periods that have any.
+// Rules say what to keep. Last keeps that many of the newest items. Each other field keeps the newest item of that many
+// periods, and counts only the periods that have an item.
 type Rules struct{ Last, Hourly, Daily, Weekly, Monthly, Yearly int }
 
 // HasPeriods reports whether the rules need to know times.
 func (r Rules) HasPeriods() bool { return r != Rules{Last: r.Last} }
 
-// Keeps takes the times of a series, oldest first, and counts periods in their zones. A zero time lies in no period. The newest is always kept.
+// Keeps takes the times of a series, oldest first, and reports which items to keep. It counts periods in each time's
+// own zone, and a zero time lies in no period. The newest item is always kept.
 func (r Rules) Keeps(times []time.Time) []bool {
 	kept := make([]bool, len(times))
 	for i := max(len(times)-max(r.Last, 1), 0); i < len(times); i++ {

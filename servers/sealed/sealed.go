@@ -1,5 +1,9 @@
-// Package sealed is sealed memory as a component. It needs the directory "state" and the input
-// "credential", and "tpm" to use one. Its arguments are the paths by which the store is reached.
+// Package sealed is sealed memory as a component. It needs the directory "state" and the input "credential", and the
+// input "tpm" to use a TPM. Its arguments are the paths by which the store is reached.
+//
+// Everybody trusts it with the master secret and the anchor. It trusts the supervisor and the fs server, but not the
+// key slots, which come from the store. Of this module, it may import only ipc, servers/component and its own
+// subpackages.
 package sealed
 
 import (
@@ -45,7 +49,7 @@ func readCredential(credential *sealedproto.Credential) error {
 	}
 	input := os.NewFile(uintptr(fd), sealedproto.CredentialInput)
 	defer input.Close()
-	encoded := make([]byte, ipc.MaxMessage) // one that grew would leave copies
+	encoded := make([]byte, ipc.MaxMessage) // a buffer that grew would leave copies of the credential
 	defer clear(encoded)
 	n, err := io.ReadFull(input, encoded)
 	if n == 0 {

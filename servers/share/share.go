@@ -1,5 +1,9 @@
-// Package share serves files that several people use on storage that nobody trusts, after Goh, Shacham,
-// Modadugu and Boneh's SiRiUS. It speaks the fs server's protocol, so apps use package client.
+// Package share serves files that several people use on storage that nobody trusts, after Goh, Shacham, Modadugu and
+// Boneh's SiRiUS. It speaks the fs server's protocol, so apps use package client.
+//
+// The share server holds one member's keys, and that member trusts it with all that they may read or write. It trusts
+// the share's owner, but not the storage, any app, or other members beyond their rights. Of this module, it may import
+// only ipc and packages under servers.
 package share
 
 import (
@@ -29,19 +33,20 @@ type Config struct {
 
 	Identity shareproto.Identity
 	Mode     sealedproto.Mode
-	// StorageTimeout is how long the storage may be silent. With 0, that is ten minutes.
+	// StorageTimeout is how long the storage may be silent. 0 stands for ten minutes.
 	StorageTimeout time.Duration
-	// Poll is how often to commit and to look for others' commits. With 0, neither happens unasked.
+	// Poll is how often to commit and to look for others' commits. With 0, both happen only on request.
 	Poll time.Duration
-	// CarriesGrants has grants follow what the owner renames, and end with what the owner removes.
+	// CarriesGrants makes grants follow what the owner renames, and end with what the owner removes.
 	CarriesGrants bool
-	// PassesDamage has a share that is only read open without the damaged heads and roots, which [shareproto.OpCheck] names.
+	// PassesDamage lets a read-only share open in spite of damaged heads and roots. They are left out, and
+	// [shareproto.OpCheck] names them.
 	PassesDamage bool
 	UID, GID     uint32 // that all files appear to have
 }
 
-// Serve opens the share and serves it on root until that is closed, and then commits. If the
-// share does not open, every client is told why.
+// Serve opens the share and serves it on root. When the client closes root, Serve commits and returns. If the share
+// does not open, every client is told why.
 func Serve(root ipc.FD, config Config) error {
 	storage, err := objects.Connect(config.Storage)
 	var share *view.Share
@@ -53,7 +58,7 @@ func Serve(root ipc.FD, config Config) error {
 		ipc.Serve(root, ipc.Refusal{Err: err}, 0).Wait()
 		return nil
 	}
-	if config.Renewal != nil { // not before, since a share that does not open says so at once
+	if config.Renewal != nil { // not earlier, so that a share that does not open fails at once
 		storage.ReplaceOnFailure(config.Renewal, "owner/head")
 	}
 	files := front.NewServer(share, front.Identity{ID: share.ID()}, config.Dataspaces)
@@ -77,7 +82,7 @@ func open(storage *objects.Store, config *Config) (*view.Share, error) {
 	})
 }
 
-// top is the one capability from which that for [shareproto.Selector] derives.
+// top is the root capability. Only it can derive the capability for [shareproto.Selector].
 type top struct {
 	ipc.Object
 	share *view.Share

@@ -45,8 +45,8 @@ const (
 // A Subject is the file of an [Access]. Its numbers are the volume's.
 type Subject struct {
 	File, Directory uint64
-	Offset, Length  uint64 // or else 0 and its size
-	Created         int64  // tells it from an earlier file with its number, if it is not 0
+	Offset, Length  uint64 // for an access to the whole file, 0 and its size
+	Created         int64  // if not 0, tells the file from an earlier file with its number
 	IsDirectory     bool
 }
 
@@ -88,13 +88,13 @@ func nameOf(text string) (name [16]byte) {
 	return name
 }
 
-// Use has this process log in l.
+// Use makes this process log its events in l, under the given name.
 func (l *Log) Use(task string) {
 	currentSink.Store(&sink{l, nameOf(task)})
 	ipc.Observe(callObserver{})
 }
 
-// NameServer has the calls that a server answers logged.
+// NameServer makes the log record the calls that server answers, under the component's name.
 func NameServer(server *ipc.Server, component string) { serverNames.Store(server, nameOf(component)) }
 
 // RunFor switches some kinds on for a time, and all others off.
@@ -165,7 +165,8 @@ func (callObserver) Served(began int64, op ipc.Op, by *ipc.Server) {
 // Len returns how many events have been logged so far.
 func (l *Log) Len() uint64 { return l.next.Load() }
 
-// Read returns the event with a number. It is not there while it is being written, and once the ring has come round.
+// Read returns the event with the given number. The event is not there while it is being written, or after the ring has
+// overwritten it.
 func (l *Log) Read(number uint64) (event Event, isThere bool) {
 	slot := &l.slots[number%logSlots]
 	isThere, event = slot.serial.Load() == number+1, slot.event

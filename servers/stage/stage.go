@@ -1,11 +1,14 @@
 // Package stage times the stages of page faults and opens, and logs single calls for a tracer.
 //
-// The timers lie in one window that the trusted tasks of a system share with
-// whoever booted it. They only ever add to it, and no result depends on
-// what they read there. While the timers are off, each costs two loads.
+// The timers lie in one window that the trusted tasks of a system share with whoever booted it. The tasks only add to
+// the window, and no result depends on what they read there, so they need not trust each other's writes. While the
+// timers are off, each costs two loads. The trusted servers link this package. Of this module, it may import only ipc.
+//
+// Unsupported: This package can be imported only because the servers and the tracer under apps share it. Its recorded
+// names keep working, but new programs should use 'tfs trace' instead.
 package stage
 
-// A Stage is one part of the work. Those that a comment puts inside another are counted in both.
+// A Stage is one part of the work. The time of a stage that lies inside another, as noted below, counts for both.
 type Stage int
 
 // The stages.

@@ -26,7 +26,7 @@ type Timers struct {
 
 var current atomic.Pointer[Timers]
 
-// Use has this process count in t.
+// Use makes this process add its times to t.
 func (t *Timers) Use() { current.Store(t) }
 
 // Begin returns the start of a stage.
@@ -61,7 +61,7 @@ func (s Stage) end(began Moment) Moment {
 	return ended
 }
 
-// RunFor switches the timers on for a time, or off if that is 0.
+// RunFor switches the timers on for the time of the lease, or off if the lease is 0.
 func (t *Timers) RunFor(lease time.Duration) {
 	if lease == 0 {
 		t.until.Store(0)

@@ -20,7 +20,7 @@ func NewWindow() (ipc.FD, error) {
 	return fd, err
 }
 
-// Attach takes over the descriptor of a window, and maps that for the life of the process.
+// Attach takes over the descriptor of a window of timers, and maps the window for the life of the process.
 func Attach(fd ipc.FD) (*Timers, error) {
 	window, err := ipc.MapWindow(fd, windowSize)
 	if err != nil {
@@ -29,7 +29,7 @@ func Attach(fd ipc.FD) (*Timers, error) {
 	return (*Timers)(unsafe.Pointer(&window[0])), nil
 }
 
-// LogName names the window of a [Log]. A trusted task gets that with the timers.
+// LogName names the window of a [Log]. A trusted task gets the log together with the timers.
 const LogName = "events"
 
 const logSize = int(unsafe.Sizeof(Log{}))
@@ -50,7 +50,7 @@ func AttachLog(fd ipc.FD) (*Log, error) {
 	return (*Log)(unsafe.Pointer(&window[0])), nil
 }
 
-// LogInherited has this task log under a name, if it was given a log. It returns that, or nil.
+// LogInherited makes this task log its events under a name, if the task was given a log. It returns the log, or nil.
 func LogInherited(task string) *Log {
 	fd, err := ipc.InheritedFD(LogName)
 	if err != nil {
@@ -63,7 +63,7 @@ func LogInherited(task string) *Log {
 	return log
 }
 
-// UseInherited has this task count in the timers that it was given, if any.
+// UseInherited makes this task add its times to the timers that it was given, if any.
 func UseInherited() {
 	if fd, err := ipc.InheritedFD(InputName); err == nil {
 		if timers, err := Attach(fd); err == nil {

@@ -1,4 +1,5 @@
-// Command tfs-kernel is the supervisor. It is started by package control.
+// Command tfs-kernel is the supervisor, which package boot starts. Every task trusts it with everything. It trusts the
+// holder of its control capability, and no task. Of this module, it may import only ipc and packages under kernel.
 package main
 
 import (

@@ -1,4 +1,5 @@
-// Command tfs-posix builds the sandbox of an unmodified program, and is its process 1. See package posix.
+// Command tfs-posix builds the sandbox of an unmodified program, and is process 1 there. The user trusts it to confine
+// the program, and it does not trust the program. It imports only package posixinit; package posix describes its use.
 package main
 
 import (

@@ -1,4 +1,7 @@
 // Package filter turns lists of system calls into seccomp filters.
+//
+// Every sandbox depends on it. The rules come from trusted code, and the filtered process is hostile. It may import no
+// other package of this module.
 package filter
 
 import (
@@ -87,7 +90,7 @@ func Compile(rules []Rule, otherwise syscall.Errno) (program []bpf.Instruction, 
 	return append(program, bpf.RetConstant{Val: uint32(seccomp.ActionErrno) | uint32(otherwise)}), nil
 }
 
-// Install puts the calling thread under the filter that [Compile] makes. The flags are those of seccomp(2).
+// Install applies the filter that [Compile] makes to the calling thread. The flags are those of seccomp(2).
 func Install(rules []Rule, otherwise syscall.Errno, flags uintptr) error {
 	program, err := Compile(rules, otherwise)
 	if err != nil {

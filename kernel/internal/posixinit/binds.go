@@ -27,7 +27,7 @@ func (v *view) show(host, target string, isWritable bool) error {
 	}
 	bound := map[string]bool{source: true}
 	for _, hidden := range v.hiddenInside(source) {
-		info, err := os.Lstat(hidden) // a mount may refuse even that
+		info, err := os.Lstat(hidden) // a mount may refuse even lstat
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
@@ -55,7 +55,7 @@ func (v *view) bind(source, target string, isWritable bool) error {
 	return v.attach(tree, target)
 }
 
-// hiddenInside leaves out what lies inside another hidden path.
+// hiddenInside lists the hidden paths in directory, except those inside another hidden path.
 func (v *view) hiddenInside(directory string) (found []string) {
 	for _, hidden := range slices.Sorted(slices.Values(v.Hidden)) {
 		isCovered := slices.ContainsFunc(found, func(above string) bool { return plan.Within(hidden, above) })

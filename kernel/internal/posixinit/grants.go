@@ -25,7 +25,8 @@ func (v *view) addGrant(grant plan.Mount) error {
 	return v.attach(tree, grant.Path)
 }
 
-// mountGrant returns a detached mount that the grant's gateway serves. Linux wants the device opened in this user namespace.
+// mountGrant returns a detached mount that the grant's gateway serves. Linux requires that the FUSE device is opened in
+// this user namespace.
 func (v *view) mountGrant(grant plan.Mount) (int, error) {
 	gateway, err := ipc.Inherited(grant.Path)
 	if err != nil {
@@ -90,7 +91,7 @@ func (v *view) mountPointsIn(grant string) (points []string) {
 	return points
 }
 
-// A mounter is this process as a gateway sees it.
+// A mounter is the object that answers a gateway's calls to this process.
 type mounter struct{ ipc.Refusal }
 
 func (mounter) Invoke(call *ipc.Call) (ipc.Message, error) {

@@ -29,7 +29,8 @@ var procNames = []string{"cpuinfo", "filesystems", "loadavg", "meminfo", "stat",
 
 var devices = []string{"null", "zero", "full", "random", "urandom", "tty"}
 
-// staged returns where a path of the view lies until that is entered. It is for paths that hold no grant or bind yet.
+// staged returns where a path of the view lies before the process enters the view. The path must hold no grant or bind
+// yet.
 func staged(name string) string { return staging + name }
 
 // addHostFiles adds what every program sees.
@@ -78,7 +79,7 @@ func (v *view) addDev() error {
 		return err
 	}
 	for _, name := range devices {
-		tree, err := isolation.DetachedCopy("/dev/"+name, readOnly|noExec) // it can still be written, but root cannot change its mode
+		tree, err := isolation.DetachedCopy("/dev/"+name, readOnly|noExec) // the device can still be written, but root cannot change its mode
 		if err == nil {
 			err = errors.Join(v.attach(tree, "/dev/"+name), unix.Close(tree))
 		}
@@ -100,7 +101,7 @@ func (v *view) addDev() error {
 	return errors.Join(v.attach(terminals, "/dev/pts"), unix.Close(terminals), v.addTemporary("/dev/shm"))
 }
 
-// addProc makes it read-only, because root is the owner of the host's settings there.
+// addProc mounts /proc read-only, because root owns the host's settings there.
 func (v *view) addProc() error {
 	tree, err := newMount("proc", readOnly|noDevice|noExec)
 	if err != nil {

@@ -1,9 +1,11 @@
 // Package posixinit is process 1 of an unmodified program's namespaces.
 //
-// It starts with the host's files and the privileges of its user namespace. It builds the program's view,
-// enters that, and comes under the program's filter. Everybody trusts it to confine the program, and it
-// trusts only the plan. It keeps CAP_SYS_PTRACE in that namespace, which its children lose: with that
-// it can see their memory use, and they cannot reach its descriptors or slow it down.
+// The process starts with the host's files and the privileges of its user namespace. It builds the program's file tree,
+// called the view, enters the view, and installs the program's filter. It keeps CAP_SYS_PTRACE in its namespace, which
+// its children lose. So it can see their memory use, and they cannot reach its descriptors or slow it down.
+//
+// Everybody trusts it to confine the program, and it trusts only the plan. Of this module, it may import only ipc and
+// packages under kernel.
 package posixinit
 
 import (
@@ -69,8 +71,8 @@ func prepare(p *plan.Plan, j *job) (*streams, *view, error) {
 	if err != nil {
 		return nil, nil, fmt.Errorf("passing on the standard streams: %w", err)
 	}
-	// This is for the thread that starts the program. The others keep their capabilities, for which the
-	// filter leaves no use: Go can stall for a minute in changing all threads at once.
+	// This drops the capabilities only of the thread that starts the program, because Go can stall for a minute in
+	// changing all threads at once. The filter leaves the other threads no use for theirs.
 	if err := errors.Join(isolation.DropCapabilities(1<<unix.CAP_SYS_PTRACE), unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0)); err != nil {
 		return nil, nil, fmt.Errorf("dropping Linux capabilities: %w", err)
 	}

@@ -28,7 +28,8 @@ type job struct {
 	isForeground bool
 }
 
-// newJob gathers signals from now on. Go passes on a signal as ignored unless it has been asked for.
+// newJob catches signals from now on. Go lets a child inherit a signal as ignored unless the parent has asked for the
+// signal.
 func newJob() *job {
 	j := &job{signals: make(chan os.Signal, 64)}
 	signal.Notify(j.signals, unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGUSR1, unix.SIGUSR2, unix.SIGWINCH)
@@ -40,7 +41,8 @@ func newJob() *job {
 	return j
 }
 
-// passOnSignals lets one that would end the program end this process, as long as there is no program.
+// passOnSignals forwards signals to the program. Before the program has started, a fatal signal ends this process
+// instead.
 func (j *job) passOnSignals() {
 	for received := range j.signals {
 		j.starting.Lock()
@@ -89,7 +91,7 @@ func (j *job) start(args, env []string, streams [3]*os.File) error {
 	return nil
 }
 
-// signal sends what a terminal would send to the whole process group, and the rest to the first process.
+// signal sends the signals of a terminal to the whole process group, and all other signals to the first process.
 func (j *job) signal(number syscall.Signal) {
 	switch number {
 	case unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTSTP, unix.SIGCONT, unix.SIGWINCH:
@@ -98,7 +100,7 @@ func (j *job) signal(number syscall.Signal) {
 			return
 		}
 	}
-	_ = unix.Kill(j.pid, number) // likewise
+	_ = unix.Kill(j.pid, number) // fails only if the process has ended
 }
 
 // wait returns the first process's exit code. Meanwhile it collects the orphans that end.
@@ -119,7 +121,8 @@ func (j *job) wait() int {
 	}
 }
 
-// noteStop gives the program its terminal when it first wants that, and otherwise has the user's command stop too.
+// noteStop handles a stop of the program. If the program has stopped at its first use of the terminal, it gets the
+// terminal. Otherwise the user's command is told to stop too.
 func (j *job) noteStop(cause syscall.Signal) {
 	var continues posix.Answer
 	switch {
@@ -129,7 +132,7 @@ func (j *job) noteStop(cause syscall.Signal) {
 		j.isForeground, continues = true, true
 		_ = unix.IoctlSetPointerInt(int(j.terminal.Fd()), unix.TIOCSPGRP, j.pid) // fails only if the program has taken it by itself
 	default:
-		_ = j.console.Call(posix.OpStopped, nil, &continues) // as above
+		_ = j.console.Call(posix.OpStopped, nil, &continues) // a command that is gone takes its tasks along
 	}
 	if continues {
 		j.signal(unix.SIGCONT)

@@ -40,8 +40,9 @@ func newMount(kind string, attributes int, options ...string) (int, error) {
 	return unix.Fsmount(context, unix.FSMOUNT_CLOEXEC, attributes|unix.MOUNT_ATTR_NOSUID)
 }
 
-// openMountPoint opens a path of the view, and follows no link, since the program may have made those. It creates what
-// is missing, ending in a file of that kind, but only in memory: never on the host, and a gateway has been told beforehand.
+// openMountPoint opens a path of the view. It follows no symbolic link, since the program may have made the link. It
+// creates what is missing, ending in a file of the given kind, but only in a tmpfs. It creates nothing on the host, and
+// a gateway has been told its mount points beforehand.
 func (v *view) openMountPoint(target string, kind uint32) (fd int, stat unix.Stat_t, err error) {
 	if target == "/" {
 		if fd, err = unix.Openat(v.root, ".", unix.O_PATH|unix.O_CLOEXEC, 0); err == nil {
@@ -57,7 +58,7 @@ func (v *view) openMountPoint(target string, kind uint32) (fd int, stat unix.Sta
 	if name := path.Base(target); v.inMemory[stat.Dev] && kind == unix.S_IFDIR {
 		_ = unix.Mkdirat(parent, name, 0o755) // opening tells whether it is there
 	} else if v.inMemory[stat.Dev] {
-		_ = unix.Mknodat(parent, name, unix.S_IFREG|0o644, 0) // likewise
+		_ = unix.Mknodat(parent, name, unix.S_IFREG|0o644, 0) // opening tells whether it is there
 	}
 	if fd, err = unix.Openat(parent, path.Base(target), unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0); err == nil {
 		err = unix.Fstat(fd, &stat)

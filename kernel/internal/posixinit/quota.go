@@ -14,24 +14,24 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// An ordinary user has no cgroups, so the quota is kept by looking at what the processes hold.
+// An ordinary user has no cgroups, so this process enforces the quota by measuring what the other processes hold.
 const (
 	shortestPause = 10 * time.Millisecond
 	longestPause  = 200 * time.Millisecond
-	// maxScanInterval bounds how long a process goes unseen that has slipped between two listings.
+	// maxScanInterval bounds how long a process that two listings have missed can go unmeasured.
 	maxScanInterval = 5 * time.Second
 	// growthRate is about how many bytes a second one CPU can take.
 	growthRate = 4 << 30
-	// What the kernel holds for each of these, roughly.
+	// These are roughly the bytes that the kernel holds for each thread and each inode.
 	threadCost = 32 << 10
 	inodeCost  = 1 << 10
 )
 
 // awaitOverQuota returns once the processes and their files in memory take more than the quota, or cannot be measured.
-// It looks more often the nearer they are to the quota. While none of them runs, it reads little but their clocks.
+// It measures more often the nearer they are to the quota. While none of them runs, it reads little but their clocks.
 func (v *view) awaitOverQuota(quota uint64) error {
 	var pids []int
-	var ran map[int]unix.Timespec // by those, before the last measurement
+	var ran map[int]unix.Timespec // the CPU time of each, before the last measurement
 	var measured time.Time
 	for pause := shortestPause; ; time.Sleep(pause) {
 		now := cpuTimes(pids)
@@ -147,7 +147,7 @@ func contentOf(name string) string {
 	return string(content)
 }
 
-// field returns the number in a line of /proc such as "Threads: 2", in bytes if that is in kB.
+// field returns the number in a line of /proc such as "Threads: 2". It converts kB to bytes.
 func field(text, key string) uint64 {
 	_, rest, _ := strings.Cut(text, "\n"+key+":")
 	line, _, _ := strings.Cut(rest, "\n")
@@ -163,12 +163,12 @@ func (p process) overhead() uint64 {
 	return field(p.status, "VmPTE") + field(p.status, "Threads")*threadCost
 }
 
-// residentSize is quick, and counts a page once for each process that has it.
+// residentSize is a quick upper bound: it counts a page once for each process that has it.
 func residentSize(p process) uint64 {
 	return p.overhead() + field(p.status, "RssAnon") + field(p.status, "VmSwap")
 }
 
-// proportionalSize divides each page among the processes that have it, as they do after a fork.
+// proportionalSize divides each page among the processes that share it, as they do after a fork.
 func proportionalSize(p process) uint64 {
 	const sameMemory = 1 // KCMP_VM
 	parent := uintptr(field(p.status, "PPid"))

@@ -12,12 +12,12 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/posix"
 )
 
-// streams are the program's standard streams. Of the user's own it gets only anonymous pipes.
-// It could open a file again with more rights or change its mode, leave the sandbox through
-// a directory, connect a socket elsewhere, and have a terminal signal the user's processes.
+// streams are the program's standard streams. Of the user's own streams, the program gets only anonymous pipes. With
+// any other kind it could open a file again with more rights, change a file's mode, leave the sandbox through a
+// directory, connect a socket elsewhere, or make a terminal signal the user's processes.
 type streams struct {
 	files  [3]*os.File
-	relays []func() error // each ends one, after the program is gone
+	relays []func() error // each function ends one relay, after the program is gone
 }
 
 func openStreams(j *job) (s *streams, err error) {
@@ -65,7 +65,7 @@ func (j *job) openTerminal() (*os.File, error) {
 	if err == nil {
 		err = unix.IoctlSetPointerInt(master, unix.TIOCSPTLCK, 0)
 	}
-	if err == nil { // it is the first there, and becomes this session's controlling terminal
+	if err == nil { // this is the first terminal there, and becomes the session's controlling terminal
 		j.terminal, err = os.OpenFile("/dev/pts/0", os.O_RDWR, 0)
 	}
 	if err != nil {
@@ -80,7 +80,7 @@ func (s *streams) relayInput(outer *os.File, isFile bool) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	start, _ := outer.Seek(0, io.SeekCurrent) // only a file has one
+	start, _ := outer.Seek(0, io.SeekCurrent) // only a file has an offset
 	var written int64
 	outcome := make(chan error, 1)
 	go func() {
@@ -90,7 +90,7 @@ func (s *streams) relayInput(outer *os.File, isFile bool) (*os.File, error) {
 		_ = feed.Close()
 	}()
 	s.relays = append(s.relays, func() error {
-		if _ = feed.Close(); !isFile && len(outcome) == 0 { // it may wait for ever
+		if _ = feed.Close(); !isFile && len(outcome) == 0 { // the relay may wait for input for ever
 			return nil
 		}
 		if err := <-outcome; err != nil && !errors.Is(err, os.ErrClosed) {

@@ -45,7 +45,7 @@ var systemCalls = []filter.Rule{
 		"getpid", "getppid", "gettid", "getpgid", "setpgid", "getsid", "setsid"),
 	filter.Always("sched_yield", "sched_getaffinity", "sched_setaffinity", "sched_getparam", "sched_setparam", "sched_getscheduler", "sched_setscheduler",
 		"sched_get_priority_max", "sched_get_priority_min", "getpriority", "setpriority", "ioprio_get", "ioprio_set", "getcpu"),
-	filter.When("prlimit64", filter.Is(0, 0)), // not those of process 1, which keeps the quota
+	filter.When("prlimit64", filter.Is(0, 0)), // only a process's own limits: process 1 enforces the quota
 	filter.When("kcmp", filter.Is(2, 1)),      // with which process 1 tells whether two processes have one memory
 	filter.WhenOneOf("personality", 0, 0, 0xffffffff),
 	filter.WhenOneOf("prctl", 0, unix.PR_GET_NAME, unix.PR_SET_NAME, unix.PR_SET_VMA, unix.PR_GET_PDEATHSIG, unix.PR_SET_PDEATHSIG,

@@ -19,7 +19,7 @@ type view struct {
 	err  error
 
 	inMemory      map[uint64]bool // the devices on which mount points may be made
-	readOnlyTmpfs []int           // mounts that only hold others, and become read-only
+	readOnlyTmpfs []int           // mounts that only hold mount points and generated files, and become read-only
 	temporaries   []int           // mounts that the program can fill
 }
 
@@ -71,7 +71,7 @@ func enterView(p *plan.Plan) (*view, error) {
 
 func (v *view) isRootGranted() bool { return len(v.Mounts) > 0 && v.Mounts[0].Path == "/" }
 
-// makeRoot makes an empty root, or takes the grant of the whole volume for it.
+// makeRoot makes an empty root, or mounts the grant of the whole volume as the root.
 func (v *view) makeRoot() (err error) {
 	if v.isRootGranted() {
 		v.root, err = v.mountGrant(v.Mounts[0])
@@ -108,7 +108,7 @@ func (v *view) addReadOnlyTmpfs(target string) error {
 	return v.attach(tree, target)
 }
 
-// addTemporary bounds the directory by the quota, which may be checked only a moment later.
+// addTemporary mounts a tmpfs whose size is limited to the quota, because the quota's own check may come too late.
 func (v *view) addTemporary(target string) error {
 	tree, err := v.newTmpfs(0, "mode=1777", fmt.Sprint("size=", v.Memory), fmt.Sprint("nr_inodes=", v.Memory/inodeCost))
 	if err != nil {

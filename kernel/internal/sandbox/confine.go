@@ -27,7 +27,7 @@ func enterEmptyRoot(task *control.Task) error {
 	if err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_PRIVATE, ""); err != nil {
 		return explainRefusal(fmt.Errorf("changing mounts: %w", err), true)
 	}
-	trees := map[string]int{} // by where they go
+	trees := map[string]int{} // by mount point
 	for i := range task.Directories {
 		directory, attributes := &task.Directories[i], uint64(unix.MOUNT_ATTR_NODEV|unix.MOUNT_ATTR_NOEXEC)
 		if !directory.Writable {
@@ -69,7 +69,7 @@ func enterEmptyRoot(task *control.Task) error {
 
 func attach(tree int, target string) error {
 	defer unix.Close(tree)
-	// What is not there shows when it is mounted on.
+	// If the mount point cannot be made, the mount below reports the failure.
 	if _ = os.MkdirAll(filepath.Dir(target), 0o700); unix.Faccessat(tree, ".", unix.F_OK, 0) == unix.ENOTDIR {
 		_ = unix.Mknod(target, unix.S_IFREG, 0)
 	} else {
@@ -80,12 +80,13 @@ func attach(tree int, target string) error {
 
 // restrict gives up every privilege for good, unless the task confines itself.
 func restrict(task *control.Task, execKey uint64) error {
-	// From Linux 5.14 these counts start at zero in a user namespace. Root is exempt from the first.
+	// From Linux 5.14 these counts start at zero in a user namespace. Root is exempt from RLIMIT_NPROC.
 	if err := errors.Join(lowerLimit(unix.RLIMIT_NPROC, maxThreads), lowerLimit(unix.RLIMIT_SIGPENDING, maxQueuedSignals)); err != nil {
 		return err
 	}
 	if task.Allow&control.POSIX != 0 {
-		// RLIMIT_CORE does not stop a dump into a pipe, and the programs that this task starts can be read.
+		// RLIMIT_CORE does not stop a dump into a pipe. The programs that this task starts are readable, so Linux would
+		// dump them.
 		if err := os.WriteFile("/proc/self/coredump_filter", []byte("0"), 0); !errors.Is(err, os.ErrNotExist) {
 			return err
 		}

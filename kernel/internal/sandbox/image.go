@@ -53,7 +53,8 @@ func (image *Image) fill(source io.Reader) error {
 		return err
 	}
 	seals := unix.F_SEAL_WRITE | unix.F_SEAL_SHRINK | unix.F_SEAL_GROW | unix.F_SEAL_SEAL
-	// Linux refuses for a moment while it holds one of the pages itself, as in reclaiming memory. It waits 150 ms each time.
+	// Linux refuses the seals for a moment while it holds one of the pages itself, as in reclaiming memory. Each
+	// attempt waits 150 ms.
 	err := error(unix.EBUSY)
 	for attempt := 0; attempt < 100 && errors.Is(err, unix.EBUSY); attempt++ {
 		_, err = unix.FcntlInt(image.file.Fd(), unix.F_ADD_SEALS, seals)

@@ -18,7 +18,7 @@ import (
 
 const (
 	maxThreads = 8192
-	// Queued signals count against the user too, who needs some for timers.
+	// Queued signals count against the user's limit too, and the user needs some for timers.
 	maxQueuedSignals = 256
 )
 

@@ -1,8 +1,10 @@
 // Package sandbox starts a program in confinement.
 //
-// Go cannot run code between clone and exec, so the supervisor starts a copy of
-// itself, the loader, in the new namespaces. The loader confines itself and then
-// becomes the program. It trusts the supervisor; nobody trusts the program.
+// Go cannot run code between clone and exec, so the supervisor starts a copy of itself, the loader, in the new
+// namespaces. The loader confines itself and then becomes the program. It trusts the supervisor; nobody trusts the
+// program.
+//
+// Every sandbox of a task depends on this package. Of this module, it may import only ipc and packages under kernel.
 package sandbox
 
 import (
@@ -62,7 +64,8 @@ func Spawn(task control.Task, image *Image, log io.Writer, confine bool) (*exec.
 		cmd.SysProcAttr.Cloneflags &^= unix.CLONE_NEWNET
 	}
 	if task.Allow&control.POSIX != 0 && confine {
-		// Its user keeps their number, and so needs these to last through exec.
+		// The task keeps its user's ID and is not root in the namespace, so it needs ambient capabilities, which last
+		// through exec.
 		cmd.SysProcAttr.UidMappings[0].ContainerID, cmd.SysProcAttr.GidMappings[0].ContainerID = os.Geteuid(), os.Getegid()
 		cmd.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_SYS_ADMIN, unix.CAP_SETPCAP, unix.CAP_SYS_PTRACE}
 	}
@@ -95,7 +98,7 @@ func Spawn(task control.Task, image *Image, log io.Writer, confine bool) (*exec.
 	defer ours.Close()
 	cmd.ExtraFiles = append([]*os.File{theirs, image.file}, inherited...)
 	started := make(chan error)
-	go func() { started <- cmd.Start() }() // this thread may be held to one CPU, which the task would inherit
+	go func() { started <- cmd.Start() }() // this thread may be pinned to one CPU, which the task would inherit
 	err = <-started
 	_ = theirs.Close()
 	if err != nil {

@@ -11,14 +11,14 @@ import (
 )
 
 const (
-	// untrustedTimeout bounds each wait for a server that nobody trusts.
+	// untrustedTimeout bounds each wait for an untrusted server.
 	untrustedTimeout = 10 * time.Second
-	// exitTimeout is how long a hang-up may precede the news of a death.
+	// exitTimeout is how long the supervisor waits for a task's exit status after the task has hung up.
 	exitTimeout = time.Second
 )
 
-// A issuedGrant is the supervisor's hold on a grant: the capability from which the
-// task's own was derived.
+// An issuedGrant is the supervisor's record of a grant. It holds the parent capability, from which the task's own was
+// derived and through which the supervisor can revoke the grant.
 type issuedGrant struct {
 	parent  *ipc.Cap
 	server  *task
@@ -51,7 +51,7 @@ func (t *task) explain(err error) error {
 
 func (s *supervisor) deriveParent(client *task, grant *control.Grant) (issuedGrant, error) {
 	server := s.provider(grant.Service)
-	if client != nil && client.roots[grant.Service] != nil { // it may not be among the tasks yet
+	if client != nil && client.roots[grant.Service] != nil { // the client may not be in the list of tasks yet
 		server = client
 	}
 	if server == nil {
@@ -92,14 +92,14 @@ func (s *supervisor) issue(t *task, grant *control.Grant) (ipc.FD, error) {
 	return granted.Release(), nil
 }
 
-// addGrant adds a grant to what t will inherit.
+// addGrant adds a grant to the descriptors that t will inherit.
 func (s *supervisor) addGrant(t *task, grant *control.Grant) error {
 	t.issuedMu.Lock()
 	defer t.issuedMu.Unlock()
 	if _, taken := t.issued[grant.Name]; taken {
 		return fmt.Errorf("task %s has two grants named %q", t.Name, grant.Name)
 	}
-	if t.roots[grant.Service] == nil { // or else the task must run before it can answer
+	if t.roots[grant.Service] == nil { // a task cannot answer for its own service before it runs
 		granted, err := s.issueWithRetry(t, grant)
 		if err != nil {
 			return err

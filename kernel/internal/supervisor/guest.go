@@ -7,14 +7,14 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 )
 
-// A guest is a command that works through a system that another runs. It is
-// trusted like that one, but its tasks must not outlive it.
+// A guest is a command that works through a system that another command runs. The guest is trusted like the system's
+// owner, but its tasks must not outlive it.
 type guest struct {
 	*supervisor
 	gone bool // guarded by the supervisor's lock
 }
 
-// A guestCall is a capability derived from a guest's, whose end is not the guest's end.
+// A guestCall is a capability that was derived from a guest's. Closing it does not end the guest.
 type guestCall struct{ *guest }
 
 func (guestCall) Close() {}

@@ -12,9 +12,9 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 )
 
-// A server that keeps dying young is restarted ever more slowly, and then given up.
+// A server that keeps exiting soon after its start is restarted ever more slowly, and then not at all.
 const (
-	minUptime     = 100 * time.Millisecond // a hundred times that if it was not killed, since a busy host starts it slowly
+	minUptime     = 100 * time.Millisecond // a hundred times as long if the server was not killed, since a busy host starts it slowly
 	maxEarlyExits = 20
 	backOff       = 10 * time.Millisecond
 )
@@ -48,7 +48,7 @@ func (s *supervisor) restart(dead *task) {
 	}
 }
 
-// replace leaves a server running that is not the run failed. It opens the server's
+// replace makes sure that a new run of the server has taken the place of failed. The new run opens the server's
 // directories anew by their paths, and so finds a disk that was mounted again.
 func (s *supervisor) replace(failed *task) error {
 	if failed.Trusted || !failed.Restart {
@@ -75,7 +75,7 @@ func (s *supervisor) replaceNamed(name *control.Name) (ipc.Message, error) {
 	return nil, s.replace(t)
 }
 
-// issueWithRetry tries again for as long as the server is replaced under it.
+// issueWithRetry tries again for as long as the server is replaced during the attempt.
 func (s *supervisor) issueWithRetry(t *task, grant *control.Grant) (ipc.FD, error) {
 	for attempt := 1; ; attempt++ {
 		server := s.provider(grant.Service)
@@ -100,8 +100,9 @@ func (r renewal) Invoke(call *ipc.Call) (ipc.Message, error) {
 	r.holder.issuedMu.Lock()
 	defer r.holder.issuedMu.Unlock()
 	issued := r.holder.issued[r.grant.Name]
-	issued.server = cmp.Or(issued.server, r.holder) // its own service, the first time
-	// A server with inputs may have held what it had acknowledged, and only those who replace it send that again.
+	issued.server = cmp.Or(issued.server, r.holder) // the first request for a task's own service has no record yet
+	// A server with inputs may have lost what it had acknowledged, and only a client that asks to replace it sends that
+	// data again.
 	if issued.revoked || call.Op == ipc.OpRenew && len(issued.server.inputs) > 0 {
 		return nil, ipc.ErrGone
 	}

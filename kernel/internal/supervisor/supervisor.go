@@ -1,7 +1,8 @@
-// Package supervisor starts, wires, watches and stops tasks.
+// Package supervisor starts, wires, watches and stops tasks. It keeps the root capability of every service, and is on
+// no data path.
 //
-// It trusts the holder of its control capability and no task. It keeps the root
-// capability of every service, and is on no data path.
+// Every task trusts it with everything. It trusts the holder of its control capability, and no task. Of this module, it
+// may import only ipc and packages under kernel.
 package supervisor
 
 import (

@@ -22,21 +22,21 @@ type task struct {
 	control.Task
 	owner       *guest         // nil for the system's own tasks
 	image       *sandbox.Image // kept open only for a restart
-	inputs      []control.File // likewise; each run gets copies
+	inputs      []control.File // also kept for a restart; each run gets copies
 	log         *taskLog       // all runs share its limit
 	measurement [sha256.Size]byte
 	process     *exec.Cmd
 	started     time.Time
-	earlyExits  int                 // of the runs just before this one
+	earlyExits  int                 // how many runs in a row have exited early before this one
 	roots       map[string]*ipc.Cap // by service
 
-	// Loans outlast the task: what it passed on, such as a mapping with
-	// unwritten pages, stays usable and stays revocable.
+	// The records of grants outlast the task. So what the task passed on, such as a mapping with unwritten pages, stays
+	// usable and stays revocable.
 	issuedMu sync.Mutex
 	issued   map[string]issuedGrant
 
-	isStopping atomic.Bool // to stop
-	isReplaced atomic.Bool // it is killed to be run again
+	isStopping atomic.Bool // the supervisor has asked the task to stop
+	isReplaced atomic.Bool // the supervisor has killed the task in order to run it again
 	killReason atomic.Pointer[string]
 	ended      chan struct{} // closed after any successor has taken its place
 	exit       control.Exit  // valid once ended is closed
@@ -135,7 +135,7 @@ func (s *supervisor) spawn(t *task) (err error) {
 	return nil
 }
 
-// release releases what a task that will not run any more was to have.
+// release closes the descriptors and capabilities of a task that will not run any more.
 func (t *task) release() {
 	for _, file := range t.Files {
 		file.FD.Close()
@@ -186,7 +186,8 @@ func (t *task) kill(reason string) {
 	_ = t.process.Process.Kill() // fails only if it has ended
 }
 
-// stop asks t to end: a server by closing its root, an app by SIGTERM.
+// stop asks t to end, and kills it after its StopTimeout. The supervisor stops a server by closing its root descriptor,
+// and an app by SIGTERM.
 func (t *task) stop() {
 	t.isStopping.Store(true)
 	if t.Provides != "" {

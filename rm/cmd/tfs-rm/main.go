@@ -1,4 +1,5 @@
-// Command tfs-rm is the region mapper.
+// Command tfs-rm is the region mapper. Apps trust it with the files that they map, and it trusts no app. Of this
+// module, it may import only rm/rmserver and servers/component.
 package main
 
 import (

@@ -1,6 +1,6 @@
 package mapper
 
-// These do nothing. They give 'tfs trace' a place for its probes.
+// faultBegins and faultEnds do nothing. 'tfs trace' attaches its probes to them.
 
 //go:noinline
 func faultBegins(*Space) {}

@@ -26,7 +26,7 @@ type region struct {
 	dataspace     *ipc.Cap
 	closing       atomic.Bool
 	closed        chan struct{}
-	providerEnded chan struct{} // is closed once the dataspace has ended, and its memory fails
+	providerEnded chan struct{} // closed once the dataspace has ended and touching its memory fails
 
 	shortPath     *ipc.Cap // nil unless the provider has offered to read the faults
 	isOnShortPath bool
@@ -60,8 +60,8 @@ func join(s *Space, dataspace *ipc.Cap) (r *region, memory dsproto.Memory, err e
 	return r, memory, nil
 }
 
-// failWhenProviderEnds makes the memory fail once its provider no longer keeps it right.
-// Left alone, present pages would go stale and missing ones would hang.
+// failWhenProviderEnds waits for the end of the dataspace, and then truncates its memory so that every access fails.
+// Otherwise present pages would go stale, and faults on missing pages would hang.
 func (r *region) failWhenProviderEnds(memory ipc.FD) {
 	defer close(r.providerEnded)
 	defer memory.Close()
@@ -125,11 +125,12 @@ func (r *region) fail(faults uffd.FD, page uffd.Range, offset uint64, err error)
 		r.abandoned = fmt.Errorf("%w (at offset %d, which ended the whole mapping)", err, offset)
 	}
 	r.space.mu.Unlock()
-	_ = r.call(dsproto.OpAbandon, nil) // if the provider is dead, outlive does the same
+	_ = r.call(dsproto.OpAbandon, nil) // if the provider is dead, failWhenProviderEnds has the same effect
 	faults.Wake(page)
 }
 
-// cause returns nil for an address that no pager has failed, such as one past the end of the file.
+// cause returns why an access to address has failed. It returns nil if no pager has failed the access, as past the end
+// of the file.
 func (r *region) cause(address uint64) error {
 	r.space.mu.Lock()
 	err := r.abandoned

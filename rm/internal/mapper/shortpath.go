@@ -11,7 +11,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/dataspace/uffd"
 )
 
-// maxShortPaths is how many regions of a space get one. Each costs the app a descriptor, and two servers a thread each.
+// maxShortPaths is how many regions of a space may have their faults read by the provider itself. Each such region
+// costs the app a descriptor, and two servers a thread each.
 const maxShortPaths = 32
 
 func (s *Space) offerShortPath(number *protocol.Region, call *ipc.Call) (ipc.Message, error) {
@@ -44,7 +45,7 @@ func (s *Space) placeOnShortPath(p *protocol.ShortPlacement) (ipc.Message, error
 	return nil, nil
 }
 
-// awaitFailures takes over faults.
+// awaitFailures takes over faults, and fails each fault that the provider could not resolve.
 func (r *region) awaitFailures(faults uffd.FD, placed protocol.Placement) {
 	for {
 		var failure dsproto.Failure
@@ -54,18 +55,19 @@ func (r *region) awaitFailures(faults uffd.FD, placed protocol.Placement) {
 		page := uffd.Range{Start: placed.Address + failure.Offset - placed.Span.Start, Length: dsproto.PageSize}
 		r.fail(faults, page, failure.Offset, explainEnd(failure.Err))
 	}
-	_ = r.call(dsproto.OpAbandon, nil) // as a rule it has ended; if not, nobody would serve it now
+	_ = r.call(dsproto.OpAbandon, nil) // as a rule the dataspace has ended; if it has not, nobody would serve it now
 	<-r.providerEnded
 	r.wakeUntilClosed(faults, uffd.Range{Start: placed.Address, Length: placed.Span.End - placed.Span.Start})
 }
 
-// wakeUntilClosed takes over faults. A thread that was entering its fault as the memory was cut comes late, and must try again.
+// wakeUntilClosed takes over faults, and wakes each thread that faults until the region is closed. A thread that was
+// entering its fault as the memory was truncated arrives late, and must try again.
 func (r *region) wakeUntilClosed(faults uffd.FD, addresses uffd.Range) {
 	file := os.NewFile(uintptr(faults), "userfaultfd")
 	defer file.Close()
 	r.space.serving.Go(func() {
 		<-r.closed
-		_ = file.Close() // which ends the wait below
+		_ = file.Close() // this ends the wait below
 	})
 	if conn, err := file.SyscallConn(); err == nil {
 		_ = conn.Read(func(uintptr) (isDone bool) {

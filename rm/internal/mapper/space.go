@@ -1,5 +1,8 @@
-// Package mapper is the region mapper: it attaches dataspaces to an app, and makes a page fault fail if that cannot be
-// resolved. It also takes the faults that no provider reads itself, and passes them on. It trusts no app, and touches no data.
+// Package mapper is the region mapper. It attaches dataspaces to an app, and makes a page fault fail if the fault
+// cannot be resolved. It also takes the faults that no provider reads itself, and passes them on.
+//
+// Apps trust it with the files that they map, although it touches no data. It trusts no app. Of this module, it may
+// import only ipc, its own protocol, servers/stage, and dsproto and uffd under servers/dataspace.
 package mapper
 
 import (

@@ -1,5 +1,6 @@
-// Package protocol is the protocol between an app and the region mapper. One
-// capability stands for one address space.
+// Package protocol is the protocol between an app and the region mapper. One capability stands for one address space.
+//
+// The app trusts the region mapper, which trusts no app. Of this module, the package may import only ipc and dsproto.
 package protocol
 
 import (
@@ -21,7 +22,7 @@ const (
 
 	// OpOfferShortPath asks whether a region's provider will read its faults itself. Region → Empty.
 	OpOfferShortPath = 7 | ipc.NeedsRead
-	// OpPlaceOnShortPath then takes the place of OpPlace. ShortPlacement → Empty.
+	// OpPlaceOnShortPath takes the place of OpPlace after OpOfferShortPath has succeeded. ShortPlacement → Empty.
 	OpPlaceOnShortPath = 8 | ipc.NeedsRead
 )
 
@@ -81,7 +82,8 @@ func (a *Access) Wire(c *ipc.Codec) {
 	ipc.Number(c, &a.Address)
 }
 
-// An Outcome is a failure of the provider, in a reply that shows the region mapper to be alive.
+// An Outcome carries a failure of the provider. Because it comes in a successful reply, it also shows that the region
+// mapper is alive.
 type Outcome struct{ Err error }
 
 // Wire implements [ipc.Message].

@@ -1,5 +1,8 @@
-// Package backupproto is how the tfs command drives the backup client. That task holds a
-// volume's credential and no key to its content, and reaches a server through a relay.
+// Package backupproto is the protocol through which the tfs command drives the backup client. The client holds a
+// volume's credential but no key to its content, and reaches a server through an untrusted relay.
+//
+// The command and the client trust each other. Of this module, the package may import only ipc, keyproto and
+// sealedproto.
 package backupproto
 
 import (
@@ -22,34 +25,35 @@ const (
 	OpIdentity = 1 | ipc.NeedsManage
 	// OpProgress can be called while another call is under way. Empty → Progress.
 	OpProgress = 2 | ipc.NeedsManage
-	// OpConnect shakes hands. Connect → Greeting.
+	// OpConnect makes the handshake with the server. Connect → Greeting.
 	OpConnect = 3 | ipc.NeedsManage
-	// OpList returns the checkpoints after one, oldest first, as far as a message holds them. Number → Checkpoints.
+	// OpList returns the checkpoints after a given one, oldest first, as many as fit a message. Number → Checkpoints.
 	OpList = 4 | ipc.NeedsManage
 	// OpPush makes a checkpoint. Push → Pushed.
 	OpPush = 5 | ipc.NeedsManage
-	// OpPrune keeps the last so many. Number → Number: how many were removed.
+	// OpPrune keeps the given number of newest checkpoints. Number → Number: how many were removed.
 	OpPrune = 6 | ipc.NeedsManage
 	// OpOpen picks a checkpoint, and returns a read-only block server of it. Number → FD.
 	OpOpen = 7 | ipc.NeedsManage
 	// OpFetch copies the checkpoint that was picked to the block server of an empty store. FD → Empty.
 	// It goes on from where an earlier call for the same checkpoint has stopped.
 	OpFetch = 8 | ipc.NeedsManage
-	// OpRetain prunes. Retained → Number: how many were removed.
+	// OpRetain removes all checkpoints but the given ones. Retained → Number: how many were removed.
 	OpRetain = 9 | ipc.NeedsManage
-	// OpRedial takes a new stream in place of one that has ended, for OpConnect and OpOpen to follow. FD → Empty.
+	// OpRedial replaces a stream that has ended. The caller then repeats OpConnect and OpOpen. FD → Empty.
 	OpRedial = 10 | ipc.NeedsManage
 	// OpAwaitLoss returns once the connection is lost. From its first call on, reads of a checkpoint wait for OpRedial for some time. Empty → Empty.
 	OpAwaitLoss = 11 | ipc.NeedsManage
 )
 
-// A Number names a checkpoint on one server, from 1, or counts some.
+// A Number names a checkpoint on one server, from 1 on, or is a count of checkpoints.
 type Number uint32
 
 // Wire implements [ipc.Message].
 func (n *Number) Wire(c *ipc.Codec) { ipc.Number(c, n) }
 
-// Retained is the checkpoints from one on, and some before it. The newest stays in any case.
+// Retained selects the checkpoints from From on, and the earlier ones in Others. The newest checkpoint stays in any
+// case.
 type Retained struct {
 	From   Number
 	Others []Number
@@ -61,12 +65,12 @@ func (r *Retained) Wire(c *ipc.Codec) {
 	ipc.List(c, &r.Others, (*Number).Wire)
 }
 
-// Connect pins the server.
+// Connect is the request of [OpConnect]. It pins the server's key.
 type Connect struct {
 	Server     Key
 	WantsQuote bool
-	PCRs       keyproto.PCRs // that it should cover
-	Patience   time.Duration // for each message
+	PCRs       keyproto.PCRs // the PCRs that the quote should cover
+	Patience   time.Duration // the timeout for each message
 }
 
 // Wire implements [ipc.Message].
@@ -80,7 +84,7 @@ func (m *Connect) Wire(c *ipc.Codec) {
 // A Greeting holds the server's quote, if one was wanted, for the caller to check against Nonce.
 type Greeting struct {
 	Quote keyproto.Quote
-	Nonce []byte // which only this connection has
+	Nonce []byte // unique to this connection
 }
 
 // Wire implements [ipc.Message].
@@ -89,7 +93,7 @@ func (g *Greeting) Wire(c *ipc.Codec) {
 	c.Bytes(&g.Nonce)
 }
 
-// A Checkpoint is one backup. The volume's key vouches for all of it but its size.
+// A Checkpoint is one backup. The volume's key authenticates all fields but Blocks.
 type Checkpoint struct {
 	Number    Number
 	IsDamaged bool // then nothing else is known
@@ -109,7 +113,7 @@ func (k *Checkpoint) Wire(c *ipc.Codec) {
 	ipc.Number(c, &k.Blocks)
 }
 
-// Checkpoints is a list.
+// Checkpoints is a list of checkpoints.
 type Checkpoints []Checkpoint
 
 // Wire implements [ipc.Message].
@@ -118,7 +122,7 @@ func (l *Checkpoints) Wire(c *ipc.Codec) { ipc.List(c, l, (*Checkpoint).Wire) }
 // Push gives the client the capability to scan a volume.
 type Push struct {
 	Volume ipc.FD
-	Above  Number // the highest that this machine has had from the server
+	Above  Number // the highest number that this machine has seen on the server
 	Full   bool   // build on no earlier checkpoint
 }
 
@@ -132,7 +136,7 @@ func (p *Push) Wire(c *ipc.Codec) {
 // Pushed describes a new checkpoint.
 type Pushed struct {
 	Checkpoint
-	Base      Number // or 0
+	Base      Number // the checkpoint that it builds on, or 0
 	SentBytes uint64 // on the wire
 }
 

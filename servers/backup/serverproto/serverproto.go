@@ -1,4 +1,7 @@
-// Package serverproto is how the tfs command drives a backup server, and tells it whom to admit.
+// Package serverproto is the protocol through which the tfs command drives a backup server, and tells it whom to admit.
+//
+// The server trusts the command, but not the connections that the command hands it. Of this module, the package may
+// import only ipc and servers/sealed/attest.
 package serverproto
 
 import (
@@ -8,9 +11,9 @@ import (
 
 // The calls.
 const (
-	// OpKey returns its key, which it makes at first. Empty → backupproto.Key.
+	// OpKey returns the server's key, which the server makes at its first start. Empty → backupproto.Key.
 	OpKey = 1 | ipc.NeedsManage
-	// OpAccept hands it a connection that does not block. FD → Empty.
+	// OpAccept hands the server a connection that does not block. FD → Empty.
 	OpAccept = 2 | ipc.NeedsManage
 )
 
@@ -20,7 +23,8 @@ const AllowedDirectory = "allowed"
 // An Admission lets one volume use a server.
 type Admission struct {
 	Quota uint64 `json:"quota,omitempty"` // in bytes; by default the server's
-	// AttestationKey, as PEM, has the client show a quote of Expected.
+	// AttestationKey is a key in PEM form. If it is set, the client must show a quote of Expected that this key has
+	// signed.
 	AttestationKey string               `json:"attestation_key,omitempty"`
 	Expected       *attest.Measurements `json:"expected,omitempty"`
 }

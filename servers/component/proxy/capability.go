@@ -10,7 +10,8 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// A source is a capability of the server behind, from which others are derived. Servers allow few, so it is shared.
+// A source is a capability of the upstream server, from which other capabilities are derived. Servers allow few
+// capabilities, so a source is shared.
 type source struct {
 	*ipc.Cap
 	rights ipc.Rights
@@ -29,8 +30,8 @@ func (s *source) release() {
 	}
 }
 
-// A capability stands for one of the server behind. Its rights are known only at its first call, and
-// that server checks some rights itself, so until then it has only a source.
+// A capability stands for one capability of the upstream server. Its rights are known only at its first call, and the
+// upstream server checks some rights itself. So until that call the capability has only a source.
 type capability struct {
 	newFilter func(path string) Filter
 	path      string
@@ -124,7 +125,8 @@ func (c *capability) Close() {
 	}
 }
 
-// replaceCapabilities puts one of the proxy's in the place of each. If it fails, it closes all the descriptors.
+// replaceCapabilities replaces each capability in fds by a capability of the proxy. If it fails, it closes all the
+// descriptors.
 func (c *capability) replaceCapabilities(call *ipc.Call, fds []ipc.FD) error {
 	for i, fd := range fds {
 		if kind, _ := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TYPE); kind != unix.SOCK_SEQPACKET {
@@ -135,7 +137,7 @@ func (c *capability) replaceCapabilities(call *ipc.Call, fds []ipc.FD) error {
 			fds[i] = passed.Release()
 			continue
 		}
-		if err == nil { // its own server checks the rights; deriving from it can only ask for the one to read
+		if err == nil { // the capability's own server checks the rights; deriving from it can ask only for the right to read
 			fds[i], _, err = call.Grant(&capability{newFilter: c.newFilter, upstream: passed, rights: ipc.Read}, ipc.All)
 		}
 		if err != nil {

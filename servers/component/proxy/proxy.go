@@ -1,6 +1,11 @@
-// Package proxy makes a component that stands between two others, such as an audit log or a cache. It serves whatever
-// protocol the component behind it does, and shows each call to a [Filter]. Capabilities that pass through it in
-// calls and replies are replaced by its own, so it sees the calls on those too. Content passes it by, in windows.
+// Package proxy makes a component that stands between two others, such as an audit log or a cache.
+//
+// The proxy serves whatever protocol its upstream server does, and shows each call to a [Filter]. It replaces the
+// capabilities in calls and replies by its own, so it sees the calls on them too. File content bypasses the proxy, in
+// windows.
+//
+// Clients trust a proxy as much as they trust the upstream server, and the proxy trusts no client. Of this module, the
+// package may import only ipc and servers/component.
 package proxy
 
 import (
@@ -11,7 +16,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/component"
 )
 
-// allowance leaves it to the server behind to limit capabilities.
+// allowance is so large that only the upstream server limits capabilities.
 const allowance = 4096
 
 // A Filter answers the calls on one capability, one at a time. As a rule it ends with [Call.Forward].
@@ -39,15 +44,15 @@ func (c *Call) Forward() (*ipc.Raw, error) {
 	return reply, c.from.replaceCapabilities(c.call, reply.FDs)
 }
 
-// New returns a component that calls newFilter for each capability. The path is the one to which that was narrowed.
-// It is empty for the whole service, and for a capability that has come in a message.
+// New returns a component that calls newFilter for each capability, with the path to which the capability was narrowed.
+// The path is empty for the whole service, and for a capability that has come in a message.
 func New(newFilter func(path string) Filter) component.Component { return proxy(newFilter) }
 
 type proxy func(path string) Filter
 
 func (proxy) AddFlags(*flag.FlagSet) {}
 
-// Run takes the component behind it from the grant that has the proxy's own name, and all rights.
+// Run reaches the upstream server through the grant that has the proxy's own name. That grant must have all rights.
 func (p proxy) Run(task *component.Task) error {
 	behind, err := task.Grant(task.Name)
 	if err != nil {

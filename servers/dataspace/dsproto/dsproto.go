@@ -1,9 +1,10 @@
-// Package dsproto is the protocol of the dataspace provider, which turns files
-// into memory.
+// Package dsproto is the protocol of the dataspace provider, which turns files into memory.
 //
-// It has three kinds of capability. The fs server holds the provider's own and
-// one for each mapped file. An app gets a dataspace, and passes it to its region
-// mapper. The provider trusts the fs server and no app.
+// The protocol has three kinds of capability. The fs server holds the provider's root capability, and a file capability
+// for each mapped file. An app gets a dataspace, and passes it to its region mapper.
+//
+// Apps trust the provider with the files that they map. The provider trusts the fs server, and no app. Of this module,
+// the package may import only ipc.
 package dsproto
 
 import (
@@ -36,8 +37,8 @@ const (
 	OpRelease = 6 | ipc.NeedsManage
 )
 
-// ErrDropped answers an OpFlush or OpWithdraw that has otherwise succeeded, if dirty pages
-// of the file have been given up since it was last returned.
+// ErrDropped reports that the provider has discarded dirty pages of the file since it last returned this error. It
+// answers an OpFlush or OpWithdraw that has otherwise succeeded.
 const ErrDropped = syscall.ECANCELED
 
 // Size is a file's size in bytes.

@@ -25,8 +25,8 @@ const (
 	OpOpenFaults = 13 | ipc.NeedsRead
 )
 
-// OpServeFaults has the provider read and resolve the faults of the attachment's userfaultfd, which must be
-// for this dataspace alone. It returns with the first one that fails, whose thread still waits. Empty → Failure.
+// OpServeFaults makes the provider read and resolve the faults of the attachment's userfaultfd, which must serve this
+// dataspace alone. The call returns the first fault that fails, whose thread still waits. Empty → Failure.
 const OpServeFaults = 14 | ipc.NeedsRead
 
 // A Holder is a random secret of one address space. Its dataspaces of one file

@@ -1,5 +1,11 @@
-// Package uffd wraps the parts of userfaultfd(2) that region mappers and
-// dataspace providers need. Addresses are those of the process that opened it.
+// Package uffd wraps the parts of userfaultfd(2) that region mappers and dataspace providers need. Addresses are those
+// of the process that opened the userfaultfd.
+//
+// The region mapper, the provider and apps that map files trust this package. A descriptor that comes from an app may
+// be anything, so the package checks what it reads. It may import no other package of this module.
+//
+// Unsupported: This package can be imported only because the folders rm and servers share it. Its recorded names keep
+// working, but new programs should map files through package servers/fs/client.
 package uffd
 
 import (

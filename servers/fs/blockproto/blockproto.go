@@ -1,14 +1,15 @@
 // Package blockproto is the protocol between the fs server and the untrusted block server.
 //
-// The block server promises that after a crash it presents the last checkpoint
-// and a prefix of the transactions after it, which includes every one that it
-// acknowledged. Each block then reads as it was last written before the end of
-// that prefix; a provisional one as it was last written before the checkpoint.
+// The block server promises that after a crash it presents the last checkpoint and a prefix of the transactions after
+// it. That prefix includes every transaction that the block server has acknowledged. Each block then reads as it was
+// last written before the end of the prefix. A provisional block reads as it was last written before the checkpoint.
 //
-// The fs server has a block server replaced when that dies, fails a call or falls silent, and sends the successor
-// all writes since the last commit again; see [OpResume]. A successor fails an [OpLoad] of the same session if it lacks any.
+// When the block server dies, fails a call or falls silent, the fs server has it replaced and sends the successor all
+// writes since the last commit again; see [OpResume]. A successor that lacks any of these writes fails an [OpLoad] of
+// the same session.
 //
-// The fs server relies on that for availability only, and authenticates every byte.
+// The fs server relies on these promises for availability only, and authenticates every byte. The fs server links this
+// package, so it is trusted code. Of this module, it may import only ipc.
 package blockproto
 
 import (
@@ -61,7 +62,7 @@ type Extent struct {
 // Extents is a list of extents.
 type Extents []Extent
 
-// Add appends one block, to the last extent if it continues that.
+// Add appends one block. It extends the last extent if the block follows that extent.
 func (e *Extents) Add(container Container, position Position) {
 	if n := len(*e); n > 0 && (*e)[n-1].Container == container && (*e)[n-1].End == position {
 		(*e)[n-1].End++
@@ -85,9 +86,9 @@ type Hints uint8
 
 // The hints.
 const (
-	// New blocks replace nothing that is in use, unless that was discarded since the last checkpoint.
+	// New marks blocks that replace nothing in use, except blocks that were discarded since the last checkpoint.
 	New Hints = 1 << iota
-	// Provisional blocks are those that replaying transactions computes again.
+	// Provisional marks blocks that a replay of the transactions computes again.
 	Provisional
 )
 
@@ -112,7 +113,7 @@ func (b *Batch) Bytes() (bytes int) {
 	return bytes
 }
 
-// Add appends one block, to the last write if it continues that.
+// Add appends one block. It extends the last write if the block follows that write and has the same hints.
 func (b *Batch) Add(container Container, position Position, hints Hints) {
 	if n := len(b.Writes) - 1; n >= 0 && b.Writes[n].Container == container && b.Writes[n].End == position && b.Writes[n].Hints == hints {
 		b.Writes[n].End++
@@ -168,8 +169,8 @@ func (k *Keys) Wire(c *ipc.Codec) {
 
 // LoadRequest opens the store.
 type LoadRequest struct {
-	// Session is random for each run of the fs server. A restarted block server
-	// knows by it that what no checkpoint has covered is still wanted.
+	// Session is random for each run of the fs server. If a restarted block server sees the same session, it knows that
+	// the writes since the last checkpoint are still wanted.
 	Session  [16]byte
 	Writable bool
 }
@@ -195,7 +196,7 @@ func (l *Loaded) Wire(c *ipc.Codec) {
 // A Checkpoint is a state that needs no replay.
 type Checkpoint struct {
 	Record Record
-	Last   bool // of the session, so that cleaning up should not wait for idleness
+	Last   bool // the session ends here, so cleaning should not wait for the store to be idle
 }
 
 // Wire implements [ipc.Message].

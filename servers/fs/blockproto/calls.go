@@ -17,25 +17,27 @@ const (
 	OpCheckpoint = 8 | ipc.NeedsWrite
 	// OpSetKeys replaces the key slots, atomically and durably. Record → Empty.
 	OpSetKeys = 9 | ipc.NeedsWrite
-	// OpStrangers lists what else lies in the store. Empty → Strangers.
+	// OpStrangers lists the foreign files in the store, which are no part of the volume. Empty → Strangers.
 	OpStrangers = 10 | ipc.NeedsRead
 	// OpCounters tells what the block server has done so far. Empty → Counters.
 	OpCounters = 11 | ipc.NeedsRead
 	// OpSpace tells how large the store's disk is. Empty → Space.
 	OpSpace = 12 | ipc.NeedsRead
-	// OpFreeze comes right after a checkpoint, and keeps that readable while others follow. Empty → Empty.
+	// OpFreeze comes right after a checkpoint, and keeps that checkpoint readable while others follow. Empty → Empty.
 	OpFreeze = 13 | ipc.NeedsWrite
-	// OpReadFrozen is OpRead of that checkpoint. It is ESTALE if the block server has had to give that up.
+	// OpReadFrozen is OpRead of the frozen checkpoint. It fails with ESTALE if the block server has had to release the
+	// checkpoint.
 	OpReadFrozen = 14 | ipc.NeedsRead
-	// OpThaw gives it up. Empty → Empty.
+	// OpThaw releases the frozen checkpoint. Empty → Empty.
 	OpThaw = 15 | ipc.NeedsWrite
-	// OpActivity tells a slow store from a silent one, while another call waits. Its answer
-	// changes whenever the storage has done something, and never waits for that. Empty → Count.
+	// OpActivity tells a slow store from a silent one, while another call waits. Its answer changes whenever the
+	// storage has done something, and the call never waits for the storage. Empty → Count.
 	OpActivity = 16 | ipc.NeedsRead
-	// OpResume is OpLoad for a successor. It presents the store as of the last commit, with the session's provisional
-	// blocks before that. The caller sends all later writes again. It is [ipc.ErrFreshness] if another
-	// session has written since. LoadRequest → Loaded.
+	// OpResume is OpLoad for a block server that has replaced another. It presents the store as of the last commit,
+	// with the provisional blocks that the session wrote before that commit. The caller sends all later writes again.
+	// The call fails with [ipc.ErrFreshness] if another session has written since. LoadRequest → Loaded.
 	OpResume = 17 | ipc.NeedsRead
-	// OpHasLines succeeds if the block server has these calls. It does not look at the store. Empty → Empty.
+	// OpHasLines succeeds if the block server has [OpOpen] and the other calls about lines. It does not look at the
+	// store. Empty → Empty.
 	OpHasLines = 18 | ipc.NeedsRead
 )

@@ -4,8 +4,9 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// The calls of a block server whose store has no head, and may hold several lines of commits. They take the place of
-// [OpLoad], [OpResume], [OpCommit] and [OpCheckpoint]. The block server proposes a state, and the fs server still judges it.
+// These are the calls of a block server whose store has no single head. Such a store may hold several lines, which are
+// branches of the history of commits. The calls take the place of [OpLoad], [OpResume], [OpCommit] and [OpCheckpoint].
+// The block server proposes a state, and the fs server still verifies it.
 const (
 	// OpOpen locks and opens the store, and changes nothing. Opening → Opened.
 	OpOpen = 19 | ipc.NeedsRead
@@ -22,7 +23,8 @@ const Shared = Provisional << 1
 // A client that gives none stores its blocks without that protection, and cannot open a store that has it.
 type LayoutKey [32]byte
 
-// A Label names a commit. Its writer is the session's, and each is higher than that of the commit before.
+// A Label names a commit. Its Writer is the session that made the commit, and its Sequence is higher than that of the
+// commit before.
 type Label struct {
 	Writer   [16]byte
 	Sequence uint64
@@ -34,8 +36,8 @@ func (l *Label) Wire(c *ipc.Codec) {
 	ipc.Number(c, &l.Sequence)
 }
 
-// A Choice says which state an opening is to present. If the store has none such, it presents
-// its newest. Of several, it prefers those that lack the fewest files.
+// A Choice says which state the block server is to present. If the store has no such state, the block server presents
+// the newest. Among several states, it prefers those that lack the fewest files.
 type Choice uint8
 
 // The choices.
@@ -44,7 +46,8 @@ const (
 	Newest Choice = iota
 	// Exact is the wanted state itself.
 	Exact
-	// Resumed is for a successor: the wanted state, or else a later commit of the session whose answer was lost.
+	// Resumed is for a block server that has replaced another. It selects the wanted state, or else a later commit of
+	// the session whose answer was lost.
 	Resumed
 )
 
@@ -54,12 +57,13 @@ type Opening struct {
 	Key    LayoutKey
 	Wanted Label // zero if nothing is known
 	Choice Choice
-	// GivesUpOthers has the next checkpoint give up other commits for good: all for an [Exact] choice, and else this machine's.
+	// GivesUpOthers makes the next checkpoint discard other commits for good: all others for an [Exact] choice, and
+	// otherwise only this machine's.
 	GivesUpOthers bool
-	// AcceptsLoss allows commits although they give up what lies in missing files, which may yet arrive.
+	// AcceptsLoss allows commits even though they discard the content of missing files, which may yet arrive.
 	AcceptsLoss bool
-	// IsDraft has the session's commits count for no other session, up to the checkpoint that absorbs other lines,
-	// or up to a last one with another writer's label, which ends a restore.
+	// IsDraft hides the session's commits from all other sessions. The draft ends at the checkpoint that absorbs other
+	// lines, or at a last checkpoint with another writer's label, which ends a restore.
 	IsDraft bool
 }
 
@@ -85,7 +89,7 @@ type Opened struct {
 	Lines []Label
 	// IsArriving says that there are other commits of which files are missing.
 	IsArriving bool
-	// Incomplete is the newest of those that could be opened as it is, or zero.
+	// Incomplete is the newest of those commits that could be opened in spite of its missing files, or zero.
 	Incomplete Label
 	Advice
 }
@@ -100,9 +104,9 @@ func (o *Opened) Wire(c *ipc.Codec) {
 	o.Advice.Wire(c)
 }
 
-// Advice is the block server's wish for the next commit.
+// Advice is what the block server recommends for the next commit.
 type Advice struct {
-	WantsCheckpoint bool // since only that frees space
+	WantsCheckpoint bool // only a checkpoint frees space
 }
 
 // Wire implements [ipc.Message].
@@ -124,7 +128,8 @@ func (m *LabelledCommit) Wire(c *ipc.Codec) {
 type LabelledCheckpoint struct {
 	Checkpoint
 	Label Label
-	// SetsSnapshots has all snapshots removed but these. One that is higher than all before is this checkpoint.
+	// SetsSnapshots makes the block server remove all snapshots except those in Snapshots. A number that is higher than
+	// all earlier ones makes this checkpoint a snapshot.
 	SetsSnapshots bool
 	Snapshots     Snapshots
 	Merge         Merge
@@ -141,11 +146,12 @@ func (m *LabelledCheckpoint) Wire(c *ipc.Codec) {
 
 // A Merge is the part of a [LabelledCheckpoint] that takes in other lines.
 type Merge struct {
-	// Imports are snapshots of the line From, which become the highest of the checkpoint's. It is itself no snapshot then, and
-	// must follow another checkpoint with no change between. The number after them is used up too.
+	// Imports are snapshots of the line From. They get the highest numbers among the checkpoint's snapshots, and the
+	// number after them is used up too. A checkpoint with imports is itself no snapshot, and must follow another
+	// checkpoint with no change between.
 	From    Label
 	Imports Snapshots
-	// Absorbs are lines whose files are not needed any more. With any, the checkpoint ends a draft.
+	// Absorbs lists the lines whose files are no longer needed. If it lists any, the checkpoint ends a draft.
 	Absorbs []Label
 }
 
@@ -156,10 +162,10 @@ func (m *Merge) Wire(c *ipc.Codec) {
 	ipc.List(c, &m.Absorbs, (*Label).Wire)
 }
 
-// A Machine is the number by which a volume knows one.
+// A Machine is the number by which a volume knows a machine.
 type Machine uint32
 
-// A Snapshot is the number of one. Numbers rise from 1, and none is used twice.
+// A Snapshot is the number of a snapshot. Numbers rise from 1, and none is used twice.
 type Snapshot uint32
 
 // Wire implements [ipc.Message].

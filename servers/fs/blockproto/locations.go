@@ -20,7 +20,7 @@ const (
 	// The first blocks of neighbouring containers have neighbouring places, so that small files touch little of the window.
 	headBlocks, headPlaces = 16, 64 << 10
 	bodyPlaces             = 512 << 10
-	// LocationsSize is the size of that window.
+	// LocationsSize is the size of the window of [Locations].
 	LocationsSize = (headPlaces + bodyPlaces) * 8
 )
 
@@ -49,13 +49,13 @@ func (l Locations) Get(container Container, position Position) Location {
 	return Location{}
 }
 
-// Set takes a block below 65,536.
+// Set records where a block lies. at.Block must be below 65,536.
 func (l Locations) Set(container Container, position Position, at Location) {
 	entry, check := l.place(container, position)
 	binary.LittleEndian.PutUint64(entry, check<<48|uint64(at.Segment)<<16|uint64(uint16(at.Block)))
 }
 
-// A SegmentFile is a descriptor, unless the segment's number is out of date.
+// A SegmentFile holds the descriptor of a segment, unless the segment's number is out of date.
 type SegmentFile struct {
 	IsOpen bool
 	FD     ipc.FD

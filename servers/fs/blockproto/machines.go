@@ -8,21 +8,25 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// The calls about other machines' lines, which a block server has if it answers [OpHasLines].
+// The calls about other machines' lines. A block server has them if it answers [OpHasLines].
 //
-// An [OpOpen] that is [Resumed] for another session closes the store and opens it again. That is how a session moves to another line.
+// An [OpOpen] that is [Resumed] for another session closes the store and opens it again. A session moves to another
+// line in this way.
 const (
 	// OpLoadLine presents one state for reading by [OpReadAt], and makes sure that it is durable. Label → Loaded.
 	OpLoadLine = 27 | ipc.NeedsRead
-	// OpTransactionAt is [OpTransaction] of such a state. TransactionAt → Count.
+	// OpTransactionAt is [OpTransaction] for a state that OpLoadLine has presented. TransactionAt → Count.
 	OpTransactionAt = 28 | ipc.NeedsRead
-	// OpSurvey looks at the store again. It reads no file unless another writer's have changed. Empty → Survey.
+	// OpSurvey looks for new commits in the store. It reads no file unless another writer's files have changed. Empty →
+	// Survey.
 	OpSurvey = 29 | ipc.NeedsRead
-	// OpForget has the next checkpoint stop waiting for a machine, until that commits again. Machine → Empty.
+	// OpForget makes the next checkpoint stop keeping files for a machine, until that machine commits again. Machine →
+	// Empty.
 	OpForget = 30 | ipc.NeedsWrite
 )
 
-// ErrLineGone is for a state whose files have been removed, or have not arrived. No other block server would have them.
+// ErrLineGone reports that the files of a state have been removed, or have not arrived. Replacing the block server
+// would not help.
 const ErrLineGone = syscall.EREMCHG
 
 // TransactionAt is the request of [OpTransactionAt].
@@ -40,24 +44,24 @@ func (t *TransactionAt) Wire(c *ipc.Codec) {
 // Wire implements [ipc.Message].
 func (m *Machine) Wire(c *ipc.Codec) { ipc.Number(c, m) }
 
-// A Survey is the block server's word on what else the store holds.
+// A Survey is the block server's unverified report of what else the store holds.
 type Survey struct {
-	// Lines are the ends of those that have arrived, and that the present state does not descend from.
+	// Lines are the ends of the lines that have arrived, and that the present state does not descend from.
 	Lines      []Line
-	Missing    Count // files of the present state
+	Missing    Count // how many files of the present state are missing
 	IsArriving bool
 	// Delivered changes whenever more of another machine's files has arrived.
 	Delivered uint64
 	Machines  []Heard
 }
 
-// A Line is the end of one.
+// A Line is the last commit of a line.
 type Line struct {
 	Label
-	Missing Count // files
+	Missing Count // how many of its files are missing
 }
 
-// Heard says when a machine has last written, in seconds since 1970.
+// Heard is the time of a machine's last write, in seconds since 1970.
 type Heard struct {
 	Machine Machine
 	At      int64

@@ -8,22 +8,25 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// The calls with which a user's command looks after a store that the fs server has opened. Nothing trusted makes them.
+// The calls with which a user's command maintains a store that the fs server has opened. Nothing trusted makes these
+// calls.
 const (
 	// OpStatus describes the store. Empty → Status.
 	OpStatus = 22 | ipc.NeedsRead
-	// OpKeepTwice has the next compaction store these containers as if their blocks had come as [Shared]. Containers → Empty.
+	// OpKeepTwice makes the next compaction store these containers as if their blocks had come as [Shared]. Containers
+	// → Empty.
 	OpKeepTwice = 23 | ipc.NeedsWrite
-	// OpCompact plans one round of freeing space, which the next checkpoint carries out. The caller has
-	// the fs server make that, and calls again, until the answer wants none. Compaction → Advice.
+	// OpCompact plans one round of freeing space, which the next checkpoint carries out. The caller asks the fs server
+	// for that checkpoint and calls again, until the answer wants no more checkpoints. Compaction → Advice.
 	OpCompact = 24 | ipc.NeedsWrite
 	// OpVanished counts the needed files that have gone or shrunk since the opening, unless another machine has moved on. Empty → Count.
 	OpVanished = 33 | ipc.NeedsRead
-	// OpDisk says what statfs does of the store. Empty → Disk.
+	// OpDisk returns what statfs says of the store. Empty → Disk.
 	OpDisk = 34 | ipc.NeedsRead
 )
 
-// A Disk is counted in blocks, and all zeros if the storage does not tell. What is free and not available is reserved for root.
+// A Disk is the size of the store's disk, in blocks. It is all zeros if the storage does not tell. Blocks that are free
+// but not available are reserved for root.
 type Disk struct{ Total, Free, Available uint64 }
 
 // Wire implements [ipc.Message].
@@ -33,17 +36,19 @@ func (d *Disk) Wire(c *ipc.Codec) {
 	ipc.Number(c, &d.Available)
 }
 
-// A Status is only ever shown.
+// A Status describes the store. It is only shown to the user, and nothing relies on it.
 type Status struct {
 	Stored  uint64 // bytes in segments
-	Awaited uint64 // of those, what is kept only for other machines or a backup
+	Awaited uint64 // the part of Stored that is kept only for other machines or a backup
 	// HasBase says that files of format 1 are still in use, or kept for another machine.
 	HasBase bool
 	// IsArriving is as in [Opened], and IsIncomplete says that files of the state itself are missing.
 	IsArriving, IsIncomplete bool
-	// AwaitsCheckpoint says that the fs server has committed since its last one, and so will write again unasked.
+	// AwaitsCheckpoint says that the fs server has committed since its last checkpoint, and so will write again by
+	// itself.
 	AwaitsCheckpoint bool
-	// HadLines says that the opening has found others, or a writer has found that another machine has written last; see [OpSurvey].
+	// HadLines says that the opening has found other lines, or that a writer has found that another machine has written
+	// last; see [OpSurvey].
 	HadLines bool
 }
 
@@ -58,7 +63,7 @@ func (s *Status) Wire(c *ipc.Codec) {
 	c.Bool(&s.HadLines)
 }
 
-// Containers is a list of them.
+// Containers is a list of containers.
 type Containers []Container
 
 // Wire implements [ipc.Message].
@@ -69,7 +74,8 @@ func (l *Containers) Wire(c *ipc.Codec) {
 // A Compaction is the request of [OpCompact].
 type Compaction struct {
 	Begins bool
-	// Grace is how long after it was last heard of another machine is waited for. 0 stands for the usual time.
+	// Grace is how long the store keeps files for another machine after that machine's last write. 0 stands for the
+	// usual time.
 	Grace time.Duration
 }
 
@@ -79,7 +85,8 @@ func (m *Compaction) Wire(c *ipc.Codec) {
 	ipc.Number(c, &m.Grace)
 }
 
-// Strangers is the files in a store that are no part of the volume, as far as a message holds them.
+// Strangers lists the foreign files in a store, which are no part of the volume. More counts the names that do not fit
+// the message.
 type Strangers struct {
 	Names []string
 	More  Count
@@ -104,7 +111,7 @@ func (s *Space) Wire(c *ipc.Codec) {
 type Counters struct {
 	Syncs        uint64        // of files, directories or all
 	Bytes        uint64        // written
-	JournalBytes uint64        // of those, to the journal
+	JournalBytes uint64        // the part of Bytes that went to the journal
 	Blocks       uint64        // that the fs server has read or written
 	ReadTime     time.Duration // spent on [OpRead]
 }

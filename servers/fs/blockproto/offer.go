@@ -10,7 +10,7 @@ import (
 
 const openingMagic = "tfs-opening\x00"
 
-// Offer puts o into the window before an [OpLoad], so that it gets past a task in between that knows only that call.
+// Offer puts o into the window before an [OpLoad]. So the opening gets past a proxy that knows only that call.
 func (o *Opening) Offer(window []byte) {
 	encoded := ipc.Marshal(o)
 	copy(window, append(append([]byte(openingMagic), byte(len(encoded))), encoded...))

@@ -9,7 +9,8 @@ import "github.com/trustedfs/trustedfs/ipc"
 const (
 	// OpReadAt is [OpRead] of another state. ReadAt → Empty.
 	OpReadAt = 25 | ipc.NeedsRead
-	// OpHeld tells how much room snapshots take, from a number on. It is only ever shown. Snapshot → Held.
+	// OpHeld tells how much room the snapshots from a given number on take. The answer is only shown to the user.
+	// Snapshot → Held.
 	OpHeld = 26 | ipc.NeedsRead
 )
 
@@ -22,7 +23,7 @@ const (
 
 // A Source is a state that can be read. The zero value is the present one.
 type Source struct {
-	Line     Label // as for [OpLoadLine], or zero for the present one
+	Line     Label // as for [OpLoadLine], or zero for the present line
 	Snapshot Snapshot
 }
 
@@ -39,7 +40,7 @@ func (r *ReadAt) Wire(c *ipc.Codec) {
 	r.Extents.Wire(c)
 }
 
-// Held is in bytes.
+// Held is the space that snapshots take, in bytes.
 type Held struct {
 	Total uint64 // that removing all snapshots would free
 	// Alone is what removing each of Snapshots would free. The list is empty past the last.

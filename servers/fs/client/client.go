@@ -9,6 +9,9 @@
 //
 // Failures are [*fs.PathError] or [*os.LinkError]. They match the errors of
 // package fs, the usual errnos, and the errors below, under [errors.Is].
+//
+// The package runs in the app, and no server relies on it. It trusts the fs server, and for mappings the region mapper
+// and the dataspace provider. Of this module, it may import only ipc, rm and fsproto.
 package client
 
 import (
@@ -36,8 +39,8 @@ const (
 	ReadWrite = ipc.ReadWrite
 )
 
-// A Dir is a directory, reached through a capability. It is safe for concurrent
-// use. Its calls take turns; those of another from [Dir.Narrow] run beside them.
+// A Dir is a directory, reached through a capability. It is safe for concurrent use, but runs one call at a time. Calls
+// on a second Dir from [Dir.Narrow] run in parallel with them.
 type Dir struct {
 	*connection
 	handle fsproto.Handle
@@ -51,8 +54,8 @@ type connection struct {
 	window ipc.Window
 }
 
-// New takes over a directory capability. Files are mapped through mapper, or
-// through the task's own region mapper if that is nil.
+// New takes over a directory capability. Files are mapped through mapper. If mapper is nil, they are mapped through the
+// task's own region mapper.
 func New(server *ipc.Cap, mapper *rm.Mapper) *Dir {
 	c := &connection{server: server, mapper: rm.Inherited}
 	if mapper != nil {
@@ -104,7 +107,7 @@ func (d *Dir) Close() error {
 	return nil
 }
 
-// openWindow needs c.mu.
+// openWindow maps the window at its first use. The caller must hold c.mu.
 func (c *connection) openWindow() (err error) {
 	if c.window != nil {
 		return nil

@@ -38,7 +38,8 @@ func (d *Dir) OpenDir(name string) (*Dir, error) {
 	return &Dir{d.connection, opened.handle}, nil
 }
 
-// At returns the Dir of a handle that a direct call on d's capability has opened. To its methods, "." is that file, of whatever kind.
+// At returns the Dir for a handle that a direct call on d's capability has opened. In the methods of that Dir, "."
+// names the opened file, of whatever kind.
 func (d *Dir) At(handle fsproto.Handle) *Dir { return &Dir{d.connection, handle} }
 
 // Make creates a file of any kind, such as a FIFO or a device node.

@@ -12,7 +12,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// adopted holds the grants that [Granted] has had a use for, by their paths.
+// adopted holds the grants that [Granted] has used, by their paths.
 var adopted = struct {
 	sync.Mutex
 	grants map[string]*adoptedGrant
@@ -41,9 +41,9 @@ func Grants() []string {
 	return slices.Compact(names)
 }
 
-// Granted returns the directory at a path of the volume, which this task was granted, or which lies
-// inside a grant. It has the rights of the nearest such grant. Closing the Dir that the first call for
-// a grant's own path has returned gives that grant up.
+// Granted returns the directory at a path of the volume. The path must be granted to this task, or lie inside a grant.
+// The Dir has the rights of the nearest such grant. The first call for a grant's own path returns the grant itself, so
+// closing that Dir gives the grant up.
 func Granted(grant string) (*Dir, error) {
 	adopted.Lock()
 	defer adopted.Unlock()

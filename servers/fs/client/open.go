@@ -99,7 +99,7 @@ func (d *Dir) Store(name string, data []byte, fields fsproto.Fields, attr fsprot
 	if err := d.storeAtOnce(name, data, fields, attr); !errors.Is(err, syscall.ENOSYS) {
 		return err
 	}
-	// A minimal fs server has only the steps.
+	// A minimal fs server lacks OpStore, so the steps are made one by one.
 	directory, _ := path.Split(name)
 	request := fsproto.OpenRequest{
 		Place: d.place(directory+".", follow), Flags: fsproto.OpenUnnamed | fsproto.OpenWrite,
@@ -142,7 +142,7 @@ type SmallFile struct {
 func (d *Dir) StoreMany(files []SmallFile, fields fsproto.Fields) (stored int, err error) {
 	for stored < len(files) && err == nil {
 		more := d.storeBatch(files[stored:], fields)
-		if stored += more; more == 0 { // it has failed, or the server is one of an earlier release
+		if stored += more; more == 0 { // the batch has failed, or the server is of an earlier release
 			if err = d.Store(files[stored].Name, files[stored].Data, fields, files[stored].Attr); err == nil {
 				stored++
 			}

@@ -53,7 +53,7 @@ type Attr struct {
 	File                                 FileNumber
 	Mode                                 Mode
 	Links, UID, GID                      uint32
-	Blocks                               uint64 // of 4 KiB that hold content; it can be too high after a sparse file has shrunk
+	Blocks                               uint64 // how many blocks of 4 KiB hold content; this can be too high after a sparse file has shrunk
 	Size, Device                         uint64
 	Accessed, Modified, Changed, Created Time
 	Plaintext                            bool

@@ -18,7 +18,8 @@ const (
 	OpChanges = 29 | ipc.NeedsManage | ipc.NeedsRead
 	// OpSpace passes on what the store says of its disk. Empty → blockproto.Space.
 	OpSpace = 30 | ipc.NeedsManage
-	// OpRenameLeaving renames, and in the same step creates a file under the old name, as overlayfs needs. LeavingRequest → Empty.
+	// OpRenameLeaving renames, and in the same step creates a file under the old name, such as a whiteout of overlayfs.
+	// LeavingRequest → Empty.
 	OpRenameLeaving = 42 | ipc.NeedsManage | ipc.NeedsWrite
 )
 
@@ -61,7 +62,7 @@ type Pin struct {
 	Err  error
 }
 
-// Pins has one for each name.
+// Pins has one Pin for each name of the request.
 type Pins []Pin
 
 // Wire implements [ipc.Message].
@@ -79,7 +80,7 @@ type Unpin struct {
 	Count uint64
 }
 
-// Unpins is a batch of them.
+// Unpins is the request of [OpUnpin].
 type Unpins []Unpin
 
 // Wire implements [ipc.Message].
@@ -90,14 +91,15 @@ func (u *Unpins) Wire(c *ipc.Codec) {
 	})
 }
 
-// A Change is to a pinned file's inode, or if there is a Name, to that name in it.
+// A Change is a change to the inode of a pinned file. If Name is set, it is a change to that entry of a pinned
+// directory.
 type Change struct {
 	File    FileNumber
 	Name    string
-	Content bool // or the size, or the time of modification
+	Content bool // the content, the size or the time of modification has changed
 }
 
-// Changes is empty once all have been taken.
+// Changes is the reply to [OpChanges]. It is empty once all changes have been taken.
 type Changes struct {
 	List []Change
 	// Overflowed says that there were too many to keep, so that anything may have changed.

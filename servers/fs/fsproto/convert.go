@@ -8,7 +8,7 @@ import (
 	"slices"
 )
 
-// What only clients need.
+// This file holds the conversions that only clients need.
 
 // FileMode converts m to Go's form.
 func (m Mode) FileMode() fs.FileMode {
@@ -39,7 +39,7 @@ func ModeOf(mode fs.FileMode) Mode {
 
 var specialBits = [...]fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} // from 0o1000 up
 
-// Schemes returns them all.
+// Schemes lists all integrity schemes.
 func Schemes() []Scheme { return []Scheme{Merkle, Rand, Comp} }
 
 // MarshalText implements [encoding.TextMarshaler].

@@ -6,13 +6,14 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// The calls that a minimal fs server lacks, as it does [OpXattrs] and [OpSetXattr].
+// The calls that a minimal fs server lacks. It lacks [OpXattrs] and [OpSetXattr] too.
 const (
 	OpPunch = 25 | ipc.NeedsWrite // Range of whole blocks → Progress: makes a hole of it, or of its start
 	OpStore = 32 | ipc.NeedsWrite // StoreRequest → Empty
 	OpGrow  = 31 | ipc.NeedsWrite // Range → Empty: the size becomes Offset, unless it is larger already
 
-	// OpStoreMany stops short of a file that fails, unless that is the first. StoreRequests → Progress, whose Offset counts files.
+	// OpStoreMany stores files until one fails. It reports the failure only if that file is the first. StoreRequests →
+	// Progress, whose Offset counts files.
 	OpStoreMany = 40 | ipc.NeedsWrite
 
 	OpVerifyTables = 22 | ipc.NeedsManage // Empty → Empty: reads what no path leads to

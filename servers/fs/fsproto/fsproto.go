@@ -1,9 +1,10 @@
-// Package fsproto is the protocol of a directory capability. Apps use it through
-// package client.
+// Package fsproto is the protocol of a directory capability. Apps use it through package client.
 //
-// A capability reaches one subtree. Deriving one with a path as selector narrows
-// it to what that path names. File modes and owners are stored for programs to
-// read; only the capability's rights decide what a caller may do.
+// A capability reaches one subtree. Deriving one with a path as selector narrows it to what that path names. File modes
+// and owners are stored for programs to read; only the capability's rights decide what a caller may do.
+//
+// Clients trust the server, which trusts no client. The fs server and the share server link this package. Of this
+// module, it may import only ipc, blockproto and sealedproto.
 package fsproto
 
 import (
@@ -95,7 +96,7 @@ type NewFile struct {
 	Target    string // of a symbolic link
 	Plaintext bool   // protect the content's integrity only, which needs Merkle
 	Scheme    Scheme // of a regular file or a directory
-	// Owned gives it this owner, and this group unless its directory is set-group-id.
+	// Owned gives the file the owner UID. The file also gets the group GID, unless its directory is set-group-id.
 	Owned    bool
 	UID, GID uint32
 }

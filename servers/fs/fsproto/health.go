@@ -12,12 +12,13 @@ const (
 	OpWatchHealth = 37 | ipc.NeedsManage
 	// OpAdmit waits and fails as a change would, and changes nothing. Empty → Empty.
 	OpAdmit = 38 | ipc.NeedsWrite
-	// OpDeclareBacklog lets a client that caches say that it holds writes which it has acknowledged. Other clients' changes
-	// then wait, so that those writes overwrite nothing newer. It never waits for the store. Backlog → Empty.
+	// OpDeclareBacklog lets a caching client say that it holds writes which it has acknowledged but not yet passed on.
+	// Other clients' changes then wait, so that those writes overwrite nothing newer. The call never waits for the
+	// store. Backlog → Empty.
 	OpDeclareBacklog = 39 | ipc.NeedsWrite | ipc.NeedsManage
 )
 
-// A Backlog says whether a client has one.
+// A Backlog says whether a client holds acknowledged writes that it has not yet passed on.
 type Backlog bool
 
 // Wire implements [ipc.Message].
@@ -41,7 +42,8 @@ func (s State) String() string { return [...]string{"healthy", "waiting", "faile
 type Health struct {
 	State State
 	Cause error // nil for a healthy volume; it quotes the store
-	// Blocks says that calls which need the store wait for it. Otherwise, unless the volume is healthy, they fail.
+	// Blocks says that calls which need the store wait for it. If Blocks is false and the volume is not healthy, these
+	// calls fail.
 	Blocks bool
 
 	Unsaved uint64 // changes that no commit covers

@@ -8,26 +8,28 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// What every checkpoint holds, so that an fs server without backups and merges keeps it too.
+// This file describes what every checkpoint holds, so that an fs server without backups and merges preserves it too.
 
-// SetCreated is for a draft only, since [Attr.Created] is what tells a file in all lines.
+// SetCreated works only in a merge's draft, since [Attr.Created] identifies a file across all lines.
 const SetCreated = SetScheme << 1
 
 // The variables of the fs server's environment.
 const (
 	// MachineVariable holds the machine's number, in hex. Without it, no other machine merges what is written here.
 	MachineVariable = "TFS_MACHINE"
-	// MergesVariable is 1 if whoever opens the volume sees to other lines. Otherwise the fs server refuses a store that has any.
+	// MergesVariable is 1 if the process that opens the volume merges other lines. Otherwise the fs server refuses a
+	// store that has other lines.
 	MergesVariable = "TFS_MERGES"
 )
 
 // A Writer is one opening of the volume that has committed.
 type Writer struct {
 	Last   sealedproto.State
-	Parent sealedproto.State // that it has begun with
-	// ChangedAt is the sequence of its last commit that has changed a file or a snapshot. It is 0 if there is none, and for a merge.
+	Parent sealedproto.State // the state from which the writer has started
+	// ChangedAt is the sequence of the writer's last commit that has changed a file or a snapshot. It is 0 if there is
+	// no such commit, and for a merge.
 	ChangedAt uint64
-	// GivesUpOthers says that no line is to be merged with one that has this writer, unless it has it too.
+	// GivesUpOthers says that a line with this writer must not be merged with a line that lacks the writer.
 	GivesUpOthers bool
 }
 
@@ -39,7 +41,8 @@ func (w *Writer) Wire(c *ipc.Codec) {
 	c.Bool(&w.GivesUpOthers)
 }
 
-// A writer's ID is 9 random bytes, its machine, 1 for a merge, and this mark. That of an earlier release is all random.
+// A writer's ID is 9 random bytes, the writer's machine, a byte that is 1 for a merge, and this mark. An ID from an
+// earlier release is all random.
 const writerMark = "\xf5\x02"
 
 // MarkWriter fills in all but the random part of a writer's ID.
@@ -49,7 +52,7 @@ func MarkWriter(id *[16]byte, machine blockproto.Machine, isMerge bool) {
 	copy(id[14:], writerMark)
 }
 
-// Machine returns 0 if it is unknown.
+// Machine returns the writer's machine, or 0 if the machine is unknown.
 func (w *Writer) Machine() blockproto.Machine {
 	if id := w.Last.Writer; string(id[14:]) == writerMark && id[13] <= 1 {
 		return blockproto.Machine(binary.LittleEndian.Uint32(id[9:]))
@@ -57,19 +60,20 @@ func (w *Writer) Machine() blockproto.Machine {
 	return 0
 }
 
-// IsMerge reports that it has only copied others' changes.
+// IsMerge reports whether the writer has only copied other writers' changes.
 func (w *Writer) IsMerge() bool { return w.Machine() != 0 && w.Last.Writer[13] == 1 }
 
 // Gap stands in a history for writers that are lost, or that the store withholds.
 func Gap() Writer { return Writer{ChangedAt: 1} }
 
-// Writers has none before its parent. One may be listed again, with a later state.
+// Writers is a history, in which each writer comes after its parent. A writer may be listed again, with a later state.
 type Writers []Writer
 
 // Wire implements [ipc.Message].
 func (l *Writers) Wire(c *ipc.Codec) { ipc.List(c, l, (*Writer).Wire) }
 
-// Marks are bytes that every checkpoint carries on. A state that has a scan's descends from the one that was scanned.
+// Marks are opaque bytes that a scan sets and every later checkpoint preserves. So a state that has a scan's marks
+// descends from the state that was scanned.
 type Marks []byte
 
 // Wire implements [ipc.Message].

@@ -29,8 +29,8 @@ const (
 const (
 	// OpReplay describes the replay of the journal with which the volume was opened. Empty → Replay.
 	OpReplay = 65 | ipc.NeedsManage | ipc.NeedsRead
-	// OpLimitDamage makes a volume that was opened for repair take no further block for damaged. From
-	// then on, a block that fails is an I/O error unless it failed at its last reading too. Empty → Empty.
+	// OpLimitDamage stops a volume that was opened for repair from counting further blocks as damaged. From then on, a
+	// block that fails is an I/O error, unless it failed at its last reading too. Empty → Empty.
 	OpLimitDamage = 66 | ipc.NeedsManage | ipc.NeedsWrite
 )
 
@@ -41,8 +41,8 @@ const OpSplitDamage = 67 | ipc.NeedsManage | ipc.NeedsWrite
 // OpCheckpoint commits a checkpoint even if nothing has changed, since a store frees space only then. Empty → Empty.
 const OpCheckpoint = 68 | ipc.NeedsManage | ipc.NeedsWrite
 
-// A Replay stands for the journal that an opening found, and the blocks that failed in its replay. Given
-// the Digest as --rehearsed, the fs task refuses to open with any other, before it changes anything.
+// A Replay identifies the journal that an opening has found, and the blocks that failed in its replay. If the fs task
+// is given the Digest as --rehearsed, it refuses any other replay before it changes anything.
 type Replay struct{ Digest string }
 
 // Wire implements [ipc.Message].
@@ -68,7 +68,7 @@ func (r *Cursor) Wire(c *ipc.Codec) {
 
 // An Inode is the fields that tie a file to others, as docs/format.md describes them.
 type Inode struct {
-	Unreadable     bool // and so all else is zero
+	Unreadable     bool // if set, all other fields are zero
 	Mode           Mode // 0 if it is free
 	Links          uint32
 	Size, Entries  uint64
@@ -107,9 +107,9 @@ func (m *Inodes) Wire(c *ipc.Codec) {
 // Repairs says what rebuilding the directories found.
 type Repairs struct {
 	LostNames    uint64 // in damaged blocks, or of files whose inodes were lost
-	LostXattrs   uint64 // files that lost theirs
+	LostXattrs   uint64 // files that lost their extended attributes
 	Rescued      uint64 // files that had no name left
-	LostAndFound string // the directory at the top that now holds them, as #NUMBER
+	LostAndFound string // the top-level directory that now holds the rescued files, each as #NUMBER
 }
 
 // Wire implements [ipc.Message].

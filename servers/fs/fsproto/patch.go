@@ -16,7 +16,8 @@ const (
 // A Run is part of a file. In a patch it begins at a block, and ends at a block or at the new size.
 type Run struct{ Offset, Length uint64 }
 
-// A Patch is EAGAIN unless the file was last changed at the given time. It is EBUSY while the file is open or pinned elsewhere.
+// A Patch describes a change to a file. It fails with EAGAIN unless the file was last changed at the time Changed, and
+// with EBUSY while the file is open or pinned elsewhere.
 type Patch struct {
 	Changed Time
 	Size    uint64

@@ -10,10 +10,10 @@ import (
 
 // The calls for backups. They need no right to read, and show nothing but ciphertext.
 const (
-	// OpMarks returns what the last scan has left. Empty → Marks.
+	// OpMarks returns the marks that the last scan has set. Empty → Marks.
 	OpMarks = 33 | ipc.NeedsManage
-	// OpScan makes a checkpoint, and verifies and passes on those of its blocks that are newer than a
-	// generation, while others go on writing. Only one runs at a time. ScanRequest → Scanned.
+	// OpScan makes a checkpoint. It then verifies and sends the checkpoint's blocks that are newer than a given
+	// generation, while other clients go on writing. Only one scan runs at a time. ScanRequest → Scanned.
 	OpScan = 34 | ipc.NeedsManage
 	// OpFound is the call that the fs server makes meanwhile, at least once. Found → Empty.
 	OpFound = 1 | ipc.NeedsWrite
@@ -41,8 +41,8 @@ func (r *ScanRequest) Wire(c *ipc.Codec) {
 	c.FD(&r.Window)
 }
 
-// Found is blocks as the store has them, in the window, and places that hold nothing any more. A block
-// outranks a dropped place that it lies in, and comes no earlier than that.
+// Found lists blocks that lie in the window as the store has them, and dropped ranges that hold nothing any more. If a
+// block lies in a dropped range, the block wins, and it is never sent before the range.
 type Found struct{ Blocks, Dropped blockproto.Extents }
 
 // Wire implements [ipc.Message].
@@ -55,7 +55,7 @@ func (f *Found) Wire(c *ipc.Codec) {
 type Scanned struct {
 	Checkpoint blockproto.Record
 	State      sealedproto.State
-	Generation uint32 // no block of it is newer, and all later ones are
+	Generation uint32 // no block of the checkpoint is newer, and all later blocks are
 	Files      uint64
 }
 
@@ -67,18 +67,19 @@ func (s *Scanned) Wire(c *ipc.Codec) {
 	ipc.Number(c, &s.Files)
 }
 
-// The calls of a scan that can be cut short, and gone on from.
+// The calls of a scan that can be interrupted and resumed.
 const (
-	// OpScanOn is [OpScan] that leaves out what such earlier scans have passed on. ScanOnRequest → Scanned.
+	// OpScanOn is a resumable [OpScan]. It leaves out what interrupted scans have already sent. ScanOnRequest →
+	// Scanned.
 	OpScanOn = 35 | ipc.NeedsManage
-	// OpFoundUpTo takes the place of [OpFound] in it. FoundUpTo → Empty.
+	// OpFoundUpTo takes the place of [OpFound] during OpScanOn. FoundUpTo → Empty.
 	OpFoundUpTo = 2 | ipc.NeedsWrite
-	// MaxStretches bounds those of one request.
+	// MaxStretches bounds the stretches of one request.
 	MaxStretches = 16
 )
 
-// A Stretch says that all before a leaf has been passed on as it was in a generation. A scan goes by
-// file numbers, and within a file by leaves. Offset counts leaves here.
+// A Stretch is the progress of an interrupted scan: everything before Until has been sent as it was in Generation. A
+// scan goes by file numbers, and within a file by leaves. Until.Offset counts leaves.
 type Stretch struct {
 	Until      Cursor
 	Generation uint32
@@ -95,7 +96,8 @@ func (s *Stretch) Covers(end Cursor) bool {
 	return end.File < s.Until.File || end.File == s.Until.File && end.Offset <= s.Until.Offset
 }
 
-// A ScanOnRequest has the newest stretch first. For each block the first counts that covers it, or else Since.
+// A ScanOnRequest lists the newest stretch first. For each block, the scan uses the generation of the first stretch
+// that covers the block, or else Since.
 type ScanOnRequest struct {
 	ScanRequest
 	Passed []Stretch

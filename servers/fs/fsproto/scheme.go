@@ -14,9 +14,9 @@ const (
 	Inherit Scheme = iota
 	// Merkle keeps a tree over all blocks.
 	Merkle
-	// Rand keeps it over those that look random. Any other block would look random if it were altered.
+	// Rand keeps the tree only over the blocks that look random. Any other block would look random if it were altered.
 	Rand
-	// Comp keeps it over those that do not compress. Any other block holds its own tag.
+	// Comp keeps the tree only over the blocks that do not compress. Any other block holds its own tag.
 	Comp
 )
 

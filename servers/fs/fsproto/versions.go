@@ -10,11 +10,11 @@ import (
 
 // The calls about snapshots. They need a capability for the whole volume.
 const (
-	// OpSnapshots lists some, from a number on. blockproto.Snapshot → Snapshots.
+	// OpSnapshots lists some snapshots, from a given number on. blockproto.Snapshot → Snapshots.
 	OpSnapshots = 70 | ipc.NeedsManage | ipc.NeedsRead
-	// OpTakeSnapshot makes a checkpoint, and keeps that under a name. Text → Snapshot.
+	// OpTakeSnapshot makes a checkpoint, and keeps the checkpoint under a name. Text → Snapshot.
 	OpTakeSnapshot = 71 | ipc.NeedsManage | ipc.NeedsWrite
-	// OpRemoveSnapshots is EBUSY if one is open, and then removes none. Names → Empty.
+	// OpRemoveSnapshots removes snapshots. If one of them is open, it fails with EBUSY and removes none. Names → Empty.
 	OpRemoveSnapshots = 72 | ipc.NeedsManage | ipc.NeedsWrite
 )
 
@@ -22,7 +22,7 @@ const (
 const (
 	// OpDescribe describes the inodes from number File to the end of its leaf. Cursor → Descriptions.
 	OpDescribe = 73 | ipc.NeedsManage | ipc.NeedsRead
-	// OpFingerprints returns those of up to [FanOut] blocks with one parent. Blocks → Fingerprints.
+	// OpFingerprints returns the fingerprints of up to [FanOut] blocks with one parent. Blocks → Fingerprints.
 	OpFingerprints = 74 | ipc.NeedsManage | ipc.NeedsRead
 	// OpOpenNumber opens a file for reading, whatever its names. Cursor → Opened.
 	OpOpenNumber = 75 | ipc.NeedsManage | ipc.NeedsRead
@@ -50,7 +50,7 @@ type Snapshot struct {
 	Name   string
 	Taken  Time
 	Files  uint64
-	State  sealedproto.State // the commit that has taken it, which tells it in all lines
+	State  sealedproto.State // the commit that has taken the snapshot, which identifies it across all lines
 }
 
 // Wire implements [ipc.Message].
@@ -68,7 +68,7 @@ type Snapshots []Snapshot
 // Wire implements [ipc.Message].
 func (l *Snapshots) Wire(c *ipc.Codec) { ipc.List(c, l, (*Snapshot).Wire) }
 
-// Names is a list of them.
+// Names is a list of the names of snapshots.
 type Names []string
 
 // Wire implements [ipc.Message].
@@ -77,13 +77,15 @@ func (l *Names) Wire(c *ipc.Codec) { c.Strings((*[]string)(l)) }
 // A Fingerprint stands for a block and all below it. The zero value is a hole.
 type Fingerprint [32]byte
 
-// Unsettled is the fingerprint of a block that has none, such as one that was just written.
+// Unsettled is the placeholder for a block that has no fingerprint, such as a block that was just written. It matches
+// nothing.
 func Unsettled() Fingerprint { return Fingerprint{0: 0xff} }
 
 // Matches reports that two blocks, in the same place of files with the same number, are known to hold the same.
 func (f Fingerprint) Matches(other Fingerprint) bool { return f == other && f != Unsettled() }
 
-// Blocks is the blocks of a level, of which the leaves are 0, from First on. First is a multiple of [FanOut].
+// Blocks selects the blocks of one level of a file's tree, from First on. The leaves are level 0, and First is a
+// multiple of [FanOut].
 type Blocks struct {
 	File  FileNumber
 	Level uint8
@@ -109,9 +111,9 @@ func (l *Fingerprints) Wire(c *ipc.Codec) {
 type Description struct {
 	Attr
 	Root   Fingerprint
-	Xattrs FileNumber // that holds them, or 0
-	// Parent and Position say where the file was last given a name. That may be gone, and an earlier release has noted
-	// only the Parent of a directory.
+	Xattrs FileNumber // the file that holds the extended attributes, or 0
+	// Parent and Position say where the file was last given a name. That name may be gone. An earlier release noted
+	// only Parent, and only for directories.
 	Parent   FileNumber
 	Position uint64
 }

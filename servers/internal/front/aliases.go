@@ -7,13 +7,14 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A client that caches knows a file by the number under which it has pinned that, even after the volume has moved
-// to a line where the file has another. A file that has got the old number is then shown to it under an alias.
+// A caching client knows a file by the number under which it has pinned the file. This holds even after the volume has
+// moved to a line in which the file has another number. A different file that now has the old number is shown to the
+// client under an alias.
 
 // aliasStep is above all file numbers.
 const aliasStep = 1 << 32
 
-// aliasOf needs the cache's lock.
+// aliasOf returns the number by which the client knows a file. The caller must hold the cache's lock.
 func (c *clientCache) aliasOf(number fsproto.FileNumber) fsproto.FileNumber {
 	if len(c.aliases) == 0 {
 		return number
@@ -72,7 +73,7 @@ func (c *clientCache) applyAliases(reply ipc.Message) {
 	}
 }
 
-// numberOf undoes [clientCache.shown] for a file that is pinned.
+// numberOf undoes [clientCache.aliasOf] for a file that is pinned.
 func (c *clientCache) numberOf(alias fsproto.FileNumber) fsproto.FileNumber {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -36,7 +36,8 @@ func (s *Server) setBacklog(cache *clientCache, has bool) {
 	}
 }
 
-// awaitBacklogs comes before a change of content. Clients that both have a backlog do not wait for each other.
+// awaitBacklogs waits until no client has a backlog. Call it before a change of content. Two clients that both have a
+// backlog do not wait for each other.
 func (s *session) awaitBacklogs() error {
 	for s.backlogs.Load() > 0 {
 		if s.cache != nil && s.cache.hasBacklog.Load() {

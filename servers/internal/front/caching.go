@@ -21,10 +21,10 @@ const (
 
 var errNotCaching = fmt.Errorf("%w: the capability has not begun caching", syscall.EINVAL)
 
-// A clientCache is what a client has pinned, and what it has yet to hear. It
-// hears only of pinned files, and of no name outside its capability.
+// A clientCache holds the files that a client has pinned, and the changes that the client has yet to take. The client
+// is told only of pinned files, and of no name outside its capability.
 //
-// The volume reports changes under its own lock, so nothing here calls it while holding mu.
+// The volume reports changes under its own lock, so nothing here calls the volume while holding mu.
 type clientCache struct {
 	origin     volume.Origin
 	sessions   int // guarded by the server's lock
@@ -33,7 +33,7 @@ type clientCache struct {
 
 	mu         sync.Mutex
 	pins       map[fsproto.FileNumber]pin                // by the numbers that the client knows
-	aliases    map[fsproto.FileNumber]fsproto.FileNumber // those numbers, where they are not the volume's
+	aliases    map[fsproto.FileNumber]fsproto.FileNumber // the client's numbers by the volume's, where the two differ
 	pending    map[fsproto.Change]struct{}
 	overflowed bool
 }
@@ -197,7 +197,7 @@ func (c *clientCache) checkRoom(files int) error {
 	return nil
 }
 
-// add takes over an opening of f.
+// add pins f, and takes over one opening of it.
 func (c *clientCache) add(f *file) {
 	c.mu.Lock()
 	known := c.aliasOf(f.number())

@@ -29,7 +29,8 @@ func (s *session) storeMany(requests *fsproto.StoreRequests) (ipc.Message, error
 	return &stored, nil
 }
 
-// store is five calls in one. The content begins at an offset that lies inside the window, or at its end.
+// store opens, writes, sets the attributes of, links and closes a file in one call. The content begins at offset, which
+// lies inside the window or at its end.
 func (s *session) store(r *fsproto.StoreRequest, offset uint64) error {
 	to, err := s.place(r.Place, toChange)
 	data, tooLong := (&transfer{s.window[offset:]}).buffer(&fsproto.Range{Length: r.Length})

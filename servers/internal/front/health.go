@@ -49,5 +49,5 @@ func newEventFD() (ipc.FD, error) {
 	return ipc.FD(event), err
 }
 
-// signalEvent fails only for a bell that is ringing already.
+// signalEvent increments an eventfd. The write fails only if the eventfd is signalled already.
 func signalEvent(event ipc.FD) { _, _ = unix.Write(int(event), []byte{1, 0, 0, 0, 0, 0, 0, 0}) }

@@ -53,7 +53,7 @@ func (s maintenance) invoke(call *ipc.Call) (ipc.Message, error) {
 	case fsproto.OpFindDamage:
 		return ipc.Handle(call, func(r *fsproto.Cursor) (ipc.Message, error) {
 			damaged, err := s.maintained.FindDamage(r.File, r.Offset)
-			if damaged.Length > 0 { // which is the answer, and no failure
+			if damaged.Length > 0 { // the damage is the answer, and no failure
 				err = nil
 			}
 			return &damaged, err

@@ -17,7 +17,7 @@ import (
 // than the volume, so reads and writes go past the provider first.
 type file struct {
 	server  *Server
-	present atomic.Uint64 // its number
+	present atomic.Uint64 // the file's number in the current line
 	users   int           // guarded by the server's lock
 
 	// paging is held for reading by writes to an unmapped file, and for writing
@@ -25,7 +25,7 @@ type file struct {
 	paging   sync.RWMutex
 	pager    *ipc.Cap // the provider's capability for this file, while it has backings
 	backings int
-	writers  int // among the backings, unless their pages are known to be lost
+	writers  int // how many backings may write, unless their pages are known to be lost
 	lastID   dsproto.BackingID
 }
 
@@ -33,8 +33,8 @@ func (f *file) number() fsproto.FileNumber { return fsproto.FileNumber(f.present
 
 var errProviderGone = errors.New("the dataspace provider has died, and may have had pages that were not written back")
 
-// callPager calls the provider. One that has died has taken its pages with it, and
-// the apps that mapped them are told by their region mapper.
+// callPager calls the dataspace provider. A provider that has died has taken its pages with it, and the region mapper
+// tells the apps that mapped them.
 func (f *file) callPager(op ipc.Op, request ipc.Message) error {
 	if f.pager == nil {
 		return nil

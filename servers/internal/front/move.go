@@ -17,7 +17,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// firstGone is above all file numbers. A file that is gone gets one from there on.
+// firstGone is above all file numbers. An open file that the new line lacks gets a number from there on.
 const firstGone fsproto.FileNumber = 1 << 48
 
 var (
@@ -29,8 +29,8 @@ var (
 // moving is a server's part in moving to another line. Its locks are taken in this order.
 type moving struct {
 	longCalls sync.RWMutex // held for reading by calls that a move should not queue behind
-	calls     sync.RWMutex // and by all calls of sessions
-	numbers   sync.RWMutex // and while a file is released
+	calls     sync.RWMutex // held for reading by all calls of sessions
+	numbers   sync.RWMutex // held for reading while a file is released
 
 	moves int // guarded by calls, as is gone
 	gone  fsproto.FileNumber
@@ -69,7 +69,8 @@ func (s *session) invokeMove(call *ipc.Call) (ipc.Message, error) {
 	})
 }
 
-// quiesce keeps all clients and mappers away from the volume, until resume is told what has become of that.
+// quiesce keeps all clients and mappers away from the volume until resume is called. resume takes the move that was
+// made, or nil.
 func (s *Server) quiesce() (resume func(*volume.Move), err error) {
 	if s.backlogs.Load() > 0 || !s.longCalls.TryLock() {
 		return nil, errLongCall
@@ -127,7 +128,7 @@ func (s *Server) apply(move *volume.Move) {
 	}
 }
 
-// Close does not wait for a merge, since the volume is to be saved now.
+// Close aborts a merge that is under way, since the volume is to be saved now.
 func (r root) Close() {
 	r.mu.Lock()
 	d := r.draft
@@ -161,7 +162,7 @@ func (d *draftSession) Invoke(call *ipc.Call) (ipc.Message, error) {
 	return d.session.Invoke(call)
 }
 
-// end aborts unless it is given lines.
+// end finishes the merge, or aborts it if lines is nil.
 func (d *draftSession) end(lines *fsproto.States) (err error) {
 	d.turn.Lock()
 	defer d.turn.Unlock()

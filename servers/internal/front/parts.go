@@ -12,12 +12,13 @@ import (
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
 
-// Where clients that cache, maintenance and other versions join the rest. The build tag "minimal" leaves them out.
+// This file holds the points where caching clients, maintenance and other versions join the rest. The build tag
+// "minimal" leaves them out.
 
 type serverParts struct {
 	moving
-	backlogs atomic.Int32 // of clients that cache
-	// backlogSeen is when one of those clients last wrote, or could not have.
+	backlogs atomic.Int32 // how many caching clients have a backlog
+	// backlogSeen is when one of those clients last wrote, or was last unable to write.
 	backlogSeen atomic.Pointer[time.Time]
 
 	// The server's lock guards these.
@@ -36,7 +37,7 @@ func (s *Server) beginParts() {
 // Root returns the object that stands for the whole volume.
 func (s *Server) Root() ipc.Object { return root{s.newSession(nil)} }
 
-// holdNumbers keeps the volume from moving to another line, where files have others.
+// holdNumbers keeps the volume from moving to another line, in which files have other numbers.
 func (s *Server) holdNumbers() (release func()) {
 	s.numbers.RLock()
 	return s.numbers.RUnlock
@@ -133,7 +134,7 @@ func (s *session) invokePart(call *ipc.Call) (ipc.Message, error) {
 	return nil, ipc.ErrUnknownOp
 }
 
-// find also knows the files that the client has pinned.
+// find returns an open handle, or the handle of a file that the client has pinned.
 func (s *session) find(number fsproto.Handle) (handle, bool) {
 	h, open := s.handles[number]
 	if s.cache != nil {

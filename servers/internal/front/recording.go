@@ -10,7 +10,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// A recorder tells 'tfs trace --record' what is done to which file, and no name and no content.
+// A recorder tells 'tfs trace --record' what is done to which file. It reveals no name and no content.
 type recorder struct {
 	volume.Volume
 	isPaging bool

@@ -1,5 +1,7 @@
-// Package front serves a volume through directory capabilities. It trusts the
-// dataspace provider, and no client.
+// Package front serves a volume through directory capabilities. The fs server and the share server both use it.
+//
+// Everybody trusts it to keep each client within its capability. It trusts the volume and the dataspace provider, and
+// no client. Of this module, it may import only ipc, the protocols, servers/internal/volume and servers/stage.
 package front
 
 import (
@@ -33,7 +35,7 @@ type Server struct {
 	files  map[fsproto.FileNumber]*file
 	mapped map[*file]struct{}
 	losses uint64 // how often changes to a mapped file were dropped
-	lost   error  // the last of them
+	lost   error  // the last such loss
 
 	serverParts
 }
@@ -51,7 +53,7 @@ func NewServer(served volume.Volume, identity Identity, provider *ipc.Cap) *Serv
 
 func (s *Server) volume() volume.Volume { return recorded(s.Volume(), false) }
 
-// Volume returns the one that is served now, which is another once it has moved to another line.
+// Volume returns the volume that is served now. A move to another line replaces the volume.
 func (s *Server) Volume() volume.Volume { return *s.served.Load() }
 
 // Sync makes all changes durable, those in mapped pages included.
@@ -77,8 +79,8 @@ func (s *Server) noteLoss(why error) {
 	s.lost = ipc.Explain(syscall.EIO, "changes to a mapped file were lost: "+why.Error())
 }
 
-// sync is [Server.Sync] for a client. It fails for good once mapped pages have been lost in the life of its capability.
-// A client that caches maps nothing, and syncs for the sake of one file.
+// sync is [Server.Sync] for a client. Once mapped pages have been lost during the life of the client's capability, it
+// fails for good. A caching client is exempt, because it maps nothing and syncs for the sake of one file.
 func (s *session) sync() error {
 	err := s.Sync()
 	s.mu.Lock()

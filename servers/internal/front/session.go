@@ -21,7 +21,7 @@ type session struct {
 	next      fsproto.Handle
 	sessionParts
 
-	earlierLosses uint64 // the server's, when the capability was made
+	earlierLosses uint64 // the server's count of losses when the capability was made
 }
 
 type handle struct {

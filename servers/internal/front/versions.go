@@ -14,7 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// A root is the session from which all grants are derived. Only that leads to other states of the volume.
+// A root is the session from which all grants are derived. Only the root leads to other states of the volume.
 type root struct{ *session }
 
 func (r root) Narrow(selector string) (ipc.Object, error) {
@@ -75,7 +75,7 @@ func (s maintenance) snapshots(first *blockproto.Snapshot) (ipc.Message, error) 
 	return new(list[:min(len(list), perReply)]), err
 }
 
-// openNumber refuses the volume's own files.
+// openNumber opens a file by its number. It refuses the volume's internal files.
 func (s maintenance) openNumber(r *fsproto.Cursor) (ipc.Message, error) {
 	if len(s.handles) > fsproto.MaxHandles {
 		return nil, syscall.EMFILE

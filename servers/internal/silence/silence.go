@@ -1,7 +1,10 @@
-// Package silence times calls to a task that reaches storage. The task is hostile, so every wait is bounded.
+// Package silence times calls to a task that reaches storage.
 //
-// A time-out is counted in steps of silence, and not by a clock, which also runs while the system
-// is stopped and while slow storage is at work.
+// A time-out is counted in steps without activity. A clock would also run while the system is stopped, and while slow
+// storage is at work.
+//
+// The task is hostile, and the trusted servers rely on this package to bound every wait. Of this module, it may import
+// only ipc.
 package silence
 
 import (
@@ -18,7 +21,7 @@ const (
 	stallSteps = 4
 	// maxTimeouts bounds a call to a task that only claims to be at work.
 	maxTimeouts = 120
-	// SyncTimeouts is how many time-outs a disk may need to take all that came before a sync.
+	// SyncTimeouts is how many time-outs a disk may need to store all that came before a sync.
 	SyncTimeouts = 4
 )
 
@@ -44,7 +47,7 @@ type activity uint32
 
 func (a *activity) Wire(c *ipc.Codec) { ipc.Number(c, a) }
 
-// Call times out once the storage has been silent for patience times the time-out.
+// Call calls server, and times out once the storage has been silent for the given number of time-outs.
 func (w *Watch) Call(server *ipc.Cap, timeouts int, op ipc.Op, request, reply ipc.Message) error {
 	var steps, silent int
 	var seen activity

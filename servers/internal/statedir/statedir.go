@@ -1,4 +1,7 @@
-// Package statedir keeps small files on the trusted machine, durably.
+// Package statedir keeps small files in the state directory of the trusted machine, durably.
+//
+// Sealed memory and the share server trust it with the records that prove freshness. It trusts the directory to keep
+// what was synced. Of this module, it may import only ipc.
 package statedir
 
 import (
@@ -20,13 +23,13 @@ import (
 
 const (
 	maxFileSize   = 4 << 20
-	formatVersion = 1 // which ends the first line of each file
+	formatVersion = 1 // ends the first line of each file
 )
 
-// A Directory is one that the task was given.
+// A Directory is a state directory that the task was given.
 type Directory struct{ FD ipc.FD }
 
-// Lock locks a file, which it makes if need be, until the result is closed. It is EWOULDBLOCK once patience is over.
+// Lock creates a file if need be, and locks it until the result is closed. It fails with EWOULDBLOCK after the timeout.
 func (d Directory) Lock(name string, exclusive bool, timeout time.Duration) (ipc.FD, error) {
 	lock, err := d.open(name, unix.O_RDWR|unix.O_CREAT)
 	if err != nil {
@@ -76,7 +79,7 @@ func (d Directory) ReadFile(name string) (string, error) {
 	return string(text), err
 }
 
-// ReplaceFile leaves the old or the new content after a crash.
+// ReplaceFile replaces a file atomically and durably. A crash leaves the old or the new content.
 func (d Directory) ReplaceFile(name, text string) error {
 	temporary := name + "." + rand.Text()[:8] // readers of one volume may get here together
 	fd, err := d.open(temporary, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL)
@@ -103,5 +106,5 @@ func (d Directory) RemoveFile(name string) error {
 	return d.Sync()
 }
 
-// Sync makes the directory's names durable, also those that a killed or failed command has left.
+// Sync makes the directory's entries durable, including those that a killed or failed command has left.
 func (d Directory) Sync() error { return unix.Fsync(int(d.FD)) }

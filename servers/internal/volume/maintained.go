@@ -19,7 +19,7 @@ type Complete interface {
 	Space() (blockproto.Space, error)
 
 	Health() fsproto.Health
-	// ObserveHealth has observer called whenever the health changes. The observer must not call the volume.
+	// ObserveHealth makes the volume call observer whenever its health changes. The observer must not call the volume.
 	ObserveHealth(observer func())
 	// Admit waits and fails as a change would.
 	Admit() error
@@ -44,7 +44,7 @@ type Maintained interface {
 	Snapshots() (fsproto.Snapshots, error)
 	TakeSnapshot(name string) (fsproto.Snapshot, error)
 	RemoveSnapshots(names []string) error
-	// OpenSnapshot returns a volume whose top directory is open. It is over once no file is.
+	// OpenSnapshot returns a volume whose top directory is open. That volume ends when its last file is released.
 	OpenSnapshot(name string) (Volume, error)
 	Describe(first fsproto.FileNumber) (fsproto.Descriptions, error)
 	Fingerprints(of fsproto.Blocks) (fsproto.Fingerprints, error)

@@ -7,8 +7,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// Movable is a volume that can move to another machine's line. No other call may be under way during
-// Follow, or from BeginMerge until the end of its draft, but those about its health.
+// Movable is a volume that can move to another machine's line. During Follow, and from BeginMerge until the end of its
+// draft, only calls about the volume's health may be under way.
 type Movable interface {
 	History() (fsproto.Writers, error)
 	OpenLine(state sealedproto.State) (Volume, error)
@@ -16,7 +16,7 @@ type Movable interface {
 	BeginMerge(primary sealedproto.State) (draft Draft, own sealedproto.State, err error)
 }
 
-// A Draft ends with an End that succeeds, or else with Abort.
+// A Draft is the state of a merge in progress. It ends with an End that succeeds, or else with Abort.
 type Draft interface {
 	Volume
 	Import(request *fsproto.Import) error
@@ -24,7 +24,7 @@ type Draft interface {
 	Abort()
 }
 
-// A Move has put another volume in the place of one. That has the open files.
+// A Move describes the volume that has replaced another, and has taken over its open files.
 type Move struct {
 	To Volume
 	// Numbers has the open files that may have changed, and their new numbers, or 0 for those that are gone.
@@ -34,7 +34,7 @@ type Move struct {
 	IsUnknown bool
 }
 
-// NumberOf takes an open file.
+// NumberOf returns the new number of an open file, or 0 if the file is gone.
 func (m *Move) NumberOf(file fsproto.FileNumber) fsproto.FileNumber {
 	if number, hasChanged := m.Numbers[file]; hasChanged {
 		return number

@@ -23,8 +23,8 @@ type Place struct {
 	Origin Origin
 }
 
-// An Origin tells apart the clients that cache what they see, and so need to hear
-// of others' changes. Such a client sets a file's times itself. All others have 0.
+// An Origin identifies a client that caches what it sees, and so must be told of other clients' changes. Such a client
+// sets a file's times itself. All other clients have the Origin 0.
 type Origin uint32
 
 // IsBase reports whether p names its base without looking up anything.

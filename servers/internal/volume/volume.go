@@ -1,4 +1,8 @@
-// Package volume says what package front needs of a file system, be it a private volume or a share.
+// Package volume says what package front needs of a file system, be it a private volume or a share. It also resolves
+// paths for both.
+//
+// Everybody trusts it to keep a path inside the directory of its capability. Paths and the targets of links are
+// hostile. Of this module, it may import only ipc and the protocols fsproto, blockproto and sealedproto.
 package volume
 
 import (
@@ -32,7 +36,7 @@ type Volume interface {
 	SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) (fsproto.Attr, error)
 
 	Read(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error)
-	// ReadUncached is Read of what is not worth caching.
+	// ReadUncached is Read for data that is not worth caching.
 	ReadUncached(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error)
 	Extent(file fsproto.FileNumber, offset uint64) (fsproto.Extent, error)
 	Write(file Place, offset uint64, data []byte) (end uint64, err error)
@@ -52,5 +56,5 @@ const (
 	OrphanDirectory                    = RootDirectory + 1
 )
 
-// IsStreaming takes a long transfer that is well into its file for part of a stream.
+// IsStreaming reports whether a transfer looks like part of a stream: it is long, and begins well into its file.
 func IsStreaming(offset uint64, length int) bool { return min(offset, uint64(length)) >= 64<<10 }

@@ -1,4 +1,7 @@
-// Package attest writes quotes and expected measurements as JSON, and checks the one against the other.
+// Package attest writes quotes and expected measurements as JSON, and checks a quote against the expected measurements.
+//
+// A verifier trusts its verdict. The package trusts the pinned key and the expected measurements, and treats the quote
+// as hostile. Of this module, it may import only ipc, kernel/measure and keyproto.
 package attest
 
 import (
@@ -54,7 +57,7 @@ type Event struct {
 	SHA256 Digest `json:"sha256"`
 }
 
-// A PCR is one register of the TPM, beside that of the event log.
+// A PCR is one register of the TPM, other than the event log's register.
 type PCR struct {
 	Index  uint8  `json:"index"`
 	SHA256 Digest `json:"sha256"`
@@ -68,7 +71,7 @@ type Measurements struct {
 	Apps []Event `json:"apps,omitempty"`
 }
 
-// Describe returns log and pcrs as they are written.
+// Describe converts log and pcrs to their JSON form.
 func Describe(log measure.Events, pcrs keyproto.PCRs) (m Measurements) {
 	for _, event := range log {
 		m.Events = append(m.Events, Event{event.Name, Digest(event.Digest)})
@@ -97,7 +100,7 @@ func (m *Measurements) Registers() (pcrs keyproto.PCRs) {
 
 const quoteFormat = 1
 
-// A Quote is a TPM's word on some measurements. It can also serve as those that are expected.
+// A Quote is a TPM's signed statement of some measurements. It can also serve as the expected measurements.
 type Quote struct {
 	Format int `json:"format"`
 	Measurements
@@ -105,7 +108,7 @@ type Quote struct {
 	Signature Hex `json:"signature"` // TPMT_SIGNATURE
 }
 
-// NewQuote returns what sealed memory has given as it is written.
+// NewQuote converts a quote from sealed memory to its JSON form.
 func NewQuote(quote *keyproto.Quote) *Quote {
 	return &Quote{quoteFormat, Describe(quote.Log, quote.PCRs), quote.Attested, quote.Signature}
 }
@@ -126,7 +129,7 @@ func Read(name string) (*Quote, error) {
 		return nil, fmt.Errorf("%s has format %d, and this release reads format %d", name, quote.Format, quoteFormat)
 	case err != nil:
 		return nil, fmt.Errorf("%s is not what 'tfs attest' writes: %w", name, err)
-	case len(quote.Attested) > 0 && len(quote.Apps) > 0: // no signature covers them
+	case len(quote.Attested) > 0 && len(quote.Apps) > 0: // no signature covers the apps
 		return nil, fmt.Errorf("%s is a quote, and so cannot allow apps", name)
 	case len(quote.Events) == 0 || !quote.Registers().Valid():
 		return nil, fmt.Errorf("%s needs events, and any PCRs in rising order below %d", name, keyproto.LogPCR)

@@ -29,7 +29,7 @@ func (q *Quote) Verify(pinned, nonce []byte, expected *Measurements) error {
 		return refusal("the quote is not signed by the pinned key")
 	}
 	attested, err := tpm2.Unmarshal[tpm2.TPMSAttest](q.Attested)
-	if err != nil || attested.Magic != tpm2.TPMGeneratedValue { // without it, the key signs for anybody
+	if err != nil || attested.Magic != tpm2.TPMGeneratedValue { // without this value, the key would sign anybody's data
 		return refusal("what was signed does not come from the TPM")
 	}
 	quoted, err := attested.Attested.Quote()

@@ -1,5 +1,8 @@
-// Package keyproto is the part of sealed memory's protocol that the fs server does not need:
-// key slots, the TPM, attestation, and apps' secrets. Its calls need an unsealed volume, unless they say otherwise.
+// Package keyproto is the part of sealed memory's protocol that the fs server does not need: key slots, the TPM,
+// attestation, and apps' secrets. Its calls need an unsealed volume, unless they say otherwise.
+//
+// Callers trust sealed memory, which trusts a caller only as far as the rights of its capability go. Of this module,
+// the package may import only ipc, kernel/measure and sealedproto.
 package keyproto
 
 import (
@@ -16,9 +19,9 @@ const (
 	OpDescribe = 5 | ipc.NeedsManage
 	// OpEdit returns new key slots, which count once the caller has put them in the store. Edit → Blob.
 	OpEdit = 6 | ipc.NeedsManage | ipc.NeedsWrite
-	// OpEdited says that it has. Empty → Empty.
+	// OpEdited says that the caller has stored the new key slots. Empty → Empty.
 	OpEdited = 7 | ipc.NeedsManage | ipc.NeedsWrite
-	// OpSettle brings the TPM's counter up to the anchor, if there is one. Empty → Empty.
+	// OpSettle brings the TPM's counter up to the anchor, if the anchor is bound to a counter. Empty → Empty.
 	OpSettle = 8 | ipc.NeedsManage
 	// OpQuote quotes the event log as it was when this capability was granted, with or without a volume. QuoteRequest → Quote.
 	OpQuote = 9 | ipc.NeedsManage
@@ -26,11 +29,13 @@ const (
 	OpSeal = 10 | ipc.NeedsRead
 	// OpUnseal opens what was sealed for the caller's program. Blob → Secret.
 	OpUnseal = 11 | ipc.NeedsRead
-	// OpUnlocked succeeds if the credential was right, even if the store is damaged or empty, but not if it was swapped. Empty → Empty.
+	// OpUnlocked succeeds if the credential was right, even if the store is damaged or empty. It fails if the store was
+	// swapped. Empty → Empty.
 	OpUnlocked = 12 | ipc.NeedsManage
-	// OpBackupKeys needs no more than that. Empty → BackupKeys.
+	// OpBackupKeys returns the keys for backups. Like OpUnlocked, it needs only a right credential. Empty → BackupKeys.
 	OpBackupKeys = 13 | ipc.NeedsManage
-	// OpLayoutKey is for a restore, which fills a store before any fs server has opened that. Empty → Blob.
+	// OpLayoutKey returns the layout key for a restore, which fills a store before any fs server has opened the store.
+	// Empty → Blob.
 	OpLayoutKey = 14 | ipc.NeedsManage
 	// OpCarry seals a program's secret for its successor, and does not show it. Succession → Blob.
 	OpCarry = 15 | ipc.NeedsManage
@@ -39,7 +44,8 @@ const (
 // TPMInput names the capability through which sealed memory reaches the TPM.
 const TPMInput = "tpm"
 
-// OpConnect is its one call. Empty → FD: the device or a socket, which nobody else has until it is closed. ENODEV if there is none.
+// OpConnect is the one call of the [TPMInput] capability. Empty → FD: the device or a socket, which nobody else has
+// until it is closed. The call fails with ENODEV if there is no TPM.
 const OpConnect = 1 | ipc.NeedsRead
 
 // A Blob is bytes that only sealed memory understands.
@@ -57,10 +63,11 @@ type Slot struct {
 // A Description is the state of sealed memory.
 type Description struct {
 	Slots []Slot // none if they are damaged
-	// Policies, if there are any, hold for every slot: one of them must be met. This TPM's come last, and the newest last of all.
+	// Policies hold for every slot: if there are any, one of them must be met. This TPM's policies come last, with the
+	// newest at the end.
 	Policies []Policy
 	Counter  uint64 // the value to which the anchor is bound, or 0 if it is a plain file
-	Index    uint32 // of that counter, if the TPM says
+	Index    uint32 // the NV index of the counter, if the TPM answers
 	WentBack bool   // the slots that were adopted are older than those that the anchor named
 }
 
@@ -81,13 +88,13 @@ type Action uint8
 
 // The actions.
 const (
-	Add    Action = iota + 1 // a slot for Passphrase
-	Remove                   // Slot
-	Change                   // Slot, to Passphrase
-	Reseal                   // all slots, under one new policy, and anchor in the TPM
-	Extend                   // Reseal that keeps the policies so far
-	Leave                    // the TPM: all slots need only their passphrases, and the anchor is a plain file; it adds any Passphrase
-	Join                     // Reseal that keeps the policies of other TPMs
+	Add    Action = iota + 1 // adds a slot for Passphrase
+	Remove                   // removes Slot
+	Change                   // changes Slot to Passphrase
+	Reseal                   // seals all slots under one new policy, and binds the anchor to the TPM
+	Extend                   // like Reseal, but keeps the existing policies
+	Leave                    // leaves the TPM: slots need only their passphrases, and the anchor is a plain file; also adds any Passphrase
+	Join                     // like Reseal, but keeps the policies of other TPMs
 )
 
 // An Edit is one change of the key slots.
@@ -110,7 +117,7 @@ func (e *Edit) Wire(c *ipc.Codec) {
 	e.Log.Wire(c)
 }
 
-// MaxNonce is what every TPM with SHA-256 can quote.
+// MaxNonce is the longest nonce that every TPM with SHA-256 can quote.
 const MaxNonce = 32
 
 // A QuoteRequest names a verifier's nonce, and the PCRs to quote beside [LogPCR].
@@ -125,7 +132,7 @@ func (r *QuoteRequest) Wire(c *ipc.Codec) {
 	r.PCRs.Wire(c)
 }
 
-// A Quote is the TPM's word, in its own structures, and what explains it.
+// A Quote is the TPM's signed statement, in the TPM's own structures, with the PCRs and the log that it covers.
 type Quote struct {
 	Key       []byte // TPMT_PUBLIC
 	Attested  []byte // TPMS_ATTEST
@@ -143,7 +150,7 @@ func (q *Quote) Wire(c *ipc.Codec) {
 	q.Log.Wire(c)
 }
 
-// GenerationOf returns that of a keys file that is known to be authentic, and 0 for none.
+// GenerationOf returns the generation of a keys file that is known to be authentic, or 0 for an empty file.
 func GenerationOf(keys []byte) uint64 {
 	const offset = len("tfs-keys") + 1 + len(sealedproto.VolumeID{})
 	generation, _ := binary.Uvarint(keys[min(offset, len(keys)):])
@@ -166,7 +173,8 @@ func (k *BackupKeys) Wire(c *ipc.Codec) {
 // MaxSecret bounds an app's secret.
 const MaxSecret = 4096
 
-// A Secret is an app's. To [OpSeal], Program says who may open it, and zero means the caller. From [OpUnseal] it says who sealed it.
+// A Secret is an app's secret. In [OpSeal], Program says who may open the secret, and zero means the caller. In the
+// reply to [OpUnseal], Program says who sealed it.
 type Secret struct {
 	Program measure.Digest
 	Data    []byte
@@ -178,7 +186,7 @@ func (s *Secret) Wire(c *ipc.Codec) {
 	c.Bytes(&s.Data)
 }
 
-// A Succession is what was sealed for one program, and is to open for another.
+// A Succession is a secret that was sealed for the program From, and is to be sealed for the program To.
 type Succession struct {
 	From, To measure.Digest
 	Sealed   Blob

@@ -70,7 +70,7 @@ func Extension(event measure.Event) measure.Digest {
 	return sha256.Sum256(slices.Concat(event.Digest[:], []byte(event.Name)))
 }
 
-// With adds [LogPCR], as log leaves it.
+// With returns p with [LogPCR] added, at the value that log gives it.
 func (p PCRs) With(log measure.Events) PCRs {
 	var value measure.Digest
 	for _, event := range log {
@@ -135,8 +135,8 @@ func Differences(expected, found measure.Events) (differences []string) {
 	return differences
 }
 
-// Changed is the refusal to unseal for a system that is not the one that was sealed for.
-// The names may be from forged key slots, and must not begin a line of advice.
+// Changed returns the refusal to unseal for a system that differs from the one that the volume was sealed for. The
+// names may come from forged key slots, so Changed escapes their line breaks.
 func Changed(differences ...string) error {
 	return fmt.Errorf("%w: a measurement has changed since the volume was sealed: %.600s.\n"+
 		"  If an update has done that, run 'tfs key reseal STORE --recovery-file F'", ipc.ErrDenied, strings.ReplaceAll(strings.Join(differences, ", "), "\n", `\n`))

@@ -14,7 +14,8 @@ const (
 	OpRecoveryKey = 3 | ipc.NeedsManage | ipc.NeedsWrite
 	// OpVerify succeeds if a credential would open the volume that is unsealed. Credential → Empty.
 	OpVerify = 4 | ipc.NeedsManage | ipc.NeedsWrite
-	// OpReread returns the anchored state, which another reader may have moved. The caller anchors only what descends from that. Empty → State.
+	// OpReread returns the anchored state, which another reader may have moved. The caller must anchor only descendants
+	// of that state. Empty → State.
 	OpReread = 51 | ipc.NeedsRead | ipc.NeedsWrite
 )
 

@@ -1,6 +1,7 @@
-// Package sealedproto is the protocol of sealed memory, which guards a volume's
-// master secret and its anchor. Both ends are trusted; the key slots that pass
-// through come from the store and are not.
+// Package sealedproto is the protocol of sealed memory, which guards a volume's master secret and its anchor.
+//
+// Sealed memory and the fs server trust each other. The key slots that pass through come from the store, and are not
+// trusted. Of this module, the package may import only ipc.
 package sealedproto
 
 import (
@@ -16,9 +17,9 @@ const (
 	OpUnseal = 1 | ipc.NeedsRead | ipc.NeedsWrite
 	// OpAdvance anchors a state that is already durable. State → Empty.
 	OpAdvance = 2 | ipc.NeedsRead | ipc.NeedsWrite
-	// OpLock proves the credential and locks an existing volume, ahead of [OpUnseal]. The caller then
-	// reads the key slots again, since another command may have changed them until now. If it fails, [OpUnseal]
-	// fails alike. UnsealRequest → Empty.
+	// OpLock checks the credential and locks an existing volume, ahead of [OpUnseal]. The caller then reads the key
+	// slots again, since another command may have changed them before the lock was taken. If OpLock fails, [OpUnseal]
+	// fails in the same way. UnsealRequest → Empty.
 	OpLock = 50 | ipc.NeedsRead | ipc.NeedsWrite
 )
 

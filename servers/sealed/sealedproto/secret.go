@@ -13,7 +13,8 @@ import (
 // A Secret is a volume's master secret, from which all its keys derive.
 type Secret [32]byte
 
-// NewSecret returns room for one in memory that is never swapped out or dumped, and the function that wipes and frees it.
+// NewSecret returns room for a Secret in memory that is never swapped out or dumped, and the function that wipes and
+// frees that memory.
 func NewSecret() (secret *Secret, free func(), err error) {
 	page, err := unix.Mmap(-1, 0, len(secret), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
@@ -30,7 +31,7 @@ func NewSecret() (secret *Secret, free func(), err error) {
 	return (*Secret)(page), free, nil
 }
 
-// Derive returns 32 bytes for one purpose. docs/format.md lists them.
+// Derive returns a key of 32 bytes for one purpose. docs/format.md lists the purposes.
 func (s *Secret) Derive(purpose string, context []byte) []byte {
 	// Go preempts a thread by a signal, for which Linux would save the registers, and the secret in them, to memory that is not locked.
 	preemption, before := unix.Sigset_t{Val: [16]uint64{1 << (unix.SIGURG - 1)}}, unix.Sigset_t{}

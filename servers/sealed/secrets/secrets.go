@@ -4,6 +4,9 @@
 //
 // can open them only as that very binary, and only while that volume is open. So on a TPM
 // they are as safe as the volume, and they outlast an upgrade of TrustedFS or a lost machine.
+//
+// The package runs in the app, and trusts sealed memory and the supervisor's measurement. No server relies on it. Of
+// this module, it may import only ipc, kernel/measure and keyproto.
 package secrets
 
 import (
@@ -35,8 +38,8 @@ func Granted() (*Sealer, error) {
 	return &Sealer{sealed}, nil
 }
 
-// Seal returns what only this program can unseal. It may be kept anywhere. Nothing stops an
-// older one from being put in its place, so keep it in the volume if that matters.
+// Seal returns a blob that only this program can unseal. The blob may be kept anywhere. Nothing stops an older blob
+// from being put in its place, so keep it in the volume if that matters.
 func (s *Sealer) Seal(secret []byte) ([]byte, error) { return s.SealFor(Program{}, secret) }
 
 // SealFor is [Sealer.Seal] for another program, such as this one's next version.
@@ -46,8 +49,8 @@ func (s *Sealer) SealFor(successor Program, secret []byte) ([]byte, error) {
 	return sealed, err
 }
 
-// Unseal opens what was sealed for this program, or fails with [ipc.ErrDenied]. Any program can
-// seal for any other, so it also says who did: zero for this program itself.
+// Unseal opens what was sealed for this program, or fails with [ipc.ErrDenied]. Any program can seal for any other, so
+// Unseal also returns the program that sealed the secret, or zero for this program itself.
 func (s *Sealer) Unseal(sealed []byte) (secret []byte, by Program, err error) {
 	var opened keyproto.Secret
 	err = s.sealed.Call(keyproto.OpUnseal, (*keyproto.Blob)(&sealed), &opened)

@@ -1,4 +1,7 @@
 // Package shareproto is what the share server offers beyond the protocol of package fsproto.
+//
+// The caller is the member's own command, and it and the share server trust each other. Of this module, the package may
+// import only ipc.
 package shareproto
 
 import (
@@ -46,7 +49,7 @@ func (k *PublicKey) Wire(c *ipc.Codec) { c.Array(k[:]) }
 // A Fingerprint names a key as OpenSSH does.
 type Fingerprint [sha256.Size]byte
 
-// Fingerprint returns that of k.
+// Fingerprint returns the fingerprint of k.
 func (k *PublicKey) Fingerprint() Fingerprint {
 	return sha256.Sum256(append([]byte("\x00\x00\x00\x0bssh-ed25519\x00\x00\x00\x20"), k[:]...))
 }
@@ -75,7 +78,8 @@ func (i *Identity) Wire(c *ipc.Codec) {
 	i.Terms.Wire(c)
 }
 
-// Terms say how long the owner's signature counts as fresh. In a request, zero MaxAge or negative Skew leave either as it is.
+// Terms say how long the owner's signature counts as fresh. In a request, a zero MaxAge or a negative Skew leaves that
+// term as it is.
 type Terms struct {
 	MaxAge time.Duration
 	Skew   time.Duration // by which clocks may differ
@@ -87,7 +91,7 @@ func (t *Terms) Wire(c *ipc.Codec) {
 	ipc.Number(c, &t.Skew)
 }
 
-// A Change is to the rights of some keys at an absolute path with no links in it.
+// A Change changes the rights of some keys at an absolute path that has no links in it.
 type Change struct {
 	Path  string
 	Keys  []PublicKey
@@ -146,7 +150,7 @@ func (g *Grace) Wire(c *ipc.Codec) { ipc.Number(c, g) }
 // Repacking asks for space to be freed.
 type Repacking struct {
 	Grace       Grace
-	OnlyRemoves bool // so that an area of format 1 stays one
+	OnlyRemoves bool // rewrite no pack, so that an area of format 1 stays in format 1
 }
 
 // Wire implements [ipc.Message].
@@ -155,7 +159,8 @@ func (r *Repacking) Wire(c *ipc.Codec) {
 	c.Bool(&r.OnlyRemoves)
 }
 
-// Repacked counts bytes in the areas that the caller looks after: their own, and for the owner those of former writers.
+// Repacked counts bytes in the areas that the caller maintains: the caller's own, and for the owner those of former
+// writers.
 type Repacked struct {
 	Removed, Rewritten uint64
 	Waiting            uint64 // for the grace time to pass
@@ -194,7 +199,7 @@ type Findings struct {
 
 // Damage is to a writer's head, a member's keyring, or the top of a path with grants.
 type Damage struct {
-	Path  string // empty unless it is the last
+	Path  string // set only for the top of a path with grants
 	Cause string
 }
 

@@ -1,4 +1,7 @@
-// Package plan is what package posix tells tfs-posix.
+// Package plan describes what an unmodified program sees. Package posix writes the plan and tfs-posix reads it.
+//
+// tfs-posix trusts the plan completely, and so the user trusts this package for the program's confinement. Of this
+// module, it may import only ipc.
 package plan
 
 import (
@@ -9,13 +12,14 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// Variable holds the plan. The program and its arguments are those of tfs-posix.
+// Variable is the environment variable that holds the plan. The program and its arguments come as the arguments of
+// tfs-posix.
 const Variable = "TFS_POSIX_PLAN"
 
 // ShownProgramDirectory is where [Plan.HostProgram] appears.
 const ShownProgramDirectory = "/run/program"
 
-// Subtype is that of every FUSE mount of a volume.
+// Subtype is the file-system subtype of every FUSE mount of a volume.
 const Subtype = "trustedfs"
 
 // SystemDirectories hold the host's programs and libraries.

@@ -1,5 +1,8 @@
-// Command tfs-backup-server is the backup server. It needs the capabilities "objects" and
-// "sealed". It has no network of its own, and is handed each connection.
+// Command tfs-backup-server is the backup server. It needs the capabilities "objects" and "sealed". It has no network
+// of its own, and is handed each connection.
+//
+// Its clients trust it to keep their backups. It trusts its storage to keep them too, and trusts no client. Of this
+// module, it may import only ipc, servers/objects and packages under servers/backup.
 package main
 
 import (
@@ -27,7 +30,7 @@ func main() {
 	flag.BoolVar(&config.IsReadOnly, "read-only", false, "take no lock, and change nothing")
 	flag.BoolVar(&config.AppendOnly, "append-only", false, "let no client prune")
 	flag.Parse()
-	if log.SetFlags(log.LstdFlags | log.LUTC); config.IsLocal { // its one client is told all
+	if log.SetFlags(log.LstdFlags | log.LUTC); config.IsLocal { // the only client is sent every error
 		log.SetOutput(io.Discard)
 	}
 	root, err := ipc.InheritedFD(ipc.RootName)

@@ -1,5 +1,8 @@
-// Command tfs-backup is the backup client. It needs the capability "sealed" with the right to
-// manage, and the descriptors that package backupproto names.
+// Command tfs-backup is the backup client. It needs the capability "sealed" with the right to manage, and the
+// descriptors that package backupproto names.
+//
+// The user trusts it with the volume's backups, whose ciphertext it can read and remove. It trusts sealed memory and
+// the fs server, but not the relay. Of this module, it may import only ipc and packages under servers/backup.
 package main
 
 import (
@@ -13,7 +16,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/backup/internal/wire"
 )
 
-// allowance is for an fs server's channels, and for asking about progress.
+// allowance covers an fs server's channels, and a capability for asking about progress.
 const allowance = 16
 
 func main() {

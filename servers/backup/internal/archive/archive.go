@@ -1,7 +1,11 @@
 // Package archive keeps one volume's checkpoints on a backup server.
 //
-// Blocks lie in packs, as they came. A checkpoint is an index that says where each of its blocks
+// Blocks lie in packs, in the order in which they came. A checkpoint is an index that says where each of its blocks
 // lies, so checkpoints share all that has not changed. Writing the index is the commit.
+//
+// The backup server trusts this package to keep each committed checkpoint whole. The package sees only ciphertext, and
+// assumes that the storage writes an object atomically and durably, but may damage it later. Of this module, it may
+// import only ipc and packages under servers.
 package archive
 
 import (
@@ -27,12 +31,12 @@ const (
 	packBlocks = 4 << 10
 	// MaxCheckpoints is as many as a client takes in one list.
 	MaxCheckpoints = 100_000
-	// maxNumberGap lets a client go on from numbers that the server has lost, but not use them all up.
+	// maxNumberGap lets a client skip the numbers of checkpoints that the server has lost, but not use up all numbers.
 	maxNumberGap = 100_000
 )
 
-// An Archive is a volume's checkpoints. There may be one [Archive.Begin] or [Archive.Prune] at
-// a time, and no open checkpoint during the second.
+// An Archive is a volume's checkpoints. Only one [Archive.Begin] or [Archive.Prune] may run at a time, and no
+// checkpoint may be open during a Prune.
 type Archive struct {
 	Storage   Storage
 	Directory string
@@ -50,7 +54,8 @@ func (p packID) name() string { return fmt.Sprintf("%d-%d.pack", p.number, p.ser
 
 func indexName(number backupproto.Number) string { return fmt.Sprintf("%d.index", number) }
 
-// The suffixes of what a change set has saved. They are those of drafts, which is all that these are to an earlier release.
+// The suffixes of the objects that an unfinished change set has saved. They end like drafts, so that an earlier release
+// takes them for drafts.
 const (
 	logSuffix     = ".log" + objects.DraftSuffix
 	partialSuffix = ".partial" + objects.DraftSuffix
@@ -81,7 +86,7 @@ func (a Archive) listContents() (*contents, error) {
 	for _, object := range listed {
 		var id packID
 		var second int64
-		_, _ = fmt.Sscanf(object.Name, "%d-%d", &id.number, &second) // checked by writing it again
+		_, _ = fmt.Sscanf(object.Name, "%d-%d", &id.number, &second) // checked by formatting the name again
 		switch id.serial = uint32(second); {
 		case object.Name == id.name():
 			c.packs[id] = object.Size
@@ -103,7 +108,8 @@ func (a Archive) listContents() (*contents, error) {
 	return c, err
 }
 
-// charged is at least a block, or small objects could fill a disk within any quota.
+// charged returns what an object counts against the quota. It is at least a block, or small objects could fill a disk
+// within any quota.
 func charged(size int64) uint64 { return uint64(max(size, blockSize)) }
 
 // bytes returns what the checkpoints take, and what a change set has saved.
@@ -134,7 +140,8 @@ func (c *contents) holds(r run) error {
 	return nil
 }
 
-// sweep removes what no checkpoint needs of change sets, but for those objects of an unfinished one that are to stay.
+// sweep removes the leftovers of change sets, which no checkpoint needs. It keeps the objects of an unfinished change
+// set for which stays returns true.
 func (a Archive) sweep(stays func(packID) bool) (*contents, error) {
 	c, err := a.listContents()
 	// The logs go first, and the last of them first, so that what is left after any step describes an earlier point.
@@ -206,7 +213,7 @@ func damaged(name string) error {
 	return fmt.Errorf("%w: the backup's file %s is damaged or missing; 'tfs backup push STORE URL --full' makes a checkpoint that does without it", ipc.ErrIntegrity, name)
 }
 
-// readFull takes an object that ends early for a damaged one.
+// readFull fills out, and reports an object that ends early as damaged.
 func readFull(from io.ReaderAt, name string, out []byte, offset int64) error {
 	n, err := from.ReadAt(out, offset)
 	switch {

@@ -23,11 +23,11 @@ var errQuota = ipc.Explain(syscall.EDQUOT, "the volume has used up its space the
 // A Quota bounds the bytes of a volume.
 type Quota struct {
 	Bytes uint64
-	// IsOfNewest bounds the new checkpoint alone, for a caller that will prune the others until all fit.
+	// IsOfNewest applies the quota to the new checkpoint alone, for a caller that will prune the others until all fit.
 	IsOfNewest bool
 }
 
-// A ChangeSet is a checkpoint on its way in. Nothing of it counts before [ChangeSet.Commit].
+// A ChangeSet is a checkpoint that is being received. Nothing of it counts before [ChangeSet.Commit].
 type ChangeSet struct {
 	archive  Archive
 	start    wire.Start
@@ -35,11 +35,11 @@ type ChangeSet struct {
 	before   *contents
 	room     uint64 // bytes
 	base     *index // what the pending changes apply to, or nil
-	merges   int    // so far, each of which has made a draft the base
-	hasDraft bool   // as its base
+	merges   int    // how many merges have made a draft the base
+	hasDraft bool   // the base is such a draft
 
 	pack       objects.Draft // nil between packs
-	next       run           // its place for the next block
+	next       run           // the place of the next block in the pack
 	added      []run
 	dropped    blockproto.Extents
 	maxPending int
@@ -51,7 +51,7 @@ type ChangeSet struct {
 
 var errOutOfDate = ipc.Explain(syscall.EBUSY, "another command has just changed the volume's checkpoints; try again")
 
-// Begin starts a checkpoint, and gives up one that is unfinished.
+// Begin starts a checkpoint, and discards any unfinished one.
 func (a Archive) Begin(start wire.Start, quota Quota) (*ChangeSet, error) {
 	c, err := a.sweep(none)
 	if err != nil {
@@ -112,7 +112,7 @@ func (s *ChangeSet) Add(found *fsproto.Found, blocks []byte) error {
 	return s.note(found)
 }
 
-// note takes changes whose blocks come next in the pack.
+// note records changes whose blocks come next in the pack.
 func (s *ChangeSet) note(found *fsproto.Found) error {
 	for _, s.next.Extent = range found.Blocks {
 		s.added = append(s.added, s.next)
@@ -151,12 +151,12 @@ func (s *ChangeSet) mergeIntoDraft() error {
 
 func (s *ChangeSet) dropBase() {
 	if s.base != nil && s.hasDraft {
-		_ = s.archive.remove(s.base.name) // or the next sweep does
+		_ = s.archive.remove(s.base.name) // if this fails, the next sweep removes it
 	}
 	s.base, s.hasDraft = nil, false
 }
 
-// merge passes on the base with the pending changes, in order.
+// merge calls add for each run of the base with the pending changes applied, in order.
 func (s *ChangeSet) merge(add func(run) error) (err error) {
 	added, cuts := s.added, slices.Clone(s.dropped)
 	slices.SortFunc(added, func(a, b run) int { return compareStarts(a.Extent, b.Extent) })
@@ -196,7 +196,7 @@ func (s *ChangeSet) merge(add func(run) error) (err error) {
 	return err
 }
 
-// Commit makes the checkpoint, atomically and durably. It notes the time, unless that is zero.
+// Commit makes the checkpoint, atomically and durably. It records the time now, unless now is zero.
 func (s *ChangeSet) Commit(summary wire.Summary, now time.Time) error {
 	err := s.commitPack()
 	if err == nil && !now.IsZero() {
@@ -207,7 +207,7 @@ func (s *ChangeSet) Commit(summary wire.Summary, now time.Time) error {
 	}
 	footer := uint64(len(ipc.Marshal(&summary))) + blockSize
 	room, left := s.room, s.quota.Bytes-min(s.quota.Bytes, footer)
-	if s.quota.IsOfNewest { // what was sent may hold blocks that are no part of it
+	if s.quota.IsOfNewest { // what was sent may hold blocks that are no part of the checkpoint
 		room = s.quota.Bytes
 	}
 	return s.archive.writeIndex(indexName(s.start.Number), summary, room, func(add func(run) error) error {
@@ -228,5 +228,5 @@ func (s *ChangeSet) Close() {
 		s.pack.Close()
 	}
 	s.dropBase()
-	_, _ = s.archive.sweep(func(id packID) bool { return id.serial < s.log.savedUpTo }) // or the next one does
+	_, _ = s.archive.sweep(func(id packID) bool { return id.serial < s.log.savedUpTo }) // if this fails, the next sweep does the work
 }

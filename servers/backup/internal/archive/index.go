@@ -118,7 +118,7 @@ func (x *index) readFooter() error {
 	return nil
 }
 
-// each passes on the runs in order, and fails at the end if they were not those that were written. A nil index has none.
+// each calls use for the runs in order, and fails at the end if their digest is wrong. A nil index has no runs.
 func (x *index) each(use func(run) error) error {
 	if x == nil {
 		return nil
@@ -162,7 +162,7 @@ func (x *index) at(i int) (run, error) {
 	return r, nil
 }
 
-// writeIndex commits the runs that fill passes on, unless they take more room than there is.
+// writeIndex commits the runs that fill adds, unless they take more than room.
 func (a Archive) writeIndex(name string, summary wire.Summary, room uint64, fill func(add func(run) error) error) error {
 	object, err := a.create(name)
 	if err != nil {

@@ -21,7 +21,7 @@ type liveness [packBlocks / 64]uint64
 
 func (l *liveness) has(block int) bool { return l[block/64]>>(block%64)&1 != 0 }
 
-// before counts the live blocks before one, which is its place once the dead are gone.
+// before counts the live blocks before a block. The count is the block's place once the dead blocks are gone.
 func (l *liveness) before(block int) (count int) {
 	for i := 0; 64*i < block; i++ {
 		count += bits.OnesCount64(l[i] << (64 - min(block-64*i, 64)))
@@ -33,23 +33,26 @@ func (l *liveness) bytes() int64 { return int64(l.before(packBlocks)) * blockSiz
 
 // A Policy says what pruning leaves. The newest checkpoint always stays.
 type Policy struct {
-	// Keeps is given all checkpoints, oldest first, with the times that were noted for them or else zero.
+	// Keeps selects the checkpoints to keep. It is given all of them, oldest first, with their recorded times or else
+	// zero.
 	Keeps func(numbers []backupproto.Number, times []time.Time) []bool
-	// Quota is the bytes that the checkpoints should take at most. Beyond it no dead block stays.
+	// Quota is the most bytes that the checkpoints should take. While they take more, pruning frees every dead block.
 	Quota uint64
-	// MakesFit removes further checkpoints, the oldest first, until the rest can fit the quota, unless not even
-	// the newest can. It also removes those whose index is damaged, which would otherwise stop all pruning.
+	// MakesFit removes further checkpoints, the oldest first, until the rest fit the quota. It removes none for this
+	// reason if not even the newest fits. It also removes checkpoints whose index is damaged, which would otherwise
+	// stop all pruning.
 	MakesFit bool
 }
 
-// KeepLast is a [Policy.Keeps].
+// KeepLast returns a [Policy.Keeps] that keeps the newest count checkpoints.
 func KeepLast(count int) func([]backupproto.Number, []time.Time) []bool {
 	return func(_ []backupproto.Number, times []time.Time) []bool {
 		return retention.Rules{Last: count}.Keeps(times)
 	}
 }
 
-// Prune returns how many checkpoints it has removed. Each that is left stays whole after any step, and so does an unfinished one.
+// Prune removes checkpoints, and returns how many it has removed. Each remaining checkpoint stays whole after any step,
+// and so does an unfinished one.
 func (a Archive) Prune(policy Policy) (removed int, err error) {
 	c, err := a.sweep(all)
 	if err != nil || len(c.numbers) == 0 {
@@ -67,7 +70,7 @@ func (a Archive) Prune(policy Policy) (removed int, err error) {
 			kept = append(kept, c.numbers[i])
 		}
 	}
-	kept, err = a.selectKept(c, kept, policy) // first, since those that go may be the only whole ones
+	kept, err = a.selectKept(c, kept, policy) // this check comes first, since the checkpoints to remove may be the only whole ones
 	for _, number := range c.numbers {
 		if _, isKept := slices.BinarySearch(kept, number); !isKept && err == nil {
 			if err = a.remove(indexName(number)); err == nil {
@@ -85,7 +88,7 @@ func (a Archive) Prune(policy Policy) (removed int, err error) {
 type marking struct {
 	live  map[packID]*liveness
 	bytes uint64 // of those blocks, and of the indexes
-	// isShort has the packs that lack some of them, and lack names one.
+	// isShort has the packs that lack some of the needed blocks, and lack is the error that names one such pack.
 	isShort map[packID]bool
 	lack    error
 }
@@ -115,7 +118,8 @@ func (a Archive) mark(m *marking, c *contents, name string) error {
 	})
 }
 
-// selectKept fails unless the newest checkpoint is whole.
+// selectKept narrows numbers down to the checkpoints that policy lets stay. It fails unless the newest checkpoint is
+// whole.
 func (a Archive) selectKept(c *contents, numbers []backupproto.Number, policy Policy) (kept []backupproto.Number, err error) {
 	m, fitting := newMarking(), 0
 	for _, number := range slices.Backward(numbers) {
@@ -141,8 +145,8 @@ func (a Archive) selectKept(c *contents, numbers []backupproto.Number, policy Po
 // IsFull reports whether the storage, or the volume's quota, has run out of room.
 func IsFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
-// freeSpace removes dead packs, and then rewrites those that are mostly dead. If the storage is full, it takes
-// smaller steps, and then gives up the reserve and an unfinished checkpoint to make room for the first.
+// freeSpace removes dead packs, and then rewrites the packs that are mostly dead. If the storage is full, it takes
+// smaller steps. To make room for the first step, it drops the reserve and then any unfinished checkpoint.
 func (a Archive) freeSpace(quota uint64) error {
 	defer a.RenewReserve()
 	remedies := []func() error{a.dropReserve, a.DiscardUnfinished}
@@ -163,7 +167,8 @@ func (a Archive) freeSpace(quota uint64) error {
 	}
 }
 
-// compactInRounds returns how many packs it has rewritten. Each round rewrites twice as many as the last, in the room that those have freed.
+// compactInRounds rewrites packs, and returns how many. Each round rewrites twice as many as the last, in the room that
+// the earlier rounds have freed.
 func (a Archive) compactInRounds(quota uint64) (done int, err error) {
 	c, indexes, m, err := a.markAll()
 	if err != nil {
@@ -185,7 +190,7 @@ func (a Archive) compactInRounds(quota uint64) (done int, err error) {
 			sparse = append(sparse, pack)
 		}
 	}
-	slices.SortFunc(sparse, func(a, b packID) int { // those first that give most for what they need
+	slices.SortFunc(sparse, func(a, b packID) int { // first the packs that free most for the room that they need
 		return cmp.Or(cmp.Compare(dead(b)*c.packs[a], dead(a)*c.packs[b]), a.compare(b))
 	})
 	for _, pack := range sparse {
@@ -206,7 +211,7 @@ func (a Archive) compactInRounds(quota uint64) (done int, err error) {
 	return done, err
 }
 
-// markAll also returns the names of the indexes, with the largest first.
+// markAll marks the blocks that any index needs. It also returns the names of the indexes, with the largest first.
 func (a Archive) markAll() (c *contents, indexes []string, m *marking, err error) {
 	c, err = a.sweep(all)
 	m = newMarking()

@@ -12,13 +12,13 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// A Checkpoint is one that is open for reading. It is not safe for concurrent use.
+// A Checkpoint is a checkpoint that is open for reading. It is not safe for concurrent use.
 type Checkpoint struct {
 	index *index
 	packs packReader
 }
 
-// OpenCheckpoint opens one.
+// OpenCheckpoint opens a checkpoint for reading.
 func (a Archive) OpenCheckpoint(number backupproto.Number) (*Checkpoint, error) {
 	x, err := a.openIndex(indexName(number))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -30,7 +30,7 @@ func (a Archive) OpenCheckpoint(number backupproto.Number) (*Checkpoint, error) 
 	return &Checkpoint{x, packReader{a, map[packID]*io.SectionReader{}}}, nil
 }
 
-// Summary returns all but the blocks.
+// Summary returns everything of the checkpoint but its blocks.
 func (k *Checkpoint) Summary() *wire.Summary { return &k.index.Summary }
 
 // from passes on the runs that end after a position, until use returns false.
@@ -70,7 +70,7 @@ func (k *Checkpoint) Read(extents blockproto.Extents, out []byte) (err error) {
 	return err
 }
 
-// Stream passes on the blocks of a part in order, through buffer. The last call has less than all of that.
+// Stream calls pass with the blocks of a part, in order, through buffer. The last call has less than a full buffer.
 func (k *Checkpoint) Stream(part wire.Part, buffer []byte, pass func(blockproto.Extents, []byte) error) error {
 	var extents blockproto.Extents
 	filled := 0
@@ -94,7 +94,7 @@ func (k *Checkpoint) Stream(part wire.Part, buffer []byte, pass func(blockproto.
 	return pass(extents, buffer[:filled])
 }
 
-// maxKnownPacks bounds the memory for their sizes.
+// maxKnownPacks bounds the packs whose sizes are cached.
 const maxKnownPacks = 1 << 10
 
 type packReader struct {

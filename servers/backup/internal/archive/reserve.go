@@ -2,7 +2,7 @@ package archive
 
 import "crypto/rand"
 
-// maxReserve bounds the memory for writing it.
+// maxReserve bounds the reserve, and so the memory for writing it.
 const maxReserve = 256 << 20
 
 // RenewReserve sets aside room for half a pack and for an index, if there is room. Pruning needs that much on a disk that others have filled.

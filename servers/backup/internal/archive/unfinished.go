@@ -14,15 +14,18 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A change set that is cut short leaves its packs, and beside each a log of the changes that came with it. The
-// connection that goes on folds those logs into a partial index, whose serial number is that of the next pack.
+// An interrupted change set leaves its packs, and beside each pack a log of the changes that came with it. The
+// connection that resumes the change set folds those logs into a partial index, which gets the serial number of the
+// next pack.
 
 const (
 	// maxLog bounds the memory for the changes of one log.
 	maxLog = 8 << 20
-	// maxLogs are folded without waiting for another connection, so that neither going on nor committing takes long.
+	// maxLogs is how many logs may gather before the same connection folds them, so that neither resuming nor
+	// committing takes long.
 	maxLogs = 256
-	// checkedPacks, the last on a disk, are read again before they are built on. A disk that was pulled out may have lost what it had called durable.
+	// checkedPacks is how many of the last packs on a disk are read again before a resumed change set builds on them. A
+	// disk that was pulled out may have lost what it had reported as durable.
 	checkedPacks = 64
 )
 
@@ -39,9 +42,9 @@ func (h *logHead) Wire(c *ipc.Codec) {
 	ipc.Number(c, &h.packSum)
 }
 
-// A changeLog is the changes since the last that was saved.
+// A changeLog holds the changes since the last save.
 type changeLog struct {
-	token   wire.Token // nil if the client cannot go on
+	token   wire.Token // nil if the client cannot resume
 	changes []byte
 	packSum uint32
 	unsaved uint64 // bytes of blocks
@@ -68,7 +71,7 @@ func (l *changeLog) add(found *fsproto.Found) {
 	}
 }
 
-// Reach takes the token for all changes so far.
+// Reach records the client's token for all changes so far.
 func (s *ChangeSet) Reach(token wire.Token) error {
 	isLate := s.log.token == nil && (s.next.pack.serial > s.firstSerial || s.merges+len(s.added)+len(s.dropped) > 0)
 	if len(token) == 0 || len(token) > wire.MaxLabel || isLate {
@@ -78,7 +81,7 @@ func (s *ChangeSet) Reach(token wire.Token) error {
 	return nil
 }
 
-// Save makes all so far durable, so that another connection can go on from the last token.
+// Save makes all changes so far durable, so that another connection can resume from the last token.
 func (s *ChangeSet) Save() error {
 	if s.pack == nil && len(s.log.changes) == 0 {
 		return nil
@@ -123,7 +126,7 @@ func (s *ChangeSet) foldOwn() (err error) {
 	return err
 }
 
-// readLog returns its head and its changes.
+// readLog returns the head and the changes of a pack's log.
 func (a Archive) readLog(c *contents, id packID) (head logHead, changes []byte, err error) {
 	name := id.withSuffix(logSuffix)
 	object, err := a.open(name)
@@ -145,7 +148,8 @@ func (a Archive) readLog(c *contents, id packID) (head logHead, changes []byte, 
 	return head, changes, nil
 }
 
-// unfinished returns the serial numbers from which logs follow each other, and up to which. Before the first comes a partial index, unless it is 0.
+// unfinished returns the range of serial numbers whose logs follow each other. Unless the range begins at 0, a partial
+// index comes before it.
 func (c *contents) unfinished() (first packID, end uint32) {
 	for _, saved := range []map[packID]bool{c.logs, c.partials} {
 		for id := range saved {
@@ -191,10 +195,10 @@ func (a Archive) Pending() (token wire.Token, err error) {
 	return token, err
 }
 
-// ErrCannotResume says that the token is not that of what is saved, or no longer, so that the next try can do better.
+// ErrCannotResume says that the token does not match the saved changes. The next try can ask for the current token.
 var ErrCannotResume = errors.New("it cannot go on with the interrupted backup from there")
 
-// Resume goes on with a change set. It gives up what was saved after that token.
+// Resume continues a change set from a token. It discards what was saved after the token.
 func (a Archive) Resume(from wire.Resumption, quota Quota) (*ChangeSet, error) {
 	c, err := a.sweep(all)
 	if err != nil {
@@ -283,7 +287,7 @@ func (a Archive) checkPack(id packID, sum uint32) error {
 	return damaged(id.name())
 }
 
-// sweepFolded leaves a partial index and its packs.
+// sweepFolded removes everything of an unfinished change set but one partial index and its packs.
 func (a Archive) sweepFolded(folded packID) (*contents, error) {
 	c, err := a.sweep(func(id packID) bool { return id.number == folded.number && id.serial < folded.serial })
 	var superseded []string
@@ -303,7 +307,7 @@ func (a Archive) sweepFolded(folded packID) (*contents, error) {
 	return c, err
 }
 
-// DiscardUnfinished removes what a change set has saved.
+// DiscardUnfinished removes what an unfinished change set has saved.
 func (a Archive) DiscardUnfinished() error {
 	_, err := a.sweep(none)
 	return err

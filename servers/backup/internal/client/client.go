@@ -1,4 +1,8 @@
-// Package client is the backup client. It has a volume's credential and no key to its content.
+// Package client is the backup client. It has a volume's credential, and no key to the volume's content.
+//
+// The user trusts it with the volume's backups. It trusts sealed memory and the fs server. It trusts the backup server
+// only to keep backups, and authenticates their labels. Of this module, it may import only ipc, the protocols and
+// package wire.
 package client
 
 import (
@@ -28,7 +32,7 @@ const keepAlive = 15 * time.Second
 type Client struct {
 	sealed   *ipc.Cap
 	stream   atomic.Pointer[wire.Stream] // nil without a relay
-	peer     string                      // what messages call it
+	peer     string                      // what error messages call the server
 	identity *wire.Identity
 	labels   cipher.AEAD
 	slots    blockproto.Record // the store's own, if they are authentic
@@ -48,7 +52,7 @@ type Client struct {
 
 	isOpen    bool // the server has the checkpoint open on this connection
 	hasHungUp sync.Cond
-	reopened  chan struct{} // is closed when that becomes so again; nil unless reads are to wait for it
+	reopened  chan struct{} // closed when the checkpoint is open again; nil unless reads are to wait for that
 }
 
 // New asks sealed memory for the volume's credential.
@@ -198,7 +202,8 @@ func (c *Client) retain(retained *backupproto.Retained) (ipc.Message, error) {
 	return removed, c.askWithLongTimeout(wire.Retain, retained, removed)
 }
 
-// acceptedCodes are the failures that the server may name. It is not for it to say that a store is stale, or a file missing.
+// acceptedCodes are the error codes that the server may report. The server must not be able to claim that a store is
+// stale, or that a file is missing.
 var acceptedCodes = []ipc.Code{ipc.ErrDenied, ipc.ErrIntegrity, ipc.Code(syscall.EBUSY), ipc.Code(syscall.EDQUOT), ipc.Code(syscall.ENOSPC), ipc.Code(syscall.EAGAIN)}
 
 func (c *Client) refusal(frame wire.Frame) error {
@@ -207,7 +212,7 @@ func (c *Client) refusal(frame wire.Frame) error {
 		return ipc.ErrProtocol
 	}
 	code := ipc.CodeOf(failure.Err)
-	if !slices.Contains(acceptedCodes, code) || code == ipc.ErrIntegrity && !c.isRestoring { // or the store would get the blame
+	if !slices.Contains(acceptedCodes, code) || code == ipc.ErrIntegrity && !c.isRestoring { // otherwise the store would get the blame
 		code = ipc.Code(syscall.EIO)
 	}
 	return ipc.Explain(code, c.peer+" says: "+failure.Err.Error())
@@ -235,10 +240,10 @@ func (c *Client) send(kind wire.Kind, message ipc.Message, blocks []byte) error 
 	}
 	c.conn.Timeout = time.Second
 	frame, _ := c.conn.Receive()
-	if frame.Kind == wire.Done { // to a request to save
+	if frame.Kind == wire.Done { // the answer to an earlier request to save
 		frame, _ = c.conn.Receive()
 	}
-	if frame.Kind == wire.Failed { // it has said why before it hung up
+	if frame.Kind == wire.Failed { // the server has said why before it hung up
 		c.broken = c.refusal(frame)
 		return c.broken
 	}
@@ -274,7 +279,7 @@ func (c *Client) askWithLongTimeout(kind wire.Kind, request, reply ipc.Message) 
 	return c.withLongTimeout(func() error { return c.ask(kind, request, reply) })
 }
 
-// withLongTimeout is for what may make the server go through all that it holds.
+// withLongTimeout runs a request that may make the server go through all that it holds.
 func (c *Client) withLongTimeout(talk func() error) error {
 	if c.broken != nil {
 		return c.broken
@@ -284,7 +289,7 @@ func (c *Client) withLongTimeout(talk func() error) error {
 	return talk()
 }
 
-// askForMany passes on each frame of a kind, up to the server's last word.
+// askForMany sends a request, and calls use for each frame of the kind each, until the server sends Done.
 func (c *Client) askForMany(kind wire.Kind, request ipc.Message, each wire.Kind, use func(wire.Frame) error) error {
 	for err := c.send(kind, request, nil); ; {
 		var frame wire.Frame

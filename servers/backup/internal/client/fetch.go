@@ -18,14 +18,15 @@ import (
 const (
 	// storeTimeout bounds each wait for the block server that a checkpoint is copied to.
 	storeTimeout = 10 * time.Minute
-	// partBlocks is fetched between two drafts, and is the most that a crash can cost.
+	// partBlocks is how many blocks are fetched between two drafts, and so the most that a crash can cost.
 	partBlocks = 14 << 20 / blockproto.BlockSize
 	// Each draft lists all segments so far. So a part is at least this fraction of what came before it.
 	partFraction = 1024
 )
 
-// A fetcher copies a checkpoint to a store. It commits what it has now and then as a draft, which is no state of that store
-// to anybody else, and whose record says where to go on. It verifies nothing. The fs server does, when it is started on the copy.
+// A fetcher copies a checkpoint to a store. Now and then it commits what it has as a draft, which no other session
+// sees, and whose record says where to resume. The fetcher verifies nothing. The fs server verifies the copy when it is
+// started on it.
 type fetcher struct {
 	*Client
 	store   *ipc.Cap
@@ -64,7 +65,7 @@ func (c *Client) fetch(fd *ipc.FD) (_ ipc.Message, err error) {
 	if err := f.call(blockproto.OpAttach, &memory, nil); err != nil {
 		return nil, err
 	}
-	// Each try for one checkpoint is the same session, and so sees the drafts of the last.
+	// All tries for one checkpoint use the same session, so each sees the drafts of the try before.
 	session := sha256.Sum256(ipc.Marshal(&c.openedLabel))
 	f.opening = blockproto.Opening{LoadRequest: blockproto.LoadRequest{Writable: true}}
 	copy(f.opening.Session[:], session[:])
@@ -75,7 +76,7 @@ func (c *Client) fetch(fd *ipc.FD) (_ ipc.Message, err error) {
 	return nil, f.fillInDrafts()
 }
 
-// fillAtOnce is for a block server that knows no drafts.
+// fillAtOnce copies the whole checkpoint in one commit, for a block server that knows no drafts.
 func (f *fetcher) fillAtOnce() error {
 	f.opening.Offer(f.window)
 	if err := f.call(blockproto.OpLoad, &f.opening.LoadRequest, &blockproto.Loaded{}); err != nil {
@@ -109,7 +110,7 @@ func (f *fetcher) fillInDrafts() error {
 	return f.call(blockproto.OpSetKeys, &f.opened.Slots, nil)
 }
 
-// takeRest also commits what has come before a failure.
+// takeRest fetches the remaining blocks. After a failure it still commits the blocks that have come.
 func (f *fetcher) takeRest() error {
 	for isLast := false; !isLast; {
 		var err error
@@ -126,7 +127,7 @@ func (f *fetcher) takeRest() error {
 	return nil
 }
 
-// take fetches so many blocks, or from a server of an earlier release all.
+// take fetches the given number of blocks. A server of an earlier release sends all blocks.
 func (f *fetcher) take(blocks uint64) (isLast bool, err error) {
 	kind, request := wire.FetchPart, ipc.Message(&wire.Part{Container: f.next.Container, Position: f.next.Position, Blocks: blocks})
 	if !f.conn.IsExtended() {

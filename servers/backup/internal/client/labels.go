@@ -16,7 +16,8 @@ const (
 	maxPage   = 512
 )
 
-// A checkpoint is what a label says. The server keeps that sealed, and so cannot pass one checkpoint off as another.
+// A checkpoint is the content of a label. The server keeps the label sealed, and so cannot pass one checkpoint off as
+// another.
 type checkpoint struct {
 	backupproto.Checkpoint
 	generation uint32
@@ -74,7 +75,7 @@ func (c *Client) newest() backupproto.Number {
 	return c.listed[len(c.listed)-1].Number
 }
 
-// list asks the server for the first page only.
+// list returns one page of checkpoints. It asks the server only when the first page is wanted.
 func (c *Client) list(after *backupproto.Number) (_ ipc.Message, err error) {
 	if *after == 0 {
 		err = c.listAll()

@@ -30,8 +30,8 @@ func newMark(server backupproto.Key) (m mark) {
 	return m
 }
 
-// with makes room at the cost of the server that has most, so that one that is seldom used keeps its
-// own. It spares the base, however many backups fail.
+// with returns the marks with one added. If they are too many, it drops the oldest mark of the server that has most, so
+// that a rarely used server keeps its marks. It never drops base, however many backups fail.
 func (all marks) with(added, base mark) (stored fsproto.Marks) {
 	if all = append(slices.Clone(all), added); len(all)*len(added) > fsproto.MaxMarks {
 		counts, oldest := map[[serverTagSize]byte]int{}, 0

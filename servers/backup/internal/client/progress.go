@@ -14,7 +14,7 @@ var tokenPurpose = []byte("progress 1")
 // A progress is how far a change set has come. The server keeps it sealed, as a token.
 type progress struct {
 	wire.Start
-	mark   mark // of the last scan. A volume that has it descends from all the stretches.
+	mark   mark // of the last scan; a volume that has this mark descends from all the stretches
 	passed []fsproto.Stretch
 }
 
@@ -24,7 +24,8 @@ func (p *progress) Wire(c *ipc.Codec) {
 	ipc.List(c, &p.passed, (*fsproto.Stretch).Wire)
 }
 
-// with puts the present scan's stretch before those that reach further. If those are too many, an older one stands for the newest.
+// with puts the present scan's stretch before the earlier stretches that reach further. If there are too many, it drops
+// the newest of the earlier ones, which older ones cover.
 func with(reached fsproto.Stretch, earlier []fsproto.Stretch) []fsproto.Stretch {
 	further := slices.DeleteFunc(slices.Clone(earlier), func(s fsproto.Stretch) bool { return reached.Covers(s.Until) })
 	return append([]fsproto.Stretch{reached}, further[max(len(further)+1-fsproto.MaxStretches, 0):]...)
@@ -34,7 +35,7 @@ func (c *Client) sealProgress(p *progress) wire.Token {
 	return c.labels.Seal(nil, nil, ipc.Marshal(p), tokenPurpose)
 }
 
-// pending returns what the server has of an interrupted backup, if that is authentic.
+// pending returns the progress of an interrupted backup, if the server has an authentic token for one.
 func (c *Client) pending() (p progress, token wire.Token, err error) {
 	if !c.conn.IsExtended() {
 		return p, nil, nil

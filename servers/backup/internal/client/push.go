@@ -25,7 +25,7 @@ type sink struct {
 	window ipc.Window
 
 	from          progress   // with the new mark
-	resumes       wire.Token // or nil
+	resumes       wire.Token // the token to resume from, or nil
 	savedAt       uint64     // in bytes that were sent
 	isSavePending bool       // the server has yet to say that it has saved
 }
@@ -39,11 +39,11 @@ func (s *sink) Invoke(call *ipc.Call) (ipc.Message, error) {
 	return ipc.Handle(call, func(found *fsproto.FoundUpTo) (ipc.Message, error) { return nil, s.take(&found.Found, &found.Reached) })
 }
 
-// take is given nil for a scan that does not say how far it has come.
+// take sends what a scan has found. reached is nil if the scan does not report its progress.
 func (s *sink) take(found *fsproto.Found, reached *fsproto.Stretch) error {
 	c := s.client
 	size, err := wire.SizeOf(found.Blocks)
-	if err == nil && !c.isChanging { // only now, or a scan that is refused would displace one that runs
+	if err == nil && !c.isChanging { // not earlier, or a scan that is refused would displace one that runs
 		if err = s.begin(); err == nil && reached != nil {
 			err = s.report(with(fsproto.Stretch{}, s.from.passed)) // with any stretch, the next scan reports what is dropped
 		}
@@ -89,8 +89,8 @@ func (s *sink) awaitSaving() error {
 	})
 }
 
-// findBase returns the newest checkpoint that the volume descends from. If the server has the
-// start of a change set that the volume descends from too, it has the sink go on with that.
+// findBase returns the newest checkpoint that the volume descends from. If the server has an unfinished change set that
+// the volume descends from too, findBase sets up the sink to resume it.
 func (c *Client) findBase(request *backupproto.Push, known marks, s *sink) (base checkpoint, err error) {
 	for _, k := range c.listed {
 		if !request.Full && !k.IsDamaged && slices.Contains(known, k.mark) {
@@ -155,14 +155,14 @@ func (c *Client) scan(volume *ipc.Cap, s *sink, request fsproto.ScanRequest) (sc
 	if err == nil {
 		return scanned, s.awaitSaving()
 	}
-	if errors.Is(err, ipc.ErrIntegrity) && c.isChanging && c.conn.IsExtended() { // it would only fail at the same block again
+	if errors.Is(err, ipc.ErrIntegrity) && c.isChanging && c.conn.IsExtended() { // a resumed scan would only fail at the same block again
 		_ = c.send(wire.Abandon, nil, nil)
 	}
 	c.broken = err // the server is in the middle of a change set, which ends with the connection
 	return scanned, err
 }
 
-// scanBy lets go of the lock meanwhile, so that the server hears of the client while the scan finds nothing.
+// scanBy runs the scan without the lock, so that keep-alives reach the server while the scan finds nothing.
 func (c *Client) scanBy(op ipc.Op, volume *ipc.Cap, s *sink, plain fsproto.ScanRequest) (scanned fsproto.Scanned, err error) {
 	request := fsproto.ScanOnRequest{ScanRequest: plain, Passed: s.from.passed}
 	if s.window, request.Window, err = ipc.NewWindow(fsproto.ScanWindow); err != nil {

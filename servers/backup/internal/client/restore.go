@@ -38,7 +38,7 @@ func (c *Client) open(number backupproto.Number, call *ipc.Call) (ipc.Message, e
 		close(c.reopened)
 		c.reopened = make(chan struct{})
 	}
-	if c.opened = summary; len(c.slots) > 0 && keyproto.GenerationOf(c.slots) >= keyproto.GenerationOf(summary.Slots) { // passphrases go back with neither
+	if c.opened = summary; len(c.slots) > 0 && keyproto.GenerationOf(c.slots) >= keyproto.GenerationOf(summary.Slots) { // the newer key slots win, so that a restore does not undo a change of passphrase
 		summary.Slots = c.slots
 	}
 	fd, _, err := call.Grant(&remoteStore{client: c, summary: summary}, ipc.Read)
@@ -74,7 +74,7 @@ func (r *remoteStore) read(extents *blockproto.Extents) (ipc.Message, error) {
 	c := r.client
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for deadline := time.Now().Add(c.timeout / 2); ; { // the fs server is as patient as the connection
+	for deadline := time.Now().Add(c.timeout / 2); ; { // the fs server has the same timeout as the connection
 		err := cmp.Or(c.broken, error(syscall.ENOTCONN))
 		if c.isOpen {
 			var frame wire.Frame
@@ -92,7 +92,7 @@ func (r *remoteStore) read(extents *blockproto.Extents) (ipc.Message, error) {
 	}
 }
 
-// awaitReopening lets go of the lock meanwhile.
+// awaitReopening waits without the lock until the checkpoint is open again, and reports whether that came in time.
 func (c *Client) awaitReopening(deadline time.Time) bool {
 	reopened := c.reopened
 	c.mu.Unlock()

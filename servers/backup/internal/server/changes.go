@@ -14,7 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// takeChanges logs a change set, shows its hash, and commits it only when told to.
+// takeChanges logs a change set and sends its hash. It commits only when the client asks.
 func (x *session) takeChanges(begin wire.Frame) error {
 	var from wire.Resumption
 	var request ipc.Message = &from.Start
@@ -27,7 +27,7 @@ func (x *session) takeChanges(begin wire.Frame) error {
 	x.BeginHash()
 	defer x.takeOver()()
 	set, err := x.begin(from)
-	var needed uint64 // beyond what the disk has room for, if the server may make that
+	var needed uint64 // the bytes that the disk lacks, if the server may prune to make room
 	if err == nil {
 		var last wire.Frame
 		last, err = x.logAndCommit(set)
@@ -65,7 +65,7 @@ func (x *session) begin(from wire.Resumption) (*archive.ChangeSet, error) {
 	return x.volume.Begin(from.Start, quota)
 }
 
-// logChanges returns the first frame that is no part of them.
+// logChanges logs the frames of a change set, and returns the first frame that is no part of the changes.
 func (x *session) logChanges(set *archive.ChangeSet) (frame wire.Frame, err error) {
 	for err = x.Send(wire.Done, nil, nil); err == nil; {
 		if frame, err = x.Receive(); err != nil {
@@ -107,7 +107,7 @@ func reach(set *archive.ChangeSet, frame wire.Frame) (isSaved bool, err error) {
 	return true, set.Save()
 }
 
-// saveInterrupted keeps what has come over a connection that is lost.
+// saveInterrupted saves what has come over a connection that is lost.
 func saveInterrupted(set *archive.ChangeSet, lost error) error {
 	if errors.Is(lost, ipc.ErrProtocol) {
 		return lost

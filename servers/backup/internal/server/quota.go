@@ -18,20 +18,22 @@ import (
 
 func (s *Server) prunes() bool { return s.Keep != retention.Rules{} }
 
-// quotaOfNext lets a checkpoint that fits the quota by itself exceed it together with older ones, if those
-// can be removed afterwards. The last one cannot be removed before, and would otherwise keep all others out.
+// quotaOfNext returns the quota for the next checkpoint. A checkpoint that fits the quota by itself may exceed it
+// together with older ones, if those can be removed afterwards. The newest checkpoint cannot be removed beforehand, and
+// would otherwise keep all later ones out.
 func (x *session) quotaOfNext() (archive.Quota, error) {
 	checkpoints, bytes, err := x.volume.Usage()
 	quota := archive.Quota{Bytes: x.quota, IsOfNewest: x.server.prunes() || checkpoints <= 1 && !x.server.AppendOnly}
 	if err == nil && x.server.prunes() && (bytes > x.quota || checkpoints >= archive.MaxCheckpoints) {
-		// A client that keeps pruning from happening must not grow without bound. Damage is not its doing, and ends with the next checkpoint.
+		// A client that prevents pruning must not grow without bound. Damage is not the client's fault, and ends with
+		// the next checkpoint.
 		failure := x.pruneByRules(x.quota)
 		quota.IsOfNewest = failure == nil || errors.Is(failure, ipc.ErrIntegrity) || checkpoints <= 1
 	}
 	return quota, err
 }
 
-// pruneByRules needs the right to change.
+// pruneByRules prunes as the server's rules say. The caller must hold the volume's changing lock.
 func (x *session) pruneByRules(quota uint64) error {
 	rules := x.server.Keep
 	removed, err := x.volume.prune(archive.Policy{Quota: quota, MakesFit: true, Keeps: func(_ []backupproto.Number, times []time.Time) []bool {
@@ -55,7 +57,7 @@ func (x *session) pruneByRules(quota uint64) error {
 func (x *session) measureRest(last wire.Frame) (bytes uint64, err error) {
 	for frame := last; frame.Kind != wire.Finish; bytes += uint64(len(frame.Blocks)) {
 		if progress := (wire.Progress{}); frame.Kind == wire.Reach && frame.Decode(&progress) == nil && progress.Save {
-			err = x.Send(wire.Done, nil, nil) // it only lets the client go on, since the next try asks what was saved
+			err = x.Send(wire.Done, nil, nil) // this only lets the client go on; the next try asks what was really saved
 		}
 		if err == nil {
 			frame, err = x.Receive()
@@ -67,7 +69,8 @@ func (x *session) measureRest(last wire.Frame) (bytes uint64, err error) {
 	return bytes, nil
 }
 
-// makeRoom removes old checkpoints only if that frees so many bytes. A backup that cannot fit must not cost the history.
+// makeRoom removes old checkpoints, but only if doing so frees the needed bytes. A backup that cannot fit must not cost
+// the history.
 func (x *session) makeRoom(needed uint64) bool {
 	_, before, err := x.volume.Usage()
 	const slack = 256 << 10
@@ -88,7 +91,7 @@ func (x *session) afterLackOfRoom(err error, needed uint64, hasResumed bool) err
 		remedy = "Free some space on its disk"
 	}
 	switch {
-	case x.server.prunes(): // it has removed what would help
+	case x.server.prunes(): // the server has already removed what would help
 	case x.server.AppendOnly:
 		remedy += ", and only --keep of 'tfs backup serve' removes old checkpoints there"
 	default:

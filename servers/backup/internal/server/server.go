@@ -1,4 +1,7 @@
-// Package server is the backup server. It holds ciphertext only, and is trusted to keep it.
+// Package server is the backup server. It holds only ciphertext.
+//
+// Clients trust it to keep their backups and to offer the newest. It trusts no client, and its storage for its own key,
+// its admissions and keeping the data. Of this module, it may import only ipc and packages under servers.
 package server
 
 import (
@@ -28,7 +31,7 @@ const (
 	keyName      = "key"
 	volumesName  = "volumes"
 	reservesName = ".reserves"
-	// handshakeTimeout bounds what a stranger can hold.
+	// handshakeTimeout bounds how long an unknown peer can hold a connection.
 	handshakeTimeout = 10 * time.Second
 	// maxOfOneVolume keeps one volume from taking all connections.
 	maxOfOneVolume = 4
@@ -46,7 +49,7 @@ type Config struct {
 	AppendOnly  bool
 	HasReserve  bool // the storage can run full
 
-	// IsLocal is for a server that one command has started for itself, and that admits its volume unasked.
+	// IsLocal is for a server that one command has started for itself. Such a server admits any volume.
 	IsLocal bool
 	// IsReadOnly takes no lock, and changes nothing.
 	IsReadOnly bool
@@ -121,7 +124,7 @@ func (s *Server) accept(fd *ipc.FD) (ipc.Message, error) {
 	return nil, nil
 }
 
-// admission is read anew each time, so that 'tfs backup allow' needs no restart.
+// admission reads a volume's admission anew each time, so that 'tfs backup allow' needs no restart.
 func (s *Server) admission(key backupproto.Key) (admission serverproto.Admission, err error) {
 	if s.IsLocal {
 		return serverproto.Admission{Quota: math.MaxUint64}, nil

@@ -28,18 +28,18 @@ type session struct {
 	quota  uint64
 	volume *volume
 	opened *archive.Checkpoint
-	number backupproto.Number // of that
+	number backupproto.Number // of the opened checkpoint
 	buffer []byte
 }
 
-// lingerTime lets a client that is still sending hear why it should stop.
+// lingerTime lets a client that is still sending read why it should stop.
 const lingerTime = 2 * time.Second
 
 func (s *Server) serveConnection(stream *wire.Stream) {
 	x := &session{server: s, stream: stream}
 	var err error
 	if x.Conn, x.key, err = s.identity.Accept(stream, min(handshakeTimeout, s.Idle)); err != nil {
-		return // strangers could fill the log
+		return // not logged, since unknown peers could fill the log
 	}
 	admission, err := s.admission(x.key)
 	if err == nil {

@@ -10,7 +10,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/backup/internal/archive"
 )
 
-// A volume is what its connections share. It lasts while it has one.
+// A volume is the state that the connections of one volume share. It lasts while the volume has a connection.
 type volume struct {
 	archive.Archive
 	changing sync.Mutex
@@ -21,7 +21,8 @@ type volume struct {
 	writer   *session
 }
 
-// join hangs up on the oldest connection if there are too many, since that is likely to be one whose client is gone.
+// join adds x to its volume. If the volume has too many connections, join closes the oldest, whose client is likely to
+// be gone.
 func (s *Server) join(x *session) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -46,7 +47,7 @@ func (s *Server) leave(x *session) {
 	}
 }
 
-// takeOver makes x the writer. An earlier one's client may be gone for good, and must not hold up the next backup.
+// takeOver makes x the writer. An earlier writer's client may be gone for good, and must not hold up the next backup.
 func (x *session) takeOver() (release func()) {
 	v := x.volume
 	x.server.mu.Lock()
@@ -68,7 +69,7 @@ func (x *session) takeOver() (release func()) {
 
 var errBusy = ipc.Explain(syscall.EBUSY, "a backup or a restore of the volume is under way, or a checkpoint is mounted; try again later")
 
-// prune needs the right to change.
+// prune fails while a checkpoint is open. The caller must hold the changing lock.
 func (v *volume) prune(policy archive.Policy) (int, error) {
 	if !v.reading.TryLock() {
 		return 0, errBusy

@@ -29,7 +29,7 @@ func malformed(why string) error { return fmt.Errorf("%w: %s", ipc.ErrProtocol, 
 // A Conn carries frames. It is not safe for concurrent use.
 type Conn struct {
 	*tls.Conn
-	// Timeout bounds the wait for a frame, and for each further [step] of it.
+	// Timeout bounds the wait for a frame, and for each further [step] of the frame.
 	Timeout time.Duration
 	// Hash, if set, takes each frame that goes from the client to the server.
 	Hash hash.Hash

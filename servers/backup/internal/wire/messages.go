@@ -1,4 +1,7 @@
 // Package wire is the protocol between a backup client and its server. docs/backup.md specifies it.
+//
+// Both ends trust this package to authenticate the peer and to bound every frame. The network is hostile, and so are
+// the peer's frames. Of this module, it may import only ipc and the protocols.
 package wire
 
 import (
@@ -11,7 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 )
 
-// Version is that of the protocol.
+// Version is the version of the protocol.
 const Version = 1
 
 // A Kind says what a frame is.
@@ -39,13 +42,13 @@ const (
 	// These need [Conn.IsExtended]. Prove is then answered with Terms, and a Ping inside a change set with nothing.
 	Pending   // → Done: the Token of a change set that was cut short, or an empty one
 	Resume    // Resumption → Done. It takes the place of Begin.
-	Reach     // Progress → nothing, or if it asks for that, Done once all so far is durable
+	Reach     // Progress → nothing; if the Progress asks to save, Done once all so far is durable
 	Abandon   // ends a change set and the connection, and gives up what is not durable yet
 	Retain    // backupproto.Retained → Done: the number removed
 	FetchPart // Part → Changes, for as many of those blocks as there are; then Done
 )
 
-// Terms are the server's.
+// Terms are the limits that the server announces.
 type Terms struct{ Idle time.Duration }
 
 // Wire implements [ipc.Message].
@@ -57,7 +60,7 @@ type Token []byte
 // Wire implements [ipc.Message].
 func (t *Token) Wire(c *ipc.Codec) { c.Bytes((*[]byte)(t)) }
 
-// A Resumption goes on with a change set, as it was when the server was given that token.
+// A Resumption resumes a change set, as it was when the server was given Token.
 type Resumption struct {
 	Start
 	Token Token
@@ -69,7 +72,7 @@ func (r *Resumption) Wire(c *ipc.Codec) {
 	r.Token.Wire(c)
 }
 
-// Progress describes all changes so far. The first comes before any of them.
+// Progress describes all changes so far. The first Progress comes before any change.
 type Progress struct {
 	Token Token
 	Save  bool
@@ -95,17 +98,17 @@ func (p *Part) Wire(c *ipc.Codec) {
 	ipc.Number(c, &p.Blocks)
 }
 
-// A Failure is the server's.
+// A Failure is an error of the server.
 type Failure struct{ Err error }
 
 // Wire implements [ipc.Message].
 func (f *Failure) Wire(c *ipc.Codec) { c.Error(&f.Err) }
 
-// Hello begins both sides' talk.
+// Hello is the first message of each side.
 type Hello struct {
 	Version    uint32
 	WantsQuote bool
-	PCRs       keyproto.PCRs  // that it should cover
+	PCRs       keyproto.PCRs  // the PCRs that the quote should cover
 	Quote      keyproto.Quote // from the server, if the client wants one
 }
 

@@ -59,7 +59,8 @@ type Identity struct {
 	certificate tls.Certificate
 }
 
-// NewIdentity wraps a key in a certificate, because TLS has no other way to show one. Nothing else in that counts.
+// NewIdentity wraps a key in a certificate, because TLS has no other way to show a key. Nothing else in the certificate
+// counts.
 func NewIdentity(seed []byte) (*Identity, error) {
 	private := ed25519.NewKeyFromSeed(seed)
 	template := &x509.Certificate{SerialNumber: big.NewInt(1)}

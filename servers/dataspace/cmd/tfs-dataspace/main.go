@@ -1,4 +1,5 @@
-// Command tfs-dataspace is the dataspace provider.
+// Command tfs-dataspace is the dataspace provider. Apps trust it with the files that they map. It trusts the fs server,
+// and no app. Of this module, it may import only servers/dataspace and servers/component.
 package main
 
 import (

@@ -29,7 +29,7 @@ type chunk struct {
 	queued         *list.Element
 }
 
-// pagesIn returns those of the file's pages from first up to end that lie in c.
+// pagesIn returns the pages of c that lie between the file's pages first and end.
 func (c *chunk) pagesIn(first, end uint64) pageSet {
 	below := func(page uint64) pageSet { return 1<<(max(page, c.index*chunkPages)-c.index*chunkPages) - 1 }
 	return below(end) &^ below(first)
@@ -53,11 +53,11 @@ func (c *chunk) runs(pages pageSet) iter.Seq2[uint64, uint64] {
 func (c *chunk) writeBack(pages pageSet) error {
 	r := c.replica
 	for first, end := range c.runs(c.dirty & pages) {
-		writer := r.writer()                 // pages are dirty only while there is one
+		writer := r.writer()                 // pages are dirty only while the replica has a writer
 		unprotected := r.protect(first, end) // first, or a write could slip in after the copy
 		err := writer.write(first*pageSize, min(end*pageSize, r.file.size)-first*pageSize)
 		if errors.Is(err, errEnded) || err == nil && unprotected != nil {
-			r.fail() // it was revoked, or its writes can no longer be tracked
+			r.fail() // the mapping was revoked, or its writes can no longer be tracked
 			return nil
 		}
 		if err != nil {
@@ -77,7 +77,7 @@ func (c *chunk) unmap(pages pageSet) error {
 		const punch = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_KEEP_SIZE
 		first, end := int64(bits.TrailingZeros64(present)), int64(bits.Len64(present))
 		if unix.Fallocate(int(c.replica.memory), punch, (int64(c.index)*chunkPages+first)*pageSize, (end-first)*pageSize) != nil {
-			_ = c.replica.saveAndFail() // rather than leave it a stale page
+			_ = c.replica.saveAndFail() // otherwise the app would keep a stale page
 			return nil                  //nolint:nilerr // its pages are gone, which is what was wanted
 		}
 	}

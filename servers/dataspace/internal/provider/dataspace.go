@@ -35,11 +35,11 @@ type dataspace struct {
 	// From OpAttach on.
 	faults     uffd.FD
 	address    uint64
-	first, end uint64 // pages of the file; equal until then
+	first, end uint64 // the mapped pages of the file; both are 0 before OpAttach
 
 	expected uint64 // the page after those that the last fault brought
-	around   uint64 // how many that fault asked for
-	ahead    uint64 // or how many chunks
+	around   uint64 // how many pages the last fault asked for
+	ahead    uint64 // how many chunks the last fault read ahead
 }
 
 func (f *file) newDataspace(b *dsproto.Backing, call *ipc.Call) (ipc.Message, error) {
@@ -114,8 +114,8 @@ func (d *dataspace) abandon() (err error) {
 	return err
 }
 
-// withdraw ends d without using its backing. What it shares with the holder's
-// other dataspaces must go too, but is saved if one of them may write.
+// withdraw ends d without using its backing. The pages that d shares with the holder's other dataspaces must go too.
+// They are written back first if one of those dataspaces may write.
 func (d *dataspace) withdraw() {
 	if r := d.replica; r != nil && !d.ended {
 		if r.drop(d); r.writer() != nil {
@@ -167,7 +167,7 @@ func (d *dataspace) attach(a *dsproto.Attachment) (ipc.Message, error) {
 	return nil, err
 }
 
-// addresses returns where those of the pages from first up to end that d shows are mapped.
+// addresses returns where d maps the pages from first up to end. It leaves out pages that d does not show.
 func (d *dataspace) addresses(first, end uint64) uffd.Range {
 	if first, end = max(first, d.first), min(end, d.end); first >= end {
 		return uffd.Range{}
@@ -245,7 +245,7 @@ func (d *dataspace) transfer(op ipc.Op, offset uint64, length int) (progress fsp
 	return progress, err
 }
 
-// read returns whole pages in the window, and so needs the lock of that.
+// read returns whole pages in the window. The caller must hold windowMu.
 func (d *dataspace) read(first, end uint64) ([]byte, error) {
 	if d.window == nil {
 		return nil, errEnded
@@ -260,12 +260,12 @@ func (d *dataspace) read(first, end uint64) ([]byte, error) {
 	return data, nil
 }
 
-// write takes the bytes from the replica's memory.
+// write writes a range of the replica's memory back to the file.
 func (d *dataspace) write(offset, length uint64) error {
 	d.windowMu.Lock()
 	defer d.windowMu.Unlock()
 	if n, _ := unix.Pread(int(d.replica.memory), d.window[:length], int64(offset)); n != int(length) {
-		return errEnded // the app has cut its own memory
+		return errEnded // the app has truncated its own memory
 	}
 	_, err := d.transfer(fsproto.OpWrite, offset, int(length))
 	return err

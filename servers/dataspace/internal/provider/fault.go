@@ -18,7 +18,7 @@ func (d *dataspace) fault(fault *dsproto.Fault) (ipc.Message, error) {
 		} else {
 			ahead = d.readAhead(page)
 		}
-		if d.ended { // by writing back
+		if d.ended { // a write-back has ended it
 			return errEnded
 		}
 		if ahead != nil {
@@ -93,7 +93,7 @@ func (d *dataspace) faultAround(c *chunk, page uint64) (end uint64) {
 	return min(page+min(d.around, missing), (c.index+1)*chunkPages, d.end, (d.file.size+pageSize-1)/pageSize)
 }
 
-// fill brings in page and perhaps those after it, clean. A reader goes on at once.
+// fill maps page, and perhaps the pages after it, as clean pages. A thread that only reads is woken at once.
 func (d *dataspace) fill(c *chunk, page uint64, write bool) error {
 	end := d.faultAround(c, page)
 	if err := d.inOtherReplicas(page, end, (*chunk).writeBack); err != nil {
@@ -101,14 +101,14 @@ func (d *dataspace) fill(c *chunk, page uint64, write bool) error {
 	}
 	d.windowMu.Lock()
 	defer d.windowMu.Unlock()
-	data, err := d.read(page, end) // it stops short of a damaged block, so only the page that was touched can fail
+	data, err := d.read(page, end) // the read stops short of a damaged block, so only the page that was touched can fail
 	if err != nil {
 		return err
 	}
 	return d.mapPages(c, page, data, write)
 }
 
-// mapPages takes whole pages that are missing.
+// mapPages installs data from page on. The data must be whole pages, and those pages must be missing.
 func (d *dataspace) mapPages(c *chunk, page uint64, data []byte, write bool) error {
 	end := page + uint64(len(data))/pageSize
 	for _, view := range d.replica.views { // the pages appear in all of them at once

@@ -63,7 +63,7 @@ func (f *file) Invoke(call *ipc.Call) (ipc.Message, error) {
 
 func (*file) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts }
 
-// Close comes after the last dataspace, unless the fs server has died.
+// Close runs after the file's last dataspace has ended, unless the fs server has died.
 func (f *file) Close() {
 	if !f.held {
 		f.mu.Lock()
@@ -88,7 +88,7 @@ func (f *file) flush(span *dsproto.Span) (ipc.Message, error) {
 	return nil, f.takeDropped()
 }
 
-// noteDropped takes the failure to write back pages that will not be kept for another try.
+// noteDropped records that dirty pages could not be written back, and will not be kept for another try.
 func (f *file) noteDropped(why error) error {
 	if why != nil {
 		f.dropped = ipc.Explain(dsproto.ErrDropped, why.Error())
@@ -132,7 +132,7 @@ func (f *file) release(size *dsproto.Size) (ipc.Message, error) {
 	return nil, nil
 }
 
-// flushSoon has dirty pages written back in the background, until that succeeds.
+// flushSoon writes dirty pages back in the background, and tries again until it succeeds.
 func (f *file) flushSoon() {
 	if f.flushDue {
 		return

@@ -1,12 +1,13 @@
-// Package provider is the dataspace provider. It trusts the fs server and no app.
+// Package provider is the dataspace provider.
 //
-// Each address space gets its own copy of a file's pages, a replica, in a memfd
-// that it shares with nobody else. So whatever an app does to its memory reaches
-// others only as a write-back that its rights allow, and revoking it is certain.
-// The provider keeps the replicas coherent: a page is either clean in any number of
-// them or dirty in one.
+// Each address space gets its own copy of a file's pages, a replica, in a memfd that it shares with nobody else. So
+// whatever an app does to its memory reaches others only as a write-back that its rights allow, and revoking it is
+// certain. The provider keeps the replicas coherent: a page is either clean in any number of them or dirty in one.
 //
-// Locks are taken in the order of a dataspace's turn, the file, the dataspace's window, the provider.
+// Locks are taken in this order: a dataspace's syncMu, the file's lock, the dataspace's windowMu, the provider's lock.
+//
+// Apps trust the provider with the files that they map. It trusts the fs server, and no app. Of this module, it may
+// import only ipc, dsproto, uffd, fsproto and stage.
 package provider
 
 import (
@@ -26,7 +27,7 @@ const (
 // A Provider bounds the pages of all replicas together.
 type Provider struct {
 	budget     int
-	readAheads chan struct{} // one for each that is under way
+	readAheads chan struct{} // holds a value for each read-ahead that is under way
 
 	mu       sync.Mutex
 	resident int
@@ -62,7 +63,7 @@ func (p *Provider) Narrow(selector string) (ipc.Object, error) {
 // Close implements [ipc.Object].
 func (*Provider) Close() {}
 
-// setPresent changes which pages of c are resident. It needs the lock of c's file.
+// setPresent changes which pages of c are resident. The caller must hold the lock of c's file.
 func (p *Provider) setPresent(c *chunk, present pageSet) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -80,8 +81,8 @@ func (p *Provider) setPresent(c *chunk, present pageSet) {
 	c.present = present
 }
 
-// makeRoom evicts until so many more pages keep the budget. It fails only if all that is resident
-// is dirty and cannot be written back. It needs no lock to be held.
+// makeRoom evicts chunks until the budget has room for the given number of pages. It fails only if all resident pages
+// are dirty and cannot be written back. The caller must hold no lock.
 func (p *Provider) makeRoom(pages int) (err error) {
 	for failures := 0; ; {
 		p.mu.Lock()

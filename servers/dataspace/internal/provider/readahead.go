@@ -12,9 +12,10 @@ import (
 const (
 	// maxAhead is how many chunks one fault of a sequential reader brings in.
 	maxAhead = 16
-	// maxUnmapped is how many of those may wait between reading and mapping.
+	// maxUnmapped is how many chunks may wait between being read and being mapped.
 	maxUnmapped = 2
-	// maxReadAheads bounds the memory of those chunks. Further readers get one chunk for each fault.
+	// maxReadAheads bounds the read-aheads at one time, and so their memory. Further readers get one chunk for each
+	// fault.
 	maxReadAheads = 8
 )
 
@@ -22,10 +23,10 @@ type chunkBuffer [chunkPages * pageSize]byte
 
 var chunkBuffers = sync.Pool{New: func() any { return new(chunkBuffer) }}
 
-// A readAhead has chunks read on one CPU while earlier ones are mapped on another, which takes longer.
+// A readAhead reads chunks on one CPU while the earlier chunks are mapped on another. Mapping is the slower of the two.
 type readAhead struct {
 	*dataspace
-	changes   uint64 // the file's, before the first read
+	changes   uint64 // the file's count of changes before the first read
 	read      chan readChunk
 	isStopped atomic.Bool
 }
@@ -36,7 +37,8 @@ type readChunk struct {
 	length int
 }
 
-// readAhead begins at a chunk's first page, and goes further each time. It needs the file's lock, and may return nil.
+// readAhead starts to read from first, which must begin a chunk, and reads further each time. It returns nil if it does
+// not start. The caller must hold the file's lock.
 func (d *dataspace) readAhead(first uint64) *readAhead {
 	d.ahead = min(2*d.ahead+1, maxAhead, uint64(d.file.provider.budget)/chunkPages/4)
 	end := min(first+d.ahead*chunkPages, d.end, (d.file.size+pageSize-1)/pageSize)
@@ -56,10 +58,10 @@ func (d *dataspace) readAhead(first uint64) *readAhead {
 	return a
 }
 
-// readAll stops at any failure, which only a touch of that page may report.
+// readAll stops silently at any failure. Only an access to the failed page may report the failure.
 func (a *readAhead) readAll(first, end uint64) {
 	defer close(a.read)
-	var waiter ipc.Waiter // Linux would often leave both on one CPU
+	var waiter ipc.Waiter // without pinning, Linux would often leave both threads on one CPU
 	defer waiter.Leave()
 	for page, isWhole := first, true; page < end && isWhole && !a.isStopped.Load(); page += chunkPages {
 		waiter.Stay()
@@ -75,7 +77,7 @@ func (a *readAhead) readAll(first, end uint64) {
 
 var errOutdated = errors.New("what was read ahead is of no use any more")
 
-// mapAll reports whether it has mapped the first page.
+// mapAll maps the chunks as they are read, and reports whether it has mapped the first page.
 func (a *readAhead) mapAll() (hasMapped bool) {
 	defer a.end()
 	_ = a.file.provider.makeRoom(int(a.ahead) * chunkPages / 4) // while the first chunk is read; a failure comes again below

@@ -15,7 +15,7 @@ import (
 // A faultReader takes a dataspace's faults from the kernel, so that only those that fail reach the region mapper.
 type faultReader struct {
 	*dataspace
-	client ipc.FD // a copy of the capability, which shows when that has ended
+	client ipc.FD // a copy of the capability, which shows when the capability has ended
 	hangUp func()
 	closed chan struct{}
 }
@@ -94,7 +94,7 @@ func (r *faultReader) await() {
 	r.client.Close()
 }
 
-// These do nothing. They give 'tfs trace' a place for its probes.
+// faultBegins and faultEnds do nothing. 'tfs trace' attaches its probes to them.
 
 //go:noinline
 func faultBegins(*faultReader) {}

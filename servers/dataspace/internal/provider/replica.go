@@ -60,7 +60,7 @@ func (r *replica) fail() {
 	r.views = nil
 }
 
-// saveAndFail writes back what it can first.
+// saveAndFail writes back what it can, and then fails the replica.
 func (r *replica) saveAndFail() error {
 	defer r.fail()
 	return r.file.noteDropped(r.each(wholeFile, (*chunk).writeBack))

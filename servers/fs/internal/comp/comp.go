@@ -1,5 +1,8 @@
-// Package comp is Oprea and Reiter's COMP-EINT. A block that compresses by a few
-// bytes has room for its own nonce and tag.
+// Package comp is Oprea and Reiter's COMP-EINT. A block that compresses by a few bytes has room for its own nonce and
+// tag.
+//
+// The fs server trusts it for the secrecy and integrity of the files that use the scheme. All blocks that it opens are
+// hostile. Of this module, it may import only package crypt.
 package comp
 
 import (

@@ -16,14 +16,15 @@ const (
 	freeing
 )
 
-// admit lets a change of so many bytes in once the cache has room for it, and the store is not known to be unable to commit it.
+// admit waits until a change of the given size may proceed. The cache must have room for the change, and the store must
+// not be known to refuse commits.
 func (v *Volume) admit(kind changeKind, bytes int) error {
 	if !v.mode.Writes() {
 		return syscall.EROFS
 	}
 	if !v.hasReclaimed.Load() && !v.hasReclaimed.Swap(true) {
-		if v.mode == sealedproto.ModeWrite && v.store.WantsCheckpoint() { // as for a newcomer, whose first changes need a state of its own to start from
-			_ = v.Checkpoint() // the change meets a failure itself
+		if v.mode == sealedproto.ModeWrite && v.store.WantsCheckpoint() { // for example on a new machine, whose first changes need a checkpoint of its own to start from
+			_ = v.Checkpoint() // if this fails, the change meets the same failure
 		}
 		v.reclaimOrphans()
 	}

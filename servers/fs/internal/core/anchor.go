@@ -11,7 +11,8 @@ import (
 // anchorDelay lets many commits share one move of the anchor.
 const anchorDelay = 500 * time.Millisecond
 
-// An anchor follows the commits. In the other order, a crash would look like a rollback.
+// An anchor moves the volume's anchor after each commit has become durable. If the anchor moved first, a crash would
+// look like a rollback.
 type anchor struct {
 	advance func(sealedproto.State) error
 	reread  func() (sealedproto.State, error) // returns what any reader has anchored
@@ -20,7 +21,7 @@ type anchor struct {
 	mu       sync.Mutex
 	durable  sealedproto.State
 	anchored sealedproto.State
-	lags     bool // also at first, so that sealed memory learns that the store was accepted
+	lags     bool // the anchor must still move; set at first too, so that sealed memory learns that the store was accepted
 	timer    *time.Timer
 	stopped  bool
 }
@@ -41,7 +42,7 @@ func (a *anchor) schedule() {
 		a.mu.Lock()
 		a.timer = nil
 		a.mu.Unlock()
-		_ = a.catchUp() // it tries again, and whoever waits for it is told
+		_ = a.catchUp() // catchUp schedules another try, and any caller that waits gets the error itself
 	})
 }
 

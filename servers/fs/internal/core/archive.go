@@ -19,7 +19,7 @@ const (
 
 func (t *tx) archiveInode() *inode { return t.inodeAt(archiveFile, slot{t.v.cache.top, 2}) }
 
-// writeArchive comes before a checkpoint's last flush.
+// writeArchive moves the oldest writers to the archive. Call it before a checkpoint's last flush.
 func (v *Volume) writeArchive() (err error) {
 	for len(v.history) > maxHistory && v.store.KeepsSnapshots() && err == nil {
 		page := ipc.Append(make([]byte, 2, blockSize), new(fsproto.Writers(v.history[:writersPerLeaf])))
@@ -39,7 +39,7 @@ func (v *Volume) writeArchive() (err error) {
 	return err
 }
 
-// wholeHistory needs the flushing lock.
+// wholeHistory returns the archived and the recent writers. The caller must hold the flushing lock.
 func (v *Volume) wholeHistory() (all history, err error) {
 	leaves := make([]byte, fsproto.WindowSize)
 	for offset, n := 0, 1; n > 0; offset += n {
@@ -63,7 +63,8 @@ func (v *Volume) wholeHistory() (all history, err error) {
 	return append(all, v.history...), nil
 }
 
-// historyFor reads the archive only if the recent writers do not show that state.
+// historyFor returns a history in which to look for state. It reads the archive only if the recent writers do not cover
+// the state.
 func (v *Volume) historyFor(state sealedproto.State) (history, error) {
 	if state.Sequence == 0 || v.history.covers(state) {
 		return v.history, nil

@@ -39,7 +39,7 @@ func (t *tx) setAttr(op *operation) (*inode, error) {
 	return in, err
 }
 
-// setScheme needs no code of the scheme for a replay.
+// setScheme sets a file's scheme. During a replay, the server need not have been built with the scheme.
 func (t *tx) setScheme(in *inode, scheme fsproto.Scheme) error {
 	if in.Scheme = max(scheme, fsproto.Merkle); t.v.replaying {
 		return nil
@@ -47,7 +47,8 @@ func (t *tx) setScheme(in *inode, scheme fsproto.Scheme) error {
 	return t.v.keys.Require(scheme)
 }
 
-// xattrsFile refuses an inode that has come to be another file's.
+// xattrsFile returns the inode that holds a file's extended attributes. It refuses an inode that another file has
+// reused.
 func (t *tx) xattrsFile(in *inode) (*inode, error) {
 	holder, err := t.inode(in.xattrs)
 	if err == nil && holder.Mode != kindXattrs {

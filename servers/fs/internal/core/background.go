@@ -32,7 +32,8 @@ func (b *background) keepTicking() {
 	}
 }
 
-// noteChange needs the volume's lock, once [Open] has returned.
+// noteChange counts a change and schedules its commit. Once [Open] has returned, the caller must hold the volume's
+// lock.
 func (v *Volume) noteChange() {
 	v.changed++
 	v.keepTicking()
@@ -50,7 +51,8 @@ func (b *background) wakeUp() {
 
 func (v *Volume) needsWork(c *cache) bool { return c.needsFlush() || v.journal.isLarge() }
 
-// work drops errors: what failed stays dirty, and whoever needs it saved tries again and is told.
+// work flushes and commits in the background. It drops errors: what failed stays dirty, and a caller that needs the
+// data saved tries again and gets the error.
 func (v *Volume) work() {
 	for seen := uint64(0); ; {
 		select {

@@ -26,7 +26,7 @@ type block struct {
 	referenced   bool
 
 	content    bool // a leaf or a node of a regular file
-	dropBehind bool // a leaf that leaves the cache once it is stored
+	dropBehind bool // a leaf that leaves the cache as soon as it is stored
 	dirty      bool
 	isNew      bool // it had no link when the flusher took it
 	queued     bool // for flushing

@@ -109,7 +109,7 @@ func (c *cache) markClean(b *block) {
 	}
 }
 
-// underPressure says that metadata should no longer wait for the next checkpoint.
+// underPressure reports that metadata should no longer wait for the next checkpoint.
 func (c *cache) underPressure() bool {
 	return c.dirty > c.capacity*3/4 || len(c.newNodes)+len(c.metadata) > c.capacity || c.size > c.capacity && c.dirty > 0
 }
@@ -132,7 +132,7 @@ func (c *cache) overHardLimit() bool { return c.dirty+len(c.discards) > 4*c.capa
 type flushScope uint8
 
 const (
-	// flushDue leaves metadata in while there is room, and what keeps changing longest.
+	// flushDue leaves metadata in the cache while there is room, and flushes the blocks that keep changing last.
 	flushDue flushScope = iota
 	flushLeaves
 	flushAll

@@ -10,7 +10,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 )
 
-// formatVersion is that of transactions, and of an earlier release's checkpoints.
+// formatVersion is the version of transactions, and of an earlier release's checkpoints.
 const formatVersion, extendedVersion = 1, 2
 
 // A checkpointRecord authenticates one state of the whole volume.
@@ -82,8 +82,8 @@ func (v *Volume) flushEverything() error {
 	return nil
 }
 
-// commitCheckpoint flushes every block, and starts a new journal. It needs the
-// flushing lock, and keeps writers out until it is known which journal theirs is.
+// commitCheckpoint flushes every block, and starts a new journal. It keeps writers out until it is known to which
+// journal their changes belong. The caller must hold the flushing lock.
 func (v *Volume) commitCheckpoint() error {
 	if err := v.store.Unavailable(); err != nil {
 		return err

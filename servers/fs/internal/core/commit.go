@@ -15,17 +15,18 @@ const (
 	maxHeldBlocks   = 64 << 10
 )
 
-// A commitKind is the kind of commit that a caller would like.
+// A commitKind is the kind of commit that a caller prefers.
 type commitKind uint8
 
 const (
 	wantTransaction           commitKind = iota
-	wantCommitEvenIfUnchanged            // wantTransaction, to see whether the store can commit
+	wantCommitEvenIfUnchanged            // like wantTransaction, to see whether the store can commit
 	wantCheckpoint
 )
 
-// beginWriting takes a new writer's name. Once a commit under that is anchored, no later state that the store may have
-// withheld is accepted. An ordinary opening makes none before its first change, so that looking leaves the store alone.
+// beginWriting gives this opening a new writer ID. Once a commit under that ID is anchored, no later state that the
+// store may have withheld is accepted. An ordinary opening commits nothing before its first change, so that reading
+// leaves the store alone.
 func (v *Volume) beginWriting(anchor, expected sealedproto.State) error {
 	// Building on a store that is only half delivered would fork it.
 	if _, err := v.Stat(Place{Base: volume.RootDirectory}); err != nil && !v.mode.Salvages() {
@@ -72,34 +73,34 @@ func (v *Volume) lockAndSave(wanted commitKind) error {
 	return v.withStore(func() error { return v.save(wanted) })
 }
 
-// Checkpoint commits one even if nothing has changed. It must follow a [Volume.Admit] that has succeeded.
+// Checkpoint commits a checkpoint even if nothing has changed. It must follow a [Volume.Admit] that has succeeded.
 func (v *Volume) Checkpoint() error { return v.withStore(v.commitCheckpoint) }
 
 // Anchor moves the anchor up to what is durable.
 func (v *Volume) Anchor() error { return v.anchor.catchUp() }
 
-// needsCheckpoint needs the flushing lock.
+// needsCheckpoint reports that the next commit must be a checkpoint. The caller must hold the flushing lock.
 func (v *Volume) needsCheckpoint() bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.journal.incomplete || v.journalBytes > maxJournalBytes || v.heldBlocks > maxHeldBlocks || v.store.NeedsCheckpoint()
 }
 
-// commitIsDue says that no more should be written before a commit. It needs the flushing lock.
+// commitIsDue reports that no more should be written before a commit. The caller must hold the flushing lock.
 func (v *Volume) commitIsDue() bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.journal.isLarge() || v.heldBlocks > maxHeldBlocks || v.store.CommitIsDue()
 }
 
-// save commits all changes so far. It needs the flushing lock.
+// save commits all changes so far. The caller must hold the flushing lock.
 func (v *Volume) save(wanted commitKind) error {
 	v.mu.Lock()
 	unsaved := v.changed > v.committed || wanted == wantCommitEvenIfUnchanged
 	v.mu.Unlock()
 	needed := v.needsCheckpoint()
 	if (needed || wanted == wantCheckpoint || v.noJournal || v.store.WantsCheckpoint()) && (unsaved || v.journalBytes > 0 || v.store.HasFailure()) {
-		// If it fails, a full store may still have room for a transaction.
+		// If the checkpoint fails, a full store may still have room for a transaction.
 		if err := v.commitCheckpoint(); err == nil || needed && unsaved {
 			return err
 		}
@@ -110,8 +111,8 @@ func (v *Volume) save(wanted commitKind) error {
 	return v.commitRecords()
 }
 
-// commitRecords makes writers wait only until the last dirty leaves are sealed.
-// Those travel with the transaction, which spares a small commit a call.
+// commitRecords commits a transaction. Writers wait only until the last dirty leaves are sealed. These leaves travel
+// with the transaction, which saves a small commit one call.
 func (v *Volume) commitRecords() error {
 	if err := v.store.Unavailable(); err != nil {
 		return err
@@ -127,7 +128,7 @@ func (v *Volume) commitRecords() error {
 	v.mu.Lock()
 	taken, changed, began := v.journal, v.changed, time.Now()
 	records := taken
-	records.records = slices.Clip(records.records) // so that the links stay out of the volume's
+	records.records = slices.Clip(records.records) // so that the links are not added to the volume's own journal
 	records.addLinks(f)
 	v.mu.Unlock()
 	v.changes.Unlock()

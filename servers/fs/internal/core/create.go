@@ -14,7 +14,7 @@ func (t *tx) format() error {
 	table := t.inodeTable()
 	t.change(table)
 	table.Mode = fsproto.KindRegular
-	if err := t.resize(table, inodeSize); err != nil { // its own place in itself stays empty
+	if err := t.resize(table, inodeSize); err != nil { // inode 0, the inode file's own slot, stays empty
 		return err
 	}
 	for range []fsproto.FileNumber{volume.RootDirectory, orphanDirectory} {

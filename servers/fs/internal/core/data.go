@@ -80,8 +80,8 @@ func (t *tx) content(in *inode) ([]byte, error) {
 	return data, err
 }
 
-// Read reads from an open file into out, which holds at most [fsproto.WindowSize]
-// bytes. It stops short of a block that fails, and reports it if that is the first.
+// Read reads from an open file into out, which holds at most [fsproto.WindowSize] bytes. It stops short of a block that
+// fails, and reports the failure only if that block is the first.
 func (v *Volume) Read(file fsproto.FileNumber, offset uint64, out []byte) (progress fsproto.Progress, err error) {
 	err = v.view(func(t *tx) error {
 		in, err := t.regularFile(file)
@@ -122,7 +122,7 @@ func (v *Volume) Write(file Place, offset uint64, data []byte) (end uint64, err 
 	return end, err
 }
 
-// resizeFile is all that the journal keeps of a write, apart from the links of its blocks.
+// resizeFile is the part of a write that the journal records, apart from the links of the written blocks.
 func (t *tx) resizeFile(op *operation) error {
 	in, err := t.regularFile(op.at.Base)
 	if err != nil {

@@ -61,8 +61,8 @@ func appendEntry(page *crypt.Page, entry rawEntry) {
 	le.PutUint16(page[:], uint16(end+copy(page[end:], entry)-bucketHeader))
 }
 
-// bucketFor needs a directory that is not empty. With damage it still returns a
-// depth, no less than that of the bucket.
+// bucketFor returns the bucket for a hash. The directory must not be empty. If it meets damage, it still returns a
+// depth, which is no less than the bucket's.
 func (t *tx) bucketFor(directory *inode, hash uint64) (lost bucket, damage error) {
 	deepest := bits.Len64(blocksIn(directory.Size)) - 1
 	for depth := deepest; depth >= 0; depth-- {
@@ -80,7 +80,7 @@ func (t *tx) bucketFor(directory *inode, hash uint64) (lost bucket, damage error
 	return lost, damage
 }
 
-// find returns a nil entry if there is no such name.
+// find looks up a name. It returns a nil entry if there is no such name.
 func (t *tx) find(directory *inode, name string) (b bucket, offset int, entry rawEntry, err error) {
 	if directory.entries == 0 {
 		return b, 0, nil, nil
@@ -106,7 +106,7 @@ func (t *tx) lookUp(directory *inode, name string) (*inode, error) {
 	return t.liveInode(entry.file())
 }
 
-// addEntry needs a name that the directory does not have.
+// addEntry adds a name, which the directory must not have yet.
 func (t *tx) addEntry(directory *inode, name string, in *inode) error {
 	hash := t.v.names.Hash(directory.File, name)
 	entry := le.AppendUint32(le.AppendUint64(nil, hash), uint32(in.File))
@@ -171,7 +171,7 @@ func (t *tx) removeEntry(directory *inode, name string) error {
 		return syscall.ENOENT
 	}
 	t.modify(directory)
-	// The orphanage would be emptied and made again for every unnamed file.
+	// The orphan directory keeps its bucket, which would otherwise be freed and made again for every unnamed file.
 	if directory.entries--; directory.entries == 0 && directory.File != orphanDirectory {
 		return t.resize(directory, 0)
 	}

@@ -17,7 +17,7 @@ type fetch struct {
 	err  error
 }
 
-// A version is one content of one block. A link alone is not: many leaves have the same counter.
+// A version identifies one content of one block. A link alone does not, because many leaves have the same counter.
 type version struct {
 	crypt.Address
 	link crypt.Link
@@ -92,7 +92,7 @@ func (v *Volume) open(b *block, stored []byte, link crypt.Link) error {
 	return fmt.Errorf("%w: block %d of container %x was altered or is missing", ipc.ErrIntegrity, position(b.Address), container(b.Address))
 }
 
-// isCurrent reports whether f's slot still leads to it.
+// isCurrent reports whether f's slot still leads to the fetched block.
 func (f *fetch) isCurrent() bool {
 	return f.from.parent.data != nil && f.from.cached() == nil && *f.from.link() == f.link && f.isAtItsLevel()
 }

@@ -9,11 +9,11 @@ import (
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// sealsPerGeneration is half of what GCM allows with random nonces. The other
-// half covers a generation that crashes before its first commit make later writers use again.
+// sealsPerGeneration is half of what GCM allows with random nonces. The other half is a margin: after a crash before
+// the first commit, the next writer uses the same generation again.
 const sealsPerGeneration = 1 << 31
 
-// testCache tests the cache.
+// testCache evaluates condition under the volume's lock.
 func (v *Volume) testCache(condition func(*cache) bool) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -35,8 +35,7 @@ func (v *Volume) flushWhile(needed func(*cache) bool) (err error) {
 	return err
 }
 
-// A writeBatch is a batch whose blocks are sealed into the window. There is one at a
-// time, under the flushing lock.
+// A writeBatch is a batch whose blocks are sealed into the window. There is one at a time, under the flushing lock.
 type writeBatch struct {
 	blockproto.Batch
 	blocks []*block
@@ -81,11 +80,11 @@ func (v *Volume) prepareBatch(wanted flushScope) *writeBatch {
 	return f
 }
 
-// finishBatch records the outcome of a flight. It needs the volume's lock.
+// finishBatch records whether a batch was stored. The caller must hold the volume's lock.
 func (v *Volume) finishBatch(f *writeBatch, stored bool) {
 	if stored {
 		v.cache.discards = v.cache.discards[len(f.Discards):]
-	} else { // or trying often enough would make a checkpoint necessary, for which a full store has no room
+	} else { // otherwise repeated failures would force a checkpoint, for which a full store has no room
 		v.heldBlocks -= uint64(len(f.blocks) + len(f.Discards))
 	}
 	for i, b := range f.blocks {
@@ -95,7 +94,7 @@ func (v *Volume) finishBatch(f *writeBatch, stored bool) {
 	v.cache.evict(v.store.ExcessBlocks())
 }
 
-// send stores a flight outside a commit.
+// send stores a batch outside a commit.
 func (v *Volume) send(f *writeBatch) error {
 	if f.empty() {
 		return nil
@@ -123,7 +122,7 @@ func (b *block) hints() (hints blockproto.Hints) {
 	return hints
 }
 
-// generationFor counts blocks that are about to be sealed.
+// generationFor counts blocks that are about to be sealed, and returns the generation to seal them in.
 func (v *Volume) generationFor(blocks int) crypt.Generation {
 	v.heldBlocks += uint64(blocks)
 	if v.sealed += uint64(blocks); v.sealed > sealsPerGeneration {

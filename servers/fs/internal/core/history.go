@@ -29,7 +29,8 @@ func (h *history) extend(state sealedproto.State) {
 	}
 }
 
-// advance names a commit. Even one that fails uses up its name, since the store may keep it.
+// advance returns the state of the next commit. Even a commit that fails uses up its sequence number, since the store
+// may keep it.
 func (h history) advance(hasChanges bool) sealedproto.State {
 	w := &h[len(h)-1]
 	if w.Last.Sequence++; hasChanges && !w.IsMerge() {

@@ -28,17 +28,17 @@ const (
 // An inode is a transaction's working copy of a file's inode. A free one has no mode.
 type inode struct {
 	fsproto.Attr
-	// parent is the directory in which the file was last given a name. In a free inode it is the next
-	// free one, and in the inode file's own inode the first.
+	// parent is the directory in which the file was last given a name. In a free inode, it is the next free inode. In
+	// the inode file's own inode, it is the first free inode.
 	parent fsproto.FileNumber
-	// freed, in the inode file's own inode, starts a second list of free inodes:
-	// those whose containers a replay may still read. A checkpoint lets them be used.
-	// In a file's inode it is the position of that name.
+	// In the inode file's own inode, freed starts a second list of free inodes. A replay may still read their
+	// containers, so they can be reused only after a checkpoint. In a file's inode, freed is the position of the file's
+	// name in parent.
 	freed   fsproto.FileNumber
 	entries uint64             // names in a directory; files in the inode file
-	xattrs  fsproto.FileNumber // a nameless file that holds them, or 0
+	xattrs  fsproto.FileNumber // a nameless file that holds the extended attributes, or 0
 	height  uint16             // no fewer than the levels of directories below
-	breaks  uint32             // about as many as there are between neighbouring counters
+	breaks  uint32             // about how often the counters of neighbouring leaves differ
 	inline  [inlineSize]byte   // a short link's target, or the fold of the root
 
 	home    slot // where the inode lies, which is also the link to the file's root
@@ -61,7 +61,7 @@ func (in *inode) times() [4]*fsproto.Time {
 
 var le = binary.LittleEndian
 
-// encode leaves the link at the start alone: that is the tree's.
+// encode writes in to raw. It leaves the link at the start alone, which belongs to the tree.
 func (in *inode) encode(raw []byte) {
 	clear(raw[crypt.LinkSize:inodeSize])
 	le.PutUint32(raw[32:], uint32(in.Mode))
@@ -137,7 +137,8 @@ func (t *tx) inode(file fsproto.FileNumber) (*inode, error) {
 	return in, nil
 }
 
-// liveInode returns one that something refers to. If that is free, it was given up with its leaf.
+// liveInode returns an inode that something refers to. If the inode is free, it was lost with its leaf, which is an
+// integrity error.
 func (t *tx) liveInode(file fsproto.FileNumber) (*inode, error) {
 	in, err := t.inode(file)
 	if err == nil && in.Mode == 0 {
@@ -146,7 +147,7 @@ func (t *tx) liveInode(file fsproto.FileNumber) (*inode, error) {
 	return in, err
 }
 
-// change has in stored when the transaction commits.
+// change marks in to be stored when the transaction commits.
 func (t *tx) change(in *inode) {
 	if !in.changed {
 		in.changed = true
@@ -190,7 +191,7 @@ func (t *tx) reuseInode(table *inode) (*inode, error) {
 		return nil, nil
 	}
 	in, err := t.inode(table.parent)
-	// A list that leads to damage, or to a file, is given up. The making of files goes on.
+	// A free list that leads to damage, or to an inode in use, is dropped, so that files can still be created.
 	if errors.Is(err, ipc.ErrIntegrity) || err == nil && in.Mode != 0 {
 		table.parent, t.unrepeatable = 0, true
 		return nil, nil
@@ -211,7 +212,7 @@ func (t *tx) appendInode(table *inode) (*inode, error) {
 	}
 	_, err := t.fillLeaf(table, uint64(file/inodesPerBlock), false)
 	if errors.Is(err, ipc.ErrIntegrity) { // go on after the damaged leaf
-		if table.Size = blocksIn(table.Size) * blockSize; file%inodesPerBlock == 0 { // a new leaf, so its node is
+		if table.Size = blocksIn(table.Size) * blockSize; file%inodesPerBlock == 0 { // the leaf is new, so the damage lies in its parent node
 			table.Size = (blocksIn(table.Size) + fanOut - 1) / fanOut * fanOut * blockSize
 		}
 		t.unrepeatable = true

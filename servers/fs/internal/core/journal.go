@@ -18,7 +18,7 @@ const (
 
 // A journal holds the records of the changes since the last commit. The volume's lock guards it.
 type journal struct {
-	start   int64 // the time from which the records count theirs
+	start   int64 // the base of the records' relative times
 	records [][]byte
 	bytes   int
 	// incomplete says that a change has no record, so only a checkpoint can save it.
@@ -66,7 +66,7 @@ func (j *journal) append(op *operation) {
 	j.records, j.bytes = append(j.records, record), j.bytes+len(record)+3 // and its length
 }
 
-// bound gives up on records that no transaction can hold.
+// bound drops the records once no transaction can hold them. Only a checkpoint can then save the changes.
 func (j *journal) bound() {
 	if j.incomplete || j.bytes > maxRecordBytes {
 		*j = journal{incomplete: true}
@@ -148,7 +148,7 @@ func (x *transaction) Wire(c *ipc.Codec) {
 	ipc.List(c, &x.records, func(record *[]byte, c *ipc.Codec) { c.Bytes(record) })
 }
 
-// sealTransaction needs the flushing lock.
+// sealTransaction encodes, pads and seals records as the next transaction. The caller must hold the flushing lock.
 func (v *Volume) sealTransaction(records journal) ([]byte, crypt.Chain) {
 	x := transaction{state: v.history.advance(len(records.records) > 0), generation: v.generation, journal: records}
 	plain := append(ipc.Append(append(make([]byte, 0, records.bytes+2*paddedTo), formatVersion), &x), endMark)

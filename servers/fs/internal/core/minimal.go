@@ -61,7 +61,7 @@ func (v *Volume) read(extents blockproto.Extents, use func(ipc.Window)) error {
 func (*tx) notifyObserver()                        {}
 func (v *Volume) probeStore(changeKind, int) error { return v.store.Unavailable() }
 
-// ReadUncached goes through the cache too.
+// ReadUncached is Read, since a minimal fs server always uses its cache.
 func (v *Volume) ReadUncached(file fsproto.FileNumber, offset uint64, out []byte) (fsproto.Progress, error) {
 	return v.Read(file, offset, out)
 }

@@ -9,9 +9,9 @@ import (
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
 
-// What a volume has for clients that cache, and for those that outlast its outages.
+// This file holds what a volume offers to clients that cache, and to clients that wait out its outages.
 
-// Observe has observer told of every change from now on, under the volume's lock.
+// Observe makes the volume call observer for every change from now on, under the volume's lock.
 func (v *Volume) Observe(observer func(volume.Origin, fsproto.Change)) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -77,7 +77,8 @@ func (v *Volume) exceedsPendingLimit(bytes int) bool {
 	})
 }
 
-// probeStore commits, if anything has gone wrong since the last commit, or if the disk may lack room for more than is waiting.
+// probeStore commits, to find out whether the store works. It does so only if something has failed since the last
+// commit, or if the disk may lack room for more changes.
 func (v *Volume) probeStore(kind changeKind, bytes int) error {
 	addsMuch := kind == ordinary && v.exceedsPendingLimit(bytes)
 	if v.store.Health().Cause == nil && (!addsMuch || !v.store.IsNearlyFull()) {

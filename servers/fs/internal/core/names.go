@@ -13,7 +13,7 @@ import (
 
 var errTooManyLinks = volume.Limit(syscall.EMLINK, "a file can have at most 2^31 names")
 
-// attach gives in the free name at.
+// attach links the inode in under the name at, which must be free.
 func (t *tx) attach(at site, in *inode) error {
 	if at.Slash && !in.isDirectory() {
 		return syscall.ENOTDIR
@@ -55,7 +55,7 @@ func (t *tx) nest(directory, parent *inode) (err error) {
 	return err
 }
 
-// detach takes away a name, and leaves its file to the caller.
+// detach removes a name, and leaves its file to the caller.
 func (t *tx) detach(at site) error {
 	t.touch(at.File)
 	if !at.File.isDirectory() {
@@ -66,7 +66,7 @@ func (t *tx) detach(at site) error {
 	return t.removeEntry(at.Directory, at.Name)
 }
 
-// unlink takes away a name, and the file with its last one.
+// unlink removes a name. With the last name, it frees the file too, unless the file is open.
 func (t *tx) unlink(at site) error {
 	if at.File.entries > 0 {
 		return syscall.ENOTEMPTY
@@ -90,7 +90,7 @@ func (t *tx) unlink(at site) error {
 	return t.free(at.File)
 }
 
-// vacate frees the name at for in.
+// vacate frees the name at, so that the inode in can take it.
 func (t *tx) vacate(at site, in *inode, onConflict fsproto.OnConflict) error {
 	switch {
 	case at.File == nil:

@@ -17,8 +17,8 @@ type openFile struct {
 	created  fsproto.Time
 }
 
-// OpenFile finds or creates a file, which then lives until [Volume.Release]. Of
-// the flags it heeds those that create.
+// OpenFile finds or creates a file, which then lives until [Volume.Release]. It heeds only the flags that create a
+// file.
 func (v *Volume) OpenFile(place Place, flags fsproto.OpenFlags, spec fsproto.NewFile) (attr fsproto.Attr, err error) {
 	run := v.view
 	if flags&fsproto.OpenChanges != 0 {
@@ -77,7 +77,7 @@ func (t *tx) createUnnamed(directory *inode, spec fsproto.NewFile) (*inode, erro
 	return in, t.setOrphaned(in, true)
 }
 
-// setOrphaned enters an open file in the orphanage, or takes it out.
+// setOrphaned adds an open file to the orphan directory, or takes it out.
 func (t *tx) setOrphaned(in *inode, orphaned bool) error {
 	directory, err := t.inode(orphanDirectory)
 	if err != nil {
@@ -92,7 +92,8 @@ func (t *tx) setOrphaned(in *inode, orphaned bool) error {
 	if !orphaned {
 		update = func() error { return t.removeEntry(directory, orphanName(in.File)) }
 	}
-	// Better to lose track of some orphans than to make or remove no file any more.
+	// If the orphan directory is damaged, it is emptied. Losing track of some orphans is better than failing every
+	// creation and removal.
 	if err = update(); errors.Is(err, ipc.ErrIntegrity) {
 		directory.entries, t.unrepeatable = 0, true
 		if err = t.resize(directory, 0); err == nil {
@@ -105,7 +106,7 @@ func (t *tx) setOrphaned(in *inode, orphaned bool) error {
 	return err
 }
 
-// addHandles needs the volume's lock.
+// addHandles changes the number of a file's handles. The caller must hold the volume's lock.
 func (v *Volume) addHandles(file fsproto.FileNumber, count int) openFile {
 	open := v.opened[file]
 	if open.handles += count; open.handles > 0 {
@@ -129,7 +130,7 @@ func (v *Volume) Release(file fsproto.FileNumber) {
 	open := v.addHandles(file, -1)
 	v.mu.Unlock()
 	if open.handles == 0 && open.orphaned {
-		_ = v.reclaim(file) // if this fails, the next opening's first change does it
+		_ = v.reclaim(file) // if this fails, the first change after the next opening frees the file
 	}
 }
 

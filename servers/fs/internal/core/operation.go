@@ -42,8 +42,8 @@ type operation struct {
 	fields     fsproto.Fields
 	attr       fsproto.Attr
 	xattr      fsproto.Xattr
-	size       uint64 // or the first leaf of links, or of a hole
-	end        uint64 // the leaf after them
+	size       uint64 // the new size, or the first leaf of the links or of the hole
+	end        uint64 // the leaf after the links or the hole
 	keepTimes  bool
 	links      []crypt.Link // the last one repeats
 }
@@ -124,7 +124,7 @@ func (v *Volume) Truncate(file Place, size uint64) error {
 	return v.perform(operation{kind: opResize, at: file, size: size})
 }
 
-// SetAttr copies the selected fields of attr to a file, and describes that.
+// SetAttr copies the selected fields of attr to a file, and returns the file's new attributes.
 func (v *Volume) SetAttr(place Place, fields fsproto.Fields, attr fsproto.Attr) (result fsproto.Attr, err error) {
 	if v.predecessor == nil { // an earlier release knows no such field
 		fields &^= fsproto.SetCreated

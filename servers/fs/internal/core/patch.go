@@ -36,7 +36,8 @@ func (v *Volume) Patch(file Place, patch *fsproto.Patch, content []byte) error {
 	})
 }
 
-// loadNodes comes before any page is copied, or each node that is not cached would have all of that done again.
+// loadNodes fetches the nodes above runs before any page is copied. Otherwise each miss would restart the transaction
+// and repeat the copying.
 func (t *tx) loadNodes(in *inode, runs []fsproto.Run) (err error) {
 	for _, run := range runs {
 		for leaf := run.Offset / blockSize; leaf < blocksIn(min(run.Offset+run.Length, in.Size)); leaf += fanOut - leaf%fanOut {

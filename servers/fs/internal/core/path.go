@@ -25,8 +25,8 @@ func (n names) Parent(in *inode) (*inode, error)              { return n.inode(i
 func (n names) LookUp(in *inode, name string) (*inode, error) { return n.lookUp(in, name) }
 func (n names) Target(link *inode) (string, error)            { return n.target(link) }
 
-// resolve also shortens place to one step from an inode, which is all that the
-// journal needs, and all that replaying it then has to read.
+// resolve looks up place, and shortens place to one step from an inode. The journal records only that step, so a replay
+// reads no more than it must.
 func (t *tx) resolve(place *Place) (site, error) {
 	base, err := t.liveInode(place.Base)
 	if err != nil {

@@ -16,7 +16,8 @@ const (
 	forBackup
 )
 
-// checkPurpose lets only a restore, which knows what it expects, build on a backup's checkpoint. That lacks the snapshots.
+// checkPurpose refuses a checkpoint that was not sealed as the volume's state. A backup's checkpoint lacks the
+// snapshots, so only a restore, which knows what it expects, may build on it.
 func (v *Volume) checkPurpose(hasTransactions, isExpected bool) error {
 	switch last := &v.history[len(v.history)-1]; {
 	case v.checkpoint.purpose == forDraft, last.IsMerge() && hasTransactions && v.checkpoint.version == extendedVersion:

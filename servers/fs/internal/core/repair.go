@@ -18,7 +18,7 @@ import (
 // counts and names agree with what is left. None of it is journalled. Each step
 // is a small transaction, and a repair that was cut short can be run again.
 
-// updateForRepair runs a transaction that only a repair may.
+// updateForRepair runs a transaction that only a repair may run.
 func (v *Volume) updateForRepair(run func(*tx) error) error {
 	if v.mode != sealedproto.ModeRepair {
 		return fmt.Errorf("%w: the volume was not opened for repair", ipc.ErrDenied)
@@ -26,7 +26,8 @@ func (v *Volume) updateForRepair(run func(*tx) error) error {
 	return v.update(run)
 }
 
-// reach reads a leaf. It returns the slot and level of that, or of the hole or the failure on the way.
+// readLeaf reads a leaf, and returns its slot and level. If it meets a hole or a failure on the way, it returns the
+// slot and level there.
 func (t *tx) readLeaf(in *inode, leaf uint64) (s slot, level uint8, err error) {
 	if s, level, err = t.descend(in, leaf, false); err == nil && level == 0 {
 		_, err = t.child(s, in, in.address(0, leaf))
@@ -96,13 +97,13 @@ type repair struct {
 	err   error
 }
 
-// RepairNames mends the inode file and all directories.
+// RepairNames repairs the inode file and all directories.
 func (v *Volume) RepairNames() (fsproto.Repairs, error) {
 	r := &repair{v: v, sites: map[fsproto.FileNumber]entrySite{}}
 	r.step(func(t *tx) error {
 		table := t.inodeTable()
 		t.change(table)
-		// Until names of lost inodes are gone, no new file may take their numbers.
+		// Until the names of lost inodes are gone, no new file may take their numbers.
 		table.parent, table.freed, r.names = 0, 0, make([]uint32, table.Size/inodeSize)
 		return nil
 	})
@@ -149,7 +150,7 @@ func (r *repair) eachFile(do func(fsproto.FileNumber)) {
 
 // repairInodes turns a lost leaf of the inode file into free inodes.
 func (t *tx) repairInodes(leaf uint64) (err error) {
-	if t.v.mode != sealedproto.ModeAdopt { // which gives up no block
+	if t.v.mode != sealedproto.ModeAdopt { // an adoption discards no block
 		_, err = t.excise(t.inodeTable(), leaf)
 	}
 	if err == nil {
@@ -158,7 +159,7 @@ func (t *tx) repairInodes(leaf uint64) (err error) {
 	return err
 }
 
-// repairFixedDirectory makes the top directory or the orphanage anew if it was lost.
+// repairFixedDirectory makes the top directory or the orphan directory anew if it was lost.
 func (t *tx) repairFixedDirectory(in *inode) error {
 	if !in.isDirectory() {
 		content, nodes := in.unused(0)
@@ -231,7 +232,8 @@ func (r *repair) rescue(t *tx, in *inode) error {
 	return t.attach(at, in)
 }
 
-// freeName adds underscores to name until it is free, or if that will do, a directory's.
+// freeName adds underscores to name until the name is free. With orDirectory, the name of an existing directory will do
+// too.
 func (t *tx) freeName(directory *inode, name string, orDirectory bool) (site, error) {
 	for ; ; name += "_" {
 		at, err := volume.Step(names{t}, nil, directory, name)
@@ -241,7 +243,7 @@ func (t *tx) freeName(directory *inode, name string, orDirectory bool) (site, er
 	}
 }
 
-// rebuildFreeLists also counts the files.
+// rebuildFreeLists links the free inodes anew, and counts the files.
 func (r *repair) rebuildFreeLists() {
 	r.step(func(t *tx) error {
 		table := t.inodeTable()

@@ -10,7 +10,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A entryCounts is what the buckets of one directory hold.
+// entryCounts is what the buckets of one directory hold.
 type entryCounts struct {
 	entries        uint64
 	subdirectories uint32
@@ -61,7 +61,7 @@ func (r *repair) repairDirectory(file fsproto.FileNumber) {
 	})
 }
 
-// repairBucket moves position on to the next bucket.
+// repairBucket repairs the bucket at position, and moves position on to the next bucket.
 func (r *repair) repairBucket(t *tx, directory *inode, position *uint64, found *entryCounts) error {
 	b, err := t.bucketFor(directory, *position)
 	width := uint64(fsproto.EndOfDirectory) >> b.depth

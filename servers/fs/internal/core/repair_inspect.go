@@ -14,7 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// These calls only show the structure. The client judges it (apps/fsck).
+// These calls only show the structure. The client, package apps/fsck, checks it.
 
 // Inodes describes the inode file, and some inodes from first on.
 func (v *Volume) Inodes(first fsproto.FileNumber) (found fsproto.Inodes, err error) {
@@ -25,7 +25,7 @@ func (v *Volume) Inodes(first fsproto.FileNumber) (found fsproto.Inodes, err err
 			switch in, err := t.inode(file); {
 			case err == nil:
 				if in.Mode != 0 && !in.isDirectory() {
-					in.parent = 0 // which is only a hint
+					in.parent = 0 // a file's parent is only a hint
 				}
 				found.List = append(found.List, fsproto.Inode{Mode: in.Mode, Links: in.Links, Size: in.Size, Entries: in.entries, Parent: in.parent, Xattrs: in.xattrs})
 			case errors.Is(err, ipc.ErrIntegrity):
@@ -72,12 +72,13 @@ func (v *Volume) PauseWriters(during func() error) error {
 	return during()
 }
 
-// A store may answer otherwise at each read, and a repair cuts off whatever fails. So the volume
-// notes which blocks have failed, and a client can bind the repair to the loss that it has counted.
+// A store may answer differently at each read, and a repair cuts off whatever fails. So the volume notes which blocks
+// have failed, and a client can limit the repair to the loss that the client has counted.
 
 var errChangedAnswer = ipc.Explain(syscall.EIO, "the store gives different answers than when the loss was counted; repair it once it is at rest")
 
-// classifyRead returns what the reading of a block counts as. It needs the volume's lock.
+// classifyRead records the outcome of reading a block, and returns the error to report. The caller must hold the
+// volume's lock.
 func (v *Volume) classifyRead(b version, err error) error {
 	switch earlier := v.damaged[b]; {
 	case earlier != nil && v.replaying: // so that what a replay does follows from which blocks have failed
@@ -96,10 +97,11 @@ func (v *Volume) classifyRead(b version, err error) error {
 // LimitDamage lets a repair give up only the blocks that have failed at their last reading, and go on failing.
 func (v *Volume) LimitDamage() { v.limited.Store(true) }
 
-// ReplayDigest is the same for two openings only if their replays have given up the same.
+// ReplayDigest identifies the replay. Two openings have the same digest only if their replays have lost the same
+// blocks.
 func (v *Volume) ReplayDigest() string { return v.replayDigest }
 
-// checkReplayDigest comes after a replay.
+// checkReplayDigest computes the digest after a replay. It fails if the caller expects another digest.
 func (v *Volume) checkReplayDigest(digest string) error {
 	if v.replayDigest = fmt.Sprintf("%x", sha256.Sum256(fmt.Append(nil, v.chain, v.damaged))); digest != "" && digest != v.replayDigest {
 		return errChangedAnswer

@@ -122,8 +122,9 @@ func (s *salvage) carryOut() {
 	}
 }
 
-// namesInSteps is false if a record that changes the names of file must be replayed whole or not at all. No repair follows
-// an adoption, so that must leave no name that its inode does not count, and no directory with two.
+// namesInSteps reports whether a record that changes the names of file may be replayed in separate steps. No repair
+// follows an adoption. So an adoption must leave no name that its inode does not count, and no directory with two
+// names.
 func (s *salvage) namesInSteps(file fsproto.FileNumber) (isFile bool) {
 	return s.v.mode != sealedproto.ModeAdopt || s.withInode(file, func(_ *tx, in *inode) error {
 		isFile = !in.isDirectory()
@@ -139,7 +140,7 @@ func (s *salvage) create(t *tx) error {
 	return err
 }
 
-// inodeOrPlaceholder returns, for a lost inode, one that is only to be read.
+// inodeOrPlaceholder returns a file's inode. For a lost inode it returns a placeholder, which must not be changed.
 func (t *tx) inodeOrPlaceholder(file fsproto.FileNumber) (*inode, error) {
 	in, err := t.liveInode(file)
 	if err != nil {
@@ -148,7 +149,7 @@ func (t *tx) inodeOrPlaceholder(file fsproto.FileNumber) (*inode, error) {
 	return in, nil
 }
 
-// giveName also enters a file whose inode is lost, so that a check can say where it was.
+// giveName adds a name even for a file whose inode is lost, so that a check can say where the file was.
 func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 	s.withInode(file, func(t *tx, in *inode) error {
 		if t.touch(in); !in.isDirectory() {
@@ -173,7 +174,8 @@ func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 	})
 }
 
-// dropName leaves a name that leads to another file, as it can after a record was left out.
+// dropName removes a name of file. It keeps a name that leads to another file, as can happen after a record was left
+// out.
 func (t *tx) dropName(directory *inode, name string, file fsproto.FileNumber) error {
 	_, _, entry, err := t.find(directory, name)
 	if entry == nil || entry.file() != file {
@@ -185,7 +187,8 @@ func (t *tx) dropName(directory *inode, name string, file fsproto.FileNumber) er
 	return t.removeEntry(directory, name)
 }
 
-// takeName does nothing for file 0, which stands for a name that was free.
+// takeName removes a name of file and lowers its link count. It does nothing for file 0, which stands for a name that
+// was free.
 func (s *salvage) takeName(at Place, file fsproto.FileNumber, moves bool) {
 	if file == 0 {
 		return

@@ -47,7 +47,7 @@ func (v *Volume) recover(loaded blockproto.Loaded, config Config) error {
 	if err := v.checkReplayDigest(config.ExpectedReplay); err != nil {
 		return err
 	}
-	v.cache.capacity += 2 * v.cache.dirty // only a writer's first change can lead to its being flushed
+	v.cache.capacity += 2 * v.cache.dirty // the replayed blocks stay dirty until a writer's first change
 	v.journal.incomplete = v.journal.incomplete || v.recovery.Skipped > 0
 	v.recovery.Version, v.recovery.ReplayedBytes, v.recovery.ReplayTime = v.history.latest().Sequence, v.journalBytes, time.Since(started)
 	return nil
@@ -61,12 +61,12 @@ func (v *Volume) readJournal(count blockproto.Count) (transactions []transaction
 		}
 		var x transaction
 		plain, chain, authentic := v.keys.OpenRecord(v.chain, sealed)
-		if len(plain) > 0 && authentic && plain[0] != formatVersion { // which not even a repair may skip
+		if len(plain) > 0 && authentic && plain[0] != formatVersion { // not even a repair may skip a newer format
 			return nil, ipc.NewerFormat("a transaction of the volume", plain[0], formatVersion)
 		}
 		plain, padded := bytes.CutSuffix(bytes.TrimRight(plain, "\x00"), []byte{endMark})
 		if !authentic || !padded || ipc.Unmarshal(plain[1:], &x) != nil {
-			v.recovery.Skipped += uint64(count - index - 1) // each of those behind it has at least one record
+			v.recovery.Skipped += uint64(count - index - 1) // each later transaction has at least one record
 			return transactions, v.skip(fmt.Errorf("transaction %d is altered, out of order or foreign", index))
 		}
 		v.chain, v.generation, v.journalBytes = chain, x.generation, v.journalBytes+uint64(len(sealed))
@@ -96,7 +96,7 @@ func (v *Volume) replay(record []byte, start int64, all []transaction) error {
 		})
 	}
 	err = v.salvage(op, now, err, all)
-	if err == nil || isStoreFailure(err) { // which is no damage
+	if err == nil || isStoreFailure(err) { // a failure of the store is no damage
 		return err
 	}
 	return v.skip(err)
@@ -104,8 +104,8 @@ func (v *Volume) replay(record []byte, start int64, all []transaction) error {
 
 func isStoreFailure(err error) bool { return errors.As(err, new(storeFailure)) }
 
-// skip counts a record that cannot be replayed, or fails if the mode forbids
-// that: the store would be choosing which changes to undo.
+// skip counts a record that cannot be replayed. It fails in a mode that does not salvage, since the store would
+// otherwise choose which changes to undo.
 func (v *Volume) skip(cause error) error {
 	if v.recovery.Skipped++; v.mode.Salvages() {
 		return nil

@@ -12,17 +12,17 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 )
 
-// Marks returns those of the last scan.
+// Marks returns the marks of the last scan.
 func (v *Volume) Marks() fsproto.Marks {
 	v.flushing.Lock()
 	defer v.flushing.Unlock()
 	return v.marks
 }
 
-// Scan makes a checkpoint, and passes on those of its blocks that are newer than what has been passed on before, through window.
+// Scan makes a checkpoint, and sends through window each block of the checkpoint that no earlier scan has sent.
 //
-// It reads from the store, which keeps that checkpoint readable, and not through the cache. A
-// parent is sealed after its children, so nothing new lies below an old link.
+// Scan bypasses the cache and reads from the store, which keeps the checkpoint readable. A parent is sealed after its
+// children, so nothing new lies below an old link.
 func (v *Volume) Scan(request *fsproto.ScanOnRequest, window []byte, pass func(*fsproto.FoundUpTo) error) (fsproto.Scanned, error) {
 	if len(request.Passed) > fsproto.MaxStretches {
 		return fsproto.Scanned{}, syscall.EINVAL
@@ -53,7 +53,7 @@ func (v *Volume) Scan(request *fsproto.ScanOnRequest, window []byte, pass func(*
 	return scanned, s.flush()
 }
 
-// freeze needs the flushing lock.
+// freeze makes a checkpoint that the store keeps readable. The caller must hold the flushing lock.
 func (v *Volume) freeze(marks fsproto.Marks) (scanned fsproto.Scanned, table [inodeSize]byte, err error) {
 	if !v.mode.Writes() || len(marks) > fsproto.MaxMarks {
 		return scanned, table, syscall.EINVAL
@@ -72,7 +72,7 @@ func (v *Volume) freeze(marks fsproto.Marks) (scanned fsproto.Scanned, table [in
 func (v *Volume) thaw() {
 	v.flushing.Lock()
 	defer v.flushing.Unlock()
-	_ = v.store.Freeze(false) // a block server that does not hear of it gives up by itself
+	_ = v.store.Freeze(false) // a block server that misses this call releases the checkpoint by itself
 }
 
 type scan struct {
@@ -92,7 +92,8 @@ func (s *scan) flush() error {
 	return err
 }
 
-// placeOf returns where a file's leaf lies in the order of the scan. The inode file's stand for their files.
+// placeOf returns where a file's leaf lies in the order of the scan. A leaf of the inode file lies where its first file
+// does.
 func placeOf(file fsproto.FileNumber, leaf uint64) fsproto.Cursor {
 	if file == inodeFile {
 		return fsproto.Cursor{File: fsproto.FileNumber(leaf * inodesPerBlock)}
@@ -100,7 +101,7 @@ func placeOf(file fsproto.FileNumber, leaf uint64) fsproto.Cursor {
 	return fsproto.Cursor{File: file, Offset: leaf}
 }
 
-// since returns the generation up to which a block has been passed on. A parent is passed on after all below it.
+// since returns the generation up to which a block has been sent. A parent is sent after all blocks below it.
 func (s *scan) since(at crypt.Address) crypt.Generation {
 	for _, passed := range s.Passed {
 		if passed.Covers(placeOf(at.File, (at.Index+1)*span(at.Level))) {
@@ -131,7 +132,7 @@ func (s *scan) drop(extent blockproto.Extent) error {
 	return nil
 }
 
-// file takes an inode that may have changed.
+// file scans a file whose inode may have changed.
 func (s *scan) file(number fsproto.FileNumber, home slot) error {
 	in := &inode{Attr: fsproto.Attr{File: number}}
 	in.decode(home.parent.data[home.index*inodeSize:])
@@ -142,8 +143,8 @@ func (s *scan) file(number fsproto.FileNumber, home slot) error {
 	return s.siblings(in, in.rootLevel(), 0, home, 1)
 }
 
-// siblings takes so many slots from the first on. They lead to blocks of one level, of which
-// the first lies above the given leaf.
+// siblings scans count slots from first on. The slots lead to blocks of one level, and the first block lies above the
+// given leaf.
 func (s *scan) siblings(in *inode, level uint8, leaf uint64, first slot, count int) (err error) {
 	var changed []fetch
 	page := newPage()
@@ -158,7 +159,7 @@ func (s *scan) siblings(in *inode, level uint8, leaf uint64, first slot, count i
 		case link.Generation() <= s.since(at):
 		case isUnstored(at, link):
 			node := &block{Address: at, data: page}
-			if err = s.stored(in, changed); err == nil { // first, since all before a leaf counts as passed on with it
+			if err = s.stored(in, changed); err == nil { // these go first, since sending a leaf counts as having sent all before it
 				err = cmp.Or(s.drop(extentOf(at)), from.unfold(node))
 			}
 			if changed = changed[:0]; err == nil {
@@ -174,7 +175,7 @@ func (s *scan) siblings(in *inode, level uint8, leaf uint64, first slot, count i
 	return s.stored(in, changed)
 }
 
-// stored takes siblings that have changed.
+// stored reads, verifies and sends siblings that have changed.
 func (s *scan) stored(in *inode, changed []fetch) error {
 	if len(changed) == 0 {
 		return nil

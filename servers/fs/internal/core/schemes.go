@@ -8,11 +8,11 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 )
 
-// Where the schemes rand and comp join the reading and the flushing of blocks.
+// This file holds the points where the schemes rand and comp join the reading and the flushing of blocks.
 
 const hasSchemes = true
 
-// A sealJob is a block as it is to be sealed.
+// A sealJob is a block in the form in which it is to be sealed.
 type sealJob struct {
 	*block
 	page    *crypt.Page // nil if it needs no storing now
@@ -21,7 +21,7 @@ type sealJob struct {
 
 func (b *block) hasCounter() bool { return b.HasScheme() && b.Level == 0 }
 
-// sealJobFor needs the volume's lock.
+// sealJobFor prepares b for sealing. The caller must hold the volume's lock.
 func (v *Volume) sealJobFor(b *block, generation crypt.Generation) sealJob {
 	c := sealJob{block: b, page: v.storedForm(b)}
 	if b.hasCounter() {
@@ -37,7 +37,7 @@ func (v *Volume) seal(out []byte, c sealJob, generation crypt.Generation) crypt.
 	return v.keys.Seal(out, c.page, c.Address, generation)
 }
 
-// settleCounter comes before a block's slot gets link, and needs the volume's lock.
+// settleCounter updates the counters after a write. Call it before the block's slot gets link, under the volume's lock.
 func (v *Volume) settleCounter(b *block, link crypt.Link, stored bool) {
 	if b.hasCounter() && b.data != nil {
 		if v.counters.settle(b, link, stored); stored {
@@ -48,7 +48,8 @@ func (v *Volume) settleCounter(b *block, link crypt.Link, stored bool) {
 
 func (v *Volume) endSeries(file fsproto.FileNumber) { v.counters.endSeries(file) }
 
-// shrinkCounted comes before a file shrinks to so many leaves, and no longer needs those nodes.
+// shrinkCounted updates a file's counters and discards nodes. Call it before the file shrinks to the given number of
+// leaves.
 func (t *tx) shrinkCounted(in *inode, leaves uint64, nodes blockproto.Extent) {
 	if in.hasScheme() && in.rootLevel() > 0 {
 		t.discard(in, nodes)
@@ -66,7 +67,8 @@ func (v *Volume) requireScheme(b *block, link crypt.Link) error {
 	return v.keys.Require(b.Scheme)
 }
 
-// isAtItsLevel is needed since the same counter can come to stand for a root of another level, as a file grows or shrinks.
+// isAtItsLevel reports whether the fetched root is still at the file's top level. As a file grows or shrinks, the same
+// counter can come to stand for a root of another level.
 func (f *fetch) isAtItsLevel() bool {
 	if f.from.parent.Level > 0 || f.link.HasTag() {
 		return true

@@ -50,7 +50,8 @@ func (c *counters) next(leaf *block, generation crypt.Generation) crypt.Counter 
 	return crypt.Counter{Series: series, Writes: previous.Writes + 1, Generation: generation}
 }
 
-// settle comes before a leaf's slot gets the link that it was sealed under.
+// settle ends the file's series if the leaf's link will no longer show its last counter. Call it before the leaf's slot
+// gets link.
 func (c *counters) settle(leaf *block, link crypt.Link, stored bool) {
 	previous, counted := leaf.home.link().Counter()
 	if !stored || link.HasTag() && counted && previous.Series == c.current[leaf.File] {

@@ -48,7 +48,7 @@ func (b *block) expand() (err error) {
 	return err
 }
 
-// dropStaleFolds forgets those of children that were cut off, punched or stored since.
+// dropStaleFolds forgets the folds of children that have since been cut off, punched or stored.
 func (b *block) dropStaleFolds() {
 	maps.DeleteFunc(b.folds, func(index int, _ intervals.Fold) bool { return *(slot{b, index}).link() != crypt.Folded })
 }
@@ -73,8 +73,8 @@ func (s slot) keep(fold intervals.Fold) bool {
 	return true
 }
 
-// storedForm returns the page to seal for a dirty block, or nil if it has needed none or must
-// wait for a child. It needs the volume's lock.
+// storedForm returns the page to seal for a dirty block. It returns nil if the block was folded into its parent, or
+// must wait for a child. The caller must hold the volume's lock.
 func (v *Volume) storedForm(b *block) *crypt.Page {
 	if !b.HasScheme() || b.Level == 0 {
 		return b.data
@@ -102,7 +102,7 @@ func (v *Volume) storedForm(b *block) *crypt.Page {
 	return nil
 }
 
-// spill has the child with the largest fold stored, to make room in node.
+// spill marks the child with the largest fold to be stored, which makes room in node.
 func (c *cache) spill(node *block) {
 	largest := slot{node, -1}
 	for index, fold := range node.folds {

@@ -7,12 +7,12 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 )
 
-// A file whose counters have grown scattered is written again under a new series, where they
-// all start at 1. Those are ordinary writes, so a crash or another writer does no harm.
+// A file whose counters have become fragmented is written again under a new series, in which all counters start at 1.
+// These are ordinary writes, so a crash or another writer does no harm.
 
 const (
-	// A file is scattered beyond so many breaks between neighbouring counters. One write
-	// makes at most two, which bounds what rekeying adds to the user's own writes.
+	// A file counts as fragmented beyond this many breaks between neighbouring counters. One write makes at most two
+	// breaks, which bounds what rekeying adds to the user's own writes.
 	toleratedBreaks = 16
 	leavesPerBreak  = 8
 
@@ -35,8 +35,8 @@ func breaksAt(s slot, link crypt.Link) (breaks int64) {
 	return breaks
 }
 
-// countBreaks comes before a leaf's slot gets link, and needs the volume's lock. The
-// inode is stored anyway, once that link has reached it.
+// countBreaks updates the file's count of breaks. Call it before the leaf's slot gets link, under the volume's lock.
+// The inode need not be marked dirty, because it is stored once the new link reaches it.
 func (v *Volume) countBreaks(leaf *block, link crypt.Link) {
 	change := breaksAt(leaf.home, link) - breaksAt(leaf.home, *leaf.home.link())
 	if change == 0 {
@@ -57,7 +57,7 @@ func (v *Volume) countBreaks(leaf *block, link crypt.Link) {
 	}
 }
 
-// rekey works for one round on the scattered files, and reports whether any had to wait for it.
+// rekey works for one round on the fragmented files, and reports whether it has done any work.
 func (v *Volume) rekey() (worked bool) {
 	if _, found := v.nextFragmented(); !found || !v.hasRoomToRekey() {
 		return false
@@ -100,7 +100,7 @@ func (v *Volume) nextFragmented() (file fsproto.FileNumber, found bool) {
 	return file, found
 }
 
-// rekeySome has the next leaves written again, unless their node has only one counter.
+// rekeySome marks the file's next leaves to be written again, unless their node has only one counter.
 func (t *tx) rekeySome(file fsproto.FileNumber) (int, error) {
 	v, first := t.v, t.v.fragmented[file]
 	in, err := t.regularFile(file)
@@ -150,7 +150,7 @@ func hasSeveralCounters(node *block) bool {
 	return false
 }
 
-// countedLeaves returns those that have counters, from first, whose slot is s, up to end.
+// countedLeaves returns the leaves from first up to end that have counters. The slot of the first leaf is s.
 func (t *tx) countedLeaves(in *inode, s slot, first, end uint64) (leaves []*block, failure error) {
 	for index := first; index < end; index, s.index = index+1, s.index+1 {
 		if _, isCounter := s.link().Counter(); !isCounter {

@@ -67,7 +67,7 @@ func (t *tx) fillLeaf(in *inode, index uint64, whole bool) (*block, error) {
 	return t.child(s, in, in.address(0, index))
 }
 
-// countFilled comes before a leaf's slot is given a block.
+// countFilled counts a block that fills a hole. Call it before the leaf's slot is given the block.
 func (t *tx) countFilled(in *inode, s slot) {
 	if s.isHole() {
 		t.change(in)
@@ -88,9 +88,9 @@ func (t *tx) punchLeaf(in *inode, index uint64) (next uint64, err error) {
 	return next, nil
 }
 
-// discard follows the loss of a link.
+// discard tells the store, at the commit, that extents are no longer needed. Call it after dropping a link.
 func (t *tx) discard(in *inode, extents ...blockproto.Extent) {
-	if t.v.replaying { // the store has it already, before the blocks that were written next
+	if t.v.replaying { // the store has already had this discard, before the blocks that were written next
 		return
 	}
 	t.onCommit = append(t.onCommit, func() {
@@ -122,8 +122,8 @@ func (t *tx) resize(in *inode, size uint64) (err error) {
 	return err
 }
 
-// hasLeaves is false for content during a replay. The store has only each leaf's
-// last version, and a later record gives its link.
+// hasLeaves reports whether the file's leaves can be read. During a replay, those of a regular file cannot: the store
+// has only each leaf's last version, and a later record gives its link.
 func (t *tx) hasLeaves(in *inode) bool { return !t.v.replaying || !in.isContent() }
 
 // setLinks points leaves of a regular file at what the store holds for them.
@@ -143,7 +143,7 @@ func (t *tx) setLinks(op *operation) error {
 	return err
 }
 
-// take empties s, whose child is to move. If that is a node, it must be cached.
+// take empties s, and returns its child so that the child can move. A child that is a node must be cached.
 func (t *tx) take(s slot) (*block, crypt.Link) {
 	child, link := s.cached(), *s.link()
 	if isFolded(link) { // the fold stays behind, so it must be made again

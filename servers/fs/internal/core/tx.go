@@ -24,7 +24,7 @@ type tx struct {
 	op           operation // for the journal
 	unrepeatable bool      // it has worked around damage, which a replay might not meet
 	inodes       map[fsproto.FileNumber]*inode
-	spare        [8]inode // the first of them, to make no garbage
+	spare        [8]inode // room for the first inodes, to make no garbage
 	changed      []*inode
 	touched      []*block
 	edited       []*block
@@ -81,7 +81,7 @@ func (v *Volume) view(run func(*tx) error) error {
 			stage.Buffer.End(began)
 			return err
 		}
-		t.pin(t.touched) // or a small cache could lose them as fast as they come
+		t.pin(t.touched) // otherwise a small cache could evict the blocks as fast as they come
 		wanted := slices.Clone(t.wanted)
 		t.reset()
 		v.mu.Unlock()

@@ -12,7 +12,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/stage"
 )
 
-// A uncachedBlock goes from the store to a reader, and not into the cache.
+// An uncachedBlock goes from the store to a reader without entering the cache.
 type uncachedBlock struct {
 	crypt.Address
 	link crypt.Link
@@ -20,8 +20,8 @@ type uncachedBlock struct {
 	out  []byte
 }
 
-// ReadUncached is [Volume.Read] for a stream, or for a reader with a cache of its own. It
-// takes the leaves' links at one moment, and leaves none of them in the cache.
+// ReadUncached is [Volume.Read] for a stream, or for a reader with a cache of its own. It takes the links of all leaves
+// at one moment, and adds none of the leaves to the cache.
 func (v *Volume) ReadUncached(file fsproto.FileNumber, offset uint64, out []byte) (progress fsproto.Progress, err error) {
 	blocks := make([]uncachedBlock, 0, fsproto.WindowSize/blockSize+2)
 	err = v.view(func(t *tx) error {
@@ -37,7 +37,7 @@ func (v *Volume) ReadUncached(file fsproto.FileNumber, offset uint64, out []byte
 	if err == nil && len(blocks) > 0 {
 		err = v.readUncachedBlocks(blocks)
 	}
-	if errors.Is(err, ipc.ErrIntegrity) { // or only rewritten meanwhile, which the cache can tell
+	if errors.Is(err, ipc.ErrIntegrity) { // the block may only have been rewritten meanwhile, which a cached read can tell
 		return v.Read(file, offset, out)
 	}
 	return progress, err

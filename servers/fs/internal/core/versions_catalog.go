@@ -69,7 +69,7 @@ func (v *Volume) withCatalog(use func(*catalog) error) error {
 	return use(c)
 }
 
-// repairCatalog gives up the leaves that are damaged.
+// repairCatalog drops the damaged leaves of the catalog.
 func (v *Volume) repairCatalog() error {
 	v.catalog.Lock()
 	defer v.catalog.Unlock()
@@ -119,7 +119,7 @@ func (c *catalog) set(place int, s snapshot) {
 	c.places[place], c.stale[place/snapshotsPerLeaf], c.isChanged = s, true, true
 }
 
-// Snapshots lists them in the order of their numbers.
+// Snapshots lists the snapshots in the order of their numbers.
 func (v *Volume) Snapshots() (list fsproto.Snapshots, err error) {
 	err = v.withCatalog(func(c *catalog) error {
 		list = c.list()
@@ -138,7 +138,7 @@ func (c *catalog) list() (list fsproto.Snapshots) {
 	return list
 }
 
-// TakeSnapshot returns once that is durable.
+// TakeSnapshot takes a snapshot, and returns once the snapshot is durable.
 func (v *Volume) TakeSnapshot(name string) (taken fsproto.Snapshot, err error) {
 	switch {
 	case name == "" || volume.CheckPath(name) != nil:
@@ -187,7 +187,8 @@ func (c *catalog) add(s snapshot) (int, error) {
 	return place, nil
 }
 
-// RemoveSnapshots leaves the removal to the next checkpoint if its own fails, since the store may have carried that out.
+// RemoveSnapshots removes snapshots with a checkpoint. If that checkpoint fails, the next one removes them, since the
+// store may already have done so.
 func (v *Volume) RemoveSnapshots(names []string) error {
 	if err := v.admit(freeing, 0); err != nil || !v.store.KeepsSnapshots() {
 		return cmp.Or(err, errNoSnapshots)
@@ -211,7 +212,8 @@ func (v *Volume) RemoveSnapshots(names []string) error {
 	})
 }
 
-// writeCatalog comes once all other blocks are flushed for a checkpoint. It returns which snapshots that keeps, if they have changed.
+// writeCatalog writes the catalog, after all other blocks of a checkpoint are flushed. If the list of snapshots has
+// changed, it returns the new list.
 func (v *Volume) writeCatalog() (kept *blockproto.Snapshots, err error) {
 	c := &v.catalog
 	if !c.isChanged {

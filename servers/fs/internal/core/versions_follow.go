@@ -17,8 +17,9 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// A Volume is one line. To move to another, a view of that takes over: the store, the anchor and the open files.
-// All that can fail comes before the anchor moves, or the merge is stored. No other call may be under way, from Follow or BeginMerge until the end of that.
+// A Volume holds one line. To move to another line, a view of that line takes over the store, the anchor and the open
+// files. Every step that can fail comes before the anchor moves or the merge is stored. No other call may be under way
+// from Follow or BeginMerge until the move has ended.
 
 var (
 	errNeedsMerge = ipc.Explain(syscall.EAGAIN, "that line lacks changes or open files of this machine")
@@ -84,7 +85,8 @@ func (v *Volume) follow(state sealedproto.State) (*volume.Move, error) {
 	return move, nil
 }
 
-// checkSuccessor lets next lack commits that have changed nothing, but not one that has given up what next has.
+// checkSuccessor checks that the volume may move to next without a merge. next may lack commits that have changed
+// nothing, but not a commit that has given up what next has.
 func (v *Volume) checkSuccessor(next *Volume) error {
 	own, _ := v.anchor.states()
 	if v.mode == sealedproto.ModeRead { // other readers move the anchor too
@@ -110,17 +112,18 @@ func (v *Volume) checkSuccessor(next *Volume) error {
 	return nil
 }
 
-// sinceShared leaves out the beginning of a history that another line is known to have, with any gaps in that.
+// sinceShared leaves out the beginning of a history, gaps included, that another line is known to have.
 func sinceShared(all fsproto.Writers, reached map[[16]byte]uint64) fsproto.Writers {
 	return all.Since(func(w fsproto.Writer) bool { return reached[w.Last.Writer] > 0 })
 }
 
-// changesOf returns the writers whose changes another line lacks. A gap is such a one.
+// changesOf returns the writers whose changes another line lacks. A gap counts as such a writer.
 func changesOf(all fsproto.Writers, reached map[[16]byte]uint64) fsproto.Writers {
 	return slices.DeleteFunc(sinceShared(all, reached), func(w fsproto.Writer) bool { return w.ChangedAt <= reached[w.Last.Writer] })
 }
 
-// handOver needs the work of both to be stopped.
+// handOver passes the store, the anchor and the open files to next. The background work of both volumes must be
+// stopped.
 func (v *Volume) handOver(next *Volume, at store.Position, move *volume.Move) {
 	v.anchor.stop()
 	v.pinViews()
@@ -159,7 +162,8 @@ func (v *Volume) pinViews() {
 	}
 }
 
-// adoptViews leaves a snapshot that v lacks on its line, for as long as that can be read.
+// adoptViews moves open snapshots to v. A snapshot that v lacks stays on its old line, for as long as that line can be
+// read.
 func (v *Volume) adoptViews(views map[*Volume]blockproto.Snapshot) {
 	if len(views) == 0 {
 		return
@@ -206,7 +210,7 @@ func (v *Volume) beginMerge(primary sealedproto.State) (next *Volume, err error)
 	v.pinViews()
 	v.setSource(blockproto.Source{Line: blockproto.Label(own)})
 	next.predecessor = v
-	next.journal.incomplete = next.journal.incomplete || next.checkpoint.version == formatVersion // which could not tell a draft
+	next.journal.incomplete = next.journal.incomplete || next.checkpoint.version == formatVersion // a checkpoint of version 1 cannot mark a draft
 	next.hasReclaimed.Store(true)                                                                 // the orphans may be open
 	next.takeOver(v, next.position, own, true)
 	go next.work()
@@ -328,7 +332,7 @@ func (c *catalog) addFrom(other *catalog, number blockproto.Snapshot, suffix str
 	}
 }
 
-// begin takes a state that is anchored, or that a draft starts from.
+// begin resets the anchor to a state that is anchored, or that a draft starts from.
 func (a *anchor) begin(state sealedproto.State, isDraft bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()

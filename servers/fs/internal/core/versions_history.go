@@ -11,12 +11,14 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// isExtended reports whether checkpoints need version 2. A block server cannot take that back by lacking calls.
+// isExtended reports whether checkpoints need version 2. A block server cannot force a return to version 1 by lacking
+// calls.
 func (v *Volume) isExtended() bool {
 	return v.store.KeepsSnapshots() || v.checkpoint.version == extendedVersion || v.history[len(v.history)-1].GivesUpOthers
 }
 
-// trimHistory is for a block server that keeps no archive. Under version 1, what it drops is always the beginning.
+// trimHistory shortens the history if the block server keeps no archive. Version 1 marks no gap, since it always drops
+// the beginning.
 func (v *Volume) trimHistory(anchor sealedproto.State) {
 	if v.store.KeepsSnapshots() {
 		return
@@ -47,7 +49,7 @@ func (v *Volume) committedHistory() (fsproto.Writers, error) {
 	return fsproto.Writers(all), err
 }
 
-// noteAdoption marks one that gives up other lines. Following another machine's that has done so is none.
+// noteAdoption marks an adoption that gives up other lines. Following another machine's adoption does not count as one.
 func (v *Volume) noteAdoption(anchor, expected sealedproto.State) error {
 	all, err := v.historyFor(anchor)
 	if err != nil {

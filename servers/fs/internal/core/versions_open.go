@@ -12,9 +12,10 @@ import (
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
 
-// Each line numbers its new files by itself. What tells a file in all of them is its time of creation.
+// Each line numbers its new files by itself. So a file is identified across lines by its time of creation.
 
-// differingLeaves visits those of a file that next may have otherwise. Below a node that v cannot read, it may leave out what next lacks, and says so in move.
+// differingLeaves calls visit for each leaf of a file that may differ in next. Below a node that v cannot read, it may
+// miss leaves that next lacks, and then sets move.IsUnknown.
 func (v *Volume) differingLeaves(next *Volume, of fsproto.Blocks, move *volume.Move, visit func(leaf uint64) error) error {
 	ours, unread := v.Fingerprints(of)
 	theirs, err := next.Fingerprints(of)
@@ -36,13 +37,13 @@ func wholeOf(file fsproto.FileNumber) fsproto.Blocks {
 	return fsproto.Blocks{File: file, Level: rootLevel(blocksIn(fsproto.MaxFileSize))}
 }
 
-// A keptVersion tells the conflict copy that holds a version of a file.
+// A keptVersion identifies the conflict copy that holds a version of a file.
 type keptVersion struct {
 	mark     uint32
 	modified fsproto.Time
 }
 
-// An inodeComparison is of the inodes in which two lines differ.
+// An inodeComparison collects the inodes in which two lines differ.
 type inodeComparison struct {
 	hadBefore  map[fsproto.Time]bool
 	byCreation map[fsproto.Time]fsproto.FileNumber // of the files that are new at their numbers
@@ -57,7 +58,7 @@ type openInode struct {
 
 func (c *inodeComparison) addLeaf(v, next *Volume, leaf uint64) error {
 	first := fsproto.FileNumber(leaf * inodesPerBlock)
-	ours, _ := v.Describe(first) // its files may be gone. No open one is then taken for a conflict's loser
+	ours, _ := v.Describe(first) // the old line's files may be gone; no open file is then taken for the loser of a conflict
 	theirs, err := next.Describe(first)
 	ours, theirs = append(ours, make(fsproto.Descriptions, inodesPerBlock)...), append(theirs, make(fsproto.Descriptions, inodesPerBlock)...)
 	for i := range fsproto.FileNumber(inodesPerBlock) {
@@ -75,7 +76,8 @@ func (c *inodeComparison) addLeaf(v, next *Volume, leaf uint64) error {
 	return err
 }
 
-// compareOpenFiles finds each in next, and no two at one number. It prefers the conflict copy that has got this machine's version.
+// compareOpenFiles finds each open file in next, and gives no two files the same number. It prefers the conflict copy
+// that holds this machine's version.
 func (v *Volume) compareOpenFiles(next *Volume) (*volume.Move, error) {
 	move := &volume.Move{To: next, Numbers: map[fsproto.FileNumber]fsproto.FileNumber{}}
 	c := inodeComparison{map[fsproto.Time]bool{}, map[fsproto.Time]fsproto.FileNumber{}, map[keptVersion]fsproto.Time{}, map[fsproto.FileNumber]openInode{}}
@@ -108,7 +110,7 @@ func (v *Volume) compareOpenFiles(next *Volume) (*volume.Move, error) {
 	return move, err
 }
 
-// compareNames notes those that lead elsewhere now, if the file is a directory.
+// compareNames notes the names in a directory that now lead to other files.
 func (v *Volume) compareNames(next *Volume, file, number fsproto.FileNumber, move *volume.Move) {
 	if attr, err := next.Stat(Place{Base: number}); err == nil && attr.Mode.Kind() != fsproto.KindDirectory {
 		return
@@ -148,7 +150,7 @@ func (v *Volume) compareNames(next *Volume, file, number fsproto.FileNumber, mov
 	}
 }
 
-// bucketRange returns the first hash of a leaf's bucket, and that of the next.
+// bucketRange returns the first hash of a leaf's bucket, and the first hash of the next bucket.
 func bucketRange(index uint64) [2]uint64 {
 	depth := bits.Len64(index+1) - 1
 	start := (index + 1 - 1<<depth) << (crypt.NameHashBits - depth)

@@ -14,6 +14,9 @@
 //
 // The build tag "minimal" leaves out repair, scans, the other schemes, versions and the
 // support for mounts. parts.go is where those join the rest, and minimal.go stands in for them.
+//
+// Everybody trusts this package with the whole volume. It trusts its caller and the anchor, and nothing that the store
+// returns. Of this module, it may import only ipc and packages under servers.
 package core
 
 import (
@@ -33,8 +36,7 @@ import (
 // The files that every volume has, beside its top directory.
 const (
 	inodeFile = volume.InodeFile
-	// orphanDirectory lists the files that are open but have no name, so that they are
-	// found and freed after a crash.
+	// orphanDirectory lists the files that are open but have no name, so that they are found and freed after a crash.
 	orphanDirectory = volume.OrphanDirectory
 )
 
@@ -77,15 +79,15 @@ type Volume struct {
 	flushing     sync.Mutex
 	history      history
 	marks        fsproto.Marks
-	checkpoint   checkpointRecord // the last that this writer has made
+	checkpoint   checkpointRecord // the last checkpoint that this writer has made
 	chain        crypt.Chain
 	generation   crypt.Generation
-	sealed       uint64 // blocks, in this generation
-	heldBlocks   uint64 // at most; written since the last checkpoint
+	sealed       uint64 // how many blocks were sealed in this generation
+	heldBlocks   uint64 // an upper bound of the blocks written since the last checkpoint
 	journalBytes uint64
-	committed    uint64 // changes; written under mu too, as is savedAt
+	committed    uint64 // the value of changed at the last commit; written under mu too, as is savedAt
 	savedAt      time.Time
-	idleChanges  uint64 // of the first ones, those that only force a commit
+	idleChanges  uint64 // how many of the first changes only force a commit
 
 	// changes is held for reading by every transaction that writes, so that a
 	// commit can wait for a moment with no dirty leaf.
@@ -152,7 +154,7 @@ func Open(config Config) (*Volume, error) {
 func (v *Volume) Info() (info fsproto.VolumeInfo, err error) {
 	err = v.view(func(t *tx) error {
 		info = v.recovery
-		info.Files = t.inodeTable().entries - 1 // the orphanage is no file of the user's
+		info.Files = t.inodeTable().entries - 1 // the orphan directory is no file of the user's
 		return nil
 	})
 	durable, anchored := v.anchor.states()

@@ -1,5 +1,7 @@
-// Package crypt derives a volume's keys, and seals and opens what is stored.
-// docs/format.md specifies the result. All that it opens is hostile.
+// Package crypt derives a volume's keys, and seals and opens what is stored. docs/format.md specifies the result.
+//
+// The secrecy and the integrity of the whole volume rest on it. All that it opens is hostile. Of this module, it may
+// import only the protocols blockproto, fsproto and sealedproto.
 package crypt
 
 import (

@@ -16,7 +16,7 @@ type Link [LinkSize]byte
 func (l *Link) nonce() []byte { return l[:nonceSize] }
 func (l *Link) tag() []byte   { return l[nonceSize : nonceSize+tagSize] }
 
-// Generation returns the one in which the child was sealed.
+// Generation returns the generation in which the child was sealed.
 func (l *Link) Generation() Generation {
 	return Generation(binary.LittleEndian.Uint32(l[nonceSize+tagSize:]))
 }

@@ -74,7 +74,7 @@ func (k *Keys) openCounted(page *Page, stored []byte, at Address, link Link) (ha
 // Folded links to a node that is not stored: its parent describes what lies below it.
 var Folded = Counter{Generation: math.MaxUint32}.Link()
 
-// Lost links to no block at all. It marks what lay below a damaged node, until a repair has put that back.
+// Lost links to no block at all. It marks the blocks below a damaged node, until a repair has restored them.
 var Lost = Link{nonceSize: 1}
 
 // HasTag reports whether the child is a block that was sealed with GCM.

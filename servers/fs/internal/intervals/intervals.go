@@ -1,5 +1,8 @@
-// Package intervals packs the links below a node of a file with an integrity scheme.
-// Neighbouring leaves mostly have the same write counter, and then take one entry.
+// Package intervals packs the links below a node of a file with an integrity scheme. Neighbouring leaves mostly have
+// the same write counter, and then take one entry.
+//
+// The fs server trusts it for the freshness of such files. It reads only bytes that have been authenticated. Of this
+// module, it may import only ipc and crypt.
 package intervals
 
 import (
@@ -71,7 +74,7 @@ func (l *list) add(next interval) {
 // A Fold is the encoded list of a node.
 type Fold []byte
 
-// Folds holds one for each link of a node that is [crypt.Folded].
+// Folds holds a fold for each link of a node that is [crypt.Folded].
 type Folds map[int]Fold
 
 var errMalformed = errors.New("the intervals of a file are malformed")

@@ -1,6 +1,8 @@
-// Package rand is Oprea and Reiter's RAND-EINT. Under a wide-block cipher, a block that
-// was altered, moved or replaced by an older one decrypts to noise. So one that
-// decrypts to anything else is authentic.
+// Package rand is Oprea and Reiter's RAND-EINT. Under a wide-block cipher, a block that was altered, moved or replaced
+// by an older one decrypts to noise. So one that decrypts to anything else is authentic.
+//
+// The fs server trusts it for the secrecy and integrity of the files that use the scheme. All blocks that it opens are
+// hostile. Of this module, it may import only package crypt.
 package rand
 
 import (

@@ -15,8 +15,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/internal/silence"
 )
 
-// A connection outlasts the block server. When that dies, fails or falls silent, the connection has
-// it replaced (outage.go), and gives the successor what no commit has covered yet (resend.go).
+// A connection outlasts the block server. When the block server dies, fails or falls silent, the connection has it
+// replaced (outage.go), and sends the successor what no commit has covered yet (resend.go).
 type connection struct {
 	renewal *ipc.Cap
 	watch   silence.Watch
@@ -33,7 +33,7 @@ type connection struct {
 	attaching       sync.Mutex // keeps the windows from being closed; taken before mu
 
 	mu sync.Mutex // guards all below, and each channel's server
-	// epoch rises whenever the block server is given up. What that acknowledges later does not count.
+	// epoch rises whenever a block server is given up. What the old block server acknowledges later does not count.
 	epoch int
 	outage
 	expected expectation
@@ -60,7 +60,7 @@ func (c *connection) monitor() *ipc.Cap {
 	return c.grant.server
 }
 
-// attach takes over server, and brings it to where its predecessor was.
+// attach takes over server, and brings it to the state of its predecessor.
 func (c *connection) attach(server *ipc.Cap) (err error) {
 	c.attaching.Lock()
 	defer c.attaching.Unlock()
@@ -116,7 +116,7 @@ func (c *connection) resume() error {
 	return err
 }
 
-// hangUp ends all calls that are under way. It needs no lock to be held.
+// hangUp ends all calls that are under way. The caller must not hold mu.
 func (c *connection) hangUp() {
 	defer c.direct.asked.Store(0)
 	defer c.direct.replace(nil)
@@ -128,7 +128,7 @@ func (c *connection) hangUp() {
 	}
 }
 
-// query makes a call that changes nothing, and waits for the store if that is away.
+// query makes a call that changes nothing. It waits for a store that is unavailable.
 func (c *connection) query(ch *channel, timeouts int, op ipc.Op, request, reply ipc.Message) error {
 	for attempt := 1; ; attempt++ {
 		if err := c.awaitServer(); err != nil {
@@ -141,7 +141,7 @@ func (c *connection) query(ch *channel, timeouts int, op ipc.Op, request, reply 
 			continue
 		}
 		err := c.watch.Call(server, timeouts, op, request, reply)
-		if op == blockproto.OpOpen && errors.Is(err, ipc.ErrFreshness) { // it could as well report a second line
+		if op == blockproto.OpOpen && errors.Is(err, ipc.ErrFreshness) { // passing this code on is safe, since the block server could as well report a second line
 			return fmt.Errorf("%w: the store reports %s", ipc.ErrFreshness, ipc.Quote(err))
 		}
 		if op == blockproto.OpLoadLine && errors.Is(err, blockproto.ErrLineGone) {
@@ -176,8 +176,8 @@ func (c *connection) callServer(server *ipc.Cap, epoch, timeouts int, op ipc.Op,
 	return sanitize(err)
 }
 
-// change makes a call that changes the store, and calls done under the lock if that has succeeded.
-// It never waits for a store that is away, since its caller holds locks; see [Store.Retry].
+// change makes a call that changes the store, and calls done under the lock if the call has succeeded. It never waits
+// for an unavailable store, since its caller holds locks; see [Store.Retry].
 func (c *connection) change(op ipc.Op, prepare func() (ipc.Message, error), reply ipc.Message, done func()) error {
 	c.mu.Lock()
 	server, epoch, timeouts, err := c.writer.server, c.epoch, c.changeTimeouts, c.unavailable()
@@ -209,7 +209,7 @@ type expectation struct {
 	blockproto.Loaded
 	last    blockproto.Label
 	offered map[digest]bool // the commits that were sent since, and not acknowledged
-	// isInDoubt says that the store has carried out one of those, which the volume counts as failed.
+	// isInDoubt says that the store has carried out one of the offered commits, which the volume counts as failed.
 	isInDoubt bool
 }
 
@@ -220,7 +220,8 @@ func (e *expectation) offer(commit digest) {
 	e.offered[commit] = true
 }
 
-// compare takes the last commit that the store shows. Another machine's commit adds one transaction too.
+// compare checks what a new block server shows, whose last commit has the digest last. Counting transactions is not
+// enough, because another machine's commit adds one too.
 func (e *expectation) compare(found blockproto.Loaded, last digest) error {
 	switch {
 	case bytes.Equal(found.Checkpoint, e.Checkpoint) && found.Transactions == e.Transactions:

@@ -16,7 +16,8 @@ import (
 )
 
 const (
-	// readsBeforeDirect spares a short command the window.
+	// readsBeforeDirect is how many reads come before the window of locations is set up, so that a short command does
+	// without it.
 	readsBeforeDirect = 8
 	maxSegmentFiles   = 256
 	closeTimeout      = time.Second
@@ -40,7 +41,8 @@ type segmentFile struct {
 	fd      ipc.FD
 }
 
-// close needs the lock. Closing a hostile descriptor may take for ever, and then no more are taken.
+// close closes files. Closing a hostile descriptor may take for ever, and then the reader accepts no more descriptors.
+// The caller must hold the lock.
 func (d *directReader) close(files []segmentFile) {
 	open, closed := slices.DeleteFunc(slices.Clone(files), func(f segmentFile) bool { return f.segment == 0 }), make(chan struct{})
 	if clear(files); len(open) == 0 {
@@ -59,7 +61,8 @@ func (d *directReader) close(files []segmentFile) {
 	}
 }
 
-// closeFiles lets the block server free the space of segments, until resume is called. Two must not overlap.
+// closeFiles lets the block server free the space of segments, until resume is called. Two such periods must not
+// overlap.
 func (d *directReader) closeFiles() (resume func()) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -83,7 +86,7 @@ func (d *directReader) replace(locations ipc.Window) {
 
 var errNotLocated = errors.New("the place of a block is unknown")
 
-// fill returns the segment that it has stopped at for lack of a descriptor, if any.
+// fill reads extents into out. If it stops for lack of a descriptor, it returns the segment that it needs.
 func (d *directReader) fill(extents blockproto.Extents, out []byte) (wanted blockproto.Count, closings int, err error) {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
@@ -112,7 +115,8 @@ func (d *directReader) fill(extents blockproto.Extents, out []byte) (wanted bloc
 	return 0, 0, nil
 }
 
-// keep takes over a descriptor. It is false for one that was asked for before all were closed, or that would wait for the disk.
+// keep takes over a descriptor, and reports whether it is usable. A descriptor is not usable if it was asked for before
+// the last closeFiles, or if it would wait for the disk.
 func (d *directReader) keep(file segmentFile, closings int) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -125,8 +129,8 @@ func (d *directReader) keep(file segmentFile, closings int) bool {
 	return isUsable
 }
 
-// ReadUncached is [Store.ReadAt] that tries to do without the block server first, and calls use again if that has
-// found a block that is not authentic. It may succeed where the store has lost a file.
+// ReadUncached is [Store.ReadAt] that first tries to read without the block server. If use finds a block that is not
+// authentic, ReadUncached asks the block server and calls use again. It may succeed where the store has lost a file.
 func (s *Store) ReadUncached(from blockproto.Source, extents blockproto.Extents, use func(ipc.Window) (isAuthentic bool)) error {
 	if from == (blockproto.Source{}) && !s.AlwaysAsks && s.readDirectly(extents, use) {
 		return nil
@@ -159,11 +163,11 @@ func (s *Store) readDirectly(extents blockproto.Extents, use func(ipc.Window) bo
 	return false
 }
 
-// attachLocations gives up quietly, since asking does it all.
+// attachLocations sets up the window of locations. It ignores failures, since the block server can serve every read.
 func (s *Store) attachLocations(reader *channel) {
 	server, epoch, err := s.serverOf(reader)
 	if err != nil {
-		s.direct.asked.Store(0) // for its successor
+		s.direct.asked.Store(0) // try again with the next block server
 		return
 	}
 	window, fd, err := ipc.NewWindow(blockproto.LocationsSize)

@@ -97,20 +97,20 @@ func (c *connection) reopen(call func(op ipc.Op, request, reply ipc.Message) err
 	if again.Offer(c.resender.window); c.hasLines {
 		err = call(blockproto.OpOpen, &again, &opened)
 		c.locked(func() { c.advice = opened.Advice })
-	} else if err = call(blockproto.OpResume, &again.LoadRequest, &opened.Loaded); errors.Is(err, syscall.ENOSYS) { // then it keeps what is sent again
+	} else if err = call(blockproto.OpResume, &again.LoadRequest, &opened.Loaded); errors.Is(err, syscall.ENOSYS) { // an older block server keeps what is sent again
 		err = call(blockproto.OpLoad, &again.LoadRequest, &opened.Loaded)
 	}
 	return opened.Loaded, err
 }
 
-// WantsCheckpoint reports that one would free space. A hostile block server gains only time by saying so.
+// WantsCheckpoint reports that a checkpoint would free space. A hostile block server can only waste time by saying so.
 func (c *connection) WantsCheckpoint() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.advice.WantsCheckpoint || c.hasLines && c.refusal != nil
 }
 
-// KeepsSnapshots reports whether the block server has the calls for that.
+// KeepsSnapshots reports whether the block server has the calls for snapshots.
 func (s *Store) KeepsSnapshots() bool { return s.hasLines }
 
 func nameOf(line blockproto.Label) string { return (*sealedproto.State)(&line).String() }

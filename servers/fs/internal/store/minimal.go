@@ -110,7 +110,7 @@ func (s *Store) commit(op ipc.Op, request ipc.Message) error {
 // Session returns the writer of this run's commits.
 func (s *Store) Session() [16]byte { return s.opening.Session }
 
-// WantsCheckpoint reports that one would free space.
+// WantsCheckpoint reports that a checkpoint would free space.
 func (s *Store) WantsCheckpoint() bool { return s.wantsCheckpoint.Load() }
 
 // Retry makes one attempt.

@@ -16,16 +16,17 @@ type Position struct {
 	last blockproto.Label
 }
 
-// Position returns that of the last commit.
+// Position returns the position of the last commit.
 func (s *Store) Position() (at Position) {
 	s.locked(func() { at = Position{s.expected.Loaded, s.expected.last} })
 	return at
 }
 
-// Machine returns 0 if it is unknown.
+// Machine returns this machine's number, or 0 if the number is unknown.
 func (s *Store) Machine() blockproto.Machine { return s.machine }
 
-// SetMachine comes before [Store.Load]. With merges, other lines are left to the caller's client.
+// SetMachine must come before [Store.Load]. With merges, the store accepts other lines, and the fs server's client must
+// merge them.
 func (s *Store) SetMachine(machine blockproto.Machine, merges bool) {
 	s.machine, s.merges = machine, merges && machine != 0
 	s.locked(func() { s.begin(false) })

@@ -32,22 +32,22 @@ type outage struct {
 	pause        time.Duration
 	ended        chan struct{}
 
-	failure error // is final
-	refusal error // of a change, for lack of room; a commit that succeeds clears it
+	failure error // set once the store has failed for good
+	refusal error // why a change was refused, as for lack of room; a commit that succeeds clears it
 	stalls  int   // calls that have long been silent
 
-	// These count the attempts to have a block server take over, and hurry ends the pause before the next.
+	// These count the attempts to start a new block server. skipPause ends the pause before the next attempt.
 	attemptsBegun, attemptsEnded int
 	skipPause                    chan struct{}
 
-	deaths          int       // while the volume opens
-	changeTimeouts  int       // in time-outs
+	deaths          int       // block servers that have died while the volume opens
+	changeTimeouts  int       // how many time-outs a change may take
 	lastFailedRetry time.Time // when a new block server failed a read as its predecessor had
 
 	changed  chan struct{} // is closed and replaced when any of the above changes
 	observer func()        // nil until the volume is open
 	reported fsproto.Health
-	wasDown  bool // when that was reported
+	wasDown  bool // the value of isDown when the health was last reported
 }
 
 // An interruption is the failure of a change that may succeed once the block server has been replaced.
@@ -61,7 +61,7 @@ func isInterruption(err error) bool {
 	return is
 }
 
-// unavailable needs the lock.
+// unavailable returns the failure that a change would meet. The caller must hold the lock.
 func (o *outage) unavailable() error {
 	if o.failure == nil && o.isDown {
 		return interruption{o.cause}
@@ -84,8 +84,8 @@ func (c *connection) Lost() error {
 	return nil
 }
 
-// keepsServer reports whether err leaves the block server usable, and no other is to be had. While a volume
-// opens there is nothing to keep, so the user is told at once.
+// keepsServer reports whether to keep the block server after err: it is still usable, and cannot be replaced now. While
+// a volume opens there is nothing to save, so the user gets the error at once.
 func (c *connection) keepsServer(err error) bool {
 	return !isHangUp(err) && (c.renewal == nil || c.observer == nil)
 }
@@ -112,7 +112,7 @@ func (c *connection) noteFailedQuery(epoch int, err error, attempt int) bool {
 	return attempt < maxDeaths && (attempt == 1 || !errors.Is(err, ipc.ErrTimeout))
 }
 
-// noteFailedChange needs the lock.
+// noteFailedChange records a failed change, and returns the error for the caller. The caller must hold the lock.
 func (c *connection) noteFailedChange(err error) error {
 	if IsFull(err) || c.keepsServer(err) {
 		c.endOutage()
@@ -127,7 +127,7 @@ func (c *connection) noteFailedChange(err error) error {
 	return c.unavailable()
 }
 
-// giveUpServer begins an outage, or goes on with one. It needs the lock.
+// giveUpServer begins or continues an outage, and starts to replace the block server. The caller must hold the lock.
 func (c *connection) giveUpServer(err error) {
 	c.epoch++
 	if c.cause == nil {
@@ -139,7 +139,7 @@ func (c *connection) giveUpServer(err error) {
 	go c.replaceServer()
 }
 
-// noteCause needs the lock.
+// noteCause records why the store is unavailable, and whether that is final. The caller must hold the lock.
 func (c *connection) noteCause(err error) {
 	c.cause = sanitize(err)
 	// A dead block server may not have let go of the store yet.
@@ -152,7 +152,8 @@ func (c *connection) noteCause(err error) {
 	}
 }
 
-// countDown leaves out the time in which the outage's first successor is making progress, as on a slow line.
+// countDown marks the outage as overdue after one time-out. It does not count the time in which the first new block
+// server makes progress, as on a slow link.
 func (c *connection) countDown(ended chan struct{}, attemptsBefore int) {
 	step, perTimeout := silence.Steps(c.watch.Timeout)
 	for steps, seen := 0, c.progress.Load(); steps < perTimeout; {
@@ -201,7 +202,7 @@ func (c *connection) replaceServer() {
 	}
 }
 
-// endOutage needs the lock.
+// endOutage resets the state of the outage. The caller must hold the lock.
 func (o *outage) endOutage() {
 	if o.cause != nil {
 		close(o.ended)
@@ -219,7 +220,7 @@ func (c *connection) awaitServer() error {
 	for steps := 0; ; {
 		c.mu.Lock()
 		err, changed := c.unavailable(), c.changed
-		// A store that only fails changes has one block server after another, and each can be read from.
+		// If a store fails only changes, one block server follows another, and each of them can serve reads.
 		givesUp := c.failure != nil || c.isOverdue && (!c.isReachable || steps > 1)
 		c.mu.Unlock()
 		if err == nil || givesUp {
@@ -292,7 +293,7 @@ func (c *connection) Health() fsproto.Health {
 // HasFailure reports that something has failed since the last commit.
 func (c *connection) HasFailure() bool { return c.Health().Cause != nil }
 
-// IsWaiting reports that such trouble may yet pass.
+// IsWaiting reports that the store has failed, but may yet recover.
 func (c *connection) IsWaiting() bool { return c.Health().State == fsproto.Waiting }
 
 func (c *connection) health() fsproto.Health {
@@ -311,10 +312,11 @@ func (c *connection) health() fsproto.Health {
 
 var errStalled = fmt.Errorf("%w: the store does not answer", syscall.EIO)
 
-// Observe has observer called, with no lock held, whenever the health changes. From now on, outages are waited out.
+// Observe makes the connection call observer, with no lock held, whenever the health changes. From now on, outages are
+// waited out.
 func (c *connection) Observe(observer func()) { c.locked(func() { c.observer = observer }) }
 
-// notifyObserver follows each change of the outage.
+// notifyObserver wakes the waiting callers and tells the observer. Call it after each change of the outage.
 func (c *connection) notifyObserver() {
 	c.mu.Lock()
 	now, observer := c.health(), c.observer

@@ -18,7 +18,7 @@ import (
 // A Store is a connection to a block server, and to its successors. Reads may overlap each other and
 // anything else; the other calls must come one at a time.
 type Store struct {
-	// AlwaysAsks keeps every read a call. It is set before the first.
+	// AlwaysAsks sends every read to the block server. Set it before the first read.
 	AlwaysAsks bool
 
 	connection
@@ -36,7 +36,7 @@ func Connect(server, renewal *ipc.Cap, writable bool, timeout time.Duration) (*S
 	s.outage = outage{changeTimeouts: 1, changed: make(chan struct{}), skipPause: make(chan struct{}, 1)}
 	s.grant = &channel{server: server}
 	s.channels = []*channel{s.grant}
-	writers := map[bool]int{false: 1, true: 2}[writable] // a reader has nothing to send again, and no call under way on that channel
+	writers := map[bool]int{false: 1, true: 2}[writable] // a read-only volume resends nothing, so its resender can share the writer's channel
 	if err := s.makeChannels(writable, writers); err != nil {
 		s.Close()
 		return nil, err
@@ -63,12 +63,12 @@ func (s *Store) Create(slots blockproto.Record) error {
 	return s.query(s.writer, 1, blockproto.OpSetKeys, &slots, nil)
 }
 
-// Freeze asks for the checkpoint that was just made to stay readable, or says that it need not any more.
+// Freeze asks the block server to keep the latest checkpoint readable, or releases that checkpoint.
 func (s *Store) Freeze(frozen bool) error {
 	return s.callOnce(s.writer, silence.SyncTimeouts, map[bool]ipc.Op{true: blockproto.OpFreeze, false: blockproto.OpThaw}[frozen], nil, nil)
 }
 
-// ReadFrozen copies blocks of that checkpoint to out.
+// ReadFrozen copies blocks of the frozen checkpoint to out.
 func (s *Store) ReadFrozen(extents blockproto.Extents, out []byte) error {
 	reader := s.idle.Take()
 	defer s.idle.Put(reader)
@@ -102,7 +102,7 @@ func (s *Store) Commit(state sealedproto.State, last *blockproto.Batch, transact
 		op, request = blockproto.OpCommitAs, m
 	}
 	return s.commit(op, m.Label, func() (ipc.Message, error) {
-		if s.NeedsCheckpoint() { // it has turned out since the caller asked
+		if s.NeedsCheckpoint() { // this has become known since the caller asked
 			return nil, interruption{sanitize(ipc.ErrGone)}
 		}
 		s.locked(func() { s.expected.offer(digestOf(transaction)) })
@@ -114,7 +114,7 @@ func (s *Store) Commit(state sealedproto.State, last *blockproto.Batch, transact
 // Checkpoint asks for a checkpoint and all earlier writes to become durable. Unless kept is nil, it replaces the list of snapshots.
 func (s *Store) Checkpoint(state sealedproto.State, record blockproto.Record, kept *blockproto.Snapshots, merge blockproto.Merge) error {
 	defer s.direct.closeFiles()()
-	checkpoint := blockproto.Checkpoint{Record: record, Last: true} // any may be
+	checkpoint := blockproto.Checkpoint{Record: record, Last: true} // any checkpoint may be the last
 	m := &blockproto.LabelledCheckpoint{Checkpoint: checkpoint, Label: blockproto.Label(state), Merge: merge}
 	if m.SetsSnapshots = kept != nil; m.SetsSnapshots {
 		m.Snapshots = *kept
@@ -129,7 +129,7 @@ func (s *Store) Checkpoint(state sealedproto.State, record blockproto.Record, ke
 	}, func(loaded *blockproto.Loaded) { *loaded = blockproto.Loaded{Checkpoint: checkpoint.Record} })
 }
 
-// commit has advance say what the store holds afterwards.
+// commit sends a commit. If it succeeds, advance updates what the store is expected to hold.
 func (s *Store) commit(op ipc.Op, label blockproto.Label, prepare func() (ipc.Message, error), advance func(*blockproto.Loaded)) error {
 	defer stage.StoreWrite.End(stage.Begin())
 	var advice blockproto.Advice

@@ -41,7 +41,7 @@ type arena []byte
 
 func (a *arena) keep(blocks []byte) []byte {
 	if len(blocks) > cap(*a)-len(*a) {
-		if cap(*a) == MemoryForResending { // the cache makes room for each block more, and would not for another arena
+		if cap(*a) == MemoryForResending { // the cache makes room for each further block, but would not for a second arena
 			return slices.Clone(blocks)
 		}
 		*a = make([]byte, 0, min(max(32*cap(*a), len(blocks)), MemoryForResending))
@@ -55,7 +55,8 @@ type digest [sha256.Size]byte
 
 func digestOf(commit []byte) digest { return sha256.Sum256(commit) }
 
-// safeHints calls no block new while a commit is in doubt, since that commit may need what lies in its place.
+// safeHints removes the hint New while a commit is in doubt, since that commit may need the blocks that the batch
+// replaces.
 func (c *connection) safeHints(batch *blockproto.Batch) *blockproto.Batch {
 	if !c.NeedsCheckpoint() {
 		return batch
@@ -81,7 +82,8 @@ func (c *connection) CommitIsDue() bool {
 	return c.resend.bytes >= resendLimit
 }
 
-// ExcessBlocks is how many more are kept than [MemoryForResending] holds, as during a checkpoint. The cache is to make room for them.
+// ExcessBlocks is how many blocks are kept beyond [MemoryForResending], as during a checkpoint. The cache must make
+// room for them.
 func (c *connection) ExcessBlocks() int {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -17,7 +17,8 @@ const (
 	MaxWaitingWhenFull = 16
 	// nearlyFull, in blocks, is twice what the cache lets wait for the store.
 	nearlyFull = 16 << 20 / blockproto.BlockSize
-	// An answer about the disk holds for so many times as long as it has taken, within these bounds.
+	// An answer about the disk stays valid for validityFactor times as long as the call has taken, within the bounds
+	// below.
 	validityFactor           = 20
 	minValidity, maxValidity = 10 * time.Millisecond, 5 * time.Second
 )
@@ -37,7 +38,8 @@ func (s *Store) Space() (space blockproto.Space, err error) {
 	return space, err
 }
 
-// IsNearlyFull reports that the disk may not take all that could wait in the cache. A hostile block server gains only time by saying so.
+// IsNearlyFull reports that the disk may not take all that could wait in the cache. A hostile block server can only
+// waste time by saying so.
 func (s *Store) IsNearlyFull() bool {
 	s.disk.Lock()
 	defer s.disk.Unlock()

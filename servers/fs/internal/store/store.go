@@ -1,5 +1,7 @@
-// Package store is the fs server's side of the block server, which is hostile:
-// every wait is bounded, and nothing that it says is passed on unchecked.
+// Package store is the fs server's client of the block server.
+//
+// The block server is hostile. The fs server trusts this package to bound every wait and to sanitize every error, and
+// authenticates the returned bytes itself. Of this module, it may import only ipc and packages under servers.
 package store
 
 import (
@@ -57,7 +59,7 @@ func (s *session) makeChannels(writable bool, writers int) error {
 	return nil
 }
 
-// begin gives the session a new name.
+// begin gives the session a new writer ID.
 func (s *session) begin(isDraft bool) {
 	_, _ = rand.Read(s.opening.Session[:]) // never fails
 	s.opening.IsDraft = isDraft
@@ -72,8 +74,8 @@ func (ch *channel) attachWindow(server *ipc.Cap, timeout time.Duration) error {
 	return server.CallWithin(timeout, blockproto.OpAttach, &memory, nil)
 }
 
-// sanitize lets only a few failures reach a client under their own code. Any other would let
-// the block server say that a file does not exist, or is stale. Its words are quoted.
+// sanitize quotes the block server's words, and lets only a few failures reach a client under their own code. With any
+// other code, the block server could claim that a file does not exist, or is stale.
 func sanitize(err error) error {
 	switch {
 	case err == nil:

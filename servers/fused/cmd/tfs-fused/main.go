@@ -1,5 +1,8 @@
-// Command tfs-fused is the fs server and the dataspace provider in one task, as in
-// the thesis. It takes the flags of both, and needs the capabilities "blocks" and "sealed".
+// Command tfs-fused is the fs server and the dataspace provider in one task, as in the thesis. It takes the flags of
+// both, and needs the capabilities "blocks" and "sealed".
+//
+// Everybody trusts it with the whole volume, and it trusts neither the block server nor any app. Of this module, it may
+// import only servers/component, servers/fs and servers/dataspace.
 package main
 
 import (

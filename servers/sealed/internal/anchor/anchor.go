@@ -1,5 +1,8 @@
-// Package anchor keeps, in a directory outside the store, the newest state of each volume
-// and which volume each store path held. A TPM's counter can keep that directory from being rolled back.
+// Package anchor keeps, in the state directory, the newest state of each volume and which volume each store path held.
+// A TPM's counter can keep that directory from being rolled back.
+//
+// The freshness of every volume rests on this package. Without a counter it trusts the directory, and with one it
+// trusts the TPM instead. Of this module, it may import only ipc, sealedproto and servers/internal/statedir.
 package anchor
 
 import (
@@ -11,7 +14,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// An Epoch is random for each counter that is made. Another TPM would count through the same values again.
+// An Epoch is random for each counter that is made. Without it, another TPM's counter could pass by reaching the same
+// values.
 type Epoch = [16]byte
 
 // A Counter only ever rises.
@@ -21,12 +25,14 @@ type Counter interface {
 	Increment(from uint64) error
 }
 
-// An Anchor is one volume's, for one opening. It is not safe for concurrent use.
+// An Anchor is the anchor of one volume, for one opening. It is not safe for concurrent use.
 //
-// A record is written before the counter is raised to its value, and is good for that value and
-// the one before. A crash between the two leaves a record that can be withheld, and shown once
-// the counter has got there with another. So each opening raises the counter twice before it
-// serves anything new: nobody else can have written a record for the second value. Only then does it confirm that.
+// A record is written before the counter is raised to the record's value. The record is accepted while the counter has
+// that value or the one before. A crash between the two steps leaves a record that an attacker can withhold, and show
+// once another record has taken the counter to the same value.
+//
+// So each opening raises the counter twice before it serves anything new: nobody else can have written a record for the
+// second value. Only then does the opening mark its record as confirmed.
 type Anchor struct {
 	Directory Directory
 	Volume    sealedproto.VolumeID
@@ -39,9 +45,9 @@ type Anchor struct {
 	settled bool   // the counter is known to stand at the record's value
 	epoch   Epoch  // of the counter
 	reached uint64 // the value to which this opening has last raised the counter
-	// hasFailed says that the last write has, which may have replaced the file all the same.
+	// hasFailed says that the last write has failed. It may have replaced the file all the same.
 	hasFailed bool
-	newWriter [16]byte // the last that a write has tried to put in the place of another
+	newWriter [16]byte // the last new writer that a write has tried to anchor
 }
 
 // State returns what is anchored, which is zero if nothing is.
@@ -60,8 +66,8 @@ func (a *Anchor) locked(do func() error) error {
 	return do()
 }
 
-// Load reads the anchor, and if it is to prove anything, checks it against its counter. If
-// there is no usable one, the error is [ipc.ErrFreshness].
+// Load reads the anchor. With check, it also compares the anchor with its counter. If there is no usable anchor, the
+// error is [ipc.ErrFreshness].
 func (a *Anchor) Load(check bool) error {
 	return a.locked(func() (err error) {
 		a.record, err = a.read()
@@ -72,13 +78,13 @@ func (a *Anchor) Load(check bool) error {
 	})
 }
 
-// refresh takes up what another reader has anchored, unless the store has shown it something other than it has shown here.
+// refresh accepts what another reader has anchored. It fails if the store has shown that reader a different state.
 func (a *Anchor) refresh(to sealedproto.State) error {
 	switch now, err := a.read(); {
 	case errors.Is(err, ipc.ErrFreshness) || now == a.record:
 	case err != nil:
 		return err
-	case a.hasFailed && (now.Writer == a.record.Writer || now.Writer == a.newWriter): // that is this opening's own
+	case a.hasFailed && (now.Writer == a.record.Writer || now.Writer == a.newWriter): // the record is this opening's own
 	case now.State != a.State() && now.State != to:
 		return fmt.Errorf("%w: the store has shown version %d here, and version %d to another command", ipc.ErrFreshness, to.Sequence, now.Sequence)
 	case (now.count == 0) == (a.Count() == 0) && now.count >= a.Count():
@@ -93,7 +99,7 @@ func (a *Anchor) Advance(to sealedproto.State) error {
 		if err := a.refresh(to); err != nil {
 			return err
 		}
-		if a.State() == to && a.record.slots == a.Slots { // whoever has written that may have died before syncing it
+		if a.State() == to && a.record.slots == a.Slots { // the record's writer may have died before syncing it
 			return a.Directory.Sync()
 		}
 		next := a.record

@@ -42,7 +42,7 @@ func (a *Anchor) Bind(to sealedproto.State) error {
 	})
 }
 
-// Rebind is [Anchor.Bind] for a new anchor, or for one that is given up, wherever the counter stands.
+// Rebind is [Anchor.Bind] for a new or an adopted anchor. It accepts any value of the counter.
 func (a *Anchor) Rebind(to sealedproto.State) error {
 	return a.locked(func() error {
 		epoch, value, err := a.Counter.Read()
@@ -56,7 +56,7 @@ func (a *Anchor) Rebind(to sealedproto.State) error {
 
 func (a *Anchor) raise(to sealedproto.State, value uint64) error {
 	goal := value + 2
-	if a.reached == value { // this opening has been alone since it took the last step
+	if a.reached == value { // nobody else has raised the counter since this opening did
 		goal--
 	}
 	next := record{State: to, slots: a.Slots, epoch: a.epoch, binding: tentative}
@@ -78,7 +78,8 @@ func (a *Anchor) Unbind(to sealedproto.State) error {
 	return a.locked(func() error { return a.write(record{State: to, slots: a.Slots, binding: uncounted}) })
 }
 
-// Reread takes up a later state that another reader has anchored, and returns the anchored one. A failure is left to the next move.
+// Reread accepts a later state that another reader has anchored, and returns the anchored state. A failure shows when
+// the anchor next moves.
 func (a *Anchor) Reread() sealedproto.State {
 	if now, err := a.read(); err == nil && now.Sequence > a.record.Sequence {
 		_ = a.locked(func() error { return a.refresh(now.State) })

@@ -56,7 +56,8 @@ func (d Directory) Bind(location string, volume sealedproto.VolumeID) error {
 	return d.ReplaceFile(statedir.NameFor(location), fmt.Sprintf(locationFormat, volume[:]))
 }
 
-// A location has one, so that a creation that was given up says nothing of what is put there later.
+// creationName names the record of a creation. Each location has only one, so that an abandoned creation says nothing
+// of a later volume there.
 func creationName(location string) string {
 	return strings.TrimSuffix(statedir.NameFor(location), ".location") + ".creating"
 }

@@ -13,14 +13,15 @@ import (
 
 const recordFormat = "trustedfs anchor 1\nwriter %x\nversion %d\nslots %d\ncounter %x %d %s\n"
 
-// A binding says how a record stands to its value of the counter.
+// A binding says how a record relates to its value of the counter.
 type binding string
 
 const (
 	uncounted binding = "none"
 	// tentative records of one value may differ, so none is enough to open the volume.
 	tentative binding = "tentative"
-	// confirmed is written only by whoever has taken the counter's last two steps, so each value has one.
+	// confirmed is written only by the opening that has taken the counter's last two steps, so each value has one such
+	// record.
 	confirmed binding = "confirmed"
 	// ahead is a state that descends from the confirmed one.
 	ahead binding = "ahead"
@@ -35,7 +36,7 @@ type record struct {
 	binding binding
 }
 
-// text is authenticated, because a stolen disk holds the file.
+// text encodes r with a MAC, because a thief of the disk could change the file.
 func (r record) text(key []byte) string {
 	body := fmt.Sprintf(recordFormat, r.Writer[:], r.Sequence, r.slots, r.epoch[:], r.count, r.binding)
 	mac := hmac.New(sha256.New, key)
@@ -53,7 +54,7 @@ func (a *Anchor) read() (r record, err error) {
 		return r, err
 	}
 	var writer, epoch []byte
-	_, _ = fmt.Sscanf(text, recordFormat, &writer, &r.Sequence, &r.slots, &epoch, &r.count, &r.binding) // checked by writing it again
+	_, _ = fmt.Sscanf(text, recordFormat, &writer, &r.Sequence, &r.slots, &epoch, &r.count, &r.binding) // checked by encoding the record again
 	copy(r.epoch[:], epoch)
 	if copy(r.Writer[:], writer); !hmac.Equal([]byte(text), []byte(r.text(a.Key))) {
 		return record{}, fmt.Errorf("%w: the anchor of volume %v is damaged", ipc.ErrFreshness, a.Volume)

@@ -19,7 +19,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// An Editor changes slots that are new or authentic. After a failure they are of no more use.
+// An Editor changes slots that are new or authentic. After a failure, the slots must be discarded.
 type Editor struct {
 	*Slots
 	Master *sealedproto.Secret
@@ -49,7 +49,8 @@ func (e Editor) Remove(id string) error {
 	return nil
 }
 
-// Reseal puts all slots under the given policies. With none, they need only their passphrases, and those that have none go.
+// Reseal puts all slots under the given policies. With no policy, each slot needs only its passphrase, and slots
+// without a passphrase are removed.
 func (e Editor) Reseal(policies []keyproto.Policy) (err error) {
 	before := e.Policies
 	if e.Policies = policies; len(policies) == 0 {
@@ -64,7 +65,8 @@ func (e Editor) Reseal(policies []keyproto.Policy) (err error) {
 	return err
 }
 
-// fill takes the policies that the slot has objects for. Under another TPM's, it can only keep what there is.
+// fill wraps the master secret into s under the editor's policies. before lists the policies for which s has objects so
+// far. For another TPM's policy, fill can only keep the existing object.
 func (e Editor) fill(s *slot, before []keyproto.Policy) error {
 	var key stretched
 	defer clear(key[:])
@@ -93,11 +95,11 @@ func (e Editor) fill(s *slot, before []keyproto.Policy) error {
 	return nil
 }
 
-// IsSamePolicy compares all of them.
+// IsSamePolicy reports whether two policies agree in every field.
 func IsSamePolicy(a, b *keyproto.Policy) bool { return slices.Equal(ipc.Marshal(a), ipc.Marshal(b)) }
 
-// Advance gives slots that were edited a generation above their own and the anchored one.
-// The clock keeps a number from returning after the store has kept slots that it said it had not.
+// Advance gives edited slots a generation above their own and the anchored one. It uses the clock, so that no number is
+// used twice even if the store has kept slots whose write it reported as failed.
 func (s *Slots) Advance(anchored uint64) {
 	all := slices.Compact(slices.Sorted(slices.Values(append(s.ancestors, s.Generation, anchored))))
 	s.isEdited, s.ancestors = true, all[max(len(all)-maxAncestors, 0):]
@@ -114,7 +116,7 @@ func (s *Slots) Encode(master *sealedproto.Secret) ([]byte, error) {
 	return encoded, nil
 }
 
-// encode ends in a checksum without a key, which keeps damage from being reported as a wrong passphrase.
+// encode appends a checksum without a key, which keeps damage from being reported as a wrong passphrase.
 func (s *Slots) encode() []byte {
 	encoded := ipc.Append(append([]byte(magic), map[bool]byte{false: formatVersion, true: editedVersion}[s.isEdited]), s)
 	checksum := sha256.Sum256(encoded)
@@ -136,7 +138,7 @@ func wrap(key []byte, secret *sealedproto.Secret, volume sealedproto.VolumeID) [
 	return must(cipher.NewGCM(must(aes.NewCipher(key)))).Seal(nil, noNonce[:], secret[:], volume[:])
 }
 
-// newSlot returns one that has yet to be filled.
+// newSlot returns a slot that has yet to be filled.
 func newSlot(master *sealedproto.Secret, passphrase []byte, cost Cost) (s slot) {
 	if len(passphrase) > 0 {
 		s.cost = cost

@@ -1,5 +1,7 @@
-// Package keyslots wraps a volume's master secret under passphrases and a TPM. The slots
-// lie in the store, so whatever is read here is hostile.
+// Package keyslots wraps a volume's master secret under passphrases and a TPM.
+//
+// The secrecy of the whole volume rests on it. The slots lie in the store, so whatever is read here is hostile. Of this
+// module, it may import only ipc, kernel/measure and packages under servers/sealed.
 package keyslots
 
 import (
@@ -24,7 +26,8 @@ const (
 	maxSize       = 16 << 10 // what a store holds
 )
 
-// Slots is the content of a store's keys file. If it has policies, no slot opens without the TPM of one.
+// Slots is the content of a store's keys file. If it has policies, a slot opens only with the TPM of one of the
+// policies.
 type Slots struct {
 	Volume     sealedproto.VolumeID
 	Generation uint64 // rises with each change
@@ -55,7 +58,8 @@ func (s *Slots) Wire(c *ipc.Codec) {
 	c.Array(s.mac[:])
 }
 
-// DescendFrom is false for older slots, and for those that another machine has edited without knowing of that generation.
+// DescendFrom reports whether the slots follow from a generation. Older slots do not, and nor do slots that another
+// machine has edited without knowing of that generation.
 func (s *Slots) DescendFrom(generation uint64) bool {
 	isTooOldToTell := len(s.ancestors) == 0 || generation < s.ancestors[0]
 	return generation == s.Generation || generation < s.Generation && (isTooOldToTell || slices.Contains(s.ancestors, generation))
@@ -68,7 +72,7 @@ func (s *Slots) authenticator(master *sealedproto.Secret) [sha256.Size]byte {
 	return [sha256.Size]byte(mac.Sum(nil))
 }
 
-// IsAuthentic reports whether the slots were made with master. Only then may others be made from them.
+// IsAuthentic reports whether the slots were made with master. Only authentic slots may be edited.
 func (s *Slots) IsAuthentic(master *sealedproto.Secret) bool {
 	expected := s.authenticator(master)
 	return hmac.Equal(expected[:], s.mac[:])

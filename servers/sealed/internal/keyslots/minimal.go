@@ -8,7 +8,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// Minimal sealed memory has no TPM, and reads no further than to a first policy.
+// Minimal sealed memory has no TPM, and refuses slots that have a policy.
 type (
 	policy = ipc.Empty
 	object = ipc.Empty

@@ -24,7 +24,7 @@ func withChecksum(master *sealedproto.Secret) []byte {
 	hash := sha256.New()
 	hash.Write([]byte("trustedfs/1 recovery\x00"))
 	hash.Write(master[:])
-	defer hash.Write(make([]byte, 2*hash.BlockSize())) // over its copy
+	defer hash.Write(make([]byte, 2*hash.BlockSize())) // overwrites the hash's copy of the secret
 	return slices.Concat(master[:], hash.Sum(nil)[:checksumSize])
 }
 

@@ -32,8 +32,8 @@ type slot struct {
 	salt [16]byte
 	// escrow is the stretched passphrase under the master secret, so that a slot can be sealed anew without its passphrase.
 	escrow  [wrappedSize]byte
-	wrapped []byte   // the master secret under the stretched passphrase, or else
-	objects []object // that, sealed under each policy
+	wrapped []byte   // without policies: the master secret under the stretched passphrase
+	objects []object // with policies: the wrapped master secret, sealed under each policy
 }
 
 // A stretched passphrase gives the key that wraps the master secret, and the TPM's authorisation.
@@ -61,7 +61,8 @@ func (s *slot) stretch(passphrase []byte) *stretched {
 	return (*stretched)(argon2.IDKey(passphrase, s.salt[:], s.cost.Passes, s.cost.Kibibytes, s.cost.Lanes, uint32(len(stretched{}))))
 }
 
-// preallocateHugePages leaves the heap a free range that Linux backs with few faults, which otherwise take as long as Argon2 itself.
+// preallocateHugePages leaves the heap a free range that Linux backs with huge pages. Page faults otherwise take as
+// long as Argon2 itself.
 func preallocateHugePages(bytes int) {
 	_ = unix.Madvise(make([]byte, bytes+4<<20), unix.MADV_HUGEPAGE) // without them it is only slower
 	runtime.GC()
@@ -74,7 +75,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// noNonce will do, since each salt, and so each key, only ever wraps one secret.
+// noNonce is a zero nonce. It is safe, since each salt, and so each key, only ever wraps one secret.
 var noNonce [12]byte
 
 func unwrap(into *sealedproto.Secret, key, wrapped []byte, volume sealedproto.VolumeID) bool {

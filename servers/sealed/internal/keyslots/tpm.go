@@ -64,7 +64,7 @@ func (s *Slots) parentIn(module *tpm.Module) []byte {
 	return own.Parent
 }
 
-// policiesFor spares the TPM a question whose answer is known, and names the cause.
+// policiesFor returns the policies that match log. If none does, it names the differences without asking the TPM.
 func (s *Slots) policiesFor(log measure.Events, parent []byte) (matching []int, err error) {
 	var fewest []string
 	for i, policy := range s.Policies {

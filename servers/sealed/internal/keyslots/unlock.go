@@ -18,7 +18,7 @@ func (s *Slots) UnlockWithoutTPM(master *sealedproto.Secret, passphrase []byte) 
 func (s *Slots) unlock(master *sealedproto.Secret, passphrase []byte, unseal unsealer) (string, error) {
 	for i := range s.slots {
 		one := &s.slots[i]
-		if one.isUnattended() != (len(passphrase) == 0) { // or a planted volume would take any passphrase
+		if one.isUnattended() != (len(passphrase) == 0) { // otherwise a planted volume would accept any passphrase
 			continue
 		}
 		if err := s.open(one, master, passphrase, unseal); !errors.Is(err, errWrongPassphrase) {

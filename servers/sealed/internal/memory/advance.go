@@ -10,7 +10,7 @@ import (
 
 func (m *Memory) prepareAnchor(mode sealedproto.Mode, counter anchor.Counter) error {
 	m.anchor = anchor.Anchor{Directory: m.Anchors, Volume: m.Master.Volume(), Key: m.Master.Derive("anchor", nil), Counter: counter}
-	if mode.Writes() { // a writer keeps only the anchor that it is shown in the history, so no power cut may bring back an older one
+	if mode.Writes() { // a writer keeps only the anchor that it is shown in its history, so no power cut may bring back an older anchor
 		if err := m.Anchors.Sync(); err != nil {
 			return fmt.Errorf("the state directory: %w", err)
 		}

@@ -16,7 +16,8 @@ import (
 
 type anchoring struct {
 	counter tpm.Index
-	// notice is a second index, which only has to exist. It refuses the plain anchors that a volume had before it came to the TPM.
+	// notice is a second index, which only has to exist. While it does, the plain anchors from before the volume's move
+	// to the TPM are refused.
 	notice tpm.Index
 
 	startsCounted bool     // a new or adopted anchor is to be bound to the counter
@@ -44,7 +45,7 @@ func (m *Memory) openAnchor(mode sealedproto.Mode, isSealed bool) error {
 		return m.counter.Define()
 	case mode == sealedproto.ModeAdopt && (isSealed || m.anchor.Count() != 0 || exists(m.counter) || exists(m.notice)):
 		err = m.defineCounter()
-		if m.startsCounted = err == nil; errors.Is(err, syscall.ENODEV) { // the command says so
+		if m.startsCounted = err == nil; errors.Is(err, syscall.ENODEV) { // the command tells the user
 			return nil
 		}
 		return err
@@ -54,13 +55,14 @@ func (m *Memory) openAnchor(mode sealedproto.Mode, isSealed bool) error {
 	return nil
 }
 
-// exists is false if the TPM does not answer, since most volumes have no need of one.
+// exists reports whether the TPM has index. It is false if the TPM does not answer, since most volumes need no TPM.
 func exists(index tpm.Index) bool {
 	_, err := index.Handle()
 	return err == nil
 }
 
-// defineCounter replaces one that somebody without its authorisation has made.
+// defineCounter makes the counter if it is missing. It replaces a counter that somebody has made without the volume's
+// authorisation.
 func (m *Memory) defineCounter() error {
 	if _, _, err := m.counter.Read(); !errors.Is(err, tpm.ErrNoIndex) {
 		return err
@@ -71,7 +73,7 @@ func (m *Memory) defineCounter() error {
 	return m.counter.Define()
 }
 
-// moveToCounter leaves an anchor that opens after any of its steps.
+// moveToCounter binds the anchor to the counter. The volume opens after a crash at any of its steps.
 func (m *Memory) moveToCounter(state sealedproto.State) error {
 	if err := m.anchor.Rebind(state); err != nil || m.mode == sealedproto.ModeCreate {
 		return err
@@ -89,7 +91,7 @@ func (m *Memory) moveToFile() error {
 	return m.counter.Undefine()
 }
 
-// moveAnchor takes a state that is not behind.
+// moveAnchor anchors a state, which must not be older than the anchored one.
 func (m *Memory) moveAnchor(state *sealedproto.State) (err error) {
 	switch isNew := *state != m.anchor.State(); {
 	case !m.accepted && m.startsCounted:
@@ -99,7 +101,8 @@ func (m *Memory) moveAnchor(state *sealedproto.State) (err error) {
 	case m.anchor.Count() == 0:
 		err = m.anchor.Advance(*state)
 	case (!m.accepted || state.Writer != m.writer || m.Interval == 0) && (isNew || m.anchor.Lags()):
-		// Nobody is served a state, and no writer's first commit counts as anchored, until every other that the store may have withheld is refused.
+		// Binding refuses every other state that the store may have withheld. It must happen before a state is served,
+		// and before a writer's first commit counts as anchored.
 		err = m.anchor.Bind(*state)
 	default:
 		err = m.anchor.Advance(*state)
@@ -119,7 +122,8 @@ func (m *Memory) noteAnchored(state *sealedproto.State) (err error) {
 	return err
 }
 
-// raiseAfter bounds both the wear on the TPM's flash, and how long an older anchor passes.
+// raiseAfter raises the counter after a delay. The delay limits the wear on the TPM's flash, and bounds how long an
+// older anchor passes.
 func (m *Memory) raiseAfter(delay time.Duration) {
 	if m.raiseTimer != nil || !m.anchor.Lags() {
 		return
@@ -131,7 +135,7 @@ func (m *Memory) raiseAfter(delay time.Duration) {
 			fmt.Fprintln(os.Stderr, "raising the TPM's counter:", err)
 		}
 		m.raiseTimer = nil
-		m.raiseAfter(min(m.Interval, time.Minute)) // if it has failed
+		m.raiseAfter(min(m.Interval, time.Minute)) // tries again if settling has failed
 	})
 }
 

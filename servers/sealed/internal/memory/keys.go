@@ -19,7 +19,7 @@ func (m *Memory) editor(slots *keyslots.Slots) keyslots.Editor {
 	return keyslots.Editor{Slots: slots, Master: m.Master, Module: m.TPM, Cost: keyslots.DefaultCost}
 }
 
-// authenticSlots returns empty ones in place of any that are damaged.
+// authenticSlots decodes the key slots. It returns empty slots if they are damaged.
 func (m *Memory) authenticSlots(encoded []byte) *keyslots.Slots {
 	if slots, err := keyslots.Decode(encoded); err == nil && slots.IsAuthentic(m.Master) {
 		return slots
@@ -31,7 +31,7 @@ func (m *Memory) describe() *keyproto.Description {
 	slots := m.authenticSlots(m.keys)
 	described := &keyproto.Description{Slots: slots.List(), Policies: m.ownLast(slots.Policies), Counter: m.anchor.Count(), WentBack: m.keysWentBack}
 	if described.Counter != 0 {
-		described.Index, _ = m.counter.Handle() // the rest is worth having without it
+		described.Index, _ = m.counter.Handle() // the description is useful without the handle
 	}
 	return described
 }
@@ -41,7 +41,7 @@ func (m *Memory) ownLast(policies []keyproto.Policy) []keyproto.Policy {
 	if !slices.ContainsFunc(policies, func(p keyproto.Policy) bool { return !slices.Equal(p.Parent, policies[0].Parent) }) {
 		return policies
 	}
-	own, _ := m.TPM.NewPolicy(nil, nil) // without a TPM none is its own, and nothing can be sealed
+	own, _ := m.TPM.NewPolicy(nil, nil) // without a TPM no policy is this machine's, and nothing can be sealed
 	isOwn := func(p keyproto.Policy) bool { return slices.Equal(p.Parent, own.Parent) }
 	others := slices.DeleteFunc(slices.Clone(policies), isOwn)
 	return append(others, slices.DeleteFunc(slices.Clone(policies), func(p keyproto.Policy) bool { return !isOwn(p) })...)
@@ -136,7 +136,8 @@ func leaveTPM(editor keyslots.Editor, passphrase []byte) error {
 	return editor.Reseal(nil)
 }
 
-// reseal moves the anchor first. In between, the old slots open the volume as before.
+// reseal seals the slots under a new policy. It moves the anchor to the TPM before the new slots are stored, and until
+// then the old slots open the volume as before.
 func (m *Memory) reseal(editor keyslots.Editor, edit *keyproto.Edit) error {
 	if len(edit.Log) == 0 {
 		edit.Log = m.log
@@ -164,7 +165,8 @@ func (m *Memory) reseal(editor keyslots.Editor, edit *keyproto.Edit) error {
 	return err
 }
 
-// finishEdit takes the anchor off the TPM last, so that it is never weaker than the slots say.
+// finishEdit accepts the slots that the store now has. It takes the anchor off the TPM last, so that the anchor is
+// never weaker than the slots say.
 func (m *Memory) finishEdit() error {
 	if m.edited == nil {
 		return syscall.EINVAL

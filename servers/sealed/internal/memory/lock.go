@@ -18,7 +18,8 @@ type locking struct {
 	err   error           // why it was not locked
 }
 
-// lock proves the credential first, so that other commands need not wait for Argon2 or for a wrong passphrase.
+// lock checks the credential and then locks the volume. In this order, other commands need not wait for Argon2 or for a
+// wrong passphrase.
 func (c *client) lock(request *sealedproto.UnsealRequest) error {
 	m := c.Memory
 	if m.asked {

@@ -1,5 +1,9 @@
-// Package memory is sealed memory: passphrases, the recovery key or a TPM guard the master
-// secret, and a file, perhaps bound to the TPM's counter, holds the anchor.
+// Package memory is sealed memory. Passphrases, the recovery key or a TPM guard the master secret. A file, which may be
+// bound to the TPM's counter, holds the anchor.
+//
+// Everybody trusts it with the whole volume. It trusts the supervisor's event log and the fs server's states, but
+// neither apps nor the key slots from the store. Of this module, it may import only ipc, kernel/measure and packages
+// under servers/sealed.
 package memory
 
 import (
@@ -15,7 +19,7 @@ type Memory struct {
 	Anchors    anchor.Directory
 	Locations  []string // the paths by which the user reaches the store
 	Credential sealedproto.Credential
-	Master     *sealedproto.Secret // room for it
+	Master     *sealedproto.Secret // locked memory for the master secret
 	parts
 
 	mu           sync.Mutex
@@ -23,8 +27,8 @@ type Memory struct {
 	locked       *locking         // between OpLock and OpUnseal
 	unlocked     bool             // the master secret is known, and the volume locked
 	mode         sealedproto.Mode // empty until unsealed
-	keys         []byte           // as the store has them
-	keysWentBack bool             // they are older than the anchor's, and were accepted
+	keys         []byte           // the keys file, as the store has it
+	keysWentBack bool             // the slots are older than the anchor's generation, and were accepted
 	anchor       anchor.Anchor
 	accepted     bool // the first state is anchored
 }

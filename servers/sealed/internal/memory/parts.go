@@ -20,25 +20,26 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// Where the TPM, the editing of keys and apps' secrets join the rest. The build tag "minimal" leaves them out.
+// This file holds the points where the TPM, the editing of keys and apps' secrets join the rest. The build tag
+// "minimal" leaves them out.
 
 type parts struct {
 	TPM      *tpm.Module
-	Interval time.Duration // between raisings of the counter that nobody has asked for
+	Interval time.Duration // the time between two unrequested raises of the counter
 
 	// For a new volume.
 	OnTPM bool
 	PCRs  keyproto.PCRs
 
-	log     measure.Events // of whoever has unsealed it
+	log     measure.Events // of the client that has unsealed the volume
 	edited  []byte         // the keys, as the store is about to have them
-	leaving bool           // that edit takes the volume off the TPM
+	leaving bool           // the pending edit takes the volume off the TPM
 	anchoring
 }
 
 type clientLog = measure.Log
 
-// takeLog takes one from the supervisor, and from nobody else.
+// takeLog accepts an event log, but only from the supervisor's capability.
 func (c *client) takeLog(selector string, isFromRoot bool) error {
 	marshalled, isLog := strings.CutPrefix(selector, measure.SelectorPrefix)
 	if !isLog || !isFromRoot {

@@ -45,7 +45,7 @@ func (c *client) sealSecret(secret *keyproto.Secret) (ipc.Message, error) {
 	if len(secret.Data) > keyproto.MaxSecret {
 		return nil, fmt.Errorf("%w: a secret can have %d bytes", syscall.EMSGSIZE, keyproto.MaxSecret)
 	}
-	// Zero stands for oneself on both sides.
+	// A zero digest stands for the program itself, as recipient and as sender.
 	recipient, by := secret.Program, own
 	if recipient == (measure.Digest{}) || recipient == own {
 		recipient, by = own, measure.Digest{}
@@ -74,7 +74,8 @@ func (c *client) unsealSecret(blob *keyproto.Blob) (ipc.Message, error) {
 	return c.openFor(own, blob)
 }
 
-// carrySecret keeps who has sealed the secret, so the successor takes its predecessor's for its own.
+// carrySecret seals a secret for a program's successor. It keeps the recorded sender, so the successor takes its
+// predecessor's secrets for its own.
 func (m *Memory) carrySecret(succession *keyproto.Succession) (ipc.Message, error) {
 	secret, err := m.openFor(succession.From, &succession.Sealed)
 	if err != nil {

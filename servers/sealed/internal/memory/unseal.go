@@ -36,7 +36,7 @@ func (c *client) unseal(request *sealedproto.UnsealRequest) (ipc.Message, error)
 	switch {
 	case slots != nil && (slots.DescendFrom(m.anchor.Slots) || !request.Mode.ProvesFreshness()):
 		m.keysWentBack, m.anchor.Slots = !slots.DescendFrom(m.anchor.Slots), slots.Generation
-	case m.Credential.IsRecoveryKey: // which does without them, and must not seal them anew
+	case m.Credential.IsRecoveryKey: // the recovery key needs no slots, and these must not be sealed anew
 		m.keys, reply.KeysDamaged = nil, true
 	case slots != nil && slots.Generation > m.anchor.Slots:
 		return nil, fmt.Errorf("%w: another machine has changed the key slots without a change that this machine has seen, so a removed passphrase may be back", ipc.ErrFreshness)
@@ -52,7 +52,7 @@ func isEmpty(request *sealedproto.UnsealRequest) bool {
 }
 
 func (m *Memory) unlock(request *sealedproto.UnsealRequest) (*keyslots.Slots, error) {
-	if isEmpty(request) && (!m.Credential.IsRecoveryKey || request.Mode != sealedproto.ModeStale) { // or it may be a restore
+	if isEmpty(request) && (!m.Credential.IsRecoveryKey || request.Mode != sealedproto.ModeStale) { // with the recovery key, this may be a restore
 		return nil, m.explainEmptyStore()
 	}
 	slots, err := keyslots.Decode(request.Keys)
@@ -68,7 +68,7 @@ func (m *Memory) unlock(request *sealedproto.UnsealRequest) (*keyslots.Slots, er
 	return slots, err
 }
 
-// recover does without the slots if they are damaged.
+// recover opens the volume with the recovery key. It needs no slots, and drops them if they are damaged.
 func (m *Memory) recover(slots *keyslots.Slots, mode sealedproto.Mode) (*keyslots.Slots, error) {
 	if err := keyslots.ParseRecoveryKey(m.Master, m.Credential.Text); err != nil {
 		return nil, err

@@ -17,7 +17,7 @@ import (
 const (
 	firstIndex = 0x01800000
 	indexes    = 0x00400000
-	// candidates is how many places are tried, in case others use the first.
+	// candidates is how many handles are tried, in case other programs use the first.
 	candidates = 4
 )
 
@@ -28,9 +28,10 @@ var ErrNoIndex = fmt.Errorf("%w: the TPM has no counter for this volume; it was 
 // if it is removed and made again, it starts above every value that it had.
 type Index struct {
 	Module *Module
-	// Label picks its place and tells it from others. With a random epoch, it stands where a policy's digest would.
+	// Label picks the index's handle, and tells the index from others. The label and a random epoch fill the index's
+	// field for a policy digest.
 	Label [16]byte
-	// Auth is needed to read it too. Only a TPM that knows it can make a valid answer.
+	// Auth is needed to read the index as well as to write it. Only a TPM that knows Auth can make a valid answer.
 	Auth []byte
 }
 
@@ -94,7 +95,7 @@ func (x Index) Define() error {
 		if found, err = x.find(c); err != nil {
 			return err
 		}
-		return x.increment(c, found) // which gives it its first value
+		return x.increment(c, found) // this gives the counter its first value
 	})
 }
 
@@ -158,7 +159,7 @@ func (x Index) read(c *connection) (found located, value uint64, err error) {
 	return found, binary.BigEndian.Uint64(read.Data.Buffer), nil
 }
 
-// Read returns what tells this counter from one that is made again, and its value.
+// Read returns the counter's epoch, which changes if the counter is made again, and its value.
 func (x Index) Read() (epoch [16]byte, value uint64, err error) {
 	err = x.Module.transact(func(c *connection) error {
 		found, read, err := x.read(c)

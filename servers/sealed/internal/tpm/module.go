@@ -1,8 +1,11 @@
 // Package tpm seals, counts and quotes on a TPM 2.0.
 //
-// Each method is one transaction on a connection that nobody else has meanwhile. It leaves
-// no object or session loaded, and the event log in no PCR. Nothing that it makes counts
-// towards the dictionary-attack lockout, which power cuts alone would otherwise set off.
+// Each method is one transaction on a connection that nobody else has meanwhile. A method leaves no object or session
+// loaded, and the event log in no PCR. Nothing that the package makes counts towards the dictionary-attack lockout,
+// which power cuts alone would otherwise set off.
+//
+// Sealed memory trusts this package. The package trusts the TPM, but assumes that somebody listens on the bus. Of this
+// module, it may import only ipc, kernel/measure and keyproto.
 package tpm
 
 import (
@@ -68,7 +71,7 @@ func (m *Module) attempt(fd ipc.FD, work func(*connection) error) error {
 	c := &connection{Module: m, fd: fd}
 	err := work(c)
 	for _, undo := range slices.Backward(c.cleanUp) {
-		if !errors.Is(err, syscall.ETIMEDOUT) { // or each would wait as long
+		if !errors.Is(err, syscall.ETIMEDOUT) { // otherwise each step would time out too
 			undo()
 		}
 	}
@@ -85,7 +88,7 @@ func (c *connection) flushAfterwards(handle tpm2.TPMHandle) {
 
 // flushLeftovers frees what killed programs have left in a TPM that has no resource manager.
 func (c *connection) flushLeftovers() {
-	for _, kind := range []tpm2.TPMHT{tpm2.TPMHTTransient, tpm2.TPMHTHMACSession} { // the second lists all loaded sessions
+	for _, kind := range []tpm2.TPMHT{tpm2.TPMHTTransient, tpm2.TPMHTHMACSession} { // the second kind lists all loaded sessions
 		listed, err := tpm2.GetCapability{Capability: tpm2.TPMCapHandles, Property: uint32(kind) << 24, PropertyCount: 64}.Execute(c)
 		if err != nil {
 			continue
@@ -98,7 +101,7 @@ func (c *connection) flushLeftovers() {
 	}
 }
 
-// Send repeats a command for as long as the TPM asks for that, which leaves sessions as they were.
+// Send sends a command, and repeats it for as long as the TPM asks for a retry. A retry leaves sessions as they were.
 func (c *connection) Send(command []byte) ([]byte, error) {
 	later := []tpm2.TPMRC{tpm2.TPMRCNVRate, tpm2.TPMRCNVUnavailable, tpm2.TPMRCRetry, tpm2.TPMRCYielded, tpm2.TPMRCTesting}
 	for pause, deadline := 10*time.Millisecond, time.Now().Add(timeout); ; pause = min(2*pause, time.Second) {
@@ -158,5 +161,5 @@ func isWrongAuth(err error) bool {
 	return errors.Is(err, tpm2.TPMRCBadAuth) || errors.Is(err, tpm2.TPMRCAuthFail)
 }
 
-// authValue has no zero byte, since the library cuts an authorisation off at the first, and the TPM does not.
+// authValue replaces zero bytes, since the library cuts an authorisation off at the first zero and the TPM does not.
 func authValue(secret []byte) []byte { return bytes.ReplaceAll(secret, []byte{0}, []byte{1}) }

@@ -14,8 +14,8 @@ func selection(pcrs keyproto.PCRs) tpm2.TPMLPCRSelection {
 	return tpm2.TPMLPCRSelection{PCRSelections: []tpm2.TPMSPCRSelection{{Hash: tpm2.TPMAlgSHA256, PCRSelect: pcrs.Mask()}}}
 }
 
-// readPCRs returns the present values of the given PCRs. It also tries the log's, since
-// a TPM without that bank would leave it out of a policy and say nothing.
+// readPCRs returns the present values of the given PCRs. It also reads the log's PCR, since a TPM without that bank
+// would silently leave the PCR out of a policy.
 func (c *connection) readPCRs(wanted keyproto.PCRs) (present keyproto.PCRs, err error) {
 	for _, pcr := range append(slices.Clone(wanted), keyproto.PCR{Index: keyproto.LogPCR}) {
 		read, err := tpm2.PCRRead{PCRSelectionIn: selection(keyproto.PCRs{pcr})}.Execute(c)
@@ -31,7 +31,8 @@ func (c *connection) readPCRs(wanted keyproto.PCRs) (present keyproto.PCRs, err 
 	return present[:len(wanted)], nil
 }
 
-// extendLog puts a log into its PCR until the transaction ends. Each system does so for itself, so several can run at once.
+// extendLog puts a log into its PCR until the transaction ends. Each system does this for itself, so several systems
+// can run at once.
 func (c *connection) extendLog(log measure.Events) error {
 	pcr := tpm2.AuthHandle{Handle: keyproto.LogPCR, Auth: tpm2.PasswordAuth(nil)}
 	if _, err := (tpm2.PCRReset{PCRHandle: pcr}).Execute(c); err != nil {

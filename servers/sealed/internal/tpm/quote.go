@@ -24,7 +24,8 @@ var attestationKey = tpm2.TPMTPublic{
 	}),
 }
 
-// Quote has the TPM sign a nonce, some PCRs and log. The key comes from the endorsement seed, and so outlasts clearing.
+// Quote makes the TPM sign a nonce, some PCRs and log. The key comes from the endorsement seed, and so survives a
+// clearing of the TPM.
 func (m *Module) Quote(request *keyproto.QuoteRequest, log measure.Events) (quote keyproto.Quote, err error) {
 	err = m.transact(func(c *connection) error {
 		key, err := c.createPrimary(tpm2.AuthHandle{Handle: tpm2.TPMRHEndorsement, Auth: tpm2.PasswordAuth(nil)}, attestationKey)
@@ -53,7 +54,7 @@ func (m *Module) Quote(request *keyproto.QuoteRequest, log measure.Events) (quot
 		}
 		quote.Attested, quote.Signature = quoted.Quoted.Bytes(), tpm2.Marshal(quoted.Signature)
 		after, err := c.readPCRs(request.PCRs)
-		if err == nil && !slices.Equal(after, quote.PCRs) { // the kernel extends some at any time
+		if err == nil && !slices.Equal(after, quote.PCRs) { // the kernel extends some PCRs at any time
 			return tpm2.TPMRCPCRChanged
 		}
 		return err

@@ -12,10 +12,10 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
 )
 
-// ErrWrongAuth means that all but the authorisation was right.
+// ErrWrongAuth means that only the authorisation was wrong.
 var ErrWrongAuth = fmt.Errorf("%w: wrong passphrase", ipc.ErrDenied)
 
-// ErrOtherTPM means that a policy is not for this one.
+// ErrOtherTPM means that a policy is for another TPM.
 var ErrOtherTPM = fmt.Errorf("%w: the volume was sealed to another TPM, or this one was cleared.\n"+
 	"  'tfs adopt STORE --recovery-file F' seals it to this one", ipc.ErrDenied)
 
@@ -95,7 +95,8 @@ func (m *Module) Seal(policy *keyproto.Policy, auth, data []byte) (object Object
 	return object, err
 }
 
-// Unseal opens an object for the system that log describes. The TPM decides; policy only says what to show it, and names the cause of a refusal.
+// Unseal opens an object for the system that log describes. The TPM makes the decision. The policy only selects the
+// PCRs, and helps to name the cause of a refusal.
 func (m *Module) Unseal(policy *keyproto.Policy, log measure.Events, object Object, auth []byte) (data []byte, err error) {
 	err = m.transact(func(c *connection) error {
 		parent, err := c.parentOf(policy)

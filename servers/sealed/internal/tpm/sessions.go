@@ -51,7 +51,7 @@ func (c *connection) createPrimary(hierarchy tpm2.AuthHandle, template tpm2.TPMT
 	if key.public, err = created.OutPublic.Contents(); err != nil {
 		return key, err
 	}
-	name, err := tpm2.ObjectName(key.public) // and not the name that came with it, which need not be this key's
+	name, err := tpm2.ObjectName(key.public) // computed here, since the name in the reply need not be this key's
 	if err == nil {
 		key.Name = *name
 	}

@@ -1,5 +1,8 @@
-// Command tfs-share is the trusted share server. It needs the capability "objects", the directory "state" and
-// the input "identity", and "dataspace" if files are to be mapped. Its arguments are the paths by which the share is reached.
+// Command tfs-share is the share server. It needs the capability "objects", the directory "state" and the input
+// "identity", and "dataspace" if files are to be mapped. Its arguments are the paths by which the share is reached.
+//
+// A member trusts it with their keys. It trusts the share's owner, but neither the storage nor any app. Of this module,
+// it may import only ipc, servers/share and shareproto.
 package main
 
 import (

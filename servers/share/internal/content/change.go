@@ -9,7 +9,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 )
 
-// putBlock makes a hole of zeros.
+// putBlock stores a block without its trailing zeros. A block of zeros becomes a hole.
 func (f file) putBlock(block []byte) (records.Ref, error) {
 	if block = bytes.TrimRight(block, "\x00"); len(block) == 0 {
 		return records.Ref{}, nil
@@ -30,7 +30,7 @@ func (t *Trees) Write(c records.Content, pages map[uint64]*Page) (_ records.Cont
 		return c, nil
 	}
 	refs := make(map[uint64]records.Ref, len(blocks))
-	for i := 0; i < len(blocks) && err == nil; i++ { // all before any node, so that one request reads them
+	for i := 0; i < len(blocks) && err == nil; i++ { // all blocks come before any node, so that one request reads them
 		refs[blocks[i]], err = f.putBlock(pages[blocks[i]][:])
 	}
 	for ; span(c.Height) <= blocks[len(blocks)-1] && err == nil; c.Height++ {
@@ -120,7 +120,7 @@ type rekeyer struct {
 
 func (r rekeyer) blocks(old node) (n node, err error) {
 	err = r.from.packs.GetAll(r.from.aead, old, len(Page{}), func(block []byte) error {
-		if r.to.Trees == nil { // then all becomes holes
+		if r.to.Trees == nil { // when verifying, nothing is stored
 			return nil
 		}
 		ref, err := r.to.putBlock(block)

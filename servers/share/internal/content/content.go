@@ -1,5 +1,9 @@
-// Package content keeps the blocks of a shared file under a tree of SHA-256 hashes. A change copies
-// the nodes above it, and leaves the older tree whole. It is not safe for concurrent use.
+// Package content keeps the blocks of a shared file under a tree of SHA-256 hashes. A change copies the nodes above it,
+// and leaves the older tree whole. It is not safe for concurrent use.
+//
+// The share server trusts it for the integrity of files. Other writers have made the nodes, so they are hostile even if
+// their hashes match. Of this module, it may import only ipc, fsproto and the share's packages cover, packs and
+// records.
 package content
 
 import (
@@ -44,7 +48,7 @@ type nodeName struct {
 	key cover.Key
 }
 
-// Trees reads and makes them.
+// Trees reads and makes the trees of files.
 type Trees struct {
 	packs *packs.Store
 	nodes map[nodeName]node
@@ -69,7 +73,7 @@ func (f file) remember(ref records.Ref, n node) {
 	f.nodes[nodeName{ref, f.key}] = n
 }
 
-// node returns one that must not be changed.
+// node returns a cached node, which must not be changed.
 func (f file) node(ref records.Ref) (n node, err error) {
 	if n, isCached := f.nodes[nodeName{ref, f.key}]; isCached || ref.Length == 0 {
 		return n, nil
@@ -152,7 +156,7 @@ func (t *Trees) Extent(c *records.Content, block uint64) (isHole bool, end uint6
 	return isHole, end, nil
 }
 
-// Walk passes visit each blob of a file, and reads the nodes for which that returns true.
+// Walk calls visit for each blob of a file, and descends into the nodes for which visit returns true.
 func (t *Trees) Walk(c *records.Content, visit func(ref records.Ref, level uint8) bool) error {
 	f := t.under(c.Key)
 	var walk func(records.Ref, uint8) error

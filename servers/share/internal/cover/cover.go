@@ -1,8 +1,11 @@
 // Package cover encrypts to a set of members with Naor, Naor and Lotspiech's complete subtree method.
 //
-// Members are the leaves of a binary tree, and each holds the keys on the way to the root. A secret
-// is encrypted under the keys of the largest subtrees whose leaves are all in the set. So leaving
-// out one member of n takes about log₂ n encryptions, and no public key.
+// Members are the leaves of a binary tree, and each holds the keys on the way to the root. A secret is encrypted under
+// the keys of the largest subtrees whose leaves are all in the set. So leaving out one member of n takes about log₂ n
+// encryptions, and no public key.
+//
+// The share server trusts it to keep a secret from everybody outside the set. It has no peer. Of this module, it may
+// import only ipc.
 package cover
 
 import (
@@ -24,7 +27,7 @@ const (
 // A Key is for AES-256-GCM.
 type Key [32]byte
 
-// NewKey returns a random one.
+// NewKey returns a random key.
 func NewKey() (k Key) {
 	_, _ = rand.Read(k[:]) // never fails
 	return k
@@ -65,7 +68,7 @@ func (t *Tree) key(n node) Key {
 // A Path is a member's keys, from their leaf up.
 type Path [height + 1]Key
 
-// Path returns that of a slot.
+// Path returns the keys of a slot.
 func (t *Tree) Path(slot Slot) (path Path) {
 	for level := range path {
 		path[level] = t.key(above(slot, level))
@@ -73,7 +76,8 @@ func (t *Tree) Path(slot Slot) (path Path) {
 	return path
 }
 
-// subtrees appends those below n that cover set. A slot that nobody has yet is outside it too, or a later member could read.
+// subtrees appends the subtrees below n that cover set. A slot that nobody has yet counts as outside the set, or a
+// later member could read.
 func subtrees(found []node, set Set, n node, level int) (_ []node, isWhole bool) {
 	switch first := int(n)<<level - slots; {
 	case first >= 8*len(set):

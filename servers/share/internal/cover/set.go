@@ -7,7 +7,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// A Slot is a member's place among the leaves. It is never given to another.
+// A Slot is a member's place among the leaves. It is never given to another member.
 type Slot uint16
 
 // A Set has a bit for each slot. Its methods leave it as it is.
@@ -28,7 +28,7 @@ func SetOf(slots ...Slot) (s Set) {
 	return s
 }
 
-// Union returns those in either.
+// Union returns the slots that are in either set.
 func (s Set) Union(other Set) Set {
 	s = append(slices.Clone(s), other[min(len(s), len(other)):]...)
 	for i, bits := range other {
@@ -37,7 +37,7 @@ func (s Set) Union(other Set) Set {
 	return s
 }
 
-// Without returns those that are not in other.
+// Without returns the slots of s that are not in other.
 func (s Set) Without(other Set) Set {
 	s = slices.Clone(s)
 	for i := range min(len(s), len(other)) {

@@ -1,4 +1,7 @@
 // Package identity reads OpenSSH keys, and encrypts to them with age.
+//
+// A member trusts it with their private key. A wrapped secret does not prove who has made it. Of this module, the
+// package may import only ipc and shareproto.
 package identity
 
 import (
@@ -19,7 +22,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
-// Parse returns the key in a file, and uses the passphrase only if that needs one.
+// Parse returns the key in a file. It uses the passphrase only if the file is encrypted.
 func Parse(file, passphrase []byte) (ed25519.PrivateKey, error) {
 	parsed, err := ssh.ParseRawPrivateKey(file)
 	if _, isLocked := errors.AsType[*ssh.PassphraseMissingError](err); isLocked {
@@ -30,7 +33,7 @@ func Parse(file, passphrase []byte) (ed25519.PrivateKey, error) {
 	}
 	switch key := parsed.(type) {
 	case *ed25519.PrivateKey:
-		return ed25519.NewKeyFromSeed(key.Seed()), nil // the file's own public half could be any
+		return ed25519.NewKeyFromSeed(key.Seed()), nil // the public half in the file could be any key
 	case ed25519.PrivateKey: // from PKCS #8
 		return key, nil
 	}
@@ -65,7 +68,7 @@ func Wrap(secret []byte, to shareproto.PublicKey) ([]byte, error) {
 	return wrapped.Bytes(), err
 }
 
-// Unwrap undoes [Wrap]. Anybody can encrypt, so the caller must know who has.
+// Unwrap undoes [Wrap]. Anybody can encrypt to a key, so the caller must have authenticated wrapped.
 func Unwrap(wrapped []byte, key ed25519.PrivateKey) ([]byte, error) {
 	holder, err := agessh.NewEd25519Identity(key)
 	if err != nil {

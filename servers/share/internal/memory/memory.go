@@ -1,4 +1,8 @@
-// Package memory keeps what this machine knows of shares: which lies where, and the newest heads that it has seen.
+// Package memory keeps what this machine knows of shares: which share lies where, and the newest heads that the machine
+// has seen.
+//
+// The freshness of a share rests on it, and it trusts the state directory. Of this module, it may import only ipc,
+// servers/internal/statedir and the share's packages cover and records.
 package memory
 
 import (
@@ -64,7 +68,7 @@ type Marks map[cover.Slot]records.Mark
 
 func seenName(share records.ShareID) string { return fmt.Sprintf("%x.seen", share[:]) }
 
-// Seen returns none for a share that was never opened here.
+// Seen returns the newest heads that this machine has seen. The result is empty for a share that was never opened here.
 func (m Memory) Seen(share records.ShareID) (Marks, error) {
 	text, err := m.Directory.ReadFile(seenName(share))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -89,7 +93,7 @@ func (m Memory) Seen(share records.ShareID) (Marks, error) {
 	return marks, nil
 }
 
-// Remember keeps those marks that are newer than the ones that it has, or with forget these alone.
+// Remember records each mark that is newer than the recorded one. With forget, marks replaces the whole record.
 func (m Memory) Remember(share records.ShareID, marks Marks, forget bool) error {
 	lock, err := m.Directory.Lock(fmt.Sprintf("%x.remembering", share[:]), true, lockTimeout)
 	if err != nil {
@@ -117,7 +121,8 @@ func (m Memory) Remember(share records.ShareID, marks Marks, forget bool) error 
 	return m.Directory.ReplaceFile(seenName(share), string(text))
 }
 
-// An Attempt is the last policy that the owner has begun to store. The storage may have it, whatever it says.
+// An Attempt is the last policy that the owner has begun to store. The storage may have that policy even if it reported
+// a failure.
 type Attempt struct {
 	Epoch   records.Epoch
 	Members int
@@ -125,7 +130,7 @@ type Attempt struct {
 
 func attemptName(share records.ShareID) string { return fmt.Sprintf("%x.attempt", share[:]) }
 
-// LastAttempt returns zeros if there was none on this machine.
+// LastAttempt returns the last attempt, or zeros if there was none on this machine.
 func (m Memory) LastAttempt(share records.ShareID) (a Attempt, err error) {
 	text, err := m.Directory.ReadFile(attemptName(share))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -137,7 +142,7 @@ func (m Memory) LastAttempt(share records.ShareID) (a Attempt, err error) {
 	return a, err
 }
 
-// NoteAttempt replaces the last.
+// NoteAttempt replaces the record of the last attempt.
 func (m Memory) NoteAttempt(share records.ShareID, a Attempt) error {
 	return m.Directory.ReplaceFile(attemptName(share), fmt.Sprintf(attemptFormat, a.Epoch, a.Members))
 }
@@ -151,12 +156,14 @@ func (m Memory) LockCommits(share records.ShareID) (ipc.FD, error) {
 	return lock, err
 }
 
-// LockWriting is held by every command on this machine that has stored packs which no head refers to yet.
+// LockWriting takes a shared lock. Every command on this machine holds it while the command has stored packs that no
+// head refers to yet.
 func (m Memory) LockWriting(share records.ShareID) (ipc.FD, error) {
 	return m.Directory.Lock(writingName(share), false, lockTimeout)
 }
 
-// ExcludeWriting is EWOULDBLOCK unless all who hold [Memory.LockWriting] commit soon.
+// ExcludeWriting takes that lock exclusively. It fails with EWOULDBLOCK unless all holders of [Memory.LockWriting]
+// commit soon.
 func (m Memory) ExcludeWriting(share records.ShareID) (ipc.FD, error) {
 	return m.Directory.Lock(writingName(share), true, time.Second)
 }

@@ -42,7 +42,8 @@ type Part struct {
 	positions []int64 // of each extent in the object
 }
 
-// place returns where the object has the byte of the pack at offset, and how many bytes from there on are the pack's next.
+// place returns where the pack's byte at offset lies in the object, and how many consecutive bytes of the pack lie
+// there.
 func (p *Part) place(offset int64) (position, length int64) {
 	i, isThere := p.find(offset)
 	if !isThere {
@@ -64,7 +65,8 @@ func (t *table) Wire(c *ipc.Codec) {
 type Object struct {
 	Name string
 	Size int64
-	// Generation is 0 but for a bundle. It is above that of all bundles which the area had before.
+	// Generation is 0 unless the object is a bundle. A new bundle's generation is above that of all earlier bundles of
+	// the area.
 	Generation uint32
 	Parts      []Part // sorted by number; a bundle's are there once its table is read
 	TableSize  int64
@@ -73,7 +75,7 @@ type Object struct {
 	checksum    uint64
 }
 
-// MayHold reports whether a bundle's name admits that it has a part of a pack, whatever has become of its table.
+// MayHold reports whether a bundle's name says that it may hold a part of a pack. It does not need the bundle's table.
 func (o *Object) MayHold(number uint64) bool {
 	return o.Generation > 0 && o.first <= number && number <= o.last
 }
@@ -91,7 +93,8 @@ func (o *Object) part(number uint64) *Part {
 	return nil
 }
 
-// setParts is for a table that the extents follow from position on. It leaves the object without parts if that is malformed.
+// setParts takes a table whose extents lie in the object from position on. If the table is malformed, the object gets
+// no parts.
 func (o *Object) setParts(parts table, position int64) {
 	o.TableSize = position
 	for i := range parts {
@@ -143,7 +146,7 @@ func (s *Store) readAt(name string, out []byte, offset int64) ([]byte, error) {
 	return out[:n], err
 }
 
-// ReadTable leaves a bundle without parts if its table is damaged, or has not arrived.
+// ReadTable reads a bundle's table. If the table is damaged or has not arrived, the bundle gets no parts.
 func (s *Store) ReadTable(o *Object) error {
 	if o.Generation == 0 || o.Parts != nil {
 		return nil
@@ -171,14 +174,14 @@ func (s *Store) IsIntact(bundle *Object) (bool, error) {
 	return checksum(content) == bundle.checksum, err
 }
 
-// A Bundle is one that is being made.
+// A Bundle is a bundle that is being made.
 type Bundle struct {
 	parts   table
 	content []byte
 	extents int
 }
 
-// Admits reports whether the parts stay sorted with one of that pack.
+// Admits reports whether a part of the given pack can be added with the parts staying sorted.
 func (b *Bundle) Admits(number uint64) bool {
 	return len(b.parts) == 0 || b.parts[len(b.parts)-1].Number < number
 }
@@ -222,7 +225,7 @@ func (s *Store) Copy(b *Bundle, from *Part, blobs []records.Ref) error {
 	return nil
 }
 
-// PutBundle stores one that is not empty, durably, in this member's area.
+// PutBundle stores a bundle, which must not be empty, durably in this member's area.
 func (s *Store) PutBundle(b *Bundle, generation uint32) (*Object, error) {
 	encoded := ipc.Marshal(&b.parts)
 	content := slices.Concat(binary.LittleEndian.AppendUint32([]byte(bundleMagic), uint32(len(encoded))), encoded, b.content)

@@ -32,7 +32,7 @@ func (x Extents) With(ref records.Ref) Extents {
 	return append(x, extentOf(ref))
 }
 
-// Merged sorts and joins them in place.
+// Merged sorts and joins the extents in place.
 func (x Extents) Merged() Extents {
 	slices.SortFunc(x, func(a, b Extent) int { return cmp.Compare(a.Start, b.Start) })
 	merged := x[:0]

@@ -1,4 +1,7 @@
 // Package packs gathers blobs into objects, and reads them back by their hashes. It is not safe for concurrent use.
+//
+// The share server trusts it to return only a blob that matches its reference. The storage is hostile. Of this module,
+// it may import only ipc, servers/objects and the share's packages cover and records.
 package packs
 
 import (
@@ -36,8 +39,8 @@ type Store struct {
 
 	filling records.Pack
 	filled  []byte
-	// isOffered says that a write of filled has failed. The storage may have it, or get it
-	// late, so it is only ever written again as it is.
+	// isOffered says that a write of filled has failed. The storage may have the pack, or get it late, so the pack is
+	// only ever written again unchanged.
 	isOffered bool
 	buffer    []byte
 	known     known
@@ -70,7 +73,7 @@ func (s *Store) Put(aead cipher.AEAD, plain []byte) (records.Ref, error) {
 	return records.Ref{Pack: s.filling, Offset: uint32(start), Length: uint32(len(s.filled) - start), Hash: sha256.Sum256(s.filled[start:])}, nil
 }
 
-// Flush keeps the blobs if it fails.
+// Flush writes the pack that is being filled. If it fails, the blobs are kept for another try.
 func (s *Store) Flush() error {
 	if len(s.filled) == 0 {
 		return nil

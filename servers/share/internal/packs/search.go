@@ -33,7 +33,7 @@ func (k *known) forgetTables() {
 	k.tableBytes = 0
 }
 
-// search is for a blob that is not where its pack was last read.
+// search looks for a blob that is not where its pack was last read.
 func (s *Store) search(ref *records.Ref) ([]byte, error) {
 	if s.known.parts == nil {
 		s.known = known{bundles: map[cover.Slot][]*Object{}, parts: map[records.Pack]*Part{}}
@@ -98,7 +98,7 @@ func (s *Store) try(ref *records.Ref, part *Part) ([]byte, error) {
 	return stored, nil
 }
 
-// listBundles keeps the tables of those that have stayed as they were.
+// listBundles lists an area's bundles anew. It keeps the tables of the bundles that have not changed.
 func (s *Store) listBundles(area cover.Slot) (hasNewBundles bool, err error) {
 	listed, err := s.List(area)
 	if err != nil {

@@ -1,6 +1,8 @@
 // Package records encodes, signs and checks what a share stores. docs/share-format.md specifies the result.
 //
-// What it decodes is hostile even if it is authentic, since other writers have made it.
+// The share server trusts it for every signature and every bound. What it decodes is hostile even if it is authentic,
+// since other writers have made it. Of this module, it may import only ipc, fsproto, shareproto,
+// servers/internal/volume and package cover.
 package records
 
 import (
@@ -67,14 +69,14 @@ type Entry struct {
 // IsDirectory reports whether e's content is a [Listing].
 func (e *Entry) IsDirectory() bool { return e.Mode.Kind() == fsproto.KindDirectory }
 
-// An Identity tells a file or a directory from all others. Renames, writes and new keys leave it as it is.
-// A merge can leave several versions with one, and a writer can claim any.
+// An Identity tells a file or a directory from all others. Renames, writes and new keys leave it unchanged. A merge can
+// leave several versions with the same identity, and a writer can claim any identity.
 type Identity struct {
 	kind    fsproto.Mode
 	created fsproto.Time
 }
 
-// Identity returns that of e.
+// Identity returns the identity of e.
 func (e *Entry) Identity() Identity { return Identity{e.Mode.Kind(), e.Created} }
 
 // HasSameData reports whether two entries are of one file, and it was not written in between.

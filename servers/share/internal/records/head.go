@@ -15,7 +15,8 @@ import (
 const (
 	magic        = "tfs-share\x00"
 	plainVersion = 1
-	// bundledVersion differs in nothing else. It keeps releases that know no bundles from taking the area for damaged.
+	// bundledVersion has the same encoding as plainVersion. It keeps releases that know no bundles from taking the area
+	// for damaged.
 	bundledVersion = 2
 	headerSize     = len(magic) + 2 // the version has its complement, so that damage does not pass for a newer one
 	// maxEarlier is how many commits a client may have missed, and still tell a fork from a successor.
@@ -25,7 +26,7 @@ const (
 // A ShareID commits to the share's owner.
 type ShareID [16]byte
 
-// IDOf returns that of the share which an owner has made with a nonce.
+// IDOf returns the ID of the share that an owner has made with a nonce.
 func IDOf(owner shareproto.PublicKey, nonce [16]byte) ShareID {
 	hash := sha256.Sum256(slices.Concat([]byte("trustedfs/1 share\x00"), owner[:], nonce[:]))
 	return ShareID(hash[:])
@@ -59,7 +60,7 @@ type Head struct {
 	// HasBundles says that the writer may have replaced packs by bundles.
 	HasBundles bool
 
-	// In the owner's only.
+	// Only the owner's head has these.
 	Nonce  [16]byte
 	Terms  shareproto.Terms
 	Policy Ref
@@ -79,7 +80,7 @@ func (h *Head) Wire(c *ipc.Codec) {
 	}
 }
 
-// Successor returns a copy of h that follows it.
+// Successor returns a copy of h to serve as the next head.
 func (h *Head) Successor(sequence uint64) *Head {
 	next := *h
 	next.Mark, next.Roots = Mark{Sequence: sequence}, slices.Clone(h.Roots)
@@ -162,7 +163,7 @@ func NewRoot(share ShareID, zone *Zone, keys *ZoneKeys, commit Dot, state *Entry
 	return r
 }
 
-// Open undoes [NewRoot]. It can name no key that is newer than the policy, and no writer whom that lacks.
+// Open undoes [NewRoot]. It refuses a state that names a key newer than the policy, or a writer whom the policy lacks.
 func (r *Root) Open(share ShareID, writer cover.Slot, keys *ReadKeys, policy *Policy) (state Entry, err error) {
 	if !ed25519.Verify(keys.Verifier[:], append(r.purpose(share, writer), r.Sealed...), r.Signature[:]) {
 		return state, fmt.Errorf("%w: files were written without their signing key", ipc.ErrIntegrity)

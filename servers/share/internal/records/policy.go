@@ -12,10 +12,10 @@ import (
 // An Epoch counts the owner's changes to the policy.
 type Epoch uint64
 
-// OwnerSlot is the first.
+// OwnerSlot is the first slot, which the owner has.
 const OwnerSlot cover.Slot = 0
 
-// MaxPolicy bounds its encoding.
+// MaxPolicy bounds the encoding of a [Policy].
 const MaxPolicy = 64 << 20
 
 // The Policy says who may do what. Only the owner writes it.
@@ -77,11 +77,12 @@ func (r *Rights) wire(c *ipc.Codec) {
 	r.Writers.Wire(c)
 }
 
-// A Zone is a path that has grants, and all below it that has none of its own. The top of the share is one.
+// A Zone is a path that has grants, and all below the path that has no grants of its own. The top of the share is a
+// zone.
 type Zone struct {
 	ID      ZoneID
-	Granted Rights // here
-	Rights         // here or above
+	Granted Rights // granted at this path
+	Rights         // granted at this path or above
 	// Since is the epoch of the last revocation. A file whose key is older must get another before it is written.
 	Since Epoch
 
@@ -112,12 +113,12 @@ type Secrets struct {
 	Earlier []ReadKeys
 }
 
-// ReadKeys are those of one epoch.
+// ReadKeys are a zone's keys of one epoch.
 type ReadKeys struct {
 	Epoch    Epoch
 	Key      cover.Key
 	Verifier shareproto.PublicKey
-	Writers  cover.Set // who have been that ever since
+	Writers  cover.Set // the members who have been writers ever since that epoch
 }
 
 // Wire implements [ipc.Message].

@@ -26,7 +26,8 @@ func (v *Vector) Wire(c *ipc.Codec) {
 	})
 }
 
-// isValid bounds sequences by the clock, so that whatever one writer claims of another leaves that one room to go on.
+// isValid bounds sequences by the clock. So whatever sequence one writer claims for another, the other can still go
+// higher.
 func (v Vector) isValid() bool {
 	now := uint64(time.Now().UnixNano())
 	for i, dot := range v {

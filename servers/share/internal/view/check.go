@@ -12,7 +12,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
-// tolerateDamage notes damage and returns nil, if the share is open for a check.
+// tolerateDamage notes damage and returns nil, if the share is open for a check. Otherwise it returns err.
 func (s *Share) tolerateDamage(inShare string, err error) error {
 	if !s.ToleratesDamage || s.Mode.Writes() || !errors.Is(err, ipc.ErrIntegrity) {
 		return err
@@ -24,7 +24,7 @@ func (s *Share) tolerateDamage(inShare string, err error) error {
 	return nil
 }
 
-// tolerateZoneDamage leaves of a zone what was merged before a failure, so that the zones below it can be reached.
+// tolerateZoneDamage keeps what was merged of a zone before a failure, so that a check can reach the zones below it.
 func (s *Share) tolerateZoneDamage(z *zone, failure error) error {
 	if err := s.tolerateDamage(cmp.Or(z.Path, "/"), failure); err != nil || failure == nil {
 		return err
@@ -38,7 +38,7 @@ func (s *Share) tolerateZoneDamage(z *zone, failure error) error {
 	return nil
 }
 
-// Check reads every member's keyring, and returns what is damaged of those and of what opening the share has read.
+// Check reads every member's keyring. It returns the damage in the keyrings, and in what opening the share has read.
 func (s *Share) Check() (findings shareproto.Findings, err error) {
 	err = s.view(func() error {
 		damaged := slices.SortedFunc(maps.Keys(s.tolerated), func(a, b shareproto.Damage) int {

@@ -21,7 +21,8 @@ import (
 // makes that object unused. An object is removed once it has been unused for the grace time. So no blob
 // goes sooner than that after its last use, and a sync client has that long to deliver the bundle.
 
-// A collector does that for this member's area, and for the owner also removes from those of former writers.
+// A collector frees space in this member's area. The owner's collector also removes objects from the areas of former
+// writers.
 type collector struct {
 	*Share
 	shareproto.Repacked
@@ -54,7 +55,7 @@ func (s *Share) Collect(asked shareproto.Repacking) (shareproto.Repacked, error)
 		if err := c.loadUsage(); err != nil {
 			return err
 		}
-		if err := c.sweep(); err != nil { // first, since that may be what makes room
+		if err := c.sweep(); err != nil { // sweeping comes first, since it may make the room for repacking
 			return err
 		}
 		if !asked.OnlyRemoves {
@@ -66,7 +67,7 @@ func (s *Share) Collect(asked shareproto.Repacking) (shareproto.Repacked, error)
 	return c.Repacked, err
 }
 
-// loadUsage lists before it merges and marks, so that it takes no pack of a later commit for unused.
+// loadUsage lists the objects before it merges and marks, so that it takes no pack of a later commit for unused.
 func (c *collector) loadUsage() (err error) {
 	if err := c.list(); err != nil {
 		return err
@@ -138,7 +139,7 @@ func (c *collector) list() (err error) {
 	return err
 }
 
-// packLocations says where each pack of an area is kept: in the newest part that has all of it that is in use.
+// packLocations says where each pack of an area is kept. A pack's home is the newest part that has all its used blobs.
 type packLocations map[uint64]*packs.Part
 
 func (c *collector) locationsIn(area cover.Slot) packLocations {
@@ -157,7 +158,8 @@ func (c *collector) locationsIn(area cover.Slot) packLocations {
 	return found
 }
 
-// unusedIn returns the objects that are no pack's home. Of a pack that has none, it keeps whatever is left.
+// unusedIn returns the objects that are no pack's home. If a used pack has no home, every object that may hold some of
+// it counts as used.
 func (c *collector) unusedIn(area cover.Slot, kept packLocations) []*packs.Object {
 	isUsed := map[string]bool{}
 	for pack := range c.used {
@@ -257,7 +259,8 @@ func sizeOf(objects []*packs.Object) (sum int64) {
 	return sum
 }
 
-// noteOthersSpace tells the owner, who alone knows all that is in use, whose refresh is missing.
+// noteOthersSpace lists the writers whose own refresh would free much space. Only the owner can tell, since only the
+// owner knows all that is in use.
 func (c *collector) noteOthersSpace() {
 	const maxNamed = 100
 	inUse := map[cover.Slot]int64{}

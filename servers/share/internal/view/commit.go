@@ -20,7 +20,7 @@ func (s *Share) isDirty() bool {
 	return s.broken != nil || slices.ContainsFunc(s.zones, func(z *zone) bool { return z.holder.dirty })
 }
 
-// commit merges what others have committed, runs prepare if that is not nil, and replaces this member's head.
+// commit merges what others have committed, runs prepare unless it is nil, and replaces this member's head.
 func (s *Share) commit(prepare func() error) error {
 	if s.broken != nil {
 		return s.broken
@@ -59,7 +59,8 @@ func (s *Share) change(prepare func() error) (err error) {
 	return err
 }
 
-// nextSequence is above all that anybody claims to have seen, or they would take this commit for an old one.
+// nextSequence returns a sequence above all that anybody claims to have seen of this member. Otherwise others would
+// take the commit for an old one.
 func (s *Share) nextSequence() uint64 {
 	last := s.heads[s.slot].Sequence
 	for _, head := range s.heads {
@@ -71,7 +72,8 @@ func (s *Share) nextSequence() uint64 {
 	return last + 1
 }
 
-// save stores the policy too if it is no longer the one given. The head comes last, so a crash leaves the old state whole.
+// save stores this member's state, and the policy too if it differs from storedPolicy. The head comes last, so a crash
+// leaves the old state whole.
 func (s *Share) save(storedPolicy *records.Policy) (err error) {
 	if s.heads[s.slot] == nil {
 		return errNotWritable
@@ -171,8 +173,8 @@ func (c *committer) encode(z *zone, n *node) (e records.Entry, err error) {
 	return e, err
 }
 
-// encodeChildren takes a new key each time. One key for all of a directory's versions would
-// give a later reader the keys of the files that were moved out.
+// encodeChildren stores a listing under a new key each time. One key for all of a directory's versions would give a
+// later reader the keys of the files that were moved out.
 func (c *committer) encodeChildren(z *zone, n *node, e *records.Entry) (err error) {
 	listing := make(records.Listing, 0, len(n.children))
 	for _, child := range n.sortedChildren() {

@@ -15,13 +15,14 @@ const conflictMark = ".conflict-"
 
 var conflictSuffix = regexp.MustCompile(`\.conflict-[0-9a-f]{8}$`)
 
-// splitConflict returns no suffix unless displace could have made name.
+// splitConflict splits off the suffix that displace adds. The suffix is empty for any other name.
 func splitConflict(name string) (base, suffix string) {
 	suffix = conflictSuffix.FindString(name)
 	return name[:len(name)-len(suffix)], suffix
 }
 
-// displace keeps a version under a name that every member derives alike. Only who has seen its rival too can remove it.
+// displace keeps a version under a conflict name that every member derives alike. Only a member who has also seen the
+// rival version can remove it.
 func (s *Share) displace(parent, n *node, rival records.Vector) {
 	if n.parent != nil {
 		s.detach(n)
@@ -50,14 +51,14 @@ type conflict struct {
 	made, summary records.Vector // the loser's, from before it was displaced
 }
 
-// reportConflict follows displace.
+// reportConflict logs a conflict. Call it after displace.
 func reportConflict(contested dentry, loser *node) {
 	if loser.displaced && loser.parent != nil {
 		log.Printf("conflict: two writers have changed %q at once; the other version is %q", contested.parent.pathOf(contested.key), loser.path())
 	}
 }
 
-// keepBeside gives n the name of a conflict over a spot.
+// keepBeside keeps n under a conflict name beside the entry at.
 func (s *Share) keepBeside(at dentry, n *node) {
 	n.Name = at.key
 	s.displace(at.parent, n, nil)

@@ -17,11 +17,11 @@ const maxReadableDepth = 4 * fsproto.MaxDepth
 
 var errUnreadablyDeep = volume.Limit(syscall.ENAMETOOLONG, "a directory is nested more than 1,024 deep; move one of the directories above it nearer to the top")
 
-// depth is that of a directory at the spot, from the top of the share.
+// depth returns the depth of a directory at this entry, from the top of the share.
 func (at dentry) depth() int { return strings.Count(at.parent.pathOf(at.key), "/") }
 
-// checkDepth comes before n moves to a spot, with any zones below it. What gets no deeper can
-// always move, and that is the way back for a tree that is too deep already.
+// checkDepth checks that n, with any zones below it, may move to target. A move that makes nothing deeper is always
+// allowed, so a tree that is too deep already can be moved back.
 func (s *Share) checkDepth(n *node, target dentry) error {
 	if !n.IsDirectory() {
 		return nil
@@ -41,7 +41,8 @@ func (s *Share) checkDepth(n *node, target dentry) error {
 	return err
 }
 
-// heightCache reads each listing once, since a writer can make a few stand for billions.
+// A heightCache measures directories and reads each listing only once, since a writer can make a few listings stand for
+// billions.
 type heightCache struct {
 	*Share
 	heights map[listingName]int

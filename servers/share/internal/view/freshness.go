@@ -14,7 +14,7 @@ import (
 
 var errLags = fmt.Errorf("%w: the share was rolled back in part", ipc.ErrFreshness)
 
-// staleAdvice ends the refusals that no member can end by adopting the share for themselves.
+// staleAdvice is appended to the refusals that a member cannot end by adopting the share.
 const staleAdvice = ".\n  Until then, reading needs --accept-stale, as in 'tfs share ls STORE --accept-stale'"
 
 // seen returns the newest heads that this machine knows of.
@@ -44,8 +44,8 @@ func (s *Share) remember() error {
 	return err
 }
 
-// checkFreshness holds the heads against this machine's memory, each other, and the clock.
-// The owner's head has seen all writers', so its time vouches for their data too.
+// checkFreshness compares the heads with this machine's records, with each other, and with the clock. The owner's head
+// has seen the heads of all writers, so its time vouches for their data too.
 func (s *Share) checkFreshness(st *stored, seen memory.Marks) error {
 	if !s.Mode.ProvesFreshness() {
 		return nil
@@ -85,7 +85,8 @@ func (s *Share) checkAge(st *stored) error {
 	return nil
 }
 
-// adopt accepts the share as it is. A writer then commits, above all that others have seen of them.
+// adopt accepts the share as it is. A writer then commits, with a sequence above all that other members have seen of
+// that writer.
 func (s *Share) adopt() error {
 	if err := s.refresh(); err != nil || s.heads[s.slot] == nil {
 		return err
@@ -96,8 +97,8 @@ func (s *Share) adopt() error {
 	return s.commit(func() error { return nil })
 }
 
-// noteLostCommits is for an owner whose later commits a writer has seen. Another machine may have made
-// them, so this one passes over every epoch so far, and over the slots that they are likely to have used.
+// noteLostCommits handles an owner whose later commits a writer has seen. Another machine may have made those commits.
+// So this machine skips every epoch so far, and the slots that the commits are likely to have used.
 func (s *Share) noteLostCommits() error {
 	const likelyMembers = 256
 	isAhead := func(head *records.Head) bool { return head.Seen.Of(records.OwnerSlot) > s.owner().Sequence }

@@ -70,7 +70,7 @@ func (s *Share) Grant(change *shareproto.Change) error {
 			}
 		}
 		attempt := memory.Attempt{Epoch: s.policy.Epoch + 1, Members: len(s.policy.Members) + len(change.Keys)}
-		if err := s.Memory.NoteAttempt(s.id, attempt); err != nil { // before a keyring can leave
+		if err := s.Memory.NoteAttempt(s.id, attempt); err != nil { // this must be durable before a keyring can reach the storage
 			return err
 		}
 		members, granted, err := s.enrol(change.Keys)
@@ -176,7 +176,7 @@ func (s *Share) checkRevocable(inShare string, slot cover.Slot, isMember bool) e
 	return nil
 }
 
-// Grants returns some after the first skipped.
+// Grants returns one message's worth of grants, after skipping the given number.
 func (s *Share) Grants(skipped shareproto.Count) (grants shareproto.Grants, err error) {
 	room := ipc.MaxMessage / 2
 	err = s.view(func() error {
@@ -195,7 +195,7 @@ func (s *Share) Grants(skipped shareproto.Count) (grants shareproto.Grants, err 
 	return grants, err
 }
 
-// Status describes the share, and fails if that has to be opened again.
+// Status describes the share. It fails if the share has to be opened again.
 func (s *Share) Status() (shareproto.Status, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

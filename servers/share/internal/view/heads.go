@@ -24,7 +24,7 @@ type stored struct {
 	slot    cover.Slot
 	keyring *records.Keyring
 	keys    map[records.ZoneID]records.ZoneKeys
-	// ignoresAge is for an owner whose machine knows the share. Nobody else could have signed a newer time.
+	// ignoresAge is set for an owner whose machine knows the share. Nobody else could have signed a newer time.
 	ignoresAge bool
 }
 
@@ -32,7 +32,7 @@ func (st *stored) owner() *records.Head { return st.heads[records.OwnerSlot] }
 
 func (st *stored) isOwner() bool { return st.slot == records.OwnerSlot }
 
-// name says whose a slot is.
+// name describes the holder of a slot, for messages.
 func (st *stored) name(slot cover.Slot) string {
 	if slot == records.OwnerSlot {
 		return "the owner"
@@ -121,7 +121,8 @@ func (s *Share) readStored() (*stored, error) {
 		}
 	}
 	next.ignoresAge = next.owner().Signer == identity.Public(s.Key) && seen[records.OwnerSlot].Sequence > 0
-	// An old policy may name what is gone, or lack this member, and would be blamed for that.
+	// Freshness is checked first. An old policy may name what is gone, or lack this member, and those errors would
+	// mislead.
 	if err := s.checkFreshness(next, seen); err != nil {
 		return nil, err
 	}
@@ -227,7 +228,7 @@ func (s *Share) readKeyring(next *stored) error {
 	})
 }
 
-// readWriters reads no area that the policy does not name, so a revoked writer's is dead at once.
+// readWriters reads the heads of the writers that the policy names. So a revoked writer's area is ignored at once.
 func (s *Share) readWriters(next *stored) error {
 	var writers cover.Set
 	for _, z := range next.policy.Zones {

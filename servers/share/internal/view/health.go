@@ -28,9 +28,9 @@ type changeKind uint8
 
 const (
 	ordinary changeKind = iota
-	// renaming may be what makes a directory small enough.
+	// renaming is a change that may make a directory small enough to commit.
 	renaming
-	// alwaysAdmitted removes something, which may be what cannot be committed, or commits by itself.
+	// alwaysAdmitted is a change that commits by itself, or a removal, which may remove what cannot be committed.
 	alwaysAdmitted
 )
 
@@ -50,7 +50,7 @@ func (m *monitor) current() fsproto.Health {
 	return health
 }
 
-// change tells the observer unless only the counts have changed.
+// change runs edit, and tells the observer unless only the counts have changed.
 func (m *monitor) change(edit func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -103,7 +103,7 @@ func (s *Share) noteOutcome(err error) {
 	s.publishHealth(0)
 }
 
-// publishHealth counts some more changes, unless all are committed.
+// publishHealth updates the health. It adds changes to the count of unsaved changes, unless all are committed.
 func (s *Share) publishHealth(changes uint64) {
 	health := &s.monitor.health
 	s.monitor.change(func() {
@@ -115,7 +115,7 @@ func (s *Share) publishHealth(changes uint64) {
 		default:
 			health.State = fsproto.Waiting
 		}
-		if s.lost != nil { // and it may have been any commit of this process
+		if s.lost != nil { // the loss may concern any commit of this process
 			health.Unsaved, health.SavedAt = max(health.Unsaved, 1), s.openedAt
 		} else if !s.isDirty() && !s.isInDoubt {
 			health.Unsaved, health.SavedAt = 0, now()
@@ -125,7 +125,7 @@ func (s *Share) publishHealth(changes uint64) {
 	})
 }
 
-// admit lets a change in once there is room for it, and the storage is not known to be unable to commit it.
+// admit lets a change proceed once there is room for it, and the storage is not known to refuse commits.
 func (s *Share) admit(kind changeKind) error {
 	if s.failure != nil {
 		isArriving := errors.Is(s.failure, ipc.ErrIntegrity) || errors.Is(s.failure, ipc.ErrFreshness)

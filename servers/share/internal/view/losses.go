@@ -18,8 +18,8 @@ type unconfirmedCommit struct {
 	zones []*zone
 }
 
-// recognizeUnconfirmed keeps a head that was written after all from being merged as news. The
-// nodes are newer than it, and it would bring back what has been moved or removed since.
+// recognizeUnconfirmed keeps a head that was written after all from being merged as a new state. The nodes are newer
+// than that head, which would bring back what has since been moved or removed.
 func (s *Share) recognizeUnconfirmed() {
 	c, own := s.unconfirmed, s.heads[s.slot]
 	if c == nil || own == nil || own.Mark != c.Mark && !slices.Contains(own.Earlier, c.Mark) {
@@ -31,7 +31,7 @@ func (s *Share) recognizeUnconfirmed() {
 	s.unconfirmed = nil
 }
 
-// checkPolicyStands follows a commit, which a revocation may have overtaken.
+// checkPolicyStands runs after a commit, and checks that no revocation has overtaken the commit.
 func (s *Share) checkPolicyStands() error {
 	for s.isInDoubt {
 		latest, err := s.readOwner([]records.ShareID{s.id})
@@ -55,7 +55,8 @@ func (s *Share) checkPolicyStands() error {
 	return nil
 }
 
-// doubtUnreadCommits comes before a new policy is read, which may fail before it has shown a revocation.
+// doubtUnreadCommits marks the commits that the owner has not read as in doubt. Call it before reading a new policy,
+// since the reading may fail before it shows a revocation.
 func (s *Share) doubtUnreadCommits() {
 	s.isInDoubt = s.isInDoubt || slices.ContainsFunc(s.zones, func(z *zone) bool { return !s.hasOwnerRead(z) })
 }
@@ -64,7 +65,8 @@ func (s *Share) hasOwnerRead(z *zone) bool {
 	return s.isOwner() || s.owner().Seen.Of(s.slot) >= z.committed
 }
 
-// forgetReadCommits must not wait for a revocation, after which the owner's heads no longer name this member.
+// forgetReadCommits forgets the commits that the owner has read. It cannot wait for a revocation, after which the
+// owner's heads no longer name this member.
 func (s *Share) forgetReadCommits() {
 	for _, z := range s.zones {
 		if z.Signer != nil && !z.holder.dirty && s.hasOwnerRead(z) {
@@ -73,7 +75,7 @@ func (s *Share) forgetReadCommits() {
 	}
 }
 
-// checkEnded is for a zone that this member can no longer use.
+// checkEnded notes any lost changes in a zone that this member can no longer use.
 func (s *Share) checkEnded(z *zone) {
 	if z.holder.dirty {
 		s.noteLoss(z, "changes in %q were not saved, since the grant has ended")
@@ -82,7 +84,7 @@ func (s *Share) checkEnded(z *zone) {
 	}
 }
 
-// checkKept is for a zone that is about to be read anew from some states.
+// checkKept notes any lost changes in a zone that is about to be read anew from states.
 func (s *Share) checkKept(z *zone, states []state) {
 	if z.Signer == nil && z.committed > 0 && !slices.ContainsFunc(states, func(st state) bool { return st.Summary.Of(s.slot) >= z.committed }) {
 		s.noteLoss(z, "the last changes in %q are lost, since the right to write had ended before the owner read them")
@@ -93,7 +95,8 @@ func (s *Share) noteLoss(z *zone, format string) {
 	s.lost = fmt.Errorf("%w: %s", ipc.ErrDenied, fmt.Sprintf(format, path.Join("/", z.Path)))
 }
 
-// repeatVoidCommit has a zone committed again if its last root has missed so many revocations that nobody reads it.
+// repeatVoidCommit marks a zone to be committed again if its last root has missed so many revocations that nobody reads
+// it.
 func (s *Share) repeatVoidCommit(z *zone) {
 	if z.committed == 0 || z.Signer == nil || s.heads[s.slot] == nil {
 		return

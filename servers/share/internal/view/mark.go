@@ -34,8 +34,8 @@ func (s *Share) usedPacks() (map[records.Pack]*usage, error) {
 	return used, err
 }
 
-// markUsed passes use every blob of the stored state. It passes over the zones that this member
-// cannot write: within the maximum age, the owner has moved those out of their packs.
+// markUsed calls use for every blob of the stored state. It skips the zones that this member cannot write: within the
+// maximum age, the owner has moved their data out of this member's packs.
 func (s *Share) markUsed(use func(ref records.Ref, isBlock bool)) error {
 	m := marker{s, use, map[reading]bool{}}
 	use(s.owner().Policy, false)
@@ -60,7 +60,8 @@ type marker struct {
 	read map[reading]bool
 }
 
-// A reading is a blob and what it is taken for, or a writer could hide the children of another's by naming it first.
+// A reading is a blob together with how it is interpreted. Otherwise a writer could hide the children of another
+// writer's blob by naming the blob first.
 type reading struct {
 	records.Content
 	isListing bool

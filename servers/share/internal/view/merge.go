@@ -14,17 +14,17 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 )
 
-// A merge needs neither a common ancestor nor marks for what was removed. Each entry says which
-// commit has made it, and each state which commits it has seen. So an entry that only one side has
-// is new if the other has not seen it, and was removed or replaced if it has.
+// A merge needs neither a common ancestor nor tombstones. Each entry says which commit has made it, and each state says
+// which commits it has seen. So an entry that only one side has is new if the other side has not seen it. Otherwise the
+// other side has removed or replaced it.
 
-// A state is one writer's, of one zone.
+// A state is one writer's state of one zone.
 type state struct {
 	records.Dot
 	records.Entry
 }
 
-// keysFor returns none unless the writer may still write what those keys have sealed.
+// keysFor returns the keys of an epoch, or nil if what the writer has sealed under them no longer counts.
 func (z *zone) keysFor(epoch records.Epoch, writer cover.Slot) *records.ReadKeys {
 	if epoch == z.Epoch {
 		return &records.ReadKeys{Key: z.Key, Verifier: z.Verifier}
@@ -58,7 +58,7 @@ func (s *Share) unmergedStates(z *zone) (states []state, err error) {
 			states = append(states, state{records.Dot{Writer: writer, Sequence: root.Sequence}, entry})
 		}
 	}
-	for i := len(states) - 1; i >= 0; i-- { // what only those refer to may be gone
+	for i := len(states) - 1; i >= 0; i-- { // drop the states that another has seen, since what only they refer to may be gone
 		if at := states[i].Dot; slices.ContainsFunc(states, func(other state) bool { return other.Dot != at && other.Summary.Of(at.Writer) >= at.Sequence }) {
 			states = slices.Delete(states, i, i+1)
 		}
@@ -90,7 +90,8 @@ func (s *Share) mergeZone(z *zone) error {
 	return err
 }
 
-// hasMergedWhatWasDiscarded is false once this member has built on it.
+// hasMergedWhatWasDiscarded reports whether the zone holds commits that were discarded with a revoked writer. It is
+// false once this member has built on them.
 func (z *zone) hasMergedWhatWasDiscarded(news []state) bool {
 	var kept records.Vector
 	for _, state := range news {
@@ -101,7 +102,7 @@ func (z *zone) hasMergedWhatWasDiscarded(news []state) bool {
 	})
 }
 
-// forget has a zone read from the start.
+// forget drops a zone's nodes, so that the zone is read from the start.
 func (s *Share) forget(z *zone) {
 	for _, n := range z.holder.sortedChildren() {
 		for name := range n.children {
@@ -112,17 +113,17 @@ func (s *Share) forget(z *zone) {
 	z.holder.Entry, z.holder.children, z.holder.unsaved = records.Entry{Mode: fsproto.KindDirectory}, nil, false
 }
 
-// sides holds what each has seen.
+// sides holds the commits that each side of a merge has seen.
 type sides struct {
 	ours, theirs records.Vector
-	// isBelowMove holds below a directory that one side has put there, unseen by the other. There
-	// a commit in common does not make two directories one: it may have made both, in different places.
+	// isBelowMove holds below a directory that one side has put in place, unseen by the other side. There, a commit in
+	// common does not make two directories the same: that commit may have made both, in different places.
 	isBelowMove bool
 }
 
 func (n *node) isUnseenBy(seen records.Vector) bool { return n.pending || !seen.Covers(n.Made) }
 
-// precedes reports whether a side that has seen so much has seen all at and below n.
+// precedes reports whether seen covers everything at and below n.
 func (n *node) precedes(seen records.Vector) bool {
 	return !n.dirty && !n.pending && seen.Covers(n.Summary)
 }
@@ -193,7 +194,7 @@ func (n *node) stampChildren(seen sides) {
 	}
 }
 
-// replaceEntry is for a node in which nothing is newer than e.
+// replaceEntry replaces n's entry by e. Nothing in n may be newer than e.
 func (s *Share) replaceEntry(n *node, e *records.Entry) {
 	n.Entry, n.unsaved, n.displaced = *e, false, false
 	s.notifyNode(n, false)
@@ -288,13 +289,15 @@ func (s *Share) mergeEntry(parent *node, e *records.Entry, seen sides) (loser *n
 	return loser, nil
 }
 
-// isReplacedBy reports whether e is another directory, which has nothing of n. A grant keeps its way, whatever lies there.
+// isReplacedBy reports whether e is another directory, which has nothing of n. A directory on the path to a zone is
+// never replaced.
 func (s *Share) isReplacedBy(n *node, e *records.Entry, seen sides) bool {
 	return n.Created != e.Created && len(n.Made) > 0 && !n.Made.Meets(e.Made) && n.precedes(seen.theirs) && !seen.ours.Covers(e.Summary) &&
 		n.fileNumber() != volume.RootDirectory && s.zonePathsIn(n) == nil
 }
 
-// winsOver gives every member the same answer, unless the version is one that nobody else has.
+// winsOver reports whether n keeps the contested name. Every member gets the same answer, unless n is a version that
+// nobody else has.
 func (n *node) winsOver(other *node) bool {
 	if n.IsDirectory() != other.IsDirectory() {
 		return n.IsDirectory()
@@ -311,7 +314,8 @@ func (s *Share) prune(n *node, seen records.Vector) error {
 	return err
 }
 
-// keepUnseen leaves in a directory only what the other side has not seen.
+// keepUnseen reports whether n holds anything that the other side has not seen. From a directory it removes all the
+// rest.
 func (s *Share) keepUnseen(n *node, seen records.Vector) (bool, error) {
 	if n.isUnseenBy(seen) || !n.IsDirectory() || !n.dirty && seen.Covers(n.Summary) {
 		return n.isUnseenBy(seen), nil

@@ -9,19 +9,20 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 )
 
-// A merge goes by names, and takes another writer's rename for a removal and a new entry. It notes
-// what has left its name while it was in use here. Afterwards each of those is looked for by its
-// identity (arrivals.go), and its handles and uncommitted changes go to where it is now.
+// A merge goes by names, and takes another writer's rename for a removal and a new entry. The merge notes each entry
+// that has vanished from its name while it was in use here. Afterwards each such entry is looked for by its identity
+// (moves_search.go), and its handles and uncommitted changes go to its new place.
 //
-// The merge has lost nothing by itself, so whatever cannot follow is safe where it is.
+// The merge itself has lost nothing, so whatever cannot follow is safe where it is.
 
-// moves lasts until a merge has succeeded.
+// moves holds the notes of a merge until the merge has succeeded.
 type moves struct {
 	vanished  []vanishedEntry // each directory before its children
 	isNoted   map[*node]bool
 	conflicts []conflict
 	merged    map[*zone]mergedStates
-	// isUnresolved has the directories that have left their names. Until they are followed, they may have another's children, or lack their own.
+	// isUnresolved has the directories that have left their names. Until they are followed, they may have another
+	// directory's children, or lack their own.
 	isUnresolved map[*node]bool
 	failure      error // of the merge
 }
@@ -40,7 +41,8 @@ func (m *moves) checkResolved(n *node) error {
 	return nil
 }
 
-// A vanishedEntry is a node that another writer has seen, and no longer has at its name, or a new name in such a directory.
+// A vanishedEntry is a node that another writer has seen and no longer has at its name. A new name in a vanished
+// directory counts too.
 type vanishedEntry struct {
 	node    *node
 	entry   records.Entry // before the merge
@@ -58,7 +60,8 @@ func (n *node) isInUse() bool {
 	return n.handles > 0 || n.pending || n.base != nil
 }
 
-// noteVanished passes over what is committed and that writer has not seen. Every member must merge that alike, by its name.
+// noteVanished records that n has left its name. It skips committed nodes that the other writer has not seen, because
+// every member must merge those alike, by name.
 func (s *Share) noteVanished(n *node, seen records.Vector) {
 	isAdded := n.pending && n.base == nil
 	if s.moves.isNoted[n] || isAdded && n.displaced || !isAdded && !seen.Covers(n.Made) || !n.isInUse() {
@@ -80,7 +83,7 @@ func (s *Share) noteVanished(n *node, seen records.Vector) {
 // A moveResolver holds what followMoves has found so far.
 type moveResolver struct {
 	*Share
-	directories map[*node][]*node // where each that has departed is now; its handles go to the first
+	directories map[*node][]*node // where each vanished directory is now; its handles go to the first copy
 	isReused    map[*node]bool    // its children have moved as they are
 	conflicts   map[*node]conflict
 	replaced    map[dentry]*records.Entry    // noted only at the end, since the notes of swapped directories are needed until then
@@ -120,8 +123,8 @@ func (s *Share) followMoves() error {
 	return nil
 }
 
-// followDirectories first takes the handles from all that have left, since two may have changed places.
-// A directory that is found nowhere keeps its handles if the merge has kept it.
+// followDirectories first takes the handles from all directories that have moved, since two may have changed places. A
+// directory that is found nowhere keeps its handles if the merge has kept the directory.
 func (f *moveResolver) followDirectories(vanished []vanishedEntry, found []*node) {
 	taken := make([]*node, len(vanished))
 	for i := range vanished {
@@ -143,7 +146,7 @@ func (f *moveResolver) followDirectories(vanished []vanishedEntry, found []*node
 	}
 }
 
-// follow takes a departure to moved, which is nil unless it was found.
+// follow moves a vanished entry's handles and changes to moved, which is nil unless the entry was found.
 func (f *moveResolver) follow(d *vanishedEntry, moved *node) {
 	switch n := d.node; {
 	case d.isAdded:
@@ -168,7 +171,8 @@ func (n *node) isAttached() bool {
 	return n.isNamed()
 }
 
-// handOver makes the handles of one node those of another, unless that has some. The two exchange their numbers.
+// handOver gives the handles of from to the node to, unless that node has handles already. The two nodes exchange their
+// numbers.
 func (s *Share) handOver(from, to *node) {
 	if from.handles == 0 || to.handles > 0 || to.fileNumber() == volume.RootDirectory {
 		return
@@ -179,14 +183,15 @@ func (s *Share) handOver(from, to *node) {
 		if n.parent != nil {
 			s.notifyName(n.parent, n.Name)
 		}
-		for name := range n.children { // whoever caches the directory has the names of the one, or lacks those of the other
+		for name := range n.children { // a client that caches the directory has the old node's names, or lacks the new node's
 			s.notifyName(to, name)
 		}
 	}
 	s.notifyNode(to, from.Key != to.Key && !to.IsDirectory())
 }
 
-// followFile leaves an open file its version. If that is no longer the newest, a write goes beside the newest.
+// followFile lets an open file keep its version. If that version is no longer the newest, a write goes beside the
+// newest.
 func (f *moveResolver) followFile(d *vanishedEntry, moved *node) {
 	n := d.node
 	// With a new key, a write can hide behind an old time of modification. Only a rename excuses a new time of change.
@@ -214,7 +219,7 @@ func (f *moveResolver) moveChanges(n, moved *node) {
 		return
 	}
 	if n.base.Key != moved.Key || n.owningZone() != moved.owningZone() {
-		n.Epoch = 0 // which has it encrypted again, as that version was
+		n.Epoch = 0 // this has it encrypted again, as the moved version was
 	}
 	to := dentry{moved.parent, moved.Name}
 	f.detach(moved)
@@ -249,7 +254,7 @@ func (f *moveResolver) moveAddition(d *vanishedEntry) {
 	}
 }
 
-// removeReplaced takes away the version that this member has replaced, if any, where it has come to with its directory.
+// removeReplaced removes the version that this member has replaced, if that version has moved with its directory to at.
 func (f *moveResolver) removeReplaced(version *records.Entry, at dentry) {
 	rival := at.node()
 	if c := f.conflicts[rival]; c.contested == at && rival.pending { // in a swap, it has lost the name to a file that has yet to move
@@ -274,7 +279,7 @@ func (n *node) isAtOrBelow(directory *node) bool {
 	return false
 }
 
-// relocate moves an uncommitted node, and gives its name back to the version that has lost it in this merge.
+// relocate moves an uncommitted node, and gives its name back to the version that has lost the name in this merge.
 func (f *moveResolver) relocate(n *node, to dentry) {
 	from := dentry{n.parent, n.Name}
 	f.detach(n)

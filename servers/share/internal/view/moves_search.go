@@ -13,13 +13,13 @@ const (
 	minListingCost = 32 << 10
 )
 
-// mergedStates says what is new in a zone.
+// mergedStates says which entries of a zone are new.
 type mergedStates struct {
 	seenBefore records.Vector
 	commits    []records.Dot // that have made the states
 }
 
-// noteStates comes before they are merged.
+// noteStates records a zone's new states. Call it before they are merged.
 func (m *moves) noteStates(z *zone, states []state) {
 	if len(states) == 0 {
 		return
@@ -37,7 +37,8 @@ func (m *moves) noteStates(z *zone, states []state) {
 	m.merged[z] = merged
 }
 
-// atItsName returns the nodes with a departure's identity that have its name, in whichever zone and copy of its directory.
+// atItsName returns the nodes that have the identity and the name of a vanished entry, in any zone and any copy of its
+// directory.
 func (f *moveResolver) atItsName(d *vanishedEntry) (found []*node) {
 	for _, directory := range slices.Concat(f.directories[d.from.parent], []*node{d.from.parent}) {
 		n := directory.children[d.from.key]
@@ -51,8 +52,8 @@ func (f *moveResolver) atItsName(d *vanishedEntry) (found []*node) {
 	return found
 }
 
-// locate returns the node that another writer has made of a departure, if there is one. Writers who
-// have moved it at once have made several, and then one that has the same version comes first.
+// locate returns the node to which another writer has moved a vanished entry, if there is one. Writers who have moved
+// the entry at the same time have made several nodes, and then a node with the same version is preferred.
 func (f *moveResolver) locate(d *vanishedEntry) (*node, error) {
 	n, version := d.node, &d.entry
 	if f.isReused[d.from.parent] {
@@ -110,22 +111,23 @@ func (f *moveResolver) enter(n *node, copies []*node) error {
 	return err
 }
 
-// mayFollow keeps a writer of one zone from drawing in what is written to a file of another, by claiming
-// its identity. Only who may write the zone that the file was in can have moved it.
+// mayFollow keeps a writer of one zone from capturing the writes to a file of another zone by claiming its identity.
+// Only a writer of the zone that the file was in can have moved it.
 func (f *moveResolver) mayFollow(d *vanishedEntry, n *node) bool {
 	to := n.owningZone()
-	if to.Signer == nil && d.zone.Signer != nil && !n.IsDirectory() { // a write is kept where it can be
+	if to.Signer == nil && d.zone.Signer != nil && !n.IsDirectory() { // the write stays where it can be committed
 		return false
 	}
 	if to == d.zone || d.zone.Writers.Contains(to.Writers) {
 		return true
 	}
-	// Anybody can name others' commits, but not one that has made a state which was merged: that state would have been passed over.
+	// Anybody can name other writers' commits. But nobody can name a commit that has made one of the merged states,
+	// because that state would then have been skipped.
 	_, suffix := splitConflict(n.Name)
 	return suffix == "" && len(n.Made) == 1 && d.zone.Writers.Has(n.Made[0].Writer) && slices.Contains(f.moves.merged[to].commits, n.Made[0])
 }
 
-// searchNewEntries finds the entries that are new at their paths, and have the identity of a departure.
+// searchNewEntries finds the entries that are new at their paths, and have the identity of a vanished entry.
 func (f *moveResolver) searchNewEntries() error {
 	if f.newEntries != nil {
 		return nil

@@ -13,7 +13,7 @@ import (
 
 var errHoldsGrants = volume.Limit(syscall.EBUSY, "a path below it has or had grants, so only the owner's 'tfs share mv' or 'tfs share rm' can move or remove it")
 
-// checkFits comes before place.
+// checkFits checks that n may take this name. Call it before place.
 func (at name) checkFits(n *node) error {
 	switch {
 	case at.Slash && !n.IsDirectory():
@@ -50,7 +50,8 @@ func (s *Share) noteEdit(at name) {
 	}
 }
 
-// checkRemovable passes over the zones below a directory only if they are to end with it.
+// checkRemovable checks that a directory is empty. It ignores the zones below the directory only if they are to end
+// with it.
 func (s *Share) checkRemovable(n *node, endsGrants bool) error {
 	if !n.IsDirectory() {
 		return nil
@@ -67,7 +68,7 @@ func (s *Share) checkRemovable(n *node, endsGrants bool) error {
 	return nil
 }
 
-// checkReplaces comes before n takes the place of at's file, if any.
+// checkReplaces checks that n may take the place of at's file, if there is one.
 func (s *Share) checkReplaces(at name, n *node, onConflict fsproto.OnConflict) error {
 	switch {
 	case at.File == nil:
@@ -206,7 +207,8 @@ func (s *Share) exchange(a, b name) error {
 	return nil
 }
 
-// prepareToLeave encrypts again what goes to another zone, where those who have its keys may not read.
+// prepareToLeave encrypts again what moves to another zone. Members who have its old keys may have no right to read
+// there.
 func (s *Share) prepareToLeave(n *node, target dentry) error {
 	if n.owningZone() == target.parent.owningZone() {
 		return nil

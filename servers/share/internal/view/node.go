@@ -28,7 +28,8 @@ type node struct {
 
 	// Of a node with no parent: a zone's holder, or a file that has no name.
 	zone *zone
-	// isSuperseded says that another writer has replaced or removed it, at the zone's path with former appended.
+	// isSuperseded says that another writer has replaced or removed the node. Its old path is the zone's path with
+	// former appended.
 	isSuperseded bool
 	former       string
 	// base is the version that this member has changed in place, and not committed.
@@ -49,7 +50,7 @@ func (s *Share) newNode(e *records.Entry) *node {
 
 func now() fsproto.Time { return fsproto.TimeOf(time.Now()) }
 
-// newFile returns one that has no name yet.
+// newFile returns a file that has no name yet.
 func (s *Share) newFile(mode fsproto.Mode) *node {
 	// The time of creation tells files apart, so no two get the same from a coarse clock.
 	s.lastCreated = max(time.Now().UnixNano(), s.lastCreated+1)
@@ -78,7 +79,7 @@ func (n *node) isNamed() bool {
 	return top.isHolder() && !top.zone.isGone
 }
 
-// pathOf returns that of a child, and the empty string for the top of the share.
+// pathOf returns the path of a child, or the empty string for the top of the share.
 func (n *node) pathOf(key string) string {
 	if n.isHolder() {
 		return n.zone.Path + key
@@ -170,7 +171,7 @@ func (s *Share) detach(n *node) {
 	s.notifyNode(n, false)
 }
 
-// supersede takes away what another writer has replaced or removed. Whoever has it open goes on reading it.
+// supersede detaches what another writer has replaced or removed. Whoever has the file open goes on reading it.
 func (s *Share) supersede(n *node) {
 	s.noteVanished(n, n.Summary)
 	at := dentry{n.parent, n.Name}
@@ -184,15 +185,15 @@ func (n *node) setFormer(at dentry) {
 	n.former = strings.TrimPrefix(at.parent.pathOf(at.key), n.zone.Path)
 }
 
-// markUnsaved is for a directory whose children have changed by a merge.
+// markUnsaved marks a directory whose children a merge has changed, and the directories above it.
 func (n *node) markUnsaved() {
 	for ; n != nil; n = n.parent {
 		n.unsaved = true
 	}
 }
 
-// markDirty is for a directory in which this member has changed something. What they have seen
-// there is now their own, or another's merge could take away a version that they have kept.
+// markDirty marks a directory in which this member has changed something. The conflict copies there become this
+// member's own changes, or another member's merge could remove a version that this member has kept.
 func (n *node) markDirty() {
 	for ; n != nil && !n.dirty; n = n.parent {
 		if n.dirty = true; n.unsaved {
@@ -203,7 +204,7 @@ func (n *node) markDirty() {
 	}
 }
 
-// keepBase comes before a change to n's content or attributes.
+// keepBase remembers n's committed version. Call it before a change to n's content or attributes.
 func (n *node) keepBase() {
 	if !n.pending && n.base == nil {
 		n.base = new(n.Entry)

@@ -69,7 +69,8 @@ func (s *Share) newFileFrom(spec fsproto.NewFile) (*node, error) {
 
 var errOneScheme = volume.Limit(syscall.EOPNOTSUPP, "the files of a share are all encrypted, under the scheme merkle")
 
-// createUnnamed also serves whoever may write only one file of the directory, to replace that.
+// createUnnamed creates a file without a name. It also serves a member who may write only one file of the directory, so
+// that they can replace that file.
 func (s *Share) createUnnamed(directory *node, spec fsproto.NewFile) (*node, error) {
 	if !directory.IsDirectory() {
 		return nil, syscall.ENOTDIR

@@ -5,7 +5,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/content"
 )
 
-// page returns a block for changing. It reads one only if that has content which is to stay.
+// page returns a block for changing. It reads the stored block only if keeps says that some of the content stays.
 func (s *Share) page(n *node, block uint64, keeps bool) (*content.Page, error) {
 	page := n.pages[block]
 	if page != nil {

@@ -60,7 +60,7 @@ func (s *Share) at(inShare string) (n *node, err error) {
 	return n, err
 }
 
-// file returns an open one.
+// file returns an open file.
 func (s *Share) file(number fsproto.FileNumber) (*node, error) {
 	n := s.opened[number]
 	if number == volume.RootDirectory {

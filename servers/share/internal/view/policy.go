@@ -85,7 +85,7 @@ func (s *Share) split(n *node) *zone {
 	return z
 }
 
-// endZones drops those at and below a path that hold nothing.
+// endZones drops the empty zones at and below a path.
 func (s *Share) endZones(inShare string) {
 	s.editPolicy()
 	s.zones = slices.DeleteFunc(s.zones, func(z *zone) bool {
@@ -94,7 +94,7 @@ func (s *Share) endZones(inShare string) {
 	})
 }
 
-// carry moves a file or a directory with the grants at and below it. Any at the target end.
+// carry moves a file or a directory with the grants at and below it. Any grants at the target end.
 func (s *Share) carry(source, target name) error {
 	from, to := source.path(), target.path()
 	isZone := source.parent.isHolder()
@@ -155,11 +155,11 @@ func (s *Share) rebuildPolicy() {
 		z.Seal(s.id, &s.keyring.Tree, &z.ZoneKeys)
 		policy.Zones, s.keys[z.ID] = append(policy.Zones, z.Zone), z.ZoneKeys
 	}
-	slices.SortFunc(policy.Zones, func(a, b records.Zone) int { return cmp.Compare(a.ID, b.ID) }) // the order of paths would tell of them
+	slices.SortFunc(policy.Zones, func(a, b records.Zone) int { return cmp.Compare(a.ID, b.ID) }) // sorted by ID, since the order of paths would leak something of the paths
 	s.edited = nil
 }
 
-// rotate gives a zone new keys. Its files follow once that is committed, or as they are written.
+// rotate gives a zone new keys. Its files are encrypted again once the new keys are committed, or as they are written.
 func (s *Share) rotate(z *zone, writers cover.Set) {
 	z.Earlier = append(slices.Clone(z.Earlier[max(len(z.Earlier)+1-maxEarlierKeys, 0):]),
 		records.ReadKeys{Epoch: z.Epoch, Key: z.Key, Verifier: z.Verifier, Writers: z.Writers})
@@ -177,8 +177,8 @@ func (s *Share) putPolicy() (records.Ref, error) {
 	return s.packs.Put(nil, ipc.Marshal(s.policy))
 }
 
-// skipLostPolicy follows a commit that has failed, or was given up. The storage may have passed
-// that policy on, so its new slots are never given out, and all keys that it has shown are replaced.
+// skipLostPolicy recovers from a change of the policy that has failed or was abandoned. The storage may have passed
+// that policy on. So its new slots are never given out, and all keys that it has shown are replaced.
 func (s *Share) skipLostPolicy() error {
 	if !s.isOwner() {
 		return nil

@@ -42,7 +42,8 @@ func (s *Share) commitMerged(edit func(*records.Head)) error {
 	})
 }
 
-// lacksOwnState holds for the owner after anybody else's commit. Their own state must stay whole, since --discard falls back on it.
+// lacksOwnState reports whether this member has merged something into z that it has not stored. That holds for the
+// owner after anybody else's commit: the owner's state must stay whole, since --discard falls back on it.
 func (s *Share) lacksOwnState(z *zone) bool {
 	return z.Signer != nil && z.holder.unsaved || s.isOwner() && z.holder.Made.Of(s.slot) == 0
 }

@@ -26,8 +26,8 @@ func (s *Share) renewKey(n *node, z *zone) error {
 	return err
 }
 
-// renewOldKeys is a commit after the revocation's, so that nothing which a writer has stored can keep them in.
-// The owner's refresh repeats it, for what others have committed meanwhile.
+// renewOldKeys encrypts files again, in a commit after the revocation's. So nothing that a writer has stored can
+// prevent their revocation. The owner's refresh repeats this for what others have committed meanwhile.
 func (s *Share) renewOldKeys() (err error) {
 	defer func() { s.isRenewalDue, s.isCatchingUp = false, false }()
 	for i := 0; i < len(s.zones) && err == nil; i++ {
@@ -50,7 +50,7 @@ func (s *Share) logAndSkip(n *node, failure error) error {
 	return s.checkStorage()
 }
 
-// rekey encrypts again all at and below n whose key is from before an epoch. It is the same version as before.
+// rekey encrypts again all at and below n whose key is from before an epoch. The files stay the same versions.
 func (s *Share) rekey(n *node, before records.Epoch, onFailure func(*node, error) error) error {
 	return rekeyer{s, before, onFailure, map[records.Ref]int{}}.walk(n)
 }

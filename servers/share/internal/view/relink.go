@@ -8,7 +8,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 )
 
-// prepareToChange comes before a change to n's content or attributes, and makes sure that a commit will have it.
+// prepareToChange makes sure that a commit will include a change to n's content or attributes. Call it before the
+// change.
 func (s *Share) prepareToChange(n *node) error {
 	if err := n.owningZone().checkWritable(); err != nil {
 		return err
@@ -57,7 +58,8 @@ func (s *Share) leaveSuperseded(n *node) {
 	}
 }
 
-// makeParents makes the directories that a path lacks. It returns the path's spot, or else that of a file in its way.
+// makeParents makes the directories that a path lacks. It returns the path's entry, or else the entry of a file that
+// blocks the path.
 func (s *Share) makeParents(inShare string) (at dentry, err error) {
 	directory, err := s.file(volume.RootDirectory)
 	if err != nil {

@@ -37,7 +37,8 @@ func (c *collector) usageOf(part *packs.Part) *usage {
 	return c.used[records.Pack{Area: c.slot, Number: part.Number}]
 }
 
-// candidates returns the most wasteful first, and by how much they exceed twice their content.
+// candidates returns the objects with the most wasteful first, and by how much they together exceed twice their
+// content.
 func (c *collector) candidates() (sorted []*candidate, excess int64) {
 	byObject := map[*packs.Object]*candidate{}
 	for _, home := range c.locationsIn(c.slot) {
@@ -54,8 +55,8 @@ func (c *collector) candidates() (sorted []*candidate, excess int64) {
 	}), excess
 }
 
-// choose returns the parts to copy: those of all objects that are mostly unused, and of as many more as
-// it takes to get within twice the content, where tags, nodes and directories weigh enough to make a difference.
+// choose returns the parts to copy. It takes all objects that are mostly unused. It adds further objects until the area
+// is within twice its content, if their waste is worth it.
 func (c *collector) choose() []*packs.Part {
 	var chosen []*candidate
 	var writers cover.Set
@@ -95,7 +96,8 @@ func inOrder(chosen []*candidate) (parts []*packs.Part) {
 	return parts
 }
 
-// repack needs room for only a bundle or two at a time if there is no grace time.
+// repack copies the used parts of wasteful objects into bundles. Without a grace time it needs room for only a bundle
+// or two at a time.
 func (c *collector) repack() error {
 	parts := c.choose()
 	if len(parts) == 0 {

@@ -1,14 +1,15 @@
-// Package view is a share as one member sees it: the merge of what all its writers have
-// committed, with this member's own changes on top.
+// Package view is a share as one member sees it: the merge of what all its writers have committed, with this member's
+// own changes on top.
 //
-// The storage is hostile, and so is each member beyond their rights. The owner is trusted.
-//
-// The owner's policy divides the tree into zones, each with keys and members of its own (zones.go). A
-// writer's head has their whole state of each zone, which shares what is unchanged with the
-// states before it, wherever those lie. States are merged into one tree of nodes (merge.go), on
-// which operations work, and which a commit stores as this member's next state (commit.go).
+// The owner's policy divides the tree into zones, each with keys and members of its own (zones.go). A writer's head has
+// that writer's whole state of each zone. A state shares what is unchanged with the states before it, wherever those
+// lie. States are merged into one tree of nodes (merge.go). Operations work on this tree, and a commit stores it as
+// this member's next state (commit.go).
 //
 // One lock covers everything, waits for the storage included.
+//
+// The member trusts this package with all that they may read or write. It trusts the owner. The storage is hostile, and
+// so is each member beyond their rights. Of this module, it may import only ipc and packages under servers.
 package view
 
 import (
@@ -46,11 +47,12 @@ type Config struct {
 
 	// StorageTimeout is how long the storage may be silent.
 	StorageTimeout time.Duration
-	// Poll is how often to commit and to look for others' commits. With 0, neither happens unasked.
+	// Poll is how often to commit and to look for others' commits. With 0, both happen only on request.
 	Poll time.Duration
-	// CarriesGrants has grants follow what the owner renames, and end with what the owner removes.
+	// CarriesGrants makes grants follow what the owner renames, and end with what the owner removes.
 	CarriesGrants bool
-	// ToleratesDamage has a share that is only read open without the damaged heads and roots, which [Share.Check] names.
+	// ToleratesDamage lets a read-only share open in spite of damaged heads and roots. They are left out, and
+	// [Share.Check] names them.
 	ToleratesDamage bool
 	// UID and GID own every file, since other members' numbers mean nothing here.
 	UID, GID uint32
@@ -69,30 +71,30 @@ type Share struct {
 	trees *content.Trees
 	// writing is locked while this process has stored packs that no head refers to, and is otherwise nil.
 	writing   *ipc.FD
-	slack     int64                      // totalSlack, but in tests of small shares
-	tolerated map[shareproto.Damage]bool // by a check
+	slack     int64                      // totalSlack, except in tests of small shares
+	tolerated map[shareproto.Damage]bool // the damage that a check has met
 
 	zones     []*zone // that this member can read
-	top       *zone   // one of them, or else one with no rights that leads to them
+	top       *zone   // the top zone, or else a zone with no rights that leads to the readable ones
 	zonePaths zonePaths
 	opened    map[fsproto.FileNumber]*node
 	numbers   fsproto.FileNumber // the last that was given out
-	pruned    fsproto.FileNumber // what that was when unused nodes were last dropped
+	pruned    fsproto.FileNumber // the value of numbers when unused nodes were last dropped
 	hashing   maphash.Seed
 	moves     moves // of the merge under way
 
 	lastCreated int64 // the newest file's time of creation, in nanoseconds
 
-	written    map[*node]struct{} // have pages
+	written    map[*node]struct{} // the files that have dirty pages
 	dirtyPages int
 	sparePages []*content.Page
 
 	origin   volume.Origin // of the operation under way
 	observer func(volume.Origin, fsproto.Change)
 
-	edited       *records.Policy // the next one, while the owner makes it
+	edited       *records.Policy // the next policy, while the owner makes it
 	isRenewalDue bool            // files may have keys from before a revocation
-	isCatchingUp bool            // and they are those that a revocation has left
+	isCatchingUp bool            // the files to encrypt again are those that a revocation has left over
 	isRemembered bool            // this machine's memory has all heads so far
 	isInDoubt    bool            // a revocation may have overtaken a commit, and no check has finished since
 	unconfirmed  *unconfirmedCommit
@@ -134,7 +136,7 @@ func Open(config Config) (*Share, error) {
 	return s, nil
 }
 
-// poll goes on with the last good state after a failure, until that expires.
+// poll commits and merges at intervals. After a failure it goes on with the last good state, until that state expires.
 func (s *Share) poll() {
 	ticker, reported := time.NewTicker(s.Poll), ""
 	defer ticker.Stop()
@@ -234,7 +236,7 @@ func (*Share) Space() (blockproto.Space, error) {
 	return blockproto.Space{Total: unknown, Free: unknown}, nil
 }
 
-// ID returns the share's, in hex.
+// ID returns the share's ID, in hex.
 func (s *Share) ID() string {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -16,7 +16,7 @@ type Storage interface {
 	LimitSilence(timeout time.Duration, onStall func(began bool))
 }
 
-// checkStorage tells a storage that is away from one that has lost or spoilt an object.
+// checkStorage tells a storage that is unavailable from one that has lost or damaged an object.
 func (s *Share) checkStorage() error {
 	_, err := s.Storage.ReadSmall(headName(s.policy.Area(records.OwnerSlot)))
 	return err

@@ -24,7 +24,7 @@ type note struct {
 type notePage []note
 
 const (
-	notesPerPage = 6000 // which fit one small object
+	notesPerPage = 6000 // so many fit one small object
 	maxNotePages = 1000
 )
 
@@ -51,7 +51,7 @@ func (s *Share) readNotes() (noted unusedSince, pages int, err error) {
 		if err != nil {
 			return nil, 0, err
 		}
-		if page := (notePage{}); ipc.Unmarshal(encoded, &page) == nil { // without them, the wait begins again
+		if page := (notePage{}); ipc.Unmarshal(encoded, &page) == nil { // without the notes, the grace time begins again
 			for _, n := range page {
 				noted[n.name] = n.since
 			}

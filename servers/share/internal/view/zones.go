@@ -11,7 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 )
 
-// A zone is one that this member can read.
+// A zone is a zone of the policy that this member can read.
 type zone struct {
 	records.Zone
 	records.ZoneKeys
@@ -49,7 +49,8 @@ func (z *zone) checkWritable() error {
 	return nil
 }
 
-// zonePaths has, for each directory that leads to a zone, the names that do. A name has the zone if that begins there.
+// zonePaths has, for each directory on the path to a zone, the names that lead on to a zone. A name maps to the zone
+// that begins there, or to nil.
 type zonePaths map[string]map[string]*zone
 
 func split(inShare string) (directory, name string) {
@@ -61,7 +62,7 @@ func isAtOrBelow(inShare, directory string) bool {
 	return inShare == directory || strings.HasPrefix(inShare, directory+"/")
 }
 
-// indexZonePaths follows a change of the zones or of their paths.
+// indexZonePaths rebuilds zonePaths. Call it after a change of the zones or of their paths.
 func (s *Share) indexZonePaths() {
 	before, top := s.zonePaths, s.top
 	s.zonePaths = zonePaths{}
@@ -106,7 +107,7 @@ func (s *Share) newImplicitDirectory() *node {
 	return n
 }
 
-// followPolicy keeps the nodes of the zones that stay.
+// followPolicy applies a new policy, and keeps the nodes of the zones that stay.
 func (s *Share) followPolicy() {
 	before := map[records.ZoneID]*zone{}
 	for _, z := range s.zones {
@@ -143,7 +144,7 @@ type dentry struct {
 
 func (at dentry) node() *node { return at.parent.children[at.key] }
 
-// zonePathsIn returns none unless directory leads to a zone.
+// zonePathsIn returns the names in directory that lead to a zone, if any.
 func (s *Share) zonePathsIn(directory *node) map[string]*zone {
 	if len(s.zonePaths) == 0 || !directory.isNamed() {
 		return nil
@@ -162,8 +163,8 @@ func (s *Share) dentryOf(directory *node, name string) dentry {
 	return dentry{directory, name}
 }
 
-// find is dentryOf that first makes sure of what zones need. A writer who had not heard of
-// one may have left a file at its name or in its way, or removed that way.
+// find is dentryOf that first repairs the path to a zone. A writer who had not heard of the zone may have left a file
+// at its name or on its path, or removed a directory on the path.
 func (s *Share) find(directory *node, name string) (dentry, error) {
 	if err := s.load(directory); err != nil {
 		return dentry{}, err
@@ -188,7 +189,7 @@ func (s *Share) find(directory *node, name string) (dentry, error) {
 	return at, nil
 }
 
-// moveAside counts as this member's change, since others may still have n under its name.
+// moveAside gives n a conflict name. This counts as this member's change, since others may still have n under its name.
 func (s *Share) moveAside(n *node) {
 	if n.pending = true; s.Mode.Writes() && n.owningZone().Signer != nil {
 		n.parent.markDirty()
