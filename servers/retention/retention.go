@@ -31,8 +31,11 @@ func (r Rules) Keeps(times []time.Time) []bool {
 	keep := func(count int, periodOf func(time.Time) string) {
 		seen := map[string]bool{}
 		for i, t := range slices.Backward(times) {
-			if len(seen) < count && !t.IsZero() && !seen[periodOf(t)] {
-				seen[periodOf(t)], kept[i] = true, true
+			if len(seen) >= count {
+				break
+			}
+			if period := periodOf(t); !t.IsZero() && !seen[period] {
+				seen[period], kept[i] = true, true
 			}
 		}
 	}
