@@ -36,7 +36,7 @@ func (s *supervisor) restart(dead *task) {
 	if lived := time.Since(dead.started); lived < minUptime || dead.exit.Signal != syscall.SIGKILL && lived < 100*minUptime {
 		t.earlyExits = dead.earlyExits + 1
 	}
-	err := fmt.Errorf("it has died young %d times in a row", maxEarlyExits)
+	err := fmt.Errorf("it has ended soon after its start %d times in a row", maxEarlyExits)
 	if t.earlyExits < maxEarlyExits {
 		time.Sleep(time.Duration(t.earlyExits) * backOff)
 		err = s.launchInPlaceOf(dead, t)
@@ -57,7 +57,7 @@ func (s *supervisor) replace(failed *task) error {
 	s.replacing.Lock()
 	defer s.replacing.Unlock()
 	failed.isReplaced.Store(true)
-	if failed.kill("had failed its client"); !failed.endsWithin(untrustedTimeout) {
+	if failed.kill("had failed, and a client asked to replace it"); !failed.endsWithin(untrustedTimeout) {
 		return fmt.Errorf("task %s is stuck in a call to its storage", failed.Name)
 	}
 	current := s.provider(failed.Provides)

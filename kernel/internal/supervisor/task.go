@@ -72,10 +72,10 @@ func (s *supervisor) start(spec *control.Task, owner *guest) error {
 
 func (s *supervisor) load(t *task) (err error) {
 	if _, err := s.named(t.Name); err == nil || slices.ContainsFunc(t.Services(), func(service string) bool { return s.provider(service) != nil }) {
-		return errors.New("its name or its service is taken")
+		return errors.New("another task has this name, or provides the same service")
 	}
 	if t.Restart && (len(t.Services()) != 1 || t.owner != nil) {
-		return errors.New("only a server of the system's own, with one service, can be restarted")
+		return errors.New("only a server that provides exactly one service, and that no guest has started, can be restarted")
 	}
 	if t.image, err = sandbox.Load(t.Binary); err == nil && t.Restart {
 		t.inputs, t.Files = t.Files, nil

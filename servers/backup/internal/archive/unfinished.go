@@ -196,7 +196,7 @@ func (a Archive) Pending() (token wire.Token, err error) {
 }
 
 // ErrCannotResume says that the token does not match the saved changes. The next try can ask for the current token.
-var ErrCannotResume = errors.New("it cannot go on with the interrupted backup from there")
+var ErrCannotResume = errors.New("the interrupted backup cannot be resumed from the saved position")
 
 // Resume continues a change set from a token. It discards what was saved after the token.
 func (a Archive) Resume(from wire.Resumption, quota Quota) (*ChangeSet, error) {

@@ -128,7 +128,7 @@ func (x *session) prune(frame wire.Frame) error {
 		return err
 	}
 	if x.server.AppendOnly {
-		return fmt.Errorf("%w: it lets no client remove checkpoints", ipc.ErrDenied)
+		return fmt.Errorf("%w: the server is append-only, and lets no client remove checkpoints", ipc.ErrDenied)
 	}
 	if !x.volume.changing.TryLock() {
 		return errBusy

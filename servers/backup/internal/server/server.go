@@ -131,14 +131,14 @@ func (s *Server) admission(key backupproto.Key) (admission serverproto.Admission
 	}
 	written, err := s.Storage.ReadSmall(path.Join(serverproto.AllowedDirectory, key.String()))
 	if errors.Is(err, fs.ErrNotExist) {
-		return admission, fmt.Errorf("%w: it does not know this volume. There, run\n  tfs backup allow DIR %v", ipc.ErrDenied, key)
+		return admission, fmt.Errorf("%w: the server does not know this volume. There, run\n  tfs backup allow DIR %v", ipc.ErrDenied, key)
 	}
 	if err != nil {
 		return admission, err
 	}
 	decoder := json.NewDecoder(bytes.NewReader(written))
 	if decoder.DisallowUnknownFields(); decoder.Decode(&admission) != nil || (admission.AttestationKey == "") != (admission.Expected == nil) {
-		return admission, fmt.Errorf("%w: its record of this volume is damaged; run 'tfs backup allow DIR %v' there again", ipc.ErrDenied, key)
+		return admission, fmt.Errorf("%w: the server's record of this volume is damaged; run 'tfs backup allow DIR %v' there again", ipc.ErrDenied, key)
 	}
 	admission.Quota = cmp.Or(admission.Quota, s.Quota)
 	return admission, nil

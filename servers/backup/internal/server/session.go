@@ -67,12 +67,12 @@ func (x *session) expect(kind wire.Kind, message ipc.Message) error {
 	return frame.Decode(message)
 }
 
-var errUnexpectedFrame = fmt.Errorf("%w: it is unknown or out of turn", ipc.ErrProtocol)
+var errUnexpectedFrame = fmt.Errorf("%w: the request is unknown or out of turn", ipc.ErrProtocol)
 
 func (x *session) greet(admission *serverproto.Admission) (err error) {
 	var theirs wire.Hello
 	if err := x.expect(wire.Greet, &theirs); err != nil || theirs.Version != wire.Version {
-		return fmt.Errorf("it speaks version %d of the protocol, and the client does not", wire.Version)
+		return fmt.Errorf("the server speaks version %d of the protocol, and the client does not", wire.Version)
 	}
 	ours := wire.Hello{Version: wire.Version, WantsQuote: admission.Expected != nil}
 	if x.quota, x.Timeout = admission.Quota, x.server.Idle; theirs.WantsQuote {

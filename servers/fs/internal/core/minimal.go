@@ -38,7 +38,7 @@ func (*tx) doPart(*operation) error                            { return ipc.ErrM
 // salvage only keeps a record that needs the full fs server from counting as damage.
 func (*Volume) salvage(_ operation, _ fsproto.Time, err error, _ []transaction) error {
 	if errors.Is(err, ipc.ErrMinimal) || errors.Is(err, syscall.EOPNOTSUPP) {
-		return storeFailure{fmt.Errorf("a crash has left changes to replay, which any change under another placement does for good: %w", ipc.ErrMinimal)}
+		return storeFailure{fmt.Errorf("a crash has left changes to replay; to replay them for good, make any change under another placement: %w", ipc.ErrMinimal)}
 	}
 	return err
 }

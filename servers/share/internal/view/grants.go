@@ -84,7 +84,7 @@ func (s *Share) Grant(change *shareproto.Change) error {
 		if change.Write {
 			z.Granted.Writers = z.Granted.Writers.Union(granted)
 		} else if s.inherited(z).Writers.Contains(granted) {
-			log.Printf("that changes nothing, since a grant above %q lets them write", inShare)
+			log.Printf("this read-only grant changes nothing, since a grant above %q already lets these members write", inShare)
 		}
 		return nil
 	})

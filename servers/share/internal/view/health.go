@@ -147,4 +147,4 @@ func (s *Share) admit(kind changeKind) error {
 	return err
 }
 
-var errDirectoryFull = volume.Limit(syscall.ENOSPC, "it has too many files for a directory of a share; move or remove some")
+var errDirectoryFull = volume.Limit(syscall.ENOSPC, "the directory has too many files for a share; move or remove some")
