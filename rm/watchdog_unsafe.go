@@ -33,10 +33,10 @@ func entersyscall()
 //go:linkname exitsyscall runtime.exitsyscall
 func exitsyscall()
 
-func (f *watchdog) fireOnHangUp(mapper ipc.FD) {
-	f.waitAndFire(&unix.PollFd{Fd: int32(mapper), Events: unix.POLLRDHUP})
+func (w *watchdog) fireOnHangUp(mapper ipc.FD) {
+	w.waitAndFire(&unix.PollFd{Fd: int32(mapper), Events: unix.POLLRDHUP})
 	mapper.Close()
-	close(f.fired)
+	close(w.fired)
 }
 
 // waitAndFire is one long system call as far as the runtime knows. Ordinary Go
@@ -45,13 +45,13 @@ func (f *watchdog) fireOnHangUp(mapper ipc.FD) {
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func (f *watchdog) waitAndFire(mapper *unix.PollFd) {
+func (w *watchdog) waitAndFire(mapper *unix.PollFd) {
 	entersyscall()
 	for mapper.Revents == 0 {
 		_, _, _ = syscall.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(mapper)), 1, 0, 0, 0, 0)
 	}
-	for i := range f.regions {
-		if region, faults := f.regions[i].addresses, f.regions[i].faults; region.Start != 0 && region.Length != 0 {
+	for i := range w.regions {
+		if region, faults := w.regions[i].addresses, w.regions[i].faults; region.Start != 0 && region.Length != 0 {
 			_, _, _ = syscall.RawSyscall6(unix.SYS_MPROTECT, uintptr(region.Start), uintptr(region.Length), unix.PROT_NONE, 0, 0, 0)
 			_, _, _ = syscall.RawSyscall6(unix.SYS_IOCTL, uintptr(faults), uffd.IoctlWake, uintptr(unsafe.Pointer(&region)), 0, 0, 0)
 		}
