@@ -6,13 +6,17 @@ package uffd
 
 import "github.com/trustedfs/trustedfs/servers/dataspace/uffd"
 
-// These are the types of package servers/dataspace/uffd.
 type (
+	// CopyMode is an alias of [uffd.CopyMode].
 	CopyMode = uffd.CopyMode
-	FD       = uffd.FD
-	Fault    = uffd.Fault
+	// FD is an alias of [uffd.FD].
+	FD = uffd.FD
+	// Fault is an alias of [uffd.Fault].
+	Fault = uffd.Fault
+	// Features is an alias of [uffd.Features].
 	Features = uffd.Features
-	Range    = uffd.Range
+	// Range is an alias of [uffd.Range].
+	Range = uffd.Range
 )
 
 // These are the constants of package servers/dataspace/uffd.
