@@ -6,22 +6,22 @@ import (
 	"sync/atomic"
 )
 
-// The ways round the socket: a function call (direct.go) and a mailbox (mailbox.go, wait.go).
+// A call can bypass the socket in two ways: as a function call (direct.go), or through a mailbox (mailbox.go, wait.go).
 
 type clientFastPath struct {
-	spinner spinner // guarded by the capability's turn
+	spinner spinner // guarded by the capability's callMu
 	calls   atomic.Uint64
-	mail    atomic.Pointer[mailbox] // nil until it is busy
-	direct  *endpoint               // nil unless it is served directly
+	mail    atomic.Pointer[mailbox] // nil until the capability is busy
+	direct  *endpoint               // nil unless the capability is served directly
 }
 
-// chooseWay fails only if the server stalls.
-func (c *Cap) chooseWay(head *header, timeout waitLimit) (stalled error) {
+// chooseTransport notes in head whether the call uses the mailbox. It fails only if the server stalls.
+func (c *Cap) chooseTransport(head *header, timeout waitLimit) (stalled error) {
 	if c.fast.direct == nil && c.fast.calls.Add(1) == busyAfter {
 		stalled = c.openMailbox(timeout)
 	}
 	if head.byMail = c.fast.mail.Load() != nil; head.byMail {
-		head.held = heldProcessor()
+		head.pinned = pinnedProcessor()
 	}
 	return stalled
 }
@@ -41,8 +41,8 @@ func (c *Cap) exchange(head header, buf *buffer, timeout waitLimit) (err error) 
 		}
 	}
 	if head.byMail {
-		if head.held != 0 || !c.fast.spinner.spin(mail.toClient.await) {
-			doze(mail.toClient.await)
+		if head.pinned != 0 || !c.fast.spinner.spin(mail.toClient.await) {
+			blockBriefly(mail.toClient.await)
 		}
 		if reply, posted := mail.toClient.take(buf); posted {
 			buf.codec = reply
@@ -53,10 +53,10 @@ func (c *Cap) exchange(head header, buf *buffer, timeout waitLimit) (err error) 
 	return err
 }
 
-func (c *Cap) divertMail() {
+func (c *Cap) redirectToSocket() {
 	if mail := c.fast.mail.Load(); mail != nil {
-		mail.toServer.divert()
-		mail.toClient.divert()
+		mail.toServer.useSocket()
+		mail.toClient.useSocket()
 	}
 }
 
@@ -68,29 +68,29 @@ type serverFastPath struct {
 	isDirect bool
 }
 
-// takeMail reports whether the next request has come that way.
+// takeMail reports whether the next request has come through the mailbox.
 func (call *Call) takeMail(buf *buffer) (received bool) {
 	if !call.header.byMail {
 		call.waiter.Leave()
 		return false
 	}
-	call.waiter.linger(call.mail.toServer.await)
+	call.waiter.waitBriefly(call.mail.toServer.await)
 	call.codec, received = call.mail.toServer.take(buf)
 	return received
 }
 
-// postMail reports whether the reply has gone that way.
+// postMail reports whether the reply has gone through the mailbox.
 func (call *Call) postMail() bool {
-	if !call.header.byMail || call.endpoint.revoked.Load() { // then the socket refuses the reply
+	if !call.header.byMail || call.endpoint.revoked.Load() { // a revoked socket refuses the reply
 		return false
 	}
 	call.mail.toServer.expect()
 	return call.mail.toClient.post(&call.codec)
 }
 
-func (call *Call) joinCaller() {
+func (call *Call) pinToCaller() {
 	if call.header.byMail = call.header.byMail && call.mail != nil; call.header.byMail {
-		call.waiter.join(call.header.held)
+		call.waiter.pinTo(call.header.pinned)
 	}
 }
 
@@ -103,7 +103,7 @@ func (call *Call) offerMailbox() (Message, error) {
 
 func (call *Call) leaveFastPath() {
 	if call.waiter.Leave(); call.mail != nil {
-		call.mail.toClient.divert()
+		call.mail.toClient.useSocket()
 		call.mail.close()
 	}
 }

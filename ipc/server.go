@@ -26,8 +26,8 @@ type endpoint struct {
 	rights  Rights
 	revoked atomic.Bool
 	ended   chan struct{}
-	turn    sync.Mutex // held while the object is in use
-	cookie  uint64     // of the client's socket, if it may call directly
+	callMu  sync.Mutex // held while the object is in use
+	cookie  uint64     // identifies the client's socket, if the client may call directly
 
 	parent   *endpoint
 	children map[*endpoint]struct{}
@@ -49,8 +49,8 @@ func (s *Server) start(root FD, object Object) *Server {
 	return s
 }
 
-// Wait blocks until the holder of the root capability has closed it, which is
-// how a server is told to stop. Derived capabilities are still served.
+// Wait blocks until the holder of the root capability has closed it. The supervisor stops a server in this way. Derived
+// capabilities are still served afterwards.
 func (s *Server) Wait() { <-s.root.ended }
 
 // Stop ends all capabilities and waits until their objects are closed.
@@ -76,7 +76,7 @@ func (e *endpoint) serve() {
 	buffers.Put(buf)
 	e.end()
 	call.leaveFastPath()
-	e.retire()
+	e.remove()
 }
 
 func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
@@ -101,8 +101,8 @@ func (e *endpoint) serveOne(call *Call, buf *buffer) (err error) {
 
 // answer replaces the request in call by its reply.
 func (e *endpoint) answer(call *Call, buf *buffer) error {
-	e.turn.Lock()
-	defer e.turn.Unlock()
+	e.callMu.Lock()
+	defer e.callMu.Unlock()
 	if e.revoked.Load() { // requests that were queued before the hang-up still arrive
 		call.codec.closeFDs()
 		return ErrGone
@@ -129,7 +129,7 @@ func (e *endpoint) dispatch(call *Call) (Message, error) {
 	call.header = header{}
 	call.header.Wire(&call.codec)
 	call.Op = call.header.op
-	call.joinCaller()
+	call.pinToCaller()
 	switch {
 	case call.codec.err != nil:
 		return nil, call.codec.err
@@ -186,7 +186,7 @@ func (e *endpoint) derive(object Object, rights Rights) (client FD, end func(), 
 	child.parent, child.account = e, account
 	e.children[child] = struct{}{}
 	*account++
-	child.offerDirectly(client)
+	child.registerDirect(client)
 	go child.serve()
 	return client, child.end, nil
 }
@@ -206,27 +206,28 @@ func (e *endpoint) endLocked() {
 
 func (e *endpoint) revokeDerived() {
 	e.server.mu.Lock()
-	family := []*endpoint{e}
-	for i := 0; i < len(family); i++ {
-		for child := range family[i].children {
+	subtree := []*endpoint{e}
+	for i := 0; i < len(subtree); i++ {
+		for child := range subtree[i].children {
 			child.endLocked()
-			family = append(family, child)
+			subtree = append(subtree, child)
 		}
 	}
 	e.server.mu.Unlock()
-	for _, descendant := range family[1:] {
+	for _, descendant := range subtree[1:] {
 		<-descendant.ended
 	}
 }
 
-// retire takes e out of the tree. Its children move up, where the holders of
-// its ancestors can still revoke them.
-func (e *endpoint) retire() {
-	e.withdrawOffer()
-	// Only to wait for a direct call. Later ones must be refused, and not kept waiting: Close may need what their callers hold.
-	e.turn.Lock()
+// remove takes e out of the derivation tree. Its children move up, where the holders of its ancestors can still revoke
+// them.
+func (e *endpoint) remove() {
+	e.unregisterDirect()
+	// The lock is taken only to wait for a direct call that is under way. Later calls must be refused and not kept
+	// waiting, because Close may need locks that their callers hold.
+	e.callMu.Lock()
 	object := e.object
-	e.turn.Unlock()
+	e.callMu.Unlock()
 	object.Close()
 
 	e.server.mu.Lock()

@@ -81,7 +81,7 @@ func (r *Region) place(memory ipc.FD, end int64, writable bool) (err error) {
 		return err
 	}
 	addresses := uffd.RangeOf(r.pages)
-	_ = unix.Madvise(r.pages, unix.MADV_NOHUGEPAGE) // before Linux 6.4, making one fills the holes with zeros; a kernel may have none
+	_ = unix.Madvise(r.pages, unix.MADV_NOHUGEPAGE) // before Linux 6.4, a huge page fills the holes with zeros; this fails on a kernel without huge pages
 	if r.mapper.call(protocol.OpOfferShortPath, &r.number, nil) == nil {
 		if own, _, err := uffd.Open(); err == nil { // without it, the faults go through the region mapper
 			r.faults = own
@@ -91,7 +91,7 @@ func (r *Region) place(memory ipc.FD, end int64, writable bool) (err error) {
 	if err := errors.Join(unix.Madvise(r.pages, unix.MADV_DONTFORK), r.faults.Register(addresses, writable)); err != nil {
 		return err
 	}
-	r.mapper.fence.regions[r.number] = registration{addresses, r.faults}
+	r.mapper.watchdog.regions[r.number] = registration{addresses, r.faults}
 	attached.add(r)
 	placement := protocol.Placement{Region: r.number, Address: addresses.Start, Span: dsproto.Span{Start: uint64(r.start), End: uint64(end)}}
 	if r.faults == r.mapper.faults {
@@ -115,7 +115,7 @@ func (r *Region) call(op ipc.Op, request, reply ipc.Message) error {
 	}
 	if op == protocol.OpRemove {
 		r.detached = true
-		r.mapper.fence.regions[r.number] = registration{}
+		r.mapper.watchdog.regions[r.number] = registration{}
 	}
 	return r.mapper.call(op, request, reply)
 }
@@ -135,7 +135,7 @@ func (r *Region) Detach() error {
 		defer ipc.FD(r.faults).Close() // last, since missing pages then read as zeros
 	}
 	if err != nil {
-		// The fence may be about to close these addresses, so they must never be reused.
+		// The watchdog may be about to protect these addresses, so they must never be reused.
 		return errors.Join(err, unix.Mprotect(r.pages, unix.PROT_NONE))
 	}
 	return errors.Join(outcome.Err, unix.Munmap(r.pages))

@@ -32,7 +32,7 @@ type Store struct {
 
 type channel struct {
 	server *ipc.Cap // nil until it is attached
-	run    int      // of that task
+	run    int      // which run of the task the channel is attached to
 	rights ipc.Rights
 	window ipc.Window
 	memory ipc.FD
@@ -56,9 +56,9 @@ func Connect(root *ipc.Cap) (*Store, error) {
 	return s, nil
 }
 
-// LimitSilence sets the time for which the storage may do nothing during a call, or four times that during a sync. It has
-// onStall told when a call has become slow, and when that is over. It must not overlap any other call.
-// Without it, a call may take ten minutes.
+// LimitSilence sets how long the storage may do nothing during a call. A sync may be silent four times as long. The
+// store calls onStall when a call has become slow, and again when the stall is over. LimitSilence must not overlap any
+// other call. Without it, a call may take ten minutes.
 func (s *Store) LimitSilence(timeout time.Duration, onStall func(began bool)) {
 	s.server.watch.Timeout, s.server.watch.OnStall = timeout, onStall
 }
@@ -96,8 +96,8 @@ func (c *channel) close() {
 	c.memory.Close()
 }
 
-// distrust quotes the task's words, and keeps no code that would be a verdict on the data.
-func distrust(err error) error {
+// sanitize quotes the untrusted task's words, and drops any error code that would be a verdict on the data.
+func sanitize(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -121,7 +121,7 @@ func (s *Store) List(directory string) (all []Object, err error) {
 			return all, err
 		}
 		if all = append(all, page.Objects...); len(all) > maxListed {
-			return nil, distrust(syscall.E2BIG)
+			return nil, sanitize(syscall.E2BIG)
 		}
 	}
 	return all, nil
@@ -181,7 +181,7 @@ func (s *Store) Open(name string) (*io.SectionReader, error) {
 	return io.NewSectionReader(reader{s, name}, 0, max(int64(size), 0)), err
 }
 
-// A Draft is an object that is not there yet.
+// A Draft is an object that is being written and is not yet visible.
 type Draft interface {
 	io.Writer
 	// Commit is atomic and durable.
@@ -196,7 +196,7 @@ type draft struct {
 	isCommitted bool
 }
 
-// takeWriter returns a channel that may write, for [Store.putWriter].
+// takeWriter returns a channel that may write. Give the channel back with [Store.putWriter].
 func (s *Store) takeWriter() (*channel, error) {
 	if c := s.spare.Swap(nil); c != nil {
 		return c, nil
@@ -225,7 +225,7 @@ func (s *Store) Create(name string) (Draft, error) {
 
 func (d *draft) Write(p []byte) (n int, err error) {
 	for part := range slices.Chunk(p, WindowSize) {
-		if err := d.store.server.goOn(d.channel, OpAppend, new(Size(copy(d.window, part))), nil); err != nil {
+		if err := d.store.server.callSameTask(d.channel, OpAppend, new(Size(copy(d.window, part))), nil); err != nil {
 			return n, err
 		}
 		n += len(part)
@@ -235,7 +235,7 @@ func (d *draft) Write(p []byte) (n int, err error) {
 }
 
 func (d *draft) Commit() error {
-	err := d.store.server.goOn(d.channel, OpCommit, nil, nil)
+	err := d.store.server.callSameTask(d.channel, OpCommit, nil, nil)
 	d.isCommitted = err == nil
 	return err
 }
@@ -278,7 +278,7 @@ func (s *Store) Remove(name string) error {
 
 // Lock is [OpLock].
 func (s *Store) Lock() error {
-	return distrust(s.server.root.Load().CallWithin(s.server.watch.Timeout, OpLock, nil, nil))
+	return sanitize(s.server.root.Load().CallWithin(s.server.watch.Timeout, OpLock, nil, nil))
 }
 
 // Close must not overlap any other call.

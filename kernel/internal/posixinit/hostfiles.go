@@ -29,7 +29,8 @@ var procNames = []string{"cpuinfo", "filesystems", "loadavg", "meminfo", "stat",
 
 var devices = []string{"null", "zero", "full", "random", "urandom", "tty"}
 
-// staged returns where a path of the view lies until that is entered. It is for paths that hold no grant or bind yet.
+// staged returns where a path of the view lies before the process enters the view. The path must hold no grant or bind
+// yet.
 func staged(name string) string { return staging + name }
 
 // addHostFiles adds what every program sees.
@@ -54,7 +55,7 @@ func (v *view) addSystemDirectory(directory string) error {
 }
 
 func (v *view) addEtc() error {
-	err := v.addFrame("/etc")
+	err := v.addReadOnlyTmpfs("/etc")
 	for name, content := range map[string]string{
 		"passwd": v.Passwd, "group": v.Group, "hosts": "127.0.0.1 localhost " + hostName + "\n", "nsswitch.conf": "passwd: files\ngroup: files\nhosts: files\n",
 	} {
@@ -74,11 +75,11 @@ func (v *view) addEtc() error {
 }
 
 func (v *view) addDev() error {
-	if err := v.addFrame("/dev"); err != nil {
+	if err := v.addReadOnlyTmpfs("/dev"); err != nil {
 		return err
 	}
 	for _, name := range devices {
-		tree, err := isolation.DetachedCopy("/dev/"+name, readOnly|noExec) // it can still be written, but root cannot change its mode
+		tree, err := isolation.DetachedCopy("/dev/"+name, readOnly|noExec) // the device can still be written, but root cannot change its mode
 		if err == nil {
 			err = errors.Join(v.attach(tree, "/dev/"+name), unix.Close(tree))
 		}
@@ -100,7 +101,7 @@ func (v *view) addDev() error {
 	return errors.Join(v.attach(terminals, "/dev/pts"), unix.Close(terminals), v.addTemporary("/dev/shm"))
 }
 
-// addProc makes it read-only, because root is the owner of the host's settings there.
+// addProc mounts /proc read-only, because root owns the host's settings there.
 func (v *view) addProc() error {
 	tree, err := newMount("proc", readOnly|noDevice|noExec)
 	if err != nil {
@@ -112,7 +113,7 @@ func (v *view) addProc() error {
 	entries, err := os.ReadDir(staged("/proc"))
 	for _, entry := range entries {
 		if err == nil && entry.Type() != fs.ModeSymlink && entry.Name() != "1" && !slices.Contains(procNames, entry.Name()) {
-			err = v.cover("/proc/"+entry.Name(), entry.IsDir())
+			err = v.mask("/proc/"+entry.Name(), entry.IsDir())
 		}
 	}
 	return err

@@ -18,9 +18,9 @@ type view struct {
 	root int
 	err  error
 
-	inMemory    map[uint64]bool // the devices on which mount points may be made
-	frames      []int           // mounts that only hold others, and become read-only
-	temporaries []int           // mounts that the program can fill
+	inMemory      map[uint64]bool // the devices on which mount points may be made
+	readOnlyTmpfs []int           // mounts that only hold mount points and generated files, and become read-only
+	temporaries   []int           // mounts that the program can fill
 }
 
 func (v *view) step(what string, do func() error) {
@@ -52,9 +52,9 @@ func enterView(p *plan.Plan) (*view, error) {
 	if p.HostProgram != "" {
 		v.step(p.HostProgram, func() error { return v.show(p.HostProgram, plan.ShownProgram(p.HostProgram), false) })
 	}
-	for _, frame := range v.frames {
+	for _, tmpfs := range v.readOnlyTmpfs {
 		v.step("making the program's root read-only", func() error {
-			return unix.MountSetattr(frame, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: readOnly})
+			return unix.MountSetattr(tmpfs, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: readOnly})
 		})
 	}
 	v.step("entering the program's root", func() error {
@@ -71,12 +71,12 @@ func enterView(p *plan.Plan) (*view, error) {
 
 func (v *view) isRootGranted() bool { return len(v.Mounts) > 0 && v.Mounts[0].Path == "/" }
 
-// makeRoot makes an empty root, or takes the grant of the whole volume for it.
+// makeRoot makes an empty root, or mounts the grant of the whole volume as the root.
 func (v *view) makeRoot() (err error) {
 	if v.isRootGranted() {
 		v.root, err = v.mountGrant(v.Mounts[0])
 	} else {
-		v.root, err = v.newFrame()
+		v.root, err = v.newReadOnlyTmpfs()
 	}
 	if err != nil {
 		return err
@@ -94,21 +94,21 @@ func (v *view) newTmpfs(attributes int, options ...string) (int, error) {
 	return tree, err
 }
 
-func (v *view) newFrame() (int, error) {
+func (v *view) newReadOnlyTmpfs() (int, error) {
 	tree, err := v.newTmpfs(noExec, "mode=0755")
-	v.frames = append(v.frames, tree)
+	v.readOnlyTmpfs = append(v.readOnlyTmpfs, tree)
 	return tree, err
 }
 
-func (v *view) addFrame(target string) error {
-	tree, err := v.newFrame()
+func (v *view) addReadOnlyTmpfs(target string) error {
+	tree, err := v.newReadOnlyTmpfs()
 	if err != nil {
 		return err
 	}
 	return v.attach(tree, target)
 }
 
-// addTemporary bounds the directory by the quota, which may be checked only a moment later.
+// addTemporary mounts a tmpfs whose size is limited to the quota, because the quota's own check may come too late.
 func (v *view) addTemporary(target string) error {
 	tree, err := v.newTmpfs(0, "mode=1777", fmt.Sprint("size=", v.Memory), fmt.Sprint("nr_inodes=", v.Memory/inodeCost))
 	if err != nil {

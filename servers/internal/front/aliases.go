@@ -7,14 +7,15 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A client that caches knows a file by the number under which it has pinned that, even after the volume has moved
-// to a line where the file has another. A file that has got the old number is then shown to it under an alias.
+// A caching client knows a file by the number under which it has pinned the file. This holds even after the volume has
+// moved to a line in which the file has another number. A different file that now has the old number is shown to the
+// client under an alias.
 
 // aliasStep is above all file numbers.
 const aliasStep = 1 << 32
 
-// shown needs the cache's lock.
-func (c *clientCache) shown(number fsproto.FileNumber) fsproto.FileNumber {
+// aliasOf returns the number by which the client knows a file. The caller must hold the cache's lock.
+func (c *clientCache) aliasOf(number fsproto.FileNumber) fsproto.FileNumber {
 	if len(c.aliases) == 0 {
 		return number
 	}
@@ -39,12 +40,12 @@ func (c *clientCache) renumber(isUnknown bool) {
 	}
 	if isUnknown {
 		c.overflowed = true
-		ring(c.bell)
+		signalEvent(c.event)
 	}
 }
 
-// show puts aliases into a reply.
-func (c *clientCache) show(reply ipc.Message) {
+// applyAliases puts aliases into a reply.
+func (c *clientCache) applyAliases(reply ipc.Message) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(c.aliases) == 0 {
@@ -68,11 +69,11 @@ func (c *clientCache) show(reply ipc.Message) {
 		}
 	}
 	for _, number := range numbers {
-		*number = c.shown(*number)
+		*number = c.aliasOf(*number)
 	}
 }
 
-// numberOf undoes [clientCache.shown] for a file that is pinned.
+// numberOf undoes [clientCache.aliasOf] for a file that is pinned.
 func (c *clientCache) numberOf(alias fsproto.FileNumber) fsproto.FileNumber {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -17,7 +17,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// firstGone is above all file numbers. A file that is gone gets one from there on.
+// firstGone is above all file numbers. An open file that the new line lacks gets a number from there on.
 const firstGone fsproto.FileNumber = 1 << 48
 
 var (
@@ -29,8 +29,8 @@ var (
 // moving is a server's part in moving to another line. Its locks are taken in this order.
 type moving struct {
 	longCalls sync.RWMutex // held for reading by calls that a move should not queue behind
-	calls     sync.RWMutex // and by all calls of sessions
-	numbers   sync.RWMutex // and while a file is released
+	calls     sync.RWMutex // held for reading by all calls of sessions
+	numbers   sync.RWMutex // held for reading while a file is released
 
 	moves int // guarded by calls, as is gone
 	gone  fsproto.FileNumber
@@ -45,7 +45,7 @@ func (s *session) invokeMove(call *ipc.Call) (ipc.Message, error) {
 		return nil, errPartOnly
 	}
 	return ipc.Handle(call, func(state *sealedproto.State) (ipc.Message, error) {
-		resume, err := s.standStill()
+		resume, err := s.quiesce()
 		if err != nil {
 			return nil, err
 		}
@@ -69,8 +69,9 @@ func (s *session) invokeMove(call *ipc.Call) (ipc.Message, error) {
 	})
 }
 
-// standStill keeps all clients and mappers away from the volume, until resume is told what has become of that.
-func (s *Server) standStill() (resume func(*volume.Move), err error) {
+// quiesce keeps all clients and mappers away from the volume until resume is called. resume takes the move that was
+// made, or nil.
+func (s *Server) quiesce() (resume func(*volume.Move), err error) {
 	if s.backlogs.Load() > 0 || !s.longCalls.TryLock() {
 		return nil, errLongCall
 	}
@@ -80,7 +81,7 @@ func (s *Server) standStill() (resume func(*volume.Move), err error) {
 	s.mu.Unlock()
 	for _, f := range mapped {
 		f.paging.Lock()
-		err = cmp.Or(err, f.tell(dsproto.OpHold, new(from(0))))
+		err = cmp.Or(err, f.callPager(dsproto.OpHold, new(from(0))))
 	}
 	s.numbers.Lock()
 	resume = func(move *volume.Move) {
@@ -106,7 +107,7 @@ func (s *Server) apply(move *volume.Move) {
 		s.observe(0, change)
 	}
 	s.served.Store(&move.To)
-	move.To.ObserveHealth(s.tellWatchers)
+	move.To.ObserveHealth(s.notifyWatchers)
 	s.mu.Lock()
 	files := s.files
 	s.files, s.moves = make(map[fsproto.FileNumber]*file, len(files)), s.moves+1
@@ -127,7 +128,7 @@ func (s *Server) apply(move *volume.Move) {
 	}
 }
 
-// Close does not wait for a merge, since the volume is to be saved now.
+// Close aborts a merge that is under way, since the volume is to be saved now.
 func (r root) Close() {
 	r.mu.Lock()
 	d := r.draft
@@ -161,7 +162,7 @@ func (d *draftSession) Invoke(call *ipc.Call) (ipc.Message, error) {
 	return d.session.Invoke(call)
 }
 
-// end aborts unless it is given lines.
+// end finishes the merge, or aborts it if lines is nil.
 func (d *draftSession) end(lines *fsproto.States) (err error) {
 	d.turn.Lock()
 	defer d.turn.Unlock()

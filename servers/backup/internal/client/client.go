@@ -1,4 +1,8 @@
-// Package client is the backup client. It has a volume's credential and no key to its content.
+// Package client is the backup client. It has a volume's credential, and no key to the volume's content.
+//
+// The user trusts it with the volume's backups. It trusts sealed memory and the fs server. It trusts the backup server
+// only to keep backups, and authenticates their labels. Of this module, it may import only ipc, the protocols and
+// package wire.
 package client
 
 import (
@@ -28,7 +32,7 @@ const keepAlive = 15 * time.Second
 type Client struct {
 	sealed   *ipc.Cap
 	stream   atomic.Pointer[wire.Stream] // nil without a relay
-	peer     string                      // what messages call it
+	peer     string                      // what error messages call the server
 	identity *wire.Identity
 	labels   cipher.AEAD
 	slots    blockproto.Record // the store's own, if they are authentic
@@ -37,8 +41,8 @@ type Client struct {
 	conn         *wire.Conn
 	broken       error // why conn is of no more use
 	server       backupproto.Key
-	patience     time.Duration
-	held         []checkpoint // as listed when the connection began
+	timeout      time.Duration
+	listed       []checkpoint // as listed when the connection began
 	opened       *wire.Summary
 	openedLabel  blockproto.Label
 	openedBlocks uint64 // as the server has listed it
@@ -48,7 +52,7 @@ type Client struct {
 
 	isOpen    bool // the server has the checkpoint open on this connection
 	hasHungUp sync.Cond
-	reopened  chan struct{} // is closed when that becomes so again; nil unless reads are to wait for it
+	reopened  chan struct{} // closed when the checkpoint is open again; nil unless reads are to wait for that
 }
 
 // New asks sealed memory for the volume's credential.
@@ -97,7 +101,7 @@ func (c *Client) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, c.push)
 	case backupproto.OpPrune:
 		return ipc.Handle(call, func(number *backupproto.Number) (ipc.Message, error) {
-			return number, c.askPatiently(wire.Prune, number, number)
+			return number, c.askWithLongTimeout(wire.Prune, number, number)
 		})
 	case backupproto.OpRetain:
 		return ipc.Handle(call, c.retain)
@@ -124,7 +128,7 @@ func (c *Client) connect(request *backupproto.Connect) (_ ipc.Message, err error
 	if c.conn != nil {
 		return nil, syscall.EISCONN
 	}
-	c.server, c.patience = request.Server, request.Patience
+	c.server, c.timeout = request.Server, request.Patience
 	if c.conn, c.broken = c.identity.Dial(c.stream.Load(), c.server, request.Patience); c.broken != nil {
 		return nil, c.lost(c.broken)
 	}
@@ -142,13 +146,13 @@ func (c *Client) connect(request *backupproto.Connect) (_ ipc.Message, err error
 	if err := c.ask(wire.Prove, &ours, map[bool]ipc.Message{true: &terms}[c.conn.IsExtended()]); err != nil {
 		return nil, err
 	}
-	go c.stayAlive(c.conn, min(max(terms.Idle/3, 10*time.Millisecond), keepAlive))
+	go c.sendKeepAlives(c.conn, min(max(terms.Idle/3, 10*time.Millisecond), keepAlive))
 	greeting := &backupproto.Greeting{Quote: theirs.Quote}
 	greeting.Nonce, err = c.conn.Nonce(wire.Server)
 	return greeting, err
 }
 
-func (c *Client) stayAlive(conn *wire.Conn, interval time.Duration) {
+func (c *Client) sendKeepAlives(conn *wire.Conn, interval time.Duration) {
 	for isCurrent := true; isCurrent; {
 		if time.Sleep(interval); !c.mu.TryLock() {
 			continue
@@ -195,11 +199,12 @@ func (c *Client) retain(retained *backupproto.Retained) (ipc.Message, error) {
 		return nil, errors.New("the backup server is of an earlier release, and can only keep the last so many checkpoints; use --keep alone")
 	}
 	removed := new(backupproto.Number)
-	return removed, c.askPatiently(wire.Retain, retained, removed)
+	return removed, c.askWithLongTimeout(wire.Retain, retained, removed)
 }
 
-// believable are the failures that the server may name. It is not for it to say that a store is stale, or a file missing.
-var believable = []ipc.Code{ipc.ErrDenied, ipc.ErrIntegrity, ipc.Code(syscall.EBUSY), ipc.Code(syscall.EDQUOT), ipc.Code(syscall.ENOSPC), ipc.Code(syscall.EAGAIN)}
+// acceptedCodes are the error codes that the server may report. The server must not be able to claim that a store is
+// stale, or that a file is missing.
+var acceptedCodes = []ipc.Code{ipc.ErrDenied, ipc.ErrIntegrity, ipc.Code(syscall.EBUSY), ipc.Code(syscall.EDQUOT), ipc.Code(syscall.ENOSPC), ipc.Code(syscall.EAGAIN)}
 
 func (c *Client) refusal(frame wire.Frame) error {
 	var failure wire.Failure
@@ -207,7 +212,7 @@ func (c *Client) refusal(frame wire.Frame) error {
 		return ipc.ErrProtocol
 	}
 	code := ipc.CodeOf(failure.Err)
-	if !slices.Contains(believable, code) || code == ipc.ErrIntegrity && !c.isRestoring { // or the store would get the blame
+	if !slices.Contains(acceptedCodes, code) || code == ipc.ErrIntegrity && !c.isRestoring { // otherwise the store would get the blame
 		code = ipc.Code(syscall.EIO)
 	}
 	return ipc.Explain(code, c.peer+" says: "+failure.Err.Error())
@@ -233,12 +238,12 @@ func (c *Client) send(kind wire.Kind, message ipc.Message, blocks []byte) error 
 	if err == nil {
 		return nil
 	}
-	c.conn.Patience = time.Second
+	c.conn.Timeout = time.Second
 	frame, _ := c.conn.Receive()
-	if frame.Kind == wire.Done { // to a request to save
+	if frame.Kind == wire.Done { // the answer to an earlier request to save
 		frame, _ = c.conn.Receive()
 	}
-	if frame.Kind == wire.Failed { // it has said why before it hung up
+	if frame.Kind == wire.Failed { // the server has said why before it hung up
 		c.broken = c.refusal(frame)
 		return c.broken
 	}
@@ -270,21 +275,21 @@ func (c *Client) ask(kind wire.Kind, request, reply ipc.Message) error {
 	return frame.Decode(reply)
 }
 
-func (c *Client) askPatiently(kind wire.Kind, request, reply ipc.Message) error {
-	return c.patiently(func() error { return c.ask(kind, request, reply) })
+func (c *Client) askWithLongTimeout(kind wire.Kind, request, reply ipc.Message) error {
+	return c.withLongTimeout(func() error { return c.ask(kind, request, reply) })
 }
 
-// patiently is for what may make the server go through all that it holds.
-func (c *Client) patiently(talk func() error) error {
+// withLongTimeout runs a request that may make the server go through all that it holds.
+func (c *Client) withLongTimeout(talk func() error) error {
 	if c.broken != nil {
 		return c.broken
 	}
-	defer func(usual time.Duration) { c.conn.Patience = usual }(c.conn.Patience)
-	c.conn.Patience *= 15
+	defer func(usual time.Duration) { c.conn.Timeout = usual }(c.conn.Timeout)
+	c.conn.Timeout *= 15
 	return talk()
 }
 
-// askForMany passes on each frame of a kind, up to the server's last word.
+// askForMany sends a request, and calls use for each frame of the kind each, until the server sends Done.
 func (c *Client) askForMany(kind wire.Kind, request ipc.Message, each wire.Kind, use func(wire.Frame) error) error {
 	for err := c.send(kind, request, nil); ; {
 		var frame wire.Frame

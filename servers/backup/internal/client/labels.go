@@ -16,7 +16,8 @@ const (
 	maxPage   = 512
 )
 
-// A checkpoint is what a label says. The server keeps that sealed, and so cannot pass one checkpoint off as another.
+// A checkpoint is the content of a label. The server keeps the label sealed, and so cannot pass one checkpoint off as
+// another.
 type checkpoint struct {
 	backupproto.Checkpoint
 	generation uint32
@@ -54,33 +55,33 @@ func (c *Client) openLabel(number backupproto.Number, label []byte) (k checkpoin
 }
 
 func (c *Client) listAll() error {
-	c.held = nil
+	c.listed = nil
 	return c.askForMany(wire.List, nil, wire.Listed, func(frame wire.Frame) error {
 		var entry wire.Entry
-		if frame.Decode(&entry) != nil || len(c.held) == maxListed || entry.Number <= c.newest() {
+		if frame.Decode(&entry) != nil || len(c.listed) == maxListed || entry.Number <= c.newest() {
 			return ipc.ErrProtocol
 		}
 		k, err := c.openLabel(entry.Number, entry.Label)
 		k.Blocks = entry.Blocks
-		c.held = append(c.held, k)
+		c.listed = append(c.listed, k)
 		return err
 	})
 }
 
 func (c *Client) newest() backupproto.Number {
-	if len(c.held) == 0 {
+	if len(c.listed) == 0 {
 		return 0
 	}
-	return c.held[len(c.held)-1].Number
+	return c.listed[len(c.listed)-1].Number
 }
 
-// list asks the server for the first page only.
+// list returns one page of checkpoints. It asks the server only when the first page is wanted.
 func (c *Client) list(after *backupproto.Number) (_ ipc.Message, err error) {
 	if *after == 0 {
 		err = c.listAll()
 	}
 	var page backupproto.Checkpoints
-	for _, k := range c.held {
+	for _, k := range c.listed {
 		if k.Number > *after && len(page) < maxPage {
 			page = append(page, k.Checkpoint)
 		}

@@ -14,7 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// takeChanges logs a change set, shows its hash, and commits it only when told to.
+// takeChanges logs a change set and sends its hash. It commits only when the client asks.
 func (x *session) takeChanges(begin wire.Frame) error {
 	var from wire.Resumption
 	var request ipc.Message = &from.Start
@@ -27,7 +27,7 @@ func (x *session) takeChanges(begin wire.Frame) error {
 	x.BeginHash()
 	defer x.takeOver()()
 	set, err := x.begin(from)
-	var needed uint64 // beyond what the disk has room for, if the server may make that
+	var needed uint64 // the bytes that the disk lacks, if the server may prune to make room
 	if err == nil {
 		var last wire.Frame
 		last, err = x.logAndCommit(set)
@@ -65,7 +65,7 @@ func (x *session) begin(from wire.Resumption) (*archive.ChangeSet, error) {
 	return x.volume.Begin(from.Start, quota)
 }
 
-// logChanges returns the first frame that is no part of them.
+// logChanges logs the frames of a change set, and returns the first frame that is no part of the changes.
 func (x *session) logChanges(set *archive.ChangeSet) (frame wire.Frame, err error) {
 	for err = x.Send(wire.Done, nil, nil); err == nil; {
 		if frame, err = x.Receive(); err != nil {
@@ -93,7 +93,7 @@ func (x *session) logChanges(set *archive.ChangeSet) (frame wire.Frame, err erro
 			return frame, nil
 		}
 	}
-	return frame, cutShort(set, err)
+	return frame, saveInterrupted(set, err)
 }
 
 func reach(set *archive.ChangeSet, frame wire.Frame) (isSaved bool, err error) {
@@ -107,8 +107,8 @@ func reach(set *archive.ChangeSet, frame wire.Frame) (isSaved bool, err error) {
 	return true, set.Save()
 }
 
-// cutShort keeps what has come over a connection that is lost.
-func cutShort(set *archive.ChangeSet, lost error) error {
+// saveInterrupted saves what has come over a connection that is lost.
+func saveInterrupted(set *archive.ChangeSet, lost error) error {
 	if errors.Is(lost, ipc.ErrProtocol) {
 		return lost
 	}
@@ -131,14 +131,14 @@ func (x *session) commit(set *archive.ChangeSet, frame wire.Frame) error {
 		return errors.New("the client has given up a change set")
 	case frame.Kind != wire.Finish || frame.Decode(&summary) != nil || len(summary.Label) > wire.MaxLabel ||
 		max(len(summary.Slots), len(summary.Record)) > blockproto.MaxRecord:
-		return errOutOfTurn
+		return errUnexpectedFrame
 	}
 	err := x.Send(wire.Done, x.EndHash(), nil)
 	if err == nil {
 		err = x.expect(wire.Commit, nil)
 	}
 	if err != nil {
-		return cutShort(set, err)
+		return saveInterrupted(set, err)
 	}
 	var now time.Time
 	if x.server.Keep.HasPeriods() {

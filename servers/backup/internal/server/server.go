@@ -1,4 +1,7 @@
-// Package server is the backup server. It holds ciphertext only, and is trusted to keep it.
+// Package server is the backup server. It holds only ciphertext.
+//
+// Clients trust it to keep their backups and to offer the newest. It trusts no client, and its storage for its own key,
+// its admissions and keeping the data. Of this module, it may import only ipc and packages under servers.
 package server
 
 import (
@@ -28,8 +31,8 @@ const (
 	keyName      = "key"
 	volumesName  = "volumes"
 	reservesName = ".reserves"
-	// handshakePatience bounds what a stranger can hold.
-	handshakePatience = 10 * time.Second
+	// handshakeTimeout bounds how long an unknown peer can hold a connection.
+	handshakeTimeout = 10 * time.Second
 	// maxOfOneVolume keeps one volume from taking all connections.
 	maxOfOneVolume = 4
 )
@@ -46,7 +49,7 @@ type Config struct {
 	AppendOnly  bool
 	HasReserve  bool // the storage can run full
 
-	// IsLocal is for a server that one command has started for itself, and that admits its volume unasked.
+	// IsLocal is for a server that one command has started for itself. Such a server admits any volume.
 	IsLocal bool
 	// IsReadOnly takes no lock, and changes nothing.
 	IsReadOnly bool
@@ -56,7 +59,7 @@ type Config struct {
 type Server struct {
 	Config
 	identity *wire.Identity
-	places   chan struct{} // one for each connection
+	slots    chan struct{} // one for each connection
 
 	mu      sync.Mutex
 	volumes map[backupproto.Key]*volume
@@ -71,7 +74,7 @@ func New(config Config) (*Server, error) {
 			return nil, err
 		}
 	}
-	s := &Server{Config: config, places: make(chan struct{}, config.Connections), volumes: map[backupproto.Key]*volume{}}
+	s := &Server{Config: config, slots: make(chan struct{}, config.Connections), volumes: map[backupproto.Key]*volume{}}
 	seed, err := s.Storage.ReadSmall(keyName)
 	if errors.Is(err, fs.ErrNotExist) {
 		seed = make([]byte, ed25519.SeedSize)
@@ -109,33 +112,33 @@ func (*Server) Close() {}
 func (s *Server) accept(fd *ipc.FD) (ipc.Message, error) {
 	stream := wire.NewStream(*fd)
 	select {
-	case s.places <- struct{}{}:
+	case s.slots <- struct{}{}:
 	default:
 		return nil, stream.Close()
 	}
 	go func() {
-		defer func() { <-s.places }()
+		defer func() { <-s.slots }()
 		defer stream.Close()
-		s.attend(stream)
+		s.serveConnection(stream)
 	}()
 	return nil, nil
 }
 
-// admission is read anew each time, so that 'tfs backup allow' needs no restart.
+// admission reads a volume's admission anew each time, so that 'tfs backup allow' needs no restart.
 func (s *Server) admission(key backupproto.Key) (admission serverproto.Admission, err error) {
 	if s.IsLocal {
 		return serverproto.Admission{Quota: math.MaxUint64}, nil
 	}
 	written, err := s.Storage.ReadSmall(path.Join(serverproto.AllowedDirectory, key.String()))
 	if errors.Is(err, fs.ErrNotExist) {
-		return admission, fmt.Errorf("%w: it does not know this volume. There, run\n  tfs backup allow DIR %v", ipc.ErrDenied, key)
+		return admission, fmt.Errorf("%w: the server does not know this volume. There, run\n  tfs backup allow DIR %v", ipc.ErrDenied, key)
 	}
 	if err != nil {
 		return admission, err
 	}
 	decoder := json.NewDecoder(bytes.NewReader(written))
 	if decoder.DisallowUnknownFields(); decoder.Decode(&admission) != nil || (admission.AttestationKey == "") != (admission.Expected == nil) {
-		return admission, fmt.Errorf("%w: its record of this volume is damaged; run 'tfs backup allow DIR %v' there again", ipc.ErrDenied, key)
+		return admission, fmt.Errorf("%w: the server's record of this volume is damaged; run 'tfs backup allow DIR %v' there again", ipc.ErrDenied, key)
 	}
 	admission.Quota = cmp.Or(admission.Quota, s.Quota)
 	return admission, nil

@@ -10,7 +10,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 )
 
-// formatVersion is that of transactions, and of an earlier release's checkpoints.
+// formatVersion is the version of transactions, and of an earlier release's checkpoints.
 const formatVersion, extendedVersion = 1, 2
 
 // A checkpointRecord authenticates one state of the whole volume.
@@ -74,7 +74,7 @@ func (v *Volume) record(version uint8) *checkpointRecord {
 }
 
 func (v *Volume) flushEverything() error {
-	for f := v.takeOff(everything); !f.empty() || f.folded; f = v.takeOff(everything) {
+	for f := v.prepareBatch(flushAll); !f.empty() || f.folded; f = v.prepareBatch(flushAll) {
 		if err := v.send(f); err != nil {
 			return err
 		}
@@ -82,8 +82,8 @@ func (v *Volume) flushEverything() error {
 	return nil
 }
 
-// commitCheckpoint flushes every block, and starts a new journal. It needs the
-// flushing lock, and keeps writers out until it is known which journal theirs is.
+// commitCheckpoint flushes every block, and starts a new journal. It keeps writers out until it is known to which
+// journal their changes belong. The caller must hold the flushing lock.
 func (v *Volume) commitCheckpoint() error {
 	if err := v.store.Unavailable(); err != nil {
 		return err
@@ -100,7 +100,7 @@ func (v *Volume) commitCheckpoint() error {
 	if err != nil {
 		return err
 	}
-	state := v.history.advance(kept != nil || v.holds(func(*cache) bool { return v.changed > max(v.committed, v.idleChanges) }))
+	state := v.history.advance(kept != nil || v.testCache(func(*cache) bool { return v.changed > max(v.committed, v.idleChanges) }))
 	record := v.record(map[bool]uint8{false: formatVersion, true: extendedVersion}[v.isExtended()])
 	var table inode
 	if table.decode(record.inodeTable[:]); table.parent == 0 { // no replay will read the freed files again

@@ -15,17 +15,18 @@ const (
 	maxHeldBlocks   = 64 << 10
 )
 
-// A wish is the kind of commit that a caller would like.
-type wish uint8
+// A commitKind is the kind of commit that a caller prefers.
+type commitKind uint8
 
 const (
-	transactionWillDo wish = iota
-	evenIfUnchanged        // transactionWillDo, to see whether the store can commit
-	checkpointIfPossible
+	wantTransaction           commitKind = iota
+	wantCommitEvenIfUnchanged            // like wantTransaction, to see whether the store can commit
+	wantCheckpoint
 )
 
-// beginWriting takes a new writer's name. Once a commit under that is anchored, no later state that the store may have
-// withheld is accepted. An ordinary opening makes none before its first change, so that looking leaves the store alone.
+// beginWriting gives this opening a new writer ID. Once a commit under that ID is anchored, no later state that the
+// store may have withheld is accepted. An ordinary opening commits nothing before its first change, so that reading
+// leaves the store alone.
 func (v *Volume) beginWriting(anchor, expected sealedproto.State) error {
 	// Building on a store that is only half delivered would fork it.
 	if _, err := v.Stat(Place{Base: volume.RootDirectory}); err != nil && !v.mode.Salvages() {
@@ -55,7 +56,7 @@ func (v *Volume) Sync() error {
 		if v.committed >= needed {
 			return v.store.Lost()
 		}
-		return v.save(transactionWillDo)
+		return v.save(wantTransaction)
 	})
 }
 
@@ -68,38 +69,38 @@ func (v *Volume) withStore(change func() error) error {
 	})
 }
 
-func (v *Volume) saveAlone(wanted wish) error {
+func (v *Volume) lockAndSave(wanted commitKind) error {
 	return v.withStore(func() error { return v.save(wanted) })
 }
 
-// Checkpoint commits one even if nothing has changed. It must follow a [Volume.Admit] that has succeeded.
+// Checkpoint commits a checkpoint even if nothing has changed. It must follow a [Volume.Admit] that has succeeded.
 func (v *Volume) Checkpoint() error { return v.withStore(v.commitCheckpoint) }
 
 // Anchor moves the anchor up to what is durable.
 func (v *Volume) Anchor() error { return v.anchor.catchUp() }
 
-// needsCheckpoint needs the flushing lock.
+// needsCheckpoint reports that the next commit must be a checkpoint. The caller must hold the flushing lock.
 func (v *Volume) needsCheckpoint() bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.journal.incomplete || v.journalBytes > maxJournalBytes || v.heldBlocks > maxHeldBlocks || v.store.NeedsCheckpoint()
 }
 
-// commitIsDue says that no more should be written before a commit. It needs the flushing lock.
+// commitIsDue reports that no more should be written before a commit. The caller must hold the flushing lock.
 func (v *Volume) commitIsDue() bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.journal.isLarge() || v.heldBlocks > maxHeldBlocks || v.store.CommitIsDue()
 }
 
-// save commits all changes so far. It needs the flushing lock.
-func (v *Volume) save(wanted wish) error {
+// save commits all changes so far. The caller must hold the flushing lock.
+func (v *Volume) save(wanted commitKind) error {
 	v.mu.Lock()
-	unsaved := v.changed > v.committed || wanted == evenIfUnchanged
+	unsaved := v.changed > v.committed || wanted == wantCommitEvenIfUnchanged
 	v.mu.Unlock()
 	needed := v.needsCheckpoint()
-	if (needed || wanted == checkpointIfPossible || v.noJournal || v.store.WantsCheckpoint()) && (unsaved || v.journalBytes > 0 || v.store.HasTrouble()) {
-		// If it fails, a full store may still have room for a transaction.
+	if (needed || wanted == wantCheckpoint || v.noJournal || v.store.WantsCheckpoint()) && (unsaved || v.journalBytes > 0 || v.store.HasFailure()) {
+		// If the checkpoint fails, a full store may still have room for a transaction.
 		if err := v.commitCheckpoint(); err == nil || needed && unsaved {
 			return err
 		}
@@ -110,15 +111,15 @@ func (v *Volume) save(wanted wish) error {
 	return v.commitRecords()
 }
 
-// commitRecords makes writers wait only until the last dirty leaves are sealed.
-// Those travel with the transaction, which spares a small commit a call.
+// commitRecords commits a transaction. Writers wait only until the last dirty leaves are sealed. These leaves travel
+// with the transaction, which saves a small commit one call.
 func (v *Volume) commitRecords() error {
 	if err := v.store.Unavailable(); err != nil {
 		return err
 	}
 	v.changes.Lock()
-	f := v.takeOff(leavesOnly)
-	for ; !f.last; f = v.takeOff(leavesOnly) {
+	f := v.prepareBatch(flushLeaves)
+	for ; !f.last; f = v.prepareBatch(flushLeaves) {
 		if err := v.send(f); err != nil {
 			v.changes.Unlock()
 			return err
@@ -127,7 +128,7 @@ func (v *Volume) commitRecords() error {
 	v.mu.Lock()
 	taken, changed, began := v.journal, v.changed, time.Now()
 	records := taken
-	records.records = slices.Clip(records.records) // so that the links stay out of the volume's
+	records.records = slices.Clip(records.records) // so that the links are not added to the volume's own journal
 	records.addLinks(f)
 	v.mu.Unlock()
 	v.changes.Unlock()
@@ -142,7 +143,7 @@ func (v *Volume) commitRecords() error {
 	err := v.store.Commit(v.history.latest(), &f.Batch, sealed)
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.land(f, err == nil); err != nil {
+	if v.finishBatch(f, err == nil); err != nil {
 		return err
 	}
 	v.journal.forget(taken)

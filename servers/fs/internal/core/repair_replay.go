@@ -73,7 +73,7 @@ func (t *tx) recordedInode(table *inode, mode fsproto.Mode) (_ *inode, err error
 		err = t.resize(table, table.Size+inodeSize)
 	}
 	if err == nil {
-		err = t.mendInodes(uint64(file / inodesPerBlock))
+		err = t.repairInodes(uint64(file / inodesPerBlock))
 	}
 	if err != nil {
 		return nil, err
@@ -122,8 +122,9 @@ func (s *salvage) carryOut() {
 	}
 }
 
-// namesInSteps is false if a record that changes the names of file must be replayed whole or not at all. No repair follows
-// an adoption, so that must leave no name that its inode does not count, and no directory with two.
+// namesInSteps reports whether a record that changes the names of file may be replayed in separate steps. No repair
+// follows an adoption. So an adoption must leave no name that its inode does not count, and no directory with two
+// names.
 func (s *salvage) namesInSteps(file fsproto.FileNumber) (isFile bool) {
 	return s.v.mode != sealedproto.ModeAdopt || s.withInode(file, func(_ *tx, in *inode) error {
 		isFile = !in.isDirectory()
@@ -132,15 +133,15 @@ func (s *salvage) namesInSteps(file fsproto.FileNumber) (isFile bool) {
 }
 
 func (s *salvage) create(t *tx) error {
-	directory, err := t.inodeOrStandIn(s.op.at.Base)
+	directory, err := t.inodeOrPlaceholder(s.op.at.Base)
 	if t.op = s.op; err == nil {
 		_, err = t.newFile(directory, s.op.spec)
 	}
 	return err
 }
 
-// inodeOrStandIn returns, for a lost inode, one that is only to be read.
-func (t *tx) inodeOrStandIn(file fsproto.FileNumber) (*inode, error) {
+// inodeOrPlaceholder returns a file's inode. For a lost inode it returns a placeholder, which must not be changed.
+func (t *tx) inodeOrPlaceholder(file fsproto.FileNumber) (*inode, error) {
 	in, err := t.liveInode(file)
 	if err != nil {
 		return &inode{Attr: fsproto.Attr{File: file, Mode: fsproto.KindRegular}}, t.tolerate(err)
@@ -148,7 +149,7 @@ func (t *tx) inodeOrStandIn(file fsproto.FileNumber) (*inode, error) {
 	return in, nil
 }
 
-// giveName also enters a file whose inode is lost, so that a check can say where it was.
+// giveName adds a name even for a file whose inode is lost, so that a check can say where the file was.
 func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 	s.withInode(file, func(t *tx, in *inode) error {
 		if t.touch(in); !in.isDirectory() {
@@ -156,7 +157,7 @@ func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 			return nil
 		}
 		in.Links = max(in.Links, 2)
-		parent, err := t.inodeOrStandIn(at.Base)
+		parent, err := t.inodeOrPlaceholder(at.Base)
 		return cmp.Or(err, t.tolerate(t.nest(in, parent)))
 	})
 	s.withInode(at.Base, func(t *tx, directory *inode) error {
@@ -165,7 +166,7 @@ func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 		if entry != nil {
 			err = t.dropName(directory, at.Path, entry.file())
 		}
-		in, unread := t.inodeOrStandIn(file)
+		in, unread := t.inodeOrPlaceholder(file)
 		if in.isDirectory() {
 			directory.Links++
 		}
@@ -173,7 +174,8 @@ func (s *salvage) giveName(at Place, file fsproto.FileNumber) {
 	})
 }
 
-// dropName leaves a name that leads to another file, as it can after a record was left out.
+// dropName removes a name of file. It keeps a name that leads to another file, as can happen after a record was left
+// out.
 func (t *tx) dropName(directory *inode, name string, file fsproto.FileNumber) error {
 	_, _, entry, err := t.find(directory, name)
 	if entry == nil || entry.file() != file {
@@ -185,7 +187,8 @@ func (t *tx) dropName(directory *inode, name string, file fsproto.FileNumber) er
 	return t.removeEntry(directory, name)
 }
 
-// takeName does nothing for file 0, which stands for a name that was free.
+// takeName removes a name of file and lowers its link count. It does nothing for file 0, which stands for a name that
+// was free.
 func (s *salvage) takeName(at Place, file fsproto.FileNumber, moves bool) {
 	if file == 0 {
 		return

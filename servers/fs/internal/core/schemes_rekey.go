@@ -7,18 +7,18 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/internal/crypt"
 )
 
-// A file whose counters have grown scattered is written again under a new series, where they
-// all start at 1. Those are ordinary writes, so a crash or another writer does no harm.
+// A file whose counters have become fragmented is written again under a new series, in which all counters start at 1.
+// These are ordinary writes, so a crash or another writer does no harm.
 
 const (
-	// A file is scattered beyond so many breaks between neighbouring counters. One write
-	// makes at most two, which bounds what rekeying adds to the user's own writes.
+	// A file counts as fragmented beyond this many breaks between neighbouring counters. One write makes at most two
+	// breaks, which bounds what rekeying adds to the user's own writes.
 	toleratedBreaks = 16
 	leavesPerBreak  = 8
 
-	maxScattered = 1024     // files that wait
-	rekeyStep    = 64       // leaves, which the smallest cache can hold
-	rekeyRound   = 16 << 10 // leaves, after which commits and a shutdown get their turn
+	maxFragmented = 1024     // files that wait
+	rekeyStep     = 64       // leaves, which the smallest cache can hold
+	rekeyRound    = 16 << 10 // leaves, after which commits and a shutdown get their turn
 )
 
 // breaksAt counts the neighbours of s whose counters would differ from link.
@@ -35,8 +35,8 @@ func breaksAt(s slot, link crypt.Link) (breaks int64) {
 	return breaks
 }
 
-// countBreaks comes before a leaf's slot gets link, and needs the volume's lock. The
-// inode is stored anyway, once that link has reached it.
+// countBreaks updates the file's count of breaks. Call it before the leaf's slot gets link, under the volume's lock.
+// The inode need not be marked dirty, because it is stored once the new link reaches it.
 func (v *Volume) countBreaks(leaf *block, link crypt.Link) {
 	change := breaksAt(leaf.home, link) - breaksAt(leaf.home, *leaf.home.link())
 	if change == 0 {
@@ -51,19 +51,19 @@ func (v *Volume) countBreaks(leaf *block, link crypt.Link) {
 	in.decode(raw)
 	in.breaks = uint32(max(int64(in.breaks)+change, 0))
 	in.encode(raw)
-	_, waits := v.scattered[leaf.File]
-	if uint64(in.breaks) > toleratedBreaks+blocksIn(in.Size)/leavesPerBreak && !waits && len(v.scattered) < maxScattered {
-		v.scattered[leaf.File] = 0
+	_, waits := v.fragmented[leaf.File]
+	if uint64(in.breaks) > toleratedBreaks+blocksIn(in.Size)/leavesPerBreak && !waits && len(v.fragmented) < maxFragmented {
+		v.fragmented[leaf.File] = 0
 	}
 }
 
-// rekey works for one round on the scattered files, and reports whether any had to wait for it.
+// rekey works for one round on the fragmented files, and reports whether it has done any work.
 func (v *Volume) rekey() (worked bool) {
-	if _, found := v.anyScattered(); !found || !v.hasRoomToRekey() {
+	if _, found := v.nextFragmented(); !found || !v.hasRoomToRekey() {
 		return false
 	}
 	for budget := rekeyRound; budget > 0; worked = true {
-		file, found := v.anyScattered()
+		file, found := v.nextFragmented()
 		if !found {
 			break
 		}
@@ -73,7 +73,7 @@ func (v *Volume) rekey() (worked bool) {
 			return err
 		}); err != nil { // the file stays as good as it was, and a reader will be told of any damage
 			v.mu.Lock()
-			delete(v.scattered, file)
+			delete(v.fragmented, file)
 			v.mu.Unlock()
 		}
 		budget -= max(rewritten, 1)
@@ -89,10 +89,10 @@ func (v *Volume) hasRoomToRekey() bool {
 	return v.committed == v.changed && (err != nil || space.Total == 0 || space.Free > 4*rekeyRound) // not every store knows its size
 }
 
-func (v *Volume) anyScattered() (file fsproto.FileNumber, found bool) {
+func (v *Volume) nextFragmented() (file fsproto.FileNumber, found bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	for waiting := range v.scattered {
+	for waiting := range v.fragmented {
 		if !found || waiting < file {
 			file, found = waiting, true
 		}
@@ -100,9 +100,9 @@ func (v *Volume) anyScattered() (file fsproto.FileNumber, found bool) {
 	return file, found
 }
 
-// rekeySome has the next leaves written again, unless their node has only one counter.
+// rekeySome marks the file's next leaves to be written again, unless their node has only one counter.
 func (t *tx) rekeySome(file fsproto.FileNumber) (int, error) {
-	v, first := t.v, t.v.scattered[file]
+	v, first := t.v, t.v.fragmented[file]
 	in, err := t.regularFile(file)
 	if err != nil {
 		return 0, err
@@ -110,7 +110,7 @@ func (t *tx) rekeySome(file fsproto.FileNumber) (int, error) {
 	if first >= blocksIn(in.Size) {
 		t.change(in)
 		in.breaks = 0 // holes and crashes leave the count too high
-		t.onCommit = append(t.onCommit, func() { delete(v.scattered, file) })
+		t.onCommit = append(t.onCommit, func() { delete(v.fragmented, file) })
 		return 0, nil
 	}
 	s, level, err := t.descend(in, first, false)
@@ -126,11 +126,11 @@ func (t *tx) rekeySome(file fsproto.FileNumber) (int, error) {
 		}
 	}
 	t.onCommit = append(t.onCommit, func() {
-		if v.scattered[file] = next; first == 0 {
+		if v.fragmented[file] = next; first == 0 {
 			v.counters.endSeries(file)
 		}
 		for _, leaf := range leaves {
-			leaf.passing = true
+			leaf.dropBehind = true
 			v.cache.markDirty(leaf)
 			v.noteChange()
 		}
@@ -150,7 +150,7 @@ func hasSeveralCounters(node *block) bool {
 	return false
 }
 
-// countedLeaves returns those that have counters, from first, whose slot is s, up to end.
+// countedLeaves returns the leaves from first up to end that have counters. The slot of the first leaf is s.
 func (t *tx) countedLeaves(in *inode, s slot, first, end uint64) (leaves []*block, failure error) {
 	for index := first; index < end; index, s.index = index+1, s.index+1 {
 		if _, isCounter := s.link().Counter(); !isCounter {

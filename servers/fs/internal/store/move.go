@@ -16,16 +16,17 @@ type Position struct {
 	last blockproto.Label
 }
 
-// Position returns that of the last commit.
+// Position returns the position of the last commit.
 func (s *Store) Position() (at Position) {
 	s.locked(func() { at = Position{s.expected.Loaded, s.expected.last} })
 	return at
 }
 
-// Machine returns 0 if it is unknown.
+// Machine returns this machine's number, or 0 if the number is unknown.
 func (s *Store) Machine() blockproto.Machine { return s.machine }
 
-// SetMachine comes before [Store.Load]. With merges, other lines are left to the caller's client.
+// SetMachine must come before [Store.Load]. With merges, the store accepts other lines, and the fs server's client must
+// merge them.
 func (s *Store) SetMachine(machine blockproto.Machine, merges bool) {
 	s.machine, s.merges = machine, merges && machine != 0
 	s.locked(func() { s.begin(false) })
@@ -39,7 +40,7 @@ func (s *Store) LoadLine(line blockproto.Label) (Position, error) {
 	}
 	reader := s.idle.Take()
 	defer s.idle.Put(reader)
-	err := s.query(reader, silence.SyncPatience, blockproto.OpLoadLine, &line, &at.Loaded)
+	err := s.query(reader, silence.SyncTimeouts, blockproto.OpLoadLine, &line, &at.Loaded)
 	return at, err
 }
 
@@ -47,7 +48,7 @@ func (s *Store) LoadLine(line blockproto.Label) (Position, error) {
 func (s *Store) MoveTo(at Position, isDraft bool) {
 	s.attaching.Lock()
 	defer s.attaching.Unlock()
-	defer s.announce()
+	defer s.notifyObserver()
 	defer s.direct.closeFiles()()
 	var epoch int
 	s.locked(func() {

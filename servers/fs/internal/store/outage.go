@@ -32,22 +32,22 @@ type outage struct {
 	pause        time.Duration
 	ended        chan struct{}
 
-	failure error // is final
-	refusal error // of a change, for lack of room; a commit that succeeds clears it
+	failure error // set once the store has failed for good
+	refusal error // why a change was refused, as for lack of room; a commit that succeeds clears it
 	stalls  int   // calls that have long been silent
 
-	// These count the attempts to have a block server take over, and hurry ends the pause before the next.
+	// These count the attempts to start a new block server. skipPause ends the pause before the next attempt.
 	attemptsBegun, attemptsEnded int
-	hurry                        chan struct{}
+	skipPause                    chan struct{}
 
-	deaths         int       // while the volume opens
-	changePatience int       // in time-outs
-	lastFutile     time.Time // when a new block server failed a read as its predecessor had
+	deaths          int       // block servers that have died while the volume opens
+	changeTimeouts  int       // how many time-outs a change may take
+	lastFailedRetry time.Time // when a new block server failed a read as its predecessor had
 
 	changed  chan struct{} // is closed and replaced when any of the above changes
 	observer func()        // nil until the volume is open
 	reported fsproto.Health
-	wasDown  bool // when that was reported
+	wasDown  bool // the value of isDown when the health was last reported
 }
 
 // An interruption is the failure of a change that may succeed once the block server has been replaced.
@@ -61,7 +61,7 @@ func isInterruption(err error) bool {
 	return is
 }
 
-// unavailable needs the lock.
+// unavailable returns the failure that a change would meet. The caller must hold the lock.
 func (o *outage) unavailable() error {
 	if o.failure == nil && o.isDown {
 		return interruption{o.cause}
@@ -84,9 +84,9 @@ func (c *connection) Lost() error {
 	return nil
 }
 
-// canDoWithout reports whether err leaves the block server usable, and no other is to be had. While a volume
-// opens there is nothing to keep, so the user is told at once.
-func (c *connection) canDoWithout(err error) bool {
+// keepsServer reports whether to keep the block server after err: it is still usable, and cannot be replaced now. While
+// a volume opens there is nothing to save, so the user gets the error at once.
+func (c *connection) keepsServer(err error) bool {
 	return !isHangUp(err) && (c.renewal == nil || c.observer == nil)
 }
 
@@ -94,17 +94,17 @@ func isHangUp(err error) bool { return errors.Is(err, ipc.ErrGone) || errors.Is(
 
 // noteFailedQuery reports whether the query is worth another attempt.
 func (c *connection) noteFailedQuery(epoch int, err error, attempt int) bool {
-	defer c.announce()
+	defer c.notifyObserver()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
 	case epoch != c.epoch:
 	case isHangUp(err):
 		c.giveUpServer(err)
-	case c.canDoWithout(err) || time.Since(c.lastFutile) < c.watch.Timeout:
+	case c.keepsServer(err) || time.Since(c.lastFailedRetry) < c.watch.Timeout:
 		return false
 	case attempt > 1: // a bad sector, perhaps, for which the rest of the store need not wait
-		c.lastFutile = time.Now()
+		c.lastFailedRetry = time.Now()
 		return false
 	default:
 		c.giveUpServer(err)
@@ -112,22 +112,22 @@ func (c *connection) noteFailedQuery(epoch int, err error, attempt int) bool {
 	return attempt < maxDeaths && (attempt == 1 || !errors.Is(err, ipc.ErrTimeout))
 }
 
-// noteFailedChange needs the lock.
+// noteFailedChange records a failed change, and returns the error for the caller. The caller must hold the lock.
 func (c *connection) noteFailedChange(err error) error {
-	if IsFull(err) || c.canDoWithout(err) {
+	if IsFull(err) || c.keepsServer(err) {
 		c.endOutage()
-		c.refusal = distrust(err)
+		c.refusal = sanitize(err)
 		return c.refusal
 	}
 	if errors.Is(err, ipc.ErrTimeout) { // it may be a disk whose syncs are just that slow
-		c.changePatience = silence.SyncPatience
+		c.changeTimeouts = silence.SyncTimeouts
 	}
 	c.isUnwritable = true
 	c.giveUpServer(err)
 	return c.unavailable()
 }
 
-// giveUpServer begins an outage, or goes on with one. It needs the lock.
+// giveUpServer begins or continues an outage, and starts to replace the block server. The caller must hold the lock.
 func (c *connection) giveUpServer(err error) {
 	c.epoch++
 	if c.cause == nil {
@@ -139,9 +139,9 @@ func (c *connection) giveUpServer(err error) {
 	go c.replaceServer()
 }
 
-// noteCause needs the lock.
+// noteCause records why the store is unavailable, and whether that is final. The caller must hold the lock.
 func (c *connection) noteCause(err error) {
-	c.cause = distrust(err)
+	c.cause = sanitize(err)
 	// A dead block server may not have let go of the store yet.
 	isDeath := errors.Is(err, ipc.ErrGone) || errors.Is(err, syscall.EBUSY)
 	if c.observer == nil {
@@ -152,7 +152,8 @@ func (c *connection) noteCause(err error) {
 	}
 }
 
-// countDown leaves out the time in which the outage's first successor is making progress, as on a slow line.
+// countDown marks the outage as overdue after one time-out. It does not count the time in which the first new block
+// server makes progress, as on a slow link.
 func (c *connection) countDown(ended chan struct{}, attemptsBefore int) {
 	step, perTimeout := silence.Steps(c.watch.Timeout)
 	for steps, seen := 0, c.progress.Load(); steps < perTimeout; {
@@ -169,13 +170,13 @@ func (c *connection) countDown(ended chan struct{}, attemptsBefore int) {
 		})
 	}
 	c.locked(func() { c.isOverdue = c.isOverdue || c.ended == ended })
-	c.announce()
+	c.notifyObserver()
 }
 
 // replaceServer goes on until a block server has taken over, or none ever can.
 func (c *connection) replaceServer() {
-	c.announce()
-	for done := false; !done; c.announce() {
+	c.notifyObserver()
+	for done := false; !done; c.notifyObserver() {
 		c.hangUp()
 		var pause time.Duration
 		if c.locked(func() { pause, c.pause, done = c.pause, min(max(2*c.pause, firstPause), maxPause), c.failure != nil }); done {
@@ -183,7 +184,7 @@ func (c *connection) replaceServer() {
 		}
 		select {
 		case <-time.After(pause):
-		case <-c.hurry:
+		case <-c.skipPause:
 		}
 		c.locked(func() { c.attemptsBegun++ })
 		server, err := ipc.Replace(c.renewal)
@@ -201,7 +202,7 @@ func (c *connection) replaceServer() {
 	}
 }
 
-// endOutage needs the lock.
+// endOutage resets the state of the outage. The caller must hold the lock.
 func (o *outage) endOutage() {
 	if o.cause != nil {
 		close(o.ended)
@@ -211,7 +212,7 @@ func (o *outage) endOutage() {
 
 func (c *connection) noteStall(began bool) {
 	c.locked(func() { c.stalls += map[bool]int{true: 1, false: -1}[began] })
-	c.announce()
+	c.notifyObserver()
 }
 
 // awaitServer returns nil once there is a block server to call.
@@ -219,10 +220,10 @@ func (c *connection) awaitServer() error {
 	for steps := 0; ; {
 		c.mu.Lock()
 		err, changed := c.unavailable(), c.changed
-		// A store that only fails changes has one block server after another, and each can be read from.
-		isHopeless := c.failure != nil || c.isOverdue && (!c.isReachable || steps > 1)
+		// If a store fails only changes, one block server follows another, and each of them can serve reads.
+		givesUp := c.failure != nil || c.isOverdue && (!c.isReachable || steps > 1)
 		c.mu.Unlock()
-		if err == nil || isHopeless {
+		if err == nil || givesUp {
 			return err
 		}
 		select {
@@ -242,7 +243,7 @@ func (c *connection) CheckAgain() {
 		if tooLate == nil {
 			tooLate = time.After(2 * maxPause)
 			select {
-			case c.hurry <- struct{}{}:
+			case c.skipPause <- struct{}{}:
 			default:
 			}
 		}
@@ -289,10 +290,10 @@ func (c *connection) Health() fsproto.Health {
 	return c.health()
 }
 
-// HasTrouble reports that something has failed since the last commit.
-func (c *connection) HasTrouble() bool { return c.Health().Cause != nil }
+// HasFailure reports that something has failed since the last commit.
+func (c *connection) HasFailure() bool { return c.Health().Cause != nil }
 
-// IsWaiting reports that such trouble may yet pass.
+// IsWaiting reports that the store has failed, but may yet recover.
 func (c *connection) IsWaiting() bool { return c.Health().State == fsproto.Waiting }
 
 func (c *connection) health() fsproto.Health {
@@ -311,20 +312,21 @@ func (c *connection) health() fsproto.Health {
 
 var errStalled = fmt.Errorf("%w: the store does not answer", syscall.EIO)
 
-// Observe has observer called, with no lock held, whenever the health changes. From now on, outages are waited out.
+// Observe makes the connection call observer, with no lock held, whenever the health changes. From now on, outages are
+// waited out.
 func (c *connection) Observe(observer func()) { c.locked(func() { c.observer = observer }) }
 
-// announce follows each change of the outage.
-func (c *connection) announce() {
+// notifyObserver wakes the waiting callers and tells the observer. Call it after each change of the outage.
+func (c *connection) notifyObserver() {
 	c.mu.Lock()
 	now, observer := c.health(), c.observer
-	isNews := now != c.reported || c.isDown != c.wasDown
-	if c.reported, c.wasDown = now, c.isDown; isNews || now.State != fsproto.Healthy {
+	hasChanged := now != c.reported || c.isDown != c.wasDown
+	if c.reported, c.wasDown = now, c.isDown; hasChanged || now.State != fsproto.Healthy {
 		close(c.changed)
 		c.changed = make(chan struct{})
 	}
 	c.mu.Unlock()
-	if isNews && observer != nil {
+	if hasChanged && observer != nil {
 		observer()
 	}
 }

@@ -20,8 +20,8 @@ type Cost struct {
 	Lanes     uint8
 }
 
-// bearable bounds the work that a forged slot can cause.
-func (c Cost) bearable() bool {
+// isWithinLimits bounds the work that a forged slot can cause.
+func (c Cost) isWithinLimits() bool {
 	return c.Passes >= 1 && c.Passes <= 8 && c.Kibibytes <= 256<<10 && c.Lanes >= 1 && c.Lanes <= 16
 }
 
@@ -32,8 +32,8 @@ type slot struct {
 	salt [16]byte
 	// escrow is the stretched passphrase under the master secret, so that a slot can be sealed anew without its passphrase.
 	escrow  [wrappedSize]byte
-	wrapped []byte   // the master secret under the stretched passphrase, or else
-	objects []object // that, sealed under each policy
+	wrapped []byte   // without policies: the master secret under the stretched passphrase
+	objects []object // with policies: the wrapped master secret, sealed under each policy
 }
 
 // A stretched passphrase gives the key that wraps the master secret, and the TPM's authorisation.
@@ -45,9 +45,9 @@ func (s *slot) isUnattended() bool { return s.cost == Cost{} }
 
 func (s *slot) fits(policies int) bool {
 	if policies == 0 {
-		return s.cost.bearable() && len(s.wrapped) == wrappedSize && len(s.objects) == 0
+		return s.cost.isWithinLimits() && len(s.wrapped) == wrappedSize && len(s.objects) == 0
 	}
-	return (s.cost.bearable() || s.isUnattended()) && len(s.wrapped) == 0 && len(s.objects) == policies
+	return (s.cost.isWithinLimits() || s.isUnattended()) && len(s.wrapped) == 0 && len(s.objects) == policies
 }
 
 func (s *slot) stretch(passphrase []byte) *stretched {
@@ -57,12 +57,13 @@ func (s *slot) stretch(passphrase []byte) *stretched {
 		return &public
 	}
 	defer debug.FreeOSMemory() // Argon2's memory is most of what this task ever holds
-	offerHugePages(int(s.cost.Kibibytes) << 10)
+	preallocateHugePages(int(s.cost.Kibibytes) << 10)
 	return (*stretched)(argon2.IDKey(passphrase, s.salt[:], s.cost.Passes, s.cost.Kibibytes, s.cost.Lanes, uint32(len(stretched{}))))
 }
 
-// offerHugePages leaves the heap a free range that Linux backs with few faults, which otherwise take as long as Argon2 itself.
-func offerHugePages(bytes int) {
+// preallocateHugePages leaves the heap a free range that Linux backs with huge pages. Page faults otherwise take as
+// long as Argon2 itself.
+func preallocateHugePages(bytes int) {
 	_ = unix.Madvise(make([]byte, bytes+4<<20), unix.MADV_HUGEPAGE) // without them it is only slower
 	runtime.GC()
 }
@@ -74,7 +75,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// noNonce will do, since each salt, and so each key, only ever wraps one secret.
+// noNonce is a zero nonce. It is safe, since each salt, and so each key, only ever wraps one secret.
 var noNonce [12]byte
 
 func unwrap(into *sealedproto.Secret, key, wrapped []byte, volume sealedproto.VolumeID) bool {

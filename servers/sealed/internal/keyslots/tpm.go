@@ -32,7 +32,7 @@ func checkPolicies(policies []policy) error {
 func (s *Slots) Unlock(master *sealedproto.Secret, passphrase []byte, module *tpm.Module, log measure.Events) (string, error) {
 	policies, err := s.policiesFor(log, s.parentIn(module))
 	if err != nil {
-		return "", cmp.Or(module.Reach(), err)
+		return "", cmp.Or(module.Probe(), err)
 	}
 	if len(policies) == 0 {
 		return s.UnlockWithoutTPM(master, passphrase)
@@ -64,7 +64,7 @@ func (s *Slots) parentIn(module *tpm.Module) []byte {
 	return own.Parent
 }
 
-// policiesFor spares the TPM a question whose answer is known, and names the cause.
+// policiesFor returns the policies that match log. If none does, it names the differences without asking the TPM.
 func (s *Slots) policiesFor(log measure.Events, parent []byte) (matching []int, err error) {
 	var fewest []string
 	for i, policy := range s.Policies {

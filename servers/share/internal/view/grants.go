@@ -21,7 +21,7 @@ import (
 
 // administer runs one of the owner's changes on the newest state, and commits it.
 func (s *Share) administer(change *shareproto.Change, run func(inShare string) error) error {
-	return s.update(volume.Place{}, unhindered, func() error {
+	return s.update(volume.Place{}, alwaysAdmitted, func() error {
 		if !s.isOwner() {
 			return fmt.Errorf("%w: only the share's owner can grant and revoke", ipc.ErrDenied)
 		}
@@ -32,7 +32,7 @@ func (s *Share) administer(change *shareproto.Change, run func(inShare string) e
 			if err := run(strings.TrimSuffix(path.Join("/", change.Path), "/")); err != nil {
 				return err
 			}
-			s.redraw()
+			s.rebuildPolicy()
 			return nil
 		})
 	})
@@ -70,7 +70,7 @@ func (s *Share) Grant(change *shareproto.Change) error {
 			}
 		}
 		attempt := memory.Attempt{Epoch: s.policy.Epoch + 1, Members: len(s.policy.Members) + len(change.Keys)}
-		if err := s.Memory.NoteAttempt(s.id, attempt); err != nil { // before a keyring can leave
+		if err := s.Memory.NoteAttempt(s.id, attempt); err != nil { // this must be durable before a keyring can reach the storage
 			return err
 		}
 		members, granted, err := s.enrol(change.Keys)
@@ -84,7 +84,7 @@ func (s *Share) Grant(change *shareproto.Change) error {
 		if change.Write {
 			z.Granted.Writers = z.Granted.Writers.Union(granted)
 		} else if s.inherited(z).Writers.Contains(granted) {
-			log.Printf("that changes nothing, since a grant above %q lets them write", inShare)
+			log.Printf("this read-only grant changes nothing, since a grant above %q already lets these members write", inShare)
 		}
 		return nil
 	})
@@ -176,7 +176,7 @@ func (s *Share) checkRevocable(inShare string, slot cover.Slot, isMember bool) e
 	return nil
 }
 
-// Grants returns some after the first skipped.
+// Grants returns one message's worth of grants, after skipping the given number.
 func (s *Share) Grants(skipped shareproto.Count) (grants shareproto.Grants, err error) {
 	room := ipc.MaxMessage / 2
 	err = s.view(func() error {
@@ -195,7 +195,7 @@ func (s *Share) Grants(skipped shareproto.Count) (grants shareproto.Grants, err 
 	return grants, err
 }
 
-// Status describes the share, and fails if that has to be opened again.
+// Status describes the share. It fails if the share has to be opened again.
 func (s *Share) Status() (shareproto.Status, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

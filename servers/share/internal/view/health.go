@@ -28,10 +28,10 @@ type changeKind uint8
 
 const (
 	ordinary changeKind = iota
-	// renaming may be what makes a directory small enough.
+	// renaming is a change that may make a directory small enough to commit.
 	renaming
-	// unhindered removes something, which may be what cannot be committed, or commits by itself.
-	unhindered
+	// alwaysAdmitted is a change that commits by itself, or a removal, which may remove what cannot be committed.
+	alwaysAdmitted
 )
 
 // A monitor holds the health. It has a lock of its own, since the share's is held while the storage is silent.
@@ -50,15 +50,15 @@ func (m *monitor) current() fsproto.Health {
 	return health
 }
 
-// change tells the observer unless only the counts have changed.
+// change runs edit, and tells the observer unless only the counts have changed.
 func (m *monitor) change(edit func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	before := m.current()
 	edit()
 	after := m.current()
-	isNews := before.State != after.State || before.Blocks != after.Blocks || after.Cause != nil && before.Cause.Error() != after.Cause.Error()
-	if isNews && m.observer != nil {
+	hasChanged := before.State != after.State || before.Blocks != after.Blocks || after.Cause != nil && before.Cause.Error() != after.Cause.Error()
+	if hasChanged && m.observer != nil {
 		m.observer()
 	}
 }
@@ -103,7 +103,7 @@ func (s *Share) noteOutcome(err error) {
 	s.publishHealth(0)
 }
 
-// publishHealth counts some more changes, unless all are committed.
+// publishHealth updates the health. It adds changes to the count of unsaved changes, unless all are committed.
 func (s *Share) publishHealth(changes uint64) {
 	health := &s.monitor.health
 	s.monitor.change(func() {
@@ -115,7 +115,7 @@ func (s *Share) publishHealth(changes uint64) {
 		default:
 			health.State = fsproto.Waiting
 		}
-		if s.lost != nil { // and it may have been any commit of this process
+		if s.lost != nil { // the loss may concern any commit of this process
 			health.Unsaved, health.SavedAt = max(health.Unsaved, 1), s.openedAt
 		} else if !s.isDirty() && !s.isInDoubt {
 			health.Unsaved, health.SavedAt = 0, now()
@@ -125,12 +125,12 @@ func (s *Share) publishHealth(changes uint64) {
 	})
 }
 
-// admit lets a change in once there is room for it, and the storage is not known to be unable to commit it.
+// admit lets a change proceed once there is room for it, and the storage is not known to refuse commits.
 func (s *Share) admit(kind changeKind) error {
 	if s.failure != nil {
 		isArriving := errors.Is(s.failure, ipc.ErrIntegrity) || errors.Is(s.failure, ipc.ErrFreshness)
 		isKept := isArriving && time.Since(s.failedAt) < deliveryTime && s.checkStorage() == nil
-		if kind == unhindered || kind == renaming && errors.Is(s.failure, errDirectoryFull) || isKept && s.dirtyPages < maxKeptPages {
+		if kind == alwaysAdmitted || kind == renaming && errors.Is(s.failure, errDirectoryFull) || isKept && s.dirtyPages < maxKeptPages {
 			return nil
 		}
 		if err := s.synchronize(); err != nil {
@@ -147,4 +147,4 @@ func (s *Share) admit(kind changeKind) error {
 	return err
 }
 
-var errDirectoryFull = volume.Limit(syscall.ENOSPC, "it has too many files for a directory of a share; move or remove some")
+var errDirectoryFull = volume.Limit(syscall.ENOSPC, "the directory has too many files for a share; move or remove some")

@@ -13,7 +13,7 @@ import (
 
 var errHoldsGrants = volume.Limit(syscall.EBUSY, "a path below it has or had grants, so only the owner's 'tfs share mv' or 'tfs share rm' can move or remove it")
 
-// checkFits comes before place.
+// checkFits checks that n may take this name. Call it before place.
 func (at name) checkFits(n *node) error {
 	switch {
 	case at.Slash && !n.IsDirectory():
@@ -50,7 +50,8 @@ func (s *Share) noteEdit(at name) {
 	}
 }
 
-// checkRemovable passes over the zones below a directory only if they are to end with it.
+// checkRemovable checks that a directory is empty. It ignores the zones below the directory only if they are to end
+// with it.
 func (s *Share) checkRemovable(n *node, endsGrants bool) error {
 	if !n.IsDirectory() {
 		return nil
@@ -61,13 +62,13 @@ func (s *Share) checkRemovable(n *node, endsGrants bool) error {
 		return err
 	case len(listing) > 0:
 		return syscall.ENOTEMPTY
-	case s.waysIn(n) != nil && !endsGrants:
+	case s.zonePathsIn(n) != nil && !endsGrants:
 		return errHoldsGrants
 	}
 	return nil
 }
 
-// checkReplaces comes before n takes the place of at's file, if any.
+// checkReplaces checks that n may take the place of at's file, if there is one.
 func (s *Share) checkReplaces(at name, n *node, onConflict fsproto.OnConflict) error {
 	switch {
 	case at.File == nil:
@@ -109,7 +110,7 @@ func (s *Share) editName(place volume.Place, kind changeKind, edit func(at name,
 
 // Remove implements [volume.Volume].
 func (s *Share) Remove(place volume.Place) error {
-	return s.editName(place, unhindered, func(at name, carries bool) error {
+	return s.editName(place, alwaysAdmitted, func(at name, carries bool) error {
 		// Only 'tfs share rm' gives up a damaged directory: to rmdir, one that has not arrived yet is not empty.
 		if err := s.checkRemovable(at.File, carries); err != nil && (!s.CarriesGrants || at.File.children != nil || !errors.Is(err, ipc.ErrIntegrity)) {
 			return err
@@ -118,7 +119,7 @@ func (s *Share) Remove(place volume.Place) error {
 			return nil
 		}
 		s.endZones(at.path())
-		s.redraw()
+		s.rebuildPolicy()
 		return nil
 	})
 }
@@ -131,7 +132,7 @@ func (s *Share) Link(from, to volume.Place, onConflict fsproto.OnConflict) error
 			return err
 		}
 		at, err := s.writableName(to)
-		if err == nil && n.home() != nil {
+		if err == nil && n.owningZone() != nil {
 			err = volume.Limit(syscall.EPERM, "a share has no hard links")
 		}
 		if err == nil {
@@ -176,14 +177,14 @@ func (s *Share) checkMovable(source, target name, carries bool) error {
 	switch {
 	case isAtOrBelow(target.path(), source.path()):
 		return syscall.EINVAL
-	case source.File.IsDirectory() && s.waysIn(source.File) != nil && !carries:
+	case source.File.IsDirectory() && s.zonePathsIn(source.File) != nil && !carries:
 		return errHoldsGrants
 	}
-	return s.checkDepth(source.File, target.spot)
+	return s.checkDepth(source.File, target.dentry)
 }
 
 func (s *Share) move(source, target name) error {
-	if err := s.prepareToLeave(source.File, target.spot); err != nil {
+	if err := s.prepareToLeave(source.File, target.dentry); err != nil {
 		return err
 	}
 	s.unlink(target)
@@ -196,7 +197,7 @@ func (s *Share) exchange(a, b name) error {
 	if err := cmp.Or(s.checkMovable(a, b, false), s.checkMovable(b, a, false), a.checkFits(b.File), b.checkFits(a.File)); err != nil {
 		return err
 	}
-	if err := cmp.Or(s.prepareToLeave(a.File, b.spot), s.prepareToLeave(b.File, a.spot)); err != nil {
+	if err := cmp.Or(s.prepareToLeave(a.File, b.dentry), s.prepareToLeave(b.File, a.dentry)); err != nil {
 		return err
 	}
 	s.unlink(a)
@@ -206,9 +207,10 @@ func (s *Share) exchange(a, b name) error {
 	return nil
 }
 
-// prepareToLeave encrypts again what goes to another zone, where those who have its keys may not read.
-func (s *Share) prepareToLeave(n *node, target spot) error {
-	if n.home() == target.parent.home() {
+// prepareToLeave encrypts again what moves to another zone. Members who have its old keys may have no right to read
+// there.
+func (s *Share) prepareToLeave(n *node, target dentry) error {
+	if n.owningZone() == target.parent.owningZone() {
 		return nil
 	}
 	if err := s.rekey(n, everyEpoch, failOn); err != nil {

@@ -5,7 +5,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/content"
 )
 
-// page returns a block for changing. It reads one only if that has content which is to stay.
+// page returns a block for changing. It reads the stored block only if keeps says that some of the content stays.
 func (s *Share) page(n *node, block uint64, keeps bool) (*content.Page, error) {
 	page := n.pages[block]
 	if page != nil {
@@ -53,7 +53,7 @@ func (s *Share) writeBack() error {
 
 func (s *Share) storePages() error {
 	for n := range s.written {
-		if z := n.home(); n.isNamed() || n.handles > 0 && (z == nil || !z.isGone) {
+		if z := n.owningZone(); n.isNamed() || n.handles > 0 && (z == nil || !z.isGone) {
 			if err := s.renewKey(n, z); err != nil {
 				return err
 			}

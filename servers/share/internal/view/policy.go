@@ -31,7 +31,7 @@ func (s *Share) create() error {
 	_, _ = rand.Read(head.Nonce[:]) // never fails
 	s.stored = stored{
 		id: records.IDOf(head.Signer, head.Nonce), heads: map[cover.Slot]*records.Head{records.OwnerSlot: head},
-		policy: &records.Policy{}, keyring: &records.Keyring{Tree: cover.Tree(cover.NewKey())}, isAgeless: true,
+		policy: &records.Policy{}, keyring: &records.Keyring{Tree: cover.Tree(cover.NewKey())}, ignoresAge: true,
 	}
 	members, owner, err := s.enrol([]shareproto.PublicKey{head.Signer})
 	if err != nil {
@@ -40,9 +40,9 @@ func (s *Share) create() error {
 	s.editPolicy().Members = members
 	top := s.addZone("")
 	top.Granted, top.Since = records.Rights{Readers: owner, Writers: owner}, top.Epoch
-	top.holder.children[""] = s.newWay()
+	top.holder.children[""] = s.newImplicitDirectory()
 	top.holder.children[""].parent = top.holder
-	s.redraw()
+	s.rebuildPolicy()
 	if err := s.save(nil); err != nil {
 		return err
 	}
@@ -63,11 +63,11 @@ func (s *Share) addZone(inShare string) *zone {
 	_, _ = rand.Read(id[:]) // never fails
 	z := s.newZone(records.Zone{ID: records.ZoneID(binary.LittleEndian.Uint64(id[:]))}, records.ZoneKeys{Secrets: records.Secrets{Path: inShare}})
 	z.holder.children, s.zones = map[string]*node{}, append(s.zones, z)
-	s.drawKeys(z)
+	s.generateKeys(z)
 	return z
 }
 
-func (s *Share) drawKeys(z *zone) {
+func (s *Share) generateKeys(z *zone) {
 	seed := cover.NewKey()
 	z.Epoch, z.Key, z.Signer = s.editPolicy().Epoch, cover.NewKey(), ed25519.NewKeyFromSeed(seed[:])
 	z.holder.markDirty()
@@ -75,17 +75,17 @@ func (s *Share) drawKeys(z *zone) {
 
 // split makes a zone of n and what is below it.
 func (s *Share) split(n *node) *zone {
-	parent, from := n.parent, n.home()
+	parent, from := n.parent, n.owningZone()
 	z := s.addZone(n.path())
 	z.Rights, z.Since, z.holder.Summary = from.Rights, from.Since, from.holder.Summary
 	s.detach(n)
 	parent.markDirty()
 	s.attach(z.holder, "", n)
-	s.findWays()
+	s.indexZonePaths()
 	return z
 }
 
-// endZones drops those at and below a path that hold nothing.
+// endZones drops the empty zones at and below a path.
 func (s *Share) endZones(inShare string) {
 	s.editPolicy()
 	s.zones = slices.DeleteFunc(s.zones, func(z *zone) bool {
@@ -94,7 +94,7 @@ func (s *Share) endZones(inShare string) {
 	})
 }
 
-// carry moves a file or a directory with the grants at and below it. Any at the target end.
+// carry moves a file or a directory with the grants at and below it. Any grants at the target end.
 func (s *Share) carry(source, target name) error {
 	from, to := source.path(), target.path()
 	isZone := source.parent.isHolder()
@@ -119,7 +119,7 @@ func (s *Share) carry(source, target name) error {
 			z.Path = to + strings.TrimPrefix(z.Path, from)
 		}
 	}
-	s.redraw()
+	s.rebuildPolicy()
 	return nil
 }
 
@@ -131,18 +131,18 @@ func (s *Share) inherited(z *zone) records.Rights {
 		if at == "" {
 			return s.top.Rights
 		}
-		if above := s.ways[directory][name]; above != nil {
+		if above := s.zonePaths[directory][name]; above != nil {
 			return above.Rights
 		}
 	}
 	return records.Rights{}
 }
 
-// redraw makes the policy that follows from the zones' paths and grants. Wherever
+// rebuildPolicy makes the policy that follows from the zones' paths and grants. Wherever
 // somebody loses a right, the zone gets new keys.
-func (s *Share) redraw() {
+func (s *Share) rebuildPolicy() {
 	policy := s.editPolicy()
-	s.findWays()
+	s.indexZonePaths()
 	slices.SortFunc(s.zones, func(a, b *zone) int { return cmp.Compare(a.Path, b.Path) })
 	s.keys = map[records.ZoneID]records.ZoneKeys{}
 	for _, z := range s.zones {
@@ -155,18 +155,18 @@ func (s *Share) redraw() {
 		z.Seal(s.id, &s.keyring.Tree, &z.ZoneKeys)
 		policy.Zones, s.keys[z.ID] = append(policy.Zones, z.Zone), z.ZoneKeys
 	}
-	slices.SortFunc(policy.Zones, func(a, b records.Zone) int { return cmp.Compare(a.ID, b.ID) }) // the order of paths would tell of them
+	slices.SortFunc(policy.Zones, func(a, b records.Zone) int { return cmp.Compare(a.ID, b.ID) }) // sorted by ID, since the order of paths would leak something of the paths
 	s.edited = nil
 }
 
-// rotate gives a zone new keys. Its files follow once that is committed, or as they are written.
+// rotate gives a zone new keys. Its files are encrypted again once the new keys are committed, or as they are written.
 func (s *Share) rotate(z *zone, writers cover.Set) {
 	z.Earlier = append(slices.Clone(z.Earlier[max(len(z.Earlier)+1-maxEarlierKeys, 0):]),
 		records.ReadKeys{Epoch: z.Epoch, Key: z.Key, Verifier: z.Verifier, Writers: z.Writers})
 	for i := range z.Earlier {
 		z.Earlier[i].Writers = z.Earlier[i].Writers.Without(z.Writers.Without(writers))
 	}
-	s.drawKeys(z)
+	s.generateKeys(z)
 	z.Since, s.isRenewalDue = z.Epoch, true
 }
 
@@ -177,9 +177,9 @@ func (s *Share) putPolicy() (records.Ref, error) {
 	return s.packs.Put(nil, ipc.Marshal(s.policy))
 }
 
-// disownLostPolicy follows a commit that has failed, or was given up. The storage may have passed
-// that policy on, so its new slots are never given out, and all keys that it has shown are replaced.
-func (s *Share) disownLostPolicy() error {
+// skipLostPolicy recovers from a change of the policy that has failed or was abandoned. The storage may have passed
+// that policy on. So its new slots are never given out, and all keys that it has shown are replaced.
+func (s *Share) skipLostPolicy() error {
 	if !s.isOwner() {
 		return nil
 	}
@@ -195,7 +195,7 @@ func (s *Share) disownLostPolicy() error {
 		for _, z := range s.zones {
 			s.rotate(z, z.Writers)
 		}
-		s.redraw()
+		s.rebuildPolicy()
 		return nil
 	})
 }

@@ -37,10 +37,11 @@ func (c *collector) usageOf(part *packs.Part) *usage {
 	return c.used[records.Pack{Area: c.slot, Number: part.Number}]
 }
 
-// candidates returns the most wasteful first, and by how much they exceed twice their content.
+// candidates returns the objects with the most wasteful first, and by how much they together exceed twice their
+// content.
 func (c *collector) candidates() (sorted []*candidate, excess int64) {
 	byObject := map[*packs.Object]*candidate{}
-	for _, home := range c.homesIn(c.slot) {
+	for _, home := range c.locationsIn(c.slot) {
 		found, u := byObject[home.In], c.usageOf(home)
 		if found == nil {
 			size := max((home.In.Size+allocationUnit-1)/allocationUnit*allocationUnit-home.In.TableSize, 1)
@@ -54,8 +55,8 @@ func (c *collector) candidates() (sorted []*candidate, excess int64) {
 	}), excess
 }
 
-// choose returns the parts to copy: those of all objects that are mostly unused, and of as many more as
-// it takes to get within twice the content, where tags, nodes and directories weigh enough to make a difference.
+// choose returns the parts to copy. It takes all objects that are mostly unused. It adds further objects until the area
+// is within twice its content, if their waste is worth it.
 func (c *collector) choose() []*packs.Part {
 	var chosen []*candidate
 	var writers cover.Set
@@ -95,7 +96,8 @@ func inOrder(chosen []*candidate) (parts []*packs.Part) {
 	return parts
 }
 
-// repack needs room for only a bundle or two at a time if there is no grace time.
+// repack copies the used parts of wasteful objects into bundles. Without a grace time it needs room for only a bundle
+// or two at a time.
 func (c *collector) repack() error {
 	parts := c.choose()
 	if len(parts) == 0 {
@@ -106,7 +108,7 @@ func (c *collector) repack() error {
 			return err
 		}
 		log.Print("packs are rewritten for the first time, so the share has format 2 from now on, which earlier releases refuse")
-		if err := c.survey(); err != nil { // that commit has merged
+		if err := c.loadUsage(); err != nil { // that commit has merged
 			return err
 		}
 		return c.repack()
@@ -168,8 +170,8 @@ func (r *repacker) copy(part *packs.Part, blobs []records.Ref) error {
 	return r.store()
 }
 
-// isPointless reports whether the bundle would be the same as one that there is.
-func (r *repacker) isPointless() bool {
+// isUnchangedCopy reports whether the bundle would be the same as one that there is.
+func (r *repacker) isUnchangedCopy() bool {
 	source, copied := r.sources[0].In, int64(0)
 	for _, part := range r.sources {
 		if copied += r.usageOf(part).extents.Bytes(); part.In != source {
@@ -181,7 +183,7 @@ func (r *repacker) isPointless() bool {
 
 func (r *repacker) store() error {
 	defer func() { r.bundle, r.sources = packs.Bundle{}, nil }()
-	if len(r.sources) == 0 || r.isPointless() {
+	if len(r.sources) == 0 || r.isUnchangedCopy() {
 		return nil
 	}
 	bundle, err := r.packs.PutBundle(&r.bundle, r.generation)
