@@ -19,6 +19,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // describeTree returns a line for each file, with all that a copy must keep.
@@ -76,11 +77,14 @@ func TestGosSourceTreeComesBackWhole(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	source := must(filepath.EvalSymlinks(filepath.Join(strings.TrimSpace(string(must(exec.Command("go", "env", "GOROOT").Output()))), "src")))
+	if !rig.Thorough() {
+		source = filepath.Join(source, "runtime")
+	}
 	t.Cleanup(func() { _ = exec.Command("chmod", "-R", "u+w", f.path("out")).Run() }) // a downloaded toolchain is read-only
 	f.tfs(0, "put", "STORE", source, "/src")
 	f.tfs(0, "get", "STORE", "/src", "out")
 	want := describeTree(t, source, os.Geteuid() == 0)
-	if check(t, describeTree(t, f.path("out"), os.Geteuid() == 0).Diff(want)); len(want) < 5000 {
+	if check(t, describeTree(t, f.path("out"), os.Geteuid() == 0).Diff(want)); len(want) < rig.Effort(1000, 5000) {
 		t.Errorf("only %d files", len(want))
 	}
 	if files := len(must(os.ReadDir(f.Store))); files > 200 {

@@ -25,6 +25,7 @@ func needVM(t *testing.T) {
 }
 
 func TestTheBlockServerConformsInAVM(t *testing.T) {
+	rig.OnlyThorough(t, "another test sends a tree through the VM, and the same block server conforms on a directory")
 	t.Parallel()
 	needVM(t)
 	conform(t, shim.Store{Location: t.TempDir(), Kind: shim.VM, Kernel: rig.Kernel})

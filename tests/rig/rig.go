@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -52,6 +53,9 @@ func Main(run func() int) int {
 		defer os.RemoveAll(scratch)
 		Binaries = filepath.Join(scratch, "bin")
 		err = os.Chmod(scratch, 0o755) //nolint:gosec // some tests run as another user
+	}
+	if signal.Ignored(os.Interrupt) { // as in a shell's background job; the tests' children must not inherit that
+		signal.Notify(make(chan os.Signal, 1), os.Interrupt)
 	}
 	if built := os.Getenv(isolatedVariable); err == nil && built != "" {
 		return runIsolated(built, run)

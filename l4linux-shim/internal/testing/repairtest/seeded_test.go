@@ -32,7 +32,7 @@ func (c tally) note(situation string, reached bool) {
 }
 
 func TestARepairLosesOnlyWhatTheDamageCovers(t *testing.T) {
-	seeds, reached, ran := rig.Effort[uint64](250, 20_000), tally{}, uint64(0)
+	seeds, reached, ran := rig.Effort[uint64](60, 20_000), tally{}, uint64(0)
 	if testing.Short() {
 		seeds = seedsPerBase
 	}

@@ -217,14 +217,14 @@ func (c crash) readOnly(anchor *rig.Anchor) error {
 	return err
 }
 
-var statesFlag = flag.Int64("states", int64(rig.Effort(4000, 10_000)), "how many crash states to verify at least")
+var statesFlag = flag.Int64("states", int64(rig.Effort(1000, 10_000)), "how many crash states to verify at least")
 
 func TestEveryCrashLeavesASyncedStateAndNoAlarm(t *testing.T) {
-	short := &powerCutter{cuts: atEveryCall(rig.Effort(3, 8))}
+	short := &powerCutter{cuts: atEveryCall(rig.Effort(1, 8))}
 	long := &powerCutter{cuts: func(random *rand.Rand, call simfs.Call) int {
 		return map[bool]int{true: 1}[call.Changes && random.IntN(3) == 0]
 	}}
-	seeds, wanted := rig.Effort[uint64](3, 8), *statesFlag
+	seeds, wanted := rig.Effort[uint64](1, 8), *statesFlag
 	if testing.Short() {
 		short.cuts, seeds, wanted = long.cuts, 0, 100
 	}

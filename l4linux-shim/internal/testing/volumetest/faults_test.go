@@ -50,7 +50,7 @@ func TestNothingSyncedIsLostWhicheverCallFails(t *testing.T) {
 	for _, errno := range []syscall.Errno{syscall.EIO, syscall.ENOSPC} {
 		t.Run(errno.Error(), func(t *testing.T) {
 			forEachCall(t, func(t *testing.T, w *workload, n int64) {
-				if rig.Thorough() || errno == syscall.EIO || n%3 == 0 {
+				if rig.Thorough() || errno == syscall.EIO && n%2 == 1 || n%6 == 0 {
 					failOneCall(t, w, n, errno)
 				}
 			})
