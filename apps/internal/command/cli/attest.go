@@ -17,10 +17,10 @@ import (
 )
 
 type attestCommand struct {
-	Key    attestKeyCommand `cmd:"" help:"Print the key that signs this machine's quotes, for a verifier to pin."`
+	Key    attestKeyCommand `cmd:"" help:"Print the public key that signs this machine's quotes, which a verifier keeps."`
 	Expect expectCommand    `cmd:"" help:"Print the measurements of this installation."`
-	Quote  quoteCommand     `cmd:"" help:"Have the TPM vouch for the tasks that serve a volume."`
-	Verify verifyCommand    `cmd:"" help:"Check a quote against a pinned key, a nonce and the expected measurements."`
+	Quote  quoteCommand     `cmd:"" help:"Print a quote: the TPM's signed list of the tasks that serve a volume."`
+	Verify verifyCommand    `cmd:"" help:"Check a quote against a known key, a nonce and the expected measurements."`
 }
 
 type nonce attest.Hex
@@ -70,7 +70,7 @@ type quoteCommand struct {
 }
 
 func (*quoteCommand) Help() string {
-	return `Prints the quote as JSON. If the volume is mounted, it is of the mount's tasks. The volume itself need not be sealed to the TPM.`
+	return `The quote is printed as JSON. If the volume is mounted, the quote describes the mount's tasks. The volume need not be sealed to the TPM.`
 }
 
 func (c *quoteCommand) Run(g *globals) error {
@@ -98,12 +98,12 @@ func (c *quoteCommand) Run(g *globals) error {
 }
 
 type expectCommand struct {
-	App          []string `placeholder:"PROGRAM" sep:"none" xor:"what" help:"Allow this app to run too."`
-	BackupServer bool     `xor:"what" help:"Those of a backup server, and not of a volume's tasks."`
+	App          []string `placeholder:"PROGRAM" sep:"none" xor:"what" help:"Add this app to the programs that may run."`
+	BackupServer bool     `xor:"what" help:"Print the measurements of a backup server instead of those of a volume's tasks."`
 }
 
 func (*expectCommand) Help() string {
-	return `Prints JSON for --expect of 'tfs attest verify' and 'tfs key reseal'. It reads the binaries of the tfs that you run, and no TPM.`
+	return `A measurement is the SHA-256 of a task's binary. The output is JSON for the flag --expect of 'tfs attest verify' and 'tfs key reseal'. The command reads the binaries that belong to this tfs, and needs no TPM.`
 }
 
 func (c *expectCommand) measurements(g *globals) (*attest.Measurements, error) {
@@ -144,13 +144,13 @@ func (c *expectCommand) Run(g *globals) error {
 
 type verifyCommand struct {
 	Quote  string `arg:"" help:"A file from 'tfs attest quote'."`
-	Key    string `required:"" placeholder:"FILE" help:"The pinned key, from 'tfs attest key'."`
-	Nonce  nonce  `required:"" placeholder:"HEX" help:"The nonce that the quote was asked for."`
-	Expect string `placeholder:"FILE" help:"Measurements from 'tfs attest expect', or a quote that is known to be good. By default, those of this installation."`
+	Key    string `required:"" placeholder:"FILE" help:"The public key of the quoting machine, from 'tfs attest key'."`
+	Nonce  nonce  `required:"" placeholder:"HEX" help:"The nonce that was given to 'tfs attest quote'."`
+	Expect string `placeholder:"FILE" help:"Expect the measurements from 'tfs attest expect', or those of a quote that is known to be good. The default is the measurements of this installation."`
 }
 
 func (*verifyCommand) Help() string {
-	return `Needs no TPM and no volume. Exits with 3, and names what differs, unless all is as expected.`
+	return `The command needs no TPM and no volume. If anything is not as expected, the command names the difference and exits with 3.`
 }
 
 // orFile returns the measurements in a file, if one is named.

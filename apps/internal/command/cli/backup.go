@@ -23,20 +23,20 @@ import (
 
 type backupCommand struct {
 	Serve   serveCommand       `cmd:"" help:"Run a backup server."`
-	ID      backupIDCommand    `cmd:"" name:"id" help:"Print a volume's public credential."`
+	ID      backupIDCommand    `cmd:"" name:"id" help:"Print the ID by which a backup server knows a volume."`
 	Allow   allowCommand       `cmd:"" help:"Admit a volume to a backup server."`
-	Push    pushCommand        `cmd:"" help:"Back up what has changed, as a new checkpoint."`
+	Push    pushCommand        `cmd:"" help:"Back up a volume's changes as a new checkpoint."`
 	List    backupListCommand  `cmd:"" help:"List the checkpoints of a volume."`
 	Check   backupCheckCommand `cmd:"" help:"Verify a checkpoint without restoring it."`
-	Mount   backupMountCommand `cmd:"" help:"Show a checkpoint read-only, and fetch only what is read."`
+	Mount   backupMountCommand `cmd:"" help:"Mount a checkpoint read-only, and fetch only the data that is read."`
 	Prune   pruneCommand       `cmd:"" help:"Remove old checkpoints, and free their space."`
-	Restore restoreCommand     `cmd:"" help:"Bring back the whole volume, or one path in it."`
+	Restore restoreCommand     `cmd:"" help:"Restore a whole volume, or one path, from a checkpoint."`
 }
 
 // serverDemands are the flags of every command that talks to a server.
 type serverDemands struct {
 	AttestKey string `placeholder:"FILE" help:"Demand a quote of the backup server, signed with the key in FILE; see 'tfs attest key'."`
-	Expect    string `placeholder:"FILE" help:"What that quote must show, from 'tfs attest expect --backup-server'. By default, this installation's."`
+	Expect    string `placeholder:"FILE" help:"Require the server's quote to show these measurements, from 'tfs attest expect --backup-server'. The default is those of this installation."`
 }
 
 // demanded returns the key and the measurements, or neither. Those are by default what expect would print.
@@ -88,7 +88,7 @@ func (d serverDemands) remote(g *globals, s store, target backup.Target, access 
 }
 
 type checkpointChoice struct {
-	Checkpoint *uint32 `placeholder:"N" help:"From 'tfs backup list'. By default, the newest."`
+	Checkpoint *uint32 `placeholder:"N" help:"Use this checkpoint from 'tfs backup list'. The default is the newest."`
 }
 
 func (c checkpointChoice) check() error {
@@ -132,7 +132,7 @@ func (c *storeAndServer) talk(g *globals, access backup.Access, use func(*backup
 type backupIDCommand struct{ store }
 
 func (*backupIDCommand) Help() string {
-	return `Give it to 'tfs backup allow' on the server. It is no secret, and never changes.`
+	return `Give the ID to 'tfs backup allow' on the server. The ID is not secret, and never changes.`
 }
 
 func (c *backupIDCommand) Run(g *globals) error {
@@ -185,7 +185,7 @@ type pushCommand struct {
 }
 
 func (*pushCommand) Help() string {
-	return `The volume may stay mounted and be written to. Only what is sent is read, and it is verified first. A backup that was interrupted goes on where it stopped.`
+	return `A checkpoint is one backed-up state of the volume. The volume may stay mounted and in use during a backup. The command reads only the blocks that it has to send, and verifies them first. An interrupted backup continues where it stopped.`
 }
 
 func (c *pushCommand) Run(g *globals) error {
@@ -232,7 +232,7 @@ func (c *pushCommand) Run(g *globals) error {
 type backupListCommand struct{ storeAndServer }
 
 func (*backupListCommand) Help() string {
-	return `With --recovery-file, STORE need not exist.`
+	return `With --recovery-file, the store need not exist.`
 }
 
 func (c *backupListCommand) Run(g *globals) error {

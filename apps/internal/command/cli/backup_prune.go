@@ -13,8 +13,8 @@ import (
 
 type periodFlags struct {
 	KeepDaily   uint16 `placeholder:"N" help:"Keep the newest checkpoint of each of the last N days that have one."`
-	KeepWeekly  uint16 `placeholder:"N" help:"The same for weeks, which begin on Monday."`
-	KeepMonthly uint16 `placeholder:"N" help:"The same for months."`
+	KeepWeekly  uint16 `placeholder:"N" help:"Keep the newest checkpoint of each of the last N weeks that have one. A week begins on Monday."`
+	KeepMonthly uint16 `placeholder:"N" help:"Keep the newest checkpoint of each of the last N months that have one."`
 }
 
 func (f periodFlags) rules(last int) retention.Rules {
@@ -25,7 +25,7 @@ type pruneCommand struct {
 	storeAndServer
 	Keep uint32 `placeholder:"N" help:"Keep the last N checkpoints."`
 	periodFlags
-	DryRun bool `help:"Remove nothing, and list the checkpoints that would go."`
+	DryRun bool `help:"Remove nothing, and list the checkpoints that would be removed."`
 }
 
 func (*pruneCommand) Help() string {

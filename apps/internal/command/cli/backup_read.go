@@ -57,11 +57,11 @@ func (r *backupReader) close() error {
 type backupCheckCommand struct {
 	storeAndServer
 	checkpointChoice
-	All bool `help:"Verify every checkpoint. Each is read whole."`
+	All bool `help:"Verify every checkpoint, and read each one in full."`
 }
 
 func (*backupCheckCommand) Help() string {
-	return `It reads and authenticates all that a restore would, stores nothing, and names each damaged path. With --recovery-file, STORE need not exist.`
+	return `The check reads and authenticates everything that a restore would read, and names each damaged path. It stores nothing. With --recovery-file, the store need not exist.`
 }
 
 // Validate is called by the parser.
@@ -159,7 +159,7 @@ type backupMountCommand struct {
 }
 
 func (*backupMountCommand) Help() string {
-	return `'tfs unmount' ends the mount. Meanwhile the volume can be used as ever, and a lost connection is made again. With --recovery-file, STORE need not exist.`
+	return `'tfs unmount' ends the mount. The volume itself stays usable while a checkpoint is mounted, and the mount reconnects if it loses the backup. With --recovery-file, the store need not exist.`
 }
 
 // Validate is called by the parser.

@@ -18,7 +18,7 @@ import (
 // measuring is the flags of the commands that measure.
 type measuring struct {
 	Repeat uint16 `placeholder:"N" help:"Measure everything N times, which narrows the confidence intervals."`
-	Dir    string `placeholder:"DIR" help:"Where to put the scratch volumes, instead of $TMPDIR."`
+	Dir    string `placeholder:"DIR" help:"Put the scratch volumes in DIR instead of $TMPDIR."`
 	Report string `placeholder:"F.html" help:"Also write the results as one page with plots."`
 	CSV    string `name:"csv" placeholder:"F.csv" help:"Also write the rows as CSV."`
 }
@@ -84,17 +84,19 @@ func saveAs(name string, write func(io.Writer) error) error {
 }
 
 type benchCommand struct {
-	Groups []string `arg:"" optional:"" name:"group" enum:"ipc,fault,open,throughput,clients,workloads,posix,recovery,store,versions,integrity,share,backup,idle,scale" help:"Any of ipc, fault, open, throughput, clients, workloads, posix, recovery, store, versions, integrity, share, backup, idle and scale; all but the last if none is given. scale needs 11 GiB of disk."`
-	Quick  bool     `help:"Take under ten seconds a group."`
+	Groups []string `arg:"" optional:"" name:"group" enum:"ipc,fault,open,throughput,clients,workloads,posix,recovery,store,versions,integrity,share,backup,idle,scale" help:"The groups to run: ipc, fault, open, throughput, clients, workloads, posix, recovery, store, versions, integrity, share, backup, idle and scale. The default is all but scale, which needs 11 GiB of disk."`
+	Quick  bool     `help:"Spend less than ten seconds on each group."`
 	Only   []string `placeholder:"SUBJECT" help:"Measure only these subjects, such as split,gocryptfs."`
-	Replay string   `placeholder:"FILE" help:"Replay what 'tfs trace --record' has written, on each placement. No group runs unless it is named."`
+	Replay string   `placeholder:"FILE" help:"Replay a recording from 'tfs trace --record' on each placement. A group then runs only if you name it."`
 	Goals  bool     `help:"Show the project's own goals too."`
 	measuring
 	Benchstat string `placeholder:"F.txt" help:"Also write each repeat in the form that benchstat reads."`
 }
 
 func (*benchCommand) Help() string {
-	return `Floors and peers run in the same run: a bare socket, a bare userfaultfd, the cipher, the native file system, and gocryptfs, securefs and cryfs where they are installed. Groups that compare placements add --placement to them, under the name of its directory or file, and the others measure that alone.`
+	return `The same run also measures baselines: a bare socket, a bare userfaultfd, the cipher alone and the host's own file system. It measures gocryptfs, securefs and cryfs too if they are installed.
+
+Groups that compare placements add the one from --placement, under the name of its directory or file. The other groups measure only that placement.`
 }
 
 func (c *benchCommand) Run(g *globals) error {

@@ -24,13 +24,13 @@ import (
 
 type bootCommand struct {
 	Manifest string            `arg:"" help:"A TOML file of tasks; see docs/manifest.md."`
-	Set      map[string]string `placeholder:"NAME=VALUE" mapsep:"none" help:"Give a variable of the manifest its value."`
+	Set      map[string]string `placeholder:"NAME=VALUE" mapsep:"none" help:"Set a variable of the manifest."`
 }
 
 func (*bootCommand) Help() string {
-	return `Runs until the tasks that provide nothing have ended, and exits as the first of them that failed. With no such task it runs until it is interrupted or a server ends.
+	return `The system runs until its apps have ended. An app is a task that provides no service. The exit code is that of the first app that failed. A system without apps runs until it is interrupted or one of its servers ends.
 
-If the manifest's store is mounted, the mount's servers take the place of its own, and only the other tasks start.`
+If the manifest's store is mounted, the mount's servers replace the manifest's servers, and only the other tasks start.`
 }
 
 func (c *bootCommand) read(host system.Host, hidden []string) ([]manifest.Task, error) {

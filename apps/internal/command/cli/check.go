@@ -17,23 +17,23 @@ import (
 type checkCommand struct {
 	store
 	past
-	Repair bool           `help:"Give up what is damaged, for good, and say what was lost. If a sync client may still be delivering the store, wait for it first."`
-	From   *backup.Target `placeholder:"TARGET" help:"With --repair, take what is damaged from the newest checkpoint of this backup: a server's URL, a directory or a bucket."`
+	Repair bool           `help:"Discard the damaged data permanently, and report what was lost. If a sync client may still be delivering the store, wait for the sync client first."`
+	From   *backup.Target `placeholder:"TARGET" help:"With --repair, take damaged files from the newest checkpoint of this backup: a server's URL, a directory or a bucket."`
 
-	AcceptMajorLoss bool `help:"With --repair, go on without asking even if the top directory or more than half of the files are lost."`
+	AcceptMajorLoss bool `help:"With --repair, continue without asking even if the top directory or more than half of the files are lost."`
 	serverDemands
 }
 
 func (*checkCommand) Help() string {
-	return `A check authenticates every block of the volume and its snapshots, and verifies free lists, link counts, parents and entry counts.
+	return `A check authenticates every block of the volume and its snapshots. It also verifies the free lists, link counts, parents and entry counts.
 
-A repair first says how much it gives up. If that is the top directory or more than half of the files, it needs a yes on the terminal, or --accept-major-loss.
+A repair first says how much data will be lost. If the loss includes the top directory or more than half of the files, the repair needs a yes on the terminal, or --accept-major-loss.
 
-A repair keeps the intact blocks of a damaged file, with zeros in place of the others. It removes what cannot be read at all, and moves files whose directory is gone to /lost+found.
+A repair keeps the intact blocks of a damaged file, and puts zeros in place of the other blocks. It removes files that cannot be read at all, and moves files whose directory is gone to /lost+found.
 
-Before it gives up a file, a repair takes it from the newest snapshot that has it whole, and keeps its remains as NAME.damaged.
+If a snapshot holds an intact version of a damaged file, the repair takes the file from the newest such snapshot. The remains of the damaged file are kept as NAME.damaged.
 
-With --from, a file that has not changed since the backup loses nothing. One that has goes back to the backup, and its remains are kept as NAME.damaged.`
+With --from, a file that has not changed since the backup loses nothing. A file that has changed goes back to its version in the backup, and its remains are kept as NAME.damaged.`
 }
 
 // Validate is called by the parser.

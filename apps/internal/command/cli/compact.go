@@ -20,15 +20,15 @@ import (
 
 type compactCommand struct {
 	store
-	Grace time.Duration `placeholder:"TIME" default:"720h" help:"Keep what another machine may still need only if that has written within this time (${default})."`
+	Grace time.Duration `placeholder:"TIME" default:"720h" help:"Keep data for another machine only if that machine has written within this time (default ${default})."`
 }
 
 func (*compactCommand) Help() string {
-	return `A store frees most space by itself. This frees the rest, also while the volume is mounted, and can be interrupted.
+	return `A store frees most unused space by itself, and this command frees the rest. It works while the volume is mounted, and is safe to interrupt.
 
-In a store that was upgraded from format 1, it first verifies the volume, and then moves all that is left of that format.
+In a store that was upgraded from format 1, the command first verifies the volume, and then converts all data that is still in format 1.
 
-With a shorter --grace, a machine that has been silent for longer loses the changes that it has not delivered.`
+Take care with a short --grace. A machine that has been silent for longer than the grace time loses the changes that it has not yet delivered.`
 }
 
 // Validate is called by the parser.

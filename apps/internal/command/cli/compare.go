@@ -19,18 +19,12 @@ import (
 const maxRunSize = 64 << 20
 
 type compareCommand struct {
-	A string `arg:"" name:"a.json" help:"What 'tfs bench', 'tfs explore' or 'tfs tcb' has printed with --json."`
+	A string `arg:"" name:"a.json" help:"The output of 'tfs bench', 'tfs explore' or 'tfs tcb' with --json."`
 	B string `arg:"" name:"b.json" help:"Another run of the same command."`
 }
 
 func (*compareCommand) Help() string {
-	return `A difference within the noise of the two runs gets no verdict. Knowing the noise takes two repeats or more in each.
-
-Example:
-
-    tfs bench fault --only split --repeat 6 --json > a.json
-    tfs bench fault --only split --repeat 6 --cache 1MiB --json > b.json
-    tfs compare a.json b.json`
+	return `A difference gets no verdict if it lies within the noise of the two runs. Each run needs at least two repeats for its noise to be known.`
 }
 
 // readRun returns the figures of a run as rows.

@@ -22,11 +22,11 @@ const standardStream = "-"
 
 // copyFlags are those that put and get have from rsync.
 type copyFlags struct {
-	Exclude       transfer.Patterns `sep:"none" placeholder:"PATTERN" help:"Leave out what matches, and never delete it. The patterns are rsync's; a leading slash is the top of the copy."`
-	Delete        bool              `help:"Remove from the copy what the source lacks."`
+	Exclude       transfer.Patterns `sep:"none" placeholder:"PATTERN" help:"Neither copy nor delete the files that match. The patterns are those of rsync, and a leading slash means the top of the copy."`
+	Delete        bool              `help:"Remove files from the copy that the source does not have."`
 	DryRun        bool              `help:"Change nothing, and list what would change."`
-	OneFileSystem bool              `help:"Copy a mount point as an empty directory, and delete nothing below one."`
-	SkipUnchanged bool              `help:"Do not read a file whose copy has the same size and time of modification."`
+	OneFileSystem bool              `help:"Copy a mount point as an empty directory, and delete nothing below a mount point."`
+	SkipUnchanged bool              `help:"Do not read a file whose copy has the same size and modification time."`
 }
 
 func (f *copyFlags) options(s *session, at past, observer transfer.Observer) transfer.Options {
@@ -83,14 +83,14 @@ func observe(bar *progress, asJSON, isDryRun bool, run func(transfer.Observer) (
 type putCommand struct {
 	store
 	Local     string         `arg:"" help:"The file or tree to copy, or - for standard input."`
-	Path      string         `arg:"" help:"What becomes the copy. Its directory must exist."`
-	Integrity fsproto.Scheme `placeholder:"merkle|rand|comp" help:"The files' integrity scheme, which a tree's directories then pass on. By default that of their directory."`
-	Plaintext bool           `help:"Protect the files' content from change, but store it unencrypted."`
+	Path      string         `arg:"" help:"The path of the copy in the volume. Its parent directory must exist."`
+	Integrity fsproto.Scheme `placeholder:"merkle|rand|comp" help:"Protect the files with this integrity scheme, which copied directories pass on to new files. The default is the scheme of the target directory."`
+	Plaintext bool           `help:"Store the files' content unencrypted, but still detect changes to it."`
 	copyFlags
 }
 
 func (*putCommand) Help() string {
-	return `Keeps modes, owners, times, links, holes and extended attributes. A tree is merged into one that exists, and only the blocks that differ are written. Each file changes whole or not at all. A file that changes while it is read is named, and the exit code is 1.`
+	return `The copy keeps modes, owners, times, links, holes and extended attributes. If the target tree exists, the source is merged into it, and only the blocks that differ are written. Each file is updated completely or not at all. If a source file changes while it is read, the command names the file and exits with 1.`
 }
 
 // Validate is called by the parser.
@@ -169,12 +169,12 @@ type getCommand struct {
 	store
 	past
 	Path  string `arg:"" help:"The file or tree to copy."`
-	Local string `arg:"" help:"What becomes the copy, or - for standard output."`
+	Local string `arg:"" help:"The local path of the copy, or - for standard output."`
 	copyFlags
 }
 
 func (*getCommand) Help() string {
-	return `Keeps modes, times, links, holes, and as far as this user may, owners and extended attributes. Only the blocks that differ are written. A damaged file is named and left out; the rest is copied.`
+	return `The copy keeps modes, times, links and holes. It also keeps owners and extended attributes as far as your user may set them. Only the blocks that differ are written. The command names each damaged file, leaves it out, and copies the rest.`
 }
 
 // Validate is called by the parser.
@@ -208,7 +208,7 @@ func (c *getCommand) Run(g *globals) error {
 type catCommand struct {
 	store
 	past
-	Paths []string `arg:"" name:"path" help:"The files. Output stops before the first damaged block of each."`
+	Paths []string `arg:"" name:"path" help:"The files to write. The output of a damaged file stops before its first damaged block."`
 
 	isCopy bool // so a file that changes meanwhile is a failure
 }

@@ -14,7 +14,7 @@ import (
 type diffCommand struct {
 	store
 	From snapshotName `arg:"" name:"name" help:"The earlier snapshot."`
-	To   snapshotName `arg:"" optional:"" name:"later" help:"The later one; by default the present state."`
+	To   snapshotName `arg:"" optional:"" name:"later" help:"The later snapshot. The default is the volume's present state."`
 }
 
 func (*diffCommand) Help() string {

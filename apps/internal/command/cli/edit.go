@@ -27,9 +27,9 @@ func forEach(paths []string, do func(path string) error) error {
 
 type mkdirCommand struct {
 	store
-	Paths     []string       `arg:"" name:"path" help:"The directories."`
+	Paths     []string       `arg:"" name:"path" help:"The directories to create."`
 	Parents   bool           `short:"p" help:"Create missing parents too, and accept directories that exist."`
-	Integrity fsproto.Scheme `placeholder:"merkle|rand|comp" help:"The scheme that new files in them inherit. With -p, this also changes that of a directory that exists."`
+	Integrity fsproto.Scheme `placeholder:"merkle|rand|comp" help:"Set the integrity scheme that new files in these directories inherit. With -p, this flag also changes the scheme of an existing directory."`
 }
 
 func (c *mkdirCommand) Run(g *globals) error {
@@ -49,8 +49,8 @@ func (c *mkdirCommand) Run(g *globals) error {
 
 type rmCommand struct {
 	store
-	Paths     []string `arg:"" name:"path" help:"The files."`
-	Recursive bool     `short:"r" help:"Remove directories, with all that is in them."`
+	Paths     []string `arg:"" name:"path" help:"The files to remove."`
+	Recursive bool     `short:"r" help:"Remove directories and their contents."`
 	Force     bool     `short:"f" help:"Ignore files that do not exist."`
 }
 
@@ -78,7 +78,7 @@ func (c *rmCommand) remove(root *client.Dir, path string) error {
 
 type mvCommand struct {
 	store
-	Paths []string `arg:"" name:"path" help:"The files, and last their new name or the directory to move them into."`
+	Paths []string `arg:"" name:"path" help:"The files to move, followed by the new name or the target directory."`
 }
 
 // Validate is called by the parser.

@@ -15,18 +15,14 @@ import (
 )
 
 type exploreCommand struct {
-	Budget []string `placeholder:"ROW=TIME" help:"Name the safest configuration whose median is within this, as in fault.random=40us. The rows are fault.random, open.warm and open.cold."`
+	Budget []string `placeholder:"ROW=TIME" help:"Name the safest configuration whose median stays within this time, as in fault.random=40us. The rows are fault.random, open.warm and open.cold."`
 	Quick  bool     `help:"Take fewer samples from smaller files."`
-	Only   []string `placeholder:"SPLIT" sep:"none" help:"Explore only this grouping, and any others that are named so."`
+	Only   []string `placeholder:"SPLIT" sep:"none" help:"Explore only this split. Repeat the flag to name several."`
 	measuring
 }
 
 func (*exploreCommand) Help() string {
-	return `It builds every grouping that can work, with its short paths and without, and with minimal servers where it can have them. Like 'tfs placement build', it needs Go. It exits with 1 if no configuration meets the budgets.
-
-Example:
-
-    tfs explore --quick --budget fault.random=40us --report splits.html`
+	return `A split says which components share a process. The command builds every split that can work, with and without its short paths, and with the minimal servers where they fit. It needs Go, as 'tfs placement build' does. The exit code is 1 if no configuration meets the budgets.`
 }
 
 func (c *exploreCommand) budgets() (budgets []report.Budget, err error) {

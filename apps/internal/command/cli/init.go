@@ -18,13 +18,13 @@ import (
 
 type initCommand struct {
 	store
-	Anchor      string  `enum:"file,tpm" default:"file" placeholder:"file|tpm" help:"What records the newest state: a file under $XDG_STATE_HOME/trustedfs, or that and a counter in the TPM, which then also guards the key."`
-	PCRs        pcrList `name:"pcrs" placeholder:"LIST" help:"Seal to these boot PCRs too, such as 0,2,7."`
-	RecoveryOut string  `placeholder:"FILE" help:"Write the recovery key to FILE, which must not exist, and do not show it."`
+	Anchor      string  `enum:"file,tpm" default:"file" placeholder:"file|tpm" help:"Choose where the anchor is kept. With file, it is a file under $XDG_STATE_HOME/trustedfs. With tpm, it is that file and a counter in the TPM, and the TPM also guards the key."`
+	PCRs        pcrList `name:"pcrs" placeholder:"LIST" help:"Also seal the key to these boot PCRs, such as 0,2,7."`
+	RecoveryOut string  `placeholder:"FILE" help:"Write the recovery key to FILE instead of showing it. FILE must not exist."`
 }
 
 func (*initCommand) Help() string {
-	return `STORE must be empty or missing. The recovery key opens the volume without the passphrase, and is shown only now.`
+	return `The store must be empty or must not exist yet. The recovery key opens the volume without the passphrase. It is shown only once, so keep it in a safe place.`
 }
 
 func (c *initCommand) Run(g *globals) error {
@@ -140,11 +140,11 @@ func (c *initCommand) finish(s *session, keyFile *os.File, asJSON bool) error {
 type adoptCommand struct{ store }
 
 func (*adoptCommand) Help() string {
-	return `Use this on a new machine, after the anchor was lost, or after putting back a copy of the store on purpose. Nothing can show that the store holds the newest state. Any newer copy is refused from now on.
+	return `Use this command on a new machine, after the anchor was lost, or after you have put back an older copy of the store on purpose. Nothing can prove that the store holds the newest state. From now on, this machine refuses any newer copy that existed before the adoption.
 
-Other machines go on as before, and their changes are merged. With --line it keeps only that line, and gives up all others on every machine.
+Other machines continue as before, and their changes are merged. With --line, the volume keeps only that line of commits, and every machine gives up the other lines.
 
-A volume that is sealed to another TPM, or whose TPM was cleared, needs --recovery-file. It is then sealed to this machine's TPM, and stays sealed to those of other machines.`
+A volume needs --recovery-file if it is sealed to another TPM, or if its TPM was cleared. The command then seals the volume to this machine's TPM. The volume stays sealed to the TPMs of other machines.`
 }
 
 func (c *adoptCommand) Run(g *globals) error {

@@ -14,11 +14,11 @@ import (
 )
 
 type keyCommand struct {
-	List   keyListCommand   `cmd:"" help:"List the key slots, and what they are sealed to."`
+	List   keyListCommand   `cmd:"" help:"List the key slots, each of which unlocks the volume."`
 	Add    keyAddCommand    `cmd:"" help:"Add a passphrase."`
 	Remove keyRemoveCommand `cmd:"" help:"Remove a key slot."`
 	Passwd passwdCommand    `cmd:"" help:"Change a passphrase."`
-	Reseal resealCommand    `cmd:"" help:"Seal all slots to the present measurements, or move the volume to a TPM or off it."`
+	Reseal resealCommand    `cmd:"" help:"Seal the key slots to the installed programs, or move the volume to or from a TPM."`
 }
 
 const oldCopies = `Whoever has the old passphrase and an older copy of the store can still get the volume's master secret, which never changes.`
@@ -85,7 +85,7 @@ func (g *globals) changeSlots(s store, edit keyproto.Edit, newPassphrase func() 
 }
 
 type newPassphrase struct {
-	NewPassfile    string `placeholder:"FILE" xor:"new" help:"Read the new passphrase from the first line of FILE, or for - from the next line of standard input."`
+	NewPassfile    string `placeholder:"FILE" xor:"new" help:"Read the new passphrase from the first line of FILE. A dash means the next line of standard input."`
 	NewPasscommand string `placeholder:"CMD" xor:"new" help:"Take the new passphrase from the first line that this shell command prints."`
 }
 
@@ -100,7 +100,7 @@ type keyAddCommand struct {
 }
 
 func (*keyAddCommand) Help() string {
-	return `With --recovery-file this replaces a forgotten passphrase, or key slots that were damaged.`
+	return `With --recovery-file, this command replaces a forgotten passphrase or damaged key slots.`
 }
 
 func (c *keyAddCommand) Run(g *globals) error {
@@ -111,7 +111,7 @@ func (c *keyAddCommand) Run(g *globals) error {
 }
 
 type slotChoice struct {
-	Slot string `arg:"" optional:"" help:"The slot, from 'tfs key list'. By default, the one that the passphrase opens."`
+	Slot string `arg:"" optional:"" help:"The slot, from 'tfs key list'. The default is the slot that your passphrase opens."`
 }
 
 type keyRemoveCommand struct {

@@ -51,7 +51,7 @@ func cancelOnClosedOutput(ctx context.Context, broken <-chan os.Signal, cancel c
 }
 
 type demoCommand struct {
-	Tree string `placeholder:"DIR" help:"The source tree to store; Go's own if it is installed, or else part of TrustedFS's."`
+	Tree string `placeholder:"DIR" help:"Store this source tree. The default is the source of Go if Go is installed, and otherwise a part of TrustedFS's source."`
 }
 
 func (c *demoCommand) Run(g *globals) error {

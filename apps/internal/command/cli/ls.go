@@ -16,13 +16,13 @@ import (
 type lsCommand struct {
 	store
 	past
-	Paths     []string `arg:"" optional:"" name:"path" help:"The files or directories; the top one if none is given."`
+	Paths     []string `arg:"" optional:"" name:"path" help:"The files or directories to list. The default is the top directory."`
 	Long      bool     `short:"l" help:"Show mode, links, owner, size and time."`
 	Recursive bool     `short:"R" help:"List subdirectories too."`
 }
 
 func (*lsCommand) Help() string {
-	return `On a terminal, names with unusual characters are quoted. In a pipe they are exact.`
+	return `On a terminal, names with unusual characters are quoted. In a pipe, every name is written exactly as it is stored.`
 }
 
 // A lister writes as it goes, so that only one directory's names are in memory at each level.

@@ -110,14 +110,14 @@ func (s *session) reconcilePatiently(how system.Reconciling) (machines.Report, e
 
 type mergeCommand struct {
 	store
-	WithoutBase bool `help:"If the state that the lines began with is gone, keep the files of both. Removed files may come back."`
-	AcceptLoss  bool `help:"As --without-base, and leave out the other machines' files that cannot be read."`
+	WithoutBase bool `help:"If the common ancestor of the two lines is gone, keep the files of both lines. Removed files may then come back."`
+	AcceptLoss  bool `help:"Act as --without-base, and also leave out other machines' files that cannot be read."`
 }
 
 func (*mergeCommand) Help() string {
-	return `A mount and every command that writes do this by themselves, unless the volume is on a TPM.
+	return `Machines that write at the same time leave separate lines of commits in the store. A mount and every command that writes merge these lines by themselves, unless the volume is on a TPM.
 
-If two machines have changed one file, the later version has the name, and the other is beside it as NAME.conflict-MACHINE. A change wins over a removal.`
+If two machines have changed the same file, the later version keeps the name, and the other version is kept beside it as NAME.conflict-MACHINE. If one machine has changed a file and another has removed it, the file stays.`
 }
 
 type mergeReport struct {
@@ -223,13 +223,13 @@ func (m *machineID) UnmarshalText(written []byte) error {
 
 type forgetCommand struct {
 	store
-	Machine machineID `arg:"" help:"As 'tfs status' shows it."`
+	Machine machineID `arg:"" help:"The machine's ID, as 'tfs status' shows it."`
 }
 
 func (*forgetCommand) Help() string {
-	return `What has arrived from that machine is merged first. What is still arriving is given up, and no space is kept for it any more.
+	return `The command first merges the changes that have arrived from the machine. Changes that are still on their way are given up, and the store no longer keeps space for them.
 
-This takes no key away. If the machine writes again, it is known again.`
+Forgetting a machine takes no key away from it. If the machine writes again, the volume knows it again.`
 }
 
 func (c *forgetCommand) Run(g *globals) error {

@@ -19,7 +19,7 @@ func version() kong.Vars {
 type manualCommand struct{}
 
 func (manualCommand) Run(parsed *kong.Context) error {
-	_, err := fmt.Print(manual.Page(parsed.Model, release))
+	_, err := fmt.Print(help.Page(parsed.Model, release))
 	return err
 }
 

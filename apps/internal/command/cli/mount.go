@@ -34,9 +34,9 @@ const readyName = "ready"
 type mountFlags struct {
 	Dir        string        `arg:"" help:"The mount point."`
 	Subtree    string        `placeholder:"PATH" default:"/" help:"Mount only this directory of the volume."`
-	Foreground bool          `help:"Stay until the volume is unmounted, or until SIGINT or SIGTERM, which unmount it."`
-	AllowOther bool          `help:"Let other users in, as far as modes and ACLs allow. Unless you are root, /etc/fuse.conf must say user_allow_other."`
-	Noexec     bool          `help:"Let no program in the mount be run."`
+	Foreground bool          `help:"Stay in the foreground until the volume is unmounted. SIGINT and SIGTERM unmount the volume."`
+	AllowOther bool          `help:"Let other users use the mount, as far as modes and ACLs allow. Unless you are root, /etc/fuse.conf must say user_allow_other."`
+	Noexec     bool          `help:"Forbid running programs from the mount."`
 	Idle       time.Duration `placeholder:"TIME" help:"Unmount once nothing has used the mount for this long, and no file in it is open."`
 }
 
@@ -66,7 +66,7 @@ type mountCommand struct {
 }
 
 func (*mountCommand) Help() string {
-	return `Returns once the volume is mounted. Other tfs commands then work through the mount's tasks, and the mount shows their changes. 'tfs status' names the log.`
+	return `The command returns once the mount is ready. While a volume is mounted, other tfs commands work through the mount's tasks, and the mount shows their changes. 'tfs status' names the mount's log file.`
 }
 
 // Validate is called by the parser.
@@ -273,7 +273,7 @@ func closeInherited() {
 
 type unmountCommand struct {
 	Dir   string `arg:"" help:"The mount point."`
-	Force bool   `help:"Unmount although changes cannot be saved, and say what is lost."`
+	Force bool   `help:"Unmount even if changes cannot be saved, and report what is lost."`
 }
 
 func (*unmountCommand) Help() string {

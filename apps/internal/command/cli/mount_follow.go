@@ -33,7 +33,7 @@ const (
 // volumeMountCommand polls, since no kind of storage tells of changes on all systems. A share has that flag from its own command.
 type volumeMountCommand struct {
 	mountCommand
-	Poll time.Duration `placeholder:"TIME" default:"3s" help:"How often to look for other machines' changes (${default}). On a bucket, each look is a request."`
+	Poll time.Duration `placeholder:"TIME" default:"3s" help:"Look for other machines' changes this often (default ${default}). On a bucket, each poll costs a request."`
 }
 
 func (c *volumeMountCommand) Run(g *globals) error {

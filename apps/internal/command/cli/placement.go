@@ -50,21 +50,16 @@ type placementCommand struct {
 }
 
 type placementBuildCommand struct {
-	Split        string   `arg:"" help:"Groups that share a process, as in rm+dataspace,fs+sealed. The components are app, rm, dataspace, fs, sealed and block, and one that is not named is alone. The name of a built-in placement will do too."`
-	Out          string   `required:"" placeholder:"DIR" help:"Where to put them."`
-	Between      []string `placeholder:"A,B=DIR" sep:"none" help:"Put the component in the Go package DIR between two others. It has the name of DIR, by which a group can hold it."`
-	App          []string `placeholder:"DIR" sep:"none" help:"Build the program in DIR too, for a split in which the app shares a process."`
+	Split        string   `arg:"" help:"The groups of components that share a process, as in rm+dataspace,fs+sealed. The components are app, rm, dataspace, fs, sealed and block. A component that is not named gets its own process. You can also give the name of a built-in placement."`
+	Out          string   `required:"" placeholder:"DIR" help:"Put the programs and the manifest in DIR."`
+	Between      []string `placeholder:"A,B=DIR" sep:"none" help:"Put your own component, the Go package in DIR, between the components A and B. The component is named after DIR, and a group can include it by that name."`
+	App          []string `placeholder:"DIR" sep:"none" help:"Also build the app in DIR, for a split in which the app shares a process."`
 	NoShortPaths bool     `help:"Send each page fault through the region mapper, and each read through the block server."`
-	Minimal      bool     `help:"Take the fs server and sealed memory of the placement minimal."`
+	Minimal      bool     `help:"Use the fs server and the sealed memory of the placement minimal."`
 }
 
 func (*placementBuildCommand) Help() string {
-	return `This needs Go, and TrustedFS's source, of which tfs holds a copy. Each program links only its own components. A grouping that cannot work is refused with the reason.
-
-Example:
-
-    tfs placement build rm+dataspace,fs+sealed --out mine
-    tfs bench fault --placement mine/placement.toml`
+	return `The command needs Go. It builds from the copy of TrustedFS's source that tfs contains. Each program links only its own components. If a split cannot work, the command refuses it and says why.`
 }
 
 // split returns the directories of the user's components, too.

@@ -19,24 +19,21 @@ import (
 
 type resealCommand struct {
 	store
-	Anchor string  `enum:",file,tpm" default:"" placeholder:"file|tpm" help:"Move the volume to the TPM, or off it."`
-	PCRs   pcrList `name:"pcrs" placeholder:"LIST" help:"The boot PCRs to seal to, such as 0,2,7, or none. By default, the same as before."`
-	Keep   bool    `help:"Keep what the slots were sealed to so far as well."`
-	Expect string  `placeholder:"FILE" help:"Seal to the installation whose 'tfs attest expect' has written FILE. It implies --keep."`
+	Anchor string  `enum:",file,tpm" default:"" placeholder:"file|tpm" help:"Move the volume's anchor to the TPM, or back to a plain file."`
+	PCRs   pcrList `name:"pcrs" placeholder:"LIST" help:"Seal to these boot PCRs, such as 0,2,7, or to none. The default is the same PCRs as before."`
+	Keep   bool    `help:"Also keep the measurements that the slots were sealed to before."`
+	Expect string  `placeholder:"FILE" help:"Seal to the measurements in FILE, from 'tfs attest expect' of another installation. This flag implies --keep."`
 
-	OnlyThisTPM bool `name:"only-this-tpm" help:"Seal to no other TPM. Each other machine must then join again, with the recovery key."`
+	OnlyThisTPM bool `name:"only-this-tpm" help:"Seal to this TPM and no other. Every other machine must then join again with the recovery key."`
 
-	NewPassphrase bool   `help:"With --anchor file, add a passphrase in the same step, which needs no TPM."`
-	NewPassfile   string `placeholder:"FILE" help:"Read that passphrase from the first line of FILE, not from the terminal. It implies --new-passphrase."`
+	NewPassphrase bool   `help:"With --anchor file, also add a passphrase that needs no TPM."`
+	NewPassfile   string `placeholder:"FILE" help:"Read the new passphrase from the first line of FILE instead of the terminal. This flag implies --new-passphrase."`
 }
 
 func (*resealCommand) Help() string {
-	return `After an update has changed a measurement, run this with --recovery-file. To update without the recovery key:
+	return `A volume on a TPM opens only for the programs that it was sealed to, so an update of TrustedFS needs a reseal. After an update, run this command with --recovery-file.
 
-    NEW/tfs attest expect > new.json
-    tfs key reseal STORE --expect new.json
-
-Then install, and run 'tfs key reseal STORE' to drop the old measurements. No slot's passphrase changes.`
+To update without the recovery key, first seal to the new release with --expect. Then install the release, and run 'tfs key reseal STORE' to drop the old measurements. Resealing changes no passphrase.`
 }
 
 // Validate is called by the parser.

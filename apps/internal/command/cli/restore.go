@@ -19,14 +19,14 @@ import (
 type restoreCommand struct {
 	storeAndServer
 	checkpointChoice
-	Path *string `placeholder:"PATH" help:"Bring only this file or tree into the volume as it is now."`
-	To   string  `placeholder:"PATH" help:"With --path, put it here instead."`
+	Path *string `placeholder:"PATH" help:"Restore only this file or tree, and leave the rest of the volume unchanged."`
+	To   string  `placeholder:"PATH" help:"With --path, restore to this path instead of the original one."`
 }
 
 func (*restoreCommand) Help() string {
-	return `Without --path, the whole volume goes back to the checkpoint, and all later changes and all snapshots are given up. STORE is replaced only once all is verified. With --recovery-file it need not exist. A restore that was interrupted goes on where it stopped.
+	return `Without --path, the whole volume goes back to the checkpoint, and all later changes and all snapshots are given up. The store is replaced only after the whole checkpoint has been verified. With --recovery-file, the store need not exist. An interrupted restore continues where it stopped.
 
-With --path, files are replaced and trees merged as by 'tfs put'. The volume may be mounted.`
+With --path, the command replaces files and merges trees as 'tfs put' does. The volume may then be mounted.`
 }
 
 // Validate is called by the parser.

@@ -20,25 +20,20 @@ type runCommand struct {
 	store
 	member
 	past
-	Grant  []string `placeholder:"PATH:ro|rw" sep:"none" help:"Give the program a capability for PATH, which must exist."`
-	Memory size     `placeholder:"SIZE" default:"1GiB" help:"The program's memory quota (${default})."`
-	Env    []string `placeholder:"NAME=VALUE" sep:"none" help:"Set a variable. The program inherits none."`
+	Grant  []string `placeholder:"PATH:ro|rw" sep:"none" help:"Give the program read-only or read-write access to PATH, which must exist in the volume."`
+	Memory size     `placeholder:"SIZE" default:"1GiB" help:"Limit the program's memory (default ${default})."`
+	Env    []string `placeholder:"NAME=VALUE" sep:"none" help:"Set an environment variable. The program inherits no variables."`
 	posixFlags
 	Secrets bool     `help:"Let the program seal small secrets to its own binary."`
 	Program []string `arg:"" help:"After --, the program and its arguments. A name without a slash is looked for among TrustedFS's own programs, then in $PATH."`
 }
 
 func (*runCommand) Help() string {
-	return `A native app is a static program that uses TrustedFS's Go API. It gets the standard streams and its grants: no host files, no network, no other processes.
+	return `A native app is a static program that uses TrustedFS's Go API. It gets the standard streams and its grants. It cannot reach the host's files, the network or other processes.
 
-With --posix, any program runs, with its children. It sees each grant at its own path, the host's programs and libraries, and a private /tmp: no home directory, no network.
+With --posix, you can run any program, and the program can start others. It sees each grant at the grant's path in the volume, the host's programs and libraries, and a private /tmp. It sees neither your home directory nor the network.
 
-tfs exits as the program does, once its changes are durable.
-
-Examples:
-
-    tfs run STORE --grant /notes:ro -- tfs-search -i milk
-    tfs run STORE --posix --grant /project:rw -- bash`
+tfs exits with the program's exit code once the program's changes are saved.`
 }
 
 func (c *runCommand) grants() (grants []control.Grant, mode sealedproto.Mode, err error) {

@@ -24,9 +24,9 @@ import (
 )
 
 type posixFlags struct {
-	POSIX   bool     `name:"posix" help:"Run an unmodified program, which finds each grant at its own path."`
-	Bind    []string `placeholder:"HOST[:ro|rw]" sep:"none" help:"With --posix, show a file or directory of the host at its own path; read-only unless it says rw."`
-	Workdir string   `placeholder:"DIR" help:"With --posix, start in this directory, as the program sees it. By default the first grant."`
+	POSIX   bool     `name:"posix" help:"Run an unmodified program, which finds each grant at the grant's path in the volume."`
+	Bind    []string `placeholder:"HOST[:ro|rw]" sep:"none" help:"With --posix, show the program this file or directory of the host, at the same path. It is read-only unless you add :rw."`
+	Workdir string   `placeholder:"DIR" help:"With --posix, start in this directory, as the program sees it. The default is the first grant."`
 }
 
 func (f *posixFlags) binds() (binds []posix.Bind, err error) {

@@ -27,22 +27,18 @@ import (
 const maxSealed = 2 * keyproto.MaxSecret
 
 type secretsCommand struct {
-	Carry carryCommand `cmd:"" help:"Seal secrets of an app's earlier build for its present one."`
+	Carry carryCommand `cmd:"" help:"Reseal the secrets of an app's earlier build for its new build."`
 }
 
 type carryCommand struct {
 	store
 	Program string   `arg:"" help:"The app's new build, as for 'tfs run'."`
-	Paths   []string `arg:"" name:"path" help:"Files of the volume that each hold one sealed secret. A dash reads one from standard input, and writes the result to standard output."`
-	From    []string `placeholder:"PROGRAM|SHA256" sep:"none" help:"The earlier build. By default, any that has run with --secrets from the new build's path on this machine."`
+	Paths   []string `arg:"" name:"path" help:"Files of the volume that each hold one sealed secret. A dash reads one secret from standard input, and writes the result to standard output."`
+	From    []string `placeholder:"PROGRAM|SHA256" sep:"none" help:"Name the earlier build. The default is any build that has run with --secrets from the new build's path on this machine."`
 }
 
 func (*carryCommand) Help() string {
-	return `The secrets stay sealed throughout. Afterwards only the new build opens these files.
-
-Example:
-
-    go build -o app && tfs secrets carry STORE ./app /notes/key`
+	return `The secrets stay sealed while they are carried over. Afterwards, only the new build can open these files.`
 }
 
 // buildsFile lists the builds of one path that have had secrets, so that a rebuild loses no measurement.

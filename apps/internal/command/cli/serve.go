@@ -19,17 +19,17 @@ type serverDirectory struct {
 
 type serveCommand struct {
 	serverDirectory
-	Listen      string        `required:"" placeholder:"HOST:PORT" help:"Port 0 picks a free one."`
-	Quota       size          `placeholder:"SIZE" default:"1TiB" help:"Space for each volume (${default})."`
-	Connections uint16        `placeholder:"N" default:"64" help:"Connections at a time (${default})."`
-	Idle        time.Duration `placeholder:"TIME" default:"2m" help:"Hang up after waiting this long for any part of a message (${default})."`
+	Listen      string        `required:"" placeholder:"HOST:PORT" help:"Listen on this address. Port 0 picks a free port."`
+	Quota       size          `placeholder:"SIZE" default:"1TiB" help:"Allow each volume this much space (default ${default})."`
+	Connections uint16        `placeholder:"N" default:"64" help:"Accept at most N connections at a time (default ${default})."`
+	Idle        time.Duration `placeholder:"TIME" default:"2m" help:"Close a connection after waiting this long for any part of a message (default ${default})."`
 	Keep        uint16        `placeholder:"N" help:"After each backup, remove all but the volume's last N checkpoints."`
 	periodFlags
-	AppendOnly bool `help:"Let no client remove checkpoints."`
+	AppendOnly bool `help:"Forbid clients to remove checkpoints."`
 }
 
 func (*serveCommand) Help() string {
-	return `The first line of output is the server's URL, which pins its key. It serves the volumes that 'tfs backup allow' has admitted, until it is interrupted.`
+	return `The first line of output is the server's URL, which contains the server's public key. The server accepts the volumes that 'tfs backup allow' has admitted, and runs until it is interrupted.`
 }
 
 // Validate is called by the parser.
@@ -68,14 +68,14 @@ func (c *serveCommand) Run(g *globals) error {
 
 type allowCommand struct {
 	serverDirectory
-	ID        backupproto.Key `arg:"" name:"id" help:"As 'tfs backup id' prints it."`
-	Quota     size            `placeholder:"SIZE" help:"Space for this volume, instead of the server's --quota."`
+	ID        backupproto.Key `arg:"" name:"id" help:"The volume's ID, as 'tfs backup id' prints it."`
+	Quota     size            `placeholder:"SIZE" help:"Allow this volume this much space, instead of the server's --quota."`
 	AttestKey string          `placeholder:"FILE" help:"Demand a quote of the client, signed with the key in FILE; see 'tfs attest key'."`
-	Expect    string          `placeholder:"FILE" help:"What that quote must show, from 'tfs attest expect'. By default, this installation's."`
+	Expect    string          `placeholder:"FILE" help:"Require the client's quote to show these measurements, from 'tfs attest expect'. The default is those of this installation."`
 }
 
 func (*allowCommand) Help() string {
-	return `It counts at once, and replaces what was said of this volume before. To shut a volume out, remove DIR/allowed/ID.`
+	return `The admission takes effect at once, and replaces any earlier admission of the same volume. To shut a volume out, remove the file DIR/allowed/ID.`
 }
 
 func (c *allowCommand) Run(g *globals) error {

@@ -23,31 +23,31 @@ import (
 
 // member is the flags that say who opens a share.
 type member struct {
-	Identity string        `placeholder:"KEYFILE" help:"The private key, from 'ssh-keygen -t ed25519', with which to open a share. Any passphrase is asked for, or read from --passfile."`
-	Owner    string        `placeholder:"PUBFILE" help:"The public key of the share's owner. Without it, whoever owns the share at its first use is trusted."`
-	Poll     time.Duration `placeholder:"TIME" default:"2s" help:"How often a mount or a program commits, and looks for others' commits (${default})."`
+	Identity string        `placeholder:"KEYFILE" help:"Open a share with this private key, from 'ssh-keygen -t ed25519'. If the key has a passphrase, tfs asks for it or reads it from --passfile."`
+	Owner    string        `placeholder:"PUBFILE" help:"Require the share's owner to have this public key. Without this flag, tfs trusts the owner that it finds when it first opens the share."`
+	Poll     time.Duration `placeholder:"TIME" default:"2s" help:"In a mount or a program on a share, commit changes and look for other members' changes this often (default ${default})."`
 }
 
 type shareCommand struct {
 	member
 
-	Init    shareInitCommand `cmd:"" help:"Create a share that the identity owns."`
-	Status  shareStatus      `cmd:"" help:"Show the owner, the time until the share expires, and the grants."`
+	Init    shareInitCommand `cmd:"" help:"Create a share that your key owns."`
+	Status  shareStatus      `cmd:"" help:"Show a share's owner, its expiry time and its grants."`
 	Grant   grantCommand     `cmd:"" help:"Let somebody read or write a file or a tree."`
 	Revoke  revokeCommand    `cmd:"" help:"Take somebody's grants away, and encrypt the files again."`
-	Refresh refreshCommand   `cmd:"" help:"Sign the share anew, so that it does not expire, and free the space that is no longer needed."`
-	Check   shareCheck       `cmd:"" help:"Verify all that the identity may read, and name what is damaged."`
-	Adopt   shareAdopt       `cmd:"" help:"Accept a share as it is now, although its freshness is unproven."`
+	Refresh refreshCommand   `cmd:"" help:"Sign a share again so that it does not expire, and free unused space."`
+	Check   shareCheck       `cmd:"" help:"Verify everything that your key may read, and name each damaged path."`
+	Adopt   shareAdopt       `cmd:"" help:"Accept a share as it is now, although it may be out of date."`
 
 	Put   putCommand   `cmd:"" help:"Copy a file or tree into a share, like 'cp -aT'."`
 	Get   getCommand   `cmd:"" help:"Copy a file or tree out of a share, like 'cp -aT'."`
 	Cat   catCommand   `cmd:"" help:"Write files to standard output."`
-	Ls    lsCommand    `cmd:"" help:"List what the identity may read."`
-	Stat  statCommand  `cmd:"" help:"Describe files."`
+	Ls    lsCommand    `cmd:"" help:"List the files that your key may read."`
+	Stat  statCommand  `cmd:"" help:"Show the attributes of files."`
 	Mkdir mkdirCommand `cmd:"" help:"Create directories."`
-	Rm    rmCommand    `cmd:"" help:"Remove files or trees. For the owner, their grants end too."`
-	Mv    mvCommand    `cmd:"" help:"Rename or move files. For the owner, their grants follow."`
-	Mount mountCommand `cmd:"" help:"Mount a share. 'tfs unmount' ends that."`
+	Rm    rmCommand    `cmd:"" help:"Remove files or trees. If the owner removes a path, its grants end too."`
+	Mv    mvCommand    `cmd:"" help:"Rename or move files. If the owner moves a path, its grants move too."`
+	Mount mountCommand `cmd:"" help:"Mount a share, so that ordinary programs can use it."`
 }
 
 // AfterApply is called by the parser.
@@ -87,8 +87,8 @@ func (g *globals) useShare(s store, options *system.Options) error {
 
 // terms is the flags with which the owner sets them.
 type terms struct {
-	MaxAge *time.Duration `placeholder:"TIME" help:"For how long the owner's signature counts as fresh; 168h in a new share."`
-	Skew   *time.Duration `placeholder:"TIME" help:"By how much the members' clocks may differ; 5m in a new share."`
+	MaxAge *time.Duration `placeholder:"TIME" help:"Accept the owner's signature as fresh for this long. A new share has 168h."`
+	Skew   *time.Duration `placeholder:"TIME" help:"Allow the members' clocks to differ by this much. A new share has 5m."`
 }
 
 // over returns the terms that are given, and otherwise those of others.
@@ -129,7 +129,7 @@ func (c *shareInitCommand) Run(g *globals) (err error) {
 type shareAdopt struct{ store }
 
 func (*shareAdopt) Help() string {
-	return `If the owner adopts an older state, those who were revoked since are members again; check 'tfs share status'. To accept another share in this place, add --owner.`
+	return `If the owner adopts an older state, members who were revoked after that state get their grants back, so check 'tfs share status'. To accept a different share at this location, add --owner.`
 }
 
 func (c *shareAdopt) Run(g *globals) error {

@@ -16,13 +16,13 @@ import (
 
 type shareCheck struct {
 	store
-	Path string `arg:"" optional:"" default:"/" help:"The file or tree to check; by default all that the identity may read."`
+	Path string `arg:"" optional:"" default:"/" help:"The file or tree to check. The default is everything that your key may read."`
 }
 
 func (*shareCheck) Help() string {
-	return `A check authenticates the heads, the grants, every member's keyring, and every directory and block that the identity may read. It changes nothing, names each damaged file, and goes on.
+	return `A check authenticates the heads, the grants, every member's keyring, and every directory and block that your key may read. It changes nothing, and names each damaged file.
 
-The exit code is 4 if anything is damaged or missing, and 5 if the share was rolled back or has expired; --accept-stale checks such a share all the same.`
+The exit code is 4 if anything is damaged or missing, and 5 if the share was rolled back or has expired. With --accept-stale, the command also checks a share that was rolled back or has expired.`
 }
 
 type shareCheckReport struct {

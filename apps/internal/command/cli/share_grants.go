@@ -20,8 +20,8 @@ import (
 // grantees is the arguments of a change of rights.
 type grantees struct {
 	store
-	Path    string `arg:"" help:"The file, or the directory with all that is in it."`
-	Pubfile string `arg:"" help:"A public key, or a list of them such as authorized_keys."`
+	Path    string `arg:"" help:"A file, or a directory with everything in it."`
+	Pubfile string `arg:"" help:"A file with one public key, or with a list of keys such as authorized_keys."`
 }
 
 // A keyList is the keys of a file that a command goes on with. It names the others as it leaves them out.
@@ -98,12 +98,12 @@ func (c grantees) read(revokes bool) (*keyList, error) {
 
 type grantCommand struct {
 	grantees
-	Read  bool `xor:"right" required:"" help:"Let them read. If they could write there, that ends."`
-	Write bool `xor:"right" required:"" help:"Let them read and write, and in a directory make, move and remove files."`
+	Read  bool `xor:"right" required:"" help:"Let the keys' holders read. Any right that they had to write at this path ends."`
+	Write bool `xor:"right" required:"" help:"Let the keys' holders read and write. In a directory, they can also create, move and remove files."`
 }
 
 func (*grantCommand) Help() string {
-	return `Keys that a share cannot use are named and skipped, and the others get the grant. If a line could not be read at all, the exit code is 1.`
+	return `The command names and skips keys that a share cannot use, and the other keys get the grant. The exit code is 1 if a line of the file could not be read at all.`
 }
 
 func (c *grantCommand) Run(g *globals) error {
@@ -134,13 +134,13 @@ func (c *grantCommand) Run(g *globals) error {
 
 type revokeCommand struct {
 	grantees
-	Discard bool `help:"Do not read their area, and so lose what they have written there and nobody has built on. This works even if they have spoilt it."`
+	Discard bool `help:"Ignore the revoked members' areas of the store, even if those areas are damaged. The members' changes are lost, unless another member has built on them."`
 }
 
 func (*revokeCommand) Help() string {
-	return `Ends their grants at PATH and below. The old ciphertext stays until 'tfs share refresh' removes it.
+	return `The command ends the members' grants at the path and below it. The old ciphertext stays in the store until 'tfs share refresh' removes it.
 
-Keys that cannot be revoked are named and skipped, and the others are revoked. If a skipped entry is or may be a member who keeps access, the exit code is 1.`
+The command names and skips keys that cannot be revoked, and revokes the others. The exit code is 1 if a skipped entry may belong to a member who keeps access.`
 }
 
 func (c *revokeCommand) Run(g *globals) error {

@@ -18,14 +18,14 @@ import (
 type refreshCommand struct {
 	store
 	terms
-	Daemon   bool           `help:"Stay, and refresh again and again until SIGINT or SIGTERM."`
-	Every    time.Duration  `placeholder:"TIME" help:"With --daemon, how often. By default four times in the maximum age, and at least hourly."`
-	Grace    *time.Duration `placeholder:"TIME" help:"Remove what has been unused for this long, and not for the maximum age. Less can spoil old versions that others are reading or changing just then."`
+	Daemon   bool           `help:"Keep running, and refresh regularly until SIGINT or SIGTERM."`
+	Every    time.Duration  `placeholder:"TIME" help:"With --daemon, refresh this often. The default is a quarter of the maximum age, and at most an hour."`
+	Grace    *time.Duration `placeholder:"TIME" help:"Remove data that has been unused for this long. The default is the maximum age. A shorter time can break old versions that other members are still reading or changing."`
 	NoRepack bool           `help:"Do not rewrite packs that are mostly unused. A share that was never repacked stays readable for releases that know only share format 1."`
 }
 
 func (*refreshCommand) Help() string {
-	return `The owner's signature also vouches for what all writers have committed so far. Each writer runs this too, since only they free the space in their own area.`
+	return `The owner's signature also covers everything that the writers have committed so far. Each writer should run this command too, because only a writer can free the space in their own area of the store.`
 }
 
 func (c *refreshCommand) Run(g *globals) error {

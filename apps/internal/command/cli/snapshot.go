@@ -20,7 +20,7 @@ type snapshotCommand struct {
 	Create  snapshotCreateCommand  `cmd:"" help:"Keep the volume's present state under a name."`
 	List    snapshotListCommand    `cmd:"" help:"List the snapshots, and the space that each holds."`
 	Rm      snapshotRmCommand      `cmd:"" help:"Remove snapshots."`
-	Restore snapshotRestoreCommand `cmd:"" help:"Bring back the volume, or one path, as it is in a snapshot."`
+	Restore snapshotRestoreCommand `cmd:"" help:"Restore the volume, or one path, from a snapshot."`
 }
 
 // A snapshotName is never empty once it was given.
@@ -35,7 +35,7 @@ func (n *snapshotName) UnmarshalText(written []byte) error {
 
 // past is the flag of the commands that can read a snapshot.
 type past struct {
-	At snapshotName `placeholder:"NAME" help:"Read this snapshot, and not the present state."`
+	At snapshotName `placeholder:"NAME" help:"Read this snapshot instead of the present state."`
 }
 
 // openAt is [globals.open] for reading.
@@ -72,12 +72,12 @@ func snapshotReportOf(s fsproto.Snapshot) snapshotReport {
 
 type snapshotCreateCommand struct {
 	store
-	Name snapshotName  `arg:"" optional:"" help:"By default auto- and the time."`
-	Keep versions.Keep `placeholder:"RULES" help:"Then remove the snapshots of its series that these rules do not keep: a number, or a list such as hourly=24,daily=30."`
+	Name snapshotName  `arg:"" optional:"" help:"The snapshot's name. The default is auto- followed by the time."`
+	Keep versions.Keep `placeholder:"RULES" help:"Afterwards, remove the snapshots of the same series that these rules do not keep. Give a number, or a list such as hourly=24,daily=30."`
 }
 
 func (*snapshotCreateCommand) Help() string {
-	return `A series is the snapshots whose names differ only in a number or a time at their end. The rules are last, hourly, daily, weekly, monthly and yearly. Each keeps the newest snapshot in so many of its periods that have one.`
+	return `A series is a set of snapshots whose names differ only in a number or a time at the end. The rules of --keep are last, hourly, daily, weekly, monthly and yearly. For example, daily=30 keeps the newest snapshot of each of the last 30 days that have a snapshot.`
 }
 
 func (c *snapshotCreateCommand) Run(g *globals) error {
@@ -130,7 +130,7 @@ func (s *session) thinOut(keep versions.Keep, newest string) error {
 type snapshotListCommand struct{ store }
 
 func (*snapshotListCommand) Help() string {
-	return `HOLDS is the space that only this snapshot needs, and that removing it would free.`
+	return `The column HOLDS is the space that only this snapshot needs. Removing the snapshot frees that space.`
 }
 
 func (c *snapshotListCommand) Run(g *globals) error {
@@ -182,7 +182,7 @@ func (s *session) withHeldSpace(all fsproto.Snapshots) (reports []snapshotReport
 
 type snapshotRmCommand struct {
 	store
-	Names []string `arg:"" name:"name" help:"The snapshots."`
+	Names []string `arg:"" name:"name" help:"The snapshots to remove."`
 }
 
 func (c *snapshotRmCommand) Run(g *globals) error {
@@ -191,12 +191,12 @@ func (c *snapshotRmCommand) Run(g *globals) error {
 
 type snapshotRestoreCommand struct {
 	store
-	Name snapshotName `arg:"" help:"The snapshot."`
-	Path string       `placeholder:"PATH" default:"/" help:"Bring back only this file or directory."`
+	Name snapshotName `arg:"" help:"The snapshot to restore from."`
+	Path string       `placeholder:"PATH" default:"/" help:"Restore only this file or directory."`
 }
 
 func (*snapshotRestoreCommand) Help() string {
-	return `It first takes a snapshot of the present state, named before-restore- and the time, so that restoring that undoes it. What the snapshot lacks below PATH is removed.`
+	return `Files below the path that the snapshot does not have are removed. The command first takes a snapshot of the present state, named before-restore- followed by the time. To undo the restore, restore that snapshot.`
 }
 
 // Validate is called by the parser.

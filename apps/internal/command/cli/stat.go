@@ -93,7 +93,7 @@ func modeLetters(mode fsproto.Mode) string {
 type statCommand struct {
 	store
 	past
-	Paths []string `arg:"" name:"path" help:"The files. With --json, each is one object."`
+	Paths []string `arg:"" name:"path" help:"The files to describe. With --json, each file is one object."`
 }
 
 func (c *statCommand) Run(g *globals) error {

@@ -22,7 +22,7 @@ import (
 type statusCommand struct{ store }
 
 func (*statusCommand) Help() string {
-	return `If other commands are using the store, this shows their tasks and whether the volume is healthy, waiting for its store, or failed, and needs no passphrase. Otherwise it opens the volume, and shows the tasks that it started for that.`
+	return `If the volume is mounted or in use, the command needs no passphrase. It shows the running tasks, and whether the volume is healthy, is waiting for its store, or has failed. Otherwise the command opens the volume, and shows the tasks that it has started itself.`
 }
 
 type status struct {

@@ -16,22 +16,18 @@ import (
 )
 
 type tcbCommand struct {
-	Manifest string            `arg:"" optional:"" help:"A TOML file of tasks, instead of the built-in one of --placement."`
-	Set      map[string]string `placeholder:"NAME=VALUE" mapsep:"none" help:"Give a variable of the manifest its value."`
-	App      string            `placeholder:"TASK" help:"The task whose trust is in question; needed if the manifest has several apps."`
-	Program  string            `placeholder:"PROGRAM" help:"The app's program, as for 'tfs run', instead of tfs-search or the manifest's."`
-	Source   []string          `placeholder:"DIR" sep:"none" help:"Count an outside program from the Go module in DIR. It is also looked for around the program and the working directory."`
+	Manifest string            `arg:"" optional:"" help:"A TOML file of tasks. The default is the manifest of --placement."`
+	Set      map[string]string `placeholder:"NAME=VALUE" mapsep:"none" help:"Set a variable of the manifest."`
+	App      string            `placeholder:"TASK" help:"Analyse what this task must trust. A manifest with several apps needs this flag."`
+	Program  string            `placeholder:"PROGRAM" help:"Use this program as the app, instead of tfs-search or the manifest's program. It is found as for 'tfs run'."`
+	Source   []string          `placeholder:"DIR" sep:"none" help:"Count an outside program from the Go module in DIR. tfs also looks for the module around the program and the working directory."`
 	POSIX    bool              `name:"posix" help:"Show the system that runs an unmodified program: sh, unless --program names another."`
 	Share    bool              `help:"Show the system that serves a share."`
 	DOT      bool              `name:"dot" help:"Print the capability graph for Graphviz."`
 }
 
 func (*tcbCommand) Help() string {
-	return `It starts no task and needs no volume.
-
-Example:
-
-    tfs tcb --placement fused --dot | dot -Tpng -o tcb.png`
+	return `TCB stands for trusted computing base. The command starts no task and needs no volume.`
 }
 
 func (c *tcbCommand) Run(g *globals) error {

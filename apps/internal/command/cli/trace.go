@@ -18,18 +18,16 @@ import (
 type traceCommand struct {
 	store
 	Duration time.Duration `placeholder:"TIME" help:"Stop after this long."`
-	Interval time.Duration `placeholder:"TIME" default:"1s" help:"Refresh a terminal this often (${default})."`
+	Interval time.Duration `placeholder:"TIME" default:"1s" help:"Redraw the histograms on a terminal this often (default ${default})."`
 	Stages   bool          `help:"Show the built-in stage timers, and do not use eBPF."`
 	Perfetto string        `placeholder:"F.json" help:"Also write single faults and opens, hop by hop, for Perfetto."`
-	Record   string        `placeholder:"FILE" help:"Also write what is done to the files, without names and content, for 'tfs bench --replay'."`
+	Record   string        `placeholder:"FILE" help:"Also record the file operations, without names or content, for 'tfs bench --replay'."`
 }
 
 func (*traceCommand) Help() string {
-	return `Times each kind of call and of a mount's request, and the page faults, capability calls, system calls and waits of each task of a volume that another command has open, until it is interrupted or the volume stops. It needs no passphrase. Without the privilege for eBPF it shows the built-in stage timers.
+	return `The command attaches to a volume that is mounted or otherwise open, and needs no passphrase. It times each kind of call and each kind of request to a mount. It also times the page faults, capability calls, system calls and waits of each task. Tracing ends when you interrupt it or the volume stops.
 
-Example, for a volume that you mounted as an ordinary user:
-
-    sudo XDG_STATE_HOME=$HOME/.local/state tfs trace STORE`
+Without the privilege for eBPF, the command shows the built-in stage timers.`
 }
 
 // Validate is called by the parser.

@@ -21,7 +21,7 @@ import (
 
 // store is the argument that most commands begin with.
 type store struct {
-	Store string `arg:"" name:"store" help:"The untrusted directory, or s3://BUCKET/PREFIX."`
+	Store string `arg:"" name:"store" help:"The untrusted storage: a directory, or s3://BUCKET/PREFIX."`
 }
 
 // resolved returns the store's path without links.
