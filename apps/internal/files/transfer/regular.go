@@ -15,7 +15,7 @@ import (
 
 var (
 	// ErrChanged is the failure of a source that was written to during its copy.
-	ErrChanged = errors.New("it changed while it was read")
+	ErrChanged = errors.New("the file changed while it was read")
 
 	errKeptEarlier   = fmt.Errorf("%w, so the earlier copy stays", ErrChanged)
 	errMayBeMixed    = fmt.Errorf("%w, so the copy may be inconsistent", ErrChanged)
@@ -35,7 +35,7 @@ func (w *walker) copyRegular(p *pair) error {
 		w.noteCopied(p)
 		return nil
 	}
-	if w.mayKeep(p) && p.old.Size == p.source.Size && p.old.Modified == p.source.Modified && (w.SkipUnchanged || w.wasCopied(p)) {
+	if w.mayKeep(p) && (w.SkipUnchanged || w.Resume != nil) {
 		if isDone, err := w.keepUnread(p); isDone {
 			return err
 		}
@@ -74,7 +74,7 @@ func (w *walker) copyRegular(p *pair) error {
 // keepUnread takes the old file's content on trust.
 func (w *walker) keepUnread(p *pair) (isDone bool, err error) {
 	wanted, err := p.wanted()
-	if err != nil || !isStoredLike(&wanted.Attr, &p.old.Attr) {
+	if err != nil || !passesQuickCheck(p.old, wanted) || !w.SkipUnchanged && !w.wasCopied(p) {
 		return false, err
 	}
 	if !has(p.to, p.old, wanted) {

@@ -43,7 +43,7 @@ type bookmarks struct {
 
 // wasCopied reports whether an earlier run has made the old file, and that is neither changed nor damaged since.
 func (w *walker) wasCopied(p *pair) bool {
-	return w.Resume != nil && w.regulars <= w.Resume.Files && p.old.Changed.Time().UnixNano() <= w.Resume.Time && w.isReadable(p.to, math.MaxInt64)
+	return w.regulars <= w.Resume.Files && p.old.Changed.Time().UnixNano() <= w.Resume.Time && w.isReadable(p.to, math.MaxInt64)
 }
 
 func (w *walker) isReadable(at place, end int64) bool {

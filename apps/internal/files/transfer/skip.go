@@ -26,7 +26,7 @@ func (p *pair) findUnchanged() bool {
 	if err != nil || !has(to, &found, wanted) {
 		return false
 	}
-	isSameFile := found.isRegular() && found.Size == wanted.Size && found.Links == 1 && wanted.Links == 1 && isStoredLike(&wanted.Attr, attr)
+	isSameFile := passesQuickCheck(&found, wanted) && found.Links == 1 && wanted.Links == 1
 	isSameDirectory := found.isDirectory() && (wanted.Scheme == fsproto.Inherit || wanted.Scheme == found.Scheme)
 	if p.isUnchanged = isSameFile || isSameDirectory; p.isUnchanged {
 		p.old = &found
@@ -34,22 +34,30 @@ func (p *pair) findUnchanged() bool {
 	return p.isUnchanged
 }
 
-// reach opens the directories above the target, which are left closed for as long as all in them is skipped.
-func (p *pair) reach() (err error) {
-	if to, isInVolume := p.to.(volumePlace); isInVolume && to.dir == nil {
-		to.dir, err = to.in.open()
+// passesQuickCheck reports whether old is a regular file whose content may be taken for the wanted content without
+// reading it. As in rsync, the size and the modification time decide.
+func passesQuickCheck(old *info, wanted *metadata) bool {
+	return old.isRegular() && old.Size == wanted.Size && old.Modified == wanted.Modified && isStoredLike(&wanted.Attr, &old.Attr)
+}
+
+// openParent opens the directories above p. They stay closed for as long as every file in them is skipped.
+func (p *volumePlace) openParent() (err error) {
+	if p.dir == nil {
+		p.dir, err = p.in.open()
+	}
+	return err
+}
+
+func (p *pair) openTargetParent() (err error) {
+	if to, isInVolume := p.to.(volumePlace); isInVolume && to.dir == nil { // or storing the place again would allocate
+		err = to.openParent()
 		p.to = to
 	}
 	return err
 }
 
 func (d *volumeDirectory) open() (_ *client.Dir, err error) {
-	if d.at.dir == nil {
-		if d.at.dir, err = d.at.in.open(); err != nil {
-			return nil, err
-		}
-	}
-	if d.opened == nil {
+	if err = d.at.openParent(); err == nil && d.opened == nil {
 		d.opened, err = d.at.dir.OpenDir(d.at.name)
 	}
 	return d.opened, err

@@ -50,7 +50,7 @@ func (v *volume) at(absolute string) volumePlace {
 type volumePlace struct {
 	*volume
 	in             *volumeDirectory // or nil at the top
-	dir            *client.Dir      // or nil until [pair.reach]
+	dir            *client.Dir      // or nil until [volumePlace.openParent]
 	name, fullPath string
 	inherited      fsproto.Scheme // from its directory
 }

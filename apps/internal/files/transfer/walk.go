@@ -123,7 +123,7 @@ func (p *pair) findOld() error {
 	if p.findUnchanged() {
 		return nil
 	}
-	if err := p.reach(); err != nil || p.isNew {
+	if err := p.openTargetParent(); err != nil || p.isNew {
 		return err
 	}
 	found, err := p.to.stat()
@@ -286,7 +286,7 @@ func (w *walker) copyDirectory(p *pair) error {
 	if w.DryRun || p.isUnchanged && isUntouched(target) {
 		return unread
 	}
-	if err := p.reach(); err != nil {
+	if err := p.openTargetParent(); err != nil {
 		return err
 	}
 	if now, err := p.to.stat(); err == nil && has(p.to, &now, wanted) {

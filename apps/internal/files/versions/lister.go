@@ -105,20 +105,18 @@ func (l *Lister) next(waiter *ipc.Waiter) (directory directoryID) {
 
 func (s *State) list(directory fsproto.FileNumber) (listing map[string]*fsproto.Attr, below []directoryID) {
 	listing = map[string]*fsproto.Attr{}
-	for at := (fsproto.Cursor{File: directory}); at.Offset < fsproto.EndOfDirectory && len(listing) < maxListed; {
-		var page fsproto.Listing
-		if s.call(fsproto.OpEntries, &at, &page) != nil {
-			break
-		}
+	for page := range s.pages(directory, 0, fsproto.EndOfDirectory) {
 		for _, entry := range page.Entries {
 			leaf, _ := s.leafOf(entry.File)
-			if i := int(entry.File % fsproto.InodesPerLeaf); i < len(leaf) && isNamed(&leaf[i].Attr) {
-				if listing[entry.Name] = &leaf[i].Attr; isDirectory(&leaf[i].Attr) {
-					below = append(below, idOf(&leaf[i].Attr))
+			if attr := &inodeIn(leaf, entry.File).Attr; isNamed(attr) {
+				if listing[entry.Name] = attr; isDirectory(attr) {
+					below = append(below, idOf(attr))
 				}
 			}
 		}
-		at.Offset = page.Next
+		if len(listing) >= maxListed {
+			break
+		}
 	}
 	return listing, below
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
 	"path"
 	"slices"
 
@@ -67,14 +68,14 @@ func (s *State) leafOf(number fsproto.FileNumber) (fsproto.Descriptions, error) 
 // inode returns a free one for a number past the last.
 func (s *State) inode(number fsproto.FileNumber) (fsproto.Description, error) {
 	leaf, err := s.leafOf(number)
-	return inodeIn(leaf, number), err
+	return *inodeIn(leaf, number), err
 }
 
-func inodeIn(leaf fsproto.Descriptions, number fsproto.FileNumber) fsproto.Description {
+func inodeIn(leaf fsproto.Descriptions, number fsproto.FileNumber) *fsproto.Description {
 	if i := int(number % fsproto.InodesPerLeaf); i < len(leaf) && leaf[i].Mode != 0 {
-		return leaf[i]
+		return &leaf[i]
 	}
-	return fsproto.Description{Attr: fsproto.Attr{File: number}}
+	return &fsproto.Description{Attr: fsproto.Attr{File: number}}
 }
 
 func isDirectory(attr *fsproto.Attr) bool { return attr.Mode.Kind() == fsproto.KindDirectory }
@@ -89,14 +90,30 @@ func isSameFile(a, b *fsproto.Attr) bool {
 	return isNamed(a) && isNamed(b) && a.File == b.File && a.Created == b.Created && a.Mode.Kind() == b.Mode.Kind()
 }
 
+// pages yields a directory's entries, one reply at a time, from one position up to another or a little further.
+// A call that fails ends the sequence. Damage inside a page does not.
+func (s *State) pages(directory fsproto.FileNumber, start, end uint64) iter.Seq2[fsproto.Listing, error] {
+	return func(yield func(fsproto.Listing, error) bool) {
+		for at := (fsproto.Cursor{File: directory, Offset: start}); at.Offset < end; {
+			var page fsproto.Listing
+			if err := s.call(fsproto.OpEntries, &at, &page); err != nil {
+				yield(fsproto.Listing{}, err)
+				return
+			}
+			if at.Offset = page.Next; !yield(page, nil) {
+				return
+			}
+		}
+	}
+}
+
 // entriesBetween lists a directory from one position up to another, or a little further.
 func (s *State) entriesBetween(directory fsproto.FileNumber, start, end uint64) (entries []fsproto.Entry, err error) {
-	for at := (fsproto.Cursor{File: directory, Offset: start}); at.Offset < end; {
-		var listing fsproto.Listing
-		if err := s.call(fsproto.OpEntries, &at, &listing); err != nil || listing.Damage != nil {
-			return entries, errors.Join(err, listing.Damage)
+	for page, err := range s.pages(directory, start, end) {
+		if err := errors.Join(err, page.Damage); err != nil {
+			return entries, err
 		}
-		entries, at.Offset = append(entries, listing.Entries...), listing.Next
+		entries = append(entries, page.Entries...)
 	}
 	return entries, nil
 }
