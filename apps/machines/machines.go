@@ -76,10 +76,10 @@ type Unmerged struct {
 }
 
 // ErrGivenUp is the cause of a line that stays unmerged for good.
-var ErrGivenUp = errors.New("it goes on from a state that an adoption or a restore has given up")
+var ErrGivenUp = errors.New("the other line goes on from a state that an adoption or a restore has given up")
 
 // ErrForked is the cause of a line that the user must choose, or give up.
-var ErrForked = errors.New("it and this machine's line cannot both go on")
+var ErrForked = errors.New("the other line and this machine's line cannot both go on")
 
 // ErrNoBase is the cause of a line that stays unmerged until more files arrive, or [MergeAll] is allowed.
 var ErrNoBase = errors.New("the files of an earlier state that the merge needs have not arrived, or were removed")
@@ -204,9 +204,9 @@ func (r *round) refuse(forked []*line) error {
 	if slices.ContainsFunc(forked, func(l *line) bool { return givesUpOthers(l.newsFor(r.own)) }) {
 		why = "an adoption or a restore has given up this machine's line"
 	}
-	return fmt.Errorf("%w: the store has forked, and cannot be merged: %s. It reports these lines:\n    %v (this machine's)%s\n"+
-		"  To read one, run 'tfs ls STORE --accept-stale --line LINE', or 'tfs get' likewise.\n"+
-		"  To go on with one and give up the others, run 'tfs adopt STORE --line LINE'", ipc.ErrFreshness, why, &r.own.end, &lines)
+	return fmt.Errorf("%w: the store has forked, and cannot be merged: %s. The store reports these lines:\n    %v (this machine's)%s\n"+
+		"  To read one line, run 'tfs ls STORE --accept-stale --line LINE', or 'tfs get' likewise.\n"+
+		"  To go on with one line and give up the others, run 'tfs adopt STORE --line LINE'", ipc.ErrFreshness, why, &r.own.end, &lines)
 }
 
 // approach follows or merges a line, as far as the policy allows and it is this machine's turn.

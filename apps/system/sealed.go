@@ -114,7 +114,7 @@ func (h Host) Measurements(placement Placement) (measure.Events, error) {
 		return nil, err
 	}
 	if l.host != "" {
-		return nil, errors.New("under the linked placement and its like, one server is whichever app runs; take the measurements from a quote")
+		return nil, errors.New("under a placement such as linked, the app is part of a server, so its measurement is not known beforehand; take the measurements from a quote")
 	}
 	return h.LogOf(l.tasks)
 }

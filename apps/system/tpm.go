@@ -43,7 +43,7 @@ func (l *layout) checkAsksTPM(o *Options) error {
 	}
 	fd.Close()
 	return ipc.Explain(unix.ENOTSUP, fmt.Sprintf("the placement %s cannot ask this machine's TPM, and so would not notice an old disk of a volume that is now sealed to a TPM. "+
-		"If this volume has never been, give --tpm none; otherwise use --placement split", o.Placement))
+		"If this volume has never been sealed to a TPM, give --tpm none; otherwise use --placement split", o.Placement))
 }
 
 // A tpmLender opens the TPM whenever sealed memory asks, which cannot open anything. Between
@@ -108,7 +108,7 @@ func tryTPM(path string) (ipc.FD, error) {
 		}
 		err = unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB)
 	default:
-		return -1, errors.New("it is neither a device nor a socket")
+		return -1, errors.New("the path is neither a device nor a socket")
 	}
 	if err != nil {
 		ipc.FD(fd).Close()

@@ -43,7 +43,7 @@ type Withheld struct {
 
 func (w Withheld) Error() string {
 	return fmt.Sprintf("%v: %s has held %v, and now offers %v as its newest.\n"+
-		"  To restore an older one all the same, run 'tfs backup restore STORE URL --checkpoint N'. 'tfs backup push STORE URL' brings it up to date", ipc.ErrFreshness, w.target.noun(), w.Seen, w.Offered)
+		"  To restore an older checkpoint all the same, run 'tfs backup restore STORE URL --checkpoint N'. To bring the backup up to date, run 'tfs backup push STORE URL'", ipc.ErrFreshness, w.target.noun(), w.Seen, w.Offered)
 }
 
 func (Withheld) Unwrap() error { return ipc.ErrFreshness }
@@ -71,7 +71,7 @@ func readReceipt(name string) (r Receipt, err error) {
 		return r, nil
 	}
 	if _, _ = fmt.Sscanf(string(written), receiptFormat, &r.Number, &r.Version); err == nil && string(written) != fmt.Sprintf(receiptFormat, r.Number, r.Version) {
-		err = fmt.Errorf("%s is damaged or of a newer format; without it, any checkpoint passes for the newest", name)
+		err = fmt.Errorf("%s is damaged or of a newer format; if you remove this file, any checkpoint passes for the newest", name)
 	}
 	return r, err
 }
@@ -104,7 +104,7 @@ func (c *Client) CheckNewest(listed backupproto.Checkpoints) error {
 		return err
 	case newest.IsDamaged && offered.Number >= seen.Number:
 		return fmt.Errorf("%w: the newest checkpoint, %d, is damaged.\n"+
-			"  'tfs backup restore STORE URL --checkpoint N' restores another", ipc.ErrIntegrity, newest.Number)
+			"  'tfs backup restore STORE URL --checkpoint N' restores another checkpoint", ipc.ErrIntegrity, newest.Number)
 	case offered.Number < seen.Number || offered.Version < seen.Version:
 		return Withheld{seen, offered, c.remote.Target}
 	default:

@@ -34,7 +34,7 @@ func (t *Target) UnmarshalText(written []byte) error {
 	case strings.HasPrefix(strings.TrimSpace(location), "tfs://"):
 		return t.URL.UnmarshalText(written)
 	}
-	return fmt.Errorf("%.120q is not tfs://KEY@HOST:PORT, as 'tfs backup serve' prints it, nor s3://BUCKET/PREFIX. For a directory of such a name, put ./ before it", written)
+	return fmt.Errorf("%.120q is not tfs://KEY@HOST:PORT, as 'tfs backup serve' prints it, nor s3://BUCKET/PREFIX. If you mean a directory, put ./ before its name", written)
 }
 
 // IsLocal reports whether the command has to start a server of its own.
@@ -111,14 +111,14 @@ func (c *Client) checkDirectory() error {
 	case !errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("%s: %v", location, errors.Unwrap(err)) //nolint:errorlint // it is no file of the volume
 	case c.remote.Access != Pushes:
-		return fmt.Errorf("%s holds no backups.\n  If it lies on a disk that is not mounted, mount that", location)
+		return fmt.Errorf("%s holds no backups.\n  If the directory lies on a disk that is not mounted, mount that disk", location)
 	}
 	if last := c.lastSighting().mountPoint; last != "" && last != mountPointOf(location) && isBelow(last, mountPointOf(location)) {
-		return fmt.Errorf("%s holds no backups, and no disk is mounted at %s, as one was for the last backup.\n"+
-			"  Mount that disk. To keep backups there without it, create the directory %s", location, last, filepath.Join(location, "volumes"))
+		return fmt.Errorf("%s holds no backups, and no disk is mounted at %s, although one was mounted there for the last backup.\n"+
+			"  Mount that disk. To keep backups there without the disk, create the directory %s", location, last, filepath.Join(location, "volumes"))
 	}
 	if _, err := os.Stat(filepath.Dir(location)); err != nil {
-		return fmt.Errorf("%s does not exist, so %s is not made in it.\n  If it lies on a disk that is not mounted, mount that", filepath.Dir(location), filepath.Base(location))
+		return fmt.Errorf("%s does not exist, so %s cannot be created in it.\n  If the directory lies on a disk that is not mounted, mount that disk", filepath.Dir(location), filepath.Base(location))
 	}
 	return nil
 }

@@ -125,7 +125,7 @@ func (c *backupCheckCommand) checkEach(client *backup.Client, options system.Opt
 		fmt.Fprintf(os.Stderr, "Checked %d files and %s of checkpoint %d: %d damaged.\n", checked.Files, text.Size(checked.Bytes), checked.Checkpoint, len(checked.Damaged))
 	}
 	if tally.Worst == exit.Integrity {
-		fmt.Fprintln(os.Stderr, "  'tfs backup push STORE URL --full' makes a checkpoint that shares no block with these.")
+		fmt.Fprintln(os.Stderr, "  'tfs backup push STORE URL --full' makes a checkpoint that shares no block with the damaged checkpoints.")
 	}
 	if asJSON {
 		tally.Add(text.WriteJSON(os.Stdout, all))
@@ -135,7 +135,7 @@ func (c *backupCheckCommand) checkEach(client *backup.Client, options system.Opt
 
 func checkCheckpoint(client *backup.Client, checkpoint *backupproto.Checkpoint, options system.Options, tally *exit.Tally) checkReport {
 	report := checkReport{Damaged: []damage{}, Strangers: []exactPath{}}
-	err := fmt.Errorf("%w: its index is damaged", ipc.ErrIntegrity)
+	err := fmt.Errorf("%w: the checkpoint cannot be opened, since its index is damaged", ipc.ErrIntegrity)
 	if !checkpoint.IsDamaged {
 		err = client.Browse(checkpoint, func(past *system.Volume) error {
 			e := examine(&session{Volume: past, options: options, isOver: true})

@@ -105,7 +105,7 @@ func guestsAmong(tasks []manifest.Task, mode sealedproto.Mode) (guests []manifes
 			return g.Service == "blocks" || g.Service == system.SealedTask && g.Rights.Has(ipc.Write)
 		}
 		if slices.ContainsFunc(services, isMountsService) || slices.ContainsFunc(task.Grants, usesStore) || len(task.Directories) > 0 && storeOf([]manifest.Task{task}) != "" {
-			return nil, ipc.Explain(syscall.EBUSY, fmt.Sprintf("the volume is mounted, and task %s needs it for itself; unmount it first", task.Name))
+			return nil, ipc.Explain(syscall.EBUSY, fmt.Sprintf("task %s needs the store for itself, but the volume is mounted; unmount it first", task.Name))
 		}
 		if task.Name, task.Grants = task.Name+suffix, slices.Clone(task.Grants); task.Provides != "" {
 			renamed[task.Provides], task.Provides = true, task.Provides+suffix

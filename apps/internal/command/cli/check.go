@@ -78,8 +78,8 @@ func (c *checkCommand) Run(g *globals) error {
 	if c.Repair {
 		mode = sealedproto.ModeRepair
 	}
-	if traits, _ := g.traits(); traits.IsMinimal { // the manifest has been read before
-		return errors.New("the placement minimal cannot check or repair a volume; use --placement split")
+	if g.isMinimal() {
+		return minimalCannot("check or repair a volume")
 	}
 	options, err := g.optionsOfExisting(c.store, mode)
 	if err != nil {

@@ -165,7 +165,7 @@ func (r *repairRun) repair(e *examination, from *salvage) (err error) {
 	}
 	if !r.accept(e) {
 		if e.Loss.Records > 0 {
-			fmt.Fprintln(os.Stderr, "tfs: the journal has been replayed for good, with no more loss than was shown first")
+			fmt.Fprintln(os.Stderr, "tfs: the journal has been replayed for good, and has lost no more than the first estimate showed")
 		}
 		return nil
 	}

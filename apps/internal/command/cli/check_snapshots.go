@@ -91,7 +91,7 @@ func (r *checkReport) printSnapshots(asJSON bool) {
 		fmt.Fprintf(os.Stderr, "Checked %d snapshots: %d damaged.\n", r.Snapshots, len(slices.Compact(damaged)))
 	}
 	if len(damaged) > 0 {
-		fmt.Fprintln(os.Stderr, "No repair changes a snapshot. Its other files can still be read; 'tfs snapshot rm STORE NAME' gives it up.")
+		fmt.Fprintln(os.Stderr, "No repair changes a snapshot. The intact files of a damaged snapshot can still be read; 'tfs snapshot rm STORE NAME' removes the snapshot.")
 	}
 }
 

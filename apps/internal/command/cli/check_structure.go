@@ -18,11 +18,11 @@ func (r *checkReport) checkStructure(s *session, tally *exit.Tally) *fsck.Struct
 	}
 	structure, err := fsck.Read(s.Root.Capability())
 	if errors.Is(err, fsck.ErrBusy) {
-		fmt.Fprintf(os.Stderr, "tfs: warning: the structure was not checked: %v; check again when it is idle\n", fsck.ErrBusy)
+		fmt.Fprintf(os.Stderr, "tfs: warning: the structure was not checked: %v; check again when the volume is idle\n", fsck.ErrBusy)
 		return nil
 	}
 	if s.IsGuest() && errors.Is(err, syscall.ENOSYS) {
-		fmt.Fprintln(os.Stderr, "tfs: warning: the structure was not checked, since an earlier release serves the mount; mount it again")
+		fmt.Fprintln(os.Stderr, "tfs: warning: the structure was not checked, since an earlier release serves the mount; unmount the volume and mount it again")
 		return nil
 	}
 	if err != nil {

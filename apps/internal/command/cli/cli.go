@@ -124,7 +124,7 @@ type line sealedproto.State
 
 func (l *line) UnmarshalText(written []byte) error {
 	if state := (*sealedproto.State)(l); state.Set(string(written)) != nil || state.String() != string(written) || state.Sequence == 0 {
-		return errors.New("write it as the message that lists the lines does")
+		return errors.New("write the line's name exactly as the message about the fork, or 'tfs status', shows it")
 	}
 	return nil
 }

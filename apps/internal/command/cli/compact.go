@@ -151,7 +151,7 @@ func (s *session) compact(grace time.Duration) error {
 			return err
 		}
 	}
-	return errors.New("the store finds no end of its compaction")
+	return errors.New("the compaction was stopped, since the block server keeps asking for more rounds")
 }
 
 // nameSharedContainers tells the block server what a restore or an upgrade could not: on which containers many files depend.

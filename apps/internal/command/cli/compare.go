@@ -43,7 +43,7 @@ func readRun(name string) (rows *report.Report, isCount bool, err error) {
 	}
 	var counted tcb.Report
 	if json.Unmarshal(encoded, &counted) != nil || counted.App == "" {
-		return nil, false, errors.New(name + ": this is not what 'tfs bench', 'tfs explore' or 'tfs tcb' prints with --json")
+		return nil, false, errors.New(name + ": this file is not what 'tfs bench', 'tfs explore' or 'tfs tcb' prints with --json")
 	}
 	rows = new(report.Report)
 	counted.EachFigure(func(name, subject, unit string, value int) {

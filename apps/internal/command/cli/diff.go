@@ -57,7 +57,7 @@ func (s *session) steadyDiff(from, to string) (changes []system.Change, err erro
 			return changes, err
 		}
 	}
-	return nil, fmt.Errorf("the volume keeps changing (%v); take a snapshot, and compare with that", err) //nolint:errorlint // it is no damage
+	return nil, fmt.Errorf("the volume keeps changing (%v); take a snapshot, and compare with the snapshot", err) //nolint:errorlint // it is no damage
 }
 
 func (s *session) changeCount() uint64 {

@@ -84,7 +84,7 @@ type mvCommand struct {
 // Validate is called by the parser.
 func (c *mvCommand) Validate() error {
 	if len(c.Paths) == 1 || len(c.Paths) > 1 && c.Paths[len(c.Paths)-1] == "" {
-		return errors.New("a destination is needed")
+		return errors.New("a destination is needed as the last path")
 	}
 	return nil
 }

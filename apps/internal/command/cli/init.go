@@ -40,9 +40,9 @@ func (c *initCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
-	if traits, _ := g.traits(); traits.IsMinimal { // the manifest has been read before
+	if g.isMinimal() {
 		if options.Placement = system.Split; c.Anchor == "tpm" {
-			return exit.UsageError("the placement minimal cannot use a TPM")
+			return exit.UsageError(minimalCannot("use a TPM").Error())
 		}
 		fmt.Fprintln(os.Stderr, "tfs: the placement minimal makes no keys, so the volume is created under the placement split")
 	}

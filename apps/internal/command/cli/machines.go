@@ -49,11 +49,11 @@ func whyUnmerged(u machines.Unmerged) string {
 	case u.Cause == nil:
 		return "'tfs merge STORE' merges them"
 	case errors.Is(u.Cause, machines.ErrGivenUp), errors.Is(u.Cause, machines.ErrGap):
-		return fmt.Sprintf("%v; '--accept-stale --line %v' reads it", u.Cause, &u.End)
+		return fmt.Sprintf("%v; '--accept-stale --line %v' reads that line", u.Cause, &u.End)
 	case errors.Is(u.Cause, machines.ErrForked):
-		return fmt.Sprintf("%v; 'tfs merge STORE' says how to choose one", u.Cause)
+		return fmt.Sprintf("%v; 'tfs merge STORE' says how to choose one of the lines", u.Cause)
 	case errors.Is(u.Cause, machines.ErrNoBase):
-		return fmt.Sprintf("%v; if they do not come, 'tfs merge STORE --without-base' does without them", u.Cause)
+		return fmt.Sprintf("%v; if those files do not arrive, 'tfs merge STORE --without-base' merges without them", u.Cause)
 	}
 	return text.Escape(u.Cause.Error())
 }
@@ -216,7 +216,7 @@ type machineID blockproto.Machine
 func (m *machineID) UnmarshalText(written []byte) error {
 	number, err := strconv.ParseUint(string(written), 16, 32)
 	if *m = machineID(number); err != nil || len(written) != 8 {
-		return errors.New("write the eight digits that 'tfs status' shows")
+		return errors.New("write the machine's ID, the eight digits that 'tfs status' shows")
 	}
 	return nil
 }
@@ -236,17 +236,17 @@ func (c *forgetCommand) Run(g *globals) error {
 	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
 		machine := blockproto.Machine(c.Machine)
 		if machine == s.Machine() {
-			return exit.UsageError("that is this machine")
+			return exit.UsageError("that is this machine's own ID, and a machine cannot forget itself")
 		}
 		report, err := s.reconcilePatiently(system.Reconciling{Policy: machines.MergeIfSure, AbsorbsAll: true})
 		switch tell(outcomeOf(&report)); {
 		case err != nil:
 			return err
 		case !slices.ContainsFunc(report.Survey.Machines, func(h blockproto.Heard) bool { return h.Machine == machine }):
-			return fmt.Errorf("the volume knows no machine %s; 'tfs status STORE' lists them", machineName(machine))
+			return fmt.Errorf("the volume knows no machine %s; 'tfs status STORE' lists the machines", machineName(machine))
 		case slices.ContainsFunc(report.Unmerged, func(u machines.Unmerged) bool { return u.Machine == machine }):
 			tell(leftOf(&report))
-			return errors.New("merge its changes first, or give them up with 'tfs adopt STORE --line LINE'")
+			return errors.New("the machine has changes that are not merged; merge its changes first, or give them up with 'tfs adopt STORE --line LINE'")
 		}
 		if err = s.askStore(blockproto.OpForget, &machine, nil); err == nil {
 			err = s.Root.Capability().Call(fsproto.OpCheckpoint, nil, nil)

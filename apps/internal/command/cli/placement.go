@@ -45,6 +45,19 @@ func (g *globals) traits() (system.Traits, error) {
 	return traits, nil
 }
 
+// isMinimal is false for a manifest that cannot be read. Opening the volume reports that mistake.
+func (g *globals) isMinimal() bool {
+	traits, _ := g.traits()
+	return traits.IsMinimal
+}
+
+const runUnmodified = "run unmodified programs"
+
+// minimalCannot is the refusal of an action that the minimal servers are built without.
+func minimalCannot(action string) error {
+	return fmt.Errorf("the placement minimal cannot %s; use --placement split", action)
+}
+
 type placementCommand struct {
 	Build placementBuildCommand `cmd:"" help:"Build the programs and the manifest of a split."`
 }
@@ -80,7 +93,7 @@ func (c *placementBuildCommand) split() (split placement.Split, directories []st
 	}
 	plan, err := split.Plan()
 	if err == nil && len(c.App) > 0 && !slices.ContainsFunc(plan.Tasks, func(t *placement.Task) bool { return t.HoldsApp }) {
-		err = fmt.Errorf("--app: in this split the app has a process of its own, so build it as usual")
+		err = fmt.Errorf("--app: in this split the app has a process of its own, so build the app as usual")
 	}
 	return split, directories, err
 }

@@ -24,10 +24,10 @@ func (e missingStoreError) Error() string { return string(e) + ": there is no su
 // interruption explains a refusal while the [replaceMark] is set.
 func (g *globals) interruption() error {
 	if g.member != nil {
-		return errors.New("the creation of a share here was interrupted, which explains that.\n" +
-			"  Unless somebody has stored files in it since, empty the store and run 'tfs share init STORE' again")
+		return errors.New("the creation of a share here was interrupted, which explains this failure.\n" +
+			"  Unless somebody has stored files in the share since, empty the store and run 'tfs share init STORE' again")
 	}
-	return errors.New("a restore of this store was interrupted, which explains that; run 'tfs backup restore STORE URL' again")
+	return errors.New("a restore of this store was interrupted, which explains this failure; run 'tfs backup restore STORE URL' again")
 }
 
 // hasRemedies reports whether a message goes on in an indented line, or names a line of commits to choose. Its author then
@@ -69,19 +69,19 @@ func (g *globals) withRemedies(err error) error {
 	if g.member != nil {
 		tfs, ifLost = "tfs share", ""
 	}
-	const ifUnmounted = "\n  If it lies on a disk that is not mounted, mount that."
+	const ifUnmounted = "\n  If the store lies on a disk that is not mounted, mount that disk."
 	_, isMissing := errors.AsType[missingStoreError](err)
 	switch {
 	case err == nil || hasRemedies(err):
 	case isMissing:
-		return fmt.Errorf("%w.%s To create a new one, run '%s init STORE'%s", err, ifUnmounted, tfs, ifLost)
+		return fmt.Errorf("%w.%s To create a new store, run '%s init STORE'%s", err, ifUnmounted, tfs, ifLost)
 	case errors.Is(err, ipc.ErrIntegrity) && isEmptyDirectory(g.location): // which is what a mount point looks like without its disk
 		return fmt.Errorf("%s: the directory is empty, although this machine has seen a store there.%s%s", g.location, ifUnmounted, ifLost)
 	case errors.Is(err, ipc.ErrFreshness):
 		return fmt.Errorf(`%w
-  If a newer copy of the store exists, or a sync client is still delivering one, use that.
-  To read this one and leave the anchor alone, give --accept-stale to a command that only reads, as in '%s ls STORE --accept-stale'.
-  To go on with this one for good, run '%[2]s adopt STORE'`, err, tfs)
+  If a newer copy of the store exists, or a sync client is still delivering one, use the newer copy.
+  To read this copy and leave the anchor alone, give --accept-stale to a command that only reads, as in '%s ls STORE --accept-stale'.
+  To go on with this copy for good, run '%[2]s adopt STORE'`, err, tfs)
 	}
 	return err
 }

@@ -129,7 +129,7 @@ func (m *mender) mendFromBackup(number fsproto.FileNumber, path string, offset i
 	start := int64(damaged.Offset)
 	fetched, end, err := m.backup.fetchRun(number, start, start+int64(damaged.Length))
 	if err != nil {
-		return 0, ipc.Explain(ipc.ErrIntegrity, fmt.Sprintf("left damaged, since it cannot be had from %s (%v); a repair without --from gives up the damaged bytes",
+		return 0, ipc.Explain(ipc.ErrIntegrity, fmt.Sprintf("left damaged, since the file cannot be read from %s (%v); a repair without --from gives up the damaged bytes",
 			m.backup.source, text.Cause(err)))
 	}
 	defer fetched.Close()

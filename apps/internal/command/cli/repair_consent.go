@@ -71,9 +71,9 @@ func (f forecast) refusal() error {
 	} else if f.holders != "" {
 		what = "what another machine may still have"
 	}
-	return ipc.Explain(ipc.ErrIntegrity, "the volume was not repaired, since that would give up "+what+`
-  If a sync client is still delivering the store, wait for it. If you have a better copy or a backup, use that.
-  To give it up for good, add --accept-major-loss.`)
+	return ipc.Explain(ipc.ErrIntegrity, "the volume was not repaired, since a repair would give up "+what+`
+  If a sync client is still delivering the store, wait for it. If you have a better copy or a backup, use that instead.
+  To accept this loss for good, add --accept-major-loss.`)
 }
 
 // userAccepts asks on the terminal. Input that is redirected cannot say yes.

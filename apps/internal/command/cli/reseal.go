@@ -103,7 +103,7 @@ func (c *resealCommand) edit(keys *keyproto.Description, action keyproto.Action)
 func (c *resealCommand) Run(g *globals) error {
 	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
 		if s.IsGuest() { // its tasks may be older than this command
-			return ipc.Explain(syscall.EBUSY, "the volume is mounted; unmount it to seal it anew")
+			return ipc.Explain(syscall.EBUSY, "the volume is mounted; unmount it before you reseal it")
 		}
 		keys, err := s.Keys()
 		if err != nil {
@@ -176,7 +176,7 @@ func (s *session) resealAdopted() error {
 		return err
 	case len(keys.Policies) == 0 && keys.Counter != 0 && keys.WentBack: // they are from before the move to the TPM
 	case len(keys.Policies) == 0 && len(keys.Slots) > 0 && keys.Counter != 0:
-		fmt.Fprintln(os.Stderr, "tfs: warning: its anchor is bound to the TPM, but a passphrase alone opens its key slots; run 'tfs key reseal STORE --anchor tpm' or 'tfs key reseal STORE --anchor file'")
+		fmt.Fprintln(os.Stderr, "tfs: warning: the volume's anchor is bound to the TPM, but a passphrase alone opens its key slots; run 'tfs key reseal STORE --anchor tpm' or 'tfs key reseal STORE --anchor file'")
 		return nil
 	case len(keys.Policies) == 0 || !s.options.Credential.IsRecoveryKey: // then a slot has just opened
 		s.rememberUnattended(&keys)
@@ -194,7 +194,7 @@ func (s *session) resealAdopted() error {
 	}
 	before, after, err := s.editKeys(keyproto.Edit{Action: s.resealing(), PCRs: samePCRs(&keys)})
 	if err != nil {
-		return fmt.Errorf("its key slots were not sealed to this TPM; run 'tfs key reseal STORE --recovery-file F --anchor tpm', with --only-this-tpm if they have too many policies: %w", err)
+		return fmt.Errorf("the volume's key slots were not sealed to this TPM; run 'tfs key reseal STORE --recovery-file F --anchor tpm', with --only-this-tpm if they have too many policies: %w", err)
 	}
 	reportResealing(&before, &after)
 	return nil

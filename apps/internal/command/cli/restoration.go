@@ -90,7 +90,7 @@ func (c *restoreCommand) stage(r *restoration, remote backup.Remote) (isVerified
 		err = r.verify()
 	}
 	if r.hasResumed && (exit.Of(err) == exit.Integrity || exit.Of(err) == exit.Freshness) {
-		fmt.Fprintln(os.Stderr, "What an earlier try has fetched may be the cause, so all is fetched again.")
+		fmt.Fprintln(os.Stderr, "The data that an earlier try has fetched may be the cause of the failure, so all is fetched again.")
 		r.end(true)
 		return c.stage(r, remote)
 	}
@@ -109,7 +109,7 @@ func (r *restoration) end(isOver bool) {
 	if isOver {
 		err = errors.Join(r.bookmark.remove(), r.replacement.Close())
 	} else {
-		fmt.Fprintf(os.Stderr, "What was fetched is kept in %s. Run the restore again to go on, or remove that.\n", text.Quote(join(r.options.Store, ".restoring")))
+		fmt.Fprintf(os.Stderr, "What was fetched is kept in %s. Run the restore again to go on, or remove that directory.\n", text.Quote(join(r.options.Store, ".restoring")))
 		err = r.replacement.Suspend()
 	}
 	if r.replacement, r.hasResumed = nil, false; err != nil { // it changes nothing about the restore
@@ -122,7 +122,7 @@ func (r *restoration) checkUnused() error {
 	if err := others.addOthers(r.options.State, resolve(r.options.Store)); err != nil || !others.InUse {
 		return err
 	}
-	return ipc.Explain(syscall.EBUSY, "the volume is mounted or in use, so it cannot be replaced; --path PATH restores into a volume that is")
+	return ipc.Explain(syscall.EBUSY, "the volume is mounted or in use, so it cannot be replaced; unmount it first, or restore single paths with --path PATH")
 }
 
 func (r *restoration) fetch(s *session, client *backup.Client) error {
@@ -157,7 +157,7 @@ func (r *restoration) verify() error {
 		}
 		if len(damaged) > 0 {
 			return fmt.Errorf("%w: checkpoint %d is damaged, and nothing was replaced.\n"+
-				"  'tfs backup restore STORE URL --checkpoint N' restores another. Into a volume that opens, --path PATH takes this one's intact files", ipc.ErrIntegrity, r.checkpoint.Number)
+				"  'tfs backup restore STORE URL --checkpoint N' restores another checkpoint. If the volume still opens, --path PATH restores the intact files of the damaged checkpoint", ipc.ErrIntegrity, r.checkpoint.Number)
 		}
 		return tally.Worst.Err()
 	})
@@ -190,7 +190,7 @@ func (r *restoration) finish(g *globals) error {
 		})
 	}
 	if err != nil {
-		return fmt.Errorf("the restore is not finished: %w\n  Run it again", err)
+		return fmt.Errorf("the restore is not finished: %w\n  Run the restore again", err)
 	}
 	fmt.Fprintf(os.Stderr, "Restored and verified checkpoint %d of volume %s. Every state that was given up is refused from now on.\nA backup holds no snapshots, so the volume has none.\n", r.checkpoint.Number, volume)
 	if !g.JSON {

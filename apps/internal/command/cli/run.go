@@ -86,11 +86,11 @@ func (c *runCommand) Run(g *globals) error {
 		return err
 	}
 	if c.Secrets && traits.HoldsApp {
-		return exit.UsageError("--secrets cannot keep programs apart under --placement linked and its like, where each is part of a server")
+		return exit.UsageError("--secrets cannot keep programs apart under a placement such as --placement linked, where each program is part of a server")
 	}
 	for _, variable := range c.Env {
 		if _, _, reserved := ipc.ParseInheritEntry(variable); reserved || strings.IndexByte(variable, '=') < 1 {
-			return exit.UsageError(fmt.Sprintf("--env %s: write NAME=VALUE, with a name of the program's own", variable))
+			return exit.UsageError(fmt.Sprintf("--env %s: write NAME=VALUE, with a name that TrustedFS does not reserve", variable))
 		}
 	}
 	if c.Identity != "" {

@@ -91,9 +91,9 @@ func (c *runCommand) runPOSIX(g *globals, traits system.Traits, grants []control
 	case g.NoSandbox:
 		return exit.UsageError("--posix needs the sandbox's namespaces for its mounts; leave out --no-sandbox, or use 'tfs mount'")
 	case traits.HoldsApp:
-		return exit.UsageError("under --placement linked and its like the app holds a server, which an unmodified program cannot")
+		return exit.UsageError("an unmodified program cannot contain a server, as an app must under a placement such as --placement linked; use --placement split")
 	case traits.IsMinimal:
-		return mount.ErrMinimal
+		return minimalCannot(runUnmodified)
 	}
 	view, err := c.posixOptions(g)
 	if err == nil { // mistakes are told before the passphrase is asked for

@@ -164,7 +164,7 @@ func carry(memory *ipc.Cap, builds []measure.Digest, in io.Reader, out io.Writer
 			continue
 		}
 		if errors.Is(err, syscall.ENOSYS) {
-			err = errors.New("an earlier release has mounted the volume, and cannot do this; mount it again")
+			err = errors.New("an earlier release has mounted the volume, and cannot carry secrets over; unmount the volume and mount it again")
 		}
 		if err == nil {
 			_, err = out.Write(resealed)

@@ -74,7 +74,7 @@ func (g *globals) useShare(s store, options *system.Options) error {
 	if g.member.Owner != "" {
 		owners, err := readKeyList(g.member.Owner, false)
 		if err != nil || len(owners.keys) > 1 {
-			return cmp.Or(err, error(exit.UsageError("--owner: a share has only one")))
+			return cmp.Or(err, error(exit.UsageError("--owner: the file holds several keys, and a share has only one owner")))
 		}
 		options.Share.Owner = *owners.keys[0].Key
 	}
@@ -94,7 +94,7 @@ type terms struct {
 // over returns the terms that are given, and otherwise those of others.
 func (t terms) over(others shareproto.Terms) (shareproto.Terms, error) {
 	if t.MaxAge != nil && *t.MaxAge <= 0 || t.Skew != nil && *t.Skew < 0 {
-		return others, exit.UsageError("--max-age must be more than zero, and --skew not less")
+		return others, exit.UsageError("--max-age must be more than zero, and --skew must not be less than zero")
 	}
 	return shareproto.Terms{MaxAge: *cmp.Or(t.MaxAge, &others.MaxAge), Skew: *cmp.Or(t.Skew, &others.Skew)}, nil
 }
@@ -146,7 +146,7 @@ func (c *shareAdopt) Run(g *globals) error {
 	// Adopting changes only this machine's memory and this member's head.
 	options.Mode = sealedproto.ModeRead
 	if err := withVolume(options, func(*session) error { return nil }); errors.Is(err, ipc.ErrFreshness) {
-		_ = exit.Report(program, fmt.Errorf("warning: other commands still refuse it: %w", err)) // the adoption itself is done
+		_ = exit.Report(program, fmt.Errorf("warning: the share was adopted, but other commands still refuse it: %w", err)) // the adoption itself is done
 	}
 	return nil
 }

@@ -70,7 +70,7 @@ func (r *shareCheckReport) examine(s *session, inShare string, tally *exit.Tally
 	err := v.file(s.Root, inShare, inShare)
 	v.progress.finish()
 	if tally.Add(err); err != nil {
-		fmt.Fprintln(os.Stderr, "tfs: the check has stopped there, and has not read the rest")
+		fmt.Fprintln(os.Stderr, "tfs: the check has stopped at that failure, and has not read the rest")
 	}
 	r.Totals, r.Damaged, r.Unreadable = v.Totals, append(r.Damaged, v.damaged...), found.Unreadable
 	return nil

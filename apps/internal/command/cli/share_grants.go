@@ -54,7 +54,7 @@ func readKeyList(file string, revokes bool) (*keyList, error) {
 	case len(l.keys) == 0:
 		return nil, exit.UsageError(file + " holds no usable public key; 'ssh-keygen -t ed25519' writes one to a .pub file")
 	case len(l.keys) > shareproto.MaxKeysPerCall:
-		return nil, exit.UsageError(fmt.Sprintf("%s holds more than %d public keys; split it", file, shareproto.MaxKeysPerCall))
+		return nil, exit.UsageError(fmt.Sprintf("%s holds more than %d public keys; split the file", file, shareproto.MaxKeysPerCall))
 	}
 	return l, nil
 }
@@ -127,7 +127,7 @@ func (c *grantCommand) Run(g *globals) error {
 		return s.AskShare(shareproto.OpGrant, &shareproto.Change{Path: absolute(c.Path), Keys: list.publicKeys(), Write: c.Write}, nil)
 	})
 	if err == nil && list.failures > 0 {
-		return fmt.Errorf("keys granted: %d; entries that could not be read: %d. Mend those, and run this again", len(list.keys), list.failures)
+		return fmt.Errorf("keys granted: %d; entries that could not be read: %d. Correct those entries, and run the command again", len(list.keys), list.failures)
 	}
 	return err
 }
@@ -157,9 +157,9 @@ func (c *revokeCommand) Run(g *globals) error {
 	switch {
 	case err == nil && list.failures > 0:
 		return fmt.Errorf("the revocation is incomplete. Keys revoked: %d; skipped entries that may still have access: %d.\n"+
-			"  'tfs share status STORE' lists who has", len(list.keys), list.failures)
+			"  'tfs share status STORE' lists who has access", len(list.keys), list.failures)
 	case !c.Discard && (errors.Is(err, ipc.ErrIntegrity) || errors.Is(err, ipc.ErrFreshness) || errors.Is(err, ipc.ErrFormat)):
-		return fmt.Errorf("%w\n  If that is the doing of whom you revoke, run 'tfs share revoke STORE / PUBFILE --discard'", g.withRemedies(err))
+		return fmt.Errorf("%w\n  If the member whom you are revoking has caused this failure, run 'tfs share revoke STORE / PUBFILE --discard'", g.withRemedies(err))
 	}
 	return err
 }

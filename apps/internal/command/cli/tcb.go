@@ -40,11 +40,13 @@ func (c *tcbCommand) Run(g *globals) error {
 	case c.Manifest == "" && len(c.Set) > 0:
 		return exit.UsageError("--set needs a MANIFEST")
 	case c.Share && (c.Manifest != "" || g.Placement != system.Split):
-		return exit.UsageError("--share has no MANIFEST and no --placement")
-	case c.POSIX && (c.Manifest != "" || traits.HoldsApp || traits.IsMinimal):
-		return exit.UsageError("--posix has no MANIFEST and no --placement linked, minimal or their like")
+		return exit.UsageError("--share cannot be combined with a MANIFEST or with --placement")
+	case c.POSIX && (c.Manifest != "" || traits.HoldsApp):
+		return exit.UsageError("--posix cannot be combined with a MANIFEST, or with a placement such as --placement linked")
+	case c.POSIX && traits.IsMinimal:
+		return exit.UsageError(minimalCannot(runUnmodified).Error())
 	case g.NoSandbox:
-		return exit.UsageError("under --no-sandbox every task must be trusted; leave it out")
+		return exit.UsageError("under --no-sandbox every task must be trusted; leave out --no-sandbox")
 	}
 	binaries, err := system.FindBinaries()
 	if err != nil {

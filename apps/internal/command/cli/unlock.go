@@ -84,7 +84,7 @@ func (g *globals) chooseRecoveryKey(options *system.Options) error {
 		options.Credential.Text = fitting[0]
 		return nil
 	}
-	return exit.UsageError(fmt.Sprintf("%s holds %d recovery keys, and the store does not show which is its own; copy that one into a file by itself", g.RecoveryFile, len(g.recoveryKeys)))
+	return exit.UsageError(fmt.Sprintf("%s holds %d recovery keys, and the store does not show which is its own; copy the right key into a file by itself", g.RecoveryFile, len(g.recoveryKeys)))
 }
 
 func readNewPassphrase(source credential.Source, flag string) ([]byte, error) {
@@ -128,7 +128,7 @@ func keepOutOfCoreDumps() {
 func unlock(options system.Options, use func(s *session, isWhole bool) error) error {
 	if _, err := os.Stat(options.Store); errors.Is(err, fs.ErrNotExist) && !shim.IsBucket(options.Store) {
 		if !options.Credential.IsRecoveryKey {
-			return fmt.Errorf("%s: there is no such store; without it, this needs --recovery-file F", options.Store)
+			return fmt.Errorf("%s: there is no such store; without the store, this command needs --recovery-file F", options.Store)
 		}
 		if options.Store, err = os.MkdirTemp("", "tfs-empty-"); err != nil {
 			return err

@@ -112,7 +112,7 @@ var errLineUnused = exit.UsageError("--line is for a volume, with --accept-stale
 // options gathers all that opening needs, the passphrase last, and locks the store for as long as the command runs.
 func (g *globals) options(s store, mode sealedproto.Mode) (options system.Options, err error) {
 	if mode.Writes() && (g.ReadOnly || g.AcceptStale) {
-		return options, fmt.Errorf("%w: this would write to the store, which --read-only and --accept-stale forbid", ipc.ErrDenied)
+		return options, fmt.Errorf("%w: this command would write to the store, which --read-only and --accept-stale forbid", ipc.ErrDenied)
 	}
 	if g.location = resolve(s.Store); mode != sealedproto.ModeCreate {
 		if err := s.checkKind(g.member != nil); err != nil {

@@ -169,7 +169,7 @@ func parseLine(line string) []ListedKey {
 		key = parseUnknown(line)
 	}
 	if marker != "" || slices.ContainsFunc(options, func(option string) bool { return strings.EqualFold(option, "cert-authority") }) {
-		key.Problem = cmp.Or(key.Problem, "this is marked as an authority's key or as revoked, and is no person's; list their own keys")
+		key.Problem = cmp.Or(key.Problem, "this is marked as an authority's key or as revoked, and is no person's key; list each person's own key")
 	}
 	key.isRevoked = marker == "@revoked"
 	return withSecondKey(key, strings.Join(options, ","))
@@ -226,7 +226,7 @@ func parseKey(encoded []byte, comment string) ListedKey {
 		_, err = recipient.Wrap(make([]byte, 16)) // which refuses points of low order
 	}
 	if err != nil {
-		listed.Problem = "this key is damaged, and nothing can be encrypted to it; ask for it again"
+		listed.Problem = "this key is damaged, and nothing can be encrypted to it; ask its holder to send it again"
 		return listed
 	}
 	listed.Key = new(shareproto.PublicKey(parsed.(ssh.CryptoPublicKey).CryptoPublicKey().(ed25519.PublicKey)))

@@ -128,7 +128,7 @@ func RecoveryKeys(name string) ([][]byte, error) {
 	case s.hasStart:
 		return nil, fmt.Errorf("%w: the recovery key is mistyped in %s", ipc.ErrDenied, file.Name())
 	}
-	return nil, fmt.Errorf("%w: what %s holds is not a recovery key, which begins with TFS1-. If that is a PDF or a picture, copy the key into a text file", ipc.ErrDenied, file.Name())
+	return nil, fmt.Errorf("%w: what %s holds is not a recovery key, which begins with TFS1-. If the file is a PDF or a picture, copy the key into a text file", ipc.ErrDenied, file.Name())
 }
 
 func (s *search) throughFile(file *os.File, mayHoldData bool) error {

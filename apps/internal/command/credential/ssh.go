@@ -111,7 +111,7 @@ func readPrivateBlock(file, label, body string, isEnded bool) (keyFile []byte, i
 	keyFile = pem.EncodeToMemory(&pem.Block{Type: label, Bytes: decoded})
 	switch {
 	case label == "ENCRYPTED PRIVATE KEY":
-		return nil, false, "is a key in PKCS #8 with a passphrase, which a share cannot open.\n  If it is an Ed25519 key, this writes it without one: " +
+		return nil, false, "is a key in PKCS #8 with a passphrase, which a share cannot open.\n  If it is an Ed25519 key, this command writes it without a passphrase: " +
 			"(umask 077; openssl pkey -in " + file + " -out NEWFILE)"
 	case label != "PRIVATE KEY" && label != "OPENSSH PRIVATE KEY":
 		return nil, false, otherType(strings.TrimSuffix(label, " PRIVATE KEY"))
@@ -154,7 +154,7 @@ func readEnvelope(file string, decoded []byte) (isLocked bool, refusal string) {
 		return false, damagedKey
 	}
 	isLocked = envelope.Cipher != "none"
-	relock := ", which a share cannot open.\n  This locks it anew, and it stays the same key: ssh-keygen -p -Z aes256-ctr -a 100 -f " + file
+	relock := ", which a share cannot open.\n  This command locks the same key in a way that a share can open: ssh-keygen -p -Z aes256-ctr -a 100 -f " + file
 	switch kind := typeOf(envelope.Public); {
 	case kind != ssh.KeyAlgoED25519:
 		return false, otherType(kind)

@@ -94,7 +94,7 @@ func Examine(tpm, kernel string) Report {
 	}
 	state, err := system.StateDirectory()
 	if err == nil {
-		err = unless(unix.Access(state, unix.R_OK|unix.W_OK|unix.X_OK) == nil, state+" is not writable; mend that or set XDG_STATE_HOME")
+		err = unless(unix.Access(state, unix.R_OK|unix.W_OK|unix.X_OK) == nil, state+" is not writable; change its permissions or set XDG_STATE_HOME")
 	}
 	var holder unix.Statfs_t
 	if err == nil && unix.Statfs(state, &holder) == nil {

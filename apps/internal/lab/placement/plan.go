@@ -94,7 +94,7 @@ func (p *Plan) order(all []*component) error {
 			return !slices.ContainsFunc(waiting, func(other *Task) bool { return other != t && t.calls(other) })
 		})
 		if next < 0 {
-			return fmt.Errorf("no task can start first: %s calls another task that calls it in turn. Put those into one", waiting[slices.IndexFunc(waiting, func(t *Task) bool { return len(t.components) > 1 })].Group())
+			return fmt.Errorf("no task can start first: %s calls another task that calls it in turn. Put the components of both tasks into one group", waiting[slices.IndexFunc(waiting, func(t *Task) bool { return len(t.components) > 1 })].Group())
 		}
 		p.Tasks, waiting = append(p.Tasks, waiting[next]), slices.Delete(slices.Clone(waiting), next, next+1)
 	}

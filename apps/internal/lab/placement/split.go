@@ -101,7 +101,7 @@ func (s Split) canMap(withApp []string) (bool, error) {
 	return false, nil
 }
 
-var errMinimalShares = errors.New("the minimal fs server and sealed memory cannot share a task, since they are built without the means for that")
+var errMinimalShares = errors.New("the minimal fs server and sealed memory cannot share a task, since they are built without the means to share one")
 
 // All returns each grouping of the built-in components that can work, and no two that make the same system.
 func All() (all []Split) {

@@ -36,7 +36,7 @@ func BuiltIn(binaries string, placement system.Placement, share *system.Share, p
 	}
 	host := &tasks[slices.IndexFunc(tasks, func(t manifest.Task) bool { return t.Binary == program })]
 	if b, err := readBinary(program); err != nil || !slices.Contains(b.tags(), "linked") {
-		return nil, "", fmt.Errorf("the linked placement and its like need a program built with '-tags linked', or by 'tfs placement build', and there is none at %s", program)
+		return nil, "", fmt.Errorf("a placement in which the app shares a task needs a program built with '-tags linked', or by 'tfs placement build', and there is none at %s", program)
 	}
 	host.Grants = append(host.Grants, task.Grants...) // it gets them when it is launched
 	return tasks, host.Name, nil

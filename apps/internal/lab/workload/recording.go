@@ -74,7 +74,7 @@ func ReadRecording(in io.Reader) (r Recording, err error) {
 	written, isRecording := strings.CutPrefix(strings.TrimSpace(strings.TrimPrefix(lines.Text(), "\ufeff")), recordingHeader)
 	switch format, err := strconv.ParseUint(written, 10, 8); {
 	case !isRecording || err != nil:
-		return nil, fmt.Errorf("this is nothing that 'tfs trace --record' has written")
+		return nil, fmt.Errorf("this file is not a recording from 'tfs trace --record'")
 	case format != recordingFormat:
 		return nil, ipc.NewerFormat("the recording", uint8(format), recordingFormat)
 	}
