@@ -1,9 +1,12 @@
 // Package app lets one program run in every placement.
 //
-// Built as usual, it adds nothing. Built with '-tags linked', the program holds
-// the file system itself, as in jVPFS, and with it the volume's keys. It then
-// takes its directories with client.Granted as before, and cannot map files.
-// 'tfs placement build' links other components into a program in the same way.
+// In an ordinary build, the package adds nothing. If the program is built with '-tags linked', it holds the file system
+// itself, as in jVPFS, and with it the volume's keys. It then takes its directories with client.Granted as before, and
+// cannot map files. 'tfs placement build' links other components into a program in the same way.
+//
+// The package runs in the app's sandbox, and is trusted as much as the app. The tfs command links it too, for the
+// launch protocol and for [Exit]. Of the project it imports only ipc in an ordinary build. A linked build adds
+// servers/component, the fs server and the internal package text.
 package app
 
 import "github.com/trustedfs/trustedfs/ipc"
@@ -20,16 +23,17 @@ const (
 // linked program that has it serves the volume on [ipc.RootName] too, until that is closed.
 const LaunchName = "launch"
 
-// OpLaunch runs the program, once. Inheritance → Status, when it has ended.
+// OpLaunch runs the program, once. The request is an [Inheritance]. The reply is a [Status], and comes when the program
+// has ended.
 const OpLaunch = 1 | ipc.NeedsManage
 
-// A Bequest is a descriptor, and the name by which the program takes it.
+// A Bequest is a descriptor that the program inherits, and the name by which the program takes it.
 type Bequest struct {
 	Name string
 	FD   ipc.FD
 }
 
-// An Inheritance is all that a program is to find.
+// An Inheritance is all the descriptors that a program inherits.
 type Inheritance []Bequest
 
 // Wire implements [ipc.Message].

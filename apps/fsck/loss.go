@@ -23,8 +23,9 @@ type Loss struct {
 	Records uint64 `json:"records"`
 }
 
-// Limit binds a volume that was opened for repair to the damage that it has now, and reads its
-// structure again. Whatever the store answers later, the repair gives up no more than the Loss of that.
+// Limit restricts the repair of a volume to the damage that the volume has now, and reads the structure again. Whatever
+// the store answers later, the repair gives up no more than the [Structure.Loss] of the result. The volume must be open
+// for repair.
 func (s *Structure) Limit(isIntact func(fsproto.FileNumber) bool) (*Structure, error) {
 	for number := topDirectory; number < s.end(); number++ {
 		if isIntact(number) {
@@ -51,7 +52,7 @@ func (s *Structure) Loss(isSafe func(fsproto.FileNumber) bool) (Loss, error) {
 	loss := Loss{Records: info.Skipped, TopDirectory: !top.isDirectory() || top.lacksEntries}
 	s.countLostInodes(&loss)
 	for number := topDirectory; number < s.end(); number++ {
-		if f := s.file(number); number != orphanage && f.Mode.Valid() && (f.Links > 0 || f.names > 0) {
+		if f := s.file(number); number != orphanDirectory && f.Mode.Valid() && (f.Links > 0 || f.names > 0) {
 			if err := s.countDamage(&loss, number, isSafe); err != nil {
 				return Loss{}, err
 			}
@@ -60,9 +61,9 @@ func (s *Structure) Loss(isSafe func(fsproto.FileNumber) bool) (Loss, error) {
 	return loss, nil
 }
 
-// countLostInodes takes each for a file, unless something that is intact says what else it was.
+// countLostInodes counts each lost inode as a file, unless an intact entry or inode shows that it was something else.
 func (s *Structure) countLostInodes(loss *Loss) {
-	kinds := map[fsproto.FileNumber]fsproto.Mode{topDirectory: fsproto.KindDirectory, orphanage: fsproto.KindDirectory}
+	kinds := map[fsproto.FileNumber]fsproto.Mode{topDirectory: fsproto.KindDirectory, orphanDirectory: fsproto.KindDirectory}
 	for _, e := range s.badEntries {
 		kinds[e.File] = e.Kind
 	}
@@ -76,7 +77,7 @@ func (s *Structure) countLostInodes(loss *Loss) {
 		if s.file(number).Mode != 0 {
 			continue
 		}
-		if known++; kind == fsproto.KindDirectory && number != orphanage {
+		if known++; kind == fsproto.KindDirectory && number != orphanDirectory {
 			loss.Directories++
 		} else if kind != fsproto.KindDirectory && kind != kindXattrs {
 			loss.UnknownSizes++

@@ -40,7 +40,7 @@ func (s *Structure) Problems() []string {
 	for _, e := range s.duplicates {
 		c.report(fmt.Sprintf("directory #%d has the name %q more than once, which hides #%d", e.directory, e.Name, e.File))
 	}
-	for _, number := range []fsproto.FileNumber{topDirectory, orphanage} {
+	for _, number := range []fsproto.FileNumber{topDirectory, orphanDirectory} {
 		if f := s.file(number); !f.isDirectory() || f.Parent != topDirectory {
 			c.report(fmt.Sprintf("#%d is not the directory that the volume was made with", number))
 		}
@@ -101,7 +101,7 @@ func (c *checker) counts(number fsproto.FileNumber) {
 		links = 2 + f.subdirectories
 	}
 	switch {
-	case number == orphanage || f.Mode == kindXattrs:
+	case number == orphanDirectory || f.Mode == kindXattrs:
 	case links == 0 && (f.Links > 0 || !f.isOrphan):
 		c.report(fmt.Sprintf("#%d is in use, and has no name", number))
 	case links > 0 && f.isOrphan:

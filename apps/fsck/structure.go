@@ -1,8 +1,12 @@
-// Package fsck checks that the inodes and directories of a volume agree with each
-// other, and works out what a repair would lose.
+// Package fsck checks that the inodes and directories of a volume agree with each other, and works out what a repair
+// would lose.
 //
-// It holds no key and changes nothing. The fs server authenticates all that it
-// shows, so what this package finds was left by damage or by a fault of a writer.
+// It runs unconfined in tfs, and no task links it. It holds no key and changes no data, but the user relies on its
+// count before consenting to a repair. The fs server authenticates all that it shows, so any problem that this package
+// finds was left by damage or by a faulty writer. Of the project it may import only ipc and fsproto.
+//
+// Unsupported: this package is importable only because the tests under l4linux-shim/ share it with the tfs command. Its
+// recorded names keep working. Outside programs should run 'tfs check STORE --json' instead.
 package fsck
 
 import (
@@ -15,9 +19,9 @@ import (
 
 // What docs/format.md fixes.
 const (
-	topDirectory fsproto.FileNumber = 1
-	orphanage    fsproto.FileNumber = 2 // lists the open files that have no name
-	firstFile    fsproto.FileNumber = 3
+	topDirectory    fsproto.FileNumber = 1
+	orphanDirectory fsproto.FileNumber = 2 // lists the open files that have no name
+	firstFile       fsproto.FileNumber = 3
 
 	kindXattrs fsproto.Mode = 0o160000
 )
@@ -154,7 +158,7 @@ func (s *Structure) add(e entry, isDuplicate bool) {
 		s.badEntries = append(s.badEntries, e)
 	}
 	switch {
-	case e.directory == orphanage:
+	case e.directory == orphanDirectory:
 		named.isOrphan = true
 	case isDuplicate:
 		s.duplicates = append(s.duplicates, e)

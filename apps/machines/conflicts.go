@@ -8,16 +8,17 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// The user is also told of the conflicts that another machine's merge has found. Failing to look for those stops nothing.
+// This file finds the conflicts that another machine's merge has left, so that the user hears of those too. A failure
+// to look for them stops nothing.
 
-// beforehand is what is known of an earlier state of the volume.
-type beforehand struct {
-	lacked    []string // the conflict copies that a later one has
+// priorState is what is known of an earlier state of the volume.
+type priorState struct {
+	newCopies []string // the conflict copies that only the later state has
 	snapshots map[string]bool
 }
 
-func snapshotsOf(root *client.Dir) *beforehand {
-	before := &beforehand{snapshots: map[string]bool{}}
+func snapshotsOf(root *client.Dir) *priorState {
+	before := &priorState{snapshots: map[string]bool{}}
 	snapshots, _ := versions.Snapshots(root)
 	for _, s := range snapshots {
 		before.snapshots[s.Name] = true
@@ -25,15 +26,15 @@ func snapshotsOf(root *client.Dir) *beforehand {
 	return before
 }
 
-// expectConflicts comes before a move.
+// expectConflicts must be called before the volume follows or merges the other line.
 func (r *round) expectConflicts(other *line) {
 	hasMerge := slices.ContainsFunc(other.since(r.own), func(w fsproto.Writer) bool { return w.IsMerge() && !r.own.covers(w.Last) })
-	if r.expected[other] != nil || !hasMerge && len(r.own.newsFor(other)) == 0 {
+	if r.expected[other] != nil || !hasMerge && len(r.own.changesMissingFrom(other)) == 0 {
 		return
 	}
 	if r.expected[other] = snapshotsOf(r.Root); hasMerge {
 		_ = withState(r.Root, other.end, func(theirs *client.Dir) (err error) {
-			r.expected[other].lacked, err = versions.NewConflictCopies(versions.Of(r.Root), versions.Of(theirs))
+			r.expected[other].newCopies, err = versions.NewConflictCopies(versions.Of(r.Root), versions.Of(theirs))
 			return err
 		})
 	}
@@ -54,7 +55,7 @@ func (v *Volume) noteEarlierConflicts(report *Report) {
 		if hasMerge {
 			_ = withState(v.Root, w.Last, func(earlier *client.Dir) (err error) {
 				before := snapshotsOf(earlier)
-				before.lacked, err = versions.NewConflictCopies(versions.Of(earlier), versions.Of(v.Root))
+				before.newCopies, err = versions.NewConflictCopies(versions.Of(earlier), versions.Of(v.Root))
 				v.noteConflicts(report, before)
 				return err
 			})
@@ -63,7 +64,7 @@ func (v *Volume) noteEarlierConflicts(report *Report) {
 	}
 }
 
-func (v *Volume) noteConflicts(report *Report, before *beforehand) {
+func (v *Volume) noteConflicts(report *Report, before *priorState) {
 	if before == nil {
 		return
 	}
@@ -73,7 +74,7 @@ func (v *Volume) noteConflicts(report *Report, before *beforehand) {
 			report.Conflicts = append(report.Conflicts, Conflict{original, copied, machine, isSnapshot})
 		}
 	}
-	for _, path := range before.lacked {
+	for _, path := range before.newCopies {
 		if _, err := v.Root.Lstat(path); err == nil {
 			note(path, false)
 		}

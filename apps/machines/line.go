@@ -10,7 +10,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// A line is one state, and the writers that it descends from. The fs server has authenticated all but missing.
+// A line is one state, and the writers that it descends from. The fs server has authenticated every field except
+// missing.
 type line struct {
 	end     sealedproto.State
 	writers fsproto.Writers
@@ -36,7 +37,8 @@ func lineOf(root *client.Dir) (*line, error) {
 	return l, nil
 }
 
-// since returns the writers from the last that both lines have gone on from: each once, and after all that it has begun with.
+// since returns the writers from the last one that both lines descend from. Each comes once, and after all its
+// ancestors.
 func (l *line) since(other *line) (writers fsproto.Writers) {
 	for _, w := range l.writers.Since(func(w fsproto.Writer) bool { return other.direct[w.Last.Writer] }) {
 		if w.Last.Sequence == l.reached[w.Last.Writer] {
@@ -86,8 +88,9 @@ func (l *line) knows(machine blockproto.Machine) bool {
 	return slices.ContainsFunc(l.writers, func(w fsproto.Writer) bool { return w.Machine() == machine })
 }
 
-// newsFor returns the writers whose changes another line lacks. The Parent of each is the last state of which that has all.
-func (l *line) newsFor(other *line) (news fsproto.Writers) {
+// changesMissingFrom returns the writers whose changes the other line lacks. The Parent of each is the last state that
+// the other line has in full.
+func (l *line) changesMissingFrom(other *line) (changes fsproto.Writers) {
 	if other.covers(l.end) {
 		return nil
 	}
@@ -96,29 +99,30 @@ func (l *line) newsFor(other *line) (news fsproto.Writers) {
 			if seen > 0 {
 				w.Parent = sealedproto.State{Writer: w.Last.Writer, Sequence: seen}
 			}
-			news = append(news, w)
+			changes = append(changes, w)
 		}
 	}
-	return news
+	return changes
 }
 
-func givesUpOthers(news fsproto.Writers) bool {
-	return slices.ContainsFunc(news, func(w fsproto.Writer) bool { return w.GivesUpOthers })
+func givesUpOthers(changes fsproto.Writers) bool {
+	return slices.ContainsFunc(changes, func(w fsproto.Writer) bool { return w.GivesUpOthers })
 }
 
-// hasPassedOver reports that a machine has made some of another line's news, and has then committed in l without them.
-// So they were withheld from it, or it has given them up. What an unknown machine has written may be such.
-// A merge is no such commit: its machine goes on without it if the store has not confirmed it.
-func (l *line) hasPassedOver(other *line) bool {
+// hasSkippedChangesOf reports whether a machine has made changes in the other line, and has later committed in l
+// without them. Then the changes were withheld from that machine, or it has given them up. Changes of an unknown
+// machine count as skipped. A merge does not count as such a commit, because its machine goes on without it if the
+// store has not confirmed it.
+func (l *line) hasSkippedChangesOf(other *line) bool {
 	latest := map[blockproto.Machine]fsproto.Writers{}
 	for _, w := range l.since(other) {
 		if !other.covers(w.Last) && !w.IsMerge() {
 			latest[w.Machine()] = append(latest[w.Machine()], w)
 		}
 	}
-	return slices.ContainsFunc(other.newsFor(l), func(news fsproto.Writer) bool {
-		return news.Machine() == 0 || slices.ContainsFunc(latest[news.Machine()], func(w fsproto.Writer) bool {
-			return w.Last.Writer != news.Last.Writer && w.Last.Sequence > news.Parent.Sequence
+	return slices.ContainsFunc(other.changesMissingFrom(l), func(changes fsproto.Writer) bool {
+		return changes.Machine() == 0 || slices.ContainsFunc(latest[changes.Machine()], func(w fsproto.Writer) bool {
+			return w.Last.Writer != changes.Last.Writer && w.Last.Sequence > changes.Parent.Sequence
 		})
 	})
 }
@@ -130,7 +134,8 @@ type span struct {
 	machine blockproto.Machine
 }
 
-// spansFor returns the changes that another line lacks, in an order in which they can be made. Merges are left out, since all that those have copied is in it.
+// spansFor returns the changes that the other line lacks, in an order in which they can be applied. It leaves out
+// merges, because every change that a merge has copied is in one of the spans already.
 func (l *line) spansFor(other *line) (spans []span) {
 	byID := map[[16]byte]fsproto.Writer{}
 	for _, w := range l.writers {
@@ -148,7 +153,7 @@ func (l *line) spansFor(other *line) (spans []span) {
 		}
 		return states
 	}
-	for _, w := range l.newsFor(other) {
+	for _, w := range l.changesMissingFrom(other) {
 		bases := alike(w.Parent)
 		if last := len(spans) - 1; last >= 0 && slices.Contains(bases, spans[last].end) {
 			spans[last].end, spans[last].machine = w.Last, w.Machine()

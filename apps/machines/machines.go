@@ -1,5 +1,14 @@
-// Package machines brings a volume together with what other machines have written to its store. It holds no key. It
-// has the fs server follow a line that has all of this machine's changes, and merges one that has not.
+// Package machines reconciles a volume with what other machines have written to its store. A line is a branch of the
+// volume's history. If another line has all of this machine's changes, the fs server fast-forwards to it, which is
+// called following. Otherwise the two lines are merged.
+//
+// It runs unconfined, in tfs and in other programs that boot a system. It holds no key, but is trusted to copy all of
+// the other line's changes. Of the project it may import only ipc, the fs client, the protocols and the internal
+// package versions.
+//
+// Unsupported: this package is importable because the API of package system uses its types, and the block server's
+// tests drive it. Its recorded names keep working. Outside programs should call Volume.Reconcile of package system, and
+// use from here only the [Policy] that it takes, and the [Report] and errors that it returns.
 package machines
 
 import (
@@ -26,26 +35,27 @@ const (
 	FollowOnly Policy = iota
 	// MergeIfSure needs the state from which each change was made.
 	MergeIfSure
-	// MergeAll does without that state if it is gone, and then takes no file for removed.
+	// MergeAll also merges if that state is gone, and then treats no file as removed.
 	MergeAll
 	// MergeAcceptingLoss also leaves out the files that cannot be read.
 	MergeAcceptingLoss
 )
 
-// A Volume is an open one.
+// A Volume is an open volume that is to be reconciled.
 type Volume struct {
 	Root    *client.Dir // with the right to manage it, and to write it unless it only follows
 	Machine blockproto.Machine
 	Survey  func() (blockproto.Survey, error)
 	// BeforeMove, unless it is nil, hands the volume what is still cached elsewhere.
 	BeforeMove func() error
-	// AbsorbsAll takes in the lines without changes too that another machine is expected to. Cleaning waits for that.
+	// AbsorbsAll also merges the lines without changes that would be another machine's turn. The store's cleaning waits
+	// until such lines are merged.
 	AbsorbsAll bool
 	// IsReadOnly leaves the conflicts of earlier merges unreported, as they would be at every opening.
 	IsReadOnly bool
 
-	lines         map[sealedproto.State]*line // of the last survey
-	hasLookedBack bool
+	lines             map[sealedproto.State]*line // of the last survey
+	hasNotedConflicts bool
 }
 
 // A Report says what was done, and what is left.
@@ -97,29 +107,29 @@ func (v *Volume) Reconcile(policy Policy) (report Report, err error) {
 		if report.Survey, err = v.Survey(); err != nil {
 			return report, err
 		}
-		if !v.hasLookedBack && !v.IsReadOnly && len(report.Survey.Machines) > 1 {
-			v.hasLookedBack = true
+		if !v.hasNotedConflicts && !v.IsReadOnly && len(report.Survey.Machines) > 1 {
+			v.hasNotedConflicts = true
 			v.noteEarlierConflicts(&report)
 		}
 		if report.Unmerged = nil; len(report.Survey.Lines) == 0 {
 			v.lines = nil
 			return report, nil
 		}
-		r := &round{Volume: v, policy: policy, report: &report, failed: failed, expected: map[*line]*beforehand{}}
+		r := &round{Volume: v, policy: policy, report: &report, failed: failed, expected: map[*line]*priorState{}}
 		hasMoved, err = r.run()
 		report.HasMoved = report.HasMoved || hasMoved
 	}
 	return report, err
 }
 
-// A round ends with the first move.
+// A round is one pass over the store's lines. It ends as soon as the volume has followed or merged one.
 type round struct {
 	*Volume
 	policy   Policy
 	report   *Report
 	failed   map[sealedproto.State]error
 	own      *line
-	expected map[*line]*beforehand
+	expected map[*line]*priorState
 }
 
 func (r *round) run() (hasMoved bool, err error) {
@@ -133,17 +143,17 @@ func (r *round) run() (hasMoved bool, err error) {
 	}
 	var forked []*line
 	for _, other := range others {
-		isFork, cause := r.obstacle(other)
+		isFork, cause := r.classify(other)
 		if cause = cmp.Or(cause, r.failed[other.end]); isFork {
 			forked, cause = append(forked, other), ErrForked
 		} else if cause == nil {
-			if hasMoved, cause = r.approach(other); hasMoved {
+			if hasMoved, cause = r.followOrMerge(other); hasMoved {
 				r.noteConflicts(r.report, r.expected[other])
 				return true, nil
 			}
 			r.failed[other.end] = cause
 		}
-		if cause != nil || len(other.newsFor(r.own)) > 0 {
+		if cause != nil || len(other.changesMissingFrom(r.own)) > 0 {
 			r.report.Unmerged = append(r.report.Unmerged, Unmerged{other.end, other.author(), cause})
 		}
 	}
@@ -175,9 +185,9 @@ func (r *round) readOthers() (others []*line, _ error) {
 	return others, nil
 }
 
-// obstacle tells a line that the user must decide on from one that is left alone.
-func (r *round) obstacle(other *line) (isFork bool, cause error) {
-	theirs, ours := other.newsFor(r.own), r.own.newsFor(other)
+// classify reports whether a line is a fork on which the user must decide, or else why it must be left unmerged.
+func (r *round) classify(other *line) (isFork bool, cause error) {
+	theirs, ours := other.changesMissingFrom(r.own), r.own.changesMissingFrom(other)
 	switch {
 	case other.covers(r.own.end):
 	case givesUpOthers(ours) && len(theirs) > 0 && !givesUpOthers(theirs):
@@ -187,7 +197,7 @@ func (r *round) obstacle(other *line) (isFork bool, cause error) {
 	case r.own.hasGapTo(other):
 		return false, ErrGap
 	default:
-		return r.own.hasPassedOver(other) || other.hasPassedOver(r.own), nil
+		return r.own.hasSkippedChangesOf(other) || other.hasSkippedChangesOf(r.own), nil
 	}
 	return false, nil
 }
@@ -201,7 +211,7 @@ func (r *round) refuse(forked []*line) error {
 		fmt.Fprintf(&lines, "\n    %v", &l.end)
 	}
 	why := "one machine has gone on from an earlier state than it had reached"
-	if slices.ContainsFunc(forked, func(l *line) bool { return givesUpOthers(l.newsFor(r.own)) }) {
+	if slices.ContainsFunc(forked, func(l *line) bool { return givesUpOthers(l.changesMissingFrom(r.own)) }) {
 		why = "an adoption or a restore has given up this machine's line"
 	}
 	return fmt.Errorf("%w: the store has forked, and cannot be merged: %s. The store reports these lines:\n    %v (this machine's)%s\n"+
@@ -209,11 +219,11 @@ func (r *round) refuse(forked []*line) error {
 		"  To go on with one line and give up the others, run 'tfs adopt STORE --line LINE'", ipc.ErrFreshness, why, &r.own.end, &lines)
 }
 
-// approach follows or merges a line, as far as the policy allows and it is this machine's turn.
-func (r *round) approach(other *line) (hasMoved bool, err error) {
-	hasNews, isBehind := len(other.newsFor(r.own)) > 0, len(r.own.newsFor(other)) == 0
-	isSounder := other.missing < r.own.missing
-	if other.missing <= r.own.missing && (other.covers(r.own.end) || (hasNews || isSounder) && isBehind && other.end.Sequence > r.own.end.Sequence) {
+// followOrMerge follows or merges a line, as far as the policy allows and it is this machine's turn.
+func (r *round) followOrMerge(other *line) (hasMoved bool, err error) {
+	hasChanges, isBehind := len(other.changesMissingFrom(r.own)) > 0, len(r.own.changesMissingFrom(other)) == 0
+	isMoreComplete := other.missing < r.own.missing
+	if other.missing <= r.own.missing && (other.covers(r.own.end) || (hasChanges || isMoreComplete) && isBehind && other.end.Sequence > r.own.end.Sequence) {
 		if err = r.beforeMove(other); err == nil {
 			err = r.Root.Capability().Call(fsproto.OpFollow, &other.end, nil)
 		}
@@ -221,9 +231,10 @@ func (r *round) approach(other *line) (hasMoved bool, err error) {
 			return err == nil, err
 		}
 	}
-	// Two machines that have merged the same lines leave two more, and neither has news. Only one may take in the other's, or they would never end.
+	// Two machines that have merged the same lines leave two more lines, and neither has new changes. Only one machine
+	// may merge the other's line, or the merging would never end.
 	isOurTurn := r.own.author() == r.Machine && (!isBehind || r.Machine >= other.author())
-	if r.policy == FollowOnly || !hasNews && !isSounder && !isOurTurn && !r.AbsorbsAll {
+	if r.policy == FollowOnly || !hasChanges && !isMoreComplete && !isOurTurn && !r.AbsorbsAll {
 		return false, nil
 	}
 	err = r.merge(other)

@@ -40,9 +40,9 @@ func (r *round) prefersTheirs(other *line) bool {
 	switch {
 	case other.missing != r.own.missing:
 		return other.missing < r.own.missing
-	case len(other.newsFor(r.own)) == 0:
+	case len(other.changesMissingFrom(r.own)) == 0:
 		return false
-	case len(r.own.newsFor(other)) == 0, !other.knows(r.Machine): // its machines remove files without waiting for this one
+	case len(r.own.changesMissingFrom(other)) == 0, !other.knows(r.Machine): // its machines remove files without waiting for this one
 		return true
 	}
 	theirs := r.bytesOf(other.spansFor(r.own))
@@ -62,7 +62,7 @@ func (r *round) bytesOf(spans []span) (bytes uint64) {
 	return bytes
 }
 
-// mergeInto takes zero for the volume's own state.
+// mergeInto merges in a draft that begins as the state primary. The zero state means the volume's own.
 func (r *round) mergeInto(primary sealedproto.State, other *line) error {
 	var begun fsproto.Draft
 	if err := r.Root.Capability().Call(fsproto.OpBeginMerge, &primary, &begun); err != nil {
@@ -87,7 +87,7 @@ func (r *round) mergeInto(primary sealedproto.State, other *line) error {
 	if err := root.Capability().Call(fsproto.OpEndMerge, &fsproto.States{d.from.end}, nil); err != nil {
 		return err
 	}
-	if theirs := other.newsFor(r.own); len(theirs) > 0 && len(d.spans) > 0 {
+	if theirs := other.changesMissingFrom(r.own); len(theirs) > 0 && len(d.spans) > 0 {
 		for _, w := range theirs {
 			if w.Machine() != 0 && !slices.Contains(r.report.Merged, w.Machine()) {
 				r.report.Merged = append(r.report.Merged, w.Machine())
@@ -101,7 +101,7 @@ func (r *round) mergeInto(primary sealedproto.State, other *line) error {
 	return nil
 }
 
-// A draft has begun as one line, and gets what that lacks of another.
+// A draft is a merge in progress. It begins as a copy of one line, and receives the changes of the other.
 type draft struct {
 	root       *client.Dir
 	policy     Policy
@@ -125,8 +125,8 @@ func (d *draft) fill() error {
 		d.Lost = append(d.Lost, "(snapshots)")
 	}
 	ours := d.into.author()
-	if news := d.into.newsFor(d.from); len(news) > 0 {
-		ours = cmp.Or(news[len(news)-1].Machine(), ours)
+	if changes := d.into.changesMissingFrom(d.from); len(changes) > 0 {
+		ours = cmp.Or(changes[len(changes)-1].Machine(), ours)
 	}
 	for _, s := range d.spans {
 		m := &versions.Merge{Ours: ours, Theirs: s.machine, AcceptsLoss: d.policy == MergeAcceptingLoss}

@@ -19,7 +19,7 @@ import (
 func (h Host) WithInputs(described []manifest.Task, timers ipc.FD, credential func() (sealedproto.Credential, error)) ([]control.Task, error) {
 	open := map[string]func() (ipc.FD, error){
 		stage.InputName:   timers.Dup,
-		keyproto.TPMInput: func() (ipc.FD, error) { return lendTPM(h.TPM) },
+		keyproto.TPMInput: func() (ipc.FD, error) { return serveTPM(h.TPM) },
 		sealedproto.CredentialInput: func() (ipc.FD, error) {
 			secret, err := credential()
 			if err != nil {

@@ -16,8 +16,8 @@ import (
 	"github.com/trustedfs/trustedfs/rm"
 )
 
-// appMark stands for the app's program until the manifest is parsed. No file has this name.
-const appMark = "/\x00"
+// appPlaceholder stands for the app's program until the manifest is parsed. No file has this name.
+const appPlaceholder = "/\x00"
 
 // A layout is the tasks of a placement.
 type layout struct {
@@ -85,7 +85,7 @@ func (o *Options) parse() (l *layout, err error) {
 		"cache": strconv.FormatUint(cache, 10), "resident": strconv.FormatUint(cache/4, 10),
 		"server_memory": strconv.FormatUint(cache+768<<20, 10), // the rest is for hostile clients to waste
 		"shared_memory": strconv.FormatUint(cache+2<<30, 10),
-		"store_timeout": o.storeTimeout().String(), "app": appMark,
+		"store_timeout": o.storeTimeout().String(), "app": appPlaceholder,
 	}
 	l.tasks, err = manifest.Parse(written, context)
 	return l, err
@@ -108,7 +108,7 @@ func (l *layout) provider(service string) *manifest.Task {
 	return l.find(func(t *manifest.Task) bool { return slices.Contains(t.Services(), service) })
 }
 
-// server looks behind any component that stands in front of a service.
+// server returns the built-in server of a service, even if a user's component stands in front of it.
 func (l *layout) server(service string) *manifest.Task {
 	return cmp.Or(l.provider(placement.Behind(service)), l.provider(service))
 }
@@ -128,7 +128,7 @@ func (l *layout) check() error {
 	return nil
 }
 
-// dropMapping leaves out the tasks that are only for that.
+// dropMapping leaves out the tasks that are needed only for mapping files.
 func (l *layout) dropMapping() {
 	isNeeded := func(service string) bool { return service != "dataspace" && service != rm.CapabilityName }
 	l.tasks = slices.DeleteFunc(l.tasks, func(t manifest.Task) bool { return t.Provides != "" && !slices.ContainsFunc(t.Services(), isNeeded) })
@@ -139,7 +139,7 @@ func (l *layout) dropMapping() {
 
 // addApp puts the app into the task that it shares, if there is one. The arguments are then the app's.
 func (l *layout) addApp(o *Options) {
-	task := l.find(func(t *manifest.Task) bool { return t.Binary == appMark })
+	task := l.find(func(t *manifest.Task) bool { return t.Binary == appPlaceholder })
 	if task == nil {
 		return
 	}

@@ -25,8 +25,8 @@ func IsLinked(binary string) bool {
 	return slices.Contains(tags, placement.LinkedTag) && !slices.Contains(tags, placement.GroupedTag)
 }
 
-// linkHere does in this process what the manifest has the fs task do.
-func (v *Volume) linkHere(task control.Task) (err error) {
+// linkInProcess does in this process what the manifest has the fs task do.
+func (v *Volume) linkInProcess(task control.Task) (err error) {
 	var config fs.Config
 	flags := flag.NewFlagSet(app.FlagsVariable, flag.ContinueOnError)
 	config.AddFlags(flags)
@@ -60,7 +60,8 @@ func (v *Volume) linkHere(task control.Task) (err error) {
 	return err
 }
 
-// A renewal does for this process what the supervisor's does for a task.
+// A renewal gives an fs server in this process a new capability for a restarted block server, as the supervisor does
+// for a task.
 type renewal struct {
 	ipc.Refusal
 	system *boot.System
@@ -91,7 +92,7 @@ type linkedApp struct {
 	wait       func() (control.Exit, error) // nil until it is started
 }
 
-// prepareApp gives the task that holds the app the streams which that will need.
+// prepareApp gives the task that holds the app the descriptors that the app will need.
 func (v *Volume) prepareApp(task *control.Task, program control.Task, l *layout) error {
 	task.Files = append(task.Files, program.Files...)
 	if err := l.checkApp(task.Binary); err != nil {

@@ -12,10 +12,10 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// surveyPatience is in time-outs of the store.
-const surveyPatience = 4
+// surveyTimeouts is how many store timeouts a survey may take.
+const surveyTimeouts = 4
 
-// lines is what a volume keeps between two looks at the store.
+// lines is the state that a volume keeps between two calls of [Volume.Reconcile].
 type lines struct {
 	sync.Mutex
 	reconciler machines.Volume
@@ -26,7 +26,8 @@ type lines struct {
 // Machine returns the number by which the volume knows this machine.
 func (v *Volume) Machine() blockproto.Machine { return v.lines.reconciler.Machine }
 
-// askBlocks needs the lock. A block server that was restarted needs a new capability.
+// askBlocks calls the block server, and gets a new capability if the block server was restarted. The caller must hold
+// v.lines.
 func (v *Volume) askBlocks(op ipc.Op, reply ipc.Message) (err error) {
 	for range 2 {
 		if v.lines.blocks == nil {
@@ -42,13 +43,13 @@ func (v *Volume) askBlocks(op ipc.Op, reply ipc.Message) (err error) {
 			break
 		}
 	}
-	if err == nil || errors.Is(err, syscall.ENOSYS) { // an earlier release's has one line
+	if err == nil || errors.Is(err, syscall.ENOSYS) { // a block server of an earlier release has only one line
 		return nil
 	}
 	return fmt.Errorf("%w: the store reports %s", syscall.EIO, ipc.Quote(err))
 }
 
-// Reconciling says how [Volume.Reconcile] is to go about it.
+// Reconciling holds the options of [Volume.Reconcile].
 type Reconciling struct {
 	// Policy is lowered to following for a volume that is only read.
 	Policy machines.Policy
@@ -83,7 +84,7 @@ func (v *Volume) askIfOnTPM() (bool, error) {
 	return keys.Counter != 0, err
 }
 
-// reconcileAtOpening costs a store with one line no further look.
+// reconcileAtOpening skips the survey for a store that has had only one line.
 func (v *Volume) reconcileAtOpening() (err error) {
 	var status blockproto.Status
 	v.lines.Lock()

@@ -29,7 +29,8 @@ type Share struct {
 	Poll time.Duration
 	// CarriesGrants has grants follow what the owner renames, and end with what the owner removes.
 	CarriesGrants bool
-	// PassesDamage has a share that is only read open without the damaged heads and roots, which [shareproto.OpCheck] names.
+	// PassesDamage lets a share that is only read open without its damaged heads and roots. [shareproto.OpCheck] names
+	// those.
 	PassesDamage bool
 }
 
@@ -41,7 +42,7 @@ func (s *Share) flags() []string {
 	return flags
 }
 
-// prepareShare gives the share's task its identity, and a directory to remember in.
+// prepareShare gives the share's task its identity, and creates the directory for its state.
 func (o *Options) prepareShare(task *control.Task) error {
 	identity := o.Share.Identity
 	if identity.Passphrase = o.Credential.Text; identity.Terms == (shareproto.Terms{}) {

@@ -66,7 +66,7 @@ func (o *Options) storeTimeout() time.Duration {
 	return use.Timeout
 }
 
-// A Replacement is that of a store by one that is staged inside it; see [Options.IsStaged].
+// A Replacement replaces a store by another store that is staged inside it; see [Options.IsStaged].
 type Replacement interface {
 	Commit(keepsOld bool) error
 	// Kept names the directories in which this replacement, or earlier ones, have left a store.
@@ -86,7 +86,7 @@ func (o *Options) BeginReplacement() (Replacement, error) { return o.ResumeRepla
 
 // ResumeReplacement is [Options.BeginReplacement] that can keep what an earlier one has staged.
 func (o *Options) ResumeReplacement(keepsStaged bool) (Resumable, error) {
-	if p := (promotion{o}); shim.IsBucket(o.Store) && keepsStaged {
+	if p := (bucketReplacement{o}); shim.IsBucket(o.Store) && keepsStaged {
 		return p, nil
 	} else if shim.IsBucket(o.Store) {
 		return p, p.discard(true)
@@ -105,20 +105,20 @@ func (o *Options) ResumeReplacement(keepsStaged bool) (Resumable, error) {
 	return replacement, nil
 }
 
-// A promotion is a replacement in a bucket.
-type promotion struct{ options *Options }
+// A bucketReplacement is the [Resumable] for a bucket.
+type bucketReplacement struct{ options *Options }
 
-func (p promotion) Commit(keepsOld bool) error {
+func (p bucketReplacement) Commit(keepsOld bool) error {
 	return p.run("replaced", p.options.StoreUse(), "--promote", fmt.Sprint("--keep-old=", keepsOld))
 }
 
-func (p promotion) discard(mayCreateBucket bool) error {
+func (p bucketReplacement) discard(mayCreateBucket bool) error {
 	use := p.options.StoreUse()
 	use.IsNew = mayCreateBucket
 	return p.run("cleared of a staged copy", use, "--discard-staged")
 }
 
-func (p promotion) run(aim string, use shim.Store, args ...string) error {
+func (p bucketReplacement) run(aim string, use shim.Store, args ...string) error {
 	task, err := use.Task("promotion", p.options.Binaries, args...)
 	if err != nil {
 		return err
@@ -138,6 +138,6 @@ func (p promotion) run(aim string, use shim.Store, args ...string) error {
 	return cmp.Or(err, running.Shutdown())
 }
 
-func (promotion) Suspend() error { return nil }
-func (promotion) Kept() []string { return nil }
-func (p promotion) Close() error { return p.discard(false) }
+func (bucketReplacement) Suspend() error { return nil }
+func (bucketReplacement) Kept() []string { return nil }
+func (p bucketReplacement) Close() error { return p.discard(false) }

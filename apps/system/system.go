@@ -1,5 +1,10 @@
-// Package system boots the tasks that serve one volume, for the tfs command and
-// for other programs that run outside a sandbox.
+// Package system boots the tasks that serve one volume, for the tfs command and for other programs that run outside a
+// sandbox. Start with [Open].
+//
+// It runs unconfined, and the user must trust it with everything: it passes on the passphrase, chooses the binaries,
+// and holds a capability for the whole volume. Under [Linked] it can run the fs server, and so hold the keys, in the
+// calling process. No task links it. It may import the public packages of every folder, and the internal packages
+// installation, placement and versions.
 package system
 
 import (
@@ -39,7 +44,7 @@ type Options struct {
 	Share *Share // nil for a private volume
 	// SkipsMapping says that no file will be mapped, so that the tasks for that need not start.
 	SkipsMapping bool
-	// LeavesLines says that the caller sees to other machines' lines; see [Volume.Reconcile].
+	// LeavesLines says that the caller reconciles other machines' lines itself; see [Volume.Reconcile].
 	LeavesLines bool
 
 	Placement Placement
@@ -66,8 +71,8 @@ func Open(options Options) (*Volume, error) {
 	return v, err
 }
 
-// Unlock boots a system for the sake of its sealed memory, and reads the store as it is. It
-// succeeds if the credential is right. Unless the volume is whole enough to open, it has no Root.
+// Unlock boots a system only to use its sealed memory, and reads the store as it is. It succeeds if the credential is
+// right. The volume has a Root only if it is intact enough to open.
 func Unlock(options Options) (v *Volume, isWhole bool, err error) {
 	options.Mode = sealedproto.ModeStale
 	v, failure := tryOpen(options.WithOwnFS())
@@ -106,7 +111,7 @@ func tryOpen(options Options) (*Volume, error) {
 		return nil, err
 	}
 	v := newVolume(running, options.Host, options.Mode)
-	v.lines.timeout, v.isMinimal = surveyPatience*options.storeTimeout(), l.isMinimal(options.Placement)
+	v.lines.timeout, v.isMinimal = surveyTimeouts*options.storeTimeout(), l.isMinimal(options.Placement)
 	return v, v.start(l, options)
 }
 
@@ -143,7 +148,7 @@ func (v *Volume) start(l *layout, options Options) (err error) {
 		case task.Name != l.host:
 			err = v.System.Start(*task)
 		case options.Placement == Linked && options.App.Binary == "":
-			err = v.linkHere(*task)
+			err = v.linkInProcess(*task)
 		default:
 			if err = v.prepareApp(task, options.App, l); err == nil {
 				err = v.System.Start(*task)

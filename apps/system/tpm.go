@@ -18,8 +18,8 @@ import (
 const (
 	// tpmDevice is the machine's TPM, behind Linux's resource manager.
 	tpmDevice = "/dev/tpmrm0"
-	// tpmPatience bounds the wait for other users of the TPM.
-	tpmPatience = 20 * time.Second
+	// tpmTimeout bounds the wait for other users of the TPM.
+	tpmTimeout = 20 * time.Second
 )
 
 // FindTPM returns the machine's own TPM, or nothing.
@@ -30,8 +30,8 @@ func FindTPM() string {
 	return tpmDevice
 }
 
-// checkAsksTPM refuses a placement that would pass over a TPM which answers. Only the TPM can tell that a
-// disk with an anchor in a file is an old one, from before its volume was moved to the TPM.
+// checkAsksTPM refuses a placement that would ignore a working TPM. A volume may have moved to the TPM, and only the
+// TPM can reveal that a disk with an anchor in a file is an old copy from before that move.
 func (l *layout) checkAsksTPM(o *Options) error {
 	asks := func(t *manifest.Task) bool { return slices.Contains(t.Inputs, keyproto.TPMInput) }
 	if o.TPM == "" || o.Share != nil || !o.Mode.ProvesFreshness() || l.find(asks) != nil {
@@ -46,22 +46,22 @@ func (l *layout) checkAsksTPM(o *Options) error {
 		"If this volume has never been sealed to a TPM, give --tpm none; otherwise use --placement split", o.Placement))
 }
 
-// A tpmLender opens the TPM whenever sealed memory asks, which cannot open anything. Between
-// its transactions the TPM is free for other volumes.
-type tpmLender struct {
+// A tpmOpener opens the TPM whenever sealed memory asks, because sealed memory cannot open anything itself. Between
+// sealed memory's transactions, the TPM is free for other volumes.
+type tpmOpener struct {
 	ipc.Refusal
 	path string
 }
 
-func lendTPM(path string) (ipc.FD, error) {
+func serveTPM(path string) (ipc.FD, error) {
 	client, server, err := ipc.Pair()
 	if err == nil {
-		ipc.Serve(server, tpmLender{ipc.Refusal{Err: ipc.ErrNoParts}, path}, 0)
+		ipc.Serve(server, tpmOpener{ipc.Refusal{Err: ipc.ErrNoParts}, path}, 0)
 	}
 	return client, err
 }
 
-func (l tpmLender) Invoke(call *ipc.Call) (ipc.Message, error) {
+func (l tpmOpener) Invoke(call *ipc.Call) (ipc.Message, error) {
 	if call.Op != keyproto.OpConnect {
 		return nil, ipc.ErrUnknownOp
 	}
@@ -74,7 +74,7 @@ func (l tpmLender) Invoke(call *ipc.Call) (ipc.Message, error) {
 
 // OpenTPM returns a TPM device or an swtpm socket that no other TrustedFS uses until it is closed.
 func OpenTPM(path string) (ipc.FD, error) {
-	for deadline := time.Now().Add(tpmPatience); ; time.Sleep(2 * time.Millisecond) {
+	for deadline := time.Now().Add(tpmTimeout); ; time.Sleep(2 * time.Millisecond) {
 		fd, err := tryTPM(path)
 		isBusy := errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EBUSY)
 		switch {

@@ -25,7 +25,7 @@ type Volume struct {
 	// Root is the whole volume, with every right that the mode allows.
 	Root *client.Dir
 
-	// Timers and Events are the windows of package stage, or -1 for a guest.
+	// Timers and Events are the windows of package stage. They are -1 for a guest, which is a volume from [Join].
 	Timers, Events ipc.FD
 
 	// AtOpening says what [Open] has found of other machines' lines, and done about them.
@@ -153,7 +153,8 @@ func (v *Volume) takeRoot() error {
 	return nil
 }
 
-// has is true for a service whose server has died, so that its users are told of that.
+// has reports whether the system has a service. It is true even if the server has died, so that the service's users get
+// that error.
 func (v *Volume) has(service string) bool {
 	granted, err := v.System.Grant(service, "", 0)
 	if err == nil {

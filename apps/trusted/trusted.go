@@ -8,6 +8,10 @@
 //
 // A [Dir] is shaped like [os.Root], and a [File] like [os.File]. Failures are [*io/fs.PathError] or [*os.LinkError].
 // They match the errors of package fs, the usual errnos, and the errors below, under [errors.Is].
+//
+// The package runs in the app's sandbox, and is trusted as much as the app. It holds none of the volume's keys, unless
+// the app is built with '-tags linked'. Of the project it may import only the fs client, package secrets and package
+// app.
 package trusted
 
 import (

@@ -1,5 +1,8 @@
 // Command tfs-bench is the app that 'tfs bench' runs. Its argument is a job in JSON,
 // and its output the result.
+//
+// It runs as a sandboxed app on a scratch volume, or unconfined to measure a directory of the host. No real volume
+// trusts it. It may import what any app may, package stage, and the internal packages exit and workload.
 package main
 
 import (

@@ -1,5 +1,7 @@
-// Command tfs-floor is the FUSE server that 'tfs bench' sets beside a mount. Its arguments are
-// a file that keeps the tree between two mounts, and the mount point.
+// Command tfs-floor is the in-memory FUSE server that 'tfs bench' measures as the baseline for a mount. Its arguments
+// are a file that keeps the tree between two mounts, and the mount point.
+//
+// It runs unconfined, and never sees a volume. It imports only the internal packages exit and memoryfs.
 package main
 
 import (

@@ -1,4 +1,7 @@
 // Command tfs-gateway serves a directory capability to the kernel through FUSE. It is started by 'tfs mount'.
+//
+// It runs in a sandbox, and is trusted with the directory that it serves. It imports only the packages app, exit and
+// gateway.
 package main
 
 import (

@@ -1,4 +1,7 @@
 // Command tfs-records keeps patient records in the one directory that it was granted.
+//
+// It is an example of a native app. It runs in a sandbox, and is trusted only with its grant. Of the project it may
+// import only package app, the fs client and apps/internal/common.
 package main
 
 import (

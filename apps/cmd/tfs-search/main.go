@@ -1,5 +1,8 @@
 // Command tfs-search prints the lines that match a pattern, in the directories
 // that it was granted. It reads every file by mapping it.
+//
+// It is an example of a native app. It runs in a sandbox, and is trusted only with its grants. Of the project it may
+// import only package app, the fs client and apps/internal/common.
 package main
 
 import (

@@ -3,6 +3,9 @@
 // The real file system and block server run inside the test's process, on a scratch volume. Nothing needs to be
 // installed, and nothing is sandboxed. Files cannot be mapped, since a process cannot serve its own page faults:
 // Map fails with ENODEV, as it does under the linked placement.
+//
+// Only tests should link this package. It imports the fs server and the untrusted block server, so it must never be
+// part of an app.
 package trustedtest
 
 import (

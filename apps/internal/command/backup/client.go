@@ -1,4 +1,8 @@
-// Package backup starts and drives the tasks of a backup client, and those of a server.
+// Package backup starts and drives the tasks of a backup client and of a backup server.
+//
+// It runs unconfined in tfs, and no task links it. It is trusted to check a server's quote and to remember the newest
+// checkpoint. The tasks of servers/backup hold the connection's keys. It may import apps/system and the public packages
+// of the other folders, but not the commands or the laboratory.
 package backup
 
 import (
@@ -22,7 +26,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/attest"
 )
 
-// Program is the backup client's.
+// Program is the name of the backup client's binary.
 const Program = "tfs-backup"
 
 // An Access is what a command will do to a target that has no server.
@@ -35,11 +39,11 @@ const (
 	Pushes
 )
 
-// A Remote is a target, as a client is told of it. Its location is absolute.
+// A Remote is a target with the settings that a client needs for it. Its location is absolute.
 type Remote struct {
 	Target
-	Access   Access
-	Patience time.Duration // for each message
+	Access  Access
+	Timeout time.Duration // for each message
 
 	// With AttestationKey, the server must show a quote of Expected.
 	AttestationKey []byte
@@ -57,15 +61,16 @@ type Client struct {
 
 	dialing  sync.Mutex
 	dials    int
-	local    *Server // the one for a target that has none
+	local    *Server // the server that this client has started for a directory or a bucket
 	isClosed bool
 
-	// The receipt as it was before the last list. One that is read afterwards may name a checkpoint that was pushed since.
-	beforeList    Receipt
+	// The receipt from before the last call of List. A receipt that is read later may name a checkpoint that another
+	// command has pushed since.
+	beforeList    receipt
 	beforeListErr error
 }
 
-// newTask returns one whose name is its own, also among those of other commands that work through a mount.
+// newTask returns a task whose name is unique, also among the tasks of other commands that work through one mount.
 func (c *Client) newTask(name, program string) control.Task {
 	if c.volume.IsGuest() {
 		name = fmt.Sprint(name, "-", os.Getpid())
@@ -137,7 +142,7 @@ func (c *Client) dial(stream ipc.FD) error {
 	if err := reach(stream); err != nil {
 		return err
 	}
-	return c.greet()
+	return c.handshake()
 }
 
 func (c *Client) startServer(stream ipc.FD) (err error) {
@@ -167,7 +172,7 @@ func (c *Client) stopServer() {
 }
 
 func (c *Client) startRelay(client ipc.FD) error {
-	connection, err := net.DialTimeout("tcp", c.remote.URL.Address, c.remote.Patience)
+	connection, err := net.DialTimeout("tcp", c.remote.URL.Address, c.remote.Timeout)
 	var network ipc.FD
 	if err == nil {
 		network, err = detach(connection.(*net.TCPConn))
@@ -184,10 +189,10 @@ func (c *Client) startRelay(client ipc.FD) error {
 	return cmp.Or(unix.SetNonblock(int(network), false), unix.SetNonblock(int(client), false), c.volume.Start(relay))
 }
 
-// maxRedialPause lies between two tries while a target stays away.
+// maxRedialPause is the longest pause between two tries to reach a target.
 const maxRedialPause = 10 * time.Second
 
-// StayConnected has an open checkpoint outlast the connection, until the client is closed.
+// StayConnected reconnects and reopens the checkpoint whenever the connection is lost, until the client is closed.
 func (c *Client) StayConnected(checkpoint backupproto.Number) error {
 	watcher, err := c.task.Derive(ipc.Manage, "")
 	if err != nil {
@@ -230,8 +235,8 @@ func (c *Client) reopen(checkpoint backupproto.Number) error {
 	return err
 }
 
-func (c *Client) greet() error {
-	request := backupproto.Connect{Server: c.remote.URL.Key, WantsQuote: c.remote.AttestationKey != nil, Patience: c.remote.Patience}
+func (c *Client) handshake() error {
+	request := backupproto.Connect{Server: c.remote.URL.Key, WantsQuote: c.remote.AttestationKey != nil, Patience: c.remote.Timeout}
 	if request.WantsQuote {
 		request.PCRs = c.remote.Expected.Registers()
 	}
@@ -256,8 +261,8 @@ func (c *Client) Close() {
 	c.stopServer()
 }
 
-// Follow tells of the bytes on the wire, until the function that it returns is called.
-func (c *Client) Follow(add func(bytes int64)) (stop func()) {
+// WatchProgress reports the bytes sent and received, until the function that it returns is called.
+func (c *Client) WatchProgress(add func(bytes int64)) (stop func()) {
 	asker, err := c.task.Derive(ipc.Manage, "")
 	if err != nil { // the next call says why
 		return func() {}
@@ -295,7 +300,7 @@ func (c *Client) List() (all backupproto.Checkpoints, err error) {
 
 // Push makes a checkpoint of a volume that is open for writing.
 func (c *Client) Push(full bool) (pushed backupproto.Pushed, err error) {
-	seen, err := c.receipt()
+	seen, err := c.loadReceipt()
 	if err != nil {
 		return pushed, err
 	}
@@ -308,7 +313,7 @@ func (c *Client) Push(full bool) (pushed backupproto.Pushed, err error) {
 	if err := c.task.Call(backupproto.OpPush, &request, &pushed); err != nil {
 		return pushed, err
 	}
-	return pushed, cmp.Or(c.remember(receiptFor(&pushed.Checkpoint), true), c.noteSighting())
+	return pushed, cmp.Or(c.saveReceipt(receiptFor(&pushed.Checkpoint), true), c.saveTargetRecord())
 }
 
 // Surplus returns the checkpoints that the rules do not keep, and those that they do. Periods are counted in this machine's zone.

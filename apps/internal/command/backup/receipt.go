@@ -19,34 +19,34 @@ import (
 
 const receiptFormat = "trustedfs backup 1\ncheckpoint %d\nversion %d\n"
 
-// A Receipt names the newest checkpoint that a server has had. Its number would not do alone: a
-// server that hides one gets the next under the same.
-type Receipt struct {
+// A receipt names the newest checkpoint that a server is known to have held. The number alone would not be enough: a
+// server that hides a checkpoint gets the next one under the same number.
+type receipt struct {
 	Number  backupproto.Number
 	Version uint64
 }
 
-func receiptFor(k *backupproto.Checkpoint) Receipt { return Receipt{k.Number, k.State.Sequence} }
+func receiptFor(k *backupproto.Checkpoint) receipt { return receipt{k.Number, k.State.Sequence} }
 
-func (r Receipt) String() string {
+func (r receipt) String() string {
 	if r.Number == 0 {
 		return "none"
 	}
 	return fmt.Sprintf("checkpoint %d (version %d)", r.Number, r.Version)
 }
 
-// A Withheld is a server that lacks the newest checkpoint that this machine has given it.
-type Withheld struct {
-	Seen, Offered Receipt
+// A withheldError says that a server lacks the newest checkpoint that this machine has given it.
+type withheldError struct {
+	Seen, Offered receipt
 	target        Target
 }
 
-func (w Withheld) Error() string {
+func (w withheldError) Error() string {
 	return fmt.Sprintf("%v: %s has held %v, and now offers %v as its newest.\n"+
 		"  To restore an older checkpoint all the same, run 'tfs backup restore STORE URL --checkpoint N'. To bring the backup up to date, run 'tfs backup push STORE URL'", ipc.ErrFreshness, w.target.noun(), w.Seen, w.Offered)
 }
 
-func (Withheld) Unwrap() error { return ipc.ErrFreshness }
+func (withheldError) Unwrap() error { return ipc.ErrFreshness }
 
 func (c *Client) receiptFile() string { return c.receiptFileOf(c.remote.URL.Key) }
 
@@ -54,18 +54,19 @@ func (c *Client) receiptFileOf(server backupproto.Key) string {
 	return filepath.Join(c.options.State, fmt.Sprintf("%.16x.backup", sha256.Sum256(slices.Concat(c.Identity[:], server[:]))))
 }
 
-func (c *Client) receipt() (Receipt, error) { return readReceipt(c.receiptFile()) }
+func (c *Client) loadReceipt() (receipt, error) { return readReceipt(c.receiptFile()) }
 
-// expected holds a target whose key is new here to the last one at its location. Otherwise a new key would hide that it was rolled back.
-func (c *Client) expected() (Receipt, error) {
-	r, err := c.receipt()
+// expected returns the receipt that the target must satisfy. If the target's key is new to this machine, that is the
+// receipt of the last target at the same location. Otherwise a new key could hide a rollback.
+func (c *Client) expected() (receipt, error) {
+	r, err := c.loadReceipt()
 	if err == nil && r.Number == 0 && c.remote.IsLocal() {
-		return readReceipt(c.receiptFileOf(c.lastSighting().key))
+		return readReceipt(c.receiptFileOf(c.lastTargetRecord().key))
 	}
 	return r, err
 }
 
-func readReceipt(name string) (r Receipt, err error) {
+func readReceipt(name string) (r receipt, err error) {
 	written, err := os.ReadFile(name)
 	if errors.Is(err, fs.ErrNotExist) {
 		return r, nil
@@ -76,8 +77,8 @@ func readReceipt(name string) (r Receipt, err error) {
 	return r, err
 }
 
-// remember keeps a newer receipt that another command has written meanwhile.
-func (c *Client) remember(r Receipt, isOwnPush bool) error {
+// saveReceipt stores r, unless another command has stored a newer receipt meanwhile.
+func (c *Client) saveReceipt(r receipt, isOwnPush bool) error {
 	lock, err := os.OpenFile(c.receiptFile()+"-lock", os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return err
@@ -86,13 +87,14 @@ func (c *Client) remember(r Receipt, isOwnPush bool) error {
 	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
 		return err
 	}
-	if held, err := c.receipt(); err != nil || held.Number > r.Number || held.Version > r.Version && !isOwnPush {
+	if held, err := c.loadReceipt(); err != nil || held.Number > r.Number || held.Version > r.Version && !isOwnPush {
 		return err
 	}
 	return ReplaceFile(c.receiptFile(), fmt.Appendf(nil, receiptFormat, r.Number, r.Version))
 }
 
-// CheckNewest fails with a [Withheld] if what [Client.List] has just returned ends too early.
+// CheckNewest fails with [ipc.ErrFreshness] if the list that [Client.List] has just returned lacks the newest known
+// checkpoint.
 func (c *Client) CheckNewest(listed backupproto.Checkpoints) error {
 	var newest backupproto.Checkpoint
 	if len(listed) > 0 {
@@ -106,9 +108,9 @@ func (c *Client) CheckNewest(listed backupproto.Checkpoints) error {
 		return fmt.Errorf("%w: the newest checkpoint, %d, is damaged.\n"+
 			"  'tfs backup restore STORE URL --checkpoint N' restores another checkpoint", ipc.ErrIntegrity, newest.Number)
 	case offered.Number < seen.Number || offered.Version < seen.Version:
-		return Withheld{seen, offered, c.remote.Target}
+		return withheldError{seen, offered, c.remote.Target}
 	default:
-		return c.remember(offered, false)
+		return c.saveReceipt(offered, false)
 	}
 }
 
@@ -143,7 +145,7 @@ func (c *Client) ChooseFrom(listed backupproto.Checkpoints, number backupproto.N
 	return backupproto.Checkpoint{}, err
 }
 
-// ReplaceFile leaves the old or the new content after a crash.
+// ReplaceFile replaces a file atomically and durably.
 func ReplaceFile(name string, content []byte) error {
 	draft, err := os.CreateTemp(filepath.Dir(name), ".draft")
 	if err != nil {

@@ -22,7 +22,8 @@ func Expecting(options system.Options, checkpoint *backupproto.Checkpoint, mode 
 	return options
 }
 
-// Fetch copies a checkpoint into a staged store, which has yet to be verified. That may hold the start of it.
+// Fetch copies a checkpoint into a staged store, which may already hold the start of the checkpoint. The caller must
+// verify the staged store afterwards.
 func (c *Client) Fetch(checkpoint *backupproto.Checkpoint, staged shim.Store) error {
 	if err := c.reopen(checkpoint.Number); err != nil {
 		return err
@@ -46,11 +47,11 @@ func (c *Client) Fetch(checkpoint *backupproto.Checkpoint, staged shim.Store) er
 // A Scratch is a system that touches neither the volume's store nor its anchor, and so holds none of its locks.
 type Scratch struct {
 	*system.Volume
-	// Directory stands for its store and for its state directory.
+	// Directory serves as both the store and the state directory of the system.
 	Directory string
 }
 
-// Remove comes after the system has stopped.
+// Remove deletes the directory. The system must have stopped.
 func (s *Scratch) Remove() { _ = os.RemoveAll(s.Directory) } // it holds only a lock
 
 // newScratch takes over the capability of a block server.
@@ -75,7 +76,7 @@ func newScratch(options system.Options, blocks ipc.FD, start func(system.Options
 	return s, nil
 }
 
-// keySlots is a block server that holds nothing else.
+// keySlots is a block server that holds only key slots.
 type keySlots blockproto.Keys
 
 func (k *keySlots) Invoke(call *ipc.Call) (ipc.Message, error) {
@@ -117,7 +118,7 @@ func (c *Client) Open(checkpoint *backupproto.Checkpoint, cache uint64) (*Scratc
 		return nil, err
 	}
 	options := Expecting(c.options, checkpoint, sealedproto.ModeStale)
-	options.StoreTimeout, options.Cache = c.remote.Patience, cache
+	options.StoreTimeout, options.Cache = c.remote.Timeout, cache
 	past, err := newScratch(options, blocks, system.Open)
 	if err != nil {
 		return nil, OfCheckpoint(checkpoint.Number, err)
@@ -135,7 +136,7 @@ func (c *Client) Browse(checkpoint *backupproto.Checkpoint, use func(past *syste
 	return cmp.Or(use(past.Volume), past.Close())
 }
 
-// OfCheckpoint says that a failure to open is that of a checkpoint, so that nobody adopts or repairs the store for it.
+// OfCheckpoint attributes a failure to a checkpoint, so that the user does not adopt or repair the store because of it.
 func OfCheckpoint(number backupproto.Number, err error) error {
 	if errors.Is(err, ipc.ErrIntegrity) || errors.Is(err, ipc.ErrFreshness) {
 		return fmt.Errorf("checkpoint %d: %w\n  'tfs backup list STORE URL' shows the other checkpoints", number, err)

@@ -52,7 +52,7 @@ func serverTasks(host system.Host, directory string) ([]manifest.Task, error) {
 // The places of tasks in the manifest, after sealed memory.
 const storageTask, serverTask = 1, 2
 
-// tasksOn makes the directory or the bucket if it is missing, and may be new.
+// tasksOn returns the server's tasks for a directory or a bucket. A missing one is created if store.IsNew is set.
 func tasksOn(host system.Host, store shim.Store) ([]manifest.Task, error) {
 	location := store.Location
 	directory, err := filepath.Abs(location)
@@ -83,7 +83,7 @@ func ServerMeasurements(host system.Host) (measure.Events, error) {
 	return host.LogOf(tasks)
 }
 
-// bootServer starts so many of the server's tasks.
+// bootServer starts the given tasks of the server's manifest.
 func bootServer(host system.Host, tasks []manifest.Task) (*boot.System, error) {
 	ready, err := host.WithInputs(tasks, -1, func() (sealedproto.Credential, error) { return sealedproto.Credential{}, nil })
 	if err != nil {
@@ -216,7 +216,7 @@ func (s *Server) accept() {
 	}
 }
 
-// detach returns the descriptor of a connection, which does not block, and closes the rest.
+// detach returns a non-blocking descriptor for a connection, and closes the connection itself.
 func detach(connection *net.TCPConn) (fd ipc.FD, err error) {
 	defer connection.Close()
 	raw, err := connection.SyscallConn()

@@ -49,7 +49,7 @@ func (t Target) String() string {
 	return t.URL.String()
 }
 
-// noun is what messages call it.
+// noun is the name of the target in messages.
 func (t Target) noun() string {
 	if t.IsLocal() {
 		return "the backup's target"
@@ -57,38 +57,38 @@ func (t Target) noun() string {
 	return "the backup server"
 }
 
-const sightingFormat = "trustedfs backup target 1\nkey %s\nmount point %q\n"
+const targetRecordFormat = "trustedfs backup target 1\nkey %s\nmount point %q\n"
 
-// A sighting is what this machine has last pushed to at a location. Nothing pins the key of a target
-// that has no server, and several disks may take turns there.
-type sighting struct {
+// A targetRecord describes the target to which this machine has last pushed at a location. No URL pins the key of a
+// target without a server, and several disks may take turns at one location.
+type targetRecord struct {
 	key        backupproto.Key
 	mountPoint string
 }
 
-func (c *Client) sightingFile() string {
+func (c *Client) targetRecordFile() string {
 	return filepath.Join(c.options.State, fmt.Sprintf("%.16x.target", sha256.Sum256(append(c.Identity[:], c.remote.Location...))))
 }
 
-// lastSighting returns the zero value if there was none.
-func (c *Client) lastSighting() (last sighting) {
-	written, _ := os.ReadFile(c.sightingFile()) // the receipts are what counts
+// lastTargetRecord returns the zero value if there was none.
+func (c *Client) lastTargetRecord() (last targetRecord) {
+	written, _ := os.ReadFile(c.targetRecordFile()) // the receipts are what counts
 	var key string
-	if _, err := fmt.Sscanf(string(written), sightingFormat, &key, &last.mountPoint); err != nil || last.key.UnmarshalText([]byte(key)) != nil {
-		return sighting{}
+	if _, err := fmt.Sscanf(string(written), targetRecordFormat, &key, &last.mountPoint); err != nil || last.key.UnmarshalText([]byte(key)) != nil {
+		return targetRecord{}
 	}
 	return last
 }
 
-func (c *Client) noteSighting() error {
-	now := sighting{key: c.remote.URL.Key}
+func (c *Client) saveTargetRecord() error {
+	now := targetRecord{key: c.remote.URL.Key}
 	if c.remote.isDirectory() {
 		now.mountPoint = mountPointOf(c.remote.Location)
 	}
-	if !c.remote.IsLocal() || now == c.lastSighting() {
+	if !c.remote.IsLocal() || now == c.lastTargetRecord() {
 		return nil
 	}
-	return ReplaceFile(c.sightingFile(), fmt.Appendf(nil, sightingFormat, now.key, now.mountPoint))
+	return ReplaceFile(c.targetRecordFile(), fmt.Appendf(nil, targetRecordFormat, now.key, now.mountPoint))
 }
 
 // mountPointOf takes an absolute path, which need not exist.
@@ -113,7 +113,7 @@ func (c *Client) checkDirectory() error {
 	case c.remote.Access != Pushes:
 		return fmt.Errorf("%s holds no backups.\n  If the directory lies on a disk that is not mounted, mount that disk", location)
 	}
-	if last := c.lastSighting().mountPoint; last != "" && last != mountPointOf(location) && isBelow(last, mountPointOf(location)) {
+	if last := c.lastTargetRecord().mountPoint; last != "" && last != mountPointOf(location) && isBelow(last, mountPointOf(location)) {
 		return fmt.Errorf("%s holds no backups, and no disk is mounted at %s, although one was mounted there for the last backup.\n"+
 			"  Mount that disk. To keep backups there without the disk, create the directory %s", location, last, filepath.Join(location, "volumes"))
 	}

@@ -33,14 +33,15 @@ type backupCommand struct {
 	Restore restoreCommand     `cmd:"" help:"Restore a whole volume, or one path, from a checkpoint."`
 }
 
-// serverDemands are the flags of every command that talks to a server.
-type serverDemands struct {
+// serverAttestationFlags are the flags of every command that talks to a server.
+type serverAttestationFlags struct {
 	AttestKey string `placeholder:"FILE" help:"Demand a quote of the backup server, signed with the key in FILE; see 'tfs attest key'."`
 	Expect    string `placeholder:"FILE" help:"Require the server's quote to show these measurements, from 'tfs attest expect --backup-server'. The default is those of this installation."`
 }
 
-// demanded returns the key and the measurements, or neither. Those are by default what expect would print.
-func demanded(g *globals, keyFile, expectFile string, expect *expectCommand) (key []byte, expected *attest.Measurements, err error) {
+// attestationFrom returns the attestation key and the expected measurements, or neither if no quote is required.
+// Without expectFile, the measurements are those that expect would print.
+func attestationFrom(g *globals, keyFile, expectFile string, expect *expectCommand) (key []byte, expected *attest.Measurements, err error) {
 	if keyFile == "" && expectFile != "" {
 		return nil, nil, exit.UsageError("--expect needs --attest-key")
 	}
@@ -53,10 +54,11 @@ func demanded(g *globals, keyFile, expectFile string, expect *expectCommand) (ke
 	return key, expected, err
 }
 
-// remote locks a target that has no server, for as long as the command runs.
-func (d serverDemands) remote(g *globals, s store, target backup.Target, access backup.Access) (remote backup.Remote, err error) {
-	remote = backup.Remote{Target: target, Access: access, Patience: 4 * g.StoreTimeout}
-	remote.AttestationKey, remote.Expected, err = demanded(g, d.AttestKey, d.Expect, &expectCommand{BackupServer: true})
+// remote describes the target for a client. If the target has no server, remote locks it for as long as the command
+// runs.
+func (d serverAttestationFlags) remote(g *globals, s store, target backup.Target, access backup.Access) (remote backup.Remote, err error) {
+	remote = backup.Remote{Target: target, Access: access, Timeout: 4 * g.StoreTimeout}
+	remote.AttestationKey, remote.Expected, err = attestationFrom(g, d.AttestKey, d.Expect, &expectCommand{BackupServer: true})
 	if err != nil || !target.IsLocal() {
 		return remote, err
 	}
@@ -106,7 +108,7 @@ func (c checkpointChoice) number() backupproto.Number {
 type storeAndServer struct {
 	store
 	Target backup.Target `arg:"" name:"url" help:"Where the backups are: a directory, s3://BUCKET/PREFIX, or the URL that 'tfs backup serve' prints."`
-	serverDemands
+	serverAttestationFlags
 }
 
 func (s *session) withBackup(remote backup.Remote, use func(*backup.Client) error) error {
@@ -121,7 +123,7 @@ func (s *session) withBackup(remote backup.Remote, use func(*backup.Client) erro
 	return use(c)
 }
 
-func (c *storeAndServer) talk(g *globals, access backup.Access, use func(*backup.Client) error) error {
+func (c *storeAndServer) withClient(g *globals, access backup.Access, use func(*backup.Client) error) error {
 	remote, err := c.remote(g, c.store, c.Target, access)
 	if err != nil {
 		return err
@@ -171,11 +173,11 @@ func (r checkpointReport) String() string {
 	return fmt.Sprintf("checkpoint %d: version %d, of %s, with %d files", r.Checkpoint, r.Version, r.Time.Format(time.DateTime+" MST"), r.Files)
 }
 
-// transferring runs work under a bar of the bytes on the wire.
-func transferring(c *backup.Client, what string, total uint64, work func() error) error {
+// withTransferProgress runs work, and shows the bytes sent and received in a progress bar.
+func withTransferProgress(c *backup.Client, what string, total uint64, work func() error) error {
 	bar := newProgress(what, func() int64 { return int64(total) })
 	defer bar.finish()
-	defer c.Follow(bar.add)()
+	defer c.WatchProgress(bar.add)()
 	return work()
 }
 
@@ -201,7 +203,7 @@ func (c *pushCommand) Run(g *globals) error {
 	var refusal error
 	push := func(s *session) error {
 		return s.withBackup(remote, func(client *backup.Client) error {
-			return transferring(client, "sending", 0, func() error {
+			return withTransferProgress(client, "sending", 0, func() error {
 				pushed, refusal = client.Push(c.Full)
 				return refusal
 			})
@@ -236,7 +238,7 @@ func (*backupListCommand) Help() string {
 }
 
 func (c *backupListCommand) Run(g *globals) error {
-	return c.talk(g, backup.Reads, func(client *backup.Client) error {
+	return c.withClient(g, backup.Reads, func(client *backup.Client) error {
 		listed, err := client.List()
 		if err != nil {
 			return err

@@ -43,7 +43,7 @@ func (c *pruneCommand) Validate() error {
 func (c *pruneCommand) Run(g *globals) error {
 	rules := c.rules(int(c.Keep))
 	if c.DryRun {
-		return c.talk(g, backup.Reads, func(client *backup.Client) error {
+		return c.withClient(g, backup.Reads, func(client *backup.Client) error {
 			listed, err := client.List()
 			if err != nil {
 				return err
@@ -52,7 +52,7 @@ func (c *pruneCommand) Run(g *globals) error {
 			return printCheckpoints(surplus, g.JSON)
 		})
 	}
-	return c.talk(g, backup.Prunes, func(client *backup.Client) error {
+	return c.withClient(g, backup.Prunes, func(client *backup.Client) error {
 		removed, err := client.Prune(rules)
 		if err != nil {
 			return err

@@ -18,7 +18,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// A backupReader is a connection that may last for days. It takes the key slots from the store, and then leaves the volume to other commands.
+// A backupReader is a connection to a backup that may last for days. It reads the key slots from the store once, and
+// then releases the volume for other commands.
 type backupReader struct {
 	*backup.Client
 	unlocked *backup.Scratch
@@ -27,7 +28,7 @@ type backupReader struct {
 func (g *globals) newBackupReader(options system.Options, remote backup.Remote) (r *backupReader, err error) {
 	var keys blockproto.Keys
 	err = withCredential(options, func(s *session) error {
-		if _, err := backup.Identify(s.Volume, s.options); err != nil || options.Credential.IsRecoveryKey { // that refuses replaced key slots
+		if _, err := backup.Identify(s.Volume, s.options); err != nil || options.Credential.IsRecoveryKey { // Identify refuses key slots that were replaced
 			return err
 		}
 		return s.askStore(blockproto.OpKeys, nil, &keys)
@@ -134,11 +135,11 @@ func (c *backupCheckCommand) checkEach(client *backup.Client, options system.Opt
 }
 
 func checkCheckpoint(client *backup.Client, checkpoint *backupproto.Checkpoint, options system.Options, tally *exit.Tally) checkReport {
-	report := checkReport{Damaged: []damage{}, Strangers: []exactPath{}}
+	report := checkReport{Damaged: []damage{}, ForeignFiles: []exactPath{}}
 	err := fmt.Errorf("%w: the checkpoint cannot be opened, since its index is damaged", ipc.ErrIntegrity)
 	if !checkpoint.IsDamaged {
 		err = client.Browse(checkpoint, func(past *system.Volume) error {
-			e := examine(&session{Volume: past, options: options, isOver: true})
+			e := checkAll(&session{Volume: past, options: options, isOver: true})
 			report.Totals, report.Damaged, report.StructureChecked = e.Totals, e.Damaged, e.StructureChecked
 			return e.tally.Worst.Err()
 		})

@@ -15,15 +15,15 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/lab/workload"
 )
 
-// measuring is the flags of the commands that measure.
-type measuring struct {
+// measureFlags are the flags of the commands that measure.
+type measureFlags struct {
 	Repeat uint16 `placeholder:"N" help:"Measure everything N times, which narrows the confidence intervals."`
 	Dir    string `placeholder:"DIR" help:"Put the scratch volumes in DIR instead of $TMPDIR."`
 	Report string `placeholder:"F.html" help:"Also write the results as one page with plots."`
 	CSV    string `name:"csv" placeholder:"F.csv" help:"Also write the rows as CSV."`
 }
 
-// results are those of one such command.
+// results is the output of a command that measures.
 type results interface {
 	WriteTable(io.Writer) error
 	WriteHTML(io.Writer) error
@@ -32,7 +32,7 @@ type results interface {
 }
 
 // measure runs take in a scratch directory, and writes what it returns in each form that was asked for.
-func (m *measuring) measure(g *globals, benchstat string, take func(context.Context, bench.Options) (results, error)) error {
+func (m *measureFlags) measure(g *globals, benchstat string, take func(context.Context, bench.Options) (results, error)) error {
 	host, err := g.host()
 	if err != nil {
 		return err
@@ -59,7 +59,7 @@ func (m *measuring) measure(g *globals, benchstat string, take func(context.Cont
 	})
 }
 
-// checkWritable comes before minutes of measuring. An empty name stands for no file.
+// checkWritable finds a bad output path before minutes are spent on measuring. An empty name stands for no file.
 func checkWritable(names ...string) error {
 	for _, name := range names {
 		if info, err := os.Stat(name); err == nil && info.IsDir() {
@@ -89,7 +89,7 @@ type benchCommand struct {
 	Only   []string `placeholder:"SUBJECT" help:"Measure only these subjects, such as split,gocryptfs."`
 	Replay string   `placeholder:"FILE" help:"Replay a recording from 'tfs trace --record' on each placement. A group then runs only if you name it."`
 	Goals  bool     `help:"Show the project's own goals too."`
-	measuring
+	measureFlags
 	Benchstat string `placeholder:"F.txt" help:"Also write each repeat in the form that benchstat reads."`
 }
 

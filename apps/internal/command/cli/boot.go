@@ -88,7 +88,7 @@ func (c *bootCommand) Run(g *globals) error {
 		return err
 	}
 	if guest != nil {
-		defer guest.retract()
+		defer guest.withdrawRecord()
 		return untilSignal(guest.Shutdown, func() error {
 			return guest.finish(runTasks(guest.System, tasks, guest.announce))
 		})

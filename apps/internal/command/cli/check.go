@@ -21,7 +21,7 @@ type checkCommand struct {
 	From   *backup.Target `placeholder:"TARGET" help:"With --repair, take damaged files from the newest checkpoint of this backup: a server's URL, a directory or a bucket."`
 
 	AcceptMajorLoss bool `help:"With --repair, continue without asking even if the top directory or more than half of the files are lost."`
-	serverDemands
+	serverAttestationFlags
 }
 
 func (*checkCommand) Help() string {
@@ -52,25 +52,25 @@ func (c *checkCommand) Validate() error {
 
 type checkReport struct {
 	transfer.Totals
-	Damaged   []damage    `json:"damaged"`
-	Repairs   []repair    `json:"repairs,omitempty"`
-	Strangers []exactPath `json:"strangers"`
+	Damaged      []damage    `json:"damaged"`
+	Repairs      []repair    `json:"repairs,omitempty"`
+	ForeignFiles []exactPath `json:"strangers"`
 
 	Snapshots          int              `json:"snapshots,omitzero"`
 	DamagedInSnapshots []snapshotDamage `json:"damaged_in_snapshots,omitempty"`
 
-	StructureChecked bool      `json:"structure_checked"`
-	Loss             *forecast `json:"loss,omitempty"`
-	Refused          bool      `json:"refused,omitempty"`
+	StructureChecked bool          `json:"structure_checked"`
+	Loss             *lossEstimate `json:"loss,omitempty"`
+	Refused          bool          `json:"refused,omitempty"`
 }
 
-// An examination is what was found in an open volume.
-type examination struct {
+// A checkRun holds what a check has found in one open volume.
+type checkRun struct {
 	checkReport
 	session   *session
 	tally     exit.Tally
 	intact    fileSet
-	structure *fsck.Structure // nil if it could not be read
+	structure *fsck.Structure // nil if the structure could not be read
 }
 
 func (c *checkCommand) Run(g *globals) error {
@@ -92,31 +92,32 @@ func (c *checkCommand) Run(g *globals) error {
 		if err := s.show(c.past); err != nil {
 			return err
 		}
-		return examine(s).conclude(g)
+		return checkAll(s).conclude(g)
 	})
 }
 
-func examine(s *session) *examination {
-	e := &examination{session: s, tally: exit.Tally{Program: program}}
+func checkAll(s *session) *checkRun {
+	e := &checkRun{session: s, tally: exit.Tally{Program: program}}
 	found := verify(s, &e.tally, nil)
 	e.Totals, e.Damaged, e.intact = found.Totals, found.damaged, found.intact
 	e.structure = e.checkStructure(s, &e.tally)
 	return e
 }
 
-func (e *examination) conclude(g *globals) error {
+func (e *checkRun) conclude(g *globals) error {
 	e.checkSnapshots()
-	e.listStrangers()
+	e.listForeignFiles()
 	if e.session.IsGuest() {
 		e.noteVanished()
 	}
 	return e.report(g)
 }
 
-// noteVanished is for a mounted volume, whose caches and descriptors go on showing what the store has lost.
-func (e *examination) noteVanished() {
+// noteVanished reports files that the store has lost while the volume was mounted. The mount's caches and open
+// descriptors would otherwise hide that loss.
+func (e *checkRun) noteVanished() {
 	var vanished blockproto.Count
-	if err := e.session.askStore(blockproto.OpVanished, nil, &vanished); !errors.Is(err, errEarlierStore) {
+	if err := e.session.askStore(blockproto.OpVanished, nil, &vanished); !errors.Is(err, errOldBlockServer) {
 		e.tally.Add(err)
 	}
 	if vanished > 0 {
@@ -125,20 +126,20 @@ func (e *examination) noteVanished() {
 	}
 }
 
-func (e *examination) listStrangers() {
+func (e *checkRun) listForeignFiles() {
 	var err error
-	e.Strangers, err = strangers(e.session)
+	e.ForeignFiles, err = foreignFiles(e.session)
 	if e.tally.Add(err); err == nil && e.session.lacksFiles() {
 		fmt.Fprintln(os.Stderr, "Files of the store are missing or too short. A sync client may still be delivering them.")
 	}
 }
 
-func (e *examination) report(g *globals) error {
+func (e *checkRun) report(g *globals) error {
 	e.tally.Add(e.print(g.JSON))
 	return e.tally.Worst.Err()
 }
 
-func strangers(s *session) ([]exactPath, error) {
+func foreignFiles(s *session) ([]exactPath, error) {
 	var found blockproto.Strangers
 	if err := s.askStore(blockproto.OpStrangers, nil, &found); err != nil {
 		return nil, err
@@ -163,8 +164,8 @@ func (r *checkReport) print(asJSON bool) (err error) {
 		for _, damaged := range r.Damaged {
 			fmt.Printf("%s: %s\n", quote(damaged.Path), damaged.Cause)
 		}
-		for _, stranger := range r.Strangers {
-			fmt.Printf("in the store, but no part of the volume: %s\n", text.Quote(stranger.Path))
+		for _, foreign := range r.ForeignFiles {
+			fmt.Printf("in the store, but no part of the volume: %s\n", text.Quote(foreign.Path))
 		}
 	}
 	fmt.Fprintf(os.Stderr, "Checked %d files and %s: %d damaged", r.Files, text.Size(r.Bytes), len(r.Damaged))

@@ -19,20 +19,21 @@ import (
 
 // A repairRun is one 'tfs check --repair'.
 //
-// Opening a volume for repair already commits, and gives up what the journal cannot replay. So a
-// rehearsal comes first, in the one mode that changes neither store nor anchor. It meets I/O errors
-// and a missing backup, and shows the loss. The opening for repair must then replay just as the rehearsal did.
+// Opening a volume for repair already commits, and gives up what the journal cannot replay. So the repair begins with a
+// rehearsal: a dry run in the one mode that changes neither the store nor the anchor. The rehearsal finds I/O errors
+// and a missing backup, and shows the loss. The opening for repair must then replay the journal exactly as the
+// rehearsal did.
 type repairRun struct {
 	*checkCommand
 	globals *globals
 	options system.Options
 
 	sound    *checkReport   // the rehearsal's, if it has found nothing to repair
-	accepted *forecast      // the loss that was shown, and that the repair may cause
+	accepted *lossEstimate  // the loss that was shown, and that the repair may cause
 	replay   fsproto.Replay // the rehearsal's
 }
 
-// unrehearsed is the digest of no replay.
+// unrehearsed takes the place of a replay's digest if there was no replay. It matches no real digest.
 const unrehearsed = "none"
 
 func (r *repairRun) run() error {
@@ -41,16 +42,16 @@ func (r *repairRun) run() error {
 	}
 	if r.sound != nil { // what is left to prove is freshness
 		return r.inMode(sealedproto.ModeRead, func(s *session) error {
-			return (&examination{checkReport: *r.sound, session: s, tally: exit.Tally{Program: program}}).conclude(r.globals)
+			return (&checkRun{checkReport: *r.sound, session: s, tally: exit.Tally{Program: program}}).conclude(r.globals)
 		})
 	}
 	bound := r.options
 	bound.FSFlags = append(slices.Clone(bound.FSFlags), "--rehearsed="+cmp.Or(r.replay.Digest, unrehearsed))
 	return withVolume(bound, func(s *session) error {
 		s.options = r.options // with which a backup's checkpoint is opened
-		e := examine(s)
+		e := checkAll(s)
 		if e.tally.Worst == exit.Done { // an I/O error is no reason to give anything up
-			e.tally.Add(r.withSalvage(e, func(from *salvage) error { return r.repair(e, from) }))
+			e.tally.Add(r.withRepairSource(e, func(from *repairSource) error { return r.repair(e, from) }))
 		}
 		return e.conclude(r.globals)
 	})
@@ -63,7 +64,7 @@ func (r *repairRun) inMode(mode sealedproto.Mode, use func(*session) error) erro
 }
 
 func (r *repairRun) rehearse() error {
-	var e *examination
+	var e *checkRun
 	var info fsproto.VolumeInfo
 	err := r.inMode(sealedproto.ModeStale, func(s *session) (err error) {
 		if info, err = s.Info(); err != nil || s.IsGuest() { // the opening for repair says to unmount it
@@ -72,18 +73,18 @@ func (r *repairRun) rehearse() error {
 		if err := s.Root.Capability().Call(fsproto.OpReplay, nil, &r.replay); err != nil {
 			return err
 		}
-		switch e = examine(s); {
+		switch e = checkAll(s); {
 		case e.tally.Worst != exit.Done:
-		case len(e.Damaged) == 0 && !s.lacksFiles(): // only a repair's commit lets a store go on without those
+		case len(e.Damaged) == 0 && !s.lacksFiles(): // a store can go on without missing files only after a repair has committed
 			r.sound = &e.checkReport
 		default:
-			e.tally.Add(r.withSalvage(e, e.foresee))
+			e.tally.Add(r.withRepairSource(e, e.estimateLoss))
 		}
 		if e.tally.Worst != exit.Done && info.Skipped > 0 {
 			return e.tally.Worst.Err()
 		}
 		if r.mayStop(e) {
-			e.listStrangers()
+			e.listForeignFiles()
 		}
 		return nil
 	})
@@ -101,13 +102,13 @@ func (r *repairRun) rehearse() error {
 	return e.report(r.globals)
 }
 
-// mayStop reports whether the rehearsal's report may be the command's.
-func (r *repairRun) mayStop(e *examination) bool {
+// mayStop reports whether the command may end after the rehearsal, because of a failure or a major loss.
+func (r *repairRun) mayStop(e *checkRun) bool {
 	return e.tally.Worst != exit.Done || e.Loss != nil && e.Loss.isMajor() && !r.AcceptMajorLoss
 }
 
-// accept shows a loss that is new, and reports whether the repair may cause it.
-func (r *repairRun) accept(e *examination) bool {
+// accept shows the loss unless it has been accepted already, and reports whether the repair may cause it.
+func (r *repairRun) accept(e *checkRun) bool {
 	if r.accepted != nil && r.accepted.Loss == e.Loss.Loss && r.accepted.FromBackup == e.Loss.FromBackup {
 		return true
 	}
@@ -133,8 +134,9 @@ func (r *repairRun) proveFreshness(info fsproto.VolumeInfo) error {
 	return err
 }
 
-// withSalvage passes nil if no backup was named or is needed, and fails if the backup cannot be had.
-func (r *repairRun) withSalvage(e *examination, use func(*salvage) error) error {
+// withRepairSource runs use on the backup's newest checkpoint. It passes nil if no backup was named or nothing is
+// damaged, and fails if the backup cannot be reached.
+func (r *repairRun) withRepairSource(e *checkRun, use func(*repairSource) error) error {
 	if r.From == nil || len(e.Damaged) == 0 {
 		return use(nil)
 	}
@@ -148,19 +150,19 @@ func (r *repairRun) withSalvage(e *examination, use func(*salvage) error) error 
 			return err
 		}
 		return server.Browse(&checkpoint, func(past *system.Volume) error {
-			return use(newSalvage(e.session.Root, past.Root, checkpoint.Number, e.Damaged))
+			return use(newRepairSource(e.session.Root, past.Root, checkpoint.Number, e.Damaged))
 		})
 	})
 }
 
 // repair counts the loss again, since the store may have changed after the rehearsal.
-func (r *repairRun) repair(e *examination, from *salvage) (err error) {
+func (r *repairRun) repair(e *checkRun, from *repairSource) (err error) {
 	if e.structure != nil {
 		if e.structure, err = e.structure.Limit(e.intact.has); err != nil {
 			return err
 		}
 	}
-	if err := e.foresee(from); err != nil {
+	if err := e.estimateLoss(from); err != nil {
 		return err
 	}
 	if !r.accept(e) {
@@ -175,8 +177,9 @@ func (r *repairRun) repair(e *examination, from *salvage) (err error) {
 	return err
 }
 
-// foresee spares only what the backup is known to have unchanged. Of all else it may have an older version, or none.
-func (e *examination) foresee(from *salvage) error {
+// estimateLoss counts a damaged file as safe only if the backup is known to have it unchanged. The backup may have an
+// older version of any other file, or none.
+func (e *checkRun) estimateLoss(from *repairSource) error {
 	if e.structure == nil {
 		return errors.New("the volume is changing, so the loss cannot be counted")
 	}
@@ -184,7 +187,7 @@ func (e *examination) foresee(from *salvage) error {
 	if err != nil {
 		return err
 	}
-	if e.Loss = (&forecast{Loss: loss, FromBackup: from.unchangedFiles()}); !e.Loss.losesNothing() && e.session.lacksFiles() {
+	if e.Loss = (&lossEstimate{Loss: loss, FromBackup: from.unchangedFiles()}); !e.Loss.losesNothing() && e.session.lacksFiles() {
 		e.Loss.holders = strings.Join(e.session.otherMachines(), " or ")
 	}
 	return nil

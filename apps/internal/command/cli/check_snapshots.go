@@ -20,7 +20,7 @@ type snapshotDamage struct {
 	exactPath
 }
 
-// listSnapshots takes an fs server of an earlier release, and a share, for a volume that has none.
+// listSnapshots returns no snapshots for a share, or for an fs server of an earlier release.
 func (s *session) listSnapshots() (fsproto.Snapshots, error) {
 	all, err := s.Snapshots()
 	if errors.Is(err, syscall.ENOSYS) {
@@ -29,7 +29,8 @@ func (s *session) listSnapshots() (fsproto.Snapshots, error) {
 	return all, err
 }
 
-// eachSnapshot goes from the newest to the oldest while use says so. Each stays open during the next call too.
+// eachSnapshot calls use on each snapshot, newest first, until use returns false. A snapshot stays open during the
+// following call too, so that use can compare neighbours.
 func (s *session) eachSnapshot(use func(name string, root *client.Dir) (goesOn bool, err error)) error {
 	all, err := s.listSnapshots()
 	if errors.Is(err, client.ErrIntegrity) { // the check of the volume has named it
@@ -57,8 +58,8 @@ func (s *session) eachSnapshot(use func(name string, root *client.Dir) (goesOn b
 	return err
 }
 
-// checkSnapshots reads of each what the next newer state does not have.
-func (e *examination) checkSnapshots() {
+// checkSnapshots verifies the snapshots. In each one it reads only the blocks that the next newer state does not share.
+func (e *checkRun) checkSnapshots() {
 	if e.tally.Worst != exit.Done {
 		return
 	}
@@ -96,21 +97,21 @@ func (r *checkReport) printSnapshots(asJSON bool) {
 }
 
 // takeFromSnapshots passes each damaged path to take, with the newest snapshot that has it intact.
-func (s *session) takeFromSnapshots(found []damage, take func(from *salvage, d damage)) error {
+func (s *session) takeFromSnapshots(found []damage, take func(from *repairSource, d damage)) error {
 	pending := slices.Clone(found)
 	if len(pending) == 0 {
 		return nil
 	}
 	return s.eachSnapshot(func(name string, root *client.Dir) (_ bool, err error) {
 		state := versions.Of(root)
-		from := &salvage{live: s.Root, past: root, source: "the snapshot " + text.Quote(name), renamed: map[string]string{}}
+		from := &repairSource{live: s.Root, past: root, source: "the snapshot " + text.Quote(name), renamed: map[string]string{}}
 		pending = slices.DeleteFunc(pending, func(d damage) (isIntact bool) {
 			if now, failure := s.Root.Lstat(d.Path); failure == nil && d.Part == partContent {
 				if then, isFound := state.Find(client.AttrOf(now)); isFound {
 					from.renamed[d.Path] = then
 				}
 			}
-			then, failure := root.Lstat(from.pathThen(d.Path))
+			then, failure := root.Lstat(from.pathInSource(d.Path))
 			if failure != nil || err != nil || d.Part == partContent && !then.Mode().IsRegular() {
 				return false
 			}
@@ -126,22 +127,22 @@ func (s *session) takeFromSnapshots(found []damage, take func(from *salvage, d d
 	})
 }
 
-// replaceFromSnapshots takes the files whose content no backup has mended, or will.
-func (m *mender) replaceFromSnapshots(s *session, found []damage, tally *exit.Tally) {
+// replaceFromSnapshots replaces the files with damaged content that the backup has not repaired and will not repair.
+func (m *repairer) replaceFromSnapshots(s *session, found []damage, tally *exit.Tally) {
 	tally.Add(s.takeFromSnapshots(slices.DeleteFunc(slices.Clone(found), func(d damage) bool {
 		now, err := s.Root.Lstat(d.Path)
 		if d.Part != partContent || err != nil || m.backup.has(client.AttrOf(now).File) {
 			return true
 		}
 		return slices.ContainsFunc(m.repairs, func(r repair) bool { return r.Path == d.Path })
-	}), func(from *salvage, d damage) { from.replace(m, d.Path, tally) }))
+	}), func(from *repairSource, d damage) { from.replace(m, d.Path, tally) }))
 }
 
-// bringBackFromSnapshots follows the repair.
-func (m *mender) bringBackFromSnapshots(s *session, found []damage, tally *exit.Tally) {
+// restoreMissingFromSnapshots runs after the repair, and restores the files and attributes that the repair has removed.
+func (m *repairer) restoreMissingFromSnapshots(s *session, found []damage, tally *exit.Tally) {
 	tally.Add(s.takeFromSnapshots(slices.DeleteFunc(slices.Clone(found), func(d damage) bool {
 		now, err := s.Root.Lstat(d.Path)
 		hasXattrs := err == nil && client.AttrOf(now).HasXattrs
 		return !slices.Contains([]part{partInode, partTarget, partEntries, partXattrs}, d.Part) || d.Part == partXattrs && hasXattrs
-	}), func(from *salvage, d damage) { from.rest(m, []damage{d}, tally) }))
+	}), func(from *repairSource, d damage) { from.restoreRemoved(m, []damage{d}, tally) }))
 }

@@ -13,7 +13,7 @@ import (
 // checkStructure adds the structure's problems to the report. It returns nil if the structure could not be read.
 func (r *checkReport) checkStructure(s *session, tally *exit.Tally) *fsck.Structure {
 	r.StructureChecked = false
-	if tally.Worst != exit.Done { // the store has failed, and that has been said
+	if tally.Worst != exit.Done { // the store has failed, and the failure has been reported
 		return nil
 	}
 	structure, err := fsck.Read(s.Root.Capability())
@@ -30,7 +30,7 @@ func (r *checkReport) checkStructure(s *session, tally *exit.Tally) *fsck.Struct
 		return nil
 	}
 	for _, d := range r.Damaged {
-		if d.Part == partJournal || d.Part != partKeySlots && !structure.IsComplete() { // the problems only follow from that
+		if d.Part == partJournal || d.Part != partKeySlots && !structure.IsComplete() { // any problem of the structure would only be a consequence of this damage
 			return structure
 		}
 	}

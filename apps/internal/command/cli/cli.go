@@ -1,5 +1,9 @@
-// Package cli is the tfs command. It runs unconfined, as the user: it reads the
-// passphrase and the user's own files, and never sees a key.
+// Package cli is the tfs command: its grammar, its help, and the code of each command.
+//
+// It runs unconfined, with the user's rights, and the user must trust it with everything: it reads the passphrase, the
+// recovery key and the user's own files, and starts the supervisor. The volume's keys stay in the tasks, except under
+// the placement linked, where this process can hold the fs server. Only tfs links it. It may import any package of the
+// project outside tests/.
 package cli
 
 import (
@@ -97,9 +101,9 @@ type globals struct {
 
 	member       *member // nil unless the store is a share
 	share        system.Share
-	recoveryKeys [][]byte                // that --recovery-file holds
+	recoveryKeys [][]byte                // the keys in the file of --recovery-file
 	inherited    *sealedproto.Credential // from the command that started this one in the background
-	ready        *os.File                // on which that waits
+	ready        *os.File                // the pipe on which the starting command waits
 
 	// These are set once the command has set out to open a store.
 	location    string // without links
@@ -119,7 +123,7 @@ func (g *globals) Validate() error {
 	return g.findPlacement()
 }
 
-// A line is named by its last state.
+// A line is a branch of the volume's history, named by its last state.
 type line sealedproto.State
 
 func (l *line) UnmarshalText(written []byte) error {
@@ -146,7 +150,8 @@ func (s *cacheSize) UnmarshalText(written []byte) error {
 	return nil
 }
 
-// absolute keeps a path's dots and its last slash, which only the volume can resolve.
+// absolute gives a path of the volume its leading slash. It keeps dots and a trailing slash, because only the volume
+// can resolve them.
 func absolute(inVolume string) string { return "/" + strings.TrimLeft(inVolume, "/") }
 
 func join(directory, name string) string {

@@ -51,10 +51,10 @@ type compactReport struct {
 func (c *compactCommand) Run(g *globals) error {
 	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
 		before, err := s.storeStatus()
-		if err == nil && (before.HadLines || s.IsGuest()) { // nothing is removed while there are several
+		if err == nil && (before.HadLines || s.IsGuest()) { // compaction removes nothing while the store has several lines
 			var merged machines.Report
-			merged, err = s.reconcilePatiently(system.Reconciling{Policy: machines.MergeIfSure, AbsorbsAll: true})
-			tell(outcomeOf(&merged))
+			merged, err = s.reconcileWhenIdle(system.Reconciling{Policy: machines.MergeIfSure, AbsorbsAll: true})
+			printNotes(mergeNotes(&merged))
 		}
 		if err == nil && before.HasBase {
 			err = checkWhole(s)
@@ -77,7 +77,8 @@ func (c *compactCommand) Run(g *globals) error {
 	})
 }
 
-// checkWhole keeps files of format 1 that are only late from being given up, since nothing but the volume knows of them.
+// checkWhole verifies the volume before an upgrade is finished. Only the volume knows which files of format 1 should
+// exist, so a file that a sync client has yet to deliver would otherwise be lost.
 func checkWhole(s *session) error {
 	tally := exit.Tally{Program: program}
 	if damaged := verify(s, &tally, nil).damaged; len(damaged) > 0 {
@@ -104,21 +105,22 @@ func (r compactReport) print(asJSON bool) error {
 	return nil
 }
 
-var errEarlierStore = errors.New("the block server is one of an earlier release")
+var errOldBlockServer = errors.New("the block server is one of an earlier release")
 
-// askStore makes a call whose answer is only ever shown, and as text.
+// askStore makes a call to the block server. The answer is not trusted, and an error in it is shown only as quoted
+// text.
 func (s *session) askStore(op ipc.Op, request, reply ipc.Message) error {
 	blocks, err := s.Grant("blocks", "", map[bool]ipc.Rights{false: ipc.Read, true: ipc.ReadWrite}[op&ipc.NeedsWrite != 0])
 	if err != nil {
 		return err
 	}
 	defer blocks.Close()
-	patience := s.options.StoreUse().Timeout
+	timeout := s.options.StoreUse().Timeout
 	if op&ipc.NeedsWrite != 0 || s.options.Mode.Writes() || s.IsGuest() { // the call may have to wait for a checkpoint
-		patience *= 20
+		timeout *= 20
 	}
-	if err := blocks.CallWithin(patience, op, request, reply); errors.Is(err, syscall.ENOSYS) {
-		return errEarlierStore
+	if err := blocks.CallWithin(timeout, op, request, reply); errors.Is(err, syscall.ENOSYS) {
+		return errOldBlockServer
 	} else if err != nil {
 		return fmt.Errorf("the store reports %s", ipc.Quote(err))
 	}
@@ -136,12 +138,12 @@ func (s *session) lacksFiles() bool {
 	return err == nil && status.IsIncomplete
 }
 
-// compact takes 0 for the usual grace.
+// compact runs rounds of compaction until the block server is done. A grace of 0 means the default.
 func (s *session) compact(grace time.Duration) error {
 	if err := s.nameSharedContainers(); err != nil {
 		return err
 	}
-	const maxRounds = 100_000 // which move 25 TiB
+	const maxRounds = 100_000 // enough to move 25 TiB
 	for round := range maxRounds {
 		var advice blockproto.Advice
 		if err := s.askStore(blockproto.OpCompact, &blockproto.Compaction{Begins: round == 0, Grace: grace}, &advice); err != nil || !advice.WantsCheckpoint {
@@ -154,7 +156,8 @@ func (s *session) compact(grace time.Duration) error {
 	return errors.New("the compaction was stopped, since the block server keeps asking for more rounds")
 }
 
-// nameSharedContainers tells the block server what a restore or an upgrade could not: on which containers many files depend.
+// nameSharedContainers tells the block server which containers many files depend on, so that it stores them twice. A
+// restore or an upgrade does not carry this information.
 func (s *session) nameSharedContainers() error {
 	shared := blockproto.Containers{0} // the inode file
 	for first := fsproto.FileNumber(0); ; first += fsproto.InodesPerCall {

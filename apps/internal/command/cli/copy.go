@@ -101,7 +101,7 @@ func (c *putCommand) Validate() error {
 	return checkGiven(c.Path)
 }
 
-// checkGiven keeps an unset variable from meaning the whole volume.
+// checkGiven refuses an empty path, so that an unset shell variable cannot mean the whole volume.
 func checkGiven(path string) error {
 	if path == "" {
 		return errors.New("a PATH is needed; the top of the volume is /")
@@ -109,8 +109,8 @@ func checkGiven(path string) error {
 	return nil
 }
 
-// interruptible tells the end of its input from the death of a writer that was
-// interrupted along with this command, after which half a file must not replace a whole one.
+// interruptible distinguishes the real end of its input from the death of a writer that was interrupted together with
+// this command. In the second case, half a file must not replace a whole file.
 type interruptible struct {
 	io.Reader
 	signals chan os.Signal
@@ -139,7 +139,7 @@ func (c *putCommand) Run(g *globals) error {
 			options := c.options(s, past{}, observer)
 			options.Plaintext, options.Scheme = c.Plaintext, c.Integrity
 			if c.Local == standardStream {
-				return transfer.PutStream(s.Root, interruptible{os.Stdin, notifyOfEnding()}, absolute(c.Path), options)
+				return transfer.PutStream(s.Root, interruptible{os.Stdin, notifyOfTermination()}, absolute(c.Path), options)
 			}
 			if c.SkipUnchanged && !options.IsShare {
 				lister := versions.NewLister(s.Root)
@@ -187,7 +187,7 @@ func (c *getCommand) Run(g *globals) error {
 		}
 		return (&catCommand{store: c.store, past: c.past, Paths: []string{c.Path}, isCopy: true}).Run(g)
 	}
-	if err := c.keepOut("a decrypted copy", c.Local); err != nil {
+	if err := c.refuseInStore("a decrypted copy", c.Local); err != nil {
 		return err
 	}
 	return g.openAt(c.store, c.past, func(s *session) error {
@@ -210,7 +210,7 @@ type catCommand struct {
 	past
 	Paths []string `arg:"" name:"path" help:"The files to write. The output of a damaged file stops before its first damaged block."`
 
-	isCopy bool // so a file that changes meanwhile is a failure
+	isCopy bool // set by 'tfs get', for which a file that changes while it is read is a failure
 }
 
 func (c *catCommand) Run(g *globals) error {

@@ -30,7 +30,7 @@ type changeReport struct {
 
 func (c *diffCommand) Run(g *globals) error {
 	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
-		changes, err := s.steadyDiff(string(c.From), string(c.To))
+		changes, err := s.diffWithRetries(string(c.From), string(c.To))
 		if err != nil {
 			return err
 		}
@@ -48,8 +48,9 @@ func (c *diffCommand) Run(g *globals) error {
 	})
 }
 
-// steadyDiff tries again if a file may only have vanished under it.
-func (s *session) steadyDiff(from, to string) (changes []system.Change, err error) {
+// diffWithRetries repeats a diff that has failed while the volume was changing, because a file may just have been
+// removed.
+func (s *session) diffWithRetries(from, to string) (changes []system.Change, err error) {
 	const attempts = 5
 	for range attempts {
 		before := s.changeCount()

@@ -18,7 +18,7 @@ type exploreCommand struct {
 	Budget []string `placeholder:"ROW=TIME" help:"Name the safest configuration whose median stays within this time, as in fault.random=40us. The rows are fault.random, open.warm and open.cold."`
 	Quick  bool     `help:"Take fewer samples from smaller files."`
 	Only   []string `placeholder:"SPLIT" sep:"none" help:"Explore only this split. Repeat the flag to name several."`
-	measuring
+	measureFlags
 }
 
 func (*exploreCommand) Help() string {

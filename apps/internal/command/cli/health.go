@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// briefOutage is one that a command does not mention, such as the restart of a block server.
+	// briefOutage is the longest outage that a command does not mention, such as the restart of a block server.
 	briefOutage = time.Second
 	// maxCauses bounds the reports of one outage, whose cause may read differently at each attempt.
 	maxCauses = 16
@@ -36,7 +36,8 @@ func describeHealth(h running.Health) string {
 	return h.State
 }
 
-// watchHealth tells 'tfs status' of each change, and a mount's log or else the user.
+// watchHealth records each change of the volume's health for 'tfs status'. It also writes the change to a mount's log,
+// or to standard error if log is nil.
 func (s *session) watchHealth(log *os.File) error {
 	reported, causes := healthOf(fsproto.Health{}), 0
 	brief := briefOutage

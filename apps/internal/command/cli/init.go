@@ -32,7 +32,7 @@ func (c *initCommand) Run(g *globals) error {
 		return exit.UsageError("--pcrs and --no-passphrase need --anchor tpm")
 	}
 	if c.RecoveryOut != "" {
-		if err := c.keepOut("the recovery key", c.RecoveryOut); err != nil {
+		if err := c.refuseInStore("the recovery key", c.RecoveryOut); err != nil {
 			return err
 		}
 	}

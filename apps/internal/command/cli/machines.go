@@ -23,8 +23,8 @@ import (
 
 func machineName(m blockproto.Machine) string { return fmt.Sprintf("%08x", uint32(m)) }
 
-// outcomeOf returns what a merge has done that the user must know.
-func outcomeOf(report *machines.Report) (lines []string) {
+// mergeNotes returns a line for each result of a merge that the user must know.
+func mergeNotes(report *machines.Report) (lines []string) {
 	for _, machine := range report.Merged {
 		lines = append(lines, "merged the changes of machine "+machineName(machine))
 	}
@@ -58,7 +58,7 @@ func whyUnmerged(u machines.Unmerged) string {
 	return text.Escape(u.Cause.Error())
 }
 
-func leftOf(report *machines.Report) (lines []string) {
+func unmergedNotes(report *machines.Report) (lines []string) {
 	for _, u := range report.Unmerged {
 		whose := "another machine"
 		if u.Machine != 0 {
@@ -69,7 +69,7 @@ func leftOf(report *machines.Report) (lines []string) {
 	return lines
 }
 
-func tell(lines []string) {
+func printNotes(lines []string) {
 	for _, line := range lines {
 		fmt.Fprintln(os.Stderr, "tfs:", line)
 	}
@@ -87,7 +87,8 @@ func (s *session) otherMachines() (names []string) {
 	return names
 }
 
-// reconcile has the volume's mounts take part.
+// reconcile is [system.Volume.Reconcile] that first has the volume's mounts write back, and afterwards has them show
+// the result.
 func (s *session) reconcile(how system.Reconciling) (machines.Report, error) {
 	how.BeforeMove = func() error { return s.mounts().WriteBack("") }
 	report, err := s.Reconcile(how)
@@ -97,8 +98,8 @@ func (s *session) reconcile(how system.Reconciling) (machines.Report, error) {
 	return report, err
 }
 
-// reconcilePatiently waits for a mount that is just merging, or a short backup.
-func (s *session) reconcilePatiently(how system.Reconciling) (machines.Report, error) {
+// reconcileWhenIdle tries again while the volume is busy with a mount's own merge or a short backup.
+func (s *session) reconcileWhenIdle(how system.Reconciling) (machines.Report, error) {
 	for deadline := time.Now().Add(s.options.StoreUse().Timeout); ; time.Sleep(100 * time.Millisecond) {
 		report, err := s.reconcile(how)
 		isBusy := slices.ContainsFunc(report.Unmerged, func(u machines.Unmerged) bool { return errors.Is(u.Cause, syscall.EBUSY) })
@@ -143,11 +144,11 @@ func (c *mergeCommand) Run(g *globals) error {
 	options.LeavesLines = true
 	return withVolume(options, func(s *session) error {
 		policy := max(machines.MergeIfSure, map[bool]machines.Policy{true: machines.MergeAll}[c.WithoutBase], map[bool]machines.Policy{true: machines.MergeAcceptingLoss}[c.AcceptLoss])
-		report, err := s.reconcilePatiently(system.Reconciling{Policy: policy, IsAsked: true})
-		if tell(outcomeOf(&report)); err != nil {
+		report, err := s.reconcileWhenIdle(system.Reconciling{Policy: policy, IsAsked: true})
+		if printNotes(mergeNotes(&report)); err != nil {
 			return err
 		}
-		if tell(leftOf(&report)); !report.HasMoved && len(report.Unmerged) == 0 {
+		if printNotes(unmergedNotes(&report)); !report.HasMoved && len(report.Unmerged) == 0 {
 			fmt.Fprintln(os.Stderr, "Nothing has arrived that needs merging.")
 		} else if report.HasMoved && len(report.Merged) == 0 {
 			fmt.Fprintln(os.Stderr, "Took in another machine's line, which needed no merging.")
@@ -238,14 +239,14 @@ func (c *forgetCommand) Run(g *globals) error {
 		if machine == s.Machine() {
 			return exit.UsageError("that is this machine's own ID, and a machine cannot forget itself")
 		}
-		report, err := s.reconcilePatiently(system.Reconciling{Policy: machines.MergeIfSure, AbsorbsAll: true})
-		switch tell(outcomeOf(&report)); {
+		report, err := s.reconcileWhenIdle(system.Reconciling{Policy: machines.MergeIfSure, AbsorbsAll: true})
+		switch printNotes(mergeNotes(&report)); {
 		case err != nil:
 			return err
 		case !slices.ContainsFunc(report.Survey.Machines, func(h blockproto.Heard) bool { return h.Machine == machine }):
 			return fmt.Errorf("the volume knows no machine %s; 'tfs status STORE' lists the machines", machineName(machine))
 		case slices.ContainsFunc(report.Unmerged, func(u machines.Unmerged) bool { return u.Machine == machine }):
-			tell(leftOf(&report))
+			printNotes(unmergedNotes(&report))
 			return errors.New("the machine has changes that are not merged; merge its changes first, or give them up with 'tfs adopt STORE --line LINE'")
 		}
 		if err = s.askStore(blockproto.OpForget, &machine, nil); err == nil {

@@ -114,7 +114,7 @@ func (c *mountFlags) point(s store) (mount.Point, error) {
 			return point, exit.UsageError(fmt.Sprintf("%s lies inside the mount point, where the mount would hide it", what))
 		}
 	}
-	return point, cmp.Or(s.keepOut("the mount point", c.Dir), mount.Check())
+	return point, cmp.Or(s.refuseInStore("the mount point", c.Dir), mount.Check())
 }
 
 func (c *mountFlags) mount(g *globals, plan mountPlan) error {
@@ -149,7 +149,7 @@ func (c *mountFlags) mount(g *globals, plan mountPlan) error {
 }
 
 func (plan mountPlan) serve(options system.Options, config mount.Config, logStart int64, ready *os.File) error {
-	signals := notifyOfEnding()
+	signals := notifyOfTermination()
 	defer signal.Stop(signals)
 	options.SkipsMapping = options.Share != nil // other commands work through a volume's mount
 	if err := config.Prepare(&options); err != nil {
@@ -185,16 +185,16 @@ func (plan mountPlan) serve(options system.Options, config mount.Config, logStar
 		if ready != nil {
 			_, _ = ready.WriteString("\n") // the starter may be gone
 		}
-		endFollowing := s.follow(config.Log, plan.showsPast, plan.poll)
+		stopPolling := s.pollForMerges(config.Log, plan.showsPast, plan.poll)
 		go mounted.BoundLog(logStart, func() {
 			_ = s.amendRecord(func(described *running.System) { described.Mount.LogStart = 0 }) // status then only shows less
 		})
 		err = s.serveMount(mounted, signals)
-		endFollowing(err == nil)
+		stopPolling(err == nil)
 	}
 	signal.Stop(signals)
 	err = s.finish(err)
-	s.retract()
+	s.withdrawRecord()
 	mounted.Finish(err)
 	return err
 }
@@ -207,7 +207,8 @@ func (s *session) serveMount(mounted *mount.Mount, signals <-chan os.Signal) err
 	})
 }
 
-// startInBackground runs this command again, detached, and returns once that has mounted the volume or failed.
+// startInBackground runs this command again as a detached process. It returns once that process has mounted the volume
+// or has failed.
 func startInBackground(credential *sealedproto.Credential, log *os.File, logStart int64) error {
 	self, err := os.Executable()
 	if err != nil {
@@ -260,7 +261,8 @@ func (g *globals) inheritFromStarter() error {
 	return cmp.Or(err, ipc.Unmarshal(encoded, g.inherited))
 }
 
-// closeInherited tells inherited descriptors from Go's own and the named ones, which all close on exec.
+// closeInherited closes the descriptors that came from the user's shell. They are the only ones without close-on-exec,
+// which Go's own descriptors and the named ones all have.
 func closeInherited() {
 	entries, _ := os.ReadDir("/proc/self/fd")
 	for _, entry := range entries {
@@ -305,15 +307,15 @@ func (c *syncCommand) Run(g *globals) error {
 			s.takeDueCheckpoint()
 			if s.mounts().Dropped() == nil && s.Root.Sync() == nil {
 				report, _ := s.reconcile(system.Reconciling{Policy: machines.MergeIfSure}) // the mount tries again, and logs what is in the way
-				tell(slices.Concat(outcomeOf(&report), leftOf(&report)))
+				printNotes(slices.Concat(mergeNotes(&report), unmergedNotes(&report)))
 			}
 		}
 		return cmp.Or(s.Settle(), s.mounts().Dropped())
 	})
 }
 
-// takeDueCheckpoint leaves failures to whoever syncs next. A mount would take that checkpoint
-// seconds later, and so begin a second line if another machine has written meanwhile.
+// takeDueCheckpoint takes a checkpoint that the store is waiting for. The mount would take it seconds later, and would
+// then begin a second line if another machine had written meanwhile. The next sync reports any failure.
 func (s *session) takeDueCheckpoint() {
 	if s.Root.Sync() != nil {
 		return

@@ -15,18 +15,19 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// pathLockPatience is as long as commands wait for a volume's lock.
-const pathLockPatience = 3 * time.Second
+// pathLockTimeout is as long as commands wait for a volume's lock.
+const pathLockTimeout = 3 * time.Second
 
-// A pathLock is one byte of a file in the state directory, which the path picks. It ends with the process.
+// A pathLock is a lock on one byte of a file in the state directory. A hash of the path chooses the byte. The lock ends
+// with the process.
 type pathLock struct {
 	file   ipc.FD
 	offset int64
 	what   string
 }
 
-// lockStore keeps other commands out of a store while one puts another volume or state there.
-// The volume's own lock cannot do that, since it is found through what the store holds.
+// lockStore keeps other commands out of a store while one command puts another volume or state there. The volume's own
+// lock cannot do this, because a command finds that lock through the store's content.
 func lockStore(state, resolved string, exclusive bool) (pathLock, error) {
 	return lockPath(state, "the store", resolved, exclusive)
 }
@@ -64,7 +65,7 @@ func (l pathLock) take(exclusive bool) error {
 	if exclusive {
 		wanted.Type = unix.F_WRLCK
 	}
-	for deadline := time.Now().Add(pathLockPatience); ; time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(pathLockTimeout); ; time.Sleep(10 * time.Millisecond) {
 		switch err := unix.FcntlFlock(uintptr(l.file), unix.F_OFD_SETLK, &wanted); {
 		case err == nil:
 			return nil

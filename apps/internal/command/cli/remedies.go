@@ -30,8 +30,9 @@ func (g *globals) interruption() error {
 	return errors.New("a restore of this store was interrupted, which explains this failure; run 'tfs backup restore STORE URL' again")
 }
 
-// hasRemedies reports whether a message goes on in an indented line, or names a line of commits to choose. Its author then
-// knew more about the cause than this file does, and the general remedies may not work.
+// hasRemedies reports whether a message already says what to do: it continues in an indented line, or names a line of
+// commits to choose. The code that wrote such a message knew more about the cause, so the general remedies may not
+// apply.
 func hasRemedies(err error) bool {
 	return strings.Contains(err.Error(), "\n  ") || strings.Contains(err.Error(), "adopt STORE --line")
 }
@@ -63,7 +64,7 @@ func (g *globals) report(command string, err error) exit.Code {
 	return code
 }
 
-// withRemedies adds to a refusal of the whole store what can be done with that kind of store.
+// withRemedies adds advice to an error that refuses the whole store. The advice differs for volumes and shares.
 func (g *globals) withRemedies(err error) error {
 	tfs, ifLost := "tfs", "\n  If the store is lost, 'tfs backup restore STORE URL --recovery-file F' brings it back"
 	if g.member != nil {
@@ -86,7 +87,8 @@ func (g *globals) withRemedies(err error) error {
 	return err
 }
 
-// withInstallationRemedy replaces a failure that comes of one of TrustedFS's own tasks being missing or dynamic.
+// withInstallationRemedy replaces a failure by installation advice if the cause is that one of TrustedFS's own programs
+// is missing or dynamically linked.
 func withInstallationRemedy(failure error) error {
 	binaries, err := system.FindBinaries()
 	if failure == nil || err != nil {

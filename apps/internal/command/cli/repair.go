@@ -24,23 +24,23 @@ type byteRange struct {
 	End   int64 `json:"end"`
 }
 
-type mender struct {
+type repairer struct {
 	repairs []repair
-	backup  *salvage // or nil
+	backup  *repairSource // or nil
 }
 
-func (m *mender) add(path, outcome string) {
+func (m *repairer) add(path, outcome string) {
 	m.repairs = append(m.repairs, repair{exactPath: pathOf(path), Outcome: outcome})
 }
 
 // repairVolume returns what it did, and the damage that is left.
-func repairVolume(s *session, tally *exit.Tally, found []damage, backup *salvage) ([]repair, []damage, error) {
+func repairVolume(s *session, tally *exit.Tally, found []damage, backup *repairSource) ([]repair, []damage, error) {
 	started := time.Now()
 	var names fsproto.Repairs
 	if err := s.Root.Capability().Call(fsproto.OpRepairNames, nil, &names); err != nil {
 		return nil, found, err
 	}
-	m := mender{backup: backup}
+	m := repairer{backup: backup}
 	for _, d := range found {
 		if outcome, known := map[part]string{
 			partJournal:   d.Cause + ", so some changes since the last checkpoint may be lost",
@@ -65,13 +65,13 @@ func repairVolume(s *session, tally *exit.Tally, found []damage, backup *salvage
 	m.replaceFromSnapshots(s, found, tally)
 	left := verify(s, tally, &m).damaged
 	if backup != nil {
-		backup.rest(&m, found, tally)
+		backup.restoreRemoved(&m, found, tally)
 	}
-	m.bringBackFromSnapshots(s, found, tally)
+	m.restoreMissingFromSnapshots(s, found, tally)
 	return m.repairs, left, nil
 }
 
-func (m *mender) listRescued(root *client.Dir, names fsproto.Repairs, since time.Time) error {
+func (m *repairer) listRescued(root *client.Dir, names fsproto.Repairs, since time.Time) error {
 	if names.Rescued == 0 {
 		return nil
 	}
@@ -88,7 +88,7 @@ func (m *mender) listRescued(root *client.Dir, names fsproto.Repairs, since time
 	return err
 }
 
-func (m *mender) removeLink(in *client.Dir, name, path string) error {
+func (m *repairer) removeLink(in *client.Dir, name, path string) error {
 	err := in.Remove(name)
 	if err == nil {
 		m.add(path, "removed, since the link's target was lost")
@@ -96,12 +96,12 @@ func (m *mender) removeLink(in *client.Dir, name, path string) error {
 	return err
 }
 
-var errTwoAnswers = errors.New("the store gives different answers for one block")
+var errInconsistentStore = errors.New("the store gives different answers for one block")
 
-// mend returns the offset from which to read on.
-func (m *mender) mend(file *client.File, number fsproto.FileNumber, path string, offset int64) (int64, error) {
+// repairRange repairs the damaged range at offset, and returns the offset at which reading continues.
+func (m *repairer) repairRange(file *client.File, number fsproto.FileNumber, path string, offset int64) (int64, error) {
 	if m.backup.has(number) {
-		return m.mendFromBackup(number, path, offset)
+		return m.repairFromBackup(number, path, offset)
 	}
 	start, end, err := excise(file, offset)
 	if err == nil {
@@ -112,19 +112,19 @@ func (m *mender) mend(file *client.File, number fsproto.FileNumber, path string,
 
 func excise(file *client.File, offset int64) (start, end int64, err error) {
 	if start, end, err = file.Excise(offset); err == nil && start == end {
-		err = errTwoAnswers
+		err = errInconsistentStore
 	}
 	return start, end, err
 }
 
-// mendFromBackup gives nothing up, since the forecast has counted the file as safe.
-func (m *mender) mendFromBackup(number fsproto.FileNumber, path string, offset int64) (int64, error) {
+// repairFromBackup never zeroes a range, because the loss estimate has counted the file as safe.
+func (m *repairer) repairFromBackup(number fsproto.FileNumber, path string, offset int64) (int64, error) {
 	var damaged fsproto.Range
 	if err := m.backup.live.Capability().Call(fsproto.OpFindDamage, &fsproto.Cursor{File: number, Offset: uint64(offset)}, &damaged); err != nil {
 		return 0, err
 	}
 	if damaged.Length == 0 || int64(damaged.Offset) > offset {
-		return 0, errTwoAnswers
+		return 0, errInconsistentStore
 	}
 	start := int64(damaged.Offset)
 	fetched, end, err := m.backup.fetchRun(number, start, start+int64(damaged.Length))
@@ -142,7 +142,7 @@ func (m *mender) mendFromBackup(number fsproto.FileNumber, path string, offset i
 	return end, nil
 }
 
-func (m *mender) addZeroed(path string, start, end int64) {
+func (m *repairer) addZeroed(path string, start, end int64) {
 	if last := len(m.repairs) - 1; last >= 0 && m.repairs[last].Path == path && m.repairs[last].Zeroed != nil && m.repairs[last].Zeroed.End == start {
 		start, m.repairs = m.repairs[last].Zeroed.Start, m.repairs[:last]
 	}

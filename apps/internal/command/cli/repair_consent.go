@@ -12,25 +12,26 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// A forecast is what a repair would lose.
-type forecast struct {
+// A lossEstimate is what a repair would lose.
+type lossEstimate struct {
 	fsck.Loss
 	// FromBackup counts the damaged files that lose nothing, since the backup has them unchanged.
 	FromBackup int `json:"from_backup"`
 
-	// holders are the other machines, if the loss is that of whole files of the store, which those may still have.
+	// holders names the other machines if whole files of the store are missing, because those machines may still have
+	// them.
 	holders string
 }
 
-func (f forecast) isMajor() bool {
+func (f lossEstimate) isMajor() bool {
 	return f.TopDirectory || f.Files > f.TotalFiles/2 || f.holders != ""
 }
 
-func (f forecast) losesNothing() bool { return f.Loss == fsck.Loss{TotalFiles: f.TotalFiles} }
+func (f lossEstimate) losesNothing() bool { return f.Loss == fsck.Loss{TotalFiles: f.TotalFiles} }
 
-// show goes to standard error, since the result on standard output comes only after the repair.
-// It names the paths, which nothing could tell any more once a repair has been killed.
-func (f forecast) show(damaged []damage) {
+// show writes the estimate to standard error, since the result on standard output comes only after the repair. It names
+// the damaged paths now, because nothing could name them after a repair was killed.
+func (f lossEstimate) show(damaged []damage) {
 	for _, d := range slices.CompactFunc(slices.Clone(damaged), func(a, b damage) bool { return a.Path == b.Path }) {
 		fmt.Fprintln(os.Stderr, "Damaged:", text.Quote(d.Path))
 	}
@@ -64,7 +65,7 @@ func (f forecast) show(damaged []damage) {
 }
 
 // refusal is an integrity error, since the damage remains.
-func (f forecast) refusal() error {
+func (f lossEstimate) refusal() error {
 	what := "more than half of the files"
 	if f.TopDirectory {
 		what = "the top directory"

@@ -10,8 +10,9 @@ import (
 	"github.com/trustedfs/trustedfs/apps/system"
 )
 
-// A replaceMark names a file in the state directory that exists from when a restore or 'tfs share init' begins to replace what
-// this machine knows at a path, until that is anchored. It lets nothing pass: it only tells why the store is refused meanwhile.
+// A replaceMark is the path of a marker file in the state directory. A restore or 'tfs share init' creates the file
+// before it replaces a store, and the file is removed once the new state is anchored. The marker authorises nothing: it
+// only explains why the store is refused in between.
 type replaceMark string
 
 func replaceMarkOf(state, resolved string) replaceMark {

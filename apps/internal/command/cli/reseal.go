@@ -50,7 +50,7 @@ func (c *resealCommand) Validate() error {
 	return nil
 }
 
-// samePCRs returns those of this TPM's newest policy, or else of another's.
+// samePCRs returns the PCRs of this TPM's newest policy, or else those of another TPM's.
 func samePCRs(keys *keyproto.Description) keyproto.PCRs {
 	if len(keys.Policies) == 0 {
 		return nil
@@ -58,7 +58,7 @@ func samePCRs(keys *keyproto.Description) keyproto.PCRs {
 	return keys.Policies[len(keys.Policies)-1].PCRs
 }
 
-// resealing leaves other machines their TPMs.
+// resealing chooses an action that keeps the slots sealed to other machines' TPMs, if there are other machines.
 func (s *session) resealing() keyproto.Action {
 	if len(s.otherMachines()) > 0 {
 		return keyproto.Join
@@ -165,7 +165,8 @@ func warnOfWeakPCRs(keys *keyproto.Description) {
 	}
 }
 
-// resealAdopted deals with slots that may be another TPM's.
+// resealAdopted seals the slots of an adopted volume to this machine's TPM if that is needed, or tells the user what to
+// do.
 func (s *session) resealAdopted() error {
 	keys, err := s.Keys()
 	if keys.WentBack {

@@ -149,7 +149,7 @@ func (s *session) runProgram(user *console.Console, gateways []control.Task, app
 	user.Close()
 	for i, gateway := range controls {
 		if lost := gateway.Call(gatewayproto.OpFinish, nil, nil); lost != nil {
-			err = both(err, fmt.Errorf("in %s: %w", app.Grants[i].Name, lost))
+			err = combineErrors(err, fmt.Errorf("in %s: %w", app.Grants[i].Name, lost))
 		}
 	}
 	return err

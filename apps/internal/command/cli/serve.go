@@ -48,7 +48,7 @@ func (c *serveCommand) Run(g *globals) error {
 	if err != nil {
 		return err
 	}
-	signals := notifyOfEnding()
+	signals := notifyOfTermination()
 	host.Stdin, host.Stdout = nil, os.Stderr
 	server, err := backup.Serve(host, c.Dir, c.Listen, backup.Limits{
 		Connections: int(c.Connections), Idle: c.Idle, Quota: uint64(c.Quota), Keep: c.rules(int(c.Keep)), AppendOnly: c.AppendOnly,
@@ -79,7 +79,7 @@ func (*allowCommand) Help() string {
 }
 
 func (c *allowCommand) Run(g *globals) error {
-	key, expected, err := demanded(g, c.AttestKey, c.Expect, &expectCommand{})
+	key, expected, err := attestationFrom(g, c.AttestKey, c.Expect, &expectCommand{})
 	if err != nil {
 		return err
 	}

@@ -25,7 +25,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// taskName keeps the names of guests' tasks apart.
+// taskName makes a task's name unique if this command is a guest, which means that it works through the tasks of a
+// mount.
 func (s *session) taskName(name string) string {
 	if s.IsGuest() {
 		return fmt.Sprint(name, "-", os.Getpid())
@@ -79,13 +80,13 @@ func withVolume(options system.Options, use func(*session) error) error {
 	return withVolumeFor(nil, options, use)
 }
 
-// withVolumeFor leaves signals to a console's program while that runs.
+// withVolumeFor is [withVolume] that passes signals to the console's program while the program runs.
 func withVolumeFor(user *console.Console, options system.Options, use func(*session) error) error {
 	s, err := newSession(options)
 	if err != nil {
 		return err
 	}
-	defer s.retract()
+	defer s.withdrawRecord()
 	return untilSignalBeside(user, s.Shutdown, func() error { return s.finish(s.run(use)) })
 }
 
@@ -104,11 +105,11 @@ func newSession(options system.Options) (s *session, err error) {
 	default:
 		if s.Volume, err = system.Open(options); err == nil {
 			go s.announceRestarts()
-			tell(slices.Concat(outcomeOf(&s.AtOpening), leftOf(&s.AtOpening)))
+			printNotes(slices.Concat(mergeNotes(&s.AtOpening), unmergedNotes(&s.AtOpening)))
 			if options.Mode.ProvesFreshness() && !options.IsStaged { // so no interruption explains a later alarm
 				replaceMarkOf(options.State, s.resolved).clear()
 			}
-		} else if errors.Is(err, syscall.EBUSY) && !mounts.HaveHost() && s.mounts().HaveHost() { // that was still starting
+		} else if errors.Is(err, syscall.EBUSY) && !mounts.HaveHost() && s.mounts().HaveHost() { // the mount was still starting
 			return newSession(options)
 		} else if errors.Is(err, syscall.ENOENT) { // the arguments may be in the wrong order
 			err = fmt.Errorf("%s: %w", options.Store, err)
@@ -137,18 +138,19 @@ func (s *session) finish(err error) error {
 	if s.IsGuest() && s.mounted == nil {
 		s.mounts().Settle()
 	}
-	return both(err, closeErr)
+	return combineErrors(err, closeErr)
 }
 
-// both keeps one failure from hiding another, such as an app's exit code a loss.
-func both(first, second error) error {
+// combineErrors reports both failures and returns the higher code, so that an app's exit code cannot hide a loss of
+// data.
+func combineErrors(first, second error) error {
 	if first != nil && second != nil {
 		return max(exit.Report(program, first), exit.Report(program, second))
 	}
 	return cmp.Or(first, second)
 }
 
-func notifyOfEnding() chan os.Signal {
+func notifyOfTermination() chan os.Signal {
 	signals := make(chan os.Signal, 1)
 	for _, ending := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
 		if !signal.Ignored(ending) { // as under nohup
@@ -165,7 +167,7 @@ func untilSignal(shutdown func() error, work func() error) error {
 }
 
 func untilSignalBeside(user *console.Console, shutdown func() error, work func() error) error {
-	signals, done := notifyOfEnding(), make(chan struct{})
+	signals, done := notifyOfTermination(), make(chan struct{})
 	defer signal.Stop(signals)
 	var err error
 	go func() {
@@ -183,8 +185,8 @@ func untilSignalBeside(user *console.Console, shutdown func() error, work func()
 	signal.Stop(signals)
 	_ = exit.Report(program, shutdown()) // the signal gives the code
 	select {
-	case <-done: // it has cleared up after itself
-	case <-time.After(time.Second): // it waits for input
+	case <-done: // work has cleaned up after itself
+	case <-time.After(time.Second): // work is blocked on input
 	}
 	return exit.Code(128 + received.(syscall.Signal))
 }
@@ -218,7 +220,7 @@ func describeTasks(booted *boot.System) (described []running.Task, err error) {
 	return described, err
 }
 
-// announce tells 'tfs status' what runs now.
+// announce writes the record from which 'tfs status' learns what runs now.
 func (s *session) announce() error {
 	s.announcing.Lock()
 	isOver := s.isOver
@@ -274,7 +276,7 @@ func (s *session) announceRestarts() {
 	}
 }
 
-func (s *session) retract() {
+func (s *session) withdrawRecord() {
 	s.announcing.Lock()
 	defer s.announcing.Unlock()
 	s.record.Withdraw()

@@ -21,7 +21,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
-// member is the flags that say who opens a share.
+// member holds the flags that say who opens a share.
 type member struct {
 	Identity string        `placeholder:"KEYFILE" help:"Open a share with this private key, from 'ssh-keygen -t ed25519'. If the key has a passphrase, tfs asks for it or reads it from --passfile."`
 	Owner    string        `placeholder:"PUBFILE" help:"Require the share's owner to have this public key. Without this flag, tfs trusts the owner that it finds when it first opens the share."`
@@ -67,7 +67,7 @@ func (g *globals) useShare(s store, options *system.Options) error {
 	if g.Placement != system.Split || g.Shim == shim.VM || g.RecoveryFile != "" {
 		return exit.UsageError("a share has no --placement, --shim vm or --recovery-file")
 	}
-	if err := s.keepOut("the identity", g.member.Identity); err != nil {
+	if err := s.refuseInStore("the identity", g.member.Identity); err != nil {
 		return err
 	}
 	options.Share, options.Shim = new(g.share), shim.Process
@@ -85,14 +85,14 @@ func (g *globals) useShare(s store, options *system.Options) error {
 	return err
 }
 
-// terms is the flags with which the owner sets them.
-type terms struct {
+// termFlags are the flags with which the owner sets a share's maximum age and clock skew.
+type termFlags struct {
 	MaxAge *time.Duration `placeholder:"TIME" help:"Accept the owner's signature as fresh for this long. A new share has 168h."`
 	Skew   *time.Duration `placeholder:"TIME" help:"Allow the members' clocks to differ by this much. A new share has 5m."`
 }
 
-// over returns the terms that are given, and otherwise those of others.
-func (t terms) over(others shareproto.Terms) (shareproto.Terms, error) {
+// over returns others, with each term replaced whose flag was given.
+func (t termFlags) over(others shareproto.Terms) (shareproto.Terms, error) {
 	if t.MaxAge != nil && *t.MaxAge <= 0 || t.Skew != nil && *t.Skew < 0 {
 		return others, exit.UsageError("--max-age must be more than zero, and --skew must not be less than zero")
 	}
@@ -101,7 +101,7 @@ func (t terms) over(others shareproto.Terms) (shareproto.Terms, error) {
 
 type shareInitCommand struct {
 	store
-	terms
+	termFlags
 }
 
 func (c *shareInitCommand) Run(g *globals) (err error) {

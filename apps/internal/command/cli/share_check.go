@@ -37,7 +37,7 @@ func (c *shareCheck) Run(g *globals) error {
 	g.share.PassesDamage = true
 	err := g.open(c.store, sealedproto.ModeRead, func(s *session) error {
 		isOpen = true
-		return report.examine(s, absolute(c.Path), &tally)
+		return report.checkAll(s, absolute(c.Path), &tally)
 	})
 	if !isOpen && errors.Is(err, ipc.ErrIntegrity) && !isEmptyDirectory(c.Store) {
 		report.Damaged = append(report.Damaged, damage{pathOf("(share)"), partStore, "no file could be checked: " + err.Error()})
@@ -48,7 +48,7 @@ func (c *shareCheck) Run(g *globals) error {
 	return tally.Worst.Err()
 }
 
-func (r *shareCheckReport) examine(s *session, inShare string, tally *exit.Tally) error {
+func (r *shareCheckReport) checkAll(s *session, inShare string, tally *exit.Tally) error {
 	var found shareproto.Findings
 	if err := s.AskShare(shareproto.OpCheck, nil, &found); err != nil {
 		return err

@@ -17,22 +17,22 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
-// grantees is the arguments of a change of rights.
-type grantees struct {
+// grantArguments are the arguments of 'tfs share grant' and 'tfs share revoke'.
+type grantArguments struct {
 	store
 	Path    string `arg:"" help:"A file, or a directory with everything in it."`
 	Pubfile string `arg:"" help:"A file with one public key, or with a list of keys such as authorized_keys."`
 }
 
-// A keyList is the keys of a file that a command goes on with. It names the others as it leaves them out.
+// A keyList holds the usable keys of a file. It reports each key that it skips.
 type keyList struct {
 	file string
 	keys []credential.ListedKey
-	// Of those that were skipped, failures keep the command from having done all that was asked.
+	// failures counts the skipped keys that keep the command from doing all that was asked.
 	skipped, failures int
 }
 
-// readKeyList fails if no key is usable. Only for revoking is a key usable that is not to be given a grant.
+// readKeyList fails if no key is usable. A key that must not get a grant is still usable for revoking.
 func readKeyList(file string, revokes bool) (*keyList, error) {
 	listed, err := credential.KeyList(file)
 	if err != nil {
@@ -85,7 +85,7 @@ func (l *keyList) publicKeys() (keys []shareproto.PublicKey) {
 	return keys
 }
 
-func (c grantees) read(revokes bool) (*keyList, error) {
+func (c grantArguments) read(revokes bool) (*keyList, error) {
 	if c.Path == "" { // an unset variable must not mean the whole share
 		return nil, exit.UsageError("a PATH is needed; the top of the share is /")
 	}
@@ -97,7 +97,7 @@ func (c grantees) read(revokes bool) (*keyList, error) {
 }
 
 type grantCommand struct {
-	grantees
+	grantArguments
 	Read  bool `xor:"right" required:"" help:"Let the keys' holders read. Any right that they had to write at this path ends."`
 	Write bool `xor:"right" required:"" help:"Let the keys' holders read and write. In a directory, they can also create, move and remove files."`
 }
@@ -116,7 +116,7 @@ func (c *grantCommand) Run(g *globals) error {
 		if err := s.AskShare(shareproto.OpStatus, nil, &status); err != nil {
 			return err
 		}
-		if len(list.keys) > 1 { // alone, that key is a mistake, which the share refuses
+		if len(list.keys) > 1 { // the owner's key alone is a mistake, which the share refuses
 			list.filter(func(key shareproto.Fingerprint) (string, bool) {
 				if key == status.Owner {
 					return "the owner always has every right", false
@@ -133,7 +133,7 @@ func (c *grantCommand) Run(g *globals) error {
 }
 
 type revokeCommand struct {
-	grantees
+	grantArguments
 	Discard bool `help:"Ignore the revoked members' areas of the store, even if those areas are damaged. The members' changes are lost, unless another member has built on them."`
 }
 
@@ -179,11 +179,11 @@ func revoke(s *session, inShare string, list *keyList) error {
 	if err := s.AskShare(shareproto.OpRevoke, &shareproto.Change{Path: inShare, Keys: list.publicKeys()}, nil); err != nil || list.skipped == 0 {
 		return err
 	}
-	return showWhoStays(s, inShare)
+	return showRemainingGrants(s, inShare)
 }
 
-// showWhoStays is for the owner to judge whether a skipped key was meant for one of these.
-func showWhoStays(s *session, inShare string) error {
+// showRemainingGrants lets the owner judge whether a skipped key was meant for one of the remaining members.
+func showRemainingGrants(s *session, inShare string) error {
 	const maxShown = 20
 	shown, err := describeShare(s)
 	staying := slices.DeleteFunc(shown.Grants, func(g shownGrant) bool { return !isAtOrBelow(g.Path, inShare) && !isAtOrBelow(inShare, g.Path) })

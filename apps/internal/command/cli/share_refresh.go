@@ -17,7 +17,7 @@ import (
 
 type refreshCommand struct {
 	store
-	terms
+	termFlags
 	Daemon   bool           `help:"Keep running, and refresh regularly until SIGINT or SIGTERM."`
 	Every    time.Duration  `placeholder:"TIME" help:"With --daemon, refresh this often. The default is a quarter of the maximum age, and at most an hour."`
 	Grace    *time.Duration `placeholder:"TIME" help:"Remove data that has been unused for this long. The default is the maximum age. A shorter time can break old versions that other members are still reading or changing."`
@@ -77,7 +77,7 @@ func (c *refreshCommand) refresh(s *session, asked shareproto.Terms, asJSON bool
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
-// signAndRepack removes first if the storage is too full for a signature.
+// signAndRepack removes unused data first if the storage is too full to take a signature.
 func (c *refreshCommand) signAndRepack(s *session, asked shareproto.Terms) (done shareproto.Repacked, err error) {
 	var early shareproto.Repacked
 	grace := shareproto.Grace(*cmp.Or(c.Grace, new(time.Duration(-1))))

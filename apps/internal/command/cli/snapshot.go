@@ -33,7 +33,7 @@ func (n *snapshotName) UnmarshalText(written []byte) error {
 	return nil
 }
 
-// past is the flag of the commands that can read a snapshot.
+// past holds --at, the flag of the commands that can read a snapshot.
 type past struct {
 	At snapshotName `placeholder:"NAME" help:"Read this snapshot instead of the present state."`
 }
@@ -62,7 +62,7 @@ type snapshotReport struct {
 	Name  string    `json:"name"`
 	Taken time.Time `json:"taken"`
 	Files uint64    `json:"files"`
-	// Held is the block server's word, which nothing can check.
+	// Held is reported by the untrusted block server, and cannot be verified.
 	Held uint64 `json:"held_bytes"`
 }
 
@@ -92,7 +92,7 @@ func (c *snapshotCreateCommand) Run(g *globals) error {
 			return err
 		}
 		if fmt.Fprintf(os.Stderr, "Took the snapshot %s of %d files.\n", text.Quote(taken.Name), taken.Files); c.Keep != (versions.Keep{}) {
-			err = s.thinOut(c.Keep, taken.Name)
+			err = s.pruneSnapshots(c.Keep, taken.Name)
 		}
 		if err == nil && g.JSON {
 			err = text.WriteJSON(os.Stdout, snapshotReportOf(taken))
@@ -101,8 +101,8 @@ func (c *snapshotCreateCommand) Run(g *globals) error {
 	})
 }
 
-// thinOut leaves a snapshot that is open to the next time.
-func (s *session) thinOut(keep versions.Keep, newest string) error {
+// pruneSnapshots removes the snapshots that the rules do not keep. A snapshot that is open stays until the next time.
+func (s *session) pruneSnapshots(keep versions.Keep, newest string) error {
 	all, err := s.Snapshots()
 	if err != nil {
 		return err

@@ -38,7 +38,7 @@ type status struct {
 	Tasks  []running.Task `json:"tasks"`
 }
 
-// A storeStatus is the block server's word, which nothing can check.
+// A storeStatus is reported by the untrusted block server, and cannot be verified.
 type storeStatus struct {
 	Bytes        uint64 `json:"bytes"`
 	HasFormat1   bool   `json:"has_format_1"`
@@ -77,7 +77,7 @@ func (c *statusCommand) Run(g *globals) error {
 		return err
 	}
 	var report status
-	// A store that is away cannot be looked at, and one that hangs must not be.
+	// Look for running commands before touching the store, which may be unreachable or may hang.
 	resolved := lexical(c.Store)
 	if err = report.addOthers(state, resolved); err == nil && !report.InUse {
 		resolved = resolve(c.Store)
@@ -108,7 +108,7 @@ func (c *statusCommand) Run(g *globals) error {
 		}
 		if stored, err := s.storeStatus(); err == nil {
 			report.Store = &storeStatus{stored.Stored, stored.HasBase, stored.IsArriving, stored.IsIncomplete}
-		} else if !errors.Is(err, errEarlierStore) {
+		} else if !errors.Is(err, errOldBlockServer) {
 			return err
 		}
 		if options.Mode.ProvesFreshness() {
@@ -165,7 +165,7 @@ func (s *status) add(one running.System, state string) {
 		s.Mounts = append(s.Mounts, mountStatus{pathOf(string(m.Point)), filepath.Join(state, m.Log), mount.IntegrityErrors(state, m), m.IsDetached})
 	}
 	for _, task := range one.Tasks {
-		if syscall.Kill(task.PID, 0) == nil && !slices.Contains(s.Tasks, task) { // a guest lists its host's too
+		if syscall.Kill(task.PID, 0) == nil && !slices.Contains(s.Tasks, task) { // a guest's record lists the mount's tasks too
 			s.Tasks = append(s.Tasks, task)
 		}
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
 )
 
-// What a store's directory looks like proves nothing. It only chooses the words of a refusal.
+// The names in a store's directory prove nothing. This file uses them only to choose the words of a refusal.
 
 // shareHeadName is the one file that every share has.
 const shareHeadName = "owner/head"

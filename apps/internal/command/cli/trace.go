@@ -52,7 +52,7 @@ func (c *traceCommand) Run(g *globals) error {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
-	signals := notifyOfEnding()
+	signals := notifyOfTermination()
 	defer signal.Stop(signals)
 	go func() {
 		<-signals

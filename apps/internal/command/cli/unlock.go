@@ -21,7 +21,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// credential gathers what the user proves. With mayDoWithout, nobody is asked for a passphrase.
+// credential reads the passphrase or the recovery key. With mayDoWithout, it does not prompt for an existing
+// passphrase.
 func (g *globals) credential(isNew, mayDoWithout bool) (secret sealedproto.Credential, err error) {
 	source, err := g.passphraseSource()
 	switch {
@@ -49,7 +50,7 @@ func (g *globals) credential(isNew, mayDoWithout bool) (secret sealedproto.Crede
 
 const passfileAdvice = "--passfile or TFS_PASSFILE, or --passcommand"
 
-// passphraseSource lets a flag outrank the other's variable.
+// passphraseSource lets --passfile override TFS_PASSCOMMAND, and --passcommand override TFS_PASSFILE.
 func (g *globals) passphraseSource() (credential.Source, error) {
 	isFileAsked, isCommandAsked := g.Passfile != os.Getenv("TFS_PASSFILE"), g.Passcommand != os.Getenv("TFS_PASSCOMMAND")
 	switch {
@@ -61,7 +62,7 @@ func (g *globals) passphraseSource() (credential.Source, error) {
 	return credential.Source{File: g.Passfile}, nil
 }
 
-// chooseRecoveryKey finds the store's among the keys of several volumes.
+// chooseRecoveryKey finds the key that fits the store, if the recovery file holds the keys of several volumes.
 func (g *globals) chooseRecoveryKey(options *system.Options) error {
 	if len(g.recoveryKeys) < 2 {
 		return nil
@@ -95,7 +96,8 @@ func readNewPassphrase(source credential.Source, flag string) ([]byte, error) {
 	return passphrase, err
 }
 
-// unattendedHint names a file that says not to ask for a passphrase. It only spares the question.
+// unattendedHint names a file whose presence means that the volume needs no passphrase. The file grants nothing: it
+// only suppresses the prompt.
 func unattendedHint(options *system.Options) string {
 	return filepath.Join(options.State, fmt.Sprintf("%.16x.unattended", sha256.Sum256([]byte(resolve(options.Store)))))
 }
@@ -116,8 +118,8 @@ func (s *session) rememberUnattended(keys *keyproto.Description) {
 	_ = system.SyncDirectory(s.options.State)
 }
 
-// keepOutOfCoreDumps covers this process, which holds passphrases. A handler that Linux pipes
-// dumps to ignores the limit, so the filter leaves it no memory.
+// keepOutOfCoreDumps protects this process, which holds passphrases. Linux ignores the size limit if it pipes dumps to
+// a handler, so the dump filter also excludes all memory.
 func keepOutOfCoreDumps() {
 	_ = unix.Setrlimit(unix.RLIMIT_CORE, &unix.Rlimit{})               // lowering it cannot fail
 	_ = os.WriteFile("/proc/self/coredump_filter", []byte("0"), 0o600) // a kernel without dumps has none
@@ -144,7 +146,7 @@ func unlock(options system.Options, use func(s *session, isWhole bool) error) er
 	return untilSignal(s.Shutdown, func() error { return cmp.Or(use(s, isWhole), s.Shutdown()) })
 }
 
-// withCredential is for what needs none of the volume's files.
+// withCredential unlocks the volume for work that needs none of its files.
 func (g *globals) withCredential(s store, use func(*session) error) error {
 	options, err := g.options(s, sealedproto.ModeRead)
 	if err != nil {

@@ -46,8 +46,8 @@ type verifier struct {
 	damaged []damage
 	intact  fileSet // the regular files that were read whole
 
-	shared   bool    // others may be changing the volume
-	mender   *mender // nil if damage is only noted
+	shared   bool      // others may be changing the volume
+	repairer *repairer // nil if damage is only noted
 	tally    *exit.Tally
 	progress *progress
 	buffer   []byte
@@ -68,8 +68,8 @@ func (s *fileSet) add(file fsproto.FileNumber) {
 	(*s)[file] = true
 }
 
-func verify(s *session, tally *exit.Tally, with *mender) *verifier {
-	v := &verifier{damaged: []damage{}, shared: s.IsGuest(), mender: with, tally: tally, progress: newProgress("checking", nil), buffer: make([]byte, fsproto.WindowSize)}
+func verify(s *session, tally *exit.Tally, with *repairer) *verifier {
+	v := &verifier{damaged: []damage{}, shared: s.IsGuest(), repairer: with, tally: tally, progress: newProgress("checking", nil), buffer: make([]byte, fsproto.WindowSize)}
 	err := v.volume(s)
 	v.progress.finish()
 	tally.Add(err)
@@ -84,7 +84,7 @@ func (v *verifier) volume(s *session) error {
 	if info.KeysDamaged {
 		v.damaged = append(v.damaged, damage{pathOf("(key slots)"), partKeySlots, "they were altered or are missing, so only the recovery key opens the volume"})
 	}
-	if info.Skipped > 0 && v.mender == nil {
+	if info.Skipped > 0 && v.repairer == nil {
 		v.damaged = append(v.damaged, damage{pathOf("(journal)"), partJournal, fmt.Sprint(info.Skipped, " or more of its records could not be replayed")})
 	}
 	if err := v.note("(tables)", partTables, s.Root.Capability().Call(fsproto.OpVerifyTables, nil, nil)); err != nil {
@@ -96,8 +96,8 @@ func (v *verifier) volume(s *session) error {
 	return v.file(s.Root, ".", "/")
 }
 
-// note records damage, reports an I/O error, which is no proof of damage, and
-// returns what ends the check.
+// note records damage. It only reports an I/O error, which is no proof of damage. It returns an error if the check must
+// stop.
 func (v *verifier) note(path string, of part, err error) error {
 	switch {
 	case err == nil:
@@ -137,8 +137,8 @@ func (v *verifier) file(in *client.Dir, name, path string) error {
 	case fs.ModeDir:
 		return v.directory(in, name, path)
 	case fs.ModeSymlink:
-		if _, err = in.ReadLink(name); errors.Is(err, client.ErrIntegrity) && v.mender != nil {
-			err = v.mender.removeLink(in, name, path)
+		if _, err = in.ReadLink(name); errors.Is(err, client.ErrIntegrity) && v.repairer != nil {
+			err = v.repairer.removeLink(in, name, path)
 		}
 		return v.note(path, partTarget, err)
 	case 0:
@@ -187,8 +187,8 @@ func (v *verifier) content(in *client.Dir, name, path string, number fsproto.Fil
 			offset, v.Bytes = offset+int64(n), v.Bytes+int64(n)
 			v.progress.add(int64(n))
 		}
-		if errors.Is(err, client.ErrIntegrity) && v.mender != nil {
-			end, err = v.mender.mend(file, number, path, offset)
+		if errors.Is(err, client.ErrIntegrity) && v.repairer != nil {
+			end, err = v.repairer.repairRange(file, number, path, offset)
 		}
 		if offset = end; err != nil {
 			return err

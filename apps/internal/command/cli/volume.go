@@ -38,7 +38,7 @@ func (s store) resolved() (string, error) {
 	}
 	info, err := os.Stat(s.Store)
 	switch {
-	case err != nil && isHosted(resolve(s.Store)): // its mount may be waiting for it, and still has what is cached
+	case err != nil && isHosted(resolve(s.Store)): // the mount may be waiting for the store, and can still serve cached data
 	case errors.Is(err, fs.ErrNotExist):
 		return "", missingStoreError(s.Store)
 	case err != nil:
@@ -77,8 +77,8 @@ func isInside(path, directory string) bool {
 	return err == nil && filepath.IsLocal(relative)
 }
 
-// keepOut refuses to put what must be trusted on untrusted storage.
-func (s store) keepOut(what, path string) error {
+// refuseInStore refuses a path inside the store for something that must be trusted.
+func (s store) refuseInStore(what, path string) error {
 	if isInside(path, s.Store) {
 		return exit.UsageError(fmt.Sprintf("%s must not lie inside the store, which is not trusted: %s", what, path))
 	}
@@ -145,7 +145,7 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 	if options.State, err = system.StateDirectory(); err != nil {
 		return options, err
 	}
-	if err := s.keepOut("the directory of anchors", options.State); err != nil {
+	if err := s.refuseInStore("the directory of anchors", options.State); err != nil {
 		return options, err
 	}
 	if g.writes, g.replaceMark = mode.Writes(), replaceMarkOf(options.State, g.location); g.member != nil {

@@ -1,5 +1,8 @@
 // Package console joins an unmodified program to the command that runs it. It passes signals on, and
 // relays between the user's terminal and the program's own, so that the program never holds the user's.
+//
+// It runs unconfined in tfs, and no task links it. The user trusts it to keep the program away from the real terminal.
+// Of the project it may import only ipc and the public packages of kernel/.
 package console
 
 import (
@@ -29,8 +32,8 @@ type Console struct {
 	hadTerminal, wasInterrupted atomic.Bool // set by Close
 }
 
-// Attach gives a task from package posix its ways to the console. From now on, signals are the program's,
-// apart from those that would end the command, which come through [Console.PassOn].
+// Attach connects a task from package posix to the console. From now on the program gets this process's signals. The
+// signals that would end the command reach the program only through [Console.PassOn].
 func (c *Console) Attach(task *control.Task) error {
 	var ends [2]int
 	near, far, err := ipc.Pair()
@@ -85,7 +88,8 @@ func (c *Console) terminal() *relay {
 	return c.relay
 }
 
-// Close comes after the program's end. It shows the last of its output, and leaves the terminal as it was found.
+// Close must be called after the program has ended. It shows the program's last output, and restores the terminal's
+// settings.
 func (c *Console) Close() {
 	c.mu.Lock()
 	pipe, r := c.pipe, c.relay
@@ -103,8 +107,9 @@ func (c *Console) Close() {
 	}
 }
 
-// InterruptJob is for a program that SIGINT has ended, once all is saved. It lets the user's Ctrl-C end the script
-// or the pipeline around the command too. A script goes on unless the command dies of the signal, so it may not return.
+// InterruptJob passes the user's Ctrl-C on to the script or pipeline around the command. Call it after SIGINT has ended
+// the program and all changes are saved. A shell continues a script unless the command dies of the signal, so
+// InterruptJob may not return.
 func (c *Console) InterruptJob() {
 	if c.wasInterrupted.Load() {
 		signalRestOfJob(unix.SIGINT)

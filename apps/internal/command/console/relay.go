@@ -16,7 +16,8 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// foregroundPoll is how often a command in the background looks whether it still is. No signal tells.
+// foregroundPoll is how often a background command checks whether it has come to the foreground. No signal reports
+// that.
 const foregroundPoll = 100 * time.Millisecond
 
 // A relay copies between the user's terminal and the master of the program's.
@@ -26,7 +27,7 @@ type relay struct {
 	// takesKeysAtOnce is false in a pipeline, where keys may be meant for another program, until this one asks for them.
 	takesKeysAtOnce bool
 	isInteractive   bool          // output goes to the terminal too, which then leaves it as it is
-	shown           chan struct{} // closed once all output is
+	shown           chan struct{} // closed once all output has been shown
 	end             [2]int        // a pipe that is closed at the end
 	lastKey         atomic.Uint32
 
@@ -205,7 +206,7 @@ func (r *relay) reclaim() {
 	r.refresh()
 }
 
-// refresh follows any stop, in which the user's shell has had the terminal.
+// refresh restores raw mode and the window size after a stop, during which the user's shell had the terminal.
 func (r *relay) refresh() {
 	r.mu.Lock()
 	if r.raw != nil && !r.isInBackground() {

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The handlers of struct sigaction that are none.
+// SIG_DFL and SIG_IGN, as struct sigaction holds them.
 const (
 	standard = 0
 	ignored  = 1

@@ -1,5 +1,8 @@
-// Package credential reads passphrases and recovery keys, so that the same
-// characters open a volume however they were typed or saved.
+// Package credential reads passphrases, recovery keys and SSH keys, so that the same characters open a volume however
+// they were typed or saved.
+//
+// It runs unconfined in tfs, and is trusted with these secrets. No task links it. Of the project it may import only
+// apps/internal/common, ipc and the protocols.
 package credential
 
 import (
@@ -25,21 +28,23 @@ import (
 
 const maxLength = 1024
 
-// StandardInput is the name that stands for that.
-const StandardInput = "-"
+// standardInput is the file name that means standard input.
+const standardInput = "-"
 
 // A Source says where a passphrase comes from. With neither field, it is asked for on the terminal.
 type Source struct{ File, Command string }
 
-// IsTerminal is also true for a standard input that is one, which would show what is typed.
-func (s Source) IsTerminal() bool {
-	return s == Source{} || s.File == StandardInput && term.IsTerminal(int(os.Stdin.Fd()))
+// isTerminal is also true if the source is standard input and that is a terminal, which would otherwise echo the
+// passphrase.
+func (s Source) isTerminal() bool {
+	return s == Source{} || s.File == standardInput && term.IsTerminal(int(os.Stdin.Fd()))
 }
 
-// Read names the flags to use instead if it needs a terminal and there is none. It asks twice for a new passphrase.
+// Read returns the passphrase, and asks twice for a new one. If it needs a terminal and there is none, its error
+// recommends the flags that the caller has passed as instead.
 func (s Source) Read(isNew bool, instead string) ([]byte, error) {
 	switch {
-	case s.IsTerminal():
+	case s.isTerminal():
 		return prompt(isNew, instead)
 	case s.Command != "":
 		return fromCommand(s.Command)
@@ -49,7 +54,7 @@ func (s Source) Read(isNew bool, instead string) ([]byte, error) {
 
 // open returns a file that the caller closes.
 func open(name string) (*os.File, error) {
-	if name != StandardInput {
+	if name != standardInput {
 		return os.Open(name)
 	}
 	fd, err := unix.FcntlInt(os.Stdin.Fd(), unix.F_DUPFD_CLOEXEC, 3)
@@ -81,7 +86,8 @@ func (p *prefix) Write(data []byte) (int, error) {
 	return len(data), nil
 }
 
-// fromCommand leaves the command a terminal, on which it may ask, but no other input: that may be data for the volume.
+// fromCommand runs a shell command for the passphrase. The command inherits standard input only if that is a terminal,
+// because other input may be data for the volume.
 func fromCommand(line string) ([]byte, error) {
 	output := make(prefix, 0, 4*maxLength)
 	defer func() { clear(output) }()

@@ -17,7 +17,7 @@ import (
 
 const (
 	maxNote = 16 << 20
-	// keyStart is "TFS1" as [lettersOf] has it. Then come the master secret and its checksum, in base32.
+	// keyStart is "TFS1" as [base32Letters] has it. Then come the master secret and its checksum, in base32.
 	keyStart   = "TFSI"
 	keyLetters = 56
 	secretSize = 32
@@ -28,8 +28,8 @@ const (
 // markup matches what HTML, XML, RTF, JSON and quoted-printable mail put between the letters of a text.
 var markup = regexp.MustCompile(`<[^<>]*>|&#?\w+;|\\'[0-9a-f]{2}|\\[nrt]\b|\\u[0-9a-f]{4}|\\[a-z]+-?\d*|=[0-9A-F]{2}`)
 
-// lettersOf drops all but letters and digits, and so reads any encoding that has ASCII's. Digits that base32 lacks become the letters that they look like.
-func lettersOf(note []byte) []byte {
+// base32Letters drops all but letters and digits, and so reads any encoding that has ASCII's. Digits that base32 lacks become the letters that they look like.
+func base32Letters(note []byte) []byte {
 	letters := make([]byte, 0, len(note))
 	for _, c := range note {
 		switch {
@@ -62,9 +62,9 @@ type search struct {
 	hasStart bool
 }
 
-func (s *search) through(note []byte) {
+func (s *search) scan(note []byte) {
 	for _, text := range [][]byte{note, markup.ReplaceAll(note, nil)} {
-		letters := lettersOf(text)
+		letters := base32Letters(text)
 		for _, rest, isFound := bytes.Cut(letters, []byte(keyStart)); isFound; _, rest, isFound = bytes.Cut(rest, []byte(keyStart)) {
 			if s.hasStart = true; len(rest) < keyLetters || !hasChecksum(rest[:keyLetters]) {
 				continue
@@ -77,8 +77,8 @@ func (s *search) through(note []byte) {
 	}
 }
 
-// throughDocument reads the text of a word processor's file, if the note is one.
-func (s *search) throughDocument(note []byte) {
+// scanDocument reads the text of a word processor's file, if the note is one.
+func (s *search) scanDocument(note []byte) {
 	archive, err := zip.NewReader(bytes.NewReader(note), int64(len(note)))
 	if err != nil {
 		return
@@ -86,23 +86,23 @@ func (s *search) throughDocument(note []byte) {
 	for _, name := range []string{"word/document.xml", "content.xml"} {
 		if part, err := archive.Open(name); err == nil {
 			text, _ := io.ReadAll(io.LimitReader(part, maxNote)) // a damaged one may still have the key
-			s.through(text)
+			s.scan(text)
 			clear(text)
 		}
 	}
 }
 
-// throughPipe reads no further than the line that ends the first key, since what follows may be data for the volume.
-func (s *search) throughPipe(pipe io.Reader) error {
+// scanPipe reads no further than the line that ends the first key, since what follows may be data for the volume.
+func (s *search) scanPipe(pipe io.Reader) error {
 	var note []byte
 	defer func() { clear(note) }()
 	for next := make([]byte, 1); len(s.keys) == 0 && len(note) < maxKeySpan<<10; {
 		n, err := pipe.Read(next)
 		if note = append(note, next[:n]...); err != nil || next[0] == '\n' {
-			s.through(note[max(len(note)-maxKeySpan, 0):])
+			s.scan(note[max(len(note)-maxKeySpan, 0):])
 		}
 		if errors.Is(err, io.EOF) {
-			s.through(note)
+			s.scan(note)
 			return nil
 		} else if err != nil {
 			return err
@@ -111,7 +111,7 @@ func (s *search) throughPipe(pipe io.Reader) error {
 	return nil
 }
 
-// RecoveryKeys returns those that a note holds, of which there is at least one.
+// RecoveryKeys returns the recovery keys that a file holds anywhere in its text. It fails if there is none.
 func RecoveryKeys(name string) ([][]byte, error) {
 	file, err := open(name)
 	if err != nil {
@@ -119,7 +119,7 @@ func RecoveryKeys(name string) ([][]byte, error) {
 	}
 	defer file.Close()
 	var s search
-	if err := s.throughFile(file, name == StandardInput); err != nil {
+	if err := s.scanFile(file, name == standardInput); err != nil {
 		return nil, err
 	}
 	switch {
@@ -131,13 +131,13 @@ func RecoveryKeys(name string) ([][]byte, error) {
 	return nil, fmt.Errorf("%w: what %s holds is not a recovery key, which begins with TFS1-. If the file is a PDF or a picture, copy the key into a text file", ipc.ErrDenied, file.Name())
 }
 
-func (s *search) throughFile(file *os.File, mayHoldData bool) error {
+func (s *search) scanFile(file *os.File, mayHoldData bool) error {
 	if info, err := file.Stat(); err != nil || mayHoldData || !info.Mode().IsRegular() {
-		return s.throughPipe(file)
+		return s.scanPipe(file)
 	}
 	note, err := io.ReadAll(io.LimitReader(file, maxNote))
 	defer clear(note)
-	s.through(note)
-	s.throughDocument(note)
+	s.scan(note)
+	s.scanDocument(note)
 	return err
 }

@@ -170,7 +170,7 @@ func readEnvelope(file string, decoded []byte) (isLocked bool, refusal string) {
 
 var algorithmName = regexp.MustCompile(`^[a-z0-9][a-z0-9@.-]{0,63}$`)
 
-// typeOf returns that of a public key in SSH's wire format, also if x/crypto does not know it.
+// typeOf returns the type of a public key in SSH's wire format, even if x/crypto does not know the type.
 func typeOf(encoded []byte) string {
 	var key struct {
 		Type string

@@ -1,5 +1,8 @@
-// Package demo shows the whole system by running real tfs commands, and fails if
-// any of them does not end as it says it will.
+// Package demo shows the whole system by running real tfs commands. It fails if a command ends with another exit code
+// than the demo expects.
+//
+// It runs unconfined in tfs, on a scratch volume, and no task links it. Of the project it may import only
+// apps/internal/common.
 package demo
 
 import (

@@ -1,4 +1,7 @@
-// Package doctor finds out what the host offers by trying it.
+// Package doctor finds out which features the host supports, by trying each one.
+//
+// It runs unconfined in tfs, and no task links it. No protection depends on its findings. It may import the packages
+// whose features it tries, and apps/internal/common.
 package doctor
 
 import (
@@ -158,7 +161,7 @@ func tryTPM(path string) error {
 	}
 	device := os.NewFile(uintptr(fd), path)
 	defer device.Close()
-	_ = device.SetDeadline(time.Now().Add(20 * time.Second)) // a device has its driver's
+	_ = device.SetDeadline(time.Now().Add(20 * time.Second)) // a device has its driver's timeout instead
 	wanted := tpm2.TPMSPCRSelection{Hash: tpm2.TPMAlgSHA256, PCRSelect: keyproto.PCRs{}.With(nil).Mask()}
 	read, err := tpm2.PCRRead{PCRSelectionIn: tpm2.TPMLPCRSelection{PCRSelections: []tpm2.TPMSPCRSelection{wanted}}}.Execute(transport.FromReadWriter(device))
 	if err != nil {

@@ -1,4 +1,7 @@
-// Package manual makes the man page and the shells' completions from the grammar of the command line.
+// Package manual makes the output of --help, the man page and the shells' completions from the grammar of the command
+// line.
+//
+// It runs unconfined in tfs, handles no secret, and no task links it. It imports nothing of the project.
 package manual
 
 import (

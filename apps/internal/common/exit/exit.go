@@ -1,4 +1,7 @@
 // Package exit turns errors into the messages and exit codes that all commands share.
+//
+// The unconfined tfs links it, and so do the sandboxed apps and the gateway, so it is part of what they trust. Of the
+// project it may import only apps/app, ipc and package text.
 package exit
 
 import (
@@ -64,8 +67,8 @@ func Of(err error) Code {
 
 // Report writes err to standard error, unless it is a [Code], and returns its code.
 //
-// Messages hold file names, so all that does not print is escaped. Only an
-// indented line, with which a message goes on, may begin.
+// Messages hold file names, so every character that does not print is escaped. A newline is kept only before an
+// indented line, which continues the message.
 func Report(program string, err error) Code {
 	if _, reported := errors.AsType[Code](err); !reported && err != nil {
 		lines := strings.Split(err.Error(), "\n  ")

@@ -1,4 +1,7 @@
-// Package installation finds out what an installation lacks, and says how to mend it.
+// Package installation finds the programs that an installation lacks, and says how to get them.
+//
+// It runs unconfined, in tfs and in other programs that boot a system, and only words error messages. It imports
+// nothing of the project.
 package installation
 
 import (

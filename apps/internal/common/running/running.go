@@ -1,5 +1,8 @@
-// Package running lets one command see which systems others are running. A
-// record counts for as long as its writer holds a lock on it, so none goes stale.
+// Package running lets one command see which systems other commands are running. Each command keeps a record in the
+// state directory. A record counts only while its writer holds a lock on it, so no record goes stale.
+//
+// It runs unconfined in tfs, and no task links it. The records hold no secret, and are as trustworthy as the state
+// directory. It imports nothing of the project.
 package running
 
 import (
@@ -30,8 +33,8 @@ type System struct {
 	Health     Health `json:"health"`
 	Volume     string `json:"volume"`
 	Command    int    `json:"command"` // its process id
-	Timers     int    `json:"timers"`  // the command's descriptor of the stage timers, or -1 for a guest
-	Events     int    `json:"events"`  // likewise of the log, or 0 from an earlier release
+	Timers     int    `json:"timers"`  // the command's descriptor of the stage timers, or -1 if it works through a mount
+	Events     int    `json:"events"`  // its descriptor of the event log, or 0 from an earlier release
 	Supervisor int    `json:"supervisor"`
 	Tasks      []Task `json:"tasks"`
 	NoSandbox  bool   `json:"no_sandbox"`
@@ -80,7 +83,7 @@ type Mount struct {
 	Log      string `json:"log"`
 	LogStart int64  `json:"log_start"` // where this mount's lines begin
 	Events   int    `json:"events"`    // the descriptor of its gateway's log
-	// Hosts says that other commands can work through it.
+	// Hosts says that other commands can work through this mount.
 	Hosts      bool   `json:"hosts"`
 	IsReadOnly bool   `json:"is_read_only"` // as it was opened
 	Subtree    []byte `json:"subtree"`      // empty from an earlier release
@@ -96,8 +99,8 @@ type Record struct {
 	name string
 }
 
-// Announce holds until the next one, [Record.Withdraw], or the end of this process.
-// It appends, since a reader could miss both an old file and its replacement.
+// Announce publishes a description, which is valid until the next one, [Record.Withdraw], or the end of this process.
+// It appends to the record, because a reader could miss both an old file and its replacement.
 func (r *Record) Announce(state string, system System) (err error) {
 	if r.file != nil {
 		return json.NewEncoder(r.file).Encode(system)

@@ -1,4 +1,6 @@
 // Package sampletree gives the demo and the benchmarks a real tree of source files to work on.
+//
+// It runs unconfined in tfs, and no task links it. Of the project it may import only the embedded source.
 package sampletree
 
 import (

@@ -1,4 +1,8 @@
-// Package text keeps what users wrote from being taken for anything but text.
+// Package text escapes and formats names and other untrusted text for terminals, JSON and spreadsheets, so that none of
+// them takes the text for a command.
+//
+// The unconfined tfs links it, and so do the sandboxed apps and the gateway, so it is part of what they trust. It
+// imports nothing of the project.
 package text
 
 import (

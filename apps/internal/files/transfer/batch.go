@@ -18,7 +18,8 @@ type batch struct {
 	content []byte
 }
 
-// addToBatch takes a file that needs nothing but its content and attributes. It leaves a failure to read to the next attempt.
+// addToBatch takes a small file that needs nothing but its content and attributes. It declines a file that it cannot
+// read, so that the ordinary copy reports the failure.
 func (w *walker) addToBatch(p *pair, from source, wanted *metadata) (isTaken bool, err error) {
 	b := &w.batch
 	to, isInVolume := p.to.(volumePlace)
@@ -57,12 +58,12 @@ func (w *walker) flush() error {
 			w.countRead(int64(len(file.Data)), false)
 			w.Written += int64(len(file.Data))
 			w.noteCopied(pairs[i])
-			_ = w.settle(file.Name, nil) // it only counts
+			_ = w.recordResult(file.Name, nil) // it only counts
 		}
 		if err == nil {
 			break
 		}
-		if err := w.settle(pairs[stored].name(), err); err != nil {
+		if err := w.recordResult(pairs[stored].name(), err); err != nil {
 			return err
 		}
 		files, pairs = files[stored+1:], pairs[stored+1:]

@@ -15,21 +15,21 @@ var (
 	errOwnSource = errors.New("this is the source of the copy")
 )
 
-// clearOut removes from the target the drafts of runs that were killed, and with Delete all that the source lacks.
-// It removes no name of which the source cannot tell.
-func (w *walker) clearOut(p *pair, source, target directory) error {
+// deleteExtraneous removes from the target the temporary files of killed runs, and with Delete every name that the
+// source lacks. It keeps a name if the source cannot say whether it has that name.
+func (w *walker) deleteExtraneous(p *pair, source, target directory) error {
 	onHost, isOnHost := target.(*hostDirectory)
 	if !w.Delete && (!isOnHost || w.DryRun) || w.isOtherFileSystem(p.old, w.targets) {
 		return nil
 	}
 	for name, err := range target.names() {
-		isDraft := isOnHost && isDraftName(name)
+		isTemp := isOnHost && isTempName(name)
 		switch {
 		case err != nil && w.Delete:
-			err = w.settle(p.to.path(), err)
-		case err != nil || !w.Delete && !isDraft || !lacks(source, name):
+			err = w.recordResult(p.to.path(), err)
+		case err != nil || !w.Delete && !isTemp || !lacks(source, name):
 			err = nil
-		case !isDraft:
+		case !isTemp:
 			_, err = w.removeTree(target.child(name), path.Join(p.relative, name))
 		case !w.DryRun:
 			onHost.at(name).removeIfAbandoned()
@@ -46,7 +46,7 @@ func lacks(in directory, name string) bool {
 	return errors.Is(err, fs.ErrNotExist)
 }
 
-// removeTree leaves what is excluded, and the directories above that.
+// removeTree keeps excluded files, and the directories that lead to them.
 func (w *walker) removeTree(at place, relative string) (isGone bool, err error) {
 	found, err := at.stat()
 	if err == nil && (w.Exclude.match(relative, found.isDirectory()) || found.isDirectory() && w.isOtherFileSystem(&found, w.targets)) {
@@ -59,7 +59,7 @@ func (w *walker) removeTree(at place, relative string) (isGone bool, err error) 
 		err = w.remove(at, &found)
 	}
 	if err != nil {
-		return false, w.settle("deleting "+at.path(), err)
+		return false, w.recordResult("deleting "+at.path(), err)
 	}
 	return isGone, nil
 }
@@ -104,8 +104,8 @@ func (w *walker) remove(at place, found *info) error {
 	return nil
 }
 
-// makeWayForFile removes a directory inside the tree, as rsync does: if it is empty, or with Delete.
-func (w *walker) makeWayForFile(p *pair) error {
+// removeDirectoryForFile removes a directory inside the tree, as rsync does: if it is empty, or with Delete.
+func (w *walker) removeDirectoryForFile(p *pair) error {
 	if p.relative == "" {
 		return syscall.EISDIR
 	}

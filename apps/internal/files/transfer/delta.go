@@ -12,55 +12,56 @@ import (
 
 const blockSize = fsproto.BlockSize
 
-// A delta takes a file's new data in order, and writes as little of it as it can without ever showing half a file.
+// A delta takes a file's new data in order, and writes as little of it as possible without ever showing half a file.
 //
-// It compares the data with the earlier file and holds what differs, to patch that file in one step. If that becomes too
-// much, it spills all into a draft. The draft then takes the name, and gives it back once the earlier file has been
-// brought up to date, because backups and snapshots share that file's blocks and none of the draft's.
+// It compares the data with the basis, which is the file that has the target's name so far. It buffers the blocks that
+// differ, to patch the basis in one step. If the differences outgrow the buffer, it writes everything to a temporary
+// file, which then takes the name. Afterwards the basis is brought up to date and takes the name back, because backups
+// and snapshots share the blocks of the basis and none of the temporary file's.
 type delta struct {
 	*walker
 	*pair
 	wanted *metadata
 
-	earlier  earlier // nil unless the data is still compared with it
-	opened   earlier
+	basis    basis // nil once the data is no longer compared
+	opened   basis
 	oldSize  int64
-	position int64 // all before it has been taken
-	compared int64 // or compared
+	position int64 // all data before this offset has been taken
+	compared int64 // all data before this offset has been compared
 
 	runs        []fsproto.Run // that differ
-	holes       []fsproto.Run // of the source, where the earlier file has data
-	room        int           // for the runs' content, which is in patchBuffer until there is a draft
-	differing   int64         // bytes of the earlier file
+	holes       []fsproto.Run // of the source, where the basis has data
+	room        int           // for the runs' content, which is in patchBuffer until there is a temporary file
+	differing   int64         // bytes of the basis
 	sharesBlock bool
 	altersOld   bool // the new content is not known to begin with all of the old
 
-	draft draft
+	tempFile tempFile
 }
 
 func (w *walker) newDelta(p *pair, wanted *metadata) *delta {
 	d := &delta{walker: w, pair: p, wanted: wanted, altersOld: p.old != nil}
 	w.patchBuffer = w.patchBuffer[:0]
 	// A file with several names is never changed, since some of them may be no part of the copy.
-	if !w.mayKeep(p) || !isStoredLike(&wanted.Attr, &p.old.Attr) || p.old.Links > 1 && !has(p.to, p.old, wanted) {
+	if !w.mayKeep(p) || !isStoredLike(&wanted.Attr, &p.old.Attr) || p.old.Links > 1 && !hasMetadata(p.to, p.old, wanted) {
 		return d
 	}
-	opened, err := p.to.openEarlier(p.old, wanted)
+	opened, err := p.to.openBasis(p.old, wanted)
 	if err != nil { // so it is replaced
 		return d
 	}
-	d.earlier, d.opened, d.oldSize, d.altersOld = opened, opened, int64(p.old.Size), false
+	d.basis, d.opened, d.oldSize, d.altersOld = opened, opened, int64(p.old.Size), false
 	if d.mayPatch() {
 		d.room = fsproto.MaxPatchBytes
 	}
 	return d
 }
 
-func (d *delta) mayPatch() bool { return d.old.Links == 1 && d.earlier.canPatch() }
+func (d *delta) mayPatch() bool { return d.old.Links == 1 && d.basis.canPatch() }
 
 func (d *delta) close() {
-	if d.draft != nil {
-		d.draft.close()
+	if d.tempFile != nil {
+		d.tempFile.close()
 	}
 	if d.opened != nil {
 		d.opened.close()
@@ -75,19 +76,19 @@ func (d *delta) WriteAt(data []byte, offset int64) (int, error) {
 	if err := d.compare(data); err != nil {
 		return 0, err
 	}
-	if d.position += int64(len(data)); d.draft == nil {
+	if d.position += int64(len(data)); d.tempFile == nil {
 		return len(data), nil
 	}
 	d.Written += int64(len(data))
-	return d.draft.WriteAt(data, offset)
+	return d.tempFile.WriteAt(data, offset)
 }
 
 var zeros [fsproto.WindowSize]byte
 
-// takeHole takes the source's hole up to end, and reads none of the holes that the earlier file has there too.
+// takeHole takes the source's hole up to end, and reads none of the holes that the basis has there too.
 func (d *delta) takeHole(end int64) error {
-	for d.earlier != nil && d.position < min(end, d.oldSize) {
-		runEnd, isHole, err := d.earlier.Extent(d.position)
+	for d.basis != nil && d.position < min(end, d.oldSize) {
+		runEnd, isHole, err := d.basis.Extent(d.position)
 		if err != nil || runEnd <= d.position {
 			if err := d.stopComparing(); err != nil {
 				return err
@@ -118,14 +119,15 @@ func appendRun(runs []fsproto.Run, offset, length int64) []fsproto.Run {
 	return append(runs, fsproto.Run{Offset: uint64(offset), Length: uint64(length)})
 }
 
-// compare takes the data at the position. Unless there is a draft afterwards, it has all that it needs of it.
+// compare takes the data at the position. If there is no temporary file afterwards, the caller need not write the data
+// anywhere.
 func (d *delta) compare(data []byte) error {
-	if d.earlier == nil {
+	if d.basis == nil {
 		return d.spill()
 	}
-	old := d.earlierBuffer[:len(data)]
+	old := d.basisBuffer[:len(data)]
 	held := max(min(int64(len(old)), d.oldSize-d.position), 0)
-	if n, _ := d.earlier.ReadAt(old[:held], d.position); int64(n) < held { // it is damaged, and is replaced whole
+	if n, _ := d.basis.ReadAt(old[:held], d.position); int64(n) < held { // it is damaged, and is replaced whole
 		return d.stopComparing()
 	}
 	clear(old[held:])
@@ -140,16 +142,16 @@ func (d *delta) compare(data []byte) error {
 			d.differing, d.altersOld = d.differing+end-start, true
 		}
 		d.runs = appendRun(d.runs, d.position+start, end-start)
-		if isFull = isFull || len(d.patchBuffer)+int(end-start) > d.room; !isFull && d.draft == nil {
+		if isFull = isFull || len(d.patchBuffer)+int(end-start) > d.room; !isFull && d.tempFile == nil {
 			d.patchBuffer = append(d.patchBuffer, data[start:end]...)
 		}
 	}
 	switch d.compared = d.position + int64(len(data)); {
 	case !d.sharesBlock && d.compared >= d.oldSize: // a patch would save nothing
 		return d.stopComparing()
-	case !isFull && d.draft == nil:
+	case !isFull && d.tempFile == nil:
 		return nil
-	case d.differing > d.oldSize/2 || d.room == 0 || d.earlier.asDraft() == nil:
+	case d.differing > d.oldSize/2 || d.room == 0 || d.basis.asTempFile() == nil:
 		return d.stopComparing()
 	}
 	return d.spill()
@@ -157,38 +159,38 @@ func (d *delta) compare(data []byte) error {
 
 func (d *delta) stopComparing() error {
 	err := d.spill()
-	d.earlier, d.altersOld = nil, d.altersOld || max(d.position, d.compared) < d.oldSize
+	d.basis, d.altersOld = nil, d.altersOld || max(d.position, d.compared) < d.oldSize
 	return err
 }
 
-// spill makes the draft, with all that lies before the position.
+// spill makes the temporary file, with all that lies before the position.
 func (d *delta) spill() (err error) {
 	switch {
-	case d.draft != nil:
+	case d.tempFile != nil:
 		return nil
 	case d.DryRun:
-		d.draft = noDraft{}
+		d.tempFile = discardFile{}
 		d.Written += d.position
 		return nil
 	}
-	if d.draft, err = d.to.newDraft(d.wanted); err != nil || d.earlier == nil {
+	if d.tempFile, err = d.to.newTempFile(d.wanted); err != nil || d.basis == nil {
 		return err
 	}
-	if _, err := copyData(d.earlierBuffer, d.draft, d.earlier, 0, min(d.position, d.oldSize), nil); err != nil {
+	if _, err := copyData(d.basisBuffer, d.tempFile, d.basis, 0, min(d.position, d.oldSize), nil); err != nil {
 		return err
 	}
 	d.Written += min(d.position, d.oldSize)
 	held := d.patchBuffer
 	for i := 0; i < len(d.runs) && len(held) > 0 && err == nil; i++ {
 		n := min(int(d.runs[i].Length), len(held))
-		_, err = d.draft.WriteAt(held[:n], int64(d.runs[i].Offset))
+		_, err = d.tempFile.WriteAt(held[:n], int64(d.runs[i].Offset))
 		held = held[n:]
 	}
-	return cmp.Or(err, d.checkEarlier())
+	return cmp.Or(err, d.checkBasis())
 }
 
-func (d *delta) checkEarlier() error {
-	if hasChanged, err := d.earlier.hasChanged(); !hasChanged {
+func (d *delta) checkBasis() error {
+	if hasChanged, err := d.basis.hasChanged(); !hasChanged {
 		return err
 	}
 	return errTargetChanged
@@ -200,7 +202,7 @@ func (d *delta) endAt(size int64) error {
 	if err := d.takeHole(size); err != nil {
 		return err
 	}
-	if d.earlier == nil || d.room == 0 && size != d.oldSize {
+	if d.basis == nil || d.room == 0 && size != d.oldSize {
 		return d.stopComparing()
 	}
 	return nil
@@ -208,7 +210,7 @@ func (d *delta) endAt(size int64) error {
 
 // commit reports whether the target was not as wanted.
 func (d *delta) commit() (isChanged bool, err error) {
-	if d.draft == nil {
+	if d.tempFile == nil {
 		if isChanged, err = d.commitInPlace(); !errors.Is(err, errors.ErrUnsupported) {
 			return isChanged, err
 		}
@@ -216,10 +218,10 @@ func (d *delta) commit() (isChanged bool, err error) {
 			return false, err
 		}
 	}
-	if err := d.finish(d.draft); err != nil || d.earlier == nil || d.DryRun {
+	if err := d.finish(d.tempFile); err != nil || d.basis == nil || d.DryRun {
 		return true, err
 	}
-	d.giveNameBack()
+	d.republishBasis()
 	return true, nil
 }
 
@@ -229,7 +231,7 @@ func (d *delta) commitInPlace() (isChanged bool, err error) {
 	if d.room == 0 {
 		holes = nil
 	}
-	if !isPatched && len(holes) == 0 && has(d.to, d.old, d.wanted) {
+	if !isPatched && len(holes) == 0 && hasMetadata(d.to, d.old, d.wanted) {
 		return false, nil
 	}
 	if !d.DryRun {
@@ -238,14 +240,14 @@ func (d *delta) commitInPlace() (isChanged bool, err error) {
 		}
 	}
 	if isPatched && !d.DryRun {
-		if err := d.earlier.patch(d.position, d.runs, d.patchBuffer); err != nil {
+		if err := d.basis.patch(d.position, d.runs, d.patchBuffer); err != nil {
 			return false, err
 		}
 	}
 	if d.Written += int64(len(d.patchBuffer)); d.DryRun {
 		return true, nil
 	}
-	punch(d.earlier, holes)
+	punch(d.basis, holes)
 	if err := d.to.setMetadata(d.wanted); err != nil {
 		return true, errors.New(text.Cause(err).Error()) // it must not be taken for a patch that is unsupported
 	}
@@ -270,7 +272,7 @@ func punch(file interface {
 	}
 }
 
-func (d *delta) finish(file draft) error {
+func (d *delta) finish(file tempFile) error {
 	if err := file.Truncate(d.position); err != nil {
 		return err
 	}
@@ -278,12 +280,13 @@ func (d *delta) finish(file draft) error {
 	return file.publish(d.wanted)
 }
 
-// giveNameBack need not succeed, since the draft is a whole copy.
-func (d *delta) giveNameBack() {
-	if d.checkEarlier() != nil || !d.earlier.(*volumeFile).isUnused() {
+// republishBasis updates the basis from the temporary file, and gives the basis its name back. It may fail silently,
+// since the temporary file is a complete copy.
+func (d *delta) republishBasis() {
+	if d.checkBasis() != nil || !d.basis.(*volumeFile).isUnused() {
 		return
 	}
-	updated, from := d.earlier.asDraft(), d.draft.(io.ReaderAt)
+	updated, from := d.basis.asTempFile(), d.tempFile.(io.ReaderAt)
 	for _, run := range d.runs {
 		offset := int64(run.Offset)
 		n, err := copyThrough(d.buffer, io.NewOffsetWriter(updated, offset), io.NewSectionReader(from, offset, int64(run.Length)), nil)
@@ -294,11 +297,11 @@ func (d *delta) giveNameBack() {
 	_ = d.finish(updated)
 }
 
-// noDraft is a dry run's.
-type noDraft struct{}
+// discardFile is the temporary file of a dry run. It stores nothing.
+type discardFile struct{}
 
-func (noDraft) WriteAt(data []byte, _ int64) (int, error) { return len(data), nil }
-func (noDraft) Truncate(int64) error                      { return nil }
-func (noDraft) PunchHole(int64, int64) error              { return nil }
-func (noDraft) publish(*metadata) error                   { return nil }
-func (noDraft) close()                                    {}
+func (discardFile) WriteAt(data []byte, _ int64) (int, error) { return len(data), nil }
+func (discardFile) Truncate(int64) error                      { return nil }
+func (discardFile) PunchHole(int64, int64) error              { return nil }
+func (discardFile) publish(*metadata) error                   { return nil }
+func (discardFile) close()                                    {}

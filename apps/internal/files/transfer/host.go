@@ -31,7 +31,7 @@ type host struct {
 func (w *walker) newHost() *host {
 	h := &host{Options: &w.Options, avoided: map[identity]string{}, mounts: map[uint64]bool{}, aliases: map[identity]identity{}, xattrBuffer: make([]byte, maxXattrBytes)}
 	h.uid, h.gid = uint32(os.Geteuid()), uint32(os.Getegid())
-	h.groups, _ = os.Getgroups() // then it keeps fewer
+	h.groups, _ = os.Getgroups() // after a failure, the copy preserves fewer groups
 	var stat unix.Stat_t
 	for name, reason := range w.Avoid {
 		if unix.Stat(name, &stat) == nil {
@@ -50,8 +50,8 @@ func (h *host) at(name string) hostPlace {
 	return hostPlace{host: h, dir: unix.AT_FDCWD, name: name, fullPath: name, isInMount: true}
 }
 
-// recognise finds the tops of both sides in the mounts of a share, so that the walk can tell if one lies inside the other.
-func (p hostPlace) recognise(other volumePlace) {
+// noteShareAliases finds the tops of both sides in the mounts of a share, so that the walk can tell if one lies inside the other.
+func (p hostPlace) noteShareAliases(other volumePlace) {
 	top, _ := filepath.Abs(p.name)
 	top, _ = filepath.EvalSymlinks(top) // one that is missing holds nothing
 	for _, mount := range p.Mounts {
@@ -68,7 +68,7 @@ func (p hostPlace) recognise(other volumePlace) {
 	}
 }
 
-// below returns a path from a directory that holds it, or else nothing.
+// below returns path relative to directory, or the empty string if path lies outside it.
 func below(directory, path string) string {
 	if relative, err := filepath.Rel(directory, path); err == nil && filepath.IsLocal(relative) {
 		return relative
@@ -180,17 +180,17 @@ func (p hostPlace) withFile(use func(descriptor, *info) error) error {
 	return use(descriptor(fd), new(p.describe(&stat)))
 }
 
-// replacing has create make a file, in place of any that is in its way.
+// replacing calls create to make a file, and atomically replaces any file that has the name.
 func (p hostPlace) replacing(create func(hostPlace) error) error {
 	if err := create(p); !errors.Is(err, syscall.EEXIST) {
 		return err
 	}
-	draft := p.draftBeside()
-	if err := create(draft); err != nil {
+	tempFile := p.tempBeside()
+	if err := create(tempFile); err != nil {
 		return err
 	}
-	err := unix.Renameat(draft.dir, draft.name, p.dir, p.name)
-	_ = unix.Unlinkat(draft.dir, draft.name, 0) // it is still there after a failure, or if both were links to one file
+	err := unix.Renameat(tempFile.dir, tempFile.name, p.dir, p.name)
+	_ = unix.Unlinkat(tempFile.dir, tempFile.name, 0) // it is still there after a failure, or if both were links to one file
 	return err
 }
 
@@ -199,7 +199,7 @@ type hostDirectory struct {
 	opened    *os.File
 	isInMount bool
 	isWidened bool
-	mode      fsproto.Mode // from before that
+	mode      fsproto.Mode // the mode before it was widened
 }
 
 // openDirectory lets the owner into a directory that an earlier run has made read-only. Its mode is set again at the end.

@@ -60,7 +60,7 @@ func (fd descriptor) flush() error {
 
 func (fd descriptor) close() { _ = unix.Close(int(fd)) } // see flush
 
-// A hostFile is a source or an earlier file on the host.
+// A hostFile is a source or a basis on the host.
 type hostFile struct {
 	descriptor
 	at         hostPlace
@@ -143,9 +143,9 @@ func (f *hostFile) mayHaveXattrs() bool {
 	return n > 0 || err != nil
 }
 
-// openEarlier lets no new content into a file that others may read, or have been able to open.
-func (p hostPlace) openEarlier(as *info, wanted *metadata) (earlier, error) {
-	if wanted.isPrivileged() && !has(p, as, wanted) {
+// openBasis lets no new content into a file that others may read, or have been able to open.
+func (p hostPlace) openBasis(as *info, wanted *metadata) (basis, error) {
+	if wanted.isPrivileged() && !hasMetadata(p, as, wanted) {
 		return nil, errors.ErrUnsupported
 	}
 	f := &hostFile{at: p, described: *as, isWritable: !wanted.isPrivileged() && as.Mode == wanted.Mode && as.UID == wanted.UID && (as.GID == wanted.GID || wanted.GID == anyGroup)}
@@ -160,8 +160,8 @@ func (p hostPlace) openEarlier(as *info, wanted *metadata) (earlier, error) {
 	return f, nil
 }
 
-func (f *hostFile) canPatch() bool { return f.isWritable }
-func (*hostFile) asDraft() draft   { return nil }
+func (f *hostFile) canPatch() bool     { return f.isWritable }
+func (*hostFile) asTempFile() tempFile { return nil }
 
 // reopen comes only before a change, since opening a file for writing wakes the programs that watch it.
 func (f *hostFile) reopen() (descriptor, error) {

@@ -85,7 +85,7 @@ func (p hostPlace) adapt(m *metadata) {
 	})
 }
 
-// isPrivileged is true of a program that runs with rights that its user lacks. Only a draft is given those, since others may have had any other file open.
+// isPrivileged is true of a program that runs with rights that its user lacks. Only a temporary file is given those, since others may have had any other file open.
 func (m *metadata) isPrivileged() bool {
 	return m.Mode.Kind() == fsproto.KindRegular && (m.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 || hasXattr(m.xattrs, "security.capability"))
 }

@@ -30,9 +30,9 @@ type place interface {
 	// These three replace any file but a directory.
 	makeSpecial(fsproto.NewFile) error
 	link(first firstCopy) error
-	newDraft(*metadata) (draft, error)
-	// openEarlier opens the regular file that a copy is to succeed.
-	openEarlier(as *info, wanted *metadata) (earlier, error)
+	newTempFile(*metadata) (tempFile, error)
+	// openBasis opens the regular file that the copy is to replace.
+	openBasis(as *info, wanted *metadata) (basis, error)
 }
 
 type directory interface {
@@ -57,8 +57,8 @@ type source interface {
 	close()
 }
 
-// A draft is a new file, which gets its name only once it is whole.
-type draft interface {
+// A tempFile is a new file, which gets its name only once it is whole.
+type tempFile interface {
 	io.WriterAt
 	Truncate(size int64) error
 	PunchHole(offset, length int64) error
@@ -66,15 +66,16 @@ type draft interface {
 	close()
 }
 
-// An earlier is the regular file that has the target's name so far.
-type earlier interface {
+// A basis is the regular file that has the target's name so far. As in rsync, new content is compared with it.
+type basis interface {
 	source
 	canPatch() bool
 	// patch is [client.File.Patch]. It fails with [errors.ErrUnsupported] if the file must be replaced instead.
 	patch(size int64, runs []fsproto.Run, content []byte) error
 	PunchHole(offset, length int64) error
-	// asDraft is for when a draft has taken the name. It returns nil unless this file is worth more than a new one with the same content.
-	asDraft() draft
+	// asTempFile lets the basis be updated and published again after a temporary file has taken its name. It returns
+	// nil if keeping this file has no advantage over a new file with the same content.
+	asTempFile() tempFile
 }
 
 // An identity tells files apart, on the host and in volumes alike.
@@ -98,7 +99,7 @@ type info struct {
 func (i *info) isDirectory() bool { return i.Mode.Kind() == fsproto.KindDirectory }
 func (i *info) isRegular() bool   { return i.Mode.Kind() == fsproto.KindRegular }
 
-// hasContentOf lets a file have lost its name since, as one does whose next version was saved beside it.
+// hasContentOf accepts a file that has since lost its name, as happens when an editor renames a new version over it.
 func (i *info) hasContentOf(before *info) bool {
 	return i.identity == before.identity && i.Size == before.Size && i.Modified == before.Modified && (i.Changed == before.Changed || i.Links == 0)
 }

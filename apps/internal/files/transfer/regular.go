@@ -71,13 +71,13 @@ func (w *walker) copyRegular(p *pair) error {
 	return cmp.Or(err, unread)
 }
 
-// keepUnread takes the old file's content on trust.
+// keepUnread keeps an old file that passes the quick check without reading it, and updates only its metadata.
 func (w *walker) keepUnread(p *pair) (isDone bool, err error) {
 	wanted, err := p.wanted()
 	if err != nil || !passesQuickCheck(p.old, wanted) || !w.SkipUnchanged && !w.wasCopied(p) {
 		return false, err
 	}
-	if !has(p.to, p.old, wanted) {
+	if !hasMetadata(p.to, p.old, wanted) {
 		if _, isOnHost := p.to.(hostPlace); p.old.Links > 1 || isOnHost && wanted.isPrivileged() {
 			return false, nil
 		}
@@ -107,10 +107,10 @@ func (w *walker) copyStream(from io.Reader, to place) error {
 	})
 }
 
-// copyContent has read write the source's data in order.
+// copyContent copies one file, whose data the function read writes in order.
 //
-// A source that changes meanwhile may give a mix of versions, which must not replace a whole one. A log
-// that only grows replaces nothing, and so is copied as far as it had come.
+// A source that changes meanwhile may give a mix of versions, which must not replace a consistent copy. A log that only
+// grows replaces nothing, and so is copied as far as it had come.
 func (w *walker) copyContent(p *pair, wanted *metadata, read func(to io.WriterAt) (size int64, hasChanged bool, err error)) error {
 	d := w.newDelta(p, wanted)
 	defer d.close()
@@ -189,8 +189,8 @@ func fill(from io.Reader, buffer []byte) (n int, err error) {
 	return n, err
 }
 
-// pour stops at the size that the file has at first, since out may lead back to its end.
-func (w *walker) pour(from volumePlace, out io.Writer) error {
+// writeStream stops at the size that the file had when it was opened, because out may append to that same file.
+func (w *walker) writeStream(from volumePlace, out io.Writer) error {
 	opened, err := from.openFollowing()
 	if err != nil {
 		return err
@@ -209,7 +209,7 @@ func (w *walker) pour(from volumePlace, out io.Writer) error {
 	return errMayBeMixed
 }
 
-func (w *walker) pourInto(from volumePlace, name string) error {
+func (w *walker) writeStreamTo(from volumePlace, name string) error {
 	if w.note(Updated, name); w.DryRun {
 		return nil
 	}
@@ -217,7 +217,7 @@ func (w *walker) pourInto(from volumePlace, name string) error {
 	if err != nil {
 		return err
 	}
-	err = cmp.Or(w.pour(from, target), target.Close())
+	err = cmp.Or(w.writeStream(from, target), target.Close())
 	w.Written = w.Bytes
 	return err
 }

@@ -34,14 +34,15 @@ type Resumption struct {
 	Save func(Bookmark) error
 }
 
-// bookmarks is a walker's part in that.
+// bookmarks is the state that a walker needs for a [Resumption].
 type bookmarks struct {
 	regulars  int64 // that the walk has come to
 	unsaved   int64 // bytes
-	hasFailed bool  // so no later point is one before which all is whole
+	hasFailed bool  // a file has failed, so no later bookmark would be true
 }
 
-// wasCopied reports whether an earlier run has made the old file, and that is neither changed nor damaged since.
+// wasCopied reports whether an earlier run has made the old file, and the file is neither changed nor damaged since. It
+// needs a [Resumption].
 func (w *walker) wasCopied(p *pair) bool {
 	return w.regulars <= w.Resume.Files && p.old.Changed.Time().UnixNano() <= w.Resume.Time && w.isReadable(p.to, math.MaxInt64)
 }
@@ -56,7 +57,7 @@ func (w *walker) isReadable(at place, end int64) bool {
 		return false
 	}
 	defer file.close()
-	_, err = copyData(w.buffer, noDraft{}, file, 0, end, nil)
+	_, err = copyData(w.buffer, discardFile{}, file, 0, end, nil)
 	return err == nil
 }
 
@@ -102,7 +103,7 @@ func (f *partialFile) WriteAt(data []byte, offset int64) (int, error) {
 
 func (w *walker) copyInParts(p *pair, from source, wanted *metadata) error {
 	to := p.to.(volumePlace)
-	name := fmt.Sprintf("%s/%s%.12x.partial", to.directoryName(), draftPrefix, sha256.Sum256([]byte(w.Resume.Name+to.fullPath)))
+	name := fmt.Sprintf("%s/%s%.12x.partial", to.directoryName(), tempPrefix, sha256.Sum256([]byte(w.Resume.Name+to.fullPath)))
 	opened, err := to.dir.OpenFile(name, os.O_WRONLY|os.O_CREATE|creationFlags(wanted), 0o600)
 	if err != nil {
 		return err

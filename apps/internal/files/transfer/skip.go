@@ -5,8 +5,9 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// This file lets SkipUnchanged pass a tree in a volume with no call to the fs server beyond those of [Options.List].
-// A listing that is out of date does no harm: it is trusted only to leave a file alone, as a look just before the change would have.
+// This file lets SkipUnchanged walk a tree in a volume with no calls to the fs server beyond those of [Options.List]. A
+// stale listing does no harm. It is trusted only to leave a file alone, and a stat just before the change would have
+// had the same result.
 
 // findUnchanged sets p.old if the listing shows that the source's copy needs no change.
 func (p *pair) findUnchanged() bool {
@@ -23,7 +24,7 @@ func (p *pair) findUnchanged() bool {
 	}
 	found := to.infoOf(attr)
 	wanted, err := p.wanted()
-	if err != nil || !has(to, &found, wanted) {
+	if err != nil || !hasMetadata(to, &found, wanted) {
 		return false
 	}
 	isSameFile := passesQuickCheck(&found, wanted) && found.Links == 1 && wanted.Links == 1

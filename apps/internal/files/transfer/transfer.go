@@ -1,8 +1,11 @@
-// Package transfer makes one tree an exact copy of another, between the host and a volume or between
-// two volumes: with modes, owners, times, links, holes and extended attributes. Its options are rsync's.
+// Package transfer makes one tree an exact copy of another, between the host and a volume or between two volumes. The
+// copy has the same modes, owners, times, links, holes and extended attributes. The options are rsync's.
 //
-// Only what differs is written. Both sides are walked through open directories, so no link on
-// either can lead the copy elsewhere. It runs in the tfs command, with the user's own rights.
+// Only the blocks that differ are written. Both sides are walked through open directories, so that no symbolic link on
+// either side can lead the copy elsewhere.
+//
+// It runs unconfined, in tfs and in other programs that boot a system. It holds no key, but is trusted with the files
+// that it copies. Of the project it may import only the fs client, fsproto and package text.
 package transfer
 
 import (
@@ -56,7 +59,7 @@ type Options struct {
 	// Avoid has the host's directories that are never entered or removed, each with the reason.
 	Avoid  map[string]string
 	Mounts []Mount
-	// Release has the mounts let go of a file that they only cache. It may be nil.
+	// Release makes the mounts close a file that they hold open only as a cache. It may be nil.
 	Release func(fsproto.FileNumber)
 	// List is for [Put] with SkipUnchanged, and may be nil. It describes the files in a directory of the volume, or some of them.
 	List func(directory *fsproto.Attr) map[string]*fsproto.Attr
@@ -87,14 +90,14 @@ type Result struct {
 func Put(root *client.Dir, from, to string, options Options) (Result, error) {
 	w := newWalker(options)
 	source, target := w.newHost().at(from), w.newVolume(root, liveVolume).at(to)
-	source.recognise(target)
+	source.noteShareAliases(target)
 	return w.run(source, target)
 }
 
 // PutStream makes to a file that holds what from yields.
 func PutStream(root *client.Dir, from io.Reader, to string, options Options) (Result, error) {
 	w := newWalker(options)
-	err := w.settle(to, w.copyStream(from, w.newVolume(root, liveVolume).at(to)))
+	err := w.recordResult(to, w.copyStream(from, w.newVolume(root, liveVolume).at(to)))
 	return w.Result, err
 }
 
@@ -108,17 +111,17 @@ func Between(source, target *client.Dir, from, to string, options Options) (Resu
 func Get(root *client.Dir, from, to string, options Options) (Result, error) {
 	w := newWalker(options)
 	source, target := w.newVolume(root, liveVolume).at(from), w.newHost().at(to)
-	target.recognise(source)
+	target.noteShareAliases(source)
 	if found, err := source.stat(); err == nil && found.isRegular() {
 		if isStream(to) {
-			err := w.settle(from+" to "+to, w.pourInto(source, to))
+			err := w.recordResult(from+" to "+to, w.writeStreamTo(source, to))
 			return w.Result, err
 		}
 		if resolved, err := filepath.EvalSymlinks(to); err == nil { // as cp writes through a link
 			target.name = resolved
 		}
 		if !w.DryRun {
-			target.sweepBeside()
+			target.removeAbandonedBeside()
 		}
 	}
 	return w.run(source, target)
@@ -127,7 +130,7 @@ func Get(root *client.Dir, from, to string, options Options) (Result, error) {
 // GetStream writes the content of a file to out.
 func GetStream(root *client.Dir, from string, out io.Writer, observer Observer) error {
 	w := newWalker(Options{Observer: observer})
-	return w.settle(from, w.pour(w.newVolume(root, liveVolume).at(from), out))
+	return w.recordResult(from, w.writeStream(w.newVolume(root, liveVolume).at(from), out))
 }
 
 // isStream reports whether the user named something to write to rather than to
@@ -148,8 +151,9 @@ func isStream(name string) bool {
 // MaxIOErrors in a row mean that a whole disk or store has failed, not one file.
 const MaxIOErrors = 16
 
-// settle counts a file, or reports its failure. It returns only the failures after which every other file would fail too.
-func (w *walker) settle(name string, err error) error {
+// recordResult counts a file, or reports its failure. It returns only the failures after which every other file would
+// fail too.
+func (w *walker) recordResult(name string, err error) error {
 	if err == nil {
 		w.Files, w.ioErrors = w.Files+1, 0
 		return nil

@@ -147,20 +147,20 @@ func (p volumePlace) link(first firstCopy) error {
 	return replacing(p.root, p.fullPath, func(name string) error { return errors.Unwrap(p.root.Link(first.path, name)) })
 }
 
-// replacing has create make a file, in place of any that is in its way. The draft's name is the
-// same in every run, so the next run clears away what an interrupted one has left.
+// replacing calls create to make a file, and atomically replaces any file that has the name. The temporary name is the
+// same in every run, so the next run removes what an interrupted run has left.
 func replacing(dir *client.Dir, name string, create func(name string) error) error {
 	if err := create(name); !errors.Is(err, fs.ErrExist) {
 		return err
 	}
 	directory, base := path.Split(name)
-	draft := fmt.Sprintf("%s%s%.12x", directory, draftPrefix, sha256.Sum256([]byte(base)))
-	_ = dir.Remove(draft) // as a rule there is none
-	if err := create(draft); err != nil {
+	tempFile := fmt.Sprintf("%s%s%.12x", directory, tempPrefix, sha256.Sum256([]byte(base)))
+	_ = dir.Remove(tempFile) // as a rule there is none
+	if err := create(tempFile); err != nil {
 		return err
 	}
-	err := errors.Unwrap(dir.Rename(draft, name))
-	_ = dir.Remove(draft) // it is still there after a failure, or if both were links to one file
+	err := errors.Unwrap(dir.Rename(tempFile, name))
+	_ = dir.Remove(tempFile) // it is still there after a failure, or if both were links to one file
 	return err
 }
 

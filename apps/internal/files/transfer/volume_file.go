@@ -10,13 +10,13 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A volumeFile is a source, an earlier file or a draft in a volume.
+// A volumeFile is a source, a basis or a temporary file in a volume.
 type volumeFile struct {
 	*client.File
 	at         volumePlace
 	described  info
 	isWritable bool
-	end        int64 // of what was written to a new draft, or -1
+	end        int64 // of what was written to a new temporary file, or -1
 }
 
 func (p volumePlace) openFile(flags int, as *info) (*volumeFile, error) {
@@ -37,7 +37,7 @@ func (p volumePlace) openFollowing() (*volumeFile, error) {
 	return f, err
 }
 
-func (p volumePlace) openEarlier(as *info, _ *metadata) (earlier, error) {
+func (p volumePlace) openBasis(as *info, _ *metadata) (basis, error) {
 	if !p.isReadOnly {
 		if f, err := p.openFile(os.O_RDWR|syscall.O_NOFOLLOW, as); err == nil {
 			return f, nil
@@ -46,7 +46,7 @@ func (p volumePlace) openEarlier(as *info, _ *metadata) (earlier, error) {
 	return p.openFile(syscall.O_NOFOLLOW, as)
 }
 
-func (p volumePlace) newDraft(m *metadata) (draft, error) {
+func (p volumePlace) newTempFile(m *metadata) (tempFile, error) {
 	opened, err := p.dir.OpenFile(p.directoryName(), os.O_RDWR|client.Unnamed|creationFlags(m), 0o644)
 	if err != nil {
 		return nil, err
@@ -93,7 +93,7 @@ func (f *volumeFile) isUnused() bool {
 	return err == nil && f.patch(int64(now.Size), nil, nil) == nil
 }
 
-func (f *volumeFile) asDraft() draft {
+func (f *volumeFile) asTempFile() tempFile {
 	if f.at.isShare { // it has neither snapshots nor backups
 		return nil
 	}

@@ -21,8 +21,8 @@ type walker struct {
 	ioErrors int // in a row
 	bookmarks
 
-	buffer, earlierBuffer, patchBuffer []byte
-	batch                              batch
+	buffer, basisBuffer, patchBuffer []byte
+	batch                            batch
 
 	// The directories that are open, from the top down.
 	sources, targets openDirectories
@@ -48,7 +48,8 @@ type pair struct {
 	from, to place
 	relative string // to the top, for which it is empty
 	source   info
-	// old is what the target has there, or nil. If isNew, nobody has to ask.
+	// old describes the file that the target has, or is nil. isNew says that the directory has just been made, so there
+	// is no need to look.
 	old   *info
 	isNew bool
 	// isUnchanged says that old is as it should be, apart from what is below it.
@@ -59,7 +60,7 @@ func (p *pair) name() string { return p.from.path() + " to " + p.to.path() }
 
 func newWalker(options Options) *walker {
 	w := &walker{Options: options, copies: map[identity]firstCopy{}, isTaken: map[identity]bool{}}
-	w.buffer, w.earlierBuffer = make([]byte, fsproto.WindowSize), make([]byte, fsproto.WindowSize)
+	w.buffer, w.basisBuffer = make([]byte, fsproto.WindowSize), make([]byte, fsproto.WindowSize)
 	if w.Progress == nil {
 		w.Progress = func(int64) {}
 	}
@@ -95,7 +96,7 @@ func (w *walker) visit(p *pair) (err error) {
 		if p.relative != "" && w.Exclude.match(p.relative, false) { // it need not even be readable
 			return nil
 		}
-		return w.settle(p.from.path(), err)
+		return w.recordResult(p.from.path(), err)
 	}
 	relative := p.relative
 	if relative == "" && !p.source.isDirectory() {
@@ -113,12 +114,12 @@ func (w *walker) visit(p *pair) (err error) {
 	if errors.Is(err, errInBatch) {
 		return nil
 	} else if err == nil {
-		return w.settle("", nil)
+		return w.recordResult("", nil)
 	}
-	return w.settle(p.name(), err)
+	return w.recordResult(p.name(), err)
 }
 
-// findOld takes a damaged name for a free one. Writing it then mends it, or fails.
+// findOld treats a damaged name as a free one. Writing the file then repairs the name, or fails.
 func (p *pair) findOld() error {
 	if p.findUnchanged() {
 		return nil
@@ -153,7 +154,7 @@ func (w *walker) copy(p *pair) error {
 		return nil
 	}
 	if p.old != nil && p.old.isDirectory() {
-		if err := w.makeWayForFile(p); err != nil {
+		if err := w.removeDirectoryForFile(p); err != nil {
 			return err
 		}
 	}
@@ -214,8 +215,8 @@ func (p *pair) wanted() (*metadata, error) {
 	return wanted, err
 }
 
-// has takes metadata that cannot be read for different.
-func has(at place, found *info, wanted *metadata) bool {
+// hasMetadata reports whether a file has the wanted metadata. It is false if the metadata cannot be read.
+func hasMetadata(at place, found *info, wanted *metadata) bool {
 	present, err := metadataOf(at, found)
 	if _, isOnHost := at.(hostPlace); isOnHost {
 		present.xattrs = slices.DeleteFunc(present.xattrs, func(x fsproto.Xattr) bool { return isLabel(x.Name) && !hasXattr(wanted.xattrs, x.Name) })
@@ -238,7 +239,7 @@ func (w *walker) copySpecial(p *pair) (err error) {
 			isSame = err == nil && target == spec.Target
 		}
 	}
-	if isSame && has(p.to, p.old, wanted) {
+	if isSame && hasMetadata(p.to, p.old, wanted) {
 		return unread
 	}
 	if !w.DryRun && (!isSame || p.old.Links > 1) {
@@ -289,7 +290,7 @@ func (w *walker) copyDirectory(p *pair) error {
 	if err := p.openTargetParent(); err != nil {
 		return err
 	}
-	if now, err := p.to.stat(); err == nil && has(p.to, &now, wanted) {
+	if now, err := p.to.stat(); err == nil && hasMetadata(p.to, &now, wanted) {
 		return unread
 	}
 	return cmp.Or(p.to.setMetadata(wanted), unread)
@@ -323,7 +324,7 @@ func (w *walker) prepareDirectory(p *pair, wanted *metadata) (directory, error) 
 		w.note(Added, p.to.path())
 	case p.old.avoided != "":
 		return nil, errors.New(p.old.avoided)
-	case !has(p.to, p.old, wanted):
+	case !hasMetadata(p.to, p.old, wanted):
 		w.note(Updated, p.to.path())
 	}
 	if w.DryRun && p.isNew {
@@ -350,19 +351,19 @@ func (w *walker) copyChildren(p *pair, source, target directory) error {
 	w.sources, w.targets = append(w.sources, &p.source), append(w.targets, p.old)
 	defer func() { w.sources, w.targets = w.sources[:len(w.sources)-1], w.targets[:len(w.targets)-1] }()
 	if !p.isNew {
-		if err := w.clearOut(p, source, target); err != nil {
+		if err := w.deleteExtraneous(p, source, target); err != nil {
 			return err
 		}
 	}
 	for name, err := range source.names() {
 		if err != nil {
-			err = w.settle(p.from.path(), err)
+			err = w.recordResult(p.from.path(), err)
 		} else {
 			child := &pair{from: source.child(name), relative: path.Join(p.relative, name), isNew: p.isNew}
 			if target != nil {
 				child.to = target.child(name)
 			} else {
-				child.to = unmade{p.to, path.Join(p.to.path(), name)}
+				child.to = dryRunPlace{p.to, path.Join(p.to.path(), name)}
 			}
 			err = w.visit(child)
 		}
@@ -373,10 +374,10 @@ func (w *walker) copyChildren(p *pair, source, target directory) error {
 	return w.flush()
 }
 
-// An unmade is a place in a directory that a dry run has not made. Only its path is asked for.
-type unmade struct {
+// A dryRunPlace is a place in a directory that a dry run has not made. Only its path is asked for.
+type dryRunPlace struct {
 	place
 	name string
 }
 
-func (u unmade) path() string { return u.name }
+func (u dryRunPlace) path() string { return u.name }

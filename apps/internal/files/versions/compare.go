@@ -25,7 +25,7 @@ func (s *State) version(number fsproto.FileNumber) (version, error) {
 
 func (v version) leaves() uint64 { return (v.Size + fsproto.BlockSize - 1) / fsproto.BlockSize }
 
-// fingerprints are all holes for a free inode.
+// fingerprints returns only holes for a free inode.
 func (v version) fingerprints(level uint8, first uint64) (found fsproto.Fingerprints, err error) {
 	if v.Mode != 0 {
 		err = v.call(fsproto.OpFingerprints, &fsproto.Blocks{File: v.File, Level: level, First: first}, &found)
@@ -41,7 +41,7 @@ type leafPair struct {
 	isFilled [2]bool
 }
 
-// differingLeaves visits them in order.
+// differingLeaves visits, in order, the leaves whose fingerprints differ between a and b.
 func differingLeaves(a, b fingerprinter, leaves uint64, visit func(leafPair) error) error {
 	var descend func(level uint8, first uint64) error
 	descend = func(level uint8, first uint64) error {
@@ -73,7 +73,7 @@ func at(list fsproto.Fingerprints, i int) (f fsproto.Fingerprint) {
 	return f
 }
 
-func (v version) leavesUnlike(other version, visit func(leafPair) error) error {
+func (v version) leavesDifferingFrom(other version, visit func(leafPair) error) error {
 	if v.Size == other.Size && v.Root.Matches(other.Root) {
 		return nil
 	}
@@ -89,7 +89,7 @@ func changedFiles(a, b *State, visit func(before, after version) error) error {
 	if err := cmp.Or(err, errB); err != nil {
 		return err
 	}
-	return tableA.leavesUnlike(tableB, func(leaf leafPair) error {
+	return tableA.leavesDifferingFrom(tableB, func(leaf leafPair) error {
 		for i := range uint64(fsproto.InodesPerLeaf) {
 			number := fsproto.FileNumber(leaf.index*fsproto.InodesPerLeaf + i)
 			before, err := a.version(number)
@@ -108,7 +108,7 @@ func changedFiles(a, b *State, visit func(before, after version) error) error {
 // changedEntries returns the entries that only the first of two states of a directory has, and those that only the second has.
 func changedEntries(before, after version) (only [2][]fsproto.Entry, err error) {
 	var found [2][]fsproto.Entry
-	err = before.leavesUnlike(after, func(leaf leafPair) error {
+	err = before.leavesDifferingFrom(after, func(leaf leafPair) error {
 		depth := bits.Len64(leaf.index+1) - 1 // the buckets are a trie, laid out like a heap
 		start := (leaf.index + 1 - 1<<depth) * (fsproto.EndOfDirectory >> depth)
 		for side, v := range []version{before, after} {
@@ -179,7 +179,7 @@ func compareRegular(v, other version, a, b node) error {
 	}
 	defer y.Close()
 	buffer := make([]byte, 2*min(v.Size, fsproto.WindowSize))
-	runs, err := v.runsUnlike(other)
+	runs, err := v.runsDifferingFrom(other)
 	for i := 0; i < len(runs) && err == nil; i++ {
 		err = compareRun(x, y, run{runs[i].start, min(runs[i].end, int64(v.Size))}, buffer)
 	}
@@ -189,8 +189,8 @@ func compareRegular(v, other version, a, b node) error {
 // A run is the bytes of a file from start up to end.
 type run struct{ start, end int64 }
 
-// runsUnlike returns where two files may differ. Fingerprints of files with different numbers tell only where the holes are.
-func (v version) runsUnlike(other version) (runs []run, err error) {
+// runsDifferingFrom returns where two files may differ. Fingerprints of files with different numbers tell only where the holes are.
+func (v version) runsDifferingFrom(other version) (runs []run, err error) {
 	ours := v.fingerprints
 	if v.File != other.File {
 		ours = func(level uint8, first uint64) (fsproto.Fingerprints, error) {

@@ -26,13 +26,13 @@ type Change struct {
 	IsDirectory bool
 }
 
-// A name is one that only one of two states has.
+// A name is a directory entry that only one of two states has.
 type name struct {
 	place
 	file version
 }
 
-// A comparison holds what is not yet explained.
+// A comparison holds the differences between two states while they are paired into changes.
 type comparison struct {
 	states  [2]*State
 	names   [2][]name
@@ -146,7 +146,7 @@ func (c *comparison) pairByFile() error {
 	})
 }
 
-// pairByPath takes a file that has replaced another for the same, be it in a directory that has moved.
+// pairByPath treats a file that has replaced another as a modification, even if their directory has moved.
 func (c *comparison) pairByPath() error {
 	type key struct {
 		directory identity
@@ -186,7 +186,7 @@ func BytesChanged(before, after *State) (bytes uint64) {
 			bytes += file.Blocks * fsproto.BlockSize
 			return nil
 		}
-		return file.leavesUnlike(old, func(leafPair) error {
+		return file.leavesDifferingFrom(old, func(leafPair) error {
 			bytes += fsproto.BlockSize
 			return nil
 		})

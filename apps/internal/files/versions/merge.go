@@ -10,10 +10,11 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A Merge carries one machine's changes into a draft that has others. It goes by the files' times of creation, which are
-// the same in all lines. Where it is in doubt it keeps both versions.
+// A Merge is a three-way merge. It applies the changes from a base to another machine's state ("theirs") to a draft
+// that has other changes ("ours"). It identifies files by their times of creation, which are the same in all lines.
+// Where it is in doubt it keeps both versions.
 type Merge struct {
-	// Ours has made the draft's changes that Theirs did not know of.
+	// Theirs is the machine whose changes are applied. Ours has made the draft's changes that Theirs did not know of.
 	Ours, Theirs blockproto.Machine
 	// AcceptsLoss leaves out the files of theirs that cannot be read.
 	AcceptsLoss bool
@@ -48,7 +49,7 @@ func (m *Merge) Prepare(base, theirs, ours *State) error {
 // Apply may leave the draft in any state if it fails.
 func (m *Merge) Apply() error {
 	for _, removed := range m.changes.names[0] {
-		if err := m.takeAway(removed); err != nil {
+		if err := m.moveToScratch(removed); err != nil {
 			return failedAt(m.base, removed.file, err)
 		}
 	}
@@ -69,7 +70,8 @@ func failedAt(in *State, file version, err error) error {
 	return fmt.Errorf("%s: %w", in.describe(file.File), err)
 }
 
-// isAlike takes what is damaged for different. The blocks of an earlier state are missing if a machine has replaced and removed them.
+// isAlike treats a damaged file as different. The blocks of an earlier state are missing if a machine has replaced and
+// removed them.
 func isAlike(isSame bool, err error) (bool, error) {
 	if errors.Is(err, ipc.ErrIntegrity) {
 		return false, nil
@@ -77,7 +79,8 @@ func isAlike(isSame bool, err error) (bool, error) {
 	return isSame, err
 }
 
-// isLost reports a file of theirs that is to be left out. It reads what that does not share with a state, which may be nil.
+// isLost reports whether a file of theirs is unreadable and is to be left out. It reads only the blocks that the file
+// does not share with against, which may be nil.
 func (m *Merge) isLost(theirs version, against *State) bool {
 	if !m.AcceptsLoss {
 		return false
@@ -117,7 +120,7 @@ func (m *Merge) update(base, theirs version) error {
 	}
 	ours, err := m.ours.current(number)
 	delete(m.untouched, number)
-	if m.mustStay[number] = true; err != nil || m.isLost(theirs, m.ours) {
+	if m.mustKeep[number] = true; err != nil || m.isLost(theirs, m.ours) {
 		return err
 	}
 	if hasOldContent {
@@ -180,7 +183,8 @@ func wins(a *fsproto.Attr, ofA blockproto.Machine, b *fsproto.Attr, ofB blockpro
 	return cmp.Or(a.Modified.Time().Compare(b.Modified.Time()), cmp.Compare(ofA, ofB)) > 0
 }
 
-// keepBoth leaves the file, with all its names, to the later version. The copy is the same file whichever machine makes it.
+// keepBoth gives the file, with all its names, to the later version, and makes a conflict copy of the other version.
+// The conflict copy has the same identity whichever machine makes it.
 func (m *Merge) keepBoth(theirs, ours version) error {
 	loser, machine := theirs, m.Theirs
 	if wins(&theirs.Attr, m.Theirs, &ours.Attr, m.Ours) {
@@ -216,7 +220,8 @@ func (m *Merge) keepBoth(theirs, ours version) error {
 	return m.ours.with(ours.File, func(n node) error { return n.setAttributes(theirs.Attr, wanted) })
 }
 
-// creationOfCopy has the second in which the version was made, or a later one than any earlier copy has.
+// creationOfCopy returns the time of creation for a conflict copy. Its second is that in which the version was made, or
+// a later one if an earlier copy has taken it.
 func (m *Merge) creationOfCopy(file, loser version, beside place, machine blockproto.Machine) (fsproto.Time, error) {
 	created := fsproto.Time{Seconds: loser.Changed.Seconds, Nanoseconds: file.Created.ConflictMark(machine)}
 	if loser.State == m.ours {
@@ -242,7 +247,7 @@ func (m *Merge) creationOfCopy(file, loser version, beside place, machine blockp
 
 func (m *Merge) updateDirectory(base, theirs version) error {
 	isOld, err := isAlike(theirs.hasAttributesOf(base))
-	number, errOurs := m.container(base)
+	number, errOurs := m.directoryCounterpart(base)
 	if err = cmp.Or(err, errOurs); err == nil && number == 0 && !isOld {
 		number, err = m.directory(theirs)
 	}

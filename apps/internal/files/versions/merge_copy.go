@@ -10,7 +10,7 @@ import (
 )
 
 // copyIn makes a file like another in the scratch directory. A directory is made empty.
-func (m *Merge) copyIn(from version, created fsproto.Time) (away awayName, err error) {
+func (m *Merge) copyIn(from version, created fsproto.Time) (staged scratchEntry, err error) {
 	spec := fsproto.NewFile{Mode: from.Mode, Device: from.Device, Plaintext: from.Plaintext, Scheme: from.Scheme}
 	xattrs, err := from.xattrs()
 	if err == nil && from.Mode.Kind() == fsproto.KindSymlink {
@@ -20,44 +20,45 @@ func (m *Merge) copyIn(from version, created fsproto.Time) (away awayName, err e
 		})
 	}
 	if err == nil {
-		away.place, err = m.scratchName()
+		staged.place, err = m.scratchName()
 	}
 	if err == nil {
-		err = m.in(m.scratch, func(scratch node) error { return scratch.Make(away.name, spec) })
+		err = m.in(m.scratch, func(scratch node) error { return scratch.Make(staged.name, spec) })
 	}
 	if err == nil {
-		away.file, err = m.numberAt(away.place)
+		staged.file, err = m.numberAt(staged.place)
 	}
 	if err == nil && from.Mode.Kind() == fsproto.KindRegular && from.Size > 0 {
-		err = m.ours.overwrite(away.file, from, version{})
+		err = m.ours.overwrite(staged.file, from, version{})
 	}
 	if err != nil {
-		return away, err
+		return staged, err
 	}
 	// Its number may have been another's, of which something is noted.
-	delete(m.unified, away.file)
-	delete(m.mustStay, away.file)
-	delete(m.untouched, away.file)
-	m.noteCreation(created, away.file)
-	m.changedAt[away.file], from.Created = from.Changed, created
-	return away, m.ours.with(away.file, func(n node) error {
+	delete(m.unified, staged.file)
+	delete(m.mustKeep, staged.file)
+	delete(m.untouched, staged.file)
+	m.noteCreation(created, staged.file)
+	m.changedAt[staged.file], from.Created = from.Changed, created
+	return staged, m.ours.with(staged.file, func(n node) error {
 		return cmp.Or(n.setAttributes(from.Attr, xattrs), n.SetAttr(".", fsproto.SetCreated|fsproto.SetChanged, from.Attr))
 	})
 }
 
-func (m *Merge) linkIn(number fsproto.FileNumber) (awayName, error) {
+func (m *Merge) linkIn(number fsproto.FileNumber) (scratchEntry, error) {
 	name, err := m.scratchName()
 	if err != nil {
-		return awayName{}, err
+		return scratchEntry{}, err
 	}
-	return awayName{place: name, file: number}, m.ours.with(number, func(file node) error {
+	return scratchEntry{place: name, file: number}, m.ours.with(number, func(file node) error {
 		return m.ours.with(m.scratch, func(scratch node) error { return file.link(scratch, name.name, fsproto.Refuse) })
 	})
 }
 
-// overwrite gives a regular file, which has the content of like, that of from. It writes only where those differ.
+// overwrite gives a regular file the content of from. The file must have the content of like, and only the ranges in
+// which from and like differ are written.
 func (s *State) overwrite(number fsproto.FileNumber, from, like version) error {
-	runs, err := from.runsUnlike(like)
+	runs, err := from.runsDifferingFrom(like)
 	if err != nil {
 		return err
 	}

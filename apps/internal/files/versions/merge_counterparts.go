@@ -56,7 +56,7 @@ func (m *Merge) counterpart(v version) (fsproto.FileNumber, error) {
 	return m.resolve(number), nil
 }
 
-// resolve follows a file that has been put into another.
+// resolve returns the file into which a file has been merged, or the file itself.
 func (c *counterparts) resolve(number fsproto.FileNumber) fsproto.FileNumber {
 	for c.unified[number] != 0 {
 		number = c.unified[number]
@@ -125,15 +125,15 @@ func (m *Merge) atPlaceOf(v version) (fsproto.FileNumber, error) {
 	if err := cmp.Or(err, errParent); err != nil {
 		return 0, err
 	}
-	if name.directory, err = m.container(parent); err != nil || name.directory == 0 {
+	if name.directory, err = m.directoryCounterpart(parent); err != nil || name.directory == 0 {
 		return 0, err
 	}
 	present, err := m.lookUp(name)
 	return present.File, err
 }
 
-// container is [Merge.counterpart] for a directory whose entries are to be found. One of the same name will do.
-func (m *Merge) container(v version) (fsproto.FileNumber, error) {
+// directoryCounterpart is [Merge.counterpart] for a directory whose entries are to be found. One of the same name will do.
+func (m *Merge) directoryCounterpart(v version) (fsproto.FileNumber, error) {
 	if number, err := m.counterpart(v); number != 0 || err != nil {
 		return number, err
 	}

@@ -14,24 +14,28 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A merge first moves each name that they have removed into a scratch directory, which frees it for whatever they have put
-// there. Their new names then take files out again. What is left at the end is removed, unless we have changed it.
+// names is the state of a merge's changes to directories.
+//
+// A merge first moves each name that they have removed into a scratch directory, which frees the name for any file that
+// they have put there. Their new names then take files out of the scratch directory again. The files that are left at
+// the end are removed, unless we have changed them.
 
 type names struct {
 	scratch fsproto.FileNumber // 0 until it is needed
 	serial  int
-	away    map[fsproto.FileNumber][]awayName
+	staged  map[fsproto.FileNumber][]scratchEntry
 	// redirected has the names whose file an earlier merge has moved aside. What replaces that file goes there too.
 	redirected map[place]string
-	mustStay   map[fsproto.FileNumber]bool
-	// untouched has the base's version of each file that is away, and of which we have changed only the attributes.
+	mustKeep   map[fsproto.FileNumber]bool
+	// untouched has the base's version of each file in the scratch directory of which we have changed only the
+	// attributes.
 	untouched map[fsproto.FileNumber]version
 	modified  map[fsproto.FileNumber]fsproto.Time // that each directory is to have in the end
 	conflicts []placedConflict
 }
 
-// An awayName is one in the scratch directory.
-type awayName struct {
+// A scratchEntry is a name in the scratch directory, with the place that the file came from.
+type scratchEntry struct {
 	place
 	file   fsproto.FileNumber
 	origin place
@@ -44,12 +48,12 @@ type placedConflict struct {
 
 func newNames() names {
 	return names{
-		away: map[fsproto.FileNumber][]awayName{}, redirected: map[place]string{}, mustStay: map[fsproto.FileNumber]bool{},
+		staged: map[fsproto.FileNumber][]scratchEntry{}, redirected: map[place]string{}, mustKeep: map[fsproto.FileNumber]bool{},
 		untouched: map[fsproto.FileNumber]version{}, modified: map[fsproto.FileNumber]fsproto.Time{},
 	}
 }
 
-// touch comes before a directory's entries change.
+// touch remembers a directory's modification time. It must be called before the directory's entries change.
 func (m *Merge) touch(directory fsproto.FileNumber) error {
 	if _, isKnown := m.modified[directory]; isKnown || directory == m.scratch {
 		return nil
@@ -93,13 +97,14 @@ func (m *Merge) scratchName() (place, error) {
 	return place{m.scratch, fmt.Sprint(m.serial)}, err
 }
 
-// takeAway leaves a file alone that we have moved.
-func (m *Merge) takeAway(removed name) error {
+// moveToScratch moves a name that they have removed into the scratch directory. It leaves the file alone if we have
+// moved it.
+func (m *Merge) moveToScratch(removed name) error {
 	parent, err := m.base.version(removed.directory)
 	if err != nil {
 		return err
 	}
-	directory, err := m.container(parent)
+	directory, err := m.directoryCounterpart(parent)
 	number, errFile := m.counterpart(removed.file)
 	if err := cmp.Or(err, errFile); err != nil || directory == 0 || number == 0 {
 		return err
@@ -129,22 +134,22 @@ func (m *Merge) takeAway(removed name) error {
 	if err := cmp.Or(err, errScratch); err != nil {
 		return err
 	}
-	m.mustStay[number], m.away[number] = m.mustStay[number] || !isOld, append(m.away[number], awayName{to, number, origin})
+	m.mustKeep[number], m.staged[number] = m.mustKeep[number] || !isOld, append(m.staged[number], scratchEntry{to, number, origin})
 	return m.rename(origin, to)
 }
 
-func (m *Merge) takeBack(number fsproto.FileNumber) (away awayName, isAway bool) {
-	all := m.away[number]
+func (m *Merge) takeFromScratch(number fsproto.FileNumber) (staged scratchEntry, isStaged bool) {
+	all := m.staged[number]
 	if len(all) == 0 {
-		return away, false
+		return staged, false
 	}
-	if m.away[number] = all[1:]; len(all) == 1 {
-		delete(m.away, number)
+	if m.staged[number] = all[1:]; len(all) == 1 {
+		delete(m.staged, number)
 	}
 	return all[0], true
 }
 
-// add gives one of their files a name that it has there.
+// add gives one of their files, in the draft, a name that it has in their state.
 func (m *Merge) add(theirs version, name place) error {
 	if isDirectory(&theirs.Attr) {
 		_, err := m.directory(theirs)
@@ -158,19 +163,19 @@ func (m *Merge) add(theirs version, name place) error {
 	if err != nil {
 		return err
 	}
-	away, isAway := m.takeBack(number)
+	staged, isStaged := m.takeFromScratch(number)
 	switch {
-	case isAway:
+	case isStaged:
 	case number == 0:
-		away, err = m.copyIn(theirs, theirs.Created)
-		m.known[theirs.identity()], m.isCopied[away.file] = away.file, true
+		staged, err = m.copyIn(theirs, theirs.Created)
+		m.known[theirs.identity()], m.isCopied[staged.file] = staged.file, true
 	default:
-		away, err = m.linkIn(number)
+		staged, err = m.linkIn(number)
 	}
 	if err != nil {
 		return err
 	}
-	return m.put(away, to, m.Theirs)
+	return m.put(staged, to, m.Theirs)
 }
 
 // counterpartOfTheirs goes by the base's version if there is one, since that is what the draft can have.
@@ -211,7 +216,7 @@ func (m *Merge) placeFor(name place) (place, error) {
 // directory returns the counterpart of one of theirs, once it has its place.
 func (m *Merge) directory(theirs version) (fsproto.FileNumber, error) {
 	number, err := m.counterpartOfTheirs(theirs)
-	if err != nil || number != 0 && len(m.away[number]) == 0 {
+	if err != nil || number != 0 && len(m.staged[number]) == 0 {
 		return number, err
 	}
 	name, err := m.theirs.placeOf(theirs.File)
@@ -221,24 +226,24 @@ func (m *Merge) directory(theirs version) (fsproto.FileNumber, error) {
 	if err != nil {
 		return 0, err
 	}
-	away, isAway := m.takeBack(number)
-	if !isAway {
-		if away, err = m.copyIn(theirs, theirs.Created); err != nil {
+	staged, isStaged := m.takeFromScratch(number)
+	if !isStaged {
+		if staged, err = m.copyIn(theirs, theirs.Created); err != nil {
 			return 0, err
 		}
-		m.known[theirs.identity()], m.isCopied[away.file], m.modified[away.file] = away.file, true, theirs.Modified
+		m.known[theirs.identity()], m.isCopied[staged.file], m.modified[staged.file] = staged.file, true, theirs.Modified
 	}
-	err = m.putOrReturn(away, name, m.Theirs)
-	return m.resolve(away.file), err
+	err = m.putWithFallback(staged, name, m.Theirs)
+	return m.resolve(staged.file), err
 }
 
-// putOrReturn leaves a directory where we had it if it would lie inside itself, or too deep. The last resort is the top.
-func (m *Merge) putOrReturn(away awayName, to place, machine blockproto.Machine) (err error) {
-	for _, name := range []place{to, {m.resolve(away.origin.directory), away.origin.name}, {topDirectory, to.name}} {
+// putWithFallback leaves a directory where we had it if it would lie inside itself, or too deep. The last resort is the top.
+func (m *Merge) putWithFallback(staged scratchEntry, to place, machine blockproto.Machine) (err error) {
+	for _, name := range []place{to, {m.resolve(staged.origin.directory), staged.origin.name}, {topDirectory, to.name}} {
 		if name.directory == 0 {
 			continue
 		}
-		if err = m.put(away, name, machine); !errors.Is(err, syscall.EINVAL) && !errors.Is(err, syscall.ENAMETOOLONG) {
+		if err = m.put(staged, name, machine); !errors.Is(err, syscall.EINVAL) && !errors.Is(err, syscall.ENAMETOOLONG) {
 			break
 		}
 	}
@@ -246,37 +251,37 @@ func (m *Merge) putOrReturn(away awayName, to place, machine blockproto.Machine)
 }
 
 // put moves a machine's file to a name that may be taken.
-func (m *Merge) put(away awayName, to place, machine blockproto.Machine) error {
+func (m *Merge) put(staged scratchEntry, to place, machine blockproto.Machine) error {
 	present, err := m.versionOrNone(m.numberAt(to))
-	coming, errComing := m.ours.current(away.file)
+	coming, errComing := m.ours.current(staged.file)
 	switch err = cmp.Or(err, errComing); {
 	case err != nil:
 		return err
 	case present.File == 0:
-		return m.rename(away.place, to)
+		return m.rename(staged.place, to)
 	case present.File == coming.File:
-		return m.remove(away.place)
+		return m.remove(staged.place)
 	case isDirectory(&present.Attr) && isDirectory(&coming.Attr):
-		return m.unify(away, coming, present, machine)
+		return m.unify(staged, coming, present, machine)
 	}
-	if isSame, err := m.dropIfAlike(away, coming, present); isSame || err != nil {
+	if isSame, err := m.dropIfAlike(staged, coming, present); isSame || err != nil {
 		return err
 	}
 	other := map[bool]blockproto.Machine{true: m.Ours, false: m.Theirs}[machine == m.Theirs]
 	if !wins(&coming.Attr, machine, &present.Attr, other) {
-		return m.putBeside(away, to, machine)
+		return m.putBeside(staged, to, machine)
 	}
 	if isDirectory(&coming.Attr) { // first find out whether it can lie there
 		aside := place{to.directory, ".tfs-" + rand.Text()}
-		if err := m.rename(away.place, aside); err != nil {
+		if err := m.rename(staged.place, aside); err != nil {
 			return err
 		}
-		away.place = aside
+		staged.place = aside
 	}
-	if err := m.putBeside(awayName{place: to, file: present.File}, to, other); err != nil {
+	if err := m.putBeside(scratchEntry{place: to, file: present.File}, to, other); err != nil {
 		return err
 	}
-	return m.rename(away.place, to)
+	return m.rename(staged.place, to)
 }
 
 func (m *Merge) numberAt(name place) (fsproto.FileNumber, error) {
@@ -285,7 +290,7 @@ func (m *Merge) numberAt(name place) (fsproto.FileNumber, error) {
 }
 
 // dropIfAlike keeps one of two files with the same content. It gets the later attributes.
-func (m *Merge) dropIfAlike(away awayName, coming, present version) (bool, error) {
+func (m *Merge) dropIfAlike(staged scratchEntry, coming, present version) (bool, error) {
 	if isSame, err := coming.hasContentOf(present); !isSame || err != nil {
 		return false, err
 	}
@@ -295,36 +300,36 @@ func (m *Merge) dropIfAlike(away awayName, coming, present version) (bool, error
 	if err := m.mergeAttributes(version{State: m.base}, coming, present, isLater(coming.Modified, present.Modified)); err != nil {
 		return false, err
 	}
-	return true, m.remove(away.place)
+	return true, m.remove(staged.place)
 }
 
 // putBeside gives a machine's version the name of a conflict copy.
-func (m *Merge) putBeside(away awayName, name place, machine blockproto.Machine) error {
+func (m *Merge) putBeside(staged scratchEntry, name place, machine blockproto.Machine) error {
 	for attempt := 1; ; attempt++ {
 		copied := place{name.directory, conflictName(name.name, machine, attempt)}
 		present, err := m.versionOrNone(m.numberAt(copied))
-		coming, errComing := m.ours.current(away.file)
+		coming, errComing := m.ours.current(staged.file)
 		if err := cmp.Or(err, errComing); err != nil {
 			return err
 		}
 		if present.File == 0 {
 			m.conflicts = append(m.conflicts, placedConflict{name, copied, machine})
-			return m.rename(away.place, copied)
+			return m.rename(staged.place, copied)
 		}
 		if copied == name || isDirectory(&coming.Attr) {
 			continue
 		}
 		if present.File == coming.File {
-			return m.remove(away.place)
+			return m.remove(staged.place)
 		}
-		if isSame, err := m.dropIfAlike(away, coming, present); isSame || err != nil {
+		if isSame, err := m.dropIfAlike(staged, coming, present); isSame || err != nil {
 			return err
 		}
 	}
 }
 
 // unify makes one directory of two with one name.
-func (m *Merge) unify(away awayName, coming, present version, machine blockproto.Machine) error {
+func (m *Merge) unify(staged scratchEntry, coming, present version, machine blockproto.Machine) error {
 	for above := present; above.File != topDirectory; {
 		var err error
 		if above, err = m.ours.current(above.Parent); err != nil || above.File == coming.File {
@@ -333,8 +338,8 @@ func (m *Merge) unify(away awayName, coming, present version, machine blockproto
 	}
 	entries, err := m.ours.entries(coming.File)
 	for i := 0; i < len(entries) && err == nil; i++ {
-		child := awayName{place: place{coming.File, entries[i].Name}, file: entries[i].File}
-		err = m.putOrReturn(child, place{present.File, entries[i].Name}, machine)
+		child := scratchEntry{place: place{coming.File, entries[i].Name}, file: entries[i].File}
+		err = m.putWithFallback(child, place{present.File, entries[i].Name}, machine)
 	}
 	if err := cmp.Or(err, m.touch(present.File), m.mergeAttributes(version{State: m.base}, coming, present, false)); err != nil {
 		return err
@@ -343,19 +348,19 @@ func (m *Merge) unify(away awayName, coming, present version, machine blockproto
 		m.modified[present.File] = theirs
 	}
 	m.unified[coming.File] = present.File
-	return m.remove(away.place)
+	return m.remove(staged.place)
 }
 
 // finish empties the scratch directory, and gives the directories their times.
 func (m *Merge) finish() error {
 	below := map[fsproto.FileNumber][]fsproto.FileNumber{}
-	for number, all := range m.away {
-		for _, away := range all {
-			below[m.resolve(away.origin.directory)] = append(below[m.resolve(away.origin.directory)], number)
+	for number, all := range m.staged {
+		for _, staged := range all {
+			below[m.resolve(staged.origin.directory)] = append(below[m.resolve(staged.origin.directory)], number)
 		}
 	}
-	for _, number := range slices.Sorted(maps.Keys(m.away)) {
-		if err := m.settle(number, below); err != nil {
+	for _, number := range slices.Sorted(maps.Keys(m.staged)) {
+		if err := m.finishRemoval(number, below); err != nil {
 			return err
 		}
 	}
@@ -378,26 +383,26 @@ func (m *Merge) finish() error {
 	return m.describeConflicts()
 }
 
-// settle removes the names that they have removed, a directory's after those that were in it. What we have changed keeps a name.
-func (m *Merge) settle(number fsproto.FileNumber, below map[fsproto.FileNumber][]fsproto.FileNumber) error {
-	all := m.away[number]
-	delete(m.away, number)
+// finishRemoval removes the names that they have removed, a directory's after those that were in it. What we have changed keeps a name.
+func (m *Merge) finishRemoval(number fsproto.FileNumber, below map[fsproto.FileNumber][]fsproto.FileNumber) error {
+	all := m.staged[number]
+	delete(m.staged, number)
 	for i := 0; i < len(below[number]) && len(all) > 0; i++ {
-		if err := m.settle(below[number][i], below); err != nil {
+		if err := m.finishRemoval(below[number][i], below); err != nil {
 			return err
 		}
 	}
-	for _, away := range all {
+	for _, staged := range all {
 		v, err := m.ours.current(number)
-		mustStay := m.mustStay[number] && (v.Links == 1 || isDirectory(&v.Attr))
-		if err == nil && mustStay {
-			mustStay, err = m.outlivesReplacement(v, away.origin)
+		mustKeep := m.mustKeep[number] && (v.Links == 1 || isDirectory(&v.Attr))
+		if err == nil && mustKeep {
+			mustKeep, err = m.outlivesReplacement(v, staged.origin)
 		}
-		if err == nil && !mustStay {
-			err = m.remove(away.place)
+		if err == nil && !mustKeep {
+			err = m.remove(staged.place)
 		}
-		if err == nil && mustStay || errors.Is(err, syscall.ENOTEMPTY) {
-			err = m.putOrReturn(away, m.existing(away.origin), m.Ours)
+		if err == nil && mustKeep || errors.Is(err, syscall.ENOTEMPTY) {
+			err = m.putWithFallback(staged, m.existing(staged.origin), m.Ours)
 		}
 		if err != nil {
 			return err

@@ -17,8 +17,8 @@ import (
 
 const allFields = fsproto.SetPermissions | fsproto.SetUID | fsproto.SetGID | fsproto.SetAccessed | fsproto.SetModified
 
-// A restoration makes part of the volume look as it does in a snapshot. It leaves alone what looks so already.
-type restoration struct {
+// A restorer makes part of the volume look as it does in a snapshot. It leaves alone what looks so already.
+type restorer struct {
 	past, live *State
 	isWhole    bool
 	// restored maps the snapshot's files to the volume's, and isTaken holds the latter.
@@ -39,7 +39,7 @@ type unfinishedDirectory struct {
 // in the snapshot as it is in the volume, goes on, and fails at the end. If it is cut short, it can be run again.
 func Restore(past, live *State, at string) error {
 	at = path.Join("/", at)
-	r := &restoration{past: past, live: live, isWhole: at == "/", restored: map[fsproto.FileNumber]fsproto.FileNumber{}, isTaken: map[fsproto.FileNumber]bool{}}
+	r := &restorer{past: past, live: live, isWhole: at == "/", restored: map[fsproto.FileNumber]fsproto.FileNumber{}, isTaken: map[fsproto.FileNumber]bool{}}
 	top, err := past.lookUp(at)
 	if err != nil {
 		return err
@@ -69,7 +69,7 @@ func (s *State) current(number fsproto.FileNumber) (version, error) {
 	return s.version(number)
 }
 
-func (r *restoration) inParent(top version, at string) error {
+func (r *restorer) inParent(top version, at string) error {
 	if err := r.makeParents(path.Dir(at)); err != nil {
 		return err
 	}
@@ -87,7 +87,7 @@ func (r *restoration) inParent(top version, at string) error {
 }
 
 // makeParents follows no symbolic link, which could lead to other files than it did in the snapshot.
-func (r *restoration) makeParents(at string) error {
+func (r *restorer) makeParents(at string) error {
 	if at == "/" {
 		return nil
 	}
@@ -111,7 +111,7 @@ func (r *restoration) makeParents(at string) error {
 }
 
 // entry reports whether it has changed the directory.
-func (r *restoration) entry(file version, from, to node, at string) (isChanged bool, err error) {
+func (r *restorer) entry(file version, from, to node, at string) (isChanged bool, err error) {
 	name := path.Base(at)
 	present, err := to.lookUp(name)
 	if err != nil {
@@ -137,7 +137,7 @@ func (r *restoration) entry(file version, from, to node, at string) (isChanged b
 	return isChanged, err
 }
 
-func (r *restoration) directory(past version, live fsproto.FileNumber, at string) error {
+func (r *restorer) directory(past version, live fsproto.FileNumber, at string) error {
 	wanted, err := r.past.entries(past.File)
 	present, errLive := r.live.entries(live)
 	if err := cmp.Or(err, errLive); err != nil {
@@ -173,7 +173,7 @@ func (r *restoration) directory(past version, live fsproto.FileNumber, at string
 	return r.setAttributes(past, live)
 }
 
-func (r *restoration) tolerate(err error) error {
+func (r *restorer) tolerate(err error) error {
 	if errors.Is(err, ipc.ErrIntegrity) {
 		r.damaged = append(r.damaged, err)
 		return nil
@@ -181,7 +181,7 @@ func (r *restoration) tolerate(err error) error {
 	return err
 }
 
-func (r *restoration) finish(d unfinishedDirectory) error {
+func (r *restorer) finish(d unfinishedDirectory) error {
 	err := r.live.with(d.live, func(directory node) (err error) {
 		for i := 0; i < len(d.surplus) && err == nil; i++ {
 			err = r.tolerate(directory.RemoveAll(d.surplus[i]))
@@ -194,7 +194,7 @@ func (r *restoration) finish(d unfinishedDirectory) error {
 	return r.setAttributes(d.past, d.live)
 }
 
-func (r *restoration) setAttributes(past version, number fsproto.FileNumber) error {
+func (r *restorer) setAttributes(past version, number fsproto.FileNumber) error {
 	live, err := r.live.current(number)
 	if err != nil {
 		return err
@@ -227,7 +227,7 @@ func (n node) setAttributes(attr fsproto.Attr, wanted fsproto.Xattrs) error {
 	return n.SetAttr(".", allFields|map[bool]fsproto.Fields{true: fsproto.SetScheme}[isDirectory(&attr)], attr)
 }
 
-func (r *restoration) file(past version, present fsproto.Attr, from, to node, name string) (isChanged bool, err error) {
+func (r *restorer) file(past version, present fsproto.Attr, from, to node, name string) (isChanged bool, err error) {
 	number, isRestored := r.restored[past.File]
 	if !isRestored {
 		if number, err = r.findAlike(past, present); err != nil {
@@ -253,7 +253,7 @@ func (r *restoration) file(past version, present fsproto.Attr, from, to node, na
 }
 
 // findAlike returns a file of the volume that can stand for one of the snapshot, or 0. One that is damaged cannot.
-func (r *restoration) findAlike(past version, present fsproto.Attr) (fsproto.FileNumber, error) {
+func (r *restorer) findAlike(past version, present fsproto.Attr) (fsproto.FileNumber, error) {
 	for _, number := range []fsproto.FileNumber{past.File, present.File} {
 		live, err := r.live.current(number)
 		isItself := isSameFile(&live.Attr, &past.Attr) && (r.isWhole || number == present.File)

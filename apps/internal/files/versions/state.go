@@ -1,5 +1,9 @@
-// Package versions compares states of a volume, and brings one to agree with another. It holds no key, and
-// its work follows the size of the differences: the fs server shows fingerprints, and equal ones end the descent.
+// Package versions compares two states of a volume, and restores or merges one into the other. Its work is proportional
+// to the differences: the fs server gives it fingerprints of subtrees, and it skips those that are equal.
+//
+// It runs unconfined, in tfs and in other programs that boot a system. It holds no key, but is trusted with the whole
+// volume, and to copy all of another machine's changes. Of the project it may import only ipc, the fs client, the
+// protocols, and the packages retention, transfer and text.
 package versions
 
 import (
@@ -17,15 +21,15 @@ import (
 
 // What docs/format.md fixes.
 const (
-	inodeFile    fsproto.FileNumber = 0
-	topDirectory fsproto.FileNumber = 1
-	orphanage    fsproto.FileNumber = 2
+	inodeFile       fsproto.FileNumber = 0
+	topDirectory    fsproto.FileNumber = 1
+	orphanDirectory fsproto.FileNumber = 2
 )
 
 // maxCachedLeaves holds the inodes of 64,000 files.
 const maxCachedLeaves = 4096
 
-// A State is a whole volume, or one of its snapshots. It takes that to be at rest.
+// A State is a whole volume, or one of its snapshots. It caches inodes, and so assumes that nobody changes them.
 type State struct {
 	root   *client.Dir
 	leaves map[fsproto.FileNumber]fsproto.Descriptions // by their first inode
@@ -65,7 +69,7 @@ func (s *State) leafOf(number fsproto.FileNumber) (fsproto.Descriptions, error) 
 	return leaf, nil
 }
 
-// inode returns a free one for a number past the last.
+// inode returns a free inode for a number past the last one.
 func (s *State) inode(number fsproto.FileNumber) (fsproto.Description, error) {
 	leaf, err := s.leafOf(number)
 	return *inodeIn(leaf, number), err
@@ -82,7 +86,7 @@ func isDirectory(attr *fsproto.Attr) bool { return attr.Mode.Kind() == fsproto.K
 
 // isNamed is false for a free inode, and for the files that the volume keeps for itself.
 func isNamed(attr *fsproto.Attr) bool {
-	return attr.Mode.Valid() && attr.Links > 0 && attr.File != inodeFile && attr.File != orphanage
+	return attr.Mode.Valid() && attr.Links > 0 && attr.File != inodeFile && attr.File != orphanDirectory
 }
 
 // isSameFile tells a file from a later one with its number.
@@ -150,7 +154,7 @@ func hasFile(entries []fsproto.Entry, number fsproto.FileNumber) bool {
 	return slices.ContainsFunc(entries, func(e fsproto.Entry) bool { return e.File == number })
 }
 
-// search lists all directories, once.
+// search finds a file's name by listing all directories. It lists them only once.
 func (s *State) search(number fsproto.FileNumber) (at place, failure error) {
 	if s.allPlaces == nil {
 		s.allPlaces = map[fsproto.FileNumber]place{}

@@ -17,8 +17,8 @@ type Damage struct {
 
 var errDamaged = errors.New("a block is damaged")
 
-// Verify authenticates all blocks of s that it does not share with another state, which was found to have the known
-// damage and no other. That may be nil, and may be changing.
+// Verify authenticates all blocks of s that it does not share with verified, a state that was found to have the known
+// damage and no other. verified may be nil, and may be changing.
 func (s *State) Verify(verified *State, known []Damage) (found []Damage, err error) {
 	if slices.ContainsFunc(known, func(d Damage) bool { return d.File == inodeFile }) {
 		verified, known = nil, nil
@@ -38,7 +38,7 @@ func (s *State) Verify(verified *State, known []Damage) (found []Damage, err err
 		if err != nil {
 			return note(inodeFile, err)
 		}
-		if v.Mode == 0 || v.Links == 0 || number == orphanage {
+		if v.Mode == 0 || v.Links == 0 || number == orphanDirectory {
 			return nil
 		}
 		return note(number, v.verify(against))
@@ -65,7 +65,7 @@ func (s *State) Verify(verified *State, known []Damage) (found []Damage, err err
 	return found, err
 }
 
-// orHoles takes all that cannot be read, or that no check has come to, for holes.
+// orHoles returns a file's fingerprints, with holes for all that cannot be read or that no check has covered.
 func (s *State) orHoles(number fsproto.FileNumber) fingerprinter {
 	var v version
 	if s != nil {

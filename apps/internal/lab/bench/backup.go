@@ -40,7 +40,7 @@ func (b *bench) backups() {
 		}
 		return cmp.Or(err, backup.Allow(host, directory, id, serverproto.Admission{}))
 	}))
-	remote := backup.Remote{Target: backup.Target{URL: server.URL}, Patience: time.Minute}
+	remote := backup.Remote{Target: backup.Target{URL: server.URL}, Timeout: time.Minute}
 	b.push(v, remote, "first, "+subject)
 	for i := range b.sized(1, 5) {
 		b.fail(v.use(func(running *system.Volume) error {

@@ -1,6 +1,9 @@
 // Package bench measures real systems. Each job on a volume runs as a sandboxed app on
 // freshly booted tasks, so it starts with every trusted cache cold. Subjects take turns,
 // so that a noisy moment does not fall on one of them.
+//
+// It runs unconfined in tfs, on scratch volumes only, and no task links it. It may import any package of the project
+// except package cli and those under tests/.
 package bench
 
 import (
@@ -124,7 +127,8 @@ func (b *bench) sized(quick, full int) int {
 	return full
 }
 
-// repeats is [bench.sized] for a loop that --repeat takes the place of.
+// repeats returns the count of a loop. It is [bench.sized] unless --repeat was given, which repeats the whole group
+// instead.
 func (b *bench) repeats(quick, full int) int {
 	if b.Repeat > 0 {
 		return 1

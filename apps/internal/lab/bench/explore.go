@@ -67,7 +67,7 @@ func Explore(ctx context.Context, groupings []placement.Split, budgets []report.
 	}
 	for unsettled := manifests; b.err == nil; explored = report.Explore(&b.Report, configurations, budgets) {
 		var contenders []system.Placement
-		if contenders, unsettled = b.pickContenders(explored, unsettled); len(contenders) == 0 {
+		if contenders, unsettled = b.pickCandidates(explored, unsettled); len(contenders) == 0 {
 			return explored, nil
 		}
 		b.note(fmt.Sprintf("Configurations on which the answer to the budget depended had %d more repeats of its rows.", extraRepeatFactor*repeats))
@@ -76,10 +76,11 @@ func Explore(ctx context.Context, groupings []placement.Split, budgets []report.
 	return nil, b.err
 }
 
-// extraRepeatFactor multiplies the repeats that are added for configurations on which an answer depends. Among so many, some meet a budget by luck at first.
+// extraRepeatFactor multiplies the repeats that are added for the configurations on which the answer depends. Among so
+// many configurations, some meet a budget by luck at first.
 const extraRepeatFactor = 4
 
-func (b *bench) pickContenders(e *report.Exploration, manifests []system.Placement) (contenders, others []system.Placement) {
+func (b *bench) pickCandidates(e *report.Exploration, manifests []system.Placement) (contenders, others []system.Placement) {
 	for _, manifest := range manifests {
 		if label := b.labels[manifest]; label == e.Safest || slices.Contains(e.Undecided, label) {
 			contenders = append(contenders, manifest)

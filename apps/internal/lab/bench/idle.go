@@ -45,7 +45,7 @@ func (b *bench) idle() {
 	b.fail(err)
 }
 
-// pause reports whether it was interrupted.
+// pause sleeps, and reports whether the run was interrupted.
 func (b *bench) pause(duration time.Duration) bool {
 	select {
 	case <-time.After(duration):

@@ -58,7 +58,7 @@ func (b *bench) integrity() {
 		}
 		b.fail(v.use(func(running *system.Volume) (err error) {
 			for i := 0; i < len(sets) && err == nil && b.Shim != shim.VM; i++ { // whose guest takes no further window
-				err = sets[i].weigh(running)
+				err = sets[i].measureStorage(running)
 			}
 			return cmp.Or(err, running.Root.RemoveAll("sets"))
 		}))
@@ -179,7 +179,7 @@ func storedBytes(blocks *ipc.Cap, window ipc.Window, container blockproto.Contai
 	return stored, err
 }
 
-func (s *fileSet) weigh(running *system.Volume) error {
+func (s *fileSet) measureStorage(running *system.Volume) error {
 	blocks, err := running.Grant("blocks", "", ipc.Read)
 	if err != nil {
 		return err

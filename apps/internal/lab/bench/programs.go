@@ -20,8 +20,9 @@ var mountWorkloads = []string{
 	"mount.untar", "mount.list", "mount.read-all", "mount.read-parallel", "mount.git", "mount.sqlite", "mount.remove",
 }
 
-// A stepper runs programs in a directory. Its around mounts that afresh, and says how long saving it took.
-type stepper struct {
+// A programRunner runs programs in a directory. Its function around mounts the directory afresh, and returns how long
+// saving took.
+type programRunner struct {
 	*bench
 	in     directory
 	around func(func() error) (time.Duration, error)
@@ -34,7 +35,7 @@ const (
 	writes effect = true
 )
 
-func (s stepper) step(row string, does effect, do func() error) {
+func (s programRunner) step(row string, does effect, do func() error) {
 	s.timeOnce(row, s.in.label, func() (took time.Duration, err error) {
 		saving, err := s.around(func() (err error) {
 			took, err = elapsed(do)
@@ -47,13 +48,13 @@ func (s stepper) step(row string, does effect, do func() error) {
 	})
 }
 
-func (s stepper) untimed(do func() error) {
+func (s programRunner) untimed(do func() error) {
 	if !s.fail(nil) && s.wants(s.in.label) {
 		s.fail(errorOf(s.around(do)))
 	}
 }
 
-func (s stepper) stream(row string, name workload.Name) {
+func (s programRunner) stream(row string, name workload.Name) {
 	s.untimed(func() error {
 		var whole float64
 		strides := s.run(s.in, workload.Job{Name: name, Size: s.streamedMiB() * pagesPerMiB}).Samples
@@ -67,7 +68,7 @@ func (s stepper) stream(row string, name workload.Name) {
 
 func (b *bench) streamedMiB() int { return b.sized(16, 256) }
 
-func (s stepper) has(program, row string) bool {
+func (s programRunner) has(program, row string) bool {
 	_, err := exec.LookPath(program)
 	if err != nil {
 		s.note(fmt.Sprintf("%s is not installed, and %s needs it.", program, row))
@@ -76,7 +77,7 @@ func (s stepper) has(program, row string) bool {
 }
 
 // shell times a script, if its first word is installed. The user's settings do not reach it.
-func (s stepper) shell(row string, does effect, script string) {
+func (s programRunner) shell(row string, does effect, script string) {
 	if program, _, _ := strings.Cut(script, " "); !s.has(program, row) {
 		return
 	}
@@ -88,7 +89,7 @@ func (s stepper) shell(row string, does effect, script string) {
 }
 
 // fio takes the program's own time, which leaves out its slow start.
-func (s stepper) fio(row string, operations int, pattern ...string) {
+func (s programRunner) fio(row string, operations int, pattern ...string) {
 	if !s.has("fio", row) {
 		return
 	}
@@ -110,7 +111,7 @@ func (s stepper) fio(row string, operations int, pattern ...string) {
 	})
 }
 
-func (s stepper) all(t *tree, postMark workload.Job) {
+func (s programRunner) all(t *tree, postMark workload.Job) {
 	s.stream("mount.write", workload.WriteFile)
 	s.stream("mount.read", workload.ReadFile)
 	s.stream("mount.overwrite", workload.OverwriteFile)

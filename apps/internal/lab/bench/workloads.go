@@ -42,14 +42,14 @@ func (b *bench) workloads() {
 			b.time("app.postmark", s, postMark)
 		}
 		b.copies(v, host, filepath.Join(source, treeName))
-		stepper{b, host, func(do func() error) (time.Duration, error) {
+		programRunner{b, host, func(do func() error) (time.Duration, error) {
 			err := cmp.Or(workload.Directory(host.path).Sync(), do())
 			began := time.Now()
 			err = cmp.Or(err, workload.Directory(host.path).Sync())
 			return time.Since(began), err
 		}}.all(&t, postMark)
 		for _, m := range mounts {
-			stepper{b, m.directory, m.whileMounted}.all(&t, postMark)
+			programRunner{b, m.directory, m.whileMounted}.all(&t, postMark)
 		}
 	}
 }

@@ -1,5 +1,8 @@
 // Package memoryfs is a FUSE server that asks the kernel for the features of a mount, and keeps its files in memory.
 // Its times are those of the kernel's requests alone, which no file system with these features can avoid.
+//
+// Only tfs-floor links it. It runs unconfined, and never sees a volume. Of the project it may import only ipc, and the
+// packages mount and gateway for their FUSE settings.
 package memoryfs
 
 import (

@@ -85,14 +85,14 @@ func find(components []*component, name string) *component {
 	return nil
 }
 
-// An Own is a user's component, which stands in front of a built-in one and serves that one's protocol.
+// An Own is a user's own component. It stands in front of a built-in component, and serves the same protocol.
 type Own struct {
 	Name       string
 	ImportPath string // of a package that has: func Component() component.Component
 	Server     string // the built-in one
 }
 
-// putInFront has o take over the service of whatever has stood first so far.
+// putInFront makes o provide a service in place of the component that clients have called so far.
 func putInFront(all []*component, o Own) []*component {
 	server := find(all, o.Server)
 	first := slices.IndexFunc(all, func(c *component) bool { return c.service == ownService(o.Server) })

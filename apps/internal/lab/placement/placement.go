@@ -1,5 +1,9 @@
-// Package placement turns a grouping of components into the manifest and the main packages of a system.
-// It only plans. Package build, below it, runs Go.
+// Package placement turns a grouping of components into the manifest and the main packages of a system. It only plans;
+// package build runs the Go compiler.
+//
+// It runs unconfined, in tfs and in other programs that boot a system, and no task links it. The user trusts it,
+// because the manifests that it writes decide each task's grants. Of the project it may import only ipc, kernel/control
+// and package stage.
 package placement
 
 import (
@@ -31,7 +35,7 @@ func Behind(service string) string { return service + ".server" }
 // ErrTooLarge is the failure of a file that is too large to be a manifest.
 var ErrTooLarge = errors.New("a manifest can have at most 1 MiB")
 
-// ReadManifest returns the text of one.
+// ReadManifest returns the text of a manifest.
 func ReadManifest(name string) ([]byte, error) {
 	file, err := os.Open(name)
 	if err != nil {

@@ -27,7 +27,7 @@ func planOf(t *testing.T, s Split) *Plan {
 }
 
 func TestTheBuiltInPlacementsAreMadeLikeAnyOther(t *testing.T) {
-	for name, split := range BuiltIn {
+	for name, split := range builtInSplits {
 		p, file := planOf(t, split), checkout+"apps/system/placements/"+name+".toml"
 		if *update {
 			_ = os.WriteFile(file, p.Manifest(""), 0o644) // it is read again

@@ -17,14 +17,14 @@ type Split struct {
 	IsMinimal      bool
 }
 
-// BuiltIn has the splits from which the built-in placements are made.
-var BuiltIn = map[string]Split{
+// builtInSplits has the splits from which the built-in placements are made.
+var builtInSplits = map[string]Split{
 	"split": {}, "fused": {Groups: "dataspace+fs"}, "linked": {Groups: "app+fs"}, "nizza": {TakesLongPaths: true}, "minimal": {IsMinimal: true},
 }
 
 // Named returns a built-in split, or else the one with those groups.
 func Named(written string) Split {
-	if split, isBuiltIn := BuiltIn[written]; isBuiltIn {
+	if split, isBuiltIn := builtInSplits[written]; isBuiltIn {
 		return split
 	}
 	return Split{Groups: written}

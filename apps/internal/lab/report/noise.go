@@ -36,7 +36,7 @@ func (e Estimate) Minus(other Estimate) Estimate {
 	return Estimate{e.Value - other.Value, math.Hypot(e.Error, other.Error), min(e.Freedom, other.Freedom)}
 }
 
-// GeometricMean returns that of independent figures.
+// GeometricMean returns the geometric mean of independent figures.
 func GeometricMean(all []Estimate) Estimate {
 	mean, share := Exactly(1), 1/float64(len(all))
 	for _, e := range all {
@@ -60,7 +60,7 @@ func (e Estimate) margin() float64 {
 // A Verdict says how a figure stands to another.
 type Verdict string
 
-// The verdicts that are none.
+// The verdicts for a comparison that shows no difference, or cannot be judged.
 const (
 	withinNoise Verdict = "within noise"
 	oneRepeat   Verdict = "needs --repeat"

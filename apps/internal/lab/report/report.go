@@ -1,4 +1,7 @@
 // Package report holds the results of a benchmark run, and writes them in each format.
+//
+// It runs unconfined in tfs, sees only measurements, and no task links it. Of the project it may import only package
+// text.
 package report
 
 import (
@@ -95,8 +98,8 @@ type Trusted struct {
 	KeyLines  int    `json:"key_lines"` // of those, the ones that share an address space with the volume's keys
 }
 
-// Percentile uses the nearest rank, so it is always a value that was measured.
-func Percentile(sorted []float64, percent float64) float64 {
+// percentile uses the nearest rank, so it is always a value that was measured.
+func percentile(sorted []float64, percent float64) float64 {
 	return sorted[max(int(math.Ceil(percent/100*float64(len(sorted))))-1, 0)]
 }
 
@@ -177,6 +180,6 @@ func summaryOf(unit Unit, samples []float64) (row Row) {
 		slices.Reverse(sorted)
 		row.Mean = float64(len(sorted)) / inverses
 	}
-	row.Median, row.P90, row.P99 = Percentile(sorted, 50), Percentile(sorted, 90), Percentile(sorted, 99)
+	row.Median, row.P90, row.P99 = percentile(sorted, 50), percentile(sorted, 90), percentile(sorted, 99)
 	return row
 }

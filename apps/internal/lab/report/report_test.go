@@ -20,7 +20,7 @@ func TestPercentileIsTheNearestRank(t *testing.T) {
 		n             int
 		percent, want float64
 	}{{1, 99, 1}, {4, 0, 1}, {4, 50, 2}, {5, 50, 3}, {10, 99, 10}, {100, 99, 99}, {100, 100, 100}} {
-		if got := Percentile(ramp(c.n), c.percent); got != c.want {
+		if got := percentile(ramp(c.n), c.percent); got != c.want {
 			t.Errorf("percentile %v of %d is %v, not %v", c.percent, c.n, got, c.want)
 		}
 	}

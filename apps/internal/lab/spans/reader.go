@@ -1,4 +1,7 @@
 // Package spans reads the log of package stage, and says which hop each moment of an operation has gone to.
+//
+// The unconfined tfs links it, and so does the benchmark app. Any task that holds the log can write nonsense into it,
+// so the package bounds its work. Of the project it may import only package stage.
 package spans
 
 import (

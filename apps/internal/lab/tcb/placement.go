@@ -76,7 +76,7 @@ func (c *Counter) Size(placement system.Placement) (size Size, err error) {
 	if err != nil {
 		return size, err
 	}
-	r, g, err := c.weigh(tasks, app)
+	r, g, err := c.analyseStatically(tasks, app)
 	if err != nil {
 		return size, err
 	}

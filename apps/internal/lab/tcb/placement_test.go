@@ -22,7 +22,7 @@ func TestTrustedLinesCountEachLineOnceOrFail(t *testing.T) {
 	lines, withKeys := size.TrustedLines, size.KeyLines
 	tasks, name, err := BuiltIn(binaries, system.Fused, nil, filepath.Join(binaries, DefaultProgram))
 	check(t, err)
-	report, _, err := counter.weigh(tasks, name)
+	report, _, err := counter.analyseStatically(tasks, name)
 	check(t, err)
 	want := 0
 	for _, part := range report.Parts {

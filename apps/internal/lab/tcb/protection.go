@@ -37,8 +37,8 @@ func (c *Counter) protections(r *Report, g *graph) ([]Protection, error) {
 			writers = append(writers, task)
 		}
 	}
-	keepers, err := c.keepers(r, writers)
-	return []Protection{g.protection("confidentiality", readers), g.protection("integrity with freshness", writers), g.protection("recoverability", keepers)}, err
+	neededForRecovery, err := c.neededForRecovery(r, writers)
+	return []Protection{g.protection("confidentiality", readers), g.protection("integrity with freshness", writers), g.protection("recoverability", neededForRecovery)}, err
 }
 
 // mayRead is the trusted tasks but those that can only change another's directory.
@@ -55,8 +55,8 @@ func (g *graph) mayRead() map[*Task]bool {
 	return may
 }
 
-// keepers adds those without which a destroyed store cannot be had again. A share has no backup, and so rests on its store.
-func (c *Counter) keepers(r *Report, writers []*Task) ([]*Task, error) {
+// neededForRecovery adds those without which a destroyed store cannot be had again. A share has no backup, and so rests on its store.
+func (c *Counter) neededForRecovery(r *Report, writers []*Task) ([]*Task, error) {
 	server := slices.IndexFunc(r.Tasks, func(t *Task) bool { return t.Code.links(storePackage) })
 	if server < 0 {
 		return slices.DeleteFunc(slices.Clone(r.Tasks), func(t *Task) bool { return !slices.Contains(writers, t) && !t.hasDirectory("store") }), nil
@@ -65,15 +65,15 @@ func (c *Counter) keepers(r *Report, writers []*Task) ([]*Task, error) {
 	if _, canScan := r.Tasks[server].Code.files["servers/fs/internal/core/scan.go"]; !canScan {
 		programs = append([][2]string{{"the full fs", "tfs-fs"}, {"the full sealed", "tfs-sealed"}}, programs...)
 	}
-	keepers := slices.Clone(writers)
+	neededForRecovery := slices.Clone(writers)
 	for _, program := range programs {
 		task := &Task{Name: program[0], Binary: filepath.Join(c.binaries, program[1])}
 		if err := c.countTask(task, r.warn); err != nil {
 			return nil, err
 		}
-		keepers = append(keepers, task)
+		neededForRecovery = append(neededForRecovery, task)
 	}
-	return keepers, nil
+	return neededForRecovery, nil
 }
 
 func (g *graph) protection(name string, tasks []*Task) Protection {
@@ -126,8 +126,8 @@ func (t *Task) could(read, change string) {
 	}
 }
 
-// expose says what each task could do if it were subverted.
-func (g *graph) expose(supervisor *Task) {
+// noteExposure says what each task could do if it were subverted.
+func (g *graph) noteExposure(supervisor *Task) {
 	supervisor.could("all that the user can", "all that the user can")
 	for _, task := range g.tasks {
 		if task.HoldsKeys {

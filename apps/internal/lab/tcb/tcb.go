@@ -2,6 +2,9 @@
 //
 // Each binary says what it links. Own code is counted from the source embedded in this
 // program, and the rest from an inventory that the build leaves beside the binaries.
+//
+// It runs unconfined in tfs and in the build, and no task links it. It only reports, and enforces nothing. It may
+// import the embedded source, apps/system, package text, and the public packages of ipc, kernel/ and servers/.
 package tcb
 
 import (
@@ -58,11 +61,11 @@ type Report struct {
 
 // Analyse reports on the task named app.
 func (c *Counter) Analyse(described []manifest.Task, app string) (*Report, error) {
-	r, g, err := c.weigh(described, app)
+	r, g, err := c.analyseStatically(described, app)
 	if err != nil {
 		return nil, err
 	}
-	g.expose(r.Tasks[0])
+	g.noteExposure(r.Tasks[0])
 	r.Boundaries = g.boundaries()
 	if r.Protections, err = c.protections(r, g); err != nil {
 		return nil, err
@@ -83,8 +86,8 @@ func (c *Counter) Analyse(described []manifest.Task, app string) (*Report, error
 
 func (t *Task) isPOSIX() bool { return t.described.Allow&control.POSIX != 0 }
 
-// weigh does all that needs no other process.
-func (c *Counter) weigh(described []manifest.Task, app string) (*Report, *graph, error) {
+// analyseStatically does all that needs no other process.
+func (c *Counter) analyseStatically(described []manifest.Task, app string) (*Report, *graph, error) {
 	appIndex := slices.IndexFunc(described, func(t manifest.Task) bool { return t.Name == app })
 	if appIndex < 0 {
 		return nil, nil, fmt.Errorf("there is no task %q", app)

@@ -102,7 +102,7 @@ func (g *graph) judge(app *Task) {
 			task.Trusted = true
 		}
 		if !task.Trusted {
-			task.Reasons = g.excuses(task, app)
+			task.Reasons = g.explainUntrusted(task, app)
 		}
 	}
 }
@@ -145,8 +145,8 @@ func overlap(a, b string) bool {
 	return within(a, b) || within(b, a)
 }
 
-// excuses says why a task need not be trusted, and what it can do all the same.
-func (g *graph) excuses(task, app *Task) (reasons []string) {
+// explainUntrusted says why a task need not be trusted, and what it can do all the same.
+func (g *graph) explainUntrusted(task, app *Task) (reasons []string) {
 	for _, edge := range g.edges {
 		switch {
 		case edge.to == task && edge.from.Trusted:

@@ -1,4 +1,8 @@
 // Package trace shows live latency histograms of a running volume, from eBPF or from the built-in stage timers.
+//
+// It runs unconfined in tfs, as root if it is to use eBPF, and no task links it. It sees the times and sizes of
+// operations, but no names or content. Of the project it may import only ipc, package stage, the embedded source,
+// apps/internal/common and the laboratory's packages.
 package trace
 
 import (

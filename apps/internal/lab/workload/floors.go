@@ -16,8 +16,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/dataspace/uffd"
 )
 
-// The floors: the least that this machine can do, with no sandbox and no checks. Each
-// needs a process of its own. Those that start a partner share one CPU with it.
+// A floor is a baseline: the least time that this machine needs for an operation, with no sandbox and no checks. Each
+// floor needs a process of its own. A floor that starts a second process shares one CPU with it.
 const (
 	BareSocket          Name = "bare-socket"
 	BareRandomFault     Name = "bare-random-fault"     // the handler decrypts one page
@@ -30,8 +30,8 @@ const (
 	partnerFD = 3
 )
 
-// withPartner runs work beside this program's second job, which inherits fd.
-func withPartner(partner Job, fd int, work func() error) error {
+// withSecondProcess runs work beside this program's second job, which inherits fd.
+func withSecondProcess(partner Job, fd int, work func() error) error {
 	argument, err := json.Marshal(partner)
 	if err != nil {
 		return err
@@ -63,7 +63,7 @@ func (r *run) bareSocket() error {
 		return err
 	}
 	message := make([]byte, 1)
-	return withPartner(Job{Name: answerSocket}, ends[1], func() error {
+	return withSecondProcess(Job{Name: answerSocket}, ends[1], func() error {
 		_ = unix.Close(ends[1])
 		return r.repeat(func() error {
 			return cmp.Or(bare(unix.SYS_WRITE, ends[0], message), bare(unix.SYS_READ, ends[0], message))
@@ -93,7 +93,7 @@ func (r *run) bareFaults(pagesEach int, touch func([]byte) error) error {
 	if err := errors.Join(faults.Register(uffd.RangeOf(memory), false), unix.SetNonblock(int(faults), false)); err != nil {
 		return err
 	}
-	return withPartner(Job{Name: answerFaults, Size: pagesEach, Samples: int(uffd.RangeOf(memory).Start)}, int(faults), func() error {
+	return withSecondProcess(Job{Name: answerFaults, Size: pagesEach, Samples: int(uffd.RangeOf(memory).Start)}, int(faults), func() error {
 		_ = unix.Close(int(faults)) // if the handler dies, pages are zeros, which the check notices
 		return touch(memory)
 	})

@@ -9,8 +9,8 @@ import (
 const (
 	// inodesPerBlock is how many files prepareOpens makes for each that is opened,
 	// so that no open finds its inode in a block that another has brought in.
-	inodesPerBlock = 16
-	crowdName      = "crowd"
+	inodesPerBlock     = 16
+	manyFilesDirectory = "crowd"
 )
 
 // prepareOpens makes only the file that is opened where inodes do not share blocks of ours.
@@ -62,13 +62,13 @@ func (r *run) warmOpen() error {
 	return err
 }
 
-func crowdMember(i int) string { return fmt.Sprintf("%s/file-%07d", crowdName, i) }
+func numberedFile(i int) string { return fmt.Sprintf("%s/file-%07d", manyFilesDirectory, i) }
 
 func (r *run) inBatches(do func(name string) error) (err error) {
 	for first := 0; first < r.Size && err == nil; first += Batch {
 		err = r.time(Batch, func() (err error) {
 			for i := first; i < first+Batch && err == nil; i++ {
-				err = do(crowdMember(i))
+				err = do(numberedFile(i))
 			}
 			return err
 		})
@@ -77,7 +77,7 @@ func (r *run) inBatches(do func(name string) error) (err error) {
 }
 
 func (r *run) createFiles() error {
-	if err := r.files.Mkdir(crowdName, 0o755); err != nil {
+	if err := r.files.Mkdir(manyFilesDirectory, 0o755); err != nil {
 		return err
 	}
 	return r.inBatches(func(name string) error { return r.writeWhole(name, os.O_CREATE, []byte(name)) })
@@ -87,7 +87,7 @@ func (r *run) removeFiles() error { return r.inBatches(r.files.Remove) }
 
 func (r *run) statFiles() error {
 	for _, i := range pick(r.Job.Samples, r.Size) {
-		name := crowdMember(i)
+		name := numberedFile(i)
 		if err := r.time(1, func() error {
 			info, err := r.files.Stat(name)
 			if err == nil && info.Size() != int64(len(name)) {
@@ -102,14 +102,14 @@ func (r *run) statFiles() error {
 }
 
 func (r *run) listFiles() error {
-	crowd, err := r.files.OpenFile(crowdName, os.O_RDONLY)
+	directory, err := r.files.OpenFile(manyFilesDirectory, os.O_RDONLY)
 	if err != nil {
 		return err
 	}
-	defer crowd.Close()
+	defer directory.Close()
 	for listed := 0; listed < r.Size && err == nil; listed += Batch {
 		err = r.time(Batch, func() error {
-			entries, err := crowd.ReadDir(Batch)
+			entries, err := directory.ReadDir(Batch)
 			if err == nil && len(entries) != Batch {
 				err = fmt.Errorf("the listing ends after %d of %d files", listed+len(entries), r.Size)
 			}

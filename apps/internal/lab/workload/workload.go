@@ -1,6 +1,9 @@
 // Package workload holds what the benchmarks time. The same code runs as a sandboxed
 // app on a volume and, for floors and peers, on a directory of the host. Each workload
 // checks what it reads, and returns samples in nanoseconds.
+//
+// The unconfined tfs links it, and so does tfs-bench. It works only on scratch data. Of the project it may import only
+// ipc, the fs client, fsproto, and the packages uffd, stage and spans.
 package workload
 
 import (

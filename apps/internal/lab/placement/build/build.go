@@ -1,4 +1,8 @@
 // Package build compiles the tasks of placements from the source that this program holds.
+//
+// It runs unconfined in tfs, and runs the Go compiler. Whoever uses a built placement trusts it, as they trust the
+// installed binaries. No task links it. Of the project it may import only the embedded source and the packages
+// placement and tcb.
 package build
 
 import (
@@ -59,7 +63,7 @@ func (b *Builder) AddComponent(directory string) (string, error) {
 	return importPath, err
 }
 
-// AddApp has the user's program in a directory built too, under the name of that.
+// AddApp adds the user's program in a directory to the build. The program is named after the directory.
 func (b *Builder) AddApp(directory string) error {
 	name := filepath.Base(directory)
 	if strings.HasPrefix(name, "tfs-") || name == placement.ManifestName || name == tcb.InventoryName || slices.ContainsFunc(b.apps, func(p program) bool { return p.name == name }) {

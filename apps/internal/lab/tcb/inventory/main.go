@@ -1,5 +1,7 @@
 // Command inventory is a step of the build. It counts, for 'tfs tcb', the
 // code whose source an installed copy lacks.
+//
+// It runs unconfined on the machine that builds TrustedFS, is not installed, and imports only package tcb.
 package main
 
 import (

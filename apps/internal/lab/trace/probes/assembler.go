@@ -133,8 +133,8 @@ func (a *assembler) drop(t topic) {
 	a.emit(asm.FnMapDeleteElem.Call())
 }
 
-// settle moves a note to the stack, and counts the time since it was made. Without one, the program ends.
-func (a *assembler) settle(t topic, k Kind) {
+// countElapsed moves a note to the stack, and counts the time since it was made. Without one, the program ends.
+func (a *assembler) countElapsed(t topic, k Kind) {
 	a.find(t, done)
 	a.emit(asm.LoadMem(asm.R1, asm.R0, 0, asm.DWord), asm.StoreMem(asm.RFP, noteAt, asm.R1, asm.DWord))
 	a.drop(t)

@@ -31,7 +31,7 @@ func (m mark) write(a *assembler) {
 	a.identify(done)
 	a.emit(asm.LoadMem(subject, arguments, a.goArgument, asm.DWord))
 	if m.ends {
-		a.settle(underWay, m.kind)
+		a.countElapsed(underWay, m.kind)
 	} else {
 		a.note(underWay)
 	}

@@ -1,5 +1,8 @@
 // Package probes times chosen processes with eBPF programs on raw tracepoints and uprobes. The programs
 // are assembled at run time and never pinned, so they end with the process that loaded them.
+//
+// It runs unconfined in tfs, needs root, and no task links it. Its programs read kernel memory, and keep only times. Of
+// the project it may import only package stage.
 package probes
 
 import (
@@ -63,8 +66,8 @@ const (
 // Linux lets only programs that declare a GPL-compatible licence read its memory.
 const licence = "Dual MIT/GPL"
 
-// ErrNotPermitted is how [Load] fails without the privilege.
-var ErrNotPermitted = errors.New("eBPF is not permitted: it needs root, outside any user namespace")
+// errNotPermitted is how [Load] fails without the privilege.
+var errNotPermitted = errors.New("eBPF is not permitted: it needs root, outside any user namespace")
 
 // Probes is one loaded set of programs.
 type Probes struct {
@@ -83,7 +86,7 @@ func Load() (*Probes, error) {
 	}
 	p.Close()
 	if errors.Is(err, unix.EPERM) {
-		return nil, ErrNotPermitted
+		return nil, errNotPermitted
 	}
 	return nil, fmt.Errorf("eBPF needs Linux 5.11 with CONFIG_BPF_EVENTS, CONFIG_UPROBE_EVENTS, CONFIG_FTRACE_SYSCALLS and CONFIG_DEBUG_INFO_BTF: %w", err)
 }

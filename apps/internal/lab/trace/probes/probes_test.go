@@ -69,7 +69,7 @@ func TestEachServedCallCountsOnceAndNoClientsEndDoes(t *testing.T) {
 	_, err := os.Stat("/sys/kernel/btf/vmlinux")
 	rig.Need(t, err == nil, "a kernel with BTF")
 	p, err := Load()
-	rig.Need(t, !errors.Is(err, ErrNotPermitted), "the privilege to use eBPF")
+	rig.Need(t, !errors.Is(err, errNotPermitted), "the privilege to use eBPF")
 	check(t, err)
 	defer p.Close()
 	check(t, p.Watch(os.Getpid()))

@@ -15,7 +15,7 @@ func sysExit(a *assembler) {
 	a.begin()
 	a.emit(asm.FnGetCurrentTask.Call())
 	a.identify(done)
-	a.settle(inSyscall, Syscall)
+	a.countElapsed(inSyscall, Syscall)
 }
 
 // schedSwitch gets (preempted, previous, next). It begins one thread's time off the CPU, and ends another's.
@@ -28,5 +28,5 @@ func schedSwitch(a *assembler) {
 	a.place(arriving)
 	a.argument(asm.R0, 2)
 	a.identify(done)
-	a.settle(switchedOut, OffCPU)
+	a.countElapsed(switchedOut, OffCPU)
 }

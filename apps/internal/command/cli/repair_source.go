@@ -16,11 +16,11 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A salvage takes from a backup's checkpoint, or from a snapshot, what a repair has to give up.
-type salvage struct {
+// A repairSource is a backup's checkpoint or a snapshot, from which a repair takes data that would otherwise be lost.
+type repairSource struct {
 	live, past *client.Dir
-	source     string            // what past is called
-	renamed    map[string]string // the paths that files had there, as far as they are known to differ
+	source     string            // the name of past in messages
+	renamed    map[string]string // the paths in past of files that are known to have been renamed
 	// unchanged holds the damaged files that the checkpoint has in their present state.
 	unchanged map[fsproto.FileNumber]*original
 }
@@ -31,9 +31,9 @@ type original struct {
 	attr fsproto.Attr
 }
 
-// newSalvage must come before the repair changes anything.
-func newSalvage(live, past *client.Dir, checkpoint backupproto.Number, found []damage) *salvage {
-	s := &salvage{live: live, past: past, source: fmt.Sprint("checkpoint ", checkpoint), unchanged: map[fsproto.FileNumber]*original{}}
+// newRepairSource must come before the repair changes anything.
+func newRepairSource(live, past *client.Dir, checkpoint backupproto.Number, found []damage) *repairSource {
+	s := &repairSource{live: live, past: past, source: fmt.Sprint("checkpoint ", checkpoint), unchanged: map[fsproto.FileNumber]*original{}}
 	for _, d := range found {
 		now, err := live.Lstat(d.Path)
 		then, pastErr := past.Lstat(d.Path)
@@ -47,21 +47,21 @@ func newSalvage(live, past *client.Dir, checkpoint backupproto.Number, found []d
 	return s
 }
 
-func (s *salvage) pathThen(path string) string { return cmp.Or(s.renamed[path], path) }
+func (s *repairSource) pathInSource(path string) string { return cmp.Or(s.renamed[path], path) }
 
 // has reports whether a damaged file is unchanged since the checkpoint.
-func (s *salvage) has(file fsproto.FileNumber) bool { return s != nil && s.unchanged[file] != nil }
+func (s *repairSource) has(file fsproto.FileNumber) bool { return s != nil && s.unchanged[file] != nil }
 
-func (s *salvage) unchangedFiles() int {
+func (s *repairSource) unchangedFiles() int {
 	if s == nil {
 		return 0
 	}
 	return len(s.unchanged)
 }
 
-// fetchRun takes more than one leaf if it can, since leaves are often lost in runs and rewriting an intact one does no harm.
-// A run stays below the leaf's node.
-func (s *salvage) fetchRun(file fsproto.FileNumber, start, end int64) (fetched *client.File, runEnd int64, err error) {
+// fetchRun fetches more than one leaf if it can, since leaves are often lost in runs and rewriting an intact leaf does
+// no harm. A run stays below the leaf's parent node.
+func (s *repairSource) fetchRun(file fsproto.FileNumber, start, end int64) (fetched *client.File, runEnd int64, err error) {
 	if end-start == fsproto.BlockSize {
 		runEnd = min(start-start%fsproto.WindowSize+fsproto.WindowSize, int64(s.unchanged[file].attr.Size))
 		if fetched, err = s.fetch(file, start, runEnd); err == nil {
@@ -72,9 +72,9 @@ func (s *salvage) fetchRun(file fsproto.FileNumber, start, end int64) (fetched *
 	return fetched, end, err
 }
 
-// fetch puts a range of an unchanged file into a file without a name, at the same offset. That
-// lies in the volume, since the range may be too large for memory, and is not to be stored in the clear.
-func (s *salvage) fetch(file fsproto.FileNumber, start, end int64) (*client.File, error) {
+// fetch copies a range of an unchanged file into an unnamed file, at the same offset. The unnamed file lies in the
+// volume, because the range may be too large for memory and must not be stored unencrypted.
+func (s *repairSource) fetch(file fsproto.FileNumber, start, end int64) (*client.File, error) {
 	source, err := s.past.Open(s.unchanged[file].path)
 	if err != nil {
 		return nil, err
@@ -91,28 +91,29 @@ func (s *salvage) fetch(file fsproto.FileNumber, start, end int64) (*client.File
 	return fetched, nil
 }
 
-// refill replaces what one damaged block covers. Whenever it stops, each byte is right or still fails to read.
-func (s *salvage) refill(path string, file fsproto.FileNumber, fetched *client.File, start, end int64) error {
+// refill replaces the range that one damaged block covers. If it is interrupted, each byte is either right or still
+// fails to read.
+func (s *repairSource) refill(path string, file fsproto.FileNumber, fetched *client.File, start, end int64) error {
 	target, err := s.live.OpenFile(path, os.O_RDWR, 0)
 	if err != nil {
 		return err
 	}
 	defer target.Close()
-	err = refilling{s.live, file, target, fetched}.below(start, end)
+	err = blockRefill{s.live, file, target, fetched}.below(start, end)
 	return cmp.Or(err, target.SetAttr(fsproto.SetModified, s.unchanged[file].attr))
 }
 
-type refilling struct {
+type blockRefill struct {
 	volume          *client.Dir
 	file            fsproto.FileNumber
 	target, fetched *client.File
 }
 
-func (r refilling) below(start, end int64) error {
+func (r blockRefill) below(start, end int64) error {
 	var each fsproto.Range
 	err := r.volume.Capability().Call(fsproto.OpSplitDamage, &fsproto.Cursor{File: r.file, Offset: uint64(start)}, &each)
 	if err == nil && each.Length == 0 {
-		err = errTwoAnswers
+		err = errInconsistentStore
 	}
 	for start < end && err == nil {
 		start, err = r.next(start, min(start+int64(each.Length), end), end, each.Length == fsproto.BlockSize)
@@ -121,7 +122,7 @@ func (r refilling) below(start, end int64) error {
 }
 
 // next replaces the damaged block that covers start up to end, or a run of leaves up to limit, and returns where it has stopped.
-func (r refilling) next(start, end, limit int64, isLeaf bool) (int64, error) {
+func (r blockRefill) next(start, end, limit int64, isLeaf bool) (int64, error) {
 	runEnd, isHole, err := r.fetched.Extent(start)
 	switch {
 	case err != nil:
@@ -138,8 +139,9 @@ func (r refilling) next(start, end, limit int64, isLeaf bool) (int64, error) {
 	return end, err
 }
 
-// eachInCheckpoint leaves out what that lacks. The repair says what becomes of it.
-func (s *salvage) eachInCheckpoint(found []damage, tally *exit.Tally, use func(d damage, then fs.FileInfo)) {
+// eachInCheckpoint calls use for each damaged path that the checkpoint has. The repair itself reports on the other
+// paths.
+func (s *repairSource) eachInCheckpoint(found []damage, tally *exit.Tally, use func(d damage, then fs.FileInfo)) {
 	for _, d := range found {
 		then, err := s.past.Lstat(d.Path)
 		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
@@ -151,8 +153,9 @@ func (s *salvage) eachInCheckpoint(found []damage, tally *exit.Tally, use func(d
 	}
 }
 
-// replaceChanged comes before any content is given up, so that no crash leaves zeros under a file's own name.
-func (s *salvage) replaceChanged(m *mender, found []damage, tally *exit.Tally) {
+// replaceChanged replaces the damaged files that have changed since the checkpoint. It must run before any content is
+// zeroed, so that no crash leaves zeros under a file's own name.
+func (s *repairSource) replaceChanged(m *repairer, found []damage, tally *exit.Tally) {
 	s.eachInCheckpoint(found, tally, func(d damage, then fs.FileInfo) {
 		if d.Part != partContent || !then.Mode().IsRegular() {
 			return
@@ -164,17 +167,17 @@ func (s *salvage) replaceChanged(m *mender, found []damage, tally *exit.Tally) {
 	})
 }
 
-// rest follows the repair, and brings back what that has removed.
-func (s *salvage) rest(m *mender, found []damage, tally *exit.Tally) {
+// restoreRemoved runs after the repair, and restores the files and attributes that the repair has removed.
+func (s *repairSource) restoreRemoved(m *repairer, found []damage, tally *exit.Tally) {
 	s.eachInCheckpoint(found, tally, func(d damage, then fs.FileInfo) {
 		switch {
 		case d.Part == partInode && d.Path != "/" || d.Part == partTarget:
-			s.bringBack(m, d.Path, tally)
+			s.restoreMissing(m, d.Path, tally)
 		case d.Part == partEntries || d.Part == partInode: // the repair has made the top directory anew
 			entries, err := s.past.ReadDir(d.Path)
 			tally.Add(err)
 			for _, entry := range entries {
-				s.bringBack(m, join(d.Path, entry.Name()), tally)
+				s.restoreMissing(m, join(d.Path, entry.Name()), tally)
 			}
 		case d.Part == partXattrs && client.AttrOf(then).HasXattrs:
 			if tally.Add(transfer.CopyXattrs(s.past, s.live, d.Path, d.Path)); tally.Worst == exit.Done {
@@ -184,7 +187,7 @@ func (s *salvage) rest(m *mender, found []damage, tally *exit.Tally) {
 	})
 }
 
-func (s *salvage) copy(from, to string, tally *exit.Tally) (whole bool) {
+func (s *repairSource) copy(from, to string, tally *exit.Tally) (whole bool) {
 	whole = true
 	_, err := transfer.Between(s.past, s.live, from, to, transfer.Options{Replace: true, Observer: transfer.Observer{Skipped: func(err error) {
 		whole = false
@@ -194,14 +197,14 @@ func (s *salvage) copy(from, to string, tally *exit.Tally) (whole bool) {
 	return whole && err == nil
 }
 
-func (s *salvage) bringBack(m *mender, path string, tally *exit.Tally) {
+func (s *repairSource) restoreMissing(m *repairer, path string, tally *exit.Tally) {
 	if _, err := s.live.Lstat(path); errors.Is(err, fs.ErrNotExist) && s.copy(path, path, tally) {
 		m.add(path, "brought back as it was in "+s.source)
 	}
 }
 
-// replace keeps what is left of the newer file too.
-func (s *salvage) replace(m *mender, path string, tally *exit.Tally) {
+// replace restores the older version of a file, and keeps the remains of the newer version as NAME.damaged.
+func (s *repairSource) replace(m *repairer, path string, tally *exit.Tally) {
 	remains := path + ".damaged"
 	err := s.live.Link(path, remains)
 	for n := 2; errors.Is(err, fs.ErrExist); n++ {
@@ -211,7 +214,7 @@ func (s *salvage) replace(m *mender, path string, tally *exit.Tally) {
 	if tally.Add(err); err != nil {
 		return
 	}
-	if s.copy(s.pathThen(path), path, tally) {
+	if s.copy(s.pathInSource(path), path, tally) {
 		m.add(path, fmt.Sprintf("has changed since %s, and is back as it was then; what is left of the newer one is %s", s.source, text.Quote(remains)))
 	} else {
 		tally.Add(s.live.Remove(remains))

@@ -19,7 +19,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// How 'tfs boot' shares its volume with other commands.
+// This file lets 'tfs boot' share its volume with other commands.
 
 // storeOf returns the directory of a manifest's block server, if it has one.
 func storeOf(tasks []manifest.Task) string {
@@ -31,7 +31,8 @@ func storeOf(tasks []manifest.Task) string {
 	return ""
 }
 
-// describeBooted leaves out what the system has no service for.
+// describeBooted returns the record for 'tfs status'. It leaves a field empty if the system lacks the service that
+// knows it.
 func describeBooted(booted *boot.System, store string, host system.Host, timers, events ipc.FD) running.System {
 	ask := func(service string, op ipc.Op, reply ipc.Message) {
 		if server, err := booted.Grant(service, "", ipc.Manage); err == nil {
@@ -43,7 +44,7 @@ func describeBooted(booted *boot.System, store string, host system.Host, timers,
 	var keys keyproto.Description
 	ask("fs", fsproto.OpVolume, &info)
 	ask(system.SealedTask, keyproto.OpDescribe, &keys)
-	tasks, _ := describeTasks(booted) // waiting for them fails too
+	tasks, _ := describeTasks(booted) // after a failure here, waiting for the tasks fails too
 	return running.System{
 		Store: []byte(resolve(store)), Location: []byte(lexical(store)), Volume: info.ID, Command: os.Getpid(), Supervisor: booted.PID(), Tasks: tasks,
 		Timers: int(timers), Events: int(events), NoSandbox: host.NoSandbox, OnTPM: keys.Counter != 0, CounterIndex: keys.Index, Health: healthOf(fsproto.Health{}),
@@ -54,7 +55,8 @@ func isMountsService(service string) bool {
 	return slices.Contains([]string{"blocks", system.SealedTask, "dataspace", "rm", "fs"}, service)
 }
 
-// joinMount returns no session, and all the tasks, unless their store is mounted. Then it returns those that the mount does not run.
+// joinMount connects to the mount of the tasks' store, and returns the tasks that the mount does not run already. If
+// the store is not mounted, it returns no session and all the tasks.
 func joinMount(host system.Host, tasks []manifest.Task, credential func() (sealedproto.Credential, error)) (*session, []manifest.Task, error) {
 	store := storeOf(tasks)
 	mounts := mount.DoorsOf(host.State, resolve(store))
@@ -79,7 +81,7 @@ func joinMount(host system.Host, tasks []manifest.Task, credential func() (seale
 	return s, guests, err
 }
 
-// modeOf returns that of the fs server.
+// modeOf returns the mode in which the manifest's fs server opens the volume.
 func modeOf(tasks []manifest.Task) sealedproto.Mode {
 	mode := sealedproto.ModeWrite
 	for _, task := range tasks {
@@ -93,7 +95,8 @@ func modeOf(tasks []manifest.Task) sealedproto.Mode {
 	return mode
 }
 
-// guestsAmong gives the tasks, and their services, names that no other command's have.
+// guestsAmong returns the tasks that are to run beside the mount's servers. It renames them and their services, so that
+// they cannot collide with another command's.
 func guestsAmong(tasks []manifest.Task, mode sealedproto.Mode) (guests []manifest.Task, err error) {
 	suffix, renamed := fmt.Sprint("-", os.Getpid()), map[string]bool{}
 	for _, task := range tasks {

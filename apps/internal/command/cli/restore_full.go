@@ -20,8 +20,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// A restoration is of a whole volume.
-type restoration struct {
+// A fullRestore replaces a whole volume by a checkpoint of a backup.
+type fullRestore struct {
 	options     system.Options
 	staged      system.Options
 	replacement system.Resumable // once there is a checkpoint to stage
@@ -32,12 +32,12 @@ type restoration struct {
 	isSameVolume bool
 }
 
-// newRestoration lets --shim say what kind of store to make. The old one is read as it is.
-func (c *restoreCommand) newRestoration(g *globals) (r *restoration, err error) {
+// newFullRestore applies --shim only to the new store. The old store is read as the kind that it is.
+func (c *restoreCommand) newFullRestore(g *globals) (r *fullRestore, err error) {
 	if g.Line != (line{}) {
 		return nil, errLineUnused
 	}
-	asked, r := g.Shim, &restoration{}
+	asked, r := g.Shim, &fullRestore{}
 	g.Shim = shim.AsFound
 	if r.options, err = g.options(c.store, sealedproto.ModeAdopt); err != nil {
 		return nil, err
@@ -60,7 +60,7 @@ func (c *restoreCommand) restoreAll(g *globals, remote backup.Remote) error {
 			return err
 		}
 	}
-	r, err := c.newRestoration(g)
+	r, err := c.newFullRestore(g)
 	if err != nil {
 		return err
 	}
@@ -75,8 +75,9 @@ func (c *restoreCommand) restoreAll(g *globals, remote backup.Remote) error {
 	return err
 }
 
-// stage fetches all again if what an earlier try has left turns out to be damaged.
-func (c *restoreCommand) stage(r *restoration, remote backup.Remote) (isVerified bool, err error) {
+// stage fetches and verifies the checkpoint. It starts again from nothing if the data that an earlier try has left is
+// damaged.
+func (c *restoreCommand) stage(r *fullRestore, remote backup.Remote) (isVerified bool, err error) {
 	err = unlock(r.options, func(s *session, isWhole bool) error {
 		r.isSameVolume = isWhole
 		return s.withBackup(remote, func(client *backup.Client) (err error) {
@@ -97,8 +98,8 @@ func (c *restoreCommand) stage(r *restoration, remote backup.Remote) (isVerified
 	return err == nil, err
 }
 
-// end leaves the staged store for the next try, unless that is over.
-func (r *restoration) end(isOver bool) {
+// end removes the staged store if isOver is set, and otherwise keeps it for the next try.
+func (r *fullRestore) end(isOver bool) {
 	if r.replacement == nil {
 		return
 	}
@@ -117,7 +118,7 @@ func (r *restoration) end(isOver bool) {
 	}
 }
 
-func (r *restoration) checkUnused() error {
+func (r *fullRestore) checkUnused() error {
 	var others status
 	if err := others.addOthers(r.options.State, resolve(r.options.Store)); err != nil || !others.InUse {
 		return err
@@ -125,7 +126,7 @@ func (r *restoration) checkUnused() error {
 	return ipc.Explain(syscall.EBUSY, "the volume is mounted or in use, so it cannot be replaced; unmount it first, or restore single paths with --path PATH")
 }
 
-func (r *restoration) fetch(s *session, client *backup.Client) error {
+func (r *fullRestore) fetch(s *session, client *backup.Client) error {
 	fmt.Fprintf(os.Stderr, "Going back to %v.\n", reportOf(&r.checkpoint))
 	if !r.isSameVolume {
 		fmt.Fprintln(os.Stderr, "Any other copy of the volume is given up.")
@@ -143,10 +144,10 @@ func (r *restoration) fetch(s *session, client *backup.Client) error {
 			return err
 		}
 	}
-	return transferring(client, "fetching", reportOf(&r.checkpoint).Bytes, func() error { return client.Fetch(&r.checkpoint, r.staged.StoreUse()) })
+	return withTransferProgress(client, "fetching", reportOf(&r.checkpoint).Bytes, func() error { return client.Fetch(&r.checkpoint, r.staged.StoreUse()) })
 }
 
-func (r *restoration) verify() error {
+func (r *fullRestore) verify() error {
 	hasOpened := false
 	err := withVolume(backup.Expecting(r.staged, &r.checkpoint, sealedproto.ModeStale), func(s *session) error {
 		hasOpened = true
@@ -167,7 +168,7 @@ func (r *restoration) verify() error {
 	return err
 }
 
-func (r *restoration) finish(g *globals) error {
+func (r *fullRestore) finish(g *globals) error {
 	if err := r.checkUnused(); err != nil {
 		return err
 	}
@@ -199,9 +200,10 @@ func (r *restoration) finish(g *globals) error {
 	return text.WriteJSON(os.Stdout, reportOf(&r.checkpoint))
 }
 
-// addSecondCopies makes up for a backup's not saying which blocks many files depend on. The restore stands without them.
+// addSecondCopies stores twice the blocks that many files depend on, because a backup does not say which blocks those
+// are. The restore is valid even if this fails.
 func (s *session) addSecondCopies() {
-	if err := s.compact(0); err != nil && !errors.Is(err, errEarlierStore) {
+	if err := s.compact(0); err != nil && !errors.Is(err, errOldBlockServer) {
 		fmt.Fprintf(os.Stderr, "tfs: warning: directories are stored only once until 'tfs compact STORE' has succeeded: %v\n", err)
 	}
 }

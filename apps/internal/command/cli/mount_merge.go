@@ -30,7 +30,8 @@ const (
 	maxPause   = 5 * time.Minute
 )
 
-// volumeMountCommand polls, since no kind of storage tells of changes on all systems. A share has that flag from its own command.
+// volumeMountCommand adds --poll to the mount of a volume. A mount must poll, since no kind of storage reports changes
+// on all systems. A share gets its --poll from 'tfs share'.
 type volumeMountCommand struct {
 	mountCommand
 	Poll time.Duration `placeholder:"TIME" default:"3s" help:"Look for other machines' changes this often (default ${default}). On a bucket, each poll costs a request."`
@@ -43,14 +44,14 @@ func (c *volumeMountCommand) Run(g *globals) error {
 	return c.mountCommand.Run(g)
 }
 
-// A follower keeps a mount up with other machines.
-type follower struct {
+// A mergePoller polls the store, and merges other machines' changes into a mounted volume.
+type mergePoller struct {
 	*session
 	log io.Writer
 
-	turn  sync.Mutex
-	told  []string // what was left after the last look
-	shown running.Machines
+	turn   sync.Mutex
+	logged []string // the notes on unmerged lines that were logged last
+	shown  running.Machines
 
 	failed      machines.Report // of the last attempt
 	failures    int             // in a row
@@ -58,27 +59,28 @@ type follower struct {
 	retryAt     time.Time
 }
 
-// follow returns a function that looks once more if asked to, and ends the following.
-func (s *session) follow(log io.Writer, showsPast bool, poll time.Duration) (end func(looksAgain bool)) {
+// pollForMerges starts polling. The function that it returns stops the polling, after one more poll if pollsAgain is
+// set.
+func (s *session) pollForMerges(log io.Writer, showsPast bool, poll time.Duration) (end func(pollsAgain bool)) {
 	kind, _ := s.options.StoreUse().Detect()
 	if s.IsGuest() || s.options.Share != nil || showsPast || !s.options.Mode.ProvesFreshness() || kind == shim.VM { // an image is one file, for one machine
 		return func(bool) {}
 	}
-	f, ended := &follower{session: s, log: log}, make(chan struct{})
-	f.told = leftOf(&s.AtOpening)
+	f, ended := &mergePoller{session: s, log: log}, make(chan struct{})
+	f.logged = unmergedNotes(&s.AtOpening)
 	go func() {
 		for wait := time.Duration(0); ; wait = poll {
 			select {
 			case <-ended:
 				return
 			case <-time.After(wait):
-				f.look(s.reconcile)
+				f.pollOnce(s.reconcile)
 			}
 		}
 	}()
-	return func(looksAgain bool) {
-		if close(ended); looksAgain && s.isHealthy() {
-			f.look(s.Reconcile)
+	return func(pollsAgain bool) {
+		if close(ended); pollsAgain && s.isHealthy() {
+			f.pollOnce(s.Reconcile)
 		}
 	}
 }
@@ -89,7 +91,7 @@ func (s *session) isHealthy() bool {
 	return s.described.Health.State == fsproto.Healthy.String()
 }
 
-func (f *follower) look(reconcile func(system.Reconciling) (machines.Report, error)) {
+func (f *mergePoller) pollOnce(reconcile func(system.Reconciling) (machines.Report, error)) {
 	f.turn.Lock()
 	defer f.turn.Unlock()
 	if !f.isHealthy() {
@@ -107,8 +109,9 @@ func (f *follower) look(reconcile func(system.Reconciling) (machines.Report, err
 	}
 }
 
-// attempt tries a merge that has failed again only after a pause, or if more has arrived. Each attempt stops the mount for a moment.
-func (f *follower) attempt(reconcile func(system.Reconciling) (machines.Report, error)) (machines.Report, error) {
+// attempt follows or merges other lines. It repeats a failed merge only after a pause, or if more files have arrived,
+// because each attempt stops the mount for a moment.
+func (f *mergePoller) attempt(reconcile func(system.Reconciling) (machines.Report, error)) (machines.Report, error) {
 	if time.Now().Before(f.retryAt) {
 		report, err := reconcile(system.Reconciling{Policy: machines.FollowOnly})
 		if isSame := report.Survey.Delivered == f.failed.Survey.Delivered; !report.HasMoved && (isSame || !f.awaitsFiles) || err != nil {
@@ -129,22 +132,22 @@ func (f *follower) attempt(reconcile func(system.Reconciling) (machines.Report, 
 	return report, err
 }
 
-// note logs what has happened, and what is left unless that has been logged.
-func (f *follower) note(report *machines.Report, fork error) {
-	left := leftOf(report)
+// note logs the results of a merge. It logs the unmerged lines only if they have changed since the last time.
+func (f *mergePoller) note(report *machines.Report, fork error) {
+	left := unmergedNotes(report)
 	if fork != nil {
 		left = []string{fork.Error()}
 	}
-	lines := outcomeOf(report)
-	if !slices.Equal(left, f.told) {
-		lines, f.told = append(lines, left...), left
+	lines := mergeNotes(report)
+	if !slices.Equal(left, f.logged) {
+		lines, f.logged = append(lines, left...), left
 	}
 	for _, line := range lines {
 		fmt.Fprintln(f.log, time.Now().UTC().Format(time.RFC3339), "merge", line)
 	}
 }
 
-// repeatMergeNotes passes on what a mount in the background has said of merging while it started.
+// repeatMergeNotes copies to standard error the notes on merging that a background mount has logged while it started.
 func repeatMergeNotes(log io.Reader) {
 	for lines := bufio.NewScanner(log); lines.Scan(); {
 		for _, start := range []string{"merged ", "conflict: ", "changes of "} {
