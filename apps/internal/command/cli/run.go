@@ -33,7 +33,7 @@ func (*runCommand) Help() string {
 
 With --posix, you can run any program, and the program can start others. It sees each grant at the grant's path in the volume, the host's programs and libraries, and a private /tmp. It sees neither your home directory nor the network.
 
-tfs exits with the program's exit code once the program's changes are saved.`
+The command waits until the changes are saved, and then exits with the program's exit code.`
 }
 
 func (c *runCommand) grants() (grants []control.Grant, mode sealedproto.Mode, err error) {

@@ -15,7 +15,7 @@ import (
 
 var (
 	// ErrChanged is the failure of a source that was written to during its copy.
-	ErrChanged = errors.New("the file changed while it was read")
+	ErrChanged = errors.New("it changed while it was read")
 
 	errKeptEarlier   = fmt.Errorf("%w, so the earlier copy stays", ErrChanged)
 	errMayBeMixed    = fmt.Errorf("%w, so the copy may be inconsistent", ErrChanged)

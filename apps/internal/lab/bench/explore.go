@@ -66,12 +66,12 @@ func Explore(ctx context.Context, groupings []placement.Split, budgets []report.
 		budgeted = append(budgeted, budget.Row)
 	}
 	for unsettled := manifests; b.err == nil; explored = report.Explore(&b.Report, configurations, budgets) {
-		var contenders []system.Placement
-		if contenders, unsettled = b.pickCandidates(explored, unsettled); len(contenders) == 0 {
+		var candidates []system.Placement
+		if candidates, unsettled = b.pickCandidates(explored, unsettled); len(candidates) == 0 {
 			return explored, nil
 		}
 		b.note(fmt.Sprintf("Configurations on which the answer to the budget depended had %d more repeats of its rows.", extraRepeatFactor*repeats))
-		measure(contenders, budgeted, extraRepeatFactor*repeats)
+		measure(candidates, budgeted, extraRepeatFactor*repeats)
 	}
 	return nil, b.err
 }
@@ -80,15 +80,15 @@ func Explore(ctx context.Context, groupings []placement.Split, budgets []report.
 // many configurations, some meet a budget by luck at first.
 const extraRepeatFactor = 4
 
-func (b *bench) pickCandidates(e *report.Exploration, manifests []system.Placement) (contenders, others []system.Placement) {
+func (b *bench) pickCandidates(e *report.Exploration, manifests []system.Placement) (candidates, others []system.Placement) {
 	for _, manifest := range manifests {
 		if label := b.labels[manifest]; label == e.Safest || slices.Contains(e.Undecided, label) {
-			contenders = append(contenders, manifest)
+			candidates = append(candidates, manifest)
 		} else {
 			others = append(others, manifest)
 		}
 	}
-	return contenders, others
+	return candidates, others
 }
 
 func (b *bench) buildAll(plans []*placement.Plan) (manifests []system.Placement, err error) {

@@ -20,8 +20,9 @@ var protocols = map[string][]string{
 	"blocks": {"blockproto"}, "sealed": {"sealedproto", "keyproto"}, "dataspace": {"dsproto"}, "rm": {"protocol"}, "fs": {"fsproto"},
 }
 
-// addImplicitEdges adds the capabilities that no manifest shows, since they come in replies.
-func (g *graph) addImplicitEdges() []Edge {
+// allEdges returns the manifest's grants, and also the capabilities that no manifest shows because they come in
+// replies.
+func (g *graph) allEdges() []Edge {
 	edges := slices.Clone(g.edges)
 	for _, passed := range [][2]string{{"rm/internal/mapper", "dataspace"}, {"servers/dataspace/internal/provider", "fs"}} {
 		for _, from := range g.tasks {
@@ -38,7 +39,7 @@ var serverPackages = map[string]string{"dataspace": "servers/dataspace/internal/
 
 func (g *graph) boundaries() []Boundary {
 	all := []Boundary{}
-	for _, edge := range g.addImplicitEdges() {
+	for _, edge := range g.allEdges() {
 		b := Boundary{From: edge.From, To: edge.To, Service: baseOf(edge.Service)}
 		if slices.ContainsFunc(all, func(other Boundary) bool {
 			return other.From == b.From && other.To == b.To && other.Service == b.Service
