@@ -23,24 +23,25 @@ import (
 
 type backupCommand struct {
 	Serve   serveCommand       `cmd:"" help:"Run a backup server."`
-	ID      backupIDCommand    `cmd:"" name:"id" help:"Print a volume's public credential."`
+	ID      backupIDCommand    `cmd:"" name:"id" help:"Print the ID by which a backup server knows a volume."`
 	Allow   allowCommand       `cmd:"" help:"Admit a volume to a backup server."`
-	Push    pushCommand        `cmd:"" help:"Back up what has changed, as a new checkpoint."`
+	Push    pushCommand        `cmd:"" help:"Back up a volume's changes as a new checkpoint."`
 	List    backupListCommand  `cmd:"" help:"List the checkpoints of a volume."`
 	Check   backupCheckCommand `cmd:"" help:"Verify a checkpoint without restoring it."`
-	Mount   backupMountCommand `cmd:"" help:"Show a checkpoint read-only, and fetch only what is read."`
+	Mount   backupMountCommand `cmd:"" help:"Mount a checkpoint read-only, and fetch only the data that is read."`
 	Prune   pruneCommand       `cmd:"" help:"Remove old checkpoints, and free their space."`
-	Restore restoreCommand     `cmd:"" help:"Bring back the whole volume, or one path in it."`
+	Restore restoreCommand     `cmd:"" help:"Restore a whole volume, or one path, from a checkpoint."`
 }
 
-// serverDemands are the flags of every command that talks to a server.
-type serverDemands struct {
+// serverAttestationFlags are the flags of every command that talks to a server.
+type serverAttestationFlags struct {
 	AttestKey string `placeholder:"FILE" help:"Demand a quote of the backup server, signed with the key in FILE; see 'tfs attest key'."`
-	Expect    string `placeholder:"FILE" help:"What that quote must show, from 'tfs attest expect --backup-server'. By default, this installation's."`
+	Expect    string `placeholder:"FILE" help:"Require the server's quote to show these measurements, from 'tfs attest expect --backup-server'. The default is those of this installation."`
 }
 
-// demanded returns the key and the measurements, or neither. Those are by default what expect would print.
-func demanded(g *globals, keyFile, expectFile string, expect *expectCommand) (key []byte, expected *attest.Measurements, err error) {
+// attestationFrom returns the attestation key and the expected measurements, or neither if no quote is required.
+// Without expectFile, the measurements are those that expect would print.
+func attestationFrom(g *globals, keyFile, expectFile string, expect *expectCommand) (key []byte, expected *attest.Measurements, err error) {
 	if keyFile == "" && expectFile != "" {
 		return nil, nil, exit.UsageError("--expect needs --attest-key")
 	}
@@ -53,10 +54,11 @@ func demanded(g *globals, keyFile, expectFile string, expect *expectCommand) (ke
 	return key, expected, err
 }
 
-// remote locks a target that has no server, for as long as the command runs.
-func (d serverDemands) remote(g *globals, s store, target backup.Target, access backup.Access) (remote backup.Remote, err error) {
-	remote = backup.Remote{Target: target, Access: access, Patience: 4 * g.StoreTimeout}
-	remote.AttestationKey, remote.Expected, err = demanded(g, d.AttestKey, d.Expect, &expectCommand{BackupServer: true})
+// remote describes the target for a client. If the target has no server, remote locks it for as long as the command
+// runs.
+func (d serverAttestationFlags) remote(g *globals, s store, target backup.Target, access backup.Access) (remote backup.Remote, err error) {
+	remote = backup.Remote{Target: target, Access: access, Timeout: 4 * g.StoreTimeout}
+	remote.AttestationKey, remote.Expected, err = attestationFrom(g, d.AttestKey, d.Expect, &expectCommand{BackupServer: true})
 	if err != nil || !target.IsLocal() {
 		return remote, err
 	}
@@ -88,7 +90,7 @@ func (d serverDemands) remote(g *globals, s store, target backup.Target, access 
 }
 
 type checkpointChoice struct {
-	Checkpoint *uint32 `placeholder:"N" help:"From 'tfs backup list'. By default, the newest."`
+	Checkpoint *uint32 `placeholder:"N" help:"Use this checkpoint from 'tfs backup list'. The default is the newest."`
 }
 
 func (c checkpointChoice) check() error {
@@ -106,7 +108,7 @@ func (c checkpointChoice) number() backupproto.Number {
 type storeAndServer struct {
 	store
 	Target backup.Target `arg:"" name:"url" help:"Where the backups are: a directory, s3://BUCKET/PREFIX, or the URL that 'tfs backup serve' prints."`
-	serverDemands
+	serverAttestationFlags
 }
 
 func (s *session) withBackup(remote backup.Remote, use func(*backup.Client) error) error {
@@ -121,7 +123,7 @@ func (s *session) withBackup(remote backup.Remote, use func(*backup.Client) erro
 	return use(c)
 }
 
-func (c *storeAndServer) talk(g *globals, access backup.Access, use func(*backup.Client) error) error {
+func (c *storeAndServer) withClient(g *globals, access backup.Access, use func(*backup.Client) error) error {
 	remote, err := c.remote(g, c.store, c.Target, access)
 	if err != nil {
 		return err
@@ -132,7 +134,7 @@ func (c *storeAndServer) talk(g *globals, access backup.Access, use func(*backup
 type backupIDCommand struct{ store }
 
 func (*backupIDCommand) Help() string {
-	return `Give it to 'tfs backup allow' on the server. It is no secret, and never changes.`
+	return `Give the ID to 'tfs backup allow' on the server. The ID is not secret, and never changes.`
 }
 
 func (c *backupIDCommand) Run(g *globals) error {
@@ -171,11 +173,11 @@ func (r checkpointReport) String() string {
 	return fmt.Sprintf("checkpoint %d: version %d, of %s, with %d files", r.Checkpoint, r.Version, r.Time.Format(time.DateTime+" MST"), r.Files)
 }
 
-// transferring runs work under a bar of the bytes on the wire.
-func transferring(c *backup.Client, what string, total uint64, work func() error) error {
+// withTransferProgress runs work, and shows the bytes sent and received in a progress bar.
+func withTransferProgress(c *backup.Client, what string, total uint64, work func() error) error {
 	bar := newProgress(what, func() int64 { return int64(total) })
 	defer bar.finish()
-	defer c.Follow(bar.add)()
+	defer c.WatchProgress(bar.add)()
 	return work()
 }
 
@@ -185,7 +187,7 @@ type pushCommand struct {
 }
 
 func (*pushCommand) Help() string {
-	return `The volume may stay mounted and be written to. Only what is sent is read, and it is verified first. A backup that was interrupted goes on where it stopped.`
+	return `A checkpoint is one backed-up state of the volume. The volume may stay mounted and in use during a backup. The command reads only the blocks that it has to send, and verifies them first. An interrupted backup continues where it stopped.`
 }
 
 func (c *pushCommand) Run(g *globals) error {
@@ -201,7 +203,7 @@ func (c *pushCommand) Run(g *globals) error {
 	var refusal error
 	push := func(s *session) error {
 		return s.withBackup(remote, func(client *backup.Client) error {
-			return transferring(client, "sending", 0, func() error {
+			return withTransferProgress(client, "sending", 0, func() error {
 				pushed, refusal = client.Push(c.Full)
 				return refusal
 			})
@@ -232,11 +234,11 @@ func (c *pushCommand) Run(g *globals) error {
 type backupListCommand struct{ storeAndServer }
 
 func (*backupListCommand) Help() string {
-	return `With --recovery-file, STORE need not exist.`
+	return `With --recovery-file, the store need not exist.`
 }
 
 func (c *backupListCommand) Run(g *globals) error {
-	return c.talk(g, backup.Reads, func(client *backup.Client) error {
+	return c.withClient(g, backup.Reads, func(client *backup.Client) error {
 		listed, err := client.List()
 		if err != nil {
 			return err

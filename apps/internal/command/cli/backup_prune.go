@@ -13,8 +13,8 @@ import (
 
 type periodFlags struct {
 	KeepDaily   uint16 `placeholder:"N" help:"Keep the newest checkpoint of each of the last N days that have one."`
-	KeepWeekly  uint16 `placeholder:"N" help:"The same for weeks, which begin on Monday."`
-	KeepMonthly uint16 `placeholder:"N" help:"The same for months."`
+	KeepWeekly  uint16 `placeholder:"N" help:"Keep the newest checkpoint of each of the last N weeks that have one. A week begins on Monday."`
+	KeepMonthly uint16 `placeholder:"N" help:"Keep the newest checkpoint of each of the last N months that have one."`
 }
 
 func (f periodFlags) rules(last int) retention.Rules {
@@ -25,7 +25,7 @@ type pruneCommand struct {
 	storeAndServer
 	Keep uint32 `placeholder:"N" help:"Keep the last N checkpoints."`
 	periodFlags
-	DryRun bool `help:"Remove nothing, and list the checkpoints that would go."`
+	DryRun bool `help:"Remove nothing, and list the checkpoints that would be removed."`
 }
 
 func (*pruneCommand) Help() string {
@@ -43,7 +43,7 @@ func (c *pruneCommand) Validate() error {
 func (c *pruneCommand) Run(g *globals) error {
 	rules := c.rules(int(c.Keep))
 	if c.DryRun {
-		return c.talk(g, backup.Reads, func(client *backup.Client) error {
+		return c.withClient(g, backup.Reads, func(client *backup.Client) error {
 			listed, err := client.List()
 			if err != nil {
 				return err
@@ -52,7 +52,7 @@ func (c *pruneCommand) Run(g *globals) error {
 			return printCheckpoints(surplus, g.JSON)
 		})
 	}
-	return c.talk(g, backup.Prunes, func(client *backup.Client) error {
+	return c.withClient(g, backup.Prunes, func(client *backup.Client) error {
 		removed, err := client.Prune(rules)
 		if err != nil {
 			return err

@@ -18,7 +18,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// A backupReader is a connection that may last for days. It takes the key slots from the store, and then leaves the volume to other commands.
+// A backupReader is a connection to a backup that may last for days. It reads the key slots from the store once, and
+// then releases the volume for other commands.
 type backupReader struct {
 	*backup.Client
 	unlocked *backup.Scratch
@@ -27,7 +28,7 @@ type backupReader struct {
 func (g *globals) newBackupReader(options system.Options, remote backup.Remote) (r *backupReader, err error) {
 	var keys blockproto.Keys
 	err = withCredential(options, func(s *session) error {
-		if _, err := backup.Identify(s.Volume, s.options); err != nil || options.Credential.IsRecoveryKey { // that refuses replaced key slots
+		if _, err := backup.Identify(s.Volume, s.options); err != nil || options.Credential.IsRecoveryKey { // Identify refuses key slots that were replaced
 			return err
 		}
 		return s.askStore(blockproto.OpKeys, nil, &keys)
@@ -57,11 +58,11 @@ func (r *backupReader) close() error {
 type backupCheckCommand struct {
 	storeAndServer
 	checkpointChoice
-	All bool `help:"Verify every checkpoint. Each is read whole."`
+	All bool `help:"Verify every checkpoint, and read each one in full."`
 }
 
 func (*backupCheckCommand) Help() string {
-	return `It reads and authenticates all that a restore would, stores nothing, and names each damaged path. With --recovery-file, STORE need not exist.`
+	return `The check reads and authenticates everything that a restore would read, and names each damaged path. It stores nothing. With --recovery-file, the store need not exist.`
 }
 
 // Validate is called by the parser.
@@ -125,7 +126,7 @@ func (c *backupCheckCommand) checkEach(client *backup.Client, options system.Opt
 		fmt.Fprintf(os.Stderr, "Checked %d files and %s of checkpoint %d: %d damaged.\n", checked.Files, text.Size(checked.Bytes), checked.Checkpoint, len(checked.Damaged))
 	}
 	if tally.Worst == exit.Integrity {
-		fmt.Fprintln(os.Stderr, "  'tfs backup push STORE URL --full' makes a checkpoint that shares no block with these.")
+		fmt.Fprintln(os.Stderr, "  'tfs backup push STORE URL --full' makes a checkpoint that shares no block with the damaged checkpoints.")
 	}
 	if asJSON {
 		tally.Add(text.WriteJSON(os.Stdout, all))
@@ -134,11 +135,11 @@ func (c *backupCheckCommand) checkEach(client *backup.Client, options system.Opt
 }
 
 func checkCheckpoint(client *backup.Client, checkpoint *backupproto.Checkpoint, options system.Options, tally *exit.Tally) checkReport {
-	report := checkReport{Damaged: []damage{}, Strangers: []exactPath{}}
-	err := fmt.Errorf("%w: its index is damaged", ipc.ErrIntegrity)
+	report := checkReport{Damaged: []damage{}, ForeignFiles: []exactPath{}}
+	err := fmt.Errorf("%w: the checkpoint cannot be opened, since its index is damaged", ipc.ErrIntegrity)
 	if !checkpoint.IsDamaged {
 		err = client.Browse(checkpoint, func(past *system.Volume) error {
-			e := examine(&session{Volume: past, options: options, isOver: true})
+			e := checkAll(&session{Volume: past, options: options, isOver: true})
 			report.Totals, report.Damaged, report.StructureChecked = e.Totals, e.Damaged, e.StructureChecked
 			return e.tally.Worst.Err()
 		})
@@ -159,7 +160,7 @@ type backupMountCommand struct {
 }
 
 func (*backupMountCommand) Help() string {
-	return `'tfs unmount' ends the mount. Meanwhile the volume can be used as ever, and a lost connection is made again. With --recovery-file, STORE need not exist.`
+	return `'tfs unmount' ends the mount. The volume itself stays usable while a checkpoint is mounted, and the mount reconnects if it loses the backup. With --recovery-file, the store need not exist.`
 }
 
 // Validate is called by the parser.

@@ -15,15 +15,15 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/lab/workload"
 )
 
-// measuring is the flags of the commands that measure.
-type measuring struct {
+// measureFlags are the flags of the commands that measure.
+type measureFlags struct {
 	Repeat uint16 `placeholder:"N" help:"Measure everything N times, which narrows the confidence intervals."`
-	Dir    string `placeholder:"DIR" help:"Where to put the scratch volumes, instead of $TMPDIR."`
+	Dir    string `placeholder:"DIR" help:"Put the scratch volumes in DIR instead of $TMPDIR."`
 	Report string `placeholder:"F.html" help:"Also write the results as one page with plots."`
 	CSV    string `name:"csv" placeholder:"F.csv" help:"Also write the rows as CSV."`
 }
 
-// results are those of one such command.
+// results is the output of a command that measures.
 type results interface {
 	WriteTable(io.Writer) error
 	WriteHTML(io.Writer) error
@@ -32,7 +32,7 @@ type results interface {
 }
 
 // measure runs take in a scratch directory, and writes what it returns in each form that was asked for.
-func (m *measuring) measure(g *globals, benchstat string, take func(context.Context, bench.Options) (results, error)) error {
+func (m *measureFlags) measure(g *globals, benchstat string, take func(context.Context, bench.Options) (results, error)) error {
 	host, err := g.host()
 	if err != nil {
 		return err
@@ -59,7 +59,7 @@ func (m *measuring) measure(g *globals, benchstat string, take func(context.Cont
 	})
 }
 
-// checkWritable comes before minutes of measuring. An empty name stands for no file.
+// checkWritable finds a bad output path before minutes are spent on measuring. An empty name stands for no file.
 func checkWritable(names ...string) error {
 	for _, name := range names {
 		if info, err := os.Stat(name); err == nil && info.IsDir() {
@@ -84,17 +84,19 @@ func saveAs(name string, write func(io.Writer) error) error {
 }
 
 type benchCommand struct {
-	Groups []string `arg:"" optional:"" name:"group" enum:"ipc,fault,open,throughput,clients,workloads,posix,recovery,store,versions,integrity,share,backup,idle,scale" help:"Any of ipc, fault, open, throughput, clients, workloads, posix, recovery, store, versions, integrity, share, backup, idle and scale; all but the last if none is given. scale needs 11 GiB of disk."`
-	Quick  bool     `help:"Take under ten seconds a group."`
+	Groups []string `arg:"" optional:"" name:"group" enum:"ipc,fault,open,throughput,clients,workloads,posix,recovery,store,versions,integrity,share,backup,idle,scale" help:"The groups to run: ipc, fault, open, throughput, clients, workloads, posix, recovery, store, versions, integrity, share, backup, idle and scale. The default is all but scale, which needs 11 GiB of disk."`
+	Quick  bool     `help:"Spend less than ten seconds on each group."`
 	Only   []string `placeholder:"SUBJECT" help:"Measure only these subjects, such as split,gocryptfs."`
-	Replay string   `placeholder:"FILE" help:"Replay what 'tfs trace --record' has written, on each placement. No group runs unless it is named."`
+	Replay string   `placeholder:"FILE" help:"Replay a recording from 'tfs trace --record' on each placement. A group then runs only if you name it."`
 	Goals  bool     `help:"Show the project's own goals too."`
-	measuring
+	measureFlags
 	Benchstat string `placeholder:"F.txt" help:"Also write each repeat in the form that benchstat reads."`
 }
 
 func (*benchCommand) Help() string {
-	return `Floors and peers run in the same run: a bare socket, a bare userfaultfd, the cipher, the native file system, and gocryptfs, securefs and cryfs where they are installed. Groups that compare placements add --placement to them, under the name of its directory or file, and the others measure that alone.`
+	return `The same run also measures baselines: a bare socket, a bare userfaultfd, the cipher alone and the host's own file system. It measures gocryptfs, securefs and cryfs too if they are installed.
+
+Groups that compare placements add the one from --placement, under the name of its directory or file. The other groups measure only that placement.`
 }
 
 func (c *benchCommand) Run(g *globals) error {

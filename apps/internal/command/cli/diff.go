@@ -14,7 +14,7 @@ import (
 type diffCommand struct {
 	store
 	From snapshotName `arg:"" name:"name" help:"The earlier snapshot."`
-	To   snapshotName `arg:"" optional:"" name:"later" help:"The later one; by default the present state."`
+	To   snapshotName `arg:"" optional:"" name:"later" help:"The later snapshot. The default is the volume's present state."`
 }
 
 func (*diffCommand) Help() string {
@@ -30,7 +30,7 @@ type changeReport struct {
 
 func (c *diffCommand) Run(g *globals) error {
 	return g.open(c.store, sealedproto.ModeRead, func(s *session) error {
-		changes, err := s.steadyDiff(string(c.From), string(c.To))
+		changes, err := s.diffWithRetries(string(c.From), string(c.To))
 		if err != nil {
 			return err
 		}
@@ -48,8 +48,9 @@ func (c *diffCommand) Run(g *globals) error {
 	})
 }
 
-// steadyDiff tries again if a file may only have vanished under it.
-func (s *session) steadyDiff(from, to string) (changes []system.Change, err error) {
+// diffWithRetries repeats a diff that has failed while the volume was changing, because a file may just have been
+// removed.
+func (s *session) diffWithRetries(from, to string) (changes []system.Change, err error) {
 	const attempts = 5
 	for range attempts {
 		before := s.changeCount()
@@ -57,7 +58,7 @@ func (s *session) steadyDiff(from, to string) (changes []system.Change, err erro
 			return changes, err
 		}
 	}
-	return nil, fmt.Errorf("the volume keeps changing (%v); take a snapshot, and compare with that", err) //nolint:errorlint // it is no damage
+	return nil, fmt.Errorf("the volume keeps changing (%v); take a snapshot, and compare with the snapshot", err) //nolint:errorlint // it is no damage
 }
 
 func (s *session) changeCount() uint64 {

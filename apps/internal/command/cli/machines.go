@@ -23,8 +23,8 @@ import (
 
 func machineName(m blockproto.Machine) string { return fmt.Sprintf("%08x", uint32(m)) }
 
-// outcomeOf returns what a merge has done that the user must know.
-func outcomeOf(report *machines.Report) (lines []string) {
+// mergeNotes returns a line for each result of a merge that the user must know.
+func mergeNotes(report *machines.Report) (lines []string) {
 	for _, machine := range report.Merged {
 		lines = append(lines, "merged the changes of machine "+machineName(machine))
 	}
@@ -49,16 +49,16 @@ func whyUnmerged(u machines.Unmerged) string {
 	case u.Cause == nil:
 		return "'tfs merge STORE' merges them"
 	case errors.Is(u.Cause, machines.ErrGivenUp), errors.Is(u.Cause, machines.ErrGap):
-		return fmt.Sprintf("%v; '--accept-stale --line %v' reads it", u.Cause, &u.End)
+		return fmt.Sprintf("%v; '--accept-stale --line %v' reads that line", u.Cause, &u.End)
 	case errors.Is(u.Cause, machines.ErrForked):
-		return fmt.Sprintf("%v; 'tfs merge STORE' says how to choose one", u.Cause)
+		return fmt.Sprintf("%v; 'tfs merge STORE' says how to choose one of the lines", u.Cause)
 	case errors.Is(u.Cause, machines.ErrNoBase):
-		return fmt.Sprintf("%v; if they do not come, 'tfs merge STORE --without-base' does without them", u.Cause)
+		return fmt.Sprintf("%v; if those files do not arrive, 'tfs merge STORE --without-base' merges without them", u.Cause)
 	}
 	return text.Escape(u.Cause.Error())
 }
 
-func leftOf(report *machines.Report) (lines []string) {
+func unmergedNotes(report *machines.Report) (lines []string) {
 	for _, u := range report.Unmerged {
 		whose := "another machine"
 		if u.Machine != 0 {
@@ -69,7 +69,7 @@ func leftOf(report *machines.Report) (lines []string) {
 	return lines
 }
 
-func tell(lines []string) {
+func printNotes(lines []string) {
 	for _, line := range lines {
 		fmt.Fprintln(os.Stderr, "tfs:", line)
 	}
@@ -87,7 +87,8 @@ func (s *session) otherMachines() (names []string) {
 	return names
 }
 
-// reconcile has the volume's mounts take part.
+// reconcile is [system.Volume.Reconcile] that first has the volume's mounts write back, and afterwards has them show
+// the result.
 func (s *session) reconcile(how system.Reconciling) (machines.Report, error) {
 	how.BeforeMove = func() error { return s.mounts().WriteBack("") }
 	report, err := s.Reconcile(how)
@@ -97,8 +98,8 @@ func (s *session) reconcile(how system.Reconciling) (machines.Report, error) {
 	return report, err
 }
 
-// reconcilePatiently waits for a mount that is just merging, or a short backup.
-func (s *session) reconcilePatiently(how system.Reconciling) (machines.Report, error) {
+// reconcileWhenIdle tries again while the volume is busy with a mount's own merge or a short backup.
+func (s *session) reconcileWhenIdle(how system.Reconciling) (machines.Report, error) {
 	for deadline := time.Now().Add(s.options.StoreUse().Timeout); ; time.Sleep(100 * time.Millisecond) {
 		report, err := s.reconcile(how)
 		isBusy := slices.ContainsFunc(report.Unmerged, func(u machines.Unmerged) bool { return errors.Is(u.Cause, syscall.EBUSY) })
@@ -110,14 +111,14 @@ func (s *session) reconcilePatiently(how system.Reconciling) (machines.Report, e
 
 type mergeCommand struct {
 	store
-	WithoutBase bool `help:"If the state that the lines began with is gone, keep the files of both. Removed files may come back."`
-	AcceptLoss  bool `help:"As --without-base, and leave out the other machines' files that cannot be read."`
+	WithoutBase bool `help:"If the common ancestor of the two lines is gone, keep the files of both lines. Removed files may then come back."`
+	AcceptLoss  bool `help:"Act as --without-base, and also leave out other machines' files that cannot be read."`
 }
 
 func (*mergeCommand) Help() string {
-	return `A mount and every command that writes do this by themselves, unless the volume is on a TPM.
+	return `Machines that write at the same time leave separate lines of commits in the store. A mount and every command that writes merge these lines by themselves, unless the volume is on a TPM.
 
-If two machines have changed one file, the later version has the name, and the other is beside it as NAME.conflict-MACHINE. A change wins over a removal.`
+If two machines have changed the same file, the later version keeps the name, and the other version is kept beside it as NAME.conflict-MACHINE. If one machine has changed a file and another has removed it, the file stays.`
 }
 
 type mergeReport struct {
@@ -143,11 +144,11 @@ func (c *mergeCommand) Run(g *globals) error {
 	options.LeavesLines = true
 	return withVolume(options, func(s *session) error {
 		policy := max(machines.MergeIfSure, map[bool]machines.Policy{true: machines.MergeAll}[c.WithoutBase], map[bool]machines.Policy{true: machines.MergeAcceptingLoss}[c.AcceptLoss])
-		report, err := s.reconcilePatiently(system.Reconciling{Policy: policy, IsAsked: true})
-		if tell(outcomeOf(&report)); err != nil {
+		report, err := s.reconcileWhenIdle(system.Reconciling{Policy: policy, IsAsked: true})
+		if printNotes(mergeNotes(&report)); err != nil {
 			return err
 		}
-		if tell(leftOf(&report)); !report.HasMoved && len(report.Unmerged) == 0 {
+		if printNotes(unmergedNotes(&report)); !report.HasMoved && len(report.Unmerged) == 0 {
 			fmt.Fprintln(os.Stderr, "Nothing has arrived that needs merging.")
 		} else if report.HasMoved && len(report.Merged) == 0 {
 			fmt.Fprintln(os.Stderr, "Took in another machine's line, which needed no merging.")
@@ -216,37 +217,37 @@ type machineID blockproto.Machine
 func (m *machineID) UnmarshalText(written []byte) error {
 	number, err := strconv.ParseUint(string(written), 16, 32)
 	if *m = machineID(number); err != nil || len(written) != 8 {
-		return errors.New("write the eight digits that 'tfs status' shows")
+		return errors.New("write the machine's ID, the eight digits that 'tfs status' shows")
 	}
 	return nil
 }
 
 type forgetCommand struct {
 	store
-	Machine machineID `arg:"" help:"As 'tfs status' shows it."`
+	Machine machineID `arg:"" help:"The machine's ID, as 'tfs status' shows it."`
 }
 
 func (*forgetCommand) Help() string {
-	return `What has arrived from that machine is merged first. What is still arriving is given up, and no space is kept for it any more.
+	return `The command first merges the changes that have arrived from the machine. Changes that are still on their way are given up, and the store no longer keeps space for them.
 
-This takes no key away. If the machine writes again, it is known again.`
+Forgetting a machine takes no key away from it. If the machine writes again, the volume knows it again.`
 }
 
 func (c *forgetCommand) Run(g *globals) error {
 	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
 		machine := blockproto.Machine(c.Machine)
 		if machine == s.Machine() {
-			return exit.UsageError("that is this machine")
+			return exit.UsageError("that is this machine's own ID, and a machine cannot forget itself")
 		}
-		report, err := s.reconcilePatiently(system.Reconciling{Policy: machines.MergeIfSure, AbsorbsAll: true})
-		switch tell(outcomeOf(&report)); {
+		report, err := s.reconcileWhenIdle(system.Reconciling{Policy: machines.MergeIfSure, AbsorbsAll: true})
+		switch printNotes(mergeNotes(&report)); {
 		case err != nil:
 			return err
 		case !slices.ContainsFunc(report.Survey.Machines, func(h blockproto.Heard) bool { return h.Machine == machine }):
-			return fmt.Errorf("the volume knows no machine %s; 'tfs status STORE' lists them", machineName(machine))
+			return fmt.Errorf("the volume knows no machine %s; 'tfs status STORE' lists the machines", machineName(machine))
 		case slices.ContainsFunc(report.Unmerged, func(u machines.Unmerged) bool { return u.Machine == machine }):
-			tell(leftOf(&report))
-			return errors.New("merge its changes first, or give them up with 'tfs adopt STORE --line LINE'")
+			printNotes(unmergedNotes(&report))
+			return errors.New("the machine has changes that are not merged; merge its changes first, or give them up with 'tfs adopt STORE --line LINE'")
 		}
 		if err = s.askStore(blockproto.OpForget, &machine, nil); err == nil {
 			err = s.Root.Capability().Call(fsproto.OpCheckpoint, nil, nil)

@@ -34,9 +34,9 @@ const readyName = "ready"
 type mountFlags struct {
 	Dir        string        `arg:"" help:"The mount point."`
 	Subtree    string        `placeholder:"PATH" default:"/" help:"Mount only this directory of the volume."`
-	Foreground bool          `help:"Stay until the volume is unmounted, or until SIGINT or SIGTERM, which unmount it."`
-	AllowOther bool          `help:"Let other users in, as far as modes and ACLs allow. Unless you are root, /etc/fuse.conf must say user_allow_other."`
-	Noexec     bool          `help:"Let no program in the mount be run."`
+	Foreground bool          `help:"Stay in the foreground until the volume is unmounted. SIGINT and SIGTERM unmount the volume."`
+	AllowOther bool          `help:"Let other users use the mount, as far as modes and ACLs allow. Unless you are root, /etc/fuse.conf must say user_allow_other."`
+	Noexec     bool          `help:"Forbid running programs from the mount."`
 	Idle       time.Duration `placeholder:"TIME" help:"Unmount once nothing has used the mount for this long, and no file in it is open."`
 }
 
@@ -66,7 +66,7 @@ type mountCommand struct {
 }
 
 func (*mountCommand) Help() string {
-	return `Returns once the volume is mounted. Other tfs commands then work through the mount's tasks, and the mount shows their changes. 'tfs status' names the log.`
+	return `The command returns once the mount is ready. While a volume is mounted, other tfs commands work through the mount's tasks, and the mount shows their changes. 'tfs status' names the mount's log file.`
 }
 
 // Validate is called by the parser.
@@ -114,7 +114,7 @@ func (c *mountFlags) point(s store) (mount.Point, error) {
 			return point, exit.UsageError(fmt.Sprintf("%s lies inside the mount point, where the mount would hide it", what))
 		}
 	}
-	return point, cmp.Or(s.keepOut("the mount point", c.Dir), mount.Check())
+	return point, cmp.Or(s.refuseInStore("the mount point", c.Dir), mount.Check())
 }
 
 func (c *mountFlags) mount(g *globals, plan mountPlan) error {
@@ -149,7 +149,7 @@ func (c *mountFlags) mount(g *globals, plan mountPlan) error {
 }
 
 func (plan mountPlan) serve(options system.Options, config mount.Config, logStart int64, ready *os.File) error {
-	signals := notifyOfEnding()
+	signals := notifyOfTermination()
 	defer signal.Stop(signals)
 	options.SkipsMapping = options.Share != nil // other commands work through a volume's mount
 	if err := config.Prepare(&options); err != nil {
@@ -185,16 +185,16 @@ func (plan mountPlan) serve(options system.Options, config mount.Config, logStar
 		if ready != nil {
 			_, _ = ready.WriteString("\n") // the starter may be gone
 		}
-		endFollowing := s.follow(config.Log, plan.showsPast, plan.poll)
+		stopPolling := s.pollForMerges(config.Log, plan.showsPast, plan.poll)
 		go mounted.BoundLog(logStart, func() {
 			_ = s.amendRecord(func(described *running.System) { described.Mount.LogStart = 0 }) // status then only shows less
 		})
 		err = s.serveMount(mounted, signals)
-		endFollowing(err == nil)
+		stopPolling(err == nil)
 	}
 	signal.Stop(signals)
 	err = s.finish(err)
-	s.retract()
+	s.withdrawRecord()
 	mounted.Finish(err)
 	return err
 }
@@ -207,7 +207,8 @@ func (s *session) serveMount(mounted *mount.Mount, signals <-chan os.Signal) err
 	})
 }
 
-// startInBackground runs this command again, detached, and returns once that has mounted the volume or failed.
+// startInBackground runs this command again as a detached process. It returns once that process has mounted the volume
+// or has failed.
 func startInBackground(credential *sealedproto.Credential, log *os.File, logStart int64) error {
 	self, err := os.Executable()
 	if err != nil {
@@ -260,7 +261,8 @@ func (g *globals) inheritFromStarter() error {
 	return cmp.Or(err, ipc.Unmarshal(encoded, g.inherited))
 }
 
-// closeInherited tells inherited descriptors from Go's own and the named ones, which all close on exec.
+// closeInherited closes the descriptors that came from the user's shell. They are the only ones without close-on-exec,
+// which Go's own descriptors and the named ones all have.
 func closeInherited() {
 	entries, _ := os.ReadDir("/proc/self/fd")
 	for _, entry := range entries {
@@ -273,7 +275,7 @@ func closeInherited() {
 
 type unmountCommand struct {
 	Dir   string `arg:"" help:"The mount point."`
-	Force bool   `help:"Unmount although changes cannot be saved, and say what is lost."`
+	Force bool   `help:"Unmount even if changes cannot be saved, and report what is lost."`
 }
 
 func (*unmountCommand) Help() string {
@@ -305,15 +307,15 @@ func (c *syncCommand) Run(g *globals) error {
 			s.takeDueCheckpoint()
 			if s.mounts().Dropped() == nil && s.Root.Sync() == nil {
 				report, _ := s.reconcile(system.Reconciling{Policy: machines.MergeIfSure}) // the mount tries again, and logs what is in the way
-				tell(slices.Concat(outcomeOf(&report), leftOf(&report)))
+				printNotes(slices.Concat(mergeNotes(&report), unmergedNotes(&report)))
 			}
 		}
 		return cmp.Or(s.Settle(), s.mounts().Dropped())
 	})
 }
 
-// takeDueCheckpoint leaves failures to whoever syncs next. A mount would take that checkpoint
-// seconds later, and so begin a second line if another machine has written meanwhile.
+// takeDueCheckpoint takes a checkpoint that the store is waiting for. The mount would take it seconds later, and would
+// then begin a second line if another machine had written meanwhile. The next sync reports any failure.
 func (s *session) takeDueCheckpoint() {
 	if s.Root.Sync() != nil {
 		return

@@ -24,14 +24,15 @@ func (e missingStoreError) Error() string { return string(e) + ": there is no su
 // interruption explains a refusal while the [replaceMark] is set.
 func (g *globals) interruption() error {
 	if g.member != nil {
-		return errors.New("the creation of a share here was interrupted, which explains that.\n" +
-			"  Unless somebody has stored files in it since, empty the store and run 'tfs share init STORE' again")
+		return errors.New("the creation of a share here was interrupted, which explains this failure.\n" +
+			"  Unless somebody has stored files in the share since, empty the store and run 'tfs share init STORE' again")
 	}
-	return errors.New("a restore of this store was interrupted, which explains that; run 'tfs backup restore STORE URL' again")
+	return errors.New("a restore of this store was interrupted, which explains this failure; run 'tfs backup restore STORE URL' again")
 }
 
-// hasRemedies reports whether a message goes on in an indented line, or names a line of commits to choose. Its author then
-// knew more about the cause than this file does, and the general remedies may not work.
+// hasRemedies reports whether a message already says what to do: it continues in an indented line, or names a line of
+// commits to choose. The code that wrote such a message knew more about the cause, so the general remedies may not
+// apply.
 func hasRemedies(err error) bool {
 	return strings.Contains(err.Error(), "\n  ") || strings.Contains(err.Error(), "adopt STORE --line")
 }
@@ -63,30 +64,31 @@ func (g *globals) report(command string, err error) exit.Code {
 	return code
 }
 
-// withRemedies adds to a refusal of the whole store what can be done with that kind of store.
+// withRemedies adds advice to an error that refuses the whole store. The advice differs for volumes and shares.
 func (g *globals) withRemedies(err error) error {
 	tfs, ifLost := "tfs", "\n  If the store is lost, 'tfs backup restore STORE URL --recovery-file F' brings it back"
 	if g.member != nil {
 		tfs, ifLost = "tfs share", ""
 	}
-	const ifUnmounted = "\n  If it lies on a disk that is not mounted, mount that."
+	const ifUnmounted = "\n  If the store lies on a disk that is not mounted, mount that disk."
 	_, isMissing := errors.AsType[missingStoreError](err)
 	switch {
 	case err == nil || hasRemedies(err):
 	case isMissing:
-		return fmt.Errorf("%w.%s To create a new one, run '%s init STORE'%s", err, ifUnmounted, tfs, ifLost)
+		return fmt.Errorf("%w.%s To create a new store, run '%s init STORE'%s", err, ifUnmounted, tfs, ifLost)
 	case errors.Is(err, ipc.ErrIntegrity) && isEmptyDirectory(g.location): // which is what a mount point looks like without its disk
 		return fmt.Errorf("%s: the directory is empty, although this machine has seen a store there.%s%s", g.location, ifUnmounted, ifLost)
 	case errors.Is(err, ipc.ErrFreshness):
 		return fmt.Errorf(`%w
-  If a newer copy of the store exists, or a sync client is still delivering one, use that.
-  To read this one and leave the anchor alone, give --accept-stale to a command that only reads, as in '%s ls STORE --accept-stale'.
-  To go on with this one for good, run '%[2]s adopt STORE'`, err, tfs)
+  If a newer copy of the store exists, or a sync client is still delivering one, use the newer copy.
+  To read this copy and leave the anchor alone, give --accept-stale to a command that only reads, as in '%s ls STORE --accept-stale'.
+  To go on with this copy for good, run '%[2]s adopt STORE'`, err, tfs)
 	}
 	return err
 }
 
-// withInstallationRemedy replaces a failure that comes of one of TrustedFS's own tasks being missing or dynamic.
+// withInstallationRemedy replaces a failure by installation advice if the cause is that one of TrustedFS's own programs
+// is missing or dynamically linked.
 func withInstallationRemedy(failure error) error {
 	binaries, err := system.FindBinaries()
 	if failure == nil || err != nil {

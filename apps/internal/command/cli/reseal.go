@@ -19,24 +19,21 @@ import (
 
 type resealCommand struct {
 	store
-	Anchor string  `enum:",file,tpm" default:"" placeholder:"file|tpm" help:"Move the volume to the TPM, or off it."`
-	PCRs   pcrList `name:"pcrs" placeholder:"LIST" help:"The boot PCRs to seal to, such as 0,2,7, or none. By default, the same as before."`
-	Keep   bool    `help:"Keep what the slots were sealed to so far as well."`
-	Expect string  `placeholder:"FILE" help:"Seal to the installation whose 'tfs attest expect' has written FILE. It implies --keep."`
+	Anchor string  `enum:",file,tpm" default:"" placeholder:"file|tpm" help:"Move the volume's anchor to the TPM, or back to a plain file."`
+	PCRs   pcrList `name:"pcrs" placeholder:"LIST" help:"Seal to these boot PCRs, such as 0,2,7, or to none. The default is the same PCRs as before."`
+	Keep   bool    `help:"Also keep the measurements that the slots were sealed to before."`
+	Expect string  `placeholder:"FILE" help:"Seal to the measurements in FILE, from 'tfs attest expect' of another installation. This flag implies --keep."`
 
-	OnlyThisTPM bool `name:"only-this-tpm" help:"Seal to no other TPM. Each other machine must then join again, with the recovery key."`
+	OnlyThisTPM bool `name:"only-this-tpm" help:"Seal to this TPM and no other. Every other machine must then join again with the recovery key."`
 
-	NewPassphrase bool   `help:"With --anchor file, add a passphrase in the same step, which needs no TPM."`
-	NewPassfile   string `placeholder:"FILE" help:"Read that passphrase from the first line of FILE, not from the terminal. It implies --new-passphrase."`
+	NewPassphrase bool   `help:"With --anchor file, also add a passphrase that needs no TPM."`
+	NewPassfile   string `placeholder:"FILE" help:"Read the new passphrase from the first line of FILE instead of the terminal. This flag implies --new-passphrase."`
 }
 
 func (*resealCommand) Help() string {
-	return `After an update has changed a measurement, run this with --recovery-file. To update without the recovery key:
+	return `A volume on a TPM opens only for the programs that it was sealed to, so an update of TrustedFS needs a reseal. After an update, run this command with --recovery-file.
 
-    NEW/tfs attest expect > new.json
-    tfs key reseal STORE --expect new.json
-
-Then install, and run 'tfs key reseal STORE' to drop the old measurements. No slot's passphrase changes.`
+To update without the recovery key, first seal to the new release with --expect. Then install the release, and run 'tfs key reseal STORE' to drop the old measurements. Resealing changes no passphrase.`
 }
 
 // Validate is called by the parser.
@@ -53,7 +50,7 @@ func (c *resealCommand) Validate() error {
 	return nil
 }
 
-// samePCRs returns those of this TPM's newest policy, or else of another's.
+// samePCRs returns the PCRs of this TPM's newest policy, or else those of another TPM's.
 func samePCRs(keys *keyproto.Description) keyproto.PCRs {
 	if len(keys.Policies) == 0 {
 		return nil
@@ -61,7 +58,7 @@ func samePCRs(keys *keyproto.Description) keyproto.PCRs {
 	return keys.Policies[len(keys.Policies)-1].PCRs
 }
 
-// resealing leaves other machines their TPMs.
+// resealing chooses an action that keeps the slots sealed to other machines' TPMs, if there are other machines.
 func (s *session) resealing() keyproto.Action {
 	if len(s.otherMachines()) > 0 {
 		return keyproto.Join
@@ -106,7 +103,7 @@ func (c *resealCommand) edit(keys *keyproto.Description, action keyproto.Action)
 func (c *resealCommand) Run(g *globals) error {
 	return g.open(c.store, sealedproto.ModeWrite, func(s *session) error {
 		if s.IsGuest() { // its tasks may be older than this command
-			return ipc.Explain(syscall.EBUSY, "the volume is mounted; unmount it to seal it anew")
+			return ipc.Explain(syscall.EBUSY, "the volume is mounted; unmount it before you reseal it")
 		}
 		keys, err := s.Keys()
 		if err != nil {
@@ -168,7 +165,8 @@ func warnOfWeakPCRs(keys *keyproto.Description) {
 	}
 }
 
-// resealAdopted deals with slots that may be another TPM's.
+// resealAdopted seals the slots of an adopted volume to this machine's TPM if that is needed, or tells the user what to
+// do.
 func (s *session) resealAdopted() error {
 	keys, err := s.Keys()
 	if keys.WentBack {
@@ -179,7 +177,7 @@ func (s *session) resealAdopted() error {
 		return err
 	case len(keys.Policies) == 0 && keys.Counter != 0 && keys.WentBack: // they are from before the move to the TPM
 	case len(keys.Policies) == 0 && len(keys.Slots) > 0 && keys.Counter != 0:
-		fmt.Fprintln(os.Stderr, "tfs: warning: its anchor is bound to the TPM, but a passphrase alone opens its key slots; run 'tfs key reseal STORE --anchor tpm' or 'tfs key reseal STORE --anchor file'")
+		fmt.Fprintln(os.Stderr, "tfs: warning: the volume's anchor is bound to the TPM, but a passphrase alone opens its key slots; run 'tfs key reseal STORE --anchor tpm' or 'tfs key reseal STORE --anchor file'")
 		return nil
 	case len(keys.Policies) == 0 || !s.options.Credential.IsRecoveryKey: // then a slot has just opened
 		s.rememberUnattended(&keys)
@@ -197,7 +195,7 @@ func (s *session) resealAdopted() error {
 	}
 	before, after, err := s.editKeys(keyproto.Edit{Action: s.resealing(), PCRs: samePCRs(&keys)})
 	if err != nil {
-		return fmt.Errorf("its key slots were not sealed to this TPM; run 'tfs key reseal STORE --recovery-file F --anchor tpm', with --only-this-tpm if they have too many policies: %w", err)
+		return fmt.Errorf("the volume's key slots were not sealed to this TPM; run 'tfs key reseal STORE --recovery-file F --anchor tpm', with --only-this-tpm if they have too many policies: %w", err)
 	}
 	reportResealing(&before, &after)
 	return nil

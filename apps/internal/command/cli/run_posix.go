@@ -24,9 +24,9 @@ import (
 )
 
 type posixFlags struct {
-	POSIX   bool     `name:"posix" help:"Run an unmodified program, which finds each grant at its own path."`
-	Bind    []string `placeholder:"HOST[:ro|rw]" sep:"none" help:"With --posix, show a file or directory of the host at its own path; read-only unless it says rw."`
-	Workdir string   `placeholder:"DIR" help:"With --posix, start in this directory, as the program sees it. By default the first grant."`
+	POSIX   bool     `name:"posix" help:"Run an unmodified program, which finds each grant at the grant's path in the volume."`
+	Bind    []string `placeholder:"HOST[:ro|rw]" sep:"none" help:"With --posix, show the program this file or directory of the host, at the same path. It is read-only unless you add :rw."`
+	Workdir string   `placeholder:"DIR" help:"With --posix, start in this directory, as the program sees it. The default is the first grant."`
 }
 
 func (f *posixFlags) binds() (binds []posix.Bind, err error) {
@@ -91,9 +91,9 @@ func (c *runCommand) runPOSIX(g *globals, traits system.Traits, grants []control
 	case g.NoSandbox:
 		return exit.UsageError("--posix needs the sandbox's namespaces for its mounts; leave out --no-sandbox, or use 'tfs mount'")
 	case traits.HoldsApp:
-		return exit.UsageError("under --placement linked and its like the app holds a server, which an unmodified program cannot")
+		return exit.UsageError("an unmodified program cannot contain a server, as an app must under a placement such as --placement linked; use --placement split")
 	case traits.IsMinimal:
-		return mount.ErrMinimal
+		return minimalCannot(runUnmodified)
 	}
 	view, err := c.posixOptions(g)
 	if err == nil { // mistakes are told before the passphrase is asked for
@@ -149,7 +149,7 @@ func (s *session) runProgram(user *console.Console, gateways []control.Task, app
 	user.Close()
 	for i, gateway := range controls {
 		if lost := gateway.Call(gatewayproto.OpFinish, nil, nil); lost != nil {
-			err = both(err, fmt.Errorf("in %s: %w", app.Grants[i].Name, lost))
+			err = combineErrors(err, fmt.Errorf("in %s: %w", app.Grants[i].Name, lost))
 		}
 	}
 	return err

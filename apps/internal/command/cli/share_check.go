@@ -16,13 +16,13 @@ import (
 
 type shareCheck struct {
 	store
-	Path string `arg:"" optional:"" default:"/" help:"The file or tree to check; by default all that the identity may read."`
+	Path string `arg:"" optional:"" default:"/" help:"The file or tree to check. The default is everything that your key may read."`
 }
 
 func (*shareCheck) Help() string {
-	return `A check authenticates the heads, the grants, every member's keyring, and every directory and block that the identity may read. It changes nothing, names each damaged file, and goes on.
+	return `A check authenticates the heads, the grants, every member's keyring, and every directory and block that your key may read. It changes nothing, and names each damaged file.
 
-The exit code is 4 if anything is damaged or missing, and 5 if the share was rolled back or has expired; --accept-stale checks such a share all the same.`
+The exit code is 4 if anything is damaged or missing, and 5 if the share was rolled back or has expired. With --accept-stale, the command also checks a share that was rolled back or has expired.`
 }
 
 type shareCheckReport struct {
@@ -37,7 +37,7 @@ func (c *shareCheck) Run(g *globals) error {
 	g.share.PassesDamage = true
 	err := g.open(c.store, sealedproto.ModeRead, func(s *session) error {
 		isOpen = true
-		return report.examine(s, absolute(c.Path), &tally)
+		return report.checkAll(s, absolute(c.Path), &tally)
 	})
 	if !isOpen && errors.Is(err, ipc.ErrIntegrity) && !isEmptyDirectory(c.Store) {
 		report.Damaged = append(report.Damaged, damage{pathOf("(share)"), partStore, "no file could be checked: " + err.Error()})
@@ -48,7 +48,7 @@ func (c *shareCheck) Run(g *globals) error {
 	return tally.Worst.Err()
 }
 
-func (r *shareCheckReport) examine(s *session, inShare string, tally *exit.Tally) error {
+func (r *shareCheckReport) checkAll(s *session, inShare string, tally *exit.Tally) error {
 	var found shareproto.Findings
 	if err := s.AskShare(shareproto.OpCheck, nil, &found); err != nil {
 		return err
@@ -70,7 +70,7 @@ func (r *shareCheckReport) examine(s *session, inShare string, tally *exit.Tally
 	err := v.file(s.Root, inShare, inShare)
 	v.progress.finish()
 	if tally.Add(err); err != nil {
-		fmt.Fprintln(os.Stderr, "tfs: the check has stopped there, and has not read the rest")
+		fmt.Fprintln(os.Stderr, "tfs: the check has stopped at that failure, and has not read the rest")
 	}
 	r.Totals, r.Damaged, r.Unreadable = v.Totals, append(r.Damaged, v.damaged...), found.Unreadable
 	return nil

@@ -17,22 +17,22 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
 )
 
-// grantees is the arguments of a change of rights.
-type grantees struct {
+// grantArguments are the arguments of 'tfs share grant' and 'tfs share revoke'.
+type grantArguments struct {
 	store
-	Path    string `arg:"" help:"The file, or the directory with all that is in it."`
-	Pubfile string `arg:"" help:"A public key, or a list of them such as authorized_keys."`
+	Path    string `arg:"" help:"A file, or a directory with everything in it."`
+	Pubfile string `arg:"" help:"A file with one public key, or with a list of keys such as authorized_keys."`
 }
 
-// A keyList is the keys of a file that a command goes on with. It names the others as it leaves them out.
+// A keyList holds the usable keys of a file. It reports each key that it skips.
 type keyList struct {
 	file string
 	keys []credential.ListedKey
-	// Of those that were skipped, failures keep the command from having done all that was asked.
+	// failures counts the skipped keys that keep the command from doing all that was asked.
 	skipped, failures int
 }
 
-// readKeyList fails if no key is usable. Only for revoking is a key usable that is not to be given a grant.
+// readKeyList fails if no key is usable. A key that must not get a grant is still usable for revoking.
 func readKeyList(file string, revokes bool) (*keyList, error) {
 	listed, err := credential.KeyList(file)
 	if err != nil {
@@ -54,7 +54,7 @@ func readKeyList(file string, revokes bool) (*keyList, error) {
 	case len(l.keys) == 0:
 		return nil, exit.UsageError(file + " holds no usable public key; 'ssh-keygen -t ed25519' writes one to a .pub file")
 	case len(l.keys) > shareproto.MaxKeysPerCall:
-		return nil, exit.UsageError(fmt.Sprintf("%s holds more than %d public keys; split it", file, shareproto.MaxKeysPerCall))
+		return nil, exit.UsageError(fmt.Sprintf("%s holds more than %d public keys; split the file", file, shareproto.MaxKeysPerCall))
 	}
 	return l, nil
 }
@@ -85,7 +85,7 @@ func (l *keyList) publicKeys() (keys []shareproto.PublicKey) {
 	return keys
 }
 
-func (c grantees) read(revokes bool) (*keyList, error) {
+func (c grantArguments) read(revokes bool) (*keyList, error) {
 	if c.Path == "" { // an unset variable must not mean the whole share
 		return nil, exit.UsageError("a PATH is needed; the top of the share is /")
 	}
@@ -97,13 +97,13 @@ func (c grantees) read(revokes bool) (*keyList, error) {
 }
 
 type grantCommand struct {
-	grantees
-	Read  bool `xor:"right" required:"" help:"Let them read. If they could write there, that ends."`
-	Write bool `xor:"right" required:"" help:"Let them read and write, and in a directory make, move and remove files."`
+	grantArguments
+	Read  bool `xor:"right" required:"" help:"Let the keys' holders read. Any right that they had to write at this path ends."`
+	Write bool `xor:"right" required:"" help:"Let the keys' holders read and write. In a directory, they can also create, move and remove files."`
 }
 
 func (*grantCommand) Help() string {
-	return `Keys that a share cannot use are named and skipped, and the others get the grant. If a line could not be read at all, the exit code is 1.`
+	return `The command names and skips keys that a share cannot use, and the other keys get the grant. The exit code is 1 if a line of the file could not be read at all.`
 }
 
 func (c *grantCommand) Run(g *globals) error {
@@ -116,7 +116,7 @@ func (c *grantCommand) Run(g *globals) error {
 		if err := s.AskShare(shareproto.OpStatus, nil, &status); err != nil {
 			return err
 		}
-		if len(list.keys) > 1 { // alone, that key is a mistake, which the share refuses
+		if len(list.keys) > 1 { // the owner's key alone is a mistake, which the share refuses
 			list.filter(func(key shareproto.Fingerprint) (string, bool) {
 				if key == status.Owner {
 					return "the owner always has every right", false
@@ -127,20 +127,20 @@ func (c *grantCommand) Run(g *globals) error {
 		return s.AskShare(shareproto.OpGrant, &shareproto.Change{Path: absolute(c.Path), Keys: list.publicKeys(), Write: c.Write}, nil)
 	})
 	if err == nil && list.failures > 0 {
-		return fmt.Errorf("keys granted: %d; entries that could not be read: %d. Mend those, and run this again", len(list.keys), list.failures)
+		return fmt.Errorf("keys granted: %d; entries that could not be read: %d. Correct those entries, and run the command again", len(list.keys), list.failures)
 	}
 	return err
 }
 
 type revokeCommand struct {
-	grantees
-	Discard bool `help:"Do not read their area, and so lose what they have written there and nobody has built on. This works even if they have spoilt it."`
+	grantArguments
+	Discard bool `help:"Ignore the revoked members' areas of the store, even if those areas are damaged. The members' changes are lost, unless another member has built on them."`
 }
 
 func (*revokeCommand) Help() string {
-	return `Ends their grants at PATH and below. The old ciphertext stays until 'tfs share refresh' removes it.
+	return `The command ends the members' grants at the path and below it. The old ciphertext stays in the store until 'tfs share refresh' removes it.
 
-Keys that cannot be revoked are named and skipped, and the others are revoked. If a skipped entry is or may be a member who keeps access, the exit code is 1.`
+The command names and skips keys that cannot be revoked, and revokes the others. The exit code is 1 if a skipped entry may belong to a member who keeps access.`
 }
 
 func (c *revokeCommand) Run(g *globals) error {
@@ -157,9 +157,9 @@ func (c *revokeCommand) Run(g *globals) error {
 	switch {
 	case err == nil && list.failures > 0:
 		return fmt.Errorf("the revocation is incomplete. Keys revoked: %d; skipped entries that may still have access: %d.\n"+
-			"  'tfs share status STORE' lists who has", len(list.keys), list.failures)
+			"  'tfs share status STORE' lists who has access", len(list.keys), list.failures)
 	case !c.Discard && (errors.Is(err, ipc.ErrIntegrity) || errors.Is(err, ipc.ErrFreshness) || errors.Is(err, ipc.ErrFormat)):
-		return fmt.Errorf("%w\n  If that is the doing of whom you revoke, run 'tfs share revoke STORE / PUBFILE --discard'", g.withRemedies(err))
+		return fmt.Errorf("%w\n  If the member whom you are revoking has caused this failure, run 'tfs share revoke STORE / PUBFILE --discard'", g.withRemedies(err))
 	}
 	return err
 }
@@ -179,11 +179,11 @@ func revoke(s *session, inShare string, list *keyList) error {
 	if err := s.AskShare(shareproto.OpRevoke, &shareproto.Change{Path: inShare, Keys: list.publicKeys()}, nil); err != nil || list.skipped == 0 {
 		return err
 	}
-	return showWhoStays(s, inShare)
+	return showRemainingGrants(s, inShare)
 }
 
-// showWhoStays is for the owner to judge whether a skipped key was meant for one of these.
-func showWhoStays(s *session, inShare string) error {
+// showRemainingGrants lets the owner judge whether a skipped key was meant for one of the remaining members.
+func showRemainingGrants(s *session, inShare string) error {
 	const maxShown = 20
 	shown, err := describeShare(s)
 	staying := slices.DeleteFunc(shown.Grants, func(g shownGrant) bool { return !isAtOrBelow(g.Path, inShare) && !isAtOrBelow(inShare, g.Path) })

@@ -21,7 +21,7 @@ import (
 
 // store is the argument that most commands begin with.
 type store struct {
-	Store string `arg:"" name:"store" help:"The untrusted directory, or s3://BUCKET/PREFIX."`
+	Store string `arg:"" name:"store" help:"The untrusted storage: a directory, or s3://BUCKET/PREFIX."`
 }
 
 // resolved returns the store's path without links.
@@ -38,7 +38,7 @@ func (s store) resolved() (string, error) {
 	}
 	info, err := os.Stat(s.Store)
 	switch {
-	case err != nil && isHosted(resolve(s.Store)): // its mount may be waiting for it, and still has what is cached
+	case err != nil && isHosted(resolve(s.Store)): // the mount may be waiting for the store, and can still serve cached data
 	case errors.Is(err, fs.ErrNotExist):
 		return "", missingStoreError(s.Store)
 	case err != nil:
@@ -77,8 +77,8 @@ func isInside(path, directory string) bool {
 	return err == nil && filepath.IsLocal(relative)
 }
 
-// keepOut refuses to put what must be trusted on untrusted storage.
-func (s store) keepOut(what, path string) error {
+// refuseInStore refuses a path inside the store for something that must be trusted.
+func (s store) refuseInStore(what, path string) error {
 	if isInside(path, s.Store) {
 		return exit.UsageError(fmt.Sprintf("%s must not lie inside the store, which is not trusted: %s", what, path))
 	}
@@ -112,7 +112,7 @@ var errLineUnused = exit.UsageError("--line is for a volume, with --accept-stale
 // options gathers all that opening needs, the passphrase last, and locks the store for as long as the command runs.
 func (g *globals) options(s store, mode sealedproto.Mode) (options system.Options, err error) {
 	if mode.Writes() && (g.ReadOnly || g.AcceptStale) {
-		return options, fmt.Errorf("%w: this would write to the store, which --read-only and --accept-stale forbid", ipc.ErrDenied)
+		return options, fmt.Errorf("%w: this command would write to the store, which --read-only and --accept-stale forbid", ipc.ErrDenied)
 	}
 	if g.location = resolve(s.Store); mode != sealedproto.ModeCreate {
 		if err := s.checkKind(g.member != nil); err != nil {
@@ -145,7 +145,7 @@ func (g *globals) options(s store, mode sealedproto.Mode) (options system.Option
 	if options.State, err = system.StateDirectory(); err != nil {
 		return options, err
 	}
-	if err := s.keepOut("the directory of anchors", options.State); err != nil {
+	if err := s.refuseInStore("the directory of anchors", options.State); err != nil {
 		return options, err
 	}
 	if g.writes, g.replaceMark = mode.Writes(), replaceMarkOf(options.State, g.location); g.member != nil {

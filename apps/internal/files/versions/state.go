@@ -1,11 +1,16 @@
-// Package versions compares states of a volume, and brings one to agree with another. It holds no key, and
-// its work follows the size of the differences: the fs server shows fingerprints, and equal ones end the descent.
+// Package versions compares two states of a volume, and restores or merges one into the other. Its work is proportional
+// to the differences: the fs server gives it fingerprints of subtrees, and it skips those that are equal.
+//
+// It runs unconfined, in tfs and in other programs that boot a system. It holds no key, but is trusted with the whole
+// volume, and to copy all of another machine's changes. Of the project it may import only ipc, the fs client, the
+// protocols, and the packages retention, transfer and text.
 package versions
 
 import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
 	"path"
 	"slices"
 
@@ -16,15 +21,15 @@ import (
 
 // What docs/format.md fixes.
 const (
-	inodeFile    fsproto.FileNumber = 0
-	topDirectory fsproto.FileNumber = 1
-	orphanage    fsproto.FileNumber = 2
+	inodeFile       fsproto.FileNumber = 0
+	topDirectory    fsproto.FileNumber = 1
+	orphanDirectory fsproto.FileNumber = 2
 )
 
 // maxCachedLeaves holds the inodes of 64,000 files.
 const maxCachedLeaves = 4096
 
-// A State is a whole volume, or one of its snapshots. It takes that to be at rest.
+// A State is a whole volume, or one of its snapshots. It caches inodes, and so assumes that nobody changes them.
 type State struct {
 	root   *client.Dir
 	leaves map[fsproto.FileNumber]fsproto.Descriptions // by their first inode
@@ -64,24 +69,24 @@ func (s *State) leafOf(number fsproto.FileNumber) (fsproto.Descriptions, error) 
 	return leaf, nil
 }
 
-// inode returns a free one for a number past the last.
+// inode returns a free inode for a number past the last one.
 func (s *State) inode(number fsproto.FileNumber) (fsproto.Description, error) {
 	leaf, err := s.leafOf(number)
-	return inodeIn(leaf, number), err
+	return *inodeIn(leaf, number), err
 }
 
-func inodeIn(leaf fsproto.Descriptions, number fsproto.FileNumber) fsproto.Description {
+func inodeIn(leaf fsproto.Descriptions, number fsproto.FileNumber) *fsproto.Description {
 	if i := int(number % fsproto.InodesPerLeaf); i < len(leaf) && leaf[i].Mode != 0 {
-		return leaf[i]
+		return &leaf[i]
 	}
-	return fsproto.Description{Attr: fsproto.Attr{File: number}}
+	return &fsproto.Description{Attr: fsproto.Attr{File: number}}
 }
 
 func isDirectory(attr *fsproto.Attr) bool { return attr.Mode.Kind() == fsproto.KindDirectory }
 
 // isNamed is false for a free inode, and for the files that the volume keeps for itself.
 func isNamed(attr *fsproto.Attr) bool {
-	return attr.Mode.Valid() && attr.Links > 0 && attr.File != inodeFile && attr.File != orphanage
+	return attr.Mode.Valid() && attr.Links > 0 && attr.File != inodeFile && attr.File != orphanDirectory
 }
 
 // isSameFile tells a file from a later one with its number.
@@ -89,14 +94,30 @@ func isSameFile(a, b *fsproto.Attr) bool {
 	return isNamed(a) && isNamed(b) && a.File == b.File && a.Created == b.Created && a.Mode.Kind() == b.Mode.Kind()
 }
 
+// pages yields a directory's entries, one reply at a time, from one position up to another or a little further.
+// A call that fails ends the sequence. Damage inside a page does not.
+func (s *State) pages(directory fsproto.FileNumber, start, end uint64) iter.Seq2[fsproto.Listing, error] {
+	return func(yield func(fsproto.Listing, error) bool) {
+		for at := (fsproto.Cursor{File: directory, Offset: start}); at.Offset < end; {
+			var page fsproto.Listing
+			if err := s.call(fsproto.OpEntries, &at, &page); err != nil {
+				yield(fsproto.Listing{}, err)
+				return
+			}
+			if at.Offset = page.Next; !yield(page, nil) {
+				return
+			}
+		}
+	}
+}
+
 // entriesBetween lists a directory from one position up to another, or a little further.
 func (s *State) entriesBetween(directory fsproto.FileNumber, start, end uint64) (entries []fsproto.Entry, err error) {
-	for at := (fsproto.Cursor{File: directory, Offset: start}); at.Offset < end; {
-		var listing fsproto.Listing
-		if err := s.call(fsproto.OpEntries, &at, &listing); err != nil || listing.Damage != nil {
-			return entries, errors.Join(err, listing.Damage)
+	for page, err := range s.pages(directory, start, end) {
+		if err := errors.Join(err, page.Damage); err != nil {
+			return entries, err
 		}
-		entries, at.Offset = append(entries, listing.Entries...), listing.Next
+		entries = append(entries, page.Entries...)
 	}
 	return entries, nil
 }
@@ -133,7 +154,7 @@ func hasFile(entries []fsproto.Entry, number fsproto.FileNumber) bool {
 	return slices.ContainsFunc(entries, func(e fsproto.Entry) bool { return e.File == number })
 }
 
-// search lists all directories, once.
+// search finds a file's name by listing all directories. It lists them only once.
 func (s *State) search(number fsproto.FileNumber) (at place, failure error) {
 	if s.allPlaces == nil {
 		s.allPlaces = map[fsproto.FileNumber]place{}
