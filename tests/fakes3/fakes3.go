@@ -1,9 +1,12 @@
 // Package fakes3 is an S3 service in memory, on loopback, into which tests inject faults.
+//
+// Only tests use it, and no task trusts it. It imports no other package of TrustedFS.
 package fakes3
 
 import (
 	"bytes"
 	"encoding/pem"
+	"encoding/xml"
 	"fmt"
 	"io"
 	"net/http"
@@ -94,7 +97,25 @@ func Refuse(w http.ResponseWriter, status int, code string) {
 	fmt.Fprintf(w, "<Error><Code>%s</Code><Message>%[1]s</Message></Error>", code)
 }
 
-// Sizes returns that of each object.
+// RefuseDeletions returns a fault that keeps every object, as a bucket does whose policy lacks DeleteObject.
+// S3 answers a request to delete several objects with the status 200, and lists an error code for each object.
+func RefuseDeletions(code string) Fault {
+	return func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
+		if !r.URL.Query().Has("delete") {
+			serve.ServeHTTP(w, r)
+			return
+		}
+		var request gofakes3.DeleteRequest
+		var result gofakes3.MultiDeleteResult
+		must(0, xml.NewDecoder(r.Body).Decode(&request))
+		for _, object := range request.Objects {
+			result.Error = append(result.Error, gofakes3.ErrorResult{Key: object.Key, Code: gofakes3.ErrorCode(code), Message: code})
+		}
+		_ = xml.NewEncoder(w).Encode(result) // the client may have gone
+	}
+}
+
+// Sizes returns the size of each object.
 func (s *Service) Sizes() map[string]int64 {
 	sizes := map[string]int64{}
 	for _, object := range must(s.objects.ListBucket(Bucket, &gofakes3.Prefix{}, gofakes3.ListBucketPage{})).Contents {

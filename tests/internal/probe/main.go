@@ -46,6 +46,8 @@ func main() {
 	switch os.Args[1] {
 	case "escape":
 		escape(os.Args[2], must(strconv.Atoi(os.Args[3])), must(strconv.Atoi(os.Args[4])))
+	case "use-directory":
+		useDirectory(os.Args[2])
 	case "exit":
 		os.Exit(must(strconv.Atoi(os.Args[2])))
 	case "echo":
