@@ -2,15 +2,24 @@ package bucket
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucketsettings"
 	"github.com/trustedfs/trustedfs/tests/fakes3"
 )
+
+func settingsOf(service *fakes3.Service) bucketsettings.Settings {
+	return bucketsettings.Settings{
+		Endpoint: strings.TrimPrefix(service.URL, "http://"), IsPlain: true, Region: "us-east-1", Bucket: fakes3.Bucket,
+		AccessKey: "access", SecretKey: "secret", Patience: time.Minute,
+	}
+}
 
 func TestARefusedDeletionIsAnErrorAndIsRetriedOnlyIfItMayPass(t *testing.T) {
 	for name, c := range map[string]struct {
@@ -32,10 +41,7 @@ func TestARefusedDeletionIsAnErrorAndIsRetriedOnlyIfItMayPass(t *testing.T) {
 				service.Inject(nil)
 				c.firstAnswer(w, r, serve)
 			})
-			b, err := Open(bucketsettings.Settings{
-				Endpoint: strings.TrimPrefix(service.URL, "http://"), IsPlain: true, Region: "us-east-1", Bucket: fakes3.Bucket,
-				AccessKey: "access", SecretKey: "secret", Patience: time.Minute,
-			})
+			b, err := Open(settingsOf(service))
 			if err == nil {
 				err = b.Remove([]string{"object"})
 			}
@@ -46,5 +52,40 @@ func TestARefusedDeletionIsAnErrorAndIsRetriedOnlyIfItMayPass(t *testing.T) {
 				t.Errorf("the removal has taken %d requests, want %d", got, c.requests)
 			}
 		})
+	}
+}
+
+// A refused deletion has no HTTP status of its own, and so looks like a failure of the network, which is retried until the time-out.
+func TestARefusedDeletionIsGivenUpAlthoughARoleRenewsItsCredentials(t *testing.T) {
+	service := fakes3.Start(t)
+	service.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
+		if service.Requests.Load() > maxRenewals {
+			service.Inject(nil) // one request too many would succeed
+		}
+		fakes3.RefuseDeletions("AccessDenied")(w, r, serve)
+	})
+	task, command, err := ipc.Pair()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer task.Close()
+	first := bucketsettings.Access{Settings: settingsOf(service), Generation: 1}
+	go func() {
+		defer command.Close()
+		for next, query := first, make([]byte, bucketsettings.MaxQuery); ; {
+			if n, _ := uninterrupted(syscall.Read, command, query); n <= 0 {
+				return
+			}
+			next.Generation++
+			next.AccessKey = fmt.Sprint("access", next.Generation)
+			_, _ = uninterrupted(syscall.Write, command, ipc.Append(query[:len(bucketsettings.ID{})], &next))
+		}
+	}()
+	b, err := open(newKeyring(first, &socket{fd: task}), nil)
+	if err == nil {
+		err = b.Remove([]string{"object"})
+	}
+	if requests := service.Requests.Load(); !errors.Is(err, syscall.EIO) || requests != 1+maxRenewals {
+		t.Errorf("got %v after %d requests", err, requests)
 	}
 }
