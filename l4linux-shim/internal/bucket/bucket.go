@@ -32,9 +32,9 @@ type Bucket struct {
 
 	// WritePatience is [Bucket.Patience] for a write. It may be changed before the first request.
 	WritePatience time.Duration
-	// Requests and Bytes count what was sent.
-	Requests, Bytes, moved atomic.Uint64
-	wantsBareTags          atomic.Bool
+
+	moved         atomic.Uint64
+	wantsBareTags atomic.Bool
 }
 
 // Open makes no request. It keeps to the credentials in settings.
@@ -127,7 +127,7 @@ const maxRead = 1 << 30
 // Put returns the new tag once the object is durable.
 func (b *Bucket) Put(name string, content []byte, condition objectstore.Condition) (tag objectstore.Condition, err error) {
 	isBare := b.wantsBareTags.Load()
-	if tag, err = b.put(name, content, condition, isBare); !errors.Is(err, objectstore.ErrChanged) || isBare || condition == objectstore.IfNew {
+	if tag, err = b.put(name, content, condition, isBare); !errors.Is(err, objectstore.ErrChanged) || isBare {
 		return tag, err
 	}
 	// Ceph's gateway, at least in release 16, takes the quotes that HTTP demands for part of the tag.
@@ -138,10 +138,8 @@ func (b *Bucket) Put(name string, content []byte, condition objectstore.Conditio
 
 func (b *Bucket) put(name string, content []byte, condition objectstore.Condition, isBare bool) (tag objectstore.Condition, err error) {
 	options := minio.PutObjectOptions{DisableContentSha256: true, ContentType: "application/octet-stream"}
-	isTag := condition != objectstore.IfNew && condition != objectstore.Always
-	if condition == objectstore.IfNew {
-		options.SetMatchETagExcept("*")
-	} else if isTag && !isBare {
+	isTag := condition != objectstore.Always
+	if isTag && !isBare {
 		options.SetMatchETag(string(condition))
 	}
 	checksum := md5.Sum(content) //nolint:gosec // against damage on the way, as S3 defines it
@@ -149,7 +147,6 @@ func (b *Bucket) put(name string, content []byte, condition objectstore.Conditio
 		if isTag && isBare {
 			ctx = context.WithValue(ctx, bareTag{}, condition)
 		}
-		b.Bytes.Add(uint64(len(content)))
 		info, err := b.client.PutObject(ctx, b.settings.Bucket, b.settings.Prefix+name, bytes.NewReader(content), int64(len(content)),
 			base64.StdEncoding.EncodeToString(checksum[:]), "", options)
 		tag = objectstore.Condition(info.ETag)

@@ -37,7 +37,6 @@ func (b *Bucket) retry(what string, patience time.Duration, attempt func(context
 			return ipc.Explain(syscall.EIO, b.describe(what, err))
 		}
 		ctx, stop := watchSilence(limit, &b.moved)
-		b.Requests.Add(1)
 		err = attempt(ctx)
 		response := minio.ToErrorResponse(err)
 		if response.Code == minio.NoSuchBucket && b.settings.MayCreate {

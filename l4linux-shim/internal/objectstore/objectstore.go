@@ -28,14 +28,11 @@ type Part struct {
 	Tag  Condition
 }
 
-// A Condition is the tag that an object must have to be replaced, or one of the constants.
+// A Condition is the tag that an object must have to be replaced, or [Always].
 type Condition string
 
-// The conditions that are no tags.
-const (
-	Always Condition = ""
-	IfNew  Condition = "*"
-)
+// Always lets a write replace any object.
+const Always Condition = ""
 
 // ErrChanged means that a condition does not hold. An earlier attempt of the same write may be the cause.
 var ErrChanged = errors.New("the object has changed")
