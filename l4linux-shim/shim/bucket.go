@@ -76,7 +76,7 @@ func (s Store) onBucket(task *control.Task) error {
 	}
 	settings.Endpoint, settings.Region = cmp.Or(found.AmazonHost, settings.Endpoint), found.Region
 	// It gives up before the fs server would, so that the cause is told in the service's words.
-	settings.Patience, settings.MayCreate = s.Timeout/3, s.IsNew
+	settings.RetryTimeout, settings.MayCreate = s.Timeout/3, s.IsNew
 
 	task.Binary, task.Directories = beside(task, "tfs-s3"), nil
 	task.Allow, task.Memory, task.StopTimeout = task.Allow|control.Network, 4<<30, time.Minute

@@ -22,8 +22,8 @@ import (
 // BootTime is what a store's first answer may take beyond the usual, in a VM.
 const BootTime = time.Minute
 
-// forPrograms is where QEMU and mke2fs find their libraries and firmware.
-var forPrograms = []string{"/usr/lib", "/usr/lib64", "/usr/share", "/lib", "/lib64", "/etc/ld.so.cache", "/dev/null"}
+// libraryPaths is where QEMU and mke2fs find their libraries and firmware.
+var libraryPaths = []string{"/usr/lib", "/usr/lib64", "/usr/share", "/lib", "/lib64", "/etc/ld.so.cache", "/dev/null"}
 
 // cacheDirectory returns $XDG_CACHE_HOME/trustedfs.
 func cacheDirectory() (string, error) {
@@ -108,7 +108,7 @@ func (s Store) inVM(task *control.Task) error {
 	task.Binary, task.Args = beside(task, "tfs-vm"), append(task.Args, config.Args()...)
 	task.Directories = append(task.Directories, control.Directory{Name: "scratch", Host: scratch, Writable: true})
 	task.Allow, task.Memory, task.StopTimeout = task.Allow|control.Programs|control.SharedMemory, 1<<30, time.Minute
-	task.Shown = append(existing(slices.Clone(forPrograms)...), config.QEMU, config.MakeFS, config.Kernel, config.Initramfs)
+	task.Shown = append(existing(slices.Clone(libraryPaths)...), config.QEMU, config.MakeFS, config.Kernel, config.Initramfs)
 	if prefix := filepath.Dir(filepath.Dir(config.QEMU)); prefix != "/usr" && prefix != "/" { // one that was built from source
 		task.Shown = append(task.Shown, existing(filepath.Join(prefix, "share/qemu"), filepath.Join(prefix, "lib"))...)
 	}

@@ -99,12 +99,12 @@ func (r *Replacement) Commit(keepsOld bool) error {
 		return err
 	}
 	defer top.Close()
-	going, err := r.names(".", isOwn)
-	coming, comingErr := r.names(staging.Name, isOwn)
-	if !keepsOld && !slices.Contains(coming, ImageName) {
-		going = slices.DeleteFunc(going, func(name string) bool { return strings.HasSuffix(name, segmentSuffix) })
+	outgoing, err := r.names(".", isOwn)
+	incoming, incomingErr := r.names(staging.Name, isOwn)
+	if !keepsOld && !slices.Contains(incoming, ImageName) {
+		outgoing = slices.DeleteFunc(outgoing, func(name string) bool { return strings.HasSuffix(name, segmentSuffix) })
 	}
-	if err = cmp.Or(err, comingErr); err == nil && len(going) > 0 {
+	if err = cmp.Or(err, incomingErr); err == nil && len(outgoing) > 0 {
 		r.old = staging.ReplacedPrefix + strings.ToLower(rand.Text()[:8])
 		err = r.root.Mkdir(r.old, 0o700)
 	}
@@ -115,12 +115,12 @@ func (r *Replacement) Commit(keepsOld bool) error {
 			}
 		}
 	}
-	slices.Sort(coming)
+	slices.Sort(incoming)
 	holdsSlots := func(name string) bool { return name == KeysName || strings.HasSuffix(name, slotsSuffix) }
-	move(going, ".", r.old, func(name string) bool { return !holdsSlots(name) })
-	move(coming, staging.Name, ".", func(name string) bool { return name != KeysName })
-	move(going, ".", r.old, holdsSlots)
-	move(coming, staging.Name, ".", func(name string) bool { return name == KeysName })
+	move(outgoing, ".", r.old, func(name string) bool { return !holdsSlots(name) })
+	move(incoming, staging.Name, ".", func(name string) bool { return name != KeysName })
+	move(outgoing, ".", r.old, holdsSlots)
+	move(incoming, staging.Name, ".", func(name string) bool { return name == KeysName })
 	if err == nil && !keepsOld && r.old != "" {
 		err = cmp.Or(unix.Syncfs(int(top.Fd())), r.root.RemoveAll(r.old))
 	}

@@ -21,13 +21,13 @@ func main() {
 		os.Exit(1)
 	}
 	var both sync.WaitGroup
-	both.Go(func() { carry(network, client) })
-	both.Go(func() { carry(client, network) })
+	both.Go(func() { forward(network, client) })
+	both.Go(func() { forward(client, network) })
 	both.Wait()
 }
 
-// carry passes on an end in either direction. What the other direction still holds gets through.
-func carry(to, from ipc.FD) {
+// forward passes on an end in either direction. What the other direction still holds gets through.
+func forward(to, from ipc.FD) {
 	defer syscall.Shutdown(int(to), syscall.SHUT_WR)   //nolint:errcheck // it may have ended already
 	defer syscall.Shutdown(int(from), syscall.SHUT_RD) //nolint:errcheck
 	buffer := make([]byte, 256<<10)

@@ -47,7 +47,7 @@ func serve(b *bucket.Bucket, objects, isStaged bool) error {
 	case isStaged:
 		service.Serve(root, segments.NewServer(bucketstore.Staged(b, machineid.Inherited())))
 	default:
-		b.WritePatience = b.Patience() // the fs server tries again itself, and meanwhile tells the user why it waits
+		b.WriteTimeout = b.ReadTimeout() // the fs server tries again itself, and meanwhile tells the user why it waits
 		service.Serve(root, segments.NewServer(bucketstore.Config(b, machineid.Inherited())))
 	}
 	return err

@@ -14,10 +14,10 @@ import (
 
 // The shape of the bridge.
 const (
-	Lanes    = 8
-	traySize = 128 << 10
-	// OwnSize is that of the first window.
-	OwnSize = Lanes * traySize
+	Lanes      = 8
+	bufferSize = 128 << 10
+	// ControlWindowSize is that of the first window.
+	ControlWindowSize = Lanes * bufferSize
 	// FirstSlot is the PCI slot of the first window. The others follow.
 	FirstSlot = 8
 	// MaxWindows includes the first.
@@ -84,18 +84,20 @@ func (r *Reply) Wire(c *ipc.Codec) {
 	r.Free.Wire(c)
 }
 
-// A Tray is one lane's part of the bridge's window.
-type Tray []byte
+// A MessageBuffer is one lane's part of the bridge's window.
+type MessageBuffer []byte
 
-// TrayOf returns a lane's.
-func TrayOf(own []byte, lane byte) Tray { return own[int(lane)*traySize:][:traySize] }
+// BufferOf returns a lane's.
+func BufferOf(control []byte, lane byte) MessageBuffer {
+	return control[int(lane)*bufferSize:][:bufferSize]
+}
 
 // Put fills the tray.
-func (t Tray) Put(m ipc.Message) {
+func (t MessageBuffer) Put(m ipc.Message) {
 	binary.LittleEndian.PutUint32(t, uint32(copy(t[4:], ipc.Marshal(m))))
 }
 
 // Take reads it.
-func (t Tray) Take(m ipc.Message) error {
-	return ipc.Unmarshal(bytes.Clone(t[4:][:min(binary.LittleEndian.Uint32(t), traySize-4)]), m)
+func (t MessageBuffer) Take(m ipc.Message) error {
+	return ipc.Unmarshal(bytes.Clone(t[4:][:min(binary.LittleEndian.Uint32(t), bufferSize-4)]), m)
 }

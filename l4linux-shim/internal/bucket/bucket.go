@@ -28,18 +28,18 @@ import (
 type Bucket struct {
 	settings bucketsettings.Settings
 	client   *minio.Core
-	keys     *keyring
+	keys     *credentialCache
 
-	// WritePatience is [Bucket.Patience] for a write. It may be changed before the first request.
-	WritePatience time.Duration
+	// WriteTimeout is [Bucket.Patience] for a write. It may be changed before the first request.
+	WriteTimeout time.Duration
 
-	moved         atomic.Uint64
-	wantsBareTags atomic.Bool
+	transferred        atomic.Uint64
+	wantsUnquotedETags atomic.Bool
 }
 
 // Open makes no request. It keeps to the credentials in settings.
 func Open(settings bucketsettings.Settings) (*Bucket, error) {
-	return open(newKeyring(bucketsettings.Access{Settings: settings, Generation: 1}, nil), nil)
+	return open(newCredentialCache(bucketsettings.Access{Settings: settings, Generation: 1}, nil), nil)
 }
 
 // Inherited opens the bucket that the task's command names, and asks that command for credentials and addresses.
@@ -53,10 +53,10 @@ func Inherited() (*Bucket, error) {
 	if err != nil {
 		return nil, err
 	}
-	return open(newKeyring(first, access), newDialer(names))
+	return open(newCredentialCache(first, access), newDialer(names))
 }
 
-func open(keys *keyring, hosts *dialer) (*Bucket, error) {
+func open(keys *credentialCache, hosts *dialer) (*Bucket, error) {
 	settings := keys.access.Settings
 	connections, err := minio.DefaultTransport(!settings.IsPlain)
 	if err != nil {
@@ -73,21 +73,21 @@ func open(keys *keyring, hosts *dialer) (*Bucket, error) {
 		return nil, err
 	}
 	client.SetS3EnableDualstack(strings.Contains(settings.Endpoint, "dualstack")) // or it would go to another host than the one named
-	return &Bucket{settings: settings, client: client, keys: keys, WritePatience: 4 * settings.Patience}, nil
+	return &Bucket{settings: settings, client: client, keys: keys, WriteTimeout: 4 * settings.RetryTimeout}, nil
 }
 
 // Under returns the objects under a further prefix, with counts of their own.
 func (b *Bucket) Under(prefix string) *Bucket {
-	under := &Bucket{settings: b.settings, client: b.client, keys: b.keys, WritePatience: b.WritePatience}
+	under := &Bucket{settings: b.settings, client: b.client, keys: b.keys, WriteTimeout: b.WriteTimeout}
 	under.settings.Prefix += prefix
 	return under
 }
 
-// Moved implements [objectstore.Bucket].
-func (b *Bucket) Moved() uint64 { return b.moved.Load() }
+// Progress implements [objectstore.Bucket].
+func (b *Bucket) Progress() uint64 { return b.transferred.Load() }
 
-// Patience is how long one read may go on failing or being silent.
-func (b *Bucket) Patience() time.Duration { return b.settings.Patience }
+// ReadTimeout is how long one read may go on failing or being silent.
+func (b *Bucket) ReadTimeout() time.Duration { return b.settings.RetryTimeout }
 
 // Get reads up to length bytes, or for 0 all. A missing object is ENOENT.
 func (b *Bucket) Get(name string, offset, length int64) (part objectstore.Part, err error) {
@@ -95,7 +95,7 @@ func (b *Bucket) Get(name string, offset, length int64) (part objectstore.Part, 
 	if length > 0 {
 		_ = options.SetRange(offset, offset+length-1) // it is in order
 	}
-	err = b.retry("reading "+name, b.settings.Patience, func(ctx context.Context) error {
+	err = b.retry("reading "+name, b.settings.RetryTimeout, func(ctx context.Context) error {
 		body, info, header, err := b.client.GetObject(ctx, b.settings.Bucket, b.settings.Prefix+name, options)
 		if minio.ToErrorResponse(err).StatusCode == http.StatusRequestedRangeNotSatisfiable {
 			info, err = b.client.StatObject(ctx, b.settings.Bucket, b.settings.Prefix+name, minio.StatObjectOptions{})
@@ -126,26 +126,26 @@ const maxRead = 1 << 30
 
 // Put returns the new tag once the object is durable.
 func (b *Bucket) Put(name string, content []byte, condition objectstore.Condition) (tag objectstore.Condition, err error) {
-	isBare := b.wantsBareTags.Load()
-	if tag, err = b.put(name, content, condition, isBare); !errors.Is(err, objectstore.ErrChanged) || isBare {
+	isUnquoted := b.wantsUnquotedETags.Load()
+	if tag, err = b.put(name, content, condition, isUnquoted); !errors.Is(err, objectstore.ErrChanged) || isUnquoted {
 		return tag, err
 	}
 	// Ceph's gateway, at least in release 16, takes the quotes that HTTP demands for part of the tag.
 	tag, err = b.put(name, content, condition, true)
-	b.wantsBareTags.Store(err == nil)
+	b.wantsUnquotedETags.Store(err == nil)
 	return tag, err
 }
 
-func (b *Bucket) put(name string, content []byte, condition objectstore.Condition, isBare bool) (tag objectstore.Condition, err error) {
+func (b *Bucket) put(name string, content []byte, condition objectstore.Condition, isUnquoted bool) (tag objectstore.Condition, err error) {
 	options := minio.PutObjectOptions{DisableContentSha256: true, ContentType: "application/octet-stream"}
 	isTag := condition != objectstore.Always
-	if isTag && !isBare {
+	if isTag && !isUnquoted {
 		options.SetMatchETag(string(condition))
 	}
 	checksum := md5.Sum(content) //nolint:gosec // against damage on the way, as S3 defines it
-	err = b.retry("writing "+name, b.WritePatience, func(ctx context.Context) error {
-		if isTag && isBare {
-			ctx = context.WithValue(ctx, bareTag{}, condition)
+	err = b.retry("writing "+name, b.WriteTimeout, func(ctx context.Context) error {
+		if isTag && isUnquoted {
+			ctx = context.WithValue(ctx, unquotedETag{}, condition)
 		}
 		info, err := b.client.PutObject(ctx, b.settings.Bucket, b.settings.Prefix+name, bytes.NewReader(content), int64(len(content)),
 			base64.StdEncoding.EncodeToString(checksum[:]), "", options)
@@ -160,7 +160,7 @@ func (b *Bucket) put(name string, content []byte, condition objectstore.Conditio
 
 // Copy has the service copy an object.
 func (b *Bucket) Copy(from, to string) error {
-	return b.retry("copying "+from, b.WritePatience, func(ctx context.Context) error {
+	return b.retry("copying "+from, b.WriteTimeout, func(ctx context.Context) error {
 		_, err := b.client.Client.CopyObject(ctx, minio.CopyDestOptions{Bucket: b.settings.Bucket, Object: b.settings.Prefix + to},
 			minio.CopySrcOptions{Bucket: b.settings.Bucket, Object: b.settings.Prefix + from})
 		return err
@@ -173,13 +173,13 @@ const pageSize = 1000
 // Remove removes objects, of which some may be missing.
 func (b *Bucket) Remove(names []string) error {
 	for some := range slices.Chunk(names, pageSize) {
-		if err := b.retry("removing "+some[0], 4*b.settings.Patience, func(ctx context.Context) (err error) {
-			doomed := make(chan minio.ObjectInfo, len(some))
+		if err := b.retry("removing "+some[0], 4*b.settings.RetryTimeout, func(ctx context.Context) (err error) {
+			obsolete := make(chan minio.ObjectInfo, len(some))
 			for _, name := range some {
-				doomed <- minio.ObjectInfo{Key: b.settings.Prefix + name}
+				obsolete <- minio.ObjectInfo{Key: b.settings.Prefix + name}
 			}
-			close(doomed)
-			for failed := range b.client.RemoveObjects(ctx, b.settings.Bucket, doomed, minio.RemoveObjectsOptions{}) {
+			close(obsolete)
+			for failed := range b.client.RemoveObjects(ctx, b.settings.Bucket, obsolete, minio.RemoveObjectsOptions{}) {
 				if minio.ToErrorResponse(failed.Err).Code != minio.NoSuchKey {
 					err = cmp.Or(err, failed.Err)
 				}
@@ -196,7 +196,7 @@ func (b *Bucket) Remove(names []string) error {
 func (b *Bucket) List(prefix string, isDeep bool, use func(name string, size int64)) error {
 	for after := ""; ; {
 		var page []minio.ObjectInfo
-		if err := b.retry("listing", b.settings.Patience, func(ctx context.Context) error {
+		if err := b.retry("listing", b.settings.RetryTimeout, func(ctx context.Context) error {
 			page = page[:0]
 			options := minio.ListObjectsOptions{Prefix: b.settings.Prefix + prefix, Recursive: isDeep, StartAfter: after, MaxKeys: pageSize}
 			for object := range b.client.ListObjectsIter(ctx, b.settings.Bucket, options) {

@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	addressLife = time.Second            // for which connections share one look-up
-	staleWait   = time.Second            // for a look-up, before the addresses of the last one are tried
-	headStart   = 300 * time.Millisecond // of each address over the next
+	addressTTL    = time.Second            // for which connections share one look-up
+	staleWait     = time.Second            // for a look-up, before the addresses of the last one are tried
+	fallbackDelay = 300 * time.Millisecond // of each address over the next
 )
 
 // A dialer has the command look up names. A resolver in the sandbox would go on reading the files that it was shown at its start.
@@ -63,7 +63,7 @@ func (d *dialer) addressesOf(ctx context.Context, host string) ([]string, error)
 	d.mu.Lock()
 	last, isKnown := d.known[host]
 	d.mu.Unlock()
-	if isKnown && time.Since(last.at) < addressLife {
+	if isKnown && time.Since(last.at) < addressTTL {
 		return last.addresses, nil
 	}
 	var isLate <-chan time.Time
@@ -114,7 +114,7 @@ func dialFirst(ctx context.Context, network string, addresses []string, port str
 		var isSlow <-chan time.Time
 		if len(untried) > 0 {
 			go try(untried[0])
-			untried, isSlow = untried[1:], time.After(headStart)
+			untried, isSlow = untried[1:], time.After(fallbackDelay)
 		}
 		select {
 		case connection := <-connected:

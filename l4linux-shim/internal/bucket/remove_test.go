@@ -17,7 +17,7 @@ import (
 func settingsOf(service *fakes3.Service) bucketsettings.Settings {
 	return bucketsettings.Settings{
 		Endpoint: strings.TrimPrefix(service.URL, "http://"), IsPlain: true, Region: "us-east-1", Bucket: fakes3.Bucket,
-		AccessKey: "access", SecretKey: "secret", Patience: time.Minute,
+		AccessKey: "access", SecretKey: "secret", RetryTimeout: time.Minute,
 	}
 }
 
@@ -73,15 +73,15 @@ func TestARefusedDeletionIsGivenUpAlthoughARoleRenewsItsCredentials(t *testing.T
 	go func() {
 		defer command.Close()
 		for next, query := first, make([]byte, bucketsettings.MaxQuery); ; {
-			if n, _ := uninterrupted(syscall.Read, command, query); n <= 0 {
+			if n, _ := ignoringEINTR(syscall.Read, command, query); n <= 0 {
 				return
 			}
 			next.Generation++
 			next.AccessKey = fmt.Sprint("access", next.Generation)
-			_, _ = uninterrupted(syscall.Write, command, ipc.Append(query[:len(bucketsettings.ID{})], &next))
+			_, _ = ignoringEINTR(syscall.Write, command, ipc.Append(query[:len(bucketsettings.ID{})], &next))
 		}
 	}()
-	b, err := open(newKeyring(first, &socket{fd: task}), nil)
+	b, err := open(newCredentialCache(first, &socket{fd: task}), nil)
 	if err == nil {
 		err = b.Remove([]string{"object"})
 	}

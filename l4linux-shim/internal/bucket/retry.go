@@ -28,15 +28,15 @@ const (
 
 // retry repeats what may pass, after pauses that double and are drawn at random, as S3 asks. Only
 // pauses and silence use up its patience, so a slow line takes as long as it needs.
-func (b *Bucket) retry(what string, patience time.Duration, attempt func(context.Context) error) error {
+func (b *Bucket) retry(what string, timeout time.Duration, attempt func(context.Context) error) error {
 	renewals := 0
 	// Another connection is often faster than waiting for a silent one.
-	for pause, limit := firstPause, b.settings.Patience/4; ; pause = min(2*pause, maxPause) {
-		used, err := b.keys.valid(patience)
+	for pause, limit := firstPause, b.settings.RetryTimeout/4; ; pause = min(2*pause, maxPause) {
+		used, err := b.keys.valid(timeout)
 		if err != nil {
 			return ipc.Explain(syscall.EIO, b.describe(what, err))
 		}
-		ctx, stop := watchSilence(limit, &b.moved)
+		ctx, stop := withIdleTimeout(limit, &b.transferred)
 		err = attempt(ctx)
 		response := minio.ToErrorResponse(err)
 		if response.Code == minio.NoSuchBucket && b.settings.MayCreate {
@@ -46,9 +46,9 @@ func (b *Bucket) retry(what string, patience time.Duration, attempt func(context
 			response = minio.ToErrorResponse(err)
 		}
 		if stop() && err != nil {
-			err, patience, limit = errSilent, patience-limit, 2*limit
+			err, timeout, limit = errIdleTimeout, timeout-limit, 2*limit
 		}
-		switch patience -= pause; {
+		switch timeout -= pause; {
 		case err == nil:
 			return nil
 		case response.Code == minio.NoSuchKey:
@@ -58,11 +58,11 @@ func (b *Bucket) retry(what string, patience time.Duration, attempt func(context
 		case response.Code == "QuotaExceeded":
 			return ipc.Explain(syscall.EDQUOT, b.describe(what, err))
 		case refusesCredentials(&response) && renewals < maxRenewals:
-			if err = b.keys.replace(used, err, patience); err != nil {
+			if err = b.keys.replace(used, err, timeout); err != nil {
 				return ipc.Explain(syscall.EIO, b.describe(what, err))
 			}
 			renewals++
-		case !mayPass(err, &response) || patience < pause:
+		case !isTransient(err, &response) || timeout < pause:
 			return ipc.Explain(syscall.EIO, b.describe(what, err)) // whatever it was, it says nothing of the data
 		}
 		time.Sleep(pause/2 + rand.N(pause/2)) //nolint:gosec // it only spreads clients out
@@ -75,12 +75,12 @@ func refusesCredentials(response *minio.ErrorResponse) bool {
 	return slices.Contains(codes, response.Code) || response.StatusCode == http.StatusUnauthorized
 }
 
-func mayPass(err error, response *minio.ErrorResponse) bool {
+func isTransient(err error, response *minio.ErrorResponse) bool {
 	if _, isForged := errors.AsType[*tls.CertificateVerificationError](err); isForged || response.Code == minio.AccessDenied { // a refused deletion comes with no status
 		return false
 	}
-	passing := []string{"RequestTimeout", "SlowDown", "ConditionalRequestConflict", "OperationAborted", "BadDigest", "IncompleteBody", minio.BucketAlreadyOwnedByYou}
-	return response.StatusCode < http.StatusMultipleChoices || slices.Contains(passing, response.Code) ||
+	transient := []string{"RequestTimeout", "SlowDown", "ConditionalRequestConflict", "OperationAborted", "BadDigest", "IncompleteBody", minio.BucketAlreadyOwnedByYou}
+	return response.StatusCode < http.StatusMultipleChoices || slices.Contains(transient, response.Code) ||
 		response.StatusCode >= http.StatusInternalServerError && response.StatusCode != http.StatusNotImplemented ||
 		response.StatusCode == http.StatusTooManyRequests || response.StatusCode == http.StatusRequestTimeout
 }

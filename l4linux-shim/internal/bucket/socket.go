@@ -30,10 +30,10 @@ func (s *socket) ask(query, answer ipc.Message) error {
 	defer s.mu.Unlock()
 	var id bucketsettings.ID
 	_, _ = rand.Read(id[:]) // it cannot fail
-	_, err := uninterrupted(unix.Write, s.fd, ipc.Append(id[:], query))
+	_, err := ignoringEINTR(unix.Write, s.fd, ipc.Append(id[:], query))
 	for err == nil {
 		var n int
-		if n, err = uninterrupted(unix.Read, s.fd, s.buffer[:]); n <= 0 {
+		if n, err = ignoringEINTR(unix.Read, s.fd, s.buffer[:]); n <= 0 {
 			break
 		}
 		if encoded, isOurs := bytes.CutPrefix(s.buffer[:n], id[:]); isOurs {
@@ -43,7 +43,7 @@ func (s *socket) ask(query, answer ipc.Message) error {
 	return errors.New("the command that has started this task no longer answers")
 }
 
-func uninterrupted(transfer func(int, []byte) (int, error), fd ipc.FD, data []byte) (int, error) {
+func ignoringEINTR(transfer func(int, []byte) (int, error), fd ipc.FD, data []byte) (int, error) {
 	for {
 		if n, err := transfer(int(fd), data); !errors.Is(err, unix.EINTR) {
 			return n, err

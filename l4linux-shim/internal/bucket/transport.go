@@ -9,24 +9,24 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 )
 
-// bareTag is the key of a request's context under which it has a tag to match, which the client would put in quotes.
-type bareTag struct{}
+// unquotedETag is the key of a request's context under which it has a tag to match, which the client would put in quotes.
+type unquotedETag struct{}
 
 // A transport does what the client cannot be told to.
 type transport struct{ http.RoundTripper }
 
 func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	request = request.Clone(request.Context())
-	if tag, has := request.Context().Value(bareTag{}).(objectstore.Condition); has {
+	if tag, has := request.Context().Value(unquotedETag{}).(objectstore.Condition); has {
 		request.Header.Set("If-Match", string(tag))
 	}
-	moved, isCounted := request.Context().Value(progressKey{}).(*progress)
+	transferred, isCounted := request.Context().Value(progressKey{}).(*progress)
 	if isCounted && request.ContentLength > 0 {
-		request.Body = countedBody{request.Body, moved}
+		request.Body = countedBody{request.Body, transferred}
 	}
 	response, err := t.RoundTripper.RoundTrip(request)
 	if isCounted && err == nil {
-		response.Body = countedBody{response.Body, moved}
+		response.Body = countedBody{response.Body, transferred}
 	}
 	if err != nil || response.StatusCode != http.StatusNotFound || request.Method == http.MethodHead {
 		return response, err

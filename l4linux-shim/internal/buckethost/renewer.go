@@ -126,7 +126,7 @@ func (r *renewer) begin(pause time.Duration) {
 }
 
 // finish returns a failure of which the user has yet to hear.
-func (r *renewer) finish(found Result, pause time.Duration) (news *Failure) {
+func (r *renewer) finish(found Result, pause time.Duration) (unreported *Failure) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	close(r.running)
@@ -136,10 +136,10 @@ func (r *renewer) finish(found Result, pause time.Duration) (news *Failure) {
 			found.Expires.Local().Format(time.DateTime))}
 	}
 	if r.generation > 0 && (r.failure == nil || found.Failure == nil || r.failure.Summary != found.Failure.Summary) {
-		news = found.Failure
+		unreported = found.Failure
 	}
 	if r.failure = found.Failure; r.failure != nil {
-		return news
+		return unreported
 	}
 	if r.current, r.generation, r.due = found, r.generation+1, (time.Time{}); !found.Expires.IsZero() {
 		r.due = found.Expires.Add(-min(renewalLead, time.Until(found.Expires)/2))

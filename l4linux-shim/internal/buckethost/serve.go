@@ -58,15 +58,15 @@ func (p *Profile) Serve(binaries string, settings bucketsettings.Settings) ([]co
 
 // serve takes no descriptor from the task, and drops an answer that the task has no room for.
 func serve(pause time.Duration, answer func(query []byte) ipc.Message) (ipc.FD, error) {
-	far, near, err := ipc.Pair()
+	theirs, ours, err := ipc.Pair()
 	if err != nil {
 		return -1, err
 	}
 	go func() {
-		defer near.Close()
+		defer ours.Close()
 		const idSize = len(bucketsettings.ID{})
 		for query := make([]byte, bucketsettings.MaxQuery); ; {
-			n, err := unix.Read(int(near), query)
+			n, err := unix.Read(int(ours), query)
 			if errors.Is(err, unix.EINTR) {
 				continue
 			}
@@ -75,11 +75,11 @@ func serve(pause time.Duration, answer func(query []byte) ipc.Message) (ipc.FD, 
 			}
 			if n > idSize {
 				encoded := ipc.Append(slices.Clone(query[:idSize]), answer(query[idSize:n]))
-				_ = unix.Send(int(near), encoded, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
+				_ = unix.Send(int(ours), encoded, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
 				clear(encoded)
 			}
 			time.Sleep(pause)
 		}
 	}()
-	return far, nil
+	return theirs, nil
 }

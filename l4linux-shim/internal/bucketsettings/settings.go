@@ -30,8 +30,8 @@ type Settings struct {
 
 	AccessKey, SecretKey, SessionToken string
 
-	// Patience bounds the silence and the pauses of a read with all its retries.
-	Patience time.Duration
+	// RetryTimeout bounds the silence and the pauses of a read with all its retries.
+	RetryTimeout time.Duration
 	// MayCreate has the bucket made if it is missing.
 	MayCreate bool
 }
@@ -42,7 +42,7 @@ func (s *Settings) Wire(c *ipc.Codec) {
 		c.String(text)
 	}
 	c.Bool(&s.IsPlain)
-	ipc.Number(c, &s.Patience)
+	ipc.Number(c, &s.RetryTimeout)
 	c.Bool(&s.MayCreate)
 }
 

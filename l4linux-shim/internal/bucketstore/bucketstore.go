@@ -59,8 +59,8 @@ func copyAll(b *bucket.Bucket, fromPrefix, toPrefix string, names []string) erro
 	return copying.Wait()
 }
 
-// setAside leaves the key slots in place too, so that a restore which is cut short can be run again.
-func setAside(b *bucket.Bucket) error {
+// keepOldStore leaves the key slots in place too, so that a restore which is cut short can be run again.
+func keepOldStore(b *bucket.Bucket) error {
 	old, err := names(b, "", func(name string) bool {
 		owns, _ := storedir.Owns(name)
 		return owns || name == "head" || strings.HasPrefix(name, "data/")
@@ -73,19 +73,19 @@ func setAside(b *bucket.Bucket) error {
 		return err
 	}
 	log.Printf("what the bucket held before could not be read, and is kept under %s, for you to remove", prefix)
-	var doomed []string
+	var obsolete []string
 	for _, name := range old {
 		if strings.HasSuffix(name, ".seg") {
-			doomed = append(doomed, name)
+			obsolete = append(obsolete, name)
 		}
 	}
-	return b.Remove(doomed)
+	return b.Remove(obsolete)
 }
 
 // Promote makes the staged store the bucket's.
 func Promote(b *bucket.Bucket, keepsOld bool) error {
 	if keepsOld {
-		if err := setAside(b); err != nil {
+		if err := keepOldStore(b); err != nil {
 			return err
 		}
 	}

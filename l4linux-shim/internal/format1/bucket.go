@@ -32,7 +32,7 @@ func (*objects) Owns(file storage.File) bool {
 	return file.Name == headName && file.Size != int64(len(head{}.marked())) || file.Name == stagedHeadName
 }
 
-func (o *objects) Answers() uint64 { return o.bucket.Moved() }
+func (o *objects) Progress() uint64 { return o.bucket.Progress() }
 
 func (*objects) IsMark(name string) bool { return name == headName }
 
@@ -102,17 +102,17 @@ func (o *objects) Open() (Base, error) {
 
 // RemoveAll spares the objects of a store that a restore has set aside, which are those before the epoch in its head's name.
 func (o *objects) RemoveAll() error {
-	var doomed []string
+	var obsolete []string
 	var keptBelow string
 	err := o.bucket.List("", true, func(name string, _ int64) {
 		if _, isOurs := parseObjectID(name); isOurs || name == stagedHeadName {
-			doomed = append(doomed, name)
+			obsolete = append(obsolete, name)
 		} else if epoch, isKept := strings.CutPrefix(name, keptHeadPrefix); isKept {
 			keptBelow = max(keptBelow, dataPrefix+epoch)
 		}
 	})
 	if err == nil {
-		err = o.bucket.Remove(slices.DeleteFunc(doomed, func(name string) bool { return name < keptBelow }))
+		err = o.bucket.Remove(slices.DeleteFunc(obsolete, func(name string) bool { return name < keptBelow }))
 	}
 	if err == nil {
 		_, err = o.bucket.Put(headName, head{}.marked(), objectstore.Always)

@@ -89,7 +89,7 @@ func (c *containers) fanOut() (firsts []blockproto.Container, err error) {
 	return firsts, err
 }
 
-func (c *containers) containersBeside(first blockproto.Container) (found []blockproto.Container, err error) {
+func (c *containers) containersInDirectory(first blockproto.Container) (found []blockproto.Container, err error) {
 	directory := path.Dir(storedir.ContainerName(first))
 	numbers, err := c.numbersIn(directory, func(number uint64, name string) bool {
 		return directory+"/"+strings.TrimSuffix(name, ".d") == storedir.ContainerName(blockproto.Container(number))
@@ -171,7 +171,7 @@ func (c *containers) all(from blockproto.Container) iter.Seq2[blockproto.Contain
 		for _, first := range slices.Compact(firsts) {
 			var found []blockproto.Container
 			if err == nil && first>>storedir.FanOutBits >= from>>storedir.FanOutBits {
-				found, err = c.containersBeside(first)
+				found, err = c.containersInDirectory(first)
 			}
 			found = append(found, held[first]...)
 			slices.Sort(found)
@@ -234,7 +234,7 @@ func (c *containers) Remove(before index.Key, emptied []blockproto.Container) (f
 		if first > before.Container {
 			break
 		}
-		found, err := c.containersBeside(first)
+		found, err := c.containersInDirectory(first)
 		for _, container := range found {
 			if container < before.Container {
 				err = cmp.Or(err, c.removePieces(container, blockproto.MaxPosition))

@@ -38,7 +38,7 @@ func (d directory) Owns(file storage.File) bool {
 
 var journalAndDrafts = []string{storedir.KeysName + storedir.DraftSuffix, storedir.JournalName + storedir.DraftSuffix, storedir.JournalName}
 
-func (d directory) Answers() uint64 { return d.pieces.Moved() }
+func (d directory) Progress() uint64 { return d.pieces.Progress() }
 
 func (directory) IsMark(name string) bool { return name == storedir.KeysName }
 

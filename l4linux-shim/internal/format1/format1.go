@@ -37,8 +37,8 @@ type Store interface {
 	Open() (Base, error)
 	// RemoveAll leaves only the mark.
 	RemoveAll() error
-	// Answers rises while one of many files after another is dealt with.
-	Answers() uint64
+	// Progress rises while one of many files after another is dealt with.
+	Progress() uint64
 }
 
 // A Base is the last committed state of a [Store]. It is safe for concurrent use.

@@ -16,11 +16,11 @@ type packs struct {
 	cache   *objectstore.Cache
 	history History
 	// readable has what a replay may still read, and stored is without what was discarded since the checkpoint.
-	readable, stored places
+	readable, stored extentMap
 }
 
 func readPacks(o *objects, h head) (*packs, error) {
-	p := &packs{cache: objectstore.NewCache(o.bucket), stored: newPlaces()}
+	p := &packs{cache: objectstore.NewCache(o.bucket), stored: newExtentMap()}
 	var pending entries
 	apply := func(history entries) {
 		for _, e := range history {
@@ -56,13 +56,13 @@ func readPacks(o *objects, h head) (*packs, error) {
 		apply(slices.Concat(logs...))
 	}
 	apply(append(h.tail, entry{kind: sessionEntry}))
-	p.readable = places{p.stored.Clone()}
+	p.readable = extentMap{p.stored.Clone()}
 	p.stored.apply(pending)
 	p.readable.apply(slices.DeleteFunc(pending, func(e entry) bool { return e.kind == discardEntry }))
 	return p, nil
 }
 
-func (p places) apply(changes entries) {
+func (p extentMap) apply(changes entries) {
 	for _, e := range changes {
 		if start := blockproto.Position(e.run.start); e.kind == discardEntry && start < e.end {
 			p.cut(blockproto.Extent{Container: e.run.container, Start: start, End: e.end})

@@ -15,8 +15,8 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bridge"
 )
 
-// patience bounds the wait for a device.
-const patience = time.Minute
+// timeout bounds the wait for a device.
+const timeout = time.Minute
 
 func mountBasics() error {
 	for directory, kind := range map[string]string{"/dev": "devtmpfs", "/sys": "sysfs"} {
@@ -41,8 +41,8 @@ func loadModules() {
 	}
 }
 
-func await(what string, hasCome func() bool) error {
-	for deadline := time.Now().Add(patience); !hasCome(); time.Sleep(5 * time.Millisecond) {
+func await(what string, isReady func() bool) error {
+	for deadline := time.Now().Add(timeout); !isReady(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			return fmt.Errorf("%s has not come", what)
 		}

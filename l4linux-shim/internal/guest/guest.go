@@ -63,7 +63,7 @@ func (g *guest) run() (err error) {
 		n, err = port.Read(lanes)
 		for _, lane := range lanes[:n] {
 			go func() {
-				g.serve(bridge.TrayOf(g.windows[0], lane))
+				g.serve(bridge.BufferOf(g.windows[0], lane))
 				_, _ = port.Write([]byte{lane}) // if the host is gone, reading says so
 			}()
 		}
@@ -71,11 +71,11 @@ func (g *guest) run() (err error) {
 	return err
 }
 
-func (g *guest) serve(tray bridge.Tray) {
+func (g *guest) serve(buffer bridge.MessageBuffer) {
 	var request bridge.Request
 	var reply bridge.Reply
 	var answer ipc.Message
-	if reply.Err = tray.Take(&request); reply.Err == nil {
+	if reply.Err = buffer.Take(&request); reply.Err == nil {
 		answer, reply.Err = g.answer(&request)
 	}
 	if reply.Err == nil && answer != nil {
@@ -85,7 +85,7 @@ func (g *guest) serve(tray bridge.Tray) {
 		_, free, _ := g.files.Space()
 		reply.Free = bridge.Size(free + 1)
 	}
-	tray.Put(&reply)
+	buffer.Put(&reply)
 }
 
 func (g *guest) answer(request *bridge.Request) (ipc.Message, error) {

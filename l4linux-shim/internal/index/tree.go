@@ -125,7 +125,7 @@ func (t Tree) Update(u Update) (root Entry, err error) {
 		}
 		u.Release(t.Root)
 	}
-	r := rewriting{t, u}
+	r := rewriter{t, u}
 	entries, err := r.rewrite(page, slices.Clone(u.Edits), slices.SortedFunc(slices.Values(u.Touched), Key.Compare))
 	for level := page.Level; err == nil && len(entries) > 0; level++ {
 		if len(entries) == 1 && level > 0 {
@@ -139,13 +139,13 @@ func (t Tree) Update(u Update) (root Entry, err error) {
 // maxGathered bounds the entries of changed neighbours that wait for their new pages.
 const maxGathered = 8192
 
-type rewriting struct {
+type rewriter struct {
 	tree Tree
 	Update
 }
 
 // store adds the entries that lead to the new pages to parents.
-func (r rewriting) store(parents, entries []Entry, level uint8) ([]Entry, error) {
+func (r rewriter) store(parents, entries []Entry, level uint8) ([]Entry, error) {
 	for _, page := range paginate(entries, level) {
 		copies, err := r.Store(page)
 		if err != nil {
@@ -158,7 +158,7 @@ func (r rewriting) store(parents, entries []Entry, level uint8) ([]Entry, error)
 }
 
 // rewrite returns the entries that take the place of a page's. Neighbouring children that change share their new pages.
-func (r rewriting) rewrite(page *Page, edits []Entry, touched []Key) (entries []Entry, err error) {
+func (r rewriter) rewrite(page *Page, edits []Entry, touched []Key) (entries []Entry, err error) {
 	if page.Level == 0 {
 		return slices.DeleteFunc(Merge(page.Entries, edits, r.Release), Entry.IsHole), nil
 	}

@@ -20,7 +20,7 @@ import (
 
 type launcher struct {
 	Config
-	own     ipc.Window
+	control ipc.Window
 	lanes   ipc.Lanes[byte]
 	replies [bridge.Lanes]chan struct{}
 	start   func() error // boots at the first call that needs the guest, when the windows are known
@@ -29,9 +29,9 @@ type launcher struct {
 	windows    []ipc.FD
 	hasStarted bool
 
-	machine    *machine         // nil if there is no guest
-	absent     *blockproto.Keys // what stands for a store that it cannot serve
-	isStopping atomic.Bool
+	vm          *virtualMachine  // nil if there is no guest
+	placeholder *blockproto.Keys // what stands for a store that it cannot serve
+	isStopping  atomic.Bool
 
 	growing    sync.Mutex
 	cannotGrow bool
@@ -42,11 +42,11 @@ type launcher struct {
 // Serve serves the block server's protocol on root, until that is closed. If QEMU dies, so does the process.
 func Serve(root ipc.FD, config Config) error {
 	l := &launcher{Config: config}
-	own, memory, err := ipc.NewWindow(bridge.OwnSize)
+	control, memory, err := ipc.NewWindow(bridge.ControlWindowSize)
 	if err != nil {
 		return err
 	}
-	l.own, l.windows = own, []ipc.FD{memory}
+	l.control, l.windows = control, []ipc.FD{memory}
 	for lane := range byte(bridge.Lanes) {
 		l.lanes.Put(lane)
 		l.replies[lane] = make(chan struct{}, 1)
@@ -64,14 +64,14 @@ func Serve(root ipc.FD, config Config) error {
 	server := ipc.Serve(root, &channel{launcher: l}, service.Allowance)
 	server.Wait()
 	server.Stop()
-	if l.machine == nil {
+	if l.vm == nil {
 		return nil
 	}
-	if l.absent == nil {
+	if l.placeholder == nil {
 		_, err = l.call(bridge.OpStop, 0, &ipc.Empty{})
 	}
 	l.isStopping.Store(true)
-	l.machine.kill()
+	l.vm.kill()
 	return err
 }
 
@@ -90,7 +90,7 @@ func (l *launcher) boot() (err error) {
 	l.size, err = l.imageSize()
 	isNew := errors.Is(err, fs.ErrNotExist)
 	if isNew && !l.Writable {
-		l.absent = &blockproto.Keys{}
+		l.placeholder = &blockproto.Keys{}
 		return nil
 	}
 	if isNew {
@@ -103,24 +103,24 @@ func (l *launcher) boot() (err error) {
 	if err != nil {
 		return err
 	}
-	l.machine = m
+	l.vm = m
 	go l.listen()
 	if _, err = l.call(bridge.OpMount, 0, &bridge.Mount{Writable: l.Writable, IsNew: isNew, Machine: machineid.Inherited()}); errors.Is(err, ipc.ErrIntegrity) {
 		log.Print(err)
-		l.absent, err = &blockproto.Keys{HasCheckpoint: true}, nil // the trusted side finds the damage for itself
+		l.placeholder, err = &blockproto.Keys{HasCheckpoint: true}, nil // the trusted side finds the damage for itself
 	}
 	return err
 }
 
 func (l *launcher) listen() {
 	for lanes := make([]byte, bridge.Lanes); ; {
-		n, err := l.machine.port.Read(lanes)
+		n, err := l.vm.port.Read(lanes)
 		if err != nil && l.isStopping.Load() {
 			return
 		}
 		if err != nil {
-			l.machine.kill()
-			log.Fatal("QEMU has ended: ", l.machine.qemu.ProcessState)
+			l.vm.kill()
+			log.Fatal("QEMU has ended: ", l.vm.qemu.ProcessState)
 		}
 		for _, lane := range lanes[:n] {
 			select {
@@ -134,12 +134,12 @@ func (l *launcher) listen() {
 func (l *launcher) call(op ipc.Op, window uint8, request ipc.Message) (raw, error) {
 	lane := l.lanes.Take()
 	defer l.lanes.Put(lane)
-	tray := bridge.TrayOf(l.own, lane)
-	tray.Put(&bridge.Request{Op: op, Window: window, Body: ipc.Marshal(request)})
-	_, _ = l.machine.port.Write([]byte{lane}) // a failure must not be an answer; the listener ends the process
+	buffer := bridge.BufferOf(l.control, lane)
+	buffer.Put(&bridge.Request{Op: op, Window: window, Body: ipc.Marshal(request)})
+	_, _ = l.vm.port.Write([]byte{lane}) // a failure must not be an answer; the listener ends the process
 	<-l.replies[lane]
 	var reply bridge.Reply
-	if err := tray.Take(&reply); err != nil {
+	if err := buffer.Take(&reply); err != nil {
 		return nil, err
 	}
 	if reply.Free > 0 {
@@ -148,15 +148,15 @@ func (l *launcher) call(op ipc.Op, window uint8, request ipc.Message) (raw, erro
 	return reply.Body, reply.Err
 }
 
-// makeRoom leaves the disk as it is if it cannot grow, and the guest says when that is full.
-func (l *launcher) makeRoom() {
+// growImage leaves the disk as it is if it cannot grow, and the guest says when that is full.
+func (l *launcher) growImage() {
 	l.growing.Lock()
 	defer l.growing.Unlock()
 	size := l.grownSize(l.size, l.free.Load())
 	if size == l.size || l.cannotGrow {
 		return
 	}
-	err := l.machine.resize(size)
+	err := l.vm.resize(size)
 	if l.size = size; err == nil {
 		_, err = l.call(bridge.OpGrow, 0, new(bridge.Size(size)))
 	}
@@ -191,13 +191,13 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 	switch {
 	case call.Op&(ipc.NeedsRead|ipc.NeedsWrite) == 0:
 		return nil, ipc.ErrUnknownOp
-	case c.absent != nil && call.Op == blockproto.OpKeys:
-		return c.absent, nil
-	case c.absent != nil && (call.Op == blockproto.OpLoad || call.Op == blockproto.OpResume):
+	case c.placeholder != nil && call.Op == blockproto.OpKeys:
+		return c.placeholder, nil
+	case c.placeholder != nil && (call.Op == blockproto.OpLoad || call.Op == blockproto.OpResume):
 		return &blockproto.Loaded{}, nil
-	case c.absent != nil && call.Op == blockproto.OpHasLines:
+	case c.placeholder != nil && call.Op == blockproto.OpHasLines:
 		return nil, ipc.ErrUnknownOp
-	case c.absent != nil:
+	case c.placeholder != nil:
 		return nil, syscall.EIO
 	case call.Op == blockproto.OpSpace:
 		total, free, err := c.Store.Space()
@@ -207,7 +207,7 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 	case c.wouldFillHost(request):
 		return nil, syscall.ENOSPC
 	case call.Op&ipc.NeedsWrite != 0 && c.Writable:
-		c.makeRoom()
+		c.growImage()
 	}
 	return c.call(call.Op, c.window, request)
 }

@@ -19,8 +19,8 @@ import (
 // A Directory keeps each object as a file.
 type Directory struct {
 	vfs.FS
-	durable *sync.Map      // the names of the directories that this task has synced
-	answers *atomic.Uint64 // of the storage, within calls that need several
+	durable   *sync.Map      // the names of the directories that this task has synced
+	completed *atomic.Uint64 // of the storage, within calls that need several
 }
 
 // NewDirectory returns a backend.
@@ -56,7 +56,7 @@ func (d Directory) Read(request *objects.ReadRequest, out []byte) (int64, error)
 		return 0, err
 	}
 	defer file.Close()
-	d.answers.Add(1)
+	d.completed.Add(1)
 	if _, err := file.ReadAt(out, request.Offset); err != nil && !errors.Is(err, io.EOF) {
 		return 0, err
 	}
@@ -120,7 +120,7 @@ func (d *fileDraft) Commit() error {
 	if err := d.file.Sync(); err != nil {
 		return err
 	}
-	d.in.answers.Add(1)
+	d.in.completed.Add(1)
 	if err := d.in.Rename(d.temporary, d.name); err != nil {
 		return err
 	}
@@ -141,4 +141,4 @@ func (d Directory) Remove(name string) error {
 func (d Directory) Lock() error { return vfs.Lock(d.FS, true) }
 
 // Activity implements [Backend].
-func (d Directory) Activity() uint64 { return d.answers.Load() }
+func (d Directory) Activity() uint64 { return d.completed.Load() }

@@ -11,21 +11,21 @@ const (
 	chunkSize = 2 << 20
 	maxBytes  = 64 << 20
 	maxChunks = 16 << 10 // small objects take less
-	// maxGlance is the largest read that fetches only itself, if it is the first of its chunk.
-	maxGlance = 16 << 10
+	// maxUncachedRead is the largest read that fetches only itself, if it is the first of its chunk.
+	maxUncachedRead = 16 << 10
 	// chunksAhead are fetched beside one whose predecessor was read too.
 	chunksAhead = 3
 )
 
 // A Cache holds parts of objects that do not change, in memory. It is safe for concurrent use.
 type Cache struct {
-	bucket Bucket
-	places chan struct{} // one for each request under way
+	bucket   Bucket
+	inFlight chan struct{} // one for each request under way
 
-	mu      sync.Mutex
-	chunks  *simplelru.LRU[chunkKey, *chunk]
-	bytes   int
-	glanced *simplelru.LRU[chunkKey, struct{}]
+	mu       sync.Mutex
+	chunks   *simplelru.LRU[chunkKey, *chunk]
+	bytes    int
+	readOnce *simplelru.LRU[chunkKey, struct{}]
 }
 
 type chunkKey struct {
@@ -42,9 +42,9 @@ type chunk struct {
 
 // NewCache returns an empty one.
 func NewCache(bucket Bucket) *Cache {
-	c := &Cache{bucket: bucket, places: make(chan struct{}, Parallel)}
+	c := &Cache{bucket: bucket, inFlight: make(chan struct{}, Parallel)}
 	c.chunks, _ = simplelru.NewLRU(maxChunks, func(_ chunkKey, gone *chunk) { c.bytes -= gone.weight }) // only a size of zero fails
-	c.glanced, _ = simplelru.NewLRU[chunkKey, struct{}](maxBytes/chunkSize, nil)
+	c.readOnce, _ = simplelru.NewLRU[chunkKey, struct{}](maxBytes/chunkSize, nil)
 	return c
 }
 
@@ -57,12 +57,12 @@ func (c *Cache) add(key chunkKey, added *chunk) {
 	}
 }
 
-// isGlance is true once for a chunk that nothing has led up to.
-func (c *Cache) isGlance(key chunkKey) bool {
+// isFirstRandomRead is true once for a chunk that nothing has led up to.
+func (c *Cache) isFirstRandomRead(key chunkKey) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	defer c.glanced.Add(key, struct{}{})
-	return !c.glanced.Contains(key) && !c.chunks.Contains(key) && !c.chunks.Contains(chunkKey{key.name, key.index - 1})
+	defer c.readOnce.Add(key, struct{}{})
+	return !c.readOnce.Contains(key) && !c.chunks.Contains(key) && !c.chunks.Contains(chunkKey{key.name, key.index - 1})
 }
 
 func (c *Cache) chunk(key chunkKey) *chunk {
@@ -76,9 +76,9 @@ func (c *Cache) chunk(key chunkKey) *chunk {
 	c.add(key, found)
 	go func() {
 		defer close(found.ready)
-		c.places <- struct{}{}
+		c.inFlight <- struct{}{}
 		found.Part, found.err = c.bucket.Get(key.name, key.index*chunkSize, chunkSize)
-		if <-c.places; found.err != nil {
+		if <-c.inFlight; found.err != nil {
 			c.mu.Lock()
 			defer c.mu.Unlock()
 			c.chunks.Remove(key)
@@ -89,14 +89,14 @@ func (c *Cache) chunk(key chunkKey) *chunk {
 
 // Prefetch begins to fetch a range, unless many requests are under way already.
 func (c *Cache) Prefetch(name string, offset, length int64) {
-	for index := offset / chunkSize; index*chunkSize < offset+length && len(c.places) < Parallel; index++ {
+	for index := offset / chunkSize; index*chunkSize < offset+length && len(c.inFlight) < Parallel; index++ {
 		c.chunk(chunkKey{name, index})
 	}
 }
 
 // Read fills out as far as the object goes, and returns its size.
 func (c *Cache) Read(name string, offset int64, out []byte) (size int64, err error) {
-	if len(out) <= maxGlance && c.isGlance(chunkKey{name, offset / chunkSize}) {
+	if len(out) <= maxUncachedRead && c.isFirstRandomRead(chunkKey{name, offset / chunkSize}) {
 		part, err := c.bucket.Get(name, offset, int64(max(len(out), 1)))
 		copy(out, part.Data)
 		return part.Size, err

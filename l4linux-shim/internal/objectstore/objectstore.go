@@ -14,8 +14,8 @@ type Bucket interface {
 	// List leaves out the names with a slash unless it is deep.
 	List(prefix string, isDeep bool, use func(name string, size int64)) error
 	Remove(names []string) error
-	// Moved counts the bytes of bodies that have passed in either direction.
-	Moved() uint64
+	// Progress counts the bytes of bodies that have passed in either direction.
+	Progress() uint64
 }
 
 // Parallel is how many requests of one kind may be under way.

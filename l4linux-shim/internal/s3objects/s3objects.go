@@ -111,4 +111,4 @@ func (b *Bucket) checkLock() error {
 }
 
 // Activity implements [objectserver.Backend].
-func (b *Bucket) Activity() uint64 { return b.bucket.Moved() }
+func (b *Bucket) Activity() uint64 { return b.bucket.Progress() }

@@ -65,7 +65,7 @@ func (s *Store) loadBase(files []storage.File) error {
 	case state.digest == format1.Digest{}: // it was given up for lost, and may have come back
 		state.digest = found
 	case found != state.digest: // it is late, or an earlier release has gone on with a copy
-		s.IsIncomplete, s.isLacking, state.digest = true, true, found
+		s.IsIncomplete, s.lacksFiles, state.digest = true, true, found
 	}
 	if s.base = base; state.hasJournal {
 		if s.Transactions = slices.Concat(history.Transactions, s.Transactions); len(s.Transactions) > 0 {
@@ -151,7 +151,7 @@ func (s *Store) nextBase(m *commit, updated nextIndex) baseState {
 	return next
 }
 
-func (s *Store) adoptBase(next baseState) {
+func (s *Store) applyBase(next baseState) {
 	s.hasBaseGarbage, s.baseState = s.hasBaseGarbage || next.changedAt != s.baseState.changedAt, next
 }
 
@@ -240,12 +240,12 @@ func (e *evacuation) fillGaps(extent blockproto.Extent) (read int, err error) {
 	}
 	for _, gap := range without(whole, covering) {
 		if read += gap.Blocks(); err == nil {
-			err = e.moveAnew(e.live, gap.Extent, gap.Extent)
+			err = e.copyFromBase(e.live, gap.Extent, gap.Extent)
 		}
 	}
 	for _, r := range held {
 		if read += r.Blocks(); err == nil {
-			err = e.moveAnew(e.retired, r.Extent, r.stored().Extent)
+			err = e.copyFromBase(e.retired, r.Extent, r.stored().Extent)
 		}
 	}
 	return read, err
@@ -262,7 +262,7 @@ func (s *Store) heldInBase(covering []index.Entry, kept blockproto.Snapshots) (h
 		for _, r := range slices.Backward(versions) {
 			parts := index.Within(oldest, r.Extent)
 			for k, next := range parts {
-				if len(holders(kept, retired{index.Entry{Born: r.died}, next.Born})) == 0 { // else r is an import, and the base was still in use after it
+				if len(snapshotsNeeding(kept, retired{index.Entry{Born: r.died}, next.Born})) == 0 { // else r is an import, and the base was still in use after it
 					parts[k].Born = min(next.Born, r.Born)
 				}
 			}
@@ -270,7 +270,7 @@ func (s *Store) heldInBase(covering []index.Entry, kept blockproto.Snapshots) (h
 		}
 		for _, next := range oldest {
 			for part := range chunksOf(index.Entry{Extent: next.Extent}) {
-				if r := (retired{part, next.Born}); len(holders(kept, r)) > 0 {
+				if r := (retired{part, next.Born}); len(snapshotsNeeding(kept, r)) > 0 {
 					held = append(held, r)
 				}
 			}
@@ -279,8 +279,8 @@ func (s *Store) heldInBase(covering []index.Entry, kept blockproto.Snapshots) (h
 	return held, nil
 }
 
-// moveAnew gives blocks of the base a place in a tree. It leaves out blocks of zeros, which is how a gap reads anyway.
-func (e *evacuation) moveAnew(in *revision, source, extent blockproto.Extent) error {
+// copyFromBase gives blocks of the base a place in a tree. It leaves out blocks of zeros, which is how a gap reads anyway.
+func (e *evacuation) copyFromBase(in *treeUpdate, source, extent blockproto.Extent) error {
 	var zeros [slotSize]byte
 	blocks := e.bufferFor(int(source.End - source.Start))
 	if err := e.store.base.Read(source, blocks); err != nil {

@@ -26,7 +26,7 @@ func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
 		}
 		m := s.newCheckpoint(label, checkpoint)
 		if request.SetsSnapshots {
-			if m.table.retention, err = s.keeping(request.Snapshots); err != nil {
+			if m.table.retention, err = s.withSnapshots(request.Snapshots); err != nil {
 				return err
 			}
 		}
@@ -36,13 +36,13 @@ func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
 		if s.compaction.isDue {
 			return s.compactOnce(m)
 		}
-		goal, isTight := s.routineGoal()
-		if s.isNewcomer() {
+		goal, isLowOnSpace := s.routineGoal()
+		if s.isUnknownToOthers() {
 			goal.further = (*evacuation).copyShared
 		}
 		released, err := s.commitCheckpoint(m, goal)
-		if err == nil && isTight {
-			_ = s.makeRoomFor(released) // the checkpoint stands, and the next write meets the failure itself
+		if err == nil && isLowOnSpace {
+			_ = s.cleanUntilFree(released) // the checkpoint stands, and the next write meets the failure itself
 		}
 		if err == nil {
 			s.renewSetAside()
@@ -53,10 +53,10 @@ func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
 
 // commitMerging cleans nothing.
 func (s *Store) commitMerging(m commit, merge *blockproto.Merge) (err error) {
-	goal := cleaningGoal{isWanted: tightGoal}
+	goal := cleaningGoal{isWanted: lowSpaceGoal}
 	switch {
 	case len(merge.Imports) > 0:
-		goal, err = s.importing(merge, &m.table.retention)
+		goal, err = s.importGoal(merge, &m.table.retention)
 	case len(merge.Absorbs) > 0:
 		err = s.absorb(merge.Absorbs)
 	}
@@ -89,7 +89,7 @@ func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err
 	if s.closeStreams(); cmp.Or(synced, err) != nil {
 		return 0, cmp.Or(synced, err)
 	}
-	s.adopt(&m)
+	s.applyCheckpoint(&m)
 	s.removeDead()
 	return released, nil
 }
@@ -98,8 +98,8 @@ func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err
 func (s *Store) prepareCheckpoint(m *commit, goal cleaningGoal) (released int, err error) {
 	next, err := s.updateIndex(goal, m.table.retention)
 	if errors.Is(err, errPageLost) {
-		if err = s.rebuild(); err == nil && s.isLacking && !s.request.AcceptsLoss {
-			err = errLacking
+		if err = s.rebuild(); err == nil && s.lacksFiles && !s.request.AcceptsLoss {
+			err = errFilesMissing
 		} else if err == nil {
 			next, err = s.updateIndex(goal, m.table.retention)
 		}
@@ -139,7 +139,7 @@ func (s *Store) prepareHomes(m *commit, next nextIndex) error {
 		if err := s.describe(st); err != nil {
 			return err
 		}
-		if err := s.makeRoom(st, slots); err != nil {
+		if err := s.ensureSegment(st, slots); err != nil {
 			return err
 		}
 	}
@@ -153,7 +153,7 @@ func (s *Store) nextTable(m *commit, updated nextIndex) table {
 	next := s.generation() + 1
 	t := table{
 		root: updated.root, base: s.nextBase(m, updated), credit: s.nextCredit(updated.released), lastID: s.lastID, history: s.history.with(m.label), givenUp: s.givenUp,
-		machines: withNews(s.machines, machine{s.config.Machine, next, m.time}), retention: updated.retention,
+		machines: withMachine(s.machines, machine{s.config.Machine, next, m.time}), retention: updated.retention,
 	}
 	for _, id := range slices.Sorted(maps.Keys(s.segments)) {
 		known := *s.segments[id]
@@ -170,20 +170,20 @@ func (s *Store) nextTable(m *commit, updated nextIndex) table {
 	return t
 }
 
-// adopt follows a checkpoint that is durable.
-func (s *Store) adopt(m *commit) {
+// applyCheckpoint follows a checkpoint that is durable.
+func (s *Store) applyCheckpoint(m *commit) {
 	for _, known := range m.table.segments {
 		known.size = s.segments[known.id].size
 		*s.segments[known.id] = known
 	}
-	s.committed(m)
-	s.adoptBase(m.table.base)
+	s.applyCommit(m)
+	s.applyBase(m.table.base)
 	s.credit, s.hasUsedCredit, s.isOnSetAside = m.table.credit, false, false
 	s.checkpoint, s.machines = slices.Clone(m.payload), m.table.machines
-	s.showMachines()
-	s.order, s.begunFiles, s.replacedSlots, s.isGivingUp, s.wasRefused, s.slack = 0, 0, 0, false, false, 0
-	s.isLacking = false
-	clear(s.needWalking)
+	s.publishMachines()
+	s.order, s.begunFiles, s.replacedSlots, s.isGivingUp, s.wasRefused, s.uncheckedSlots = 0, 0, 0, false, false, 0
+	s.lacksFiles = false
+	clear(s.needsIndexWalk)
 	s.view.Lock()
 	defer s.view.Unlock()
 	s.root, s.retention, s.overlay, s.inMemory.pages = m.table.root, m.table.retention, newOverlay(), nil

@@ -85,7 +85,7 @@ const (
 	pageSlot
 )
 
-func placeOf(kind slotKind, file name, slot index.Slot) []byte {
+func associatedData(kind slotKind, file name, slot index.Slot) []byte {
 	place := le.AppendUint32(append(make([]byte, 0, 25), byte(kind)), uint32(file.generation))
 	place = le.AppendUint32(le.AppendUint64(place, file.writer.random), uint32(file.writer.machine))
 	return le.AppendUint32(le.AppendUint32(place, file.serial), uint32(slot))
@@ -96,12 +96,12 @@ func (c *ciphers) seal(out, text []byte, kind slotKind, file name, slot index.Sl
 	var padded [sealedSize]byte
 	copy(padded[:], text)
 	out = slices.Grow(out, slotSize) // Seal would copy all of it for each slot
-	return c.of(file.writer).sealer.Seal(out, nil, padded[:], placeOf(kind, file, slot))
+	return c.of(file.writer).sealer.Seal(out, nil, padded[:], associatedData(kind, file, slot))
 }
 
 // open returns the text of a slot with its padding, or nil if the slot holds something else.
 func (c *ciphers) open(sealed []byte, kind slotKind, file name, slot index.Slot) []byte {
-	text, err := c.of(file.writer).sealer.Open(nil, nil, sealed, placeOf(kind, file, slot))
+	text, err := c.of(file.writer).sealer.Open(nil, nil, sealed, associatedData(kind, file, slot))
 	if err != nil || len(text) != sealedSize {
 		return nil
 	}

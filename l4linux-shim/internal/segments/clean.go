@@ -27,15 +27,15 @@ type cleaningGoal struct {
 	further func(*evacuation) error
 }
 
-func tightGoal(s *segment, _ index.Slot) bool { return s.garbage() > int(s.size)/32+2 }
+func lowSpaceGoal(s *segment, _ index.Slot) bool { return s.garbage() > int(s.size)/32+2 }
 
 // routineGoal moves nothing on a disk that is nearly full, where the checkpoint itself must come first.
-func (s *Store) routineGoal() (goal cleaningGoal, isTight bool) {
+func (s *Store) routineGoal() (goal cleaningGoal, isLowOnSpace bool) {
 	if s.wasRefused || s.freeSlots() < 2*s.reserve {
 		if !s.mayRemove() { // no further rounds follow
-			return cleaningGoal{isWanted: tightGoal, lastID: s.lastID}, false
+			return cleaningGoal{isWanted: lowSpaceGoal, lastID: s.lastID}, false
 		}
-		return cleaningGoal{isWanted: tightGoal}, s.wasRefused || len(s.overlay.discards) > 0 || s.freeSlots() < s.reserve+int(s.segmentSlots)
+		return cleaningGoal{isWanted: lowSpaceGoal}, s.wasRefused || len(s.overlay.discards) > 0 || s.freeSlots() < s.reserve+int(s.segmentSlots)
 	}
 	return cleaningGoal{lastID: s.lastID}, false
 }
@@ -65,7 +65,7 @@ func (s *Store) chooseVictims(expected usage, goal cleaningGoal) (victims []*seg
 		next := *s.segments[id]
 		next.live += expected[id]
 		isOpen := s.streams[0].segment == s.segments[id] || s.streams[1].segment == s.segments[id]
-		if live += next.live; next.live > 0 && !next.isMissing && !isOpen && !s.stuck[id] && id <= goal.lastID {
+		if live += next.live; next.live > 0 && !next.isMissing && !isOpen && !s.uncleanable[id] && id <= goal.lastID {
 			candidates, garbage = append(candidates, &next), garbage+next.garbage()
 		}
 	}
@@ -98,7 +98,7 @@ func (s *Store) cleanOnce(m commit, goal cleaningGoal) error {
 	}
 	for _, victim := range victims {
 		if known := s.segments[victim.id]; known != nil && known.live >= victim.live {
-			s.stuck[victim.id] = true
+			s.uncleanable[victim.id] = true
 		}
 	}
 	return nil

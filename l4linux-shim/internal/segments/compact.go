@@ -81,7 +81,7 @@ func (s *Store) beginCompaction(grace time.Duration) {
 		s.releaseSetAside()
 	}
 	if listed, err := listNames(s.storage); err == nil {
-		_ = s.tendKeys(listed.keys, true) // freeing space must not depend on it
+		_ = s.repairKeyFiles(listed.keys, true) // freeing space must not depend on it
 	}
 }
 
@@ -114,9 +114,9 @@ func (s *Store) nextRound(isFirst bool) (goal cleaningGoal, isNeeded bool) {
 		return goal, true
 	}
 	// What is left has damage. It is moved as it is, which no other checkpoint does.
-	for id := range s.stuck {
+	for id := range s.uncleanable {
 		if s.segments[id] != nil && !c.hasWalked {
-			s.needWalking[id] = true
+			s.needsIndexWalk[id] = true
 		}
 	}
 	hasUnneeded := !c.hasWalked && slices.ContainsFunc(slices.Collect(maps.Values(s.segments)), func(known *segment) bool {

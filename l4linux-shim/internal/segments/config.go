@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	maxSegmentSize = 16 << 20
-	defaultSilence = 30 * 24 * time.Hour
+	maxSegmentSize   = 16 << 20
+	defaultGraceTime = 30 * 24 * time.Hour
 )
 
 // Config is what stays the same for one machine and one store.
@@ -22,8 +22,8 @@ type Config struct {
 	Machine machineid.ID
 	// Replaces is the store whose place a new one is to take, or nil.
 	Replaces storage.Storage
-	// Silence is how long a machine that is not heard of keeps dead segments from being removed. 0 stands for 30 days.
-	Silence time.Duration
+	// GraceTime is how long a machine that is not heard of keeps dead segments from being removed. 0 stands for 30 days.
+	GraceTime time.Duration
 	// SegmentSize is 16 MiB unless it is set, and less on a small disk.
 	SegmentSize int
 	Now         func() time.Time // or nil
@@ -32,7 +32,7 @@ type Config struct {
 
 	isUnlabelled bool     // see unlabelled.go
 	isView       bool     // beside a store that holds the lock
-	settles      bool     // the wanted state may not be durable yet
+	needsSync    bool     // the wanted state may not be durable yet
 	views        *views   // that outlast the session, or nil
 	listed       *listing // a recent one, or nil
 }

@@ -114,7 +114,7 @@ func TestTheCrashTestFailsWithoutEachKindOfSync(t *testing.T) {
 func (c *client) retry(failure error) error {
 	var err error
 	isInDoubt := false
-	if errors.Is(failure, syscall.ENOSPC) && len(c.unsent) > 0 && c.broken.Load() == nil {
+	if errors.Is(failure, syscall.ENOSPC) && len(c.unsent) > 0 && c.syncFailure.Load() == nil {
 		last := c.unsent[len(c.unsent)-1]
 		err = c.Write(&last.Batch, last.blocks)
 	} else {
@@ -178,7 +178,7 @@ func TestALargeCommitIsWholeOrAbsent(t *testing.T) {
 	files, random := simfs.New(), rand.New(rand.NewPCG(1, 4))
 	c := created(t, storage.InDirectory(files), 1)
 	c.config.SegmentSize = maxSegmentSize
-	check(t, cmp.Or(c.open(request{}), c.writeRun(2, 0, 40, 0), c.writeRun(3, 0, 40, 0), c.writeRun(4, 0, maxUnproven+1, 0)))
+	check(t, cmp.Or(c.open(request{}), c.writeRun(2, 0, 40, 0), c.writeRun(3, 0, 40, 0), c.writeRun(4, 0, maxSyncedWithCommit+1, 0)))
 	anchors := []Label{c.committed.label}
 	files.Before = func(call simfs.Call) error {
 		for i := 0; i < 12 && call.Op == "sync"; i++ {

@@ -135,7 +135,7 @@ func TestCleaningKeepsASegmentThatDoesNotReadAsItWasWritten(t *testing.T) {
 	for range 5 {
 		check(t, cmp.Or(c.writeRun(3, 0, 30, 0), c.takeCheckpoint()))
 	}
-	if !c.stuck[at.Segment] {
+	if !c.uncleanable[at.Segment] {
 		t.Error("cleaning has not tried the segment")
 	}
 	files.flip(name, int(at.Slot)*slotSize)

@@ -8,8 +8,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// A revision is what a checkpoint does to one tree.
-type revision struct {
+// A treeUpdate is what a checkpoint does to one tree.
+type treeUpdate struct {
 	tree  index.Tree
 	edits []index.Entry // that it makes anyway
 
@@ -20,20 +20,20 @@ type revision struct {
 }
 
 // find returns the entries in an extent as the edits leave them.
-func (r *revision) find(extent blockproto.Extent) ([]index.Entry, error) {
+func (r *treeUpdate) find(extent blockproto.Extent) ([]index.Entry, error) {
 	older, err := r.tree.Find(extent)
 	return index.Merge(older, index.Within(r.edits, extent), nil), err
 }
 
 // unedited returns the parts of an entry that the checkpoint leaves as they are.
-func (r *revision) unedited(entry index.Entry) []index.Entry {
+func (r *treeUpdate) unedited(entry index.Entry) []index.Entry {
 	return without(entry, index.Within(r.edits, entry.Extent))
 }
 
 // An evacuation copies what is needed out of some segments.
 type evacuation struct {
 	store         *Store
-	live, retired *revision
+	live, retired *treeUpdate
 	kept          blockproto.Snapshots
 	buffer        []byte
 	// retiredInVictim holds, for each chunk that was asked for, its retired entries in the segment that is being read.
@@ -46,7 +46,7 @@ type evacuation struct {
 func (e *evacuation) evacuate(victims []*segment, goal cleaningGoal) error {
 	s := e.store
 	for _, victim := range victims {
-		if s.needWalking[victim.id] {
+		if s.needsIndexWalk[victim.id] {
 			continue
 		}
 		found, err := e.byRecords(victim)
@@ -54,14 +54,14 @@ func (e *evacuation) evacuate(victims []*segment, goal cleaningGoal) error {
 			return err
 		}
 		if found < victim.live {
-			s.stuck[victim.id] = true
+			s.uncleanable[victim.id] = true
 		}
 	}
 	if s.mustWalk() {
-		if err := e.byWalking(e.live, s.needWalking); err != nil {
+		if err := e.byIndexWalk(e.live, s.needsIndexWalk); err != nil {
 			return err
 		}
-		return e.byWalking(e.retired, s.needWalking)
+		return e.byIndexWalk(e.retired, s.needsIndexWalk)
 	}
 	if goal.further != nil {
 		return goal.further(e)
@@ -70,7 +70,7 @@ func (e *evacuation) evacuate(victims []*segment, goal cleaningGoal) error {
 }
 
 func (s *Store) mustWalk() bool {
-	return slices.Contains(slices.Collect(maps.Values(s.needWalking)), true)
+	return slices.Contains(slices.Collect(maps.Values(s.needsIndexWalk)), true)
 }
 
 func (e *evacuation) bufferFor(blocks int) []byte {
@@ -105,7 +105,7 @@ func (e *evacuation) byRecords(victim *segment) (found int, err error) {
 
 func (e *evacuation) page(c change, at index.Location) (int, error) {
 	key := index.Key{Container: c.Container, Position: c.Start}
-	for _, in := range []*revision{e.live, e.retired} {
+	for _, in := range []*treeUpdate{e.live, e.retired} {
 		path, err := in.tree.PathTo(key)
 		if err != nil {
 			return 0, err
@@ -121,12 +121,12 @@ func (e *evacuation) page(c change, at index.Location) (int, error) {
 // A neededPart is part of a change, under its key in one of the trees.
 type neededPart struct {
 	index.Entry
-	in     *revision
+	in     *treeUpdate
 	offset int // in blocks, from the start of the change
 }
 
 func (e *evacuation) neededOf(c change, at index.Location) (parts []neededPart, err error) {
-	note := func(in *revision, entry index.Entry, start blockproto.Position) {
+	note := func(in *treeUpdate, entry index.Entry, start blockproto.Position) {
 		if slices.Contains(entry.Copies[:], index.Location{Segment: at.Segment, Slot: at.Slot + index.Slot(start-c.Start)}) {
 			parts = append(parts, neededPart{entry, in, int(start - c.Start)})
 		}
@@ -183,7 +183,7 @@ func (e *evacuation) blocks(c change, at index.Location) (found int, err error) 
 }
 
 // moveEntry reports whether it could read the blocks.
-func (e *evacuation) moveEntry(in *revision, entry index.Entry) (bool, error) {
+func (e *evacuation) moveEntry(in *treeUpdate, entry index.Entry) (bool, error) {
 	if in.moved[entry.Key()] { // for the sake of its other copy
 		return true, nil
 	}
@@ -194,7 +194,7 @@ func (e *evacuation) moveEntry(in *revision, entry index.Entry) (bool, error) {
 	return true, e.move(in, entry, blocks, entry.HasTwoCopies())
 }
 
-func (e *evacuation) move(in *revision, entry index.Entry, blocks []byte, isShared bool) error {
+func (e *evacuation) move(in *treeUpdate, entry index.Entry, blocks []byte, isShared bool) error {
 	s := e.store
 	kinds, described := [2]changeKind{relocated, secondCopy}, entry.Extent
 	if in.isRetired {
@@ -221,8 +221,8 @@ func (e *evacuation) move(in *revision, entry index.Entry, blocks []byte, isShar
 	return nil
 }
 
-// byWalking reads a whole tree.
-func (e *evacuation) byWalking(in *revision, victims map[index.SegmentID]bool) error {
+// byIndexWalk reads a whole tree.
+func (e *evacuation) byIndexWalk(in *treeUpdate, victims map[index.SegmentID]bool) error {
 	isHit := func(entry index.Entry) bool {
 		return victims[entry.Copies[0].Segment] || victims[entry.Copies[1].Segment]
 	}

@@ -34,18 +34,18 @@ func (s *Store) updateIndex(goal cleaningGoal, wanted retention) (next nextIndex
 	next = nextIndex{changed: usage{}, retention: wanted}
 	e := &evacuation{
 		store: s, kept: wanted.snapshots, movedBase: s.baseState.moved,
-		live:    &revision{tree: s.tree(s.root), moved: map[index.Key]bool{}},
-		retired: &revision{tree: s.tree(s.retiredRoot), moved: map[index.Key]bool{}, isRetired: true},
+		live:    &treeUpdate{tree: s.tree(s.root), moved: map[index.Key]bool{}},
+		retired: &treeUpdate{tree: s.tree(s.retiredRoot), moved: map[index.Key]bool{}, isRetired: true},
 	}
 	expected, err := s.planEdits(e, &next)
 	if err == nil {
 		err = e.evacuate(s.chooseVictims(expected, goal), goal)
 	}
 	if err == nil {
-		next.root, err = s.revise(e.live, next.changed)
+		next.root, err = s.applyUpdate(e.live, next.changed)
 	}
 	if next.moved = e.movedBase; err == nil {
-		next.retiredRoot, err = s.revise(e.retired, next.changed)
+		next.retiredRoot, err = s.applyUpdate(e.retired, next.changed)
 	}
 	return next, err
 }
@@ -83,14 +83,14 @@ func (s *Store) planEdits(e *evacuation, next *nextIndex) (expected usage, err e
 	}
 	var holes []index.Entry
 	if s.losesAny(next.retention) {
-		holes, err = s.unheld(e.kept, release)
+		holes, err = s.unneededRetired(e.kept, release)
 	}
 	e.retired.edits = index.Merge(holes, added, nil)
 	return expected, err
 }
 
-// revise stores the pages that change, and returns the new root.
-func (s *Store) revise(r *revision, changed usage) (index.Entry, error) {
+// applyUpdate stores the pages that change, and returns the new root.
+func (s *Store) applyUpdate(r *treeUpdate, changed usage) (index.Entry, error) {
 	slices.SortFunc(r.entries, byKey)
 	edits := index.Merge(r.edits, r.entries, nil)
 	for _, e := range edits {

@@ -40,7 +40,7 @@ func findKeys(config Config) (*blockproto.Keys, error) {
 }
 
 // keysIn prefers those of format 1 until there are segments, since an earlier release may have changed them after an upgrade was cut short.
-func keysIn(config Config, listed listing) (_ *blockproto.Keys, hasRival bool, err error) {
+func keysIn(config Config, listed listing) (_ *blockproto.Keys, hasConflict bool, err error) {
 	file, err := readKeys(config.Storage, listed.keys)
 	keys := &blockproto.Keys{HasCheckpoint: len(listed.sizes) > 0}
 	if file.isWhole || keys.HasCheckpoint { // without segments, a damaged file is a creation that was cut short
@@ -48,7 +48,7 @@ func keysIn(config Config, listed listing) (_ *blockproto.Keys, hasRival bool, e
 	}
 	hasEarlier := slices.ContainsFunc(listed.others, func(f storage.File) bool { return config.Format1.Owns(f) || config.Format1.IsMark(f.Name) })
 	if err != nil || file.isWhole && keys.HasCheckpoint || !hasEarlier {
-		return keys, file.isWhole && file.hasRival(config.Storage, listed.keys), err
+		return keys, file.isWhole && file.hasConflict(config.Storage, listed.keys), err
 	}
 	earlier, isEarlierWhole, err := config.Format1.Keys()
 	if isEarlierWhole || len(keys.Slots) == 0 {
@@ -58,8 +58,8 @@ func keysIn(config Config, listed listing) (_ *blockproto.Keys, hasRival bool, e
 	return keys, false, err
 }
 
-// hasRival reports whether another machine has changed the key slots without knowing of f, and f's writer has not known of that.
-func (f *keysFile) hasRival(in storage.Storage, names []keysName) bool {
+// hasConflict reports whether another machine has changed the key slots without knowing of f, and f's writer has not known of that.
+func (f *keysFile) hasConflict(in storage.Storage, names []keysName) bool {
 	return slices.ContainsFunc(names, func(n keysName) bool {
 		if n.edition == f.edition || f.replaces(n.edition) {
 			return false
@@ -73,7 +73,7 @@ func (f *keysFile) hasRival(in storage.Storage, names []keysName) bool {
 func setKeys(config Config, slots []byte) error {
 	next := keysFile{slots: slots}
 	next.random = rand.Uint64()
-	doomed, err := next.supersede(config.Storage)
+	obsolete, err := next.supersede(config.Storage)
 	if err == nil && config.Replaces != nil { // whose key slots a sync client may bring back
 		_, err = next.supersede(config.Replaces)
 	}
@@ -83,7 +83,7 @@ func setKeys(config Config, slots []byte) error {
 	if err != nil {
 		return err
 	}
-	return cmp.Or(config.Format1.Mark(), config.Storage.Remove(doomed))
+	return cmp.Or(config.Format1.Mark(), config.Storage.Remove(obsolete))
 }
 
 // supersede puts f above all editions that a store has or has had, and returns the files to remove.
@@ -111,9 +111,9 @@ func (f *keysFile) supersede(in storage.Storage) (names []string, err error) {
 	return names, nil
 }
 
-// tendKeys replaces a lost copy of the key slots, and removes older ones that a sync client has brought back.
+// repairKeyFiles replaces a lost copy of the key slots, and removes older ones that a sync client has brought back.
 // Unless it is thorough, it reads nothing while the names are as they should be.
-func (s *Store) tendKeys(names []keysName, isThorough bool) error {
+func (s *Store) repairKeyFiles(names []keysName, isThorough bool) error {
 	if len(names) == 0 || !isThorough && len(names) == 2 && names[0].edition == names[1].edition {
 		return nil
 	}
@@ -121,15 +121,15 @@ func (s *Store) tendKeys(names []keysName, isThorough bool) error {
 	if err != nil || !newest.isWhole {
 		return err
 	}
-	if s.request.GivesUpOthers && newest.hasRival(s.storage, names) {
+	if s.request.GivesUpOthers && newest.hasConflict(s.storage, names) {
 		return setKeys(s.config, newest.slots)
 	}
 	var copies int
-	var doomed []string
+	var obsolete []string
 	for _, n := range names {
 		if n.edition != newest.edition {
 			if newest.replaces(n.edition) {
-				doomed = append(doomed, n.String())
+				obsolete = append(obsolete, n.String())
 			}
 		} else if file, _ := readKeysFile(s.storage, n); file.isWhole { // a damaged one stays, since it may only be arriving
 			copies++
@@ -139,8 +139,8 @@ func (s *Store) tendKeys(names []keysName, isThorough bool) error {
 	if newest.copy = rand.Uint32(); copies < 2 {
 		err = newest.store(s.storage)
 	}
-	if err == nil && len(doomed) > 0 {
-		err = s.storage.Remove(doomed)
+	if err == nil && len(obsolete) > 0 {
+		err = s.storage.Remove(obsolete)
 	}
 	return err
 }

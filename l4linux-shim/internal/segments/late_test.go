@@ -37,7 +37,7 @@ func TestNoWriterGivesUpFilesThatAreOnlyLate(t *testing.T) {
 			continue
 		}
 		next := Label{Writer: [16]byte{9}, Sequence: s.Last.Sequence + 1}
-		if err := cmp.Or(s.checkpointAs(next, []byte("next")), s.Compact()); errors.Is(err, errLacking) {
+		if err := cmp.Or(s.checkpointAs(next, []byte("next")), s.Compact()); errors.Is(err, errFilesMissing) {
 			refusals, next = refusals+1, s.Last
 		} else {
 			check(t, err)
@@ -68,7 +68,7 @@ func TestCommitsThatAreIncompleteAreKeptHoweverOld(t *testing.T) {
 	check(t, cmp.Or(c.writeRun(3, 0, 200, 0), c.takeCheckpoint()))
 	newer := slices.DeleteFunc(files.names(), func(name string) bool { return slices.Contains(before, name) })
 	check(t, files.Remove(newer[:1]))
-	older.config.Now = func() time.Time { return time.Now().Add(2 * defaultSilence) }
+	older.config.Now = func() time.Time { return time.Now().Add(2 * defaultGraceTime) }
 	if check(t, older.open(request{})); !older.Others.IsArriving || cmp.Or(older.takeCheckpoint(), older.Compact()) != nil {
 		t.Errorf("%+v", older.Others)
 	}
@@ -116,7 +116,7 @@ func TestAMachineThatReturnsAfterItsSilenceIsANewcomer(t *testing.T) {
 	if check(t, b.open(request{})); b.WantsCheckpoint() {
 		t.Error("it is a newcomer already")
 	}
-	now = now.Add(defaultSilence)
+	now = now.Add(defaultGraceTime)
 	wantSharedBlocksToOutlastARemoval(t, b, y.folders[1])
 }
 

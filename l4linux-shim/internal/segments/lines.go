@@ -122,27 +122,27 @@ func (v *survey) wasCutShort(s *state) bool {
 	return s.isTorn || s.isUnordered && s.checkpoint != nil && !s.hasChild && s.missing > s.inherited
 }
 
-// hasPassedOver recognises a commit that the line's writer has seen cut short. Cleaning may since have removed what would show that.
-func (t *table) hasPassedOver(s *state) bool {
+// hasSkipped recognises a commit that the line's writer has seen cut short. Cleaning may since have removed what would show that.
+func (t *table) hasSkipped(s *state) bool {
 	return slices.ContainsFunc(t.segments, func(known segment) bool { return known.name == s.homes[0] && s.record.end <= known.size })
 }
 
-// unsettled returns the commits that the chosen state neither descends from nor has given up, the newest first.
-func (v *survey) unsettled(chosen *state) []*state {
-	var settled history
+// divergent returns the commits that the chosen state neither descends from nor has given up, the newest first.
+func (v *survey) divergent(chosen *state) []*state {
+	var covered history
 	if chosen != nil {
-		settled = slices.Concat(chosen.history(), chosen.checkpoint.table.givenUp)
+		covered = slices.Concat(chosen.history(), chosen.checkpoint.table.givenUp)
 	}
 	return slices.DeleteFunc(v.sorted(), func(s *state) bool {
-		if s.isDraft || chosen != nil && !s.isWhole() && chosen.checkpoint.table.hasPassedOver(s) {
+		if s.isDraft || chosen != nil && !s.isWhole() && chosen.checkpoint.table.hasSkipped(s) {
 			return true
 		}
 		if v.isOwn(s) {
-			return settled.covers(s.label) || s.label.Writer == v.request.Session || v.wasCutShort(s)
+			return covered.covers(s.label) || s.label.Writer == v.request.Session || v.wasCutShort(s)
 		}
 		// A repeated or restored checkpoint has its label in common with the one before, whose files it may have removed.
 		isLaterRepeat := chosen != nil && s.isCheckpoint() && s.label == chosen.label && s.generation() > chosen.generation()
-		return settled.covers(s.label) && !isLaterRepeat
+		return covered.covers(s.label) && !isLaterRepeat
 	})
 }
 
@@ -151,7 +151,7 @@ func (v *survey) checkAdoption(chosen *state) error {
 	if chosen == nil || !v.request.GivesUpOthers {
 		return nil
 	}
-	for _, other := range v.unsettled(chosen) {
+	for _, other := range v.divergent(chosen) {
 		var why string
 		switch choice := v.request.Choice; {
 		case !other.isWhole():
@@ -181,10 +181,10 @@ func (s *state) continues(earlier *state) bool {
 
 func lineName(l Label) string { return fmt.Sprintf("%x:%d", l.Writer, l.Sequence) }
 
-func (v *survey) othersOf(unsettled []*state) (others Others) {
+func (v *survey) othersOf(divergent []*state) (others Others) {
 	var listed history
 	others.missing, others.arriving = map[Label]int{}, map[machineid.ID]history{}
-	for _, s := range unsettled {
+	for _, s := range divergent {
 		by := v.maskMachine(s.homes[0].writer)
 		if !slices.ContainsFunc(others.heard, func(h blockproto.Heard) bool { return h.Machine == blockproto.Machine(by) }) {
 			others.heard = append(others.heard, blockproto.Heard{Machine: blockproto.Machine(by), At: s.time})
@@ -206,8 +206,8 @@ func (v *survey) othersOf(unsettled []*state) (others Others) {
 	return others
 }
 
-// firstUnproven returns the slot from which a commit's home was synced only together with the commit.
-func (s *state) firstUnproven(home name) index.Slot {
+// firstSyncedWithCommit returns the slot from which a commit's home was synced only together with the commit.
+func (s *state) firstSyncedWithCommit(home name) index.Slot {
 	if s.isCheckpoint() {
 		return s.table.segments[slices.IndexFunc(s.table.segments, func(known segment) bool { return known.name == home })].slots
 	}
@@ -242,20 +242,20 @@ func (s *Store) surveyAndChoose(recent *listing) (v *survey, chosen *state, err 
 
 // surveyDurable returns a survey whose choice no power cut can take away, since the fs server is about to anchor it.
 func (s *Store) surveyDurable() (*survey, *state, error) {
-	proven := map[reference]bool{}
+	synced := map[reference]bool{}
 	for recent := s.config.listed; ; recent = nil {
 		v, chosen, err := s.surveyAndChoose(recent)
 		if err != nil {
 			return nil, nil, err
 		}
 		// A store that keeps getting newer commits is another machine's, which has synced them itself.
-		if chosen == nil || proven[chosen.reference] || len(proven) > 3 || chosen.isUnordered || chosen.label == s.request.Wanted && !chosen.isRepeat && !s.config.settles ||
-			s.config.isView && !s.config.settles {
+		if chosen == nil || synced[chosen.reference] || len(synced) > 3 || chosen.isUnordered || chosen.label == s.request.Wanted && !chosen.isRepeat && !s.config.needsSync ||
+			s.config.isView && !s.config.needsSync {
 			return v, chosen, nil
 		}
-		proven[chosen.reference] = true
+		synced[chosen.reference] = true
 		for _, home := range chosen.homes.all() {
-			if err := s.storage.Settle(home.String(), int64(chosen.firstUnproven(home))*slotSize); err != nil {
+			if err := s.storage.SyncExisting(home.String(), int64(chosen.firstSyncedWithCommit(home))*slotSize); err != nil {
 				return nil, nil, err
 			}
 		}

@@ -17,16 +17,16 @@ type listing struct {
 
 func list(in storage.Storage) (listing, error) {
 	files, err := in.List(isSegmentName)
-	return sortOut(files), err
+	return classify(files), err
 }
 
 // listNames leaves out the sizes if they cost anything.
 func listNames(in storage.Storage) (listing, error) {
 	files, err := in.List(func(string) bool { return false })
-	return sortOut(files), err
+	return classify(files), err
 }
 
-func sortOut(files []storage.File) listing {
+func classify(files []storage.File) listing {
 	l := listing{sizes: map[name]index.Slot{}}
 	for _, file := range files {
 		if n, isSegment := parseName(file.Name); isSegment {

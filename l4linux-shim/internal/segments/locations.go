@@ -90,7 +90,7 @@ func (l *locationList) listAround(s *Store, asked blockproto.Extent) {
 }
 
 // list reports whether it has changed anything. It leaves out the blocks that are stored twice, since those are masked.
-func (l *locationList) list(s *Store, extent blockproto.Extent) (isNews bool) {
+func (l *locationList) list(s *Store, extent blockproto.Extent) (hasChanged bool) {
 	entries, _ := s.locate(extent) // a read reports that
 	for _, e := range entries {
 		file, isKnown := s.names[e.Copies[0].Segment]
@@ -99,11 +99,11 @@ func (l *locationList) list(s *Store, extent blockproto.Extent) (isNews bool) {
 		}
 		at := blockproto.Location{Segment: l.numberOf(file), Block: blockproto.Count(e.Copies[0].Slot)}
 		for position := e.Start; position < e.End; position, at.Block = position+1, at.Block+1 {
-			isNews = isNews || l.locations.Get(e.Container, position) != at
+			hasChanged = hasChanged || l.locations.Get(e.Container, position) != at
 			l.locations.Set(e.Container, position, at)
 		}
 	}
-	return isNews
+	return hasChanged
 }
 
 func (l *locationList) numberOf(file name) blockproto.Count {

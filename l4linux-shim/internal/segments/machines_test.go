@@ -189,7 +189,7 @@ func TestASilentMachineHoldsBackRemovalsOnlyForAWhile(t *testing.T) {
 	for container := range blockproto.Container(5) {
 		check(t, a.write(discardOf(container)))
 	}
-	now = now.Add(defaultSilence - time.Hour)
+	now = now.Add(defaultGraceTime - time.Hour)
 	check(t, a.takeCheckpoint())
 	y.deliver(100)
 	check(t, b.committed.compare(b.look(b.committed.label, blockproto.Exact)))

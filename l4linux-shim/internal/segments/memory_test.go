@@ -90,12 +90,12 @@ func (f *folder) Space() (total, free uint64) {
 	return uint64(f.capacity), uint64(max(f.capacity-f.used, 0))
 }
 
-func (*folder) Appends() bool              { return true }
-func (*folder) Settle(string, int64) error { return nil }
-func (*folder) SetAside(int64)             {}
-func (*folder) Moved() uint64              { return 0 }
-func (*folder) Lock(bool) error            { return nil }
-func (*folder) Close()                     {}
+func (*folder) Appends() bool                    { return true }
+func (*folder) SyncExisting(string, int64) error { return nil }
+func (*folder) SetAside(int64)                   {}
+func (*folder) Progress() uint64                 { return 0 }
+func (*folder) Lock(bool) error                  { return nil }
+func (*folder) Close()                           {}
 
 type folderWriter struct {
 	*folder

@@ -23,7 +23,7 @@ type Store struct {
 	Transactions [][]byte
 	IsIncomplete bool // files of that state are missing
 	Others       Others
-	Strangers    []string // the files that are no part of a store
+	UnknownFiles []string // the files that are no part of a store
 
 	reader
 	config       Config
@@ -31,21 +31,21 @@ type Store struct {
 	segmentSlots index.Slot
 	pages        pageCache
 	views        *views
-	watch        watch
+	surveyCache  surveyCache
 	missing      int  // files that the state needs
 	isAwaiting   bool // another machine has made the state, and some of those may yet arrive
 	openedAt     time.Time
-	listed       map[name]*atomic.Bool // the segments that the opening found, and whether [Store.checkMissed] has looked for each
+	listed       map[name]*atomic.Bool // the segments that the opening found, and whether [Store.checkMissingFile] has looked for each
 	isMarked     bool                  // when it was opened
 	keysNames    []keysName            // that the opening found
-	// broken is a failed sync. Only a successor, to which the writes are sent again, can go on.
-	broken atomic.Pointer[error]
+	// syncFailure is a failed sync. Only a successor, to which the writes are sent again, can go on.
+	syncFailure atomic.Pointer[error]
 
 	// writing admits one change at a time, and guards the fields below it.
 	writing sync.Mutex
 	line
 	writer
-	room
+	diskSpace
 	upgrade
 	compaction compaction
 	unlabelled unlabelled
@@ -56,11 +56,11 @@ type Store struct {
 	names map[index.SegmentID]name
 	root  index.Entry
 	retention
-	shownMachines []machine
-	overlay       overlay
-	frozen        *index.Entry // a root, or nil
-	inMemory      memoryPages  // of an index that was rebuilt
-	base          format1.Base // or nil
+	publishedMachines []machine
+	overlay           overlay
+	frozen            *index.Entry // a root, or nil
+	inMemory          memoryPages  // of an index that was rebuilt
+	base              format1.Base // or nil
 }
 
 // A line is the state as of the last commit, and the segments that were begun since.
@@ -78,16 +78,16 @@ type line struct {
 	isGivingUp  bool // givenUp has grown since the last checkpoint
 	mayBeMerged bool // a draft has begun its last checkpoint
 	isInDoubt   bool // the last commit was never acknowledged
-	// isLacking says that the overlay or a rebuilt index lacks what missing files would tell, so that a checkpoint would call those dead.
-	isLacking   bool
-	leftovers   []index.SegmentID        // files of this session's earlier block servers that no commit needs
-	needWalking map[index.SegmentID]bool // their records cannot say what is to be moved out of them
-	stuck       map[index.SegmentID]bool // cleaning has failed to empty them
+	// lacksFiles says that the overlay or a rebuilt index lacks what missing files would tell, so that a checkpoint would call those dead.
+	lacksFiles     bool
+	leftovers      []index.SegmentID        // files of this session's earlier block servers that no commit needs
+	needsIndexWalk map[index.SegmentID]bool // their records cannot say what is to be moved out of them
+	uncleanable    map[index.SegmentID]bool // cleaning has failed to empty them
 }
 
 // Open changes nothing, and nor does closing a store that has had no write.
 func Open(config Config, request blockproto.Opening) (*Store, error) {
-	if config.Silence = cmp.Or(config.Silence, defaultSilence); config.Now == nil {
+	if config.GraceTime = cmp.Or(config.GraceTime, defaultGraceTime); config.Now == nil {
 		config.Now = time.Now
 	}
 	if !config.isView {
@@ -98,8 +98,8 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	s := &Store{
 		reader: reader{config.Storage, newCiphers(&request.Key)}, config: config, request: request, pages: newPageCache(),
 		names: map[index.SegmentID]name{}, listed: map[name]*atomic.Bool{}, overlay: newOverlay(), views: cmp.Or(config.views, newViews()), openedAt: time.Now(),
-		watch: watch{sizes: map[string]int64{}, isOld: map[string]bool{}},
-		line:  line{segments: map[index.SegmentID]*segment{}, needWalking: map[index.SegmentID]bool{}, stuck: map[index.SegmentID]bool{}},
+		surveyCache: surveyCache{sizes: map[string]int64{}, isOld: map[string]bool{}},
+		line:        line{segments: map[index.SegmentID]*segment{}, needsIndexWalk: map[index.SegmentID]bool{}, uncleanable: map[index.SegmentID]bool{}},
 	}
 	s.measureDisk()
 	random := [8]byte(request.Session[:])
@@ -137,7 +137,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	}
 	s.keysNames, s.isMarked = v.keys, slices.ContainsFunc(v.others, func(f storage.File) bool { return config.Format1.IsMark(f.Name) })
 	s.compareWithListing(v)
-	s.showMachines()
+	s.publishMachines()
 	return s, nil
 }
 
@@ -145,22 +145,22 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 func (l *line) generation() generation { return max(l.last.generation(), l.first) }
 
 func (s *Store) noteOthers(v *survey, chosen *state) {
-	unsettled := v.unsettled(chosen)
+	divergent := v.divergent(chosen)
 	isForeign := func(n name) bool { return s.maskMachine(n.writer) != s.config.Machine }
 	files := slices.Collect(maps.Keys(v.sizes))
-	s.Others = v.othersOf(unsettled)
+	s.Others = v.othersOf(divergent)
 	s.Others.IsArriving = s.Others.IsArriving || slices.ContainsFunc(v.unfinished, isForeign) || s.awaitsUpgrade() && slices.ContainsFunc(files, isForeign)
 	// Adopting a state that this machine has not seen whole could give up what its missing files hold.
 	s.Others.IsArriving = s.Others.IsArriving || s.request.GivesUpOthers && s.request.Choice == blockproto.Newest && s.IsIncomplete && s.Last != s.request.Wanted
 	if s.hasOthers = s.Others.hasCommits() || s.request.IsDraft; s.request.GivesUpOthers && s.hasOthers {
-		s.giveUp(v, unsettled)
+		s.giveUp(v, divergent)
 	}
 	// A store whose state cannot be found, as with another key, is no heap of garbage.
 	s.hasOthers = s.hasOthers || chosen == nil && s.base == nil && slices.ContainsFunc(files, func(n name) bool { return !s.isOfSession(n) })
 	s.isInDoubt = s.request.Choice == blockproto.Resumed && s.Last != s.request.Wanted
 	for _, file := range v.others {
 		if !s.config.Format1.Owns(file) && !s.config.Format1.IsMark(file.Name) {
-			s.Strangers = append(s.Strangers, file.Name)
+			s.UnknownFiles = append(s.UnknownFiles, file.Name)
 		}
 	}
 	for _, file := range files {
@@ -193,7 +193,7 @@ func (s *Store) giveUp(v *survey, commits []*state) {
 
 func (s *Store) checkOpening(v *survey) error {
 	if s.request.Choice == blockproto.Resumed && s.IsIncomplete && s.Others.hasCommits() && s.request.Wanted.Writer == s.request.Session {
-		return errMovedOn
+		return errCleanedByOther
 	}
 	if s.config.isUnlabelled {
 		return s.checkUnlabelled(v)
@@ -224,18 +224,18 @@ func (s *Store) load(v *survey, chosen *state) error {
 	}
 	s.Last, s.Checkpointed, s.last = chosen.label, chosen.checkpoint.payload, chosen.reference
 	s.missing, s.isAwaiting = v.allMissing(chosen), !chosen.hasArrived() && !v.isOwn(chosen)
-	s.IsIncomplete, s.isLacking = chosen.missing > 0, chosen.missing > chosen.checkpoint.missing
+	s.IsIncomplete, s.lacksFiles = chosen.missing > 0, chosen.missing > chosen.checkpoint.missing
 	if chosen.isCheckpoint() {
 		s.checkpoint = chosen.payload
 	}
 	taken := map[name]*segment{}
 	for _, t := range chosen.transactions() {
 		s.Transactions = append(s.Transactions, t.payload)
-		by, heardAt := s.maskMachine(t.homes[0].writer), t.time
+		by, lastSeen := s.maskMachine(t.homes[0].writer), t.time
 		if by != s.config.Machine { // whose clock may be wrong
-			heardAt = s.config.Now().Unix()
+			lastSeen = s.config.Now().Unix()
 		}
-		s.machines = withNews(s.machines, machine{by, t.generation(), heardAt})
+		s.machines = withMachine(s.machines, machine{by, t.generation(), lastSeen})
 		for _, n := range append(slices.Clip(t.needs), need{t.homes[0].serial, t.record.end}) {
 			file := name{t.homes[0].fileGroup, n.serial}
 			if taken[file] == nil {
@@ -292,7 +292,7 @@ func (s *Store) compareWithListing(v *survey) {
 			continue
 		}
 		if isMissing := known.deadSince == 0 && size < known.slots; isMissing != known.isMissing {
-			known.isMissing, s.needWalking[id] = isMissing, isMissing
+			known.isMissing, s.needsIndexWalk[id] = isMissing, isMissing
 		}
 		if !s.hasOthers {
 			known.size = max(known.size, size)
@@ -308,7 +308,7 @@ func (s *Store) compareWithListing(v *survey) {
 	for _, file := range slices.SortedFunc(maps.Keys(unknown), name.compare) {
 		added, by := s.add(segment{name: file, size: unknown[file], isUnclaimed: true}), s.maskMachine(file.writer)
 		if by != s.config.Machine {
-			s.hearOf(by)
+			s.noteOtherWriter(by)
 		} else if s.isOfSession(file) && !inDoubt[file.fileGroup] {
 			s.leftovers = append(s.leftovers, added.id)
 		}

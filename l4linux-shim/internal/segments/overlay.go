@@ -88,13 +88,13 @@ func (o *overlay) edits() []index.Entry {
 			live = index.Append(live, b.entry(b.Key))
 		}
 	}
-	return index.Merge(unite(holes), live, nil)
+	return index.Merge(mergeHoles(holes), live, nil)
 }
 
 func byKey(a, b index.Entry) int { return a.Key().Compare(b.Key()) }
 
-// unite makes holes sorted and disjoint.
-func unite(holes []index.Entry) (united []index.Entry) {
+// mergeHoles makes holes sorted and disjoint.
+func mergeHoles(holes []index.Entry) (united []index.Entry) {
 	slices.SortFunc(holes, byKey)
 	for _, hole := range holes {
 		if last := len(united) - 1; last >= 0 && united[last].Container == hole.Container && united[last].End >= hole.Start {

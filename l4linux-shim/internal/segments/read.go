@@ -64,7 +64,7 @@ func (s *Store) readPage(at index.Entry) (*index.Page, error) {
 				return page, nil
 			}
 		}
-		failure = cmp.Or(failure, err, s.checkMissed(file))
+		failure = cmp.Or(failure, err, s.checkMissingFile(file))
 	}
 	return nil, cmp.Or(failure, errPageLost)
 }
@@ -81,16 +81,16 @@ func (s *Store) readEntry(e index.Entry, out []byte) (isFound bool, failure erro
 			return true, nil
 		}
 		if failure = cmp.Or(failure, err); !isThere && failure == nil {
-			failure = s.checkMissed(file)
+			failure = s.checkMissingFile(file)
 		}
 	}
 	return false, failure
 }
 
-var errMovedOn = ipc.Explain(blockproto.ErrLineGone, "another machine has written to the store, and removed files of the state that is open here; open the volume again")
+var errCleanedByOther = ipc.Explain(blockproto.ErrLineGone, "another machine has written to the store, and removed files of the state that is open here; open the volume again")
 
-// checkMissed keeps another machine's cleaning from passing for damage.
-func (s *Store) checkMissed(file name) error {
+// checkMissingFile keeps another machine's cleaning from passing for damage.
+func (s *Store) checkMissingFile(file name) error {
 	isChecked := s.listed[file]
 	if s.config.isView || isChecked == nil || isChecked.Load() {
 		return nil
@@ -99,7 +99,7 @@ func (s *Store) checkMissed(file name) error {
 	if _, isListed := now.sizes[file]; !isListed {
 		for other := range now.sizes {
 			if s.listed[other] == nil && !s.isOfSession(other) {
-				return errMovedOn
+				return errCleanedByOther
 			}
 		}
 	}
@@ -145,8 +145,8 @@ func (s *Store) readOrRebuild(extents blockproto.Extents, out []byte, locate loc
 func (s *Store) read(extents blockproto.Extents, out []byte, locate locator) error {
 	s.view.RLock()
 	defer s.view.RUnlock()
-	if broken := s.broken.Load(); broken != nil {
-		return *broken
+	if syncFailure := s.syncFailure.Load(); syncFailure != nil {
+		return *syncFailure
 	}
 	for _, extent := range extents {
 		entries, err := locate(extent)

@@ -16,9 +16,9 @@ type memoryPages struct {
 	last  index.Slot // is never used again, since pages are cached by their location
 }
 
-// A rebuilding makes the parts of the index anew whose pages are lost, from the records of the segments.
+// A indexRebuild makes the parts of the index anew whose pages are lost, from the records of the segments.
 // Some blocks that were discarded come back, which costs only their room.
-type rebuilding struct {
+type indexRebuild struct {
 	*Store
 	lost []index.Visit
 	next index.Tree
@@ -46,15 +46,15 @@ func (s *Store) rebuild() error {
 	for id, known := range s.segments {
 		known.live = counted[id]
 	}
-	s.needWalking[inMemory] = true
+	s.needsIndexWalk[inMemory] = true
 	s.view.Lock()
 	defer s.view.Unlock()
 	s.root, s.retiredRoot, s.inMemory, s.frozen = live.next.Root, retired.next.Root, *kept, nil
 	return nil
 }
 
-func (s *Store) withoutLostPages(root index.Entry, kept *memoryPages) (*rebuilding, error) {
-	r := &rebuilding{Store: s, kept: kept}
+func (s *Store) withoutLostPages(root index.Entry, kept *memoryPages) (*indexRebuild, error) {
+	r := &indexRebuild{Store: s, kept: kept}
 	r.next = index.Tree{Root: root, Load: r.load}
 	var touched []index.Key
 	if err := s.tree(root).Walk(func(v index.Visit) error {
@@ -83,13 +83,13 @@ func (s *Store) noteShortSegments() error {
 	listed, err := list(s.storage)
 	for _, known := range s.segments {
 		isShort := known.deadSince == 0 && known.name.generation < s.generation() && listed.sizes[known.name] < known.slots
-		s.isLacking = s.isLacking || err == nil && isShort
+		s.lacksFiles = s.lacksFiles || err == nil && isShort
 	}
 	return err
 }
 
 // load takes a lost page for an empty one.
-func (r *rebuilding) load(at index.Entry) (*index.Page, error) {
+func (r *indexRebuild) load(at index.Entry) (*index.Page, error) {
 	if at.Copies[0].Segment == inMemory {
 		return index.Decode(r.kept.pages[at.Copies[0].Slot])
 	}
@@ -99,7 +99,7 @@ func (r *rebuilding) load(at index.Entry) (*index.Page, error) {
 	return r.loadPage(at)
 }
 
-func (r *rebuilding) update(edits []index.Entry, touched []index.Key) (err error) {
+func (r *indexRebuild) update(edits []index.Entry, touched []index.Key) (err error) {
 	r.next.Root, err = r.next.Update(index.Update{
 		Edits: edits, Touched: touched,
 		Store: func(page *index.Page) ([2]index.Location, error) {
@@ -117,7 +117,7 @@ func (r *rebuilding) update(edits []index.Entry, touched []index.Key) (err error
 }
 
 // replay does what each checkpoint has done, as far as the segments that are not dead still tell.
-func (r *rebuilding) replay() error {
+func (r *indexRebuild) replay() error {
 	generations := map[generation][]*segment{}
 	for _, known := range r.segments {
 		if g := known.name.generation; known.deadSince == 0 && g < r.generation() {

@@ -106,7 +106,7 @@ type commit struct {
 	payload   []byte // the fs server's
 	// isUnordered says that its files appear whole, and that it may have been stored before those that it needs.
 	isUnordered bool
-	isDraft     bool // see absorb.go
+	isDraft     bool // see merge.go
 
 	// Of a transaction.
 	parent reference

@@ -12,19 +12,19 @@ import (
 // maxMachines keeps files with made-up names from filling the table.
 const maxMachines = 256
 
-// hearOf notes a file of another writer. That of a copy of this machine, for which nothing would wait, ends all removals.
-func (s *Store) hearOf(other machineid.ID) {
+// noteOtherWriter notes a file of another writer. That of a copy of this machine, for which nothing would wait, ends all removals.
+func (s *Store) noteOtherWriter(other machineid.ID) {
 	if other == s.config.Machine || len(s.machines) >= maxMachines {
 		s.hasOthers = true
 		return
 	}
 	if !slices.ContainsFunc(s.machines, func(m machine) bool { return m.id == other && m.builtOn == forgotten }) { // its files may only have come back
-		s.machines = withNews(s.machines, machine{id: other, heardAt: s.config.Now().Unix()})
+		s.machines = withMachine(s.machines, machine{id: other, lastSeen: s.config.Now().Unix()})
 	}
 }
 
-// foreignFiles returns the machines of other writers of which the store has files, or more of a file, than the line knows.
-func (s *Store) foreignFiles() (machines []machineid.ID, err error) {
+// otherWriters returns the machines of other writers of which the store has files, or more of a file, than the line knows.
+func (s *Store) otherWriters() (machines []machineid.ID, err error) {
 	listed, err := list(s.storage)
 	for _, known := range s.segments {
 		if listed.sizes[known.name] <= known.size {
@@ -42,23 +42,23 @@ func (s *Store) foreignFiles() (machines []machineid.ID, err error) {
 // isKnown reports whether other machines wait for this one before they remove anything.
 func (s *Store) isKnown() bool {
 	return s.last == (reference{}) || slices.ContainsFunc(s.machines, func(m machine) bool {
-		return m.id == s.config.Machine && m.builtOn > 0 && m.builtOn != forgotten && s.silenceOf(m) < s.config.Silence/2
+		return m.id == s.config.Machine && m.builtOn > 0 && m.builtOn != forgotten && s.sinceLastSeen(m) < s.config.GraceTime/2
 	})
 }
 
-func (s *Store) silenceOf(m machine) time.Duration {
-	return s.config.Now().Sub(time.Unix(m.heardAt, 0))
+func (s *Store) sinceLastSeen(m machine) time.Duration {
+	return s.config.Now().Sub(time.Unix(m.lastSeen, 0))
 }
 
-// isNewcomer reports that other machines may remove files of this line at any time, until they have its next commit.
-func (s *Store) isNewcomer() bool {
+// isUnknownToOthers reports that other machines may remove files of this line at any time, until they have its next commit.
+func (s *Store) isUnknownToOthers() bool {
 	return !s.isKnown() && slices.ContainsFunc(s.machines, func(m machine) bool { return m.id != s.config.Machine && m.builtOn != forgotten })
 }
 
 // Forget is [blockproto.OpForget]. The machine's commits that are still arriving are given up.
 func (s *Store) Forget(id machineid.ID) error {
 	return s.change(func() error {
-		now, err := s.look(s.last.label, s.request.Session, false)
+		now, err := s.openReadOnly(s.last.label, s.request.Session, false)
 		if err != nil {
 			return err
 		}
@@ -66,14 +66,14 @@ func (s *Store) Forget(id machineid.ID) error {
 		for _, label := range now.Others.arriving[id] {
 			s.givenUp = s.givenUp.with(label)
 		}
-		s.machines = withNews(s.machines, machine{id: id, builtOn: forgotten, heardAt: max(s.config.Now().Unix(), s.heardAt(id))})
+		s.machines = withMachine(s.machines, machine{id: id, builtOn: forgotten, lastSeen: max(s.config.Now().Unix(), s.lastSeenOf(id))})
 		return nil
 	})
 }
 
-func (s *Store) heardAt(id machineid.ID) int64 {
+func (s *Store) lastSeenOf(id machineid.ID) int64 {
 	if i := slices.IndexFunc(s.machines, func(m machine) bool { return m.id == id }); i >= 0 {
-		return s.machines[i].heardAt
+		return s.machines[i].lastSeen
 	}
 	return 0
 }
@@ -81,7 +81,7 @@ func (s *Store) heardAt(id machineid.ID) int64 {
 // isAwaited reports whether another machine may still need what a checkpoint has called dead.
 func (s *Store) isAwaited(deadSince generation) bool {
 	return slices.ContainsFunc(s.machines, func(m machine) bool {
-		return m.id != s.config.Machine && m.builtOn < deadSince && s.silenceOf(m) <= cmp.Or(s.compaction.grace, s.config.Silence)
+		return m.id != s.config.Machine && m.builtOn < deadSince && s.sinceLastSeen(m) <= cmp.Or(s.compaction.grace, s.config.GraceTime)
 	})
 }
 
@@ -92,7 +92,7 @@ func (s *Store) removeDead() {
 	})
 	// Format 1 has not recorded which machines use it, so its files stay for them until the room is needed.
 	isNeeded := s.compaction.isRunning || s.isNearlyFull || !s.baseState.isUsed
-	if isDue := func() bool { return s.hasBaseGarbage && !s.isInDoubt && !s.isAwaited(s.baseState.changedAt) }; isNeeded && isDue() && s.listenForOthers() && isDue() {
+	if isDue := func() bool { return s.hasBaseGarbage && !s.isInDoubt && !s.isAwaited(s.baseState.changedAt) }; isNeeded && isDue() && s.recheckOtherWriters() && isDue() {
 		s.removeFromBase()
 	}
 }
@@ -107,14 +107,14 @@ func (s *Store) removeUnneeded(isUnneeded func(index.SegmentID) bool) {
 	s.removeIf(func(known *segment) bool { return isUnneeded(known.id) })
 }
 
-// listenForOthers comes right before a removal, and reports whether any is possible.
-func (s *Store) listenForOthers() bool {
+// recheckOtherWriters comes right before a removal, and reports whether any is possible.
+func (s *Store) recheckOtherWriters() bool {
 	if s.hasOthers || s.frozen != nil {
 		return false
 	}
-	others, err := s.foreignFiles()
+	others, err := s.otherWriters()
 	for _, other := range others {
-		s.hearOf(other)
+		s.noteOtherWriter(other)
 	}
 	return err == nil && !s.hasOthers
 }
@@ -129,7 +129,7 @@ func (s *Store) removeIf(isDue func(*segment) bool) {
 		slices.Sort(names)
 		return ids, names
 	}
-	if ids, _ := due(); len(ids) == 0 || !s.listenForOthers() {
+	if ids, _ := due(); len(ids) == 0 || !s.recheckOtherWriters() {
 		return
 	}
 	ids, names := due()

@@ -109,7 +109,7 @@ func (s *Store) locateAt(extent blockproto.Extent, snapshot blockproto.Snapshot)
 // retire adds what the retired tree is to get for entries that leave the index, which are in order.
 func (s *Store) retire(added, leaving []index.Entry, kept blockproto.Snapshots) ([]index.Entry, error) {
 	for _, e := range leaving {
-		if !e.HasSlots() || e.Container >= blockproto.LiveContainers || len(holders(kept, retired{e, s.era})) == 0 {
+		if !e.HasSlots() || e.Container >= blockproto.LiveContainers || len(snapshotsNeeding(kept, retired{e, s.era})) == 0 {
 			continue
 		}
 		for part := range chunksOf(e) {
@@ -127,8 +127,8 @@ func (s *Store) retire(added, leaving []index.Entry, kept blockproto.Snapshots) 
 	return added, nil
 }
 
-// holders returns those of the snapshots that need r.
-func holders(snapshots blockproto.Snapshots, r retired) blockproto.Snapshots {
+// snapshotsNeeding returns those of the snapshots that need r.
+func snapshotsNeeding(snapshots blockproto.Snapshots, r retired) blockproto.Snapshots {
 	first, _ := slices.BinarySearch(snapshots, r.Born+1)
 	end, _ := slices.BinarySearch(snapshots, r.died+1)
 	return snapshots[first:max(first, end)]
@@ -147,11 +147,11 @@ func (s *Store) eachIn(root index.Entry, visit func(index.Entry)) error {
 	})
 }
 
-// unheld returns holes for the retired entries that none of the snapshots needs. It reads the whole tree.
-func (s *Store) unheld(kept blockproto.Snapshots, release func(index.Entry)) (holes []index.Entry, err error) {
+// unneededRetired returns holes for the retired entries that none of the snapshots needs. It reads the whole tree.
+func (s *Store) unneededRetired(kept blockproto.Snapshots, release func(index.Entry)) (holes []index.Entry, err error) {
 	isInRun := false
 	err = s.eachRetired(func(e index.Entry) {
-		if len(holders(kept, retiredFrom(e))) > 0 {
+		if len(snapshotsNeeding(kept, retiredFrom(e))) > 0 {
 			isInRun = false
 			return
 		}

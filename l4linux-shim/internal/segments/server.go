@@ -22,13 +22,13 @@ type server struct {
 	list    locationList
 
 	listed               atomic.Pointer[listing] // the fs server asks for the keys right before it opens the store
-	hasToldOfRival       atomic.Bool
+	hasLoggedConflict    atomic.Bool
 	opening              sync.Mutex
 	opened               atomic.Pointer[Store]
 	blocks, journalBytes atomic.Uint64
 	readTime             atomic.Int64
-	underWay             atomic.Int32 // calls
-	progressed           atomic.Int64 // when one has last ended, or the first has begun
+	inFlight             atomic.Int32 // calls
+	lastProgress         atomic.Int64 // when one has last ended, or the first has begun
 }
 
 // NewServer takes over the storage.
@@ -40,16 +40,16 @@ func NewServer(config Config) service.Store {
 
 var errNotOpen = ipc.Explain(syscall.EINVAL, "the store has not been opened")
 
-func (v *server) with(use func(*Store) error) error {
+func (v *server) withStore(use func(*Store) error) error {
 	s := v.opened.Load()
 	if s == nil {
 		return errNotOpen
 	}
-	if v.underWay.Add(1) == 1 {
-		v.progressed.Store(time.Now().UnixNano())
+	if v.inFlight.Add(1) == 1 {
+		v.lastProgress.Store(time.Now().UnixNano())
 	}
-	defer v.underWay.Add(-1)
-	defer func() { v.progressed.Store(time.Now().UnixNano()) }()
+	defer v.inFlight.Add(-1)
+	defer func() { v.lastProgress.Store(time.Now().UnixNano()) }()
 	return use(s)
 }
 
@@ -69,13 +69,13 @@ func (v *server) open(request *blockproto.Opening, isUnlabelled bool) (*Store, e
 	defer v.list.forgetSegments()
 	s, err := Open(config, *request)
 	if v.opened.Store(s); err == nil {
-		tellOfOthers(s, request)
+		logOtherLines(s, request)
 	}
 	return s, err
 }
 
-// tellOfOthers says nothing where the fs server is about to refuse the opening in its own words.
-func tellOfOthers(s *Store, request *blockproto.Opening) {
+// logOtherLines says nothing where the fs server is about to refuse the opening in its own words.
+func logOtherLines(s *Store, request *blockproto.Opening) {
 	others, isNewest := s.Others, request.Choice == blockproto.Newest
 	switch {
 	case request.GivesUpOthers && (isNewest && !others.IsArriving || request.Choice == blockproto.Exact && s.Last == request.Wanted):
@@ -130,8 +130,8 @@ func (v *server) Keys() (*blockproto.Keys, error) {
 	if listed.hasSizes() {
 		v.listed.Store(&listed)
 	}
-	keys, hasRival, err := keysIn(v.config, listed)
-	if hasRival && !v.hasToldOfRival.Swap(true) {
+	keys, hasConflict, err := keysIn(v.config, listed)
+	if hasConflict && !v.hasLoggedConflict.Swap(true) {
 		log.Print("two machines have changed the key slots apart, and only one change is in force; see 'tfs key list STORE', and repeat the other or run 'tfs adopt STORE'")
 	}
 	if err == nil && len(keys.Slots) == 0 && keys.HasCheckpoint && len(listed.keys) == 0 {
@@ -141,11 +141,11 @@ func (v *server) Keys() (*blockproto.Keys, error) {
 }
 
 func (v *server) SetKeys(keys blockproto.Record) error {
-	return v.with(func(s *Store) error { return s.change(func() error { return setKeys(s.config, keys) }) })
+	return v.withStore(func(s *Store) error { return s.change(func() error { return setKeys(s.config, keys) }) })
 }
 
 func (v *server) Transaction(at blockproto.TransactionAt, out []byte) (n int, err error) {
-	err = v.with(func(s *Store) error {
+	err = v.withStore(func(s *Store) error {
 		return s.withView(at.Line, func(line *Store) error {
 			if int(at.Index) >= len(line.Transactions) {
 				return syscall.EINVAL
@@ -159,7 +159,7 @@ func (v *server) Transaction(at blockproto.TransactionAt, out []byte) (n int, er
 
 func (v *server) LoadLine(line Label) (*blockproto.Loaded, error) {
 	var loaded blockproto.Loaded
-	return &loaded, v.with(func(s *Store) (err error) {
+	return &loaded, v.withStore(func(s *Store) (err error) {
 		loaded, err = s.LoadLine(line)
 		return err
 	})
@@ -173,20 +173,20 @@ func (v *server) Survey() (*blockproto.Survey, error) {
 	if s == nil {
 		return nil, errNotOpen
 	}
-	if v.underWay.Load() > 0 && time.Since(time.Unix(0, v.progressed.Load())) > time.Second {
+	if v.inFlight.Load() > 0 && time.Since(time.Unix(0, v.lastProgress.Load())) > time.Second {
 		return nil, errStalled
 	}
 	return s.Survey()
 }
 
 func (v *server) Forget(id blockproto.Machine) error {
-	return v.with(func(s *Store) error { return s.Forget(machineid.ID(id)) })
+	return v.withStore(func(s *Store) error { return s.Forget(machineid.ID(id)) })
 }
 
 func (v *server) Read(extents blockproto.Extents, out []byte, frozen bool) error {
 	defer func(began time.Time) { v.readTime.Add(int64(time.Since(began))) }(time.Now())
 	v.countBlocks(extents)
-	return v.with(func(s *Store) error {
+	return v.withStore(func(s *Store) error {
 		err := s.Read(extents, out, frozen)
 		for i := 0; err == nil && !frozen && i < len(extents); i++ {
 			v.list.listAround(s, extents[i])
@@ -203,11 +203,11 @@ func (v *server) countBlocks(extents blockproto.Extents) {
 
 func (v *server) Write(batch *blockproto.Batch, blocks []byte) error {
 	v.blocks.Add(uint64(batch.Bytes() / slotSize))
-	return v.with(func(s *Store) error { return s.Write(batch, blocks[:batch.Bytes()]) })
+	return v.withStore(func(s *Store) error { return s.Write(batch, blocks[:batch.Bytes()]) })
 }
 
 func (v *server) advise(commit func(*Store) error) (*blockproto.Advice, error) {
-	if err := v.with(commit); err != nil {
+	if err := v.withStore(commit); err != nil {
 		return nil, err
 	}
 	return &blockproto.Advice{WantsCheckpoint: v.opened.Load().WantsCheckpoint()}, nil
@@ -226,11 +226,11 @@ func (v *server) Checkpoint(request *blockproto.LabelledCheckpoint) (*blockproto
 
 func (v *server) ReadAt(request *blockproto.ReadAt, out []byte) error {
 	v.countBlocks(request.Extents)
-	return v.with(func(s *Store) error { return s.ReadAt(request, out) })
+	return v.withStore(func(s *Store) error { return s.ReadAt(request, out) })
 }
 
 func (v *server) Held(first blockproto.Snapshot) (held *blockproto.Held, err error) {
-	err = v.with(func(s *Store) (err error) {
+	err = v.withStore(func(s *Store) (err error) {
 		held, err = s.Held(first)
 		return err
 	})
@@ -238,11 +238,11 @@ func (v *server) Held(first blockproto.Snapshot) (held *blockproto.Held, err err
 }
 
 func (v *server) Freeze(frozen bool) error {
-	return v.with(func(s *Store) error { return s.Freeze(frozen) })
+	return v.withStore(func(s *Store) error { return s.Freeze(frozen) })
 }
 
 func (v *server) Status() (status *blockproto.Status, err error) {
-	err = v.with(func(s *Store) error {
+	err = v.withStore(func(s *Store) error {
 		status = s.Status()
 		return nil
 	})
@@ -250,7 +250,7 @@ func (v *server) Status() (status *blockproto.Status, err error) {
 }
 
 func (v *server) Vanished() (count blockproto.Count, err error) {
-	err = v.with(func(s *Store) (err error) {
+	err = v.withStore(func(s *Store) (err error) {
 		count, err = s.Vanished()
 		return err
 	})
@@ -258,12 +258,12 @@ func (v *server) Vanished() (count blockproto.Count, err error) {
 }
 
 func (v *server) KeepTwice(containers blockproto.Containers) error {
-	return v.with(func(s *Store) error { return s.KeepTwice(containers) })
+	return v.withStore(func(s *Store) error { return s.KeepTwice(containers) })
 }
 
 func (v *server) Compact(request *blockproto.Compaction) (*blockproto.Advice, error) {
 	var advice blockproto.Advice
-	return &advice, v.with(func(s *Store) (err error) {
+	return &advice, v.withStore(func(s *Store) (err error) {
 		advice.WantsCheckpoint, err = s.PlanCompaction(*request)
 		return err
 	})
@@ -271,9 +271,9 @@ func (v *server) Compact(request *blockproto.Compaction) (*blockproto.Advice, er
 
 func (v *server) Strangers() (*blockproto.Strangers, error) {
 	var found blockproto.Strangers
-	return &found, v.with(func(s *Store) error {
+	return &found, v.withStore(func(s *Store) error {
 		used := 0
-		for _, name := range slices.Sorted(slices.Values(s.Strangers)) {
+		for _, name := range slices.Sorted(slices.Values(s.UnknownFiles)) {
 			if used += len(name) + 2; used > ipc.MaxMessage/2 {
 				found.More++
 			} else {
@@ -307,7 +307,7 @@ func (v *server) Counters() *blockproto.Counters {
 }
 
 func (v *server) Activity() blockproto.Count {
-	return blockproto.Count(v.counted.Answers.Load() + v.counted.Moved() + v.config.Format1.Answers())
+	return blockproto.Count(v.counted.Completed.Load() + v.counted.Progress() + v.config.Format1.Progress())
 }
 
 func (v *server) Close() {

@@ -31,8 +31,8 @@ func (r *retention) isValid() bool {
 	})
 }
 
-// keeping returns the retention after a checkpoint that names these snapshots, but for its root.
-func (r retention) keeping(wanted blockproto.Snapshots) (retention, error) {
+// withSnapshots returns the retention after a checkpoint that names these snapshots, but for its root.
+func (r retention) withSnapshots(wanted blockproto.Snapshots) (retention, error) {
 	next := retention{era: r.era}
 	for _, number := range wanted {
 		if _, isKnown := slices.BinarySearch(r.snapshots, number); isKnown || number > r.era { // any other was lost with an earlier line
@@ -65,7 +65,7 @@ func (s *Store) Held(first blockproto.Snapshot) (*blockproto.Held, error) {
 			bytes *= 2
 		}
 		held.Total += bytes
-		if needing := holders(s.snapshots, retiredFrom(e)); len(needing) == 1 {
+		if needing := snapshotsNeeding(s.snapshots, retiredFrom(e)); len(needing) == 1 {
 			if i, isListed := slices.BinarySearch(held.Snapshots, needing[0]); isListed {
 				held.Alone[i] += bytes
 			}

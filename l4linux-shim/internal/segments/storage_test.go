@@ -50,15 +50,15 @@ func TestReadsOverlapCommitsAndCleaningInARealDirectory(t *testing.T) {
 	}
 	isDone.Store(true)
 	readers.Wait()
-	if check(t, c.open(request{})); strings.Join(c.Strangers, " ") != ".DS_Store" {
-		t.Errorf("the strangers are %q", c.Strangers)
+	if check(t, c.open(request{})); strings.Join(c.UnknownFiles, " ") != ".DS_Store" {
+		t.Errorf("the strangers are %q", c.UnknownFiles)
 	}
 }
 
 func inBucket(service *fakes3.Service) storage.Storage {
 	return storage.InBucket(must(bucket.Open(bucketsettings.Settings{
 		Endpoint: strings.TrimPrefix(service.URL, "http://"), IsPlain: true, Region: "here", Bucket: fakes3.Bucket, Prefix: "v/",
-		AccessKey: rig.AccessKey, SecretKey: rig.SecretKey, Patience: time.Minute,
+		AccessKey: rig.AccessKey, SecretKey: rig.SecretKey, RetryTimeout: time.Minute,
 	})))
 }
 

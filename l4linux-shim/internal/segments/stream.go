@@ -25,19 +25,19 @@ const (
 
 // A writer appends to two segments, since some blocks must lie in two files.
 type writer struct {
-	id       writerID
-	serial   uint32
-	streams  [2]stream
-	full     []*stream // segments that are finished but for their sync, which the next commit does beside its others
-	active   int       // the stream that small writes and transactions go to
-	lead     int       // how many more slots the first stream has in finished segments than the second
-	order    uint64    // of the next change
-	hasBegun bool
-	idle     *time.Timer
+	id        writerID
+	serial    uint32
+	streams   [2]stream
+	full      []*stream // segments that are finished but for their sync, which the next commit does beside its others
+	active    int       // the stream that small writes and transactions go to
+	imbalance int       // how many more slots the first stream has in finished segments than the second
+	order     uint64    // of the next change
+	hasBegun  bool
+	idle      *time.Timer
 
 	// Since the last commit.
-	needs     map[uint32]index.Slot
-	sawParent bool
+	needs           map[uint32]index.Slot
+	isParentChecked bool
 	// Since the last checkpoint.
 	begunFiles, replacedSlots int
 }
@@ -61,7 +61,7 @@ func (st *stream) next() index.Slot {
 }
 
 func (w *writer) shorter() *stream {
-	if int(w.streams[1].next()) < int(w.streams[0].next())+w.lead {
+	if int(w.streams[1].next()) < int(w.streams[0].next())+w.imbalance {
 		return &w.streams[1]
 	}
 	return &w.streams[0]
@@ -71,20 +71,20 @@ var errParentGone = ipc.Explain(syscall.ESTALE, "the files of the last commit ar
 
 // checkParent keeps a commit from being acknowledged where nobody could open it.
 func (s *Store) checkParent() error {
-	if s.sawParent || s.last == (reference{}) {
+	if s.isParentChecked || s.last == (reference{}) {
 		return nil
 	}
 	for _, home := range s.last.homes.all() {
 		var err error
-		if s.sawParent, err = s.storage.Has(home.String()); s.sawParent || err != nil {
+		if s.isParentChecked, err = s.storage.Has(home.String()); s.isParentChecked || err != nil {
 			return err
 		}
 	}
 	return errParentGone
 }
 
-// makeRoom leaves a stream with a segment in which so many slots fit, or which is empty.
-func (s *Store) makeRoom(st *stream, slots index.Slot) error {
+// ensureSegment leaves a stream with a segment in which so many slots fit, or which is empty.
+func (s *Store) ensureSegment(st *stream, slots index.Slot) error {
 	if st.segment != nil && st.next() > 0 && st.next()+slots > s.segmentSlots {
 		if err := s.finish(st); err != nil {
 			return err
@@ -97,7 +97,7 @@ func (s *Store) makeRoom(st *stream, slots index.Slot) error {
 		return err
 	}
 	if s.streams[0].segment == nil && s.streams[1].segment == nil {
-		s.lead = 0
+		s.imbalance = 0
 	}
 	s.serial++
 	next := name{fileGroup{s.generation(), s.id}, s.serial}
@@ -118,13 +118,13 @@ func (st *stream) slotsForRecord() index.Slot {
 	return index.Slot((len(st.undescribed)+len(st.staged)+2)*changeSize/partSize + 1)
 }
 
-func (s *Store) makeRoomForSlot(st *stream) error {
+func (s *Store) ensureSlot(st *stream) error {
 	if len(st.pending) >= maxPending {
 		if err := s.flush(st); err != nil {
 			return err
 		}
 	}
-	return s.makeRoom(st, 1+st.slotsForRecord())
+	return s.ensureSegment(st, 1+st.slotsForRecord())
 }
 
 func (s *Store) stage(st *stream, c change) index.Location {
@@ -137,7 +137,7 @@ func (s *Store) stage(st *stream, c change) index.Location {
 // put stages the blocks of a change, and returns where they will lie.
 func (s *Store) put(st *stream, c change, blocks []byte) (placed []index.Entry, err error) {
 	for part := c; part.Start < c.End; part.Start = part.End {
-		if err := s.makeRoomForSlot(st); err != nil {
+		if err := s.ensureSlot(st); err != nil {
 			return nil, err
 		}
 		part.End = part.Start + min(c.End-part.Start, blockproto.Position(s.segmentSlots-st.slotsForRecord()-st.next()))
@@ -159,7 +159,7 @@ func (s *Store) putPage(page *index.Page) (copies [2]index.Location, err error) 
 	described.End = described.Start
 	for i := range s.streams {
 		st := &s.streams[i]
-		if err := s.makeRoomForSlot(st); err != nil {
+		if err := s.ensureSlot(st); err != nil {
 			return copies, err
 		}
 		st.pending = s.seal(st.pending, text, pageSlot, st.name, st.next())
@@ -244,7 +244,7 @@ func (s *Store) sync(streams ...*stream) (failure error) {
 		case isFull(failures[i]) && !s.storage.Appends(): // all of it is still in memory
 			refused = append(refused, st.detach())
 		default:
-			s.broken.Store(new(ipc.Explain(syscall.EIO, "syncing: "+failures[i].Error())))
+			s.syncFailure.Store(new(ipc.Explain(syscall.EIO, "syncing: "+failures[i].Error())))
 		}
 	}
 	s.closeFull()
@@ -275,9 +275,9 @@ func (s *Store) finish(st *stream) error {
 		return err
 	}
 	if st == &s.streams[0] {
-		s.lead += int(st.slots)
+		s.imbalance += int(st.slots)
 	} else {
-		s.lead -= int(st.slots)
+		s.imbalance -= int(st.slots)
 	}
 	if s.full = append(s.full, st.detach()); len(s.full) > maxFull || !s.storage.Appends() { // the others hold it in memory
 		return s.sync()

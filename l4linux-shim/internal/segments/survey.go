@@ -31,7 +31,7 @@ type state struct {
 	*commit
 	record *record
 
-	isJudged   bool
+	isResolved bool
 	parent     *state // of a transaction, or nil if that cannot be found
 	checkpoint *state // the last one, or nil if the chain is broken
 	hasChild   bool
@@ -108,15 +108,15 @@ func (v *survey) examine(group fileGroup) error {
 	files := v.groups[group]
 	last, err := v.readLast(files[0])
 	if err != nil && len(files) > 1 { // a checkpoint needs only one of its homes
-		if twin, _ := v.readLast(files[1]); twin != nil && twin.isCheckpoint() && slices.Contains(twin.homes[:], files[0]) {
-			last, err = twin, nil
+		if otherCopy, _ := v.readLast(files[1]); otherCopy != nil && otherCopy.isCheckpoint() && slices.Contains(otherCopy.homes[:], files[0]) {
+			last, err = otherCopy, nil
 		}
 	}
 	if err != nil {
 		return err
 	}
 	if last != nil && last.isCheckpoint() {
-		if err := v.judge(last); err != nil || v.standsForAncestors(last) {
+		if err := v.resolve(last); err != nil || v.supersedesAncestors(last) {
 			return err
 		}
 	}
@@ -127,7 +127,7 @@ func (v *survey) examine(group fileGroup) error {
 		records, err := v.readWhole(file)
 		for i := 0; err == nil && i < len(records); i++ {
 			if s := v.note(records[i]); s != nil {
-				err = v.judge(s)
+				err = v.resolve(s)
 			}
 		}
 		if err != nil {
@@ -150,8 +150,8 @@ func (v *survey) checkEnd(file name) error {
 	return err
 }
 
-// standsForAncestors reports whether no earlier state of a checkpoint's line could be chosen in its place.
-func (v *survey) standsForAncestors(s *state) bool {
+// supersedesAncestors reports whether no earlier state of a checkpoint's line could be chosen in its place.
+func (v *survey) supersedesAncestors(s *state) bool {
 	switch wanted := v.request.Wanted; {
 	case v.isOthersDraft(s):
 		return false
@@ -181,11 +181,11 @@ func (v *survey) find(r reference) (_ *state, failure error) {
 	return nil, failure
 }
 
-// judge works out what a commit descends from, and whether all that it needs is there.
-func (v *survey) judge(s *state) (err error) {
+// resolve works out what a commit descends from, and whether all that it needs is there.
+func (v *survey) resolve(s *state) (err error) {
 	var chain []*state
-	for ; s != nil && !s.isJudged; s = s.parent {
-		if chain, s.isJudged = append(chain, s), true; !s.isCheckpoint() {
+	for ; s != nil && !s.isResolved; s = s.parent {
+		if chain, s.isResolved = append(chain, s), true; !s.isCheckpoint() {
 			if s.parent, err = v.find(s.commit.parent); err != nil {
 				return err
 			}
@@ -193,7 +193,7 @@ func (v *survey) judge(s *state) (err error) {
 	}
 	for _, s := range slices.Backward(chain) {
 		if s.isCheckpoint() {
-			v.judgeCheckpoint(s)
+			v.resolveCheckpoint(s)
 		} else if s.parent != nil {
 			s.parent.hasChild = true
 			s.checkpoint, s.inherited, s.removed = s.parent.checkpoint, s.parent.missing, s.parent.removed
@@ -211,7 +211,7 @@ func (v *survey) judge(s *state) (err error) {
 	return nil
 }
 
-func (v *survey) judgeCheckpoint(s *state) {
+func (v *survey) resolveCheckpoint(s *state) {
 	s.checkpoint, s.coversWanted = s, s.table.history.covers(v.request.Wanted)
 	for i := range s.table.segments {
 		needed := &s.table.segments[i]
@@ -227,7 +227,7 @@ func (v *survey) judgeCheckpoint(s *state) {
 			}
 		}
 	}
-	if v.standsForAncestors(s) {
+	if v.supersedesAncestors(s) {
 		v.account(s)
 	}
 }
@@ -263,7 +263,7 @@ func (v *survey) findTorn() error {
 
 // sorted returns the states that were judged, the newest first.
 func (v *survey) sorted() []*state {
-	states := slices.DeleteFunc(slices.Collect(maps.Values(v.states)), func(s *state) bool { return !s.isJudged })
+	states := slices.DeleteFunc(slices.Collect(maps.Values(v.states)), func(s *state) bool { return !s.isResolved })
 	slices.SortFunc(states, func(a, b *state) int {
 		return cmp.Or(cmp.Compare(b.label.Sequence, a.label.Sequence), cmp.Compare(b.generation(), a.generation()), b.homes[0].compare(a.homes[0]))
 	})

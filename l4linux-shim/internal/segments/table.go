@@ -29,9 +29,9 @@ func (s *segment) garbage() int { return int(s.size) - s.live }
 
 // A machine has written to the store.
 type machine struct {
-	id      machineid.ID
-	builtOn generation // by its last commit in this line, or 0, or forgotten
-	heardAt int64      // in seconds since 1970
+	id       machineid.ID
+	builtOn  generation // by its last commit in this line, or 0, or forgotten
+	lastSeen int64      // in seconds since 1970
 }
 
 // forgotten is later than any generation, so nothing waits for such a machine.
@@ -71,7 +71,7 @@ func (t *table) wire(c *ipc.Codec) {
 	ipc.List(c, &t.machines, func(m *machine, c *ipc.Codec) {
 		ipc.Number(c, &m.id)
 		ipc.Number(c, &m.builtOn)
-		ipc.Number(c, &m.heardAt)
+		ipc.Number(c, &m.lastSeen)
 	})
 	t.base.wire(c)
 	ipc.Number(c, &t.credit)
@@ -91,18 +91,18 @@ func (t *table) isValid(in homes) bool {
 	}) && t.lastID < index.Tombstone && t.retention.isValid()
 }
 
-// withNews returns machines with news of one. It leaves its argument as it is.
-func withNews(machines []machine, news machine) []machine {
-	i := slices.IndexFunc(machines, func(m machine) bool { return m.id == news.id })
+// withMachine returns machines with news of one. It leaves its argument as it is.
+func withMachine(machines []machine, update machine) []machine {
+	i := slices.IndexFunc(machines, func(m machine) bool { return m.id == update.id })
 	if machines = slices.Clone(machines); i < 0 {
-		return append(machines, news)
+		return append(machines, update)
 	}
 	switch known := &machines[i]; {
-	case known.builtOn == forgotten && news.heardAt > known.heardAt:
+	case known.builtOn == forgotten && update.lastSeen > known.lastSeen:
 		known.builtOn = 0
-	case news.builtOn == forgotten && news.heardAt < known.heardAt:
-		news.builtOn = 0
+	case update.builtOn == forgotten && update.lastSeen < known.lastSeen:
+		update.builtOn = 0
 	}
-	machines[i].builtOn, machines[i].heardAt = max(machines[i].builtOn, news.builtOn), max(machines[i].heardAt, news.heardAt)
+	machines[i].builtOn, machines[i].lastSeen = max(machines[i].builtOn, update.builtOn), max(machines[i].lastSeen, update.lastSeen)
 	return machines
 }

@@ -13,8 +13,8 @@ import (
 const (
 	// maxViews are open at a time. Another is opened again when it is read.
 	maxViews = 6
-	// viewLife is how long a view stands for what the store has. One merge loads a state several times.
-	viewLife = time.Second
+	// viewTTL is how long a view stands for what the store has. One merge loads a state several times.
+	viewTTL = time.Second
 )
 
 // views are other states of a store, which are open for reading.
@@ -35,10 +35,10 @@ func (v *views) close() {
 
 var errLineGone = ipc.Explain(blockproto.ErrLineGone, "the files of that state have been removed, or have not arrived")
 
-// look opens the state with a label if there is one, and else the newest.
-func (s *Store) look(line Label, session [16]byte, settles bool) (*Store, error) {
+// openReadOnly opens the state with a label if there is one, and else the newest.
+func (s *Store) openReadOnly(line Label, session [16]byte, needsSync bool) (*Store, error) {
 	config := s.config
-	config.isView, config.settles, config.listed = true, settles, nil
+	config.isView, config.needsSync, config.listed = true, needsSync, nil
 	return Open(config, blockproto.Opening{LoadRequest: blockproto.LoadRequest{Session: session}, Key: s.request.Key, Wanted: line, Choice: blockproto.Exact})
 }
 
@@ -47,7 +47,7 @@ func (s *Store) openView(line Label) (*Store, error) {
 		if wanted.Writer == [16]byte{} {
 			break
 		}
-		view, err := s.look(wanted, [16]byte{}, true)
+		view, err := s.openReadOnly(wanted, [16]byte{}, true)
 		if err != nil || view.Last == wanted && !view.isAwaiting {
 			return view, err
 		}
@@ -86,7 +86,7 @@ func (s *Store) withView(line Label, use func(*Store) error) error {
 // LoadLine is [blockproto.OpLoadLine].
 func (s *Store) LoadLine(line Label) (loaded blockproto.Loaded, err error) {
 	s.views.Lock()
-	if view, isOpen := s.views.open.Peek(line); isOpen && time.Since(view.openedAt) > viewLife {
+	if view, isOpen := s.views.open.Peek(line); isOpen && time.Since(view.openedAt) > viewTTL {
 		s.views.open.Remove(line)
 	}
 	s.views.Unlock()

@@ -15,13 +15,13 @@ import (
 const (
 	// smallBatch, in blocks, stays in the active stream, so that the commit after it needs one sync.
 	smallBatch = 32
-	// maxUnproven is how many slots may be synced together with their commit. An opening has to read those.
-	maxUnproven = 256
+	// maxSyncedWithCommit is how many slots may be synced together with their commit. An opening has to read those.
+	maxSyncedWithCommit = 256
 	// maxBegunFiles bounds what an opening reads after a crash, where each commit is a file.
 	maxBegunFiles = 256
 )
 
-var errLacking = ipc.Explain(syscall.EIO, "files of the store are missing, and a change would give up what they hold; wait until they have arrived, or run 'tfs check STORE --repair'")
+var errFilesMissing = ipc.Explain(syscall.EIO, "files of the store are missing, and a change would give up what they hold; wait until they have arrived, or run 'tfs check STORE --repair'")
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
@@ -29,20 +29,20 @@ func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is
 func (s *Store) change(do func() error) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	if broken := s.broken.Load(); broken != nil {
-		return *broken
+	if syncFailure := s.syncFailure.Load(); syncFailure != nil {
+		return *syncFailure
 	}
 	if !s.request.Writable || s.isClosed {
 		return syscall.EROFS
 	}
-	if s.isLacking && !s.request.AcceptsLoss {
-		return errLacking
+	if s.lacksFiles && !s.request.AcceptsLoss {
+		return errFilesMissing
 	}
 	if !s.hasBegun {
 		s.hasBegun, s.needs = true, map[uint32]index.Slot{}
 		s.removeUnneeded(func(id index.SegmentID) bool { return slices.Contains(s.leftovers, id) })
 		// After a failure, the next session tries again.
-		if _ = s.tendKeys(s.keysNames, false); !s.isMarked && len(s.keysNames) > 0 && s.last != (reference{}) {
+		if _ = s.repairKeyFiles(s.keysNames, false); !s.isMarked && len(s.keysNames) > 0 && s.last != (reference{}) {
 			_ = s.config.Format1.Mark()
 		}
 	}
@@ -58,12 +58,12 @@ func (s *Store) change(do func() error) error {
 	}
 	if s.dropStaged(); isFull(err) {
 		s.setFrozen(false) // a backup must not keep removals from making room
-		s.wasRefused, s.slack = true, 0
+		s.wasRefused, s.uncheckedSlots = true, 0
 		s.removeDead()
 		err = s.explainFull(err)
 	}
-	if broken := s.broken.Load(); broken != nil && err != nil {
-		return *broken // also for a lack of room, which must not be taken for a refusal that changes nothing
+	if syncFailure := s.syncFailure.Load(); syncFailure != nil && err != nil {
+		return *syncFailure // also for a lack of room, which must not be taken for a refusal that changes nothing
 	}
 	return err
 }
@@ -147,13 +147,13 @@ func (s *Store) commit(m *commit) error {
 	home, other := &s.streams[s.active], &s.streams[1-s.active]
 	const headerSlots = 1
 	discards := s.overlay.discards[s.overlay.recorded:]
-	err := cmp.Or(s.describe(other), s.makeRoom(home, slotsFor(home.recordFor(nil, discards))+slotsFor(m.payload)+headerSlots))
+	err := cmp.Or(s.describe(other), s.ensureSegment(home, slotsFor(home.recordFor(nil, discards))+slotsFor(m.payload)+headerSlots))
 	if err != nil {
 		return err
 	}
 	// What the commit needs is durable before it is written. Where a file appears whole, the listing shows what is missing.
 	if earlier := []*stream{other}; s.storage.Appends() {
-		if home.next()-home.synced > maxUnproven || home.endOfRecord > home.synced { // an opening checks only the commit's own record
+		if home.next()-home.synced > maxSyncedWithCommit || home.endOfRecord > home.synced { // an opening checks only the commit's own record
 			earlier, err = append(earlier, home), s.describe(home)
 		}
 		if err == nil {
@@ -178,16 +178,16 @@ func (s *Store) commit(m *commit) error {
 	if err := s.sync(home, other); err != nil {
 		return err
 	}
-	s.committed(m)
+	s.applyCommit(m)
 	s.finishWhenIdle()
 	return nil
 }
 
-func (s *Store) committed(m *commit) {
+func (s *Store) applyCommit(m *commit) {
 	s.last, s.checkpoint, s.history = m.reference, nil, s.history.with(m.label)
-	s.machines, s.isInDoubt = withNews(s.machines, machine{s.config.Machine, m.generation(), m.time}), false
-	s.showMachines()
-	s.overlay.recorded, s.sawParent = len(s.overlay.discards), false
+	s.machines, s.isInDoubt = withMachine(s.machines, machine{s.config.Machine, m.generation(), m.time}), false
+	s.publishMachines()
+	s.overlay.recorded, s.isParentChecked = len(s.overlay.discards), false
 	s.unlabelled.note(m.payload)
 	clear(s.needs)
 }
@@ -196,6 +196,6 @@ func (s *Store) committed(m *commit) {
 func (s *Store) WantsCheckpoint() bool {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	return s.isGivingUp || s.isNewcomer() || s.compaction.isDue || s.replacedSlots > max(int(s.segmentSlots), s.liveSlots()/20) || s.begunFiles > maxBegunFiles ||
+	return s.isGivingUp || s.isUnknownToOthers() || s.compaction.isDue || s.replacedSlots > max(int(s.segmentSlots), s.liveSlots()/20) || s.begunFiles > maxBegunFiles ||
 		(s.wasRefused || s.isNearlyFull) && len(s.overlay.discards) > 0
 }

@@ -46,8 +46,8 @@ type Store interface {
 	Close()
 }
 
-// A Locating store lets its client read blocks from its files.
-type Locating interface {
+// A Locator store lets its client read blocks from its files.
+type Locator interface {
 	// AttachLocations takes over the window.
 	AttachLocations(window ipc.Window) error
 	OpenSegment(number blockproto.Count) *blockproto.SegmentFile
@@ -243,8 +243,8 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 			return nil, err
 		})
 	}
-	switch store, isLocating := c.store.(Locating); {
-	case isLocating && call.Op == blockproto.OpAttachLocations:
+	switch store, isLocator := c.store.(Locator); {
+	case isLocator && call.Op == blockproto.OpAttachLocations:
 		return ipc.Handle(call, func(fd *ipc.FD) (ipc.Message, error) {
 			window, err := ipc.MapWindow(*fd, blockproto.LocationsSize)
 			if err != nil {
@@ -252,7 +252,7 @@ func (c *channel) Invoke(call *ipc.Call) (ipc.Message, error) {
 			}
 			return nil, store.AttachLocations(window)
 		})
-	case isLocating && call.Op == blockproto.OpOpenSegment:
+	case isLocator && call.Op == blockproto.OpOpenSegment:
 		return ipc.Handle(call, func(number *blockproto.Count) (ipc.Message, error) { return store.OpenSegment(*number), nil })
 	}
 	request := RequestFor(call.Op)

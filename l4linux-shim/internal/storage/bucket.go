@@ -15,7 +15,7 @@ const smallObject = 256 << 10
 type objects struct {
 	bucket objectstore.Bucket
 	cache  *objectstore.Cache
-	drafts
+	writeBuffers
 	small sync.Map // the names of the listed objects that are fetched whole
 }
 
@@ -39,7 +39,7 @@ func (o *objects) Has(name string) (bool, error) {
 }
 
 func (o *objects) ReadAt(name string, out []byte, offset int64) (int, error) {
-	if n, isDraft := o.readDraft(name, out, offset); isDraft {
+	if n, isBuffered := o.readBuffered(name, out, offset); isBuffered {
 		return n, nil
 	}
 	if _, isSmall := o.small.Load(name); isSmall {
@@ -69,12 +69,12 @@ func (o *objects) Remove(names []string) error {
 	return o.bucket.Remove(names)
 }
 
-func (o *objects) Moved() uint64 { return o.bucket.Moved() }
+func (o *objects) Progress() uint64 { return o.bucket.Progress() }
 
-func (*objects) Appends() bool               { return false }
-func (*objects) Settle(string, int64) error  { return nil }
-func (*objects) Space() (total, free uint64) { return 0, 0 }
-func (*objects) Disk() *blockproto.Disk      { return &blockproto.Disk{} }
-func (*objects) SetAside(int64)              {}
-func (*objects) Lock(bool) error             { return nil }
-func (*objects) Close()                      {}
+func (*objects) Appends() bool                    { return false }
+func (*objects) SyncExisting(string, int64) error { return nil }
+func (*objects) Space() (total, free uint64)      { return 0, 0 }
+func (*objects) Disk() *blockproto.Disk           { return &blockproto.Disk{} }
+func (*objects) SetAside(int64)                   {}
+func (*objects) Lock(bool) error                  { return nil }
+func (*objects) Close()                           {}

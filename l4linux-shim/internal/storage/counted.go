@@ -6,15 +6,15 @@ import "sync/atomic"
 type Counted struct {
 	Storage
 	Syncs, Bytes atomic.Uint64
-	Answers      atomic.Uint64 // to appends and syncs
+	Completed    atomic.Uint64 // to appends and syncs
 }
 
 // Count begins at zero.
 func Count(s Storage) *Counted { return &Counted{Storage: s} }
 
-func (c *Counted) answered(err error) error {
+func (c *Counted) countSuccess(err error) error {
 	if err == nil {
-		c.Answers.Add(1)
+		c.Completed.Add(1)
 	}
 	return err
 }
@@ -36,10 +36,10 @@ type countedWriter struct {
 func (w countedWriter) Append(data []byte) (int, error) {
 	n, err := w.Writer.Append(data)
 	w.counts.Bytes.Add(uint64(n))
-	return n, w.counts.answered(err)
+	return n, w.counts.countSuccess(err)
 }
 
 func (w countedWriter) Sync() error {
 	w.counts.Syncs.Add(1)
-	return w.counts.answered(w.Writer.Sync())
+	return w.counts.countSuccess(w.Writer.Sync())
 }

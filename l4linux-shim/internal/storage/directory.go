@@ -25,12 +25,12 @@ const (
 )
 
 type directory struct {
-	files     vfs.FS
-	appends   func() bool
-	drafts    drafts
-	answers   atomic.Uint64
-	hasFailed atomic.Bool // in a write, perhaps at a quota that its free space does not show
-	freeing   sync.Mutex  // held until the files of the last removal are closed
+	files        vfs.FS
+	appends      func() bool
+	writeBuffers writeBuffers
+	completed    atomic.Uint64
+	hasFailed    atomic.Bool // in a write, perhaps at a quota that its free space does not show
+	freeing      sync.Mutex  // held until the files of the last removal are closed
 
 	mu   sync.Mutex
 	open *simplelru.LRU[string, *sharedFile]
@@ -62,7 +62,7 @@ func (d *directory) List(isWanted func(string) bool) (found []File, err error) {
 		var size int64
 		if isWanted(names[i]) {
 			size, err = d.files.Size(names[i])
-			d.answers.Add(1)
+			d.completed.Add(1)
 		}
 		if errors.Is(err, fs.ErrNotExist) { // it is gone, or no regular file
 			err = nil
@@ -108,7 +108,7 @@ func (d *directory) take(name string) (*sharedFile, error) {
 
 // ReadAt opens a file that is too short again, since a sync client delivers more by putting another in its place.
 func (d *directory) ReadAt(name string, out []byte, offset int64) (n int, err error) {
-	if n, isDraft := d.drafts.readDraft(name, out, offset); isDraft {
+	if n, isBuffered := d.writeBuffers.readBuffered(name, out, offset); isBuffered {
 		return n, nil
 	}
 	for range 2 {
@@ -126,7 +126,7 @@ func (d *directory) readOnce(name string, out []byte, offset int64) (int, error)
 	}
 	n, err := f.ReadAt(out, offset)
 	if err == nil {
-		d.answers.Add(1)
+		d.completed.Add(1)
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -138,7 +138,7 @@ func (d *directory) readOnce(name string, out []byte, offset int64) (int, error)
 
 func (d *directory) Create(name string) (Writer, error) {
 	if !d.appends() {
-		return d.drafts.begin(name, func(content []byte) error {
+		return d.writeBuffers.begin(name, func(content []byte) error {
 			err := vfs.WriteFile(d.files, name, content)
 			if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) { // it will be tried again
 				_ = d.files.Remove(name)
@@ -165,7 +165,7 @@ func (d *directory) noteFailure(err error) error {
 
 func (d *directory) Appends() bool { return d.appends() }
 
-func (d *directory) Settle(name string, offset int64) error {
+func (d *directory) SyncExisting(name string, offset int64) error {
 	file, err := d.files.Open(name, vfs.ReadOnly)
 	if err != nil {
 		return unlessMissing(err)
@@ -192,7 +192,7 @@ func (d *directory) Remove(names []string) (failure error) {
 		d.open.Remove(name) // or it would keep its room
 		d.mu.Unlock()
 		failure = cmp.Or(failure, unlessMissing(d.files.Remove(name)))
-		d.answers.Add(1)
+		d.completed.Add(1)
 	}
 	return failure
 }
@@ -223,7 +223,7 @@ func (d *directory) SetAside(bytes int64) {
 	}
 }
 
-func (d *directory) Moved() uint64 { return d.answers.Load() }
+func (d *directory) Progress() uint64 { return d.completed.Load() }
 
 func (d *directory) Lock(exclusive bool) error { return vfs.Lock(d.files, exclusive) }
 

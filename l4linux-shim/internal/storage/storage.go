@@ -22,8 +22,8 @@ type Storage interface {
 	Create(name string) (Writer, error)
 	// Appends reports whether a file can grow after it was synced. If not, it appears whole or not at all. It may write to find out.
 	Appends() bool
-	// Settle makes another process's file durable. Reads from offset on then show what the disk has, and not what a failed sync left in memory.
-	Settle(name string, offset int64) error
+	// SyncExisting makes another process's file durable. Reads from offset on then show what the disk has, and not what a failed sync left in memory.
+	SyncExisting(name string, offset int64) error
 	// Remove need not be durable, and does not mind files that are missing.
 	Remove(names []string) error
 	// Space returns zeros if the storage does not tell.
@@ -31,8 +31,8 @@ type Storage interface {
 	Disk() *blockproto.Disk
 	// SetAside holds so many bytes of the disk, if it can, and gives them back for 0. No listing shows them.
 	SetAside(bytes int64)
-	// Moved rises whenever the storage has given something, also in the course of one long call.
-	Moved() uint64
+	// Progress rises whenever the storage has given something, also in the course of one long call.
+	Progress() uint64
 	// Lock is a courtesy. It keeps other processes away if the storage can.
 	Lock(exclusive bool) error
 	Close()

@@ -37,13 +37,13 @@ func (d Directory) open(name string, flags int) (fd int, err error) {
 		how.Mode = 0o666
 	}
 	// Samba or an NFS server may hold a lease on the file. Each attempt asks for it back, and Linux takes it after 45 s.
-	const leasePatience, pause = time.Minute, 20 * time.Millisecond
+	const leaseTimeout, pause = time.Minute, 20 * time.Millisecond
 	for waited := time.Duration(0); ; time.Sleep(pause) {
 		err = retry(func() error {
 			fd, err = unix.Openat2(int(d), name, &how)
 			return err
 		})
-		if waited += pause; !errors.Is(err, unix.EAGAIN) || waited > leasePatience {
+		if waited += pause; !errors.Is(err, unix.EAGAIN) || waited > leaseTimeout {
 			break
 		}
 	}
@@ -192,7 +192,7 @@ type file struct {
 }
 
 // transfer repeats a pread or pwrite until all has moved.
-func (f file) transfer(move func(int, []byte, int64) (int, error), data []byte, offset int64, stuck error) (done int, err error) {
+func (f file) transfer(move func(int, []byte, int64) (int, error), data []byte, offset int64, noProgress error) (done int, err error) {
 	for done < len(data) {
 		n, err := move(f.fd, data[done:], offset+int64(done))
 		switch {
@@ -200,7 +200,7 @@ func (f file) transfer(move func(int, []byte, int64) (int, error), data []byte, 
 		case err != nil:
 			return done, err
 		case n == 0:
-			return done, stuck
+			return done, noProgress
 		default:
 			done += n
 		}

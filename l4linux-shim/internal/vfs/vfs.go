@@ -86,9 +86,9 @@ func WriteFile(files FS, name string, content []byte) error {
 
 // Lock gives a command that was just killed time to finish dying, and then fails with EBUSY.
 func Lock(files FS, exclusive bool) error {
-	const patience, pause = 3 * time.Second, 10 * time.Millisecond
+	const timeout, pause = 3 * time.Second, 10 * time.Millisecond
 	for waited := time.Duration(0); files.TryLock(exclusive) != nil; time.Sleep(pause) {
-		if waited += pause; waited > patience {
+		if waited += pause; waited > timeout {
 			return syscall.EBUSY
 		}
 	}

@@ -43,7 +43,7 @@ func newMachine(t *testing.T) machine {
 func (m machine) bucket() *bucket.Bucket {
 	return must(bucket.Open(bucketsettings.Settings{
 		Endpoint: strings.TrimPrefix(m.URL, "http://"), IsPlain: true, Region: "here", Bucket: fakes3.Bucket, Prefix: "v/",
-		AccessKey: rig.AccessKey, SecretKey: rig.SecretKey, Patience: m.patience,
+		AccessKey: rig.AccessKey, SecretKey: rig.SecretKey, RetryTimeout: m.patience,
 	}))
 }
 

@@ -12,7 +12,7 @@ import (
 func TestOnlySilenceEndsAnAttempt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var all atomic.Uint64
-		ctx, stop := watchSilence(time.Second, &all)
+		ctx, stop := withIdleTimeout(time.Second, &all)
 		body := countedBody{io.NopCloser(strings.NewReader(strings.Repeat("x", 100))), ctx.Value(progressKey{}).(*progress)}
 		for range 100 {
 			time.Sleep(800 * time.Millisecond)

@@ -28,9 +28,9 @@ func (s *Store) absorb(lines []Label) error {
 				s.givenUp = s.givenUp.with(label)
 			}
 			for _, m := range other.machines {
-				s.machines = withNews(s.machines, machine{id: m.id, heardAt: m.heardAt, builtOn: map[bool]generation{true: forgotten}[m.builtOn == forgotten]})
+				s.machines = withMachine(s.machines, machine{id: m.id, lastSeen: m.lastSeen, builtOn: map[bool]generation{true: forgotten}[m.builtOn == forgotten]})
 			}
-			s.takeIn(other, isKnown)
+			s.addSegmentsOf(other, isKnown)
 			return nil
 		}); err != nil {
 			return err
@@ -60,7 +60,7 @@ func (s *Store) removeDraft() {
 	}
 }
 
-func (s *Store) takeIn(other *Store, isKnown map[name]*segment) {
+func (s *Store) addSegmentsOf(other *Store, isKnown map[name]*segment) {
 	s.view.Lock()
 	defer s.view.Unlock()
 	for _, id := range slices.Sorted(maps.Keys(other.segments)) {
@@ -73,33 +73,33 @@ func (s *Store) takeIn(other *Store, isKnown map[name]*segment) {
 	}
 }
 
-// importing returns the goal of a checkpoint that imports snapshots, and gives it its era.
-func (s *Store) importing(merge *blockproto.Merge, next *retention) (cleaningGoal, error) {
+// importGoal returns the goal of a checkpoint that imports snapshots, and gives it its era.
+func (s *Store) importGoal(merge *blockproto.Merge, next *retention) (cleaningGoal, error) {
 	first := len(next.snapshots) - len(merge.Imports)
 	if first < 0 || next.snapshots[first] <= s.era || next.era >= blockproto.LastSnapshot || s.mustWalk() || !slices.IsSorted(merge.Imports) {
 		return cleaningGoal{}, syscall.EINVAL
 	}
 	next.era++ // so that no entry dies in the era of one of them
 	numbers := next.snapshots[first:]
-	return cleaningGoal{isWanted: tightGoal, further: func(e *evacuation) error {
+	return cleaningGoal{isWanted: lowSpaceGoal, further: func(e *evacuation) error {
 		return s.withView(merge.From, func(other *Store) error {
 			other.view.RLock()
 			defer other.view.RUnlock()
-			return (&importation{e, other, merge.Imports, numbers}).run()
+			return (&snapshotImport{e, other, merge.Imports, numbers}).run()
 		})
 	}}, nil
 }
 
-// An importation copies the blocks in which another line's snapshots differ from the present state, each once.
-type importation struct {
+// An snapshotImport copies the blocks in which another line's snapshots differ from the present state, each once.
+type snapshotImport struct {
 	*evacuation
 	other        *Store
 	theirs, ours blockproto.Snapshots
 }
 
-func (m *importation) run() error {
+func (m *snapshotImport) run() error {
 	var failure error
-	take := func(r retired) { failure = cmp.Or(failure, m.take(r)) }
+	take := func(r retired) { failure = cmp.Or(failure, m.importVersion(r)) }
 	err := m.other.eachRetired(func(e index.Entry) { take(retiredFrom(e)) })
 	err = cmp.Or(err, m.other.eachIn(m.other.root, func(e index.Entry) {
 		if e.HasSlots() {
@@ -111,7 +111,7 @@ func (m *importation) run() error {
 	}
 	for extent, err := range m.other.base.Stored(m.other.baseState.moved) {
 		if err == nil {
-			err = m.takeFromBase(extent)
+			err = m.importFromBase(extent)
 		}
 		if err != nil {
 			return err
@@ -120,8 +120,8 @@ func (m *importation) run() error {
 	return nil
 }
 
-// takeFromBase stands a tombstone for each of the base's blocks.
-func (m *importation) takeFromBase(extent blockproto.Extent) error {
+// importFromBase stands a tombstone for each of the base's blocks.
+func (m *snapshotImport) importFromBase(extent blockproto.Extent) error {
 	inBase := [2]index.Location{{Segment: index.Tombstone}}
 	covering, err := m.other.tree(m.other.root).Find(extent)
 	if err != nil {
@@ -133,19 +133,19 @@ func (m *importation) takeFromBase(extent blockproto.Extent) error {
 	}
 	for i := 0; i < len(held) && err == nil; i++ {
 		held[i].Copies = inBase
-		err = m.take(held[i])
+		err = m.importVersion(held[i])
 	}
 	return err
 }
 
-// take leaves out of a version's snapshots those that were themselves imported with another, which has died earlier.
-func (m *importation) take(r retired) error {
-	needing := holders(m.theirs, r)
+// importVersion leaves out of a version's snapshots those that were themselves imported with another, which has died earlier.
+func (m *snapshotImport) importVersion(r retired) error {
+	needing := snapshotsNeeding(m.theirs, r)
 	if len(needing) == 0 || r.Container >= blockproto.LiveContainers {
 		return nil
 	}
 	others, err := m.other.retiredIn(r.Extent, needing[0])
-	others = slices.DeleteFunc(others, func(o retired) bool { return o.died >= r.died || len(holders(needing, o)) == 0 })
+	others = slices.DeleteFunc(others, func(o retired) bool { return o.died >= r.died || len(snapshotsNeeding(needing, o)) == 0 })
 	cuts := []blockproto.Position{r.Start, r.End}
 	for _, o := range others {
 		cuts = append(cuts, o.Start, o.End)
@@ -156,7 +156,7 @@ func (m *importation) take(r retired) error {
 		part, first := r.Clip(cuts[i-1], cuts[i]), 0
 		for end := 0; end <= len(needing) && err == nil; end++ {
 			if end == len(needing) || slices.ContainsFunc(others, func(o retired) bool {
-				return overlaps(o.Extent, part.Extent) && len(holders(needing[end:end+1], o)) > 0
+				return overlaps(o.Extent, part.Extent) && len(snapshotsNeeding(needing[end:end+1], o)) > 0
 			}) {
 				err, first = m.copyFor(needing[first:end], part), end+1
 			}
@@ -166,7 +166,7 @@ func (m *importation) take(r retired) error {
 }
 
 // copyFor takes snapshots that follow each other among theirs.
-func (m *importation) copyFor(needing blockproto.Snapshots, e index.Entry) error {
+func (m *snapshotImport) copyFor(needing blockproto.Snapshots, e index.Entry) error {
 	if len(needing) == 0 {
 		return nil
 	}
@@ -194,7 +194,7 @@ func (m *importation) copyFor(needing blockproto.Snapshots, e index.Entry) error
 }
 
 // unshared returns the parts of their entry that the present state does not have in the same place.
-func (m *importation) unshared(theirs index.Entry) ([]index.Entry, error) {
+func (m *snapshotImport) unshared(theirs index.Entry) ([]index.Entry, error) {
 	present, err := m.live.find(theirs.Extent)
 	if !theirs.HasSlots() { // it is shared where nothing hides the base
 		if s := m.store; !s.baseState.isUsed || theirs.Key().Compare(s.baseState.moved) < 0 {

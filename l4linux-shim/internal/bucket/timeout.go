@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-var errSilent = errors.New("the service does not answer")
+var errIdleTimeout = errors.New("the service does not answer")
 
 // A progress counts the bytes of one attempt, and adds them to those of all.
 type progress struct {
@@ -19,28 +19,28 @@ type progress struct {
 // progressKey is that of a request's context under which it has its [progress].
 type progressKey struct{}
 
-// watchSilence returns a context that ends once no byte has moved for limit. It counts in steps, so
+// withIdleTimeout returns a context that ends once no byte has moved for limit. It counts in steps, so
 // that time in which the process is stopped hardly counts. Stop reports whether the context has ended so.
-func watchSilence(limit time.Duration, all *atomic.Uint64) (ctx context.Context, stop func() bool) {
+func withIdleTimeout(limit time.Duration, all *atomic.Uint64) (ctx context.Context, stop func() bool) {
 	const steps = 8
-	moved := &progress{all: all}
-	ctx, cancel := context.WithCancelCause(context.WithValue(context.Background(), progressKey{}, moved))
+	transferred := &progress{all: all}
+	ctx, cancel := context.WithCancelCause(context.WithValue(context.Background(), progressKey{}, transferred))
 	go func() {
-		for seen, silent := uint64(0), 0; silent < steps; silent++ {
+		for seen, idle := uint64(0), 0; idle < steps; idle++ {
 			select {
 			case <-ctx.Done():
 				return
 			case <-time.After(limit / steps):
 			}
-			if now := moved.own.Load(); now != seen {
-				seen, silent = now, -1
+			if now := transferred.own.Load(); now != seen {
+				seen, idle = now, -1
 			}
 		}
-		cancel(errSilent)
+		cancel(errIdleTimeout)
 	}()
 	return ctx, func() bool {
 		cancel(nil)
-		return errors.Is(context.Cause(ctx), errSilent)
+		return errors.Is(context.Cause(ctx), errIdleTimeout)
 	}
 }
 

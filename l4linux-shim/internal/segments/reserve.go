@@ -22,12 +22,12 @@ const (
 	commitSlots = 48
 )
 
-// A room keeps a reserve on the disk, in slots, since removing a file must write before it frees anything.
-type room struct {
-	reserve      int
-	slack        int  // may be written before the disk is asked again
-	wasRefused   bool // since the last checkpoint
-	isNearlyFull bool // when the disk was last asked
+// A diskSpace keeps a reserve on the disk, in slots, since removing a file must write before it frees anything.
+type diskSpace struct {
+	reserve        int
+	uncheckedSlots int  // may be written before the disk is asked again
+	wasRefused     bool // since the last checkpoint
+	isNearlyFull   bool // when the disk was last asked
 	// credit is what removals have freed while the reserve was short. So much may be written in spite of that.
 	credit        int
 	hasUsedCredit bool // since the last checkpoint, so that what was admitted can be committed
@@ -58,7 +58,7 @@ func (s *Store) freeSlots() int {
 func (s *Store) admit(batch *blockproto.Batch) error {
 	blocks := batch.Bytes() / slotSize
 	hasContent := slices.ContainsFunc(batch.Writes, func(w blockproto.Write) bool { return w.Hints&blockproto.Provisional == 0 })
-	if s.slack -= blocks + 1; s.slack < 0 || len(batch.Discards) > 0 { // another program may have filled the disk
+	if s.uncheckedSlots -= blocks + 1; s.uncheckedSlots < 0 || len(batch.Discards) > 0 { // another program may have filled the disk
 		if err := s.checkReserve(blocks, hasContent); err != nil {
 			return err
 		}
@@ -93,7 +93,7 @@ func (s *Store) checkReserve(blocks int, hasContent bool) error {
 	case !hasContent:
 		kept = s.reserve * 3 / 4
 	}
-	if s.slack = min((left-s.reserve)/2, int(s.segmentSlots)); left < kept {
+	if s.uncheckedSlots = min((left-s.reserve)/2, int(s.segmentSlots)); left < kept {
 		return syscall.ENOSPC
 	}
 	return nil
@@ -151,9 +151,9 @@ func (s *Store) renewSetAside() {
 	s.keepAside(s.dueSetAside(), 2*commitSlots)
 }
 
-// makeRoomFor repeats the checkpoint, and cleans until the disk has what that has released, beyond twice the reserve.
-func (s *Store) makeRoomFor(released int) error {
-	goal := cleaningGoal{isWanted: tightGoal, lastID: s.lastID}
+// cleanUntilFree repeats the checkpoint, and cleans until the disk has what that has released, beyond twice the reserve.
+func (s *Store) cleanUntilFree(released int) error {
+	goal := cleaningGoal{isWanted: lowSpaceGoal, lastID: s.lastID}
 	for s.freeSlots() < 2*s.reserve+released && len(s.chooseVictims(nil, goal)) > 0 {
 		repeat := s.newCheckpoint(s.last.label, s.checkpoint)
 		repeat.isRepeat = true

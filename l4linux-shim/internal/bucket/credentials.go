@@ -18,23 +18,23 @@ const askInterval = time.Second
 
 var errPending = errors.New("the credentials are still being renewed; see whether the AWS profile waits for an answer, or for a service")
 
-// A keyring holds the credentials that the command gave last. While those are valid, no request waits for the command.
-type keyring struct {
+// A credentialCache holds the credentials that the command gave last. While those are valid, no request waits for the command.
+type credentialCache struct {
 	command *socket // nil if they never change
 	asking  singleflight.Group
 
-	mu     sync.Mutex
-	access bucketsettings.Access
-	asked  time.Time
-	signs  bucketsettings.Generation // that the client has a copy of
+	mu          sync.Mutex
+	access      bucketsettings.Access
+	asked       time.Time
+	signingWith bucketsettings.Generation // that the client has a copy of
 }
 
-func newKeyring(first bucketsettings.Access, command *socket) *keyring {
-	return &keyring{command: command, access: first, asked: time.Now()}
+func newCredentialCache(first bucketsettings.Access, command *socket) *credentialCache {
+	return &credentialCache{command: command, access: first, asked: time.Now()}
 }
 
 // valid returns credentials that have not expired. The next request is signed with those, or with newer ones.
-func (k *keyring) valid(patience time.Duration) (bucketsettings.Access, error) {
+func (k *credentialCache) valid(timeout time.Duration) (bucketsettings.Access, error) {
 	k.mu.Lock()
 	access, isTime := k.access, k.command != nil && time.Since(k.asked) > askInterval
 	if isTime {
@@ -42,7 +42,7 @@ func (k *keyring) valid(patience time.Duration) (bucketsettings.Access, error) {
 	}
 	k.mu.Unlock()
 	if access.Generation == 0 || access.Expires != 0 && access.Expires <= time.Now().UnixMilli() {
-		return k.await(0, patience)
+		return k.await(0, timeout)
 	}
 	if isTime {
 		k.ask(0)
@@ -51,11 +51,11 @@ func (k *keyring) valid(patience time.Duration) (bucketsettings.Access, error) {
 }
 
 // replace returns nil once there are other credentials than those that have met with refusal.
-func (k *keyring) replace(refused bucketsettings.Access, refusal error, patience time.Duration) error {
+func (k *credentialCache) replace(refused bucketsettings.Access, refusal error, timeout time.Duration) error {
 	if k.command == nil {
 		return refusal
 	}
-	next, err := k.await(refused.Generation, patience)
+	next, err := k.await(refused.Generation, timeout)
 	switch code := minio.ToErrorResponse(refusal).Code; {
 	case err != nil:
 		return fmt.Errorf("%s, and %w", code, err)
@@ -68,8 +68,8 @@ func (k *keyring) replace(refused bucketsettings.Access, refusal error, patience
 }
 
 // await asks until no renewal is under way.
-func (k *keyring) await(refused bucketsettings.Generation, patience time.Duration) (bucketsettings.Access, error) {
-	for deadline := time.After(max(patience, askInterval)); ; time.Sleep(20 * time.Millisecond) {
+func (k *credentialCache) await(refused bucketsettings.Generation, timeout time.Duration) (bucketsettings.Access, error) {
+	for deadline := time.After(max(timeout, askInterval)); ; time.Sleep(20 * time.Millisecond) {
 		select {
 		case <-deadline:
 			return bucketsettings.Access{}, errPending
@@ -81,7 +81,7 @@ func (k *keyring) await(refused bucketsettings.Generation, patience time.Duratio
 	}
 }
 
-func (k *keyring) ask(refused bucketsettings.Generation) <-chan singleflight.Result {
+func (k *credentialCache) ask(refused bucketsettings.Generation) <-chan singleflight.Result {
 	return k.asking.DoChan(fmt.Sprint(refused), func() (any, error) {
 		var access bucketsettings.Access
 		err := k.command.ask(&bucketsettings.AccessQuery{Refused: refused}, &access)
@@ -98,22 +98,22 @@ func (k *keyring) ask(refused bucketsettings.Generation) <-chan singleflight.Res
 }
 
 // RetrieveWithCredContext implements [credentials.Provider].
-func (k *keyring) RetrieveWithCredContext(*credentials.CredContext) (credentials.Value, error) {
+func (k *credentialCache) RetrieveWithCredContext(*credentials.CredContext) (credentials.Value, error) {
 	return k.Retrieve()
 }
 
 // Retrieve implements [credentials.Provider].
-func (k *keyring) Retrieve() (credentials.Value, error) {
+func (k *credentialCache) Retrieve() (credentials.Value, error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	access := k.access
-	k.signs = access.Generation
+	k.signingWith = access.Generation
 	return credentials.Value{AccessKeyID: access.AccessKey, SecretAccessKey: access.SecretKey, SessionToken: access.SessionToken, SignerType: credentials.SignatureV4}, nil
 }
 
 // IsExpired implements [credentials.Provider].
-func (k *keyring) IsExpired() bool {
+func (k *credentialCache) IsExpired() bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return k.signs != k.access.Generation
+	return k.signingWith != k.access.Generation
 }

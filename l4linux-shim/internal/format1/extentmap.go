@@ -29,17 +29,17 @@ func (r run) part(start, end blockproto.Position) run {
 	return r
 }
 
-// places says where blocks lie.
-type places struct{ *btree.BTreeG[run] }
+// extentMap says where blocks lie.
+type extentMap struct{ *btree.BTreeG[run] }
 
-func newPlaces() places {
-	return places{btree.NewG(32, func(a, b run) bool {
+func newExtentMap() extentMap {
+	return extentMap{btree.NewG(32, func(a, b run) bool {
 		return a.container < b.container || a.container == b.container && a.start < b.start
 	})}
 }
 
 // overlapping returns the whole runs that have a block of e.
-func (p places) overlapping(e blockproto.Extent) (found []run) {
+func (p extentMap) overlapping(e blockproto.Extent) (found []run) {
 	pivot := run{container: e.Container, start: uint32(e.Start)}
 	p.DescendLessOrEqual(pivot, func(before run) bool {
 		if before.container == e.Container && before.end() > e.Start {
@@ -57,7 +57,7 @@ func (p places) overlapping(e blockproto.Extent) (found []run) {
 	return found
 }
 
-func (p places) cut(e blockproto.Extent) {
+func (p extentMap) cut(e blockproto.Extent) {
 	for _, r := range p.overlapping(e) {
 		if p.Delete(r); blockproto.Position(r.start) < e.Start {
 			p.ReplaceOrInsert(r.part(blockproto.Position(r.start), e.Start))
@@ -68,7 +68,7 @@ func (p places) cut(e blockproto.Extent) {
 	}
 }
 
-func (p places) put(r run) {
+func (p extentMap) put(r run) {
 	p.cut(r.extent())
 	p.ReplaceOrInsert(r)
 }

@@ -24,16 +24,16 @@ import (
 )
 
 const (
-	// kvmTrial is several times what a boot under KVM takes. A /dev/kvm can exist, and hang every guest.
-	kvmTrial     = 5 * time.Second
-	bootPatience = 2 * time.Minute
+	// kvmBootTimeout is several times what a boot under KVM takes. A /dev/kvm can exist, and hang every guest.
+	kvmBootTimeout = 5 * time.Second
+	bootTimeout    = 2 * time.Minute
 	// The guest has no secret and nothing to attack, so it does without what slows a boot.
 	kernelFlags = "console=ttyS0 quiet loglevel=2 panic=-1 mitigations=off no_timer_check tsc=reliable " +
 		"random.trust_cpu=on cryptomgr.notests audit=0 init_on_alloc=0 nokaslr raid=noautodetect"
 )
 
-// A machine is a running QEMU.
-type machine struct {
+// A virtualMachine is a running QEMU.
+type virtualMachine struct {
 	qemu    *exec.Cmd
 	port    *os.File
 	monitor *os.File
@@ -51,7 +51,7 @@ func socketPair() (ours, theirs *os.File, err error) {
 }
 
 // addSocket gives QEMU a character device, and returns its other end.
-func (m *machine) addSocket(id string) (*os.File, error) {
+func (m *virtualMachine) addSocket(id string) (*os.File, error) {
 	ours, theirs, err := socketPair()
 	if err != nil {
 		return nil, err
@@ -63,7 +63,7 @@ func (m *machine) addSocket(id string) (*os.File, error) {
 
 // addWindow speaks as an ivshmem server would, which is how QEMU takes memory by its descriptor:
 // the protocol's version, the client's number, and then -1 with the memory.
-func (m *machine) addWindow(index int, memory ipc.FD) error {
+func (m *virtualMachine) addWindow(index int, memory ipc.FD) error {
 	id := fmt.Sprint("window", index)
 	server, err := m.addSocket(id)
 	if err != nil {
@@ -76,7 +76,7 @@ func (m *machine) addWindow(index int, memory ipc.FD) error {
 	return unix.Sendmsg(int(server.Fd()), bytes.Repeat([]byte{0xff}, 8), unix.UnixRights(int(memory)), nil, 0)
 }
 
-func (c *Config) newMachine(accelerator Accelerator, windows []ipc.FD) (m *machine, err error) {
+func (c *Config) newVirtualMachine(accelerator Accelerator, windows []ipc.FD) (m *virtualMachine, err error) {
 	scratch, err := pathOf(c.Scratch)
 	if err != nil {
 		return nil, err
@@ -88,7 +88,7 @@ func (c *Config) newMachine(accelerator Accelerator, windows []ipc.FD) (m *machi
 	// A reader's guest may have to replay the image's journal, and does so in a file that nobody keeps.
 	drive := "if=none,id=disk,format=raw,file.driver=file,file.locking=off,file.filename=" + strings.ReplaceAll(path.Join(store, storedir.ImageName), ",", ",,") +
 		",cache=writeback,discard=unmap,werror=report,rerror=report" + map[bool]string{false: ",snapshot=on"}[c.Writable]
-	m = &machine{ended: make(chan struct{}), qemu: command(c.QEMU,
+	m = &virtualMachine{ended: make(chan struct{}), qemu: command(c.QEMU,
 		"-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", "-machine", "pc", "-m", "512", "-serial", "stdio",
 		"-accel", map[Accelerator]string{KVM: "kvm", TCG: "tcg,tb-size=128"}[accelerator], "-cpu", map[Accelerator]string{KVM: "host", TCG: "qemu64,+rdrand,+sse4.2"}[accelerator],
 		"-kernel", c.Kernel, "-initrd", c.Initramfs, "-append", kernelFlags, "-drive", drive, "-device", "virtio-blk-pci,drive=disk",
@@ -117,7 +117,7 @@ func (*Config) deathSignal() syscall.Signal {
 	return syscall.SIGKILL
 }
 
-func (m *machine) start() error {
+func (m *virtualMachine) start() error {
 	started, output := make(chan error), &console{out: os.Stderr}
 	m.qemu.Stdout = output
 	go func() { // on a thread that is held to no CPU, and lives as long as QEMU
@@ -134,8 +134,8 @@ func (m *machine) start() error {
 
 var errKilled = errors.New("QEMU was killed while it booted")
 
-func (m *machine) awaitReady(patience time.Duration) error {
-	timer := time.AfterFunc(patience, m.kill)
+func (m *virtualMachine) awaitReady(timeout time.Duration) error {
+	timer := time.AfterFunc(timeout, m.kill)
 	var first [1]byte
 	_, err := m.port.Read(first[:])
 	if err != nil { // it is ending, by itself or by the timer
@@ -154,37 +154,37 @@ func (m *machine) awaitReady(patience time.Duration) error {
 	return errors.New("the guest did not start")
 }
 
-func (m *machine) kill() {
+func (m *virtualMachine) kill() {
 	_ = m.qemu.Process.Kill()
 	<-m.ended
 }
 
-func (c *Config) tryBoot(accelerator Accelerator, windows []ipc.FD, patience time.Duration) (*machine, error) {
-	m, err := c.newMachine(accelerator, windows)
+func (c *Config) tryBoot(accelerator Accelerator, windows []ipc.FD, timeout time.Duration) (*virtualMachine, error) {
+	m, err := c.newVirtualMachine(accelerator, windows)
 	if err != nil {
 		return nil, err
 	}
-	return m, m.awaitReady(patience)
+	return m, m.awaitReady(timeout)
 }
 
 // boot tries KVM, if it is there and has not failed before.
-func (c *Config) boot(windows []ipc.FD) (*machine, error) {
-	return withBestAccelerator(c.Scratch, unix.Access(KVMDevice, unix.F_OK) == nil, func(a Accelerator, patience time.Duration) (*machine, error) {
-		return c.tryBoot(a, windows, patience)
+func (c *Config) boot(windows []ipc.FD) (*virtualMachine, error) {
+	return withBestAccelerator(c.Scratch, unix.Access(KVMDevice, unix.F_OK) == nil, func(a Accelerator, timeout time.Duration) (*virtualMachine, error) {
+		return c.tryBoot(a, windows, timeout)
 	})
 }
 
-func withBestAccelerator(scratch vfs.FS, hasKVM bool, try func(Accelerator, time.Duration) (*machine, error)) (*machine, error) {
+func withBestAccelerator(scratch vfs.FS, hasKVM bool, try func(Accelerator, time.Duration) (*virtualMachine, error)) (*virtualMachine, error) {
 	known := ReadAccelerator(scratch)
 	if known == TCG || !hasKVM {
-		return try(TCG, bootPatience)
+		return try(TCG, bootTimeout)
 	}
 	working := KVM
-	m, err := try(KVM, map[Accelerator]time.Duration{"": kvmTrial, KVM: 4 * kvmTrial}[known])
+	m, err := try(KVM, map[Accelerator]time.Duration{"": kvmBootTimeout, KVM: 4 * kvmBootTimeout}[known])
 	if err != nil && !errors.Is(err, errKilled) {
 		log.Print("KVM does not work here, so the guest is emulated")
 		working = TCG
-		m, err = try(TCG, bootPatience)
+		m, err = try(TCG, bootTimeout)
 	}
 	if err == nil { // or the fault is another
 		rememberAccelerator(scratch, working)
@@ -193,7 +193,7 @@ func withBestAccelerator(scratch vfs.FS, hasKVM bool, try func(Accelerator, time
 }
 
 // resize tells QEMU, which makes the file longer and tells the guest.
-func (m *machine) resize(size int64) error {
+func (m *virtualMachine) resize(size int64) error {
 	if m.answers == nil {
 		m.answers = json.NewDecoder(m.monitor)
 		if err := m.execute(`{"execute": "qmp_capabilities"}`); err != nil {
@@ -203,7 +203,7 @@ func (m *machine) resize(size int64) error {
 	return m.execute(fmt.Sprintf(`{"execute": "block_resize", "arguments": {"device": "disk", "size": %d}}`, size))
 }
 
-func (m *machine) execute(command string) error {
+func (m *virtualMachine) execute(command string) error {
 	for _, err := fmt.Fprintln(m.monitor, command); ; {
 		var answer struct {
 			Return *struct{}

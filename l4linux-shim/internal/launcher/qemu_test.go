@@ -21,11 +21,11 @@ func TestKVMIsTriedOnceAndTheOutcomeRemembered(t *testing.T) {
 		}
 		scratch, tried := vfs.Directory(directory.Fd()), ""
 		for range 2 {
-			_, _ = withBestAccelerator(scratch, true, func(a Accelerator, _ time.Duration) (*machine, error) {
+			_, _ = withBestAccelerator(scratch, true, func(a Accelerator, _ time.Duration) (*virtualMachine, error) {
 				if tried += string(a) + " "; !strings.Contains(host.works, string(a)) {
 					return nil, errors.New("it hangs")
 				}
-				return &machine{}, nil
+				return &virtualMachine{}, nil
 			})
 		}
 		if remembered := ReadAccelerator(scratch); directory.Close() != nil || tried != host.tried || remembered != host.remembered {

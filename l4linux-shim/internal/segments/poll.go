@@ -14,27 +14,27 @@ import (
 const (
 	// watchedFiles is how many of a line's newest segments may still grow, as far as most looks go.
 	watchedFiles = 64
-	// thoroughLook is how often the sizes of all are asked for.
-	thoroughLook = 64
+	// fullPollInterval is how often the sizes of all are asked for.
+	fullPollInterval = 64
 )
 
-// A watch keeps the last survey, for as long as other writers' files stay as they are.
-type watch struct {
+// A surveyCache keeps the last survey, for as long as other writers' files stay as they are.
+type surveyCache struct {
 	sync.Mutex
 	sizes     map[string]int64 // of those files
 	isOld     map[string]bool
-	looks     int
+	polls     int
 	delivered uint64
 	survey    *blockproto.Survey
 }
 
 // Survey is [blockproto.OpSurvey].
 func (s *Store) Survey() (*blockproto.Survey, error) {
-	w := &s.watch
+	w := &s.surveyCache
 	w.Lock()
 	defer w.Unlock()
-	isThorough := w.survey == nil || w.looks%thoroughLook == 0
-	w.looks++
+	isThorough := w.survey == nil || w.polls%fullPollInterval == 0
+	w.polls++
 	isWatched := func(file string) bool { return isThorough || !w.isOld[file] }
 	files, err := s.storage.List(isWatched)
 	if err != nil {
@@ -48,7 +48,7 @@ func (s *Store) Survey() (*blockproto.Survey, error) {
 		return !isSegment || s.isOfSession(n)
 	})
 	if len(files) > 0 || w.survey == nil || w.survey.IsArriving { // a file may be filled without growing
-		if w.survey, err = s.surveyAnew(); err != nil {
+		if w.survey, err = s.rescan(); err != nil {
 			return nil, err
 		}
 	}
@@ -62,21 +62,21 @@ func (s *Store) Survey() (*blockproto.Survey, error) {
 	return s.withMachines(*w.survey), nil
 }
 
-func (s *Store) surveyAnew() (*blockproto.Survey, error) {
+func (s *Store) rescan() (*blockproto.Survey, error) {
 	s.writing.Lock()
 	own := s.last.label
 	if s.awaitsUpgrade() {
 		own = s.Last
 	}
 	ids := slices.Sorted(maps.Keys(s.segments))
-	clear(s.watch.isOld)
+	clear(s.surveyCache.isOld)
 	for _, id := range ids[:max(len(ids)-watchedFiles, 0)] {
-		s.watch.isOld[s.segments[id].name.String()] = true
+		s.surveyCache.isOld[s.segments[id].name.String()] = true
 	}
 	givenUp, base := s.givenUp, s.baseState.label()
 	s.writing.Unlock()
 
-	now, err := s.look(own, s.request.Session, false)
+	now, err := s.openReadOnly(own, s.request.Session, false)
 	if err != nil {
 		return nil, err
 	}
@@ -97,27 +97,27 @@ func (s *Store) surveyAnew() (*blockproto.Survey, error) {
 func (s *Store) withMachines(survey blockproto.Survey) *blockproto.Survey {
 	s.view.RLock()
 	defer s.view.RUnlock()
-	survey.Machines = heardOf(s.shownMachines, survey.Machines)
+	survey.Machines = heardOf(s.publishedMachines, survey.Machines)
 	return &survey
 }
 
 func heardOf(machines []machine, others []blockproto.Heard) (all []blockproto.Heard) {
 	for _, other := range others {
-		machines = withNews(machines, machine{id: machineid.ID(other.Machine), heardAt: other.At})
+		machines = withMachine(machines, machine{id: machineid.ID(other.Machine), lastSeen: other.At})
 	}
 	for _, m := range machines {
 		if m.builtOn != forgotten || slices.ContainsFunc(others, func(h blockproto.Heard) bool { return machineid.ID(h.Machine) == m.id }) {
-			all = append(all, blockproto.Heard{Machine: blockproto.Machine(m.id), At: m.heardAt})
+			all = append(all, blockproto.Heard{Machine: blockproto.Machine(m.id), At: m.lastSeen})
 		}
 	}
 	return all[:min(len(all), maxMachines)]
 }
 
-// showMachines lets a survey see them while a checkpoint is under way.
-func (s *Store) showMachines() {
+// publishMachines lets a survey see them while a checkpoint is under way.
+func (s *Store) publishMachines() {
 	s.view.Lock()
 	defer s.view.Unlock()
-	s.shownMachines = s.machines
+	s.publishedMachines = s.machines
 }
 
 // Vanished is [blockproto.OpVanished].
@@ -131,7 +131,7 @@ func (s *Store) Vanished() (count blockproto.Count, err error) {
 		if err != nil || !wasThere || known.deadSince != 0 || known.isMissing || isListed && (size >= known.slots || s.IsIncomplete) {
 			continue
 		}
-		if err = s.checkMissed(known.name); errors.Is(err, errMovedOn) {
+		if err = s.checkMissingFile(known.name); errors.Is(err, errCleanedByOther) {
 			return 0, nil
 		}
 		count++
