@@ -43,7 +43,7 @@ func (s *server) Run(task *component.Task) error {
 		limitMemory()
 	}
 	config := segments.InDirectory(store, machineid.Inherited())
-	if store.Kind() == vfs.Local { // others cannot be read without waiting
+	if store.Kind() == vfs.Local { // other file systems cannot be read without waiting
 		config.OpenForClient = store.OpenForPeer
 	}
 	if s.isStaged {

@@ -6,11 +6,12 @@ import (
 	"runtime/metrics"
 )
 
-// minMemoryLimit is where collection hurries. Otherwise the garbage of a large checkpoint doubles the task's size.
+// minMemoryLimit is the lowest soft limit of the heap. Without a limit, the garbage of a large checkpoint doubles the task's
+// size.
 const minMemoryLimit = 34 << 20
 
-// limitMemory sets the limit now and after each collection. A very large store, or one whose files cannot
-// grow, needs more than the least, and the task would then do little but collect.
+// limitMemory sets the soft limit now and after each garbage collection. A very large store, or a store whose files cannot
+// grow, needs more than [minMemoryLimit], and under a fixed limit the task would do little but collect.
 func limitMemory() {
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(live)

@@ -23,7 +23,7 @@ import (
 
 const bucketScheme = "s3://"
 
-// IsBucket reports whether a store's location is one on S3.
+// IsBucket reports whether a store's location is on S3.
 func IsBucket(location string) bool { return strings.HasPrefix(location, bucketScheme) }
 
 var validBucket = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{1,61}[A-Za-z0-9]$`)
@@ -32,7 +32,7 @@ var validBucket = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{1,61}[A-Za-z0-9
 func locate(location, binaries string) (s bucketsettings.Settings, err error) {
 	s.Bucket, s.Prefix, _ = strings.Cut(strings.TrimPrefix(location, bucketScheme), "/")
 	if s.Prefix = strings.Trim(s.Prefix, "/"); !validBucket.MatchString(s.Bucket) || s.Prefix != "" && (!fs.ValidPath(s.Prefix) || s.Prefix == "." || len(s.Prefix) > 700) {
-		return s, fmt.Errorf("%s: write s3://BUCKET/PREFIX, with no empty steps or dots in the prefix", location)
+		return s, fmt.Errorf("%s: write s3://BUCKET/PREFIX, where no part of PREFIX is empty, '.' or '..'", location)
 	}
 	if s.Prefix != "" {
 		s.Prefix += "/"
@@ -44,7 +44,7 @@ func locate(location, binaries string) (s bucketsettings.Settings, err error) {
 
 // ResolveBucket is [ResolveBucketWith] for a program that lies beside the tasks, or is installed with them.
 func ResolveBucket(location string) (string, error) {
-	self, _ := os.Executable() // the binaries are seldom needed, and their absence is reported then
+	self, _ := os.Executable() // the binaries are seldom needed, and the call that needs them reports their absence
 	binaries := filepath.Dir(self)
 	if installed := filepath.Join(binaries, "../libexec/trustedfs"); len(existing(filepath.Join(binaries, buckethost.Program))) == 0 {
 		binaries = installed
@@ -63,7 +63,8 @@ var certificateBundles = []string{
 	"/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/ca-bundle.pem", "/etc/ssl/cert.pem",
 }
 
-// onBucket has this process answer the task's questions for credentials and addresses, for as long as the task can run.
+// onBucket turns the task into tfs-s3. This process answers the task's queries for credentials and addresses, for as long as
+// the task can run.
 func (s Store) onBucket(task *control.Task) error {
 	binaries, profile := filepath.Dir(task.Binary), buckethost.Current()
 	settings, err := locate(s.Location, binaries)
@@ -75,7 +76,7 @@ func (s Store) onBucket(task *control.Task) error {
 		return err
 	}
 	settings.Endpoint, settings.Region = cmp.Or(found.AmazonHost, settings.Endpoint), found.Region
-	// It gives up before the fs server would, so that the cause is told in the service's words.
+	// The task gives up before the fs server would, so that the user sees the service's own message.
 	settings.RetryTimeout, settings.MayCreate = s.Timeout/3, s.IsNew
 
 	task.Binary, task.Directories = beside(task, "tfs-s3"), nil
@@ -97,7 +98,7 @@ func (s Store) onBucket(task *control.Task) error {
 	return err
 }
 
-// SecretPipe returns a pipe that holds a marshalled message, which keeps that out of arguments, the environment and files.
+// SecretPipe returns a pipe that holds a marshalled message. A pipe keeps a secret out of arguments, the environment and files.
 func SecretPipe(message ipc.Message) (ipc.FD, error) {
 	secret := ipc.Marshal(message)
 	defer clear(secret)

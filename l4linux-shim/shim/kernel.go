@@ -24,7 +24,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bridge"
 )
 
-// A Kernel is a distribution's, installed or only unpacked.
+// A Kernel is a distribution's Linux kernel, which is installed or only unpacked.
 type Kernel struct {
 	Image           string // ROOT/boot/vmlinuz-VERSION
 	moduleDirectory string // ROOT/lib/modules/VERSION
@@ -42,10 +42,11 @@ func kernelAt(image string) (k Kernel, err error) {
 	return k, nil
 }
 
-// FindKernel takes the one that is named, or the newest that 'make vm-kernel' has unpacked, or the newest in /boot.
+// FindKernel returns the named kernel. Without a name, it returns the newest kernel that 'make vm-kernel' has unpacked, or else
+// the newest in /boot.
 func FindKernel(named string) (Kernel, error) {
 	if named != "" {
-		return kernelAt(named) // without modules, it must have all built in
+		return kernelAt(named) // a kernel without modules must have all drivers built in
 	}
 	roots := []string{"/"}
 	if cache, err := cacheDirectory(); err == nil {
@@ -68,7 +69,8 @@ func FindKernel(named string) (Kernel, error) {
 	return Kernel{}, errors.New("the VM needs a kernel, and /boot has none that this user can read; run 'make vm-kernel' or the installed libexec/trustedfs/vm-kernel.sh, or name one with --kernel")
 }
 
-// wantedModules may be built in. ext4 asks for a checksum by name, and so does not depend on its module.
+// wantedModules lists what the guest needs; a kernel may have some built in. ext4 asks for its checksum by name, so it lists no
+// dependency on that module.
 var wantedModules = []string{"crc32c_generic", "ext4", "virtio_pci", "virtio_blk", "virtio_console"}
 
 func moduleName(file string) string {
@@ -76,10 +78,11 @@ func moduleName(file string) string {
 	return strings.ReplaceAll(name, "-", "_")
 }
 
-// modules passes on those that the guest needs, each after those that it depends on. An unpacked kernel has no modules.dep.
+// modules calls use for each module that the guest needs, after the modules that it depends on. It reads the dependencies from
+// the modules, since an unpacked kernel has no modules.dep.
 func (k Kernel) modules(use func(name string, content []byte) error) error {
 	files := map[string]string{}
-	_ = filepath.WalkDir(k.moduleDirectory, func(file string, _ fs.DirEntry, _ error) error { // the guest says what it lacks
+	_ = filepath.WalkDir(k.moduleDirectory, func(file string, _ fs.DirEntry, _ error) error { // the guest reports a module that it lacks
 		if strings.Contains(filepath.Base(file), ".ko") {
 			files[moduleName(file)] = file
 		}
@@ -141,7 +144,8 @@ func decompress(packed []byte, extension string) (_ []byte, err error) {
 	return io.ReadAll(plain)
 }
 
-// initramfs returns one that holds program and the kernel's modules, and makes it unless the cache has it.
+// initramfs returns the path of an initramfs that holds program and the kernel's modules. It builds the file unless the cache
+// has it.
 func (k Kernel) initramfs(program, cache string) (string, error) {
 	init, err := os.ReadFile(program)
 	image, imageErr := os.Stat(k.Image)
@@ -180,7 +184,7 @@ func (k Kernel) pack(out io.Writer, init []byte) error {
 		}), archive.Close())
 }
 
-// removeUnused spares those of the last month, which a running VM may need for a restart.
+// removeUnused removes each initramfs that has not been used for a month. A running VM may need a newer one for a restart.
 func removeUnused(cache string) {
 	entries, _ := os.ReadDir(cache)
 	for _, entry := range entries {

@@ -1,4 +1,12 @@
-// Package shim says which untrusted task serves a store, and what that needs. It runs outside any sandbox.
+// Package shim chooses the untrusted task that serves a store, and prepares what that task needs: a directory, a VM, or the
+// way to a bucket.
+//
+// The tfs command runs this code outside any sandbox, and so trusts it. No server may import it. It may import ipc,
+// kernel/control, blockproto and other packages of l4linux-shim, but neither the client of S3 nor AWS's library.
+//
+// Unsupported: this package can be imported only because apps and l4linux-shim both need it. The names that tests/api
+// records keep working. Other programs should open a store with package apps/system, and need this package only for the
+// values of [Kind] in its options.
 package shim
 
 import (
@@ -27,15 +35,15 @@ const (
 	VM      Kind = "vm"
 )
 
-// A Store is one use of one.
+// A Store says where a store lies, and how a command wants to use it.
 type Store struct {
 	Location string // a directory, or s3://BUCKET/PREFIX
 	Kind     Kind
 	Kernel   string // of the VM; see [FindKernel]
 
 	Writable bool
-	IsNew    bool // a missing bucket is made
-	IsStaged bool // it is the one that is to replace the store at Location
+	IsNew    bool // a missing bucket is created
+	IsStaged bool // use the staged store that is to replace the store at Location
 	Timeout  time.Duration
 }
 
@@ -57,9 +65,9 @@ func (s Store) Detect() (Kind, error) {
 	switch isPlain := has(storedir.KeysName) || has(storedir.JournalName); {
 	case s.IsStaged:
 	case isPlain && s.Kind == VM:
-		return "", fmt.Errorf("%w: it was not made with --shim vm", errWrongKind)
+		return "", fmt.Errorf("%w: the store was not made with --shim vm", errWrongKind)
 	case !isPlain && has(storedir.ImageName) && s.Kind == Process:
-		return "", fmt.Errorf("%w: it is an image, which only the VM reads", errWrongKind)
+		return "", fmt.Errorf("%w: the store is a disk image, which only the VM reads", errWrongKind)
 	case !isPlain && has(storedir.ImageName):
 		return VM, nil
 	}
@@ -83,7 +91,7 @@ func (s Store) Adapt(task *control.Task) error {
 	return nil
 }
 
-// Task returns one that provides the store under its own name.
+// Task returns a task that serves the store. The task and its service both get the given name.
 func (s Store) Task(name, binaries string, args ...string) (control.Task, error) {
 	task := control.Task{
 		Name: name, Provides: name, Binary: filepath.Join(binaries, "tfs-block"), Args: args,
@@ -94,12 +102,12 @@ func (s Store) Task(name, binaries string, args ...string) (control.Task, error)
 	return task, cmp.Or(err, s.Adapt(&task))
 }
 
-// TellMachine lets a task that is a block server or an fs server know which machine it runs on, by the directory of anchors.
-// Without that, a store takes it for another machine, and frees space only as that one allows.
+// TellMachine gives a block server or an fs server the ID of this machine, which the state directory holds. Without the ID, the
+// store takes the task for another machine, and keeps dead segments for that machine.
 func TellMachine(task *control.Task, state string) {
 	isBlockServer := slices.Contains([]string{"tfs-block", "tfs-s3", "tfs-vm"}, filepath.Base(task.Binary)) && !slices.Contains(task.Args, "--objects")
 	isEither := slices.ContainsFunc(task.Services(), func(service string) bool {
-		service, _, _ = strings.Cut(service, ".") // behind another component, it has a suffix
+		service, _, _ = strings.Cut(service, ".") // behind another component, a service has a suffix
 		return service == "fs" || service == "blocks" && !slices.Contains(task.Args, "--objects")
 	})
 	if (isBlockServer || isEither) && state != "" {
@@ -119,5 +127,5 @@ func existing(paths ...string) []string {
 	})
 }
 
-// MachineOf returns the number by which volumes know the machine that has this directory of anchors.
+// MachineOf returns the number by which volumes know the machine that has this state directory.
 func MachineOf(state string) blockproto.Machine { return blockproto.Machine(machineid.Of(state)) }

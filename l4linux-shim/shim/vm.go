@@ -19,10 +19,10 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 )
 
-// BootTime is what a store's first answer may take beyond the usual, in a VM.
+// BootTime is the extra time that a store's first answer may take in a VM.
 const BootTime = time.Minute
 
-// libraryPaths is where QEMU and mke2fs find their libraries and firmware.
+// libraryPaths are where QEMU and mke2fs find their libraries and firmware.
 var libraryPaths = []string{"/usr/lib", "/usr/lib64", "/usr/share", "/lib", "/lib64", "/etc/ld.so.cache", "/dev/null"}
 
 // cacheDirectory returns $XDG_CACHE_HOME/trustedfs.
@@ -36,7 +36,7 @@ func cacheDirectory() (string, error) {
 
 func findProgram(name, debianPackage string) (string, error) {
 	found, err := exec.LookPath(name)
-	if err != nil { // a user's PATH often lacks these
+	if err != nil { // a user's PATH often lacks these directories
 		found = cmp.Or(existing("/usr/bin/"+name, "/usr/sbin/"+name, "/sbin/"+name)...)
 	}
 	if found, err = filepath.EvalSymlinks(found); err != nil || !filepath.IsAbs(found) {
@@ -45,13 +45,13 @@ func findProgram(name, debianPackage string) (string, error) {
 	return found, nil
 }
 
-// A VMSetup is what a VM is made of on this host.
+// A VMSetup names the programs and the kernel that a VM needs on this host.
 type VMSetup struct {
 	QEMU, MakeFS string
 	Kernel       Kernel
 }
 
-// FindVM says what is missing, and how to get it.
+// FindVM finds those programs and the kernel. Its error says what is missing, and how to get it.
 func FindVM(kernel string) (setup VMSetup, err error) {
 	if runtime.GOARCH != "amd64" {
 		return setup, errors.New("the VM runs on x86-64 only")
@@ -74,12 +74,13 @@ func FindVM(kernel string) (setup VMSetup, err error) {
 
 func mayUseKVM() bool { return unix.Access(launcher.KVMDevice, unix.R_OK|unix.W_OK) == nil }
 
-// Accelerator returns "kvm" or "tcg", or nothing if KVM is yet to be tried. If a file remembers that, it names it too.
+// Accelerator returns "kvm" or "tcg", or the empty string if KVM is yet to be tried. If a file remembers the choice,
+// Accelerator also returns that file's path.
 func Accelerator() (name, rememberedIn string) {
 	if !mayUseKVM() {
 		return string(launcher.TCG), ""
 	}
-	cache, _ := cacheDirectory() // then nothing is remembered
+	cache, _ := cacheDirectory() // without a cache, nothing is remembered
 	scratch, err := os.Open(filepath.Join(cache, scratchName))
 	if err != nil {
 		return "", ""
@@ -109,7 +110,7 @@ func (s Store) inVM(task *control.Task) error {
 	task.Directories = append(task.Directories, control.Directory{Name: "scratch", Host: scratch, Writable: true})
 	task.Allow, task.Memory, task.StopTimeout = task.Allow|control.Programs|control.SharedMemory, 1<<30, time.Minute
 	task.Shown = append(existing(slices.Clone(libraryPaths)...), config.QEMU, config.MakeFS, config.Kernel, config.Initramfs)
-	if prefix := filepath.Dir(filepath.Dir(config.QEMU)); prefix != "/usr" && prefix != "/" { // one that was built from source
+	if prefix := filepath.Dir(filepath.Dir(config.QEMU)); prefix != "/usr" && prefix != "/" { // this QEMU was built from source
 		task.Shown = append(task.Shown, existing(filepath.Join(prefix, "share/qemu"), filepath.Join(prefix, "lib"))...)
 	}
 	if mayUseKVM() {

@@ -18,7 +18,7 @@ func ContainerName(container blockproto.Container) string {
 	return fmt.Sprintf("%03x/%x", container>>FanOutBits, container)
 }
 
-// Filled returns how many bytes of that file are no hole.
+// Filled returns how many bytes of the file that [ContainerName] names are no hole.
 func Filled(store string, container blockproto.Container) (bytes int64, err error) {
 	fd, err := unix.Open(filepath.Join(store, ContainerName(container)), unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err == nil {

@@ -24,7 +24,7 @@ func isOwn(name string) bool {
 	return owns || name == ImageName
 }
 
-// Check refuses a directory that holds other files, and no sign of a store.
+// Check refuses a directory that holds other files and shows no sign of a store.
 func Check(store string) error {
 	entries, err := os.ReadDir(store)
 	isStore, hasOthers := false, false
@@ -39,14 +39,14 @@ func Check(store string) error {
 	return err
 }
 
-// A Replacement is one under way.
+// A Replacement puts a staged store in the place of the present store.
 type Replacement struct {
 	root *os.Root
 	lock *os.File
-	old  string // the directory of what was replaced, once there is one
+	old  string // the directory that holds the replaced files, once there is one
 }
 
-// lock does without where the store has no locks.
+// lock opens and locks a file. On a store without locks, it only opens the file.
 func lock(root *os.Root, name string, flags int, why string) (*os.File, error) {
 	file, err := root.OpenFile(name, flags|unix.O_NONBLOCK, 0o600)
 	for deadline := time.Now().Add(3 * time.Second); err == nil && errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK); {
@@ -90,9 +90,10 @@ func (r *Replacement) names(directory string, wanted func(string) bool) ([]strin
 	return slices.DeleteFunc(names, func(name string) bool { return !wanted(name) }), err
 }
 
-// Commit moves the store's own files aside, and the staged ones up. If it is cut short, the key slots are there to do it again.
+// Commit moves the store's own files aside, and the staged files into their place. If Commit is interrupted, the store still
+// has key slots, so the restore can be run again.
 //
-// Unless the old store is to be kept, its segments stay. The opening that adopts the new state gives them up for all machines.
+// Unless keepsOld is set, the old segments stay. The opening that adopts the new state gives them up for all machines.
 func (r *Replacement) Commit(keepsOld bool) error {
 	top, err := lock(r.root, ".", os.O_RDONLY, "the store is in use by another command")
 	if err != nil {
@@ -129,7 +130,7 @@ func (r *Replacement) Commit(keepsOld bool) error {
 
 // Kept lists the directories in which this replacement, or earlier ones, have left a store.
 func (r *Replacement) Kept() []string {
-	names, _ := r.names(".", func(name string) bool { return strings.HasPrefix(name, staging.ReplacedPrefix) }) // they do no harm
+	names, _ := r.names(".", func(name string) bool { return strings.HasPrefix(name, staging.ReplacedPrefix) }) // a directory that is not listed does no harm
 	return names
 }
 

@@ -1,4 +1,6 @@
-// Command tfs-block is the untrusted block server. It needs the directory "store".
+// Command tfs-block is the block server on a directory. Its task needs the directory "store".
+//
+// Nobody trusts it. It may import only blockdir and servers/component.
 package main
 
 import (

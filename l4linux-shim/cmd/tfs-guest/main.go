@@ -1,4 +1,6 @@
-// Command tfs-guest is the block server as the init of a Linux VM.
+// Command tfs-guest is the block server as the init process of a Linux VM.
+//
+// Nobody trusts it. It may import only the internal packages of l4linux-shim.
 package main
 
 import (

@@ -1,5 +1,7 @@
-// Command tfs-relay is the untrusted task that has a network connection, so that the backup
-// client needs none. It copies bytes between its sockets "network" and "client".
+// Command tfs-relay copies bytes between its sockets "network" and "client". It holds the network connection, so that the
+// backup client needs none.
+//
+// Nobody trusts it, and it sees only TLS records. It may import only ipc.
 package main
 
 import (
@@ -26,7 +28,7 @@ func main() {
 	both.Wait()
 }
 
-// forward passes on an end in either direction. What the other direction still holds gets through.
+// forward copies one direction until it ends, and then passes the end on. The other direction keeps running.
 func forward(to, from ipc.FD) {
 	defer syscall.Shutdown(int(to), syscall.SHUT_WR)   //nolint:errcheck // it may have ended already
 	defer syscall.Shutdown(int(from), syscall.SHUT_RD) //nolint:errcheck

@@ -1,5 +1,7 @@
 // Command tfs-s3-lookup finds an endpoint, credentials or addresses for the tfs command; see package buckethost.
-// It is no task, and runs outside any sandbox. It is the only program that links AWS's library.
+//
+// It is no task, and runs outside any sandbox. The user trusts it with the AWS profiles, but it gets no key of a volume. It
+// may import awsprofile and buckethost, and is the only program that links AWS's library.
 package main
 
 import (
@@ -47,20 +49,20 @@ func main() {
 	}
 }
 
-// enter lets relative paths find nothing if the directory is gone.
+// enter changes the working directory. If that directory is gone, relative paths must find nothing.
 func enter(directory string) {
 	if os.Chdir(directory) != nil {
 		_ = os.Chdir("/")
 	}
 }
 
-// credentials lets the profile prompt if the command has a terminal and is in its foreground.
-// Otherwise it makes a process group, so that nothing is left of a credential_process that is given up.
+// credentials lets the profile prompt if the command has a terminal and is in its foreground. Otherwise the look-up gets a
+// process group of its own, so that it can end all processes of a credential_process that takes too long.
 func credentials(ctx context.Context) buckethost.Result {
 	terminal := foregroundTerminal()
 	hasGroup := terminal == nil && unix.Setpgid(0, 0) == nil
 	if terminal != nil {
-		os.Stdin = terminal // which the library passes on to a credential_process
+		os.Stdin = terminal // the library passes its standard input on to a credential_process
 	}
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM)
 	result := awsprofile.Credentials(ctx, terminal)
@@ -85,7 +87,7 @@ func foregroundTerminal() *os.File {
 	return terminal
 }
 
-// addressesOf puts an address of the other family second, since the host may have no route for the first.
+// addressesOf resolves a name. It puts an address of the other family second, since the host may have no route for the first.
 func addressesOf(ctx context.Context, name string) (result buckethost.Result) {
 	const maxAddresses = 16
 	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)

@@ -1,4 +1,7 @@
-// Command tfs-s3 is the untrusted block server on a bucket. It needs the network, and the sockets of package bucketsettings.
+// Command tfs-s3 is the block server on a bucket. Its task needs the network, and the sockets of package bucketsettings.
+//
+// It holds the bucket's credentials, but nobody trusts it with a volume. It may import ipc and the internal packages of
+// l4linux-shim, except awsprofile.
 package main
 
 import (
@@ -18,7 +21,7 @@ import (
 func main() {
 	objects := flag.Bool("objects", false, "serve named objects instead of blocks")
 	isStaged := flag.Bool("staged", false, "serve the store that is to replace this one")
-	promote := flag.Bool("promote", false, "replace it, and end")
+	promote := flag.Bool("promote", false, "replace the store by the staged store, and end")
 	keepsOld := flag.Bool("keep-old", false, "keep a copy of what is replaced")
 	discard := flag.Bool("discard-staged", false, "remove the staged store, and end")
 	flag.Parse()
@@ -47,7 +50,7 @@ func serve(b *bucket.Bucket, objects, isStaged bool) error {
 	case isStaged:
 		service.Serve(root, segments.NewServer(bucketstore.Staged(b, machineid.Inherited())))
 	default:
-		b.WriteTimeout = b.ReadTimeout() // the fs server tries again itself, and meanwhile tells the user why it waits
+		b.WriteTimeout = b.ReadTimeout() // the fs server retries by itself, and meanwhile tells the user why it waits
 		service.Serve(root, segments.NewServer(bucketstore.Config(b, machineid.Inherited())))
 	}
 	return err

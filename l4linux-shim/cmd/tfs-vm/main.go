@@ -1,5 +1,7 @@
-// Command tfs-vm runs the untrusted block server in a Linux VM. It needs the directories
-// "store" and "scratch", and to see and start the programs and files that its flags name.
+// Command tfs-vm runs the block server in a Linux VM. Its task needs the directories "store" and "scratch", and must be able
+// to read and start the files that its flags name.
+//
+// Nobody trusts it. It may import ipc, storedir and the internal packages of l4linux-shim.
 package main
 
 import (

@@ -23,7 +23,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/buckethost"
 )
 
-// metadataVariable is true if the user lets a metadata service be asked when nothing else gives credentials.
+// metadataVariable names the variable with which the user allows a metadata service as the last source of credentials.
 const metadataVariable = "TFS_S3_METADATA"
 
 // Credentials is [Endpoint] with credentials. It asks for an MFA code at terminal, unless that is nil.
@@ -64,7 +64,8 @@ func usesSSO(c *config.SharedConfig) bool {
 	return cmp.Or(c.SSOSessionName, c.SSOStartURL, c.SSORegion, c.SSOAccountID, c.SSORoleName) != ""
 }
 
-// provider asks nobody yet. It lets the library fall back on a metadata service only if the user has said so.
+// provider returns the source of credentials, and makes no request yet. The library may fall back on a metadata service only if
+// the user has allowed that.
 func (p *profile) provider(ctx context.Context, region string, terminal *os.File) (aws.CredentialsProvider, error) {
 	origin := p.origin()
 	hasOwn := origin.Credentials.HasKeys() || usesSSO(origin) ||
@@ -78,22 +79,22 @@ func (p *profile) provider(ctx context.Context, region string, terminal *os.File
 		config.WithSharedConfigFiles(p.configFiles), config.WithSharedCredentialsFiles(p.credentialsFiles),
 		config.WithRegion(region), config.WithLogger(logging.Nop{}),
 		config.WithDefaultsMode(aws.DefaultsModeLegacy), // "auto" would ask the metadata service
-		config.WithProcessCredentialOptions(func(o *processcreds.Options) { o.Timeout = buckethost.LookupTimeout - time.Second }), // so that it is killed in time
+		config.WithProcessCredentialOptions(func(o *processcreds.Options) { o.Timeout = buckethost.LookupTimeout - time.Second }), // the library must kill the process before the look-up ends
 		config.WithAssumeRoleCredentialOptions(func(o *stscreds.AssumeRoleOptions) {
 			o.Duration, o.TokenProvider = p.durationOf(o.RoleARN), func() (string, error) { return askForCode(terminal, aws.ToString(o.SerialNumber)) }
 		}),
 	}
-	if hasOwn { // it comes before the variables for a web identity, which a platform may have set
+	if hasOwn { // the profile outranks the variables for a web identity, which a platform may have set
 		options = append(options, config.WithSharedConfigProfile(p.name))
 	}
 	if !allowsMetadata && origin.CredentialSource != "Ec2InstanceMetadata" {
 		options = append(options, config.WithEC2IMDSClientEnableState(imds.ClientDisabled))
 	}
-	if _, err := exec.LookPath("sh"); err != nil { // with which the library runs a credential_process
+	if _, err := exec.LookPath("sh"); err != nil { // the library runs a credential_process with sh
 		setVariable("PATH", strings.TrimPrefix(os.Getenv("PATH")+":/bin", ":"))
 	}
-	// The library sends no request for credentials to an endpoint that is given for all services. A role may be the S3
-	// service's own, but the token of a single sign-on is no business of the storage.
+	// An endpoint that is given for all services gets no requests for credentials, except those for STS. An S3 service may have
+	// roles of its own, but it must never see the token of a single sign-on.
 	defer setVariable("AWS_ENDPOINT_URL_STS", p.endpointOf(ctx, "STS"))()
 	defer setVariable("AWS_ENDPOINT_URL", "")()
 	defer setVariable("AWS_RETRY_MODE", "")()
@@ -104,7 +105,8 @@ func (p *profile) provider(ctx context.Context, region string, terminal *os.File
 	return loaded.Credentials, nil
 }
 
-// durationOf is an hour by default, as with AWS's command line. The library would ask for a quarter of that.
+// durationOf returns how long a role's session lasts. The default is an hour, as with AWS's command line; the library would ask
+// for 15 minutes.
 func (p *profile) durationOf(role string) time.Duration {
 	for c := &p.shared; c != nil; c = c.Source {
 		if c.RoleARN == role && c.RoleDurationSeconds != nil {
@@ -134,7 +136,7 @@ func (p *profile) explain(ctx context.Context, err error) error {
 	process, isProcess := errors.AsType[*processcreds.ProviderError](err)
 	exit, hasExited := errors.AsType[*exec.ExitError](err)
 	for inner := call; inner != nil; inner, _ = errors.AsType[*smithy.OperationError](inner.Err) {
-		call = inner // a role's call fails with that for its source
+		call = inner // the innermost error names the call that has failed
 	}
 	switch {
 	case ctx.Err() != nil || isProcess && strings.Contains(process.Error(), "process timed out"):
@@ -144,7 +146,7 @@ func (p *profile) explain(ctx context.Context, err error) error {
 			"or give the profile a credential_process or the keys of a session")
 	case isProcess && hasExited:
 		return p.failure(nil, "has a credential_process that has failed (%v); run it by hand to see why", exit)
-	case isProcess && strings.Contains(process.Error(), "process output"): // which the library's words would quote
+	case isProcess && strings.Contains(process.Error(), "process output"): // the library's message would quote the output
 		return p.failure(nil, "has a credential_process that prints no credentials in AWS's JSON format; run it by hand to see why")
 	case isProcess:
 		return p.failure(process, "has a credential_process that cannot be run; run it by hand to see why")

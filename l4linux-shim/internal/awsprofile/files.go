@@ -11,16 +11,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The library reads these lines otherwise than AWS's command line does.
+// The library reads two kinds of line differently from AWS's command line.
 var (
-	// It takes the first and the last quote of "/a b/program" "argument" for a pair, and removes them.
+	// The library takes the first and the last quote of "/a b/program" "argument" for a pair, and removes them.
 	quotedProcess = regexp.MustCompile(`(?im)^([ \t]*credential_process[ \t]*[=:][ \t]*)(["'].*)$`)
-	// It refuses the mode "legacy".
+	// The library refuses the retry mode "legacy".
 	retryMode = regexp.MustCompile(`(?im)^[ \t]*retry_mode[ \t]*[=:].*$`)
 )
 
-// adapted returns the path of a copy in memory that the library reads rightly, or none if there is no such file.
-// The list is never nil, since the library would take that for its default.
+// adapted copies a file into memory, in a form that the library reads correctly, and returns the copy's path. For a missing
+// file the list is empty. It is never nil, since the library would then read its default files.
 func adapted(file string) ([]string, error) {
 	content, err := os.ReadFile(file)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -39,8 +39,8 @@ func adapted(file string) ([]string, error) {
 	return []string{fmt.Sprint("/proc/self/fd/", fd)}, nil
 }
 
-// keepQuotes puts a word before the quotes that means nothing to the shell. It leaves alone a whole command
-// in one pair of quotes, which the library runs although the command line does not.
+// keepQuotes puts the word "command" before the first quote, so that the library keeps the quotes. A whole command in one pair
+// of quotes stays as it is: the library runs it, although AWS's command line does not.
 func keepQuotes(line string) string {
 	parts := quotedProcess.FindStringSubmatch(line)
 	setting, value := parts[1], strings.TrimSpace(parts[2])

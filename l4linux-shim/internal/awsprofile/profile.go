@@ -1,5 +1,8 @@
-// Package awsprofile reads AWS's variables and profiles with AWS's own library. It is for a program that
-// makes one look-up and ends: it changes the environment, and leaves files open.
+// Package awsprofile reads AWS's variables and profiles with AWS's own library. It changes the environment and leaves files
+// open, so it suits only a program that makes one look-up and ends.
+//
+// It runs in tfs-s3-lookup, outside any sandbox, and the user trusts it with the AWS profiles. It may import buckethost and
+// AWS's library.
 package awsprofile
 
 import (
@@ -15,7 +18,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/buckethost"
 )
 
-// A profile is the selected one, with the variables that override it.
+// A profile is the selected AWS profile, with the variables that override it.
 type profile struct {
 	name      string
 	variables config.EnvConfig
@@ -43,7 +46,7 @@ func load(ctx context.Context) (p *profile, err error) {
 	switch {
 	case err == nil:
 	case p.variables.Credentials.HasKeys() && (isMissing || buckethost.EndpointOfVariables() != "" || !buckethost.MayNameEndpoint(configFile, credentialsFile)):
-		// Keys in variables need no profile, but do not go to Amazon in place of a service that it may name.
+		// Keys in variables need no profile. But if an unusable profile may name another service, the keys must not go to Amazon.
 	case isMissing && unreadable != nil:
 		return nil, &buckethost.Failure{Summary: "a file of AWS profiles cannot be read; mend its permissions", Detail: unreadable.Error()}
 	case isMissing && p.variables.SharedConfigProfile != "":
@@ -70,7 +73,7 @@ func failed(err error) buckethost.Result {
 	return buckethost.Result{Failure: failure}
 }
 
-// setVariable unsets a variable for the empty value, and returns what undoes the change.
+// setVariable sets a variable, or unsets it if value is empty. It returns a function that undoes the change.
 func setVariable(name, value string) (undo func()) {
 	old := os.Getenv(name)
 	if value == "" {
@@ -83,7 +86,7 @@ func setVariable(name, value string) (undo func()) {
 
 // endpointOf returns the URL that the user has given for a service, if any.
 func (p *profile) endpointOf(ctx context.Context, service string) string {
-	ofVariable, _, _ := p.variables.GetServiceBaseEndpoint(ctx, service) // neither can fail
+	ofVariable, _, _ := p.variables.GetServiceBaseEndpoint(ctx, service) // neither call can fail
 	ofProfile, _, _ := p.shared.GetServiceBaseEndpoint(ctx, service)
 	if aws.ToBool(cmp.Or(p.variables.IgnoreConfiguredEndpoints, p.shared.IgnoreConfiguredEndpoints)) {
 		return cmp.Or(ofVariable, p.variables.BaseEndpoint)
@@ -91,13 +94,13 @@ func (p *profile) endpointOf(ctx context.Context, service string) string {
 	return cmp.Or(ofVariable, p.variables.BaseEndpoint, ofProfile, p.shared.BaseEndpoint)
 }
 
-// service returns all but the credentials.
+// service returns the endpoint, the region and the CA bundle.
 func (p *profile) service(ctx context.Context) (result buckethost.Result, err error) {
 	written := p.endpointOf(ctx, "S3")
 	if result.Endpoint, err = buckethost.ParseEndpoint(written); err != nil {
 		return result, err
 	}
-	// A profile's region is a default for all services, and a regional endpoint takes no other than its own.
+	// A profile's region is a default for all services, and a regional endpoint accepts only its own region.
 	result.Region = cmp.Or(p.variables.Region, regionOf(result.Endpoint.Host), p.shared.Region, defaultRegion)
 	if result.CABundle = cmp.Or(p.variables.CustomCABundle, p.shared.CustomCABundle); written == "" {
 		result.AmazonHost = amazonHost(result.Region,

@@ -1,7 +1,10 @@
-// Package bridge carries the block server's calls between the host and a guest.
+// Package bridge is the protocol that carries the block server's calls between the host and a guest.
 //
-// The guest sees each window as a PCI device's memory. The first is the bridge's own, and holds a
-// tray for each lane. A lane's number, as one byte on a virtio port, says that its tray is full.
+// The guest sees each window as the memory of a PCI device. The first is the control window, which holds one message buffer
+// for each lane. A lane carries one call at a time. Either side sends a lane's number, as one byte on a virtio port, once it
+// has filled that lane's buffer.
+//
+// Nobody trusts either side. The package may import only ipc and machineid.
 package bridge
 
 import (
@@ -12,15 +15,15 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 )
 
-// The shape of the bridge.
+// The layout of the windows.
 const (
 	Lanes      = 8
 	bufferSize = 128 << 10
-	// ControlWindowSize is that of the first window.
+	// ControlWindowSize is the size of the first window, which holds the message buffers.
 	ControlWindowSize = Lanes * bufferSize
 	// FirstSlot is the PCI slot of the first window. The others follow.
 	FirstSlot = 8
-	// MaxWindows includes the first.
+	// MaxWindows counts the control window too.
 	MaxWindows = 16
 
 	// Ready is what the guest sends once, before it has touched its disk.
@@ -30,14 +33,14 @@ const (
 // ModulesDirectory holds, in the initramfs, the kernel's modules in the order in which they load.
 const ModulesDirectory = "modules"
 
-// The calls beside the block server's.
+// The bridge adds these calls to the block server's protocol.
 const (
 	OpMount ipc.Op = 0x80 + iota // Mount → Empty
-	OpGrow                       // Size → Empty: the file system takes up a disk that has grown to that
+	OpGrow                       // Size → Empty: the file system grows to the disk's new size
 	OpStop                       // Empty → Empty: the disk is unmounted
 )
 
-// Mount says how.
+// Mount is the request of [OpMount].
 type Mount struct {
 	Writable, IsNew bool
 	Machine         machineid.ID
@@ -56,7 +59,7 @@ type Size uint64
 // Wire implements [ipc.Message].
 func (s *Size) Wire(c *ipc.Codec) { ipc.Number(c, s) }
 
-// A Request is a call.
+// A Request is a call from the host to the guest.
 type Request struct {
 	Op     ipc.Op
 	Window uint8 // or 0 for none
@@ -70,7 +73,7 @@ func (r *Request) Wire(c *ipc.Codec) {
 	c.Bytes(&r.Body)
 }
 
-// A Reply is its answer.
+// A Reply is the guest's answer to a [Request].
 type Reply struct {
 	Err  error
 	Body []byte
@@ -84,20 +87,20 @@ func (r *Reply) Wire(c *ipc.Codec) {
 	r.Free.Wire(c)
 }
 
-// A MessageBuffer is one lane's part of the bridge's window.
+// A MessageBuffer is one lane's part of the control window.
 type MessageBuffer []byte
 
-// BufferOf returns a lane's.
+// BufferOf returns a lane's buffer.
 func BufferOf(control []byte, lane byte) MessageBuffer {
 	return control[int(lane)*bufferSize:][:bufferSize]
 }
 
-// Put fills the tray.
+// Put encodes m into the buffer.
 func (t MessageBuffer) Put(m ipc.Message) {
 	binary.LittleEndian.PutUint32(t, uint32(copy(t[4:], ipc.Marshal(m))))
 }
 
-// Take reads it.
+// Take decodes a copy of the buffer into m.
 func (t MessageBuffer) Take(m ipc.Message) error {
 	return ipc.Unmarshal(bytes.Clone(t[4:][:min(binary.LittleEndian.Uint32(t), bufferSize-4)]), m)
 }

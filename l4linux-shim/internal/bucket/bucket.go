@@ -1,4 +1,7 @@
-// Package bucket talks to S3, with retries and time limits.
+// Package bucket is the client of S3, with retries, time-outs and renewed credentials.
+//
+// It runs in tfs-s3, which nobody trusts with a volume. It may import ipc, bucketsettings, objectstore and the library
+// minio-go, which no other package may import.
 package bucket
 
 import (
@@ -30,14 +33,14 @@ type Bucket struct {
 	client   *minio.Core
 	keys     *credentialCache
 
-	// WriteTimeout is [Bucket.Patience] for a write. It may be changed before the first request.
+	// WriteTimeout is [Bucket.ReadTimeout] for a write. It may be changed before the first request.
 	WriteTimeout time.Duration
 
 	transferred        atomic.Uint64
 	wantsUnquotedETags atomic.Bool
 }
 
-// Open makes no request. It keeps to the credentials in settings.
+// Open returns a bucket that always uses the credentials in settings. It makes no request.
 func Open(settings bucketsettings.Settings) (*Bucket, error) {
 	return open(newCredentialCache(bucketsettings.Access{Settings: settings, Generation: 1}, nil), nil)
 }
@@ -62,7 +65,7 @@ func open(keys *credentialCache, hosts *dialer) (*Bucket, error) {
 	if err != nil {
 		return nil, err
 	}
-	connections.MaxIdleConnsPerHost, connections.ResponseHeaderTimeout = 3*objectstore.Parallel, 0 // each attempt has its own limit
+	connections.MaxIdleConnsPerHost, connections.ResponseHeaderTimeout = 3*objectstore.Parallel, 0 // each attempt has its own time-out
 	if hosts != nil {
 		connections.DialContext = hosts.dial
 	}
@@ -72,11 +75,11 @@ func open(keys *credentialCache, hosts *dialer) (*Bucket, error) {
 	if err != nil {
 		return nil, err
 	}
-	client.SetS3EnableDualstack(strings.Contains(settings.Endpoint, "dualstack")) // or it would go to another host than the one named
+	client.SetS3EnableDualstack(strings.Contains(settings.Endpoint, "dualstack")) // by default the client would go to another host than the one named
 	return &Bucket{settings: settings, client: client, keys: keys, WriteTimeout: 4 * settings.RetryTimeout}, nil
 }
 
-// Under returns the objects under a further prefix, with counts of their own.
+// Under returns the objects under a further prefix, with a progress count of their own.
 func (b *Bucket) Under(prefix string) *Bucket {
 	under := &Bucket{settings: b.settings, client: b.client, keys: b.keys, WriteTimeout: b.WriteTimeout}
 	under.settings.Prefix += prefix
@@ -86,14 +89,14 @@ func (b *Bucket) Under(prefix string) *Bucket {
 // Progress implements [objectstore.Bucket].
 func (b *Bucket) Progress() uint64 { return b.transferred.Load() }
 
-// ReadTimeout is how long one read may go on failing or being silent.
+// ReadTimeout is how long one read may go on failing, or go without an answer.
 func (b *Bucket) ReadTimeout() time.Duration { return b.settings.RetryTimeout }
 
 // Get reads up to length bytes, or for 0 all. A missing object is ENOENT.
 func (b *Bucket) Get(name string, offset, length int64) (part objectstore.Part, err error) {
 	var options minio.GetObjectOptions
 	if length > 0 {
-		_ = options.SetRange(offset, offset+length-1) // it is in order
+		_ = options.SetRange(offset, offset+length-1) // the range is valid
 	}
 	err = b.retry("reading "+name, b.settings.RetryTimeout, func(ctx context.Context) error {
 		body, info, header, err := b.client.GetObject(ctx, b.settings.Bucket, b.settings.Prefix+name, options)
@@ -124,13 +127,13 @@ func (b *Bucket) Get(name string, offset, length int64) (part objectstore.Part, 
 
 const maxRead = 1 << 30
 
-// Put returns the new tag once the object is durable.
+// Put returns the new ETag once the object is durable.
 func (b *Bucket) Put(name string, content []byte, condition objectstore.Condition) (tag objectstore.Condition, err error) {
 	isUnquoted := b.wantsUnquotedETags.Load()
 	if tag, err = b.put(name, content, condition, isUnquoted); !errors.Is(err, objectstore.ErrChanged) || isUnquoted {
 		return tag, err
 	}
-	// Ceph's gateway, at least in release 16, takes the quotes that HTTP demands for part of the tag.
+	// Ceph's gateway, at least in release 16, takes the quotes that HTTP demands for a part of the ETag.
 	tag, err = b.put(name, content, condition, true)
 	b.wantsUnquotedETags.Store(err == nil)
 	return tag, err
@@ -192,7 +195,8 @@ func (b *Bucket) Remove(names []string) error {
 	return nil
 }
 
-// List passes on the objects whose names begin with prefix, in order; unless it is deep, only those with no further slash.
+// List calls use, in order, for each object whose name begins with prefix. Unless isDeep is set, it leaves out the names that
+// have a further slash.
 func (b *Bucket) List(prefix string, isDeep bool, use func(name string, size int64)) error {
 	for after := ""; ; {
 		var page []minio.ObjectInfo

@@ -18,15 +18,15 @@ const askInterval = time.Second
 
 var errPending = errors.New("the credentials are still being renewed; see whether the AWS profile waits for an answer, or for a service")
 
-// A credentialCache holds the credentials that the command gave last. While those are valid, no request waits for the command.
+// A credentialCache holds the credentials that the command gave last. While they are valid, no request waits for the command.
 type credentialCache struct {
-	command *socket // nil if they never change
+	command *socket // nil if the credentials never change
 	asking  singleflight.Group
 
 	mu          sync.Mutex
 	access      bucketsettings.Access
 	asked       time.Time
-	signingWith bucketsettings.Generation // that the client has a copy of
+	signingWith bucketsettings.Generation // the generation that the S3 client has cached
 }
 
 func newCredentialCache(first bucketsettings.Access, command *socket) *credentialCache {
@@ -50,7 +50,7 @@ func (k *credentialCache) valid(timeout time.Duration) (bucketsettings.Access, e
 	return access, nil
 }
 
-// replace returns nil once there are other credentials than those that have met with refusal.
+// replace returns nil once the command has given other credentials than those that the service has refused.
 func (k *credentialCache) replace(refused bucketsettings.Access, refusal error, timeout time.Duration) error {
 	if k.command == nil {
 		return refusal
@@ -67,7 +67,7 @@ func (k *credentialCache) replace(refused bucketsettings.Access, refusal error, 
 	return refusal
 }
 
-// await asks until no renewal is under way.
+// await asks the command again and again, until no renewal is under way.
 func (k *credentialCache) await(refused bucketsettings.Generation, timeout time.Duration) (bucketsettings.Access, error) {
 	for deadline := time.After(max(timeout, askInterval)); ; time.Sleep(20 * time.Millisecond) {
 		select {

@@ -15,12 +15,12 @@ import (
 )
 
 const (
-	addressTTL    = time.Second            // for which connections share one look-up
-	staleWait     = time.Second            // for a look-up, before the addresses of the last one are tried
-	fallbackDelay = 300 * time.Millisecond // of each address over the next
+	addressTTL    = time.Second            // how long connections share one look-up
+	staleWait     = time.Second            // how long a look-up may take before the last addresses are tried
+	fallbackDelay = 300 * time.Millisecond // how long one address is tried alone, before the next
 )
 
-// A dialer has the command look up names. A resolver in the sandbox would go on reading the files that it was shown at its start.
+// A dialer asks the command to resolve names. A resolver in the sandbox would keep the configuration that it had at its start.
 type dialer struct {
 	command *socket
 	asking  singleflight.Group

@@ -22,15 +22,16 @@ import (
 const (
 	firstPause = 50 * time.Millisecond
 	maxPause   = 5 * time.Second
-	// maxRenewals is for one request. A role gives new credentials each time, whether or not the old ones were at fault.
+	// maxRenewals bounds the renewals for one request. A role gives new credentials each time, whether or not the old ones were at
+	// fault.
 	maxRenewals = 2
 )
 
-// retry repeats what may pass, after pauses that double and are drawn at random, as S3 asks. Only
-// pauses and silence use up its patience, so a slow line takes as long as it needs.
+// retry repeats an attempt after a transient failure, with exponential backoff and jitter, as S3 asks. Only pauses and idle
+// time count against timeout, so a slow connection takes as long as it needs.
 func (b *Bucket) retry(what string, timeout time.Duration, attempt func(context.Context) error) error {
 	renewals := 0
-	// Another connection is often faster than waiting for a silent one.
+	// A new connection often answers sooner than a stalled one.
 	for pause, limit := firstPause, b.settings.RetryTimeout/4; ; pause = min(2*pause, maxPause) {
 		used, err := b.keys.valid(timeout)
 		if err != nil {
@@ -63,20 +64,21 @@ func (b *Bucket) retry(what string, timeout time.Duration, attempt func(context.
 			}
 			renewals++
 		case !isTransient(err, &response) || timeout < pause:
-			return ipc.Explain(syscall.EIO, b.describe(what, err)) // whatever it was, it says nothing of the data
+			return ipc.Explain(syscall.EIO, b.describe(what, err)) // no such failure proves anything about the data
 		}
 		time.Sleep(pause/2 + rand.N(pause/2)) //nolint:gosec // it only spreads clients out
 	}
 }
 
-// refusesCredentials includes a plain refusal, since that is all that a HEAD request, a revoked session or Ceph gets.
+// refusesCredentials also accepts errors that name no cause, since a HEAD request, a revoked session and Ceph give nothing more
+// exact.
 func refusesCredentials(response *minio.ErrorResponse) bool {
 	codes := []string{"ExpiredToken", "InvalidToken", "TokenRefreshRequired", "InvalidAccessKeyId", "SignatureDoesNotMatch", minio.AccessDenied, "400 Bad Request"}
 	return slices.Contains(codes, response.Code) || response.StatusCode == http.StatusUnauthorized
 }
 
 func isTransient(err error, response *minio.ErrorResponse) bool {
-	if _, isForged := errors.AsType[*tls.CertificateVerificationError](err); isForged || response.Code == minio.AccessDenied { // a refused deletion comes with no status
+	if _, isForged := errors.AsType[*tls.CertificateVerificationError](err); isForged || response.Code == minio.AccessDenied { // a refused deletion has no HTTP status
 		return false
 	}
 	transient := []string{"RequestTimeout", "SlowDown", "ConditionalRequestConflict", "OperationAborted", "BadDigest", "IncompleteBody", minio.BucketAlreadyOwnedByYou}
@@ -85,7 +87,7 @@ func isTransient(err error, response *minio.ErrorResponse) bool {
 		response.StatusCode == http.StatusTooManyRequests || response.StatusCode == http.StatusRequestTimeout
 }
 
-// describe gives the service's words on one line, since others show nothing but plain text.
+// describe puts the service's message on one line of printable text, since the tasks that pass it on show nothing else.
 func (b *Bucket) describe(what string, err error) string {
 	words := err.Error()
 	if response, is := errors.AsType[minio.ErrorResponse](err); is && !strings.Contains(words, response.Code) {

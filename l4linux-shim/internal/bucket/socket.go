@@ -24,12 +24,12 @@ func inheritedSocket(name string) (*socket, error) {
 	return &socket{fd: fd}, err
 }
 
-// ask waits for as long as the command takes, which may be stopped.
+// ask has no time-out, since the user may have stopped the command.
 func (s *socket) ask(query, answer ipc.Message) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var id bucketsettings.ID
-	_, _ = rand.Read(id[:]) // it cannot fail
+	_, _ = rand.Read(id[:]) // never fails
 	_, err := ignoringEINTR(unix.Write, s.fd, ipc.Append(id[:], query))
 	for err == nil {
 		var n int

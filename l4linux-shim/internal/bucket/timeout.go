@@ -10,17 +10,17 @@ import (
 
 var errIdleTimeout = errors.New("the service does not answer")
 
-// A progress counts the bytes of one attempt, and adds them to those of all.
+// A progress counts the bytes of one attempt, and adds them to the bucket's total.
 type progress struct {
 	own atomic.Uint64
 	all *atomic.Uint64
 }
 
-// progressKey is that of a request's context under which it has its [progress].
+// progressKey is the context key of a request's [progress].
 type progressKey struct{}
 
-// withIdleTimeout returns a context that ends once no byte has moved for limit. It counts in steps, so
-// that time in which the process is stopped hardly counts. Stop reports whether the context has ended so.
+// withIdleTimeout returns a context that ends once no byte has been transferred for limit. It counts in steps, so that time in
+// which the process is stopped hardly counts. The function stop reports whether the time-out has ended the context.
 func withIdleTimeout(limit time.Duration, all *atomic.Uint64) (ctx context.Context, stop func() bool) {
 	const steps = 8
 	transferred := &progress{all: all}
@@ -44,7 +44,7 @@ func withIdleTimeout(limit time.Duration, all *atomic.Uint64) (ctx context.Conte
 	}
 }
 
-// A countedBody is that of a request or of a response.
+// A countedBody counts the bytes of a request or a response.
 type countedBody struct {
 	io.ReadCloser
 	*progress

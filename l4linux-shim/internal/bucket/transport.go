@@ -9,10 +9,10 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/objectstore"
 )
 
-// unquotedETag is the key of a request's context under which it has a tag to match, which the client would put in quotes.
+// unquotedETag is the context key of an ETag for If-Match that must be sent without the quotes that the client would add.
 type unquotedETag struct{}
 
-// A transport does what the client cannot be told to.
+// A transport adds what the S3 client has no option for: unquoted ETags, counting bytes, and a check of 404 responses.
 type transport struct{ http.RoundTripper }
 
 func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
@@ -31,7 +31,7 @@ func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	if err != nil || response.StatusCode != http.StatusNotFound || request.Method == http.MethodHead {
 		return response, err
 	}
-	// The client would take a proxy's 404 for a missing object, which would pass for tampering.
+	// The client would take a proxy's 404 for a missing object, and a missing object looks like tampering.
 	body, err := io.ReadAll(io.LimitReader(response.Body, 64<<10))
 	if _ = response.Body.Close(); err != nil || !bytes.Contains(body, []byte("<Code>")) {
 		return nil, errors.New("something other than S3 has answered 404")

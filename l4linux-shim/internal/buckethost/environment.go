@@ -1,8 +1,11 @@
-// Package buckethost gives the task that talks to S3 what that cannot find out in its sandbox: the current
-// credentials, and the addresses of hosts. It runs in the command, and takes the task for hostile.
+// Package buckethost gives the task that talks to S3 what the task cannot find out in its sandbox: the current credentials,
+// and the addresses of hosts.
 //
-// Each look-up is one run of [Program]. So the command links no AWS library and holds no role's source keys, and
-// each look-up reads the profiles and the resolver's configuration as they are then.
+// Each look-up is one run of [Program]. So the command links no AWS library and holds no role's source keys, and each
+// look-up reads the profiles and the resolver's configuration afresh.
+//
+// The tfs command runs this code outside any sandbox, and so trusts it. The package treats the task as hostile. It may
+// import ipc, kernel/control and bucketsettings.
 package buckethost
 
 import (
@@ -29,10 +32,10 @@ func EndpointOfVariables() string {
 	return cmp.Or(os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))
 }
 
-// MayNameEndpoint reports whether any profile in the files may name one.
+// MayNameEndpoint reports whether any profile in the files may name an endpoint.
 func MayNameEndpoint(files ...string) bool {
 	return slices.ContainsFunc(files, func(file string) bool {
-		content, _ := os.ReadFile(file) // AWS's tools pass over one that cannot be read
+		content, _ := os.ReadFile(file) // AWS's tools skip a file that cannot be read
 		defer clear(content)
 		return regexp.MustCompile(`(?i)endpoint_url`).Match(content)
 	})
@@ -44,7 +47,7 @@ type Endpoint struct {
 	IsPlain bool   // HTTP without TLS
 }
 
-// ParseEndpoint takes the empty string for Amazon's service.
+// ParseEndpoint parses a URL. The empty string means Amazon's service.
 func ParseEndpoint(written string) (Endpoint, error) {
 	parsed, err := url.Parse(cmp.Or(written, "https://s3.amazonaws.com"))
 	if err != nil || parsed.Scheme != "http" && parsed.Scheme != "https" || parsed.Host == "" || strings.Trim(parsed.Path, "/") != "" || parsed.User != nil {

@@ -27,23 +27,24 @@ const (
 // LookupTimeout leaves a person the time to answer a prompt.
 const LookupTimeout = 2 * time.Minute
 
-// A Result may come from a later release than reads it, after an upgrade under a running mount. Fields can only be added.
+// A Result is the outcome of a look-up. After an upgrade under a running mount, an earlier release reads what a later release
+// has written, so fields can only be added.
 type Result struct {
 	Failure *Failure
 
-	Endpoint   Endpoint // as it was configured, which is part of a store's name
-	AmazonHost string   // to use in its place, if none was configured
+	Endpoint   Endpoint // as it was configured; it is part of a store's name
+	AmazonHost string   // replaces Endpoint if none was configured
 	Region     string
 	CABundle   string
 
 	AccessKey, SecretKey, SessionToken string
 	Expires                            time.Time // zero for never
-	IsFromVariables                    bool      // and so cannot change
+	IsFromVariables                    bool      // such credentials cannot change
 
 	Addresses []string
 }
 
-// A Failure is that of a look-up.
+// A Failure says why a look-up has failed.
 type Failure struct {
 	// Summary names the cause and the remedy. It quotes no file, program or service, so the task may see it.
 	Summary string
@@ -57,14 +58,14 @@ func (f *Failure) Error() string {
 	return f.Summary + "\n  " + f.Detail
 }
 
-// lookUp gives the program neither the command's standard input nor its standard output.
+// lookUp runs the program once. The program gets neither the command's standard input nor its standard output.
 func lookUp(program string, environment []string, subject Subject, argument string) (result Result) {
 	ctx, cancel := context.WithTimeout(context.Background(), LookupTimeout+10*time.Second)
 	defer cancel()
 	command := exec.CommandContext(ctx, program, string(subject), argument)
 	command.Env, command.Stderr, command.WaitDelay = environment, os.Stderr, time.Second
 	command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
-	runtime.LockOSThread() // Linux sends that signal when the thread ends
+	runtime.LockOSThread() // Linux sends Pdeathsig when this thread ends
 	defer runtime.UnlockOSThread()
 	printed, err := command.Output()
 	defer clear(printed)

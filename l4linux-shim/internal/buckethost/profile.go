@@ -11,21 +11,21 @@ import (
 // A Profile is what the variables and AWS's files say of S3.
 type Profile struct {
 	environment []string
-	directory   string // against which relative paths count, although a mount leaves it
+	directory   string // relative paths start here, even after a mount has left this directory
 	files       []string
 
 	mu       sync.Mutex
-	endpoint Endpoint // once known, it stays, since it is part of the names of stores
+	endpoint Endpoint // it never changes once it is known, since it is part of the names of stores
 	renewer  renewer
 }
 
-// profiles lets all tasks of a command share their credentials, so that a person is asked for one code.
+// profiles lets all tasks of a command share their credentials, so that the user is asked for only one MFA code.
 var profiles sync.Map
 
 // Current returns the profile that the variables select.
 func Current() *Profile {
 	p := &Profile{environment: os.Environ()}
-	p.directory, _ = os.Getwd() // without one, relative paths find nothing
+	p.directory, _ = os.Getwd() // without a working directory, relative paths find nothing
 	config, credentials := ProfileFiles()
 	p.files = []string{p.Absolute(config), p.Absolute(credentials)}
 	selecting := slices.DeleteFunc(os.Environ(), func(variable string) bool {
@@ -35,7 +35,7 @@ func Current() *Profile {
 	return known.(*Profile)
 }
 
-// Absolute returns the path that the user meant by one in a variable or a profile.
+// Absolute resolves a path from a variable or a profile against the command's first working directory.
 func (p *Profile) Absolute(path string) string {
 	if path == "" || filepath.IsAbs(path) {
 		return path
@@ -43,7 +43,8 @@ func (p *Profile) Absolute(path string) string {
 	return filepath.Join(p.directory, path)
 }
 
-// Endpoint runs [Program], from the directory binaries, only if a file may name one.
+// Endpoint returns where the S3 service is. It runs [Program], from the directory binaries, only if a file may name an
+// endpoint.
 func (p *Profile) Endpoint(binaries string) (endpoint Endpoint, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -69,7 +70,7 @@ func (p *Profile) Resolve(binaries string) (Result, error) {
 	}
 	return p.renewer.await(p.files, func() Result {
 		found := lookUp(filepath.Join(binaries, Program), p.environment, OfCredentials, p.directory)
-		if found.Failure == nil && found.Endpoint != endpoint { // its credentials are for another service
+		if found.Failure == nil && found.Endpoint != endpoint { // these credentials are for another service
 			return Result{Failure: &Failure{Summary: "the AWS profile no longer names the endpoint " + endpoint.Host + "; change it back"}}
 		}
 		return found

@@ -13,11 +13,11 @@ import (
 )
 
 const (
-	// Credentials are renewed this long before they expire, or halfway if they come with less than twice that.
+	// Credentials are renewed this long before they expire, or halfway if their lifetime is less than twice as long.
 	renewalLead = 5 * time.Minute
-	// The pause after a renewal doubles for as long as renewals fail or the task calls for them.
+	// The pause after a renewal doubles for as long as renewals fail or the task asks for more.
 	firstPause, maxPause = 250 * time.Millisecond, 30 * time.Second
-	// A task whose credentials were refused waits for the end of a pause only if that is near.
+	// A task whose credentials were refused waits for the end of a pause only if the pause ends within this time.
 	maxWait = 2 * time.Second
 )
 
@@ -33,7 +33,7 @@ type renewer struct {
 
 	running chan struct{} // closed when the renewal under way ends
 	failure *Failure      // of the last renewal
-	stamps  []stamp       // of the files, when it began
+	stamps  []stamp       // of the files, when the last renewal began
 	ended   time.Time
 	pause   time.Duration
 }
@@ -58,12 +58,13 @@ func hasPassed(moment time.Time) bool { return !moment.IsZero() && !time.Now().B
 
 func (r *renewer) isValid() bool { return r.generation > 0 && !hasPassed(r.current.Expires) }
 
-// isEdited looks at the files only if they hold the keys themselves, or may hold the cause of a failure.
+// isEdited reports whether the AWS files have changed. It looks only if they hold the keys themselves, or may hold the cause of
+// a failure.
 func (r *renewer) isEdited() bool {
 	return (r.failure != nil || r.current.Expires.IsZero() && !r.current.IsFromVariables) && !slices.Equal(r.stamps, stampsOf(r.files))
 }
 
-// await is for the command itself, which no pause holds back.
+// await returns valid credentials to the command itself, which need not wait for the end of a pause.
 func (r *renewer) await(files []string, obtain func() Result) (Result, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -82,7 +83,7 @@ func (r *renewer) await(files []string, obtain func() Result) (Result, error) {
 	return r.current, nil
 }
 
-// answer is for the task. It never waits, and begins a renewal if one is needed and the last pause is over.
+// answer replies to the task. It never waits, and begins a renewal if one is needed and the last pause is over.
 func (r *renewer) answer(refused bucketsettings.Generation) (access bucketsettings.Access) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -113,7 +114,7 @@ func (r *renewer) answer(refused bucketsettings.Generation) (access bucketsettin
 	return access
 }
 
-// begin starts a renewal, after which no other begins for pause.
+// begin starts a renewal. The next renewal can begin once pause has passed since this one ended.
 func (r *renewer) begin(pause time.Duration) {
 	r.running, r.stamps = make(chan struct{}), stampsOf(r.files)
 	obtain := r.obtain
@@ -125,7 +126,7 @@ func (r *renewer) begin(pause time.Duration) {
 	}()
 }
 
-// finish returns a failure of which the user has yet to hear.
+// finish records the outcome of a renewal, and returns its failure unless the user has been told of it.
 func (r *renewer) finish(found Result, pause time.Duration) (unreported *Failure) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -14,7 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/bucketsettings"
 )
 
-// The pauses after each question bound the work that a task can cause.
+// The pauses after each query bound the work that a task can cause.
 const (
 	accessPause = 10 * time.Millisecond
 	namePause   = 200 * time.Millisecond
@@ -28,7 +28,7 @@ func (p *Profile) Serve(binaries string, settings bucketsettings.Settings) ([]co
 	access, err := serve(accessPause, func(encoded []byte) ipc.Message {
 		var query bucketsettings.AccessQuery
 		if ipc.Unmarshal(encoded, &query) != nil {
-			return &bucketsettings.Access{Failure: "that is not a question"}
+			return &bucketsettings.Access{Failure: "the query for credentials is malformed"}
 		}
 		answer, complete := p.renewer.answer(query.Refused), settings
 		complete.AccessKey, complete.SecretKey, complete.SessionToken = answer.AccessKey, answer.SecretKey, answer.SessionToken
@@ -56,7 +56,8 @@ func (p *Profile) Serve(binaries string, settings bucketsettings.Settings) ([]co
 	return []control.File{{Name: bucketsettings.AccessSocket, FD: access}, {Name: bucketsettings.NameSocket, FD: names}}, nil
 }
 
-// serve takes no descriptor from the task, and drops an answer that the task has no room for.
+// serve answers queries on a new socket. It accepts no descriptor from the task, and drops an answer if the task's queue is
+// full.
 func serve(pause time.Duration, answer func(query []byte) ipc.Message) (ipc.FD, error) {
 	theirs, ours, err := ipc.Pair()
 	if err != nil {

@@ -1,8 +1,9 @@
-// Package bucketsettings is the protocol between the task that talks to S3 and the command that has started it.
-// It is apart from package bucket, so that the command does not link the client.
+// Package bucketsettings is the protocol between the task that talks to S3 and the command that has started the task.
 //
-// The task asks on two sockets, one question at a time on each. All runs of the task share them, so each question
-// has a random ID, and a run passes over the answers that were meant for its predecessor.
+// The task sends queries on two sockets, one query at a time on each. All runs of the task share the sockets, so each query
+// has a random ID, and a run skips the answers that were meant for its predecessor.
+//
+// The command links this package, and so trusts it. It may import only ipc, which keeps the client of S3 out of the command.
 package bucketsettings
 
 import (
@@ -17,7 +18,7 @@ const (
 	NameSocket   = "names"
 )
 
-// MaxQuery bounds a marshalled question.
+// MaxQuery bounds the size of a marshalled query.
 const MaxQuery = 512
 
 // Settings say where a bucket is, and who uses it.
@@ -30,9 +31,9 @@ type Settings struct {
 
 	AccessKey, SecretKey, SessionToken string
 
-	// RetryTimeout bounds the silence and the pauses of a read with all its retries.
+	// RetryTimeout bounds the idle time and the pauses of one read with all its retries.
 	RetryTimeout time.Duration
-	// MayCreate has the bucket made if it is missing.
+	// MayCreate lets the task create the bucket if it is missing.
 	MayCreate bool
 }
 
@@ -46,7 +47,7 @@ func (s *Settings) Wire(c *ipc.Codec) {
 	c.Bool(&s.MayCreate)
 }
 
-// An ID begins each question, and its answer.
+// An ID begins each query and its answer.
 type ID [8]byte
 
 // A Generation counts how often the command has obtained credentials, from 1.
@@ -60,7 +61,7 @@ type AccessQuery struct {
 // Wire implements [ipc.Message].
 func (q *AccessQuery) Wire(c *ipc.Codec) { ipc.Number(c, &q.Refused) }
 
-// Access holds the settings, and in them the current credentials unless it has a Failure or is pending.
+// Access holds the settings. They include the current credentials, unless Failure or IsPending is set.
 type Access struct {
 	Settings
 	Generation Generation

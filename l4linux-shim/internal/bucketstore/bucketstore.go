@@ -1,4 +1,6 @@
-// Package bucketstore puts a store of segments into a bucket, and lets a staged one replace it.
+// Package bucketstore puts a store of segments into a bucket, and lets a staged store replace it.
+//
+// Nobody trusts it. It may import other packages of l4linux-shim, and links the client of S3 through package bucket.
 package bucketstore
 
 import (
@@ -25,7 +27,7 @@ func Config(b *bucket.Bucket, machine machineid.ID) segments.Config {
 	return segments.Config{Storage: storage.InBucket(b), Format1: format1.InBucket(b), Machine: machine}
 }
 
-// Staged describes the store that is to replace that one.
+// Staged describes the store that a restore is fetching into the bucket.
 func Staged(b *bucket.Bucket, machine machineid.ID) segments.Config {
 	config := Config(b.Under(stagingPrefix), machine)
 	config.Replaces = storage.InBucket(b)
@@ -59,7 +61,8 @@ func copyAll(b *bucket.Bucket, fromPrefix, toPrefix string, names []string) erro
 	return copying.Wait()
 }
 
-// keepOldStore leaves the key slots in place too, so that a restore which is cut short can be run again.
+// keepOldStore copies the old store under a new prefix, and removes its segments. The key slots stay in place, so that an
+// interrupted restore can be run again.
 func keepOldStore(b *bucket.Bucket) error {
 	old, err := names(b, "", func(name string) bool {
 		owns, _ := storedir.Owns(name)
@@ -82,7 +85,7 @@ func keepOldStore(b *bucket.Bucket) error {
 	return b.Remove(obsolete)
 }
 
-// Promote makes the staged store the bucket's.
+// Promote replaces the bucket's store by the staged store.
 func Promote(b *bucket.Bucket, keepsOld bool) error {
 	if keepsOld {
 		if err := keepOldStore(b); err != nil {

@@ -15,17 +15,18 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// stagedHeadName was that of a store which a restore was fetching, and keptHeadPrefix that of one which it had replaced.
+// Format 1 had further heads: stagedHeadName for a store that a restore was fetching, and names with keptHeadPrefix for stores
+// that a restore had replaced.
 const stagedHeadName, keptHeadPrefix = "head.restoring", "head.replaced-"
 
 type objects struct {
 	bucket objectstore.Bucket
 
 	mu     sync.Mutex
-	opened objectstore.Condition // the tag of the head that the base was made of
+	opened objectstore.Condition // the ETag of the head from which the base was read
 }
 
-// InBucket looks under a bucket's prefix.
+// InBucket returns the store of format 1 under a bucket's prefix.
 func InBucket(b objectstore.Bucket) Store { return &objects{bucket: b} }
 
 func (*objects) Owns(file storage.File) bool {
@@ -36,7 +37,7 @@ func (o *objects) Progress() uint64 { return o.bucket.Progress() }
 
 func (*objects) IsMark(name string) bool { return name == headName }
 
-// A foundHead is empty if the bucket's is missing or damaged.
+// A foundHead is the result of reading the head. It is empty if the bucket's head is missing or damaged.
 type foundHead struct {
 	head
 	tag                 objectstore.Condition
@@ -62,7 +63,8 @@ func (o *objects) Keys() (keys blockproto.Keys, isWhole bool, err error) {
 
 var errFenced = ipc.Explain(syscall.ESTALE, "an earlier release has written to the volume meanwhile")
 
-// Mark has the one conditional write. Format 1 needed a service that honours those, and its writers are fenced off by this.
+// Mark makes the only conditional write. Format 1 needed a service that honours conditions, so the write fences off its
+// writers.
 func (o *objects) Mark() error {
 	found, err := o.readHead()
 	if err != nil || found.isMarked {
@@ -73,7 +75,7 @@ func (o *objects) Mark() error {
 	if _, err = o.bucket.Put(headName, found.marked(), cmp.Or(o.opened, found.tag)); !errors.Is(err, objectstore.ErrChanged) {
 		return err
 	}
-	if found, err = o.readHead(); err != nil || found.isMarked { // only the answer was lost
+	if found, err = o.readHead(); err != nil || found.isMarked { // the write has succeeded, and only its answer was lost
 		return err
 	}
 	return errFenced
@@ -100,7 +102,8 @@ func (o *objects) Open() (Base, error) {
 	}
 }
 
-// RemoveAll spares the objects of a store that a restore has set aside, which are those before the epoch in its head's name.
+// RemoveAll spares the objects of a store that a restore has set aside. Their epochs are below the one in the name of that
+// store's head.
 func (o *objects) RemoveAll() error {
 	var obsolete []string
 	var keptBelow string

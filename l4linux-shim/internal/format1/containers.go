@@ -21,14 +21,14 @@ import (
 // pieceBlocks cuts a container into files of 1 GiB.
 const pieceBlocks = 1 << 18
 
-// containers is the base in a directory: files for each container, and over them what the journal holds.
+// containers is a base in a directory. Each container has its own files, and the journal overrides them.
 type containers struct {
 	directory
 	journalFile vfs.File // or nil
 	journal
 }
 
-// extension names the directory of all pieces but the first.
+// extension returns the directory that holds all pieces of a container but the first.
 func extension(container blockproto.Container) string {
 	return storedir.ContainerName(container) + ".d"
 }
@@ -63,7 +63,7 @@ func (c *containers) Read(extent blockproto.Extent, out []byte) error {
 	return nil
 }
 
-// numbersIn returns those that name a directory's entries, in order. Anything else is a stranger's.
+// numbersIn returns the numbers that name a directory's entries, in order. It skips the names that are no part of the store.
 func (c *containers) numbersIn(directory string, isSpelt func(number uint64, name string) bool) (numbers []uint64, err error) {
 	names, err := c.files.List(directory)
 	for _, name := range names {
@@ -100,7 +100,7 @@ func (c *containers) containersInDirectory(first blockproto.Container) (found []
 	return found, err
 }
 
-// pieceStarts includes the first piece, which may be missing.
+// pieceStarts returns the first position of each piece. It always includes the first piece, even if that is missing.
 func (c *containers) pieceStarts(container blockproto.Container) ([]blockproto.Position, error) {
 	numbers, err := c.numbersIn(extension(container), func(number uint64, name string) bool {
 		return number > 0 && number < blockproto.MaxPosition/pieceBlocks && name == strconv.FormatUint(number, 16)
@@ -132,12 +132,12 @@ func (c *containers) filled(container blockproto.Container, start blockproto.Pos
 	return parts, nil
 }
 
-// present stands for blocks that lie somewhere.
+// present returns an entry that only says that some blocks exist.
 func present(container blockproto.Container, start, end blockproto.Position) index.Entry {
 	return index.Entry{Extent: blockproto.Extent{Container: container, Start: start, End: end}, Copies: [2]index.Location{{Segment: index.Tombstone}}}
 }
 
-// storedIn carries out the journal on a container's files, as format 1 would have.
+// storedIn returns the blocks that a container has once the journal is applied to its files, as format 1 would apply it.
 func (c *containers) storedIn(container blockproto.Container) (stored []index.Entry, err error) {
 	starts, err := c.pieceStarts(container)
 	for i := 0; i < len(starts) && err == nil; i++ {
@@ -158,7 +158,7 @@ func (c *containers) storedIn(container blockproto.Container) (stored []index.En
 	return slices.DeleteFunc(index.Merge(stored, held, nil), index.Entry.IsHole), err
 }
 
-// all yields the containers that have files or held blocks, from the directory of one on.
+// all yields the containers that have files or blocks in the journal, in order, starting at from.
 func (c *containers) all(from blockproto.Container) iter.Seq2[blockproto.Container, error] {
 	return func(yield func(blockproto.Container, error) bool) {
 		firsts, err := c.fanOut()
@@ -207,7 +207,7 @@ func (c *containers) Stored(from index.Key) iter.Seq2[blockproto.Extent, error] 
 	}
 }
 
-// removePieces takes those that end by a position.
+// removePieces removes the pieces that lie wholly before the position end.
 func (c *containers) removePieces(container blockproto.Container, end blockproto.Position) error {
 	starts, err := c.pieceStarts(container)
 	var names []string
@@ -217,7 +217,7 @@ func (c *containers) removePieces(container blockproto.Container, end blockproto
 		}
 	}
 	if err = cmp.Or(err, c.pieces.Remove(names)); len(starts) > 1 {
-		_ = c.files.RemoveDir(extension(container)) // only if that has emptied it
+		_ = c.files.RemoveDir(extension(container)) // this fails unless the directory is empty now
 	}
 	return err
 }

@@ -18,13 +18,13 @@ import (
 
 type directory struct {
 	files  vfs.FS
-	pieces storage.Storage // which keeps files of containers open
+	pieces storage.Storage // it caches the descriptors of the containers' files
 }
 
-// InDirectory looks at the top of a tree.
+// InDirectory returns the store of format 1 at the top of a tree.
 func InDirectory(files vfs.FS) Store { return directory{files, storage.InDirectory(files)} }
 
-// markedKeys is a whole file of key slots, of a version that no release has.
+// markedKeys is the mark: a well-formed file of key slots, with a version that no release reads.
 var markedKeys = func() []byte {
 	content := []byte("tfs-keys" + string(rune(markedVersion)))
 	checksum := sha256.Sum256(content)
@@ -55,7 +55,7 @@ func (d directory) Keys() (keys blockproto.Keys, isWhole bool, err error) {
 	if keys.HasCheckpoint, err = d.pieces.Has(storedir.JournalName); err != nil {
 		return keys, false, err
 	}
-	if keys.Slots, err = d.readKeys(); bytes.HasPrefix(markedKeys, keys.Slots) { // a power cut may have left only its beginning
+	if keys.Slots, err = d.readKeys(); bytes.HasPrefix(markedKeys, keys.Slots) { // a power cut may have left only the beginning of the mark
 		keys.Slots = nil
 	}
 	end := max(len(keys.Slots)-sha256.Size, 0)
@@ -63,7 +63,7 @@ func (d directory) Keys() (keys blockproto.Keys, isWhole bool, err error) {
 	return keys, bytes.Equal(checksum[:], keys.Slots[end:]), err
 }
 
-// Mark makes a new file, since not all storage can overwrite one or rename over it.
+// Mark removes the file and creates a new one, since not all storage can overwrite a file or rename over it.
 func (d directory) Mark() error {
 	if present, err := d.readKeys(); err != nil || bytes.Equal(present, markedKeys) {
 		return err
@@ -84,7 +84,7 @@ func (d directory) Open() (Base, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A killed run may have left its last commit in the page cache only, and that is about to be anchored.
+	// A killed run may have left its last commit only in the page cache, and the fs server is about to anchor that commit.
 	if err = cmp.Or(file.Sync(), d.files.SyncDir(".")); err == nil {
 		file.DropCache(0)
 		base.journal, err = readJournal(file)

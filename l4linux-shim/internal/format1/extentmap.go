@@ -6,7 +6,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// A run is blocks that follow each other both in a container and in a pack.
+// A run is a range of blocks that are consecutive both in a container and in a pack.
 type run struct {
 	container      blockproto.Container
 	start          uint32
@@ -29,7 +29,7 @@ func (r run) part(start, end blockproto.Position) run {
 	return r
 }
 
-// extentMap says where blocks lie.
+// An extentMap maps blocks to their places in packs.
 type extentMap struct{ *btree.BTreeG[run] }
 
 func newExtentMap() extentMap {

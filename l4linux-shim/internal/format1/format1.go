@@ -1,7 +1,8 @@
-// Package format1 reads a store of format 1, which a store of segments takes as its base. It
-// changes such a store only to mark it as upgraded, and to remove what is no longer needed.
+// Package format1 reads a store of format 1, which a store of segments takes as its base. It changes such a store only to
+// mark it as upgraded, and to remove files that are no longer needed.
 //
-// Nobody trusts it.
+// Nobody trusts it. It may import ipc, blockproto and the packages below segments: index, objectstore, storage, storedir and
+// vfs.
 package format1
 
 import (
@@ -25,28 +26,28 @@ const (
 
 // A Store is what format 1 may have left in a directory or a bucket.
 type Store interface {
-	// Owns reports whether a listed file is one of format 1. A mark that holds nothing else is none.
+	// Owns reports whether a listed file belongs to format 1. A file that holds nothing but the mark does not.
 	Owns(file storage.File) bool
 	// IsMark reports whether the mark has this name.
 	IsMark(name string) bool
 	// Keys returns no slots once the store is marked.
 	Keys() (keys blockproto.Keys, isWhole bool, err error)
-	// Mark durably replaces the key slots by what format 1's releases refuse as a newer format.
+	// Mark durably replaces the key slots by a file that earlier releases refuse as a newer format.
 	Mark() error
-	// Open returns a base with an empty history if that is missing or damaged.
+	// Open returns the base. If the history is missing or damaged, the base has an empty one.
 	Open() (Base, error)
 	// RemoveAll leaves only the mark.
 	RemoveAll() error
-	// Progress rises while one of many files after another is dealt with.
+	// Progress rises during a call that works through many files.
 	Progress() uint64
 }
 
 // A Base is the last committed state of a [Store]. It is safe for concurrent use.
 type Base interface {
 	History() History
-	// Read fills out, with zeros for what the store lacks.
+	// Read fills the buffer out. Blocks that the store lacks read as zeros.
 	Read(extent blockproto.Extent, out []byte) error
-	// Stored yields, in order, extents that cover all blocks from a key on that were written and not discarded.
+	// Stored yields, in order, extents that cover every block that was written and not discarded, starting at the key from.
 	Stored(from index.Key) iter.Seq2[blockproto.Extent, error]
 	// Remove frees what it can of the blocks before a key, and of some containers.
 	Remove(before index.Key, emptied []blockproto.Container) error
@@ -84,7 +85,7 @@ func ignoreMissing(err error) error {
 
 func refuseNewer(what string, version uint8) error {
 	err := ipc.NewerFormat(what, version, markedVersion)
-	log.Print(err) // the fs server shows none of this task's words
+	log.Print(err) // the fs server does not show this task's error messages
 	return err
 }
 

@@ -30,7 +30,7 @@ func (id *objectID) Wire(c *ipc.Codec) {
 func (id objectID) name() string { return fmt.Sprintf(dataPattern, id.epoch, id.writer, id.serial) }
 
 func parseObjectID(name string) (id objectID, isOurs bool) {
-	_, _ = fmt.Sscanf(name, dataPattern, &id.epoch, &id.writer, &id.serial) // checked by writing it again
+	_, _ = fmt.Sscanf(name, dataPattern, &id.epoch, &id.writer, &id.serial) // the comparison below checks the result
 	return id, id.name() == name
 }
 
@@ -43,7 +43,7 @@ const (
 	transactionEntry
 	checkpointEntry
 	sessionEntry
-	packEntry // its size, in the run
+	packEntry // the run holds the pack's size
 )
 
 // An entry is one step of a bucket's history.
@@ -78,7 +78,7 @@ type entries []entry
 
 func (l *entries) Wire(c *ipc.Codec) { ipc.List(c, l, (*entry).Wire) }
 
-// A head leads to the history: the entries of its logs, and then its own. A marked one has no keys.
+// A head leads to the history, which is the entries of its logs and then its own entries. A marked head has no keys.
 type head struct {
 	by, replaces objectID
 	keys         blockproto.Record

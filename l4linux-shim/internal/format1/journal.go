@@ -117,12 +117,13 @@ func (rr *recordReader) next() (r record, payload []byte, err error) {
 	return r, rest[:length], nil
 }
 
-// A journal is what its committed records come to.
+// A journal is the result of replaying the committed records.
 type journal struct {
 	history History
 	// held has the offset of the newest version of each block that the journal holds.
 	held map[blockproto.Container]map[blockproto.Position]int64
-	// discards have not been carried out. What a container gained after the last commit counts as one, of the offset 0.
+	// discards have not been applied to the files. Blocks that a container gained after the last commit count as a discard at
+	// offset 0.
 	discards map[blockproto.Container][]record
 }
 

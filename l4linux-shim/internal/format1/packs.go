@@ -11,11 +11,11 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// packs is the base in a bucket.
+// packs is a base in a bucket.
 type packs struct {
 	cache   *objectstore.Cache
 	history History
-	// readable has what a replay may still read, and stored is without what was discarded since the checkpoint.
+	// readable maps all that a replay may still read. stored leaves out what was discarded since the checkpoint.
 	readable, stored extentMap
 }
 
@@ -101,7 +101,7 @@ func (p *packs) Stored(from index.Key) iter.Seq2[blockproto.Extent, error] {
 	}
 }
 
-// Remove leaves all to the end, since a bucket never lacks room and a pack holds many containers.
+// Remove leaves all packs to [Store.RemoveAll], since a bucket never lacks space and a pack holds many containers.
 func (*packs) Remove(index.Key, []blockproto.Container) error { return nil }
 
 func (*packs) Close() {}

@@ -27,7 +27,8 @@ func mountBasics() error {
 	return nil
 }
 
-// loadModules goes on after a failure, since some are only for other processors. What is needed shows soon.
+// loadModules goes on after a failure, since some modules are only for other processors. A later step fails if it needs a
+// missing module.
 func loadModules() {
 	names, _ := filepath.Glob("/" + bridge.ModulesDirectory + "/*")
 	for _, name := range names {
@@ -44,7 +45,7 @@ func loadModules() {
 func await(what string, isReady func() bool) error {
 	for deadline := time.Now().Add(timeout); !isReady(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
-			return fmt.Errorf("%s has not come", what)
+			return fmt.Errorf("the guest has waited in vain for %s", what)
 		}
 	}
 	return nil
@@ -59,7 +60,7 @@ func openPort() (port *os.File, err error) {
 		if port, err = os.OpenFile(names[0], os.O_RDWR, 0); err != nil {
 			return false
 		}
-		// Until the host's side is known to be open, reading would find the port's end.
+		// Until the guest knows that the host's side is open, a read would return the end of the file.
 		watched := []unix.PollFd{{Fd: int32(port.Fd()), Events: unix.POLLOUT}}
 		if _, err := unix.Poll(watched, 0); err != nil || watched[0].Revents != unix.POLLOUT {
 			_ = port.Close()
@@ -70,7 +71,7 @@ func openPort() (port *os.File, err error) {
 	return port, err
 }
 
-// mapWindows needs no driver.
+// mapWindows maps the memory of the PCI devices through sysfs, which needs no driver.
 func mapWindows() (windows [][]byte, err error) {
 	for slot := bridge.FirstSlot; slot < bridge.FirstSlot+bridge.MaxWindows; slot++ {
 		device := fmt.Sprintf("/sys/bus/pci/devices/0000:00:%02x.0/", slot)

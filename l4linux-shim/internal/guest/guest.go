@@ -1,4 +1,6 @@
 // Package guest is the first and only program of a Linux VM: the block server, on an ext4 disk.
+//
+// Nobody trusts it. It may import ipc, blockproto, bridge, segments, service and vfs.
 package guest
 
 import (
@@ -39,7 +41,7 @@ func Main(newStore func(segments.Config) service.Store) {
 	log.SetFlags(0)
 	debug.SetMemoryLimit(256 << 20)
 	log.Print("guest: ", (&guest{newStore: newStore}).run())
-	_ = unix.Reboot(unix.LINUX_REBOOT_CMD_RESTART) // QEMU ends instead
+	_ = unix.Reboot(unix.LINUX_REBOOT_CMD_RESTART) // QEMU exits instead of restarting
 }
 
 func (g *guest) run() (err error) {
@@ -64,7 +66,7 @@ func (g *guest) run() (err error) {
 		for _, lane := range lanes[:n] {
 			go func() {
 				g.serve(bridge.BufferOf(g.windows[0], lane))
-				_, _ = port.Write([]byte{lane}) // if the host is gone, reading says so
+				_, _ = port.Write([]byte{lane}) // if the host is gone, the next read fails
 			}()
 		}
 	}

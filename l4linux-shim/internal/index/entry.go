@@ -12,7 +12,8 @@ import (
 // A SegmentID numbers the segments of one line of commits, from 1.
 type SegmentID uint32
 
-// Tombstone is the segment of an entry that leads to no blocks, and only hides those that lie outside the index.
+// Tombstone is the segment of an entry that has no blocks. Such an entry hides the blocks of the base, which lie outside the
+// index.
 const Tombstone SegmentID = math.MaxUint32 - 1
 
 // A Slot counts blocks from the start of a segment.
@@ -30,7 +31,7 @@ type Key struct {
 	Position  blockproto.Position
 }
 
-// LastKey follows every block's.
+// LastKey is greater than the key of every block.
 var LastKey = Key{math.MaxUint64, math.MaxUint64}
 
 // Compare orders by container, and then by position.
@@ -41,9 +42,10 @@ func (k Key) Compare(other Key) int {
 	return cmp.Compare(k.Position, other.Position)
 }
 
-// An Entry says where the blocks of an extent lie, one after the other. Without a first copy it is a hole.
+// An Entry says where the blocks of an extent lie, one after the other. An entry without a first copy is a hole.
 //
-// An entry with two copies is of one block, and has its checksum. An entry that leads to a page has the page's first key, and is empty.
+// An entry with two copies describes one block, and has that block's checksum. An entry that leads to a page has the page's
+// first key, and an empty extent.
 type Entry struct {
 	blockproto.Extent
 	Copies   [2]Location
@@ -54,7 +56,7 @@ type Entry struct {
 // An Era is the number of the last snapshot that had been taken.
 type Era = blockproto.Snapshot
 
-// Key returns that of the first block.
+// Key returns the key of the first block.
 func (e Entry) Key() Key { return Key{e.Container, e.Start} }
 
 func (e Entry) endKey() Key { return Key{e.Container, e.End} }
@@ -83,7 +85,7 @@ func (e Entry) Clip(start, end blockproto.Position) Entry {
 	return e
 }
 
-// Append adds an entry to a sorted list, as part of the last one if it continues that.
+// Append adds an entry to a sorted list. If the entry continues the last one, the two are joined.
 func Append(list []Entry, e Entry) []Entry {
 	if n := len(list) - 1; n >= 0 && list[n].endKey() == e.Key() && list[n].Born == e.Born && !e.HasTwoCopies() && !list[n].HasTwoCopies() {
 		next := list[n].Copies[0]
@@ -98,7 +100,8 @@ func Append(list []Entry, e Entry) []Entry {
 	return append(list, e)
 }
 
-// Merge lays one sorted list of disjoint entries over another. It passes what that covers to covered, which may be nil.
+// Merge lays upper over lower. Both are sorted lists of disjoint entries. The parts of lower that upper hides go to covered,
+// which may be nil.
 func Merge(lower, upper []Entry, covered func(Entry)) []Entry {
 	merged, lower := make([]Entry, 0, len(lower)+len(upper)), slices.Clone(lower)
 	// takeUpTo passes on the lower entries before a key, and cuts one that reaches past it.

@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	// PageSize is the most that an encoded page takes. It leaves room in a block for sealing it.
+	// PageSize is the most that an encoded page takes. The rest of a block is for the nonce and the tag.
 	PageSize = blockproto.BlockSize - 64
-	// maxEntrySize is that of one whose numbers are all as long as they can be.
+	// maxEntrySize is the size of an entry whose varints are all as long as they can be.
 	maxEntrySize = 52
 	minEntrySize = 5
 	maxLevel     = 16
@@ -26,7 +26,7 @@ type Page struct {
 	Entries []Entry
 }
 
-// ErrMalformed is for a page that [Tree.Update] would not have made.
+// ErrMalformed reports a page that [Tree.Update] would not have made.
 var ErrMalformed = errors.New("a page of the index is malformed")
 
 // Wire implements [ipc.Message].
@@ -36,7 +36,7 @@ func (l *Location) Wire(c *ipc.Codec) {
 	}
 }
 
-// wireAfter carries the key as its distance from the end of the entry before.
+// wireAfter encodes the key as its distance from the end of the previous entry.
 func (e *Entry) wireAfter(c *ipc.Codec, before Key) {
 	containers, gap, length := e.Container-before.Container, e.Start, e.End-e.Start
 	if containers == 0 {
@@ -48,7 +48,7 @@ func (e *Entry) wireAfter(c *ipc.Codec, before Key) {
 	if containers == 0 {
 		gap += before.Position
 	}
-	if read := (blockproto.Extent{Container: before.Container + containers, Start: gap, End: gap + length}); read != e.Extent { // encoding writes nothing
+	if read := (blockproto.Extent{Container: before.Container + containers, Start: gap, End: gap + length}); read != e.Extent { // encoding must not write to a shared entry
 		e.Extent = read
 	}
 	e.Copies[0].Wire(c)
@@ -67,7 +67,7 @@ func (p *Page) Wire(c *ipc.Codec) {
 	if hasEras(p.Entries) {
 		level |= hasErasFlag
 	}
-	if ipc.Number(c, &level); level&^hasErasFlag != p.Level { // encoding writes nothing
+	if ipc.Number(c, &level); level&^hasErasFlag != p.Level { // encoding must not write to a shared page
 		p.Level = level &^ hasErasFlag
 	}
 	count := uint16(len(p.Entries))
@@ -87,7 +87,7 @@ func hasEras(entries []Entry) bool {
 	return slices.ContainsFunc(entries, func(e Entry) bool { return e.Born != 0 })
 }
 
-// Decode checks all that a page can tell of itself.
+// Decode parses a page, and checks all that can be checked without other pages.
 func Decode(encoded []byte) (*Page, error) {
 	var p Page
 	if ipc.Unmarshal(encoded, &p) != nil || len(p.Entries) == 0 || p.Level > maxLevel {
@@ -115,7 +115,7 @@ func (e *entryAfter) Wire(c *ipc.Codec) {
 	}
 }
 
-// sizesOf returns what each entry takes after the one before.
+// sizesOf returns the encoded size of each entry, given the entry before it.
 func sizesOf(entries []Entry) (sizes []int, total int) {
 	next := entryAfter{hasEra: hasEras(entries)}
 	scratch := make([]byte, 0, maxEntrySize)
@@ -128,7 +128,7 @@ func sizesOf(entries []Entry) (sizes []int, total int) {
 
 // paginate cuts entries into pages of about equal size.
 func paginate(entries []Entry, level uint8) (pages []*Page) {
-	const room = PageSize - 3*maxEntrySize // for the header, a first key that has no predecessor, and the entry that crosses the line
+	const room = PageSize - 3*maxEntrySize // the rest is for the header, a first key in full, and the entry that crosses the limit
 	sizes, total := sizesOf(entries)
 	for left := (total + room - 1) / room; left > 0; left-- {
 		taken, used := 0, 0

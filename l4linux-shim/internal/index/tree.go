@@ -1,5 +1,7 @@
-// Package index maps blocks to the segments that hold them. It is a B-tree of extents whose pages
-// are never changed, so a lookup reads a few pages, and every earlier root stays a whole index.
+// Package index maps blocks to the segments that hold them. The index is a copy-on-write B-tree of extents, so a lookup
+// reads a few pages, and every earlier root stays a whole index.
+//
+// Nobody trusts it. It does no I/O, and may import only ipc and blockproto.
 package index
 
 import (
@@ -16,7 +18,7 @@ type Tree struct {
 	Root Entry // a hole if the index is empty
 }
 
-// child keeps a page that leads to itself from being followed for ever.
+// child loads a page and checks its level, so that no cycle of pages is followed for ever.
 func (t Tree) child(parent *Page, e Entry) (*Page, error) {
 	page, err := t.Load(e)
 	if err == nil && parent != nil && len(page.Entries) > 0 && page.Level+1 != parent.Level {
@@ -73,7 +75,7 @@ func (t Tree) PathTo(key Key) (path []Entry, err error) {
 
 // A Visit is one page of a walk. The page covers the keys from From up to To.
 type Visit struct {
-	Entry    Entry // that leads to it
+	Entry    Entry // the entry that leads to the page
 	From, To Key
 	Page     *Page // nil if it cannot be loaded
 	Err      error
@@ -109,7 +111,7 @@ type Update struct {
 	Touched []Key   // the pages on the way to each are stored anew
 	// Store returns where it has put a page.
 	Store func(*Page) ([2]Location, error)
-	// Release is told of the pages and the parts of entries that the next state does without.
+	// Release is called for the pages and the parts of entries that the next state no longer needs.
 	Release func(Entry)
 }
 
@@ -144,7 +146,7 @@ type rewriter struct {
 	Update
 }
 
-// store adds the entries that lead to the new pages to parents.
+// store writes entries as new pages, and appends the entries that lead to those pages to parents.
 func (r rewriter) store(parents, entries []Entry, level uint8) ([]Entry, error) {
 	for _, page := range paginate(entries, level) {
 		copies, err := r.Store(page)
@@ -157,7 +159,7 @@ func (r rewriter) store(parents, entries []Entry, level uint8) ([]Entry, error) 
 	return parents, nil
 }
 
-// rewrite returns the entries that take the place of a page's. Neighbouring children that change share their new pages.
+// rewrite returns the new entries of a page. Neighbouring children that change share their new pages.
 func (r rewriter) rewrite(page *Page, edits []Entry, touched []Key) (entries []Entry, err error) {
 	if page.Level == 0 {
 		return slices.DeleteFunc(Merge(page.Entries, edits, r.Release), Entry.IsHole), nil
@@ -197,7 +199,7 @@ func (r rewriter) rewrite(page *Page, edits []Entry, touched []Key) (entries []E
 	return r.store(entries, changed, page.Level-1)
 }
 
-// isSparse reports whether entries would make a page so empty that it should take in its neighbour.
+// isSparse reports whether entries would make so empty a page that it should be merged with its neighbour.
 func isSparse(entries []Entry) bool {
 	if len(entries) == 0 || len(entries) > PageSize/4 {
 		return false

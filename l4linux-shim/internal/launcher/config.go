@@ -1,5 +1,8 @@
-// Package launcher is the block server as the host sees it when that runs in a VM. It starts QEMU
-// inside its own sandbox, and passes calls on. Blocks do not pass through it.
+// Package launcher is the host's side of a block server that runs in a VM. It starts QEMU inside its own sandbox, and passes
+// calls on to the guest. Blocks go through shared windows, and not through the launcher.
+//
+// Nobody trusts its task. The tfs command links it only to build the task's arguments and to read which accelerator has
+// worked. It may import ipc, blockproto, bridge, machineid, service, storedir and vfs.
 package launcher
 
 import (
@@ -34,7 +37,7 @@ type Config struct {
 	Scratch vfs.Directory
 }
 
-// AddFlags lets flags fill all but the directories.
+// AddFlags defines a flag for each setting but the directories.
 func (c *Config) AddFlags(flags *flag.FlagSet) {
 	flags.StringVar(&c.QEMU, "qemu", "", "the path of qemu-system-x86_64")
 	flags.StringVar(&c.MakeFS, "mke2fs", "", "the path of mke2fs")
@@ -43,7 +46,7 @@ func (c *Config) AddFlags(flags *flag.FlagSet) {
 	flags.BoolVar(&c.Writable, "writable", false, "let the guest change the image, and make one if there is none")
 }
 
-// Args undoes [Config.AddFlags].
+// Args returns the arguments from which the flags of [Config.AddFlags] restore c.
 func (c *Config) Args() []string {
 	return []string{"--qemu=" + c.QEMU, "--mke2fs=" + c.MakeFS, "--kernel=" + c.Kernel, "--initramfs=" + c.Initramfs, fmt.Sprint("--writable=", c.Writable)}
 }
@@ -63,7 +66,7 @@ func ReadAccelerator(scratch vfs.FS) Accelerator {
 }
 
 func rememberAccelerator(scratch vfs.FS, a Accelerator) {
-	if file, err := scratch.Open(AcceleratorName, vfs.Create); err == nil { // or the trial is made again
+	if file, err := scratch.Open(AcceleratorName, vfs.Create); err == nil { // after a failure, the next boot tries KVM again
 		_, _ = file.WriteAt([]byte(a+"\n"), 0)
 		_ = file.Close()
 	}

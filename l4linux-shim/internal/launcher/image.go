@@ -20,9 +20,10 @@ import (
 
 const (
 	firstSize = 256 << 20
-	// The image grows by half once less than an eighth of it is free, and no less than this, which is more than the store's reserve and a round of cleaning.
+	// The image grows by half once its free space is below an eighth of its size, or below minFree. minFree exceeds the store's
+	// reserve plus what one round of cleaning needs.
 	minFree = 160 << 20
-	// hostReserve is left free on the host, so that it is the guest's disk that fills up.
+	// hostReserve is left free on the host, so that the guest's disk fills up before the host's does.
 	hostReserve = 64 << 20
 	sizeStep    = 1 << 20
 )
@@ -38,10 +39,10 @@ func pathOf(directory vfs.Directory) (string, error) {
 		return "", err
 	}
 	path, err := unix.Getwd()
-	return path, cmp.Or(err, unix.Fchdir(root)) // QEMU takes its firmware from where it starts
+	return path, cmp.Or(err, unix.Fchdir(root)) // QEMU looks for firmware in its working directory
 }
 
-// command has a program's output logged with this task's.
+// command prepares a program whose output goes to this task's log.
 func command(program string, args ...string) *exec.Cmd {
 	c := exec.Command(program, args...)
 	c.Stdin, c.Stdout, c.Stderr = strings.NewReader(""), struct{ io.Writer }{os.Stderr}, os.Stderr
@@ -49,7 +50,8 @@ func command(program string, args ...string) *exec.Cmd {
 	return c
 }
 
-// imageSize also syncs it. A reader's guest cannot, and must not show a commit that a killed one has left unflushed.
+// imageSize returns the size of the image, and syncs the image. A read-only guest cannot sync it, and must not show a commit
+// that a killed guest has left unflushed.
 func (c *Config) imageSize() (int64, error) {
 	image, err := c.Store.Open(storedir.ImageName, vfs.ReadOnly)
 	if err != nil {
@@ -60,7 +62,7 @@ func (c *Config) imageSize() (int64, error) {
 	return size, cmp.Or(err, image.Sync())
 }
 
-// makeImage gives it its name only once it is whole.
+// makeImage formats a new image, and gives the image its final name only once it is durable.
 func (c *Config) makeImage() error {
 	const draftName = storedir.ImageName + ".new"
 	_ = c.Store.Remove(draftName)
@@ -73,7 +75,7 @@ func (c *Config) makeImage() error {
 	if err := cmp.Or(err, draft.Truncate(firstSize)); err != nil {
 		return err
 	}
-	// meta_bg lets it grow without limit.
+	// With meta_bg, the file system can grow without limit.
 	if err := command(c.MakeFS, "-q", "-F", "-t", "ext4", "-b", "4096", "-i", "65536", "-I", "256", "-m", "0", "-J", "size=32",
 		"-O", "none,has_journal,extent,64bit,flex_bg,meta_bg,sparse_super,large_file,huge_file,dir_index,dir_nlink,filetype,metadata_csum",
 		"-E", "nodiscard,lazy_itable_init=1,lazy_journal_init=1", path.Join(store, draftName)).Run(); err != nil {
@@ -85,7 +87,8 @@ func (c *Config) makeImage() error {
 	return c.Store.SyncDir(".")
 }
 
-// wouldFillHost refuses file content in time, since a guest whose disk fails cannot even remove any.
+// wouldFillHost reports whether a request writes file content while the host's disk is nearly full. Such a request is refused,
+// since a guest whose disk fails cannot even remove files.
 func (c *Config) wouldFillHost(request ipc.Message) bool {
 	batch, _ := request.(*blockproto.Batch)
 	switch commit := request.(type) {

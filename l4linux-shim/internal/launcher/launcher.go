@@ -23,23 +23,23 @@ type launcher struct {
 	control ipc.Window
 	lanes   ipc.Lanes[byte]
 	replies [bridge.Lanes]chan struct{}
-	start   func() error // boots at the first call that needs the guest, when the windows are known
+	start   func() error // boots the guest at the first call that needs it, when all windows are known
 
 	mu         sync.Mutex
 	windows    []ipc.FD
 	hasStarted bool
 
 	vm          *virtualMachine  // nil if there is no guest
-	placeholder *blockproto.Keys // what stands for a store that it cannot serve
+	placeholder *blockproto.Keys // the answer to OpKeys if there is no image, or it cannot be mounted
 	isStopping  atomic.Bool
 
 	growing    sync.Mutex
 	cannotGrow bool
 	size       int64        // of the image
-	free       atomic.Int64 // in it
+	free       atomic.Int64 // bytes in the image
 }
 
-// Serve serves the block server's protocol on root, until that is closed. If QEMU dies, so does the process.
+// Serve serves the block server's protocol on root, until root is closed. If QEMU dies, this process exits.
 func Serve(root ipc.FD, config Config) error {
 	l := &launcher{Config: config}
 	control, memory, err := ipc.NewWindow(bridge.ControlWindowSize)
@@ -53,7 +53,7 @@ func Serve(root ipc.FD, config Config) error {
 	}
 	l.start = sync.OnceValue(func() error {
 		err := l.boot()
-		if errors.Is(err, errKilled) { // so that the supervisor starts another
+		if errors.Is(err, errKilled) { // after the exit, the supervisor starts a new task
 			log.Fatal(err)
 		}
 		if err != nil {
@@ -136,7 +136,7 @@ func (l *launcher) call(op ipc.Op, window uint8, request ipc.Message) (raw, erro
 	defer l.lanes.Put(lane)
 	buffer := bridge.BufferOf(l.control, lane)
 	buffer.Put(&bridge.Request{Op: op, Window: window, Body: ipc.Marshal(request)})
-	_, _ = l.vm.port.Write([]byte{lane}) // a failure must not be an answer; the listener ends the process
+	_, _ = l.vm.port.Write([]byte{lane}) // a failure must not look like an answer; listen ends the process
 	<-l.replies[lane]
 	var reply bridge.Reply
 	if err := buffer.Take(&reply); err != nil {
@@ -148,7 +148,7 @@ func (l *launcher) call(op ipc.Op, window uint8, request ipc.Message) (raw, erro
 	return reply.Body, reply.Err
 }
 
-// growImage leaves the disk as it is if it cannot grow, and the guest says when that is full.
+// growImage enlarges the image if it is nearly full. If the image cannot grow, the guest reports when its disk is full.
 func (l *launcher) growImage() {
 	l.growing.Lock()
 	defer l.growing.Unlock()

@@ -24,10 +24,10 @@ import (
 )
 
 const (
-	// kvmBootTimeout is several times what a boot under KVM takes. A /dev/kvm can exist, and hang every guest.
+	// kvmBootTimeout is several times what a boot under KVM takes. On some hosts /dev/kvm exists, but every guest hangs.
 	kvmBootTimeout = 5 * time.Second
 	bootTimeout    = 2 * time.Minute
-	// The guest has no secret and nothing to attack, so it does without what slows a boot.
+	// The guest is untrusted and holds no key, so it does without the hardening that slows a boot.
 	kernelFlags = "console=ttyS0 quiet loglevel=2 panic=-1 mitigations=off no_timer_check tsc=reliable " +
 		"random.trust_cpu=on cryptomgr.notests audit=0 init_on_alloc=0 nokaslr raid=noautodetect"
 )
@@ -37,8 +37,8 @@ type virtualMachine struct {
 	qemu    *exec.Cmd
 	port    *os.File
 	monitor *os.File
-	answers *json.Decoder // of the monitor, once it was spoken to
-	held    []*os.File    // the sockets that have brought its windows
+	answers *json.Decoder // reads the monitor; nil before the first command
+	held    []*os.File    // the host's ends of QEMU's sockets
 	ended   chan struct{}
 }
 
@@ -61,8 +61,8 @@ func (m *virtualMachine) addSocket(id string) (*os.File, error) {
 	return ours, nil
 }
 
-// addWindow speaks as an ivshmem server would, which is how QEMU takes memory by its descriptor:
-// the protocol's version, the client's number, and then -1 with the memory.
+// addWindow acts as an ivshmem server, which is how QEMU takes memory by its descriptor. It sends the protocol's version, the
+// client's number, and then -1 with the memory.
 func (m *virtualMachine) addWindow(index int, memory ipc.FD) error {
 	id := fmt.Sprint("window", index)
 	server, err := m.addSocket(id)
@@ -85,7 +85,7 @@ func (c *Config) newVirtualMachine(accelerator Accelerator, windows []ipc.FD) (m
 	if err != nil {
 		return nil, err
 	}
-	// A reader's guest may have to replay the image's journal, and does so in a file that nobody keeps.
+	// A read-only guest may have to replay the image's journal. Its writes go to a temporary overlay.
 	drive := "if=none,id=disk,format=raw,file.driver=file,file.locking=off,file.filename=" + strings.ReplaceAll(path.Join(store, storedir.ImageName), ",", ",,") +
 		",cache=writeback,discard=unmap,werror=report,rerror=report" + map[bool]string{false: ",snapshot=on"}[c.Writable]
 	m = &virtualMachine{ended: make(chan struct{}), qemu: command(c.QEMU,
@@ -109,7 +109,8 @@ func (c *Config) newVirtualMachine(accelerator Accelerator, windows []ipc.FD) (m
 	return m, err
 }
 
-// deathSignal is none for the first process of a namespace, which takes all others with it, and may not ask for one.
+// deathSignal returns the signal that QEMU gets when this process dies. The first process of a PID namespace needs none, since
+// all others die with it, and its sandbox forbids asking for one.
 func (*Config) deathSignal() syscall.Signal {
 	if os.Getpid() == 1 {
 		return 0
@@ -120,7 +121,7 @@ func (*Config) deathSignal() syscall.Signal {
 func (m *virtualMachine) start() error {
 	started, output := make(chan error), &console{out: os.Stderr}
 	m.qemu.Stdout = output
-	go func() { // on a thread that is held to no CPU, and lives as long as QEMU
+	go func() { // this thread is pinned to no CPU, and lives as long as QEMU
 		runtime.LockOSThread()
 		err := m.qemu.Start()
 		if started <- err; err == nil {
@@ -138,7 +139,7 @@ func (m *virtualMachine) awaitReady(timeout time.Duration) error {
 	timer := time.AfterFunc(timeout, m.kill)
 	var first [1]byte
 	_, err := m.port.Read(first[:])
-	if err != nil { // it is ending, by itself or by the timer
+	if err != nil { // QEMU is ending, by itself or by the timer
 		<-m.ended
 	}
 	inTime := timer.Stop()
@@ -167,7 +168,7 @@ func (c *Config) tryBoot(accelerator Accelerator, windows []ipc.FD, timeout time
 	return m, m.awaitReady(timeout)
 }
 
-// boot tries KVM, if it is there and has not failed before.
+// boot uses KVM if the host has it and it has not failed before, and otherwise emulation.
 func (c *Config) boot(windows []ipc.FD) (*virtualMachine, error) {
 	return withBestAccelerator(c.Scratch, unix.Access(KVMDevice, unix.F_OK) == nil, func(a Accelerator, timeout time.Duration) (*virtualMachine, error) {
 		return c.tryBoot(a, windows, timeout)
@@ -186,13 +187,13 @@ func withBestAccelerator(scratch vfs.FS, hasKVM bool, try func(Accelerator, time
 		working = TCG
 		m, err = try(TCG, bootTimeout)
 	}
-	if err == nil { // or the fault is another
+	if err == nil { // if emulation fails too, KVM was not the cause
 		rememberAccelerator(scratch, working)
 	}
 	return m, err
 }
 
-// resize tells QEMU, which makes the file longer and tells the guest.
+// resize asks QEMU to make the image longer. QEMU then notifies the guest.
 func (m *virtualMachine) resize(size int64) error {
 	if m.answers == nil {
 		m.answers = json.NewDecoder(m.monitor)

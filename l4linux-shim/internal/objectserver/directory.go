@@ -20,10 +20,10 @@ import (
 type Directory struct {
 	vfs.FS
 	durable   *sync.Map      // the names of the directories that this task has synced
-	completed *atomic.Uint64 // of the storage, within calls that need several
+	completed *atomic.Uint64 // counts operations, to show progress within long calls
 }
 
-// NewDirectory returns a backend.
+// NewDirectory returns a [Backend] on files.
 func NewDirectory(files vfs.FS) Directory { return Directory{files, &sync.Map{}, &atomic.Uint64{}} }
 
 func ignoreMissing(err error) error {
@@ -63,7 +63,8 @@ func (d Directory) Read(request *objects.ReadRequest, out []byte) (int64, error)
 	return file.Size()
 }
 
-// makeDirectory makes it durable even if it is there, since whoever made it may have died.
+// makeDirectory creates a directory and makes it durable. It syncs an existing directory too, since its creator may have died
+// before syncing.
 func (d Directory) makeDirectory(name string) error {
 	if _, isDurable := d.durable.Load(name); isDurable || name == "." {
 		return nil

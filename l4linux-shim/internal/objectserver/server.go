@@ -1,4 +1,6 @@
-// Package objectserver serves package objects' protocol on a directory or a bucket. Nobody trusts it.
+// Package objectserver serves the protocol of package objects on a directory, or on another [Backend] such as a bucket.
+//
+// Nobody trusts it. It may import ipc, objects and vfs.
 package objectserver
 
 import (
@@ -12,7 +14,7 @@ import (
 
 const (
 	allowance = 512
-	// pageSize is as many names as a reply holds, however long they are.
+	// pageSize is how many names fit into a reply, however long the names are.
 	pageSize = 200
 )
 
@@ -24,11 +26,11 @@ type Backend interface {
 	Create(name string) (objects.Draft, error)
 	Remove(name string) error
 	Lock() error
-	// Activity never waits.
+	// Activity returns a count that rises while the storage makes progress. It never waits.
 	Activity() uint64
 }
 
-// Serve serves backend on root, until that is closed.
+// Serve serves backend on root, until root is closed.
 func Serve(root ipc.FD, backend Backend) {
 	ServeBy(func(object ipc.Object, allowance int) *ipc.Server { return ipc.Serve(root, object, allowance) }, backend)
 }

@@ -7,20 +7,20 @@ import (
 )
 
 const (
-	// chunkSize is read at once, so that files that were written together cost one request together.
+	// chunkSize is read in one request, so that files that were written together are fetched together.
 	chunkSize = 2 << 20
 	maxBytes  = 64 << 20
-	maxChunks = 16 << 10 // small objects take less
-	// maxUncachedRead is the largest read that fetches only itself, if it is the first of its chunk.
+	maxChunks = 16 << 10 // small objects take less than a chunk
+	// maxUncachedRead is the largest read that bypasses the cache if it is the first read of its chunk.
 	maxUncachedRead = 16 << 10
-	// chunksAhead are fetched beside one whose predecessor was read too.
+	// chunksAhead is how many chunks are read ahead for a sequential reader.
 	chunksAhead = 3
 )
 
 // A Cache holds parts of objects that do not change, in memory. It is safe for concurrent use.
 type Cache struct {
 	bucket   Bucket
-	inFlight chan struct{} // one for each request under way
+	inFlight chan struct{} // a semaphore for the requests under way
 
 	mu       sync.Mutex
 	chunks   *simplelru.LRU[chunkKey, *chunk]
@@ -40,7 +40,7 @@ type chunk struct {
 	weight int
 }
 
-// NewCache returns an empty one.
+// NewCache returns an empty cache.
 func NewCache(bucket Bucket) *Cache {
 	c := &Cache{bucket: bucket, inFlight: make(chan struct{}, Parallel)}
 	c.chunks, _ = simplelru.NewLRU(maxChunks, func(_ chunkKey, gone *chunk) { c.bytes -= gone.weight }) // only a size of zero fails
@@ -57,7 +57,7 @@ func (c *Cache) add(key chunkKey, added *chunk) {
 	}
 }
 
-// isFirstRandomRead is true once for a chunk that nothing has led up to.
+// isFirstRandomRead reports whether a chunk is read for the first time, and the chunk before it is not cached.
 func (c *Cache) isFirstRandomRead(key chunkKey) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -94,7 +94,7 @@ func (c *Cache) Prefetch(name string, offset, length int64) {
 	}
 }
 
-// Read fills out as far as the object goes, and returns its size.
+// Read fills the buffer out as far as the object goes, and returns the object's size.
 func (c *Cache) Read(name string, offset int64, out []byte) (size int64, err error) {
 	if len(out) <= maxUncachedRead && c.isFirstRandomRead(chunkKey{name, offset / chunkSize}) {
 		part, err := c.bucket.Get(name, offset, int64(max(len(out), 1)))
@@ -120,7 +120,7 @@ func (c *Cache) Read(name string, offset int64, out []byte) (size int64, err err
 	}
 }
 
-// Keep takes over a small object that was just written.
+// Keep caches a small object that was just written, and takes over content.
 func (c *Cache) Keep(name string, content []byte) {
 	if len(content) > chunkSize {
 		return
@@ -132,7 +132,7 @@ func (c *Cache) Keep(name string, content []byte) {
 	c.add(chunkKey{name, 0}, kept)
 }
 
-// Forget drops an object that has changed after all.
+// Forget drops an object from the cache, because it has been replaced or removed.
 func (c *Cache) Forget(name string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

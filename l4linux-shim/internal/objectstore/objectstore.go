@@ -1,6 +1,7 @@
-// Package objectstore is what a store needs of a bucket. It links no client of S3, so that the block server of a directory does not either.
+// Package objectstore defines what a store needs of a bucket, and caches the objects that are read.
 //
-// Nobody trusts it.
+// Nobody trusts it. It may import no other package of TrustedFS and no client of S3, so that the block server of a directory
+// links no such client.
 package objectstore
 
 import "errors"
@@ -9,9 +10,9 @@ import "errors"
 type Bucket interface {
 	// Get reads up to length bytes, or for 0 all. A missing object is ENOENT.
 	Get(name string, offset, length int64) (Part, error)
-	// Put returns the new tag once the object is durable.
+	// Put returns the new ETag once the object is durable.
 	Put(name string, content []byte, condition Condition) (Condition, error)
-	// List leaves out the names with a slash unless it is deep.
+	// List calls use for each object under prefix. Unless isDeep is set, it leaves out the names that have a further slash.
 	List(prefix string, isDeep bool, use func(name string, size int64)) error
 	Remove(names []string) error
 	// Progress counts the bytes of bodies that have passed in either direction.
@@ -21,14 +22,14 @@ type Bucket interface {
 // Parallel is how many requests of one kind may be under way.
 const Parallel = 8
 
-// A Part is some of an object.
+// A Part is a range of an object.
 type Part struct {
 	Data []byte
-	Size int64 // of all of it
+	Size int64 // of the whole object
 	Tag  Condition
 }
 
-// A Condition is the tag that an object must have to be replaced, or [Always].
+// A Condition is the ETag that an object must have to be replaced, or [Always].
 type Condition string
 
 // Always lets a write replace any object.

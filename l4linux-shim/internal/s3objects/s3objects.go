@@ -1,4 +1,6 @@
-// Package s3objects keeps named objects in a bucket.
+// Package s3objects keeps the named objects of a backup or a share in a bucket.
+//
+// Nobody trusts it. It may import objects, bucket and objectstore.
 package s3objects
 
 import (
@@ -20,14 +22,14 @@ const (
 	maxObject = 1 << 30
 )
 
-// A Bucket keeps each object as one.
+// A Bucket keeps each named object as one S3 object.
 type Bucket struct {
 	bucket *bucket.Bucket
 	cache  *objectstore.Cache
-	holder atomic.Pointer[[]byte] // what the lock says while it is this task's
+	holder atomic.Pointer[[]byte] // the content of the lock object while this task holds the lock
 }
 
-// New returns a backend.
+// New returns an [objectserver.Backend] on b.
 func New(b *bucket.Bucket) *Bucket { return &Bucket{bucket: b, cache: objectstore.NewCache(b)} }
 
 // List implements [objectserver.Backend].
@@ -75,7 +77,7 @@ func (d *bucketDraft) Commit() error {
 	if _, err := d.in.bucket.Put(d.name, d.Bytes(), objectstore.Always); err != nil || !strings.HasSuffix(d.name, ".index") {
 		return err
 	}
-	return d.in.checkLock() // a successor that has not seen this checkpoint removes its packs
+	return d.in.checkLock() // a later holder that has not seen this checkpoint would remove its packs
 }
 
 func (*bucketDraft) Close() {}
@@ -89,7 +91,7 @@ func (b *Bucket) Remove(name string) error {
 	return b.bucket.Remove([]string{name})
 }
 
-// Lock takes over, since a bucket cannot tell whether the last holder lives.
+// Lock takes the lock from any other holder, since a bucket cannot tell whether that holder is alive.
 func (b *Bucket) Lock() error {
 	holder := []byte(rand.Text())
 	_, err := b.bucket.Put(lockName, holder, objectstore.Always)

@@ -13,16 +13,16 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// A store of format 1 is the base of a line: it has the blocks that the index does not. A discard
-// leaves a tombstone in the index, so that compaction does not take the base's blocks for live.
+// A store of format 1 is the base of a line: the base has the blocks that the index lacks. A discard leaves a tombstone in the
+// index, so that compaction does not take the base's blocks for live.
 
-// A baseState is a checkpoint's account of the base.
+// A baseState is what a checkpoint records about the base.
 type baseState struct {
-	digest     format1.Digest // of its history, or zero if there never was one
+	digest     format1.Digest // of the base's history, or zero if there never was a base
 	isUsed     bool
 	hasJournal bool       // the checkpoint is the base's own, and the base's transactions follow it
-	moved      index.Key  // nothing before this is needed any more
-	changedAt  generation // since which no more of it has become garbage
+	moved      index.Key  // no block of the base before this key is needed any more
+	changedAt  generation // the last generation in which a part of the base became garbage
 }
 
 func (b *baseState) wire(c *ipc.Codec) {
@@ -34,7 +34,7 @@ func (b *baseState) wire(c *ipc.Codec) {
 	ipc.Number(c, &b.changedAt)
 }
 
-// label is that of the first checkpoint, whichever machine makes it. The fs server's are all higher.
+// label returns the label of the first checkpoint, which is the same on every machine. All labels of the fs server are higher.
 func (b *baseState) label() Label { return Label{Writer: b.digest, Sequence: 1} }
 
 // An upgrade is a line's use of its base.
@@ -43,7 +43,7 @@ type upgrade struct {
 	hasBaseGarbage bool
 }
 
-// loadBase follows the loading of a state, if there is one.
+// loadBase opens the base if the line needs one. It must be called after the state, if any, has been loaded.
 func (s *Store) loadBase(files []storage.File) error {
 	state, isFirst := &s.baseState, s.last == reference{}
 	hasFiles := slices.ContainsFunc(files, s.config.Format1.Owns)
@@ -62,9 +62,9 @@ func (s *Store) loadBase(files []storage.File) error {
 	case isFirst:
 		*state = baseState{digest: found, isUsed: true, hasJournal: true}
 		s.Last, s.Checkpointed = state.label(), history.Checkpoint
-	case state.digest == format1.Digest{}: // it was given up for lost, and may have come back
+	case state.digest == format1.Digest{}: // the base was given up as lost, and may have come back
 		state.digest = found
-	case found != state.digest: // it is late, or an earlier release has gone on with a copy
+	case found != state.digest: // the base's files are still arriving, or an earlier release has written to a copy
 		s.IsIncomplete, s.lacksFiles, state.digest = true, true, found
 	}
 	if s.base = base; state.hasJournal {
@@ -77,12 +77,14 @@ func (s *Store) loadBase(files []storage.File) error {
 
 func (s *Store) awaitsUpgrade() bool { return s.base != nil && s.last == reference{} }
 
-// upgradeSlots hold the upgrade and a removal. With less, the mark would leave no release able to free anything.
+// upgradeSlots is the space for the upgrade and one removal. With less, no release could free anything once the store is
+// marked.
 const upgradeSlots = 256 << 10 / slotSize
 
 var errNoRoomToUpgrade = ipc.Explain(syscall.ENOSPC, "upgrading the store to format 2 needs 256 KiB of its disk; free those, or remove a file with the earlier release")
 
-// upgradeOnce comes before each change. The mark comes first, so that no earlier release writes beside a segment.
+// upgradeOnce upgrades a store of format 1 before its first change. The mark is written first, so that no earlier release
+// writes to a store that has segments.
 func (s *Store) upgradeOnce() error {
 	if !s.awaitsUpgrade() {
 		return nil
@@ -129,7 +131,7 @@ func (s *Store) newlyEmptied() (containers []blockproto.Container) {
 	return containers
 }
 
-// releasedFromBase counts their blocks.
+// releasedFromBase counts the blocks of the containers that [Store.newlyEmptied] returns.
 func (s *Store) releasedFromBase() (blocks int) {
 	for _, container := range s.newlyEmptied() {
 		for extent, err := range s.base.Stored(index.Key{Container: container}) {
@@ -155,7 +157,7 @@ func (s *Store) applyBase(next baseState) {
 	s.hasBaseGarbage, s.baseState = s.hasBaseGarbage || next.changedAt != s.baseState.changedAt, next
 }
 
-// removeFromBase leaves a failure to the next session.
+// removeFromBase removes the base's files that are no longer needed. After a failure, the next session tries again.
 func (s *Store) removeFromBase() {
 	if s.hasBaseGarbage = false; s.baseState.isUsed {
 		_ = s.base.Remove(s.baseState.moved, s.hiddenContainers())
@@ -167,14 +169,15 @@ func (s *Store) removeFromBase() {
 		return
 	}
 	found := left.History().Digest()
-	if left.Close(); found == s.baseState.digest || found == (format1.Digest{}) { // any other is not ours to remove
+	if left.Close(); found == s.baseState.digest || found == (format1.Digest{}) { // a base with another history belongs to somebody else
 		_ = s.config.Format1.RemoveAll()
 	}
 }
 
-// hiddenContainers returns those of which the last checkpoint's index hides every position, as far as it can be read.
+// hiddenContainers returns the containers of the base whose every position the last checkpoint's index hides. It stops at a
+// page that cannot be read.
 func (s *Store) hiddenContainers() (hidden []blockproto.Container) {
-	if len(s.snapshots) > 0 { // which may need them
+	if len(s.snapshots) > 0 { // a snapshot may need the containers
 		return nil
 	}
 	var run blockproto.Extent
@@ -203,7 +206,7 @@ func (s *Store) closeBase() {
 	}
 }
 
-// fromBase moves on what is live in the base, in the order of its keys.
+// fromBase copies the base's live blocks into segments, in the order of their keys.
 func (e *evacuation) fromBase() error {
 	s := e.store
 	budget := s.copyingBudget()
@@ -225,7 +228,8 @@ func (e *evacuation) fromBase() error {
 	return e.dropTombstones()
 }
 
-// fillGaps returns how many blocks it has read.
+// fillGaps copies the base's blocks in an extent that the index or a snapshot still needs. It returns how many blocks it has
+// read.
 func (e *evacuation) fillGaps(extent blockproto.Extent) (read int, err error) {
 	s := e.store
 	indexed, err := s.tree(s.root).Find(extent)
@@ -251,7 +255,8 @@ func (e *evacuation) fillGaps(extent blockproto.Extent) (read int, err error) {
 	return read, err
 }
 
-// heldInBase returns what snapshots need of the base's blocks below some entries. Each has died when its next version was born.
+// heldInBase returns the base's blocks that lie under the covering entries and that a snapshot needs. Such a block died when
+// its next version was born.
 func (s *Store) heldInBase(covering []index.Entry, kept blockproto.Snapshots) (held []retired, err error) {
 	for i := 0; i < len(covering) && len(kept) > 0; i++ {
 		versions, err := s.retiredIn(covering[i].Extent, 0)
@@ -279,7 +284,8 @@ func (s *Store) heldInBase(covering []index.Entry, kept blockproto.Snapshots) (h
 	return held, nil
 }
 
-// copyFromBase gives blocks of the base a place in a tree. It leaves out blocks of zeros, which is how a gap reads anyway.
+// copyFromBase copies blocks of the base into segments, and adds them to a tree. It leaves out blocks of zeros, since a gap
+// reads as zeros anyway.
 func (e *evacuation) copyFromBase(in *treeUpdate, source, extent blockproto.Extent) error {
 	var zeros [slotSize]byte
 	blocks := e.bufferFor(int(source.End - source.Start))
@@ -302,7 +308,7 @@ func (e *evacuation) copyFromBase(in *treeUpdate, source, extent blockproto.Exte
 	return nil
 }
 
-// dropTombstones reads the whole index.
+// dropTombstones removes all tombstones once the base is empty. It reads the whole index.
 func (e *evacuation) dropTombstones() error {
 	isTombstone := func(entry index.Entry) bool { return entry.Copies[0].Segment == index.Tombstone }
 	for i, edit := range e.live.edits {

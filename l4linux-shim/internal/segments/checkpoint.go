@@ -42,7 +42,7 @@ func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
 		}
 		released, err := s.commitCheckpoint(m, goal)
 		if err == nil && isLowOnSpace {
-			_ = s.cleanUntilFree(released) // the checkpoint stands, and the next write meets the failure itself
+			_ = s.cleanUntilFree(released) // the checkpoint is durable, and the next write reports the failure
 		}
 		if err == nil {
 			s.renewSetAside()
@@ -51,7 +51,7 @@ func (s *Store) Checkpoint(request *blockproto.LabelledCheckpoint) error {
 	})
 }
 
-// commitMerging cleans nothing.
+// commitMerging writes a checkpoint of a merge or a restore. It cleans no segment.
 func (s *Store) commitMerging(m commit, merge *blockproto.Merge) (err error) {
 	goal := cleaningGoal{isWanted: lowSpaceGoal}
 	switch {
@@ -66,12 +66,12 @@ func (s *Store) commitMerging(m commit, merge *blockproto.Merge) (err error) {
 	return err
 }
 
-// newCheckpoint keeps all snapshots.
+// newCheckpoint returns a commit that keeps all snapshots.
 func (s *Store) newCheckpoint(label Label, payload []byte) commit {
 	return commit{reference: reference{label: label}, payload: payload, table: table{retention: s.retention}}
 }
 
-// commitCheckpoint returns how many slots the changes since the last one have made into garbage.
+// commitCheckpoint makes m durable. It returns how many slots the changes since the last checkpoint have turned into garbage.
 func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err error) {
 	first, second, earlier := &s.streams[0], &s.streams[1], s.lastID
 	if released, err = s.prepareCheckpoint(&m, goal); err != nil {
@@ -83,7 +83,7 @@ func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err
 	if err := s.appendRecord(first, encoded); err != nil {
 		return 0, err
 	}
-	// With one copy written, the checkpoint may count after a crash. Nothing may follow it in these files.
+	// Once one copy is written, the checkpoint may count after a crash. So nothing may follow it in these files.
 	err = s.appendRecord(second, encoded)
 	synced := s.sync(first, second)
 	if s.closeStreams(); cmp.Or(synced, err) != nil {
@@ -94,7 +94,7 @@ func (s *Store) commitCheckpoint(m commit, goal cleaningGoal) (released int, err
 	return released, nil
 }
 
-// prepareCheckpoint writes all but the checkpoint's record, and completes that.
+// prepareCheckpoint writes everything but the checkpoint's record, and fills in m for that record.
 func (s *Store) prepareCheckpoint(m *commit, goal cleaningGoal) (released int, err error) {
 	next, err := s.updateIndex(goal, m.table.retention)
 	if errors.Is(err, errPageLost) {
@@ -111,13 +111,13 @@ func (s *Store) prepareCheckpoint(m *commit, goal cleaningGoal) (released int, e
 		return 0, err
 	}
 	m.homes = homes{s.streams[0].name, s.streams[1].name}
-	if m.table = s.nextTable(m, next); !m.table.isValid(m.homes) { // no opening would take it
+	if m.table = s.nextTable(m, next); !m.table.isValid(m.homes) { // no later opening would accept the table
 		return 0, errMalformed
 	}
 	return next.released, nil
 }
 
-// dropSegmentsAfter frees what a checkpoint that has failed has begun, or each attempt would find less room.
+// dropSegmentsAfter removes the segments that a failed checkpoint has begun. Otherwise each attempt would find less space.
 func (s *Store) dropSegmentsAfter(last index.SegmentID) {
 	for _, st := range append([]*stream{&s.streams[0], &s.streams[1]}, s.full...) {
 		if st.segment != nil && st.id > last {
@@ -130,7 +130,7 @@ func (s *Store) dropSegmentsAfter(last index.SegmentID) {
 	s.removeUnneeded(func(id index.SegmentID) bool { return id > last })
 }
 
-// prepareHomes leaves two open segments with room for the checkpoint, and all else that it needs written.
+// prepareHomes writes all that the checkpoint depends on, and leaves two open segments with space for its record.
 func (s *Store) prepareHomes(m *commit, next nextIndex) error {
 	first, second := &s.streams[0], &s.streams[1]
 	estimate := record{commit: &commit{reference: reference{homes: homes{{serial: 1}, {serial: 1}}}, payload: m.payload, table: s.nextTable(m, next)}}
@@ -170,7 +170,7 @@ func (s *Store) nextTable(m *commit, updated nextIndex) table {
 	return t
 }
 
-// applyCheckpoint follows a checkpoint that is durable.
+// applyCheckpoint updates the state in memory once a checkpoint is durable.
 func (s *Store) applyCheckpoint(m *commit) {
 	for _, known := range m.table.segments {
 		known.size = s.segments[known.id].size

@@ -32,7 +32,7 @@ type keySet struct {
 	sealer           cipher.AEAD
 }
 
-// ciphers has a second set, made of the zero key, for the files of a client that gave none.
+// ciphers holds two key sets. The second is derived from the zero key, for the files of a client that gave no layout key.
 type ciphers struct{ keyed, keyless *keySet }
 
 func (c *ciphers) of(writer writerID) *keySet {
@@ -60,7 +60,8 @@ func newKeySet(key *blockproto.LayoutKey) *keySet {
 	return &keySet{derive("mask"), derive("machine"), must(cipher.NewGCMWithRandomNonce(derive("seal")))}
 }
 
-// mask hides or shows a block that is stored twice. It is ciphertext already, but its copies would give each other away.
+// mask masks or unmasks a block that is stored twice. The block is ciphertext already, but two equal copies would be
+// recognisable.
 func (c *ciphers) mask(out, blocks []byte, file name, slot index.Slot) {
 	var counter [aes.BlockSize]byte
 	le.PutUint64(counter[:], file.writer.random)
@@ -69,7 +70,7 @@ func (c *ciphers) mask(out, blocks []byte, file name, slot index.Slot) {
 	cipher.NewCTR(c.of(file.writer).blocks, counter[:]).XORKeyStream(out, blocks)
 }
 
-// maskMachine hides or shows the machine in a writer's ID.
+// maskMachine masks or unmasks the machine in a writer's ID.
 func (c *ciphers) maskMachine(writer writerID) machineid.ID {
 	var block [aes.BlockSize]byte
 	le.PutUint64(block[:], writer.random)
@@ -95,7 +96,7 @@ func associatedData(kind slotKind, file name, slot index.Slot) []byte {
 func (c *ciphers) seal(out, text []byte, kind slotKind, file name, slot index.Slot) []byte {
 	var padded [sealedSize]byte
 	copy(padded[:], text)
-	out = slices.Grow(out, slotSize) // Seal would copy all of it for each slot
+	out = slices.Grow(out, slotSize) // otherwise Seal would copy out for each slot
 	return c.of(file.writer).sealer.Seal(out, nil, padded[:], associatedData(kind, file, slot))
 }
 

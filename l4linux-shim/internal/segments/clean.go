@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// allowedGarbage, in percent of what is live, is where space and copying are in balance. Under random
-	// overwrites a store then stays below 1.5 times its content, and writes each byte less than three times.
+	// allowedGarbage, in percent of the live slots, balances space against write amplification. Under random overwrites a store
+	// then stays below 1.5 times its content, and writes each byte less than three times.
 	allowedGarbage = 33
 	// maxCopied bounds the work of one checkpoint, in segments.
 	maxCopied = 16
@@ -22,14 +22,15 @@ const (
 type cleaningGoal struct {
 	// isWanted is nil for a routine checkpoint.
 	isWanted func(s *segment, full index.Slot) bool
-	lastID   index.SegmentID // later segments are the cleaning's own
-	// further moves other blocks than those of segments to be emptied. It may be nil.
+	lastID   index.SegmentID // later segments were written by the cleaning itself
+	// further moves blocks that lie outside the victims. It may be nil.
 	further func(*evacuation) error
 }
 
 func lowSpaceGoal(s *segment, _ index.Slot) bool { return s.garbage() > int(s.size)/32+2 }
 
-// routineGoal moves nothing on a disk that is nearly full, where the checkpoint itself must come first.
+// routineGoal returns what an ordinary checkpoint cleans. On a nearly full disk the checkpoint itself must come first, so it
+// moves nothing, and further rounds may clean afterwards.
 func (s *Store) routineGoal() (goal cleaningGoal, isLowOnSpace bool) {
 	if s.wasRefused || s.freeSlots() < 2*s.reserve {
 		if !s.mayRemove() { // no further rounds follow
@@ -51,13 +52,13 @@ func (s *Store) liveSlots() (live int) {
 func (s *Store) copyingBudget() int {
 	free := s.freeSlots()
 	kept := min(s.reserve, free) / 4
-	if !s.mayRemove() { // so that copying takes room for a long time
+	if !s.mayRemove() { // the victims stay, so the copies take extra space for a long time
 		kept = s.reserve
 	}
-	return min(maxCopied*int(s.segmentSlots), (free-kept)/2) // what has two copies is stored twice again
+	return min(maxCopied*int(s.segmentSlots), (free-kept)/2) // a block with two copies takes two new slots
 }
 
-// chooseVictims takes how the checkpoint will change the segments' usage.
+// chooseVictims returns the segments to empty. The argument expected says how the checkpoint will change their usage.
 func (s *Store) chooseVictims(expected usage, goal cleaningGoal) (victims []*segment) {
 	var candidates []*segment
 	var live, garbage int
@@ -90,7 +91,7 @@ func (s *Store) chooseVictims(expected usage, goal cleaningGoal) (victims []*seg
 	return victims
 }
 
-// cleanOnce is a checkpoint for the sake of cleaning. No later one tries a segment that it has failed to shrink.
+// cleanOnce writes a checkpoint in order to clean. A segment that it fails to shrink is not tried again.
 func (s *Store) cleanOnce(m commit, goal cleaningGoal) error {
 	victims := s.chooseVictims(nil, goal)
 	if _, err := s.commitCheckpoint(m, goal); err != nil {

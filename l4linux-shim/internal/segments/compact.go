@@ -11,16 +11,16 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// A compaction frees all that can be freed, in rounds of one checkpoint each, between which writers go on.
-// It empties the base, then adds second copies that are lacking, and then cleans.
+// A compaction frees all that can be freed. It works in rounds of one checkpoint each, and writers go on between the rounds. It
+// empties the base, then adds the missing second copies, and then cleans.
 type compaction struct {
-	shared map[blockproto.Container]bool // that may have blocks with one copy
+	shared map[blockproto.Container]bool // containers whose blocks should have two copies, and may have one
 
 	lastID    index.SegmentID // of the segments to clean, or 0 until a checkpoint has shown their garbage
 	hasWalked bool
 	isRunning bool
 
-	// Of the round that is planned.
+	// These fields describe the round that is planned.
 	isDue   bool
 	goal    cleaningGoal
 	grace   time.Duration
@@ -37,7 +37,7 @@ func (s *Store) KeepTwice(containers blockproto.Containers) error {
 		s.compaction.shared = map[blockproto.Container]bool{}
 	}
 	for _, container := range containers {
-		// A lost page is for the compaction to meet.
+		// The compaction deals with a lost page later.
 		if single, _ := s.singleCopies(container); len(single) > 0 || s.baseState.isUsed {
 			s.compaction.shared[container] = true
 		}
@@ -57,7 +57,7 @@ func (s *Store) PlanCompaction(request blockproto.Compaction) (wantsCheckpoint b
 		if request.Begins {
 			s.beginCompaction(request.Grace)
 		}
-		if c.isDue { // not even the fs server's own blocks were taken
+		if c.isDue { // the planned checkpoint has not come, since even the fs server's own blocks were refused
 			c.failure = errNoRoom
 		}
 		if c.isDue, c.grace = false, request.Grace; c.failure == nil {
@@ -74,14 +74,14 @@ func (s *Store) PlanCompaction(request blockproto.Compaction) (wantsCheckpoint b
 	return wantsCheckpoint, err
 }
 
-// beginCompaction first frees what needs no commit, for which a full disk may have no room.
+// beginCompaction first frees what can be freed without a commit, since a full disk may have no space for a commit.
 func (s *Store) beginCompaction(grace time.Duration) {
 	s.compaction = compaction{shared: s.compaction.shared, isRunning: true, grace: grace}
 	if s.removeDead(); s.freeSlots() < s.reserve/2 {
 		s.releaseSetAside()
 	}
 	if listed, err := listNames(s.storage); err == nil {
-		_ = s.repairKeyFiles(listed.keys, true) // freeing space must not depend on it
+		_ = s.repairKeyFiles(listed.keys, true) // freeing space must not depend on the key files
 	}
 }
 
@@ -113,7 +113,7 @@ func (s *Store) nextRound(isFirst bool) (goal cleaningGoal, isNeeded bool) {
 	if goal = (cleaningGoal{isWanted: compactGoal, lastID: c.lastID}); s.isWorthMoving(s.chooseVictims(nil, goal)) {
 		return goal, true
 	}
-	// What is left has damage. It is moved as it is, which no other checkpoint does.
+	// The segments that are left are damaged. Only a compaction moves their blocks as they are.
 	for id := range s.uncleanable {
 		if s.segments[id] != nil && !c.hasWalked {
 			s.needsIndexWalk[id] = true
@@ -126,16 +126,17 @@ func (s *Store) nextRound(isFirst bool) (goal cleaningGoal, isNeeded bool) {
 	return cleaningGoal{}, s.mustWalk() || hasUnneeded
 }
 
-// isWorthMoving is false for the two segments that end a compaction, which moving would only make again.
+// isWorthMoving is false for the last two segments of a compaction, since moving them would only make two such segments again.
 func (s *Store) isWorthMoving(victims []*segment) bool {
-	gain := -2 * (2 + len(s.segments)/128) // their records
+	gain := -2 * (2 + len(s.segments)/128) // the cost of the new segments' records
 	for _, victim := range victims {
 		gain += victim.garbage() - int(victim.size)/32
 	}
 	return len(victims) > 2 || gain > 0
 }
 
-// compactOnce keeps a failure for the next call, since the fs server just tries its checkpoint again.
+// compactOnce runs the planned round. It keeps a failure for the next [Store.PlanCompaction], since the fs server only retries
+// its checkpoint.
 func (s *Store) compactOnce(m commit) error {
 	c := &s.compaction
 	c.failure = s.cleanOnce(m, c.goal)
@@ -143,7 +144,8 @@ func (s *Store) compactOnce(m commit) error {
 	return c.failure
 }
 
-// addMissingCopies gives up on a container of which it cannot read all.
+// addMissingCopies stores a second copy of shared blocks that have one. It gives up on a container that has an unreadable
+// block.
 func (e *evacuation) addMissingCopies() error {
 	s := e.store
 	budget := s.copyingBudget()

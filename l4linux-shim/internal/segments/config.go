@@ -18,11 +18,11 @@ const (
 // Config is what stays the same for one machine and one store.
 type Config struct {
 	Storage storage.Storage
-	Format1 format1.Store // in the same place
+	Format1 format1.Store // in the same directory or bucket
 	Machine machineid.ID
-	// Replaces is the store whose place a new one is to take, or nil.
+	// Replaces is the store that this staged store is to replace, or nil.
 	Replaces storage.Storage
-	// GraceTime is how long a machine that is not heard of keeps dead segments from being removed. 0 stands for 30 days.
+	// GraceTime is how long a machine that writes nothing keeps dead segments from being removed. 0 stands for 30 days.
 	GraceTime time.Duration
 	// SegmentSize is 16 MiB unless it is set, and less on a small disk.
 	SegmentSize int
@@ -31,10 +31,10 @@ type Config struct {
 	OpenForClient func(name string) (ipc.FD, error)
 
 	isUnlabelled bool     // see unlabelled.go
-	isView       bool     // beside a store that holds the lock
+	isView       bool     // another Store of this process holds the lock
 	needsSync    bool     // the wanted state may not be durable yet
-	views        *views   // that outlast the session, or nil
-	listed       *listing // a recent one, or nil
+	views        *views   // views that outlast the session, or nil
+	listed       *listing // a recent listing, or nil
 }
 
 // InDirectory describes the store at the top of a tree.

@@ -11,7 +11,7 @@ import (
 // A treeUpdate is what a checkpoint does to one tree.
 type treeUpdate struct {
 	tree  index.Tree
-	edits []index.Entry // that it makes anyway
+	edits []index.Entry // the changes that the checkpoint makes apart from cleaning
 
 	entries   []index.Entry // where moved blocks now lie
 	pages     []index.Key   // the pages on the way to these must be stored anew
@@ -30,19 +30,20 @@ func (r *treeUpdate) unedited(entry index.Entry) []index.Entry {
 	return without(entry, index.Within(r.edits, entry.Extent))
 }
 
-// An evacuation copies what is needed out of some segments.
+// An evacuation copies the live blocks and pages out of the victims, which are the segments that cleaning has chosen.
 type evacuation struct {
 	store         *Store
 	live, retired *treeUpdate
 	kept          blockproto.Snapshots
 	buffer        []byte
-	// retiredInVictim holds, for each chunk that was asked for, its retired entries in the segment that is being read.
+	// retiredInVictim caches, for each chunk, the retired entries that lie in the current victim.
 	retiredInVictim map[blockproto.Container][]index.Entry
 
 	movedBase index.Key
 }
 
-// evacuate leaves alone what it cannot read as it was written, since a sync client or a disk may yet deliver that.
+// evacuate empties the victims. It leaves blocks in place that it cannot read intact, since a sync client or a disk may yet
+// deliver them.
 func (e *evacuation) evacuate(victims []*segment, goal cleaningGoal) error {
 	s := e.store
 	for _, victim := range victims {
@@ -78,7 +79,7 @@ func (e *evacuation) bufferFor(blocks int) []byte {
 	return e.buffer
 }
 
-// byRecords returns how many live slots it has seen to.
+// byRecords finds a victim's live slots through the victim's records, and moves them. It returns how many it has dealt with.
 func (e *evacuation) byRecords(victim *segment) (found int, err error) {
 	records, err := e.store.allRecords(victim.name, victim.slots)
 	if err != nil {
@@ -182,9 +183,9 @@ func (e *evacuation) blocks(c change, at index.Location) (found int, err error) 
 	return found, nil
 }
 
-// moveEntry reports whether it could read the blocks.
+// moveEntry moves an entry's blocks, and reports whether it could read them.
 func (e *evacuation) moveEntry(in *treeUpdate, entry index.Entry) (bool, error) {
-	if in.moved[entry.Key()] { // for the sake of its other copy
+	if in.moved[entry.Key()] { // it was moved because of its other copy
 		return true, nil
 	}
 	blocks := e.bufferFor(entry.Blocks())
@@ -221,13 +222,13 @@ func (e *evacuation) move(in *treeUpdate, entry index.Entry, blocks []byte, isSh
 	return nil
 }
 
-// byIndexWalk reads a whole tree.
+// byIndexWalk moves all that a tree has in the victims. It reads the whole tree.
 func (e *evacuation) byIndexWalk(in *treeUpdate, victims map[index.SegmentID]bool) error {
 	isHit := func(entry index.Entry) bool {
 		return victims[entry.Copies[0].Segment] || victims[entry.Copies[1].Segment]
 	}
 	for _, entry := range in.edits {
-		if in.isRetired && isHit(entry) { // it was in the other tree until now
+		if in.isRetired && isHit(entry) { // this checkpoint retires the entry, so the walk would miss it
 			if _, err := e.moveEntry(in, entry); err != nil {
 				return err
 			}
@@ -254,7 +255,7 @@ func (e *evacuation) byIndexWalk(in *treeUpdate, victims map[index.SegmentID]boo
 	})
 }
 
-// without changes the list, which is sorted and disjoint.
+// without returns the parts of entry that lie outside covered. That list must be sorted and disjoint, and is overwritten.
 func without(entry index.Entry, covered []index.Entry) []index.Entry {
 	for i, part := range covered {
 		covered[i] = index.Entry{Extent: part.Extent}
@@ -262,11 +263,12 @@ func without(entry index.Entry, covered []index.Entry) []index.Entry {
 	return slices.DeleteFunc(index.Merge([]index.Entry{entry}, covered, nil), index.Entry.IsHole)
 }
 
-// maxSharedCopy bounds what a newcomer copies, in blocks. It is the inodes and directories of about 200,000 files.
+// maxSharedCopy bounds what [evacuation.copyShared] copies, in blocks. It holds the inodes and directories of about 200,000
+// files.
 const maxSharedCopy = 16 << 10
 
-// copyShared gives a newcomer's line its own copy of the index, the inodes and the directories. Its changes can
-// then be merged even if a machine that has not heard of it removes the files that it has built on.
+// copyShared gives this machine's line its own copy of the index, the inodes and the directories. It is for a machine that the
+// others do not know yet. The line can then be merged even if another machine removes the files that the line was built on.
 func (e *evacuation) copyShared() error {
 	var shared []index.Entry
 	var pages []index.Key

@@ -10,18 +10,18 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 )
 
-// Each slot of a record begins with three numbers of 32 bits: the record's length in bytes,
-// its first slot, and the end of the record before. So records are read from the last to the first.
+// Each slot of a record begins with three numbers of 32 bits: the record's length in bytes, its first slot, and the end of the
+// previous record. So records are read from the last to the first.
 const (
 	partHeaderSize = 12
 	partSize       = sealedSize - partHeaderSize
-	// maxRecord holds the table of a store of some 80 TiB.
+	// maxRecord is large enough for the table of a store of some 80 TiB.
 	maxRecord = 128 << 20
 )
 
 func slotsFor(encoded []byte) index.Slot { return index.Slot((len(encoded) + partSize - 1) / partSize) }
 
-// sealRecord appends the slots from start on to out.
+// sealRecord encrypts a record for the slots from start on, and appends those slots to out.
 func (c *ciphers) sealRecord(out, encoded []byte, file name, start, endOfLast index.Slot) []byte {
 	header, slot := le.AppendUint32(le.AppendUint32(le.AppendUint32(nil, uint32(len(encoded))), uint32(start)), uint32(endOfLast)), start
 	for part := range slices.Chunk(encoded, partSize) {
@@ -37,7 +37,7 @@ type reader struct {
 	*ciphers
 }
 
-// readSlots reports whether the file has all of them.
+// readSlots fills the buffer out, and reports whether the file has all those slots.
 func (r reader) readSlots(out []byte, file name, first index.Slot) (bool, error) {
 	n, err := r.storage.ReadAt(file.String(), out, int64(first)*slotSize)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -55,7 +55,7 @@ func (r reader) readBlocks(out []byte, file name, first index.Slot, isShared boo
 	return isThere, err
 }
 
-// A backwardReader reads more at a time the longer it goes on.
+// A backwardReader reads a file from its end. Its read-ahead doubles while the reads are sequential.
 type backwardReader struct {
 	reader
 	file   name
@@ -73,7 +73,7 @@ func (b *backwardReader) part(slot index.Slot) ([]byte, error) {
 		}
 		b.first = slot + 1 - min(slot+1, b.wanted)
 		b.window = make([]byte, int(slot+1-b.first)*slotSize)
-		if _, err := b.readSlots(b.window, b.file, b.first); err != nil { // what is missing opens as nothing
+		if _, err := b.readSlots(b.window, b.file, b.first); err != nil { // a missing slot fails to decrypt below
 			return nil, err
 		}
 	}
@@ -88,7 +88,7 @@ func (b *backwardReader) recordBefore(end index.Slot) (found *record, next index
 	}
 	length, start, endOfLast := int(le.Uint32(last)), index.Slot(le.Uint32(last[4:])), index.Slot(le.Uint32(last[8:]))
 	if length > maxRecord || endOfLast > start || start >= end || int(end-start) != (length+partSize-1)/partSize {
-		return nil, end - 1, nil // such as the beginning of one whose end was never written
+		return nil, end - 1, nil // perhaps the start of a record whose end was never written
 	}
 	parts := [][]byte{last[partHeaderSize:]}
 	for slot := end - 1; slot > start; slot-- {
@@ -106,7 +106,7 @@ func (b *backwardReader) recordBefore(end index.Slot) (found *record, next index
 	return found, endOfLast, err
 }
 
-// records yields those that are whole before a slot, the last first. A damaged one hides no other.
+// records yields the intact records before a slot, the last one first. A damaged record hides no other record.
 func (r reader) records(file name, end index.Slot) iter.Seq2[*record, error] {
 	return func(yield func(*record, error) bool) {
 		for b := (backwardReader{reader: r, file: file}); end > 0; {
@@ -122,7 +122,7 @@ func (r reader) records(file name, end index.Slot) iter.Seq2[*record, error] {
 	}
 }
 
-// allRecords returns them in the order of their writing.
+// allRecords returns the intact records before a slot, in the order in which they were written.
 func (r reader) allRecords(file name, end index.Slot) (all []*record, err error) {
 	for found, err := range r.records(file, end) {
 		if err != nil {

@@ -9,7 +9,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 )
 
-// A usage is how the live slots of segments change.
+// A usage holds, for each segment, the change in its number of live slots.
 type usage map[index.SegmentID]int
 
 func (u usage) count(e index.Entry, sign int) {
@@ -20,7 +20,7 @@ func (u usage) count(e index.Entry, sign int) {
 	}
 }
 
-// A nextIndex is staged, and counts once a checkpoint leads to it.
+// A nextIndex is an index that is staged. It takes effect once a checkpoint leads to it.
 type nextIndex struct {
 	root     index.Entry
 	changed  usage
@@ -50,7 +50,7 @@ func (s *Store) updateIndex(goal cleaningGoal, wanted retention) (next nextIndex
 	return next, err
 }
 
-// planEdits gives both trees theirs, and returns how those change the segments' usage.
+// planEdits computes the edits of both trees, and returns how the edits change the segments' usage.
 func (s *Store) planEdits(e *evacuation, next *nextIndex) (expected usage, err error) {
 	if e.live.edits, err = s.addSecondCopies(s.hideBase(s.overlay.edits())); err != nil {
 		return nil, err

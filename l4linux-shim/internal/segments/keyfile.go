@@ -13,8 +13,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// The key slots are needed before the layout key, so they lie in files of their own. Those hold the magic, the
-// format's version and its complement, the editions that this one replaces, the slots, and the CRC-32C of all that.
+// The key slots are needed before the layout key is known, so they lie in files of their own. Such a file holds the magic, the
+// format's version and its complement, the editions that it replaces, the slots, and the CRC-32C of all that.
 const (
 	keysMagic   = "tfs-store\x00"
 	keysPattern = "%08x-%016x-%x.keys"
@@ -48,11 +48,11 @@ func parseKeysName(text string) (n keysName, isKeys bool) {
 type keysFile struct {
 	keysName
 	replaced []edition // the newest first
-	slots    []byte    // of a file that is not whole, its beginning
+	slots    []byte    // if the file is damaged, its first bytes
 	isWhole  bool
 }
 
-// replaces is also true of an edition that is too old for the list.
+// replaces reports whether f replaces an edition. That includes any edition that is too old for the list.
 func (f *keysFile) replaces(other edition) bool {
 	return slices.Contains(f.replaced, other) || len(f.replaced) == maxReplaced && other.version <= f.replaced[maxReplaced-1].version
 }
@@ -86,7 +86,7 @@ func (f *keysFile) decode(content []byte) error {
 	return nil
 }
 
-// readKeysFile takes a file that is gone for one that is empty.
+// readKeysFile treats a missing file as an empty file.
 func readKeysFile(in storage.Storage, name keysName) (keysFile, error) {
 	file, content := keysFile{keysName: name}, make([]byte, maxKeysFile)
 	size, err := in.ReadAt(name.String(), content, 0)
@@ -96,7 +96,7 @@ func readKeysFile(in storage.Storage, name keysName) (keysFile, error) {
 	return file, err
 }
 
-// store removes what it has begun if it fails, or each attempt would leave a file.
+// store writes the file durably. After a failure it removes the file, since otherwise each attempt would leave one behind.
 func (f *keysFile) store(in storage.Storage) error {
 	file, err := in.Create(f.String())
 	if err != nil {

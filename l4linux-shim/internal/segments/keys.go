@@ -12,11 +12,12 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// readKeys returns the newest file that is whole. If there is none it returns a damaged one, for sealed memory to say so.
+// readKeys returns the newest file that is intact. If there is none, it returns a damaged file, so that sealed memory reports
+// the damage.
 func readKeys(in storage.Storage, names []keysName) (damaged keysFile, failure error) {
 	names = slices.SortedFunc(slices.Values(names), func(a, b keysName) int { return cmp.Or(newestFirst(a.edition, b.edition), cmp.Compare(a.copy, b.copy)) })
 	for i, n := range names {
-		if failure != nil && n.version != names[i-1].version { // older slots are no answer to an I/O error
+		if failure != nil && n.version != names[i-1].version { // an I/O error must not bring older slots back
 			break
 		}
 		file, err := readKeysFile(in, n)
@@ -39,11 +40,12 @@ func findKeys(config Config) (*blockproto.Keys, error) {
 	return keys, err
 }
 
-// keysIn prefers those of format 1 until there are segments, since an earlier release may have changed them after an upgrade was cut short.
+// keysIn returns the store's key slots. Until there are segments it prefers the slots of format 1, since an earlier release may
+// have changed those after an interrupted upgrade.
 func keysIn(config Config, listed listing) (_ *blockproto.Keys, hasConflict bool, err error) {
 	file, err := readKeys(config.Storage, listed.keys)
 	keys := &blockproto.Keys{HasCheckpoint: len(listed.sizes) > 0}
-	if file.isWhole || keys.HasCheckpoint { // without segments, a damaged file is a creation that was cut short
+	if file.isWhole || keys.HasCheckpoint { // without segments, a damaged file is the trace of an interrupted creation
 		keys.Slots = file.slots
 	}
 	hasEarlier := slices.ContainsFunc(listed.others, func(f storage.File) bool { return config.Format1.Owns(f) || config.Format1.IsMark(f.Name) })
@@ -58,7 +60,8 @@ func keysIn(config Config, listed listing) (_ *blockproto.Keys, hasConflict bool
 	return keys, false, err
 }
 
-// hasConflict reports whether another machine has changed the key slots without knowing of f, and f's writer has not known of that.
+// hasConflict reports whether the store holds other key slots that f does not replace. Two machines have then changed the slots
+// independently.
 func (f *keysFile) hasConflict(in storage.Storage, names []keysName) bool {
 	return slices.ContainsFunc(names, func(n keysName) bool {
 		if n.edition == f.edition || f.replaces(n.edition) {
@@ -69,12 +72,12 @@ func (f *keysFile) hasConflict(in storage.Storage, names []keysName) bool {
 	})
 }
 
-// setKeys makes new key slots durable, and then removes the older ones, which a removed passphrase would still open.
+// setKeys makes new key slots durable. It then removes the older files, which a removed passphrase would still open.
 func setKeys(config Config, slots []byte) error {
 	next := keysFile{slots: slots}
 	next.random = rand.Uint64()
 	obsolete, err := next.supersede(config.Storage)
-	if err == nil && config.Replaces != nil { // whose key slots a sync client may bring back
+	if err == nil && config.Replaces != nil { // a sync client may bring back the key slots of the replaced store
 		_, err = next.supersede(config.Replaces)
 	}
 	for ; err == nil && next.copy < 2; next.copy++ {
@@ -86,7 +89,7 @@ func setKeys(config Config, slots []byte) error {
 	return cmp.Or(config.Format1.Mark(), config.Storage.Remove(obsolete))
 }
 
-// supersede puts f above all editions that a store has or has had, and returns the files to remove.
+// supersede gives f a version above all editions that a store has or has had, and returns the files to remove.
 func (f *keysFile) supersede(in storage.Storage) (names []string, err error) {
 	listed, err := listNames(in)
 	if err != nil {
@@ -99,7 +102,7 @@ func (f *keysFile) supersede(in storage.Storage) (names []string, err error) {
 			}
 		}
 	}
-	// An edition that cannot be read may be another machine's that is still arriving. It becomes a rival.
+	// An unreadable edition may be another machine's, and still be arriving. It stays, and later shows as a conflict.
 	for _, n := range listed.keys {
 		if len(f.replaced) == 0 || slices.Contains(f.replaced, n.edition) {
 			names = append(names, n.String())
@@ -111,8 +114,8 @@ func (f *keysFile) supersede(in storage.Storage) (names []string, err error) {
 	return names, nil
 }
 
-// repairKeyFiles replaces a lost copy of the key slots, and removes older ones that a sync client has brought back.
-// Unless it is thorough, it reads nothing while the names are as they should be.
+// repairKeyFiles replaces a lost copy of the key slots, and removes older files that a sync client has brought back. Unless
+// isThorough is set, it reads no file while the listing shows two copies of one edition.
 func (s *Store) repairKeyFiles(names []keysName, isThorough bool) error {
 	if len(names) == 0 || !isThorough && len(names) == 2 && names[0].edition == names[1].edition {
 		return nil
@@ -131,11 +134,11 @@ func (s *Store) repairKeyFiles(names []keysName, isThorough bool) error {
 			if newest.replaces(n.edition) {
 				obsolete = append(obsolete, n.String())
 			}
-		} else if file, _ := readKeysFile(s.storage, n); file.isWhole { // a damaged one stays, since it may only be arriving
+		} else if file, _ := readKeysFile(s.storage, n); file.isWhole { // a damaged file stays, since it may still be arriving
 			copies++
 		}
 	}
-	// The edition stays, or it would outrank a change that another machine has made meanwhile.
+	// The new copy keeps the edition. A new edition would outrank a change that another machine has made meanwhile.
 	if newest.copy = rand.Uint32(); copies < 2 {
 		err = newest.store(s.storage)
 	}

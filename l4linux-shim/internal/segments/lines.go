@@ -15,16 +15,16 @@ import (
 type Others struct {
 	// Lines are the ends of other lines that have arrived. Each can be opened as [blockproto.Exact].
 	Lines   []Label
-	damaged []Label // of those, the ones that need files which this machine has removed
-	// IsArriving says that there are newer commits of which files are missing.
+	damaged []Label // those of Lines that need files which this machine has removed
+	// IsArriving says that there are newer commits whose files are not all there.
 	IsArriving bool
-	// Incomplete is the newest of those that could be opened as it is, or zero.
+	// Incomplete is the newest arriving commit that could be opened as it is, or zero.
 	Incomplete Label
 
-	givenUp  history       // by this opening, if it names no line
-	missing  map[Label]int // files of each line
+	givenUp  history       // the commits that this opening gives up, if it names no line
+	missing  map[Label]int // how many files each line lacks
 	arriving map[machineid.ID]history
-	heard    []blockproto.Heard // in any of the commits
+	heard    []blockproto.Heard // the machines that have made any of these commits
 }
 
 func (o Others) hasCommits() bool { return len(o.Lines) > 0 || o.IsArriving }
@@ -45,7 +45,7 @@ func (v *survey) isOthersDraft(s *state) bool {
 	return s.isDraft && s.label.Writer != v.request.Session
 }
 
-// allMissing counts the files too that the line has gone on without, as long as it needs them.
+// allMissing counts the files that a state lacks. It includes those that the line has recorded as missing and still needs.
 func (v *survey) allMissing(s *state) int {
 	missing := s.missing
 	for _, known := range s.checkpoint.table.segments {
@@ -56,7 +56,7 @@ func (v *survey) allMissing(s *state) int {
 	return missing
 }
 
-// choose returns nil if the store has no state at all.
+// choose returns the state to present, or nil if the store has no state at all.
 func (v *survey) choose() (best *state) {
 	usable := slices.DeleteFunc(v.sorted(), func(s *state) bool { return s.checkpoint == nil || s.isTorn || v.isOthersDraft(s) })
 	usable = slices.DeleteFunc(slices.Clone(usable), func(s *state) bool { return !v.isOwn(s) && slices.ContainsFunc(usable, s.isRestoreOf) })
@@ -67,9 +67,9 @@ func (v *survey) choose() (best *state) {
 		}
 	}
 	preferences := []func(*state) bool{v.accepts, func(s *state) bool { return !givenUp.covers(s.label) }}
-	if v.request.GivesUpOthers && v.request.Choice == blockproto.Newest { // a line that another machine has given up returns only by its name
+	if v.request.GivesUpOthers && v.request.Choice == blockproto.Newest { // a line that another machine has given up is chosen only by name
 		slices.Reverse(preferences)
-		// Without an anchor, this machine's own commits are not the ones to give up.
+		// A machine without an anchor prefers its own commits.
 		if own := slices.IndexFunc(usable, func(s *state) bool { return v.isOwn(s) && s.isWhole() && !givenUp.covers(s.label) }); own >= 0 {
 			last := usable[own].label
 			preferences = append(preferences, func(s *state) bool { return s.history().covers(last) })
@@ -81,8 +81,8 @@ func (v *survey) choose() (best *state) {
 		}
 	}
 	for _, s := range usable {
-		// A transaction whose sync has failed may show from memory, and must not be built on. A checkpoint
-		// in doubt may have begun to remove what the state before it needs, and the next one replaces its record.
+		// A transaction whose sync has failed may still be readable from the page cache, and must not be built on. A checkpoint in
+		// doubt is preferred: it may have begun to remove what the state before it needs, and the next checkpoint replaces its record.
 		isSafer := best != nil && v.request.Choice == blockproto.Resumed && s.label == v.request.Wanted && !best.isCheckpoint()
 		if best == nil || s.missing < best.missing || s.missing == best.missing && isSafer {
 			best = s
@@ -91,12 +91,13 @@ func (v *survey) choose() (best *state) {
 	return best
 }
 
-// isRestoreOf recognises a backup of a state that is still there. It is of no use before the adoption that follows it.
+// isRestoreOf reports whether s is a restored backup of a state that the store still has whole. The restored state is of no use
+// before it is adopted.
 func (s *state) isRestoreOf(original *state) bool {
 	return s.isCheckpoint() && !s.isRepeat && s.label == original.label && s.generation() > original.generation() && original.isWhole()
 }
 
-// transactions returns those since the last checkpoint, in order.
+// transactions returns the transactions since the last checkpoint, in order.
 func (s *state) transactions() (chain []*state) {
 	for ; !s.isCheckpoint(); s = s.parent {
 		chain = append(chain, s)
@@ -116,13 +117,14 @@ func (s *state) history() history {
 	return h
 }
 
-// wasCutShort recognises a commit that a crash of its writer has left unfinished, so that it was never acknowledged.
-// Where files can grow, all that a commit needs of other files is synced before it is written.
+// wasCutShort reports whether a crash of its writer has left a commit unfinished, so that the commit was never acknowledged.
+// Where files can grow, all that a commit needs of other files is synced before the commit is written.
 func (v *survey) wasCutShort(s *state) bool {
 	return s.isTorn || s.isUnordered && s.checkpoint != nil && !s.hasChild && s.missing > s.inherited
 }
 
-// hasSkipped recognises a commit that the line's writer has seen cut short. Cleaning may since have removed what would show that.
+// hasSkipped reports whether the line's writer has found a commit unfinished, and has gone on without it. Cleaning may since
+// have removed the evidence.
 func (t *table) hasSkipped(s *state) bool {
 	return slices.ContainsFunc(t.segments, func(known segment) bool { return known.name == s.homes[0] && s.record.end <= known.size })
 }
@@ -140,13 +142,13 @@ func (v *survey) divergent(chosen *state) []*state {
 		if v.isOwn(s) {
 			return covered.covers(s.label) || s.label.Writer == v.request.Session || v.wasCutShort(s)
 		}
-		// A repeated or restored checkpoint has its label in common with the one before, whose files it may have removed.
+		// A repeated or restored checkpoint has the same label as the checkpoint before it, whose files it may have removed.
 		isLaterRepeat := chosen != nil && s.isCheckpoint() && s.label == chosen.label && s.generation() > chosen.generation()
 		return covered.covers(s.label) && !isLaterRepeat
 	})
 }
 
-// checkAdoption refuses one that would give up changes without the user having chosen that.
+// checkAdoption refuses an adoption that would give up changes which the user has not chosen to give up.
 func (v *survey) checkAdoption(chosen *state) error {
 	if chosen == nil || !v.request.GivesUpOthers {
 		return nil
@@ -174,7 +176,8 @@ func (s *state) hasGivenUp(other *state) bool {
 	return slices.ContainsFunc(s.checkpoint.table.givenUp, other.history().covers)
 }
 
-// continues is false if earlier has been restored, which puts it into a later generation.
+// continues reports whether s descends from earlier. That is false if earlier has been restored, which puts it into a later
+// generation.
 func (s *state) continues(earlier *state) bool {
 	return s.label != earlier.label && s.history().covers(earlier.label) && s.generation() >= earlier.generation()
 }
@@ -206,7 +209,7 @@ func (v *survey) othersOf(divergent []*state) (others Others) {
 	return others
 }
 
-// firstSyncedWithCommit returns the slot from which a commit's home was synced only together with the commit.
+// firstSyncedWithCommit returns the first slot of a commit's home that was synced only together with the commit.
 func (s *state) firstSyncedWithCommit(home name) index.Slot {
 	if s.isCheckpoint() {
 		return s.table.segments[slices.IndexFunc(s.table.segments, func(known segment) bool { return known.name == home })].slots
@@ -220,7 +223,7 @@ func (s *state) firstSyncedWithCommit(home name) index.Slot {
 	return first
 }
 
-// surveyAndChoose looks at every file before it presents a state that the fs server will refuse.
+// surveyAndChoose chooses a state. If the fs server would refuse that state, the survey is repeated over every file.
 func (s *Store) surveyAndChoose(recent *listing) (v *survey, chosen *state, err error) {
 	for _, isThorough := range []bool{false, true} {
 		if recent == nil || isThorough {
@@ -240,7 +243,7 @@ func (s *Store) surveyAndChoose(recent *listing) (v *survey, chosen *state, err 
 	return v, chosen, nil
 }
 
-// surveyDurable returns a survey whose choice no power cut can take away, since the fs server is about to anchor it.
+// surveyDurable chooses a state and makes it durable, since the fs server is about to anchor that state.
 func (s *Store) surveyDurable() (*survey, *state, error) {
 	synced := map[reference]bool{}
 	for recent := s.config.listed; ; recent = nil {
@@ -248,7 +251,7 @@ func (s *Store) surveyDurable() (*survey, *state, error) {
 		if err != nil {
 			return nil, nil, err
 		}
-		// A store that keeps getting newer commits is another machine's, which has synced them itself.
+		// If newer commits keep appearing, another machine is writing, and that machine syncs them itself.
 		if chosen == nil || synced[chosen.reference] || len(synced) > 3 || chosen.isUnordered || chosen.label == s.request.Wanted && !chosen.isRepeat && !s.config.needsSync ||
 			s.config.isView && !s.config.needsSync {
 			return v, chosen, nil

@@ -20,7 +20,7 @@ func list(in storage.Storage) (listing, error) {
 	return classify(files), err
 }
 
-// listNames leaves out the sizes if they cost anything.
+// listNames is [list] without the sizes, unless the storage gives them for free.
 func listNames(in storage.Storage) (listing, error) {
 	files, err := in.List(func(string) bool { return false })
 	return classify(files), err
@@ -30,7 +30,7 @@ func classify(files []storage.File) listing {
 	l := listing{sizes: map[name]index.Slot{}}
 	for _, file := range files {
 		if n, isSegment := parseName(file.Name); isSegment {
-			l.sizes[n] = index.Slot(min(max(file.Size, 0), 2*maxRecord) / slotSize) // which bounds what a hostile store can make anybody read
+			l.sizes[n] = index.Slot(min(max(file.Size, 0), 2*maxRecord) / slotSize) // the limit bounds the reading that a hostile store can cause
 		} else if n, isKeys := parseKeysName(file.Name); isKeys {
 			l.keys = append(l.keys, n)
 		} else {
@@ -40,12 +40,12 @@ func classify(files []storage.File) listing {
 	return l
 }
 
-// hasSizes is true after [listNames] if those have cost nothing.
+// hasSizes reports whether [listNames] has got the sizes for free.
 func (l listing) hasSizes() bool {
 	return slices.ContainsFunc(slices.Collect(maps.Values(l.sizes)), func(size index.Slot) bool { return size > 0 })
 }
 
-// nextGeneration is above that of every segment.
+// nextGeneration returns a generation above that of every segment.
 func (l listing) nextGeneration() (next generation) {
 	for n := range l.sizes {
 		next = max(next, n.generation+1)

@@ -11,9 +11,9 @@ import (
 )
 
 const (
-	// listedBlocks around one that was asked for get their locations listed.
+	// listedBlocks is how many locations are listed around a block that is asked for.
 	listedBlocks = 1024
-	// A reader that comes back to a group of containers has the first blocks of all of them listed.
+	// When a reader returns to a group of containers, the first blocks of all containers in the group are listed.
 	groupContainers, smallFileBlocks = 64, 32
 	// maxNumbered bounds the segments that have a number.
 	maxNumbered = 16 << 10
@@ -26,7 +26,7 @@ type locationList struct {
 	numbers   map[name]blockproto.Count
 	names     map[blockproto.Count]name
 	last      blockproto.Count
-	groups    [8]blockproto.Container // of the last reads, for several readers; plus one
+	groups    [8]blockproto.Container // the groups of recent reads, each plus one, so that 0 is none
 }
 
 // AttachLocations implements [service.Locating].
@@ -43,7 +43,8 @@ func (v *server) AttachLocations(window ipc.Window) error {
 	return nil
 }
 
-// OpenSegment implements [service.Locating]. A read that is asked for meets any failure again, and reports it.
+// OpenSegment implements [service.Locator]. It reports no failure, since the fs server then asks for the read, which reports
+// it.
 func (v *server) OpenSegment(number blockproto.Count) *blockproto.SegmentFile {
 	v.list.mu.Lock()
 	file, isNumbered := v.list.names[number]
@@ -54,7 +55,7 @@ func (v *server) OpenSegment(number blockproto.Count) *blockproto.SegmentFile {
 	return &blockproto.SegmentFile{IsOpen: err == nil, FD: fd}
 }
 
-// forgetSegments follows whatever may have left some dead. A descriptor would keep their space.
+// forgetSegments must be called whenever segments may have died. The fs server's descriptors would keep their space.
 func (l *locationList) forgetSegments() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -62,7 +63,8 @@ func (l *locationList) forgetSegments() {
 	clear(l.names)
 }
 
-// listAround does nothing for a block that was asked for although its location is right, as when the host has not cached it.
+// listAround lists the locations of the blocks near those that were asked for. It does nothing if their own locations were
+// listed already, as when the host had only not cached them.
 func (l *locationList) listAround(s *Store, asked blockproto.Extent) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -89,9 +91,10 @@ func (l *locationList) listAround(s *Store, asked blockproto.Extent) {
 	}
 }
 
-// list reports whether it has changed anything. It leaves out the blocks that are stored twice, since those are masked.
+// list writes the locations of an extent, and reports whether any has changed. It leaves out the blocks that are stored twice,
+// since those are masked.
 func (l *locationList) list(s *Store, extent blockproto.Extent) (hasChanged bool) {
-	entries, _ := s.locate(extent) // a read reports that
+	entries, _ := s.locate(extent) // a read reports the failure
 	for _, e := range entries {
 		file, isKnown := s.names[e.Copies[0].Segment]
 		if !isKnown || e.HasTwoCopies() || e.Copies[0].Slot+index.Slot(e.End-e.Start) > math.MaxUint16 {

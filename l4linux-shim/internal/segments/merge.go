@@ -10,10 +10,11 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// A merge is a draft: none of its commits is a state of the store before the checkpoint that absorbs the other lines.
-// By then the fs server has copied all that it needs of those. What is left to do here is to count their files as dead.
+// A merge is a draft: none of its commits is a state of the store before the checkpoint that absorbs the other lines. By then
+// the fs server has copied all that it needs from those lines. The block server only has to count their files as dead.
 
-// absorb comes before that checkpoint. If that fails, the session is over.
+// absorb takes over the other lines' histories and segments, before the merge's last checkpoint. If that checkpoint fails, the
+// session is over.
 func (s *Store) absorb(lines []Label) error {
 	isKnown := map[name]*segment{}
 	for _, known := range s.segments {
@@ -36,14 +37,15 @@ func (s *Store) absorb(lines []Label) error {
 			return err
 		}
 	}
-	// A later merge may need a state that is older than this line's last news of each machine.
+	// A later merge may need a state that is older than the last commit that this line knows from each machine.
 	for _, known := range s.segments {
 		known.deadSince = 0
 	}
 	return nil
 }
 
-// removeDraft frees what a merge has written that was given up, as on a disk that is too full for it. Cleaning sees to any that is left.
+// removeDraft removes the files of a merge that was given up, as on a disk that is too full for it. Cleaning removes any file
+// that is left.
 func (s *Store) removeDraft() {
 	if !s.request.IsDraft || s.mayBeMerged {
 		return
@@ -73,13 +75,13 @@ func (s *Store) addSegmentsOf(other *Store, isKnown map[name]*segment) {
 	}
 }
 
-// importGoal returns the goal of a checkpoint that imports snapshots, and gives it its era.
+// importGoal returns the goal of a checkpoint that imports snapshots, and gives the checkpoint its era.
 func (s *Store) importGoal(merge *blockproto.Merge, next *retention) (cleaningGoal, error) {
 	first := len(next.snapshots) - len(merge.Imports)
 	if first < 0 || next.snapshots[first] <= s.era || next.era >= blockproto.LastSnapshot || s.mustWalk() || !slices.IsSorted(merge.Imports) {
 		return cleaningGoal{}, syscall.EINVAL
 	}
-	next.era++ // so that no entry dies in the era of one of them
+	next.era++ // no entry may die in the era of an imported snapshot
 	numbers := next.snapshots[first:]
 	return cleaningGoal{isWanted: lowSpaceGoal, further: func(e *evacuation) error {
 		return s.withView(merge.From, func(other *Store) error {
@@ -90,7 +92,8 @@ func (s *Store) importGoal(merge *blockproto.Merge, next *retention) (cleaningGo
 	}}, nil
 }
 
-// An snapshotImport copies the blocks in which another line's snapshots differ from the present state, each once.
+// A snapshotImport copies the blocks in which another line's snapshots differ from the present state. It copies each block
+// once.
 type snapshotImport struct {
 	*evacuation
 	other        *Store
@@ -120,7 +123,7 @@ func (m *snapshotImport) run() error {
 	return nil
 }
 
-// importFromBase stands a tombstone for each of the base's blocks.
+// importFromBase imports the blocks of the other line's base. An entry with a tombstone stands for such blocks.
 func (m *snapshotImport) importFromBase(extent blockproto.Extent) error {
 	inBase := [2]index.Location{{Segment: index.Tombstone}}
 	covering, err := m.other.tree(m.other.root).Find(extent)
@@ -138,7 +141,8 @@ func (m *snapshotImport) importFromBase(extent blockproto.Extent) error {
 	return err
 }
 
-// importVersion leaves out of a version's snapshots those that were themselves imported with another, which has died earlier.
+// importVersion copies one version of some blocks for the snapshots that need it. It leaves out a snapshot that was itself
+// imported with another version, which has died earlier.
 func (m *snapshotImport) importVersion(r retired) error {
 	needing := snapshotsNeeding(m.theirs, r)
 	if len(needing) == 0 || r.Container >= blockproto.LiveContainers {
@@ -165,7 +169,7 @@ func (m *snapshotImport) importVersion(r retired) error {
 	return err
 }
 
-// copyFor takes snapshots that follow each other among theirs.
+// copyFor copies an entry's blocks for some snapshots, which must be consecutive among the other line's.
 func (m *snapshotImport) copyFor(needing blockproto.Snapshots, e index.Entry) error {
 	if len(needing) == 0 {
 		return nil
@@ -182,7 +186,7 @@ func (m *snapshotImport) copyFor(needing blockproto.Snapshots, e index.Entry) er
 				err = m.other.base.Read(part.Extent, blocks)
 			}
 			if part.Born = born; err == nil {
-				part.Copies[0] = index.Location{Segment: 1} // any that has slots
+				part.Copies[0] = index.Location{Segment: 1} // any segment will do that makes HasSlots true
 				err = m.move(m.retired, retired{part, died}.stored(), blocks, part.HasTwoCopies())
 			}
 		}
@@ -193,10 +197,10 @@ func (m *snapshotImport) copyFor(needing blockproto.Snapshots, e index.Entry) er
 	return nil
 }
 
-// unshared returns the parts of their entry that the present state does not have in the same place.
+// unshared returns the parts of the other line's entry that the present state does not have in the same place.
 func (m *snapshotImport) unshared(theirs index.Entry) ([]index.Entry, error) {
 	present, err := m.live.find(theirs.Extent)
-	if !theirs.HasSlots() { // it is shared where nothing hides the base
+	if !theirs.HasSlots() { // a block of the base is shared unless an entry hides it
 		if s := m.store; !s.baseState.isUsed || theirs.Key().Compare(s.baseState.moved) < 0 {
 			return []index.Entry{theirs}, err
 		}

@@ -14,7 +14,7 @@ import (
 // A generation counts the checkpoints that a line has had.
 type generation uint32
 
-// A writerID is drawn for each opening of a store.
+// A writerID is chosen at random for each opening of a store.
 type writerID struct {
 	random  uint64       // its low half is the same for all block servers of a session
 	machine machineid.ID // masked; see [ciphers.maskMachine]
@@ -31,13 +31,13 @@ type fileGroup struct {
 	writer     writerID
 }
 
-// A name is a segment's. The zero value is none.
+// A name is the file name of a segment. The zero value names none.
 type name struct {
 	fileGroup
 	serial uint32 // of the writer, from 1
 }
 
-// String writes %08x-%016x-%08x-%x.seg by hand, since each read and each name of a listing comes here.
+// String formats %08x-%016x-%08x-%x.seg without package fmt, since it runs for each read and each name of a listing.
 func (n name) String() string {
 	var fixed [16]byte
 	binary.BigEndian.PutUint32(fixed[0:], uint32(n.generation))
@@ -50,14 +50,14 @@ func (n name) String() string {
 	return string(append(strconv.AppendUint(text, uint64(n.serial), 16), ".seg"...))
 }
 
-// parseName refuses all but one spelling, and so a sync client's conflict copies too.
+// parseName accepts only the canonical spelling, and so refuses a sync client's conflict copies.
 func parseName(text string) (n name, isSegment bool) {
 	fields := strings.Split(strings.TrimSuffix(text, ".seg"), "-")
 	if len(fields) != 4 {
 		return n, false
 	}
 	number := func(i int) uint64 {
-		value, _ := strconv.ParseUint(fields[i], 16, 64) // checked by writing it again
+		value, _ := strconv.ParseUint(fields[i], 16, 64) // the comparison below checks the result
 		return value
 	}
 	n = name{fileGroup{generation(number(0)), writerID{number(1), machineid.ID(number(2))}}, uint32(number(3))}
@@ -74,7 +74,7 @@ func (n name) compare(other name) int {
 		cmp.Compare(n.writer.machine, other.writer.machine), cmp.Compare(n.serial, other.serial))
 }
 
-// wireAfter leaves out a writer that the name before has too.
+// wireAfter leaves out the writer if it is the same as that of the previous name.
 func (n *name) wireAfter(c *ipc.Codec, before writerID) {
 	isSame := n.writer == before
 	ipc.Number(c, &n.generation)

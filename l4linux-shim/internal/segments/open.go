@@ -15,9 +15,9 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// A Store is one line of a store. Reads may overlap anything.
+// A Store is one open line of a store. A read may run at the same time as any other call.
 type Store struct {
-	// These describe the store as it was opened. Last is zero if it had no state.
+	// These fields describe the store as it was opened. Last is zero if the store had no state.
 	Last         Label
 	Checkpointed []byte
 	Transactions [][]byte
@@ -32,13 +32,13 @@ type Store struct {
 	pages        pageCache
 	views        *views
 	surveyCache  surveyCache
-	missing      int  // files that the state needs
-	isAwaiting   bool // another machine has made the state, and some of those may yet arrive
+	missing      int  // how many files the state lacks
+	isAwaiting   bool // another machine has made the state, and missing files may yet arrive
 	openedAt     time.Time
 	listed       map[name]*atomic.Bool // the segments that the opening found, and whether [Store.checkMissingFile] has looked for each
-	isMarked     bool                  // when it was opened
-	keysNames    []keysName            // that the opening found
-	// syncFailure is a failed sync. Only a successor, to which the writes are sent again, can go on.
+	isMarked     bool                  // the store had the mark when it was opened
+	keysNames    []keysName            // the key files that the opening found
+	// syncFailure is set once a sync has failed. Only a new block server, to which the writes are sent again, can go on.
 	syncFailure atomic.Pointer[error]
 
 	// writing admits one change at a time, and guards the fields below it.
@@ -51,14 +51,14 @@ type Store struct {
 	unlabelled unlabelled
 	isClosed   bool
 
-	// view guards what reads use. It is changed under both locks.
+	// view guards the fields that reads use. Changing those fields needs both locks.
 	view  sync.RWMutex
 	names map[index.SegmentID]name
 	root  index.Entry
 	retention
 	publishedMachines []machine
 	overlay           overlay
-	frozen            *index.Entry // a root, or nil
+	frozen            *index.Entry // the root of the frozen checkpoint, or nil
 	inMemory          memoryPages  // of an index that was rebuilt
 	base              format1.Base // or nil
 }
@@ -66,26 +66,28 @@ type Store struct {
 // A line is the state as of the last commit, and the segments that were begun since.
 type line struct {
 	last       reference
-	first      generation // of a line that has no commit yet
-	checkpoint []byte     // the fs server's, while no transaction follows it
+	first      generation // the generation of a line that has no commit yet
+	checkpoint []byte     // the fs server's checkpoint, while no transaction follows it
 	segments   map[index.SegmentID]*segment
 	lastID     index.SegmentID
 	history    history
 	givenUp    history
 	machines   []machine
 
-	hasOthers   bool // commits that are neither in the line nor given up
+	hasOthers   bool // the store has commits that are neither in the line nor given up
 	isGivingUp  bool // givenUp has grown since the last checkpoint
 	mayBeMerged bool // a draft has begun its last checkpoint
 	isInDoubt   bool // the last commit was never acknowledged
-	// lacksFiles says that the overlay or a rebuilt index lacks what missing files would tell, so that a checkpoint would call those dead.
+	// lacksFiles says that the overlay or a rebuilt index is incomplete because files are missing. A checkpoint would mark those
+	// files as dead.
 	lacksFiles     bool
 	leftovers      []index.SegmentID        // files of this session's earlier block servers that no commit needs
-	needsIndexWalk map[index.SegmentID]bool // their records cannot say what is to be moved out of them
-	uncleanable    map[index.SegmentID]bool // cleaning has failed to empty them
+	needsIndexWalk map[index.SegmentID]bool // segments whose records cannot tell what is live in them
+	uncleanable    map[index.SegmentID]bool // segments that cleaning has failed to empty
 }
 
-// Open changes nothing, and nor does closing a store that has had no write.
+// Open opens the line that request chooses. It changes nothing in the store, and nor does closing a Store that has had no
+// write.
 func Open(config Config, request blockproto.Opening) (*Store, error) {
 	if config.GraceTime = cmp.Or(config.GraceTime, defaultGraceTime); config.Now == nil {
 		config.Now = time.Now
@@ -116,7 +118,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	if chosen != nil {
 		err = s.load(v, chosen)
 	}
-	if err == nil && config.Replaces != nil { // so that it is preferred to a damaged copy of the same commit
+	if err == nil && config.Replaces != nil { // a later generation is preferred to a damaged copy of the same commit
 		var replaced listing
 		replaced, err = listNames(config.Replaces)
 		s.first = replaced.nextGeneration()
@@ -141,7 +143,7 @@ func Open(config Config, request blockproto.Opening) (*Store, error) {
 	return s, nil
 }
 
-// generation returns that of the files which are begun now.
+// generation returns the generation of the files that are begun now.
 func (l *line) generation() generation { return max(l.last.generation(), l.first) }
 
 func (s *Store) noteOthers(v *survey, chosen *state) {
@@ -150,12 +152,12 @@ func (s *Store) noteOthers(v *survey, chosen *state) {
 	files := slices.Collect(maps.Keys(v.sizes))
 	s.Others = v.othersOf(divergent)
 	s.Others.IsArriving = s.Others.IsArriving || slices.ContainsFunc(v.unfinished, isForeign) || s.awaitsUpgrade() && slices.ContainsFunc(files, isForeign)
-	// Adopting a state that this machine has not seen whole could give up what its missing files hold.
+	// If this machine has not seen a state whole, adopting it could give up what its missing files hold.
 	s.Others.IsArriving = s.Others.IsArriving || s.request.GivesUpOthers && s.request.Choice == blockproto.Newest && s.IsIncomplete && s.Last != s.request.Wanted
 	if s.hasOthers = s.Others.hasCommits() || s.request.IsDraft; s.request.GivesUpOthers && s.hasOthers {
 		s.giveUp(v, divergent)
 	}
-	// A store whose state cannot be found, as with another key, is no heap of garbage.
+	// If no state can be found, as with another layout key, the files must not be taken for garbage.
 	s.hasOthers = s.hasOthers || chosen == nil && s.base == nil && slices.ContainsFunc(files, func(n name) bool { return !s.isOfSession(n) })
 	s.isInDoubt = s.request.Choice == blockproto.Resumed && s.Last != s.request.Wanted
 	for _, file := range v.others {
@@ -168,7 +170,7 @@ func (s *Store) noteOthers(v *survey, chosen *state) {
 	}
 }
 
-// giveUp takes in what the commits descend from, whose files a sync client may bring back. Unless the line
+// giveUp records commits as given up, together with their ancestors, whose files a sync client may bring back. Unless the line
 // was chosen by its name, other machines' commits are left for a merge.
 func (s *Store) giveUp(v *survey, commits []*state) {
 	s.hasOthers = false
@@ -205,7 +207,7 @@ func (s *Store) isOfSession(file name) bool {
 	return uint32(file.writer.random) == uint32(s.id.random) && s.maskMachine(file.writer) == s.config.Machine
 }
 
-// add needs both locks, or no other user.
+// add enters a segment into the table. The caller must hold both locks, or be the only user.
 func (s *Store) add(added segment) *segment {
 	if added.id == 0 {
 		s.lastID++
@@ -232,7 +234,7 @@ func (s *Store) load(v *survey, chosen *state) error {
 	for _, t := range chosen.transactions() {
 		s.Transactions = append(s.Transactions, t.payload)
 		by, lastSeen := s.maskMachine(t.homes[0].writer), t.time
-		if by != s.config.Machine { // whose clock may be wrong
+		if by != s.config.Machine { // the other machine's clock may be wrong
 			lastSeen = s.config.Now().Unix()
 		}
 		s.machines = withMachine(s.machines, machine{by, t.generation(), lastSeen})
@@ -254,13 +256,13 @@ func (s *Store) load(v *survey, chosen *state) error {
 	return err
 }
 
-// A placedChange knows its segment.
+// A placedChange is a change together with its segment.
 type placedChange struct {
 	change
 	in index.SegmentID
 }
 
-// changesIn returns what counts of some segments of one generation, in order.
+// changesIn returns, in order, the changes that count in some segments of one generation.
 func changesIn(segments []*segment, read func(*segment) ([]*record, error)) (changes []placedChange, err error) {
 	for _, in := range segments {
 		records, err := read(in)
@@ -279,8 +281,8 @@ func changesIn(segments []*segment, read func(*segment) ([]*record, error)) (cha
 	return changes, nil
 }
 
-// compareWithListing notes the segments that are missing. If there are no other commits, it also
-// takes in the files that the line does not know, so that the next checkpoint calls them dead.
+// compareWithListing notes the segments that are missing. If there are no other commits, it also adds the files that the line
+// does not know, so that the next checkpoint marks them as dead.
 func (s *Store) compareWithListing(v *survey) {
 	unknown := maps.Clone(v.sizes)
 	for id, known := range s.segments {
@@ -315,7 +317,7 @@ func (s *Store) compareWithListing(v *survey) {
 	}
 }
 
-// Close gives up what no commit covers. It leaves the storage open.
+// Close drops the writes that no commit covers. It leaves the storage open.
 func (s *Store) Close() {
 	s.writing.Lock()
 	defer s.writing.Unlock()

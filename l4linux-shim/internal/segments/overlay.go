@@ -8,15 +8,15 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// An overlay holds the changes since the last checkpoint. Reads see its blocks. Its
-// discards wait for the next checkpoint, since a replay may still read what they cover.
+// An overlay holds the changes since the last checkpoint. Reads see its blocks at once. Its discards wait for the next
+// checkpoint, since a replay may still read the blocks that they cover.
 type overlay struct {
 	blocks   map[index.Key]placement
 	discards []change
-	recorded int // how many of the discards a commit has
+	recorded int // how many of the discards are in a commit
 }
 
-// A placement is one block's. A shared block has its first copy twice until it gets a second.
+// A placement says where one block lies. A shared block has its first copy in both places until it gets a second copy.
 type placement struct {
 	copies   [2]index.Location
 	checksum uint32
@@ -27,7 +27,7 @@ func newOverlay() overlay { return overlay{blocks: map[index.Key]placement{}} }
 
 func (o *overlay) isEmpty() bool { return len(o.blocks)+len(o.discards) == 0 }
 
-// apply takes changes in their order.
+// apply adds a change. Changes must be applied in their order.
 func (o *overlay) apply(in index.SegmentID, c change) {
 	key, at := index.Key{Container: c.Container, Position: c.Start}, index.Location{Segment: in, Slot: c.slot}
 	switch first, isKnown := o.blocks[key]; {
@@ -49,7 +49,7 @@ func (p placement) entry(key index.Key) index.Entry {
 	return index.Entry{Extent: blockproto.Extent{Container: key.Container, Start: key.Position, End: key.Position + 1}, Copies: p.copies, Checksum: p.checksum}
 }
 
-// find also reports whether the overlay has all blocks of a short extent.
+// find returns the overlay's entries in a short extent, and reports whether they cover all of the extent.
 func (o *overlay) find(extent blockproto.Extent) (found []index.Entry, hasAll bool) {
 	hasAll = true
 	for key := (index.Key{Container: extent.Container, Position: extent.Start}); key.Position < extent.End; key.Position++ {

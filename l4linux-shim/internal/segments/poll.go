@@ -12,16 +12,16 @@ import (
 )
 
 const (
-	// watchedFiles is how many of a line's newest segments may still grow, as far as most looks go.
+	// watchedFiles is how many of a line's newest segments an ordinary poll checks for growth.
 	watchedFiles = 64
-	// fullPollInterval is how often the sizes of all are asked for.
+	// fullPollInterval is the number of polls after which the sizes of all segments are checked.
 	fullPollInterval = 64
 )
 
 // A surveyCache keeps the last survey, for as long as other writers' files stay as they are.
 type surveyCache struct {
 	sync.Mutex
-	sizes     map[string]int64 // of those files
+	sizes     map[string]int64 // of the other writers' files
 	isOld     map[string]bool
 	polls     int
 	delivered uint64
@@ -82,7 +82,7 @@ func (s *Store) rescan() (*blockproto.Survey, error) {
 	}
 	defer now.Close()
 	survey := &blockproto.Survey{Missing: blockproto.Count(now.missing), IsArriving: now.Others.IsArriving, Machines: now.Others.heard}
-	if now.Last != own && now.Last.Writer != own.Writer { // its files are gone
+	if now.Last != own && now.Last.Writer != own.Writer { // the files of this machine's line are gone
 		survey.Lines, survey.Missing = append(survey.Lines, blockproto.Line{Label: now.Last, Missing: survey.Missing}), ^blockproto.Count(0)
 	}
 	for _, line := range now.Others.Lines {
@@ -93,7 +93,7 @@ func (s *Store) rescan() (*blockproto.Survey, error) {
 	return survey, nil
 }
 
-// withMachines adds the line's machines to those that only other lines know.
+// withMachines adds this line's machines to the machines that only other lines know.
 func (s *Store) withMachines(survey blockproto.Survey) *blockproto.Survey {
 	s.view.RLock()
 	defer s.view.RUnlock()
@@ -113,7 +113,7 @@ func heardOf(machines []machine, others []blockproto.Heard) (all []blockproto.He
 	return all[:min(len(all), maxMachines)]
 }
 
-// publishMachines lets a survey see them while a checkpoint is under way.
+// publishMachines lets a survey read the list of machines while a checkpoint is under way.
 func (s *Store) publishMachines() {
 	s.view.Lock()
 	defer s.view.Unlock()

@@ -6,8 +6,8 @@ import (
 	"slices"
 )
 
-// Promote puts the segments of a staged store beside those of the store that it replaces, by copying
-// them. The opening that adopts its state gives up the others, and cleaning then removes them.
+// Promote copies the segments of a staged store into the store that it replaces. The opening that adopts the new state gives up
+// the old states, and cleaning then removes their segments.
 func Promote(staged, replaced Config, copyFiles func(names []string) error) error {
 	incoming, err := listNames(staged.Storage)
 	if err != nil {
@@ -28,7 +28,8 @@ func Promote(staged, replaced Config, copyFiles func(names []string) error) erro
 	for _, file := range slices.SortedFunc(maps.Keys(incoming.sizes), name.compare) {
 		names = append(names, file.String())
 	}
-	// Files that no commit leads to are garbage, and a commit without its files would pass for one that is arriving.
+	// The files with the commit are copied last. Files without a commit are only garbage, but a commit without its files would seem
+	// to be arriving.
 	for part := range slices.Chunk(names, max(len(names)-len(homes{}), len(homes{}))) {
 		if err := copyFiles(part); err != nil {
 			return err

@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// maxCachedPages take 6 to 10 MiB once they are decoded.
+	// maxCachedPages bounds the cache of decoded pages to between 6 and 10 MiB.
 	maxCachedPages = 384
-	// inMemory is the segment of the pages of an index that was rebuilt.
+	// inMemory stands for the segment of those pages that a rebuild has made and no checkpoint has stored.
 	inMemory index.SegmentID = math.MaxUint32
 )
 
@@ -32,7 +32,7 @@ func newPageCache() pageCache {
 	return pageCache{&sync.Mutex{}, must(simplelru.NewLRU[index.Location, *index.Page](maxCachedPages, nil))}
 }
 
-// tree needs one of the store's locks.
+// tree returns the tree under root. The caller must hold one of the store's locks.
 func (s *Store) tree(root index.Entry) index.Tree { return index.Tree{Load: s.loadPage, Root: root} }
 
 func (s *Store) loadPage(at index.Entry) (*index.Page, error) {
@@ -69,7 +69,8 @@ func (s *Store) readPage(at index.Entry) (*index.Page, error) {
 	return nil, cmp.Or(failure, errPageLost)
 }
 
-// readEntry reports whether it has found the blocks, and for those with two copies, whether one has its checksum.
+// readEntry reads an entry's blocks, and reports whether it has found them. A block with two copies is found only if a copy has
+// the right checksum.
 func (s *Store) readEntry(e index.Entry, out []byte) (isFound bool, failure error) {
 	for _, place := range e.Copies {
 		file, isKnown := s.names[place.Segment]
@@ -89,7 +90,8 @@ func (s *Store) readEntry(e index.Entry, out []byte) (isFound bool, failure erro
 
 var errCleanedByOther = ipc.Explain(blockproto.ErrLineGone, "another machine has written to the store, and removed files of the state that is open here; open the volume again")
 
-// checkMissingFile keeps another machine's cleaning from passing for damage.
+// checkMissingFile returns [errCleanedByOther] if another machine has removed a file, so that its cleaning is not reported as
+// damage.
 func (s *Store) checkMissingFile(file name) error {
 	isChecked := s.listed[file]
 	if s.config.isView || isChecked == nil || isChecked.Load() {
@@ -107,7 +109,8 @@ func (s *Store) checkMissingFile(file name) error {
 	return err
 }
 
-// Read fills out, with zeros for what the store lacks. It waits for no write, unless the index has to be rebuilt.
+// Read fills the buffer out. Blocks that the store lacks read as zeros. Read waits for no write, unless the index has to be
+// rebuilt.
 func (s *Store) Read(extents blockproto.Extents, out []byte, frozen bool) error {
 	if frozen {
 		return s.read(extents, out, s.locateFrozen)
@@ -127,7 +130,7 @@ func (s *Store) ReadAt(request *blockproto.ReadAt, out []byte) error {
 	})
 }
 
-// A locator needs the view's lock.
+// A locator finds the entries of an extent. The caller must hold the lock view.
 type locator func(blockproto.Extent) ([]index.Entry, error)
 
 func (s *Store) readOrRebuild(extents blockproto.Extents, out []byte, locate locator) error {
@@ -210,7 +213,8 @@ func (s *Store) fill(out []byte, extent blockproto.Extent, entries []index.Entry
 	return fillGap(filled, extent.End)
 }
 
-// Freeze keeps the checkpoint that was just made readable, by putting off all removals, or says that it need not be any more.
+// Freeze keeps the checkpoint that was just made readable, by putting off all removals. If frozen is false, Freeze allows
+// removals again.
 func (s *Store) Freeze(frozen bool) error {
 	return s.change(func() error {
 		if frozen && s.checkpoint == nil {

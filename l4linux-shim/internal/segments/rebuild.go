@@ -13,11 +13,11 @@ import (
 // memoryPages holds the pages of an index that was rebuilt, until a checkpoint stores them.
 type memoryPages struct {
 	pages map[index.Slot][]byte
-	last  index.Slot // is never used again, since pages are cached by their location
+	last  index.Slot // no number is used twice, since pages are cached by their location
 }
 
-// A indexRebuild makes the parts of the index anew whose pages are lost, from the records of the segments.
-// Some blocks that were discarded come back, which costs only their room.
+// An indexRebuild reconstructs the lost pages of the index from the records of the segments. Some blocks that were discarded
+// come back, which costs only their space.
 type indexRebuild struct {
 	*Store
 	lost []index.Visit
@@ -25,7 +25,7 @@ type indexRebuild struct {
 	kept *memoryPages
 }
 
-// rebuild needs the writing lock. It writes nothing.
+// rebuild reconstructs the lost pages in memory, and writes nothing. The caller must hold the lock writing.
 func (s *Store) rebuild() error {
 	kept := &memoryPages{maps.Collect(maps.All(s.inMemory.pages)), s.inMemory.last}
 	live, err := s.withoutLostPages(s.root, kept)
@@ -33,7 +33,7 @@ func (s *Store) rebuild() error {
 		return err
 	}
 	retired, err := s.withoutLostPages(s.retiredRoot, kept)  // no record says when a block has died
-	if err != nil || len(live.lost)+len(retired.lost) == 0 { // another reader was first
+	if err != nil || len(live.lost)+len(retired.lost) == 0 { // another reader has rebuilt the index already
 		return err
 	}
 	if err = s.noteShortSegments(); err == nil && len(live.lost) > 0 {
@@ -88,7 +88,7 @@ func (s *Store) noteShortSegments() error {
 	return err
 }
 
-// load takes a lost page for an empty one.
+// load treats a lost page as an empty page.
 func (r *indexRebuild) load(at index.Entry) (*index.Page, error) {
 	if at.Copies[0].Segment == inMemory {
 		return index.Decode(r.kept.pages[at.Copies[0].Slot])
@@ -116,7 +116,7 @@ func (r *indexRebuild) update(edits []index.Entry, touched []index.Key) (err err
 	return err
 }
 
-// replay does what each checkpoint has done, as far as the segments that are not dead still tell.
+// replay repeats the edits of each checkpoint, as far as the segments that are not dead still record them.
 func (r *indexRebuild) replay() error {
 	generations := map[generation][]*segment{}
 	for _, known := range r.segments {

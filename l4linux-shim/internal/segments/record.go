@@ -24,7 +24,7 @@ func (h history) covers(label Label) bool {
 	return slices.ContainsFunc(h, func(l Label) bool { return l.Covers(label) })
 }
 
-// with leaves h as it is.
+// with returns a history that covers label. It does not change h.
 func (h history) with(label Label) history {
 	if h.covers(label) {
 		return h
@@ -40,7 +40,7 @@ const (
 	written     changeKind = iota + 1
 	provisional            // counts only for its session, and for that session's checkpoints
 	discarded              // has no slot
-	// A checkpoint makes these, and replaying transactions leaves them out.
+	// A checkpoint makes the following kinds, and a replay of transactions leaves them out.
 	relocated
 	secondCopy
 	indexPage // its extent is empty, and begins at the page's first key
@@ -69,7 +69,7 @@ func (c *change) wire(codec *ipc.Codec) {
 	}
 }
 
-// isValid takes the first slot of the record, which all that it describes comes before.
+// isValid checks a change. The limit is the first slot of its record, and all slots of the change must lie before it.
 func (c change) isValid(limit index.Slot) bool {
 	switch {
 	case c.kind < written || c.kind > retained || c.Start > c.End || c.End > blockproto.MaxPosition || (c.Start == c.End) != (c.kind == indexPage):
@@ -93,7 +93,7 @@ func (r *reference) wire(c *ipc.Codec) {
 	r.homes.wire(c)
 }
 
-// A need is the beginning of another segment of a transaction's writer.
+// A need is a prefix of another segment that a transaction depends on. That segment has the same writer.
 type need struct {
 	serial uint32
 	slots  index.Slot
@@ -103,20 +103,20 @@ type need struct {
 type commit struct {
 	reference        // to itself
 	time      int64  // in seconds since 1970
-	payload   []byte // the fs server's
-	// isUnordered says that its files appear whole, and that it may have been stored before those that it needs.
+	payload   []byte // the fs server's transaction or checkpoint
+	// isUnordered says that the storage shows only complete files, and may have stored this commit before the files that it needs.
 	isUnordered bool
 	isDraft     bool // see merge.go
 
-	// Of a transaction.
+	// Only a transaction has these fields.
 	parent reference
 	needs  []need
 
-	// Of a checkpoint.
+	// Only a checkpoint has these fields.
 	table    table
-	isRepeat bool // it only rearranges the checkpoint before, and has that one's label
+	isRepeat bool // it only rearranges the previous checkpoint, and has the same label
 
-	hasUnknownFlags bool // as it was read
+	hasUnknownFlags bool // set by decoding
 }
 
 func (m *commit) wire(c *ipc.Codec) {
@@ -138,7 +138,7 @@ func (m *commit) wire(c *ipc.Codec) {
 	})
 }
 
-// wireFlags carries them as the bits of one number, the first lowest.
+// wireFlags encodes flags as the bits of one number. The first flag is the lowest bit.
 func (m *commit) wireFlags(c *ipc.Codec, flags ...*bool) {
 	var bits uint8
 	for i, isSet := range flags {
@@ -151,7 +151,7 @@ func (m *commit) wireFlags(c *ipc.Codec, flags ...*bool) {
 	m.hasUnknownFlags = m.hasUnknownFlags || bits>>len(flags) != 0
 }
 
-// generation returns that of the files which follow the commit.
+// generation returns the generation of the files that follow the commit.
 func (r reference) generation() generation {
 	if r.isCheckpoint() {
 		return r.homes[0].generation + 1
@@ -159,7 +159,7 @@ func (r reference) generation() generation {
 	return r.homes[0].generation
 }
 
-// A record describes the slots since the record before.
+// A record describes the slots since the previous record.
 type record struct {
 	changes []change
 	commit  *commit // or nil
@@ -183,7 +183,7 @@ func (r *record) encode() []byte { return ipc.Append([]byte{formatVersion}, r) }
 
 var errMalformed = errors.New("a record is malformed")
 
-// decode needs the record's place.
+// decode parses and checks a record. The field start must be set already.
 func (r *record) decode(encoded []byte, file name) error {
 	if len(encoded) > 0 && encoded[0] > formatVersion {
 		return ipc.NewerFormat("the store", encoded[0], formatVersion)
@@ -198,7 +198,7 @@ func (r *record) decode(encoded []byte, file name) error {
 		return errMalformed
 	case m.isCheckpoint() && (m.homes[0].fileGroup != m.homes[1].fileGroup || !m.table.isValid(m.homes)):
 		return errMalformed
-	case !m.isCheckpoint() && (m.parent.generation() != m.generation() || m.parent.label.Sequence >= m.label.Sequence): // so no chain has a cycle
+	case !m.isCheckpoint() && (m.parent.generation() != m.generation() || m.parent.label.Sequence >= m.label.Sequence): // rising labels keep a chain free of cycles
 		return errMalformed
 	}
 	return nil

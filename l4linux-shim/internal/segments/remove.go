@@ -12,18 +12,19 @@ import (
 // maxMachines keeps files with made-up names from filling the table.
 const maxMachines = 256
 
-// noteOtherWriter notes a file of another writer. That of a copy of this machine, for which nothing would wait, ends all removals.
+// noteOtherWriter records that the store has a file of another writer. If that writer is a clone of this machine, all removals
+// stop, since nothing else would wait for the clone.
 func (s *Store) noteOtherWriter(other machineid.ID) {
 	if other == s.config.Machine || len(s.machines) >= maxMachines {
 		s.hasOthers = true
 		return
 	}
-	if !slices.ContainsFunc(s.machines, func(m machine) bool { return m.id == other && m.builtOn == forgotten }) { // its files may only have come back
+	if !slices.ContainsFunc(s.machines, func(m machine) bool { return m.id == other && m.builtOn == forgotten }) { // a forgotten machine's files may only have been delivered again
 		s.machines = withMachine(s.machines, machine{id: other, lastSeen: s.config.Now().Unix()})
 	}
 }
 
-// otherWriters returns the machines of other writers of which the store has files, or more of a file, than the line knows.
+// otherWriters returns the machines of the other writers whose files are new to the line, or longer than the line knows.
 func (s *Store) otherWriters() (machines []machineid.ID, err error) {
 	listed, err := list(s.storage)
 	for _, known := range s.segments {
@@ -50,7 +51,8 @@ func (s *Store) sinceLastSeen(m machine) time.Duration {
 	return s.config.Now().Sub(time.Unix(m.lastSeen, 0))
 }
 
-// isUnknownToOthers reports that other machines may remove files of this line at any time, until they have its next commit.
+// isUnknownToOthers reports whether other machines may remove files of this line at any time. That lasts until they have its
+// next commit.
 func (s *Store) isUnknownToOthers() bool {
 	return !s.isKnown() && slices.ContainsFunc(s.machines, func(m machine) bool { return m.id != s.config.Machine && m.builtOn != forgotten })
 }
@@ -78,36 +80,36 @@ func (s *Store) lastSeenOf(id machineid.ID) int64 {
 	return 0
 }
 
-// isAwaited reports whether another machine may still need what a checkpoint has called dead.
+// isAwaited reports whether another machine may still need a segment that a checkpoint has marked as dead.
 func (s *Store) isAwaited(deadSince generation) bool {
 	return slices.ContainsFunc(s.machines, func(m machine) bool {
 		return m.id != s.config.Machine && m.builtOn < deadSince && s.sinceLastSeen(m) <= cmp.Or(s.compaction.grace, s.config.GraceTime)
 	})
 }
 
-// removeDead leaves a failure to the next checkpoint.
+// removeDead removes the dead segments that no machine needs. After a failure, the next checkpoint tries again.
 func (s *Store) removeDead() {
 	s.removeIf(func(known *segment) bool {
 		return known.deadSince != 0 && !s.isInDoubt && !s.isAwaited(known.deadSince)
 	})
-	// Format 1 has not recorded which machines use it, so its files stay for them until the room is needed.
+	// Format 1 has not recorded which machines use it, so its files stay until their space is needed.
 	isNeeded := s.compaction.isRunning || s.isNearlyFull || !s.baseState.isUsed
 	if isDue := func() bool { return s.hasBaseGarbage && !s.isInDoubt && !s.isAwaited(s.baseState.changedAt) }; isNeeded && isDue() && s.recheckOtherWriters() && isDue() {
 		s.removeFromBase()
 	}
 }
 
-// mayRemove reports whether what the next checkpoint calls dead can go at once.
+// mayRemove reports whether the segments that the next checkpoint marks as dead can be removed at once.
 func (s *Store) mayRemove() bool {
 	return !s.hasOthers && s.frozen == nil && !s.isAwaited(s.generation()+1)
 }
 
-// removeUnneeded takes files of this session that no commit has led to.
+// removeUnneeded removes files of this session that no commit depends on.
 func (s *Store) removeUnneeded(isUnneeded func(index.SegmentID) bool) {
 	s.removeIf(func(known *segment) bool { return isUnneeded(known.id) })
 }
 
-// recheckOtherWriters comes right before a removal, and reports whether any is possible.
+// recheckOtherWriters lists the store again right before a removal, and reports whether any removal is allowed.
 func (s *Store) recheckOtherWriters() bool {
 	if s.hasOthers || s.frozen != nil {
 		return false

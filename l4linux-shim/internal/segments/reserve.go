@@ -14,26 +14,28 @@ import (
 const (
 	maxReserve      = 48 << 20 / slotSize
 	minSegmentSlots = 16
-	// Other programs can fill the disk, so between these many bytes are set aside beyond the reserve.
+	// Other programs can fill the disk, so a file holds space beyond the reserve. These are the bounds of that space, in bytes.
 	minSetAside, maxSetAside = 256 << 10, 32 << 20
-	// streamSetAside holds the 8 MiB that can wait in the fs server during a stream of writes, and their checkpoint.
+	// streamSetAside has space for the 8 MiB that the fs server can buffer during a stream of writes, and for their checkpoint.
 	streamSetAside = 16 << 20
 	// commitSlots is what a small commit takes beside its content.
 	commitSlots = 48
 )
 
-// A diskSpace keeps a reserve on the disk, in slots, since removing a file must write before it frees anything.
+// diskSpace tracks the reserve on the disk, in slots. A reserve is needed because removing a file must write before it frees
+// anything.
 type diskSpace struct {
 	reserve        int
-	uncheckedSlots int  // may be written before the disk is asked again
-	wasRefused     bool // since the last checkpoint
-	isNearlyFull   bool // when the disk was last asked
-	// credit is what removals have freed while the reserve was short. So much may be written in spite of that.
+	uncheckedSlots int  // may be written before the free space is checked again
+	wasRefused     bool // a write has met a full disk since the last checkpoint
+	isNearlyFull   bool // when the free space was last checked
+	// credit is what removals have freed while the reserve was short. So many slots may be written although the reserve is still
+	// short.
 	credit        int
-	hasUsedCredit bool // since the last checkpoint, so that what was admitted can be committed
+	hasUsedCredit bool // since the last checkpoint; what was admitted must be able to commit
 	setAside      int64
 	isStreaming   bool // since the last checkpoint
-	isOnSetAside  bool // since the last checkpoint: other programs have taken the reserve, and only that is left
+	isOnSetAside  bool // since the last checkpoint, other programs have taken the reserve, and only the space set aside is left
 }
 
 // measureDisk makes segments small enough for cleaning to work within the reserve.
@@ -54,7 +56,7 @@ func (s *Store) freeSlots() int {
 	return int(min(free/slotSize, math.MaxInt32))
 }
 
-// admit lets a batch into the reserve only as far as that helps towards a checkpoint which frees something.
+// admit lets a batch use the reserve only as far as the batch leads to a checkpoint that frees space.
 func (s *Store) admit(batch *blockproto.Batch) error {
 	blocks := batch.Bytes() / slotSize
 	hasContent := slices.ContainsFunc(batch.Writes, func(w blockproto.Write) bool { return w.Hints&blockproto.Provisional == 0 })
@@ -99,7 +101,7 @@ func (s *Store) checkReserve(blocks int, hasContent bool) error {
 	return nil
 }
 
-// usableCredit leaves out what is dead and not yet removed.
+// usableCredit returns the credit without the dead segments that are not yet removed.
 func (s *Store) usableCredit() int {
 	if s.credit == 0 {
 		return 0
@@ -108,7 +110,7 @@ func (s *Store) usableCredit() int {
 	return s.credit - int(dead/slotSize)
 }
 
-// explainFull names the space that only waits for another machine.
+// explainFull adds to err how much space is kept only for another machine.
 func (s *Store) explainFull(err error) error {
 	if _, awaited := s.storedBytes(); awaited > 0 && !s.hasOthers && s.isAwaited(s.generation()) {
 		return fmt.Errorf("%w; %d KiB are kept until another machine has written again; if that is gone, 'tfs compact STORE --grace 0' frees them", err, awaited>>10)
@@ -123,7 +125,7 @@ func (s *Store) nextCredit(released int) int {
 	return s.credit + released + s.releasedFromBase()
 }
 
-// dueSetAside is a 32nd of the store at most.
+// dueSetAside returns how many bytes to set aside. Above [minSetAside], that is at most a 32nd of the store.
 func (s *Store) dueSetAside() int64 {
 	due := int64(minSetAside)
 	for stored := int64(s.liveSlots()) * slotSize; due < maxSetAside && 2*due <= stored/32; {
@@ -132,7 +134,7 @@ func (s *Store) dueSetAside() int64 {
 	return due
 }
 
-// keepAside does nothing unless so many slots stay free.
+// keepAside changes the space that is set aside to bytes. That space grows only if spared slots stay free.
 func (s *Store) keepAside(bytes int64, spared int) {
 	if bytes < s.setAside || bytes > s.setAside && s.freeSlots() > spared+int((bytes-s.setAside)/slotSize) {
 		s.storage.SetAside(bytes)
@@ -145,13 +147,13 @@ func (s *Store) releaseSetAside() {
 	s.setAside = 0
 }
 
-// renewSetAside follows a checkpoint and its cleaning. The space is taken back before another program takes it.
+// renewSetAside sets space aside again after a checkpoint and its cleaning, before another program can take that space.
 func (s *Store) renewSetAside() {
 	s.isStreaming = false
 	s.keepAside(s.dueSetAside(), 2*commitSlots)
 }
 
-// cleanUntilFree repeats the checkpoint, and cleans until the disk has what that has released, beyond twice the reserve.
+// cleanUntilFree repeats the checkpoint to clean, until the disk has twice the reserve free, and the released slots besides.
 func (s *Store) cleanUntilFree(released int) error {
 	goal := cleaningGoal{isWanted: lowSpaceGoal, lastID: s.lastID}
 	for s.freeSlots() < 2*s.reserve+released && len(s.chooseVictims(nil, goal)) > 0 {

@@ -8,18 +8,18 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// An era lasts from one snapshot to the next, and has the number of the first. Snapshot k has the blocks that were
-// born before era k, and had not died by then. An entry that leaves the index while a snapshot needs it is retired:
-// it goes to a second tree. So a snapshot costs nothing to take, and cleaning moves a block once for all snapshots.
+// An era lasts from one snapshot to the next, and has the number of the first. Snapshot k has the blocks that were born before
+// era k, and had not died by then. An entry that leaves the index while a snapshot needs it is retired: it goes to a second
+// tree. So a snapshot costs nothing to take, and cleaning moves a block once for all snapshots.
 //
-// A snapshot that was imported from another line can have other blocks than the states before and after it.
-// So of several versions that fit a snapshot, it has the one that has died first.
+// The keys of the retired tree keep all versions of one chunk of a container together, in the order of their deaths.
 //
-// That tree's keys put together all versions of a chunk of a container, in the order of their deaths.
+// A snapshot that was imported from another line can have other blocks than the states before and after it. So if several
+// versions fit a snapshot, the snapshot has the version that died first.
 
 const (
 	chunkBits = 8
-	// An era's positions are twice as many as a chunk has, so that no entry runs on into the next.
+	// Each era gets twice as many positions as a chunk has, so that no entry is joined with one of the next era.
 	eraShift       = chunkBits + 1
 	containerShift = 32 - chunkBits
 )
@@ -46,7 +46,7 @@ func chunkOf(extent blockproto.Extent) blockproto.Container {
 	return extent.Container<<containerShift | blockproto.Container(extent.Start>>chunkBits)
 }
 
-// stored returns r under its key in the retired tree. It must lie in one chunk.
+// stored returns r under its key in the retired tree. The entry must lie in one chunk.
 func (r retired) stored() index.Entry {
 	start := blockproto.Position(r.died)<<eraShift | r.Start&(1<<chunkBits-1)
 	r.Extent = blockproto.Extent{Container: chunkOf(r.Extent), Start: start, End: start + r.End - r.Start}
@@ -61,7 +61,8 @@ func retiredFrom(e index.Entry) retired {
 	return retired{e, died}
 }
 
-// versionsSince is where the retired tree has the versions of an extent's chunk that died in an era or later.
+// versionsSince returns the keys under which the retired tree has those versions of an extent's chunk that died in era or
+// later.
 func versionsSince(extent blockproto.Extent, era index.Era) blockproto.Extent {
 	return blockproto.Extent{Container: chunkOf(extent), Start: blockproto.Position(era) << eraShift, End: blockproto.MaxPosition}
 }
@@ -70,7 +71,8 @@ func overlaps(a, b blockproto.Extent) bool {
 	return a.Container == b.Container && a.Start < b.End && b.Start < a.End
 }
 
-// retiredIn returns the parts of retired entries that lie in an extent and died in an era or later, in that order for each block.
+// retiredIn returns the parts of retired entries that lie in an extent and died in era or later. The versions of a block are in
+// the order of their deaths.
 func (s *Store) retiredIn(extent blockproto.Extent, era index.Era) (found []retired, err error) {
 	if s.retiredRoot.IsHole() || extent.Container >= blockproto.LiveContainers {
 		return nil, nil
@@ -106,7 +108,7 @@ func (s *Store) locateAt(extent blockproto.Extent, snapshot blockproto.Snapshot)
 	return entries, err
 }
 
-// retire adds what the retired tree is to get for entries that leave the index, which are in order.
+// retire appends to added the retired entries for those that leave the index. The list leaving must be sorted.
 func (s *Store) retire(added, leaving []index.Entry, kept blockproto.Snapshots) ([]index.Entry, error) {
 	for _, e := range leaving {
 		if !e.HasSlots() || e.Container >= blockproto.LiveContainers || len(snapshotsNeeding(kept, retired{e, s.era})) == 0 {
@@ -114,7 +116,7 @@ func (s *Store) retire(added, leaving []index.Entry, kept blockproto.Snapshots) 
 		}
 		for part := range chunksOf(e) {
 			stored := retired{part, s.era}.stored()
-			// An index that was rebuilt takes its entries for older than they are.
+			// A rebuilt index dates its entries too early, so some of them may be retired already.
 			earlier, err := s.tree(s.retiredRoot).Find(stored.Extent)
 			if err != nil {
 				return nil, err

@@ -27,11 +27,11 @@ type server struct {
 	opened               atomic.Pointer[Store]
 	blocks, journalBytes atomic.Uint64
 	readTime             atomic.Int64
-	inFlight             atomic.Int32 // calls
-	lastProgress         atomic.Int64 // when one has last ended, or the first has begun
+	inFlight             atomic.Int32 // how many calls are running
+	lastProgress         atomic.Int64 // when a call last ended, or the first of the running calls began
 }
 
-// NewServer takes over the storage.
+// NewServer returns the store for a block server, and takes over the storage.
 func NewServer(config Config) service.Store {
 	counted := storage.Count(config.Storage)
 	config.Storage, config.views = counted, newViews()
@@ -74,7 +74,8 @@ func (v *server) open(request *blockproto.Opening, isUnlabelled bool) (*Store, e
 	return s, err
 }
 
-// logOtherLines says nothing where the fs server is about to refuse the opening in its own words.
+// logOtherLines tells the user about other lines. It says nothing if the fs server is about to refuse the opening with its own
+// message.
 func logOtherLines(s *Store, request *blockproto.Opening) {
 	others, isNewest := s.Others, request.Choice == blockproto.Newest
 	switch {
@@ -93,7 +94,7 @@ func logOtherLines(s *Store, request *blockproto.Opening) {
 	case len(s.Checkpointed) == 0 && request.Wanted != Label{}:
 		log.Print("the store has no state; if a sync client is delivering it, its files may still be arriving")
 	case len(others.Lines) > 0 && s.IsIncomplete:
-		log.Print("this machine's line lacks files, which another machine may have removed before it knew of this one")
+		log.Print("this machine's line lacks files, which another machine may have removed before it knew of this machine")
 	case len(others.damaged) > 0:
 		log.Printf("the line %s lacks files, which this machine has removed before it knew of that line", lineName(others.damaged[0]))
 	}
@@ -132,7 +133,7 @@ func (v *server) Keys() (*blockproto.Keys, error) {
 	}
 	keys, hasConflict, err := keysIn(v.config, listed)
 	if hasConflict && !v.hasLoggedConflict.Swap(true) {
-		log.Print("two machines have changed the key slots apart, and only one change is in force; see 'tfs key list STORE', and repeat the other or run 'tfs adopt STORE'")
+		log.Print("two machines have changed the key slots independently, and only one change is in force; see 'tfs key list STORE', and repeat the other change or run 'tfs adopt STORE'")
 	}
 	if err == nil && len(keys.Slots) == 0 && keys.HasCheckpoint && len(listed.keys) == 0 {
 		log.Print("the store has no key slots; if a sync client is delivering it, they may still be arriving")
@@ -167,7 +168,7 @@ func (v *server) LoadLine(line Label) (*blockproto.Loaded, error) {
 
 var errStalled = ipc.Explain(syscall.EBUSY, "another call is waiting for the storage")
 
-// Survey keeps off storage that a call is stuck in, where its answers would pass for that call's progress.
+// Survey fails while another call is stuck in the storage, since the survey's reads would count as that call's progress.
 func (v *server) Survey() (*blockproto.Survey, error) {
 	s := v.opened.Load()
 	if s == nil {
@@ -284,7 +285,7 @@ func (v *server) Strangers() (*blockproto.Strangers, error) {
 	})
 }
 
-// Space leaves out the reserve. Storage that does not tell its size has a pebibyte free.
+// Space leaves out the reserve. Storage that does not report its size counts as having a pebibyte free.
 func (v *server) Space() (*blockproto.Space, error) {
 	total, free := v.config.Storage.Space()
 	if total == 0 {

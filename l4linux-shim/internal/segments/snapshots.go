@@ -9,7 +9,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// retention is a checkpoint's account of the snapshots; see retired.go.
+// retention is what a checkpoint records about the snapshots; see retired.go.
 type retention struct {
 	era         index.Era
 	snapshots   blockproto.Snapshots
@@ -31,11 +31,11 @@ func (r *retention) isValid() bool {
 	})
 }
 
-// withSnapshots returns the retention after a checkpoint that names these snapshots, but for its root.
+// withSnapshots returns the retention after a checkpoint that names the wanted snapshots. The caller fills in its root.
 func (r retention) withSnapshots(wanted blockproto.Snapshots) (retention, error) {
 	next := retention{era: r.era}
 	for _, number := range wanted {
-		if _, isKnown := slices.BinarySearch(r.snapshots, number); isKnown || number > r.era { // any other was lost with an earlier line
+		if _, isKnown := slices.BinarySearch(r.snapshots, number); isKnown || number > r.era { // any other snapshot was lost with an earlier line
 			next.era, next.snapshots = max(next.era, number), append(next.snapshots, number)
 		}
 	}

@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// maxPending is how much is gathered for one append.
+	// maxPending is how many bytes are buffered for one append.
 	maxPending = 1 << 20
 	// maxFull is how many finished segments may wait for their sync.
 	maxFull = 4
@@ -28,34 +28,34 @@ type writer struct {
 	id        writerID
 	serial    uint32
 	streams   [2]stream
-	full      []*stream // segments that are finished but for their sync, which the next commit does beside its others
+	full      []*stream // finished segments that the next commit still has to sync
 	active    int       // the stream that small writes and transactions go to
 	imbalance int       // how many more slots the first stream has in finished segments than the second
 	order     uint64    // of the next change
 	hasBegun  bool
 	idle      *time.Timer
 
-	// Since the last commit.
+	// These fields are reset by each commit.
 	needs           map[uint32]index.Slot
 	isParentChecked bool
-	// Since the last checkpoint.
+	// These fields are reset by each checkpoint.
 	begunFiles, replacedSlots int
 }
 
-// A stream is one segment after another.
+// A stream writes one segment after another.
 type stream struct {
-	*segment // nil between two
+	*segment // nil between two segments
 	file     storage.Writer
-	bytes    int64 // that the file has; a failed append leaves part of a slot
+	bytes    int64 // the size of the file; a failed append leaves part of a slot
 
 	pending     []byte
-	staged      []change // in pending
-	undescribed []change // appended, and in no record
+	staged      []change // the changes whose blocks are in pending
+	undescribed []change // the changes that are appended, and in no record yet
 	endOfRecord index.Slot
 	synced      index.Slot
 }
 
-// next returns the slot that follows all so far.
+// next returns the first slot that is neither written nor pending.
 func (st *stream) next() index.Slot {
 	return index.Slot((st.bytes+slotSize-1)/slotSize) + index.Slot(len(st.pending)/slotSize)
 }
@@ -69,7 +69,8 @@ func (w *writer) shorter() *stream {
 
 var errParentGone = ipc.Explain(syscall.ESTALE, "the files of the last commit are gone, as if another copy of the store had taken its place")
 
-// checkParent keeps a commit from being acknowledged where nobody could open it.
+// checkParent checks that the last commit's files are still there. Otherwise a commit would be acknowledged that nobody can
+// open.
 func (s *Store) checkParent() error {
 	if s.isParentChecked || s.last == (reference{}) {
 		return nil
@@ -83,7 +84,7 @@ func (s *Store) checkParent() error {
 	return errParentGone
 }
 
-// ensureSegment leaves a stream with a segment in which so many slots fit, or which is empty.
+// ensureSegment gives a stream an open segment that is empty, or has space for so many slots.
 func (s *Store) ensureSegment(st *stream, slots index.Slot) error {
 	if st.segment != nil && st.next() > 0 && st.next()+slots > s.segmentSlots {
 		if err := s.finish(st); err != nil {
@@ -112,7 +113,7 @@ func (s *Store) ensureSegment(st *stream, slots index.Slot) error {
 	return nil
 }
 
-// slotsForRecord is what a segment keeps free for describing its other slots, and one change more.
+// slotsForRecord returns how many slots a segment keeps free for the record of its changes so far, and of one change more.
 func (st *stream) slotsForRecord() index.Slot {
 	const changeSize = 30
 	return index.Slot((len(st.undescribed)+len(st.staged)+2)*changeSize/partSize + 1)
@@ -151,7 +152,7 @@ func (s *Store) put(st *stream, c change, blocks []byte) (placed []index.Entry, 
 	return placed, nil
 }
 
-// putPage stages one copy in each stream.
+// putPage stages one copy of a page in each stream.
 func (s *Store) putPage(page *index.Page) (copies [2]index.Location, err error) {
 	text := ipc.Append(make([]byte, 2, sealedSize), page)
 	le.PutUint16(text, uint16(len(text)-2))
@@ -168,7 +169,7 @@ func (s *Store) putPage(page *index.Page) (copies [2]index.Location, err error) 
 	return copies, nil
 }
 
-// flush appends what is pending. If that fails, none of it counts.
+// flush appends the pending slots. After a failure, none of them counts.
 func (s *Store) flush(st *stream) (err error) {
 	if len(st.pending) == 0 {
 		return nil
@@ -196,18 +197,18 @@ func (s *Store) flush(st *stream) (err error) {
 	return nil
 }
 
-// recordFor describes all of a stream that no record has yet.
+// recordFor encodes a record of all the stream's changes that are in no record yet.
 func (st *stream) recordFor(m *commit, discards []change) []byte {
 	return (&record{changes: slices.Concat(st.undescribed, st.staged, discards), commit: m}).encode()
 }
 
-// appendRecord appends what is pending too, in the same call.
+// appendRecord appends the pending slots and a record in one write.
 func (s *Store) appendRecord(st *stream, encoded []byte) error {
 	st.pending = s.sealRecord(st.pending, encoded, st.name, st.next(), st.endOfRecord)
 	if err := s.flush(st); err != nil {
 		return err
 	}
-	if st.undescribed, st.endOfRecord = nil, st.next(); cap(st.pending) > 3*maxPending { // after a record of very many removals
+	if st.undescribed, st.endOfRecord = nil, st.next(); cap(st.pending) > 3*maxPending { // a record of very many removals has grown the buffer
 		st.pending = nil
 	}
 	s.replacedSlots += int(slotsFor(encoded))
@@ -221,7 +222,7 @@ func (s *Store) describe(st *stream) error {
 	return s.appendRecord(st, st.recordFor(nil, nil))
 }
 
-// sync works on some streams and all full segments at once. Where files cannot grow, it ends the streams' segments.
+// sync syncs the given streams and all full segments in parallel. Where files cannot grow, it also ends the streams' segments.
 func (s *Store) sync(streams ...*stream) (failure error) {
 	streams = slices.DeleteFunc(slices.Concat(s.full, streams), func(st *stream) bool { return st.segment == nil || st.synced == st.slots })
 	var all sync.WaitGroup
@@ -241,7 +242,7 @@ func (s *Store) sync(streams ...*stream) (failure error) {
 			if st.synced, s.needs[st.name.serial] = st.slots, st.slots; !s.storage.Appends() {
 				st.close()
 			}
-		case isFull(failures[i]) && !s.storage.Appends(): // all of it is still in memory
+		case isFull(failures[i]) && !s.storage.Appends(): // the whole segment is still in memory
 			refused = append(refused, st.detach())
 		default:
 			s.syncFailure.Store(new(ipc.Explain(syscall.EIO, "syncing: "+failures[i].Error())))
@@ -252,14 +253,15 @@ func (s *Store) sync(streams ...*stream) (failure error) {
 	return failure
 }
 
-// detach ends a stream's segment, and returns that for its sync.
+// detach ends a stream's segment, and returns the segment so that it can be synced.
 func (st *stream) detach() *stream {
 	finished := *st
 	finished.pending, *st = nil, stream{pending: st.pending[:0]}
 	return &finished
 }
 
-// finish fills a segment up, since its size would tell how long its records are, and so how many files it holds.
+// finish pads a segment to its full size. Otherwise its size would show how long its records are, and so how many files it
+// holds.
 func (s *Store) finish(st *stream) error {
 	encoded := st.recordFor(nil, nil)
 	err := s.flush(st)
@@ -279,7 +281,7 @@ func (s *Store) finish(st *stream) error {
 	} else {
 		s.imbalance -= int(st.slots)
 	}
-	if s.full = append(s.full, st.detach()); len(s.full) > maxFull || !s.storage.Appends() { // the others hold it in memory
+	if s.full = append(s.full, st.detach()); len(s.full) > maxFull || !s.storage.Appends() { // where files cannot grow, an unsynced segment stays in memory
 		return s.sync()
 	}
 	return nil
@@ -306,7 +308,7 @@ func (w *writer) closeStreams() {
 	}
 }
 
-// finishWhenIdle follows a transaction.
+// finishWhenIdle closes the synced segments once no transaction has come for [idleTime].
 func (s *Store) finishWhenIdle() {
 	if s.idle != nil {
 		s.idle.Reset(idleTime)

@@ -10,20 +10,20 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// A survey finds the commits that a store holds. It reads only files that no checkpoint before has accounted for.
+// A survey finds the commits that a store holds. It reads only the files that no checkpoint found so far accounts for.
 type survey struct {
 	reader
 	request *blockproto.Opening
 	own     machineid.ID
 
 	listing
-	groups    map[fileGroup][]name // each with the newest first
+	groups    map[fileGroup][]name // the files of each group, the newest first
 	accounted map[name]index.Slot
 	records   map[name][]*record // of the files that were read whole
 	states    map[reference]*state
-	// unfinished has the files that are listed with more than they hold, as while a sync client fills them.
+	// unfinished has the files whose listed size exceeds their content, as while a sync client fills them.
 	unfinished []name
-	isThorough bool // it lets no checkpoint account for a file
+	isThorough bool // every file is read, even if a checkpoint accounts for it
 }
 
 // A state is a commit that was found.
@@ -33,18 +33,18 @@ type state struct {
 
 	isResolved bool
 	parent     *state // of a transaction, or nil if that cannot be found
-	checkpoint *state // the last one, or nil if the chain is broken
+	checkpoint *state // the last checkpoint, or nil if the chain is broken
 	hasChild   bool
-	// missing counts the files that are too short, and inherited those of them that other commits have written.
+	// missing counts the files that are absent or too short. inherited counts those of them that other commits have written.
 	missing, inherited int
-	removed            int  // of those, the ones that this machine has written, and that therefore nobody will deliver
+	removed            int  // the missing files that this machine has written, which nobody will deliver
 	isTorn             bool // a block that was synced together with the commit does not have its checksum
 	coversWanted       bool
 }
 
 func (s *state) isWhole() bool { return s.checkpoint != nil && s.missing == 0 && !s.isTorn }
 
-// hasArrived reports whether waiting would bring no more of it.
+// hasArrived reports whether waiting would bring no further file of the state.
 func (s *state) hasArrived() bool { return s.checkpoint != nil && s.missing == s.removed && !s.isTorn }
 
 func (s *Store) newSurvey(listed listing, isThorough bool) (*survey, error) {
@@ -103,7 +103,7 @@ func (v *survey) readWhole(file name) (records []*record, err error) {
 	return records, err
 }
 
-// examine finds a group's commits. Those before a checkpoint matter only if that cannot stand for them.
+// examine finds a group's commits. The commits before a checkpoint matter only if the checkpoint does not supersede them.
 func (v *survey) examine(group fileGroup) error {
 	files := v.groups[group]
 	last, err := v.readLast(files[0])
@@ -137,7 +137,7 @@ func (v *survey) examine(group fileGroup) error {
 	return nil
 }
 
-// checkEnd notes a file whose last slot is missing or zeros, which no writer leaves but by a crash.
+// checkEnd notes a file whose last slot is missing or all zeros. A writer leaves such a file only if it crashes.
 func (v *survey) checkEnd(file name) error {
 	var last [slotSize]byte
 	if size, isKnown := v.accounted[file]; v.sizes[file] == 0 || isKnown && v.sizes[file] <= size {
@@ -181,7 +181,7 @@ func (v *survey) find(r reference) (_ *state, failure error) {
 	return nil, failure
 }
 
-// resolve works out what a commit descends from, and whether all that it needs is there.
+// resolve works out which commits s descends from, and whether all files that it needs are there.
 func (v *survey) resolve(s *state) (err error) {
 	var chain []*state
 	for ; s != nil && !s.isResolved; s = s.parent {
@@ -222,7 +222,7 @@ func (v *survey) resolveCheckpoint(s *state) {
 			if s.missing++; needed.name.fileGroup != s.homes[0].fileGroup {
 				s.inherited++
 			}
-			if v.maskMachine(needed.name.writer) == v.own && v.maskMachine(s.homes[0].writer) != v.own { // a copy of this machine may yet deliver its own
+			if v.maskMachine(needed.name.writer) == v.own && v.maskMachine(s.homes[0].writer) != v.own { // if the commit is from a clone of this machine, the clone may yet deliver the file
 				s.removed++
 			}
 		}
@@ -261,7 +261,7 @@ func (v *survey) findTorn() error {
 	return nil
 }
 
-// sorted returns the states that were judged, the newest first.
+// sorted returns the states that were resolved, the newest first.
 func (v *survey) sorted() []*state {
 	states := slices.DeleteFunc(slices.Collect(maps.Values(v.states)), func(s *state) bool { return !s.isResolved })
 	slices.SortFunc(states, func(a, b *state) int {

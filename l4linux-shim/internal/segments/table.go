@@ -13,28 +13,28 @@ import (
 type segment struct {
 	id   index.SegmentID
 	name name
-	// slots belong to the line. Of size, the rest is known to hold no commit that matters.
+	// The first slots of the file belong to the line. The rest, up to size, is known to hold no commit that matters.
 	slots, size index.Slot
-	live        int        // slots that the index leads to, or takes itself
+	live        int        // slots that the index leads to, or that hold its pages
 	deadSince   generation // 0 while it may be needed
 
-	isMissing bool // it was too short when a writer last looked, and the line has gone on without it
-	// isOrphaned says that its session has made no checkpoint, so that only its plain writes and its discards count.
+	isMissing bool // the file was too short when a writer last looked, and the line has gone on without it
+	// isOrphaned says that the segment's session has made no checkpoint, so that only its plain writes and its discards count.
 	isOrphaned bool
-	// isUnclaimed says that no commit of the line has known of it yet. It is not stored.
+	// isUnclaimed says that no commit of the line lists the segment yet. This field is not stored.
 	isUnclaimed bool
 }
 
 func (s *segment) garbage() int { return int(s.size) - s.live }
 
-// A machine has written to the store.
+// A machine is a computer that has written to the store.
 type machine struct {
 	id       machineid.ID
-	builtOn  generation // by its last commit in this line, or 0, or forgotten
+	builtOn  generation // the generation of its last commit in this line, or 0, or forgotten
 	lastSeen int64      // in seconds since 1970
 }
 
-// forgotten is later than any generation, so nothing waits for such a machine.
+// forgotten is later than any generation, so no removal waits for such a machine.
 const forgotten generation = math.MaxUint32
 
 // A table is a checkpoint's part of a line's state.
@@ -43,10 +43,10 @@ type table struct {
 	segments []segment // in the order of their IDs
 	lastID   index.SegmentID
 	history  history
-	givenUp  history // of other lines
+	givenUp  history // labels of other lines
 	machines []machine
 	base     baseState
-	credit   int // see [room]
+	credit   int // see [diskSpace]
 	retention
 }
 
@@ -91,7 +91,7 @@ func (t *table) isValid(in homes) bool {
 	}) && t.lastID < index.Tombstone && t.retention.isValid()
 }
 
-// withMachine returns machines with news of one. It leaves its argument as it is.
+// withMachine returns a copy of machines in which one machine is added or updated.
 func withMachine(machines []machine, update machine) []machine {
 	i := slices.IndexFunc(machines, func(m machine) bool { return m.id == update.id })
 	if machines = slices.Clone(machines); i < 0 {

@@ -23,7 +23,8 @@ func (u *unlabelled) note(payload []byte) {
 	}
 }
 
-// labelFor makes one up if need be. Such a client may repeat a commit whose answer was lost.
+// labelFor returns the given label, or makes one up for a client that gives none. Such a client may repeat a commit whose
+// answer was lost.
 func (s *Store) labelFor(given Label, payload []byte) (label Label, isRepeated bool) {
 	u := &s.unlabelled
 	if !u.isUsed {
@@ -39,7 +40,7 @@ var (
 	errLostWrites = ipc.Explain(syscall.EIO, "the block server was restarted, and this program does not send its writes again")
 )
 
-// checkUnlabelled refuses what such a client could not find out for itself.
+// checkUnlabelled refuses an opening whose problems a client without labels could not detect by itself.
 func (s *Store) checkUnlabelled(v *survey) error {
 	s.unlabelled.isUsed = true
 	if s.unlabelled.note(s.Checkpointed); len(s.Transactions) > 0 {
@@ -51,7 +52,7 @@ func (s *Store) checkUnlabelled(v *survey) error {
 	}
 	for file := range v.sizes {
 		if s.id.isKeyless() && !file.writer.isKeyless() {
-			log.Print(errNeedsKey) // the fs server shows none of this task's words
+			log.Print(errNeedsKey) // the fs server does not show this task's error messages
 			return errNeedsKey
 		}
 		if s.request.Choice != blockproto.Resumed && s.isOfSession(file) && !committed[file] {

@@ -11,15 +11,15 @@ import (
 )
 
 const (
-	// maxViews are open at a time. Another is opened again when it is read.
+	// maxViews bounds the views that are open at a time. An evicted view is opened again when it is read.
 	maxViews = 6
-	// viewTTL is how long a view stands for what the store has. One merge loads a state several times.
+	// viewTTL is how long a view is reused before the store is read again. One merge loads a state several times.
 	viewTTL = time.Second
 )
 
 // views are other states of a store, which are open for reading.
 type views struct {
-	sync.RWMutex // is held for reading while one is in use
+	sync.RWMutex // is held for reading while a view is in use
 	open         *simplelru.LRU[Label, *Store]
 }
 
@@ -35,7 +35,7 @@ func (v *views) close() {
 
 var errLineGone = ipc.Explain(blockproto.ErrLineGone, "the files of that state have been removed, or have not arrived")
 
-// openReadOnly opens the state with a label if there is one, and else the newest.
+// openReadOnly opens the state that has the label line. If there is none, it opens the newest state.
 func (s *Store) openReadOnly(line Label, session [16]byte, needsSync bool) (*Store, error) {
 	config := s.config
 	config.isView, config.needsSync, config.listed = true, needsSync, nil
@@ -59,7 +59,7 @@ func (s *Store) openView(line Label) (*Store, error) {
 	return nil, errLineGone
 }
 
-// withView takes the zero label for the store itself.
+// withView calls use with the state that has the label line. The zero label means s itself.
 func (s *Store) withView(line Label, use func(*Store) error) error {
 	if line == (Label{}) {
 		return use(s)

@@ -13,11 +13,11 @@ import (
 )
 
 const (
-	// smallBatch, in blocks, stays in the active stream, so that the commit after it needs one sync.
+	// A batch of up to smallBatch blocks stays in the active stream, so that the commit after it needs only one sync.
 	smallBatch = 32
-	// maxSyncedWithCommit is how many slots may be synced together with their commit. An opening has to read those.
+	// maxSyncedWithCommit is how many slots may be synced together with their commit. An opening has to read those slots.
 	maxSyncedWithCommit = 256
-	// maxBegunFiles bounds what an opening reads after a crash, where each commit is a file.
+	// maxBegunFiles bounds what an opening reads after a crash, on storage where each commit is a file.
 	maxBegunFiles = 256
 )
 
@@ -25,7 +25,7 @@ var errFilesMissing = ipc.Explain(syscall.EIO, "files of the store are missing, 
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
-// change runs one, and forgets what that has staged if it fails.
+// change runs do under the lock writing. If do fails, the slots that it has staged are dropped.
 func (s *Store) change(do func() error) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
@@ -47,7 +47,7 @@ func (s *Store) change(do func() error) error {
 		}
 	}
 	var err error
-	if len(s.full) > 0 && !s.storage.Appends() { // the storage has refused these, and memory must not fill with more
+	if len(s.full) > 0 && !s.storage.Appends() { // the storage has refused these segments, and more would fill the memory
 		err = s.sync()
 	}
 	if err == nil {
@@ -57,13 +57,13 @@ func (s *Store) change(do func() error) error {
 		err = do()
 	}
 	if s.dropStaged(); isFull(err) {
-		s.setFrozen(false) // a backup must not keep removals from making room
+		s.setFrozen(false) // a backup must not keep removals from freeing space
 		s.wasRefused, s.uncheckedSlots = true, 0
 		s.removeDead()
 		err = s.explainFull(err)
 	}
 	if syncFailure := s.syncFailure.Load(); syncFailure != nil && err != nil {
-		return *syncFailure // also for a lack of room, which must not be taken for a refusal that changes nothing
+		return *syncFailure // a sync that met a full disk must not look like a refusal that changed nothing
 	}
 	return err
 }
@@ -74,7 +74,7 @@ func (w *writer) dropStaged() {
 	}
 }
 
-// Write discards, and then writes. After a failure it may have done some of that.
+// Write applies a batch's discards, and then its writes. After a failure, some of them may have taken effect.
 func (s *Store) Write(batch *blockproto.Batch, blocks []byte) error {
 	return s.change(func() error {
 		if len(blocks) > smallBatch*slotSize && s.shorter() != &s.streams[s.active] {
@@ -151,7 +151,8 @@ func (s *Store) commit(m *commit) error {
 	if err != nil {
 		return err
 	}
-	// What the commit needs is durable before it is written. Where a file appears whole, the listing shows what is missing.
+	// All that the commit needs is durable before the commit is written. Where files cannot grow, the listing shows what is missing
+	// instead.
 	if earlier := []*stream{other}; s.storage.Appends() {
 		if home.next()-home.synced > maxSyncedWithCommit || home.endOfRecord > home.synced { // an opening checks only the commit's own record
 			earlier, err = append(earlier, home), s.describe(home)

@@ -1,4 +1,7 @@
-// Package service turns the block server's calls into those of a [Store], wherever that keeps its blocks.
+// Package service turns the calls of the block server's protocol into calls of a [Store], wherever that store keeps its
+// blocks.
+//
+// Nobody trusts it. It may import only ipc and blockproto.
 package service
 
 import (
@@ -13,14 +16,15 @@ import (
 // Allowance is how many capabilities one client may hold.
 const Allowance = 16
 
-// A Store keeps the promise of package blockproto. Reads may overlap anything. Extents have been checked.
+// A Store keeps the promise of package blockproto. A read may run at the same time as any other call. The caller has checked
+// all extents.
 type Store interface {
 	Keys() (*blockproto.Keys, error)
 	SetKeys(keys blockproto.Record) error
 	Open(request *blockproto.Opening) (*blockproto.Opened, error)
 	// Load is Open for a client that gives its commits the zero label, and cannot be told of other lines.
 	Load(request *blockproto.Opening) (*blockproto.Loaded, error)
-	// Transaction returns its length.
+	// Transaction copies a transaction into out, and returns its length.
 	Transaction(at blockproto.TransactionAt, out []byte) (int, error)
 	LoadLine(line blockproto.Label) (*blockproto.Loaded, error)
 	Read(extents blockproto.Extents, out []byte, frozen bool) error
@@ -41,19 +45,19 @@ type Store interface {
 	Space() (*blockproto.Space, error)
 	Disk() *blockproto.Disk
 	Counters() *blockproto.Counters
-	// Activity never waits.
+	// Activity returns a count that rises while the storage makes progress. It never waits.
 	Activity() blockproto.Count
 	Close()
 }
 
-// A Locator store lets its client read blocks from its files.
+// A Locator is a store that lets its client read blocks directly from the store's files.
 type Locator interface {
 	// AttachLocations takes over the window.
 	AttachLocations(window ipc.Window) error
 	OpenSegment(number blockproto.Count) *blockproto.SegmentFile
 }
 
-// RequestFor returns room for a call's request.
+// RequestFor returns an empty request of the type that op takes.
 func RequestFor(op ipc.Op) ipc.Message {
 	switch op {
 	case blockproto.OpLoad, blockproto.OpResume:
@@ -213,7 +217,7 @@ func fits(request ipc.Message, window []byte) bool {
 	return true
 }
 
-// Serve serves store on root until that is closed, and then closes it.
+// Serve serves store on root until root is closed, and then closes the store.
 func Serve(root ipc.FD, store Store) {
 	ServeBy(func(object ipc.Object, allowance int) *ipc.Server { return ipc.Serve(root, object, allowance) }, store)
 }

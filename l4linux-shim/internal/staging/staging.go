@@ -1,4 +1,6 @@
-// Package staging says where in a store its replacement is put together.
+// Package staging names the place inside a store where a restore puts the new store together.
+//
+// The tfs command relies on its names, and untrusted tasks call [Inherited]. It may import only ipc and vfs.
 package staging
 
 import (
@@ -15,7 +17,8 @@ const (
 	ReplacedPrefix = ".replaced-"
 )
 
-// Inherited returns a task's directory "store", and that or the staged store in it.
+// Inherited returns a task's directory "store" as top. The result store is the staged store in top if isStaged is set, and
+// otherwise top itself.
 func Inherited(isStaged bool) (top, store vfs.Directory, err error) {
 	fd, err := ipc.InheritedFD("store")
 	if top = vfs.Directory(fd); err != nil || !isStaged {

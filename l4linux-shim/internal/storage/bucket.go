@@ -9,7 +9,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 )
 
-// smallObject holds what a short command has written. An opening reads its checkpoint, and then its index and inodes.
+// smallObject is the size up to which an object is fetched whole. A short command writes such objects, and an opening reads
+// their checkpoint, then their index, and then their inodes.
 const smallObject = 256 << 10
 
 type objects struct {

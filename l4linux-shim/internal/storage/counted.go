@@ -2,14 +2,14 @@ package storage
 
 import "sync/atomic"
 
-// A Counted storage tells benchmarks what it has done, and a caller that waits whether it is at work.
+// A Counted storage counts its work, for benchmarks and for callers that wait for progress.
 type Counted struct {
 	Storage
 	Syncs, Bytes atomic.Uint64
-	Completed    atomic.Uint64 // to appends and syncs
+	Completed    atomic.Uint64 // appends and syncs that have succeeded
 }
 
-// Count begins at zero.
+// Count wraps s in counters that begin at zero.
 func Count(s Storage) *Counted { return &Counted{Storage: s} }
 
 func (c *Counted) countSuccess(err error) error {

@@ -18,9 +18,9 @@ import (
 
 const (
 	maxOpenFiles = 128
-	// writeBehindSize is an append that is worth sending to the disk before its sync.
+	// writeBehindSize is the size from which an append starts write-back before its sync.
 	writeBehindSize = 256 << 10
-	// ampleSpace is what a disk must have free for nobody to wait until a removal has freed more.
+	// ampleSpace is the free space above which a removal need not wait until its blocks are freed.
 	ampleSpace = 4 << 30
 )
 
@@ -29,14 +29,14 @@ type directory struct {
 	appends      func() bool
 	writeBuffers writeBuffers
 	completed    atomic.Uint64
-	hasFailed    atomic.Bool // in a write, perhaps at a quota that its free space does not show
+	hasFailed    atomic.Bool // a write has failed, perhaps at a quota that the free space does not show
 	freeing      sync.Mutex  // held until the files of the last removal are closed
 
 	mu   sync.Mutex
 	open *simplelru.LRU[string, *sharedFile]
 }
 
-// A sharedFile is closed by the last of its users, of which the cache is one.
+// A sharedFile is a file with a reference count. The cache of open files holds one reference.
 type sharedFile struct {
 	vfs.File
 	users int
@@ -106,7 +106,7 @@ func (d *directory) take(name string) (*sharedFile, error) {
 	return f, nil
 }
 
-// ReadAt opens a file that is too short again, since a sync client delivers more by putting another in its place.
+// ReadAt reopens a file that is too short, since a sync client delivers more by replacing the file.
 func (d *directory) ReadAt(name string, out []byte, offset int64) (n int, err error) {
 	if n, isBuffered := d.writeBuffers.readBuffered(name, out, offset); isBuffered {
 		return n, nil
@@ -140,7 +140,7 @@ func (d *directory) Create(name string) (Writer, error) {
 	if !d.appends() {
 		return d.writeBuffers.begin(name, func(content []byte) error {
 			err := vfs.WriteFile(d.files, name, content)
-			if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) { // it will be tried again
+			if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) { // the caller will try again
 				_ = d.files.Remove(name)
 			}
 			return err
@@ -153,7 +153,8 @@ func (d *directory) Create(name string) (Writer, error) {
 	return &fileWriter{in: d, file: file}, nil
 }
 
-// noteFailure returns once all that was removed is free, for the next attempt.
+// noteFailure records a failed write. It waits until the last removal has freed its space, so that the next attempt finds that
+// space.
 func (d *directory) noteFailure(err error) error {
 	if err != nil {
 		d.freeing.Lock()
@@ -175,7 +176,8 @@ func (d *directory) SyncExisting(name string, offset int64) error {
 	return cmp.Or(file.Sync(), d.files.SyncDir("."))
 }
 
-// Remove holds files open on a local disk, whose blocks and pages are then freed in the background, as they are closed.
+// Remove keeps files on a local disk open while it unlinks them. They are closed in the background, which frees their blocks
+// and pages.
 func (d *directory) Remove(names []string) (failure error) {
 	var held []vfs.File
 	d.freeing.Lock()
@@ -189,7 +191,7 @@ func (d *directory) Remove(names []string) (failure error) {
 			}
 		}
 		d.mu.Lock()
-		d.open.Remove(name) // or it would keep its room
+		d.open.Remove(name) // an open file would keep its space
 		d.mu.Unlock()
 		failure = cmp.Or(failure, unlessMissing(d.files.Remove(name)))
 		d.completed.Add(1)
@@ -239,7 +241,7 @@ type fileWriter struct {
 	in      *directory
 	file    vfs.File
 	size    int64
-	isNamed bool // durably
+	isNamed bool // the file's name is durable
 }
 
 func (w *fileWriter) Append(data []byte) (int, error) {

@@ -10,17 +10,17 @@ import (
 
 const (
 	probePrefix = ".probe-"
-	// reserveName is an empty file that has space allocated, so that no sync client has anything to upload.
+	// reserveName is a file that has space allocated. It is empty, so that a sync client has nothing to upload.
 	reserveName = ".reserve"
 )
 
-// isAuxiliary reports whether a file is the directory's own. A crash may leave a probe behind.
+// isAuxiliary reports whether a file is the reserve or a probe. A crash may leave a probe behind.
 func isAuxiliary(name string) bool {
 	return name == reserveName || strings.HasPrefix(name, probePrefix)
 }
 
-// probeAppending tries whether what was synced can be read, and the file then go on. A mount of a
-// bucket, such as rclone's without a cache, reports a sync as done and stores nothing before the file is closed.
+// probeAppending tests whether a synced file can be read and then grow. A mount of a bucket, such as rclone's without a cache,
+// reports a sync as done but stores nothing before the file is closed.
 func probeAppending(files vfs.FS) bool {
 	if files.Kind() != vfs.FUSE {
 		return true
@@ -32,8 +32,8 @@ func probeAppending(files vfs.FS) bool {
 	}
 	defer files.Remove(name) //nolint:errcheck // it is ignored if it stays
 	defer file.Close()
-	// rclone refuses to truncate at once, whereas it takes five seconds to refuse the opening below.
-	// Without the write, it would store the file only after the close has returned, and so after the removal.
+	// rclone refuses to truncate at once, whereas it takes five seconds to refuse the opening below. Without the write, rclone
+	// would store the file only after the close has returned, and so after the removal.
 	if _, err := file.WriteAt([]byte{0}, 0); err != nil || file.Truncate(0) != nil {
 		return false
 	}

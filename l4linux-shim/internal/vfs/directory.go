@@ -36,7 +36,8 @@ func (d Directory) open(name string, flags int) (fd int, err error) {
 	if flags&unix.O_CREAT != 0 {
 		how.Mode = 0o666
 	}
-	// Samba or an NFS server may hold a lease on the file. Each attempt asks for it back, and Linux takes it after 45 s.
+	// Samba or an NFS server may hold a lease on the file. Each attempt asks the holder to release it, and Linux breaks the lease
+	// after 45 s.
 	const leaseTimeout, pause = time.Minute, 20 * time.Millisecond
 	for waited := time.Duration(0); ; time.Sleep(pause) {
 		err = retry(func() error {
@@ -134,7 +135,7 @@ func (d Directory) SyncDir(directory string) error {
 	return synced(retry(func() error { return unix.Fsync(fd) }))
 }
 
-// synced excuses EINVAL, with which a file system says that it has nothing to sync.
+// synced ignores EINVAL, with which a file system says that it has nothing to sync.
 func synced(err error) error {
 	if errors.Is(err, unix.EINVAL) {
 		return nil
@@ -150,7 +151,7 @@ func (d Directory) Kind() Kind {
 	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.TMPFS_MAGIC:
 		return Local
 	}
-	if err != nil || stat.Type == unix.FUSE_SUPER_MAGIC { // of which least is expected
+	if err != nil || stat.Type == unix.FUSE_SUPER_MAGIC { // FUSE is the kind that promises least
 		return FUSE
 	}
 	return Other
@@ -163,7 +164,7 @@ func (d Directory) Space() (total, free uint64, err error) {
 	return stat.Blocks * uint64(stat.Frsize), stat.Bavail * uint64(stat.Frsize), err
 }
 
-// DiskOf describes the file system that holds files, if they are in one.
+// DiskOf describes the host's file system that holds files. For any other [FS] the result is empty.
 func DiskOf(files FS) *blockproto.Disk {
 	var stat unix.Statfs_t
 	if d, isReal := files.(Directory); !isReal || retry(func() error { return unix.Fstatfs(int(d), &stat) }) != nil {
@@ -173,8 +174,8 @@ func DiskOf(files FS) *blockproto.Disk {
 	return &blockproto.Disk{Total: inBlocks(stat.Blocks), Free: inBlocks(stat.Bfree), Available: inBlocks(stat.Bavail)}
 }
 
-// TryLock implements [FS]. A store without locks is no error: the lock beside
-// the anchor keeps one user's commands apart, and this one only adds other users'.
+// TryLock implements [FS]. A store without locks is no error: the lock beside the anchor keeps one user's commands apart, and
+// this lock only keeps other users out as well.
 func (d Directory) TryLock(exclusive bool) error {
 	how := unix.LOCK_SH
 	if exclusive {
@@ -252,7 +253,7 @@ func (f file) WriteBehind(offset, length int64) {
 
 var errRemoved = fmt.Errorf("an open file of the store was removed or replaced: %w", unix.ENOENT)
 
-// Sync fails for a file that has lost its name, since nobody will ever find what is in it.
+// Sync fails for a file that has been unlinked, since nobody could ever read what was written.
 func (f file) Sync() error {
 	if err := synced(retry(func() error { return unix.Fdatasync(f.fd) })); err != nil {
 		return err

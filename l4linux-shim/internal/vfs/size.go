@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Size implements [FS]. A client of a file server may go on showing an old size, or a file that is gone, until that is opened.
+// Size implements [FS]. A client of a file server may show an old size, or a file that is gone, until the file is opened.
 func (d Directory) Size(name string) (size int64, err error) {
 	if d.Kind() != Local {
 		if file, err := d.Open(name, ReadOnly); err == nil {

@@ -1,5 +1,8 @@
-// Package vfs is the one seam between the block server and its storage, so that
-// tests can fail, tear and lose what passes through.
+// Package vfs is the one interface between the block server and a host directory, so that tests can fail, tear and lose what
+// passes through.
+//
+// Nobody trusts it with a volume. The tfs command uses it only to read one file in the VM's scratch directory. It may import
+// only ipc and blockproto.
 package vfs
 
 import (
@@ -24,19 +27,19 @@ type Kind uint8
 
 // The kinds.
 const (
-	// Local ones can set space aside.
+	// A Local file system can set space aside.
 	Local Kind = iota
-	// FUSE ones may store a file only when it is closed.
+	// A FUSE file system may store a file only when the file is closed.
 	FUSE
 	Other
 )
 
-// An FS is a tree of plain files. Names use slashes; the top is ".". Nothing is
-// durable until it is synced, and a name is not until its directory is.
+// An FS is a tree of plain files. Names use slashes, and the top is ".". Content is durable once its file is synced, and a name
+// is durable once its directory is synced.
 type FS interface {
 	// Open reports anything but a regular file as missing.
 	Open(name string, access Access) (File, error)
-	// Size is Open and [File.Size], for a file at the top, and also if that cannot be opened.
+	// Size returns the size of a file at the top, even if the file cannot be opened.
 	Size(name string) (int64, error)
 	Mkdir(name string) error
 	Remove(name string) error
@@ -60,11 +63,11 @@ type File interface {
 	Truncate(size int64) error
 	// DataAfter returns the next range from offset on that is no hole, or [io.EOF].
 	DataAfter(offset int64) (start, end int64, err error)
-	// Reserve has an empty file take about so much space, if it can.
+	// Reserve allocates about length bytes for an empty file, if it can.
 	Reserve(length int64)
-	// DropCache has later reads from offset on come from the disk, as far as the file is synced and Linux agrees.
+	// DropCache makes later reads from offset on come from the disk, as far as the file is synced and Linux follows the advice.
 	DropCache(offset int64)
-	// WriteBehind says that a range will be synced and not changed before.
+	// WriteBehind starts write-back of a range that will not change before it is synced.
 	WriteBehind(offset, length int64)
 	Sync() error
 }
@@ -84,7 +87,7 @@ func WriteFile(files FS, name string, content []byte) error {
 	return files.SyncDir(".")
 }
 
-// Lock gives a command that was just killed time to finish dying, and then fails with EBUSY.
+// Lock waits briefly for the lock, since its holder may just have been killed, and then fails with EBUSY.
 func Lock(files FS, exclusive bool) error {
 	const timeout, pause = 3 * time.Second, 10 * time.Millisecond
 	for waited := time.Duration(0); files.TryLock(exclusive) != nil; time.Sleep(pause) {

@@ -1,4 +1,6 @@
 // Command probe is the app that tests run in a sandbox. Its first argument says what it does.
+//
+// Only tests run it, and no server trusts it. It may import any public package of TrustedFS.
 package main
 
 import (

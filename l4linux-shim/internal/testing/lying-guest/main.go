@@ -1,4 +1,6 @@
 // Command lying-guest stands in for tfs-guest in tests. It changes one bit of what it reads from the volume's first file.
+//
+// Nobody trusts it, and it is never installed. It may import blockproto and the internal packages of l4linux-shim.
 package main
 
 import (

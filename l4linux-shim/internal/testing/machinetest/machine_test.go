@@ -1,4 +1,3 @@
-// Package machinetest runs several machines in this process: the real fs server, block server and merge on simulated disks, with a sync client between them.
 package machinetest
 
 import (

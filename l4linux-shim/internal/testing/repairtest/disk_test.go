@@ -1,5 +1,3 @@
-// Package repairtest damages and repairs volumes, with the real fs server and block server in this
-// process. It injects damage above the block server, and so knows nothing of a store's layout.
 package repairtest
 
 import (

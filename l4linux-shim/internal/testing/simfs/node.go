@@ -61,7 +61,7 @@ func (s *state) growth(offset int64, length int) (bytes int64) {
 type node struct {
 	isDirectory  bool
 	now, durable state
-	pending      []func(*state) // what leads from durable to now
+	pending      []func(*state) // the changes that lead from durable to now
 }
 
 func newNode(isDirectory bool) *node {

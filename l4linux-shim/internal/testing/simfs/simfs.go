@@ -1,9 +1,10 @@
-// Package simfs is a store in memory for tests. It can fail any call, and show
-// what a power cut could leave: it keeps only what was synced for certain.
+// Package simfs is a file system in memory for tests. It can fail any call, and can show what a power cut could leave.
 //
-// Of the rest, each sector, each change of a size and each change of a directory
-// survives or not on its own. That covers reordered and torn writes, and files
-// that have their size but not their data, as under delayed allocation.
+// Only what was synced is sure to survive a power cut. Of the rest, each sector, each change of a size and each change of a
+// directory survives or not on its own. That covers reordered and torn writes, and files that have their size but not their
+// data, as under delayed allocation.
+//
+// Only tests use it, and they trust it as their model of a disk. It may import only vfs.
 package simfs
 
 import (
@@ -22,7 +23,7 @@ import (
 // A Call is one use of the store.
 type Call struct {
 	Op, Name string
-	Changes  bool // as opposed to only looking
+	Changes  bool // the call does not only read
 }
 
 // An FS implements [vfs.FS].
@@ -42,16 +43,16 @@ type FS struct {
 // New returns an empty store.
 func New() *FS { return &FS{root: newNode(true)} }
 
-// PowerCut returns the store as it might be after one. It must not overlap other calls.
+// PowerCut returns the store as it might be after a power cut. It must not overlap other calls.
 func (f *FS) PowerCut(random *rand.Rand) *FS {
 	survival := []float64{0, 0.1, 0.5, 0.9, 0.99, 1}[random.IntN(6)]
 	return &FS{root: f.root.afterCrash(func() bool { return random.Float64() < survival })}
 }
 
-// Kill returns the store as a killed process leaves it: all is there, and no more durable than before.
+// Kill returns the store as a killed process leaves it: every write is visible, and no more durable than before.
 func (f *FS) Kill() *FS { return &FS{root: f.root.clone(map[*node]*node{})} }
 
-// Locked runs do between calls.
+// Locked calls do while no other call runs.
 func (f *FS) Locked(do func()) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

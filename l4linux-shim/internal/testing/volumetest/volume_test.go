@@ -1,4 +1,3 @@
-// Package volumetest runs the real fs server on the real block server, in this process.
 package volumetest
 
 import (
