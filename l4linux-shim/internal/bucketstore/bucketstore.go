@@ -1,4 +1,6 @@
-// Package bucketstore puts a store of segments into a bucket, and lets a staged one replace it.
+// Package bucketstore puts a store of segments into a bucket, and lets a staged store replace it.
+//
+// Nobody trusts it. It may import other packages of l4linux-shim, and links the client of S3 through package bucket.
 package bucketstore
 
 import (
@@ -25,7 +27,7 @@ func Config(b *bucket.Bucket, machine machineid.ID) segments.Config {
 	return segments.Config{Storage: storage.InBucket(b), Format1: format1.InBucket(b), Machine: machine}
 }
 
-// Staged describes the store that is to replace that one.
+// Staged describes the store that a restore is fetching into the bucket.
 func Staged(b *bucket.Bucket, machine machineid.ID) segments.Config {
 	config := Config(b.Under(stagingPrefix), machine)
 	config.Replaces = storage.InBucket(b)
@@ -59,8 +61,9 @@ func copyAll(b *bucket.Bucket, fromPrefix, toPrefix string, names []string) erro
 	return copying.Wait()
 }
 
-// setAside leaves the key slots in place too, so that a restore which is cut short can be run again.
-func setAside(b *bucket.Bucket) error {
+// keepOldStore copies the old store under a new prefix, and removes its segments. The key slots stay in place, so that an
+// interrupted restore can be run again.
+func keepOldStore(b *bucket.Bucket) error {
 	old, err := names(b, "", func(name string) bool {
 		owns, _ := storedir.Owns(name)
 		return owns || name == "head" || strings.HasPrefix(name, "data/")
@@ -73,19 +76,19 @@ func setAside(b *bucket.Bucket) error {
 		return err
 	}
 	log.Printf("what the bucket held before could not be read, and is kept under %s, for you to remove", prefix)
-	var doomed []string
+	var obsolete []string
 	for _, name := range old {
 		if strings.HasSuffix(name, ".seg") {
-			doomed = append(doomed, name)
+			obsolete = append(obsolete, name)
 		}
 	}
-	return b.Remove(doomed)
+	return b.Remove(obsolete)
 }
 
-// Promote makes the staged store the bucket's.
+// Promote replaces the bucket's store by the staged store.
 func Promote(b *bucket.Bucket, keepsOld bool) error {
 	if keepsOld {
-		if err := setAside(b); err != nil {
+		if err := keepOldStore(b); err != nil {
 			return err
 		}
 	}

@@ -1,4 +1,6 @@
 // Package guest is the first and only program of a Linux VM: the block server, on an ext4 disk.
+//
+// Nobody trusts it. It may import ipc, blockproto, bridge, segments, service and vfs.
 package guest
 
 import (
@@ -39,7 +41,7 @@ func Main(newStore func(segments.Config) service.Store) {
 	log.SetFlags(0)
 	debug.SetMemoryLimit(256 << 20)
 	log.Print("guest: ", (&guest{newStore: newStore}).run())
-	_ = unix.Reboot(unix.LINUX_REBOOT_CMD_RESTART) // QEMU ends instead
+	_ = unix.Reboot(unix.LINUX_REBOOT_CMD_RESTART) // QEMU exits instead of restarting
 }
 
 func (g *guest) run() (err error) {
@@ -63,19 +65,19 @@ func (g *guest) run() (err error) {
 		n, err = port.Read(lanes)
 		for _, lane := range lanes[:n] {
 			go func() {
-				g.serve(bridge.TrayOf(g.windows[0], lane))
-				_, _ = port.Write([]byte{lane}) // if the host is gone, reading says so
+				g.serve(bridge.BufferOf(g.windows[0], lane))
+				_, _ = port.Write([]byte{lane}) // if the host is gone, the next read fails
 			}()
 		}
 	}
 	return err
 }
 
-func (g *guest) serve(tray bridge.Tray) {
+func (g *guest) serve(buffer bridge.MessageBuffer) {
 	var request bridge.Request
 	var reply bridge.Reply
 	var answer ipc.Message
-	if reply.Err = tray.Take(&request); reply.Err == nil {
+	if reply.Err = buffer.Take(&request); reply.Err == nil {
 		answer, reply.Err = g.answer(&request)
 	}
 	if reply.Err == nil && answer != nil {
@@ -85,7 +87,7 @@ func (g *guest) serve(tray bridge.Tray) {
 		_, free, _ := g.files.Space()
 		reply.Free = bridge.Size(free + 1)
 	}
-	tray.Put(&reply)
+	buffer.Put(&reply)
 }
 
 func (g *guest) answer(request *bridge.Request) (ipc.Message, error) {

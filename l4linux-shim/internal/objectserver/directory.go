@@ -19,11 +19,11 @@ import (
 // A Directory keeps each object as a file.
 type Directory struct {
 	vfs.FS
-	durable *sync.Map      // the names of the directories that this task has synced
-	answers *atomic.Uint64 // of the storage, within calls that need several
+	durable   *sync.Map      // the names of the directories that this task has synced
+	completed *atomic.Uint64 // counts operations, to show progress within long calls
 }
 
-// NewDirectory returns a backend.
+// NewDirectory returns a [Backend] on files.
 func NewDirectory(files vfs.FS) Directory { return Directory{files, &sync.Map{}, &atomic.Uint64{}} }
 
 func ignoreMissing(err error) error {
@@ -56,14 +56,15 @@ func (d Directory) Read(request *objects.ReadRequest, out []byte) (int64, error)
 		return 0, err
 	}
 	defer file.Close()
-	d.answers.Add(1)
+	d.completed.Add(1)
 	if _, err := file.ReadAt(out, request.Offset); err != nil && !errors.Is(err, io.EOF) {
 		return 0, err
 	}
 	return file.Size()
 }
 
-// makeDirectory makes it durable even if it is there, since whoever made it may have died.
+// makeDirectory creates a directory and makes it durable. It syncs an existing directory too, since its creator may have died
+// before syncing.
 func (d Directory) makeDirectory(name string) error {
 	if _, isDurable := d.durable.Load(name); isDurable || name == "." {
 		return nil
@@ -120,7 +121,7 @@ func (d *fileDraft) Commit() error {
 	if err := d.file.Sync(); err != nil {
 		return err
 	}
-	d.in.answers.Add(1)
+	d.in.completed.Add(1)
 	if err := d.in.Rename(d.temporary, d.name); err != nil {
 		return err
 	}
@@ -141,4 +142,4 @@ func (d Directory) Remove(name string) error {
 func (d Directory) Lock() error { return vfs.Lock(d.FS, true) }
 
 // Activity implements [Backend].
-func (d Directory) Activity() uint64 { return d.answers.Load() }
+func (d Directory) Activity() uint64 { return d.completed.Load() }

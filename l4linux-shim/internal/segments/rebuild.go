@@ -13,19 +13,19 @@ import (
 // memoryPages holds the pages of an index that was rebuilt, until a checkpoint stores them.
 type memoryPages struct {
 	pages map[index.Slot][]byte
-	last  index.Slot // is never used again, since pages are cached by their location
+	last  index.Slot // no number is used twice, since pages are cached by their location
 }
 
-// A rebuilding makes the parts of the index anew whose pages are lost, from the records of the segments.
-// Some blocks that were discarded come back, which costs only their room.
-type rebuilding struct {
+// An indexRebuild reconstructs the lost pages of the index from the records of the segments. Some blocks that were discarded
+// come back, which costs only their space.
+type indexRebuild struct {
 	*Store
 	lost []index.Visit
 	next index.Tree
 	kept *memoryPages
 }
 
-// rebuild needs the writing lock. It writes nothing.
+// rebuild reconstructs the lost pages in memory, and writes nothing. The caller must hold the lock writing.
 func (s *Store) rebuild() error {
 	kept := &memoryPages{maps.Collect(maps.All(s.inMemory.pages)), s.inMemory.last}
 	live, err := s.withoutLostPages(s.root, kept)
@@ -33,7 +33,7 @@ func (s *Store) rebuild() error {
 		return err
 	}
 	retired, err := s.withoutLostPages(s.retiredRoot, kept)  // no record says when a block has died
-	if err != nil || len(live.lost)+len(retired.lost) == 0 { // another reader was first
+	if err != nil || len(live.lost)+len(retired.lost) == 0 { // another reader has rebuilt the index already
 		return err
 	}
 	if err = s.noteShortSegments(); err == nil && len(live.lost) > 0 {
@@ -46,15 +46,15 @@ func (s *Store) rebuild() error {
 	for id, known := range s.segments {
 		known.live = counted[id]
 	}
-	s.needWalking[inMemory] = true
+	s.needsIndexWalk[inMemory] = true
 	s.view.Lock()
 	defer s.view.Unlock()
 	s.root, s.retiredRoot, s.inMemory, s.frozen = live.next.Root, retired.next.Root, *kept, nil
 	return nil
 }
 
-func (s *Store) withoutLostPages(root index.Entry, kept *memoryPages) (*rebuilding, error) {
-	r := &rebuilding{Store: s, kept: kept}
+func (s *Store) withoutLostPages(root index.Entry, kept *memoryPages) (*indexRebuild, error) {
+	r := &indexRebuild{Store: s, kept: kept}
 	r.next = index.Tree{Root: root, Load: r.load}
 	var touched []index.Key
 	if err := s.tree(root).Walk(func(v index.Visit) error {
@@ -83,13 +83,13 @@ func (s *Store) noteShortSegments() error {
 	listed, err := list(s.storage)
 	for _, known := range s.segments {
 		isShort := known.deadSince == 0 && known.name.generation < s.generation() && listed.sizes[known.name] < known.slots
-		s.isLacking = s.isLacking || err == nil && isShort
+		s.lacksFiles = s.lacksFiles || err == nil && isShort
 	}
 	return err
 }
 
-// load takes a lost page for an empty one.
-func (r *rebuilding) load(at index.Entry) (*index.Page, error) {
+// load treats a lost page as an empty page.
+func (r *indexRebuild) load(at index.Entry) (*index.Page, error) {
 	if at.Copies[0].Segment == inMemory {
 		return index.Decode(r.kept.pages[at.Copies[0].Slot])
 	}
@@ -99,7 +99,7 @@ func (r *rebuilding) load(at index.Entry) (*index.Page, error) {
 	return r.loadPage(at)
 }
 
-func (r *rebuilding) update(edits []index.Entry, touched []index.Key) (err error) {
+func (r *indexRebuild) update(edits []index.Entry, touched []index.Key) (err error) {
 	r.next.Root, err = r.next.Update(index.Update{
 		Edits: edits, Touched: touched,
 		Store: func(page *index.Page) ([2]index.Location, error) {
@@ -116,8 +116,8 @@ func (r *rebuilding) update(edits []index.Entry, touched []index.Key) (err error
 	return err
 }
 
-// replay does what each checkpoint has done, as far as the segments that are not dead still tell.
-func (r *rebuilding) replay() error {
+// replay repeats the edits of each checkpoint, as far as the segments that are not dead still record them.
+func (r *indexRebuild) replay() error {
 	generations := map[generation][]*segment{}
 	for _, known := range r.segments {
 		if g := known.name.generation; known.deadSince == 0 && g < r.generation() {

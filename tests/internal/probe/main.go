@@ -1,4 +1,6 @@
 // Command probe is the app that tests run in a sandbox. Its first argument says what it does.
+//
+// Only tests run it, and no server trusts it. It may import any public package of TrustedFS.
 package main
 
 import (
@@ -46,6 +48,8 @@ func main() {
 	switch os.Args[1] {
 	case "escape":
 		escape(os.Args[2], must(strconv.Atoi(os.Args[3])), must(strconv.Atoi(os.Args[4])))
+	case "use-directory":
+		useDirectory(os.Args[2])
 	case "exit":
 		os.Exit(must(strconv.Atoi(os.Args[2])))
 	case "echo":
