@@ -123,3 +123,14 @@ func TestAPageThatKeepsFailingEndsTheMapping(t *testing.T) {
 		}
 	}
 }
+
+// A thread that was entering its fault while the mapping was given up is reported late, and finds the provider gone.
+func TestALateFaultDoesNotHideWhyAMappingWasGivenUp(t *testing.T) {
+	provider, region := attachFailing(t, &mapper.Space{NoPoison: true})
+	provider.fail(ipc.ErrIntegrity)
+	provider.fail(ipc.ErrGone)
+	var got byte
+	if err := rm.Guard(func() { got = region.Bytes()[dsproto.PageSize] }); !errors.Is(err, ipc.ErrIntegrity) {
+		t.Errorf("the damaged page reads as %q: %v", got, err)
+	}
+}

@@ -20,7 +20,7 @@ import (
 func TestOnlyADamagedPageFailsUnlessPoisoningIsOff(t *testing.T) {
 	t.Parallel()
 	const damaged = 5
-	for _, flags := range [][]string{nil, {"--take-all-faults"}, {"--no-poison"}} {
+	for _, flags := range [][]string{nil, {"--take-all-faults"}, {"--no-poison"}, {"--no-poison", "--take-all-faults"}} {
 		t.Run(fmt.Sprint(flags), func(t *testing.T) {
 			f, content := mappingFixture(t, 10)
 			f.Adjust = adjust("rm", func(task *control.Task) { task.Args = append(task.Args, flags...) })

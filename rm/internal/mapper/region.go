@@ -135,7 +135,7 @@ func (r *region) cause(address uint64) error {
 	r.space.mu.Lock()
 	err := r.abandoned
 	for _, f := range r.failures {
-		if address-f.page < dsproto.PageSize {
+		if address-f.page < dsproto.PageSize && (r.abandoned == nil || !errors.Is(f.err, ipc.ErrGone)) { // a late fault must not hide the cause
 			err = f.err
 		}
 	}
