@@ -15,8 +15,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/alecthomas/kong"
-
 	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/kernel/manifest"
@@ -27,7 +25,7 @@ import (
 const program = "tfs"
 
 type commands struct {
-	globals
+	commonFlags
 
 	Init    initCommand    `cmd:"" group:"Volumes" help:"Create a volume, and show its recovery key."`
 	Status  statusCommand  `cmd:"" group:"Volumes" help:"Show a volume's health, its anchor and the tasks that serve it."`
@@ -76,8 +74,6 @@ type commands struct {
 
 	Manual   manualCommand   `cmd:"" hidden:"" help:"Print the man page."`
 	Complete completeCommand `cmd:"" hidden:"" help:"Print the completions of a command line, for a shell."`
-
-	Version kong.VersionFlag `help:"Print the version."`
 }
 
 type globals struct {
@@ -158,13 +154,6 @@ func join(directory, name string) string {
 	return strings.TrimRight(directory, "/") + "/" + path.Base(name)
 }
 
-func (c *commands) parserOptions() []kong.Option {
-	return []kong.Option{
-		kong.Description(summary), version(), kong.Bind(&c.globals), kong.Help(help.Print),
-		kong.ConfigureHelp(kong.HelpOptions{Compact: true, FlagsLast: true, WrapUpperBound: 110}),
-	}
-}
-
 // Main runs the command line and returns the exit code.
 func Main() int {
 	if strings.HasPrefix(path.Base(os.Args[0]), "mount.") {
@@ -175,10 +164,9 @@ func Main() int {
 		return int(exit.Usage)
 	}
 	keepOutOfCoreDumps()
-	var grammar commands
-	parsed := exit.Parse(program, &grammar, grammar.parserOptions()...)
-	if err := grammar.inheritFromStarter(); err != nil {
+	g, parsed := parse()
+	if err := g.inheritFromStarter(); err != nil {
 		return int(exit.Report(program, err))
 	}
-	return int(grammar.report(parsed.Command(), parsed.Run()))
+	return int(g.report(parsed.Command(), parsed.Run()))
 }
