@@ -30,6 +30,8 @@ const (
 	opSave = 8 | ipc.NeedsRead
 	// opGiveUp lets a mount that was unmounted end although it cannot save. Empty → Empty.
 	opGiveUp = 9 | ipc.NeedsRead
+	// opDisconnect cuts off the copies of a mount that was unmounted. It fails with EBUSY while one is in use. Empty → Empty.
+	opDisconnect = 15 | ipc.NeedsRead
 )
 
 // A door is a mount's socket in the state directory.
@@ -63,6 +65,10 @@ func withAddress(state, name string, use func(socket int, address *unix.Sockaddr
 	return ipc.FD(socket), nil
 }
 
+func connect(state, name string) (ipc.FD, error) {
+	return withAddress(state, name, func(socket int, address *unix.SockaddrUnix) error { return unix.Connect(socket, address) })
+}
+
 // socketName differs from that of a mount at the same point that is still ending.
 func (p Point) socketName() string { return p.fileName(fmt.Sprint(os.Getpid(), ".socket")) }
 
@@ -70,7 +76,11 @@ func openDoor(m *Mount) (*door, error) {
 	d := &door{mount: m, ended: make(chan struct{}), visitors: map[*ipc.Server]struct{}{}, Refusal: ipc.Refusal{Err: ipc.ErrNoParts}}
 	earlier, _ := fs.Glob(os.DirFS(m.Host.State), m.Point.fileName("*.socket"))
 	for _, name := range earlier {
-		_ = os.Remove(filepath.Join(m.Host.State, name)) // a killed mount has left it
+		if fd, err := connect(m.Host.State, name); err == nil { // that mount is unmounted, and has not ended yet
+			fd.Close()
+		} else {
+			_ = os.Remove(filepath.Join(m.Host.State, name)) // a killed mount has left it
+		}
 	}
 	listener, err := withAddress(m.Host.State, m.Point.socketName(), func(socket int, address *unix.SockaddrUnix) error {
 		return errors.Join(unix.Bind(socket, address), unix.Listen(socket, 64))
@@ -129,6 +139,8 @@ func (d *door) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return ipc.Handle(call, func(file *fsproto.Cursor) (ipc.Message, error) { return nil, d.mount.gateway.Call(call.Op, file, nil) })
 	case opAwaitEnd:
 		return nil, d.awaitEnd()
+	case opDisconnect:
+		return nil, d.mount.disconnectSoon()
 	case opSave:
 		return nil, d.mount.save()
 	case gatewayproto.OpLosses:
@@ -143,7 +155,7 @@ func (d *door) Invoke(call *ipc.Call) (ipc.Message, error) {
 func (d *door) enter(credential *sealedproto.Credential) (ipc.Message, error) {
 	defer clear(credential.Text)
 	err := d.mount.volume.Verify(credential)
-	if !d.mount.Point.IsMounted() { // its tasks are about to stop
+	if !d.mount.isAttached() { // its tasks are about to stop
 		return nil, ipc.ErrGone
 	}
 	if err != nil {
@@ -158,11 +170,18 @@ func (d *door) enter(credential *sealedproto.Credential) (ipc.Message, error) {
 }
 
 func (d *door) awaitEnd() error {
+	if isClosed(d.ended) { // perhaps without ever having had a gateway
+		return d.outcome
+	}
+	if err := d.mount.disconnectSoon(); err != nil {
+		return err
+	}
 	select {
 	case <-d.mount.served:
-	case <-time.After(lingering):
-		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is unmounted, but a bind mount or another mount namespace still has the volume.\n"+
-			"  It is served until that is gone, or until process %d gets SIGTERM", d.mount.Point, os.Getpid()))
+	case <-d.ended:
+	case <-time.After(exitTimeout):
+		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is unmounted, but its gateway has not ended yet.\n"+
+			"  The volume stays unlocked until the gateway ends, or until process %d gets SIGTERM", d.mount.Point, os.Getpid()))
 	}
 	select {
 	case <-d.ended:

@@ -7,7 +7,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 )
 
-// unmountWhenIdle relies on Linux to refuse while a file is open, or a program has its working directory there.
+// unmountWhenIdle relies on [Point.detachUnlessBusy] to refuse while a file is open, or a program has its working directory there.
 func (m *Mount) unmountWhenIdle() {
 	var seen gatewayproto.RequestCount
 	look := func() (wasUsed bool) {
@@ -27,8 +27,8 @@ func (m *Mount) unmountWhenIdle() {
 			continue
 		}
 		// A mount that cannot save stays, as it would for 'tfs unmount'.
-		if m.save() == nil && m.losses().DroppedErr() == nil && m.Point.IsMounted() && m.Point.Detach(false) == nil {
-			fmt.Fprintf(m.Log, "%s idle the volume is unmounted, since nothing has used it for %v\n", time.Now().UTC().Format(time.RFC3339), m.Idle)
+		if m.save() == nil && m.losses().DroppedErr() == nil && m.isAttached() && m.Point.detachUnlessBusy() == nil {
+			m.logEvent("idle", fmt.Sprint("the volume is unmounted, since nothing has used it for ", m.Idle))
 			return
 		}
 		look()

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -140,14 +139,4 @@ func (p Point) Detach(lazy bool) (err error) {
 			"  'fuser -vm' on it shows which", p))
 	}
 	return err
-}
-
-// IsMounted reports whether a volume is mounted there, without touching the mount.
-func (p Point) IsMounted() bool {
-	escaped := strings.NewReplacer(" ", `\040`, "\t", `\011`, "\n", `\012`, `\`, `\134`).Replace(string(p))
-	mounts, _ := os.ReadFile("/proc/self/mounts")
-	return slices.ContainsFunc(strings.Split(string(mounts), "\n"), func(line string) bool {
-		fields := strings.Split(line, " ")
-		return len(fields) > 2 && fields[1] == escaped && fields[2] == "fuse."+subtype
-	})
 }

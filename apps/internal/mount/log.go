@@ -3,6 +3,7 @@ package mount
 import (
 	"bufio"
 	"bytes"
+	"fmt"
 	"io"
 	"iter"
 	"math"
@@ -31,6 +32,10 @@ func (p Point) OpenLog(state string) (*os.File, int64, error) {
 	rotate(log, math.MaxInt64)
 	size, err := log.Seek(0, io.SeekEnd)
 	return log, size, err
+}
+
+func (m *Mount) logEvent(kind, message string) {
+	fmt.Fprintln(m.Log, time.Now().UTC().Format(time.RFC3339), kind, message)
 }
 
 // rotate empties a log that is too long, but for its integrity errors from an offset on. It copies the end, since several tasks have the log open.

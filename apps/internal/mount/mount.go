@@ -33,6 +33,8 @@ type Config struct {
 	Task    string // the gateway's name
 	Log     *os.File
 	Mounts  func() Doors // those of the volume
+	// OnDetached keeps [running.Mount.IsDetached] current.
+	OnDetached func(isDetached bool)
 
 	isLinked bool
 	isShare  bool
@@ -41,6 +43,7 @@ type Config struct {
 // A Mount is a mounted volume.
 type Mount struct {
 	Config
+	device  deviceNumber
 	volume  *system.Volume
 	gateway *ipc.Cap
 	events  ipc.FD // the gateway's own, since it is not to see what others do
@@ -53,11 +56,13 @@ type Mount struct {
 	// These are closed when the mount has ended without being able to save, when it need not try any more, and when it has stopped trying.
 	isBehind, givenUp, isOver chan struct{}
 	giveUp                    func()
+
+	noting     sync.Mutex
+	isDetached bool // as OnDetached was last told
 }
 
-// lingering is how long after unmounting the kernel may keep the gateway. After that
-// there must be another way to the mount: a bind mount, or a copy in another namespace.
-const lingering = 10 * time.Second
+// exitTimeout bounds the wait for a gateway to exit once its FUSE connection has ended.
+const exitTimeout = 10 * time.Second
 
 func (p Point) fileName(suffix string) string {
 	hash := sha256.Sum256([]byte(p))
@@ -114,9 +119,15 @@ func (m *Mount) Start() error {
 	if err != nil {
 		return err
 	}
-	if err := m.startGateway(requests); err != nil {
+	m.device, err = deviceOf(string(m.Point))
+	if err := cmp.Or(m.startGateway(requests), err); err != nil {
 		return errors.Join(err, m.Point.Detach(true))
 	}
+	table, err := syscall.Open(process("self").path("mountinfo"), syscall.O_RDONLY|syscall.O_CLOEXEC, 0)
+	if err != nil {
+		return errors.Join(fmt.Errorf("watching the mount table: %w", err), m.Point.Detach(true))
+	}
+	go m.disconnectOnceUnused(table)
 	m.Point.WidenReadAhead()
 	if close(m.started); m.Idle > 0 {
 		go m.unmountWhenIdle()
@@ -190,7 +201,7 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 	}
 	select {
 	case err := <-ended:
-		if err != nil && m.Point.IsMounted() {
+		if err != nil && m.isAttached() {
 			return errors.Join(err, m.Point.Detach(true))
 		}
 		return err
@@ -200,16 +211,15 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 	}
 	// Those who still use it get errors from here on, but what they have written is kept if the store allows.
 	m.giveUp()
-	failure, losses := m.save(), m.losses()
-	lost := losses.DroppedErr()
-	if failure != nil {
-		lost = losses.GivenUp(string(m.Point), failure)
-	}
-	if !m.Point.IsMounted() {
-		return lost
-	}
-	if m.Point.Detach(false) != nil {
+	lost := m.saveOrGiveUp()
+	if m.isAttached() && m.Point.Detach(false) != nil {
 		return errors.Join(lost, m.Point.Detach(true))
+	}
+	if m.disconnect() != nil {
+		if lost != nil {
+			return lost
+		}
+		return m.saveOrGiveUp() // with what programs have written through a copy meanwhile
 	}
 	select {
 	case err := <-ended:
@@ -219,9 +229,18 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 			return m.losses().GivenUp(string(m.Point), failure)
 		}
 		return cmp.Or(lost, m.awaitTask(m.Task), m.call(fsproto.OpAnchor))
-	case <-time.After(lingering):
+	case <-time.After(exitTimeout):
 		return lost
 	}
+}
+
+// saveOrGiveUp returns what is lost if the mount ends now.
+func (m *Mount) saveOrGiveUp() error {
+	failure, losses := m.save(), m.losses()
+	if failure != nil {
+		return losses.GivenUp(string(m.Point), failure)
+	}
+	return losses.DroppedErr()
 }
 
 // awaitTask fails unless it is the gateway that has ended, and without a loss.

@@ -81,7 +81,7 @@ func (m *Mount) saveAfterUnmounting() error {
 
 // AwaitSaving takes the outcome of [Mount.Serve]. Linux lets anybody unmount without asking, so the volume may still have changes
 // that it cannot save. It then waits for the store, until that is back, a signal comes or the user gives them up.
-func (m *Mount) AwaitSaving(served error, signals <-chan os.Signal, onWaiting func()) error {
+func (m *Mount) AwaitSaving(served error, signals <-chan os.Signal) error {
 	defer close(m.isOver)
 	if isClosed(m.givenUp) && served == nil && !m.volume.IsGuest() && !m.ReadOnly {
 		return m.Mounts().WriteBack(m.Point)
@@ -106,7 +106,8 @@ func (m *Mount) AwaitSaving(served error, signals <-chan os.Signal, onWaiting fu
 			continue
 		}
 		if wasHealthy = false; !isClosed(m.isBehind) {
-			onWaiting()
+			m.logEvent("health", "the volume is unmounted, and keeps its changes until the store takes them")
+			m.noteDetached()
 			close(m.isBehind)
 		}
 		select {

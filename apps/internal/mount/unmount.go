@@ -25,12 +25,12 @@ func hasGuests(state string, host running.System) bool {
 func (p Point) Unmount(state string, force bool) error {
 	doors := findDoors(state, func(s running.System) bool { return string(s.Mount.Point) == string(p) })
 	isMounted := p.IsMounted()
-	// An earlier mount of this point may still wait for its store.
+	// An earlier mount of this point may still wait for its store, or be in use elsewhere.
 	doors.systems = slices.DeleteFunc(doors.systems, func(s running.System) bool { return s.Mount.IsDetached == isMounted })
 	switch {
 	case len(doors.systems) > 0:
 	case isMounted:
-		return cmp.Or(p.Detach(false), fmt.Errorf("%s is unmounted, but its command was killed or is another user's, so nothing says that all was saved", p))
+		return cmp.Or(p.Detach(false), fmt.Errorf("%s is unmounted, but it was a bind mount, or its command was killed or is another user's, so nothing says that all was saved", p))
 	default:
 		return fmt.Errorf("no volume is mounted at %s", p)
 	}
@@ -39,16 +39,19 @@ func (p Point) Unmount(state string, force bool) error {
 		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is busy: another mount or command works through it, and the volume stays mounted.\n"+
 			"  'tfs status' on the store shows which", p))
 	}
+	door, err := doors.knock(mounted)
+	if !isMounted && isEnding(err) {
+		return fmt.Errorf("no volume is mounted at %s", p)
+	}
+	if err != nil {
+		return err
+	}
+	defer door.Close()
 	process, err := unix.PidfdOpen(mounted.PID, 0)
 	if err != nil {
 		return fmt.Errorf("the mount's process: %w", err)
 	}
 	defer unix.Close(process)
-	door, err := doors.knock(mounted)
-	if err != nil {
-		return err
-	}
-	defer door.Close()
 	lost, err := p.saveAndDetach(door, isMounted, force)
 	if err != nil {
 		return err
@@ -69,6 +72,9 @@ func (p Point) saveAndDetach(door *ipc.Cap, isMounted, force bool) (lost, err er
 	if errors.Is(failure, unix.ENOSYS) { // the mount was made before an upgrade
 		failure = door.Call(opWriteBack, nil, nil)
 	}
+	if !isMounted && isEnding(failure) { // the mount is just ending by itself, and opAwaitEnd tells how
+		return nil, nil
+	}
 	var losses gatewayproto.Losses
 	_ = door.Call(gatewayproto.OpLosses, nil, &losses) // one that cannot tell has ended, or is that old
 	if failure != nil && !force {
@@ -77,9 +83,13 @@ func (p Point) saveAndDetach(door *ipc.Cap, isMounted, force bool) (lost, err er
 			p, map[bool]string{true: "stays mounted", false: "is unmounted, but its tasks go on running"}[isMounted], failure)
 	}
 	if isMounted {
-		if err := p.Detach(false); err != nil {
+		if err := p.detachUnlessBusy(); err != nil {
 			return nil, err
 		}
+	}
+	// This comes before giving up, which cannot be undone. Any other failure means that the mount has ended, or is from before an upgrade.
+	if err := door.Call(opDisconnect, nil, nil); errors.Is(err, unix.EBUSY) {
+		return nil, gatewayproto.JoinLines(err, losses.DroppedErr())
 	}
 	if failure == nil {
 		return losses.DroppedErr(), nil

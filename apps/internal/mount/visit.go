@@ -32,7 +32,7 @@ func DoorsOf(state, store string) Doors {
 }
 
 func (d Doors) knock(m *running.Mount) (*ipc.Cap, error) {
-	fd, err := withAddress(d.state, m.Socket, func(socket int, address *unix.SockaddrUnix) error { return unix.Connect(socket, address) })
+	fd, err := connect(d.state, m.Socket)
 	if err != nil {
 		return nil, err
 	}

@@ -52,7 +52,7 @@ func (m *Mount) queueDirtyPages() error {
 	if err == nil {
 		defer unix.Close(fd)
 	}
-	if !m.Point.IsMounted() || errors.Is(err, unix.EACCES) { // the path leads elsewhere now, or its mode keeps even its user out
+	if !m.isAttached() || errors.Is(err, unix.EACCES) { // the path leads elsewhere now, or its mode keeps even its user out
 		unix.Sync()
 		return nil
 	}

@@ -30,6 +30,10 @@ func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
 			s.unpinAll()
 			return nil, nil
 		})
+	case gatewayproto.OpCheckConnection:
+		return nil, s.checkConnection()
+	case gatewayproto.OpDisconnect:
+		return nil, s.disconnect()
 	case gatewayproto.OpLosses:
 		return s.losses()
 	case gatewayproto.OpWritten:

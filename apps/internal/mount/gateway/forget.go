@@ -51,6 +51,8 @@ const (
 	unpinBatch = 512
 	// forgetTime bounds the wait for the kernel to forget a removed file, which a program may still have open.
 	forgetTime = time.Second
+	// evictionTimeout bounds the wait for the kernel to forget a file whose names the gateway has dropped.
+	evictionTimeout = 250 * time.Millisecond
 )
 
 // freeRemoved reports whether a file was removed a moment ago. Its room is free only once its pins are undone.
@@ -88,9 +90,8 @@ func (t *nodes) namesOf(file fsproto.FileNumber) (s stale) {
 
 // evict has the kernel drop a file's names, after which it forgets the nodes that no program uses. It waits a moment for that.
 func (g *gateway) evict(file fsproto.FileNumber, isDone func() bool) {
-	const patience = 250 * time.Millisecond
 	g.invalidate(g.nodes.namesOf(file))
-	for began := time.Now(); !isDone() && time.Since(began) < patience; {
+	for began := time.Now(); !isDone() && time.Since(began) < evictionTimeout; {
 		time.Sleep(200 * time.Microsecond)
 	}
 }

@@ -61,6 +61,7 @@ type gateway struct {
 	hearing  sync.Mutex
 	settling sync.Mutex
 	pruning  sync.Mutex
+	evicting sync.Mutex // held while [gateway.disconnect] drops the names of all files
 
 	forgotten forgotten
 	foresight foresight
@@ -145,7 +146,7 @@ func open(directory *ipc.Cap) (*gateway, error) {
 // start begins all the work but the serving of requests.
 func (g *gateway) start(requests ipc.FD, features *fuse.MountOptions) error {
 	g.kernel, g.crew.device, g.crew.gateway = device(requests), device(requests), g
-	g.crew.protocol = fuse.NewProtocolServer(g, features)
+	g.crew.protocol, g.crew.ended = fuse.NewProtocolServer(g, features), make(chan error, 1)
 	if err := health.Watch(g.directory, 0, g.noteHealth); err != nil {
 		return err
 	}

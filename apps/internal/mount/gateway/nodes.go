@@ -4,6 +4,7 @@ import (
 	"path"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -56,6 +57,8 @@ type nodes struct {
 	// of the newest, while a program has it open.
 	retired map[fsproto.FileNumber][]*node
 	removal removal // the last
+
+	isClosed atomic.Bool // the gateway has disconnected, and no request succeeds any more
 }
 
 // A removal has taken from a file the last name that the kernel knows.

@@ -3,6 +3,7 @@ package gateway
 import (
 	"bytes"
 	"encoding/binary"
+	"slices"
 	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -43,6 +44,7 @@ const (
 	opcodeTmpfile     = 51
 
 	headerSize = 40
+	direntSize = 24 // inode (8), offset (8), length of the name (4), type (4)
 )
 
 // A request is one of the kernel's, as it was read.
@@ -105,13 +107,20 @@ func (r request) canBeLeftRunning() bool {
 	return false
 }
 
-// introducesNode reports whether the reply begins with a node, which then counts as looked up.
-func (r request) introducesNode() bool {
+// nodesIn returns the nodes that a successful reply to r counts as looked up.
+func (r request) nodesIn(reply []byte) (ids []uint64) {
+	body := reply[binary.Size(fuse.OutHeader{}):]
 	switch r.opcode() {
 	case opcodeLookup, opcodeSymlink, opcodeMknod, opcodeMkdir, opcodeLink, opcodeCreate, opcodeTmpfile:
-		return true
+		ids = append(ids, binary.NativeEndian.Uint64(body))
+	case opcodeReadDirPlus:
+		for nameAt := binary.Size(fuse.EntryOut{}) + direntSize; len(body) >= nameAt; {
+			ids = append(ids, binary.NativeEndian.Uint64(body))
+			nameLength := int(binary.NativeEndian.Uint32(body[nameAt-8:]))
+			body = body[min(nameAt+(nameLength+7)&^7, len(body)):]
+		}
 	}
-	return false
+	return slices.DeleteFunc(ids, func(id uint64) bool { return id == 0 })
 }
 
 // changedEntries returns the names that a change makes, removes or moves.

@@ -58,11 +58,14 @@ type crew struct {
 
 // serve returns once the file system is unmounted.
 func (c *crew) serve() error {
-	c.called, c.active, c.ended = make(chan struct{}), make(chan struct{}, 1), make(chan error, 1)
+	c.called, c.active = make(chan struct{}), make(chan struct{}, 1)
 	c.call()
 	go c.oversee()
 	return <-c.ended
 }
+
+// stop makes [crew.serve] return.
+func (c *crew) stop(err error) { c.end.Do(func() { c.ended <- err }) }
 
 func (c *crew) call() {
 	select {
@@ -147,10 +150,10 @@ func (w *worker) work() {
 			}
 		case unix.EINTR, unix.ENOENT: // the request was withdrawn
 		case unix.ENODEV:
-			w.end.Do(func() { w.ended <- nil })
+			w.stop(nil)
 			return
 		default:
-			w.end.Do(func() { w.ended <- fmt.Errorf("reading the kernel's requests: %w", errno) })
+			w.stop(fmt.Errorf("reading the kernel's requests: %w", errno))
 			return
 		}
 	}
@@ -190,7 +193,9 @@ func (w *worker) handle(r request) int {
 	w.current.Store(r.unique())
 	defer w.current.Store(0)
 	status := fuse.EIO
-	if w.working.Load() <= maxWaiting || !g.health.isTroubled.Load() || r.isForget() || g.isWriteBack(r) {
+	if g.nodes.isClosed.Load() {
+		status = statusDisconnected
+	} else if w.working.Load() <= maxWaiting || !g.health.isTroubled.Load() || r.isForget() || g.isWriteBack(r) {
 		status = g.hold(r, &w.progress)
 	}
 	if !status.Ok() {
@@ -214,15 +219,20 @@ func (w *worker) carryOut(r request) int {
 	if r.isChange() && hasSucceeded {
 		g.nodes.noteChange(r.node())
 	}
+	if g.nodes.isClosed.Load() { // the last save may have missed this change, and the kernel must learn of no further file
+		status = statusDisconnected
+	}
 	switch {
 	case isReleasable && !w.releasable.CompareAndSwap(r.unique(), 0):
 		if r.isChange() {
 			g.endAbandoned(r)
 		}
-		if r.introducesNode() && hasSucceeded {
-			g.Forget(binary.NativeEndian.Uint64(w.reply[binary.Size(fuse.OutHeader{}):]), 1)
+		if hasSucceeded {
+			for _, id := range r.nodesIn(w.reply[:n]) { // the kernel never sees them, and so would never forget them
+				g.Forget(id, 1)
+			}
 		}
-	case !status.Ok(): // it was too large
+	case !status.Ok(): // the reply was too large, or the gateway has disconnected
 		w.device.refuse(r.unique(), status)
 	case n > 0:
 		_, _ = w.device.move(unix.SYS_WRITE, w.reply[:n]) // fails only if the request was given up, or answered early

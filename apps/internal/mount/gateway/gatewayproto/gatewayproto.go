@@ -28,6 +28,11 @@ const (
 	OpUse = 11 | ipc.NeedsRead
 	// OpRelease has the kernel forget a file, unless a program uses that. A mount's command answers it too. fsproto.Cursor → Empty.
 	OpRelease = 12 | ipc.NeedsRead
+	// OpCheckConnection fails with ENOTCONN once the FUSE connection has ended. Empty → Empty.
+	OpCheckConnection = 13 | ipc.NeedsRead
+	// OpDisconnect has the gateway end as it does after unmounting, although copies of the mount are left.
+	// It fails with EBUSY while a program uses any file but a directory. Empty → Empty.
+	OpDisconnect = 14 | ipc.NeedsRead
 	// OpFinish is for the gateway of a program that has ended. It fails unless the volume has all that the program wrote. Empty → Empty.
 	OpFinish = 10 | ipc.NeedsManage
 )

@@ -1,0 +1,100 @@
+package mount
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
+	"github.com/trustedfs/trustedfs/ipc"
+)
+
+// Linux ends a FUSE connection only when the last mount of it is gone. Every mount namespace that was made meanwhile
+// has a copy of the mount, and unmounting removes no copy whose propagation is private. Such a copy would keep the
+// volume unlocked, so the command has the gateway end the connection once no program uses it.
+
+const (
+	// firstRetry lies between a change of the mount table and the first attempt to disconnect. The pauses then double up to lastRetry.
+	firstRetry = 100 * time.Millisecond
+	lastRetry  = 2 * time.Second
+	// attemptsPerCommand lets a command outwait programs that use a copy of the mount only for a moment.
+	attemptsPerCommand = 5
+)
+
+// disconnect ends the FUSE connection of a volume that has been unmounted. While the volume is in use, it fails with EBUSY and changes nothing.
+func (m *Mount) disconnect() error {
+	if !m.isConnected() {
+		return nil
+	}
+	var use string
+	if table, err := mountTableOf("self"); err != nil {
+		use = fmt.Sprintf("the volume may still be mounted elsewhere (%v)", err)
+	} else if point, isMounted := table.pointOf(m.device); isMounted {
+		use = fmt.Sprintf("the volume is still mounted at %s", point)
+	} else if user, isFound := findUser(m.device, true); isFound {
+		use = fmt.Sprintf("%v still has a file open or its working directory in the volume", user)
+	} else if err := m.gateway.Call(gatewayproto.OpDisconnect, nil, nil); err != nil {
+		use = err.Error()
+	}
+	if use == "" || !m.isConnected() { // without a connection, the device number may have been another file system's
+		return nil
+	}
+	m.noteDetached()
+	return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is unmounted, but %s.\n"+
+		"  The volume stays unlocked until that use ends, or until process %d gets SIGTERM", m.Point, use, os.Getpid()))
+}
+
+func (m *Mount) isConnected() bool {
+	return m.gateway.Call(gatewayproto.OpCheckConnection, nil, nil) == nil
+}
+
+// disconnectSoon is [Mount.disconnect] for a command that waits.
+func (m *Mount) disconnectSoon() error {
+	for attempts := 1; ; attempts++ {
+		attempt := make(chan error, 1)
+		go func() { attempt <- m.disconnect() }() // a gateway that has outlasted the mount may be waiting for the store
+		select {
+		case <-m.served:
+			return nil
+		case <-m.door.ended:
+			return nil
+		case err := <-attempt:
+			if !errors.Is(err, unix.EBUSY) || attempts == attemptsPerCommand {
+				return err
+			}
+		}
+		time.Sleep(firstRetry)
+	}
+}
+
+// disconnectOnceUnused notices that any program has unmounted the volume. It takes over table, an open mountinfo file.
+func (m *Mount) disconnectOnceUnused(table int) {
+	defer unix.Close(table)
+	for pause := firstRetry; ; {
+		select {
+		case <-m.served:
+			return
+		case <-time.After(pause):
+		}
+		if m.isAttached() {
+			m.noteDetached() // a bind mount can bring the volume back
+			awaitTableChange(table)
+			pause = firstRetry
+		} else if pause = min(2*pause, lastRetry); m.disconnect() == nil {
+			return
+		}
+	}
+}
+
+// noteDetached tells other commands whether the volume has left its mount point.
+func (m *Mount) noteDetached() {
+	m.noting.Lock()
+	defer m.noting.Unlock()
+	if isDetached := isClosed(m.served) || !m.isAttached(); isDetached != m.isDetached {
+		m.isDetached = isDetached
+		m.OnDetached(isDetached)
+	}
+}

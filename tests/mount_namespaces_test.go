@@ -1,0 +1,341 @@
+package tests
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/servers/fs/client"
+	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
+)
+
+// A mountCopy is a shell in a new mount namespace with private propagation. Its $M is the mount point.
+type mountCopy struct {
+	started
+	point string // the copy, as the test's own process reaches it
+}
+
+func (m *mounting) copyToNamespace() mountCopy {
+	needPrograms(m.t, "unshare")
+	command := exec.Command("unshare", "--mount", "--propagation=private", "sh", "-c", "echo; exec sh")
+	if os.Geteuid() != 0 {
+		command.Args = append([]string{"unshare", "--user", "--map-root-user"}, command.Args[1:]...)
+	}
+	command.Dir, command.Env = "/", append(os.Environ(), "M="+m.point)
+	command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	shell := start(m.t, command)
+	m.t.Cleanup(func() { _, _ = shell.input.Close(), shell.Wait() })
+	return mountCopy{shell, fmt.Sprintf("/proc/%d/root%s", shell.Process.Pid, m.point)}
+}
+
+func (c mountCopy) do(script string) {
+	c.t.Helper()
+	must(fmt.Fprintf(c.input, "{ %s; } 2>&1; echo $?\n", script))
+	if line := c.line(); line != "0" {
+		c.t.Fatalf("%s: %s", script, line)
+	}
+}
+
+// wantCutOff also fails if the copy has vanished, since the test would then have proved nothing.
+func (c mountCopy) wantCutOff(name string) {
+	c.t.Helper()
+	wantError(c.t, errorOf(os.OpenFile(c.point+"/"+name, os.O_WRONLY|os.O_CREATE, 0o644)), syscall.ENOTCONN)
+}
+
+func (s mountStatus) awaitEnd(t testing.TB) {
+	t.Helper()
+	for _, task := range s.Tasks {
+		eventually(t, "the end of "+task.Name, func() bool { return isDead(task.PID) })
+	}
+}
+
+func (m *mounting) awaitDetached() {
+	m.t.Helper()
+	eventually(m.t, "the mount to say that it is unmounted", func() bool { return m.status().Mounts[0].IsDetached })
+}
+
+func TestEveryWayOfUnmountingCutsOffAnUnusedCopy(t *testing.T) {
+	needPrograms(t, "fusermount3")
+	m := newMounting(t)
+	for name, stop := range map[string]func(*exec.Cmd){
+		"unmount":    func(*exec.Cmd) { m.unmount() },
+		"force":      func(*exec.Cmd) { run(t, 0, m.command("unmount", m.point, "--force")) },
+		"umount":     func(*exec.Cmd) { m.umount() },
+		"fusermount": func(*exec.Cmd) { run(t, 0, exec.Command("fusermount3", "-u", m.point)) },
+		"signal":     func(command *exec.Cmd) { check(t, command.Process.Signal(syscall.SIGTERM)) },
+		"next command": func(*exec.Cmd) {
+			m.umount()
+			m.tfs(0, "ls", "STORE")
+		},
+	} {
+		command, status := m.foreground()
+		other := m.copyToNamespace()
+		other.do(fmt.Sprintf(`(cd "$M" && mkdir '%s' && cd '%[1]s' && printf kept >file && ln file link && ln -s file symlink && ls -lR .. >/dev/null)`, name))
+		stop(command)
+		eventually(t, "the end by "+name, func() bool { return isDead(command.Process.Pid) })
+		if err := command.Wait(); err != nil || m.isMounted() {
+			t.Fatalf("%s: %v, mounted: %v\n%s", name, err, m.isMounted(), m.log())
+		}
+		status.wantGone(t)
+		other.wantCutOff(name + "/file")
+		m.wantStored(name+"/file", "kept")
+	}
+}
+
+func TestAMountStaysWhileAProgramUsesACopy(t *testing.T) {
+	m := mounted(t)
+	status, other := m.status(), m.copyToNamespace()
+	other.do(`mkdir "$M/directory" && cp "$(command -v sleep)" "$M/sleep"`)
+	for _, use := range []struct{ begin, goOn, end string }{
+		{`exec 3>"$M/file"; printf before >&3`, `printf ' after' >&3`, `exec 3>&-`},
+		{`cd "$M"`, `test -d directory`, `cd /`},
+		{`cd "$M/directory"`, `env pwd -P >/dev/null`, `cd /`},
+		{`"$M/sleep" 600 & until test /proc/$!/exe -ef "$M/sleep"; do kill -0 $! || exit; sleep 0.01; done`, `kill -0 $!`, `kill $!; ! wait $! 2>/dev/null`},
+	} {
+		other.do(use.begin)
+		for _, force := range []string{"--force=false", "--force"} {
+			_, message := run(t, 1, m.command("unmount", m.point, force))
+			wantText(t, message, "is busy: process ", "in another mount namespace", "stays mounted")
+		}
+		other.do(use.goOn)
+		other.do(use.end)
+	}
+	m.want("file", "before after")
+	m.unmount()
+	status.wantGone(t)
+	other.wantCutOff("file")
+	m.wantStored("file", "before after")
+}
+
+func TestAnUnmountedVolumeServesItsLastUserAndThenEnds(t *testing.T) {
+	m := mounted(t)
+	status, other := m.status(), m.copyToNamespace()
+	file := must(os.Create(other.point + "/file"))
+	check(t, file.Truncate(2))
+	page := must(unix.Mmap(int(file.Fd()), 0, 2, unix.PROT_WRITE, unix.MAP_SHARED))
+	check(t, file.Close())
+	page[0] = 'a'
+	m.umount()
+	m.awaitDetached()
+
+	// Another volume at the same point hides neither the first one's socket, nor that the first one is unmounted.
+	m.tfs(0, "init", "next", "--recovery-out=next-key")
+	run(t, 0, m.command("mount", "next", m.point, "--recovery-file=next-key"))
+	m.unmount()
+
+	_, message := run(t, 1, m.command("unmount", m.point))
+	wantText(t, message, fmt.Sprintf("is unmounted, but process %d ", os.Getpid()), "stays unlocked")
+	page[1] = 'b'
+	check(t, unix.Munmap(page))
+	if said, err := m.command("unmount", m.point).CombinedOutput(); err != nil { // the mount may have been faster
+		wantText(t, string(said), "no volume is mounted")
+	}
+	status.awaitEnd(t)
+	other.wantCutOff("file")
+	m.wantStored("file", "ab")
+}
+
+// A descriptor that waits in a socket belongs to no process, and so stands for one whose process the user may not inspect.
+func TestAnOpenFileThatNoProcessShowsIsNotCutOff(t *testing.T) {
+	m := mounted(t)
+	status, other := m.status(), m.copyToNamespace()
+	ends := must(unix.Socketpair(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0))
+	defer unix.Close(ends[0])
+	defer unix.Close(ends[1])
+	file := must(os.Create(other.point + "/file"))
+	must(file.WriteString("before"))
+	check(t, errors.Join(unix.Sendmsg(ends[0], []byte{0}, unix.UnixRights(int(file.Fd())), nil, 0), file.Close()))
+	_, message := run(t, 1, m.command("unmount", m.point, "--force"))
+	wantText(t, message, "is unmounted, but", "/file open", "stays unlocked")
+
+	control := make([]byte, unix.CmsgSpace(4))
+	_, _, _, _, err := unix.Recvmsg(ends[1], make([]byte, 1), control, unix.MSG_CMSG_CLOEXEC)
+	check(t, err)
+	file = os.NewFile(uintptr(must(unix.ParseUnixRights(&must(unix.ParseSocketControlMessage(control))[0]))[0]), "file")
+	must(file.WriteString(" after"))
+	check(t, file.Close())
+	status.awaitEnd(t)
+	m.wantStored("file", "before after")
+}
+
+func TestASignalSavesWhatIsDirtyInACopy(t *testing.T) {
+	m := newMounting(t)
+	command, status := m.foreground()
+	other := m.copyToNamespace()
+	file := must(os.Create(other.point + "/file"))
+	must(file.WriteString("dirty"))
+	check(t, command.Process.Signal(syscall.SIGTERM))
+	check(t, command.Wait())
+	status.wantGone(t)
+	if _, err := file.WriteString(" too late"); errors.Join(err, file.Sync()) == nil {
+		t.Error("a write after the end has succeeded")
+	}
+	_ = file.Close() // the failure has been told
+	m.wantStored("file", "dirty")
+}
+
+func TestAProgramThatOpensFilesWhileACopyIsCutOffLosesNoWrite(t *testing.T) {
+	m := newMounting(t)
+	for round := range rig.Effort(2, 40) {
+		m.mount()
+		status, other := m.status(), m.copyToNamespace()
+		name := fmt.Sprint(round)
+		other.do(fmt.Sprintf(`: >"$M/%s"`, name))
+		m.umount()
+		// The pauses grow until the gateway finds a moment at which the file is not in use.
+		var written strings.Builder
+		for pause, began := time.Duration(0), time.Now(); ; pause += 20 * time.Microsecond {
+			file, err := os.OpenFile(other.point+"/"+name, os.O_WRONLY|os.O_APPEND, 0)
+			if errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED) {
+				break
+			}
+			if check(t, err); time.Since(began) > time.Minute {
+				t.Fatal("the copy is never cut off")
+			}
+			must(fmt.Fprintln(file, pause))
+			fmt.Fprintln(&written, pause)
+			check(t, file.Close())
+			time.Sleep(pause)
+		}
+		status.awaitEnd(t)
+		m.wantStored(name, written.String())
+	}
+}
+
+func TestABindMountKeepsTheVolumeUntilItIsUnmountedToo(t *testing.T) {
+	rig.Need(t, os.Geteuid() == 0, "root, for a bind mount")
+	m := mounted(t)
+	status, bound := m.status(), m.mountPoint("bound")
+	check(t, unix.Mount(m.point, bound.point, "", unix.MS_BIND, ""))
+	other := m.copyToNamespace()
+	_, message := run(t, 1, m.command("unmount", m.point))
+	wantText(t, message, "is unmounted, but the volume is still mounted at "+bound.point)
+	bound.put("file", "kept")
+	bound.umount()
+	m.wantStored("file", "kept")
+	status.wantGone(t)
+	other.wantCutOff("file")
+}
+
+func TestAnIdleMountEndsUnlessACopyIsInUse(t *testing.T) {
+	m := newMounting(t)
+	m.mount("--idle=1s")
+	held, err := os.Open(m.point)
+	if err != nil || !m.isMounted() {
+		t.Skip("this machine has held the test up for a whole second")
+	}
+	status, other := m.status(), m.copyToNamespace()
+	other.do(`printf kept >"$M/file"; cd "$M"`)
+	check(t, held.Close())
+	if time.Sleep(1500 * time.Millisecond); !m.isMounted() {
+		t.Fatal("the mount has ended under a working directory")
+	}
+	other.do("cd /")
+	status.awaitEnd(t)
+	other.wantCutOff("file")
+	m.wantStored("file", "kept")
+}
+
+func TestACopyOfAShareOrOfABackupIsCutOff(t *testing.T) {
+	needFUSE(t)
+	owner := newShareOwner(t)
+	share := owner.mountPoint("mount point")
+	owner.share(0, "mount", share.point)
+	other := share.copyToNamespace()
+	other.do(`printf kept >"$M/file"`)
+	share.unmount()
+	other.wantCutOff("file")
+	owner.with(func(root *client.Dir) { wantText(t, string(must(root.ReadFile("file"))), "kept") })
+
+	m := newMounting(t)
+	m.write(map[string][]byte{"file": []byte("kept")})
+	m.push(m.path("backups"))
+	run(t, 0, m.command("backup", "mount", "STORE", m.path("backups"), m.point))
+	other = m.copyToNamespace()
+	other.do(`grep -q kept "$M/file"`)
+	m.unmount()
+	wantError(t, errorOf(os.Open(other.point+"/file")), syscall.ENOTCONN)
+}
+
+func TestCuttingOffACopyInAnOutageKeepsTheBacklog(t *testing.T) {
+	m, service := inBucket(t)
+	content := model.Content(1, 100_000)
+	for _, end := range []string{"umount", "force"} {
+		m.mount(impatient)
+		status, other := m.status(), m.copyToNamespace()
+		m.dirtyInOutage(end, content, func() { suspend(service) })
+		if end == "force" {
+			_, message := run(t, 1, m.command("unmount", m.point, "--force"))
+			wantText(t, message, "given up", "/force")
+			status.wantGone(t)
+		} else {
+			m.umount()
+			eventually(t, "the copy to be cut off", func() bool { return errors.Is(errorOf(os.Stat(other.point+"/"+end)), syscall.ENOTCONN) })
+		}
+		other.wantCutOff(end)
+		service.Inject(nil)
+		status.awaitEnd(t)
+	}
+	m.wantStored("umount", string(content))
+}
+
+func TestAnOrdinaryUserCutsOffACopyInAUserNamespace(t *testing.T) {
+	needPrograms(t, "fusermount3", "unshare")
+	m := newMounting(t)
+	command := m.command()
+	command.Path, command.Args = "/bin/sh", []string{"sh", "-ec", `exec 2>&1; trap 'fusermount3 -uzq "$0" || true' EXIT
+		mkfifo orders answers
+		order() { echo "$1; echo" >&3; read -r answer <&4; test -z "$answer"; }
+		for unmount in "tfs unmount" "fusermount3 -u"; do
+			tfs mount store "$0" --recovery-file key
+			M=$0 unshare --user --map-root-user --mount sh <orders >answers 2>&1 &
+			exec 3>orders 4<answers
+			order 'exec 5>>"$M/file"; printf a >&5'
+			tfs unmount "$0" || echo "busy: $?"
+			order 'printf b >&5; exec 5>&-'
+			$unmount "$0"
+			tfs cat store file --recovery-file key; echo " after $unmount"
+			order 'LC_ALL=C cat "$M/file" 2>&1 | grep -q "not connected" || printf served'
+			exec 3>&- 4<&-; wait
+		done`, m.point}
+	stdout, _ := run(t, 0, m.asOrdinaryUser()(command))
+	wantText(t, stdout, "in another mount namespace", "busy: 1\nab after tfs unmount\n", "busy: 1\nabab after fusermount3 -u\n")
+}
+
+func TestSandboxesThatStartMeanwhileDoNotKeepAMount(t *testing.T) {
+	m, neighbour := newMounting(t), newFixture(t)
+	stop, failure := make(chan struct{}), make(chan error, 1)
+	go func() {
+		for {
+			select {
+			case <-stop:
+				failure <- nil
+				return
+			default:
+				if output, err := neighbour.command("ls", "STORE").CombinedOutput(); err != nil {
+					failure <- fmt.Errorf("%w: %s", err, output)
+					return
+				}
+			}
+		}
+	}()
+	defer func() {
+		close(stop)
+		check(t, <-failure)
+	}()
+	for round := range rig.Effort(3, 100) {
+		m.mount()
+		// A child writes, because the neighbour's commands would inherit this process's descriptors for a moment.
+		run(t, 0, exec.Command("sh", "-c", `printf $1 >"$0"`, m.in("file"), fmt.Sprint(round)))
+		m.unmount()
+		m.wantStored("file", fmt.Sprint(round))
+	}
+}
