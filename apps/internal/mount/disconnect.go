@@ -17,7 +17,7 @@ import (
 // volume unlocked, so the command has the gateway end the connection once no program uses it.
 
 const (
-	// firstRetry lies between a change of the mount table and the first attempt to disconnect. The pauses then double up to lastRetry.
+	// firstRetry is the time between a change of the mount table and the first attempt to disconnect. The pauses then double up to lastRetry.
 	firstRetry = 100 * time.Millisecond
 	lastRetry  = 2 * time.Second
 	// attemptsPerCommand lets a command outwait programs that use a copy of the mount only for a moment.
@@ -59,7 +59,7 @@ func (m *Mount) disconnectSoon() error {
 		select {
 		case <-m.served:
 			return nil
-		case <-m.door.ended:
+		case <-m.socket.ended:
 			return nil
 		case err := <-attempt:
 			if !errors.Is(err, unix.EBUSY) || attempts == attemptsPerCommand {

@@ -11,19 +11,20 @@ import (
 	"github.com/trustedfs/trustedfs/servers/objects"
 )
 
-// diskPatience bounds the wait for a disk that is away.
-const diskPatience = time.Second
+// diskTimeout bounds the wait for a disk that does not answer.
+const diskTimeout = time.Second
 
-// A disk passes on a gateway's question about the store's disk. The command must not ask Linux itself: a file server that hangs would keep it from ending.
+// A disk forwards a gateway's question about the free space of the store's disk to the task that has the store. The
+// command must not ask Linux itself, because a file server that hangs would keep the command from ending.
 type disk struct {
 	ipc.Refusal
 	volume  *system.Volume
 	service string
 	op      ipc.Op
-	answers chan blockproto.Disk // of a question that was not answered in time, or nil
+	answers chan blockproto.Disk // receives the answer to a question that has timed out, or is nil
 }
 
-// DiskOf returns the file through which a gateway can ask that.
+// DiskOf returns the capability on which a gateway asks for the free space of the store's disk.
 func DiskOf(volume *system.Volume, isShare bool) (control.File, error) {
 	d := &disk{Refusal: ipc.Refusal{Err: ipc.ErrNoParts}, volume: volume, service: "blocks", op: blockproto.OpDisk}
 	if isShare {
@@ -42,7 +43,7 @@ func (d *disk) ask() (answer blockproto.Disk) {
 		return answer
 	}
 	defer storage.Close()
-	if storage.CallWithin(diskPatience, d.op, nil, &answer) != nil {
+	if storage.CallWithin(diskTimeout, d.op, nil, &answer) != nil {
 		return blockproto.Disk{}
 	}
 	return answer
@@ -58,7 +59,7 @@ func (d *disk) Invoke(*ipc.Call) (ipc.Message, error) {
 	case answer := <-d.answers:
 		d.answers = nil
 		return &answer, nil
-	case <-time.After(diskPatience):
+	case <-time.After(diskTimeout):
 		return &blockproto.Disk{}, nil
 	}
 }

@@ -10,9 +10,9 @@ import (
 // unmountWhenIdle relies on [Point.detachUnlessBusy] to refuse while a file is open, or a program has its working directory there.
 func (m *Mount) unmountWhenIdle() {
 	var seen gatewayproto.RequestCount
-	look := func() (wasUsed bool) {
+	poll := func() (wasUsed bool) {
 		before := seen
-		return m.gateway.Call(gatewayproto.OpUse, nil, &seen) != nil || seen != before
+		return m.gateway.Call(gatewayproto.OpCountUses, nil, &seen) != nil || seen != before
 	}
 	for usedAt := time.Now(); ; {
 		select {
@@ -20,7 +20,7 @@ func (m *Mount) unmountWhenIdle() {
 			return
 		case <-time.After(min(m.Idle/8, time.Minute)):
 		}
-		if look() || m.door.wasVisited.Swap(false) || m.isHostOfGuests() {
+		if poll() || m.socket.wasUsed.Swap(false) || m.isHostOfGuests() {
 			usedAt = time.Now()
 		}
 		if time.Since(usedAt) < m.Idle {
@@ -31,12 +31,12 @@ func (m *Mount) unmountWhenIdle() {
 			m.logEvent("idle", fmt.Sprint("the volume is unmounted, since nothing has used it for ", m.Idle))
 			return
 		}
-		look()
+		poll()
 		usedAt = time.Now()
 	}
 }
 
 func (m *Mount) isHostOfGuests() bool {
-	doors := m.Mounts()
-	return m.hosts() && doors.HaveHost() && hasGuests(doors.state, doors.systems[doors.host()])
+	mounts := m.Mounts()
+	return m.hosts() && mounts.HaveHost() && hasGuests(mounts.state, mounts.systems[mounts.host()])
 }

@@ -17,9 +17,9 @@ import (
 )
 
 const (
-	// maxLog is the size beyond which a log is moved aside. One such is kept.
+	// maxLog is the size beyond which a log is rotated. One old log is kept.
 	maxLog = 512 << 10
-	// logInterval lies between two looks at that size.
+	// logInterval is the time between two checks of the log's size.
 	logInterval = time.Second
 )
 
@@ -38,7 +38,8 @@ func (m *Mount) logEvent(kind, message string) {
 	fmt.Fprintln(m.Log, time.Now().UTC().Format(time.RFC3339), kind, message)
 }
 
-// rotate empties a log that is too long, but for its integrity errors from an offset on. It copies the end, since several tasks have the log open.
+// rotate empties a log that is too long, but keeps the integrity errors from the offset start on. It copies the log's end
+// instead of renaming the file, because several tasks have the file open.
 func rotate(log *os.File, start int64) (hasRotated bool) {
 	info, err := log.Stat()
 	if err != nil || info.Size() <= maxLog {
@@ -55,17 +56,18 @@ func rotate(log *os.File, start int64) (hasRotated bool) {
 	if log.Truncate(0) != nil {
 		return false
 	}
-	// On a full disk, being short matters more than these.
+	// On a full disk, a short log matters more than these two writes.
 	_, _ = log.Write(kept)
 	_ = os.WriteFile(log.Name()+".old", end, 0o600)
 	return true
 }
 
-// BoundLog returns once the mount is over. It calls onRotated when all that is left in the log is this mount's.
+// BoundLog rotates the log until the mount has ended. It calls onRotated after each rotation, from when on the log holds
+// only this mount's lines.
 func (m *Mount) BoundLog(start int64, onRotated func()) {
 	for {
 		select {
-		case <-m.isOver:
+		case <-m.savingEnded:
 			return
 		case <-time.After(logInterval):
 		}
@@ -86,7 +88,7 @@ func damageIn(log *os.File, start int64) iter.Seq[string] {
 	}
 }
 
-// IntegrityErrors returns what a mount has logged of them.
+// IntegrityErrors returns the integrity errors that a mount has logged.
 func IntegrityErrors(state string, m *running.Mount) []string {
 	found := []string{}
 	log, err := os.Open(filepath.Join(state, m.Log))

@@ -28,11 +28,11 @@ type Config struct {
 	Options
 	Point   Point
 	Subtree string
-	Idle    time.Duration // after which it is unmounted, or 0
+	Idle    time.Duration // the time without use after which the volume is unmounted, or 0
 	Host    system.Host
 	Task    string // the gateway's name
 	Log     *os.File
-	Mounts  func() Doors // those of the volume
+	Mounts  func() List // returns all running mounts of the volume
 	// OnDetached keeps [running.Mount.IsDetached] current.
 	OnDetached func(isDetached bool)
 
@@ -46,16 +46,17 @@ type Mount struct {
 	device  deviceNumber
 	volume  *system.Volume
 	gateway *ipc.Cap
-	events  ipc.FD // the gateway's own, since it is not to see what others do
-	door    *door
+	events  ipc.FD // the gateway's event log; it is separate, so that the gateway cannot see what other tasks do
+	socket  *controlSocket
 	started chan struct{}
 	served  chan struct{} // closed when Serve returns
-	// hasBacklog is closed when the gateway outlasts the mount, for the sake of write-back that the volume cannot take yet.
+	// hasBacklog is closed when the gateway keeps running after unmounting, because it holds write-back that the volume cannot take yet.
 	hasBacklog chan struct{}
 
-	// These are closed when the mount has ended without being able to save, when it need not try any more, and when it has stopped trying.
-	isBehind, givenUp, isOver chan struct{}
-	giveUp                    func()
+	// awaitsStore is closed when the mount has ended without being able to save, givenUp when the user has given up the
+	// unsaved changes, and savingEnded when [Mount.AwaitSaving] returns.
+	awaitsStore, givenUp, savingEnded chan struct{}
+	giveUp                            func()
 
 	noting     sync.Mutex
 	isDetached bool // as OnDetached was last told
@@ -69,16 +70,16 @@ func (p Point) fileName(suffix string) string {
 	return fmt.Sprintf("%x.%s", hash[:8], suffix)
 }
 
-// GatewayTask is the name of a first mount's gateway.
+// GatewayTask is the task name of the gateway of a volume's first mount.
 const GatewayTask = "gateway"
 
-// MakeRoomForGateways adjusts a system that will have some. With less room, an fs server whose
+// MakeRoomForGateways gives the fs server more memory, in a system that will run gateways. Otherwise an fs server whose
 // cache is full would do little but collect garbage once the kernel knows many files.
 func MakeRoomForGateways(options *system.Options) {
 	options.FSFlags = append(options.FSFlags, fmt.Sprint("--headroom=", 96<<20))
 }
 
-// ErrMinimal is the refusal to run a gateway on an fs server that cannot keep its cache right.
+// ErrMinimal refuses a gateway on the minimal fs server, which cannot report the changes that outdate the kernel's cache.
 var ErrMinimal = errors.New("the minimal fs server has no support for mounts and unmodified programs; use --placement split")
 
 // Prepare adjusts a system that is to be mounted.
@@ -98,18 +99,19 @@ func (c *Config) Prepare(options *system.Options) error {
 	return boot.SetStreams(&options.App, [3]*os.File{2: c.Log})
 }
 
-// New opens the mount's door, so that it can be announced before anybody sees the mount. Visitors wait for [Mount.Start].
+// New opens the mount's control socket, so that the socket can be announced before anybody sees the mount. Calls on the
+// socket wait for [Mount.Start].
 func New(volume *system.Volume, config Config) (m *Mount, err error) {
 	if info, err := volume.Root.Stat(config.Subtree); err != nil || !info.IsDir() {
 		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", config.Subtree))
 	}
 	m = &Mount{Config: config, volume: volume, started: make(chan struct{}), served: make(chan struct{}), hasBacklog: make(chan struct{})}
-	m.isBehind, m.givenUp, m.isOver = make(chan struct{}), make(chan struct{}), make(chan struct{})
+	m.awaitsStore, m.givenUp, m.savingEnded = make(chan struct{}), make(chan struct{}), make(chan struct{})
 	m.giveUp = sync.OnceFunc(func() { close(m.givenUp) })
 	if m.events, err = stage.NewLog(); err != nil {
 		return nil, err
 	}
-	m.door, err = openDoor(m)
+	m.socket, err = listen(m)
 	return m, err
 }
 
@@ -137,17 +139,17 @@ func (m *Mount) Start() error {
 
 func (m *Mount) startGateway(requests ipc.FD) error {
 	near, far, err := ipc.Pair()
-	hostNear, hostFar, hostErr := ipc.Pair()
+	callbackNear, callbackFar, callbackErr := ipc.Pair()
 	events, eventsErr := m.events.Dup()
-	if err = cmp.Or(err, hostErr, eventsErr, syscall.SetNonblock(int(requests), true)); err != nil {
+	if err = cmp.Or(err, callbackErr, eventsErr, syscall.SetNonblock(int(requests), true)); err != nil {
 		requests.Close()
 		return err
 	}
-	ipc.Serve(hostNear, host{ipc.Refusal{Err: ipc.ErrNoParts}, sync.OnceFunc(func() { close(m.hasBacklog) })}, 0)
+	ipc.Serve(callbackNear, gatewayCallbacks{ipc.Refusal{Err: ipc.ErrNoParts}, sync.OnceFunc(func() { close(m.hasBacklog) })}, 0)
 	task := control.Task{
 		Name: m.Task, Binary: filepath.Join(m.Host.Binaries, posix.GatewayProgram), Trusted: true,
 		Grants: []control.Grant{{Name: posix.DirectoryName, Service: "fs", Path: m.Subtree, Rights: m.volume.Rights()}},
-		Files:  []control.File{{Name: gatewayproto.DeviceName, FD: requests}, {Name: gatewayproto.ControlName, FD: far}, {Name: gatewayproto.HostName, FD: hostFar}, {Name: stage.LogName, FD: events}},
+		Files:  []control.File{{Name: gatewayproto.DeviceName, FD: requests}, {Name: gatewayproto.ControlName, FD: far}, {Name: gatewayproto.MounterName, FD: callbackFar}, {Name: stage.LogName, FD: events}},
 		Memory: control.DefaultMemory, Descriptors: control.DefaultDescriptors, StopTimeout: control.DefaultStopTimeout,
 	}
 	disk, diskErr := DiskOf(m.volume, m.isShare)
@@ -155,7 +157,7 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 	task.Files = append(append(task.Files, disk), owner...)
 	m.gateway, err = ipc.Adopt(near)
 	err = cmp.Or(err, diskErr, ownerErr)
-	if err == nil && !m.isLinked { // that has its log already
+	if err == nil && !m.isLinked { // Prepare has given a linked gateway its log
 		err = boot.SetStreams(&task, [3]*os.File{2: m.Log})
 	}
 	if err := cmp.Or(err, m.volume.Start(task)); err != nil {
@@ -167,7 +169,8 @@ func (m *Mount) startGateway(requests ipc.FD) error {
 	return nil
 }
 
-// ownerFiles gives all files to a user who has the mount to themselves. The numbers that are stored may be those of another machine.
+// ownerFiles makes all files belong to the user, if no other user can enter the mount. The stored uid and gid may be those
+// of another machine.
 func (m *Mount) ownerFiles() ([]control.File, error) {
 	if isRoot() || m.AllowOther {
 		return nil, nil
@@ -181,7 +184,7 @@ func (m *Mount) ownerFiles() ([]control.File, error) {
 	return []control.File{{Name: gatewayproto.OwnerName, FD: fd}}, cmp.Or(err, unsent)
 }
 
-// hosts is false for a share and for a volume that is mounted read-only, which others can simply open.
+// hosts reports whether other commands work through this mount's tasks. They can open a share or a read-only volume themselves.
 func (m *Mount) hosts() bool { return !m.ReadOnly && !m.volume.IsGuest() && !m.isShare }
 
 // Record describes the mount to other commands.
@@ -209,7 +212,7 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 		return nil
 	case <-signals:
 	}
-	// Those who still use it get errors from here on, but what they have written is kept if the store allows.
+	// Programs that still use the mount get errors from here on. What they have written so far is saved if the store allows.
 	m.giveUp()
 	lost := m.saveOrGiveUp()
 	if m.isAttached() && m.Point.Detach(false) != nil {
@@ -224,7 +227,7 @@ func (m *Mount) Serve(signals <-chan os.Signal) error {
 	select {
 	case err := <-ended:
 		return cmp.Or(lost, err)
-	case <-m.hasBacklog: // it may have come after saving
+	case <-m.hasBacklog: // the kernel may have written back after the save
 		if failure := m.deliverBacklog(); failure != nil {
 			return m.losses().GivenUp(string(m.Point), failure)
 		}
@@ -243,7 +246,7 @@ func (m *Mount) saveOrGiveUp() error {
 	return losses.DroppedErr()
 }
 
-// awaitTask fails unless it is the gateway that has ended, and without a loss.
+// awaitTask waits for a task to end. It fails unless the task is the gateway and has reported no loss.
 func (m *Mount) awaitTask(name string) error {
 	exit, err := m.volume.Wait(name)
 	if err == nil && (name != m.Task || exit.Code() != 0) {
@@ -252,5 +255,5 @@ func (m *Mount) awaitTask(name string) error {
 	return err
 }
 
-// Finish tells those who wait for the end how it went.
-func (m *Mount) Finish(outcome error) { m.door.close(outcome) }
+// Finish reports the outcome to the commands that wait for the mount's end.
+func (m *Mount) Finish(outcome error) { m.socket.close(outcome) }

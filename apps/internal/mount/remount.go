@@ -11,22 +11,23 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 )
 
-// Remount changes whether a mount can be written to, and whether programs in it can be run. Once it has made one read-only, all is saved.
+// Remount changes whether a mount can be written to, and whether programs in it can be run. Once Remount has made a mount
+// read-only, all changes are saved.
 func (p Point) Remount(state string, options Options) error {
-	doors := findDoors(state, func(s running.System) bool { return string(s.Mount.Point) == string(p) && !s.Mount.IsDetached })
+	mounts := findMounts(state, func(s running.System) bool { return string(s.Mount.Point) == string(p) && !s.Mount.IsDetached })
 	switch {
 	case !p.IsMounted():
 		return fmt.Errorf("no volume is mounted at %s", p)
 	case !isRoot():
 		return errors.New("only root can remount")
-	case len(doors.systems) == 0:
-		return fmt.Errorf("the mount at %s has another state directory; name that with the option state=DIR", p)
-	case doors.systems[0].Mount.IsReadOnly && !options.ReadOnly:
+	case len(mounts.systems) == 0:
+		return fmt.Errorf("the mount at %s has another state directory; name that directory with the option state=DIR", p)
+	case mounts.systems[0].Mount.IsReadOnly && !options.ReadOnly:
 		return fmt.Errorf("the volume at %s was opened for reading only; unmount it, and mount it again", p)
 	}
-	mounted := doors.systems[0].Mount
-	if options.ReadOnly { // first, so that it stays writable if it cannot be saved
-		if err := doors.call(mounted, opSave, nil, nil); err != nil {
+	mounted := mounts.systems[0].Mount
+	if options.ReadOnly { // save first, so that a volume that cannot be saved stays writable
+		if err := mounts.call(mounted, opSave, nil, nil); err != nil {
 			return fmt.Errorf("%s stays writable, because the volume cannot be saved: %w", p, err)
 		}
 	}
@@ -35,5 +36,5 @@ func (p Point) Remount(state string, options Options) error {
 	} else if err != nil || !options.ReadOnly {
 		return err
 	}
-	return cmp.Or(doors.call(mounted, opSave, nil, nil), doors.Dropped())
+	return cmp.Or(mounts.call(mounted, opSave, nil, nil), mounts.Dropped())
 }

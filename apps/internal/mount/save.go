@@ -12,7 +12,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// withVolume lends a new capability. The session's own may be busy, and fails every Sync once an app has lost mapped pages.
+// withVolume lends use a new capability. The session's own capability may be busy, and it fails every Sync once an app has
+// lost mapped pages.
 func (m *Mount) withVolume(use func(*ipc.Cap) error) error {
 	volume, err := m.volume.Grant("fs", "", m.volume.Rights())
 	if err != nil {
@@ -48,18 +49,18 @@ func (m *Mount) save() (err error) {
 	return cmp.Or(m.call(fsproto.OpAnchor), err)
 }
 
-// deliverBacklog comes after unmounting. It fails while the gateway has write-back that the volume cannot take.
+// deliverBacklog is called after unmounting. It fails while the gateway has write-back that the volume cannot take.
 func (m *Mount) deliverBacklog() error {
 	if !isClosed(m.hasBacklog) {
 		return nil
 	}
-	if err := m.gateway.Call(gatewayproto.OpWritten, nil, new(gatewayproto.ByteCount)); !errors.Is(err, ipc.ErrGone) { // it ends as soon as it has none
+	if err := m.gateway.Call(gatewayproto.OpAwaitWrites, nil, new(gatewayproto.ByteCount)); !errors.Is(err, ipc.ErrGone) { // the gateway ends as soon as its backlog is empty
 		return err
 	}
 	return nil
 }
 
-// losses says less about a mount whose tasks have ended.
+// losses returns an incomplete report once the mount's tasks have ended.
 func (m *Mount) losses() *gatewayproto.Losses {
 	var losses gatewayproto.Losses
 	_ = m.gateway.Call(gatewayproto.OpLosses, nil, &losses)
@@ -79,10 +80,11 @@ func (m *Mount) saveAfterUnmounting() error {
 	return cmp.Or(m.Mounts().WriteBack(m.Point), m.call(fsproto.OpSync))
 }
 
-// AwaitSaving takes the outcome of [Mount.Serve]. Linux lets anybody unmount without asking, so the volume may still have changes
-// that it cannot save. It then waits for the store, until that is back, a signal comes or the user gives them up.
+// AwaitSaving takes the outcome of [Mount.Serve]. Linux unmounts without asking the file system, so the volume may still
+// have changes that it cannot save. AwaitSaving then waits until the store is back, a signal comes, or the user gives up
+// the changes.
 func (m *Mount) AwaitSaving(served error, signals <-chan os.Signal) error {
-	defer close(m.isOver)
+	defer close(m.savingEnded)
 	if isClosed(m.givenUp) && served == nil && !m.volume.IsGuest() && !m.ReadOnly {
 		return m.Mounts().WriteBack(m.Point)
 	}
@@ -105,10 +107,10 @@ func (m *Mount) AwaitSaving(served error, signals <-chan os.Signal) error {
 			wasHealthy = true
 			continue
 		}
-		if wasHealthy = false; !isClosed(m.isBehind) {
+		if wasHealthy = false; !isClosed(m.awaitsStore) {
 			m.logEvent("health", "the volume is unmounted, and keeps its changes until the store takes them")
 			m.noteDetached()
-			close(m.isBehind)
+			close(m.awaitsStore)
 		}
 		select {
 		case <-signals:

@@ -14,50 +14,50 @@ import (
 )
 
 func hasGuests(state string, host running.System) bool {
-	systems, _ := running.List(state) // it has just been read
+	systems, _ := running.List(state) // the caller has just read the list without an error
 	return slices.ContainsFunc(systems, func(s running.System) bool {
 		return string(s.Store) == string(host.Store) && (s.Mount == nil || !s.Mount.Hosts)
 	})
 }
 
-// Unmount returns once the volume is saved and the mount's tasks are gone. If the volume
-// cannot be saved it stays mounted, unless force is set. The error then says what is lost.
+// Unmount returns once the volume is saved and the mount's tasks are gone. A volume that cannot be saved stays mounted
+// unless force is set, in which case the error says what is lost. Not even force cuts off a program that uses the volume.
 func (p Point) Unmount(state string, force bool) error {
-	doors := findDoors(state, func(s running.System) bool { return string(s.Mount.Point) == string(p) })
+	mounts := findMounts(state, func(s running.System) bool { return string(s.Mount.Point) == string(p) })
 	isMounted := p.IsMounted()
 	// An earlier mount of this point may still wait for its store, or be in use elsewhere.
-	doors.systems = slices.DeleteFunc(doors.systems, func(s running.System) bool { return s.Mount.IsDetached == isMounted })
+	mounts.systems = slices.DeleteFunc(mounts.systems, func(s running.System) bool { return s.Mount.IsDetached == isMounted })
 	switch {
-	case len(doors.systems) > 0:
+	case len(mounts.systems) > 0:
 	case isMounted:
-		return cmp.Or(p.Detach(false), fmt.Errorf("%s is unmounted, but it was a bind mount, or its command was killed or is another user's, so nothing says that all was saved", p))
+		return cmp.Or(p.Detach(false), fmt.Errorf("%s is unmounted, but it was a bind mount, or its command was killed or is another user's, so tfs cannot tell whether all changes were saved", p))
 	default:
 		return fmt.Errorf("no volume is mounted at %s", p)
 	}
-	mounted := doors.systems[0].Mount
-	if mounted.Hosts && hasGuests(state, doors.systems[0]) {
+	mounted := mounts.systems[0].Mount
+	if mounted.Hosts && hasGuests(state, mounts.systems[0]) {
 		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is busy: another mount or command works through it, and the volume stays mounted.\n"+
-			"  'tfs status' on the store shows which", p))
+			"  'tfs status' on the store shows which one", p))
 	}
-	door, err := doors.knock(mounted)
+	socket, err := mounts.dial(mounted)
 	if !isMounted && isEnding(err) {
 		return fmt.Errorf("no volume is mounted at %s", p)
 	}
 	if err != nil {
 		return err
 	}
-	defer door.Close()
+	defer socket.Close()
 	process, err := unix.PidfdOpen(mounted.PID, 0)
 	if err != nil {
 		return fmt.Errorf("the mount's process: %w", err)
 	}
 	defer unix.Close(process)
-	lost, err := p.saveAndDetach(door, isMounted, force)
+	lost, err := p.saveAndDetach(socket, isMounted, force)
 	if err != nil {
 		return err
 	}
-	err = door.Call(opAwaitEnd, nil, nil)
-	if door.Close(); errors.Is(err, unix.EBUSY) {
+	err = socket.Call(opAwaitEnd, nil, nil)
+	if socket.Close(); errors.Is(err, unix.EBUSY) {
 		return gatewayproto.JoinLines(err, lost)
 	}
 	for ready := 0; ready < 1; {
@@ -66,17 +66,17 @@ func (p Point) Unmount(state string, force bool) error {
 	return cmp.Or(lost, err)
 }
 
-// saveAndDetach saves first, because unmounting would not report a failure. Being answered also shows that we were admitted.
-func (p Point) saveAndDetach(door *ipc.Cap, isMounted, force bool) (lost, err error) {
-	failure := door.Call(opSave, nil, nil)
+// saveAndDetach saves first, because unmounting would not report a failure. An answer also proves that the mount has accepted this user.
+func (p Point) saveAndDetach(socket *ipc.Cap, isMounted, force bool) (lost, err error) {
+	failure := socket.Call(opSave, nil, nil)
 	if errors.Is(failure, unix.ENOSYS) { // the mount was made before an upgrade
-		failure = door.Call(opWriteBack, nil, nil)
+		failure = socket.Call(opWriteBack, nil, nil)
 	}
 	if !isMounted && isEnding(failure) { // the mount is just ending by itself, and opAwaitEnd tells how
 		return nil, nil
 	}
 	var losses gatewayproto.Losses
-	_ = door.Call(gatewayproto.OpLosses, nil, &losses) // one that cannot tell has ended, or is that old
+	_ = socket.Call(gatewayproto.OpLosses, nil, &losses) // this fails only if the mount has ended, or was made before an upgrade
 	if failure != nil && !force {
 		return nil, fmt.Errorf("%s %s, because the volume cannot be saved: %w\n"+
 			"  Unmount again once the store works. To give up the unsaved changes, run 'tfs unmount --force' on it",
@@ -88,12 +88,12 @@ func (p Point) saveAndDetach(door *ipc.Cap, isMounted, force bool) (lost, err er
 		}
 	}
 	// This comes before giving up, which cannot be undone. Any other failure means that the mount has ended, or is from before an upgrade.
-	if err := door.Call(opDisconnect, nil, nil); errors.Is(err, unix.EBUSY) {
+	if err := socket.Call(opDisconnect, nil, nil); errors.Is(err, unix.EBUSY) {
 		return nil, gatewayproto.JoinLines(err, losses.DroppedErr())
 	}
 	if failure == nil {
 		return losses.DroppedErr(), nil
 	}
-	_ = door.Call(opGiveUp, nil, nil) // or it has ended by itself
+	_ = socket.Call(opGiveUp, nil, nil) // this fails only if the mount has ended by itself
 	return losses.GivenUp(string(p), failure), nil
 }

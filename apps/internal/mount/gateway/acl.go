@@ -11,8 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// The kernel enforces POSIX ACLs. It leaves to us to keep the mode in step with
-// them, and to let new files inherit them; see acl(5).
+// The kernel enforces POSIX ACLs. The gateway must keep the mode in step with them, and let new files inherit them; see acl(5).
 const (
 	accessACL  = "system.posix_acl_access"
 	defaultACL = "system.posix_acl_default"
@@ -29,7 +28,7 @@ const (
 // An acl is an ACL as it is stored in its extended attribute.
 type acl []byte
 
-// modeEntries returns the permissions that stand for a mode's, from other's to the owner's.
+// modeEntries returns the three permission entries that correspond to a mode's bits, in the order other, group, owner.
 func (a acl) modeEntries() (permissions [3]*byte, err error) {
 	for at := aclHeaderSize; at+aclEntrySize <= len(a); at += aclEntrySize {
 		switch binary.LittleEndian.Uint16(a[at:]) {
@@ -47,7 +46,7 @@ func (a acl) modeEntries() (permissions [3]*byte, err error) {
 	return permissions, err
 }
 
-// reconcile gives the ACL and the mode the permissions that combine makes of both.
+// reconcile sets both the ACL's and the mode's permissions to the result of combine.
 func (a acl) reconcile(mode *fsproto.Mode, combine func(ofACL, ofMode byte) byte) error {
 	permissions, err := a.modeEntries()
 	for i := 0; err == nil && i < len(permissions); i++ {
@@ -57,8 +56,8 @@ func (a acl) reconcile(mode *fsproto.Mode, combine func(ofACL, ofMode byte) byte
 	return err
 }
 
-// saysMoreThanAMode is false for the three entries that every ACL has.
-func (a acl) saysMoreThanAMode() bool { return len(a) > aclHeaderSize+3*aclEntrySize }
+// isExtended is false for an ACL with only the three entries that every ACL has.
+func (a acl) isExtended() bool { return len(a) > aclHeaderSize+3*aclEntrySize }
 
 // inherit applies a directory's default ACL to a new file's mode, or else the
 // umask, and returns the extended attributes that the file is to have.
@@ -75,7 +74,7 @@ func (g *gateway) inherit(directory uint64, mode *fsproto.Mode, umask fsproto.Mo
 	if err == nil {
 		err = access.reconcile(mode, func(ofACL, ofMode byte) byte { return ofACL & ofMode })
 	}
-	if access.saysMoreThanAMode() {
+	if access.isExtended() {
 		xattrs = append(xattrs, fsproto.Xattr{Name: accessACL, Value: access})
 	}
 	if mode.Kind() == fsproto.KindDirectory {
@@ -107,14 +106,14 @@ func (g *gateway) setAccessACL(in *fuse.SetXAttrIn, access acl) error {
 	if err != nil {
 		return err
 	}
-	isOutsider := in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID != 0
-	if g.crew.offered.Load()&fuse.CAP_SETXATTR_EXT == 0 { // before Linux 5.13, which hides the caller's other groups
-		isOutsider = in.Uid != 0 && in.Gid != attr.GID
+	isOutsideGroup := in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID != 0
+	if g.pool.offered.Load()&fuse.CAP_SETXATTR_EXT == 0 { // before Linux 5.13, which hides the caller's other groups
+		isOutsideGroup = in.Uid != 0 && in.Gid != attr.GID
 	}
-	if isOutsider {
+	if isOutsideGroup {
 		attr.Mode &^= syscall.S_ISGID
 	}
-	if access.saysMoreThanAMode() {
+	if access.isExtended() {
 		err = g.setXattr(in.NodeId, accessACL, access)
 	} else {
 		err = g.removeXattr(in.NodeId, accessACL)

@@ -27,7 +27,7 @@ func (g *gateway) shownOwner(stored fuse.Owner) fuse.Owner {
 func (g *gateway) inheritOwner() error {
 	fd, err := ipc.InheritedFD(gatewayproto.OwnerName)
 	if err != nil {
-		return nil // it is to show the stored ones
+		return nil // without the pipe, the mount shows the stored owners
 	}
 	defer fd.Close()
 	encoded := make([]byte, fsproto.BlockSize)
@@ -52,7 +52,7 @@ func (g *gateway) stat(id uint64) (attr fsproto.Attr, err error) {
 	return attr, err
 }
 
-func (g *gateway) isNameless(file fsproto.FileNumber) bool {
+func (g *gateway) isUnlinked(file fsproto.FileNumber) bool {
 	var attr fsproto.Attr
 	return g.call(fsproto.OpStat, &fsproto.Place{Handle: fsproto.PinnedHandle(file)}, &attr) == nil && attr.Links == 0
 }
@@ -61,7 +61,7 @@ func (g *gateway) answerAttr(id uint64, attr *fsproto.Attr, err error, out *fuse
 	if out.Attr = g.kernelAttr(attr); err == nil {
 		g.nodes.noteAttr(id, attr)
 	}
-	out.SetTimeout(validity)
+	out.SetTimeout(cacheTimeout)
 	return g.status(err, id, "")
 }
 
@@ -70,7 +70,7 @@ func (g *gateway) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrO
 		out.Attr = g.placeholderAttr(in.NodeId)
 		return fuse.OK
 	}
-	if attr, known := g.foresight.takeAttr(g.nodes.get(in.NodeId).file); known {
+	if attr, known := g.attrCache.takeAttr(g.nodes.get(in.NodeId).file); known {
 		g.backlog.amend(&attr)
 		return g.answerAttr(in.NodeId, &attr, nil, out)
 	}
@@ -98,7 +98,7 @@ func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 	if in.NodeId >= firstPlaceholder {
 		return fuse.EPERM
 	}
-	if attr, known := g.foresight.setTimes(g.nodes.get(in.NodeId).file, in); known {
+	if attr, known := g.attrCache.setTimes(g.nodes.get(in.NodeId).file, in); known {
 		return g.answerAttr(in.NodeId, &attr, nil, out)
 	}
 	var fields fsproto.Fields
@@ -121,7 +121,7 @@ func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		return g.writeBackTimes(&writeBack{node: in.NodeId, unique: in.Unique, file: n.file, times: new(attr)}, out)
 	}
 	var err error
-	// A request that sets nothing is what is left of one that was only to drop the bits, as for fallocate.
+	// The kernel sends a request that sets nothing when it only wants the set-id bits dropped, as for fallocate.
 	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid&^(fuse.FATTR_CTIME|fuse.FATTR_FH) == 0 {
 		err = g.dropSetID(in.NodeId)
 	}
@@ -139,7 +139,7 @@ func (g *gateway) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		}
 	}
 	if in.Valid&(fuse.FATTR_SIZE|fuse.FATTR_MODE|fuse.FATTR_UID|fuse.FATTR_GID) != 0 {
-		g.tellTwins(in.NodeId)
+		g.invalidateAliases(in.NodeId)
 	}
 	return g.answerAttr(in.NodeId, &attr, err, out)
 }

@@ -14,25 +14,25 @@ import (
 // maxBacklog, in blocks, is what Linux lets a mount have dirty on a machine with 64 GiB.
 const maxBacklog = 128 << 20 / fsproto.BlockSize
 
-// A backlog holds write-back that the volume cannot take now. Nothing can interrupt a program that waits for
-// write-back, and the kernel drops the pages if it fails. So the gateway answers it, and keeps it here.
+// A backlog holds write-back that the volume cannot take now. Nothing can interrupt a program that waits for write-back,
+// and the kernel drops the pages if write-back fails. So the gateway answers the request, and keeps the data here.
 type backlog struct {
 	sync.Mutex
 	files    map[fsproto.FileNumber]*keptFile
 	count    atomic.Int64 // of files
 	blocks   int
-	since    time.Time               // when it was last empty
-	underWay map[*writeBack]struct{} // to the fs server, and not from the backlog
+	since    time.Time               // when the backlog was last empty
+	inFlight map[*writeBack]struct{} // write-back that is on its way from the kernel straight to the fs server
 }
 
 type keptFile struct {
-	path   string            // at that time
+	path   string            // the file's path when the backlog first took its pages
 	blocks map[uint64][]byte // by offset; each is replaced and never changed, and only a file's last one is short
 	end    uint64            // of the blocks
 	times  *fsproto.Attr     // or nil
 	// wasRefused says that the kernel was told of a full store, so that no program counts on these pages.
 	wasRefused bool
-	claimed    *sync.Mutex // by whoever delivers or discards them
+	claimed    *sync.Mutex // held by the goroutine that delivers or discards the blocks
 }
 
 func (b *backlog) isEmpty() bool { return b.count.Load() == 0 }
@@ -91,12 +91,13 @@ func (b *backlog) snapshot(file fsproto.FileNumber, start, end uint64) *keptFile
 	return &part
 }
 
-// claim returns a copy of all that is kept of a file, or nil. Until release, nobody else delivers or discards that.
+// claim returns a copy of all that is kept of a file, or nil. Until release is called, no other goroutine delivers or
+// discards the file's blocks.
 func (b *backlog) claim(file fsproto.FileNumber) (kept *keptFile, release func()) {
 	return b.claimBy(file, func(m *sync.Mutex) bool { m.Lock(); return true })
 }
 
-// tryClaim returns nil rather than wait.
+// tryClaim is [backlog.claim], but returns nil instead of waiting.
 func (b *backlog) tryClaim(file fsproto.FileNumber) (kept *keptFile, release func()) {
 	return b.claimBy(file, (*sync.Mutex).TryLock)
 }
@@ -134,8 +135,8 @@ func (b *backlog) wasRefused(file fsproto.FileNumber) bool {
 	return b.files[file] != nil && b.files[file].wasRefused
 }
 
-// holdsUpOthers reports whether there are pages that no change to another file may overtake. It needs the lock.
-func (b *backlog) holdsUpOthers() bool {
+// blocksOtherFiles reports whether there are pages that no change to another file may overtake. It needs the lock.
+func (b *backlog) blocksOtherFiles() bool {
 	for _, f := range b.files {
 		if !f.wasRefused {
 			return true
@@ -146,7 +147,7 @@ func (b *backlog) holdsUpOthers() bool {
 
 func (b *backlog) has(file fsproto.FileNumber) bool { return b.snapshot(file, 0, 0) != nil }
 
-// remove takes out a part of a copy, unless that has been written again since. It needs the lock.
+// remove takes a part of a claimed copy out of the backlog, except for blocks that have been written again since. It needs the lock.
 func (b *backlog) remove(file fsproto.FileNumber, part *keptFile) {
 	f := b.files[file]
 	for at, block := range part.blocks {
@@ -173,7 +174,7 @@ func (b *backlog) amend(attr *fsproto.Attr) {
 	}
 }
 
-// read lays the blocks over what stored returns, which it asks only for what follows the first gap between them.
+// read lays the kept blocks over the stored content. It calls stored only for the range from the first gap between the blocks on.
 func (f *keptFile) read(offset uint64, out []byte, stored func(offset uint64, out []byte) (int, error)) (n int, err error) {
 	clear(out)
 	end, gap := offset+uint64(len(out)), offset-offset%fsproto.BlockSize
@@ -207,7 +208,7 @@ func (f *keptFile) runs() (runs []*keptFile) {
 	return runs
 }
 
-// asWriteBack takes one of [keptFile.runs].
+// asWriteBack converts one of [keptFile.runs].
 func (f *keptFile) asWriteBack(file fsproto.FileNumber) *writeBack {
 	w := &writeBack{file: file, times: f.times}
 	for _, at := range slices.Sorted(maps.Keys(f.blocks)) {

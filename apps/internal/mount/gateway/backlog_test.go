@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 type content []byte
@@ -22,7 +23,7 @@ func (c *content) read(offset uint64, out []byte) (int, error) {
 
 func TestABacklogShowsAndDeliversWhatTheKernelWrote(t *testing.T) {
 	const file, block = 7, fsproto.BlockSize
-	for seed := range uint64(100) {
+	for seed := range rig.Effort[uint64](20, 100) {
 		source := rand.NewChaCha8([32]byte{byte(seed)})
 		random, b := rand.New(source), backlog{files: map[fsproto.FileNumber]*keptFile{}}
 		var cached, stored content

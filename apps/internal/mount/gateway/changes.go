@@ -13,7 +13,7 @@ type stale struct {
 	sizes   []uint64 // nodes that may be open, and may have grown
 }
 
-// outdate concerns all of a file's nodes but the one through which it was changed, if any. It needs the table's lock.
+// outdate adds a file's nodes to s, except the node through which the file was changed. It needs the table's lock.
 func (t *nodes) outdate(file fsproto.FileNumber, content bool, through *node, s *stale) {
 	for _, n := range t.retired[file] {
 		if n != through {
@@ -25,8 +25,7 @@ func (t *nodes) outdate(file fsproto.FileNumber, content bool, through *node, s 
 		return
 	}
 	s.inodes, n.hasXattrs, n.mayBeSetID = append(s.inodes, n.id), true, true
-	// With a write-back cache the kernel trusts its own size and times over ours.
-	// Only a new node makes it take them again.
+	// With a write-back cache, the kernel trusts its own size and times over the gateway's. It takes them again only for a new node.
 	if content && n.kind == fsproto.KindRegular {
 		s.entries, s.sizes = append(s.entries, n.entries...), append(s.sizes, n.id)
 		t.retired[file] = append(t.retired[file], n)
@@ -54,7 +53,7 @@ func (t *nodes) apply(changes *fsproto.Changes) (s stale) {
 	return s
 }
 
-// invalidate must not run for a request: the kernel may wait for one in it.
+// invalidate has the kernel drop what is stale. A worker must not call it, because the kernel may wait for that worker's request.
 func (g *gateway) invalidate(s stale) {
 	for _, id := range s.inodes {
 		g.kernel.dropPages(id, 0, 0)
@@ -65,40 +64,40 @@ func (g *gateway) invalidate(s stale) {
 		}
 	}
 	for _, id := range s.sizes {
-		g.showGrowth(id)
+		g.extendCachedSize(id)
 	}
 }
 
-// settle returns once the kernel has forgotten all that others had changed before.
-func (g *gateway) settle() error {
-	g.settling.Lock()
-	defer g.settling.Unlock()
+// applyChanges returns once the kernel has dropped all that other clients' changes so far have outdated.
+func (g *gateway) applyChanges() error {
+	g.invalidating.Lock()
+	defer g.invalidating.Unlock()
 	for {
 		var changes fsproto.Changes
 		if err := g.call(fsproto.OpChanges, nil, &changes); err != nil || len(changes.List) == 0 && !changes.Overflowed {
 			return err
 		}
-		g.knowing.Lock()
+		g.lookups.Lock()
 		g.noteChanged(&changes)
-		g.foresight.forget(0)
+		g.attrCache.invalidate(0)
 		s := g.nodes.apply(&changes)
-		g.knowing.Unlock()
+		g.lookups.Unlock()
 		g.invalidate(s)
 		g.reviewDropped(0)
 	}
 }
 
-func (g *gateway) hearBell() error {
-	g.hearing.Lock()
-	defer g.hearing.Unlock()
-	return g.watchingCollisions(func() error {
-		_, _ = unix.Read(int(g.bell), make([]byte, 8)) // it may not be ringing
-		return g.settle()
+func (g *gateway) handleChangeEvent() error {
+	g.handlingEvent.Lock()
+	defer g.handlingEvent.Unlock()
+	return g.detectingConflicts(func() error {
+		_, _ = unix.Read(int(g.changeEvent), make([]byte, 8)) // this resets the event, and fails if the event is not set
+		return g.applyChanges()
 	})
 }
 
 func (g *gateway) followChanges() {
-	for err := error(nil); err == nil; err = g.hearBell() {
-		_, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(g.bell), Events: unix.POLLIN}}, nil, nil) // waking early does no harm
+	for err := error(nil); err == nil; err = g.handleChangeEvent() {
+		_, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(g.changeEvent), Events: unix.POLLIN}}, nil, nil) // waking early does no harm
 	}
 }

@@ -17,7 +17,7 @@ func (g *gateway) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status
 // Flush is not needed: the kernel writes back at every close anyway.
 func (g *gateway) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
-// read never stops short before the end of the file, which the kernel would take for that end.
+// read never stops short before the end of the file, because the kernel would take a short read for the end.
 func (g *gateway) read(id, offset uint64, out []byte) (int, error) {
 	if kept := g.backlog.snapshot(g.nodes.get(id).file, offset, offset+uint64(len(out))); kept != nil {
 		return kept.read(offset, out, func(offset uint64, out []byte) (int, error) { return g.readStored(id, offset, out) })
@@ -48,7 +48,7 @@ func (g *gateway) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.Rea
 }
 
 func (g *gateway) write(file fsproto.FileNumber, offset uint64, data []byte) error {
-	defer g.foresight.forget(file)
+	defer g.attrCache.invalidate(file)
 	return g.onLane(func(l *lane) error {
 		for len(data) > 0 {
 			n := copy(l.window, data)
@@ -62,7 +62,7 @@ func (g *gateway) write(file fsproto.FileNumber, offset uint64, data []byte) err
 }
 
 func (g *gateway) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	defer g.tellTwins(in.NodeId)
+	defer g.invalidateAliases(in.NodeId)
 	file := g.nodes.noteWrite(in.NodeId, in.Offset)
 	defer g.noteWritten(in.NodeId)
 	g.written.Add(uint64(len(data)))
@@ -119,9 +119,9 @@ func (g *gateway) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 				return progress, err
 			})
 	}
-	if err == nil && in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 { // write-back may have made it larger meanwhile
+	if err == nil && in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 { // write-back may have made the file larger meanwhile
 		err = g.call(fsproto.OpGrow, &fsproto.Range{Handle: g.nodes.handle(in.NodeId), Offset: in.Offset + in.Length}, nil)
 	}
-	g.tellTwins(in.NodeId)
+	g.invalidateAliases(in.NodeId)
 	return g.status(err, in.NodeId, "")
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A controller is the gateway as the command that mounted it sees it.
+// A controller answers the calls of the command that has mounted the volume.
 type controller struct {
 	ipc.Refusal
 	*gateway
@@ -17,12 +17,12 @@ type controller struct {
 func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
 	switch call.Op {
 	case gatewayproto.OpSettle:
-		return nil, s.settle()
-	case gatewayproto.OpLaunder:
-		s.launder()
+		return nil, s.applyChanges()
+	case gatewayproto.OpFlushPages:
+		s.flushPages()
 		return nil, nil
-	case gatewayproto.OpUse:
-		s.kernel.dropAttributes(fuse.FUSE_ROOT_ID) // every path leads through it, so not even what is cached is read unseen
+	case gatewayproto.OpCountUses:
+		s.kernel.dropAttributes(fuse.FUSE_ROOT_ID) // every path leads through the root, so even a read from the cache causes a request
 		return new(gatewayproto.RequestCount(s.uses.Load())), nil
 	case gatewayproto.OpRelease:
 		return ipc.Handle(call, func(at *fsproto.Cursor) (ipc.Message, error) {
@@ -36,7 +36,7 @@ func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
 		return nil, s.disconnect()
 	case gatewayproto.OpLosses:
 		return s.losses()
-	case gatewayproto.OpWritten:
+	case gatewayproto.OpAwaitWrites:
 		s.writing.Lock()
 		written := gatewayproto.ByteCount(s.written.Load())
 		s.writing.Unlock()
@@ -44,5 +44,3 @@ func (s controller) Invoke(call *ipc.Call) (ipc.Message, error) {
 	}
 	return nil, ipc.ErrUnknownOp
 }
-
-func (controller) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts }

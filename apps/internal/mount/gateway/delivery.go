@@ -12,29 +12,29 @@ import (
 )
 
 const (
-	// redeliveryPause lies between two attempts to deliver the backlog, unless somebody asks for one.
+	// redeliveryPause is the time between two attempts to deliver the backlog, unless a request asks for an earlier one.
 	redeliveryPause = 2 * time.Second
-	// ampleRoom, in blocks, is what must stay free for refused files to be delivered while programs are at work.
-	ampleRoom = 64 << 20 / fsproto.BlockSize
+	// minFreeBlocks is how many blocks must stay free for refused files to be delivered while programs are writing.
+	minFreeBlocks = 64 << 20 / fsproto.BlockSize
 )
 
-// A demand says what a delivery is for. Files that a full store has refused are left out unless it covers them,
-// or they would take the room that a user has just made for something else.
-type demand struct {
+// A deliveryScope says which files a delivery covers. A file that a full store has refused is left out unless the scope
+// covers it. Otherwise that file would take the space that the user has just freed for something else.
+type deliveryScope struct {
 	isForSync   bool
 	isForAll    bool
-	isForIdling bool // it covers them if the store has just enough room for all
+	isForIdling bool // covers the refused files if the store has just enough space for them all
 	files       []fsproto.FileNumber
 }
 
-func (d *demand) add(other demand) {
+func (d *deliveryScope) add(other deliveryScope) {
 	d.isForSync, d.isForAll, d.isForIdling = d.isForSync || other.isForSync, d.isForAll || other.isForAll, d.isForIdling || other.isForIdling
 	d.files = append(d.files, other.files...)
 }
 
 // A delivery is one attempt to hand the backlog to the volume.
 type delivery struct {
-	demand
+	deliveryScope
 	over chan struct{}
 	err  error
 }
@@ -48,15 +48,15 @@ func (d *delivery) isOver() bool {
 	}
 }
 
-// deliveries come one at a time.
+// deliveries is the queue of deliveries, which run one at a time.
 type deliveries struct {
 	sync.Mutex
 	next *delivery // nil unless one is wanted
 	wake chan struct{}
 }
 
-// requestDelivery returns one that has not begun yet.
-func (g *gateway) requestDelivery(wanted demand) *delivery {
+// requestDelivery returns a delivery that has not begun yet, and that covers the wanted scope.
+func (g *gateway) requestDelivery(wanted deliveryScope) *delivery {
 	if g.backlog.isEmpty() {
 		needless := &delivery{over: make(chan struct{})}
 		close(needless.over)
@@ -74,23 +74,23 @@ func (g *gateway) requestDelivery(wanted demand) *delivery {
 
 // awaitDelivery returns nil once the volume has all write-back so far, apart from what is dropped.
 func (g *gateway) awaitDelivery() error {
-	attempt := g.requestDelivery(demand{isForSync: true, isForAll: true})
+	attempt := g.requestDelivery(deliveryScope{isForSync: true, isForAll: true})
 	<-attempt.over
 	return attempt.err
 }
 
 func (g *gateway) deliverOnRequest() {
 	var written atomic.Uint64 // at the end of the last delivery
-	again := time.AfterFunc(redeliveryPause, func() { g.requestDelivery(demand{isForIdling: g.written.Load() == written.Load()}) })
+	again := time.AfterFunc(redeliveryPause, func() { g.requestDelivery(deliveryScope{isForIdling: g.written.Load() == written.Load()}) })
 	for range g.deliveries.wake {
 		g.deliveries.Lock()
 		attempt := g.deliveries.next
 		g.deliveries.next = nil
 		g.deliveries.Unlock()
-		if attempt.isForSync && g.health.isTroubled.Load() {
-			_ = g.call(fsproto.OpSync, nil, nil) // unlike a write, it looks whether the store has just come back
+		if attempt.isForSync && g.health.isUnhealthy.Load() {
+			_ = g.call(fsproto.OpSync, nil, nil) // unlike a write, a sync checks whether the store has just come back
 		}
-		attempt.err = g.deliver(attempt.demand)
+		attempt.err = g.deliver(attempt.deliveryScope)
 		close(attempt.over)
 		g.health.wakeWaiters()
 		written.Store(g.written.Load())
@@ -98,9 +98,9 @@ func (g *gateway) deliverOnRequest() {
 	}
 }
 
-func (g *gateway) deliver(wanted demand) error {
+func (g *gateway) deliver(wanted deliveryScope) error {
 	files := slices.DeleteFunc(g.awaitEarlierChanges(), g.discardIfRemoved)
-	margin := uint64(ampleRoom)
+	margin := uint64(minFreeBlocks)
 	if wanted.isForIdling {
 		margin = 0
 	}
@@ -117,8 +117,8 @@ func (g *gateway) deliver(wanted demand) error {
 	}
 	g.backlog.Lock()
 	defer g.backlog.Unlock()
-	if g.backlog.holdsUpOthers() { // with what has come meanwhile
-		g.requestDelivery(demand{})
+	if g.backlog.blocksOtherFiles() { // more pages have come during this delivery
+		g.requestDelivery(deliveryScope{})
 	}
 	return nil
 }
@@ -131,8 +131,8 @@ func (g *gateway) deliverFile(file fsproto.FileNumber) error {
 	}
 	for _, run := range kept.runs() {
 		w := run.asWriteBack(file)
-		mayPass, err := g.send(w)
-		if mayPass {
+		isTransient, err := g.send(w)
+		if isTransient {
 			return err
 		}
 		if err != nil && w.times == nil {
@@ -151,9 +151,10 @@ func (g *gateway) storeHasRoomForBacklog(margin uint64) bool {
 	return err != nil || space.Free > uint64(g.backlog.blocks)+margin
 }
 
-// discardIfRemoved reports whether it has. Such a file would hold its room in a full store for ever.
+// discardIfRemoved discards the backlog of a file that is unlinked and closed, and reports whether it did. Such a file
+// would hold its space in a full store for ever.
 func (g *gateway) discardIfRemoved(file fsproto.FileNumber) bool {
-	if g.nodes.knows(file) || !g.isNameless(file) {
+	if g.nodes.knows(file) || !g.isUnlinked(file) {
 		return false
 	}
 	kept, release := g.backlog.tryClaim(file)
@@ -170,7 +171,7 @@ func (g *gateway) awaitEarlierChanges() []fsproto.FileNumber {
 		changed := g.health.nextChange()
 		g.backlog.Lock()
 		files := slices.Sorted(maps.Keys(g.backlog.files))
-		isStuck := slices.ContainsFunc(slices.Collect(maps.Keys(g.backlog.underWay)), func(w *writeBack) bool { return w.isKept })
+		isStuck := slices.ContainsFunc(slices.Collect(maps.Keys(g.backlog.inFlight)), func(w *writeBack) bool { return w.isKept })
 		if g.backlog.Unlock(); !isStuck && g.abandoned.Load() == 0 {
 			return files
 		}

@@ -13,8 +13,8 @@ import (
 // A device is the kernel's end of the mount. Reading it never blocks.
 type device ipc.FD
 
-// notify fails only for what the kernel has forgotten already, or after unmounting. The kernel
-// may wait in it for a request, so some other goroutine must be able to serve that.
+// notify sends a notification, which fails only for a node that the kernel has forgotten, or after unmounting. The kernel
+// may wait for a request meanwhile, so another goroutine must be free to serve requests.
 func notify[Body fuse.NotifyInvalInodeOut | fuse.NotifyInvalEntryOut | fuse.NotifyStoreOut](d device, code int32, body Body, rest []byte) {
 	length := binary.Size(fuse.OutHeader{}) + binary.Size(body) + len(rest)
 	message, _ := binary.Append(nil, binary.NativeEndian, fuse.OutHeader{Length: uint32(length), Status: -code})
@@ -24,7 +24,8 @@ func notify[Body fuse.NotifyInvalInodeOut | fuse.NotifyInvalEntryOut | fuse.Noti
 	}
 }
 
-// dropPages has the kernel write and drop a file's pages, up to its end if length is 0, and its attributes.
+// dropPages has the kernel write back and drop a range of a file's pages, and drop the file's attributes. The length 0
+// reaches to the end of the file.
 func (d device) dropPages(id uint64, offset, length int64) {
 	notify(d, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: id, Off: offset, Length: length}, nil)
 }
@@ -40,16 +41,16 @@ func (d device) store(id, offset uint64, data []byte) {
 	notify(d, fuse.NOTIFY_STORE_CACHE, fuse.NotifyStoreOut{Nodeid: id, Offset: offset, Size: uint32(len(data))}, data)
 }
 
-// answer is for a request whose worker is still at it. The kernel ignores the second reply.
-func answer[Body fuse.WriteOut | fuse.AttrOut](d device, unique uint64, body Body) {
+// replyEarly answers a request that a worker is still executing. The kernel ignores the worker's later reply.
+func replyEarly[Body fuse.WriteOut | fuse.AttrOut](d device, unique uint64, body Body) {
 	header := fuse.OutHeader{Length: uint32(binary.Size(fuse.OutHeader{}) + binary.Size(body)), Unique: unique}
 	reply, _ := binary.Append(nil, binary.NativeEndian, header)
 	reply, _ = binary.Append(reply, binary.NativeEndian, body)
-	_, _ = d.move(unix.SYS_WRITE, reply)
+	_, _ = d.transfer(unix.SYS_WRITE, reply)
 }
 
-// refuse fails only if the request was answered or given up already.
+// refuse answers a request with an error. It has no effect if the request was answered or given up already.
 func (d device) refuse(unique uint64, status fuse.Status) {
 	reply, _ := binary.Append(nil, binary.NativeEndian, fuse.OutHeader{Length: uint32(binary.Size(fuse.OutHeader{})), Status: -int32(status), Unique: unique})
-	_, _ = d.move(unix.SYS_WRITE, reply)
+	_, _ = d.transfer(unix.SYS_WRITE, reply)
 }

@@ -40,7 +40,7 @@ func (g *gateway) disconnect() error {
 		files, example := g.nodes.closeUnlessFilesAreKnown()
 		switch {
 		case files == 0:
-			g.crew.stop(nil)
+			g.pool.stop(nil)
 			return nil
 		case files < fewest:
 			fewest, deadline = files, time.Now().Add(evictionTimeout)
@@ -63,7 +63,7 @@ func (t *nodes) namesOfFiles() (s stale) {
 }
 
 // closeUnlessFilesAreKnown counts the nodes that are no directories, and returns one of them.
-// A request adds its node before [worker.carryOut] looks at isClosed. So it is either counted here, or it fails.
+// A request adds its node before [worker.execute] looks at isClosed. So it is either counted here, or it fails.
 func (t *nodes) closeUnlessFilesAreKnown() (files int, example uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -40,8 +40,8 @@ func exchange(t *testing.T, g *gateway, files scripted, opcode uint32, body []by
 	files.RawFileSystem = fuse.NewDefaultRawFileSystem()
 	r, _ := binary.Append(nil, binary.NativeEndian, fuse.InHeader{Length: uint32(headerSize + len(body)), Opcode: opcode, Unique: 2, NodeId: fuse.FUSE_ROOT_ID})
 	r = append(r, body...)
-	w := worker{crew: &crew{device: device(ends[1]), gateway: g, protocol: fuse.NewProtocolServer(files, Features())}, reply: make([]byte, bufferSize)}
-	w.carryOut(r)
+	w := worker{workerPool: &workerPool{device: device(ends[1]), gateway: g, protocol: fuse.NewProtocolServer(files, Features())}, reply: make([]byte, bufferSize)}
+	w.execute(r)
 	reply := make([]byte, bufferSize)
 	n, err := unix.Read(ends[0], reply)
 	if err != nil {

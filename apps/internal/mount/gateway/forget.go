@@ -8,10 +8,11 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// maxNodes is when the kernel is made to let go of files, so that their pins fit beside the fs server's cache.
+// maxNodes is the number of nodes beyond which the gateway makes the kernel forget files, so that their pins fit beside
+// the fs server's cache.
 const maxNodes = 1 << 16
 
-// surplus returns names of files that the kernel should let go of.
+// surplus returns the names of files that the kernel should forget.
 func (t *nodes) surplus() (s stale) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -19,7 +20,7 @@ func (t *nodes) surplus() (s stale) {
 		return s
 	}
 	for at, n := range t.byEntry {
-		if n.kind != fsproto.KindDirectory { // somebody may be working in that
+		if n.kind != fsproto.KindDirectory { // a directory may be a program's working directory
 			if s.entries = append(s.entries, at); len(s.entries) == maxNodes/4 {
 				break
 			}
@@ -28,7 +29,7 @@ func (t *nodes) surplus() (s stale) {
 	return s
 }
 
-// prune runs beside the request that has made the table too large, and one at a time.
+// prune shrinks a table that has grown too large. It runs in the background, and only once at a time.
 func (g *gateway) prune() {
 	if g.pruning.TryLock() {
 		go func() {
@@ -38,31 +39,31 @@ func (g *gateway) prune() {
 	}
 }
 
-// forgotten gathers the pins to undo, since a call for each would slow down removing a tree.
-type forgotten struct {
+// pendingUnpins gathers the pins to undo, since a call for each would slow down removing a tree.
+type pendingUnpins struct {
 	sync.Mutex
 	unpins fsproto.Unpins
-	// underWay is held for reading by whoever has pins that are neither in the table of nodes nor in unpins.
-	underWay sync.RWMutex
+	// inFlight is held for reading by any goroutine that has pins which are neither in the table of nodes nor in unpins.
+	inFlight sync.RWMutex
 }
 
 const (
 	unpinDelay = 10 * time.Millisecond
 	unpinBatch = 512
-	// forgetTime bounds the wait for the kernel to forget a removed file, which a program may still have open.
-	forgetTime = time.Second
+	// forgetTimeout bounds the wait for the kernel to forget a removed file, which a program may still have open.
+	forgetTimeout = time.Second
 	// evictionTimeout bounds the wait for the kernel to forget a file whose names the gateway has dropped.
 	evictionTimeout = 250 * time.Millisecond
 )
 
-// freeRemoved reports whether a file was removed a moment ago. Its room is free only once its pins are undone.
+// freeRemoved reports whether a file was removed a moment ago. If so, it undoes the file's pins, which frees the file's space.
 func (g *gateway) freeRemoved() bool {
 	last := g.nodes.lastRemoval()
-	if time.Since(last.at) > forgetTime {
+	if time.Since(last.at) > forgetTimeout {
 		return false
 	}
-	g.crew.relieved(func() {
-		for g.nodes.knows(last.file) && time.Since(last.at) < forgetTime {
+	g.pool.whileBlocked(func() {
+		for g.nodes.knows(last.file) && time.Since(last.at) < forgetTimeout {
 			time.Sleep(time.Millisecond)
 		}
 	})
@@ -70,10 +71,10 @@ func (g *gateway) freeRemoved() bool {
 	return true
 }
 
-// unpinAll returns once the fs server knows of all that the kernel has forgotten.
+// unpinAll returns once the fs server has unpinned every file that the kernel has forgotten.
 func (g *gateway) unpinAll() {
-	g.forgotten.underWay.Lock()
-	defer g.forgotten.underWay.Unlock()
+	g.pendingUnpins.inFlight.Lock()
+	defer g.pendingUnpins.inFlight.Unlock()
 	g.unpinNow()
 }
 
@@ -88,7 +89,8 @@ func (t *nodes) namesOf(file fsproto.FileNumber) (s stale) {
 	return s
 }
 
-// evict has the kernel drop a file's names, after which it forgets the nodes that no program uses. It waits a moment for that.
+// evict has the kernel drop a file's names, after which the kernel forgets the nodes that no program uses. It waits up to
+// evictionTimeout for isDone.
 func (g *gateway) evict(file fsproto.FileNumber, isDone func() bool) {
 	g.invalidate(g.nodes.namesOf(file))
 	for began := time.Now(); !isDone() && time.Since(began) < evictionTimeout; {
@@ -97,23 +99,23 @@ func (g *gateway) evict(file fsproto.FileNumber, isDone func() bool) {
 }
 
 func (g *gateway) Forget(id, lookups uint64) {
-	g.forgotten.underWay.RLock()
-	defer g.forgotten.underWay.RUnlock()
+	g.pendingUnpins.inFlight.RLock()
+	defer g.pendingUnpins.inFlight.RUnlock()
 	unpin := g.nodes.forget(id, lookups)
-	g.foresight.forget(unpin.File) // we will hear no more of its changes
+	g.attrCache.invalidate(unpin.File) // the fs server reports no further change of this file
 	g.unpinSoon(unpin)
 }
 
 func (g *gateway) unpinSoon(unpin fsproto.Unpin) {
-	g.forgotten.Lock()
-	g.forgotten.unpins = append(g.forgotten.unpins, unpin)
-	gathered := len(g.forgotten.unpins)
-	g.forgotten.Unlock()
+	g.pendingUnpins.Lock()
+	g.pendingUnpins.unpins = append(g.pendingUnpins.unpins, unpin)
+	gathered := len(g.pendingUnpins.unpins)
+	g.pendingUnpins.Unlock()
 	switch gathered {
 	case 1:
 		time.AfterFunc(unpinDelay, func() {
-			g.forgotten.underWay.RLock()
-			defer g.forgotten.underWay.RUnlock()
+			g.pendingUnpins.inFlight.RLock()
+			defer g.pendingUnpins.inFlight.RUnlock()
 			g.unpinNow()
 		})
 	case unpinBatch:
@@ -122,10 +124,10 @@ func (g *gateway) unpinSoon(unpin fsproto.Unpin) {
 }
 
 func (g *gateway) unpinNow() {
-	g.forgotten.Lock()
-	unpins := g.forgotten.unpins
-	g.forgotten.unpins = nil
-	g.forgotten.Unlock()
+	g.pendingUnpins.Lock()
+	unpins := g.pendingUnpins.unpins
+	g.pendingUnpins.unpins = nil
+	g.pendingUnpins.Unlock()
 	unpins = slices.DeleteFunc(unpins, func(unpin fsproto.Unpin) bool {
 		isNeeded := g.backlog.has(unpin.File) && (!g.backlog.wasRefused(unpin.File) || !g.discardIfRemoved(unpin.File))
 		if isNeeded {

@@ -1,9 +1,12 @@
 // Package gateway translates the kernel's FUSE requests into calls on a directory capability.
 //
-// It is an app like any other, and holds no key. The kernel checks permissions,
-// keeps locks, and caches names, attributes and pages until it is told that
-// another client has changed them. It also keeps track of open files, so there are
-// no open or release requests: a file is pinned for as long as the kernel knows it.
+// The gateway is a sandboxed app, and holds no key. It sees the plaintext of its directory, so the programs that use a
+// mount trust it. The servers do not. It may import go-fuse, ipc, the protocol packages, kernel/posix, servers/stage and
+// the small helpers in common. It must not import package mount, or any server's implementation.
+//
+// The kernel checks permissions, keeps locks, and caches names, attributes and pages until the gateway reports that
+// another client has changed them. The kernel also keeps track of open files, so there are no open or release requests.
+// Instead the gateway pins each file in the fs server for as long as the kernel knows the file.
 package gateway
 
 import (
@@ -28,10 +31,10 @@ import (
 )
 
 const (
-	// lanes is how many requests can be with the fs server at once.
+	// lanes is how many calls on the fs server can be in flight at once.
 	lanes = 6
-	// validity only bounds what a missed invalidation could cost.
-	validity = time.Minute
+	// cacheTimeout is how long the kernel may cache names and attributes. It only bounds the harm of a missed invalidation.
+	cacheTimeout = time.Minute
 	// maxLogged bounds the distinct failures in the log.
 	maxLogged = 1000
 )
@@ -39,55 +42,55 @@ const (
 type gateway struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
-	owner *gatewayproto.Owner // of every file, or nil to show those that are stored
-	disk  *ipc.Cap            // or nil
+	owner *gatewayproto.Owner // the owner of every file, or nil to show the stored owners
+	disk  *ipc.Cap            // tells the free space of the store's disk; may be nil
 
-	// These are for a program's grant.
-	collisions *collisions
+	// Only the gateway of a program's grant uses these two fields.
+	conflicts *writeConflicts
 	mountPoints
 
-	directory *ipc.Cap
-	bell      ipc.FD // rings for others' changes
-	idle      ipc.Lanes[*lane]
-	monitor   *ipc.Cap // for calls that never wait for the store, while all lanes may
-	host      *ipc.Cap // whoever has made the mount
-	kernel    device
-	crew      crew
-	nodes     nodes
+	directory   *ipc.Cap
+	changeEvent ipc.FD // becomes readable when another client changes a pinned file
+	idle        ipc.Lanes[*lane]
+	monitor     *ipc.Cap // for calls that must not wait while every lane waits for the store
+	mounter     *ipc.Cap // the process that has made the mount
+	kernel      device
+	pool        workerPool
+	nodes       nodes
 
-	// knowing is held for reading from a lookup's call until its node is in the
-	// table, so that a change is never handled in between and missed.
-	knowing  sync.RWMutex
-	hearing  sync.Mutex
-	settling sync.Mutex
-	pruning  sync.Mutex
-	evicting sync.Mutex // held while [gateway.disconnect] drops the names of all files
+	// lookups is held for reading from a lookup's call until its node is in the table. Otherwise the gateway could handle a
+	// change in between, and miss that node.
+	lookups       sync.RWMutex
+	handlingEvent sync.Mutex
+	invalidating  sync.Mutex
+	pruning       sync.Mutex
+	evicting      sync.Mutex // held while [gateway.disconnect] drops the names of all files
 
-	forgotten forgotten
-	foresight foresight
-	dropped   dropped
+	pendingUnpins pendingUnpins
+	attrCache     attrCache
+	dropped       dropped
 
 	health     healthView
 	backlog    backlog
 	deliveries deliveries
-	abandoned  atomic.Int32 // changes that go on without their programs
+	abandoned  atomic.Int32 // changes that are still running although their programs were killed
 
 	writing   sync.RWMutex // held for reading by each write
 	written   atomic.Uint64
-	uses      atomic.Uint64 // see [gatewayproto.OpUse]
+	uses      atomic.Uint64 // see [gatewayproto.OpCountUses]
 	searching sync.Mutex
 
 	logging sync.Mutex
 	logged  map[string]bool
 }
 
-// A lane is one capability and its window.
+// A lane is a capability for the directory, with its own window. It carries one call at a time; see [ipc.Lanes].
 type lane struct {
 	*ipc.Cap
 	window ipc.Window
 }
 
-// Features returns what a gateway agrees on with the kernel.
+// Features returns the FUSE options that a gateway negotiates with the kernel.
 func Features() *fuse.MountOptions {
 	return &fuse.MountOptions{
 		MaxWrite: fsproto.WindowSize, MaxBackground: 4 * lanes, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
@@ -96,7 +99,7 @@ func Features() *fuse.MountOptions {
 	}
 }
 
-// Run serves a mount until that is unmounted, or as a task that provides a service, a program's grant.
+// Run serves a mount until it is unmounted. In a task that provides a service, Run serves one grant of an unmodified program instead.
 func Run() error {
 	directory, err := ipc.Inherited(posix.DirectoryName)
 	if err != nil {
@@ -112,7 +115,7 @@ func Run() error {
 	}
 	requests, deviceErr := ipc.InheritedFD(gatewayproto.DeviceName)
 	control, controlErr := ipc.InheritedFD(gatewayproto.ControlName)
-	g.host, err = ipc.Inherited(gatewayproto.HostName)
+	g.mounter, err = ipc.Inherited(gatewayproto.MounterName)
 	if err := errors.Join(deviceErr, controlErr, err, g.inheritOwner()); err != nil {
 		return err
 	}
@@ -121,12 +124,12 @@ func Run() error {
 	if err := g.start(requests, features); err != nil {
 		return err
 	}
-	ipc.Serve(control, controller{gateway: g}, 0)
-	if err := g.crew.serve(); err != nil {
+	ipc.Serve(control, controller{ipc.Refusal{Err: ipc.ErrNoParts}, g}, 0)
+	if err := g.pool.serve(); err != nil {
 		return err
 	}
-	g.outlastBacklog()
-	losses, _ := g.losses() // it knows what was dropped even if the fs server is gone
+	g.awaitEmptyBacklog()
+	losses, _ := g.losses() // the list of dropped files is right even if the fs server is gone
 	return losses.DroppedErr()
 }
 
@@ -134,34 +137,34 @@ func open(directory *ipc.Cap) (*gateway, error) {
 	g := &gateway{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), logged: map[string]bool{}, dropped: dropped{files: map[fsproto.FileNumber]droppedFile{}},
 		directory: directory, deliveries: deliveries{wake: make(chan struct{}, 1)},
-		backlog: backlog{files: map[fsproto.FileNumber]*keptFile{}, underWay: map[*writeBack]struct{}{}},
+		backlog: backlog{files: map[fsproto.FileNumber]*keptFile{}, inFlight: map[*writeBack]struct{}{}},
 	}
-	g.disk, _ = ipc.Inherited(gatewayproto.DiskName) // the fs server's figures do without it
-	if err := directory.Call(fsproto.OpBeginCaching, nil, &g.bell); err != nil {
+	g.disk, _ = ipc.Inherited(gatewayproto.DiskName) // without it, StatFs reports the fs server's figures
+	if err := directory.Call(fsproto.OpBeginCaching, nil, &g.changeEvent); err != nil {
 		return nil, err
 	}
 	return g, g.connect(directory)
 }
 
-// start begins all the work but the serving of requests.
+// start begins all background work. It does not serve requests yet.
 func (g *gateway) start(requests ipc.FD, features *fuse.MountOptions) error {
-	g.kernel, g.crew.device, g.crew.gateway = device(requests), device(requests), g
-	g.crew.protocol, g.crew.ended = fuse.NewProtocolServer(g, features), make(chan error, 1)
+	g.kernel, g.pool.device, g.pool.gateway = device(requests), device(requests), g
+	g.pool.protocol, g.pool.ended = fuse.NewProtocolServer(g, features), make(chan error, 1)
 	if err := health.Watch(g.directory, 0, g.noteHealth); err != nil {
 		return err
 	}
 	go g.followChanges()
-	go g.releaseInterrupted()
+	go g.cancelInterrupted()
 	go g.deliverOnRequest()
 	return nil
 }
 
-// outlastBacklog keeps the gateway running after unmounting, until the volume has all write-back or the task is stopped.
-func (g *gateway) outlastBacklog() {
+// awaitEmptyBacklog keeps the gateway running after unmounting, until the volume has all write-back or the task is stopped.
+func (g *gateway) awaitEmptyBacklog() {
 	if g.backlog.isEmpty() {
 		return
 	}
-	_ = g.host.Call(gatewayproto.OpUnmounted, nil, nil) // a command that is gone takes its tasks along
+	_ = g.mounter.Call(gatewayproto.OpUnmounted, nil, nil) // if the command is gone, this task is about to be killed
 	for changed := g.health.nextChange(); !g.backlog.isEmpty(); changed = g.health.nextChange() {
 		<-changed
 	}
@@ -203,7 +206,7 @@ func (g *gateway) connect(directory *ipc.Cap) (err error) {
 
 func (g *gateway) String() string { return "trustedfs" }
 
-// onLane tries again if a file that was just removed may make room.
+// onLane runs use with a free lane. If the store is full and a file was just removed, onLane tries once more.
 func (g *gateway) onLane(use func(*lane) error) error {
 	err := g.onLaneOnce(use)
 	if isFull(err) && g.freeRemoved() {
@@ -220,7 +223,7 @@ func (g *gateway) onLaneOnce(use func(*lane) error) error {
 
 func (g *gateway) call(op ipc.Op, request, reply ipc.Message) error {
 	if op&ipc.NeedsWrite != 0 {
-		defer g.foresight.forget(changedBy(request))
+		defer g.attrCache.invalidate(changedBy(request))
 	}
 	return g.onLane(func(l *lane) error { return l.Call(op, request, reply) })
 }
@@ -229,7 +232,7 @@ func (g *gateway) place(id uint64, name string) fsproto.Place {
 	return fsproto.Place{Handle: g.nodes.handle(id), Path: name}
 }
 
-// status returns the errno for err, and logs what that hides. The file is a node, or a name in it.
+// status returns the errno for err, and logs the cause if the errno is EIO. The log names the node id, or the entry name in it.
 func (g *gateway) status(err error, id uint64, name string) fuse.Status {
 	if err == nil {
 		return fuse.OK

@@ -13,10 +13,11 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A file handle, as of open_by_handle_at and NFS, is a node's ID and its generation. Once the kernel has forgotten
-// the node, it looks up "." in that ID. So an ID holds its file's number, and above that a count that tells twins apart.
+// A file handle, as open_by_handle_at and NFS use it, is a node's ID and its generation. Once the kernel has forgotten the
+// node, it looks up "." in that ID. So the low bits of an ID hold the file's number, and the high bits tell the file's
+// aliases apart.
 const (
-	twinShift = 44
+	aliasShift = 44
 	// firstUnnumbered begins the IDs that hold no file's number, which are the last resort.
 	firstUnnumbered = 1 << 61
 )
@@ -26,7 +27,7 @@ func generationOf(attr *fsproto.Attr) uint32 { return crc32.ChecksumIEEE(ipc.Mar
 
 // freeID needs the lock.
 func (t *nodes) freeID(file fsproto.FileNumber) uint64 {
-	for id := uint64(file); file < 1<<twinShift && id < firstUnnumbered; id += 1 << twinShift {
+	for id := uint64(file); file < 1<<aliasShift && id < firstUnnumbered; id += 1 << aliasShift {
 		if t.byID[id] == nil {
 			return id
 		}
@@ -34,7 +35,8 @@ func (t *nodes) freeID(file fsproto.FileNumber) uint64 {
 	return firstUnnumbered + t.made
 }
 
-// isFree needs the lock. It reports whether a lookup by name would lead to this ID too. Two nodes of one file would not see each other's pages or locks.
+// isFree reports whether a lookup by name would lead to this ID too. Two nodes of one file would not see each other's
+// pages or locks. It needs the lock.
 func (t *nodes) isFree(id uint64, file fsproto.FileNumber) bool { return t.byID[id] == t.byFile[file] }
 
 func (t *nodes) canTake(id uint64, file fsproto.FileNumber) bool {
@@ -44,11 +46,11 @@ func (t *nodes) canTake(id uint64, file fsproto.FileNumber) bool {
 }
 
 // addAs is [nodes.add] under a given ID.
-func (t *nodes) addAs(id uint64, attr *fsproto.Attr) (_ introduction, isAdded bool) {
+func (t *nodes) addAs(id uint64, attr *fsproto.Attr) (_ nodeRef, isAdded bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if !t.isFree(id, attr.File) {
-		return introduction{}, false
+		return nodeRef{}, false
 	}
 	n := t.byID[id]
 	if n == nil {
@@ -57,17 +59,17 @@ func (t *nodes) addAs(id uint64, attr *fsproto.Attr) (_ introduction, isAdded bo
 	return t.countLookup(n, attr), true
 }
 
-// lookUpHandle finds the node of a handle, or for ".." the directory above that.
+// lookUpHandle finds the node of a file handle, or the node's parent directory if name is "..".
 func (g *gateway) lookUpHandle(id uint64, name string, out *fuse.EntryOut) error {
 	if name == ".." && id != fuse.FUSE_ROOT_ID {
-		return g.answer(entry{}, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(id), name) })
+		return g.replyWithEntry(entry{}, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(id), name) })
 	}
-	file := cmp.Or(g.nodes.get(id).file, fsproto.FileNumber(id%(1<<twinShift)))
+	file := cmp.Or(g.nodes.get(id).file, fsproto.FileNumber(id%(1<<aliasShift)))
 	if isFree := func() bool { return g.nodes.canTake(id, file) }; !isFree() {
-		g.crew.relieved(func() { g.evict(file, isFree) })
+		g.pool.whileBlocked(func() { g.evict(file, isFree) })
 	}
-	g.knowing.RLock()
-	defer g.knowing.RUnlock()
+	g.lookups.RLock()
+	defer g.lookups.RUnlock()
 	attr, err := g.pinNumber(file)
 	if errors.Is(err, fs.ErrNotExist) {
 		return syscall.ESTALE

@@ -9,17 +9,17 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// dropped holds the files of which the volume has refused pages that the kernel was writing back. The kernel
-// gives those up, and tells only the descriptors that are open. A file counts until it is emptied or removed.
+// dropped holds the files whose write-back the volume has refused. The kernel discards such pages, and reports the error
+// only on descriptors that are open. A file stays listed until it is emptied or removed.
 type dropped struct {
 	sync.Mutex
 	files map[fsproto.FileNumber]droppedFile
 }
 
 type droppedFile struct {
-	path     string // at that time
+	path     string // the file's path when the write-back failed
 	cause    error
-	isPinned bool // once more, so that its number stays its own
+	isPinned bool // the list holds a pin of its own, so that no other file gets this number
 }
 
 func (g *gateway) noteDropped(file fsproto.FileNumber, path string, cause error) {
@@ -32,7 +32,7 @@ func (g *gateway) noteDropped(file fsproto.FileNumber, path string, cause error)
 	go g.hideRefusedPages(g.nodes.retire(file))
 }
 
-// retire has the next lookup of a file make a new node, for which the kernel takes the volume's size and not its own.
+// retire has the next lookup of a file make a new node. For a new node the kernel takes the size from the volume, and not from its cache.
 func (t *nodes) retire(file fsproto.FileNumber) (s stale) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -58,12 +58,12 @@ func (g *gateway) droppedFrom(id uint64) error {
 	return g.dropped.files[g.nodes.get(id).file].cause
 }
 
-// reviewDropped forgets the file that was just emptied, if any, and all that have no name any more.
+// reviewDropped takes off the list the file that was just emptied, if any, and every file that has been unlinked.
 func (g *gateway) reviewDropped(emptied fsproto.FileNumber) {
 	g.dropped.Lock()
 	defer g.dropped.Unlock()
 	for file, d := range g.dropped.files {
-		if file != emptied && !g.isNameless(file) {
+		if file != emptied && !g.isUnlinked(file) {
 			continue
 		}
 		if delete(g.dropped.files, file); d.isPinned {

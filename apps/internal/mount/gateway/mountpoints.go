@@ -13,11 +13,13 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// The kernel unmounts whatever lies on or below a name that it is told to forget, or that gets another node. So each name on
-// the way to a mount inside a program's grant is fixed: it keeps its node, whatever happens to that name in the volume.
+// The kernel unmounts whatever lies on or below a name that is invalidated, or that gets another node. So the gateway
+// fixes each name on the way to a mount inside a program's grant. A fixed name keeps its node, whatever happens to that
+// name in the volume.
 
 const (
-	// firstPlaceholder is the node of the first file that only holds a mount or leads to one. The table of nodes never gets that far.
+	// firstPlaceholder is the node ID of the first placeholder, which is a made-up file that only holds a mount or leads to
+	// one. The table of nodes never uses such IDs.
 	firstPlaceholder = 1 << 62
 	// forever keeps the kernel from asking again.
 	forever = 100 * 365 * 24 * time.Hour
@@ -29,7 +31,8 @@ type mountPoints struct {
 	placeholders []uint32 // their modes
 }
 
-// fixPath takes one of [posix.Attachment.MountPoints]. The directories on the way are the volume's, as far as it has them.
+// fixPath fixes the names in one of [posix.Attachment.MountPoints]. The directories on the way are the volume's where the
+// volume has them, and otherwise placeholders.
 func (g *gateway) fixPath(path string) error {
 	names, parent := strings.Split(strings.TrimSuffix(path, "/"), "/"), uint64(fuse.FUSE_ROOT_ID)
 	for i, name := range names {
@@ -38,7 +41,7 @@ func (g *gateway) fixPath(path string) error {
 			attr, err := g.pin(g.nodes.handle(parent), name)
 			switch {
 			case err == nil && attr.Mode.Kind() == fsproto.KindDirectory:
-				g.fixed[at] = g.nodes.add(at, &attr).id // with a lookup that the kernel does not know of, and so never undoes
+				g.fixed[at] = g.nodes.add(at, &attr).id // the kernel does not know of this lookup, and so never undoes it
 			case err == nil:
 				g.unpinSoon(fsproto.Unpin{File: attr.File, Count: 1})
 			case !errors.Is(err, fs.ErrNotExist):
@@ -59,7 +62,7 @@ func (g *gateway) isFixed(entries ...entry) bool {
 	return slices.ContainsFunc(entries, func(at entry) bool { return g.fixed[at] != 0 })
 }
 
-// lookUpFixed is for a fixed name, or any in a placeholder.
+// lookUpFixed looks up a fixed name, or any name in a placeholder.
 func (g *gateway) lookUpFixed(at entry, out *fuse.EntryOut) fuse.Status {
 	node := g.fixed[at]
 	if node == 0 {
@@ -69,7 +72,7 @@ func (g *gateway) lookUpFixed(at entry, out *fuse.EntryOut) fuse.Status {
 	if node >= firstPlaceholder {
 		*out = fuse.EntryOut{NodeId: node, Attr: g.placeholderAttr(node)}
 	} else {
-		err = g.answer(at, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(node), "") })
+		err = g.replyWithEntry(at, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(node), "") })
 	}
 	out.SetEntryTimeout(forever)
 	return g.status(err, at.parent, at.name)

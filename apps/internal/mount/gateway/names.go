@@ -11,7 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// pruneEvery is how many new nodes come between two looks at the table's size.
+// pruneEvery is the number of new nodes between two checks of the table's size.
 const pruneEvery = 4096
 
 func (g *gateway) pin(in fsproto.Handle, name string) (attr fsproto.Attr, err error) {
@@ -22,28 +22,28 @@ func (g *gateway) pin(in fsproto.Handle, name string) (attr fsproto.Attr, err er
 	return attr, err
 }
 
-// introduce hands a file that was just pinned to the kernel.
-func (g *gateway) introduce(at entry, attr *fsproto.Attr, out *fuse.EntryOut) {
+// addEntry counts a lookup of a file that was just pinned, and fills in the reply to the kernel.
+func (g *gateway) addEntry(at entry, attr *fsproto.Attr, out *fuse.EntryOut) {
 	g.describe(g.nodes.add(at, attr), attr, out)
 }
 
-func (g *gateway) describe(n introduction, attr *fsproto.Attr, out *fuse.EntryOut) {
+func (g *gateway) describe(n nodeRef, attr *fsproto.Attr, out *fuse.EntryOut) {
 	if out.NodeId, out.Generation = n.id, uint64(n.generation); n.isPruningDue {
 		g.prune()
 	}
 	g.backlog.amend(attr)
 	out.Attr = g.kernelAttr(attr)
-	out.SetEntryTimeout(validity)
-	out.SetAttrTimeout(validity)
+	out.SetEntryTimeout(cacheTimeout)
+	out.SetAttrTimeout(cacheTimeout)
 }
 
-// answer introduces the file that find pins.
-func (g *gateway) answer(at entry, out *fuse.EntryOut, find func() (fsproto.Attr, error)) error {
-	g.knowing.RLock()
-	defer g.knowing.RUnlock()
+// replyWithEntry fills in the reply with the file that find pins.
+func (g *gateway) replyWithEntry(at entry, out *fuse.EntryOut, find func() (fsproto.Attr, error)) error {
+	g.lookups.RLock()
+	defer g.lookups.RUnlock()
 	attr, err := find()
 	if err == nil {
-		g.introduce(at, &attr, out)
+		g.addEntry(at, &attr, out)
 	}
 	return err
 }
@@ -55,17 +55,16 @@ func (g *gateway) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 	if name == "." || name == ".." {
 		return g.status(g.lookUpHandle(in.NodeId, name, out), in.NodeId, "")
 	}
-	err := g.answer(entry{in.NodeId, name}, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(in.NodeId), name) })
-	if errors.Is(err, fs.ErrNotExist) { // node 0 lets the kernel remember that
+	err := g.replyWithEntry(entry{in.NodeId, name}, out, func() (fsproto.Attr, error) { return g.pin(g.nodes.handle(in.NodeId), name) })
+	if errors.Is(err, fs.ErrNotExist) { // node 0 lets the kernel cache the name's absence
 		*out = fuse.EntryOut{}
-		out.SetEntryTimeout(validity)
+		out.SetEntryTimeout(cacheTimeout)
 		return fuse.OK
 	}
 	return g.status(err, in.NodeId, name)
 }
 
-// create makes a file for the caller, with what it inherits from its directory.
-// An empty name makes a file that has none.
+// create makes a file for the caller, with the ACLs that the file inherits from its directory. An empty name makes an unnamed file.
 func (g *gateway) create(in *fuse.InHeader, name string, spec fsproto.NewFile, umask uint32, out *fuse.EntryOut) fuse.Status {
 	spec.Owned, spec.UID, spec.GID = true, in.Uid, in.Gid
 	inherited, err := g.inherit(in.NodeId, &spec.Mode, fsproto.Mode(umask))
@@ -73,20 +72,20 @@ func (g *gateway) create(in *fuse.InHeader, name string, spec fsproto.NewFile, u
 		return g.status(err, in.NodeId, name)
 	}
 	defer func() { g.nodes.noteChange(out.NodeId) }()
-	return g.status(g.answer(entry{in.NodeId, name}, out, func() (attr fsproto.Attr, err error) {
+	return g.status(g.replyWithEntry(entry{in.NodeId, name}, out, func() (attr fsproto.Attr, err error) {
 		if name == "" {
 			attr, err = g.createUnnamed(in.NodeId, spec)
 		} else {
 			var made fsproto.Affected
 			if err = g.call(fsproto.OpCreate, &fsproto.CreateRequest{Place: g.place(in.NodeId, name), New: spec, Pin: true}, &made); err == nil {
-				g.foresight.keep(made.Directory, fsproto.Attr{})
+				g.attrCache.put(made.Directory, fsproto.Attr{})
 			}
 			attr = made.File
 		}
 		for i := 0; err == nil && i < len(inherited); i++ {
 			request := fsproto.SetXattrRequest{Place: fsproto.Place{Handle: fsproto.PinnedHandle(attr.File)}, Xattr: inherited[i]}
 			if attr.HasXattrs, err = true, g.call(fsproto.OpSetXattr, &request, nil); err != nil {
-				_ = g.call(fsproto.OpRemove, new(g.place(in.NodeId, name)), &fsproto.Affected{}) // its mode alone could grant too much
+				_ = g.call(fsproto.OpRemove, new(g.place(in.NodeId, name)), &fsproto.Affected{}) // without its ACL, the file's mode could grant too much
 				g.unpinSoon(fsproto.Unpin{File: attr.File, Count: 1})
 			}
 		}
@@ -139,7 +138,7 @@ func (g *gateway) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.S
 
 func (g *gateway) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	from := g.place(in.Oldnodeid, "")
-	return g.status(g.answer(entry{in.NodeId, name}, out, func() (fsproto.Attr, error) {
+	return g.status(g.replyWithEntry(entry{in.NodeId, name}, out, func() (fsproto.Attr, error) {
 		if err := g.call(fsproto.OpLink, &fsproto.MoveRequest{From: from, To: g.place(in.NodeId, name)}, nil); err != nil {
 			return fsproto.Attr{}, err
 		}
@@ -147,10 +146,10 @@ func (g *gateway) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fus
 	}), in.NodeId, name)
 }
 
-// changeNames has the table follow a call that succeeds.
+// changeNames makes a call that changes names. If the call succeeds, follow updates the table.
 func (g *gateway) changeNames(op ipc.Op, request, reply ipc.Message, at entry, follow func()) fuse.Status {
-	g.knowing.RLock()
-	defer g.knowing.RUnlock()
+	g.lookups.RLock()
+	defer g.lookups.RUnlock()
 	err := g.call(op, request, reply)
 	if err == nil {
 		follow()
@@ -167,7 +166,7 @@ func (g *gateway) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse
 	var removed fsproto.Affected
 	return g.changeNames(fsproto.OpRemove, new(g.place(in.NodeId, name)), &removed, at, func() {
 		g.nodes.remove(at)
-		g.foresight.keep(removed.Directory, removed.File)
+		g.attrCache.put(removed.Directory, removed.File)
 	})
 }
 

@@ -20,22 +20,22 @@ type entry struct {
 
 // A node is a file as the kernel knows it.
 type node struct {
-	id         uint64
-	generation uint32
-	file       fsproto.FileNumber
-	kind       fsproto.Mode
-	lookups    uint64 // each is one pin
-	hasXattrs  bool   // perhaps
-	mayBeSetID bool
-	entries    []entry
-	access     access // as the kernel was last told
-	lastWrite  int64  // its offset
-	changed    int64  // when, in nanoseconds since 1970
-	isNews     bool   // it was changed, and its twins have yet to hear
-	outdatedAs string // its path at the time, if it is outdated; see [collisions]
+	id              uint64
+	generation      uint32
+	file            fsproto.FileNumber
+	kind            fsproto.Mode
+	lookups         uint64 // each is one pin
+	hasXattrs       bool   // false only if the file surely has none
+	mayBeSetID      bool
+	entries         []entry
+	access          access // as the kernel was last told
+	lastWrite       int64  // the offset of the last write
+	changed         int64  // the time of the last change, in nanoseconds since 1970
+	hasStaleAliases bool   // the file was changed through this node, and its aliases are not invalidated yet
+	outdatedAs      string // the node's path when it became outdated, or empty; see [writeConflicts]
 }
 
-// An access is what the kernel takes from any reply about a regular file. It keeps the size and times itself.
+// An access holds the attributes that the kernel takes from any reply about a regular file. The kernel keeps the size and times itself.
 type access struct {
 	mode  fsproto.Mode
 	owner fuse.Owner
@@ -46,22 +46,21 @@ func accessOf(attr *fsproto.Attr) access {
 	return access{attr.Mode, fuse.Owner{Uid: attr.UID, Gid: attr.GID}, attr.Links}
 }
 
-// nodes is the table of them. Nothing is called under its lock.
+// nodes is the table of all nodes. No call on the kernel or the fs server is made under its lock.
 type nodes struct {
 	mu      sync.Mutex
-	made    uint64 // nodes so far
+	made    uint64 // how many nodes have been made so far
 	byID    map[uint64]*node
-	byFile  map[fsproto.FileNumber]*node // the newest
+	byFile  map[fsproto.FileNumber]*node // each file's newest node
 	byEntry map[entry]*node
-	// retired has nodes that lookups no longer return. One lives on, as a twin
-	// of the newest, while a program has it open.
+	// retired holds the nodes that lookups no longer return. Such a node stays, as an alias of the newest, while a program has it open.
 	retired map[fsproto.FileNumber][]*node
-	removal removal // the last
+	removal removal // the latest removal
 
 	isClosed atomic.Bool // the gateway has disconnected, and no request succeeds any more
 }
 
-// A removal has taken from a file the last name that the kernel knows.
+// A removal records that a file has lost the last of its names that the kernel knows.
 type removal struct {
 	file fsproto.FileNumber
 	at   time.Time
@@ -73,8 +72,8 @@ func (t *nodes) init(root *fsproto.Attr) {
 	t.addAs(fuse.FUSE_ROOT_ID, root)
 }
 
-// add counts a lookup of a file that was just pinned, under a name unless that is empty.
-func (t *nodes) add(at entry, attr *fsproto.Attr) introduction {
+// add counts a lookup of a file that was just pinned. It records the file's name, unless the name is empty.
+func (t *nodes) add(at entry, attr *fsproto.Attr) nodeRef {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	n := t.byFile[attr.File]
@@ -87,8 +86,8 @@ func (t *nodes) add(at entry, attr *fsproto.Attr) introduction {
 	return t.countLookup(n, attr)
 }
 
-// An introduction is how the kernel is to know a node.
-type introduction struct {
+// A nodeRef identifies a node to the kernel.
+type nodeRef struct {
 	id           uint64
 	generation   uint32
 	isPruningDue bool
@@ -102,10 +101,10 @@ func (t *nodes) make(id uint64, attr *fsproto.Attr) *node {
 }
 
 // countLookup needs the lock.
-func (t *nodes) countLookup(n *node, attr *fsproto.Attr) introduction {
+func (t *nodes) countLookup(n *node, attr *fsproto.Attr) nodeRef {
 	n.lookups, n.hasXattrs, n.access = n.lookups+1, n.hasXattrs || attr.HasXattrs, accessOf(attr)
 	n.mayBeSetID = n.mayBeSetID || isSetID(attr.Mode)
-	return introduction{n.id, n.generation, n.lookups == 1 && t.made%pruneEvery == 0}
+	return nodeRef{n.id, n.generation, n.lookups == 1 && t.made%pruneEvery == 0}
 }
 
 // setEntry needs the lock. It returns the node that had the name before, if any.
@@ -149,7 +148,7 @@ func (t *nodes) rename(from, to entry, exchange bool) {
 	}
 }
 
-// forget returns the pins to undo.
+// forget undoes lookups of a node, and returns the pins to undo.
 func (t *nodes) forget(id, lookups uint64) fsproto.Unpin {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -207,7 +206,7 @@ func (t *nodes) noteAttr(id uint64, attr *fsproto.Attr) {
 	}
 }
 
-// lastAttr is for a reply that cannot wait for the fs server.
+// lastAttr returns the attributes that the kernel was last told, for a reply that cannot wait for the fs server.
 func (t *nodes) lastAttr(id uint64) fuse.Attr {
 	n := t.get(id)
 	return fuse.Attr{Ino: uint64(n.file), Blksize: fsproto.BlockSize, Mode: uint32(n.access.mode), Owner: n.access.owner, Nlink: n.access.links}
@@ -231,7 +230,7 @@ func (t *nodes) parent(id uint64) fsproto.FileNumber {
 	return t.get(id).file
 }
 
-// path returns a name in a node as seen from the mount point, for the log.
+// path returns the path of a node, or of a name in it, as seen from the mount point. The path is for messages only.
 func (t *nodes) path(id uint64, name string) string {
 	t.mu.Lock()
 	defer t.mu.Unlock()

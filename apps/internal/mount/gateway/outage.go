@@ -9,22 +9,23 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// fileCapabilities is the attribute that the kernel removes before a write.
+// fileCapabilities is the extended attribute that the kernel removes before a write.
 //
-// A write into the page cache sends no request that could fail. But after it has taken a file's attributes anew, the
-// kernel asks for this one before the next write. So while the volume refuses changes, the gateway has it take them,
-// says that every file has capabilities, and fails their removal, and with it the write.
+// A write into the page cache sends no request that could fail. But once the kernel has fetched a file's attributes anew,
+// it asks for this extended attribute before the next write. So while the volume refuses changes, the gateway drops the
+// kernel's cached attributes, claims that every file has capabilities, and fails their removal. The write then fails too.
 const fileCapabilities = "security.capability"
 
 // A healthView is the volume's health as the gateway last heard of it.
 type healthView struct {
-	isTroubled, blocks atomic.Bool
+	isUnhealthy, blocks atomic.Bool
 
 	mu      sync.Mutex
 	changed chan struct{} // nil unless somebody waits
 }
 
-// nextChange is closed when the health changes, a request is interrupted, or something ends that requests wait for.
+// nextChange returns a channel that is closed when the health changes, a request is interrupted, or something ends that
+// requests wait for.
 func (h *healthView) nextChange() <-chan struct{} {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -44,15 +45,15 @@ func (h *healthView) wakeWaiters() {
 }
 
 func (g *gateway) noteHealth(now fsproto.Health) {
-	isTroubled := now.State != fsproto.Healthy
+	isUnhealthy := now.State != fsproto.Healthy
 	g.health.blocks.Store(now.Blocks)
-	wasTroubled := g.health.isTroubled.Swap(isTroubled)
+	wasUnhealthy := g.health.isUnhealthy.Swap(isUnhealthy)
 	g.health.wakeWaiters()
-	if !isTroubled {
-		g.requestDelivery(demand{})
+	if !isUnhealthy {
+		g.requestDelivery(deliveryScope{})
 		return
 	}
-	if g.keepUnderWay(now); !wasTroubled {
+	if g.keepInFlight(now); !wasUnhealthy {
 		for id := range g.nodes.lastWrites() {
 			g.kernel.dropAttributes(id)
 		}
@@ -61,7 +62,7 @@ func (g *gateway) noteHealth(now fsproto.Health) {
 
 // admit fails if the volume would refuse a change.
 func (g *gateway) admit() error {
-	if !g.health.isTroubled.Load() {
+	if !g.health.isUnhealthy.Load() {
 		return nil
 	}
 	return g.call(fsproto.OpAdmit, nil, nil)
@@ -69,5 +70,5 @@ func (g *gateway) admit() error {
 
 func (g *gateway) isRefusingWrites() bool {
 	err := g.admit()
-	return err != nil && !errors.Is(err, ipc.ErrDenied) // a read-only mount has none
+	return err != nil && !errors.Is(err, ipc.ErrDenied) // a read-only mount has no writes to refuse
 }

@@ -10,15 +10,15 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// An offset is the position of the next entry, which stays right whatever else
-// changes. So an open directory needs no state here. The first two are the dots.
+// A directory offset is the position of the next entry, which stays right whatever else changes. So the gateway keeps no
+// state for an open directory. The first two offsets belong to "." and "..".
 const dots = 2
 
 func (g *gateway) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status {
 	return fuse.ENOSYS
 }
 
-// list passes entries to add from an offset on, until that is full.
+// list passes the entries from an offset on to add, until add returns false.
 func (g *gateway) list(id, offset uint64, add func(fuse.DirEntry) bool) error {
 	added := false
 	for ; offset < dots; offset++ {
@@ -31,7 +31,7 @@ func (g *gateway) list(id, offset uint64, add func(fuse.DirEntry) bool) error {
 		var listing fsproto.Listing
 		err := g.call(fsproto.OpReadDir, &fsproto.Range{Handle: g.nodes.handle(id), Offset: position}, &listing)
 		if err = cmp.Or(err, listing.Damage); err != nil {
-			if added { // the next request meets it
+			if added { // the next request reports the error
 				err = nil
 			}
 			return err
@@ -51,7 +51,7 @@ func (g *gateway) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntry
 	return g.status(g.list(in.NodeId, in.Offset, out.AddDirEntry), in.NodeId, "")
 }
 
-// ReadDirPlus pins all the entries of a reply in one call. One that it cannot pin goes without attributes.
+// ReadDirPlus pins all the entries of a reply in one call. An entry that cannot be pinned is listed without attributes.
 func (g *gateway) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	request := fsproto.PinRequest{Handle: g.nodes.handle(in.NodeId)}
 	var replies []*fuse.EntryOut
@@ -68,15 +68,15 @@ func (g *gateway) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 	if len(replies) == 0 {
 		return g.status(err, in.NodeId, "")
 	}
-	g.knowing.RLock()
-	defer g.knowing.RUnlock()
+	g.lookups.RLock()
+	defer g.lookups.RUnlock()
 	var pins fsproto.Pins
-	began := g.foresight.moment()
-	_ = g.call(fsproto.OpPin, &request, &pins) // a lookup then tells why
-	g.foresight.keepListed(pins, began)
+	began := g.attrCache.version()
+	_ = g.call(fsproto.OpPin, &request, &pins) // after a failure, the kernel looks up each name and gets the error then
+	g.attrCache.putListed(pins, began)
 	for i := range pins {
 		if pins[i].Err == nil {
-			g.introduce(entry{in.NodeId, request.Names[i]}, &pins[i].Attr, replies[i])
+			g.addEntry(entry{in.NodeId, request.Names[i]}, &pins[i].Attr, replies[i])
 		}
 	}
 	return fuse.OK

@@ -9,7 +9,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// From linux/fuse.h.
+// These numbers are from linux/fuse.h.
 const (
 	opcodeLookup      = 1
 	opcodeForget      = 2
@@ -47,7 +47,7 @@ const (
 	direntSize = 24 // inode (8), offset (8), length of the name (4), type (4)
 )
 
-// A request is one of the kernel's, as it was read.
+// A request holds a FUSE request's bytes, as read from the device.
 type request []byte
 
 func (r request) opcode() uint32 { return binary.NativeEndian.Uint32(r[4:]) }
@@ -82,7 +82,7 @@ func (r request) mayBeWriteBack() bool {
 	return false
 }
 
-// isOfTimesOnly takes the valid fields of a request to set attributes.
+// isOfTimesOnly reports whether the valid mask of a SETATTR request names only the times of modification and change.
 func isOfTimesOnly(valid uint32) bool {
 	return valid&^fuse.FATTR_FH == fuse.FATTR_MTIME|fuse.FATTR_CTIME
 }
@@ -92,12 +92,12 @@ func (r request) emptiesFile() bool {
 	return r.opcode() == opcodeSetAttr && binary.NativeEndian.Uint32(r[headerSize:])&fuse.FATTR_SIZE != 0 && binary.NativeEndian.Uint64(r[sizeAt:]) == 0
 }
 
-// precedesWrite recognises the question that [fileCapabilities] describes.
+// precedesWrite recognises the GETXATTR request that [fileCapabilities] describes.
 func (r request) precedesWrite() bool {
 	return r.opcode() == opcodeGetXattr && binary.NativeEndian.Uint32(r[headerSize:]) == 0 && bytes.HasPrefix(r[headerSize+8:], []byte(fileCapabilities+"\x00"))
 }
 
-// canBeLeftRunning reports whether it does no harm if a request is carried out after it has been answered with EINTR.
+// canBeLeftRunning reports whether a request may safely go on after it has been answered with EINTR.
 func (r request) canBeLeftRunning() bool {
 	switch r.opcode() {
 	case opcodeLookup, opcodeGetAttr, opcodeReadlink, opcodeRead, opcodeStatFs, opcodeFsync, opcodeGetXattr, opcodeListXattr,
@@ -139,5 +139,5 @@ func (r request) changedEntries() []entry {
 }
 
 func (r request) isLargeRead() bool {
-	return r.opcode() == opcodeRead && binary.NativeEndian.Uint32(r[headerSize+16:]) >= bulk
+	return r.opcode() == opcodeRead && binary.NativeEndian.Uint32(r[headerSize+16:]) >= bulkBytes
 }

@@ -11,15 +11,14 @@ import (
 
 // Lseek finds data and holes.
 //
-// The kernel asks without writing back first, so pages that only it has would
-// look like holes, and a program that copies sparse files would skip them.
-// Invalidating the pages makes it write them.
+// The kernel asks without writing back first, so its dirty pages would look like holes, and a program that copies sparse
+// files would skip them. Invalidating the pages makes the kernel write them back.
 func (g *gateway) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	if int64(in.Offset) < 0 {
 		return fuse.Status(syscall.ENXIO)
 	}
 	status := g.seek(in, out)
-	// Data is data whatever the kernel holds; any other answer rests on a hole or on the size.
+	// Stored data stays data whatever the kernel has cached. Any other answer rests on a hole or on the size.
 	if in.Whence == unix.SEEK_DATA && status.Ok() && out.Offset == in.Offset {
 		return status
 	}
@@ -27,13 +26,13 @@ func (g *gateway) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut)
 	if in.Whence == unix.SEEK_HOLE && status.Ok() {
 		from = out.Offset
 	}
-	g.crew.relieved(func() { g.kernel.dropPages(in.NodeId, int64(from), 0) })
+	g.pool.whileBlocked(func() { g.kernel.dropPages(in.NodeId, int64(from), 0) })
 	return g.seek(in, out)
 }
 
 func (g *gateway) seek(in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	wantHole := in.Whence == unix.SEEK_HOLE
-	if g.backlog.has(g.nodes.get(in.NodeId).file) { // it may fill any hole, so all counts as data
+	if g.backlog.has(g.nodes.get(in.NodeId).file) { // the backlog may fill any hole, so the whole file counts as data
 		attr, err := g.stat(in.NodeId)
 		if out.Offset = in.Offset; wantHole {
 			out.Offset = attr.Size

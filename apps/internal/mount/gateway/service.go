@@ -12,8 +12,9 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/posix"
 )
 
-// unmountPatience is how long a mount may outlast its program. After that, a process outside must have one of its files open.
-const unmountPatience = 2 * time.Second
+// unmountTimeout is how long a mount may outlast its program. If the mount lasts longer, a process outside the sandbox has
+// one of its files open.
+const unmountTimeout = 2 * time.Second
 
 // A service is the gateway of one grant of an unmodified program, whose process 1 makes the mount.
 type service struct {
@@ -23,12 +24,12 @@ type service struct {
 	finish                  func() error
 }
 
-// serveGrant returns once it is told to stop. It fails for a loss that nobody has asked about.
+// serveGrant returns once the supervisor closes root. It fails if writes were lost and no client has asked with [gatewayproto.OpFinish].
 func serveGrant(root ipc.FD, directory *ipc.Cap) error {
 	g, err := open(directory)
 	if err != nil {
 		ipc.Serve(root, ipc.Refusal{Err: err}, 0).Wait()
-		return nil //nolint:nilerr // its clients were told
+		return nil //nolint:nilerr // the clients have got the error
 	}
 	s := &service{gateway: g, unmounted: make(chan error, 1)}
 	s.finish = sync.OnceValue(s.deliverAll)
@@ -65,11 +66,11 @@ func (s *service) attach(a *posix.Attachment) (_ ipc.Message, err error) {
 		a.Mounter.Close()
 		return nil, syscall.EBUSY
 	}
-	s.owner, s.fixed = &gatewayproto.Owner{UID: a.UID, GID: a.GID}, map[entry]uint64{} // so that the grant decides
-	s.collisions = newCollisions()
+	s.owner, s.fixed = &gatewayproto.Owner{UID: a.UID, GID: a.GID}, map[entry]uint64{} // all files are the program's, so the grant's rights alone decide
+	s.conflicts = newWriteConflicts()
 	features := Features()
-	features.EnableAcl = false // they name users whom the program's namespace does not know
-	s.host, err = ipc.Adopt(a.Mounter)
+	features.EnableAcl = false // ACLs name users whom the program's namespace does not know
+	s.mounter, err = ipc.Adopt(a.Mounter)
 	for i := 0; err == nil && i < len(a.MountPoints); i++ {
 		err = s.fixPath(a.MountPoints[i])
 	}
@@ -81,24 +82,24 @@ func (s *service) attach(a *posix.Attachment) (_ ipc.Message, err error) {
 		s.unmounted <- nil
 		return nil, err
 	}
-	go func() { s.unmounted <- s.crew.serve() }()
+	go func() { s.unmounted <- s.pool.serve() }()
 	return nil, nil
 }
 
-// deliverAll comes after the program's end, and fails unless the volume has all that the program wrote.
+// deliverAll is called after the program has ended. It fails unless the volume has all that the program wrote.
 func (s *service) deliverAll() (served error) {
 	if !s.isAttached.Load() {
 		return nil
 	}
 	select {
 	case served = <-s.unmounted:
-	case <-time.After(unmountPatience):
-		s.launder()
+	case <-time.After(unmountTimeout):
+		s.flushPages()
 	}
 	s.writing.Lock()
 	s.writing.Unlock() //nolint:staticcheck // only to wait for the writes that are under way
 	failure := s.awaitDelivery()
-	losses, _ := s.losses() // it knows what was dropped even if the fs server is gone
-	_ = s.hearBell()        // likewise of collisions so far
-	return cmp.Or(losses.AtEndOfProgram(failure, gatewayproto.ListPaths(s.collisions.paths())), served)
+	losses, _ := s.losses()   // the list of dropped files is right even if the fs server is gone
+	_ = s.handleChangeEvent() // so is the list of conflicts found so far
+	return cmp.Or(losses.AtEndOfProgram(failure, gatewayproto.ListPaths(s.conflicts.paths())), served)
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// A writeBack is pages of a regular file, or the times of earlier writes, that the kernel hands over.
+// A writeBack is a request in which the kernel hands over pages of a regular file, or the times of earlier writes.
 type writeBack struct {
 	node, unique uint64 // of its request
 	file         fsproto.FileNumber
@@ -31,18 +31,18 @@ func (g *gateway) isWriteBack(r request) bool {
 	return r.mayBeWriteBack() && g.nodes.get(r.node()).kind == fsproto.KindRegular
 }
 
-// acceptWriteBack passes w on to the volume, or keeps it, or notes its loss. It returns what the kernel is to be told.
+// acceptWriteBack sends w to the volume, keeps it in the backlog, or records its loss. It returns the answer for the kernel.
 func (g *gateway) acceptWriteBack(w *writeBack) error {
 	isTaken, err := g.awaitTurn(w)
 	for errors.Is(err, errBacklogFull) && g.awaitDelivery() == nil { // the volume takes changes although it is not healthy
 		isTaken, err = g.awaitTurn(w)
 	}
 	if !isTaken {
-		var mayPass bool
-		mayPass, err = g.send(w)
+		var isTransient bool
+		isTransient, err = g.send(w)
 		g.backlog.Lock()
-		delete(g.backlog.underWay, w)
-		if mayPass && !w.isKept && g.backlog.hasRoomFor(w) {
+		delete(g.backlog.inFlight, w)
+		if isTransient && !w.isKept && g.backlog.hasRoomFor(w) {
 			g.keep(w)
 		}
 		if g.backlog.Unlock(); w.isKept {
@@ -67,13 +67,14 @@ func (g *gateway) acceptWriteBack(w *writeBack) error {
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
-// mayBeArriving is for a share that does not verify, and that takes changes for a while all the same.
+// mayBeArriving reports whether the volume is a share that fails to verify but still takes changes, since its missing
+// objects may be on their way.
 func mayBeArriving(now fsproto.Health) bool {
 	return !now.Blocks && (errors.Is(now.Cause, ipc.ErrIntegrity) || errors.Is(now.Cause, ipc.ErrFreshness))
 }
 
-// warningOf is the answer to write-back that is kept. Once the volume has stopped waiting,
-// a program that closes the file must not count on it.
+// warningOf returns the answer to write-back that the backlog has kept. Once the volume has stopped waiting for its store,
+// the answer is an error, so that a program that closes the file does not count on the data.
 func warningOf(now fsproto.Health) error {
 	if now.Blocks || mayBeArriving(now) {
 		return nil
@@ -87,21 +88,21 @@ func (g *gateway) awaitTurn(w *writeBack) (isTaken bool, err error) {
 	b.Lock()
 	defer b.Unlock()
 	for changed := (<-chan struct{})(nil); ; {
-		switch isTroubled := g.health.isTroubled.Load(); {
-		case !isTroubled && b.files[w.file] == nil && !b.holdsUpOthers() && g.abandoned.Load() == 0:
-			b.underWay[w] = struct{}{}
+		switch isUnhealthy := g.health.isUnhealthy.Load(); {
+		case !isUnhealthy && b.files[w.file] == nil && !b.blocksOtherFiles() && g.abandoned.Load() == 0:
+			b.inFlight[w] = struct{}{}
 			return false, nil
 		case w.offset%fsproto.BlockSize != 0:
 			return true, syscall.EINVAL // the kernel writes back whole pages
-		case isTroubled && b.hasRoomFor(w), w.times != nil && b.files[w.file] != nil:
+		case isUnhealthy && b.hasRoomFor(w), w.times != nil && b.files[w.file] != nil:
 			g.keep(w)
 			return true, nil
-		case isTroubled && !g.health.blocks.Load():
+		case isUnhealthy && !g.health.blocks.Load():
 			return true, errBacklogFull
-		case !isTroubled && changed != nil && b.files[w.file] != nil:
-			g.requestDelivery(demand{files: []fsproto.FileNumber{w.file}})
+		case !isUnhealthy && changed != nil && b.files[w.file] != nil:
+			g.requestDelivery(deliveryScope{files: []fsproto.FileNumber{w.file}})
 		}
-		if changed != nil { // it has looked again since it asked for the channel, and so misses no change
+		if changed != nil { // the conditions were checked after the channel was taken, so no change is missed
 			b.Unlock()
 			<-changed
 			b.Lock()
@@ -115,19 +116,19 @@ func (g *gateway) keep(w *writeBack) {
 	isFirst := g.backlog.isEmpty()
 	if g.backlog.keep(w, g.nodes.path(w.node, "")); isFirst {
 		g.declareBacklog()
-		g.requestDelivery(demand{})
+		g.requestDelivery(deliveryScope{})
 	}
 }
 
 // declareBacklog needs the backlog's lock.
 func (g *gateway) declareBacklog() {
-	_ = g.monitor.Call(fsproto.OpDeclareBacklog, new(fsproto.Backlog(!g.backlog.isEmpty())), nil) // without an fs server nobody can overtake
+	_ = g.monitor.Call(fsproto.OpDeclareBacklog, new(fsproto.Backlog(!g.backlog.isEmpty())), nil) // this fails only without an fs server, when no other client can write either
 }
 
-// removeDelivered waits for lookups that have the size from before the delivery, and have yet to amend it.
+// removeDelivered first waits for lookups that have read the size from before the delivery, and have yet to amend it from the backlog.
 func (g *gateway) removeDelivered(file fsproto.FileNumber, part *keptFile) {
-	g.knowing.Lock()
-	defer g.knowing.Unlock()
+	g.lookups.Lock()
+	defer g.lookups.Unlock()
 	g.removeFromBacklog(file, part)
 }
 
@@ -140,11 +141,12 @@ func (g *gateway) removeFromBacklog(file fsproto.FileNumber, part *keptFile) {
 	}
 }
 
-// keepUnderWay answers the write-back that may be stuck in the fs server. The backlog sends it once more, later.
-func (g *gateway) keepUnderWay(now fsproto.Health) {
+// keepInFlight moves to the backlog the write-back that may be stuck in the fs server, and answers the kernel. The backlog
+// sends the data again later.
+func (g *gateway) keepInFlight(now fsproto.Health) {
 	g.backlog.Lock()
 	defer g.backlog.Unlock()
-	for w := range g.backlog.underWay {
+	for w := range g.backlog.inFlight {
 		if w.isKept || w.offset%fsproto.BlockSize != 0 {
 			continue
 		}
@@ -153,18 +155,18 @@ func (g *gateway) keepUnderWay(now fsproto.Health) {
 		case !status.Ok():
 			g.kernel.refuse(w.unique, status)
 		case w.times != nil:
-			answer(g.kernel, w.unique, fuse.AttrOut{Attr: g.nodes.lastAttr(w.node)})
+			replyEarly(g.kernel, w.unique, fuse.AttrOut{Attr: g.nodes.lastAttr(w.node)})
 		default:
-			answer(g.kernel, w.unique, fuse.WriteOut{Size: uint32(len(w.data))})
+			replyEarly(g.kernel, w.unique, fuse.WriteOut{Size: uint32(len(w.data))})
 		}
 	}
 }
 
-// send reports whether a failure may pass, since the volume is not healthy or waits for another mount's backlog.
-func (g *gateway) send(w *writeBack) (mayPass bool, err error) {
+// send writes w to the volume. A failure is transient if the volume is not healthy, or waits for another mount's backlog.
+func (g *gateway) send(w *writeBack) (isTransient bool, err error) {
 	g.writing.RLock()
 	defer g.writing.RUnlock()
-	for range 2 { // an outage may have ended between a failure and the question
+	for range 2 { // an outage may have ended between the failure and the check of the health
 		if w.times == nil {
 			err = g.write(w.file, w.offset, w.data)
 		} else {
@@ -174,7 +176,7 @@ func (g *gateway) send(w *writeBack) (mayPass bool, err error) {
 		if err == nil || errors.Is(err, ipc.ErrDenied) {
 			return false, err
 		}
-		if now, _ := health.Of(g.monitor); now.State != fsproto.Healthy || errors.Is(err, syscall.EBUSY) { // without an fs server nothing passes
+		if now, _ := health.Of(g.monitor); now.State != fsproto.Healthy || errors.Is(err, syscall.EBUSY) { // without an fs server, no failure is transient
 			return true, err
 		}
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// xattrs spares the fs server the kernel's questions about capabilities and ACLs, for a file that has none.
+// xattrs makes no call for a file that has no extended attributes. The kernel asks often for capabilities and ACLs.
 func (g *gateway) xattrs(id uint64) (xattrs fsproto.Xattrs, err error) {
 	if g.nodes.get(id).hasXattrs {
 		err = g.call(fsproto.OpXattrs, new(g.place(id, "")), &xattrs)
@@ -40,7 +40,7 @@ func (g *gateway) setXattr(id uint64, name string, value []byte) error {
 	return g.call(fsproto.OpSetXattr, &fsproto.SetXattrRequest{Place: g.place(id, ""), Xattr: fsproto.Xattr{Name: name, Value: value}}, nil)
 }
 
-// removeXattr does not mind an ACL that is not there.
+// removeXattr succeeds for an ACL that is not there.
 func (g *gateway) removeXattr(id uint64, name string) error {
 	err := error(syscall.ENODATA)
 	if g.nodes.get(id).hasXattrs {
@@ -59,14 +59,14 @@ func (g *gateway) answerBytes(id uint64, value, out []byte, err error) (uint32, 
 	return uint32(len(value)), g.status(err, id, "")
 }
 
-// knownSpace reports whether ext4 would take the name.
-func knownSpace(name string) bool {
+// isKnownNamespace reports whether ext4 would accept the name of an extended attribute.
+func isKnownNamespace(name string) bool {
 	space, _, _ := strings.Cut(name, ".")
 	return slices.Contains([]string{"user", "trusted", "security"}, space) && name != space || name == accessACL || name == defaultACL
 }
 
 func (g *gateway) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, out []byte) (uint32, fuse.Status) {
-	if !knownSpace(name) {
+	if !isKnownNamespace(name) {
 		return 0, fuse.Status(syscall.EOPNOTSUPP)
 	}
 	if name == fileCapabilities && len(out) == 0 && g.isRefusingWrites() {
@@ -88,10 +88,10 @@ func (g *gateway) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, out []byte) (u
 }
 
 func (g *gateway) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
-	if !knownSpace(name) {
+	if !isKnownNamespace(name) {
 		return fuse.Status(syscall.EOPNOTSUPP)
 	}
-	if in.Flags != 0 { // the kernel holds the inode's lock, so nobody on the mount comes in between
+	if in.Flags != 0 { // the kernel holds the inode's lock, so no other user of the mount changes the attribute meanwhile
 		switch _, err := g.xattr(in.NodeId, name); {
 		case err == nil && in.Flags&unix.XATTR_CREATE != 0:
 			return fuse.Status(syscall.EEXIST)
@@ -106,7 +106,7 @@ func (g *gateway) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, 
 }
 
 func (g *gateway) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	if !knownSpace(name) {
+	if !isKnownNamespace(name) {
 		return fuse.Status(syscall.EOPNOTSUPP)
 	}
 	err := g.removeXattr(in.NodeId, name)

@@ -1,32 +1,36 @@
-// Package gatewayproto is what a gateway and the command that starts it say to each other.
-// It keeps the rest of that command out of the gateway, which is trusted.
+// Package gatewayproto defines the calls between a gateway and the command that starts it.
+//
+// The gateway links this package, so whoever trusts the gateway trusts it too. It exists to keep the rest of the command
+// out of the gateway. It may import ipc, fsproto and common/text, and nothing else of the project.
 package gatewayproto
 
 import "github.com/trustedfs/trustedfs/ipc"
 
-// What the gateway of a mount inherits, beside posix.DirectoryName.
+// These name the descriptors that the gateway of a mount inherits, beside posix.DirectoryName.
 const (
 	DeviceName  = "fuse"
-	ControlName = "control" // on which it answers [OpSettle], [OpWritten], [OpLaunder] and [OpLosses]
-	HostName    = "host"    // on which it calls posix.OpIsKilled and [OpUnmounted]
+	ControlName = "control" // the gateway answers the calls below on it
+	MounterName = "host"    // the gateway calls posix.OpIsKilled and [OpUnmounted] on it
 	// A gateway may lack these two.
-	DiskName  = "disk"  // on which it calls blockproto.OpDisk; a program's gateway has it too
+	DiskName  = "disk"  // the gateway calls blockproto.OpDisk on it; a program's gateway has it too
 	OwnerName = "owner" // a pipe that holds an [Owner]
 )
 
-// Calls on the gateway. A mount's command answers OpSettle and OpLosses too.
+// These are the calls on the gateway. A mount's control socket answers OpSettle, OpLosses and OpRelease too.
 const (
-	// OpSettle brings the kernel up to date with the volume. Empty → Empty.
+	// OpSettle has the kernel drop whatever other clients' changes have outdated in its cache. Empty → Empty.
 	OpSettle = 3 | ipc.NeedsRead
-	// OpWritten finishes the write-back that it is at or has kept, or fails. Empty → ByteCount: all so far.
-	OpWritten = 5 | ipc.NeedsRead
-	// OpLaunder makes the kernel write every dirty page. Empty → Empty.
-	OpLaunder = 6 | ipc.NeedsRead
-	// OpLosses tells what is lost, or not saved yet. Empty → Losses.
+	// OpAwaitWrites waits until the volume has the write-back that is in flight or in the backlog, or fails. Empty →
+	// ByteCount: all bytes written so far.
+	OpAwaitWrites = 5 | ipc.NeedsRead
+	// OpFlushPages makes the kernel write every dirty page. Empty → Empty.
+	OpFlushPages = 6 | ipc.NeedsRead
+	// OpLosses reports what is lost, and what is not saved yet. Empty → Losses.
 	OpLosses = 7 | ipc.NeedsRead
-	// OpUse counts the requests that show the mount to be in use, and sees to it that the next use makes one. Empty → RequestCount.
-	OpUse = 11 | ipc.NeedsRead
-	// OpRelease has the kernel forget a file, unless a program uses that. A mount's command answers it too. fsproto.Cursor → Empty.
+	// OpCountUses counts the requests that show the mount to be in use. It makes sure that the next use causes a request, even
+	// if the kernel has cached the answer. Empty → RequestCount.
+	OpCountUses = 11 | ipc.NeedsRead
+	// OpRelease has the kernel forget a file, unless a program uses the file. fsproto.Cursor → Empty.
 	OpRelease = 12 | ipc.NeedsRead
 	// OpCheckConnection fails with ENOTCONN once the FUSE connection has ended. Empty → Empty.
 	OpCheckConnection = 13 | ipc.NeedsRead
@@ -37,17 +41,17 @@ const (
 	OpFinish = 10 | ipc.NeedsManage
 )
 
-// OpUnmounted is a call on the command that has mounted the volume. It says that the gateway
-// goes on after unmounting, since it has write-back that the volume cannot take yet. Empty → Empty.
+// OpUnmounted is a call on the command that has mounted the volume. It says that the gateway keeps running after
+// unmounting, because the gateway holds write-back that the volume cannot take yet. Empty → Empty.
 const OpUnmounted = 2 | ipc.NeedsRead
 
-// A ByteCount is the reply to [OpWritten].
+// A ByteCount is the reply to [OpAwaitWrites].
 type ByteCount uint64
 
 // Wire implements [ipc.Message].
 func (n *ByteCount) Wire(c *ipc.Codec) { ipc.Number(c, n) }
 
-// A RequestCount is the reply to [OpUse].
+// A RequestCount is the reply to [OpCountUses].
 type RequestCount uint64
 
 // Wire implements [ipc.Message].
@@ -56,7 +60,7 @@ func (n *RequestCount) Wire(c *ipc.Codec) { ipc.Number(c, n) }
 // MaxGroups keeps an [Owner] within the smallest pipe.
 const MaxGroups = 512
 
-// An Owner is the user to whom all files seem to belong. A file keeps its group if that is one of Groups.
+// An Owner is the user to whom all files seem to belong. A file shows its stored group if that group is in Groups.
 type Owner struct {
 	UID, GID uint32
 	Groups   []uint32

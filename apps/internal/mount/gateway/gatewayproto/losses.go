@@ -19,7 +19,7 @@ type Losses struct {
 	// KeptSince is zero unless the gateway has write-back that the volume has not taken.
 	KeptSince fsproto.Time
 
-	// The gateway leaves these to the mount.
+	// The mount's command fills in these fields.
 	Health  fsproto.Health
 	IsGuest bool
 }
@@ -33,13 +33,13 @@ func (l *Losses) Wire(c *ipc.Codec) {
 	c.Bool(&l.IsGuest)
 }
 
-// Paths is the start of a sorted list.
+// Paths holds the first paths of a sorted list, and counts the others.
 type Paths struct {
 	first []string
 	more  int
 }
 
-// ListPaths keeps what fits a message.
+// ListPaths sorts paths, and keeps as many as fit in a message.
 func ListPaths(paths []string) Paths {
 	slices.Sort(paths)
 	paths = slices.Compact(paths)
@@ -68,7 +68,7 @@ func (p Paths) lines() string {
 	return lines.String()
 }
 
-// DroppedErr names the files that lack what was written to them, if there are any.
+// DroppedErr returns an error that names the files whose write-back the volume has refused, or nil if there are none.
 func (l *Losses) DroppedErr() error {
 	if len(l.Dropped.first)+l.Dropped.more == 0 {
 		return nil
@@ -77,11 +77,12 @@ func (l *Losses) DroppedErr() error {
 		"  Write them again from the start, or remove them", l.Dropped.lines())
 }
 
-// AtEndOfProgram says what is lost of what a program wrote, if anything, given how its write-back has failed.
-func (l *Losses) AtEndOfProgram(failure error, collisions Paths) error {
+// AtEndOfProgram returns an error that says which of a program's writes are lost, or nil. The failure is that of the last
+// write-back, if any.
+func (l *Losses) AtEndOfProgram(failure error, conflicts Paths) error {
 	lost := l.DroppedErr()
-	if len(collisions.first)+collisions.more > 0 {
-		lost = JoinLines(lost, fmt.Errorf("another program or mount changed these files at the same time, and this program may have undone that:%s", collisions.lines()))
+	if len(conflicts.first)+conflicts.more > 0 {
+		lost = JoinLines(lost, fmt.Errorf("another program or mount changed these files at the same time, and this program may have undone that:%s", conflicts.lines()))
 	}
 	if failure != nil {
 		lost = JoinLines(fmt.Errorf("what the program wrote could not be saved: %w\n  %s", failure, l.changesSince(l.KeptSince.Time())), lost)

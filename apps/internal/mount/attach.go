@@ -1,5 +1,3 @@
-// Package mount is the unconfined side of a mount: it asks the kernel for the
-// FUSE descriptor, starts the gateway with it, and lets other commands in.
 package mount
 
 import (
@@ -22,7 +20,7 @@ const (
 	subtype = "trustedfs"
 )
 
-// A Point is the absolute path of a mount point, without links.
+// A Point is the absolute path of a mount point, without symbolic links.
 type Point string
 
 // Options says how to mount.
@@ -44,7 +42,7 @@ func (o Options) flags() uintptr {
 
 func isRoot() bool { return os.Geteuid() == 0 }
 
-// Check returns the remedy if this user cannot mount.
+// Check fails with the remedy if this user cannot mount.
 func Check() error {
 	if err := unix.Access(device, unix.R_OK|unix.W_OK); err != nil {
 		return fmt.Errorf("%s: %v; load the fuse module and let this user use the device, or in a container pass it in", device, err) //nolint:errorlint // not a missing file of the user's
@@ -55,7 +53,7 @@ func Check() error {
 	return nil
 }
 
-// Attach returns the descriptor on which the kernel's requests arrive.
+// Attach mounts a FUSE file system at p, and returns the descriptor on which the kernel's requests arrive.
 func (p Point) Attach(options Options) (ipc.FD, error) {
 	words, source := []string{"default_permissions"}, cmp.Or(options.Source, subtype)
 	if options.AllowOther {
@@ -117,8 +115,8 @@ func (p Point) runHelper(channel *os.File, args ...string) error {
 	return fmt.Errorf("%s failed: %s", helper, cmp.Or(strings.TrimSpace(string(output)), err.Error()))
 }
 
-// WidenReadAhead lets the kernel ask for enough of a stream at once to keep two CPUs
-// busy. Only root may, and only once the mount answers; without it, reading is a third slower.
+// WidenReadAhead lets the kernel ask for enough of a stream at once to keep two CPUs busy. Without the setting, reading is
+// a third slower. Only root may change it, and only once the mount answers.
 func (p Point) WidenReadAhead() {
 	var stat unix.Stat_t
 	if unix.Stat(string(p), &stat) == nil {
@@ -127,7 +125,7 @@ func (p Point) WidenReadAhead() {
 	}
 }
 
-// Detach unmounts. If lazy, it takes the mount away even from under those who use it.
+// Detach unmounts p. If lazy is set, it does so even while programs use the mount.
 func (p Point) Detach(lazy bool) (err error) {
 	if isRoot() {
 		err = unix.Unmount(string(p), unix.UMOUNT_NOFOLLOW|map[bool]int{true: unix.MNT_DETACH}[lazy])
@@ -136,7 +134,7 @@ func (p Point) Detach(lazy bool) (err error) {
 	}
 	if errors.Is(err, unix.EBUSY) {
 		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is busy: a program has a file open or its working directory there, and the volume stays mounted.\n"+
-			"  'fuser -vm' on it shows which", p))
+			"  'fuser -vm' on the mount point shows which program", p))
 	}
 	return err
 }

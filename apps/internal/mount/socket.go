@@ -18,15 +18,15 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 )
 
-// The calls with which other commands of the same user reach a mount, beside [gatewayproto.OpSettle] and [gatewayproto.OpLosses].
+// These are the calls on a mount's control socket, beside [gatewayproto.OpSettle], [gatewayproto.OpRelease] and [gatewayproto.OpLosses].
 const (
-	// opEnter lets in whoever could open the volume. Credential → FD: an invitation to the system.
-	opEnter = 1 | ipc.NeedsRead
+	// opInvite checks a credential that could open the volume. Credential → FD: an invitation to the system.
+	opInvite = 1 | ipc.NeedsRead
 	// opWriteBack brings the volume up to date with the kernel. Empty → Empty.
 	opWriteBack = 2 | ipc.NeedsRead
 	// opAwaitEnd returns how the mount has ended. Empty → Empty.
 	opAwaitEnd = 4 | ipc.NeedsRead
-	// opSave is opWriteBack, and then makes all durable and anchored. Empty → Empty.
+	// opSave does what opWriteBack does, and then makes all changes durable and anchored. Empty → Empty.
 	opSave = 8 | ipc.NeedsRead
 	// opGiveUp lets a mount that was unmounted end although it cannot save. Empty → Empty.
 	opGiveUp = 9 | ipc.NeedsRead
@@ -34,20 +34,21 @@ const (
 	opDisconnect = 15 | ipc.NeedsRead
 )
 
-// A door is a mount's socket in the state directory.
-type door struct {
+// A controlSocket is a mount's socket in the state directory. It accepts only the mount's own user and root.
+type controlSocket struct {
 	ipc.Refusal
 	mount *Mount
 
-	ended    chan struct{}
-	outcome  error
-	mu       sync.Mutex
-	visitors map[*ipc.Server]struct{}
+	ended   chan struct{}
+	outcome error
+	mu      sync.Mutex
+	clients map[*ipc.Server]struct{}
 
-	wasVisited atomic.Bool // by a command that has used the volume
+	wasUsed atomic.Bool // by a command that uses the volume, since the idle timer last looked
 }
 
-// withAddress gets round the limit on the length of a socket's path.
+// withAddress makes a socket, and gives use the address of a name in the state directory. The address leads through /proc,
+// because the length of a socket's path is limited.
 func withAddress(state, name string, use func(socket int, address *unix.SockaddrUnix) error) (ipc.FD, error) {
 	directory, err := os.Open(state)
 	if err != nil {
@@ -69,11 +70,11 @@ func connect(state, name string) (ipc.FD, error) {
 	return withAddress(state, name, func(socket int, address *unix.SockaddrUnix) error { return unix.Connect(socket, address) })
 }
 
-// socketName differs from that of a mount at the same point that is still ending.
+// socketName holds the process id, because an earlier mount at the same point may still be ending.
 func (p Point) socketName() string { return p.fileName(fmt.Sprint(os.Getpid(), ".socket")) }
 
-func openDoor(m *Mount) (*door, error) {
-	d := &door{mount: m, ended: make(chan struct{}), visitors: map[*ipc.Server]struct{}{}, Refusal: ipc.Refusal{Err: ipc.ErrNoParts}}
+func listen(m *Mount) (*controlSocket, error) {
+	s := &controlSocket{mount: m, ended: make(chan struct{}), clients: map[*ipc.Server]struct{}{}, Refusal: ipc.Refusal{Err: ipc.ErrNoParts}}
 	earlier, _ := fs.Glob(os.DirFS(m.Host.State), m.Point.fileName("*.socket"))
 	for _, name := range earlier {
 		if fd, err := connect(m.Host.State, name); err == nil { // that mount is unmounted, and has not ended yet
@@ -86,12 +87,12 @@ func openDoor(m *Mount) (*door, error) {
 		return errors.Join(unix.Bind(socket, address), unix.Listen(socket, 64))
 	})
 	if err == nil {
-		go d.admit(listener)
+		go s.accept(listener)
 	}
-	return d, err
+	return s, err
 }
 
-func (d *door) admit(listener ipc.FD) {
+func (s *controlSocket) accept(listener ipc.FD) {
 	for {
 		fd, _, err := unix.Accept4(int(listener), unix.SOCK_CLOEXEC)
 		if errors.Is(err, unix.EINTR) || errors.Is(err, unix.ECONNABORTED) {
@@ -106,104 +107,104 @@ func (d *door) admit(listener ipc.FD) {
 			ipc.FD(fd).Close()
 			continue
 		}
-		go d.attend(ipc.Serve(ipc.FD(fd), d, 0))
+		go s.track(ipc.Serve(ipc.FD(fd), s, 0))
 	}
 }
 
-func (d *door) attend(visitor *ipc.Server) {
-	d.mu.Lock()
-	d.visitors[visitor] = struct{}{}
-	d.mu.Unlock()
-	visitor.Wait()
-	d.mu.Lock()
-	delete(d.visitors, visitor)
-	d.mu.Unlock()
+func (s *controlSocket) track(client *ipc.Server) {
+	s.mu.Lock()
+	s.clients[client] = struct{}{}
+	s.mu.Unlock()
+	client.Wait()
+	s.mu.Lock()
+	delete(s.clients, client)
+	s.mu.Unlock()
 }
 
-func (d *door) Invoke(call *ipc.Call) (ipc.Message, error) {
+func (s *controlSocket) Invoke(call *ipc.Call) (ipc.Message, error) {
 	select {
-	case <-d.mount.started:
-	case <-d.ended:
+	case <-s.mount.started:
+	case <-s.ended:
 		if call.Op != opAwaitEnd {
 			return nil, ipc.ErrGone
 		}
 	}
 	switch call.Op {
-	case opEnter:
-		return ipc.Handle(call, d.enter)
+	case opInvite:
+		return ipc.Handle(call, s.invite)
 	case opWriteBack:
-		return nil, d.mount.writeBack()
+		return nil, s.mount.writeBack()
 	case gatewayproto.OpSettle:
-		return nil, d.mount.gateway.Call(gatewayproto.OpSettle, nil, nil)
+		return nil, s.mount.gateway.Call(gatewayproto.OpSettle, nil, nil)
 	case gatewayproto.OpRelease:
-		return ipc.Handle(call, func(file *fsproto.Cursor) (ipc.Message, error) { return nil, d.mount.gateway.Call(call.Op, file, nil) })
+		return ipc.Handle(call, func(file *fsproto.Cursor) (ipc.Message, error) { return nil, s.mount.gateway.Call(call.Op, file, nil) })
 	case opAwaitEnd:
-		return nil, d.awaitEnd()
+		return nil, s.awaitEnd()
 	case opDisconnect:
-		return nil, d.mount.disconnectSoon()
+		return nil, s.mount.disconnectSoon()
 	case opSave:
-		return nil, d.mount.save()
+		return nil, s.mount.save()
 	case gatewayproto.OpLosses:
-		return d.mount.losses(), nil
+		return s.mount.losses(), nil
 	case opGiveUp:
-		d.mount.giveUp()
+		s.mount.giveUp()
 		return nil, nil
 	}
 	return nil, ipc.ErrUnknownOp
 }
 
-func (d *door) enter(credential *sealedproto.Credential) (ipc.Message, error) {
+func (s *controlSocket) invite(credential *sealedproto.Credential) (ipc.Message, error) {
 	defer clear(credential.Text)
-	err := d.mount.volume.Verify(credential)
-	if !d.mount.isAttached() { // its tasks are about to stop
+	err := s.mount.volume.Verify(credential)
+	if !s.mount.isAttached() { // the mount's tasks are about to stop
 		return nil, ipc.ErrGone
 	}
 	if err != nil {
 		return nil, err
 	}
-	d.wasVisited.Store(true)
-	invitation, err := d.mount.volume.Invite()
+	s.wasUsed.Store(true)
+	invitation, err := s.mount.volume.Invite()
 	if err != nil {
 		return nil, err
 	}
 	return new(invitation.Release()), nil
 }
 
-func (d *door) awaitEnd() error {
-	if isClosed(d.ended) { // perhaps without ever having had a gateway
-		return d.outcome
+func (s *controlSocket) awaitEnd() error {
+	if isClosed(s.ended) { // perhaps without ever having had a gateway
+		return s.outcome
 	}
-	if err := d.mount.disconnectSoon(); err != nil {
+	if err := s.mount.disconnectSoon(); err != nil {
 		return err
 	}
 	select {
-	case <-d.mount.served:
-	case <-d.ended:
+	case <-s.mount.served:
+	case <-s.ended:
 	case <-time.After(exitTimeout):
 		return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is unmounted, but its gateway has not ended yet.\n"+
-			"  The volume stays unlocked until the gateway ends, or until process %d gets SIGTERM", d.mount.Point, os.Getpid()))
+			"  The volume stays unlocked until the gateway ends, or until process %d gets SIGTERM", s.mount.Point, os.Getpid()))
 	}
 	select {
-	case <-d.ended:
-	case <-d.mount.isBehind:
-		if !isClosed(d.mount.givenUp) && d.mount.save() != nil && !isClosed(d.mount.isOver) {
+	case <-s.ended:
+	case <-s.mount.awaitsStore:
+		if !isClosed(s.mount.givenUp) && s.mount.save() != nil && !isClosed(s.mount.savingEnded) {
 			return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is unmounted, but the volume has changes that it cannot save yet, and waits for its store.\n"+
-				"  To give them up, run 'tfs unmount --force' on it", d.mount.Point))
+				"  To give up the changes, run 'tfs unmount --force' on the mount point", s.mount.Point))
 		}
 	}
-	<-d.ended
-	return d.outcome
+	<-s.ended
+	return s.outcome
 }
 
-// close gives visitors a moment to hear the outcome.
-func (d *door) close(outcome error) {
-	_ = os.Remove(filepath.Join(d.mount.Host.State, d.mount.Point.socketName()))
-	d.outcome = outcome
-	close(d.ended)
+// close gives the clients a moment to receive the outcome.
+func (s *controlSocket) close(outcome error) {
+	_ = os.Remove(filepath.Join(s.mount.Host.State, s.mount.Point.socketName()))
+	s.outcome = outcome
+	close(s.ended)
 	for deadline := time.Now().Add(5 * time.Second); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
-		d.mu.Lock()
-		left := len(d.visitors)
-		d.mu.Unlock()
+		s.mu.Lock()
+		left := len(s.clients)
+		s.mu.Unlock()
 		if left == 0 {
 			return
 		}

@@ -6,18 +6,18 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/posix"
 )
 
-// A host is a mount as its gateway sees it.
-type host struct {
+// gatewayCallbacks answers the calls that a gateway makes on the command that has mounted the volume.
+type gatewayCallbacks struct {
 	ipc.Refusal
 	onUnmounted func()
 }
 
-func (h host) Invoke(call *ipc.Call) (ipc.Message, error) {
+func (c gatewayCallbacks) Invoke(call *ipc.Call) (ipc.Message, error) {
 	switch call.Op {
 	case posix.OpIsKilled:
 		return ipc.Handle(call, (*posix.Thread).IsKilled)
 	case gatewayproto.OpUnmounted:
-		h.onUnmounted()
+		c.onUnmounted()
 		return nil, nil
 	}
 	return nil, ipc.ErrUnknownOp

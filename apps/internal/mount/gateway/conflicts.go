@@ -10,13 +10,13 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// collisions finds the files in which a program may have undone another client's change.
+// writeConflicts finds the files in which a program may have undone another client's change.
 //
-// The kernel writes back whole pages, and appends at the size that it knows. So a write through a node from
-// before the other's change can replace that, and neither writer would be told. Such a node is outdated.
-type collisions struct {
+// The kernel writes back whole pages, and appends at the size that it knows. So a write through a node from before the
+// other client's change can overwrite that change, and neither writer would be told. Such a node is called outdated.
+type writeConflicts struct {
 	sync.Mutex
-	isSettling bool
+	isApplying bool
 	// undecided has the files that were written while changes were waiting or being handled, with their paths.
 	undecided map[fsproto.FileNumber]string
 	// These describe the changes that are being handled.
@@ -26,18 +26,18 @@ type collisions struct {
 	found map[string]bool
 }
 
-func newCollisions() *collisions {
-	return &collisions{undecided: map[fsproto.FileNumber]string{}, changed: map[fsproto.FileNumber]bool{}, found: map[string]bool{}}
+func newWriteConflicts() *writeConflicts {
+	return &writeConflicts{undecided: map[fsproto.FileNumber]string{}, changed: map[fsproto.FileNumber]bool{}, found: map[string]bool{}}
 }
 
 func (g *gateway) areChangesWaiting() bool {
-	ready, err := unix.Ppoll([]unix.PollFd{{Fd: int32(g.bell), Events: unix.POLLIN}}, &unix.Timespec{}, nil)
+	ready, err := unix.Ppoll([]unix.PollFd{{Fd: int32(g.changeEvent), Events: unix.POLLIN}}, &unix.Timespec{}, nil)
 	return ready > 0 || err != nil
 }
 
-// noteWritten follows each write, by when the bell has rung for every change before it.
+// noteWritten must follow each write. By then the fs server has signalled every change that came before the write.
 func (g *gateway) noteWritten(id uint64) {
-	c := g.collisions
+	c := g.conflicts
 	if c == nil {
 		return
 	}
@@ -45,14 +45,14 @@ func (g *gateway) noteWritten(id uint64) {
 	defer c.Unlock()
 	if n := g.nodes.get(id); n.outdatedAs != "" {
 		c.found[n.outdatedAs] = true
-	} else if c.isSettling || g.areChangesWaiting() {
+	} else if c.isApplying || g.areChangesWaiting() {
 		c.undecided[n.file] = g.nodes.path(id, "")
 	}
 }
 
-// noteChanged comes just before the changes are applied, while the nodes still have their names and no new one can come.
+// noteChanged must run just before the changes are applied, while the nodes still have their names and no lookup can add a node.
 func (g *gateway) noteChanged(changes *fsproto.Changes) {
-	c := g.collisions
+	c := g.conflicts
 	if c == nil {
 		return
 	}
@@ -77,16 +77,17 @@ func (t *nodes) markOutdated(file fsproto.FileNumber) {
 	}
 }
 
-// watchingCollisions runs what silences the bell and handles all changes.
-func (g *gateway) watchingCollisions(settle func() error) error {
-	c := g.collisions
+// detectingConflicts runs apply, which resets the change event and applies all changes. It then decides which writes have
+// conflicted with those changes.
+func (g *gateway) detectingConflicts(apply func() error) error {
+	c := g.conflicts
 	if c == nil {
-		return settle()
+		return apply()
 	}
 	c.Lock()
-	c.isSettling = true
+	c.isApplying = true
 	c.Unlock()
-	err := settle()
+	err := apply()
 	c.Lock()
 	defer c.Unlock()
 	for file, path := range c.undecided {
@@ -94,14 +95,14 @@ func (g *gateway) watchingCollisions(settle func() error) error {
 			c.found[path] = true
 		}
 	}
-	if c.isSettling, c.hasOverflowed = false, false; !g.areChangesWaiting() {
+	if c.isApplying, c.hasOverflowed = false, false; !g.areChangesWaiting() {
 		clear(c.undecided)
 	}
 	clear(c.changed)
 	return err
 }
 
-func (c *collisions) paths() []string {
+func (c *writeConflicts) paths() []string {
 	c.Lock()
 	defer c.Unlock()
 	return slices.Collect(maps.Keys(c.found))

@@ -6,8 +6,8 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 )
 
-// dropSetID does to a file's mode what a change of its content or owner must. Because we
-// promise that, the kernel need not ask for the file's attributes before every write.
+// dropSetID clears a file's set-id bits, as a change of its content or owner must. Because the gateway promises to do so,
+// the kernel need not ask for the file's attributes before every write.
 func (g *gateway) dropSetID(id uint64) error {
 	if !g.nodes.get(id).mayBeSetID {
 		return nil
