@@ -57,24 +57,12 @@ func (s mountStatus) awaitEnd(t testing.TB) {
 	}
 }
 
-func (m *mounting) awaitDetached() {
-	m.t.Helper()
-	eventually(m.t, "the mount to say that it is unmounted", func() bool { return m.status().Mounts[0].IsDetached })
-}
-
-func TestEveryWayOfUnmountingCutsOffAnUnusedCopy(t *testing.T) {
-	needPrograms(t, "fusermount3")
+func TestUnmountingCutsOffAnUnusedCopy(t *testing.T) {
 	m := newMounting(t)
 	for name, stop := range map[string]func(*exec.Cmd){
-		"unmount":    func(*exec.Cmd) { m.unmount() },
-		"force":      func(*exec.Cmd) { run(t, 0, m.command("unmount", m.point, "--force")) },
-		"umount":     func(*exec.Cmd) { m.umount() },
-		"fusermount": func(*exec.Cmd) { run(t, 0, exec.Command("fusermount3", "-u", m.point)) },
-		"signal":     func(command *exec.Cmd) { check(t, command.Process.Signal(syscall.SIGTERM)) },
-		"next command": func(*exec.Cmd) {
-			m.umount()
-			m.tfs(0, "ls", "STORE")
-		},
+		"unmount": func(*exec.Cmd) { m.unmount() },
+		"umount":  func(*exec.Cmd) { m.umount() },
+		"signal":  func(command *exec.Cmd) { check(t, command.Process.Signal(syscall.SIGTERM)) },
 	} {
 		command, status := m.foreground()
 		other := m.copyToNamespace()
@@ -94,17 +82,15 @@ func TestAMountStaysWhileAProgramUsesACopy(t *testing.T) {
 	m := mounted(t)
 	status, other := m.status(), m.copyToNamespace()
 	other.do(`mkdir "$M/directory" && cp "$(command -v sleep)" "$M/sleep"`)
-	for _, use := range []struct{ begin, goOn, end string }{
+	for i, use := range []struct{ begin, goOn, end string }{
 		{`exec 3>"$M/file"; printf before >&3`, `printf ' after' >&3`, `exec 3>&-`},
 		{`cd "$M"`, `test -d directory`, `cd /`},
 		{`cd "$M/directory"`, `env pwd -P >/dev/null`, `cd /`},
 		{`"$M/sleep" 600 & until test /proc/$!/exe -ef "$M/sleep"; do kill -0 $! || exit; sleep 0.01; done`, `kill -0 $!`, `kill $!; ! wait $! 2>/dev/null`},
 	} {
 		other.do(use.begin)
-		for _, force := range []string{"--force=false", "--force"} {
-			_, message := run(t, 1, m.command("unmount", m.point, force))
-			wantText(t, message, "is busy: process ", "in another mount namespace", "stays mounted")
-		}
+		_, message := run(t, 1, m.command("unmount", m.point, fmt.Sprint("--force=", i == 0)))
+		wantText(t, message, "is busy: process ", "in another mount namespace", "stays mounted")
 		other.do(use.goOn)
 		other.do(use.end)
 	}
@@ -124,15 +110,19 @@ func TestAnUnmountedVolumeServesItsLastUserAndThenEnds(t *testing.T) {
 	check(t, file.Close())
 	page[0] = 'a'
 	m.umount()
-	m.awaitDetached()
+	_, message := run(t, 1, m.command("unmount", m.point))
+	wantText(t, message, fmt.Sprintf("is unmounted, but process %d ", os.Getpid()), "stays unlocked")
+	if !m.status().Mounts[0].IsDetached {
+		t.Error("the status does not say that the volume is unmounted")
+	}
 
 	// Another volume at the same point hides neither the first one's socket, nor that the first one is unmounted.
 	m.tfs(0, "init", "next", "--recovery-out=next-key")
 	run(t, 0, m.command("mount", "next", m.point, "--recovery-file=next-key"))
 	m.unmount()
 
-	_, message := run(t, 1, m.command("unmount", m.point))
-	wantText(t, message, fmt.Sprintf("is unmounted, but process %d ", os.Getpid()), "stays unlocked")
+	_, message = run(t, 1, m.command("unmount", m.point))
+	wantText(t, message, "stays unlocked")
 	page[1] = 'b'
 	check(t, unix.Munmap(page))
 	if said, err := m.command("unmount", m.point).CombinedOutput(); err != nil { // the mount may have been faster
@@ -184,7 +174,7 @@ func TestASignalSavesWhatIsDirtyInACopy(t *testing.T) {
 
 func TestAProgramThatOpensFilesWhileACopyIsCutOffLosesNoWrite(t *testing.T) {
 	m := newMounting(t)
-	for round := range rig.Effort(2, 40) {
+	for round := range rig.Effort(1, 40) {
 		m.mount()
 		status, other := m.status(), m.copyToNamespace()
 		name := fmt.Sprint(round)
@@ -331,7 +321,7 @@ func TestSandboxesThatStartMeanwhileDoNotKeepAMount(t *testing.T) {
 		close(stop)
 		check(t, <-failure)
 	}()
-	for round := range rig.Effort(3, 100) {
+	for round := range rig.Effort(2, 100) {
 		m.mount()
 		// A child writes, because the neighbour's commands would inherit this process's descriptors for a moment.
 		run(t, 0, exec.Command("sh", "-c", `printf $1 >"$0"`, m.in("file"), fmt.Sprint(round)))

@@ -33,7 +33,7 @@ func (m *Mount) disconnect() error {
 	if table, err := mountTableOf("self"); err != nil {
 		use = fmt.Sprintf("the volume may still be mounted elsewhere (%v)", err)
 	} else if point, isMounted := table.pointOf(m.device); isMounted {
-		use = fmt.Sprintf("the volume is still mounted at %s", point)
+		use = fmt.Sprintf("the volume is still mounted at %s in the mount namespace of its command", point)
 	} else if user, isFound := findUser(m.device, true); isFound {
 		use = fmt.Sprintf("%v still has a file open or its working directory in the volume", user)
 	} else if err := m.gateway.Call(gatewayproto.OpDisconnect, nil, nil); err != nil {

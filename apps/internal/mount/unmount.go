@@ -26,7 +26,12 @@ func (p Point) Unmount(state string, force bool) error {
 	mounts := findMounts(state, func(s running.System) bool { return string(s.Mount.Point) == string(p) })
 	isMounted := p.IsMounted()
 	// An earlier mount of this point may still wait for its store, or be in use elsewhere.
-	mounts.systems = slices.DeleteFunc(mounts.systems, func(s running.System) bool { return s.Mount.IsDetached == isMounted })
+	// A mount that another program has just unmounted may not have said so yet.
+	if isDetached := func(s running.System) bool { return s.Mount.IsDetached }; isMounted {
+		mounts.systems = slices.DeleteFunc(mounts.systems, isDetached)
+	} else if first := slices.IndexFunc(mounts.systems, isDetached); first >= 0 {
+		mounts.systems = mounts.systems[first:]
+	}
 	switch {
 	case len(mounts.systems) > 0:
 	case isMounted:
