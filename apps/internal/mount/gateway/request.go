@@ -3,12 +3,13 @@ package gateway
 import (
 	"bytes"
 	"encoding/binary"
+	"slices"
 	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// From linux/fuse.h.
+// These numbers are from linux/fuse.h.
 const (
 	opcodeLookup      = 1
 	opcodeForget      = 2
@@ -43,9 +44,10 @@ const (
 	opcodeTmpfile     = 51
 
 	headerSize = 40
+	direntSize = 24 // inode (8), offset (8), length of the name (4), type (4)
 )
 
-// A request is one of the kernel's, as it was read.
+// A request holds a FUSE request's bytes, as read from the device.
 type request []byte
 
 func (r request) opcode() uint32 { return binary.NativeEndian.Uint32(r[4:]) }
@@ -80,7 +82,7 @@ func (r request) mayBeWriteBack() bool {
 	return false
 }
 
-// isOfTimesOnly takes the valid fields of a request to set attributes.
+// isOfTimesOnly reports whether the valid mask of a SETATTR request names only the times of modification and change.
 func isOfTimesOnly(valid uint32) bool {
 	return valid&^fuse.FATTR_FH == fuse.FATTR_MTIME|fuse.FATTR_CTIME
 }
@@ -90,12 +92,12 @@ func (r request) emptiesFile() bool {
 	return r.opcode() == opcodeSetAttr && binary.NativeEndian.Uint32(r[headerSize:])&fuse.FATTR_SIZE != 0 && binary.NativeEndian.Uint64(r[sizeAt:]) == 0
 }
 
-// precedesWrite recognises the question that [fileCapabilities] describes.
+// precedesWrite recognises the GETXATTR request that [fileCapabilities] describes.
 func (r request) precedesWrite() bool {
 	return r.opcode() == opcodeGetXattr && binary.NativeEndian.Uint32(r[headerSize:]) == 0 && bytes.HasPrefix(r[headerSize+8:], []byte(fileCapabilities+"\x00"))
 }
 
-// canBeLeftRunning reports whether it does no harm if a request is carried out after it has been answered with EINTR.
+// canBeLeftRunning reports whether a request may safely go on after it has been answered with EINTR.
 func (r request) canBeLeftRunning() bool {
 	switch r.opcode() {
 	case opcodeLookup, opcodeGetAttr, opcodeReadlink, opcodeRead, opcodeStatFs, opcodeFsync, opcodeGetXattr, opcodeListXattr,
@@ -105,13 +107,20 @@ func (r request) canBeLeftRunning() bool {
 	return false
 }
 
-// introducesNode reports whether the reply begins with a node, which then counts as looked up.
-func (r request) introducesNode() bool {
+// nodesIn returns the nodes that a successful reply to r counts as looked up.
+func (r request) nodesIn(reply []byte) (ids []uint64) {
+	body := reply[binary.Size(fuse.OutHeader{}):]
 	switch r.opcode() {
 	case opcodeLookup, opcodeSymlink, opcodeMknod, opcodeMkdir, opcodeLink, opcodeCreate, opcodeTmpfile:
-		return true
+		ids = append(ids, binary.NativeEndian.Uint64(body))
+	case opcodeReadDirPlus:
+		for nameAt := binary.Size(fuse.EntryOut{}) + direntSize; len(body) >= nameAt; {
+			ids = append(ids, binary.NativeEndian.Uint64(body))
+			nameLength := int(binary.NativeEndian.Uint32(body[nameAt-8:]))
+			body = body[min(nameAt+(nameLength+7)&^7, len(body)):]
+		}
 	}
-	return false
+	return slices.DeleteFunc(ids, func(id uint64) bool { return id == 0 })
 }
 
 // changedEntries returns the names that a change makes, removes or moves.
@@ -130,5 +139,5 @@ func (r request) changedEntries() []entry {
 }
 
 func (r request) isLargeRead() bool {
-	return r.opcode() == opcodeRead && binary.NativeEndian.Uint32(r[headerSize+16:]) >= bulk
+	return r.opcode() == opcodeRead && binary.NativeEndian.Uint32(r[headerSize+16:]) >= bulkBytes
 }
