@@ -76,7 +76,7 @@ func (d serverAttestationFlags) remote(g *globals, s store, target backup.Target
 		return remote, err
 	}
 	isInVolume := isInside(target.Location, s.Store)
-	for _, mounted := range mount.DoorsOf(state, resolve(s.Store)).Mounted() {
+	for _, mounted := range mount.ListOf(state, resolve(s.Store)).Mounted() {
 		isInVolume = isInVolume || isInside(target.Location, string(mounted.Point))
 	}
 	if isInVolume && access == backup.Pushes {

@@ -59,7 +59,7 @@ func isMountsService(service string) bool {
 // the store is not mounted, it returns no session and all the tasks.
 func joinMount(host system.Host, tasks []manifest.Task, credential func() (sealedproto.Credential, error)) (*session, []manifest.Task, error) {
 	store := storeOf(tasks)
-	mounts := mount.DoorsOf(host.State, resolve(store))
+	mounts := mount.ListOf(host.State, resolve(store))
 	if store == "" || !mounts.HaveHost() {
 		return nil, tasks, nil
 	}
@@ -71,7 +71,7 @@ func joinMount(host system.Host, tasks []manifest.Task, credential func() (seale
 	if err != nil {
 		return nil, nil, err
 	}
-	invitation, err := mounts.Enter(options)
+	invitation, err := mounts.RequestInvitation(options)
 	if invitation == nil {
 		return nil, tasks, err
 	}

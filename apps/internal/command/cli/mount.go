@@ -165,6 +165,9 @@ func (plan mountPlan) serve(options system.Options, config mount.Config, logStar
 		return err
 	}
 	config.Task, config.Mounts = s.taskName(mount.GatewayTask), s.mounts
+	config.OnDetached = func(isDetached bool) {
+		_ = s.amendRecord(func(described *running.System) { described.Mount.IsDetached = isDetached }) // a signal still ends the mount
+	}
 	mounted, err := mount.New(s.Volume, config)
 	if err != nil {
 		return s.finish(err)
@@ -189,7 +192,7 @@ func (plan mountPlan) serve(options system.Options, config mount.Config, logStar
 		go mounted.BoundLog(logStart, func() {
 			_ = s.amendRecord(func(described *running.System) { described.Mount.LogStart = 0 }) // status then only shows less
 		})
-		err = s.serveMount(mounted, signals)
+		err = mounted.AwaitSaving(mounted.Serve(signals), signals)
 		stopPolling(err == nil)
 	}
 	signal.Stop(signals)
@@ -197,14 +200,6 @@ func (plan mountPlan) serve(options system.Options, config mount.Config, logStar
 	s.withdrawRecord()
 	mounted.Finish(err)
 	return err
-}
-
-// serveMount returns once the volume is unmounted, and all is saved or given up.
-func (s *session) serveMount(mounted *mount.Mount, signals <-chan os.Signal) error {
-	return mounted.AwaitSaving(mounted.Serve(signals), signals, func() {
-		fmt.Fprintf(mounted.Log, "%s health the volume is unmounted, and keeps its changes until the store takes them\n", time.Now().UTC().Format(time.RFC3339))
-		_ = s.amendRecord(func(described *running.System) { described.Mount.IsDetached = true }) // a signal still ends it
-	})
 }
 
 // startInBackground runs this command again as a detached process. It returns once that process has mounted the volume
@@ -299,7 +294,7 @@ func (c *syncCommand) Run(g *globals) error {
 	}
 	// Entering has the mounts write back. Opening a volume at rest brings its anchor up too.
 	mode := sealedproto.ModeRead
-	if mount.DoorsOf(state, resolve(c.Store)).HaveHost() {
+	if mount.ListOf(state, resolve(c.Store)).HaveHost() {
 		mode = sealedproto.ModeWrite
 	}
 	return g.open(c.store, mode, func(s *session) error {

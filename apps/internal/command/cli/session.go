@@ -94,7 +94,7 @@ func withVolumeFor(user *console.Console, options system.Options, use func(*sess
 func newSession(options system.Options) (s *session, err error) {
 	s = &session{options: options, resolved: resolve(options.Store)}
 	mounts := s.mounts()
-	invitation, err := mounts.Enter(options)
+	invitation, err := mounts.RequestInvitation(options)
 	switch {
 	case err != nil:
 	case invitation != nil && options.App.Binary != "" && holdsApp(options):
@@ -123,7 +123,7 @@ func holdsApp(options system.Options) bool {
 	return traits.HoldsApp
 }
 
-func (s *session) mounts() mount.Doors { return mount.DoorsOf(s.options.State, s.resolved) }
+func (s *session) mounts() mount.List { return mount.ListOf(s.options.State, s.resolved) }
 
 func (s *session) run(use func(*session) error) error {
 	if err := cmp.Or(s.announce(), s.watchHealth(nil)); err != nil {

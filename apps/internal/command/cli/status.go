@@ -195,7 +195,7 @@ func (s *status) print(asJSON bool) error {
 	for _, m := range s.Mounts {
 		format := "mounted\tat %s, logging to %s\n"
 		if m.IsDetached {
-			format = "unmounted\tfrom %s with changes that are not saved yet, logging to %s\n"
+			format = "unmounted\tfrom %s, but still in use or with changes that are not saved yet, logging to %s\n"
 		}
 		fmt.Fprintf(table, format, text.Quote(m.Path), text.Quote(m.Log))
 		for _, line := range m.IntegrityErrors {

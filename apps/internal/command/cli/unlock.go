@@ -156,7 +156,7 @@ func (g *globals) withCredential(s store, use func(*session) error) error {
 }
 
 func withCredential(options system.Options, use func(*session) error) error {
-	if mount.DoorsOf(options.State, resolve(options.Store)).HaveHost() {
+	if mount.ListOf(options.State, resolve(options.Store)).HaveHost() {
 		return withVolume(options, use)
 	}
 	return unlock(options, func(s *session, _ bool) error { return use(s) })

@@ -51,7 +51,7 @@ func (s store) resolved() (string, error) {
 
 func isHosted(store string) bool {
 	state, err := system.StateDirectory()
-	return err == nil && mount.DoorsOf(state, store).HaveHost()
+	return err == nil && mount.ListOf(state, store).HaveHost()
 }
 
 // resolve makes a path absolute, and follows links as far as it exists.

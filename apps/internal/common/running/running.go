@@ -89,7 +89,7 @@ type Mount struct {
 	Subtree    []byte `json:"subtree"`      // empty from an earlier release
 	// ShowsPast says that it shows a snapshot, or a checkpoint of a backup.
 	ShowsPast bool `json:"shows_past"`
-	// IsDetached says that it is unmounted, and waits for the store to take its last changes.
+	// IsDetached says that it is unmounted, and waits for its last user to leave or for the store to take its last changes.
 	IsDetached bool `json:"is_detached"`
 }
 
