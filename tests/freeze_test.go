@@ -3,6 +3,7 @@ package tests
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
@@ -18,21 +19,52 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
+// freeze makes the samples that the folder lacks. What is frozen is never made again.
 func freeze(t *testing.T, s specimen) {
-	check(t, os.Mkdir(string(s), 0o755)) // what is frozen is never made again
-	s.freezeVolume(newFixture(t))
-	s.freezeUpgraded(t)
-	s.freezeMerged(t)
-	s.freezeShare(t)
-	s.freezeRepackedShare(t)
-	t.Run("bucket", s.freezeBucket)
+	for _, sample := range []struct {
+		name   string
+		freeze func(*testing.T)
+	}{
+		{"volume", s.freezeVolume}, // with "backup"
+		{"upgraded", s.freezeUpgraded},
+		{"upgrading", s.freezeUpgrading},
+		{"upgrading-bucket", s.freezeUpgradingBucket},
+		{"merged", s.freezeMerged},
+		{"merging", s.freezeMerging},
+		{"adopted", s.freezeAdopted},
+		{"full", s.freezeFull},
+		{"creating", s.freezeCreating},
+		{"share", s.freezeShare},
+		{"repacked", s.freezeRepackedShare},
+		{"unused", s.freezeUnused},
+		{"bucket", s.freezeBucket},
+		{"tpm", s.freezeTPM},
+		{"two-tpms", s.freezeTwoTPMs},
+		{"pushing", s.freezePushing},
+		{"restoring", s.freezeRestoring},
+		{"secret", s.freezeSecret},
+		{"recording", s.freezeRecording},
+		{"placement", s.freezePlacement},
+		{"results", s.freezeResults},
+	} {
+		if _, err := os.Stat(s.path(sample.name)); errors.Is(err, fs.ErrNotExist) && !t.Run("freeze "+sample.name, sample.freeze) {
+			check(t, os.RemoveAll(s.path(sample.name)))
+		}
+	}
+}
+
+func (s specimen) freezeTPM(t *testing.T) {
 	f := besideTPM(t, rig.NewTPM(t)).create("--anchor=tpm", "--pcrs=7")
+	s.keepWithTPM(t, "tpm", f)
+}
+
+func (s specimen) keepWithTPM(t *testing.T, name string, f *tpmFixture) {
 	f.tpm.PowerOff()
-	s.keep(t, "tpm", f.copyDisk())
+	s.keep(t, name, f.copyDisk())
 	flash := takeSnapshot(f.tpm.State)
 	delete(flash, ".lock")
-	flash.restore(t, s.path("tpm/flash"))
-	s.write(t, "tpm/recovery-key", string(must(os.ReadFile(f.path("key")))))
+	flash.restore(t, s.path(name+"/flash"))
+	s.write(t, name+"/recovery-key", string(must(os.ReadFile(f.path("key")))))
 }
 
 func (s specimen) write(t testing.TB, name, content string) {
@@ -44,9 +76,20 @@ func (s specimen) keep(t testing.TB, name string, d disk) {
 	maps.DeleteFunc(d.state, func(name string, _ []byte) bool {
 		return !strings.Contains(".anchor .backup .seen .attempt", filepath.Ext(name))
 	})
-	delete(d.store, ".reserve")
+	maps.DeleteFunc(d.store, func(name string, _ []byte) bool { return filepath.Base(name) == ".reserve" })
 	d.store.restore(t, s.path(name+"/store"))
 	d.state.restore(t, s.path(name+"/state"))
+}
+
+// keepVolume keeps all that [specimen.thawSample] needs.
+func (s specimen) keepVolume(name string, f *fixture) {
+	s.write(f.t, name+"/recovery-key", string(f.Credential.Text))
+	s.keep(f.t, name, f.copyDisk())
+}
+
+// keepRecord keeps a file of the state directory whose name depends on a path of this machine.
+func (s specimen) keepRecord(t testing.TB, sample, file string) {
+	s.write(t, sample+"/HASH"+filepath.Ext(file), string(must(os.ReadFile(file))))
 }
 
 func writeAt(root *client.Dir, name string, flag int, block int64, data []byte) error {
@@ -86,8 +129,8 @@ func changeEveryScheme(t testing.TB, root *client.Dir, round uint64) {
 	check(t, writeAt(root, "plaintext", client.Plaintext, int64(round), model.Text.Bytes(round, 5000)))
 }
 
-func (s specimen) freezeVolume(f *fixture) {
-	t := f.t
+func (s specimen) freezeVolume(t *testing.T) {
+	f := newFixture(t)
 	s.write(t, "recovery-key", string(f.Credential.Text))
 	f.with(func(root *client.Dir) {
 		makeEveryKind(t, root, "kinds")
@@ -205,11 +248,7 @@ func (s specimen) freezeBucket(t *testing.T) {
 	check(t, errors.Join(volume.Root.WriteFile("last", files["last"], 0o644), volume.Root.WriteFile("small", files["small"], 0o644), volume.Root.SyncAnchored()))
 	kill(t, volume, "fs")
 	_ = volume.Close()
-	objects := snapshot{}
-	for name := range service.Sizes() {
-		objects[strings.TrimPrefix(name, "volume/")] = service.Get(name)
-	}
-	s.keep(t, "bucket", disk{objects, takeSnapshot(f.State)})
+	s.keep(t, "bucket", disk{objectsOf(service), takeSnapshot(f.State)})
 	files.restore(t, s.path("bucket/files"))
 	s.write(t, "bucket/recovery-key", string(must(os.ReadFile(f.path("key")))))
 }

@@ -19,7 +19,7 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
-var freezeFlag = flag.String("freeze", "", "add a folder of this name to frozen/, with what this build stores")
+var freezeFlag = flag.String("freeze", "", "give the folder of this name in frozen/ the samples that it lacks, as this build stores them")
 
 // A specimen is a folder of frozen/, whose README says what it holds.
 type specimen string
@@ -33,6 +33,15 @@ func forEachSpecimen(t *testing.T, test func(*testing.T, specimen)) {
 	for _, key := range keys {
 		t.Run(filepath.Base(filepath.Dir(key)), func(t *testing.T) { test(t, specimen(filepath.Dir(key))) })
 	}
+}
+
+// forEachSinceFormat1 is for samples of what the release with format 1 did not store.
+func forEachSinceFormat1(t *testing.T, test func(*testing.T, specimen)) {
+	forEachSpecimen(t, func(t *testing.T, s specimen) {
+		if s != format1 {
+			test(t, s)
+		}
+	})
 }
 
 func (s specimen) path(name string) string { return filepath.Join(string(s), name) }
@@ -49,6 +58,20 @@ func (s specimen) thaw(t testing.TB, volume, key string) *fixture {
 }
 
 func (s specimen) thawVolume(t testing.TB) *fixture { return s.thaw(t, "volume", "recovery-key") }
+
+func (s specimen) thawSample(t testing.TB, name string) *fixture {
+	return s.thaw(t, name, name+"/recovery-key")
+}
+
+// recordAt returns the state directory's file for a place, as docs/format.md names it.
+func (f *fixture) recordAt(place, extension string) string {
+	return fmt.Sprintf("%s/%.16x%s", f.State, sha256.Sum256([]byte(place)), extension)
+}
+
+// thawRecord undoes [specimen.keepRecord].
+func (s specimen) thawRecord(t testing.TB, sample, file string) {
+	check(t, os.WriteFile(file, s.read(sample+"/HASH"+filepath.Ext(file)), 0o600))
+}
 
 func frozenIdentity(name string) ed25519.PrivateKey {
 	seed := sha256.Sum256([]byte(name))
@@ -151,11 +174,8 @@ func TestFrozenVolumesOpenWhole(t *testing.T) {
 }
 
 func TestFrozenUpgradesOpenWholeAndCanBeFinished(t *testing.T) {
-	forEachSpecimen(t, func(t *testing.T, s specimen) {
-		if s == format1 {
-			return
-		}
-		f := s.thaw(t, "upgraded", "upgraded/recovery-key")
+	forEachSinceFormat1(t, func(t *testing.T, s specimen) {
+		f := s.thawSample(t, "upgraded")
 		s.wantListing(f, "upgraded/listing")
 		f.tfs(0, "compact", "STORE")
 		s.wantListing(f, "upgraded/listing")
@@ -164,11 +184,8 @@ func TestFrozenUpgradesOpenWholeAndCanBeFinished(t *testing.T) {
 }
 
 func TestFrozenSnapshotsOpenWholeAndAnOldAnchorIsFoundInTheArchive(t *testing.T) {
-	forEachSpecimen(t, func(t *testing.T, s specimen) {
-		if s == format1 {
-			return
-		}
-		f := s.thaw(t, "merged", "merged/recovery-key")
+	forEachSinceFormat1(t, func(t *testing.T, s specimen) {
+		f := s.thawSample(t, "merged")
 		takeSnapshot(s.path("merged/old-state")).restore(t, f.State)
 		for _, command := range []string{"check", "compact"} {
 			f.tfs(0, command, "STORE")
@@ -221,7 +238,7 @@ func TestFrozenSharesOpenWholeForEachMember(t *testing.T) {
 }
 
 func (s specimen) thawBucket(t testing.TB) (*fixture, *fakes3.Service) {
-	f, service := s.thaw(t, "bucket", "bucket/recovery-key"), fakes3.Start(t)
+	f, service := s.thawSample(t, "bucket"), fakes3.Start(t)
 	for name, content := range takeSnapshot(s.path("bucket/store")) {
 		service.Put("volume/"+name, content)
 	}
@@ -249,14 +266,19 @@ func TestFrozenBucketsOpenWhole(t *testing.T) {
 	})
 }
 
+func (s specimen) thawWithTPM(t testing.TB, name string) *tpmFixture {
+	f := &tpmFixture{s.thawSample(t, name), rig.NewTPM(t)}
+	f.tpm.PowerOff()
+	takeSnapshot(s.path(name+"/flash")).restore(t, f.tpm.State)
+	f.tpm.PowerOn()
+	f.TPM = f.tpm.Socket
+	return f
+}
+
 // The binaries have changed since, so this is the way of every upgrade.
 func TestFrozenTPMsKeepTheirVolumesCurrent(t *testing.T) {
 	forEachSpecimen(t, func(t *testing.T, s specimen) {
-		f := &tpmFixture{s.thaw(t, "tpm", "tpm/recovery-key"), rig.NewTPM(t)}
-		f.tpm.PowerOff()
-		takeSnapshot(s.path("tpm/flash")).restore(t, f.tpm.State)
-		f.tpm.PowerOn()
-		f.TPM = f.tpm.Socket
+		f := s.thawWithTPM(t, "tpm")
 		before := f.copyDisk()
 		f.tfs(0, "key", "reseal", "STORE")
 		f.tfs(0, "mkdir", f.Store, "new") // by the passphrase
