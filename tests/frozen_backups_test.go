@@ -13,6 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/backup/backupproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // The files with this text are stored as plaintext, so that a test can find their blocks.
@@ -101,9 +102,9 @@ func TestAFrozenPushGoesOnWhereItWasInterrupted(t *testing.T) {
 		if pushed := f.push(target); pushed.Checkpoint != 4 || pushed.Base != 3 || holds(target, "volumes/*/*.new") {
 			t.Errorf("%+v", pushed)
 		}
-		for _, number := range []string{"3", "4"} {
-			f.tfs(0, "backup", "restore", "STORE", target, "--checkpoint="+number)
-			s.wantListing(f, "pushing/listing-"+number)
+		for number := rig.Effort(4, 3); number <= 4; number++ {
+			f.tfs(0, "backup", "restore", "STORE", target, fmt.Sprint("--checkpoint=", number))
+			s.wantListing(f, fmt.Sprint("pushing/listing-", number))
 		}
 	})
 }

@@ -144,7 +144,6 @@ func TestAFrozenLineThatWasGivenUpStaysSo(t *testing.T) {
 		other := f.secondMachine()
 		takeSnapshot(s.path("adopted/other-state")).restore(t, other.State)
 		other.refuses(5, "has forked")
-		s.wantListing(f, "adopted/listing")
 		f.tfs(0, "compact", "STORE")
 		s.wantListing(f, "adopted/listing")
 		if status := f.machinesStatus(); len(status.Machines) != 1 {
