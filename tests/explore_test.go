@@ -78,7 +78,7 @@ func TestTheComponentInTheDocsIsBuiltRunAndMeasured(t *testing.T) {
 	wantText(t, stderr, `removes "/notes/list"`)
 	placement := f.Placement
 	f.Placement = ""
-	report, lines := f.bench("open", "--only=split,my split", "--placement", string(placement))
+	report, lines := f.unaltered().bench("open", "--only=split,my split", "--placement", string(placement))
 	wantText(t, lines, "open.warm split", "open.warm my split: call to audit", "open.warm my split: call to fs")
 	if len(report.Trusted) != 2 || report.Trusted[1].Lines <= report.Trusted[0].Lines {
 		t.Errorf("%+v", report.Trusted)

@@ -212,6 +212,15 @@ func (f *fixture) command(args ...string) *exec.Cmd {
 	return command
 }
 
+// unaltered returns the fixture on the programs that 'make' has built and counted.
+func (f *fixture) unaltered() *fixture {
+	other := *f
+	if f.Binaries == rig.Binaries {
+		other.Binaries = rig.Unaltered
+	}
+	return &other
+}
+
 // withBinary returns the fixture as an installation sees it in which write has made one binary.
 func (f *fixture) withBinary(changed string, write func(name string)) *fixture {
 	other := *f

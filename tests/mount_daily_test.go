@@ -93,18 +93,18 @@ func TestOverlayfsKeepsItsUpperLayerInAMount(t *testing.T) {
 func TestFileHandlesOutliveTheKernelsCacheAndTheMount(t *testing.T) {
 	rig.Need(t, os.Geteuid() == 0, "root, for open_by_handle_at")
 	m := newMounting(t)
-	m.write(map[string][]byte{"tree/a/b/file": []byte("inside"), "outside": []byte("outside"), "tree/removed": nil, "tree/twin": make([]byte, blockSize)})
+	m.write(map[string][]byte{"tree/a/b/file": []byte("inside"), "outside": []byte("outside"), "tree/removed": nil, "tree/aliased": make([]byte, blockSize)})
 	m.mount()
-	held := must(os.Open(m.in("tree/twin")))
-	first, _, err := unix.NameToHandleAt(unix.AT_FDCWD, m.in("tree/twin"), 0)
+	held := must(os.Open(m.in("tree/aliased")))
+	first, _, err := unix.NameToHandleAt(unix.AT_FDCWD, m.in("tree/aliased"), 0)
 	check(t, err)
 	second := m.mountPoint("second")
 	second.mount()
-	overwrite(t, second.in("tree/twin"), blockSize, []byte("new")) // so that the kernel has two nodes of it
+	overwrite(t, second.in("tree/aliased"), blockSize, []byte("new")) // so that the kernel has two nodes of it
 	second.unmount()
 	m.tfs(0, "sync", "STORE")
-	handles := map[string]unix.FileHandle{"first twin": first}
-	for _, name := range []string{"tree/a/b/file", "tree/a/b", "outside", "tree/removed", "tree/twin"} {
+	handles := map[string]unix.FileHandle{"first alias": first}
+	for _, name := range []string{"tree/a/b/file", "tree/a/b", "outside", "tree/removed", "tree/aliased"} {
 		handle, _, err := unix.NameToHandleAt(unix.AT_FDCWD, m.in(name), 0)
 		check(t, err)
 		handles[name] = handle
@@ -132,10 +132,10 @@ func TestFileHandlesOutliveTheKernelsCacheAndTheMount(t *testing.T) {
 			m.put(fmt.Sprint("new", i), "new")
 		}
 		wantThrough("tree/a/b/file", "inside")
-		byName := must(os.Open(m.in(strings.TrimPrefix("/tree/twin", subtree))))
-		wantError(t, errorOf(open("tree/twin")), syscall.ESTALE) // rather than a second inode, with other pages and locks
+		byName := must(os.Open(m.in(strings.TrimPrefix("/tree/aliased", subtree))))
+		wantError(t, errorOf(open("tree/aliased")), syscall.ESTALE) // rather than a second inode, with other pages and locks
 		check(t, byName.Close())
-		for _, name := range []string{"tree/twin", "first twin"} {
+		for _, name := range []string{"tree/aliased", "first alias"} {
 			eventually(t, "the handle of "+name, func() bool {
 				file, err := open(name)
 				return err == nil && file.Close() == nil

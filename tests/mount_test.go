@@ -18,7 +18,7 @@ import (
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
-// No test of mounts is parallel: another test's child or mount namespace would keep the mount busy.
+// No test of mounts is parallel: another test's child could inherit an open file, and keep the mount busy.
 
 func TestUnmountSavesAllAndEndsTheTasks(t *testing.T) {
 	m := mounted(t)

@@ -57,7 +57,7 @@ type tcbReport struct {
 }
 
 func (f *fixture) tcb(args ...string) (report tcbReport) {
-	stdout, _ := f.tfs(0, append([]string{"tcb", "--json"}, args...)...)
+	stdout, _ := f.unaltered().tfs(0, append([]string{"tcb", "--json"}, args...)...)
 	check(f.t, json.Unmarshal([]byte(stdout), &report))
 	return report
 }

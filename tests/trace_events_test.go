@@ -59,6 +59,7 @@ func TestAMountsWorkloadIsRecordedWithoutContentAndReplayed(t *testing.T) {
 		m.put(fmt.Sprint("secret-folder/secret-", i), "secret content")
 	}
 	m.want("secret-old", "secret content")
+	must(os.ReadDir(m.point))
 	check(t, os.Rename(m.in("secret-old"), m.in("secret-folder/secret-new")))
 	check(t, os.Remove(m.in("secret-folder/secret-0")))
 	m.unmount()
@@ -72,7 +73,7 @@ func TestAMountsWorkloadIsRecordedWithoutContentAndReplayed(t *testing.T) {
 
 	_, lines := m.bench("--replay", m.path("recording"), "--only=split,linked,minimal")
 	for _, placement := range []string{"split", "linked", "minimal"} {
-		for _, step := range []string{"total", "mkdir", "create", "write", "read", "rename", "remove"} {
+		for _, step := range []string{"total", "mkdir", "create", "write", "read", "list", "rename", "remove"} {
 			wantText(t, lines, "replay."+step+" "+placement)
 		}
 	}

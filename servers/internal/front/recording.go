@@ -87,7 +87,7 @@ func (r recorder) giveName(give func(from, to volume.Place, onConflict fsproto.O
 }
 
 func (r recorder) ReadDir(place volume.Place, position uint64) (fsproto.Listing, error) {
-	if position == 0 {
+	if position <= 2 { // a gateway gives the first two positions to "." and ".."
 		attr, err := r.Volume.Stat(place)
 		noteFile(stage.Lists, place, attr, err)
 	}

@@ -3,6 +3,7 @@ package bench
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -59,7 +60,13 @@ func (m *mountable) whileMounted(do func() error) (saving time.Duration, err err
 	if busy := mount.Point(m.path).Detach(false); busy != nil {
 		err = cmp.Or(err, busy, mount.Point(m.path).Detach(true), server.Process.Kill())
 	}
-	if failed := <-ended; failed != nil {
+	// A FUSE server ends only when no mount namespace holds a copy of its mount.
+	giveUp := time.AfterFunc(time.Minute, func() { _ = server.Process.Kill() })
+	failed := <-ended
+	if !giveUp.Stop() {
+		failed = errors.New("its server did not end within a minute of unmounting; another mount namespace may hold a copy of the mount")
+	}
+	if failed != nil {
 		err = cmp.Or(err, fmt.Errorf("%s: %w: %s", m.label, failed, bytes.TrimSpace(log.Bytes())))
 	}
 	err = cmp.Or(err, m.sync())
