@@ -3,6 +3,7 @@ package tests
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"net/http"
 	"os"
 	"os/exec"
@@ -34,6 +35,7 @@ func TestOutagesInMounts(t *testing.T) {
 		testAShareGivesUpSilentStorageAfterItsTimeOut,
 		testAFullStoreRefusesNewFilesInAMountAndLetsOldOnesGo,
 		testForcedUnmountingSaysWhatIsLost,
+		testALossBeforeTheFirstCommitIsDatedFromTheMounting,
 		testAVolumeThatWasUnmountedInAnOutageWaitsToSave,
 		testTheBlockServerOfABucketIsRestartedAndLosesNothing,
 		testAVolumeWhoseStoreWasReplacedFailsForGood,
@@ -183,6 +185,19 @@ func testAFullStoreRefusesNewFilesInAMountAndLetsOldOnesGo(t *testing.T) {
 	m.unmount()
 	m.wantStored("kept", "written again")
 	m.tfs(1, "stat", "STORE", "removed")
+}
+
+func testALossBeforeTheFirstCommitIsDatedFromTheMounting(t *testing.T) {
+	m, service := inBucket(t)
+	began := time.Now().Truncate(time.Second)
+	m.mount(impatient)
+	m.putBeforeOutage(service, "file", "y")
+	_, stderr := run(t, 1, m.command("unmount", m.point, "--force"))
+	service.Inject(nil)
+	_, date, _ := strings.Cut(stderr, "All changes since ")
+	if since, err := time.ParseInLocation(time.DateTime, fmt.Sprintf("%.19s", date), time.Local); err != nil || since.Before(began) {
+		t.Error(stderr)
+	}
 }
 
 func testForcedUnmountingSaysWhatIsLost(t *testing.T) {

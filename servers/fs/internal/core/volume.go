@@ -109,7 +109,7 @@ type Volume struct {
 func newVolume(blocks *store.Store, keys *crypt.Keys, mode sealedproto.Mode, cacheSize uint64) *Volume {
 	v := &Volume{
 		store: blocks, keys: keys, mode: mode, names: keys.NameHasher(), opened: map[fsproto.FileNumber]openFile{},
-		parts: newParts(), background: newBackground(),
+		parts: newParts(), background: newBackground(), savedAt: time.Now(),
 	}
 	v.cache.init(max(cacheSize, MinCacheSize))
 	for range maxTransactions {
