@@ -13,23 +13,17 @@ import (
 	"github.com/trustedfs/trustedfs/rm/internal/mapper"
 	"github.com/trustedfs/trustedfs/servers/dataspace/dsproto"
 	"github.com/trustedfs/trustedfs/servers/dataspace/uffd"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 // serve runs a component in this process, and returns a capability for the object.
 func serve(object ipc.Object) ipc.FD {
 	client, server, err := ipc.Pair()
-	ipc.ServeDirectly(must(server, err), object, 1)
-	root := must(ipc.Adopt(client))
+	ipc.ServeDirectly(expect.Must(server, err), object, 1)
+	root := expect.Must(ipc.Adopt(client))
 	defer root.Close()
-	return must(root.Derive(ipc.Read, "")).Release()
+	return expect.Must(root.Derive(ipc.Read, "")).Release()
 }
 
 // A failingProvider reports a failed fault whenever the test says so, which a real provider does only in a race.
@@ -44,7 +38,7 @@ type failingProvider struct {
 func (p *failingProvider) Invoke(call *ipc.Call) (ipc.Message, error) {
 	switch call.Op {
 	case dsproto.OpJoin:
-		return &dsproto.Memory{FD: must(p.memory.Dup()), Size: 2 * dsproto.PageSize}, nil
+		return &dsproto.Memory{FD: expect.Must(p.memory.Dup()), Size: 2 * dsproto.PageSize}, nil
 	case dsproto.OpOpenFaults:
 		return new(serve(p)), nil
 	case dsproto.OpAttach:
@@ -80,12 +74,12 @@ func attachFailing(t *testing.T, server *mapper.Space) (*failingProvider, *rm.Re
 	faults, features, err := uffd.Open()
 	rig.Need(t, err == nil && features.CanPoison(), "the userfaultfd of Linux 6.6")
 	ipc.FD(faults).Close()
-	memory := must(unix.MemfdCreate("dataspace", unix.MFD_CLOEXEC))
-	must(unix.Write(memory, []byte("present")))
-	must(0, unix.Ftruncate(memory, 2*dsproto.PageSize))
+	memory := expect.Must(unix.MemfdCreate("dataspace", unix.MFD_CLOEXEC))
+	expect.Must(unix.Write(memory, []byte("present")))
+	expect.Must(0, unix.Ftruncate(memory, 2*dsproto.PageSize))
 	provider := &failingProvider{memory: ipc.FD(memory), ready: make(chan struct{}), failures: make(chan error)}
-	space := must(rm.Connect(must(ipc.Adopt(serve(server)))))
-	region := must(space.Attach(serve(provider), rm.Options{Name: "data"}))
+	space := expect.Must(rm.Connect(expect.Must(ipc.Adopt(serve(server)))))
+	region := expect.Must(space.Attach(serve(provider), rm.Options{Name: "data"}))
 	<-provider.ready
 	t.Cleanup(func() {
 		close(provider.failures)

@@ -5,7 +5,6 @@ import (
 	"bufio"
 	"bytes"
 	"cmp"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -23,6 +22,7 @@ import (
 	"github.com/trustedfs/trustedfs/kernel/control"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -32,54 +32,17 @@ func TestMain(m *testing.M) { os.Exit(rig.Main(m.Run)) }
 
 func binary(name string) string { return filepath.Join(rig.Binaries, name) }
 
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+// Nearly every line of these tests makes one of these checks, so they have short names here.
+var (
+	check      = expect.NoError
+	wantError  = expect.Error
+	wantText   = expect.Text
+	eventually = expect.Eventually
+)
 
-// must panics, since a function cannot take a test and several results at once.
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
+func must[T any](value T, err error) T { return expect.Must(value, err) }
 
-func errorOf[T any](_ T, err error) error { return err }
-
-func wantError(t testing.TB, got, want error) {
-	t.Helper()
-	if !errors.Is(got, want) {
-		t.Errorf("got %v, want %v", got, want)
-	}
-}
-
-func wantText(t testing.TB, got string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(got, part) {
-			t.Errorf("%q is missing from:\n%s", part, got)
-		}
-	}
-}
-
-// eventually waits for something that must happen. The limit only ends a test that has failed.
-func eventually(t testing.TB, what string, happened func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(2 * time.Minute); ; {
-		began := time.Now()
-		if happened() {
-			return
-		}
-		if began.After(deadline) {
-			t.Fatal("still waiting for ", what)
-		}
-		// A look that runs a command would otherwise take a whole CPU from what it waits for.
-		time.Sleep(min(5*time.Millisecond+3*time.Since(began), 300*time.Millisecond))
-	}
-}
+func errorOf[T any](value T, err error) error { return expect.ErrorOf(value, err) }
 
 // A fixture is a new volume in a scratch directory.
 type fixture struct {

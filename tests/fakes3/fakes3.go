@@ -17,6 +17,8 @@ import (
 
 	"github.com/johannesboyne/gofakes3"
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
+
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // Bucket exists from the start.
@@ -34,13 +36,6 @@ type Service struct {
 
 	objects *s3mem.Backend
 	fault   atomic.Pointer[Fault]
-}
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
 }
 
 type countingWriter struct {
@@ -61,7 +56,7 @@ func StartTLS(t testing.TB) *Service { return start(t, httptest.NewTLSServer) }
 
 func start(t testing.TB, newServer func(http.Handler) *httptest.Server) *Service {
 	s := &Service{objects: s3mem.New()}
-	must(0, s.objects.CreateBucket(Bucket))
+	expect.Must(0, s.objects.CreateBucket(Bucket))
 	honest := gofakes3.New(s.objects, gofakes3.WithoutVersioning()).Server()
 	server := newServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.Requests.Add(1)
@@ -107,7 +102,7 @@ func RefuseDeletions(code string) Fault {
 		}
 		var request gofakes3.DeleteRequest
 		var result gofakes3.MultiDeleteResult
-		must(0, xml.NewDecoder(r.Body).Decode(&request))
+		expect.Must(0, xml.NewDecoder(r.Body).Decode(&request))
 		for _, object := range request.Objects {
 			result.Error = append(result.Error, gofakes3.ErrorResult{Key: object.Key, Code: gofakes3.ErrorCode(code), Message: code})
 		}
@@ -118,7 +113,7 @@ func RefuseDeletions(code string) Fault {
 // Sizes returns the size of each object.
 func (s *Service) Sizes() map[string]int64 {
 	sizes := map[string]int64{}
-	for _, object := range must(s.objects.ListBucket(Bucket, &gofakes3.Prefix{}, gofakes3.ListBucketPage{})).Contents {
+	for _, object := range expect.Must(s.objects.ListBucket(Bucket, &gofakes3.Prefix{}, gofakes3.ListBucketPage{})).Contents {
 		sizes[object.Key] = object.Size
 	}
 	return sizes
@@ -134,17 +129,17 @@ func (s *Service) Bytes() (total int64) {
 
 // Get returns an object.
 func (s *Service) Get(name string) []byte {
-	object := must(s.objects.GetObject(Bucket, name, nil))
+	object := expect.Must(s.objects.GetObject(Bucket, name, nil))
 	defer object.Contents.Close()
-	return must(io.ReadAll(object.Contents))
+	return expect.Must(io.ReadAll(object.Contents))
 }
 
 // Put replaces an object, or with nil removes it.
 func (s *Service) Put(name string, content []byte) {
 	if content == nil {
-		must(s.objects.DeleteObject(Bucket, name))
+		expect.Must(s.objects.DeleteObject(Bucket, name))
 		return
 	}
 	modified := map[string]string{"Last-Modified": time.Now().UTC().Format(http.TimeFormat)}
-	must(s.objects.PutObject(Bucket, name, modified, bytes.NewReader(content), int64(len(content)), nil))
+	expect.Must(s.objects.PutObject(Bucket, name, modified, bytes.NewReader(content), int64(len(content)), nil))
 }

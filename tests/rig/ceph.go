@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // The credentials of the tests' services.
@@ -65,10 +67,10 @@ rgw max concurrent requests = 64
 
 // reservePort returns one on loopback that nothing else takes, and that a server which allows reuse can bind.
 func reservePort(t testing.TB) int {
-	fd := must(unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0))
+	fd := expect.Must(unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0))
 	t.Cleanup(func() { _ = unix.Close(fd) })
-	must(0, cmp.Or(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1), unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}})))
-	return must(unix.Getsockname(fd)).(*unix.SockaddrInet4).Port
+	expect.Must(0, cmp.Or(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1), unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}})))
+	return expect.Must(unix.Getsockname(fd)).(*unix.SockaddrInet4).Port
 }
 
 // StartCeph returns the URL of a real S3 gateway on loopback, which ends with the test.
@@ -79,7 +81,7 @@ func StartCeph(t testing.TB) string {
 	}
 	const fsid, osd = "5c1d7e1a-7f5b-4c0e-9d5e-0123456789ab", "5c1d7e1a-7f5b-4c0e-9d5e-00000000000d"
 	home, monitor, gateway := t.TempDir(), reservePort(t), reservePort(t)
-	must(0, cmp.Or(os.WriteFile(home+"/ceph.conf", fmt.Appendf(nil, cephConfig, home, monitor, gateway), 0o600), os.Mkdir(home+"/osd", 0o700)))
+	expect.Must(0, cmp.Or(os.WriteFile(home+"/ceph.conf", fmt.Appendf(nil, cephConfig, home, monitor, gateway), 0o600), os.Mkdir(home+"/osd", 0o700)))
 	command := func(line string) *exec.Cmd {
 		words := strings.Fields(line)
 		c := exec.Command(words[0], words[1:]...)
@@ -98,7 +100,7 @@ func StartCeph(t testing.TB) string {
 	}
 	start := func(line string) {
 		daemon := command(line)
-		must(0, daemon.Start())
+		expect.Must(0, daemon.Start())
 		t.Cleanup(func() { _, _ = daemon.Process.Kill(), daemon.Wait() })
 	}
 	run(fmt.Sprintf("monmaptool --create --addv a [v2:127.0.0.1:%d] --fsid %s monmap", monitor, fsid))

@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // Thorough is for 'make thorough', which takes more seeds, steps and variants, and every CPU for every task.
@@ -47,7 +49,7 @@ func OnOneCPU(start func()) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	var all, one unix.CPUSet
-	if must(0, unix.SchedGetaffinity(0, &all)); Thorough() {
+	if expect.Must(0, unix.SchedGetaffinity(0, &all)); Thorough() {
 		start()
 		return
 	}
@@ -58,8 +60,8 @@ func OnOneCPU(start func()) {
 			}
 		}
 	}
-	must(0, unix.SchedSetaffinity(0, &one))
-	defer func() { must(0, unix.SchedSetaffinity(0, &all)) }()
+	expect.Must(0, unix.SchedSetaffinity(0, &one))
+	defer func() { expect.Must(0, unix.SchedSetaffinity(0, &all)) }()
 	start()
 }
 

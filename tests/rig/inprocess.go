@@ -12,6 +12,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // An Anchor stands in for sealed memory where a test boots thousands of times,
@@ -86,18 +87,11 @@ type server struct {
 	result func() error
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func serve(run func(root ipc.FD) error) server {
 	near, far, err := ipc.Pair()
 	result := make(chan error, 1)
 	go func() { result <- run(far) }()
-	return server{must(ipc.Adopt(must(near, err))), sync.OnceValue(func() error { return <-result })}
+	return server{expect.Must(ipc.Adopt(expect.Must(near, err))), sync.OnceValue(func() error { return <-result })}
 }
 
 func serveObject(object ipc.Object) server {
@@ -153,7 +147,7 @@ func (l *Local) startBlocks() *ipc.Cap {
 		return nil
 	})
 	l.blocks = append(l.blocks, started)
-	return must(started.Derive(ipc.ReadWrite, ""))
+	return expect.Must(started.Derive(ipc.ReadWrite, ""))
 }
 
 // OpenSnapshot returns the top directory of one.
@@ -166,7 +160,7 @@ func (l *Local) OpenSnapshot(name string) (*client.Dir, error) {
 func (l *Local) Blocks() *ipc.Cap {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return must(l.blocks[len(l.blocks)-1].Derive(ipc.ReadWrite, ""))
+	return expect.Must(l.blocks[len(l.blocks)-1].Derive(ipc.ReadWrite, ""))
 }
 
 // CutOffBlocks hangs up on the block server as its death would, even from inside
@@ -177,7 +171,7 @@ func (l *Local) CutOffBlocks() {
 	root := l.blocks[len(l.blocks)-1]
 	deepest := root.Cap // revoking goes level by level, so this one ends last
 	for range 4 {
-		deepest = must(deepest.Derive(ipc.Read, ""))
+		deepest = expect.Must(deepest.Derive(ipc.Read, ""))
 		defer deepest.Close()
 	}
 	root.Close()

@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // isolatedVariable tells a process that [Isolate] has started it, and where the binaries are.
@@ -24,7 +26,7 @@ func Isolate(t *testing.T) (isInside bool) {
 		return true
 	}
 	t.Parallel()
-	command := exec.Command(must(os.Executable()), "-test.run=^"+t.Name()+"$", "-test.v", "-test.timeout=5m", "-test.parallel=6")
+	command := exec.Command(expect.Must(os.Executable()), "-test.run=^"+t.Name()+"$", "-test.v", "-test.timeout=5m", "-test.parallel=6")
 	command.Env = append(os.Environ(), isolatedVariable+"="+Binaries)
 	command.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags: unix.CLONE_NEWUSER | unix.CLONE_NEWNS | unix.CLONE_NEWNET, Pdeathsig: unix.SIGKILL, Setsid: true,
@@ -60,7 +62,7 @@ func prepareNamespaces() error {
 		return err
 	}
 	defer unix.Close(socket)
-	loopback := must(unix.NewIfreq("lo"))
+	loopback := expect.Must(unix.NewIfreq("lo"))
 	loopback.SetUint16(unix.IFF_UP)
 	if err := errors.Join(unix.IoctlIfreq(socket, unix.SIOCSIFFLAGS, loopback), unix.Mount("", "/", "", unix.MS_REC|unix.MS_PRIVATE, "")); err != nil {
 		return err

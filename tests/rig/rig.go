@@ -16,6 +16,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/l4linux-shim/shim"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // Passphrase opens the volumes that [Create] makes.
@@ -29,7 +30,7 @@ var Kernel string
 
 // Checkout returns the top of the source tree.
 var Checkout = sync.OnceValue(func() string {
-	return filepath.Dir(strings.TrimSpace(string(must(exec.Command("go", "env", "GOMOD").Output()))))
+	return filepath.Dir(strings.TrimSpace(string(expect.Must(exec.Command("go", "env", "GOMOD").Output()))))
 })
 
 // Strict reports whether a missing component fails its tests, rather than skipping them.

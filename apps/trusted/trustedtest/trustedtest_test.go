@@ -9,30 +9,24 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/trusted"
 	"github.com/trustedfs/trustedfs/apps/trusted/trustedtest"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 func TestEachTestGetsAnEmptyDirectoryThatGrantedFinds(t *testing.T) {
 	for _, path := range []string{"/notes/lists", "/notes", "notes/"} {
 		t.Run(path, func(t *testing.T) {
 			directory := trustedtest.Grant(t, path)
-			if entries := must(fs.ReadDir(directory.FS(), ".")); len(entries) > 0 {
+			if entries := expect.Must(fs.ReadDir(directory.FS(), ".")); len(entries) > 0 {
 				t.Fatal(entries)
 			}
 			inner := "lists"
 			if path == "/notes/lists" {
 				inner = "."
 			}
-			if err := errors.Join(directory.MkdirAll(inner, 0o755), must(trusted.Granted("/notes/lists")).WriteFile("shopping", []byte("milk"), 0o644), directory.Sync()); err != nil {
+			if err := errors.Join(directory.MkdirAll(inner, 0o755), expect.Must(trusted.Granted("/notes/lists")).WriteFile("shopping", []byte("milk"), 0o644), directory.Sync()); err != nil {
 				t.Fatal(err)
 			}
-			if content := must(directory.ReadFile(inner + "/shopping")); string(content) != "milk" {
+			if content := expect.Must(directory.ReadFile(inner + "/shopping")); string(content) != "milk" {
 				t.Errorf("it holds %q", content)
 			}
 		})
@@ -46,13 +40,13 @@ func TestEachTestGetsAnEmptyDirectoryThatGrantedFinds(t *testing.T) {
 func TestAPathHasTheRightsOfTheNearestGrant(t *testing.T) {
 	wide := trustedtest.GrantReadOnly(t, "/home")
 	trustedtest.Grant(t, "/home/mail")
-	if err := errors.Join(wide.Mkdir("mailbox", 0o755), wide.Symlink("..", "out"), must(trusted.Granted("/home/mail")).Mkdir("new", 0o755)); err != nil {
+	if err := errors.Join(wide.Mkdir("mailbox", 0o755), wide.Symlink("..", "out"), expect.Must(trusted.Granted("/home/mail")).Mkdir("new", 0o755)); err != nil {
 		t.Fatal(err)
 	}
-	if err := must(trusted.Granted("/home/mail/new")).WriteFile("letter", nil, 0o644); err != nil {
+	if err := expect.Must(trusted.Granted("/home/mail/new")).WriteFile("letter", nil, 0o644); err != nil {
 		t.Error(err)
 	}
-	if err := must(trusted.Granted("/home/mailbox")).WriteFile("letter", nil, 0o644); !errors.Is(err, fs.ErrPermission) {
+	if err := expect.Must(trusted.Granted("/home/mailbox")).WriteFile("letter", nil, 0o644); !errors.Is(err, fs.ErrPermission) {
 		t.Errorf("writing inside a read-only grant: %v", err)
 	}
 	for path, want := range map[string]error{"/home/missing": fs.ErrNotExist, "/home/out": trusted.ErrDenied, "/home/..": trusted.ErrDenied, "/homes": trusted.ErrDenied} {
@@ -67,8 +61,8 @@ func TestAPathHasTheRightsOfTheNearestGrant(t *testing.T) {
 
 func TestNothingIsLeftOpen(t *testing.T) {
 	use := func() int {
-		t.Run("one", func(t *testing.T) { must(trustedtest.Grant(t, "/unused").Stat(".")) })
-		return len(must(os.ReadDir("/proc/self/fd")))
+		t.Run("one", func(t *testing.T) { expect.Must(trustedtest.Grant(t, "/unused").Stat(".")) })
+		return len(expect.Must(os.ReadDir("/proc/self/fd")))
 	}
 	before, after := use(), 0
 	for range 10 {

@@ -20,18 +20,12 @@ import (
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
 	"github.com/trustedfs/trustedfs/servers/share"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // These tests run the real share server on the real object server, in this process.
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 func keyOf(seed byte) ed25519.PrivateKey {
 	return ed25519.NewKeyFromSeed(append(make([]byte, 31), seed))
@@ -41,24 +35,24 @@ func serve(run func(root ipc.FD) error) (*ipc.Cap, chan error) {
 	near, far, err := ipc.Pair()
 	ended := make(chan error, 1)
 	go func() { ended <- run(far) }()
-	return must(ipc.Adopt(must(near, err))), ended
+	return expect.Must(ipc.Adopt(expect.Must(near, err))), ended
 }
 
 // withShare opens it on a machine that has never seen it.
 func withShare(t *testing.T, files *simfs.FS, key ed25519.PrivateKey, mode sealedproto.Mode, use func(root *client.Dir, administration *ipc.Cap) error) error {
-	state := must(os.Open(t.TempDir()))
+	state := expect.Must(os.Open(t.TempDir()))
 	defer state.Close()
 	storage, _ := serve(func(root ipc.FD) error {
 		Serve(root, NewDirectory(files))
 		return nil
 	})
-	identity := shareproto.Identity{KeyFile: pem.EncodeToMemory(must(ssh.MarshalPrivateKey(key, ""))), Terms: shareproto.Terms{MaxAge: time.Hour}}
+	identity := shareproto.Identity{KeyFile: pem.EncodeToMemory(expect.Must(ssh.MarshalPrivateKey(key, ""))), Terms: shareproto.Terms{MaxAge: time.Hour}}
 	server, ended := serve(func(root ipc.FD) error {
 		return share.Serve(root, share.Config{Storage: storage, State: ipc.FD(state.Fd()), Identity: identity, Mode: mode})
 	})
 	root, err := server.Derive(ipc.All, "")
 	if err == nil {
-		err = use(client.New(root, nil), must(server.Derive(ipc.All, shareproto.Selector)))
+		err = use(client.New(root, nil), expect.Must(server.Derive(ipc.All, shareproto.Selector)))
 	}
 	server.Close()
 	return cmp.Or(err, <-ended)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/objects"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // A slowBackend answers a read once it has been asked for its activity more often than a time-out allows.
@@ -43,7 +44,7 @@ func TestOnlySilentStorageTimesOut(t *testing.T) {
 			Serve(root, backend)
 			return nil
 		})
-		store := must(objects.Connect(root))
+		store := expect.Must(objects.Connect(root))
 		store.LimitSilence(2*time.Second, func(bool) { stalls++ })
 		if _, err := store.ReadSmall("name"); !errors.Is(err, want) || !isAtWork && stalls != 2 {
 			t.Errorf("storage that is at work: %v; got %v, and %d reports of a stall", isAtWork, err, stalls)
@@ -52,6 +53,6 @@ func TestOnlySilentStorageTimesOut(t *testing.T) {
 			close(backend.answer)
 		}
 		store.Close()
-		must(0, <-ended)
+		expect.Must(0, <-ended)
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 func discardOf(container blockproto.Container) blockproto.Batch {
@@ -23,16 +24,16 @@ func TestASyncIsOneAppendAndOneSyncAndLookingIsNone(t *testing.T) {
 	c := created(t, files, 1)
 	var batch blockproto.Batch
 	batch.Add(2, 0, 0)
-	check(t, c.commit(batch))
+	expect.NoError(t, c.commit(batch))
 	files.syncs, files.written = 0, 0
 	sent := c.fill(batch)
-	check(t, c.offer(c.now.clone(), func(label Label) error { return c.Commit(label, &sent.Batch, sent.blocks, []byte("t")) }))
+	expect.NoError(t, c.offer(c.now.clone(), func(label Label) error { return c.Commit(label, &sent.Batch, sent.blocks, []byte("t")) }))
 	if files.syncs != 1 || files.written != 2*slotSize {
 		t.Errorf("%d syncs, %d bytes", files.syncs, files.written)
 	}
 	before := files.names()
 	s := must(open(c.config, request{Key: testKey, Writable: true}))
-	check(t, compareBlocks(s, c.committed.blocks))
+	expect.NoError(t, compareBlocks(s, c.committed.blocks))
 	if s.Close(); files.written != 2*slotSize || !slices.Equal(files.names(), before) {
 		t.Error("looking has changed the store")
 	}
@@ -43,11 +44,11 @@ func TestOpeningAndASmallEditCostLittleInALargeStore(t *testing.T) {
 	files := newFolder()
 	c := created(t, files, 2)
 	c.config.SegmentSize = 1 << 20
-	check(t, c.open(request{}))
+	expect.NoError(t, c.open(request{}))
 	for container := range blockproto.Container(12_000) {
-		check(t, c.writeRun(100+container, 0, 1, blockproto.New))
+		expect.NoError(t, c.writeRun(100+container, 0, 1, blockproto.New))
 	}
-	check(t, c.takeCheckpoint())
+	expect.NoError(t, c.takeCheckpoint())
 	before := files.clone()
 	files.read, files.written = 0, 0
 	s := must(open(c.config, request{Key: testKey, Writable: true, Wanted: c.committed.label}))
@@ -58,7 +59,7 @@ func TestOpeningAndASmallEditCostLittleInALargeStore(t *testing.T) {
 	var batch blockproto.Batch
 	batch.Add(0, 7, blockproto.Provisional|blockproto.Shared)
 	batch.Add(5000, 0, 0)
-	check(t, cmp.Or(s.Write(&batch, make([]byte, batch.Bytes())), s.checkpointAs(Label{Sequence: 1000}, []byte("edited"))))
+	expect.NoError(t, cmp.Or(s.Write(&batch, make([]byte, batch.Bytes())), s.checkpointAs(Label{Sequence: 1000}, []byte("edited"))))
 	for name, content := range before.files {
 		if now, isThere := files.files[name]; isThere && !bytes.Equal(now, content) {
 			t.Errorf("%s has changed", name)
@@ -75,7 +76,7 @@ func TestSteadyOverwritesStayWithinTheirSpaceAndCompactingFreesTheRest(t *testin
 	files := newFolder()
 	c := created(t, files, 3)
 	c.config.SegmentSize = segment
-	check(t, cmp.Or(c.open(request{}), c.writeRun(2, 0, live, blockproto.New), c.takeCheckpoint()))
+	expect.NoError(t, cmp.Or(c.open(request{}), c.writeRun(2, 0, live, blockproto.New), c.takeCheckpoint()))
 	for round := range 2 { // the first only leads to the steady state
 		files.written, files.peak = 0, 0
 		for range 2 * live / 50 {
@@ -83,8 +84,8 @@ func TestSteadyOverwritesStayWithinTheirSpaceAndCompactingFreesTheRest(t *testin
 			for range 50 {
 				batch.Add(2, blockproto.Position(c.random.IntN(live)), 0)
 			}
-			if check(t, c.write(batch)); c.WantsCheckpoint() {
-				check(t, c.takeCheckpoint())
+			if expect.NoError(t, c.write(batch)); c.WantsCheckpoint() {
+				expect.NoError(t, c.takeCheckpoint())
 			}
 		}
 		times, space := float64(files.written)/(2*live*slotSize), float64(files.peak-4*segment)/(live*slotSize)
@@ -92,11 +93,11 @@ func TestSteadyOverwritesStayWithinTheirSpaceAndCompactingFreesTheRest(t *testin
 			t.Fail()
 		}
 	}
-	check(t, cmp.Or(c.takeCheckpoint(), c.Compact(), checkUsage(c.Store), c.open(request{})))
+	expect.NoError(t, cmp.Or(c.takeCheckpoint(), c.Compact(), checkUsage(c.Store), c.open(request{})))
 	if space := float64(files.used) / (live * slotSize); space > 1.1 {
 		t.Errorf("after compacting it takes %.2f times its space", space)
 	}
-	if check(t, cmp.Or(c.write(discardOf(2)), c.takeCheckpoint())); len(files.files) != 2 {
+	if expect.NoError(t, cmp.Or(c.write(discardOf(2)), c.takeCheckpoint())); len(files.files) != 2 {
 		t.Errorf("an empty store has %d files", len(files.files))
 	}
 }
@@ -106,11 +107,11 @@ func TestManySmallCommandsLeaveFewFiles(t *testing.T) {
 	files := newFolder()
 	c := created(t, files, 4)
 	c.config.SegmentSize = 0
-	check(t, c.open(request{}))
+	expect.NoError(t, c.open(request{}))
 	for container := range blockproto.Container(300) {
-		check(t, cmp.Or(c.writeRun(container, 0, 1, blockproto.New), c.takeCheckpoint()))
+		expect.NoError(t, cmp.Or(c.writeRun(container, 0, 1, blockproto.New), c.takeCheckpoint()))
 	}
-	if check(t, c.open(request{})); len(files.files) > maxSmall+4 {
+	if expect.NoError(t, c.open(request{})); len(files.files) > maxSmall+4 {
 		t.Errorf("%d files", len(files.files))
 	}
 }
@@ -122,7 +123,7 @@ func TestOnAFullDiskAFileCanBeRemovedAndASmallerOneWrittenAtOnce(t *testing.T) {
 	files.capacity = 16 << 20
 	c := newClient(files, 5)
 	c.config.SegmentSize = 0
-	check(t, cmp.Or(c.open(request{}), c.takeCheckpoint()))
+	expect.NoError(t, cmp.Or(c.open(request{}), c.takeCheckpoint()))
 	defer func() { c.Close() }()
 	next := blockproto.Container(2)
 	for ; ; next += 2 { // two files at a time, so that neither has segments of its own
@@ -133,17 +134,17 @@ func TestOnAFullDiskAFileCanBeRemovedAndASmallerOneWrittenAtOnce(t *testing.T) {
 		if errors.Is(err, syscall.ENOSPC) {
 			break
 		}
-		check(t, cmp.Or(err, c.takeCheckpoint()))
+		expect.NoError(t, cmp.Or(err, c.takeCheckpoint()))
 	}
 	if used := len(c.committed.blocks) * slotSize; used < files.capacity*3/4 {
 		t.Errorf("the disk is full at %d bytes", used)
 	}
 	// Each removal is a command of its own. The first comes after a command that has failed.
 	for removed := range blockproto.Container(6) {
-		check(t, cmp.Or(c.open(request{}), c.write(discardOf(2+3*removed)), c.writeRun(0, 0, 2, blockproto.Provisional|blockproto.Shared), c.takeCheckpoint()))
-		check(t, cmp.Or(c.open(request{}), c.writeRun(next+2+removed, 0, size*9/10, blockproto.New), c.takeCheckpoint()))
+		expect.NoError(t, cmp.Or(c.open(request{}), c.write(discardOf(2+3*removed)), c.writeRun(0, 0, 2, blockproto.Provisional|blockproto.Shared), c.takeCheckpoint()))
+		expect.NoError(t, cmp.Or(c.open(request{}), c.writeRun(next+2+removed, 0, size*9/10, blockproto.New), c.takeCheckpoint()))
 		for at := blockproto.Position(0); c.writeRun(1000+removed, at, at+5, blockproto.New) == nil; at += 5 {
-			check(t, c.commit(blockproto.Batch{}))
+			expect.NoError(t, c.commit(blockproto.Batch{}))
 		}
 		if free := c.freeSlots(); free < c.reserve/2 {
 			t.Errorf("after %d removals, %d slots are left of a reserve of %d", removed+1, free, c.reserve)
@@ -157,15 +158,15 @@ func TestAFrozenCheckpointStaysReadableThroughCleaning(t *testing.T) {
 	c := created(t, files, 6)
 	c.run(t, 20)
 	frozen := maps.Clone(c.committed.blocks)
-	check(t, c.Freeze(true))
+	expect.NoError(t, c.Freeze(true))
 	for range 10 {
-		check(t, cmp.Or(c.write(c.randomBatch()), c.writeRun(2, 0, 60, 0), c.takeCheckpoint(), c.Compact()))
+		expect.NoError(t, cmp.Or(c.write(c.randomBatch()), c.writeRun(2, 0, 60, 0), c.takeCheckpoint(), c.Compact()))
 	}
 	if wrong, err := wrongBlocks(c.Store, frozen, true); len(wrong) > 0 || err != nil {
 		t.Error(wrong, err)
 	}
 	held := files.used
-	check(t, c.Freeze(false))
+	expect.NoError(t, c.Freeze(false))
 	if _, err := wrongBlocks(c.Store, frozen, true); !errors.Is(err, syscall.ESTALE) || files.used > held/3 {
 		t.Errorf("after thawing: %v, and %d bytes of %d", err, files.used, held)
 	}
@@ -183,7 +184,7 @@ func TestTheStorageSeesOnlyHowMuchWasWritten(t *testing.T) {
 		write := func() {
 			blocks := make([]byte, batch.Bytes())
 			must(ciphertext.Read(blocks))
-			check(t, s.Write(&batch, blocks))
+			expect.NoError(t, s.Write(&batch, blocks))
 			batch = blockproto.Batch{}
 		}
 		add := func(container blockproto.Container, at blockproto.Position, hints blockproto.Hints) {
@@ -198,7 +199,7 @@ func TestTheStorageSeesOnlyHowMuchWasWritten(t *testing.T) {
 			add(0, at, blockproto.Provisional|blockproto.Shared)
 		}
 		write()
-		check(t, s.checkpointAs(Label{Sequence: 1}, []byte("checkpoint")))
+		expect.NoError(t, s.checkpointAs(Label{Sequence: 1}, []byte("checkpoint")))
 		seen, own := map[[16]byte]bool{}, []int{} // two copies of a block must not look alike
 		for _, name := range files.names() {
 			own = append(own, len(files.files[name])/slotSize)
@@ -219,13 +220,13 @@ func TestTheStorageSeesOnlyHowMuchWasWritten(t *testing.T) {
 func TestAStoreIsFilledBeforeItsFirstCheckpointInBoundedMemory(t *testing.T) {
 	t.Parallel()
 	c := newClient(newFolder(), 6)
-	check(t, c.open(request{}))
+	expect.NoError(t, c.open(request{}))
 	const limit = maxCopied * smallSegment / slotSize
 	for container := range blockproto.Container(12) {
-		check(t, cmp.Or(c.writeRun(container, 0, 300, blockproto.New), c.writeRun(0, 0, 3, blockproto.Provisional|blockproto.Shared)))
+		expect.NoError(t, cmp.Or(c.writeRun(container, 0, 300, blockproto.New), c.writeRun(0, 0, 3, blockproto.Provisional|blockproto.Shared)))
 		if held := len(c.overlay.blocks); held > limit {
 			t.Fatalf("%d blocks are known in memory only", held)
 		}
 	}
-	check(t, cmp.Or(c.takeCheckpoint(), checkUsage(c.Store), c.open(request{})))
+	expect.NoError(t, cmp.Or(c.takeCheckpoint(), checkUsage(c.Store), c.open(request{})))
 }

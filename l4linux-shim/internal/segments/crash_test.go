@@ -13,6 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/testing/simfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -95,7 +96,7 @@ func TestEveryCrashLeavesTheLastCommitOrOneThatWasUnderWay(t *testing.T) {
 	wanted, verified := cmp.Or(*statesFlag, rig.Effort(1000, 50_000)), 0
 	for seed := uint64(0); verified < wanted; seed++ {
 		states, err := cutPower(seed, nil)
-		check(t, err)
+		expect.NoError(t, err)
 		verified += states
 	}
 	t.Log(verified, "crash states")
@@ -149,7 +150,7 @@ func TestNothingCommittedIsLostWhicheverCallFails(t *testing.T) {
 				t.Fatalf("seed %d: %v", seed, err)
 			}
 		}
-		check(t, cmp.Or(c.takeCheckpoint(), checkUsage(c.Store)))
+		expect.NoError(t, cmp.Or(c.takeCheckpoint(), checkUsage(c.Store)))
 	}
 }
 
@@ -161,13 +162,13 @@ func TestACommitThatWasCutShortIsNotTakenForArrivingOnceItsParentIsGone(t *testi
 		c := created(t, files, seed)
 		var batch blockproto.Batch
 		batch.Add(2, 0, 0)
-		check(t, c.commit(batch))
+		expect.NoError(t, c.commit(batch))
 		kept, home := c.committed.clone(), c.last.homes[0].String()
 		torn := len(files.files[home])
-		check(t, c.commit(batch))
+		expect.NoError(t, c.commit(batch))
 		files.flip(home, torn)
 		c.committed = kept
-		if check(t, cmp.Or(c.open(request{}), c.takeCheckpoint(), c.open(request{}))); c.Others.hasCommits() {
+		if expect.NoError(t, cmp.Or(c.open(request{}), c.takeCheckpoint(), c.open(request{}))); c.Others.hasCommits() {
 			t.Fatalf("seed %d: a false alarm: %+v", seed, c.Others)
 		}
 	}
@@ -178,7 +179,7 @@ func TestALargeCommitIsWholeOrAbsent(t *testing.T) {
 	files, random := simfs.New(), rand.New(rand.NewPCG(1, 4))
 	c := created(t, storage.InDirectory(files), 1)
 	c.config.SegmentSize = maxSegmentSize
-	check(t, cmp.Or(c.open(request{}), c.writeRun(2, 0, 40, 0), c.writeRun(3, 0, 40, 0), c.writeRun(4, 0, maxSyncedWithCommit+1, 0)))
+	expect.NoError(t, cmp.Or(c.open(request{}), c.writeRun(2, 0, 40, 0), c.writeRun(3, 0, 40, 0), c.writeRun(4, 0, maxSyncedWithCommit+1, 0)))
 	anchors := []Label{c.committed.label}
 	files.Before = func(call simfs.Call) error {
 		for i := 0; i < 12 && call.Op == "sync"; i++ {
@@ -188,7 +189,7 @@ func TestALargeCommitIsWholeOrAbsent(t *testing.T) {
 		}
 		return nil
 	}
-	check(t, c.commit(blockproto.Batch{}))
+	expect.NoError(t, c.commit(blockproto.Batch{}))
 }
 
 // Linux may go on showing the pages of a failed sync, whatever it is told.
@@ -204,7 +205,7 @@ func TestASuccessorBuildsOnNoCommitWhoseSyncHasFailed(t *testing.T) {
 	if isInDoubt, err := c.resume(); isInDoubt || err != nil {
 		t.Error(isInDoubt, err)
 	}
-	check(t, cmp.Or(c.commit(c.randomBatch()), c.open(request{})))
+	expect.NoError(t, cmp.Or(c.commit(c.randomBatch()), c.open(request{})))
 }
 
 func TestKeySlotsAreOldOrNewAfterAPowerCutAndLieInTwoFiles(t *testing.T) {
@@ -220,13 +221,13 @@ func TestKeySlotsAreOldOrNewAfterAPowerCutAndLieInTwoFiles(t *testing.T) {
 		}
 		return nil
 	}
-	check(t, setKeys(configOf(in), []byte("old")))
+	expect.NoError(t, setKeys(configOf(in), []byte("old")))
 	files.Before = cut
-	check(t, setKeys(configOf(in), []byte("new")))
+	expect.NoError(t, setKeys(configOf(in), []byte("new")))
 	files.Before, allowed = nil, allowed[1:]
-	check(t, cut(simfs.Call{}))
+	expect.NoError(t, cut(simfs.Call{}))
 	left := must(in.List(func(string) bool { return true }))
-	if check(t, in.Remove([]string{left[0].Name})); len(left) != 2 || string(must(findKeys(configOf(in))).Slots) != "new" {
+	if expect.NoError(t, in.Remove([]string{left[0].Name})); len(left) != 2 || string(must(findKeys(configOf(in))).Slots) != "new" {
 		t.Errorf("the store has %v", left)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // on returns a client for a copy of the store.
@@ -41,7 +42,7 @@ func (c *client) onlyIn(files ...string) func(index.Key) bool {
 // scatter gives the index several pages.
 func (c *client) scatter(t *testing.T) {
 	for container := range blockproto.Container(1500) {
-		check(t, c.writeRun(100+container, 0, 1, blockproto.New))
+		expect.NoError(t, c.writeRun(100+container, 0, 1, blockproto.New))
 	}
 }
 
@@ -52,7 +53,7 @@ func TestLosingAnyOneFileHurtsOnlyItsOwnBlocksAndIsHealed(t *testing.T) {
 	c.run(t, 60)
 	for _, lost := range files.names() {
 		left := files.clone()
-		check(t, left.Remove([]string{lost}))
+		expect.NoError(t, left.Remove([]string{lost}))
 		next := c.on(left)
 		next.forget(func(key index.Key) bool { return key.Container > 0 && c.onlyIn(lost)(key) })
 		if err := cmp.Or(next.open(request{}), next.takeCheckpoint(), checkUsage(next.Store)); err != nil || next.Others.hasCommits() {
@@ -61,7 +62,7 @@ func TestLosingAnyOneFileHurtsOnlyItsOwnBlocksAndIsHealed(t *testing.T) {
 		// What many files depend on has two copies again, so that any further file may go.
 		for _, further := range left.names() {
 			less := left.clone()
-			check(t, less.Remove([]string{further}))
+			expect.NoError(t, less.Remove([]string{further}))
 			last := next.on(less)
 			last.forget(func(key index.Key) bool { return key.Container > 0 })
 			if err := last.open(request{}); err != nil {
@@ -97,7 +98,7 @@ func TestAnIndexIsRebuiltFromTheSegments(t *testing.T) {
 		c.scatter(t)
 		c.run(t, 30)
 		var pages []index.Entry
-		check(t, c.tree(c.root).Walk(func(v index.Visit) error {
+		expect.NoError(t, c.tree(c.root).Walk(func(v index.Visit) error {
 			pages = append(pages, v.Entry)
 			return v.Err
 		}))
@@ -112,10 +113,10 @@ func TestAnIndexIsRebuiltFromTheSegments(t *testing.T) {
 				}
 			}
 			next := c.on(damaged)
-			if check(t, next.open(request{})); damaged.written > 0 {
+			if expect.NoError(t, next.open(request{})); damaged.written > 0 {
 				t.Error("reading has written to the store")
 			}
-			check(t, cmp.Or(next.commit(next.randomBatch()), next.takeCheckpoint(), checkUsage(next.Store), next.Compact(), next.open(request{}), checkUsage(next.Store)))
+			expect.NoError(t, cmp.Or(next.commit(next.randomBatch()), next.takeCheckpoint(), checkUsage(next.Store), next.Compact(), next.open(request{}), checkUsage(next.Store)))
 			if next.inMemory.pages != nil {
 				t.Error("the index had to be rebuilt again")
 			}
@@ -127,19 +128,19 @@ func TestCleaningKeepsASegmentThatDoesNotReadAsItWasWritten(t *testing.T) {
 	t.Parallel()
 	files := newFolder()
 	c := created(t, files, 3)
-	check(t, cmp.Or(c.writeRun(2, 0, 40, blockproto.New), c.takeCheckpoint()))
+	expect.NoError(t, cmp.Or(c.writeRun(2, 0, 40, blockproto.New), c.takeCheckpoint()))
 	at := must(c.locate(blockproto.Extent{Container: 2, End: 1}))[0].Copies[0]
 	name := c.names[at.Segment].String()
 	files.flip(name, int(at.Slot)*slotSize) // for a while, as a sync client or a bad cable might
-	check(t, c.write(blockproto.Batch{Discards: blockproto.Extents{{Container: 2, Start: 2, End: blockproto.MaxPosition}}}))
+	expect.NoError(t, c.write(blockproto.Batch{Discards: blockproto.Extents{{Container: 2, Start: 2, End: blockproto.MaxPosition}}}))
 	for range 5 {
-		check(t, cmp.Or(c.writeRun(3, 0, 30, 0), c.takeCheckpoint()))
+		expect.NoError(t, cmp.Or(c.writeRun(3, 0, 30, 0), c.takeCheckpoint()))
 	}
 	if !c.uncleanable[at.Segment] {
 		t.Error("cleaning has not tried the segment")
 	}
 	files.flip(name, int(at.Slot)*slotSize)
-	check(t, compareBlocks(c.Store, c.committed.blocks))
+	expect.NoError(t, compareBlocks(c.Store, c.committed.blocks))
 }
 
 func TestNoCommitIsAcknowledgedIntoAnotherCopyOfTheStore(t *testing.T) {
@@ -161,7 +162,7 @@ func TestAStoreWhoseStateCannotBeFoundLosesNoFile(t *testing.T) {
 	before := files.names()
 	s := must(open(Config{Storage: files, Machine: 1}, request{Key: &blockproto.LayoutKey{2}, Writable: true}))
 	defer s.Close()
-	check(t, cmp.Or(s.checkpointAs(Label{Sequence: 1}, []byte("new")), s.Compact()))
+	expect.NoError(t, cmp.Or(s.checkpointAs(Label{Sequence: 1}, []byte("new")), s.Compact()))
 	if s.Last != (Label{}) || slices.ContainsFunc(before, func(name string) bool { return files.files[name] == nil }) {
 		t.Errorf("another key has opened commit %d, or removed a file", s.Last.Sequence)
 	}
@@ -182,7 +183,7 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 func FuzzRecord(f *testing.F) {
 	files := newFolder()
 	c := created(f, files, 6)
-	check(f, cmp.Or(c.write(c.randomBatch()), c.takeCheckpoint(), c.commit(c.randomBatch())))
+	expect.NoError(f, cmp.Or(c.write(c.randomBatch()), c.takeCheckpoint(), c.commit(c.randomBatch())))
 	names := files.names()
 	for i, text := range names {
 		file, _ := parseName(text)

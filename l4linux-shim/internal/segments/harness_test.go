@@ -16,6 +16,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/testing/simfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // These tests stand in for the fs server, and hold a store to the promise of package blockproto.
@@ -67,13 +68,6 @@ func (s *Store) Compact() error {
 }
 
 const smallSegment = 48 * slotSize
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 // A version stands for the content of one write of one block.
 type version uint64
@@ -245,8 +239,8 @@ func newClient(in storage.Storage, seed uint64) *client {
 
 func created(t testing.TB, in storage.Storage, seed uint64) *client {
 	c := newClient(in, seed)
-	check(t, c.open(request{}))
-	check(t, c.takeCheckpoint())
+	expect.NoError(t, c.open(request{}))
+	expect.NoError(t, c.takeCheckpoint())
 	t.Cleanup(func() { c.Close() })
 	return c
 }
@@ -409,9 +403,9 @@ func (c *client) step() error {
 func (c *client) run(t testing.TB, steps int) {
 	t.Helper()
 	for range steps {
-		check(t, c.step())
+		expect.NoError(t, c.step())
 	}
-	check(t, c.takeCheckpoint())
+	expect.NoError(t, c.takeCheckpoint())
 }
 
 // storedBytes adds up all files.

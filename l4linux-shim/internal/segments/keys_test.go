@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 func (f *folder) keysNames() []string {
@@ -24,11 +26,11 @@ func TestKeySlotsThatWereChangedApartAreReportedAndOldOnesThatComeBackAreNot(t *
 	for _, changes := range []int{1, 2, maxReplaced - 1} {
 		files := newFolder()
 		created(t, files, 1).Close()
-		check(t, setKeys(configOf(files), []byte("common")))
+		expect.NoError(t, setKeys(configOf(files), []byte("common")))
 		apart, seen := files.clone(), files.clone()
-		check(t, setKeys(configOf(apart), []byte("theirs")))
+		expect.NoError(t, setKeys(configOf(apart), []byte("theirs")))
 		for range changes {
-			check(t, setKeys(configOf(files), []byte("ours")))
+			expect.NoError(t, setKeys(configOf(files), []byte("ours")))
 			maps.Copy(seen.files, files.files)
 		}
 		wantKeys(t, seen, "ours", false)
@@ -36,7 +38,7 @@ func TestKeySlotsThatWereChangedApartAreReportedAndOldOnesThatComeBackAreNot(t *
 		wantKeys(t, seen, "", true)
 
 		s := must(open(configOf(seen), request{Key: testKey, Writable: true, GivesUpOthers: true}))
-		check(t, s.checkpointAs(Label{Sequence: s.Last.Sequence + 1}, []byte("adopted")))
+		expect.NoError(t, s.checkpointAs(Label{Sequence: s.Last.Sequence + 1}, []byte("adopted")))
 		if s.Close(); len(seen.keysNames()) != 2 {
 			t.Errorf("an adoption leaves %q", seen.keysNames())
 		}
@@ -54,13 +56,13 @@ func TestTheNextWriterReplacesALostCopyOfTheKeySlotsAndRemovesOldOnes(t *testing
 	} {
 		files := newFolder()
 		created(t, files, 1).Close()
-		check(t, setKeys(configOf(files), []byte("old")))
+		expect.NoError(t, setKeys(configOf(files), []byte("old")))
 		earlier := files.clone()
-		check(t, setKeys(configOf(files), []byte("new")))
+		expect.NoError(t, setKeys(configOf(files), []byte("new")))
 		harm(files, earlier)
 		s := must(open(configOf(files), request{Key: testKey, Writable: true}))
-		if check(t, s.checkpointAs(Label{Sequence: s.Last.Sequence + 1}, []byte("next"))); name == "damaged" {
-			check(t, s.Compact())
+		if expect.NoError(t, s.checkpointAs(Label{Sequence: s.Last.Sequence + 1}, []byte("next"))); name == "damaged" {
+			expect.NoError(t, s.Compact())
 		}
 		s.Close()
 		for _, lost := range files.keysNames() {
@@ -90,11 +92,11 @@ func TestAChangeOfTheKeySlotsThatIsStillArrivingIsNotReplacedUnseen(t *testing.T
 	t.Parallel()
 	files := newFolder()
 	created(t, files, 1).Close()
-	check(t, setKeys(configOf(files), []byte("common")))
+	expect.NoError(t, setKeys(configOf(files), []byte("common")))
 	apart := files.clone()
-	check(t, setKeys(configOf(apart), []byte("theirs")))
+	expect.NoError(t, setKeys(configOf(apart), []byte("theirs")))
 	files.files[apart.keysNames()[0]] = nil
-	check(t, setKeys(configOf(files), []byte("ours")))
+	expect.NoError(t, setKeys(configOf(files), []byte("ours")))
 	wantKeys(t, files, "ours", false)
 	maps.Copy(files.files, apart.files)
 	wantKeys(t, files, "ours", true)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -67,11 +68,11 @@ func twoMachines(t *testing.T, seed uint64) ([2]*client, *syncClient) {
 	y := newSyncClient(a.config.Storage.(*folder), seed)
 	b := a.on(y.folders[1])
 	b.config.Machine = 2
-	check(t, cmp.Or(b.open(request{}), b.takeCheckpoint()))
+	expect.NoError(t, cmp.Or(b.open(request{}), b.takeCheckpoint()))
 	t.Cleanup(func() { b.Close() })
 	y.deliver(100)
 	a.committed = b.committed.clone()
-	check(t, a.open(request{}))
+	expect.NoError(t, a.open(request{}))
 	return [2]*client{a, b}, y
 }
 
@@ -84,14 +85,14 @@ func (c *client) look(wanted Label, choice blockproto.Choice) *Store {
 func (c *client) work(t *testing.T, all map[Label]image) {
 	for range 1 + c.random.IntN(5) {
 		if c.random.IntN(3) == 0 {
-			check(t, cmp.Or(c.write(c.randomBatch()), c.takeCheckpoint()))
+			expect.NoError(t, cmp.Or(c.write(c.randomBatch()), c.takeCheckpoint()))
 		} else {
-			check(t, c.commit(c.randomBatch()))
+			expect.NoError(t, c.commit(c.randomBatch()))
 		}
 		all[c.committed.label] = c.committed.clone()
 	}
 	if c.checkpoint != nil && c.random.IntN(3) == 0 {
-		check(t, c.compactBy(func() error {
+		expect.NoError(t, c.compactBy(func() error {
 			err := c.takeCheckpoint()
 			all[c.committed.label] = c.committed.clone()
 			return err
@@ -124,15 +125,15 @@ func TestMachinesThatTakeTurnsAlwaysHaveAWholeState(t *testing.T) {
 			}
 			y.deliver(100)
 			reader.committed = writer.committed.clone()
-			if check(t, reader.open(request{Wanted: anchors[1-turn%2]})); reader.Others.hasCommits() {
+			if expect.NoError(t, reader.open(request{Wanted: anchors[1-turn%2]})); reader.Others.hasCommits() {
 				t.Fatalf("seed %d, turn %d: all has arrived, and there is %+v", seed, turn, reader.Others)
 			}
 		}
 		for turn := range 3 {
-			check(t, cmp.Or(machines[turn%2].takeCheckpoint(), machines[turn%2].Compact()))
+			expect.NoError(t, cmp.Or(machines[turn%2].takeCheckpoint(), machines[turn%2].Compact()))
 			y.deliver(100)
 			machines[1-turn%2].committed = machines[turn%2].committed.clone()
-			check(t, machines[1-turn%2].open(request{}))
+			expect.NoError(t, machines[1-turn%2].open(request{}))
 		}
 		if bytes := storedBytes(y.folders[0]); bytes > int64(4*len(machines[0].committed.blocks)+200)*slotSize {
 			t.Errorf("seed %d: %d bytes are left for %d blocks", seed, bytes, len(machines[0].committed.blocks))
@@ -153,28 +154,28 @@ func TestMachinesThatWriteApartLeaveTwoWholeLines(t *testing.T) {
 			}
 			y.deliver(40)
 			for _, c := range machines {
-				check(t, c.open(request{}))
+				expect.NoError(t, c.open(request{}))
 			}
 		}
 		y.deliver(100)
 		for side, c := range machines {
 			other := machines[1-side].committed
-			if check(t, c.open(request{})); !slices.Equal(c.Others.Lines, []Label{other.label}) || c.Others.IsArriving || len(c.Others.damaged) > 0 {
+			if expect.NoError(t, c.open(request{})); !slices.Equal(c.Others.Lines, []Label{other.label}) || c.Others.IsArriving || len(c.Others.damaged) > 0 {
 				t.Fatalf("seed %d: the other line ends in %v, and there is %+v", seed, other.label, c.Others)
 			}
-			check(t, other.compare(c.look(other.label, blockproto.Exact)))
+			expect.NoError(t, other.compare(c.look(other.label, blockproto.Exact)))
 		}
 
 		// One adopts the other's line, and its own stays given up on both.
 		a, b := machines[0], machines[1]
 		a.committed = b.committed.clone()
-		if check(t, a.open(request{Choice: blockproto.Exact, GivesUpOthers: true})); !a.WantsCheckpoint() {
+		if expect.NoError(t, a.open(request{Choice: blockproto.Exact, GivesUpOthers: true})); !a.WantsCheckpoint() {
 			t.Error("nothing asks for the checkpoint that gives the line up")
 		}
-		check(t, a.takeCheckpoint())
+		expect.NoError(t, a.takeCheckpoint())
 		y.deliver(100)
 		b.committed = a.committed.clone()
-		if check(t, cmp.Or(a.open(request{}), b.open(request{}))); a.Others.hasCommits() || b.Others.hasCommits() {
+		if expect.NoError(t, cmp.Or(a.open(request{}), b.open(request{}))); a.Others.hasCommits() || b.Others.hasCommits() {
 			t.Fatalf("seed %d: %+v, %+v", seed, a.Others, b.Others)
 		}
 	}
@@ -185,21 +186,21 @@ func TestASilentMachineHoldsBackRemovalsOnlyForAWhile(t *testing.T) {
 	machines, y := twoMachines(t, 1)
 	a, b, now := machines[0], machines[1], time.Now()
 	a.config.Now = func() time.Time { return now }
-	check(t, a.open(request{}))
+	expect.NoError(t, a.open(request{}))
 	for container := range blockproto.Container(5) {
-		check(t, a.write(discardOf(container)))
+		expect.NoError(t, a.write(discardOf(container)))
 	}
 	now = now.Add(defaultGraceTime - time.Hour)
-	check(t, a.takeCheckpoint())
+	expect.NoError(t, a.takeCheckpoint())
 	y.deliver(100)
-	check(t, b.committed.compare(b.look(b.committed.label, blockproto.Exact)))
+	expect.NoError(t, b.committed.compare(b.look(b.committed.label, blockproto.Exact)))
 	now = now.Add(2 * time.Hour)
-	if check(t, a.takeCheckpoint()); len(y.folders[0].files) != 2 {
+	if expect.NoError(t, a.takeCheckpoint()); len(y.folders[0].files) != 2 {
 		t.Errorf("%d files are left", len(y.folders[0].files))
 	}
 
 	maps.Copy(y.folders[0].files, y.seen)
-	if check(t, cmp.Or(a.open(request{}), a.takeCheckpoint())); a.Others.hasCommits() || len(y.folders[0].files) != 2 {
+	if expect.NoError(t, cmp.Or(a.open(request{}), a.takeCheckpoint())); a.Others.hasCommits() || len(y.folders[0].files) != 2 {
 		t.Errorf("%d files are left of those that were brought back, with %+v", len(y.folders[0].files), a.Others)
 	}
 }
@@ -211,8 +212,8 @@ func TestAMachineThatRemovesNoticesANewOneWhoseFilesItSees(t *testing.T) {
 	a.run(t, 10)
 	b := a.on(files)
 	b.config.Machine = 2
-	check(t, cmp.Or(b.open(request{}), b.commit(b.randomBatch())))
-	check(t, cmp.Or(a.write(discardOf(2)), a.takeCheckpoint(), a.Compact(), b.open(request{})))
+	expect.NoError(t, cmp.Or(b.open(request{}), b.commit(b.randomBatch())))
+	expect.NoError(t, cmp.Or(a.write(discardOf(2)), a.takeCheckpoint(), a.Compact(), b.open(request{})))
 	b.Close()
 }
 
@@ -223,7 +224,7 @@ func TestANewMachineCopiesWhatItsChangesAreFoundBy(t *testing.T) {
 	files := a.config.Storage.(*folder).clone()
 	b := a.on(files)
 	b.config.Machine = 2
-	check(t, b.open(request{}))
+	expect.NoError(t, b.open(request{}))
 	wantSharedBlocksToOutlastARemoval(t, b, files)
 	b.Close()
 }

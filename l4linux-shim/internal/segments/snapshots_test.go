@@ -8,6 +8,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // heldBy works out from the images what [Store.Held] must say.
@@ -36,7 +37,7 @@ func TestSnapshotsStayWholeThroughCleaningAndHoldNoMoreThanTheyNeed(t *testing.T
 		c.takesSnapshots = true
 		for range 8 {
 			c.run(t, 40)
-			check(t, cmp.Or(c.committed.compareSnapshots(c.Store), checkUsage(c.Store)))
+			expect.NoError(t, cmp.Or(c.committed.compareSnapshots(c.Store), checkUsage(c.Store)))
 			held := must(c.Held(0))
 			total, alone := heldBy(c.committed)
 			for i, number := range held.Snapshots {
@@ -48,7 +49,7 @@ func TestSnapshotsStayWholeThroughCleaningAndHoldNoMoreThanTheyNeed(t *testing.T
 				t.Errorf("seed %d: %+v, for %d bytes", seed, held, total)
 			}
 		}
-		check(t, c.checkpointWith(func(next *image) { next.snapshots = nil }))
+		expect.NoError(t, c.checkpointWith(func(next *image) { next.snapshots = nil }))
 		if !c.retiredRoot.IsHole() {
 			t.Errorf("seed %d: blocks are kept for no snapshot", seed)
 		}
@@ -59,10 +60,10 @@ func TestASnapshotOfLongRunsSurvivesTheirPartialReplacement(t *testing.T) {
 	t.Parallel()
 	c := newClient(newFolder(), 1)
 	c.config.SegmentSize = 600 * slotSize
-	check(t, cmp.Or(c.open(request{}), c.takeCheckpoint(), c.writeRun(7, 0, 1500, 0), c.takeSnapshot(), c.writeRun(7, 200, 900, 0), c.takeSnapshot()))
+	expect.NoError(t, cmp.Or(c.open(request{}), c.takeCheckpoint(), c.writeRun(7, 0, 1500, 0), c.takeSnapshot(), c.writeRun(7, 200, 900, 0), c.takeSnapshot()))
 	defer c.Close()
-	check(t, c.write(blockproto.Batch{Discards: blockproto.Extents{{Container: 7, Start: 500, End: blockproto.MaxPosition}}}))
-	check(t, cmp.Or(c.takeCheckpoint(), c.Compact(), c.open(request{}), c.removeSnapshot(1), c.Compact(), c.open(request{}), checkUsage(c.Store)))
+	expect.NoError(t, c.write(blockproto.Batch{Discards: blockproto.Extents{{Container: 7, Start: 500, End: blockproto.MaxPosition}}}))
+	expect.NoError(t, cmp.Or(c.takeCheckpoint(), c.Compact(), c.open(request{}), c.removeSnapshot(1), c.Compact(), c.open(request{}), checkUsage(c.Store)))
 	if stored := storedBytes(c.config.Storage); stored > 1600*slotSize {
 		t.Errorf("1,500 blocks take %d slots", stored/slotSize)
 	}
@@ -74,7 +75,7 @@ func TestLosingPagesOfEitherTreeCostsSnapshotsAtMostTheirOwnBlocks(t *testing.T)
 		files := newFolder()
 		c := created(t, files, 3)
 		c.run(t, 30)
-		check(t, c.takeSnapshot())
+		expect.NoError(t, c.takeSnapshot())
 		c.run(t, 30)
 		root := map[bool]index.Entry{false: c.root, true: c.retiredRoot}[isRetired]
 		for _, at := range root.Copies {
@@ -83,9 +84,9 @@ func TestLosingPagesOfEitherTreeCostsSnapshotsAtMostTheirOwnBlocks(t *testing.T)
 		if isRetired {
 			c.committed.snapshots[1] = map[index.Key]version{}
 		}
-		check(t, c.open(request{}))
+		expect.NoError(t, c.open(request{}))
 		c.takesSnapshots = true
 		c.run(t, 60)
-		check(t, cmp.Or(c.Compact(), c.open(request{}), checkUsage(c.Store)))
+		expect.NoError(t, cmp.Or(c.Compact(), c.open(request{}), checkUsage(c.Store)))
 	}
 }

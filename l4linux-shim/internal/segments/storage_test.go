@@ -18,6 +18,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/storage"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/fakes3"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -26,11 +27,11 @@ func TestReadsOverlapCommitsAndCleaningInARealDirectory(t *testing.T) {
 	t.Parallel()
 	directory := must(os.Open(t.TempDir()))
 	defer directory.Close()
-	check(t, os.WriteFile(directory.Name()+"/.DS_Store", nil, 0o600))
+	expect.NoError(t, os.WriteFile(directory.Name()+"/.DS_Store", nil, 0o600))
 	in := storage.InDirectory(vfs.Directory(directory.Fd()))
 	defer in.Close()
 	c := created(t, in, 1)
-	check(t, cmp.Or(c.writeRun(9, 0, 100, blockproto.New), c.takeCheckpoint()))
+	expect.NoError(t, cmp.Or(c.writeRun(9, 0, 100, blockproto.New), c.takeCheckpoint()))
 	unchanged := maps.Clone(c.committed.blocks)
 	var readers sync.WaitGroup
 	var isDone atomic.Bool
@@ -50,7 +51,7 @@ func TestReadsOverlapCommitsAndCleaningInARealDirectory(t *testing.T) {
 	}
 	isDone.Store(true)
 	readers.Wait()
-	if check(t, c.open(request{})); strings.Join(c.UnknownFiles, " ") != ".DS_Store" {
+	if expect.NoError(t, c.open(request{})); strings.Join(c.UnknownFiles, " ") != ".DS_Store" {
 		t.Errorf("the strangers are %q", c.UnknownFiles)
 	}
 }
@@ -87,10 +88,10 @@ func TestABucketThatIsFullRefusesChangesAndLosesNone(t *testing.T) {
 			}
 		}
 		if c.config.Storage = inBucket(service); round%3 == 0 {
-			check(t, c.open(request{}))
+			expect.NoError(t, c.open(request{}))
 		}
 	}
-	if check(t, cmp.Or(checkUsage(c.Store), c.open(request{}))); c.Others.hasCommits() {
+	if expect.NoError(t, cmp.Or(checkUsage(c.Store), c.open(request{}))); c.Others.hasCommits() {
 		t.Errorf("a false alarm: %+v", c.Others)
 	}
 }
@@ -117,7 +118,7 @@ func TestABucketNeedsNoConditionAndSurvivesAnyUploadThatIsLost(t *testing.T) {
 	var batch blockproto.Batch
 	batch.Add(2, 0, 0)
 	before := service.Requests.Load()
-	if check(t, c.commit(batch)); service.Requests.Load()-before > 2 {
+	if expect.NoError(t, c.commit(batch)); service.Requests.Load()-before > 2 {
 		t.Errorf("a commit takes %d requests", service.Requests.Load()-before)
 	}
 	for range 25 {
@@ -125,9 +126,9 @@ func TestABucketNeedsNoConditionAndSurvivesAnyUploadThatIsLost(t *testing.T) {
 		for c.step() == nil { //nolint:revive // until the upload fails
 		}
 		c.config.Storage = inBucket(service)
-		if check(t, c.open(request{})); c.Others.hasCommits() {
+		if expect.NoError(t, c.open(request{})); c.Others.hasCommits() {
 			t.Fatalf("a false alarm: %+v", c.Others)
 		}
 	}
-	check(t, cmp.Or(c.takeCheckpoint(), checkUsage(c.Store)))
+	expect.NoError(t, cmp.Or(c.takeCheckpoint(), checkUsage(c.Store)))
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 func TestAClientWithoutLabelsOrAKeyIsServedOrRefusedButNeverMisled(t *testing.T) {
@@ -23,18 +24,18 @@ func TestAClientWithoutLabelsOrAKeyIsServedOrRefusedButNeverMisled(t *testing.T)
 	commit := func(s *Store) error { return s.Commit(Label{}, &batch, block, []byte("transaction")) }
 
 	first := must(load(1))
-	check(t, cmp.Or(first.checkpointAs(Label{}, []byte("checkpoint")), commit(first), commit(first)))
+	expect.NoError(t, cmp.Or(first.checkpointAs(Label{}, []byte("checkpoint")), commit(first), commit(first)))
 	successor := must(load(1))
-	check(t, cmp.Or(commit(successor), successor.Write(&batch, block))) // its answer was lost
+	expect.NoError(t, cmp.Or(commit(successor), successor.Write(&batch, block))) // its answer was lost
 	if _, err := load(1); !errors.Is(err, errLostWrites) {
 		t.Error("a successor that lacks a write says ", err)
 	}
 
 	keyed := must(open(Config{Storage: files}, request{Key: testKey, Session: [16]byte{2}, Writable: true}))
-	if check(t, compareBlocks(keyed, map[index.Key]version{{Container: 3}: 7})); len(keyed.Transactions) != 1 {
+	if expect.NoError(t, compareBlocks(keyed, map[index.Key]version{{Container: 3}: 7})); len(keyed.Transactions) != 1 {
 		t.Errorf("a commit that was repeated counts %d times", len(keyed.Transactions))
 	}
-	check(t, keyed.checkpointAs(Label{Writer: [16]byte{2}, Sequence: 9}, []byte("keyed")))
+	expect.NoError(t, keyed.checkpointAs(Label{Writer: [16]byte{2}, Sequence: 9}, []byte("keyed")))
 	if _, err := load(3); !errors.Is(err, ipc.ErrFormat) {
 		t.Error("without the key, it says ", err)
 	}

@@ -17,14 +17,9 @@ import (
 
 	"golang.org/x/crypto/ssh"
 	"golang.org/x/text/encoding/unicode"
-)
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
+	"github.com/trustedfs/trustedfs/tests/expect"
+)
 
 func saved(t *testing.T, name, content string) string {
 	name = filepath.Join(t.TempDir(), name)
@@ -61,9 +56,9 @@ func envelope(cipher string, rounds uint32, public []byte) string {
 }
 
 var (
-	private      = string(pem.EncodeToMemory(must(ssh.MarshalPrivateKey(numberedKey(1), ""))))
-	first, other = must(ssh.NewPublicKey(numberedKey(1).Public())), must(ssh.NewPublicKey(numberedKey(2).Public()))
-	ecdsaPrivate = must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	private      = string(pem.EncodeToMemory(expect.Must(ssh.MarshalPrivateKey(numberedKey(1), ""))))
+	first, other = expect.Must(ssh.NewPublicKey(numberedKey(1).Public())), expect.Must(ssh.NewPublicKey(numberedKey(2).Public()))
+	ecdsaPrivate = expect.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	onToken      = ssh.Marshal(struct{ Type, Key, Application string }{ssh.KeyAlgoSKED25519, string(numberedKey(1)[32:]), "ssh:"})
 )
 
@@ -74,12 +69,12 @@ func asEditorsSave(text string) []string {
 	crlf := strings.ReplaceAll(text, "\n", "\r\n")
 	return []string{
 		text, crlf, "\uFEFF" + crlf, strings.ReplaceAll(text, "\n", "\r"), strings.TrimSpace(text), "  " + strings.ReplaceAll(text, "\n", " \n\t"),
-		must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(crlf)), must(unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewEncoder().String(text)),
+		expect.Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(crlf)), expect.Must(unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewEncoder().String(text)),
 	}
 }
 
 func TestAPrivateKeyIsFoundHoweverItWasSaved(t *testing.T) {
-	pkcs8 := inPEM("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(numberedKey(1))))
+	pkcs8 := inPEM("PRIVATE KEY", expect.Must(x509.MarshalPKCS8PrivateKey(numberedKey(1))))
 	for _, key := range []string{private, pkcs8, envelope("aes256-cbc", 16, first.Marshal())} {
 		for _, text := range append(asEditorsSave(key), "My key: "+key+"\nThe end", lineOf(first)+"\n"+key+key, inPEM("CERTIFICATE", nil)+key,
 			strings.ReplaceAll(key, "\n", " "), strings.ReplaceAll(key, "\n", `\n`), "> "+strings.ReplaceAll(key, "\n", "\n> ")) {
@@ -92,15 +87,15 @@ func TestAPrivateKeyIsFoundHoweverItWasSaved(t *testing.T) {
 
 func TestWhatIsNoUsableIdentityIsNamedWithItsRemedy(t *testing.T) {
 	for text, want := range map[string]string{
-		envelope("aes256-gcm@openssh.com", 16, first.Marshal()):                           "cipher aes256-gcm@openssh.com",
-		envelope("3des-cbc", 16, first.Marshal()):                                         "ssh-keygen -p -Z aes256-ctr",
-		envelope("aes256-ctr", 5000, first.Marshal()):                                     "more than 2048 rounds",
-		envelope("aes256-ctr", 16, onToken):                                               "security token",
-		string(pem.EncodeToMemory(must(ssh.MarshalPrivateKey(ecdsaPrivate, "")))):         "type ecdsa-sha2-nistp256",
-		inPEM("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(ecdsaPrivate))):             "type ECDSA",
-		inPEM("RSA PRIVATE KEY", nil):                                                     "type RSA",
-		inPEM("ENCRYPTED PRIVATE KEY", nil):                                               "openssl pkey",
-		private + inPEM("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(numberedKey(2)))): "several",
+		envelope("aes256-gcm@openssh.com", 16, first.Marshal()):                                  "cipher aes256-gcm@openssh.com",
+		envelope("3des-cbc", 16, first.Marshal()):                                                "ssh-keygen -p -Z aes256-ctr",
+		envelope("aes256-ctr", 5000, first.Marshal()):                                            "more than 2048 rounds",
+		envelope("aes256-ctr", 16, onToken):                                                      "security token",
+		string(pem.EncodeToMemory(expect.Must(ssh.MarshalPrivateKey(ecdsaPrivate, "")))):         "type ecdsa-sha2-nistp256",
+		inPEM("PRIVATE KEY", expect.Must(x509.MarshalPKCS8PrivateKey(ecdsaPrivate))):             "type ECDSA",
+		inPEM("RSA PRIVATE KEY", nil):                                                            "type RSA",
+		inPEM("ENCRYPTED PRIVATE KEY", nil):                                                      "openssl pkey",
+		private + inPEM("PRIVATE KEY", expect.Must(x509.MarshalPKCS8PrivateKey(numberedKey(2)))): "several",
 		private[:200]:                 "cut short",
 		private[:100] + private[171:]: "damaged",
 		putty:                         "puttygen",
@@ -118,10 +113,10 @@ func TestWhatIsNoUsableIdentityIsNamedWithItsRemedy(t *testing.T) {
 
 func TestEachEntryOfAListOfKeysIsTakenOrNamed(t *testing.T) {
 	certificate := &ssh.Certificate{Key: first, CertType: ssh.UserCert, ValidPrincipals: []string{"me"}}
-	if err := certificate.SignCert(rand.Reader, must(ssh.NewSignerFromKey(ecdsaPrivate))); err != nil {
+	if err := certificate.SignCert(rand.Reader, expect.Must(ssh.NewSignerFromKey(ecdsaPrivate))); err != nil {
 		t.Fatal(err)
 	}
-	encode, ecdsaLine := base64.StdEncoding.EncodeToString, lineOf(must(ssh.NewPublicKey(&ecdsaPrivate.PublicKey)))
+	encode, ecdsaLine := base64.StdEncoding.EncodeToString, lineOf(expect.Must(ssh.NewPublicKey(&ecdsaPrivate.PublicKey)))
 	rfc4716 := "---- BEGIN SSH2 PUBLIC KEY ----\nComment: \"desk\"\n" + encode(first.Marshal())[:40] + "\n" + encode(first.Marshal())[40:] + "\n---- END SSH2 PUBLIC KEY ----\n"
 	cutPrivate, _, _ := strings.Cut(private, "-----END")
 	for text, want := range map[string]string{
@@ -130,7 +125,7 @@ func TestEachEntryOfAListOfKeysIsTakenOrNamed(t *testing.T) {
 		lineOf(certificate):                   `:1: ssh-ed25519-cert-v01@openssh.com first`,
 		rfc4716:                               `:1: ssh-ed25519 "desk" first`,
 		strings.Split(rfc4716, "---- END")[0]: `:1: ssh-ed25519 "desk" first`,
-		inPEM("PUBLIC KEY", must(x509.MarshalPKIXPublicKey(numberedKey(1).Public()))): `:1: ssh-ed25519 first`,
+		inPEM("PUBLIC KEY", expect.Must(x509.MarshalPKIXPublicKey(numberedKey(1).Public()))): `:1: ssh-ed25519 first`,
 		ecdsaLine + " old":                           `:1: ecdsa-sha2-nistp256 "old" other type`,
 		ssh.KeyAlgoSKED25519 + " " + encode(onToken): `:1: sk-ssh-ed25519@openssh.com other type`,
 		"ssh-dss " + encode(ssh.Marshal(struct{ A, B string }{"ssh-dss", "x"})): `:1: ssh-dss other type`,
@@ -139,7 +134,7 @@ func TestEachEntryOfAListOfKeysIsTakenOrNamed(t *testing.T) {
 		"age1" + strings.Repeat("q", 58):                                        `:1: age problem`,
 		lineOf(first)[:60] + " cut":                                             `:1: ssh-ed25519 "cut" problem`,
 		"ssh-rsa " + encode(first.Marshal()):                                    `:1: ssh-rsa problem`,
-		lineOf(must(ssh.NewPublicKey(make(ed25519.PublicKey, 32)))):             `:1: ssh-ed25519 problem`,
+		lineOf(expect.Must(ssh.NewPublicKey(make(ed25519.PublicKey, 32)))):      `:1: ssh-ed25519 problem`,
 		ecdsaLine + " a" + lineOf(first):                                        `:1: ecdsa-sha2-nistp256 "assh-ed25519" other type|:1 problem`,
 		`"` + lineOf(first) + `", ` + ecdsaLine:                                 `:1: ecdsa-sha2-nistp256 other type|:1 problem`,
 		strings.Split(rfc4716, "---- END")[0] + "old: " + ecdsaLine:             `:1: ssh-ed25519 "desk" first|:1 problem`,
@@ -155,7 +150,7 @@ func TestEachEntryOfAListOfKeysIsTakenOrNamed(t *testing.T) {
 		want += fmt.Sprintf("|:%d: ssh-ed25519 other", strings.Count(text, "\n")+1) // no entry may hide the next
 		for _, text := range asEditorsSave(text + lineOf(other) + "\n") {
 			var got []string
-			for _, key := range must(KeyList(saved(t, "keys", text))) {
+			for _, key := range expect.Must(KeyList(saved(t, "keys", text))) {
 				got = append(got, key.In("")+describe(key))
 			}
 			if strings.Join(got, "|") != want {

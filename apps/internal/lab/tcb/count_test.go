@@ -11,14 +11,8 @@ import (
 	"testing/fstest"
 
 	"github.com/trustedfs/trustedfs"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func TestOnlyCodeIsMeasured(t *testing.T) {
 	measured, err := measureFile("a.go", []byte(`// Package a.
@@ -38,7 +32,7 @@ func f(a, b bool) { // a remark
 
 var g = func() {}
 `))
-	check(t, err)
+	expect.NoError(t, err)
 	if want := (Measure{Lines: 11, Functions: 2, SumComplexity: 5, MaxComplexity: 4}); measured.Measure != want {
 		t.Errorf("got %+v, want %+v", measured.Measure, want)
 	}
@@ -61,17 +55,17 @@ func TestABinaryIsCountedOnlyByItsOwnSource(t *testing.T) {
 	t.Setenv("CGO_ENABLED", "0")
 	const program, edited = module + "/rm/cmd/tfs-rm", "ipc/server.go"
 	binaries := t.TempDir()
-	check(t, exec.Command("go", "build", "-trimpath", "-ldflags=-w", "-o", binaries, program).Run())
-	check(t, WriteInventory(func(args ...string) *exec.Cmd { return exec.Command("go", args...) }, []string{filepath.Join(binaries, "tfs-rm")}, binaries, binaries))
+	expect.NoError(t, exec.Command("go", "build", "-trimpath", "-ldflags=-w", "-o", binaries, program).Run())
+	expect.NoError(t, WriteInventory(func(args ...string) *exec.Cmd { return exec.Command("go", args...) }, []string{filepath.Join(binaries, "tfs-rm")}, binaries, binaries))
 	known := newInventory()
-	check(t, known.read(binaries))
+	expect.NoError(t, known.read(binaries))
 	b, err := readBinary(filepath.Join(binaries, "tfs-rm"))
-	check(t, err)
+	expect.NoError(t, err)
 
 	counted, err := count(b, newSource(trustedfs.Source), known)
-	check(t, err)
+	expect.NoError(t, err)
 	listed, err := exec.Command("go", "list", "-deps", program).Output()
-	check(t, err)
+	expect.NoError(t, err)
 	got, want := slices.Concat(counted.Own.Packages, counted.Libraries.Packages, counted.Runtime.Packages), strings.Fields(string(listed))
 	slices.Sort(got)
 	slices.Sort(want)
@@ -88,7 +82,7 @@ func TestABinaryIsCountedOnlyByItsOwnSource(t *testing.T) {
 	}
 
 	original, err := fs.ReadFile(trustedfs.Source, edited)
-	check(t, err)
+	expect.NoError(t, err)
 	for name, test := range map[string]struct {
 		content string
 		known   *inventory
@@ -99,19 +93,19 @@ func TestABinaryIsCountedOnlyByItsOwnSource(t *testing.T) {
 		tree := fstest.MapFS{}
 		for name := range counted.files {
 			content, err := fs.ReadFile(trustedfs.Source, name)
-			check(t, err)
+			expect.NoError(t, err)
 			tree[name] = &fstest.MapFile{Data: content}
 		}
 		tree[edited].Data = []byte(test.content)
 		other, err := count(b, newSource(tree), test.known)
-		check(t, err)
+		expect.NoError(t, err)
 		if other.Stale == "" {
 			t.Errorf("%s: the other source passes for the binary's", name)
 		}
 	}
 
 	bare, err := count(b, newSource(trustedfs.Source), &inventory{})
-	check(t, err)
+	expect.NoError(t, err)
 	if bare.Own.Lines != counted.Own.Lines || bare.Runtime.Measure != nil || bare.Libraries.size() != "unknown" {
 		t.Errorf("with no inventory: %+v", bare)
 	}

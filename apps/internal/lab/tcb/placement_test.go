@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/trustedfs/trustedfs/apps/system"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 func TestTrustedLinesCountEachLineOnceOrFail(t *testing.T) {
@@ -15,15 +16,15 @@ func TestTrustedLinesCountEachLineOnceOrFail(t *testing.T) {
 	build := exec.Command("go", "build", "-trimpath", "-ldflags=-w", "-o", binaries,
 		"./kernel/cmd/...", "./servers/sealed/cmd/...", "./servers/fused/cmd/...", "./rm/cmd/...", "./apps/cmd/"+DefaultProgram)
 	build.Dir = "../../../.."
-	check(t, build.Run())
+	expect.NoError(t, build.Run())
 	counter := NewCounter(binaries)
 	size, err := counter.Size(system.Fused) // the block server is missing, and not needed
-	check(t, err)
+	expect.NoError(t, err)
 	lines, withKeys := size.TrustedLines, size.KeyLines
 	tasks, name, err := BuiltIn(binaries, system.Fused, nil, filepath.Join(binaries, DefaultProgram))
-	check(t, err)
+	expect.NoError(t, err)
 	report, _, err := counter.analyseStatically(tasks, name)
-	check(t, err)
+	expect.NoError(t, err)
 	want := 0
 	for _, part := range report.Parts {
 		want += part.Lines
@@ -38,7 +39,7 @@ func TestTrustedLinesCountEachLineOnceOrFail(t *testing.T) {
 		t.Errorf("%d trusted lines, want %d; %d with the keys", lines, want, withKeys)
 	}
 
-	check(t, os.Remove(filepath.Join(binaries, "tfs-rm")))
+	expect.NoError(t, os.Remove(filepath.Join(binaries, "tfs-rm")))
 	if size, err := counter.Size(system.Fused); err == nil {
 		t.Errorf("%+v, although a trusted binary is missing", size)
 	}

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/trustedfs/trustedfs/kernel/manifest"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 const tangled = `version = 1
@@ -26,7 +27,7 @@ task = [
 
 func judged(t *testing.T, app string) (trusted, mismarked []string, reasons map[string]string) {
 	described, err := manifest.Parse([]byte(tangled), manifest.Context{})
-	check(t, err)
+	expect.NoError(t, err)
 	var tasks []*Task
 	named := map[string]*Task{}
 	for _, task := range described {

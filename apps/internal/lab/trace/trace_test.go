@@ -9,14 +9,8 @@ import (
 
 	"github.com/trustedfs/trustedfs/apps/internal/common/running"
 	"github.com/trustedfs/trustedfs/servers/stage"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func TestATableShowsPercentilesOutliersAndOnlyText(t *testing.T) {
 	h := stage.Histogram{Total: 100 * 12 * time.Microsecond}
@@ -43,7 +37,7 @@ func TestOnlyTheSupervisorsChildrenCountAsTasks(t *testing.T) {
 
 func announce(t *testing.T, state string, system running.System) {
 	var record running.Record
-	check(t, record.Announce(state, system))
+	expect.NoError(t, record.Announce(state, system))
 	t.Cleanup(record.Withdraw)
 }
 
@@ -58,12 +52,12 @@ func TestARecordWhoseProcessIsAnotherIsRefused(t *testing.T) {
 
 func TestStagesCountFromTheStartAndAreLeftOff(t *testing.T) {
 	fd, err := stage.NewWindow()
-	check(t, err)
+	expect.NoError(t, err)
 	defer fd.Close()
 	own, err := fd.Dup()
-	check(t, err)
+	expect.NoError(t, err)
 	timers, err := stage.Attach(own)
-	check(t, err)
+	expect.NoError(t, err)
 	timers.Use()
 	timers.RunFor(time.Hour)
 	stage.Walk.End(stage.Begin())
@@ -72,7 +66,7 @@ func TestStagesCountFromTheStartAndAreLeftOff(t *testing.T) {
 	system := running.System{Store: []byte("/store"), Command: os.Getpid(), Timers: int(fd)}
 	announce(t, t.TempDir(), system)
 	var source stageSource
-	check(t, source.follow([]running.System{system}))
+	expect.NoError(t, source.follow([]running.System{system}))
 	stage.Seal.End(stage.Begin())
 	source.close()
 	if rows, _ := source.rows(); len(rows) != 1 || rows[0].Name != "seal" || rows[0].Count != 1 {
@@ -85,7 +79,7 @@ func TestStagesCountFromTheStartAndAreLeftOff(t *testing.T) {
 
 func TestAScreenErasesExactlyWhatItDrew(t *testing.T) {
 	file, err := os.Create(t.TempDir() + "/screen")
-	check(t, err)
+	expect.NoError(t, err)
 	defer file.Close()
 	screen, report := Screen{Terminal: file}, Report{Source: Stages}
 	screen.Show(report)
@@ -93,7 +87,7 @@ func TestAScreenErasesExactlyWhatItDrew(t *testing.T) {
 	screen.Clear()
 	screen.Clear()
 	shown, err := os.ReadFile(file.Name())
-	check(t, err)
+	expect.NoError(t, err)
 	if want := strings.Repeat("\x1b[?7l"+report.Table()+"\x1b[?7h\r\x1b[2A\x1b[J", 2); string(shown) != want {
 		t.Errorf("got %q, want %q", shown, want)
 	}

@@ -20,6 +20,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/testing/simfs"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -94,7 +95,7 @@ func (h *history) change(m *machine) error {
 	case choice < 7 && isFile:
 		at, added := h.random.IntN(len(old)+1), h.newContent()
 		write(source, old[:at]+added+old[min(at+len(added), len(old)):])
-		file := must(root.OpenFile(source, os.O_RDWR, 0))
+		file := expect.Must(root.OpenFile(source, os.O_RDWR, 0))
 		_, err = file.WriteAt([]byte(added), int64(at))
 		err = errors.Join(err, file.Close())
 	case choice == 7:
@@ -168,7 +169,7 @@ func (h *history) work(m *machine) (confirm func(), err error) {
 	switch choice, list := h.random.IntN(12), m.snapshots(); {
 	case choice == 0:
 		h.serial++
-		name, state := fmt.Sprint("s", h.serial), must(model.Read(m.Root))
+		name, state := fmt.Sprint("s", h.serial), expect.Must(model.Read(m.Root))
 		h.note(fmt.Sprintf("machine %d takes %s", m.id, name))
 		return func() { h.snapshots[name] = state }, m.takeSnapshot(name)
 	case choice == 1 && len(list) > 1:
@@ -303,7 +304,7 @@ func TestThreeMachinesLoseNoVersionAndConverge(t *testing.T) {
 			t.Run(fmt.Sprint(worker), func(t *testing.T) {
 				t.Parallel()
 				for n := worker; n < cmp.Or(*historiesFlag, rig.Effort[uint64](32, 10_000)); n += workers {
-					check(t, runHistory(*firstFlag+n, &counts))
+					expect.NoError(t, runHistory(*firstFlag+n, &counts))
 				}
 			})
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // A liar is a block server that zeroes blocks, or presents another checkpoint.
@@ -77,26 +78,26 @@ func TestAGapInAHistoryHidesNoChange(t *testing.T) {
 	const firstLeaf, secondLeaf = 0, 2
 	g := groupWith(t, 2, "write a 0")
 	first, second := g.machines[0], g.machines[1]
-	check(t, first.checkpointOften(70))
-	must(g.converge())
-	check(t, cmp.Or(first.do("write precious 1"), first.checkpointOften(130)))
+	expect.NoError(t, first.checkpointOften(70))
+	expect.Must(g.converge())
+	expect.NoError(t, cmp.Or(first.do("write precious 1"), first.checkpointOften(130)))
 	for n := range 140 { // until its version is the higher one
-		check(t, second.do(fmt.Sprint("write a ", n)))
+		expect.NoError(t, second.do(fmt.Sprint("write a ", n)))
 	}
-	check(t, second.close())
+	expect.NoError(t, second.close())
 	g.deliver(all)
 
 	for m, want := range map[*machine]string{first: "a=0 precious=1", second: "a=139"} {
-		check(t, m.openLying(hidingArchiveLeaf(secondLeaf)))
-		report := must(m.lines.Reconcile(machines.MergeAcceptingLoss)) // the gap may hide an adoption
+		expect.NoError(t, m.openLying(hidingArchiveLeaf(secondLeaf)))
+		report := expect.Must(m.lines.Reconcile(machines.MergeAcceptingLoss)) // the gap may hide an adoption
 		if len(report.Unmerged) != 1 || !errors.Is(report.Unmerged[0].Cause, machines.ErrGap) || m.call(fsproto.OpFollow, &report.Unmerged[0].End, nil) == nil {
 			t.Errorf("machine %d: %+v", m.id, report)
 		}
 		wantListing(t, m, want)
 	}
 
-	check(t, cmp.Or(first.close(), first.openLying(hidingArchiveLeaf(firstLeaf))))
-	must(first.reconcile(machines.MergeIfSure)) // that gap lies in what both lines share
+	expect.NoError(t, cmp.Or(first.close(), first.openLying(hidingArchiveLeaf(firstLeaf))))
+	expect.Must(first.reconcile(machines.MergeIfSure)) // that gap lies in what both lines share
 	wantListing(t, first, "a=139 precious=1")
 }
 
@@ -111,10 +112,10 @@ func TestABackupsCheckpointDoesNotPassForOneWithoutSnapshots(t *testing.T) {
 	m := groupWith(t, 1, "write a 0; snapshot s; write a 1").machines[0]
 	near, far, errPair := ipc.Pair()
 	_, memory, errWindow := ipc.NewWindow(fsproto.ScanWindow)
-	check(t, cmp.Or(errPair, errWindow, m.do("")))
+	expect.NoError(t, cmp.Or(errPair, errWindow, m.do("")))
 	defer ipc.Serve(far, discarding{}, 0).Stop()
 	var scanned fsproto.Scanned
-	check(t, cmp.Or(m.call(fsproto.OpScan, &fsproto.ScanRequest{Sink: near, Window: memory}, &scanned), m.close()))
+	expect.NoError(t, cmp.Or(m.call(fsproto.OpScan, &fsproto.ScanRequest{Sink: near, Window: memory}, &scanned), m.close()))
 	for _, mode := range []sealedproto.Mode{sealedproto.ModeWrite, sealedproto.ModeAdopt} {
 		err := m.openThrough(mode, func(root ipc.FD, honest service.Store) { service.Serve(root, &liar{honest, nil, scanned.Checkpoint}) })
 		if !errors.Is(err, ipc.ErrFreshness) {
@@ -130,23 +131,23 @@ func TestAnInodeThatCannotBeReadSendsNoOpenFileToAnOldConflictCopy(t *testing.T)
 	first, second := g.machines[0], g.machines[1]
 	g.conflict(t, "write a 1", "write a 2")
 	for i := range files {
-		check(t, first.Root.Store(fmt.Sprint("f", i), nil, 0, fsproto.Attr{}))
+		expect.NoError(t, first.Root.Store(fmt.Sprint("f", i), nil, 0, fsproto.Attr{}))
 	}
-	check(t, first.close())
-	must(g.converge())
+	expect.NoError(t, first.close())
+	expect.Must(g.converge())
 	var isHidden atomic.Bool
-	check(t, cmp.Or(first.close(), first.openLying(liar{hides: func(isOwnLine bool, e blockproto.Extent) bool {
+	expect.NoError(t, cmp.Or(first.close(), first.openLying(liar{hides: func(isOwnLine bool, e blockproto.Extent) bool {
 		return isOwnLine && isHidden.Load() && e.Container == 0 && e.Start == 0
 	}})))
-	a := must(first.Root.OpenFile("a", os.O_RDWR, 0))
+	a := expect.Must(first.Root.OpenFile("a", os.O_RDWR, 0))
 	for n := range fsproto.FileNumber(3 * files / fsproto.InodesPerLeaf) { // which drives the first leaf out of the cache
-		check(t, first.call(fsproto.OpDescribe, &fsproto.Cursor{File: fsproto.InodesPerLeaf + n*fsproto.InodesPerLeaf%files}, new(fsproto.Descriptions)))
+		expect.NoError(t, first.call(fsproto.OpDescribe, &fsproto.Cursor{File: fsproto.InodesPerLeaf + n*fsproto.InodesPerLeaf%files}, new(fsproto.Descriptions)))
 	}
-	check(t, second.do("write other 2"))
+	expect.NoError(t, second.do("write other 2"))
 	g.deliver(all)
 	isHidden.Store(true)
-	if report := must(first.reconcile(machines.FollowOnly)); !report.HasMoved || must(readAll(a)) != "2" {
-		t.Errorf("%+v; the open file has %s", report, must(readAll(a)))
+	if report := expect.Must(first.reconcile(machines.FollowOnly)); !report.HasMoved || expect.Must(readAll(a)) != "2" {
+		t.Errorf("%+v; the open file has %s", report, expect.Must(readAll(a)))
 	}
 }
 
@@ -196,16 +197,16 @@ func TestABlockServerThatPlaysAnEarlierOneErasesNoAdoption(t *testing.T) {
 	g := groupWith(t, 2, "write a 0")
 	first, second := g.machines[0], g.machines[1]
 	older := first.files.Kill()
-	check(t, cmp.Or(first.do("write lost 1"), first.close(), second.do("write given-up 2"), second.close()))
+	expect.NoError(t, cmp.Or(first.do("write lost 1"), first.close(), second.do("write given-up 2"), second.close()))
 	first.files = older
-	check(t, cmp.Or(first.open(sealedproto.ModeAdopt), first.close()))
-	check(t, first.openThrough(sealedproto.ModeWrite, func(root ipc.FD, honest service.Store) {
+	expect.NoError(t, cmp.Or(first.open(sealedproto.ModeAdopt), first.close()))
+	expect.NoError(t, first.openThrough(sealedproto.ModeWrite, func(root ipc.FD, honest service.Store) {
 		server := ipc.Serve(root, withoutLines{service.Root(&labeller{Store: honest})}, service.Allowance)
 		server.Wait()
 		server.Stop()
 		honest.Close()
 	}))
-	check(t, cmp.Or(first.do("write b 1"), first.close()))
+	expect.NoError(t, cmp.Or(first.do("write b 1"), first.close()))
 	g.deliver(all)
 	if _, err := first.reconcile(machines.MergeAll); !errors.Is(err, machines.ErrGivenUp) {
 		t.Error(err)

@@ -21,23 +21,10 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 type machine struct {
 	*rig.Local // nil while the volume is closed
@@ -116,7 +103,7 @@ func (m *machine) takeSnapshot(name string) error {
 }
 
 func (m *machine) snapshots() (list fsproto.Snapshots) {
-	must(0, m.call(fsproto.OpSnapshots, new(blockproto.Snapshot), &list))
+	expect.Must(0, m.call(fsproto.OpSnapshots, new(blockproto.Snapshot), &list))
 	return list
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -39,28 +40,28 @@ func TestOpenFilesStayTheSameOnesInAnotherLine(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "write changed 0; write removed 0; write both 0")
 	first, second := g.machines[0], g.machines[1]
-	check(t, cmp.Or(first.do("mkdir d; write d/new 1; write both 1"), second.do("write x 2; write y 2; write z 2; write changed 2; rm removed; write both 2")))
+	expect.NoError(t, cmp.Or(first.do("mkdir d; write d/new 1; write both 1"), second.do("write x 2; write y 2; write z 2; write changed 2; rm removed; write both 2")))
 	files := map[string]*client.File{}
 	for _, name := range []string{"d/new", "changed", "removed", "both"} {
-		files[name] = must(first.Root.OpenFile(name, os.O_RDWR, 0))
+		files[name] = expect.Must(first.Root.OpenFile(name, os.O_RDWR, 0))
 	}
-	granted, number := must(first.Root.Narrow("d", client.ReadWrite)), client.AttrOf(must(files["d/new"].Stat())).File
+	granted, number := expect.Must(first.Root.Narrow("d", client.ReadWrite)), client.AttrOf(expect.Must(files["d/new"].Stat())).File
 	g.deliver(all)
-	must(second.reconcile(machines.MergeIfSure))
-	must(g.converge())
-	if client.AttrOf(must(files["d/new"].Stat())).File == number {
+	expect.Must(second.reconcile(machines.MergeIfSure))
+	expect.Must(g.converge())
+	if client.AttrOf(expect.Must(files["d/new"].Stat())).File == number {
 		t.Fatal("the file has kept its number")
 	}
 	for name, want := range map[string]string{"d/new": "1", "changed": "2", "both": "1"} {
 		if got, err := readAll(files[name]); got != want || err != nil {
 			t.Errorf("%s: %q, %v", name, got, err)
 		}
-		must(files[name].WriteAt([]byte("+"), 1))
+		expect.Must(files[name].WriteAt([]byte("+"), 1))
 	}
 	if _, err := files["removed"].WriteAt([]byte("lost"), 0); !errors.Is(err, syscall.ESTALE) {
 		t.Errorf("a write to a file that is gone: %v", err)
 	}
-	check(t, granted.WriteFile("later", []byte("3"), 0o644))
+	expect.NoError(t, granted.WriteFile("later", []byte("3"), 0o644))
 	wantListing(t, first, "both=2 both.c1=1+ changed=2+ d/ d/later=3 d/new=1+ x=2 y=2 z=2")
 }
 
@@ -68,15 +69,15 @@ func TestAFileWithoutANameOutlastsAnotherMachinesChanges(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "")
 	first, second := g.machines[0], g.machines[1]
-	check(t, first.do(""))
-	unnamed := must(first.Root.OpenFile(".", os.O_RDWR|client.Unnamed, 0o644))
-	must(unnamed.Write([]byte("1")))
-	check(t, first.Root.Sync())
+	expect.NoError(t, first.do(""))
+	unnamed := expect.Must(first.Root.OpenFile(".", os.O_RDWR|client.Unnamed, 0o644))
+	expect.Must(unnamed.Write([]byte("1")))
+	expect.NoError(t, first.Root.Sync())
 	g.deliver(all)
-	check(t, second.do("write b 2")) // which takes the file for one that a crash has left
-	must(g.converge())
-	check(t, cmp.Or(unnamed.Publish(first.Root, "a"), first.Root.Sync()))
-	must(g.converge())
+	expect.NoError(t, second.do("write b 2")) // which takes the file for one that a crash has left
+	expect.Must(g.converge())
+	expect.NoError(t, cmp.Or(unnamed.Publish(first.Root, "a"), first.Root.Sync()))
+	expect.Must(g.converge())
 	wantListing(t, second, "a=1 b=2")
 }
 
@@ -84,19 +85,19 @@ func TestFollowingWritesNothingAndKeepsASnapshotOpen(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "write a 0; snapshot s; write a 1")
 	first, second := g.machines[0], g.machines[1]
-	check(t, first.open(sealedproto.ModeRead))
-	past := must(first.OpenSnapshot("s"))
+	expect.NoError(t, first.open(sealedproto.ModeRead))
+	past := expect.Must(first.OpenSnapshot("s"))
 	defer past.Close()
 	for round := range 3 {
-		check(t, second.do(fmt.Sprint("write a ", round+2)))
+		expect.NoError(t, second.do(fmt.Sprint("write a ", round+2)))
 		g.deliver(all)
 		before := sizesIn(first.files)
-		if report := must(first.reconcile(machines.FollowOnly)); !report.HasMoved || fmt.Sprint(before) != fmt.Sprint(sizesIn(first.files)) {
+		if report := expect.Must(first.reconcile(machines.FollowOnly)); !report.HasMoved || fmt.Sprint(before) != fmt.Sprint(sizesIn(first.files)) {
 			t.Errorf("%+v", report)
 		}
 		wantListing(t, first, fmt.Sprint("a=", round+2))
 	}
-	if content := must(past.ReadFile("a")); string(content) != "0" || first.anchor.State() != second.anchor.State() {
+	if content := expect.Must(past.ReadFile("a")); string(content) != "0" || first.anchor.State() != second.anchor.State() {
 		t.Errorf("the snapshot has %q, and the anchors are %v and %v", content, first.anchor.State(), second.anchor.State())
 	}
 }
@@ -106,7 +107,7 @@ func TestAMergeIsWholeOrAbsentWhereverThePowerFails(t *testing.T) {
 	const merged, own = "a=2 a.c1=1 d/ d/c=2 e=1", "a=1 b=0 e=1"
 	g := groupWith(t, 2, "write a 0; write b 0")
 	first, second := g.machines[0], g.machines[1]
-	check(t, cmp.Or(first.do("write a 1; write e 1; snapshot s"), second.do("write a 2; snapshot s; mkdir d; write d/c 2; rm b")))
+	expect.NoError(t, cmp.Or(first.do("write a 1; write e 1; snapshot s"), second.do("write a 2; snapshot s; mkdir d; write d/c 2; rm b")))
 	g.deliver(all)
 	var crashed []*machine
 	random := rand.New(rand.NewPCG(1, 1))
@@ -116,18 +117,18 @@ func TestAMergeIsWholeOrAbsentWhereverThePowerFails(t *testing.T) {
 		}
 		return nil
 	}
-	must(first.reconcile(machines.MergeIfSure))
+	expect.Must(first.reconcile(machines.MergeIfSure))
 	first.files.Locked(func() { first.files.Before = nil })
 	found := map[string]bool{}
 	for _, m := range append(crashed, &machine{id: 1, files: first.files.PowerCut(random), anchor: rig.NewAnchor(first.anchor.State())}) {
 		m.anchor.Machine = m.id
-		check(t, m.open(sealedproto.ModeWrite))
+		expect.NoError(t, m.open(sealedproto.ModeWrite))
 		found[m.listing()] = true
-		must(m.reconcile(machines.MergeIfSure))
-		if wantListing(t, m, merged); len(m.snapshots()) != 2 || !slices.ContainsFunc(must(m.readSnapshot("s.conflict-00000002")), func(file string) bool { return strings.HasPrefix(file, `"b"`) }) {
+		expect.Must(m.reconcile(machines.MergeIfSure))
+		if wantListing(t, m, merged); len(m.snapshots()) != 2 || !slices.ContainsFunc(expect.Must(m.readSnapshot("s.conflict-00000002")), func(file string) bool { return strings.HasPrefix(file, `"b"`) }) {
 			t.Errorf("the snapshots are %v", m.snapshots())
 		}
-		check(t, errors.Join(m.checkStructure(), m.close()))
+		expect.NoError(t, errors.Join(m.checkStructure(), m.close()))
 	}
 	if len(found) != 2 || !found[merged] || !found[own] {
 		t.Errorf("%d crashes have left %v", len(crashed), found)
@@ -139,7 +140,7 @@ func TestAMergeThatFindsNoRoomLeavesTheVolumeWorking(t *testing.T) {
 	g := groupWith(t, 2, "")
 	first, second := g.machines[0], g.machines[1]
 	for _, m := range g.machines {
-		check(t, cmp.Or(m.do(""), m.Root.WriteFile(fmt.Sprint("large", m.id), model.Content(uint64(m.id), 4<<20), 0o644), m.Root.Sync()))
+		expect.NoError(t, cmp.Or(m.do(""), m.Root.WriteFile(fmt.Sprint("large", m.id), model.Content(uint64(m.id), 4<<20), 0o644), m.Root.Sync()))
 	}
 	g.deliver(all)
 	first.files.Locked(func() { first.files.Capacity = first.files.Used() + 4<<20 })
@@ -147,11 +148,11 @@ func TestAMergeThatFindsNoRoomLeavesTheVolumeWorking(t *testing.T) {
 		if _, err := first.reconcile(machines.MergeIfSure); !errors.Is(err, syscall.ENOSPC) {
 			t.Fatal(err)
 		}
-		check(t, first.do("write b 1"))
+		expect.NoError(t, first.do("write b 1"))
 	}
 	first.files.Locked(func() { first.files.Capacity = 0 })
-	must(g.converge())
-	if entries := must(second.Root.ReadDir(".")); len(entries) != 3 {
+	expect.Must(g.converge())
+	if entries := expect.Must(second.Root.ReadDir(".")); len(entries) != 3 {
 		t.Error(entries)
 	}
 }
@@ -160,11 +161,11 @@ func TestAMergeThatFindsNoRoomCopiesTheSmallerChanges(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "")
 	first, second := g.machines[0], g.machines[1]
-	check(t, cmp.Or(first.do("write a 1"), second.do(""), second.Root.WriteFile("large", model.Content(1, 4<<20), 0o644), second.Root.Sync()))
+	expect.NoError(t, cmp.Or(first.do("write a 1"), second.do(""), second.Root.WriteFile("large", model.Content(1, 4<<20), 0o644), second.Root.Sync()))
 	g.deliver(all)
 	first.files.Locked(func() { first.files.Capacity = first.files.Used() + 3<<20 })
-	must(first.reconcile(machines.MergeIfSure))
-	if entries := must(first.Root.ReadDir(".")); len(entries) != 2 {
+	expect.Must(first.reconcile(machines.MergeIfSure))
+	if entries := expect.Must(first.Root.ReadDir(".")); len(entries) != 2 {
 		t.Error(entries)
 	}
 }
@@ -175,16 +176,16 @@ func TestBothMachinesAreToldOfEachConflictOnce(t *testing.T) {
 	for _, staysOpen := range []bool{true, false} {
 		g := groupWith(t, 2, "write a 0")
 		for _, m := range g.machines {
-			if check(t, m.do(fmt.Sprint("write a ", m.id, "; snapshot s"))); !staysOpen {
-				check(t, m.close())
+			if expect.NoError(t, m.do(fmt.Sprint("write a ", m.id, "; snapshot s"))); !staysOpen {
+				expect.NoError(t, m.close())
 			}
 		}
 		for _, m := range g.machines {
-			if g.deliver(all); !slices.Equal(must(m.reconcile(machines.MergeIfSure)).Conflicts, want) {
+			if g.deliver(all); !slices.Equal(expect.Must(m.reconcile(machines.MergeIfSure)).Conflicts, want) {
 				t.Errorf("machine %d was not told, open: %v", m.id, staysOpen)
 			}
 		}
-		if again := must(g.converge()); len(again) > 0 {
+		if again := expect.Must(g.converge()); len(again) > 0 {
 			t.Error(again)
 		}
 	}
@@ -201,18 +202,18 @@ func TestMergingReadsAndWritesLittleOfALargeVolume(t *testing.T) {
 	})
 	defer g.close()
 	first, second := g.machines[0], g.machines[1]
-	check(t, cmp.Or(err, first.do("write 1/1 1"), second.do("write 2/2 2; mv 3 moved")))
-	large := must(second.Root.OpenFile("large", os.O_RDWR, 0))
-	must(large.WriteAt([]byte("2"), 1<<20))
-	check(t, cmp.Or(large.Close(), second.Root.Sync()))
+	expect.NoError(t, cmp.Or(err, first.do("write 1/1 1"), second.do("write 2/2 2; mv 3 moved")))
+	large := expect.Must(second.Root.OpenFile("large", os.O_RDWR, 0))
+	expect.Must(large.WriteAt([]byte("2"), 1<<20))
+	expect.NoError(t, cmp.Or(large.Close(), second.Root.Sync()))
 	g.deliver(all)
 	var before, after blockproto.Counters
-	check(t, first.askBlocks(blockproto.OpCounters, nil, &before))
-	must(first.reconcile(machines.MergeIfSure))
-	if check(t, first.askBlocks(blockproto.OpCounters, nil, &after)); after.Blocks-before.Blocks > 150 || after.Bytes-before.Bytes > 512<<10 {
+	expect.NoError(t, first.askBlocks(blockproto.OpCounters, nil, &before))
+	expect.Must(first.reconcile(machines.MergeIfSure))
+	if expect.NoError(t, first.askBlocks(blockproto.OpCounters, nil, &after)); after.Blocks-before.Blocks > 150 || after.Bytes-before.Bytes > 512<<10 {
 		t.Errorf("%d blocks were moved, and %d bytes written", after.Blocks-before.Blocks, after.Bytes-before.Bytes)
 	}
-	if content := must(first.Root.ReadFile("large")); content[1<<20] != '2' || string(must(first.Root.ReadFile("2/2"))) != "2" {
+	if content := expect.Must(first.Root.ReadFile("large")); content[1<<20] != '2' || string(expect.Must(first.Root.ReadFile("2/2"))) != "2" {
 		t.Error("a change is missing")
 	}
 }
@@ -225,11 +226,11 @@ func TestANewcomersChangesAreMergedAlthoughTheFilesThatItBuiltOnAreGone(t *testi
 		g.machines = append(g.machines, second)
 		g.syncClient.machines = g.machines
 		g.deliver(all)
-		check(t, cmp.Or(second.open(sealedproto.ModeAdopt), second.close(), second.do("write b 2; rm c; write e 2")))
-		check(t, cmp.Or(first.do("write a 1"), first.compact()))
+		expect.NoError(t, cmp.Or(second.open(sealedproto.ModeAdopt), second.close(), second.do("write b 2; rm c; write e 2")))
+		expect.NoError(t, cmp.Or(first.do("write a 1"), first.compact()))
 		g.deliver(all)
-		must(g.machines[merging].reconcile(machines.MergeIfSure))
-		must(g.converge())
+		expect.Must(g.machines[merging].reconcile(machines.MergeIfSure))
+		expect.Must(g.converge())
 		wantListing(t, second, "a=1 b=2 d=0 e=2")
 	}
 }
@@ -238,19 +239,19 @@ func TestWithoutItsBaseALineIsMergedOnlyIfThatIsAllowed(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "write a 0; write b 0")
 	first, second := g.machines[0], g.machines[1]
-	check(t, cmp.Or(first.do("write c 1"), first.compact(), first.compact()))
+	expect.NoError(t, cmp.Or(first.do("write c 1"), first.compact(), first.compact()))
 	before := sizesIn(second.files)
-	check(t, cmp.Or(second.do("rm a; write b 2; write d 2"), second.compact()))
+	expect.NoError(t, cmp.Or(second.do("rm a; write b 2; write d 2"), second.compact()))
 	g.deliver(all)
 	for name := range before {
 		if strings.HasSuffix(name, ".seg") {
 			_ = first.files.Remove(name) // cleaning may have been first
 		}
 	}
-	if report := must(first.reconcile(machines.MergeIfSure)); len(report.Unmerged) != 1 || !errors.Is(report.Unmerged[0].Cause, machines.ErrNoBase) {
+	if report := expect.Must(first.reconcile(machines.MergeIfSure)); len(report.Unmerged) != 1 || !errors.Is(report.Unmerged[0].Cause, machines.ErrNoBase) {
 		t.Fatalf("%+v", report)
 	}
-	if report := must(first.reconcile(machines.MergeAll)); !report.LackedBase {
+	if report := expect.Must(first.reconcile(machines.MergeAll)); !report.LackedBase {
 		t.Errorf("%+v", report)
 	}
 	wantListing(t, first, "a=0 b=2 b.c1=0 c=1 d=2")
@@ -262,8 +263,8 @@ func TestACommitThatWasWithheldFromItsMachineIsMergedOnNone(t *testing.T) {
 	first, second := g.machines[0], g.machines[1]
 	withheld := &machine{id: first.id, files: first.files.Kill(), anchor: rig.NewAnchor(first.anchor.State())}
 	withheld.anchor.Machine = first.id
-	check(t, cmp.Or(withheld.do("write withheld 1"), withheld.close(), first.do("write a 1"), second.do("write b 2")))
-	must(g.converge())
+	expect.NoError(t, cmp.Or(withheld.do("write withheld 1"), withheld.close(), first.do("write a 1"), second.do("write b 2")))
+	expect.Must(g.converge())
 	for name := range sizesIn(withheld.files) {
 		store(first.files, name, contentOf(withheld.files, name))
 	}
@@ -281,23 +282,23 @@ func TestTheFsServerMovesToNoStateThatLacksItsChanges(t *testing.T) {
 	g := groupWith(t, 2, "")
 	first, second := g.machines[0], g.machines[1]
 	common := second.anchor.State()
-	check(t, cmp.Or(first.do("write a 1"), second.do("write b 2"), second.do("write b 3"), second.do("write b 4")))
+	expect.NoError(t, cmp.Or(first.do("write a 1"), second.do("write b 2"), second.do("write b 3"), second.do("write b 4")))
 	g.deliver(all)
 	for _, state := range []sealedproto.State{common, second.anchor.State()} {
 		if err := first.call(fsproto.OpFollow, &state, nil); !errors.Is(err, syscall.EAGAIN) {
 			t.Errorf("following: %v", err)
 		}
 		var begun fsproto.Draft
-		check(t, first.call(fsproto.OpBeginMerge, &state, &begun))
-		draft := must(ipc.Adopt(begun.Cap))
+		expect.NoError(t, first.call(fsproto.OpBeginMerge, &state, &begun))
+		draft := expect.Must(ipc.Adopt(begun.Cap))
 		if err := draft.Call(fsproto.OpEndMerge, &fsproto.States{common}, nil); !errors.Is(err, syscall.EAGAIN) {
 			t.Errorf("merging: %v", err)
 		}
 		draft.Close()
 		wantListing(t, first, "a=1")
 	}
-	check(t, first.Root.Mkdir("d", 0o755))
-	part := must(first.Root.Narrow("d", ipc.All))
+	expect.NoError(t, first.Root.Mkdir("d", 0o755))
+	part := expect.Must(first.Root.Narrow("d", ipc.All))
 	defer part.Close()
 	for _, op := range []ipc.Op{fsproto.OpFollow, fsproto.OpBeginMerge, fsproto.OpOpenLine} {
 		if err := part.Capability().Call(op, &common, new(ipc.FD)); !errors.Is(err, ipc.ErrDenied) {
@@ -310,41 +311,41 @@ func TestAMachineCanBeAwayForAnyNumberOfAnothersCommands(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 3, "write a 0")
 	first := g.machines[0]
-	check(t, g.machines[2].do("write c 3"))
+	expect.NoError(t, g.machines[2].do("write c 3"))
 	for n := range 200 {
-		check(t, cmp.Or(first.do(fmt.Sprint("write a ", n)), first.close()))
+		expect.NoError(t, cmp.Or(first.do(fmt.Sprint("write a ", n)), first.close()))
 	}
-	must(g.converge())
+	expect.Must(g.converge())
 	wantListing(t, g.machines[1], "a=199 c=3")
 }
 
 // conflict has the second machine merge, and the first follow.
 func (g *group) conflict(t *testing.T, first, second string) {
-	check(t, cmp.Or(g.machines[0].do(first), g.machines[1].do(second)))
+	expect.NoError(t, cmp.Or(g.machines[0].do(first), g.machines[1].do(second)))
 	g.deliver(all)
-	must(g.machines[1].reconcile(machines.MergeIfSure))
-	must(g.converge())
+	expect.Must(g.machines[1].reconcile(machines.MergeIfSure))
+	expect.Must(g.converge())
 }
 
 func TestOpenFilesStayApartThroughRepeatedConflicts(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "write a 0")
 	first, open := g.machines[0], map[string]*client.File{}
-	check(t, first.do(""))
+	expect.NoError(t, first.do(""))
 	for round, alsoOnSecond := range []string{"", "; chmod a.conflict-00000001 600", ""} {
 		ours := fmt.Sprint(2*round + 1)
-		open[ours] = must(must(first.Root.Narrow(".", client.ReadWrite)).OpenFile("a", os.O_RDWR, 0))
+		open[ours] = expect.Must(expect.Must(first.Root.Narrow(".", client.ReadWrite)).OpenFile("a", os.O_RDWR, 0))
 		g.conflict(t, "write a "+ours, fmt.Sprint("write a ", 2*round+2, alsoOnSecond))
 	}
 	wantListing(t, first, "a=6 a.c1=1,600 a.c1-2=3 a.c1-3=5")
 	for want, file := range open {
-		if got := must(readAll(file)); got != want {
+		if got := expect.Must(readAll(file)); got != want {
 			t.Errorf("the file that had %s has %s", want, got)
 		}
 	}
 	times := map[fsproto.Time]bool{}
-	for _, entry := range must(first.Root.ReadDir(".")) {
-		times[client.AttrOf(must(entry.Info())).Created] = true
+	for _, entry := range expect.Must(first.Root.ReadDir(".")) {
+		times[client.AttrOf(expect.Must(entry.Info())).Created] = true
 	}
 	if len(times) != 4 {
 		t.Errorf("the times of creation are %v", times)
@@ -355,16 +356,16 @@ func TestAMergeStandsAlthoughTheAnchorFailsToFollowAtOnce(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "write a 0")
 	first, second := g.machines[0], g.machines[1]
-	check(t, cmp.Or(first.do("write b 1"), first.close(), first.do(""), second.do("write c 2")))
+	expect.NoError(t, cmp.Or(first.do("write b 1"), first.close(), first.do(""), second.do("write c 2")))
 	g.deliver(all)
 	first.anchor.IsStuck.Store(true)
-	must(first.reconcile(machines.MergeIfSure))
+	expect.Must(first.reconcile(machines.MergeIfSure))
 	if first.Root.SyncAnchored() == nil {
 		t.Error("the merge passes for anchored")
 	}
 	first.anchor.IsStuck.Store(false)
-	check(t, first.do("write d 1"))
-	must(g.converge())
+	expect.NoError(t, first.do("write d 1"))
+	expect.Must(g.converge())
 	wantListing(t, second, "a=0 b=1 c=2 d=1")
 }
 
@@ -372,15 +373,15 @@ func TestAMergeThatItsMachineHasGoneOnWithoutIsNoFork(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "write a 0")
 	first, second := g.machines[0], g.machines[1]
-	check(t, cmp.Or(first.do("write b 1"), first.close(), second.do("write c 2")))
+	expect.NoError(t, cmp.Or(first.do("write b 1"), first.close(), second.do("write c 2")))
 	g.deliver(all)
 	unconfirmed, anchored := first.files.Kill(), first.anchor.State()
-	must(first.reconcile(machines.MergeIfSure))
-	check(t, first.close())
+	expect.Must(first.reconcile(machines.MergeIfSure))
+	expect.NoError(t, first.close())
 	g.deliver(all)
 	first.files = unconfirmed
 	first.anchor.Set(anchored)
-	check(t, first.do("write d 1"))
-	must(g.converge())
+	expect.NoError(t, first.do("write d 1"))
+	expect.Must(g.converge())
 	wantListing(t, second, "a=0 b=1 c=2 d=1")
 }

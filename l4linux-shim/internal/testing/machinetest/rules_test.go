@@ -11,6 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/machines"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // do runs commands that are separated by semicolons. "write" changes a file in place, and "save" replaces it.
@@ -48,7 +49,7 @@ func (m *machine) doOne(command, name, argument string) error {
 	case "mkdir":
 		return root.Mkdir(name, 0o755)
 	case "chmod":
-		return root.Chmod(name, fs.FileMode(must(strconv.ParseUint(argument, 8, 32))))
+		return root.Chmod(name, fs.FileMode(expect.Must(strconv.ParseUint(argument, 8, 32))))
 	case "xattr":
 		attribute, value, _ := strings.Cut(argument, "=")
 		return root.SetXattr(name, attribute, []byte(value))
@@ -62,8 +63,8 @@ func (m *machine) doOne(command, name, argument string) error {
 func (m *machine) listing() string {
 	var words []string
 	firstNames := map[fsproto.FileNumber]string{}
-	must(0, fs.WalkDir(m.Root.FS(), ".", func(name string, _ fs.DirEntry, err error) error {
-		info, word := must(m.Root.Lstat(name)), name
+	expect.Must(0, fs.WalkDir(m.Root.FS(), ".", func(name string, _ fs.DirEntry, err error) error {
+		info, word := expect.Must(m.Root.Lstat(name)), name
 		switch first := firstNames[client.AttrOf(info).File]; {
 		case name == ".":
 			return err
@@ -73,14 +74,14 @@ func (m *machine) listing() string {
 		case info.IsDir():
 			word += "/"
 		case info.Mode().IsRegular():
-			word += "=" + string(must(m.Root.ReadFile(name)))
+			word += "=" + string(expect.Must(m.Root.ReadFile(name)))
 		default:
-			word += "->" + must(m.Root.ReadLink(name))
+			word += "->" + expect.Must(m.Root.ReadLink(name))
 		}
 		if perm := info.Mode().Perm(); perm != 0o644 && perm != 0o755 && perm != 0o777 {
 			word += fmt.Sprintf(",%o", perm)
 		}
-		for _, x := range must(m.Root.Xattrs(name)) {
+		for _, x := range expect.Must(m.Root.Xattrs(name)) {
 			word += fmt.Sprintf(",%s=%s", x.Name, x.Value)
 		}
 		firstNames[client.AttrOf(info).File], words = name, append(words, word)
@@ -92,7 +93,7 @@ func (m *machine) listing() string {
 func groupWith(t *testing.T, count int, script string) *group {
 	g, err := newGroup(count, 1, func(first *machine) error { return first.do(script) })
 	t.Cleanup(g.close)
-	check(t, err)
+	expect.NoError(t, err)
 	return g
 }
 
@@ -136,12 +137,12 @@ func TestWhatAMergeMakesOfTwoMachinesChanges(t *testing.T) {
 			t.Parallel()
 			for first := range 3 { // the last stands for both at once
 				g := groupWith(t, 2, c.base)
-				check(t, cmp.Or(g.machines[0].do(c.first), g.machines[1].do(c.second)))
+				expect.NoError(t, cmp.Or(g.machines[0].do(c.first), g.machines[1].do(c.second)))
 				var told []machines.Conflict
 				if g.deliver(all); first < len(g.machines) {
-					told = must(g.machines[first].reconcile(machines.MergeIfSure)).Conflicts
+					told = expect.Must(g.machines[first].reconcile(machines.MergeIfSure)).Conflicts
 				}
-				told = append(told, must(g.converge())...)
+				told = append(told, expect.Must(g.converge())...)
 				if got := g.machines[0].listing(); got != c.want || (len(told) > 0) != strings.Contains(got, ".c") {
 					t.Errorf("with machine %d first: %q, for %q; told of %v", first+1, got, c.want, told)
 				}
@@ -153,8 +154,8 @@ func TestWhatAMergeMakesOfTwoMachinesChanges(t *testing.T) {
 func TestDirectoriesThatWereMovedIntoEachOtherBothStay(t *testing.T) {
 	t.Parallel()
 	g := groupWith(t, 2, "mkdir d; mkdir e; write d/a 0; write e/b 0")
-	check(t, cmp.Or(g.machines[0].do("mv d e/d"), g.machines[1].do("mv e d/e")))
-	must(g.converge())
+	expect.NoError(t, cmp.Or(g.machines[0].do("mv d e/d"), g.machines[1].do("mv e d/e")))
+	expect.Must(g.converge())
 	if got := g.machines[0].listing(); got != "d/ d/a=0 d/e/ d/e/b=0" && got != "e/ e/b=0 e/d/ e/d/a=0" {
 		t.Error(got)
 	}
@@ -165,15 +166,15 @@ func TestAMachineThatGoesOnEditingBeforeItHearsOfAConflictMakesNoFurtherCopy(t *
 	for _, command := range []string{"write", "save"} {
 		g := groupWith(t, 2, "write a 0")
 		first, second := g.machines[0], g.machines[1]
-		check(t, cmp.Or(first.do(command+" a 1"), second.do(command+" a 2")))
+		expect.NoError(t, cmp.Or(first.do(command+" a 1"), second.do(command+" a 2")))
 		for _, content := range []string{"3", "4"} {
 			g.deliver(all)
-			must(second.reconcile(machines.MergeIfSure))
-			check(t, first.do(command+" a "+content))
+			expect.Must(second.reconcile(machines.MergeIfSure))
+			expect.NoError(t, first.do(command+" a "+content))
 		}
 		g.deliver(all)
-		must(second.reconcile(machines.MergeIfSure))
-		if must(g.converge()); first.listing() != "a=2 a.c1=4" {
+		expect.Must(second.reconcile(machines.MergeIfSure))
+		if expect.Must(g.converge()); first.listing() != "a=2 a.c1=4" {
 			t.Errorf("%s: %s", command, first.listing())
 		}
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/testing/simfs"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // all is the chance of a delivery that leaves nothing out.
@@ -37,14 +38,14 @@ func contentOf(in *simfs.FS, name string) []byte {
 	if err != nil {
 		return nil
 	}
-	content := make([]byte, must(file.Size()))
+	content := make([]byte, expect.Must(file.Size()))
 	n, _ := file.ReadAt(content, 0)
 	return content[:n]
 }
 
 func sizesIn(in *simfs.FS) map[string]int {
 	sizes := map[string]int{}
-	for _, name := range must(in.List(".")) {
+	for _, name := range expect.Must(in.List(".")) {
 		if size, err := in.Size(name); err == nil && !strings.HasPrefix(name, ".") {
 			sizes[name] = int(size)
 		}
@@ -87,7 +88,7 @@ func (y *syncClient) deliver(chance int) (hasDelivered bool) {
 			case f.isDeleted && !has && chance < all && y.random.IntN(40) == 0:
 				store(m.files, name, f.content)
 			case f.isDeleted && has:
-				must(0, m.files.Remove(name))
+				expect.Must(0, m.files.Remove(name))
 			case !f.isDeleted:
 				part := f.content
 				if chance < all && y.random.IntN(3) == 0 && size < len(part) {
@@ -103,12 +104,12 @@ func (y *syncClient) deliver(chance int) (hasDelivered bool) {
 
 func store(in *simfs.FS, name string, content []byte) {
 	present := contentOf(in, name)
-	file := must(in.Open(name, vfs.Create))
+	file := expect.Must(in.Open(name, vfs.Create))
 	if !bytes.HasPrefix(content, present) { // its writer has lost some of it in a power cut
-		must(0, file.Truncate(0))
+		expect.Must(0, file.Truncate(0))
 		present = nil
 	}
-	must(file.WriteAt(content[len(present):], int64(len(present))))
-	must(0, file.Sync())
-	must(0, in.SyncDir("."))
+	expect.Must(file.WriteAt(content[len(present):], int64(len(present))))
+	expect.Must(0, file.Sync())
+	expect.Must(0, in.SyncDir("."))
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 )
 
@@ -31,7 +32,7 @@ func TestACheckpointInsideARepairLeavesNoInodeOnBothFreeLists(t *testing.T) {
 	var holder fsproto.FileNumber
 	d.use(sealedproto.ModeCreate, func(v volume) {
 		v.write("labelled", "")
-		check(t, v.Root.SetXattr("labelled", "user.colour", []byte("red")))
+		expect.NoError(t, v.Root.SetXattr("labelled", "user.colour", []byte("red")))
 		holder = v.inodes()[v.number("labelled")].Xattrs
 		for i := range 2200 { // more than the cache holds
 			v.write(fmt.Sprint(i), "")
@@ -59,14 +60,14 @@ func TestAFileThatWasMovedByLinkAndUnlinkOutlivesDamageToEitherDirectory(t *test
 		d := newDisk(t)
 		var directory, letter fsproto.FileNumber
 		d.use(sealedproto.ModeCreate, func(v volume) {
-			check(t, errors.Join(v.Root.Mkdir("from", 0o755), v.Root.Mkdir("to", 0o755)))
+			expect.NoError(t, errors.Join(v.Root.Mkdir("from", 0o755), v.Root.Mkdir("to", 0o755)))
 			v.write("from/letter", "dear reader")
 			v.write("from/spam", "")
 			v.write("to/other", "")
 			directory, letter = v.number(damaged), v.number("from/letter")
 		})
 		d = d.crashAfter(func(v volume) {
-			check(t, errors.Join(v.Root.Link("from/letter", "to/letter"), v.Root.Remove("from/letter"), v.Root.Remove("from/spam")))
+			expect.NoError(t, errors.Join(v.Root.Link("from/letter", "to/letter"), v.Root.Remove("from/letter"), v.Root.Remove("from/spam")))
 		})
 		d.damage(firstBlock(directory))
 		d.use(sealedproto.ModeRepair, func(v volume) {
@@ -87,7 +88,7 @@ func TestFilesMadeAfterTheCheckpointOutliveDamageToTheFreeList(t *testing.T) {
 		v.writeMany("old", count+100)
 		for i := range count {
 			head = v.number(fmt.Sprint("old", 40+i))
-			check(t, v.Root.Remove(fmt.Sprint("old", 40+i)))
+			expect.NoError(t, v.Root.Remove(fmt.Sprint("old", 40+i)))
 		}
 	})
 	d = d.crashAfter(func(v volume) { v.writeMany("new", count) })
@@ -110,9 +111,9 @@ func TestNoTransactionBuildsOnAReplayThatHasWorkedAroundDamage(t *testing.T) {
 	d.use(sealedproto.ModeCreate, func(v volume) {
 		v.writeMany("old", 200)
 		head = v.number("old100")
-		check(t, v.Root.Remove("old100"))
+		expect.NoError(t, v.Root.Remove("old100"))
 	})
-	d = d.crashAfter(func(v volume) { check(t, v.Root.SetXattr("old0", "user.a", []byte("takes an inode"))) })
+	d = d.crashAfter(func(v volume) { expect.NoError(t, v.Root.SetXattr("old0", "user.a", []byte("takes an inode"))) })
 	d.damage(inodeLeaf(head))
 	d = d.crashAfter(func(v volume) { v.write("new", "content") })
 	clear(d.damaged) // the leaf was only late
@@ -124,22 +125,22 @@ func TestChangesToAFileOutliveDamageToAnotherOfItsNodes(t *testing.T) {
 	original, patch := model.Content(1, leaves*blockSize), model.Content(2, 40*blockSize)
 	for name, change := range map[string]func(v volume, want []byte) []byte{
 		"a write that ends below it": func(v volume, want []byte) []byte {
-			check(t, model.Write("file", (fanOut-30)*blockSize, patch).Do(v.Root))
+			expect.NoError(t, model.Write("file", (fanOut-30)*blockSize, patch).Do(v.Root))
 			copy(want[(fanOut-30)*blockSize:], patch)
 			return want
 		},
 		"a write that begins below it": func(v volume, want []byte) []byte {
-			check(t, model.Write("file", (2*fanOut-10)*blockSize, patch).Do(v.Root))
+			expect.NoError(t, model.Write("file", (2*fanOut-10)*blockSize, patch).Do(v.Root))
 			copy(want[(2*fanOut-10)*blockSize:], patch)
 			return want
 		},
 		"a hole across it": func(v volume, want []byte) []byte {
-			check(t, model.Punch("file", fanOut-5, fanOut+10).Do(v.Root))
+			expect.NoError(t, model.Punch("file", fanOut-5, fanOut+10).Do(v.Root))
 			clear(want[(fanOut-5)*blockSize : (2*fanOut+5)*blockSize])
 			return want
 		},
 		"a cut below it": func(v volume, want []byte) []byte {
-			check(t, model.Truncate("file", (fanOut+7)*blockSize).Do(v.Root))
+			expect.NoError(t, model.Truncate("file", (fanOut+7)*blockSize).Do(v.Root))
 			return want[:(fanOut+7)*blockSize]
 		},
 	} {
@@ -168,7 +169,7 @@ func TestAllThatOutlivesTheTopDirectoryGoesToLostAndFound(t *testing.T) {
 		d, want := newDisk(t), map[string]string{}
 		d.use(sealedproto.ModeCreate, func(v volume) {
 			v.writeMany("beside the top's inode ", inodesPerLeaf-3)
-			check(t, v.Root.MkdirAll("tree/branch", 0o755))
+			expect.NoError(t, v.Root.MkdirAll("tree/branch", 0o755))
 			v.write("tree/branch/leaf", "leaf")
 			v.write("file", "file")
 			want[inLostAndFound(v.number("tree"))+"/branch/leaf"], want[inLostAndFound(v.number("file"))] = "leaf", "file"
@@ -202,7 +203,7 @@ func TestAdoptingGivesUpNoBlockAndFreesNoFileThatMayStillHaveAName(t *testing.T)
 	d := newDisk(t)
 	var directory, last fsproto.FileNumber
 	d.use(sealedproto.ModeCreate, func(v volume) {
-		check(t, v.Root.Mkdir("late", 0o755))
+		expect.NoError(t, v.Root.Mkdir("late", 0o755))
 		v.write("late/moved", "moved")
 		v.write("late/stays", "")
 		v.writeMany("file", 2*inodesPerLeaf)
@@ -210,7 +211,7 @@ func TestAdoptingGivesUpNoBlockAndFreesNoFileThatMayStillHaveAName(t *testing.T)
 	})
 	d = d.crashAfter(func(v volume) {
 		v.write("in the late leaf", "")
-		check(t, v.Root.Rename("late/moved", "moved"))
+		expect.NoError(t, v.Root.Rename("late/moved", "moved"))
 	})
 	d.damage(firstBlock(directory), inodeLeaf(last))
 	if _, err := d.open(sealedproto.ModeWrite); !errors.Is(err, ipc.ErrIntegrity) || !strings.Contains(err.Error(), "--repair") {
@@ -220,7 +221,7 @@ func TestAdoptingGivesUpNoBlockAndFreesNoFileThatMayStillHaveAName(t *testing.T)
 	clear(d.damaged)
 	d.use(sealedproto.ModeRepair, func(v volume) {
 		v.wantContent("file31", "file31")
-		check(t, v.Root.Remove("late/moved"))
+		expect.NoError(t, v.Root.Remove("late/moved"))
 		v.wantContent("moved", "moved")
 		v.repairNames()
 		if _, err := v.Root.Lstat("in the late leaf"); !errors.Is(err, os.ErrNotExist) {

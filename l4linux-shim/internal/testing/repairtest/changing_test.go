@@ -10,6 +10,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 )
 
@@ -28,10 +29,10 @@ func TestALimitedRepairCutsOffNothingThatWasLastFoundIntact(t *testing.T) {
 			d, large := newDisk(t), string(model.Content(1, 2<<20))
 			var blocks map[string]block
 			d.use(sealedproto.ModeCreate, func(v volume) {
-				check(t, v.Root.Mkdir("d", 0o755))
+				expect.NoError(t, v.Root.Mkdir("d", 0o755))
 				v.write("d/large", large)
 				v.write("d/file", "file")
-				check(t, v.Root.SetXattr("d/file", "user.a", []byte("b")))
+				expect.NoError(t, v.Root.SetXattr("d/file", "user.a", []byte("b")))
 				v.writeMany("d/more", 2*inodesPerLeaf)
 				blocks = map[string]block{
 					"top directory": firstBlock(top), "inodes": inodeLeaf(v.number("d/more31")),
@@ -47,11 +48,11 @@ func TestALimitedRepairCutsOffNothingThatWasLastFoundIntact(t *testing.T) {
 				v.loss()
 				clear(d.damaged)
 				v.limitDamage()
-				file, other := must(v.Root.Open("d/file")), must(v.Root.Open("d/large"))
+				file, other := expect.Must(v.Root.Open("d/file")), expect.Must(v.Root.Open("d/large"))
 				defer file.Close()
 				defer other.Close()
 				for at := int64(0); at < int64(len(large)); at += blockSize { // which empties the cache
-					must(other.ReadAt(make([]byte, blockSize), at))
+					expect.Must(other.ReadAt(make([]byte, blockSize), at))
 				}
 				maps.Copy(d.damaged, damaged)
 				_, _, err := file.Excise(0)
@@ -73,12 +74,12 @@ func TestALimitedRepairCutsOffNothingThatWasLastFoundIntact(t *testing.T) {
 func lateVolume(t *testing.T) (d *disk, late block) {
 	d = newDisk(t)
 	d.use(sealedproto.ModeCreate, func(v volume) {
-		check(t, errors.Join(v.Root.Mkdir("d", 0o755), v.Root.Mkdir("early", 0o755)))
+		expect.NoError(t, errors.Join(v.Root.Mkdir("d", 0o755), v.Root.Mkdir("early", 0o755)))
 		v.write("d/f", "old")
 		v.write("d/stays", "") // the store discards the block of a directory that was emptied
 		v.writeMany("before", inodesPerLeaf)
 		v.write("a", "a")
-		check(t, v.Root.Mkdir("moved", 0o755))
+		expect.NoError(t, v.Root.Mkdir("moved", 0o755))
 		v.writeMany("after", inodesPerLeaf)
 		late = inodeLeaf(v.number("a"))
 	})
@@ -96,7 +97,7 @@ func TestAnOpeningForRepairGivesUpOnlyWhatItsRehearsalDid(t *testing.T) {
 	d.damage(inodeLeaf(made))
 	v, err := d.open(sealedproto.ModeRepair)
 	if wantChangedAnswer(t, err); err == nil {
-		check(t, v.Close())
+		expect.NoError(t, v.Close())
 	}
 	clear(d.damaged)
 	d.use(sealedproto.ModeRepair, func(v volume) { v.wantContent("after15", "after15") })
@@ -112,7 +113,7 @@ func TestAdoptingGivesNoNameThatALateInodeDoesNotCount(t *testing.T) {
 		for _, arrivesAtOnce := range []bool{false, true} {
 			t.Run(name, func(t *testing.T) {
 				d, late := lateVolume(t)
-				d = d.crashAfter(func(v volume) { check(t, change(v)) })
+				d = d.crashAfter(func(v volume) { expect.NoError(t, change(v)) })
 				d.damage(late)
 				reads := 0
 				d.setHooks(hooks{beforeRead: func(b block) {
@@ -152,11 +153,11 @@ func TestAdoptingGivesNoNameToAFileThatItCouldNotMake(t *testing.T) {
 
 func TestAdoptingGivesADirectoryNoSecondName(t *testing.T) {
 	d, _ := lateVolume(t)
-	d.use(sealedproto.ModeWrite, func(v volume) { check(t, v.Root.Mkdir("d/inner", 0o755)) })
+	d.use(sealedproto.ModeWrite, func(v volume) { expect.NoError(t, v.Root.Mkdir("d/inner", 0o755)) })
 	var from fsproto.FileNumber
 	d = d.crashAfter(func(v volume) {
 		from = v.number("d")
-		check(t, v.Root.Rename("d/inner", "early/inner"))
+		expect.NoError(t, v.Root.Rename("d/inner", "early/inner"))
 	})
 	d.damage(firstBlock(from))
 	d.use(sealedproto.ModeAdopt, func(volume) {})
@@ -169,7 +170,7 @@ func TestANameThatAnAdoptionCouldNotFreeGoesToTheNewerFile(t *testing.T) {
 	var older fsproto.FileNumber
 	d = d.crashAfter(func(v volume) {
 		older = v.number("a")
-		check(t, v.Root.Rename("a", "b"))
+		expect.NoError(t, v.Root.Rename("a", "b"))
 		v.write("a", "newer")
 	})
 	d.damage(late)
@@ -188,7 +189,7 @@ func TestABucketThatArrivesDuringAReplayGetsNoNameTwice(t *testing.T) {
 		d, _ := lateVolume(t)
 		var directory, newer fsproto.FileNumber
 		d = d.crashAfter(func(v volume) {
-			check(t, v.Root.Remove("d/f"))
+			expect.NoError(t, v.Root.Remove("d/f"))
 			v.write("d/f", "newer")
 			directory, newer = v.number("d"), v.number("d/f")
 		})

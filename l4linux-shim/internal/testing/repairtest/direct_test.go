@@ -9,6 +9,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -39,22 +40,15 @@ func startDirectly(store service.Store, anchor *rig.Anchor, mode sealedproto.Mod
 	return client.New(derived, nil), stop, nil
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func pair() (*ipc.Cap, ipc.FD) {
 	near, far, err := ipc.Pair()
-	return must(ipc.Adopt(must(near, err))), far
+	return expect.Must(ipc.Adopt(expect.Must(near, err))), far
 }
 
 func serveDirectly(object ipc.Object, rights ipc.Rights) (_ *ipc.Cap, stop func()) {
 	root, far := pair()
 	server := ipc.ServeDirectly(far, object, service.Allowance)
-	derived := must(root.Derive(rights, ""))
+	derived := expect.Must(root.Derive(rights, ""))
 	return derived, func() {
 		derived.Close()
 		root.Close()

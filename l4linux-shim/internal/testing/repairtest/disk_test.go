@@ -17,6 +17,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -35,13 +36,6 @@ func TestMain(m *testing.M) {
 	}
 	debug.SetGCPercent(800) // the heap is small, and each opening makes a new cache
 	os.Exit(m.Run())
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 // A block is a place in a container.
@@ -105,7 +99,7 @@ func (d *disk) newStore() service.Store { return segments.NewServer(segments.InD
 func (d *disk) openStore(request blockproto.LoadRequest) (service.Store, *blockproto.Opened) {
 	store := d.newStore()
 	key := blockproto.LayoutKey((&sealedproto.Secret{1}).Derive("layout", nil))
-	return store, must(store.Open(&blockproto.Opening{LoadRequest: request, Key: key, Wanted: blockproto.Label(d.anchor.State())}))
+	return store, expect.Must(store.Open(&blockproto.Opening{LoadRequest: request, Key: key, Wanted: blockproto.Label(d.anchor.State())}))
 }
 
 // damage needs a disk that is not in use.
@@ -114,7 +108,7 @@ func (d *disk) damage(blocks ...block) {
 	defer store.Close()
 	for _, b := range blocks {
 		d.damaged[b] = make([]byte, blockSize)
-		check(d.t, store.Read(blockproto.Extents{b.extent()}, d.damaged[b], false))
+		expect.NoError(d.t, store.Read(blockproto.Extents{b.extent()}, d.damaged[b], false))
 	}
 }
 
@@ -170,10 +164,10 @@ func (d *disk) open(mode sealedproto.Mode) (volume, error) {
 func (d *disk) use(mode sealedproto.Mode, do func(volume)) {
 	d.t.Helper()
 	v, err := d.open(mode)
-	check(d.t, err)
+	expect.NoError(d.t, err)
 	defer v.Close() // if do ends the test
 	do(v)
-	check(d.t, v.Close())
+	expect.NoError(d.t, v.Close())
 }
 
 // crashAfter returns a disk on which the changes that do has made are only in the journal.
@@ -181,7 +175,7 @@ func (d *disk) crashAfter(do func(volume)) (after *disk) {
 	d.t.Helper()
 	d.use(sealedproto.ModeWrite, func(v volume) {
 		do(v)
-		check(d.t, v.Root.SyncAnchored())
+		expect.NoError(d.t, v.Root.SyncAnchored())
 		after = d.killed()
 	})
 	return after
@@ -189,7 +183,7 @@ func (d *disk) crashAfter(do func(volume)) (after *disk) {
 
 func (v volume) write(name, content string) {
 	v.t.Helper()
-	check(v.t, v.Root.WriteFile(name, []byte(content), 0o644))
+	expect.NoError(v.t, v.Root.WriteFile(name, []byte(content), 0o644))
 }
 
 func (v volume) wantContent(name, want string) {
@@ -202,20 +196,20 @@ func (v volume) wantContent(name, want string) {
 func (v volume) number(name string) fsproto.FileNumber {
 	v.t.Helper()
 	info, err := v.Root.Lstat(name)
-	check(v.t, err)
+	expect.NoError(v.t, err)
 	return client.AttrOf(info).File
 }
 
 func (v volume) repairNames() (repairs fsproto.Repairs) {
 	v.t.Helper()
-	check(v.t, v.Root.Capability().Call(fsproto.OpRepairNames, nil, &repairs))
+	expect.NoError(v.t, v.Root.Capability().Call(fsproto.OpRepairNames, nil, &repairs))
 	return repairs
 }
 
 func (v volume) structure() *fsck.Structure {
 	v.t.Helper()
 	structure, err := fsck.Read(v.Root.Capability())
-	check(v.t, err)
+	expect.NoError(v.t, err)
 	return structure
 }
 
@@ -229,27 +223,27 @@ func (v volume) wantSoundStructure() {
 func (v volume) loss() fsck.Loss {
 	v.t.Helper()
 	loss, err := v.structure().Loss(func(fsproto.FileNumber) bool { return false })
-	check(v.t, err)
+	expect.NoError(v.t, err)
 	return loss
 }
 
 func (v volume) replay() (replay fsproto.Replay) {
 	v.t.Helper()
-	check(v.t, v.Root.Capability().Call(fsproto.OpReplay, nil, &replay))
+	expect.NoError(v.t, v.Root.Capability().Call(fsproto.OpReplay, nil, &replay))
 	return replay
 }
 
 func (v volume) limitDamage() {
 	v.t.Helper()
 	_, err := v.structure().Limit(func(fsproto.FileNumber) bool { return false })
-	check(v.t, err)
+	expect.NoError(v.t, err)
 }
 
 func (v volume) inodes() (all []fsproto.Inode) {
 	v.t.Helper()
 	for {
 		var part fsproto.Inodes
-		check(v.t, v.Root.Capability().Call(fsproto.OpInodes, &fsproto.Cursor{File: fsproto.FileNumber(len(all))}, &part))
+		expect.NoError(v.t, v.Root.Capability().Call(fsproto.OpInodes, &fsproto.Cursor{File: fsproto.FileNumber(len(all))}, &part))
 		if all = append(all, part.List...); len(part.List) < fsproto.InodesPerCall {
 			return all
 		}

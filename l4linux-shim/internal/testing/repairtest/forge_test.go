@@ -11,6 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // Offsets in an inode, from docs/format.md.
@@ -37,7 +38,7 @@ type forgery struct {
 }
 
 func keyFor(purpose string, context []byte) cipher.AEAD {
-	return must(cipher.NewGCM(must(aes.NewCipher((&sealedproto.Secret{1}).Derive(purpose, context)))))
+	return expect.Must(cipher.NewGCM(expect.Must(aes.NewCipher((&sealedproto.Secret{1}).Derive(purpose, context)))))
 }
 
 // forge needs a disk whose journal is empty.
@@ -46,22 +47,22 @@ func (d *disk) forge(change func(*forgery)) {
 	defer store.Close()
 	sealed := opened.Checkpoint
 	salt, nonce, chain := slices.Clone(sealed[:32]), make([]byte, 12), make([]byte, 32)
-	text := must(keyFor("record", salt).Open(nil, nonce, sealed[32:], chain))
+	text := expect.Must(keyFor("record", salt).Open(nil, nonce, sealed[32:], chain))
 	_, generationSize := binary.Uvarint(text[1:])
 	f := &forgery{disk: d, table: text[1+generationSize:][:inodeSize], read: func(file fsproto.FileNumber) []byte {
 		stored := make([]byte, blockSize)
-		check(d.t, store.Read(blockproto.Extents{firstBlock(file).extent()}, stored, false))
+		expect.NoError(d.t, store.Read(blockproto.Extents{firstBlock(file).extent()}, stored, false))
 		return stored
 	}}
 	f.editBlock(0, func(leaf []byte) {
 		f.leaf = leaf
 		change(f)
 	})
-	check(d.t, store.Write(&f.batch, f.sealedBlocks))
+	expect.NoError(d.t, store.Write(&f.batch, f.sealedBlocks))
 	_, _ = rand.Read(salt)
 	opened.Last.Sequence++
 	text[bytes.LastIndex(text, opened.Last.Writer[:])+len(opened.Last.Writer)]++ // the same in the history
-	must(store.Checkpoint(&blockproto.LabelledCheckpoint{Label: opened.Last, Checkpoint: blockproto.Checkpoint{Record: keyFor("record", salt).Seal(salt, nonce, text, chain)}}))
+	expect.Must(store.Checkpoint(&blockproto.LabelledCheckpoint{Label: opened.Last, Checkpoint: blockproto.Checkpoint{Record: keyFor("record", salt).Seal(salt, nonce, text, chain)}}))
 }
 
 func (f *forgery) inode(file fsproto.FileNumber) []byte {
@@ -80,7 +81,7 @@ func (f *forgery) set(file fsproto.FileNumber, field int, value fsproto.FileNumb
 func (f *forgery) editBlock(file fsproto.FileNumber, edit func([]byte)) {
 	link, number := f.inode(file)[:32], le.AppendUint64(nil, uint64(file))
 	key, address := keyFor("file", slices.Concat(number, link[28:])), slices.Concat(number, make([]byte, 10))
-	plain := must(key.Open(nil, link[:12], append(f.read(file), link[12:28]...), address))
+	plain := expect.Must(key.Open(nil, link[:12], append(f.read(file), link[12:28]...), address))
 	edit(plain)
 	_, _ = rand.Read(link[:12])
 	sealed := key.Seal(nil, link[:12], plain, address)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // An inventory is all files that have a name. Unlike the model it goes by numbers, which a repair keeps.
@@ -43,7 +44,7 @@ func (v volume) inventory() inventory {
 
 func (v volume) enter(all inventory, in *client.Dir, base string, as name) {
 	info, err := in.Lstat(base)
-	check(v.t, err)
+	expect.NoError(v.t, err)
 	attr := client.AttrOf(info)
 	if known := all[attr.File]; known != nil {
 		known.names = append(known.names, as)
@@ -52,7 +53,7 @@ func (v volume) enter(all inventory, in *client.Dir, base string, as name) {
 	it := &item{Attr: *attr, names: []name{as}, leaves: map[uint64]uint32{}}
 	if all[attr.File] = it; attr.HasXattrs {
 		xattrs, err := in.Xattrs(base)
-		check(v.t, err)
+		expect.NoError(v.t, err)
 		it.xattrs = fmt.Sprintf("%q", xattrs)
 	}
 	switch attr.Mode.Kind() {
@@ -63,7 +64,7 @@ func (v volume) enter(all inventory, in *client.Dir, base string, as name) {
 			delete(all, attr.File)
 			err = in.Remove(base)
 		}
-		check(v.t, err)
+		expect.NoError(v.t, err)
 	case fsproto.KindRegular:
 		if attr.Size > 0 {
 			v.enterContent(it, in, base)
@@ -73,7 +74,7 @@ func (v volume) enter(all inventory, in *client.Dir, base string, as name) {
 
 func (v volume) enterEntries(all inventory, in *client.Dir, base string, number fsproto.FileNumber) {
 	directory, err := in.OpenDir(base)
-	check(v.t, err)
+	expect.NoError(v.t, err)
 	defer directory.Close()
 	for _, entry := range v.entries(number) {
 		v.enter(all, directory, entry.Name, name{number, entry.Name, entry.Position})
@@ -83,8 +84,8 @@ func (v volume) enterEntries(all inventory, in *client.Dir, base string, number 
 func (v volume) entries(directory fsproto.FileNumber) (entries []fsproto.Entry) {
 	for at := (fsproto.Cursor{File: directory}); at.Offset != fsproto.EndOfDirectory; {
 		var listing fsproto.Listing
-		check(v.t, v.Root.Capability().Call(fsproto.OpEntries, &at, &listing))
-		check(v.t, listing.Damage)
+		expect.NoError(v.t, v.Root.Capability().Call(fsproto.OpEntries, &at, &listing))
+		expect.NoError(v.t, listing.Damage)
 		entries, at.Offset = append(entries, listing.Entries...), listing.Next
 	}
 	return entries
@@ -94,7 +95,7 @@ var zerosChecksum = crc32.ChecksumIEEE(make([]byte, blockSize))
 
 func (v volume) enterContent(it *item, in *client.Dir, base string) {
 	file, err := in.Open(base)
-	check(v.t, err)
+	expect.NoError(v.t, err)
 	defer file.Close()
 	for offset := int64(0); offset < int64(it.Size); {
 		end, isHole, err := file.Extent(offset)
@@ -117,7 +118,7 @@ func (v volume) enterContent(it *item, in *client.Dir, base string) {
 			it.givenUp = append(it.givenUp, span{uint64(offset / blockSize), uint64((end + blockSize - 1) / blockSize)})
 			it.givenUpBytes += uint64(end - offset)
 		}
-		check(v.t, err)
+		expect.NoError(v.t, err)
 		offset = end
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/fsck"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -82,7 +83,7 @@ func damageAndRepair(t *testing.T, b base, seed uint64, reached tally) {
 		}
 		var err error
 		m, err = model.Load(v.Root)
-		check(t, err)
+		expect.NoError(t, err)
 	}
 	var interrupted []*disk
 	isInterrupted := random.IntN(4) == 0
@@ -125,8 +126,8 @@ func goOn(d *disk, w *workload) {
 			}
 			if opening == 1 {
 				got, err := model.Read(v.Root)
-				check(d.t, err)
-				check(d.t, got.Diff(w.model.State()))
+				expect.NoError(d.t, err)
+				expect.NoError(d.t, got.Diff(w.model.State()))
 			}
 		})
 	}
@@ -144,7 +145,7 @@ func newOracle(d *disk, allowed []model.State) (*oracle, []block) {
 	}})
 	d.use(sealedproto.ModeRead, func(v volume) {
 		got, err := model.Read(v.Root)
-		if check(d.t, err); !slices.ContainsFunc(allowed, func(want model.State) bool { return slices.Equal(got, want) }) {
+		if expect.NoError(d.t, err); !slices.ContainsFunc(allowed, func(want model.State) bool { return slices.Equal(got, want) }) {
 			d.t.Fatalf("the crash has left none of the model's states; against the oldest: %v", got.Diff(allowed[0]))
 		}
 		v.wantSoundStructure()

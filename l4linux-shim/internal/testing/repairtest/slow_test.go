@@ -8,6 +8,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // repairSlowly is a repair of the names during which some reads take so long that a commit comes due.
@@ -17,7 +18,7 @@ import (
 // lasts until that waits for the repair's current step. The checkpoint then falls right after that step.
 func (d *disk) repairSlowly(v volume, isSlow func() bool) (repairs fsproto.Repairs, interrupted []*disk) {
 	syncer, err := v.Root.Capability().Derive(ipc.ReadWrite, "")
-	check(d.t, err)
+	expect.NoError(d.t, err)
 	defer syncer.Close()
 	var syncing sync.Mutex
 	d.setHooks(hooks{

@@ -15,6 +15,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 )
 
@@ -33,12 +34,12 @@ const (
 func smallVolume(t *testing.T) *disk {
 	d := newDisk(t)
 	d.use(sealedproto.ModeCreate, func(v volume) {
-		check(t, v.Root.MkdirAll("outer/inner/innermost", 0o755))
+		expect.NoError(t, v.Root.MkdirAll("outer/inner/innermost", 0o755))
 		v.write("outer/inner/deep", "deep content")
 		v.write("top", "top content")
-		check(t, v.Root.SetXattr("top", "user.a", []byte("b")))
+		expect.NoError(t, v.Root.SetXattr("top", "user.a", []byte("b")))
 		v.writeMany("removed", 2)
-		check(t, errors.Join(v.Root.Remove("removed0"), v.Root.Remove("removed1")))
+		expect.NoError(t, errors.Join(v.Root.Remove("removed0"), v.Root.Remove("removed1")))
 	})
 	return d
 }
@@ -105,7 +106,7 @@ func TestEachFaultOfTheStructureIsFoundAndMended(t *testing.T) {
 						t.Errorf("#%d is lost", file)
 					}
 				}
-				m = must(model.Load(v.Root))
+				m = expect.Must(model.Load(v.Root))
 			})
 			goOn(d, newWorkload(1, m))
 		})
@@ -122,7 +123,7 @@ func TestTheAllocatorRefusesAnInodeThatIsInUse(t *testing.T) {
 		d := smallVolume(t)
 		d.forge(forge)
 		var m *model.FS
-		d.use(sealedproto.ModeRead, func(v volume) { m = must(model.Load(v.Root)) })
+		d.use(sealedproto.ModeRead, func(v volume) { m = expect.Must(model.Load(v.Root)) })
 		w := newWorkload(0, m)
 		for round := range 3 {
 			d = d.crashAfter(func(v volume) {
@@ -132,16 +133,16 @@ func TestTheAllocatorRefusesAnInodeThatIsInUse(t *testing.T) {
 				}
 			})
 		}
-		d.use(sealedproto.ModeRead, func(v volume) { check(t, must(model.Read(v.Root)).Diff(m.State())) })
+		d.use(sealedproto.ModeRead, func(v volume) { expect.NoError(t, expect.Must(model.Read(v.Root)).Diff(m.State())) })
 	}
 }
 
 func TestFilesThatAreOpenAndHaveNoNameAreNoFault(t *testing.T) {
 	d := smallVolume(t).crashAfter(func(v volume) {
-		must(v.Root.OpenFile(".", os.O_WRONLY|client.Unnamed, 0o600))
+		expect.Must(v.Root.OpenFile(".", os.O_WRONLY|client.Unnamed, 0o600))
 		for _, name := range []string{"top", "outer/inner/innermost"} {
-			must(v.Root.Open(name))
-			check(t, v.Root.Remove(name))
+			expect.Must(v.Root.Open(name))
+			expect.NoError(t, v.Root.Remove(name))
 		}
 		v.wantSoundStructure()
 	})
@@ -156,8 +157,8 @@ func besideWriters(v volume, do func()) {
 	defer writers.Wait()
 	defer stop.Store(true)
 	for seed := range uint64(2) {
-		check(v.t, v.Root.Mkdir(fmt.Sprint(seed), 0o755))
-		own, w := must(v.Root.Narrow(fmt.Sprint(seed), client.ReadWrite)), newWorkload(seed, model.New())
+		expect.NoError(v.t, v.Root.Mkdir(fmt.Sprint(seed), 0o755))
+		own, w := expect.Must(v.Root.Narrow(fmt.Sprint(seed), client.ReadWrite)), newWorkload(seed, model.New())
 		w.runSome(volume{Root: own, t: v.t}, 100)
 		started.Add(1)
 		writers.Go(func() {
@@ -184,7 +185,7 @@ type meddler struct {
 }
 
 func (m meddler) Narrow(string) (ipc.Object, error) {
-	m.volume = must(m.volume.Derive(ipc.Read|ipc.Manage, ""))
+	m.volume = expect.Must(m.volume.Derive(ipc.Read|ipc.Manage, ""))
 	return m, nil
 }
 
@@ -194,7 +195,7 @@ func (m meddler) Invoke(call *ipc.Call) (ipc.Message, error) {
 	if call.Op == fsproto.OpPauseWriters {
 		return ipc.Handle(call, func(fd *ipc.FD) (ipc.Message, error) {
 			if m.ignores {
-				checker := must(ipc.Adopt(*fd))
+				checker := expect.Must(ipc.Adopt(*fd))
 				defer checker.Close()
 				return nil, checker.Call(fsproto.OpPaused, nil, nil)
 			}
@@ -226,14 +227,14 @@ func TestACheckBesideWritersFindsTheRealFaultAndNoOther(t *testing.T) {
 					v.write(fmt.Sprint("made", made), "")
 				}}
 				for round := range 3 {
-					m.ignores, m.volume = round == 0, must(v.Root.Capability().Derive(ipc.Read|ipc.Manage, ""))
+					m.ignores, m.volume = round == 0, expect.Must(v.Root.Capability().Derive(ipc.Read|ipc.Manage, ""))
 					checker, stop := serveDirectly(m, ipc.Read|ipc.Manage)
 					structure, err := fsck.Read(checker)
 					if stop(); m.ignores {
 						if !errors.Is(err, fsck.ErrBusy) {
 							t.Errorf("without a pause: %v", err)
 						}
-					} else if check(t, err); !slices.Equal(structure.Problems(), want) {
+					} else if expect.NoError(t, err); !slices.Equal(structure.Problems(), want) {
 						t.Errorf("the check finds %q", structure.Problems())
 					}
 				}

@@ -11,6 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/testing/simfs"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 )
 
@@ -30,7 +31,7 @@ func newWorkload(seed uint64, m *model.FS) *workload {
 func (w *workload) run(v volume, ops ...model.Op) {
 	for _, op := range ops {
 		w.ops = append(w.ops, op)
-		check(v.t, op.Run(w.model, v.Root))
+		expect.NoError(v.t, op.Run(w.model, v.Root))
 	}
 }
 
@@ -81,11 +82,11 @@ func newBase(t *testing.T, seed uint64, isLarge bool) base {
 			spare = 2100
 		}
 		for i := range spare {
-			check(t, v.Root.Make(fmt.Sprint("spare", i), fsproto.NewFile{Mode: fsproto.KindFIFO}))
+			expect.NoError(t, v.Root.Make(fmt.Sprint("spare", i), fsproto.NewFile{Mode: fsproto.KindFIFO}))
 		}
 		w.runSome(v, 20)
 		for _, i := range w.Perm(spare) { // so that the free list goes back and forth between leaves
-			check(t, v.Root.Remove(fmt.Sprint("spare", i)))
+			expect.NoError(t, v.Root.Remove(fmt.Sprint("spare", i)))
 		}
 	})
 	return base{d, w.ops}

@@ -23,6 +23,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/service"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/fakes3"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
@@ -41,7 +42,7 @@ func newMachine(t *testing.T) machine {
 }
 
 func (m machine) bucket() *bucket.Bucket {
-	return must(bucket.Open(bucketsettings.Settings{
+	return expect.Must(bucket.Open(bucketsettings.Settings{
 		Endpoint: strings.TrimPrefix(m.URL, "http://"), IsPlain: true, Region: "here", Bucket: fakes3.Bucket, Prefix: "v/",
 		AccessKey: rig.AccessKey, SecretKey: rig.SecretKey, RetryTimeout: m.patience,
 	}))
@@ -54,7 +55,7 @@ func (m machine) tryOpen(mode sealedproto.Mode) (*rig.Local, error) {
 func (m machine) open(t *testing.T, mode sealedproto.Mode) *rig.Local {
 	t.Helper()
 	volume, err := m.tryOpen(mode)
-	check(t, err)
+	expect.NoError(t, err)
 	t.Cleanup(func() { _ = volume.Close() })
 	return volume
 }
@@ -71,7 +72,7 @@ func (m machine) state(t *testing.T) model.State {
 	m.anchor = rig.NewAnchor(m.anchor.State())
 	volume := m.open(t, sealedproto.ModeRead)
 	defer volume.Close()
-	return must(model.Read(volume.Root))
+	return expect.Must(model.Read(volume.Root))
 }
 
 func TestRandomOperationsOutlastThrottlingAndLostAnswers(t *testing.T) {
@@ -95,10 +96,10 @@ func TestRandomOperationsOutlastThrottlingAndLostAnswers(t *testing.T) {
 	for mode, round := sealedproto.ModeCreate, 0; round < 4; mode, round = sealedproto.ModeWrite, round+1 {
 		volume := m.open(t, mode)
 		for range map[bool]int{false: 350, true: 100}[testing.Short()] {
-			check(t, generator.Next(want).Run(want, volume.Root))
+			expect.NoError(t, generator.Next(want).Run(want, volume.Root))
 		}
-		check(t, volume.Root.Sync())
-		check(t, errors.Join(must(model.Read(volume.Root)).Diff(want.State()), volume.Close(), m.state(t).Diff(want.State())))
+		expect.NoError(t, volume.Root.Sync())
+		expect.NoError(t, errors.Join(expect.Must(model.Read(volume.Root)).Diff(want.State()), volume.Close(), m.state(t).Diff(want.State())))
 	}
 }
 
@@ -122,7 +123,7 @@ func (m machine) refuseFrom(at, requests int64) (count *atomic.Int64) {
 func TestAnOutageAtEveryRequestOfAnOpeningIsAnIOError(t *testing.T) {
 	for at, isOver := int64(0), false; !isOver; at++ {
 		m := newMachine(t)
-		check(t, m.open(t, sealedproto.ModeCreate).Close())
+		expect.NoError(t, m.open(t, sealedproto.ModeCreate).Close())
 		m.refuseFrom(at, math.MaxInt64)
 		volume, err := m.tryOpen(sealedproto.ModeWrite)
 		if m.Inject(nil); err == nil {
@@ -130,7 +131,7 @@ func TestAnOutageAtEveryRequestOfAnOpeningIsAnIOError(t *testing.T) {
 		} else if errors.Is(err, syscall.EIO) && strings.Contains(err.Error(), "AccessDenied") {
 			err = nil
 		}
-		check(t, errors.Join(err, m.state(t).Diff(model.New().State())))
+		expect.NoError(t, errors.Join(err, m.state(t).Diff(model.New().State())))
 	}
 }
 
@@ -142,11 +143,11 @@ func TestClientsNoticeNothingOfAnOutageAtAnyRequest(t *testing.T) {
 		count := m.refuseFrom(at, 1+at%3)
 		for i := range uint64(3) {
 			for directory := range 60 {
-				check(t, errors.Join(model.Mkdir(fmt.Sprint(i, "-", directory)).Run(want, volume.Root), model.Mkdir(fmt.Sprint(i, "-", directory, "/a")).Run(want, volume.Root)))
+				expect.NoError(t, errors.Join(model.Mkdir(fmt.Sprint(i, "-", directory)).Run(want, volume.Root), model.Mkdir(fmt.Sprint(i, "-", directory, "/a")).Run(want, volume.Root)))
 			}
-			check(t, errors.Join(model.Replace(fmt.Sprint(i%2), model.Content(i, 700_000)).Run(want, volume.Root), volume.Root.Sync()))
+			expect.NoError(t, errors.Join(model.Replace(fmt.Sprint(i%2), model.Content(i, 700_000)).Run(want, volume.Root), volume.Root.Sync()))
 		}
-		check(t, volume.Close())
+		expect.NoError(t, volume.Close())
 		isOver = count.Load() <= at/2
 		m.Inject(nil)
 		if err := m.state(t).Diff(want.State()); err != nil {
@@ -157,7 +158,7 @@ func TestClientsNoticeNothingOfAnOutageAtAnyRequest(t *testing.T) {
 
 func TestASilentServiceIsAskedAgain(t *testing.T) {
 	m := newMachine(t)
-	check(t, m.open(t, sealedproto.ModeCreate).Close())
+	expect.NoError(t, m.open(t, sealedproto.ModeCreate).Close())
 	var stalled atomic.Bool
 	m.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
 		if r.Method == http.MethodPut && !stalled.Swap(true) {
@@ -169,7 +170,7 @@ func TestASilentServiceIsAskedAgain(t *testing.T) {
 	})
 	m.patience = 8 * time.Second
 	volume := m.open(t, sealedproto.ModeWrite)
-	if check(t, errors.Join(volume.Root.Mkdir("a", 0o755), volume.Close())); !stalled.Load() {
+	if expect.NoError(t, errors.Join(volume.Root.Mkdir("a", 0o755), volume.Close())); !stalled.Load() {
 		t.Error("nothing was uploaded")
 	}
 }
@@ -181,20 +182,20 @@ func TestTwoWritersAtOnceLoseNothingOnAServiceThatIgnoresConditions(t *testing.T
 		r.Header.Del("If-None-Match")
 		serve.ServeHTTP(w, r)
 	})
-	check(t, m.open(t, sealedproto.ModeCreate).Close())
+	expect.NoError(t, m.open(t, sealedproto.ModeCreate).Close())
 	machines := []machine{m, m.another()}
-	check(t, machines[1].open(t, sealedproto.ModeAdopt).Close())
+	expect.NoError(t, machines[1].open(t, sealedproto.ModeAdopt).Close())
 	volumes, models := []*rig.Local{m.open(t, sealedproto.ModeWrite), machines[1].open(t, sealedproto.ModeWrite)}, []*model.FS{model.New(), model.New()}
 	for step := range uint64(12) {
 		i := step % 2
-		check(t, errors.Join(model.Replace(fmt.Sprint(step%3), model.Content(step, 300_000)).Run(models[i], volumes[i].Root), volumes[i].Root.Sync(), compact(volumes[i])))
+		expect.NoError(t, errors.Join(model.Replace(fmt.Sprint(step%3), model.Content(step, 300_000)).Run(models[i], volumes[i].Root), volumes[i].Root.Sync(), compact(volumes[i])))
 	}
-	check(t, errors.Join(volumes[0].Close(), volumes[1].Close()))
+	expect.NoError(t, errors.Join(volumes[0].Close(), volumes[1].Close()))
 	for i, one := range machines {
 		if _, err := one.tryOpen(sealedproto.ModeWrite); !errors.Is(err, ipc.ErrFreshness) {
 			t.Errorf("machine %d: %v", i, err)
 		}
-		check(t, compare(one.open(t, sealedproto.ModeStale).Root, models[i]))
+		expect.NoError(t, compare(one.open(t, sealedproto.ModeStale).Root, models[i]))
 	}
 }
 
@@ -202,9 +203,9 @@ func TestDeadObjectsAreRemovedAndWhoeverMissesThemRaisesNoAlarm(t *testing.T) {
 	m := newMachine(t)
 	volume := m.open(t, sealedproto.ModeCreate)
 	for i := range 160 {
-		check(t, errors.Join(volume.Root.WriteFile(fmt.Sprint(i), model.Content(uint64(i), 100<<10), 0o644), volume.Root.Sync()))
+		expect.NoError(t, errors.Join(volume.Root.WriteFile(fmt.Sprint(i), model.Content(uint64(i), 100<<10), 0o644), volume.Root.Sync()))
 	}
-	check(t, volume.Close())
+	expect.NoError(t, volume.Close())
 	m.Put("v/stranger", []byte("not ours"))
 	other := m.another()
 	other.timeout = 200 * time.Millisecond
@@ -213,11 +214,11 @@ func TestDeadObjectsAreRemovedAndWhoeverMissesThemRaisesNoAlarm(t *testing.T) {
 	volume = m.open(t, sealedproto.ModeWrite)
 	for i := range 160 {
 		if i%8 != 0 {
-			check(t, volume.Root.Remove(fmt.Sprint(i)))
+			expect.NoError(t, volume.Root.Remove(fmt.Sprint(i)))
 		}
 	}
-	want := must(model.Read(volume.Root))
-	check(t, errors.Join(compact(volume), volume.Close(), m.state(t).Diff(want)))
+	want := expect.Must(model.Read(volume.Root))
+	expect.NoError(t, errors.Join(compact(volume), volume.Close(), m.state(t).Diff(want)))
 	if sizes := m.Sizes(); len(sizes) > 8 || m.Bytes() > 3<<20 || sizes["v/stranger"] == 0 {
 		t.Errorf("2 MiB of files have left %v", sizes)
 	}
@@ -230,28 +231,28 @@ func TestDeadObjectsAreRemovedAndWhoeverMissesThemRaisesNoAlarm(t *testing.T) {
 
 func TestAStagedStoreReplacesOnlyTheOneThatItWasBegunBeside(t *testing.T) {
 	m := newMachine(t)
-	check(t, m.open(t, sealedproto.ModeCreate).Close())
+	expect.NoError(t, m.open(t, sealedproto.ModeCreate).Close())
 	opening := &blockproto.Opening{LoadRequest: blockproto.LoadRequest{Writable: true}, Key: blockproto.LayoutKey{1}}
 	stage := func(meanwhile func()) {
-		check(t, bucketstore.DiscardStaged(m.bucket()))
+		expect.NoError(t, bucketstore.DiscardStaged(m.bucket()))
 		staged := segments.NewServer(bucketstore.Staged(m.bucket(), 1))
-		must(staged.Open(opening))
+		expect.Must(staged.Open(opening))
 		meanwhile()
-		check(t, staged.SetKeys([]byte("staged slots")))
-		must(staged.Checkpoint(&blockproto.LabelledCheckpoint{Label: blockproto.Label{Sequence: 1}, Checkpoint: blockproto.Checkpoint{Record: []byte("staged")}}))
+		expect.NoError(t, staged.SetKeys([]byte("staged slots")))
+		expect.Must(staged.Checkpoint(&blockproto.LabelledCheckpoint{Label: blockproto.Label{Sequence: 1}, Checkpoint: blockproto.Checkpoint{Record: []byte("staged")}}))
 	}
 	stage(func() {
 		writer := m.open(t, sealedproto.ModeWrite)
-		check(t, errors.Join(writer.Root.Mkdir("meanwhile", 0o755), writer.Close()))
+		expect.NoError(t, errors.Join(writer.Root.Mkdir("meanwhile", 0o755), writer.Close()))
 	})
 	if bucketstore.Promote(m.bucket(), false) == nil {
 		t.Error("a writer's commits are thrown away")
 	}
 	old := len(m.Sizes())
 	stage(func() {})
-	check(t, errors.Join(bucketstore.Promote(m.bucket(), true), bucketstore.DiscardStaged(m.bucket())))
+	expect.NoError(t, errors.Join(bucketstore.Promote(m.bucket(), true), bucketstore.DiscardStaged(m.bucket())))
 	promoted := segments.NewServer(bucketstore.Config(m.bucket(), 1))
-	if found, keys := must(promoted.Open(opening)).Checkpoint, must(promoted.Keys()).Slots; string(found) != "staged" || string(keys) != "staged slots" {
+	if found, keys := expect.Must(promoted.Open(opening)).Checkpoint, expect.Must(promoted.Keys()).Slots; string(found) != "staged" || string(keys) != "staged slots" {
 		t.Errorf("it holds %q and %q", found, keys)
 	}
 	if now := m.Sizes(); len(now) != old { // the kept objects are in the place of the staged ones
@@ -262,7 +263,7 @@ func TestAStagedStoreReplacesOnlyTheOneThatItWasBegunBeside(t *testing.T) {
 func TestDamageInTheBucketIsAnIntegrityErrorOrHarmless(t *testing.T) {
 	m, want := newMachine(t), model.New()
 	volume := m.open(t, sealedproto.ModeCreate)
-	check(t, errors.Join(model.Replace("file", model.Content(1, 90_000)).Run(want, volume.Root), volume.Close()))
+	expect.NoError(t, errors.Join(model.Replace("file", model.Content(1, 90_000)).Run(want, volume.Root), volume.Close()))
 	noticed := 0
 	for name := range m.Sizes() {
 		whole := m.Get(name)
@@ -285,11 +286,11 @@ func TestDamageInTheBucketIsAnIntegrityErrorOrHarmless(t *testing.T) {
 func TestASyncTakesTwoRequestsWhateverTheFilesSize(t *testing.T) {
 	m := newMachine(t)
 	volume := m.open(t, sealedproto.ModeCreate)
-	file := must(volume.Root.Create("large"))
-	must(file.Write(make([]byte, 24<<20)))
-	check(t, errors.Join(file.Close(), volume.Close()))
+	file := expect.Must(volume.Root.Create("large"))
+	expect.Must(file.Write(make([]byte, 24<<20)))
+	expect.NoError(t, errors.Join(file.Close(), volume.Close()))
 	volume = m.open(t, sealedproto.ModeWrite)
-	file = must(volume.Root.OpenFile("large", os.O_WRONLY, 0))
+	file = expect.Must(volume.Root.OpenFile("large", os.O_WRONLY, 0))
 	const syncs = 100
 	var puts, sent atomic.Int64
 	m.Inject(func(w http.ResponseWriter, r *http.Request, serve http.Handler) {
@@ -300,8 +301,8 @@ func TestASyncTakesTwoRequestsWhateverTheFilesSize(t *testing.T) {
 		serve.ServeHTTP(w, r)
 	})
 	for i := range int64(syncs) {
-		must(file.WriteAt(make([]byte, blockSize), i*blockSize))
-		check(t, file.Sync())
+		expect.Must(file.WriteAt(make([]byte, blockSize), i*blockSize))
+		expect.NoError(t, file.Sync())
 	}
 	if t.Logf("%d requests, %d bytes", puts.Load(), sent.Load()); puts.Load() > 2*syncs+10 || sent.Load() > syncs*16<<10 {
 		t.Error("that is too much")

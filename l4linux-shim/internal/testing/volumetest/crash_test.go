@@ -21,6 +21,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/testing/simfs"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -115,18 +116,18 @@ func (p *powerCutter) run(t *testing.T, w *workload) {
 	for _, op := range w.ops {
 		step := started.Add(1)
 		if files.Locked(func() { mayFail = failing <= 0 }); op.Name == reopen.Name {
-			check(t, volume.Close())
+			expect.NoError(t, volume.Close())
 			synced.Store(step)
 			files.Locked(func() { failing, mayFail = 0, false }) // a volume that does not open says so at once
 			volume = mustOpen(t, files, anchor, sealedproto.ModeWrite)
 		} else if op.Name == compaction.Name {
-			check(t, compact(volume))
-		} else if check(t, op.Run(m, volume.Root)); op.IsSync {
+			expect.NoError(t, compact(volume))
+		} else if expect.NoError(t, op.Run(m, volume.Root)); op.IsSync {
 			synced.Store(step)
 			files.Locked(func() { take(simfs.Call{Op: "the next step", Changes: true}) })
 		}
 	}
-	check(t, volume.Close())
+	expect.NoError(t, volume.Close())
 }
 
 // verify recovers from c. If again is set it also cuts the power at every call of that recovery.
@@ -191,7 +192,7 @@ func (c crash) recover(anchor *rig.Anchor, thorough bool) error {
 	blocks := volume.Blocks()
 	defer blocks.Close()
 	if err := blocks.Call(blockproto.OpStatus, nil, &status); err != nil || status.IsArriving || status.IsIncomplete {
-		return errors.Join(err, fmt.Errorf("a false alarm: %+v, with the files %q", status, must(c.files.List("."))))
+		return errors.Join(err, fmt.Errorf("a false alarm: %+v, with the files %q", status, expect.Must(c.files.List("."))))
 	}
 	written := model.Content(9, 5000)
 	if err := errors.Join(volume.Root.WriteFile("new", written, 0o644), volume.Root.Sync()); err != nil {
@@ -228,9 +229,9 @@ func TestEveryCrashLeavesASyncedStateAndNoAlarm(t *testing.T) {
 	if testing.Short() {
 		short.cuts, seeds, wanted = long.cuts, 0, 100
 	}
-	check(t, short.cut(t, shortWorkloads()...))
+	expect.NoError(t, short.cut(t, shortWorkloads()...))
 	for seed := uint64(0); seed < seeds || short.verified.Load()+long.verified.Load() < wanted; seed++ {
-		check(t, long.cut(t, seeded(seed, 150)))
+		expect.NoError(t, long.cut(t, seeded(seed, 150)))
 	}
 	t.Logf("%d crash states of short workloads, and %d of long ones", short.verified.Load(), long.verified.Load())
 }

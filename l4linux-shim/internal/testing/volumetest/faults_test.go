@@ -13,6 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/testing/simfs"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -37,7 +38,7 @@ func forEachCall(t *testing.T, attempt func(t *testing.T, w *workload, n int64))
 }
 
 func callsOf(t *testing.T, w *workload) (calls []simfs.Call) {
-	check(t, (&powerCutter{cuts: func(_ *rand.Rand, call simfs.Call) int {
+	expect.NoError(t, (&powerCutter{cuts: func(_ *rand.Rand, call simfs.Call) int {
 		if call.Name != "" {
 			calls = append(calls, call)
 		}
@@ -122,14 +123,14 @@ func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
 		open := func(mode sealedproto.Mode) *rig.Local {
 			running.Store(nil)
 			volume, err := rig.StartLocal(func(root ipc.FD) { serve(root, files.Load()) }, anchor, mode, tinyCache)
-			check(t, err)
+			expect.NoError(t, err)
 			running.Store(volume)
 			return volume
 		}
 		volume := open(sealedproto.ModeCreate)
 		for _, op := range append(w.ops[:len(w.ops):len(w.ops)], model.Sync()) {
 			if op.Name == reopen.Name {
-				check(t, volume.Close())
+				expect.NoError(t, volume.Close())
 				volume = open(sealedproto.ModeWrite)
 			} else if err := op.Run(m, volume.Root); err != nil {
 				t.Fatalf("call %d: %v", n, err)
@@ -146,15 +147,15 @@ func TestClientsNoticeNothingWhereverTheBlockServerDies(t *testing.T) {
 func TestAFullStoreWorksAgainOnceThereIsRoom(t *testing.T) {
 	files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
-	check(t, model.Replace("synced", model.Content(1, 100_000)).Run(m, volume.Root))
-	check(t, model.Create("filler", fsproto.NewFile{}).Run(m, volume.Root))
-	check(t, volume.Root.Sync())
+	expect.NoError(t, model.Replace("synced", model.Content(1, 100_000)).Run(m, volume.Root))
+	expect.NoError(t, model.Create("filler", fsproto.NewFile{}).Run(m, volume.Root))
+	expect.NoError(t, volume.Root.Sync())
 	synced := m.State()
 	files.Locked(func() { files.Capacity = files.Used() + 100_000 })
 	for offset, applied := int64(0), true; applied; offset += 100_000 {
 		var err error
 		applied, err = model.Write("filler", offset, model.Content(2, 100_000)).Try(m, volume.Root, syscall.ENOSPC)
-		if check(t, err); offset > 10<<20 {
+		if expect.NoError(t, err); offset > 10<<20 {
 			t.Fatal("writes go on without end")
 		}
 	}
@@ -163,11 +164,11 @@ func TestAFullStoreWorksAgainOnceThereIsRoom(t *testing.T) {
 	}
 	left := crash{allowed: []model.State{synced}}
 	files.Locked(func() { left.files, files.Capacity = files.Kill(), 0 })
-	check(t, left.readOnly(rig.NewAnchor(anchor.State())))
+	expect.NoError(t, left.readOnly(rig.NewAnchor(anchor.State())))
 
-	check(t, model.Mkdir("more").Run(m, volume.Root))
-	check(t, volume.Close())
-	check(t, crash{files: files, allowed: []model.State{m.State()}}.readOnly(anchor))
+	expect.NoError(t, model.Mkdir("more").Run(m, volume.Root))
+	expect.NoError(t, volume.Close())
+	expect.NoError(t, crash{files: files, allowed: []model.State{m.State()}}.readOnly(anchor))
 }
 
 func TestNoCommitFollowsAnotherWriterThroughARestart(t *testing.T) {
@@ -176,11 +177,11 @@ func TestNoCommitFollowsAnotherWriterThroughARestart(t *testing.T) {
 	volume.CutOffBlocks()
 	other := rig.NewAnchor(start)
 	second := mustOpen(t, files, other, sealedproto.ModeWrite)
-	check(t, second.Root.Mkdir("other", 0o755))
-	want := must(model.Read(second.Root))
-	check(t, second.Close())
+	expect.NoError(t, second.Root.Mkdir("other", 0o755))
+	want := expect.Must(model.Read(second.Root))
+	expect.NoError(t, second.Close())
 	if err := errors.Join(volume.Root.Mkdir("a", 0o755), volume.Close()); !errors.Is(err, syscall.EIO) {
 		t.Error(err)
 	}
-	check(t, crash{files: files, allowed: []model.State{want}}.readOnly(other))
+	expect.NoError(t, crash{files: files, allowed: []model.State{want}}.readOnly(other))
 }

@@ -13,7 +13,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/segments"
@@ -24,25 +23,10 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func eventually(t *testing.T, what string, happened func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !happened(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatal("still waiting for ", what)
-		}
-	}
-}
 
 func killed(files *simfs.FS) (left *simfs.FS) {
 	files.Locked(func() { left = files.Kill() })
@@ -52,7 +36,7 @@ func killed(files *simfs.FS) (left *simfs.FS) {
 // emptyVolume returns a store with a checkpoint and nothing after it.
 func emptyVolume(t testing.TB) (*simfs.FS, sealedproto.State) {
 	files, anchor := simfs.New(), &rig.Anchor{}
-	check(t, mustOpen(t, files, anchor, sealedproto.ModeCreate).Close())
+	expect.NoError(t, mustOpen(t, files, anchor, sealedproto.ModeCreate).Close())
 	return files, anchor.State()
 }
 
@@ -61,11 +45,11 @@ func commitEach(t testing.TB, base *simfs.FS, anchor *rig.Anchor, names ...strin
 	files := killed(base)
 	volume := mustOpen(t, files, anchor, sealedproto.ModeWrite)
 	for _, name := range names {
-		check(t, errors.Join(volume.Root.Mkdir(name, 0o755), volume.Root.SyncAnchored()))
+		expect.NoError(t, errors.Join(volume.Root.Mkdir(name, 0o755), volume.Root.SyncAnchored()))
 		left = append(left, killed(files))
 	}
 	state := anchor.State()
-	check(t, volume.Close())
+	expect.NoError(t, volume.Close())
 	anchor.Set(state)
 	return left
 }
@@ -78,7 +62,7 @@ func journalOf(files *simfs.FS) journal {
 	defer store.Close()
 	found, window := journal{opened.Checkpoint}, make([]byte, blockproto.MaxTransaction)
 	for i := range opened.Transactions {
-		found = append(found, slices.Clone(window[:must(store.Transaction(blockproto.TransactionAt{Index: i}, window))]))
+		found = append(found, slices.Clone(window[:expect.Must(store.Transaction(blockproto.TransactionAt{Index: i}, window))]))
 	}
 	return found
 }
@@ -112,7 +96,7 @@ func namesIn(files *simfs.FS, presented journal, anchor sealedproto.State, mode 
 	if err != nil {
 		return "", err
 	}
-	for _, entry := range must(volume.Root.ReadDir(".")) {
+	for _, entry := range expect.Must(volume.Root.ReadDir(".")) {
 		names += entry.Name()
 	}
 	return names, volume.Close()
@@ -162,7 +146,7 @@ func TestOnlyTheJournalThatWasWrittenIsReplayed(t *testing.T) {
 // sealedAs seals a record as docs/format.md says.
 func sealedAs(text, chain []byte) []byte {
 	master, salt := sealedproto.Secret{1}, make([]byte, 32)
-	aead := must(cipher.NewGCM(must(aes.NewCipher(master.Derive("record", salt)))))
+	aead := expect.Must(cipher.NewGCM(expect.Must(aes.NewCipher(master.Derive("record", salt)))))
 	return aead.Seal(salt, make([]byte, aead.NonceSize()), text, chain)
 }
 
@@ -221,7 +205,7 @@ func TestTheSameWorkAfterARestoreRepeatsNoCiphertext(t *testing.T) {
 	for range 3 {
 		files := killed(base)
 		volume := mustOpen(t, files, rig.NewAnchor(start), sealedproto.ModeWrite)
-		check(t, errors.Join(volume.Root.WriteFile("zeros", make([]byte, 3*blockSize), 0o644), volume.Root.Sync()))
+		expect.NoError(t, errors.Join(volume.Root.WriteFile("zeros", make([]byte, 3*blockSize), 0o644), volume.Root.Sync()))
 		// Equal plaintext under one key and nonce would begin alike.
 		for _, piece := range append(storedBlocks(files, firstFile), journalOf(files)[1:]...) {
 			if seen[string(piece[:16])] {
@@ -229,7 +213,7 @@ func TestTheSameWorkAfterARestoreRepeatsNoCiphertext(t *testing.T) {
 			}
 			seen[string(piece[:16])] = true
 		}
-		check(t, volume.Close())
+		expect.NoError(t, volume.Close())
 	}
 	if len(seen) < 3*4 {
 		t.Errorf("only %d pieces were compared", len(seen))
@@ -239,18 +223,18 @@ func TestTheSameWorkAfterARestoreRepeatsNoCiphertext(t *testing.T) {
 func TestFilesThatWereOpenAndNamelessAreReclaimedAfterACrash(t *testing.T) {
 	files, anchor := simfs.New(), &rig.Anchor{}
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
-	for _, file := range []*client.File{must(volume.Root.Create("removed")), must(volume.Root.OpenFile(".", os.O_WRONLY|client.Unnamed, 0))} {
-		must(file.Write(make([]byte, 1<<20)))
+	for _, file := range []*client.File{expect.Must(volume.Root.Create("removed")), expect.Must(volume.Root.OpenFile(".", os.O_WRONLY|client.Unnamed, 0))} {
+		expect.Must(file.Write(make([]byte, 1<<20)))
 	}
-	check(t, errors.Join(volume.Root.Remove("removed"), volume.Root.Sync()))
-	must(must(volume.Root.Create("uncommitted")).Write(make([]byte, 2<<20)))
+	expect.NoError(t, errors.Join(volume.Root.Remove("removed"), volume.Root.Sync()))
+	expect.Must(expect.Must(volume.Root.Create("uncommitted")).Write(make([]byte, 2<<20)))
 	left, state := killed(files), anchor.State()
-	check(t, volume.Close())
+	expect.NoError(t, volume.Close())
 
 	volume = mustOpen(t, left, rig.NewAnchor(state), sealedproto.ModeWrite)
 	_ = volume.Root.Remove("uncommitted") // a commit in the background may have caught it
 	var info fsproto.VolumeInfo
-	check(t, errors.Join(volume.Root.Capability().Call(fsproto.OpVolume, nil, &info), compact(volume), volume.Close()))
+	expect.NoError(t, errors.Join(volume.Root.Capability().Call(fsproto.OpVolume, nil, &info), compact(volume), volume.Close()))
 	if info.Files != 1 || left.Used() > 128<<10 {
 		t.Errorf("%d files and %d bytes are left", info.Files, left.Used())
 	}
@@ -263,12 +247,12 @@ func TestUnsyncedChangesAreCommittedAnchoredAndCleanedUpUnasked(t *testing.T) {
 	volume := mustOpen(t, base, anchor, sealedproto.ModeWrite)
 	defer volume.Close()
 	opened := anchor.State()
-	check(t, volume.Root.Mkdir("a", 0o755))
-	eventually(t, "the anchor to move", func() bool { return anchor.State() != opened })
+	expect.NoError(t, volume.Root.Mkdir("a", 0o755))
+	expect.Eventually(t, "the anchor to move", func() bool { return anchor.State() != opened })
 	if names, err := namesIn(base, journalOf(base), anchor.State(), sealedproto.ModeRead); err != nil || names != "a" {
 		t.Errorf("%q, %v", names, err)
 	}
-	eventually(t, "an idle volume's journal to be emptied", func() bool { return len(journalOf(base)) == 1 })
+	expect.Eventually(t, "an idle volume's journal to be emptied", func() bool { return len(journalOf(base)) == 1 })
 }
 
 // A gatedFS counts the syncs of files, and can hold them up.
@@ -298,7 +282,7 @@ func (f gatedFile) Sync() error {
 func TestReadsAndWritesOvertakeACommitAndSyncsShareTheNext(t *testing.T) {
 	files, anchor := &gatedFS{FS: simfs.New()}, &rig.Anchor{}
 	volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
-	check(t, errors.Join(volume.Root.WriteFile("cold", []byte("content"), 0o644), volume.Close()))
+	expect.NoError(t, errors.Join(volume.Root.WriteFile("cold", []byte("content"), 0o644), volume.Close()))
 	volume = mustOpen(t, files, anchor, sealedproto.ModeWrite)
 	defer volume.Close()
 
@@ -306,16 +290,16 @@ func TestReadsAndWritesOvertakeACommitAndSyncsShareTheNext(t *testing.T) {
 	before := files.syncs.Load()
 	var clients sync.WaitGroup
 	for i := range 10 {
-		own := must(volume.Root.Narrow(".", client.ReadWrite))
-		check(t, own.WriteFile(fmt.Sprint(i), []byte("small"), 0o644))
+		own := expect.Must(volume.Root.Narrow(".", client.ReadWrite))
+		expect.NoError(t, own.WriteFile(fmt.Sprint(i), []byte("small"), 0o644))
 		clients.Go(func() {
 			if err := errors.Join(own.Sync(), own.Close()); err != nil {
 				t.Error(err)
 			}
 		})
-		eventually(t, "the first commit to reach the disk", func() bool { return files.syncs.Load() > before })
+		expect.Eventually(t, "the first commit to reach the disk", func() bool { return files.syncs.Load() > before })
 	}
-	if read := must(volume.Root.ReadFile("cold")); string(read) != "content" {
+	if read := expect.Must(volume.Root.ReadFile("cold")); string(read) != "content" {
 		t.Errorf("read %q", read)
 	}
 	files.gate.Unlock()
@@ -329,14 +313,14 @@ func TestCheckpointsBoundTheJournal(t *testing.T) {
 		t.Skip("it adds nothing under the race detector")
 	}
 	files, anchor := hostDirectory(t), &rig.Anchor{}
-	volume := must(rig.StartLocal(func(root ipc.FD) { service.Serve(root, segments.NewServer(segments.InDirectory(files, 1))) }, anchor, sealedproto.ModeCreate, tinyCache))
+	volume := expect.Must(rig.StartLocal(func(root ipc.FD) { service.Serve(root, segments.NewServer(segments.InDirectory(files, 1))) }, anchor, sealedproto.ModeCreate, tinyCache))
 	defer volume.Close()
 	for range 500 {
-		check(t, errors.Join(volume.Root.SetXattr(".", "user.a", make([]byte, 30_000)), volume.Root.Sync()))
+		expect.NoError(t, errors.Join(volume.Root.SetXattr(".", "user.a", make([]byte, 30_000)), volume.Root.Sync()))
 	}
 	reader := mustOpen(t, files, rig.NewAnchor(anchor.State()), sealedproto.ModeRead)
 	var info fsproto.VolumeInfo
-	if check(t, errors.Join(reader.Root.Capability().Call(fsproto.OpVolume, nil, &info), reader.Close())); info.ReplayedBytes > 9<<20 {
+	if expect.NoError(t, errors.Join(reader.Root.Capability().Call(fsproto.OpVolume, nil, &info), reader.Close())); info.ReplayedBytes > 9<<20 {
 		t.Errorf("15 MB of records left %d bytes to replay", info.ReplayedBytes)
 	}
 }

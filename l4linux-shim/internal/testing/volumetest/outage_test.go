@@ -17,6 +17,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -35,7 +36,7 @@ func TestClientsNoticeNothingOfOutagesAndEveryCrashBetweenThemRecovers(t *testin
 			return 0
 		},
 	}
-	check(t, cutter.cut(t, shortWorkloads()...))
+	expect.NoError(t, cutter.cut(t, shortWorkloads()...))
 	if t.Log(cutter.outages, "outages,", cutter.verified.Load(), "crashes"); cutter.outages < 25 {
 		t.Error("too few outages")
 	}
@@ -125,7 +126,7 @@ func newFlakyVolume(t *testing.T, timeout time.Duration) *flakyVolume {
 		v.servers.Add(1)
 		service.Serve(root, flakyStore{newStore(files), &v.faults})
 	}
-	v.Local = must(rig.StartLocalWithin(timeout, serve, v.anchor, sealedproto.ModeWrite, tinyCache))
+	v.Local = expect.Must(rig.StartLocalWithin(timeout, serve, v.anchor, sealedproto.ModeWrite, tinyCache))
 	t.Cleanup(func() { _ = v.Close() })
 	return v
 }
@@ -133,14 +134,14 @@ func newFlakyVolume(t *testing.T, timeout time.Duration) *flakyVolume {
 func (v *flakyVolume) run(ops ...model.Op) {
 	v.t.Helper()
 	for _, op := range ops {
-		check(v.t, op.Run(v.model, v.Root))
+		expect.NoError(v.t, op.Run(v.model, v.Root))
 	}
 }
 
 func (v *flakyVolume) health() (health fsproto.Health) {
-	own := must(v.Root.Capability().Derive(ipc.Manage, ""))
+	own := expect.Must(v.Root.Capability().Derive(ipc.Manage, ""))
 	defer own.Close()
-	check(v.t, own.Call(fsproto.OpHealth, nil, &health))
+	expect.NoError(v.t, own.Call(fsproto.OpHealth, nil, &health))
 	return health
 }
 
@@ -149,13 +150,13 @@ func (v *flakyVolume) wantDurable() {
 	v.t.Helper()
 	left := crash{allowed: []model.State{v.model.State()}}
 	v.files.Locked(func() { left.files, left.anchor = v.files.PowerCut(rand.New(rand.NewPCG(1, 1))), v.anchor.State() })
-	check(v.t, left.recover(rig.NewAnchor(left.anchor), false))
+	expect.NoError(v.t, left.recover(rig.NewAnchor(left.anchor), false))
 }
 
 func TestChangesFailWhileTheStoreIsAwayAndWhatWasAcknowledgedIsKept(t *testing.T) {
 	v := newFlakyVolume(t, 2*time.Second)
 	v.run(model.Replace("large", model.Content(1, 3<<20)), model.Replace("small", []byte("x")))
-	file := must(v.Root.OpenFile("small", os.O_WRONLY, 0))
+	file := expect.Must(v.Root.OpenFile("small", os.O_WRONLY, 0))
 	v.away.Store(true)
 	v.run(model.Mkdir("unsaved"))
 
@@ -171,7 +172,7 @@ func TestChangesFailWhileTheStoreIsAwayAndWhatWasAcknowledgedIsKept(t *testing.T
 		t.Errorf("%+v", health)
 	}
 	v.away.Store(false)
-	eventually(t, "the volume to go on unasked", func() bool { return v.health().State == fsproto.Healthy })
+	expect.Eventually(t, "the volume to go on unasked", func() bool { return v.health().State == fsproto.Healthy })
 	v.wantDurable()
 }
 
@@ -194,7 +195,7 @@ func TestNoTransactionFollowsACommitWhoseAnswerWasLost(t *testing.T) {
 		v.run(model.Sync())
 		v.files.Locked(func() { v.files.Before = nil })
 		for _, left := range crashes {
-			check(t, left.readOnly(rig.NewAnchor(left.anchor)))
+			expect.NoError(t, left.readOnly(rig.NewAnchor(left.anchor)))
 		}
 		v.run(model.Mkdir(fmt.Sprint("after", lost)), model.Sync())
 		v.wantDurable()
@@ -210,7 +211,7 @@ func TestABadSectorFailsOnlyItsReads(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	must(v.Root.ReadFile("good"))
+	expect.Must(v.Root.ReadFile("good"))
 	if v.run(model.Mkdir("more"), model.Sync()); v.servers.Load() != 2 || v.health().State != fsproto.Healthy {
 		t.Errorf("%d block servers, %+v", v.servers.Load(), v.health())
 	}
@@ -228,7 +229,7 @@ func TestASlowStoreIsWaitedForAndASilentOneIsReplaced(t *testing.T) {
 				}
 			}
 			if !isActive {
-				eventually(t, "a time-out", func() bool { return strings.Contains(fmt.Sprint(v.health().Cause), "in time") })
+				expect.Eventually(t, "a time-out", func() bool { return strings.Contains(fmt.Sprint(v.health().Cause), "in time") })
 			}
 		}))
 		v.run(model.Mkdir(fmt.Sprint(isActive)))
@@ -236,7 +237,7 @@ func TestASlowStoreIsWaitedForAndASilentOneIsReplaced(t *testing.T) {
 			t.Fatal("a slow store was given up: ", err)
 		}
 	}
-	eventually(t, "a successor", func() bool { return v.servers.Load() == 2 && v.Root.Sync() == nil })
+	expect.Eventually(t, "a successor", func() bool { return v.servers.Load() == 2 && v.Root.Sync() == nil })
 	v.wantDurable()
 }
 
@@ -263,7 +264,7 @@ func TestNobodyAnchorsOrBuildsOnACommitWhoseSyncHasFailed(t *testing.T) {
 	for _, mode := range []sealedproto.Mode{sealedproto.ModeRead, sealedproto.ModeWrite} {
 		files, start := emptyVolume(t)
 		anchor, m := rig.NewAnchor(start), model.New()
-		volume := must(rig.StartLocalWithin(100*time.Millisecond, func(root ipc.FD) { serve(root, files) }, anchor, sealedproto.ModeWrite, tinyCache))
+		volume := expect.Must(rig.StartLocalWithin(100*time.Millisecond, func(root ipc.FD) { serve(root, files) }, anchor, sealedproto.ModeWrite, tinyCache))
 		isAway := false
 		files.Locked(func() {
 			files.Before = func(call simfs.Call) error {
@@ -272,14 +273,14 @@ func TestNobodyAnchorsOrBuildsOnACommitWhoseSyncHasFailed(t *testing.T) {
 			}
 		})
 		before := m.State()
-		if check(t, model.Mkdir("a").Run(m, volume.Root)); volume.Root.Sync() == nil || volume.Close() == nil {
+		if expect.NoError(t, model.Mkdir("a").Run(m, volume.Root)); volume.Root.Sync() == nil || volume.Close() == nil {
 			t.Fatal("the sync did not fail")
 		}
 		files.Locked(func() { files.Before = nil })
 		next := mustOpen(t, files, anchor, mode)
 		left := crash{allowed: []model.State{before, m.State()}}
 		files.Locked(func() { left.files = files.PowerCut(rand.New(rand.NewPCG(1, 1))) })
-		check(t, errors.Join(left.recover(rig.NewAnchor(anchor.State()), false), next.Close()))
+		expect.NoError(t, errors.Join(left.recover(rig.NewAnchor(anchor.State()), false), next.Close()))
 	}
 }
 
@@ -289,7 +290,7 @@ func TestASuccessorNeedsNoMoreRoomThanItsPredecessor(t *testing.T) {
 	v.files.Locked(func() { v.files.Capacity = v.files.Used() + 2<<20 }) // half of which is the reserve
 	for range 3 {
 		v.CutOffBlocks()
-		check(t, compare(v.Root, v.model))
+		expect.NoError(t, compare(v.Root, v.model))
 	}
 	v.run(model.Sync())
 	v.wantDurable()
@@ -307,7 +308,7 @@ func TestASuccessorKeepsTheProvisionalBlocksOfEarlierCommits(t *testing.T) {
 		}
 		v.run(model.Sync())
 		v.CutOffBlocks()
-		check(t, compare(v.Root, v.model))
+		expect.NoError(t, compare(v.Root, v.model))
 	}
 	v.wantDurable()
 }

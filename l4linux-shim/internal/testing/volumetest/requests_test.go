@@ -9,6 +9,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/testing/simfs"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -41,17 +42,17 @@ func FuzzClientRequests(f *testing.F) {
 		files, anchor := simfs.New(), &rig.Anchor{}
 		volume := mustOpen(t, files, anchor, sealedproto.ModeCreate)
 		defer volume.Close()
-		check(t, errors.Join(volume.Root.MkdirAll("app/d", 0o755), volume.Root.Mkdir("outside", 0o755)))
-		app, outside := must(volume.Root.Narrow("app", ipc.ReadWrite)), must(volume.Root.OpenDir("outside"))
+		expect.NoError(t, errors.Join(volume.Root.MkdirAll("app/d", 0o755), volume.Root.Mkdir("outside", 0o755)))
+		app, outside := expect.Must(volume.Root.Narrow("app", ipc.ReadWrite)), expect.Must(volume.Root.OpenDir("outside"))
 		defer app.Close()
-		must(must(app.OpenFile("file", os.O_RDWR|os.O_CREATE, 0o644)).Write(model.Content(1, 5000)))
-		before := must(model.Read(outside))
+		expect.Must(expect.Must(app.OpenFile("file", os.O_RDWR|os.O_CREATE, 0o644)).Write(model.Content(1, 5000)))
+		before := expect.Must(model.Read(outside))
 
 		_ = app.Capability().Call(ipc.Op(firstOp), rawRequest(first), nil)
 		_ = app.Capability().Call(ipc.Op(secondOp), rawRequest(second), nil)
 
-		check(t, errors.Join(volume.Root.Sync(), must(model.Read(outside)).Diff(before)))
+		expect.NoError(t, errors.Join(volume.Root.Sync(), expect.Must(model.Read(outside)).Diff(before)))
 		anchored := rig.NewAnchor(anchor.State())
-		check(t, crash{files: killed(files), allowed: []model.State{must(model.Read(volume.Root))}}.readOnly(anchored))
+		expect.NoError(t, crash{files: killed(files), allowed: []model.State{expect.Must(model.Read(volume.Root))}}.readOnly(anchored))
 	})
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -101,12 +102,12 @@ func (h *hoarder) open(mode sealedproto.Mode) {
 	var err error
 	files := h.files
 	h.volume, err = rig.StartLocal(func(root ipc.FD) { service.Serve(root, hoardingStore{newStore(files), h}) }, h.anchor, mode, tinyCache)
-	check(h.t, err)
+	expect.NoError(h.t, err)
 }
 
 func (h *hoarder) do(ops ...model.Op) {
 	for _, op := range ops {
-		check(h.t, op.Do(h.volume.Root))
+		expect.NoError(h.t, op.Do(h.volume.Root))
 	}
 }
 
@@ -121,7 +122,7 @@ func (h *hoarder) loseWhatFollows() (goBack func()) {
 	h.files.Locked(func() { files = h.files.Kill() })
 	anchored := h.anchor.State()
 	return func() {
-		check(h.t, h.volume.Close())
+		expect.NoError(h.t, h.volume.Close())
 		h.files, h.anchor = files, rig.NewAnchor(anchored)
 		h.open(sealedproto.ModeWrite)
 	}
@@ -150,7 +151,7 @@ func TestNoOlderVersionOfALeafEverVerifies(t *testing.T) {
 		},
 		"a restore, which brings a generation back": func(h *hoarder) {
 			goBack := h.loseWhatFollows()
-			check(h.t, h.volume.Close())
+			expect.NoError(h.t, h.volume.Close())
 			h.open(sealedproto.ModeWrite)
 			h.write(model.Text)
 			goBack()
@@ -164,7 +165,7 @@ func TestNoOlderVersionOfALeafEverVerifies(t *testing.T) {
 			h.write(model.Text)
 			history(h)
 			h.write(model.Text)
-			check(t, h.volume.Close())
+			expect.NoError(t, h.volume.Close())
 			for i, version := range h.versions {
 				h.set(func() { h.answer = version })
 				h.open(sealedproto.ModeRead)
@@ -172,7 +173,7 @@ func TestNoOlderVersionOfALeafEverVerifies(t *testing.T) {
 				if isCurrent := i == len(h.versions)-1; i == 0 && isCurrent || isCurrent != (err == nil) || !isCurrent && !errors.Is(err, ipc.ErrIntegrity) {
 					t.Errorf("%s: version %d of %d reads with %v", name, i+1, len(h.versions), err)
 				}
-				check(t, h.volume.Close())
+				expect.NoError(t, h.volume.Close())
 			}
 		}
 	})
@@ -183,7 +184,7 @@ func storedBlocks(files *simfs.FS, container blockproto.Container) [][]byte {
 	store, _ := inspect(files)
 	defer store.Close()
 	blocks := make([]byte, blockproto.BatchBlocks*blockSize)
-	must(0, store.Read(blockproto.Extents{{Container: container, End: blockproto.BatchBlocks}}, blocks, false))
+	expect.Must(0, store.Read(blockproto.Extents{{Container: container, End: blockproto.BatchBlocks}}, blocks, false))
 	return slices.DeleteFunc(slices.Collect(slices.Chunk(blocks, blockSize)), func(block []byte) bool { return [blockSize]byte(block) == [blockSize]byte{} })
 }
 
@@ -200,17 +201,17 @@ func TestCountersStayInTheInodeWhileTheyFitAndScatteredOnesAreRekeyed(t *testing
 		session := func(what string, class model.Class, written []int, wantNodes int) {
 			volume := mustOpen(t, files, anchor, mode)
 			if mode == sealedproto.ModeCreate {
-				check(t, model.Create("a", fsproto.NewFile{Scheme: scheme}).Run(m, volume.Root))
+				expect.NoError(t, model.Create("a", fsproto.NewFile{Scheme: scheme}).Run(m, volume.Root))
 			}
 			for _, leaf := range written {
-				check(t, model.Write("a", int64(leaf)*blockSize, class.Bytes(random.Uint64(), blockSize)).Run(m, volume.Root))
+				expect.NoError(t, model.Write("a", int64(leaf)*blockSize, class.Bytes(random.Uint64(), blockSize)).Run(m, volume.Root))
 			}
-			check(t, volume.Close())
+			expect.NoError(t, volume.Close())
 			if mode = sealedproto.ModeWrite; storedNodes(files) != wantNodes {
 				t.Errorf("after %s, %d nodes are stored, not %d", what, storedNodes(files), wantNodes)
 			}
 			volume = mustOpen(t, files, anchor, sealedproto.ModeRead)
-			check(t, errors.Join(compare(volume.Root, m), volume.Close()))
+			expect.NoError(t, errors.Join(compare(volume.Root, m), volume.Close()))
 		}
 		session("writing in random order", model.Text, random.Perm(leaves), 0)
 		session("two overwrites", model.Executable, []int{5, 300}, 0)
@@ -226,26 +227,26 @@ func TestScatteredFilesSurviveReopeningAndKills(t *testing.T) {
 	forEachScheme(t, func(t *testing.T, scheme fsproto.Scheme) {
 		files, anchor, m := simfs.New(), &rig.Anchor{}, model.New()
 		volume, random := mustOpen(t, files, anchor, sealedproto.ModeCreate), rand.New(rand.NewPCG(uint64(scheme), 3))
-		check(t, model.Create("a", fsproto.NewFile{Scheme: scheme}).Run(m, volume.Root))
+		expect.NoError(t, model.Create("a", fsproto.NewFile{Scheme: scheme}).Run(m, volume.Root))
 		for round := range 12 {
 			leaf := func() int64 {
 				return random.Int64N(2)*(128*128) + random.Int64N(int64(10+round*10))*128 + random.Int64N(4)
 			}
 			for range 150 {
 				content := []model.Class{model.Text, model.Random, model.Random}[random.IntN(3)].Bytes(random.Uint64(), blockSize)
-				check(t, model.Write("a", leaf()*blockSize, content).Run(m, volume.Root))
+				expect.NoError(t, model.Write("a", leaf()*blockSize, content).Run(m, volume.Root))
 			}
-			check(t, []model.Op{model.Sync(), model.Punch("a", leaf(), 300), model.Sync(), model.Truncate("a", leaf()*blockSize+1)}[round%4].Run(m, volume.Root))
-			check(t, volume.Root.SyncAnchored())
+			expect.NoError(t, []model.Op{model.Sync(), model.Punch("a", leaf(), 300), model.Sync(), model.Truncate("a", leaf()*blockSize+1)}[round%4].Run(m, volume.Root))
+			expect.NoError(t, volume.Root.SyncAnchored())
 			if round%3 == 0 {
 				running, anchored := files, anchor.State()
 				running.Locked(func() { files, anchor = running.Kill(), rig.NewAnchor(anchored) })
 			}
-			check(t, volume.Close())
+			expect.NoError(t, volume.Close())
 			volume = mustOpen(t, files, anchor, sealedproto.ModeWrite)
-			check(t, compare(volume.Root, m))
+			expect.NoError(t, compare(volume.Root, m))
 		}
-		check(t, errors.Join(volume.Root.Remove("a"), volume.Close()))
+		expect.NoError(t, errors.Join(volume.Root.Remove("a"), volume.Close()))
 		if storedNodes(files) > 0 {
 			t.Error("nodes are left")
 		}

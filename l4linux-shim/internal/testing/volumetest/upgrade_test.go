@@ -18,6 +18,7 @@ import (
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/vfs"
 	"github.com/trustedfs/trustedfs/l4linux-shim/storedir"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
@@ -38,27 +39,27 @@ func (m image) thaw() *simfs.FS {
 			directories = append(directories, path.Join(directories[len(directories)-1], step))
 			_ = files.Mkdir(directories[len(directories)-1]) // it may exist
 		}
-		file := must(files.Open(name, vfs.CreateNew))
+		file := expect.Must(files.Open(name, vfs.CreateNew))
 		for offset, block := range blocks {
-			must(file.WriteAt(block, offset))
+			expect.Must(file.WriteAt(block, offset))
 		}
-		must(0, file.Sync())
+		expect.Must(0, file.Sync())
 		for _, directory := range directories {
-			must(0, files.SyncDir(directory))
+			expect.Must(0, files.SyncDir(directory))
 		}
 	}
 	return files
 }
 
 func forEachImage(t *testing.T, test func(*testing.T, image)) {
-	names := must(filepath.Glob(*imagesFlag))
+	names := expect.Must(filepath.Glob(*imagesFlag))
 	if len(names) == 0 {
 		t.Fatal("there are no images")
 	}
 	for _, name := range names {
 		t.Run(filepath.Base(name), func(t *testing.T) {
 			var m image
-			check(t, gob.NewDecoder(bytes.NewReader(must(os.ReadFile(name)))).Decode(&m))
+			expect.NoError(t, gob.NewDecoder(bytes.NewReader(expect.Must(os.ReadFile(name)))).Decode(&m))
 			test(t, m)
 		})
 	}
@@ -74,8 +75,8 @@ func TestReadingFormat1ChangesNothing(t *testing.T) {
 			return nil
 		}
 		volume := mustOpen(t, files, rig.NewAnchor(m.Anchor), sealedproto.ModeWrite)
-		must(model.Read(volume.Root))
-		check(t, volume.Close())
+		expect.Must(model.Read(volume.Root))
+		expect.NoError(t, volume.Close())
 	})
 }
 
@@ -84,15 +85,15 @@ func upgradeSteps(volume *rig.Local) []func() error {
 	root := volume.Root
 	steps := []func() error{func() error { return root.Mkdir("upgraded", 0o755) }, root.Sync}
 	var regular []string
-	for _, entry := range must(root.ReadDir(".")) {
+	for _, entry := range expect.Must(root.ReadDir(".")) {
 		if entry.Type().IsRegular() {
 			regular = append(regular, entry.Name())
 		}
 	}
 	if len(regular) > 0 {
 		steps = append(steps, func() error {
-			file := must(root.OpenFile(regular[0], os.O_WRONLY, 0))
-			return errors.Join(file.Truncate(must(file.Stat()).Size()*3/4), file.Close())
+			file := expect.Must(root.OpenFile(regular[0], os.O_WRONLY, 0))
+			return errors.Join(file.Truncate(expect.Must(file.Stat()).Size()*3/4), file.Close())
 		})
 	}
 	if len(regular) > 1 {
@@ -106,7 +107,7 @@ func TestEveryCrashOfAnUpgradeAndItsCompactionLeavesAWholeVolume(t *testing.T) {
 	forEachImage(t, func(t *testing.T, m image) {
 		files, anchor, random := m.thaw(), rig.NewAnchor(m.Anchor), rand.New(rand.NewPCG(1, 3))
 		volume := mustOpen(t, files, anchor, sealedproto.ModeWrite)
-		states := []model.State{must(model.Read(volume.Root))}
+		states := []model.State{expect.Must(model.Read(volume.Root))}
 		var crashes []crash
 		files.Locked(func() {
 			files.Before = func(call simfs.Call) error {
@@ -120,10 +121,10 @@ func TestEveryCrashOfAnUpgradeAndItsCompactionLeavesAWholeVolume(t *testing.T) {
 			}
 		})
 		for _, step := range upgradeSteps(volume) {
-			check(t, step())
-			states = append(states, must(model.Read(volume.Root)))
+			expect.NoError(t, step())
+			states = append(states, expect.Must(model.Read(volume.Root)))
 		}
-		check(t, volume.Close())
+		expect.NoError(t, volume.Close())
 		files.Before = nil
 		for _, left := range append(crashes, crash{files: files, anchor: anchor.State(), where: "at the end"}) {
 			left.allowed, verified = states, verified+1 // the anchor and the other crash tests see to it that none is too old
@@ -146,7 +147,7 @@ func (c crash) finishUpgrade() error {
 	if err = errors.Join(err, compact(volume), volume.Close()); err != nil {
 		return err
 	}
-	if left := slices.DeleteFunc(must(c.files.List(".")), func(name string) bool { return strings.Contains(name, "-") }); !slices.Equal(left, []string{storedir.KeysName}) {
+	if left := slices.DeleteFunc(expect.Must(c.files.List(".")), func(name string) bool { return strings.Contains(name, "-") }); !slices.Equal(left, []string{storedir.KeysName}) {
 		return fmt.Errorf("%q are left", left)
 	}
 	c.allowed = []model.State{found}

@@ -16,18 +16,12 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/sealed/sealedproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/model"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 const tinyCache = 1 // the fs server raises it to its minimum
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 const blockSize = blockproto.BlockSize
 
@@ -43,7 +37,7 @@ func serve(root ipc.FD, files vfs.FS) { service.Serve(root, newStore(files)) }
 // inspect opens a copy of a store, as the fs server would.
 func inspect(files *simfs.FS) (service.Store, *blockproto.Opened) {
 	store := newStore(killed(files))
-	return store, must(store.Open(&blockproto.Opening{Key: blockproto.LayoutKey((&sealedproto.Secret{1}).Derive("layout", nil))}))
+	return store, expect.Must(store.Open(&blockproto.Opening{Key: blockproto.LayoutKey((&sealedproto.Secret{1}).Derive("layout", nil))}))
 }
 
 func openOn(files vfs.FS, anchor *rig.Anchor, mode sealedproto.Mode) (*rig.Local, error) {
@@ -68,7 +62,7 @@ func compact(volume *rig.Local) error {
 func mustOpen(t testing.TB, files vfs.FS, anchor *rig.Anchor, mode sealedproto.Mode) *rig.Local {
 	t.Helper()
 	volume, err := openOn(files, anchor, mode)
-	check(t, err)
+	expect.NoError(t, err)
 	return volume
 }
 
@@ -82,7 +76,7 @@ func compare(volume *client.Dir, want *model.FS) error {
 
 func hostDirectory(t *testing.T) vfs.FS {
 	directory, err := os.Open(t.TempDir())
-	check(t, err)
+	expect.NoError(t, err)
 	t.Cleanup(func() { _ = directory.Close() })
 	return vfs.Directory(directory.Fd())
 }
@@ -93,9 +87,9 @@ func TestClientsRunTogetherOnATinyCache(t *testing.T) {
 	models := make([]*model.FS, 4)
 	var clients sync.WaitGroup
 	for i := range models {
-		check(t, volume.Root.Mkdir(fmt.Sprint(i), 0o755))
+		expect.NoError(t, volume.Root.Mkdir(fmt.Sprint(i), 0o755))
 		own, err := volume.Root.Narrow(fmt.Sprint(i), client.ReadWrite)
-		check(t, err)
+		expect.NoError(t, err)
 		models[i] = model.New()
 		clients.Go(func() {
 			defer own.Close()
@@ -108,15 +102,15 @@ func TestClientsRunTogetherOnATinyCache(t *testing.T) {
 		})
 	}
 	clients.Wait()
-	check(t, volume.Close())
+	expect.NoError(t, volume.Close())
 
 	volume = mustOpen(t, files, anchor, sealedproto.ModeRead)
 	defer volume.Close()
 	for i, want := range models {
 		own, err := volume.Root.Narrow(fmt.Sprint(i), client.ReadOnly)
-		check(t, err)
-		check(t, compare(own, want))
-		check(t, own.Close())
+		expect.NoError(t, err)
+		expect.NoError(t, compare(own, want))
+		expect.NoError(t, own.Close())
 	}
 }
 
@@ -125,13 +119,13 @@ func TestRemovingEverythingFreesTheStore(t *testing.T) {
 	volume := mustOpen(t, files, &rig.Anchor{}, sealedproto.ModeCreate)
 	m := model.New()
 	for generator, step := model.NewGenerator(7), 0; step < 1000; step++ {
-		check(t, generator.Next(m).Run(m, volume.Root))
+		expect.NoError(t, generator.Next(m).Run(m, volume.Root))
 	}
 	for entry, err := range volume.Root.Entries() {
-		check(t, err)
-		check(t, volume.Root.RemoveAll(entry.Name()))
+		expect.NoError(t, err)
+		expect.NoError(t, volume.Root.RemoveAll(entry.Name()))
 	}
-	check(t, errors.Join(compact(volume), volume.Close()))
+	expect.NoError(t, errors.Join(compact(volume), volume.Close()))
 	if files.Used() > 256<<10 { // the inode file and the index, twice
 		t.Errorf("%d bytes are left", files.Used())
 	}

@@ -20,21 +20,15 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/objects"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 var unlimited = Quota{Bytes: math.MaxUint64}
 
 func last(count int) Policy { return Policy{Keeps: KeepLast(count), Quota: math.MaxUint64} }
 
 func bytesOf(a Archive) uint64 {
-	committed, unfinished := must(a.listContents()).bytes()
+	committed, unfinished := expect.Must(a.listContents()).bytes()
 	return committed + unfinished
 }
 
@@ -165,8 +159,8 @@ func push(a Archive, random *rand.Rand, start wire.Start, base state, quota uint
 
 func stateOf(t *testing.T, a Archive, number backupproto.Number) state {
 	t.Helper()
-	k, streamed := must(a.OpenCheckpoint(number)), state{}
-	must(0, k.Stream(wire.Part{Blocks: math.MaxUint64}, make([]byte, 5*blockSize), func(extents blockproto.Extents, blocks []byte) error {
+	k, streamed := expect.Must(a.OpenCheckpoint(number)), state{}
+	expect.Must(0, k.Stream(wire.Part{Blocks: math.MaxUint64}, make([]byte, 5*blockSize), func(extents blockproto.Extents, blocks []byte) error {
 		for _, e := range extents {
 			for at := (place{e.Container, e.Start}); at.position < e.End; at.position, blocks = at.position+1, blocks[blockSize:] {
 				streamed[at] = le.Uint32(blocks)
@@ -176,7 +170,7 @@ func stateOf(t *testing.T, a Archive, number backupproto.Number) state {
 	}))
 	for container := range blockproto.Container(containers) {
 		out := make([]byte, positions*blockSize)
-		must(0, k.Read(blockproto.Extents{{Container: container, End: 13}, {Container: container, Start: 13, End: positions}}, out))
+		expect.Must(0, k.Read(blockproto.Extents{{Container: container, End: 13}, {Container: container, Start: 13, End: positions}}, out))
 		for position := range blockproto.Position(positions) {
 			if !bytes.Equal(out[position*blockSize:][:blockSize], blockOf(streamed[place{container, position}])) {
 				t.Fatalf("checkpoint %d: reading and streaming differ at %d, %d", number, container, position)
@@ -188,7 +182,7 @@ func stateOf(t *testing.T, a Archive, number backupproto.Number) state {
 
 func wantStates(t *testing.T, a Archive, states map[backupproto.Number]state) (held []wire.Entry) {
 	t.Helper()
-	held = must(a.Entries())
+	held = expect.Must(a.Entries())
 	for _, entry := range held {
 		if !maps.Equal(stateOf(t, a, entry.Number), states[entry.Number]) {
 			t.Fatalf("checkpoint %d is not what was sent", entry.Number)
@@ -202,7 +196,7 @@ func history(t *testing.T, seed uint64, a Archive) map[backupproto.Number]state 
 	random, states := rand.New(rand.NewPCG(seed, 0)), map[backupproto.Number]state{}
 	for number := backupproto.Number(1); number <= 8; number++ {
 		base := number - min(number, 1+backupproto.Number(random.IntN(2)))
-		states[number] = must(push(a, random, wire.Start{Number: number, Base: base}, states[base], math.MaxUint64))
+		states[number] = expect.Must(push(a, random, wire.Start{Number: number, Base: base}, states[base], math.MaxUint64))
 	}
 	return states
 }
@@ -213,11 +207,11 @@ func TestCheckpointsAgreeWithAModelAndPruningFreesTheirSpace(t *testing.T) {
 		states := history(t, seed, a)
 		wantStates(t, a, states)
 		for _, keep := range []int{5, 2, 1} {
-			if must(a.Prune(last(keep))); len(wantStates(t, a, states)) != keep {
+			if expect.Must(a.Prune(last(keep))); len(wantStates(t, a, states)) != keep {
 				t.Fatalf("seed %d: not %d are left", seed, keep)
 			}
 		}
-		if c, bytes := must(a.listContents()), bytesOf(a); bytes > uint64(2*len(states[8])+1)*blockSize || len(c.drafts) > 0 {
+		if c, bytes := expect.Must(a.listContents()), bytesOf(a); bytes > uint64(2*len(states[8])+1)*blockSize || len(c.drafts) > 0 {
 			t.Errorf("seed %d: %d bytes and %q are left for %d blocks", seed, bytes, c.drafts, len(states[8]))
 		}
 	}
@@ -241,8 +235,8 @@ func TestACrashAtEveryStepLeavesWholeCheckpoints(t *testing.T) {
 			t.Fatalf("after %d steps it holds %v", steps, held)
 		}
 		storage.steps = -1
-		states[10] = must(push(a, rand.New(rand.NewPCG(3, 0)), wire.Start{Number: 10, Base: 8}, states[8], math.MaxUint64))
-		must(a.Prune(last(2)))
+		states[10] = expect.Must(push(a, rand.New(rand.NewPCG(3, 0)), wire.Start{Number: 10, Base: 8}, states[8], math.MaxUint64))
+		expect.Must(a.Prune(last(2)))
 		wantStates(t, a, states)
 	}
 }
@@ -291,7 +285,7 @@ func TestPruningFreesADiskThatOthersHaveFilled(t *testing.T) {
 		states := history(t, seed, a)
 		a.RenewReserve()
 		disk.capacity = disk.used()
-		must(a.Prune(Policy{Keeps: KeepLast(1)})) // with a quota of nothing, no dead block stays
+		expect.Must(a.Prune(Policy{Keeps: KeepLast(1)})) // with a quota of nothing, no dead block stays
 		wantStates(t, a, states)
 		if bytes := disk.used() - len(disk.objects["reserve"]); bytes > (len(states[8])+1)*blockSize || len(disk.objects["reserve"]) == 0 {
 			t.Errorf("seed %d: %d bytes are left for %d blocks, beside a reserve of %d", seed, bytes, len(states[8]), len(disk.objects["reserve"]))
@@ -302,14 +296,14 @@ func TestPruningFreesADiskThatOthersHaveFilled(t *testing.T) {
 func TestPruningRemovesNoMoreThanTheQuotaNeeds(t *testing.T) {
 	a := Archive{Storage: newMemory(), Directory: "."}
 	states := history(t, 1, a)
-	must(a.Prune(Policy{Keeps: KeepLast(5)}))
+	expect.Must(a.Prune(Policy{Keeps: KeepLast(5)}))
 	for left := 4; left > 0; left-- {
 		quota := bytesOf(a) - 1
-		must(a.Prune(Policy{Keeps: KeepLast(5), Quota: quota, MakesFit: true}))
+		expect.Must(a.Prune(Policy{Keeps: KeepLast(5), Quota: quota, MakesFit: true}))
 		if held := wantStates(t, a, states); len(held) != left || bytesOf(a) > quota {
 			t.Fatalf("%d checkpoints take %d bytes of %d", len(held), bytesOf(a), quota)
 		}
-		must(a.Prune(Policy{Keeps: KeepLast(5)}))
+		expect.Must(a.Prune(Policy{Keeps: KeepLast(5)}))
 	}
 }
 
@@ -351,26 +345,24 @@ func TestAChangeSetGoesOnAfterACrashAtEveryStepAndAfterPruning(t *testing.T) {
 	for steps, finished := 0, false; !finished; steps++ {
 		storage := &memory{maps.Clone(original.objects), steps}
 		a := Archive{Storage: storage, Directory: "."}
-		err := errors.Join(goOn(a, start, 3), goOn(a, start, 11), errorOf(a.Prune(Policy{Keeps: KeepLast(1)})), goOn(a, start, 13))
+		err := errors.Join(goOn(a, start, 3), goOn(a, start, 11), expect.ErrorOf(a.Prune(Policy{Keeps: KeepLast(1)})), goOn(a, start, 13))
 		if finished = err == nil && storage.steps > 0; err != nil && !errors.Is(err, errCrash) {
 			t.Fatal(err)
 		}
-		if token := must(a.Pending()); finished && token[0] != 12 {
+		if token := expect.Must(a.Pending()); finished && token[0] != 12 {
 			t.Errorf("it goes on from block %d", token[0])
 		}
 		storage.steps = -1
-		must(0, goOn(a, start, 16))
-		if held := wantStates(t, a, states); held[len(held)-1].Number != 9 || must(a.Pending()) != nil || len(must(a.listContents()).drafts) > 0 {
+		expect.Must(0, goOn(a, start, 16))
+		if held := wantStates(t, a, states); held[len(held)-1].Number != 9 || expect.Must(a.Pending()) != nil || len(expect.Must(a.listContents()).drafts) > 0 {
 			t.Fatalf("after %d steps it holds %q", steps, slices.Sorted(maps.Keys(storage.objects)))
 		}
 	}
 }
 
-func errorOf[T any](_ T, err error) error { return err }
-
 func TestNothingIsBuiltOnWhatIsLostOfAnUnfinishedChangeSet(t *testing.T) {
 	original, start := newMemory(), wire.Start{Number: 1}
-	must(0, errors.Join(goOn(Archive{Storage: original, Directory: "."}, start, 5), goOn(Archive{Storage: original, Directory: "."}, start, 9)))
+	expect.Must(0, errors.Join(goOn(Archive{Storage: original, Directory: "."}, start, 5), goOn(Archive{Storage: original, Directory: "."}, start, 9)))
 	want := state{}
 	for position := range blockproto.Position(16) {
 		want[place{0, position}] = 1 + uint32(position)
@@ -387,7 +379,7 @@ func TestNothingIsBuiltOnWhatIsLostOfAnUnfinishedChangeSet(t *testing.T) {
 			}
 			a := Archive{Storage: storage, Directory: ".", Reserve: "reserve"}
 			if err := goOn(a, start, 16); errors.Is(err, ErrCannotResume) {
-				must(0, goOn(a, start, 16))
+				expect.Must(0, goOn(a, start, 16))
 			}
 			if !maps.Equal(stateOf(t, a, 1), want) {
 				t.Errorf("without %s, the checkpoint is not what was sent", name)
@@ -400,8 +392,8 @@ func TestOnlyTheNewestCheckpointMustBeWholeAndAQuotaThatItExceedsRemovesNothing(
 	storage := newMemory()
 	a := Archive{Storage: storage, Directory: "."}
 	states := history(t, 1, a)
-	states[9] = must(push(a, rand.New(rand.NewPCG(2, 0)), wire.Start{Number: 9}, nil, math.MaxUint64))
-	if removed := must(a.Prune(Policy{Keeps: KeepLast(9), Quota: blockSize, MakesFit: true})); removed > 0 {
+	states[9] = expect.Must(push(a, rand.New(rand.NewPCG(2, 0)), wire.Start{Number: 9}, nil, math.MaxUint64))
+	if removed := expect.Must(a.Prune(Policy{Keeps: KeepLast(9), Quota: blockSize, MakesFit: true})); removed > 0 {
 		t.Errorf("%d checkpoints are gone", removed)
 	}
 	storage.objects["7.index"] = storage.objects["7.index"][:10]
@@ -409,15 +401,15 @@ func TestOnlyTheNewestCheckpointMustBeWholeAndAQuotaThatItExceedsRemovesNothing(
 	if _, err := a.Prune(last(3)); !errors.Is(err, ipc.ErrIntegrity) {
 		t.Error("an index that may yet be read was given up unasked: ", err)
 	}
-	must(a.Prune(Policy{Keeps: KeepLast(3), Quota: math.MaxUint64, MakesFit: true}))
-	if held := must(a.Entries()); len(held) != 2 || held[0].Number != 8 || !maps.Equal(stateOf(t, a, 9), states[9]) {
+	expect.Must(a.Prune(Policy{Keeps: KeepLast(3), Quota: math.MaxUint64, MakesFit: true}))
+	if held := expect.Must(a.Entries()); len(held) != 2 || held[0].Number != 8 || !maps.Equal(stateOf(t, a, 9), states[9]) {
 		t.Errorf("it holds %v", held)
 	}
 }
 
 func TestSmallLogsCountAgainstTheQuota(t *testing.T) {
 	storage := newMemory()
-	set := must(Archive{Storage: storage, Directory: "."}.Begin(wire.Start{Number: 1}, Quota{Bytes: 10 * blockSize}))
+	set := expect.Must(Archive{Storage: storage, Directory: "."}.Begin(wire.Start{Number: 1}, Quota{Bytes: 10 * blockSize}))
 	for err := set.Reach(wire.Token{1}); err == nil; {
 		err = errors.Join(set.Add(&fsproto.Found{}, nil), set.Save())
 	}

@@ -12,14 +12,8 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 var storedBlock = bytes.Repeat([]byte("stored, "), blockproto.BlockSize/8)
 
@@ -44,7 +38,7 @@ func (l *locator) Invoke(call *ipc.Call) (ipc.Message, error) {
 		})
 	case blockproto.OpAttachLocations:
 		return ipc.Handle(call, func(fd *ipc.FD) (ipc.Message, error) {
-			window := must(ipc.MapWindow(*fd, blockproto.LocationsSize))
+			window := expect.Must(ipc.MapWindow(*fd, blockproto.LocationsSize))
 			defer window.Close()
 			blockproto.Locations(window).Set(3, 0, blockproto.Location{Segment: 1, Block: 1})
 			return nil, nil
@@ -59,15 +53,15 @@ func (l *locator) Invoke(call *ipc.Call) (ipc.Message, error) {
 
 func TestNoDescriptorHangsAReadOrGetsWrongBytesPastIt(t *testing.T) {
 	opening := func(name string, flags int) func() int {
-		return func() int { return must(unix.Open(name, flags|unix.O_CLOEXEC, 0)) }
+		return func() int { return expect.Must(unix.Open(name, flags|unix.O_CLOEXEC, 0)) }
 	}
 	holding := func(content []byte) string {
 		name := filepath.Join(t.TempDir(), "segment")
-		must(0, os.WriteFile(name, content, 0o600))
+		expect.Must(0, os.WriteFile(name, content, 0o600))
 		return name
 	}
 	honest, silent := holding(bytes.Repeat(storedBlock, 2)), filepath.Join(t.TempDir(), "pipe")
-	must(0, unix.Mkfifo(silent, 0o600))
+	expect.Must(0, unix.Mkfifo(silent, 0o600))
 	probe := opening(honest, unix.O_RDONLY)()
 	defer ipc.FD(probe).Close()
 	_, unsupported := unix.Preadv2(probe, [][]byte{{0}}, 0, unix.RWF_NOWAIT)
@@ -83,13 +77,13 @@ func TestNoDescriptorHangsAReadOrGetsWrongBytesPastIt(t *testing.T) {
 			}
 			return opening(honest, unix.O_WRONLY)()
 		},
-		"a silent socket": func() int { return must(unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)) },
+		"a silent socket": func() int { return expect.Must(unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			near, far, err := ipc.Pair()
 			server := &locator{open: open, asked: new(atomic.Int32)}
-			defer ipc.Serve(must(far, err), server, 16).Stop()
-			s := must(Connect(must(ipc.Adopt(near)), nil, false, time.Minute))
+			defer ipc.Serve(expect.Must(far, err), server, 16).Stop()
+			s := expect.Must(Connect(expect.Must(ipc.Adopt(near)), nil, false, time.Minute))
 			defer s.Close()
 			for range reads {
 				var isAuthentic bool

@@ -13,13 +13,14 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/measure"
 	"github.com/trustedfs/trustedfs/servers/sealed/keyproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // quoteThrough takes a quote of one PCR from swtpm. Each TPM2_Quote goes to send, which must return the response.
 func quoteThrough(t *testing.T, pcr uint8, send func(chip transport.TPM, command []byte) []byte) (quote keyproto.Quote, err error) {
 	rig.NewTPM(t).Use(func(chip transport.TPM) {
-		ends := must(unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0))
+		ends := expect.Must(unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0))
 		proxy := os.NewFile(uintptr(ends[1]), "proxy")
 		defer proxy.Close()
 		done := make(chan struct{})
@@ -31,9 +32,9 @@ func quoteThrough(t *testing.T, pcr uint8, send func(chip transport.TPM, command
 		command := make([]byte, 4096)
 		for size, err := proxy.Read(command); err == nil; size, err = proxy.Read(command) {
 			if tpm2.TPMCC(binary.BigEndian.Uint32(command[6:])) == tpm2.TPMCCQuote {
-				must(proxy.Write(send(chip, command[:size])))
+				expect.Must(proxy.Write(send(chip, command[:size])))
 			} else {
-				must(proxy.Write(must(chip.Send(command[:size]))))
+				expect.Must(proxy.Write(expect.Must(chip.Send(command[:size]))))
 			}
 		}
 		<-done
@@ -46,7 +47,7 @@ func wantSignedPCRs(t *testing.T, quote keyproto.Quote, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	signed := must(must(tpm2.Unmarshal[tpm2.TPMSAttest](quote.Attested)).Attested.Quote())
+	signed := expect.Must(expect.Must(tpm2.Unmarshal[tpm2.TPMSAttest](quote.Attested)).Attested.Quote())
 	if !bytes.Equal(signed.PCRDigest.Buffer, quote.PCRs.With(quote.Log).Digest()) {
 		t.Error("the quote lists other values than the TPM has signed, so no verifier would accept it")
 	}
@@ -58,9 +59,9 @@ func TestAQuoteIsTakenAgainIfAPCRChangesMeanwhile(t *testing.T) {
 	quote, err := quoteThrough(t, imaPCR, func(chip transport.TPM, command []byte) []byte {
 		if attempts++; attempts <= changes {
 			digests := tpm2.TPMLDigestValues{Digests: []tpm2.TPMTHA{{HashAlg: tpm2.TPMAlgSHA256, Digest: make([]byte, 32)}}}
-			must(tpm2.PCRExtend{PCRHandle: tpm2.AuthHandle{Handle: imaPCR, Auth: tpm2.PasswordAuth(nil)}, Digests: digests}.Execute(chip))
+			expect.Must(tpm2.PCRExtend{PCRHandle: tpm2.AuthHandle{Handle: imaPCR, Auth: tpm2.PasswordAuth(nil)}, Digests: digests}.Execute(chip))
 		}
-		return must(chip.Send(command))
+		return expect.Must(chip.Send(command))
 	})
 	if wantSignedPCRs(t, quote, err); attempts != changes+1 {
 		t.Errorf("%d changes have caused %d attempts", changes, attempts)
@@ -71,7 +72,7 @@ func TestAQuoteIsSentAgainWhileTheTPMIsBusy(t *testing.T) {
 	refusals := []tpm2.TPMRC{tpm2.TPMRCRetry, tpm2.TPMRCYielded, tpm2.TPMRCTesting}
 	quote, err := quoteThrough(t, 7, func(chip transport.TPM, command []byte) []byte {
 		if len(refusals) == 0 {
-			return must(chip.Send(command))
+			return expect.Must(chip.Send(command))
 		}
 		defer func() { refusals = refusals[1:] }()
 		return binary.BigEndian.AppendUint32([]byte{0x80, 1, 0, 0, 0, 10}, uint32(refusals[0])) // a header alone

@@ -13,15 +13,9 @@ import (
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/measure"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 func newModule(t *testing.T) (*Module, *rig.TPM) {
 	chip := rig.NewTPM(t)
@@ -30,18 +24,18 @@ func newModule(t *testing.T) (*Module, *rig.TPM) {
 
 func valueOf(counter Index) uint64 {
 	_, value, err := counter.Read()
-	return must(value, err)
+	return expect.Must(value, err)
 }
 
 var log = measure.Events{{Name: "task fs", Digest: measure.Digest{1}}}
 
 func TestAuthorisationsMayHoldZeros(t *testing.T) {
 	m, _ := newModule(t)
-	policy := must(m.NewPolicy(nil, log))
+	policy := expect.Must(m.NewPolicy(nil, log))
 	for _, zero := range []int{0, 15, 31} {
 		auth := bytes.Repeat([]byte{7}, 32)
 		auth[zero] = 0
-		if data, err := m.Unseal(&policy, log, must(m.Seal(&policy, auth, []byte("data"))), auth); err != nil || string(data) != "data" {
+		if data, err := m.Unseal(&policy, log, expect.Must(m.Seal(&policy, auth, []byte("data"))), auth); err != nil || string(data) != "data" {
 			t.Errorf("a zero at %d: %q, %v", zero, data, err)
 		}
 		if err := (Index{m, [16]byte(auth), auth}).Define(); err != nil {
@@ -54,7 +48,7 @@ func TestATPMWithoutTheSHA256BankIsRefusedBeforeAnythingIsSealed(t *testing.T) {
 	m, chip := newModule(t)
 	chip.Use(func(tpm transport.TPM) {
 		const allocateNone = "8002000000250000012b" + "4000000c" + "00000009400000090000000000" + "00000001000b03000000" // go-tpm lacks TPM2_PCR_Allocate
-		must(tpm.Send(must(hex.DecodeString(allocateNone))))
+		expect.Must(tpm.Send(expect.Must(hex.DecodeString(allocateNone))))
 	})
 	chip.PowerOff()
 	chip.PowerOn()
@@ -66,17 +60,17 @@ func TestATPMWithoutTheSHA256BankIsRefusedBeforeAnythingIsSealed(t *testing.T) {
 func TestACounterThatIsMadeAgainDoesNotGoBack(t *testing.T) {
 	m, _ := newModule(t)
 	counter := Index{m, [16]byte{1}, []byte("ours")}
-	must(0, counter.Define())
+	expect.Must(0, counter.Define())
 	first := valueOf(counter)
-	must(0, counter.Increment(first))
+	expect.Must(0, counter.Increment(first))
 	if err := counter.Increment(first); !errors.Is(err, ipc.ErrFreshness) {
 		t.Error("a step was taken twice: ", err)
 	}
-	must(0, errors.Join(counter.Undefine(), Index{m, counter.Label, []byte("theirs")}.Define()))
+	expect.Must(0, errors.Join(counter.Undefine(), Index{m, counter.Label, []byte("theirs")}.Define()))
 	if _, _, err := counter.Read(); !errors.Is(err, ErrNoIndex) {
 		t.Error("another's counter is taken for ours: ", err)
 	}
-	must(0, errors.Join(counter.Undefine(), counter.Define()))
+	expect.Must(0, errors.Join(counter.Undefine(), counter.Define()))
 	if again := valueOf(counter); again <= first+1 {
 		t.Errorf("it was at %d, and is at %d", first+1, again)
 	}
@@ -86,10 +80,10 @@ func TestCountersThatWantOnePlaceBothGetOne(t *testing.T) {
 	m, _ := newModule(t)
 	one, other := Index{m, [16]byte{1}, []byte("one")}, Index{m, [16]byte{1}, []byte("other")}
 	other.Label[15] = 2
-	must(0, errors.Join(one.Define(), other.Define()))
+	expect.Must(0, errors.Join(one.Define(), other.Define()))
 	before := valueOf(one)
-	must(0, other.Increment(valueOf(other)))
-	if valueOf(one) != before || must(one.Handle()) == must(other.Handle()) {
+	expect.Must(0, other.Increment(valueOf(other)))
+	if valueOf(one) != before || expect.Must(one.Handle()) == expect.Must(other.Handle()) {
 		t.Error("they share a counter")
 	}
 }

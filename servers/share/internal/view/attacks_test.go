@@ -17,34 +17,33 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/identity"
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // These members run the real code without its checks, and use every key that it has given them.
 
-func errorOf[T any](_ T, err error) error { return err }
-
-func (u *user) node(inShare string) *node { return must(u.Share.at(inShare)) }
+func (u *user) node(inShare string) *node { return expect.Must(u.Share.at(inShare)) }
 
 func (u *user) blob(ref records.Ref) []byte {
-	return must(os.ReadFile(filepath.Join(u.directory, u.packs.Name(ref.Pack))))[ref.Offset:][:ref.Length]
+	return expect.Must(os.ReadFile(filepath.Join(u.directory, u.packs.Name(ref.Pack))))[ref.Offset:][:ref.Length]
 }
 
 func (u *user) overwrite(ref records.Ref, blob []byte) {
-	pack := must(os.OpenFile(filepath.Join(u.directory, u.packs.Name(ref.Pack)), os.O_WRONLY, 0))
+	pack := expect.Must(os.OpenFile(filepath.Join(u.directory, u.packs.Name(ref.Pack)), os.O_WRONLY, 0))
 	defer pack.Close()
-	must(pack.WriteAt(blob, int64(ref.Offset)))
+	expect.Must(pack.WriteAt(blob, int64(ref.Offset)))
 }
 
 // blobs returns all that the user's state consists of.
 func (u *user) blobs(n *node) (refs []records.Ref) {
 	if !n.IsDirectory() {
-		check(u.t, u.trees.Walk(&n.Content, func(ref records.Ref, _ uint8) bool {
+		expect.NoError(u.t, u.trees.Walk(&n.Content, func(ref records.Ref, _ uint8) bool {
 			refs = append(refs, ref)
 			return true
 		}))
 		return refs
 	}
-	check(u.t, u.load(n))
+	expect.NoError(u.t, u.load(n))
 	for _, child := range n.children {
 		refs = append(refs, u.blobs(child)...)
 	}
@@ -63,8 +62,8 @@ func TestAReaderCanForgeNothing(t *testing.T) {
 	owner := newOwner(t)
 	owner.commit("d/file", "pay 100"+strings.Repeat(".", 9000))
 	reader := owner.invite("/d", false)
-	wantError(t, reader.put("d/file", "x"), ipc.ErrDenied)
-	check(t, reader.load(reader.node("/d")))
+	expect.Error(t, reader.put("d/file", "x"), ipc.ErrDenied)
+	expect.NoError(t, reader.load(reader.node("/d")))
 	for _, n := range []*node{reader.node("/d"), reader.node("/d/file")} { // a listing, a node and blocks
 		for _, ref := range reader.blobs(n) {
 			original := reader.blob(ref)
@@ -74,7 +73,7 @@ func TestAReaderCanForgeNothing(t *testing.T) {
 			}
 			plain[4]++
 			reader.overwrite(ref, n.Key.Cipher().Seal(nil, nil, plain, nil)) // whose tag is right
-			wantError(t, errorOf(owner.reopen().get("d/file")), ipc.ErrIntegrity)
+			expect.Error(t, expect.ErrorOf(owner.reopen().get("d/file")), ipc.ErrIntegrity)
 			reader.overwrite(ref, original)
 		}
 	}
@@ -82,14 +81,14 @@ func TestAReaderCanForgeNothing(t *testing.T) {
 	// An area of their own, signed with all that they have.
 	z := reader.zoneAt("/d")
 	z.Signer, reader.heads[reader.slot] = reader.key, &records.Head{}
-	check(t, reader.put("d/file", "pay 999"))
-	check(t, reader.save(reader.policy))
-	if !strings.HasPrefix(must(owner.reopen().get("d/file")), "pay 100") {
+	expect.NoError(t, reader.put("d/file", "pay 999"))
+	expect.NoError(t, reader.save(reader.policy))
+	if !strings.HasPrefix(expect.Must(owner.reopen().get("d/file")), "pay 100") {
 		t.Error("a reader's area was believed")
 	}
 	// It is not made good by a later right to write, either.
-	check(t, owner.Grant(reader.at("/d", true)))
-	wantError(t, owner.try(sealedproto.ModeRead), ipc.ErrIntegrity)
+	expect.NoError(t, owner.Grant(reader.at("/d", true)))
+	expect.Error(t, owner.try(sealedproto.ModeRead), ipc.ErrIntegrity)
 }
 
 func TestSwappedFilesDirectoriesAndAreasAreCaught(t *testing.T) {
@@ -102,24 +101,24 @@ func TestSwappedFilesDirectoriesAndAreasAreCaught(t *testing.T) {
 		blobs := [2][]byte{owner.blob(one), owner.blob(other)}
 		owner.overwrite(one, blobs[1][:min(one.Length, other.Length)])
 		owner.overwrite(other, blobs[0][:min(one.Length, other.Length)])
-		wantError(t, errorOf(first.reopen().get("b/file")), ipc.ErrIntegrity)
+		expect.Error(t, expect.ErrorOf(first.reopen().get("b/file")), ipc.ErrIntegrity)
 		owner.overwrite(one, blobs[0])
 		owner.overwrite(other, blobs[1])
 	}
 	first.commit("c", "first")
 	second.commit("c", "second")
 	putBack := second.keepHead()
-	check(t, os.WriteFile(filepath.Join(second.area(), "head"), must(os.ReadFile(filepath.Join(first.area(), "head"))), 0o600))
-	wantError(t, owner.onAnotherMachine().try(sealedproto.ModeRead), ipc.ErrIntegrity)
+	expect.NoError(t, os.WriteFile(filepath.Join(second.area(), "head"), expect.Must(os.ReadFile(filepath.Join(first.area(), "head"))), 0o600))
+	expect.Error(t, owner.onAnotherMachine().try(sealedproto.ModeRead), ipc.ErrIntegrity)
 
 	// The same key's head from another share.
 	elsewhere := newOwner(t)
-	check(t, elsewhere.Grant(second.at("/", true)))
+	expect.NoError(t, elsewhere.Grant(second.at("/", true)))
 	guest := newUser(t, elsewhere.directory)
 	guest.key = second.key
 	guest.reopen().commit("c", "elsewhere")
-	check(t, os.WriteFile(filepath.Join(second.area(), "head"), must(os.ReadFile(filepath.Join(guest.area(), "head"))), 0o600))
-	wantError(t, owner.onAnotherMachine().try(sealedproto.ModeRead), ipc.ErrIntegrity)
+	expect.NoError(t, os.WriteFile(filepath.Join(second.area(), "head"), expect.Must(os.ReadFile(filepath.Join(guest.area(), "head"))), 0o600))
+	expect.Error(t, owner.onAnotherMachine().try(sealedproto.ModeRead), ipc.ErrIntegrity)
 	putBack()
 	owner.reopen()
 }
@@ -132,11 +131,11 @@ func TestARevokedUserWhoKeptEveryKeyReadsNothingLaterAndWritesNothing(t *testing
 	revoked.tree("/")
 	kept := slices.Concat(revoked.keysBelow(revoked.zoneAt("/d").holder), revoked.keyring.Path[:], []cover.Key{revoked.zoneAt("/d").Key})
 
-	check(t, owner.refresh())
-	check(t, owner.Rename(place("d/moved"), place("moved"), fsproto.Refuse))
-	check(t, writer.put("d/open", "begun before, and committed after"))
-	check(t, owner.Revoke(revoked.at("/d", false)))
-	check(t, writer.refresh())
+	expect.NoError(t, owner.refresh())
+	expect.NoError(t, owner.Rename(place("d/moved"), place("moved"), fsproto.Refuse))
+	expect.NoError(t, writer.put("d/open", "begun before, and committed after"))
+	expect.NoError(t, owner.Revoke(revoked.at("/d", false)))
+	expect.NoError(t, writer.refresh())
 	writer.commit("d/edited", "new", "moved", "written after the move")
 	owner.reopen()
 	if tree := owner.tree("/"); len(tree) != 6 || tree["/d/theirs"] != "theirs" {
@@ -155,13 +154,13 @@ func TestARevokedUserWhoKeptEveryKeyReadsNothingLaterAndWritesNothing(t *testing
 		}
 	}
 
-	check(t, revoked.put("d/edited", "theirs again"))
-	check(t, revoked.save(revoked.policy))
+	expect.NoError(t, revoked.put("d/edited", "theirs again"))
+	expect.NoError(t, revoked.save(revoked.policy))
 	for range 2 { // also once they are a writer again
-		if content := must(owner.reopen().get("d/edited")); content != "new" || len(owner.tree("/d")) != 4 {
+		if content := expect.Must(owner.reopen().get("d/edited")); content != "new" || len(owner.tree("/d")) != 4 {
 			t.Errorf("their write was accepted: %v", owner.tree("/d"))
 		}
-		check(t, owner.Grant(revoked.at("/d", true)))
+		expect.NoError(t, owner.Grant(revoked.at("/d", true)))
 	}
 }
 
@@ -169,13 +168,13 @@ func TestARevokedWriterWhoIsStillRunningIsToldAndCutOff(t *testing.T) {
 	owner := newOwner(t)
 	owner.commit("file", "old")
 	writer := owner.invite("/", true)
-	open := must(writer.OpenFile(place("file"), fsproto.OpenWrite, fsproto.NewFile{})).File
-	must(writer.Write(volume.Place{Base: open}, 0, []byte("new")))
-	check(t, owner.Revoke(writer.at("/", false)))
-	wantError(t, writer.Sync(), ipc.ErrDenied)
-	wantError(t, writer.Close(), ipc.ErrDenied)
-	wantError(t, errorOf(writer.Read(open, 0, make([]byte, 3))), ipc.ErrDenied)
-	wantError(t, errorOf(writer.get("file")), ipc.ErrDenied)
+	open := expect.Must(writer.OpenFile(place("file"), fsproto.OpenWrite, fsproto.NewFile{})).File
+	expect.Must(writer.Write(volume.Place{Base: open}, 0, []byte("new")))
+	expect.NoError(t, owner.Revoke(writer.at("/", false)))
+	expect.Error(t, writer.Sync(), ipc.ErrDenied)
+	expect.Error(t, writer.Close(), ipc.ErrDenied)
+	expect.Error(t, expect.ErrorOf(writer.Read(open, 0, make([]byte, 3))), ipc.ErrDenied)
+	expect.Error(t, expect.ErrorOf(writer.get("file")), ipc.ErrDenied)
 }
 
 func TestOldHeadsAreCaughtByMemoryOrByTheOtherHeads(t *testing.T) {
@@ -183,7 +182,7 @@ func TestOldHeadsAreCaughtByMemoryOrByTheOtherHeads(t *testing.T) {
 	revoked, writer, reader := owner.invite("/", true), owner.invite("/", true), owner.invite("/", false)
 	writer.commit("file", "old")
 	oldPolicy, oldData := owner.keepHead(), writer.keepHead()
-	check(t, owner.Revoke(revoked.at("/", false)))
+	expect.NoError(t, owner.Revoke(revoked.at("/", false)))
 	newPolicy := owner.keepHead()
 	writer.commit("file", "new")
 	newData := writer.keepHead()
@@ -191,25 +190,25 @@ func TestOldHeadsAreCaughtByMemoryOrByTheOtherHeads(t *testing.T) {
 
 	oldPolicy()
 	for _, u := range []*user{reader, owner, reader.onAnotherMachine()} { // the writer's head has seen the new policy
-		wantError(t, u.try(sealedproto.ModeRead), ipc.ErrFreshness)
+		expect.Error(t, u.try(sealedproto.ModeRead), ipc.ErrFreshness)
 	}
 	newPolicy()
 	oldData()
-	wantError(t, reader.try(sealedproto.ModeRead), ipc.ErrFreshness)
+	expect.Error(t, reader.try(sealedproto.ModeRead), ipc.ErrFreshness)
 	newData()
-	check(t, owner.reopen().Refresh(shareproto.Terms{Skew: -1}))
+	expect.NoError(t, owner.reopen().Refresh(shareproto.Terms{Skew: -1}))
 	oldData()
-	wantError(t, reader.onAnotherMachine().try(sealedproto.ModeRead), ipc.ErrFreshness)
-	check(t, os.Remove(filepath.Join(writer.area(), "head")))
-	wantError(t, reader.onAnotherMachine().try(sealedproto.ModeRead), ipc.ErrFreshness)
+	expect.Error(t, reader.onAnotherMachine().try(sealedproto.ModeRead), ipc.ErrFreshness)
+	expect.NoError(t, os.Remove(filepath.Join(writer.area(), "head")))
+	expect.Error(t, reader.onAnotherMachine().try(sealedproto.ModeRead), ipc.ErrFreshness)
 
 	// A writer who has lost their newest head goes on from an older one.
 	oldData()
-	check(t, writer.try(sealedproto.ModeAdopt))
+	expect.NoError(t, writer.try(sealedproto.ModeAdopt))
 	writer.reopen().commit("later", "later")
-	wantError(t, reader.try(sealedproto.ModeRead), ipc.ErrFreshness)
-	check(t, reader.try(sealedproto.ModeAdopt))
-	if must(reader.reopen().get("later")) != "later" {
+	expect.Error(t, reader.try(sealedproto.ModeRead), ipc.ErrFreshness)
+	expect.NoError(t, reader.try(sealedproto.ModeAdopt))
+	if expect.Must(reader.reopen().get("later")) != "later" {
 		t.Error("the adopted state is not shown")
 	}
 }
@@ -226,10 +225,10 @@ func TestAWriterWhoSpoilsTheirAreaCanStillBeRevoked(t *testing.T) {
 		owner := newOwner(t)
 		owner.commit("file", "good")
 		writer := owner.invite("/", true)
-		check(t, writer.put("file", "bad"))
-		check(t, writer.storePages())
+		expect.NoError(t, writer.put("file", "bad"))
+		expect.NoError(t, writer.storePages())
 		spoil(writer.node("/file"))
-		check(t, writer.save(writer.policy))
+		expect.NoError(t, writer.save(writer.policy))
 		err := owner.try(sealedproto.ModeRead)
 		if err == nil {
 			_, err = owner.get("file")
@@ -237,8 +236,8 @@ func TestAWriterWhoSpoilsTheirAreaCanStillBeRevoked(t *testing.T) {
 		if ipc.CodeOf(err) != ipc.ErrIntegrity {
 			t.Errorf("%s: %v", name, err)
 		}
-		check(t, owner.try(sealedproto.ModeWrite, identity.Public(writer.key)))
-		check(t, owner.Revoke(writer.at("/", false)))
+		expect.NoError(t, owner.try(sealedproto.ModeWrite, identity.Public(writer.key)))
+		expect.NoError(t, owner.Revoke(writer.at("/", false)))
 		if tree := owner.reopen().tree("/"); !maps.Equal(tree, map[string]string{"/": "/", "/file": "good"}) {
 			t.Errorf("%s: %v", name, tree)
 		}

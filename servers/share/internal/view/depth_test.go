@@ -9,6 +9,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // chain makes directories of one name inside each other, below a path, and returns the path of the last.
@@ -16,7 +17,7 @@ func (u *user) chain(below, name string, levels int) string {
 	at := u.hold(below)
 	for range levels {
 		at.Path, below = name, below+"/"+name
-		made := must(u.Create(at, fsproto.NewFile{Mode: fsproto.KindDirectory | 0o755})).File
+		made := expect.Must(u.Create(at, fsproto.NewFile{Mode: fsproto.KindDirectory | 0o755})).File
 		u.Release(at.Base)
 		at.Base = made
 	}
@@ -28,7 +29,7 @@ func (u *user) chain(below, name string, levels int) string {
 func (u *user) getByHandles(inShare string) string {
 	at := volume.Place{Base: volume.RootDirectory}
 	for name := range strings.SplitSeq(inShare[1:], "/") {
-		next := must(u.OpenFile(volume.Place{Base: at.Base, Path: name}, 0, fsproto.NewFile{})).File
+		next := expect.Must(u.OpenFile(volume.Place{Base: at.Base, Path: name}, 0, fsproto.NewFile{})).File
 		u.Release(at.Base)
 		at.Base = next
 	}
@@ -42,16 +43,16 @@ func TestNoRenameNestsDirectoriesBeyondTheLimit(t *testing.T) {
 	tooDeep := owner.chain(fits, "x", 1)
 	owner.commit(tall+"/f", "at the bottom", tooDeep+"/file", "")
 	for range 2 { // with the tree in memory, and on the storage
-		wantError(t, owner.Rename(place("y"), place(tooDeep+"/y"), fsproto.Refuse), syscall.ENAMETOOLONG)
-		wantError(t, owner.Rename(place("y"), place(tooDeep+"/file"), fsproto.Exchange), syscall.ENAMETOOLONG)
-		wantError(t, owner.Rename(place(tooDeep+"/file"), place("y"), fsproto.Exchange), syscall.ENAMETOOLONG)
+		expect.Error(t, owner.Rename(place("y"), place(tooDeep+"/y"), fsproto.Refuse), syscall.ENAMETOOLONG)
+		expect.Error(t, owner.Rename(place("y"), place(tooDeep+"/file"), fsproto.Exchange), syscall.ENAMETOOLONG)
+		expect.Error(t, owner.Rename(place(tooDeep+"/file"), place("y"), fsproto.Exchange), syscall.ENAMETOOLONG)
 		owner.reopen()
 	}
 	owner.move("y", fits+"/y")
-	wantError(t, owner.mkdir(fits+tall+"/z"), syscall.ENAMETOOLONG)
+	expect.Error(t, owner.mkdir(fits+tall+"/z"), syscall.ENAMETOOLONG)
 	owner.commit()
 	owner.tidy()
-	if got := must(owner.reopen().get(fits + tall + "/f")); got != "at the bottom" {
+	if got := expect.Must(owner.reopen().get(fits + tall + "/f")); got != "at the bottom" {
 		t.Error(got)
 	}
 }
@@ -59,15 +60,15 @@ func TestNoRenameNestsDirectoriesBeyondTheLimit(t *testing.T) {
 func TestNoGrantIsCarriedBeyondTheLimit(t *testing.T) {
 	owner := newOwner(t)
 	target := owner.chain("", "x", 155)
-	check(t, owner.mkdir("outer"))
+	expect.NoError(t, owner.mkdir("outer"))
 	bottom := owner.chain("/outer", "y", 100)
 	owner.invite("/outer/y", false)
 	owner.reopen().CarriesGrants = true
 	deeper := owner.chain(target, "x", 2)
-	wantError(t, owner.Rename(place("outer"), place(target+"/x/outer"), fsproto.Refuse), syscall.ENAMETOOLONG)
-	wantError(t, owner.Rename(place("outer/y"), place(deeper+"/y"), fsproto.Refuse), syscall.ENAMETOOLONG)
+	expect.Error(t, owner.Rename(place("outer"), place(target+"/x/outer"), fsproto.Refuse), syscall.ENAMETOOLONG)
+	expect.Error(t, owner.Rename(place("outer/y"), place(deeper+"/y"), fsproto.Refuse), syscall.ENAMETOOLONG)
 	owner.move("outer", target+"/outer")
-	check(t, errorOf(owner.reopen().Stat(place(target+bottom))))
+	expect.NoError(t, expect.ErrorOf(owner.reopen().Stat(place(target+bottom))))
 }
 
 func TestChangesThatAreTooDeepOnlyTogetherStayReachable(t *testing.T) {
@@ -75,16 +76,16 @@ func TestChangesThatAreTooDeepOnlyTogetherStayReachable(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			owner := newOwner(t)
 			target := owner.chain("", "x", 200) + "/d"
-			check(t, owner.mkdir("d"))
+			expect.NoError(t, owner.mkdir("d"))
 			writer, want := owner.invite("/", true), "/d"
 			if isGranted {
 				owner.invite("/d", false)
 				owner.CarriesGrants, want = true, target
 			}
 			inside := writer.reopen().chain("/d", "y", 200)[len("/d"):] + "/f"
-			check(t, writer.put("/d"+inside, "kept"))
+			expect.NoError(t, writer.put("/d"+inside, "kept"))
 			owner.move("d", target)
-			check(t, errors.Join(owner.Sync(), writer.Sync()))
+			expect.NoError(t, errors.Join(owner.Sync(), writer.Sync()))
 			owner.tidy()
 			writer.tidy()
 			if got := owner.reopen().getByHandles(want + inside); got != "kept" {
@@ -98,9 +99,9 @@ func TestAPathBeyondTheLimitOnLengthIsReachedByHandles(t *testing.T) {
 	owner := newOwner(t)
 	long := strings.Repeat("n", fsproto.MaxName)
 	target := owner.chain("", long, 15) + "/d"
-	check(t, owner.mkdir("d"))
+	expect.NoError(t, owner.mkdir("d"))
 	inside := owner.chain("/d", long, 15)[len("/d"):] + "/f"
-	check(t, owner.put("/d"+inside, "kept"))
+	expect.NoError(t, owner.put("/d"+inside, "kept"))
 	owner.move("d", target)
 	owner.commit()
 	owner.tidy()
@@ -112,10 +113,10 @@ func TestAPathBeyondTheLimitOnLengthIsReachedByHandles(t *testing.T) {
 // nestUnchecked commits the renames that an older release has accepted, and returns the path of the file at the bottom.
 func (u *user) nestUnchecked(trees int) string {
 	bottom := u.chain("", "a", 200) + "/f"
-	check(u.t, u.put(bottom, "kept"))
+	expect.NoError(u.t, u.put(bottom, "kept"))
 	for range trees - 1 {
 		above := u.chain("", "b", 200)
-		check(u.t, u.Share.move(must(u.writableName(place("a"))), must(u.writableName(place(above+"/a")))))
+		expect.NoError(u.t, u.Share.move(expect.Must(u.writableName(place("a"))), expect.Must(u.writableName(place(above+"/a")))))
 		u.move("b", "a")
 		bottom = "/a" + above[len("/b"):] + bottom
 	}
@@ -127,14 +128,14 @@ func TestATreeThatIsTooDeepAlreadyCanBeReadCollectedAndMovedBack(t *testing.T) {
 	owner := newOwner(t)
 	bottom := owner.nestUnchecked(2)
 	owner.tidy()
-	if got := must(owner.reopen().get(bottom)); got != "kept" {
+	if got := expect.Must(owner.reopen().get(bottom)); got != "kept" {
 		t.Error(got)
 	}
 	owner.invite("/a", false) // which reads and encrypts all of it
 	owner.move(bottom[:2*201], "back")
 	owner.commit()
 	owner.tidy()
-	if got := must(owner.reopen().get("back" + bottom[2*201:])); got != "kept" {
+	if got := expect.Must(owner.reopen().get("back" + bottom[2*201:])); got != "kept" {
 		t.Error(got)
 	}
 }
@@ -142,7 +143,7 @@ func TestATreeThatIsTooDeepAlreadyCanBeReadCollectedAndMovedBack(t *testing.T) {
 func TestATreeThatIsTooDeepToReadIsNotCollectedAndCanBeMovedBack(t *testing.T) {
 	owner := newOwner(t)
 	bottom := owner.nestUnchecked(6)
-	wantError(t, errorOf(owner.reopen().Collect(shareproto.Repacking{})), syscall.ENAMETOOLONG)
+	expect.Error(t, expect.ErrorOf(owner.reopen().Collect(shareproto.Repacking{})), syscall.ENAMETOOLONG)
 	owner.move(bottom[:2*201], "back")
 	owner.commit()
 	owner.tidy()

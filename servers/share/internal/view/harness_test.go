@@ -3,7 +3,6 @@ package view
 import (
 	"cmp"
 	"crypto/ed25519"
-	"errors"
 	"io"
 	"log"
 	"maps"
@@ -24,32 +23,12 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/identity"
 	"github.com/trustedfs/trustedfs/servers/share/internal/memory"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 func TestMain(m *testing.M) {
 	log.SetOutput(io.Discard)
 	os.Exit(m.Run())
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func wantError(t testing.TB, got, want error) {
-	t.Helper()
-	if !errors.Is(got, want) {
-		t.Errorf("got %v, want %v", got, want)
-	}
 }
 
 // A faultyStorage asks fails, unless that is nil, before each read, write and removal, and again after a write.
@@ -113,23 +92,23 @@ type user struct {
 }
 
 func openDirectory(t *testing.T, name string) ipc.FD {
-	directory := must(os.Open(name))
+	directory := expect.Must(os.Open(name))
 	t.Cleanup(func() { _ = directory.Close() })
 	return ipc.FD(directory.Fd())
 }
 
 func newUser(t *testing.T, directory string) *user {
 	_, key, err := ed25519.GenerateKey(nil)
-	check(t, err)
+	expect.NoError(t, err)
 	u := &user{t: t, key: key, directory: directory}
 	near, far, err := ipc.Pair()
-	check(t, err)
+	expect.NoError(t, err)
 	files, ended := openDirectory(t, directory), make(chan struct{})
 	go func() {
 		defer close(ended)
 		objectdir.Serve(far, files)
 	}()
-	u.storage = &faultyStorage{Store: must(objects.Connect(must(ipc.Adopt(near))))}
+	u.storage = &faultyStorage{Store: expect.Must(objects.Connect(expect.Must(ipc.Adopt(near))))}
 	t.Cleanup(func() {
 		u.storage.Close()
 		<-ended
@@ -152,13 +131,13 @@ func (u *user) try(mode sealedproto.Mode, ignored ...shareproto.PublicKey) (err 
 
 func (u *user) reopen() *user {
 	u.t.Helper()
-	check(u.t, u.try(sealedproto.ModeWrite))
+	expect.NoError(u.t, u.try(sealedproto.ModeWrite))
 	return u
 }
 
 func newOwner(t *testing.T) *user {
 	owner := newUser(t, t.TempDir())
-	check(t, owner.try(sealedproto.ModeCreate))
+	expect.NoError(t, owner.try(sealedproto.ModeCreate))
 	return owner.reopen()
 }
 
@@ -169,7 +148,7 @@ func (u *user) at(inShare string, write bool) *shareproto.Change {
 // invite returns a new member, who has the share open.
 func (u *user) invite(inShare string, write bool) *user {
 	member := newUser(u.t, u.directory)
-	check(u.t, u.Grant(member.at(inShare, write)))
+	expect.NoError(u.t, u.Grant(member.at(inShare, write)))
 	return member.reopen()
 }
 
@@ -199,9 +178,9 @@ func (u *user) commit(files ...string) {
 	u.t.Helper()
 	for ; len(files) > 0; files = files[2:] {
 		_ = u.mkdir(path.Dir(files[0])) // it may be there
-		check(u.t, u.put(files[0], files[1]))
+		expect.NoError(u.t, u.put(files[0], files[1]))
 	}
-	check(u.t, u.Sync())
+	expect.NoError(u.t, u.Sync())
 }
 
 func (u *user) get(inShare string) (string, error) {
@@ -221,15 +200,15 @@ func (u *user) get(inShare string) (string, error) {
 // hold opens a file for writing, or a directory.
 func (u *user) hold(inShare string) volume.Place {
 	flags := fsproto.OpenWrite
-	if must(u.Stat(place(inShare))).Mode.Kind() == fsproto.KindDirectory {
+	if expect.Must(u.Stat(place(inShare))).Mode.Kind() == fsproto.KindDirectory {
 		flags = 0
 	}
-	return volume.Place{Base: must(u.OpenFile(place(inShare), flags, fsproto.NewFile{})).File}
+	return volume.Place{Base: expect.Must(u.OpenFile(place(inShare), flags, fsproto.NewFile{})).File}
 }
 
 func (u *user) readOpen(file volume.Place) string {
-	content := make([]byte, must(u.Stat(file)).Size)
-	must(u.Read(file.Base, 0, content))
+	content := make([]byte, expect.Must(u.Stat(file)).Size)
+	expect.Must(u.Read(file.Base, 0, content))
 	return string(content)
 }
 
@@ -237,7 +216,7 @@ func (u *user) readOpen(file volume.Place) string {
 func (u *user) move(paths ...string) {
 	u.t.Helper()
 	for ; len(paths) > 0; paths = paths[2:] {
-		check(u.t, u.Rename(place(paths[0]), place(paths[1]), fsproto.Replace))
+		expect.NoError(u.t, u.Rename(place(paths[0]), place(paths[1]), fsproto.Replace))
 	}
 }
 
@@ -248,11 +227,11 @@ func (u *user) tree(inShare string) map[string]string {
 		return nil
 	}
 	if attr.Mode.Kind() != fsproto.KindDirectory {
-		return map[string]string{inShare: must(u.get(inShare))}
+		return map[string]string{inShare: expect.Must(u.get(inShare))}
 	}
 	found := map[string]string{inShare: "/"}
 	for page := (fsproto.Listing{}); page.Next != fsproto.EndOfDirectory; {
-		page = must(u.ReadDir(place(inShare), page.Next))
+		page = expect.Must(u.ReadDir(place(inShare), page.Next))
 		for _, entry := range page.Entries {
 			maps.Copy(found, u.tree(path.Join(inShare, entry.Name)))
 		}
@@ -266,6 +245,6 @@ func (u *user) area() string { return filepath.Join(u.directory, u.policy.Area(u
 // keepHead returns a function that puts a user's present head back.
 func (u *user) keepHead() (putBack func()) {
 	name := filepath.Join(u.area(), "head")
-	head := must(os.ReadFile(name))
-	return func() { check(u.t, os.WriteFile(name, head, 0o600)) }
+	head := expect.Must(os.ReadFile(name))
+	return func() { expect.NoError(u.t, os.WriteFile(name, head, 0o600)) }
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -45,7 +46,7 @@ func (h *history) logf(u *user, format, name string) {
 func (h *history) step() {
 	active := slices.DeleteFunc(slices.Clone(h.writers), func(u *user) bool { return u == h.resting })
 	u := active[h.IntN(len(active))]
-	check(h.t, u.Admit()) // after a failed commit, the next change would merge and commit first
+	expect.NoError(h.t, u.Admit()) // after a failed commit, the next change would merge and commit first
 	tree := u.wholeTree()
 	existing := slices.Sorted(maps.Keys(tree))
 	old := func() string { return existing[h.IntN(len(existing))] }
@@ -82,7 +83,7 @@ func (h *history) step() {
 		h.deliver(u, active[h.IntN(len(active))])
 	default:
 		h.logf(u, "%s", "restarts")
-		check(h.t, u.Close())
+		expect.NoError(h.t, u.Close())
 		h.handles[u.reopen()] = nil
 	}
 }
@@ -139,7 +140,7 @@ func (h *history) writeOpen(u *user, before map[string]string) {
 	was, version := u.show(open), fmt.Sprintf(versionFormat, h.number)
 	content := was.content[:versionOffset] + version
 	h.logf(u, "writes through a handle: %s", content)
-	must(u.Write(open, uint64(versionOffset), []byte(version)))
+	expect.Must(u.Write(open, uint64(versionOffset), []byte(version)))
 	after := u.wholeTree()
 	if count(after, content) != 1 {
 		h.t.Fatalf("%s is not once in %v", content, after)
@@ -182,7 +183,7 @@ func (u *user) wholeTree() map[string]string {
 func (u *user) show(at volume.Place) shown {
 	defer u.revealUnsettled()()
 	at.Origin = 1 // as a mount, which may look at a removed directory
-	attr := must(u.Stat(at))
+	attr := expect.Must(u.Stat(at))
 	if attr.Mode.Kind() == fsproto.KindDirectory {
 		return shown{fmt.Sprint(attr.Created), true, attr.Links > 0}
 	}
@@ -257,10 +258,10 @@ func (h *history) repack(u *user) {
 	h.logf(u, "%s", "repacks")
 	h.collect(u, -1)
 	for _, writer := range h.writers {
-		check(h.t, writer.Sync())
+		expect.NoError(h.t, writer.Sync())
 		deliver(h.t, writer, owner)
 	}
-	check(h.t, owner.Refresh(shareproto.Terms{Skew: -1}))
+	expect.NoError(h.t, owner.Refresh(shareproto.Terms{Skew: -1}))
 	for _, writer := range h.writers {
 		deliver(h.t, owner, writer)
 		for i, open := range slices.Backward(h.handles[writer]) {
@@ -281,14 +282,14 @@ func (h *history) repack(u *user) {
 // collect runs in a process of its own, which now and then fails halfway, and must change nothing that its user sees.
 func (h *history) collect(u *user, grace shareproto.Grace) {
 	process := new(*u).reopen()
-	check(h.t, process.Refresh(shareproto.Terms{Skew: -1}))
+	expect.NoError(h.t, process.Refresh(shareproto.Terms{Skew: -1}))
 	before := process.describe()
 	if process.slack = 0; h.IntN(3) == 0 && h.rewritten > 0 {
 		u.storage.failAt(h.IntN(40), 1000)
 	}
 	done, err := process.Collect(shareproto.Repacking{Grace: grace})
 	if u.storage.fails == nil {
-		check(h.t, cmp.Or(err, done.Failure))
+		expect.NoError(h.t, cmp.Or(err, done.Failure))
 	}
 	u.storage.fails, h.rewritten = nil, h.rewritten+done.Rewritten
 	process.endWriting()
@@ -309,12 +310,12 @@ func newHistory(t *testing.T, seed uint64) *history {
 		moves: seed%8 > 0, wanted: map[string]bool{}, handles: map[*user][]volume.Place{},
 	}
 	for _, directory := range []string{"/a", "/b", "/c", "/a/a", "/b/a", "/c/a"} { // alike, and all from one commit
-		check(t, owner.mkdir(directory))
+		expect.NoError(t, owner.mkdir(directory))
 		h.put(owner, directory+"/b", "")
 		h.number++
 	}
 	for _, writer := range h.writers[1:] {
-		check(t, owner.Grant(writer.at("/", true)))
+		expect.NoError(t, owner.Grant(writer.at("/", true)))
 	}
 	if seed%4 >= 2 {
 		owner.invite("/a", false) // which makes it a zone
@@ -339,7 +340,7 @@ func runHistory(t *testing.T, seed uint64) {
 		t.Error("nothing was repacked")
 	}
 	for _, writer := range h.writers {
-		check(t, writer.Sync())
+		expect.NoError(t, writer.Sync())
 		deliver(t, writer, owner)
 	}
 	trees := []map[string]string{owner.onAnotherMachine().reopen().tree("/")}
@@ -347,7 +348,7 @@ func runHistory(t *testing.T, seed uint64) {
 		deliver(t, owner, writer)
 		trees = append(trees, writer.tree("/"))
 	}
-	check(t, owner.Refresh(shareproto.Terms{Skew: -1}))
+	expect.NoError(t, owner.Refresh(shareproto.Terms{Skew: -1}))
 	final := owner.tree("/")
 	for _, tree := range trees {
 		for content, isWanted := range h.wanted {

@@ -14,13 +14,14 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // packsOf returns the content of each pack in a user's area.
 func packsOf(u *user) map[string]string {
 	found := map[string]string{}
-	for _, name := range must(filepath.Glob(filepath.Join(u.area(), "*.pack"))) {
-		found[name] = string(must(os.ReadFile(name)))
+	for _, name := range expect.Must(filepath.Glob(filepath.Join(u.area(), "*.pack"))) {
+		found[name] = string(expect.Must(os.ReadFile(name)))
 	}
 	return found
 }
@@ -34,8 +35,8 @@ func TestAShareGoesOnAndLosesNothingWhereverItsStorageBeginsToFail(t *testing.T)
 		writer.tree("/")
 		owner.move("d", "e/d")
 		owner.commit("e/theirs", "2")
-		check(t, errors.Join(writer.put("kept", "kept"), writer.put("removed", "x"), writer.put("renamed", "first")))
-		must(writer.Write(open, volume.AtEnd, []byte("+")))
+		expect.NoError(t, errors.Join(writer.put("kept", "kept"), writer.put("removed", "x"), writer.put("renamed", "first")))
+		expect.Must(writer.Write(open, volume.AtEnd, []byte("+")))
 
 		writer.storage.failAt(step, math.MaxInt)
 		if writer.Sync() == nil {
@@ -50,10 +51,10 @@ func TestAShareGoesOnAndLosesNothingWhereverItsStorageBeginsToFail(t *testing.T)
 		}
 		writer.storage.fails = nil
 		stored := packsOf(writer)
-		check(t, errors.Join(writer.Remove(place("removed")), writer.put("renamed", "second")))
+		expect.NoError(t, errors.Join(writer.Remove(place("removed")), writer.put("renamed", "second")))
 		writer.move("renamed", "new name")
-		must(writer.Write(open, volume.AtEnd, []byte("+")))
-		check(t, writer.Close())
+		expect.Must(writer.Write(open, volume.AtEnd, []byte("+")))
+		expect.NoError(t, writer.Close())
 		writer.wantFiles("/e/d/open:open++ /e/theirs:2 /kept:kept /new name:second")
 		for name, content := range packsOf(writer) {
 			if before, isOld := stored[name]; isOld && before != content {
@@ -68,7 +69,7 @@ func TestAMergeThatFailsHalfwayIsFinishedAfterAnotherWritersCommit(t *testing.T)
 		owner := newOwner(t)
 		owner.commit("a/f", "old", "b/f", "old")
 		writer, merger := owner.invite("/", true), newUser(t, t.TempDir())
-		check(t, owner.Grant(merger.at("/", true)))
+		expect.NoError(t, owner.Grant(merger.at("/", true)))
 		deliver(t, owner, merger)
 		merger.tree("/")
 		writer.commit("a/f", "new", "b/f", "new")
@@ -77,9 +78,9 @@ func TestAMergeThatFailsHalfwayIsFinishedAfterAnotherWritersCommit(t *testing.T)
 			return
 		}
 		merger.storage.fails = nil
-		check(t, os.Remove(filepath.Join(writer.area(), "head"))) // so that the owner's commit has not seen it
+		expect.NoError(t, os.Remove(filepath.Join(writer.area(), "head"))) // so that the owner's commit has not seen it
 		owner.commit("c", "owner's")
-		check(t, merger.put("d", "merger's"))
+		expect.NoError(t, merger.put("d", "merger's"))
 		deliver(t, owner, merger)
 		merger.commit()
 		merger.wantFiles("/a/f:new /b/f:new /c:owner's /d:merger's")
@@ -91,9 +92,9 @@ func TestAWriteToAVersionThatIsGoneFailsAndKeepsNoOtherChangeFromBeingSaved(t *t
 	owner.commit("f", strings.Repeat("x", 2*blockSize))
 	writer := owner.invite("/", true)
 	open, pack := writer.hold("f"), owner.packs.Name(owner.node("/f").Root.Pack)
-	check(t, errors.Join(owner.Remove(place("f")), owner.Sync(), writer.refresh()))
+	expect.NoError(t, errors.Join(owner.Remove(place("f")), owner.Sync(), writer.refresh()))
 	writer.packs.Objects = hidden{writer.storage, pack}
-	wantError(t, errorOf(writer.Write(open, volume.AtEnd, make([]byte, blockSize))), ipc.ErrIntegrity)
+	expect.Error(t, expect.ErrorOf(writer.Write(open, volume.AtEnd, make([]byte, blockSize))), ipc.ErrIntegrity)
 	writer.commit("other", "other")
 	writer.wantFiles("/other:other")
 }
@@ -123,10 +124,10 @@ func TestACommitThatARevocationOvertakesIsNotReportedAsSaved(t *testing.T) {
 			owner := newOwner(t)
 			owner.commit("d/f", "old")
 			writer := owner.invite("/d", true)
-			check(t, writer.put("d/f", "new"))
-			writer.duringCommit(func() { check(t, end(owner, writer)) })
-			wantError(t, writer.Sync(), ipc.ErrDenied)
-			wantError(t, writer.Close(), ipc.ErrDenied)
+			expect.NoError(t, writer.put("d/f", "new"))
+			writer.duringCommit(func() { expect.NoError(t, end(owner, writer)) })
+			expect.Error(t, writer.Sync(), ipc.ErrDenied)
+			expect.Error(t, writer.Close(), ipc.ErrDenied)
 			owner.wantFiles("/d/f:old")
 		})
 	}
@@ -151,9 +152,9 @@ func TestNoSyncSucceedsUntilTheCheckForARevocationHas(t *testing.T) {
 				owner := newOwner(t)
 				owner.commit("d/f", "old")
 				writer := owner.invite("/d", true)
-				check(t, writer.put("d/f", "new"))
+				expect.NoError(t, writer.put("d/f", "new"))
 				writer.duringCommit(func() {
-					check(t, end(owner, writer))
+					expect.NoError(t, end(owner, writer))
 					writer.storage.failAt(step, math.MaxInt)
 				})
 				if _ = writer.synchronize(); writer.lost != nil { // as the poll
@@ -162,10 +163,10 @@ func TestNoSyncSucceedsUntilTheCheckForARevocationHas(t *testing.T) {
 					}
 					return
 				}
-				wantError(t, writer.Sync(), syscall.EIO)
+				expect.Error(t, writer.Sync(), syscall.EIO)
 				writer.wantHealth(fsproto.Waiting, true)
 				writer.storage.fails = nil
-				wantError(t, writer.Close(), ipc.ErrDenied)
+				expect.Error(t, writer.Close(), ipc.ErrDenied)
 			}
 		})
 	}
@@ -175,13 +176,13 @@ func TestACommitThatIsMadeAgainOrByARefreshIsCheckedToo(t *testing.T) {
 	for name, commit := range map[string]func(owner, writer *user, revoke func()){
 		"a refresh": func(_, writer *user, revoke func()) {
 			writer.duringCommit(revoke)
-			check(writer.t, writer.Refresh(shareproto.Terms{Skew: -1}))
+			expect.NoError(writer.t, writer.Refresh(shareproto.Terms{Skew: -1}))
 		},
 		"made again": func(owner, writer *user, revoke func()) {
 			writer.duringCommit(func() {
 				reader := newUser(owner.t, owner.directory)
 				for range maxEarlierKeys + 1 {
-					check(owner.t, errors.Join(owner.Grant(reader.at("/", false)), owner.Revoke(reader.at("/", false))))
+					expect.NoError(owner.t, errors.Join(owner.Grant(reader.at("/", false)), owner.Revoke(reader.at("/", false))))
 				}
 				writer.duringCommit(revoke)
 			})
@@ -190,9 +191,9 @@ func TestACommitThatIsMadeAgainOrByARefreshIsCheckedToo(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			owner := newOwner(t)
 			writer := owner.invite("/", true)
-			check(t, writer.put("f", "lost"))
-			commit(owner, writer, func() { check(t, owner.Revoke(writer.at("/", false))) })
-			wantError(t, writer.Sync(), ipc.ErrDenied)
+			expect.NoError(t, writer.put("f", "lost"))
+			commit(owner, writer, func() { expect.NoError(t, owner.Revoke(writer.at("/", false))) })
+			expect.Error(t, writer.Sync(), ipc.ErrDenied)
 			owner.wantFiles("")
 		})
 	}
@@ -201,7 +202,7 @@ func TestACommitThatIsMadeAgainOrByARefreshIsCheckedToo(t *testing.T) {
 func TestASyncFailsWhileANewPolicyIsArrivingAndThenSaysWhetherTheCommitWasInTime(t *testing.T) {
 	for _, isInTime := range []bool{false, true} {
 		owner, writer := newOwner(t), newUser(t, t.TempDir())
-		check(t, owner.Grant(writer.at("/", true)))
+		expect.NoError(t, owner.Grant(writer.at("/", true)))
 		deliver(t, owner, writer)
 		writer.commit("f", "new")
 		want := error(ipc.ErrDenied)
@@ -209,13 +210,13 @@ func TestASyncFailsWhileANewPolicyIsArrivingAndThenSaysWhetherTheCommitWasInTime
 			deliver(t, writer, owner)
 			want = nil
 		}
-		check(t, owner.Revoke(writer.at("/", false)))
+		expect.NoError(t, owner.Revoke(writer.at("/", false)))
 		copyAreas(t, owner, writer)
 		writer.packs.Objects = hidden{writer.storage, owner.packs.Name(owner.owner().Policy.Pack)}
-		wantError(t, writer.synchronize(), ipc.ErrIntegrity)
-		wantError(t, writer.Sync(), ipc.ErrIntegrity)
+		expect.Error(t, writer.synchronize(), ipc.ErrIntegrity)
+		expect.Error(t, writer.Sync(), ipc.ErrIntegrity)
 		writer.packs.Objects = writer.storage
-		wantError(t, writer.Sync(), want)
+		expect.Error(t, writer.Sync(), want)
 	}
 }
 
@@ -225,7 +226,7 @@ func TestAWriterLearnsWhetherTheOwnerHadTheirCommitBeforeRevokingThem(t *testing
 			t.Run(fmt.Sprint(name, ", in time: ", isInTime), func(t *testing.T) {
 				owner, writer := newOwner(t), newUser(t, t.TempDir())
 				owner.commit("d/f", "old")
-				check(t, owner.Grant(writer.at("/d", true)))
+				expect.NoError(t, owner.Grant(writer.at("/d", true)))
 				deliver(t, owner, writer)
 				writer.commit("d/f", "new")
 				want, wantFiles := error(ipc.ErrDenied), "/d/f:old"
@@ -233,10 +234,10 @@ func TestAWriterLearnsWhetherTheOwnerHadTheirCommitBeforeRevokingThem(t *testing
 					deliver(t, writer, owner)
 					want, wantFiles = nil, "/d/f:new"
 				}
-				check(t, end(owner, writer))
+				expect.NoError(t, end(owner, writer))
 				copyAreas(t, owner, writer)
 				_ = writer.refresh() // as the next poll, whose failure only the log shows
-				wantError(t, writer.Sync(), want)
+				expect.Error(t, writer.Sync(), want)
 				owner.wantFiles(wantFiles)
 			})
 		}
@@ -245,15 +246,15 @@ func TestAWriterLearnsWhetherTheOwnerHadTheirCommitBeforeRevokingThem(t *testing
 
 func TestACommitThatHasMissedTooManyRevocationsIsMadeAgain(t *testing.T) {
 	owner, writer := newOwner(t), newUser(t, t.TempDir())
-	check(t, owner.Grant(writer.at("/", true)))
+	expect.NoError(t, owner.Grant(writer.at("/", true)))
 	deliver(t, owner, writer)
 	writer.commit("f", "late")
 	reader := newUser(t, owner.directory)
 	for range maxEarlierKeys + 1 {
-		check(t, errors.Join(owner.Grant(reader.at("/", false)), owner.Revoke(reader.at("/", false))))
+		expect.NoError(t, errors.Join(owner.Grant(reader.at("/", false)), owner.Revoke(reader.at("/", false))))
 	}
 	deliver(t, owner, writer)
-	check(t, writer.Sync())
+	expect.NoError(t, writer.Sync())
 	deliver(t, writer, owner)
 	owner.wantFiles("/f:late")
 }
@@ -263,11 +264,11 @@ func TestAWriteAfterAnotherWriterWasDiscardedIsKept(t *testing.T) {
 	owner.commit("d/f", "old")
 	spoiler, writer := owner.invite("/", true), owner.invite("/", true)
 	spoiler.commit("planted", "planted")
-	check(t, writer.refresh())
+	expect.NoError(t, writer.refresh())
 	open := writer.hold("d/f")
 	owner.discard(spoiler)
-	check(t, writer.refresh())
-	must(writer.Write(open, volume.AtEnd, []byte("er")))
+	expect.NoError(t, writer.refresh())
+	expect.Must(writer.Write(open, volume.AtEnd, []byte("er")))
 	writer.commit()
 	writer.wantFiles("/d/f:older")
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
 	"github.com/trustedfs/trustedfs/servers/internal/volume"
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // files lists the paths and contents of all files, with any name of a conflict cut to a question mark.
@@ -36,7 +37,7 @@ func (u *user) wantFiles(want string) {
 
 func (u *user) swap(a, b string) {
 	u.t.Helper()
-	check(u.t, u.Rename(place(a), place(b), fsproto.Exchange))
+	expect.NoError(u.t, u.Rename(place(a), place(b), fsproto.Exchange))
 }
 
 func TestAWriteLandsInItsOwnFileWhateverAnotherWriterHasMoved(t *testing.T) {
@@ -56,7 +57,7 @@ func TestAWriteLandsInItsOwnFileWhateverAnotherWriterHasMoved(t *testing.T) {
 			change: func(u *user) { u.move("blue", "red"); u.commit(); u.move("red/f", "green/g") }, want: "/green/f:2222 /green/g:1111!",
 		},
 		"its directory removed": {
-			change: func(u *user) { check(u.t, errors.Join(u.Remove(place("blue/f")), u.Remove(place("blue")))) }, want: "/blue/f:1111! /green/f:2222",
+			change: func(u *user) { expect.NoError(u.t, errors.Join(u.Remove(place("blue/f")), u.Remove(place("blue")))) }, want: "/blue/f:1111! /green/f:2222",
 		},
 		"another file over it": {
 			change: func(u *user) { u.move("green/f", "blue/f") }, want: "/blue/f:2222 /blue/f?:1111!", wantIfEarly: "/blue/f:1111! /blue/f?:2222",
@@ -73,19 +74,19 @@ func TestAWriteLandsInItsOwnFileWhateverAnotherWriterHasMoved(t *testing.T) {
 				writer := owner.invite("/", true)
 				open, want, wantOpen := writer.hold("blue/f"), c.want, "1111"
 				if isEarly {
-					must(writer.Write(open, volume.AtEnd, []byte("!")))
+					expect.Must(writer.Write(open, volume.AtEnd, []byte("!")))
 					if wantOpen += "!"; c.wantIfEarly != "" {
 						want = c.wantIfEarly
 					}
 				}
 				c.change(owner)
 				owner.commit()
-				check(t, writer.refresh())
+				expect.NoError(t, writer.refresh())
 				if got := writer.readOpen(open); got != wantOpen {
 					t.Errorf("the handle reads %q", got)
 				}
 				if !isEarly {
-					must(writer.Write(open, volume.AtEnd, []byte("!")))
+					expect.Must(writer.Write(open, volume.AtEnd, []byte("!")))
 				}
 				writer.commit()
 				writer.wantFiles(want)
@@ -99,26 +100,26 @@ func TestAnOpenDirectoryFollowsASwapWithWhatIsNewInIt(t *testing.T) {
 	owner.commit("blue/f", "1111", "green/f", "2222")
 	writer := owner.invite("/", true)
 	blue, green := writer.hold("blue"), writer.hold("green")
-	check(t, errors.Join(writer.put("blue/early", "b"), writer.put("green/early", "g")))
-	must(writer.SetAttr(blue, fsproto.SetPermissions, fsproto.Attr{Mode: 0o700}))
+	expect.NoError(t, errors.Join(writer.put("blue/early", "b"), writer.put("green/early", "g")))
+	expect.Must(writer.SetAttr(blue, fsproto.SetPermissions, fsproto.Attr{Mode: 0o700}))
 	owner.swap("blue", "green")
 	owner.commit()
-	check(t, writer.refresh())
-	if must(writer.Stat(place("green"))).File != blue.Base || must(writer.Stat(place("blue"))).File != green.Base {
+	expect.NoError(t, writer.refresh())
+	if expect.Must(writer.Stat(place("green"))).File != blue.Base || expect.Must(writer.Stat(place("blue"))).File != green.Base {
 		t.Error("the directories have not kept their numbers")
 	}
 	blue.Path = "late"
-	writer.Release(must(writer.Create(blue, fsproto.NewFile{Mode: fsproto.KindRegular})).File)
+	writer.Release(expect.Must(writer.Create(blue, fsproto.NewFile{Mode: fsproto.KindRegular})).File)
 	writer.commit()
 	writer.wantFiles("/blue/early:g /blue/f:2222 /green/early:b /green/f:1111 /green/late:")
-	if mode := must(owner.reopen().Stat(place("green"))).Mode; mode&fsproto.PermissionMask != 0o700 {
+	if mode := expect.Must(owner.reopen().Stat(place("green"))).Mode; mode&fsproto.PermissionMask != 0o700 {
 		t.Errorf("the mode is %o", mode)
 	}
 }
 
 func TestAFileThatIsSavedAnewKeepsItsNameInADirectoryThatAnotherWriterHasMoved(t *testing.T) {
 	save := func(u *user, name, content string) {
-		check(u.t, u.put(name+".tmp", content))
+		expect.NoError(u.t, u.put(name+".tmp", content))
 		u.move(name+".tmp", name)
 	}
 	saveBlue, moveBlue := func(u *user) { save(u, "blue/f", "new") }, func(u *user) { u.move("blue", "red") }
@@ -129,10 +130,10 @@ func TestAFileThatIsSavedAnewKeepsItsNameInADirectoryThatAnotherWriterHasMoved(t
 	}{
 		"by a rename": {saveBlue, moveBlue, "/green/f:2222 /red/f:new"},
 		"twice, after a write": {
-			func(u *user) { check(u.t, u.put("blue/f", "first")); save(u, "blue/f", "second"); saveBlue(u) }, moveBlue, "/green/f:2222 /red/f:new",
+			func(u *user) { expect.NoError(u.t, u.put("blue/f", "first")); save(u, "blue/f", "second"); saveBlue(u) }, moveBlue, "/green/f:2222 /red/f:new",
 		},
 		"with a backup": {
-			func(u *user) { u.move("blue/f", "blue/f~"); check(u.t, u.put("blue/f", "new")) }, moveBlue, "/green/f:2222 /red/f:new /red/f~:1111",
+			func(u *user) { u.move("blue/f", "blue/f~"); expect.NoError(u.t, u.put("blue/f", "new")) }, moveBlue, "/green/f:2222 /red/f:new /red/f~:1111",
 		},
 		"on both sides of a swap": {func(u *user) { saveBlue(u); save(u, "green/f", "other") }, swap, "/blue/f:other /green/f:new"},
 		"after a move across a swap": {
@@ -144,7 +145,7 @@ func TestAFileThatIsSavedAnewKeepsItsNameInADirectoryThatAnotherWriterHasMoved(t
 		"and its mode set by the other": {
 			saveBlue, func(u *user) {
 				moveBlue(u)
-				must(u.SetAttr(place("red/f"), fsproto.SetPermissions, fsproto.Attr{Mode: 0o600}))
+				expect.Must(u.SetAttr(place("red/f"), fsproto.SetPermissions, fsproto.Attr{Mode: 0o600}))
 			},
 			"/green/f:2222 /red/f:1111 /red/f?:new",
 		},
@@ -166,10 +167,10 @@ func TestAFileThatIsSavedAnewFollowsItsDirectoryTwice(t *testing.T) {
 	owner := newOwner(t)
 	owner.commit("a/f", "old")
 	writer := owner.invite("/", true)
-	check(t, errors.Join(writer.Remove(place("a/f")), writer.put("a/f", "new")))
+	expect.NoError(t, errors.Join(writer.Remove(place("a/f")), writer.put("a/f", "new")))
 	for _, paths := range [][]string{{"a", "b"}, {"b", "c"}} {
 		owner.move(paths...)
-		check(t, errors.Join(owner.Sync(), writer.refresh()))
+		expect.NoError(t, errors.Join(owner.Sync(), writer.refresh()))
 	}
 	writer.commit()
 	writer.wantFiles("/c/f:new")
@@ -181,27 +182,27 @@ func TestAnOpenDirectoryLeadsToNoOtherWhileAMergeIsHalfDone(t *testing.T) {
 	writer := owner.invite("/", true)
 	blue := writer.hold("blue")
 	inBlue := volume.Place{Base: blue.Base, Path: "f"}
-	check(t, errors.Join(writer.put("blue/early", "b"), writer.mkdir("own")))
+	expect.NoError(t, errors.Join(writer.put("blue/early", "b"), writer.mkdir("own")))
 	writer.tree("/")
 	owner.commit("later/f", "new")
 	writer.packs.Objects = hidden{writer.storage, owner.packs.Name(owner.node("/later").Root.Pack)}
 	owner.swap("blue", "green")
 	owner.commit()
-	wantError(t, writer.synchronize(), ipc.ErrIntegrity)
+	expect.Error(t, writer.synchronize(), ipc.ErrIntegrity)
 
 	for _, err := range []error{
-		errorOf(writer.OpenFile(inBlue, fsproto.OpenWrite, fsproto.NewFile{})), writer.Remove(inBlue), errorOf(writer.ReadDir(blue, 0)),
-		errorOf(writer.SetAttr(blue, fsproto.SetPermissions, fsproto.Attr{Mode: 0o700})),
+		expect.ErrorOf(writer.OpenFile(inBlue, fsproto.OpenWrite, fsproto.NewFile{})), writer.Remove(inBlue), expect.ErrorOf(writer.ReadDir(blue, 0)),
+		expect.ErrorOf(writer.SetAttr(blue, fsproto.SetPermissions, fsproto.Attr{Mode: 0o700})),
 		// What these make would follow the directory that has left.
-		errorOf(writer.OpenFile(place("blue"), 0, fsproto.NewFile{})), writer.put("blue/late", ""),
+		expect.ErrorOf(writer.OpenFile(place("blue"), 0, fsproto.NewFile{})), writer.put("blue/late", ""),
 	} {
-		wantError(t, err, ipc.ErrIntegrity)
+		expect.Error(t, err, ipc.ErrIntegrity)
 	}
-	check(t, writer.put("own/f", "own"))
+	expect.NoError(t, writer.put("own/f", "own"))
 
 	writer.packs.Objects = writer.storage
 	writer.commit()
-	if got := writer.readOpen(volume.Place{Base: must(writer.OpenFile(inBlue, 0, fsproto.NewFile{})).File}); got != "1111" {
+	if got := writer.readOpen(volume.Place{Base: expect.Must(writer.OpenFile(inBlue, 0, fsproto.NewFile{})).File}); got != "1111" {
 		t.Errorf("the handle leads to %q", got)
 	}
 	writer.wantFiles("/blue/f:2222 /green/early:b /green/f:1111 /later/f:new /own/f:own")
@@ -210,16 +211,16 @@ func TestAnOpenDirectoryLeadsToNoOtherWhileAMergeIsHalfDone(t *testing.T) {
 func TestAnOpenDirectoryThatWasReplacedTakesNoChange(t *testing.T) {
 	owner := newOwner(t)
 	owner.commit("other/f", "f")
-	check(t, owner.mkdir("held"))
+	expect.NoError(t, owner.mkdir("held"))
 	writer := owner.invite("/", true)
 	held := writer.hold("held")
 	writer.tree("/")
 	owner.move("other", "held")
 	owner.commit()
-	check(t, writer.refresh())
-	wantError(t, errorOf(writer.Create(volume.Place{Base: held.Base, Path: "new"}, fsproto.NewFile{Mode: fsproto.KindRegular})), syscall.ENOENT)
+	expect.NoError(t, writer.refresh())
+	expect.Error(t, expect.ErrorOf(writer.Create(volume.Place{Base: held.Base, Path: "new"}, fsproto.NewFile{Mode: fsproto.KindRegular})), syscall.ENOENT)
 	held.Origin = 1
-	wantError(t, errorOf(writer.SetAttr(held, fsproto.SetPermissions, fsproto.Attr{Mode: 0o700})), syscall.ESTALE)
+	expect.Error(t, expect.ErrorOf(writer.SetAttr(held, fsproto.SetPermissions, fsproto.Attr{Mode: 0o700})), syscall.ESTALE)
 }
 
 func TestAttributesSetOnAReplacedFileAreKept(t *testing.T) {
@@ -228,18 +229,18 @@ func TestAttributesSetOnAReplacedFileAreKept(t *testing.T) {
 	writer := owner.invite("/", true)
 	open := writer.hold("f")
 	owner.commit("f", "new")
-	check(t, writer.refresh())
-	check(t, writer.SetXattr(open, fsproto.Xattr{Name: "user.tag"}, false))
+	expect.NoError(t, writer.refresh())
+	expect.NoError(t, writer.SetXattr(open, fsproto.Xattr{Name: "user.tag"}, false))
 	writer.commit()
 	writer.wantFiles("/f:new /f?:old")
 }
 
 func TestDirectoriesThatTwoWritersMoveToOneNameLoseNothingBelow(t *testing.T) {
 	owner := newOwner(t)
-	check(t, errors.Join(owner.mkdir("p"), owner.mkdir("q")))
+	expect.NoError(t, errors.Join(owner.mkdir("p"), owner.mkdir("q")))
 	owner.commit("p/sub/alike", "pppp", "p/sub/only-p", "p", "q/sub/alike", "qqqq", "q/sub/only-q", "q")
 	other, writer := newUser(t, t.TempDir()), newUser(t, t.TempDir())
-	check(t, errors.Join(owner.Grant(other.at("/", true)), owner.Grant(writer.at("/", true))))
+	expect.NoError(t, errors.Join(owner.Grant(other.at("/", true)), owner.Grant(writer.at("/", true))))
 	for mover, directory := range map[*user]string{other: "p", writer: "q"} {
 		deliver(t, owner, mover)
 		mover.move(directory, "both")
@@ -255,19 +256,19 @@ func TestAHandleFollowsIntoAnotherGrantOnlyWhereAWriterOfItsOwnHasMovedIt(t *tes
 	outsider, writer := owner.invite("/public", true), owner.invite("/", true)
 	moved, log := writer.hold("private/moved"), writer.hold("private/log")
 	owner.move("private/moved", "public/moved")
-	check(t, owner.Sync())
-	check(t, writer.refresh())
+	expect.NoError(t, owner.Sync())
+	expect.NoError(t, writer.refresh())
 
 	// The outsider knows all about the log but its key, as a former reader would, and names the owner as who has moved it.
 	genuine := owner.node("/private/log").Entry
-	check(t, errors.Join(owner.Remove(place("private/log")), owner.Sync(), outsider.refresh(), outsider.put("public/bait", "bait!!"), outsider.storePages()))
+	expect.NoError(t, errors.Join(owner.Remove(place("private/log")), owner.Sync(), outsider.refresh(), outsider.put("public/bait", "bait!!"), outsider.storePages()))
 	bait := outsider.node("/public/bait")
 	bait.Created, bait.Modified, bait.Changed, bait.pending = genuine.Created, genuine.Modified, genuine.Changed, false
 	bait.Made = records.Vector{{Writer: owner.slot, Sequence: owner.owner().Sequence}}
 	bait.Summary = bait.Made
-	check(t, errors.Join(outsider.Sync(), writer.refresh()))
+	expect.NoError(t, errors.Join(outsider.Sync(), writer.refresh()))
 	for _, open := range []volume.Place{moved, log} {
-		must(writer.Write(open, volume.AtEnd, []byte("+")))
+		expect.Must(writer.Write(open, volume.AtEnd, []byte("+")))
 	}
 	writer.commit()
 	writer.wantFiles("/private/log:secret+ /public/bait:bait!! /public/keep: /public/moved:moved+")
@@ -280,7 +281,7 @@ func (u *user) plantTree(inShare string, levels int) {
 	for range levels {
 		pair := records.Listing{directory.Entry, directory.Entry}
 		pair[0].Name, pair[1].Name = "a", "b"
-		directory.Root = must(u.packs.Put(directory.Key.Cipher(), ipc.Marshal(&pair)))
+		directory.Root = expect.Must(u.packs.Put(directory.Key.Cipher(), ipc.Marshal(&pair)))
 	}
 	directory.children, directory.pending = nil, true
 	directory.parent.markDirty()
@@ -293,8 +294,8 @@ func TestATrillionNewDirectoriesDelayNeitherAMergeNorAMove(t *testing.T) {
 	writer.plantTree("/d", 40)
 	writer.move("f", "e/g")
 	writer.commit()
-	check(t, owner.refresh())
-	if must(owner.Stat(place("e/g"))).File != open.Base {
+	expect.NoError(t, owner.refresh())
+	if expect.Must(owner.Stat(place("e/g"))).File != open.Base {
 		t.Error("the handle has not followed")
 	}
 	owner.move("d", "e/d")

@@ -21,6 +21,7 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/packs"
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -29,14 +30,14 @@ func (u *user) describe() string {
 	var all strings.Builder
 	tree := u.tree("/")
 	for _, name := range slices.Sorted(maps.Keys(tree)) {
-		attr := must(u.Stat(place(name)))
+		attr := expect.Must(u.Stat(place(name)))
 		fmt.Fprintln(&all, name, attr.Mode, attr.Size, attr.Accessed, attr.Modified, attr.Changed, attr.Created, tree[name])
 	}
 	return all.String()
 }
 
 func (u *user) objects(pattern string) []string {
-	return must(filepath.Glob(filepath.Join(u.area(), pattern)))
+	return expect.Must(filepath.Glob(filepath.Join(u.area(), pattern)))
 }
 
 func (u *user) bundles() []string { return u.objects("*-*.pack") }
@@ -44,12 +45,12 @@ func (u *user) bundles() []string { return u.objects("*-*.pack") }
 // mirrorPacks delivers what a writer has added to their area and removed from it, but not their head.
 func mirrorPacks(t *testing.T, from, to *user) {
 	area := filepath.Join(to.directory, from.policy.Area(from.slot))
-	check(t, os.MkdirAll(area, 0o700))
-	for _, pack := range must(filepath.Glob(area + "/*.pack")) {
-		check(t, os.Remove(pack))
+	expect.NoError(t, os.MkdirAll(area, 0o700))
+	for _, pack := range expect.Must(filepath.Glob(area + "/*.pack")) {
+		expect.NoError(t, os.Remove(pack))
 	}
 	for _, pack := range from.objects("*.pack") {
-		check(t, os.Link(pack, filepath.Join(area, filepath.Base(pack))))
+		expect.NoError(t, os.Link(pack, filepath.Join(area, filepath.Base(pack))))
 	}
 }
 
@@ -70,7 +71,7 @@ func (u *user) repack(grace time.Duration) (shareproto.Repacked, error) {
 func (u *user) mustRepack(grace time.Duration) shareproto.Repacked {
 	u.t.Helper()
 	done, err := u.repack(grace)
-	check(u.t, errors.Join(err, done.Failure))
+	expect.NoError(u.t, errors.Join(err, done.Failure))
 	return done
 }
 
@@ -78,7 +79,7 @@ func filled(with, size int) string { return strings.Repeat(string(rune('a'+with%
 
 func (u *user) patch(inShare string, block int, content string) {
 	file := u.hold(inShare)
-	must(u.Write(file, uint64(block*blockSize), []byte(content)))
+	expect.Must(u.Write(file, uint64(block*blockSize), []byte(content)))
 	u.Release(file.Base)
 }
 
@@ -93,7 +94,7 @@ func (u *user) churn(directory string, days int) {
 func spaceOf(directory string) (sum int64) {
 	_ = filepath.WalkDir(directory, func(_ string, entry fs.DirEntry, _ error) error {
 		if entry.Type().IsRegular() {
-			sum += (must(entry.Info()).Size() + allocationUnit - 1) / allocationUnit * allocationUnit
+			sum += (expect.Must(entry.Info()).Size() + allocationUnit - 1) / allocationUnit * allocationUnit
 		}
 		return nil
 	})
@@ -107,21 +108,21 @@ func TestAShareOfAnyShapeStaysWithinTwiceItsContent(t *testing.T) {
 		},
 		"small files, of which few are left": func(owner *user, _ *[]*user) {
 			for i := range 400 {
-				check(owner.t, owner.put(fmt.Sprint(i), filled(i, 1000)))
+				expect.NoError(owner.t, owner.put(fmt.Sprint(i), filled(i, 1000)))
 			}
 			owner.commit()
 			for i := range 300 {
-				check(owner.t, owner.Remove(place(fmt.Sprint(i/3*4+i%3))))
+				expect.NoError(owner.t, owner.Remove(place(fmt.Sprint(i/3*4+i%3))))
 			}
 			owner.commit()
 		},
 		"small files, whose directory tips the balance": func(owner *user, _ *[]*user) {
 			owner.commit("other/file", "")
 			for i := range 2000 {
-				check(owner.t, owner.put(fmt.Sprint("other/", i), filled(i, 250)))
+				expect.NoError(owner.t, owner.put(fmt.Sprint("other/", i), filled(i, 250)))
 			}
 			owner.commit("gone", filled(0, 700_000))
-			check(owner.t, errors.Join(owner.Remove(place("gone")), owner.Sync()))
+			expect.NoError(owner.t, errors.Join(owner.Remove(place("gone")), owner.Sync()))
 		},
 		"a file that is overwritten in place": func(owner *user, _ *[]*user) {
 			owner.commit("disk", filled(0, 200*blockSize))
@@ -146,7 +147,7 @@ func TestAShareOfAnyShapeStaysWithinTwiceItsContent(t *testing.T) {
 			for _, u := range []*user{former, first, second, owner} {
 				u.reopen().churn(map[bool]string{false: "a", true: "b"}[u == former || u == owner], 8)
 			}
-			check(owner.t, owner.Revoke(former.at("/", false)))
+			expect.NoError(owner.t, owner.Revoke(former.at("/", false)))
 			*writers = append(*writers, first, second)
 		},
 	} {
@@ -184,12 +185,12 @@ func TestRepackingTakesNothingFromThoseWhoHaveNotHeardOfIt(t *testing.T) {
 	t.Parallel()
 	owner := newOwner(t)
 	away, running, reader := newUser(t, t.TempDir()), owner.invite("/", true), owner.invite("/", false)
-	check(t, owner.Grant(away.at("/", true)))
+	expect.NoError(t, owner.Grant(away.at("/", true)))
 	owner.churn("d", 6)
 	owner.churn("e", 6)
 	deliver(t, owner, away)
 	want, open := owner.tree("/e"), reader.reopen().Share
-	file := must(open.OpenFile(place("d/note3"), 0, fsproto.NewFile{}))
+	file := expect.Must(open.OpenFile(place("d/note3"), 0, fsproto.NewFile{}))
 	away.move("e", "moved")
 	away.patch("d/note1", 1, "away")
 	away.commit()
@@ -198,7 +199,7 @@ func TestRepackingTakesNothingFromThoseWhoHaveNotHeardOfIt(t *testing.T) {
 	if owner.mustRepack(0); len(owner.objects("*.pack")) > 3 {
 		t.Fatal("packs are left:", owner.objects("*"))
 	}
-	check(t, errorOf(open.Read(file.File, 0, make([]byte, file.Size))))
+	expect.NoError(t, expect.ErrorOf(open.Read(file.File, 0, make([]byte, file.Size))))
 	running.commit()
 	mirrorPacks(t, owner, away)
 	deliver(t, away, owner)
@@ -218,13 +219,13 @@ func TestALateCommitNeedsNoOldListingOfADirectoryThatItHasMovedOrChanged(t *test
 	for directory, change := range map[string]func(*user){
 		"moved": func(u *user) { u.move("d", "moved") },
 		"d": func(u *user) {
-			must(u.SetAttr(place("d"), fsproto.SetPermissions, fsproto.Attr{Mode: 0o700}))
+			expect.Must(u.SetAttr(place("d"), fsproto.SetPermissions, fsproto.Attr{Mode: 0o700}))
 		},
 	} {
 		t.Run(directory, func(t *testing.T) {
 			t.Parallel()
 			owner, away := newOwner(t), newUser(t, t.TempDir())
-			check(t, owner.Grant(away.at("/", true)))
+			expect.NoError(t, owner.Grant(away.at("/", true)))
 			many := []string{"d/file", "kept"} // and directories that come before d/e/f
 			for i := range 300 {
 				many = append(many, fmt.Sprint("d/", i, "/file"), "kept")
@@ -253,10 +254,10 @@ func TestAnIntactBundleIsNotBlamedForWhatItNeverHad(t *testing.T) {
 	owner := newOwner(t)
 	owner.commit("kept", "kept", "gone", filled(0, 40*blockSize))
 	gone := owner.node("/gone").Root
-	check(t, errors.Join(owner.Remove(place("gone")), owner.Sync()))
+	expect.NoError(t, errors.Join(owner.Remove(place("gone")), owner.Sync()))
 	owner.mustRepack(0)
 	err := owner.reopen().packs.Get(nil, gone, blockSize, func([]byte) error { return nil })
-	if wantError(t, err, ipc.ErrIntegrity); !strings.Contains(fmt.Sprint(err), owner.packs.Name(gone.Pack)) {
+	if expect.Error(t, err, ipc.ErrIntegrity); !strings.Contains(fmt.Sprint(err), owner.packs.Name(gone.Pack)) {
 		t.Error(err)
 	}
 }
@@ -283,14 +284,14 @@ func TestTheOwnerRemovesAFormerWritersBundlesUnread(t *testing.T) {
 	former := owner.invite("/", true)
 	former.churn("d", 4)
 	former.mustRepack(0)
-	check(t, owner.Revoke(former.at("/", false)))
+	expect.NoError(t, owner.Revoke(former.at("/", false)))
 	owner.reopen().packs.Objects = watchedPacks{owner.storage, func(name string) {
 		if strings.HasPrefix(name, "members/") {
 			t.Error(name, "is read")
 		}
 	}}
 	before := former.bundles()
-	if must(owner.Collect(shareproto.Repacking{})); len(before) == 0 || len(former.bundles()) > 0 {
+	if expect.Must(owner.Collect(shareproto.Repacking{})); len(before) == 0 || len(former.bundles()) > 0 {
 		t.Error(before, former.bundles())
 	}
 }
@@ -305,7 +306,7 @@ func TestAPackThatFallsDueDuringARefreshIsLeftForTheNext(t *testing.T) {
 	for name := range c.noted {
 		c.noted[name] = time.Now().Add(-time.Hour).UnixNano()
 	}
-	if check(t, errors.Join(c.loadUsage(), c.sweep())); c.Removed > 0 || c.Waiting == 0 {
+	if expect.NoError(t, errors.Join(c.loadUsage(), c.sweep())); c.Removed > 0 || c.Waiting == 0 {
 		t.Errorf("%+v", c.Repacked)
 	}
 }
@@ -319,25 +320,25 @@ func TestBundlesOfManyGenerationsAreFreedAsTheyAreRewritten(t *testing.T) {
 			owner.commit(fmt.Sprint("kept", g, p), filled(p, size), fmt.Sprint("gone", g, p), filled(p, size+blockSize))
 		}
 		var bundle packs.Bundle
-		plain := slices.DeleteFunc(must(owner.packs.List(owner.slot)), func(o *packs.Object) bool { return o.Generation > 0 })
+		plain := slices.DeleteFunc(expect.Must(owner.packs.List(owner.slot)), func(o *packs.Object) bool { return o.Generation > 0 })
 		for _, o := range plain {
-			whole := must(os.ReadFile(filepath.Join(owner.directory, o.Name)))
-			check(t, owner.packs.Copy(&bundle, &o.Parts[0], []records.Ref{{Length: uint32(len(whole)), Hash: sha256.Sum256(whole)}}))
-			check(t, owner.storage.Remove(o.Name))
+			whole := expect.Must(os.ReadFile(filepath.Join(owner.directory, o.Name)))
+			expect.NoError(t, owner.packs.Copy(&bundle, &o.Parts[0], []records.Ref{{Length: uint32(len(whole)), Hash: sha256.Sum256(whole)}}))
+			expect.NoError(t, owner.storage.Remove(o.Name))
 		}
-		must(owner.packs.PutBundle(&bundle, uint32(g+1)))
+		expect.Must(owner.packs.PutBundle(&bundle, uint32(g+1)))
 	}
 	for i := range generations * packsEach {
-		check(t, owner.Remove(place(fmt.Sprint("gone", i/packsEach, i%packsEach))))
+		expect.NoError(t, owner.Remove(place(fmt.Sprint("gone", i/packsEach, i%packsEach))))
 	}
 	owner.commit()
 	before, most := spaceOf(owner.directory), int64(0)
 	owner.packs.Objects = watchedPacks{owner.storage, func(string) { most = max(most, spaceOf(owner.directory)) }}
-	if done := must(owner.Collect(shareproto.Repacking{})); done.Stored > 33<<20 || most-before > 10<<20 {
+	if done := expect.Must(owner.Collect(shareproto.Repacking{})); done.Stored > 33<<20 || most-before > 10<<20 {
 		t.Errorf("it has needed room for %d bytes: %+v", most-before, done)
 	}
 	for i := range generations * packsEach {
-		if must(owner.get(fmt.Sprint("kept", i/packsEach, i%packsEach))) != filled(i%packsEach, size) {
+		if expect.Must(owner.get(fmt.Sprint("kept", i/packsEach, i%packsEach))) != filled(i%packsEach, size) {
 			t.Error("a file has changed")
 		}
 	}
@@ -346,12 +347,12 @@ func TestBundlesOfManyGenerationsAreFreedAsTheyAreRewritten(t *testing.T) {
 func TestOldVersionsLastForTheGraceTimeAndLongerIfALateCommitNeedsThem(t *testing.T) {
 	t.Parallel()
 	owner, late := newOwner(t), newUser(t, t.TempDir())
-	check(t, owner.Grant(late.at("/", true)))
+	expect.NoError(t, owner.Grant(late.at("/", true)))
 	owner.commit("kept", "kept", "file", filled(0, 20*blockSize), "gone", filled(1, 60*blockSize))
 	deliver(t, owner, late)
 	late.patch("file", 0, "late")
 	late.commit()
-	check(t, errors.Join(owner.Remove(place("file")), owner.Remove(place("gone")), owner.Sync()))
+	expect.NoError(t, errors.Join(owner.Remove(place("file")), owner.Remove(place("gone")), owner.Sync()))
 	if done := owner.mustRepack(time.Hour); done.Rewritten == 0 || done.Removed > 0 || done.Waiting < 80*blockSize {
 		t.Fatalf("%+v", done)
 	}
@@ -365,7 +366,7 @@ func TestOldVersionsLastForTheGraceTimeAndLongerIfALateCommitNeedsThem(t *testin
 	if done := owner.mustRepack(time.Nanosecond); done.Waiting > 0 || done.Stored > 25*blockSize {
 		t.Fatalf("after the wait: %+v", done)
 	}
-	if must(owner.reopen().get("file")) != "late"+filled(0, 20*blockSize-4) {
+	if expect.Must(owner.reopen().get("file")) != "late"+filled(0, 20*blockSize-4) {
 		t.Error("the file has changed")
 	}
 }
@@ -381,7 +382,7 @@ func TestARefreshThatStopsAtAnyStepLosesNothingAndTheNextFinishes(t *testing.T) 
 	for step, isReached := 0, true; isReached; step += rig.Effort(3, 1) {
 		owner := newUser(t, t.TempDir())
 		owner.key = first.key
-		check(t, os.CopyFS(owner.directory, os.DirFS(first.directory)))
+		expect.NoError(t, os.CopyFS(owner.directory, os.DirFS(first.directory)))
 		owner.reopen().storage.failAt(step, 1000)
 		done, err := owner.repack(0)
 		if isReached, owner.storage.fails = owner.storage.fault() != nil, nil; !isReached && (err != nil || done.Rewritten == 0) {
@@ -397,17 +398,17 @@ func TestARefreshThatStopsAtAnyStepLosesNothingAndTheNextFinishes(t *testing.T) 
 }
 
 func flipLastByte(t *testing.T, name string) {
-	content := must(os.ReadFile(name))
+	content := expect.Must(os.ReadFile(name))
 	content[len(content)-1]++
-	check(t, os.WriteFile(name, content, 0o600))
+	expect.NoError(t, os.WriteFile(name, content, 0o600))
 }
 
 func TestAPackOutlastsABundleThatIsDamagedOrHasNotArrived(t *testing.T) {
 	for name, spoil := range map[string]func(*testing.T, string){
 		"altered":  flipLastByte,
-		"cut":      func(t *testing.T, name string) { check(t, os.Truncate(name, 500)) },
-		"no table": func(t *testing.T, name string) { check(t, os.Truncate(name, 20)) },
-		"missing":  func(t *testing.T, name string) { check(t, os.Remove(name)) },
+		"cut":      func(t *testing.T, name string) { expect.NoError(t, os.Truncate(name, 500)) },
+		"no table": func(t *testing.T, name string) { expect.NoError(t, os.Truncate(name, 20)) },
+		"missing":  func(t *testing.T, name string) { expect.NoError(t, os.Remove(name)) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -433,8 +434,8 @@ func TestADamagedPackIsNamedAndKeptWhileTheOthersAreRewritten(t *testing.T) {
 	good := owner.blob(block)
 	owner.overwrite(block, []byte("damage"))
 	for _, rewrites := range []bool{true, false} {
-		done := must(owner.repack(0))
-		if wantError(t, done.Failure, ipc.ErrIntegrity); done.Rewritten > 0 != rewrites || !strings.Contains(done.Failure.Error(), owner.packs.Name(block.Pack)) {
+		done := expect.Must(owner.repack(0))
+		if expect.Error(t, done.Failure, ipc.ErrIntegrity); done.Rewritten > 0 != rewrites || !strings.Contains(done.Failure.Error(), owner.packs.Name(block.Pack)) {
 			t.Errorf("%+v", done)
 		}
 	}
@@ -445,21 +446,21 @@ func TestADamagedPackIsNamedAndKeptWhileTheOthersAreRewritten(t *testing.T) {
 
 	// A sync client brings back a part of a pack that was removed.
 	pack := filepath.Join(owner.directory, owner.packs.Name(block.Pack))
-	check(t, os.WriteFile(pack, []byte("part"), 0o600))
+	expect.NoError(t, os.WriteFile(pack, []byte("part"), 0o600))
 	if owner.reopen().describe() != want {
 		t.Error("the bundle is not read")
 	}
 	owner.mustRepack(0)
-	wantError(t, errorOf(os.Stat(pack)), syscall.ENOENT)
+	expect.Error(t, expect.ErrorOf(os.Stat(pack)), syscall.ENOENT)
 }
 
 func TestNoGraceTimeIsShortEnoughToTakePacksFromACommandOnTheSameMachine(t *testing.T) {
 	t.Parallel()
 	owner := newOwner(t)
-	check(t, errors.Join(owner.put("file", "not committed"), owner.storePages(), owner.packs.Flush()))
+	expect.NoError(t, errors.Join(owner.put("file", "not committed"), owner.storePages(), owner.packs.Flush()))
 	owner.mustRepack(0)
 	owner.commit()
-	if must(owner.reopen().get("file")) != "not committed" {
+	if expect.Must(owner.reopen().get("file")) != "not committed" {
 		t.Error("the file has changed")
 	}
 }
@@ -470,7 +471,7 @@ func TestTheNotesOfUnusedObjectsHaveNoSmallLimit(t *testing.T) {
 	for i := range 2*notesPerPage + 1 {
 		noted[fmt.Sprintf("members/%032d/%080d", 0, i)] = time.Now().UnixNano()
 	}
-	pages := must(owner.writeNotes(noted, 0))
+	pages := expect.Must(owner.writeNotes(noted, 0))
 	if read, count, err := owner.readNotes(); err != nil || count != pages || !maps.Equal(read, noted) {
 		t.Errorf("%d notes on %d pages: %v", len(read), count, err)
 	}

@@ -16,19 +16,20 @@ import (
 	"github.com/trustedfs/trustedfs/servers/share/internal/identity"
 	"github.com/trustedfs/trustedfs/servers/share/internal/records"
 	"github.com/trustedfs/trustedfs/servers/share/shareproto"
+	"github.com/trustedfs/trustedfs/tests/expect"
 )
 
 // tidy does what 'tfs share refresh --grace=0' does.
 func (u *user) tidy() {
 	u.t.Helper()
-	check(u.t, u.reopen().Refresh(shareproto.Terms{Skew: -1}))
-	check(u.t, errorOf(u.Collect(shareproto.Repacking{})))
+	expect.NoError(u.t, u.reopen().Refresh(shareproto.Terms{Skew: -1}))
+	expect.NoError(u.t, expect.ErrorOf(u.Collect(shareproto.Repacking{})))
 }
 
 func (u *user) discard(writer *user) {
 	u.t.Helper()
-	check(u.t, u.try(sealedproto.ModeWrite, identity.Public(writer.key)))
-	check(u.t, u.Revoke(writer.at("/", false)))
+	expect.NoError(u.t, u.try(sealedproto.ModeWrite, identity.Public(writer.key)))
+	expect.NoError(u.t, u.Revoke(writer.at("/", false)))
 }
 
 func (u *user) wantTree(want string) {
@@ -69,7 +70,7 @@ func TestTheOwnerCanAdoptAPolicyOlderThanAWritersCommit(t *testing.T) {
 	writer.commit("file", "kept")
 	putBack()
 	owner = owner.onAnotherMachine()
-	check(t, owner.try(sealedproto.ModeAdopt))
+	expect.NoError(t, owner.try(sealedproto.ModeAdopt))
 	owner.reopen().wantTree("map[/:/ /file:kept]")
 }
 
@@ -77,19 +78,19 @@ func TestNoKeyIsSharedBetweenGrantedPaths(t *testing.T) {
 	owner := newOwner(t)
 	owner.commit("public/conflict", "old", "private/open", "old")
 	writer := owner.invite("/", true)
-	check(t, writer.put("public/conflict", "the writer's"))
+	expect.NoError(t, writer.put("public/conflict", "the writer's"))
 	owner.commit("public/conflict", "the owner's")
 	writer.commit()
-	open := must(writer.OpenFile(place("private/open"), fsproto.OpenWrite, fsproto.NewFile{})).File
+	open := expect.Must(writer.OpenFile(place("private/open"), fsproto.OpenWrite, fsproto.NewFile{})).File
 	for name := range owner.reopen().tree("/public") {
 		if strings.Contains(name, conflictMark) {
-			check(t, owner.Rename(place(name[1:]), place("private/conflict"), fsproto.Refuse))
+			expect.NoError(t, owner.Rename(place(name[1:]), place("private/conflict"), fsproto.Refuse))
 		}
 	}
 	owner.commit("private/open", "changed") // so the writer's handle keeps a version of its own
-	check(t, writer.refresh())
-	check(t, errors.Join(owner.Rename(place("private/open"), place("public/open"), fsproto.Refuse), owner.Sync(), writer.refresh()))
-	must(writer.Write(volume.Place{Base: open}, 0, []byte("new")))
+	expect.NoError(t, writer.refresh())
+	expect.NoError(t, errors.Join(owner.Rename(place("private/open"), place("public/open"), fsproto.Refuse), owner.Sync(), writer.refresh()))
+	expect.Must(writer.Write(volume.Place{Base: open}, 0, []byte("new")))
 	writer.commit()
 	owner.reopen().wantClosedTo(owner.node("/public/open").Key, "/private/open")
 	owner.wantClosedTo(owner.invite("/public", false).node("/public/conflict").Key, "/private/conflict")
@@ -101,13 +102,13 @@ func TestDiscardingWorksAfterOldPacksAreGoneAndWhileOthersRun(t *testing.T) {
 	owner.commit("file", "first")
 	writer.reopen().commit("file", "second")
 	owner.tidy()
-	check(t, writer.Remove(place("file")))
+	expect.NoError(t, writer.Remove(place("file")))
 	writer.commit("planted", "planted")
 	daemon := new(*owner).reopen()
 	daemon.wantTree("map[/:/ /planted:planted]")
-	check(t, os.WriteFile(filepath.Join(writer.area(), "head"), []byte("spoilt"), 0o600))
+	expect.NoError(t, os.WriteFile(filepath.Join(writer.area(), "head"), []byte("spoilt"), 0o600))
 	owner.discard(writer)
-	check(t, daemon.Refresh(shareproto.Terms{Skew: -1}))
+	expect.NoError(t, daemon.Refresh(shareproto.Terms{Skew: -1}))
 	daemon.wantTree("map[/:/ /file:second]")
 	owner.reopen().wantTree("map[/:/ /file:second]")
 }
@@ -116,16 +117,16 @@ func TestNothingThatAWriterHasStoredKeepsThemIn(t *testing.T) {
 	for name, spoil := range map[string]func(writer *user, directory *node){
 		"a pack that cannot be read": func(writer *user, directory *node) {
 			pack := filepath.Join(writer.directory, writer.packs.Name(directory.Root.Pack))
-			check(t, errors.Join(os.Remove(pack), os.Mkdir(pack, 0o700)))
+			expect.NoError(t, errors.Join(os.Remove(pack), os.Mkdir(pack, 0o700)))
 		},
 		"a missing pack": func(writer *user, directory *node) {
-			check(t, os.Remove(filepath.Join(writer.directory, writer.packs.Name(directory.Root.Pack))))
+			expect.NoError(t, os.Remove(filepath.Join(writer.directory, writer.packs.Name(directory.Root.Pack))))
 		},
 		"a trillion directories": func(writer *user, directory *node) {
 			for range 40 {
 				twins := records.Listing{directory.Entry, directory.Entry}
 				twins[0].Name, twins[1].Name = "a", "b"
-				directory.Root = must(writer.packs.Put(directory.Key.Cipher(), ipc.Marshal(&twins)))
+				directory.Root = expect.Must(writer.packs.Put(directory.Key.Cipher(), ipc.Marshal(&twins)))
 			}
 			directory.children, directory.pending = nil, true
 		},
@@ -137,14 +138,14 @@ func TestNothingThatAWriterHasStoredKeepsThemIn(t *testing.T) {
 		writer.commit("other", "theirs")
 		owner.reopen().commit("file", "built on that")
 		key := owner.node("/file").Key
-		check(t, owner.Revoke(writer.at("/", false)))
+		expect.NoError(t, owner.Revoke(writer.at("/", false)))
 		owner.reopen().wantClosedTo(key, "/file")
-		wantError(t, writer.try(sealedproto.ModeRead), ipc.ErrDenied)
+		expect.Error(t, writer.try(sealedproto.ModeRead), ipc.ErrDenied)
 		if name == "a missing pack" {
-			wantError(t, owner.Remove(place("d")), ipc.ErrIntegrity)
-			wantError(t, owner.Grant(writer.at("/d", false)), ipc.ErrIntegrity)
+			expect.Error(t, owner.Remove(place("d")), ipc.ErrIntegrity)
+			expect.Error(t, owner.Grant(writer.at("/d", false)), ipc.ErrIntegrity)
 			owner.CarriesGrants = true
-			check(t, owner.Remove(place("d")))
+			expect.NoError(t, owner.Remove(place("d")))
 		}
 	}
 }
@@ -154,13 +155,13 @@ func TestADamagedFileIsNotStoredAgainAtEachRefresh(t *testing.T) {
 	owner.commit("file", strings.Repeat("x", 100*blockSize))
 	reader, blobs := owner.invite("/", false), owner.blobs(owner.node("/file"))
 	owner.overwrite(blobs[len(blobs)-1], []byte("damage"))
-	check(t, owner.Revoke(reader.at("/", false)))
-	before := len(must(os.ReadDir(owner.area())))
+	expect.NoError(t, owner.Revoke(reader.at("/", false)))
+	before := len(expect.Must(os.ReadDir(owner.area())))
 	owner.reopen()
 	for range 2 { // the second would store what the first has left
-		check(t, owner.Refresh(shareproto.Terms{Skew: -1}))
+		expect.NoError(t, owner.Refresh(shareproto.Terms{Skew: -1}))
 	}
-	if len(must(os.ReadDir(owner.area()))) != before {
+	if len(expect.Must(os.ReadDir(owner.area()))) != before {
 		t.Error("there is another pack")
 	}
 }
@@ -170,19 +171,19 @@ func TestAWriterCannotNameMembersWhoDoNotExist(t *testing.T) {
 	writer := owner.invite("/", true)
 	writer.top.holder.Summary = writer.top.holder.Summary.Join(records.Vector{{Writer: 2, Sequence: 1}})
 	writer.commit("file", "theirs")
-	wantError(t, owner.try(sealedproto.ModeRead), ipc.ErrIntegrity)
+	expect.Error(t, owner.try(sealedproto.ModeRead), ipc.ErrIntegrity)
 }
 
 func TestAFormerWritersPacksAreNotNeededAfterTheOwnersRefresh(t *testing.T) {
 	owner := newOwner(t)
 	owner.commit("a/file", "", "b/file", "")
 	former, mover := owner.invite("/a", true), owner.invite("/a", true)
-	check(t, owner.Grant(former.at("/b", true)))
+	expect.NoError(t, owner.Grant(former.at("/b", true)))
 	former.reopen().commit("a/d/file", "content")
-	check(t, errors.Join(mover.reopen().Rename(place("a/d"), place("a/moved"), fsproto.Refuse), owner.Revoke(former.at("/a", false)), mover.Sync()))
+	expect.NoError(t, errors.Join(mover.reopen().Rename(place("a/d"), place("a/moved"), fsproto.Refuse), owner.Revoke(former.at("/a", false)), mover.Sync()))
 	owner.tidy()
 	former.tidy()
-	if must(owner.reopen().get("a/moved/file")) != "content" {
+	if expect.Must(owner.reopen().get("a/moved/file")) != "content" {
 		t.Error("the file has changed")
 	}
 }
@@ -191,19 +192,19 @@ func TestAReaderCannotHaveAFileCollected(t *testing.T) {
 	owner := newOwner(t)
 	owner.commit("a/file", "", "b/file", "")
 	writer, other := owner.invite("/a", true), "/b"
-	check(t, owner.Grant(writer.at("/b", true)))
+	expect.NoError(t, owner.Grant(writer.at("/b", true)))
 	if owner.zoneAt("/a").ID > owner.zoneAt("/b").ID { // the one that is marked last
 		other = "/a"
 	}
-	check(t, owner.Grant(writer.at(other, false)))
+	expect.NoError(t, owner.Grant(writer.at(other, false)))
 	owner.commit(other[1:]+"/file", strings.Repeat("x", 100*blockSize))
-	open := must(owner.OpenFile(place(other[1:]+"/file"), fsproto.OpenWrite, fsproto.NewFile{})).File
+	open := expect.Must(owner.OpenFile(place(other[1:]+"/file"), fsproto.OpenWrite, fsproto.NewFile{})).File
 	for _, block := range []uint64{0, 99} { // which leaves a pack with nothing but blocks in use
-		must(owner.Write(volume.Place{Base: open}, block*blockSize, []byte("y")))
+		expect.Must(owner.Write(volume.Place{Base: open}, block*blockSize, []byte("y")))
 	}
 	owner.commit()
 	own := map[string]string{"/a": "/b/file", "/b": "/a/file"}[other]
-	check(t, writer.reopen().put(own[1:], ""))
+	expect.NoError(t, writer.reopen().put(own[1:], ""))
 	alias := writer.node(own)
 	alias.Content, alias.pending = writer.node(other+"/file").Content, true
 	alias.Height--
@@ -211,5 +212,5 @@ func TestAReaderCannotHaveAFileCollected(t *testing.T) {
 	writer.zoneAt(filepath.Dir(own)).Since = 0
 	writer.commit()
 	owner.tidy()
-	check(t, errorOf(owner.reopen().get(other[1:]+"/file")))
+	expect.NoError(t, expect.ErrorOf(owner.reopen().get(other[1:]+"/file")))
 }

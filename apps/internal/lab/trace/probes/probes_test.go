@@ -11,6 +11,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/stage"
+	"github.com/trustedfs/trustedfs/tests/expect"
 	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
@@ -36,19 +37,12 @@ func (relay) Narrow(string) (ipc.Object, error) { return nil, ipc.ErrNoParts }
 
 func (relay) Close() {}
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func serve(t *testing.T, object relay) *ipc.Cap {
 	client, server, err := ipc.Pair()
-	check(t, err)
+	expect.NoError(t, err)
 	t.Cleanup(ipc.Serve(server, object, 1).Stop)
 	capability, err := ipc.Adopt(client)
-	check(t, err)
+	expect.NoError(t, err)
 	t.Cleanup(capability.Close)
 	return capability
 }
@@ -70,27 +64,27 @@ func TestEachServedCallCountsOnceAndNoClientsEndDoes(t *testing.T) {
 	rig.Need(t, err == nil, "a kernel with BTF")
 	p, err := Load()
 	rig.Need(t, !errors.Is(err, errNotPermitted), "the privilege to use eBPF")
-	check(t, err)
+	expect.NoError(t, err)
 	defer p.Close()
-	check(t, p.Watch(os.Getpid()))
+	expect.NoError(t, p.Watch(os.Getpid()))
 
 	const rounds = 100
 	front := serve(t, relay{serve(t, relay{})})
 	for range rounds {
-		check(t, front.Call(opSucceed, nil, nil))
+		expect.NoError(t, front.Call(opSucceed, nil, nil))
 		if front.Call(opFail, nil, nil) == nil {
 			t.Fatal("the failure was lost")
 		}
 	}
 	counted, err := p.Read(os.Getpid())
-	check(t, err)
+	expect.NoError(t, err)
 	if calls, faults := count(t, counted[Call]), count(t, counted[Fault]); calls != 2*(2*rounds+1) || faults != 0 { // one call opens each mailbox
 		t.Errorf("%d calls and %d faults, want %d and none", calls, faults, 2*(2*rounds+1))
 	}
 	if counted[Syscall].Total == 0 {
 		t.Error("no system call was timed")
 	}
-	check(t, p.Forget(os.Getpid()))
+	expect.NoError(t, p.Forget(os.Getpid()))
 	if _, err := p.Read(os.Getpid()); err == nil {
 		t.Error("the process is still watched")
 	}
