@@ -23,16 +23,23 @@ func (c *checker) report(problem string) {
 	}
 }
 
+func count[N int | uint32 | uint64](n N, singular, plural string) string {
+	if n == 1 {
+		return "1 " + singular
+	}
+	return fmt.Sprint(n, " ", plural)
+}
+
 // Problems describes each way in which the structure contradicts itself. Of a
 // structure that is not complete it says only that, since no count could be right.
 func (s *Structure) Problems() []string {
 	if inodes, directories := s.unreadable(); inodes+directories > 0 {
-		return []string{fmt.Sprintf("%d inodes, and entries of %d directories, cannot be read", inodes, directories)}
+		return []string{fmt.Sprintf("parts of the structure cannot be read (inodes: %d, directories: %d)", inodes, directories)}
 	}
 	c := &checker{Structure: s}
 	c.freeLists()
 	if inUse := s.inUse(); inUse != s.table.InUse {
-		c.report(fmt.Sprintf("the volume counts %d inodes in use, and has %d", s.table.InUse, inUse))
+		c.report(fmt.Sprintf("the volume counts %s in use, and has %d", count(s.table.InUse, "inode", "inodes"), inUse))
 	}
 	for _, e := range s.badEntries {
 		c.report(fmt.Sprintf("the entry %q of directory #%d leads to #%d, which is free or another kind of file", e.Name, e.directory, e.File))
@@ -51,7 +58,7 @@ func (s *Structure) Problems() []string {
 	c.xattrs()
 	c.loops()
 	if c.more > 0 {
-		c.problems = append(c.problems, fmt.Sprintf("and %d more problems", c.more))
+		c.problems = append(c.problems, fmt.Sprintf("and %s", count(c.more, "more problem", "more problems")))
 	}
 	return c.problems
 }
@@ -83,7 +90,7 @@ func (c *checker) freeLists() {
 		}
 	}
 	if leaked > 0 {
-		c.report(fmt.Sprintf("%d free inodes are on no free list", leaked))
+		c.report(count(leaked, "free inode is", "free inodes are") + " on no free list")
 	}
 }
 
@@ -94,7 +101,7 @@ func (c *checker) counts(number fsproto.FileNumber) {
 		return
 	}
 	if f.Entries != f.listed {
-		c.report(fmt.Sprintf("#%d counts %d entries, and has %d", number, f.Entries, f.listed))
+		c.report(fmt.Sprintf("#%d counts %s, and has %d", number, count(f.Entries, "entry", "entries"), f.listed))
 	}
 	links := uint64(f.names)
 	if f.isDirectory() && (f.names > 0 || number == topDirectory) {
@@ -107,7 +114,7 @@ func (c *checker) counts(number fsproto.FileNumber) {
 	case links > 0 && f.isOrphan:
 		c.report(fmt.Sprintf("#%d has a name, and is listed among the files that have none", number))
 	case links != uint64(f.Links):
-		c.report(fmt.Sprintf("#%d counts %d links, and has %d", number, f.Links, links))
+		c.report(fmt.Sprintf("#%d counts %s, and has %d", number, count(f.Links, "link", "links"), links))
 	}
 	if f.isDirectory() && f.names > 1 {
 		c.report(fmt.Sprintf("directory #%d has %d names", number, f.names))

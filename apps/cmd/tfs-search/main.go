@@ -77,11 +77,11 @@ func (s *searcher) run() (err error) {
 		}
 	}
 	err = s.out.Flush()
-	how := "mapped files"
+	how := "mapped file"
 	if s.mapped < s.files {
-		how = "files"
+		how = "file"
 	}
-	fmt.Fprintf(os.Stderr, "%d results in %d %s (%s).\n", s.results, s.files, how, text.Size(s.bytes))
+	fmt.Fprintf(os.Stderr, "%s in %s (%s).\n", text.Count(s.results, "result"), text.Count(s.files, how), text.Size(s.bytes))
 	return err
 }
 

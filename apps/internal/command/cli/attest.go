@@ -181,8 +181,8 @@ func (c *verifyCommand) Run(g *globals) error {
 	if err := quote.Verify(key, c.Nonce, expected); err != nil {
 		return err
 	}
-	fmt.Fprintf(os.Stderr, "The quote is signed by the pinned key and fresh. Its %d components and %d further PCRs are as expected.\n",
-		len(quote.Events), len(expected.PCRs))
+	fmt.Fprintf(os.Stderr, "The quote is signed by the pinned key and fresh. Its %s and %s are as expected.\n",
+		text.Count(len(quote.Events), "component"), text.Count(len(expected.PCRs), "further PCR"))
 	if unchecked := len(quote.PCRs) - len(expected.PCRs); unchecked > 0 {
 		fmt.Fprintf(os.Stderr, "Nothing was expected of %d of its PCRs.\n", unchecked)
 	}

@@ -170,7 +170,7 @@ func reportOf(k *backupproto.Checkpoint) checkpointReport {
 }
 
 func (r checkpointReport) String() string {
-	return fmt.Sprintf("checkpoint %d: version %d, of %s, with %d files", r.Checkpoint, r.Version, r.Time.Format(time.DateTime+" MST"), r.Files)
+	return fmt.Sprintf("checkpoint %d: version %d, of %s, with %s", r.Checkpoint, r.Version, r.Time.Format(time.DateTime+" MST"), text.Count(r.Files, "file"))
 }
 
 // withTransferProgress runs work, and shows the bytes sent and received in a progress bar.

@@ -123,7 +123,7 @@ func (c *backupCheckCommand) checkEach(client *backup.Client, options system.Opt
 				fmt.Printf("checkpoint %d: %s: %s\n", checked.Checkpoint, text.ForOutput(text.Quote)(damaged.Path), damaged.Cause)
 			}
 		}
-		fmt.Fprintf(os.Stderr, "Checked %d files and %s of checkpoint %d: %d damaged.\n", checked.Files, text.Size(checked.Bytes), checked.Checkpoint, len(checked.Damaged))
+		fmt.Fprintf(os.Stderr, "Checked %s and %s of checkpoint %d: %d damaged.\n", text.Count(checked.Files, "file"), text.Size(checked.Bytes), checked.Checkpoint, len(checked.Damaged))
 	}
 	if tally.Worst == exit.Integrity {
 		fmt.Fprintln(os.Stderr, "  'tfs backup push STORE URL --full' makes a checkpoint that shares no block with the damaged checkpoints.")

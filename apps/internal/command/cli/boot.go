@@ -13,6 +13,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/command/console"
 	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
 	"github.com/trustedfs/trustedfs/apps/internal/common/running"
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 	"github.com/trustedfs/trustedfs/apps/internal/lab/placement"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/kernel/boot"
@@ -158,7 +159,7 @@ func await(booted *boot.System, tasks []control.Task) error {
 	if hasApps {
 		return outcome.Err()
 	}
-	fmt.Fprintf(os.Stderr, "tfs: %d servers are running; interrupt to stop them\n", len(tasks))
+	fmt.Fprintf(os.Stderr, "tfs: running %s; interrupt to stop\n", text.Count(len(tasks), "server"))
 	_, err := booted.Wait(control.AnyTask)
 	return cmp.Or(err, error(exit.Failure)) // the supervisor has said why
 }

@@ -168,9 +168,9 @@ func (r *checkReport) print(asJSON bool) (err error) {
 			fmt.Printf("in the store, but no part of the volume: %s\n", text.Quote(foreign.Path))
 		}
 	}
-	fmt.Fprintf(os.Stderr, "Checked %d files and %s: %d damaged", r.Files, text.Size(r.Bytes), len(r.Damaged))
+	fmt.Fprintf(os.Stderr, "Checked %s and %s: %d damaged", text.Count(r.Files, "file"), text.Size(r.Bytes), len(r.Damaged))
 	if len(r.Repairs) > 0 {
-		fmt.Fprintf(os.Stderr, " after %d repairs", len(r.Repairs))
+		fmt.Fprintf(os.Stderr, " after %s", text.Count(len(r.Repairs), "repair"))
 	}
 	fmt.Fprintln(os.Stderr, ".")
 	if r.printSnapshots(asJSON); len(r.Damaged)+len(r.DamagedInSnapshots) > 0 {

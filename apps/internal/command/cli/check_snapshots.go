@@ -89,7 +89,7 @@ func (r *checkReport) printSnapshots(asJSON bool) {
 		}
 	}
 	if r.Snapshots > 0 {
-		fmt.Fprintf(os.Stderr, "Checked %d snapshots: %d damaged.\n", r.Snapshots, len(slices.Compact(damaged)))
+		fmt.Fprintf(os.Stderr, "Checked %s: %d damaged.\n", text.Count(r.Snapshots, "snapshot"), len(slices.Compact(damaged)))
 	}
 	if len(damaged) > 0 {
 		fmt.Fprintln(os.Stderr, "No repair changes a snapshot. The intact files of a damaged snapshot can still be read; 'tfs snapshot rm STORE NAME' removes the snapshot.")

@@ -47,7 +47,7 @@ func mergeNotes(report *machines.Report) (lines []string) {
 func whyUnmerged(u machines.Unmerged) string {
 	switch {
 	case u.Cause == nil:
-		return "'tfs merge STORE' merges them"
+		return "run 'tfs merge STORE' to merge the changes"
 	case errors.Is(u.Cause, machines.ErrGivenUp), errors.Is(u.Cause, machines.ErrGap):
 		return fmt.Sprintf("%v; '--accept-stale --line %v' reads that line", u.Cause, &u.End)
 	case errors.Is(u.Cause, machines.ErrForked):

@@ -29,6 +29,20 @@ func (f lossEstimate) isMajor() bool {
 
 func (f lossEstimate) losesNothing() bool { return f.Loss == fsck.Loss{TotalFiles: f.TotalFiles} }
 
+// summary names only the kinds of loss that there are.
+func (f lossEstimate) summary() string {
+	all, content := text.Count(f.TotalFiles, "file"), text.Size(int64(f.Bytes))+" of content"
+	switch {
+	case f.Files > 0 && f.PartialFiles > 0:
+		return fmt.Sprintf("at most %d of %s, parts of %d more, and %s", f.Files, all, f.PartialFiles, content)
+	case f.Files > 0:
+		return fmt.Sprintf("at most %d of %s, and %s", f.Files, all, content)
+	case f.PartialFiles > 0 || f.Bytes > 0:
+		return fmt.Sprintf("at most %s, in %d of %s", content, f.PartialFiles, all)
+	}
+	return "no content of files"
+}
+
 // show writes the estimate to standard error, since the result on standard output comes only after the repair. It names
 // the damaged paths now, because nothing could name them after a repair was killed.
 func (f lossEstimate) show(damaged []damage) {
@@ -38,8 +52,7 @@ func (f lossEstimate) show(damaged []damage) {
 	if f.losesNothing() {
 		fmt.Fprintln(os.Stderr, "A repair gives up nothing.")
 	} else {
-		fmt.Fprintf(os.Stderr, "A repair gives up at most %d of %d files, parts of %d more, and %s of content.\n",
-			f.Files, f.TotalFiles, f.PartialFiles, text.Size(int64(f.Bytes)))
+		fmt.Fprintf(os.Stderr, "A repair gives up %s.\n", f.summary())
 	}
 	if f.TopDirectory {
 		fmt.Fprintln(os.Stderr, "  The top directory is damaged.")

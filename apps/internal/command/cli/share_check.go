@@ -61,7 +61,7 @@ func (r *shareCheckReport) checkAll(s *session, inShare string, tally *exit.Tall
 		}
 	}
 	if found.Omitted > 0 {
-		r.Damaged = append(r.Damaged, damage{pathOf("(share)"), partStore, fmt.Sprint(found.Omitted, " more heads, keyrings or granted paths are damaged")})
+		r.Damaged = append(r.Damaged, damage{pathOf("(share)"), partStore, fmt.Sprint("further damaged heads, keyrings or granted paths: ", found.Omitted)})
 	}
 	if _, err := s.Root.Lstat(inShare); err != nil && !errors.Is(err, ipc.ErrIntegrity) && len(r.Damaged) == 0 {
 		return fmt.Errorf("%s: %w", inShare, text.Cause(err))
@@ -84,7 +84,7 @@ func (r *shareCheckReport) print(asJSON bool) (err error) {
 			fmt.Printf("%s: %s\n", quote(damaged.Path), text.Escape(damaged.Cause))
 		}
 	}
-	fmt.Fprintf(os.Stderr, "Checked %d files and %s: %d damaged.\n", r.Files, text.Size(r.Bytes), len(r.Damaged))
+	fmt.Fprintf(os.Stderr, "Checked %s and %s: %d damaged.\n", text.Count(r.Files, "file"), text.Size(r.Bytes), len(r.Damaged))
 	if r.Unreadable > 0 {
 		fmt.Fprintln(os.Stderr, "This key may read only part of the share, and the rest was not checked. The owner can check all of it.")
 	}

@@ -91,7 +91,7 @@ func (c *snapshotCreateCommand) Run(g *globals) error {
 		if err != nil {
 			return err
 		}
-		if fmt.Fprintf(os.Stderr, "Took the snapshot %s of %d files.\n", text.Quote(taken.Name), taken.Files); c.Keep != (versions.Keep{}) {
+		if fmt.Fprintf(os.Stderr, "Took the snapshot %s of %s.\n", text.Quote(taken.Name), text.Count(taken.Files, "file")); c.Keep != (versions.Keep{}) {
 			err = s.pruneSnapshots(c.Keep, taken.Name)
 		}
 		if err == nil && g.JSON {

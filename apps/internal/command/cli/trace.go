@@ -88,15 +88,15 @@ func (c *traceCommand) Run(g *globals) error {
 func (c *traceCommand) export(report *trace.Report, say func(string)) error {
 	err := saveAs(c.Perfetto, func(out io.Writer) error {
 		operations, err := report.WritePerfetto(out)
-		say(fmt.Sprintf("%s has %d faults and opens", c.Perfetto, operations))
+		say(fmt.Sprintf("%s has %s (faults and opens)", c.Perfetto, text.Count(operations, "operation")))
 		return err
 	})
 	if err := cmp.Or(err, saveAs(c.Record, report.Recording.Write)); err != nil || c.Record == "" {
 		return err
 	}
-	switch say(fmt.Sprintf("%s has %d steps", c.Record, len(report.Recording))); {
+	switch say(fmt.Sprintf("%s has %s", c.Record, text.Count(len(report.Recording), "step"))); {
 	case report.LostEvents > 0:
-		return fmt.Errorf("%s is incomplete: %d events came faster than they could be read", c.Record, report.LostEvents)
+		return fmt.Errorf("%s is incomplete: %s came too fast to be read", c.Record, text.Count(report.LostEvents, "event"))
 	case report.IsCut:
 		return fmt.Errorf("%s has only the beginning, since a recording can have no more steps", c.Record)
 	}

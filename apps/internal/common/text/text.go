@@ -6,6 +6,7 @@
 package text
 
 import (
+	"fmt"
 	"os"
 	"strconv"
 	"strings"
@@ -65,4 +66,12 @@ func Size(bytes int64) string {
 		value /= 1024
 	}
 	return strconv.FormatFloat(value, 'f', min(unit, 1), 64) + " " + [...]string{"B", "KiB", "MiB", "GiB", "TiB"}[unit]
+}
+
+// Count writes a number and a noun whose plural ends in an added s, as in "1 file" and "2 files".
+func Count[N ~int | ~int64 | ~uint32 | ~uint64](n N, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprint(n, " ", noun)
 }

@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 )
 
 // An Exploration is a report whose subjects are many placements.
@@ -106,7 +108,7 @@ func (e *Exploration) meetsBudgets(c *Configuration) Verdict {
 }
 
 func (e *Exploration) answer() []string {
-	lines := []string{fmt.Sprintf("%d configurations were built, measured and counted.", len(e.Configurations))}
+	lines := []string{fmt.Sprintf("Built, measured and counted %s.", text.Count(len(e.Configurations), "configuration"))}
 	var wanted []string
 	for _, budget := range e.Budgets {
 		wanted = append(wanted, budget.Row+" within "+budget.Limit.String())

@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"golang.org/x/term"
+
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 )
 
 // A Screen redraws a report in place on a terminal. It changes no mode of the
@@ -19,7 +21,7 @@ type Screen struct {
 func (s *Screen) Show(r Report) {
 	lines := strings.Split(strings.TrimSuffix(r.Table(), "\n"), "\n")
 	if _, height, err := term.GetSize(int(s.Terminal.Fd())); err == nil && height > 2 && len(lines) >= height {
-		lines = append(lines[:height-2], fmt.Sprintf("(%d more lines, shown at the end)", len(lines)-height+2))
+		lines = append(lines[:height-2], fmt.Sprintf("(%s, shown at the end)", text.Count(len(lines)-height+2, "more line")))
 	}
 	const noWrap, wrap = "\x1b[?7l", "\x1b[?7h" // a wrapped line would spoil the count
 	fmt.Fprint(s.Terminal, s.erasure(), noWrap, strings.Join(lines, "\n"), "\n", wrap)

@@ -24,7 +24,7 @@ func (r *Report) Table() string {
 	var out strings.Builder
 	fmt.Fprintf(&out, "volume %s, %.1f s, from %s\n", text.Escape(r.Volume), r.Seconds, r.Source.phrase())
 	if r.LostEvents > 0 {
-		fmt.Fprintf(&out, "%d events came too fast, and are missing from the operations.\n", r.LostEvents)
+		fmt.Fprintf(&out, "The operations lack %s that came too fast.\n", text.Count(r.LostEvents, "event"))
 	}
 	if len(r.Rows)+len(r.Operations) == 0 {
 		return out.String() + "Nothing was counted: the volume was idle, or its manifest gives no task the input \"timers\".\n"

@@ -63,7 +63,7 @@ func TestEachFaultOfTheStructureIsFoundAndMended(t *testing.T) {
 		{want: "#5 counts 0 links, and has 2", forge: func(f *forgery) { f.set(innermost, atLinks, 0) }},
 		{want: "#4 counts 5 entries, and has 2", forge: func(f *forgery) { f.set(inner, atEntries, 5) }},
 		{want: "#6 is in use, and has no name", forge: func(f *forgery) { f.set(inner, atEntries, 0) }},
-		{want: "#7 counts 1 entries, and has 0", forge: func(f *forgery) { f.set(topFile, atEntries, 1) }},
+		{want: "#7 counts 1 entry, and has 0", forge: func(f *forgery) { f.set(topFile, atEntries, 1) }},
 		{want: "directory #4 lies in #3, and has #1 as its parent", forge: func(f *forgery) { f.set(inner, atParent, top) }},
 		{want: "#1 is not the directory", forge: func(f *forgery) { f.set(top, atParent, inner) }},
 		{want: "directory #3 has 2 names", forge: func(f *forgery) { f.redirect(inner, innermost, outer) }},

@@ -45,7 +45,7 @@ func (x *session) pruneByRules(quota uint64) error {
 		return kept
 	}})
 	if removed > 0 {
-		log.Printf("%.12s: %d checkpoints are removed", x.key, removed)
+		log.Printf("%.12s: checkpoints removed: %d", x.key, removed)
 	}
 	if err != nil {
 		log.Printf("%.12s: pruning: %q", x.key, err.Error())
@@ -135,10 +135,10 @@ func (x *session) prune(frame wire.Frame) error {
 	}
 	removed, err := x.volume.prune(policy)
 	if x.volume.changing.Unlock(); archive.IsFull(err) {
-		return fmt.Errorf("%w. It has removed %d checkpoints.\n  Free 16 MiB on its disk, and prune again", err, removed)
+		return fmt.Errorf("%w. Checkpoints removed so far: %d.\n  Free 16 MiB on its disk, and prune again", err, removed)
 	} else if err != nil {
 		return err
 	}
-	log.Printf("%.12s: %d checkpoints are removed", x.key, removed)
+	log.Printf("%.12s: checkpoints removed: %d", x.key, removed)
 	return x.Send(wire.Done, new(backupproto.Number(removed)), nil)
 }
