@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"syscall"
 	"time"
 
 	"github.com/trustedfs/trustedfs/ipc"
@@ -69,6 +70,7 @@ func (v *Volume) Keys() (described keyproto.Description, err error) {
 }
 
 // EditKeys changes the key slots, atomically and durably. Of all who use one system, only one may do so at a time.
+// An error that matches [syscall.ENOTEMPTY] means that the change is in force, but the store still holds the earlier slots.
 func (v *Volume) EditKeys(edit *keyproto.Edit) error {
 	var slots keyproto.Blob
 	if err := v.askSealed(keyproto.OpEdit, edit, &slots); err != nil {
@@ -79,10 +81,14 @@ func (v *Volume) EditKeys(edit *keyproto.Edit) error {
 		return err
 	}
 	defer blocks.Close()
-	if err := blocks.CallWithin(4*DefaultStoreTimeout, blockproto.OpSetKeys, (*blockproto.Record)(&slots), nil); err != nil {
-		return fmt.Errorf("the store did not take the key slots: %q", ipc.CodeOf(err).Error()) // its own words are not trusted
+	err = blocks.CallWithin(4*DefaultStoreTimeout, blockproto.OpSetKeys, (*blockproto.Record)(&slots), nil)
+	if errors.Is(err, syscall.ENOTEMPTY) {
+		err = ipc.Explain(err, "the key slots are changed, but the earlier ones could not be deleted: the store reports "+ipc.Quote(err))
+	} else if err != nil {
+		return fmt.Errorf("the store did not confirm the new key slots: %q.\n"+ // its own words are not trusted
+			"  The change may or may not be in force, so keep both the old and the new passphrase until you have tried them", ipc.CodeOf(err).Error())
 	}
-	return v.askSealed(keyproto.OpEdited, nil, nil)
+	return cmp.Or(v.askSealed(keyproto.OpEdited, nil, nil), err)
 }
 
 // Settle makes all changes durable and anchored, and has the TPM's counter follow, if there is one.

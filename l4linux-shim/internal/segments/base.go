@@ -2,6 +2,7 @@ package segments
 
 import (
 	"bytes"
+	"cmp"
 	"log"
 	"slices"
 	"syscall"
@@ -160,7 +161,7 @@ func (s *Store) applyBase(next baseState) {
 // removeFromBase removes the base's files that are no longer needed. After a failure, the next session tries again.
 func (s *Store) removeFromBase() {
 	if s.hasBaseGarbage = false; s.baseState.isUsed {
-		_ = s.base.Remove(s.baseState.moved, s.hiddenContainers())
+		s.removalFailure = cmp.Or(s.removalFailure, s.base.Remove(s.baseState.moved, s.hiddenContainers()))
 		return
 	}
 	s.closeBase()
@@ -170,7 +171,7 @@ func (s *Store) removeFromBase() {
 	}
 	found := left.History().Digest()
 	if left.Close(); found == s.baseState.digest || found == (format1.Digest{}) { // a base with another history belongs to somebody else
-		_ = s.config.Format1.RemoveAll()
+		s.removalFailure = cmp.Or(s.removalFailure, s.config.Format1.RemoveAll())
 	}
 }
 

@@ -1,6 +1,8 @@
 package segments
 
 import (
+	"cmp"
+	"errors"
 	"maps"
 	"slices"
 	"syscall"
@@ -19,6 +21,7 @@ type compaction struct {
 	lastID    index.SegmentID // of the segments to clean, or 0 until a checkpoint has shown their garbage
 	hasWalked bool
 	isRunning bool
+	keptKeys  error // why older key files are still there
 
 	// These fields describe the round that is planned.
 	isDue   bool
@@ -69,7 +72,7 @@ func (s *Store) PlanCompaction(request blockproto.Compaction) (wantsCheckpoint b
 		s.removeDead()
 		s.renewSetAside()
 		defer func() { *c = compaction{} }()
-		return c.failure
+		return cmp.Or(c.failure, c.keptKeys, notRemoved(s.removalFailure))
 	})
 	return wantsCheckpoint, err
 }
@@ -81,7 +84,10 @@ func (s *Store) beginCompaction(grace time.Duration) {
 		s.releaseSetAside()
 	}
 	if listed, err := listNames(s.storage); err == nil {
-		_ = s.repairKeyFiles(listed.keys, true) // freeing space must not depend on the key files
+		// Freeing space must not depend on the key files.
+		if err := s.repairKeyFiles(listed.keys, true); errors.Is(err, syscall.ENOTEMPTY) {
+			s.compaction.keptKeys = err
+		}
 	}
 }
 

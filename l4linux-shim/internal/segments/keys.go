@@ -86,7 +86,7 @@ func setKeys(config Config, slots []byte) error {
 	if err != nil {
 		return err
 	}
-	return cmp.Or(config.Format1.Mark(), config.Storage.Remove(obsolete))
+	return cmp.Or(config.Format1.Mark(), notRemoved(config.Storage.Remove(obsolete)))
 }
 
 // supersede gives f a version above all editions that a store has or has had, and returns the files to remove.
@@ -143,7 +143,7 @@ func (s *Store) repairKeyFiles(names []keysName, isThorough bool) error {
 		err = newest.store(s.storage)
 	}
 	if err == nil && len(obsolete) > 0 {
-		err = s.storage.Remove(obsolete)
+		err = notRemoved(s.storage.Remove(obsolete))
 	}
 	return err
 }

@@ -47,9 +47,10 @@ type Store struct {
 	writer
 	diskSpace
 	upgrade
-	compaction compaction
-	unlabelled unlabelled
-	isClosed   bool
+	compaction     compaction
+	removalFailure error // since [Store.removeDead] last began
+	unlabelled     unlabelled
+	isClosed       bool
 
 	// view guards the fields that reads use. Changing those fields needs both locks.
 	view  sync.RWMutex

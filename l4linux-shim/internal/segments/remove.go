@@ -3,8 +3,10 @@ package segments
 import (
 	"cmp"
 	"slices"
+	"syscall"
 	"time"
 
+	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/index"
 	"github.com/trustedfs/trustedfs/l4linux-shim/internal/machineid"
 )
@@ -87,8 +89,17 @@ func (s *Store) isAwaited(deadSince generation) bool {
 	})
 }
 
+// notRemoved gives a failed removal the code by which the command tells it from a failed write.
+func notRemoved(err error) error {
+	if err == nil {
+		return nil
+	}
+	return ipc.Explain(syscall.ENOTEMPTY, err.Error())
+}
+
 // removeDead removes the dead segments that no machine needs. After a failure, the next checkpoint tries again.
 func (s *Store) removeDead() {
+	s.removalFailure = nil
 	s.removeIf(func(known *segment) bool {
 		return known.deadSince != 0 && !s.isInDoubt && !s.isAwaited(known.deadSince)
 	})
@@ -135,7 +146,10 @@ func (s *Store) removeIf(isDue func(*segment) bool) {
 		return
 	}
 	ids, names := due()
-	if len(ids) == 0 || s.storage.Remove(names) != nil {
+	if len(ids) == 0 {
+		return
+	}
+	if s.removalFailure = s.storage.Remove(names); s.removalFailure != nil {
 		return
 	}
 	s.view.Lock()

@@ -22,6 +22,7 @@ type server struct {
 	list    locationList
 
 	listed               atomic.Pointer[listing] // the fs server asks for the keys right before it opens the store
+	hasLoggedNoKeys      atomic.Bool
 	hasLoggedConflict    atomic.Bool
 	opening              sync.Mutex
 	opened               atomic.Pointer[Store]
@@ -135,7 +136,7 @@ func (v *server) Keys() (*blockproto.Keys, error) {
 	if hasConflict && !v.hasLoggedConflict.Swap(true) {
 		log.Print("two machines have changed the key slots independently, and only one change is in force; see 'tfs key list STORE', and repeat the other change or run 'tfs adopt STORE'")
 	}
-	if err == nil && len(keys.Slots) == 0 && keys.HasCheckpoint && len(listed.keys) == 0 {
+	if err == nil && len(keys.Slots) == 0 && keys.HasCheckpoint && len(listed.keys) == 0 && !v.hasLoggedNoKeys.Swap(true) {
 		log.Print("the store has no key slots; if a sync client is delivering it, they may still be arriving")
 	}
 	return keys, err

@@ -15,7 +15,8 @@ const (
 	OpCommit = 7 | ipc.NeedsWrite
 	// OpCheckpoint is OpCommit for a checkpoint, which replaces all transactions. Checkpoint → Empty.
 	OpCheckpoint = 8 | ipc.NeedsWrite
-	// OpSetKeys replaces the key slots, atomically and durably. Record → Empty.
+	// OpSetKeys replaces the key slots, atomically and durably. It fails with ENOTEMPTY if the new slots are in force,
+	// but the storage has not deleted the earlier ones. Record → Empty.
 	OpSetKeys = 9 | ipc.NeedsWrite
 	// OpStrangers lists the foreign files in the store, which are no part of the volume. Empty → Strangers.
 	OpStrangers = 10 | ipc.NeedsRead

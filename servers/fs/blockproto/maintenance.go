@@ -17,7 +17,8 @@ const (
 	// → Empty.
 	OpKeepTwice = 23 | ipc.NeedsWrite
 	// OpCompact plans one round of freeing space, which the next checkpoint carries out. The caller asks the fs server
-	// for that checkpoint and calls again, until the answer wants no more checkpoints. Compaction → Advice.
+	// for that checkpoint and calls again, until the answer wants no more checkpoints. The last call fails with
+	// ENOTEMPTY if all is done, except that the storage has not deleted files. Compaction → Advice.
 	OpCompact = 24 | ipc.NeedsWrite
 	// OpVanished counts the needed files that have gone or shrunk since the opening, unless another machine has moved on. Empty → Count.
 	OpVanished = 33 | ipc.NeedsRead

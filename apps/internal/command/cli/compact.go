@@ -46,6 +46,7 @@ type compactReport struct {
 	Upgraded bool   `json:"finished_upgrade"`
 
 	keepsFormat1 bool
+	undeleted    error // why the store still holds files that nothing needs
 }
 
 func (c *compactCommand) Run(g *globals) error {
@@ -62,14 +63,17 @@ func (c *compactCommand) Run(g *globals) error {
 		if err == nil {
 			err = s.compact(max(c.Grace, time.Nanosecond))
 		}
-		if err != nil {
+		var undeleted error
+		if isUndeleted(err) {
+			undeleted = err
+		} else if err != nil {
 			return err
 		}
 		after, err := s.storeStatus()
 		if err != nil {
 			return err
 		}
-		report := compactReport{After: after.Stored, Awaited: after.Awaited, Upgraded: before.HasBase && !after.HasBase, keepsFormat1: after.HasBase}
+		report := compactReport{After: after.Stored, Awaited: after.Awaited, Upgraded: before.HasBase && !after.HasBase, keepsFormat1: after.HasBase, undeleted: undeleted}
 		if !before.HasBase {
 			report.Before = before.Stored
 		}
@@ -97,7 +101,14 @@ func (r compactReport) print(asJSON bool) error {
 		fmt.Fprintf(os.Stderr, "The store took %s, and takes %s.\n", text.Size(int64(r.Before)), text.Size(int64(r.After)))
 	}
 	if r.Awaited > 0 {
-		fmt.Fprintf(os.Stderr, "Of that, %s are kept for a backup that is under way, or until the volume's other machines have written again.\n", text.Size(int64(r.Awaited)))
+		why := "for a backup that is under way, or until the volume's other machines have written again"
+		if r.undeleted != nil {
+			why = "although the volume no longer uses them"
+		}
+		fmt.Fprintf(os.Stderr, "Of that, %s are kept %s.\n", text.Size(int64(r.Awaited)), why)
+	}
+	if r.undeleted != nil {
+		fmt.Fprintf(os.Stderr, "tfs: warning: unused files could not be deleted: %v.\n  Once the store allows deletions, run 'tfs compact STORE' again\n", r.undeleted)
 	}
 	if asJSON {
 		return text.WriteJSON(os.Stdout, r)
@@ -106,6 +117,10 @@ func (r compactReport) print(asJSON bool) error {
 }
 
 var errOldBlockServer = errors.New("the block server is one of an earlier release")
+
+// isUndeleted reports whether the block server has done what it was asked, except that the storage has not deleted
+// files.
+func isUndeleted(err error) bool { return errors.Is(err, syscall.ENOTEMPTY) }
 
 // askStore makes a call to the block server. The answer is not trusted, and an error in it is shown only as quoted
 // text.
@@ -121,6 +136,8 @@ func (s *session) askStore(op ipc.Op, request, reply ipc.Message) error {
 	}
 	if err := blocks.CallWithin(timeout, op, request, reply); errors.Is(err, syscall.ENOSYS) {
 		return errOldBlockServer
+	} else if isUndeleted(err) {
+		return ipc.Explain(err, "the store reports "+ipc.Quote(err))
 	} else if err != nil {
 		return fmt.Errorf("the store reports %s", ipc.Quote(err))
 	}

@@ -42,13 +42,31 @@ func (s *session) editKeys(edit keyproto.Edit) (before, after keyproto.Descripti
 		return before, after, err
 	}
 	edit.Credential = s.options.Credential
-	if err := s.EditKeys(&edit); err != nil {
-		return before, after, err
+	editErr := s.EditKeys(&edit)
+	if editErr != nil && !isUndeleted(editErr) {
+		return before, after, editErr
 	}
 	if after, err = s.Keys(); err == nil {
 		s.rememberUnattended(&after)
 	}
+	if editErr != nil {
+		return before, after, fmt.Errorf("%w.\n  %s\n  Once the store allows deletions, run 'tfs compact STORE' to delete the earlier slots", editErr, effectOfKeptSlots(edit.Action))
+	}
 	return before, after, err
+}
+
+// effectOfKeptSlots says what opens the volume while the store holds the slots from before an edit.
+func effectOfKeptSlots(action keyproto.Action) string {
+	switch action {
+	case keyproto.Add:
+		return "The new slot opens the volume, and so do all earlier slots."
+	case keyproto.Change:
+		return "Use the new passphrase from now on. Whoever can read the store can still get the master secret with the old one."
+	case keyproto.Remove:
+		return "The slot is removed, but whoever can read the store can still get the master secret with that slot's passphrase."
+	default:
+		return "The slots are sealed as you asked, but whoever can read the store can still use them as they were sealed before."
+	}
 }
 
 // changeSlots makes an edit, and says which slots have come and gone.

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -136,7 +135,11 @@ func reportResealing(before, after *keyproto.Description) {
 		}
 		return
 	}
-	fmt.Fprintf(os.Stderr, "The key slots are sealed to this TPM, to TrustedFS and to boot PCRs: %s.\n", cmp.Or(samePCRs(after).String(), "none"))
+	if pcrs := samePCRs(after); len(pcrs) > 0 {
+		fmt.Fprintf(os.Stderr, "The key slots are sealed to this TPM, to TrustedFS and to boot PCRs: %s.\n", pcrs.String())
+	} else {
+		fmt.Fprintln(os.Stderr, "The key slots are sealed to this TPM and to TrustedFS, but to no boot PCRs.")
+	}
 	warnOfWeakPCRs(after)
 	for _, slot := range after.Slots {
 		if slot.Unattended {
@@ -181,7 +184,7 @@ func (s *session) resealAdopted() error {
 		return nil
 	case len(keys.Policies) == 0 || !s.options.Credential.IsRecoveryKey: // then a slot has just opened
 		s.rememberUnattended(&keys)
-		fmt.Fprintf(os.Stderr, "Its anchor is %s.\n", map[bool]string{true: "a plain file", false: "bound to the TPM"}[keys.Counter == 0])
+		fmt.Fprintf(os.Stderr, "This machine keeps the volume's anchor in a file%s.\n", map[bool]string{false: " that is bound to the TPM"}[keys.Counter == 0])
 		return nil
 	case keys.Counter == 0:
 		leave := "--anchor file"
@@ -194,7 +197,9 @@ func (s *session) resealAdopted() error {
 		return nil
 	}
 	before, after, err := s.editKeys(keyproto.Edit{Action: s.resealing(), PCRs: samePCRs(&keys)})
-	if err != nil {
+	if isUndeleted(err) {
+		return err
+	} else if err != nil {
 		return fmt.Errorf("the volume's key slots were not sealed to this TPM; run 'tfs key reseal STORE --recovery-file F --anchor tpm', with --only-this-tpm if they have too many policies: %w", err)
 	}
 	reportResealing(&before, &after)

@@ -129,7 +129,7 @@ func (r *fullRestore) checkUnused() error {
 func (r *fullRestore) fetch(s *session, client *backup.Client) error {
 	fmt.Fprintf(os.Stderr, "Going back to %v.\n", reportOf(&r.checkpoint))
 	if !r.isSameVolume {
-		fmt.Fprintln(os.Stderr, "Any other copy of the volume is given up.")
+		fmt.Fprintln(os.Stderr, "After the restore, this machine refuses every other copy of the store.")
 	} else if info, err := s.Info(); err == nil && info.Version != r.checkpoint.State.Sequence {
 		fmt.Fprintf(os.Stderr, "The store's version %d is given up.\n", info.Version)
 	}
@@ -203,7 +203,7 @@ func (r *fullRestore) finish(g *globals) error {
 // addSecondCopies stores twice the blocks that many files depend on, because a backup does not say which blocks those
 // are. The restore is valid even if this fails.
 func (s *session) addSecondCopies() {
-	if err := s.compact(0); err != nil && !errors.Is(err, errOldBlockServer) {
+	if err := s.compact(0); err != nil && !errors.Is(err, errOldBlockServer) && !isUndeleted(err) {
 		fmt.Fprintf(os.Stderr, "tfs: warning: directories are stored only once until 'tfs compact STORE' has succeeded: %v\n", err)
 	}
 }
