@@ -171,7 +171,7 @@ func (r *repairRun) repair(e *checkRun, from *repairSource) (err error) {
 		}
 		return nil
 	}
-	if e.Repairs, e.Damaged, err = repairVolume(e.session, &e.tally, e.Damaged, from); err == nil {
+	if err = e.repairVolume(from); err == nil {
 		e.checkStructure(e.session, &e.tally)
 	}
 	return err

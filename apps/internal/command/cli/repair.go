@@ -3,6 +3,7 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
@@ -33,14 +34,16 @@ func (m *repairer) add(path, outcome string) {
 	m.repairs = append(m.repairs, repair{exactPath: pathOf(path), Outcome: outcome})
 }
 
-// repairVolume returns what it did, and the damage that is left.
-func repairVolume(s *session, tally *exit.Tally, found []damage, backup *repairSource) ([]repair, []damage, error) {
-	started := time.Now()
+// repairVolume repairs the damage that a check has found. The report then says what was done, and describes the
+// repaired volume.
+func (e *checkRun) repairVolume(backup *repairSource) error {
+	s, tally, found, started := e.session, &e.tally, e.Damaged, time.Now()
 	var names fsproto.Repairs
 	if err := s.Root.Capability().Call(fsproto.OpRepairNames, nil, &names); err != nil {
-		return nil, found, err
+		return err
 	}
 	m := repairer{backup: backup}
+	defer func() { e.Repairs = m.repairs }()
 	for _, d := range found {
 		if outcome, known := map[part]string{
 			partJournal:   d.Cause + ", so some changes since the last checkpoint may be lost",
@@ -54,21 +57,39 @@ func repairVolume(s *session, tally *exit.Tally, found []damage, backup *repairS
 		}
 	}
 	if names.LostNames+names.LostXattrs > 0 {
-		m.add("(in all)", fmt.Sprintf("%d names are lost, and the extended attributes of %d files", names.LostNames, names.LostXattrs))
+		m.add("(in all)", fmt.Sprintf("lost %s, and the extended attributes of %s", text.Count(names.LostNames, "name"), text.Count(names.LostXattrs, "file")))
 	}
 	if err := m.listRescued(s.Root, names, started); err != nil || len(found) == 0 && names.Rescued == 0 {
-		return m.repairs, found, err
+		return err
 	}
 	if backup != nil {
 		backup.replaceChanged(&m, found, tally)
 	}
 	m.replaceFromSnapshots(s, found, tally)
-	left := verify(s, tally, &m).damaged
+	repaired := verify(s, tally, &m)
+	e.Totals, e.Damaged = repaired.Totals, repaired.damaged
+	repairsSoFar := len(m.repairs)
 	if backup != nil {
 		backup.restoreRemoved(&m, found, tally)
 	}
 	m.restoreMissingFromSnapshots(s, found, tally)
-	return m.repairs, left, nil
+	if (backup != nil || len(m.repairs) > repairsSoFar) && tally.Worst == exit.Done {
+		e.verifyRestored()
+	}
+	return nil
+}
+
+// verifyRestored reads the volume once more, since the pass that repairs has not read what came from a backup or a
+// snapshot during and after that pass.
+func (e *checkRun) verifyRestored() {
+	again := verify(e.session, &e.tally, nil)
+	e.Totals = again.Totals
+	for _, d := range again.damaged {
+		isKnown := slices.ContainsFunc(e.Damaged, func(known damage) bool { return known.Path == d.Path && known.Part == d.Part })
+		if !isKnown && d.Part != partJournal { // the repair has given up those records, and has said so
+			e.Damaged = append(e.Damaged, d)
+		}
+	}
 }
 
 func (m *repairer) listRescued(root *client.Dir, names fsproto.Repairs, since time.Time) error {
