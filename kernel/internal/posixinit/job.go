@@ -73,7 +73,7 @@ func (j *job) start(args, env []string, streams [3]*os.File) error {
 	program, err := exec.LookPath(args[0])
 	switch {
 	case errors.Is(err, exec.ErrNotFound), errors.Is(err, fs.ErrNotExist):
-		return ipc.Explain(unix.ENOENT, args[0]+": there is no such program among the host's, in a grant or in a bind")
+		return ipc.Explain(unix.ENOENT, args[0]+": there is no such program in the sandbox, which holds only the host's system directories, the grants and the binds")
 	case err != nil && !errors.Is(err, exec.ErrDot):
 		return fmt.Errorf("%s: %w", args[0], errors.Unwrap(err))
 	}

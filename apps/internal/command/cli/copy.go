@@ -45,6 +45,14 @@ func (f *copyFlags) options(s *session, at past, observer transfer.Observer) tra
 	return options
 }
 
+// newProgress shows no bar in a dry run, which copies nothing and has its own output.
+func (f *copyFlags) newProgress(what string, total func() int64) *progress {
+	if f.DryRun {
+		return &progress{}
+	}
+	return newProgress(what, total)
+}
+
 // A plannedChange is a line of a dry run.
 type plannedChange struct {
 	Change transfer.Change `json:"change"`
@@ -58,16 +66,16 @@ func observe(bar *progress, asJSON, isDryRun bool, run func(transfer.Observer) (
 		transfer.Result
 		Planned []plannedChange `json:"planned,omitempty"`
 	}
-	observer := transfer.Observer{Progress: bar.add, Skipped: func(err error) {
+	observer := transfer.Observer{Progress: bar.add, Unread: bar.omit, Skipped: func(err error) {
 		bar.clear()
-		tally.Add(err)
+		tally.Add(explainStoreFailure(err))
 	}}
 	var unprinted error
 	if isDryRun {
 		observer.OnChange = func(change transfer.Change, path string) {
 			if asJSON {
 				report.Planned = append(report.Planned, plannedChange{change, pathOf(path)})
-			} else if bar.clear(); unprinted == nil {
+			} else if unprinted == nil {
 				_, unprinted = fmt.Printf("%-6s %s\n", change, text.Quote(path))
 			}
 		}
@@ -76,14 +84,14 @@ func observe(bar *progress, asJSON, isDryRun bool, run func(transfer.Observer) (
 	if bar.finish(); err == nil && asJSON {
 		err = text.WriteJSON(os.Stdout, report)
 	}
-	tally.Add(cmp.Or(err, unprinted))
+	tally.Add(explainStoreFailure(cmp.Or(err, unprinted)))
 	return tally.Worst.Err()
 }
 
 type putCommand struct {
 	store
 	Local     string         `arg:"" help:"The file or tree to copy, or - for standard input."`
-	Path      string         `arg:"" help:"The path of the copy in the volume. Its parent directory must exist."`
+	Path      string         `arg:"" help:"The path of the copy in the volume or share. Its parent directory must exist."`
 	Integrity fsproto.Scheme `placeholder:"merkle|rand|comp" help:"Protect the files with this integrity scheme, which copied directories pass on to new files. The default is the scheme of the target directory."`
 	Plaintext bool           `help:"Store the files' content unencrypted, but still detect changes to it."`
 	copyFlags
@@ -135,7 +143,7 @@ func (c *putCommand) Run(g *globals) error {
 		mode = sealedproto.ModeRead
 	}
 	return g.open(c.store, mode, func(s *session) error {
-		return observe(newProgress("storing", c.size), g.JSON, c.DryRun, func(observer transfer.Observer) (transfer.Result, error) {
+		return observe(c.newProgress("storing", c.size), g.JSON, c.DryRun, func(observer transfer.Observer) (transfer.Result, error) {
 			options := c.options(s, past{}, observer)
 			options.Plaintext, options.Scheme = c.Plaintext, c.Integrity
 			if c.Local == standardStream {
@@ -197,7 +205,7 @@ func (c *getCommand) Run(g *globals) error {
 			}
 			return 0
 		}
-		return observe(newProgress("fetching", size), g.JSON, c.DryRun, func(observer transfer.Observer) (transfer.Result, error) {
+		return observe(c.newProgress("fetching", size), g.JSON, c.DryRun, func(observer transfer.Observer) (transfer.Result, error) {
 			options := c.options(s, c.past, observer)
 			options.Avoid[s.options.State] = "this is the directory of anchors"
 			return transfer.Get(s.Root, absolute(c.Path), c.Local, options)

@@ -29,9 +29,9 @@ func healthOf(h fsproto.Health) running.Health {
 func describeHealth(h running.Health) string {
 	switch h.State {
 	case fsproto.Waiting.String():
-		return "waiting for its store: " + text.Escape(h.Cause)
+		return "waiting for its store: " + text.Escape(plainStoreReport(h.Cause))
 	case fsproto.Failed.String():
-		return "failed: " + text.Escape(h.Cause)
+		return "failed: " + text.Escape(plainStoreReport(h.Cause))
 	}
 	return h.State
 }

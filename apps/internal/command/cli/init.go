@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
@@ -148,13 +149,22 @@ A volume needs --recovery-file if it is sealed to another TPM, or if its TPM was
 }
 
 func (c *adoptCommand) Run(g *globals) error {
+	state, err := system.StateDirectory()
+	if err != nil {
+		return err
+	}
+	earlier, listErr := os.ReadDir(state) // the opening makes the anchor, and only then is the volume's ID known
 	return g.open(c.store, sealedproto.ModeAdopt, func(s *session) error {
 		info, err := s.Info()
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(os.Stderr, "Adopted volume %s as version %d. Its freshness is unproven: later changes may have been lost.\n"+
-			"Run 'tfs check STORE' to verify that it is whole.\n", info.ID, info.Version)
+		freshness := "Its freshness is unproven: later changes may have been lost."
+		hadAnchor := slices.ContainsFunc(earlier, func(file fs.DirEntry) bool { return file.Name() == info.ID+".anchor" })
+		if !hadAnchor && (listErr == nil || errors.Is(listErr, fs.ErrNotExist)) {
+			freshness = "This machine had no anchor for it, and so cannot tell whether a newer copy exists."
+		}
+		fmt.Fprintf(os.Stderr, "Adopted volume %s as version %d. %s\nRun 'tfs check STORE' to verify that it is whole.\n", info.ID, info.Version, freshness)
 		if info.Skipped > 0 {
 			fmt.Fprintf(os.Stderr, "%d or more records of its journal could not be replayed, and are lost. Run 'tfs check STORE --repair'.\n", info.Skipped)
 		}

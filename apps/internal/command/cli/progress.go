@@ -10,7 +10,10 @@ import (
 )
 
 // A progress is a bar of bytes on a terminal, and nothing elsewhere.
-type progress struct{ bar *progressbar.ProgressBar }
+type progress struct {
+	bar      *progressbar.ProgressBar
+	hasTotal bool
+}
 
 // newProgress calls total only if a bar is shown. Without a total it shows a spinner.
 func newProgress(what string, total func() int64) *progress {
@@ -23,12 +26,14 @@ func newProgress(what string, total func() int64) *progress {
 			bytes = known
 		}
 	}
-	return &progress{progressbar.NewOptions64(bytes,
+	bar := progressbar.NewOptions64(bytes,
 		progressbar.OptionSetWriter(os.Stderr), progressbar.OptionSetDescription(what), progressbar.OptionShowBytes(true),
 		progressbar.OptionShowCount(), progressbar.OptionUseIECUnits(true), progressbar.OptionSetWidth(20),
 		progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish(),
 		progressbar.OptionSetSpinnerChangeInterval(0), // no goroutine that draws over messages
-	)}
+	)
+	bar.StartWithoutRender() // or the clock would start after the first bytes, which would seem to have taken no time
+	return &progress{bar, bytes > 0}
 }
 
 // The bar's errors are those of drawing, or of a file that grew. Neither is the command's.
@@ -36,6 +41,13 @@ func newProgress(what string, total func() int64) *progress {
 func (p *progress) add(bytes int64) {
 	if p.bar != nil {
 		_ = p.bar.Add64(bytes)
+	}
+}
+
+// omit takes bytes that need no work out of the total, so that they do not raise the rate.
+func (p *progress) omit(bytes int64) {
+	if p.bar != nil && p.hasTotal {
+		p.bar.ChangeMax64(max(p.bar.GetMax64()-bytes, 1))
 	}
 }
 

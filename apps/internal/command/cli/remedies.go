@@ -51,7 +51,7 @@ func (g *globals) report(command string, err error) exit.Code {
 		_ = exit.Report(program, err) // the interruption gives the code
 		return exit.Report(program, g.interruption())
 	}
-	err = g.withRemedies(withInstallationRemedy(err))
+	err = g.withRemedies(withInstallationRemedy(explainStoreFailure(err)))
 	code := exit.Report(program, err)
 	switch {
 	case code != exit.Integrity || isOfBackup || isOneOf("run", "boot"):
@@ -80,11 +80,26 @@ func (g *globals) withRemedies(err error) error {
 		return fmt.Errorf("%s: the directory is empty, although this machine has seen a store there.%s%s", g.location, ifUnmounted, ifLost)
 	case errors.Is(err, ipc.ErrFreshness):
 		return fmt.Errorf(`%w
-  If a newer copy of the store exists, or a sync client is still delivering one, use the newer copy.
+  %s
   To read this copy and leave the anchor alone, give --accept-stale to a command that only reads, as in '%s ls STORE --accept-stale'.
-  To go on with this copy for good, run '%[2]s adopt STORE'`, err, tfs)
+  To go on with this copy for good, run '%[3]s adopt STORE'`, err, adviceOnFreshness(err), tfs)
 	}
 	return err
+}
+
+// adviceOnFreshness tells the causes apart by their words, since sealed memory gives them all one code.
+func adviceOnFreshness(err error) string {
+	switch says := func(words string) bool { return strings.Contains(err.Error(), words) }; {
+	case says("this machine's own state was rolled back"):
+		return `The anchor in this machine's state directory is out of date, so a newer copy of the store alone does not help.
+  If this disk is an old copy, put back the newer disk, with both its store and its state directory.
+  If you have restored or adopted the volume under another XDG_STATE_HOME, as in a restore drill, that explains the refusal, and you can go on with this copy.`
+	case says("this machine has no anchor"):
+		return "This is normal if the volume is new to this machine. Otherwise, check that you are the same user, with the same XDG_STATE_HOME, as before."
+	case says("the store was swapped"):
+		return "Unless you have put this volume here yourself, check the path, and put the right store back."
+	}
+	return "If a newer copy of the store exists, or a sync client is still delivering one, use the newer copy."
 }
 
 // withInstallationRemedy replaces a failure by installation advice if the cause is that one of TrustedFS's own programs

@@ -7,9 +7,11 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 	"github.com/trustedfs/trustedfs/apps/system"
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/kernel/control"
@@ -125,13 +127,27 @@ func (c *runCommand) runNative(g *globals, grants []control.Grant, mode sealedpr
 			return err
 		}
 		if err := s.Start(app); err != nil {
-			return err
+			return s.explainGrants(err, grants)
 		}
 		if c.Secrets {
 			s.recordBuild(app)
 		}
 		return s.awaitApp(app.Name)
 	})
+}
+
+// explainGrants names the --grant whose path has kept a task from starting. The fs server names only the path.
+func (s *session) explainGrants(err error, grants []control.Grant) error {
+	holder := "volume"
+	if s.options.Share != nil {
+		holder = "share"
+	}
+	for _, grant := range grants {
+		if cause, isOfGrant := strings.CutPrefix(err.Error(), strconv.Quote(grant.Name)+": "); isOfGrant {
+			return rewordedError{err, fmt.Sprintf("--grant %s: %s in the %s", text.Quote(grant.Name), cause, holder)}
+		}
+	}
+	return err
 }
 
 // awaitApp returns the app's exit code.

@@ -6,12 +6,15 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 
 	"github.com/trustedfs/trustedfs/apps/internal/command/console"
 	"github.com/trustedfs/trustedfs/apps/internal/common/exit"
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 	"github.com/trustedfs/trustedfs/apps/internal/mount"
 	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/apps/system"
@@ -129,7 +132,7 @@ func (s *session) runProgram(user *console.Console, gateways []control.Task, app
 		gateway.Files = append(gateway.Files, disk)
 		err = cmp.Or(err, boot.SetStreams(&gateway, [3]*os.File{2: os.Stderr})) // on which it names damaged files
 		if err = cmp.Or(err, s.Start(gateway)); err != nil {
-			return err
+			return s.explainGrants(err, app.Grants)
 		}
 		if controls[i], err = s.Grant(gateway.Provides, "", ipc.Manage); err != nil {
 			return fmt.Errorf("--grant %s: %w", app.Grants[i].Name, err)
@@ -149,8 +152,27 @@ func (s *session) runProgram(user *console.Console, gateways []control.Task, app
 	user.Close()
 	for i, gateway := range controls {
 		if lost := gateway.Call(gatewayproto.OpFinish, nil, nil); lost != nil {
-			err = combineErrors(err, fmt.Errorf("in %s: %w", app.Grants[i].Name, lost))
+			err = combineErrors(err, inGrant(app.Grants[i].Name, lost))
 		}
 	}
 	return err
+}
+
+// inGrant completes the paths that a gateway lists in an error. The gateway knows only the part below its grant.
+func inGrant(grant string, err error) error {
+	const item = "\n    "
+	lines := strings.Split(err.Error(), item)
+	for i := 1; i < len(lines); i++ {
+		below, rest, hasRest := strings.Cut(lines[i], "\n")
+		if unquoted, err := strconv.Unquote(below); err == nil {
+			below = unquoted
+		}
+		if !path.IsAbs(below) {
+			continue
+		}
+		if lines[i] = text.Quote(path.Join(grant, below)); hasRest {
+			lines[i] += "\n" + rest
+		}
+	}
+	return rewordedError{err, fmt.Sprintf("in %s: %s", grant, strings.Join(lines, item))}
 }

@@ -145,7 +145,7 @@ func (s *session) finish(err error) error {
 // data.
 func combineErrors(first, second error) error {
 	if first != nil && second != nil {
-		return max(exit.Report(program, first), exit.Report(program, second))
+		return max(exit.Report(program, explainStoreFailure(first)), exit.Report(program, explainStoreFailure(second)))
 	}
 	return cmp.Or(first, second)
 }

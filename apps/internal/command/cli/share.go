@@ -47,7 +47,13 @@ type shareCommand struct {
 	Mkdir mkdirCommand `cmd:"" help:"Create directories."`
 	Rm    rmCommand    `cmd:"" help:"Remove files or trees. If the owner removes a path, its grants end too."`
 	Mv    mvCommand    `cmd:"" help:"Rename or move files. If the owner moves a path, its grants move too."`
-	Mount mountCommand `cmd:"" help:"Mount a share, so that ordinary programs can use it."`
+	Mount shareMount   `cmd:"" help:"Mount a share, so that ordinary programs can use it."`
+}
+
+type shareMount struct{ mountCommand }
+
+func (*shareMount) Help() string {
+	return `The command returns once the mount is ready. The mount commits your changes, and shows those of other members, as often as --poll says. 'tfs unmount' saves all changes and ends the mount.`
 }
 
 // AfterApply is called by the parser.

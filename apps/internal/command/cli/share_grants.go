@@ -134,7 +134,7 @@ func (c *grantCommand) Run(g *globals) error {
 
 type revokeCommand struct {
 	grantArguments
-	Discard bool `help:"Ignore the revoked members' areas of the store, even if those areas are damaged. The members' changes are lost, unless another member has built on them."`
+	Discard bool `help:"Ignore the revoked members' areas of the store, even if those areas are damaged. The members' changes are lost, unless another member has built on them. The path must be /."`
 }
 
 func (*revokeCommand) Help() string {
@@ -191,7 +191,7 @@ func showRemainingGrants(s *session, inShare string) error {
 		fmt.Fprintf(os.Stderr, "tfs: %v can still %s %s\n", grant.Member, grant.Right, text.Quote(grant.Path))
 	}
 	if len(staying) > maxShown {
-		fmt.Fprintf(os.Stderr, "tfs: %d more grants stay there; 'tfs share status STORE' lists them\n", len(staying)-maxShown)
+		fmt.Fprintf(os.Stderr, "tfs: and %s there; 'tfs share status STORE' lists all grants\n", text.Count(len(staying)-maxShown, "more grant"))
 	}
 	return err
 }

@@ -171,6 +171,17 @@ func (s *status) add(one running.System, state string) {
 	}
 }
 
+// use says what has the volume open.
+func (s *status) use() string {
+	switch {
+	case slices.ContainsFunc(s.Mounts, func(m mountStatus) bool { return !m.IsDetached }):
+		return "mounted"
+	case len(s.Mounts) > 0:
+		return "unmounted, but still open"
+	}
+	return "in use by another command"
+}
+
 func (s *status) print(asJSON bool) error {
 	if asJSON {
 		return text.WriteJSON(os.Stdout, s)
@@ -178,7 +189,7 @@ func (s *status) print(asJSON bool) error {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "volume\t%s\n", s.Volume)
 	if s.InUse {
-		fmt.Fprintf(table, "state\tin use by another command\nanchor\t%s\n", text.Quote(s.Anchor.Path))
+		fmt.Fprintf(table, "state\t%s\nanchor\t%s\n", s.use(), text.Quote(s.Anchor.Path))
 	} else {
 		fmt.Fprintf(table, "version\t%d\nfiles\t%d\nanchor\tversion %d, in %s\n", s.Version, s.Files, s.Anchor.Version, text.Quote(s.Anchor.Path))
 	}

@@ -107,7 +107,7 @@ func (v *verifier) note(path string, of part, err error) error {
 	case v.shared && isChangeOfOthers(err):
 	default:
 		v.progress.clear()
-		v.tally.Add(fmt.Errorf("%s: %w", path, text.Cause(err)))
+		v.tally.Add(explainStoreFailure(fmt.Errorf("%s: %w", path, text.Cause(err))))
 		if v.ioErrors++; !errors.Is(err, syscall.EIO) || v.ioErrors == transfer.MaxIOErrors {
 			return exit.Failure
 		}

@@ -23,14 +23,23 @@ var (
 )
 
 func (w *walker) countRead(bytes int64, isHole bool) {
-	if w.Progress(bytes); !isHole {
-		w.Bytes, w.unsaved = w.Bytes+bytes, w.unsaved+bytes
+	if isHole {
+		w.Unread(bytes)
+		return
 	}
+	w.Progress(bytes)
+	w.Bytes, w.unsaved = w.Bytes+bytes, w.unsaved+bytes
+}
+
+// countUnread counts content that is part of the result, although it was not read.
+func (w *walker) countUnread(bytes int64) {
+	w.Unread(bytes)
+	w.Bytes, w.unsaved = w.Bytes+bytes, w.unsaved+bytes
 }
 
 func (w *walker) copyRegular(p *pair) error {
 	if w.DryRun && p.old == nil {
-		w.countRead(int64(p.source.Size), false)
+		w.countUnread(int64(p.source.Size))
 		w.Written += int64(p.source.Size)
 		w.noteCopied(p)
 		return nil
@@ -85,7 +94,7 @@ func (w *walker) keepUnread(p *pair) (isDone bool, err error) {
 			err = p.to.setMetadata(wanted)
 		}
 	}
-	w.countRead(int64(p.source.Size), false)
+	w.countUnread(int64(p.source.Size))
 	return true, err
 }
 

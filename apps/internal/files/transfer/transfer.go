@@ -25,7 +25,8 @@ import (
 
 // An Observer follows a copy. Only Skipped is needed.
 type Observer struct {
-	Progress func(bytes int64)
+	// Progress is told of the bytes that are read, and Unread of those that need no reading, such as holes.
+	Progress, Unread func(bytes int64)
 	// Skipped is told of each file that fails while the copy goes on.
 	Skipped func(error)
 	// OnChange is told of each change to the target, also in a dry run.

@@ -64,6 +64,9 @@ func newWalker(options Options) *walker {
 	if w.Progress == nil {
 		w.Progress = func(int64) {}
 	}
+	if w.Unread == nil {
+		w.Unread = func(int64) {}
+	}
 	return w
 }
 
@@ -150,7 +153,7 @@ func (w *walker) copy(p *pair) error {
 		return w.copyDirectory(p)
 	}
 	if p.isUnchanged {
-		w.countRead(int64(p.source.Size), false)
+		w.countUnread(int64(p.source.Size))
 		return nil
 	}
 	if p.old != nil && p.old.isDirectory() {

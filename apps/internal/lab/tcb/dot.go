@@ -23,7 +23,7 @@ func label(lines ...string) string {
 func (r *Report) WriteDOT(out io.Writer) error {
 	var dot strings.Builder
 	caption := append([]string{
-		fmt.Sprintf("%s trusts %d lines of TrustedFS", r.App, r.TrustedLines),
+		fmt.Sprintf("%s trusts %d lines of TrustedFS", r.subject(), r.TrustedLines),
 		"blue: trusted; orange: trusted, holds keys; dashed: not trusted; bold: the app",
 	}, r.Warnings...)
 	fmt.Fprintf(&dot, "digraph tcb {\n\tgraph [rankdir=LR, fontname=Helvetica, label=%s]\n", label(caption...))

@@ -9,8 +9,16 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 )
 
+// subject names the app, whose task has the name of a server if the placement puts both into one process.
+func (r *Report) subject() string {
+	if r.App == "app" {
+		return "The app"
+	}
+	return "The app in the task " + r.App
+}
+
 func (r *Report) writeAnswer(out io.Writer) {
-	fmt.Fprintf(out, "%s trusts %d own lines, its own package aside, of mean complexity %.1f.\n", r.App, r.TrustedLines, r.MeanComplexity)
+	fmt.Fprintf(out, "%s trusts %d own lines, of mean complexity %.1f. The app's main package is not counted.\n", r.subject(), r.TrustedLines, r.MeanComplexity)
 	fmt.Fprintf(out, "%d own lines share an address space with the volume's keys.\n", r.KeyLines)
 	for _, warning := range r.Warnings {
 		fmt.Fprintln(out, "warning:", text.Escape(warning))
