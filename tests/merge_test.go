@@ -188,7 +188,7 @@ func TestKeySlotsStaySealedToTheTPMsOfAllMachinesThatAreKnown(t *testing.T) {
 	first.tfs(0, "key", "reseal", "STORE", "--pcrs=7")
 	exchange(first.fixture, second)
 	_, stderr = second.tfs(0, "key", "reseal", "STORE")
-	wantText(t, stderr, "boot PCRs: none")
+	wantText(t, stderr, "to no boot PCRs")
 	exchange(first.fixture, second)
 	_, stderr = first.tfs(0, "key", "reseal", "STORE", "--only-this-tpm")
 	wantText(t, stderr, "boot PCRs: 7", "no longer sealed to other TPMs")

@@ -109,7 +109,7 @@ func TestARepairGivesUpTheTopDirectoryOnlyWhenTold(t *testing.T) {
 	before := f.copyDisk()
 
 	report, stderr := f.checkAsJSON(4, "--repair")
-	wantText(t, stderr, "at most 0 of 2 files", "give up the top directory", "--accept-major-loss")
+	wantText(t, stderr, "gives up no content of files", "give up the top directory", "--accept-major-loss")
 	if want := (fsck.Loss{TotalFiles: 2, Directories: 1, TopDirectory: true, Nameless: 2, Records: 1}); !report.Refused || report.Loss.Loss != want || report.Repairs != nil {
 		t.Errorf("%+v", report)
 	}

@@ -47,7 +47,7 @@ func TestRepairKeepsWhatIsIntactAndSaysWhatWasLost(t *testing.T) {
 	f.tfs(3, "check", "STORE", "--repair", "--read-only")
 	stdout, _ := f.tfs(0, "check", "STORE", "--repair")
 	want := []string{
-		"(in all): 3 names are lost, and the extended attributes of 1 files",
+		"(in all): lost 3 names, and the extended attributes of 1 file",
 		"/gone: lost some of its names; what they named is kept under its number",
 		"/link: removed, since the link's target was lost",
 		fmt.Sprintf("/lost+found/#%d: kept here, since its name was lost", sub),
