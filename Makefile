@@ -23,6 +23,8 @@ BUILD := $(GO) build -buildvcs=false -ldflags=-w
 export CGO_ENABLED := 0
 export GOFLAGS += -trimpath
 TEST_TIMEOUT := 30m
+# 'make test LONG=1' adds the long tests, as CI does.
+LONG ?=
 PACKAGING := apps/packaging
 
 .PHONY: build demo vm-kernel extras install dist dist-check uninstall test thorough soak race race-packages race-system race-build lint clean
@@ -61,10 +63,11 @@ dist-check: dist
 
 test: build
 	sh tests/prepare.sh
-	$(GO) test -count=1 -p 3 -parallel 6 -timeout $(TEST_TIMEOUT) ./tests ./...
+	TFS_TEST_LONG=$(LONG) $(GO) test -count=1 -vet=off -p 3 -parallel 6 -timeout $(TEST_TIMEOUT) ./tests ./...
+	@test -n "$(LONG)" || echo "The long tests were skipped. To run them too: make test LONG=1"
 
 thorough:
-	TFS_TEST_THOROUGH=1 $(MAKE) test TEST_TIMEOUT=4h
+	TFS_TEST_THOROUGH=1 $(MAKE) test LONG=1 TEST_TIMEOUT=4h
 	$(MAKE) race-packages SEQUENTIAL=none
 	TFS_TEST_RACE=1 CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(CONCURRENT)' ./tests
 	GOARCH=arm64 $(GO) vet -tags linked ./...

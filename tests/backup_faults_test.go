@@ -59,6 +59,9 @@ func TestAFaultAtEveryStepOfABackupSpoilsNoCheckpoint(t *testing.T) {
 	t.Parallel()
 	for _, what := range []fault{cutLine, killClient, killServer} {
 		t.Run(string(what), func(t *testing.T) {
+			if what != killServer {
+				rig.Long(t)
+			}
 			t.Parallel()
 			f := newFixture(t)
 			server := f.newServer()

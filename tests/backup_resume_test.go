@@ -27,6 +27,7 @@ func shortLine(t testing.TB, url string, bytes int) *line {
 }
 
 func TestABackupGoesOnWhileTheVolumeChangesBetweenItsTries(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	for seed := range rig.Effort[uint64](1, 40) {
 		f, m, generator := newFixture(t), model.New(), model.NewGenerator(seed)
@@ -103,6 +104,7 @@ func (f *fixture) fetched(url string) int {
 }
 
 func TestAKillCostsABackupOrARestoreAtMost16MiB(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	server := f.newServer()
@@ -133,6 +135,7 @@ func TestAKillCostsABackupOrARestoreAtMost16MiB(t *testing.T) {
 }
 
 func TestARestoreOfOnePathGoesOn(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	server := f.newServer()
@@ -163,6 +166,7 @@ func TestARestoreOfOnePathGoesOn(t *testing.T) {
 }
 
 func TestARestoreIntoABucketGoesOn(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := onS3(t, fakes3.Start(t).URL)
 	content := model.Content(1, 6<<20)

@@ -107,6 +107,7 @@ func TestABackupDiskThatIsReadOnlyFullOrNotMounted(t *testing.T) {
 }
 
 func TestNoSettingsOfAServerKeepOutABackupThatFits(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	for _, flags := range rig.Sample([][]string{{"--append-only", "--keep=3"}, {"--keep-daily=7"}, {"--idle=500ms"}}, 2, 0) {
 		f := newFixture(t)
@@ -248,6 +249,7 @@ func TestAMountedCheckpointFetchesWhatIsReadAndOutlastsItsConnection(t *testing.
 }
 
 func TestAServerWhoseDiskIsFullRemovesWhatIsNeededAndOnlyIfThatHelps(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	f.giveTopToRoot()

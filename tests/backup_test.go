@@ -17,6 +17,7 @@ import (
 )
 
 func TestEveryCheckpointOfARandomHistoryComesBack(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	f.SkipsMapping = true

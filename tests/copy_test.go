@@ -192,6 +192,7 @@ func TestOnlyTheBlocksThatDifferAreWritten(t *testing.T) {
 }
 
 func TestALargeChangeIsStillAllThatTheNextBackupSends(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	const size, changed = 40 << 20, fsproto.MaxPatchBytes + 1<<20
 	f := newFixture(t)

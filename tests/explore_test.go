@@ -11,6 +11,7 @@ import (
 )
 
 func TestExploreNamesTheSafestWithinABudget(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	explore := func(code int, args ...string) (string, string) {
@@ -50,6 +51,7 @@ func TestExploreNamesTheSafestWithinABudget(t *testing.T) {
 }
 
 func TestCompareSetsTwoRunsSideBySide(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	save := func(name string, args ...string) {
@@ -69,6 +71,7 @@ func TestCompareSetsTwoRunsSideBySide(t *testing.T) {
 }
 
 func TestTheComponentInTheDocsIsBuiltRunAndMeasured(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	snapshot{"audit.go": []byte(blockInDocs("guides/experiment.md", "go"))}.restore(t, f.path("audit"))

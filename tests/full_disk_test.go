@@ -46,7 +46,7 @@ func TestOnAFullDiskAMountTakesASmallerFileRightAfterARemoval(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			if !slices.Contains([]string{"in the same commit", "that has been waiting", "beside a refused file"}, name) {
-				rig.OnlyThorough(t, "three of the orders are tested")
+				rig.Long(t)
 			}
 			t.Parallel()
 			f := newFixture(t)

@@ -70,7 +70,7 @@ func TestAnAppRunsOnEveryGrouping(t *testing.T) {
 		t.Fatalf("%d groupings", len(all))
 	}
 	if !rig.Thorough() {
-		all = []string{"app+rm,dataspace,fs,sealed,block", "app+sealed,rm+dataspace+fs+block", "app+rm+dataspace+fs+sealed+block"}
+		all = []string{"app+rm,dataspace,fs,sealed,block", "app+sealed,rm+dataspace+fs+block", "app+rm+dataspace+fs+sealed+block"}[:rig.Efforts(2, 3, 3)]
 	}
 	for _, split := range all {
 		t.Run(split, func(t *testing.T) {
@@ -199,6 +199,7 @@ func Component() component.Component {
 `
 
 func TestOwnComponentsStandBetweenAnyTwo(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	for _, split := range rig.Sample([]string{"split", "rm+front+back,dataspace+pager+fs+first,block+cache"}, 2, 1) {
 		t.Run(split, func(t *testing.T) {
@@ -244,6 +245,7 @@ func TestOwnComponentsStandBetweenAnyTwo(t *testing.T) {
 }
 
 func TestACacheOfBlocksAnswersInTheBlockServersPlace(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	content := model.Content(1, 4<<20)
@@ -261,6 +263,7 @@ func TestACacheOfBlocksAnswersInTheBlockServersPlace(t *testing.T) {
 }
 
 func TestAnOutsideAppIsBuiltIntoItsGrouping(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	f.outsideModule("greeter", fmt.Sprintf(`package main
@@ -296,6 +299,7 @@ func main() {
 }
 
 func TestAGroupingIsMountedAndSealedToATPM(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	needFUSE(t)
 	f := besideTPM(t, rig.NewTPM(t))
@@ -315,6 +319,7 @@ func TestAGroupingIsMountedAndSealedToATPM(t *testing.T) {
 }
 
 func TestAGroupingUsesABucketAndBackups(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := onS3(t, fakes3.Start(t).URL)
 	f.place("dataspace+fs+sealed")

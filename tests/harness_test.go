@@ -75,10 +75,15 @@ func newFixture(t testing.TB) *fixture {
 	return f
 }
 
-// runUnder runs tests again, under a placement or an integrity scheme of that name.
+// runUnder runs tests again, under a placement or an integrity scheme of that name. Only a long run takes them all.
 func runUnder(t *testing.T, variant string, tests ...func(*testing.T)) {
-	for _, test := range tests {
-		t.Run(variant+"/"+nameOf(test), test)
+	for i, test := range tests {
+		t.Run(variant+"/"+nameOf(test), func(t *testing.T) {
+			if i%4 != 0 {
+				rig.Long(t)
+			}
+			test(t)
+		})
 	}
 }
 

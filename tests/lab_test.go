@@ -119,6 +119,7 @@ func TestBenchWatchesAnIdleMount(t *testing.T) {
 }
 
 func TestTheServerInTheDocsRunsFromAnOutsideModule(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	f.buildFromDocs("placements.md", "logbook")
@@ -135,6 +136,7 @@ func TestTheServerInTheDocsRunsFromAnOutsideModule(t *testing.T) {
 }
 
 func TestBenchMeasuresSnapshotsAndMerges(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	_, lines := newFixture(t).bench("versions")
 	wantText(t, lines, "snapshot.take 100 files ns", "snapshot.bytes 400 files KiB", "diff.time 400 files ns", "merge.time 400 files ns", "snapshots.command 10 ns")

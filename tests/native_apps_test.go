@@ -73,6 +73,7 @@ func TestARefusalSaysWhatAnAppLacks(t *testing.T) {
 }
 
 func TestGoInstallGivesAWorkingCommandOrSaysWhatToRun(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	const remedy = "CGO_ENABLED=0 go install " + module + "/.../cmd/...@"
 	f := newFixture(t)
@@ -101,6 +102,7 @@ func TestGoInstallGivesAWorkingCommandOrSaysWhatToRun(t *testing.T) {
 }
 
 func TestTheAppInTheDocsAndItsTestRunFromAnOutsideModule(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	f.buildFromDocs("guides/write-an-app.md", "app")

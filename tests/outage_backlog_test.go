@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // startWriting returns an open file whose content the kernel has not been asked to write back.
@@ -68,6 +69,7 @@ func testWriteBackThatTheVolumeCannotTakeIsKeptUntilItCan(t *testing.T) {
 }
 
 func testABacklogOverwritesNothingNewerAndKeepsItsHostRunning(t *testing.T) {
+	rig.Long(t)
 	host, service := inBucket(t)
 	guest, older := host.mountPoint("guest"), model.Content(1, 100_000)
 	host.mount(impatient)

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 func testAProgramThatWaitsForTheStoreCanBeKilled(t *testing.T) {
@@ -47,6 +48,7 @@ func testAProgramThatWaitsForTheStoreCanBeKilled(t *testing.T) {
 
 // The volume takes eight seconds to call its store silent. What has not reached it by then only makes the test prove less.
 func testAProgramWhoseChangeIsStuckInTheVolumeCanBeKilled(t *testing.T) {
+	rig.Long(t)
 	const truncated = 34 // more than the gateway has workers
 	m, content := mounted(t), string(model.Content(1, 300*blockSize))
 	names := []string{"patched", "signalled", "parent/from"}

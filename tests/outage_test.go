@@ -14,6 +14,7 @@ import (
 
 	"github.com/trustedfs/trustedfs/tests/fakes3"
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 // These tests give a volume an hour where it must go on or let a program go, and three seconds where it must give up.
@@ -48,6 +49,7 @@ func TestOutagesInMounts(t *testing.T) {
 		})
 	}
 	t.Run("linked/backlog", func(t *testing.T) {
+		rig.Long(t)
 		t.Parallel()
 		testWriteBackThatTheVolumeCannotTakeIsKeptUntilItCan(t)
 	})
@@ -94,6 +96,7 @@ func testUnsavedFilesCanBeCopiedOutWhileTheDiskIsAway(t *testing.T) {
 // It runs beside no other test that mounts, since a sandbox that starts on a hanging file system holds on to
 // all mounts. Others can only delay its own end, which it waits for.
 func TestAHangingFileServerIsNamedAndCanBeLeftBehind(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	m, server := onFileServer(t)
 	m.mount(impatient)
@@ -223,6 +226,7 @@ func testForcedUnmountingSaysWhatIsLost(t *testing.T) {
 }
 
 func testAVolumeThatWasUnmountedInAnOutageWaitsToSave(t *testing.T) {
+	rig.Long(t)
 	m, service := inBucket(t)
 	for _, comesBack := range []bool{true, false} {
 		m.mount(impatient)
@@ -394,6 +398,7 @@ func TestNothingSucceedsOnceTheStoreIsKnownToLackTheLastCommit(t *testing.T) {
 }
 
 func testAShareGivesUpSilentStorageAfterItsTimeOut(t *testing.T) {
+	rig.Long(t)
 	needFUSE(t)
 	owner := newShareOwner(t)
 	m := owner.mountPoint("mount point")

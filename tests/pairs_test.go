@@ -301,7 +301,7 @@ func TestNoTwoCommandsAtOnceRaiseAnAlarm(t *testing.T) {
 		}
 	})
 	for kind, begin := range contests {
-		if !rig.Thorough() && !slices.Contains([]string{"mounted", "bucket", "tpm", "share"}, kind) {
+		if kind == "image" && !rig.Thorough() || kind != "mounted" && !rig.IsLong() { // on an image, each command boots a VM
 			continue
 		}
 		t.Run("staggered/"+kind, func(t *testing.T) {

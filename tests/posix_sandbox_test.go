@@ -95,6 +95,7 @@ func TestAProgramHasNoPrivilegeAndKeepsItsFilesFromTheHost(t *testing.T) {
 }
 
 func TestTheMemoryQuotaCoversAProgramsWholeFamily(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	needHostPrograms(t, "python3")
 	python := func(lines ...string) string {

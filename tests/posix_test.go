@@ -438,6 +438,7 @@ func TestAProgramsSuccessNeverHidesALoss(t *testing.T) {
 }
 
 func TestBenchComparesAProgramWithANativeAppAndAMount(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	_, lines := newMounting(t).bench("posix")
 	wantText(t, lines, "posix.start native app ns", "posix.start posix ns", "posix.untar posix ns", "posix.remove mount ns")

@@ -10,9 +10,11 @@ import (
 	"github.com/trustedfs/trustedfs/servers/fs/blockproto"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/servers/fs/fsproto"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 func TestARefillThatIsCutShortLeavesNoWrongByte(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	f.SkipsMapping = true

@@ -75,6 +75,7 @@ func TestAKilledCommandIsRetriedWithoutAnAlarm(t *testing.T) {
 }
 
 func TestAKilledKeyChangeOrAdoptionIsRetriedWithoutAnAlarm(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	f.killAtEachChange(11, []string{"key", "passwd", "STORE", "--new-passfile=passphrase"}, func() { f.tfs(0, "key", "list", "STORE") })
@@ -107,6 +108,7 @@ func TestAKilledCreationIsNoAlarm(t *testing.T) {
 }
 
 func TestAKilledCreationOfAShareIsNoAlarm(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	owner := newShareOwner(t) // so the path is bound to another share
 	u := owner.user()
@@ -127,6 +129,7 @@ func TestAKilledCreationOfAShareIsNoAlarm(t *testing.T) {
 }
 
 func TestAKilledRestoreIsRetriedWithoutAnAlarm(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	f.write(map[string][]byte{"file": []byte("backed up")})
@@ -147,6 +150,7 @@ func TestAKilledRestoreIsRetriedWithoutAnAlarm(t *testing.T) {
 }
 
 func TestACommandThatIsKilledAtEachWriteToItsBucketIsRetriedWithoutAnAlarm(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	service := fakes3.Start(t)
 	f := onS3(t, service.URL)

@@ -32,6 +32,7 @@ func withMode(t testing.TB, name string, mode os.FileMode, use func()) {
 }
 
 func TestNoNumberOfWritersThatCannotAnchorMakesAFork(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	f.SkipsMapping = true
@@ -161,6 +162,9 @@ func onVolumeAndShare(t *testing.T, test func(t *testing.T, f *fixture, commands
 		"share":  func(t *testing.T) *fixture { return newShareOwner(t).fixture },
 	} {
 		t.Run(kind, func(t *testing.T) {
+			if kind == "share" {
+				rig.Long(t)
+			}
 			t.Parallel()
 			f := begin(t)
 			test(t, f, retriable(f))
@@ -193,6 +197,7 @@ func TestALocalFailureIsNoAlarmAndTheRetrySucceeds(t *testing.T) {
 }
 
 func TestTooFewDescriptorsAreNoAlarmAndTheRetrySucceeds(t *testing.T) {
+	rig.Long(t)
 	onVolumeAndShare(t, func(t *testing.T, f *fixture, commands [][]string) {
 		for _, args := range append(commands[:1:1], sample(commands[1:], 0, 0)...) {
 			const enough = 100
@@ -256,6 +261,7 @@ func (w *tap) hangUpAt(transaction int) (hasHappened func() bool) {
 }
 
 func TestATPMThatIsGoneForAMomentIsNoAlarm(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := onTPM(t)
 	f.isKeyed = true
@@ -281,6 +287,7 @@ func TestATPMThatIsGoneForAMomentIsNoAlarm(t *testing.T) {
 }
 
 func TestACreationThatLosesItsTPMIsNoAlarm(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := besideTPM(t, rig.NewTPM(t))
 	f.passfile = ""

@@ -45,6 +45,7 @@ func onS3(t testing.TB, endpoint string) *fixture {
 }
 
 func TestGosSourceTreeTakesFewRequestsAndTheBucketAloneOpens(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	service := fakes3.Start(t)
 	f := onS3(t, service.URL)
@@ -169,6 +170,7 @@ func TestBackupsAndRestoresOnS3(t *testing.T) {
 }
 
 func TestARealGatewayServesVolumesBackupsAndTwoMachines(t *testing.T) {
+	rig.Long(t)
 	endpoint := rig.StartCeph(t)
 	conformOnS3(t, endpoint)
 	backUpOnS3(t, endpoint)

@@ -32,6 +32,7 @@ func TestOtherSchemes(t *testing.T) {
 }
 
 func TestMountsUnderOtherSchemes(t *testing.T) {
+	rig.Long(t)
 	runUnderEach(t, otherSchemes, TestDamageInAMountIsEIOAndLogged, TestPOSIXInAMount)
 }
 
@@ -77,6 +78,7 @@ func TestSchemesAreChosenInheritedAndRestored(t *testing.T) {
 }
 
 func TestAServerWithoutTheSchemesRefusesTheirContentAndHarmsNothing(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f, content := newFixture(t), model.Text.Bytes(1, 9000)
 	check(t, os.WriteFile(f.path("text"), content, 0o600))
@@ -98,6 +100,7 @@ func TestAServerWithoutTheSchemesRefusesTheirContentAndHarmsNothing(t *testing.T
 }
 
 func TestBenchComparesTheSchemes(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	report, lines := f.bench("integrity", "--report", "r.html")

@@ -334,6 +334,7 @@ func TestAShareOnS3KeepsBothOfTwoConcurrentWrites(t *testing.T) {
 }
 
 func TestBenchMeasuresSharing(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	report, lines := newFixture(t).bench("share")
 	wantText(t, lines, "share.create native ns", "share.read-1MiB private", "share.write-8KiB share", "share.moved", "share.revoke 1 of 1000")

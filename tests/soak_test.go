@@ -20,6 +20,7 @@ import (
 	"github.com/trustedfs/trustedfs/ipc"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 var soakFlag = flag.Duration("soak", 0, "run the mixed load for this long, and check that its use of resources stays level")
@@ -205,6 +206,9 @@ func (s *soak) run(length time.Duration, victim string) {
 }
 
 func TestAMixedLoadWithKillsAgreesWithTheModelAndStaysLevel(t *testing.T) {
+	if *soakFlag == 0 {
+		rig.Long(t)
+	}
 	t.Parallel()
 	s := &soak{fixture: newFixture(t), random: rand.New(rand.NewPCG(1, 1)), loads: []load{&mappingLoad{Rand: rand.New(rand.NewPCG(2, 2))}}}
 	s.Cache = 8 << 20

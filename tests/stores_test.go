@@ -34,7 +34,7 @@ var realStorages = []realStorage{
 	{name: "sshfs-cached", daemon: sshfsWith("dcache_timeout=1"), isLate: true, isThorough: true},
 	{name: "exfat", daemon: exfatOnLoopDevice, isSingle: true},
 	{name: "rclone", daemon: uncachedRclone},
-	{name: "rclone-cached", daemon: rcloneWith("--vfs-cache-mode=full", "--vfs-write-back=100ms", "--dir-cache-time=100ms"), isLate: true, isThorough: true},
+	{name: "rclone-cached", daemon: rcloneWith("--vfs-cache-mode=full", "--vfs-write-back=100ms", "--dir-cache-time=100ms"), isLate: true},
 	{name: "rclone-writes", daemon: rcloneWith("--vfs-cache-mode=writes", "--vfs-write-back=1s", "--dir-cache-time=1s"), isLate: true, isThorough: true},
 }
 
@@ -145,7 +145,9 @@ func TestAStoreWorksOnRealStorage(t *testing.T) {
 	for _, s := range realStorages {
 		t.Run(s.name, func(t *testing.T) {
 			if s.isThorough {
-				rig.OnlyThorough(t, "the same daemon is tested without its cache")
+				rig.OnlyThorough(t, "the same daemon is tested with other options")
+			} else if s.name != "sshfs" {
+				rig.Long(t)
 			}
 			t.Parallel()
 			backing := t.TempDir()

@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 func TestTwoMountsWorkThroughUnison(t *testing.T) {
@@ -96,6 +98,7 @@ func (s *syncthing) start(peer *syncthing) {
 }
 
 func TestTwoMountsWorkThroughSyncthing(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	needPrograms(t, "syncthing")
 	first, second := twoMounts(t)

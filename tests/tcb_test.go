@@ -130,6 +130,7 @@ func TestTCBSaysWhatItCannotCount(t *testing.T) {
 }
 
 func TestTCBCountsAnOutsideProgramFromItsSource(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	snapshot{

@@ -202,6 +202,7 @@ func TestAKillAtEveryStepOfAdvancingTheAnchorRecovers(t *testing.T) {
 }
 
 func TestAKillAtEveryStepOfMovingLeavesAVolumeThatOpens(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	for _, target := range []string{"tpm", "file"} {
 		t.Run(target, func(t *testing.T) {

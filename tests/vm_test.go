@@ -40,6 +40,7 @@ func newVMFixture(t *testing.T) *fixture {
 }
 
 func TestATreeGoesThroughAVMAndAGuestThatLiesIsCaught(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newVMFixture(t)
 	f.tfs(2, "ls", "store", "--shim=vm")
@@ -114,12 +115,12 @@ func TestAConfinedQEMUIsRestartedAndItsImageGrows(t *testing.T) {
 	check(t, syscall.Kill(qemu, syscall.SIGSTOP)) // so that the next call is under way when it dies
 	killed := make(chan error)
 	time.AfterFunc(100*time.Millisecond, func() { killed <- syscall.Kill(qemu, syscall.SIGKILL) })
-	parts := int64(rig.Effort(4, 15)) // the image grows only with the larger number
+	parts := int64(rig.Efforts(4, 15, 15)) // the image grows only with the larger number
 	for range parts - 2 {
 		must(file.Write(content))
 	}
 	check(t, cmp.Or(<-killed, file.Sync()))
-	if size := must(os.Stat(filepath.Join(f.Store, "image"))).Size(); qemuOf(volume) == qemu || rig.Thorough() && size <= 256<<20 {
+	if size := must(os.Stat(filepath.Join(f.Store, "image"))).Size(); qemuOf(volume) == qemu || rig.IsLong() && size <= 256<<20 {
 		t.Errorf("QEMU is still process %d, or the image still has %d bytes", qemu, size)
 	}
 	for _, part := range []int64{0, 1, 2, parts - 1} {

@@ -15,6 +15,25 @@ import (
 // Thorough is for 'make thorough', which takes more seeds, steps and variants, and every CPU for every task.
 func Thorough() bool { return os.Getenv("TFS_TEST_THOROUGH") != "" }
 
+// IsLong is true for 'make test LONG=1', which CI runs, and for 'make thorough'.
+func IsLong() bool { return os.Getenv("TFS_TEST_LONG") != "" || Thorough() }
+
+// Long skips a test unless [IsLong]. It is for tests that move much data, compile programs or repeat a sweep.
+func Long(t testing.TB) {
+	t.Helper()
+	if !IsLong() {
+		t.Skip("only in 'make test LONG=1'")
+	}
+}
+
+// Efforts is [Effort] with a number of its own for a long run.
+func Efforts[T int | uint64](usual, long, thorough T) T {
+	if IsLong() {
+		return Effort(long, thorough)
+	}
+	return usual
+}
+
 // Effort picks a number of seeds or steps.
 func Effort[T int | uint64](usual, thorough T) T {
 	if Thorough() {

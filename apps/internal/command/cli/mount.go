@@ -33,8 +33,8 @@ const readyName = "ready"
 // mountFlags are those of every command that mounts.
 type mountFlags struct {
 	Dir        string        `arg:"" help:"The mount point."`
-	Subtree    string        `placeholder:"PATH" default:"/" help:"Mount only this directory of the volume."`
-	Foreground bool          `help:"Stay in the foreground until the volume is unmounted. SIGINT and SIGTERM unmount the volume."`
+	Subtree    string        `placeholder:"PATH" default:"/" help:"Mount only this directory."`
+	Foreground bool          `help:"Stay in the foreground until the mount ends. SIGINT and SIGTERM end the mount."`
 	AllowOther bool          `help:"Let other users use the mount, as far as modes and ACLs allow. Unless you are root, /etc/fuse.conf must say user_allow_other."`
 	Noexec     bool          `help:"Forbid running programs from the mount."`
 	Idle       time.Duration `placeholder:"TIME" help:"Unmount once nothing has used the mount for this long, and no file in it is open."`

@@ -303,7 +303,7 @@ func TestThreeMachinesLoseNoVersionAndConverge(t *testing.T) {
 		for worker := range uint64(workers) {
 			t.Run(fmt.Sprint(worker), func(t *testing.T) {
 				t.Parallel()
-				for n := worker; n < cmp.Or(*historiesFlag, rig.Effort[uint64](32, 10_000)); n += workers {
+				for n := worker; n < cmp.Or(*historiesFlag, rig.Efforts[uint64](12, 60, 10_000)); n += workers {
 					expect.NoError(t, runHistory(*firstFlag+n, &counts))
 				}
 			})

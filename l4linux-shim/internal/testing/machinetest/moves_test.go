@@ -308,6 +308,7 @@ func TestTheFsServerMovesToNoStateThatLacksItsChanges(t *testing.T) {
 }
 
 func TestAMachineCanBeAwayForAnyNumberOfAnothersCommands(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	g := groupWith(t, 3, "write a 0")
 	first := g.machines[0]

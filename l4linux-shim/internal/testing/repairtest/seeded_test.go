@@ -33,7 +33,7 @@ func (c tally) note(situation string, reached bool) {
 }
 
 func TestARepairLosesOnlyWhatTheDamageCovers(t *testing.T) {
-	seeds, reached, ran := rig.Effort[uint64](60, 20_000), tally{}, uint64(0)
+	seeds, reached, ran := rig.Efforts[uint64](40, 100, 20_000), tally{}, uint64(0)
 	if testing.Short() {
 		seeds = seedsPerBase
 	}

@@ -95,7 +95,7 @@ func TestRandomOperationsOutlastThrottlingAndLostAnswers(t *testing.T) {
 	})
 	for mode, round := sealedproto.ModeCreate, 0; round < 4; mode, round = sealedproto.ModeWrite, round+1 {
 		volume := m.open(t, mode)
-		for range map[bool]int{false: 350, true: 100}[testing.Short()] {
+		for range map[bool]int{false: rig.Efforts(100, 350, 350), true: 100}[testing.Short()] {
 			expect.NoError(t, generator.Next(want).Run(want, volume.Root))
 		}
 		expect.NoError(t, volume.Root.Sync())
@@ -137,7 +137,7 @@ func TestAnOutageAtEveryRequestOfAnOpeningIsAnIOError(t *testing.T) {
 
 // The cache is tiny, so the block server holds blocks, provisional ones among them, when it is replaced.
 func TestClientsNoticeNothingOfAnOutageAtAnyRequest(t *testing.T) {
-	for at, isOver := int64(0), false; !isOver; at += map[bool]int64{false: 1, true: 7}[testing.Short()] {
+	for at, isOver := int64(0), false; !isOver; at += map[bool]int64{false: int64(rig.Efforts(3, 1, 1)), true: 7}[testing.Short()] {
 		m, want := newMachine(t), model.New()
 		volume := m.open(t, sealedproto.ModeCreate)
 		count := m.refuseFrom(at, 1+at%3)

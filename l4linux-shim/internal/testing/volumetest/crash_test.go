@@ -218,7 +218,7 @@ func (c crash) readOnly(anchor *rig.Anchor) error {
 	return err
 }
 
-var statesFlag = flag.Int64("states", int64(rig.Effort(1000, 10_000)), "how many crash states to verify at least")
+var statesFlag = flag.Int64("states", int64(rig.Efforts(1000, 2000, 10_000)), "how many crash states to verify at least")
 
 func TestEveryCrashLeavesASyncedStateAndNoAlarm(t *testing.T) {
 	short := &powerCutter{cuts: atEveryCall(rig.Effort(1, 8))}

@@ -25,8 +25,8 @@ func forEachCall(t *testing.T, attempt func(t *testing.T, w *workload, n int64))
 			t.Parallel()
 			calls := callsOf(t, w)
 			for n, call := range calls {
-				thinned := i >= 7 && !strings.HasPrefix(call.Op, "sync")
-				if n%35 == 0 || !testing.Short() && (!thinned || n%7 == 0) {
+				thinned := (i >= 7 || !rig.IsLong()) && !strings.HasPrefix(call.Op, "sync")
+				if n%35 == 0 || !testing.Short() && (!thinned || n%7 == 0) && (rig.IsLong() || i%2 == 0) {
 					attempt(t, w, int64(n+1))
 				}
 			}

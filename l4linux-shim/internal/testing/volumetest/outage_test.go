@@ -218,6 +218,7 @@ func TestABadSectorFailsOnlyItsReads(t *testing.T) {
 }
 
 func TestASlowStoreIsWaitedForAndASilentOneIsReplaced(t *testing.T) {
+	rig.Long(t)
 	const timeout = 2 * time.Second
 	v := newFlakyVolume(t, timeout)
 	for _, isActive := range []bool{true, false} {

@@ -366,7 +366,7 @@ func runHistory(t *testing.T, seed uint64) {
 }
 
 func TestWritersWhoWorkApartConvergeAndLoseNoVersion(t *testing.T) {
-	for seed := range rig.Effort[uint64](12, 1000) {
+	for seed := range rig.Efforts[uint64](4, 12, 1000) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			runHistory(t, seed)
