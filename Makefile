@@ -25,9 +25,11 @@ export GOFLAGS += -trimpath
 TEST_TIMEOUT := 30m
 # 'make test LONG=1' adds the long tests, as CI does.
 LONG ?=
+TEST = TFS_TEST_LONG=$(LONG) $(GO) test -count=1 -vet=off -parallel 4 -timeout $(TEST_TIMEOUT)
+FIRST_HALF := ^Test[A-B]
 PACKAGING := apps/packaging
 
-.PHONY: build demo vm-kernel extras install dist dist-check uninstall test thorough soak race race-packages race-system race-build lint clean
+.PHONY: build demo vm-kernel extras install dist dist-check uninstall test test-system-1 test-system-2 test-packages thorough soak race race-packages race-system race-build lint clean
 
 # Tasks must be static, since they run in an empty root. Debugging information would
 # only be copied and hashed at every start.
@@ -63,8 +65,20 @@ dist-check: dist
 
 test: build
 	sh tests/prepare.sh
-	TFS_TEST_LONG=$(LONG) $(GO) test -count=1 -vet=off -p 3 -parallel 6 -timeout $(TEST_TIMEOUT) ./tests ./...
+	$(GO) test -c -vet=off -o /dev/null ./tests
+	@$(MAKE) --no-print-directory --keep-going --output-sync -j3 test-system-1 test-system-2 test-packages
 	@test -n "$(LONG)" || echo "The long tests were skipped. To run them too: make test LONG=1"
+
+# In one process, the tests of mounts run one at a time and leave a CPU idle. So two processes each take half of the
+# system tests, which 'test' has compiled for both.
+test-system-1:
+	$(TEST) -run '$(FIRST_HALF)' ./tests
+
+test-system-2:
+	$(TEST) -skip '$(FIRST_HALF)' ./tests
+
+test-packages:
+	$(TEST) -p 2 $$($(GO) list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | grep -v '/tests$$')
 
 thorough:
 	TFS_TEST_THOROUGH=1 $(MAKE) test LONG=1 TEST_TIMEOUT=4h
