@@ -291,6 +291,7 @@ func TestARepairTakesDamagedFilesFromTheBackup(t *testing.T) {
 }
 
 func TestEitherSideCanDemandTheOthersAttestation(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := onTPM(t)
 	host := newFixture(t)

@@ -131,6 +131,7 @@ func hasWarnings(warnings []string) bool {
 }
 
 func TestBuildingAPlacementSaysWhatItNeeds(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	_, stderr := f.tfs(1, "placement", "build", "fs+sealed", "--out", "out") // its PATH holds no go

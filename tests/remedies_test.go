@@ -166,6 +166,7 @@ func TestTheRemedyForAJournalThatCannotBeReplayedWorks(t *testing.T) {
 }
 
 func TestTheRemediesForATPMThatIsLostWork(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := onTPM(t) // with no passphrase, so leaving the TPM needs a new one
 	u, start := newUser(f.fixture), f.copyDisk()
@@ -197,6 +198,7 @@ func TestTheRemediesForATPMThatIsLostWork(t *testing.T) {
 }
 
 func TestTheRemediesForAMoveToATPMThatIsHalfDoneWork(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := besideTPM(t, rig.NewTPM(t)).create()
 	u := newUser(f.fixture, withKey)
@@ -216,6 +218,7 @@ func wantSame(t testing.TB, got, want string) {
 }
 
 func TestTheRemediesForATPMThatRefusesWork(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := besideTPM(t, rig.NewTPM(t)).create()
 	keyed := newUser(f.fixture, withKey)
@@ -266,6 +269,7 @@ func TestTheRemediesForATPMThatRefusesWork(t *testing.T) {
 }
 
 func TestTheRemediesOfABackupServerWork(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	server, u := f.newServer(), newUser(f, withKey)
@@ -314,6 +318,7 @@ func TestTheRemediesOfABackupServerWork(t *testing.T) {
 }
 
 func TestAFullBackupServerNamesOnlyWhatItPermits(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	for _, flag := range []string{"--append-only=false", "--append-only"} {
 		f := newFixture(t)

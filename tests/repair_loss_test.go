@@ -17,6 +17,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/fsck"
 	"github.com/trustedfs/trustedfs/servers/fs/client"
 	"github.com/trustedfs/trustedfs/tests/model"
+	"github.com/trustedfs/trustedfs/tests/rig"
 )
 
 type checkJSON struct {
@@ -127,6 +128,7 @@ func TestARepairGivesUpTheTopDirectoryOnlyWhenTold(t *testing.T) {
 }
 
 func TestARepairGivesUpMoreThanHalfOfTheFilesOnlyWhenTold(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	f.SkipsMapping = true

@@ -165,6 +165,7 @@ func backUpOnS3(t *testing.T, endpoint string) {
 }
 
 func TestBackupsAndRestoresOnS3(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	backUpOnS3(t, fakes3.Start(t).URL)
 }

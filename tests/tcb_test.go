@@ -104,6 +104,7 @@ func TestTCBPutsEveryLinkedLineInOnePart(t *testing.T) {
 }
 
 func TestTCBTellsThePlacementsApart(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := newFixture(t)
 	goCommand(t, rig.Checkout(), "build", "-trimpath", "-ldflags=-w", "-tags", "linked", "-o", f.path("app"), "./apps/cmd/tfs-search")

@@ -16,6 +16,7 @@ import (
 )
 
 func TestARestoreKeepsAVolumeOnItsTPMWhateverSlotsTheStoreShows(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := besideTPM(t, rig.NewTPM(t)).create()
 	f.isKeyed = true
@@ -71,6 +72,7 @@ func TestAMountInAVMOutlivesQEMUAndKeepsWhatWasSyncedThroughACrash(t *testing.T)
 }
 
 func TestWhatIsWrittenThroughAMappingIsBackedUpUnderEachScheme(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f, files := newFixture(t), map[string][]byte{}
 	server := f.newServer()

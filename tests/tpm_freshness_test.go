@@ -230,6 +230,7 @@ func TestAKillAtEveryStepOfMovingLeavesAVolumeThatOpens(t *testing.T) {
 
 // The thief stops one opening, keeps what it has written, and lets the machine go on from the old disk.
 func TestAStateWithheldFromTheTPMIsRefusedLater(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	f := onTPM(t)
 	start := f.copyDisk()

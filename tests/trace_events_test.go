@@ -49,6 +49,7 @@ func TestTraceExportsAFaultHopByHop(t *testing.T) {
 }
 
 func TestAMountsWorkloadIsRecordedWithoutContentAndReplayed(t *testing.T) {
+	rig.Long(t)
 	t.Parallel()
 	m := mounted(t)
 	m.put("secret-old", "secret content")

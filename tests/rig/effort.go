@@ -18,7 +18,7 @@ func Thorough() bool { return os.Getenv("TFS_TEST_THOROUGH") != "" }
 // IsLong is true for 'make test LONG=1', which CI runs, and for 'make thorough'.
 func IsLong() bool { return os.Getenv("TFS_TEST_LONG") != "" || Thorough() }
 
-// Long skips a test unless [IsLong]. It is for tests that move much data, compile programs or repeat a sweep.
+// Long skips a test unless [IsLong]. It is for tests that run many commands, move much data or compile programs.
 func Long(t testing.TB) {
 	t.Helper()
 	if !IsLong() {

@@ -20,7 +20,7 @@ type refreshCommand struct {
 	termFlags
 	Daemon   bool           `help:"Keep running, and refresh regularly until SIGINT or SIGTERM."`
 	Every    time.Duration  `placeholder:"TIME" help:"With --daemon, refresh this often. The default is a quarter of the maximum age, and at most an hour."`
-	Grace    *time.Duration `placeholder:"TIME" help:"Remove data that has been unused for this long. The default is the maximum age. A shorter time can break old versions that other members are still reading or changing."`
+	Grace    *time.Duration `placeholder:"TIME" help:"Remove data that has been unused for this long. The default is the maximum age plus the allowed clock skew. A shorter time can break old versions that other members are still reading or changing."`
 	NoRepack bool           `help:"Do not rewrite packs that are mostly unused. A share that was never repacked stays readable for releases that know only share format 1."`
 }
 
