@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 	"github.com/trustedfs/trustedfs/ipc"
 )
@@ -29,22 +30,40 @@ func (m *Mount) disconnect() error {
 	if !m.isConnected() {
 		return nil
 	}
-	var use string
-	if table, err := mountTableOf("self"); err != nil {
-		use = fmt.Sprintf("the volume may still be mounted elsewhere (%v)", err)
-	} else if point, isMounted := table.pointOf(m.device); isMounted {
-		use = fmt.Sprintf("the volume is still mounted at %s in the mount namespace of its command", point)
-	} else if user, isFound := findUser(m.device, true); isFound {
-		use = fmt.Sprintf("%v still has a file open or its working directory in the volume", user)
-	} else if err := m.gateway.Call(gatewayproto.OpDisconnect, nil, nil); err != nil {
-		use = err.Error()
-	}
+	use := m.disconnectUnlessUsed()
 	if use == "" || !m.isConnected() { // without a connection, the device number may have been another file system's
 		return nil
 	}
 	m.noteDetached()
+	m.logCause("in-use", "the volume is unmounted but stays unlocked, since "+use)
 	return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is unmounted, but %s.\n"+
 		"  The volume stays unlocked until that use ends, or until process %d gets SIGTERM", m.Point, use, os.Getpid()))
+}
+
+// disconnectUnlessUsed describes the use that has kept it from disconnecting, if any.
+func (m *Mount) disconnectUnlessUsed() (use string) {
+	table, err := mountTableOf("self")
+	if err != nil {
+		return fmt.Sprintf("the volume may still be mounted elsewhere (%v)", err)
+	}
+	if points := table.pointsOf(m.device); len(points) > 0 {
+		return fmt.Sprintf("the volume is still mounted at %s in the mount namespace of its command", text.Escape(string(points[0])))
+	}
+	found := m.Point.survey(m.device)
+	if use := found.overlayInUse(); use != "" {
+		return use
+	}
+	if user, isFound := found.user(true); isFound {
+		return fmt.Sprintf("%v still has a file open or its working directory in the volume", user)
+	}
+	switch err := m.gateway.Call(gatewayproto.OpDisconnect, nil, nil); {
+	case err == nil:
+		return ""
+	case errors.Is(err, unix.EBUSY) && len(found.overlays) > 0: // the gateway cannot tell an overlay's cache from an open file
+		return fmt.Sprintf("%v, or a process that tfs cannot inspect, still holds a file of the volume", found.overlays[0])
+	default:
+		return err.Error()
+	}
 }
 
 func (m *Mount) isConnected() bool {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/trustedfs/trustedfs/apps/internal/common/text"
 	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 )
 
@@ -27,13 +28,28 @@ func (m *Mount) unmountWhenIdle() {
 			continue
 		}
 		// A mount that cannot save stays, as it would for 'tfs unmount'.
-		if m.save() == nil && m.losses().DroppedErr() == nil && m.isAttached() && m.Point.detachUnlessBusy() == nil {
+		if m.isAttached() && !m.isMountedElsewhere() && m.save() == nil && m.losses().DroppedErr() == nil && m.isAttached() && m.Point.detachUnlessBusy() == nil {
 			m.logEvent("idle", fmt.Sprint("the volume is unmounted, since nothing has used it for ", m.Idle))
 			return
 		}
 		poll()
 		usedAt = time.Now()
 	}
+}
+
+// isMountedElsewhere looks for a bind mount or an overlay, which would keep the volume unlocked. It logs what it finds.
+func (m *Mount) isMountedElsewhere() bool {
+	var use string
+	table, _ := mountTableOf("self") // Start has shown that it can be read
+	if point, isFound := table.secondPoint(m.device, m.Point); isFound {
+		use = "it is also mounted at " + text.Escape(string(point))
+	} else {
+		use = m.Point.survey(m.device).overlayInUse()
+	}
+	if use != "" {
+		m.logCause("idle", "the volume is idle but stays mounted, since "+use)
+	}
+	return use != ""
 }
 
 func (m *Mount) isHostOfGuests() bool {

@@ -31,8 +31,16 @@ func ListOf(state, store string) List {
 	return findMounts(state, func(s running.System) bool { return string(s.Store) == store })
 }
 
+// A notListeningError sets the failure to reach a mount apart from the same errno in the mount's answer.
+type notListeningError struct{ error }
+
+func (e notListeningError) Unwrap() error { return e.error }
+
 func (l List) dial(m *running.Mount) (*ipc.Cap, error) {
 	fd, err := connect(l.state, m.Socket)
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ECONNREFUSED) {
+		return nil, notListeningError{err}
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -109,7 +117,7 @@ func (l List) WriteBack(except Point) error {
 }
 
 func isEnding(err error) bool {
-	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ECONNREFUSED) || errors.Is(err, ipc.ErrGone)
+	return errors.As(err, new(notListeningError)) || errors.Is(err, ipc.ErrGone)
 }
 
 // Dropped returns an error that names the files whose write-back the volume has refused, or nil if there are none.

@@ -21,6 +21,8 @@ const (
 	maxLog = 512 << 10
 	// logInterval is the time between two checks of the log's size.
 	logInterval = time.Second
+	// maxCauses bounds the memory of [Mount.logCause].
+	maxCauses = 1000
 )
 
 // OpenLog opens the log of a mount point, which only its owner can read, and returns its size.
@@ -36,6 +38,19 @@ func (p Point) OpenLog(state string) (*os.File, int64, error) {
 
 func (m *Mount) logEvent(kind, message string) {
 	fmt.Fprintln(m.Log, time.Now().UTC().Format(time.RFC3339), kind, message)
+}
+
+// logCause logs why the volume stays unlocked, once for each cause.
+func (m *Mount) logCause(kind, message string) {
+	m.noting.Lock()
+	defer m.noting.Unlock()
+	if len(m.loggedCauses) == maxCauses {
+		clear(m.loggedCauses)
+	}
+	if !m.loggedCauses[message] {
+		m.loggedCauses[message] = true
+		m.logEvent(kind, message)
+	}
 }
 
 // rotate empties a log that is too long, but keeps the integrity errors from the offset start on. It copies the log's end

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"sync"
@@ -58,8 +59,9 @@ type Mount struct {
 	awaitsStore, givenUp, savingEnded chan struct{}
 	giveUp                            func()
 
-	noting     sync.Mutex
-	isDetached bool // as OnDetached was last told
+	noting       sync.Mutex
+	isDetached   bool // as OnDetached was last told
+	loggedCauses map[string]bool
 }
 
 // exitTimeout bounds the wait for a gateway to exit once its FUSE connection has ended.
@@ -102,17 +104,29 @@ func (c *Config) Prepare(options *system.Options) error {
 // New opens the mount's control socket, so that the socket can be announced before anybody sees the mount. Calls on the
 // socket wait for [Mount.Start].
 func New(volume *system.Volume, config Config) (m *Mount, err error) {
-	if info, err := volume.Root.Stat(config.Subtree); err != nil || !info.IsDir() {
-		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", config.Subtree))
+	if err := checkSubtree(volume, config.Subtree); err != nil {
+		return nil, err
 	}
 	m = &Mount{Config: config, volume: volume, started: make(chan struct{}), served: make(chan struct{}), hasBacklog: make(chan struct{})}
 	m.awaitsStore, m.givenUp, m.savingEnded = make(chan struct{}), make(chan struct{}), make(chan struct{})
+	m.loggedCauses = map[string]bool{}
 	m.giveUp = sync.OnceFunc(func() { close(m.givenUp) })
 	if m.events, err = stage.NewLog(); err != nil {
 		return nil, err
 	}
 	m.socket, err = listen(m)
 	return m, err
+}
+
+func checkSubtree(volume *system.Volume, subtree string) error {
+	info, err := volume.Root.Stat(subtree)
+	if err == nil && !info.IsDir() {
+		return fmt.Errorf("--subtree names %s in the volume, which is not a directory", subtree)
+	}
+	if failure, ok := errors.AsType[*fs.PathError](err); ok && filepath.Join("/", subtree) != "/" {
+		return fmt.Errorf("--subtree names %s in the volume: %w", subtree, failure.Err)
+	}
+	return err
 }
 
 // Start returns once the volume is mounted and answers.

@@ -2,6 +2,7 @@ package mount
 
 import (
 	"os"
+	"path"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,24 +14,43 @@ import (
 // Linux reuses the number as soon as the last of them is gone.
 type deviceNumber struct{ major, minor uint32 }
 
-// A tableEntry is one mount of a volume.
+// A tableEntry is one mount.
 type tableEntry struct {
-	device deviceNumber
-	point  Point
+	id, parent    string // no two mounts have the same id at once, in any namespace
+	device        deviceNumber
+	root          string // the directory of the file system that the mount shows
+	point         Point
+	propagates    bool   // the mount is shared, or a slave
+	kind, options string // the file system's; the options are still escaped
 }
 
-// A mountTable lists the mounts of volumes in one mount namespace.
+// A mountTable lists the mounts of one mount namespace that lie below the root directory of a process.
 type mountTable []tableEntry
 
-var unescapePath = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
+// unescape undoes the octal escapes of mountinfo.
+func unescape(field string) string {
+	var plain strings.Builder
+	for {
+		before, after, _ := strings.Cut(field, `\`)
+		if plain.WriteString(before); len(after) < 3 {
+			return plain.String()
+		}
+		code, _ := strconv.ParseUint(after[:3], 8, 8)
+		plain.WriteByte(byte(code))
+		field = after[3:]
+	}
+}
 
 // mountTableOf touches no mount, and so never waits for one.
 func mountTableOf(p process) (table mountTable, err error) {
 	lines, err := os.ReadFile(p.path("mountinfo"))
 	for line := range strings.Lines(string(lines)) {
-		if strings.Contains(line, " - fuse."+subtype+" ") {
-			fields := strings.Split(line, " ")
-			table = append(table, tableEntry{parseDeviceNumber(fields[2], 10), Point(unescapePath.Replace(fields[4]))})
+		left, right, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " - ")
+		if mount, system := strings.Split(left, " "), strings.Split(right, " "); len(mount) >= 6 && len(system) >= 3 {
+			table = append(table, tableEntry{
+				id: mount[0], parent: mount[1], device: parseDeviceNumber(mount[2], 10), root: unescape(mount[3]), point: Point(unescape(mount[4])),
+				propagates: len(mount) > 6 && mount[6] != "unbindable", kind: system[0], options: system[2],
+			})
 		}
 	}
 	return table, err
@@ -51,18 +71,48 @@ func parseDeviceNumber(text string, base int) deviceNumber {
 	return deviceNumber{uint32(major), uint32(minor)}
 }
 
-func (t mountTable) pointOf(device deviceNumber) (_ Point, isMounted bool) {
-	if i := slices.IndexFunc(t, func(e tableEntry) bool { return e.device == device }); i >= 0 {
-		return t[i].point, true
+// pointsOf returns the points at which a volume is mounted.
+func (t mountTable) pointsOf(device deviceNumber) (points []Point) {
+	for _, entry := range t {
+		if entry.isVolume() && entry.device == device {
+			points = append(points, entry.point)
+		}
+	}
+	return points
+}
+
+func (e tableEntry) isVolume() bool { return e.kind == "fuse."+subtype }
+
+// secondPoint returns a point at which a volume would stay mounted after unmounting p.
+func (t mountTable) secondPoint(device deviceNumber, p Point) (_ Point, isFound bool) {
+	first := slices.IndexFunc(t, func(e tableEntry) bool { return e.device == device && e.point == p })
+	for i, entry := range t {
+		if entry.device == device && i != first && (first < 0 || !t.unmountTogether(t[first], entry)) {
+			return entry.point, true
+		}
 	}
 	return "", false
+}
+
+// unmountTogether reports whether two mounts cover the same directory, in parents between which unmounting propagates.
+func (t mountTable) unmountTogether(a, b tableEntry) bool {
+	covered := func(e tableEntry) (_ deviceNumber, directory string) {
+		i := slices.IndexFunc(t, func(parent tableEntry) bool { return parent.id == e.parent })
+		if i < 0 || !t[i].propagates {
+			return deviceNumber{}, ""
+		}
+		return t[i].device, path.Join(t[i].root, strings.TrimPrefix(string(e.point), string(t[i].point)))
+	}
+	deviceA, directoryA := covered(a)
+	deviceB, directoryB := covered(b)
+	return directoryA != "" && directoryA == directoryB && deviceA == deviceB
 }
 
 // device returns the number of the volume that was last mounted at p.
 func (p Point) device() (_ deviceNumber, isMounted bool) {
 	table, _ := mountTableOf("self") // without /proc, no volume can be mounted
 	for _, entry := range slices.Backward(table) {
-		if entry.point == p {
+		if entry.isVolume() && entry.point == p {
 			return entry.device, true
 		}
 	}
@@ -78,7 +128,7 @@ func (p Point) IsMounted() bool {
 // isAttached differs from [Point.IsMounted] once another volume has taken this one's place.
 func (m *Mount) isAttached() bool {
 	table, err := mountTableOf("self")
-	return err != nil || slices.Contains(table, tableEntry{m.device, m.Point})
+	return err != nil || slices.Contains(table.pointsOf(m.device), m.Point)
 }
 
 // awaitTableChange takes an open mountinfo file. It returns once the table has changed since the last call, or earlier.

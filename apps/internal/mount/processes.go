@@ -3,13 +3,13 @@ package mount
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/trustedfs/trustedfs/apps/internal/common/text"
-	"github.com/trustedfs/trustedfs/ipc"
 )
 
 // A process is named by its directory in /proc.
@@ -28,60 +28,60 @@ func (p process) mountNamespace() string {
 	return namespace
 }
 
-// uses reports whether the process has a file open or mapped on a device, or its working or root directory there.
-func (p process) uses(device deviceNumber) bool {
-	links := []string{"cwd", "root"}
+// inspectableProcesses leaves out this process.
+func inspectableProcesses() (found []process) {
+	self, _ := os.Readlink("/proc/self")
+	entries, _ := os.ReadDir("/proc")
+	for _, entry := range entries {
+		if _, err := strconv.Atoi(entry.Name()); err == nil && entry.Name() != self && process(entry.Name()).mountNamespace() != "" {
+			found = append(found, process(entry.Name()))
+		}
+	}
+	return found
+}
+
+// mountOfDescriptor returns the id of the mount on which an open file lies, or an empty string.
+func (p process) mountOfDescriptor(number string) string {
+	info, _ := os.ReadFile(p.path("fdinfo/" + number))
+	_, rest, _ := strings.Cut(string(info), "\nmnt_id:\t")
+	id, _, _ := strings.Cut(rest, "\n")
+	return id
+}
+
+// mountOfDirectory is [process.mountOfDescriptor] for "cwd" or "root".
+func (p process) mountOfDirectory(link string) string {
+	fd, err := unix.Open(p.path(link), unix.O_PATH|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return ""
+	}
+	defer unix.Close(fd)
+	return process("self").mountOfDescriptor(strconv.Itoa(fd))
+}
+
+// devices returns the devices on which the process has a file open or mapped, or its working or root directory.
+// It takes them from listed, by the id of the mount, and asks a file system only about a mount that no table lists.
+func (p process) devices(listed map[string]deviceNumber) (devices []deviceNumber) {
+	add := func(link, mount string) {
+		if device, isListed := listed[mount]; isListed {
+			devices = append(devices, device)
+		} else if device, err := deviceOf(p.path(link)); err == nil {
+			devices = append(devices, device)
+		}
+	}
+	for _, link := range []string{"cwd", "root"} {
+		add(link, p.mountOfDirectory(link))
+	}
 	descriptors, _ := os.ReadDir(p.path("fd"))
 	for _, descriptor := range descriptors {
-		links = append(links, "fd/"+descriptor.Name())
-	}
-	for _, link := range links {
-		if found, err := deviceOf(p.path(link)); err == nil && found == device {
-			return true
+		if target, _ := os.Readlink(p.path("fd/" + descriptor.Name())); strings.HasPrefix(target, "/") { // no socket or pipe
+			add("fd/"+descriptor.Name(), p.mountOfDescriptor(descriptor.Name()))
 		}
 	}
 	mappings, _ := os.ReadFile(p.path("maps"))
 	for line := range strings.Lines(string(mappings)) {
-		if fields := strings.Fields(line); len(fields) > 3 && parseDeviceNumber(fields[3], 16) == device {
-			return true
+		if fields := strings.Fields(line); len(fields) > 3 {
+			devices = append(devices, parseDeviceNumber(fields[3], 16))
 		}
 	}
-	return false
-}
-
-// findUser searches the mount namespaces that have a mount of a device, and this process's own if inOwnNamespace is set.
-// It misses the processes that this user may not inspect, so no decision about data may rest on it.
-func findUser(device deviceNumber, inOwnNamespace bool) (_ process, isFound bool) {
-	isSearched := map[string]bool{"": false, process("self").mountNamespace(): inOwnNamespace}
-	self, _ := os.Readlink("/proc/self")
-	entries, _ := os.ReadDir("/proc")
-	for _, entry := range entries {
-		if _, err := strconv.Atoi(entry.Name()); err != nil || entry.Name() == self {
-			continue
-		}
-		candidate := process(entry.Name())
-		namespace := candidate.mountNamespace()
-		if _, isKnown := isSearched[namespace]; !isKnown {
-			table, err := mountTableOf(candidate)
-			if err != nil { // the process has just ended
-				continue
-			}
-			_, isSearched[namespace] = table.pointOf(device)
-		}
-		if isSearched[namespace] && candidate.uses(device) {
-			return candidate, true
-		}
-	}
-	return "", false
-}
-
-// detachUnlessBusy also refuses while a program uses a copy of the mount in another mount namespace, which Linux does not check.
-func (p Point) detachUnlessBusy() error {
-	if device, isMounted := p.device(); isMounted {
-		if user, isFound := findUser(device, false); isFound {
-			return ipc.Explain(unix.EBUSY, fmt.Sprintf("%s is busy: %v in another mount namespace has a file open or its working directory there, and the volume stays mounted.\n"+
-				"  Unmount again once that process has ended or left the volume", p, user))
-		}
-	}
-	return p.Detach(false)
+	return slices.Compact(devices)
 }

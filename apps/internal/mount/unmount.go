@@ -77,7 +77,7 @@ func (p Point) saveAndDetach(socket *ipc.Cap, isMounted, force bool) (lost, err 
 	if errors.Is(failure, unix.ENOSYS) { // the mount was made before an upgrade
 		failure = socket.Call(opWriteBack, nil, nil)
 	}
-	if !isMounted && isEnding(failure) { // the mount is just ending by itself, and opAwaitEnd tells how
+	if !isMounted && errors.Is(failure, ipc.ErrGone) { // the mount is just ending by itself, and opAwaitEnd tells how
 		return nil, nil
 	}
 	var losses gatewayproto.Losses

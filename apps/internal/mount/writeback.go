@@ -53,8 +53,7 @@ func (m *Mount) queueDirtyPages() error {
 		defer unix.Close(fd)
 	}
 	if !m.isAttached() || errors.Is(err, unix.EACCES) { // the path leads elsewhere now, or the top directory's mode keeps even its owner out
-		unix.Sync()
-		return nil
+		return nil // the gateway flushes all pages then; sync(2) would wait for every file system, even a dead one
 	}
 	if err != nil {
 		return err
