@@ -157,19 +157,32 @@ func TestAnOpenFileThatNoProcessShowsIsNotCutOff(t *testing.T) {
 }
 
 func TestASignalSavesWhatIsDirtyInACopy(t *testing.T) {
+	for _, isUnmounted := range []bool{false, true} {
+		signalWithDirtyCopy(t, isUnmounted)
+	}
+}
+
+func signalWithDirtyCopy(t *testing.T, isUnmounted bool) {
 	m := newMounting(t)
 	command, status := m.foreground()
 	other := m.copyToNamespace()
 	file := must(os.Create(other.point + "/file"))
+	if isUnmounted {
+		m.umount()
+	}
 	must(file.WriteString("dirty"))
+	check(t, file.Truncate(6))
+	page := must(unix.Mmap(int(file.Fd()), 0, 6, unix.PROT_WRITE, unix.MAP_SHARED))
+	page[5] = ' '
+	must(file.WriteAt([]byte("pages"), 6))
 	check(t, command.Process.Signal(syscall.SIGTERM))
 	check(t, command.Wait())
 	status.wantGone(t)
 	if _, err := file.WriteString(" too late"); errors.Join(err, file.Sync()) == nil {
 		t.Error("a write after the end has succeeded")
 	}
-	_ = file.Close() // the failure has been told
-	m.wantStored("file", "dirty")
+	_, _ = unix.Munmap(page), file.Close() // the failure has been told
+	m.wantStored("file", "dirty pages")
 }
 
 func TestAProgramThatOpensFilesWhileACopyIsCutOffLosesNoWrite(t *testing.T) {
@@ -208,11 +221,141 @@ func TestABindMountKeepsTheVolumeUntilItIsUnmountedToo(t *testing.T) {
 	other := m.copyToNamespace()
 	_, message := run(t, 1, m.command("unmount", m.point))
 	wantText(t, message, "is unmounted, but the volume is still mounted at "+bound.point)
+	if log := m.mountLog(); strings.Count(log, "stays unlocked, since the volume is still mounted at "+bound.point) != 1 {
+		t.Errorf("after several attempts, the log does not name the cause once:\n%s", log)
+	}
 	bound.put("file", "kept")
 	bound.umount()
 	m.wantStored("file", "kept")
 	status.wantGone(t)
 	other.wantCutOff("file")
+}
+
+func TestTheLogSaysWhyAnUnmountedVolumeStaysUnlocked(t *testing.T) {
+	m := mounted(t)
+	status, other := m.status(), m.copyToNamespace()
+	other.do(`cd "$M"`)
+	m.umount()
+	cause := fmt.Sprintf("stays unlocked, since process %d ", other.Process.Pid)
+	eventually(t, "the cause in the log", func() bool { return strings.Contains(m.mountLog(), cause) })
+	other.do("cd /")
+	status.awaitEnd(t)
+}
+
+func TestAnIdleMountWaitsForABindMountButNotForAPropagatedOne(t *testing.T) {
+	rig.Need(t, os.Geteuid() == 0, "root, for a bind mount")
+	f := newMounting(t)
+	bound, shared, peer := f.mountPoint("bound"), f.mountPoint("shared"), f.mountPoint("peer")
+	check(t, unix.Mount(shared.point, shared.point, "", unix.MS_BIND, ""))
+	check(t, unix.Mount("", shared.point, "", unix.MS_SHARED, ""))
+	check(t, unix.Mount(shared.point, peer.point, "", unix.MS_BIND, ""))
+	m := f.mountPoint("shared/volume")
+	m.mount("--idle=1s")
+	if check(t, unix.Mount(m.point, bound.point, "", unix.MS_BIND, "")); !m.isMounted() {
+		t.Skip("this machine has held the test up for a whole second")
+	}
+	status := m.status()
+	eventually(t, "the idle time to pass", func() bool { return strings.Contains(m.mountLog(), " idle ") })
+	if wantText(t, m.mountLog(), "stays mounted, since it is also mounted at "+bound.point); !m.isMounted() {
+		t.Error("the mount has ended beside a bind mount")
+	}
+	bound.umount()
+	status.awaitEnd(t)
+}
+
+func TestAMountStaysWhileAnOverlayHasALayerInIt(t *testing.T) {
+	rig.Need(t, os.Geteuid() == 0, "root, for overlayfs")
+	needFUSE(t)
+	m := newFixture(t).mountPoint(`a, b:c\d`)
+	m.mount()
+	m.plant("lower/", `a, b:c\d2/`)
+	for _, name := range []string{"upper", "work", "lower"} {
+		check(t, os.Mkdir(m.in(name), 0o755))
+	}
+	status, merged := m.status(), m.mountPoint("merged overlay")
+	point := strings.NewReplacer(`\`, `\\`, ",", `\,`, ":", `\:`).Replace(m.point)
+	wantBusy := func(words string) {
+		t.Helper()
+		_, message := run(t, 1, m.command("unmount", m.point))
+		wantText(t, message, words+"the overlay at "+merged.point, "has a layer in the volume", "stays mounted")
+	}
+
+	check(t, unix.Mount("none", merged.point, "overlay", 0, fmt.Sprintf("lowerdir=%s,upperdir=%s/upper,workdir=%[2]s/work", m.path("lower"), point)))
+	wantBusy("is busy: ")
+	merged.put("file", "kept")
+	merged.umount()
+
+	check(t, unix.Mount("none", merged.point, "overlay", 0, fmt.Sprintf("lowerdir=%s:%s/lower", m.path("lower"), point)))
+	wantBusy("is busy: ")
+	other := merged.copyToNamespace()
+	merged.umount()
+	other.do(`cd "$M"`)
+	wantBusy(fmt.Sprintf("process %d (sh) uses ", other.Process.Pid))
+	other.do("cd /")
+
+	// Neither the unused copy counts, nor an overlay whose layer only begins like the mount point.
+	check(t, unix.Mount("none", merged.point, "overlay", 0, fmt.Sprintf("lowerdir=%s:%s2", m.path("lower"), point)))
+	m.unmount()
+	merged.umount()
+	status.wantGone(t)
+	m.wantStored("upper/file", "kept")
+}
+
+func TestAnOverlayThatHasCachedAFileIsNamed(t *testing.T) {
+	rig.Need(t, os.Geteuid() == 0, "root, for overlayfs")
+	m := mounted(t)
+	m.plant("lower/", "merged/")
+	m.put("file", "kept")
+	status, other := m.status(), m.copyToNamespace()
+	other.do(fmt.Sprintf(`mount -t overlay none -o "lowerdir=$M:%s" '%s' && grep -q kept '%[2]s/file'`, m.path("lower"), m.path("merged")))
+	if said, err := m.command("unmount", m.point).CombinedOutput(); err != nil { // Linux may have emptied its cache
+		wantText(t, string(said), "the overlay at "+m.path("merged")+" in the mount namespace of process ", "stays unlocked")
+	}
+	other.do(fmt.Sprintf("umount '%s'", m.path("merged")))
+	status.awaitEnd(t)
+}
+
+func TestAUseCountsAlthoughTheMountTableHidesTheCopy(t *testing.T) {
+	rig.Need(t, os.Geteuid() == 0, "root, to unmount a copy")
+	needPrograms(t, "perl")
+	m := mounted(t)
+	m.plant("empty/")
+	check(t, os.Mkdir(m.in("directory"), 0o755))
+	wantBusy := func() {
+		t.Helper()
+		_, message := run(t, 1, m.command("unmount", m.point))
+		wantText(t, message, "in another mount namespace", "stays mounted")
+	}
+
+	detached := m.copyToNamespace()
+	detached.do(`cd "$M/directory" && umount -l "$M"`)
+	wantBusy()
+	detached.do("cd /")
+
+	// The first process of the namespace changes its root, and its child stays in the volume until the input ends.
+	jailed := m.copyToNamespace()
+	jailed.do(fmt.Sprintf(`exec perl -e '$| = 1; chdir $ENV{M} or die; if (fork) { chdir "/"; chroot shift or die; print "0\n"; wait } else { <STDIN> }' '%s'`, m.path("empty")))
+	wantBusy()
+	check(t, errors.Join(jailed.input.Close(), jailed.Wait()))
+	m.unmount()
+}
+
+func TestUnmountingDoesNotWaitForAnotherMountThatHangs(t *testing.T) {
+	rig.Need(t, os.Geteuid() == 0, "root, to unmount a copy")
+	hung := mounted(t)
+	other := hung.copyToNamespace()
+	other.do(`cd "$M" && exec 3>file && umount -l "$M"`)
+	m, gateway := mounted(t), hung.status().pid("gateway")
+	m.copyToNamespace()
+	check(t, syscall.Kill(gateway, syscall.SIGSTOP))
+	defer func() { check(t, syscall.Kill(gateway, syscall.SIGCONT)) }()
+	m.unmount()
+}
+
+func TestAMissingSubtreeIsNamedAsAPathInTheVolume(t *testing.T) {
+	m := newMounting(t)
+	_, message := run(t, 1, m.command("mount", "STORE", m.point, "--subtree=/nope"))
+	wantText(t, message, "--subtree names /nope in the volume: no such file or directory")
 }
 
 func TestAnIdleMountEndsUnlessACopyIsInUse(t *testing.T) {
