@@ -8,7 +8,7 @@ import (
 	"github.com/trustedfs/trustedfs/apps/internal/mount/gateway/gatewayproto"
 )
 
-// unmountWhenIdle relies on [Point.detachUnlessBusy] to refuse while a file is open, or a program has its working directory there.
+// unmountWhenIdle relies on [Point.checkUnused] and [Point.Detach] to refuse while a file is open, or a program has its working directory there.
 func (m *Mount) unmountWhenIdle() {
 	var seen gatewayproto.RequestCount
 	poll := func() (wasUsed bool) {
@@ -28,13 +28,20 @@ func (m *Mount) unmountWhenIdle() {
 			continue
 		}
 		// A mount that cannot save stays, as it would for 'tfs unmount'.
-		if m.isAttached() && !m.isMountedElsewhere() && m.save() == nil && m.losses().DroppedErr() == nil && m.isAttached() && m.Point.detachUnlessBusy() == nil {
+		if m.isAttached() && !m.isMountedElsewhere() && m.save() == nil && m.losses().DroppedErr() == nil && m.detachIfStillIdle(poll) {
 			m.logEvent("idle", fmt.Sprint("the volume is unmounted, since nothing has used it for ", m.Idle))
 			return
 		}
 		poll()
 		usedAt = time.Now()
 	}
+}
+
+// detachIfStillIdle looks once more, since a program may have begun to use the mount while the volume was being saved.
+func (m *Mount) detachIfStillIdle(poll func() (wasUsed bool)) bool {
+	poll() // saving counts as a use
+	time.Sleep(min(m.Idle/8, time.Second))
+	return m.Point.checkUnused() == nil && m.isAttached() && !poll() && m.Point.Detach(false) == nil
 }
 
 // isMountedElsewhere looks for a bind mount or an overlay, which would keep the volume unlocked. It logs what it finds.

@@ -88,7 +88,10 @@ func (p Point) saveAndDetach(socket *ipc.Cap, isMounted, force bool) (lost, err 
 			p, map[bool]string{true: "stays mounted", false: "is unmounted, but its tasks go on running"}[isMounted], failure)
 	}
 	if isMounted {
-		if err := p.detachUnlessBusy(); err != nil {
+		if err := p.checkUnused(); err != nil {
+			return nil, err
+		}
+		if err := p.Detach(false); err != nil {
 			return nil, err
 		}
 	}

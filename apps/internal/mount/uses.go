@@ -90,9 +90,9 @@ func (s survey) user(inOwnNamespace bool) (_ process, isFound bool) {
 	return "", false
 }
 
-// detachUnlessBusy also refuses while an overlay uses the volume, or a program uses a copy of the mount in another mount
-// namespace. Linux checks neither.
-func (p Point) detachUnlessBusy() error {
+// checkUnused fails while an overlay uses the volume, or a program uses a copy of the mount in another mount namespace.
+// Linux checks neither when it unmounts.
+func (p Point) checkUnused() error {
 	if device, isMounted := p.device(); isMounted {
 		found := p.survey(device)
 		if use := found.overlayInUse(); use != "" {
@@ -104,5 +104,5 @@ func (p Point) detachUnlessBusy() error {
 				"  Unmount again once that process has ended or left the volume", p, user))
 		}
 	}
-	return p.Detach(false)
+	return nil
 }
