@@ -101,7 +101,7 @@ func TestABackupDiskThatIsReadOnlyFullOrNotMounted(t *testing.T) {
 		done
 		cat /dev/zero >disk/other 2>/dev/null || true
 		t backup prune store disk --keep 1; t backup push store disk
-		mount -o remount,ro disk; t backup check store disk --all; t backup restore store disk --path /day/dump --to /again
+		mount -o remount,bind,ro disk; t backup check store disk --all; t backup restore store disk --path /day/dump --to /again
 		umount disk; t backup push store disk || ls -A disk | wc -l`))
 	wantText(t, stdout, "no space left on device", "backup prune", "Checkpoints removed: 3", "Backed up as checkpoint 5", "of checkpoint 5: 0 damaged", "no disk is mounted at", "volumes\n0\n")
 }

@@ -427,7 +427,7 @@ func TestWhatAnEarlierGetHasLeftDoesNotBlockTheNext(t *testing.T) {
 	draft := must(os.Open(f.path("out/" + inUse)))
 	defer draft.Close()
 	check(t, unix.Flock(int(draft.Fd()), unix.LOCK_EX))
-	t.Cleanup(func() { _ = os.Chmod(f.path("out/locked"), 0o755) })
+	t.Cleanup(func() { _, _ = os.Chmod(f.path("out"), 0o755), os.Chmod(f.path("out/locked"), 0o755) })
 	asUser := f.asOrdinaryUser()
 	run(t, 0, asUser(f.command("get", "STORE", "/first", "out")))
 	run(t, 0, asUser(f.command("get", "STORE", "/second", "out")))

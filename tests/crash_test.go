@@ -142,6 +142,9 @@ func TestSyncIsOneFdatasyncAndTheAnchorIsReplacedSafely(t *testing.T) {
 	command := f.command("run", "STORE", "--no-sandbox", "--grant", "/:rw", "--", "tfs-bench", `{"Name":"sync-overwrite","Size":64,"Samples":200}`)
 	command.Path, command.Args = strace, append([]string{"strace", "-fy", "--seccomp-bpf", "-o", f.path("trace"),
 		"-e", "trace=fsync,fdatasync,syncfs,renameat", "-e", "signal=none", command.Path}, command.Args[1:]...)
+	if os.Geteuid() != 0 { // only a root may see the descriptors of a task, whose program is unreadable
+		command = inOwnNamespaces(command, `exec "$0" "$@"`)
+	}
 	run(t, 0, command)
 	var anchor string
 	journal := 0

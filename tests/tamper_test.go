@@ -27,8 +27,8 @@ type snapshot map[string][]byte
 
 func takeSnapshot(store string) snapshot {
 	files := snapshot{}
-	_ = fs.WalkDir(os.DirFS(store), ".", func(name string, entry fs.DirEntry, _ error) error {
-		if entry.Type().IsRegular() {
+	_ = fs.WalkDir(os.DirFS(store), ".", func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.Type().IsRegular() { // a store that does not exist has no files
 			files[name] = must(os.ReadFile(filepath.Join(store, name)))
 		}
 		return nil

@@ -12,7 +12,7 @@ import (
 )
 
 func (b *bench) calls() {
-	b.note("ipc.call: an empty call between two sandboxed tasks. 'tfs' may use any CPU; for 'tfs-one-cpu' the caller is held to one, as servers are in a chain of calls. " +
+	b.note("ipc.call: an empty call between two sandboxed tasks. 'tfs' may use any CPU; for 'tfs-one-cpu' the caller is pinned to one, as servers are in a chain of calls. " +
 		"'socketpair' is a write and a read on each side, on one CPU and with no sandbox.")
 	floor := b.newHostDirectory("socketpair")
 	for range b.repeats(3, 10) {

@@ -137,7 +137,7 @@ func writeWrapped(out io.Writer, name string, total int, words []string) {
 }
 
 func (r *Report) writeParts(out io.Writer) {
-	fmt.Fprintln(out, "Every linked own line is in exactly one part, so fs-core is without journal:")
+	fmt.Fprintln(out, "Every linked own line is in exactly one part. The part fs-core does not include the part journal:")
 	fmt.Fprintln(out, "PART\tLINES\tTRUSTED\tMEAN\tMAX\tPACKAGES")
 	for _, part := range r.Parts {
 		fmt.Fprintf(out, "%s\t%d\t%d\t%.1f\t%d\t%d\n", part.Name, part.Lines, part.TrustedLines, part.MeanComplexity, part.MaxComplexity, len(part.Packages))
