@@ -406,8 +406,12 @@ func testAShareGivesUpSilentStorageAfterItsTimeOut(t *testing.T) {
 	file := m.startWriting("notes", []byte("an afternoon"))
 	m.silence("storage")
 	_ = file.Close() // the share may be waiting already
+	// On a busy machine the notes are committed before the storage stops, so there must be a later change.
+	eventually(t, "the log to name the silence", func() bool {
+		_, _ = os.Chtimes(m.in("notes"), time.Now(), time.Now()), syncFile(m.point) // both may be refused
+		return strings.Contains(m.mountLog(), "the storage does not answer")
+	})
 	eventually(t, "a successor to take the commit", func() bool { return syncFile(m.point) == nil })
-	wantText(t, m.mountLog(), "the storage does not answer")
 	m.unmount()
 	owner.wantShown("an afternoon", "cat", "notes")
 }
